@@ -1,0 +1,88 @@
+"""Numba kernels: declared by their annotations, compiled once per installation."""
+
+import hashlib
+import logging
+import sys
+import typing
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_TYPES = {
+    float: numba.float64,
+    int: numba.int64,
+    bool: numba.boolean,
+    Floats: numba.float64[::1],
+    Ints: numba.int64[::1],
+    Flags: numba.boolean[::1],
+}
+_pending: list[Any] = []
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function that Python calls, with the one signature that its annotations give."""
+    # Numba's cache notices edits to a kernel's own file only; the digest covers what it calls.
+    function.__qualname__ += "_" + _digest(function.__module__)
+    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    _pending.append(dispatcher)
+    return dispatcher
+
+
+def inner(function: _Function) -> _Function:
+    """Compile a function that only kernels call. It cannot allocate, and so counts no references."""
+    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(
+        function
+    )
+
+
+def load_kernels() -> None:
+    """Load every kernel imported so far from the cache, or compile it and say so."""
+    with event.install_listener("numba:compile", _Announcer()):
+        while _pending:
+            dispatcher = _pending[0]
+            if hasattr(dispatcher, "py_func"):  # a plain function under NUMBA_DISABLE_JIT
+                hints = typing.get_type_hints(dispatcher.py_func)
+                dispatcher.compile(tuple(_numba_type(t) for name, t in hints.items() if name != "return"))
+                dispatcher.disable_compile()
+            _pending.remove(dispatcher)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            logging.getLogger("pyomo_minlpext").warning(
+                "minlpext is compiling its kernels. This happens once and takes under a minute."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint in _TYPES:
+        return _TYPES[hint]
+    return numba.types.BaseTuple.from_types([_numba_type(t) for t in typing.get_type_hints(hint).values()], hint)
+
+
+@cache
+def _digest(module: str) -> str:
+    """A hash of a module's source and of the sources of the package's names that it has imported."""
+    names = vars(sys.modules[module])
+    homes = {str(getattr(value, "__module__", "")) for value in names.values()}
+    imported = sorted(home for home in homes if home.startswith(__package__) and home != module)
+    source = Path(names["__file__"]).read_bytes() + "".join(map(_digest, imported)).encode()
+    return hashlib.sha256(source).hexdigest()[:8]

@@ -1,0 +1,79 @@
+"""The limits of a solve, and the account of what it has spent."""
+
+import enum
+from collections import Counter, defaultdict
+from time import perf_counter
+
+from pyomo_minlpext.control.settings import Settings
+
+
+class Status(enum.Enum):
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time limit"
+    NODE_LIMIT = "node limit"
+    ITERATION_LIMIT = "iteration limit"
+    INTERRUPTED = "interrupted"
+    UNRESOLVED = "unresolved"
+
+
+class Stop(Exception):
+    """Ends the search from wherever it is. The incumbent and the bound are valid at all times."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status.value)
+        self.status = status
+
+
+class Budget:
+    """Only the limits read the clock: the search itself is steered by counts, so that it repeats."""
+
+    def __init__(self, settings: Settings, spent: float = 0.0) -> None:
+        self._settings = settings
+        self._start = perf_counter() - spent
+        self.nodes = 0
+        self.iterations = 0
+        self.lp_solves = 0
+        self.nlp_solves = 0
+        self.cuts: Counter[str] = Counter()
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+
+    def elapsed(self) -> float:
+        return perf_counter() - self._start
+
+    def remaining(self) -> float:
+        """The seconds that are left. Stops the search if there are none."""
+        left = self._settings.time_limit - self.elapsed()
+        if left <= 0:
+            raise Stop(Status.TIME_LIMIT)
+        return left
+
+    def start_node(self) -> None:
+        if self.nodes >= self._settings.node_limit:
+            raise Stop(Status.NODE_LIMIT)
+        self.remaining()
+        self.nodes += 1
+
+    def start_iteration(self) -> None:
+        if self.iterations >= self._settings.iteration_limit:
+            raise Stop(Status.ITERATION_LIMIT)
+        self.remaining()
+        self.iterations += 1
+
+    def timing(self, part: str) -> "_Timer":
+        """A context whose time is charged to ``part``."""
+        return _Timer(self.seconds, part)
+
+
+class _Timer:
+    __slots__ = ("_part", "_seconds", "_start")
+
+    def __init__(self, seconds: dict[str, float], part: str) -> None:
+        self._seconds, self._part = seconds, part
+
+    def __enter__(self) -> None:
+        self._start = perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        self._seconds[self._part] += perf_counter() - self._start

@@ -1,0 +1,75 @@
+"""The one gate for cuts, bound changes and prunings: it checks them against a known optimum."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.errors import DebugSolutionError
+from pyomo_minlpext.problem.points import Extension, Judge
+from pyomo_minlpext.problem.problem import Box, Problem
+from pyomo_minlpext.problem.tape import Matrix
+
+#: A known optimum comes from a solver, and is itself only this accurate.
+_ROOM = 1e-5
+
+
+class Gate:
+    """Does nothing without a point, or once the cutoff entitles the search to discard that point."""
+
+    def __init__(self, problem: Problem, point: Floats | None = None) -> None:
+        self._point = point
+        self._name = problem.name
+        self._objective = math.inf if point is None else Judge(problem, _ROOM).objective(point)
+
+    def is_on(self) -> bool:
+        return self._point is not None
+
+    def set_cutoff(self, cutoff: float) -> None:
+        if self._objective > cutoff - _ROOM * max(1.0, abs(cutoff)):
+            self._point = None
+
+    def reformulated(self, problem: Problem, step: str) -> None:
+        """Carry the point into a reformulation, which must hold it."""
+        if self._point is None:
+            return
+        self._point = Extension(problem, len(self._point))(self._point)
+        self.narrowed(True, problem.box(), step)
+        judge = Judge(problem, 10 * _ROOM)
+        for k in judge.violated(self._point):
+            raise DebugSolutionError(f"{step} cut off the debug solution, in a row from '{judge.rows[k].source}'")
+
+    def holds(self, box: Box) -> bool:
+        """Whether the box holds the point. Pass the answer on to ``narrowed`` and ``pruned``."""
+        return self._point is not None and not len(self._outside(self._point, box))
+
+    def narrowed(self, held: bool, box: Box, step: str) -> None:
+        if held and self._point is not None:
+            for j in self._outside(self._point, box):
+                raise DebugSolutionError(
+                    f"{step} cut off the debug solution: {self._name(j)} = {self._point[j]:.9g} "
+                    f"is not in [{box.lb[j]:.9g}, {box.ub[j]:.9g}]"
+                )
+
+    def pruned(self, held: bool, step: str) -> None:
+        if held and self._point is not None:
+            raise DebugSolutionError(f"{step} pruned the debug solution")
+
+    def bounded(self, held: bool, bound: float, step: str) -> None:
+        if held and self._point is not None and bound > self._objective + _ROOM * max(1.0, abs(self._objective)):
+            raise DebugSolutionError(f"{step} proved a bound that the debug solution passes")
+
+    def cuts(self, cuts: Matrix, step: str) -> None:
+        if self._point is None:
+            return
+        entries = cuts.val * self._point[cuts.idx]
+        level = cuts.row_sums(entries)
+        room = _ROOM * (cuts.row_sums(np.abs(cuts.val)) + 0.1 * cuts.row_sums(np.abs(entries)))
+        excess = np.maximum(level - cuts.hi, cuts.lo - level)
+        if (excess > room).any():
+            raise DebugSolutionError(f"{step} cut off the debug solution, by {excess.max():.3g}")
+
+    @staticmethod
+    def _outside(point: Floats, box: Box) -> list[int]:
+        room = np.minimum(_ROOM * np.maximum(1.0, np.abs(point)), 0.25 + 1e-9 * np.abs(point))
+        return np.flatnonzero((point < box.lb - room) | (point > box.ub + room)).tolist()

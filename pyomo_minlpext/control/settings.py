@@ -1,0 +1,23 @@
+"""The options of one solve, frozen when it starts."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    time_limit: float = math.inf
+    node_limit: float = math.inf
+    iteration_limit: float = math.inf
+    rel_gap: float = 1e-4
+    abs_gap: float = 1e-6
+    feasibility_tolerance: float = 1e-6
+    algorithm: str = "auto"
+    cut_strengthening: str = "auto"
+    separation: str = "auto"
+    textbook: bool = False
+    gdp: str = "auto"
+    mip_solver: str = "highs"
+    nlp_solver: str = "auto"
+    assume_convex: bool = False
+    seed: int = 0

@@ -1,0 +1,78 @@
+"""What a solve tells whoever watches it, and the supervision that its parts share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import Budget, Status, Stop
+from pyomo_minlpext.control.gate import Gate
+from pyomo_minlpext.control.incumbent import Incumbent
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The state of the search, as a minimisation. ``point`` is given with each new incumbent."""
+
+    event: str
+    seconds: float
+    nodes: int
+    iterations: int
+    cuts: int
+    incumbent: float
+    bound: float
+    point: Floats | None
+
+
+class Observer(Protocol):
+    def note(self, text: str) -> None: ...
+
+    def progress(self, snapshot: Snapshot) -> bool:
+        """Say whether to stop."""
+
+
+class Silent:
+    def note(self, text: str) -> None:
+        pass
+
+    def progress(self, snapshot: Snapshot) -> bool:
+        return False
+
+
+class Control(NamedTuple):
+    """What the parts of one solve answer to. It holds neither a formulation nor the state of a search."""
+
+    budget: Budget
+    gate: Gate
+    incumbent: Incumbent
+    observer: Observer
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        settings: Settings,
+        observer: Observer | None = None,
+        debug_point: Floats | None = None,
+        spent: float = 0.0,
+    ) -> "Control":
+        gate = Gate(problem, debug_point)
+        incumbent = Incumbent(problem, settings, gate, lambda finder: control.report(finder, found=True))
+        control = cls(Budget(settings, spent), gate, incumbent, observer or Silent())
+        return control
+
+    def report(self, event: str, found: bool = False) -> None:
+        budget, incumbent = self.budget, self.incumbent
+        snapshot = Snapshot(
+            event,
+            budget.elapsed(),
+            budget.nodes,
+            budget.iterations,
+            budget.cuts.total(),
+            incumbent.value,
+            min(incumbent.bound, incumbent.value),
+            incumbent.point if found else None,
+        )
+        if self.observer.progress(snapshot):
+            raise Stop(Status.INTERRUPTED)

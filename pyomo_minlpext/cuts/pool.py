@@ -1,0 +1,102 @@
+"""Every row that the LP has or may get back: the model's own, then cuts, which age."""
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
+from pyomo_minlpext.problem.tape import Matrix
+
+
+@kernel
+def _scan(store: Matrix, first: int, last: int, in_lp: Flags, age: Ints, x: Floats, least: float) -> Ints:
+    found, count = np.empty(last - first, np.int64), 0
+    for r in range(first, last):
+        if not in_lp[r]:
+            level = 0.0
+            for e in range(store.ptr[r], store.ptr[r + 1]):
+                level += store.val[e] * x[store.idx[e]]
+            age[r] += 1
+            if level > store.hi[r] + least:
+                found[count] = r
+                count += 1
+    return found[:count]
+
+
+@kernel
+def _grow_older(store: Matrix, rows: Ints, first: int, age: Ints, x: Floats, duals: Floats, limit: int) -> Ints:
+    stale, count = np.empty(len(rows), np.int64), 0
+    for k in range(first, len(rows)):
+        r = rows[k]
+        age[r] = 0 if duals[k] != 0.0 else age[r] + 1
+        if age[r] > limit:
+            level = 0.0
+            for e in range(store.ptr[r], store.ptr[r + 1]):
+                level += store.val[e] * x[store.idx[e]]
+            if level < store.hi[r] - 1e-6:  # a slack row is basic, so the basis survives its removal
+                stale[count] = k
+                count += 1
+    return stale[:count]
+
+
+class Pool:
+    """``store`` has spare room at its end. ``in_order`` lists the rows of the LP; the model's come first."""
+
+    def __init__(self, own: Matrix, most_idle: int) -> None:
+        self.own = self._count = len(own.lo)
+        self.store = own
+        self.in_order = np.arange(self.own)
+        self._in_lp = np.ones(self.own, dtype=bool)
+        self._age = np.zeros(self.own, dtype=np.int64)
+        self._most_idle = most_idle
+
+    def add(self, cuts: Matrix) -> None:
+        """Store cuts as the LP's next rows."""
+        if self._count - len(self.in_order) > 2 * self._most_idle:
+            self._forget_oldest()
+        first, start = self._count, self.store.ptr[self._count]
+        last, end = first + len(cuts.lo), start + len(cuts.idx)
+        if last > len(self.store.lo) or end > len(self.store.idx):
+            self._resize(2 * last + 64, 2 * end + 1024)
+        store, self._count = self.store, last
+        store.ptr[first : last + 1] = cuts.ptr + start
+        store.idx[start:end], store.val[start:end] = cuts.idx, cuts.val
+        store.lo[first:last], store.hi[first:last] = cuts.lo, cuts.hi
+        self.enter(np.arange(first, last))
+
+    def keep_all(self) -> None:
+        """Forget no more cuts: a master problem converges only if they stay."""
+        self._most_idle = 1 << 60
+
+    def enter(self, rows: Ints) -> None:
+        self._in_lp[rows], self._age[rows] = True, 0
+        self.in_order = np.concatenate([self.in_order, rows])
+
+    def leave(self, places: Ints) -> None:
+        self._in_lp[self.in_order[places]] = False
+        self.in_order = self.in_order[self._in_lp[self.in_order]]
+
+    def violated(self, x: Floats, least: float) -> Ints:
+        """The idle cuts that ``x`` violates. Each look ages the idle cuts."""
+        return _scan(self.store, self.own, self._count, self._in_lp, self._age, x, least)
+
+    def stale(self, x: Floats, duals: Floats, limit: int) -> Ints:
+        """Age the LP's cuts by one solution, and give the places of those unused for over ``limit``."""
+        return _grow_older(self.store, self.in_order, self.own, self._age, x, duals, limit)
+
+    def rows(self, idle: bool = False) -> Matrix:
+        return self.store.take(np.arange(self._count) if idle else self.in_order)
+
+    def _resize(self, rows: int, entries: int) -> None:
+        def grown(array: np.ndarray, size: int) -> np.ndarray:
+            return np.concatenate([array, np.zeros(max(size - len(array), 0), array.dtype)])
+
+        self.store = Matrix(*map(grown, self.store, (rows + 1, entries, entries, rows, rows)))
+        self._in_lp, self._age = grown(self._in_lp, rows), grown(self._age, rows)
+
+    def _forget_oldest(self) -> None:
+        keep = self._in_lp[: self._count].copy()
+        idle = np.flatnonzero(~keep)
+        keep[idle[np.argsort(self._age[idle], kind="stable")[: self._most_idle]]] = True
+        kept = np.flatnonzero(keep)
+        self.store, self._count = self.store.take(kept), len(kept)
+        self._in_lp, self._age = self._in_lp[kept], self._age[kept]
+        self.in_order = np.searchsorted(kept, self.in_order)

@@ -1,0 +1,161 @@
+"""Gurobi as the LP and MILP engine."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import gurobipy
+import numpy as np
+from gurobipy import GRB
+from scipy import sparse
+
+from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.engines.protocols import Ending, LinearEngines, Milp, MilpResult
+from pyomo_minlpext.errors import SubsolverError
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import Matrix
+
+_ENDINGS = {
+    GRB.OPTIMAL: Ending.OPTIMAL,
+    GRB.INFEASIBLE: Ending.INFEASIBLE,
+    GRB.UNBOUNDED: Ending.UNBOUNDED,
+    GRB.INF_OR_UNBD: Ending.UNBOUNDED,
+    GRB.TIME_LIMIT: Ending.LIMIT,
+    GRB.NODE_LIMIT: Ending.LIMIT,
+    GRB.INTERRUPTED: Ending.LIMIT,
+}
+
+
+def _optimize(model: Any, callback: Callable[[Any, int], None] | None = None) -> Ending:
+    try:
+        model.optimize(callback)
+    except gurobipy.GurobiError as error:
+        if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
+            return Ending.FAILED
+        raise SubsolverError(
+            f"Gurobi's size-limited licence does not cover this relaxation ({model.NumVars} variables and "
+            f"{model.NumConstrs} rows, cuts included). Use mip_solver='highs', or a full Gurobi licence."
+        ) from None
+    return _ENDINGS.get(model.Status, Ending.FAILED)
+
+
+def _add_rows(model: Any, columns: Any, rows: Matrix) -> list[list[Any]]:
+    """Gurobi's constraints for each row: two for a ranged one."""
+    matrix = sparse.csr_matrix((rows.val, rows.idx, rows.ptr), shape=(len(rows.lo), columns.size))
+    made: list[list[Any]] = [[] for _ in rows.lo]
+    equal = rows.lo == rows.hi
+    for sense, sides, wanted in (("=", rows.hi, equal), ("<", rows.hi, ~equal), (">", rows.lo, ~equal)):
+        chosen = np.flatnonzero(wanted & np.isfinite(sides))
+        if len(chosen):
+            for k, constraint in zip(chosen, model.addMConstr(matrix[chosen], columns, sense, sides[chosen]).tolist()):
+                made[k].append(constraint)
+    return made
+
+
+class GurobiLp:
+    """Solves each LP to the end, since Gurobi gives no multipliers after a cutoff or a pivot limit."""
+
+    def __init__(self, env: Any, cost: Floats, box: Box) -> None:
+        self._model = gurobipy.Model(env=env)
+        self._columns = self._model.addMVar(len(cost), lb=box.lb, ub=box.ub, obj=cost)
+        self._rows: list[list[Any]] = []
+        for name, value in {"Presolve": 0, "Method": 1, "InfUnbdInfo": 1}.items():
+            self._model.setParam(name, value)
+
+    def add_rows(self, rows: Matrix) -> None:
+        self._rows += _add_rows(self._model, self._columns, rows)
+
+    def delete_rows(self, rows: Ints) -> None:
+        for k in rows[::-1]:
+            self._model.remove(self._rows.pop(k))
+
+    def set_bounds(self, columns: Ints, lb: Floats, ub: Floats) -> None:
+        chosen = self._columns[columns]
+        chosen.LB, chosen.UB = lb, ub
+
+    def set_cost(self, cost: Floats) -> None:
+        self._columns.Obj = cost
+
+    def solve(self, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+        params = self._model.Params
+        params.TimeLimit = seconds
+        params.FeasibilityTol, params.OptimalityTol = (1e-9, 1e-9) if careful else (1e-7, 1e-8)
+        if careful:
+            self._model.reset()
+        ending = _optimize(self._model)
+        return Ending.FAILED if ending == Ending.LIMIT else ending
+
+    def _by_row(self, attribute: str) -> Floats:
+        found = self._model.getAttr(attribute, [constraint for row in self._rows for constraint in row])
+        owners = np.repeat(np.arange(len(self._rows)), [len(row) for row in self._rows])
+        return np.bincount(owners, found or [], len(self._rows)).astype(float)
+
+    def solution(self) -> tuple[Floats, Floats]:
+        return self._columns.X, self._by_row("Pi")
+
+    def farkas(self) -> Floats | None:
+        try:
+            return -self._by_row("FarkasDual")
+        except (gurobipy.GurobiError, AttributeError):
+            return None
+
+    def ray(self) -> Floats | None:
+        try:
+            return self._columns.UnbdRay
+        except (gurobipy.GurobiError, AttributeError):
+            return None
+
+
+def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult:
+    with gurobipy.Model(env=env) as model:
+        kinds = np.where(milp.integer, GRB.INTEGER, GRB.CONTINUOUS)
+        columns = model.addMVar(len(milp.cost), lb=milp.box.lb, ub=milp.box.ub, obj=milp.cost, vtype=kinds)
+        variables = columns.tolist()
+        _add_rows(model, columns, milp.rows)
+        model.ObjCon = milp.offset
+        options = {"TimeLimit": seconds, "NodeLimit": nodes, "MIPGap": milp.rel_gap, "MIPGapAbs": milp.abs_gap}
+        options |= {"LazyConstraints": int(milp.lazy is not None), "Seed": milp.seed % GRB.MAXINT}
+        for name, value in (options | {"FeasibilityTol": 1e-7, "IntFeasTol": 1e-7}).items():
+            model.setParam(name, value)
+        points: list[Floats] = []
+        raised: list[BaseException] = []
+
+        def callback(model: Any, where: int) -> None:
+            try:
+                if where == GRB.Callback.MIPSOL and not raised:
+                    x = np.array(model.cbGetSolution(variables))
+                    rows = milp.lazy(x) if milp.lazy else None
+                    if rows is None:
+                        points.append(x)
+                        return
+                    for a, b, side in zip(rows.ptr, rows.ptr[1:], rows.hi):
+                        model.cbLazy(gurobipy.LinExpr(rows.val[a:b], [variables[j] for j in rows.idx[a:b]]) <= side)
+                elif where == GRB.Callback.MIP and milp.enough:
+                    if milp.enough(points, int(model.cbGet(GRB.Callback.MIP_NODCNT))):
+                        model.terminate()
+            except BaseException as error:  # Gurobi would print it and go on
+                raised.append(error)
+                model.terminate()
+
+        ending = _optimize(model, callback)
+        if raised:
+            raise raised[0]
+        if ending == Ending.OPTIMAL:
+            points.append(columns.X)
+        bound = -math.inf
+        if ending == Ending.OPTIMAL or (ending == Ending.LIMIT and model.IsMIP):
+            bound = model.ObjBound if model.IsMIP else model.ObjVal
+        points.sort(key=lambda x: float(milp.cost @ x))
+        return MilpResult(ending, bound, int(model.NodeCount) if ending != Ending.FAILED else 0, points)
+
+
+@contextmanager
+def engines() -> Iterator[LinearEngines]:
+    try:
+        env = gurobipy.Env(params={"OutputFlag": 0, "Threads": 1})
+    except gurobipy.GurobiError as error:
+        raise SubsolverError(f"mip_solver='gurobi' could not start Gurobi: {error}") from None
+    with env:
+        yield LinearEngines(partial(GurobiLp, env), partial(solve_milp, env), takes_lazy_rows=True)

@@ -1,0 +1,147 @@
+"""HiGHS as the LP and MILP engine."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.engines.protocols import Ending, LinearEngines, Milp, MilpResult
+from pyomo_minlpext.errors import SubsolverError
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import Matrix
+
+_STATUS = highspy.HighsModelStatus
+_ENDINGS = {
+    _STATUS.kOptimal: Ending.OPTIMAL,
+    _STATUS.kInfeasible: Ending.INFEASIBLE,
+    _STATUS.kUnbounded: Ending.UNBOUNDED,
+    _STATUS.kUnboundedOrInfeasible: Ending.UNBOUNDED,
+    _STATUS.kObjectiveBound: Ending.CUTOFF,
+    _STATUS.kIterationLimit: Ending.LIMIT,
+    _STATUS.kTimeLimit: Ending.LIMIT,
+    _STATUS.kSolutionLimit: Ending.LIMIT,
+    _STATUS.kInterrupt: Ending.LIMIT,
+}
+_MOST = 2**31 - 1
+
+
+def _model(cost: Floats, box: Box, **options: object) -> Any:
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, "threads": 1, "small_matrix_value": 1e-12, **options}.items():
+        highs.setOptionValue(name, value)
+    highs.addVars(len(cost), box.lb, box.ub)
+    highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+    return highs
+
+
+def _add_rows(highs: Any, rows: Matrix) -> None:
+    status = highs.addRows(len(rows.lo), rows.lo, rows.hi, len(rows.val), rows.ptr[:-1], rows.idx, rows.val)
+    if status == highspy.HighsStatus.kError:
+        raise SubsolverError("HiGHS refused a row: scale the model so that no number in it is above 1e15")
+
+
+class HighsLp:
+    def __init__(self, cost: Floats, box: Box) -> None:
+        self._highs = _model(cost, box, presolve="off", simplex_dual_edge_weight_strategy=1)
+        self._options: dict[str, float] = {}
+
+    def add_rows(self, rows: Matrix) -> None:
+        _add_rows(self._highs, rows)
+
+    def delete_rows(self, rows: Ints) -> None:
+        self._highs.deleteRows(len(rows), rows)
+
+    def set_bounds(self, columns: Ints, lb: Floats, ub: Floats) -> None:
+        self._highs.changeColsBounds(len(columns), columns, lb, ub)
+
+    def set_cost(self, cost: Floats) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+
+    def _set(self, name: str, value: float) -> None:
+        if self._options.get(name) != value:
+            self._options[name] = value
+            self._highs.setOptionValue(name, value)
+
+    def solve(self, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+        highs = self._highs
+        self._set("objective_bound", cutoff)
+        self._set("simplex_iteration_limit", min(pivots, _MOST))
+        self._set("primal_feasibility_tolerance", 1e-9 if careful else 1e-7)
+        self._set("dual_feasibility_tolerance", 1e-10 if careful else 1e-8)
+        self._set("time_limit", highs.getRunTime() + seconds)  # an LP's clock runs on across solves
+        if careful:
+            highs.clearSolver()
+        highs.run()
+        return _ENDINGS.get(highs.getModelStatus(), Ending.FAILED)
+
+    def solution(self) -> tuple[Floats, Floats]:
+        solution = self._highs.getSolution()
+        return np.array(solution.col_value, dtype=float), np.array(solution.row_dual, dtype=float)
+
+    def farkas(self) -> Floats | None:
+        _, found, ray = self._highs.getDualRay()
+        return np.array(ray, dtype=float) if found else None
+
+    def ray(self) -> Floats | None:
+        _, found, ray = self._highs.getPrimalRay()
+        return np.array(ray, dtype=float) if found else None
+
+
+def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
+    highs = _model(
+        milp.cost,
+        milp.box,
+        time_limit=seconds,
+        mip_max_nodes=int(min(nodes, _MOST)),
+        mip_rel_gap=milp.rel_gap,
+        mip_abs_gap=milp.abs_gap,
+        mip_feasibility_tolerance=1e-7,
+        mip_heuristic_run_feasibility_jump=False,
+        random_seed=milp.seed % _MOST,
+    )
+    _add_rows(highs, milp.rows)
+    highs.changeObjectiveOffset(milp.offset)
+    columns = np.flatnonzero(milp.integer)
+    highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
+    seen: list[Floats] = []
+    improving: list[Floats] = []
+    raised: list[BaseException] = []
+
+    def poll(event: Any) -> None:
+        try:
+            stop = milp.enough is not None and milp.enough(improving, event.data_out.mip_node_count)
+        except BaseException as error:  # HiGHS would swallow it
+            raised.append(error)
+            stop = True
+        event.interrupt(stop or bool(raised))
+
+    highs.cbMipSolution.subscribe(lambda event: seen.append(np.array(event.data_out.mip_solution)))
+    highs.cbMipImprovingSolution.subscribe(lambda event: improving.append(np.array(event.data_out.mip_solution)))
+    highs.cbMipInterrupt.subscribe(poll)
+    highs.run()
+    if raised:
+        raise raised[0]
+    ending, info = _ENDINGS.get(highs.getModelStatus(), Ending.FAILED), highs.getInfo()
+    if ending == Ending.OPTIMAL:
+        seen.append(np.array(highs.getSolution().col_value))
+    bound = -math.inf
+    if len(columns) and ending in (Ending.OPTIMAL, Ending.LIMIT):
+        bound = info.mip_dual_bound
+    elif ending == Ending.OPTIMAL:
+        bound = info.objective_function_value
+    points = sorted({x.tobytes(): x for x in seen}.values(), key=lambda x: float(milp.cost @ x))
+    return MilpResult(ending, bound, max(info.mip_node_count, 0), points)
+
+
+@contextmanager
+def engines() -> Iterator[LinearEngines]:
+    # The first run fixes the size of this thread's scheduler, and a later run of another size fails.
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield LinearEngines(HighsLp, solve_milp, takes_lazy_rows=False)
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)

@@ -1,0 +1,44 @@
+"""Ipopt, through cyipopt, as the local NLP engine."""
+
+from time import perf_counter
+
+import cyipopt
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.engines.nlp import Nlp
+
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # a stray ipopt.opt must not steer the search
+    "max_iter": 150,
+    "tol": 1e-8,
+    "constr_viol_tol": 1e-8,
+    "mu_strategy": "adaptive",
+    "bound_relax_factor": 0.0,  # relaxed bounds would leave the domains of logarithms and roots
+    "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
+    "expect_infeasible_problem": "yes",
+}
+
+
+class _Timed:
+    """The callbacks of an NLP, and one that ends the solve at a deadline."""
+
+    def __init__(self, nlp: Nlp, seconds: float) -> None:
+        self._nlp, self._deadline = nlp, perf_counter() + seconds
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._nlp, name)
+
+    def intermediate(self, *_: object) -> bool:
+        return perf_counter() < self._deadline
+
+
+def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
+    problem = cyipopt.Problem(len(start), len(nlp.lo), _Timed(nlp, seconds), nlp.lb, nlp.ub, nlp.lo, nlp.hi)
+    for name, value in _OPTIONS.items():
+        problem.add_option(name, value)
+    x, _ = problem.solve(start)
+    problem.close()
+    return x if np.isfinite(x).all() else None

@@ -1,0 +1,81 @@
+"""What the search asks of an LP, a MILP and a local NLP solver. All of them minimise."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.engines.nlp import Nlp
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import Matrix
+
+
+class Ending(enum.Enum):
+    """How a subsolver says that it ended. The caller checks what it can."""
+
+    OPTIMAL = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNBOUNDED = enum.auto()
+    CUTOFF = enum.auto()
+    LIMIT = enum.auto()
+    FAILED = enum.auto()
+
+
+class LpEngine(Protocol):
+    """A warm-started LP. A positive multiplier belongs to a row's lower side."""
+
+    def add_rows(self, rows: Matrix) -> None: ...
+
+    def delete_rows(self, rows: Ints) -> None: ...
+
+    def set_bounds(self, columns: Ints, lb: Floats, ub: Floats) -> None: ...
+
+    def set_cost(self, cost: Floats) -> None: ...
+
+    def solve(self, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+        """``careful`` drops the basis and tightens the tolerances."""
+
+    def solution(self) -> tuple[Floats, Floats]:
+        """The point and the rows' multipliers."""
+
+    def farkas(self) -> Floats | None:
+        """Multipliers that prove infeasibility."""
+
+    def ray(self) -> Floats | None:
+        """A direction in which the LP is unbounded."""
+
+
+@dataclass
+class Milp:
+    cost: Floats
+    offset: float
+    box: Box
+    integer: Flags
+    rows: Matrix
+    rel_gap: float
+    abs_gap: float
+    seed: int
+    #: Called with each feasible point; answers with rows that the point violates.
+    lazy: Callable[[Floats], Matrix | None] | None = None
+    #: Called with the improving points and the nodes so far; answers whether to stop.
+    enough: Callable[[list[Floats], int], bool] | None = None
+
+
+@dataclass
+class MilpResult:
+    ending: Ending
+    bound: float
+    nodes: int
+    #: Every feasible point seen, the best first.
+    points: list[Floats] = field(default_factory=list)
+
+
+class LinearEngines(NamedTuple):
+    lp: Callable[[Floats, Box], LpEngine]
+    milp: Callable[[Milp, float, float], MilpResult]
+    takes_lazy_rows: bool
+
+
+#: From a start, within some seconds, to a point that proves nothing; None if there is none.
+NlpEngine = Callable[[Nlp, Floats, float], Floats | None]

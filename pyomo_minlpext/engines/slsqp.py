@@ -1,0 +1,65 @@
+"""SciPy's SLSQP as the local NLP engine. It is dense, so it takes small problems only."""
+
+import warnings
+from time import perf_counter
+
+import numpy as np
+from scipy import optimize
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.engines.nlp import Nlp
+
+_MOST_VARIABLES = 150
+_MOST_ROWS = 600
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
+    if len(start) > _MOST_VARIABLES or len(nlp.lo) > _MOST_ROWS:
+        return None
+    deadline = perf_counter() + seconds
+    equal = nlp.lo == nlp.hi
+    upper, lower = ~equal & np.isfinite(nlp.hi), ~equal & np.isfinite(nlp.lo)
+    scale = 1.0 / max(1.0, float(np.nan_to_num(np.abs(nlp.gradient(start)), posinf=0.0).max()))
+
+    def objective(x: Floats) -> float:
+        if perf_counter() > deadline:
+            raise _OutOfTime
+        return float(np.nan_to_num(scale * nlp.objective(x), nan=1e20))
+
+    def slopes(x: Floats) -> Floats:
+        dense = np.zeros((len(nlp.lo), len(x)))
+        dense[nlp.jacobianstructure()] = np.nan_to_num(nlp.jacobian(x), posinf=1e8, neginf=-1e8)
+        return dense
+
+    def slacks(x: Floats) -> Floats:
+        level = nlp.constraints(x)
+        return np.nan_to_num(np.concatenate([(nlp.hi - level)[upper], (level - nlp.lo)[lower]]), nan=-1e10)
+
+    def slack_slopes(x: Floats) -> Floats:
+        dense = slopes(x)
+        return np.vstack([-dense[upper], dense[lower]])
+
+    constraints = [{"type": "ineq", "fun": slacks, "jac": slack_slopes}] if (upper | lower).any() else []
+    if equal.any():
+        constraints.append(
+            {"type": "eq", "fun": lambda x: (nlp.constraints(x) - nlp.hi)[equal], "jac": lambda x: slopes(x)[equal]}
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = optimize.minimize(
+                objective,
+                start,
+                jac=lambda x: scale * np.nan_to_num(nlp.gradient(x), posinf=1e8, neginf=-1e8),
+                bounds=optimize.Bounds(nlp.lb, nlp.ub),
+                constraints=constraints,
+                method="SLSQP",
+                options={"maxiter": 100, "ftol": 1e-11},
+            )
+    except _OutOfTime:
+        return None
+    return result.x if np.isfinite(result.x).all() else None

@@ -1,0 +1,1 @@
+"""Ways to find feasible points. None of them proves anything."""

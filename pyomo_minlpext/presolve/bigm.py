@@ -1,0 +1,73 @@
+"""The linear rows of the LP: switched rows get the smallest valid M, and given ones are tightened."""
+
+import math
+
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, truth
+from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.propagation.probing import Prober
+
+#: Beyond this many times a row's coefficients, the integrality tolerance would undo an M.
+LARGEST_M = 1e6
+
+
+class BigM:
+    """Where no M is valid, the row gets a slack instead, which is zero once its switch holds.
+
+    The LP may then use the slack freely, and branching on the switch enforces the row.
+    """
+
+    def __init__(self, problem: Problem, prober: Prober) -> None:
+        self._problem, self._prober = problem, prober
+        self.slacks: dict[int, int] = {}
+
+    def slack(self, switch: int) -> int:
+        if switch not in self.slacks:
+            definition = truth(switch ^ 1).scaled(1e30)
+            self.slacks[switch] = self._problem.add_variable(0.0, INF, definition=definition)
+            self._problem.rows.append(Row({self.slacks[switch]: 1.0}, -INF, 0.0, switch, "an indicator"))
+        return self.slacks[switch]
+
+    def linear_rows(self, tighten: bool) -> list[Row]:
+        problem, rows = self._problem, []
+        ranges = Ranges(problem)
+        for row in [row for row in problem.rows if row.is_linear()]:
+            if row.switch == ALWAYS and (row.lo == row.hi or not tighten):
+                lo, hi = ranges.of_form(Form(row.terms))
+                rows += [row] if row.terms and (lo < row.lo or hi > row.hi) else []
+                continue
+            for side in row.sides():
+                form = self._tightened(side) if row.switch == ALWAYS else self._switched(side, row.switch)
+                if form is not None and form.terms and ranges.of_form(form)[1] > 0:
+                    rows.append(Row.of(form, -INF, 0.0, ALWAYS, row.source))
+        return rows
+
+    def _most(self, form: Form, statement: int) -> float:
+        """The greatest value of the form where the literal holds, rounded up."""
+        lb, ub, implied = self._problem.lb, self._problem.ub, self._prober.known(statement)
+        terms = [form.const]
+        for j, coef in form.terms.items():
+            lo, hi = (statement & 1,) * 2 if j == statement >> 1 else implied.get(j, (-INF, INF))
+            terms.append(coef * (min(hi, ub[j]) if coef > 0 else max(lo, lb[j])))
+        return math.fsum(terms) if max(terms) < INF else INF
+
+    def _switched(self, form: Form, switch: int) -> Form | None:
+        lo, hi = self._problem.lb[switch >> 1], self._problem.ub[switch >> 1]
+        if lo == hi:
+            return form if lo == switch & 1 else None
+        most = self._most(form, switch ^ 1)
+        if most > LARGEST_M * max(map(abs, form.terms.values()), default=INF):
+            return form.add(Form({self.slack(switch): -1.0}))
+        return form.add(truth(switch ^ 1), -most)
+
+    def _tightened(self, form: Form) -> Form:
+        """Where a value of a binary leaves the row slack, its coefficient can take up that slack."""
+        binaries = [j for j in form.terms if self._problem.is_binary(j)]
+        for j in binaries if len(binaries) <= 4 and len(form.terms) > 1 else ():
+            coef = form.terms[j]
+            relaxing = literal(j, int(coef < 0))
+            most = self._most(form, relaxing)
+            if -abs(coef) <= most < -1e-6 * abs(coef):
+                form.add(truth(relaxing), -most * (1 - 1e-13))
+        return form

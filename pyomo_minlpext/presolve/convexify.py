@@ -1,0 +1,265 @@
+"""An equivalent problem whose rows are linear, or ``sum of convex terms <= side``; or a refusal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from pyomo_minlpext.errors import NotConvexError
+from pyomo_minlpext.presolve.rewrites import as_cone, in_logarithms, peeled
+from pyomo_minlpext.problem.curvature import Curvature
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL
+from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal, truth
+from pyomo_minlpext.problem.structures import linear_fraction
+from pyomo_minlpext.propagation.probing import Prober
+
+_MOST_REWRITES = 40
+
+
+@dataclass
+class Convexification:
+    problem: Problem
+    #: Why rows were not proved convex. They are in the problem as they stand.
+    unproved: list[NotConvexError] = field(default_factory=list)
+    #: Why bounds on defined variables were left out. The problem is then only a relaxation.
+    dropped: list[NotConvexError] = field(default_factory=list)
+    #: Those of ``unproved`` that bound a nonlinear function on both sides, which no assumption can save.
+    two_sided: list[NotConvexError] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where an inequality is enforced, and the box on which it has to be convex."""
+
+    curvature: Curvature
+    source: object
+    switch: int = ALWAYS
+    narrow: bool = False
+    rewrites: int = 0
+
+
+class Convexifier:
+    def __init__(self, problem: Problem, prober: Prober, tolerance: float, tick: Callable[[], object]) -> None:
+        self._given = problem
+        self._problem = problem.with_rows([])
+        self._graph = problem.graph
+        self._prober, self._tolerance, self._tick = prober, tolerance, tick
+        self._curvature = Curvature(self._problem)
+        self._conjunctions: dict[tuple[int, ...], int] = {}
+        self._result = Convexification(self._problem)
+
+    def run(self, bounds_of_definitions: list[Row]) -> Convexification:
+        problem, result = self._problem, self._result
+        for row in bounds_of_definitions:
+            for side in row.sides():
+                rows, failures = len(problem.rows), len(result.unproved)
+                self._inequality(side, _Place(self._curvature, row.source))
+                if len(result.unproved) > failures:
+                    result.dropped += result.unproved[failures:]
+                    del problem.rows[rows:], result.unproved[failures:]
+            self._domain(Form(row.terms), _Place(self._curvature, row.source))
+        for row in self._given.rows:
+            self._row(row)
+        place = _Place(self._curvature, problem.objective_source)
+        self._domain(problem.objective, place)
+        proved, left = self._curvature.convex_terms(problem.objective)
+        problem.objective = self._termwise(proved, left, place)
+        return result
+
+    def _row(self, row: Row) -> None:
+        problem, switch = self._problem, row.switch
+        if switch != ALWAYS and problem.lb[switch >> 1] == problem.ub[switch >> 1]:
+            if problem.lb[switch >> 1] != switch & 1:
+                return
+            row = replace(row, switch=ALWAYS)
+        if row.is_linear():
+            problem.rows.append(row)
+            return
+        self._tick()
+        fixed = {j: Form(const=problem.lb[j]) for j in self._variables(row.terms) if problem.lb[j] == problem.ub[j]}
+        if row.switch != ALWAYS:
+            fixed[switch >> 1] = Form(const=float(switch & 1))
+        row = Row.of(self._graph.substitute(Form(row.terms), fixed), row.lo, row.hi, row.switch, row.source)
+        if row.is_linear():
+            problem.rows.append(row)
+            return
+        place = _Place(self._curvature, row.source, row.switch)
+        self._domain(Form(row.terms), place)
+        failures = len(self._result.unproved)
+        for side in row.sides():
+            self._inequality(side, place)
+        if row.lo > -INF and row.hi < INF:
+            self._result.two_sided += self._result.unproved[failures:]
+
+    def _variables(self, terms: dict[int, float]) -> list[int]:
+        return self._graph.variables(terms)
+
+    def _domain(self, form: Form, place: _Place) -> None:
+        """The rows that keep the form defined. Tangents alone would only approach them."""
+        for argument, first, last in place.curvature.ranges.domain_limits(form.terms):
+            for side in Row.of(self._graph.form(argument), first, last).sides():
+                proved, left = place.curvature.convex_terms(side)
+                if not left.terms:
+                    self._emit(proved, place)
+
+    def _inequality(self, form: Form, place: _Place) -> None:
+        """Add ``form <= 0``."""
+        curvature, deeper = place.curvature, replace(place, rewrites=place.rewrites + 1)
+        if form.is_linear():
+            return self._emit(form, place)
+        lo, hi = curvature.ranges.of_form(form)
+        if lo > hi:  # undefined on the whole box
+            return self._emit(Form(const=1.0), place)
+        if hi <= 0 and curvature.ranges.is_finite(form.terms):
+            return None
+        binaries = self._binaries(form.nonlinear_terms())
+        if place.switch == ALWAYS and len(binaries) == 1 and self._scales(form, binaries[0]):
+            return self._split(form, binaries[0], deeper)
+        proved, left = curvature.convex_terms(form)
+        if left.terms and hi <= 0 and self._has_convex_domain(form, place):
+            return None
+        if left.terms and place.rewrites < _MOST_REWRITES:
+            if place.switch != ALWAYS and not place.narrow:
+                return self._on_own_box(form, deeper)
+            for rewrite in (as_cone, peeled, in_logarithms):
+                other = rewrite(curvature, form)
+                if other and self._keeps_domain(form, other, place) and not curvature.convex_terms(other)[1].terms:
+                    return self._inequality(other, deeper)
+            binaries = self._binaries(form.terms)
+            if place.switch == ALWAYS and len(binaries) == 1 and not self._binaries(left.terms):
+                return self._split(form, binaries[0], deeper)  # a big-M row, which may be convex once on
+        return self._emit(self._termwise(proved, left, deeper), place)
+
+    def _has_convex_domain(self, form: Form, place: _Place) -> bool:
+        """Whether the rows from ``_domain`` say all about where the form is defined."""
+        return self._keeps_domain(form, Form(), place) and all(
+            self._graph[ref].param >= 0 or not lo < 0 < hi
+            for ref in self._graph.below(form.terms)
+            if len(self._graph[ref].args) == 1 and not self._graph[ref].coefs
+            for lo, hi in [place.curvature.ranges.of(self._graph[ref].args[0])]
+        )
+
+    def _keeps_domain(self, form: Form, other: Form, place: _Place) -> bool:
+        """Whether each limit of the domain that ``other`` forgets is convex, and so has its own row."""
+        curvature = place.curvature
+        limits = set(curvature.ranges.domain_limits(form.terms)) - set(curvature.ranges.domain_limits(other.terms))
+        sides = (side for ref, lo, hi in limits for side in Row.of(self._graph.form(ref), lo, hi).sides())
+        return not any(curvature.convex_terms(side)[1].terms for side in sides)
+
+    def _binaries(self, terms: dict[int, float]) -> list[int]:
+        return [j for j in self._variables(terms) if self._problem.is_binary(j)]
+
+    def _scales(self, form: Form, binary: int) -> bool:
+        """Whether the binary multiplies a nonlinear factor, as in a perspective."""
+        graph = self._graph
+        pairs = (graph[ref].args[::way] for ref in form.terms if graph.op(ref) == MUL for way in (1, -1))
+        return any(graph.variables([a]) == [binary] and not graph.is_affine(b) for a, b in pairs)
+
+    def _split(self, form: Form, binary: int, place: _Place) -> None:
+        """One switched row for each value of the binary. A perspective loses its ε this way."""
+        for value in (0, 1):
+            part = self._graph.substitute(form, {binary: Form(const=float(value))})
+            self._on_own_box(part, replace(place, switch=literal(binary, value)))
+
+    def _on_own_box(self, form: Form, place: _Place) -> None:
+        """A switched row has to be convex only on the box that its switch implies."""
+        implied = self._implied(place.switch)
+        if implied is None:
+            return self._emit(Form(const=1.0), place)
+        bounds = {j: implied[j] for j in self._variables(form.terms) if j in implied}
+        fixed = {j: Form(const=lo) for j, (lo, hi) in bounds.items() if lo == hi}
+        narrow = replace(place, curvature=self._curvature.narrowed(bounds), narrow=True)
+        # Rows that hold the box, which the simplifications below rely on.
+        self._problem.rows += [Row({j: 1.0}, lo, hi, place.switch, place.source) for j, (lo, hi) in bounds.items()]
+        form = self._graph.substitute(form, fixed)
+        self._domain(form, narrow)
+        proved, left = self._curvature.convex_terms(form)
+        redundant = narrow.curvature.ranges.of_form(form)[1] <= 0
+        return self._inequality(form, narrow) if left.terms or redundant else self._inequality(proved, place)
+
+    def _implied(self, switch: int) -> Bounds | None:
+        return self._prober.implied(switch) if switch >> 1 < len(self._prober.box.lb) else {}
+
+    def _termwise(self, proved: Form, left: Form, place: _Place) -> Form:
+        """A convex form that added variables can bring down to ``proved + left``."""
+        graph, total = self._graph, proved.linear_part()
+        for ref, coef in proved.nonlinear_terms().items():
+            if graph[ref].op in (ABS, MAX) and coef > 0 and place.rewrites < _MOST_REWRITES:
+                total.add_term(self._above_pieces(ref, place), coef)
+            elif fraction := linear_fraction(graph, ref):
+                total.add(graph.power(Form({fraction[2]: 1.0}), -1.0), coef * fraction[1]).const += coef * fraction[0]
+            else:
+                total.add_term(ref, coef)
+        for ref, coef in left.terms.items():
+            binaries = self._binaries({ref: coef})
+            can_lift = place.switch == ALWAYS or self._curvature.ranges.is_finite([ref])
+            if binaries and can_lift and place.rewrites < _MOST_REWRITES:
+                total.add(self._without_binaries(ref, coef, binaries, place), coef)
+            else:
+                total.add_term(ref, coef)
+                self._refuse(ref, coef, place)
+        return total
+
+    def _stand_in(self, ref: int, curvature: Curvature) -> int:
+        lo, hi = curvature.ranges.of(ref)
+        return self._problem.add_variable(min(lo, hi), max(lo, hi), definition=Form({ref: 1.0}))
+
+    def _above_pieces(self, ref: int, place: _Place) -> int:
+        """A variable above each piece of a maximum or an absolute value: no kink is left."""
+        pieces = [self._graph.form(arg) for arg in self._graph[ref].args]
+        above = self._stand_in(ref, place.curvature)
+        for piece in pieces if self._graph[ref].op == MAX else (pieces[0], pieces[0].scaled(-1.0)):
+            self._inequality(piece.minus(Form({above: 1.0})), replace(place, rewrites=place.rewrites + 1))
+        return above
+
+    def _without_binaries(self, ref: int, coef: float, binaries: list[int], place: _Place) -> Form:
+        """A linear form that bounds the term on the side that ``coef`` asks for, and can meet it."""
+        graph, term = self._graph, Form({ref: 1.0})
+        everywhere = _Place(self._curvature, place.source, rewrites=place.rewrites + 1)
+        cases = {j: [graph.substitute(term, {j: Form(const=value)}) for value in (0.0, 1.0)] for j in binaries}
+        factors = [j for j, (off, _) in cases.items() if not off.terms and not off.const]
+        if len(factors) > 1:
+            rest = graph.substitute(term, dict.fromkeys(factors, Form(const=1.0)))
+            product = graph.product(Form({self._conjunction(factors, place): 1.0}), rest).scaled(coef)
+            return self._termwise(*self._curvature.convex_terms(product), everywhere).scaled(1.0 / coef)
+        binary = min(factors or binaries, key=lambda j: len(cases[j][1].terms))
+        off, on = cases[binary]
+        if not off.terms and not on.terms:
+            return Form(const=off.const).add(Form({binary: 1.0}), on.const - off.const)
+        if len(binaries) > 4 and not factors and not (on.is_linear() and off.is_linear()):  # too many cases
+            self._refuse(ref, coef, place)
+            return term
+        stand_in = Form({self._stand_in(ref, self._curvature): 1.0})
+        for value, case in enumerate((off, on)):
+            switched = replace(everywhere, switch=literal(binary, value))
+            self._inequality(case.minus(stand_in).scaled(1.0 if coef > 0 else -1.0), switched)
+        return stand_in
+
+    def _conjunction(self, binaries: list[int], place: _Place) -> int:
+        key = tuple(binaries)
+        if key not in self._conjunctions:
+            product = Form(const=1.0)
+            for j in binaries:
+                product = self._graph.product(product, truth(literal(j, 1)))
+            both = self._conjunctions[key] = self._problem.add_variable(0.0, 1.0, True, product)
+            rows = [Row({both: 1.0, j: -1.0}, hi=0.0, source=place.source) for j in binaries]
+            rows.append(Row(dict.fromkeys(binaries, 1.0) | {both: -1.0}, hi=len(binaries) - 1.0, source=place.source))
+            self._problem.rows += rows
+        return self._conjunctions[key]
+
+    def _emit(self, form: Form, place: _Place) -> None:
+        if form.terms or form.const > self._tolerance:
+            row = Row.of(form.scaled(1.0), -INF, 0.0, place.switch, place.source)
+            row.convex_on = place.curvature.ranges.given if place.narrow else None
+            self._problem.rows.append(row)
+
+    def _refuse(self, ref: int, coef: float, place: _Place) -> None:
+        problem, is_objective = self._problem, place.source is self._problem.objective_source
+        term = self._graph.text(ref, problem.name)
+        shape = "convex" if coef > 0 else "concave"
+        self._result.unproved.append(
+            NotConvexError(
+                f"{'The objective' if is_objective else 'Constraint'} '{place.source}' is not proved convex: its term "
+                f"{term} would have to be {shape} over the bounds of its variables. Tighter bounds may prove "
+                "it. If you know the model to be convex, pass assume_convex=True."
+            )
+        )

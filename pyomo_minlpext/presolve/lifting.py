@@ -1,0 +1,187 @@
+"""The extended formulation: one variable per convex term, so that few tangents say much."""
+
+from collections.abc import Callable, Container
+from dataclasses import replace
+
+from pyomo_minlpext.presolve.rewrites import in_logarithms, logarithm_of, peeled
+from pyomo_minlpext.problem.curvature import Curvature
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.operators import EXP, INF, LOG, POW
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.quadratic import Square, blocks, expand, sum_of_squares
+from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
+
+#: An affine argument with more variables than this gets its own, which keeps the cuts sparse.
+_LONGEST_ARGUMENT = 3
+_DEEPEST = 6
+_LARGEST_BOUND = 1e9
+
+
+class Lifter:
+    """Every point of the given problem extends to one of the lifted problem, with the same objective."""
+
+    def __init__(self, problem: Problem, tick: Callable[[], object]) -> None:
+        self._given, self._tick = problem, tick
+        self.problem = problem.with_rows([])
+        #: The nonlinear rows that lifted ones have replaced.
+        self.replaced: list[Row] = []
+        self._graph = problem.graph
+        self._curvature = Curvature(self.problem)
+        self._stand_ins: dict[tuple[int, float], int] = {}
+        self._source: object = None
+
+    def lift(self, keep: Container[int]) -> Problem:
+        """Lift all but the rows at the positions ``keep``."""
+        for k, row in enumerate(self._given.rows):
+            if row.is_linear() or k in keep or not self._can_lift(row):
+                self.problem.rows.append(row)
+                continue
+            self._tick()
+            self._source, count = row.source, len(self.problem.rows)
+            form = self._simplest(row.sides()[0])
+            form = self._linear(form, 0) if len(form.nonlinear_terms()) > 1 else self._inside_out(form, 0)
+            if len(self.problem.rows) > count or form.is_linear():
+                self.replaced.append(row)
+            self.problem.rows.append(Row.of(form, -INF, 0.0, row.switch, row.source))
+        self._source = self._given.objective_source
+        self.problem.objective = self._linear(self._given.objective, 0)
+        return self.problem
+
+    def lift_objective_only(self) -> Problem:
+        """One variable above the whole objective, and no other change."""
+        problem, objective = self.problem, self._given.objective
+        problem.rows = [replace(row) for row in self._given.rows]
+        if not objective.is_linear():
+            above = Form({self._variable(objective): 1.0})
+            problem.rows.append(Row.of(objective.minus(above), -INF, 0.0, ALWAYS, problem.objective_source))
+            problem.objective = above
+        return problem
+
+    def _can_lift(self, row: Row) -> bool:
+        """The rows of a term's variable always hold, so the term must be convex and defined when off too."""
+        if not all(self._curvature.is_convex(ref, coef) for ref, coef in row.terms.items()):
+            return False  # only assumed convex, and then only as a whole
+        return row.switch == ALWAYS or self._curvature.ranges.is_finite(row.nonlinear_terms())
+
+    def _simplest(self, form: Form) -> Form:
+        """A single function against a constant may hide a sum."""
+        for rewrite in (peeled, in_logarithms):
+            other = rewrite(self._curvature, form)
+            if other and len(other.nonlinear_terms()) > 1 and self._curvature.ranges.is_finite(other.nonlinear_terms()):
+                proved, left = self._curvature.convex_terms(other)
+                if not left.terms:
+                    return proved
+        return form
+
+    def _variable(self, definition: Form) -> int:
+        lo, hi = sorted(self._curvature.ranges.of_form(definition))
+        # Proofs of convexity rest on the sign of the bounds, so the widening keeps it.
+        lo = min(lo - 1e-14 * abs(lo), _LARGEST_BOUND) if lo > -_LARGEST_BOUND else -INF
+        hi = max(hi + 1e-14 * abs(hi), -_LARGEST_BOUND) if hi < _LARGEST_BOUND else INF
+        return self.problem.add_variable(lo, hi, definition=definition)
+
+    def _add(self, form: Form, lo: float = -INF) -> None:
+        self.problem.rows.append(Row.of(form, lo, 0.0, ALWAYS, self._source))
+
+    def _linear(self, form: Form, depth: int) -> Form:
+        """The convex form with a variable in place of each nonlinear term."""
+        if not all(self._curvature.is_convex(ref, coef) for ref, coef in form.terms.items()):
+            above = Form({self._variable(form): 1.0})
+            self._add(form.minus(above))
+            return above
+        form = self._fewer_squares(form)
+        total = form.linear_part()
+        for ref, coef in form.nonlinear_terms().items():
+            total.add_term(self._stand_in(ref, 1.0 if coef > 0 else -1.0, depth), coef)
+        return total
+
+    def _fewer_squares(self, form: Form) -> Form:
+        """A least-squares sum with more squares than variables is factored anew."""
+        graph = self._graph
+        squares = Form({ref: coef for ref, coef in form.terms.items() if ref < 0 and squared_norm(graph, ref)})
+        count = len(graph.variables(squares.terms))
+        if len(squares.terms) <= 2 * count or count > 200:
+            return form
+        pairs, rest = expand(graph, squares)
+        for block in blocks(pairs):
+            if not block.squares or not block.is_convex():
+                return form
+            rest.add(sum_of_squares(graph, block.squares))
+        return form.minus(squares).add(rest)
+
+    def _stand_in(self, ref: int, sign: float, depth: int) -> int:
+        """A variable above the term (sign 1), below it (-1) or equal to it (0)."""
+        if (ref, sign) not in self._stand_ins:
+            self._tick()
+            self._stand_ins[ref, sign] = j = self._variable(Form({ref: 1.0}))
+            if not sign:
+                self._add(self._graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
+            elif sign < 0 or not self._disaggregate(ref, j):
+                self._add(self._inside_out(Form({ref: sign, j: -sign}), depth + 1))
+        return self._stand_ins[ref, sign]
+
+    def _inside_out(self, form: Form, depth: int) -> Form:
+        """A form with one nonlinear term, after lifting what is inside that term."""
+        if form.is_linear() or depth >= _DEEPEST:
+            return form
+        ((ref, coef),) = form.nonlinear_terms().items()
+        if coef > 0 and self._cone(ref) and (ref, 1.0) not in self._stand_ins:
+            return self._linear(form, depth)
+        outer = self._as_exponential(ref) if coef > 0 else ref
+        lifted = self._lift_argument(outer, coef, depth)
+        # The variables inside have their own bounds, on which the term has to be convex again.
+        if lifted is None or not all(self._curvature.is_convex(r, c * coef) for r, c in lifted.terms.items()):
+            return form
+        return form.linear_part().add(lifted, coef)
+
+    def _as_exponential(self, ref: int) -> int:
+        """A long product of negative powers is the exponential of a sum of convex terms."""
+        factors = monomial_factors(self._curvature.ranges, ref) or {}
+        if len(factors) > 2 and all(a < 0 < self._curvature.ranges.of(base)[0] for base, a in factors.items()):
+            return self._graph.ref(self._graph.apply(EXP, logarithm_of(self._curvature, factors)))
+        return ref
+
+    def _lift_argument(self, ref: int, coef: float, depth: int) -> Form | None:
+        graph, curvature = self._graph, self._curvature
+        op, args, _, param = graph[ref]
+        if op < POW or not curvature.is_convex(ref, coef):
+            return None
+        argument = graph.form(args[0])
+        if argument.is_linear():
+            if len(argument.terms) <= _LONGEST_ARGUMENT:
+                return None
+            argument = Form({self._stand_in(args[0], 0.0, depth): 1.0})
+        else:
+            # A rising convex function of a convex sum: raising a term only raises the result.
+            way = curvature.slope(ref) * (1.0 if coef > 0 else -1.0)
+            if curvature.reasons[ref] != "composition" or not way or len(argument.nonlinear_terms()) < 2:
+                return None
+            if op == LOG and curvature.ranges.domain_limits([ref]):
+                return None
+            argument = self._linear(curvature.convex_terms(argument.scaled(way))[0], depth).scaled(way)
+        return graph.power(argument, param) if op == POW else graph.apply(op, argument)
+
+    def _cone(self, ref: int) -> list[Square] | None:
+        """The squares under a Euclidean norm that is worth taking apart, its constant among them."""
+        op, args, _, param = self._graph[ref]
+        found = squared_norm(self._graph, args[0]) if op == POW and param == 0.5 else None
+        if not found or len(found[0]) <= 2:
+            return None
+        return found[0] + ([Square(found[1], Form(const=1.0))] if found[1] else [])
+
+    def _disaggregate(self, ref: int, t: int) -> bool:
+        """‖u‖ <= t as uᵢ² <= sᵢ·t and Σsᵢ <= t. Each small cone is a norm, whose tangents are well scaled."""
+        graph, squares = self._graph, self._cone(ref)
+        if squares is None:
+            return False
+        total = Form({t: -1.0})
+        for weight, base in squares:
+            square = graph.power(base, 2.0).scaled(weight)
+            share = self.problem.add_variable(0.0, INF, definition=graph.quotient(square, Form({t: 1.0})))
+            if len(base.terms) > _LONGEST_ARGUMENT:
+                square = graph.power(Form({self._stand_in(graph.ref(base), 0.0, 0): 1.0}), 2.0).scaled(weight)
+            inside = square.scaled(4.0).add(graph.power(Form({share: 1.0, t: -1.0}), 2.0))
+            self._add(graph.power(inside, 0.5).add(Form({share: -1.0, t: -1.0})))
+            total.add_term(share, 1.0)
+        self._add(total)
+        return True

@@ -1,0 +1,212 @@
+"""One expression graph for the whole problem, with common subexpressions merged.
+
+A *ref* is a variable's index, or ``~k`` for node ``k``. A node is made after its arguments.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+from pyomo_minlpext.problem.operators import ABS, MAX, MUL, NAMES, POW, SUM
+
+
+class Form:
+    """A constant plus a weighted sum of refs."""
+
+    __slots__ = ("const", "terms")
+
+    def __init__(self, terms: dict[int, float] | None = None, const: float = 0.0) -> None:
+        self.terms = {} if terms is None else terms
+        self.const = const
+
+    def add(self, other: Form, weight: float = 1.0) -> Form:
+        """Add a multiple of ``other`` in place."""
+        self.const += weight * other.const
+        for ref, coef in other.terms.items():
+            self.add_term(ref, weight * coef)
+        return self
+
+    def add_term(self, ref: int, coef: float) -> None:
+        total = self.terms.get(ref, 0.0) + coef
+        if total:
+            self.terms[ref] = total
+        else:
+            self.terms.pop(ref, None)
+
+    def scaled(self, weight: float) -> Form:
+        return Form().add(self, weight)
+
+    def minus(self, other: Form) -> Form:
+        return self.scaled(1.0).add(other, -1.0)
+
+    def linear_part(self) -> Form:
+        return Form({ref: coef for ref, coef in self.terms.items() if ref >= 0}, self.const)
+
+    def nonlinear_terms(self) -> dict[int, float]:
+        return {ref: coef for ref, coef in self.terms.items() if ref < 0}
+
+    def is_linear(self) -> bool:
+        return not self.terms or min(self.terms) >= 0
+
+
+class Node(NamedTuple):
+    """``param`` is the constant of a sum or the exponent of a power. Only a sum has ``coefs``."""
+
+    op: int
+    args: tuple[int, ...]
+    coefs: tuple[float, ...] = ()
+    param: float = 0.0
+
+
+class Graph:
+    """Builds nodes from forms, folding constants and pulling factors out."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._refs: dict[Node, int] = {}
+
+    def __getitem__(self, ref: int) -> Node:
+        return self.nodes[~ref]
+
+    def op(self, ref: int) -> int | None:
+        return None if ref >= 0 else self.nodes[~ref].op
+
+    def _intern(self, node: Node) -> int:
+        fresh = ~len(self.nodes)
+        ref = self._refs.setdefault(node, fresh)
+        if ref == fresh:
+            self.nodes.append(node)
+        return ref
+
+    def ref(self, form: Form) -> int:
+        """The form as one ref."""
+        if len(form.terms) == 1:
+            ((ref, coef),) = form.terms.items()
+            return ref if coef == 1.0 and not form.const else self._intern(Node(SUM, (ref,), (coef,), form.const))
+        args = tuple(sorted(form.terms))
+        return self._intern(Node(SUM, args, tuple([form.terms[arg] for arg in args]), form.const))
+
+    def form(self, ref: int) -> Form:
+        """The ref as a form, with a sum opened up."""
+        if self.op(ref) == SUM:
+            node = self[ref]
+            return Form(dict(zip(node.args, node.coefs)), node.param)
+        return Form({ref: 1.0})
+
+    def is_affine(self, ref: int) -> bool:
+        return ref >= 0 or (self[ref].op == SUM and min(self[ref].args, default=0) >= 0)
+
+    def _factor(self, form: Form) -> tuple[int, float]:
+        if len(form.terms) == 1 and not form.const:
+            return next(iter(form.terms.items()))
+        return self.ref(form), 1.0
+
+    def product(self, left: Form, right: Form) -> Form:
+        if not left.terms:
+            return right.scaled(left.const)
+        if not right.terms:
+            return left.scaled(right.const)
+        (a, p), (b, q) = self._factor(left), self._factor(right)
+        node = Node(POW, (a,), (), 2.0) if a == b else Node(MUL, (a, b) if a < b else (b, a))
+        return Form({self._intern(node): p * q})
+
+    def quotient(self, top: Form, bottom: Form) -> Form:
+        if not bottom.terms and bottom.const:
+            return Form({ref: coef / bottom.const for ref, coef in top.terms.items()}, top.const / bottom.const)
+        return self.product(top, self.power(bottom, -1.0))
+
+    def power(self, base: Form, exponent: float) -> Form:
+        if exponent in (0.0, 1.0):
+            return base.scaled(1.0) if exponent else Form(const=1.0)
+        if not base.terms and (value := _fold(math.pow, base.const, exponent)) is not None:
+            return Form(const=value)
+        ref, coef = self._factor(base)
+        weight = _fold(math.pow, coef, exponent)
+        if not weight:
+            ref, weight = self.ref(base), 1.0
+        return Form({self._intern(Node(POW, (ref,), (), exponent)): weight})
+
+    def apply(self, op: int, argument: Form) -> Form:
+        """A function of one argument. An undefined constant stays a node, so that its row is infeasible."""
+        if not argument.terms and (value := _fold(getattr(math, NAMES[op]), argument.const)) is not None:
+            return Form(const=value)
+        return Form({self._intern(Node(op, (self.ref(argument),))): 1.0})
+
+    def maximum(self, forms: list[Form]) -> Form:
+        if not any(form.terms for form in forms):
+            return Form(const=max(form.const for form in forms))
+        return Form({self._intern(Node(MAX, tuple(sorted({self.ref(form) for form in forms})))): 1.0})
+
+    def below(self, refs: Iterable[int], known: Mapping[int, object] | None = None) -> list[int]:
+        """The nodes reachable from ``refs`` without passing a ``known`` one, arguments first."""
+        seen: set[int] = set()
+        stack = [ref for ref in refs if ref < 0]
+        while stack:
+            ref = stack.pop()
+            if ref < 0 and ref not in seen and (known is None or ref not in known):
+                seen.add(ref)
+                stack += self.nodes[~ref].args
+        return sorted(seen, reverse=True)
+
+    def variables(self, refs: Iterable[int]) -> list[int]:
+        found = set(refs)
+        for ref in self.below(found):
+            found.update(self.nodes[~ref].args)
+        return sorted(ref for ref in found if ref >= 0)
+
+    def substitute(self, form: Form, replacements: Mapping[int, Form]) -> Form:
+        """The form with some variables or nodes replaced."""
+        done = dict(replacements)
+
+        def rebuilt(ref: int) -> Form:
+            return done.get(ref) or Form({ref: 1.0})
+
+        def combined(const: float, terms: Iterable[tuple[int, float]]) -> Form:
+            total = Form(const=const)
+            for ref, coef in terms:
+                total.add(rebuilt(ref), coef)
+            return total
+
+        for ref in self.below(form.terms, replacements):
+            op, args, coefs, param = self[ref]
+            if not any(arg in done for arg in args):
+                continue
+            if op == SUM:
+                done[ref] = combined(param, zip(args, coefs))
+            elif op == MUL:
+                done[ref] = self.product(rebuilt(args[0]), rebuilt(args[1]))
+            elif op == MAX:
+                done[ref] = self.maximum([rebuilt(arg) for arg in args])
+            elif op == POW:
+                done[ref] = self.power(rebuilt(args[0]), param)
+            else:
+                done[ref] = self.apply(op, rebuilt(args[0]))
+        return combined(form.const, form.terms.items())
+
+    def text(self, ref: int, name: Callable[[int], str], depth: int = 6) -> str:
+        """A readable rendering, cut short where the expression is deep or long."""
+        if ref >= 0:
+            return name(ref)
+        if depth == 0:
+            return "..."
+        op, args, coefs, param = self[ref]
+        parts = [self.text(arg, name, depth - 1) for arg in args[:5]] + ["..."] * (len(args) > 5)
+        if op == SUM:
+            parts = [part if coef == 1 else f"{coef:g}*{part}" for part, coef in zip(parts, coefs)]
+            parts += [f"{param:g}"] * bool(param or not args)
+            return "(" + " + ".join(parts).replace("+ -", "- ") + ")"
+        if op == MUL:
+            return "*".join(parts)
+        if op == POW:
+            return f"({parts[0]})**{param:g}" if self.op(args[0]) in (MUL, POW) else f"{parts[0]}**{param:g}"
+        function = "max" if op == MAX else "abs" if op == ABS else NAMES[op]
+        return function + parts[0] if op != MAX and self.op(args[0]) == SUM else f"{function}({', '.join(parts)})"
+
+
+def _fold(function: Callable[..., float], *arguments: float) -> float | None:
+    try:
+        return function(*arguments)
+    except (ValueError, OverflowError):
+        return None

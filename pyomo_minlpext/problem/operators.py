@@ -1,0 +1,113 @@
+"""The operators of the expression graph, and the rules of those with one argument.
+
+Intervals and curvature need no rule per operator: they follow from ``shape`` and ``inverse``.
+"""
+
+import math
+
+from pyomo_minlpext.compiled import inner, kernel
+
+SUM, MUL, MAX, POW, ABS, EXP, LOG, SIN, COS, TAN = range(10)
+ASIN, ACOS, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(10, 19)
+
+#: The functions of one argument, under their names in ``math``. POW has a constant exponent.
+NAMES = {
+    ABS: "fabs", EXP: "exp", LOG: "log", SIN: "sin", COS: "cos", TAN: "tan",
+    ASIN: "asin", ACOS: "acos", ATAN: "atan", SINH: "sinh", COSH: "cosh", TANH: "tanh",
+    ASINH: "asinh", ACOSH: "acosh", ATANH: "atanh",
+}  # fmt: skip
+
+INF = math.inf
+
+
+@inner
+def derivatives(op: int, u: float, p: float) -> tuple[float, float, float]:
+    """The value and the first two derivatives. At a kink, a subgradient."""
+    if op == POW:
+        if p == 2.0:
+            return u * u, 2.0 * u, 2.0
+        if p == -1.0:
+            return 1.0 / u, -1.0 / (u * u), 2.0 / (u * u * u)
+        return u**p, p * u ** (p - 1.0), p * (p - 1.0) * u ** (p - 2.0)
+    if op == EXP:
+        f = math.exp(u)
+        return f, f, f
+    if op == LOG:
+        return math.log(u), 1.0 / u, -1.0 / (u * u)
+    if op == ABS:
+        return abs(u), (1.0 if u > 0.0 else -1.0 if u < 0.0 else 0.0), 0.0
+    if op == SIN:
+        return math.sin(u), math.cos(u), -math.sin(u)
+    if op == COS:
+        return math.cos(u), -math.sin(u), -math.cos(u)
+    if op == TAN:
+        f = math.tan(u)
+        return f, 1.0 + f * f, 2.0 * f * (1.0 + f * f)
+    if op == SINH:
+        return math.sinh(u), math.cosh(u), math.sinh(u)
+    if op == COSH:
+        return math.cosh(u), math.sinh(u), math.cosh(u)
+    if op == TANH:
+        f = math.tanh(u)
+        return f, 1.0 - f * f, -2.0 * f * (1.0 - f * f)
+    if op == ATAN:
+        d = 1.0 / (1.0 + u * u)
+        return math.atan(u), d, -2.0 * u * d * d
+    if op == ATANH:
+        d = 1.0 / (1.0 - u * u)
+        return math.atanh(u), d, 2.0 * u * d * d
+    if op == ASINH:
+        d = 1.0 / math.sqrt(u * u + 1.0)
+        return math.asinh(u), d, -u * d * d * d
+    if op == ACOSH:
+        d = 1.0 / math.sqrt(u * u - 1.0)
+        return math.acosh(u), d, -u * d * d * d
+    d = 1.0 / math.sqrt(1.0 - u * u)
+    if op == ASIN:
+        return math.asin(u), d, u * d * d * d
+    return math.acos(u), -d, -u * d * d * d
+
+
+@kernel
+def shape(op: int, p: float) -> tuple[float, float, int, int, int, int]:
+    """The closure of the domain; the sign of the slope left and right of zero; the same of the bend.
+
+    The periodic functions have no such signs, and give zeros.
+    """
+    if op == POW:
+        slope = 1 if p > 0.0 else -1
+        bend = -1 if 0.0 < p < 1.0 else 1
+        if p % 1.0 != 0.0:
+            return 0.0, INF, slope, slope, bend, bend
+        if p % 2.0 == 0.0:
+            return -INF, INF, -slope, slope, 1, 1
+        return -INF, INF, slope, slope, -1, 1
+    if op == EXP:
+        return -INF, INF, 1, 1, 1, 1
+    if op == LOG:
+        return 0.0, INF, 1, 1, -1, -1
+    if op in (ABS, COSH):
+        return -INF, INF, -1, 1, 1, 1
+    if op == SINH:
+        return -INF, INF, 1, 1, -1, 1
+    if op in (TANH, ATAN, ASINH):
+        return -INF, INF, 1, 1, 1, -1
+    if op in (ASIN, ATANH):
+        return -1.0, 1.0, 1, 1, -1, 1
+    if op == ACOS:
+        return -1.0, 1.0, -1, -1, 1, -1
+    if op == ACOSH:
+        return 1.0, INF, 1, 1, -1, -1
+    return -INF, INF, 0, 0, 0, 0
+
+
+@inner
+def inverse(op: int, f: float, p: float) -> float:
+    """The argument at which the value is ``f``, up to its sign where the function is even or a power."""
+    if op == POW:
+        return abs(f) ** (1.0 / p)
+    if op == ABS:
+        return f
+    #         EXP  LOG  SIN   COS   TAN   ASIN ACOS ATAN SINH   COSH   TANH   ASINH ACOSH ATANH
+    undoes = (LOG, EXP, ASIN, ACOS, ATAN, SIN, COS, TAN, ASINH, ACOSH, ATANH, SINH, COSH, TANH)
+    return derivatives(undoes[op - EXP], f, p)[0]

@@ -1,0 +1,83 @@
+"""Judging a point against a problem, and carrying it through the reformulations."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
+
+
+class Judge:
+    """Evaluates a problem's own rows and objective."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        linear = [row for row in problem.rows if row.is_linear()]
+        nonlinear = [row for row in problem.rows if not row.is_linear()]
+        self.rows = linear + nonlinear
+        self._matrix = Matrix.of(linear)
+        self._row_of_entries = self._matrix.row_of_entries()
+        self._tape = Tape.of(problem.graph, [Form(row.terms) for row in nonlinear])
+        self._objective = Tape.of(problem.graph, [problem.objective])
+        self._lo, self._hi = floats(row.lo for row in self.rows), floats(row.hi for row in self.rows)
+        self._switch = ints(row.switch for row in self.rows)
+        self._continuous = ~problem.integer_mask()[self._matrix.idx]
+        self._tolerance = tolerance
+
+    def objective(self, x: Floats) -> float:
+        return float(values(self._objective, x)[0])
+
+    def violated(self, x: Floats) -> list[int]:
+        """The positions in ``rows`` of the enforced rows that are violated or undefined."""
+        count = len(self._matrix.lo)
+        entries = self._matrix.val * x[self._matrix.idx]
+        level = np.concatenate([np.bincount(self._row_of_entries, entries, count), values(self._tape, x)])
+        # A large row gets more room, but only for its continuous part: a big M buys none.
+        size = np.zeros(len(level))
+        size[:count] = np.bincount(self._row_of_entries, np.abs(entries) * self._continuous, count)
+        room = self._tolerance * np.maximum(1.0, np.minimum(1e-3 * size, np.abs(level))) + 1e-15 * np.abs(level)
+        broken = ~((level >= self._lo - room) & (level <= self._hi + room))
+        return [
+            k
+            for k in np.flatnonzero(broken).tolist()
+            if (switch := self._switch[k]) == ALWAYS or x[switch >> 1] == switch & 1
+        ]
+
+
+class Recomputation:
+    """Sets variables to the values of their forms, each after those that it reads."""
+
+    def __init__(self, problem: Problem, assignments: list[tuple[int, Form]]) -> None:
+        stage_of: dict[int, int] = {}
+        stages: dict[int, list[tuple[int, Form]]] = {}
+        for j, form in assignments:
+            stage_of[j] = 1 + max((stage_of.get(k, 0) for k in problem.graph.variables(form.terms)), default=0)
+            stages.setdefault(stage_of[j], []).append((j, form))
+        self._stages = [
+            (ints(j for j, _ in stage), Tape.of(problem.graph, [form for _, form in stage]))
+            for _, stage in sorted(stages.items())
+        ]
+
+    def apply(self, x: Floats, undefined: float = math.nan) -> None:
+        for targets, tape in self._stages:
+            found = values(tape, x)
+            x[targets] = np.where(np.isnan(found), undefined, found)
+
+
+class Extension:
+    """Gives a point of an earlier problem, of ``size`` variables, the values of those added since."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self._added = Recomputation(problem, [item for item in problem.definitions.items() if item[0] >= size])
+        self._box, self._size = problem.box(), size
+
+    def __call__(self, x: Floats) -> Floats:
+        full = np.zeros(len(self._box.lb))
+        full[: self._size] = x[: self._size]
+        # A definition is undefined only where its row is switched off, or at the tip of a cone.
+        self._added.apply(full, undefined=0.0)
+        full[self._size :] = np.clip(full, *self._box)[self._size :]
+        return full

@@ -1,0 +1,120 @@
+"""A minimisation problem: variables, rows and an objective over one expression graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Flags, Floats
+from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.operators import INF
+
+#: The switch of a row that is always enforced.
+ALWAYS = -1
+
+Bounds = dict[int, tuple[float, float]]
+
+
+def literal(binary: int, value: int) -> int:
+    """The statement ``binary == value`` as a number: ``>> 1`` is the variable, ``^ 1`` the negation."""
+    return 2 * binary + value
+
+
+def truth(switch: int) -> Form:
+    """The form that is 1 where the literal holds and 0 where it does not."""
+    if switch == ALWAYS:
+        return Form(const=1.0)
+    return Form({switch >> 1: 1.0}) if switch & 1 else Form({switch >> 1: -1.0}, 1.0)
+
+
+class Box(NamedTuple):
+    lb: Floats
+    ub: Floats
+
+    def copy(self) -> Box:
+        return Box(self.lb.copy(), self.ub.copy())
+
+
+@dataclass(slots=True)
+class Row:
+    """``lo <= terms <= hi`` wherever the literal ``switch`` holds.
+
+    ``source`` is the user's component, and is only ever turned into a string.
+    ``convex_on`` narrows the box on which a row was proved convex.
+    """
+
+    terms: dict[int, float]
+    lo: float = -INF
+    hi: float = INF
+    switch: int = ALWAYS
+    source: object = None
+    convex_on: Bounds | None = None
+
+    @classmethod
+    def of(cls, form: Form, lo: float, hi: float, switch: int = ALWAYS, source: object = None) -> Row:
+        return cls(form.terms, lo - form.const, hi - form.const, switch, source)
+
+    def is_linear(self) -> bool:
+        return not self.terms or min(self.terms) >= 0
+
+    def sides(self) -> list[Form]:
+        """One form per finite side; the row says that each is at most zero."""
+        upper = [Form(dict(self.terms), -self.hi)] if self.hi < INF else []
+        return upper + ([Form(self.terms, -self.lo).scaled(-1.0)] if self.lo > -INF else [])
+
+
+@dataclass
+class Problem:
+    """Reformulations only append variables, so a prefix of any later point is a point of this problem."""
+
+    graph: Graph = field(default_factory=Graph)
+    lb: list[float] = field(default_factory=list)
+    ub: list[float] = field(default_factory=list)
+    integer: list[bool] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    objective: Form = field(default_factory=Form)
+    objective_source: object = None
+    #: The way forward: the value of each added variable, from those before it.
+    definitions: dict[int, Form] = field(default_factory=dict)
+    #: The way back: variables whose value is recomputed, last first, before a point is judged.
+    dependents: list[tuple[int, Form]] = field(default_factory=list)
+    name: Callable[[int], str] = "x[{}]".format
+
+    @property
+    def size(self) -> int:
+        return len(self.lb)
+
+    def add_variable(self, lb: float, ub: float, integer: bool = False, definition: Form | None = None) -> int:
+        self.lb.append(lb)
+        self.ub.append(ub)
+        self.integer.append(integer)
+        if definition is not None:
+            self.definitions[self.size - 1] = definition
+        return self.size - 1
+
+    def is_binary(self, j: int) -> bool:
+        return self.integer[j] and self.lb[j] == 0.0 and self.ub[j] == 1.0
+
+    def box(self) -> Box:
+        return Box(np.array(self.lb, dtype=float), np.array(self.ub, dtype=float))
+
+    def set_box(self, box: Box) -> None:
+        self.lb[: len(box.lb)], self.ub[: len(box.ub)] = box.lb.tolist(), box.ub.tolist()
+
+    def integer_mask(self) -> Flags:
+        return np.array(self.integer, dtype=bool)
+
+    def with_rows(self, rows: list[Row]) -> Problem:
+        """A copy to reformulate. It shares the graph, which only grows."""
+        return replace(
+            self,
+            lb=list(self.lb),
+            ub=list(self.ub),
+            integer=list(self.integer),
+            rows=rows,
+            definitions=dict(self.definitions),
+            dependents=list(self.dependents),
+        )

@@ -1,0 +1,77 @@
+"""The ranges of expressions over a box, for proofs and for the bounds of added variables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.intervals import product_range, unary_range
+from pyomo_minlpext.problem.operators import INF, MAX, MUL, POW, SUM, shape
+from pyomo_minlpext.problem.problem import Bounds, Problem
+
+
+class Ranges:
+    """Over the problem's box, with the bounds of some refs given instead."""
+
+    def __init__(self, problem: Problem, given: Bounds | None = None) -> None:
+        self.problem = problem
+        self.given = given or {}
+        self._known = dict(self.given)
+
+    def of(self, ref: int) -> tuple[float, float]:
+        """The range over the points where the expression is defined; ``lo > hi`` if there are none."""
+        if ref not in self._known:
+            if ref >= 0:
+                return self.problem.lb[ref], self.problem.ub[ref]
+            for node in self.problem.graph.below([ref], self._known):
+                self._known[node] = self._compute(node)
+        return self._known[ref]
+
+    def of_form(self, form: Form) -> tuple[float, float]:
+        return self._sum(form.const, form.terms.items())
+
+    def _sum(self, const: float, terms: Iterable[tuple[int, float]]) -> tuple[float, float]:
+        lows, highs = [const], [const]
+        for ref, coef in terms:
+            lo, hi = self.of(ref)
+            if lo > hi:
+                return INF, -INF
+            lows.append(min(coef * (lo if coef > 0 else hi), 1e300))
+            highs.append(max(coef * (hi if coef > 0 else lo), -1e300))
+        # Summed exactly and not widened, so that 1 - x stays nonnegative on [0, 1].
+        return (
+            math.fsum(lows) if min(lows) > -1e300 else -INF,
+            math.fsum(highs) if max(highs) < 1e300 else INF,
+        )
+
+    def _compute(self, ref: int) -> tuple[float, float]:
+        op, args, coefs, param = self.problem.graph[ref]
+        if op == SUM:
+            return self._sum(param, zip(args, coefs))
+        ranges = [self.of(arg) for arg in args]
+        if any(lo > hi for lo, hi in ranges):
+            return INF, -INF
+        if op == MUL:
+            return product_range(*ranges[0], *ranges[1])
+        if op == MAX:
+            return max(lo for lo, _ in ranges), max(hi for _, hi in ranges)
+        return unary_range(op, param, *ranges[0])
+
+    def domain_limits(self, refs: Iterable[int]) -> list[tuple[int, float, float]]:
+        """Each argument that may leave its function's domain, with the ends that it may pass."""
+        limits = []
+        graph = self.problem.graph
+        for ref in graph.below(refs):
+            op, args, _, param = graph[ref]
+            if op >= POW:
+                (first, last), (lo, hi) = shape(op, param)[:2], self.of(args[0])
+                if lo < first or hi > last:
+                    limits.append((args[0], first if lo < first else -INF, last if hi > last else INF))
+        return limits
+
+    def is_finite(self, refs: Iterable[int]) -> bool:
+        """Whether the expressions are defined and bounded on the whole box."""
+        refs = list(refs)
+        ends = (end for ref in self.problem.graph.below(refs) for end in self.of(ref))
+        return all(map(math.isfinite, ends)) and not self.domain_limits(refs)

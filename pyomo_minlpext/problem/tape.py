@@ -1,0 +1,122 @@
+"""Rows and expressions as flat arrays, which the kernels interpret."""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.problem.graph import Form, Graph, Node
+from pyomo_minlpext.problem.operators import SUM
+from pyomo_minlpext.problem.problem import Box, Row
+
+
+def ints(values: Iterable[int]) -> Ints:
+    return np.fromiter(values, dtype=np.int64)
+
+
+def floats(values: Iterable[float]) -> Floats:
+    return np.fromiter(values, dtype=np.float64)
+
+
+def pointers(lengths: Iterable[int]) -> Ints:
+    """Where each of several runs starts in one array, and where the last ends."""
+    return np.cumsum(ints(chain([0], lengths)))
+
+
+class Matrix(NamedTuple):
+    """Linear rows ``lo <= a·x <= hi``, compressed by row."""
+
+    ptr: Ints
+    idx: Ints
+    val: Floats
+    lo: Floats
+    hi: Floats
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Matrix":
+        return cls(
+            pointers(len(row.terms) for row in rows),
+            ints(chain.from_iterable(row.terms for row in rows)),
+            floats(chain.from_iterable(row.terms.values() for row in rows)),
+            floats(row.lo for row in rows),
+            floats(row.hi for row in rows),
+        )
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":
+        ptr = np.cumsum(np.concatenate([[0], *(np.diff(part.ptr) for part in parts)]))
+        return cls(ptr, *(np.concatenate(arrays) for arrays in list(zip(*parts))[1:]))
+
+    def take(self, rows: Ints) -> "Matrix":
+        starts = self.ptr[rows]
+        lengths = self.ptr[rows + 1] - starts
+        ptr = np.zeros(len(rows) + 1, dtype=np.int64)
+        np.cumsum(lengths, out=ptr[1:])
+        entries = np.arange(ptr[-1]) + np.repeat(starts - ptr[:-1], lengths)
+        return Matrix(ptr, self.idx[entries], self.val[entries], self.lo[rows], self.hi[rows])
+
+    def row_of_entries(self) -> Ints:
+        return np.repeat(np.arange(len(self.lo)), np.diff(self.ptr))
+
+    def row_sums(self, entries: Floats | Flags) -> Floats:
+        return np.bincount(self.row_of_entries(), entries, len(self.lo)).astype(np.float64)
+
+    def activity(self, box: Box) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each row over the box."""
+        low, high = self.val * box.lb[self.idx], self.val * box.ub[self.idx]
+        return self.row_sums(np.minimum(low, high)), self.row_sums(np.maximum(low, high))
+
+
+class Tape(NamedTuple):
+    """Functions in local coordinates, so that work on one touches only a small array.
+
+    The slots of function ``f`` are its variables ``var[var_ptr[f]:var_ptr[f + 1]]``, then its nodes
+    in order. Arguments are slots, and the last slot is the value. No function has over ``width`` slots.
+    """
+
+    var_ptr: Ints
+    var: Ints
+    node_ptr: Ints
+    op: Ints
+    param: Floats
+    arg_ptr: Ints
+    arg: Ints
+    coef: Floats
+    width: int
+
+    @classmethod
+    def of(cls, graph: Graph, forms: Iterable[Form]) -> "Tape":
+        var_ptr, node_ptr, width = [0], [0], 1
+        var: list[int] = []
+        arg: list[int] = []
+        nodes: list[Node] = []
+        for form in forms:
+            order = graph.below(form.terms)
+            own = [graph.nodes[~ref] for ref in order]
+            own.append(Node(SUM, tuple(form.terms), tuple(form.terms.values()), form.const))
+            refs = [ref for node in own for ref in node.args]
+            variables = sorted({ref for ref in refs if ref >= 0})
+            slot = {ref: k for k, ref in enumerate(variables + order)}
+            arg += [slot[ref] for ref in refs]
+            var += variables
+            nodes += own
+            var_ptr.append(len(var))
+            node_ptr.append(len(nodes))
+            width = max(width, len(slot) + 1)
+        return cls(
+            ints(var_ptr),
+            ints(var),
+            ints(node_ptr),
+            ints(node.op for node in nodes),
+            floats(node.param for node in nodes),
+            pointers(len(node.args) for node in nodes),
+            ints(arg),
+            floats(chain.from_iterable(node.coefs or (1.0,) * len(node.args) for node in nodes)),
+            width,
+        )
+
+    def function_of_entries(self) -> Ints:
+        """The function that each entry of ``var`` belongs to."""
+        return np.repeat(np.arange(len(self.var_ptr) - 1), np.diff(self.var_ptr))

@@ -1,0 +1,112 @@
+"""The sign of the second derivative of an expression in one argument, by intervals."""
+
+import math
+
+from pyomo_minlpext.problem import operators as ops
+from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.ranges import Ranges
+
+_MOST_PIECES = 200
+_MOST_NODES = 60
+
+
+def bend(ranges: Ranges, ref: int) -> int:
+    """1 if the expression has one argument and is proved convex in it, -1 if concave, else 0."""
+    graph = ranges.problem.graph
+    argument = sole_argument(graph, ref)
+    if argument is None or not _is_smooth(ranges, ref):
+        return 0
+    second = _derivative(graph, _derivative(graph, Form({ref: 1.0}), argument), argument)
+    pieces, signs = [ranges.of(argument)], {1, -1}
+    for _ in range(_MOST_PIECES):
+        a, b = pieces.pop(0)
+        lo, hi = Ranges(ranges.problem, {argument: (a, b)}).of_form(second)
+        if lo >= 0 or hi <= 0:
+            signs &= {1} if hi > 0 else {-1} if lo < 0 else signs
+        else:
+            middle = _middle(a, b)
+            pieces += [(a, middle), (middle, b)]
+        if not signs or not pieces:
+            return max(signs, default=0)
+    return 0
+
+
+def sole_argument(graph: Graph, ref: int) -> int | None:
+    """The one variable or affine sum that the expression depends on."""
+    nodes = graph.below([ref])
+    if len(nodes) > _MOST_NODES:
+        return None
+    leaves = {arg for n in nodes if not graph.is_affine(n) for arg in graph[n].args if graph.is_affine(arg)}
+    variables = graph.variables([ref])
+    return variables[0] if len(variables) == 1 else leaves.pop() if len(leaves) == 1 else None
+
+
+def _is_smooth(ranges: Ranges, ref: int) -> bool:
+    """Whether there is no kink, pole or end of a domain strictly inside the range."""
+    graph = ranges.problem.graph
+    for node in graph.below([ref]):
+        op, args, _, param = graph[node]
+        if op in (ops.ABS, ops.MAX) or (op == ops.TAN and math.isinf(ranges.of(node)[0])):
+            return False
+        if op >= ops.POW and not (op == ops.POW and param > 0 and param % 1 == 0):
+            (first, last), (lo, hi) = ops.shape(op, param)[:2], ranges.of(args[0])
+            pole = op == ops.POW and lo <= 0 <= hi
+            # An affine argument meets the end of its range only at the end of the variable's.
+            touches = (pole or lo == first > -ops.INF or hi == last < ops.INF) and not graph.is_affine(args[0])
+            if lo < first or hi > last or (pole and lo < 0 < hi) or touches:
+                return False
+    return True
+
+
+def _middle(a: float, b: float) -> float:
+    if math.isinf(a):
+        return 0.0 if b > 0 else 4 * b - 1
+    if math.isinf(b):
+        return 0.0 if a < 0 else 4 * a + 1
+    return 0.0 if a < 0 < b else 0.5 * (a + b)
+
+
+def _derivative(graph: Graph, form: Form, argument: int) -> Form:
+    slopes = {argument: Form(const=1.0)}
+
+    def of_sum(terms: dict[int, float]) -> Form:
+        total = Form()
+        for ref, coef in terms.items():
+            total.add(slopes[ref], coef)
+        return total
+
+    def times(left: Form, right: Form) -> Form:
+        # Multiplied out, so that like terms cancel before intervals see them.
+        total = right.scaled(left.const)
+        for ref, coef in left.terms.items():
+            total.add(graph.product(Form({ref: coef}), right))
+        return total
+
+    for ref in graph.below(form.terms, slopes):
+        op, args, coefs, param = graph[ref]
+        if op == ops.SUM:
+            slopes[ref] = of_sum(dict(zip(args, coefs)))
+        elif op == ops.MUL:
+            u, v = args
+            slopes[ref] = times(slopes[u], Form({v: 1.0})).add(times(slopes[v], Form({u: 1.0})))
+        else:
+            slopes[ref] = times(slopes[args[0]], _outer_slope(graph, op, param, Form({args[0]: 1.0})))
+    return of_sum(form.terms)
+
+
+def _outer_slope(graph: Graph, op: int, p: float, u: Form) -> Form:
+    if op == ops.POW:
+        return graph.power(u, p - 1).scaled(p)
+    if op == ops.LOG:
+        return graph.power(u, -1.0)
+    if op in (ops.TAN, ops.TANH):
+        return graph.power(graph.apply(ops.COS if op == ops.TAN else ops.COSH, u), -2.0)
+    partners = {ops.EXP: ops.EXP, ops.SIN: ops.COS, ops.COS: ops.SIN, ops.SINH: ops.COSH, ops.COSH: ops.SINH}
+    if op in partners:
+        return graph.apply(partners[op], u).scaled(-1.0 if op == ops.COS else 1.0)
+    # The inverse functions all have the slope ±(a + b·u²)^q.
+    a, b, q = {
+        ops.ASIN: (1, -1, -0.5), ops.ACOS: (1, -1, -0.5), ops.ATAN: (1, 1, -1.0),
+        ops.ASINH: (1, 1, -0.5), ops.ACOSH: (-1, 1, -0.5), ops.ATANH: (1, -1, -1.0),
+    }[op]  # fmt: skip
+    return graph.power(Form(const=a).add(graph.power(u, 2.0), b), q).scaled(-1.0 if op == ops.ACOS else 1.0)

@@ -1,0 +1,70 @@
+"""A problem's constraints, laid out for the propagation kernel."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Ints
+from pyomo_minlpext.problem.choices import NONE, Choices
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
+from pyomo_minlpext.propagation.fbbt import Network, propagate
+
+#: The share of its range by which a continuous bound must move: at the root, and in the tree.
+FINE, COARSE = 1e-4, 0.02
+
+_EVERYTHING = ints([-1])
+
+
+class Propagator:
+    """The objective is one more row. Its side is the cutoff, and it must be defined."""
+
+    def __init__(
+        self, problem: Problem, tolerance: float, choices: Choices | None = None, watched: Iterable[int] = ()
+    ) -> None:
+        rows = [*problem.rows, Row(problem.objective.terms)]
+        linear = [row for row in rows if row.is_linear()]
+        nonlinear = [row for row in rows if not row.is_linear()]
+        self._matrix = matrix = Matrix.of(linear)
+        self._tape = tape = Tape.of(problem.graph, [Form(row.terms) for row in nonlinear])
+        self._choices = choices = choices or Choices.of([], problem.box())
+        switch = ints(row.switch for row in linear + nonlinear)
+        switched = np.flatnonzero(switch != ALWAYS)
+        variables = [matrix.idx, tape.var, switch[switched] >> 1]
+        owners = [matrix.row_of_entries(), len(linear) + tape.function_of_entries(), switched]
+        everything = list(range(len(rows)))
+        widest = max(tape.width, 2 * int(np.diff(matrix.ptr).max(initial=0)))
+        for c in watched:
+            binaries = choices.binaries(c)
+            variables += [binaries[binaries != NONE], choices.scope[choices.scope_ptr[c] : choices.scope_ptr[c + 1]]]
+            owners.append(np.full(len(variables[-1]) + len(variables[-2]), len(rows) + c))
+            everything.append(len(rows) + c)
+            widest = max(widest, len(owners[-1]))
+        # One more variable, which every constraint watches, stands for "everything".
+        variable = np.concatenate([*variables, np.full(len(everything), problem.size)])
+        order = np.argsort(variable, kind="stable")
+        self._network = Network(
+            floats(row.lo for row in nonlinear),
+            floats(row.hi for row in nonlinear),
+            switch,
+            problem.integer_mask(),
+            np.searchsorted(variable[order], np.arange(problem.size + 2)),
+            np.concatenate([*owners, everything])[order],
+            widest,
+            tolerance,
+        )
+        self._sides = matrix.hi if rows[-1].is_linear() else self._network.hi
+        self._constant = problem.objective.const
+
+    def run(self, box: Box, changed: Ints = _EVERYTHING, cutoff: float = np.inf, share: float = COARSE) -> bool:
+        """Tighten the box in place. False if it holds no feasible point better than the cutoff."""
+        self._sides[-1] = cutoff - self._constant
+        return propagate(self._matrix, self._tape, self._choices, self._network, *box, changed, share)
+
+    def run_all(self, box: Box, cutoff: float = np.inf) -> bool:
+        """As ``run``, for a box that may be empty or have fractional bounds on integers."""
+        integer = self._network.integer
+        box.lb[integer], box.ub[integer] = np.ceil(box.lb[integer] - 1e-9), np.floor(box.ub[integer] + 1e-9)
+        empty = (box.lb > box.ub) | (box.lb == np.inf) | (box.ub == -np.inf)
+        return not empty.any() and self.run(box, _EVERYTHING, cutoff, FINE)

@@ -1,0 +1,146 @@
+"""Logical constraints as linear rows over binaries."""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+from pyomo.core.expr import logical_expr as logical
+from pyomo.core.expr import relational_expr as relational
+from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
+
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import Problem, Row, literal
+from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.reading.expressions import Unreadable
+from pyomo_minlpext.reading.variables import Columns, positive_part
+
+#: A statement: every one of these integer-valued forms is at least zero.
+Conditions = list[Form]
+
+_ONE = Form(const=1.0)
+
+
+class Logic:
+    """A statement inside another gets a binary that equals its truth. The outermost needs none."""
+
+    def __init__(self, problem: Problem, columns: Columns, numeric: Callable[[Any], Form]) -> None:
+        self._problem, self._columns, self._numeric = problem, columns, numeric
+
+    def require(self, expression: Any, switch: int, source: object) -> None:
+        stack = [expression]
+        while stack:
+            node = stack.pop()
+            if isinstance(node, logical.AndExpression):
+                stack += node.args
+                continue
+            conditions = self._conditions(node, [self.value(arg) for arg in node.args]) if _is_statement(node) else None
+            for form in [self.value(node).minus(_ONE)] if conditions is None else conditions:
+                self._problem.rows.append(Row.of(form, 0.0, math.inf, switch, source))
+
+    def value(self, expression: Any) -> Form:
+        """The truth of a logical expression, or the value of a count."""
+
+        def before(_: Any, child: Any, __: int) -> tuple[bool, Form | None]:
+            return (True, None) if _is_operator(child) else (False, self._leaf(child))
+
+        if not _is_operator(expression):
+            return self._leaf(expression)
+        return StreamBasedExpressionVisitor(beforeChild=before, exitNode=self._operator).walk_expression(expression)
+
+    def _leaf(self, node: Any) -> Form:
+        if not getattr(node, "is_logical_type", bool)():
+            return self._numeric(node)
+        if node.is_variable_type():
+            return self._columns.form(node)
+        if node.is_constant():
+            return Form(const=float(bool(node.value)))
+        raise Unreadable(f"uses {type(node).__name__}, which is not supported in a logical constraint")
+
+    def _operator(self, node: Any, args: list[Form]) -> Form:
+        if isinstance(node, logical.NotExpression):
+            return _ONE.minus(args[0])
+        if isinstance(node, logical.CountIfExpression):
+            return _total(args)
+        return self._truth(self._conditions(node, args))
+
+    def _conditions(self, node: Any, args: list[Form]) -> Conditions:
+        if isinstance(node, logical.AndExpression):
+            return [_total(args).add(_ONE, -len(args))]
+        if isinstance(node, logical.OrExpression):
+            return [_total(args).minus(_ONE)]
+        if isinstance(node, logical.ImplicationExpression):
+            return [args[1].minus(args[0])]
+        if isinstance(node, logical.XorExpression):
+            return _equal(_total(args), _ONE)
+        if isinstance(node, logical.EquivalenceExpression):
+            return _equal(*args)
+        for form in args:
+            self._check_whole(form)
+        if isinstance(node, logical.AtLeastExpression):
+            return [_total(args[1:]).minus(args[0])]
+        if isinstance(node, logical.AtMostExpression):
+            return [args[0].minus(_total(args[1:]))]
+        if isinstance(node, logical.ExactlyExpression):
+            return _equal(_total(args[1:]), args[0])
+        if isinstance(node, relational.EqualityExpression):
+            return _equal(*args)
+        if isinstance(node, relational.InequalityExpression | relational.RangedExpression):
+            strict = node.strict if len(args) == 3 else [node.strict]
+            return [b.minus(a).add(_ONE, -float(gap)) for a, b, gap in zip(args, args[1:], strict)]
+        return [self._truth(_equal(a, b)).scaled(-1.0) for a, b in combinations(args, 2)]  # all different
+
+    def _check_whole(self, form: Form) -> None:
+        integer = self._problem.integer
+        if form.const % 1 or any(ref < 0 or not integer[ref] or coef % 1 for ref, coef in form.terms.items()):
+            raise Unreadable("compares or counts with a value that need not be an integer; use a Disjunction")
+
+    def _truth(self, conditions: Conditions) -> Form:
+        if len(conditions) != 1:
+            return self._truth([_total([self._truth([form]) for form in conditions]).add(_ONE, -len(conditions))])
+        problem, (form,) = self._problem, conditions
+        lo, hi = Ranges(problem).of_form(form)
+        if lo >= 0 or hi < 0:
+            return Form(const=float(lo >= 0))
+        step = positive_part(problem, form.scaled(1.0).add(_ONE)).minus(positive_part(problem, form))
+        z = problem.add_variable(0.0, 1.0, True, step)
+        source = "a logical constraint"
+        problem.rows.append(Row.of(form.scaled(1.0), 0.0, math.inf, literal(z, 1), source))
+        problem.rows.append(Row.of(form.scaled(1.0), -math.inf, -1.0, literal(z, 0), source))
+        return Form({z: 1.0})
+
+
+_STATEMENTS = (
+    logical.AndExpression,
+    logical.OrExpression,
+    logical.ImplicationExpression,
+    logical.XorExpression,
+    logical.EquivalenceExpression,
+    logical.AtLeastExpression,
+    logical.AtMostExpression,
+    logical.ExactlyExpression,
+    logical.AllDifferentExpression,
+    relational.EqualityExpression,
+    relational.InequalityExpression,
+    relational.RangedExpression,
+    relational.NotEqualExpression,
+)
+
+
+def _is_statement(node: Any) -> bool:
+    return isinstance(node, _STATEMENTS)
+
+
+def _is_operator(node: Any) -> bool:
+    return isinstance(node, (*_STATEMENTS, logical.NotExpression, logical.CountIfExpression))
+
+
+def _total(forms: list[Form]) -> Form:
+    total = Form()
+    for form in forms:
+        total.add(form)
+    return total
+
+
+def _equal(a: Form, b: Form) -> Conditions:
+    return [a.minus(b), b.minus(a)]

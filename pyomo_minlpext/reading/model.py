@@ -1,0 +1,179 @@
+"""A Pyomo model as a Problem. The model is only read."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.gdp import Disjunct, Disjunction
+
+from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, truth
+from pyomo_minlpext.reading.expressions import Expressions, Unreadable, constant
+from pyomo_minlpext.reading.logic import Logic
+from pyomo_minlpext.reading.variables import Columns, absolute
+
+_READ = (Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix, Disjunct, Disjunction)
+
+
+@dataclass
+class Reading:
+    """``sign`` times the problem's objective is the user's."""
+
+    model: Any
+    problem: Problem
+    columns: Columns
+    sign: float
+    disjunctions: int
+
+
+def read(model: Any, tick: Callable[[], object] = bool) -> Reading:
+    """``tick`` is called now and then, and may raise to end the reading."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"minlpext solves a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"Model '{model.name}' is abstract: solve the result of its create_instance().")
+    with PauseGC():
+        return _Reader(model, tick).read()
+
+
+class _Reader:
+    def __init__(self, model: Any, tick: Callable[[], object]) -> None:
+        self._model, self._tick = model, tick
+        self._problem = problem = Problem()
+        self._columns = Columns(problem)
+        self._expressions = Expressions(problem, self._columns, lambda node: self._logic.value(node))
+        self._logic: Logic = Logic(problem, self._columns, self._expressions.read)
+        self._objectives: list[Any] = []
+        self._disjunctions = 0
+        #: Blocks to read, each with the switch of its rows.
+        self._blocks: list[tuple[Any, int]] = [(model, ALWAYS)]
+        self._declared: list[tuple[Any, int]] = []
+        self._placed: set[int] = set()
+
+    def read(self) -> Reading:
+        while self._blocks or self._declared:
+            if self._blocks:
+                self._block(*self._blocks.pop())
+                continue
+            # A disjunct outside every disjunction holds where its indicator does.
+            disjunct, switch = self._declared.pop()
+            if id(disjunct) not in self._placed and disjunct.active:
+                self._disjunct(disjunct, switch, nest=True)
+        sign = 1.0
+        if len(self._objectives) > 1:
+            names = ", ".join(f"'{objective.name}'" for objective in self._objectives[:5])
+            raise ModelError(f"The model has {len(self._objectives)} active objectives ({names}); keep one active.")
+        for objective in self._objectives:
+            sign = 1.0 if objective.is_minimizing() else -1.0
+            self._problem.objective_source = objective
+            self._named(objective, lambda o, _: self._problem.objective.add(self._expressions.read(o.expr), sign))
+        return Reading(self._model, self._problem, self._columns, sign, self._disjunctions)
+
+    def _named(self, component: Any, reader: Callable[[Any, int], object], switch: int = ALWAYS) -> None:
+        try:
+            reader(component, switch)
+        except Unreadable as error:
+            raise ModelError(f"{component.ctype.__name__} '{component.name}' {error}.") from None
+
+    def _block(self, block: Any, switch: int) -> None:
+        readers = {
+            Constraint: self._constraint,
+            LogicalConstraint: lambda logical, switch: self._logic.require(logical.expr, switch, logical),
+            SOSConstraint: self._special_ordered_set,
+            Disjunction: self._disjunction,
+        }
+        for component in block.component_map(active=True).values():
+            ctype = component.ctype
+            if ctype in readers:
+                for count, data in enumerate(component.values()):
+                    if data.active:
+                        self._named(data, readers[ctype], switch)
+                    if not count & 1023:
+                        self._tick()
+            elif ctype is Block:
+                self._blocks += [(data, switch) for data in component.values() if data.active][::-1]
+            elif ctype is Disjunct:
+                self._declared += [(data, switch) for data in component.values()]
+            elif ctype is Objective:
+                own = [data for data in component.values() if data.active]
+                if own and switch != ALWAYS:
+                    raise ModelError(f"Objective '{own[0].name}' is inside a disjunct; move it out.")
+                self._objectives += own
+            elif ctype.__name__ == "DerivativeVar" or (isinstance(component, ActiveComponent) and ctype not in _READ):
+                raise ModelError(
+                    f"'{component.name}' is a {ctype.__name__}, which minlpext cannot take. "
+                    "Apply the transformation that turns it into constraints first."
+                )
+
+    def _constraint(self, constraint: Any, switch: int) -> None:
+        try:
+            lower, body, upper = constraint.to_bounded_expression()
+        except ValueError as error:
+            raise Unreadable(f"cannot be read: {error}") from None
+        lo, hi = -math.inf if lower is None else constant(lower), math.inf if upper is None else constant(upper)
+        if lo != lo or hi != hi:
+            raise Unreadable("has a side that is not a number (NaN)")
+        form = self._expressions.read(body)
+        if lo > hi + 1e-9 or lo == math.inf or hi == -math.inf:
+            form, lo, hi = Form(), 1.0, math.inf
+        if lo > -math.inf or hi < math.inf:
+            self._problem.rows.append(Row.of(form, min(lo, hi), hi, switch, constraint))
+
+    def _disjunction(self, disjunction: Any, switch: int) -> None:
+        """Exactly one disjunct, or at least one, where the parent holds, and none where it does not."""
+        self._disjunctions += 1
+        total = truth(switch).scaled(-1.0)
+        for disjunct in disjunction.disjuncts:
+            total.add(self._disjunct(disjunct, switch, nest=not disjunction.xor))
+        self._problem.rows.append(Row.of(total, 0.0, 0.0 if disjunction.xor else math.inf, ALWAYS, disjunction))
+
+    def _disjunct(self, disjunct: Any, parent: int, nest: bool) -> Form:
+        indicator = self._columns.form(disjunct.binary_indicator_var)
+        if nest and parent != ALWAYS:
+            self._problem.rows.append(Row.of(truth(parent).minus(indicator), 0.0, math.inf, ALWAYS, disjunct))
+        if id(disjunct) in self._placed or disjunct.transformation_block is not None:
+            return indicator
+        self._placed.add(id(disjunct))
+        if not indicator.terms and not indicator.const:
+            for inner in disjunct.component_data_objects(Disjunct, descend_into=(Block, Disjunct)):
+                if not inner.binary_indicator_var.fixed:
+                    self._problem.rows.append(Row.of(self._columns.form(inner.binary_indicator_var), 0, 0, source=inner))
+        elif not disjunct.active:
+            raise ModelError(
+                f"Disjunct '{disjunct.name}' is deactivated, but its indicator_var is not fixed to False."
+            )
+        else:
+            self._blocks.append((disjunct, literal(min(indicator.terms), 1) if indicator.terms else ALWAYS))
+        return indicator
+
+    def _special_ordered_set(self, sos: Any, switch: int) -> None:
+        """A choice of one window of neighbours; a member is zero unless the window covers it."""
+        problem, graph = self._problem, self._problem.graph
+        members = [self._columns.form(variable) for variable, _ in sorted(sos.get_items(), key=lambda item: item[1])]
+        count = len(members) - sos.level + 1
+        if count <= 1:
+            return
+        # By definition, the window is the one that starts at the first nonzero member, or the last.
+        windows, unplaced = [], Form(const=1.0)
+        for k in range(count):
+            zero = graph.maximum([Form(const=2.0).add(absolute(problem, members[k]), -1e9), Form()])
+            nonzero = graph.maximum([Form(const=1.0).minus(zero), Form()])
+            chosen = graph.product(unplaced, nonzero) if k < count - 1 else unplaced
+            windows.append(problem.add_variable(0.0, 1.0, True, chosen))
+            unplaced = unplaced.minus(Form({windows[-1]: 1.0}))
+        problem.rows.append(Row(dict.fromkeys(windows, 1.0), 1.0, 1.0, ALWAYS, sos))
+        for k, member in enumerate(members):
+            covering = Form(dict.fromkeys(windows[max(k - sos.level + 1, 0) : k + 1], 1.0))
+            if len(covering.terms) == 1 and switch == ALWAYS:
+                free = min(covering.terms)
+            else:
+                definition = graph.maximum([covering, truth(switch ^ 1) if switch != ALWAYS else Form()])
+                free = problem.add_variable(0.0, 1.0, True, definition)
+                problem.rows.append(Row.of(covering.minus(Form({free: 1.0})), 0.0, 0.0, switch, sos))
+            problem.rows.append(Row.of(member, 0.0, 0.0, literal(free, 0), sos))

@@ -1,0 +1,1 @@
+"""The polyhedral outer approximation, and the subproblems solved over it."""

@@ -1,0 +1,134 @@
+"""The LP relaxation: an engine, its rows, and answers that have been checked."""
+
+import enum
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.cuts.batch import ORIGINS, Cuts
+from pyomo_minlpext.cuts.pool import Pool
+from pyomo_minlpext.engines.protocols import Ending, LpEngine
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.propagation.duals import safe_bound
+from pyomo_minlpext.tune import T
+
+_MOST_IDLE_CUTS = int(T.get("idle", 300))
+_ANY_PIVOTS = 1 << 40
+
+
+class Answer(enum.Enum):
+    SOLVED = enum.auto()
+    #: Proved to hold no point better than the cutoff.
+    EMPTY = enum.auto()
+    UNBOUNDED = enum.auto()
+    #: Stopped early or failed. The bound is valid all the same.
+    UNSOLVED = enum.auto()
+
+
+class Solution(NamedTuple):
+    """``bound`` and ``reduced`` are recomputed from the multipliers, and hold whatever the engine did."""
+
+    answer: Answer
+    bound: float
+    x: Floats
+    duals: Floats
+    reduced: Floats
+
+    @classmethod
+    def empty(cls) -> "Solution":
+        return cls(Answer.EMPTY, math.inf, np.empty(0), np.empty(0), np.empty(0))
+
+
+class Lp:
+    def __init__(
+        self,
+        engine: Callable[[Floats, Box], LpEngine],
+        cost: Floats,
+        offset: float,
+        rows: Matrix,
+        box: Box,
+        control: Control,
+    ) -> None:
+        self.cost, self.offset = cost, offset
+        self.pool = Pool(rows, _MOST_IDLE_CUTS)
+        self._budget, self._gate = control.budget, control.gate
+        self._loaded = box.copy()
+        self._zeros = np.zeros(len(cost))
+        self._engine = engine(cost, box)
+        self._engine.add_rows(rows)
+
+    def set_cost(self, cost: Floats) -> None:
+        self.cost, self.offset = cost, 0.0
+        self._engine.set_cost(cost)
+
+    def add(self, cuts: Cuts) -> None:
+        """The one way into the LP."""
+        for origin, count in enumerate(np.bincount(cuts.origin).tolist()):
+            if count:
+                self._budget.cuts[ORIGINS[origin]] += count
+                if self._gate.is_on():
+                    own = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
+                    self._gate.cuts(own, f"a cut of origin '{ORIGINS[origin]}'")
+        self.add_checked(cuts.rows)
+
+    def add_checked(self, rows: Matrix) -> None:
+        """Rows that have passed the gate already."""
+        self.pool.add(rows)
+        self._engine.add_rows(rows)
+
+    def recall(self, x: Floats, least: float, most: int) -> int:
+        """Bring back idle cuts that ``x`` violates, and count them."""
+        found = self.pool.violated(x, least)[-most:]
+        if len(found):
+            self.pool.enter(found)
+            self._engine.add_rows(self.pool.store.take(found))
+        return len(found)
+
+    def age(self, solution: Solution, limit: int, fewest: int) -> None:
+        """After a solve and before any change: remove the long unused cuts, if there are enough to pay."""
+        stale = self.pool.stale(solution.x, solution.duals, limit)
+        if len(stale) >= fewest:
+            self.pool.leave(stale)
+            self._engine.delete_rows(stale)
+
+    def solve(self, box: Box, cutoff: float = math.inf, pivots: int = _ANY_PIVOTS, careful: bool = False) -> Solution:
+        budget, loaded = self._budget, self._loaded
+        with budget.timing("lp"):
+            moved = np.flatnonzero((box.lb != loaded.lb) | (box.ub != loaded.ub))
+            if len(moved):
+                lb, ub = loaded.lb[moved], loaded.ub[moved] = box.lb[moved], box.ub[moved]
+                self._engine.set_bounds(moved, lb, ub)
+            budget.lp_solves += 1
+            solution = self._attempt(box, cutoff, cutoff + 1e-7 * max(1.0, abs(cutoff)), pivots, careful)
+            if solution.answer == Answer.UNSOLVED and pivots == _ANY_PIVOTS:
+                solution = self._attempt(box, cutoff, math.inf, pivots, careful)
+            if solution.answer == Answer.UNSOLVED and pivots == _ANY_PIVOTS and not careful:
+                solution = self._attempt(box, cutoff, math.inf, pivots, careful=True)
+            return solution
+
+    def ray(self) -> Floats | None:
+        return self._engine.ray()
+
+    def _attempt(self, box: Box, cutoff: float, stop_at: float, pivots: int, careful: bool) -> Solution:
+        engine, pool, zeros = self._engine, self.pool, self._zeros
+        ending = engine.solve(self._budget.remaining(), stop_at - self.offset, pivots, careful)
+        reduced = np.zeros(len(zeros))
+        if ending == Ending.INFEASIBLE:
+            ray = engine.farkas()
+            if ray is not None and safe_bound(pool.store, pool.in_order, ray, zeros, *box, zeros, reduced) > 0:
+                return Solution(Answer.EMPTY, math.inf, zeros, ray, zeros)
+        elif ending == Ending.UNBOUNDED:
+            return Solution(Answer.UNBOUNDED, -math.inf, zeros, zeros, zeros)
+        elif ending != Ending.FAILED:
+            x, duals = engine.solution()
+            if len(x) == len(zeros) and len(duals) == len(pool.in_order):
+                bound = self.offset + safe_bound(pool.store, pool.in_order, duals, self.cost, *box, x, reduced)
+                solved = ending == Ending.OPTIMAL and math.isfinite(x.sum())
+                answer = Answer.EMPTY if bound >= cutoff else Answer.SOLVED if solved else Answer.UNSOLVED
+                return Solution(answer, bound, x, duals, reduced)
+        return Solution(Answer.UNSOLVED, -math.inf, zeros, zeros, zeros)

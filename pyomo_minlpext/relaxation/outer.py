@@ -1,0 +1,84 @@
+"""The outer approximation of a formulation: its LP, its separator and the box on which both hold."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.cuts.separator import Separator
+from pyomo_minlpext.engines.protocols import LinearEngines
+from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.propagation.duals import fix_by_reduced_costs
+from pyomo_minlpext.relaxation.lp import Answer, Lp, Solution
+
+#: A variable this close to an integer is not branched on for that reason.
+INTEGRALITY = 1e-6
+#: The least distance by which a cut must separate a point whose integers are whole.
+FINEST = 1e-10
+
+
+class OuterApproximation:
+    """Shared by the algorithms, so that one can take over from another with its cuts and bounds."""
+
+    def __init__(
+        self, formulation: Formulation, settings: Settings, engines: LinearEngines, local: LocalSolver, control: Control
+    ) -> None:
+        self.formulation, self.control = formulation, control
+        #: Holds every point better than the cutoff.
+        self.box = formulation.lifted.box()
+        self.integers = np.flatnonzero(formulation.integer)
+        self.separator = Separator(formulation, self.box, settings, local)
+        offset = formulation.lifted.objective.const
+        self.lp = Lp(engines.lp, formulation.cost, offset, formulation.linear, self.box, control)
+
+    def fractional(self, x: Floats) -> Ints:
+        at = x[self.integers]
+        return self.integers[np.abs(at - np.rint(at)) > INTEGRALITY]
+
+    def propagate(self, box: Box, changed: Ints, step: str = "propagation") -> bool:
+        gate = self.control.gate
+        held = gate.holds(box)
+        feasible = self.formulation.propagator.run(box, changed, self.control.incumbent.cutoff)
+        gate.narrowed(held, box, step) if feasible else gate.pruned(held, step)
+        return feasible
+
+    def solve(self, box: Box, pivots: int = 1 << 40, careful: bool = False) -> Solution:
+        gate = self.control.gate
+        solution = self.lp.solve(box, self.control.incumbent.cutoff, pivots, careful)
+        gate.bounded(gate.holds(box), solution.bound, "the LP relaxation")
+        return solution
+
+    def refine(self, x: Floats, least: float, most: int = 1 << 60) -> int:
+        """Add cuts that separate ``x``, and count them."""
+        with self.control.budget.timing("separation"):
+            cuts = self.separator.separate(x, least, most)
+            if cuts is not None:
+                self.lp.add(cuts)
+            return 0 if cuts is None else len(cuts.origin)
+
+    def fix_by_reduced_costs(self, box: Box, solution: Solution) -> bool:
+        """Tighten the box that the solution belongs to. False if that leaves nothing."""
+        gate, room = self.control.gate, self.control.incumbent.cutoff - solution.bound
+        if not room < math.inf:
+            return True
+        held = gate.holds(box)
+        moved = fix_by_reduced_costs(solution.reduced, max(room, 0.0), self.formulation.integer, *box)
+        gate.narrowed(held, box, "reduced-cost fixing")
+        return not len(moved) or self.propagate(box, moved)
+
+    def tighten(self, box: Box, rounds: int, stall: float) -> Solution:
+        """Solve and separate until the bound gains less than ``stall`` of its size three times running."""
+        solution, idle = self.solve(box), 0
+        for _ in range(rounds):
+            if solution.answer != Answer.SOLVED:
+                break
+            self.lp.age(solution, limit=3, fewest=10)
+            if idle >= 3 or not self.lp.recall(solution.x, 1e-5, 1000) + self.refine(solution.x, 1e-6):
+                return self.solve(box)
+            before, solution = solution.bound, self.solve(box)
+            idle = idle + 1 if solution.bound - before <= stall * max(abs(solution.bound), 1e-6) else 0
+        return solution

@@ -1,0 +1,127 @@
+"""Cut strengthening by subproblems: Algorithm 1 of Kronqvist and Misener, at the price of LPs or NLPs."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.cuts.batch import MT, ST, Cuts
+from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
+from pyomo_minlpext.engines.protocols import LpEngine
+from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.presolve.selections import Connections
+from pyomo_minlpext.problem.choices import NONE
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Row
+from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.relaxation.lp import Answer, Lp
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+
+#: Rounds of tangents that bring the LP's bound down to the NLP's value.
+_CERTIFYING_ROUNDS = 30
+
+
+class Strengthener:
+    """Bounds a direction under each alternative of a selection, in an LP of its own.
+
+    A local solver's maximum is no upper bound. So an NLP only supplies tangents, and every bound,
+    like every proof that an alternative is impossible, comes from the LP's multipliers.
+    """
+
+    def __init__(
+        self,
+        outer: OuterApproximation,
+        engine: Callable[[Floats, Box], LpEngine],
+        local: LocalSolver | None,
+        single: bool,
+        seed: int,
+    ) -> None:
+        formulation = outer.formulation
+        self._outer, self._local, self._origin = outer, local, ST if single else MT
+        self._connections = Connections(formulation.lifted, formulation.selections, seed)
+        self._lp = Lp(engine, formulation.cost, 0.0, outer.lp.pool.rows(), outer.box, outer.control)
+        self._template = NlpTemplate(formulation.lifted) if local else None
+        self._earlier = [Matrix.of([])]
+        self._cutoff = math.inf
+
+    def selection_for(self, source: int) -> int | None:
+        """Rule 1, for a cut from the separator's row ``source``."""
+        row, graph = self._outer.separator.rows[source].row, self._outer.formulation.lifted.graph
+        return self._connections.best(graph.variables(row.terms) + [row.switch >> 1] * (row.switch != ALWAYS))
+
+    def remember(self, rows: Matrix) -> None:
+        """Use valid rows in the later subproblems."""
+        self._earlier.append(rows)
+        self._lp.add_checked(rows)
+
+    def strengthen(self, direction: Form, side: float, selection: int, x: Floats, least: float) -> Cuts | None:
+        """The tightened form of ``direction <= side``, if it lies ``least`` from ``x``."""
+        sides = self.sides(direction, side, selection, x)
+        binaries = self._outer.formulation.choices.binaries(selection)
+        if not -math.inf < sides.max() < math.inf:
+            return None
+        cuts = self._outer.separator.over_selection(direction, binaries, sides, self._origin, x, least)
+        if cuts is not None:
+            self.remember(cuts.rows)
+        return cuts
+
+    def sides(self, direction: Form, side: float, selection: int, start: Floats) -> Floats:
+        """The bound bᵢ under each alternative. An impossible one gives -inf, and its binary is fixed."""
+        outer = self._outer
+        self._follow_cutoff()
+        cost = np.zeros(len(start))
+        cost[list(direction.terms)] = [-coef for coef in direction.terms.values()]
+        self._lp.set_cost(cost)
+        binaries = outer.formulation.choices.binaries(selection)
+        own = binaries[binaries != NONE]
+        sides = np.full(len(binaries), -math.inf)
+        for k, y in enumerate(binaries.tolist()):
+            box, chosen = outer.box.copy(), own == y
+            if (box.lb[own] > chosen).any() or (box.ub[own] < chosen).any():
+                continue
+            box.lb[own] = box.ub[own] = chosen
+            held = outer.control.gate.holds(box)
+            if outer.propagate(box, own):
+                sides[k] = min(side, self._maximum(cost, box, start))
+            if sides[k] == -math.inf:
+                outer.control.gate.pruned(held, "cut strengthening")
+                if y != NONE and outer.box.lb[y] == 0:
+                    outer.box.ub[y] = 0.0
+        return sides
+
+    def _follow_cutoff(self) -> None:
+        outer = self._outer
+        if outer.control.incumbent.cutoff < self._cutoff and outer.formulation.lifted.objective.terms:
+            self._cutoff = outer.control.incumbent.cutoff
+            self.remember(Matrix.of([Row.of(outer.formulation.lifted.objective, -math.inf, self._cutoff)]))
+
+    def _maximum(self, cost: Floats, box: Box, start: Floats) -> float:
+        lp, separator = self._lp, self._outer.separator
+        if self._local and self._template:
+            point = self._local.solve(Nlp(self._template, box, cost, Matrix.stacked(self._earlier)), start)
+            if point is not None and (tangents := separator.touching(point)):
+                lp.add(tangents)
+        solution = lp.solve(box)
+        for _ in range(_CERTIFYING_ROUNDS if self._local else 0):
+            cuts = separator.separate(solution.x, 1e-7) if solution.answer == Answer.SOLVED else None
+            if cuts is None:
+                break
+            lp.add(cuts)
+            before, solution = solution.bound, lp.solve(box)
+            if point is not None and abs(solution.bound - cost @ point) <= 1e-7 * (1 + abs(before)):
+                break
+        return -solution.bound
+
+
+def direction_of(rows: Matrix, k: int) -> Form:
+    entries = slice(rows.ptr[k], rows.ptr[k + 1])
+    return Form(dict(zip(rows.idx[entries].tolist(), rows.val[entries].tolist())))
+
+
+def strengthen_cut(strengthener: Strengthener, cuts: Cuts, k: int, x: Floats, least: float) -> Cuts | None:
+    """Cut ``k``, tightened over the selection that Rule 1 picks for its row."""
+    selection = strengthener.selection_for(int(cuts.source[k])) if cuts.source[k] >= 0 else None
+    if selection is None:
+        return None
+    return strengthener.strengthen(direction_of(cuts.rows, k), float(cuts.rows.hi[k]), selection, x, least)

@@ -1,0 +1,67 @@
+"""An unbounded LP: cut its rays off, or find that the problem itself is unbounded."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.problem.points import Judge
+from pyomo_minlpext.problem.problem import Box, Problem
+from pyomo_minlpext.problem.tape import Matrix, ints
+from pyomo_minlpext.relaxation.lp import Answer, Solution
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+
+#: As in every LP solver, an objective this low counts as minus infinity.
+_MINUS_INFINITY = -1e20
+
+
+def solve_despite_rays(outer: OuterApproximation, box: Box) -> Solution:
+    """Solve within ever larger windows, for the sake of their cuts. No bound is taken from a window.
+
+    If the LP stays unbounded, the answer has the point of the smallest window and no bound.
+    """
+    near, incumbent = np.clip(0.0, *box), outer.control.incumbent
+    seen: list[Floats] = []
+    for radius in (1e2, 1e4, 1e6, 1e8, 1e10, 1e12):
+        window = Box(np.maximum(box.lb, near - radius), np.minimum(box.ub, near + radius))
+        for _ in range(40):
+            inside = outer.lp.solve(window)
+            if inside.answer != Answer.SOLVED or not outer.refine(inside.x, 1e-9 * radius):
+                break
+            if (solution := outer.solve(box)).answer != Answer.UNBOUNDED:
+                return solution
+        if inside.answer == Answer.SOLVED:
+            seen.append(inside.x)
+            incumbent.offer(inside.x, "lp")
+    solution = outer.solve(box)
+    if solution.answer != Answer.UNBOUNDED:
+        return solution
+    rays = [outer.lp.ray()] + [b - a for a, b in zip(seen, seen[1:])]
+    if incumbent.point is not None and not outer.formulation.dropped:
+        convex = outer.formulation.convex
+        for start in [x for x in seen if incumbent.judged(x)[1] < math.inf]:
+            if any(ray is not None and is_ray(convex, start, ray) for ray in rays):
+                raise Stop(Status.UNBOUNDED)
+    return solution._replace(answer=Answer.SOLVED, x=seen[0]) if seen else solution._replace(answer=Answer.UNSOLVED)
+
+
+def is_ray(problem: Problem, start: Floats, ray: Floats) -> bool:
+    """Whether the convex problem stays feasible from a feasible start, while its objective falls for ever."""
+    start, ray, box = start[: problem.size].copy(), ray[: problem.size].copy(), problem.box()
+    integer = problem.integer_mask()
+    start[integer] = np.rint(start[integer])
+    ray[(np.abs(ray) < 1e-9 * np.abs(ray).max()) | np.isfinite(np.where(ray > 0, box.ub, box.lb))] = 0.0
+    linear = [row for row in problem.rows if row.is_linear()]
+    matrix, switch = Matrix.of(linear), ints(row.switch for row in linear)
+    entries = matrix.val * ray[matrix.idx]
+    drift, noise = matrix.row_sums(entries), 1e-13 * matrix.row_sums(np.abs(entries))
+    leaves = ((drift > noise) & (matrix.hi < math.inf)) | ((drift < -noise) & (matrix.lo > -math.inf))
+    if (leaves & ((switch < 0) | (start[switch >> 1] == switch & 1))).any():
+        return False
+    # By convexity the segment to a feasible point is feasible.
+    judge = Judge(problem.with_rows([row for row in problem.rows if not row.is_linear()]), 1e-6)
+    with np.errstate(all="ignore"):
+        ends = (start + 10.0**power * ray for power in range(20, 300, 20))
+        far = next((end for end in ends if judge.objective(end) <= _MINUS_INFINITY), None)
+        return far is not None and not judge.violated(far)

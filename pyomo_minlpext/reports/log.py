@@ -1,0 +1,87 @@
+"""The log of a solve, in the model's own sense."""
+
+import math
+from collections.abc import Sequence
+from typing import TextIO
+
+from pyomo_minlpext.control.budget import Status
+from pyomo_minlpext.control.watch import Snapshot
+from pyomo_minlpext.reading.model import Reading
+from pyomo_minlpext.search.solve import Outcome
+from pyomo_minlpext.version import __version__
+
+_HEADER = f"{'time':>8} {'nodes':>8} {'iter':>5} {'cuts':>7} {'incumbent':>14} {'bound':>14} {'gap':>8}  event"
+_UNRESOLVED = (
+    "The gap is open although nothing is left to branch on. The relaxation may be unbounded "
+    "without a ray, or the model badly scaled; bounds on the variables usually help."
+)
+
+
+def gap(incumbent: float, bound: float) -> float:
+    return abs(incumbent - bound) / max(abs(incumbent), 1e-10) if math.isfinite(incumbent - bound) else math.inf
+
+
+class Log:
+    """Writes to the streams as it goes, and keeps the text."""
+
+    def __init__(self, streams: Sequence[TextIO]) -> None:
+        self._streams = streams
+        self._lines: list[str] = []
+        self._sign = 1.0
+        self._last_row: float | None = None
+
+    def text(self) -> str:
+        return "".join(self._lines)
+
+    def note(self, text: str) -> None:
+        self._lines.append(text + "\n")
+        for stream in self._streams:
+            stream.write(text + "\n")
+            stream.flush()
+
+    def opening(self, reading: Reading) -> None:
+        problem, self._sign = reading.problem, reading.sign
+        self.note(f"minlpext {__version__}")
+        self.note(
+            f"Model: {'minimize' if reading.sign > 0 else 'maximize'}, {problem.size} variables "
+            f"({sum(problem.integer)} discrete), {len(problem.rows)} constraints "
+            f"({sum(not row.is_linear() for row in problem.rows)} nonlinear), {reading.disjunctions} disjunctions"
+        )
+
+    def row(self, snapshot: Snapshot) -> None:
+        """Every event has a row, except that routine ones thin out as the solve gets longer."""
+        if self._last_row is None:
+            self.note("\n" + _HEADER)
+        elif snapshot.event == "node" and snapshot.seconds - self._last_row < max(1.0, 0.1 * snapshot.seconds):
+            return
+        self._last_row = snapshot.seconds
+        event = f"* {snapshot.event}" if snapshot.point is not None else snapshot.event.replace("node", "")
+        self.note(
+            f"{snapshot.seconds:7.2f}s {snapshot.nodes:8d} {snapshot.iterations:5d} {snapshot.cuts:7d} "
+            f"{self._value(snapshot.incumbent):>14} {self._value(snapshot.bound):>14} "
+            f"{_percent(gap(snapshot.incumbent, snapshot.bound)):>8}  {event}".rstrip()
+        )
+
+    def closing(self, outcome: Outcome) -> None:
+        budget = outcome.budget
+        self.note(f"\nStatus:    {outcome.status.value}")
+        if outcome.status == Status.UNRESOLVED:
+            self.note(_UNRESOLVED)
+        if outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+            self.note(f"Objective: {self._value(outcome.objective)}")
+            self.note(f"Bound:     {self._value(outcome.bound)} (gap {_percent(gap(outcome.objective, outcome.bound))})")
+        self.note(
+            f"Work:      {budget.nodes} nodes, {budget.iterations} master problems, "
+            f"{budget.lp_solves} LPs, {budget.nlp_solves} NLPs"
+        )
+        if budget.cuts:
+            self.note("Cuts:      " + ", ".join(f"{count} {origin}" for origin, count in budget.cuts.most_common()))
+        parts = ", ".join(f"{part} {seconds:.2f}" for part, seconds in budget.seconds.items())
+        self.note(f"Time:      {budget.elapsed():.2f} s ({parts})")
+
+    def _value(self, value: float) -> str:
+        return f"{self._sign * value + 0.0:.8g}" if math.isfinite(value) else "-"
+
+
+def _percent(share: float) -> str:
+    return "-" if math.isinf(share) else ">999%" if share > 9.99 else f"{share:.2%}"

@@ -1,0 +1,1 @@
+"""The algorithms: the ESH master loop, and branch and cut."""

@@ -1,0 +1,168 @@
+"""Reliability branching, on single integers and on selections split by where their alternatives lie."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats, Ints, kernel
+from pyomo_minlpext.problem.choices import NONE, Choices, weight_of
+from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.relaxation.lp import Answer, Solution
+from pyomo_minlpext.relaxation.outer import INTEGRALITY, OuterApproximation
+from pyomo_minlpext.search.nodes import Arm, Change
+from pyomo_minlpext.tune import T
+
+#: A pseudocost is trusted after this many observations.
+_RELIABLE = int(T.get("rel", 2))
+#: Strong branching stops after this many candidates in a row that are no better.
+_LOOKAHEAD = int(T.get("look", 4))
+_STRONG_PIVOTS = int(T.get("piv", 50))
+
+
+class Branching(NamedTuple):
+    """The arms in the order in which to visit them, and a bound for each."""
+
+    arms: tuple[Arm, Arm]
+    bounds: tuple[float, float] = (-INF, -INF)
+
+
+@kernel
+def _splits(choices: Choices, selections: Ints, x: Floats, axis: Ints, cut: Floats, down: Floats, up: Floats) -> None:
+    """For each selection, the axis along which the weight spreads most, and where to cut it.
+
+    ``down`` and ``up`` are how far each side pulls the weighted centre. The axis is NONE if nothing spreads.
+    """
+    for s in range(len(selections)):
+        c = selections[s]
+        axis[s], widest = NONE, 1e-9
+        for k in range(choices.round[c] or choices.scope_ptr[c + 1] - choices.scope_ptr[c]):
+            mean = total = width = 0.0
+            for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
+                weight, at = weight_of(choices, c, a, x), choices.box_ptr[a] + k
+                if weight > INTEGRALITY:
+                    mean += weight * 0.5 * (choices.lo[at] + choices.hi[at])
+                    width += weight * (choices.hi[at] - choices.lo[at])
+                    total += weight
+            mean /= total
+            pull = below = 0.0
+            for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
+                weight, at = weight_of(choices, c, a, x), choices.box_ptr[a] + k
+                offset = mean - 0.5 * (choices.lo[at] + choices.hi[at])
+                if weight > INTEGRALITY and offset > 0.0:
+                    pull += weight * offset
+                    below += weight
+            if widest < pull < INF and INTEGRALITY < below < total - INTEGRALITY:
+                axis[s], cut[s], widest = k, mean, pull
+                down[s], up[s] = pull / below, pull / (total - below)
+
+
+class Brancher:
+    """Keys of pseudocosts are the variables, then the choices."""
+
+    def __init__(self, outer: OuterApproximation) -> None:
+        formulation = outer.formulation
+        self._outer, self._choices = outer, formulation.choices
+        self._size = size = formulation.lifted.size
+        self._geometric = ints(formulation.geometric)
+        self._owner = np.full(size, len(self._geometric))
+        for s, c in enumerate(formulation.geometric):
+            binaries = self._choices.binaries(c)
+            self._owner[binaries[binaries != NONE]] = s
+        count = len(self._geometric)
+        self._axis = np.full(count + 1, NONE)
+        self._cut, self._down, self._up = np.zeros(count), np.zeros(count), np.zeros(count)
+        self._gains, self._counts = np.zeros((2, size + count)), np.zeros((2, size + count))
+        self._total = [[1e-6, 1e-6], [1e-6, 1e-6]]
+        self.strong_lps = 0
+
+    def observe(self, arm: Arm, gain: float) -> None:
+        if math.isfinite(gain):
+            unit = max(gain, 0.0) / max(arm.distance, 1e-3)
+            self._gains[arm.direction, arm.key] += unit
+            self._counts[arm.direction, arm.key] += 1
+            self._total[arm.direction][0] += unit
+            self._total[arm.direction][1] += 1
+
+    def choose(self, box: Box, solution: Solution, fractional: Ints, strong_lps: int) -> Branching:
+        x = solution.x
+        keys, distances = self._candidates(x, fractional)
+        counts = self._counts[:, keys]
+        typical = np.array([[gain / count] for gain, count in self._total])
+        gains = distances * np.where(counts > 0, self._gains[:, keys] / np.maximum(counts, 1), typical)
+        floor = T.get("floor", 1e-6) * max(float(gains.max()), 1e-6)
+        scores = np.maximum(gains, floor).prod(axis=0)
+        trusted = counts.min(axis=0) >= _RELIABLE
+        best = int(np.argmax(scores))
+        if strong_lps <= 0 or trusted.all():
+            return self._ordered(self._arms(int(keys[best]), box, x, distances[:, best]), gains[:, best])
+        found: Branching | None = None
+        best_score, idle, last = -1.0, 0, self.strong_lps + strong_lps
+        for k in np.argsort(-scores, kind="stable").tolist():
+            if trusted[k] and scores[k] <= best_score:
+                break
+            arms, gain, bounds = self._arms(int(keys[k]), box, x, distances[:, k]), gains[:, k], (-INF, -INF)
+            if not trusted[k]:
+                bounds = self._try(arms[0], box, solution), self._try(arms[1], box, solution)
+                if max(bounds) >= self._outer.control.incumbent.cutoff:
+                    return self._ordered(arms, np.array(bounds), bounds)
+                gain = np.array(bounds) - solution.bound
+            score, idle = float(np.maximum(gain, floor).prod()), idle + 1
+            if score > best_score or found is None:
+                found, best_score, idle = self._ordered(arms, gain, bounds), score, 0
+            if idle >= _LOOKAHEAD or self.strong_lps >= last:
+                break
+        assert found is not None
+        return found
+
+    def on_value(self, j: int, box: Box, value: float) -> Branching:
+        """Split an integer that is whole or nearly so, visiting the side that holds its value first."""
+        whole = min(max(round(value), box.lb[j]), box.ub[j])
+        below = whole if whole < box.ub[j] else whole - 1
+        down, up = Arm(Change.single(j, -INF, below), j, 0, 1.0), Arm(Change.single(j, below + 1, INF), j, 1, 1.0)
+        return Branching((down, up) if below == whole else (up, down))
+
+    def _candidates(self, x: Floats, fractional: Ints) -> tuple[Ints, Floats]:
+        keys, split = fractional, None
+        if len(self._geometric):
+            _splits(self._choices, self._geometric, x, self._axis, self._cut, self._down, self._up)
+            split = np.flatnonzero(self._axis != NONE)
+            keys = fractional[self._axis[self._owner[fractional]] == NONE]
+        part = x[keys] - np.floor(x[keys])
+        if split is None:
+            return keys, np.array([part, 1 - part])
+        distances = [np.concatenate([part, self._down[split]]), np.concatenate([1 - part, self._up[split]])]
+        return np.concatenate([keys, self._size + split]), np.array(distances)
+
+    def _arms(self, key: int, box: Box, x: Floats, distances: Floats) -> tuple[Arm, Arm]:
+        if key < self._size:
+            below = math.floor(x[key])
+            changes = [Change.single(key, -INF, below), Change.single(key, below + 1, INF)]
+        else:
+            s, choices = key - self._size, self._choices
+            c = self._geometric[s]
+            at = choices.box_ptr[choices.alt_ptr[c] : choices.alt_ptr[c + 1]] + self._axis[s]
+            low = 0.5 * (choices.lo[at] + choices.hi[at]) < self._cut[s]
+            binaries = choices.binaries(c)
+            closed = [binaries[side & (binaries != NONE)] for side in (~low, low)]
+            changes = [Change(side, np.zeros(len(side)), np.zeros(len(side))) for side in closed]
+        return Arm(changes[0], key, 0, float(distances[0])), Arm(changes[1], key, 1, float(distances[1]))
+
+    @staticmethod
+    def _ordered(arms: tuple[Arm, Arm], gains: Floats, bounds: tuple[float, float] = (-INF, -INF)) -> Branching:
+        mode = T.get("dir", 0)
+        if (gains[1] <= gains[0]) if mode == 0 else (arms[1].distance <= arms[0].distance * mode or bounds[0] == INF):
+            return Branching((arms[1], arms[0]), (bounds[1], bounds[0]))
+        return Branching(arms, bounds)
+
+    def _try(self, arm: Arm, box: Box, parent: Solution) -> float:
+        """A bound on the child, from a few pivots."""
+        child = box.copy()
+        if not arm.change.apply(child) or not self._outer.propagate(child, arm.change.variables):
+            return INF
+        self.strong_lps += 1
+        solution = self._outer.solve(child, _STRONG_PIVOTS)
+        self.observe(arm, solution.bound - parent.bound)
+        return INF if solution.answer == Answer.EMPTY else max(solution.bound, parent.bound)

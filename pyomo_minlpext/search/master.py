@@ -1,0 +1,117 @@
+"""The extended supporting hyperplane method: a loop of MILP master problems."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.engines.protocols import Ending, LinearEngines, Milp, MilpResult
+from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.relaxation.lp import Answer
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.tune import T
+
+#: Of the points that one master saw, this many get cuts, and this many an NLP.
+_POINTS_CUT, _POINTS_SOLVED = 20, 3
+_FIRST_NODES = int(T.get("mnodes", 100))
+
+
+class Master:
+    """The MILP over all the cuts so far. Its bound is the engine's dual bound, never its incumbent."""
+
+    def __init__(self, outer: OuterApproximation, settings: Settings, engines: LinearEngines) -> None:
+        self._outer, self._settings, self._engines = outer, settings, engines
+
+    def build(self, rows: Matrix, use_cutoff: bool) -> Milp:
+        outer, settings = self._outer, self._settings
+        objective, cutoff = outer.formulation.lifted.objective, outer.control.incumbent.cutoff
+        if use_cutoff and cutoff < math.inf and objective.terms:  # as a row, since HiGHS ignores a cutoff
+            scale = 1.0 / math.sqrt(max(map(abs, objective.terms.values())))
+            rows = Matrix.stacked([rows, Matrix.of([Row.of(objective.scaled(scale), -math.inf, cutoff * scale)])])
+        gaps = 0.5 * settings.rel_gap, 0.5 * settings.abs_gap
+        return Milp(outer.lp.cost, outer.lp.offset, outer.box, outer.formulation.integer, rows, *gaps, settings.seed)
+
+    def solve(self, milp: Milp) -> MilpResult:
+        control = self._outer.control
+        budget = control.budget
+        budget.start_iteration()
+        if budget.nodes >= self._settings.node_limit:
+            raise Stop(Status.NODE_LIMIT)
+        with budget.timing("milp"):
+            result = self._engines.milp(milp, budget.remaining(), self._settings.node_limit - budget.nodes)
+        budget.nodes += result.nodes
+        bound = math.inf if result.ending == Ending.INFEASIBLE else result.bound
+        control.gate.bounded(True, bound, "the MILP master")
+        for x in result.points:
+            control.incumbent.offer(x, "master")
+        control.incumbent.prove(bound)
+        return result
+
+
+class EshLoop:
+    def __init__(self, outer: OuterApproximation, nlp: FixedNlp, settings: Settings, engines: LinearEngines) -> None:
+        self._outer, self._nlp = outer, nlp
+        self._master = Master(outer, settings, engines)
+        self._single_tree = engines.takes_lazy_rows
+        self._nodes = _FIRST_NODES
+
+    def run(self) -> bool:
+        """Say whether the gap was closed. If not, the masters can get no further."""
+        outer, control = self._outer, self._outer.control
+        outer.lp.pool.keep_all()
+        best = None
+        while not control.incumbent.is_closed():
+            milp = self._master.build(outer.lp.pool.rows(idle=True), use_cutoff=True)
+            if self._single_tree:
+                milp.lazy = self._lazy_rows
+            else:
+                milp.enough = self._enough
+            result = self._master.solve(milp)
+            if control.incumbent.is_closed():
+                break
+            control.budget.remaining()
+            if not result.points or (best is not None and np.array_equal(best, result.points[0])):
+                return False
+            best = result.points[0]
+            for x in result.points[:_POINTS_CUT]:
+                outer.refine(x, 1e-8)
+            for x in result.points[:_POINTS_SOLVED]:
+                self._explore(x)
+            if result.ending == Ending.LIMIT:
+                self._nodes += self._nodes // 2
+            control.report("master")
+        return True
+
+    def _enough(self, improving: list[Floats], nodes: int) -> bool:
+        """Proving a point optimal is wasted work if a cut is about to remove it."""
+        if not improving or nodes < self._nodes:
+            return False
+        return self._outer.separator.separate(improving[-1], 1e-4, 1) is not None
+
+    def _explore(self, x: Floats) -> None:
+        """Settle an assignment: by a few LPs if it cannot beat the incumbent, else by its NLP."""
+        outer = self._outer
+        box = outer.box.copy()
+        box.lb[outer.integers] = box.ub[outer.integers] = np.rint(x[outer.integers])
+        for _ in range(3):
+            solution = outer.solve(box)
+            if solution.answer != Answer.SOLVED:
+                return
+            outer.control.incumbent.offer(solution.x, "lp")
+            if not outer.refine(solution.x, 1e-8):
+                break
+        self._nlp.solve(solution.x)
+
+    def _lazy_rows(self, x: Floats) -> Matrix | None:
+        """Single-tree ESH: the cuts that reject a point of the master, with those from its NLP."""
+        outer, pool = self._outer, self._outer.lp.pool
+        before = len(pool.in_order)
+        outer.control.incumbent.offer(x, "master")
+        if not outer.refine(x, 1e-7):
+            return None
+        self._nlp.solve(x)
+        return pool.store.take(pool.in_order[before:])

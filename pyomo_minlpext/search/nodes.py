@@ -1,0 +1,96 @@
+"""The nodes of the tree. Each stores its changes to its parent's box, never a copy."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats, Ints, kernel
+from pyomo_minlpext.problem.problem import Box
+
+
+@kernel
+def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) -> bool:
+    nonempty = True
+    for k in range(len(variables)):
+        j = variables[k]
+        lb[j], ub[j] = max(lb[j], lo[k]), min(ub[j], hi[k])
+        if lb[j] > ub[j]:
+            nonempty &= lb[j] - ub[j] < 1e-6
+            lb[j] = ub[j]
+    return nonempty
+
+
+class Change(NamedTuple):
+    variables: Ints
+    lo: Floats
+    hi: Floats
+
+    @classmethod
+    def single(cls, j: int, lo: float, hi: float) -> Change:
+        return cls(np.array([j]), np.array([float(lo)]), np.array([float(hi)]))
+
+    @classmethod
+    def between(cls, wide: Box, narrow: Box) -> Change:
+        moved = np.flatnonzero((wide.lb != narrow.lb) | (wide.ub != narrow.ub))
+        return cls(moved, narrow.lb[moved], narrow.ub[moved])
+
+    def apply(self, box: Box) -> bool:
+        """Narrow the box, and say whether anything is left of it."""
+        return _intersect(box.lb, box.ub, self.variables, self.lo, self.hi)
+
+
+class Arm(NamedTuple):
+    """One side of a branching: its pseudocost's key and direction, and how far it moves the LP's point."""
+
+    change: Change
+    key: int
+    direction: int
+    distance: float
+
+
+@dataclass(slots=True)
+class Node:
+    """``change`` is the branching until the node is solved, and then all that it tightened."""
+
+    parent: Node | None
+    depth: int
+    bound: float
+    change: Change
+    arm: Arm | None = None
+    #: The LP value from which the gain of ``arm`` is counted.
+    base: float = -math.inf
+
+    def inherited(self, root: Box) -> Box | None:
+        """The parent's box, within the current global one."""
+        box, node = root.copy(), self.parent
+        while node is not None:
+            if not node.change.apply(box):
+                return None
+            node = node.parent
+        return box
+
+
+class OpenNodes:
+    """Best bound first; among equals, the newest."""
+
+    def __init__(self) -> None:
+        self._heap: list[tuple[float, int, Node]] = []
+        self._tickets = count(0, -1)
+
+    def __len__(self) -> int:
+        return len(self._heap)
+
+    def push(self, node: Node) -> None:
+        heapq.heappush(self._heap, (node.bound, next(self._tickets), node))
+
+    def pop(self) -> Node:
+        return heapq.heappop(self._heap)[-1]
+
+    def bound(self) -> float:
+        return self._heap[0][0] if self._heap else math.inf

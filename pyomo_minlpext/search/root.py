@@ -1,0 +1,97 @@
+"""The LP phase: cuts at the root, before any branching or master problem."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.engines.protocols import LinearEngines
+from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.choices import NONE
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS
+from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.relaxation.lp import Answer, Solution
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.strengthening import Strengthener, strengthen_cut
+from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
+from pyomo_minlpext.tune import T
+
+_ROUNDS = 100
+_STALL = 1e-4
+#: Subproblems for strengthening at the root, if they are LPs and if they are NLPs.
+_MOST_LPS, _MOST_NLPS = 600, 40
+
+
+def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEngines, local: LocalSolver) -> Solution:
+    if outer.solve(outer.box).answer == Answer.UNBOUNDED:
+        solve_despite_rays(outer, outer.box)
+    solution = _tighten(outer)
+    strengthen = settings.cut_strengthening != "none" and outer.formulation.selections and T.get("str", 1)
+    if strengthen and solution.answer == Answer.SOLVED and len(outer.fractional(solution.x)):
+        single = settings.cut_strengthening == "st"
+        _strengthen_costs(outer, Strengthener(outer, engines.lp, None, single, settings.seed), solution.x)
+        solution = _tighten(outer)
+        if settings.cut_strengthening != "auto" and solution.answer == Answer.SOLVED:
+            _strengthen_tangents(outer, Strengthener(outer, engines.lp, local, single, settings.seed), solution.x)
+            solution = _tighten(outer)
+    outer.control.report("root")
+    return solution
+
+
+def _tighten(outer: OuterApproximation) -> Solution:
+    if outer.propagate(outer.box, ints([-1])):
+        solution = outer.tighten(outer.box, _ROUNDS, _STALL)
+    else:
+        solution = Solution.empty()
+    outer.control.incumbent.prove(solution.bound)
+    return solution
+
+
+def _strengthen_costs(outer: OuterApproximation, strengthener: Strengthener, x: Floats) -> None:
+    """Bound each cost near a selection by what the alternatives force on it, such as a distance by a width."""
+    budget = outer.control.budget
+    last, misses = budget.lp_solves + _MOST_LPS, 0
+    for selection, j in _costs_near_selections(outer.formulation):
+        if budget.lp_solves >= last or misses >= 6:
+            break
+        sign = -1.0 if outer.formulation.cost[j] > 0 else 1.0
+        side = outer.box.ub[j] if sign > 0 else -outer.box.lb[j]
+        cuts = strengthener.strengthen(Form({j: sign}), side, selection, x, 1e-4)
+        misses = misses + 1 if cuts is None else -10
+        if cuts is not None:
+            outer.lp.add(cuts)
+
+
+def _costs_near_selections(formulation: Formulation) -> list[tuple[int, int]]:
+    """Pairs of a selection and a variable with a cost, whose row shares two variables with one it switches."""
+    problem, cost = formulation.lifted, formulation.cost
+    costly: dict[int, list[tuple[set[int], list[int]]]] = defaultdict(list)
+    switched: dict[int, list[set[int]]] = defaultdict(list)
+    for row in problem.rows:
+        if len(row.terms) <= 8 and row.is_linear():
+            own = {j for j in row.terms if not problem.is_binary(j)}
+            for y in [*(row.terms.keys() - own), *[row.switch >> 1] * (row.switch != ALWAYS)]:
+                switched[y].append(own)
+            if priced := [j for j in own if cost[j]]:
+                for j in own:
+                    costly[j].append((own, priced))
+    pairs = set()
+    for s, selection in enumerate(formulation.selections):
+        for own in (own for y in selection.binaries for own in switched[y] if selection.exact):
+            for other, priced in (entry for j in own for entry in costly[j]):
+                pairs.update((s, j) for j in priced if len(own & other) > 1 and j not in own)
+    return sorted(pairs, key=lambda pair: (-abs(cost[pair[1]]), pair))
+
+
+def _strengthen_tangents(outer: OuterApproximation, strengthener: Strengthener, x: Floats) -> None:
+    """Tighten the tangents that bind at the root, as the paper does."""
+    budget, cuts = outer.control.budget, outer.separator.touching(x)
+    last = budget.nlp_solves + _MOST_NLPS, budget.lp_solves + _MOST_LPS
+    for k in range(0 if cuts is None else len(cuts.origin)):
+        if budget.nlp_solves >= last[0] or budget.lp_solves >= last[1]:
+            break
+        if cuts is not None and (tighter := strengthen_cut(strengthener, cuts, k, x, 1e-5)):
+            outer.lp.add(tighter)

@@ -1,0 +1,1 @@
+"""The Pyomo plugin: options, and results in the classic and the new style."""

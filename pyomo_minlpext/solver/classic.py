@@ -1,0 +1,64 @@
+"""New-style results as the classic ``SolverResults``."""
+
+import math
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.contrib.solver.common.results import Results
+from pyomo.core import maximize
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import Solution
+
+#: A stop at a limit is "aborted", the one status besides "ok" and "warning" that ``load_from`` accepts.
+_ENDINGS = {
+    "optimal": (SolverStatus.ok, TerminationCondition.optimal),
+    "infeasible": (SolverStatus.warning, TerminationCondition.infeasible),
+    "unbounded": (SolverStatus.warning, TerminationCondition.unbounded),
+    "time limit": (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
+    "node limit": (SolverStatus.aborted, TerminationCondition.maxEvaluations),
+    "iteration limit": (SolverStatus.aborted, TerminationCondition.maxIterations),
+    "interrupted": (SolverStatus.aborted, TerminationCondition.userInterrupt),
+    "unresolved": (SolverStatus.warning, TerminationCondition.other),
+}
+
+
+def classic_results(model: Any, results: Results) -> SolverResults:
+    """Loads the solution if the options ask for it, and else carries it for ``model.solutions.load_from``."""
+    info, classic = results.extra_info, SolverResults()
+    solver, problem = classic.solver, classic.problem
+    solver.name = results.solver_name
+    solver.status, solver.termination_condition = _ENDINGS[info.status]
+    solver.termination_message = info.status
+    solver.wallclock_time = results.timing_info.wall_time
+    problem.name, problem.sense = model.name, info.sense
+    problem.number_of_variables, problem.number_of_constraints = info.variables, info.constraints
+    nothing = -math.inf if info.sense == maximize else math.inf
+    best = nothing if results.incumbent_objective is None else results.incumbent_objective
+    ends = results.objective_bound, best
+    problem.lower_bound, problem.upper_bound = ends[::-1] if info.sense == maximize else ends
+    extras = {
+        "extra_info": Bunch(**info.value()),
+        "timing_info": results.timing_info.value(),
+        "incumbent_objective": results.incumbent_objective,
+        "objective_bound": results.objective_bound,
+        "_smap_id": None,
+    }
+    vars(classic).update(extras)
+    if results.incumbent_objective is not None:
+        if results.solver_config.load_solutions:
+            results.solution_loader.load_solution()
+        else:
+            _attach_solution(classic, results)
+    return classic
+
+
+def _attach_solution(classic: SolverResults, results: Results) -> None:
+    solution, symbols = Solution(), SymbolMap()
+    solution.status = SolutionStatus.optimal if results.extra_info.status == "optimal" else SolutionStatus.feasible
+    solution.gap = abs(results.incumbent_objective - results.objective_bound)
+    for k, (variable, value) in enumerate(results.solution_loader.get_vars_and_booleans().items()):
+        symbols.addSymbol(variable, f"x{k}")
+        solution.variable[f"x{k}"] = {"Value": value}
+    classic.solution.insert(solution)
+    vars(classic).update(_smap_id=id(symbols), _smap=symbols)

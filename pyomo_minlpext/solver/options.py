@@ -1,0 +1,146 @@
+"""The solver's options, and how those given in several places are merged."""
+
+import difflib
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+from pyomo.common.config import Bool, ConfigValue
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.errors import OptionError
+
+ALIASES = {"timelimit": "time_limit"}
+
+Domain = Callable[[Any], Any]
+
+
+def _one_of(*names: str) -> Domain:
+    def check(value: Any) -> str:
+        name = str(value).lower()
+        if name not in names:
+            raise ValueError("it must be one of " + ", ".join(map(repr, names)))
+        return name
+
+    return check
+
+
+def _number(kind: type, least: float = 0.0) -> Domain:
+    def check(value: Any) -> Any:
+        number = float(value)
+        if not number >= least or (kind is int and number % 1 > 0):
+            raise ValueError(f"it must be {'a whole' if kind is int else 'a'} number of at least {least:g}")
+        return number if math.isinf(number) else kind(number)
+
+    return check
+
+
+def _off_only(*values: object) -> Domain:
+    """For a method that this version lacks: it can be left to the solver or switched off."""
+
+    def check(value: Any) -> Any:
+        if str(value).lower() not in [str(allowed).lower() for allowed in values]:
+            raise ValueError("this version does not have that method, and takes " + " or ".join(map(repr, values)))
+        return value
+
+    return check
+
+
+def _callable(value: Any) -> Any:
+    if not callable(value):
+        raise ValueError("it must be a function of one argument")
+    return value
+
+
+def _pairs(value: Any) -> list[tuple[Any, Any]]:
+    return [(key, number) for key, number in (value.items() if isinstance(value, Mapping) else value)]
+
+
+_OPTIONS: dict[str, tuple[Any, Domain, str]] = {
+    "logfile": (None, os.fspath, "A file to write the log to."),
+    "warmstart": (True, Bool, "Try the variables' values as a start."),
+    "node_limit": (None, _number(int), "The most nodes to search."),
+    "iteration_limit": (None, _number(int), "The most master problems to solve."),
+    "feasibility_tolerance": (1e-6, _number(float, 1e-10), "By how much a solution may violate a constraint."),
+    "algorithm": ("auto", _one_of("auto", "esh", "lp_bb"), "MILP master problems, or branch and cut."),
+    "cut_strengthening": ("auto", _one_of("auto", "none", "st", "mt"), "Single or multi tightening of cuts."),
+    "separation": (
+        "auto",
+        _one_of("auto", "gradient", "esh", "gauge", "push", "projection"),
+        "Where convex constraints are linearised.",
+    ),
+    "textbook": (False, Bool, "Run the method as its paper states it."),
+    "gdp": ("auto", _one_of("auto", "bigm", "hull"), "How disjunctions are formulated."),
+    "mip_solver": ("highs", _one_of("highs", "gurobi"), "The LP and MILP engine."),
+    "nlp_solver": ("auto", _one_of("auto", "ipopt", "slsqp"), "The local NLP engine."),
+    "assume_convex": (False, Bool, "Trust that what is not proved convex is convex."),
+    "seed": (0, _number(int), "The seed of every random choice."),
+    "callback": (None, _callable, "Called with the progress; stops the solve by returning True."),
+    "debug_solution": (None, _pairs, "A known optimum. Any step that cuts it off raises an error."),
+    "obbt": ("auto", _off_only("auto", False), "Reserved."),
+    "lagrangian_bounds": ("auto", _off_only("auto", False), "Reserved."),
+    "undercover": ("auto", _off_only("auto", False), "Reserved."),
+    "conflict_analysis": ("auto", _off_only("auto", "none"), "Reserved."),
+    "surrogate_k": ("auto", _off_only("auto", 0), "Reserved."),
+    "surrogate_in_tree": (False, _off_only(False), "Reserved."),
+    "executor": (None, _off_only(None), "Reserved."),
+}
+
+
+class Config(BranchAndBoundConfig):
+    def __init__(
+        self,
+        description: str | None = None,
+        doc: str | None = None,
+        implicit: bool = False,
+        implicit_domain: Any = None,
+        visibility: int = 0,
+    ) -> None:
+        super().__init__(description, doc, implicit, implicit_domain, visibility)
+        for name, default in {"rel_gap": Settings.rel_gap, "abs_gap": Settings.abs_gap, "threads": 1}.items():
+            self.get(name).set_default_value(default)
+            self.get(name).reset()
+        for name, (default, domain, text) in _OPTIONS.items():
+            self.declare(name, ConfigValue(default=default, domain=domain, description=text))
+
+
+def assign(config: Any, options: Mapping[str, Any]) -> None:
+    """Set options by name. Those inside ``options`` or ``solver_options`` yield to those beside them."""
+    options = dict(options)
+    nested = [options.pop(name, None) or {} for name in ("solver_options", "options")]
+    for given in (*map(parsed, nested), options):
+        for name, value in given.items():
+            name = ALIASES.get(name, name)
+            if name not in config:
+                close = difflib.get_close_matches(str(name), list(config), 1, 0.5)
+                hint = f"Did you mean '{close[0]}'?" if close else "The options are " + ", ".join(sorted(config))
+                raise OptionError(f"minlpext has no option '{name}'. {hint}")
+            try:
+                if value is None and name != "cut_strengthening":
+                    config.get(name).reset()
+                elif isinstance(value, float) and math.isnan(value):
+                    raise ValueError("it must be a number")
+                else:
+                    config[name] = str(value) if value is None else value
+            except (ValueError, TypeError) as error:
+                reason = str(error).strip().splitlines()[-1].strip()
+                raise OptionError(f"Option '{name}' cannot be {value!r}: {reason}.") from None
+
+
+def parsed(options: Any) -> dict[str, Any]:
+    """A mapping, or the text ``name=value name=value`` of the command line."""
+    if not isinstance(options, str):
+        return dict(options.items())
+    words = [word.partition("=") for word in options.split()]
+    for name, sign, _ in words:
+        if not sign:
+            raise OptionError(f"Option '{name}' has no value: write {name}=value.")
+    return {name: value for name, _, value in words}
+
+
+def settings_of(config: Any) -> Settings:
+    given = {field.name: config[field.name] for field in fields(Settings)}
+    return Settings(**{name: value for name, value in given.items() if value is not None})

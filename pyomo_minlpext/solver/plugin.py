@@ -1,0 +1,91 @@
+"""The solver, for both of Pyomo's factories. Importing this loads no Numba, HiGHS or Ipopt."""
+
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import Results, SolutionStatus
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.opt import SolverResults
+
+from pyomo_minlpext.solver.classic import classic_results
+from pyomo_minlpext.solver.options import Config, assign, parsed
+from pyomo_minlpext.version import __version__
+
+#: Keywords of the classic interface that are about files, of which there are none.
+_IGNORED = ("keepfiles", "solnfile", "solver_io", "suffixes", "report_timing", "file_determinism")
+
+
+class Minlpext(SolverBase):
+    """Solves convex MINLP and GDP models to a proved optimum."""
+
+    CONFIG = Config()
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**{name: options.pop(name) for name in ("name",) if name in options})
+        self.options = Bunch()
+        assign(self.config, options)
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(map(int, __version__.split(".")))
+
+    def solve(self, model: Any, **options: Any) -> Results:
+        results = self._run(model, options)
+        config = results.solver_config
+        if config.raise_exception_on_nonoptimal_result and results.solution_status != SolutionStatus.optimal:
+            raise NoOptimalSolutionError(
+                f"minlpext ended with the status '{results.extra_info.status}'. To get the results all the "
+                "same, pass raise_exception_on_nonoptimal_result=False and load_solutions=False."
+            )
+        if config.load_solutions:
+            if results.incumbent_objective is None:
+                raise NoSolutionError(f"minlpext has no solution to load ('{results.extra_info.status}').")
+            results.solution_loader.load_solution()
+        return results
+
+    def _run(self, model: Any, options: dict[str, Any]) -> Results:
+        config = self.config(preserve_implicit=True)
+        assign(config, {"solver_options": self.config.solver_options, "options": self.options})
+        assign(config, options)
+        from pyomo_minlpext.solver.run import run  # the heavy imports wait for the first solve
+
+        results = run(model, config)
+        results.solver_name, results.solver_version, results.solver_config = self.name, self.version(), config
+        return results
+
+
+class ClassicMinlpext(LegacySolverWrapper, Minlpext):
+    """The same solver behind ``pyomo.environ.SolverFactory``: every ending is a status, none an exception."""
+
+    def __init__(self, **options: Any) -> None:
+        options.pop("solver_io", None)
+        Minlpext.__init__(self, raise_exception_on_nonoptimal_result=False, **options)
+        self._capabilities = LegacySolverWrapper._all_true()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, Bunch(**parsed(value)) if name == "options" else value)
+
+    def set_options(self, options: Any) -> None:
+        self.options.update({name: value for name, value in parsed(options).items() if value is not None})
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def solve(self, model: Any, **options: Any) -> SolverResults:
+        # The pyomo command passes timelimit=None, which must not undo a limit among the solver's options.
+        given = {k: v for k, v in options.items() if k not in _IGNORED and (k, v) != ("timelimit", None)}
+        results = self._run(model, given)
+        if options.get("report_timing"):
+            for part, seconds in results.extra_info.time.items():
+                print(f"{seconds:10.2f} seconds in {part}")
+        return classic_results(model, results)
+
+
+def register() -> None:
+    SolverFactory.register("minlpext", doc="Convex MINLP and GDP solver, with proved answers")(
+        Minlpext, ClassicMinlpext
+    )
