@@ -26,7 +26,7 @@ def _grow_older(store: Matrix, rows: Ints, first: int, age: Ints, x: Floats, dua
     stale, count = np.empty(len(rows), np.int64), 0
     for k in range(first, len(rows)):
         r = rows[k]
-        age[r] = 0 if duals[k] != 0.0 else age[r] + 1
+        age[r] = min(age[r], 0) if duals[k] != 0.0 else age[r] + 1
         if age[r] > limit:
             level = 0.0
             for e in range(store.ptr[r], store.ptr[r + 1]):
@@ -61,6 +61,10 @@ class Pool:
         store.idx[start:end], store.val[start:end] = cuts.idx, cuts.val
         store.lo[first:last], store.hi[first:last] = cuts.lo, cuts.hi
         self.enter(np.arange(first, last))
+
+    def pin(self, count: int) -> None:
+        """Exempt the newest cuts from ageing, because they would be dear to find again."""
+        self._age[self.in_order[len(self.in_order) - count :]] = -(1 << 60)
 
     def keep_all(self) -> None:
         """Forget no more cuts: a master problem converges only if they stay."""

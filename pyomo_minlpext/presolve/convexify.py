@@ -60,8 +60,9 @@ class Convexifier:
         for row in self._given.rows:
             self._row(row)
         place = _Place(self._curvature, problem.objective_source)
-        self._domain(problem.objective, place)
-        proved, left = self._curvature.convex_terms(problem.objective)
+        objective = self._graph.substitute(problem.objective, self._fixed(problem.objective.nonlinear_terms()))
+        self._domain(objective, place)
+        proved, left = self._curvature.convex_terms(objective)
         problem.objective = self._termwise(proved, left, place)
         return result
 
@@ -75,7 +76,7 @@ class Convexifier:
             problem.rows.append(row)
             return
         self._tick()
-        fixed = {j: Form(const=problem.lb[j]) for j in self._variables(row.terms) if problem.lb[j] == problem.ub[j]}
+        fixed = self._fixed(row.terms)
         if row.switch != ALWAYS:
             fixed[switch >> 1] = Form(const=float(switch & 1))
         row = Row.of(self._graph.substitute(Form(row.terms), fixed), row.lo, row.hi, row.switch, row.source)
@@ -92,6 +93,10 @@ class Convexifier:
 
     def _variables(self, terms: dict[int, float]) -> list[int]:
         return self._graph.variables(terms)
+
+    def _fixed(self, terms: dict[int, float]) -> dict[int, Form]:
+        lb, ub = self._problem.lb, self._problem.ub
+        return {j: Form(const=lb[j]) for j in self._variables(terms) if lb[j] == ub[j]}
 
     def _domain(self, form: Form, place: _Place) -> None:
         """The rows that keep the form defined. Tangents alone would only approach them."""

@@ -28,7 +28,7 @@ def to_hull(problem: Problem) -> Problem:
         rows = {y: by_switch.pop(literal(y, 1), []) for y in selection.binaries}
         variables = graph.variables(ref for own in rows.values() for row in own for ref in row.terms)
         sums = {j: Form({j: -1.0}) for j in variables}
-        for y in selection.alternatives() if variables else ():
+        for y in selection.alternatives():
             weight = Form(dict.fromkeys(selection.binaries, -1.0), 1.0) if y == NONE else Form({y: 1.0})
             copies = {j: _copy(hull, j, weight) for j in variables}
             for j, copy in copies.items():

@@ -61,7 +61,7 @@ class Lifter:
         """The rows of a term's variable always hold, so the term must be convex and defined when off too."""
         if not all(self._curvature.is_convex(ref, coef) for ref, coef in row.terms.items()):
             return False  # only assumed convex, and then only as a whole
-        return row.switch == ALWAYS or self._curvature.ranges.is_finite(row.nonlinear_terms())
+        return row.switch == ALWAYS or self._curvature.ranges.is_finite(ref for ref in row.terms if ref < 0)
 
     def _simplest(self, form: Form) -> Form:
         """A single function against a constant may hide a sum."""

@@ -43,14 +43,13 @@ class Curvature:
     def convex_terms(self, form: Form) -> tuple[Form, Form]:
         """Split into a form whose terms are each convex, and the terms that are left."""
         proved, left = self._sort(form)
-        if any(affine_factors(self.graph, ref) for ref in left.terms):
-            # Squares of long sums are multiplied out only if the short ones do not suffice.
-            for longest in (1, math.inf):
-                attempt = self._regroup_quadratic(form, longest)
-                if len(attempt[1].terms) < len(left.terms):
+        # Squares of long sums are multiplied out only if the short ones do not suffice. Products with
+        # binaries can be made linear, so they may stay out of a block that they would spoil.
+        for longest, with_binaries in ((1, True), (math.inf, True), (math.inf, False)):
+            if any(affine_factors(self.graph, ref) for ref in left.terms):
+                attempt = self._regroup_quadratic(form, longest, with_binaries)
+                if self._difficulty(attempt[1]) < self._difficulty(left):
                     proved, left = attempt
-                if not any(affine_factors(self.graph, ref) for ref in left.terms):
-                    break
         return self._regroup_univariate(proved, left) if left.terms else (proved, left)
 
     def slope(self, ref: int) -> int:
@@ -67,10 +66,19 @@ class Curvature:
             (proved if self.is_convex(ref, coef) else left).terms[ref] = coef
         return proved, left
 
-    def _regroup_quadratic(self, form: Form, longest: float) -> tuple[Form, Form]:
+    def _has_binary(self, ref: int) -> bool:
+        """Whether a factor of a quadratic term is one binary."""
+        problem = self.ranges.problem
+        factors = (self.graph.variables([factor]) for factor in affine_factors(self.graph, ref) or ())
+        return any(len(own) == 1 and own[0] < problem.size and problem.is_binary(own[0]) for own in factors)
+
+    def _difficulty(self, left: Form) -> tuple[int, int]:
+        return sum(not self._has_binary(ref) for ref in left.terms), len(left.terms)
+
+    def _regroup_quadratic(self, form: Form, longest: float, with_binaries: bool) -> tuple[Form, Form]:
         graph, kept, opened = self.graph, Form(const=form.const), Form()
         for ref, coef in form.terms.items():
-            factors = affine_factors(graph, ref)
+            factors = affine_factors(graph, ref) if with_binaries or not self._has_binary(ref) else None
             short = factors and len(graph.form(factors[0]).terms) <= longest
             (opened if factors and (short or not self.is_convex(ref, coef)) else kept).terms[ref] = coef
         pairs, linear = expand(graph, opened)

@@ -70,15 +70,13 @@ def monomial(prover: Prover, ref: int) -> int:
         return exponent <= 0 and concave(base)
 
     total = math.fsum(factors.values())
-    if min(factors.values()) >= 0 and total <= 1 + _ROUNDING and all(map(concave, factors)):
-        return CONCAVE
-    if all(log_convex(base, exponent) for base, exponent in factors.items()):
-        return CONVEX
+    flags = CONCAVE if min(factors.values()) >= 0 and total <= 1 + _ROUNDING and all(map(concave, factors)) else 0
     rising = [base for base, exponent in factors.items() if exponent > 0]
     falling_concave = all(concave(base) for base in factors if base not in rising)
-    if len(rising) == 1 and total >= 1 - _ROUNDING and prover.of(rising[0]) & CONVEX and falling_concave:
-        return CONVEX
-    return _square_over_linear(prover, ref)
+    dominant = len(rising) == 1 and total >= 1 - _ROUNDING and prover.of(rising[0]) & CONVEX and falling_concave
+    if dominant or all(log_convex(base, exponent) for base, exponent in factors.items()):
+        flags |= CONVEX
+    return flags or _square_over_linear(prover, ref)
 
 
 def _quotients(graph: Graph, ref: int) -> list[tuple[int, int]]:

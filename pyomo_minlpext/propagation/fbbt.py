@@ -63,7 +63,7 @@ def _limit(coef: float, lo: float, hi: float, slack: float, infinite: int, error
     bound = slack / coef + (0.0 if unbounded else near)
     error = error / abs(coef) + 4e-16 * abs(bound)
     # A bound that is a whole number up to rounding is taken as such: proofs of convexity hinge on 0 and 1.
-    if abs(bound - np.rint(bound)) <= min(error, 1e-12):
+    if abs(bound - np.rint(bound)) <= error <= 1e-12:
         bound, error = np.rint(bound), 0.0
     return (-INF, bound + error) if coef > 0.0 else (bound - error, INF)
 
@@ -87,6 +87,8 @@ def _linear(rows: Matrix, r: int, tolerance: float, lb: Floats, ub: Floats, foun
         for k in range(a, b):
             j = rows.idx[k]
             lo, hi = _limit(sign * rows.val[k], lb[j], ub[j], slack, infinite, error)
+            if b - a == 1:  # a bound in all but name, which needs no sum and so has no error from one
+                lo, hi = _limit(sign * rows.val[k], -INF, INF, rhs, 1, 0.0)
             if lo > lb[j] or hi < ub[j]:
                 found.var[count], found.lo[count], found.hi[count] = j, lo, hi
                 count += 1

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, kernel
-from pyomo_minlpext.problem.choices import NONE, Choices, weight_of
+from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.problem.choices import NONE
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.relaxation.lp import Answer, Solution
-from pyomo_minlpext.relaxation.outer import INTEGRALITY, OuterApproximation
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.search.geometry import find_splits
 from pyomo_minlpext.search.nodes import Arm, Change
 from pyomo_minlpext.tune import T
 
@@ -27,36 +28,6 @@ class Branching(NamedTuple):
 
     arms: tuple[Arm, Arm]
     bounds: tuple[float, float] = (-INF, -INF)
-
-
-@kernel
-def _splits(choices: Choices, selections: Ints, x: Floats, axis: Ints, cut: Floats, down: Floats, up: Floats) -> None:
-    """For each selection, the axis along which the weight spreads most, and where to cut it.
-
-    ``down`` and ``up`` are how far each side pulls the weighted centre. The axis is NONE if nothing spreads.
-    """
-    for s in range(len(selections)):
-        c = selections[s]
-        axis[s], widest = NONE, 1e-9
-        for k in range(choices.round[c] or choices.scope_ptr[c + 1] - choices.scope_ptr[c]):
-            mean = total = width = 0.0
-            for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
-                weight, at = weight_of(choices, c, a, x), choices.box_ptr[a] + k
-                if weight > INTEGRALITY:
-                    mean += weight * 0.5 * (choices.lo[at] + choices.hi[at])
-                    width += weight * (choices.hi[at] - choices.lo[at])
-                    total += weight
-            mean /= total
-            pull = below = 0.0
-            for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
-                weight, at = weight_of(choices, c, a, x), choices.box_ptr[a] + k
-                offset = mean - 0.5 * (choices.lo[at] + choices.hi[at])
-                if weight > INTEGRALITY and offset > 0.0:
-                    pull += weight * offset
-                    below += weight
-            if widest < pull < INF and INTEGRALITY < below < total - INTEGRALITY:
-                axis[s], cut[s], widest = k, mean, pull
-                down[s], up[s] = pull / below, pull / (total - below)
 
 
 class Brancher:
@@ -127,7 +98,7 @@ class Brancher:
     def _candidates(self, x: Floats, fractional: Ints) -> tuple[Ints, Floats]:
         keys, split = fractional, None
         if len(self._geometric):
-            _splits(self._choices, self._geometric, x, self._axis, self._cut, self._down, self._up)
+            find_splits(self._choices, self._geometric, x, self._axis, self._cut, self._down, self._up)
             split = np.flatnonzero(self._axis != NONE)
             keys = fractional[self._axis[self._owner[fractional]] == NONE]
         part = x[keys] - np.floor(x[keys])

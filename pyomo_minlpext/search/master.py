@@ -59,8 +59,8 @@ class EshLoop:
         self._single_tree = engines.takes_lazy_rows
         self._nodes = _FIRST_NODES
 
-    def run(self) -> bool:
-        """Say whether the gap was closed. If not, the masters can get no further."""
+    def run(self) -> None:
+        """Go on until the gap is closed, or the masters get no further."""
         outer, control = self._outer, self._outer.control
         outer.lp.pool.keep_all()
         best = None
@@ -75,7 +75,7 @@ class EshLoop:
                 break
             control.budget.remaining()
             if not result.points or (best is not None and np.array_equal(best, result.points[0])):
-                return False
+                return
             best = result.points[0]
             for x in result.points[:_POINTS_CUT]:
                 outer.refine(x, 1e-8)
@@ -84,7 +84,6 @@ class EshLoop:
             if result.ending == Ending.LIMIT:
                 self._nodes += self._nodes // 2
             control.report("master")
-        return True
 
     def _enough(self, improving: list[Floats], nodes: int) -> bool:
         """Proving a point optimal is wasted work if a cut is about to remove it."""

@@ -63,6 +63,7 @@ def _strengthen_costs(outer: OuterApproximation, strengthener: Strengthener, x: 
         misses = misses + 1 if cuts is None else -10
         if cuts is not None:
             outer.lp.add(cuts)
+            outer.lp.pool.pin(1)
 
 
 def _costs_near_selections(formulation: Formulation) -> list[tuple[int, int]]:

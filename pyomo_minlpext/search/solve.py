@@ -13,6 +13,7 @@ from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver, linear_engines
 from pyomo_minlpext.heuristics.diving import try_start
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.presolve.bigm import LARGEST_M
 from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulate
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.relaxation.outer import OuterApproximation
@@ -20,6 +21,8 @@ from pyomo_minlpext.search.master import EshLoop
 from pyomo_minlpext.search.root import solve_root
 from pyomo_minlpext.search.textbook import run_textbook
 from pyomo_minlpext.search.tree import Tree
+
+_TRIAL_LPS = 200
 
 
 @dataclass
@@ -92,22 +95,52 @@ def _search(
     start: Floats | None,
 ) -> None:
     control, nlp = outer.control, FixedNlp(outer, local)
-    outcome.algorithm = "lp_bb" if settings.algorithm == "auto" and not settings.textbook else settings.algorithm
-    outcome.algorithm = "esh" if outcome.algorithm == "auto" else outcome.algorithm
-    if outcome.algorithm == "esh" and outer.formulation.slacks:
-        control.observer.note("A disjunct has no valid big-M, so it is enforced by branching, with lp_bb")
-        outcome.algorithm = "lp_bb"
-    control.observer.note(f"Algorithm: {outcome.algorithm}, with {settings.mip_solver} and {local.name}")
-    if outcome.algorithm == "esh" and settings.textbook:
-        closed = run_textbook(outer, settings, engines, local)
+    note, incumbent = control.observer.note, control.incumbent
+    tree_lps = _share_of_the_tree(outer.formulation, settings, engines)
+    if tree_lps == 0 and (obstacle := _obstacle_to_masters(outer.formulation)):
+        note(f"Master problems cannot be trusted, since {obstacle}; lp_bb is used instead")
+        tree_lps = math.inf
+    outcome.algorithm = "lp_bb" if tree_lps else "esh"
+    note(f"Algorithm: {outcome.algorithm}, with {settings.mip_solver} and {local.name}")
+    if settings.textbook and not tree_lps:
+        run_textbook(outer, settings, engines, local)
+        tree = Tree(outer, nlp)
     else:
-        root = solve_root(outer, settings, engines, local)
-        if start is not None and not control.incumbent.is_closed():
+        solve_root(outer, settings, engines, local)
+        if start is not None and not incumbent.is_closed():
             try_start(outer, nlp, start)
-        closed = control.incumbent.is_closed()
-        if outcome.algorithm == "esh" and not closed and root.bound > -math.inf:
-            closed = EshLoop(outer, nlp, settings, engines).run()
-    if not closed:
-        if outcome.algorithm == "esh":
-            control.observer.note("The master problems get no further; lp_bb takes over")
-        Tree(outer, nlp).search()
+        tree = Tree(outer, nlp)
+        if tree_lps and tree.search(tree_lps):
+            return
+        if not incumbent.is_closed() and incumbent.bound > -math.inf:
+            if tree_lps:
+                note("What is left is a MILP; esh takes over, with the cuts and the incumbent")
+            outcome.algorithm = "esh"
+            EshLoop(outer, nlp, settings, engines).run()
+    if not incumbent.is_closed():
+        note("The master problems get no further; lp_bb takes over")
+        tree.search()
+
+
+def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: LinearEngines) -> float:
+    """How many LPs the tree gets before master problems take over."""
+    if settings.algorithm != "auto":
+        return math.inf if settings.algorithm == "lp_bb" else 0
+    if settings.textbook:
+        return 0
+    # One master settles a linear model, or any model if it takes lazy rows. Else the tree is faster.
+    one_master = not formulation.nonlinear or engines.takes_lazy_rows
+    return _TRIAL_LPS if one_master and not _obstacle_to_masters(formulation) else math.inf
+
+
+def _obstacle_to_masters(formulation: Formulation) -> str | None:
+    """A master's bound cannot be checked as an LP's can, so it is used only where it is reliable."""
+    if formulation.slacks:
+        return "a disjunct has no valid big-M"
+    rows = formulation.linear
+    sizes = np.abs(rows.val)
+    discrete = formulation.integer[rows.idx]
+    continuous = rows.row_sums(sizes * ~discrete)[rows.row_of_entries()]
+    if (discrete & (continuous > 0) & (sizes > LARGEST_M * continuous)).any():
+        return "a big-M value is too large for the integrality tolerance"
+    return None

@@ -20,8 +20,8 @@ from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.master import Master
 
 
-def run_textbook(outer: OuterApproximation, settings: Settings, engines: LinearEngines, local: LocalSolver) -> bool:
-    """One master, one root search and one strengthened cut per iteration. Says whether the gap was closed."""
+def run_textbook(outer: OuterApproximation, settings: Settings, engines: LinearEngines, local: LocalSolver) -> None:
+    """One master, one root search and one strengthened cut per iteration."""
     control, random = outer.control, Random(settings.seed)
     master, nlp = Master(outer, settings, engines), FixedNlp(outer, local, add_cuts=False)
     if outer.solve(outer.box).answer == Answer.UNBOUNDED:  # the paper assumes a compact set
@@ -30,13 +30,13 @@ def run_textbook(outer: OuterApproximation, settings: Settings, engines: LinearE
     if settings.cut_strengthening != "none":
         strengthener = Strengthener(outer, engines.lp, local, settings.cut_strengthening == "st", settings.seed)
     previous = None
-    while True:
+    while not control.incumbent.is_closed():
         result = master.solve(master.build(outer.lp.pool.rows(), use_cutoff=False))
         control.budget.remaining()
-        if control.incumbent.is_closed():
-            return True
-        if result.ending != Ending.OPTIMAL or (previous is not None and np.array_equal(previous, result.points[0])):
-            return False
+        if control.incumbent.is_closed() or result.ending != Ending.OPTIMAL:
+            return
+        if previous is not None and np.array_equal(previous, result.points[0]):
+            return
         x = previous = result.points[0]
         if (cuts := _supporting_hyperplanes(outer, x)) is not None:
             k = random.randrange(len(cuts.origin))
@@ -53,8 +53,6 @@ def run_textbook(outer: OuterApproximation, settings: Settings, engines: LinearE
         if control.budget.iterations % 4 == 0 or cuts is None:
             nlp.solve(x)
         control.report("master")
-        if control.incumbent.is_closed():
-            return True
 
 
 def _supporting_hyperplanes(outer: OuterApproximation, x: Floats) -> Cuts | None:

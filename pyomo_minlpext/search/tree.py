@@ -113,7 +113,7 @@ class Tree:
                 if node.parent is None:
                     self._root = box.copy(), solution
                 rounds += 1
-                added = outer.refine(x, _COARSE, int(T.get("most", 50)))
+                added = outer.refine(x, self._least(node), int(T.get("most", 50)))
                 if T.get("recall", 0):
                     added += outer.lp.recall(x, T.get("rleast", 1e-2), int(T.get("recall", 0)))
                 if added and rounds <= T.get("rounds", 0):
@@ -160,6 +160,12 @@ class Tree:
         self._nlp.solve(x)
         self._unresolved = min(self._unresolved, node.bound)
         return None
+
+    def _least(self, node: Node) -> float:
+        """The depth that a cut needs at a fractional point: the closer the gap, the more a shallow one counts."""
+        cutoff = self._control.incumbent.cutoff
+        gap = (cutoff - node.bound) / max(abs(cutoff), 1e-6) if cutoff < math.inf else 1.0
+        return min(max(T.get("ad", 0.001) * gap, 1e-6), _COARSE)
 
     def _strong_lps(self, node: Node) -> int:
         allowed = T.get("sb0", 300) + T.get("sb", 0.25) * self._control.budget.nodes

@@ -1,0 +1,37 @@
+"""Where to split a selection whose alternatives lie in different places."""
+
+from pyomo_minlpext.compiled import Floats, Ints, kernel
+from pyomo_minlpext.problem.choices import NONE, Choices, weight_of
+from pyomo_minlpext.problem.operators import INF
+
+_ZERO = 1e-6
+
+
+@kernel
+def find_splits(choices: Choices, selections: Ints, x: Floats, axis: Ints, cut: Floats, down: Floats, up: Floats) -> None:
+    """For each selection, the axis along which the weight spreads most, and where to cut it.
+
+    ``down`` and ``up`` are how far each side pulls the weighted centre. The axis is NONE if nothing spreads.
+    """
+    for s in range(len(selections)):
+        c = selections[s]
+        axis[s], widest = NONE, 1e-9
+        for k in range(choices.round[c] or choices.scope_ptr[c + 1] - choices.scope_ptr[c]):
+            mean = total = width = 0.0
+            for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
+                weight, at = weight_of(choices, c, a, x), choices.box_ptr[a] + k
+                if weight > _ZERO:
+                    mean += weight * 0.5 * (choices.lo[at] + choices.hi[at])
+                    width += weight * (choices.hi[at] - choices.lo[at])
+                    total += weight
+            mean /= total
+            pull = below = 0.0
+            for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
+                weight, at = weight_of(choices, c, a, x), choices.box_ptr[a] + k
+                offset = mean - 0.5 * (choices.lo[at] + choices.hi[at])
+                if weight > _ZERO and offset > 0.0:
+                    pull += weight * offset
+                    below += weight
+            if widest < pull < INF and _ZERO < below < total - _ZERO:
+                axis[s], cut[s], widest = k, mean, pull
+                down[s], up[s] = pull / below, pull / (total - below)

@@ -1,0 +1,134 @@
+"""What the tests share: the solver with its checks on, SCIP as an oracle, and problems from expressions."""
+
+import math
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pyscipopt
+import pytest
+from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.gdp import Disjunct, Disjunction
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+import pyomo_minlpext  # noqa: F401
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.engines.highs import HighsLp, solve_milp
+from pyomo_minlpext.engines.protocols import LinearEngines
+from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.presolve.formulation import convexify, formulate
+from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+
+EVERYWHERE = (pyo.Block, Disjunct)
+HIGHS = LinearEngines(HighsLp, solve_milp, takes_lazy_rows=False)
+
+
+def solve(model, **options):
+    return pyo.SolverFactory("minlpext").solve(model, **{"time_limit": 60, **options})
+
+
+def status(results):
+    return str(results.solver.termination_condition)
+
+
+def violations(block):
+    """The names of the enforced constraints that the loaded point breaks, by Pyomo's own evaluation."""
+    for row in block.component_data_objects(pyo.Constraint, active=True):
+        if min(row.lslack(), row.uslack()) < -2e-6 * max(1, abs(row.lb or 0), abs(row.ub or 0)):
+            yield row.name
+    for logic in block.component_data_objects(pyo.LogicalConstraint, active=True):
+        if not pyo.value(logic.expr):
+            yield logic.name
+    for choice in block.component_data_objects(Disjunction, active=True):
+        selected = [d for d in choice.disjuncts if d.indicator_var.value]
+        if not selected or (choice.xor and len(selected) > 1):
+            yield choice.name
+        for disjunct in selected:
+            yield from violations(disjunct)
+
+
+def point_of(model):
+    kinds = (pyo.Var, pyo.BooleanVar)
+    return {v.name: v.value for v in model.component_data_objects(kinds, descend_into=EVERYWHERE)}
+
+
+def check_optimum(model, expected, optimum=None, **options):
+    """Solve, and compare with the known value. The search runs under ``debug_solution``.
+
+    Without a given ``optimum``, that point comes from a first solve, whose value is checked too.
+    """
+    if optimum is None:
+        twin = model.clone()
+        assert solve(twin, **options).incumbent_objective == pytest.approx(expected, rel=2e-4, abs=2e-5)
+        optimum = point_of(twin)
+    results = solve(model, debug_solution=optimum, **options)
+    assert status(results) == "optimal"
+    objective = next(model.component_data_objects(pyo.Objective, active=True), None)
+    found = 0.0 if objective is None else pyo.value(objective)
+    assert found == pytest.approx(expected, rel=2e-4, abs=2e-5)
+    assert results.incumbent_objective == pytest.approx(found, rel=1e-9, abs=1e-9)
+    room = 2e-5 * max(1, abs(expected))
+    assert results.problem.lower_bound - room <= expected <= results.problem.upper_bound + room + 2e-4 * abs(expected)
+    assert not list(violations(model))
+    return results
+
+
+def solve_with_scip(model):
+    """The optimal value, with the point loaded; None if the model is infeasible. It goes through a .nl file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.nl"
+        with open(path, "w") as file:
+            try:
+                written = NLWriter().write(model, file, linear_presolve=False, scale_model=False)
+            except InfeasibleConstraintException:
+                return None
+        path.with_suffix(".col").write_text("".join(f"v{k}\n" for k in range(len(written.variables))))
+        scip = pyscipopt.Model()
+        scip.hideOutput()
+        scip.readProblem(str(path))
+    scip.setParams({"limits/time": 5, "limits/gap": 1e-6, "limits/absgap": 1e-6})
+    scip.optimize()
+    if scip.getStatus() == "infeasible":
+        return None
+    assert scip.getStatus() in ("optimal", "gaplimit")
+    found = {v.name: scip.getVal(v) for v in scip.getVars()}
+    for k, variable in enumerate(written.variables):
+        value = found[f"v{k}"]
+        variable.set_value(round(value) if variable.is_integer() else value, skip_validation=True)
+    return scip.getObjVal()
+
+
+def structure(model):
+    """All that a solve must leave alone."""
+    parts = [(c.name, c.active) for c in model.component_data_objects(descend_into=EVERYWHERE)]
+    variables = model.component_data_objects(pyo.Var, descend_into=EVERYWHERE)
+    return parts, [(v.name, v.bounds, v.fixed, str(v.domain)) for v in variables]
+
+
+def function_of(rule, *bounds):
+    """The reading of ``minimise rule(x0, x1, ...)``, whose columns are those variables in order."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(len(bounds)), bounds=lambda m, i: bounds[i])
+    m.order = pyo.Constraint(expr=sum(m.x.values()) <= 1e30)
+    m.objective = pyo.Objective(expr=rule(*m.x.values()))
+    problem = read(m).problem
+    problem.rows.clear()
+    return problem
+
+
+def outer_of(model, **options):
+    """The reading, the outer approximation and the local solver, as a solve sets them up."""
+    reading, settings = read(model), Settings(**options)
+    control = Control.of(reading.problem, settings)
+    local = LocalSolver(settings.nlp_solver, control.budget)
+    formulation = formulate(convexify(reading.problem, settings, control), settings, control)
+    return reading, OuterApproximation(formulation, settings, HIGHS, local, control), local
+
+
+def sample(rng, bounds):
+    """A point of a box, at times on its boundary; an infinite end counts as 50 away."""
+    ends = [(-50 if lo in (None, -math.inf) else lo, 50 if hi in (None, math.inf) else hi) for lo, hi in bounds]
+    return np.array([rng.choice([lo, hi]) if rng.random() < 0.1 else rng.uniform(lo, hi) for lo, hi in ends], float)

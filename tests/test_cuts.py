@@ -1,0 +1,212 @@
+"""The papers' cuts, and the validity of every cut at feasible points."""
+
+import math
+import random
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import HIGHS, outer_of, solve
+from random_models import pieces, random_model
+
+from examples import three_discs
+from pyomo_minlpext.control.budget import Stop
+from pyomo_minlpext.cuts.batch import ORIGINS, Batch, Cuts, finish
+from pyomo_minlpext.cuts.pool import Pool
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.points import Extension, Judge
+from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.relaxation.strengthening import Strengthener, direction_of
+
+SEPARATIONS = ["auto", "gradient", "esh", "gauge", "push", "projection"]
+
+
+def point_at(reading, outer, values):
+    x = np.zeros(len(outer.box.lb))
+    for variable, value in values:
+        x[reading.columns.by_id[id(variable)]] = value
+    return x
+
+
+def whole_row_cut(model, separation, at):
+    """The cut in x and y alone, scaled to a first coefficient of one."""
+    reading, outer, _ = outer_of(model, separation=separation, textbook=True)
+    cuts = outer.separator.separate(point_at(reading, outer, zip((model.x, model.y), at)), 1e-9)
+    assert len(cuts.origin) == 1
+    terms = direction_of(cuts.rows, 0).terms
+    a, b = (terms[reading.columns.by_id[id(v)]] for v in (model.x, model.y))
+    return b / a, cuts.rows.hi[0] / a, ORIGINS[cuts.origin[0]]
+
+
+def plane_with(rule):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(-9, 9)), pyo.Var(bounds=(-9, 9))
+    m.c = pyo.Constraint(expr=rule(m.x, m.y))
+    m.objective = pyo.Objective(expr=-m.x - m.y)
+    return m
+
+
+@pytest.mark.parametrize("separation", ["gradient", "esh", "gauge", "push", "projection"])
+def test_cut_of_the_unit_disc(separation):
+    """Propagation confines the disc to [-1, 1]², so the point is taken inside that box."""
+    slope, side, origin = whole_row_cut(plane_with(lambda x, y: x**2 + y**2 <= 1), separation, (0.9, 0.9))
+    assert origin == separation
+    assert slope == pytest.approx(1, abs=1e-6)
+    assert side == pytest.approx((1 + 2 * 0.81) / 1.8 if separation == "gradient" else math.sqrt(2), abs=1e-6)
+
+
+@pytest.mark.parametrize("separation", ["esh", "gauge", "push"])
+def test_cut_supports_an_ellipse(separation):
+    model = plane_with(lambda x, y: (x - 1) ** 2 + 4 * (y + 2) ** 2 <= 4)
+    slope, side, _ = whole_row_cut(model, separation, (2.9, -1.2))
+    assert side == pytest.approx(1 - 2 * slope + math.hypot(2, slope), abs=1e-8)
+    assert 2.9 - 1.2 * slope > side
+
+
+def test_esh_falls_back_where_there_is_no_interior():
+    slope, _, origin = whole_row_cut(plane_with(lambda x, y: (x - y) ** 2 <= 0), "esh", (1, 0))
+    assert (slope, origin) == (pytest.approx(-1), "gradient")
+
+
+@pytest.mark.parametrize("nlp_solver", ["auto", "slsqp"])
+def test_the_papers_strengthened_cuts(nlp_solver):
+    """Cut (8), with 4.3955 for the misprinted 4.536, gives the sides of cuts (17) and (18)."""
+    m = three_discs.build_big_m()
+    reading, outer, local = outer_of(m, textbook=True, nlp_solver=nlp_solver)
+    column = {v.name: reading.columns.by_id[id(v)] for v in m.component_data_objects(pyo.Var)}
+    direction = Form({column["x[1]"]: 5.9205, column["x[2]"]: 4.3955, column["y[0]"]: 29.944})
+    x = point_at(reading, outer, [(m.x[1], 8), (m.x[2], 8)])
+    exact = [5.9205 * a + 4.3955 * b + math.hypot(5.9205, 4.3955) for a, b in three_discs.CENTRES]
+    exact[0] += 29.944
+
+    sides = Strengthener(outer, HIGHS.lp, local, False, 0).sides(direction, 59.249, 0, x)
+    assert sides == pytest.approx([52.029, 41.192, 35.451], abs=2e-3)
+    assert (sides >= exact).all()
+
+    for single in (True, False):
+        cut = Strengthener(outer, HIGHS.lp, local, single, 0).strengthen(direction, 59.249, 0, x, 1e-9)
+        terms = direction_of(cut.rows, 0).terms
+        scale = 5.9205 / terms[column["x[1]"]]
+        limits = [scale * (cut.rows.hi[0] - terms.get(column[f"y[{i}]"], 0.0)) for i in range(3)]
+        assert limits == pytest.approx([22.085, 52.029, 52.029] if single else [22.085, 41.192, 35.451], abs=2e-3)
+
+
+def test_an_impossible_disjunct_is_fixed_to_zero():
+    m = three_discs.build_big_m()
+    m.corner = pyo.Constraint(expr=m.x[1] + m.x[2] >= 4.6)  # meets the first disc's box, but not the disc
+    reading, outer, local = outer_of(m, textbook=True)
+    binaries = [reading.columns.by_id[id(y)] for y in m.y.values()]
+    assert outer.box.ub[binaries].tolist() == [1, 1, 1]
+    Strengthener(outer, HIGHS.lp, local, False, 0).sides(Form({0: 1.0}), math.inf, 0, outer.box.ub.copy())
+    assert outer.box.ub[binaries].tolist() == [0, 1, 1]
+
+
+def test_a_failing_local_solver_fixes_nothing_and_weakens_nothing():
+    _, outer, local = outer_of(three_discs.build_big_m(), textbook=True)
+    local.solve = lambda nlp, start: None
+    sides = Strengthener(outer, HIGHS.lp, local, False, 0).sides(Form({0: 1.0, 1: 1.0}), 99, 0, outer.box.ub.copy())
+    assert sides == pytest.approx([a + b + math.sqrt(2) for a, b in three_discs.CENTRES], abs=1e-5)
+
+
+@pytest.mark.parametrize("build", [three_discs.build, three_discs.build_big_m])
+def test_closed_form_cuts_reach_the_hull(build):
+    _, outer, _ = outer_of(build())
+    assert outer.tighten(outer.box, 100, 0.0).bound == pytest.approx(-7 - math.sqrt(2), abs=1e-5)
+
+
+def test_without_strengthening_the_bound_is_that_of_big_m():
+    _, outer, _ = outer_of(three_discs.build_big_m(), cut_strengthening="none")
+    assert outer.tighten(outer.box, 100, 0.0).bound == pytest.approx(-10.748, abs=1e-3)
+
+
+def test_perspective_cuts_reach_the_hull_of_a_semicontinuous_term():
+    m = pyo.ConcreteModel()
+    m.x, m.on = pyo.Var(bounds=(0, 10)), pyo.Var(domain=pyo.Binary)
+    m.link = pyo.Constraint(expr=m.x <= 10 * m.on)
+    m.objective = pyo.Objective(expr=m.x**2 - 4 * m.x + 3 * m.on)
+    bounds = {}
+    for strengthening in ("none", "auto"):
+        _, outer, _ = outer_of(m, cut_strengthening=strengthening)
+        bounds[strengthening] = outer.tighten(outer.box, 100, 0.0).bound
+    assert bounds == pytest.approx({"none": -(1.85**2), "auto": -1.0}, abs=1e-4)
+
+
+def feasible_points(model, reading, rng):
+    """Sampled points, with the indicators of each allowed choice of disjuncts, that the judge accepts."""
+    problem, judge = reading.problem, Judge(reading.problem, 1e-10)
+    for piece in pieces(model):
+        for _ in range(40):
+            x = np.array([rng.choice([lo, hi, rng.uniform(lo, hi), rng.uniform(lo, hi)]) for lo, hi in zip(problem.lb, problem.ub)])
+            x = np.where(problem.integer, np.rint(x), x)
+            for index, d in model.d.items():
+                x[reading.columns.by_id[id(d.binary_indicator_var)]] = piece.d[index].indicator_var.value
+            if not judge.violated(x):
+                yield x
+
+
+@pytest.mark.parametrize("separation", SEPARATIONS)
+def test_every_row_and_cut_holds_at_sampled_feasible_points(separation):
+    checked, origins = 0, set()
+    for seed in range(40):
+        rng, model = random.Random(seed), random_model(seed)
+        options = {"cut_strengthening": rng.choice(["auto", "auto", "st", "none"]), "gdp": rng.choice(["auto", "hull"])}
+        try:
+            reading, outer, _ = outer_of(model, separation=separation, **options)
+        except Stop:
+            continue
+        rows = [outer.formulation.linear]
+        lo, hi = np.maximum(outer.box.lb, -30), np.minimum(outer.box.ub, 30)
+        for _ in range(30):
+            if cuts := outer.separator.separate(np.array([rng.uniform(a, b) for a, b in zip(lo, hi)]), 1e-7):
+                rows.append(cuts.rows)
+                origins.update(ORIGINS[k] for k in cuts.origin)
+        matrix, extend = Matrix.stacked(rows), Extension(outer.formulation.lifted, reading.problem.size)
+        for x in map(extend, feasible_points(model, reading, rng)):
+            assert (outer.box.lb - 1e-9 <= x).all() and (x <= outer.box.ub + 1e-9).all(), seed
+            level = matrix.row_sums(matrix.val * x[matrix.idx])
+            assert (level <= matrix.hi + 1e-7).all() and (level >= matrix.lo - 1e-7).all(), seed
+            checked += 1
+    assert checked > 500
+    assert origins >= {"perspective", "st", "mt", "hull", "gradient" if separation == "auto" else separation}
+
+
+def cleaned(coefs, side, lb, ub, x):
+    batch = Batch.empty(1, len(coefs))
+    batch.idx[:], batch.val[:] = range(len(coefs)), coefs
+    finish(batch, len(coefs), side, 0, -1, *(np.array(v, dtype=float) for v in (lb, ub, x)), 1e-9)
+    return Cuts.best_of(batch, 1)
+
+
+@pytest.mark.parametrize(("coefs", "side"), [([1, math.nan], 0), ([1, math.inf], 0), ([1, 1], math.nan), ([1, 1e-14], 0)])
+def test_clean_up_rejects_what_the_lp_cannot_take(coefs, side):
+    assert cleaned(coefs, float(side), [0, -math.inf], [1, 1], [1, 1]) is None
+
+
+def test_clean_up_relaxes_a_tiny_term_by_its_bound():
+    rows = cleaned([1024, 1e-9], 0.0, [0, -1e6], [1, 1e6], [1, 0]).rows
+    assert (rows.idx.tolist(), rows.val.tolist()) == ([0], [1.0])
+    assert rows.hi[0] == pytest.approx(1e-3 / 1024)
+
+
+def test_pool_ages_cuts_out_recalls_them_and_stays_bounded():
+    pool, x = Pool(Matrix.of([Row({0: 1.0}, hi=1e6)]), most_idle=5), np.zeros(1)
+    for k in range(1, 101):
+        pool.add(Matrix.of([Row({0: 1.0}, hi=float(k))]))
+        pool.leave(pool.stale(x, np.zeros(len(pool.in_order)), limit=2))
+        assert not len(pool.violated(x, 0.0))
+    assert pool.rows().hi.tolist() == [1e6, 99, 100]
+    assert len(pool.rows(idle=True).hi) <= 15
+    assert pool.store.hi[pool.violated(np.array([97.5]), 0.0)].max() == 97
+
+
+def test_multi_tightening_saves_iterations_of_the_textbook_method():
+    from examples import points_in_balls
+
+    def iterations(strengthening):
+        model = points_in_balls.build(balls=5, points=3)
+        results = solve(model, textbook=True, cut_strengthening=strengthening, rel_gap=1e-3)
+        assert results.extra_info.status == "optimal"
+        return results.extra_info.iterations
+
+    assert iterations("none") > 2 * iterations("mt")
