@@ -12,7 +12,12 @@ UNITS = {"reactor": (6, 5), "column": (3, 7), "cooler": (4, 3), "tank": (4, 4)}
 #: Centre and radius.
 ZONES = {"west": ((10, 10), 6.5), "east": ((30, 14), 5.5)}
 #: Cost per unit of rectilinear distance.
-PIPES = {("reactor", "column"): 30, ("reactor", "cooler"): 24, ("column", "cooler"): 12, ("column", "tank"): 9}
+PIPES = {
+    ("reactor", "column"): 30,
+    ("reactor", "cooler"): 24,
+    ("column", "cooler"): 12,
+    ("column", "tank"): 9,
+}
 
 
 def build():

@@ -33,9 +33,7 @@ def build_big_m(big_m=29.944):
     """The same model as the paper writes it, with binaries and one M."""
     m = _plane()
     m.y = pyo.Var(range(3), domain=pyo.Binary)
-    m.disc = pyo.Constraint(
-        range(3), rule=lambda m, i: _squared_distance(m, CENTRES[i]) <= 1 + big_m * (1 - m.y[i])
-    )
+    m.disc = pyo.Constraint(range(3), rule=lambda m, i: _squared_distance(m, CENTRES[i]) <= 1 + big_m * (1 - m.y[i]))
     m.one = pyo.Constraint(expr=sum(m.y.values()) == 1)
     return m
 

@@ -89,7 +89,7 @@ def solve_with_scip(model):
         scip = pyscipopt.Model()
         scip.hideOutput()
         scip.readProblem(str(path))
-    scip.setParams({"limits/time": 5, "limits/gap": 1e-6, "limits/absgap": 1e-6})
+    scip.setParams({"limits/time": 60, "limits/gap": 1e-5, "limits/absgap": 1e-5})
     scip.optimize()
     if scip.getStatus() == "infeasible":
         return None

@@ -137,7 +137,12 @@ def feasible_points(model, reading, rng):
     problem, judge = reading.problem, Judge(reading.problem, 1e-10)
     for piece in pieces(model):
         for _ in range(40):
-            x = np.array([rng.choice([lo, hi, rng.uniform(lo, hi), rng.uniform(lo, hi)]) for lo, hi in zip(problem.lb, problem.ub)])
+            x = np.array(
+                [
+                    rng.choice([lo, hi, rng.uniform(lo, hi), rng.uniform(lo, hi)])
+                    for lo, hi in zip(problem.lb, problem.ub)
+                ]
+            )
             x = np.where(problem.integer, np.rint(x), x)
             for index, d in model.d.items():
                 x[reading.columns.by_id[id(d.binary_indicator_var)]] = piece.d[index].indicator_var.value
@@ -150,7 +155,10 @@ def test_every_row_and_cut_holds_at_sampled_feasible_points(separation):
     checked, origins = 0, set()
     for seed in range(40):
         rng, model = random.Random(seed), random_model(seed)
-        options = {"cut_strengthening": rng.choice(["auto", "auto", "st", "none"]), "gdp": rng.choice(["auto", "hull"])}
+        options = {
+            "cut_strengthening": rng.choice(["auto", "auto", "st", "none"]),
+            "gdp": rng.choice(["auto", "hull"]),
+        }
         try:
             reading, outer, _ = outer_of(model, separation=separation, **options)
         except Stop:
@@ -178,7 +186,9 @@ def cleaned(coefs, side, lb, ub, x):
     return Cuts.best_of(batch, 1)
 
 
-@pytest.mark.parametrize(("coefs", "side"), [([1, math.nan], 0), ([1, math.inf], 0), ([1, 1], math.nan), ([1, 1e-14], 0)])
+@pytest.mark.parametrize(
+    ("coefs", "side"), [([1, math.nan], 0), ([1, math.inf], 0), ([1, 1], math.nan), ([1, 1e-14], 0)]
+)
 def test_clean_up_rejects_what_the_lp_cannot_take(coefs, side):
     assert cleaned(coefs, float(side), [0, -math.inf], [1, 1], [1, 1]) is None
 

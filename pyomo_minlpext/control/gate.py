@@ -10,9 +10,6 @@ from pyomo_minlpext.problem.points import Extension, Judge
 from pyomo_minlpext.problem.problem import Box, Problem
 from pyomo_minlpext.problem.tape import Matrix
 
-#: A known optimum comes from a solver, and is itself only this accurate.
-_ROOM = 1e-5
-
 
 class Gate:
     """Does nothing without a point, or once the cutoff entitles the search to discard that point."""
@@ -20,13 +17,18 @@ class Gate:
     def __init__(self, problem: Problem, point: Floats | None = None) -> None:
         self._point = point
         self._name = problem.name
-        self._objective = math.inf if point is None else Judge(problem, _ROOM).objective(point)
+        self._objective, self._room = math.inf, 1e-5
+        if point is not None:
+            self._objective = Judge(problem, 0.0).objective(point)
+            # A known optimum comes from a solver, and the checks allow for its own small violations.
+            met = (tolerance for tolerance in (1e-6, 1e-5, 1e-4) if not Judge(problem, tolerance).violated(point))
+            self._room = 10 * next(met, 1e-6)
 
     def is_on(self) -> bool:
         return self._point is not None
 
     def set_cutoff(self, cutoff: float) -> None:
-        if self._objective > cutoff - _ROOM * max(1.0, abs(cutoff)):
+        if self._objective > cutoff - self._room * max(1.0, abs(cutoff)):
             self._point = None
 
     def reformulated(self, problem: Problem, step: str) -> None:
@@ -35,7 +37,7 @@ class Gate:
             return
         self._point = Extension(problem, len(self._point))(self._point)
         self.narrowed(True, problem.box(), step)
-        judge = Judge(problem, 10 * _ROOM)
+        judge = Judge(problem, 10 * self._room)
         for k in judge.violated(self._point):
             raise DebugSolutionError(f"{step} cut off the debug solution, in a row from '{judge.rows[k].source}'")
 
@@ -56,7 +58,7 @@ class Gate:
             raise DebugSolutionError(f"{step} pruned the debug solution")
 
     def bounded(self, held: bool, bound: float, step: str) -> None:
-        if held and self._point is not None and bound > self._objective + _ROOM * max(1.0, abs(self._objective)):
+        if held and self._point is not None and bound > self._objective + self._room * max(1.0, abs(self._objective)):
             raise DebugSolutionError(f"{step} proved a bound that the debug solution passes")
 
     def cuts(self, cuts: Matrix, step: str) -> None:
@@ -64,12 +66,11 @@ class Gate:
             return
         entries = cuts.val * self._point[cuts.idx]
         level = cuts.row_sums(entries)
-        room = _ROOM * (cuts.row_sums(np.abs(cuts.val)) + 0.1 * cuts.row_sums(np.abs(entries)))
+        room = self._room * (cuts.row_sums(np.abs(cuts.val)) + 0.1 * cuts.row_sums(np.abs(entries)))
         excess = np.maximum(level - cuts.hi, cuts.lo - level)
         if (excess > room).any():
             raise DebugSolutionError(f"{step} cut off the debug solution, by {excess.max():.3g}")
 
-    @staticmethod
-    def _outside(point: Floats, box: Box) -> list[int]:
-        room = np.minimum(_ROOM * np.maximum(1.0, np.abs(point)), 0.25 + 1e-9 * np.abs(point))
+    def _outside(self, point: Floats, box: Box) -> list[int]:
+        room = np.minimum(self._room * np.maximum(1.0, np.abs(point)), 0.25 + 1e-9 * np.abs(point))
         return np.flatnonzero((point < box.lb - room) | (point > box.ub + room)).tolist()

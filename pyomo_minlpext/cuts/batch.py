@@ -21,9 +21,9 @@ _VISIBLE = 2e-6
 
 
 class Batch(NamedTuple):
-    """Cuts ``a·x <= hi``. The first ``count[0]`` are finished, and the next is built behind them."""
+    """Cuts ``a·x <= hi``. The first ``made[0]`` are finished, and the next is built behind them."""
 
-    count: Ints
+    made: Ints
     ptr: Ints
     idx: Ints
     val: Floats
@@ -53,7 +53,7 @@ class Cuts(NamedTuple):
     @classmethod
     def best_of(cls, batch: Batch, most: int) -> "Cuts | None":
         """Take the most effective cuts, and empty the batch."""
-        count, batch.count[0] = int(batch.count[0]), 0
+        count, batch.made[0] = int(batch.made[0]), 0
         if not count:
             return None
         end = batch.ptr[count]
@@ -70,15 +70,23 @@ class Cuts(NamedTuple):
 
 @inner
 def has_room(batch: Batch, entries: int) -> bool:
-    return batch.count[0] < len(batch.hi) and batch.ptr[batch.count[0]] + entries <= len(batch.idx)
+    return batch.made[0] < len(batch.hi) and batch.ptr[batch.made[0]] + entries <= len(batch.idx)
 
 
 @kernel
 def finish(
-    batch: Batch, length: int, rhs: float, origin: int, source: int, lb: Floats, ub: Floats, x: Floats, least: float
+    batch: Batch,
+    length: int,
+    rhs: float,
+    origin: int,
+    source: int,
+    lb: Floats,
+    ub: Floats,
+    x: Floats,
+    least: float,
 ) -> bool:
     """Clean the cut under construction, and keep it if it cuts ``x`` off by a distance of ``least``."""
-    row = batch.count[0]
+    row = batch.made[0]
     start = end = batch.ptr[row]
     largest = 0.0
     for k in range(start, start + length):
@@ -114,5 +122,5 @@ def finish(
         batch.val[k] *= scale
     batch.hi[row], batch.efficacy[row] = rhs * scale, violation / math.sqrt(norm)
     batch.origin[row], batch.source[row], batch.ptr[row + 1] = origin, source, end
-    batch.count[0] += 1
+    batch.made[0] += 1
     return True

@@ -69,7 +69,7 @@ def combine(binaries: Ints, sides: Floats, single: bool, batch: Batch, length: i
 
     Gives the new length and side. ``single`` puts the largest b everywhere.
     """
-    start, largest = batch.ptr[batch.count[0]], -INF
+    start, largest = batch.ptr[batch.made[0]], -INF
     for a in range(len(binaries)):
         largest = max(largest, sides[a])
     base = largest
@@ -85,10 +85,18 @@ def combine(binaries: Ints, sides: Floats, single: bool, batch: Batch, length: i
 
 @inner
 def strengthen(
-    choices: Choices, c: int, single: bool, batch: Batch, length: int, rhs: float, lb: Floats, ub: Floats, work: Scratch
+    choices: Choices,
+    c: int,
+    single: bool,
+    batch: Batch,
+    length: int,
+    rhs: float,
+    lb: Floats,
+    ub: Floats,
+    work: Scratch,
 ) -> tuple[int, float, bool]:
     """Tighten the valid cut under construction over choice ``c``. Says whether that gained anything."""
-    start, dense = batch.ptr[batch.count[0]], work.dense
+    start, dense = batch.ptr[batch.made[0]], work.dense
     first, count = choices.alt_ptr[c], choices.alt_ptr[c + 1] - choices.alt_ptr[c]
     scope, size = choices.scope_ptr[c], choices.scope_ptr[c + 1] - choices.scope_ptr[c]
     binaries = choices.binary[first : first + count]
@@ -135,7 +143,9 @@ def strengthen(
 
 
 @inner
-def _deepest_direction(choices: Choices, c: int, x: Floats, work: Scratch, near: Floats, far: Floats, best: Floats) -> float:
+def _deepest_direction(
+    choices: Choices, c: int, x: Floats, work: Scratch, near: Floats, far: Floats, best: Floats
+) -> float:
     """The direction in which x lies furthest outside Σ yᵢ·Sᵢ, by Gilbert's nearest-point method."""
     scope, size, direction = choices.scope_ptr[c], choices.round[c], work.direction
     for k in range(size):
@@ -176,7 +186,9 @@ def _deepest_direction(choices: Choices, c: int, x: Floats, work: Scratch, near:
 
 
 @kernel
-def separate_hulls(choices: Choices, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch, work: Scratch) -> None:
+def separate_hulls(
+    choices: Choices, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch, work: Scratch
+) -> None:
     """Cut ``x`` off the hull of each choice: in the deepest direction, and along each variable."""
     near, far, best = np.empty(len(work.sides)), np.empty(len(work.sides)), np.empty(len(work.sides))
     for c in range(len(choices.round)):
@@ -193,7 +205,7 @@ def separate_hulls(choices: Choices, x: Floats, lb: Floats, ub: Floats, least: f
         for k in range(-1 if curved else 0, size):
             if not has_room(batch, room):
                 return
-            start, length = batch.ptr[batch.count[0]], 0
+            start, length = batch.ptr[batch.made[0]], 0
             if k < 0:
                 for length in range(1, curved + 1):
                     batch.idx[start + length - 1] = choices.scope[scope + length - 1]

@@ -6,8 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
-from pyomo_minlpext.cuts.batch import ESH, GAUGE, GRADIENT, MT, PERSPECTIVE, PROJECTION, PUSH, ST, Batch
-from pyomo_minlpext.cuts.batch import finish, has_room
+from pyomo_minlpext.cuts.batch import (
+    ESH,
+    GAUGE,
+    GRADIENT,
+    MT,
+    PERSPECTIVE,
+    PROJECTION,
+    PUSH,
+    ST,
+    Batch,
+    finish,
+    has_room,
+)
 from pyomo_minlpext.cuts.disjunctive import Scratch, strengthen
 from pyomo_minlpext.cuts.reference import boundary_share, gauge_share, project, value_between
 from pyomo_minlpext.problem.choices import NONE, Choices
@@ -68,7 +79,7 @@ def _write(
 
     For a semicontinuous row this is the perspective cut, and for a switched one the big-M cut.
     """
-    start, first = batch.ptr[batch.count[0]], tape.var_ptr[f]
+    start, first = batch.ptr[batch.made[0]], tape.var_ptr[f]
     length = place = tape.var_ptr[f + 1] - first
     toggle = sets.toggle[f]
     off = 0.0

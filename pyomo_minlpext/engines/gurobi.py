@@ -115,7 +115,12 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
         variables = columns.tolist()
         _add_rows(model, columns, milp.rows)
         model.ObjCon = milp.offset
-        options = {"TimeLimit": seconds, "NodeLimit": nodes, "MIPGap": milp.rel_gap, "MIPGapAbs": milp.abs_gap}
+        options = {
+            "TimeLimit": seconds,
+            "NodeLimit": nodes,
+            "MIPGap": milp.rel_gap,
+            "MIPGapAbs": milp.abs_gap,
+        }
         options |= {"LazyConstraints": int(milp.lazy is not None), "Seed": milp.seed % GRB.MAXINT}
         for name, value in (options | {"FeasibilityTol": 1e-7, "IntFeasTol": 1e-7}).items():
             model.setParam(name, value)
@@ -132,8 +137,9 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
                         return
                     for a, b, side in zip(rows.ptr, rows.ptr[1:], rows.hi):
                         model.cbLazy(gurobipy.LinExpr(rows.val[a:b], [variables[j] for j in rows.idx[a:b]]) <= side)
-                elif where == GRB.Callback.MIP and milp.enough:
-                    if milp.enough(points, int(model.cbGet(GRB.Callback.MIP_NODCNT))):
+                elif where == GRB.Callback.MIP:
+                    searched = int(model.cbGet(GRB.Callback.MIP_NODCNT))
+                    if milp.enough and milp.enough(points, searched):
                         model.terminate()
             except BaseException as error:  # Gurobi would print it and go on
                 raised.append(error)

@@ -73,7 +73,10 @@ class Nlp:
             place[np.concatenate([matrix.idx[linear_entries], tape.var[self._entries]])],
         )
         self._second = np.flatnonzero(free[template.hessian_rows] & free[template.hessian_columns])
-        self._hessian = place[template.hessian_rows[self._second]], place[template.hessian_columns[self._second]]
+        self._hessian = (
+            place[template.hessian_rows[self._second]],
+            place[template.hessian_columns[self._second]],
+        )
 
     def full(self, x: Floats) -> Floats:
         """A point over all the variables. The array is reused by the next call."""

@@ -46,7 +46,11 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     constraints = [{"type": "ineq", "fun": slacks, "jac": slack_slopes}] if (upper | lower).any() else []
     if equal.any():
         constraints.append(
-            {"type": "eq", "fun": lambda x: (nlp.constraints(x) - nlp.hi)[equal], "jac": lambda x: slopes(x)[equal]}
+            {
+                "type": "eq",
+                "fun": lambda x: (nlp.constraints(x) - nlp.hi)[equal],
+                "jac": lambda x: slopes(x)[equal],
+            }
         )
     try:
         with warnings.catch_warnings():

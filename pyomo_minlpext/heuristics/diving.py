@@ -15,7 +15,9 @@ _BACKTRACKS = 4
 _FINISHING_ROUNDS = 8
 
 
-def dive(outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None, lps: int, finder: str = "dive") -> None:
+def dive(
+    outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None, lps: int, finder: str = "dive"
+) -> None:
     """Spend at most ``lps`` LPs. Round towards ``guide`` where it has a value, else towards commitment."""
     budget, incumbent = outer.control.budget, outer.control.incumbent
     last, backtracks, rounds = budget.lp_solves + lps, _BACKTRACKS, 0

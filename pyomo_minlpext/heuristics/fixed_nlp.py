@@ -30,7 +30,10 @@ class FixedNlp:
         if not formulation.propagator.run(box, outer.integers):
             return False
         if self._parts is None:
-            self._parts = NlpTemplate(formulation.convex), Extension(formulation.lifted, formulation.convex.size)
+            self._parts = (
+                NlpTemplate(formulation.convex),
+                Extension(formulation.lifted, formulation.convex.size),
+            )
         template, extend = self._parts
         point = self._local.solve(Nlp(template, box), x)
         if point is None:

@@ -114,13 +114,14 @@ class Convexifier:
         lo, hi = curvature.ranges.of_form(form)
         if lo > hi:  # undefined on the whole box
             return self._emit(Form(const=1.0), place)
-        if hi <= 0 and curvature.ranges.is_finite(form.terms):
+        redundant = hi <= 1e-3 * self._tolerance
+        if redundant and curvature.ranges.is_finite(form.terms):
             return None
         binaries = self._binaries(form.nonlinear_terms())
         if place.switch == ALWAYS and len(binaries) == 1 and self._scales(form, binaries[0]):
             return self._split(form, binaries[0], deeper)
         proved, left = curvature.convex_terms(form)
-        if left.terms and hi <= 0 and self._has_convex_domain(form, place):
+        if left.terms and redundant and self._has_convex_domain(form, place):
             return None
         if left.terms and place.rewrites < _MOST_REWRITES:
             if place.switch != ALWAYS and not place.narrow:
@@ -178,7 +179,7 @@ class Convexifier:
         form = self._graph.substitute(form, fixed)
         self._domain(form, narrow)
         proved, left = self._curvature.convex_terms(form)
-        redundant = narrow.curvature.ranges.of_form(form)[1] <= 0
+        redundant = narrow.curvature.ranges.of_form(form)[1] <= 1e-3 * self._tolerance
         return self._inequality(form, narrow) if left.terms or redundant else self._inequality(proved, place)
 
     def _implied(self, switch: int) -> Bounds | None:

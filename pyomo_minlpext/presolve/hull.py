@@ -55,6 +55,4 @@ def _on_copies(hull: Problem, row: Row, copies: dict[int, int], weight: Form) ->
         proved = row.convex_on or {}
         moved.convex_on = {copies[j]: proved.get(j, (hull.lb[j], hull.ub[j])) for j in own}
         return [moved]
-    return [
-        Row.of(Form(side.terms).add(weight, side.const), -INF, 0.0, ALWAYS, row.source) for side in moved.sides()
-    ]
+    return [Row.of(Form(side.terms).add(weight, side.const), -INF, 0.0, ALWAYS, row.source) for side in moved.sides()]

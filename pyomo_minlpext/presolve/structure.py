@@ -30,7 +30,11 @@ def probe_binaries(problem: Problem, prober: Prober, tick: Callable[[], object])
 
 
 def build_choices(
-    problem: Problem, prober: Prober, selections: list[Selection], probed: list[int], confined: list[Confinement]
+    problem: Problem,
+    prober: Prober,
+    selections: list[Selection],
+    probed: list[int],
+    confined: list[Confinement],
 ) -> Choices:
     """One choice per selection, in order, then one for each binary that confines something alone."""
     known = set(probed)

@@ -133,10 +133,10 @@ class Curvature:
         within = self.of(args[0])
         if (lo < first and not within & CONCAVE) or (hi > last and not within & CONVEX):
             return UNKNOWN  # the domain need not be convex
-        if op == ops.POW and param < 0 and first < 0 and lo <= 0 <= hi:
-            # A pole may only sit at an end of the range, which the argument moves away from.
-            if not ((lo == 0 and within & CONCAVE) or (hi == 0 and within & CONVEX)):
-                return UNKNOWN
+        # A pole may only sit at an end of the range, which the argument moves away from.
+        pole = op == ops.POW and param < 0 and first < 0 and lo <= 0 <= hi
+        if pole and not ((lo == 0 and within & CONCAVE) or (hi == 0 and within & CONVEX)):
+            return UNKNOWN
         bend = right if lo >= 0 else left if hi <= 0 or left == right else 0
         if op in (ops.SIN, ops.COS):  # the second derivative is minus the value
             low, high = self.ranges.of(ref)

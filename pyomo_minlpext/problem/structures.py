@@ -194,8 +194,7 @@ def log_sum_exp(prover: Prover, ref: int) -> int:
     graph = prover.graph
     inside = graph.form(graph[ref].args[0])
     exponentials = all(
-        w > 0 and graph.op(term) == EXP and prover.of(graph[term].args[0]) & CONVEX
-        for term, w in inside.terms.items()
+        w > 0 and graph.op(term) == EXP and prover.of(graph[term].args[0]) & CONVEX for term, w in inside.terms.items()
     )
     return CONVEX if exponentials and inside.const >= 0 else UNKNOWN
 

@@ -194,7 +194,14 @@ def _gains(new: float, old: float, other: float, share: float) -> bool:
 
 @kernel
 def propagate(
-    rows: Matrix, tape: Tape, choices: Choices, net: Network, lb: Floats, ub: Floats, changed: Ints, share: float
+    rows: Matrix,
+    tape: Tape,
+    choices: Choices,
+    net: Network,
+    lb: Floats,
+    ub: Floats,
+    changed: Ints,
+    share: float,
 ) -> bool:
     """Tighten the box from the ``changed`` variables on, and say whether it may hold a feasible point.
 

@@ -37,7 +37,10 @@ class Propagator:
         widest = max(tape.width, 2 * int(np.diff(matrix.ptr).max(initial=0)))
         for c in watched:
             binaries = choices.binaries(c)
-            variables += [binaries[binaries != NONE], choices.scope[choices.scope_ptr[c] : choices.scope_ptr[c + 1]]]
+            variables += [
+                binaries[binaries != NONE],
+                choices.scope[choices.scope_ptr[c] : choices.scope_ptr[c + 1]],
+            ]
             owners.append(np.full(len(variables[-1]) + len(variables[-2]), len(rows) + c))
             everything.append(len(rows) + c)
             widest = max(widest, len(owners[-1]))

@@ -10,7 +10,6 @@ from pyomo.core.base.param import Param
 from pyomo.core.expr import logical_expr, numeric_expr
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
-from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, NAMES
 from pyomo_minlpext.problem.problem import Problem

@@ -50,7 +50,7 @@ class _Reader:
         self._expressions = Expressions(problem, self._columns, lambda node: self._logic.value(node))
         self._logic: Logic = Logic(problem, self._columns, self._expressions.read)
         self._objectives: list[Any] = []
-        self._disjunctions = 0
+        self._disjunctions, self._sign = 0, 1.0
         #: Blocks to read, each with the switch of its rows.
         self._blocks: list[tuple[Any, int]] = [(model, ALWAYS)]
         self._declared: list[tuple[Any, int]] = []
@@ -65,15 +65,17 @@ class _Reader:
             disjunct, switch = self._declared.pop()
             if id(disjunct) not in self._placed and disjunct.active:
                 self._disjunct(disjunct, switch, nest=True)
-        sign = 1.0
         if len(self._objectives) > 1:
             names = ", ".join(f"'{objective.name}'" for objective in self._objectives[:5])
             raise ModelError(f"The model has {len(self._objectives)} active objectives ({names}); keep one active.")
         for objective in self._objectives:
-            sign = 1.0 if objective.is_minimizing() else -1.0
-            self._problem.objective_source = objective
-            self._named(objective, lambda o, _: self._problem.objective.add(self._expressions.read(o.expr), sign))
-        return Reading(self._model, self._problem, self._columns, sign, self._disjunctions)
+            self._named(objective, self._objective)
+        return Reading(self._model, self._problem, self._columns, self._sign, self._disjunctions)
+
+    def _objective(self, objective: Any, _: int) -> None:
+        self._sign = 1.0 if objective.is_minimizing() else -1.0
+        self._problem.objective = self._expressions.read(objective.expr).scaled(self._sign)
+        self._problem.objective_source = objective
 
     def _named(self, component: Any, reader: Callable[[Any, int], object], switch: int = ALWAYS) -> None:
         try:
@@ -116,7 +118,10 @@ class _Reader:
             lower, body, upper = constraint.to_bounded_expression()
         except ValueError as error:
             raise Unreadable(f"cannot be read: {error}") from None
-        lo, hi = -math.inf if lower is None else constant(lower), math.inf if upper is None else constant(upper)
+        lo, hi = (
+            -math.inf if lower is None else constant(lower),
+            math.inf if upper is None else constant(upper),
+        )
         if lo != lo or hi != hi:
             raise Unreadable("has a side that is not a number (NaN)")
         form = self._expressions.read(body)
@@ -143,11 +148,11 @@ class _Reader:
         if not indicator.terms and not indicator.const:
             for inner in disjunct.component_data_objects(Disjunct, descend_into=(Block, Disjunct)):
                 if not inner.binary_indicator_var.fixed:
-                    self._problem.rows.append(Row.of(self._columns.form(inner.binary_indicator_var), 0, 0, source=inner))
+                    self._problem.rows.append(
+                        Row.of(self._columns.form(inner.binary_indicator_var), 0, 0, source=inner)
+                    )
         elif not disjunct.active:
-            raise ModelError(
-                f"Disjunct '{disjunct.name}' is deactivated, but its indicator_var is not fixed to False."
-            )
+            raise ModelError(f"Disjunct '{disjunct.name}' is deactivated, but its indicator_var is not fixed to False.")
         else:
             self._blocks.append((disjunct, literal(min(indicator.terms), 1) if indicator.terms else ALWAYS))
         return indicator

@@ -15,9 +15,8 @@ from pyomo_minlpext.engines.protocols import Ending, LpEngine
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.duals import safe_bound
-from pyomo_minlpext.tune import T
 
-_MOST_IDLE_CUTS = int(T.get("idle", 300))
+_MOST_IDLE_CUTS = 300
 _ANY_PIVOTS = 1 << 40
 
 

@@ -25,7 +25,12 @@ class OuterApproximation:
     """Shared by the algorithms, so that one can take over from another with its cuts and bounds."""
 
     def __init__(
-        self, formulation: Formulation, settings: Settings, engines: LinearEngines, local: LocalSolver, control: Control
+        self,
+        formulation: Formulation,
+        settings: Settings,
+        engines: LinearEngines,
+        local: LocalSolver,
+        control: Control,
     ) -> None:
         self.formulation, self.control = formulation, control
         #: Holds every point better than the cutoff.

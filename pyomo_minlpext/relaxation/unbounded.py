@@ -6,9 +6,11 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
-from pyomo_minlpext.problem.points import Judge
+from pyomo_minlpext.problem.derivatives import gradients, values
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.points import Extension, Judge
 from pyomo_minlpext.problem.problem import Box, Problem
-from pyomo_minlpext.problem.tape import Matrix, ints
+from pyomo_minlpext.problem.tape import Matrix, Tape, ints
 from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 
@@ -40,17 +42,26 @@ def solve_despite_rays(outer: OuterApproximation, box: Box) -> Solution:
     rays = [outer.lp.ray()] + [b - a for a, b in zip(seen, seen[1:])]
     if incumbent.point is not None and not outer.formulation.dropped:
         convex = outer.formulation.convex
-        for start in [x for x in seen if incumbent.judged(x)[1] < math.inf]:
-            if any(ray is not None and is_ray(convex, start, ray) for ray in rays):
+        start = Extension(convex, len(incumbent.point))(incumbent.point)
+        for ray in (ray[: convex.size] for ray in rays if ray is not None):
+            if is_ray(convex, start, ray) or is_ray(convex, start, _turned_inwards(convex, ray)):
                 raise Stop(Status.UNBOUNDED)
     return solution._replace(answer=Answer.SOLVED, x=seen[0]) if seen else solution._replace(answer=Answer.UNSOLVED)
 
 
+def _turned_inwards(problem: Problem, ray: Floats) -> Floats:
+    """A ray of the outer approximation grazes a cone from outside; this tilts it in."""
+    tape = Tape.of(problem.graph, [Form(row.terms, -row.hi) for row in problem.rows if not row.is_linear()])
+    ray = ray / max(np.abs(ray).max(), 1e-300)
+    owner, far = tape.function_of_entries(), 1e15 * ray
+    slopes = np.nan_to_num(gradients(tape, far), posinf=0.0, neginf=0.0) * (values(tape, far) > -1e9)[owner]
+    slopes /= np.maximum(np.sqrt(np.bincount(owner, slopes**2)), 1e-300)[owner]
+    return ray - 1e-2 * np.bincount(tape.var, slopes, len(ray))
+
+
 def is_ray(problem: Problem, start: Floats, ray: Floats) -> bool:
     """Whether the convex problem stays feasible from a feasible start, while its objective falls for ever."""
-    start, ray, box = start[: problem.size].copy(), ray[: problem.size].copy(), problem.box()
-    integer = problem.integer_mask()
-    start[integer] = np.rint(start[integer])
+    ray, box = ray.copy(), problem.box()
     ray[(np.abs(ray) < 1e-9 * np.abs(ray).max()) | np.isfinite(np.where(ray > 0, box.ub, box.lb))] = 0.0
     linear = [row for row in problem.rows if row.is_linear()]
     matrix, switch = Matrix.of(linear), ints(row.switch for row in linear)

@@ -69,7 +69,9 @@ class Log:
             self.note(_UNRESOLVED)
         if outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             self.note(f"Objective: {self._value(outcome.objective)}")
-            self.note(f"Bound:     {self._value(outcome.bound)} (gap {_percent(gap(outcome.objective, outcome.bound))})")
+            self.note(
+                f"Bound:     {self._value(outcome.bound)} (gap {_percent(gap(outcome.objective, outcome.bound))})"
+            )
         self.note(
             f"Work:      {budget.nodes} nodes, {budget.iterations} master problems, "
             f"{budget.lp_solves} LPs, {budget.nlp_solves} NLPs"

@@ -14,13 +14,12 @@ from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.search.geometry import find_splits
 from pyomo_minlpext.search.nodes import Arm, Change
-from pyomo_minlpext.tune import T
 
 #: A pseudocost is trusted after this many observations.
-_RELIABLE = int(T.get("rel", 2))
+_RELIABLE = 2
 #: Strong branching stops after this many candidates in a row that are no better.
-_LOOKAHEAD = int(T.get("look", 4))
-_STRONG_PIVOTS = int(T.get("piv", 50))
+_LOOKAHEAD = 4
+_STRONG_PIVOTS = 50
 
 
 class Branching(NamedTuple):
@@ -63,7 +62,7 @@ class Brancher:
         counts = self._counts[:, keys]
         typical = np.array([[gain / count] for gain, count in self._total])
         gains = distances * np.where(counts > 0, self._gains[:, keys] / np.maximum(counts, 1), typical)
-        floor = T.get("floor", 1e-6) * max(float(gains.max()), 1e-6)
+        floor = 1e-3 * max(float(gains.max()), 1e-6)
         scores = np.maximum(gains, floor).prod(axis=0)
         trusted = counts.min(axis=0) >= _RELIABLE
         best = int(np.argmax(scores))
@@ -92,7 +91,10 @@ class Brancher:
         """Split an integer that is whole or nearly so, visiting the side that holds its value first."""
         whole = min(max(round(value), box.lb[j]), box.ub[j])
         below = whole if whole < box.ub[j] else whole - 1
-        down, up = Arm(Change.single(j, -INF, below), j, 0, 1.0), Arm(Change.single(j, below + 1, INF), j, 1, 1.0)
+        down, up = (
+            Arm(Change.single(j, -INF, below), j, 0, 1.0),
+            Arm(Change.single(j, below + 1, INF), j, 1, 1.0),
+        )
         return Branching((down, up) if below == whole else (up, down))
 
     def _candidates(self, x: Floats, fractional: Ints) -> tuple[Ints, Floats]:
@@ -123,8 +125,7 @@ class Brancher:
 
     @staticmethod
     def _ordered(arms: tuple[Arm, Arm], gains: Floats, bounds: tuple[float, float] = (-INF, -INF)) -> Branching:
-        mode = T.get("dir", 0)
-        if (gains[1] <= gains[0]) if mode == 0 else (arms[1].distance <= arms[0].distance * mode or bounds[0] == INF):
+        if gains[1] <= gains[0]:
             return Branching((arms[1], arms[0]), (bounds[1], bounds[0]))
         return Branching(arms, bounds)
 

@@ -8,7 +8,9 @@ _ZERO = 1e-6
 
 
 @kernel
-def find_splits(choices: Choices, selections: Ints, x: Floats, axis: Ints, cut: Floats, down: Floats, up: Floats) -> None:
+def find_splits(
+    choices: Choices, selections: Ints, x: Floats, axis: Ints, cut: Floats, down: Floats, up: Floats
+) -> None:
     """For each selection, the axis along which the weight spreads most, and where to cut it.
 
     ``down`` and ``up`` are how far each side pulls the weighted centre. The axis is NONE if nothing spreads.

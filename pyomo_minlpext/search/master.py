@@ -13,11 +13,11 @@ from pyomo_minlpext.problem.problem import Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.relaxation.lp import Answer
 from pyomo_minlpext.relaxation.outer import OuterApproximation
-from pyomo_minlpext.tune import T
 
 #: Of the points that one master saw, this many get cuts, and this many an NLP.
 _POINTS_CUT, _POINTS_SOLVED = 20, 3
-_FIRST_NODES = int(T.get("mnodes", 100))
+#: The first master may be stopped after this many nodes, and each stop lets the next run longer.
+_FIRST_NODES = 100
 
 
 class Master:

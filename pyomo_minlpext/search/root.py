@@ -2,14 +2,11 @@
 
 from collections import defaultdict
 
-import numpy as np
-
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.formulation import Formulation
-from pyomo_minlpext.problem.choices import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS
 from pyomo_minlpext.problem.tape import ints
@@ -17,7 +14,6 @@ from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.relaxation.strengthening import Strengthener, strengthen_cut
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
-from pyomo_minlpext.tune import T
 
 _ROUNDS = 100
 _STALL = 1e-4
@@ -29,7 +25,7 @@ def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEng
     if outer.solve(outer.box).answer == Answer.UNBOUNDED:
         solve_despite_rays(outer, outer.box)
     solution = _tighten(outer)
-    strengthen = settings.cut_strengthening != "none" and outer.formulation.selections and T.get("str", 1)
+    strengthen = settings.cut_strengthening != "none" and outer.formulation.selections
     if strengthen and solution.answer == Answer.SOLVED and len(outer.fractional(solution.x)):
         single = settings.cut_strengthening == "st"
         _strengthen_costs(outer, Strengthener(outer, engines.lp, None, single, settings.seed), solution.x)
@@ -42,10 +38,8 @@ def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEng
 
 
 def _tighten(outer: OuterApproximation) -> Solution:
-    if outer.propagate(outer.box, ints([-1])):
-        solution = outer.tighten(outer.box, _ROUNDS, _STALL)
-    else:
-        solution = Solution.empty()
+    feasible = outer.propagate(outer.box, ints([-1]))
+    solution = outer.tighten(outer.box, _ROUNDS, _STALL) if feasible else Solution.empty()
     outer.control.incumbent.prove(solution.bound)
     return solution
 
@@ -79,7 +73,7 @@ def _costs_near_selections(formulation: Formulation) -> list[tuple[int, int]]:
             if priced := [j for j in own if cost[j]]:
                 for j in own:
                     costly[j].append((own, priced))
-    pairs = set()
+    pairs: set[tuple[int, int]] = set()
     for s, selection in enumerate(formulation.selections):
         for own in (own for y in selection.binaries for own in switched[y] if selection.exact):
             for other, priced in (entry for j in own for entry in costly[j]):

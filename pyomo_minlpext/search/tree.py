@@ -14,17 +14,16 @@ from pyomo_minlpext.relaxation.outer import FINEST, OuterApproximation
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.branching import Brancher, Branching
 from pyomo_minlpext.search.nodes import Change, Node, OpenNodes
-from pyomo_minlpext.tune import T
 
 #: A cut leaves the LP after this many solutions that did not use it.
-_AGE = int(T.get("age", 10))
-#: The least distance by which a cut must separate a fractional point.
-_COARSE = T.get("coarse", 1e-3)
+_AGE = 20
+#: A fractional node adds at most this many new cuts, and this many from the pool.
+_NEW_CUTS, _RECALLED_CUTS = 50, 10
 #: An integral point gets this many rounds of cuts before its NLP is solved, and this many in all.
-_ROUNDS_BEFORE_NLP = int(T.get("nlp", 6))
+_ROUNDS_BEFORE_NLP = 6
 _MOST_ROUNDS = 300
 #: A plunge goes on while its bound lies in this share of the gap.
-_PLUNGE = T.get("plunge", 0.5)
+_PLUNGE = 0.75
 _REPORT_EVERY = 50
 
 
@@ -80,7 +79,7 @@ class Tree:
             if branching is not None:
                 for sibling, _ in stack:
                     self._open.push(sibling)
-                node.change, node.arm = Change.between(inherited, box), None
+                node.change = Change.between(inherited, box)
                 stack = [
                     (Node(node, node.depth + 1, max(node.bound, bound), arm.change, arm, node.base), box)
                     for arm, bound in list(zip(*branching))[::-1]
@@ -91,59 +90,56 @@ class Tree:
         outer, incumbent = self._outer, self._control.incumbent
         if not node.change.apply(box) or not outer.propagate(box, node.change.variables):
             return None
-        rounds = whole_rounds = 0
-        previous = None
+        whole: list[Floats] = []
         while True:
-            solution = outer.solve(box)
-            if solution.answer == Answer.UNBOUNDED:
-                solution = solve_despite_rays(outer, box)
-            if node.arm is not None and not rounds + whole_rounds:
-                self._brancher.observe(node.arm, solution.bound - node.base)
-            gain = solution.bound - node.bound
-            node.bound, node.base = max(node.bound, solution.bound), solution.bound
+            solution = self._bound(node, box)
             if solution.answer == Answer.EMPTY or node.bound >= incumbent.cutoff:
                 return None
             if solution.answer != Answer.SOLVED:
-                return self._split_anyhow(node, box, None)
-            x = np.clip(solution.x, *box)
-            if solution.bound > -math.inf:
-                outer.lp.age(solution, _AGE, int(T.get("fewest", 10)))
+                return self._split_anyhow(node, box, np.clip(0.0, *box))
+            x = np.minimum(np.maximum(solution.x, box.lb), box.ub)
             fractional = outer.fractional(x)
-            if len(fractional):
-                if node.parent is None:
-                    self._root = box.copy(), solution
-                rounds += 1
-                added = outer.refine(x, self._least(node), int(T.get("most", 50)))
-                if T.get("recall", 0):
-                    added += outer.lp.recall(x, T.get("rleast", 1e-2), int(T.get("recall", 0)))
-                if added and rounds <= T.get("rounds", 0):
-                    continue
-                if added and rounds <= T.get("xrounds", 0) and (rounds == 1 or gain > T.get("xg", 0.1) * (incumbent.cutoff - node.bound)):
-                    continue
-                if not outer.fix_by_reduced_costs(box, solution):
-                    return None
-                if ((x < box.lb - 1e-6) | (x > box.ub + 1e-6))[fractional].any():
-                    continue
+            if not len(fractional):
+                whole.append(x)
+                if not self._enforce(node, whole):
+                    return None if node.bound >= incumbent.cutoff else self._split_anyhow(node, box, x)
+                continue
+            if node.parent is None:
+                self._root = box.copy(), solution
+            self._cut_for_children(node, x)
+            if not outer.fix_by_reduced_costs(box, solution):
+                return None
+            if not ((x < box.lb) | (x > box.ub))[fractional].any():
                 self._dive_if_due(node, box)
                 return self._brancher.choose(box, solution._replace(x=x), fractional, self._strong_lps(node))
-            whole_rounds += 1
-            feasible = incumbent.offer(x, "lp")
-            if node.bound >= incumbent.cutoff:
-                return None
-            stalled = whole_rounds > _MOST_ROUNDS or (previous is not None and np.array_equal(x, previous))
-            previous = x
-            added = 0 if stalled or solution.bound == -math.inf else outer.refine(x, FINEST)
-            if not added or (whole_rounds >= _ROUNDS_BEFORE_NLP and not feasible):
-                added += self._nlp.solve(x)
-            if not added:
-                return self._split_anyhow(node, box, x)
 
-    def _split_anyhow(self, node: Node, box: Box, x: Floats | None) -> Branching | None:
+    def _bound(self, node: Node, box: Box) -> Solution:
+        solution = self._outer.solve(box)
+        if solution.answer == Answer.UNBOUNDED:
+            solution = solve_despite_rays(self._outer, box)
+        elif solution.answer == Answer.SOLVED:
+            self._outer.lp.age(solution, _AGE, fewest=10)
+        if node.arm is not None:
+            self._brancher.observe(node.arm, solution.bound - node.base)
+        node.bound, node.base, node.arm = max(node.bound, solution.bound), solution.bound, None
+        return solution
+
+    def _enforce(self, node: Node, whole: list[Floats]) -> bool:
+        """Offer the last of the node's integral points, and say whether the LP has changed since."""
+        x, incumbent = whole[-1], self._control.incumbent
+        feasible = incumbent.offer(x, "lp")
+        if node.bound >= incumbent.cutoff:
+            return False
+        stalled = len(whole) > _MOST_ROUNDS or (len(whole) > 1 and np.array_equal(x, whole[-2]))
+        changed = not stalled and node.base > -math.inf and self._outer.refine(x, FINEST) > 0
+        if not changed or (len(whole) >= _ROUNDS_BEFORE_NLP and not feasible):
+            changed |= self._nlp.solve(x)
+        return changed
+
+    def _split_anyhow(self, node: Node, box: Box, x: Floats) -> Branching | None:
         """The LP failed, or its point is whole and no cut is left. Neither proves anything."""
         outer, incumbent = self._outer, self._control.incumbent
         free = outer.integers[box.lb[outer.integers] < box.ub[outer.integers]]
-        if x is None:
-            x = np.clip(0.0, *box)
         for switch, slack in outer.formulation.slacks.items():
             if x[slack] > 0 and abs(x[switch >> 1] - (switch & 1)) < 0.5 and switch >> 1 in free:
                 return self._brancher.on_value(switch >> 1, box, x[switch >> 1])
@@ -161,19 +157,21 @@ class Tree:
         self._unresolved = min(self._unresolved, node.bound)
         return None
 
-    def _least(self, node: Node) -> float:
-        """The depth that a cut needs at a fractional point: the closer the gap, the more a shallow one counts."""
+    def _cut_for_children(self, node: Node, x: Floats) -> None:
+        """The children's LPs are solved anyway, so these cuts cost no LP of their own."""
         cutoff = self._control.incumbent.cutoff
         gap = (cutoff - node.bound) / max(abs(cutoff), 1e-6) if cutoff < math.inf else 1.0
-        return min(max(T.get("ad", 0.001) * gap, 1e-6), _COARSE)
+        least = 1e-3 * min(max(gap, 1e-3), 1.0)  # the closer the gap, the more a shallow cut counts
+        self._outer.lp.recall(x, 1e-2, _RECALLED_CUTS)
+        self._outer.refine(x, least, _NEW_CUTS)
 
     def _strong_lps(self, node: Node) -> int:
-        allowed = T.get("sb0", 300) + T.get("sb", 0.25) * self._control.budget.nodes
-        return 0 if node.base == -math.inf else min(int(allowed) - self._brancher.strong_lps, 40)
+        allowed = 300 + self._control.budget.nodes // 4
+        return 0 if node.base == -math.inf else min(allowed - self._brancher.strong_lps, 40)
 
     def _dive_if_due(self, node: Node, box: Box) -> None:
         budget, incumbent = self._control.budget, self._control.incumbent
-        if node.parent is None or self._diving_lps < T.get("dive", 0.05) * budget.lp_solves - 20:
+        if node.parent is None or self._diving_lps < 0.08 * budget.lp_solves - 20:
             before, self._dives = budget.lp_solves, self._dives + 1
             guide = incumbent.point if self._dives % 2 == 0 else None
             dive(self._outer, self._nlp, box, guide, 50 + len(self._outer.integers))

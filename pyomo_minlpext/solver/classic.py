@@ -45,20 +45,22 @@ def classic_results(model: Any, results: Results) -> SolverResults:
         "_smap_id": None,
     }
     vars(classic).update(extras)
-    if results.incumbent_objective is not None:
-        if results.solver_config.load_solutions:
-            results.solution_loader.load_solution()
-        else:
-            _attach_solution(classic, results)
-    return classic
-
-
-def _attach_solution(classic: SolverResults, results: Results) -> None:
-    solution, symbols = Solution(), SymbolMap()
-    solution.status = SolutionStatus.optimal if results.extra_info.status == "optimal" else SolutionStatus.feasible
+    if results.incumbent_objective is None:
+        return classic
+    solution = Solution()
+    solution.status = SolutionStatus.optimal if info.status == "optimal" else SolutionStatus.feasible
     solution.gap = abs(results.incumbent_objective - results.objective_bound)
+    symbols = SymbolMap()
+    if results.solver_config.load_solutions:
+        results.solution_loader.load_solution()
+        if hasattr(model, "solutions"):  # where the pyomo command and store_to look for it
+            model.solutions.clear(clear_symbol_maps=False)
+            model.solutions.add_symbol_map(symbols)
+            model.solutions.add_solution(solution, id(symbols))
+        return classic
     for k, (variable, value) in enumerate(results.solution_loader.get_vars_and_booleans().items()):
         symbols.addSymbol(variable, f"x{k}")
         solution.variable[f"x{k}"] = {"Value": value}
     classic.solution.insert(solution)
     vars(classic).update(_smap_id=id(symbols), _smap=symbols)
+    return classic

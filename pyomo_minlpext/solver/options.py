@@ -64,7 +64,11 @@ _OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "warmstart": (True, Bool, "Try the variables' values as a start."),
     "node_limit": (None, _number(int), "The most nodes to search."),
     "iteration_limit": (None, _number(int), "The most master problems to solve."),
-    "feasibility_tolerance": (1e-6, _number(float, 1e-10), "By how much a solution may violate a constraint."),
+    "feasibility_tolerance": (
+        1e-6,
+        _number(float, 1e-10),
+        "By how much a solution may violate a constraint.",
+    ),
     "algorithm": ("auto", _one_of("auto", "esh", "lp_bb"), "MILP master problems, or branch and cut."),
     "cut_strengthening": ("auto", _one_of("auto", "none", "st", "mt"), "Single or multi tightening of cuts."),
     "separation": (

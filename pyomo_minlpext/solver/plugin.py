@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from packaging.version import Version
 from pyomo.common.collections import Bunch
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
@@ -31,7 +32,7 @@ class Minlpext(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return tuple(map(int, __version__.split(".")))
+        return Version(__version__).release
 
     def solve(self, model: Any, **options: Any) -> Results:
         results = self._run(model, options)

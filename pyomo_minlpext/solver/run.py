@@ -103,7 +103,10 @@ def _debug_point(reading: Reading, values: Any, settings: Settings) -> Floats:
         return point
     problem = reading.problem.with_rows(reading.problem.rows)
     box, room = problem.box(), 1e-6 * np.maximum(1.0, np.abs(point))
-    box.lb[given], box.ub[given] = np.maximum(box.lb, point - room)[given], np.minimum(box.ub, point + room)[given]
+    box.lb[given], box.ub[given] = (
+        np.maximum(box.lb, point - room)[given],
+        np.minimum(box.ub, point + room)[given],
+    )
     problem.set_box(box)
     settings = replace(settings, algorithm="lp_bb", textbook=False, node_limit=math.inf)
     completed = solve(problem, settings, Control.of(problem, settings)).point
@@ -126,7 +129,9 @@ def _results(model: Any, reading: Reading | None, outcome: Outcome, log: str, st
         results.solution_loader = Loader(model, values_of(reading, outcome.point))
     else:
         results.solution_status = SolutionStatus.noSolution
-        results.solution_loader = NoSolutionSolutionLoader(model, f"minlpext has no solution ('{outcome.status.value}').")
+        results.solution_loader = NoSolutionSolutionLoader(
+            model, f"minlpext has no solution ('{outcome.status.value}')."
+        )
     results.solver_log = log
     results.timing_info.start_timestamp, results.timing_info.wall_time = started, budget.elapsed()
     info = {

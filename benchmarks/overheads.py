@@ -1,0 +1,81 @@
+"""What a solve costs besides the search: compilation, start-up, reading a large model, and overrun.
+
+python benchmarks/overheads.py [compile] [startup] [reading] [overrun]
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "three_discs.py"
+
+
+def large_model(size):
+    """``size`` variables and as many constraints, half of them nonlinear."""
+    import pyomo.environ as pyo
+
+    m = pyo.ConcreteModel()
+    half = size // 2
+    m.x = pyo.Var(range(half), bounds=(0, 10))
+    m.on = pyo.Var(range(half), domain=pyo.Binary)
+    m.link = pyo.Constraint(range(half), rule=lambda m, i: m.x[i] + 0.1 * m.x[i // 2] <= 1 + 10 * m.on[i])
+    m.curved = pyo.Constraint(
+        range(half), rule=lambda m, i: (m.x[i] - i % 7) ** 2 + pyo.exp(0.1 * m.x[(i + 1) % half]) <= 9 + m.on[i]
+    )
+    m.objective = pyo.Objective(expr=sum(3 * m.on[i] - m.x[i] for i in range(half)))
+    return m
+
+
+def timed(function, *args, **kwargs):
+    start = time.perf_counter()
+    function(*args, **kwargs)
+    return time.perf_counter() - start
+
+
+def run_example(**environment):
+    return timed(
+        subprocess.run, [sys.executable, EXAMPLE], check=True, capture_output=True, env=os.environ | environment
+    )
+
+
+def compile_():
+    with tempfile.TemporaryDirectory() as cache:
+        print(f"first solve, with compilation: {run_example(NUMBA_CACHE_DIR=cache):.1f} s")
+
+
+def startup():
+    print(f"new process, import and a small solve: {sorted(run_example() for _ in range(5))[2]:.2f} s")
+
+
+def reading():
+    from pyomo_minlpext.reading.model import read
+
+    model = large_model(100_000)
+    ours = min(timed(read, model) for _ in range(3))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    with tempfile.TemporaryDirectory() as folder:
+        writer = min(timed(model.write, f"{folder}/model.nl") for _ in range(3))
+    print(f"reading: {ours:.2f} s, .nl writer: {writer:.2f} s, ratio {ours / writer:.2f}, peak memory {peak:.0f} MB")
+
+
+def overrun():
+    import pyomo.environ as pyo
+
+    import pyomo_minlpext  # noqa: F401
+
+    pyo.SolverFactory("minlpext").solve(large_model(4))
+    for size, limits in ((2_000, (0.5, 2)), (20_000, (1, 3, 5, 8)), (100_000, (1, 2, 4, 8, 12, 16, 24))):
+        model = large_model(size)
+        solve = pyo.SolverFactory("minlpext").solve
+        late = [timed(solve, model, time_limit=limit, load_solutions=False) - limit for limit in limits]
+        print(f"{size} variables, limits {limits}: late by", ", ".join(f"{max(s, 0):.2f}" for s in late), "s")
+
+
+if __name__ == "__main__":
+    parts = {"compile": compile_, "startup": startup, "reading": reading, "overrun": overrun}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

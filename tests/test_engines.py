@@ -1,0 +1,127 @@
+"""Each subsolver on the same models, and what happens when one is missing, fails or lies."""
+
+import itertools
+import math
+import random
+import sys
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import check_optimum, point_of, solve, status
+from scipy.optimize import linprog
+
+from examples import points_in_balls, process_synthesis, three_discs
+from pyomo_minlpext import SubsolverError
+from pyomo_minlpext.engines import highs, slsqp
+from pyomo_minlpext.engines.protocols import Ending
+from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.propagation.duals import safe_bound
+
+
+@pytest.fixture(scope="module")
+def balls():
+    """A builder, the optimal value and the optimal point."""
+    m = points_in_balls.build(7, 3)
+    return lambda: points_in_balls.build(7, 3), solve(m, rel_gap=1e-7).incumbent_objective, point_of(m)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "esh", "lp_bb"])
+def test_gurobi(balls, algorithm):
+    build, value, optimum = balls
+    info = check_optimum(build(), value, optimum, mip_solver="gurobi", algorithm=algorithm).extra_info
+    assert algorithm != "esh" or info.iterations == 1  # a single tree
+
+
+def test_gurobis_size_limit_is_explained():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2100), bounds=(0, 1))
+    m.c = pyo.Constraint(expr=sum(m.x.values()) >= 2)
+    m.objective = pyo.Objective(expr=sum(k * x for k, x in m.x.items()))
+    try:
+        assert solve(m, mip_solver="gurobi").incumbent_objective == pytest.approx(1)  # under a full licence
+    except SubsolverError as error:
+        assert "size-limited" in str(error) and "mip_solver='highs'" in str(error)
+
+
+def hide(monkeypatch, package, engine):
+    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, f"pyomo_minlpext.engines.{engine}", raising=False)
+
+
+def test_without_ipopt_everything_works(monkeypatch, capsys, balls):
+    build, value, optimum = balls
+    hide(monkeypatch, "cyipopt", "ipopt")
+    check_optimum(build(), value, optimum, tee=True)
+    assert "slsqp" in capsys.readouterr().out
+    with pytest.raises(SubsolverError, match="extra 'ipopt'"):
+        solve(build(), nlp_solver="ipopt")
+
+
+def test_a_missing_gurobi_is_explained(monkeypatch):
+    hide(monkeypatch, "gurobipy", "gurobi")
+    with pytest.raises(SubsolverError, match="extra 'gurobi'"):
+        solve(three_discs.build(), mip_solver="gurobi")
+
+
+@pytest.mark.parametrize("algorithm", ["lp_bb", "esh"])
+@pytest.mark.parametrize("answer", [lambda nlp, start, seconds: None, lambda nlp, start, seconds: nlp.lb.copy()])
+def test_lp_steps_suffice_where_the_local_solver_is_useless(monkeypatch, balls, answer, algorithm):
+    build, value, optimum = balls
+    monkeypatch.setattr(slsqp, "solve", answer)
+    check_optimum(build(), value, optimum, nlp_solver="slsqp", algorithm=algorithm)
+
+
+@pytest.mark.parametrize("lie", [Ending.INFEASIBLE, Ending.CUTOFF, Ending.FAILED])
+def test_a_false_lp_status_proves_nothing(monkeypatch, balls, lie):
+    build, value, optimum = balls
+    honest, calls = highs.HighsLp.solve, itertools.count()
+
+    def now_and_then(*args):
+        ending = honest(*args)
+        return lie if next(calls) % 4 == 0 else ending
+
+    monkeypatch.setattr(highs.HighsLp, "solve", now_and_then)
+    check_optimum(build(), value, optimum)
+
+
+def test_an_lp_that_always_fails_gives_no_answer(monkeypatch):
+    monkeypatch.setattr(highs.HighsLp, "solve", lambda *args: Ending.INFEASIBLE)
+    results = solve(three_discs.build())
+    assert status(results) == "other"
+    assert results.objective_bound <= -7 - math.sqrt(2)
+
+
+def test_safe_bound_holds_for_any_multipliers_and_is_tight_for_the_optimal_ones():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        a, cost = rng.normal(size=(5, 4)), rng.normal(size=4)
+        sides, lb, ub = rng.uniform(0.1, 2, 5), -np.ones(4), 2 * np.ones(4)
+        exact = linprog(cost, a, sides, bounds=(-1, 2))
+        store = Matrix.of([Row(dict(enumerate(row)), hi=side) for row, side in zip(a, sides)])
+        optimal, *others = (
+            safe_bound(store, np.arange(5), y, cost, lb, ub, exact.x, np.zeros(4))
+            for y in (np.array(exact.ineqlin.marginals), *rng.normal(size=(10, 5)))
+        )
+        assert optimal == pytest.approx(exact.fun, abs=1e-9)
+        assert max(optimal, *others) <= exact.fun + 1e-12
+
+
+def test_auto_hands_a_hard_linear_model_to_the_milp_engine():
+    rng, m = random.Random(3), pyo.ConcreteModel()
+    m.b = pyo.Var(range(40), domain=pyo.Binary)
+    m.c = pyo.Constraint(range(5), rule=lambda m, k: sum(rng.randint(20, 99) * b for b in m.b.values()) <= 903)
+    m.objective = pyo.Objective(expr=sum(rng.uniform(50, 60) * b for b in m.b.values()), sense=pyo.maximize)
+    twin = m.clone()
+    pyo.SolverFactory("highs").solve(twin)
+    assert check_optimum(m, pyo.value(twin.objective), point_of(twin)).extra_info.algorithm == "esh"
+
+
+def test_pyomos_own_highs_works_before_and_after():
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var(domain=pyo.Integers, bounds=(0.5, 3))
+    m.objective = pyo.Objective(expr=m.n)
+    for threads in (2, 3):
+        assert status(solve(process_synthesis.build(), algorithm="esh")) == "optimal"
+        assert status(pyo.SolverFactory("highs").solve(m, options={"threads": threads})) == "optimal"
