@@ -161,3 +161,12 @@ def test_convex_models_that_ship_with_pyomo(module):
     (kind,) = (c for c in vars(source).values() if isinstance(c, type) and c.__module__ == source.__name__)
     model = kind(convex=True) if module.startswith("eight") else kind()
     check_optimum(model, model.optimal_value)
+
+
+def test_a_term_in_very_many_variables_needs_no_dense_hessian():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(1500), bounds=(0, 1))
+    m.n = pyo.Var(domain=pyo.Integers, bounds=(0, 9))
+    m.c = pyo.Constraint(expr=(sum(m.x.values()) - 1) ** 2 + m.n**2 <= 13)
+    m.objective = pyo.Objective(expr=-sum(m.x.values()) - 1.5 * m.n)
+    check_optimum(m, -7.5)

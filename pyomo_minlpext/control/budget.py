@@ -2,6 +2,8 @@
 
 import enum
 from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 
 from pyomo_minlpext.control.settings import Settings
@@ -29,9 +31,9 @@ class Stop(Exception):
 class Budget:
     """Only the limits read the clock: the search itself is steered by counts, so that it repeats."""
 
-    def __init__(self, settings: Settings, spent: float = 0.0) -> None:
+    def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._start = perf_counter() - spent
+        self._start = perf_counter()
         self.nodes = 0
         self.iterations = 0
         self.lp_solves = 0
@@ -60,6 +62,13 @@ class Budget:
             raise Stop(Status.ITERATION_LIMIT)
         self.remaining()
         self.iterations += 1
+
+    @contextmanager
+    def free_of_charge(self) -> Iterator[None]:
+        """A context whose time does not count."""
+        before = perf_counter()
+        yield
+        self._start += perf_counter() - before
 
     def timing(self, part: str) -> "_Timer":
         """A context whose time is charged to ``part``."""

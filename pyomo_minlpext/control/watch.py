@@ -55,11 +55,11 @@ class Control(NamedTuple):
         settings: Settings,
         observer: Observer | None = None,
         debug_point: Floats | None = None,
-        spent: float = 0.0,
+        budget: Budget | None = None,
     ) -> "Control":
         gate = Gate(problem, debug_point)
         incumbent = Incumbent(problem, settings, gate, lambda finder: control.report(finder, found=True))
-        control = cls(Budget(settings, spent), gate, incumbent, observer or Silent())
+        control = cls(budget or Budget(settings), gate, incumbent, observer or Silent())
         return control
 
     def report(self, event: str, found: bool = False) -> None:

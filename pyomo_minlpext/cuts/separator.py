@@ -16,6 +16,7 @@ from pyomo_minlpext.problem.choices import NONE
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box
 from pyomo_minlpext.problem.quadratic import affine_factors
 from pyomo_minlpext.problem.tape import Tape, floats, ints
@@ -41,7 +42,7 @@ class Separator:
         lo, hi = self._aligned([r.row.convex_on or {} for r in rows])
         anchor = np.zeros(len(lo))
         levels = find_anchors(tape, lo, hi, anchor)
-        kinds = [self._kind(r) for r in rows]
+        kinds = [self._kind(r) for r in paced(rows)]
         self._sets = ConvexSets(
             lo,
             hi,
@@ -98,7 +99,7 @@ class Separator:
         """The box, narrowed for each row by its own bounds, along the tape's variables."""
         variables = self.tape.var.tolist()
         wide = (-INF, INF)
-        ends = [own.get(j, wide) for own, span in zip(bounds, self._spans) for j in variables[span]]
+        ends = [own.get(j, wide) for own, span in paced(zip(bounds, self._spans)) for j in variables[span]]
         lo = np.maximum(self._box.lb[self.tape.var], floats(lo for lo, _ in ends))
         return lo, np.maximum(lo, np.minimum(self._box.ub[self.tape.var], floats(hi for _, hi in ends)))
 

@@ -39,6 +39,8 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     problem = cyipopt.Problem(len(start), len(nlp.lo), _Timed(nlp, seconds), nlp.lb, nlp.ub, nlp.lo, nlp.hi)
     for name, value in _OPTIONS.items():
         problem.add_option(name, value)
+    if not nlp.has_hessian:
+        problem.add_option("hessian_approximation", "limited-memory")
     x, _ = problem.solve(start)
     problem.close()
     return x if np.isfinite(x).all() else None

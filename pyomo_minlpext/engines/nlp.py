@@ -8,6 +8,9 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
+#: A term in k variables has a dense block of k²/2 entries. Past this total, an engine has to approximate.
+_MOST_HESSIAN_ENTRIES = 500_000
+
 
 class NlpTemplate:
     """The arrays of a problem, made once for all of its NLPs."""
@@ -23,6 +26,9 @@ class NlpTemplate:
         self.lo, self.hi = floats(row.lo for row in nonlinear), floats(row.hi for row in nonlinear)
         self.switch = ints(row.switch for row in linear + nonlinear)
         self.terms = Tape.of(problem.graph, [Form({ref: coef}) for _, ref, coef in terms])
+        self.has_hessian = (np.diff(self.terms.var_ptr) ** 2).sum() <= 2 * _MOST_HESSIAN_ENTRIES
+        if not self.has_hessian:
+            terms, self.terms = [], Tape.of(problem.graph, [])
         self.function_of_term = ints(f for f, _, _ in terms)
         # Entry k of a term's variables is the row of k + 1 entries of its lower triangle.
         starts = np.repeat(self.terms.var_ptr[:-1], np.diff(self.terms.var_ptr))
@@ -39,7 +45,7 @@ class Nlp:
     """
 
     def __init__(self, template: NlpTemplate, box: Box, cost: Floats | None = None, cuts: Matrix | None = None):
-        self._template, self._cost = template, cost
+        self._template, self._cost, self.has_hessian = template, cost, template.has_hessian
         lb, ub = box.lb[: template.size], box.ub[: template.size]
         free = ub - lb > 1e-11 * np.maximum(1.0, np.minimum(np.abs(lb), np.abs(ub)))
         self.columns = np.flatnonzero(free)

@@ -5,6 +5,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.points import Extension
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 
@@ -30,10 +31,8 @@ class FixedNlp:
         if not formulation.propagator.run(box, outer.integers):
             return False
         if self._parts is None:
-            self._parts = (
-                NlpTemplate(formulation.convex),
-                Extension(formulation.lifted, formulation.convex.size),
-            )
+            with paced_by(outer.control.budget.remaining):
+                self._parts = NlpTemplate(formulation.convex), Extension(formulation.lifted, formulation.convex.size)
         template, extend = self._parts
         point = self._local.solve(Nlp(template, box), x)
         if point is None:

@@ -4,6 +4,7 @@ import math
 
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, truth
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.propagation.probing import Prober
@@ -32,7 +33,7 @@ class BigM:
     def linear_rows(self, tighten: bool) -> list[Row]:
         problem, rows = self._problem, []
         ranges = Ranges(problem)
-        for row in [row for row in problem.rows if row.is_linear()]:
+        for row in paced([row for row in problem.rows if row.is_linear()]):
             if row.switch == ALWAYS and (row.lo == row.hi or not tighten):
                 lo, hi = ranges.of_form(Form(row.terms))
                 rows += [row] if row.terms and (lo < row.lo or hi > row.hi) else []

@@ -1,6 +1,5 @@
 """An equivalent problem whose rows are linear, or ``sum of convex terms <= side``; or a refusal."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from pyomo_minlpext.errors import NotConvexError
@@ -8,6 +7,7 @@ from pyomo_minlpext.presolve.rewrites import as_cone, in_logarithms, peeled
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal, truth
 from pyomo_minlpext.problem.structures import linear_fraction
 from pyomo_minlpext.propagation.probing import Prober
@@ -38,18 +38,18 @@ class _Place:
 
 
 class Convexifier:
-    def __init__(self, problem: Problem, prober: Prober, tolerance: float, tick: Callable[[], object]) -> None:
+    def __init__(self, problem: Problem, prober: Prober, tolerance: float) -> None:
         self._given = problem
         self._problem = problem.with_rows([])
         self._graph = problem.graph
-        self._prober, self._tolerance, self._tick = prober, tolerance, tick
+        self._prober, self._tolerance = prober, tolerance
         self._curvature = Curvature(self._problem)
         self._conjunctions: dict[tuple[int, ...], int] = {}
         self._result = Convexification(self._problem)
 
     def run(self, bounds_of_definitions: list[Row]) -> Convexification:
         problem, result = self._problem, self._result
-        for row in bounds_of_definitions:
+        for row in paced(bounds_of_definitions, 8):
             for side in row.sides():
                 rows, failures = len(problem.rows), len(result.unproved)
                 self._inequality(side, _Place(self._curvature, row.source))
@@ -57,7 +57,7 @@ class Convexifier:
                     result.dropped += result.unproved[failures:]
                     del problem.rows[rows:], result.unproved[failures:]
             self._domain(Form(row.terms), _Place(self._curvature, row.source))
-        for row in self._given.rows:
+        for row in paced(self._given.rows, 8):
             self._row(row)
         place = _Place(self._curvature, problem.objective_source)
         objective = self._graph.substitute(problem.objective, self._fixed(problem.objective.nonlinear_terms()))
@@ -75,7 +75,6 @@ class Convexifier:
         if row.is_linear():
             problem.rows.append(row)
             return
-        self._tick()
         fixed = self._fixed(row.terms)
         if row.switch != ALWAYS:
             fixed[switch >> 1] = Form(const=float(switch & 1))
@@ -195,7 +194,7 @@ class Convexifier:
                 total.add(graph.power(Form({fraction[2]: 1.0}), -1.0), coef * fraction[1]).const += coef * fraction[0]
             else:
                 total.add_term(ref, coef)
-        for ref, coef in left.terms.items():
+        for ref, coef in paced(left.terms.items()):
             binaries = self._binaries({ref: coef})
             can_lift = place.switch == ALWAYS or self._curvature.ranges.is_finite([ref])
             if binaries and can_lift and place.rewrites < _MOST_REWRITES:

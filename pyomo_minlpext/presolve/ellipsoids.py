@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_minlpext.presolve.selections import Selection, selections_by_binary
 from pyomo_minlpext.problem.choices import NONE, Ellipsoid
 from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import affine_factors, complete_squares
 
@@ -44,7 +45,7 @@ def find_confinements(problem: Problem, selections: list[Selection]) -> dict[int
     """By row. A switched row, a big-M row and a multiple big-M row are all recognised."""
     owners = selections_by_binary(selections)
     found = {}
-    for k, row in enumerate(problem.rows):
+    for k, row in enumerate(paced(problem.rows)):
         if row.is_linear() or (tightest := _tightest(problem, row, selections, owners)) is None:
             continue
         selection, alternatives, form = tightest

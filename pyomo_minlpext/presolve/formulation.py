@@ -19,6 +19,7 @@ from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.selections import Selection, find_selections
 from pyomo_minlpext.presolve.structure import Links, build_choices, is_geometric, probe_binaries
 from pyomo_minlpext.problem.choices import NONE, Choices
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.probing import Prober
@@ -70,20 +71,20 @@ def convexify(problem: Problem, settings: Settings, control: Control) -> Convexi
     work.set_box(box)
     remains = substitute_definitions(work, problem.box(), settings.assume_convex)
     prober = Prober(propagator, box)
-    result = Convexifier(work, prober, settings.feasibility_tolerance, control.budget.remaining).run(remains)
+    result = Convexifier(work, prober, settings.feasibility_tolerance).run(remains)
     if settings.gdp == "hull":
         result.problem = to_hull(result.problem)
     return result
 
 
 def formulate(convexification: Convexification, settings: Settings, control: Control) -> Formulation:
-    convex, tick = convexification.problem, control.budget.remaining
+    convex = convexification.problem
     control.gate.reformulated(convex, "the convex reformulation")
     control.incumbent.follow(convex)
     strengthen = settings.cut_strengthening != "none" and not settings.textbook
     selections = find_selections(convex)
     confined = find_confinements(convex, selections) if strengthen else {}
-    lifter = Lifter(convex, tick)
+    lifter = Lifter(convex)
     lifted = lifter.lift_objective_only() if settings.textbook else lifter.lift(keep=confined)
     control.gate.reformulated(lifted, "lifting")
 
@@ -92,7 +93,7 @@ def formulate(convexification: Convexification, settings: Settings, control: Con
     _narrow(propagator.run_all(box), box, control, "propagation of the lifted rows")
     lifted.set_box(box)
     prober = Prober(propagator, box)
-    probed = [] if settings.textbook else probe_binaries(lifted, prober, tick)
+    probed = [] if settings.textbook else probe_binaries(lifted, prober)
     _narrow(probed is not None, box, control, "probing")
     lifted.set_box(box)
     choices = build_choices(lifted, prober, selections, probed or [], list(confined.values()))
@@ -102,15 +103,13 @@ def formulate(convexification: Convexification, settings: Settings, control: Con
         _narrow(feasible, box, control, "propagation of the selections")
         lifted.set_box(box)
 
-    tick()
     links = Links(lifted, prober, probed or [], choices, len(selections))
     own = {id(convex.rows[k]): confinement.selection for k, confinement in confined.items()}
     big_m = BigM(lifted, prober)
     pieces = [row for row in lifted.rows if not row.is_linear()]
     linear = Matrix.of(big_m.linear_rows(tighten=strengthen))
     nonlinear = []
-    for k, row in enumerate(pieces + lifter.replaced):
-        tick()
+    for k, row in enumerate(paced(pieces + lifter.replaced)):
         variables = lifted.graph.variables(row.terms)
         toggle = links.toggle(row, variables) if strengthen and id(row) not in own else row.switch
         off = prober.known(toggle ^ 1) if toggle != ALWAYS else {}

@@ -8,6 +8,7 @@ from pyomo_minlpext.presolve.selections import find_selections
 from pyomo_minlpext.problem.choices import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
 
 
@@ -24,7 +25,7 @@ def to_hull(problem: Problem) -> Problem:
             math.isfinite(problem.ub[j] - problem.lb[j]) for j in graph.variables(row.terms)
         )
         (by_switch[row.switch] if bounded else hull.rows).append(row)
-    for selection in find_selections(problem):
+    for selection in paced(find_selections(problem), 4):
         rows = {y: by_switch.pop(literal(y, 1), []) for y in selection.binaries}
         variables = graph.variables(ref for own in rows.values() for row in own for ref in row.terms)
         sums = {j: Form({j: -1.0}) for j in variables}

@@ -1,12 +1,13 @@
 """The extended formulation: one variable per convex term, so that few tangents say much."""
 
-from collections.abc import Callable, Container
+from collections.abc import Container
 from dataclasses import replace
 
 from pyomo_minlpext.presolve.rewrites import in_logarithms, logarithm_of, peeled
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import EXP, INF, LOG, POW
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import Square, blocks, expand, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
@@ -20,8 +21,8 @@ _LARGEST_BOUND = 1e9
 class Lifter:
     """Every point of the given problem extends to one of the lifted problem, with the same objective."""
 
-    def __init__(self, problem: Problem, tick: Callable[[], object]) -> None:
-        self._given, self._tick = problem, tick
+    def __init__(self, problem: Problem) -> None:
+        self._given = problem
         self.problem = problem.with_rows([])
         #: The nonlinear rows that lifted ones have replaced.
         self.replaced: list[Row] = []
@@ -32,11 +33,10 @@ class Lifter:
 
     def lift(self, keep: Container[int]) -> Problem:
         """Lift all but the rows at the positions ``keep``."""
-        for k, row in enumerate(self._given.rows):
+        for k, row in enumerate(paced(self._given.rows)):
             if row.is_linear() or k in keep or not self._can_lift(row):
                 self.problem.rows.append(row)
                 continue
-            self._tick()
             self._source, count = row.source, len(self.problem.rows)
             form = self._simplest(row.sides()[0])
             form = self._linear(form, 0) if len(form.nonlinear_terms()) > 1 else self._inside_out(form, 0)
@@ -91,7 +91,7 @@ class Lifter:
             return above
         form = self._fewer_squares(form)
         total = form.linear_part()
-        for ref, coef in form.nonlinear_terms().items():
+        for ref, coef in paced(form.nonlinear_terms().items()):
             total.add_term(self._stand_in(ref, 1.0 if coef > 0 else -1.0, depth), coef)
         return total
 
@@ -112,7 +112,6 @@ class Lifter:
     def _stand_in(self, ref: int, sign: float, depth: int) -> int:
         """A variable above the term (sign 1), below it (-1) or equal to it (0)."""
         if (ref, sign) not in self._stand_ins:
-            self._tick()
             self._stand_ins[ref, sign] = j = self._variable(Form({ref: 1.0}))
             if not sign:
                 self._add(self._graph.form(ref).minus(Form({j: 1.0})), lo=0.0)

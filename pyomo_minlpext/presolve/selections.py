@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pyomo_minlpext.problem.choices import NONE
 from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem
 
 
@@ -22,7 +23,7 @@ class Selection(NamedTuple):
 def find_selections(problem: Problem) -> list[Selection]:
     """Rows such as Σy = 1, Σy <= 1 and Σy = parent, at any scale and with either sign. Exact ones first."""
     found: dict[tuple[int, ...], bool] = {}
-    for row in problem.rows:
+    for row in paced(problem.rows):
         if row.switch != ALWAYS or len(row.terms) < 2 or not row.is_linear():
             continue
         if not all(problem.integer[j] or problem.lb[j] == problem.ub[j] for j in row.terms):

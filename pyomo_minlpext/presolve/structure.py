@@ -2,13 +2,13 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable
 
 import numpy as np
 
 from pyomo_minlpext.presolve.ellipsoids import Confinement
 from pyomo_minlpext.presolve.selections import Selection
 from pyomo_minlpext.problem.choices import NONE, Alternative, Choices
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal
 from pyomo_minlpext.propagation.probing import Prober
 
@@ -17,13 +17,12 @@ _PROBING_WORK = 3e7
 _LARGEST_TABLE = 20_000
 
 
-def probe_binaries(problem: Problem, prober: Prober, tick: Callable[[], object]) -> list[int] | None:
+def probe_binaries(problem: Problem, prober: Prober) -> list[int] | None:
     """Probe as many binaries as the budget allows, and give those. None if the problem is infeasible."""
     switches = {row.switch >> 1 for row in problem.rows if row.switch != ALWAYS}
     binaries = sorted((j for j in range(problem.size) if problem.is_binary(j)), key=lambda j: j not in switches)
     binaries = binaries[: int(_PROBING_WORK / (problem.size + len(problem.rows) + 1))]
-    for j in binaries:
-        tick()
+    for j in paced(binaries, 4):
         if not prober.settle(j):
             return None
     return binaries
@@ -39,7 +38,7 @@ def build_choices(
     """One choice per selection, in order, then one for each binary that confines something alone."""
     known = set(probed)
     choices = []
-    for selection in selections:
+    for selection in paced(selections, 4):
         choice = {y: Alternative(y, _confined(problem, prober.known(literal(y, 1)))) for y in selection.binaries}
         if not selection.exact:
             none = [literal(y, 0) for y in selection.binaries]
@@ -56,7 +55,7 @@ def build_choices(
                 bounds[j] = max(old[0], float(lo)), min(old[1], float(hi))
     tables = [_trimmed(list(choice.values())) for choice in choices]
     selected = {y for selection in selections if selection.exact for y in selection.binaries}
-    for y in probed:
+    for y in paced(probed):
         off, on = (_confined(problem, prober.known(literal(y, value))) for value in (0, 1))
         if problem.is_binary(y) and (off or (on and y not in selected)):
             tables.append(_trimmed([Alternative(y, on), Alternative(NONE, off)]))

@@ -10,6 +10,7 @@ import math
 from pyomo_minlpext.problem import operators as ops
 from pyomo_minlpext.problem import structures, univariate
 from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Bounds, Problem
 from pyomo_minlpext.problem.quadratic import affine_factors, blocks, expand, sum_of_pairs, sum_of_squares
 from pyomo_minlpext.problem.ranges import Ranges
@@ -62,7 +63,7 @@ class Curvature:
 
     def _sort(self, form: Form) -> tuple[Form, Form]:
         proved, left = Form(const=form.const), Form()
-        for ref, coef in form.terms.items():
+        for ref, coef in paced(form.terms.items()):
             (proved if self.is_convex(ref, coef) else left).terms[ref] = coef
         return proved, left
 

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
@@ -53,7 +54,7 @@ class Recomputation:
     def __init__(self, problem: Problem, assignments: list[tuple[int, Form]]) -> None:
         stage_of: dict[int, int] = {}
         stages: dict[int, list[tuple[int, Form]]] = {}
-        for j, form in assignments:
+        for j, form in paced(assignments):
             stage_of[j] = 1 + max((stage_of.get(k, 0) for k in problem.graph.variables(form.terms)), default=0)
             stages.setdefault(stage_of[j], []).append((j, form))
         self._stages = [

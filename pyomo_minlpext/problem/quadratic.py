@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW
+from pyomo_minlpext.problem.pacing import paced
 
 #: An eigenvalue below this share of the largest, on a matrix with a unit diagonal, is rounding error.
 _ZERO_EIGENVALUE = 1e-14
@@ -48,14 +49,14 @@ def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
     """Multiply the quadratic terms out: the products of variables, and all the rest."""
     pairs: Pairs = {}
     rest = Form(const=form.const)
-    for ref, coef in form.terms.items():
+    for ref, coef in paced(form.terms.items()):
         factors = affine_factors(graph, ref)
         if factors is None:
             rest.add_term(ref, coef)
             continue
         left, right = map(graph.form, factors)
         rest.add(left, coef * right.const).add(Form(right.terms), coef * left.const)
-        for i, a in left.terms.items():
+        for i, a in paced(left.terms.items()):
             for j, b in right.terms.items():
                 key = (i, j) if i <= j else (j, i)
                 pairs[key] = pairs.get(key, 0.0) + coef * a * b
@@ -81,7 +82,7 @@ def blocks(pairs: Pairs) -> list[Block]:
         groups = [{} for _ in range(count)]
         for key, coef in pairs.items():
             groups[label[key[0]]][key] = coef
-    return [Block(group, _squares(group)) for group in groups]
+    return [Block(group, _squares(group)) for group in paced(groups, 8)]
 
 
 def _squares(pairs: Pairs) -> list[Square] | None:

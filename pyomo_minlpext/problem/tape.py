@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Flags, Floats, Ints
 from pyomo_minlpext.problem.graph import Form, Graph, Node
 from pyomo_minlpext.problem.operators import SUM
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Box, Row
 
 
@@ -92,7 +93,7 @@ class Tape(NamedTuple):
         var: list[int] = []
         arg: list[int] = []
         nodes: list[Node] = []
-        for form in forms:
+        for form in paced(forms):
             order = graph.below(form.terms)
             own = [graph.nodes[~ref] for ref in order]
             own.append(Node(SUM, tuple(form.terms), tuple(form.terms.values()), form.const))

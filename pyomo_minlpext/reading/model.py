@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
@@ -13,6 +12,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, truth
 from pyomo_minlpext.reading.expressions import Expressions, Unreadable, constant
 from pyomo_minlpext.reading.logic import Logic
@@ -32,19 +32,17 @@ class Reading:
     disjunctions: int
 
 
-def read(model: Any, tick: Callable[[], object] = bool) -> Reading:
-    """``tick`` is called now and then, and may raise to end the reading."""
+def read(model: Any) -> Reading:
     if not isinstance(model, BlockData):
         raise ModelError(f"minlpext solves a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract: solve the result of its create_instance().")
-    with PauseGC():
-        return _Reader(model, tick).read()
+    return _Reader(model).read()
 
 
 class _Reader:
-    def __init__(self, model: Any, tick: Callable[[], object]) -> None:
-        self._model, self._tick = model, tick
+    def __init__(self, model: Any) -> None:
+        self._model = model
         self._problem = problem = Problem()
         self._columns = Columns(problem)
         self._expressions = Expressions(problem, self._columns, lambda node: self._logic.value(node))
@@ -57,7 +55,7 @@ class _Reader:
         self._placed: set[int] = set()
 
     def read(self) -> Reading:
-        while self._blocks or self._declared:
+        for _ in paced(iter(lambda: bool(self._blocks or self._declared), False)):
             if self._blocks:
                 self._block(*self._blocks.pop())
                 continue
@@ -93,11 +91,9 @@ class _Reader:
         for component in block.component_map(active=True).values():
             ctype = component.ctype
             if ctype in readers:
-                for count, data in enumerate(component.values()):
+                for data in paced(component.values()):
                     if data.active:
                         self._named(data, readers[ctype], switch)
-                    if not count & 1023:
-                        self._tick()
             elif ctype is Block:
                 self._blocks += [(data, switch) for data in component.values() if data.active][::-1]
             elif ctype is Disjunct:

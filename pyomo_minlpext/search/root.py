@@ -28,8 +28,9 @@ def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEng
     strengthen = settings.cut_strengthening != "none" and outer.formulation.selections
     if strengthen and solution.answer == Answer.SOLVED and len(outer.fractional(solution.x)):
         single = settings.cut_strengthening == "st"
-        _strengthen_costs(outer, Strengthener(outer, engines.lp, None, single, settings.seed), solution.x)
-        solution = _tighten(outer)
+        if pairs := _costs_near_selections(outer.formulation):
+            _strengthen_costs(outer, Strengthener(outer, engines.lp, None, single, settings.seed), pairs, solution.x)
+            solution = _tighten(outer)
         if settings.cut_strengthening != "auto" and solution.answer == Answer.SOLVED:
             _strengthen_tangents(outer, Strengthener(outer, engines.lp, local, single, settings.seed), solution.x)
             solution = _tighten(outer)
@@ -44,11 +45,13 @@ def _tighten(outer: OuterApproximation) -> Solution:
     return solution
 
 
-def _strengthen_costs(outer: OuterApproximation, strengthener: Strengthener, x: Floats) -> None:
+def _strengthen_costs(
+    outer: OuterApproximation, strengthener: Strengthener, pairs: list[tuple[int, int]], x: Floats
+) -> None:
     """Bound each cost near a selection by what the alternatives force on it, such as a distance by a width."""
     budget = outer.control.budget
     last, misses = budget.lp_solves + _MOST_LPS, 0
-    for selection, j in _costs_near_selections(outer.formulation):
+    for selection, j in pairs:
         if budget.lp_solves >= last or misses >= 6:
             break
         sign = -1.0 if outer.formulation.cost[j] > 0 else 1.0

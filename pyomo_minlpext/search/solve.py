@@ -15,6 +15,7 @@ from pyomo_minlpext.heuristics.diving import try_start
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.presolve.bigm import LARGEST_M
 from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulate
+from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.search.master import EshLoop
@@ -44,10 +45,10 @@ def solve(problem: Problem, settings: Settings, control: Control, start: Floats 
     try:
         with linear_engines(settings.mip_solver) as engines, np.errstate(invalid="ignore", over="ignore"):
             local = LocalSolver(settings.nlp_solver, control.budget)
-            with control.budget.timing("presolve"):
+            with control.budget.timing("presolve"), paced_by(control.budget.remaining):
                 formulation = _presolve(problem, settings, control, outcome, start)
-            if formulation.lifted.size:
                 outer = OuterApproximation(formulation, settings, engines, local, control)
+            if formulation.lifted.size:
                 _search(outer, settings, engines, local, outcome, start)
             else:
                 incumbent.offer(np.empty(0), "presolve")

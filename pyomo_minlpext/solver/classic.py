@@ -5,7 +5,7 @@ from typing import Any
 
 from pyomo.common.collections import Bunch
 from pyomo.contrib.solver.common.results import Results
-from pyomo.core import maximize
+from pyomo.core import Var, maximize
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution
@@ -53,7 +53,8 @@ def classic_results(model: Any, results: Results) -> SolverResults:
     symbols = SymbolMap()
     if results.solver_config.load_solutions:
         results.solution_loader.load_solution()
-        if hasattr(model, "solutions"):  # where the pyomo command and store_to look for it
+        # The pyomo command finds it through store_to, which fails on a variable without a value.
+        if hasattr(model, "solutions") and all(v.value is not None for v in model.component_data_objects(Var)):
             model.solutions.clear(clear_symbol_maps=False)
             model.solutions.add_symbol_map(symbols)
             model.solutions.add_solution(solution, id(symbols))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import datetime, timezone
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control, Snapshot
 from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.values import current_point, given_point, values_of
 from pyomo_minlpext.reports.log import Log, gap
@@ -67,24 +67,25 @@ class _Watcher:
 
 def run(model: Any, config: Any) -> Results:
     settings, started = settings_of(config), datetime.now(timezone.utc)
-    clock = Budget(settings)
-    try:
-        reading = read(model, clock.remaining)
-    except Stop as stop:
-        return _results(model, None, Outcome(clock, stop.status), "", started)
-    seconds = clock.elapsed()
-    load_kernels()  # not charged to the time limit
-    resumed = perf_counter()
+    budget = Budget(settings)
     with ExitStack() as stack:
         log = Log([*config.tee, *([stack.enter_context(_open(config.logfile))] if config.logfile else [])])
-        log.opening(reading)
-        debug = None if config.debug_solution is None else _debug_point(reading, config.debug_solution, settings)
-        start = current_point(reading) if config.warmstart else None
-        watcher = _Watcher(log, reading, config.callback)
-        control = Control.of(reading.problem, settings, watcher, debug, seconds + perf_counter() - resumed)
-        control.budget.seconds["reading"] = control.budget.elapsed()
-        outcome = solve(reading.problem, settings, control, start)
-        log.closing(outcome)
+        try:
+            with paced_by(budget.remaining):
+                with budget.timing("reading"):
+                    reading = read(model)
+                with budget.free_of_charge():
+                    load_kernels()
+                log.opening(reading)
+                known = config.debug_solution
+                debug = None if known is None else _debug_point(reading, known, settings)
+                start = current_point(reading) if config.warmstart else None
+                watcher = _Watcher(log, reading, config.callback)
+                control = Control.of(reading.problem, settings, watcher, debug, budget)
+        except Stop as stop:
+            log.closing(outcome := Outcome(budget, stop.status))
+            return _results(model, None, outcome, log.text(), started)
+        log.closing(outcome := solve(reading.problem, settings, control, start))
     return _results(model, reading, outcome, log.text(), started)
 
 
