@@ -59,7 +59,7 @@ def _pairs(value: Any) -> list[tuple[Any, Any]]:
     return [(key, number) for key, number in (value.items() if isinstance(value, Mapping) else value)]
 
 
-_OPTIONS: dict[str, tuple[Any, Domain, str]] = {
+OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "logfile": (None, os.fspath, "A file to write the log to."),
     "warmstart": (True, Bool, "Try the variables' values as a start."),
     "node_limit": (None, _number(int), "The most nodes to search."),
@@ -107,7 +107,7 @@ class Config(BranchAndBoundConfig):
         for name, default in {"rel_gap": Settings.rel_gap, "abs_gap": Settings.abs_gap, "threads": 1}.items():
             self.get(name).set_default_value(default)
             self.get(name).reset()
-        for name, (default, domain, text) in _OPTIONS.items():
+        for name, (default, domain, text) in OPTIONS.items():
             self.declare(name, ConfigValue(default=default, domain=domain, description=text))
 
 
