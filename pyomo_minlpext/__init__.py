@@ -1,9 +1,17 @@
-"""A solver for convex MINLP and GDP models in Pyomo. Importing it registers ``SolverFactory("minlpext")``."""
+"""Convex MINLP and GDP in Pyomo. Importing this registers the solver ``minlpext`` and its transformations."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from pyomo_minlpext.errors import DebugSolutionError, ModelError, NotConvexError, OptionError, SubsolverError
-from pyomo_minlpext.solver.plugin import register as _register
+from pyomo_minlpext.solver.plugin import register_solver as _register_solver
 from pyomo_minlpext.solver.progress import Progress
+from pyomo_minlpext.transformations.plugins import register_transformations as _register_transformations
 from pyomo_minlpext.version import __version__
+
+if TYPE_CHECKING:
+    from pyomo_minlpext.reports.analysis import analyze
+    from pyomo_minlpext.reports.comparison import compare_formulations
 
 __all__ = [
     "DebugSolutionError",
@@ -13,6 +21,23 @@ __all__ = [
     "Progress",
     "SubsolverError",
     "__version__",
+    "analyze",
+    "compare_formulations",
 ]
 
-_register()
+#: These load Numba and HiGHS, so they are imported at their first use.
+_LAZY = {"analyze": "reports.analysis", "compare_formulations": "reports.comparison"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+_register_solver()
+_register_transformations()

@@ -6,7 +6,14 @@ class ModelError(ValueError):
 
 
 class NotConvexError(ModelError):
-    """A constraint or the objective was not proved convex."""
+    """A constraint or the objective, ``component``, was not proved convex because of ``term``."""
+
+    def __init__(self, message: str, component: object = None, term: str = "") -> None:
+        super().__init__(message)
+        self.component, self.term = component, term
+
+    def __reduce__(self) -> tuple[type, tuple[str, str, str]]:
+        return type(self), (str(self), str(self.component), self.term)  # without the whole model
 
 
 class OptionError(ValueError):

@@ -76,7 +76,7 @@ def check_optimum(model, expected, optimum=None, **options):
     return results
 
 
-def solve_with_scip(model):
+def solve_with_scip(model, gap=1e-5):
     """The optimal value, with the point loaded; None if the model is infeasible. It goes through a .nl file."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.nl"
@@ -89,7 +89,7 @@ def solve_with_scip(model):
         scip = pyscipopt.Model()
         scip.hideOutput()
         scip.readProblem(str(path))
-    scip.setParams({"limits/time": 60, "limits/gap": 1e-5, "limits/absgap": 1e-5})
+    scip.setParams({"limits/time": 60, "limits/gap": gap, "limits/absgap": gap})
     scip.optimize()
     if scip.getStatus() == "infeasible":
         return None

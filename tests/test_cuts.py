@@ -153,7 +153,7 @@ def feasible_points(model, reading, rng):
 @pytest.mark.parametrize("separation", SEPARATIONS)
 def test_every_row_and_cut_holds_at_sampled_feasible_points(separation):
     checked, origins = 0, set()
-    for seed in range(40):
+    for seed in range(50):
         rng, model = random.Random(seed), random_model(seed)
         options = {
             "cut_strengthening": rng.choice(["auto", "auto", "st", "none"]),

@@ -21,3 +21,5 @@ class Settings:
     nlp_solver: str = "auto"
     assume_convex: bool = False
     seed: int = 0
+    #: Not an option: a term that is not proved convex gives way to its bound, which leaves a relaxation.
+    relax_unproved: bool = False

@@ -44,7 +44,7 @@ class Batch(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Clean cuts. ``source`` is the nonlinear row that each came from, or -1."""
+    """Clean cuts. ``source`` is the nonlinear row of a tangent, the choice of a hull cut, or -1."""
 
     rows: Matrix
     origin: Ints

@@ -187,7 +187,7 @@ def _deepest_direction(
 
 @kernel
 def separate_hulls(
-    choices: Choices, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch, work: Scratch
+    choices: Choices, single: bool, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch, work: Scratch
 ) -> None:
     """Cut ``x`` off the hull of each choice: in the deepest direction, and along each variable."""
     near, far, best = np.empty(len(work.sides)), np.empty(len(work.sides)), np.empty(len(work.sides))
@@ -215,5 +215,5 @@ def separate_hulls(
                 if max(near[k] - x[j], x[j] - far[k]) > max(least, 1e-6 * abs(x[j])):
                     batch.idx[start], batch.val[start], length = j, (1.0 if x[j] > far[k] else -1.0), 1
             if length:
-                length, rhs, _ = strengthen(choices, c, False, batch, length, INF, lb, ub, work)
-                finish(batch, length, rhs, HULL, -1, lb, ub, x, least)
+                length, rhs, _ = strengthen(choices, c, single, batch, length, INF, lb, ub, work)
+                finish(batch, length, rhs, HULL, c, lb, ub, x, least)

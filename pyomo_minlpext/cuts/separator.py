@@ -32,7 +32,7 @@ class Separator:
     def __init__(self, formulation: Formulation, box: Box, settings: Settings, local: LocalSolver) -> None:
         self._problem = problem = formulation.lifted
         self._choices, self._box = formulation.choices, box
-        self._hulls = settings.cut_strengthening in ("auto", "mt") and not settings.textbook
+        self._hulls = settings.cut_strengthening != "none" and not settings.textbook
         self._separation = "esh" if settings.textbook and settings.separation == "auto" else settings.separation
         # The rows that lifting replaced are weak where their pieces are separated by gradients.
         self.rows = rows = [r for r in formulation.nonlinear if not r.redundant or self._separation != "auto"]
@@ -67,10 +67,10 @@ class Separator:
         entries = len(tape.var) + min(cuts * (len(self._work.sides) + 3), 2_000_000)
         self._batch = Batch.empty(cuts, entries + problem.size + len(self._work.sides))
 
-    def separate(self, x: Floats, least: float, most: int = 1 << 60, hulls: bool = True) -> Cuts | None:
+    def separate(self, x: Floats, least: float, most: int = 1 << 60) -> Cuts | None:
         """Up to ``most`` cuts that each lie at least ``least`` from ``x``."""
-        if hulls and self._hulls:
-            separate_hulls(self._choices, x, *self._box, max(least, 1e-6), self._batch, self._work)
+        if self._hulls:
+            separate_hulls(self._choices, self._sets.single, x, *self._box, max(least, 1e-6), self._batch, self._work)
         return self._tangents(x, least, most, self._all)
 
     def touching(self, x: Floats, functions: Ints | None = None) -> Cuts | None:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 
+from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.errors import NotConvexError
-from pyomo_minlpext.presolve.rewrites import as_cone, in_logarithms, peeled
+from pyomo_minlpext.presolve.rewrites import REWRITES
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL
+from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL, POW
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal, truth
 from pyomo_minlpext.problem.structures import linear_fraction
@@ -18,12 +19,14 @@ _MOST_REWRITES = 40
 @dataclass
 class Convexification:
     problem: Problem
-    #: Why rows were not proved convex. They are in the problem as they stand.
+    #: Why rows were not proved convex. They are in the problem as they stand, or relaxed.
     unproved: list[NotConvexError] = field(default_factory=list)
     #: Why bounds on defined variables were left out. The problem is then only a relaxation.
     dropped: list[NotConvexError] = field(default_factory=list)
     #: Those of ``unproved`` that bound a nonlinear function on both sides, which no assumption can save.
     two_sided: list[NotConvexError] = field(default_factory=list)
+    #: The rules that were used on each source, by its id.
+    rules: dict[int, set[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,11 @@ class _Place:
 
 
 class Convexifier:
-    def __init__(self, problem: Problem, prober: Prober, tolerance: float) -> None:
+    def __init__(self, problem: Problem, prober: Prober, settings: Settings) -> None:
         self._given = problem
         self._problem = problem.with_rows([])
         self._graph = problem.graph
-        self._prober, self._tolerance = prober, tolerance
+        self._prober, self._tolerance, self._relax = prober, settings.feasibility_tolerance, settings.relax_unproved
         self._curvature = Curvature(self._problem)
         self._conjunctions: dict[tuple[int, ...], int] = {}
         self._result = Convexification(self._problem)
@@ -50,6 +53,7 @@ class Convexifier:
     def run(self, bounds_of_definitions: list[Row]) -> Convexification:
         problem, result = self._problem, self._result
         for row in paced(bounds_of_definitions, 8):
+            self._record(_Place(self._curvature, row.source), "it only defines a variable")
             for side in row.sides():
                 rows, failures = len(problem.rows), len(result.unproved)
                 self._inequality(side, _Place(self._curvature, row.source))
@@ -62,8 +66,10 @@ class Convexifier:
         place = _Place(self._curvature, problem.objective_source)
         objective = self._graph.substitute(problem.objective, self._fixed(problem.objective.nonlinear_terms()))
         self._domain(objective, place)
-        proved, left = self._curvature.convex_terms(objective)
+        proved, left = self._convex_terms(objective, place)
         problem.objective = self._termwise(proved, left, place)
+        if problem.objective.const == -INF:  # relaxed to nothing; the rest still gives a direction
+            problem.objective.const = 0.0
         return result
 
     def _row(self, row: Row) -> None:
@@ -119,20 +125,30 @@ class Convexifier:
         binaries = self._binaries(form.nonlinear_terms())
         if place.switch == ALWAYS and len(binaries) == 1 and self._scales(form, binaries[0]):
             return self._split(form, binaries[0], deeper)
-        proved, left = curvature.convex_terms(form)
+        proved, left = self._convex_terms(form, place)
         if left.terms and redundant and self._has_convex_domain(form, place):
             return None
         if left.terms and place.rewrites < _MOST_REWRITES:
             if place.switch != ALWAYS and not place.narrow:
                 return self._on_own_box(form, deeper)
-            for rewrite in (as_cone, peeled, in_logarithms):
+            for rule, rewrite in REWRITES.items():
                 other = rewrite(curvature, form)
                 if other and self._keeps_domain(form, other, place) and not curvature.convex_terms(other)[1].terms:
+                    self._record(place, rule)
                     return self._inequality(other, deeper)
             binaries = self._binaries(form.terms)
             if place.switch == ALWAYS and len(binaries) == 1 and not self._binaries(left.terms):
                 return self._split(form, binaries[0], deeper)  # a big-M row, which may be convex once on
         return self._emit(self._termwise(proved, left, deeper), place)
+
+    def _convex_terms(self, form: Form, place: _Place) -> tuple[Form, Form]:
+        proved, left = place.curvature.convex_terms(form)
+        if any(self._graph.op(ref) == POW for ref in proved.terms.keys() - form.terms.keys()):
+            self._record(place, "quadratic form")
+        return proved, left
+
+    def _record(self, place: _Place, *rules: str) -> None:
+        self._result.rules.setdefault(id(place.source), set()).update(rules)
 
     def _has_convex_domain(self, form: Form, place: _Place) -> bool:
         """Whether the rows from ``_domain`` say all about where the form is defined."""
@@ -161,6 +177,7 @@ class Convexifier:
 
     def _split(self, form: Form, binary: int, place: _Place) -> None:
         """One switched row for each value of the binary. A perspective loses its ε this way."""
+        self._record(place, "convex for each value of its binary")
         for value in (0, 1):
             part = self._graph.substitute(form, {binary: Form(const=float(value))})
             self._on_own_box(part, replace(place, switch=literal(binary, value)))
@@ -188,6 +205,7 @@ class Convexifier:
         """A convex form that added variables can bring down to ``proved + left``."""
         graph, total = self._graph, proved.linear_part()
         for ref, coef in proved.nonlinear_terms().items():
+            self._record(place, *(place.curvature.reasons.get(node, "") for node in graph.below([ref])))
             if graph[ref].op in (ABS, MAX) and coef > 0 and place.rewrites < _MOST_REWRITES:
                 total.add_term(self._above_pieces(ref, place), coef)
             elif fraction := linear_fraction(graph, ref):
@@ -200,8 +218,7 @@ class Convexifier:
             if binaries and can_lift and place.rewrites < _MOST_REWRITES:
                 total.add(self._without_binaries(ref, coef, binaries, place), coef)
             else:
-                total.add_term(ref, coef)
-                self._refuse(ref, coef, place)
+                total.add(self._unproved(ref, coef, place), coef)
         return total
 
     def _stand_in(self, ref: int, curvature: Curvature) -> int:
@@ -219,6 +236,7 @@ class Convexifier:
     def _without_binaries(self, ref: int, coef: float, binaries: list[int], place: _Place) -> Form:
         """A linear form that bounds the term on the side that ``coef`` asks for, and can meet it."""
         graph, term = self._graph, Form({ref: 1.0})
+        self._record(place, "product with a binary")
         everywhere = _Place(self._curvature, place.source, rewrites=place.rewrites + 1)
         cases = {j: [graph.substitute(term, {j: Form(const=value)}) for value in (0.0, 1.0)] for j in binaries}
         factors = [j for j, (off, _) in cases.items() if not off.terms and not off.const]
@@ -231,8 +249,7 @@ class Convexifier:
         if not off.terms and not on.terms:
             return Form(const=off.const).add(Form({binary: 1.0}), on.const - off.const)
         if len(binaries) > 4 and not factors and not (on.is_linear() and off.is_linear()):  # too many cases
-            self._refuse(ref, coef, place)
-            return term
+            return self._unproved(ref, coef, place)
         stand_in = Form({self._stand_in(ref, self._curvature): 1.0})
         for value, case in enumerate((off, on)):
             switched = replace(everywhere, switch=literal(binary, value))
@@ -252,19 +269,20 @@ class Convexifier:
         return self._conjunctions[key]
 
     def _emit(self, form: Form, place: _Place) -> None:
-        if form.terms or form.const > self._tolerance:
+        if (form.terms or form.const > self._tolerance) and form.const > -INF:
             row = Row.of(form.scaled(1.0), -INF, 0.0, place.switch, place.source)
             row.convex_on = place.curvature.ranges.given if place.narrow else None
             self._problem.rows.append(row)
 
-    def _refuse(self, ref: int, coef: float, place: _Place) -> None:
-        problem, is_objective = self._problem, place.source is self._problem.objective_source
+    def _unproved(self, ref: int, coef: float, place: _Place) -> Form:
+        """Note the failure, and give what stands in for the term: itself, or its bound."""
+        problem = self._problem
+        kind = "The objective" if place.source is problem.objective_source else "Constraint"
         term = self._graph.text(ref, problem.name)
-        shape = "convex" if coef > 0 else "concave"
-        self._result.unproved.append(
-            NotConvexError(
-                f"{'The objective' if is_objective else 'Constraint'} '{place.source}' is not proved convex: its term "
-                f"{term} would have to be {shape} over the bounds of its variables. Tighter bounds may prove "
-                "it. If you know the model to be convex, pass assume_convex=True."
-            )
+        message = (
+            f"{kind} '{place.source}' is not proved convex: its term {term} would have to be "
+            f"{'convex' if coef > 0 else 'concave'} over the bounds of its variables. Tighter bounds may prove "
+            "it. If you know the model to be convex, pass assume_convex=True."
         )
+        self._result.unproved.append(NotConvexError(message, place.source, term))
+        return Form(const=sorted(place.curvature.ranges.of(ref))[coef < 0]) if self._relax else Form({ref: 1.0})

@@ -62,16 +62,16 @@ class Formulation:
     dropped: list[NotConvexError]
 
 
-def convexify(problem: Problem, settings: Settings, control: Control) -> Convexification:
+def convexify(problem: Problem, settings: Settings, control: Control, propagate: bool = True) -> Convexification:
     """Tighten the bounds, and prove what can be proved. Stops the solve if the problem is infeasible."""
     box = problem.box()
     propagator = Propagator(problem, settings.feasibility_tolerance)
-    _narrow(propagator.run_all(box), box, control, "propagation of the model's own rows")
+    _narrow(not propagate or propagator.run_all(box), box, control, "propagation of the model's own rows")
     work = problem.with_rows(list(problem.rows))
     work.set_box(box)
     remains = substitute_definitions(work, problem.box(), settings.assume_convex)
     prober = Prober(propagator, box)
-    result = Convexifier(work, prober, settings.feasibility_tolerance).run(remains)
+    result = Convexifier(work, prober, settings).run(remains)
     if settings.gdp == "hull":
         result.problem = to_hull(result.problem)
     return result

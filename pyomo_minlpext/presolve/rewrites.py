@@ -1,6 +1,7 @@
 """Other ways to write ``form <= 0`` with the same solutions. Each gives None where it does not apply."""
 
 import math
+from itertools import chain
 
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
@@ -62,3 +63,17 @@ def logarithm_of(curvature: Curvature, factors: dict[int, float]) -> Form:
     for base, exponent in factors.items():
         total.add(curvature.graph.apply(LOG, Form({base: 1.0})), exponent)
     return total
+
+
+REWRITES = {"second-order cone": as_cone, "monotone function": peeled, "sum of logarithms": in_logarithms}
+
+
+def convex_as_a_whole(curvature: Curvature, form: Form) -> Form | None:
+    """The form, or a rewrite that keeps its domain, if that is proved convex without a new variable."""
+    limits = set(curvature.ranges.domain_limits(form.terms))
+    for other in chain([form], (rewrite(curvature, form) for rewrite in REWRITES.values())):
+        if other and limits <= set(curvature.ranges.domain_limits(other.terms)):
+            proved, left = curvature.convex_terms(other)
+            if not left.terms:
+                return proved
+    return None

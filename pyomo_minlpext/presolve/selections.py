@@ -1,6 +1,7 @@
 """Exclusive selections, found from the rows, and the paper's Rule 1 for choosing among them."""
 
 from collections import defaultdict
+from collections.abc import Container
 from random import Random
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ class Selection(NamedTuple):
 
     binaries: tuple[int, ...]
     exact: bool
+    source: object = None
 
     def alternatives(self) -> tuple[int, ...]:
         return self.binaries if self.exact else (*self.binaries, NONE)
@@ -22,7 +24,7 @@ class Selection(NamedTuple):
 
 def find_selections(problem: Problem) -> list[Selection]:
     """Rows such as Σy = 1, Σy <= 1 and Σy = parent, at any scale and with either sign. Exact ones first."""
-    found: dict[tuple[int, ...], bool] = {}
+    found: dict[tuple[int, ...], Selection] = {}
     for row in paced(problem.rows):
         if row.switch != ALWAYS or len(row.terms) < 2 or not row.is_linear():
             continue
@@ -40,8 +42,9 @@ def find_selections(problem: Problem) -> list[Selection]:
             room = hi - sum(least for least, _ in others)
             if len(members) > 1 and sum(sorted(members.values())[:2]) > 1.001 * room >= min(members.values()):
                 key = tuple(sorted(members))
-                found[key] = found.get(key, False) or lo - sum(most for _, most in others) > 1e-3 * room
-    return sorted((Selection(*item) for item in found.items()), key=lambda selection: not selection.exact)
+                if key not in found or not found[key].exact:
+                    found[key] = Selection(key, lo - sum(most for _, most in others) > 1e-3 * room, row.source)
+    return sorted(found.values(), key=lambda selection: not selection.exact)
 
 
 class Connections:
@@ -57,20 +60,21 @@ class Connections:
             for j in self._variables[k]:
                 self._rows_of[j].append(k)
 
-    def best(self, variables: list[int]) -> int | None:
+    def best(self, variables: list[int], among: Container[int] | None = None) -> int | None:
         """By direct connections; without any, by step-one connections. Ties are drawn at random."""
-        counts = self._count(set(variables))
+        counts = self._count(set(variables), among)
         if not counts:
             rows = {k for j in variables for k in self._rows_of[j]}
-            counts = self._count({j for k in rows for j in self._variables[k]})
+            counts = self._count({j for k in rows for j in self._variables[k]}, among)
         most = max(counts.values(), default=0)
         return self._random.choice(sorted(s for s in counts if counts[s] == most)) if counts else None
 
-    def _count(self, variables: set[int]) -> dict[int, int]:
+    def _count(self, variables: set[int], among: Container[int] | None) -> dict[int, int]:
         counts: dict[int, int] = defaultdict(int)
         for j in variables:
             for s in self._selections_of.get(j, ()):
-                counts[s] += 1
+                if among is None or s in among:
+                    counts[s] += 1
         return counts
 
 

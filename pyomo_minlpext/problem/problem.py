@@ -107,6 +107,16 @@ class Problem:
     def integer_mask(self) -> Flags:
         return np.array(self.integer, dtype=bool)
 
+    def continuous(self) -> Problem:
+        """The continuous relaxation. A switched row has none, and is left out."""
+        relaxed = self.with_rows([row for row in self.rows if row.switch == ALWAYS])
+        relaxed.integer = [False] * self.size
+        return relaxed
+
+    def without_objective(self) -> Problem:
+        """The feasible set alone, so that what is proved about it holds for any objective."""
+        return replace(self.with_rows(list(self.rows)), objective=Form(), objective_source=None)
+
     def with_rows(self, rows: list[Row]) -> Problem:
         """A copy to reformulate. It shares the graph, which only grows."""
         return replace(

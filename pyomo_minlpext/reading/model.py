@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,7 @@ class Reading:
     columns: Columns
     sign: float
     disjunctions: int
+    expressions: Expressions
 
 
 def read(model: Any) -> Reading:
@@ -50,14 +52,14 @@ class _Reader:
         self._objectives: list[Any] = []
         self._disjunctions, self._sign = 0, 1.0
         #: Blocks to read, each with the switch of its rows.
-        self._blocks: list[tuple[Any, int]] = [(model, ALWAYS)]
+        self._blocks: deque[tuple[Any, int]] = deque([(model, ALWAYS)])
         self._declared: list[tuple[Any, int]] = []
         self._placed: set[int] = set()
 
     def read(self) -> Reading:
         for _ in paced(iter(lambda: bool(self._blocks or self._declared), False)):
             if self._blocks:
-                self._block(*self._blocks.pop())
+                self._block(*self._blocks.popleft())
                 continue
             # A disjunct outside every disjunction holds where its indicator does.
             disjunct, switch = self._declared.pop()
@@ -68,7 +70,7 @@ class _Reader:
             raise ModelError(f"The model has {len(self._objectives)} active objectives ({names}); keep one active.")
         for objective in self._objectives:
             self._named(objective, self._objective)
-        return Reading(self._model, self._problem, self._columns, self._sign, self._disjunctions)
+        return Reading(self._model, self._problem, self._columns, self._sign, self._disjunctions, self._expressions)
 
     def _objective(self, objective: Any, _: int) -> None:
         self._sign = 1.0 if objective.is_minimizing() else -1.0
@@ -95,7 +97,7 @@ class _Reader:
                     if data.active:
                         self._named(data, readers[ctype], switch)
             elif ctype is Block:
-                self._blocks += [(data, switch) for data in component.values() if data.active][::-1]
+                self._blocks += [(data, switch) for data in component.values() if data.active]
             elif ctype is Disjunct:
                 self._declared += [(data, switch) for data in component.values()]
             elif ctype is Objective:

@@ -13,6 +13,7 @@ from pyomo.gdp import Disjunct
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.points import Recomputation
 from pyomo_minlpext.reading.model import Reading
 
@@ -22,18 +23,21 @@ def current_point(reading: Reading) -> Floats:
     return given_point(reading, [(variable, variable.value) for variable in reading.columns.components.values()])
 
 
-def given_point(reading: Reading, values: Mapping[Any, Any] | Iterable[tuple[Any, Any]]) -> Floats:
+def given_point(reading: Reading, values: Iterable[tuple[Any, Any]], option: str = "") -> Floats:
     """From variables, or their names, to values. The columns that reading added follow from the others."""
     problem, by_id = reading.problem, reading.columns.by_id
     point = np.full(problem.size, math.nan)
-    for key, value in values.items() if isinstance(values, Mapping) else values:
+    for key, value in paced(values):
         variable = reading.model.find_component(key) if isinstance(key, str) else key
         if not getattr(variable, "is_variable_type", bool)() or variable.is_indexed():
-            raise OptionError(f"'{key}' in debug_solution is not a variable of the model.")
+            raise OptionError(f"Option '{option}' has the key '{key}', which is not a variable of the model.")
         if isinstance(variable, BooleanVarData) and id(variable) not in by_id:
             variable = variable.get_associated_binary()
         if id(variable) in by_id and value is not None:
-            point[by_id[id(variable)]] = float(value)
+            try:
+                point[by_id[id(variable)]] = float(value)
+            except (TypeError, ValueError):
+                raise OptionError(f"Option '{option}' gives '{key}' the value {value!r}, not a number.") from None
     Recomputation(problem, list(problem.definitions.items())).apply(point)
     added = [j for j in problem.definitions if problem.integer[j]]
     point[added] = np.rint(point[added])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.cuts.batch import MT, ST, Cuts
+from pyomo_minlpext.cuts.batch import HULL, MT, ST, Cuts
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.protocols import LpEngine
 from pyomo_minlpext.engines.select import LocalSolver
@@ -36,10 +36,13 @@ class Strengthener:
         local: LocalSolver | None,
         single: bool,
         seed: int,
+        refine: bool = False,
     ) -> None:
+        """With ``refine`` or a local solver, each LP is refined by tangents until it matches its NLP."""
         formulation = outer.formulation
         self._outer, self._local, self._origin = outer, local, ST if single else MT
-        self._connections = Connections(formulation.lifted, formulation.selections, seed)
+        self._rounds = _CERTIFYING_ROUNDS if refine or local else 0
+        self.connections = Connections(formulation.lifted, formulation.selections, seed)
         self._lp = Lp(engine, formulation.cost, 0.0, outer.lp.pool.rows(), outer.box, outer.control)
         self._template = NlpTemplate(formulation.lifted) if local else None
         self._earlier = [Matrix.of([])]
@@ -48,12 +51,13 @@ class Strengthener:
     def selection_for(self, source: int) -> int | None:
         """Rule 1, for a cut from the separator's row ``source``."""
         row, graph = self._outer.separator.rows[source].row, self._outer.formulation.lifted.graph
-        return self._connections.best(graph.variables(row.terms) + [row.switch >> 1] * (row.switch != ALWAYS))
+        return self.connections.best(graph.variables(row.terms) + [row.switch >> 1] * (row.switch != ALWAYS))
 
     def remember(self, rows: Matrix) -> None:
         """Use valid rows in the later subproblems."""
         self._earlier.append(rows)
         self._lp.add_checked(rows)
+        self._lp.pool.pin(len(rows.lo))
 
     def strengthen(self, direction: Form, side: float, selection: int, x: Floats, least: float) -> Cuts | None:
         """The tightened form of ``direction <= side``, if it lies ``least`` from ``x``."""
@@ -97,13 +101,13 @@ class Strengthener:
             self.remember(Matrix.of([Row.of(outer.formulation.lifted.objective, -math.inf, self._cutoff)]))
 
     def _maximum(self, cost: Floats, box: Box, start: Floats) -> float:
-        lp, separator = self._lp, self._outer.separator
+        lp, separator, point = self._lp, self._outer.separator, None
         if self._local and self._template:
             point = self._local.solve(Nlp(self._template, box, cost, Matrix.stacked(self._earlier)), start)
             if point is not None and (tangents := separator.touching(point)):
                 lp.add(tangents)
         solution = lp.solve(box)
-        for _ in range(_CERTIFYING_ROUNDS if self._local else 0):
+        for _ in range(self._rounds):
             cuts = separator.separate(solution.x, 1e-7) if solution.answer == Answer.SOLVED else None
             if cuts is None:
                 break
@@ -111,6 +115,8 @@ class Strengthener:
             before, solution = solution.bound, lp.solve(box)
             if point is not None and abs(solution.bound - cost @ point) <= 1e-7 * (1 + abs(before)):
                 break
+        if solution.answer == Answer.SOLVED:
+            lp.age(solution, limit=20, fewest=20)
         return -solution.bound
 
 
@@ -121,7 +127,7 @@ def direction_of(rows: Matrix, k: int) -> Form:
 
 def strengthen_cut(strengthener: Strengthener, cuts: Cuts, k: int, x: Floats, least: float) -> Cuts | None:
     """Cut ``k``, tightened over the selection that Rule 1 picks for its row."""
-    selection = strengthener.selection_for(int(cuts.source[k])) if cuts.source[k] >= 0 else None
+    selection = strengthener.selection_for(int(cuts.source[k])) if cuts.origin[k] != HULL else None
     if selection is None:
         return None
     return strengthener.strengthen(direction_of(cuts.rows, k), float(cuts.rows.hi[k]), selection, x, least)

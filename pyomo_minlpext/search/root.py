@@ -1,14 +1,11 @@
 """The LP phase: cuts at the root, before any branching or master problem."""
 
-from collections import defaultdict
-
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver
-from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.presolve.costs import costs_near_selections
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
@@ -28,7 +25,7 @@ def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEng
     strengthen = settings.cut_strengthening != "none" and outer.formulation.selections
     if strengthen and solution.answer == Answer.SOLVED and len(outer.fractional(solution.x)):
         single = settings.cut_strengthening == "st"
-        if pairs := _costs_near_selections(outer.formulation):
+        if pairs := costs_near_selections(outer.formulation, outer.formulation.cost):
             _strengthen_costs(outer, Strengthener(outer, engines.lp, None, single, settings.seed), pairs, solution.x)
             solution = _tighten(outer)
         if settings.cut_strengthening != "auto" and solution.answer == Answer.SOLVED:
@@ -61,27 +58,6 @@ def _strengthen_costs(
         if cuts is not None:
             outer.lp.add(cuts)
             outer.lp.pool.pin(1)
-
-
-def _costs_near_selections(formulation: Formulation) -> list[tuple[int, int]]:
-    """Pairs of a selection and a variable with a cost, whose row shares two variables with one it switches."""
-    problem, cost = formulation.lifted, formulation.cost
-    costly: dict[int, list[tuple[set[int], list[int]]]] = defaultdict(list)
-    switched: dict[int, list[set[int]]] = defaultdict(list)
-    for row in problem.rows:
-        if len(row.terms) <= 8 and row.is_linear():
-            own = {j for j in row.terms if not problem.is_binary(j)}
-            for y in [*(row.terms.keys() - own), *[row.switch >> 1] * (row.switch != ALWAYS)]:
-                switched[y].append(own)
-            if priced := [j for j in own if cost[j]]:
-                for j in own:
-                    costly[j].append((own, priced))
-    pairs: set[tuple[int, int]] = set()
-    for s, selection in enumerate(formulation.selections):
-        for own in (own for y in selection.binaries for own in switched[y] if selection.exact):
-            for other, priced in (entry for j in own for entry in costly[j]):
-                pairs.update((s, j) for j in priced if len(own & other) > 1 and j not in own)
-    return sorted(pairs, key=lambda pair: (-abs(cost[pair[1]]), pair))
 
 
 def _strengthen_tangents(outer: OuterApproximation, strengthener: Strengthener, x: Floats) -> None:

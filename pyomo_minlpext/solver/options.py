@@ -1,41 +1,18 @@
 """The solver's options, and how those given in several places are merged."""
 
-import difflib
-import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
+from pyomo_minlpext.configuration import Domain, number, one_of, pairs, set_options
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.errors import OptionError
 
 ALIASES = {"timelimit": "time_limit"}
-
-Domain = Callable[[Any], Any]
-
-
-def _one_of(*names: str) -> Domain:
-    def check(value: Any) -> str:
-        name = str(value).lower()
-        if name not in names:
-            raise ValueError("it must be one of " + ", ".join(map(repr, names)))
-        return name
-
-    return check
-
-
-def _number(kind: type, least: float = 0.0) -> Domain:
-    def check(value: Any) -> Any:
-        number = float(value)
-        if not number >= least or (kind is int and number % 1 > 0):
-            raise ValueError(f"it must be {'a whole' if kind is int else 'a'} number of at least {least:g}")
-        return number if math.isinf(number) else kind(number)
-
-    return check
 
 
 def _off_only(*values: object) -> Domain:
@@ -55,35 +32,31 @@ def _callable(value: Any) -> Any:
     return value
 
 
-def _pairs(value: Any) -> list[tuple[Any, Any]]:
-    return [(key, number) for key, number in (value.items() if isinstance(value, Mapping) else value)]
-
-
 OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "logfile": (None, os.fspath, "A file to write the log to."),
     "warmstart": (True, Bool, "Try the variables' values as a start."),
-    "node_limit": (None, _number(int), "The most nodes to search."),
-    "iteration_limit": (None, _number(int), "The most master problems to solve."),
+    "node_limit": (None, number(int), "The most nodes to search."),
+    "iteration_limit": (None, number(int), "The most master problems to solve."),
     "feasibility_tolerance": (
         1e-6,
-        _number(float, 1e-10),
+        number(float, 1e-10),
         "By how much a solution may violate a constraint.",
     ),
-    "algorithm": ("auto", _one_of("auto", "esh", "lp_bb"), "MILP master problems, or branch and cut."),
-    "cut_strengthening": ("auto", _one_of("auto", "none", "st", "mt"), "Single or multi tightening of cuts."),
+    "algorithm": ("auto", one_of("auto", "esh", "lp_bb"), "MILP master problems, or branch and cut."),
+    "cut_strengthening": ("auto", one_of("auto", "none", "st", "mt"), "Single or multi tightening of cuts."),
     "separation": (
         "auto",
-        _one_of("auto", "gradient", "esh", "gauge", "push", "projection"),
+        one_of("auto", "gradient", "esh", "gauge", "push", "projection"),
         "Where convex constraints are linearised.",
     ),
     "textbook": (False, Bool, "Run the method as its paper states it."),
-    "gdp": ("auto", _one_of("auto", "bigm", "hull"), "How disjunctions are formulated."),
-    "mip_solver": ("highs", _one_of("highs", "gurobi"), "The LP and MILP engine."),
-    "nlp_solver": ("auto", _one_of("auto", "ipopt", "slsqp"), "The local NLP engine."),
+    "gdp": ("auto", one_of("auto", "bigm", "hull"), "How disjunctions are formulated."),
+    "mip_solver": ("highs", one_of("highs", "gurobi"), "The LP and MILP engine."),
+    "nlp_solver": ("auto", one_of("auto", "ipopt", "slsqp"), "The local NLP engine."),
     "assume_convex": (False, Bool, "Trust that what is not proved convex is convex."),
-    "seed": (0, _number(int), "The seed of every random choice."),
+    "seed": (0, number(int), "The seed of every random choice."),
     "callback": (None, _callable, "Called with the progress; stops the solve by returning True."),
-    "debug_solution": (None, _pairs, "A known optimum. Any step that cuts it off raises an error."),
+    "debug_solution": (None, pairs, "A known optimum. Any step that cuts it off raises an error."),
     "obbt": ("auto", _off_only("auto", False), "Reserved."),
     "lagrangian_bounds": ("auto", _off_only("auto", False), "Reserved."),
     "undercover": ("auto", _off_only("auto", False), "Reserved."),
@@ -116,22 +89,10 @@ def assign(config: Any, options: Mapping[str, Any]) -> None:
     options = dict(options)
     nested = [options.pop(name, None) or {} for name in ("solver_options", "options")]
     for given in (*map(parsed, nested), options):
-        for name, value in given.items():
-            name = ALIASES.get(name, name)
-            if name not in config:
-                close = difflib.get_close_matches(str(name), list(config), 1, 0.5)
-                hint = f"Did you mean '{close[0]}'?" if close else "The options are " + ", ".join(sorted(config))
-                raise OptionError(f"minlpext has no option '{name}'. {hint}")
-            try:
-                if value is None and name != "cut_strengthening":
-                    config.get(name).reset()
-                elif isinstance(value, float) and math.isnan(value):
-                    raise ValueError("it must be a number")
-                else:
-                    config[name] = str(value) if value is None else value
-            except (ValueError, TypeError) as error:
-                reason = str(error).strip().splitlines()[-1].strip()
-                raise OptionError(f"Option '{name}' cannot be {value!r}: {reason}.") from None
+        named = {ALIASES.get(name, name): value for name, value in given.items()}
+        if named.get("cut_strengthening", "") is None:
+            named["cut_strengthening"] = "none"
+        set_options(config, named, "minlpext")
 
 
 def parsed(options: Any) -> dict[str, Any]:
@@ -146,5 +107,5 @@ def parsed(options: Any) -> dict[str, Any]:
 
 
 def settings_of(config: Any) -> Settings:
-    given = {field.name: config[field.name] for field in fields(Settings)}
+    given = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
     return Settings(**{name: value for name, value in given.items() if value is not None})

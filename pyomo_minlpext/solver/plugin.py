@@ -86,7 +86,7 @@ class ClassicMinlpext(LegacySolverWrapper, Minlpext):
         return classic_results(model, results)
 
 
-def register() -> None:
+def register_solver() -> None:
     SolverFactory.register("minlpext", doc="Convex MINLP and GDP solver, with proved answers")(
         Minlpext, ClassicMinlpext
     )

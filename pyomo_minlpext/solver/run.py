@@ -98,7 +98,7 @@ def _open(path: str) -> Any:
 
 def _debug_point(reading: Reading, values: Any, settings: Settings) -> Floats:
     """The given point. The variables that it leaves out get their best values, with the others held."""
-    point = given_point(reading, values)
+    point = given_point(reading, values, "debug_solution")
     given = ~np.isnan(point)
     if given.all():
         return point

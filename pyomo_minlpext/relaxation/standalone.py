@@ -1,0 +1,47 @@
+"""Outer approximations outside a solve, for the transformations and the reports."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.control.budget import Budget
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.engines.protocols import LinearEngines
+from pyomo_minlpext.engines.select import LocalSolver, linear_engines
+from pyomo_minlpext.errors import NotConvexError
+from pyomo_minlpext.presolve.formulation import convexify, formulate
+from pyomo_minlpext.problem.pacing import paced_by
+from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+
+
+class Workbench(NamedTuple):
+    """The engines and the budget of one piece of work."""
+
+    settings: Settings
+    budget: Budget
+    engines: LinearEngines
+    local: LocalSolver
+
+    def relax(self, problem: Problem, **changes: str) -> tuple[OuterApproximation, list[NotConvexError]]:
+        """An outer approximation of any problem, and the terms that had to be relaxed for it.
+
+        Raises ``Stop`` if the problem is found infeasible.
+        """
+        settings = replace(self.settings, relax_unproved=True, **changes)  # type: ignore[arg-type]
+        control = Control.of(problem, settings, budget=self.budget)
+        with paced_by(self.budget.remaining):
+            proof = convexify(problem, settings, control)
+            formulation = formulate(proof, settings, control)
+            return OuterApproximation(formulation, settings, self.engines, self.local, control), proof.unproved
+
+
+@contextmanager
+def workbench(settings: Settings) -> Iterator[Workbench]:
+    budget = Budget(settings)
+    with linear_engines(settings.mip_solver) as engines, np.errstate(invalid="ignore", over="ignore"):
+        yield Workbench(settings, budget, engines, LocalSolver(settings.nlp_solver, budget))

@@ -1,0 +1,171 @@
+"""``analyze``: what can be proved about a model, without solving or changing it."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Constraint, Objective
+
+from pyomo_minlpext.compiled import load_kernels
+from pyomo_minlpext.control.budget import Stop
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.presolve.formulation import convexify, formulate
+from pyomo_minlpext.presolve.on_off import find_on_off
+from pyomo_minlpext.presolve.selections import find_selections
+from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.origins import gdp_origins
+from pyomo_minlpext.reports.text import Printable, counted, figure, listed, section
+
+#: An M is loose if it is larger than needed by this share.
+_LOOSE = 0.01
+
+
+class Unproved(NamedTuple):
+    component: Any
+    term: str
+
+
+class FoundSelection(NamedTuple):
+    """At most one of the binaries is 1; exactly one if ``exact``."""
+
+    component: Any
+    binaries: list[Any]
+    exact: bool
+
+
+class OnOffConstraint(NamedTuple):
+    """It binds where ``binary`` is ``on``. ``big_m`` is None in a disjunct; ``valid_m`` is infinite if none exists."""
+
+    component: Any
+    binary: Any
+    on: int
+    big_m: float | None
+    valid_m: float
+
+
+@dataclass(repr=False)
+class Analysis(Printable):
+    name: str
+    #: Counts of variables, binaries, integers, constraints, nonlinear constraints and disjunctions.
+    sizes: dict[str, int]
+    #: From each nonlinear constraint or objective that was proved convex to the rules that proved it.
+    proved: ComponentMap = field(default_factory=ComponentMap)
+    unproved: list[Unproved] = field(default_factory=list)
+    selections: list[FoundSelection] = field(default_factory=list)
+    on_off: list[OnOffConstraint] = field(default_factory=list)
+    #: From each variable that lacks a bound to the bounds that the constraints imply.
+    unbounded: ComponentMap = field(default_factory=ComponentMap)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def convex(self) -> bool:
+        return not self.unproved
+
+    @property
+    def loose_big_m(self) -> list[OnOffConstraint]:
+        return [c for c in self.on_off if c.big_m is not None and c.valid_m < (1 - _LOOSE) * c.big_m]
+
+    def __str__(self) -> str:
+        by_rule: dict[str, list[str]] = {}
+        for component, rules in self.proved.items():
+            by_rule.setdefault(", ".join(rules), []).append(component.name)
+        sizes = self.sizes
+        return "\n".join(
+            [
+                f"Model '{self.name}' is {'convex' if self.convex else 'not proved convex'}",
+                f"{counted(sizes['variables'], 'variable')} ({sizes['binaries']} binary, {sizes['integers']} integer), "
+                f"{counted(sizes['constraints'], 'constraint')} ({sizes['nonlinear']} nonlinear), "
+                f"{counted(sizes['disjunctions'], 'disjunction')}",
+                *section("Not proved convex", [f"{c.name}: the term {term}" for c, term in self.unproved]),
+                *section("Proved convex", [f"{rule}: {listed(names, 4)}" for rule, names in by_rule.items()]),
+                *section(
+                    "Selections",
+                    [
+                        f"{s.component}: {'exactly' if s.exact else 'at most'} one of {listed(s.binaries, 3)}"
+                        for s in self.selections
+                    ],
+                ),
+                *section("On/off constraints", [f"{c.component}: on where {c.binary} = {c.on}" for c in self.on_off]),
+                *section(
+                    "Loose big-M values",
+                    [f"{c.component}: {figure(c.big_m)} could be {_rounded_up(c.valid_m)}" for c in self.loose_big_m],
+                ),
+                *section(
+                    "Variables that lack a bound",
+                    [f"{v.name}: the constraints imply [{lo:g}, {hi:g}]" for v, (lo, hi) in self.unbounded.items()],
+                ),
+                *self.notes,
+            ]
+        )
+
+
+def _rounded_up(value: float) -> str:
+    """Four digits, so that the M that is shown is valid too."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1.0
+    return f"{math.ceil(value / unit - 1e-8) * unit:.4g}"
+
+
+def analyze(model: Any) -> Analysis:
+    """What is convex and why, what is not, the choices in the rows, loose big-M values and missing bounds."""
+    reading = read(model)
+    load_kernels()
+    problem, own = reading.problem, reading.columns.components
+    constraints = [row for row in problem.rows if getattr(row.source, "ctype", None) is Constraint]
+    sizes = {
+        "variables": len(own),
+        "binaries": sum(map(problem.is_binary, own)),
+        "integers": sum(problem.integer[j] and not problem.is_binary(j) for j in own),
+        "constraints": len(constraints),
+        "nonlinear": sum(not row.is_linear() for row in constraints),
+        "disjunctions": reading.disjunctions,
+    }
+    analysis = Analysis(model.name, sizes)
+    _prove(problem, analysis)
+    _find_structure(reading, analysis)
+    return analysis
+
+
+def _prove(problem: Problem, analysis: Analysis) -> None:
+    settings = Settings()
+    try:
+        proof = convexify(problem, settings, Control.of(problem, settings))
+    except Stop:
+        analysis.notes.append("Propagating the bounds shows that the model is infeasible.")
+        proof = convexify(problem, settings, Control.of(problem, settings), propagate=False)
+    analysis.unproved = list(
+        {(id(e.component), e.term): Unproved(e.component, e.term) for e in proof.unproved}.values()
+    )
+    failed = {id(error.component) for error in proof.unproved}
+    nonlinear = [row.source for row in problem.rows if not row.is_linear()]
+    for source in nonlinear + [problem.objective_source] * (not problem.objective.is_linear()):
+        if id(source) not in failed and getattr(source, "ctype", None) in (Constraint, Objective):
+            rules = proof.rules.get(id(source), set()) - {"", "affine", "regrouped sum"}
+            analysis.proved[source] = sorted(rules - {"composition"} or rules) or ["redundant or linear on its bounds"]
+    for error in proof.dropped:
+        analysis.notes.append(f"A bound on the variable that {error.component} defines is nonconvex if it binds.")
+
+
+def _find_structure(reading: Reading, analysis: Analysis) -> None:
+    problem, own = reading.problem.without_objective(), reading.columns.components
+    origins, box = gdp_origins(reading.model), problem.box()
+    for binaries, exact, source in find_selections(problem):
+        if all(j in own for j in binaries):
+            analysis.selections.append(
+                FoundSelection(origins.get(id(source), source), [own[j] for j in binaries], exact)
+            )
+    settings = Settings(relax_unproved=True)
+    control = Control.of(problem, settings)
+    with suppress(Stop):  # an infeasible model has no valid M to speak of
+        formulation = formulate(convexify(problem, settings, control), settings, control)
+        box = formulation.lifted.box()
+        for row, switch, given, valid in find_on_off(problem, formulation):
+            if switch >> 1 in own and getattr(row.source, "ctype", None) is Constraint:
+                component = origins.get(id(row.source), row.source)
+                analysis.on_off.append(OnOffConstraint(component, own[switch >> 1], switch & 1, given, valid))
+    for j, variable in own.items():
+        if math.isinf(problem.ub[j] - problem.lb[j]):
+            analysis.unbounded[variable] = float(box.lb[j]), float(box.ub[j])

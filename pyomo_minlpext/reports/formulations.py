@@ -1,0 +1,109 @@
+"""The formulations that are compared. Each turns a copy into an algebraic model, without Gurobi."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from pyomo.core import Constraint, TransformationFactory
+from pyomo.gdp import Disjunction
+from pyomo.opt import SolverFactory
+
+from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Row
+from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.relaxation.extremes import upper_bound
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.standalone import workbench
+
+#: The interval splits that all the nonlinear M values of a model share, and the most for one.
+_ALL_SPLITS, _MOST_SPLITS = 20_000, 150
+
+
+def _big_m(model: Any, seconds: float) -> None:
+    TransformationFactory("gdp.bigm").apply_to(model, assume_fixed_vars_permanent=True)
+
+
+def _disjunctions(model: Any) -> list[Any]:
+    found = list(model.component_data_objects(Disjunction, active=True))
+    if not found:
+        raise ModelError("the model has no active Disjunction to reformulate")
+    return found
+
+
+def _hull(model: Any, seconds: float) -> None:
+    _disjunctions(model)
+    TransformationFactory("gdp.hull").apply_to(
+        model,
+        assume_fixed_vars_permanent=True,
+        well_defined_points_heuristic_solver=SolverFactory("minlpext", time_limit=seconds),
+    )
+
+
+def _multiple_big_m(model: Any, seconds: float) -> None:
+    TransformationFactory("gdp.mbigm").apply_to(
+        model,
+        bigM=_m_values(model, seconds),
+        solver=SolverFactory("minlpext", time_limit=seconds),
+        threads=1,
+    )
+
+
+def _m_values(model: Any, seconds: float) -> dict[tuple[Any, Any], tuple[float | None, float | None]]:
+    """By how much each disjunct's constraints can be violated under each other disjunct."""
+    disjunctions = [[d for d in disjunction.disjuncts if d.active] for disjunction in _disjunctions(model)]
+    problem = read(model).problem.without_objective()
+    by_source = {id(row.source): row for row in problem.rows}
+    rows: dict[int, list[Row]] = defaultdict(list)
+    for disjunct in (d for disjuncts in disjunctions for d in disjuncts):
+        for constraint in disjunct.component_data_objects(Constraint, active=True):
+            rows[id(disjunct)] += [by_source[id(constraint)]] if id(constraint) in by_source else []
+    curved = sum((len(ds) - 1) * sum(not row.is_linear() for d in ds for row in rows[id(d)]) for ds in disjunctions)
+    splits = min(_ALL_SPLITS // max(curved, 1), _MOST_SPLITS)
+    values = {}
+    with workbench(Settings(time_limit=seconds, cut_strengthening="none")) as bench:
+        for disjuncts in disjunctions:
+            for other in disjuncts:
+                try:
+                    outer = bench.relax(problem.with_rows([replace(r, switch=ALWAYS) for r in rows[id(other)]]))[0]
+                except Stop as stop:
+                    if stop.status != Status.INFEASIBLE:
+                        raise
+                    outer = None
+                for row in (row for d in disjuncts if d is not other for row in rows[id(d)]):
+                    bench.budget.remaining()
+                    lower = _excess(outer, Form(row.terms, -row.lo).scaled(-1.0), splits, row, other)
+                    upper = _excess(outer, Form(row.terms, -row.hi), splits, row, other)
+                    values[row.source, other] = None if lower is None else -lower, upper
+    return values
+
+
+def _excess(outer: OuterApproximation | None, side: Form, splits: int, row: Row, other: Any) -> float | None:
+    if math.isinf(side.const):
+        return None
+    most = -math.inf if outer is None else upper_bound(outer, side, splits)
+    if most == math.inf:
+        raise ModelError(f"constraint '{row.source}' has no finite M under disjunct '{other.name}'")
+    return most if most > -math.inf else 0.0  # any M serves a disjunct that is never selected
+
+
+def _with_cuts(strategy: str) -> Callable[[Any, float], None]:
+    def build(model: Any, seconds: float) -> None:
+        _big_m(model, seconds)
+        TransformationFactory("minlpext.strengthen_cuts").apply_to(model, strategy=strategy, time_limit=seconds)
+
+    return build
+
+
+#: The first is the one against which the others' bounds are measured.
+FORMULATIONS: dict[str, Callable[[Any, float], None]] = {
+    "big-M": _big_m,
+    "multiple big-M": _multiple_big_m,
+    "hull": _hull,
+    "big-M + ST": _with_cuts("st"),
+    "big-M + MT": _with_cuts("mt"),
+}

@@ -1,0 +1,159 @@
+"""The result of ``compare_formulations``: a table that prints, exports and plots."""
+
+import csv
+import html
+import io
+import math
+import os
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from pyomo_minlpext.reports.text import Printable, figure
+
+#: Times within this share, or this many seconds, of the best are a tie.
+_TIE_SHARE, _TIE_SECONDS = 0.25, 0.1
+
+
+@dataclass
+class FormulationRow:
+    """What could not be measured is None, and ``note`` says why."""
+
+    name: str
+    variables: int | None = None
+    constraints: int | None = None
+    build_seconds: float | None = None
+    #: Of the continuous relaxation, and the share that it closes of big-M's gap to the best objective.
+    bound: float | None = None
+    gap_closed: float | None = None
+    status: str | None = None
+    objective: float | None = None
+    #: The solver's final gap, relative to its objective.
+    final_gap: float | None = None
+    nodes: int | None = None
+    solve_seconds: float | None = None
+    note: str = ""
+
+    def seconds(self) -> float:
+        return (self.build_seconds or 0.0) + (self.solve_seconds or 0.0)
+
+    def size(self) -> int:
+        return (self.variables or 0) + (self.constraints or 0)
+
+
+_COLUMNS = {
+    "variables": ("vars", "d"),
+    "constraints": ("rows", "d"),
+    "build_seconds": ("build s", ".2f"),
+    "bound": ("relaxation", ".6g"),
+    "gap_closed": ("gap closed", ".1%"),
+    "objective": ("objective", ".6g"),
+    "nodes": ("nodes", "d"),
+    "solve_seconds": ("solve s", ".2f"),
+}
+
+
+@dataclass(repr=False)
+class Comparison(Printable):
+    model: str
+    #: None if the formulations were not solved.
+    solver: str | None
+    rows: list[FormulationRow]
+
+    @property
+    def recommended(self) -> str | None:
+        """The name of the formulation to use."""
+        row = self._choose()[0]
+        return None if row is None else row.name
+
+    @property
+    def recommendation(self) -> str:
+        row, reason = self._choose()
+        return f"No recommendation: {reason}." if row is None else f"Recommended: {row.name}, {reason}."
+
+    def _choose(self) -> tuple[FormulationRow | None, str]:
+        if solved := [row for row in self.rows if row.status == "optimal"]:
+            least = min(row.seconds() for row in solved)
+            tied = [row for row in solved if row.seconds() <= least + max(_TIE_SHARE * least, _TIE_SECONDS)]
+            best = min(tied, key=lambda row: (row.nodes or 0, row.size()))
+            how = "the fastest" if len(tied) == 1 else "the one with the smallest search among the fastest"
+            return best, f"{how} to build and solve with {self.solver} ({best.seconds():.2f} s)"
+        if unfinished := [row for row in self.rows if row.final_gap is not None]:
+            best = min(unfinished, key=lambda row: row.final_gap or 0.0)
+            return best, f"which had the smallest gap when {self.solver} stopped ({best.final_gap:.1%})"
+        if bounded := [row for row in self.rows if row.gap_closed is not None]:
+            most = max(row.gap_closed or 0.0 for row in bounded)
+            best = min((row for row in bounded if (row.gap_closed or 0.0) >= most - 0.05), key=FormulationRow.size)
+            return best, "the smallest of those with the strongest relaxation"
+        return None, "no formulation gave a solution or a gap to compare"
+
+    def _cells(self) -> list[list[str]]:
+        columns = list(_COLUMNS.items())[: None if self.solver else 5]
+        table = [["formulation", *(title for _, (title, _) in columns), *["status"] * bool(self.solver)]]
+        for row in self.rows:
+            numbers = (figure(getattr(row, name), pattern) for name, (_, pattern) in columns)
+            table.append([row.name, *numbers, *[row.status or "-"] * bool(self.solver)])
+        return table
+
+    def _footnotes(self) -> list[str]:
+        return [f"{row.name}: {row.note}" for row in self.rows if row.note] + [self.recommendation]
+
+    def __str__(self) -> str:
+        table = self._cells()
+        widths = [max(map(len, column)) for column in zip(*table)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+        return "\n".join([*lines, "", *self._footnotes()])
+
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        head, *body = self._cells()
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._footnotes())
+        rows = "".join(line(row, "td") for row in body)
+        return f"<table><thead>{line(head, 'th')}</thead><tbody>{rows}</tbody></table>{notes}"
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The text, which is also written to ``path`` if there is one."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow([*(field.name for field in fields(FormulationRow)), "model"])
+        writer.writerows([_as_text(cell) for cell in (*asdict(row).values(), self.model)] for row in self.rows)
+        if path is not None:
+            Path(path).write_text(text.getvalue(), encoding="utf-8")
+        return text.getvalue()
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the gap closed and the time taken, also saved to ``path`` if there is one."""
+        try:
+            from matplotlib.figure import Figure
+        except ImportError:
+            raise ImportError("Plots need Matplotlib, which the extra 'plot' of pyomo-minlpext installs.") from None
+        drawing = Figure(figsize=(8, 1.2 + 0.4 * len(self.rows)), layout="constrained")
+        left, right = drawing.subplots(1, 2, sharey=True)
+        names, builds = [row.name for row in self.rows], [row.build_seconds or 0.0 for row in self.rows]
+        bars = left.barh(names, [100 * (row.gap_closed or 0.0) for row in self.rows], color="#1f6fb2")
+        left.bar_label(bars, [figure(row.gap_closed, ".0%") for row in self.rows], padding=3)
+        left.set(xlabel="share of big-M's gap closed (%)", xlim=(None, 115))
+        left.invert_yaxis()
+        bars = right.barh(names, builds, color="#aaaaaa", label="build")
+        if self.solver:
+            solves = [row.solve_seconds or 0.0 for row in self.rows]
+            bars = right.barh(names, solves, left=builds, color="#e08a1e", label=f"solve with {self.solver}")
+        remarks = [
+            "not built" if r.variables is None else "" if r.status in (None, "optimal") else r.status for r in self.rows
+        ]
+        right.bar_label(bars, remarks, padding=3)
+        right.set(xlabel="seconds", xlim=(0, 1.3 * max(row.seconds() for row in self.rows) or 1))
+        drawing.legend(loc="outside upper right", ncols=2, frameon=False)
+        drawing.suptitle(self.model, x=0.02, ha="left", parse_math=False)
+        if path is not None:
+            drawing.savefig(path, dpi=110)
+        return drawing
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet reads text that starts like a formula, a number or a date as one, unless it is quoted so."""
+    if isinstance(cell, str) and cell and (not cell[0].isalpha() or cell.upper() in ("TRUE", "FALSE")):
+        return "'" + cell
+    return None if isinstance(cell, float) and not math.isfinite(cell) else cell

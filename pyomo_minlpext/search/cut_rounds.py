@@ -1,0 +1,241 @@
+"""Rounds of strengthened cuts at the optimum of a continuous relaxation, in the problem's own variables."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.cuts.batch import HULL, MT, PERSPECTIVE, ST, Cuts
+from pyomo_minlpext.errors import NotConvexError
+from pyomo_minlpext.presolve.costs import costs_near_selections
+from pyomo_minlpext.presolve.selections import selections_by_binary
+from pyomo_minlpext.problem.choices import NONE
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.points import Extension
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.tape import Matrix, floats
+from pyomo_minlpext.relaxation.lp import Answer, Solution
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.standalone import Workbench
+from pyomo_minlpext.relaxation.strengthening import Strengthener, direction_of
+from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
+
+#: The distance by which a cut must separate the relaxation's optimum, in closed form and from subproblems.
+_FINE, _LEAST = 1e-6, 1e-4
+#: LPs for finding impossible alternatives, and for the subproblems of all rounds together.
+_SCREENING_LPS, _SUBPROBLEM_LPS = 1500, 4000
+
+
+class Request(NamedTuple):
+    """``columns`` may appear in cuts, and only the choices of ``binaries`` are used."""
+
+    rounds: float
+    cutoff: float
+    columns: frozenset[int]
+    binaries: frozenset[int]
+    given: list[Row]
+
+
+class Tightened(NamedTuple):
+    """A given cut, and the bound on its terms under each binary of its selection, or under NONE of them."""
+
+    row: Row
+    sides: dict[int, float]
+    implied: bool
+
+
+@dataclass
+class Harvest:
+    """It is valid whenever the work stops. The bounds are those of the continuous relaxation."""
+
+    cuts: list[Row] = field(default_factory=list)
+    given: list[Tightened] = field(default_factory=list)
+    impossible: list[int] = field(default_factory=list)
+    relaxed: list[NotConvexError] = field(default_factory=list)
+    bounds: list[float] = field(default_factory=list)
+    generated: int = 0
+    rounds: int = 0
+    stopped: Status | None = None
+
+
+def harvest(problem: Problem, request: Request, bench: Workbench) -> Harvest:
+    result = Harvest()
+    try:
+        rounds = _Rounds(problem, request, bench, result)
+        try:
+            rounds.run()
+        finally:
+            rounds.collect()
+    except Stop as stop:
+        result.stopped = stop.status
+    if result.stopped == Status.INFEASIBLE:
+        result.cuts, result.given, result.impossible = [], [], []
+    return result
+
+
+class _Rounds:
+    """Cuts come from ``strong``, which knows the integers. Points come from ``plain``, which does not."""
+
+    def __init__(self, problem: Problem, request: Request, bench: Workbench, result: Harvest) -> None:
+        self._problem, self._request, self._bench, self._result = problem, request, bench, result
+        feasible = problem.without_objective()
+        if request.cutoff < math.inf:
+            feasible.rows.append(Row.of(problem.objective, -math.inf, request.cutoff, ALWAYS, problem.objective_source))
+        # Any rule but "auto" also separates the unlifted rows, which are in the problem's own variables.
+        self._strong, result.relaxed = bench.relax(feasible, separation="gauge")
+        formulation, settings = self._strong.formulation, bench.settings
+        self._single = settings.cut_strengthening == "st"
+        self._subproblems = Strengthener(self._strong, bench.engines.lp, None, self._single, settings.seed, refine=True)
+        self._extend = Extension(formulation.lifted, problem.size)
+        self._owners = selections_by_binary(formulation.selections)
+        self._usable = {s for s in range(len(formulation.selections)) if self._is_usable(s)}
+        self._found: list[Row] = []
+        self._point: Floats | None = None
+        self._settled = 0
+
+    def _is_usable(self, choice: int) -> bool:
+        binaries = set(self._strong.formulation.choices.binaries(choice).tolist()) - {NONE}
+        return binaries <= self._request.columns and not binaries.isdisjoint(self._request.binaries)
+
+    def run(self) -> None:
+        result, budget = self._result, self._bench.budget
+        self._tighten_given()
+        self._screen()
+        plain, relaxed = self._bench.relax(self._problem.continuous(), cut_strengthening="none")
+        exact = not any(error.component is self._problem.objective_source for error in relaxed)
+        pending = [tightened.row for tightened in result.given] + [Row({j: 1.0}, hi=0.0) for j in self._impossible()]
+        last = budget.lp_solves + _SUBPROBLEM_LPS
+        while True:
+            solution = self._optimum(plain)
+            if solution.answer != Answer.SOLVED:
+                return
+            result.bounds += [solution.bound] * exact
+            self._point, self._settled = solution.x[: self._problem.size], len(self._found)
+            if not pending and result.rounds < self._request.rounds:
+                x = self._extend(self._point)
+                pending = list(self._in_closed_form(x)) or list(self._by_subproblems(x, last))
+                self._found += pending
+                result.rounds += bool(pending)
+            if not pending:
+                return
+            plain.lp.add_checked(Matrix.of(pending))
+            plain.lp.pool.pin(len(pending))
+            pending = []
+
+    def collect(self) -> None:
+        """Keep the cuts that bind at the last optimum, since its bound rests on those alone."""
+        result, x = self._result, self._point
+        result.impossible, result.generated = self._impossible(), len(self._found)
+        for k, row in enumerate(self._found):
+            level = math.inf if x is None or k >= self._settled else sum(a * x[j] for j, a in row.terms.items())
+            if level >= row.hi - 10 * _LEAST:
+                result.cuts.append(row)
+
+    def _optimum(self, plain: OuterApproximation) -> Solution:
+        if plain.solve(plain.box).answer == Answer.UNBOUNDED:
+            solve_despite_rays(plain, plain.box)
+        return plain.tighten(plain.box, rounds=200, stall=0.0)
+
+    def _impossible(self) -> list[int]:
+        problem, ub = self._problem, self._strong.box.ub
+        choices = {j for s in self._usable for j in self._strong.formulation.selections[s].binaries}
+        return sorted(j for j in choices | self._request.binaries if problem.is_binary(j) and ub[j] == 0)
+
+    def _screen(self) -> None:
+        """A subproblem without an objective finds the alternatives that are impossible."""
+        budget = self._bench.budget
+        last = budget.lp_solves + _SCREENING_LPS
+        for s in sorted(self._usable):
+            if budget.lp_solves < last and self._subproblems.sides(Form(), 0.0, s, self._start()).max() == -math.inf:
+                raise Stop(Status.INFEASIBLE)
+
+    def _start(self) -> Floats:
+        return np.clip(0.0, *self._strong.box)
+
+    def _tighten_given(self) -> None:
+        if not self._request.given:
+            return
+        bench = self._bench
+        exact = Strengthener(self._strong, bench.engines.lp, bench.local, self._single, bench.settings.seed)
+        for row in self._request.given:
+            s = exact.connections.best(list(row.terms), self._usable)
+            if s is None:
+                self._result.given.append(Tightened(row, {}, False))
+                continue
+            most = exact.sides(Form(row.terms), math.inf, s, self._start())
+            if most.max() == -math.inf:
+                raise Stop(Status.INFEASIBLE)
+            sides = dict(zip(self._strong.formulation.choices.binaries(s).tolist(), np.minimum(most, row.hi).tolist()))
+            implied = bool(most.max() <= row.hi + 1e-6 * max(1.0, abs(row.hi)))
+            self._result.given.append(Tightened(_over_sides(row, sides, self._single), sides, implied))
+
+    def _in_closed_form(self, x: Floats) -> Iterator[Row]:
+        strong = self._strong
+        cuts = strong.separator.separate(x, _FINE)
+        for k in range(0 if cuts is None else len(cuts.origin)):
+            assert cuts is not None
+            origin, source = cuts.origin[k], int(cuts.source[k])
+            if origin == HULL and self._is_usable(source):
+                selections = strong.formulation.selections
+                yield from self._in_own_variables(
+                    cuts, k, selections[source].source if source < len(selections) else None
+                )
+            elif origin in (ST, MT) or (origin == PERSPECTIVE and not self._single):
+                convex = strong.separator.rows[source]
+                if (
+                    convex.toggle >> 1 in self._request.binaries
+                    if origin == PERSPECTIVE
+                    else convex.selection in self._usable
+                ):
+                    yield from self._in_own_variables(cuts, k, convex.row.source)
+
+    def _by_subproblems(self, x: Floats, last: int) -> Iterator[Row]:
+        for direction, side, s, source in self._directions(x):
+            if self._bench.budget.lp_solves >= last:
+                return
+            if s in self._usable and direction.terms.keys() <= self._request.columns:
+                cuts = self._subproblems.strengthen(direction, side, s, x, _LEAST)
+                yield from () if cuts is None else self._in_own_variables(cuts, 0, source)
+
+    def _directions(self, x: Floats) -> Iterator[tuple[Form, float, int | None, object]]:
+        """Valid inequalities that bind at the point: tangents, bounds on costs, and linear big-M rows."""
+        strong, rule_one = self._strong, self._subproblems.connections
+        formulation = strong.formulation
+        if tangents := strong.separator.touching(x):
+            for k, source in enumerate(tangents.source.tolist()):
+                direction = direction_of(tangents.rows, k)
+                row = strong.separator.rows[source].row
+                selection = rule_one.best(self._problem.graph.variables(row.terms), self._usable)
+                yield direction, float(tangents.rows.hi[k]), selection, row.source
+        cost = np.zeros(len(x))
+        linear = self._problem.objective.linear_part().terms
+        cost[list(linear)] = list(linear.values())
+        for s, j in costs_near_selections(formulation, cost):
+            sign, side = (-1.0, -strong.box.lb[j]) if cost[j] > 0 else (1.0, strong.box.ub[j])
+            yield Form({j: sign}), float(side), s, formulation.selections[s].source
+        for row in self._problem.rows:
+            switches = [j for j in row.terms if j in self._owners]
+            if row.is_linear() and row.switch == ALWAYS and len(switches) == 1 < len(row.terms):
+                for side_form in row.sides():
+                    level = side_form.const + floats(side_form.terms.values()) @ x[list(side_form.terms)]
+                    if level > -_LEAST:
+                        yield Form(side_form.terms), -side_form.const, rule_one.best(switches, self._usable), row.source
+
+    def _in_own_variables(self, cuts: Cuts, k: int, source: object) -> Iterator[Row]:
+        terms = direction_of(cuts.rows, k).terms
+        if terms and terms.keys() <= self._request.columns:
+            yield Row(terms, hi=float(cuts.rows.hi[k]), source=source)
+
+
+def _over_sides(row: Row, sides: dict[int, float], single: bool) -> Row:
+    """The row with the largest side, or with each alternative's own."""
+    possible = {y: side for y, side in sides.items() if side > -math.inf}
+    if single:
+        return Row(row.terms, hi=max(possible.values()), source=row.source)
+    rest = possible.pop(NONE, 0.0)
+    form = Form(dict(row.terms)).add(Form({y: side - rest for y, side in possible.items()}), -1.0)
+    return Row(form.terms, hi=rest, source=row.source)

@@ -1,0 +1,1 @@
+"""The solver's methods as Pyomo transformations, for use with any solver."""

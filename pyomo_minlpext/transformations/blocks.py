@@ -1,0 +1,32 @@
+"""The blocks that hold what a transformation adds, with the way back to the user's components."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Block, ConstraintList
+from pyomo.gdp import Disjunct
+
+
+def block_on(parent: Any, transformation: str) -> Any:
+    """The transformation's block on ``parent``, made at its first use. It is cloned and pickled with the model."""
+    for block in parent.component_data_objects(Block, active=True, descend_into=False):
+        if getattr(block, "added_by", None) == transformation:
+            return block
+    block = Block(concrete=True)
+    parent.add_component(unique_component_name(parent, "_" + transformation.replace(".", "_")), block)
+    block.added_by, block.sources, block.constraints = transformation, [], ConstraintList()
+    return block
+
+
+def add(block: Any, expression: Any, source: Any) -> Any:
+    constraint = block.constraints.add(expression)
+    block.sources.append((constraint, source))
+    return constraint
+
+
+def additions(model: Any, transformation: str) -> Iterator[tuple[Any, Any]]:
+    """Each constraint that the transformation has added, with its source."""
+    for block in model.block_data_objects(descend_into=(Block, Disjunct)):
+        if getattr(block, "added_by", None) == transformation:
+            yield from block.sources

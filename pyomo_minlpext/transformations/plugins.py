@@ -1,0 +1,96 @@
+"""The registered transformations. Importing this loads no Numba, HiGHS or Ipopt."""
+
+import math
+from typing import Any
+
+from pyomo.common.config import ConfigDict, ConfigValue
+from pyomo.core import Transformation, TransformationFactory
+from pyomo.core.base.component import ComponentBase
+
+from pyomo_minlpext.configuration import number, one_of, pairs, set_options
+from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.transformations.blocks import additions
+
+
+def _listed(value: Any) -> list[Any]:
+    single = isinstance(value, ComponentBase | str) or hasattr(value, "is_expression_type")
+    return [value] if single else list(value)
+
+
+def _config(**options: ConfigValue) -> ConfigDict:
+    config = ConfigDict()
+    config.declare("targets", ConfigValue(None, _listed, "The blocks, disjunctions and constraints to work on."))
+    for name, value in options.items():
+        config.declare(name, value)
+    return config
+
+
+class _Mapped(Transformation):
+    """A transformation that knows which of the user's components each added constraint stands for."""
+
+    NAME = ""
+    CONFIG = ConfigDict()
+
+    def __init__(self, **_: Any) -> None:
+        super().__init__()
+        #: The report of the latest use, which is the way to it after ``create_using``.
+        self.report: Any = None
+
+    def _apply_to(self, model: Any, **options: Any) -> Any:
+        config = self.CONFIG()
+        set_options(config, options, self.NAME)
+        self.report = self._transform(model, config)
+        return self.report
+
+    def _transform(self, model: Any, config: Any) -> Any:
+        raise NotImplementedError
+
+    def get_src_constraint(self, added: Any) -> Any:
+        """The constraint or disjunction that an added constraint came from; None if there is no single one."""
+        for constraint, source in additions(added.model(), self.NAME):
+            if constraint is added:
+                return source
+        raise ModelError(f"Constraint '{added.name}' was not added by {self.NAME}.")
+
+    def get_transformed_constraints(self, source: Any) -> list[Any]:
+        """The constraints that were added for one of the user's constraints or disjunctions."""
+        return [constraint for constraint, origin in additions(source.model(), self.NAME) if origin is source]
+
+
+class StrengthenCuts(_Mapped):
+    """Adds the strengthened cuts of Kronqvist and Misener to a big-M model."""
+
+    NAME = "minlpext.strengthen_cuts"
+    CONFIG = _config(
+        strategy=ConfigValue("mt", one_of("mt", "st"), "Multi or single tightening."),
+        rounds=ConfigValue(None, number(int), "Rounds of separation: 20, or none if cuts are given."),
+        time_limit=ConfigValue(math.inf, number(float), "Seconds. What was found by then is added."),
+        objective_cutoff=ConfigValue(None, number(float, -math.inf), "Points with a worse objective may be cut off."),
+        cuts=ConfigValue(None, _listed, "Linear inequalities or constraints of your own to strengthen."),
+        seed=ConfigValue(0, number(int), "The seed of every random choice."),
+    )
+
+    def _transform(self, model: Any, config: Any) -> Any:
+        from pyomo_minlpext.transformations.strengthen_cuts import strengthen_cuts
+
+        return strengthen_cuts(model, config, self.NAME)
+
+
+class Gauge(_Mapped):
+    """Rewrites convex constraints through their gauge function."""
+
+    NAME = "minlpext.gauge"
+    CONFIG = _config(
+        interior_point=ConfigValue(None, pairs, "From variables, or their names, to values."),
+        cuts=ConfigValue(8, number(int), "Supporting hyperplanes for each constraint that is not quadratic."),
+    )
+
+    def _transform(self, model: Any, config: Any) -> Any:
+        from pyomo_minlpext.transformations.gauge import gauge
+
+        return gauge(model, config, self.NAME)
+
+
+def register_transformations() -> None:
+    for kind in (StrengthenCuts, Gauge):
+        TransformationFactory.register(kind.NAME, doc=kind.__doc__)(kind)

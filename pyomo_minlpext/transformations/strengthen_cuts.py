@@ -1,0 +1,209 @@
+"""``minlpext.strengthen_cuts``: find the cuts on a big-M model, and only then write them into the user's."""
+
+import math
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Block, ComponentUID, Constraint, TransformationFactory, quicksum
+from pyomo.core.expr.relational_expr import InequalityExpression
+from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.gdp import Disjunct, Disjunction, GDP_Error
+
+from pyomo_minlpext.compiled import load_kernels
+from pyomo_minlpext.control.budget import Status
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.errors import ModelError, OptionError
+from pyomo_minlpext.problem.choices import NONE
+from pyomo_minlpext.problem.problem import ALWAYS, Row
+from pyomo_minlpext.reading.expressions import Unreadable
+from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.origins import gdp_origins
+from pyomo_minlpext.relaxation.standalone import workbench
+from pyomo_minlpext.reports.text import Printable, counted, figure, listed, section
+from pyomo_minlpext.search.cut_rounds import Harvest, Request, harvest
+from pyomo_minlpext.transformations.blocks import add, block_on
+from pyomo_minlpext.transformations.targets import ancestors, enclosing_disjunct, expand_targets, warn_about_data
+
+_ROUNDS = 20
+_STOPS = {
+    Status.INFEASIBLE: "No feasible point exists (within the cutoff, if one was given), so nothing was added.",
+    Status.UNBOUNDED: "The continuous relaxation is unbounded, so it has no optimum to separate.",
+    Status.TIME_LIMIT: "The time limit ended the rounds early.",
+}
+
+
+@dataclass(repr=False)
+class StrengtheningReport(Printable):
+    strategy: str
+    #: The block that holds the cuts, and the cuts of this use: first those that were given, in order.
+    block: Any
+    cuts: list[Any] = field(default_factory=list)
+    #: For each given cut, the bound on its left side under each binary of its selection.
+    sides: list[ComponentMap] = field(default_factory=list)
+    #: The binaries that were fixed to zero.
+    fixed: list[Any] = field(default_factory=list)
+    #: The constraints with a term that was not proved convex, and was replaced by its bound.
+    relaxed: list[Any] = field(default_factory=list)
+    #: The bound of the continuous relaxation, in the model's own sense.
+    bound_before: float | None = None
+    bound_after: float | None = None
+    rounds: int = 0
+    seconds: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        lines = [
+            f"Cut strengthening ({self.strategy.upper()}): {counted(len(self.cuts), 'cut')} on {self.block.name}, "
+            f"after {counted(self.rounds, 'round')} and {self.seconds:.2f} s",
+            f"Bound of the continuous relaxation: {figure(self.bound_before)} before, {figure(self.bound_after)} after",
+        ]
+        if self.fixed:
+            lines.append(f"Impossible, and fixed to zero: {listed(self.fixed)}")
+        lines += section("Nonconvex, so relaxed or left out of the subproblems", [c.name for c in self.relaxed])
+        return "\n".join(lines + self.notes)
+
+
+def strengthen_cuts(model: Any, config: Any, name: str) -> StrengtheningReport:
+    original = read(model)
+    binaries = None if config.targets is None else _binaries_of(expand_targets(model, config.targets))
+    if config.objective_cutoff is not None and original.problem.objective_source is None:
+        raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
+    given = [_inequality(cut) for cut in _single(config.cuts or [])]
+    reading, has_gdp = original, _has_disjuncts(model)
+    if has_gdp:  # on a copy, so that a failure leaves the model alone
+        copy, given, binaries = _clone_with(model, given, binaries)
+        _apply_big_m(copy)
+        reading = read(copy)
+    rows = [_row_of(reading, *cut) for cut in given]
+    load_kernels()
+    started = perf_counter()
+    settings = Settings(time_limit=config.time_limit, cut_strengthening=config.strategy, seed=config.seed)
+    with workbench(settings) as bench:
+        found = harvest(reading.problem, _request(reading, config, rows, binaries), bench)
+
+    data = [row.source for row in original.problem.rows]
+    data += [original.problem.objective_source] * (config.objective_cutoff is not None)
+    warn_about_data(name, data + _fixed_indicators(model), original.columns.components.values())
+    if has_gdp:
+        _apply_big_m(model)
+    report = StrengtheningReport(config.strategy, block_on(model, name), seconds=perf_counter() - started)
+    report.notes += ["gdp.bigm was applied first."] * has_gdp
+    _write(model, reading, found, report)
+    return report
+
+
+def _has_disjuncts(model: Any) -> bool:
+    return any(True for _ in model.component_data_objects((Disjunction, Disjunct), True, False, Block))
+
+
+def _apply_big_m(model: Any) -> None:
+    try:
+        TransformationFactory("gdp.bigm").apply_to(model, assume_fixed_vars_permanent=True)
+    except GDP_Error as error:
+        raise ModelError(f"gdp.bigm, which has to be applied first, fails: {error}") from None
+
+
+def _clone_with(model: Any, given: list[Any], binaries: list[Any] | None) -> tuple[Any, Any, Any]:
+    """A clone of the model, and the cuts and binaries in its terms."""
+    memo: dict[Any, Any] = {}
+    copy = model.clone(memo)
+    moved = [
+        (replace_expressions(left, memo), replace_expressions(right, memo), memo.get(id(source), source))
+        for left, right, source in given
+    ]
+    return copy, moved, None if binaries is None else [memo.get(id(binary), binary) for binary in binaries]
+
+
+def _binaries_of(targets: list[Any]) -> list[Any]:
+    """The variables that stand for the targets' choices."""
+    found = []
+    for target in targets:
+        disjunct = target if target.ctype is Disjunct else enclosing_disjunct(target)
+        found += [] if disjunct is None else [disjunct.binary_indicator_var]
+        found += identify_variables(target.expr) if target.ctype is Constraint else []
+    return found
+
+
+def _fixed_indicators(model: Any) -> list[Any]:
+    disjuncts = model.component_data_objects(Disjunct, True, False, (Block, Disjunct))
+    return [d.binary_indicator_var for d in disjuncts if d.binary_indicator_var.fixed]
+
+
+def _single(cuts: list[Any]) -> list[Any]:
+    indexed = [getattr(cut, "ctype", None) is Constraint and cut.is_indexed() for cut in cuts]
+    return [data for cut, many in zip(cuts, indexed) for data in (cut.values() if many else [cut])]
+
+
+def _inequality(cut: Any) -> tuple[Any, Any, Any]:
+    """The smaller side, the larger side, and the cut's component if it is one."""
+    source = cut if getattr(cut, "ctype", None) is Constraint else None
+    expression = cut if source is None else cut.expr
+    if source is not None and enclosing_disjunct(source) is not None:
+        raise OptionError(f"Option 'cuts' holds '{cut}', which is inside a disjunct and so does not always hold.")
+    if source is not None and (source.lb is None) != (source.ub is None):
+        return (source.body, source.upper, source) if source.lb is None else (source.lower, source.body, source)
+    if not isinstance(expression, InequalityExpression):
+        raise OptionError(f"Option 'cuts' holds '{cut}', which is not an inequality with one side.")
+    return expression.args[0], expression.args[1], source
+
+
+def _row_of(reading: Reading, left: Any, right: Any, source: Any) -> Row:
+    shown = source if source is not None else f"{left} <= {right}"
+    known = reading.problem.size
+    try:
+        form = reading.expressions.read(left).minus(reading.expressions.read(right))
+    except Unreadable as error:
+        raise OptionError(f"Option 'cuts' holds '{shown}', which {error}.") from None
+    if not form.terms or not form.is_linear():
+        raise OptionError(f"Option 'cuts' holds '{shown}', which is not linear in free variables.")
+    for j in range(known, reading.problem.size):
+        if j in reading.columns.components and reading.columns.components[j].model() is not reading.model.model():
+            raise OptionError(f"Option 'cuts' holds '{shown}', whose '{reading.columns.name(j)}' is in another model.")
+    return Row.of(form, -math.inf, 0.0, ALWAYS, source)
+
+
+def _request(reading: Reading, config: Any, given: list[Row], binaries: list[Any] | None) -> Request:
+    columns = frozenset(j for j, v in reading.columns.components.items() if not v.is_logical_type())
+    wanted = columns if binaries is None else {reading.columns.by_id.get(id(binary)) for binary in binaries}
+    return Request(
+        config.rounds if config.rounds is not None else 0 if given else _ROUNDS,
+        math.inf if config.objective_cutoff is None else reading.sign * config.objective_cutoff,
+        columns,
+        frozenset(j for j in columns if j in wanted and reading.problem.is_binary(j)),
+        given,
+    )
+
+
+def _write(model: Any, reading: Reading, found: Harvest, report: StrengtheningReport) -> None:
+    origins = gdp_origins(reading.model)
+
+    def own(component: Any) -> Any:
+        """The user's component for one of the model that was read."""
+        component = origins.get(id(component), component)
+        if not hasattr(component, "ctype"):
+            return None
+        inside = reading.model is not model and any(block is reading.model for block in ancestors(component))
+        return ComponentUID(component, context=reading.model).find_component_on(model) if inside else component
+
+    variables = {j: own(variable) for j, variable in reading.columns.components.items()}
+    for row in [given.row for given in found.given] + found.cuts:
+        body = quicksum(coef * variables[j] for j, coef in row.terms.items())
+        report.cuts.append(add(report.block, body <= row.hi if row.terms else Constraint.Feasible, own(row.source)))
+    for cut, given in zip(report.cuts, found.given):
+        report.sides.append(ComponentMap((variables[y], side) for y, side in given.sides.items() if y != NONE))
+        if not given.sides:
+            report.notes.append(f"{cut.name} is connected to no selection, and was added as it was given.")
+        elif not given.implied:
+            report.notes.append(f"{cut.name} rests on its given side, which the model was not shown to imply.")
+    report.fixed = [variables[j] for j in found.impossible]
+    for binary in report.fixed:
+        binary.fix(0)
+    relaxed = (own(error.component) for error in found.relaxed)
+    report.relaxed = list({id(component): component for component in relaxed if component is not None}.values())
+    if found.bounds:
+        report.bound_before, report.bound_after = reading.sign * found.bounds[0], reading.sign * max(found.bounds)
+    report.rounds = found.rounds
+    if found.stopped is not None:
+        report.notes.append(_STOPS[found.stopped])
