@@ -1,8 +1,8 @@
 """A Pyomo model as a Problem. The model is only read."""
 
 import math
-from collections.abc import Callable
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 

@@ -26,8 +26,13 @@ from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 
 #: The distance by which a cut must separate the relaxation's optimum, in closed form and from subproblems.
 _FINE, _LEAST = 1e-6, 1e-4
-#: LPs for finding impossible alternatives, and for the subproblems of all rounds together.
-_SCREENING_LPS, _SUBPROBLEM_LPS = 1500, 4000
+#: LPs for finding impossible alternatives, and for the subproblems of one round.
+_SCREENING_LPS, _ROUND_LPS = 1000, 400
+#: Subproblems are given up after this many rounds of them that did not move the bound.
+_IDLE_ROUNDS = 2
+
+#: A valid inequality as its terms and its side, the selection to strengthen it over, and its source.
+_Candidate = tuple[Form, float, int | None, object]
 
 
 class Request(NamedTuple):
@@ -102,22 +107,28 @@ class _Rounds:
         return binaries <= self._request.columns and not binaries.isdisjoint(self._request.binaries)
 
     def run(self) -> None:
-        result, budget = self._result, self._bench.budget
+        result = self._result
         self._tighten_given()
         self._screen()
         plain, relaxed = self._bench.relax(self._problem.continuous(), cut_strengthening="none")
         exact = not any(error.component is self._problem.objective_source for error in relaxed)
         pending = [tightened.row for tightened in result.given] + [Row({j: 1.0}, hi=0.0) for j in self._impossible()]
-        last = budget.lp_solves + _SUBPROBLEM_LPS
+        best, idle = -math.inf, 0
         while True:
             solution = self._optimum(plain)
             if solution.answer != Answer.SOLVED:
                 return
             result.bounds += [solution.bound] * exact
             self._point, self._settled = solution.x[: self._problem.size], len(self._found)
+            if solution.bound > best + 1e-4 * abs(solution.bound) + 1e-9:
+                best, idle = solution.bound, 0
             if not pending and result.rounds < self._request.rounds:
                 x = self._extend(self._point)
-                pending = list(self._in_closed_form(x)) or list(self._by_subproblems(x, last))
+                pending = list(self._in_closed_form(x))
+                if not result.rounds:
+                    pending += self._by_subproblems(self._costs(), x)
+                if not pending and idle < _IDLE_ROUNDS:
+                    pending, idle = list(self._by_subproblems(self._binding(x), x)), idle + 1
                 self._found += pending
                 result.rounds += bool(pending)
             if not pending:
@@ -193,30 +204,33 @@ class _Rounds:
                 ):
                     yield from self._in_own_variables(cuts, k, convex.row.source)
 
-    def _by_subproblems(self, x: Floats, last: int) -> Iterator[Row]:
-        for direction, side, s, source in self._directions(x):
+    def _by_subproblems(self, candidates: Iterator[_Candidate], x: Floats) -> Iterator[Row]:
+        last = self._bench.budget.lp_solves + _ROUND_LPS
+        for direction, side, s, source in candidates:
             if self._bench.budget.lp_solves >= last:
                 return
             if s in self._usable and direction.terms.keys() <= self._request.columns:
                 cuts = self._subproblems.strengthen(direction, side, s, x, _LEAST)
                 yield from () if cuts is None else self._in_own_variables(cuts, 0, source)
 
-    def _directions(self, x: Floats) -> Iterator[tuple[Form, float, int | None, object]]:
-        """Valid inequalities that bind at the point: tangents, bounds on costs, and linear big-M rows."""
+    def _costs(self) -> Iterator[_Candidate]:
+        strong, formulation = self._strong, self._strong.formulation
+        cost = np.zeros(formulation.lifted.size)
+        linear = self._problem.objective.linear_part().terms
+        cost[list(linear)] = list(linear.values())
+        for s, j in costs_near_selections(formulation, cost):
+            sign, side = (-1.0, -strong.box.lb[j]) if cost[j] > 0 else (1.0, strong.box.ub[j])
+            yield Form({j: sign}), float(side), s, formulation.selections[s].source
+
+    def _binding(self, x: Floats) -> Iterator[_Candidate]:
+        """The tangents and the linear big-M rows that bind at the point."""
         strong, rule_one = self._strong, self._subproblems.connections
-        formulation = strong.formulation
         if tangents := strong.separator.touching(x):
             for k, source in enumerate(tangents.source.tolist()):
                 direction = direction_of(tangents.rows, k)
                 row = strong.separator.rows[source].row
                 selection = rule_one.best(self._problem.graph.variables(row.terms), self._usable)
                 yield direction, float(tangents.rows.hi[k]), selection, row.source
-        cost = np.zeros(len(x))
-        linear = self._problem.objective.linear_part().terms
-        cost[list(linear)] = list(linear.values())
-        for s, j in costs_near_selections(formulation, cost):
-            sign, side = (-1.0, -strong.box.lb[j]) if cost[j] > 0 else (1.0, strong.box.ub[j])
-            yield Form({j: sign}), float(side), s, formulation.selections[s].source
         for row in self._problem.rows:
             switches = [j for j in row.terms if j in self._owners]
             if row.is_linear() and row.switch == ALWAYS and len(switches) == 1 < len(row.terms):
