@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pyomo_minlpext.errors import DebugSolutionError, ModelError, NotConvexError, OptionError, SubsolverError
+from pyomo_minlpext.errors import DebugSolutionError, ModelError, OptionError, SubsolverError
 from pyomo_minlpext.solver.plugin import register_solver as _register_solver
 from pyomo_minlpext.solver.progress import Progress
 from pyomo_minlpext.transformations.plugins import register_transformations as _register_transformations
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 __all__ = [
     "DebugSolutionError",
     "ModelError",
-    "NotConvexError",
     "OptionError",
     "Progress",
     "SubsolverError",

@@ -38,7 +38,10 @@ class Budget:
         self.iterations = 0
         self.lp_solves = 0
         self.nlp_solves = 0
+        self.nlp_steps = 0
         self.cuts: Counter[str] = Counter()
+        #: What the optional methods tried and achieved, by name.
+        self.events: Counter[str] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
     def elapsed(self) -> float:

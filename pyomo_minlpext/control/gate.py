@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.errors import DebugSolutionError
 from pyomo_minlpext.problem.points import Extension, Judge
 from pyomo_minlpext.problem.problem import Box, Problem
@@ -15,7 +15,8 @@ class Gate:
     """Does nothing without a point, or once the cutoff entitles the search to discard that point."""
 
     def __init__(self, problem: Problem, point: Floats | None = None) -> None:
-        self._point = point
+        self._point = self._given = point
+        self._elsewhere = False
         self._name = problem.name
         self._objective, self._room = math.inf, 1e-5
         if point is not None:
@@ -29,7 +30,20 @@ class Gate:
 
     def set_cutoff(self, cutoff: float) -> None:
         if self._objective > cutoff - self._room * max(1.0, abs(cutoff)):
-            self._point = None
+            self._point = self._given = None
+
+    def restart(self) -> None:
+        """Go back to the user's problem."""
+        self._point, self._elsewhere = self._given, False
+
+    def admits(self, variables: Ints, lo: Floats, hi: Floats) -> bool:
+        """Whether a branching keeps the point. It gets no room, since the other arm starts right there."""
+        at = None if self._point is None else self._point[variables]
+        return at is not None and bool(((lo <= at) & (at <= hi)).all())
+
+    def enter(self, admitted: bool) -> None:
+        """Work from now on in a subtree whose branchings all admit the point, or in one where some do not."""
+        self._elsewhere = not admitted
 
     def reformulated(self, problem: Problem, step: str) -> None:
         """Carry the point into a reformulation, which must hold it."""
@@ -37,13 +51,14 @@ class Gate:
             return
         self._point = Extension(problem, len(self._point))(self._point)
         self.narrowed(True, problem.box(), step)
+        self._point = np.clip(np.where(problem.integer, np.rint(self._point), self._point), *problem.box())
         judge = Judge(problem, 10 * self._room)
         for k in judge.violated(self._point):
             raise DebugSolutionError(f"{step} cut off the debug solution, in a row from '{judge.rows[k].source}'")
 
     def holds(self, box: Box) -> bool:
         """Whether the box holds the point. Pass the answer on to ``narrowed`` and ``pruned``."""
-        return self._point is not None and not len(self._outside(self._point, box))
+        return self._point is not None and not self._elsewhere and not len(self._outside(self._point, box))
 
     def narrowed(self, held: bool, box: Box, step: str) -> None:
         if held and self._point is not None:

@@ -21,5 +21,11 @@ class Settings:
     nlp_solver: str = "auto"
     assume_convex: bool = False
     seed: int = 0
+    #: None leaves the choice to the solver.
+    obbt: bool | None = None
+    lagrangian_bounds: bool | None = None
+    undercover: bool | None = None
+    #: Not an option: a defined variable's bound on its nonconvex side is enforced from the start.
+    enforce_all_bounds: bool = False
     #: Not an option: a term that is not proved convex gives way to its bound, which leaves a relaxation.
     relax_unproved: bool = False

@@ -9,8 +9,8 @@ from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.tape import Matrix
 
-ORIGINS = ("gradient", "esh", "gauge", "push", "projection", "perspective", "st", "mt", "hull")
-GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL = range(9)
+ORIGINS = ("gradient", "esh", "gauge", "push", "projection", "perspective", "st", "mt", "hull", "envelope")
+GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE = range(10)
 
 #: A coefficient below this share of the largest is relaxed away where a bound allows it.
 _SMALL = 1e-8
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Clean cuts. ``source`` is the nonlinear row of a tangent, the choice of a hull cut, or -1."""
+    """Clean cuts. ``source`` is the nonlinear row of a tangent, the choice of a hull cut, the atom of an envelope, or -1."""
 
     rows: Matrix
     origin: Ints

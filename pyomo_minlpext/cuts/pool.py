@@ -7,10 +7,10 @@ from pyomo_minlpext.problem.tape import Matrix
 
 
 @kernel
-def _scan(store: Matrix, first: int, last: int, in_lp: Flags, age: Ints, x: Floats, least: float) -> Ints:
+def _scan(store: Matrix, first: int, last: int, in_lp: Flags, depth: Ints, age: Ints, x: Floats, least: float) -> Ints:
     found, count = np.empty(last - first, np.int64), 0
     for r in range(first, last):
-        if not in_lp[r]:
+        if not in_lp[r] and depth[r] == 0:
             level = 0.0
             for e in range(store.ptr[r], store.ptr[r + 1]):
                 level += store.val[e] * x[store.idx[e]]
@@ -46,9 +46,16 @@ class Pool:
         self.in_order = np.arange(self.own)
         self._in_lp = np.ones(self.own, dtype=bool)
         self._age = np.zeros(self.own, dtype=np.int64)
+        #: A cut holds in the subtree of the node that has this number at this depth. Depth 0 is everywhere.
+        self.depth, self._node = np.zeros(self.own, dtype=np.int64), np.zeros(self.own, dtype=np.int64)
         self._most_idle = most_idle
 
-    def add(self, cuts: Matrix) -> None:
+    def foreign(self, path: Ints) -> Ints:
+        """The places of the LP's cuts that belong to no node of the path, which lists nodes by depth."""
+        depth = self.depth[self.in_order]
+        return np.flatnonzero(path[np.minimum(depth, len(path) - 1)] != self._node[self.in_order])
+
+    def add(self, cuts: Matrix, depth: int = 0, node: int = 0) -> None:
         """Store cuts as the LP's next rows."""
         if self._count - len(self.in_order) > 2 * self._most_idle:
             self._forget_oldest()
@@ -60,6 +67,7 @@ class Pool:
         store.ptr[first : last + 1] = cuts.ptr + start
         store.idx[start:end], store.val[start:end] = cuts.idx, cuts.val
         store.lo[first:last], store.hi[first:last] = cuts.lo, cuts.hi
+        self.depth[first:last], self._node[first:last] = depth, node
         self.enter(np.arange(first, last))
 
     def pin(self, count: int) -> None:
@@ -79,8 +87,8 @@ class Pool:
         self.in_order = self.in_order[self._in_lp[self.in_order]]
 
     def violated(self, x: Floats, least: float) -> Ints:
-        """The idle cuts that ``x`` violates. Each look ages the idle cuts."""
-        return _scan(self.store, self.own, self._count, self._in_lp, self._age, x, least)
+        """The idle global cuts that ``x`` violates. Each look ages those. A local cut is made anew instead."""
+        return _scan(self.store, self.own, self._count, self._in_lp, self.depth, self._age, x, least)
 
     def stale(self, x: Floats, duals: Floats, limit: int) -> Ints:
         """Age the LP's cuts by one solution, and give the places of those unused for over ``limit``."""
@@ -95,12 +103,14 @@ class Pool:
 
         self.store = Matrix(*map(grown, self.store, (rows + 1, entries, entries, rows, rows)))
         self._in_lp, self._age = grown(self._in_lp, rows), grown(self._age, rows)
+        self.depth, self._node = grown(self.depth, rows), grown(self._node, rows)
 
     def _forget_oldest(self) -> None:
         keep = self._in_lp[: self._count].copy()
-        idle = np.flatnonzero(~keep)
+        idle = np.flatnonzero(~keep & (self.depth[: self._count] == 0))
         keep[idle[np.argsort(self._age[idle], kind="stable")[: self._most_idle]]] = True
         kept = np.flatnonzero(keep)
         self.store, self._count = self.store.take(kept), len(kept)
         self._in_lp, self._age = self._in_lp[kept], self._age[kept]
+        self.depth, self._node = self.depth[kept], self._node[kept]
         self.in_order = np.searchsorted(kept, self.in_order)

@@ -6,6 +6,7 @@ from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.cuts.batch import ESH, GAUGE, GRADIENT, ORIGINS, PUSH, Batch, Cuts, finish
 from pyomo_minlpext.cuts.disjunctive import Scratch, combine, separate_hulls
+from pyomo_minlpext.cuts.envelopes import separate_atoms
 from pyomo_minlpext.cuts.interior import interior_point
 from pyomo_minlpext.cuts.reference import find_anchors
 from pyomo_minlpext.cuts.tangents import ConvexSets, separate_tangents
@@ -31,7 +32,7 @@ class Separator:
 
     def __init__(self, formulation: Formulation, box: Box, settings: Settings, local: LocalSolver) -> None:
         self._problem = problem = formulation.lifted
-        self._choices, self._box = formulation.choices, box
+        self._choices, self._atoms, self._box = formulation.choices, formulation.atoms, box
         self._hulls = settings.cut_strengthening != "none" and not settings.textbook
         self._separation = "esh" if settings.textbook and settings.separation == "auto" else settings.separation
         # The rows that lifting replaced are weak where their pieces are separated by gradients.
@@ -65,13 +66,20 @@ class Separator:
         self._work = Scratch.of(self._choices, problem.size)
         cuts = len(rows) + len(self._choices.scope) + 1
         entries = len(tape.var) + min(cuts * (len(self._work.sides) + 3), 2_000_000)
-        self._batch = Batch.empty(cuts, entries + problem.size + len(self._work.sides))
+        self._batch = Batch.empty(
+            cuts + 6 * len(problem.atoms), entries + 18 * len(problem.atoms) + problem.size + len(self._work.sides)
+        )
 
     def separate(self, x: Floats, least: float, most: int = 1 << 60) -> Cuts | None:
         """Up to ``most`` cuts that each lie at least ``least`` from ``x``."""
         if self._hulls:
             separate_hulls(self._choices, self._sets.single, x, *self._box, max(least, 1e-6), self._batch, self._work)
         return self._tangents(x, least, most, self._all)
+
+    def envelopes(self, x: Floats, box: Box, least: float, most: int = 1 << 60) -> Cuts | None:
+        """Cuts from the atoms, which hold only on ``box``. With ``least`` at -inf, all the first ones."""
+        separate_atoms(self._atoms, x, *box, least, self._batch)
+        return Cuts.best_of(self._batch, most)
 
     def touching(self, x: Floats, functions: Ints | None = None) -> Cuts | None:
         """The tangents at ``x`` of the rows that are active or violated there."""

@@ -46,6 +46,7 @@ class Nlp:
 
     def __init__(self, template: NlpTemplate, box: Box, cost: Floats | None = None, cuts: Matrix | None = None):
         self._template, self._cost, self.has_hessian = template, cost, template.has_hessian
+        self.steps = 0
         lb, ub = box.lb[: template.size], box.ub[: template.size]
         free = ub - lb > 1e-11 * np.maximum(1.0, np.minimum(np.abs(lb), np.abs(ub)))
         self.columns = np.flatnonzero(free)
@@ -94,6 +95,7 @@ class Nlp:
         return float(values(self._template.tape, point)[-1] if self._cost is None else self._cost @ point)
 
     def gradient(self, x: Floats) -> Floats:
+        self.steps += 1
         if self._cost is not None:
             return self._cost[self.columns]
         tape, dense = self._template.tape, np.zeros(len(self._x))

@@ -47,4 +47,5 @@ class LocalSolver:
             self._budget.nlp_solves += 1
             with self._budget.timing("nlp"), np.errstate(all="ignore"):
                 x = self._solve(nlp, x, self._budget.remaining())
+            self._budget.nlp_steps += nlp.steps + 5
         return None if x is None else nlp.full(x).copy()

@@ -19,6 +19,11 @@ def dive(
     outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None, lps: int, finder: str = "dive"
 ) -> None:
     """Spend at most ``lps`` LPs. Round towards ``guide`` where it has a value, else towards commitment."""
+    with outer.lp.excursion():
+        _dive(outer, nlp, box, guide, lps, finder)
+
+
+def _dive(outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None, lps: int, finder: str) -> None:
     budget, incumbent = outer.control.budget, outer.control.incumbent
     last, backtracks, rounds = budget.lp_solves + lps, _BACKTRACKS, 0
     solution = outer.solve(box)
@@ -28,13 +33,13 @@ def dive(
         if not len(fractional):
             rounds += 1
             feasible = incumbent.offer(x, finder)
-            if not outer.refine(x, 1e-7) or rounds >= _FINISHING_ROUNDS:
-                if not feasible:
+            if not outer.refine(x, 1e-7, box=box) or rounds >= (2 if outer.nonconvex else _FINISHING_ROUNDS):
+                if not feasible and (not outer.nonconvex or nlp.is_due()):
                     nlp.solve(x, finder)
                 return
             solution = outer.solve(box)
             continue
-        outer.refine(x, 1e-3, 20)
+        outer.refine(x, 1e-3, 20, box)
         j, up = _choose(x, fractional, box, guide)
         child, solution = _step(outer, box, j, x[j], up)
         if solution.answer != Answer.SOLVED and backtracks:
@@ -69,6 +74,10 @@ def _step(outer: OuterApproximation, box: Box, j: int, value: float, up: bool) -
 def try_start(outer: OuterApproximation, nlp: FixedNlp, start: Floats) -> None:
     """Fix the integers that the user gave a value, and dive for the rest. NaN stands for no value."""
     box = outer.box.copy()
+    if outer.nonconvex and not np.isnan(start).all():  # the user may know the right valley
+        x = np.clip(0.0, *box)
+        x[: len(start)] = np.where(np.isnan(start), x[: len(start)], start)
+        nlp.solve(x, "start")
     given = outer.integers[outer.integers < len(start)]
     given = given[~np.isnan(start[given])]
     box.lb[given] = box.ub[given] = np.clip(np.rint(start[given]), box.lb[given], box.ub[given])

@@ -1,30 +1,38 @@
-"""An equivalent problem whose rows are linear, or ``sum of convex terms <= side``; or a refusal."""
+"""An equivalent problem whose rows are linear, or ``sum of convex terms <= side``. Atoms hold the rest."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.errors import NotConvexError
-from pyomo_minlpext.presolve.rewrites import REWRITES
+from pyomo_minlpext.presolve.factorable import Factoriser
+from pyomo_minlpext.presolve.rewrites import REWRITES, convex_as_a_whole
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL, POW
 from pyomo_minlpext.problem.pacing import paced
-from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal, truth
+from pyomo_minlpext.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Problem, Row, literal, truth
 from pyomo_minlpext.problem.structures import linear_fraction
 from pyomo_minlpext.propagation.probing import Prober
 
 _MOST_REWRITES = 40
 
 
+class Unproved(NamedTuple):
+    """A term that was not proved convex, and the user's constraint or objective that has it."""
+
+    component: Any
+    term: str
+
+
 @dataclass
 class Convexification:
     problem: Problem
-    #: Why rows were not proved convex. They are in the problem as they stand, or relaxed.
-    unproved: list[NotConvexError] = field(default_factory=list)
-    #: Why bounds on defined variables were left out. The problem is then only a relaxation.
-    dropped: list[NotConvexError] = field(default_factory=list)
-    #: Those of ``unproved`` that bound a nonlinear function on both sides, which no assumption can save.
-    two_sided: list[NotConvexError] = field(default_factory=list)
+    #: The same problem without added variables, for local solvers where it is not convex.
+    plain: Problem
+    #: These have become atoms; or, if the settings say so, have stayed on trust or given way to their bounds.
+    unproved: list[Unproved] = field(default_factory=list)
+    #: The sources of the bounds on defined variables that were left out. The problem is then only a relaxation.
+    dropped: list[object] = field(default_factory=list)
     #: The rules that were used on each source, by its id.
     rules: dict[int, set[str]] = field(default_factory=dict)
 
@@ -38,6 +46,8 @@ class _Place:
     switch: int = ALWAYS
     narrow: bool = False
     rewrites: int = 0
+    #: No assumption can make a function convex on both sides.
+    two_sided: bool = False
 
 
 class Convexifier:
@@ -45,22 +55,15 @@ class Convexifier:
         self._given = problem
         self._problem = problem.with_rows([])
         self._graph = problem.graph
-        self._prober, self._tolerance, self._relax = prober, settings.feasibility_tolerance, settings.relax_unproved
+        self._prober, self._settings, self._tolerance = prober, settings, settings.feasibility_tolerance
         self._curvature = Curvature(self._problem)
+        self._factoriser = Factoriser(self._problem)
         self._conjunctions: dict[tuple[int, ...], int] = {}
-        self._result = Convexification(self._problem)
+        self._result = Convexification(self._problem, problem.with_rows(list(problem.rows)))
 
     def run(self, bounds_of_definitions: list[Row]) -> Convexification:
         problem, result = self._problem, self._result
-        for row in paced(bounds_of_definitions, 8):
-            self._record(_Place(self._curvature, row.source), "it only defines a variable")
-            for side in row.sides():
-                rows, failures = len(problem.rows), len(result.unproved)
-                self._inequality(side, _Place(self._curvature, row.source))
-                if len(result.unproved) > failures:
-                    result.dropped += result.unproved[failures:]
-                    del problem.rows[rows:], result.unproved[failures:]
-            self._domain(Form(row.terms), _Place(self._curvature, row.source))
+        result.plain.rows += [row for row in bounds_of_definitions if row.sides()]
         for row in paced(self._given.rows, 8):
             self._row(row)
         place = _Place(self._curvature, problem.objective_source)
@@ -70,7 +73,23 @@ class Convexifier:
         problem.objective = self._termwise(proved, left, place)
         if problem.objective.const == -INF:  # relaxed to nothing; the rest still gives a direction
             problem.objective.const = 0.0
+        for row in paced(bounds_of_definitions, 8):
+            self._bounds_of_definition(row)
+        self._factoriser.multiply_rows()
         return result
+
+    def _bounds_of_definition(self, row: Row) -> None:
+        """The bound on the nonconvex side rarely binds, so it is left out of a model that is convex otherwise."""
+        place = _Place(self._curvature, row.source)
+        self._record(place, "it only defines a variable")
+        self._domain(Form(row.terms), place)
+        for side in row.sides():
+            redundant = self._curvature.ranges.of_form(side)[1] <= 0
+            needed = self._problem.atoms or self._settings.enforce_all_bounds
+            if redundant or needed or not self._curvature.convex_terms(side)[1].terms:
+                self._inequality(side, place)
+            else:
+                self._result.dropped.append(row.source)
 
     def _row(self, row: Row) -> None:
         problem, switch = self._problem, row.switch
@@ -88,13 +107,10 @@ class Convexifier:
         if row.is_linear():
             problem.rows.append(row)
             return
-        place = _Place(self._curvature, row.source, row.switch)
+        place = _Place(self._curvature, row.source, row.switch, two_sided=row.lo > -INF and row.hi < INF)
         self._domain(Form(row.terms), place)
-        failures = len(self._result.unproved)
         for side in row.sides():
             self._inequality(side, place)
-        if row.lo > -INF and row.hi < INF:
-            self._result.two_sided += self._result.unproved[failures:]
 
     def _variables(self, terms: dict[int, float]) -> list[int]:
         return self._graph.variables(terms)
@@ -137,8 +153,8 @@ class Convexifier:
                     self._record(place, rule)
                     return self._inequality(other, deeper)
             binaries = self._binaries(form.terms)
-            if place.switch == ALWAYS and len(binaries) == 1 and not self._binaries(left.terms):
-                return self._split(form, binaries[0], deeper)  # a big-M row, which may be convex once on
+            if place.switch == ALWAYS and len(binaries) == 1 and self._is_convex_once_on(form, binaries[0]):
+                return self._split(form, binaries[0], deeper)
         return self._emit(self._termwise(proved, left, deeper), place)
 
     def _convex_terms(self, form: Form, place: _Place) -> tuple[Form, Form]:
@@ -174,6 +190,17 @@ class Convexifier:
         graph = self._graph
         pairs = (graph[ref].args[::way] for ref in form.terms if graph.op(ref) == MUL for way in (1, -1))
         return any(graph.variables([a]) == [binary] and not graph.is_affine(b) for a, b in pairs)
+
+    def _is_convex_once_on(self, form: Form, binary: int) -> bool:
+        """Whether this is a big-M row that is convex, or redundant, on the box of each value of its binary."""
+        for value in (0, 1):
+            implied = self._implied(literal(binary, value))
+            curvature = self._curvature.narrowed(implied or {})
+            part = self._graph.substitute(form, {binary: Form(const=float(value))})
+            redundant = implied is None or curvature.ranges.of_form(part)[1] <= 1e-3 * self._tolerance
+            if not redundant and convex_as_a_whole(curvature, part) is None:
+                return False
+        return True
 
     def _split(self, form: Form, binary: int, place: _Place) -> None:
         """One switched row for each value of the binary. A perspective loses its ε this way."""
@@ -275,14 +302,10 @@ class Convexifier:
             self._problem.rows.append(row)
 
     def _unproved(self, ref: int, coef: float, place: _Place) -> Form:
-        """Note the failure, and give what stands in for the term: itself, or its bound."""
-        problem = self._problem
-        kind = "The objective" if place.source is problem.objective_source else "Constraint"
-        term = self._graph.text(ref, problem.name)
-        message = (
-            f"{kind} '{place.source}' is not proved convex: its term {term} would have to be "
-            f"{'convex' if coef > 0 else 'concave'} over the bounds of its variables. Tighter bounds may prove "
-            "it. If you know the model to be convex, pass assume_convex=True."
-        )
-        self._result.unproved.append(NotConvexError(message, place.source, term))
-        return Form(const=sorted(place.curvature.ranges.of(ref))[coef < 0]) if self._relax else Form({ref: 1.0})
+        """Note the failure, and give what stands in for the term."""
+        self._result.unproved.append(Unproved(place.source, self._graph.text(ref, self._problem.name)))
+        if self._settings.relax_unproved:
+            return Form(const=sorted(place.curvature.ranges.of(ref))[coef < 0])
+        if self._settings.assume_convex and not place.two_sided:
+            return Form({ref: 1.0})
+        return self._factoriser.linear(ref, ABOVE if coef > 0 else BELOW, place.switch, place.source)

@@ -9,7 +9,6 @@ from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
-from pyomo_minlpext.errors import NotConvexError
 from pyomo_minlpext.presolve.bigm import LARGEST_M, BigM
 from pyomo_minlpext.presolve.convexify import Convexification, Convexifier
 from pyomo_minlpext.presolve.definitions import substitute_definitions
@@ -18,6 +17,7 @@ from pyomo_minlpext.presolve.hull import to_hull
 from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.selections import Selection, find_selections
 from pyomo_minlpext.presolve.structure import Links, build_choices, is_geometric, probe_binaries
+from pyomo_minlpext.problem.atoms import Atoms
 from pyomo_minlpext.problem.choices import NONE, Choices
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box, Problem, Row
@@ -44,8 +44,8 @@ class ConvexRow:
 
 @dataclass
 class Formulation:
-    #: Convex and not lifted, for local solvers.
-    convex: Problem
+    #: Not lifted, and without atoms: for local solvers.
+    local: Problem
     #: With a linear objective, for the LP.
     lifted: Problem
     cost: Floats
@@ -59,7 +59,9 @@ class Formulation:
     propagator: Propagator
     #: The slack column of each switch that only branching can enforce.
     slacks: dict[int, int]
-    dropped: list[NotConvexError]
+    atoms: Atoms
+    #: Whether bounds of defined variables were left out, so that the user's problem may reject a point.
+    dropped: bool
 
 
 def convexify(problem: Problem, settings: Settings, control: Control, propagate: bool = True) -> Convexification:
@@ -124,7 +126,7 @@ def formulate(convexification: Convexification, settings: Settings, control: Con
     cost = np.zeros(lifted.size)
     cost[list(lifted.objective.terms)] = list(lifted.objective.terms.values())
     return Formulation(
-        convex,
+        convexification.plain if convex.atoms else convex,
         lifted,
         cost,
         lifted.integer_mask(),
@@ -135,7 +137,8 @@ def formulate(convexification: Convexification, settings: Settings, control: Con
         [c for c in watched if is_geometric(choices, c)],
         Propagator(lifted, settings.feasibility_tolerance, choices, watched),
         big_m.slacks,
-        convexification.dropped,
+        Atoms.of(lifted),
+        bool(convexification.dropped),
     )
 
 

@@ -15,7 +15,6 @@ from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
 #: An affine argument with more variables than this gets its own, which keeps the cuts sparse.
 _LONGEST_ARGUMENT = 3
 _DEEPEST = 6
-_LARGEST_BOUND = 1e9
 
 
 class Lifter:
@@ -74,11 +73,7 @@ class Lifter:
         return form
 
     def _variable(self, definition: Form) -> int:
-        lo, hi = sorted(self._curvature.ranges.of_form(definition))
-        # Proofs of convexity rest on the sign of the bounds, so the widening keeps it.
-        lo = min(lo - 1e-14 * abs(lo), _LARGEST_BOUND) if lo > -_LARGEST_BOUND else -INF
-        hi = max(hi + 1e-14 * abs(hi), -_LARGEST_BOUND) if hi < _LARGEST_BOUND else INF
-        return self.problem.add_variable(lo, hi, definition=definition)
+        return self.problem.add_variable(*self._curvature.ranges.bounds_for(definition), definition=definition)
 
     def _add(self, form: Form, lo: float = -INF) -> None:
         self.problem.rows.append(Row.of(form, lo, 0.0, ALWAYS, self._source))

@@ -10,10 +10,12 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.operators import INF, MUL, POW
 
 #: The switch of a row that is always enforced.
 ALWAYS = -1
+#: An atom's result must be at least its value, at most, or both.
+ABOVE, BELOW, BOTH = 1, 2, 3
 
 Bounds = dict[int, tuple[float, float]]
 
@@ -66,6 +68,33 @@ class Row:
         return upper + ([Form(self.terms, -self.lo).scaled(-1.0)] if self.lo > -INF else [])
 
 
+@dataclass(slots=True)
+class Atom:
+    """``result = left·right`` or ``result = op(left)``, among variables, wherever ``switch`` holds.
+
+    ``sides`` says on which sides of its value the result has to be kept. An ``implied`` atom follows from
+    others, and serves only for cuts.
+    """
+
+    result: int
+    op: int
+    left: int
+    right: int
+    param: float
+    switch: int
+    sides: int
+    implied: bool = False
+
+    def value(self, graph: Graph) -> Form:
+        left = Form({self.left: 1.0})
+        if self.op == MUL:
+            return graph.product(left, Form({self.right: 1.0}))
+        return graph.power(left, self.param) if self.op == POW else graph.apply(self.op, left)
+
+    def row(self, graph: Graph) -> Row:
+        return Row.of(self.value(graph).minus(Form({self.result: 1.0})), 0.0, 0.0, self.switch, "an atom")
+
+
 @dataclass
 class Problem:
     """Reformulations only append variables, so a prefix of any later point is a point of this problem."""
@@ -75,6 +104,8 @@ class Problem:
     ub: list[float] = field(default_factory=list)
     integer: list[bool] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
+    #: The equations that hold what is nonconvex, once presolve has made the rows convex.
+    atoms: list[Atom] = field(default_factory=list)
     objective: Form = field(default_factory=Form)
     objective_source: object = None
     #: The way forward: the value of each added variable, from those before it.
@@ -125,6 +156,7 @@ class Problem:
             ub=list(self.ub),
             integer=list(self.integer),
             rows=rows,
+            atoms=list(self.atoms),
             definitions=dict(self.definitions),
             dependents=list(self.dependents),
         )

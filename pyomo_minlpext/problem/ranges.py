@@ -10,6 +10,8 @@ from pyomo_minlpext.problem.intervals import product_range, unary_range
 from pyomo_minlpext.problem.operators import INF, MAX, MUL, POW, SUM, shape
 from pyomo_minlpext.problem.problem import Bounds, Problem
 
+_LARGEST_BOUND = 1e9
+
 
 class Ranges:
     """Over the problem's box, with the bounds of some refs given instead."""
@@ -30,6 +32,15 @@ class Ranges:
 
     def of_form(self, form: Form) -> tuple[float, float]:
         return self._sum(form.const, form.terms.items())
+
+    def bounds_for(self, definition: Form) -> tuple[float, float]:
+        """Bounds for a variable that equals the form: its range, without ends too large for an LP."""
+        lo, hi = sorted(self.of_form(definition))
+        # Proofs of convexity rest on the sign of the bounds, so the widening keeps it.
+        return (
+            min(lo - 1e-14 * abs(lo), _LARGEST_BOUND) if lo > -_LARGEST_BOUND else -INF,
+            max(hi + 1e-14 * abs(hi), -_LARGEST_BOUND) if hi < _LARGEST_BOUND else INF,
+        )
 
     def _sum(self, const: float, terms: Iterable[tuple[int, float]]) -> tuple[float, float]:
         lows, highs = [const], [const]

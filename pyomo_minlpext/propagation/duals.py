@@ -13,6 +13,18 @@ _FAR = 1e7
 
 
 @kernel
+def dual_weights(store: Matrix, rows: Ints, duals: Floats, cost: Floats) -> Floats:
+    """For each variable, the size of the terms that make up its reduced cost."""
+    size = np.empty(len(cost))
+    for j in range(len(cost)):
+        size[j] = abs(cost[j])
+    for k in range(len(rows)):
+        for e in range(store.ptr[rows[k]], store.ptr[rows[k] + 1] if duals[k] != 0.0 else 0):
+            size[store.idx[e]] += abs(duals[k] * store.val[e])
+    return size
+
+
+@kernel
 def safe_bound(
     store: Matrix, rows: Ints, duals: Floats, cost: Floats, lb: Floats, ub: Floats, x: Floats, reduced: Floats
 ) -> float:
@@ -20,9 +32,9 @@ def safe_bound(
 
     With a zero cost, a positive bound proves that the rows have no solution in the box.
     """
-    size = np.empty(len(cost))
+    size = dual_weights(store, rows, duals, cost)
     for j in range(len(cost)):
-        reduced[j], size[j] = cost[j], abs(cost[j])
+        reduced[j] = cost[j]
     bound = magnitude = largest = 0.0
     for k in range(len(rows)):
         r, y = rows[k], duals[k]
@@ -33,7 +45,6 @@ def safe_bound(
             largest = max(largest, abs(y))
             for e in range(store.ptr[r], store.ptr[r + 1]):
                 reduced[store.idx[e]] -= y * store.val[e]
-                size[store.idx[e]] += abs(y * store.val[e])
     for j in range(len(cost)):
         if size[j] > 0.0:
             at = lb[j] if reduced[j] > 0.0 else ub[j]

@@ -23,7 +23,7 @@ class Propagator:
     def __init__(
         self, problem: Problem, tolerance: float, choices: Choices | None = None, watched: Iterable[int] = ()
     ) -> None:
-        rows = [*problem.rows, Row(problem.objective.terms)]
+        rows = [*problem.rows, *(atom.row(problem.graph) for atom in problem.atoms), Row(problem.objective.terms)]
         linear = [row for row in rows if row.is_linear()]
         nonlinear = [row for row in rows if not row.is_linear()]
         self._matrix = matrix = Matrix.of(linear)

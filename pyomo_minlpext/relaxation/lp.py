@@ -2,7 +2,8 @@
 
 import enum
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from pyomo_minlpext.cuts.pool import Pool
 from pyomo_minlpext.engines.protocols import Ending, LpEngine
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
-from pyomo_minlpext.propagation.duals import safe_bound
+from pyomo_minlpext.propagation.duals import dual_weights, safe_bound
 
 _MOST_IDLE_CUTS = 300
 _ANY_PIVOTS = 1 << 40
@@ -57,6 +58,7 @@ class Lp:
         self.pool = Pool(rows, _MOST_IDLE_CUTS)
         self._budget, self._gate = control.budget, control.gate
         self._loaded = box.copy()
+        self.path = [0]
         self._zeros = np.zeros(len(cost))
         self._engine = engine(cost, box)
         self._engine.add_rows(rows)
@@ -65,20 +67,37 @@ class Lp:
         self.cost, self.offset = cost, 0.0
         self._engine.set_cost(cost)
 
-    def add(self, cuts: Cuts) -> None:
-        """The one way into the LP."""
+    def add(self, cuts: Cuts, box: Box | None = None) -> None:
+        """The one way into the LP. Cuts that hold only on a ``box`` belong to the last node of the path."""
+        watched = self._gate.is_on() and (box is None or self._gate.holds(box))
         for origin, count in enumerate(np.bincount(cuts.origin).tolist()):
             if count:
                 self._budget.cuts[ORIGINS[origin]] += count
-                if self._gate.is_on():
+                if watched:
                     own = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
                     self._gate.cuts(own, f"a cut of origin '{ORIGINS[origin]}'")
-        self.add_checked(cuts.rows)
+        self.pool.add(cuts.rows, *(() if box is None else (len(self.path) - 1, self.path[-1])))
+        self._engine.add_rows(cuts.rows)
 
     def add_checked(self, rows: Matrix) -> None:
-        """Rows that have passed the gate already."""
+        """Global rows that have passed the gate already."""
         self.pool.add(rows)
         self._engine.add_rows(rows)
+
+    def follow(self, path: list[int]) -> None:
+        """Move to the node at the end of a path of node numbers from the root, whose number is 0."""
+        deeper, self.path = path[: len(self.path)] == self.path, path
+        if not deeper and len(foreign := self.pool.foreign(np.array(path))):
+            self.pool.leave(foreign)
+            self._engine.delete_rows(foreign)
+
+    @contextmanager
+    def excursion(self) -> Iterator[None]:
+        """A context whose local cuts are gone afterwards."""
+        path = self.path
+        self.follow([*path, -1])
+        yield
+        self.follow(path)
 
     def recall(self, x: Floats, least: float, most: int) -> int:
         """Bring back idle cuts that ``x`` violates, and count them."""
@@ -109,6 +128,10 @@ class Lp:
             if solution.answer == Answer.UNSOLVED and pivots == _ANY_PIVOTS and not careful:
                 solution = self._attempt(box, cutoff, math.inf, pivots, careful=True)
             return solution
+
+    def weights(self, solution: Solution) -> Floats:
+        """How much of the bound passes through each variable, before anything has changed since the solve."""
+        return dual_weights(self.pool.store, self.pool.in_order, solution.duals, self.cost)
 
     def ray(self) -> Floats | None:
         return self._engine.ray()

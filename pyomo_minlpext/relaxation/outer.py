@@ -13,6 +13,7 @@ from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.propagation.duals import fix_by_reduced_costs
+from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
 from pyomo_minlpext.relaxation.lp import Answer, Lp, Solution
 
 #: A variable this close to an integer is not branched on for that reason.
@@ -36,19 +37,27 @@ class OuterApproximation:
         #: Holds every point better than the cutoff.
         self.box = formulation.lifted.box()
         self.integers = np.flatnonzero(formulation.integer)
+        self.nonconvex = bool(formulation.lifted.atoms)
+        self.learnt: LagrangianBounds | None = None
         self.separator = Separator(formulation, self.box, settings, local)
         offset = formulation.lifted.objective.const
         self.lp = Lp(engines.lp, formulation.cost, offset, formulation.linear, self.box, control)
+        self.add_first_envelopes()
 
     def fractional(self, x: Floats) -> Ints:
         at = x[self.integers]
         return self.integers[np.abs(at - np.rint(at)) > INTEGRALITY]
 
-    def propagate(self, box: Box, changed: Ints, step: str = "propagation") -> bool:
-        gate = self.control.gate
-        held = gate.holds(box)
-        feasible = self.formulation.propagator.run(box, changed, self.control.incumbent.cutoff)
-        gate.narrowed(held, box, step) if feasible else gate.pruned(held, step)
+    def propagate(self, box: Box, changed: Ints) -> bool:
+        """Tighten the box from the variables that have changed. False if nothing is left."""
+        gate, cutoff = self.control.gate, self.control.incumbent.cutoff
+        held, before = gate.holds(box), box.copy() if self.learnt else box
+        feasible = self.formulation.propagator.run(box, changed, cutoff)
+        gate.narrowed(held, box, "propagation") if feasible else gate.pruned(held, "propagation")
+        if feasible and self.learnt:
+            moved = self.learnt.propagate(box, before, changed, cutoff)
+            feasible = moved is not None and (not len(moved) or self.formulation.propagator.run(box, moved, cutoff))
+            gate.narrowed(held, box, "a Lagrangian bound") if feasible else gate.pruned(held, "a Lagrangian bound")
         return feasible
 
     def solve(self, box: Box, pivots: int = 1 << 40, careful: bool = False) -> Solution:
@@ -57,13 +66,23 @@ class OuterApproximation:
         gate.bounded(gate.holds(box), solution.bound, "the LP relaxation")
         return solution
 
-    def refine(self, x: Floats, least: float, most: int = 1 << 60) -> int:
-        """Add cuts that separate ``x``, and count them."""
+    def refine(self, x: Floats, least: float, most: int = 1 << 60, box: Box | None = None) -> int:
+        """Add cuts that separate ``x``, and count them. With a ``box``, the atoms' envelopes over it too."""
         with self.control.budget.timing("separation"):
+            local = self.separator.envelopes(x, box, least, 4 * most) if box and self.nonconvex else None
+            if local is not None:
+                self.lp.add(local, box)
             cuts = self.separator.separate(x, least, most)
             if cuts is not None:
                 self.lp.add(cuts)
-            return 0 if cuts is None else len(cuts.origin)
+            return sum(len(found.origin) for found in (local, cuts) if found is not None)
+
+    def add_first_envelopes(self) -> None:
+        """The envelopes over the global box, violated or not, so that the LP starts out bounded."""
+        near = np.clip(0.0, *self.box)
+        middle = 0.5 * (np.maximum(self.box.lb, near - 1e3) + np.minimum(self.box.ub, near + 1e3))
+        if cuts := self.separator.envelopes(middle, self.box, -math.inf):
+            self.lp.add(cuts)
 
     def fix_by_reduced_costs(self, box: Box, solution: Solution) -> bool:
         """Tighten the box that the solution belongs to. False if that leaves nothing."""
@@ -82,7 +101,7 @@ class OuterApproximation:
             if solution.answer != Answer.SOLVED:
                 break
             self.lp.age(solution, limit=3, fewest=10)
-            if idle >= 3 or not self.lp.recall(solution.x, 1e-5, 1000) + self.refine(solution.x, 1e-6):
+            if idle >= 3 or not self.lp.recall(solution.x, 1e-5, 1000) + self.refine(solution.x, 1e-6, box=box):
                 return self.solve(box)
             before, solution = solution.bound, self.solve(box)
             idle = idle + 1 if solution.bound - before <= stall * max(abs(solution.bound), 1e-6) else 0

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver, linear_engines
-from pyomo_minlpext.errors import NotConvexError
+from pyomo_minlpext.presolve.convexify import Unproved
 from pyomo_minlpext.presolve.formulation import convexify, formulate
 from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Problem
@@ -27,12 +27,12 @@ class Workbench(NamedTuple):
     engines: LinearEngines
     local: LocalSolver
 
-    def relax(self, problem: Problem, **changes: str) -> tuple[OuterApproximation, list[NotConvexError]]:
+    def relax(self, problem: Problem, **changes: Any) -> tuple[OuterApproximation, list[Unproved]]:
         """An outer approximation of any problem, and the terms that had to be relaxed for it.
 
         Raises ``Stop`` if the problem is found infeasible.
         """
-        settings = replace(self.settings, relax_unproved=True, **changes)  # type: ignore[arg-type]
+        settings = replace(self.settings, **{"relax_unproved": True} | changes)
         control = Control.of(problem, settings, budget=self.budget)
         with paced_by(self.budget.remaining):
             proof = convexify(problem, settings, control)

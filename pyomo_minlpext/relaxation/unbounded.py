@@ -27,9 +27,9 @@ def solve_despite_rays(outer: OuterApproximation, box: Box) -> Solution:
     seen: list[Floats] = []
     for radius in (1e2, 1e4, 1e6, 1e8, 1e10, 1e12):
         window = Box(np.maximum(box.lb, near - radius), np.minimum(box.ub, near + radius))
-        for _ in range(40):
+        for _ in range(5 if outer.nonconvex else 40):
             inside = outer.lp.solve(window)
-            if inside.answer != Answer.SOLVED or not outer.refine(inside.x, 1e-9 * radius):
+            if inside.answer != Answer.SOLVED or not outer.refine(inside.x, 1e-9 * radius, box=box):
                 break
             if (solution := outer.solve(box)).answer != Answer.UNBOUNDED:
                 return solution
@@ -41,10 +41,10 @@ def solve_despite_rays(outer: OuterApproximation, box: Box) -> Solution:
         return solution
     rays = [outer.lp.ray()] + [b - a for a, b in zip(seen, seen[1:])]
     if incumbent.point is not None and not outer.formulation.dropped:
-        convex = outer.formulation.convex
-        start = Extension(convex, len(incumbent.point))(incumbent.point)
-        for ray in (ray[: convex.size] for ray in rays if ray is not None):
-            if is_ray(convex, start, ray) or is_ray(convex, start, _turned_inwards(convex, ray)):
+        local = outer.formulation.local
+        start = Extension(local, len(incumbent.point))(incumbent.point)
+        for ray in (ray[: local.size] for ray in rays if ray is not None):
+            if is_ray(local, start, ray) or is_ray(local, start, _turned_inwards(local, ray)):
                 raise Stop(Status.UNBOUNDED)
     return solution._replace(answer=Answer.SOLVED, x=seen[0]) if seen else solution._replace(answer=Answer.UNSOLVED)
 
@@ -60,7 +60,7 @@ def _turned_inwards(problem: Problem, ray: Floats) -> Floats:
 
 
 def is_ray(problem: Problem, start: Floats, ray: Floats) -> bool:
-    """Whether the convex problem stays feasible from a feasible start, while its objective falls for ever."""
+    """Whether the problem stays feasible from a feasible start, while its objective falls for ever."""
     ray, box = ray.copy(), problem.box()
     ray[(np.abs(ray) < 1e-9 * np.abs(ray).max()) | np.isfinite(np.where(ray > 0, box.ub, box.lb))] = 0.0
     linear = [row for row in problem.rows if row.is_linear()]
@@ -70,7 +70,6 @@ def is_ray(problem: Problem, start: Floats, ray: Floats) -> bool:
     leaves = ((drift > noise) & (matrix.hi < math.inf)) | ((drift < -noise) & (matrix.lo > -math.inf))
     if (leaves & ((switch < 0) | (start[switch >> 1] == switch & 1))).any():
         return False
-    # By convexity the segment to a feasible point is feasible.
     judge = Judge(problem.with_rows([row for row in problem.rows if not row.is_linear()]), 1e-6)
     with np.errstate(all="ignore"):
         ends = (start + 10.0**power * ray for power in range(20, 300, 20))

@@ -12,6 +12,7 @@ from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.presolve.convexify import Unproved
 from pyomo_minlpext.presolve.formulation import convexify, formulate
 from pyomo_minlpext.presolve.on_off import find_on_off
 from pyomo_minlpext.presolve.selections import find_selections
@@ -22,11 +23,6 @@ from pyomo_minlpext.reports.text import Printable, counted, figure, listed, sect
 
 #: An M is loose if it is larger than needed by this share.
 _LOOSE = 0.01
-
-
-class Unproved(NamedTuple):
-    component: Any
-    term: str
 
 
 class FoundSelection(NamedTuple):
@@ -136,17 +132,15 @@ def _prove(problem: Problem, analysis: Analysis) -> None:
     except Stop:
         analysis.notes.append("Propagating the bounds shows that the model is infeasible.")
         proof = convexify(problem, settings, Control.of(problem, settings), propagate=False)
-    analysis.unproved = list(
-        {(id(e.component), e.term): Unproved(e.component, e.term) for e in proof.unproved}.values()
-    )
+    analysis.unproved = list({(id(e.component), e.term): e for e in proof.unproved}.values())
     failed = {id(error.component) for error in proof.unproved}
     nonlinear = [row.source for row in problem.rows if not row.is_linear()]
     for source in nonlinear + [problem.objective_source] * (not problem.objective.is_linear()):
         if id(source) not in failed and getattr(source, "ctype", None) in (Constraint, Objective):
             rules = proof.rules.get(id(source), set()) - {"", "affine", "regrouped sum"}
             analysis.proved[source] = sorted(rules - {"composition"} or rules) or ["redundant or linear on its bounds"]
-    for error in proof.dropped:
-        analysis.notes.append(f"A bound on the variable that {error.component} defines is nonconvex if it binds.")
+    for source in proof.dropped:
+        analysis.notes.append(f"A bound on the variable that {source} defines is nonconvex if it binds.")
 
 
 def _find_structure(reading: Reading, analysis: Analysis) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
 from pyomo.common.errors import ApplicationError
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
-from pyomo.core import Constraint, TransformationFactory
+from pyomo.core import Constraint
 from pyomo.opt import SolverFactory
 
 from pyomo_minlpext.compiled import load_kernels
@@ -18,7 +18,7 @@ from pyomo_minlpext.configuration import number, set_options
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
-from pyomo_minlpext.errors import NotConvexError, OptionError
+from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.formulations import FORMULATIONS
 from pyomo_minlpext.reports.log import gap
@@ -171,12 +171,7 @@ def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, 
         reading.problem.continuous(),
         Settings(time_limit=runner.seconds, rel_gap=1e-6, algorithm="lp_bb"),
     )
-    try:
-        outcome = solve_problem(problem, settings, Control.of(problem, settings))
-    except NotConvexError as error:
-        if runner.name == "minlpext":
-            return None, f"its relaxation is not proved convex, because of '{error.component}'"
-        return runner.solve(TransformationFactory("core.relax_integer_vars").create_using(reading.model)).bound, ""
+    outcome = solve_problem(problem, settings, Control.of(problem, settings))
     note = "" if outcome.status == Status.OPTIMAL else f"its relaxation ended as '{outcome.status.value}'"
     return _finite(reading.sign * outcome.bound), note
 
@@ -185,11 +180,9 @@ def _share_gap(model: Any, rows: list[FormulationRow], runner: _Runner) -> None:
     sign, base = runner.sign, rows[0].bound
     found = [row.objective for row in rows if row.objective is not None]
     if base is not None and not found and not any(row.status for row in rows):
-        try:  # the share needs an objective to measure against
-            results = SolverFactory("minlpext").solve(model.clone(), time_limit=runner.seconds, load_solutions=False)
-            found = [results.incumbent_objective] * (results.incumbent_objective is not None)
-        except NotConvexError:
-            return
+        # The share needs an objective to measure against.
+        results = SolverFactory("minlpext").solve(model.clone(), time_limit=runner.seconds, load_solutions=False)
+        found = [results.incumbent_objective] * (results.incumbent_objective is not None)
     if base is None or not found:
         return
     whole = min(sign * value for value in found) - sign * base

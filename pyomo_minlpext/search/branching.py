@@ -60,8 +60,7 @@ class Brancher:
         x = solution.x
         keys, distances = self._candidates(x, fractional)
         counts = self._counts[:, keys]
-        typical = np.array([[gain / count] for gain, count in self._total])
-        gains = distances * np.where(counts > 0, self._gains[:, keys] / np.maximum(counts, 1), typical)
+        gains = distances * self.unit_gains(keys)
         floor = 1e-3 * max(float(gains.max()), 1e-6)
         scores = np.maximum(gains, floor).prod(axis=0)
         trusted = counts.min(axis=0) >= _RELIABLE
@@ -86,6 +85,12 @@ class Brancher:
                 break
         assert found is not None
         return found
+
+    def unit_gains(self, variables: Ints) -> Floats:
+        """The pseudocosts down and up, or the typical ones where there are none yet."""
+        counts = self._counts[:, variables]
+        typical = np.array([[gain / count] for gain, count in self._total])
+        return np.where(counts > 0, self._gains[:, variables] / np.maximum(counts, 1), typical)
 
     def on_value(self, j: int, box: Box, value: float) -> Branching:
         """Split an integer that is whole or nearly so, visiting the side that holds its value first."""

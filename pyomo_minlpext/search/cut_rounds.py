@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.cuts.batch import HULL, MT, PERSPECTIVE, ST, Cuts
-from pyomo_minlpext.errors import NotConvexError
+from pyomo_minlpext.presolve.convexify import Unproved
 from pyomo_minlpext.presolve.costs import costs_near_selections
 from pyomo_minlpext.presolve.selections import selections_by_binary
 from pyomo_minlpext.problem.choices import NONE
@@ -60,7 +60,7 @@ class Harvest:
     cuts: list[Row] = field(default_factory=list)
     given: list[Tightened] = field(default_factory=list)
     impossible: list[int] = field(default_factory=list)
-    relaxed: list[NotConvexError] = field(default_factory=list)
+    relaxed: list[Unproved] = field(default_factory=list)
     bounds: list[float] = field(default_factory=list)
     generated: int = 0
     rounds: int = 0

@@ -65,6 +65,18 @@ class Node:
     arm: Arm | None = None
     #: The LP value from which the gain of ``arm`` is counted.
     base: float = -math.inf
+    #: Names the node to its local cuts. The root has 0.
+    number: int = 0
+    #: How many LPs in a row have failed on the way here, and whether the branchings admit the debug solution.
+    failures: int = 0
+    watched: bool = True
+
+    def path(self) -> list[int]:
+        numbers, node = [], self
+        while node.parent is not None:
+            numbers.append(node.number)
+            node = node.parent
+        return [0, *reversed(numbers)]
 
     def inherited(self, root: Box) -> Box | None:
         """The parent's box, within the current global one."""

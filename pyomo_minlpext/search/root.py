@@ -21,21 +21,21 @@ _MOST_LPS, _MOST_NLPS = 600, 40
 def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEngines, local: LocalSolver) -> Solution:
     if outer.solve(outer.box).answer == Answer.UNBOUNDED:
         solve_despite_rays(outer, outer.box)
-    solution = _tighten(outer)
+    solution = tighten_root(outer)
     strengthen = settings.cut_strengthening != "none" and outer.formulation.selections
     if strengthen and solution.answer == Answer.SOLVED and len(outer.fractional(solution.x)):
         single = settings.cut_strengthening == "st"
         if pairs := costs_near_selections(outer.formulation, outer.formulation.cost):
             _strengthen_costs(outer, Strengthener(outer, engines.lp, None, single, settings.seed), pairs, solution.x)
-            solution = _tighten(outer)
+            solution = tighten_root(outer)
         if settings.cut_strengthening != "auto" and solution.answer == Answer.SOLVED:
             _strengthen_tangents(outer, Strengthener(outer, engines.lp, local, single, settings.seed), solution.x)
-            solution = _tighten(outer)
+            solution = tighten_root(outer)
     outer.control.report("root")
     return solution
 
 
-def _tighten(outer: OuterApproximation) -> Solution:
+def tighten_root(outer: OuterApproximation) -> Solution:
     feasible = outer.propagate(outer.box, ints([-1]))
     solution = outer.tighten(outer.box, _ROUNDS, _STALL) if feasible else Solution.empty()
     outer.control.incumbent.prove(solution.bound)

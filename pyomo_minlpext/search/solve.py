@@ -1,7 +1,7 @@
 """One solve, from a Problem to an Outcome."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.search.master import EshLoop
+from pyomo_minlpext.search.nonconvex_root import find_first_points, tighten_bounds
 from pyomo_minlpext.search.root import solve_root
 from pyomo_minlpext.search.textbook import run_textbook
-from pyomo_minlpext.search.tree import Tree
+from pyomo_minlpext.search.tree import DroppedBoundBinds, Tree
 
 _TRIAL_LPS = 200
 
@@ -45,14 +46,13 @@ def solve(problem: Problem, settings: Settings, control: Control, start: Floats 
     try:
         with linear_engines(settings.mip_solver) as engines, np.errstate(invalid="ignore", over="ignore"):
             local = LocalSolver(settings.nlp_solver, control.budget)
-            with control.budget.timing("presolve"), paced_by(control.budget.remaining):
-                formulation = _presolve(problem, settings, control, outcome, start)
-                outer = OuterApproximation(formulation, settings, engines, local, control)
-            if formulation.lifted.size:
-                _search(outer, settings, engines, local, outcome, start)
-            else:
-                incumbent.offer(np.empty(0), "presolve")
-                incumbent.prove(math.inf)
+            try:
+                _presolve_and_search(problem, settings, control, engines, local, outcome, start)
+            except DroppedBoundBinds:
+                control.observer.note("A bound on a defined variable binds; starting again with it")
+                control.gate.restart()
+                settings = replace(settings, enforce_all_bounds=True)
+                _presolve_and_search(problem, settings, control, engines, local, outcome, start)
     except Stop as stop:
         outcome.status = stop.status
     except KeyboardInterrupt:
@@ -66,6 +66,25 @@ def solve(problem: Problem, settings: Settings, control: Control, start: Floats 
     return outcome
 
 
+def _presolve_and_search(
+    problem: Problem,
+    settings: Settings,
+    control: Control,
+    engines: LinearEngines,
+    local: LocalSolver,
+    outcome: Outcome,
+    start: Floats | None,
+) -> None:
+    with control.budget.timing("presolve"), paced_by(control.budget.remaining):
+        formulation = _presolve(problem, settings, control, outcome, start)
+        outer = OuterApproximation(formulation, settings, engines, local, control)
+    if formulation.lifted.size:
+        _search(outer, settings, engines, local, outcome, start)
+    else:
+        control.incumbent.offer(np.empty(0), "presolve")
+        control.incumbent.prove(math.inf)
+
+
 def _presolve(
     problem: Problem, settings: Settings, control: Control, outcome: Outcome, start: Floats | None
 ) -> Formulation:
@@ -73,10 +92,15 @@ def _presolve(
         control.incumbent.offer(start, "start")
     proof = convexify(problem, settings, control)
     outcome.convex = not proof.unproved
-    for error in proof.two_sided if settings.assume_convex else proof.unproved:
-        raise error
     if proof.unproved:
-        control.observer.note(f"Convexity: ASSUMED for {len(proof.unproved)} terms, so the bound is not proved")
+        component, term = proof.unproved[0]
+        which = f"{len(proof.unproved)} terms, such as {term} in '{component}'"
+        trusted = settings.assume_convex and not proof.problem.atoms
+        control.observer.note(
+            f"Convexity: ASSUMED for {which}, so the bound is not proved"
+            if trusted
+            else f"Convexity: {'partly ASSUMED' if settings.assume_convex else 'not proved'} for {which}; branching is spatial"
+        )
     else:
         control.observer.note("Convexity: proved")
     formulation = formulate(proof, settings, control)
@@ -107,9 +131,13 @@ def _search(
         run_textbook(outer, settings, engines, local)
         tree = Tree(outer, nlp)
     else:
-        solve_root(outer, settings, engines, local)
+        root = solve_root(outer, settings, engines, local)
         if start is not None and not incumbent.is_closed():
             try_start(outer, nlp, start)
+        if (outer.nonconvex or settings.undercover) and not incumbent.is_closed():
+            find_first_points(outer, nlp, settings, engines, root)
+        if settings.obbt or (outer.nonconvex and settings.obbt is None):
+            tighten_bounds(outer, settings, engines, root)
         tree = Tree(outer, nlp)
         if tree_lps and tree.search(tree_lps):
             return
@@ -136,6 +164,8 @@ def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: Li
 
 def _obstacle_to_masters(formulation: Formulation) -> str | None:
     """A master's bound cannot be checked as an LP's can, so it is used only where it is reliable."""
+    if formulation.lifted.atoms:
+        return "the model is not proved convex"
     if formulation.slacks:
         return "a disjunct has no valid big-M"
     rows = formulation.linear

@@ -26,6 +26,13 @@ def _off_only(*values: object) -> Domain:
     return check
 
 
+def _auto_or_bool(value: Any) -> Any:
+    try:
+        return "auto" if str(value).lower() == "auto" else Bool(value)
+    except ValueError:
+        raise ValueError("it must be 'auto', True or False") from None
+
+
 def _callable(value: Any) -> Any:
     if not callable(value):
         raise ValueError("it must be a function of one argument")
@@ -57,9 +64,9 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "seed": (0, number(int), "The seed of every random choice."),
     "callback": (None, _callable, "Called with the progress; stops the solve by returning True."),
     "debug_solution": (None, pairs, "A known optimum. Any step that cuts it off raises an error."),
-    "obbt": ("auto", _off_only("auto", False), "Reserved."),
-    "lagrangian_bounds": ("auto", _off_only("auto", False), "Reserved."),
-    "undercover": ("auto", _off_only("auto", False), "Reserved."),
+    "obbt": ("auto", _auto_or_bool, "Tighten bounds by LPs at the root."),
+    "lagrangian_bounds": ("auto", _auto_or_bool, "Learn bounds from those LPs, and propagate them in the tree."),
+    "undercover": ("auto", _auto_or_bool, "Look for a solution in a linear subproblem."),
     "conflict_analysis": ("auto", _off_only("auto", "none"), "Reserved."),
     "surrogate_k": ("auto", _off_only("auto", 0), "Reserved."),
     "surrogate_in_tree": (False, _off_only(False), "Reserved."),
@@ -108,4 +115,4 @@ def parsed(options: Any) -> dict[str, Any]:
 
 def settings_of(config: Any) -> Settings:
     given = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
-    return Settings(**{name: value for name, value in given.items() if value is not None})
+    return Settings(**{name: value for name, value in given.items() if value not in (None, "auto")})

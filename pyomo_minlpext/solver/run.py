@@ -147,6 +147,7 @@ def _results(model: Any, reading: Reading | None, outcome: Outcome, log: str, st
         "lp_solves": budget.lp_solves,
         "nlp_solves": budget.nlp_solves,
         "cuts": dict(budget.cuts),
+        "events": dict(budget.events),
         "time": dict(budget.seconds),
     }
     for name, value in info.items():

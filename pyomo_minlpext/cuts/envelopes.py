@@ -1,0 +1,121 @@
+"""Facets of the convex and concave envelopes of the atoms, over a box. They hold only within that box.
+
+``sign`` 1 asks for a line below f, and -1 for one above: both are lines below g = sign·f.
+"""
+
+import math
+
+from pyomo_minlpext.compiled import Floats, inner, kernel
+from pyomo_minlpext.cuts.batch import ENVELOPE, Batch, finish, has_room
+from pyomo_minlpext.problem.atoms import Atoms, true_value
+from pyomo_minlpext.problem.operators import COS, INF, MUL, POW, SIN, TAN, derivatives, shape
+from pyomo_minlpext.problem.problem import ABOVE, BELOW
+
+#: Further out than this, a bound makes a cut that no LP can use.
+_WIDEST = 1e9
+
+
+@inner
+def _piece(op: int, p: float, start: float, end: float) -> tuple[float, int]:
+    """The end of the stretch from ``start`` on which f has one bend, and the sign of that bend."""
+    if op in (SIN, COS, TAN):
+        period, shift = (0.5 * math.pi if op == TAN else math.pi), (0.5 * math.pi if op == COS else 0.0)
+        stop = min(shift + period * (math.floor((start - shift) / period + 1e-12) + 1.0), end)
+        return stop, 1 if derivatives(op, 0.5 * (start + stop), p)[2] > 0.0 else -1
+    _, _, _, _, left, right = shape(op, p)
+    return (0.0, left) if start < 0.0 < end and left != right else (end, left if start < 0.0 else right)
+
+
+@inner
+def _lowest(op: int, p: float, sign: float, slope: float, lo: float, hi: float) -> tuple[float, float]:
+    """A lower bound on g(u) - slope·u over [lo, hi], and about where it is reached."""
+    best, where, start = sign * derivatives(op, lo, p)[0] - slope * lo, lo, lo
+    while start < hi:
+        stop, bend = _piece(op, p, start, hi)
+        level, at = sign * derivatives(op, stop, p)[0] - slope * stop, stop
+        if bend * sign > 0:
+            a, b = start, stop
+            for _ in range(40):
+                at = 0.5 * (a + b)
+                f, df, _ = derivatives(op, at, p)
+                # The minimiser is in [a, b], and the tangent at the middle bounds the function there.
+                level = sign * f - slope * at - abs(sign * df - slope) * (b - at)
+                a, b = (a, at) if sign * df > slope else (at, b)
+        if not level >= best:
+            best, where = level, at
+        start = stop
+    return best, where
+
+
+@inner
+def _line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tuple[float, float]:
+    """The slope and intercept of the envelope of g at ``at``. NaN where there is none."""
+    first, last, _, _, _, _ = shape(op, p)
+    lo, hi = max(lo, first), min(hi, last)
+    at = min(max(at, lo), hi)
+    periodic = op in (SIN, COS, TAN)
+    if not lo < hi or (op == POW and p < 0.0 and lo < 0.0 < hi) or (periodic and not hi - lo < 8.0 * math.pi):
+        return math.nan, math.nan
+    if op == TAN and math.floor(lo / math.pi + 0.5 - 1e-12) != math.floor(hi / math.pi + 0.5 + 1e-12):
+        return math.nan, math.nan  # a pole
+    stop, bend = _piece(op, p, lo, hi)
+    if stop == hi and bend * sign > 0:
+        f, df, _ = derivatives(op, at, p)
+        for step in range(12):  # away from an end where the slope is infinite
+            if abs(f) < INF and abs(df) < 1e7:
+                break
+            inwards = min(max(0.0, lo + min(1.0, 0.5 * (hi - lo))), hi - min(1.0, 0.5 * (hi - lo)))
+            at += (inwards - at) * 10.0 ** (step - 11)
+            f, df, _ = derivatives(op, at, p)
+        return sign * df, sign * (f - df * at) - 1e-15 * (abs(f) + abs(df * at))
+    hi = hi if hi != 0.0 else -0.0  # so that a pole there is approached from the left
+    g_lo, g_hi = sign * derivatives(op, lo, p)[0], sign * derivatives(op, hi, p)[0]
+    if not (max(-lo, hi) < _WIDEST and abs(g_lo) < 1e15 and abs(g_hi) < 1e15):
+        return math.nan, math.nan
+    slope = (g_hi - g_lo) / (hi - lo)
+    level = min(g_lo - slope * lo, g_hi - slope * hi)
+    if stop < hi:
+        # The height at ``at`` of the best line with a given slope is concave in that slope.
+        low, high, reach, top, trial = -INF, INF, abs(slope) + abs(derivatives(op, at, p)[1]) + 1e-3, -INF, slope
+        reach = reach if reach < 1e9 else 1.0
+        for _ in range(30):
+            bottom, where = _lowest(op, p, sign, trial, lo, hi)
+            if bottom + trial * at > top:
+                top, slope, level = bottom + trial * at, trial, bottom
+            low, high = (trial, high) if where < at else (low, trial)
+            trial = low + reach if high == INF else high - reach if low == -INF else 0.5 * (low + high)
+            reach *= 2.0
+        level = level if top > -INF else math.nan
+    return slope, level - 2e-15 * (abs(g_lo) + abs(g_hi) + abs(slope) * (abs(lo) + abs(hi)))
+
+
+@kernel
+def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch) -> None:
+    """For each atom that is on and violated, the facets that lie ``least`` from x. All of them if that is -inf."""
+    for k in range(len(atoms.op)):
+        switch, w, i, j = atoms.switch[k], atoms.result[k], atoms.left[k], atoms.right[k]
+        if switch >= 0 and not lb[switch >> 1] == ub[switch >> 1] == switch & 1:
+            continue
+        excess = true_value(atoms, k, x) - x[w]
+        for side in range(2):
+            sign, previous = 1.0 - 2.0 * side, math.nan
+            if not atoms.sides[k] & (BELOW if side else ABOVE) or sign * excess <= least:
+                continue
+            for facet in range(2 if atoms.op[k] == MUL else 1 if least > -INF else 3):
+                if not has_room(batch, 3):
+                    return
+                at = batch.ptr[batch.made[0]]
+                batch.idx[at], batch.val[at], batch.idx[at + 1] = w, -sign, i
+                if atoms.op[k] == MUL:  # McCormick: sign·(x - a)·(y - b) >= 0 at the corner (a, b)
+                    a, b = (ub[i] if facet else lb[i]), (ub[j] if facet != side else lb[j])
+                    batch.val[at + 1], batch.idx[at + 2], batch.val[at + 2] = sign * b, j, sign * a
+                    if max(abs(a), abs(b)) < _WIDEST:
+                        finish(batch, 3, sign * a * b + 2e-16 * abs(a * b), ENVELOPE, k, lb, ub, x, least)
+                    continue
+                point = x[i] if facet == 0 else lb[i] if facet == 1 else ub[i]
+                if abs(point) < _WIDEST:
+                    slope, level = _line(atoms.op[k], atoms.param[k], sign, lb[i], ub[i], point)
+                    batch.val[at + 1] = slope
+                    if slope != previous:
+                        finish(batch, 2, -level, ENVELOPE, k, lb, ub, x, least)
+                    previous = slope

@@ -1,0 +1,120 @@
+"""Optimisation-based bound tightening, with filtering, and the Lagrangian bounds that it yields."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.engines.protocols import LpEngine
+from pyomo_minlpext.problem.problem import Box, Row
+from pyomo_minlpext.problem.tape import Matrix, ints
+from pyomo_minlpext.propagation.lagrangian import LagrangianBound
+from pyomo_minlpext.relaxation.lp import Answer, Lp, Solution
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+
+#: A bound that an LP point comes this close to, as a share of the range, is not worth an LP.
+_NEAR = 1e-3
+#: Aggressive filtering goes on while an LP removes this many bounds.
+_WORTHWHILE = 2
+_MOST_TERMS = 60
+
+
+class Obbt:
+    """One pass over some variables. Row 0 of ``open`` is the lower bounds still to try, row 1 the upper."""
+
+    def __init__(
+        self, outer: OuterApproximation, engine: Callable[[Floats, Box], LpEngine], variables: Ints, rounds: int = 0
+    ) -> None:
+        """With ``rounds``, each LP is refined by that many rounds of tangents."""
+        self._outer, self._variables, self._rounds = outer, variables, rounds
+        self._events = outer.control.budget.events
+        objective, self._cutoff = outer.formulation.lifted.objective, outer.control.incumbent.cutoff
+        self._has_cutoff = self._cutoff < math.inf and bool(objective.terms)
+        first = [Row.of(objective, -math.inf, self._cutoff)] * self._has_cutoff
+        rows = Matrix.stacked([Matrix.of(first), outer.lp.pool.rows()])
+        self._lp = Lp(engine, np.zeros(len(outer.box.lb)), 0.0, rows, outer.box, outer.control)
+        self._open = np.tile((outer.box.ub - outer.box.lb)[variables] > 1e-6, (2, 1))
+        self.learnt: list[LagrangianBound] = []
+
+    def run(self, x: Floats | None, lps: float) -> bool:
+        """Tighten the global box within about ``lps`` LPs. ``x`` is a point of the LP. False if nothing is left."""
+        outer, budget = self._outer, self._outer.control.budget
+        last = budget.lp_solves + lps
+        self._events["obbt bounds"] += int(self._open.sum())
+        x = np.clip(0.0, *outer.box) if x is None else self._filter(x)
+        for side in (0, 1):
+            while self._open[side].sum() > 2 * _WORTHWHILE and budget.lp_solves < last:
+                before, solution = self._open.sum(), self._towards(side, self._variables[self._open[side]])
+                x = self._filter(solution.x) if solution.answer == Answer.SOLVED else x
+                if before - self._open.sum() < _WORTHWHILE:
+                    break
+        while self._open.any() and budget.lp_solves < last:
+            # The nearest bound is the fewest pivots away.
+            side, k = np.unravel_index(np.argmin(np.where(self._open, self._distances(x), 3.0)), self._open.shape)
+            self._open[side, k] = False
+            j = int(self._variables[k])
+            solution = self._towards(int(side), ints([j]))
+            if solution.answer == Answer.EMPTY or not self._tighten(j, 1.0 - 2.0 * int(side), solution):
+                outer.control.gate.pruned(True, "OBBT")
+                return False
+            x = self._filter(solution.x) if solution.answer == Answer.SOLVED else x
+        self._events["obbt untried"] += int(self._open.sum())
+        return True
+
+    def _distances(self, x: Floats) -> Floats:
+        """From each bound, as a share of the range; 2 from an infinite one."""
+        lb, ub, at = self._outer.box.lb[self._variables], self._outer.box.ub[self._variables], x[self._variables]
+        width = np.where(np.isfinite(ub - lb), np.maximum(ub - lb, 1e-9), np.maximum(np.abs(at), 1.0))
+        shares = np.array([at - lb, ub - at]) / width
+        whole = self._outer.formulation.integer[self._variables] & (shares * width < 1 - 1e-6)
+        return np.where(whole, 0.0, np.minimum(shares, 2.0))
+
+    def _filter(self, x: Floats) -> Floats:
+        """A bound that a point of the LP attains cannot be tightened."""
+        self._open &= self._distances(x) > _NEAR
+        return x
+
+    def _towards(self, side: int, variables: Ints) -> Solution:
+        outer, cost = self._outer, np.zeros(len(self._outer.box.lb))
+        width = (outer.box.ub - outer.box.lb)[variables]
+        cost[variables] = (1.0 - 2.0 * side) / (np.clip(width, 1e-3, 1e3) if len(variables) > 1 else 1.0)
+        self._lp.set_cost(cost)
+        self._events["obbt lps"] += 1
+        solution = self._lp.solve(outer.box)
+        for _ in range(self._rounds if len(variables) == 1 else 0):
+            if solution.answer != Answer.SOLVED or not (cuts := outer.separator.separate(solution.x, 1e-7)):
+                break
+            self._lp.add(cuts)
+            solution = self._lp.solve(outer.box)
+        return solution
+
+    def _tighten(self, j: int, sign: float, solution: Solution) -> bool:
+        outer, box = self._outer, self._outer.box
+        near, far = (box.lb[j], box.ub[j]) if sign > 0 else (-box.ub[j], -box.lb[j])
+        # With a little room, or the LP's tolerance would decide whether a thin box is empty.
+        bound = solution.bound - 1e-7 * max(1.0, abs(solution.bound))
+        if not abs(bound) < 1e9:
+            return True
+        bound = math.ceil(bound - 1e-6) if outer.formulation.integer[j] else bound
+        self._learn(j, sign, solution)
+        if bound <= near + 1e-6 * max(1.0, abs(bound)):
+            return True
+        if bound > far + 1e-6:
+            return False
+        (box.lb if sign > 0 else box.ub)[j] = sign * min(bound, far)
+        self._events["obbt tightened"] += 1
+        outer.control.gate.narrowed(True, box, "OBBT")
+        return outer.propagate(box, ints([j]))
+
+    def _learn(self, j: int, sign: float, solution: Solution) -> None:
+        """The safe bound, with the ends of the box and the cutoff left as variables."""
+        reduced, box = solution.reduced, self._outer.box
+        on_cutoff = min(float(solution.duals[0]), 0.0) if self._has_cutoff else 0.0
+        used = np.flatnonzero((np.abs(reduced) > 1e-9) & (box.lb < box.ub))
+        if abs(reduced[j]) > 1e-9 or len(used) > _MOST_TERMS or not (len(used) or on_cutoff):
+            return
+        parts = reduced[used] * np.where(reduced[used] > 0, box.lb[used], box.ub[used])
+        parts = np.append(parts, on_cutoff * self._cutoff if on_cutoff else 0.0)
+        const = solution.bound - parts.sum() - 1e-14 * np.abs(parts).sum() - 1e-7 * max(1.0, abs(solution.bound))
+        self.learnt.append(LagrangianBound(j, sign, dict(zip(used.tolist(), reduced[used].tolist())), on_cutoff, const))

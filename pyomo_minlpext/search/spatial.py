@@ -1,0 +1,82 @@
+"""Spatial branching: which variable to split for the atoms that a point violates, and where."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.problem.operators import INF, POW
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.search.branching import Brancher, Branching
+from pyomo_minlpext.search.nodes import Arm, Change
+from pyomo_minlpext.search.violations import is_splittable, share_violations
+from pyomo_minlpext.tune import T
+
+#: The split moves this far from the LP's value to the middle, and stays this far inside the bounds.
+_PULL, _MARGIN = T.get("pull", 0.75), T.get("margin", 0.2)
+
+
+class SpatialBrancher:
+    def __init__(self, outer: OuterApproximation, brancher: Brancher) -> None:
+        self._outer, self._brancher, self._atoms = outer, brancher, outer.formulation.atoms
+        self._poles = {atom.left for atom in outer.formulation.lifted.atoms if atom.op == POW and atom.param < 0}
+
+    def choose(self, box: Box, x: Floats, weights: Floats) -> Branching | None:
+        """None if no atom is violated that a split could help."""
+        plain, weighted = np.zeros(len(x)), np.zeros(len(x))
+        switch = share_violations(self._atoms, x, *box, *self._outer.box, weights, plain, weighted)
+        if switch >= 0:
+            return self._brancher.on_value(switch >> 1, box, x[switch >> 1])
+        candidates = np.flatnonzero(plain)
+        if not len(candidates):
+            return None
+        learnt = np.sqrt(self._brancher.unit_gains(candidates).prod(axis=0)) * self._shares(box, candidates)
+        parts = (
+            (T.get("ww", 1.0), weighted[candidates]),
+            (T.get("wv", 0.3), plain[candidates]),
+            (T.get("wp", 0.5), learnt),
+        )
+        scores = sum(weight * part / max(part.max(), 1e-300) for weight, part in parts)
+        j = int(candidates[np.argmax(scores)])
+        return self.split(j, box, x[j])
+
+    def widest(self, box: Box, x: Floats) -> Branching | None:
+        """A split for a node that has no LP solution to go by."""
+        leaves = np.array([j for j in np.unique(self._atoms.leaf) if is_splittable(box.lb[j], box.ub[j])], dtype=int)
+        if not len(leaves):
+            return None
+        j = int(leaves[np.argmax(self._shares(box, leaves))])
+        return self.split(j, box, x[j])
+
+    def _shares(self, box: Box, variables: np.ndarray) -> Floats:
+        """What is left of each global range."""
+        whole = (self._outer.box.ub - self._outer.box.lb)[variables]
+        left = (box.ub - box.lb)[variables]
+        return np.where(
+            np.isinf(whole), np.minimum(left, 1e3) / (1 + np.minimum(left, 1e3)), left / np.maximum(whole, 1e-12)
+        )
+
+    def split(self, j: int, box: Box, value: float) -> Branching:
+        lo, hi = box.lb[j], box.ub[j]
+        share = float(self._shares(box, np.array([j]))[0])
+        point = 0.0 if j in self._poles and lo < 0 < hi else branching_point(lo, hi, value, share)
+        below = above = point
+        if self._outer.formulation.integer[j]:
+            below = min(math.floor(point), hi - 1)
+            above = below + 1
+        down, up = Arm(Change.single(j, -INF, below), j, 0, share), Arm(Change.single(j, above, INF), j, 1, share)
+        return Branching((down, up) if value <= below else (up, down))
+
+
+def branching_point(lo: float, hi: float, value: float, share: float) -> float:
+    """Near the LP's value, but so that both sides shrink. A missing bound is only imagined, and only here."""
+    value = min(max(value, lo), hi)
+    if math.isinf(hi - lo):
+        if lo < 0 < hi:
+            return 0.0
+        near, way = (lo, 1.0) if lo >= 0 else (hi, -1.0)
+        return near + way * min(max(2 * abs(value - near), abs(near), 1.0), 1e3 * max(abs(near), 1.0))
+    pull = _PULL * (share if share < 0.5 else 1.0)
+    point = min(max(value + pull * (0.5 * (lo + hi) - value), lo + _MARGIN * (hi - lo)), hi - _MARGIN * (hi - lo))
+    return 0.0 if abs(point) < 0.1 * (hi - lo) and lo < 0 < hi and min(-lo, hi) > 0.1 * (hi - lo) else point

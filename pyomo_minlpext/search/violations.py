@@ -1,0 +1,63 @@
+"""The atoms' violations, shared out among the variables that could be split."""
+
+from pyomo_minlpext.compiled import Floats, inner, kernel
+from pyomo_minlpext.problem.atoms import Atoms, true_value
+from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import ABOVE, BELOW
+
+
+@kernel
+def is_splittable(lo: float, hi: float) -> bool:
+    """Not if the range is down to rounding, or lies so far out that no LP can work there."""
+    nearest = max(lo, -hi, 0.0)
+    return hi - lo > 1e-9 * max(nearest, 1e-3) and nearest < 1e11
+
+
+@inner
+def _claim(at: float, lo: float, hi: float, first: float, last: float) -> float:
+    """A variable's claim on a violation: more where its value is central and its range still wide."""
+    if not is_splittable(lo, hi):
+        return 0.0
+    if hi - lo == INF:
+        return 100.0
+    left = (hi - lo) / (last - first if last - first < INF else 1.0 + hi - lo)
+    return max(0.05, min(at - lo, hi - at) / (hi - lo)) * left
+
+
+@kernel
+def share_violations(
+    atoms: Atoms,
+    x: Floats,
+    lb: Floats,
+    ub: Floats,
+    global_lb: Floats,
+    global_ub: Floats,
+    weights: Floats,
+    plain: Floats,
+    weighted: Floats,
+) -> int:
+    """Add the shares to ``plain``, and times each atom's dual weight to ``weighted``.
+
+    Gives -1, or the switch of a violated atom that is on at x but not yet fixed.
+    """
+    for k in range(len(atoms.op)):
+        switch, w = atoms.switch[k], atoms.result[k]
+        if switch >= 0 and abs(x[switch >> 1] - (switch & 1)) > 0.5:
+            continue
+        excess = true_value(atoms, k, x) - x[w]
+        if not abs(excess) < 1e9:
+            excess = 1e9  # undefined, or at a pole
+        elif not atoms.sides[k] & (ABOVE if excess > 0.0 else BELOW) or abs(excess) <= 1e-11 * max(1.0, abs(x[w])):
+            continue
+        if switch >= 0 and lb[switch >> 1] < ub[switch >> 1]:
+            return switch
+        total = 0.0
+        for e in range(atoms.leaf_ptr[k], atoms.leaf_ptr[k + 1]):
+            j = atoms.leaf[e]
+            total += _claim(x[j], lb[j], ub[j], global_lb[j], global_ub[j])
+        for e in range(atoms.leaf_ptr[k], atoms.leaf_ptr[k + 1] if total > 0.0 else 0):
+            j = atoms.leaf[e]
+            share = abs(excess) * _claim(x[j], lb[j], ub[j], global_lb[j], global_ub[j]) / total
+            plain[j] += share / max(1.0, abs(x[w]))
+            weighted[j] += share * weights[w]
+    return -1
