@@ -76,8 +76,11 @@ def check_optimum(model, expected, optimum=None, **options):
     return results
 
 
-def solve_with_scip(model, gap=1e-5):
-    """The optimal value, with the point loaded; None if the model is infeasible. It goes through a .nl file."""
+def solve_with_scip(model, gap=1e-5, seconds=None):
+    """The optimal value, with the point loaded; None if the model is infeasible. It goes through a .nl file.
+
+    With ``seconds``, the best value found by then.
+    """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.nl"
         with open(path, "w") as file:
@@ -89,11 +92,11 @@ def solve_with_scip(model, gap=1e-5):
         scip = pyscipopt.Model()
         scip.hideOutput()
         scip.readProblem(str(path))
-    scip.setParams({"limits/time": 60, "limits/gap": gap, "limits/absgap": gap})
+    scip.setParams({"limits/time": seconds or 60, "limits/gap": gap, "limits/absgap": gap})
     scip.optimize()
-    if scip.getStatus() == "infeasible":
+    assert seconds or scip.getStatus() in ("optimal", "gaplimit", "infeasible")
+    if not scip.getNSols():
         return None
-    assert scip.getStatus() in ("optimal", "gaplimit")
     found = {v.name: scip.getVal(v) for v in scip.getVars()}
     for k, variable in enumerate(written.variables):
         value = found[f"v{k}"]

@@ -1,4 +1,4 @@
-"""Seeded small convex MINLPs and GDPs, and their optima by enumeration with SCIP on each piece."""
+"""Seeded small MINLPs and GDPs, convex or not, and their optima by enumeration with SCIP on each piece."""
 
 import itertools
 import math
@@ -40,8 +40,46 @@ def convex_term(rng, free, positive):
     )()
 
 
+def nonconvex_term(rng, free, positive):
+    u, v = (_affine(rng, free + positive) for _ in range(2))
+    x, y, z = (rng.choice(free + positive) for _ in range(3))
+    p, q = rng.sample(positive, 2)
+    term = rng.choice(
+        [
+            lambda: convex_term(rng, free, positive),
+            lambda: convex_term(rng, free, positive),
+            lambda: x * y,
+            lambda: 0.3 * u * v,
+            lambda: 0.2 * x * y * z,
+            lambda: 0.3 * (x * x - 3 * x * y + y * z),
+            lambda: 0.02 * u**3,
+            lambda: 0.01 * x**5 - 0.2 * x**3,
+            lambda: u / p,
+            lambda: u / (1 + v**2),
+            lambda: p**0.6 * q**0.9,
+            lambda: x * pyo.exp(0.3 * y),
+            lambda: x * pyo.log(p),
+            lambda: p ** (0.2 * x),
+            lambda: 2 * pyo.sin(u),
+            lambda: x * pyo.cos(y),
+            lambda: abs(x * y - 1),
+            lambda: 0.3 * x * abs(x),
+            lambda: pyo.exp(-(u**2)),
+            lambda: pyo.log(1 + u**2),
+            lambda: pyo.sqrt(p + q + x * x * p),
+        ]
+    )()
+    return rng.choice([1, -1]) * term
+
+
+class _Random(random.Random):
+    """Carries the kind of term to draw."""
+
+    term = staticmethod(convex_term)
+
+
 def _function(rng, free, positive):
-    terms = (round(rng.uniform(0.2, 2), 1) * convex_term(rng, free, positive) for _ in range(rng.randint(1, 2)))
+    terms = (round(rng.uniform(0.2, 2), 1) * rng.term(rng, free, positive) for _ in range(rng.randint(1, 2)))
     return sum(terms) + (_affine(rng, free + positive) if rng.random() < 0.5 else 0)
 
 
@@ -49,6 +87,8 @@ def _through(rng, body, variables, room):
     """A constraint that some random point of the box satisfies, with a little room."""
     for v in variables:
         v.set_value(rng.randint(int(v.lb), int(v.ub)) if v.is_integer() else rng.uniform(v.lb, v.ub))
+    if rng.term is nonconvex_term and rng.random() < 0.2 and abs(pyo.value(body)) > 0.01:
+        return body == round(pyo.value(body), 2)
     return body <= round(pyo.value(body) + room, 2)
 
 
@@ -65,8 +105,9 @@ def _disjunct_row(rng, free, positive):
     return _through(rng, body, variables, rng.uniform(0.1, 1))
 
 
-def random_model(seed):
-    rng = random.Random(seed)
+def random_model(seed, convex=True):
+    rng = _Random(seed)
+    rng.term = convex_term if convex else nonconvex_term
     m = pyo.ConcreteModel(f"random {seed}")
     m.x = pyo.Var(range(rng.randint(1, 3)), bounds=lambda m, i: (-rng.randint(0, 4), rng.randint(2, 5)))
     m.p = pyo.Var(range(2), bounds=lambda m, i: (rng.choice([0.2, 1]), rng.randint(3, 6)))
@@ -85,8 +126,8 @@ def random_model(seed):
             m.rows.add(x >= x.lb * b)
             cost += rng.choice([0.5, 1]) * x**2 - rng.uniform(0, 3) * x
         elif kind < 0.8:  # a hand-written big-M, not always large enough to switch the row off
-            row = _through(rng, _function(rng, free, positive), variables, 0.3)
-            m.rows.add(row.args[0] <= row.args[1] + rng.choice([5, 300]) * (1 - b))
+            left, right = _through(rng, _function(rng, free, positive), variables, 0.3).args
+            m.rows.add(left <= right + rng.choice([5, 300]) * (1 - b))
         else:
             cost += rng.choice([-1, 1]) * b * _affine(rng, variables)
         cost += round(rng.uniform(-2, 2), 1) * b

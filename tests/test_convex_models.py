@@ -8,8 +8,6 @@ import pytest
 from helpers import check_optimum, solve, solve_with_scip, status
 from pyomo.environ import exp, log, sqrt
 
-from pyomo_minlpext import NotConvexError
-
 ALGORITHMS = [{"algorithm": "lp_bb"}, {"algorithm": "esh"}, {"algorithm": "lp_bb", "nlp_solver": "slsqp"}]
 
 
@@ -120,26 +118,22 @@ def test_no_claim_is_made_where_the_objective_falls_without_a_ray():
     assert (results.extra_info.status, results.objective_bound) == ("unresolved", -math.inf)
 
 
-def test_a_bound_that_makes_a_definition_nonconvex_is_refused():
+def test_a_bound_that_makes_a_definition_nonconvex_is_enforced():
     model = model_of(lambda x, y, t, n, b: (t + 0.1 * x, t == (x - 3) ** 2 + (n - 3) ** 2 - 1))
-    with pytest.raises(NotConvexError, match="rows"):
-        solve(model)
+    check_optimum(model, 0.2)
 
 
 def test_assume_convex_trusts_the_user_and_says_so(capsys):
     def rule(x, y, t, n, b):
         return (x**4 + n**4 + (x * n) ** 2 - 8 * x - 9 * n,)
 
-    with pytest.raises(NotConvexError):
-        solve(model_of(rule))
     results = check_optimum(model_of(rule), solve_with_scip(model_of(rule)), assume_convex=True, tee=True)
     assert results.extra_info.convex is False
     assert "ASSUMED" in capsys.readouterr().out
 
 
 def test_assume_convex_does_not_cover_an_equation():
-    with pytest.raises(NotConvexError, match="rows"):
-        solve(model_of(lambda x, y, t, n, b: (x - y, x**2 + y**2 == 9)), assume_convex=True)
+    check_optimum(model_of(lambda x, y, t, n, b: (x + y, x**2 + y**2 == 9)), 3, assume_convex=True)
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,7 @@ def test_where_options_can_be_given_and_how_long_they_last(factory):
         ({"rel_gap": -1}, "'rel_gap'"),
         ({"time_limit": math.nan}, "'time_limit'"),
         ({"node_limit": 1.5}, "'node_limit'.*whole"),
-        ({"obbt": True}, "'obbt'.*does not have"),
+        ({"obbt": "often"}, "'obbt'.*True or False"),
         ({"callback": 3}, "'callback'"),
         ({"logfile": "/no/such/folder/log"}, "'logfile'"),
         ({"debug_solution": {"nobody": 1}}, "'nobody'"),

@@ -6,12 +6,12 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, point_of, solve, status, structure
+from helpers import check_optimum, point_of, solve, status
 from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.mpec import Complementarity, complements
 
-from pyomo_minlpext import ModelError, NotConvexError
+from pyomo_minlpext import ModelError
 
 
 def base():
@@ -241,10 +241,8 @@ def test_an_abstract_model_and_a_stranger_are_refused():
         solve("model.nl")
 
 
-def test_the_refusal_of_a_nonconvex_row_names_the_term():
+def test_the_log_names_a_term_that_is_not_convex(capsys):
     m = base()
     m.mix = pyo.Constraint(expr=m.n**2 + pyo.sin(m.x) <= 0.5)
-    before = structure(m)
-    with pytest.raises(NotConvexError, match=r"'mix'.*sin\(x\)"):
-        solve(m)
-    assert structure(m) == before
+    solve(m, tee=True)
+    assert "sin(x) in 'mix'" in capsys.readouterr().out

@@ -25,7 +25,7 @@ class Settings:
     obbt: bool | None = None
     lagrangian_bounds: bool | None = None
     undercover: bool | None = None
-    #: Not an option: a defined variable's bound on its nonconvex side is enforced from the start.
-    enforce_all_bounds: bool = False
+    #: Not an option: equations that only define a variable stay, instead of being substituted.
+    keep_definitions: bool = False
     #: Not an option: a term that is not proved convex gives way to its bound, which leaves a relaxation.
     relax_unproved: bool = False

@@ -44,7 +44,7 @@ class Batch(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Clean cuts. ``source`` is the nonlinear row of a tangent, the choice of a hull cut, the atom of an envelope, or -1."""
+    """Clean cuts. ``source`` is the row of a tangent, the choice of a hull cut, the atom of an envelope, or -1."""
 
     rows: Matrix
     origin: Ints

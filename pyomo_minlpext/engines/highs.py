@@ -27,6 +27,7 @@ _ENDINGS = {
     _STATUS.kInterrupt: Ending.LIMIT,
 }
 _MOST = 2**31 - 1
+_DUAL, _PRIMAL = 1, 4
 
 
 def _model(cost: Floats, box: Box, **options: object) -> Any:
@@ -48,6 +49,7 @@ class HighsLp:
     def __init__(self, cost: Floats, box: Box) -> None:
         self._highs = _model(cost, box, presolve="off", simplex_dual_edge_weight_strategy=1)
         self._options: dict[str, float] = {}
+        self._new_cost = False
 
     def add_rows(self, rows: Matrix) -> None:
         _add_rows(self._highs, rows)
@@ -60,6 +62,7 @@ class HighsLp:
 
     def set_cost(self, cost: Floats) -> None:
         self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+        self._new_cost = True
 
     def _set(self, name: str, value: float) -> None:
         if self._options.get(name) != value:
@@ -73,6 +76,9 @@ class HighsLp:
         self._set("primal_feasibility_tolerance", 1e-9 if careful else 1e-7)
         self._set("dual_feasibility_tolerance", 1e-10 if careful else 1e-8)
         self._set("time_limit", highs.getRunTime() + seconds)  # an LP's clock runs on across solves
+        # A new cost leaves the basis feasible, which suits the primal method; any other change suits the dual.
+        self._set("simplex_strategy", _PRIMAL if self._new_cost and not careful else _DUAL)
+        self._new_cost = False
         if careful:
             highs.clearSolver()
         highs.run()
@@ -89,6 +95,32 @@ class HighsLp:
     def ray(self) -> Floats | None:
         _, found, ray = self._highs.getPrimalRay()
         return np.array(ray, dtype=float) if found else None
+
+
+class Resolver:
+    """Solves LPs of one size and different numbers, each from the basis of the last."""
+
+    def __init__(self) -> None:
+        options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, "primal_feasibility_tolerance": 1e-9}
+        self._highs = _model(np.empty(0), Box(np.empty(0), np.empty(0)), **options)
+        self._basis: Any = None
+
+    def solve(self, cost: Floats, box: Box, rows: Matrix, seconds: float) -> Floats | None:
+        highs, sizes = self._highs, (len(cost), len(rows.lo), len(rows.val))
+        matrix = rows.ptr[:-1].astype(np.int32), rows.idx.astype(np.int32), rows.val
+        by_row, minimise, continuous = 2, 1, np.zeros(len(cost), np.int32)
+        status = highs.passModel(*sizes, by_row, minimise, 0.0, cost, *box, rows.lo, rows.hi, *matrix, continuous)
+        if status == highspy.HighsStatus.kError:
+            return None
+        if self._basis is not None:
+            highs.setBasis(self._basis)
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.setOptionValue("simplex_iteration_limit", 500 + 5 * len(rows.lo))
+        highs.run()
+        if highs.getModelStatus() != _STATUS.kOptimal:
+            return None
+        self._basis = highs.getBasis()
+        return np.array(highs.getSolution().col_value, dtype=float)
 
 
 def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:

@@ -35,6 +35,10 @@ class _Timed:
         return perf_counter() < self._deadline
 
 
+def takes(nlp: Nlp) -> bool:
+    return True
+
+
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     problem = cyipopt.Problem(len(start), len(nlp.lo), _Timed(nlp, seconds), nlp.lb, nlp.ub, nlp.lo, nlp.hi)
     for name, value in _OPTIONS.items():

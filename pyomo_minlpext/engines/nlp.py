@@ -26,6 +26,7 @@ class NlpTemplate:
         self.lo, self.hi = floats(row.lo for row in nonlinear), floats(row.hi for row in nonlinear)
         self.switch = ints(row.switch for row in linear + nonlinear)
         self.terms = Tape.of(problem.graph, [Form({ref: coef}) for _, ref, coef in terms])
+        self.curved = np.bincount(self.terms.var, minlength=self.size) > 0
         self.has_hessian = (np.diff(self.terms.var_ptr) ** 2).sum() <= 2 * _MOST_HESSIAN_ENTRIES
         if not self.has_hessian:
             terms, self.terms = [], Tape.of(problem.graph, [])
@@ -50,7 +51,7 @@ class Nlp:
         lb, ub = box.lb[: template.size], box.ub[: template.size]
         free = ub - lb > 1e-11 * np.maximum(1.0, np.minimum(np.abs(lb), np.abs(ub)))
         self.columns = np.flatnonzero(free)
-        self.lb, self.ub = lb[free], ub[free]
+        self.lb, self.ub, self.curved = lb[free], ub[free], template.curved[free]
         self._x = np.clip(0.0, lb, ub)
         place = np.cumsum(free) - 1
 
@@ -95,7 +96,6 @@ class Nlp:
         return float(values(self._template.tape, point)[-1] if self._cost is None else self._cost @ point)
 
     def gradient(self, x: Floats) -> Floats:
-        self.steps += 1
         if self._cost is not None:
             return self._cost[self.columns]
         tape, dense = self._template.tape, np.zeros(len(self._x))
@@ -111,6 +111,7 @@ class Nlp:
         return self._jacobian
 
     def jacobian(self, x: Floats) -> Floats:
+        self.steps += 1
         slopes = gradients(self._template.tape, self.full(x))[self._entries]
         return np.concatenate([self._constant_slopes, slopes])
 

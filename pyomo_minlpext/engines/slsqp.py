@@ -17,9 +17,11 @@ class _OutOfTime(Exception):
     pass
 
 
+def takes(nlp: Nlp) -> bool:
+    return len(nlp.lb) <= _MOST_VARIABLES and len(nlp.lo) <= _MOST_ROWS
+
+
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
-    if len(start) > _MOST_VARIABLES or len(nlp.lo) > _MOST_ROWS:
-        return None
     deadline = perf_counter() + seconds
     equal = nlp.lo == nlp.hi
     upper, lower = ~equal & np.isfinite(nlp.hi), ~equal & np.isfinite(nlp.lo)

@@ -25,7 +25,7 @@ class FixedNlp:
     def __init__(self, outer: OuterApproximation, local: LocalSolver, add_cuts: bool = True) -> None:
         self._outer, self._local, self._add_cuts = outer, local, add_cuts
         self._tried: set[int] = set()
-        self._successes = 0
+        self._calls = self._successes = 0
 
     @cached_property
     def _parts(self) -> tuple[NlpTemplate, Extension]:
@@ -49,18 +49,27 @@ class FixedNlp:
         self._tried.add(key)
         box = formulation.lifted.box() if within is None else within.copy()
         box.lb[integers] = box.ub[integers] = np.clip(whole, box.lb[integers], box.ub[integers])
-        point = self.descend(x, box) if formulation.propagator.run(box, integers) else None
+        if not formulation.propagator.run(box, integers):
+            return False
+        incumbent, self._calls = outer.control.incumbent, self._calls + 1
+        before = incumbent.cutoff
+        # The two kinds of engine fail on different problems, so the dearer one has a turn now and then.
+        rough = outer.nonconvex and self._calls % (8 if incumbent.point is not None else 4) != 0
+        point = self.descend(x, box, rough)
         if point is None:
             return False
-        before = outer.control.incumbent.cutoff
-        outer.control.incumbent.offer(point, finder)
-        self._successes += outer.control.incumbent.value < before
+        incumbent.offer(point, finder)
+        if rough and incumbent.value < before and not incumbent.is_closed():
+            polished = self.descend(point, box, rough=False)
+            if polished is not None:
+                incumbent.offer(polished, finder)
+        self._successes += incumbent.value < before
         if self._add_cuts and (cuts := outer.separator.touching(point)):
             outer.lp.add(cuts)
         return True
 
-    def descend(self, x: Floats, box: Box) -> Floats | None:
+    def descend(self, x: Floats, box: Box, rough: bool) -> Floats | None:
         """Where the local solver ends within a box, whatever that does to the integers."""
         template, extend = self._parts
-        point = self._local.solve(Nlp(template, box), x)
+        point = self._local.solve(Nlp(template, box), x, rough)
         return None if point is None else extend(point)

@@ -19,7 +19,7 @@ def multistart(outer: OuterApproximation, nlp: FixedNlp, first: Floats, seed: in
     near, last, x = np.clip(0.0, *box), budget.nlp_steps + _STEPS, first
     for attempt in range(_STARTS):
         if len(outer.fractional(x)):  # the continuous relaxation says better how to round
-            relaxed = nlp.descend(x, box)
+            relaxed = nlp.descend(x, box, rough=True)
             x = x if relaxed is None else relaxed
         nlp.solve(x, "multistart")
         if outer.control.incumbent.point is not None or budget.nlp_steps >= last:

@@ -23,14 +23,14 @@ _MOST_EDGES = 20_000
 
 def co_occurrence(problem: Problem) -> tuple[set[int], set[tuple[int, int]]]:
     """The variables with a loop, and the other edges: the pairs that share a second derivative."""
-    graph, loops, edges = problem.graph, set(), set()
+    graph, loops, edges = problem.graph, set[int](), set[tuple[int, int]]()
     terms = [ref for row in problem.rows for ref in row.terms] + list(problem.objective.terms)
     for ref in paced(graph.below(terms)):
         op, args, _, _ = graph[ref]
         if op == MUL:
             left, right = (graph.variables([arg]) for arg in args)
             if len(edges) + len(left) * len(right) > _MOST_EDGES:
-                loops.update(min(left, right, key=len))
+                loops.update(left if len(left) < len(right) else right)
             else:
                 edges.update((min(i, j), max(i, j)) for i in left for j in right)
         elif op != SUM:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.presolve.factorable import Factoriser
+from pyomo_minlpext.presolve.minorants import convex_minorant
 from pyomo_minlpext.presolve.rewrites import REWRITES, convex_as_a_whole
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
@@ -73,6 +74,11 @@ class Convexifier:
         problem.objective = self._termwise(proved, left, place)
         if problem.objective.const == -INF:  # relaxed to nothing; the rest still gives a direction
             problem.objective.const = 0.0
+        elif left.terms and (minorant := convex_minorant(self._curvature.ranges, objective)):
+            above = Form({problem.add_variable(-INF, INF, definition=objective): 1.0})
+            for below in (problem.objective, minorant):
+                self._emit(below.minus(above), place)
+            problem.objective = above
         for row in paced(bounds_of_definitions, 8):
             self._bounds_of_definition(row)
         self._factoriser.multiply_rows()
@@ -85,8 +91,7 @@ class Convexifier:
         self._domain(Form(row.terms), place)
         for side in row.sides():
             redundant = self._curvature.ranges.of_form(side)[1] <= 0
-            needed = self._problem.atoms or self._settings.enforce_all_bounds
-            if redundant or needed or not self._curvature.convex_terms(side)[1].terms:
+            if redundant or self._problem.atoms or not self._curvature.convex_terms(side)[1].terms:
                 self._inequality(side, place)
             else:
                 self._result.dropped.append(row.source)
@@ -155,6 +160,8 @@ class Convexifier:
             binaries = self._binaries(form.terms)
             if place.switch == ALWAYS and len(binaries) == 1 and self._is_convex_once_on(form, binaries[0]):
                 return self._split(form, binaries[0], deeper)
+        if left.terms and (minorant := convex_minorant(curvature.ranges, form)):
+            self._emit(minorant, place)
         return self._emit(self._termwise(proved, left, deeper), place)
 
     def _convex_terms(self, form: Form, place: _Place) -> tuple[Form, Form]:

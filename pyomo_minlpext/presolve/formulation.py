@@ -71,7 +71,7 @@ def convexify(problem: Problem, settings: Settings, control: Control, propagate:
     _narrow(not propagate or propagator.run_all(box), box, control, "propagation of the model's own rows")
     work = problem.with_rows(list(problem.rows))
     work.set_box(box)
-    remains = substitute_definitions(work, problem.box(), settings.assume_convex)
+    remains = [] if settings.keep_definitions else substitute_definitions(work, problem.box(), settings.assume_convex)
     prober = Prober(propagator, box)
     result = Convexifier(work, prober, settings).run(remains)
     if settings.gdp == "hull":

@@ -84,7 +84,7 @@ class Curvature:
             (opened if factors and (short or not self.is_convex(ref, coef)) else kept).terms[ref] = coef
         pairs, linear = expand(graph, opened)
         kept.add(linear)
-        for block in blocks(pairs):
+        for block in paced(blocks(pairs), 8):
             convex = block.squares if block.is_convex() else None
             kept.add(sum_of_squares(graph, convex) if convex else sum_of_pairs(graph, block.pairs))
         return self._sort(kept)

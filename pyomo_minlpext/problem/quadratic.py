@@ -1,10 +1,10 @@
 """Quadratic forms as weighted squares of affine forms, one connected block at a time."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pyomo_minlpext.compiled import Floats
@@ -25,13 +25,20 @@ class Square(NamedTuple):
     base: Form
 
 
-class Block(NamedTuple):
-    """A connected part of a quadratic form. ``squares`` is None if it is too large to decompose."""
+class Block:
+    """A connected part of a quadratic form."""
 
-    pairs: Pairs
-    squares: list[Square] | None
+    def __init__(self, pairs: Pairs) -> None:
+        self.pairs = pairs
+
+    @cached_property
+    def squares(self) -> list[Square] | None:
+        """None if it is too large to decompose."""
+        return _squares(self.pairs)
 
     def is_convex(self) -> bool:
+        if not all(self.pairs.get((j, j), 0.0) > 0 for key in self.pairs for j in key):
+            return False
         return self.squares is not None and all(square.weight > 0 for square in self.squares)
 
 
@@ -63,26 +70,17 @@ def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
     return {key: coef for key, coef in pairs.items() if coef}, rest
 
 
-def symmetric_matrix(pairs: Pairs) -> tuple[list[int], sparse.csr_array]:
-    """The variables, and Q with xᵀQx equal to the sum of the pairs."""
-    variables, places = np.unique(np.array(list(pairs)).ravel(), return_inverse=True)
-    half = sparse.csr_array(
-        (0.5 * np.array(list(pairs.values())), (places[::2], places[1::2])), shape=(len(variables),) * 2
-    )
-    return variables.tolist(), half + half.T
-
-
 def blocks(pairs: Pairs) -> list[Block]:
-    if all(i == j for i, j in pairs):
-        groups = [{key: coef} for key, coef in pairs.items()]
-    else:
-        variables, matrix = symmetric_matrix(pairs)
-        count, labels = connected_components(matrix, directed=False)
-        label = dict(zip(variables, labels.tolist()))
-        groups = [{} for _ in range(count)]
-        for key, coef in pairs.items():
-            groups[label[key[0]]][key] = coef
-    return [Block(group, _squares(group)) for group in paced(groups, 8)]
+    part = {j: [j] for key in pairs for j in key}
+    for i, j in pairs:
+        if part[i] is not part[j]:
+            small, large = sorted((part[i], part[j]), key=len)
+            large += small
+            part.update(dict.fromkeys(small, large))
+    groups: dict[int, Pairs] = {}
+    for key, coef in pairs.items():
+        groups.setdefault(part[key[0]][0], {})[key] = coef
+    return [Block(group) for group in groups.values()]
 
 
 def _squares(pairs: Pairs) -> list[Square] | None:
@@ -90,12 +88,16 @@ def _squares(pairs: Pairs) -> list[Square] | None:
         (((i, j), coef),) = pairs.items()
         if i == j:
             return [Square(coef, Form({i: 1.0}))]
-    variables, matrix = symmetric_matrix(pairs)
-    if len(variables) >= _SPARSE_FROM and (found := _sparse_squares(variables, matrix)):
-        return found
-    if len(variables) > _DENSE_UP_TO:
-        return None
-    dense = matrix.toarray()
+    found, places = np.unique(np.array(list(pairs)).ravel(), return_inverse=True)
+    variables, size = found.tolist(), len(found)
+    halves, entries = 0.5 * np.array(list(pairs.values())), (places[::2], places[1::2])
+    if size >= _SPARSE_FROM:
+        half = sparse.csr_array((halves, entries), shape=(size, size))
+        if (factored := _sparse_squares(variables, half + half.T)) or size > _DENSE_UP_TO:
+            return factored
+    dense = np.zeros((size, size))
+    dense[entries] = halves
+    dense = dense + dense.T
     # Scaling keeps the signs of the eigenvalues, and stops a large entry from hiding a small negative one.
     scale = np.sqrt(np.where(np.diag(dense) != 0, np.abs(np.diag(dense)), np.abs(dense).max(axis=0)))
     weights, vectors = np.linalg.eigh(dense / np.outer(scale, scale))
@@ -133,8 +135,10 @@ def complete_squares(graph: Graph, form: Form) -> tuple[list[Square], float] | N
     if all(graph.op(ref) == POW and affine_factors(graph, ref) for ref in form.terms):
         return [Square(coef, graph.form(graph[ref].args[0])) for ref, coef in form.terms.items()], form.const
     pairs, rest = expand(graph, form)
+    if not rest.terms.keys() <= {j for key in pairs for j in key}:
+        return None
     squares, const, size = [], rest.const, abs(rest.const)
-    for block in blocks(pairs):
+    for block in paced(blocks(pairs), 8):
         if block.squares is None:
             return None
         variables = sorted({j for key in block.pairs for j in key})
@@ -149,7 +153,7 @@ def complete_squares(graph: Graph, form: Form) -> tuple[list[Square], float] | N
             squares.append(Square(weight, Form(base.terms, shift)))
             const -= weight * shift * shift
             size += abs(weight) * shift * shift
-    return None if rest.terms else (squares, const if abs(const) > 1e-14 * size else 0.0)
+    return squares, const if abs(const) > 1e-14 * size else 0.0
 
 
 def sum_of_squares(graph: Graph, squares: list[Square], const: float = 0.0) -> Form:

@@ -116,8 +116,15 @@ class Expressions:
         graph = self._graph
         if not exponent.terms:
             return graph.power(base, exponent.const)
-        if not Ranges(self._problem).of_form(base)[0] > 0:
-            raise Unreadable("has a power with a variable exponent, whose base is not kept above zero by its bounds")
+        ranges = Ranges(self._problem)
+        least, (low, high) = ranges.of_form(base)[0], ranges.of_form(exponent)
+        if least == 0 and low >= 0.1:  # the power is then zero at zero, to within 1e-30
+            base = Form({graph.ref(base): 1.0}, 1e-300)
+        elif not (least > 0 or (least == 0 and high < 0)):
+            raise Unreadable(
+                "has a power with a variable exponent, whose base is not kept above zero by its bounds. "
+                "It may reach zero only if the exponent stays above 0.1"
+            )
         return graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base)))
 
 

@@ -12,6 +12,7 @@ from pyomo_minlpext.problem.tape import Matrix, ints
 from pyomo_minlpext.propagation.lagrangian import LagrangianBound
 from pyomo_minlpext.relaxation.lp import Answer, Lp, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.unbounded import window
 
 #: A bound that an LP point comes this close to, as a share of the range, is not worth an LP.
 _NEAR = 1e-3
@@ -20,13 +21,26 @@ _WORTHWHILE = 2
 _MOST_TERMS = 60
 
 
+def variables_of_atoms(outer: OuterApproximation) -> Ints:
+    """Those whose bounds shape the envelopes."""
+    atoms = outer.formulation.atoms
+    found = np.unique(np.concatenate([atoms.left, atoms.right, atoms.leaf]))
+    return found[found >= 0]
+
+
+def shrinkage(before: Box, after: Box, variables: Ints) -> Floats:
+    """The share of its range that each variable has lost."""
+    old, new = (np.clip((box.ub - box.lb)[variables], 1e-6, 1e12) for box in (before, after))
+    return 1.0 - new / old
+
+
 class Obbt:
     """One pass over some variables. Row 0 of ``open`` is the lower bounds still to try, row 1 the upper."""
 
     def __init__(
         self, outer: OuterApproximation, engine: Callable[[Floats, Box], LpEngine], variables: Ints, rounds: int = 0
     ) -> None:
-        """With ``rounds``, each LP is refined by that many rounds of tangents."""
+        """With ``rounds``, each LP is refined by that many rounds of cuts."""
         self._outer, self._variables, self._rounds = outer, variables, rounds
         self._events = outer.control.budget.events
         objective, self._cutoff = outer.formulation.lifted.objective, outer.control.incumbent.cutoff
@@ -51,11 +65,11 @@ class Obbt:
                     break
         while self._open.any() and budget.lp_solves < last:
             # The nearest bound is the fewest pivots away.
-            side, k = np.unravel_index(np.argmin(np.where(self._open, self._distances(x), 3.0)), self._open.shape)
+            side, k = divmod(int(np.argmin(np.where(self._open, self._distances(x), 3.0))), len(self._variables))
             self._open[side, k] = False
             j = int(self._variables[k])
-            solution = self._towards(int(side), ints([j]))
-            if solution.answer == Answer.EMPTY or not self._tighten(j, 1.0 - 2.0 * int(side), solution):
+            solution = self._towards(side, ints([j]))
+            if solution.answer == Answer.EMPTY or not self._tighten(j, 1.0 - 2.0 * side, solution):
                 outer.control.gate.pruned(True, "OBBT")
                 return False
             x = self._filter(solution.x) if solution.answer == Answer.SOLVED else x
@@ -82,10 +96,17 @@ class Obbt:
         self._lp.set_cost(cost)
         self._events["obbt lps"] += 1
         solution = self._lp.solve(outer.box)
-        for _ in range(self._rounds if len(variables) == 1 else 0):
-            if solution.answer != Answer.SOLVED or not (cuts := outer.separator.separate(solution.x, 1e-7)):
+        for _ in range(self._rounds):
+            # An unbounded LP is solved in a window, for the sake of the cuts alone.
+            seen = self._lp.solve(window(outer.box, 1e4)) if solution.answer == Answer.UNBOUNDED else solution
+            if seen.answer != Answer.SOLVED:
                 break
-            self._lp.add(cuts)
+            found = outer.separator.envelopes(seen.x, outer.box, 1e-7), outer.separator.separate(seen.x, 1e-7)
+            if not any(found):
+                break
+            self._lp.age(seen, limit=50, fewest=50)
+            for cuts in filter(None, found):
+                self._lp.add(cuts)
             solution = self._lp.solve(outer.box)
         return solution
 

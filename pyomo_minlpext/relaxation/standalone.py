@@ -32,7 +32,8 @@ class Workbench(NamedTuple):
 
         Raises ``Stop`` if the problem is found infeasible.
         """
-        settings = replace(self.settings, **{"relax_unproved": True} | changes)
+        changes.setdefault("relax_unproved", True)
+        settings = replace(self.settings, **changes)
         control = Control.of(problem, settings, budget=self.budget)
         with paced_by(self.budget.remaining):
             proof = convexify(problem, settings, control)

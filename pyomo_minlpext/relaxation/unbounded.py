@@ -18,17 +18,22 @@ from pyomo_minlpext.relaxation.outer import OuterApproximation
 _MINUS_INFINITY = -1e20
 
 
+def window(box: Box, radius: float) -> Box:
+    """The part of the box around its point nearest to zero."""
+    near = np.clip(0.0, *box)
+    return Box(np.maximum(box.lb, near - radius), np.minimum(box.ub, near + radius))
+
+
 def solve_despite_rays(outer: OuterApproximation, box: Box) -> Solution:
     """Solve within ever larger windows, for the sake of their cuts. No bound is taken from a window.
 
     If the LP stays unbounded, the answer has the point of the smallest window and no bound.
     """
-    near, incumbent = np.clip(0.0, *box), outer.control.incumbent
+    incumbent = outer.control.incumbent
     seen: list[Floats] = []
     for radius in (1e2, 1e4, 1e6, 1e8, 1e10, 1e12):
-        window = Box(np.maximum(box.lb, near - radius), np.minimum(box.ub, near + radius))
         for _ in range(5 if outer.nonconvex else 40):
-            inside = outer.lp.solve(window)
+            inside = outer.lp.solve(window(box, radius))
             if inside.answer != Answer.SOLVED or not outer.refine(inside.x, 1e-9 * radius, box=box):
                 break
             if (solution := outer.solve(box)).answer != Answer.UNBOUNDED:

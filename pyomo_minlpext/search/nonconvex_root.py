@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.heuristics.diving import dive
@@ -11,13 +10,12 @@ from pyomo_minlpext.heuristics.multistart import from_milp_relaxation, multistar
 from pyomo_minlpext.heuristics.undercover import Undercover
 from pyomo_minlpext.propagation.lagrangian import LagrangianBound, LagrangianBounds
 from pyomo_minlpext.relaxation.lp import Answer, Solution
-from pyomo_minlpext.relaxation.obbt import Obbt
+from pyomo_minlpext.relaxation.obbt import Obbt, shrinkage, variables_of_atoms
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.search.root import tighten_root
-from pyomo_minlpext.tune import T
 
 #: OBBT's budget, in LPs times their rows; and how often it is repeated while the ranges shrink by a tenth.
-_OBBT_WORK, _OBBT_PASSES = T.get("ow", 3e5), int(T.get("op", 4))
+_OBBT_WORK, _OBBT_PASSES = 3e5, 4
 
 
 def find_first_points(
@@ -44,35 +42,23 @@ def find_first_points(
 
 def tighten_bounds(outer: OuterApproximation, settings: Settings, engines: LinearEngines, root: Solution) -> None:
     budget, incumbent = outer.control.budget, outer.control.incumbent
-    variables = _variables_to_tighten(outer)
+    variables = variables_of_atoms(outer) if outer.nonconvex else np.unique(outer.separator.tape.var)
     last = budget.lp_solves + max(_OBBT_WORK / (len(outer.lp.pool.in_order) + 100), 30)
     learnt: dict[tuple[int, float], LagrangianBound] = {}
     for _ in range(_OBBT_PASSES):
         if incumbent.is_closed() or budget.lp_solves >= last or not len(variables):
-            return None
-        widths = _widths(outer, variables)
+            break
+        before = outer.box.copy()
         with budget.timing("obbt"):
             obbt = Obbt(outer, engines.lp, variables)
             if not obbt.run(root.x if root.answer == Answer.SOLVED else None, last - budget.lp_solves):
-                return incumbent.prove(np.inf)
+                incumbent.prove(np.inf)
+                break
         learnt.update(((bound.variable, bound.sign), bound) for bound in obbt.learnt)
         if learnt and settings.lagrangian_bounds is not False:
             outer.learnt = LagrangianBounds(list(learnt.values()), outer.formulation.integer)
             budget.events["lagrangian bounds"] = len(learnt)
         root = tighten_root(outer)
         outer.control.report("obbt")
-        if np.mean(_widths(outer, variables) / widths) > 0.9:
-            return None
-
-
-def _variables_to_tighten(outer: OuterApproximation) -> Ints:
-    """The arguments of the atoms, whose bounds shape the envelopes; without atoms, those of the convex rows."""
-    atoms = outer.formulation.atoms
-    found = np.unique(
-        np.concatenate([atoms.left, atoms.right, atoms.leaf]) if outer.nonconvex else outer.separator.tape.var
-    )
-    return found[found >= 0]
-
-
-def _widths(outer: OuterApproximation, variables: Ints) -> Floats:
-    return np.clip((outer.box.ub - outer.box.lb)[variables], 1e-6, 1e12)
+        if shrinkage(before, outer.box, variables).mean() < 0.1:
+            break

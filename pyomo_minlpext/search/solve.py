@@ -51,7 +51,7 @@ def solve(problem: Problem, settings: Settings, control: Control, start: Floats 
             except DroppedBoundBinds:
                 control.observer.note("A bound on a defined variable binds; starting again with it")
                 control.gate.restart()
-                settings = replace(settings, enforce_all_bounds=True)
+                settings = replace(settings, keep_definitions=True)
                 _presolve_and_search(problem, settings, control, engines, local, outcome, start)
     except Stop as stop:
         outcome.status = stop.status
@@ -95,12 +95,10 @@ def _presolve(
     if proof.unproved:
         component, term = proof.unproved[0]
         which = f"{len(proof.unproved)} terms, such as {term} in '{component}'"
-        trusted = settings.assume_convex and not proof.problem.atoms
-        control.observer.note(
-            f"Convexity: ASSUMED for {which}, so the bound is not proved"
-            if trusted
-            else f"Convexity: {'partly ASSUMED' if settings.assume_convex else 'not proved'} for {which}; branching is spatial"
+        verdict = (
+            f"ASSUMED for {which}, so the bound is not proved" if settings.assume_convex else f"not proved for {which}"
         )
+        control.observer.note(f"Convexity: {verdict}" + "; branching is spatial" * bool(proof.problem.atoms))
     else:
         control.observer.note("Convexity: proved")
     formulation = formulate(proof, settings, control)

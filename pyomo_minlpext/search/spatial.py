@@ -11,10 +11,14 @@ from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.search.branching import Brancher, Branching
 from pyomo_minlpext.search.nodes import Arm, Change
 from pyomo_minlpext.search.violations import is_splittable, share_violations
-from pyomo_minlpext.tune import T
 
 #: The split moves this far from the LP's value to the middle, and stays this far inside the bounds.
-_PULL, _MARGIN = T.get("pull", 0.75), T.get("margin", 0.2)
+_PULL, _MARGIN = 0.5, 0.2
+
+
+#: Of the violation times its dual weight, the plain violation, and the pseudocost.
+_WEIGHTS = 1.0, 0.1, 0.2
+_NEGLIGIBLE = 0.1
 
 
 class SpatialBrancher:
@@ -22,7 +26,7 @@ class SpatialBrancher:
         self._outer, self._brancher, self._atoms = outer, brancher, outer.formulation.atoms
         self._poles = {atom.left for atom in outer.formulation.lifted.atoms if atom.op == POW and atom.param < 0}
 
-    def choose(self, box: Box, x: Floats, weights: Floats) -> Branching | None:
+    def choose(self, box: Box, x: Floats, weights: Floats, gap: float) -> Branching | None:
         """None if no atom is violated that a split could help."""
         plain, weighted = np.zeros(len(x)), np.zeros(len(x))
         switch = share_violations(self._atoms, x, *box, *self._outer.box, weights, plain, weighted)
@@ -32,12 +36,9 @@ class SpatialBrancher:
         if not len(candidates):
             return None
         learnt = np.sqrt(self._brancher.unit_gains(candidates).prod(axis=0)) * self._shares(box, candidates)
-        parts = (
-            (T.get("ww", 1.0), weighted[candidates]),
-            (T.get("wv", 0.3), plain[candidates]),
-            (T.get("wp", 0.5), learnt),
-        )
-        scores = sum(weight * part / max(part.max(), 1e-300) for weight, part in parts)
+        # Gains that are small beside the gap must not outvote a large violation that the duals do not see.
+        parts = (weighted[candidates], _NEGLIGIBLE * gap), (plain[candidates], 0.0), (learnt, _NEGLIGIBLE * gap)
+        scores = sum(weight * part / max(part.max(), floor, 1e-300) for weight, (part, floor) in zip(_WEIGHTS, parts))
         j = int(candidates[np.argmax(scores)])
         return self.split(j, box, x[j])
 

@@ -16,18 +16,17 @@ from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.branching import Brancher, Branching
 from pyomo_minlpext.search.nodes import Arm, Change, Node, OpenNodes
 from pyomo_minlpext.search.spatial import SpatialBrancher
-from pyomo_minlpext.tune import T
 
 #: A cut leaves the LP after this many solutions that did not use it.
-_AGE, _NONCONVEX_AGE = 20, int(T.get("age", 8))
+_AGE, _NONCONVEX_AGE = 20, 8
 #: A fractional node adds at most this many new cuts, and this many from the pool.
 _NEW_CUTS, _RECALLED_CUTS = 50, 10
 #: An integral point gets this many rounds of cuts before its NLP is solved, and this many in all.
 _ROUNDS_BEFORE_NLP, _MOST_ROUNDS = 6, 300
 #: Rounds of envelopes at a node go on while each closes this share of its gap, up to this many.
-_ENVELOPE_GAIN, _ENVELOPE_ROUNDS = T.get("eg", 0.1), int(T.get("er", 6))
+_ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
 #: A plunge goes on while its bound lies in this share of the gap.
-_PLUNGE = T.get("plunge", 0.75)
+_PLUNGE = 0.75
 #: After this many generations of failed LPs, a continuous range is split no further.
 _MOST_FAILURES = 8
 _REPORT_EVERY = 50
@@ -106,7 +105,7 @@ class Tree:
 
     def _ends_plunge(self, node: Node, start: Node, lowest: float) -> bool:
         """Splitting a range has no natural end, so a plunge that has split many gives way to the best bound."""
-        if self._outer.nonconvex and node.depth - start.depth > len(self._outer.integers) + T.get("pd", 10):
+        if self._outer.nonconvex and node.depth - start.depth > len(self._outer.integers) + 10:
             return True
         return node.bound - lowest > _PLUNGE * (self._control.incumbent.cutoff - lowest)
 
@@ -146,11 +145,11 @@ class Tree:
                     self._nlp.solve(x, within=box if node.number % 2 else None)
                 if node.bound >= incumbent.cutoff:
                     return None
-                if outer.nonconvex and self._spatial.choose(box, x, weights) is not None:
+                if outer.nonconvex and self._spatial.choose(box, x, weights, self._gap(node.bound)) is not None:
                     if not outer.fix_by_reduced_costs(box, solution):
                         return None
                     self._cut_for_children(node, box, x)
-                    if branching := self._spatial.choose(box, x, weights):
+                    if branching := self._spatial.choose(box, x, weights, self._gap(node.bound)):
                         return branching
                 if not self._enforce(node, box, whole, feasible):
                     return None if node.bound >= incumbent.cutoff else self._split_anyhow(node, box, x)
@@ -169,7 +168,7 @@ class Tree:
         for _ in range(_ENVELOPE_ROUNDS if outer.nonconvex else 0):
             if solution.answer != Answer.SOLVED:
                 break
-            room = min(self._control.incumbent.cutoff - solution.bound, 0.1 * (1 + abs(solution.bound)))
+            room = self._gap(solution.bound)
             stalled = solution.bound - before < _ENVELOPE_GAIN * room and solution.bound >= node.base - 0.01 * room
             if stalled or not outer.refine(solution.x, self._least(node), _NEW_CUTS, box):
                 break
@@ -219,11 +218,15 @@ class Tree:
         self._unresolved = min(self._unresolved, node.bound)
         return None
 
+    def _gap(self, bound: float) -> float:
+        """What a node has to gain, as a yardstick. A poor incumbent, or none, does not stretch it."""
+        return min(self._control.incumbent.cutoff - bound, 0.1 * (1 + abs(bound))) if bound > -math.inf else 0.0
+
     def _least(self, node: Node) -> float:
         """The depth that a cut needs: the closer the gap, the more a shallow one counts."""
         cutoff = self._control.incumbent.cutoff
         gap = (cutoff - node.bound) / max(abs(cutoff), 1e-6) if cutoff < math.inf else 1.0
-        return (T.get("least", 1e-4) if self._outer.nonconvex else 1e-3) * min(max(gap, 1e-3), 1.0)
+        return (1e-4 if self._outer.nonconvex else 1e-3) * min(max(gap, 1e-3), 1.0)
 
     def _cut_for_children(self, node: Node, box: Box, x: Floats) -> None:
         """The children's LPs are solved anyway, so these cuts cost no LP of their own."""

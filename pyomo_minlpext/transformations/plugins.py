@@ -91,6 +91,22 @@ class Gauge(_Mapped):
         return gauge(model, config, self.NAME)
 
 
+class TightenBounds(_Mapped):
+    """Tightens the bounds of variables by propagation, and by optimising over a relaxation."""
+
+    NAME = "minlpext.tighten_bounds"
+    CONFIG = _config(
+        method=ConfigValue("obbt", one_of("obbt", "fbbt"), "With LPs, or by propagation alone."),
+        objective_cutoff=ConfigValue(None, number(float, -math.inf), "Points with a worse objective may be cut off."),
+        time_limit=ConfigValue(math.inf, number(float), "Seconds. What was found by then is kept."),
+    )
+
+    def _transform(self, model: Any, config: Any) -> Any:
+        from pyomo_minlpext.transformations.tighten_bounds import tighten_bounds
+
+        return tighten_bounds(model, config, self.NAME)
+
+
 def register_transformations() -> None:
-    for kind in (StrengthenCuts, Gauge):
+    for kind in (StrengthenCuts, Gauge, TightenBounds):
         TransformationFactory.register(kind.NAME, doc=kind.__doc__)(kind)

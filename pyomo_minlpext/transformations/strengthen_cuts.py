@@ -24,7 +24,13 @@ from pyomo_minlpext.relaxation.standalone import workbench
 from pyomo_minlpext.reports.text import Printable, counted, figure, listed, section
 from pyomo_minlpext.search.cut_rounds import Harvest, Request, harvest
 from pyomo_minlpext.transformations.blocks import add, block_on
-from pyomo_minlpext.transformations.targets import ancestors, enclosing_disjunct, expand_targets, warn_about_data
+from pyomo_minlpext.transformations.targets import (
+    ancestors,
+    enclosing_disjunct,
+    expand_targets,
+    fixed_indicators,
+    warn_about_data,
+)
 
 _ROUNDS = 20
 _STOPS = {
@@ -85,7 +91,7 @@ def strengthen_cuts(model: Any, config: Any, name: str) -> StrengtheningReport:
 
     data = [row.source for row in original.problem.rows]
     data += [original.problem.objective_source] * (config.objective_cutoff is not None)
-    warn_about_data(name, data + _fixed_indicators(model), original.columns.components.values())
+    warn_about_data(name, data + fixed_indicators(model), original.columns.components.values())
     if has_gdp:
         _apply_big_m(model)
     report = StrengtheningReport(config.strategy, block_on(model, name), seconds=perf_counter() - started)
@@ -124,11 +130,6 @@ def _binaries_of(targets: list[Any]) -> list[Any]:
         found += [] if disjunct is None else [disjunct.binary_indicator_var]
         found += identify_variables(target.expr) if target.ctype is Constraint else []
     return found
-
-
-def _fixed_indicators(model: Any) -> list[Any]:
-    disjuncts = model.component_data_objects(Disjunct, True, False, (Block, Disjunct))
-    return [d.binary_indicator_var for d in disjuncts if d.binary_indicator_var.fixed]
 
 
 def _single(cuts: list[Any]) -> list[Any]:

@@ -15,14 +15,15 @@ from pyomo_minlpext.reports.text import listed
 _INSIDE = (Block, Disjunct)
 
 
-def expand_targets(model: Any, targets: list[Any] | None) -> list[Any]:
-    """The constraints and the disjuncts in the targets, each once, active or not."""
+def expand_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...] = ()) -> list[Any]:
+    """The constraints, the disjuncts and what else is asked for in the targets, each once, active or not."""
     found: dict[int, Any] = {}
     for target in [model] if targets is None else targets:
         component = model.find_component(target) if isinstance(target, str) else target
         kind = getattr(component, "ctype", None)
-        if not (kind in (Constraint, Disjunction, *_INSIDE) or isinstance(component, BlockData)):
-            raise OptionError(f"Target '{target}' is not a block, disjunct, disjunction or constraint of the model.")
+        if not (kind in (Constraint, Disjunction, *_INSIDE, *also) or isinstance(component, BlockData)):
+            kinds = "variable, " * bool(also) + "block, disjunct, disjunction or constraint"
+            raise OptionError(f"Target '{target}' is not a {kinds} of the model.")
         if not any(block is model for block in (component, *ancestors(component))):
             raise OptionError(f"Target '{component.name}' is not part of model '{model.name}'.")
         for data in component.values() if component.is_indexed() else [component]:
@@ -30,11 +31,11 @@ def expand_targets(model: Any, targets: list[Any] | None) -> list[Any]:
                 found[id(part)] = part
                 inside = (
                     ()
-                    if kind is Constraint
-                    else part.component_data_objects((Constraint, Disjunct), None, False, _INSIDE)
+                    if kind in (Constraint, *also)
+                    else part.component_data_objects((Constraint, Disjunct, *also), None, False, _INSIDE)
                 )
                 found.update((id(item), item) for item in inside)
-    return [item for item in found.values() if item.ctype in (Constraint, Disjunct)]
+    return [item for item in found.values() if item.ctype in (Constraint, Disjunct, *also)]
 
 
 def ancestors(component: Any) -> Iterator[Any]:
@@ -44,6 +45,11 @@ def ancestors(component: Any) -> Iterator[Any]:
 
 def enclosing_disjunct(component: Any) -> Any:
     return next((block for block in ancestors(component) if block.ctype is Disjunct), None)
+
+
+def fixed_indicators(model: Any) -> list[Any]:
+    disjuncts = model.component_data_objects(Disjunct, True, False, _INSIDE)
+    return [d.binary_indicator_var for d in disjuncts if d.binary_indicator_var.fixed]
 
 
 def warn_about_data(transformation: str, components: Iterable[Any], variables: Iterable[Any]) -> None:

@@ -1,0 +1,91 @@
+"""A convex function below a polynomial that rises in every unbounded direction.
+
+Intervals and envelopes see only inf - inf there, so without it no branching could ever close the far boxes.
+"""
+
+import math
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.operators import MUL, POW, SUM
+from pyomo_minlpext.problem.ranges import Ranges
+
+_MOST_MONOMIALS, _HIGHEST_DEGREE = 500, 12
+
+#: From each sorted tuple of factors to its coefficient. A factor is a variable, or a node that is no polynomial.
+_Polynomial = dict[tuple[int, ...], float]
+
+
+def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
+    """Even powers of the unbounded variables, plus a linear part. None if there is no need for one, or no way."""
+    graph = ranges.problem.graph
+    free = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(_size(ranges, j))}
+    polynomial = _expanded(graph, form) if free else None
+    if polynomial is None:
+        return None
+    result, below = Form(), defaultdict[int, np.ndarray](lambda: np.zeros(_HIGHEST_DEGREE + 1))
+    for factors, coef in polynomial.items():
+        powers = Counter(j for j in factors if j in free)
+        others = [ref for ref in factors if ref not in free]
+        if not powers and len(others) == 1 and others[0] >= 0:
+            result.add_term(others[0], coef)
+        elif not powers:
+            result.const += ranges.of_form(_product(graph, others).scaled(coef))[0]
+        elif coef > 0 and not others and not any(power % 2 for power in powers.values()):
+            below[factors[0]][len(factors)] += coef * (len(powers) == 1)
+        else:  # by the weighted means, |Π xᵢ^aᵢ| <= Σ (aᵢ / d)·|xᵢ|^d, where d = Σ aᵢ
+            size, degree = abs(coef) * math.prod(_size(ranges, ref) for ref in others), powers.total()
+            for j, power in powers.items():
+                below[j][degree] -= size * power / degree
+    for j, coefs in below.items():
+        coefs = np.trim_zeros(coefs, "b")
+        if not len(coefs) or not np.isfinite(coefs).all() or coefs[-1] < 1e-9 * np.abs(coefs).max():
+            return None
+        coefs[-1] *= 0.5  # one half stays, and the other outgrows the lower powers
+        result.add(graph.power(Form({j: 1.0}), len(coefs) - 1.0), coefs[-1]).const += _least(coefs)
+    return result if below and result.const > -1e15 else None
+
+
+def _size(ranges: Ranges, ref: int) -> float:
+    return max(map(abs, ranges.of(ref)))
+
+
+def _least(coefs: np.ndarray) -> float:
+    """A lower bound for t >= 0: each negative term is held by an equal share of the leading one."""
+    degree, negative = len(coefs) - 1, np.flatnonzero(coefs < 0)
+    share = coefs[-1] / max(len(negative), 1)
+    at = (-negative * coefs[negative] / (degree * share)) ** (1.0 / (degree - negative))
+    return 1.001 * float((share * at**degree + coefs[negative] * at**negative).sum())
+
+
+def _product(graph: Graph, factors: list[int]) -> Form:
+    total = Form(const=1.0)
+    for ref, power in Counter(factors).items():
+        total = graph.product(total, graph.power(Form({ref: 1.0}), float(power)))
+    return total
+
+
+def _expanded(graph: Graph, form: Form) -> _Polynomial | None:
+    known: dict[int, _Polynomial] = {}
+    for ref in graph.below([top := graph.ref(form)]):
+        op, args, coefs, param = graph[ref]
+        parts = [known.get(arg, {(arg,): 1.0}) for arg in args]
+        if op == SUM:
+            known[ref] = total = defaultdict[tuple[int, ...], float](float, {(): param})
+            for part, weight in zip(parts, coefs):
+                for factors, coef in part.items():
+                    total[factors] += weight * coef
+        elif op == MUL or (op == POW and param in range(_HIGHEST_DEGREE + 1)):
+            known[ref] = {(): 1.0}
+            for part in parts if op == MUL else parts * int(param):
+                if len(part) * len(known[ref]) > _MOST_MONOMIALS:
+                    return None
+                total = defaultdict(float)
+                for left, a in known[ref].items():
+                    for right, b in part.items():
+                        total[tuple(sorted(left + right))] += a * b
+                known[ref] = total
+    found = {factors: coef for factors, coef in known.get(top, {}).items() if coef}
+    return found if max(map(len, found), default=math.inf) <= _HIGHEST_DEGREE else None

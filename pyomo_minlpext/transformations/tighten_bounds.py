@@ -1,0 +1,106 @@
+"""``minlpext.tighten_bounds``: find the bounds, and only then write them to the variables."""
+
+import math
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any, NamedTuple
+
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Constraint, Var
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_minlpext.compiled import load_kernels
+from pyomo_minlpext.control.budget import Status
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.relaxation.standalone import workbench
+from pyomo_minlpext.reports.text import Printable, counted, section
+from pyomo_minlpext.search.tightening import tightest_box
+from pyomo_minlpext.transformations.targets import expand_targets, fixed_indicators, warn_about_data
+
+#: A bound that would move by less than this share of its size is left alone.
+_NOTICEABLE = 1e-6
+_STOPS = {
+    Status.INFEASIBLE: "No feasible point exists (within the cutoff, if one was given), so no bound was changed.",
+    Status.TIME_LIMIT: "The time limit ended the work early.",
+}
+
+
+class Tightening(NamedTuple):
+    before: tuple[float, float]
+    after: tuple[float, float]
+
+
+@dataclass(repr=False)
+class TighteningReport(Printable):
+    method: str
+    seconds: float
+    infeasible: bool
+    #: From each variable that changed to its ``Tightening``.
+    changes: ComponentMap = field(default_factory=ComponentMap)
+    notes: list[str] = field(default_factory=list)
+    _declared: list[tuple[Any, Any, Any]] = field(default_factory=list)
+
+    def revert(self) -> None:
+        """Give the variables their earlier bounds back, expressions in Params included."""
+        for variable, lower, upper in self._declared:
+            variable.lower, variable.upper = lower, upper
+
+    def __str__(self) -> str:
+        lines = [
+            "{}: [{:.6g}, {:.6g}] to [{:.6g}, {:.6g}]".format(variable.name, *change.before, *change.after)
+            for variable, change in self.changes.items()
+        ]
+        title = f"Bound tightening ({self.method.upper()}): {counted(len(lines), 'variable')} in {self.seconds:.2f} s"
+        return "\n".join((section(title, lines) or [title]) + self.notes)
+
+
+def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
+    reading = read(model)
+    problem, columns = reading.problem, reading.columns
+    if config.objective_cutoff is not None and problem.objective_source is None:
+        raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
+    chosen = {j: variable for j, variable in columns.components.items() if not variable.is_logical_type()}
+    if config.targets is not None:
+        wanted = _variables_of(model, config.targets)
+        chosen = {j: variable for j, variable in chosen.items() if id(variable) in wanted}
+    load_kernels()
+    started = perf_counter()
+    cutoff = math.inf if config.objective_cutoff is None else reading.sign * config.objective_cutoff
+    with workbench(Settings(time_limit=config.time_limit)) as bench:
+        box, stopped = tightest_box(problem, ints(chosen), config.method == "obbt", cutoff, bench)
+
+    report = TighteningReport(config.method, perf_counter() - started, stopped == Status.INFEASIBLE)
+    report.notes += [_STOPS[stopped]] if stopped else []
+    if report.infeasible:
+        return report
+    data = [row.source for row in problem.rows] + [problem.objective_source] * (cutoff < math.inf)
+    warn_about_data(name, data + fixed_indicators(model), columns.components.values())
+    for j, variable in chosen.items():
+        lo, hi = before = problem.lb[j], problem.ub[j]
+        after = _higher(float(box.lb[j]), lo) + 0.0, 0.0 - _higher(-float(box.ub[j]), -hi)
+        if after != before:
+            report.changes[variable] = Tightening(before, after)
+            report._declared.append((variable, variable.lower, variable.upper))
+            if after[0] > lo:
+                variable.setlb(after[0])
+            if after[1] < hi:
+                variable.setub(after[1])
+    return report
+
+
+def _higher(new: float, old: float) -> float:
+    return new if new - old > _NOTICEABLE * max(1.0, abs(new)) else old
+
+
+def _variables_of(model: Any, targets: list[Any]) -> set[int]:
+    """The ids of the variables that are targets, or appear in one."""
+    found: set[int] = set()
+    for target in expand_targets(model, targets, also=(Var,)):
+        if target.ctype is Constraint:
+            found.update(map(id, identify_variables(target.expr)))
+        else:
+            found.add(id(target if target.ctype is Var else target.binary_indicator_var))
+    return found
