@@ -1,4 +1,4 @@
-"""Convex MINLP and GDP in Pyomo. Importing this registers the solver ``minlpext`` and its transformations."""
+"""Global MINLP and GDP in Pyomo. Importing this registers the solver ``minlpext`` and its transformations."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,7 @@ from pyomo_minlpext.version import __version__
 if TYPE_CHECKING:
     from pyomo_minlpext.reports.analysis import analyze
     from pyomo_minlpext.reports.comparison import compare_formulations
+    from pyomo_minlpext.transformations.surrogate_dual import surrogate_dual
 
 __all__ = [
     "DebugSolutionError",
@@ -22,10 +23,15 @@ __all__ = [
     "__version__",
     "analyze",
     "compare_formulations",
+    "surrogate_dual",
 ]
 
 #: These load Numba and HiGHS, so they are imported at their first use.
-_LAZY = {"analyze": "reports.analysis", "compare_formulations": "reports.comparison"}
+_LAZY = {
+    "analyze": "reports.analysis",
+    "compare_formulations": "reports.comparison",
+    "surrogate_dual": "transformations.surrogate_dual",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from pyomo.core.base.component import ComponentBase
+
 from pyomo_minlpext.errors import OptionError
 
 Domain = Callable[[Any], Any]
@@ -20,11 +22,12 @@ def one_of(*names: str) -> Domain:
     return check
 
 
-def number(kind: type, least: float = 0.0) -> Domain:
+def number(kind: type, least: float = 0.0, most: float = math.inf) -> Domain:
     def check(value: Any) -> Any:
         given = float(value)
-        if not given >= least or (kind is int and given % 1 > 0):
+        if not most >= given >= least or (kind is int and given % 1 > 0):
             limit = f" of at least {least:g}" if least > -math.inf else ""
+            limit += f" and at most {most:g}" if most < math.inf else ""
             raise ValueError(f"it must be {'a whole' if kind is int else 'a'} number{limit}")
         return given if math.isinf(given) else kind(given)
 
@@ -34,6 +37,12 @@ def number(kind: type, least: float = 0.0) -> Domain:
 def pairs(value: Any) -> list[tuple[Any, Any]]:
     """A mapping, or pairs, from variables or their names to values."""
     return [(key, given) for key, given in (value.items() if isinstance(value, Mapping) else value)]
+
+
+def components(value: Any) -> list[Any]:
+    """One component, name or expression, or several."""
+    single = isinstance(value, ComponentBase | str) or hasattr(value, "is_expression_type")
+    return [value] if single else list(value)
 
 
 def set_options(config: Any, options: Mapping[str, Any], owner: str) -> None:

@@ -59,12 +59,16 @@ class Incumbent:
             # Nine tenths, so that the gap is met whichever bound it is taken relative to.
             gap = 0.9 * max(settings.abs_gap, settings.rel_gap * abs(value), _SMALLEST_GAP * max(1, abs(value)))
             step = 0.999 * self._step
-            self.cutoff = value - max(gap, step)
-            # No objective value lies strictly between two steps.
-            self._discarded = value if step >= gap else self.cutoff
-            self._gate.set_cutoff(self.cutoff)
+            self.look_below(value - max(gap, step))
+            if step >= gap and self.cutoff == value - step:  # no objective value lies strictly between two steps
+                self._discarded = value
             self._announce(finder)
         return value < math.inf
+
+    def look_below(self, cutoff: float) -> None:
+        if cutoff < self.cutoff:
+            self.cutoff = self._discarded = cutoff
+            self._gate.set_cutoff(cutoff)
 
     def prove(self, bound: float) -> None:
         """Record a lower bound on the objective of the points that are better than the cutoff."""

@@ -25,6 +25,8 @@ class Settings:
     obbt: bool | None = None
     lagrangian_bounds: bool | None = None
     undercover: bool | None = None
+    surrogate_k: int | None = None
+    surrogate_in_tree: bool = False
     #: Not an option: equations that only define a variable stay, instead of being substituted.
     keep_definitions: bool = False
     #: Not an option: a term that is not proved convex gives way to its bound, which leaves a relaxation.

@@ -1,6 +1,7 @@
 """Early points for a nonconvex problem: local solves from several starts, and from a MILP relaxation."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,19 +10,24 @@ from pyomo_minlpext.engines.protocols import LinearEngines, Milp
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 
-_STARTS, _STEPS = 8, 400
+_STARTS, _STEPS, _COMPLETIONS = 8, 400, 3
 _MILP_NODES, _MILP_POINTS = 300, 3
 
 
-def multistart(outer: OuterApproximation, nlp: FixedNlp, first: Floats, seed: int) -> None:
-    """From ``first``, then from random points for as long as there is no incumbent."""
+def multistart(
+    outer: OuterApproximation, nlp: FixedNlp, first: Floats, seed: int, complete: Callable[[Floats], object] | None
+) -> None:
+    """From ``first``, then from random points for as long as there is no incumbent.
+
+    Where rounding fails, ``complete`` gets the local optimum of the continuous relaxation.
+    """
     rng, budget, box = np.random.default_rng(seed), outer.control.budget, outer.box
     near, last, x = np.clip(0.0, *box), budget.nlp_steps + _STEPS, first
     for attempt in range(_STARTS):
-        if len(outer.fractional(x)):  # the continuous relaxation says better how to round
-            relaxed = nlp.descend(x, box, rough=True)
-            x = x if relaxed is None else relaxed
-        nlp.solve(x, "multistart")
+        relaxed = nlp.descend(x, box, rough=True) if len(outer.fractional(x)) else None
+        nlp.solve(x if relaxed is None else relaxed, "multistart")
+        if complete and relaxed is not None and outer.control.incumbent.point is None and attempt < _COMPLETIONS:
+            complete(relaxed)
         if outer.control.incumbent.point is not None or budget.nlp_steps >= last:
             return
         reach = 10.0 ** (attempt % 4)

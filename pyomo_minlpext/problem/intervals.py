@@ -102,7 +102,9 @@ def argument_range(op: int, p: float, lo: float, hi: float, flo: float, fhi: flo
         slope = right_slope if side == 1 else left_slope
         for end in range(2):
             f = fhi if end == 1 else flo
-            if bottom < f < top:
+            if f == (bottom if end == 1 else top) == 0.0 == (a if side == 1 else b) == derivatives(op, 0.0, p)[0]:
+                a = b = 0.0  # the function leaves zero at once, as in x² <= 0
+            elif bottom < f < top:
                 # The value is moved outwards first, since an inverse can be steep.
                 f = min(max(f + (2 * end - 1) * 4.0 * ROUNDING * abs(f), bottom), top)
                 u = inverse(op, f, p)

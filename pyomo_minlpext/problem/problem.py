@@ -62,6 +62,9 @@ class Row:
     def is_linear(self) -> bool:
         return not self.terms or min(self.terms) >= 0
 
+    def nonlinear(self) -> list[int]:
+        return [ref for ref in self.terms if ref < 0]
+
     def sides(self) -> list[Form]:
         """One form per finite side; the row says that each is at most zero."""
         upper = [Form(dict(self.terms), -self.hi)] if self.hi < INF else []

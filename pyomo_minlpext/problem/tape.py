@@ -58,6 +58,11 @@ class Matrix(NamedTuple):
         entries = np.arange(ptr[-1]) + np.repeat(starts - ptr[:-1], lengths)
         return Matrix(ptr, self.idx[entries], self.val[entries], self.lo[rows], self.hi[rows])
 
+    def rows(self, source: object) -> list[Row]:
+        ends, idx, val = self.ptr.tolist(), self.idx.tolist(), self.val.tolist()
+        sides = zip(ends, ends[1:], self.lo.tolist(), self.hi.tolist())
+        return [Row(dict(zip(idx[a:b], val[a:b])), lo, hi, source=source) for a, b, lo, hi in sides]
+
     def row_of_entries(self) -> Ints:
         return np.repeat(np.arange(len(self.lo)), np.diff(self.ptr))
 

@@ -14,6 +14,7 @@ from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.propagation.duals import fix_by_reduced_costs
 from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
+from pyomo_minlpext.propagation.propagator import Propagator
 from pyomo_minlpext.relaxation.lp import Answer, Lp, Solution
 
 #: A variable this close to an integer is not branched on for that reason.
@@ -39,6 +40,8 @@ class OuterApproximation:
         self.integers = np.flatnonzero(formulation.integer)
         self.nonconvex = bool(formulation.lifted.atoms)
         self.learnt: LagrangianBounds | None = None
+        #: Rows that follow from the others, but may propagate further.
+        self.implied: Propagator | None = None
         self.separator = Separator(formulation, self.box, settings, local)
         offset = formulation.lifted.objective.const
         self.lp = Lp(engines.lp, formulation.cost, offset, formulation.linear, self.box, control)
@@ -52,7 +55,7 @@ class OuterApproximation:
         """Tighten the box from the variables that have changed. False if nothing is left."""
         gate, cutoff = self.control.gate, self.control.incumbent.cutoff
         held, before = gate.holds(box), box.copy() if self.learnt else box
-        feasible = self.formulation.propagator.run(box, changed, cutoff)
+        feasible = self.formulation.propagator.run(box, changed, cutoff) and (not self.implied or self.implied.run(box))
         gate.narrowed(held, box, "propagation") if feasible else gate.pruned(held, "propagation")
         if feasible and self.learnt:
             moved = self.learnt.propagate(box, before, changed, cutoff)

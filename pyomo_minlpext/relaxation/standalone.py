@@ -42,7 +42,7 @@ class Workbench(NamedTuple):
 
 
 @contextmanager
-def workbench(settings: Settings) -> Iterator[Workbench]:
-    budget = Budget(settings)
+def workbench(settings: Settings, budget: Budget | None = None) -> Iterator[Workbench]:
+    budget = budget or Budget(settings)
     with linear_engines(settings.mip_solver) as engines, np.errstate(invalid="ignore", over="ignore"):
         yield Workbench(settings, budget, engines, LocalSolver(settings.nlp_solver, budget))

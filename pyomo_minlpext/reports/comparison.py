@@ -1,15 +1,11 @@
 """``compare_formulations``: big-M or hull? Each is built on a copy, bounded and solved."""
 
-import logging
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
 from time import perf_counter
 from typing import Any, NamedTuple
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
-from pyomo.common.errors import ApplicationError
-from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 from pyomo.core import Constraint
 from pyomo.opt import SolverFactory
 
@@ -22,22 +18,10 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.formulations import FORMULATIONS
 from pyomo_minlpext.reports.log import gap
+from pyomo_minlpext.reports.named_solver import NamedSolver, finite, quiet
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
 from pyomo_minlpext.reports.text import figure
 from pyomo_minlpext.search.solve import solve as solve_problem
-
-_STATUSES = {
-    "convergenceCriteriaSatisfied": "optimal",
-    "provenInfeasible": "infeasible",
-    "maxTimeLimit": "time limit",
-}
-
-
-class _Answer(NamedTuple):
-    status: str
-    objective: float | None
-    bound: float | None
-    nodes: int | None
 
 
 def compare_formulations(
@@ -61,10 +45,11 @@ def compare_formulations(
     set_options(config, {"time_limit": time_limit, "solve": solve, "tee": tee}, "compare_formulations")
     names = _chosen(formulations)
     sign = read(model).sign
-    runner = _Runner(solver, config.time_limit, options or {}, sign)
+    given = ({"cut_strengthening": "none"} if solver == "minlpext" else {}) | (options or {})
+    runner = _Runner(NamedSolver(solver, given), config.time_limit, sign)
     load_kernels()
     rows: list[FormulationRow] = []
-    with _quiet():
+    with quiet():
         for name in names:
             if config.tee:
                 print(f"[{len(rows) + 1}/{len(names)}] {name} ...", end=" ", flush=True)
@@ -87,61 +72,10 @@ def _chosen(formulations: Iterable[str] | None) -> list[str]:
     return [name for k, name in enumerate(FORMULATIONS) if name in asked or k == 0]
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Pyomo's warnings about the copies would only confuse: a failure is in its row's note."""
-    logger = logging.getLogger("pyomo")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
-class _Runner:
-    """A named solver, through the new interface where it has one, since only that reports nodes."""
-
-    def __init__(self, name: str, seconds: float, options: dict[str, Any], sign: float) -> None:
-        self.name, self.seconds, self.sign = name, seconds, sign
-        self._new_style = isinstance(name, str) and name in NewSolverFactory
-        self._options = {"cut_strengthening": "none"} | options if name == "minlpext" else options
-        available = False
-        with _quiet(), suppress(ApplicationError):
-            solver = isinstance(name, str) and (NewSolverFactory if self._new_style else SolverFactory)(name)
-            available = solver and (solver.available() if self._new_style else solver.available(exception_flag=False))
-        if not available:
-            raise OptionError(f"Option 'solver' is {name!r}, which is not the name of an available Pyomo solver.")
-        if name == "minlpext":
-            NewSolverFactory(name, **options)  # a bad option is the caller's error, not a row's
-
-    def solve(self, model: Any) -> _Answer:
-        limit = self.seconds if self.seconds < math.inf else None
-        if not self._new_style:
-            results = SolverFactory(self.name).solve(
-                model, timelimit=limit, load_solutions=False, options=self._options
-            )
-            ends = [_finite(results.problem.lower_bound), _finite(results.problem.upper_bound)][:: int(self.sign)]
-            status = str(results.solver.termination_condition)
-            nodes = _finite(results.solver.statistics.branch_and_bound.number_of_created_subproblems)
-            return _Answer(_STATUSES.get(status, status), ends[1], ends[0], None if nodes is None else int(nodes))
-        results = NewSolverFactory(self.name).solve(
-            model,
-            time_limit=limit,
-            load_solutions=False,
-            raise_exception_on_nonoptimal_result=False,
-            solver_options=self._options,
-        )
-        status = results.termination_condition.name
-        counts = (results.extra_info.value().get(key) for key in ("nodes", "NNodes", "NodeCount", "mip_node_count"))
-        nodes = next((int(count) for count in counts if count is not None), None)
-        return _Answer(
-            _STATUSES.get(status, status), _finite(results.incumbent_objective), _finite(results.objective_bound), nodes
-        )
-
-
-def _finite(value: Any) -> float | None:
-    return float(value) if isinstance(value, int | float) and abs(value) < 1e20 else None
+class _Runner(NamedTuple):
+    solver: NamedSolver
+    seconds: float
+    sign: float
 
 
 def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> FormulationRow:
@@ -156,7 +90,7 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
         row.bound, row.note = _relaxation_bound(reading, runner)
         if solve:
             step, started = "was not solved", perf_counter()
-            row.status, row.objective, proved, row.nodes = runner.solve(copy)
+            row.status, row.objective, proved, row.nodes, _ = runner.solver.solve(copy, runner.seconds, runner.sign)
             row.solve_seconds = perf_counter() - started
             row.final_gap = None if row.objective is None or proved is None else gap(row.objective, proved)
     except Stop:
@@ -173,7 +107,7 @@ def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, 
     )
     outcome = solve_problem(problem, settings, Control.of(problem, settings))
     note = "" if outcome.status == Status.OPTIMAL else f"its relaxation ended as '{outcome.status.value}'"
-    return _finite(reading.sign * outcome.bound), note
+    return finite(reading.sign * outcome.bound), note
 
 
 def _share_gap(model: Any, rows: list[FormulationRow], runner: _Runner) -> None:

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from pyomo_minlpext.reports.plots import new_figure
 from pyomo_minlpext.reports.text import Printable, figure
 
 #: Times within this share, or this many seconds, of the best are a tie.
@@ -125,11 +126,7 @@ class Comparison(Printable):
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """A Matplotlib figure of the gap closed and the time taken, also saved to ``path`` if there is one."""
-        try:
-            from matplotlib.figure import Figure
-        except ImportError:
-            raise ImportError("Plots need Matplotlib, which the extra 'plot' of pyomo-minlpext installs.") from None
-        drawing = Figure(figsize=(8, 1.2 + 0.4 * len(self.rows)), layout="constrained")
+        drawing = new_figure(8, 1.2 + 0.4 * len(self.rows))
         left, right = drawing.subplots(1, 2, sharey=True)
         names, builds = [row.name for row in self.rows], [row.build_seconds or 0.0 for row in self.rows]
         bars = left.barh(names, [100 * (row.gap_closed or 0.0) for row in self.rows], color="#1f6fb2")

@@ -6,7 +6,7 @@ import heapq
 import math
 from dataclasses import dataclass
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -70,6 +70,8 @@ class Node:
     #: How many LPs in a row have failed on the way here, and whether the branchings admit the debug solution.
     failures: int = 0
     watched: bool = True
+    #: The ways of a ``NodeBounder`` that are still worth trying in this subtree.
+    candidates: tuple[int, ...] = ()
 
     def path(self) -> list[int]:
         numbers, node = [], self
@@ -86,6 +88,15 @@ class Node:
                 return None
             node = node.parent
         return box
+
+
+class NodeBounder(Protocol):
+    """Numbered ways to bound a node, dearer than its LP."""
+
+    candidates: tuple[int, ...]
+
+    def bound(self, box: Box, known: float, candidates: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
+        """A bound that is no less than the known one, and the candidates to keep."""
 
 
 class OpenNodes:

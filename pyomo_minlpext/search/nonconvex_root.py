@@ -24,8 +24,9 @@ def find_first_points(
     """The cheap ways first. Unless Undercover is asked for, the dearer ones wait until those have failed."""
     incumbent, solved = outer.control.incumbent, root.answer == Answer.SOLVED
     x = root.x if solved else np.clip(0.0, *outer.box)
-    if settings.undercover and not incumbent.is_closed():
-        Undercover(outer, nlp, engines, settings.seed).run(x)
+    undercover = None if settings.undercover is False else Undercover(outer, nlp, engines, settings.seed).run
+    if undercover and settings.undercover and not incumbent.is_closed():
+        undercover(x)
     if outer.nonconvex and solved and len(outer.fractional(x)):
         dive(outer, nlp, outer.box, None, 50 + len(outer.integers))
     elif solved:
@@ -33,9 +34,9 @@ def find_first_points(
     if not outer.nonconvex or incumbent.is_closed():
         return
     if incumbent.point is None or not len(outer.integers):
-        multistart(outer, nlp, x, settings.seed)
-    if incumbent.point is None and settings.undercover is None:
-        Undercover(outer, nlp, engines, settings.seed).run(x)
+        multistart(outer, nlp, x, settings.seed, undercover)
+    if undercover and incumbent.point is None and not settings.undercover:
+        undercover(x)
     if incumbent.point is None and len(outer.integers):
         from_milp_relaxation(outer, nlp, engines, settings.seed)
 

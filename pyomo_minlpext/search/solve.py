@@ -1,6 +1,7 @@
 """One solve, from a Problem to an Outcome."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,6 @@ from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.engines.protocols import LinearEngines
-from pyomo_minlpext.engines.select import LocalSolver, linear_engines
 from pyomo_minlpext.heuristics.diving import try_start
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.presolve.bigm import LARGEST_M
@@ -18,13 +18,18 @@ from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulat
 from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.standalone import Workbench, workbench
 from pyomo_minlpext.search.master import EshLoop
+from pyomo_minlpext.search.nodes import NodeBounder
 from pyomo_minlpext.search.nonconvex_root import find_first_points, tighten_bounds
 from pyomo_minlpext.search.root import solve_root
 from pyomo_minlpext.search.textbook import run_textbook
 from pyomo_minlpext.search.tree import DroppedBoundBinds, Tree
 
 _TRIAL_LPS = 200
+
+#: A method from a higher layer that works on the finished root, and may go on to bound the nodes.
+RootStep = Callable[[Problem, OuterApproximation, Workbench], NodeBounder | None]
 
 
 @dataclass
@@ -40,19 +45,20 @@ class Outcome:
     algorithm: str = "presolve"
 
 
-def solve(problem: Problem, settings: Settings, control: Control, start: Floats | None = None) -> Outcome:
+def solve(
+    problem: Problem, settings: Settings, control: Control, start: Floats | None = None, at_root: RootStep | None = None
+) -> Outcome:
     """``start`` has NaN where there is no value."""
     outcome, incumbent = Outcome(control.budget), control.incumbent
     try:
-        with linear_engines(settings.mip_solver) as engines, np.errstate(invalid="ignore", over="ignore"):
-            local = LocalSolver(settings.nlp_solver, control.budget)
+        with workbench(settings, control.budget) as bench:
             try:
-                _presolve_and_search(problem, settings, control, engines, local, outcome, start)
+                _presolve_and_search(problem, bench, control, outcome, start, at_root)
             except DroppedBoundBinds:
                 control.observer.note("A bound on a defined variable binds; starting again with it")
                 control.gate.restart()
-                settings = replace(settings, keep_definitions=True)
-                _presolve_and_search(problem, settings, control, engines, local, outcome, start)
+                bench = bench._replace(settings=replace(settings, keep_definitions=True))
+                _presolve_and_search(problem, bench, control, outcome, start, at_root)
     except Stop as stop:
         outcome.status = stop.status
     except KeyboardInterrupt:
@@ -68,18 +74,17 @@ def solve(problem: Problem, settings: Settings, control: Control, start: Floats 
 
 def _presolve_and_search(
     problem: Problem,
-    settings: Settings,
+    bench: Workbench,
     control: Control,
-    engines: LinearEngines,
-    local: LocalSolver,
     outcome: Outcome,
     start: Floats | None,
+    at_root: RootStep | None,
 ) -> None:
     with control.budget.timing("presolve"), paced_by(control.budget.remaining):
-        formulation = _presolve(problem, settings, control, outcome, start)
-        outer = OuterApproximation(formulation, settings, engines, local, control)
+        formulation = _presolve(problem, bench.settings, control, outcome, start)
+        outer = OuterApproximation(formulation, bench.settings, bench.engines, bench.local, control)
     if formulation.lifted.size:
-        _search(outer, settings, engines, local, outcome, start)
+        _search(outer, bench, outcome, start, lambda: at_root(problem, outer, bench) if at_root else None)
     else:
         control.incumbent.offer(np.empty(0), "presolve")
         control.incumbent.prove(math.inf)
@@ -111,12 +116,12 @@ def _presolve(
 
 def _search(
     outer: OuterApproximation,
-    settings: Settings,
-    engines: LinearEngines,
-    local: LocalSolver,
+    bench: Workbench,
     outcome: Outcome,
     start: Floats | None,
+    at_root: Callable[[], NodeBounder | None],
 ) -> None:
+    settings, _, engines, local = bench
     control, nlp = outer.control, FixedNlp(outer, local)
     note, incumbent = control.observer.note, control.incumbent
     tree_lps = _share_of_the_tree(outer.formulation, settings, engines)
@@ -136,7 +141,8 @@ def _search(
             find_first_points(outer, nlp, settings, engines, root)
         if settings.obbt or (outer.nonconvex and settings.obbt is None):
             tighten_bounds(outer, settings, engines, root)
-        tree = Tree(outer, nlp)
+        tree = Tree(outer, nlp)  # before any other bound, under which all nodes would look alike
+        tree.use(at_root())
         if tree_lps and tree.search(tree_lps):
             return
         if not incumbent.is_closed() and incumbent.bound > -math.inf:

@@ -14,7 +14,7 @@ from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.outer import FINEST, OuterApproximation
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.branching import Brancher, Branching
-from pyomo_minlpext.search.nodes import Arm, Change, Node, OpenNodes
+from pyomo_minlpext.search.nodes import Arm, Change, Node, NodeBounder, OpenNodes
 from pyomo_minlpext.search.spatial import SpatialBrancher
 
 #: A cut leaves the LP after this many solutions that did not use it.
@@ -49,6 +49,10 @@ class Tree:
         self._root: tuple[Box, Solution] | None = None
         self._cutoff_at_root = math.inf
         self._diving_lps = self._dives = 0
+        self._bounder: NodeBounder | None = None
+
+    def use(self, bounder: NodeBounder | None) -> None:
+        self._bounder = bounder
 
     def search(self, lps: float = math.inf) -> bool:
         """Go on for about ``lps`` LPs, and say whether the tree is exhausted."""
@@ -97,11 +101,19 @@ class Tree:
                 self._outer.lp.follow(node.path())
             box = inherited.copy()
             branching = self._solve(node, box)
-            if branching is not None:
+            if branching is not None and self._survives_bounder(node, box):
                 for sibling, _ in stack:
                     self._open.push(sibling)
                 node.change = Change.between(inherited, box)
                 stack = [(self._child(node, arm, bound), box) for arm, bound in list(zip(*branching))[::-1]]
+
+    def _survives_bounder(self, node: Node, box: Box) -> bool:
+        if self._bounder and node.parent is None:
+            node.candidates = self._bounder.candidates
+        elif self._bounder and node.parent and node.parent.candidates:
+            node.bound, node.candidates = self._bounder.bound(box, node.bound, node.parent.candidates)
+            self._control.gate.bounded(self._control.gate.holds(box), node.bound, "a surrogate relaxation")
+        return node.bound < self._control.incumbent.cutoff
 
     def _ends_plunge(self, node: Node, start: Node, lowest: float) -> bool:
         """Splitting a range has no natural end, so a plunge that has split many gives way to the best bound."""

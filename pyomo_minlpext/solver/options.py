@@ -33,6 +33,10 @@ def _auto_or_bool(value: Any) -> Any:
         raise ValueError("it must be 'auto', True or False") from None
 
 
+def _auto_or_count(value: Any) -> Any:
+    return "auto" if str(value).lower() == "auto" else number(int, 0, 1000)(value)
+
+
 def _callable(value: Any) -> Any:
     if not callable(value):
         raise ValueError("it must be a function of one argument")
@@ -68,8 +72,8 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "lagrangian_bounds": ("auto", _auto_or_bool, "Learn bounds from those LPs, and propagate them in the tree."),
     "undercover": ("auto", _auto_or_bool, "Look for a solution in a linear subproblem."),
     "conflict_analysis": ("auto", _off_only("auto", "none"), "Reserved."),
-    "surrogate_k": ("auto", _off_only("auto", 0), "Reserved."),
-    "surrogate_in_tree": (False, _off_only(False), "Reserved."),
+    "surrogate_k": ("auto", _auto_or_count, "The number of aggregations for a surrogate bound at the root."),
+    "surrogate_in_tree": (False, Bool, "Reuse the best aggregations to bound nodes."),
     "executor": (None, _off_only(None), "Reserved."),
 }
 

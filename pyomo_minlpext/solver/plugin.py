@@ -19,7 +19,7 @@ _IGNORED = ("keepfiles", "solnfile", "solver_io", "suffixes", "report_timing", "
 
 
 class Minlpext(SolverBase):
-    """Solves convex MINLP and GDP models to a proved optimum."""
+    """Solves MINLP and GDP models to a proved global optimum."""
 
     CONFIG = Config()
 
@@ -87,6 +87,6 @@ class ClassicMinlpext(LegacySolverWrapper, Minlpext):
 
 
 def register_solver() -> None:
-    SolverFactory.register("minlpext", doc="Convex MINLP and GDP solver, with proved answers")(
+    SolverFactory.register("minlpext", doc="Global MINLP and GDP solver, with proved answers")(
         Minlpext, ClassicMinlpext
     )

@@ -26,6 +26,7 @@ from pyomo_minlpext.search.solve import Outcome, solve
 from pyomo_minlpext.solver.loader import Loader
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.progress import Progress
+from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
 
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -85,7 +86,7 @@ def run(model: Any, config: Any) -> Results:
         except Stop as stop:
             log.closing(outcome := Outcome(budget, stop.status))
             return _results(model, None, outcome, log.text(), started)
-        log.closing(outcome := solve(reading.problem, settings, control, start))
+        log.closing(outcome := solve(reading.problem, settings, control, start, surrogate_at_root))
     return _results(model, reading, outcome, log.text(), started)
 
 

@@ -13,6 +13,10 @@ def block_on(parent: Any, transformation: str) -> Any:
     for block in parent.component_data_objects(Block, active=True, descend_into=False):
         if getattr(block, "added_by", None) == transformation:
             return block
+    return new_block(parent, transformation)
+
+
+def new_block(parent: Any, transformation: str) -> Any:
     block = Block(concrete=True)
     parent.add_component(unique_component_name(parent, "_" + transformation.replace(".", "_")), block)
     block.added_by, block.sources, block.constraints = transformation, [], ConstraintList()
@@ -26,7 +30,7 @@ def add(block: Any, expression: Any, source: Any) -> Any:
 
 
 def additions(model: Any, transformation: str) -> Iterator[tuple[Any, Any]]:
-    """Each constraint that the transformation has added, with its source."""
+    """Each constraint that the transformation has added, with its source, and then with each that it sums up."""
     for block in model.block_data_objects(descend_into=(Block, Disjunct)):
         if getattr(block, "added_by", None) == transformation:
-            yield from block.sources
+            yield from block.sources + getattr(block, "stands_for", [])

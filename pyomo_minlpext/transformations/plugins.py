@@ -5,21 +5,16 @@ from typing import Any
 
 from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.core import Transformation, TransformationFactory
-from pyomo.core.base.component import ComponentBase
 
-from pyomo_minlpext.configuration import number, one_of, pairs, set_options
+from pyomo_minlpext.configuration import components, number, one_of, pairs, set_options
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.transformations.blocks import additions
-
-
-def _listed(value: Any) -> list[Any]:
-    single = isinstance(value, ComponentBase | str) or hasattr(value, "is_expression_type")
-    return [value] if single else list(value)
+from pyomo_minlpext.transformations.surrogate_options import surrogate_config
 
 
 def _config(**options: ConfigValue) -> ConfigDict:
     config = ConfigDict()
-    config.declare("targets", ConfigValue(None, _listed, "The blocks, disjunctions and constraints to work on."))
+    config.declare("targets", ConfigValue(None, components, "The blocks, disjunctions and constraints to work on."))
     for name, value in options.items():
         config.declare(name, value)
     return config
@@ -66,7 +61,7 @@ class StrengthenCuts(_Mapped):
         rounds=ConfigValue(None, number(int), "Rounds of separation: 20, or none if cuts are given."),
         time_limit=ConfigValue(math.inf, number(float), "Seconds. What was found by then is added."),
         objective_cutoff=ConfigValue(None, number(float, -math.inf), "Points with a worse objective may be cut off."),
-        cuts=ConfigValue(None, _listed, "Linear inequalities or constraints of your own to strengthen."),
+        cuts=ConfigValue(None, components, "Linear inequalities or constraints of your own to strengthen."),
         seed=ConfigValue(0, number(int), "The seed of every random choice."),
     )
 
@@ -107,6 +102,19 @@ class TightenBounds(_Mapped):
         return tighten_bounds(model, config, self.NAME)
 
 
+class Surrogate(_Mapped):
+    """Replaces the nonlinear constraints by weighted sums of them, which gives a relaxation."""
+
+    NAME = "minlpext.surrogate"
+    CONFIG = surrogate_config(as_function=False)
+    CONFIG.declare("reverse", ConfigValue(None, None, "The report of the use to undo, or True for every use."))
+
+    def _transform(self, model: Any, config: Any) -> Any:
+        from pyomo_minlpext.transformations.surrogate import reverse, surrogate
+
+        return reverse(model, config.reverse, self.NAME) if config.reverse else surrogate(model, config, self.NAME)
+
+
 def register_transformations() -> None:
-    for kind in (StrengthenCuts, Gauge, TightenBounds):
+    for kind in (StrengthenCuts, Gauge, TightenBounds, Surrogate):
         TransformationFactory.register(kind.NAME, doc=kind.__doc__)(kind)

@@ -1,0 +1,90 @@
+"""Any solver that Pyomo knows, with its answer in one shape."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+from pyomo.common.errors import ApplicationError
+from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
+from pyomo.opt import SolverFactory
+
+from pyomo_minlpext.errors import OptionError
+
+_STATUSES = {
+    "convergenceCriteriaSatisfied": "optimal",
+    "provenInfeasible": "infeasible",
+    "maxTimeLimit": "time limit",
+    "userInterrupt": "interrupted",
+}
+
+
+class Answer(NamedTuple):
+    status: str
+    objective: float | None
+    bound: float | None
+    nodes: int | None
+    #: Puts the solution into the model's variables.
+    load: Callable[[], object]
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Pyomo's warnings about models that the user never sees would only confuse."""
+    logger = logging.getLogger("pyomo")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def finite(value: Any) -> float | None:
+    return float(value) if isinstance(value, int | float) and abs(value) < 1e20 else None
+
+
+class NamedSolver:
+    """Through the new interface where it has one, since only that reports nodes."""
+
+    def __init__(self, name: str, options: dict[str, Any]) -> None:
+        self._name, self._options = name, options
+        self._new_style = isinstance(name, str) and name in NewSolverFactory
+        available = False
+        with quiet(), suppress(ApplicationError):
+            solver = isinstance(name, str) and (NewSolverFactory if self._new_style else SolverFactory)(name)
+            available = solver and (solver.available() if self._new_style else solver.available(exception_flag=False))
+        if not available:
+            raise OptionError(f"Option 'solver' is {name!r}, which is not the name of an available Pyomo solver.")
+        if name == "minlpext":
+            NewSolverFactory(name, **options)  # a bad option is the caller's error, not a model's
+
+    def solve(self, model: Any, seconds: float, sign: float = 1.0) -> Answer:
+        """``sign`` is -1 for a maximisation."""
+        limit = seconds if seconds < math.inf else None
+        if not self._new_style:
+            classic = SolverFactory(self._name).solve(
+                model, timelimit=limit, load_solutions=False, options=self._options
+            )
+            bound, best = [finite(classic.problem.lower_bound), finite(classic.problem.upper_bound)][:: int(sign)]
+            status = str(classic.solver.termination_condition)
+            nodes = finite(classic.solver.statistics.branch_and_bound.number_of_created_subproblems)
+            count = None if nodes is None else int(nodes)
+            return Answer(_STATUSES.get(status, status), best, bound, count, lambda: model.solutions.load_from(classic))
+        results = NewSolverFactory(self._name).solve(
+            model,
+            time_limit=limit,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+            solver_options=self._options,
+        )
+        status = results.termination_condition.name
+        counts = (results.extra_info.value().get(key) for key in ("nodes", "NNodes", "NodeCount", "mip_node_count"))
+        return Answer(
+            _STATUSES.get(status, status),
+            finite(results.incumbent_objective),
+            finite(results.objective_bound),
+            next((int(count) for count in counts if count is not None), None),
+            lambda: results.solution_loader.load_vars(),
+        )

@@ -1,0 +1,1 @@
+"""Surrogate duality, after Müller, Muñoz, Gasse, Gleixner, Lodi and Serrano."""

@@ -1,0 +1,174 @@
+"""``surrogate_dual``: from the user's constraints and options to the search, and back."""
+
+import math
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Constraint
+
+from pyomo_minlpext.compiled import Floats, load_kernels
+from pyomo_minlpext.configuration import set_options
+from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.problem.problem import ALWAYS, Row
+from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.relaxation.standalone import workbench
+from pyomo_minlpext.reports.named_solver import NamedSolver
+from pyomo_minlpext.reports.surrogate import HEADER, SurrogateResult, line_of
+from pyomo_minlpext.surrogate.aggregation import Aggregator, can_aggregate
+from pyomo_minlpext.surrogate.dual import DualSearch, Record, Step
+from pyomo_minlpext.surrogate.plan import Plan
+from pyomo_minlpext.surrogate.refinement import Base, bare, prepare
+from pyomo_minlpext.surrogate.subproblem import aggregated_rows, own_solver
+from pyomo_minlpext.transformations.outside_subproblems import OutsideSubproblems
+from pyomo_minlpext.transformations.surrogate_options import surrogate_config
+from pyomo_minlpext.transformations.targets import expand_targets
+
+
+class Relaxation(NamedTuple):
+    """The rows that go, and what takes their place."""
+
+    replaced: list[Row]
+    base: Base
+    aggregations: list[Row]
+    result: SurrogateResult
+
+
+def surrogate_dual(model: Any, k: int | None = None, **options: Any) -> SurrogateResult:
+    """The best bound from ``k`` weighted sums of the nonlinear constraints. The model is not changed.
+
+    The bound is valid whenever the search stops. The manual's page on surrogate duality lists the options.
+    """
+    config = surrogate_config(as_function=True)
+    set_options(config, options | {"k": k}, "surrogate_dual")
+    return relax(read(model), config).result
+
+
+def relax(reading: Reading, config: Any) -> Relaxation:
+    problem, sign = reading.problem, reading.sign
+    given = None if config.multipliers is None else _given_weights(reading, config.multipliers)
+    if given is not None and config.k not in (None, len(given)):
+        raise OptionError(f"Option 'multipliers' has {len(given)} mappings, but 'k' is {config.k}.")
+    rows, plan = _rows_to_aggregate(reading, config.targets, given or []), _plan(config, sign, given)
+    outside = None if config.solver == "minlpext" else NamedSolver(config.solver, {})
+    wish = config.objective_cutoff
+    cutoff = None if wish is True else math.inf if wish is False else sign * wish
+    load_kernels()
+    base, record, display = Base(bare(problem, rows), math.inf), Record(), _Display(sign, config.tee)
+    aggregator, search = Aggregator(base.problem, rows), None
+    record.improving += [] if given is None else [_scaled(aggregator, given)]
+    with workbench(Settings(time_limit=config.time_limit, mip_solver=config.mip_solver, seed=config.seed)) as bench:
+        try:
+            base = prepare(problem, rows, config.refine, cutoff, bench)
+            aggregator = Aggregator(base.problem, rows)
+            record.improving = [] if given is None else [_scaled(aggregator, given)]
+            own = own_solver(bench.settings, bench.budget, plan.rel_gap)
+            solver = own if outside is None else OutsideSubproblems(outside, base.problem, bench.budget)
+            search = DualSearch(base, aggregator, plan, solver, bench, record)
+            search.run(display) if given is None else search.evaluate(record.improving[0])
+        except Stop as stop:
+            record.stopped = stop.status.value
+        except KeyboardInterrupt:
+            record.stopped = Status.INTERRUPTED.value
+    best = np.zeros((plan.k, len(aggregator.sides)))
+    for weights in record.improving[-1:]:
+        best[: len(weights)] = weights
+    multipliers = given or [_unscaled(aggregator, weights) for weights in best]
+    history = [step._replace(bound=sign * step.bound) for step in record.history]
+    bound, without, beyond = (sign * end + 0.0 for end in (record.bound, record.base_bound, base.cutoff))
+    result = SurrogateResult(bound, multipliers, history, record.stopped, without, beyond, bench.budget.elapsed())
+    if config.tee:
+        print(result)
+    return Relaxation(rows, base, aggregated_rows((search or aggregator).forms(best)), result)
+
+
+class _Display:
+    """A line for each gain, and one a second otherwise."""
+
+    def __init__(self, sign: float, shown: bool) -> None:
+        self._sign, self._shown = sign, shown
+        self._last: Step | None = None
+
+    def __call__(self, step: Step) -> None:
+        last = self._last
+        if self._shown and (last is None or step.bound > last.bound or step.seconds > 1.05 * last.seconds + 1):
+            print((HEADER + "\n") * (last is None) + line_of(step._replace(bound=self._sign * step.bound)), flush=True)
+            self._last = step
+
+
+def _plan(config: Any, sign: float, given: list[ComponentMap] | None) -> Plan:
+    values = {field.name: config[field.name] for field in fields(Plan) if config[field.name] is not None}
+    if "target_bound" in values:
+        values["target_bound"] *= sign
+    if given is not None:
+        values["k"] = len(given)
+    return Plan(**values)
+
+
+def _given_weights(reading: Reading, multipliers: list[list[tuple[Any, Any]]]) -> list[ComponentMap]:
+    read_rows = {id(row.source): row for row in reading.problem.rows}
+    found = [ComponentMap() for _ in multipliers]
+    for weights, pairs in zip(found, multipliers):
+        for key, weight in pairs:
+            constraint = reading.model.find_component(key) if isinstance(key, str) else key
+            if getattr(constraint, "ctype", None) is not Constraint or id(constraint) not in read_rows:
+                raise OptionError(
+                    f"Option 'multipliers' has the key '{key}', which is not an active constraint of the model."
+                )
+            row = read_rows[id(constraint)]
+            least = -math.inf if math.isfinite(row.hi - row.lo) else 0.0
+            if not isinstance(weight, int | float | np.number) or not (math.isfinite(weight) and weight >= least):
+                raise OptionError(
+                    f"Option 'multipliers' gives '{key}' the weight {weight!r}. A weight is a finite number, "
+                    "and negative only for the lower side of an equation or a range."
+                )
+            weights[constraint] = float(weight)
+    return found
+
+
+def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[ComponentMap]) -> list[Row]:
+    """The nonlinear constraints in the targets, and any that is named itself."""
+    problem, own, ranges = reading.problem, reading.columns.components, Ranges(reading.problem)
+    inside = set(map(id, expand_targets(reading.model, targets)))
+    direct = (reading.model.find_component(target) if isinstance(target, str) else target for target in targets or ())
+    named = set(map(id, expand_targets(reading.model, [target for target in direct if target.ctype is Constraint])))
+    named.update(id(constraint) for weights in given for constraint in weights)
+    rows = []
+    for row in problem.rows:
+        source = id(row.source)
+        if getattr(row.source, "ctype", None) is Constraint and (
+            source in named or (source in inside and row.nonlinear())
+        ):
+            columns = problem.graph.variables(row.terms) + [row.switch >> 1] * (row.switch != ALWAYS)
+            if all(j in own and not own[j].is_logical_type() for j in columns) and can_aggregate(ranges, row):
+                rows.append(row)
+            elif source in named:
+                raise OptionError(
+                    f"Constraint '{row.source}' cannot be aggregated: it holds logic, or is in a disjunct and has "
+                    "no valid big-M."
+                )
+    return rows
+
+
+def _scaled(aggregator: Aggregator, given: list[ComponentMap]) -> Floats:
+    weights = np.zeros((len(given), len(aggregator.sides)))
+    for k, mapping in enumerate(given):
+        for i, (row, sign, scale, _) in enumerate(aggregator.sides):
+            weight = mapping.get(row.source, 0.0)
+            weights[k, i] = max(sign * weight if math.isfinite(row.hi - row.lo) else weight, 0.0) / scale
+    total = weights.sum(axis=1, keepdims=True)
+    return weights / 2.0 ** np.round(np.log2(np.where(total > 0, total, 1.0)))
+
+
+def _unscaled(aggregator: Aggregator, weights: Floats) -> ComponentMap:
+    """Weights for the constraints as they are written, whose sizes add up to one."""
+    sides = [(side, weight * side.scale) for side, weight in zip(aggregator.sides, weights.tolist()) if weight]
+    total = sum(weight for _, weight in sides)
+    return ComponentMap(
+        (side.row.source, (side.sign if math.isfinite(side.row.hi - side.row.lo) else 1.0) * weight / total)
+        for side, weight in sides
+    )
