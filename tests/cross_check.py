@@ -20,6 +20,9 @@ def drawn_options(seed):
         "obbt": [True, False],
         "lagrangian_bounds": [True, False],
         "undercover": [True, False],
+        "conflict_analysis": ["none", "graph", "dual", "local", "local"],
+        "algorithm": ["lp_bb", "lp_bb", "nlp_bb"],
+        "surrogate_k": [0] * 8 + [1, 2],
     }
     return {name: rng.choice(values) for name, values in choices.items()} if seed % 2 else {}
 

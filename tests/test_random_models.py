@@ -13,7 +13,7 @@ def test_random_model(seed):
     expected, optimum = enumerated_optimum(random_model(seed), solve_with_scip)
     rng = random.Random(seed)
     drawn = {
-        "algorithm": rng.choice(["esh", "lp_bb"]),
+        "algorithm": rng.choice(["esh", "lp_bb", "nlp_bb"]),
         "cut_strengthening": rng.choice(["auto", "none", "st", "mt"]),
         "separation": rng.choice(["auto", "gradient", "esh", "gauge", "push", "projection"]),
         "gdp": rng.choice(["bigm", "hull"]),

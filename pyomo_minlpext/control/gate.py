@@ -6,9 +6,11 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.errors import DebugSolutionError
+from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.points import Extension, Judge
 from pyomo_minlpext.problem.problem import Box, Problem
-from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.problem.tape import Matrix, Tape
 
 
 class Gate:
@@ -85,6 +87,18 @@ class Gate:
         excess = np.maximum(level - cuts.hi, cuts.lo - level)
         if (excess > room).any():
             raise DebugSolutionError(f"{step} cut off the debug solution, by {excess.max():.3g}")
+
+    def holds_row(self, form: Form, graph: Graph, step: str) -> None:
+        if self._point is not None:
+            room = self._room * sum(map(abs, form.terms.values()), 0.1 * abs(form.const))
+            if values(Tape.of(graph, [form]), self._point)[0] > room:
+                raise DebugSolutionError(f"{step} cut off the debug solution")
+
+    def excluded(self, ends: Ints, limits: Floats, step: str) -> None:
+        """No point is to have all these ends at their limits or above. End 2j is x[j], and end 2j + 1 is -x[j]."""
+        if self._point is not None:
+            at = self._point[ends >> 1] * (1 - 2 * (ends & 1))
+            self.pruned(bool((at >= limits + self._room * (at % 1 != 0)).all()), step)
 
     def _outside(self, point: Floats, box: Box) -> list[int]:
         room = np.minimum(self._room * np.maximum(1.0, np.abs(point)), 0.25 + 1e-9 * np.abs(point))

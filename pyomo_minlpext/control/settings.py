@@ -14,6 +14,7 @@ class Settings:
     feasibility_tolerance: float = 1e-6
     algorithm: str = "auto"
     cut_strengthening: str = "auto"
+    conflict_analysis: str = "auto"
     separation: str = "auto"
     textbook: bool = False
     gdp: str = "auto"

@@ -5,6 +5,9 @@ import numpy as np
 from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
 from pyomo_minlpext.problem.tape import Matrix
 
+#: The origin of a row that is no cut of ours.
+OTHER = 99
+
 
 @kernel
 def _scan(store: Matrix, first: int, last: int, in_lp: Flags, depth: Ints, age: Ints, x: Floats, least: float) -> Ints:
@@ -48,6 +51,7 @@ class Pool:
         self._age = np.zeros(self.own, dtype=np.int64)
         #: A cut holds in the subtree of the node that has this number at this depth. Depth 0 is everywhere.
         self.depth, self._node = np.zeros(self.own, dtype=np.int64), np.zeros(self.own, dtype=np.int64)
+        self.origin = np.full(self.own, OTHER)
         self._most_idle = most_idle
 
     def foreign(self, path: Ints) -> Ints:
@@ -55,7 +59,7 @@ class Pool:
         depth = self.depth[self.in_order]
         return np.flatnonzero(path[np.minimum(depth, len(path) - 1)] != self._node[self.in_order])
 
-    def add(self, cuts: Matrix, depth: int = 0, node: int = 0) -> None:
+    def add(self, cuts: Matrix, origin: Ints | int = OTHER, depth: int = 0, node: int = 0) -> None:
         """Store cuts as the LP's next rows."""
         if self._count - len(self.in_order) > 2 * self._most_idle:
             self._forget_oldest()
@@ -67,7 +71,7 @@ class Pool:
         store.ptr[first : last + 1] = cuts.ptr + start
         store.idx[start:end], store.val[start:end] = cuts.idx, cuts.val
         store.lo[first:last], store.hi[first:last] = cuts.lo, cuts.hi
-        self.depth[first:last], self._node[first:last] = depth, node
+        self.depth[first:last], self._node[first:last], self.origin[first:last] = depth, node, origin
         self.enter(np.arange(first, last))
 
     def pin(self, count: int) -> None:
@@ -103,7 +107,7 @@ class Pool:
 
         self.store = Matrix(*map(grown, self.store, (rows + 1, entries, entries, rows, rows)))
         self._in_lp, self._age = grown(self._in_lp, rows), grown(self._age, rows)
-        self.depth, self._node = grown(self.depth, rows), grown(self._node, rows)
+        self.depth, self._node, self.origin = grown(self.depth, rows), grown(self._node, rows), grown(self.origin, rows)
 
     def _forget_oldest(self) -> None:
         keep = self._in_lp[: self._count].copy()
@@ -112,5 +116,5 @@ class Pool:
         kept = np.flatnonzero(keep)
         self.store, self._count = self.store.take(kept), len(kept)
         self._in_lp, self._age = self._in_lp[kept], self._age[kept]
-        self.depth, self._node = self.depth[kept], self._node[kept]
+        self.depth, self._node, self.origin = self.depth[kept], self._node[kept], self.origin[kept]
         self.in_order = np.searchsorted(kept, self.in_order)

@@ -20,6 +20,8 @@ _OPTIONS = {
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
     "expect_infeasible_problem": "yes",
 }
+#: The start is the optimum of a similar problem, so it is to stay near its bounds.
+_WARM = {"bound_push": 1e-3, "bound_frac": 1e-3, "slack_bound_push": 1e-3, "slack_bound_frac": 1e-3, "max_iter": 80}
 
 
 class _Timed:
@@ -36,15 +38,18 @@ class _Timed:
 
 
 def takes(nlp: Nlp) -> bool:
-    return True
+    return (nlp.lo == nlp.hi).sum() <= len(nlp.lb)
 
 
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     problem = cyipopt.Problem(len(start), len(nlp.lo), _Timed(nlp, seconds), nlp.lb, nlp.ub, nlp.lo, nlp.hi)
     for name, value in _OPTIONS.items():
         problem.add_option(name, value)
+    for name, value in _WARM.items() if nlp.warm else ():
+        problem.add_option(name, value)
     if not nlp.has_hessian:
         problem.add_option("hessian_approximation", "limited-memory")
-    x, _ = problem.solve(start)
+    x, found = problem.solve(start)
+    nlp.multipliers = found["mult_g"]
     problem.close()
     return x if np.isfinite(x).all() else None

@@ -47,7 +47,9 @@ class Nlp:
 
     def __init__(self, template: NlpTemplate, box: Box, cost: Floats | None = None, cuts: Matrix | None = None):
         self._template, self._cost, self.has_hessian = template, cost, template.has_hessian
-        self.steps = 0
+        self.steps, self.warm = 0, False
+        #: An engine leaves the rows' multipliers here if it has them. One is positive at an upper side.
+        self.multipliers: Floats | None = None
         lb, ub = box.lb[: template.size], box.ub[: template.size]
         free = ub - lb > 1e-11 * np.maximum(1.0, np.minimum(np.abs(lb), np.abs(ub)))
         self.columns = np.flatnonzero(free)
@@ -61,16 +63,18 @@ class Nlp:
         matrix = matrix if cuts is None else Matrix.stacked([matrix, cuts])
         least, most = matrix.activity(Box(lb, ub))
         binds = (matrix.row_sums(free[matrix.idx]) > 0) & ((least < matrix.lo - 1e-10) | (most > matrix.hi + 1e-10))
-        self._matrix = matrix = matrix.take(np.flatnonzero(binds))
+        #: The places of the rows that are kept: among the linear ones, and among the others.
+        self.linear = np.flatnonzero(binds)
+        self._matrix = matrix = matrix.take(self.linear)
         self._row_of_entries = matrix.row_of_entries()
 
         tape = template.tape
         owner = tape.function_of_entries()
         moves = np.bincount(owner, free[tape.var], len(template.lo) + 1)[:-1] > 0
         kept = np.append(enforced[count:] & moves, False)
-        self._functions = np.flatnonzero(kept)
-        self.lo = np.concatenate([matrix.lo, template.lo[self._functions]])
-        self.hi = np.concatenate([matrix.hi, template.hi[self._functions]])
+        self.functions = np.flatnonzero(kept)
+        self.lo = np.concatenate([matrix.lo, template.lo[self.functions]])
+        self.hi = np.concatenate([matrix.hi, template.hi[self.functions]])
 
         linear_entries = free[matrix.idx]
         self._constant_slopes = matrix.val[linear_entries]
@@ -105,7 +109,7 @@ class Nlp:
     def constraints(self, x: Floats) -> Floats:
         point, matrix = self.full(x), self._matrix
         linear = np.bincount(self._row_of_entries, matrix.val * point[matrix.idx], len(matrix.lo))
-        return np.concatenate([linear, values(self._template.tape, point)[self._functions]])
+        return np.concatenate([linear, values(self._template.tape, point)[self.functions]])
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         return self._jacobian
@@ -122,7 +126,7 @@ class Nlp:
     def hessian(self, x: Floats, multipliers: Floats, objective_weight: float) -> Floats:
         template = self._template
         weights = np.zeros(len(template.lo) + 1)
-        weights[self._functions] = multipliers[len(self._matrix.lo) :]
+        weights[self.functions] = multipliers[len(self._matrix.lo) :]
         weights[-1] = objective_weight if self._cost is None else 0.0
         entries = np.empty(len(template.hessian_rows))
         hessians(template.terms, self.full(x), weights[template.function_of_term], entries)

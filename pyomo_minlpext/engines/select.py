@@ -13,6 +13,9 @@ from pyomo_minlpext.engines.nlp import Nlp
 from pyomo_minlpext.engines.protocols import LinearEngines, NlpEngine
 from pyomo_minlpext.errors import SubsolverError
 
+#: Up to this many variables, an active-set method solves a node faster than an interior-point method.
+_SMALL = 40
+
 
 def _engine(option: str, name: str) -> ModuleType:
     try:
@@ -32,7 +35,7 @@ class LocalSolver:
     """Ipopt where it imports, else SLSQP."""
 
     def __init__(self, name: str, budget: Budget) -> None:
-        self._budget = budget
+        self._budget, self._may_choose = budget, name == "auto"
         self.name = "ipopt" if name == "auto" else name
         try:
             self._engine = _engine("nlp_solver", self.name)
@@ -46,13 +49,18 @@ class LocalSolver:
 
         Successive LPs stand in if a ``rough`` point will do, or if the engine cannot take the problem.
         """
+        return self._run(slp.solve if rough or not self._engine.takes(nlp) else self._engine.solve, nlp, start)
+
+    def solve_convex(self, nlp: Nlp, start: Floats) -> Floats | None:
+        """From the optimum of a similar problem, for the sake of the multipliers. None if no engine takes it."""
+        small = self._may_choose and len(nlp.lb) <= _SMALL
+        engine, nlp.warm = _engine("nlp_solver", "slsqp") if small else self._engine, True
+        return self._run(engine.solve, nlp, start) if engine.takes(nlp) else None
+
+    def _run(self, engine: NlpEngine, nlp: Nlp, start: Floats) -> Floats | None:
         x: Floats | None = np.clip(start[nlp.columns], nlp.lb, nlp.ub)
         if x is not None and len(x):
             self._budget.nlp_solves += 1
-            overdetermined = (nlp.lo == nlp.hi).sum() > len(x)
-            engine: NlpEngine = (
-                slp.solve if rough or overdetermined or not self._engine.takes(nlp) else self._engine.solve
-            )
             with self._budget.timing("nlp"), np.errstate(all="ignore"):
                 x = engine(nlp, x, self._budget.remaining())
             self._budget.nlp_steps += nlp.steps + 5

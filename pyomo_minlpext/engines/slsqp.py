@@ -18,7 +18,7 @@ class _OutOfTime(Exception):
 
 
 def takes(nlp: Nlp) -> bool:
-    return len(nlp.lb) <= _MOST_VARIABLES and len(nlp.lo) <= _MOST_ROWS
+    return (nlp.lo == nlp.hi).sum() <= len(nlp.lb) <= _MOST_VARIABLES and len(nlp.lo) <= _MOST_ROWS
 
 
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
@@ -68,4 +68,9 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
             )
     except _OutOfTime:
         return None
+    if "multipliers" in result:  # from SciPy 1.16 on: the equations, then the slacks
+        own, above, below = np.split(result.multipliers / scale, np.cumsum([equal.sum(), upper.sum()]))
+        nlp.multipliers = np.zeros(len(nlp.lo))
+        nlp.multipliers[equal], nlp.multipliers[upper] = -own, above
+        nlp.multipliers[lower] -= below
     return result.x if np.isfinite(result.x).all() else None

@@ -32,6 +32,27 @@ class Network(NamedTuple):
     tolerance: float
 
 
+class Trail(NamedTuple):
+    """The bound changes of one run: end 2j is a lower bound, and end 2j + 1 a negated upper one.
+
+    ``state`` holds their number, and the constraint that was looked at last. Changes past the end are not kept.
+    """
+
+    state: Ints
+    end: Ints
+    old: Floats
+    new: Floats
+    reason: Ints
+
+
+@inner
+def _record(trail: Trail, end: int, old: float, new: float) -> None:
+    t = trail.state[0]
+    if t < len(trail.end):
+        trail.end[t], trail.old[t], trail.new[t], trail.reason[t] = end, old, new, trail.state[1]
+        trail.state[0] += 1
+
+
 class Found(NamedTuple):
     var: Ints
     lo: Floats
@@ -198,6 +219,7 @@ def propagate(
     tape: Tape,
     choices: Choices,
     net: Network,
+    trail: Trail,
     lb: Floats,
     ub: Floats,
     changed: Ints,
@@ -211,7 +233,7 @@ def propagate(
     total = linear + functions + len(choices.round)
     found = Found(np.empty(net.widest, np.int64), np.empty(net.widest), np.empty(net.widest))
     queue, queued = np.empty(total + 1, np.int64), np.zeros(total, np.bool_)
-    head = tail = 0
+    head = tail = trail.state[0] = 0
     for j in changed:
         watched = j if j >= 0 else len(lb)
         for w in range(net.watch_ptr[watched], net.watch_ptr[watched + 1]):
@@ -221,7 +243,7 @@ def propagate(
     for _ in range(20 * total + 200):
         if head == tail:
             break
-        r = queue[head]
+        r = trail.state[1] = queue[head]
         head, queued[r] = (head + 1) % (total + 1), False
         switch = net.switch[r] if r < linear + functions else -1
         if switch >= 0 and not lb[switch >> 1] <= switch & 1 <= ub[switch >> 1]:
@@ -251,8 +273,10 @@ def propagate(
                     return False
             moved = False
             if _gains(lo, lb[j], ub[j], needed):
+                _record(trail, 2 * j, lb[j], min(lo, ub[j]))
                 lb[j], moved = min(lo, ub[j]), lb[j] < ub[j]
             if _gains(-hi, -ub[j], -lb[j], needed):
+                _record(trail, 2 * j + 1, -ub[j], -max(hi, lb[j]))
                 ub[j], moved = max(hi, lb[j]), moved or lb[j] < ub[j]
             for w in range(net.watch_ptr[j], net.watch_ptr[j + 1] if moved else 0):
                 if not queued[net.watch[w]]:

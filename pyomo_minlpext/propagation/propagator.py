@@ -9,7 +9,7 @@ from pyomo_minlpext.problem.choices import NONE, Choices
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
-from pyomo_minlpext.propagation.fbbt import Network, propagate
+from pyomo_minlpext.propagation.fbbt import Network, Trail, propagate
 
 #: The share of its range by which a continuous bound must move: at the root, and in the tree.
 FINE, COARSE = 1e-4, 0.02
@@ -26,9 +26,9 @@ class Propagator:
         rows = [*problem.rows, *(atom.row(problem.graph) for atom in problem.atoms), Row(problem.objective.terms)]
         linear = [row for row in rows if row.is_linear()]
         nonlinear = [row for row in rows if not row.is_linear()]
-        self._matrix = matrix = Matrix.of(linear)
-        self._tape = tape = Tape.of(problem.graph, [Form(row.terms) for row in nonlinear])
-        self._choices = choices = choices or Choices.of([], problem.box())
+        matrix = Matrix.of(linear)
+        tape = Tape.of(problem.graph, [Form(row.terms) for row in nonlinear])
+        choices = choices or Choices.of([], problem.box())
         switch = ints(row.switch for row in linear + nonlinear)
         switched = np.flatnonzero(switch != ALWAYS)
         variables = [matrix.idx, tape.var, switch[switched] >> 1]
@@ -59,11 +59,23 @@ class Propagator:
         )
         self._sides = matrix.hi if rows[-1].is_linear() else self._network.hi
         self._constant = problem.objective.const
+        self.arrays = matrix, tape, choices, self._network
+        #: What the last run did, and to which box.
+        size = min(4 * problem.size + 16, 4096)
+        self.trail = Trail(
+            ints([0, 0]), np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
+        )
+        self.last_box: Box | None = None
 
     def run(self, box: Box, changed: Ints = _EVERYTHING, cutoff: float = np.inf, share: float = COARSE) -> bool:
         """Tighten the box in place. False if it holds no feasible point better than the cutoff."""
         self._sides[-1] = cutoff - self._constant
-        return propagate(self._matrix, self._tape, self._choices, self._network, *box, changed, share)
+        self.last_box = box
+        return propagate(*self.arrays, self.trail, *box, changed, share)
+
+    def moved_by_run(self, box: Box) -> Ints | None:
+        """Run on every constraint. Gives the variables moved, or None if nothing is left."""
+        return self.trail.end[: self.trail.state[0]] >> 1 if self.run(box) else None
 
     def run_all(self, box: Box, cutoff: float = np.inf) -> bool:
         """As ``run``, for a box that may be empty or have fractional bounds on integers."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.conflicts.proofs import Certificate
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.cuts.batch import ORIGINS, Cuts
 from pyomo_minlpext.cuts.pool import Pool
@@ -76,7 +77,7 @@ class Lp:
                 if watched:
                     own = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
                     self._gate.cuts(own, f"a cut of origin '{ORIGINS[origin]}'")
-        self.pool.add(cuts.rows, *(() if box is None else (len(self.path) - 1, self.path[-1])))
+        self.pool.add(cuts.rows, cuts.origin, *(() if box is None else (len(self.path) - 1, self.path[-1])))
         self._engine.add_rows(cuts.rows)
 
     def add_checked(self, rows: Matrix) -> None:
@@ -132,6 +133,14 @@ class Lp:
     def weights(self, solution: Solution) -> Floats:
         """How much of the bound passes through each variable, before anything has changed since the solve."""
         return dual_weights(self.pool.store, self.pool.in_order, solution.duals, self.cost)
+
+    def certificate(self, solution: Solution) -> Certificate:
+        """Why the solution is empty, before anything has changed since the solve."""
+        rows, exceeds = self.pool.in_order, solution.bound < math.inf
+        cost, offset = (self.cost, self.offset) if exceeds else (self._zeros, 0.0)
+        return Certificate(
+            self.pool.store, rows, self.pool.depth[rows], solution.duals, cost, offset, solution.x, exceeds
+        )
 
     def ray(self) -> Floats | None:
         return self._engine.ray()

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.conflicts.learner import Learner
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.cuts.separator import Separator
@@ -42,6 +43,8 @@ class OuterApproximation:
         self.learnt: LagrangianBounds | None = None
         #: Rows that follow from the others, but may propagate further.
         self.implied: Propagator | None = None
+        #: Set once a tree starts.
+        self.learner: Learner | None = None
         self.separator = Separator(formulation, self.box, settings, local)
         offset = formulation.lifted.objective.const
         self.lp = Lp(engines.lp, formulation.cost, offset, formulation.linear, self.box, control)
@@ -52,21 +55,42 @@ class OuterApproximation:
         return self.integers[np.abs(at - np.rint(at)) > INTEGRALITY]
 
     def propagate(self, box: Box, changed: Ints) -> bool:
-        """Tighten the box from the variables that have changed. False if nothing is left."""
+        """Tighten the box from the variables that have changed. False if nothing is left.
+
+        Unless it is the global one, the box lies below the node at which the LP stands.
+        """
         gate, cutoff = self.control.gate, self.control.incumbent.cutoff
         held, before = gate.holds(box), box.copy() if self.learnt else box
-        feasible = self.formulation.propagator.run(box, changed, cutoff) and (not self.implied or self.implied.run(box))
-        gate.narrowed(held, box, "propagation") if feasible else gate.pruned(held, "propagation")
-        if feasible and self.learnt:
+        if not self._follow_up(box, changed, held, "propagation"):
+            return False
+        if self.implied and not self._follow_up(box, self.implied.moved_by_run(box), held, "a surrogate aggregation"):
+            return False
+        if self.learnt:
             moved = self.learnt.propagate(box, before, changed, cutoff)
-            feasible = moved is not None and (not len(moved) or self.formulation.propagator.run(box, moved, cutoff))
-            gate.narrowed(held, box, "a Lagrangian bound") if feasible else gate.pruned(held, "a Lagrangian bound")
-        return feasible
+            if not self._follow_up(box, moved, held, "a Lagrangian bound"):
+                return False
+        if self.learner and self.learner.is_active():
+            moved = self.learner.propagate(box, [0] if box is self.box else self.lp.path)
+            return self._follow_up(box, moved, held, "a conflict")
+        return True
+
+    def _follow_up(self, box: Box, moved: Ints | None, held: bool, step: str) -> bool:
+        """Run the rows' propagation after a step that moved some variables, or left nothing."""
+        gate, cutoff = self.control.gate, self.control.incumbent.cutoff
+        if moved is not None and (not len(moved) or self.formulation.propagator.run(box, moved, cutoff)):
+            gate.narrowed(held, box, step)
+            return True
+        gate.pruned(held, step)
+        if moved is not None and self.learner and self.learner.is_active():
+            self.learner.from_propagation(box)
+        return False
 
     def solve(self, box: Box, pivots: int = 1 << 40, careful: bool = False) -> Solution:
         gate = self.control.gate
         solution = self.lp.solve(box, self.control.incumbent.cutoff, pivots, careful)
         gate.bounded(gate.holds(box), solution.bound, "the LP relaxation")
+        if solution.answer == Answer.EMPTY and self.learner and self.learner.is_active():
+            self.learner.from_multipliers(self.lp.certificate(solution), box, self.lp.path)
         return solution
 
     def refine(self, x: Floats, least: float, most: int = 1 << 60, box: Box | None = None) -> int:

@@ -20,6 +20,7 @@ _RELIABLE = 2
 #: Strong branching stops after this many candidates in a row that are no better.
 _LOOKAHEAD = 4
 _STRONG_PIVOTS = 50
+_CONFLICT_WEIGHT = 0.5
 
 
 class Branching(NamedTuple):
@@ -63,6 +64,8 @@ class Brancher:
         gains = distances * self.unit_gains(keys)
         floor = 1e-3 * max(float(gains.max()), 1e-6)
         scores = np.maximum(gains, floor).prod(axis=0)
+        if learner := self._outer.learner:
+            scores *= self.conflict_factors(learner.pool.activity, keys)
         trusted = counts.min(axis=0) >= _RELIABLE
         best = int(np.argmax(scores))
         if strong_lps <= 0 or trusted.all():
@@ -85,6 +88,11 @@ class Brancher:
                 break
         assert found is not None
         return found
+
+    def conflict_factors(self, activity: Floats, keys: Ints) -> Floats:
+        """What a variable's part in recent conflicts multiplies its score by."""
+        own = np.where(keys < self._size, activity[keys % self._size], 0.0)
+        return 1.0 + _CONFLICT_WEIGHT * own / (own.max() + 1e-3)
 
     def unit_gains(self, variables: Ints) -> Floats:
         """The pseudocosts down and up, or the typical ones where there are none yet."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.conflicts.learner import Learner
 from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
@@ -17,14 +18,16 @@ from pyomo_minlpext.presolve.bigm import LARGEST_M
 from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulate
 from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.relaxation.convex_nlp import NlpRelaxation
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.relaxation.standalone import Workbench, workbench
 from pyomo_minlpext.search.master import EshLoop
+from pyomo_minlpext.search.node_solver import DroppedBoundBinds, NodeSolver
 from pyomo_minlpext.search.nodes import NodeBounder
 from pyomo_minlpext.search.nonconvex_root import find_first_points, tighten_bounds
 from pyomo_minlpext.search.root import solve_root
 from pyomo_minlpext.search.textbook import run_textbook
-from pyomo_minlpext.search.tree import DroppedBoundBinds, Tree
+from pyomo_minlpext.search.tree import Tree
 
 _TRIAL_LPS = 200
 
@@ -128,11 +131,11 @@ def _search(
     if tree_lps == 0 and (obstacle := _obstacle_to_masters(outer.formulation)):
         note(f"Master problems cannot be trusted, since {obstacle}; lp_bb is used instead")
         tree_lps = math.inf
-    outcome.algorithm = "lp_bb" if tree_lps else "esh"
+    outcome.algorithm = "nlp_bb" if settings.algorithm == "nlp_bb" else "lp_bb" if tree_lps else "esh"
     note(f"Algorithm: {outcome.algorithm}, with {settings.mip_solver} and {local.name}")
     if settings.textbook and not tree_lps:
         run_textbook(outer, settings, engines, local)
-        tree = Tree(outer, nlp)
+        tree = _tree(outer, nlp, bench)
     else:
         root = solve_root(outer, settings, engines, local)
         if start is not None and not incumbent.is_closed():
@@ -141,7 +144,7 @@ def _search(
             find_first_points(outer, nlp, settings, engines, root)
         if settings.obbt or (outer.nonconvex and settings.obbt is None):
             tighten_bounds(outer, settings, engines, root)
-        tree = Tree(outer, nlp)  # before any other bound, under which all nodes would look alike
+        tree = _tree(outer, nlp, bench)  # before any other bound, under which all nodes would look alike
         tree.use(at_root())
         if tree_lps and tree.search(tree_lps):
             return
@@ -155,10 +158,19 @@ def _search(
         tree.search()
 
 
+def _tree(outer: OuterApproximation, nlp: FixedNlp, bench: Workbench) -> Tree:
+    settings = bench.settings
+    if settings.conflict_analysis != "none":
+        tolerance = settings.feasibility_tolerance
+        outer.learner = Learner(settings.conflict_analysis, outer.formulation, outer.box, tolerance, outer.control)
+    relax = NlpRelaxation(outer, bench.local).solve if settings.algorithm == "nlp_bb" else outer.solve
+    return Tree(outer, NodeSolver(outer, nlp, relax))
+
+
 def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: LinearEngines) -> float:
     """How many LPs the tree gets before master problems take over."""
     if settings.algorithm != "auto":
-        return math.inf if settings.algorithm == "lp_bb" else 0
+        return 0 if settings.algorithm == "esh" else math.inf
     if settings.textbook:
         return 0
     # One master settles a linear model, or any model if it takes lazy rows. Else the tree is faster.

@@ -39,6 +39,8 @@ class SpatialBrancher:
         # Gains that are small beside the gap must not outvote a large violation that the duals do not see.
         parts = (weighted[candidates], _NEGLIGIBLE * gap), (plain[candidates], 0.0), (learnt, _NEGLIGIBLE * gap)
         scores = sum(weight * part / max(part.max(), floor, 1e-300) for weight, (part, floor) in zip(_WEIGHTS, parts))
+        if learner := self._outer.learner:
+            scores = scores * np.sqrt(self._brancher.conflict_factors(learner.pool.activity, candidates))
         j = int(candidates[np.argmax(scores)])
         return self.split(j, box, x[j])
 

@@ -53,7 +53,11 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
         number(float, 1e-10),
         "By how much a solution may violate a constraint.",
     ),
-    "algorithm": ("auto", one_of("auto", "esh", "lp_bb"), "MILP master problems, or branch and cut."),
+    "algorithm": (
+        "auto",
+        one_of("auto", "esh", "lp_bb", "nlp_bb"),
+        "MILP master problems, or a tree over LPs or NLPs.",
+    ),
     "cut_strengthening": ("auto", one_of("auto", "none", "st", "mt"), "Single or multi tightening of cuts."),
     "separation": (
         "auto",
@@ -71,7 +75,7 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "obbt": ("auto", _auto_or_bool, "Tighten bounds by LPs at the root."),
     "lagrangian_bounds": ("auto", _auto_or_bool, "Learn bounds from those LPs, and propagate them in the tree."),
     "undercover": ("auto", _auto_or_bool, "Look for a solution in a linear subproblem."),
-    "conflict_analysis": ("auto", _off_only("auto", "none"), "Reserved."),
+    "conflict_analysis": ("auto", one_of("auto", "none", "graph", "dual", "local"), "What to learn from pruned nodes."),
     "surrogate_k": ("auto", _auto_or_count, "The number of aggregations for a surrogate bound at the root."),
     "surrogate_in_tree": (False, Bool, "Reuse the best aggregations to bound nodes."),
     "executor": (None, _off_only(None), "Reserved."),
@@ -101,8 +105,9 @@ def assign(config: Any, options: Mapping[str, Any]) -> None:
     nested = [options.pop(name, None) or {} for name in ("solver_options", "options")]
     for given in (*map(parsed, nested), options):
         named = {ALIASES.get(name, name): value for name, value in given.items()}
-        if named.get("cut_strengthening", "") is None:
-            named["cut_strengthening"] = "none"
+        for name in ("cut_strengthening", "conflict_analysis"):
+            if named.get(name, "") is None:
+                named[name] = "none"
         set_options(config, named, "minlpext")
 
 

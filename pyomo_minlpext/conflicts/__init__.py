@@ -1,0 +1,1 @@
+"""Learning from pruned nodes, after Berthold and Witzig, "Conflict Analysis for MINLP"."""
