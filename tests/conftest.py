@@ -1,3 +1,4 @@
+import highspy
 import pytest
 
 pytest.register_assert_rewrite("helpers")
@@ -9,3 +10,9 @@ def kernels():
     from pyomo_minlpext.compiled import load_kernels
 
     load_kernels()
+
+
+@pytest.fixture(autouse=True)
+def free_scheduler():
+    """Some tests use HiGHS without a solve around it, and others leave it with a scheduler of another size."""
+    highspy.Highs.resetGlobalScheduler(True)

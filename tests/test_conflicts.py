@@ -12,6 +12,7 @@ from examples import constrained_layout, heat_exchangers, points_in_balls
 from pyomo_minlpext.conflicts.learner import Learner
 from pyomo_minlpext.conflicts.nonlinear import candidates
 from pyomo_minlpext.conflicts.pool import DISJUNCTION, PROOF, PROOF_OF_CUTOFF, ConflictPool
+from pyomo_minlpext.conflicts.proofs import Certificate
 from pyomo_minlpext.cuts.batch import ENVELOPE, Cuts
 from pyomo_minlpext.engines import ipopt
 from pyomo_minlpext.problem.derivatives import values
@@ -117,8 +118,9 @@ def test_a_local_row_that_the_proof_can_do_without_is_dropped():
     outer, _ = learning(m, "dual")
     outer.lp.follow([0, 1])
     outer.lp.add(Cuts(Matrix.of([Row({1: 1.0}, hi=3.0)]), ints([ENVELOPE]), ints([-1])), outer.box)
-    certificate = outer.lp.certificate(outer.lp.solve(box := narrowed(outer, x0=(0, 1), x1=(0, 4))))
-    outer.learner.from_multipliers(certificate._replace(duals=floats([1, -1])), box, [0, 1])
+    box, pool, zeros = narrowed(outer, x0=(0, 1), x1=(0, 4)), outer.lp.pool, np.zeros(2)
+    certificate = Certificate(pool.store, pool.in_order, ints([0, 1]), floats([-1, -1]), zeros, 0.0, zeros, False)
+    outer.learner.from_multipliers(certificate, box, [0, 1])
     assert outer.control.budget.events["global proofs"] == 1
 
 
@@ -133,7 +135,7 @@ def test_nothing_learnt_excludes_a_feasible_point(seed):
         a, (i, j) = [rng.choice([-3, -2, 0, 1, 2]) for _ in range(6)], rng.sample(range(6), 2)
         level = points @ a + (k == 0) * points[:, i] * points[:, j]
         side = inside @ a + (k == 0) * inside[i] * inside[j] + 1
-        m.rows.add(sum(c * v for c, v in zip(a, m.x.values())) + (k == 0) * m.x[i] * m.x[j] <= float(side))
+        m.rows.add(sum(c * v for c, v in zip(a, m.x.values())) + int(k == 0) * m.x[i] * m.x[j] <= float(side))
         feasible &= level <= side
     outer, _ = learning(m, cut_strengthening="none")
     for _ in range(60):

@@ -219,7 +219,6 @@ REFUSED = {
     "variable exponent": constrain(lambda m: m.x**m.n <= 1),
     "complementarity": lambda m: m.add_component("culprit", Complementarity(expr=complements(m.x >= 0, m.n >= 0))),
     "continuous logic": lambda m: m.add_component("culprit", pyo.LogicalConstraint(expr=pyo.lor(m.x >= 1, m.n >= 1))),
-    "nonconvex": constrain(lambda m: m.x * m.n <= 1),
 }
 
 

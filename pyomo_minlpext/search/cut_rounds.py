@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -128,7 +129,7 @@ class _Rounds:
                 if not result.rounds:
                     pending += self._by_subproblems(self._costs(), x)
                 if not pending and idle < _IDLE_ROUNDS:
-                    pending, idle = list(self._by_subproblems(self._binding(x), x)), idle + 1
+                    pending, idle = list(self._by_subproblems(chain(self._binding(x), self._costs()), x)), idle + 1
                 self._found += pending
                 result.rounds += bool(pending)
             if not pending:
