@@ -1,6 +1,6 @@
 """What a solve costs besides the search: compilation, start-up, reading a large model, and overrun.
 
-python benchmarks/overheads.py [compile] [startup] [reading] [overrun]
+python benchmarks/overheads.py [compile] [startup] [reading] [overrun] [repeats]
 """
 
 import os
@@ -36,6 +36,10 @@ def timed(function, *args, **kwargs):
     return time.perf_counter() - start
 
 
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 def run_example(**environment):
     return timed(
         subprocess.run, [sys.executable, EXAMPLE], check=True, capture_output=True, env=os.environ | environment
@@ -56,7 +60,7 @@ def reading():
 
     model = large_model(100_000)
     ours = min(timed(read, model) for _ in range(3))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = peak_megabytes()
     with tempfile.TemporaryDirectory() as folder:
         writer = min(timed(model.write, f"{folder}/model.nl") for _ in range(3))
     print(f"reading: {ours:.2f} s, .nl writer: {writer:.2f} s, ratio {ours / writer:.2f}, peak memory {peak:.0f} MB")
@@ -75,7 +79,21 @@ def overrun():
         print(f"{size} variables, limits {limits}: late by", ", ".join(f"{max(s, 0):.2f}" for s in late), "s")
 
 
+def repeats():
+    import pyomo.environ as pyo
+
+    from pyomo_minlpext.control.memory import resident_megabytes
+
+    sys.path.insert(0, str(EXAMPLE.parent))
+    from three_discs import build
+
+    model, solver = build(), pyo.SolverFactory("minlpext")
+    for count in (100, 1000):
+        seconds = sorted(timed(solver.solve, model, warmstart=False) for _ in range(count))[count // 2]
+        print(f"{count} more small solves: {1000 * seconds:.1f} ms each, then {resident_megabytes():.1f} MB")
+
+
 if __name__ == "__main__":
-    parts = {"compile": compile_, "startup": startup, "reading": reading, "overrun": overrun}
+    parts = {"compile": compile_, "startup": startup, "reading": reading, "overrun": overrun, "repeats": repeats}
     for name in sys.argv[1:] or parts:
         parts[name]()

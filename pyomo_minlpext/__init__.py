@@ -3,19 +3,23 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pyomo_minlpext.errors import DebugSolutionError, ModelError, OptionError, SubsolverError
+from pyomo_minlpext.errors import DebugSolutionError, FormatError, ModelError, OptionError, SubsolverError
 from pyomo_minlpext.solver.plugin import register_solver as _register_solver
 from pyomo_minlpext.solver.progress import Progress
 from pyomo_minlpext.transformations.plugins import register_transformations as _register_transformations
 from pyomo_minlpext.version import __version__
 
 if TYPE_CHECKING:
+    from pyomo_minlpext.formats.files import read_model
     from pyomo_minlpext.reports.analysis import analyze
     from pyomo_minlpext.reports.comparison import compare_formulations
+    from pyomo_minlpext.reports.convergence import plot_convergence
+    from pyomo_minlpext.reports.infeasibility import explain_infeasibility
     from pyomo_minlpext.transformations.surrogate_dual import surrogate_dual
 
 __all__ = [
     "DebugSolutionError",
+    "FormatError",
     "ModelError",
     "OptionError",
     "Progress",
@@ -23,6 +27,9 @@ __all__ = [
     "__version__",
     "analyze",
     "compare_formulations",
+    "explain_infeasibility",
+    "plot_convergence",
+    "read_model",
     "surrogate_dual",
 ]
 
@@ -30,6 +37,9 @@ __all__ = [
 _LAZY = {
     "analyze": "reports.analysis",
     "compare_formulations": "reports.comparison",
+    "explain_infeasibility": "reports.infeasibility",
+    "plot_convergence": "reports.convergence",
+    "read_model": "formats.files",
     "surrogate_dual": "transformations.surrogate_dual",
 }
 

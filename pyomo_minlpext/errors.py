@@ -15,3 +15,14 @@ class SubsolverError(RuntimeError):
 
 class DebugSolutionError(RuntimeError):
     """A step of the solver cut off the point given as ``debug_solution``."""
+
+
+class FormatError(ModelError):
+    """A model file is malformed, too large, or uses what is not supported."""
+
+    def __init__(self, path: object, line: int | None, cause: str) -> None:
+        super().__init__(path, line, cause)
+        self.path, self.line, self.cause = path, line, cause
+
+    def __str__(self) -> str:
+        return f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"

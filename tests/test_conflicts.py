@@ -104,7 +104,13 @@ def test_a_proof_is_lifted_to_the_right_ancestor_and_stays_in_its_subtree():
     outer.lp.follow([0, 11, 12, 13, 14])
     assert outer.solve(narrowed(outer, x0=(0, 1))).answer == Answer.EMPTY
     assert outer.control.budget.events == {"lifted proofs": 1}
-    for path, holds in [([0, 11, 12], True), ([0, 11, 12, 77], True), ([0, 11], False), ([0, 11, 66], False), ([0, 5, 6], False)]:
+    for path, holds in [
+        ([0, 11, 12], True),
+        ([0, 11, 12, 77], True),
+        ([0, 11], False),
+        ([0, 11, 66], False),
+        ([0, 5, 6], False),
+    ]:
         outer.lp.follow(path)
         assert outer.propagate(narrowed(outer, x0=(0, 1.5)), ints([0])) != holds
     outer.lp.follow([0, 11, 12])

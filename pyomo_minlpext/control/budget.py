@@ -1,11 +1,13 @@
 """The limits of a solve, and the account of what it has spent."""
 
 import enum
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
+from pyomo_minlpext.control.memory import resident_megabytes
 from pyomo_minlpext.control.settings import Settings
 
 
@@ -17,7 +19,9 @@ class Status(enum.Enum):
     NODE_LIMIT = "node limit"
     ITERATION_LIMIT = "iteration limit"
     INTERRUPTED = "interrupted"
+    MEMORY_LIMIT = "memory limit"
     UNRESOLVED = "unresolved"
+    SUBSOLVER_FAILURE = "subsolver failure"
 
 
 class Stop(Exception):
@@ -26,6 +30,15 @@ class Stop(Exception):
     def __init__(self, status: Status) -> None:
         super().__init__(status.value)
         self.status = status
+
+
+ENDS_OF_A_SEARCH = (Stop, KeyboardInterrupt, MemoryError)
+
+
+def status_of(ending: BaseException) -> Status:
+    if isinstance(ending, Stop):
+        return ending.status
+    return Status.MEMORY_LIMIT if isinstance(ending, MemoryError) else Status.INTERRUPTED
 
 
 class Budget:
@@ -43,13 +56,21 @@ class Budget:
         #: What the optional methods tried and achieved, by name.
         self.events: Counter[str] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.charged = 0.0
+        self.last_error = ""
+        self._next_look_at_memory = 0.0 if settings.memory_limit < math.inf else math.inf
 
     def elapsed(self) -> float:
         return perf_counter() - self._start
 
     def remaining(self) -> float:
-        """The seconds that are left. Stops the search if there are none."""
-        left = self._settings.time_limit - self.elapsed()
+        """The seconds that are left. Stops the search if there are none, or if it holds too much memory."""
+        elapsed = perf_counter() - self._start
+        if elapsed > self._next_look_at_memory:
+            self._next_look_at_memory = elapsed + 0.05
+            if resident_megabytes() > self._settings.memory_limit:
+                raise Stop(Status.MEMORY_LIMIT)
+        left = self._settings.time_limit - elapsed
         if left <= 0:
             raise Stop(Status.TIME_LIMIT)
         return left
@@ -74,18 +95,21 @@ class Budget:
         self._start += perf_counter() - before
 
     def timing(self, part: str) -> "_Timer":
-        """A context whose time is charged to ``part``."""
-        return _Timer(self.seconds, part)
+        """A context whose time is charged to ``part``, except for that of the contexts within it."""
+        return _Timer(self, part)
 
 
 class _Timer:
-    __slots__ = ("_part", "_seconds", "_start")
+    __slots__ = ("_budget", "_part", "_start")
 
-    def __init__(self, seconds: dict[str, float], part: str) -> None:
-        self._seconds, self._part = seconds, part
+    def __init__(self, budget: Budget, part: str) -> None:
+        self._budget, self._part = budget, part
 
     def __enter__(self) -> None:
-        self._start = perf_counter()
+        self._start = perf_counter() - self._budget.charged
 
     def __exit__(self, *_: object) -> None:
-        self._seconds[self._part] += perf_counter() - self._start
+        budget = self._budget
+        own = perf_counter() - budget.charged - self._start
+        budget.seconds[self._part] += own
+        budget.charged += own

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.gate import Gate
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.solutions import SolutionPool
 from pyomo_minlpext.problem.points import Judge, Recomputation
 from pyomo_minlpext.problem.problem import Problem
 
@@ -32,6 +33,7 @@ class Incumbent:
         self._box, self._integer = problem.box(), problem.integer_mask()
         self._step = _objective_step(problem)
         self._discarded = math.inf
+        self.pool = SolutionPool(settings.pool_size, self._integer)
         self.follow(problem)
 
     def follow(self, reformulation: Problem) -> None:
@@ -53,6 +55,8 @@ class Incumbent:
     def offer(self, x: Floats, finder: str) -> bool:
         """Keep the point if it is feasible and better. Say whether it is feasible."""
         point, value = self.judged(x)
+        if value < math.inf:
+            self.pool.offer(value, point)
         if value < self.value:
             settings = self._settings
             self.point, self.value = point, value

@@ -9,6 +9,8 @@ class Settings:
     time_limit: float = math.inf
     node_limit: float = math.inf
     iteration_limit: float = math.inf
+    memory_limit: float = math.inf
+    pool_size: int = 10
     rel_gap: float = 1e-4
     abs_gap: float = 1e-6
     feasibility_tolerance: float = 1e-6

@@ -1,6 +1,5 @@
 """What a solve tells whoever watches it, and the supervision that its parts share."""
 
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from pyomo_minlpext.compiled import Floats
@@ -11,8 +10,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.problem.problem import Problem
 
 
-@dataclass(frozen=True)
-class Snapshot:
+class Snapshot(NamedTuple):
     """The state of the search, as a minimisation. ``point`` is given with each new incumbent."""
 
     event: str
@@ -63,8 +61,12 @@ class Control(NamedTuple):
         return control
 
     def report(self, event: str, found: bool = False) -> None:
+        if self.observer.progress(self.snapshot(event, found)):
+            raise Stop(Status.INTERRUPTED)
+
+    def snapshot(self, event: str, found: bool = False) -> Snapshot:
         budget, incumbent = self.budget, self.incumbent
-        snapshot = Snapshot(
+        return Snapshot(
             event,
             budget.elapsed(),
             budget.nodes,
@@ -74,5 +76,3 @@ class Control(NamedTuple):
             min(incumbent.bound, incumbent.value),
             incumbent.point if found else None,
         )
-        if self.observer.progress(snapshot):
-            raise Stop(Status.INTERRUPTED)

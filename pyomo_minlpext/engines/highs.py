@@ -9,8 +9,8 @@ import highspy
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.control.interrupts import deferred_interrupts
 from pyomo_minlpext.engines.protocols import Ending, LinearEngines, Milp, MilpResult
-from pyomo_minlpext.errors import SubsolverError
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -28,6 +28,7 @@ _ENDINGS = {
 }
 _MOST = 2**31 - 1
 _DUAL, _PRIMAL = 1, 4
+_SLICE = 0.7
 
 
 def _model(cost: Floats, box: Box, **options: object) -> Any:
@@ -42,7 +43,21 @@ def _model(cost: Floats, box: Box, **options: object) -> Any:
 def _add_rows(highs: Any, rows: Matrix) -> None:
     status = highs.addRows(len(rows.lo), rows.lo, rows.hi, len(rows.val), rows.ptr[:-1], rows.idx, rows.val)
     if status == highspy.HighsStatus.kError:
-        raise SubsolverError("HiGHS refused a row: scale the model so that no number in it is above 1e15")
+        raise ValueError("HiGHS refused a row: scale the model so that no number in it is above 1e15")
+
+
+def _run(highs: Any, seconds: float) -> Any:
+    """Solve an LP in slices, between which Python can act on Ctrl-C. An LP's clock runs on across solves."""
+    now, count = highs.getRunTime(), 0
+    deadline = now + seconds
+    while True:
+        count += 1
+        until = min(deadline, now + _SLICE * (1 + count // 20))
+        highs.setOptionValue("time_limit", until)
+        highs.run()
+        if (status := highs.getModelStatus()) != _STATUS.kTimeLimit or until == deadline:
+            return status
+        now = highs.getRunTime()
 
 
 class HighsLp:
@@ -75,14 +90,12 @@ class HighsLp:
         self._set("simplex_iteration_limit", min(pivots, _MOST))
         self._set("primal_feasibility_tolerance", 1e-9 if careful else 1e-7)
         self._set("dual_feasibility_tolerance", 1e-10 if careful else 1e-8)
-        self._set("time_limit", highs.getRunTime() + seconds)  # an LP's clock runs on across solves
         # A new cost leaves the basis feasible, which suits the primal method; any other change suits the dual.
         self._set("simplex_strategy", _PRIMAL if self._new_cost and not careful else _DUAL)
         self._new_cost = False
         if careful:
             highs.clearSolver()
-        highs.run()
-        return _ENDINGS.get(highs.getModelStatus(), Ending.FAILED)
+        return _ENDINGS.get(_run(highs, seconds), Ending.FAILED)
 
     def solution(self) -> tuple[Floats, Floats]:
         solution = self._highs.getSolution()
@@ -114,10 +127,8 @@ class Resolver:
             return None
         if self._basis is not None:
             highs.setBasis(self._basis)
-        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         highs.setOptionValue("simplex_iteration_limit", 500 + 5 * len(rows.lo))
-        highs.run()
-        if highs.getModelStatus() != _STATUS.kOptimal:
+        if _run(highs, seconds) != _STATUS.kOptimal:
             return None
         self._basis = highs.getBasis()
         return np.array(highs.getSolution().col_value, dtype=float)
@@ -149,12 +160,13 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
         except BaseException as error:  # HiGHS would swallow it
             raised.append(error)
             stop = True
-        event.interrupt(stop or bool(raised))
+        event.interrupt(stop or bool(raised or interrupts))
 
     highs.cbMipSolution.subscribe(lambda event: seen.append(np.array(event.data_out.mip_solution)))
     highs.cbMipImprovingSolution.subscribe(lambda event: improving.append(np.array(event.data_out.mip_solution)))
     highs.cbMipInterrupt.subscribe(poll)
-    highs.run()
+    with deferred_interrupts() as interrupts:
+        highs.run()
     if raised:
         raise raised[0]
     ending, info = _ENDINGS.get(highs.getModelStatus(), Ending.FAILED), highs.getInfo()

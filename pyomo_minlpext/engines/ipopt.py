@@ -6,6 +6,7 @@ import cyipopt
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.interrupts import deferred_interrupts
 from pyomo_minlpext.engines.nlp import Nlp
 
 _OPTIONS = {
@@ -27,14 +28,14 @@ _WARM = {"bound_push": 1e-3, "bound_frac": 1e-3, "slack_bound_push": 1e-3, "slac
 class _Timed:
     """The callbacks of an NLP, and one that ends the solve at a deadline."""
 
-    def __init__(self, nlp: Nlp, seconds: float) -> None:
-        self._nlp, self._deadline = nlp, perf_counter() + seconds
+    def __init__(self, nlp: Nlp, seconds: float, interrupts: list[int]) -> None:
+        self._nlp, self._deadline, self._interrupts = nlp, perf_counter() + seconds, interrupts
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._nlp, name)
 
     def intermediate(self, *_: object) -> bool:
-        return perf_counter() < self._deadline
+        return perf_counter() < self._deadline and not self._interrupts
 
 
 def takes(nlp: Nlp) -> bool:
@@ -42,7 +43,12 @@ def takes(nlp: Nlp) -> bool:
 
 
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
-    problem = cyipopt.Problem(len(start), len(nlp.lo), _Timed(nlp, seconds), nlp.lb, nlp.ub, nlp.lo, nlp.hi)
+    with deferred_interrupts() as interrupts:
+        return _solve(nlp, start, _Timed(nlp, seconds, interrupts))
+
+
+def _solve(nlp: Nlp, start: Floats, callbacks: _Timed) -> Floats | None:
+    problem = cyipopt.Problem(len(start), len(nlp.lo), callbacks, nlp.lb, nlp.ub, nlp.lo, nlp.hi)
     for name, value in _OPTIONS.items():
         problem.add_option(name, value)
     for name, value in _WARM.items() if nlp.warm else ():

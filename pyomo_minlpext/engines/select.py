@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Budget
 from pyomo_minlpext.engines import slp
+from pyomo_minlpext.engines.guard import attempt
 from pyomo_minlpext.engines.nlp import Nlp
 from pyomo_minlpext.engines.protocols import LinearEngines, NlpEngine
 from pyomo_minlpext.errors import SubsolverError
@@ -62,6 +63,6 @@ class LocalSolver:
         if x is not None and len(x):
             self._budget.nlp_solves += 1
             with self._budget.timing("nlp"), np.errstate(all="ignore"):
-                x = engine(nlp, x, self._budget.remaining())
+                x = attempt(self._budget, None, engine, nlp, x, self._budget.remaining())
             self._budget.nlp_steps += nlp.steps + 5
-        return None if x is None else nlp.full(x).copy()
+        return nlp.full(x).copy() if x is not None and np.isfinite(x).all() else None

@@ -24,7 +24,7 @@ _READ = (Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix,
 
 @dataclass
 class Reading:
-    """``sign`` times the problem's objective is the user's."""
+    """``sign`` times the problem's objective is the user's. It is ±1 unless that objective has been scaled."""
 
     model: Any
     problem: Problem

@@ -4,12 +4,13 @@ import enum
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.conflicts.proofs import Certificate
+from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.cuts.batch import ORIGINS, Cuts
 from pyomo_minlpext.cuts.pool import Pool
@@ -20,6 +21,8 @@ from pyomo_minlpext.propagation.duals import dual_weights, safe_bound
 
 _MOST_IDLE_CUTS = 300
 _ANY_PIVOTS = 1 << 40
+#: The search stops after this many LPs in a row that failed in every way.
+_MOST_FAILURES = 300
 
 
 class Answer(enum.Enum):
@@ -59,7 +62,7 @@ class Lp:
         self.pool = Pool(rows, _MOST_IDLE_CUTS)
         self._budget, self._gate = control.budget, control.gate
         self._loaded = box.copy()
-        self.path = [0]
+        self.path, self._failures = [0], 0
         self._zeros = np.zeros(len(cost))
         self._engine = engine(cost, box)
         self._engine.add_rows(rows)
@@ -128,6 +131,10 @@ class Lp:
                 solution = self._attempt(box, cutoff, math.inf, pivots, careful)
             if solution.answer == Answer.UNSOLVED and pivots == _ANY_PIVOTS and not careful:
                 solution = self._attempt(box, cutoff, math.inf, pivots, careful=True)
+            if pivots == _ANY_PIVOTS:
+                self._failures = self._failures + 1 if solution.answer == Answer.UNSOLVED else 0
+            if self._failures > _MOST_FAILURES:
+                raise Stop(Status.SUBSOLVER_FAILURE)
             return solution
 
     def weights(self, solution: Solution) -> Floats:
@@ -145,21 +152,24 @@ class Lp:
     def ray(self) -> Floats | None:
         return self._engine.ray()
 
+    def _fits(self, duals: Floats | None) -> TypeGuard[Floats]:
+        return duals is not None and len(duals) == len(self.pool.in_order)
+
     def _attempt(self, box: Box, cutoff: float, stop_at: float, pivots: int, careful: bool) -> Solution:
         engine, pool, zeros = self._engine, self.pool, self._zeros
         ending = engine.solve(self._budget.remaining(), stop_at - self.offset, pivots, careful)
         reduced = np.zeros(len(zeros))
         if ending == Ending.INFEASIBLE:
             ray = engine.farkas()
-            if ray is not None and safe_bound(pool.store, pool.in_order, ray, zeros, *box, zeros, reduced) > 0:
+            if self._fits(ray) and safe_bound(pool.store, pool.in_order, ray, zeros, *box, zeros, reduced) > 0:
                 return Solution(Answer.EMPTY, math.inf, zeros, ray, zeros)
         elif ending == Ending.UNBOUNDED:
             return Solution(Answer.UNBOUNDED, -math.inf, zeros, zeros, zeros)
         elif ending != Ending.FAILED:
             x, duals = engine.solution()
-            if len(x) == len(zeros) and len(duals) == len(pool.in_order):
+            if len(x) == len(zeros) and self._fits(duals) and math.isfinite(x.sum()):
                 bound = self.offset + safe_bound(pool.store, pool.in_order, duals, self.cost, *box, x, reduced)
-                solved = ending == Ending.OPTIMAL and math.isfinite(x.sum())
+                solved = ending == Ending.OPTIMAL
                 answer = Answer.EMPTY if bound >= cutoff else Answer.SOLVED if solved else Answer.UNSOLVED
                 return Solution(answer, bound, x, duals, reduced)
         return Solution(Answer.UNSOLVED, -math.inf, zeros, zeros, zeros)

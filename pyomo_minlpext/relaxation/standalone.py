@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_minlpext.control.budget import Budget
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.engines.guard import guarded
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver, linear_engines
 from pyomo_minlpext.presolve.convexify import Unproved
@@ -45,4 +46,4 @@ class Workbench(NamedTuple):
 def workbench(settings: Settings, budget: Budget | None = None) -> Iterator[Workbench]:
     budget = budget or Budget(settings)
     with linear_engines(settings.mip_solver) as engines, np.errstate(invalid="ignore", over="ignore"):
-        yield Workbench(settings, budget, engines, LocalSolver(settings.nlp_solver, budget))
+        yield Workbench(settings, budget, guarded(engines, budget), LocalSolver(settings.nlp_solver, budget))

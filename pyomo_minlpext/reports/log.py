@@ -1,20 +1,19 @@
 """The log of a solve, in the model's own sense."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TextIO
 
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.watch import Snapshot
+from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reading.model import Reading
+from pyomo_minlpext.reports.advice import advice
 from pyomo_minlpext.search.solve import Outcome
 from pyomo_minlpext.version import __version__
 
 _HEADER = f"{'time':>8} {'nodes':>8} {'iter':>5} {'cuts':>7} {'incumbent':>14} {'bound':>14} {'gap':>8}  event"
-_UNRESOLVED = (
-    "The gap is open although nothing is left to branch on. The relaxation may be unbounded "
-    "without a ray, or the model badly scaled; bounds on the variables usually help."
-)
 
 
 def gap(incumbent: float, bound: float) -> float:
@@ -62,11 +61,9 @@ class Log:
             f"{_percent(gap(snapshot.incumbent, snapshot.bound)):>8}  {event}".rstrip()
         )
 
-    def closing(self, outcome: Outcome) -> None:
+    def closing(self, problem: Problem | None, outcome: Outcome) -> None:
         budget = outcome.budget
         self.note(f"\nStatus:    {outcome.status.value}")
-        if outcome.status == Status.UNRESOLVED:
-            self.note(_UNRESOLVED)
         if outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             self.note(f"Objective: {self._value(outcome.objective)}")
             self.note(
@@ -78,8 +75,12 @@ class Log:
         )
         if budget.cuts:
             self.note("Cuts:      " + ", ".join(f"{count} {origin}" for origin, count in budget.cuts.most_common()))
-        parts = ", ".join(f"{part} {seconds:.2f}" for part, seconds in budget.seconds.items())
-        self.note(f"Time:      {budget.elapsed():.2f} s ({parts})")
+        total, parts = budget.elapsed(), sorted(budget.seconds.items(), key=lambda part: -part[1])
+        parts.append(("the rest", total - sum(budget.seconds.values())))
+        shares = ", ".join(f"{part} {seconds / total:.0%}" for part, seconds in parts if seconds >= 0.005 * total)
+        self.note(f"Time:      {total:.2f} s ({shares})")
+        for line in advice(problem, outcome):
+            self.note(textwrap.fill(line, 100, initial_indent="Hint:      ", subsequent_indent=" " * 11))
 
     def _value(self, value: float) -> str:
         return f"{self._sign * value + 0.0:.8g}" if math.isfinite(value) else "-"

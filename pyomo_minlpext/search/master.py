@@ -18,6 +18,8 @@ from pyomo_minlpext.relaxation.outer import OuterApproximation
 _POINTS_CUT, _POINTS_SOLVED = 20, 3
 #: The first master may be stopped after this many nodes, and each stop lets the next run longer.
 _FIRST_NODES = 100
+#: "Infeasible" comes with nothing to check. If it took fewer nodes than this, it is cheap to get another opinion.
+_CONVINCING_NODES = 100
 
 
 class Master:
@@ -44,7 +46,9 @@ class Master:
         with budget.timing("milp"):
             result = self._engines.milp(milp, budget.remaining(), self._settings.node_limit - budget.nodes)
         budget.nodes += result.nodes
-        bound = math.inf if result.ending == Ending.INFEASIBLE else result.bound
+        bound = result.bound if result.ending in (Ending.OPTIMAL, Ending.LIMIT) else -math.inf
+        if result.ending == Ending.INFEASIBLE and result.nodes >= _CONVINCING_NODES:
+            bound = math.inf
         control.gate.bounded(True, bound, "the MILP master")
         for x in result.points:
             control.incumbent.offer(x, "master")
@@ -63,9 +67,9 @@ class EshLoop:
         """Go on until the gap is closed, or the masters get no further."""
         outer, control = self._outer, self._outer.control
         outer.lp.pool.keep_all()
-        best = None
+        best, use_cutoff = None, True
         while not control.incumbent.is_closed():
-            milp = self._master.build(outer.lp.pool.rows(idle=True), use_cutoff=True)
+            milp = self._master.build(outer.lp.pool.rows(idle=True), use_cutoff)
             if self._single_tree:
                 milp.lazy = self._lazy_rows
             else:
@@ -74,6 +78,9 @@ class EshLoop:
             if control.incumbent.is_closed():
                 break
             control.budget.remaining()
+            if result.ending == Ending.INFEASIBLE and use_cutoff and control.incumbent.point is not None:
+                use_cutoff = False
+                continue
             if not result.points or (best is not None and np.array_equal(best, result.points[0])):
                 return
             best = result.points[0]

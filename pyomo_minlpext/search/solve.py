@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.conflicts.learner import Learner
-from pyomo_minlpext.control.budget import Budget, Status, Stop
+from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, status_of
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.engines.protocols import LinearEngines
@@ -16,6 +16,7 @@ from pyomo_minlpext.heuristics.diving import try_start
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.presolve.bigm import LARGEST_M
 from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulate
+from pyomo_minlpext.presolve.scaling import with_large_rows_reduced
 from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.relaxation.convex_nlp import NlpRelaxation
@@ -46,6 +47,8 @@ class Outcome:
     bound: float = -math.inf
     convex: bool | None = None
     algorithm: str = "presolve"
+    #: The other solutions of the pool, each after its objective.
+    others: list[tuple[float, Floats]] = field(default_factory=list)
 
 
 def solve(
@@ -62,15 +65,14 @@ def solve(
                 control.gate.restart()
                 bench = bench._replace(settings=replace(settings, keep_definitions=True))
                 _presolve_and_search(problem, bench, control, outcome, start, at_root)
-    except Stop as stop:
-        outcome.status = stop.status
-    except KeyboardInterrupt:
-        outcome.status = Status.INTERRUPTED
+    except ENDS_OF_A_SEARCH as ending:
+        outcome.status = status_of(ending)
     if outcome.status == Status.UNBOUNDED:
         incumbent.bound = -math.inf
     elif incumbent.is_closed():
         outcome.status = Status.INFEASIBLE if incumbent.point is None else Status.OPTIMAL
     outcome.point, outcome.objective = incumbent.point, incumbent.value
+    outcome.others = [entry for entry in incumbent.pool.entries if entry[0] >= incumbent.value][1:]
     outcome.bound = min(incumbent.bound, incumbent.value)
     return outcome
 
@@ -98,7 +100,7 @@ def _presolve(
 ) -> Formulation:
     if start is not None and not np.isnan(start).any():
         control.incumbent.offer(start, "start")
-    proof = convexify(problem, settings, control)
+    proof = convexify(with_large_rows_reduced(problem), settings, control)
     outcome.convex = not proof.unproved
     if proof.unproved:
         component, term = proof.unproved[0]

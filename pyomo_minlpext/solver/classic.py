@@ -6,6 +6,7 @@ from typing import Any
 from pyomo.common.collections import Bunch
 from pyomo.contrib.solver.common.results import Results
 from pyomo.core import Var, maximize
+from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution
@@ -19,6 +20,8 @@ _ENDINGS = {
     "node limit": (SolverStatus.aborted, TerminationCondition.maxEvaluations),
     "iteration limit": (SolverStatus.aborted, TerminationCondition.maxIterations),
     "interrupted": (SolverStatus.aborted, TerminationCondition.userInterrupt),
+    "memory limit": (SolverStatus.aborted, TerminationCondition.resourceInterrupt),
+    "subsolver failure": (SolverStatus.warning, TerminationCondition.internalSolverError),
     "unresolved": (SolverStatus.warning, TerminationCondition.other),
 }
 
@@ -42,6 +45,7 @@ def classic_results(model: Any, results: Results) -> SolverResults:
         "timing_info": results.timing_info.value(),
         "incumbent_objective": results.incumbent_objective,
         "objective_bound": results.objective_bound,
+        "solution_loader": results.solution_loader,
         "_smap_id": None,
     }
     vars(classic).update(extras)
@@ -62,6 +66,16 @@ def classic_results(model: Any, results: Results) -> SolverResults:
     for k, (variable, value) in enumerate(results.solution_loader.get_vars_and_booleans().items()):
         symbols.addSymbol(variable, f"x{k}")
         solution.variable[f"x{k}"] = {"Value": value}
+    _carry_suffixes(model, results.solution_loader, solution, symbols)
     classic.solution.insert(solution)
     vars(classic).update(_smap_id=id(symbols), _smap=symbols)
     return classic
+
+
+def _carry_suffixes(model: Any, loader: Any, solution: Solution, symbols: SymbolMap) -> None:
+    wanted = dict(active_import_suffix_generator(model))
+    for k, (constraint, dual) in enumerate(loader.get_duals().items() if "dual" in wanted else ()):
+        symbols.addSymbol(constraint, f"c{k}")
+        solution.constraint[f"c{k}"] = {"Dual": dual}
+    for variable, cost in loader.get_reduced_costs().items() if "rc" in wanted else ():
+        solution.variable[symbols.getSymbol(variable)]["Rc"] = cost

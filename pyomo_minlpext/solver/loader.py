@@ -1,33 +1,74 @@
-"""Hands a solution to the user's variables."""
+"""Hands the solutions of the pool, and their duals, to the user's components."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.core import Constraint
 
-from pyomo_minlpext.reading.values import load
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.reading.model import Reading
+from pyomo_minlpext.reading.values import load, values_of
+from pyomo_minlpext.relaxation.multipliers import Multipliers, multipliers, polished
+from pyomo_minlpext.relaxation.standalone import workbench
 
 
 class Loader(SolutionLoader):
-    def __init__(self, model: Any, values: ComponentMap) -> None:
-        self._pyomo_model, self._values = model, values
+    """Solution 0 is the incumbent. Duals are computed when they are first asked for."""
+
+    def __init__(self, reading: Reading, settings: Settings, solutions: list[tuple[float, Floats]]) -> None:
+        self._pyomo_model, self._reading, self._solutions = reading.model, reading, solutions
+        self._settings = replace(settings, time_limit=math.inf, memory_limit=math.inf)
+        self._current: int | None = None
+        self._multipliers: dict[int, Multipliers] = {}
 
     def get_number_of_solutions(self) -> int:
-        return 1
+        return len(self._solutions)
+
+    def get_solution_ids(self) -> list[int]:
+        return list(range(len(self._solutions)))
+
+    def get_objectives(self) -> list[float]:
+        """The objective of each solution, the best first."""
+        return [self._reading.sign * value + 0.0 for value, _ in self._solutions]
+
+    def _set_solution_id(self, solution_id: int | None) -> int | None:
+        if solution_id is not None and solution_id not in self.get_solution_ids():
+            raise ValueError(f"There is no solution {solution_id!r}; the ids are 0 to {len(self._solutions) - 1}.")
+        previous, self._current = self._current, solution_id
+        return previous
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        values = self.get_vars_and_booleans()
         if vars_to_load is None:
-            return ComponentMap(item for item in self._values.items() if not item[0].is_logical_type())
-        return ComponentMap((variable, self._values.get(variable, variable.value)) for variable in vars_to_load)
+            return ComponentMap(item for item in values.items() if not item[0].is_logical_type())
+        return ComponentMap((variable, values.get(variable, variable.value)) for variable in vars_to_load)
 
     def get_vars_and_booleans(self) -> ComponentMap:
         """Also the Boolean variables that have no binary of their own."""
-        return self._values
+        return values_of(self._reading, self._solutions[self._current or 0][1])
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
-        load(self._pyomo_model, self._values if vars_to_load is None else self.get_vars(vars_to_load))
+        load(self._pyomo_model, self.get_vars_and_booleans() if vars_to_load is None else self.get_vars(vars_to_load))
 
-    def load_import_suffixes(self) -> None:
-        """There are no duals to import, so those of an earlier solve are cleared."""
-        self._collect_and_clear_import_suffixes()
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        """The rate at which the objective follows each constraint's side. It is zero in an unselected disjunct."""
+        rates = zip(self._reading.problem.rows, (self._reading.sign * self._current_multipliers().rows + 0.0).tolist())
+        duals = {row.source: rate for row, rate in rates if getattr(row.source, "ctype", None) is Constraint}
+        return duals if cons_to_load is None else {row: duals.get(row, 0.0) for row in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        rates = (self._reading.sign * self._current_multipliers().reduced + 0.0).tolist()
+        costs = ComponentMap((v, rates[j]) for j, v in self._reading.columns.components.items() if v.is_numeric_type())
+        return costs if vars_to_load is None else ComponentMap((v, costs.get(v, 0.0)) for v in vars_to_load)
+
+    def _current_multipliers(self) -> Multipliers:
+        k, problem = self._current or 0, self._reading.problem
+        if k not in self._multipliers:
+            with workbench(self._settings) as bench:
+                self._multipliers[k] = multipliers(problem, polished(problem, self._solutions[k][1], bench), bench)
+        return self._multipliers[k]

@@ -48,6 +48,8 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "warmstart": (True, Bool, "Try the variables' values as a start."),
     "node_limit": (None, number(int), "The most nodes to search."),
     "iteration_limit": (None, number(int), "The most master problems to solve."),
+    "memory_limit": (None, number(float), "The most megabytes that the process may hold."),
+    "pool_size": (10, number(int, 1, 10_000), "How many of the best distinct solutions to keep."),
     "feasibility_tolerance": (
         1e-6,
         number(float, 1e-10),

@@ -2,73 +2,66 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from datetime import datetime, timezone
 from typing import Any
 
 import numpy as np
-from pyomo.common.config import ConfigValue
-from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
-from pyomo.core import Objective, maximize, minimize
+from pyomo.contrib.solver.common.results import Results
+from pyomo.core import Suffix
 
 from pyomo_minlpext.compiled import Floats, load_kernels
-from pyomo_minlpext.control.budget import Budget, Status, Stop
+from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, status_of
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control, Snapshot
 from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.presolve.scaling import objective_factor, with_small_rows_enlarged
 from pyomo_minlpext.problem.pacing import paced_by
+from pyomo_minlpext.problem.points import Judge
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.values import current_point, given_point, values_of
+from pyomo_minlpext.relaxation.multipliers import polished
+from pyomo_minlpext.relaxation.standalone import workbench
 from pyomo_minlpext.reports.log import Log, gap
 from pyomo_minlpext.search.solve import Outcome, solve
-from pyomo_minlpext.solver.loader import Loader
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.progress import Progress
+from pyomo_minlpext.solver.results import results_of
 from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
-
-_CONDITIONS = {
-    Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
-    Status.INFEASIBLE: TerminationCondition.provenInfeasible,
-    Status.UNBOUNDED: TerminationCondition.unbounded,
-    Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
-    Status.NODE_LIMIT: TerminationCondition.iterationLimit,
-    Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
-    Status.INTERRUPTED: TerminationCondition.interrupted,
-    Status.UNRESOLVED: TerminationCondition.unknown,
-}
 
 
 class _Watcher:
-    """Passes the search's progress to the log and to the user's callback."""
+    """Passes the search's progress to the log, the history and the user's callback."""
 
     def __init__(self, log: Log, reading: Reading, callback: Callable[[Progress], Any] | None) -> None:
         self._log, self._reading, self._callback = log, reading, callback
+        self.history: list[Progress] = []
 
     def note(self, text: str) -> None:
         self._log.note(text)
 
     def progress(self, snapshot: Snapshot) -> bool:
         self._log.row(snapshot)
+        state, point = self.record(snapshot), snapshot.point
         if self._callback is None:
             return False
-        sign, point = self._reading.sign, snapshot.point
-        progress = Progress(
-            snapshot.seconds,
-            snapshot.nodes,
-            snapshot.iterations,
-            sign * snapshot.incumbent if snapshot.incumbent < math.inf else None,
-            sign * snapshot.bound,
-            gap(snapshot.incumbent, snapshot.bound),
-            None if point is None else values_of(self._reading, point),
+        return bool(
+            self._callback(state if point is None else replace(state, solution=values_of(self._reading, point)))
         )
-        return bool(self._callback(progress))
+
+    def record(self, snapshot: Snapshot) -> Progress:
+        sign, (_, seconds, nodes, iterations, _, incumbent, bound, _) = self._reading.sign, snapshot
+        best = sign * incumbent if incumbent < math.inf else None
+        state = Progress(seconds, nodes, iterations, best, sign * bound, gap(incumbent, bound), None)
+        if snapshot.event != "node" or not self.history or seconds > 1.02 * self.history[-1].seconds:
+            self.history.append(state)
+        return state
 
 
 def run(model: Any, config: Any) -> Results:
     settings, started = settings_of(config), datetime.now(timezone.utc)
-    budget = Budget(settings)
+    budget, reading, history = Budget(settings), None, []
     with ExitStack() as stack:
         log = Log([*config.tee, *([stack.enter_context(_open(config.logfile))] if config.logfile else [])])
         try:
@@ -77,17 +70,47 @@ def run(model: Any, config: Any) -> Results:
                     reading = read(model)
                 with budget.free_of_charge():
                     load_kernels()
+                reading, settings = _with_scaled_objective(reading, settings)
                 log.opening(reading)
                 known = config.debug_solution
                 debug = None if known is None else _debug_point(reading, known, settings)
                 start = current_point(reading) if config.warmstart else None
-                watcher = _Watcher(log, reading, config.callback)
-                control = Control.of(reading.problem, settings, watcher, debug, budget)
-        except Stop as stop:
-            log.closing(outcome := Outcome(budget, stop.status))
-            return _results(model, None, outcome, log.text(), started)
-        log.closing(outcome := solve(reading.problem, settings, control, start, surrogate_at_root))
-    return _results(model, reading, outcome, log.text(), started)
+                watcher, problem = _Watcher(log, reading, config.callback), with_small_rows_enlarged(reading.problem)
+                control = Control.of(problem, settings, watcher, debug, budget)
+        except ENDS_OF_A_SEARCH as ending:
+            outcome = Outcome(budget, status_of(ending))
+        else:
+            outcome, history = solve(problem, settings, control, start, surrogate_at_root), watcher.history
+            if outcome.status != Status.INTERRUPTED and _imports_duals(model):
+                _polish(reading, settings, outcome)
+            watcher.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
+        log.closing(reading.problem if reading else None, outcome)
+    results = results_of(model, reading, settings, outcome, started, history)
+    results.solver_log = log.text()
+    return results
+
+
+def _with_scaled_objective(reading: Reading, settings: Settings) -> tuple[Reading, Settings]:
+    """The absolute gap holds both for the objective as it is given and as it is scaled."""
+    factor = objective_factor(reading.problem)
+    reading.problem.objective = reading.problem.objective.scaled(factor)
+    return replace(reading, sign=reading.sign / factor), replace(settings, abs_gap=settings.abs_gap * min(factor, 1.0))
+
+
+def _imports_duals(model: Any) -> bool:
+    suffixes = model.component_objects(Suffix, active=True)
+    return any(suffix.local_name in ("dual", "rc") and suffix.import_enabled() for suffix in suffixes)
+
+
+def _polish(reading: Reading, settings: Settings, outcome: Outcome) -> None:
+    """Duals belong to a local optimum, so the solution moves there unless that would open the gap."""
+    if outcome.point is None:
+        return
+    with suppress(*ENDS_OF_A_SEARCH), workbench(settings, outcome.budget) as bench:
+        point = polished(reading.problem, outcome.point, bench)
+        value = Judge(reading.problem, 0.0).objective(point)
+        if value - outcome.objective <= 0.1 * max(settings.abs_gap, settings.rel_gap * abs(value)):
+            outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 
 
 def _open(path: str) -> Any:
@@ -116,41 +139,3 @@ def _debug_point(reading: Reading, values: Any, settings: Settings) -> Floats:
         missing = reading.columns.name(int(np.argmin(given)))
         raise OptionError(f"Option 'debug_solution' has no value for '{missing}', and none makes it feasible.")
     return completed
-
-
-def _results(model: Any, reading: Reading | None, outcome: Outcome, log: str, started: datetime) -> Results:
-    results, budget = Results(), outcome.budget
-    maximising = any(not objective.is_minimizing() for objective in model.component_data_objects(Objective, True))
-    sign = reading.sign if reading else -1.0 if maximising else 1.0
-    results.termination_condition = _CONDITIONS[outcome.status]
-    results.objective_bound = sign * outcome.bound + 0.0
-    if reading and outcome.point is not None:
-        optimal = outcome.status == Status.OPTIMAL
-        results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-        results.incumbent_objective = sign * outcome.objective + 0.0
-        results.solution_loader = Loader(model, values_of(reading, outcome.point))
-    else:
-        results.solution_status = SolutionStatus.noSolution
-        results.solution_loader = NoSolutionSolutionLoader(
-            model, f"minlpext has no solution ('{outcome.status.value}')."
-        )
-    results.solver_log = log
-    results.timing_info.start_timestamp, results.timing_info.wall_time = started, budget.elapsed()
-    info = {
-        "status": outcome.status.value,
-        "sense": minimize if sign > 0 else maximize,
-        "variables": len(reading.columns.components) if reading else None,
-        "constraints": len(reading.problem.rows) if reading else None,
-        "convex": outcome.convex,
-        "algorithm": outcome.algorithm,
-        "nodes": budget.nodes,
-        "iterations": budget.iterations,
-        "lp_solves": budget.lp_solves,
-        "nlp_solves": budget.nlp_solves,
-        "cuts": dict(budget.cuts),
-        "events": dict(budget.events),
-        "time": dict(budget.seconds),
-    }
-    for name, value in info.items():
-        results.extra_info.declare(name, ConfigValue(value))
-    return results

@@ -10,7 +10,7 @@ from pyomo.core import Constraint
 
 from pyomo_minlpext.compiled import Floats, load_kernels
 from pyomo_minlpext.configuration import set_options
-from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, status_of
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.problem import ALWAYS, Row
@@ -70,10 +70,8 @@ def relax(reading: Reading, config: Any) -> Relaxation:
             solver = own if outside is None else OutsideSubproblems(outside, base.problem, bench.budget)
             search = DualSearch(base, aggregator, plan, solver, bench, record)
             search.run(display) if given is None else search.evaluate(record.improving[0])
-        except Stop as stop:
-            record.stopped = stop.status.value
-        except KeyboardInterrupt:
-            record.stopped = Status.INTERRUPTED.value
+        except ENDS_OF_A_SEARCH as ending:
+            record.stopped = status_of(ending).value
     best = np.zeros((plan.k, len(aggregator.sides)))
     for weights in record.improving[-1:]:
         best[: len(weights)] = weights

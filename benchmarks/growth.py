@@ -1,0 +1,83 @@
+"""How the time and memory of reading and presolve grow with the model. Each figure has a process of its own.
+
+python benchmarks/growth.py [SHAPE ...] [NONZEROS ...]
+"""
+
+import subprocess
+import sys
+
+import pyomo.environ as pyo
+from overheads import large_model, peak_megabytes, timed
+from pyomo.gdp import Disjunction
+
+from pyomo_minlpext.control.memory import resident_megabytes
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.presolve.formulation import convexify, formulate
+from pyomo_minlpext.problem.pacing import paced_by
+from pyomo_minlpext.reading.model import read
+
+
+def rows(nonzeros):
+    return large_model(nonzeros // 4)
+
+
+def long_sum(nonzeros):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(nonzeros // 2), bounds=(0, 10))
+    m.total = pyo.Constraint(expr=sum(m.x.values()) <= nonzeros)
+    m.objective = pyo.Objective(expr=sum((x - i % 7) ** 2 for i, x in m.x.items()))
+    return m
+
+
+def deep(nonzeros):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(nonzeros), bounds=(0, 1))
+    nest = m.x[0]
+    for i in range(1, nonzeros):
+        nest = 0.5 * pyo.sin(nest) + m.x[i]
+    m.objective = pyo.Objective(expr=nest)
+    return m
+
+
+def disjunctions(nonzeros):
+    """Ten nonzeros each."""
+    m, count = pyo.ConcreteModel(), nonzeros // 10
+    m.x, m.y = pyo.Var(range(count), bounds=(0, 10)), pyo.Var(range(count), bounds=(0, 10))
+    m.place = Disjunction(
+        range(count), rule=lambda m, i: [[m.x[i] ** 2 + m.y[i] ** 2 <= 4], [m.x[i] + m.y[i] >= 12 + i % 5]]
+    )
+    m.link = pyo.Constraint(range(count), rule=lambda m, i: m.x[i] + m.y[(i + 1) % count] >= 3)
+    m.objective = pyo.Objective(expr=sum(m.x[i] + 2 * m.y[i] for i in range(count)))
+    return m
+
+
+SHAPES = {shape.__name__: shape for shape in (rows, long_sum, deep, disjunctions)}
+
+
+def presolve(problem):
+    with paced_by(bool):
+        control = Control.of(problem, Settings())
+        formulate(convexify(problem, Settings(), control), Settings(), control)
+
+
+def measure(shape, nonzeros):
+    pyo.SolverFactory("minlpext").solve(large_model(4))
+    model, readings = SHAPES[shape](nonzeros), []
+    before = resident_megabytes()
+    with paced_by(bool):
+        reading = timed(lambda: readings.append(read(model)))
+    rest = timed(presolve, readings[0].problem)
+    return f"{reading:.2f} + {rest:.1f} s, {peak_megabytes() - before:.0f} MB"
+
+
+if __name__ == "__main__":
+    shapes = [word for word in sys.argv[1:] if word in SHAPES] or list(SHAPES)
+    sizes = [int(word) for word in sys.argv[1:] if word.isdigit()] or [10_000, 100_000, 1_000_000]
+    if "--here" in sys.argv:
+        sys.exit(print(measure(shapes[0], sizes[0])))
+    for shape in shapes:
+        commands = ([sys.executable, __file__, "--here", shape, str(size)] for size in sizes)
+        print(
+            f"| {shape} |", " | ".join(subprocess.check_output(c, text=True).strip() for c in commands), "|", flush=True
+        )

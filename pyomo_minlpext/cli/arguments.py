@@ -1,0 +1,88 @@
+"""The command line's grammar. It imports nothing heavy, so that ``--help`` and ``-v`` answer at once."""
+
+import argparse
+import ast
+from typing import Any
+
+from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.solver.options import OPTIONS
+from pyomo_minlpext.version import __version__
+
+SUCCESS, FAILURE, BAD_INPUT, INFEASIBLE, UNBOUNDED, FEASIBLE, UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 4, 5, 6, 130
+
+_EPILOG = """\
+As an AMPL solver: minlpext stub.nl -AMPL [NAME=VALUE ...], with more options in $minlpext_options.
+
+exit codes: 0 optimal or done, 1 a subsolver failed, 2 bad input, 3 infeasible, 4 unbounded,
+5 stopped with a solution, 6 stopped without one, 130 interrupted
+"""
+_COMMANDS = {
+    "solve": "solve a model to a proved global optimum",
+    "analyze": "say what is proved convex, and which choices and big-M values the model has",
+    "compare": "compare big-M, hull and strengthened formulations",
+    "bound": "compute a surrogate dual bound",
+    "explain": "find constraints and bounds that conflict",
+}
+_TIME_LIMIT = {"time_limit": "The most seconds to spend."}
+_NOT_FOR_A_SHELL = ("callback", "debug_solution", "executor")
+#: The options that have a flag of their own. Any other can be given as NAME=VALUE.
+FLAGS = {
+    "solve": _TIME_LIMIT
+    | {"rel_gap": "The relative gap to prove.", "abs_gap": "The absolute one.", "threads": "Processes to use."}
+    | {name: text for name, (_, _, text) in OPTIONS.items() if name not in _NOT_FOR_A_SHELL},
+    "analyze": {},
+    "compare": _TIME_LIMIT | {"solver": "Any solver that Pyomo knows.", "solve": "False only builds and bounds."},
+    "bound": _TIME_LIMIT | {"k": "The number of aggregations."},
+    "explain": _TIME_LIMIT,
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "minlpext",
+        description="A global solver for MINLP and disjunctive models.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("-v", "--version", action="version", version=f"minlpext {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, text in _COMMANDS.items():
+        own = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+        own.add_argument("file", metavar="FILE", help="a .py, .nl or .osil file; the last two may be gzipped")
+        own.add_argument("pairs", metavar="NAME=VALUE", nargs="*", help="options, under their names in Python")
+        own.add_argument("--model", metavar="NAME", help="the model, or the function that builds it, in a .py file")
+        own.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
+        own.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        own.add_argument("-o", "--option", metavar="NAME=VALUE", action="append", default=[], help="an option")
+        for option, meaning in FLAGS[name].items():
+            flags = ["--" + option.replace("_", "-"), *["-k"] * (option == "k")]
+            own.add_argument(*flags, metavar="X", nargs="?", const="True", help=meaning)
+    return top
+
+
+def parse(words: list[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
+    """The arguments, and the options among them."""
+    grammar = parser()
+    arguments, rest = grammar.parse_known_args(words)
+    if unknown := [word for word in rest if word.startswith("-")]:
+        grammar.error("unrecognized arguments: " + " ".join(unknown))
+    flagged = {name: getattr(arguments, name) for name in FLAGS[arguments.command]}
+    options = options_in([*arguments.pairs, *rest, *arguments.option])
+    return arguments, options | {name: _value(name, text) for name, text in flagged.items() if text is not None}
+
+
+def options_in(words: list[str]) -> dict[str, Any]:
+    for word in words:
+        if "=" not in word:
+            raise OptionError(f"Option '{word}' has no value: write {word}=value.")
+    pairs = [(name.replace("-", "_"), text) for name, _, text in (word.partition("=") for word in words)]
+    return {name: _value(name, text) for name, text in pairs}
+
+
+def _value(name: str, text: str) -> Any:
+    if name == "logfile":
+        return text
+    try:
+        return ast.literal_eval(text.capitalize() if text in ("true", "false") else text)
+    except (ValueError, SyntaxError):
+        return text

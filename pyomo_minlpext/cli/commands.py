@@ -1,0 +1,86 @@
+"""The commands. Each gives its result as text and as data, with an exit code."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from pyomo.common.config import ConfigDict, ConfigValue
+
+import pyomo_minlpext
+from pyomo_minlpext.cli import arguments as codes
+from pyomo_minlpext.configuration import set_options
+from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.reports.text import figure, section
+from pyomo_minlpext.solver.plugin import Minlpext
+
+_CODES = {
+    "optimal": codes.SUCCESS,
+    "infeasible": codes.INFEASIBLE,
+    "unbounded": codes.UNBOUNDED,
+    "interrupted": codes.INTERRUPTED,
+    "subsolver failure": codes.FAILURE,
+}
+_SHOWN_VALUES = 50
+
+
+class Result(NamedTuple):
+    text: str
+    data: dict[str, Any]
+    code: int = codes.SUCCESS
+
+
+def solve_without_loading(model: Any, options: dict[str, Any]) -> Any:
+    return Minlpext().solve(model, options=options, load_solutions=False, raise_exception_on_nonoptimal_result=False)
+
+
+def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
+    results = solve_without_loading(model, {"tee": tee} | options)
+    info, objective, bound = results.extra_info, results.incumbent_objective, results.objective_bound
+    values = {} if objective is None else results.solution_loader.get_vars_and_booleans()
+    data = {"status": info.status, "objective": objective, "bound": bound, "seconds": results.timing_info.wall_time}
+    data |= {name: value for name, value in info.value().items() if name != "history"}
+    data |= {"sense": info.sense.name, "solution": values}
+    head = "" if tee else f"{info.status}: objective {figure(objective, '.9g')}, bound {figure(bound, '.9g')}"
+    nonzero = [f"{variable.name} = {value:.9g}" for variable, value in values.items() if abs(value) > 1e-9]
+    text = "\n".join([head, *section("Variables that are not zero (--json has all)", nonzero, _SHOWN_VALUES)])
+    return Result(text, data, _CODES.get(info.status, codes.UNDECIDED if objective is None else codes.FEASIBLE))
+
+
+def _analyze(model: Any, options: dict[str, Any], _: bool) -> Result:
+    if options:
+        raise OptionError(f"analyze has no options, such as '{next(iter(options))}'.")
+    found = pyomo_minlpext.analyze(model)
+    return Result(str(found), {"convex": found.convex, **vars(found), "loose_big_m": found.loose_big_m})
+
+
+def _compare(model: Any, options: dict[str, Any], tee: bool) -> Result:
+    """What the comparison itself does not take goes to the solver."""
+    names = inspect.signature(pyomo_minlpext.compare_formulations).parameters.keys() - {"model", "options"}
+    own: dict[str, Any] = {"tee": tee} | {name: options.pop(name) for name in names & options.keys()}
+    table = pyomo_minlpext.compare_formulations(model, options=options, **own)
+    return Result(str(table), asdict(table) | {"recommended": table.recommended})
+
+
+def _bound(model: Any, options: dict[str, Any], tee: bool) -> Result:
+    found = pyomo_minlpext.surrogate_dual(model, **options | {"tee": tee})
+    code = _CODES.get(found.stopped, codes.SUCCESS) if found.stopped != "unbounded" else codes.UNDECIDED
+    return Result("" if tee else str(found), vars(found) | {"gap_closed": found.gap_closed}, code)
+
+
+def _explain(model: Any, options: dict[str, Any], _: bool) -> Result:
+    config = ConfigDict()
+    config.declare("time_limit", ConfigValue())
+    set_options(config, options, "explain")
+    found = pyomo_minlpext.explain_infeasibility(model, config.time_limit)
+    data = {name: getattr(found, name) for name in ("infeasible", "minimal", "constraints", "bounds", "fixed")}
+    return Result(str(found), data, codes.UNDECIDED if found.infeasible is None else codes.SUCCESS)
+
+
+COMMANDS: dict[str, Callable[[Any, dict[str, Any], bool], Result]] = {
+    "solve": _solve,
+    "analyze": _analyze,
+    "compare": _compare,
+    "bound": _bound,
+    "explain": _explain,
+}

@@ -1,0 +1,63 @@
+"""The model behind a path on the command line."""
+
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from pyomo.common.log import pyomo_handler
+from pyomo.core import Model
+
+from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.formats.files import READERS, read_model
+from pyomo_minlpext.formats.source import Source
+
+_USUAL_NAMES = ("model", "build", "build_model", "create_model", "pyomo_create_model")
+
+
+def load_model(file: str, name: str | None = None) -> Any:
+    path = Path(file)
+    if Source(path).extension in READERS:
+        return read_model(path)
+    if path.suffix.lower() != ".py":
+        raise ModelError(f"{path}: its name must end in .py, .nl or .osil.")
+    path.stat()
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        return _model_among(runpy.run_path(str(path), run_name=path.stem), name, path)
+    except ModelError:
+        raise
+    except (Exception, SystemExit) as error:  # the user's own script may raise anything
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        line = lines[-1] if lines else getattr(error, "lineno", None)
+        raise ModelError(f"{path}{f', line {line}' if line else ''}: {type(error).__name__}: {error}") from None
+    finally:
+        sys.path.remove(str(path.resolve().parent))
+
+
+def _model_among(names: dict[str, Any], wanted: str | None, path: Path) -> Any:
+    models = [name for name, value in names.items() if isinstance(value, Model)]
+    usual = [name for name in _USUAL_NAMES if name in models or callable(names.get(name))]
+    name = wanted or next(iter(usual or models * (len(models) == 1)), "")
+    found = names.get(name)
+    if callable(found):
+        found = found(None, None) if name == "pyomo_create_model" else found()
+    if not isinstance(found, Model):
+        known = f"It has the models {', '.join(models)}" if models else "Call it 'model', or return it from build()"
+        raise ModelError(f"{path} has no model{f' {name!r}' if name else ' to take'}. {known}, or pass --model NAME.")
+    return found if found.is_constructed() else found.create_instance()
+
+
+@contextmanager
+def output_to_stderr() -> Iterator[None]:
+    """Keeps what the user's script prints, and what Pyomo logs, out of the JSON."""
+    before = pyomo_handler.setStream(sys.stderr)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        if before is not None:
+            pyomo_handler.setStream(before)

@@ -1,0 +1,29 @@
+"""The best distinct feasible points that a search comes across."""
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Flags, Floats
+
+#: Two points without integers are the same solution unless a variable differs by this share of its size.
+_APART = 1e-2
+
+
+class SolutionPool:
+    """The best first. Of the points with the same discrete choices, only the best stays."""
+
+    def __init__(self, size: int, integer: Flags) -> None:
+        self._size, self._integer = size, integer if integer.any() else None
+        self.entries: list[tuple[float, Floats]] = []
+
+    def offer(self, value: float, point: Floats) -> None:
+        if len(self.entries) == self._size and value >= self.entries[-1][0]:
+            return
+        same = [self._are_same(point, other) for _, other in self.entries]
+        if not any(is_same and other <= value for is_same, (other, _) in zip(same, self.entries)):
+            others = [entry for is_same, entry in zip(same, self.entries) if not is_same]
+            self.entries = sorted([*others, (value, point)], key=lambda entry: entry[0])[: self._size]
+
+    def _are_same(self, a: Floats, b: Floats) -> bool:
+        if self._integer is not None:
+            return not ((a != b) & self._integer).any()
+        return bool((np.abs(a - b) <= _APART * np.maximum(1.0, np.abs(a))).all())

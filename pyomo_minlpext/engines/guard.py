@@ -1,0 +1,73 @@
+"""Whatever a subsolver raises becomes a failure that the search can live with, or an orderly stop."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import Budget, Status, Stop
+from pyomo_minlpext.engines.protocols import Ending, LinearEngines, LpEngine, Milp, MilpResult
+from pyomo_minlpext.errors import DebugSolutionError, SubsolverError
+from pyomo_minlpext.problem.problem import Box
+
+#: These are ours or the machine's, and say nothing about a subsolver.
+_NOT_ITS_FAULT = (Stop, MemoryError, DebugSolutionError, SubsolverError)
+#: Raised by a call after which the engine's model is in doubt.
+FATAL = object()
+
+
+def attempt(budget: Budget, fallback: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except _NOT_ITS_FAULT:
+        raise
+    except Exception as error:
+        budget.events["subsolver errors"] += 1
+        budget.last_error = f"{type(error).__name__}: {error}"
+        if fallback is FATAL:
+            raise Stop(Status.SUBSOLVER_FAILURE) from None
+        return fallback
+
+
+class _GuardedLp:
+    def __init__(self, engine: Callable[[Floats, Box], LpEngine], budget: Budget, cost: Floats, box: Box) -> None:
+        lp = attempt(budget, FATAL, engine, cost, box)
+        fallbacks = dict.fromkeys(("add_rows", "delete_rows", "set_bounds", "set_cost"), FATAL)
+        fallbacks |= {"solve": Ending.FAILED, "solution": (np.empty(0), np.empty(0)), "farkas": None, "ray": None}
+        for name, fallback in fallbacks.items():
+            setattr(self, name, partial(attempt, budget, fallback, getattr(lp, name)))
+
+
+def guarded(engines: LinearEngines, budget: Budget) -> LinearEngines:
+    def milp(problem: Milp, seconds: float, nodes: float) -> MilpResult:
+        ours: list[Exception] = []
+
+        def own(function: Callable[..., Any], *arguments: Any) -> Any:
+            try:
+                return function(*arguments)
+            except Exception as error:  # such as one from the user's callback
+                ours.append(error)
+                raise
+
+        problem.lazy, problem.enough = (f and partial(own, f) for f in (problem.lazy, problem.enough))
+        failure = MilpResult(Ending.FAILED, -math.inf, 0)
+        result = attempt(budget, failure, engines.milp, problem, seconds, nodes)
+        if ours:
+            raise ours[0]
+        return result if _is_coherent(problem, result) else failure
+
+    lp: Any = partial(_GuardedLp, engines.lp, budget)
+    return engines._replace(lp=lp, milp=milp)
+
+
+def _is_coherent(milp: Milp, result: MilpResult) -> bool:
+    """Whether the status, the bound and the points agree. That is all that can be checked of a MILP's answer."""
+    if math.isnan(result.bound) or not all(len(x) == len(milp.cost) and np.isfinite(x).all() for x in result.points):
+        return False
+    if not result.points:
+        return result.ending != Ending.OPTIMAL and (result.bound < math.inf or result.ending == Ending.INFEASIBLE)
+    best = milp.offset + float(milp.cost @ result.points[0])
+    return result.ending != Ending.INFEASIBLE and result.bound <= best + 1e-6 * max(1.0, abs(best))

@@ -1,0 +1,263 @@
+"""AMPL's .nl format, after Gay, "Writing .nl Files"."""
+
+import logging
+import math
+import re
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+from pyomo.core import Expression
+
+from pyomo_minlpext.errors import FormatError
+from pyomo_minlpext.formats.building import Draft, Function, set_domain
+from pyomo_minlpext.formats.nl_records import BinaryRecords, TextRecords
+from pyomo_minlpext.formats.operations import OPERATIONS, Assembler
+from pyomo_minlpext.formats.source import Malformed, Source, shown, whole
+
+_OPERATORS = {
+    0: "plus", 1: "minus", 2: "times", 3: "divide", 5: "power", 6: "excess", 11: "min", 12: "max", 13: "floor",
+    14: "ceil", 15: "abs", 16: "negate", 21: "and", 22: "<", 23: "<=", 24: "==", 28: ">=", 29: ">", 35: "if",
+    37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh", 41: "sin", 42: "log10", 43: "log", 44: "exp", 45: "cosh",
+    46: "cos", 47: "atanh", 49: "atan", 50: "asinh", 51: "asin", 52: "acosh", 53: "acos", 54: "sum",
+    76: "power", 77: "square", 78: "power",
+}  # fmt: skip
+_UNSUPPORTED = {"F": "imported functions", "f": "imported functions", "h": "strings", "L": "logical constraints"}
+#: For each line of the header after the first: how many numbers it has at least.
+_HEADER = (3, 2, 2, 3, 2, 5, 2, 2, 5)
+_BINARY = re.compile(rb"b(?:[^\n]*\n){10}")
+
+
+class _Header(NamedTuple):
+    variables: int
+    constraints: int
+    objectives: int
+    defined: int
+    #: The entries of the constraints' and of the objectives' linear parts.
+    entries: dict[str, int]
+    #: The ranges of the integer variables; the first is that of the linear binaries.
+    integers: list[range]
+    byte_order: str
+
+
+def read_nl(source: Source) -> Draft:
+    data = source.data()
+    size, binary = len(data), _BINARY.match(data)
+    text = binary[0].decode("latin-1") if binary else source.text(data)
+    records: TextRecords | BinaryRecords
+    records = lines = TextRecords(text)
+    try:
+        header = _read_header(lines, size, bool(binary))
+        if binary:
+            records = BinaryRecords(data, binary.end(), header.byte_order)
+        draft = _Segments(source, header, records).read()
+    except Malformed as error:
+        raise FormatError(source.path, max(records.line, 1), f"{error}{records.place()}") from None
+    if not binary and text[-1] in "0123456789.":
+        logging.getLogger("pyomo_minlpext").warning(
+            f"{source.path} has no line end after its last number. If the file was cut short, that number is wrong."
+        )
+    return draft
+
+
+def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
+    first = records.words()
+    if not first or first[0][0] not in "gb":
+        raise Malformed("a .nl file starts with 'g' or 'b'" if first else "the file is empty")
+    lines = []
+    for least in _HEADER:
+        words = records.words()
+        if len(words) < least:
+            raise Malformed(f"this line of the header needs {least} numbers" if words else "the header is truncated")
+        lines.append([whole(word, "a count in the header") for word in words] + [0])
+        # Each thing that is counted takes a byte of the file at least.
+        if len(lines) not in (5, 8) and max(lines[-1]) > size:
+            raise Malformed(f"the header claims a size of {max(lines[-1]):,}, but the file has {size:,} bytes")
+    if first[0][0] == "b" and not binary:
+        raise Malformed("the file says that it is binary, but has been saved as text")
+    (count, constraints, objectives, *_), (in_rows, in_objectives, in_both, *_) = lines[0], lines[3]
+    binaries, integers, *curved = lines[5][:5]
+    ends = count - integers, count, in_both, in_rows, max(in_rows, in_objectives)
+    ranges = [range(end - own, end) for end, own in zip(ends, (binaries, integers, *curved))]
+    if any(own.start < 0 or own.stop > count for own in ranges):
+        records.line = 7
+        raise Malformed("the header's counts of discrete and nonlinear variables do not fit the number of variables")
+    entries, order = dict(zip("JG", lines[6])), ">" if lines[4][2] == 2 else "<"
+    return _Header(count, constraints, objectives, sum(lines[8]), entries, ranges, order)
+
+
+def _names(source: Source, extension: str, counts: tuple[int, ...]) -> list[str | None]:
+    """From the file beside the model, which must have one of the counts of lines."""
+    beside = source.beside(extension)
+    names = [] if beside is None else [name.strip() or None for name in beside.text().rstrip().split("\n")]
+    if beside and names != [None] and len(names) not in counts:
+        cause = f"it has {len(names)} names, where '{source.path.name}' needs {counts[-1]}; is it of another model?"
+        raise FormatError(beside.path, min(len(names), counts[-1] + 1), cause)
+    return (names + [None] * counts[-1])[: counts[-1]]
+
+
+class _Segments:
+    def __init__(self, source: Source, header: _Header, records: TextRecords | BinaryRecords) -> None:
+        self._header, self._records = header, records
+        self._draft = draft = Draft(source.stem)
+        draft.add_variables(_names(source, ".col", (header.variables,)))
+        rows = header.constraints
+        functions = [Function(name) for name in _names(source, ".row", (rows, rows + header.objectives))]
+        draft.constraints, draft.objectives = functions[:rows], functions[rows:]
+        self._defined: dict[int, Any] = {}
+        self._suffixes: dict[str | None, dict[int, float]] = defaultdict(dict)
+        self._seen: set[tuple[str, int]] = set()
+        self._entries = dict.fromkeys("JG", 0)
+
+    def read(self) -> Draft:
+        readers = {"C": self._body, "O": self._body, "J": self._linear, "G": self._linear, "V": self._definition}
+        readers |= {"r": self._sides, "b": self._bounds, "x": self._start, "d": self._start}
+        readers |= {"k": self._column_starts, "S": self._suffix}
+        while key := self._records.key(optional=True):
+            if key not in readers:
+                raise self._unknown(key, "a segment")
+            readers[key](key)
+        self._check_complete()
+        self._add_ordered_sets()
+        return self._draft
+
+    @staticmethod
+    def _unknown(key: str, expected: str) -> Malformed:
+        known = key in _UNSUPPORTED
+        return Malformed(f"{_UNSUPPORTED[key]} are not supported" if known else f"{shown(key)} cannot start {expected}")
+
+    def _once(self, key: str, index: int = 0) -> None:
+        if (key, index) in self._seen:
+            raise Malformed(f"the segment {key}{index if key.isupper() else ''} appears twice")
+        self._seen.add((key, index))
+
+    def _function(self, key: str) -> Function:
+        own, what = (self._draft.constraints, "constraint") if key in "CJ" else (self._draft.objectives, "objective")
+        index = self._records.whole(f"the index of the {what}", len(own) - 1)
+        self._once(key, index)
+        return own[index]
+
+    def _variable(self) -> int:
+        return self._records.whole("the index of the variable", self._header.variables - 1)
+
+    def _body(self, key: str) -> None:
+        function = self._function(key)
+        if key == "O":
+            function.maximise = bool(self._records.whole("the sense of the objective", 1))
+        function.parts.append(self._expression())
+
+    def _expression(self) -> Any:
+        records, assembler = self._records, Assembler()
+        while not assembler.finished:
+            key = records.key()
+            if key == "o":
+                code = records.whole("the operator")
+                if code not in _OPERATORS:
+                    raise Malformed(f"the operator o{code} is not supported")
+                count = OPERATIONS[_OPERATORS[code]][0]
+                if count is None:
+                    records.start()
+                    count = records.whole("the number of arguments")
+                assembler.open(_OPERATORS[code], count)
+            elif key == "v":
+                assembler.leaf(self._reference())
+            elif key in "nsl":
+                assembler.leaf(records.constant(key))
+            else:
+                raise self._unknown(key, "an expression")
+        return assembler.finished[0]
+
+    def _reference(self) -> Any:
+        count = self._header.variables
+        j = self._records.whole("the index of the variable", count + self._header.defined - 1)
+        if j >= count and j not in self._defined:
+            raise Malformed(f"the defined variable v{j} is used before its definition")
+        return self._draft.variables[j] if j < count else self._defined[j]
+
+    def _linear(self, key: str) -> None:
+        function, records = self._function(key), self._records
+        for _ in range(records.whole("the number of entries")):
+            records.start()
+            self._draft.add_term(function, self._variable(), records.real("the coefficient"))
+            self._entries[key] += 1
+
+    def _definition(self, key: str) -> None:
+        records, first, function = self._records, self._header.variables, Function()
+        j = records.whole("the index of the defined variable", first + self._header.defined - 1, first)
+        self._once(key, j)
+        count, _ = records.whole("the number of entries"), records.whole("the kind of use")
+        for _ in range(count):
+            records.start()
+            function.parts.append(self._reference() * records.real("the coefficient"))
+        function.parts.append(self._expression())
+        holder, index = self._draft.places.find(Expression, f"defined[{j}]")
+        holder[index] = function.expression()
+        self._defined[j] = holder[index]
+
+    def _interval(self) -> tuple[float, float]:
+        kind, end = self._records.key(), lambda: self._records.real("the bound", infinite=True)
+        if kind not in "01234":
+            raise Malformed("complementarity is not supported" if kind == "5" else f"{shown(kind)} is no kind of bound")
+        lo = end() if kind in "024" else -math.inf
+        hi = lo if kind == "4" else end() if kind in "01" else math.inf
+        if lo == math.inf or hi == -math.inf:
+            raise Malformed("a bound is infinite on the wrong side")
+        return lo, hi
+
+    def _sides(self, key: str) -> None:
+        self._once(key)
+        for row in self._draft.constraints:
+            row.lo, row.hi = self._interval()
+
+    def _bounds(self, key: str) -> None:
+        self._once(key)
+        ranges = self._header.integers
+        for j, variable in enumerate(self._draft.variables):
+            lo, hi = self._interval()
+            if j in ranges[0]:
+                lo, hi = max(lo, 0.0), min(hi, 1.0)
+            set_domain(variable, lo, hi, any(j in own for own in ranges))
+
+    def _start(self, key: str) -> None:
+        records = self._records
+        for _ in range(records.whole("the number of values")):
+            records.start()
+            index = self._variable() if key == "x" else records.whole("the index of the constraint")
+            value = records.real("the starting value")
+            if key == "x":
+                self._draft.variables[index].set_value(value, skip_validation=True)
+
+    def _column_starts(self, key: str) -> None:
+        for _ in range(self._records.whole("the number of columns")):
+            self._records.start()
+            self._records.whole("the start of a column")
+
+    def _suffix(self, key: str) -> None:
+        records = self._records
+        kind, count, name = records.whole("the kind of suffix"), records.whole("the number of values"), records.word()
+        for _ in range(count):
+            records.start()
+            index = records.whole("the index") if kind & 3 else self._variable()
+            value = records.real("the value") if kind & 4 else records.whole("the value", least=-1e15)
+            if not kind & 3:
+                self._suffixes[name][index] = value
+
+    def _check_complete(self) -> None:
+        header = self._header
+        wanted = [("C", i) for i in range(header.constraints)] + [("O", k) for k in range(header.objectives)]
+        for key, index in wanted + [("r", 0)] * bool(header.constraints) + [("b", 0)] * bool(header.variables):
+            if (key, index) not in self._seen:
+                name = f"{key}{index if key.isupper() else ''}"
+                raise Malformed(f"the file ends without the segment {name}; it may be truncated")
+        for key, count in self._entries.items():
+            if count != header.entries[key]:
+                raise Malformed(
+                    f"the header announces {header.entries[key]} entries in {key} segments, but the file has {count}; "
+                    "it may be truncated"
+                )
+
+    def _add_ordered_sets(self) -> None:
+        """A negative number marks the second type. AMPL's own suffix 'sos' only repeats what the rows say."""
+        sets: dict[float, list[tuple[float, int]]] = defaultdict(list)
+        for j, number in self._suffixes["sosno"].items():
+            sets[number].append((self._suffixes["ref"].get(j, 0.0), j))
+        self._draft.ordered_sets += [(1 if number > 0 else 2, members) for number, members in sets.items() if number]

@@ -1,0 +1,49 @@
+"""What would help, when a solve ends without an optimum."""
+
+import math
+
+from pyomo_minlpext.control.budget import Status
+from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.reports.text import listed
+from pyomo_minlpext.search.solve import Outcome
+
+_BY_STATUS = {
+    Status.INFEASIBLE: "pyomo_minlpext.explain_infeasibility(model), or 'minlpext explain FILE', names the constraints "
+    "and bounds that conflict.",
+    Status.UNBOUNDED: "The objective improves without limit. pyomo_minlpext.analyze(model) lists the variables "
+    "that lack bounds.",
+    Status.UNRESOLVED: "Numerical trouble: the gap is open although nothing is left to branch on. The model may be "
+    "badly scaled, or unbounded along no straight ray. Scale it, and bound its variables.",
+    Status.SUBSOLVER_FAILURE: "A subsolver kept failing, which numerical trouble can cause. The solution and the bound "
+    "hold. Scale the model, or try another mip_solver.",
+    Status.MEMORY_LIMIT: "Memory ran out. The solution and the bound hold. A wider rel_gap needs fewer open nodes.",
+}
+
+
+def advice(problem: Problem | None, outcome: Outcome) -> list[str]:
+    if outcome.status == Status.OPTIMAL:
+        return []
+    lines = [_BY_STATUS[outcome.status]] if outcome.status in _BY_STATUS else []
+    if outcome.budget.last_error:
+        lines.append(f"The last error of a subsolver was {outcome.budget.last_error}")
+    if outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return lines
+    if problem is None or outcome.algorithm == "presolve":
+        return [*lines, "The search had not begun. This model needs a wider limit."]
+    if outcome.point is None:
+        lines.append("No solution was found. Starting values help, even for the discrete variables alone.")
+    gap = outcome.objective - outcome.bound
+    if gap < 0.05 * abs(outcome.objective):
+        lines.append(
+            f"The solution is within {gap / abs(outcome.objective):.2%} of the optimum; set rel_gap to accept it."
+        )
+    if outcome.convex:
+        return [*lines, "A higher limit or more threads would help, as would tighter bounds and broken symmetries."]
+    terms = [*problem.objective.terms, *(ref for row in problem.rows for ref in row.terms)]
+    curved = problem.graph.variables(ref for ref in terms if ref < 0)
+    free = [problem.name(j) for j in curved if math.isinf(problem.ub[j] - problem.lb[j])]
+    return [
+        *lines,
+        "The relaxation of a nonconvex term is as tight as the bounds of its variables. "
+        + (f"These lack one: {listed(free, 5)}." if free else "pyomo_minlpext.analyze(model) names those terms."),
+    ]

@@ -1,0 +1,123 @@
+"""``explain_infeasibility``: which of the user's constraints, disjunctions and bounds conflict."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pyomo.common.collections import ComponentSet
+from pyomo.common.config import ConfigDict, ConfigValue
+from pyomo.core import Binary, Block, Constraint, LogicalConstraint, SOSConstraint
+from pyomo.core.expr.visitor import identify_variables
+from pyomo.gdp import Disjunction
+
+from pyomo_minlpext.compiled import load_kernels
+from pyomo_minlpext.configuration import number, set_options
+from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reports.text import Printable, counted, listed, section
+from pyomo_minlpext.search.irreducible import End, irreducible_subset
+
+_MEMBERS = (Constraint, LogicalConstraint, SOSConstraint, Disjunction)
+_LONGEST_LINE, _MOST_LINES = 100, 40
+
+
+class Bound(NamedTuple):
+    """``side`` is "lower" or "upper"."""
+
+    variable: Any
+    side: str
+    value: float
+
+    def __str__(self) -> str:
+        return f"{self.variable.name} {'>=' if self.side == 'lower' else '<='} {self.value:.9g}"
+
+
+@dataclass(repr=False)
+class Explanation(Printable):
+    name: str
+    #: None if the time ran out before that was known.
+    infeasible: bool | None
+    #: Whether leaving out any one constraint or bound was shown to make the rest feasible.
+    minimal: bool
+    #: Constraints of every kind, and disjunctions.
+    constraints: list[Any] = field(default_factory=list)
+    bounds: list[Bound] = field(default_factory=list)
+    #: The fixed variables in those, which are taken as data.
+    fixed: list[Any] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        if not self.infeasible:
+            verdict = "was not shown to be feasible or infeasible" if self.infeasible is None else "is feasible"
+            return f"Model '{self.name}' {verdict}, so there is no conflict to show."
+        integers = ComponentSet(
+            v for row in self.constraints for v in _variables(row) if v.is_integer() and not v.fixed
+        )
+        claim = "Without any one of them, the rest can hold." if self.minimal else "The set is not proved minimal."
+        return "\n".join(
+            [
+                f"Model '{self.name}' is infeasible: {counted(len(self.constraints), 'constraint')} and "
+                f"{counted(len(self.bounds), 'bound')} conflict. {claim}",
+                *section("Constraints", [_described(row) for row in self.constraints], _MOST_LINES),
+                *section("Bounds", list(map(str, self.bounds)), _MOST_LINES),
+                *section("Fixed", [f"{v.name} = {v.value}" for v in self.fixed], _MOST_LINES),
+                *section("Discrete", [listed(list(integers))] * bool(integers)),
+            ]
+        )
+
+
+def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explanation:
+    """An irreducible set of constraints, disjunctions and bounds that conflict. The model is not changed.
+
+    After ``time_limit`` seconds or Ctrl-C the set still conflicts, but ``minimal`` is false.
+    """
+    config = ConfigDict()
+    config.declare("time_limit", ConfigValue(math.inf, number(float)))
+    set_options(config, {"time_limit": time_limit}, "explain_infeasibility")
+    reading = read(model)
+    load_kernels()
+    problem, variables = reading.problem, reading.columns.components
+    sources = {id(row.source): row.source for row in problem.rows if getattr(row.source, "ctype", None) in _MEMBERS}
+    owners: list[Hashable | None] = [id(row.source) if id(row.source) in sources else None for row in problem.rows]
+    subset = irreducible_subset(problem, owners, _ends(reading), config.time_limit)
+    found = Explanation(model.name, subset.infeasible, subset.minimal)
+    for member in subset.members:
+        if isinstance(member, End):
+            j, upper, _ = member
+            side, value = ("upper", problem.ub[j]) if upper else ("lower", problem.lb[j])
+            found.bounds.append(Bound(variables[j], side, value))
+        else:
+            found.constraints.append(sources[member])  # type: ignore[index]
+    found.fixed = list(ComponentSet(v for row in found.constraints for v in _variables(row) if v.fixed))
+    return found
+
+
+def _ends(reading: Reading) -> list[End]:
+    """Every finite bound, except what makes a variable binary."""
+    problem, ends = reading.problem, []
+    for j, variable in reading.columns.components.items():
+        lo, hi = (0.0, 1.0) if variable.is_logical_type() or variable.domain is Binary else (-math.inf, math.inf)
+        ends += [End(j, False, lo)] * (problem.lb[j] > lo) + [End(j, True, hi)] * (problem.ub[j] < hi)
+    for j, value in problem.dependents:  # the counter of a stepped domain has copies of the bounds
+        for k in value.terms if len(value.terms) == 1 and j in problem.definitions[min(value.terms)].terms else ():
+            problem.lb[k], problem.ub[k] = -math.inf, math.inf
+    return ends
+
+
+def _variables(component: Any) -> list[Any]:
+    if component.ctype is Disjunction:
+        return [d.binary_indicator_var for d in component.disjuncts if d.indicator_var.fixed]
+    return list(component.variables if component.ctype is SOSConstraint else identify_variables(component.expr))
+
+
+def _described(component: Any) -> str:
+    if component.ctype is Disjunction:
+        text = f"{'exactly' if component.xor else 'at least'} one of {listed(component.disjuncts)}"
+    elif component.ctype is SOSConstraint:
+        text = f"SOS{component.level} over {listed(list(component.variables))}"
+    else:
+        text = " ".join(str(component.expr).split())
+    block = component.parent_block()
+    while block is not None and block.ctype is Block:
+        block = block.parent_block()
+    short = text if len(text) <= _LONGEST_LINE else f"{text[: _LONGEST_LINE - 25]} ... {text[-20:]}"
+    return f"{component.name}: {short}" + (" (where its disjunct is selected)" if block is not None else "")

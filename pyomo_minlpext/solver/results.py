@@ -1,0 +1,69 @@
+"""The outcome of a search as new-style results."""
+
+from datetime import datetime
+from typing import Any
+
+from pyomo.common.config import ConfigValue
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
+from pyomo.core import Objective, maximize, minimize
+
+from pyomo_minlpext.control.budget import Status
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.reading.model import Reading
+from pyomo_minlpext.search.solve import Outcome
+from pyomo_minlpext.solver.loader import Loader
+
+_CONDITIONS = {
+    Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.INFEASIBLE: TerminationCondition.provenInfeasible,
+    Status.UNBOUNDED: TerminationCondition.unbounded,
+    Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Status.NODE_LIMIT: TerminationCondition.iterationLimit,
+    Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
+    Status.MEMORY_LIMIT: TerminationCondition.interrupted,
+    Status.INTERRUPTED: TerminationCondition.interrupted,
+    Status.UNRESOLVED: TerminationCondition.unknown,
+    Status.SUBSOLVER_FAILURE: TerminationCondition.error,
+}
+
+
+def results_of(
+    model: Any, reading: Reading | None, settings: Settings, outcome: Outcome, started: datetime, history: list[Any]
+) -> Results:
+    """The outcome is in the units of the reading, which is None if the solve ended before that was done."""
+    results, budget = Results(), outcome.budget
+    objectives = () if reading else model.component_data_objects(Objective, True)
+    sign = reading.sign if reading else 1.0 if all(objective.is_minimizing() for objective in objectives) else -1.0
+    results.termination_condition = _CONDITIONS[outcome.status]
+    results.objective_bound = sign * outcome.bound + 0.0
+    if reading and outcome.point is not None:
+        optimal = outcome.status == Status.OPTIMAL
+        results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+        results.incumbent_objective = sign * outcome.objective + 0.0
+        results.solution_loader = Loader(reading, settings, [(outcome.objective, outcome.point), *outcome.others])
+    else:
+        results.solution_status = SolutionStatus.noSolution
+        results.solution_loader = NoSolutionSolutionLoader(
+            model, f"minlpext has no solution ('{outcome.status.value}')."
+        )
+    results.timing_info.start_timestamp, results.timing_info.wall_time = started, budget.elapsed()
+    info = {
+        "status": outcome.status.value,
+        "sense": minimize if sign > 0 else maximize,
+        "variables": len(reading.columns.components) if reading else None,
+        "constraints": len(reading.problem.rows) if reading else None,
+        "convex": outcome.convex,
+        "algorithm": outcome.algorithm,
+        "nodes": budget.nodes,
+        "iterations": budget.iterations,
+        "lp_solves": budget.lp_solves,
+        "nlp_solves": budget.nlp_solves,
+        "cuts": dict(budget.cuts),
+        "events": dict(budget.events),
+        "time": dict(budget.seconds),
+        "history": history,
+    }
+    for name, value in info.items():
+        results.extra_info.declare(name, ConfigValue(value))
+    return results
