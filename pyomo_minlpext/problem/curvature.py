@@ -16,6 +16,9 @@ from pyomo_minlpext.problem.quadratic import affine_factors, blocks, expand, sum
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.structures import AFFINE, CONCAVE, CONVEX, UNKNOWN, signed
 
+#: The other rules look at all that lies below a node, which down a deep expression would take quadratic time.
+_HIGHEST_STRUCTURE = 100
+
 
 class Curvature:
     """Answers with a set of the flags CONVEX and CONCAVE, and keeps the rule that proved it."""
@@ -110,6 +113,8 @@ class Curvature:
             return AFFINE, "affine"
         if flags := self._compose(ref):
             return flags, "composition"
+        if self.graph.height(ref) > _HIGHEST_STRUCTURE:
+            return UNKNOWN, ""
         for name, rule in structures.RULES.get(self.graph[ref].op, ()):
             if flags := rule(self, ref):
                 return flags, name

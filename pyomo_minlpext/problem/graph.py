@@ -66,6 +66,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._refs: dict[Node, int] = {}
+        self._heights: list[int] = []
 
     def __getitem__(self, ref: int) -> Node:
         return self.nodes[~ref]
@@ -79,6 +80,13 @@ class Graph:
         if ref == fresh:
             self.nodes.append(node)
         return ref
+
+    def height(self, ref: int) -> int:
+        """The longest way down from a node to a variable."""
+        heights = self._heights
+        for node in self.nodes[len(heights) : -ref]:
+            heights.append(1 + max([heights[~arg] for arg in node.args if arg < 0], default=0))
+        return heights[~ref]
 
     def ref(self, form: Form) -> int:
         """The form as one ref."""
