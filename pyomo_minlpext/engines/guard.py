@@ -35,8 +35,9 @@ def attempt(budget: Budget, fallback: Any, function: Callable[..., Any], *argume
 class _GuardedLp:
     def __init__(self, engine: Callable[[Floats, Box], LpEngine], budget: Budget, cost: Floats, box: Box) -> None:
         lp = attempt(budget, FATAL, engine, cost, box)
-        fallbacks = dict.fromkeys(("add_rows", "delete_rows", "set_bounds", "set_cost"), FATAL)
-        fallbacks |= {"solve": Ending.FAILED, "solution": (np.empty(0), np.empty(0)), "farkas": None, "ray": None}
+        fallbacks = dict.fromkeys(("add_rows", "delete_rows", "set_cost"), FATAL)
+        fallbacks |= {"solve": Ending.FAILED, "solution": (np.empty(0), np.empty(0))}
+        fallbacks |= dict.fromkeys(("farkas", "ray", "sides"))
         for name, fallback in fallbacks.items():
             setattr(self, name, partial(attempt, budget, fallback, getattr(lp, name)))
 

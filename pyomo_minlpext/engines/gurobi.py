@@ -12,7 +12,7 @@ from gurobipy import GRB
 from scipy import sparse
 
 from pyomo_minlpext.compiled import Floats, Ints
-from pyomo_minlpext.engines.protocols import Ending, LinearEngines, Milp, MilpResult
+from pyomo_minlpext.engines.protocols import Ending, LinearEngines, LoadedBox, Milp, MilpResult
 from pyomo_minlpext.errors import SubsolverError
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
@@ -61,6 +61,7 @@ class GurobiLp:
         self._model = gurobipy.Model(env=env)
         self._columns = self._model.addMVar(len(cost), lb=box.lb, ub=box.ub, obj=cost)
         self._rows: list[list[Any]] = []
+        self._box = LoadedBox(box)
         for name, value in {"Presolve": 0, "Method": 1, "InfUnbdInfo": 1}.items():
             self._model.setParam(name, value)
 
@@ -71,14 +72,13 @@ class GurobiLp:
         for k in rows[::-1]:
             self._model.remove(self._rows.pop(k))
 
-    def set_bounds(self, columns: Ints, lb: Floats, ub: Floats) -> None:
-        chosen = self._columns[columns]
-        chosen.LB, chosen.UB = lb, ub
-
     def set_cost(self, cost: Floats) -> None:
         self._columns.Obj = cost
 
-    def solve(self, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+        if len(moved := self._box.follow(box)):
+            chosen = self._columns[moved]
+            chosen.LB, chosen.UB = box.lb[moved], box.ub[moved]
         params = self._model.Params
         params.TimeLimit = seconds
         params.FeasibilityTol, params.OptimalityTol = (1e-9, 1e-9) if careful else (1e-7, 1e-8)
@@ -106,6 +106,9 @@ class GurobiLp:
             return self._columns.UnbdRay
         except (gurobipy.GurobiError, AttributeError):
             return None
+
+    def sides(self) -> Floats | None:
+        return None
 
 
 def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult:

@@ -10,7 +10,8 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.interrupts import deferred_interrupts
-from pyomo_minlpext.engines.protocols import Ending, LinearEngines, Milp, MilpResult
+from pyomo_minlpext.engines.protocols import Ending, LinearEngines, LoadedBox, LpEngine, Milp, MilpResult
+from pyomo_minlpext.engines.simplex.engine import SimplexLp
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -29,6 +30,10 @@ _ENDINGS = {
 _MOST = 2**31 - 1
 _DUAL, _PRIMAL = 1, 4
 _SLICE = 0.7
+#: By HiGHS's status: lower, basic, upper, zero, nonbasic.
+_SIDES = np.array([1.0, np.nan, -1.0, 0.0, 0.0])
+#: Up to this size our dense simplex method goes first, since HiGHS spends longer than that before its first pivot.
+MOST_DENSE_COLUMNS = int(__import__("os").environ.get("DENSE", 1000))
 
 
 def _model(cost: Floats, box: Box, **options: object) -> Any:
@@ -64,16 +69,13 @@ class HighsLp:
     def __init__(self, cost: Floats, box: Box) -> None:
         self._highs = _model(cost, box, presolve="off", simplex_dual_edge_weight_strategy=1)
         self._options: dict[str, float] = {}
-        self._new_cost = False
+        self._box, self._new_cost = LoadedBox(box), False
 
     def add_rows(self, rows: Matrix) -> None:
         _add_rows(self._highs, rows)
 
     def delete_rows(self, rows: Ints) -> None:
         self._highs.deleteRows(len(rows), rows)
-
-    def set_bounds(self, columns: Ints, lb: Floats, ub: Floats) -> None:
-        self._highs.changeColsBounds(len(columns), columns, lb, ub)
 
     def set_cost(self, cost: Floats) -> None:
         self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
@@ -84,8 +86,10 @@ class HighsLp:
             self._options[name] = value
             self._highs.setOptionValue(name, value)
 
-    def solve(self, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
         highs = self._highs
+        if len(moved := self._box.follow(box)):
+            highs.changeColsBounds(len(moved), moved, box.lb[moved], box.ub[moved])
         self._set("objective_bound", cutoff)
         self._set("simplex_iteration_limit", min(pivots, _MOST))
         self._set("primal_feasibility_tolerance", 1e-9 if careful else 1e-7)
@@ -108,6 +112,14 @@ class HighsLp:
     def ray(self) -> Floats | None:
         _, found, ray = self._highs.getPrimalRay()
         return np.array(ray, dtype=float) if found else None
+
+    def sides(self) -> Floats | None:
+        basis = self._highs.getBasis()
+        return _SIDES[[int(status) for status in basis.col_status + basis.row_status]] if basis.valid else None
+
+
+def lp_engine(cost: Floats, box: Box) -> LpEngine:
+    return SimplexLp(HighsLp, cost, box) if 0 < len(cost) <= MOST_DENSE_COLUMNS else HighsLp(cost, box)
 
 
 class Resolver:
@@ -186,6 +198,6 @@ def engines() -> Iterator[LinearEngines]:
     # The first run fixes the size of this thread's scheduler, and a later run of another size fails.
     highspy.Highs.resetGlobalScheduler(True)
     try:
-        yield LinearEngines(HighsLp, solve_milp, takes_lazy_rows=False)
+        yield LinearEngines(lp_engine, solve_milp, takes_lazy_rows=False)
     finally:
         highspy.Highs.resetGlobalScheduler(True)

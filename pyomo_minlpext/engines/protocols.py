@@ -29,11 +29,9 @@ class LpEngine(Protocol):
 
     def delete_rows(self, rows: Ints) -> None: ...
 
-    def set_bounds(self, columns: Ints, lb: Floats, ub: Floats) -> None: ...
-
     def set_cost(self, cost: Floats) -> None: ...
 
-    def solve(self, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
         """``careful`` drops the basis and tightens the tolerances."""
 
     def solution(self) -> tuple[Floats, Floats]:
@@ -44,6 +42,22 @@ class LpEngine(Protocol):
 
     def ray(self) -> Floats | None:
         """A direction in which the LP is unbounded."""
+
+    def sides(self) -> Floats | None:
+        """The basis, by variable and then by row: 1 at the lower side, -1 at the upper, 0 at none, NaN if basic."""
+
+
+class LoadedBox:
+    """The bounds that an engine holds."""
+
+    def __init__(self, box: Box) -> None:
+        self._box = box.copy()
+
+    def follow(self, box: Box) -> Ints:
+        """The variables whose bounds differ in the new box."""
+        moved = ((box.lb != self._box.lb) | (box.ub != self._box.ub)).nonzero()[0]
+        self._box = box.copy()
+        return moved
 
 
 @dataclass

@@ -61,7 +61,6 @@ class Lp:
         self.cost, self.offset = cost, offset
         self.pool = Pool(rows, _MOST_IDLE_CUTS)
         self._budget, self._gate = control.budget, control.gate
-        self._loaded = box.copy()
         self.path, self._failures = [0], 0
         self._zeros = np.zeros(len(cost))
         self._engine = engine(cost, box)
@@ -119,12 +118,8 @@ class Lp:
             self._engine.delete_rows(stale)
 
     def solve(self, box: Box, cutoff: float = math.inf, pivots: int = _ANY_PIVOTS, careful: bool = False) -> Solution:
-        budget, loaded = self._budget, self._loaded
+        budget = self._budget
         with budget.timing("lp"):
-            moved = np.flatnonzero((box.lb != loaded.lb) | (box.ub != loaded.ub))
-            if len(moved):
-                lb, ub = loaded.lb[moved], loaded.ub[moved] = box.lb[moved], box.ub[moved]
-                self._engine.set_bounds(moved, lb, ub)
             budget.lp_solves += 1
             solution = self._attempt(box, cutoff, cutoff + 1e-7 * max(1.0, abs(cutoff)), pivots, careful)
             if solution.answer == Answer.UNSOLVED and pivots == _ANY_PIVOTS:
@@ -157,7 +152,7 @@ class Lp:
 
     def _attempt(self, box: Box, cutoff: float, stop_at: float, pivots: int, careful: bool) -> Solution:
         engine, pool, zeros = self._engine, self.pool, self._zeros
-        ending = engine.solve(self._budget.remaining(), stop_at - self.offset, pivots, careful)
+        ending = engine.solve(box, self._budget.remaining(), stop_at - self.offset, pivots, careful)
         reduced = np.zeros(len(zeros))
         if ending == Ending.INFEASIBLE:
             ray = engine.farkas()

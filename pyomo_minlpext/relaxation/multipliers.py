@@ -56,7 +56,7 @@ def multipliers(problem: Problem, x: Floats, bench: Workbench) -> Multipliers:
         steps = Box(np.maximum((box.lb - x) / _REACH, -size), np.minimum((box.ub - x) / _REACH, size))
         lp = bench.engines.lp(cost, steps)
         lp.add_rows(rows)
-        if lp.solve(bench.budget.remaining(), np.inf, 1 << 40, True) != Ending.OPTIMAL:
+        if lp.solve(steps, bench.budget.remaining(), np.inf, 1 << 40, True) != Ending.OPTIMAL:
             raise SubsolverError("The LP that gives the duals of this solution failed.")
         found.rows[enforced] = duals = lp.solution()[1]
         found.reduced[:] -= np.bincount(rows.idx, rows.val * duals[rows.row_of_entries()], len(x))

@@ -109,7 +109,7 @@ class Master:
 
     def _rebuild(self) -> None:
         cost = np.append(np.zeros(self._size), -1.0)
-        boxes = (Box(np.append(lb, -2.0), np.append(ub, 1.0)) for lb, ub in zip(*self._limits))
+        self._boxes = boxes = [Box(np.append(lb, -2.0), np.append(ub, 1.0)) for lb, ub in zip(*self._limits)]
         self._lps, self._counts = [self._engines.lp(cost, box) for box in boxes], [0] * self._k
         for k in range(self._k):
             own = [self._row(point) for point, owner in zip(self._points, self._owners) if owner == k]
@@ -120,7 +120,7 @@ class Master:
         with self._budget.timing("surrogate master"):
             for _ in range(_CONE_ROUNDS):
                 attempts = (
-                    self._lps[k].solve(self._budget.remaining(), math.inf, 1 << 40, careful)
+                    self._lps[k].solve(self._boxes[k], self._budget.remaining(), math.inf, 1 << 40, careful)
                     for careful in (False, True)
                 )
                 if Ending.OPTIMAL not in attempts:

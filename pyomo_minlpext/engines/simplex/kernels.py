@@ -1,0 +1,144 @@
+"""What Python asks of a tableau, in the LP's own units."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.engines.simplex.pivoting import (
+    DOUBT,
+    DUAL_FEASIBLE,
+    INFEASIBLE,
+    OPTIMAL,
+    dual,
+    most_violated,
+    primal,
+    release,
+)
+from pyomo_minlpext.engines.simplex.tableau import (
+    INACTIVE,
+    INF,
+    PIVOTS,
+    ROWS,
+    WEAR,
+    Tableau,
+    correct_duals,
+    correct_point,
+    evaluate_rows,
+    load_row,
+    rebuild,
+)
+
+#: The inverse is rebuilt after this many pivots, or sooner if a correction fails.
+MOST_WEAR = 2000
+
+
+@kernel
+def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: Floats) -> bool:
+    """False, and nothing done, if there is no room."""
+    n, first = len(t.cost), t.counts[ROWS]
+    end = t.ptr[first]
+    if first + len(lo) >= len(t.ptr) or end + len(idx) > len(t.idx):
+        return False
+    for r in range(len(lo)):
+        largest, p = 1e-30, n + first + r
+        for e in range(ptr[r], ptr[r + 1]):
+            largest = max(largest, abs(val[e]) / t.scale[idx[e]])
+        scale = 2.0 ** -np.rint(math.log2(largest)) if largest > 1e-30 else 1.0
+        t.scale[p], t.lo[p], t.hi[p], t.slot[p], t.level[p] = scale, lo[r] * scale, hi[r] * scale, INACTIVE, 0.0
+        for e in range(ptr[r], ptr[r + 1]):
+            t.idx[end], t.val[end] = idx[e], val[e] * scale / t.scale[idx[e]]
+            t.level[p] += t.val[end] * t.level[idx[e]]
+            end += 1
+        t.ptr[first + r + 1] = end
+    t.counts[ROWS] += len(lo)
+    return True
+
+
+@kernel
+def remove_rows(t: Tableau, rows: Ints) -> None:
+    """``rows`` rise. An active one is first released, in the direction that lowers the cost."""
+    n = len(t.cost)
+    for r in rows:
+        t.lo[n + r], t.hi[n + r] = -INF, INF
+    for r in rows:
+        q = t.slot[n + r]
+        if q != INACTIVE and t.counts[WEAR] < MOST_WEAR:
+            way = -1.0 if t.duals[q] > 0.0 else 1.0
+            if not (release(t, q, way) or release(t, q, -way)):
+                t.counts[WEAR] = MOST_WEAR
+    kept = k = end = start = 0
+    for r in range(t.counts[ROWS]):
+        stop = t.ptr[r + 1]
+        if k < len(rows) and rows[k] == r:
+            k += 1
+        else:
+            for e in range(start, stop):
+                t.idx[end], t.val[end] = t.idx[e], t.val[e]
+                end += 1
+            p, old = n + kept, n + r
+            t.scale[p], t.lo[p], t.hi[p], t.level[p] = t.scale[old], t.lo[old], t.hi[old], t.level[old]
+            t.slot[p], t.side[p] = t.slot[old], t.side[old]
+            if t.slot[p] != INACTIVE:
+                t.active[t.slot[p]] = p
+            kept += 1
+            t.ptr[kept] = end
+        start = stop
+    t.counts[ROWS] = kept
+
+
+@inner
+def _choose_sides(t: Tableau, flip: bool) -> None:
+    """Each active constraint goes to a side that it has: with ``flip``, to the one that its multiplier asks for."""
+    for q in range(len(t.cost)):
+        p, y = t.active[q], t.duals[q]
+        if t.lo[p] == -INF or t.hi[p] == INF:
+            t.side[p] = 1.0 if t.lo[p] > -INF else -1.0 if t.hi[p] < INF else 0.0
+        elif abs(y) > DUAL_FEASIBLE and (flip or t.lo[p] == t.hi[p]):
+            t.side[p] = 1.0 if y > 0.0 else -1.0
+        elif t.side[p] == 0.0 or p < len(t.cost):
+            t.side[p] = 1.0 if t.level[p] - t.lo[p] <= t.hi[p] - t.level[p] else -1.0
+
+
+@inner
+def _optimise(t: Tableau, cutoff: float, last: int, flip: bool) -> tuple[int, int]:
+    for _ in range(10):
+        if t.counts[WEAR] >= MOST_WEAR:
+            rebuild(t)
+            for j in range(len(t.cost)):
+                t.level[j] = min(max(0.0, t.lo[j]), t.hi[j]) if not abs(t.level[j]) < 1e12 else t.level[j]
+            evaluate_rows(t)
+        fresh, before, ending, blocked = t.counts[WEAR] == 0, t.counts[PIVOTS], DOUBT, -1
+        if correct_duals(t):
+            _choose_sides(t, flip)
+            ending = primal(t, last) if correct_point(t) else DOUBT
+        if ending == OPTIMAL and t.counts[PIVOTS] == before and most_violated(t) < 0:
+            return OPTIMAL, -1
+        if ending == OPTIMAL:
+            ending, blocked = dual(t, cutoff, last) if correct_point(t) else (DOUBT, -1)
+        if ending == DOUBT and not fresh:
+            t.counts[WEAR] = MOST_WEAR
+        elif ending != OPTIMAL:
+            correct_duals(t)
+            return ending, blocked
+        flip = False
+    return DOUBT, -1
+
+
+@kernel
+def optimise(t: Tableau, lb: Floats, ub: Floats, cutoff: float, pivots: int, flip: bool, x: Floats, y: Floats) -> int:
+    """Fills the point and the rows' multipliers, or those of a Farkas proof. Cost and cutoff are scaled alike."""
+    n = len(t.cost)
+    for j in range(n):
+        t.lo[j], t.hi[j] = lb[j] * t.scale[j], ub[j] * t.scale[j]
+    ending, blocked = _optimise(t, cutoff, t.counts[PIVOTS] + pivots, flip)
+    way = 1.0 if ending == INFEASIBLE and t.level[blocked] < t.lo[blocked] else -1.0
+    if ending == INFEASIBLE:
+        load_row(t, blocked)
+    for j in range(n):
+        x[j] = t.level[j] / t.scale[j]
+    for r in range(len(y)):
+        p, q = n + r, t.slot[n + r]
+        value = way if p == blocked else 0.0 if q == INACTIVE else -way * t.alpha[q] if blocked >= 0 else t.duals[q]
+        y[r] = value * t.scale[p] if abs(value) > 1e-13 else 0.0
+    return ending
