@@ -15,7 +15,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 import pyomo_minlpext  # noqa: F401
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
-from pyomo_minlpext.engines.highs import HighsLp, solve_milp
+from pyomo_minlpext.engines.highs import lp_engine, solve_milp
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.formulation import convexify, formulate
@@ -23,7 +23,7 @@ from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 
 EVERYWHERE = (pyo.Block, Disjunct)
-HIGHS = LinearEngines(HighsLp, solve_milp, takes_lazy_rows=False)
+HIGHS = LinearEngines(lp_engine, solve_milp, takes_lazy_rows=False)
 
 
 def solve(model, **options):

@@ -188,8 +188,8 @@ def test_an_nlp_is_not_taken_at_its_word(monkeypatch):
         return np.clip(x + 1, nlp.lb, nlp.ub)
 
     monkeypatch.setattr(ipopt, "solve", boastful)
-    expected = solve_with_scip(big_m(points_in_balls.build(3, 2)))
-    results = check_optimum(points_in_balls.build(3, 2), expected, algorithm="nlp_bb", nlp_solver="ipopt")
+    expected = solve_with_scip(big_m(points_in_balls.build(5, 3)))
+    results = check_optimum(points_in_balls.build(5, 3), expected, algorithm="nlp_bb", nlp_solver="ipopt")
     assert results.extra_info.events["unconfirmed nlps"] > 0
 
 

@@ -13,8 +13,9 @@ from scipy.optimize import linprog
 
 from examples import points_in_balls, process_synthesis, three_discs
 from pyomo_minlpext import SubsolverError
-from pyomo_minlpext.engines import highs, slsqp
+from pyomo_minlpext.engines import slsqp
 from pyomo_minlpext.engines.protocols import Ending
+from pyomo_minlpext.engines.simplex.engine import SimplexLp
 from pyomo_minlpext.problem.problem import Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.duals import safe_bound
@@ -76,18 +77,18 @@ def test_lp_steps_suffice_where_the_local_solver_is_useless(monkeypatch, balls, 
 @pytest.mark.parametrize("lie", [Ending.INFEASIBLE, Ending.CUTOFF, Ending.FAILED])
 def test_a_false_lp_status_proves_nothing(monkeypatch, balls, lie):
     build, value, optimum = balls
-    honest, calls = highs.HighsLp.solve, itertools.count()
+    honest, calls = SimplexLp.solve, itertools.count()
 
     def now_and_then(*args):
         ending = honest(*args)
         return lie if next(calls) % 4 == 0 else ending
 
-    monkeypatch.setattr(highs.HighsLp, "solve", now_and_then)
+    monkeypatch.setattr(SimplexLp, "solve", now_and_then)
     check_optimum(build(), value, optimum)
 
 
 def test_an_lp_that_always_fails_gives_no_answer(monkeypatch):
-    monkeypatch.setattr(highs.HighsLp, "solve", lambda *args: Ending.INFEASIBLE)
+    monkeypatch.setattr(SimplexLp, "solve", lambda *args: Ending.INFEASIBLE)
     results = solve(three_discs.build())
     assert status(results) == "other"
     assert results.objective_bound <= -7 - math.sqrt(2)

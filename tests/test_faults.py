@@ -16,6 +16,7 @@ from helpers import check_optimum, solve, solve_with_scip, violations
 from examples import constrained_layout, points_in_balls, pooling, three_discs
 from pyomo_minlpext.engines import highs, ipopt
 from pyomo_minlpext.engines.protocols import Ending, MilpResult
+from pyomo_minlpext.engines.simplex.engine import SimplexLp
 
 
 def balls():
@@ -42,6 +43,9 @@ def explode(*_):
 
 
 FAULTS = {
+    "tableau raises": (SimplexLp, "solve", explode),
+    "tableau fails": (SimplexLp, "_pivot", lambda *_: Ending.FAILED),
+    "tableau says infeasible": (SimplexLp, "_pivot", lambda *_: Ending.INFEASIBLE),
     "lp raises": (highs.HighsLp, "solve", explode),
     "rows are refused": (highs.HighsLp, "add_rows", explode),
     "lp says infeasible": (highs.HighsLp, "solve", lambda *_: Ending.INFEASIBLE),
@@ -70,6 +74,8 @@ def test_a_failing_subsolver_proves_nothing(monkeypatch, optimum, fault, rate):
         return (broken if hits[-1] else real)(*arguments)
 
     monkeypatch.setattr(owner, name, unreliable)
+    if owner in (highs.HighsLp, highspy.Highs):
+        monkeypatch.setattr(highs, "MOST_DENSE_COLUMNS", 0)
     for algorithm in ("lp_bb", "esh", "nlp_bb"):
         m = balls()
         assert_is_sound(m, solve(m, algorithm=algorithm, node_limit=100), optimum)
@@ -85,7 +91,7 @@ def test_the_incumbent_survives(monkeypatch, capsys, optimum, error, status):
 
     def sabotage(progress):
         if progress.incumbent is not None:
-            monkeypatch.setattr(highs.HighsLp, "set_bounds", fail)
+            monkeypatch.setattr("pyomo_minlpext.engines.simplex.engine.append_rows", fail)
 
     m = balls()
     results = solve(m, callback=sabotage, tee=True, cut_strengthening="none")

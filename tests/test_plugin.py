@@ -166,7 +166,7 @@ def test_values_are_a_start_unless_switched_off():
     m = points_in_balls.build(8, 3)
     best = solve(m).incumbent_objective
     assert solve(m, node_limit=0).incumbent_objective == pytest.approx(best)
-    assert solve(m, node_limit=0, warmstart=False).incumbent_objective is None
+    assert solve(m, node_limit=0, warmstart=False, load_solutions=False).incumbent_objective > 1.01 * best
     for variable in (*m.x.values(), *m.distance.values()):
         variable.set_value(None)
     assert solve(m, node_limit=0).incumbent_objective == pytest.approx(best, rel=1e-3)

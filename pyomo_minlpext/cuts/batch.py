@@ -9,8 +9,20 @@ from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.tape import Matrix
 
-ORIGINS = ("gradient", "esh", "gauge", "push", "projection", "perspective", "st", "mt", "hull", "envelope")
-GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE = range(10)
+ORIGINS: tuple[str, ...] = (
+    "gradient",
+    "esh",
+    "gauge",
+    "push",
+    "projection",
+    "perspective",
+    "st",
+    "mt",
+    "hull",
+    "envelope",
+)
+ORIGINS += ("gomory", "mir")
+GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE, GOMORY, MIR = range(12)
 
 #: A coefficient below this share of the largest is relaxed away where a bound allows it.
 _SMALL = 1e-8
@@ -51,7 +63,7 @@ class Cuts(NamedTuple):
     source: Ints
 
     @classmethod
-    def best_of(cls, batch: Batch, most: int) -> "Cuts | None":
+    def best_of(cls, batch: Batch, most: int, ranked: bool = False) -> "Cuts | None":
         """Take the most effective cuts, and empty the batch."""
         count, batch.made[0] = int(batch.made[0]), 0
         if not count:
@@ -62,7 +74,11 @@ class Cuts(NamedTuple):
             np.full(count, -INF), batch.hi[:count].copy(),
         )  # fmt: skip
         cuts = cls(rows, batch.origin[:count].copy(), batch.source[:count].copy())
-        return cuts if count <= most else cuts.take(np.argsort(-batch.efficacy[:count], kind="stable")[:most])
+        return (
+            cuts
+            if count <= most and not ranked
+            else cuts.take(np.argsort(-batch.efficacy[:count], kind="stable")[:most])
+        )
 
     def take(self, chosen: Ints) -> "Cuts":
         return Cuts(self.rows.take(chosen), self.origin[chosen], self.source[chosen])

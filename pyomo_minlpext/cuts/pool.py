@@ -78,6 +78,12 @@ class Pool:
         """Exempt the newest cuts from ageing, because they would be dear to find again."""
         self._age[self.in_order[len(self.in_order) - count :]] = -(1 << 60)
 
+    def retire(self, origins: tuple[int, ...]) -> Ints:
+        """Make sure that the cuts of some origins are not recalled, and give the places of those in the LP."""
+        retired = np.isin(self.origin, origins)
+        self.depth[retired] = 1
+        return np.flatnonzero(retired[self.in_order])
+
     def keep_all(self) -> None:
         """Forget no more cuts: a master problem converges only if they stay."""
         self._most_idle = 1 << 60

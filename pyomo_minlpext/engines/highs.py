@@ -33,7 +33,7 @@ _SLICE = 0.7
 #: By HiGHS's status: lower, basic, upper, zero, nonbasic.
 _SIDES = np.array([1.0, np.nan, -1.0, 0.0, 0.0])
 #: Up to this size our dense simplex method goes first, since HiGHS spends longer than that before its first pivot.
-MOST_DENSE_COLUMNS = int(__import__("os").environ.get("DENSE", 1000))
+MOST_DENSE_COLUMNS = 1000
 
 
 def _model(cost: Floats, box: Box, **options: object) -> Any:

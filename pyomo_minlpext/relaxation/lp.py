@@ -117,6 +117,12 @@ class Lp:
             self.pool.leave(stale)
             self._engine.delete_rows(stale)
 
+    def discard(self, origins: tuple[int, ...]) -> None:
+        """Remove the cuts of some origins for good."""
+        if len(places := self.pool.retire(origins)):
+            self.pool.leave(places)
+            self._engine.delete_rows(places)
+
     def solve(self, box: Box, cutoff: float = math.inf, pivots: int = _ANY_PIVOTS, careful: bool = False) -> Solution:
         budget = self._budget
         with budget.timing("lp"):
@@ -143,6 +149,9 @@ class Lp:
         return Certificate(
             self.pool.store, rows, self.pool.depth[rows], solution.duals, cost, offset, solution.x, exceeds
         )
+
+    def sides(self) -> Floats | None:
+        return self._engine.sides()
 
     def ray(self) -> Floats | None:
         return self._engine.ray()

@@ -9,12 +9,13 @@ _ZERO = 1e-6
 
 @kernel
 def find_splits(
-    choices: Choices, selections: Ints, x: Floats, axis: Ints, cut: Floats, down: Floats, up: Floats
-) -> None:
+    choices: Choices, selections: Ints, x: Floats, axis: Ints, cut: Floats, keys: Ints, distances: Floats
+) -> int:
     """For each selection, the axis along which the weight spreads most, and where to cut it.
 
-    ``down`` and ``up`` are how far each side pulls the weighted centre. The axis is NONE if nothing spreads.
+    The axis is NONE if nothing spreads. The others are counted and listed, with how far each side pulls the centre.
     """
+    count = 0
     for s in range(len(selections)):
         c = selections[s]
         axis[s], widest = NONE, 1e-9
@@ -36,4 +37,8 @@ def find_splits(
                     below += weight
             if widest < pull < INF and _ZERO < below < total - _ZERO:
                 axis[s], cut[s], widest = k, mean, pull
-                down[s], up[s] = pull / below, pull / (total - below)
+                distances[2 * count], distances[2 * count + 1] = pull / below, pull / (total - below)
+        if axis[s] != NONE:
+            keys[count] = len(x) + s
+            count += 1
+    return count

@@ -26,6 +26,8 @@ _ROUNDS_BEFORE_NLP, _MOST_ROUNDS = 6, 300
 _ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
 #: After this many generations of failed LPs, a continuous range is split no further.
 _MOST_FAILURES = 8
+#: The share of the LPs for dives; and those for strong branching, at first and for each node.
+_DIVING, _STRONG_LPS, _STRONG_SHARE = 0.08, 300, 0.25
 
 
 class DroppedBoundBinds(Exception):
@@ -42,6 +44,7 @@ class NodeSolver:
         #: The least bound of the leaves that could be neither closed nor split.
         self.unresolved = math.inf
         self.root: tuple[Box, Solution] | None = None
+        self.last_point: Floats | None = None
         self._diving_lps = self._dives = 0
 
     def solve(self, node: Node, box: Box) -> Branching | None:
@@ -57,12 +60,12 @@ class NodeSolver:
             if solution.answer != Answer.SOLVED:
                 node.failures += 1
                 return self._split_anyhow(node, box, np.clip(0.0, *box))
-            weights = (
-                outer.lp.weights(solution) if outer.nonconvex and solution.bound > -math.inf else np.zeros(len(box.lb))
-            )
+            weighs = outer.nonconvex and solution.bound > -math.inf
+            weights = outer.lp.weights(solution) if weighs else np.zeros(len(box.lb))
             if solution.bound > -math.inf:
                 outer.lp.age(solution, _NONCONVEX_AGE if outer.nonconvex else _AGE, fewest=10)
             node.failures, x = 0, np.minimum(np.maximum(solution.x, box.lb), box.ub)
+            self.last_point = x
             if node.parent is None and solution.bound > -math.inf:
                 self.root = box.copy(), solution
             fractional = outer.fractional(x)
@@ -73,12 +76,11 @@ class NodeSolver:
                     self._nlp.solve(x, within=box if node.number % 2 else None)
                 if node.bound >= incumbent.cutoff:
                     return None
-                if outer.nonconvex and self._spatial.choose(box, x, weights, self._gap(node.bound)) is not None:
-                    if not outer.fix_by_reduced_costs(box, solution):
-                        return None
+                if outer.nonconvex and not outer.fix_by_reduced_costs(box, solution):
+                    return None
+                if outer.nonconvex and (branching := self._spatial.choose(box, x, weights, self._gap(node.bound))):
                     self._cut_for_children(node, box, x)
-                    if branching := self._spatial.choose(box, x, weights, self._gap(node.bound)):
-                        return branching
+                    return branching
                 if not self._enforce(node, box, whole, feasible):
                     return None if node.bound >= incumbent.cutoff else self._split_anyhow(node, box, x)
                 continue
@@ -87,7 +89,7 @@ class NodeSolver:
                 return None
             if not ((x < box.lb) | (x > box.ub))[fractional].any():
                 self._dive_if_due(node, box)
-                return self._brancher.choose(box, solution._replace(x=x), fractional, self._strong_lps(node))
+                return self._brancher.choose(box, x, solution.bound, fractional, self._strong_lps(node))
 
     def _bound(self, node: Node, box: Box) -> Solution:
         """Solve the node's LP. The envelopes belong to it, so they are separated until they stop paying."""
@@ -162,12 +164,12 @@ class NodeSolver:
         self._outer.refine(x, self._least(node), _NEW_CUTS, box)
 
     def _strong_lps(self, node: Node) -> int:
-        allowed = 300 + self._control.budget.nodes // 4
+        allowed = _STRONG_LPS + int(_STRONG_SHARE * self._control.budget.nodes)
         return 0 if node.base == -math.inf else min(allowed - self._brancher.strong_lps, 40)
 
     def _dive_if_due(self, node: Node, box: Box) -> None:
         budget, incumbent = self._control.budget, self._control.incumbent
-        if node.parent is None or self._diving_lps < 0.08 * budget.lp_solves - 20:
+        if node.parent is None or self._diving_lps < _DIVING * budget.lp_solves - 20:
             before, self._dives = budget.lp_solves, self._dives + 1
             guide = incumbent.point if self._dives % 2 == 0 else None
             dive(self._outer, self._nlp, box, guide, 50 + len(self._outer.integers))

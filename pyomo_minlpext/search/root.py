@@ -2,6 +2,8 @@
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.cuts.batch import GOMORY, MIR
+from pyomo_minlpext.cuts.integer import integer_cuts
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.costs import costs_near_selections
@@ -14,6 +16,8 @@ from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 
 _ROUNDS = 100
 _STALL = 1e-4
+#: Rounds of integer cuts, the share of the gap that a round has to close, and that all of them have to.
+_INTEGER_ROUNDS, _INTEGER_GAIN, _INTEGER_WORTH = 20, 0.01, 0.05
 #: Subproblems for strengthening at the root, if they are LPs and if they are NLPs.
 _MOST_LPS, _MOST_NLPS = 600, 40
 
@@ -33,6 +37,31 @@ def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEng
             solution = tighten_root(outer)
     outer.control.report("root")
     return solution
+
+
+def add_integer_cuts(outer: OuterApproximation) -> None:
+    """Rounds of Gomory and MIR cuts, while they move the bound. They are dense, so they stay only if they did."""
+    lp, incumbent = outer.lp, outer.control.incumbent
+    first = solution = outer.solve(outer.box)
+    idle = 0
+    for _ in range(_INTEGER_ROUNDS):
+        if solution.answer != Answer.SOLVED or idle >= 2 or not len(outer.fractional(solution.x)):
+            break
+        with outer.control.budget.timing("separation"):
+            rows, integer = lp.pool.rows(), outer.formulation.integer
+            cuts = integer_cuts(rows, lp.pool.own, lp.sides(), solution.x, outer.box, integer)
+        if cuts is None:
+            break
+        lp.add(cuts)
+        before, solution = solution.bound, outer.tighten(outer.box, 3, _STALL)
+        incumbent.prove(solution.bound)
+        room = min(incumbent.cutoff - before, 0.1 * abs(before) + 1e-3)
+        idle = idle + 1 if not solution.bound - before > _INTEGER_GAIN * room else 0
+    if solution.answer == Answer.SOLVED:
+        room = min(incumbent.cutoff - first.bound, abs(first.bound) + 1e-3)
+        lp.age(solution, limit=0, fewest=1)
+        if not solution.bound - first.bound > _INTEGER_WORTH * room:
+            lp.discard((GOMORY, MIR))
 
 
 def tighten_root(outer: OuterApproximation) -> Solution:

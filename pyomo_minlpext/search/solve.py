@@ -12,7 +12,7 @@ from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, stat
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.engines.protocols import LinearEngines
-from pyomo_minlpext.heuristics.diving import try_start
+from pyomo_minlpext.heuristics.diving import dive, try_start
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.presolve.bigm import LARGEST_M
 from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulate
@@ -26,7 +26,7 @@ from pyomo_minlpext.search.master import EshLoop
 from pyomo_minlpext.search.node_solver import DroppedBoundBinds, NodeSolver
 from pyomo_minlpext.search.nodes import NodeBounder
 from pyomo_minlpext.search.nonconvex_root import find_first_points, tighten_bounds
-from pyomo_minlpext.search.root import solve_root
+from pyomo_minlpext.search.root import add_integer_cuts, solve_root
 from pyomo_minlpext.search.textbook import run_textbook
 from pyomo_minlpext.search.tree import Tree
 
@@ -146,6 +146,10 @@ def _search(
             find_first_points(outer, nlp, settings, engines, root)
         if settings.obbt or (outer.nonconvex and settings.obbt is None):
             tighten_bounds(outer, settings, engines, root)
+        if len(outer.integers) and not settings.textbook and not incumbent.is_closed():
+            if incumbent.point is None and not outer.nonconvex:
+                dive(outer, nlp, outer.box, None, 50 + len(outer.integers))
+            add_integer_cuts(outer)
         tree = _tree(outer, nlp, bench)  # before any other bound, under which all nodes would look alike
         tree.use(at_root())
         if tree_lps and tree.search(tree_lps):
@@ -166,7 +170,7 @@ def _tree(outer: OuterApproximation, nlp: FixedNlp, bench: Workbench) -> Tree:
         tolerance = settings.feasibility_tolerance
         outer.learner = Learner(settings.conflict_analysis, outer.formulation, outer.box, tolerance, outer.control)
     relax = NlpRelaxation(outer, bench.local).solve if settings.algorithm == "nlp_bb" else outer.solve
-    return Tree(outer, NodeSolver(outer, nlp, relax))
+    return Tree(outer, NodeSolver(outer, nlp, relax), settings.seed)
 
 
 def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: LinearEngines) -> float:

@@ -10,15 +10,10 @@ from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.search.branching import Brancher, Branching
 from pyomo_minlpext.search.nodes import Arm, Change
-from pyomo_minlpext.search.violations import is_splittable, share_violations
+from pyomo_minlpext.search.violations import best_to_split, is_splittable, share_left, share_violations
 
 #: The split moves this far from the LP's value to the middle, and stays this far inside the bounds.
 _PULL, _MARGIN = 0.5, 0.2
-
-
-#: Of the violation times its dual weight, the plain violation, and the pseudocost.
-_WEIGHTS = 1.0, 0.1, 0.2
-_NEGLIGIBLE = 0.1
 
 
 class SpatialBrancher:
@@ -32,37 +27,21 @@ class SpatialBrancher:
         switch = share_violations(self._atoms, x, *box, *self._outer.box, weights, plain, weighted)
         if switch >= 0:
             return self._brancher.on_value(switch >> 1, box, x[switch >> 1])
-        candidates = np.flatnonzero(plain)
-        if not len(candidates):
-            return None
-        learnt = np.sqrt(self._brancher.unit_gains(candidates).prod(axis=0)) * self._shares(box, candidates)
-        # Gains that are small beside the gap must not outvote a large violation that the duals do not see.
-        parts = (weighted[candidates], _NEGLIGIBLE * gap), (plain[candidates], 0.0), (learnt, _NEGLIGIBLE * gap)
-        scores = sum(weight * part / max(part.max(), floor, 1e-300) for weight, (part, floor) in zip(_WEIGHTS, parts))
-        if learner := self._outer.learner:
-            scores = scores * np.sqrt(self._brancher.conflict_factors(learner.pool.activity, candidates))
-        j = int(candidates[np.argmax(scores)])
-        return self.split(j, box, x[j])
+        costs, activity = self._brancher.costs, self._brancher.activity()
+        j = best_to_split(costs, activity, plain, weighted, *box, *self._outer.box, gap)
+        return None if j < 0 else self.split(j, box, x[j])
 
     def widest(self, box: Box, x: Floats) -> Branching | None:
         """A split for a node that has no LP solution to go by."""
-        leaves = np.array([j for j in np.unique(self._atoms.leaf) if is_splittable(box.lb[j], box.ub[j])], dtype=int)
-        if not len(leaves):
-            return None
-        j = int(leaves[np.argmax(self._shares(box, leaves))])
-        return self.split(j, box, x[j])
+        leaves = [j for j in np.unique(self._atoms.leaf).tolist() if is_splittable(box.lb[j], box.ub[j])]
+        j = max(leaves, key=lambda j: self._share(j, box), default=None)
+        return None if j is None else self.split(j, box, x[j])
 
-    def _shares(self, box: Box, variables: np.ndarray) -> Floats:
-        """What is left of each global range."""
-        whole = (self._outer.box.ub - self._outer.box.lb)[variables]
-        left = (box.ub - box.lb)[variables]
-        return np.where(
-            np.isinf(whole), np.minimum(left, 1e3) / (1 + np.minimum(left, 1e3)), left / np.maximum(whole, 1e-12)
-        )
+    def _share(self, j: int, box: Box) -> float:
+        return share_left(box.ub[j] - box.lb[j], self._outer.box.ub[j] - self._outer.box.lb[j])
 
     def split(self, j: int, box: Box, value: float) -> Branching:
-        lo, hi = box.lb[j], box.ub[j]
-        share = float(self._shares(box, np.array([j]))[0])
+        lo, hi, share = float(box.lb[j]), float(box.ub[j]), self._share(j, box)
         point = 0.0 if j in self._poles and lo < 0 < hi else branching_point(lo, hi, value, share)
         below = above = point
         if self._outer.formulation.integer[j]:

@@ -6,6 +6,7 @@ from itertools import count
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import floats, ints
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.search.neighbourhoods import SCOUTING_NODES, Neighbourhoods
 from pyomo_minlpext.search.node_solver import NodeSolver
 from pyomo_minlpext.search.nodes import Arm, Change, Node, NodeBounder, OpenNodes
 
@@ -16,11 +17,11 @@ _REPORT_EVERY = 50
 
 
 class Tree:
-    def __init__(self, outer: OuterApproximation, solver: NodeSolver) -> None:
+    def __init__(self, outer: OuterApproximation, solver: NodeSolver, seed: int) -> None:
         self._outer, self._solver, self._control = outer, solver, outer.control
         self._open = OpenNodes()
         self._open.push(Node(None, 0, outer.control.incumbent.bound, Change(ints([]), floats([]), floats([]))))
-        self._numbers = count(1)
+        self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer, seed)
         self._cutoff_at_root = math.inf
         self._bounder: NodeBounder | None = None
 
@@ -34,8 +35,9 @@ class Tree:
         while self._open.bound() < incumbent.cutoff and self._follow_cutoff():
             if budget.lp_solves >= last:
                 return False
-            self._plunge(self._open.pop())
+            self._plunge(self._open.pop(), self._open)
             self._control.gate.enter(True)
+            self._scout()
         incumbent.prove(self._solver.unresolved)
         return True
 
@@ -53,18 +55,37 @@ class Tree:
                 return False
         return outer.propagate(outer.box, ints([-1]))
 
-    def _plunge(self, start: Node) -> None:
+    def _scout(self) -> None:
+        """Search a neighbourhood of good points, in a subtree of its own whose bounds count for nothing."""
+        budget, incumbent, scouts = self._control.budget, self._control.incumbent, OpenNodes()
+        change = self._neighbourhoods.next(self._solver.last_point) if self._open else None
+        if change is None:
+            return
+        top = Node(None, 0, incumbent.bound, Change(ints([]), floats([]), floats([])))
+        scouts.push(Node(top, 1, incumbent.bound, change, number=next(self._numbers), watched=False))
+        last, before, unresolved = budget.nodes + SCOUTING_NODES, incumbent.value, self._solver.unresolved
+        first = budget.lp_solves
+        while scouts.bound() < incumbent.cutoff and budget.nodes < last:
+            self._plunge(scouts.pop(), scouts)
+        self._control.gate.enter(True)
+        self._solver.unresolved = unresolved
+        self._neighbourhoods.learn(
+            budget.lp_solves - first, scouts.bound() >= incumbent.cutoff, incumbent.value < before
+        )
+
+    def _plunge(self, start: Node, waiting: OpenNodes) -> None:
         """Follow children from a node, since a child's LP starts from its parent's basis."""
         budget, incumbent, gate = self._control.budget, self._control.incumbent, self._control.gate
         stack = [(start, start.inherited(self._outer.box))]
         while stack:
             node, inherited = stack.pop()
-            lowest = min([self._open.bound(), node.bound] + [other.bound for other, _ in stack])
-            incumbent.prove(min(lowest, self._solver.unresolved))
+            lowest = min(waiting.bound(), node.bound, stack[0][0].bound if stack else math.inf)
+            if waiting is self._open:
+                incumbent.prove(min(lowest, self._solver.unresolved))
             if inherited is None or node.bound >= incumbent.cutoff:
                 continue
             if node is not start and self._ends_plunge(node, start, lowest):
-                self._open.push(node)
+                waiting.push(node)
                 continue
             budget.start_node()
             if budget.nodes % _REPORT_EVERY == 0:
@@ -76,7 +97,7 @@ class Tree:
             branching = self._solver.solve(node, box)
             if branching is not None and self._survives_bounder(node, box):
                 for sibling, _ in stack:
-                    self._open.push(sibling)
+                    waiting.push(sibling)
                 node.change = Change.between(inherited, box)
                 stack = [(self._child(node, arm, bound), box) for arm, bound in list(zip(*branching))[::-1]]
 

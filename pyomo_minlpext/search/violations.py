@@ -4,6 +4,18 @@ from pyomo_minlpext.compiled import Floats, inner, kernel
 from pyomo_minlpext.problem.atoms import Atoms, true_value
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ABOVE, BELOW
+from pyomo_minlpext.search.pseudocosts import Pseudocosts, conflict_factor, unit_gain
+
+#: In a score: of the violation times its dual weight, of the plain violation, and of the pseudocost.
+_WEIGHTED, _PLAIN, _LEARNT = 1.0, 0.1, 0.2
+#: Gains below this share of the gap must not outvote a large violation that the duals do not see.
+_NEGLIGIBLE = 0.1
+
+
+@kernel
+def share_left(width: float, whole: float) -> float:
+    """What is left of a global range."""
+    return width / max(whole, 1e-12) if whole < INF else min(width, 1e3) / (1.0 + min(width, 1e3))
 
 
 @kernel
@@ -61,3 +73,36 @@ def share_violations(
             plain[j] += share / max(1.0, abs(x[w]))
             weighted[j] += share * weights[w]
     return -1
+
+
+@kernel
+def best_to_split(
+    costs: Pseudocosts,
+    activity: Floats,
+    plain: Floats,
+    weighted: Floats,
+    lb: Floats,
+    ub: Floats,
+    global_lb: Floats,
+    global_ub: Floats,
+    gap: float,
+) -> int:
+    """The variable with the best score among those with a share of a violation, or -1."""
+    most_weighted = most_learnt = max(_NEGLIGIBLE * gap, 1e-300)
+    most_plain = most_active = best_score = 0.0
+    best = -1
+    for sweep in range(2):
+        for j in range(len(plain)):
+            if plain[j] != 0.0:
+                learnt = (unit_gain(costs, j, 0) * unit_gain(costs, j, 1)) ** 0.5
+                learnt *= share_left(ub[j] - lb[j], global_ub[j] - global_lb[j])
+                most_weighted, most_plain = max(most_weighted, weighted[j]), max(most_plain, plain[j])
+                most_learnt, most_active = (
+                    max(most_learnt, learnt),
+                    max(most_active, activity[j] if len(activity) else 0),
+                )
+                score = _WEIGHTED * weighted[j] / most_weighted + _PLAIN * plain[j] / most_plain
+                score = (score + _LEARNT * learnt / most_learnt) * conflict_factor(activity, j, most_active) ** 0.5
+                if sweep and (best < 0 or score > best_score):
+                    best, best_score = j, score
+    return best

@@ -26,9 +26,15 @@ _ENDINGS = {
 }
 
 
+class _Results(SolverResults):
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle does without the loader, which would take the whole model along."""
+        return vars(self) | {"solution_loader": None}
+
+
 def classic_results(model: Any, results: Results) -> SolverResults:
     """Loads the solution if the options ask for it, and else carries it for ``model.solutions.load_from``."""
-    info, classic = results.extra_info, SolverResults()
+    info, classic = results.extra_info, _Results()
     solver, problem = classic.solver, classic.problem
     solver.name = results.solver_name
     solver.status, solver.termination_condition = _ENDINGS[info.status]

@@ -122,7 +122,9 @@ def _empty_tableau(n: int) -> Tableau:
 
     by_slot = whole(n), np.zeros(n), np.zeros(n), whole(n + 1)
     by_constraint = np.ones(n), *np.zeros((3, n)), whole(n), *np.zeros((3, n))
-    t = Tableau(whole(3), np.empty(n * n), np.zeros(n), *by_slot, *by_constraint, whole(1), whole(0), np.zeros(0))
+    t = Tableau._make(
+        (whole(3), np.empty(n * n), np.zeros(n), *by_slot, *by_constraint, whole(1), whole(0), np.zeros(0))
+    )
     t.counts[ROWS], t.counts[WEAR] = 0, MOST_WEAR
     return t
 

@@ -1,0 +1,33 @@
+"""Which files a benchmark runs on, and the mean that it reports."""
+
+import math
+from pathlib import Path
+
+SETS = Path(__file__).with_name("sets")
+ENDINGS = (".nl", ".osil", ".nl.gz", ".osil.gz")
+
+
+def add_arguments(parser, limit):
+    parser.add_argument("folder", type=Path, help="holds .nl or .osil files")
+    parser.add_argument("--set", help="only the instances named in benchmarks/sets/SET.txt")
+    parser.add_argument("--every", type=int, default=1, help="only each N-th instance")
+    parser.add_argument("--time-limit", type=float, default=limit, help="seconds for each solve")
+
+
+def files_of(arguments):
+    """From the name of each instance to its file."""
+    found = {
+        path.name[: -len(ending)]: path.resolve()
+        for ending in ENDINGS[::-1]
+        for path in arguments.folder.iterdir()
+        if path.name.lower().endswith(ending)
+    }
+    names = (SETS / f"{arguments.set}.txt").read_text().split() if arguments.set else sorted(found)
+    if missing := [name for name in names if name not in found] or ["any instance"] * (not names):
+        raise SystemExit(f"{arguments.folder} lacks {', '.join(missing)}")
+    return {name: found[name] for name in names[:: arguments.every]}
+
+
+def shifted_mean(values, shift=1.0):
+    logs = [math.log(value + shift) for value in values]
+    return math.exp(sum(logs) / len(logs)) - shift if logs else math.nan
