@@ -109,6 +109,18 @@ def test_safe_bound_holds_for_any_multipliers_and_is_tight_for_the_optimal_ones(
         assert max(optimal, *others) <= exact.fun + 1e-12
 
 
+@pytest.mark.parametrize("upper", [10.0, math.inf])
+@pytest.mark.parametrize("at", [0.0, 3e12, -3e12])
+def test_safe_bound_gains_nothing_from_a_wild_point_or_cancelling_multipliers(upper, at):
+    """A dual simplex that stops at the cutoff can be far outside the box. The least cost here is 0."""
+    store = Matrix.of([Row({0: 1.0, 1: -1.0}, hi=0.0), Row({0: -1.0, 1: 1.0}, hi=0.0)])
+    cost, box = np.array([1.0, 0.0]), (np.zeros(2), np.full(2, upper))
+    for size, excess in itertools.product((1e6, 1e12, 4e15), (-9, -1, 1, 9)):
+        duals = -np.array([size, size + excess])
+        for x in (np.array([at, 0.0]), np.array([0.0, at]), np.array([at, at])):
+            assert safe_bound(store, np.arange(2), duals, cost, *box, x, np.zeros(2)) <= 0
+
+
 def test_auto_hands_a_hard_linear_model_to_the_milp_engine():
     rng, m = random.Random(3), pyo.ConcreteModel()
     m.b = pyo.Var(range(40), domain=pyo.Binary)

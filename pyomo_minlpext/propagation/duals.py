@@ -8,8 +8,9 @@ from pyomo_minlpext.problem.tape import Matrix
 
 #: A reduced cost below this share of the terms that make it up is taken as rounding error.
 _NOISE = 1e-9
-#: Such a reduced cost is not carried to a bound further than this from the LP's point.
-_FAR = 1e7
+#: Such a reduced cost is not carried to a bound further than this from the LP's point, but only to the end of a
+#: window around that point. The window reaches this far past zero, so a wild point gains nothing.
+_FAR, _WINDOW = 1e7, 1e3
 
 
 @kernel
@@ -49,12 +50,16 @@ def safe_bound(
         if size[j] > 0.0:
             at = lb[j] if reduced[j] > 0.0 else ub[j]
             noise = _NOISE * size[j] + (1e-12 * largest if cost[j] == 0.0 else 0.0)
-            if abs(reduced[j]) <= noise and abs(at - x[j]) > _FAR:
-                at = x[j]
-                bound += reduced[j] * at
-                reduced[j] = 0.0
-            bound += reduced[j] * at
-            magnitude += size[j] * abs(at if abs(reduced[j]) > noise else x[j])
+            near, reach = min(max(x[j], lb[j]), ub[j]), abs(at)
+            if abs(reduced[j]) <= noise:
+                window = abs(near) + _WINDOW
+                reach = abs(near) + min(ub[j] - lb[j], _WINDOW)
+                if abs(at - near) > max(_FAR, window):
+                    at = near - window if reduced[j] > 0.0 else near + window
+                    bound += reduced[j] * at
+                    reduced[j] = 0.0
+            bound += reduced[j] * (at if reduced[j] != 0.0 else 0.0)
+            magnitude += size[j] * reach
     bound -= 1e-15 * magnitude
     return bound if bound < INF else -INF
 
