@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import sys
+import threading
 import typing
 from collections.abc import Callable
 from functools import cache
@@ -28,6 +29,7 @@ _TYPES = {
     Flags: numba.boolean[::1],
 }
 _pending: list[Any] = []
+_loading = threading.Lock()
 
 
 def kernel(function: _Function) -> _Function:
@@ -46,7 +48,9 @@ def inner(function: _Function) -> _Function:
 
 def load_kernels() -> None:
     """Load every kernel imported so far from the cache, or compile it and say so."""
-    with event.install_listener("numba:compile", _Announcer()):
+    if not _pending:
+        return
+    with _loading, event.install_listener("numba:compile", _Announcer()):
         while _pending:
             dispatcher = _pending[0]
             if hasattr(dispatcher, "py_func"):  # a plain function under NUMBA_DISABLE_JIT

@@ -39,6 +39,12 @@ def pairs(value: Any) -> list[tuple[Any, Any]]:
     return [(key, given) for key, given in (value.items() if isinstance(value, Mapping) else value)]
 
 
+def executor(value: Any) -> Any:
+    if not hasattr(value, "submit") or isinstance(value, type):
+        raise ValueError("it must be a concurrent.futures.Executor or a Dask Client")
+    return value
+
+
 def components(value: Any) -> list[Any]:
     """One component, name or expression, or several."""
     single = isinstance(value, ComponentBase | str) or hasattr(value, "is_expression_type")

@@ -21,6 +21,7 @@ from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.formulation import convexify, formulate
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.standalone import Workbench
 
 EVERYWHERE = (pyo.Block, Disjunct)
 HIGHS = LinearEngines(lp_engine, solve_milp, takes_lazy_rows=False)
@@ -129,6 +130,10 @@ def outer_of(model, **options):
     local = LocalSolver(settings.nlp_solver, control.budget)
     formulation = formulate(convexify(reading.problem, settings, control), settings, control)
     return reading, OuterApproximation(formulation, settings, HIGHS, local, control), local
+
+
+def bench_of(outer):
+    return Workbench.of(outer.settings, outer.control.budget, HIGHS)
 
 
 def sample(rng, bounds):

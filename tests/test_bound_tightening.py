@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import EVERYWHERE, HIGHS, outer_of, solve_with_scip, structure
+from helpers import EVERYWHERE, bench_of, outer_of, solve_with_scip, structure
 from pyomo.gdp import Disjunction
 from random_models import enumerated_points, random_model
 
@@ -128,7 +128,7 @@ def test_filtering_saves_lps_and_loses_no_bound():
     _, outer, _ = outer_of(pooling.build())
     _, plain, _ = outer_of(pooling.build())
     variables = np.arange(len(outer.box.lb))
-    assert Obbt(outer, HIGHS.lp, variables).run(None, np.inf)
+    assert Obbt(outer, bench_of(outer), variables).run(None, np.inf)
     assert outer.control.budget.lp_solves < len(variables)
     for j in variables:
         for sign, found in ((1, outer.box.lb[j]), (-1, -outer.box.ub[j])):
@@ -142,7 +142,7 @@ def test_a_lagrangian_bound_follows_the_cutoff():
     m.x.value, m.y.value = 0, 0.5
     _, outer, _ = outer_of(m)
     outer.control.incumbent.offer(np.array([0.0, 0.5]), "test")
-    obbt = Obbt(outer, HIGHS.lp, ints([0]))
+    obbt = Obbt(outer, bench_of(outer), ints([0]))
     assert obbt.run(None, 10)
     box = outer.box.copy()
     LagrangianBounds(obbt.learnt, outer.formulation.integer).propagate(box, box, ints([-1]), -0.9)

@@ -6,7 +6,7 @@ import random
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import HIGHS, outer_of, solve
+from helpers import bench_of, outer_of, solve
 from random_models import pieces, random_model
 
 from examples import three_discs
@@ -73,19 +73,19 @@ def test_esh_falls_back_where_there_is_no_interior():
 def test_the_papers_strengthened_cuts(nlp_solver):
     """Cut (8), with 4.3955 for the misprinted 4.536, gives the sides of cuts (17) and (18)."""
     m = three_discs.build_big_m()
-    reading, outer, local = outer_of(m, textbook=True, nlp_solver=nlp_solver)
+    reading, outer, _ = outer_of(m, textbook=True, nlp_solver=nlp_solver)
     column = {v.name: reading.columns.by_id[id(v)] for v in m.component_data_objects(pyo.Var)}
     direction = Form({column["x[1]"]: 5.9205, column["x[2]"]: 4.3955, column["y[0]"]: 29.944})
     x = point_at(reading, outer, [(m.x[1], 8), (m.x[2], 8)])
     exact = [5.9205 * a + 4.3955 * b + math.hypot(5.9205, 4.3955) for a, b in three_discs.CENTRES]
     exact[0] += 29.944
 
-    sides = Strengthener(outer, HIGHS.lp, local, False, 0).sides(direction, 59.249, 0, x)
+    sides = Strengthener(outer, bench_of(outer), False, by_nlps=True).sides(direction, 59.249, 0, x)
     assert sides == pytest.approx([52.029, 41.192, 35.451], abs=2e-3)
     assert (sides >= exact).all()
 
     for single in (True, False):
-        cut = Strengthener(outer, HIGHS.lp, local, single, 0).strengthen(direction, 59.249, 0, x, 1e-9)
+        cut = Strengthener(outer, bench_of(outer), single, by_nlps=True).strengthen(direction, 59.249, 0, x, 1e-9)
         terms = direction_of(cut.rows, 0).terms
         scale = 5.9205 / terms[column["x[1]"]]
         limits = [scale * (cut.rows.hi[0] - terms.get(column[f"y[{i}]"], 0.0)) for i in range(3)]
@@ -95,17 +95,18 @@ def test_the_papers_strengthened_cuts(nlp_solver):
 def test_an_impossible_disjunct_is_fixed_to_zero():
     m = three_discs.build_big_m()
     m.corner = pyo.Constraint(expr=m.x[1] + m.x[2] >= 4.6)  # meets the first disc's box, but not the disc
-    reading, outer, local = outer_of(m, textbook=True)
+    reading, outer, _ = outer_of(m, textbook=True)
     binaries = [reading.columns.by_id[id(y)] for y in m.y.values()]
     assert outer.box.ub[binaries].tolist() == [1, 1, 1]
-    Strengthener(outer, HIGHS.lp, local, False, 0).sides(Form({0: 1.0}), math.inf, 0, outer.box.ub.copy())
+    Strengthener(outer, bench_of(outer), False, by_nlps=True).sides(Form({0: 1.0}), math.inf, 0, outer.box.ub.copy())
     assert outer.box.ub[binaries].tolist() == [0, 1, 1]
 
 
 def test_a_failing_local_solver_fixes_nothing_and_weakens_nothing():
-    _, outer, local = outer_of(three_discs.build_big_m(), textbook=True)
-    local.solve = lambda nlp, start: None
-    sides = Strengthener(outer, HIGHS.lp, local, False, 0).sides(Form({0: 1.0, 1: 1.0}), 99, 0, outer.box.ub.copy())
+    _, outer, _ = outer_of(three_discs.build_big_m(), textbook=True)
+    bench = bench_of(outer)
+    bench.local.solve = lambda nlp, start: None
+    sides = Strengthener(outer, bench, False, by_nlps=True).sides(Form({0: 1.0, 1: 1.0}), 99, 0, outer.box.ub.copy())
     assert sides == pytest.approx([a + b + math.sqrt(2) for a, b in three_discs.CENTRES], abs=1e-5)
 
 

@@ -24,14 +24,18 @@ _COMMANDS = {
     "explain": "find constraints and bounds that conflict",
 }
 _TIME_LIMIT = {"time_limit": "The most seconds to spend."}
+_WORKERS = {"threads": "Processes to use.", "scheduler": "The address of a Dask scheduler to run tasks on."}
 _NOT_FOR_A_SHELL = ("callback", "debug_solution", "executor")
 #: The options that have a flag of their own. Any other can be given as NAME=VALUE.
 FLAGS = {
     "solve": _TIME_LIMIT
-    | {"rel_gap": "The relative gap to prove.", "abs_gap": "The absolute one.", "threads": "Processes to use."}
+    | _WORKERS
+    | {"rel_gap": "The relative gap to prove.", "abs_gap": "The absolute one."}
     | {name: text for name, (_, _, text) in OPTIONS.items() if name not in _NOT_FOR_A_SHELL},
     "analyze": {},
-    "compare": _TIME_LIMIT | {"solver": "Any solver that Pyomo knows.", "solve": "False only builds and bounds."},
+    "compare": _TIME_LIMIT
+    | _WORKERS
+    | {"solver": "Any solver that Pyomo knows.", "solve": "False only builds and bounds."},
     "bound": _TIME_LIMIT | {"k": "The number of aggregations."},
     "explain": _TIME_LIMIT,
 }

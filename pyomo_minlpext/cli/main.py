@@ -3,10 +3,10 @@
 import json
 import math
 import sys
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
-from pyomo_minlpext.cli.arguments import BAD_INPUT, FAILURE, INTERRUPTED, parse
+from pyomo_minlpext.cli.arguments import BAD_INPUT, FAILURE, FLAGS, INTERRUPTED, parse
 from pyomo_minlpext.errors import ModelError, OptionError, SubsolverError
 
 
@@ -34,11 +34,24 @@ def _run(words: list[str]) -> int:
     from pyomo_minlpext.cli.commands import COMMANDS
     from pyomo_minlpext.cli.loading import load_model, output_to_stderr
 
-    with output_to_stderr() if arguments.json else nullcontext():
+    with output_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
         model = load_model(arguments.file, arguments.model)
+        if "scheduler" in options and "scheduler" in FLAGS[arguments.command]:
+            options["executor"] = stack.enter_context(_dask_client(str(options.pop("scheduler"))))
         result = COMMANDS[arguments.command](model, options, not (arguments.json or arguments.quiet))
     print(json.dumps(_plain(result.data), indent=2) if arguments.json else result.text)
     return result.code
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+
+        return Client(address, timeout=10, set_as_default=False)
+    except ImportError:
+        raise OptionError("Option 'scheduler' needs Dask. The extra 'dask' of pyomo-minlpext installs it.") from None
+    except (OSError, ValueError) as error:
+        raise OptionError(f"Option 'scheduler' is '{address}', where no Dask scheduler answers: {error}") from None
 
 
 def _plain(value: Any) -> Any:

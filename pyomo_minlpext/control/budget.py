@@ -5,6 +5,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from time import perf_counter
 
 from pyomo_minlpext.control.memory import resident_megabytes
@@ -74,6 +75,10 @@ class Budget:
         if left <= 0:
             raise Stop(Status.TIME_LIMIT)
         return left
+
+    def allow(self, seconds: float, nodes: float = math.inf) -> None:
+        """Set the limits anew, counted from now."""
+        self._settings = replace(self._settings, time_limit=self.elapsed() + seconds, node_limit=self.nodes + nodes)
 
     def start_node(self) -> None:
         if self.nodes >= self._settings.node_limit:

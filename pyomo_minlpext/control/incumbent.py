@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -28,13 +29,18 @@ class Incumbent:
         self.value = math.inf
         self.cutoff = math.inf
         self.bound = -math.inf
-        self._problem, self._settings, self._gate, self._announce = problem, settings, gate, announce
+        self._problem, self._gate, self._announce = problem, gate, announce
+        self._abs_gap, self._rel_gap = settings.abs_gap, settings.rel_gap
         self._judge = Judge(problem, settings.feasibility_tolerance)
         self._box, self._integer = problem.box(), problem.integer_mask()
         self._step = _objective_step(problem)
         self._discarded = math.inf
         self.pool = SolutionPool(settings.pool_size, self._integer)
         self.follow(problem)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker's copy announces nothing."""
+        return vars(self) | {"_announce": str}
 
     def follow(self, reformulation: Problem) -> None:
         """Take points of a reformulation from now on."""
@@ -58,10 +64,9 @@ class Incumbent:
         if value < math.inf:
             self.pool.offer(value, point)
         if value < self.value:
-            settings = self._settings
             self.point, self.value = point, value
             # Nine tenths, so that the gap is met whichever bound it is taken relative to.
-            gap = 0.9 * max(settings.abs_gap, settings.rel_gap * abs(value), _SMALLEST_GAP * max(1, abs(value)))
+            gap = 0.9 * max(self._abs_gap, self._rel_gap * abs(value), _SMALLEST_GAP * max(1, abs(value)))
             step = 0.999 * self._step
             self.look_below(value - max(gap, step))
             if step >= gap and self.cutoff == value - step:  # no objective value lies strictly between two steps

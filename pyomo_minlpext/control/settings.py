@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Settings:
     nlp_solver: str = "auto"
     assume_convex: bool = False
     seed: int = 0
+    threads: int = 1
+    executor: Any = None
     #: None leaves the choice to the solver.
     obbt: bool | None = None
     lagrangian_bounds: bool | None = None

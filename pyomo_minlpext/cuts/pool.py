@@ -107,6 +107,13 @@ class Pool:
     def rows(self, idle: bool = False) -> Matrix:
         return self.store.take(np.arange(self._count) if idle else self.in_order)
 
+    def global_cuts(self) -> tuple[Matrix, int]:
+        """The LP's cuts that hold everywhere, and how many at their end are pinned."""
+        rows = self.in_order[self.own :]
+        rows = rows[self.depth[rows] == 0]
+        pinned = self._age[rows] < 0
+        return self.store.take(rows[np.argsort(pinned, kind="stable")]), int(pinned.sum())
+
     def _resize(self, rows: int, entries: int) -> None:
         def grown(array: np.ndarray, size: int) -> np.ndarray:
             return np.concatenate([array, np.zeros(max(size - len(array), 0), array.dtype)])

@@ -1,17 +1,19 @@
 """Optimisation-based bound tightening, with filtering, and the Lagrangian bounds that it yields."""
 
 import math
-from collections.abc import Callable
+from time import perf_counter
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints
-from pyomo_minlpext.engines.protocols import LpEngine
+from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.parallel import crew
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix, ints
 from pyomo_minlpext.propagation.lagrangian import LagrangianBound
 from pyomo_minlpext.relaxation.lp import Answer, Lp, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.replicas import Replica, Replicas
+from pyomo_minlpext.relaxation.standalone import Workbench
 from pyomo_minlpext.relaxation.unbounded import window
 
 #: A bound that an LP point comes this close to, as a share of the range, is not worth an LP.
@@ -37,17 +39,15 @@ def shrinkage(before: Box, after: Box, variables: Ints) -> Floats:
 class Obbt:
     """One pass over some variables. Row 0 of ``open`` is the lower bounds still to try, row 1 the upper."""
 
-    def __init__(
-        self, outer: OuterApproximation, engine: Callable[[Floats, Box], LpEngine], variables: Ints, rounds: int = 0
-    ) -> None:
+    def __init__(self, outer: OuterApproximation, bench: Workbench, variables: Ints, rounds: int = 0) -> None:
         """With ``rounds``, each LP is refined by that many rounds of cuts."""
-        self._outer, self._variables, self._rounds = outer, variables, rounds
+        self._outer, self._bench, self._variables, self._rounds = outer, bench, variables, rounds
         self._events = outer.control.budget.events
         objective, self._cutoff = outer.formulation.lifted.objective, outer.control.incumbent.cutoff
         self._has_cutoff = self._cutoff < math.inf and bool(objective.terms)
         first = [Row.of(objective, -math.inf, self._cutoff)] * self._has_cutoff
         rows = Matrix.stacked([Matrix.of(first), outer.lp.pool.rows()])
-        self._lp = Lp(engine, np.zeros(len(outer.box.lb)), 0.0, rows, outer.box, outer.control)
+        self._lp = Lp(bench.engines.lp, np.zeros(len(outer.box.lb)), 0.0, rows, outer.box, outer.control)
         self._open = np.tile((outer.box.ub - outer.box.lb)[variables] > 1e-6, (2, 1))
         self.learnt: list[LagrangianBound] = []
 
@@ -63,7 +63,15 @@ class Obbt:
                 x = self._filter(solution.x) if solution.answer == Answer.SOLVED else x
                 if before - self._open.sum() < _WORTHWHILE:
                     break
-        while self._open.any() and budget.lp_solves < last:
+        alone = perf_counter() + crew.RAMP_UP
+        left = self._tighten_open(x, last, alone if self._bench.crew.is_wanted() else math.inf)
+        left = left and self._share_out(last) and self._tighten_open(x, last, math.inf)
+        self._events["obbt untried"] += int(self._open.sum())
+        return left
+
+    def _tighten_open(self, x: Floats, last: float, deadline: float) -> bool:
+        outer, budget = self._outer, self._outer.control.budget
+        while self._open.any() and budget.lp_solves < last and perf_counter() < deadline:
             # The nearest bound is the fewest pivots away.
             side, k = divmod(int(np.argmin(np.where(self._open, self._distances(x), 3.0))), len(self._variables))
             self._open[side, k] = False
@@ -73,8 +81,37 @@ class Obbt:
                 outer.control.gate.pruned(True, "OBBT")
                 return False
             x = self._filter(solution.x) if solution.answer == Answer.SOLVED else x
-        self._events["obbt untried"] += int(self._open.sum())
         return True
+
+    def _share_out(self, last: float) -> bool:
+        """Rounds in which each worker tries its part of the open bounds for a while. A lost part stays open."""
+        outer, budget, replicas = self._outer, self._outer.control.budget, Replicas(self._outer, self._bench)
+        while self._open.any() and budget.lp_solves < last and (size := self._bench.crew.size()):
+            owner = (np.cumsum(self._open.T).reshape(-1, 2).T - 1) * size // self._open.sum()
+            lps, parts = (last - budget.lp_solves) / size, [self._open & (owner == k) for k in range(size)]
+            tasks = [(self._variables, self._rounds, part, lps) for part in parts if part.any()]
+            answers = [(tasks[k][2], answer) for k, answer in replicas.map(Obbt._try_part, tasks) if answer]
+            for part, (box, still_open, learnt) in answers:
+                if box is None or (np.maximum(box.lb, outer.box.lb) > np.minimum(box.ub, outer.box.ub) + 1e-6).any():
+                    outer.control.gate.pruned(True, "OBBT")
+                    return False
+                outer.box.lb[:], outer.box.ub[:] = (np.clip(end, *outer.box) for end in box)
+                self._open &= still_open | ~part
+                self.learnt += learnt
+            outer.control.gate.narrowed(True, outer.box, "OBBT")
+            if not answers or not outer.propagate(outer.box, ints([-1])):
+                return not answers
+        return True
+
+    @staticmethod
+    def _try_part(
+        replica: Replica, task: tuple[Ints, int, Flags, float]
+    ) -> tuple[Box | None, Flags, list[LagrangianBound]]:
+        (variables, rounds, part, lps), outer = task, replica.outer
+        obbt = replica.kept = replica.kept or Obbt(outer, replica.bench, variables, rounds)
+        obbt._open, obbt.learnt, last = part, [], outer.control.budget.lp_solves + lps
+        left = obbt._tighten_open(np.clip(0.0, *outer.box), last, perf_counter() + crew.LONGEST_TASK)
+        return outer.box if left else None, obbt._open, obbt.learnt
 
     def _distances(self, x: Floats) -> Floats:
         """From each bound, as a share of the range; 2 from an infinite one."""

@@ -35,7 +35,7 @@ class OuterApproximation:
         local: LocalSolver,
         control: Control,
     ) -> None:
-        self.formulation, self.control = formulation, control
+        self.formulation, self.settings, self.control = formulation, settings, control
         #: Holds every point better than the cutoff.
         self.box = formulation.lifted.box()
         self.integers = np.flatnonzero(formulation.integer)

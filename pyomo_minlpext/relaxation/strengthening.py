@@ -1,15 +1,15 @@
 """Cut strengthening by subproblems: Algorithm 1 of Kronqvist and Misener, at the price of LPs or NLPs."""
 
 import math
-from collections.abc import Callable
+from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.cuts.batch import HULL, MT, ST, Cuts
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
-from pyomo_minlpext.engines.protocols import LpEngine
-from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.parallel import crew
 from pyomo_minlpext.presolve.selections import Connections
 from pyomo_minlpext.problem.choices import NONE
 from pyomo_minlpext.problem.graph import Form
@@ -17,9 +17,22 @@ from pyomo_minlpext.problem.problem import ALWAYS, Box, Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.relaxation.lp import Answer, Lp
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.replicas import Replica, Replicas
+from pyomo_minlpext.relaxation.standalone import Workbench
 
 #: Rounds of tangents that bring the LP's bound down to the NLP's value.
 _CERTIFYING_ROUNDS = 30
+#: The subproblems of a cut go to the workers if they take this many seconds here.
+_WORTH_SENDING = 0.05
+
+
+class _Task(NamedTuple):
+    recipe: tuple[bool, bool, bool]
+    earlier: Matrix
+    direction: Form
+    selection: int
+    start: Floats
+    alternatives: slice
 
 
 class Strengthener:
@@ -30,20 +43,16 @@ class Strengthener:
     """
 
     def __init__(
-        self,
-        outer: OuterApproximation,
-        engine: Callable[[Floats, Box], LpEngine],
-        local: LocalSolver | None,
-        single: bool,
-        seed: int,
-        refine: bool = False,
+        self, outer: OuterApproximation, bench: Workbench, single: bool, by_nlps: bool = False, refine: bool = False
     ) -> None:
-        """With ``refine`` or a local solver, each LP is refined by tangents until it matches its NLP."""
-        formulation = outer.formulation
+        """With ``refine`` or ``by_nlps``, each LP is refined by tangents until it matches its NLP."""
+        formulation, local = outer.formulation, bench.local if by_nlps else None
         self._outer, self._local, self._origin = outer, local, ST if single else MT
+        self._crew, self._replicas, self._recipe = bench.crew, Replicas(outer, bench), (single, by_nlps, refine)
+        self._solved, self._seconds = 0, 0.0
         self._rounds = _CERTIFYING_ROUNDS if refine or local else 0
-        self.connections = Connections(formulation.lifted, formulation.selections, seed)
-        self._lp = Lp(engine, formulation.cost, 0.0, outer.lp.pool.rows(), outer.box, outer.control)
+        self.connections = Connections(formulation.lifted, formulation.selections, bench.settings.seed)
+        self._lp = Lp(bench.engines.lp, formulation.cost, 0.0, outer.lp.pool.rows(), outer.box, outer.control)
         self._template = NlpTemplate(formulation.lifted) if local else None
         self._earlier = [Matrix.of([])]
         self._cutoff = math.inf
@@ -72,27 +81,49 @@ class Strengthener:
 
     def sides(self, direction: Form, side: float, selection: int, start: Floats) -> Floats:
         """The bound bᵢ under each alternative. An impossible one gives -inf, and its binary is fixed."""
-        outer = self._outer
+        outer, binaries = self._outer, self._outer.formulation.choices.binaries(selection)
+        sides = np.full(len(binaries), math.nan)
+        if self._seconds >= crew.RAMP_UP and self._seconds * len(sides) >= _WORTH_SENDING * self._solved:
+            size, earlier = min(self._crew.size(), len(sides)), Matrix.stacked(self._earlier)
+            tasks = [
+                _Task(self._recipe, earlier, direction, selection, start, slice(k, None, size)) for k in range(size)
+            ]
+            for k, found in self._replicas.map(Strengthener._solve_task, tasks):
+                sides[tasks[k].alternatives] = math.nan if found is None else found
+        open_ = np.flatnonzero(np.isnan(sides))
+        started = perf_counter()
+        sides[open_] = self._maxima(direction, selection, start, binaries[open_])
+        self._solved, self._seconds = self._solved + len(open_), self._seconds + perf_counter() - started
+        impossible = binaries[(sides == -math.inf) & (binaries != NONE)]
+        outer.box.ub[impossible[outer.box.lb[impossible] == 0]] = 0.0
+        return np.minimum(sides, side)
+
+    @staticmethod
+    def _solve_task(replica: Replica, task: _Task) -> list[float]:
+        own, known = replica.kept or (Strengthener(replica.outer, replica.bench, *task.recipe), 0)
+        own.remember(task.earlier.take(np.arange(known, len(task.earlier.lo))))
+        replica.kept = own, max(known, len(task.earlier.lo))
+        binaries = replica.outer.formulation.choices.binaries(task.selection)
+        return own._maxima(task.direction, task.selection, task.start, binaries[task.alternatives])
+
+    def _maxima(self, direction: Form, selection: int, start: Floats, alternatives: Ints) -> list[float]:
+        """The subproblems do not depend on each other."""
+        outer, maxima = self._outer, []
         self._follow_cutoff()
         cost = np.zeros(len(start))
         cost[list(direction.terms)] = [-coef for coef in direction.terms.values()]
         self._lp.set_cost(cost)
-        binaries = outer.formulation.choices.binaries(selection)
-        own = binaries[binaries != NONE]
-        sides = np.full(len(binaries), -math.inf)
-        for k, y in enumerate(binaries.tolist()):
-            box, chosen = outer.box.copy(), own == y
-            if (box.lb[own] > chosen).any() or (box.ub[own] < chosen).any():
-                continue
-            box.lb[own] = box.ub[own] = chosen
-            held = outer.control.gate.holds(box)
-            if outer.propagate(box, own):
-                sides[k] = min(side, self._maximum(cost, box, start))
-            if sides[k] == -math.inf:
-                outer.control.gate.pruned(held, "cut strengthening")
-                if y != NONE and outer.box.lb[y] == 0:
-                    outer.box.ub[y] = 0.0
-        return sides
+        own = outer.formulation.choices.binaries(selection)
+        own = own[own != NONE]
+        for y in alternatives.tolist():
+            box, chosen, most = outer.box.copy(), own == y, -math.inf
+            if (box.lb[own] <= chosen).all() and (box.ub[own] >= chosen).all():
+                box.lb[own] = box.ub[own] = chosen
+                held = outer.control.gate.holds(box)
+                most = self._maximum(cost, box, start) if outer.propagate(box, own) else most
+                outer.control.gate.pruned(held and most == -math.inf, "cut strengthening")
+            maxima.append(most)
+        return maxima
 
     def _follow_cutoff(self) -> None:
         outer = self._outer

@@ -1,8 +1,11 @@
 """``compare_formulations``: big-M or hull? Each is built on a copy, bounded and solved."""
 
 import math
-from collections.abc import Iterable
+import pickle
+from collections.abc import Iterable, Iterator
+from contextlib import closing, nullcontext
 from time import perf_counter
+from types import FunctionType
 from typing import Any, NamedTuple
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
@@ -10,11 +13,14 @@ from pyomo.core import Constraint
 from pyomo.opt import SolverFactory
 
 from pyomo_minlpext.compiled import load_kernels
+from pyomo_minlpext.configuration import executor as an_executor
 from pyomo_minlpext.configuration import number, set_options
-from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.parallel.crew import Crew
+from pyomo_minlpext.parallel.parcels import Parcel
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.formulations import FORMULATIONS
 from pyomo_minlpext.reports.log import gap
@@ -33,31 +39,44 @@ def compare_formulations(
     formulations: Iterable[str] | None = None,
     options: dict[str, Any] | None = None,
     tee: bool = True,
+    threads: int = 1,
+    executor: Any = None,
 ) -> Comparison:
     """Compare big-M, multiple big-M, hull, and big-M with ST and with MT cuts. The model is not changed.
 
     ``solver`` is any name that Pyomo knows, and gets ``options``. ``time_limit`` holds for each build and each
-    solve. ``formulations`` picks rows by name. ``tee`` shows the progress.
+    solve. ``formulations`` picks rows by name. ``tee`` shows the progress. The rows run side by side on ``threads``
+    processes, or on an ``executor``.
     """
     config = ConfigDict()
     for name, domain in {"time_limit": number(float), "solve": Bool, "tee": Bool}.items():
         config.declare(name, ConfigValue(math.inf if name == "time_limit" else True, domain))
-    set_options(config, {"time_limit": time_limit, "solve": solve, "tee": tee}, "compare_formulations")
+    config.declare("threads", ConfigValue(1, number(int)))
+    config.declare("executor", ConfigValue(None, an_executor))
+    asked = {"time_limit": time_limit, "solve": solve, "tee": tee, "threads": threads, "executor": executor}
+    set_options(config, asked, "compare_formulations")
     names = _chosen(formulations)
     sign = read(model).sign
     given = ({"cut_strengthening": "none"} if solver == "minlpext" else {}) | (options or {})
     runner = _Runner(NamedSolver(solver, given), config.time_limit, sign)
     load_kernels()
-    rows: list[FormulationRow] = []
-    with quiet():
-        for name in names:
-            if config.tee:
-                print(f"[{len(rows) + 1}/{len(names)}] {name} ...", end=" ", flush=True)
-            rows.append(row := _measure(model, name, runner, config.solve))
-            if config.tee:
-                print(row.note or f"bound {figure(row.bound)}, {row.status or 'built'} in {row.seconds():.2f} s")
+    found: dict[str, FormulationRow] = {}
+    show = print if config.tee else lambda *_, **__: None
+    with quiet(), closing(Crew(config.threads, config.executor, Budget(Settings()))) as crew:
+        for row in _measure_elsewhere(crew, names, (model, runner, config.solve)):
+            found[row.name] = row
+            show(f"[{len(found)}/{len(names)}] {row.name} ...", _summary(row), flush=True)
+        for name in (name for name in names if name not in found):
+            show(f"[{len(found) + 1}/{len(names)}] {name} ...", end=" ", flush=True)
+            found[name] = _measure(model, name, runner, config.solve)
+            show(_summary(found[name]))
+        rows = [found[name] for name in names]
         _share_gap(model, rows, runner)
     return Comparison(model.name, solver if config.solve else None, rows)
+
+
+def _summary(row: FormulationRow) -> str:
+    return row.note or f"bound {figure(row.bound)}, {row.status or 'built'} in {row.seconds():.2f} s"
 
 
 def _chosen(formulations: Iterable[str] | None) -> list[str]:
@@ -76,6 +95,38 @@ class _Runner(NamedTuple):
     solver: NamedSolver
     seconds: float
     sign: float
+
+
+class _RuleNeeded(BaseException):
+    """Passes the handler that turns errors into notes."""
+
+
+def _absent_rule(*_: Any, **__: Any) -> None:
+    raise _RuleNeeded
+
+
+def _without_rules(value: Any) -> Any:
+    """The user's functions have built the model, and are hardly ever needed again. Most cannot be pickled."""
+    theirs = isinstance(value, FunctionType) and not value.__module__.startswith(("pyomo", "numpy", "copyreg"))
+    local = isinstance(value, FunctionType) and "<" in value.__qualname__
+    return (next, (iter([_absent_rule]),)) if theirs or local else NotImplemented
+
+
+def _measure_there(contents: tuple[Any, _Runner, bool], name: str) -> FormulationRow | None:
+    try:
+        with quiet():
+            return _measure(contents[0], name, *contents[1:])
+    except _RuleNeeded:
+        return None
+
+
+def _measure_elsewhere(crew: Crew, names: list[str], contents: tuple[Any, _Runner, bool]) -> Iterator[FormulationRow]:
+    """The rows that the workers manage. A model that cannot travel gives none."""
+    try:
+        parcel = Parcel(nullcontext, contents, _without_rules) if crew.is_wanted() else None
+    except (pickle.PicklingError, TypeError, AttributeError, RecursionError):
+        parcel = None
+    yield from (row for _, row in crew.map(parcel, _measure_there, names) if row) if parcel else ()
 
 
 def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> FormulationRow:

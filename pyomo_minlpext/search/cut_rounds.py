@@ -95,7 +95,7 @@ class _Rounds:
         self._strong, result.relaxed = bench.relax(feasible, separation="gauge")
         formulation, settings = self._strong.formulation, bench.settings
         self._single = settings.cut_strengthening == "st"
-        self._subproblems = Strengthener(self._strong, bench.engines.lp, None, self._single, settings.seed, refine=True)
+        self._subproblems = Strengthener(self._strong, bench, self._single, refine=True)
         self._extend = Extension(formulation.lifted, problem.size)
         self._owners = selections_by_binary(formulation.selections)
         self._usable = {s for s in range(len(formulation.selections)) if self._is_usable(s)}
@@ -171,8 +171,7 @@ class _Rounds:
     def _tighten_given(self) -> None:
         if not self._request.given:
             return
-        bench = self._bench
-        exact = Strengthener(self._strong, bench.engines.lp, bench.local, self._single, bench.settings.seed)
+        exact = Strengthener(self._strong, self._bench, self._single, by_nlps=True)
         for row in self._request.given:
             s = exact.connections.best(list(row.terms), self._usable)
             if s is None:

@@ -21,7 +21,7 @@ _AGE, _NONCONVEX_AGE = 20, 8
 #: A fractional node adds at most this many new cuts, and this many from the pool.
 _NEW_CUTS, _RECALLED_CUTS = 50, 10
 #: An integral point gets this many rounds of cuts before its NLP is solved, and this many in all.
-_ROUNDS_BEFORE_NLP, _MOST_ROUNDS = 6, 300
+_ROUNDS_BEFORE_NLP, _MOST_ROUNDS = 20, 300
 #: Rounds of envelopes at a node go on while each closes this share of its gap, up to this many.
 _ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
 #: After this many generations of failed LPs, a continuous range is split no further.
@@ -41,6 +41,7 @@ class NodeSolver:
         self._outer, self._nlp, self._relax, self._control = outer, nlp, relax, outer.control
         self._brancher = Brancher(outer)
         self._spatial = SpatialBrancher(outer, self._brancher)
+        self.costs = self._brancher.costs
         #: The least bound of the leaves that could be neither closed nor split.
         self.unresolved = math.inf
         self.root: tuple[Box, Solution] | None = None

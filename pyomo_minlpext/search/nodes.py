@@ -32,6 +32,10 @@ class Change(NamedTuple):
     hi: Floats
 
     @classmethod
+    def none(cls) -> Change:
+        return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+    @classmethod
     def single(cls, j: int, lo: float, hi: float) -> Change:
         return cls(np.array([j]), np.array([float(lo)]), np.array([float(hi)]))
 

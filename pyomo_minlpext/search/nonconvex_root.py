@@ -12,6 +12,7 @@ from pyomo_minlpext.propagation.lagrangian import LagrangianBound, LagrangianBou
 from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.obbt import Obbt, shrinkage, variables_of_atoms
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.standalone import Workbench
 from pyomo_minlpext.search.root import tighten_root
 
 #: OBBT's budget, in LPs times their rows; and how often it is repeated while the ranges shrink by a tenth.
@@ -41,7 +42,7 @@ def find_first_points(
         from_milp_relaxation(outer, nlp, engines, settings.seed)
 
 
-def tighten_bounds(outer: OuterApproximation, settings: Settings, engines: LinearEngines, root: Solution) -> None:
+def tighten_bounds(outer: OuterApproximation, bench: Workbench, root: Solution) -> None:
     budget, incumbent = outer.control.budget, outer.control.incumbent
     variables = variables_of_atoms(outer) if outer.nonconvex else np.unique(outer.separator.tape.var)
     last = budget.lp_solves + max(_OBBT_WORK / (len(outer.lp.pool.in_order) + 100), 30)
@@ -51,12 +52,12 @@ def tighten_bounds(outer: OuterApproximation, settings: Settings, engines: Linea
             break
         before = outer.box.copy()
         with budget.timing("obbt"):
-            obbt = Obbt(outer, engines.lp, variables)
+            obbt = Obbt(outer, bench, variables)
             if not obbt.run(root.x if root.answer == Answer.SOLVED else None, last - budget.lp_solves):
                 incumbent.prove(np.inf)
                 break
         learnt.update(((bound.variable, bound.sign), bound) for bound in obbt.learnt)
-        if learnt and settings.lagrangian_bounds is not False:
+        if learnt and bench.settings.lagrangian_bounds is not False:
             outer.learnt = LagrangianBounds(list(learnt.values()), outer.formulation.integer)
             budget.events["lagrangian bounds"] = len(learnt)
         root = tighten_root(outer)

@@ -1,16 +1,14 @@
 """The LP phase: cuts at the root, before any branching or master problem."""
 
 from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.cuts.batch import GOMORY, MIR
 from pyomo_minlpext.cuts.integer import integer_cuts
-from pyomo_minlpext.engines.protocols import LinearEngines
-from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.costs import costs_near_selections
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.standalone import Workbench
 from pyomo_minlpext.relaxation.strengthening import Strengthener, strengthen_cut
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 
@@ -22,7 +20,8 @@ _INTEGER_ROUNDS, _INTEGER_GAIN, _INTEGER_WORTH = 20, 0.01, 0.05
 _MOST_LPS, _MOST_NLPS = 600, 40
 
 
-def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEngines, local: LocalSolver) -> Solution:
+def solve_root(outer: OuterApproximation, bench: Workbench) -> Solution:
+    settings = bench.settings
     if outer.solve(outer.box).answer == Answer.UNBOUNDED:
         solve_despite_rays(outer, outer.box)
     solution = tighten_root(outer)
@@ -30,10 +29,10 @@ def solve_root(outer: OuterApproximation, settings: Settings, engines: LinearEng
     if strengthen and solution.answer == Answer.SOLVED and len(outer.fractional(solution.x)):
         single = settings.cut_strengthening == "st"
         if pairs := costs_near_selections(outer.formulation, outer.formulation.cost):
-            _strengthen_costs(outer, Strengthener(outer, engines.lp, None, single, settings.seed), pairs, solution.x)
+            _strengthen_costs(outer, Strengthener(outer, bench, single), pairs, solution.x)
             solution = tighten_root(outer)
         if settings.cut_strengthening != "auto" and solution.answer == Answer.SOLVED:
-            _strengthen_tangents(outer, Strengthener(outer, engines.lp, local, single, settings.seed), solution.x)
+            _strengthen_tangents(outer, Strengthener(outer, bench, single, by_nlps=True), solution.x)
             solution = tighten_root(outer)
     outer.control.report("root")
     return solution

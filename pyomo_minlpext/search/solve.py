@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.conflicts.learner import Learner
 from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, status_of
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
@@ -19,14 +18,14 @@ from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulat
 from pyomo_minlpext.presolve.scaling import with_large_rows_reduced
 from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Problem
-from pyomo_minlpext.relaxation.convex_nlp import NlpRelaxation
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.relaxation.standalone import Workbench, workbench
 from pyomo_minlpext.search.master import EshLoop
-from pyomo_minlpext.search.node_solver import DroppedBoundBinds, NodeSolver
+from pyomo_minlpext.search.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.nodes import NodeBounder
 from pyomo_minlpext.search.nonconvex_root import find_first_points, tighten_bounds
 from pyomo_minlpext.search.root import add_integer_cuts, solve_root
+from pyomo_minlpext.search.subtrees import SharedSearch
 from pyomo_minlpext.search.textbook import run_textbook
 from pyomo_minlpext.search.tree import Tree
 
@@ -63,6 +62,7 @@ def solve(
             except DroppedBoundBinds:
                 control.observer.note("A bound on a defined variable binds; starting again with it")
                 control.gate.restart()
+                bench.crew.forget()
                 bench = bench._replace(settings=replace(settings, keep_definitions=True))
                 _presolve_and_search(problem, bench, control, outcome, start, at_root)
     except ENDS_OF_A_SEARCH as ending:
@@ -126,7 +126,7 @@ def _search(
     start: Floats | None,
     at_root: Callable[[], NodeBounder | None],
 ) -> None:
-    settings, _, engines, local = bench
+    settings, _, engines, local, _ = bench
     control, nlp = outer.control, FixedNlp(outer, local)
     note, incumbent = control.observer.note, control.incumbent
     tree_lps = _share_of_the_tree(outer.formulation, settings, engines)
@@ -136,22 +136,25 @@ def _search(
     outcome.algorithm = "nlp_bb" if settings.algorithm == "nlp_bb" else "lp_bb" if tree_lps else "esh"
     note(f"Algorithm: {outcome.algorithm}, with {settings.mip_solver} and {local.name}")
     if settings.textbook and not tree_lps:
-        run_textbook(outer, settings, engines, local)
-        tree = _tree(outer, nlp, bench)
+        run_textbook(outer, bench)
+        tree = Tree.of(outer, nlp, bench)
     else:
-        root = solve_root(outer, settings, engines, local)
+        root = solve_root(outer, bench)
         if start is not None and not incumbent.is_closed():
             try_start(outer, nlp, start)
         if (outer.nonconvex or settings.undercover) and not incumbent.is_closed():
             find_first_points(outer, nlp, settings, engines, root)
         if settings.obbt or (outer.nonconvex and settings.obbt is None):
-            tighten_bounds(outer, settings, engines, root)
+            tighten_bounds(outer, bench, root)
         if len(outer.integers) and not settings.textbook and not incumbent.is_closed():
             if incumbent.point is None and not outer.nonconvex:
                 dive(outer, nlp, outer.box, None, 50 + len(outer.integers))
             add_integer_cuts(outer)
-        tree = _tree(outer, nlp, bench)  # before any other bound, under which all nodes would look alike
+        tree = Tree.of(outer, nlp, bench)  # before any other bound, under which all nodes would look alike
         tree.use(at_root())
+        if tree_lps == math.inf:
+            SharedSearch(tree, outer, bench).run()
+            return
         if tree_lps and tree.search(tree_lps):
             return
         if not incumbent.is_closed() and incumbent.bound > -math.inf:
@@ -161,16 +164,7 @@ def _search(
             EshLoop(outer, nlp, settings, engines).run()
     if not incumbent.is_closed():
         note("The master problems get no further; lp_bb takes over")
-        tree.search()
-
-
-def _tree(outer: OuterApproximation, nlp: FixedNlp, bench: Workbench) -> Tree:
-    settings = bench.settings
-    if settings.conflict_analysis != "none":
-        tolerance = settings.feasibility_tolerance
-        outer.learner = Learner(settings.conflict_analysis, outer.formulation, outer.box, tolerance, outer.control)
-    relax = NlpRelaxation(outer, bench.local).solve if settings.algorithm == "nlp_bb" else outer.solve
-    return Tree(outer, NodeSolver(outer, nlp, relax), settings.seed)
+        SharedSearch(tree, outer, bench).run()
 
 
 def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: LinearEngines) -> float:

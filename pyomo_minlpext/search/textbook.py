@@ -6,29 +6,29 @@ from random import Random
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.cuts.batch import ESH, Cuts
 from pyomo_minlpext.cuts.reference import common_boundary
-from pyomo_minlpext.engines.protocols import Ending, LinearEngines
-from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.engines.protocols import Ending
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.relaxation.lp import Answer
 from pyomo_minlpext.relaxation.outer import FINEST, OuterApproximation
+from pyomo_minlpext.relaxation.standalone import Workbench
 from pyomo_minlpext.relaxation.strengthening import Strengthener, strengthen_cut
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.master import Master
 
 
-def run_textbook(outer: OuterApproximation, settings: Settings, engines: LinearEngines, local: LocalSolver) -> None:
+def run_textbook(outer: OuterApproximation, bench: Workbench) -> None:
     """One master, one root search and one strengthened cut per iteration."""
+    settings, _, engines, local, _ = bench
     control, random = outer.control, Random(settings.seed)
     master, nlp = Master(outer, settings, engines), FixedNlp(outer, local, add_cuts=False)
     if outer.solve(outer.box).answer == Answer.UNBOUNDED:  # the paper assumes a compact set
         solve_despite_rays(outer, outer.box)
     strengthener = None
     if settings.cut_strengthening != "none":
-        strengthener = Strengthener(outer, engines.lp, local, settings.cut_strengthening == "st", settings.seed)
+        strengthener = Strengthener(outer, bench, settings.cut_strengthening == "st", by_nlps=True)
     previous = None
     while not control.incumbent.is_closed():
         result = master.solve(master.build(outer.lp.pool.rows(), use_cutoff=False))

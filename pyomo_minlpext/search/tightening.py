@@ -31,7 +31,7 @@ def tightest_box(
         variables = np.union1d(variables, variables_of_atoms(outer))
         for _ in range(_PASSES if by_lps else 0):
             before = box.copy()
-            if not Obbt(outer, bench.engines.lp, variables, _ROUNDS).run(None, math.inf):
+            if not Obbt(outer, bench, variables, _ROUNDS).run(None, math.inf):
                 raise Stop(Status.INFEASIBLE)
             if shrinkage(before, box, variables).max(initial=0.0) < _WORTHWHILE:
                 break

@@ -1,11 +1,16 @@
 """The tree: which node comes next, and what bound the open ones leave."""
 
 import math
+from collections.abc import Callable
 from itertools import count
 
+from pyomo_minlpext.conflicts.learner import Learner
+from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import floats, ints
+from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.relaxation.convex_nlp import NlpRelaxation
 from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.standalone import Workbench
 from pyomo_minlpext.search.neighbourhoods import SCOUTING_NODES, Neighbourhoods
 from pyomo_minlpext.search.node_solver import NodeSolver
 from pyomo_minlpext.search.nodes import Arm, Change, Node, NodeBounder, OpenNodes
@@ -18,57 +23,91 @@ _REPORT_EVERY = 50
 
 class Tree:
     def __init__(self, outer: OuterApproximation, solver: NodeSolver, seed: int) -> None:
-        self._outer, self._solver, self._control = outer, solver, outer.control
+        self._outer, self.solver, self._control = outer, solver, outer.control
         self._open = OpenNodes()
-        self._open.push(Node(None, 0, outer.control.incumbent.bound, Change(ints([]), floats([]), floats([]))))
+        self._open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
         self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer, seed)
         self._cutoff_at_root = math.inf
         self._bounder: NodeBounder | None = None
 
+    @classmethod
+    def of(cls, outer: OuterApproximation, nlp: FixedNlp, bench: Workbench) -> "Tree":
+        settings = bench.settings
+        if settings.conflict_analysis != "none":
+            tolerance = settings.feasibility_tolerance
+            outer.learner = Learner(settings.conflict_analysis, outer.formulation, outer.box, tolerance, outer.control)
+        relax = NlpRelaxation(outer, bench.local).solve if settings.algorithm == "nlp_bb" else outer.solve
+        return cls(outer, NodeSolver(outer, nlp, relax), settings.seed)
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def bound(self) -> float:
+        return min(self._open.bound(), self.solver.unresolved)
+
+    def release(self, most: float = math.inf) -> list[Node]:
+        """Take out the best open nodes, each with all its changes to the global box. The caller answers for them."""
+        nodes: list[Node] = []
+        while self._open and len(nodes) < most:
+            node = self._open.pop()
+            box = node.inherited(self._outer.box) if node.bound < self._control.incumbent.cutoff else None
+            if box is not None and node.change.apply(box):
+                change = Change.between(self._outer.box, box)
+                nodes.append(Node(None, node.depth, node.bound, change, watched=node.watched))
+        return nodes
+
+    def adopt(self, nodes: list[Node], waiting: OpenNodes | None = None) -> None:
+        """Hang nodes that have no ancestors right below the global box."""
+        top = Node(None, 0, -math.inf, Change.none())
+        for node in nodes:
+            node.parent, node.number = top, next(self._numbers)
+            (self._open if waiting is None else waiting).push(node)
+
     def use(self, bounder: NodeBounder | None) -> None:
         self._bounder = bounder
 
-    def search(self, lps: float = math.inf) -> bool:
-        """Go on for about ``lps`` LPs, and say whether the tree is exhausted."""
+    def search(self, lps: float = math.inf, until: Callable[[], bool] = bool) -> bool:
+        """Go on for about ``lps`` LPs or ``until`` told to stop, and say whether the tree is exhausted."""
         budget, incumbent = self._control.budget, self._control.incumbent
         last = budget.lp_solves + lps
-        while self._open.bound() < incumbent.cutoff and self._follow_cutoff():
-            if budget.lp_solves >= last:
+        while self._open.bound() < incumbent.cutoff and self.follow_cutoff():
+            if budget.lp_solves >= last or until():
                 return False
             self._plunge(self._open.pop(), self._open)
             self._control.gate.enter(True)
             self._scout()
-        incumbent.prove(self._solver.unresolved)
+        incumbent.prove(self.solver.unresolved)
         return True
 
-    def _follow_cutoff(self) -> bool:
+    def follow_cutoff(self) -> bool:
         """A better incumbent tightens the global box. False if nothing is left of it."""
         outer, cutoff = self._outer, self._control.incumbent.cutoff
         if cutoff >= self._cutoff_at_root:
             return True
-        self._cutoff_at_root = cutoff
         outer.lp.follow([0])
-        if self._solver.root is not None:
-            wide, solution = self._solver.root
+        if self.solver.root is not None:
+            wide, solution = self.solver.root
             box = wide.copy()
             if not (outer.fix_by_reduced_costs(box, solution) and Change.between(wide, box).apply(outer.box)):
                 return False
-        return outer.propagate(outer.box, ints([-1]))
+        if not outer.propagate(outer.box, ints([-1])):
+            return False
+        self._cutoff_at_root = cutoff
+        return True
 
     def _scout(self) -> None:
         """Search a neighbourhood of good points, in a subtree of its own whose bounds count for nothing."""
         budget, incumbent, scouts = self._control.budget, self._control.incumbent, OpenNodes()
-        change = self._neighbourhoods.next(self._solver.last_point) if self._open else None
+        change = self._neighbourhoods.next(self.solver.last_point) if self._open else None
         if change is None:
             return
-        top = Node(None, 0, incumbent.bound, Change(ints([]), floats([]), floats([])))
-        scouts.push(Node(top, 1, incumbent.bound, change, number=next(self._numbers), watched=False))
-        last, before, unresolved = budget.nodes + SCOUTING_NODES, incumbent.value, self._solver.unresolved
+        self.adopt([Node(None, 1, incumbent.bound, change, watched=False)], scouts)
+        last, before, unresolved = budget.nodes + SCOUTING_NODES, incumbent.value, self.solver.unresolved
         first = budget.lp_solves
         while scouts.bound() < incumbent.cutoff and budget.nodes < last:
             self._plunge(scouts.pop(), scouts)
         self._control.gate.enter(True)
-        self._solver.unresolved = unresolved
+        self.solver.unresolved = unresolved
         self._neighbourhoods.learn(
             budget.lp_solves - first, scouts.bound() >= incumbent.cutoff, incumbent.value < before
         )
@@ -81,7 +120,7 @@ class Tree:
             node, inherited = stack.pop()
             lowest = min(waiting.bound(), node.bound, stack[0][0].bound if stack else math.inf)
             if waiting is self._open:
-                incumbent.prove(min(lowest, self._solver.unresolved))
+                incumbent.prove(min(lowest, self.solver.unresolved))
             if inherited is None or node.bound >= incumbent.cutoff:
                 continue
             if node is not start and self._ends_plunge(node, start, lowest):
@@ -94,7 +133,7 @@ class Tree:
             if self._outer.nonconvex:
                 self._outer.lp.follow(node.path())
             box = inherited.copy()
-            branching = self._solver.solve(node, box)
+            branching = self.solver.solve(node, box)
             if branching is not None and self._survives_bounder(node, box):
                 for sibling, _ in stack:
                     waiting.push(sibling)

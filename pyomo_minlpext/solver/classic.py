@@ -54,7 +54,7 @@ def classic_results(model: Any, results: Results) -> SolverResults:
         "solution_loader": results.solution_loader,
         "_smap_id": None,
     }
-    vars(classic).update(extras)
+    classic.__dict__.update(extras)
     if results.incumbent_objective is None:
         return classic
     solution = Solution()
@@ -74,7 +74,7 @@ def classic_results(model: Any, results: Results) -> SolverResults:
         solution.variable[f"x{k}"] = {"Value": value}
     _carry_suffixes(model, results.solution_loader, solution, symbols)
     classic.solution.insert(solution)
-    vars(classic).update(_smap_id=id(symbols), _smap=symbols)
+    classic.__dict__.update(_smap_id=id(symbols), _smap=symbols)
     return classic
 
 

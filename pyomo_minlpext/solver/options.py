@@ -8,22 +8,11 @@ from typing import Any
 from pyomo.common.config import Bool, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
-from pyomo_minlpext.configuration import Domain, number, one_of, pairs, set_options
+from pyomo_minlpext.configuration import Domain, executor, number, one_of, pairs, set_options
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.errors import OptionError
 
 ALIASES = {"timelimit": "time_limit"}
-
-
-def _off_only(*values: object) -> Domain:
-    """For a method that this version lacks: it can be left to the solver or switched off."""
-
-    def check(value: Any) -> Any:
-        if str(value).lower() not in [str(allowed).lower() for allowed in values]:
-            raise ValueError("this version does not have that method, and takes " + " or ".join(map(repr, values)))
-        return value
-
-    return check
 
 
 def _auto_or_bool(value: Any) -> Any:
@@ -80,7 +69,7 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "conflict_analysis": ("auto", one_of("auto", "none", "graph", "dual", "local"), "What to learn from pruned nodes."),
     "surrogate_k": ("auto", _auto_or_count, "The number of aggregations for a surrogate bound at the root."),
     "surrogate_in_tree": (False, Bool, "Reuse the best aggregations to bound nodes."),
-    "executor": (None, _off_only(None), "Reserved."),
+    "executor": (None, executor, "A concurrent.futures.Executor or a Dask Client to run tasks on."),
 }
 
 

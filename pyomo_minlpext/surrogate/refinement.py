@@ -54,12 +54,12 @@ def prepare(problem: Problem, aggregated: list[Row], refine: bool, cutoff: float
     incumbent = outer.control.incumbent
     incumbent.look_below(limit)
     if cutoff is None:
-        root = solve_root(outer, settings, bench.engines, bench.local)
+        root = solve_root(outer, bench)
         if not incumbent.is_closed():
             find_first_points(outer, FixedNlp(outer, bench.local), settings, bench.engines, root)
     else:
         root = tighten_root(outer)
-    tighten_bounds(outer, settings, bench.engines, root)
+    tighten_bounds(outer, bench, root)
     if incumbent.is_closed() or np.any(outer.box.lb > outer.box.ub):
         return Base(kept.with_rows([Row({}, 1.0)]), incumbent.cutoff)
     return Base(refined(kept, outer.formulation.lifted.integer, outer.box, outer.lp.pool.rows()), incumbent.cutoff)

@@ -1,7 +1,7 @@
 """``minlpext.strengthen_cuts``: find the cuts on a big-M model, and only then write them into the user's."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
@@ -86,7 +86,7 @@ def strengthen_cuts(model: Any, config: Any, name: str) -> StrengtheningReport:
     load_kernels()
     started = perf_counter()
     settings = Settings(time_limit=config.time_limit, cut_strengthening=config.strategy, seed=config.seed)
-    with workbench(settings) as bench:
+    with workbench(replace(settings, threads=config.threads, executor=config.executor)) as bench:
         found = harvest(reading.problem, _request(reading, config, rows, binaries), bench)
 
     data = [row.source for row in original.problem.rows]

@@ -69,7 +69,7 @@ def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
     load_kernels()
     started = perf_counter()
     cutoff = math.inf if config.objective_cutoff is None else reading.sign * config.objective_cutoff
-    with workbench(Settings(time_limit=config.time_limit)) as bench:
+    with workbench(Settings(time_limit=config.time_limit, threads=config.threads, executor=config.executor)) as bench:
         box, stopped = tightest_box(problem, ints(chosen), config.method == "obbt", cutoff, bench)
 
     report = TighteningReport(config.method, perf_counter() - started, stopped == Status.INFEASIBLE)

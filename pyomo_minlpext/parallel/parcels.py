@@ -1,0 +1,69 @@
+"""What many tasks share is pickled once, and unpacked once by each worker."""
+
+import io
+import pickle
+import threading
+import uuid
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from time import perf_counter
+from typing import Any, NamedTuple
+
+from pyomo_minlpext.compiled import load_kernels
+from pyomo_minlpext.version import __version__
+
+#: A worker keeps this many parcels open, since several solves may share it.
+_KEPT = 3
+_here = threading.local()
+
+
+class Parcel:
+    """On a worker, tasks get what the context ``opener(content)`` gives.
+
+    ``stand_in`` may replace an object that is not to travel, as ``Pickler.reducer_override`` does.
+    """
+
+    def __init__(
+        self, opener: Callable[[Any], AbstractContextManager[Any]], content: Any, stand_in: Callable[[Any], Any]
+    ) -> None:
+        class Packer(pickle.Pickler):
+            reducer_override = staticmethod(stand_in)
+
+        buffer = io.BytesIO()
+        Packer(buffer, pickle.HIGHEST_PROTOCOL).dump((opener, content))
+        self.key, self.data = uuid.uuid4().hex, buffer.getvalue()
+        #: The executor's own handle on the data, and how many tasks have taken the data along.
+        self.reference: Any = None
+        self.sent = 0
+
+
+class Receipt(NamedTuple):
+    """``answer`` is pickled, and None if the worker needs the parcel first."""
+
+    answer: bytes | None
+    seconds: float
+
+
+def carry_out(version: str, key: str, data: bytes | None, task: bytes) -> Receipt:
+    """The one function that workers run."""
+    if version != __version__:
+        raise ImportError(f"a worker has pyomo-minlpext {__version__}, not {version}")
+    opened: dict[str, tuple[Any, ExitStack]] = vars(_here).setdefault("opened", {})
+    if key not in opened:
+        if data is None:
+            return Receipt(None, 0.0)
+        while len(opened) >= _KEPT:
+            opened.pop(next(iter(opened)))[1].close()
+        (opener, content), stack = pickle.loads(data), ExitStack()
+        load_kernels()
+        opened[key] = stack.enter_context(opener(content)), stack
+    started, (function, argument) = perf_counter(), pickle.loads(task)
+    load_kernels()
+    # A task that raises may leave the contents in any state, so they are kept only after one that ends.
+    entry = opened.pop(key)
+    with ExitStack() as on_failure:
+        on_failure.callback(entry[1].close)
+        answer = pickle.dumps(function(entry[0], argument), pickle.HIGHEST_PROTOCOL)
+        on_failure.pop_all()
+    opened[key] = entry
+    return Receipt(answer, perf_counter() - started)
