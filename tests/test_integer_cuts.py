@@ -1,14 +1,18 @@
-"""Gomory and MIR cuts hold at every integer point, by enumeration."""
+"""Gomory, MIR and odd-cycle cuts hold at every integer point, by enumeration."""
 
 import itertools
 import math
 
 import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import check_optimum, outer_of
 from scipy.optimize import linprog
 
 from pyomo_minlpext.cuts.batch import GOMORY, MIR
 from pyomo_minlpext.cuts.integer import integer_cuts
 from pyomo_minlpext.engines.highs import lp_engine
+from pyomo_minlpext.problem.points import Extension
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -42,3 +46,31 @@ def test_no_integer_point_is_cut_off():
                 assert highest.status == 2 or -highest.fun <= cut.hi + 1e-9, seed
         origins.update(cuts.origin.tolist() if cuts else [])
     assert origins == {GOMORY, MIR}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_odd_cycles_hold_at_every_corner_and_inside(seed):
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    ends = [(0, 1) if seed % 2 else tuple(np.sort(rng.uniform(-3, 5, 2))) for _ in range(7)]
+    m.x = pyo.Var(range(7), domain=pyo.Binary if seed % 2 else pyo.Reals, bounds=lambda m, i: ends[i])
+    u = [(m.x[i] - lo) / (hi - lo) for i, (lo, hi) in enumerate(ends)]
+    pairs = itertools.combinations(range(7), 2)
+    m.objective = pyo.Objective(expr=sum(rng.uniform(1, 2) * (2 * u[i] * u[j] - u[i] - u[j]) for i, j in pairs))
+    _, outer, _ = outer_of(m)
+    x = outer.tighten(outer.box, 20, 0.0).x
+    assert outer.start_cycles()
+    rows, extend = outer.cycles.separate(x, 50).rows, Extension(outer.formulation.lifted, 7)
+    assert (rows.row_sums(rows.val * x[rows.idx]) > rows.hi).all()
+    lb, ub = outer.box.lb[:7], outer.box.ub[:7]
+    for point in [*itertools.product(*zip(lb, ub)), *rng.uniform(lb, ub, (50, 7))]:
+        assert (rows.row_sums(rows.val * extend(np.array(point))[rows.idx]) <= rows.hi + 1e-9).all()
+
+
+def test_a_maximum_cut_is_found_with_the_help_of_cycles():
+    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    weights = np.triu(rng.integers(-3, 9, (12, 12)), 1)
+    m.x = pyo.Var(range(12), domain=pyo.Binary)
+    crossing = (int(w) * (m.x[i] + m.x[j] - 2 * m.x[i] * m.x[j]) for (i, j), w in np.ndenumerate(weights) if w)
+    m.objective = pyo.Objective(expr=sum(crossing), sense=pyo.maximize)
+    best = max((weights * np.not_equal.outer(s, s)).sum() for s in itertools.product((0, 1), repeat=12))
+    assert check_optimum(m, best).extra_info.cuts["cycle"] > 0

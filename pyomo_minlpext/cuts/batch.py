@@ -9,20 +9,9 @@ from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.tape import Matrix
 
-ORIGINS: tuple[str, ...] = (
-    "gradient",
-    "esh",
-    "gauge",
-    "push",
-    "projection",
-    "perspective",
-    "st",
-    "mt",
-    "hull",
-    "envelope",
-)
-ORIGINS += ("gomory", "mir")
-GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE, GOMORY, MIR = range(12)
+ORIGINS: tuple[str, ...] = ("gradient", "esh", "gauge", "push", "projection", "perspective", "st", "mt", "hull")
+ORIGINS += ("envelope", "gomory", "mir", "cycle")
+GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE, GOMORY, MIR, CYCLE = range(13)
 
 #: A coefficient below this share of the largest is relaxed away where a bound allows it.
 _SMALL = 1e-8

@@ -36,6 +36,8 @@ class Convexification:
     dropped: list[object] = field(default_factory=list)
     #: The rules that were used on each source, by its id.
     rules: dict[int, set[str]] = field(default_factory=dict)
+    #: The variable that stands for each product of binaries. Its rows make it whole wherever they are.
+    conjunctions: dict[tuple[int, ...], int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,8 @@ class Convexifier:
         self._prober, self._settings, self._tolerance = prober, settings, settings.feasibility_tolerance
         self._curvature = Curvature(self._problem)
         self._factoriser = Factoriser(self._problem)
-        self._conjunctions: dict[tuple[int, ...], int] = {}
         self._result = Convexification(self._problem, problem.with_rows(list(problem.rows)))
+        self._conjunctions = self._result.conjunctions
 
     def run(self, bounds_of_definitions: list[Row]) -> Convexification:
         problem, result = self._problem, self._result
@@ -271,6 +273,8 @@ class Convexifier:
         """A linear form that bounds the term on the side that ``coef`` asks for, and can meet it."""
         graph, term = self._graph, Form({ref: 1.0})
         self._record(place, "product with a binary")
+        if all(graph.op(node) == MUL for node in graph.below([ref])) and binaries == self._variables(term.terms):
+            return Form({self._conjunction(binaries, place) if len(binaries) > 1 else binaries[0]: 1.0})
         everywhere = _Place(self._curvature, place.source, rewrites=place.rewrites + 1)
         cases = {j: [graph.substitute(term, {j: Form(const=value)}) for value in (0.0, 1.0)] for j in binaries}
         factors = [j for j, (off, _) in cases.items() if not off.terms and not off.const]

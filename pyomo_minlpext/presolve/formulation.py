@@ -62,6 +62,7 @@ class Formulation:
     atoms: Atoms
     #: Whether bounds of defined variables were left out, so that the user's problem may reject a point.
     dropped: bool
+    conjunctions: dict[tuple[int, ...], int]
 
 
 def convexify(problem: Problem, settings: Settings, control: Control, propagate: bool = True) -> Convexification:
@@ -139,6 +140,7 @@ def formulate(convexification: Convexification, settings: Settings, control: Con
         big_m.slacks,
         Atoms.of(lifted),
         bool(convexification.dropped),
+        convexification.conjunctions,
     )
 
 

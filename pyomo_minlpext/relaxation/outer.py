@@ -8,11 +8,13 @@ from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.conflicts.learner import Learner
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
+from pyomo_minlpext.cuts.cycles import OddCycles
 from pyomo_minlpext.cuts.separator import Separator
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.duals import fix_by_reduced_costs
 from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
 from pyomo_minlpext.propagation.propagator import Propagator
@@ -38,13 +40,16 @@ class OuterApproximation:
         self.formulation, self.settings, self.control = formulation, settings, control
         #: Holds every point better than the cutoff.
         self.box = formulation.lifted.box()
-        self.integers = np.flatnonzero(formulation.integer)
+        #: Those to branch on: a product of binaries follows its factors.
+        self.integers = np.setdiff1d(np.flatnonzero(formulation.integer), ints(formulation.conjunctions.values()))
         self.nonconvex = bool(formulation.lifted.atoms)
         self.learnt: LagrangianBounds | None = None
         #: Rows that follow from the others, but may propagate further.
         self.implied: Propagator | None = None
         #: Set once a tree starts.
         self.learner: Learner | None = None
+        #: Set once the first points have been looked for, since these cuts make the LP slow.
+        self.cycles: OddCycles | None = None
         self.separator = Separator(formulation, self.box, settings, local)
         offset = formulation.lifted.objective.const
         self.lp = Lp(engines.lp, formulation.cost, offset, formulation.linear, self.box, control)
@@ -100,9 +105,10 @@ class OuterApproximation:
             if local is not None:
                 self.lp.add(local, box)
             cuts = self.separator.separate(x, least, most)
-            if cuts is not None:
-                self.lp.add(cuts)
-            return sum(len(found.origin) for found in (local, cuts) if found is not None)
+            cycles = self.cycles.separate_if_due(x, most) if self.cycles else None
+            for found in filter(None, (cuts, cycles)):
+                self.lp.add(found)
+            return sum(len(found.origin) for found in (local, cuts, cycles) if found is not None)
 
     def add_first_envelopes(self) -> None:
         """The envelopes over the global box, violated or not, so that the LP starts out bounded."""
@@ -110,6 +116,12 @@ class OuterApproximation:
         middle = 0.5 * (np.maximum(self.box.lb, near - 1e3) + np.minimum(self.box.ub, near + 1e3))
         if cuts := self.separator.envelopes(middle, self.box, -math.inf):
             self.lp.add(cuts)
+
+    def start_cycles(self) -> bool:
+        """Separate odd cycles from now on, and say whether there are any."""
+        cycles = OddCycles(self.formulation, self.box, self.settings.seed)
+        self.cycles = cycles if cycles.exist else None
+        return cycles.exist
 
     def fix_by_reduced_costs(self, box: Box, solution: Solution) -> bool:
         """Tighten the box that the solution belongs to. False if that leaves nothing."""
@@ -127,6 +139,8 @@ class OuterApproximation:
         for _ in range(rounds):
             if solution.answer != Answer.SOLVED:
                 break
+            if box is self.box:
+                self.control.incumbent.prove(solution.bound)
             self.lp.age(solution, limit=3, fewest=10)
             if idle >= 3 or not self.lp.recall(solution.x, 1e-5, 1000) + self.refine(solution.x, 1e-6, box=box):
                 return self.solve(box)

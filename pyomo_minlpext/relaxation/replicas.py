@@ -38,6 +38,7 @@ class _Blueprint(NamedTuple):
     pinned: int
     learnt: LagrangianBounds | None
     implied: Propagator | None
+    has_cycles: bool
 
 
 @dataclass
@@ -84,7 +85,14 @@ class Replicas:
         settings = replace(outer.settings, threads=1, executor=None, time_limit=math.inf, node_limit=math.inf)
         cuts = outer.lp.pool.global_cuts()
         blueprint = _Blueprint(
-            outer.formulation, settings, control.gate, control.incumbent, *cuts, outer.learnt, outer.implied
+            outer.formulation,
+            settings,
+            control.gate,
+            control.incumbent,
+            *cuts,
+            outer.learnt,
+            outer.implied,
+            bool(outer.cycles),
         )
         return Parcel(_open, blueprint, _stand_in)
 
@@ -130,7 +138,7 @@ def _stand_in(value: Any) -> Any:
 
 @contextmanager
 def _open(blueprint: _Blueprint) -> Iterator[Replica]:
-    formulation, settings, gate, incumbent, cuts, pinned, learnt, implied = blueprint
+    formulation, settings, gate, incumbent, cuts, pinned, learnt, implied, has_cycles = blueprint
     with ExitStack() as stack:
         bench = Workbench.of(settings, Budget(settings), stack.enter_context(linear_engines(settings.mip_solver)))
         if settings.mip_solver == "highs":  # it needs nothing kept, and each task frees its scheduler
@@ -139,6 +147,8 @@ def _open(blueprint: _Blueprint) -> Iterator[Replica]:
         with np.errstate(invalid="ignore", over="ignore"):
             outer = OuterApproximation(formulation, settings, bench.engines, bench.local, control)
         outer.learnt, outer.implied = learnt, implied
+        if has_cycles:
+            outer.start_cycles()
         outer.lp.add_checked(cuts)
         outer.lp.pool.pin(pinned)
         yield Replica(outer, bench)

@@ -3,6 +3,8 @@
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.cuts.batch import GOMORY, MIR
 from pyomo_minlpext.cuts.integer import integer_cuts
+from pyomo_minlpext.heuristics.diving import dive
+from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.presolve.costs import costs_near_selections
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.tape import ints
@@ -22,8 +24,11 @@ _MOST_LPS, _MOST_NLPS = 600, 40
 
 def solve_root(outer: OuterApproximation, bench: Workbench) -> Solution:
     settings = bench.settings
-    if outer.solve(outer.box).answer == Answer.UNBOUNDED:
+    first = outer.solve(outer.box)
+    if first.answer == Answer.UNBOUNDED:
         solve_despite_rays(outer, outer.box)
+    elif first.answer == Answer.SOLVED:
+        outer.control.incumbent.offer(first.x, "rounding")
     solution = tighten_root(outer)
     strengthen = settings.cut_strengthening != "none" and outer.formulation.selections
     if strengthen and solution.answer == Answer.SOLVED and len(outer.fractional(solution.x)):
@@ -38,7 +43,17 @@ def solve_root(outer: OuterApproximation, bench: Workbench) -> Solution:
     return solution
 
 
-def add_integer_cuts(outer: OuterApproximation) -> None:
+def add_combinatorial_cuts(outer: OuterApproximation, nlp: FixedNlp) -> None:
+    """After a dive: its LPs are cheaper without them, and its point shows what they are worth."""
+    if len(outer.integers) and not outer.nonconvex:
+        dive(outer, nlp, outer.box, None, 50 + len(outer.integers))
+    if not outer.control.incumbent.is_closed() and outer.start_cycles():
+        tighten_root(outer)
+    if len(outer.integers) and not outer.control.incumbent.is_closed():
+        _add_integer_cuts(outer)
+
+
+def _add_integer_cuts(outer: OuterApproximation) -> None:
     """Rounds of Gomory and MIR cuts, while they move the bound. They are dense, so they stay only if they did."""
     lp, incumbent = outer.lp, outer.control.incumbent
     first = solution = outer.solve(outer.box)

@@ -11,7 +11,7 @@ from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, stat
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.engines.protocols import LinearEngines
-from pyomo_minlpext.heuristics.diving import dive, try_start
+from pyomo_minlpext.heuristics.diving import try_start
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.presolve.bigm import LARGEST_M
 from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulate
@@ -24,7 +24,7 @@ from pyomo_minlpext.search.master import EshLoop
 from pyomo_minlpext.search.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.nodes import NodeBounder
 from pyomo_minlpext.search.nonconvex_root import find_first_points, tighten_bounds
-from pyomo_minlpext.search.root import add_integer_cuts, solve_root
+from pyomo_minlpext.search.root import add_combinatorial_cuts, solve_root
 from pyomo_minlpext.search.subtrees import SharedSearch
 from pyomo_minlpext.search.textbook import run_textbook
 from pyomo_minlpext.search.tree import Tree
@@ -139,6 +139,8 @@ def _search(
         run_textbook(outer, bench)
         tree = Tree.of(outer, nlp, bench)
     else:
+        if not settings.textbook:
+            incumbent.offer(np.clip(0.0, *outer.box), "zero")
         root = solve_root(outer, bench)
         if start is not None and not incumbent.is_closed():
             try_start(outer, nlp, start)
@@ -146,10 +148,8 @@ def _search(
             find_first_points(outer, nlp, settings, engines, root)
         if settings.obbt or (outer.nonconvex and settings.obbt is None):
             tighten_bounds(outer, bench, root)
-        if len(outer.integers) and not settings.textbook and not incumbent.is_closed():
-            if incumbent.point is None and not outer.nonconvex:
-                dive(outer, nlp, outer.box, None, 50 + len(outer.integers))
-            add_integer_cuts(outer)
+        if not settings.textbook and not incumbent.is_closed():
+            add_combinatorial_cuts(outer, nlp)
         tree = Tree.of(outer, nlp, bench)  # before any other bound, under which all nodes would look alike
         tree.use(at_root())
         if tree_lps == math.inf:
@@ -173,8 +173,9 @@ def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: Li
         return 0 if settings.algorithm == "esh" else math.inf
     if settings.textbook:
         return 0
-    # One master settles a linear model, or any model if it takes lazy rows. Else the tree is faster.
-    one_master = not formulation.nonlinear or engines.takes_lazy_rows
+    # One master settles a linear model, or any model if it takes lazy rows. Else the tree is faster,
+    # as it is on products of binaries, whose structure a master would not see.
+    one_master = (not formulation.nonlinear or engines.takes_lazy_rows) and not formulation.conjunctions
     return _TRIAL_LPS if one_master and not _obstacle_to_masters(formulation) else math.inf
 
 
