@@ -9,7 +9,7 @@ ENDINGS = (".nl", ".osil", ".nl.gz", ".osil.gz")
 
 def add_arguments(parser, limit):
     parser.add_argument("folder", type=Path, help="holds .nl or .osil files")
-    parser.add_argument("--set", help="only the instances named in benchmarks/sets/SET.txt")
+    parser.add_argument("--set", help="only the sets in benchmarks/sets, or the instances, of these names, with commas")
     parser.add_argument("--every", type=int, default=1, help="only each N-th instance")
     parser.add_argument("--time-limit", type=float, default=limit, help="seconds for each solve")
 
@@ -22,7 +22,9 @@ def files_of(arguments):
         for path in arguments.folder.iterdir()
         if path.name.lower().endswith(ending)
     }
-    names = (SETS / f"{arguments.set}.txt").read_text().split() if arguments.set else sorted(found)
+    sets = {path.stem: path.read_text().split() for path in SETS.iterdir()}
+    words = arguments.set.split(",") if arguments.set else sorted(found)
+    names = [name for word in words for name in sets.get(word, [word])]
     if missing := [name for name in names if name not in found] or ["any instance"] * (not names):
         raise SystemExit(f"{arguments.folder} lacks {', '.join(missing)}")
     return {name: found[name] for name in names[:: arguments.every]}

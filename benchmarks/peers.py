@@ -11,16 +11,17 @@ REL_GAP, ABS_GAP = 1e-4, 1e-6
 def _through_pyomo(name, model, limit, options):
     from pyomo.contrib.solver.common.factory import SolverFactory
 
-    fixed = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False, "threads": 1}
+    fixed = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False, "threads": 1, "rel_gap": REL_GAP}
     start = perf_counter()
-    results = SolverFactory(name).solve(model, time_limit=limit, rel_gap=REL_GAP, abs_gap=ABS_GAP, **fixed | options)
+    results = SolverFactory(name).solve(model, time_limit=limit, abs_gap=ABS_GAP, **fixed | options)
+    info = results.extra_info.value()
     return {
         "seconds": perf_counter() - start,
         "solved": results.termination_condition.name in ("convergenceCriteriaSatisfied", "provenInfeasible"),
         "objective": results.incumbent_objective,
         "bound": results.objective_bound,
-        "nodes": results.extra_info.get("nodes", None) and results.extra_info.nodes,
-        "events": results.extra_info.events if name == "minlpext" else {},
+        "nodes": info.get("nodes", info.get("NodeCount")),
+        "events": info.get("events", {}) | ({"masters": info["iterations"]} if info.get("iterations") else {}),
     }
 
 

@@ -182,3 +182,15 @@ def test_branching_by_geometry_and_hull_cuts_shrink_the_tree():
         return solve(points_in_balls.build(12, 4), cut_strengthening=strengthening).extra_info.nodes
 
     assert 2 * nodes("auto") < nodes("none")
+
+
+def test_a_choice_of_none_is_not_split_for_ever():
+    """At most one size for each of several tanks, so the LP puts weight on none of them."""
+    m, sizes, tanks = pyo.ConcreteModel(), (1, 2, 3, 4), range(4)
+    m.y = pyo.Var(tanks, sizes, domain=pyo.Binary)
+    m.size = pyo.Var(tanks, bounds=(0, 4))
+    m.one = pyo.Constraint(tanks, rule=lambda m, t: sum(m.y[t, s] for s in sizes) <= 1)
+    m.built = pyo.Constraint(tanks, rule=lambda m, t: m.size[t] == sum(s * m.y[t, s] for s in sizes))
+    m.enough = pyo.Constraint(expr=sum(pyo.sqrt(1 + (t + 2) * m.size[t]) for t in tanks) >= 9.3)
+    m.cost = pyo.Objective(expr=sum((2.3 + t + s**0.7) * m.y[t, s] for t in tanks for s in sizes))
+    check_optimum(m, solve_with_scip(m.clone()), conflict_analysis="none", node_limit=500)

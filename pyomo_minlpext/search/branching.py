@@ -17,7 +17,7 @@ from pyomo_minlpext.search.nodes import Arm, Change
 from pyomo_minlpext.search.pseudocosts import Pseudocosts, Ranking, rank
 
 #: A pseudocost is trusted after this many observations.
-_RELIABLE = 2
+_RELIABLE = 4
 #: Strong branching stops after this many candidates in a row that are no better.
 _LOOKAHEAD = 4
 _STRONG_PIVOTS = 50

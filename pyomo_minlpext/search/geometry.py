@@ -28,14 +28,17 @@ def find_splits(
                     width += weight * (choices.hi[at] - choices.lo[at])
                     total += weight
             mean /= total
-            pull = below = 0.0
+            pull, below, sides = 0.0, 0.0, 0
             for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
                 weight, at = weight_of(choices, c, a, x), choices.box_ptr[a] + k
                 offset = mean - 0.5 * (choices.lo[at] + choices.hi[at])
                 if weight > _ZERO and offset > 0.0:
                     pull += weight * offset
                     below += weight
-            if widest < pull < INF and _ZERO < below < total - _ZERO:
+                # "None of them" has no binary to close, so each arm needs another alternative that it rules out.
+                if weight > _ZERO and choices.binary[a] != NONE:
+                    sides |= 1 if offset > 0.0 else 2
+            if widest < pull < INF and sides == 3 and _ZERO < below < total - _ZERO:
                 axis[s], cut[s], widest = k, mean, pull
                 distances[2 * count], distances[2 * count + 1] = pull / below, pull / (total - below)
         if axis[s] != NONE:

@@ -27,7 +27,7 @@ _ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
 #: After this many generations of failed LPs, a continuous range is split no further.
 _MOST_FAILURES = 8
 #: The share of the LPs for dives; and those for strong branching, at first and for each node.
-_DIVING, _STRONG_LPS, _STRONG_SHARE = 0.08, 300, 0.25
+_DIVING, _STRONG_LPS, _STRONG_SHARE = 0.08, 600, 0.5
 
 
 class DroppedBoundBinds(Exception):
