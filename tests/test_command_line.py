@@ -108,10 +108,18 @@ def test_a_pyomo_script_that_forgot_the_import():
 
 @pytest.mark.parametrize(
     ("side", "options", "code"),
-    [(4, "outlev 0 rel_gap = 1e-3", 0), (-1, "", 200), (4, "timelimit=0", 470), (4, "magic=1", 500)],
+    [(4, "outlev 0 rel_gap = 1e-3", 0), (-1, "", 200), (4, "timelimit=0", 400), (4, "magic=1", 500)],
 )
 def test_result_codes(tmp_path, monkeypatch, side, options, code):
     write_nl(small_model(side), tmp_path / "the stub.nl")
     monkeypatch.setenv("minlpext_options", options)
     assert main([str(tmp_path / "the stub"), "-AMPL"]) == 0
     assert f"objno 0 {code}" in (tmp_path / "the stub.sol").read_text().splitlines()
+
+
+def test_a_limit_without_a_solution_has_a_code_of_its_own(tmp_path):
+    m = small_model()
+    m.some = pyo.Constraint(expr=m.x + m.n >= 1)
+    write_nl(m, tmp_path / "stub.nl")
+    assert main([str(tmp_path / "stub"), "-AMPL", "timelimit=0"]) == 0
+    assert "objno 0 470" in (tmp_path / "stub.sol").read_text().splitlines()

@@ -179,7 +179,7 @@ def test_examples_run_as_scripts(path, capsys):
 
 def test_branching_by_geometry_and_hull_cuts_shrink_the_tree():
     def nodes(strengthening):
-        return solve(points_in_balls.build(12, 4), cut_strengthening=strengthening).extra_info.nodes
+        return solve(points_in_balls.build(12, 4, 3), cut_strengthening=strengthening).extra_info.nodes
 
     assert 2 * nodes("auto") < nodes("none")
 
