@@ -43,8 +43,10 @@ def cross_check(seed, **options):
     expected, optimum = enumerated_optimum(model, partial(solve_with_scip, seconds=1))
     sign = 1 if model.objective.is_minimizing() else -1
     options = drawn_options(seed) | {"rel_gap": 1e-5, "time_limit": 10} | options
-    if optimum is not None and _worst_violation(model.clone(), optimum) > 1e-5:
+    if optimum is not None and _worst_violation(twin := model.clone(), optimum) > 1e-5:
         optimum = None  # SCIP's tolerance grows with a big-M
+    elif optimum is not None:
+        expected = pyo.value(twin.objective)  # SCIP may report a value that its point does not have
     results = solve(model, debug_solution=optimum, **options)
     found = results.incumbent_objective
     if found is not None:
