@@ -7,13 +7,14 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from cross_check import cross_check
-from helpers import check_optimum, solve, solve_with_scip, status
+from helpers import check_optimum, point_of, solve, solve_with_scip, status
 from pyomo.core.expr import MaxExpression, MinExpression
 from pyomo.gdp import Disjunction
 from scipy import optimize
 
 from examples import heat_exchangers, pooling
 from pyomo_minlpext import ModelError
+from pyomo_minlpext.search.nodes import OpenNodes
 
 
 def plane(rule, x=(-2, 3), y=(-1.5, 2)):
@@ -172,3 +173,13 @@ def test_examples(example, options):
 @pytest.mark.parametrize("seed", range(60))
 def test_random_model(seed):
     assert cross_check(seed, time_limit=60) == "agreed"
+
+
+def test_a_crowded_tree_goes_depth_first(monkeypatch):
+    twin, sizes, push = heat_exchangers.build(), [], OpenNodes.push
+    value = solve(twin).incumbent_objective
+    monkeypatch.setattr("pyomo_minlpext.search.tree._MOST_BYTES", 1e4)
+    monkeypatch.setattr("pyomo_minlpext.search.neighbourhoods._SHARE", 0.0)
+    monkeypatch.setattr(OpenNodes, "push", lambda waiting, node: sizes.append(len(waiting)) or push(waiting, node))
+    nodes = check_optimum(heat_exchangers.build(), value, point_of(twin)).extra_info.nodes
+    assert max(sizes) < 30 < nodes / 3

@@ -119,5 +119,9 @@ class OpenNodes:
     def pop(self) -> Node:
         return heapq.heappop(self._heap)[-1]
 
+    def pop_late(self) -> Node:
+        """A leaf of the heap, whose bound tends to be high and whose subtree small."""
+        return self._heap.pop()[-1]
+
     def bound(self) -> float:
         return self._heap[0][0] if self._heap else math.inf

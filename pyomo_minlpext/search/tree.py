@@ -19,6 +19,8 @@ from pyomo_minlpext.search.nodes import Arm, Change, Node, NodeBounder, OpenNode
 _PLUNGE = 0.75
 _SPATIAL_PLUNGE = 10
 _REPORT_EVERY = 50
+#: The bytes that the open nodes may take; and about what one takes with its ancestors, and for each changed bound.
+_MOST_BYTES, _NODE_BYTES, _CHANGE_BYTES = 5e8, 1800, 60
 
 
 class Tree:
@@ -27,7 +29,7 @@ class Tree:
         self._open = OpenNodes()
         self._open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
         self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer, seed)
-        self._cutoff_at_root = math.inf
+        self._cutoff_at_root, self._changes = math.inf, 0.0
         self._bounder: NodeBounder | None = None
 
     @classmethod
@@ -73,7 +75,8 @@ class Tree:
         while self._open.bound() < incumbent.cutoff and self.follow_cutoff():
             if budget.lp_solves >= last or until():
                 return False
-            self._plunge(self._open.pop(), self._open)
+            crowded = len(self._open) * (_NODE_BYTES + _CHANGE_BYTES * self._changes) > _MOST_BYTES
+            self._plunge(self._open.pop_late() if crowded else self._open.pop(), self._open, exhaust=crowded)
             self._control.gate.enter(True)
             self._scout()
         incumbent.prove(self.solver.unresolved)
@@ -112,18 +115,21 @@ class Tree:
             budget.lp_solves - first, scouts.bound() >= incumbent.cutoff, incumbent.value < before
         )
 
-    def _plunge(self, start: Node, waiting: OpenNodes) -> None:
-        """Follow children from a node, since a child's LP starts from its parent's basis."""
+    def _plunge(self, start: Node, waiting: OpenNodes, exhaust: bool = False) -> None:
+        """Follow children from a node, since a child's LP starts from its parent's basis.
+
+        To ``exhaust`` its subtree depth first leaves no open node, and so takes no memory.
+        """
         budget, incumbent, gate = self._control.budget, self._control.incumbent, self._control.gate
         stack = [(start, start.inherited(self._outer.box))]
         while stack:
             node, inherited = stack.pop()
-            lowest = min(waiting.bound(), node.bound, stack[0][0].bound if stack else math.inf)
+            lowest = min(waiting.bound(), node.bound, *(other.bound for other, _ in stack))
             if waiting is self._open:
                 incumbent.prove(min(lowest, self.solver.unresolved))
             if inherited is None or node.bound >= incumbent.cutoff:
                 continue
-            if node is not start and self._ends_plunge(node, start, lowest):
+            if node is not start and not exhaust and self._ends_plunge(node, start, lowest):
                 waiting.push(node)
                 continue
             budget.start_node()
@@ -135,10 +141,11 @@ class Tree:
             box = inherited.copy()
             branching = self.solver.solve(node, box)
             if branching is not None and self._survives_bounder(node, box):
-                for sibling, _ in stack:
-                    waiting.push(sibling)
+                while stack and not exhaust:
+                    waiting.push(stack.pop()[0])
                 node.change = Change.between(inherited, box)
-                stack = [(self._child(node, arm, bound), box) for arm, bound in list(zip(*branching))[::-1]]
+                self._changes += 1e-3 * (len(node.change.lo) - self._changes)
+                stack += [(self._child(node, arm, bound), box) for arm, bound in list(zip(*branching))[::-1]]
 
     def _survives_bounder(self, node: Node, box: Box) -> bool:
         if self._bounder and node.parent is None:
