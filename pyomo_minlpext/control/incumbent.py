@@ -53,9 +53,10 @@ class Incumbent:
         np.clip(point, *self._box, out=point)
         self._way_back.apply(point)
         np.clip(point, *self._box, out=point)
+        if self._judge.violated(point):
+            return point, math.inf
         value = self._judge.objective(point)
-        whole = (point[self._integer] % 1 == 0).all()
-        feasible = math.isfinite(value) and whole and np.isfinite(point).all() and not self._judge.violated(point)
+        feasible = math.isfinite(value) and (point[self._integer] % 1 == 0).all() and np.isfinite(point).all()
         return point, value if feasible else math.inf
 
     def offer(self, x: Floats, finder: str) -> bool:

@@ -33,7 +33,7 @@ class Separator:
     def __init__(self, formulation: Formulation, box: Box, settings: Settings, local: LocalSolver) -> None:
         self._problem = problem = formulation.lifted
         self._choices, self._atoms, self._box = formulation.choices, formulation.atoms, box
-        self._hulls = settings.cut_strengthening != "none" and not settings.textbook
+        self._hulls = settings.cut_strengthening != "none" and not settings.textbook and len(self._choices.scope) > 0
         self._separation = "esh" if settings.textbook and settings.separation == "auto" else settings.separation
         # The rows that lifting replaced are weak where their pieces are separated by gradients.
         self.rows = rows = [r for r in formulation.nonlinear if not r.redundant or self._separation != "auto"]
@@ -100,7 +100,9 @@ class Separator:
 
     def _tangents(self, x: Floats, least: float, most: int, functions: Ints) -> Cuts | None:
         lb, ub = self._box
-        separate_tangents(self.tape, self._sets, self._choices, functions, x, lb, ub, least, self._batch, self._work)
+        if len(functions):
+            batch, work = self._batch, self._work
+            separate_tangents(self.tape, self._sets, self._choices, functions, x, lb, ub, least, batch, work)
         return Cuts.best_of(self._batch, most)
 
     def _aligned(self, bounds: list[Bounds]) -> tuple[Floats, Floats]:

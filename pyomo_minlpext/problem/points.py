@@ -41,11 +41,9 @@ class Judge:
         size[:count] = np.bincount(self._row_of_entries, np.abs(entries) * self._continuous, count)
         room = self._tolerance * np.maximum(1.0, np.minimum(1e-3 * size, np.abs(level))) + 1e-15 * np.abs(level)
         broken = ~((level >= self._lo - room) & (level <= self._hi + room))
-        return [
-            k
-            for k in np.flatnonzero(broken).tolist()
-            if (switch := self._switch[k]) == ALWAYS or x[switch >> 1] == switch & 1
-        ]
+        rows = broken.nonzero()[0]
+        switch = self._switch[rows]
+        return rows[(switch == ALWAYS) | (x[switch >> 1] == switch & 1)].tolist() if len(x) else rows.tolist()
 
 
 class Recomputation:
