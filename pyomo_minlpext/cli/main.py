@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 from contextlib import ExitStack, nullcontext
 from typing import Any
@@ -14,6 +15,9 @@ def main(words: list[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else words
     try:
         return _run(words)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILURE
     except (ModelError, OptionError, OSError, SubsolverError, MemoryError) as error:
         message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
         print(f"minlpext: {message or 'out of memory'}", file=sys.stderr)

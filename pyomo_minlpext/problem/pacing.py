@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+_MANY_OBJECTS = 200_000
 _Item = TypeVar("_Item")
 _check: ContextVar[Callable[[], object]] = ContextVar("check", default=bool)
 
@@ -23,7 +24,9 @@ def paced_by(check: Callable[[], object]) -> Iterator[None]:
     finally:
         _check.reset(token)
         if collecting:
-            if not gc.get_freeze_count():  # moves the new objects to the oldest generation without a scan
+            # This moves the new objects to the oldest generation without a scan. Garbage lingers there, so it is
+            # done only where the scan would be slow.
+            if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
                 gc.freeze()
                 gc.unfreeze()
             gc.enable()
