@@ -1,3 +1,5 @@
+import signal
+
 import highspy
 import pytest
 
@@ -10,6 +12,14 @@ def kernels():
     from pyomo_minlpext.compiled import load_kernels
 
     load_kernels()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c():
+    """A shell starts its background jobs with the signal ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture(autouse=True)
