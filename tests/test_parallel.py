@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
@@ -128,18 +129,16 @@ def test_a_subtree_that_is_out_counts_towards_the_bound(known):
     assert results.extra_info.status == "time limit" and results.objective_bound < 0.99 * known[0]
 
 
-@pytest.mark.parametrize(
-    ("options", "status"),
-    [
-        ({"callback": after_some_nodes(lambda: signal.raise_signal(signal.SIGINT))}, "interrupted"),
-        ({"node_limit": 800, "cut_strengthening": "none"}, "node limit"),
-    ],
-)
-def test_limits_and_ctrl_c_leave_a_valid_bound_and_no_process(options, status, monkeypatch):
-    monkeypatch.setattr(subtrees, "_LOCAL_LPS", 1)
+@pytest.mark.parametrize("status", ["interrupted", "node limit"])
+def test_limits_and_ctrl_c_leave_a_valid_bound_and_no_process(status, monkeypatch):
+    def act():
+        monkeypatch.setattr(subtrees, "_LOCAL_LPS", 50)  # the last nodes before the limit are searched here
+        if status == "interrupted":
+            signal.raise_signal(signal.SIGINT)
+
     monkeypatch.setattr(subtrees, "_TASK_NODES", 300)
     m, before = points_in_balls.build(20, 7, 2), children()
-    results = solve(m, threads=2, **options)
+    results = solve(m, threads=2, node_limit=800, cut_strengthening="none", callback=after_some_nodes(act))
     assert results.extra_info.status == status and results.extra_info.nodes <= 800 and children() == before
     assert results.extra_info.events["tasks"] > 0 and not list(violations(m))
     assert results.objective_bound < results.incumbent_objective
@@ -225,6 +224,8 @@ def test_with_all_dask_workers_gone_the_solve_finishes_here(client, known, monke
     def shut_down():
         monkeypatch.setattr(subtrees, "_LOCAL_LPS", 50)
         client.cluster.scale(0)
+        while client.nthreads():
+            time.sleep(0.05)
 
     results = check_optimum(balls(), *known, executor=client, callback=after_some_nodes(shut_down))
     assert results.extra_info.events["tasks"] > 0 and not client.nthreads()

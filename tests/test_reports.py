@@ -1,6 +1,7 @@
 """analyze and compare_formulations."""
 
 import csv
+import gc
 import math
 import subprocess
 import sys
@@ -207,3 +208,11 @@ def test_the_recommendation():
         "close",
         "small",
     )
+
+
+def test_a_report_keeps_the_names_of_a_model_that_nobody_else_holds():
+    tighten = pyo.TransformationFactory("minlpext.tighten_bounds")
+    reports = [analyze(three_discs.build_big_m(1000)), tighten.apply_to(three_discs.build_big_m())]
+    texts = list(map(str, reports))
+    gc.collect()
+    assert list(map(str, reports)) == texts and "x[1]" in texts[1]

@@ -120,6 +120,7 @@ def analyze(model: Any) -> Analysis:
         "disjunctions": reading.disjunctions,
     }
     analysis = Analysis(model.name, sizes)
+    analysis.keep_alive(model)
     _prove(problem, analysis)
     _find_structure(reading, analysis)
     return analysis

@@ -80,6 +80,7 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
     owners: list[Hashable | None] = [id(row.source) if id(row.source) in sources else None for row in problem.rows]
     subset = irreducible_subset(problem, owners, _ends(reading), config.time_limit)
     found = Explanation(model.name, subset.infeasible, subset.minimal)
+    found.keep_alive(model)
     for member in subset.members:
         if isinstance(member, End):
             j, upper, _ = member

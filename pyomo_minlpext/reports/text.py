@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 
 def listed(names: Sequence[object], most: int = 8) -> str:
@@ -25,6 +26,12 @@ def section(title: str, lines: Sequence[str], most: int = 15) -> list[str]:
 
 class Printable:
     """A report shows its text at a prompt too."""
+
+    __slots__ = ("_model",)
+
+    def keep_alive(self, model: Any) -> None:
+        """Components know their model only weakly, and lose their names with it."""
+        self._model = model
 
     def __repr__(self) -> str:
         return str(self)

@@ -42,6 +42,8 @@ class _Mapped(Transformation):
         config = self.CONFIG()
         set_options(config, options, self.NAME)
         self.report = self._transform(model, config)
+        if self.report is not None:
+            self.report.keep_alive(model)
         return self.report
 
     def _transform(self, model: Any, config: Any) -> Any:

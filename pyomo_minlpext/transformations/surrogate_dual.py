@@ -79,6 +79,7 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     history = [step._replace(bound=sign * step.bound) for step in record.history]
     bound, without, beyond = (sign * end + 0.0 for end in (record.bound, record.base_bound, base.cutoff))
     result = SurrogateResult(bound, multipliers, history, record.stopped, without, beyond, bench.budget.elapsed())
+    result.keep_alive(reading.model)
     if config.tee:
         print(result)
     return Relaxation(rows, base, aggregated_rows((search or aggregator).forms(best)), result)
