@@ -26,13 +26,13 @@ VARIANTS = {
 def shares(path, limit):
     """Measured against the best point of a short solve. None without a gap, or if the MILP takes all the time."""
     model = read_model(path)
-    results = pyo.SolverFactory("minlpext").solve(model, time_limit=limit / 4, load_solutions=False)
-    if (best := results.incumbent_objective) is None or results.extra_info.nodes < 2 or results.extra_info.convex:
+    results = pyo.SolverFactory("minlpext").solve(model, time_limit=limit / 2, load_solutions=False)
+    if (best := results.incumbent_objective) is None or results.extra_info.convex:
         return None
     options = {"time_limit": limit, "objective_cutoff": best, "tee": False}
-    first = surrogate_dual(model, iteration_limit=1, **options | {"time_limit": limit / 2})
+    first = surrogate_dual(model, iteration_limit=1, **options)
     base = first.base_bound
-    if len(first.history) < 2 or not 1e-3 * max(abs(best), 1e-3) < abs(best - base) < math.inf:
+    if not first.history or not 1e-3 * max(abs(best), 1e-3) < abs(best - base) < math.inf:
         return None
     found = {name: surrogate_dual(model, **options | own) for name, own in VARIANTS.items()}
     return {name: (min(max((r.bound - base) / (best - base), 0), 1), r.seconds) for name, r in found.items()}

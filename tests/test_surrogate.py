@@ -278,3 +278,13 @@ def test_in_the_solver(in_tree):
     results = check_optimum(circles(), 13 / 36, surrogate_k=1, surrogate_in_tree=in_tree, obbt=False)
     assert results.extra_info.events["surrogate iterations"] > 1
     assert ("surrogate nodes" in results.extra_info.events) == in_tree
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_without_a_nonlinear_constraint_the_bound_is_the_optimum(k):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(-1, 2))
+    m.total = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    m.objective = pyo.Objective(expr=-sum(x * x for x in m.x.values()))
+    result = pyomo_minlpext.surrogate_dual(m, k=k, objective_cutoff=False, tee=False)
+    assert result.bound == pytest.approx(-5, abs=1e-3) and result.stopped == "converged"

@@ -78,6 +78,10 @@ class DualSearch:
         record, plan, budget = self._record, self._plan, self._bench.budget
         self._try(np.zeros((0, len(self._aggregator.sides))))
         self._log(0, math.nan, show)
+        if not self._aggregator.sides:  # nothing was relaxed, so the one subproblem is the problem
+            self.evaluate(np.zeros((0, 0)))
+            record.stopped = "converged"
+            return
         for k in range(1 if plan.warm_start else plan.k, plan.k + 1):
             until = budget.elapsed() + _WARM_UP * budget.remaining() if k < plan.k else None
             record.stopped = self._search(k, until, show)
