@@ -28,6 +28,8 @@ _TYPES = {
     Ints: numba.int64[::1],
     Flags: numba.boolean[::1],
 }
+#: The tests check every call.
+CHECKED_CALLS: float = 1000
 _pending: list[Any] = []
 _loading = threading.Lock()
 
@@ -39,6 +41,31 @@ def kernel(function: _Function) -> _Function:
     dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     _pending.append(dispatcher)
     return dispatcher
+
+
+def frequent(function: _Function) -> _Function:
+    """A kernel that Python calls at every node, and no kernel does.
+
+    Numba takes three times as long to check the types of a tuple of arrays as to pass it. So only a kernel's first
+    calls are checked, and its callers pass only contiguous arrays that the package has made itself.
+    """
+    entry = dispatcher = kernel(function)
+    calls = 0
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry, calls
+        calls += 1
+        if calls == CHECKED_CALLS and not _pending and len(getattr(dispatcher, "overloads", ())) == 1:
+            (entry,) = (compiled.entry_point for compiled in dispatcher.overloads.values())
+        return entry(*arguments)
+
+    return typing.cast(_Function, call)
+
+
+@numba.njit(inline="always")
+def entries(ptr: Ints, row: int) -> range:
+    """Those of a compressed row. Unsigned indices spare Numba the test for counting from the end."""
+    return range(np.uint64(ptr[row]), np.uint64(ptr[row + 1]))
 
 
 def inner(function: _Function) -> _Function:

@@ -1,3 +1,4 @@
+import math
 import signal
 
 import highspy
@@ -9,9 +10,10 @@ pytest.register_assert_rewrite("helpers")
 @pytest.fixture(scope="session", autouse=True)
 def kernels():
     import pyomo_minlpext.solver.run  # noqa: F401
-    from pyomo_minlpext.compiled import load_kernels
+    from pyomo_minlpext import compiled
 
-    load_kernels()
+    compiled.CHECKED_CALLS = math.inf
+    compiled.load_kernels()
 
 
 @pytest.fixture(scope="session", autouse=True)

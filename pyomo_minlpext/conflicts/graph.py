@@ -6,7 +6,7 @@ and the negated upper ones, so that larger is always tighter.
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner, kernel
 from pyomo_minlpext.problem.choices import NONE, Choices
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box
@@ -86,7 +86,7 @@ def _blame_reason(
                 blamed[2 * rows.idx[k] + ((rows.val[k] < 0.0) == upper_side)] = True
 
 
-@kernel
+@frequent
 def trace_back(
     rows: Matrix, tape: Tape, choices: Choices, net: Network, trail: Trail, failed: int, ends: Floats, blamed: Flags
 ) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, inner
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
@@ -48,9 +48,9 @@ def _disjunction(rows: Matrix, r: int, integer: Flags, lb: Floats, ub: Floats, m
 @inner
 def _proof(rows: Matrix, r: int, side: float, integer: Flags, lb: Floats, ub: Floats, moved: Flags) -> int:
     slack, size, widest = side, abs(side), 0.0
-    for k in range(rows.ptr[r], rows.ptr[r + 1]):
-        j, a = rows.idx[k], rows.val[k]
-        term = a * (lb[j] if a > 0.0 else ub[j])
+    for k in entries(rows.ptr, r):
+        j, a = np.uint64(rows.idx[k]), rows.val[k]
+        term = min(a * lb[j], a * ub[j])
         slack, size, widest = slack - term, size + abs(term), max(widest, abs(a) * (ub[j] - lb[j]))
     slack += 1e-13 * size
     if slack < 0.0:
@@ -68,7 +68,7 @@ def _proof(rows: Matrix, r: int, side: float, integer: Flags, lb: Floats, ub: Fl
     return found
 
 
-@kernel
+@frequent
 def _sweep(
     rows: Matrix,
     labels: _Labels,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.duals import safe_bound
@@ -38,17 +38,26 @@ def lifted_proof(
     """The proof from the rows nearest to the root that still refute the box, down to the depth ``deepest``."""
     store, rows, depths, duals, cost, offset, x, exceeds = certificate
     reduced, needed = np.empty(len(cost)), cutoff if exceeds else 0.0
-    for depth in sorted({0, *depths[(duals != 0) & (depths <= deepest)].tolist()}):
+    for depth in sorted({0, *depths[(duals != 0) & (depths <= deepest)].tolist()}) if deepest else [0]:
         bound = offset + safe_bound(store, rows, duals * (depths <= depth), cost, *box, x, reduced)
         if bound > needed or (exceeds and bound == needed):
-            break
-    else:
-        return None
-    idx = reduced.nonzero()[0]
-    val = reduced[idx]
-    at, loose = (np.where(val > 0, ends.lb[idx], ends.ub[idx]) for ends in (box, wide))
-    # A term that has not left its global bound gives that bound to the side. An integer stays, as it can be fixed.
-    kept = (at != loose) | (integer[idx] & (np.abs(val) > 1e-6 * np.abs(val).max(initial=0.0)))
-    kept &= wide.lb[idx] < wide.ub[idx]
-    parts = val[kept] * at[kept]
-    return Proof(idx[kept], val[kept], float(parts.sum() - bound + 1e-14 * np.abs(parts).sum()), depth)
+            return Proof(*_shortened(reduced, bound, *box, *wide, integer), depth)
+    return None
+
+
+@kernel
+def _shortened(
+    reduced: Floats, bound: float, lb: Floats, ub: Floats, wide_lb: Floats, wide_ub: Floats, integer: Flags
+) -> tuple[Ints, Floats, float]:
+    """A term that has not left its global bound gives that bound to the side. An integer stays, as it can be fixed."""
+    idx, val, count, side, largest = np.empty(len(lb), np.int64), np.empty(len(lb)), 0, -bound, 0.0
+    for a in reduced:
+        largest = max(largest, abs(a))
+    for j in range(len(lb)):
+        a = reduced[j]
+        at, loose = (lb[j], wide_lb[j]) if a > 0.0 else (ub[j], wide_ub[j])
+        if a != 0.0 and wide_lb[j] < wide_ub[j] and (at != loose or (integer[j] and abs(a) > 1e-6 * largest)):
+            idx[count], val[count] = j, a
+            side += a * at + 1e-14 * (abs(a * at) + abs(side))
+            count += 1
+    return idx[:count], val[:count], side

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Floats, Ints, frequent, inner, kernel
 from pyomo_minlpext.cuts.batch import HULL, Batch, finish, has_room
 from pyomo_minlpext.problem.choices import NONE, Choices, is_open, weight_of
 from pyomo_minlpext.problem.operators import INF
@@ -185,7 +185,7 @@ def _deepest_direction(
     return deepest
 
 
-@kernel
+@frequent
 def separate_hulls(
     choices: Choices, single: bool, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch, work: Scratch
 ) -> None:

@@ -5,7 +5,7 @@
 
 import math
 
-from pyomo_minlpext.compiled import Floats, inner, kernel
+from pyomo_minlpext.compiled import Floats, frequent, inner
 from pyomo_minlpext.cuts.batch import ENVELOPE, Batch, finish, has_room
 from pyomo_minlpext.problem.atoms import Atoms, true_value
 from pyomo_minlpext.problem.operators import COS, INF, MUL, POW, SIN, TAN, derivatives, shape
@@ -89,7 +89,7 @@ def _line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tu
     return slope, level - 2e-15 * (abs(g_lo) + abs(g_hi) + abs(slope) * (abs(lo) + abs(hi)))
 
 
-@kernel
+@frequent
 def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch) -> None:
     """For each atom that is on and violated, the facets that lie ``least`` from x. All of them if that is -inf."""
     for k in range(len(atoms.op)):

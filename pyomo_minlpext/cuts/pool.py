@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
-from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent
+from pyomo_minlpext.problem.tape import Matrix, copy_rows
 
 #: The origin of a row that is no cut of ours.
 OTHER = 99
 
 
-@kernel
+@frequent
 def _scan(store: Matrix, first: int, last: int, in_lp: Flags, depth: Ints, age: Ints, x: Floats, least: float) -> Ints:
     found, count = np.empty(last - first, np.int64), 0
     for r in range(first, last):
         if not in_lp[r] and depth[r] == 0:
             level = 0.0
-            for e in range(store.ptr[r], store.ptr[r + 1]):
-                level += store.val[e] * x[store.idx[e]]
+            for e in entries(store.ptr, r):
+                level += store.val[e] * x[np.uint64(store.idx[e])]
             age[r] += 1
             if level > store.hi[r] + least:
                 found[count] = r
@@ -24,7 +24,7 @@ def _scan(store: Matrix, first: int, last: int, in_lp: Flags, depth: Ints, age: 
     return found[:count]
 
 
-@kernel
+@frequent
 def _grow_older(store: Matrix, rows: Ints, first: int, age: Ints, x: Floats, duals: Floats, limit: int) -> Ints:
     stale, count = np.empty(len(rows), np.int64), 0
     for k in range(first, len(rows)):
@@ -67,12 +67,11 @@ class Pool:
         last, end = first + len(cuts.lo), start + len(cuts.idx)
         if last > len(self.store.lo) or end > len(self.store.idx):
             self._resize(2 * last + 64, 2 * end + 1024)
-        store, self._count = self.store, last
-        store.ptr[first : last + 1] = cuts.ptr + start
-        store.idx[start:end], store.val[start:end] = cuts.idx, cuts.val
-        store.lo[first:last], store.hi[first:last] = cuts.lo, cuts.hi
+        self._count = last
+        copy_rows(cuts, np.arange(last - first), self.store, first)
         self.depth[first:last], self._node[first:last], self.origin[first:last] = depth, node, origin
-        self.enter(np.arange(first, last))
+        self._in_lp[first:last], self._age[first:last] = True, 0
+        self.in_order = np.concatenate([self.in_order, np.arange(first, last)])
 
     def pin(self, count: int) -> None:
         """Exempt the newest cuts from ageing, because they would be dear to find again."""
@@ -88,9 +87,11 @@ class Pool:
         """Forget no more cuts: a master problem converges only if they stay."""
         self._most_idle = 1 << 60
 
-    def enter(self, rows: Ints) -> None:
+    def recalled(self, rows: Ints) -> Matrix:
+        """Make idle cuts the LP's next rows, and give them."""
         self._in_lp[rows], self._age[rows] = True, 0
         self.in_order = np.concatenate([self.in_order, rows])
+        return self.store.take(rows)
 
     def leave(self, places: Ints) -> None:
         self._in_lp[self.in_order[places]] = False

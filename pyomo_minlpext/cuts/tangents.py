@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner
 from pyomo_minlpext.cuts.batch import (
     ESH,
     GAUGE,
@@ -114,7 +114,7 @@ def _on_point(tape: Tape, sets: ConvexSets, f: int, weight: float, x: Floats, po
     return finite
 
 
-@kernel
+@frequent
 def separate_tangents(
     tape: Tape,
     sets: ConvexSets,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, kernel
 from pyomo_minlpext.problem.graph import Form, Graph, Node
 from pyomo_minlpext.problem.operators import SUM
 from pyomo_minlpext.problem.pacing import paced
@@ -51,12 +51,11 @@ class Matrix(NamedTuple):
         return cls(ptr, *(np.concatenate(arrays) for arrays in list(zip(*parts))[1:]))
 
     def take(self, rows: Ints) -> "Matrix":
-        starts = self.ptr[rows]
-        lengths = self.ptr[rows + 1] - starts
-        ptr = np.zeros(len(rows) + 1, dtype=np.int64)
-        np.cumsum(lengths, out=ptr[1:])
-        entries = np.arange(ptr[-1]) + np.repeat(starts - ptr[:-1], lengths)
-        return Matrix(ptr, self.idx[entries], self.val[entries], self.lo[rows], self.hi[rows])
+        count, size = len(rows), sum((self.ptr[1:][rows] - self.ptr[rows]).tolist())
+        ptr, idx = np.zeros(count + 1, np.int64), np.empty(size, np.int64)
+        taken = Matrix(ptr, idx, np.empty(size), np.empty(count), np.empty(count))
+        copy_rows(self, rows, taken, 0)
+        return taken
 
     def rows(self, source: object) -> list[Row]:
         ends, idx, val = self.ptr.tolist(), self.idx.tolist(), self.val.tolist()
@@ -73,6 +72,18 @@ class Matrix(NamedTuple):
         """The least and the greatest value of each row over the box."""
         low, high = self.val * box.lb[self.idx], self.val * box.ub[self.idx]
         return self.row_sums(np.minimum(low, high)), self.row_sums(np.maximum(low, high))
+
+
+@kernel
+def copy_rows(source: Matrix, rows: Ints, target: Matrix, first: int) -> None:
+    """The target must have room for them, from its row ``first`` on."""
+    end = target.ptr[first]
+    for k in range(len(rows)):
+        r, place = rows[k], first + k
+        for e in entries(source.ptr, r):
+            target.idx[end], target.val[end] = source.idx[e], source.val[e]
+            end += 1
+        target.ptr[place + 1], target.lo[place], target.hi[place] = end, source.lo[r], source.hi[r]
 
 
 class Tape(NamedTuple):

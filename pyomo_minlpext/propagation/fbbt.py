@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner
 from pyomo_minlpext.problem.choices import NONE, Choices, is_open
 from pyomo_minlpext.problem.intervals import argument_range, factor_range, product_range, unary_range
 from pyomo_minlpext.problem.operators import INF, MAX, MUL, SUM
@@ -213,7 +213,7 @@ def _gains(new: float, old: float, other: float, share: float) -> bool:
     return new >= other or old < 0.0 <= new or new - old > share * min(other - old, max(abs(new), 1.0))
 
 
-@kernel
+@frequent
 def propagate(
     rows: Matrix,
     tape: Tape,

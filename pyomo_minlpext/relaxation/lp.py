@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.conflicts.proofs import Certificate
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.watch import Control
@@ -72,13 +72,12 @@ class Lp:
 
     def add(self, cuts: Cuts, box: Box | None = None) -> None:
         """The one way into the LP. Cuts that hold only on a ``box`` belong to the last node of the path."""
-        watched = self._gate.is_on() and (box is None or self._gate.holds(box))
-        for origin, count in enumerate(np.bincount(cuts.origin).tolist()):
-            if count:
-                self._budget.cuts[ORIGINS[origin]] += count
-                if watched:
-                    own = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
-                    self._gate.cuts(own, f"a cut of origin '{ORIGINS[origin]}'")
+        for origin in cuts.origin.tolist():
+            self._budget.cuts[ORIGINS[origin]] += 1
+        if self._gate.is_on() and (box is None or self._gate.holds(box)):
+            for origin in np.unique(cuts.origin).tolist():
+                own = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
+                self._gate.cuts(own, f"a cut of origin '{ORIGINS[origin]}'")
         self.pool.add(cuts.rows, cuts.origin, *(() if box is None else (len(self.path) - 1, self.path[-1])))
         self._engine.add_rows(cuts.rows)
 
@@ -90,9 +89,8 @@ class Lp:
     def follow(self, path: list[int]) -> None:
         """Move to the node at the end of a path of node numbers from the root, whose number is 0."""
         deeper, self.path = path[: len(self.path)] == self.path, path
-        if not deeper and len(foreign := self.pool.foreign(np.array(path))):
-            self.pool.leave(foreign)
-            self._engine.delete_rows(foreign)
+        if not deeper:
+            self._remove(self.pool.foreign(np.array(path)))
 
     @contextmanager
     def excursion(self) -> Iterator[None]:
@@ -106,20 +104,19 @@ class Lp:
         """Bring back idle cuts that ``x`` violates, and count them."""
         found = self.pool.violated(x, least)[-most:]
         if len(found):
-            self.pool.enter(found)
-            self._engine.add_rows(self.pool.store.take(found))
+            self._engine.add_rows(self.pool.recalled(found))
         return len(found)
 
     def age(self, solution: Solution, limit: int, fewest: int) -> None:
         """After a solve and before any change: remove the long unused cuts, if there are enough to pay."""
-        stale = self.pool.stale(solution.x, solution.duals, limit)
-        if len(stale) >= fewest:
-            self.pool.leave(stale)
-            self._engine.delete_rows(stale)
+        self._remove(self.pool.stale(solution.x, solution.duals, limit), fewest)
 
     def discard(self, origins: tuple[int, ...]) -> None:
         """Remove the cuts of some origins for good."""
-        if len(places := self.pool.retire(origins)):
+        self._remove(self.pool.retire(origins))
+
+    def _remove(self, places: Ints, fewest: int = 1) -> None:
+        if len(places) >= fewest:
             self.pool.leave(places)
             self._engine.delete_rows(places)
 
@@ -171,7 +168,7 @@ class Lp:
             return Solution(Answer.UNBOUNDED, -math.inf, zeros, zeros, zeros)
         elif ending != Ending.FAILED:
             x, duals = engine.solution()
-            if len(x) == len(zeros) and self._fits(duals) and math.isfinite(x.sum()):
+            if len(x) == len(zeros) and self._fits(duals) and math.isfinite(x.dot(x)):
                 bound = self.offset + safe_bound(pool.store, pool.in_order, duals, self.cost, *box, x, reduced)
                 solved = ending == Ending.OPTIMAL
                 answer = Answer.EMPTY if bound >= cutoff else Answer.SOLVED if solved else Answer.UNSOLVED

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.compiled import Floats, Ints, kernel
 from pyomo_minlpext.conflicts.learner import Learner
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
@@ -24,6 +24,15 @@ from pyomo_minlpext.relaxation.lp import Answer, Lp, Solution
 INTEGRALITY = 1e-6
 #: The least distance by which a cut must separate a point whose integers are whole.
 FINEST = 1e-10
+
+
+@kernel
+def _fractional(integers: Ints, x: Floats) -> Ints:
+    found, count = np.empty(len(integers), np.int64), 0
+    for j in integers:
+        found[count] = j
+        count += abs(x[j] - np.rint(x[j])) > INTEGRALITY
+    return found[:count]
 
 
 class OuterApproximation:
@@ -56,8 +65,7 @@ class OuterApproximation:
         self.add_first_envelopes()
 
     def fractional(self, x: Floats) -> Ints:
-        at = x[self.integers]
-        return self.integers[np.abs(at - np.rint(at)) > INTEGRALITY]
+        return _fractional(self.integers, x)
 
     def propagate(self, box: Box, changed: Ints) -> bool:
         """Tighten the box from the variables that have changed. False if nothing is left.

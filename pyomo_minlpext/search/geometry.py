@@ -1,13 +1,13 @@
 """Where to split a selection whose alternatives lie in different places."""
 
-from pyomo_minlpext.compiled import Floats, Ints, kernel
+from pyomo_minlpext.compiled import Floats, Ints, frequent
 from pyomo_minlpext.problem.choices import NONE, Choices, weight_of
 from pyomo_minlpext.problem.operators import INF
 
 _ZERO = 1e-6
 
 
-@kernel
+@frequent
 def find_splits(
     choices: Choices, selections: Ints, x: Floats, axis: Ints, cut: Floats, keys: Ints, distances: Floats
 ) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Floats, Ints, kernel
 from pyomo_minlpext.heuristics.diving import dive
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.problem.problem import Box
@@ -14,6 +14,7 @@ from pyomo_minlpext.relaxation.outer import FINEST, OuterApproximation
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.branching import Brancher, Branching
 from pyomo_minlpext.search.nodes import Node
+from pyomo_minlpext.search.settling import Columns, settle
 from pyomo_minlpext.search.spatial import SpatialBrancher
 
 #: A cut leaves the LP after this many solutions that did not use it.
@@ -26,8 +27,17 @@ _ROUNDS_BEFORE_NLP, _MOST_ROUNDS = 20, 300
 _ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
 #: After this many generations of failed LPs, a continuous range is split no further.
 _MOST_FAILURES = 8
+SETTLE = 2
 #: The share of the LPs for dives; and those for strong branching, at first and for each node.
 _DIVING, _STRONG_LPS, _STRONG_SHARE = 0.08, 600, 0.5
+
+
+@kernel
+def _lie_within(variables: Ints, x: Floats, lb: Floats, ub: Floats) -> bool:
+    inside = True
+    for j in variables:
+        inside &= lb[j] <= x[j] <= ub[j]
+    return inside
 
 
 class DroppedBoundBinds(Exception):
@@ -47,6 +57,9 @@ class NodeSolver:
         self.root: tuple[Box, Solution] | None = None
         self.last_point: Floats | None = None
         self._diving_lps = self._dives = 0
+        self._no_weights = np.zeros(len(outer.box.lb))
+        self._columns = Columns.of(outer.formulation)
+        self._settles = bool(self._columns.movable.any())
 
     def solve(self, node: Node, box: Box) -> Branching | None:
         """Bound the node, narrowing its box, and give a branching unless it is closed."""
@@ -62,7 +75,7 @@ class NodeSolver:
                 node.failures += 1
                 return self._split_anyhow(node, box, np.clip(0.0, *box))
             weighs = outer.nonconvex and solution.bound > -math.inf
-            weights = outer.lp.weights(solution) if weighs else np.zeros(len(box.lb))
+            weights = outer.lp.weights(solution) if weighs else self._no_weights
             if solution.bound > -math.inf:
                 outer.lp.age(solution, _NONCONVEX_AGE if outer.nonconvex else _AGE, fewest=10)
             node.failures, x = 0, np.minimum(np.maximum(solution.x, box.lb), box.ub)
@@ -70,6 +83,13 @@ class NodeSolver:
             if node.parent is None and solution.bound > -math.inf:
                 self.root = box.copy(), solution
             fractional = outer.fractional(x)
+            if SETTLE and len(fractional) and self._settles:
+                settled = x.copy()
+                left = settle(outer.formulation.linear, self._columns, fractional, settled, *box)
+                if len(left):
+                    fractional = left
+                elif SETTLE == 2 and not outer.nonconvex and len(whole) < 2 * _ROUNDS_BEFORE_NLP:
+                    x, fractional = settled, left
             if not len(fractional):
                 whole.append(x)
                 feasible = incumbent.offer(x, "lp")
@@ -88,7 +108,7 @@ class NodeSolver:
             self._cut_for_children(node, box, x)
             if not outer.fix_by_reduced_costs(box, solution):
                 return None
-            if not ((x < box.lb) | (x > box.ub))[fractional].any():
+            if _lie_within(fractional, x, *box):
                 self._dive_if_due(node, box)
                 return self._brancher.choose(box, x, solution.bound, fractional, self._strong_lps(node))
 

@@ -26,6 +26,15 @@ def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) 
     return nonempty
 
 
+@kernel
+def _differences(wide_lb: Floats, wide_ub: Floats, lb: Floats, ub: Floats) -> Ints:
+    moved, count = np.empty(len(lb), np.int64), 0
+    for j in range(len(lb)):
+        moved[count] = j
+        count += wide_lb[j] != lb[j] or wide_ub[j] != ub[j]
+    return moved[:count].copy()
+
+
 class Change(NamedTuple):
     variables: Ints
     lo: Floats
@@ -37,11 +46,13 @@ class Change(NamedTuple):
 
     @classmethod
     def single(cls, j: int, lo: float, hi: float) -> Change:
-        return cls(np.array([j]), np.array([float(lo)]), np.array([float(hi)]))
+        change = cls(np.empty(1, np.int64), np.empty(1), np.empty(1))
+        change.variables[0], change.lo[0], change.hi[0] = j, lo, hi
+        return change
 
     @classmethod
     def between(cls, wide: Box, narrow: Box) -> Change:
-        moved = np.flatnonzero((wide.lb != narrow.lb) | (wide.ub != narrow.ub))
+        moved = _differences(*wide, *narrow)
         return cls(moved, narrow.lb[moved], narrow.ub[moved])
 
     def apply(self, box: Box) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Floats, Ints, frequent, inner
 
 _CONFLICT_WEIGHT = 0.5
 
@@ -51,7 +51,7 @@ class Ranking(NamedTuple):
     counts: Floats
 
 
-@kernel
+@frequent
 def rank(costs: Pseudocosts, activity: Floats, x: Floats, count: int, ranking: Ranking) -> tuple[int, float, float]:
     """Score the first candidates by the product rule. Gives the best, the least count, and the gain that is none."""
     keys, distances, gains, scores, counts = ranking

@@ -1,6 +1,6 @@
 """The atoms' violations, shared out among the variables that could be split."""
 
-from pyomo_minlpext.compiled import Floats, inner, kernel
+from pyomo_minlpext.compiled import Floats, frequent, inner, kernel
 from pyomo_minlpext.problem.atoms import Atoms, true_value
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ABOVE, BELOW
@@ -36,7 +36,7 @@ def _claim(at: float, lo: float, hi: float, first: float, last: float) -> float:
     return max(0.05, min(at - lo, hi - at) / (hi - lo)) * left
 
 
-@kernel
+@frequent
 def share_violations(
     atoms: Atoms,
     x: Floats,
@@ -75,7 +75,7 @@ def share_violations(
     return -1
 
 
-@kernel
+@frequent
 def best_to_split(
     costs: Pseudocosts,
     activity: Floats,

@@ -122,16 +122,15 @@ def _empty_tableau(n: int) -> Tableau:
 
     by_slot = whole(n), np.zeros(n), np.zeros(n), whole(n + 1)
     by_constraint = np.ones(n), *np.zeros((3, n)), whole(n), *np.zeros((3, n))
-    t = Tableau._make(
-        (whole(3), np.empty(n * n), np.zeros(n), *by_slot, *by_constraint, whole(1), whole(0), np.zeros(0))
-    )
+    matrix = whole(1), whole(0), np.zeros(0), whole(0), np.zeros(0), whole(n + 2)
+    t = Tableau._make((whole(4), np.empty(n * n), np.zeros(n), *by_slot, *by_constraint, *matrix))
     t.counts[ROWS], t.counts[WEAR] = 0, MOST_WEAR
     return t
 
 
 def _grown(t: Tableau, rows: int, entries: int) -> Tableau:
-    more = dict.fromkeys(t._fields[t._fields.index("scale") : -2], len(t.ptr) + rows + 64)
-    more |= dict.fromkeys(("idx", "val"), len(t.idx) + entries + 1024)
+    more = dict.fromkeys(t._fields[t._fields.index("scale") : t._fields.index("idx")], len(t.ptr) + rows + 64)
+    more |= dict.fromkeys(("idx", "val", "column_idx", "column_val"), len(t.idx) + entries + 1024)
     arrays = {name: getattr(t, name) for name in more}
     return t._replace(**{name: np.concatenate([a, np.zeros(more[name], a.dtype)]) for name, a in arrays.items()})
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Floats, Ints, frequent, inner
 from pyomo_minlpext.engines.simplex.pivoting import (
     DOUBT,
     DUAL_FEASIBLE,
@@ -18,6 +18,7 @@ from pyomo_minlpext.engines.simplex.pivoting import (
 from pyomo_minlpext.engines.simplex.tableau import (
     INACTIVE,
     INF,
+    LAGGING,
     PIVOTS,
     ROWS,
     WEAR,
@@ -33,7 +34,7 @@ from pyomo_minlpext.engines.simplex.tableau import (
 MOST_WEAR = 2000
 
 
-@kernel
+@frequent
 def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: Floats) -> bool:
     """False, and nothing done, if there is no room."""
     n, first = len(t.cost), t.counts[ROWS]
@@ -51,11 +52,11 @@ def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: F
             t.level[p] += t.val[end] * t.level[idx[e]]
             end += 1
         t.ptr[first + r + 1] = end
-    t.counts[ROWS] += len(lo)
+    t.counts[ROWS], t.counts[LAGGING] = first + len(lo), True
     return True
 
 
-@kernel
+@frequent
 def remove_rows(t: Tableau, rows: Ints) -> None:
     """``rows`` rise. An active one is first released, in the direction that lowers the cost."""
     n = len(t.cost)
@@ -84,7 +85,7 @@ def remove_rows(t: Tableau, rows: Ints) -> None:
             kept += 1
             t.ptr[kept] = end
         start = stop
-    t.counts[ROWS] = kept
+    t.counts[ROWS], t.counts[LAGGING] = kept, True
 
 
 @inner
@@ -115,7 +116,10 @@ def _optimise(t: Tableau, cutoff: float, last: int, flip: bool) -> tuple[int, in
         if ending == OPTIMAL and t.counts[PIVOTS] == before and most_violated(t) < 0:
             return OPTIMAL, -1
         if ending == OPTIMAL:
+            if t.counts[PIVOTS] > before:
+                evaluate_rows(t)
             ending, blocked = dual(t, cutoff, last) if correct_point(t) else (DOUBT, -1)
+            evaluate_rows(t)
         if ending == DOUBT and not fresh:
             t.counts[WEAR] = MOST_WEAR
         elif ending != OPTIMAL:
@@ -125,7 +129,7 @@ def _optimise(t: Tableau, cutoff: float, last: int, flip: bool) -> tuple[int, in
     return DOUBT, -1
 
 
-@kernel
+@frequent
 def optimise(t: Tableau, lb: Floats, ub: Floats, cutoff: float, pivots: int, flip: bool, x: Floats, y: Floats) -> int:
     """Fills the point and the rows' multipliers, or those of a Farkas proof. Cost and cutoff are scaled alike."""
     n = len(t.cost)

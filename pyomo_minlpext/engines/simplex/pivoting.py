@@ -7,7 +7,6 @@ from pyomo_minlpext.engines.simplex.tableau import (
     PIVOTS,
     ROWS,
     Tableau,
-    evaluate_rows,
     exchange,
     load_column,
     load_row,
@@ -35,7 +34,6 @@ def _noise(number: int) -> float:
 def release(t: Tableau, q: int, way: float) -> bool:
     """A primal step: move slot q until a constraint blocks. One that is violated may not get worse."""
     load_column(t, q)
-    evaluate_rows(t)
     own, count = t.active[q], len(t.cost) + t.counts[ROWS]
     reach, best, largest, step = INF, -1, 0.0, 0.0
     for sweep in range(2):  # Harris: the longest step within the tolerances, then the largest pivot within it
@@ -49,8 +47,7 @@ def release(t: Tableau, q: int, way: float) -> bool:
                     best, largest, step = p, abs(rate) * _noise(p + t.counts[PIVOTS]), room / abs(rate)
     if best < 0:
         return False
-    for p in range(count):
-        t.level[p] += way * step * t.column[p]
+    move(t, way * step)
     t.side[best] = -1.0 if way * t.column[best] > 0.0 else 1.0
     t.counts[PIVOTS] += 1
     if best != own:
@@ -167,7 +164,7 @@ def dual(t: Tableau, cutoff: float, last: int) -> tuple[int, int]:
             level += t.val[e] * t.level[t.idx[e]]
         load_column(t, q)
         move(t, (target - level) / t.alpha[q])
-        evaluate_rows(t)
+        t.level[p] = target
         if not abs(t.column[p] - t.alpha[q]) <= 1e-6 * abs(t.alpha[q]):
             return DOUBT, -1
         unit, weight, column = t.weight[p] / t.alpha[q] ** 2, t.weight, t.column

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, inner
+from pyomo_minlpext.compiled import Floats, Ints, entries, inner
 
 INF = np.inf
-#: The entries of ``counts``: rows, pivots since the inverse was rebuilt, and pivots in all.
-ROWS, WEAR, PIVOTS = range(3)
+#: The entries of ``counts``: rows, pivots since the inverse was rebuilt, pivots in all, and whether the columns lag.
+ROWS, WEAR, PIVOTS, LAGGING = range(4)
 INACTIVE = -1
 _ZERO = 1e-14
 
@@ -40,6 +40,10 @@ class Tableau(NamedTuple):
     ptr: Ints
     idx: Ints
     val: Floats
+    #: The same entries by column, each with the number of its constraint.
+    column_idx: Ints
+    column_val: Floats
+    column_ptr: Ints
 
 
 @inner
@@ -67,30 +71,53 @@ def load_row(t: Tableau, p: int) -> None:
 
 
 @inner
-def load_column(t: Tableau, q: int) -> None:
-    """The first entries of ``column``: how each variable follows slot q."""
-    n = len(t.cost)
+def transpose(t: Tableau) -> None:
+    n, ptr = len(t.cost), t.column_ptr
+    for j in range(n + 2):
+        ptr[j] = 0
+    for e in range(t.ptr[t.counts[ROWS]]):
+        ptr[np.uint64(t.idx[e] + 2)] += 1
     for j in range(n):
-        t.column[j] = t.inverse[j * n + q] if t.slot[j] == INACTIVE else 1.0 if t.slot[j] == q else 0.0
+        ptr[j + 2] += ptr[j + 1]
+    for r in range(t.counts[ROWS]):
+        for e in entries(t.ptr, r):
+            after = np.uint64(t.idx[e] + 1)
+            place = np.uint64(ptr[after])
+            t.column_idx[place], t.column_val[place] = n + r, t.val[e]
+            ptr[after] += 1
+    t.counts[LAGGING] = False
+
+
+@inner
+def load_column(t: Tableau, q: int) -> None:
+    """``column``: how each constraint follows slot q. Few variables do, so the rows are reached from those."""
+    n, column = len(t.cost), t.column
+    if t.counts[LAGGING]:
+        transpose(t)
+    for p in range(np.uint64(n), np.uint64(n + t.counts[ROWS])):
+        column[p] = 0.0
+    for j in range(n):
+        column[j] = rate = t.inverse[np.uint64(j * n + q)] if t.slot[j] == INACTIVE else 1.0 if t.slot[j] == q else 0.0
+        if rate != 0.0:
+            for e in entries(t.column_ptr, j):
+                column[np.uint64(t.column_idx[e])] += rate * t.column_val[e]
 
 
 @inner
 def move(t: Tableau, step: float) -> None:
-    for j in range(len(t.cost)):
-        t.level[j] += step * t.column[j]
+    for p in range(len(t.cost) + t.counts[ROWS]):
+        t.level[p] += step * t.column[p]
 
 
 @inner
 def evaluate_rows(t: Tableau) -> None:
-    """The rows' entries of ``level`` and ``column``, from those of the variables."""
-    n, level, column, idx, val = len(t.cost), t.level, t.column, t.idx, t.val
+    """The rows' entries of ``level`` from those of the variables, without the errors that moves add up."""
+    n, level = len(t.cost), t.level
     for r in range(t.counts[ROWS]):
-        at = rate = 0.0
-        for e in range(np.uint64(t.ptr[r]), np.uint64(t.ptr[r + 1])):
-            j = np.uint64(idx[e])
-            at += val[e] * level[j]
-            rate += val[e] * column[j]
-        level[n + r], column[n + r] = at, rate
+        at = 0.0
+        for e in entries(t.ptr, r):
+            at += t.val[e] * level[np.uint64(t.idx[e])]
+        level[n + r] = at
 
 
 @inner
