@@ -27,6 +27,7 @@ _TYPES = {
     Floats: numba.float64[::1],
     Ints: numba.int64[::1],
     Flags: numba.boolean[::1],
+    tuple[Floats, Floats, Floats, Floats]: numba.types.UniTuple(numba.float64[::1], 4),
 }
 #: The tests check every call.
 CHECKED_CALLS: float = 1000
@@ -34,23 +35,24 @@ _pending: list[Any] = []
 _loading = threading.Lock()
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, allocates: bool = True) -> _Function:
     """Compile a function that Python calls, with the one signature that its annotations give."""
     # Numba's cache notices edits to a kernel's own file only; the digest covers what it calls.
     function.__qualname__ += "_" + _digest(function.__module__)
-    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    dispatcher = numba.njit(cache=True, nogil=True, **options)(function)
     _pending.append(dispatcher)
     return dispatcher
 
 
 def frequent(function: _Function) -> _Function:
-    """A kernel that Python calls at every node, and no kernel does.
+    """A kernel that Python calls at every node, and no kernel does. It cannot allocate.
 
-    Numba takes three times as long to check the types of a tuple of arrays as to pass it. So only a kernel's first
-    calls are checked, and its callers pass only contiguous arrays that the package has made itself.
+    Checking the types of a tuple of arrays takes twice as long as passing it, so only the first calls are checked.
+    Callers pass nothing but contiguous arrays of the package's own making.
     """
-    entry = dispatcher = kernel(function)
-    calls = 0
+    dispatcher: Any = kernel(function, allocates=False)
+    entry, calls = dispatcher, 0
 
     def call(*arguments: Any) -> Any:
         nonlocal entry, calls

@@ -17,17 +17,19 @@ from pyomo_minlpext.problem.operators import INF
 
 
 class Scratch(NamedTuple):
-    """``dense`` has a zero for every variable between uses. The others are as long as any choice."""
+    """``dense`` has a zero for every variable between uses. The others are as long as any choice or function."""
 
     dense: Floats
     direction: Floats
     extreme: Floats
     sides: Floats
+    spare: tuple[Floats, Floats, Floats, Floats]
 
     @classmethod
-    def of(cls, choices: Choices, size: int) -> "Scratch":
+    def of(cls, choices: Choices, size: int, width: int) -> "Scratch":
         longest = 1 + max(np.diff(choices.alt_ptr).max(initial=0), np.diff(choices.scope_ptr).max(initial=0))
-        return cls(np.zeros(size), np.zeros(longest), np.zeros(longest), np.zeros(longest))
+        a, b, c, d = np.zeros((4, max(longest, width)))
+        return cls(np.zeros(size), np.zeros(longest), np.zeros(longest), np.zeros(longest), (a, b, c, d))
 
 
 @inner
@@ -190,7 +192,7 @@ def separate_hulls(
     choices: Choices, single: bool, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch, work: Scratch
 ) -> None:
     """Cut ``x`` off the hull of each choice: in the deepest direction, and along each variable."""
-    near, far, best = np.empty(len(work.sides)), np.empty(len(work.sides)), np.empty(len(work.sides))
+    near, far, best, _ = work.spare
     for c in range(len(choices.round)):
         scope, size = choices.scope_ptr[c], choices.scope_ptr[c + 1] - choices.scope_ptr[c]
         room = size + choices.alt_ptr[c + 1] - choices.alt_ptr[c]
@@ -215,5 +217,5 @@ def separate_hulls(
                 if max(near[k] - x[j], x[j] - far[k]) > max(least, 1e-6 * abs(x[j])):
                     batch.idx[start], batch.val[start], length = j, (1.0 if x[j] > far[k] else -1.0), 1
             if length:
-                length, rhs, _ = strengthen(choices, c, single, batch, length, INF, lb, ub, work)
+                length, rhs = strengthen(choices, c, single, batch, length, INF, lb, ub, work)[:2]
                 finish(batch, length, rhs, HULL, c, lb, ub, x, least)

@@ -10,8 +10,8 @@ OTHER = 99
 
 
 @frequent
-def _scan(store: Matrix, first: int, last: int, in_lp: Flags, depth: Ints, age: Ints, x: Floats, least: float) -> Ints:
-    found, count = np.empty(last - first, np.int64), 0
+def _scan(store: Matrix, first: int, in_lp: Flags, depth: Ints, age: Ints, x: Floats, least: float, found: Ints) -> int:
+    count, last = 0, first + len(found)
     for r in range(first, last):
         if not in_lp[r] and depth[r] == 0:
             level = 0.0
@@ -21,12 +21,14 @@ def _scan(store: Matrix, first: int, last: int, in_lp: Flags, depth: Ints, age: 
             if level > store.hi[r] + least:
                 found[count] = r
                 count += 1
-    return found[:count]
+    return count
 
 
 @frequent
-def _grow_older(store: Matrix, rows: Ints, first: int, age: Ints, x: Floats, duals: Floats, limit: int) -> Ints:
-    stale, count = np.empty(len(rows), np.int64), 0
+def _grow_older(
+    store: Matrix, rows: Ints, first: int, age: Ints, x: Floats, duals: Floats, limit: int, stale: Ints
+) -> int:
+    count = 0
     for k in range(first, len(rows)):
         r = rows[k]
         age[r] = min(age[r], 0) if duals[k] != 0.0 else age[r] + 1
@@ -37,7 +39,7 @@ def _grow_older(store: Matrix, rows: Ints, first: int, age: Ints, x: Floats, dua
             if level < store.hi[r] - 1e-6:  # a slack row is basic, so the basis survives its removal
                 stale[count] = k
                 count += 1
-    return stale[:count]
+    return count
 
 
 class Pool:
@@ -99,11 +101,13 @@ class Pool:
 
     def violated(self, x: Floats, least: float) -> Ints:
         """The idle global cuts that ``x`` violates. Each look ages those. A local cut is made anew instead."""
-        return _scan(self.store, self.own, self._count, self._in_lp, self.depth, self._age, x, least)
+        found = np.empty(self._count - self.own, np.int64)
+        return found[: _scan(self.store, self.own, self._in_lp, self.depth, self._age, x, least, found)]
 
     def stale(self, x: Floats, duals: Floats, limit: int) -> Ints:
         """Age the LP's cuts by one solution, and give the places of those unused for over ``limit``."""
-        return _grow_older(self.store, self.in_order, self.own, self._age, x, duals, limit)
+        stale = np.empty(len(self.in_order), np.int64)
+        return stale[: _grow_older(self.store, self.in_order, self.own, self._age, x, duals, limit, stale)]
 
     def rows(self, idle: bool = False) -> Matrix:
         return self.store.take(np.arange(self._count) if idle else self.in_order)

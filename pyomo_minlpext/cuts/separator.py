@@ -63,7 +63,7 @@ class Separator:
             self._anchor_at(interior_point(problem, local))
         elif self._separation == "push":
             self._anchor_at_centres()
-        self._work = Scratch.of(self._choices, problem.size)
+        self._work = Scratch.of(self._choices, problem.size, tape.width)
         cuts = len(rows) + len(self._choices.scope) + 1
         entries = len(tape.var) + min(cuts * (len(self._work.sides) + 3), 2_000_000)
         self._batch = Batch.empty(

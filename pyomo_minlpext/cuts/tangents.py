@@ -128,8 +128,7 @@ def separate_tangents(
     work: Scratch,
 ) -> None:
     """At most one cut per function. A negative ``least`` asks for the tangents of the rows active at ``x``."""
-    point, moved = np.empty(tape.width), np.empty(tape.width)
-    w, slope = np.empty(tape.width), np.empty(tape.width)
+    point, moved, w, slope = work.spare
     for f in functions:
         first, count = tape.var_ptr[f], tape.var_ptr[f + 1] - tape.var_ptr[f]
         lo, hi, anchor = sets.lo[first:], sets.hi[first:], sets.anchor[first:]

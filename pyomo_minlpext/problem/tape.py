@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent
 from pyomo_minlpext.problem.graph import Form, Graph, Node
 from pyomo_minlpext.problem.operators import SUM
 from pyomo_minlpext.problem.pacing import paced
@@ -54,7 +54,7 @@ class Matrix(NamedTuple):
         count, size = len(rows), sum((self.ptr[1:][rows] - self.ptr[rows]).tolist())
         ptr, idx = np.zeros(count + 1, np.int64), np.empty(size, np.int64)
         taken = Matrix(ptr, idx, np.empty(size), np.empty(count), np.empty(count))
-        copy_rows(self, rows, taken, 0)
+        copy_rows(self, np.ascontiguousarray(rows, np.int64), taken, 0)
         return taken
 
     def rows(self, source: object) -> list[Row]:
@@ -74,7 +74,7 @@ class Matrix(NamedTuple):
         return self.row_sums(np.minimum(low, high)), self.row_sums(np.maximum(low, high))
 
 
-@kernel
+@frequent
 def copy_rows(source: Matrix, rows: Ints, target: Matrix, first: int) -> None:
     """The target must have room for them, from its row ``first`` on."""
     end = target.ptr[first]

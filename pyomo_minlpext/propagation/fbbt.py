@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, inner
 from pyomo_minlpext.problem.choices import NONE, Choices, is_open
 from pyomo_minlpext.problem.intervals import argument_range, factor_range, product_range, unary_range
 from pyomo_minlpext.problem.operators import INF, MAX, MUL, SUM
@@ -28,7 +28,6 @@ class Network(NamedTuple):
     integer: Flags
     watch_ptr: Ints
     watch: Ints
-    widest: int
     tolerance: float
 
 
@@ -63,9 +62,9 @@ class Found(NamedTuple):
 def _least(idx: Ints, val: Floats, a: int, b: int, sign: float, lb: Floats, ub: Floats) -> tuple[float, int, float]:
     """The least value of ±(a sum): its finite part, its number of infinite terms, its rounding error."""
     total, infinite, size = 0.0, 0, 0.0
-    for k in range(a, b):
-        coef = sign * val[k]
-        term = coef * (lb[idx[k]] if coef > 0.0 else ub[idx[k]])
+    for k in range(np.uint64(a), np.uint64(b)):
+        coef, j = sign * val[k], np.uint64(idx[k])
+        term = coef * (lb[j] if coef > 0.0 else ub[j])
         if abs(term) < 1e300:
             total += term
             size += abs(term)
@@ -91,7 +90,10 @@ def _limit(coef: float, lo: float, hi: float, slack: float, infinite: int, error
 
 @inner
 def _linear(rows: Matrix, r: int, tolerance: float, lb: Floats, ub: Floats, found: Found) -> int:
-    a, b, count = rows.ptr[r], rows.ptr[r + 1], 0
+    a, b, count, widest = rows.ptr[r], rows.ptr[r + 1], 0, 0.0
+    for e in entries(rows.ptr, r):
+        at = np.uint64(rows.idx[e])
+        widest = max(widest, abs(rows.val[e]) * (ub[at] - lb[at]))
     for side in range(2):
         sign = 1.0 - 2.0 * side
         rhs = rows.hi[r] if side == 0 else -rows.lo[r]
@@ -105,6 +107,8 @@ def _linear(rows: Matrix, r: int, tolerance: float, lb: Floats, ub: Floats, foun
             if slack < -tolerance - error:
                 return INFEASIBLE
             slack = max(slack, 0.0)
+            if slack > widest:
+                continue
         for k in range(a, b):
             j = rows.idx[k]
             lo, hi = _limit(sign * rows.val[k], lb[j], ub[j], slack, infinite, error)
@@ -124,8 +128,8 @@ def _meet(lo: Floats, hi: Floats, slot: int, low: float, high: float) -> None:
 
 
 @inner
-def _nonlinear(tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, found: Found) -> int:
-    """Forwards and backwards over the slots. The first hold the variables' bounds, before and after."""
+def _nonlinear(tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, narrow: bool, found: Found) -> int:
+    """Forwards, and backwards to ``narrow``. The first slots hold the variables' bounds, before and after."""
     lo, hi = found.lo, found.hi
     count = tape.var_ptr[f + 1] - tape.var_ptr[f]
     shift, last = count - tape.node_ptr[f], tape.node_ptr[f + 1] - 1
@@ -152,7 +156,7 @@ def _nonlinear(tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: fl
     if lo[top] > side_hi + tolerance or hi[top] < side_lo - tolerance:
         return INFEASIBLE
     _meet(lo, hi, top, min(side_lo, hi[top]), max(side_hi, lo[top]))
-    for node in range(last, tape.node_ptr[f] - 1, -1):
+    for node in range(last, tape.node_ptr[f] - 1 if narrow else last, -1):
         op, a, b = tape.op[node], tape.arg_ptr[node], tape.arg_ptr[node + 1]
         low, high = lo[node + shift], hi[node + shift]
         if op == SUM:
@@ -220,6 +224,9 @@ def propagate(
     choices: Choices,
     net: Network,
     trail: Trail,
+    found: Found,
+    queue: Ints,
+    queued: Flags,
     lb: Floats,
     ub: Floats,
     changed: Ints,
@@ -231,8 +238,8 @@ def propagate(
     """
     linear, functions = len(rows.lo), len(net.lo)
     total = linear + functions + len(choices.round)
-    found = Found(np.empty(net.widest, np.int64), np.empty(net.widest), np.empty(net.widest))
-    queue, queued = np.empty(total + 1, np.int64), np.zeros(total, np.bool_)
+    for r in range(total):
+        queued[r] = False
     head = tail = trail.state[0] = 0
     for j in changed:
         watched = j if j >= 0 else len(lb)
@@ -244,10 +251,11 @@ def propagate(
         if head == tail:
             break
         r = trail.state[1] = queue[head]
-        head, queued[r] = (head + 1) % (total + 1), False
+        head, queued[r] = head + 1 if head < total else 0, False
         switch = net.switch[r] if r < linear + functions else -1
         if switch >= 0 and not lb[switch >> 1] <= switch & 1 <= ub[switch >> 1]:
             continue
+        enforced = switch < 0 or lb[switch >> 1] == ub[switch >> 1]
         if r < linear:
             count = _linear(rows, r, net.tolerance, lb, ub, found)
         elif r < linear + functions:
@@ -255,10 +263,10 @@ def propagate(
             for k in range(tape.var_ptr[f + 1] - tape.var_ptr[f]):
                 j = tape.var[tape.var_ptr[f] + k]
                 found.var[k], found.lo[k], found.hi[k] = j, lb[j], ub[j]
-            count = _nonlinear(tape, f, net.lo[f], net.hi[f], net.tolerance, found)
+            count = _nonlinear(tape, f, net.lo[f], net.hi[f], net.tolerance, enforced, found)
         else:
             count = _choice(choices, r - linear - functions, net.tolerance, lb, ub, found)
-        if switch >= 0 and lb[switch >> 1] < ub[switch >> 1]:
+        if not enforced:
             # A row that may yet be switched off says nothing, unless it is impossible.
             count = int(count == INFEASIBLE)
             found.var[0] = switch >> 1
@@ -281,5 +289,5 @@ def propagate(
             for w in range(net.watch_ptr[j], net.watch_ptr[j + 1] if moved else 0):
                 if not queued[net.watch[w]]:
                     queue[tail], queued[net.watch[w]] = net.watch[w], True
-                    tail = (tail + 1) % (total + 1)
+                    tail = tail + 1 if tail < total else 0
     return True

@@ -9,7 +9,7 @@ from pyomo_minlpext.problem.choices import NONE, Choices
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
-from pyomo_minlpext.propagation.fbbt import Network, Trail, propagate
+from pyomo_minlpext.propagation.fbbt import Found, Network, Trail, propagate
 
 #: The share of its range by which a continuous bound must move: at the root, and in the tree.
 FINE, COARSE = 1e-4, 0.02
@@ -54,12 +54,13 @@ class Propagator:
             problem.integer_mask(),
             np.searchsorted(variable[order], np.arange(problem.size + 2)),
             np.concatenate([*owners, everything])[order],
-            widest,
             tolerance,
         )
         self._sides = matrix.hi if rows[-1].is_linear() else self._network.hi
         self._constant = problem.objective.const
         self.arrays = matrix, tape, choices, self._network
+        found, total = Found(np.empty(widest, np.int64), *np.empty((2, widest))), len(rows) + len(choices.round)
+        self._scratch = found, np.empty(total + 1, np.int64), np.empty(total, bool)
         #: What the last run did, and to which box.
         size = min(4 * problem.size + 16, 4096)
         self.trail = Trail(
@@ -71,7 +72,7 @@ class Propagator:
         """Tighten the box in place. False if it holds no feasible point better than the cutoff."""
         self._sides[-1] = cutoff - self._constant
         self.last_box = box
-        return propagate(*self.arrays, self.trail, *box, changed, share)
+        return propagate(*self.arrays, self.trail, *self._scratch, *box, changed, share)
 
     def moved_by_run(self, box: Box) -> Ints | None:
         """Run on every constraint. Gives the variables moved, or None if nothing is left."""

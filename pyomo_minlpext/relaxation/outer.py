@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, kernel
+from pyomo_minlpext.compiled import Floats, Ints, frequent
 from pyomo_minlpext.conflicts.learner import Learner
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
@@ -26,13 +26,13 @@ INTEGRALITY = 1e-6
 FINEST = 1e-10
 
 
-@kernel
-def _fractional(integers: Ints, x: Floats) -> Ints:
-    found, count = np.empty(len(integers), np.int64), 0
+@frequent
+def _fractional(integers: Ints, x: Floats, found: Ints) -> int:
+    count = 0
     for j in integers:
         found[count] = j
         count += abs(x[j] - np.rint(x[j])) > INTEGRALITY
-    return found[:count]
+    return count
 
 
 class OuterApproximation:
@@ -65,7 +65,8 @@ class OuterApproximation:
         self.add_first_envelopes()
 
     def fractional(self, x: Floats) -> Ints:
-        return _fractional(self.integers, x)
+        found = np.empty(len(self.integers), np.int64)
+        return found[: _fractional(self.integers, x, found)]
 
     def propagate(self, box: Box, changed: Ints) -> bool:
         """Tighten the box from the variables that have changed. False if nothing is left.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, kernel
+from pyomo_minlpext.compiled import Floats, Ints, frequent
 from pyomo_minlpext.heuristics.diving import dive
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.problem.problem import Box
@@ -14,11 +14,11 @@ from pyomo_minlpext.relaxation.outer import FINEST, OuterApproximation
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.branching import Brancher, Branching
 from pyomo_minlpext.search.nodes import Node
-from pyomo_minlpext.search.settling import Columns, settle
+from pyomo_minlpext.search.settling import Settler
 from pyomo_minlpext.search.spatial import SpatialBrancher
 
 #: A cut leaves the LP after this many solutions that did not use it.
-_AGE, _NONCONVEX_AGE = 20, 8
+_AGE, _NONCONVEX_AGE = 15, 8
 #: A fractional node adds at most this many new cuts, and this many from the pool.
 _NEW_CUTS, _RECALLED_CUTS = 50, 10
 #: An integral point gets this many rounds of cuts before its NLP is solved, and this many in all.
@@ -27,12 +27,11 @@ _ROUNDS_BEFORE_NLP, _MOST_ROUNDS = 20, 300
 _ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
 #: After this many generations of failed LPs, a continuous range is split no further.
 _MOST_FAILURES = 8
-SETTLE = 2
 #: The share of the LPs for dives; and those for strong branching, at first and for each node.
 _DIVING, _STRONG_LPS, _STRONG_SHARE = 0.08, 600, 0.5
 
 
-@kernel
+@frequent
 def _lie_within(variables: Ints, x: Floats, lb: Floats, ub: Floats) -> bool:
     inside = True
     for j in variables:
@@ -58,8 +57,7 @@ class NodeSolver:
         self.last_point: Floats | None = None
         self._diving_lps = self._dives = 0
         self._no_weights = np.zeros(len(outer.box.lb))
-        self._columns = Columns.of(outer.formulation)
-        self._settles = bool(self._columns.movable.any())
+        self._settler = Settler(outer.formulation)
 
     def solve(self, node: Node, box: Box) -> Branching | None:
         """Bound the node, narrowing its box, and give a branching unless it is closed."""
@@ -82,14 +80,7 @@ class NodeSolver:
             self.last_point = x
             if node.parent is None and solution.bound > -math.inf:
                 self.root = box.copy(), solution
-            fractional = outer.fractional(x)
-            if SETTLE and len(fractional) and self._settles:
-                settled = x.copy()
-                left = settle(outer.formulation.linear, self._columns, fractional, settled, *box)
-                if len(left):
-                    fractional = left
-                elif SETTLE == 2 and not outer.nonconvex and len(whole) < 2 * _ROUNDS_BEFORE_NLP:
-                    x, fractional = settled, left
+            x, fractional = self._candidates(x, box, len(whole))
             if not len(fractional):
                 whole.append(x)
                 feasible = incumbent.offer(x, "lp")
@@ -130,6 +121,14 @@ class NodeSolver:
             self._brancher.observe(node.arm, solution.bound - node.base)
         node.bound, node.base, node.arm = max(node.bound, solution.bound), solution.bound, None
         return solution
+
+    def _candidates(self, x: Floats, box: Box, rounds: int) -> tuple[Floats, Ints]:
+        """The integers worth branching on. If all can be settled, a convex node goes on from that whole point."""
+        fractional = self._outer.fractional(x)
+        settled, left = self._settler.settle(x, fractional, box)
+        if len(left):
+            return x, left
+        return (x, fractional) if self._outer.nonconvex or rounds >= 2 * _ROUNDS_BEFORE_NLP else (settled, left)
 
     def _enforce(self, node: Node, box: Box, whole: list[Floats], feasible: bool) -> bool:
         """Cut off the last of the node's integral points, and say whether the LP has changed."""
@@ -177,7 +176,7 @@ class NodeSolver:
         """The depth that a cut needs: the closer the gap, the more a shallow one counts."""
         cutoff = self._control.incumbent.cutoff
         gap = (cutoff - node.bound) / max(abs(cutoff), 1e-6) if cutoff < math.inf else 1.0
-        return (1e-4 if self._outer.nonconvex else 1e-3) * min(max(gap, 1e-3), 1.0)
+        return (1e-4 if self._outer.nonconvex else 1e-2) * min(max(gap, 1e-3), 1.0)
 
     def _cut_for_children(self, node: Node, box: Box, x: Floats) -> None:
         """The children's LPs are solved anyway, so these cuts cost no LP of their own."""

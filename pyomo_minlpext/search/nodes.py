@@ -10,11 +10,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, kernel
+from pyomo_minlpext.compiled import Floats, Ints, frequent
 from pyomo_minlpext.problem.problem import Box
 
 
-@kernel
+@frequent
 def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) -> bool:
     nonempty = True
     for k in range(len(variables)):
@@ -26,13 +26,13 @@ def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) 
     return nonempty
 
 
-@kernel
-def _differences(wide_lb: Floats, wide_ub: Floats, lb: Floats, ub: Floats) -> Ints:
-    moved, count = np.empty(len(lb), np.int64), 0
+@frequent
+def _differences(wide_lb: Floats, wide_ub: Floats, lb: Floats, ub: Floats, moved: Ints) -> int:
+    count = 0
     for j in range(len(lb)):
         moved[count] = j
         count += wide_lb[j] != lb[j] or wide_ub[j] != ub[j]
-    return moved[:count].copy()
+    return count
 
 
 class Change(NamedTuple):
@@ -52,7 +52,8 @@ class Change(NamedTuple):
 
     @classmethod
     def between(cls, wide: Box, narrow: Box) -> Change:
-        moved = _differences(*wide, *narrow)
+        moved = np.empty(len(wide.lb), np.int64)
+        moved = moved[: _differences(*wide, *narrow, moved)].copy()
         return cls(moved, narrow.lb[moved], narrow.ub[moved])
 
     def apply(self, box: Box) -> bool:

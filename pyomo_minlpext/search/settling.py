@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.choices import NONE
-from pyomo_minlpext.problem.problem import ALWAYS
+from pyomo_minlpext.problem.problem import ALWAYS, Box
 from pyomo_minlpext.problem.tape import Matrix, ints, pointers
 
 _SLACK = 1e-7
@@ -83,9 +83,10 @@ def _select(rows: Matrix, columns: Columns, s: int, x: Floats, lb: Floats, ub: F
 
 
 @frequent
-def settle(rows: Matrix, columns: Columns, fractional: Ints, x: Floats, lb: Floats, ub: Floats) -> Ints:
-    """Make whole in ``x`` what the rows allow at no cost, and give the integers that stay fractional."""
-    left, count, saved, tried = np.empty(len(fractional), np.int64), 0, np.empty(len(x)), NONE
+def _settle(
+    rows: Matrix, columns: Columns, fractional: Ints, x: Floats, lb: Floats, ub: Floats, saved: Floats, left: Ints
+) -> int:
+    count, tried = 0, NONE
     for j in fractional:
         value, s = x[j], columns.selection[j]
         if s != NONE and s != tried and value != np.rint(value):
@@ -99,4 +100,17 @@ def settle(rows: Matrix, columns: Columns, fractional: Ints, x: Floats, lb: Floa
         if x[j] != np.rint(x[j]):
             left[count] = j
             count += 1
-    return left[:count]
+    return count
+
+
+class Settler:
+    def __init__(self, formulation: Formulation) -> None:
+        self._rows, self._columns = formulation.linear, Columns.of(formulation)
+        self._saved, self._is_idle = np.empty(formulation.lifted.size), not self._columns.movable.any()
+
+    def settle(self, x: Floats, fractional: Ints, box: Box) -> tuple[Floats, Ints]:
+        """The point with all made whole that the rows allow at no cost, and the integers that stay fractional."""
+        if self._is_idle:
+            return x, fractional
+        x, left = x.copy(), np.empty(len(fractional), np.int64)
+        return x, left[: _settle(self._rows, self._columns, fractional, x, *box, self._saved, left)]
