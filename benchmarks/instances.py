@@ -11,6 +11,7 @@ def add_arguments(parser, limit):
     parser.add_argument("folder", type=Path, help="holds .nl or .osil files")
     parser.add_argument("--set", help="only the sets in benchmarks/sets, or the instances, of these names, with commas")
     parser.add_argument("--every", type=int, default=1, help="only each N-th instance")
+    parser.add_argument("--skip", type=int, default=0, help="after leaving out the first N")
     parser.add_argument("--time-limit", type=float, default=limit, help="seconds for each solve")
 
 
@@ -27,7 +28,7 @@ def files_of(arguments):
     names = [name for word in words for name in sets.get(word, [word])]
     if missing := [name for name in names if name not in found] or ["any instance"] * (not names):
         raise SystemExit(f"{arguments.folder} lacks {', '.join(missing)}")
-    return {name: found[name] for name in names[:: arguments.every]}
+    return {name: found[name] for name in names[arguments.skip :: arguments.every]}
 
 
 def shifted_mean(values, shift=1.0):

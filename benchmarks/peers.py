@@ -48,7 +48,8 @@ def mindtpy(path, limit, options):
     results = pyo.SolverFactory("mindtpy").solve(model, time_limit=max(int(limit), 1), threads=1, **gaps | chosen)
     ends = results.problem.lower_bound, results.problem.upper_bound
     bound, objective = ends if next(model.component_data_objects(pyo.Objective)).is_minimizing() else ends[::-1]
-    solved = str(results.solver.termination_condition) == "optimal"
+    # Where it cannot certify convexity, MindtPy ends with "feasible" once its bounds meet. That counts as solved.
+    solved = str(results.solver.termination_condition) in ("optimal", "feasible")
     return {"seconds": perf_counter() - start, "solved": solved, "objective": objective, "bound": bound}
 
 

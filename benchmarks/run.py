@@ -92,14 +92,18 @@ def print_table(runs, limit):
     """A solver's row leaves out the instances that its licence refuses. The last column is the first solver's time."""
     first, *_ = specs = list(next(iter(runs.values())))
     by_all = [row for row in runs.values() if all(seconds_of(run, limit) < limit for run in row.values())]
-    print(f"| Solver | Solved | With a point | Time (s) | Nodes, on {len(by_all)} that all solve | {first} / it |")
-    print("|---" * 6 + "|")
+    by_any = [row for row in runs.values() if any(seconds_of(run, limit) < limit for run in row.values())]
+    subsets = f"Time, on {len(by_any)} that any solves | Nodes, on {len(by_all)} that all solve"
+    print(f"| Solver | Solved | With a point | Time (s) | {subsets} | {first} / it |")
+    print("|---" * 7 + "|")
     for spec in specs:
         rows = [row for row in runs.values() if "size-limited" not in row[spec].get("error", "")]
         own, other = (shifted_mean(min(seconds_of(row[s], limit), limit) for row in rows) for s in (spec, first))
         solved, points = sum(seconds_of(r[spec], limit) < limit for r in rows), sum(has_point(r[spec]) for r in rows)
         nodes = shifted_mean((row[spec].get("nodes") or 0 for row in by_all), 100)
-        print(f"| {spec} | {solved} of {len(rows)} | {points} | {own:.2f} | {nodes:.0f} | {other / own:.2f} |")
+        solvable = shifted_mean(min(seconds_of(row[spec], limit), limit) for row in by_any)
+        figures = f"{points} | {own:.3f} | {solvable:.3f} | {nodes:.0f} | {other / own:.2f}"
+        print(f"| {spec} | {solved} of {len(rows)} | {figures} |")
     for spec in specs:
         events = sum((Counter(row[spec].get("events", {})) for row in runs.values()), Counter())
         print(f"{spec}: {dict(sorted(events.items()))}\n" * bool(events), end="")

@@ -77,9 +77,9 @@ def _explore(replica: Replica, task: _Task) -> _Result:
         exhausted = tree.search(1) or tree.search(until=lambda: perf_counter() > deadline or budget.nodes >= last)
     except DroppedBoundBinds:
         return _Result(task.nodes, task.costs, math.inf, True)
-    left = tree.release()
+    left = [] if exhausted else tree.release()
     learnt = Pseudocosts(*(own - given for own, given in zip(tree.solver.costs, task.costs)))
-    return _Result(_Bundle.of([] if exhausted else left), learnt, tree.solver.unresolved, False)
+    return _Result(_Bundle.of(left), learnt, tree.solver.unresolved, False)
 
 
 class SharedSearch:

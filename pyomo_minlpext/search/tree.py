@@ -24,22 +24,24 @@ _MOST_BYTES, _NODE_BYTES, _CHANGE_BYTES = 5e8, 1800, 60
 
 
 class Tree:
-    def __init__(self, outer: OuterApproximation, solver: NodeSolver, seed: int) -> None:
+    def __init__(self, outer: OuterApproximation, solver: NodeSolver) -> None:
         self._outer, self.solver, self._control = outer, solver, outer.control
         self._open = OpenNodes()
         self._open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
-        self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer, seed)
+        self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer)
         self._cutoff_at_root, self._changes = math.inf, 0.0
         self._bounder: NodeBounder | None = None
 
     @classmethod
     def of(cls, outer: OuterApproximation, nlp: FixedNlp, bench: Workbench) -> "Tree":
         settings = bench.settings
-        if settings.conflict_analysis != "none":
+        by_nlps, learning = settings.algorithm == "nlp_bb", settings.conflict_analysis
+        if learning != "none":
+            learning = "local" if by_nlps and learning == "auto" else learning  # beside an NLP, it costs nothing
             tolerance = settings.feasibility_tolerance
-            outer.learner = Learner(settings.conflict_analysis, outer.formulation, outer.box, tolerance, outer.control)
-        relax = NlpRelaxation(outer, bench.local).solve if settings.algorithm == "nlp_bb" else outer.solve
-        return cls(outer, NodeSolver(outer, nlp, relax), settings.seed)
+            outer.learner = Learner(learning, outer.formulation, outer.box, tolerance, outer.control)
+        relax = NlpRelaxation(outer, bench.local).solve if by_nlps else outer.solve
+        return cls(outer, NodeSolver(outer, nlp, relax))
 
     def __len__(self) -> int:
         return len(self._open)
