@@ -38,6 +38,21 @@ class NlpRelaxation:
         self._template = NlpTemplate(lifted.with_rows(self._rows))
 
     def solve(self, box: Box) -> Solution:
+        """The LP relaxes the NLP, so it answers for it if it prunes the box or its optimum meets the convex rows."""
+        solution = self._outer.solve(box)
+        if solution.answer == Answer.SOLVED:
+            self._last = solution.x
+        if solution.answer == Answer.EMPTY or (
+            solution.answer == Answer.SOLVED and self._meets_convex_rows(solution.x)
+        ):
+            return solution
+        return self._solve_nlp(box)
+
+    def _meets_convex_rows(self, x: Floats) -> bool:
+        levels, sides = values(self._template.tape, x)[:-1], self._template.hi
+        return bool((levels <= sides + self._outer.settings.feasibility_tolerance).all())
+
+    def _solve_nlp(self, box: Box) -> Solution:
         outer, pool = self._outer, self._outer.lp.pool
         places = np.flatnonzero((pool.origin[pool.in_order] >= PERSPECTIVE) | self._needs_tangents)
         nlp = Nlp(self._template, box, outer.lp.cost, pool.store.take(pool.in_order[places]))
@@ -49,7 +64,6 @@ class NlpRelaxation:
             outer.control.budget.events["unconfirmed nlps"] += 1
             return outer.solve(box)
         outer.control.gate.bounded(outer.control.gate.holds(box), found.bound, "the NLP relaxation")
-        self._last = found.x if found.answer == Answer.SOLVED else self._last
         return found._replace(duals=np.append(found.duals, np.zeros(len(pool.in_order) - len(found.duals))))
 
     def _confirm(self, nlp: Nlp, multipliers: Floats, x: Floats, box: Box, places: Ints) -> Solution | None:
