@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from pyomo.common.config import ConfigValue
 from pyomo.core.base.component import ComponentBase
 
 from pyomo_minlpext.errors import OptionError
@@ -43,6 +44,13 @@ def executor(value: Any) -> Any:
     if not hasattr(value, "submit") or isinstance(value, type):
         raise ValueError("it must be a concurrent.futures.Executor or a Dask Client")
     return value
+
+
+def worker_options() -> dict[str, ConfigValue]:
+    return {
+        "threads": ConfigValue(1, number(int), "Processes for the subproblems."),
+        "executor": ConfigValue(None, executor, "A concurrent.futures.Executor or a Dask Client to run them on."),
+    }
 
 
 def components(value: Any) -> list[Any]:

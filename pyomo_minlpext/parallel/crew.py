@@ -32,14 +32,14 @@ class Crew:
 
     def __init__(self, threads: int, executor: Any, budget: Budget) -> None:
         self._threads, self._executor, self._budget = threads, executor, budget
-        self._setbacks = _MOST_SETBACKS if threads == 1 and executor is None else 0
+        self._is_asked_for, self._setbacks = threads != 1 or executor is not None, 0
         self._place: Place | None = None
         self._jobs: dict[Future[Any], _Job] = {}
         self._lost: list[Any] = []
         self._size, self._counted = 0, -_ROLL_CALL
 
     def is_wanted(self) -> bool:
-        return self._setbacks < _MOST_SETBACKS
+        return self._is_asked_for and self._setbacks < _MOST_SETBACKS
 
     def size(self) -> int:
         """How many tasks can run at once."""

@@ -1,11 +1,9 @@
 """``compare_formulations``: big-M or hull? Each is built on a copy, bounded and solved."""
 
 import math
-import pickle
 from collections.abc import Iterable, Iterator
-from contextlib import closing, nullcontext
+from contextlib import closing
 from time import perf_counter
-from types import FunctionType
 from typing import Any, NamedTuple
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
@@ -13,20 +11,19 @@ from pyomo.core import Constraint
 from pyomo.opt import SolverFactory
 
 from pyomo_minlpext.compiled import load_kernels
-from pyomo_minlpext.configuration import executor as an_executor
-from pyomo_minlpext.configuration import number, set_options
+from pyomo_minlpext.configuration import number, set_options, worker_options
 from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.parallel.crew import Crew
-from pyomo_minlpext.parallel.parcels import Parcel
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.formulations import FORMULATIONS
 from pyomo_minlpext.reports.log import gap
 from pyomo_minlpext.reports.named_solver import NamedSolver, finite, quiet
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
 from pyomo_minlpext.reports.text import figure
+from pyomo_minlpext.reports.travelling import RuleNeeded, packed
 from pyomo_minlpext.search.solve import solve as solve_problem
 
 
@@ -51,8 +48,8 @@ def compare_formulations(
     config = ConfigDict()
     for name, domain in {"time_limit": number(float), "solve": Bool, "tee": Bool}.items():
         config.declare(name, ConfigValue(math.inf if name == "time_limit" else True, domain))
-    config.declare("threads", ConfigValue(1, number(int)))
-    config.declare("executor", ConfigValue(None, an_executor))
+    for name, option in worker_options().items():
+        config.declare(name, option)
     asked = {"time_limit": time_limit, "solve": solve, "tee": tee, "threads": threads, "executor": executor}
     set_options(config, asked, "compare_formulations")
     names = _chosen(formulations)
@@ -97,35 +94,17 @@ class _Runner(NamedTuple):
     sign: float
 
 
-class _RuleNeeded(BaseException):
-    """Passes the handler that turns errors into notes."""
-
-
-def _absent_rule(*_: Any, **__: Any) -> None:
-    raise _RuleNeeded
-
-
-def _without_rules(value: Any) -> Any:
-    """The user's functions have built the model, and are hardly ever needed again. Most cannot be pickled."""
-    theirs = isinstance(value, FunctionType) and not value.__module__.startswith(("pyomo", "numpy", "copyreg"))
-    local = isinstance(value, FunctionType) and "<" in value.__qualname__
-    return (next, (iter([_absent_rule]),)) if theirs or local else NotImplemented
-
-
 def _measure_there(contents: tuple[Any, _Runner, bool], name: str) -> FormulationRow | None:
     try:
         with quiet():
             return _measure(contents[0], name, *contents[1:])
-    except _RuleNeeded:
+    except RuleNeeded:
         return None
 
 
 def _measure_elsewhere(crew: Crew, names: list[str], contents: tuple[Any, _Runner, bool]) -> Iterator[FormulationRow]:
     """The rows that the workers manage. A model that cannot travel gives none."""
-    try:
-        parcel = Parcel(nullcontext, contents, _without_rules) if crew.is_wanted() else None
-    except (pickle.PicklingError, TypeError, AttributeError, RecursionError):
-        parcel = None
+    parcel = packed(contents) if crew.is_wanted() else None
     yield from (row for _, row in crew.map(parcel, _measure_there, names) if row) if parcel else ()
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.core import Transformation, TransformationFactory
 
-from pyomo_minlpext.configuration import components, executor, number, one_of, pairs, set_options
+from pyomo_minlpext.configuration import components, number, one_of, pairs, set_options, worker_options
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.transformations.blocks import additions
 from pyomo_minlpext.transformations.surrogate_options import surrogate_config
@@ -18,13 +18,6 @@ def _config(**options: ConfigValue) -> ConfigDict:
     for name, value in options.items():
         config.declare(name, value)
     return config
-
-
-def _workers() -> dict[str, ConfigValue]:
-    return {
-        "threads": ConfigValue(1, number(int), "Processes for the subproblems."),
-        "executor": ConfigValue(None, executor, "A concurrent.futures.Executor or a Dask Client to run them on."),
-    }
 
 
 class _Mapped(Transformation):
@@ -72,7 +65,7 @@ class StrengthenCuts(_Mapped):
         objective_cutoff=ConfigValue(None, number(float, -math.inf), "Points with a worse objective may be cut off."),
         cuts=ConfigValue(None, components, "Linear inequalities or constraints of your own to strengthen."),
         seed=ConfigValue(0, number(int), "The seed of every random choice."),
-        **_workers(),
+        **worker_options(),
     )
 
     def _transform(self, model: Any, config: Any) -> Any:
@@ -104,7 +97,7 @@ class TightenBounds(_Mapped):
         method=ConfigValue("obbt", one_of("obbt", "fbbt"), "With LPs, or by propagation alone."),
         objective_cutoff=ConfigValue(None, number(float, -math.inf), "Points with a worse objective may be cut off."),
         time_limit=ConfigValue(math.inf, number(float), "Seconds. What was found by then is kept."),
-        **_workers(),
+        **worker_options(),
     )
 
     def _transform(self, model: Any, config: Any) -> Any:
