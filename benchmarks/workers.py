@@ -6,102 +6,153 @@ python benchmarks/workers.py FOLDER [--set NAME] [--time-limit 120]
 import argparse
 import heapq
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
+from contextlib import ExitStack
 from itertools import count
-from time import perf_counter, process_time
+from time import perf_counter, thread_time
+from typing import NamedTuple
 from unittest.mock import patch
 
+import numpy as np
 import pyomo.environ as pyo
 from distributed import Client, LocalCluster
 from instances import add_arguments, files_of, shifted_mean
 
 from pyomo_minlpext import read_model
+from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.parallel.crew import LONGEST_TASK, RAMP_UP
 from pyomo_minlpext.search.node_solver import NodeSolver
-from pyomo_minlpext.search.subtrees import SHORTEST_TASK, TASK_SHARE
+from pyomo_minlpext.search.subtrees import SHORTEST_TASK, SMALLEST_BUNDLE, TASK_SHARE, SharedSearch
+from pyomo_minlpext.search.tree import Tree
 
 WORKERS = (2, 8, 64, 512)
 #: The network that the simulation assumes: seconds for each message, and bytes a second.
 LATENCY, BANDWIDTH = 0.005, 1e8
 
 
+class Recording(NamedTuple):
+    """A solve on one thread. Nodes are numbered in the order of their visits, and the root's parent is None."""
+
+    total: float
+    seconds: list[float]
+    children: dict[int | None, list[int]]
+
+
+class Traffic(NamedTuple):
+    """Means from a solve on two processes. ``per_task`` and ``per_node`` are seconds of the coordinator's."""
+
+    task_seconds: float
+    task_bytes: float
+    node_bytes: float
+    per_task: float
+    per_node: float
+
+
 def solve(path, limit, **options):
-    model, start, used = read_model(path), perf_counter(), process_time()
+    model, start = read_model(path), perf_counter()
     info = pyo.SolverFactory("minlpext").solve(model, time_limit=limit, **options).extra_info
     assert info.status == "optimal", f"{path.name} needs a higher limit"
-    return perf_counter() - start, process_time() - used, info
+    return perf_counter() - start, info.events
 
 
-def recorded(path, limit):
-    """A solve on one thread: its time, and for each node its own time and its children with their bounds."""
-    order, real = [], NodeSolver.solve
+def alone(path, limit):
+    visits, real = [], NodeSolver.solve
 
     def timed(solver, node, box):
-        order.append((perf_counter(), node.number, node.parent.number if node.parent else None, node.bound))
+        visits.append((perf_counter(), node.number, node.parent.number if node.parent else None))
         return real(solver, node, box)
 
     with patch.object(NodeSolver, "solve", timed):
         total = solve(path, limit)[0]
-    seconds, children = {}, defaultdict(list)
-    for (start, number, parent, bound), (end, *_) in zip(order, [*order[1:], order[-1]]):
-        seconds[number] = end - start
-        children[parent].append((bound, number))
-    return total, seconds, children
+    starts, numbers, parents = zip(*visits)
+    place, children = {number: k for k, number in enumerate(numbers)}, defaultdict(list)
+    for k, parent in enumerate(parents):
+        children[place.get(parent)].append(k)
+    return Recording(total, np.diff(starts, append=starts[-1]).tolist(), children)
 
 
-def work(nodes, budget, seconds, children):
-    """Best first, until the budget is spent. Gives the time taken, and leaves the rest in ``nodes``."""
+def on_two_processes(path, limit):
+    spent, travelled = Counter(), []
+
+    def timed(owner, name):
+        def call(*arguments, **named):
+            start, result = thread_time(), real(*arguments, **named)
+            spent[name] += thread_time() - start
+            return result
+
+        real = getattr(owner, name)
+        return patch.object(owner, name, call)
+
+    def counted(search, sent, result, real=SharedSearch._take_back):
+        travelled.append(len(sent) + len(result.unfinished.bound))
+        return real(search, sent, result)
+
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(SharedSearch, "_take_back", counted))
+        for method in [(SharedSearch, "_take_back"), (Tree, "release"), (Tree, "search"), (SharedSearch, "run")]:
+            stack.enter_context(timed(*method))
+        seconds, events = solve(path, limit, threads=2)
+    tasks, nodes, size = events["tasks"], sum(travelled), events["task bytes"] + events["answer bytes"]
+    on_nodes = spent["_take_back"] + spent["release"]
+    costs = (spent["run"] - spent["search"] - on_nodes) / tasks, on_nodes / nodes
+    return seconds, Traffic(events["task milliseconds"] / 1e3 / tasks, size / tasks, size / nodes, *costs)
+
+
+def on_dask(path, limit):
+    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**local) as cluster, Client(cluster) as client:
+        client.run(load_kernels)
+        # The workers of a standing cluster have solved something before.
+        pyo.SolverFactory("minlpext").solve(read_model(path), time_limit=2, executor=client)
+        return solve(path, limit, executor=client)[0]
+
+
+def work(nodes, budget, recording):
+    """In the recorded order, until the budget is spent. Gives the time taken, and leaves the rest in ``nodes``."""
     spent = 0.0
     while nodes and spent < budget:
-        _, number = heapq.heappop(nodes)
-        spent += seconds[number]
-        for child in children[number]:
+        node = heapq.heappop(nodes)
+        spent += recording.seconds[node]
+        for child in recording.children[node]:
             heapq.heappush(nodes, child)
     return spent
 
 
-def simulate(workers, total, seconds, children, coordination, message):
+def simulate(workers, recording, traffic):
     """Replay the recorded tree under the coordinator's rules. The tree is taken not to grow with more workers."""
-    waiting, out, tickets = list(children[None]), [], count()
-    now = total - sum(seconds.values()) + work(waiting, RAMP_UP, seconds, children)
+    waiting, out, tickets = list(recording.children[None]), [], count()
+    now = recording.total - sum(recording.seconds) + work(waiting, RAMP_UP, recording)
+    per_node = traffic.per_node + traffic.node_bytes / BANDWIDTH  # every node passes the coordinator's link
     while waiting or out:
         while waiting and len(out) < workers:
             idle = workers - len(out)
-            nodes = [heapq.heappop(waiting) for _ in range(min(math.ceil(len(waiting) / idle), 200))]
+            nodes = [heapq.heappop(waiting) for _ in range(min(math.ceil(len(waiting) / idle), SMALLEST_BUNDLE))]
             budget = min(max(TASK_SHARE * now, SHORTEST_TASK), LONGEST_TASK) / (4 if len(waiting) < idle else 1)
-            now += coordination
-            done = now + 2 * LATENCY + message / BANDWIDTH + work(nodes, budget, seconds, children)
-            heapq.heappush(out, (done, next(tickets), nodes))
+            now += traffic.per_task + per_node * len(nodes)
+            heapq.heappush(out, (now + 2 * LATENCY + work(nodes, budget, recording), next(tickets), nodes))
         done, _, nodes = heapq.heappop(out)
-        now = max(now, done)
+        now = max(now, done) + per_node * len(nodes)
         for node in nodes:
             heapq.heappush(waiting, node)
-    return total / now
+    return recording.total / now
 
 
-if __name__ == "__main__":
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     add_arguments(parser, limit=120)
     arguments, rows = parser.parse_args(), []
     limit, files = arguments.time_limit, files_of(arguments)
-    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    pyo.SolverFactory("minlpext").solve(read_model(next(iter(files.values()))), time_limit=1)
-    print(
-        "| Instance | One (s) | Processes | Dask | Task (s) | kB |", *(f"{n} |" for n in WORKERS), "Coordination (ms) |"
-    )
+    load_kernels()
+    simulated = " | ".join(f"{n}, simulated" for n in WORKERS)
+    print(f"| Instance | One (s) | Processes | Dask | {simulated} | Task (s) | kB | ms a task | ms a node |")
     for name, path in files.items():
-        total, seconds, children = recorded(path, limit)
-        two, used, info = solve(path, limit, threads=2)
-        with LocalCluster(**local) as cluster, Client(cluster) as client:
-            solve_briefly = pyo.SolverFactory("minlpext", time_limit=6, executor=client).solve
-            solve_briefly(read_model(path))  # a standing cluster has the package loaded
-            dask = solve(path, limit, executor=client)[0]
-        tasks = info.events["tasks"]
-        task, message = info.events["task milliseconds"] / 1e3, info.events["task bytes"] + info.events["answer bytes"]
-        coordination = max(used - (total - sum(seconds.values())) - RAMP_UP, 0.0) / tasks
-        simulated = [simulate(n, total, seconds, children, coordination, message / tasks) for n in WORKERS]
-        rows.append(
-            [total, total / two, total / dask, task / tasks, message / tasks / 1e3, *simulated, 1e3 * coordination]
-        )
+        recording, (two, traffic), dask = alone(path, limit), on_two_processes(path, limit), on_dask(path, limit)
+        one, simulated = recording.total, [simulate(n, recording, traffic) for n in WORKERS]
+        costs = traffic.task_seconds, traffic.task_bytes / 1e3, 1e3 * traffic.per_task, 1e3 * traffic.per_node
+        rows.append([one, one / two, one / dask, *simulated, *costs])
         print(f"| {name} |", " | ".join(f"{value:.3g}" for value in rows[-1]), "|", flush=True)
     print("| geometric mean |", " | ".join(f"{shifted_mean(column, 0):.3g}" for column in zip(*rows)), "|")
+
+
+if __name__ == "__main__":
+    main()

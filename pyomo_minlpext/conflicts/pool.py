@@ -11,7 +11,7 @@ from pyomo_minlpext.problem.tape import Matrix
 
 #: A proof ``val·x <= hi``; the same with the cutoff added to its side; ends that cannot all reach ``val``.
 PROOF, PROOF_OF_CUTOFF, DISJUNCTION = range(3)
-_MOST, _MOST_ENTRIES = 600, 20_000
+_MOST, _MOST_ENTRIES = 600, 10_000
 
 
 class _Labels(NamedTuple):

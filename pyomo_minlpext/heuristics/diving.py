@@ -11,21 +11,21 @@ from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 
+#: A dive has one LP for each integer, and these.
+_SPARE_LPS = 50
 _BACKTRACKS = 4
 _FINISHING_ROUNDS = 8
 
 
-def dive(
-    outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None, lps: int, finder: str = "dive"
-) -> None:
-    """Spend at most ``lps`` LPs. Round towards ``guide`` where it has a value, else towards commitment."""
+def dive(outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None = None, finder: str = "dive") -> None:
+    """Round towards ``guide`` where it has a value, else towards commitment."""
     with outer.lp.excursion():
-        _dive(outer, nlp, box, guide, lps, finder)
+        _dive(outer, nlp, box, guide, finder)
 
 
-def _dive(outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None, lps: int, finder: str) -> None:
+def _dive(outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None, finder: str) -> None:
     budget, incumbent = outer.control.budget, outer.control.incumbent
-    last, backtracks, rounds = budget.lp_solves + lps, _BACKTRACKS, 0
+    last, backtracks, rounds = budget.lp_solves + len(outer.integers) + _SPARE_LPS, _BACKTRACKS, 0
     solution = outer.solve(box)
     while solution.answer == Answer.SOLVED and budget.lp_solves < last:
         x = solution.x
@@ -82,4 +82,4 @@ def try_start(outer: OuterApproximation, nlp: FixedNlp, start: Floats) -> None:
     given = given[~np.isnan(start[given])]
     box.lb[given] = box.ub[given] = np.clip(np.rint(start[given]), box.lb[given], box.ub[given])
     if len(given) and outer.propagate(box, given):
-        dive(outer, nlp, box, start, 100, "start")
+        dive(outer, nlp, box, start, "start")

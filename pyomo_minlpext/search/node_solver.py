@@ -27,8 +27,10 @@ _ROUNDS_BEFORE_NLP, _MOST_ROUNDS = 20, 300
 _ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
 #: After this many generations of failed LPs, a continuous range is split no further.
 _MOST_FAILURES = 8
-#: The share of the LPs for dives; and those for strong branching, at first and for each node.
-_DIVING, _STRONG_LPS, _STRONG_SHARE = 0.08, 600, 0.5
+#: The LPs for strong branching, at first and for each node.
+_STRONG_LPS, _STRONG_SHARE = 600, 0.5
+#: The LPs before the first dive; the dives' share of the LPs, and that to which it sinks while they find nothing.
+_FIRST_DIVE, _MOST_DIVING, _LEAST_DIVING = 250, 0.08, 0.02
 
 
 @frequent
@@ -55,7 +57,7 @@ class NodeSolver:
         self.unresolved = math.inf
         self.root: tuple[Box, Solution] | None = None
         self.last_point: Floats | None = None
-        self._diving_lps = self._dives = 0
+        self._dives, self._next_dive, self._diving = 0, float(_FIRST_DIVE), _MOST_DIVING
         self._no_weights = np.zeros(len(outer.box.lb))
         self._settler = Settler(outer.formulation)
 
@@ -63,6 +65,7 @@ class NodeSolver:
         """Bound the node, narrowing its box, and give a branching unless it is closed."""
         outer, incumbent = self._outer, self._control.incumbent
         if not node.change.apply(box) or not outer.propagate(box, node.change.variables):
+            self._observe(node, math.inf)
             return None
         whole: list[Floats] = []
         while True:
@@ -117,10 +120,14 @@ class NodeSolver:
             before, solution = solution.bound, self._relax(box)
         if solution.answer == Answer.UNBOUNDED:
             solution = solve_despite_rays(outer, box)
-        if node.arm is not None:
-            self._brancher.observe(node.arm, solution.bound - node.base)
+        self._observe(node, solution.bound)
         node.bound, node.base, node.arm = max(node.bound, solution.bound), solution.bound, None
         return solution
+
+    def _observe(self, node: Node, bound: float) -> None:
+        """An empty node has gained all that it had to."""
+        if node.arm is not None:
+            self._brancher.observe(node.arm, min(bound, self._control.incumbent.cutoff) - node.base)
 
     def _candidates(self, x: Floats, box: Box, rounds: int) -> tuple[Floats, Ints]:
         """The integers worth branching on. If all can be settled, a convex node goes on from that whole point."""
@@ -189,8 +196,10 @@ class NodeSolver:
 
     def _dive_if_due(self, node: Node, box: Box) -> None:
         budget, incumbent = self._control.budget, self._control.incumbent
-        if node.parent is None or self._diving_lps < _DIVING * budget.lp_solves - 20:
-            before, self._dives = budget.lp_solves, self._dives + 1
+        if node.parent is None or budget.lp_solves > self._next_dive:
+            before, value, self._dives = budget.lp_solves, incumbent.value, self._dives + 1
             guide = incumbent.point if self._dives % 2 == 0 else None
-            dive(self._outer, self._nlp, box, guide, 50 + len(self._outer.integers))
-            self._diving_lps += budget.lp_solves - before
+            dive(self._outer, self._nlp, box, guide)
+            in_vain = incumbent.value == value < math.inf
+            self._diving = max(0.9 * self._diving, _LEAST_DIVING) if in_vain else _MOST_DIVING
+            self._next_dive += (budget.lp_solves - before) / self._diving

@@ -29,7 +29,7 @@ def find_first_points(
     if undercover and settings.undercover and not incumbent.is_closed():
         undercover(x)
     if outer.nonconvex and solved and len(outer.fractional(x)):
-        dive(outer, nlp, outer.box, None, 50 + len(outer.integers))
+        dive(outer, nlp, outer.box)
     elif solved:
         incumbent.offer(x, "lp")
     if not outer.nonconvex or incumbent.is_closed():

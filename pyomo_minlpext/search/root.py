@@ -46,7 +46,7 @@ def solve_root(outer: OuterApproximation, bench: Workbench) -> Solution:
 def add_combinatorial_cuts(outer: OuterApproximation, nlp: FixedNlp) -> None:
     """After a dive: its LPs are cheaper without them, and its point shows what they are worth."""
     if len(outer.integers) and not outer.nonconvex:
-        dive(outer, nlp, outer.box, None, 50 + len(outer.integers))
+        dive(outer, nlp, outer.box)
     if not outer.control.incumbent.is_closed() and outer.start_cycles():
         tighten_root(outer)
     if len(outer.integers) and not outer.control.incumbent.is_closed():

@@ -20,7 +20,9 @@ from pyomo_minlpext.search.pseudocosts import Pseudocosts
 from pyomo_minlpext.search.tree import Tree
 
 #: A task gets this share of the time so far but at least these seconds, and at most this many nodes.
-TASK_SHARE, SHORTEST_TASK, _TASK_NODES = 0.1, 0.05, 4000
+TASK_SHARE, SHORTEST_TASK, _TASK_NODES = 0.25, 0.05, 4000
+#: The nodes that a task starts from, if there are enough. Tasks that run out of work make it more.
+SMALLEST_BUNDLE: float = 16
 _LOCAL_LPS = 50
 
 
@@ -91,7 +93,7 @@ class SharedSearch:
         #: The nodes of each task that is out, best first. They count towards the bound until it is back.
         self._out: dict[int, list[Node]] = {}
         #: Until a worker has answered, the tasks are empty, and only make them unpack the problem.
-        self._answered, self._bundle = False, 16.0
+        self._answered, self._bundle = False, SMALLEST_BUNDLE
 
     def run(self) -> None:
         tree, budget, incumbent = self._tree, self._control.budget, self._control.incumbent
@@ -115,7 +117,9 @@ class SharedSearch:
     def _send(self) -> None:
         tree, budget = self._tree, self._control.budget
         seconds = min(max(TASK_SHARE * budget.elapsed(), SHORTEST_TASK), crew.LONGEST_TASK)
-        for idle in range(self._bench.crew.size() - len(self._out), 0, -1):
+        size = self._bench.crew.size()
+        # While there are nodes to spare, one more task waits, so that no worker does.
+        for idle in range(size + (0 < 2 * size < len(tree)) - len(self._out), 0, -1):
             # Near the node limit the rest is done here, so that the limit holds exactly.
             if budget.nodes + _TASK_NODES * (len(self._out) + 1) > self._bench.settings.node_limit:
                 return
@@ -137,5 +141,5 @@ class SharedSearch:
         for own, learnt in zip(tree.solver.costs, result.learnt):
             own += learnt
         if len(sent) >= self._bundle:  # enough nodes to fill a task's time, but no more
-            self._bundle = max(self._bundle * (0.9 if len(result.unfinished.bound) else 2.0), 16.0)
+            self._bundle = max(self._bundle * (0.9 if len(result.unfinished.bound) else 2.0), SMALLEST_BUNDLE)
         return None

@@ -18,6 +18,8 @@ from pyomo_minlpext.search.nodes import Arm, Change, Node, NodeBounder, OpenNode
 #: A plunge goes on while its bound lies in this share of the gap.
 _PLUNGE = 0.75
 _SPATIAL_PLUNGE = 10
+#: A sweep takes this share of the nodes since the last better point, up to this many.
+_SWEEP_SHARE, _LONGEST_SWEEP = 0.1, 50
 _REPORT_EVERY = 50
 #: The bytes that the open nodes may take; and about what one takes with its ancestors, and for each changed bound.
 _MOST_BYTES, _NODE_BYTES, _CHANGE_BYTES = 5e8, 1800, 60
@@ -30,6 +32,7 @@ class Tree:
         self._open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
         self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer)
         self._cutoff_at_root, self._changes = math.inf, 0.0
+        self._improved_at = math.inf
         self._bounder: NodeBounder | None = None
 
     @classmethod
@@ -78,7 +81,8 @@ class Tree:
             if budget.lp_solves >= last or until():
                 return False
             crowded = len(self._open) * (_NODE_BYTES + _CHANGE_BYTES * self._changes) > _MOST_BYTES
-            self._plunge(self._open.pop_late() if crowded else self._open.pop(), self._open, exhaust=crowded)
+            start, sweep = (self._open.pop_late(), math.inf) if crowded else (self._open.pop(), self._sweep())
+            self._plunge(start, self._open, sweep)
             self._control.gate.enter(True)
             self._scout()
         incumbent.prove(self.solver.unresolved)
@@ -97,8 +101,16 @@ class Tree:
                 return False
         if not outer.propagate(outer.box, ints([-1])):
             return False
-        self._cutoff_at_root = cutoff
+        self._cutoff_at_root, self._improved_at = cutoff, self._control.budget.nodes
         return True
+
+    def _sweep(self) -> float:
+        """Under a cutoff that lasts, any order visits the same nodes, and neighbours share a basis and cuts.
+
+        A spatial subtree has no natural end, so there the best bound keeps the lead.
+        """
+        lasted = 0 if self._outer.nonconvex else self._control.budget.nodes - self._improved_at
+        return min(_SWEEP_SHARE * lasted, _LONGEST_SWEEP)
 
     def _scout(self) -> None:
         """Search a neighbourhood of good points, in a subtree of its own whose bounds count for nothing."""
@@ -117,21 +129,21 @@ class Tree:
             budget.lp_solves - first, scouts.bound() >= incumbent.cutoff, incumbent.value < before
         )
 
-    def _plunge(self, start: Node, waiting: OpenNodes, exhaust: bool = False) -> None:
+    def _plunge(self, start: Node, waiting: OpenNodes, sweep: float = 0) -> None:
         """Follow children from a node, since a child's LP starts from its parent's basis.
 
-        To ``exhaust`` its subtree depth first leaves no open node, and so takes no memory.
+        The first ``sweep`` nodes go strictly depth first. That leaves no open node, and so takes no memory.
         """
         budget, incumbent, gate = self._control.budget, self._control.incumbent, self._control.gate
-        stack = [(start, start.inherited(self._outer.box))]
+        stack, last = [(start, start.inherited(self._outer.box))], budget.nodes + sweep
         while stack:
-            node, inherited = stack.pop()
+            (node, inherited), sweeps = stack.pop(), budget.nodes < last
             lowest = min(waiting.bound(), node.bound, *(other.bound for other, _ in stack))
             if waiting is self._open:
                 incumbent.prove(min(lowest, self.solver.unresolved))
             if inherited is None or node.bound >= incumbent.cutoff:
                 continue
-            if node is not start and not exhaust and self._ends_plunge(node, start, lowest):
+            if node is not start and not sweeps and self._ends_plunge(node, start, lowest):
                 waiting.push(node)
                 continue
             budget.start_node()
@@ -143,7 +155,7 @@ class Tree:
             box = inherited.copy()
             branching = self.solver.solve(node, box)
             if branching is not None and self._survives_bounder(node, box):
-                while stack and not exhaust:
+                while stack and not sweeps:
                     waiting.push(stack.pop()[0])
                 node.change = Change.between(inherited, box)
                 self._changes += 1e-3 * (len(node.change.lo) - self._changes)
