@@ -5,7 +5,6 @@ python benchmarks/workers.py FOLDER [--set NAME] [--time-limit 120]
 
 import argparse
 import heapq
-import math
 from collections import Counter, defaultdict
 from contextlib import ExitStack
 from itertools import count
@@ -20,9 +19,9 @@ from instances import add_arguments, files_of, shifted_mean
 
 from pyomo_minlpext import read_model
 from pyomo_minlpext.compiled import load_kernels
-from pyomo_minlpext.parallel.crew import LONGEST_TASK, RAMP_UP
+from pyomo_minlpext.parallel.crew import RAMP_UP
 from pyomo_minlpext.search.node_solver import NodeSolver
-from pyomo_minlpext.search.subtrees import SHORTEST_TASK, SMALLEST_BUNDLE, TASK_SHARE, SharedSearch
+from pyomo_minlpext.search.subtrees import SMALLEST_BUNDLE, SharedSearch, task_seconds
 from pyomo_minlpext.search.tree import Tree
 
 WORKERS = (2, 8, 64, 512)
@@ -120,19 +119,24 @@ def work(nodes, budget, recording):
 
 def simulate(workers, recording, traffic):
     """Replay the recorded tree under the coordinator's rules. The tree is taken not to grow with more workers."""
-    waiting, out, tickets = list(recording.children[None]), [], count()
+    waiting, out, free, tickets = list(recording.children[None]), [], [0.0] * workers, count()
     now = recording.total - sum(recording.seconds) + work(waiting, RAMP_UP, recording)
     per_node = traffic.per_node + traffic.node_bytes / BANDWIDTH  # every node passes the coordinator's link
     while waiting or out:
-        while waiting and len(out) < workers:
-            idle = workers - len(out)
-            nodes = [heapq.heappop(waiting) for _ in range(min(math.ceil(len(waiting) / idle), SMALLEST_BUNDLE))]
-            budget = min(max(TASK_SHARE * now, SHORTEST_TASK), LONGEST_TASK) / (4 if len(waiting) < idle else 1)
+        idle, budget = (
+            max(workers + (2 * workers < len(waiting)) - len(out), 0),
+            task_seconds(now, len(waiting), workers),
+        )
+        best = [heapq.heappop(waiting) for _ in range(min(SMALLEST_BUNDLE * (idle + 1), len(waiting)))]
+        *hands, kept = (best[k :: idle + 1] for k in range(idle + 1))
+        for nodes in filter(None, hands):
             now += traffic.per_task + per_node * len(nodes)
-            heapq.heappush(out, (now + 2 * LATENCY + work(nodes, budget, recording), next(tickets), nodes))
+            end = max(now + LATENCY, heapq.heappop(free)) + work(nodes, budget, recording)
+            heapq.heappush(free, end)
+            heapq.heappush(out, (end + LATENCY, next(tickets), nodes))
         done, _, nodes = heapq.heappop(out)
         now = max(now, done) + per_node * len(nodes)
-        for node in nodes:
+        for node in kept + nodes:
             heapq.heappush(waiting, node)
     return recording.total / now
 

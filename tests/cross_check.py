@@ -28,6 +28,8 @@ def drawn_options(seed):
 
 
 def _worst_violation(model, point):
+    for variable in model.component_data_objects(pyo.Var):
+        variable.set_value(variable.lb)  # SCIP never sees one whose coefficients are all zero
     for name, value in point.items():
         model.find_component(name).set_value(value, skip_validation=True)
     blocks = [model, *(d for d in model.d.values() if d.indicator_var.value)]

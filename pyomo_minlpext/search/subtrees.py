@@ -20,10 +20,16 @@ from pyomo_minlpext.search.pseudocosts import Pseudocosts
 from pyomo_minlpext.search.tree import Tree
 
 #: A task gets this share of the time so far but at least these seconds, and at most this many nodes.
-TASK_SHARE, SHORTEST_TASK, _TASK_NODES = 0.25, 0.05, 4000
+_TASK_SHARE, _SHORTEST_TASK, _TASK_NODES = 0.25, 0.05, 4000
+#: With fewer open nodes than this for each worker, tasks are shorter, so that none hoards the work.
+_PLENTY = 64
 #: The nodes that a task starts from, if there are enough. Tasks that run out of work make it more.
-SMALLEST_BUNDLE: float = 16
+SMALLEST_BUNDLE = 16
 _LOCAL_LPS = 50
+
+
+def task_seconds(elapsed: float, waiting: int, workers: int) -> float:
+    return max(min(_TASK_SHARE * elapsed, crew.LONGEST_TASK) * min(waiting / (_PLENTY * workers), 1.0), _SHORTEST_TASK)
 
 
 class _Bundle(NamedTuple):
@@ -93,7 +99,7 @@ class SharedSearch:
         #: The nodes of each task that is out, best first. They count towards the bound until it is back.
         self._out: dict[int, list[Node]] = {}
         #: Until a worker has answered, the tasks are empty, and only make them unpack the problem.
-        self._answered, self._bundle = False, SMALLEST_BUNDLE
+        self._answered, self._bundle = False, float(SMALLEST_BUNDLE)
 
     def run(self) -> None:
         tree, budget, incumbent = self._tree, self._control.budget, self._control.incumbent
@@ -115,20 +121,20 @@ class SharedSearch:
         tree.search()
 
     def _send(self) -> None:
-        tree, budget = self._tree, self._control.budget
-        seconds = min(max(TASK_SHARE * budget.elapsed(), SHORTEST_TASK), crew.LONGEST_TASK)
-        size = self._bench.crew.size()
-        # While there are nodes to spare, one more task waits, so that no worker does.
-        for idle in range(size + (0 < 2 * size < len(tree)) - len(self._out), 0, -1):
-            # Near the node limit the rest is done here, so that the limit holds exactly.
-            if budget.nodes + _TASK_NODES * (len(self._out) + 1) > self._bench.settings.node_limit:
-                return
-            nodes = tree.release(min(self._bundle, math.ceil(len(tree) / idle))) if self._answered else []
-            if self._answered and not nodes:
-                return
+        """Deal out the best nodes in turn. One hand stays here, so that the next task gets as good a one."""
+        tree, budget, size = self._tree, self._control.budget, self._bench.crew.size()
+        idle = size + (0 < 2 * size < len(tree)) - len(self._out)  # if it can, one task waits, so that no worker does
+        # Near the node limit the rest is done here, so that the limit holds exactly.
+        idle = int(min(idle, (self._bench.settings.node_limit - budget.nodes) / _TASK_NODES - len(self._out)))
+        if idle <= 0:
+            return
+        seconds = task_seconds(budget.elapsed(), len(tree), size)
+        best = tree.release(self._bundle * (idle + 1)) if self._answered else []
+        *hands, kept = (best[k :: idle + 1] for k in range(idle + 1))
+        tree.adopt(kept)
+        for nodes in filter(None, hands) if self._answered else hands:
             self._out[ticket := next(self._tickets)] = nodes
-            task = _Task(_Bundle.of(nodes), tree.solver.costs, seconds / 4 if len(tree) < idle else seconds)
-            self._replicas.submit(_explore, task, ticket)
+            self._replicas.submit(_explore, _Task(_Bundle.of(nodes), tree.solver.costs, seconds), ticket)
 
     def _take_back(self, sent: list[Node], result: _Result | None) -> None:
         tree, self._answered = self._tree, result is not None
