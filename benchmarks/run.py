@@ -101,7 +101,7 @@ def print_table(runs, limit):
         own, other = (shifted_mean(min(seconds_of(row[s], limit), limit) for row in rows) for s in (spec, first))
         solved, points = sum(seconds_of(r[spec], limit) < limit for r in rows), sum(has_point(r[spec]) for r in rows)
         nodes = shifted_mean((row[spec].get("nodes") or 0 for row in by_all), 100)
-        solvable = shifted_mean(min(seconds_of(row[spec], limit), limit) for row in by_any)
+        solvable = shifted_mean(min(seconds_of(row[spec], limit), limit) for row in by_any if row in rows)
         figures = f"{points} | {own:.3f} | {solvable:.3f} | {nodes:.0f} | {other / own:.2f}"
         print(f"| {spec} | {solved} of {len(rows)} | {figures} |")
     for spec in specs:

@@ -12,6 +12,7 @@ from time import perf_counter, thread_time
 from typing import NamedTuple
 from unittest.mock import patch
 
+import dask
 import numpy as np
 import pyomo.environ as pyo
 from distributed import Client, LocalCluster
@@ -27,6 +28,12 @@ from pyomo_minlpext.search.tree import Tree
 WORKERS = (2, 8, 64, 512)
 #: The network that the simulation assumes: seconds for each message, and bytes a second.
 LATENCY, BANDWIDTH = 0.005, 1e8
+#: Dask's own profiler and monitors, which would share the workers' cores.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
 
 
 class Recording(NamedTuple):
@@ -99,7 +106,7 @@ def on_two_processes(path, limit):
 
 def on_dask(path, limit):
     local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**local) as cluster, Client(cluster) as client:
+    with dask.config.set(QUIET), LocalCluster(**local) as cluster, Client(cluster) as client:
         client.run(load_kernels)
         # The workers of a standing cluster have solved something before.
         pyo.SolverFactory("minlpext").solve(read_model(path), time_limit=2, executor=client)
@@ -150,10 +157,10 @@ def main():
     simulated = " | ".join(f"{n}, simulated" for n in WORKERS)
     print(f"| Instance | One (s) | Processes | Dask | {simulated} | Task (s) | kB | ms a task | ms a node |")
     for name, path in files.items():
-        recording, (two, traffic), dask = alone(path, limit), on_two_processes(path, limit), on_dask(path, limit)
+        recording, (two, traffic), far = alone(path, limit), on_two_processes(path, limit), on_dask(path, limit)
         one, simulated = recording.total, [simulate(n, recording, traffic) for n in WORKERS]
         costs = traffic.task_seconds, traffic.task_bytes / 1e3, 1e3 * traffic.per_task, 1e3 * traffic.per_node
-        rows.append([one, one / two, one / dask, *simulated, *costs])
+        rows.append([one, one / two, one / far, *simulated, *costs])
         print(f"| {name} |", " | ".join(f"{value:.3g}" for value in rows[-1]), "|", flush=True)
     print("| geometric mean |", " | ".join(f"{shifted_mean(column, 0):.3g}" for column in zip(*rows)), "|")
 
