@@ -22,7 +22,7 @@ from pyomo_minlpext import read_model
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.parallel.crew import RAMP_UP
 from pyomo_minlpext.search.node_solver import NodeSolver
-from pyomo_minlpext.search.subtrees import SMALLEST_BUNDLE, SharedSearch, task_seconds
+from pyomo_minlpext.search.subtrees import SMALLEST_BUNDLE, SharedSearch, task_seconds, tasks_wanted
 from pyomo_minlpext.search.tree import Tree
 
 WORKERS = (2, 8, 64, 512)
@@ -130,10 +130,8 @@ def simulate(workers, recording, traffic):
     now = recording.total - sum(recording.seconds) + work(waiting, RAMP_UP, recording)
     per_node = traffic.per_node + traffic.node_bytes / BANDWIDTH  # every node passes the coordinator's link
     while waiting or out:
-        idle, budget = (
-            max(workers + (2 * workers < len(waiting)) - len(out), 0),
-            task_seconds(now, len(waiting), workers),
-        )
+        idle = max(tasks_wanted(len(waiting), workers) - len(out), 0)
+        budget = task_seconds(now, len(waiting), workers)
         best = [heapq.heappop(waiting) for _ in range(min(SMALLEST_BUNDLE * (idle + 1), len(waiting)))]
         *hands, kept = (best[k :: idle + 1] for k in range(idle + 1))
         for nodes in filter(None, hands):
@@ -154,8 +152,8 @@ def main():
     arguments, rows = parser.parse_args(), []
     limit, files = arguments.time_limit, files_of(arguments)
     load_kernels()
-    simulated = " | ".join(f"{n}, simulated" for n in WORKERS)
-    print(f"| Instance | One (s) | Processes | Dask | {simulated} | Task (s) | kB | ms a task | ms a node |")
+    headings = " | ".join(f"{n}, simulated" for n in WORKERS)
+    print(f"| Instance | One (s) | Processes | Dask | {headings} | Task (s) | kB | ms a task | ms a node |")
     for name, path in files.items():
         recording, (two, traffic), far = alone(path, limit), on_two_processes(path, limit), on_dask(path, limit)
         one, simulated = recording.total, [simulate(n, recording, traffic) for n in WORKERS]

@@ -28,6 +28,11 @@ SMALLEST_BUNDLE = 16
 _LOCAL_LPS = 50
 
 
+def tasks_wanted(waiting: int, workers: int) -> int:
+    """While there are nodes to spare, one task waits, so that no worker does."""
+    return workers + (0 < 2 * workers < waiting)
+
+
 def task_seconds(elapsed: float, waiting: int, workers: int) -> float:
     return max(min(_TASK_SHARE * elapsed, crew.LONGEST_TASK) * min(waiting / (_PLENTY * workers), 1.0), _SHORTEST_TASK)
 
@@ -123,7 +128,7 @@ class SharedSearch:
     def _send(self) -> None:
         """Deal out the best nodes in turn. One hand stays here, so that the next task gets as good a one."""
         tree, budget, size = self._tree, self._control.budget, self._bench.crew.size()
-        idle = size + (0 < 2 * size < len(tree)) - len(self._out)  # if it can, one task waits, so that no worker does
+        idle = tasks_wanted(len(tree), size) - len(self._out)
         # Near the node limit the rest is done here, so that the limit holds exactly.
         idle = int(min(idle, (self._bench.settings.node_limit - budget.nodes) / _TASK_NODES - len(self._out)))
         if idle <= 0:
