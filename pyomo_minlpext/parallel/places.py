@@ -1,5 +1,6 @@
 """Where tasks run: processes of our own, the user's executor, or a Dask cluster."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
@@ -50,7 +51,12 @@ class _Given:
 
 class _Dask:
     def __init__(self, client: Any) -> None:
-        self._client, self.submit = client, client.get_executor(pure=False).submit
+        self._client = client
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Dask's own executor would do, but it logs a traceback when a task is cancelled just as it ends."""
+        task = self._client.submit(function, *arguments, pure=False)
+        return asyncio.run_coroutine_threadsafe(_answer_of(task), self._client.loop.asyncio_loop)
 
     def size(self) -> int:
         return sum(self._client.nthreads().values()) if self._client.status == "running" else 0
@@ -63,6 +69,15 @@ class _Dask:
 
     def close(self) -> None:
         pass
+
+
+async def _answer_of(task: Any) -> Any:
+    try:
+        await task.exception()  # waits for the end
+    except asyncio.CancelledError:
+        task.release()
+        raise
+    return await asyncio.shield(task)  # the client fetches several results at once, some of them the user's
 
 
 class _Processes:
