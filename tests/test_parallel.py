@@ -20,7 +20,7 @@ from examples import constrained_layout, heat_exchangers, points_in_balls, proce
 from pyomo_minlpext.cli.main import main
 from pyomo_minlpext.parallel import crew, places
 from pyomo_minlpext.relaxation import strengthening
-from pyomo_minlpext.search import subtrees
+from pyomo_minlpext.search import subtrees, tree
 
 ROOT = Path(__file__).parents[1]
 
@@ -53,6 +53,13 @@ def client():
 
 def children():
     return {process.pid for process in multiprocessing.active_children()}
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def after_some_nodes(act, nodes=60):
@@ -90,6 +97,19 @@ def test_the_problem_travels_about_once_for_each_worker(known):
         check_optimum(balls(), *known, executor=pool)
     carried = [key for key, data in sizes if data]
     assert len(carried) == len(set(carried)) < len(sizes) / 4
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_crowded_tree_stops_growing_and_loses_no_node(known, threads, monkeypatch):
+    sizes, is_crowded = [], tree.Tree.is_crowded
+    monkeypatch.setattr(tree.Tree, "is_crowded", lambda own: sizes.append(len(own.open)) or is_crowded(own))
+    monkeypatch.setattr(tree, "_LONGEST_SWEEP", 0)
+    solve(balls(), cut_strengthening="none", node_limit=1000)
+    roomy = max(sizes)
+    sizes.clear()
+    monkeypatch.setattr(tree, "_MOST_BYTES", 1e4)
+    check_optimum(balls(), *known, threads=threads, cut_strengthening="none")
+    assert max(sizes) < roomy / 3
 
 
 def test_a_killed_process_costs_only_time(known):
@@ -205,6 +225,32 @@ def test_dask(client, known):
     assert events["tasks"] > 4 and "lost tasks" not in events
 
 
+def test_a_cancelled_dask_task_never_runs_and_nothing_is_logged(client, tmp_path, caplog):
+    def held_until(path):
+        while not path.exists():
+            time.sleep(0.01)
+
+    def keys(name):
+        return [key for key in client.cluster.scheduler.tasks.copy() if key.startswith(name)]
+
+    place, gate, trace = places.place_for(1, client), tmp_path / "gate", tmp_path / "trace"
+    running = [place.submit(held_until, gate) for _ in range(2)]
+    wait_for(lambda: all(client.run(lambda dask_worker: dask_worker.state.executing_count).values()))
+    late = place.submit(Path.touch, trace)
+    wait_for(lambda: keys("touch"))
+    late.cancel()
+    wait_for(lambda: not keys("touch"))
+    wait_for(lambda: not any(client.run(lambda dask_worker: len(dask_worker.state.ready)).values()))
+    gate.touch()
+    assert [task.result() for task in running] == [None, None]
+    for k in range(40):  # at every stage of a task's life, in batches as at the end of a solve
+        tasks = [place.submit(bytes, 10**6) for _ in range(4)]
+        time.sleep(1e-3 * k)
+        for task in tasks:
+            task.cancel()
+    assert place.submit(abs, -1).result() == 1 and not trace.exists() and "Error" not in caplog.text
+
+
 def test_the_command_line_takes_a_scheduler(client, capsys):
     example = str(ROOT / "examples" / "constrained_layout.py")
     assert main(["solve", example, "--scheduler", client.scheduler.address, "--json"]) == 0
@@ -224,8 +270,7 @@ def test_with_all_dask_workers_gone_the_solve_finishes_here(client, known, monke
     def shut_down():
         monkeypatch.setattr(subtrees, "_LOCAL_LPS", 50)
         client.cluster.scale(0)
-        while client.nthreads():
-            time.sleep(0.05)
+        wait_for(lambda: not client.nthreads())
 
     results = check_optimum(balls(), *known, executor=client, callback=after_some_nodes(shut_down))
     assert results.extra_info.events["tasks"] > 0 and not client.nthreads()

@@ -135,5 +135,16 @@ class OpenNodes:
         """A leaf of the heap, whose bound tends to be high and whose subtree small."""
         return self._heap.pop()[-1]
 
+    def pop_deepest(self) -> Node:
+        """Looks at every node, so it is for a few."""
+        deepest = max(self._heap, key=lambda entry: entry[-1].depth)
+        self._heap.remove(deepest)
+        heapq.heapify(self._heap)
+        return deepest[-1]
+
+    def pop_all(self) -> list[Node]:
+        entries, self._heap = self._heap, []
+        return [entry[-1] for entry in entries]
+
     def bound(self) -> float:
         return self._heap[0][0] if self._heap else math.inf

@@ -1,7 +1,7 @@
 """The tree: which node comes next, and what bound the open ones leave."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import count
 
 from pyomo_minlpext.conflicts.learner import Learner
@@ -23,16 +23,18 @@ _SWEEP_SHARE, _LONGEST_SWEEP = 0.1, 50
 _REPORT_EVERY = 50
 #: The bytes that the open nodes may take; and about what one takes with its ancestors, and for each changed bound.
 _MOST_BYTES, _NODE_BYTES, _CHANGE_BYTES = 5e8, 1800, 60
+#: The same for a node without ancestors.
+_DETACHED_BYTES, _DETACHED_CHANGE_BYTES = 1000, 24
 
 
 class Tree:
     def __init__(self, outer: OuterApproximation, solver: NodeSolver) -> None:
         self._outer, self.solver, self._control = outer, solver, outer.control
-        self._open = OpenNodes()
-        self._open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
+        self.open = OpenNodes()
+        self.open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
         self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer)
-        self._cutoff_at_root, self._changes = math.inf, 0.0
-        self._improved_at = math.inf
+        self._cutoff_at_root = self._improved_at = math.inf
+        self._node_bytes = float(_NODE_BYTES)
         self._bounder: NodeBounder | None = None
 
     @classmethod
@@ -46,43 +48,48 @@ class Tree:
         relax = NlpRelaxation(outer, bench.local).solve if by_nlps else outer.solve
         return cls(outer, NodeSolver(outer, nlp, relax))
 
-    def __len__(self) -> int:
-        return len(self._open)
-
     def bound(self) -> float:
-        return min(self._open.bound(), self.solver.unresolved)
+        return min(self.open.bound(), self.solver.unresolved)
 
-    def release(self, most: float = math.inf) -> list[Node]:
-        """Take out the best open nodes, each with all its changes to the global box. The caller answers for them."""
-        nodes: list[Node] = []
-        while self._open and len(nodes) < most:
-            node = self._open.pop()
-            box = node.inherited(self._outer.box) if node.bound < self._control.incumbent.cutoff else None
+    def is_crowded(self) -> bool:
+        return len(self.open) * self._node_bytes > _MOST_BYTES
+
+    def detach(self, nodes: Iterable[Node]) -> list[Node]:
+        """Give nodes all their changes to the global box in place of their ancestors. Hopeless ones are left out."""
+        wide, kept = self._outer.box, []
+        for node in nodes:
+            box = node.inherited(wide) if node.bound < self._control.incumbent.cutoff else None
             if box is not None and node.change.apply(box):
-                change = Change.between(self._outer.box, box)
-                nodes.append(Node(None, node.depth, node.bound, change, watched=node.watched))
-        return nodes
+                node.parent, node.change, node.candidates = None, Change.between(wide, box), ()
+                kept.append(node)
+        return kept
 
     def adopt(self, nodes: list[Node], waiting: OpenNodes | None = None) -> None:
         """Hang nodes that have no ancestors right below the global box."""
         top = Node(None, 0, -math.inf, Change.none())
         for node in nodes:
             node.parent, node.number = top, next(self._numbers)
-            (self._open if waiting is None else waiting).push(node)
+            self._weigh(_DETACHED_BYTES + _DETACHED_CHANGE_BYTES * len(node.change.lo))
+            (self.open if waiting is None else waiting).push(node)
+
+    def _weigh(self, node_bytes: int) -> None:
+        self._node_bytes += 1e-3 * (node_bytes - self._node_bytes)
 
     def use(self, bounder: NodeBounder | None) -> None:
         self._bounder = bounder
 
-    def search(self, lps: float = math.inf, until: Callable[[], bool] = bool) -> bool:
+    def search(self, lps: float = math.inf, until: Callable[[], bool] = bool, depth_first: bool = False) -> bool:
         """Go on for about ``lps`` LPs or ``until`` told to stop, and say whether the tree is exhausted."""
         budget, incumbent = self._control.budget, self._control.incumbent
         last = budget.lp_solves + lps
-        while self._open.bound() < incumbent.cutoff and self.follow_cutoff():
+        while self.open.bound() < incumbent.cutoff and self.follow_cutoff():
             if budget.lp_solves >= last or until():
                 return False
-            crowded = len(self._open) * (_NODE_BYTES + _CHANGE_BYTES * self._changes) > _MOST_BYTES
-            start, sweep = (self._open.pop_late(), math.inf) if crowded else (self._open.pop(), self._sweep())
-            self._plunge(start, self._open, sweep)
+            if depth_first or self.is_crowded():
+                start = self.open.pop_deepest() if depth_first else self.open.pop_late()
+                self._plunge(start, self.open, math.inf, until)
+            else:
+                self._plunge(self.open.pop(), self.open, self._sweep())
             self._control.gate.enter(True)
             self._scout()
         incumbent.prove(self.solver.unresolved)
@@ -115,7 +122,7 @@ class Tree:
     def _scout(self) -> None:
         """Search a neighbourhood of good points, in a subtree of its own whose bounds count for nothing."""
         budget, incumbent, scouts = self._control.budget, self._control.incumbent, OpenNodes()
-        change = self._neighbourhoods.next(self.solver.last_point) if self._open else None
+        change = self._neighbourhoods.next(self.solver.last_point) if self.open else None
         if change is None:
             return
         self.adopt([Node(None, 1, incumbent.bound, change, watched=False)], scouts)
@@ -129,17 +136,17 @@ class Tree:
             budget.lp_solves - first, scouts.bound() >= incumbent.cutoff, incumbent.value < before
         )
 
-    def _plunge(self, start: Node, waiting: OpenNodes, sweep: float = 0) -> None:
+    def _plunge(self, start: Node, waiting: OpenNodes, sweep: float = 0, until: Callable[[], bool] = bool) -> None:
         """Follow children from a node, since a child's LP starts from its parent's basis.
 
-        The first ``sweep`` nodes go strictly depth first. That leaves no open node, and so takes no memory.
+        The first ``sweep`` nodes go strictly depth first, ``until`` told to stop. That leaves no open node.
         """
         budget, incumbent, gate = self._control.budget, self._control.incumbent, self._control.gate
         stack, last = [(start, start.inherited(self._outer.box))], budget.nodes + sweep
         while stack:
-            (node, inherited), sweeps = stack.pop(), budget.nodes < last
+            (node, inherited), sweeps = stack.pop(), budget.nodes < last and not until()
             lowest = min(waiting.bound(), node.bound, *(other.bound for other, _ in stack))
-            if waiting is self._open:
+            if waiting is self.open:
                 incumbent.prove(min(lowest, self.solver.unresolved))
             if inherited is None or node.bound >= incumbent.cutoff:
                 continue
@@ -158,7 +165,7 @@ class Tree:
                 while stack and not sweeps:
                     waiting.push(stack.pop()[0])
                 node.change = Change.between(inherited, box)
-                self._changes += 1e-3 * (len(node.change.lo) - self._changes)
+                self._weigh(_NODE_BYTES + _CHANGE_BYTES * len(node.change.lo))
                 stack += [(self._child(node, arm, bound), box) for arm, bound in list(zip(*branching))[::-1]]
 
     def _survives_bounder(self, node: Node, box: Box) -> bool:

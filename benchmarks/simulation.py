@@ -1,0 +1,74 @@
+"""A recorded tree, replayed on many workers under the search's own rules for dealing out nodes."""
+
+import heapq
+from collections import defaultdict
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.parallel.crew import RAMP_UP
+from pyomo_minlpext.search.dealing import Dealer
+from pyomo_minlpext.search.nodes import Node, OpenNodes
+
+#: The network that the simulation assumes: seconds for each message, and bytes a second.
+LATENCY, BANDWIDTH = 0.005, 1e8
+
+
+class Recording(NamedTuple):
+    """A solve on one thread. Nodes are numbered in the order of their visits, and the root's parent is None."""
+
+    total: float
+    seconds: list[float]
+    children: dict[int | None, list[int]]
+
+    @classmethod
+    def of(cls, total, visits):
+        """A visit is its time, the name of its node, and that of the parent."""
+        starts, names, parents = zip(*visits)
+        place, children = {name: k for k, name in enumerate(names)}, defaultdict(list)
+        for k, parent in enumerate(parents):
+            children[place.get(parent)].append(k)
+        return cls(total, np.diff(starts, append=starts[-1]).tolist(), children)
+
+    def work(self, nodes, budget):
+        """Search below some nodes in the recorded order. Gives the time taken, and the unfinished nodes."""
+        spent, nodes = 0.0, sorted(nodes)
+        while nodes and spent < budget:
+            node = heapq.heappop(nodes)
+            spent += self.seconds[node]
+            for child in self.children[node]:
+                heapq.heappush(nodes, child)
+        return spent, nodes
+
+
+class Traffic(NamedTuple):
+    """The coordinator's seconds for each task and for each node that travels, and the bytes of such a node."""
+
+    per_task: float
+    per_node: float
+    node_bytes: float
+
+
+def speed_up(workers, recording, traffic):
+    """The tree is taken not to grow with more workers."""
+    waiting, out, free, tickets = OpenNodes(), [], [0.0] * workers, count()
+    dealer, (ramp_up, left) = Dealer(waiting), recording.work(recording.children[None], RAMP_UP)
+    now = recording.total - sum(recording.seconds) + ramp_up
+    per_node = traffic.per_node + traffic.node_bytes / BANDWIDTH  # every node passes the coordinator's link
+    while left or waiting or out:
+        for number in left:
+            waiting.push(Node(None, 0, number, None))  # the earlier visit stands for the better bound
+        idle, budget = max(dealer.tasks_wanted(workers) - len(out), 0), dealer.seconds(now, workers)
+        for hand in dealer.deal(idle):
+            now += traffic.per_task + per_node * len(hand)
+            spent, left = recording.work([node.bound for node in hand], budget)
+            end = max(now + LATENCY, heapq.heappop(free)) + spent
+            heapq.heappush(free, end)
+            heapq.heappush(out, (end + LATENCY, next(tickets), len(hand), spent, left))
+        if not out:
+            break
+        done, _, dealt, spent, left = heapq.heappop(out)
+        now = max(now, done) + per_node * len(left)
+        dealer.learn(dealt, len(left), spent)
+    return recording.total / now
