@@ -112,6 +112,19 @@ def test_a_crowded_tree_stops_growing_and_loses_no_node(known, threads, monkeypa
     assert max(sizes) < roomy / 3
 
 
+def test_no_node_waits_for_a_worker_that_is_slow_to_start(known):
+    class Starting(ThreadPoolExecutor):
+        """The first two of its four workers never get ready."""
+
+        def submit(self, *arguments):
+            return starting.pop() if starting else super().submit(*arguments)
+
+    starting = [Future(), Future()]
+    with Starting(4) as pool:
+        events = check_optimum(balls(), *known, executor=pool, time_limit=60).extra_info.events
+    assert events["tasks"] > 4 and not starting
+
+
 def test_a_killed_process_costs_only_time(known):
     before = children()
     kill = after_some_nodes(lambda: os.kill(min(children() - before), signal.SIGKILL))

@@ -75,8 +75,8 @@ class SharedSearch:
         self._replicas, self._dealer, self._tickets = Replicas(outer, bench), Dealer(tree.open), count()
         #: The nodes of each task that is out, best first. They count towards the bound until it is back.
         self._out: dict[int, list[Node]] = {}
-        #: Until a worker has answered, the tasks are empty, and only make them unpack the problem.
-        self._answered = False
+        #: The first task for each worker is empty, so that no node waits while it starts and unpacks the problem.
+        self._greeted = 0
 
     def run(self) -> None:
         tree, budget, incumbent = self._tree, self._control.budget, self._control.incumbent
@@ -97,20 +97,23 @@ class SharedSearch:
         self._control.observer.note(f"The workers are given up ({budget.last_error}); the search goes on here")
         tree.search()
 
-    def _room(self) -> int:
-        """For how many more tasks. Near the node limit the rest is done here, so that the limit holds exactly."""
+    def _wanted(self) -> int:
+        """How many tasks should be out. Near the node limit the rest is done here, so that the limit holds exactly."""
         affordable = (self._bench.settings.node_limit - self._control.budget.nodes) / _TASK_NODES
-        return max(int(min(self._dealer.tasks_wanted(self._bench.crew.size()), affordable)) - len(self._out), 0)
-
-    def _send(self) -> None:
-        if room := self._room():
-            tree, seconds, crowded = self._tree, self._seconds(), self._tree.is_crowded()
-            hands = filter(None, map(tree.detach, self._dealer.deal(room, crowded))) if self._answered else [[]] * room
-            for nodes in hands:
-                self._submit(nodes, seconds, crowded)
+        return int(min(self._dealer.tasks_wanted(self._bench.crew.size()), affordable))
 
     def _seconds(self) -> float:
         return self._dealer.seconds(self._control.budget.elapsed(), self._bench.crew.size())
+
+    def _send(self) -> None:
+        tree, wanted = self._tree, self._wanted()
+        while max(self._greeted, len(self._out)) < wanted:
+            self._greeted += 1
+            self._submit([], 0.0, depth_first=False)
+        if len(self._out) < wanted:
+            seconds, crowded = self._seconds(), tree.is_crowded()
+            for nodes in filter(None, map(tree.detach, self._dealer.deal(wanted - len(self._out), crowded))):
+                self._submit(nodes, seconds, depth_first=crowded)
 
     def _submit(self, nodes: list[Node], seconds: float, depth_first: bool) -> None:
         most_nodes = _TASK_NODES if self._bench.settings.node_limit < math.inf else math.inf
@@ -119,8 +122,9 @@ class SharedSearch:
         self._replicas.submit(_explore, task, ticket)
 
     def _take_back(self, sent: list[Node], result: _Result | None) -> None:
-        tree, self._answered = self._tree, result is not None
+        tree = self._tree
         if result is None:
+            self._greeted = 0
             return tree.adopt(sent)
         if result.must_restart:
             raise DroppedBoundBinds
@@ -129,7 +133,7 @@ class SharedSearch:
             own += learnt
         unfinished = result.unfinished.nodes()
         self._dealer.learn(len(sent), len(unfinished), result.seconds)
-        if unfinished and tree.is_crowded() and self._room():
+        if unfinished and tree.is_crowded() and len(self._out) < self._wanted():
             # Subtrees that go on depth first until they end add nothing to the open nodes.
             return self._submit(unfinished, self._seconds(), depth_first=True)
         return tree.adopt(unfinished)
