@@ -8,6 +8,7 @@ from functools import partial
 import pyomo.environ as pyo
 from helpers import point_of, solve, solve_with_scip, status, violations
 from random_models import agrees, enumerated_optimum, random_model
+from scipy.optimize import minimize
 
 
 def drawn_options(seed):
@@ -27,13 +28,38 @@ def drawn_options(seed):
     return {name: rng.choice(values) for name, values in choices.items()} if seed % 2 else {}
 
 
-def _worst_violation(model, point):
+def _load(model, point):
+    """Gives the rows that hold at the point."""
     for variable in model.component_data_objects(pyo.Var):
         variable.set_value(variable.lb)  # SCIP never sees one whose coefficients are all zero
     for name, value in point.items():
         model.find_component(name).set_value(value, skip_validation=True)
     blocks = [model, *(d for d in model.d.values() if d.indicator_var.value)]
-    return max((-min(row.lslack(), row.uslack()) for block in blocks for row in block.rows.values()), default=0)
+    return [row for block in blocks for row in block.rows.values()]
+
+
+def _worst_violation(model, point):
+    return max((-min(row.lslack(), row.uslack()) for row in _load(model, point)), default=0)
+
+
+def _polished(model, point):
+    """The local optimum next to SCIP's point, if SciPy finds it. A violation of 1e-6 can be worth far more."""
+    rows, free = _load(model, point), [v for v in model.component_data_objects(pyo.Var) if v.is_continuous()]
+
+    def at(function, x):
+        for variable, value in zip(free, x.tolist()):
+            variable.set_value(value, skip_validation=True)
+        return function()
+
+    def cost():
+        return model.objective.sense * pyo.value(model.objective)
+
+    sides = [("eq" if row.equality else "ineq", row.uslack if row.has_ub() else row.lslack) for row in rows]
+    constraints, before = [{"type": kind, "fun": partial(at, slack)} for kind, slack in sides], cost()
+    start, bounds = [v.value for v in free], [v.bounds for v in free]
+    found = minimize(partial(at, cost), start, method="SLSQP", bounds=bounds, constraints=constraints, tol=1e-13)
+    polished = point | {v.name: value for v, value in zip(free, found.x.tolist())}
+    return polished if _worst_violation(model, polished) < 1e-10 and found.fun < before + 0.01 else point
 
 
 def cross_check(seed, **options):
@@ -45,6 +71,7 @@ def cross_check(seed, **options):
     expected, optimum = enumerated_optimum(model, partial(solve_with_scip, seconds=1))
     sign = 1 if model.objective.is_minimizing() else -1
     options = drawn_options(seed) | {"rel_gap": 1e-5, "time_limit": 10} | options
+    optimum = optimum and _polished(model.clone(), optimum)
     if optimum is not None and _worst_violation(twin := model.clone(), optimum) > 1e-5:
         optimum = None  # SCIP's tolerance grows with a big-M
     elif optimum is not None:

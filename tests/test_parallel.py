@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
+from cross_check import cross_check
 from distributed import Client, LocalCluster
 from helpers import check_optimum, point_of, solve, violations
 
@@ -82,6 +83,13 @@ def test_local_processes_find_the_same_optimum_and_are_gone(build, algorithm):
     value = solve(twin).incumbent_objective
     events = check_optimum(build(), value, point_of(twin), threads=2, algorithm=algorithm).extra_info.events
     assert events["tasks"] > 0 and "lost tasks" not in events and children() == before
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_nonconvex_models_agree_with_scip(seed, monkeypatch):
+    if seed > 3:
+        monkeypatch.setattr(tree, "_MOST_BYTES", 0)  # every task goes depth first
+    assert cross_check(seed, threads=2, time_limit=60) == "agreed"
 
 
 def test_an_easy_model_starts_no_worker(monkeypatch):
