@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from time import perf_counter, thread_time
 from unittest.mock import patch
 
+import dask
 import pyomo.environ as pyo
 from distributed import Client, LocalCluster
 from instances import add_arguments, files_of, shifted_mean
@@ -23,8 +24,14 @@ from pyomo_minlpext.search.subtrees import SharedSearch
 from pyomo_minlpext.search.tree import Tree
 
 WORKERS = (2, 8, 64, 512)
+#: Dask's profiler and clock otherwise wake every process up to 150 times a second.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
 HEADINGS = [
-    *("Alone (s)", "Processes", "Dask", "Nodes on two", *(f"{n}, simulated" for n in WORKERS)),
+    *("Alone (s)", "Processes", "Dask, quiet", "Dask, default", "Nodes on two", *(f"{n}, simulated" for n in WORKERS)),
     *("Task (s)", "kB a task", "ms a task", "ms a node"),
 ]
 
@@ -74,10 +81,10 @@ def on_two_processes(path, **options):
     return seconds, info, Traffic(per_task, on_nodes / sum(travelled), size / sum(travelled))
 
 
-def on_dask(path, **options):
-    """The cluster has Dask's default settings, and lives only for this solve, so that it slows no other."""
+def on_dask(path, config, **options):
+    """The cluster lives only for this solve, so that it slows no other."""
     local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**local) as cluster, Client(cluster) as client:
+    with dask.config.set(config), LocalCluster(**local) as cluster, Client(cluster) as client:
         client.run(load_kernels)
         # The workers of a standing cluster have solved something before.
         pyo.SolverFactory("minlpext").solve(read_model(path), time_limit=2, executor=client)
@@ -87,11 +94,12 @@ def on_dask(path, **options):
 def measure(path, **options):
     """One figure for each heading."""
     recording, (near, info, traffic) = alone(path, **options), on_two_processes(path, **options)
-    far, far_info = on_dask(path, **options)
-    one, events, growth = recording.total, info.events, (info.nodes * far_info.nodes) ** 0.5 / len(recording.seconds)
+    times, infos = zip((near, info), on_dask(path, QUIET, **options), on_dask(path, {}, **options))
+    one, events = recording.total, info.events
+    growth = shifted_mean([other.nodes for other in infos], 0) / len(recording.seconds)
     task = events["task milliseconds"], events["task bytes"] + events["answer bytes"]
     return [
-        *(one, one / near, one / far, growth, *(speed_up(n, recording, traffic) for n in WORKERS)),
+        *(one, *(one / seconds for seconds in times), growth, *(speed_up(n, recording, traffic) for n in WORKERS)),
         *(*(total / 1e3 / events["tasks"] for total in task), 1e3 * traffic.per_task, 1e3 * traffic.per_node),
     ]
 

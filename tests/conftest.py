@@ -1,8 +1,10 @@
 import math
 import signal
 
+import dask
 import highspy
 import pytest
+from distributed import Client, LocalCluster
 
 pytest.register_assert_rewrite("helpers")
 
@@ -28,3 +30,12 @@ def ctrl_c():
 def free_scheduler():
     """Some tests use HiGHS without a solve around it, and others leave it with a scheduler of another size."""
     highspy.Highs.resetGlobalScheduler(True)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60, "threads_per_worker": 1}
+    with dask.config.set({"distributed.scheduler.work-stealing": False}):  # it would hide badly placed tasks
+        cluster = LocalCluster(n_workers=2, **options)
+    with cluster, Client(cluster, set_as_default=False) as own:
+        yield own

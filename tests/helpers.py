@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -140,3 +141,10 @@ def sample(rng, bounds):
     """A point of a box, at times on its boundary; an infinite end counts as 50 away."""
     ends = [(-50 if lo in (None, -math.inf) else lo, 50 if hi in (None, math.inf) else hi) for lo, hi in bounds]
     return np.array([rng.choice([lo, hi]) if rng.random() < 0.1 else rng.uniform(lo, hi) for lo, hi in ends], float)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

@@ -6,15 +6,13 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
 from cross_check import cross_check
-from distributed import Client, LocalCluster
-from helpers import check_optimum, point_of, solve, violations
+from helpers import check_optimum, point_of, solve, violations, wait_for
 
 import pyomo_minlpext
 from examples import constrained_layout, heat_exchangers, points_in_balls, process_synthesis, three_discs
@@ -45,22 +43,8 @@ def known():
     return solve(m).incumbent_objective, point_of(m)
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as own:
-        yield own
-
-
 def children():
     return {process.pid for process in multiprocessing.active_children()}
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def after_some_nodes(act, nodes=60):
@@ -244,32 +228,6 @@ def test_a_bad_executor_is_named():
 def test_dask(client, known):
     events = check_optimum(balls(), *known, executor=client).extra_info.events
     assert events["tasks"] > 4 and "lost tasks" not in events
-
-
-def test_a_cancelled_dask_task_never_runs_and_nothing_is_logged(client, tmp_path, caplog):
-    def held_until(path):
-        while not path.exists():
-            time.sleep(0.01)
-
-    def keys(name):
-        return [key for key in client.cluster.scheduler.tasks.copy() if key.startswith(name)]
-
-    place, gate, trace = places.place_for(1, client), tmp_path / "gate", tmp_path / "trace"
-    running = [place.submit(held_until, gate) for _ in range(2)]
-    wait_for(lambda: all(client.run(lambda dask_worker: dask_worker.state.executing_count).values()))
-    late = place.submit(Path.touch, trace)
-    wait_for(lambda: keys("touch"))
-    late.cancel()
-    wait_for(lambda: not keys("touch"))
-    wait_for(lambda: not any(client.run(lambda dask_worker: len(dask_worker.state.ready)).values()))
-    gate.touch()
-    assert [task.result() for task in running] == [None, None]
-    for k in range(40):  # at every stage of a task's life, in batches as at the end of a solve
-        tasks = [place.submit(bytes, 10**6) for _ in range(4)]
-        time.sleep(1e-3 * k)
-        for task in tasks:
-            task.cancel()
-    assert place.submit(abs, -1).result() == 1 and not trace.exists() and "Error" not in caplog.text
 
 
 def test_the_command_line_takes_a_scheduler(client, capsys):

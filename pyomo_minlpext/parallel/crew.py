@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 from pyomo_minlpext.control.budget import Budget
 from pyomo_minlpext.errors import DebugSolutionError
-from pyomo_minlpext.parallel.parcels import Parcel, carry_out
+from pyomo_minlpext.parallel.parcels import Parcel, Receipt
 from pyomo_minlpext.parallel.places import Place, place_for
-from pyomo_minlpext.version import __version__
 
 #: Work that takes fewer seconds than this never starts a worker. A task should end after this many.
 RAMP_UP, LONGEST_TASK = 0.5, 0.7
@@ -55,23 +54,19 @@ class Crew:
 
     def submit(self, parcel: Parcel, function: Callable[[Any, Any], Any], argument: Any, tag: Any) -> None:
         """Run ``function(contents of the parcel, argument)``. Its answer comes back with the tag."""
-        job = _Job(parcel, pickle.dumps((function, argument), pickle.HIGHEST_PROTOCOL), tag)
-        self._send(job, with_parcel=parcel.sent < self._size)
+        self._send(_Job(parcel, pickle.dumps((function, argument), pickle.HIGHEST_PROTOCOL), tag))
 
-    def _send(self, job: _Job, with_parcel: bool) -> None:
-        parcel, data = job.parcel, job.parcel.data if with_parcel else None
+    def _send(self, job: _Job, miss: Receipt | None = None) -> None:
+        parcel, sent = job.parcel, job.parcel.sent
         if not self.size() or self._place is None:
             return self._lost.append(job.tag)
         try:
-            if parcel.reference is None:
-                parcel.reference = self._place.reference(parcel.data)
-            carried = data if parcel.reference is None else parcel.reference
-            self._jobs[self._place.submit(carry_out, __version__, parcel.key, carried, job.task)] = job
+            self._jobs[self._place.submit(parcel, job.task, miss)] = job
         except Exception as error:
             self._lost.append(job.tag)
             return self._start_over(error)
-        parcel.sent += with_parcel
-        self._budget.events.update({"parcel bytes": len(data or b""), "task bytes": len(job.task)})
+        self._budget.events["parcel bytes"] += (parcel.sent - sent) * len(parcel.data)
+        self._budget.events["task bytes"] += len(job.task)
         return None
 
     def collect(self, patient: bool = True) -> Iterator[tuple[Any, Any]]:
@@ -89,15 +84,15 @@ class Crew:
 
     def _take_back(self, future: Future[Any], job: _Job) -> Iterator[tuple[Any, Any]]:
         try:
-            answer, seconds = future.result()
+            answer, seconds, _ = receipt = future.result()
         except DebugSolutionError:
             raise
         except Exception as error:
-            job.parcel.reference, job.parcel.sent = None, 0
+            job.parcel.recall()
             return self._start_over(error)
         del self._jobs[future]
         if answer is None:
-            return self._send(job, with_parcel=True)
+            return self._send(job, receipt)
         self._setbacks = 0
         self._budget.events.update({"tasks": 1, "task milliseconds": round(1e3 * seconds), "answer bytes": len(answer)})
         yield job.tag, pickle.loads(answer)

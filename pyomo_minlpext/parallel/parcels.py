@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import sys
 import threading
 import uuid
 from collections.abc import Callable
@@ -32,16 +33,22 @@ class Parcel:
         buffer = io.BytesIO()
         Packer(buffer, pickle.HIGHEST_PROTOCOL).dump((opener, content))
         self.key, self.data = uuid.uuid4().hex, buffer.getvalue()
-        #: The executor's own handle on the data, and how many tasks have taken the data along.
-        self.reference: Any = None
+        self.recall()
+
+    def recall(self) -> None:
+        """Take it that no worker has the parcel."""
+        #: How many tasks have taken the data along; Dask's own handle on it, and the workers that it went to.
         self.sent = 0
+        self.reference: Any = None
+        self.holders: set[str] = set()
 
 
 class Receipt(NamedTuple):
-    """``answer`` is pickled, and None if the worker needs the parcel first."""
+    """``answer`` is pickled, and None if the worker needs the parcel first. A Dask worker then gives its address."""
 
     answer: bytes | None
     seconds: float
+    worker: str | None = None
 
 
 def carry_out(version: str, key: str, data: bytes | None, task: bytes) -> Receipt:
@@ -51,7 +58,7 @@ def carry_out(version: str, key: str, data: bytes | None, task: bytes) -> Receip
     opened: dict[str, tuple[Any, ExitStack]] = vars(_here).setdefault("opened", {})
     if key not in opened:
         if data is None:
-            return Receipt(None, 0.0)
+            return Receipt(None, 0.0, _dask_address())
         while len(opened) >= _KEPT:
             opened.pop(next(iter(opened)))[1].close()
         (opener, content), stack = pickle.loads(data), ExitStack()
@@ -67,3 +74,10 @@ def carry_out(version: str, key: str, data: bytes | None, task: bytes) -> Receip
         on_failure.pop_all()
     opened[key] = entry
     return Receipt(answer, perf_counter() - started)
+
+
+def _dask_address() -> str | None:
+    try:
+        return sys.modules["distributed"].get_worker().address
+    except (KeyError, ValueError):
+        return None

@@ -106,14 +106,15 @@ class SharedSearch:
         return self._dealer.seconds(self._control.budget.elapsed(), self._bench.crew.size())
 
     def _send(self) -> None:
+        """The empty tasks go last, since a cluster brings in new workers when the others are taken."""
         tree, wanted = self._tree, self._wanted()
+        if (ready := min(wanted, self._greeted) - len(self._out)) > 0:
+            seconds, crowded = self._seconds(), tree.is_crowded()
+            for nodes in filter(None, map(tree.detach, self._dealer.deal(ready, crowded))):
+                self._submit(nodes, seconds, depth_first=crowded)
         while max(self._greeted, len(self._out)) < wanted:
             self._greeted += 1
             self._submit([], 0.0, depth_first=False)
-        if len(self._out) < wanted:
-            seconds, crowded = self._seconds(), tree.is_crowded()
-            for nodes in filter(None, map(tree.detach, self._dealer.deal(wanted - len(self._out), crowded))):
-                self._submit(nodes, seconds, depth_first=crowded)
 
     def _submit(self, nodes: list[Node], seconds: float, depth_first: bool) -> None:
         most_nodes = _TASK_NODES if self._bench.settings.node_limit < math.inf else math.inf

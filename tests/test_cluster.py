@@ -1,0 +1,87 @@
+"""Where tasks go on a Dask cluster on loopback, and what cancelling them does."""
+
+import os
+import pickle
+import time
+from contextlib import contextmanager, nullcontext
+
+import cloudpickle
+import pytest
+from helpers import wait_for
+
+from pyomo_minlpext.parallel import parcels
+from pyomo_minlpext.parallel.cluster import Cluster
+
+
+@pytest.fixture
+def parcel(tmp_path):
+    return parcels.Parcel(nullcontext, tmp_path, lambda _: NotImplemented)
+
+
+@pytest.fixture
+def send(client, parcel):
+    """Runs a function of the parcel's folder."""
+    cluster = Cluster(client)
+    assert cluster.size() == 2
+    return lambda function, miss=None: cluster.submit(
+        parcel, cloudpickle.dumps((lambda folder, _: function(folder), None)), miss
+    )
+
+
+@contextmanager
+def both_at_work(send, folder):
+    def stay(folder):
+        (mark := folder / f"{os.getpid()}.here").touch()
+        while mark.exists():
+            time.sleep(0.01)
+
+    tasks = [send(stay), send(stay)]
+    try:
+        wait_for(lambda: len(list(folder.glob("*.here"))) == 2)
+        yield
+    finally:
+        for mark in folder.glob("*.here"):
+            mark.unlink()
+    assert all(task.result().answer for task in tasks)
+
+
+def test_tasks_run_side_by_side_and_the_parcel_travels_once_to_each_worker(send, parcel, tmp_path):
+    for _ in range(3):
+        with both_at_work(send, tmp_path):
+            assert parcel.sent == 2
+
+
+def test_a_worker_is_left_alone_while_the_others_keep_up(send):
+    assert len({pickle.loads(send(lambda _: os.getpid()).result().answer) for _ in range(10)}) == 1
+
+
+def test_a_worker_that_has_dropped_the_parcel_gets_it_again(send, client, parcel, tmp_path):
+    with both_at_work(send, tmp_path):
+        pass
+    for address in parcel.holders:
+        client.submit(lambda: parcels._here.opened.clear(), workers=[address], pure=False).result()
+    miss = send(lambda _: os.getpid()).result()
+    assert miss.answer is None
+    assert pickle.loads(send(lambda _: os.getpid(), miss).result().answer) == client.run(os.getpid)[miss.worker]
+
+
+def test_a_cancelled_task_never_runs(send, client, tmp_path):
+    def waiting():
+        return sum(client.run(lambda dask_worker: len(dask_worker.state.ready)).values())
+
+    with both_at_work(send, tmp_path):
+        late = send(lambda folder: (folder / "trace").touch())
+        wait_for(waiting)
+        late.cancel()
+        wait_for(lambda: not waiting())
+    with both_at_work(send, tmp_path):
+        assert not (tmp_path / "trace").exists()
+
+
+def test_cancelling_at_any_moment_logs_no_error(send, caplog):
+    for k in range(40):
+        tasks = [send(lambda _: bytes(10**6)) for _ in range(4)]
+        time.sleep(1e-3 * k)
+        for task in tasks:
+            task.cancel()
+    assert send(lambda _: 1).result().answer and "Error" not in caplog.text
