@@ -1,6 +1,6 @@
 """The speed-up from two workers, measured; and from many, simulated. Needs the extra 'dask'.
 
-python benchmarks/workers.py FOLDER [--set NAME] [--seeds 3] [--time-limit 300]
+python benchmarks/workers.py FOLDER [--set workers] [--seeds 3] [--time-limit 300]
 """
 
 import argparse
