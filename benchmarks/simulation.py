@@ -56,7 +56,7 @@ def speed_up(workers, recording, traffic):
     dealer, (ramp_up, left) = Dealer(waiting), recording.work(recording.children[None], RAMP_UP)
     now = recording.total - sum(recording.seconds) + ramp_up
     per_node = traffic.per_node + traffic.node_bytes / BANDWIDTH  # every node passes the coordinator's link
-    while left or waiting or out:
+    while True:
         for number in left:
             waiting.push(Node(None, 0, number, None))  # the earlier visit stands for the better bound
         idle, budget = max(dealer.tasks_wanted(workers) - len(out), 0), dealer.seconds(now, workers)
@@ -67,8 +67,7 @@ def speed_up(workers, recording, traffic):
             heapq.heappush(free, end)
             heapq.heappush(out, (end + LATENCY, next(tickets), len(hand), spent, left))
         if not out:
-            break
+            return recording.total / now
         done, _, dealt, spent, left = heapq.heappop(out)
         now = max(now, done) + per_node * len(left)
         dealer.learn(dealt, len(left), spent)
-    return recording.total / now

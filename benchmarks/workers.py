@@ -30,10 +30,6 @@ QUIET = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "10s",
 }
-HEADINGS = [
-    *("Alone (s)", "Processes", "Dask, quiet", "Dask, default", "Nodes on two", *(f"{n}, simulated" for n in WORKERS)),
-    *("Task (s)", "kB a task", "ms a task", "ms a node"),
-]
 
 
 def solve(path, **options):
@@ -92,21 +88,29 @@ def on_dask(path, config, **options):
 
 
 def measure(path, **options):
-    """One figure for each heading."""
-    recording, (near, info, traffic) = alone(path, **options), on_two_processes(path, **options)
-    times, infos = zip((near, info), on_dask(path, QUIET, **options), on_dask(path, {}, **options))
-    one, events = recording.total, info.events
-    growth = shifted_mean([other.nodes for other in infos], 0) / len(recording.seconds)
-    task = events["task milliseconds"], events["task bytes"] + events["answer bytes"]
-    return [
-        *(one, *(one / seconds for seconds in times), growth, *(speed_up(n, recording, traffic) for n in WORKERS)),
-        *(*(total / 1e3 / events["tasks"] for total in task), 1e3 * traffic.per_task, 1e3 * traffic.per_node),
-    ]
+    """The figures of one row, by their headings."""
+    recording, (seconds, info, traffic) = alone(path, **options), on_two_processes(path, **options)
+    runs = {
+        "Processes": (seconds, info),
+        "Dask, quiet": on_dask(path, QUIET, **options),
+        "Dask, default": on_dask(path, {}, **options),
+    }
+    events = info.events
+    return {
+        "Alone (s)": recording.total,
+        **{heading: recording.total / taken for heading, (taken, _) in runs.items()},
+        "Nodes on two": shifted_mean([other.nodes for _, other in runs.values()], 0) / len(recording.seconds),
+        **{f"{n}, simulated": speed_up(n, recording, traffic) for n in WORKERS},
+        "Task (s)": events["task milliseconds"] / 1e3 / events["tasks"],
+        "kB a task": (events["task bytes"] + events["answer bytes"]) / 1e3 / events["tasks"],
+        "ms a task": 1e3 * traffic.per_task,
+        "ms a node": 1e3 * traffic.per_node,
+    }
 
 
 def report(name, rows):
-    means = [shifted_mean(column, 0) for column in zip(*rows)]
-    print(f"| {name} |", " | ".join(f"{value:.3g}" for value in means), "|", flush=True)
+    means = {heading: shifted_mean([row[heading] for row in rows], 0) for heading in rows[0]}
+    print(f"| {name} |", " | ".join(f"{value:.3g}" for value in means.values()), "|", flush=True)
     return means
 
 
@@ -116,11 +120,12 @@ def main():
     parser.add_argument("--seeds", type=int, default=3, help="a row is the geometric mean over this many")
     arguments = parser.parse_args()
     load_kernels()
-    print("| Instance |", " | ".join(HEADINGS), "|")
-    rows = [
-        report(name, [measure(path, time_limit=arguments.time_limit, seed=seed) for seed in range(arguments.seeds)])
-        for name, path in files_of(arguments).items()
-    ]
+    rows = []
+    for name, path in files_of(arguments).items():
+        runs = [measure(path, time_limit=arguments.time_limit, seed=seed) for seed in range(arguments.seeds)]
+        if not rows:
+            print("| Instance |", " | ".join(runs[0]), "|")
+        rows.append(report(name, runs))
     report("Geometric mean", rows)
 
 

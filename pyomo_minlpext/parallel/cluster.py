@@ -12,7 +12,7 @@ from pyomo_minlpext.version import __version__
 class Cluster:
     """Only a worker's first task depends on the parcel.
 
-    Dask gives a task only to workers that hold its inputs. If all did, one worker would get them and the others idle.
+    Dask gives a task only to workers that hold its inputs. If every task depended on it, one worker would get all.
     """
 
     def __init__(self, client: Any) -> None:

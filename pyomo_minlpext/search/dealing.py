@@ -16,7 +16,7 @@ _FIRST_WORKERS, _PRICE = 8, 0.01
 
 
 class Dealer:
-    """Knows nothing of tasks or of the clock, so that a simulation can use it too."""
+    """Sends nothing and reads no clock, so that a simulation can use it too."""
 
     def __init__(self, nodes: OpenNodes) -> None:
         self._open, self._hand, self._worked = nodes, float(_SMALLEST_HAND), 0.0

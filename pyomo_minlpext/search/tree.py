@@ -60,7 +60,7 @@ class Tree:
         for node in nodes:
             box = node.inherited(wide) if node.bound < self._control.incumbent.cutoff else None
             if box is not None and node.change.apply(box):
-                node.parent, node.change, node.candidates = None, Change.between(wide, box), ()
+                node.parent, node.change = None, Change.between(wide, box)
                 kept.append(node)
         return kept
 
