@@ -44,6 +44,8 @@ def _worst_violation(model, point):
 
 def _polished(model, point):
     """The local optimum next to SCIP's point, if SciPy finds it. A violation of 1e-6 can be worth far more."""
+    if _worst_violation(model, point) < 1e-10:
+        return point
     rows, free = _load(model, point), [v for v in model.component_data_objects(pyo.Var) if v.is_continuous()]
 
     def at(function, x):
