@@ -62,12 +62,12 @@ def speed_up(workers, recording, traffic):
         idle, budget = max(dealer.tasks_wanted(workers) - len(out), 0), dealer.seconds(now, workers)
         for hand in dealer.deal(idle):
             now += traffic.per_task + per_node * len(hand)
-            spent, left = recording.work([node.bound for node in hand], budget)
+            spent, left = recording.work(dealt := {node.bound for node in hand}, budget)
             end = max(now + LATENCY, heapq.heappop(free)) + spent
             heapq.heappush(free, end)
-            heapq.heappush(out, (end + LATENCY, next(tickets), len(hand), spent, left))
+            heapq.heappush(out, (end + LATENCY, next(tickets), dealt, spent, left))
         if not out:
             return recording.total / now
         done, _, dealt, spent, left = heapq.heappop(out)
         now = max(now, done) + per_node * len(left)
-        dealer.learn(dealt, len(left), spent)
+        dealer.learn(len(dealt), len(dealt.intersection(left)), spent)

@@ -62,13 +62,13 @@ def on_two_processes(path, **options):
         real = getattr(owner, name)
         return patch.object(owner, name, call)
 
-    def counted(dealer, dealt, unfinished, seconds, real=Dealer.learn):
-        travelled.append(dealt + unfinished)
-        return real(dealer, dealt, unfinished, seconds)
+    def counted(search, sent, result, real=SharedSearch._take_back):
+        travelled.append(len(sent) + len(result.unfinished.labels))
+        return real(search, sent, result)
 
     for_nodes = [(SharedSearch, "_take_back"), (Dealer, "deal"), (Tree, "detach"), (Bundle, "of")]
     with ExitStack() as stack:
-        stack.enter_context(patch.object(Dealer, "learn", counted))
+        stack.enter_context(patch.object(SharedSearch, "_take_back", counted))
         for method in [*for_nodes, (Tree, "search"), (SharedSearch, "run")]:
             stack.enter_context(timed(*method))
         seconds, info = solve(path, threads=2, **options)

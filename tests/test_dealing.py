@@ -57,5 +57,21 @@ def test_every_hand_gets_one_of_the_best_nodes_and_the_next_best_stays():
 def test_a_large_cluster_is_brought_in_as_the_search_proves_long():
     dealer = Dealer(waiting(0))
     assert dealer.tasks_wanted(2) == 2 and dealer.tasks_wanted(512) < 16
-    dealer.learn(16, 100, seconds=3600)
+    dealer.learn(16, 4, seconds=3600)
     assert dealer.tasks_wanted(512) == 512
+
+
+def test_a_hand_follows_what_a_task_gets_through():
+    dealer = Dealer(waiting(100_000))
+    for reached in (500, 40):
+        for _ in range(12):
+            dealt = len(dealer.deal(1)[0])
+            dealer.learn(dealt, max(dealt - reached, 0), seconds=0.5)
+        assert reached < dealt < 1.5 * reached
+
+
+def test_a_few_nodes_that_end_quickly_do_not_enlarge_the_hand():
+    dealer = Dealer(waiting(1000))
+    before = len(dealer.deal(1)[0])
+    dealer.learn(2, 0, seconds=0.01)
+    assert len(dealer.deal(1)[0]) == before

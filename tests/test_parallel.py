@@ -104,6 +104,14 @@ def test_a_crowded_tree_stops_growing_and_loses_no_node(known, threads, monkeypa
     assert max(sizes) < roomy / 3
 
 
+def test_each_worker_draws_its_own_neighbourhoods(known, monkeypatch):
+    seeds, real = [], tree.Neighbourhoods
+    monkeypatch.setattr(tree, "Neighbourhoods", lambda outer, seed: seeds.append(seed) or real(outer, seed))
+    with ThreadPoolExecutor(2) as pool:
+        check_optimum(balls(), *known, executor=pool)
+    assert len(set(seeds)) == len(seeds) > 1
+
+
 def test_no_node_waits_for_a_worker_that_is_slow_to_start(known):
     class Starting(ThreadPoolExecutor):
         """The first two of its four workers never get ready."""

@@ -9,8 +9,8 @@ from pyomo_minlpext.search.nodes import Node, OpenNodes
 _TASK_SHARE, _SHORTEST_TASK = 0.25, 0.05
 #: With fewer open nodes than this for each worker, tasks are shorter, so that none hoards the work.
 _PLENTY = 64
-#: The nodes that a task starts from, if there are enough. Tasks that run out of work make it more.
-_SMALLEST_HAND = 16
+#: A task is dealt at least this many nodes, if there are enough, and about this many for each that it gets to.
+_SMALLEST_HAND, _MARGIN = 16, 1.25
 #: The workers used from the start, and the coordinator's seconds that one more costs over a search.
 _FIRST_WORKERS, _PRICE = 8, 0.01
 
@@ -38,11 +38,13 @@ class Dealer:
             self._open.push(node)
         return [drawn[k :: tasks + 1] for k in range(min(tasks, len(drawn)))]
 
-    def learn(self, dealt: int, unfinished: int, seconds: float) -> None:
-        """A hand should fill its task's time, but no more."""
+    def learn(self, dealt: int, untouched: int, seconds: float) -> None:
+        """A hand should just outlast its task, which would otherwise go on to worse nodes than those that wait."""
         self._worked += seconds
-        if dealt > self._hand / 2:
-            self._hand = max(self._hand * (0.9 if unfinished else 2.0), _SMALLEST_HAND)
+        if untouched:
+            self._hand = max((self._hand + _MARGIN * (dealt - untouched)) / 2, _SMALLEST_HAND)
+        elif dealt > self._hand / 2:
+            self._hand *= 2
 
     def _used(self, workers: int) -> int:
         """The n for which work / n + price · n is least, where the work done so far stands for that to come."""

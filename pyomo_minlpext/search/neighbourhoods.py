@@ -15,8 +15,8 @@ _PATIENCE, _SHARE = 200, 0.1
 class Neighbourhoods:
     """RENS without an incumbent. With one, in turn RINS and the variables around a few rows that are drawn."""
 
-    def __init__(self, outer: OuterApproximation) -> None:
-        self._outer, self._rng = outer, np.random.default_rng(outer.settings.seed)
+    def __init__(self, outer: OuterApproximation, seed: int) -> None:
+        self._outer, self._rng = outer, np.random.default_rng(seed)
         self._first = outer.control.budget.lp_solves + _PATIENCE
         self._lps = self._calls = 0
         self._extend: Extension | None = None

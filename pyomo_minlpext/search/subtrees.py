@@ -24,6 +24,7 @@ _LOCAL_LPS = 50
 
 
 class _Task(NamedTuple):
+    ticket: int
     nodes: Bundle
     costs: Pseudocosts
     seconds: float
@@ -32,9 +33,10 @@ class _Task(NamedTuple):
 
 
 class _Result(NamedTuple):
-    """``learnt`` is what the task has added to the pseudocosts."""
+    """``untouched`` counts the unfinished nodes that were dealt, and ``learnt`` adds to the pseudocosts."""
 
     unfinished: Bundle
+    untouched: int
     learnt: Pseudocosts
     unresolved: float
     must_restart: bool
@@ -44,7 +46,7 @@ class _Result(NamedTuple):
 def _explore(replica: Replica, task: _Task) -> _Result:
     outer, budget = replica.outer, replica.bench.budget
     if replica.kept is None:
-        replica.kept = Tree.of(outer, FixedNlp(outer, replica.bench.local), replica.bench)
+        replica.kept = Tree.of(outer, FixedNlp(outer, replica.bench.local), replica.bench, 1 + task.ticket)
     tree: Tree = replica.kept
     started, first = perf_counter(), budget.nodes
 
@@ -57,14 +59,15 @@ def _explore(replica: Replica, task: _Task) -> _Result:
     tree.open.pop_all()
     for own, given in zip(tree.solver.costs, task.costs):
         own[:] = given
-    tree.adopt(task.nodes.nodes())
+    tree.adopt(dealt := task.nodes.nodes())
     try:
         exhausted = tree.search(until=is_spent, depth_first=task.depth_first)
     except DroppedBoundBinds:
-        return _Result(task.nodes, task.costs, math.inf, True, 0.0)
+        return _Result(task.nodes, 0, task.costs, math.inf, True, 0.0)
     left = [] if exhausted else tree.detach(tree.open.pop_all())
     learnt = Pseudocosts(*(own - given for own, given in zip(tree.solver.costs, task.costs)))
-    return _Result(Bundle.of(left), learnt, tree.solver.unresolved, False, perf_counter() - started)
+    untouched = len(set(map(id, dealt)) & set(map(id, left)))
+    return _Result(Bundle.of(left), untouched, learnt, tree.solver.unresolved, False, perf_counter() - started)
 
 
 class SharedSearch:
@@ -119,7 +122,7 @@ class SharedSearch:
     def _submit(self, nodes: list[Node], seconds: float, depth_first: bool) -> None:
         most_nodes = _TASK_NODES if self._bench.settings.node_limit < math.inf else math.inf
         self._out[ticket := next(self._tickets)] = sorted(nodes, key=attrgetter("bound"))
-        task = _Task(Bundle.of(nodes), self._tree.solver.costs, seconds, most_nodes, depth_first)
+        task = _Task(ticket, Bundle.of(nodes), self._tree.solver.costs, seconds, most_nodes, depth_first)
         self._replicas.submit(_explore, task, ticket)
 
     def _take_back(self, sent: list[Node], result: _Result | None) -> None:
@@ -133,7 +136,7 @@ class SharedSearch:
         for own, learnt in zip(tree.solver.costs, result.learnt):
             own += learnt
         unfinished = result.unfinished.nodes()
-        self._dealer.learn(len(sent), len(unfinished), result.seconds)
+        self._dealer.learn(len(sent), result.untouched, result.seconds)
         if unfinished and tree.is_crowded() and len(self._out) < self._wanted():
             # Subtrees that go on depth first until they end add nothing to the open nodes.
             return self._submit(unfinished, self._seconds(), depth_first=True)

@@ -28,17 +28,18 @@ _DETACHED_BYTES, _DETACHED_CHANGE_BYTES = 1000, 24
 
 
 class Tree:
-    def __init__(self, outer: OuterApproximation, solver: NodeSolver) -> None:
+    def __init__(self, outer: OuterApproximation, solver: NodeSolver, seed: int) -> None:
         self._outer, self.solver, self._control = outer, solver, outer.control
         self.open = OpenNodes()
         self.open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
-        self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer)
+        self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer, seed)
         self._cutoff_at_root = self._improved_at = math.inf
         self._node_bytes = float(_NODE_BYTES)
         self._bounder: NodeBounder | None = None
 
     @classmethod
-    def of(cls, outer: OuterApproximation, nlp: FixedNlp, bench: Workbench) -> "Tree":
+    def of(cls, outer: OuterApproximation, nlp: FixedNlp, bench: Workbench, number: int = 0) -> "Tree":
+        """Trees of one solve differ in ``number``, so that they draw different neighbourhoods."""
         settings = bench.settings
         by_nlps, learning = settings.algorithm == "nlp_bb", settings.conflict_analysis
         if learning != "none":
@@ -46,7 +47,7 @@ class Tree:
             tolerance = settings.feasibility_tolerance
             outer.learner = Learner(learning, outer.formulation, outer.box, tolerance, outer.control)
         relax = NlpRelaxation(outer, bench.local).solve if by_nlps else outer.solve
-        return cls(outer, NodeSolver(outer, nlp, relax))
+        return cls(outer, NodeSolver(outer, nlp, relax), settings.seed + number)
 
     def bound(self) -> float:
         return min(self.open.bound(), self.solver.unresolved)
