@@ -77,9 +77,9 @@ def on_two_processes(path, **options):
     return seconds, info, Traffic(per_task, on_nodes / sum(travelled), size / sum(travelled))
 
 
-def on_dask(path, config, **options):
+def on_dask(path, config, workers=2, **options):
     """The cluster lives only for this solve, so that it slows no other."""
-    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    local = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with dask.config.set(config), LocalCluster(**local) as cluster, Client(cluster) as client:
         client.run(load_kernels)
         # The workers of a standing cluster have solved something before.
@@ -99,6 +99,7 @@ def measure(path, **options):
     return {
         "Alone (s)": recording.total,
         **{heading: recording.total / taken for heading, (taken, _) in runs.items()},
+        "Default, over one worker": on_dask(path, {}, workers=1, **options)[0] / runs["Dask, default"][0],
         "Nodes on two": shifted_mean([other.nodes for _, other in runs.values()], 0) / len(recording.seconds),
         **{f"{n}, simulated": speed_up(n, recording, traffic) for n in WORKERS},
         "Task (s)": events["task milliseconds"] / 1e3 / events["tasks"],
