@@ -1,5 +1,6 @@
 """Where tasks go on a Dask cluster on loopback, and what cancelling them does."""
 
+import operator
 import os
 import pickle
 import time
@@ -9,8 +10,11 @@ import cloudpickle
 import pytest
 from helpers import wait_for
 
+from pyomo_minlpext.control.budget import Budget
+from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.parallel import parcels
 from pyomo_minlpext.parallel.cluster import Cluster
+from pyomo_minlpext.parallel.crew import Crew
 
 
 @pytest.fixture
@@ -26,6 +30,10 @@ def send(client, parcel):
     return lambda function, miss=None: cluster.submit(
         parcel, cloudpickle.dumps((lambda folder, _: function(folder), None)), miss
     )
+
+
+def waiting(client):
+    return sum(client.run(lambda dask_worker: len(dask_worker.state.ready)).values())
 
 
 @contextmanager
@@ -66,19 +74,31 @@ def test_a_worker_that_has_dropped_the_parcel_gets_it_again(send, client, parcel
 
 
 def test_a_cancelled_task_never_runs(send, client, tmp_path):
-    def waiting():
-        return sum(client.run(lambda dask_worker: len(dask_worker.state.ready)).values())
-
     with both_at_work(send, tmp_path):
         late = send(lambda folder: (folder / "trace").touch())
-        wait_for(waiting)
+        wait_for(lambda: waiting(client))
         late.cancel()
-        wait_for(lambda: not waiting())
+        wait_for(lambda: not waiting(client))
     with both_at_work(send, tmp_path):
         assert not (tmp_path / "trace").exists()
 
 
-def test_cancelling_at_any_moment_logs_no_error(send, caplog):
+def test_a_task_is_sent_again_if_the_one_with_the_parcel_was_cancelled(client, send, tmp_path):
+    other = parcels.Parcel(nullcontext, 6, lambda _: NotImplemented)
+    crew = Crew(1, client, Budget(Settings()))
+    with both_at_work(send, tmp_path):
+        for _ in range(2):
+            crew.submit(other, operator.mul, 0, None)
+        wait_for(lambda: waiting(client) == 2)
+        crew.forget()
+        wait_for(lambda: not waiting(client))
+    assert len(other.holders) == 2
+    assert list(crew.map(other, operator.mul, [7])) == [(0, 42)] and other.sent == 3
+
+
+def test_cancelling_at_any_moment_logs_no_error(send, caplog, tmp_path):
+    with both_at_work(send, tmp_path):
+        pass  # both have the parcel now, so that the tasks below do run
     for k in range(40):
         tasks = [send(lambda _: bytes(10**6)) for _ in range(4)]
         time.sleep(1e-3 * k)
