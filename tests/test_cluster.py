@@ -85,6 +85,7 @@ def test_a_cancelled_task_never_runs(send, client, tmp_path):
 
 def test_a_task_is_sent_again_if_the_one_with_the_parcel_was_cancelled(client, send, tmp_path):
     other = parcels.Parcel(nullcontext, 6, lambda _: NotImplemented)
+    Cluster(client)._reference(other).result()  # it needs a free worker
     crew = Crew(1, client, Budget(Settings()))
     with both_at_work(send, tmp_path):
         for _ in range(2):
