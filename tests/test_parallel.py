@@ -19,8 +19,7 @@ from examples import constrained_layout, heat_exchangers, points_in_balls, proce
 from pyomo_minlpext.cli.main import main
 from pyomo_minlpext.parallel import crew, places
 from pyomo_minlpext.relaxation import strengthening
-from pyomo_minlpext.relaxation.replicas import Replicas
-from pyomo_minlpext.search import neighbourhoods, subtrees, tree
+from pyomo_minlpext.search import subtrees, tree
 
 ROOT = Path(__file__).parents[1]
 
@@ -111,16 +110,6 @@ def test_each_worker_draws_its_own_neighbourhoods(known, monkeypatch):
     with ThreadPoolExecutor(2) as pool:
         check_optimum(balls(), *known, executor=pool)
     assert len(set(seeds)) == len(seeds) > 1
-
-
-def test_the_luck_of_the_neighbourhood_search_goes_from_task_to_task(known, monkeypatch):
-    tasks, real = [], Replicas.submit
-    monkeypatch.setattr(Replicas, "submit", lambda *arguments: tasks.append(arguments[2]) or real(*arguments))
-    monkeypatch.setattr(neighbourhoods, "_PATIENCE", 0)
-    with ThreadPoolExecutor(2) as pool:
-        check_optimum(balls(), *known, executor=pool)
-    credits = [task.credit for task in tasks if isinstance(task, subtrees._Task)]
-    assert credits[0] == 1 and len(set(credits)) > 1 and all(0 <= credit <= 2 for credit in credits)
 
 
 def test_no_node_waits_for_a_worker_that_is_slow_to_start(known):

@@ -10,8 +10,6 @@ from pyomo_minlpext.search.nodes import Change
 SCOUTING_NODES = 100
 #: The search starts after this many LPs. It gets this share of them, and more after each success.
 _PATIENCE, _SHARE = 200, 0.1
-#: Each search moves the credit by this share of the way to nothing, or to the most if it finds a better point.
-_MEMORY, _MOST_CREDIT = 0.15, 2.0
 
 
 class Neighbourhoods:
@@ -23,12 +21,12 @@ class Neighbourhoods:
         self._lps = self._calls = 0
         self._extend: Extension | None = None
         #: The share of the integers to leave free, which follows what the search can exhaust; and recent success.
-        self._free, self.credit = 0.3, 1.0
+        self._free, self._credit = 0.3, 1.0
 
     def next(self, x: Floats | None) -> Change | None:
         """None unless a search is due."""
         outer, best = self._outer, self._outer.control.incumbent.point
-        share = _SHARE * (0.3 + 2 * self.credit)
+        share = _SHARE * (0.3 + 2 * self._credit)
         if x is None or len(outer.integers) < 10 or self._lps >= share * (outer.control.budget.lp_solves - self._first):
             return None
         self._calls += 1
@@ -54,15 +52,11 @@ class Neighbourhoods:
             np.minimum.at(distance, rows.idx, (reached + delay)[owner])
         return distance[integers]
 
-    def hear(self, earned: float) -> None:
-        """Add the credit that a worker has gained or lost. Many at once may overshoot."""
-        self.credit = min(max(self.credit + earned, 0.0), _MOST_CREDIT)
-
     def learn(self, lps: int, exhausted: bool, improved: bool) -> None:
         events = self._outer.control.budget.events
         events["neighbourhoods"] += 1
         events["neighbourhood points"] += improved
         self._lps += lps + 5
-        self.credit += _MEMORY * (_MOST_CREDIT * improved - self.credit)
+        self._credit = 0.85 * self._credit + 0.3 * improved
         if not improved:
             self._free = min(max(self._free * (1.15 if exhausted else 0.8), 0.02), 0.9)

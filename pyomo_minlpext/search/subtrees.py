@@ -27,22 +27,17 @@ class _Task(NamedTuple):
     ticket: int
     nodes: Bundle
     costs: Pseudocosts
-    credit: float
     seconds: float
     most_nodes: float
     depth_first: bool
 
 
 class _Result(NamedTuple):
-    """``untouched`` counts the unfinished nodes that were dealt.
-
-    ``learnt`` adds to the pseudocosts, and ``earned`` to the credit of the neighbourhood search.
-    """
+    """``untouched`` counts the unfinished nodes that were dealt, and ``learnt`` adds to the pseudocosts."""
 
     unfinished: Bundle
     untouched: int
     learnt: Pseudocosts
-    earned: float
     unresolved: float
     must_restart: bool
     seconds: float
@@ -64,17 +59,15 @@ def _explore(replica: Replica, task: _Task) -> _Result:
     tree.open.pop_all()
     for own, given in zip(tree.solver.costs, task.costs):
         own[:] = given
-    tree.neighbourhoods.credit = task.credit
     tree.adopt(dealt := task.nodes.nodes())
     try:
         exhausted = tree.search(until=is_spent, depth_first=task.depth_first)
     except DroppedBoundBinds:
-        return _Result(task.nodes, 0, task.costs, 0.0, math.inf, True, 0.0)
+        return _Result(task.nodes, 0, task.costs, math.inf, True, 0.0)
     left = [] if exhausted else tree.detach(tree.open.pop_all())
     learnt = Pseudocosts(*(own - given for own, given in zip(tree.solver.costs, task.costs)))
     untouched = len(set(map(id, dealt)) & set(map(id, left)))
-    earned, seconds = tree.neighbourhoods.credit - task.credit, perf_counter() - started
-    return _Result(Bundle.of(left), untouched, learnt, earned, tree.solver.unresolved, False, seconds)
+    return _Result(Bundle.of(left), untouched, learnt, tree.solver.unresolved, False, perf_counter() - started)
 
 
 class SharedSearch:
@@ -129,8 +122,7 @@ class SharedSearch:
     def _submit(self, nodes: list[Node], seconds: float, depth_first: bool) -> None:
         most_nodes = _TASK_NODES if self._bench.settings.node_limit < math.inf else math.inf
         self._out[ticket := next(self._tickets)] = sorted(nodes, key=attrgetter("bound"))
-        costs, credit = self._tree.solver.costs, self._tree.neighbourhoods.credit
-        task = _Task(ticket, Bundle.of(nodes), costs, credit, seconds, most_nodes, depth_first)
+        task = _Task(ticket, Bundle.of(nodes), self._tree.solver.costs, seconds, most_nodes, depth_first)
         self._replicas.submit(_explore, task, ticket)
 
     def _take_back(self, sent: list[Node], result: _Result | None) -> None:
@@ -143,7 +135,6 @@ class SharedSearch:
         tree.solver.unresolved = min(tree.solver.unresolved, result.unresolved)
         for own, learnt in zip(tree.solver.costs, result.learnt):
             own += learnt
-        tree.neighbourhoods.hear(result.earned)
         unfinished = result.unfinished.nodes()
         self._dealer.learn(len(sent), result.untouched, result.seconds)
         if unfinished and tree.is_crowded() and len(self._out) < self._wanted():

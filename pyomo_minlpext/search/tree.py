@@ -32,7 +32,7 @@ class Tree:
         self._outer, self.solver, self._control = outer, solver, outer.control
         self.open = OpenNodes()
         self.open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
-        self._numbers, self.neighbourhoods = count(1), Neighbourhoods(outer, seed)
+        self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer, seed)
         self._cutoff_at_root = self._improved_at = math.inf
         self._node_bytes = float(_NODE_BYTES)
         self._bounder: NodeBounder | None = None
@@ -123,7 +123,7 @@ class Tree:
     def _scout(self) -> None:
         """Search a neighbourhood of good points, in a subtree of its own whose bounds count for nothing."""
         budget, incumbent, scouts = self._control.budget, self._control.incumbent, OpenNodes()
-        change = self.neighbourhoods.next(self.solver.last_point) if self.open else None
+        change = self._neighbourhoods.next(self.solver.last_point) if self.open else None
         if change is None:
             return
         self.adopt([Node(None, 1, incumbent.bound, change, watched=False)], scouts)
@@ -133,7 +133,7 @@ class Tree:
             self._plunge(scouts.pop(), scouts)
         self._control.gate.enter(True)
         self.solver.unresolved = unresolved
-        self.neighbourhoods.learn(
+        self._neighbourhoods.learn(
             budget.lp_solves - first, scouts.bound() >= incumbent.cutoff, incumbent.value < before
         )
 
