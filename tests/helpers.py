@@ -36,10 +36,10 @@ def status(results):
     return str(results.solver.termination_condition)
 
 
-def violations(block):
+def violations(block, tolerance=2e-6):
     """The names of the enforced constraints that the loaded point breaks, by Pyomo's own evaluation."""
     for row in block.component_data_objects(pyo.Constraint, active=True):
-        if min(row.lslack(), row.uslack()) < -2e-6 * max(1, abs(row.lb or 0), abs(row.ub or 0)):
+        if min(row.lslack(), row.uslack()) < -tolerance * max(1, abs(row.lb or 0), abs(row.ub or 0)):
             yield row.name
     for logic in block.component_data_objects(pyo.LogicalConstraint, active=True):
         if not pyo.value(logic.expr):
@@ -49,7 +49,7 @@ def violations(block):
         if not selected or (choice.xor and len(selected) > 1):
             yield choice.name
         for disjunct in selected:
-            yield from violations(disjunct)
+            yield from violations(disjunct, tolerance)
 
 
 def point_of(model):

@@ -5,38 +5,46 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.feasibility import FeasibilityCheck
 from pyomo_minlpext.control.gate import Gate
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.solutions import SolutionPool
-from pyomo_minlpext.problem.points import Judge, Recomputation
 from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.units import Units
 
-#: No LP resolves a relative gap below this.
-_SMALLEST_GAP = 1e-9
+#: No LP resolves a gap below this, so a smaller rel_gap or abs_gap counts as this.
+SMALLEST_GAP = 1e-9
 
 
 class Incumbent:
     """Accepts a point only after judging it on the user's own problem, with its integers rounded.
 
     The search looks only for points better than ``cutoff``, and may discard all others.
+    Points and values are those of the scaled problem, if there are ``units``.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, gate: Gate, announce: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        gate: Gate,
+        announce: Callable[[str], None],
+        units: Units | None = None,
+    ) -> None:
         self.point: Floats | None = None
         self.value = math.inf
         self.cutoff = math.inf
         self.bound = -math.inf
-        self._problem, self._gate, self._announce = problem, gate, announce
-        self._abs_gap, self._rel_gap = settings.abs_gap, settings.rel_gap
-        self._judge = Judge(problem, settings.feasibility_tolerance)
-        self._box, self._integer = problem.box(), problem.integer_mask()
+        self._gate, self._announce = gate, announce
+        # The absolute gap holds both for the objective as it is given and as it is scaled.
+        unit = 1.0 if units is None else min(units.objective_factor, 1.0)
+        self._abs_gap = unit * max(settings.abs_gap, SMALLEST_GAP)
+        self._rel_gap = max(settings.rel_gap, SMALLEST_GAP)
+        self.check = FeasibilityCheck(problem, settings.feasibility_tolerance, units)
         self._step = _objective_step(problem)
         self._discarded = math.inf
-        self.pool = SolutionPool(settings.pool_size, self._integer)
-        self.follow(problem)
+        self.pool = SolutionPool(settings.pool_size, problem.integer_mask())
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker's copy announces nothing."""
@@ -44,20 +52,11 @@ class Incumbent:
 
     def follow(self, reformulation: Problem) -> None:
         """Take points of a reformulation from now on."""
-        self._way_back = Recomputation(reformulation, reformulation.dependents[::-1])
+        self.check.follow(reformulation)
 
     def judged(self, x: Floats) -> tuple[Floats, float]:
-        """The user's point behind ``x`` and its objective, which is infinite if it is not feasible."""
-        point = x[: self._problem.size].copy()
-        point[self._integer] = np.rint(point[self._integer]) + 0.0
-        np.clip(point, *self._box, out=point)
-        self._way_back.apply(point)
-        np.clip(point, *self._box, out=point)
-        if self._judge.violated(point):
-            return point, math.inf
-        value = self._judge.objective(point)
-        feasible = math.isfinite(value) and (point[self._integer] % 1 == 0).all() and np.isfinite(point).all()
-        return point, value if feasible else math.inf
+        """The solution behind ``x`` and its objective, which is infinite if it is not feasible."""
+        return self.check.solution(x, useful_below=self.value)
 
     def offer(self, x: Floats, finder: str) -> bool:
         """Keep the point if it is feasible and better. Say whether it is feasible."""
@@ -67,13 +66,16 @@ class Incumbent:
         if value < self.value:
             self.point, self.value = point, value
             # Nine tenths, so that the gap is met whichever bound it is taken relative to.
-            gap = 0.9 * max(self._abs_gap, self._rel_gap * abs(value), _SMALLEST_GAP * max(1, abs(value)))
-            step = 0.999 * self._step
+            gap, step = 0.9 * self.gap_at(value), 0.999 * self._step
             self.look_below(value - max(gap, step))
             if step >= gap and self.cutoff == value - step:  # no objective value lies strictly between two steps
                 self._discarded = value
             self._announce(finder)
         return value < math.inf
+
+    def gap_at(self, value: float) -> float:
+        """How far the bound may lie below a solution of this value that is called optimal."""
+        return max(self._abs_gap, self._rel_gap * abs(value))
 
     def look_below(self, cutoff: float) -> None:
         if cutoff < self.cutoff:

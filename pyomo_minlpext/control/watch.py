@@ -8,6 +8,7 @@ from pyomo_minlpext.control.gate import Gate
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.units import Units
 
 
 class Snapshot(NamedTuple):
@@ -54,9 +55,11 @@ class Control(NamedTuple):
         observer: Observer | None = None,
         debug_point: Floats | None = None,
         budget: Budget | None = None,
+        units: Units | None = None,
     ) -> "Control":
+        """With ``units``, the problem is their scaled one, and a solution has to hold in their original too."""
         gate = Gate(problem, debug_point)
-        incumbent = Incumbent(problem, settings, gate, lambda finder: control.report(finder, found=True))
+        incumbent = Incumbent(problem, settings, gate, lambda finder: control.report(finder, found=True), units)
         control = cls(budget or Budget(settings), gate, incumbent, observer or Silent())
         return control
 

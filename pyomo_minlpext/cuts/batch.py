@@ -15,7 +15,7 @@ GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE, GOM
 
 #: A coefficient below this share of the largest is relaxed away where a bound allows it.
 _SMALL = 1e-8
-#: Below this share the cut is rejected instead.
+#: Below this share it is relaxed away at any price, which may be the cut.
 _TINY = 1e-11
 #: A cut is scaled up, within limits, until the LP's tolerance cannot hide its violation.
 _VISIBLE = 2e-6
@@ -107,10 +107,8 @@ def finish(
         # Dropping a term is valid if the side gives up the least that the term can be.
         lowest = a * (lb[j] if a > 0.0 else ub[j])
         lost = a * x[j] - lowest
-        if lb[j] == ub[j] or (abs(a) < _SMALL * largest and lost < 1e-9 * largest):
-            rhs += 2e-16 * (abs(rhs) + abs(lowest)) - lowest
-        elif abs(a) < _TINY * largest:
-            rhs -= lowest
+        if lb[j] == ub[j] or (abs(a) < _SMALL * largest and lost < 1e-9 * largest) or abs(a) < _TINY * largest:
+            rhs += 4e-16 * (abs(rhs) + abs(lowest)) - lowest
         else:
             batch.idx[end], batch.val[end] = j, a
             level += a * x[j]

@@ -7,6 +7,8 @@ from pyomo_minlpext.problem.tape import Matrix, copy_rows
 
 #: The origin of a row that is no cut of ours.
 OTHER = 99
+#: The depth of a cut that has left the LP for good.
+_RETIRED = -1
 
 
 @frequent
@@ -80,10 +82,12 @@ class Pool:
         self._age[self.in_order[len(self.in_order) - count :]] = -(1 << 60)
 
     def retire(self, origins: tuple[int, ...]) -> Ints:
-        """Make sure that the cuts of some origins are not recalled, and give the places of those in the LP."""
+        """Take the cuts of some origins out for good, and give the places that they had in the LP."""
         retired = np.isin(self.origin, origins)
-        self.depth[retired] = 1
-        return np.flatnonzero(retired[self.in_order])
+        places = np.flatnonzero(retired[self.in_order])
+        self.leave(places)
+        self.depth[retired] = _RETIRED
+        return places
 
     def keep_all(self) -> None:
         """Forget no more cuts: a master problem converges only if they stay."""
@@ -110,7 +114,8 @@ class Pool:
         return stale[: _grow_older(self.store, self.in_order, self.own, self._age, x, duals, limit, stale)]
 
     def rows(self, idle: bool = False) -> Matrix:
-        return self.store.take(np.arange(self._count) if idle else self.in_order)
+        """The LP's rows; or with ``idle``, all that hold everywhere, in the LP or not."""
+        return self.store.take(np.flatnonzero(self.depth[: self._count] == 0) if idle else self.in_order)
 
     def global_cuts(self) -> tuple[Matrix, int]:
         """The LP's cuts that hold everywhere, and how many at their end are pinned."""

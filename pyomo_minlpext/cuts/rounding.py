@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
 from pyomo_minlpext.cuts.batch import Batch, finish, has_room
-from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.tape import Matrix
 
 #: The fraction of the side must lie this far from a whole number.
@@ -36,6 +36,14 @@ def _rounded(a: float, integer: bool, fraction: float) -> float:
     if integer:
         return np.floor(a) + max(a - np.floor(a) - fraction, 0.0) / (1.0 - fraction)
     return min(a, 0.0) / (1.0 - fraction)
+
+
+@inner
+def _price(c: Context, j: int, a: float, mass: float) -> float:
+    """What the side must gain if the term a·x[j] is dropped. ``mass`` is the size of the numbers that add up to a."""
+    if abs(a) <= 8.0 * UNIT_ROUNDOFF * mass:  # zero, to the last digits of this variable's own coefficients
+        return abs(a * c.at[j])
+    return -a * (c.lo[j] if a > 0.0 else c.hi[j])
 
 
 @inner
@@ -88,22 +96,28 @@ def _depth(
 def round_sums(rows: Matrix, sums: Matrix, c: Context, origin: int, longest: int, least: float, batch: Batch) -> None:
     """For each row of ``sums``, which weights the ``rows``, the deepest cut over both signs and a few divisors."""
     size = len(c.at) - len(rows.lo)
-    dense, cut = np.zeros(len(c.at)), np.zeros(size)
+    dense, cut, mass = np.zeros(len(c.at)), np.zeros(size), np.zeros(size)
     ways, gaps, used = np.empty(len(c.at)), np.empty(len(c.at)), np.empty(len(c.at), np.int64)
     for attempt in range(2 * len(sums.lo)):
         s, sign, largest = attempt >> 1, 1.0 - 2.0 * (attempt & 1), 0.0
         for j in range(len(dense)):
             dense[j] = 0.0
+        for j in range(size):
+            mass[j] = 0.0
         for k in range(sums.ptr[s], sums.ptr[s + 1]):
             r, weight = sums.idx[k], sign * sums.val[k]
             dense[size + r] -= weight
             for e in range(rows.ptr[r], rows.ptr[r + 1]):
                 dense[rows.idx[e]] += weight * rows.val[e]
+                mass[rows.idx[e]] += abs(weight * rows.val[e])
                 largest = max(largest, abs(weight * rows.val[e]))
-        for j in range(size):  # what has cancelled down to rounding error
-            if abs(dense[j]) < 1e-14 * largest:
+        given_up = 0.0
+        for j in range(size):
+            if abs(dense[j]) < 1e-11 * largest and abs(_price(c, j, dense[j], mass[j])) < 1e-9 * largest:
+                given_up += _price(c, j, dense[j], mass[j])
                 dense[j] = 0.0
         count, side = _substitute(c, size, dense, ways, gaps, used)
+        side += given_up
         divisor, deepest, tried = 1.0, _depth(c, dense, ways, gaps, used, count, side, 1.0), 0
         for k in range(count + 3):
             trial = abs(dense[used[k]]) if k < count else 0.5 * divisor
@@ -117,7 +131,7 @@ def round_sums(rows: Matrix, sums: Matrix, c: Context, origin: int, longest: int
         rhs = np.floor(side / divisor)
         fraction, error = side / divisor - rhs, abs(rhs)
         for j in range(size):
-            cut[j] = 0.0
+            cut[j] = mass[j] = 0.0
         for k in range(count):
             j, way = used[k], np.sign(ways[k])
             a, end = way * _rounded(way * dense[j] / divisor, c.integer[j], fraction), c.lo[j] if way > 0.0 else c.hi[j]
@@ -127,8 +141,10 @@ def round_sums(rows: Matrix, sums: Matrix, c: Context, origin: int, longest: int
             rhs, error = rhs + a * end, error + abs(a * end)
             if j < size:
                 cut[j] += a
+                mass[j] += abs(a)
             for e in range(rows.ptr[max(j - size, 0)], rows.ptr[j - size + 1] if j >= size else 0):
                 cut[rows.idx[e]] += a * rows.val[e]
+                mass[rows.idx[e]] += abs(a * rows.val[e])
         if not has_room(batch, size):
             return
         start, length, largest = batch.ptr[batch.made[0]], 0, 0.0
@@ -138,7 +154,7 @@ def round_sums(rows: Matrix, sums: Matrix, c: Context, origin: int, longest: int
             if abs(cut[j]) >= 1e-5 * largest and cut[j] != 0.0:
                 batch.idx[start + length], batch.val[start + length] = j, cut[j]
                 length += 1
-            elif abs(cut[j]) > 1e-15 * largest:
-                rhs -= cut[j] * (c.lo[j] if cut[j] > 0.0 else c.hi[j])
+            else:
+                rhs += _price(c, j, cut[j], mass[j])
         if 0 < length <= longest:
             finish(batch, length, rhs + 1e-11 * error + 1e-9 * largest, origin, -1, c.lo, c.hi, c.at, least)

@@ -36,19 +36,24 @@ _SIDES = np.array([1.0, np.nan, -1.0, 0.0, 0.0])
 MOST_DENSE_COLUMNS = 1000
 
 
+def _accepted(status: Any, what: str) -> None:
+    """After an error HiGHS holds another problem than ours. A warning, as for a dropped entry, leaves its shape."""
+    if status == highspy.HighsStatus.kError:
+        raise ValueError(f"HiGHS refused {what}")
+
+
 def _model(cost: Floats, box: Box, **options: object) -> Any:
     highs = highspy.Highs()
     for name, value in {"output_flag": False, "threads": 1, "small_matrix_value": 1e-12, **options}.items():
-        highs.setOptionValue(name, value)
-    highs.addVars(len(cost), box.lb, box.ub)
-    highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+        _accepted(highs.setOptionValue(name, value), f"the option {name}")
+    _accepted(highs.addVars(len(cost), box.lb, box.ub), "the bounds")
+    _accepted(highs.changeColsCost(len(cost), np.arange(len(cost)), cost), "the costs")
     return highs
 
 
 def _add_rows(highs: Any, rows: Matrix) -> None:
     status = highs.addRows(len(rows.lo), rows.lo, rows.hi, len(rows.val), rows.ptr[:-1], rows.idx, rows.val)
-    if status == highspy.HighsStatus.kError:
-        raise ValueError("HiGHS refused a row: scale the model so that no number in it is above 1e15")
+    _accepted(status, "a row, as it does if a number in it is above 1e15")
 
 
 def _run(highs: Any, seconds: float) -> Any:
@@ -59,7 +64,8 @@ def _run(highs: Any, seconds: float) -> Any:
         count += 1
         until = min(deadline, now + _SLICE * (1 + count // 20))
         highs.setOptionValue("time_limit", until)
-        highs.run()
+        if highs.run() == highspy.HighsStatus.kError:
+            return _STATUS.kSolveError
         if (status := highs.getModelStatus()) != _STATUS.kTimeLimit or until == deadline:
             return status
         now = highs.getRunTime()
@@ -75,10 +81,10 @@ class HighsLp:
         _add_rows(self._highs, rows)
 
     def delete_rows(self, rows: Ints) -> None:
-        self._highs.deleteRows(len(rows), rows)
+        _accepted(self._highs.deleteRows(len(rows), rows), "to delete rows")
 
     def set_cost(self, cost: Floats) -> None:
-        self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost)
+        _accepted(self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost), "the costs")
         self._new_cost = True
 
     def _set(self, name: str, value: float) -> None:
@@ -89,7 +95,10 @@ class HighsLp:
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
         highs = self._highs
         if len(moved := self._box.follow(box)):
-            highs.changeColsBounds(len(moved), moved, box.lb[moved], box.ub[moved])
+            status = highs.changeColsBounds(len(moved), moved, box.lb[moved], box.ub[moved])
+            if status == highspy.HighsStatus.kError:
+                self._box.forget(moved)
+                return Ending.FAILED
         self._set("objective_bound", cutoff)
         self._set("simplex_iteration_limit", min(pivots, _MOST))
         self._set("primal_feasibility_tolerance", 1e-9 if careful else 1e-7)
@@ -159,9 +168,9 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
         random_seed=milp.seed % _MOST,
     )
     _add_rows(highs, milp.rows)
-    highs.changeObjectiveOffset(milp.offset)
+    _accepted(highs.changeObjectiveOffset(milp.offset), "the objective's constant")
     columns = np.flatnonzero(milp.integer)
-    highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
+    _accepted(highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8)), "the integers")
     seen: list[Floats] = []
     improving: list[Floats] = []
     raised: list[BaseException] = []
@@ -178,9 +187,10 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
     highs.cbMipImprovingSolution.subscribe(lambda event: improving.append(np.array(event.data_out.mip_solution)))
     highs.cbMipInterrupt.subscribe(poll)
     with deferred_interrupts() as interrupts:
-        highs.run()
+        status = highs.run()
     if raised:
         raise raised[0]
+    _accepted(status, "to solve a MILP")
     ending, info = _ENDINGS.get(highs.getModelStatus(), Ending.FAILED), highs.getInfo()
     if ending == Ending.OPTIMAL:
         seen.append(np.array(highs.getSolution().col_value))

@@ -1,6 +1,7 @@
 """What the search asks of an LP, a MILP and a local NLP solver. All of them minimise."""
 
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -58,6 +59,10 @@ class LoadedBox:
         moved = ((box.lb != self._box.lb) | (box.ub != self._box.ub)).nonzero()[0]
         self._box = box.copy()
         return moved
+
+    def forget(self, variables: Ints) -> None:
+        """The engine has refused these variables' bounds, so the next box has to load them."""
+        self._box.lb[variables] = math.nan
 
 
 @dataclass

@@ -16,6 +16,8 @@ from pyomo_minlpext.problem.structures import linear_fraction
 from pyomo_minlpext.propagation.probing import Prober
 
 _MOST_REWRITES = 40
+#: A fraction is not written as p + q / denominator if p is above this, since the two would cancel.
+_LARGEST_CONSTANT = 1e6
 
 
 class Unproved(NamedTuple):
@@ -244,7 +246,7 @@ class Convexifier:
             self._record(place, *(place.curvature.reasons.get(node, "") for node in graph.below([ref])))
             if graph[ref].op in (ABS, MAX) and coef > 0 and place.rewrites < _MOST_REWRITES:
                 total.add_term(self._above_pieces(ref, place), coef)
-            elif fraction := linear_fraction(graph, ref):
+            elif (fraction := linear_fraction(graph, ref)) and abs(coef * fraction[0]) <= _LARGEST_CONSTANT:
                 total.add(graph.power(Form({fraction[2]: 1.0}), -1.0), coef * fraction[1]).const += coef * fraction[0]
             else:
                 total.add_term(ref, coef)

@@ -1,5 +1,6 @@
 """Quadratic rows that confine an alternative of a selection to an ellipsoid."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from pyomo_minlpext.presolve.selections import Selection, selections_by_binary
 from pyomo_minlpext.problem.choices import NONE, Ellipsoid
 from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import affine_factors, complete_squares
@@ -25,7 +27,7 @@ def ellipsoid_of(graph: Graph, form: Form) -> Ellipsoid | None:
     """The set ``form <= 0``, if it is a bounded ellipsoid of moderate condition."""
     if not all(affine_factors(graph, ref) for ref in form.nonlinear_terms()):
         return None
-    squares, const = complete_squares(graph, form) or ([], 0.0)
+    squares, const = complete_squares(graph, form, from_below=True) or ([], 0.0)
     variables = graph.variables(form.terms)
     if len(squares) < len(variables) or any(square.weight <= 0 for square in squares):
         return None
@@ -37,8 +39,14 @@ def ellipsoid_of(graph: Graph, form: Form) -> Ellipsoid | None:
         return None
     inverse = (axes / values) @ axes.T
     centre = -inverse @ (matrix.T @ shifts)
-    radius_squared = max(-const - float(np.sum((matrix @ centre + shifts) ** 2)), 0.0)
-    return Ellipsoid(variables, centre, inverse * (radius_squared * (1 + 1e-9) + 1e-14 * abs(const)))
+    centre -= inverse @ (matrix.T @ (matrix @ centre + shifts))
+    # The centre is off by `error` in the ellipsoid's own norm, which moves both the radius and the set.
+    residual = matrix @ centre + shifts
+    error = math.sqrt(abs(residual @ matrix @ inverse @ matrix.T @ residual))
+    error += 8 * UNIT_ROUNDOFF * float(np.linalg.norm(np.abs(matrix) @ np.abs(centre) + np.abs(shifts)))
+    least = max(float(np.linalg.norm(residual)) - error, 0.0) ** 2
+    radius = math.sqrt(max(-const - least, 0.0) * (1 + 1e-9) + 1e-14 * abs(const)) + error
+    return Ellipsoid(variables, centre, inverse * radius**2)
 
 
 def find_confinements(problem: Problem, selections: list[Selection]) -> dict[int, Confinement]:
@@ -49,9 +57,10 @@ def find_confinements(problem: Problem, selections: list[Selection]) -> dict[int
         if row.is_linear() or (tightest := _tightest(problem, row, selections, owners)) is None:
             continue
         selection, alternatives, form = tightest
-        if len(problem.graph.variables(form.terms)) <= _MOST_DIMENSIONS and (
-            ellipsoid := ellipsoid_of(problem.graph, form)
-        ):
+        variables = problem.graph.variables(form.terms)
+        # A cut over a selection takes its binaries for constants, so none of them may be an axis of the ellipsoid.
+        usable = len(variables) <= _MOST_DIMENSIONS and set(variables).isdisjoint(selections[selection].binaries)
+        if usable and (ellipsoid := ellipsoid_of(problem.graph, form)):
             found[k] = Confinement(selection, alternatives, ellipsoid)
     return found
 

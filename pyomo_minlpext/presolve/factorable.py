@@ -10,6 +10,8 @@ from pyomo_minlpext.problem.ranges import Ranges
 
 #: A product of sums is multiplied out, so that its pairs are shared, unless that gives more than this.
 _MOST_PAIRS = 60
+#: Nor is it if its constant would be above this, and so swallow digits of the rest.
+_LARGEST_CONSTANT = 1e6
 #: A linear row is multiplied by a variable only if this few of the products are new.
 _MOST_NEW_PRODUCTS = 1
 _MOST_RLT_ROWS = 1000
@@ -57,7 +59,7 @@ class Factoriser:
 
     def _product(self, left: Form, right: Form, args: tuple[int, ...], switch: int, source: object) -> Form:
         short = len(left.terms) * len(right.terms) <= _MOST_PAIRS
-        if short and all(map(self._graph.is_affine, args)):
+        if short and abs(left.const * right.const) <= _LARGEST_CONSTANT and all(map(self._graph.is_affine, args)):
             total = left.scaled(right.const).add(Form(right.terms), left.const)
             for i, a in left.terms.items():
                 for j, b in right.terms.items():
@@ -110,7 +112,9 @@ class Factoriser:
         for row in paced(problem.rows if partners else []):
             if row.switch != ALWAYS or len(row.terms) < 2 or not row.is_linear() or len(added) >= _MOST_RLT_ROWS:
                 continue
-            allowed = _MOST_NEW_PRODUCTS if row.lo == row.hi and len(row.terms) > 2 else 0
+            # Without bounds there are no envelopes, so only such rows tie the products together.
+            worthwhile = len(row.terms) > 2 or any(self._ranges.reach(j) == INF for j in row.terms)
+            allowed = _MOST_NEW_PRODUCTS if row.lo == row.hi and worthwhile else 0
             counts = Counter(y for j in row.terms for y in partners.get(j, ()))
             for y in sorted(y for y, count in counts.items() if len(row.terms) - count <= allowed):
                 added += self._multiplied(row, y)

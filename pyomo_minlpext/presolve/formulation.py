@@ -44,6 +44,8 @@ class ConvexRow:
 
 @dataclass
 class Formulation:
+    #: Without added variables.
+    plain: Problem
     #: Not lifted, and without atoms: for local solvers.
     local: Problem
     #: With a linear objective, for the LP.
@@ -127,6 +129,7 @@ def formulate(convexification: Convexification, settings: Settings, control: Con
     cost = np.zeros(lifted.size)
     cost[list(lifted.objective.terms)] = list(lifted.objective.terms.values())
     return Formulation(
+        convexification.plain,
         convexification.plain if convex.atoms else convex,
         lifted,
         cost,

@@ -9,7 +9,7 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import EXP, INF, LOG, POW
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.quadratic import Square, blocks, expand, sum_of_squares
+from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_accurately, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
 
 #: An affine argument with more variables than this gets its own, which keeps the cuts sparse.
@@ -94,8 +94,8 @@ class Lifter:
         """A least-squares sum with more squares than variables is factored anew."""
         graph = self._graph
         squares = Form({ref: coef for ref, coef in form.terms.items() if ref < 0 and squared_norm(graph, ref)})
-        count = len(graph.variables(squares.terms))
-        if len(squares.terms) <= 2 * count or count > 200:
+        count, reach = len(graph.variables(squares.terms)), self._curvature.ranges.reach
+        if len(squares.terms) <= 2 * count or count > 200 or not expands_accurately(graph, squares, reach):
             return form
         pairs, rest = expand(graph, squares)
         for block in blocks(pairs):

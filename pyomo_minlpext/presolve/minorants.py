@@ -21,7 +21,7 @@ _Polynomial = dict[tuple[int, ...], float]
 def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
     """Even powers of the unbounded variables, plus a linear part. None if there is no need for one, or no way."""
     graph = ranges.problem.graph
-    free = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(_size(ranges, j))}
+    free = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(ranges.reach(j))}
     polynomial = _expanded(graph, form) if free else None
     if polynomial is None:
         return None
@@ -36,7 +36,7 @@ def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
         elif coef > 0 and not others and not any(power % 2 for power in powers.values()):
             below[factors[0]][len(factors)] += coef * (len(powers) == 1)
         else:  # by the weighted means, |Π xᵢ^aᵢ| <= Σ (aᵢ / d)·|xᵢ|^d, where d = Σ aᵢ
-            size, degree = abs(coef) * math.prod(_size(ranges, ref) for ref in others), powers.total()
+            size, degree = abs(coef) * math.prod(ranges.reach(ref) for ref in others), powers.total()
             for j, power in powers.items():
                 below[j][degree] -= size * power / degree
     for j, coefs in below.items():
@@ -46,10 +46,6 @@ def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
         coefs[-1] *= 0.5  # one half stays, and the other outgrows the lower powers
         result.add(graph.power(Form({j: 1.0}), len(coefs) - 1.0), coefs[-1]).const += _least(coefs)
     return result if below and result.const > -1e15 else None
-
-
-def _size(ranges: Ranges, ref: int) -> float:
-    return max(map(abs, ranges.of(ref)))
 
 
 def _least(coefs: np.ndarray) -> float:

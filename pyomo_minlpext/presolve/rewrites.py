@@ -6,7 +6,7 @@ from itertools import chain
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.intervals import argument_range
-from pyomo_minlpext.problem.operators import INF, LOG, POW
+from pyomo_minlpext.problem.operators import INF, LOG, POW, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.quadratic import complete_squares, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors
 
@@ -20,7 +20,7 @@ def as_cone(curvature: Curvature, form: Form) -> Form | None:
         return None
     ((weight, radius),) = negative
     lo, hi = curvature.ranges.of_form(radius)
-    noise = 1e-14 * abs(radius.const)
+    noise = 8 * UNIT_ROUNDOFF * abs(radius.const)
     if lo < -noise and hi > noise:
         return None
     norm = graph.power(sum_of_squares(graph, [square for square in squares if square.weight > 0], const), 0.5)

@@ -1,51 +1,189 @@
-"""Scaling by powers of two, which rounds nothing."""
+"""Restating a problem in units in which its variables, subexpressions and rows are of moderate size.
+
+The search works with absolute tolerances and cannot relax a term whose range is 1e20, so it only ever sees the
+scaled problem. Scales are powers of two, which round nothing.
+"""
 
 import math
+import os
 from dataclasses import replace
 
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.pacing import paced
-from pyomo_minlpext.problem.problem import Problem, Row
+import numpy as np
 
-#: Sizes between these are left alone.
-_SMALL, _LARGE = 2.0**-5, 2.0**10
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.presolve.magnitudes import Hints, Magnitudes, estimate_magnitudes
+from pyomo_minlpext.presolve.shifts import find_shifts, shifted
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
+from pyomo_minlpext.problem.pacing import paced
+from pyomo_minlpext.problem.points import TINY_SIDE
+from pyomo_minlpext.problem.problem import Box, Problem, Row
+from pyomo_minlpext.problem.units import Units
+from pyomo_minlpext.propagation.propagator import Propagator
+
+#: As base-2 logarithms: the sizes at which variables, and subexpressions, keep the user's units.
+_VARIABLE_SIZES, _NODE_SIZES = eval(os.environ.get("ZONES", "(-5, 12), (-10, 20)"))
+#: The size to which a variable is brought otherwise. It is off a half, where data in powers of two would tie.
+_TARGET = float(os.environ.get("TARGET", 1.03))
+#: A row or an objective is enlarged if all its terms are below the first size, and reduced if all are above the
+#: second, or any is above the third.
+_SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
+#: No scale passes 2 to this power, so that products of a few stay within the range of floats.
+_MOST_EXPONENT = 200
+
+
+def scale_problem(problem: Problem, hints: Hints | None = None) -> Units:
+    """The problem in well-scaled units, with the way back."""
+    hints, implied = hints or Hints(), _implied_box(problem)
+    shift = find_shifts(problem, implied)
+    moved = shifted(problem, shift) if shift.any() else problem
+    if shift.any():
+        implied = _implied_box(moved)
+        hints = replace(hints, start=None if hints.start is None else hints.start - shift)
+    magnitudes = estimate_magnitudes(moved, implied, hints)
+    scale = _variable_scales(moved, magnitudes)
+    rewriter = _Rewriter(moved, scale, magnitudes)
+
+    scaled, factors = moved.with_rows([]), []
+    scaled.set_box(Box(*(end / scale for end in moved.box())))
+    for row in paced(moved.rows):
+        form = rewriter.form(Form(row.terms))
+        own = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.switch, row.source)
+        factors.append(rewriter.row_factor(own))
+        scaled.rows.append(own if factors[-1] == 1 else _times(own, factors[-1]))
+    objective = rewriter.form(moved.objective)
+    objective_factor = rewriter.row_factor(Row(objective.terms), binaries_count=True)
+    scaled.objective = objective.scaled(objective_factor)
+    scaled.definitions = {j: rewriter.form(form).scaled(1 / scale[j]) for j, form in moved.definitions.items()}
+    scaled.dependents = [(j, rewriter.form(form).scaled(1 / scale[j])) for j, form in moved.dependents]
+    return Units(problem, scaled, shift, scale, factors, objective_factor)
+
+
+def _implied_box(problem: Problem) -> Box:
+    box = problem.box()
+    return box if Propagator(problem, 1e-6).run_all(box) else problem.box()
 
 
 def _towards_one(size: float) -> float:
-    return 2.0 ** -max(round(math.log2(size)), -200)
+    return 2.0 ** -min(max(round(math.log2(size)), -_MOST_EXPONENT), _MOST_EXPONENT) if 0 < size < math.inf else 1.0
 
 
-def _sizes(problem: Problem, terms: dict[int, float]) -> list[float]:
-    """A binary's coefficient may be a big-M, so it counts only in a row that has nothing else."""
-    others = [abs(coef) for ref, coef in terms.items() if ref < 0 or not problem.is_binary(ref)]
-    return others or [abs(coef) for coef in terms.values()]
-
-
-def _scaled(row: Row, factor: float) -> Row:
+def _times(row: Row, factor: float) -> Row:
     return replace(row, terms=Form(row.terms).scaled(factor).terms, lo=row.lo * factor, hi=row.hi * factor)
 
 
-def with_small_rows_enlarged(problem: Problem) -> Problem:
-    """An absolute tolerance would all but remove a row of tiny numbers. Enlarged, it is held more strictly."""
-    rows = []
-    for row in paced(problem.rows):
-        size = max(_sizes(problem, row.terms), default=1.0)
-        if size < _SMALL and not row.is_linear():  # a small coefficient may stand before a large term
-            binary = any(ref >= 0 and problem.is_binary(ref) for ref in row.terms)
-            size = max([size, *(abs(side) for side in (row.lo, row.hi) if math.isfinite(side) and not binary)])
-        rows.append(_scaled(row, _towards_one(size)) if size < _SMALL else row)
-    return problem.with_rows(rows)
+def _variable_scales(problem: Problem, magnitudes: Magnitudes) -> Floats:
+    """A variable is rescaled if it is of an odd size itself, or makes a product or a power so."""
+    graph, sizes = problem.graph, magnitudes.variables
+    odd = (sizes < _VARIABLE_SIZES[0]) | (sizes > _VARIABLE_SIZES[1])
+    known: dict[int, float] = dict(enumerate(sizes.tolist()))
+    terms = [ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms)
+    nodes, marked = graph.below(terms), set()
+    for ref in paced(nodes):
+        op, args, _, param = graph[ref]
+        known[ref] = sum(known[arg] for arg in args) * (param if op == POW else 1.0) if op in (MUL, POW) else 0.0
+    for ref in reversed(nodes):
+        if graph[ref].op in (MUL, POW) and (ref in marked or not _NODE_SIZES[0] <= known[ref] <= _NODE_SIZES[1]):
+            marked.update(graph[ref].args)
+    odd[[ref for ref in marked if ref >= 0]] = True
+    if os.environ.get("ALL") and odd.mean() > float(os.environ["ALL"]):
+        odd[:] = True
+    exponents = np.clip(np.rint(sizes - _TARGET), -_MOST_EXPONENT, _MOST_EXPONENT)
+    return np.where(odd & ~problem.integer_mask(), 2.0**exponents, 1.0)
 
 
-def with_large_rows_reduced(problem: Problem) -> Problem:
-    """For the search alone: points are still judged on the rows as they were."""
-    rows = []
-    for row in paced(problem.rows):
-        size = min(_sizes(problem, row.terms), default=1.0)
-        rows.append(_scaled(row, _towards_one(size)) if size > _LARGE else row)
-    return problem.with_rows(rows)
+class _Rewriter:
+    """Writes forms in the scaled variables, with constant factors pulled out of every node of an odd size."""
 
+    def __init__(self, problem: Problem, scale: Floats, magnitudes: Magnitudes) -> None:
+        self._problem, self._graph, self._exponentials = problem, problem.graph, magnitudes.exponentials
+        #: What each ref becomes, or None if it stays.
+        self._new: dict[int, Form | None] = {j: Form({j: own}) for j, own in enumerate(scale.tolist()) if own != 1}
+        #: The base-2 logarithm of the size of each ref of the scaled problem.
+        self._sizes: dict[int, float] = dict(enumerate((magnitudes.variables - np.log2(scale)).tolist()))
 
-def objective_factor(problem: Problem) -> float:
-    sizes = [abs(coef) for coef in problem.objective.terms.values()] or [1.0]
-    return _towards_one(max(sizes)) if max(sizes) < _SMALL else _towards_one(min(sizes)) if min(sizes) > _LARGE else 1.0
+    def form(self, form: Form) -> Form:
+        """The same value in the scaled variables. It is the given object if nothing changes."""
+        if not form.is_linear():
+            for ref in self._graph.below(form.terms, self._new):
+                self._new[ref] = self._node(ref)
+        if not any(self._new.get(ref) for ref in form.terms):
+            return form
+        total = Form(const=form.const)
+        for ref, coef in form.terms.items():
+            total.add(self._new.get(ref) or Form({ref: 1.0}), coef)
+        return total
+
+    def row_factor(self, row: Row, binaries_count: bool = False) -> float:
+        """The power of two by which to multiply a row that is in the scaled variables."""
+        is_binary = self._problem.is_binary
+        # A binary's coefficient may be a big M, so it counts only in a row that has nothing else.
+        terms = {ref: abs(c) for ref, c in row.terms.items() if binaries_count or ref < 0 or not is_binary(ref)}
+        has_big_m, terms = len(terms) < len(row.terms), terms or {ref: abs(c) for ref, c in row.terms.items()}
+        sides = [abs(side) for side in (row.lo, row.hi) if 0 < abs(side) < math.inf]
+        if not terms:
+            return _towards_one(min(sides)) if sides and row.source is not None and min(sides) < _SMALL else 1.0
+        largest = max(coef * 2.0 ** min(self._size(ref), 0.0) for ref, coef in terms.items())
+        factor = _towards_one(largest) if largest < _SMALL else 1.0
+        if min(terms.values()) > _LARGE:
+            factor = _towards_one(min(terms.values()))
+        if max(terms.values()) * factor > _LARGEST:
+            factor = _towards_one(max(terms.values()) / _LARGEST)
+        if sides and not has_big_m and not row.is_linear() and max(sides) * factor < TINY_SIDE:
+            factor = max(factor, _towards_one(max(*sides, TINY_SIDE * largest)))
+        return factor
+
+    def _size(self, ref: int) -> float:
+        sizes = self._sizes
+        for node in self._graph.below([ref], sizes) if ref not in sizes else ():
+            op, args, _, param = self._graph[node]
+            if op in (MUL, POW):
+                sizes[node] = sum(sizes[arg] for arg in args) * (param if op == POW else 1.0)
+            elif op == SUM:
+                sizes[node] = self._size_of(self._graph.form(node))
+            else:
+                sizes[node] = max(sizes[arg] for arg in args) if op in (ABS, MAX) else 0.0
+        return min(max(sizes[ref], -_MOST_EXPONENT), _MOST_EXPONENT)
+
+    def _size_of(self, form: Form) -> float:
+        sizes = [math.log2(abs(coef)) + self._size(ref) for ref, coef in form.terms.items() if 0 < abs(coef) < math.inf]
+        return max([*sizes, math.log2(abs(form.const))] if form.const else sizes, default=0.0)
+
+    def _unit(self, size: float, power: float = 1.0) -> float:
+        """The factor to pull out of an argument of some size, which is raised to a power."""
+        usual = _VARIABLE_SIZES[0] <= size <= _VARIABLE_SIZES[1] and _NODE_SIZES[0] <= size * power <= _NODE_SIZES[1]
+        return 1.0 if usual or abs(size * power) > 4 * _MOST_EXPONENT else 1 / _towards_one(2.0 ** (size - 0.03))
+
+    def _node(self, ref: int) -> Form | None:
+        graph = self._graph
+        op, args, _, param = graph[ref]
+        if op == SUM:
+            form = graph.form(ref)
+            return None if (new := self.form(form)) is form else new
+        parts = [self._new.get(arg) or graph.form(arg) for arg in args]
+        sizes, changed = list(map(self._size_of, parts)), any(self._new.get(arg) for arg in args)
+        if op == EXP and not _NODE_SIZES[0] <= self._exponentials.get(ref, 0.0) <= _NODE_SIZES[1]:
+            offset = float(round(min(max(self._exponentials[ref] * math.log(2), -600.0), 600.0)))
+            return graph.apply(EXP, parts[0].minus(Form(const=offset))).scaled(math.exp(offset))
+        units = [1.0] * len(args)
+        if op in (ABS, MAX, LOG):
+            units = [self._unit(max(sizes))] * len(args)
+        elif op in (MUL, POW):
+            units = [self._unit(size, param if op == POW else 1.0) for size in sizes]
+        if not changed and all(unit == 1 for unit in units):
+            return None
+        parts = [part.scaled(1 / unit) for part, unit in zip(parts, units)]
+        if op == MUL:
+            return self._product(args, parts).scaled(units[0] * units[1])
+        new = graph.rebuilt(ref, parts)
+        if op == LOG:
+            return new.add(Form(const=math.log(units[0])))
+        return new.scaled(units[0] ** param if op == POW else units[0])
+
+    def _product(self, args: tuple[int, ...], parts: list[Form]) -> Form:
+        """The constant that left a logarithm is multiplied out, so that u·log(u) is still seen to be convex."""
+        graph = self._graph
+        for arg, own, other in zip(args, parts, parts[::-1]):
+            if graph.op(arg) == LOG and own.terms and own.const:
+                return graph.product(Form(own.terms), other).add(other, own.const)
+        return graph.product(*parts)

@@ -1,5 +1,6 @@
 """Exclusive selections, found from the rows, and the paper's Rule 1 for choosing among them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Container
 from random import Random
@@ -39,7 +40,7 @@ def find_selections(problem: Problem) -> list[Selection]:
                 for j, coef in row.terms.items()
                 if j not in members
             ]
-            room = hi - sum(least for least, _ in others)
+            room = hi - math.fsum(least for least, _ in others)
             if len(members) > 1 and sum(sorted(members.values())[:2]) > 1.001 * room >= min(members.values()):
                 key = tuple(sorted(members))
                 if key not in found or not found[key].exact:

@@ -12,7 +12,14 @@ from pyomo_minlpext.problem import structures, univariate
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Bounds, Problem
-from pyomo_minlpext.problem.quadratic import affine_factors, blocks, expand, sum_of_pairs, sum_of_squares
+from pyomo_minlpext.problem.quadratic import (
+    affine_factors,
+    blocks,
+    expand,
+    expands_accurately,
+    sum_of_pairs,
+    sum_of_squares,
+)
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.structures import AFFINE, CONCAVE, CONVEX, UNKNOWN, signed
 
@@ -85,6 +92,8 @@ class Curvature:
             factors = affine_factors(graph, ref) if with_binaries or not self._has_binary(ref) else None
             short = factors and len(graph.form(factors[0]).terms) <= longest
             (opened if factors and (short or not self.is_convex(ref, coef)) else kept).terms[ref] = coef
+        if not expands_accurately(graph, opened, self.ranges.reach):
+            return self._sort(form)
         pairs, linear = expand(graph, opened)
         kept.add(linear)
         for block in paced(blocks(pairs), 8):

@@ -168,30 +168,30 @@ class Graph:
         """The form with some variables or nodes replaced."""
         done = dict(replacements)
 
-        def rebuilt(ref: int) -> Form:
+        def current(ref: int) -> Form:
             return done.get(ref) or Form({ref: 1.0})
 
         def combined(const: float, terms: Iterable[tuple[int, float]]) -> Form:
             total = Form(const=const)
             for ref, coef in terms:
-                total.add(rebuilt(ref), coef)
+                total.add(current(ref), coef)
             return total
 
         for ref in self.below(form.terms, replacements):
             op, args, coefs, param = self[ref]
             if not any(arg in done for arg in args):
                 continue
-            if op == SUM:
-                done[ref] = combined(param, zip(args, coefs))
-            elif op == MUL:
-                done[ref] = self.product(rebuilt(args[0]), rebuilt(args[1]))
-            elif op == MAX:
-                done[ref] = self.maximum([rebuilt(arg) for arg in args])
-            elif op == POW:
-                done[ref] = self.power(rebuilt(args[0]), param)
-            else:
-                done[ref] = self.apply(op, rebuilt(args[0]))
+            done[ref] = combined(param, zip(args, coefs)) if op == SUM else self.rebuilt(ref, list(map(current, args)))
         return combined(form.const, form.terms.items())
+
+    def rebuilt(self, ref: int, arguments: list[Form]) -> Form:
+        """The operation of a node other than a sum, on new arguments."""
+        op, _, _, param = self[ref]
+        if op == MUL:
+            return self.product(*arguments)
+        if op == MAX:
+            return self.maximum(arguments)
+        return self.power(arguments[0], param) if op == POW else self.apply(op, arguments[0])
 
     def text(self, ref: int, name: Callable[[int], str], depth: int = 6) -> str:
         """A readable rendering, cut short where the expression is deep or long."""

@@ -18,6 +18,8 @@ NAMES = {
 }  # fmt: skip
 
 INF = math.inf
+#: The largest relative error of one rounded operation.
+UNIT_ROUNDOFF = 2.0**-53
 
 
 @inner
@@ -108,6 +110,8 @@ def inverse(op: int, f: float, p: float) -> float:
         return abs(f) ** (1.0 / p)
     if op == ABS:
         return f
+    if op == ATAN and abs(f) >= 0.5 * math.pi:  # the tangent would come back from the other side
+        return math.nan
     #         EXP  LOG  SIN   COS   TAN   ASIN ACOS ATAN SINH   COSH   TANH   ASINH ACOSH ATANH
     undoes = (LOG, EXP, ASIN, ACOS, ATAN, SIN, COS, TAN, ASINH, ACOSH, ATANH, SINH, COSH, TANH)
     return derivatives(undoes[op - EXP], f, p)[0]

@@ -11,11 +11,15 @@ from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
+#: A side below this size, but not zero, sets the scale of its row's tolerance.
+TINY_SIDE = 1e-3
+
 
 class Judge:
     """Evaluates a problem's own rows and objective."""
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
+    def __init__(self, problem: Problem, tolerance: float, as_stated: bool = False) -> None:
+        """With ``as_stated``, the rows are in the user's units, where a tiny side is held relative to itself."""
         linear = [row for row in problem.rows if row.is_linear()]
         nonlinear = [row for row in problem.rows if not row.is_linear()]
         self.rows = linear + nonlinear
@@ -27,6 +31,17 @@ class Judge:
         self._switch = ints(row.switch for row in self.rows)
         self._continuous = ~problem.integer_mask()[self._matrix.idx]
         self._tolerance = tolerance
+        sides = np.abs([self._lo, self._hi])
+        sides = np.where(np.isfinite(sides), sides, 0.0).max(axis=0, initial=0.0)
+        stated = floats(math.inf if row.stated_side is None else row.stated_side for row in self.rows)
+        self._sides = np.minimum(sides, stated)
+        tiny = np.where((stated > 0) & (stated < TINY_SIDE), stated, sides)
+        self._tiny = np.flatnonzero((tiny > 0) & (tiny < TINY_SIDE) & as_stated)
+        self._tiny_sides = tiny[self._tiny]
+        terms = [
+            (k, Form({ref: c})) for k, r in enumerate(self._tiny.tolist()) for ref, c in self.rows[r].terms.items()
+        ]
+        self._tiny_terms, self._tiny_rows = Tape.of(problem.graph, [t for _, t in terms]), ints(k for k, _ in terms)
 
     def objective(self, x: Floats) -> float:
         return float(values(self._objective, x)[0])
@@ -39,7 +54,11 @@ class Judge:
         # A large row gets more room, but only for its continuous part: a big M buys none.
         size = np.zeros(len(level))
         size[:count] = np.bincount(self._row_of_entries, np.abs(entries) * self._continuous, count)
-        room = self._tolerance * np.maximum(1.0, np.minimum(1e-3 * size, np.abs(level))) + 1e-15 * np.abs(level)
+        room = self._tolerance * np.maximum(1.0, np.minimum(1e-3 * size, self._sides))
+        if len(self._tiny):  # an epsilon beside terms of ordinary size is held as closely as those allow
+            terms = np.bincount(self._tiny_rows, np.abs(values(self._tiny_terms, x)), len(self._tiny))
+            room[self._tiny] = self._tolerance * np.clip(TINY_SIDE * terms, self._tiny_sides, 1.0)
+        room += 1e-15 * np.abs(level)
         broken = ~((level >= self._lo - room) & (level <= self._hi + room))
         rows = broken.nonzero()[0]
         switch = self._switch[rows]

@@ -46,6 +46,7 @@ class Row:
 
     ``source`` is the user's component, and is only ever turned into a string.
     ``convex_on`` narrows the box on which a row was proved convex.
+    ``stated_side`` is the size of the side as the user wrote it, before the constants of the body joined it.
     """
 
     terms: dict[int, float]
@@ -54,6 +55,7 @@ class Row:
     switch: int = ALWAYS
     source: object = None
     convex_on: Bounds | None = None
+    stated_side: float | None = None
 
     @classmethod
     def of(cls, form: Form, lo: float, hi: float, switch: int = ALWAYS, source: object = None) -> Row:

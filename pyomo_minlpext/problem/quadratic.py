@@ -1,5 +1,8 @@
 """Quadratic forms as weighted squares of affine forms, one connected block at a time."""
 
+import math
+from collections import defaultdict
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,11 +12,13 @@ from scipy.sparse.linalg import splu
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import MUL, POW
+from pyomo_minlpext.problem.operators import MUL, POW, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.pacing import paced
 
-#: An eigenvalue below this share of the largest, on a matrix with a unit diagonal, is rounding error.
-_ZERO_EIGENVALUE = 1e-14
+#: On a matrix with a unit diagonal, rounding the entries moves an eigenvalue by up to this much for each row.
+_ZERO_EIGENVALUE = 6 * UNIT_ROUNDOFF
+#: Products of sums are multiplied out only if that costs no more than this, in the row's units or as a share.
+_MOST_CANCELLATION = 1e-8
 _SPARSE_FROM = 200
 _DENSE_UP_TO = 1500
 
@@ -70,6 +75,42 @@ def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
     return {key: coef for key, coef in pairs.items() if coef}, rest
 
 
+def expands_accurately(graph: Graph, form: Form, reach: Callable[[int], float] = lambda j: math.inf) -> bool:
+    """Whether multiplying the quadratic terms out keeps the digits that matter. ``reach`` bounds each variable's size.
+
+    It does not for (x - 5e6)·(y - 5e6), whose constant swallows them, nor for (x - y)² - 1e-17·y² on a huge box.
+    """
+    factors = [
+        (abs(coef), *map(graph.form, own)) for ref, coef in form.terms.items() if (own := affine_factors(graph, ref))
+    ]
+    if all(len(left.terms) == len(right.terms) == 1 and not left.const * right.const for _, left, right in factors):
+        return True  # the user's own coefficients
+    error = 8 * UNIT_ROUNDOFF
+    if error * sum(weight * abs(left.const * right.const) for weight, left, right in factors) > _MOST_CANCELLATION:
+        return False
+    if all(len(left.terms) == len(right.terms) == 1 for _, left, right in factors):
+        return True
+
+    def size(factor: Form) -> float:
+        return sum(abs(coef) * reach(j) for j, coef in factor.terms.items())
+
+    if error * sum(weight * size(left) * size(right) for weight, left, right in factors) <= _MOST_CANCELLATION:
+        return True
+    # On a large box the errors must be small beside the form itself, in every direction. `mass` bounds them.
+    mass: dict[int, float] = defaultdict(float)
+    for weight, left, right in factors:
+        for own, other in ((left, right), (right, left)):
+            for j, coef in own.terms.items():
+                mass[j] += weight * abs(coef) * sum(map(abs, other.terms.values()))
+    pairs = expand(graph, form)[0]
+    if len(mass) > _DENSE_UP_TO:
+        return False
+    place, matrix = {j: k for k, j in enumerate(mass)}, np.zeros((len(mass),) * 2)
+    for (i, j), coef in pairs.items():
+        matrix[place[i], place[j]] = 0.5 * coef / math.sqrt(mass[i] * mass[j])
+    return bool(np.abs(np.linalg.eigvalsh(matrix + matrix.T)).min() > error / _MOST_CANCELLATION)
+
+
 def blocks(pairs: Pairs) -> list[Block]:
     part = {j: [j] for key in pairs for j in key}
     for i, j in pairs:
@@ -102,7 +143,7 @@ def _squares(pairs: Pairs) -> list[Square] | None:
     scale = np.sqrt(np.where(np.diag(dense) != 0, np.abs(np.diag(dense)), np.abs(dense).max(axis=0)))
     weights, vectors = np.linalg.eigh(dense / np.outer(scale, scale))
     vectors[np.abs(vectors) < 1e-15] = 0.0
-    keep = np.abs(weights) > _ZERO_EIGENVALUE * len(weights) * np.abs(weights).max()
+    keep = np.abs(weights) > _ZERO_EIGENVALUE * max(len(weights), np.abs(weights).max())
     if weights[0] > -weights[-1] * 1e-6 and (np.diag(dense) <= 0).any():
         return None  # a product without both squares is indefinite, however small it is
     return [_square(w, variables, v * scale) for w, v in zip(weights[keep], vectors.T[keep])]
@@ -130,12 +171,15 @@ def _square(weight: float, variables: list[int], vector: Floats) -> Square:
     return Square(float(weight) * top * top, Form(terms))
 
 
-def complete_squares(graph: Graph, form: Form) -> tuple[list[Square], float] | None:
-    """The form as weighted squares plus a constant, or None if anything else is left over."""
+def complete_squares(graph: Graph, form: Form, from_below: bool = False) -> tuple[list[Square], float] | None:
+    """The form as weighted squares plus a constant. None if anything else is left over, or digits would be lost.
+
+    A constant that cancels to within its rounding error is zero. ``from_below`` subtracts that error instead.
+    """
     if all(graph.op(ref) == POW and affine_factors(graph, ref) for ref in form.terms):
         return [Square(coef, graph.form(graph[ref].args[0])) for ref, coef in form.terms.items()], form.const
     pairs, rest = expand(graph, form)
-    if not rest.terms.keys() <= {j for key in pairs for j in key}:
+    if not rest.terms.keys() <= {j for key in pairs for j in key} or not expands_accurately(graph, form):
         return None
     squares, const, size = [], rest.const, abs(rest.const)
     for block in paced(blocks(pairs), 8):
@@ -147,13 +191,16 @@ def complete_squares(graph: Graph, form: Form) -> tuple[list[Square], float] | N
         if linear.any():
             slopes = np.array([[2 * w * base.terms.get(j, 0.0) for w, base in block.squares] for j in variables])
             shifts = np.linalg.lstsq(slopes, linear, rcond=None)[0]
-            if (np.abs(slopes @ shifts - linear) > 1e-12 * (np.abs(slopes) @ np.abs(shifts))).any():
+            if (np.abs(slopes @ shifts - linear) > 1e-14 * (np.abs(slopes) @ np.abs(shifts))).any():
                 return None
         for (weight, base), shift in zip(block.squares, shifts.tolist()):
             squares.append(Square(weight, Form(base.terms, shift)))
             const -= weight * shift * shift
             size += abs(weight) * shift * shift
-    return squares, const if abs(const) > 1e-14 * size else 0.0
+    error = 16 * UNIT_ROUNDOFF * size
+    if error > _MOST_CANCELLATION * max(1.0, abs(const)):
+        return None
+    return squares, const - error if from_below else const if abs(const) > error else 0.0
 
 
 def sum_of_squares(graph: Graph, squares: list[Square], const: float = 0.0) -> Form:

@@ -30,6 +30,10 @@ class Ranges:
                 self._known[node] = self._compute(node)
         return self._known[ref]
 
+    def reach(self, ref: int) -> float:
+        """The greatest absolute value."""
+        return max(map(abs, self.of(ref)))
+
     def of_form(self, form: Form) -> tuple[float, float]:
         return self._sum(form.const, form.terms.items())
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MUL, POW
+from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MUL, POW, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.problem import Bounds
 from pyomo_minlpext.problem.quadratic import Square, complete_squares
 from pyomo_minlpext.problem.ranges import Ranges
@@ -17,7 +17,7 @@ UNKNOWN, CONVEX, CONCAVE, AFFINE = 0, 1, 2, 3
 #: Stand-ins for ratios are numbered from here, clear of every real variable.
 _STAND_INS = 1 << 40
 #: Exponents such as 1/3 + 2/3 add up to one only to rounding.
-_ROUNDING = 1e-14
+_ROUNDING = 8 * UNIT_ROUNDOFF
 
 
 class Prover(Protocol):

@@ -1,16 +1,24 @@
-"""What an LP's multipliers prove: a bound that trusts no solver, and tighter variable bounds."""
+"""What an LP's multipliers prove: a bound that trusts no solver, and tighter variable bounds.
+
+For any multipliers y, cost·x = y·(A·x) + r·x with the reduced costs r = cost - Aᵀy, so the sides of the rows and the
+bounds of the variables give a lower bound (Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer linear
+programming"). A basic variable's reduced cost is zero only up to the LP's accuracy. Where the bound that it meets is
+infinite or huge, the multipliers are refined until it is zero to the last digits of its own terms.
+"""
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
-from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, inner, kernel
+from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.tape import Matrix
 
-#: A reduced cost below this share of the terms that make it up is taken as rounding error.
-_NOISE = 1e-9
-#: Such a reduced cost is not carried to a bound further than this from the LP's point, but only to the end of a
-#: window around that point. The window reaches this far past zero, so a wild point gains nothing.
-_FAR, _WINDOW = 1e7, 1e3
+#: A bound is *far* if it lies further than this from the LP's point, and further than that point lies from zero.
+_FAR = 1e5
+#: Multipliers are refined if far bounds cost the bound more than this share of its terms.
+_WORTH_REFINING = 1e-11
+#: Refinement takes on the reduced costs below this share of their terms, or of the largest terms of any variable.
+_RESIDUAL, _RESIDUAL_OF_LARGEST = 1e-5, 1e-10
+_REFINEMENTS, _CG_STEPS = 5, 60
 
 
 @kernel
@@ -25,43 +33,149 @@ def dual_weights(store: Matrix, rows: Ints, duals: Floats, cost: Floats) -> Floa
     return size
 
 
+@inner
+def _is_far(end: float, near: float) -> bool:
+    return abs(end - near) > max(_FAR, abs(near))
+
+
+@inner
+def _bound(
+    store: Matrix,
+    rows: Ints,
+    duals: Floats,
+    cost: Floats,
+    lb: Floats,
+    ub: Floats,
+    x: Floats,
+    reduced: Floats,
+    error: Floats,
+) -> tuple[float, bool]:
+    """The bound from the multipliers as they are, and whether refining them could raise it.
+
+    Fills ``reduced``, and ``error`` with a bound on the rounding error of each reduced cost. A multiplier whose row
+    lacks the side that it needs is set to zero.
+    """
+    for j in range(len(cost)):
+        reduced[j], error[j] = cost[j], 0.0
+    # Each operation errs by at most the unit roundoff times its result, so `magnitude` adds up all the results.
+    bound = magnitude = 0.0
+    for k in range(len(rows)):
+        r, y = rows[k], duals[k]
+        if y == 0.0:
+            continue
+        side = store.lo[r] if y > 0.0 else store.hi[r]
+        if not abs(side) < INF:
+            duals[k] = 0.0
+            continue
+        bound += y * side
+        magnitude += abs(y * side) + abs(bound)
+        for e in entries(store.ptr, r):
+            column, term = np.uint64(store.idx[e]), y * store.val[e]
+            reduced[column] -= term
+            error[column] += UNIT_ROUNDOFF * (abs(term) + abs(reduced[column]))
+    slack = lost = 0.0
+    for j in range(len(cost)):
+        if reduced[j] == 0.0 and error[j] == 0.0:
+            continue
+        at, near = lb[j] if reduced[j] > 0.0 else ub[j], min(max(x[j], lb[j]), ub[j])
+        reach = abs(at)
+        if abs(reduced[j]) <= 4.0 * error[j]:
+            reach = max(-lb[j], ub[j])  # the sign is in doubt
+            if _is_far(lb[j], near) or _is_far(ub[j], near):
+                # It is exactly zero for coefficients that differ from this column's in their last digits.
+                slack += 5.0 * error[j] * abs(near)
+                reduced[j] = 0.0
+                continue
+        elif _is_far(at, near) and error[j] > 0.0:
+            lost += abs(reduced[j] * (at - near))
+        bound += reduced[j] * at
+        magnitude += abs(reduced[j] * at) + abs(bound)
+        slack += error[j] * reach
+    bound -= 1.001 * (UNIT_ROUNDOFF * magnitude + slack)
+    return (bound if bound < INF else -INF), lost == INF or lost > _WORTH_REFINING * abs(bound)
+
+
+@inner
+def _cancel(store: Matrix, rows: Ints, duals: Floats, weight: Floats, residual: Floats, work: Floats) -> None:
+    """Change the multipliers by the least shares of themselves that cancel the residuals of the weighted columns.
+
+    This is the conjugate gradient method for least squares. Relative changes keep the multipliers' signs, and keep
+    a zero at zero. ``residual`` comes multiplied by ``weight``, and ``work`` is zero.
+    """
+    count, size = len(rows), len(weight)
+    change, direction, gradient, image = work[:count], work[count:], work[2 * count :], work[3 * count :]
+    first = previous = 0.0
+    for step in range(_CG_STEPS):
+        square = 0.0
+        for k in range(count):
+            gradient[k] = 0.0
+            if duals[k] != 0.0:
+                for e in entries(store.ptr, rows[k]):
+                    gradient[k] += duals[k] * store.val[e] * weight[store.idx[e]] * residual[store.idx[e]]
+                square += gradient[k] * gradient[k]
+        first = square if step == 0 else first
+        if not square > 1e-20 * first:
+            break
+        for j in range(size):
+            image[j] = 0.0
+        for k in range(count):
+            if duals[k] != 0.0:
+                direction[k] = gradient[k] + (square / previous * direction[k] if step else 0.0)
+                for e in entries(store.ptr, rows[k]):
+                    image[store.idx[e]] += duals[k] * direction[k] * store.val[e] * weight[store.idx[e]]
+        norm, previous = 0.0, square
+        for j in range(size):
+            norm += image[j] * image[j]
+        if not norm > 0.0:
+            break
+        for k in range(count):
+            change[k] += square / norm * direction[k]
+        for j in range(size):
+            residual[j] -= square / norm * image[j]
+    for k in range(count):
+        duals[k] = duals[k] + duals[k] * change[k] if abs(1.0 + change[k]) > 1e-4 else 0.0
+
+
 @kernel
 def safe_bound(
     store: Matrix, rows: Ints, duals: Floats, cost: Floats, lb: Floats, ub: Floats, x: Floats, reduced: Floats
 ) -> float:
-    """A lower bound on cost·x from any multipliers (Neumaier and Shcherbina). Fills ``reduced``.
+    """A lower bound on cost·x over the ``rows`` of ``store`` and the box, from any multipliers.
 
+    Fills ``reduced``, and leaves in ``duals`` the multipliers that gave the bound. ``x`` is the LP's point.
     With a zero cost, a positive bound proves that the rows have no solution in the box.
     """
-    size = dual_weights(store, rows, duals, cost)
-    for j in range(len(cost)):
-        reduced[j] = cost[j]
-    bound = magnitude = largest = 0.0
+    error = np.empty(len(cost))
+    best, blocked = _bound(store, rows, duals, cost, lb, ub, x, reduced, error)
+    if not blocked:
+        return best
+    trial, weight, residual = np.empty(len(rows)), np.empty(len(cost)), np.empty(len(cost))
     for k in range(len(rows)):
-        r, y = rows[k], duals[k]
-        side = store.lo[r] if y > 0.0 else store.hi[r]
-        if y != 0.0 and abs(side) < INF:
-            bound += y * side
-            magnitude += abs(y * side)
-            largest = max(largest, abs(y))
-            for e in range(store.ptr[r], store.ptr[r + 1]):
-                reduced[store.idx[e]] -= y * store.val[e]
-    for j in range(len(cost)):
-        if size[j] > 0.0:
-            at = lb[j] if reduced[j] > 0.0 else ub[j]
-            noise = _NOISE * size[j] + (1e-12 * largest if cost[j] == 0.0 else 0.0)
-            near, reach = min(max(x[j], lb[j]), ub[j]), abs(at)
-            if abs(reduced[j]) <= noise:
-                window = abs(near) + _WINDOW
-                reach = abs(near) + min(ub[j] - lb[j], _WINDOW)
-                if abs(at - near) > max(_FAR, window):
-                    at = near - window if reduced[j] > 0.0 else near + window
-                    bound += reduced[j] * at
-                    reduced[j] = 0.0
-            bound += reduced[j] * (at if reduced[j] != 0.0 else 0.0)
-            magnitude += size[j] * reach
-    bound -= 1e-15 * magnitude
-    return bound if bound < INF else -INF
+        trial[k] = duals[k]
+    for _ in range(_REFINEMENTS):
+        size, largest, count = dual_weights(store, rows, trial, cost), 0.0, 0
+        for j in range(len(cost)):
+            largest = max(largest, size[j])
+        for j in range(len(cost)):
+            near = min(max(x[j], lb[j]), ub[j])
+            weight[j] = residual[j] = 0.0
+            small = abs(reduced[j]) <= _RESIDUAL * size[j] + _RESIDUAL_OF_LARGEST * largest
+            if small and size[j] > 0.0 and (_is_far(lb[j], near) or _is_far(ub[j], near)):
+                harmful = _is_far(lb[j] if reduced[j] > 0.0 else ub[j], near)
+                if harmful or abs(reduced[j]) <= _RESIDUAL * size[j]:
+                    weight[j], residual[j] = 1.0 / size[j], reduced[j] / size[j] if harmful else 0.0
+                    count += residual[j] != 0.0
+        if not count:
+            break
+        _cancel(store, rows, trial, weight, residual, np.zeros(3 * len(rows) + len(cost)))
+        bound, blocked = _bound(store, rows, trial, cost, lb, ub, x, reduced, error)
+        if bound > best:
+            best = bound
+            for k in range(len(rows)):
+                duals[k] = trial[k]
+            if not blocked:
+                return best
+    return _bound(store, rows, duals, cost, lb, ub, x, reduced, error)[0]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Pyomo's numeric expressions as forms over the graph. The walk is iterative, so depth is no limit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -40,11 +40,22 @@ class Expressions:
         self._kinds: dict[type, int] = {_Pending: _FINISH}
 
     def read(self, expression: Any) -> Form:
-        """Sums and constant factors are pushed down, so that linear terms go straight into their form."""
-        kinds, by_id, result = self._kinds, self._columns.by_id, Form()
+        form, constants = self.read_apart(expression)
+        form.const = math.fsum(constants)
+        return form
+
+    def read_apart(self, expression: Any, complemented: Container[int] = ()) -> tuple[Form, list[float]]:
+        """The terms, and the constants not yet added up. A ``complemented`` binary is read as 1 minus its complement.
+
+        Sums and constant factors are pushed down, so that linear terms go straight into their form.
+        """
+        kinds, by_id, result, constants = self._kinds, self._columns.by_id, Form(), list[float]()
         stack = [(expression, 1.0, result)]
         while stack:
             node, weight, target = stack.pop()
+            if result.const:
+                constants.append(result.const)
+                result.const = 0.0
             kind = kinds.get(node.__class__)
             if kind is None:
                 kind = kinds[node.__class__] = _kind_of(node)
@@ -55,8 +66,9 @@ class Expressions:
             if kind == _VARIABLE:
                 if node.fixed:
                     target.const += weight * fixed_value(node)
+                elif (j := by_id.get(id(node))) is not None and j in complemented:
+                    target.add(Form({self._columns.complement(j): -1.0}, 1.0), weight)
                 else:
-                    j = by_id.get(id(node))
                     target.add_term(self._columns.add(node) if j is None else j, weight)
             elif kind == _NUMBER:
                 target.const += weight * float(node)
@@ -79,7 +91,9 @@ class Expressions:
                 forms = [Form() for _ in arguments]
                 stack.append((_Pending(node, forms), weight, target))
                 stack += [(arg, 1.0, form) for arg, form in zip(arguments, forms)][::-1]
-        return _checked(result)
+        constants.append(result.const)
+        result.const = sum(constants)
+        return Form(_checked(result).terms), constants
 
     def _apply(self, node: Any, forms: list[Form]) -> Form:
         graph = self._graph

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
+from pyomo.core import Block, BooleanVar, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
@@ -17,14 +17,16 @@ from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, truth
 from pyomo_minlpext.reading.expressions import Expressions, Unreadable, constant
 from pyomo_minlpext.reading.logic import Logic
-from pyomo_minlpext.reading.variables import Columns, absolute
+from pyomo_minlpext.reading.variables import Columns, absolute, associates, fixed_value
 
 _READ = (Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix, Disjunct, Disjunction)
+#: The share of a row's constant that a big M may round away.
+_DIGITS_KEPT = 1e-10
 
 
 @dataclass
 class Reading:
-    """``sign`` times the problem's objective is the user's. It is ±1 unless that objective has been scaled."""
+    """A model and its problem, whose objective is the user's times ``sign``, which is -1 for a maximisation."""
 
     model: Any
     problem: Problem
@@ -65,12 +67,20 @@ class _Reader:
             disjunct, switch = self._declared.pop()
             if id(disjunct) not in self._placed and disjunct.active:
                 self._disjunct(disjunct, switch, nest=True)
+        self._tie_fixed_booleans()
         if len(self._objectives) > 1:
             names = ", ".join(f"'{objective.name}'" for objective in self._objectives[:5])
             raise ModelError(f"The model has {len(self._objectives)} active objectives ({names}); keep one active.")
         for objective in self._objectives:
             self._named(objective, self._objective)
         return Reading(self._model, self._problem, self._columns, self._sign, self._disjunctions, self._expressions)
+
+    def _tie_fixed_booleans(self) -> None:
+        """A fixed BooleanVar fixes the binary that it is associated with, which Pyomo leaves free."""
+        for boolean in self._model.component_data_objects(BooleanVar, True, descend_into=(Block, Disjunct)):
+            if boolean.fixed and not (last := associates(boolean)[-1]).fixed and id(last) in self._columns.by_id:
+                value = fixed_value(boolean)
+                self._problem.rows.append(Row.of(self._columns.form(last), value, value, source=boolean))
 
     def _objective(self, objective: Any, _: int) -> None:
         self._sign = 1.0 if objective.is_minimizing() else -1.0
@@ -122,11 +132,27 @@ class _Reader:
         )
         if lo != lo or hi != hi:
             raise Unreadable("has a side that is not a number (NaN)")
-        form = self._expressions.read(body)
-        if lo > hi + 1e-9 or lo == math.inf or hi == -math.inf:
-            form, lo, hi = Form(), 1.0, math.inf
-        if lo > -math.inf or hi < math.inf:
-            self._problem.rows.append(Row.of(form, min(lo, hi), hi, switch, constraint))
+        form, constants = self._expressions.read_apart(body)
+        if lo - hi > 1e-12 * abs(hi) or lo == math.inf or hi == -math.inf:
+            form, constants, lo, hi = Form(), [], 1.0, math.inf
+        if lo == -math.inf and hi == math.inf:
+            return
+        if swallowing := self._swallowing_binaries(form, [*constants, -hi if hi < math.inf else -lo]):
+            form, constants = self._expressions.read_apart(body, swallowing)
+        sides = (-math.fsum([*constants, -side]) + 0.0 for side in (min(lo, hi), hi))
+        self._problem.rows.append(Row(form.terms, *sides, switch, constraint, stated_side=min(abs(lo), abs(hi))))
+
+    def _swallowing_binaries(self, form: Form, constants: list[float]) -> set[int]:
+        """The binaries y whose M·(1 - y), multiplied out, would round away digits of the row's own constant."""
+        total = math.fsum(constants)
+        if math.ulp(total) <= _DIGITS_KEPT * min(filter(None, map(abs, constants)), default=1.0):
+            return set()
+        is_binary = self._problem.is_binary
+        found = {j: coef for j, coef in form.terms.items() if j >= 0 and is_binary(j) and coef * total < 0}
+        found = {j: coef for j, coef in found.items() if abs(coef) > 1e-3 * abs(total)}
+        exact = math.fsum([*constants, *found.values()])
+        lost = abs(math.fsum([total, *found.values()]) - exact) > _DIGITS_KEPT * abs(exact)
+        return set(found) if lost or any(abs(coef) > 2.0**53 for coef in found.values()) else set()
 
     def _disjunction(self, disjunction: Any, switch: int) -> None:
         """Exactly one disjunct, or at least one, where the parent holds, and none where it does not."""

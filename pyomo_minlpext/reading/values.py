@@ -16,6 +16,7 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.points import Recomputation
 from pyomo_minlpext.reading.model import Reading
+from pyomo_minlpext.reading.variables import representative
 
 
 def current_point(reading: Reading) -> Floats:
@@ -32,7 +33,7 @@ def given_point(reading: Reading, values: Iterable[tuple[Any, Any]], option: str
         if not getattr(variable, "is_variable_type", bool)() or variable.is_indexed():
             raise OptionError(f"Option '{option}' has the key '{key}', which is not a variable of the model.")
         if isinstance(variable, BooleanVarData) and id(variable) not in by_id:
-            variable = variable.get_associated_binary()
+            variable = representative(variable)
         if id(variable) in by_id and value is not None:
             try:
                 point[by_id[id(variable)]] = float(value)
@@ -59,7 +60,7 @@ def load(model: Any, values: Mapping[Any, Any]) -> None:
     for variable, value in values.items():
         variable.set_value(value, skip_validation=True)
     for boolean in model.component_data_objects(BooleanVar, descend_into=(Block, Disjunct)):
-        binary = boolean.get_associated_binary()
-        if binary is not None and not boolean.fixed and binary in values and boolean.value != (binary.value > 0.5):
+        binary = representative(boolean)
+        if binary is not boolean and (binary.fixed or binary in values) and boolean.value != (binary.value > 0.5):
             boolean.set_value(binary.value > 0.5)
     StaleFlagManager.mark_all_as_stale(delayed=True)

@@ -20,6 +20,8 @@ class Columns:
         self.by_id: dict[int, int] = {}
         self.components: dict[int, Any] = {}
         self._domains: dict[int, tuple[Any, Any, Any]] = {}
+        #: From a binary to the column that is one minus it.
+        self.complements: dict[int, int] = {}
         problem.name = self.name
 
     def name(self, j: int) -> str:
@@ -27,10 +29,7 @@ class Columns:
 
     def form(self, variable: Any) -> Form:
         """A numeric or a Boolean variable: its column, or its value if it is fixed."""
-        if isinstance(variable, BooleanVarData):
-            binary = variable.get_associated_binary()
-            if binary is not None and not variable.fixed:
-                variable = binary
+        variable = representative(variable)
         if variable.fixed:
             return Form(const=fixed_value(variable))
         j = self.by_id.get(id(variable))
@@ -60,6 +59,12 @@ class Columns:
         elif step and not problem.integer[j]:
             self._stepped(j, float(offset), float(step))
         return j
+
+    def complement(self, j: int) -> int:
+        if j not in self.complements:
+            self.complements[j] = own = self._problem.add_variable(0.0, 1.0, True, Form({j: -1.0}, 1.0))
+            self._problem.rows.append(Row({j: 1.0, own: 1.0}, 1.0, 1.0))
+        return self.complements[j]
 
     def _stepped(self, j: int, offset: float, step: float) -> None:
         problem = self._problem
@@ -91,6 +96,25 @@ class Columns:
     def _tie(self, j: int, value: Form) -> None:
         self._problem.rows.append(Row.of(value.minus(Form({j: 1.0})), 0.0, 0.0, source=self.components[j]))
         self._problem.dependents.append((j, value))
+
+
+def associates(variable: Any) -> list[Any]:
+    """The variable, then the one that it is associated with, and so on.
+
+    A BooleanVar is associated with a binary, or with a disjunct's Boolean indicator, which has a binary in its turn.
+    """
+    chain = [variable]
+    while isinstance(chain[-1], BooleanVarData) and (tied := chain[-1].get_associated_binary()) is not None:
+        if any(tied is link for link in chain):
+            raise ModelError(f"BooleanVar '{variable.name}' is associated with itself.")
+        chain.append(tied)
+    return chain
+
+
+def representative(variable: Any) -> Any:
+    """The variable that holds this one's value: the first fixed one among its associates, or else the last."""
+    chain = associates(variable)
+    return next((link for link in chain if link.fixed), chain[-1])
 
 
 def absolute(problem: Problem, form: Form) -> Form:

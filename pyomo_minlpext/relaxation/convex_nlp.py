@@ -79,7 +79,7 @@ class NlpRelaxation:
         sparse = np.where(np.abs(duals) > _NEGLIGIBLE * np.abs(duals).max(initial=0.0), duals, 0.0)
         in_lp = np.zeros(len(pool.in_order))
         in_lp[places] = sparse[:count]
-        if not feasible and safe_bound(store, rows, duals, 0 * cost, *box, x, reduced) > 0:
+        if not feasible and safe_bound(store, rows, duals.copy(), 0 * cost, *box, x, reduced) > 0:
             bound, cost, offset = math.inf, 0 * cost, 0.0
         else:
             bound = offset + safe_bound(store, rows, duals, cost, *box, x, reduced)

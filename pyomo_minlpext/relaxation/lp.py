@@ -113,7 +113,8 @@ class Lp:
 
     def discard(self, origins: tuple[int, ...]) -> None:
         """Remove the cuts of some origins for good."""
-        self._remove(self.pool.retire(origins))
+        if len(places := self.pool.retire(origins)):
+            self._engine.delete_rows(places)
 
     def _remove(self, places: Ints, fewest: int = 1) -> None:
         if len(places) >= fewest:
@@ -164,6 +165,7 @@ class Lp:
             ray = engine.farkas()
             if self._fits(ray) and safe_bound(pool.store, pool.in_order, ray, zeros, *box, zeros, reduced) > 0:
                 return Solution(Answer.EMPTY, math.inf, zeros, ray, zeros)
+            self._budget.events["blocked certificates"] += 1
         elif ending == Ending.UNBOUNDED:
             return Solution(Answer.UNBOUNDED, -math.inf, zeros, zeros, zeros)
         elif ending != Ending.FAILED:
@@ -171,6 +173,8 @@ class Lp:
             if len(x) == len(zeros) and self._fits(duals) and math.isfinite(x.dot(x)):
                 bound = self.offset + safe_bound(pool.store, pool.in_order, duals, self.cost, *box, x, reduced)
                 solved = ending == Ending.OPTIMAL
+                if solved and bound == -math.inf:
+                    self._budget.events["blocked bounds"] += 1
                 answer = Answer.EMPTY if bound >= cutoff else Answer.SOLVED if solved else Answer.UNSOLVED
                 return Solution(answer, bound, x, duals, reduced)
         return Solution(Answer.UNSOLVED, -math.inf, zeros, zeros, zeros)

@@ -1,21 +1,17 @@
 """An unbounded LP: cut its rays off, or find that the problem itself is unbounded."""
 
-import math
-
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.points import Extension, Judge
+from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Box, Problem
-from pyomo_minlpext.problem.tape import Matrix, Tape, ints
+from pyomo_minlpext.problem.rays import is_ray
+from pyomo_minlpext.problem.tape import Tape
 from pyomo_minlpext.relaxation.lp import Answer, Solution
 from pyomo_minlpext.relaxation.outer import OuterApproximation
-
-#: As in every LP solver, an objective this low counts as minus infinity.
-_MINUS_INFINITY = -1e20
 
 
 def window(box: Box, radius: float) -> Box:
@@ -45,12 +41,13 @@ def solve_despite_rays(outer: OuterApproximation, box: Box) -> Solution:
     if solution.answer != Answer.UNBOUNDED:
         return solution
     rays = [outer.lp.ray()] + [b - a for a, b in zip(seen, seen[1:])]
-    if incumbent.point is not None and not outer.formulation.dropped:
-        local = outer.formulation.local
-        start = Extension(local, len(incumbent.point))(incumbent.point)
-        for ray in (ray[: local.size] for ray in rays if ray is not None):
-            if is_ray(local, start, ray) or is_ray(local, start, _turned_inwards(local, ray)):
-                raise Stop(Status.UNBOUNDED)
+    if incumbent.point is not None:
+        # The proof is made on the rows as they were given, since a reformulation rounds.
+        plain, local, start = outer.formulation.plain, outer.formulation.local, incumbent.point
+        with paced_by(outer.control.budget.remaining):
+            for ray in (ray[: local.size] for ray in rays if ray is not None):
+                if any(is_ray(plain, start, own[: plain.size]) for own in (ray, _turned_inwards(local, ray))):
+                    raise Stop(Status.UNBOUNDED)
     return solution._replace(answer=Answer.SOLVED, x=seen[0]) if seen else solution._replace(answer=Answer.UNSOLVED)
 
 
@@ -62,21 +59,3 @@ def _turned_inwards(problem: Problem, ray: Floats) -> Floats:
     slopes = np.nan_to_num(gradients(tape, far), posinf=0.0, neginf=0.0) * (values(tape, far) > -1e9)[owner]
     slopes /= np.maximum(np.sqrt(np.bincount(owner, slopes**2)), 1e-300)[owner]
     return ray - 1e-2 * np.bincount(tape.var, slopes, len(ray))
-
-
-def is_ray(problem: Problem, start: Floats, ray: Floats) -> bool:
-    """Whether the problem stays feasible from a feasible start, while its objective falls for ever."""
-    ray, box = ray.copy(), problem.box()
-    ray[(np.abs(ray) < 1e-9 * np.abs(ray).max()) | np.isfinite(np.where(ray > 0, box.ub, box.lb))] = 0.0
-    linear = [row for row in problem.rows if row.is_linear()]
-    matrix, switch = Matrix.of(linear), ints(row.switch for row in linear)
-    entries = matrix.val * ray[matrix.idx]
-    drift, noise = matrix.row_sums(entries), 1e-13 * matrix.row_sums(np.abs(entries))
-    leaves = ((drift > noise) & (matrix.hi < math.inf)) | ((drift < -noise) & (matrix.lo > -math.inf))
-    if (leaves & ((switch < 0) | (start[switch >> 1] == switch & 1))).any():
-        return False
-    judge = Judge(problem.with_rows([row for row in problem.rows if not row.is_linear()]), 1e-6)
-    with np.errstate(all="ignore"):
-        ends = (start + 10.0**power * ray for power in range(20, 300, 20))
-        far = next((end for end in ends if judge.objective(end) <= _MINUS_INFINITY), None)
-        return far is not None and not judge.violated(far)

@@ -16,7 +16,7 @@ from pyomo_minlpext.presolve.convexify import Unproved
 from pyomo_minlpext.presolve.formulation import convexify, formulate
 from pyomo_minlpext.presolve.on_off import find_on_off
 from pyomo_minlpext.presolve.selections import find_selections
-from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.problem import Problem, literal
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
 from pyomo_minlpext.reports.text import Printable, counted, figure, listed, section
@@ -147,6 +147,7 @@ def _prove(problem: Problem, analysis: Analysis) -> None:
 def _find_structure(reading: Reading, analysis: Analysis) -> None:
     problem, own = reading.problem.without_objective(), reading.columns.components
     origins, box = gdp_origins(reading.model), problem.box()
+    complemented = {complement: j for j, complement in reading.columns.complements.items()}
     for binaries, exact, source in find_selections(problem):
         if all(j in own for j in binaries):
             analysis.selections.append(
@@ -158,6 +159,7 @@ def _find_structure(reading: Reading, analysis: Analysis) -> None:
         formulation = formulate(convexify(problem, settings, control), settings, control)
         box = formulation.lifted.box()
         for row, switch, given, valid in find_on_off(problem, formulation):
+            switch = literal(complemented[switch >> 1], 1 - switch % 2) if switch >> 1 in complemented else switch
             if switch >> 1 in own and getattr(row.source, "ctype", None) is Constraint:
                 component = origins.get(id(row.source), row.source)
                 analysis.on_off.append(OnOffConstraint(component, own[switch >> 1], switch & 1, given, valid))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
-from pyomo_minlpext.presolve.scaling import with_small_rows_enlarged
+from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.search.solve import solve
 
@@ -35,7 +36,7 @@ class Subset:
 
 def irreducible_subset(problem: Problem, owners: list[Hashable | None], ends: list[End], seconds: float) -> Subset:
     """Members are the ``owners`` of rows, and the ``ends``. A row without an owner always stays."""
-    tester, found = _Tester(with_small_rows_enlarged(problem.without_objective()), owners, ends, seconds), Subset()
+    tester, found = _Tester(problem.without_objective(), owners, ends, seconds), Subset()
     groups: list[Hashable] = [owner for owner in dict.fromkeys(owners) if owner is not None]
     try:
         found.infeasible = tester.is_infeasible([*groups, *ends])
@@ -74,6 +75,8 @@ class _Tester:
     def __init__(self, problem: Problem, owners: list[Hashable | None], ends: list[End], seconds: float) -> None:
         self._problem, self._owners, self._ends = problem, owners, ends
         self._budget, self._nodes = Budget(Settings(time_limit=seconds)), math.inf
+        # A part that has lost its bounds no longer shows its units, so it is told those of the whole.
+        self._hints = Hints(variables=dict(enumerate(scale_problem(problem).scale.tolist())))
 
     def variables_of(self, members: list[Hashable]) -> set[int]:
         rows = self._part(members).rows
@@ -91,7 +94,8 @@ class _Tester:
         part, first = self._part(members), self._nodes == math.inf
         settings = Settings(time_limit=self._budget.remaining(), node_limit=self._nodes, algorithm="lp_bb")
         settings = settings if first else replace(settings, time_limit=0.5 * settings.time_limit)
-        outcome = solve(part, settings, Control.of(part, settings))
+        units = scale_problem(part, self._hints)
+        outcome = solve(units.scaled, settings, Control.of(units.scaled, settings, units=units))
         if outcome.status == Status.INTERRUPTED:
             raise Stop(outcome.status)
         self._nodes = _NODE_FACTOR * outcome.budget.nodes + _SPARE_NODES if first else self._nodes

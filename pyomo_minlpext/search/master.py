@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.protocols import Ending, LinearEngines, Milp, MilpResult
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
-from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.presolve.bigm import LARGEST_M
+from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.relaxation.lp import Answer
 from pyomo_minlpext.relaxation.outer import OuterApproximation
@@ -20,6 +22,46 @@ _POINTS_CUT, _POINTS_SOLVED = 20, 3
 _FIRST_NODES = 100
 #: "Infeasible" comes with nothing to check. If it took fewer nodes than this, it is cheap to get another opinion.
 _CONVINCING_NODES = 100
+#: An engine's tolerances hide an entry below this share of its row's largest, and a cost below this share.
+_SMALL_ENTRY, _SMALL_COST = 1e-8, 1e-6
+
+
+def without_small_entries(rows: Matrix, box: Box) -> Matrix:
+    """A relaxation of the rows on the box. An engine would take a small entry for zero; here the sides pay."""
+    owner, sizes = rows.row_of_entries(), np.abs(rows.val)
+    largest = np.zeros(len(rows.lo))
+    np.maximum.at(largest, owner, sizes)
+    small = sizes < _SMALL_ENTRY * np.maximum(largest[owner], 1.0)
+    if not small.any():
+        return rows
+
+    def part(entries: Flags) -> Matrix:
+        ptr = np.searchsorted(owner[entries], np.arange(len(rows.lo) + 1))
+        return Matrix(ptr, rows.idx[entries], rows.val[entries], rows.lo, rows.hi)
+
+    least, most = part(small & (sizes > 0)).activity(box)
+    return part(~small)._replace(lo=rows.lo - most, hi=rows.hi - least)
+
+
+def obstacle_to_masters(formulation: Formulation, abs_gap: float) -> str | None:
+    """A master's bound cannot be checked as an LP's can, so it is used only where it is reliable."""
+    if formulation.lifted.atoms:
+        return "the model is not proved convex"
+    if formulation.slacks:
+        return "a disjunct has no valid big-M"
+    rows, box = formulation.linear, formulation.lifted.box()
+    sizes = np.abs(rows.val)
+    discrete = formulation.integer[rows.idx]
+    continuous = rows.row_sums(sizes * ~discrete)[rows.row_of_entries()]
+    if (discrete & (continuous > 0) & (sizes > LARGEST_M * continuous)).any():
+        return "a big-M value is too large for the integrality tolerance"
+    if len(without_small_entries(rows, box).val) < len(rows.val):
+        return "the coefficients of a row lie too far apart"
+    costs = np.abs(formulation.cost)
+    hidden = (costs > 0) & (costs < _SMALL_COST * max(costs.max(initial=0.0), 1.0))
+    if costs[hidden] @ (box.ub - box.lb)[hidden] > 0.1 * abs_gap:
+        return "a cost is too small for the engine's tolerance"
+    return None
 
 
 class Master:
@@ -34,7 +76,8 @@ class Master:
         if use_cutoff and cutoff < math.inf and objective.terms:  # as a row, since HiGHS ignores a cutoff
             scale = 1.0 / math.sqrt(max(map(abs, objective.terms.values())))
             rows = Matrix.stacked([rows, Matrix.of([Row.of(objective.scaled(scale), -math.inf, cutoff * scale)])])
-        gaps = 0.5 * settings.rel_gap, 0.5 * settings.abs_gap
+        gaps = 0.5 * settings.rel_gap, 0.5 * outer.control.incumbent.gap_at(0.0)
+        rows = without_small_entries(rows, outer.box)
         return Milp(outer.lp.cost, outer.lp.offset, outer.box, outer.formulation.integer, rows, *gaps, settings.seed)
 
     def solve(self, milp: Milp) -> MilpResult:

@@ -13,14 +13,12 @@ from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.heuristics.diving import try_start
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
-from pyomo_minlpext.presolve.bigm import LARGEST_M
 from pyomo_minlpext.presolve.formulation import Formulation, convexify, formulate
-from pyomo_minlpext.presolve.scaling import with_large_rows_reduced
 from pyomo_minlpext.problem.pacing import paced_by
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.relaxation.outer import OuterApproximation
 from pyomo_minlpext.relaxation.standalone import Workbench, workbench
-from pyomo_minlpext.search.master import EshLoop
+from pyomo_minlpext.search.master import EshLoop, obstacle_to_masters
 from pyomo_minlpext.search.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.nodes import NodeBounder
 from pyomo_minlpext.search.nonconvex_root import find_first_points, tighten_bounds
@@ -46,6 +44,8 @@ class Outcome:
     bound: float = -math.inf
     convex: bool | None = None
     algorithm: str = "presolve"
+    #: Why the status is ``unresolved``.
+    reason: str = ""
     #: The other solutions of the pool, each after its objective.
     others: list[tuple[float, Floats]] = field(default_factory=list)
 
@@ -100,7 +100,7 @@ def _presolve(
 ) -> Formulation:
     if start is not None and not np.isnan(start).any():
         control.incumbent.offer(start, "start")
-    proof = convexify(with_large_rows_reduced(problem), settings, control)
+    proof = convexify(problem, settings, control)
     outcome.convex = not proof.unproved
     if proof.unproved:
         component, term = proof.unproved[0]
@@ -130,8 +130,9 @@ def _search(
     control, nlp = outer.control, FixedNlp(outer, local)
     note, incumbent = control.observer.note, control.incumbent
     tree_lps = _share_of_the_tree(outer.formulation, settings, engines)
-    if tree_lps == 0 and (obstacle := _obstacle_to_masters(outer.formulation)):
-        note(f"Master problems cannot be trusted, since {obstacle}; lp_bb is used instead")
+    if tree_lps < math.inf and (obstacle := obstacle_to_masters(outer.formulation, incumbent.gap_at(0.0))):
+        if tree_lps == 0:
+            note(f"Master problems cannot be trusted, since {obstacle}; lp_bb is used instead")
         tree_lps = math.inf
     outcome.algorithm = "nlp_bb" if settings.algorithm == "nlp_bb" else "lp_bb" if tree_lps else "esh"
     note(f"Algorithm: {outcome.algorithm}, with {settings.mip_solver} and {local.name}")
@@ -176,19 +177,4 @@ def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: Li
     # One master settles a linear model, or any model if it takes lazy rows. Else the tree is faster,
     # as it is on products of binaries, whose structure a master would not see.
     one_master = (not formulation.nonlinear or engines.takes_lazy_rows) and not formulation.conjunctions
-    return _TRIAL_LPS if one_master and not _obstacle_to_masters(formulation) else math.inf
-
-
-def _obstacle_to_masters(formulation: Formulation) -> str | None:
-    """A master's bound cannot be checked as an LP's can, so it is used only where it is reliable."""
-    if formulation.lifted.atoms:
-        return "the model is not proved convex"
-    if formulation.slacks:
-        return "a disjunct has no valid big-M"
-    rows = formulation.linear
-    sizes = np.abs(rows.val)
-    discrete = formulation.integer[rows.idx]
-    continuous = rows.row_sums(sizes * ~discrete)[rows.row_of_entries()]
-    if (discrete & (continuous > 0) & (sizes > LARGEST_M * continuous)).any():
-        return "a big-M value is too large for the integrality tolerance"
-    return None
+    return _TRIAL_LPS if one_master else math.inf

@@ -11,6 +11,8 @@ from pyomo.core import Constraint
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.values import load, values_of
 from pyomo_minlpext.relaxation.multipliers import Multipliers, multipliers, polished
@@ -69,6 +71,10 @@ class Loader(SolutionLoader):
     def _current_multipliers(self) -> Multipliers:
         k, problem = self._current or 0, self._reading.problem
         if k not in self._multipliers:
+            units = scale_problem(problem, Hints(self._solutions[k][1]))
             with workbench(self._settings) as bench:
-                self._multipliers[k] = multipliers(problem, polished(problem, self._solutions[k][1], bench), bench)
+                point = polished(units.scaled, units.to_scaled(self._solutions[k][1]), bench)
+                rows, reduced = multipliers(units.scaled, point, bench)
+            factor = units.objective_factor
+            self._multipliers[k] = Multipliers(rows * units.row_factors / factor, reduced / (units.scale * factor))
         return self._multipliers[k]

@@ -53,6 +53,7 @@ def results_of(
         "sense": minimize if sign > 0 else maximize,
         "variables": len(reading.columns.components) if reading else None,
         "constraints": len(reading.problem.rows) if reading else None,
+        "reason": outcome.reason,
         "convex": outcome.convex,
         "algorithm": outcome.algorithm,
         "nodes": budget.nodes,

@@ -16,15 +16,18 @@ from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, stat
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control, Snapshot
 from pyomo_minlpext.errors import OptionError
-from pyomo_minlpext.presolve.scaling import objective_factor, with_small_rows_enlarged
+from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.pacing import paced_by
-from pyomo_minlpext.problem.points import Judge
+from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.reading.values import current_point, given_point, values_of
 from pyomo_minlpext.relaxation.multipliers import polished
 from pyomo_minlpext.relaxation.standalone import workbench
 from pyomo_minlpext.reports.log import Log, gap
 from pyomo_minlpext.search.solve import Outcome, solve
+from pyomo_minlpext.solver.confirmation import confirm
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.progress import Progress
 from pyomo_minlpext.solver.results import results_of
@@ -34,16 +37,20 @@ from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
 class _Watcher:
     """Passes the search's progress to the log, the history and the user's callback."""
 
-    def __init__(self, log: Log, reading: Reading, callback: Callable[[Progress], Any] | None) -> None:
-        self._log, self._reading, self._callback = log, reading, callback
+    def __init__(self, log: Log, reading: Reading, units: Units, callback: Callable[[Progress], Any] | None) -> None:
+        self._log, self._reading, self._units, self._callback = log, reading, units, callback
         self.history: list[Progress] = []
 
     def note(self, text: str) -> None:
         self._log.note(text)
 
     def progress(self, snapshot: Snapshot) -> bool:
+        units, point = self._units, snapshot.point
+        snapshot = snapshot._replace(
+            incumbent=snapshot.incumbent / units.objective_factor, bound=snapshot.bound / units.objective_factor
+        )
         self._log.row(snapshot)
-        state, point = self.record(snapshot), snapshot.point
+        state, point = self.record(snapshot), None if point is None else units.to_original(point)
         if self._callback is None:
             return False
         return bool(
@@ -70,19 +77,23 @@ def run(model: Any, config: Any) -> Results:
                     reading = read(model)
                 with budget.free_of_charge():
                     load_kernels()
-                reading, settings = _with_scaled_objective(reading, settings)
                 log.opening(reading)
-                known = config.debug_solution
-                debug = None if known is None else _debug_point(reading, known, settings)
                 start = current_point(reading) if config.warmstart else None
-                watcher, problem = _Watcher(log, reading, config.callback), with_small_rows_enlarged(reading.problem)
-                control = Control.of(problem, settings, watcher, debug, budget)
+                with budget.timing("presolve"):
+                    units = scale_problem(reading.problem, Hints(start, *scaling_suffixes(reading)))
+                known = config.debug_solution
+                debug = None if known is None else _debug_point(reading, units, known, settings)
+                watcher = _Watcher(log, reading, units, config.callback)
+                control = Control.of(units.scaled, settings, watcher, debug, budget, units)
         except ENDS_OF_A_SEARCH as ending:
             outcome = Outcome(budget, status_of(ending))
         else:
-            outcome, history = solve(problem, settings, control, start, surrogate_at_root), watcher.history
+            start = None if start is None else units.to_scaled(start)
+            outcome, history = solve(units.scaled, settings, control, start, surrogate_at_root), watcher.history
             if outcome.status != Status.INTERRUPTED and _imports_duals(model):
-                _polish(reading, settings, outcome)
+                _polish(units, settings, control, outcome)
+            _unscale(outcome, units, control)
+            confirm(reading, settings, outcome)
             watcher.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
         log.closing(reading.problem if reading else None, outcome)
     results = results_of(model, reading, settings, outcome, started, history)
@@ -90,11 +101,12 @@ def run(model: Any, config: Any) -> Results:
     return results
 
 
-def _with_scaled_objective(reading: Reading, settings: Settings) -> tuple[Reading, Settings]:
-    """The absolute gap holds both for the objective as it is given and as it is scaled."""
-    factor = objective_factor(reading.problem)
-    reading.problem.objective = reading.problem.objective.scaled(factor)
-    return replace(reading, sign=reading.sign / factor), replace(settings, abs_gap=settings.abs_gap * min(factor, 1.0))
+def _unscale(outcome: Outcome, units: Units, control: Control) -> None:
+    """Bring the outcome of the scaled problem into the user's units."""
+    original, factor = control.incumbent.check.original, units.objective_factor
+    outcome.point = None if outcome.point is None else original(outcome.point)
+    outcome.objective, outcome.bound = outcome.objective / factor, outcome.bound / factor
+    outcome.others = [(value / factor, original(point)) for value, point in outcome.others]
 
 
 def _imports_duals(model: Any) -> bool:
@@ -102,14 +114,13 @@ def _imports_duals(model: Any) -> bool:
     return any(suffix.local_name in ("dual", "rc") and suffix.import_enabled() for suffix in suffixes)
 
 
-def _polish(reading: Reading, settings: Settings, outcome: Outcome) -> None:
+def _polish(units: Units, settings: Settings, control: Control, outcome: Outcome) -> None:
     """Duals belong to a local optimum, so the solution moves there unless that would open the gap."""
     if outcome.point is None:
         return
     with suppress(*ENDS_OF_A_SEARCH), workbench(settings, outcome.budget) as bench:
-        point = polished(reading.problem, outcome.point, bench)
-        value = Judge(reading.problem, 0.0).objective(point)
-        if value - outcome.objective <= 0.1 * max(settings.abs_gap, settings.rel_gap * abs(value)):
+        point, value = control.incumbent.check.solution(polished(units.scaled, outcome.point, bench))
+        if value - outcome.objective <= 0.1 * control.incumbent.gap_at(outcome.objective):
             outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 
 
@@ -120,13 +131,13 @@ def _open(path: str) -> Any:
         raise OptionError(f"Option 'logfile' names a file that cannot be written: {error}") from None
 
 
-def _debug_point(reading: Reading, values: Any, settings: Settings) -> Floats:
-    """The given point. The variables that it leaves out get their best values, with the others held."""
-    point = given_point(reading, values, "debug_solution")
+def _debug_point(reading: Reading, units: Units, values: Any, settings: Settings) -> Floats:
+    """The given point, scaled. The variables that it leaves out get their best values, with the others held."""
+    point = units.to_scaled(given_point(reading, values, "debug_solution"))
     given = ~np.isnan(point)
     if given.all():
         return point
-    problem = reading.problem.with_rows(reading.problem.rows)
+    problem = units.scaled.with_rows(units.scaled.rows)
     box, room = problem.box(), 1e-6 * np.maximum(1.0, np.abs(point))
     box.lb[given], box.ub[given] = (
         np.maximum(box.lb, point - room)[given],

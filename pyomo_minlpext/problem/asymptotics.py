@@ -1,0 +1,187 @@
+"""How expressions behave far out on a ray x(t) = start + t·direction, as t grows without limit.
+
+Polynomials in t are kept exactly, in rational numbers, so that terms which cancel do cancel. Anything else is known by
+its leading term. An answer is a proof about all large t; where the leading terms do not tell, there is none.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import NamedTuple
+
+from pyomo_minlpext.problem import operators as ops
+from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.intervals import product_range, unary_range
+
+_HIGHEST_DEGREE = 40
+#: From each power of t to its coefficient, none of which is zero.
+_Polynomial = dict[int, Fraction]
+#: (e, p, q) stands for exp(e·t)·t^p·log(t)^q. An infinite e stands for a rate that is not known more exactly.
+_Order = tuple[Fraction | float, ...]
+_BOUNDED: _Order = (0, 0, 0)
+
+
+class _Leading(NamedTuple):
+    """The value, divided by the order, ends up in any neighbourhood of [lo, hi]."""
+
+    order: _Order
+    lo: float
+    hi: float
+
+    def sign(self) -> int:
+        """1 or -1 if the value has that sign for all large t, else 0."""
+        return 1 if self.lo > 0 else -1 if self.hi < 0 else 0
+
+
+_Value = _Polynomial | _Leading
+
+
+class _Unknown(Exception):
+    """The leading terms do not tell, or the expression may be undefined."""
+
+
+class Ray:
+    def __init__(self, graph: Graph, start: list[float], direction: Mapping[int, Fraction]) -> None:
+        self._graph, self._start, self._direction = graph, start, direction
+        self._values: dict[int, _Value] = {}
+
+    def stays_below(self, form: Form, limit: float) -> bool:
+        """Whether the form is defined and at most the limit for all large t."""
+        try:
+            value = self._sum(form.terms.items(), Fraction(form.const) - Fraction(limit))
+        except (_Unknown, OverflowError):
+            return False
+        return not value or _leading(value).sign() < 0
+
+    def falls_without_limit(self, form: Form) -> bool:
+        try:
+            leading = _leading(self._sum(form.terms.items(), Fraction(0)))
+        except (_Unknown, OverflowError):
+            return False
+        return leading.order > _BOUNDED and leading.sign() < 0
+
+    def _of(self, ref: int) -> _Value:
+        if ref >= 0:
+            return _trimmed({0: Fraction(self._start[ref]), 1: self._direction.get(ref, Fraction(0))})
+        for node in self._graph.below([ref], self._values):
+            self._values[node] = self._node(node)
+        return self._values[ref]
+
+    def _sum(self, terms: Iterable[tuple[int, float]], const: Fraction) -> _Value:
+        return _sum([_product(_constant(coef), self._of(ref)) for ref, coef in terms] + [_trimmed({0: const})])
+
+    def _node(self, ref: int) -> _Value:
+        op, args, coefs, param = self._graph[ref]
+        if op == ops.SUM:
+            return self._sum(zip(args, coefs), Fraction(param))
+        values = [self._of(arg) for arg in args]
+        if op == ops.MUL:
+            return _product(*values)
+        if op in (ops.MAX, ops.ABS):
+            return _maximum(values if op == ops.MAX else [values[0], _product(_constant(-1), values[0])])
+        value = values[0]
+        if isinstance(value, dict) and value.keys() <= {0}:
+            folded = self._graph.rebuilt(ref, [Form(const=float(value.get(0, 0)))])
+            if folded.terms:
+                raise _Unknown
+            return _constant(folded.const)
+        return _power(value, param) if op == ops.POW else _function(op, value)
+
+
+def _trimmed(polynomial: _Polynomial) -> _Polynomial:
+    return {power: coef for power, coef in polynomial.items() if coef}
+
+
+def _constant(value: float) -> _Polynomial:
+    return _trimmed({0: Fraction(value)})
+
+
+def _leading(value: _Value) -> _Leading:
+    if isinstance(value, _Leading):
+        return value
+    coef = float(value[max(value)]) if value else 0.0
+    return _Leading((0, max(value, default=0), 0), *product_range(coef, coef, 1.0, 1.0))
+
+
+def _sum(values: list[_Value]) -> _Value:
+    total: _Polynomial = {}
+    for value in values:
+        for power, coef in value.items() if isinstance(value, dict) else ():
+            total[power] = total.get(power, Fraction(0)) + coef
+    total = _trimmed(total)
+    parts = [value for value in values if isinstance(value, _Leading)]
+    if not parts:
+        return total
+    parts += [_leading(total)] if total else []
+    order = max(part.order for part in parts)
+    top = [part for part in parts if part.order == order]
+    if math.isinf(order[0]) and len({part.sign() for part in top}) > 1:
+        raise _Unknown
+    # The ends have been rounded outwards already, and each sum here is exact up to its last digit.
+    lo, hi = math.fsum(part.lo for part in top), math.fsum(part.hi for part in top)
+    return _Leading(order, *product_range(lo, hi, 1.0, 1.0))
+
+
+def _product(left: _Value, right: _Value) -> _Value:
+    if not left or not right:
+        return {}
+    if isinstance(left, dict) and isinstance(right, dict) and max(left) + max(right) <= _HIGHEST_DEGREE:
+        return _sum([{i + j: a * b} for i, a in left.items() for j, b in right.items()])
+    first, second = _leading(left), _leading(right)
+    order = tuple(a + b for a, b in zip(first.order, second.order))
+    return _checked(order, *product_range(first.lo, first.hi, second.lo, second.hi))
+
+
+def _checked(order: _Order, lo: float, hi: float) -> _Leading:
+    if math.isnan(order[0]) or not -math.inf < lo <= hi < math.inf:
+        raise _Unknown
+    return _Leading((order[0], 0, 0) if math.isinf(order[0]) else order, lo, hi)
+
+
+def _maximum(values: list[_Value]) -> _Value:
+    best = values[0]
+    for value in values[1:]:
+        difference = _sum([value, _product(_constant(-1), best)])
+        if difference and not _leading(difference).sign():
+            raise _Unknown
+        best = value if _leading(difference).sign() > 0 else best
+    return best
+
+
+def _power(base: _Value, exponent: float) -> _Value:
+    if exponent in range(1, _HIGHEST_DEGREE + 1):
+        result = base
+        for _ in range(int(exponent) - 1):
+            result = _product(result, base)
+        return result
+    leading = _leading(base)
+    if not leading.sign() or (leading.sign() < 0 and exponent % 1):
+        raise _Unknown
+    order = tuple(part * Fraction(exponent) for part in leading.order)
+    return _checked(order, *unary_range(ops.POW, exponent, leading.lo, leading.hi))
+
+
+def _function(op: int, argument: _Value) -> _Value:
+    """A function other than a power, of an argument that moves."""
+    leading = order, lo, hi = _leading(argument)
+    if op == ops.LOG and leading.sign() > 0 and order != _BOUNDED:
+        if math.isinf(order[0]) or not (order[0] or order[1]):
+            raise _Unknown
+        rate = float(order[0] or order[1])
+        return _checked((0, 1, 0) if order[0] else (0, 0, 1), *product_range(rate, rate, 1.0, 1.0))
+    if order <= _BOUNDED:  # a continuous function of a bounded argument, strictly inside its domain
+        lo, hi = (lo, hi) if order == _BOUNDED else (0.0, 0.0)
+        first, last = ops.shape(op, 0.0)[:2]
+        if not first < lo <= hi < last:
+            raise _Unknown
+        return _checked(_BOUNDED, *unary_range(op, 0.0, lo, hi))
+    if op == ops.EXP and isinstance(argument, dict):
+        if max(argument) > 1:
+            return _Leading((math.inf * leading.sign(), 0, 0), 1.0, 1.0)
+        at = float(argument.get(0, 0))
+        return _checked((argument[1], 0, 0), *unary_range(op, 0.0, *product_range(at, at, 1.0, 1.0)))
+    if op in (ops.SIN, ops.COS):
+        return _Leading(_BOUNDED, -1.0, 1.0)
+    if op in (ops.ATAN, ops.TANH) and leading.sign():
+        return _checked(_BOUNDED, *unary_range(op, 0.0, *sorted((1e6 * leading.sign(), math.inf * leading.sign()))))
+    raise _Unknown

@@ -1,0 +1,59 @@
+"""The map between the user's problem and the scaled one that is searched."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.problem.problem import Box, Problem, Row
+
+
+@dataclass
+class Units:
+    """Two statements of one problem, with the same variables and rows in the same order.
+
+    The user's variable is ``shift + scale·u``, where u is the scaled one. Each scaled row, and the scaled objective,
+    is the user's times a factor. Scales and factors are powers of two, so multiplying by them rounds nothing.
+    """
+
+    original: Problem
+    scaled: Problem
+    shift: Floats
+    scale: Floats
+    row_factors: list[float]
+    objective_factor: float
+
+    def is_identity(self) -> bool:
+        """Whether points and rows mean the same in both problems."""
+        return not self.shift.any() and bool((self.scale == 1).all()) and all(f == 1 for f in self.row_factors)
+
+    def to_original(self, point: Floats) -> Floats:
+        """The user's point behind a scaled one, which may have added variables at its end."""
+        return self.shift + self.scale * point[: len(self.scale)]
+
+    def to_scaled(self, point: Floats) -> Floats:
+        return (point - self.shift) / self.scale
+
+    def original_box(self, box: Box) -> Box:
+        """A box of the user's variables that holds the scaled one. Undoing a shift rounds, so that is done outwards."""
+        lb, ub, rounded = self.to_original(box.lb), self.to_original(box.ub), self.shift != 0
+        size = len(lb)
+        lb = np.where(rounded & (self.to_scaled(lb) > box.lb[:size]), np.nextafter(lb, -math.inf), lb)
+        return Box(lb, np.where(rounded & (self.to_scaled(ub) < box.ub[:size]), np.nextafter(ub, math.inf), ub))
+
+    def scaled_row(self, row: Row) -> Row:
+        """A linear row in the user's variables, with the same value, in the scaled ones."""
+        terms = {j: coef * float(self.scale[j]) for j, coef in row.terms.items()}
+        return _moved(row, terms, [-coef * float(self.shift[j]) for j, coef in row.terms.items()])
+
+    def original_row(self, row: Row) -> Row:
+        """A linear row in the scaled variables, with the same value, in the user's."""
+        terms = {j: coef / float(self.scale[j]) for j, coef in row.terms.items()}
+        return _moved(row, terms, [coef * float(self.shift[j]) for j, coef in terms.items()])
+
+
+def _moved(row: Row, terms: dict[int, float], offsets: list[float]) -> Row:
+    """The row with new terms, and its sides moved by a sum and then outwards by the rounding error of that."""
+    offset, error = math.fsum(offsets), 2 * math.ulp(math.fsum(map(abs, offsets))) * any(offsets)
+    return Row(terms, row.lo + offset - error, row.hi + offset + error, row.switch, row.source)

@@ -1,0 +1,87 @@
+"""A point evaluated on the user's own Pyomo expressions, without the graph and without touching the model."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core import Block, Constraint, LogicalConstraint, SOSConstraint, value
+from pyomo.core.expr.numeric_expr import Expr_ifExpression
+from pyomo.gdp import Disjunct, Disjunction
+
+from pyomo_minlpext.reading.variables import representative
+
+
+class Evaluation:
+    """``values`` maps the id of each free variable to its value. An undefined expression has the value NaN."""
+
+    def __init__(self, values: Mapping[int, float]) -> None:
+        self._known: dict[int, Any] = dict(values)
+
+    def of(self, expression: Any) -> Any:
+        """The walk is iterative, so depth is no limit."""
+        known, results, stack = self._known, list[Any](), [(expression, False)]
+        while stack:
+            node, ready = stack.pop()
+            if ready:
+                first = len(results) - node.nargs()
+                results[first:] = [_applied(node, results[first:])]
+                if node.is_named_expression_type():
+                    known[id(node)] = results[-1]
+            elif node.__class__ in native_types:
+                results.append(node)
+            elif id(node) in known:
+                results.append(known[id(node)])
+            elif not hasattr(node, "is_expression_type"):
+                results.append(node)
+            elif node.is_expression_type():
+                stack.append((node, True))
+                stack += [(arg, False) for arg in reversed(node.args)]
+            else:
+                own = representative(node) if node.is_variable_type() else node
+                found = known[id(own)] if id(own) in known else value(own, exception=False)
+                results.append(math.nan if found is None else found > 0.5 if node.is_logical_type() else found)
+        return results[0]
+
+    def violations(self, model: Any, tolerance: float) -> Iterator[Any]:
+        """The enforced components that the point breaks. ``tolerance`` is relative to a side above one."""
+        blocks, seen = [model], set[int]()
+        while blocks:
+            block = blocks.pop()
+            disjuncts = list(block.component_data_objects(Disjunct, True, descend_into=Block))
+            for constraint in block.component_data_objects(Constraint, True, descend_into=Block):
+                lower, body, upper = constraint.to_bounded_expression()
+                level = self.of(body)
+                for sign, side in ((1.0, upper), (-1.0, lower)):
+                    if side is not None and not sign * (level - (at := self.of(side))) <= tolerance * max(1.0, abs(at)):
+                        yield constraint
+            for statement in block.component_data_objects(LogicalConstraint, True, descend_into=Block):
+                if not self.of(statement.expr):
+                    yield statement
+            for sos in block.component_data_objects(SOSConstraint, True, descend_into=Block):
+                members = (variable for variable, _ in sorted(sos.get_items(), key=lambda item: item[1]))
+                used = [k for k, member in enumerate(members) if abs(self.of(member)) > tolerance]
+                if used and used[-1] - used[0] >= sos.level:
+                    yield sos
+            for disjunction in block.component_data_objects(Disjunction, True, descend_into=Block):
+                disjuncts += disjunction.disjuncts
+                count = sum(map(self._is_selected, disjunction.disjuncts))
+                if not count or (disjunction.xor and count > 1):
+                    yield disjunction
+            for disjunct in disjuncts:
+                if id(disjunct) not in seen and disjunct.transformation_block is None and self._is_selected(disjunct):
+                    seen.add(id(disjunct))
+                    blocks.append(disjunct)
+
+    def _is_selected(self, disjunct: Any) -> bool:
+        return bool(self.of(disjunct.binary_indicator_var) > 0.5)
+
+
+def _applied(node: Any, arguments: list[Any]) -> Any:
+    if not isinstance(node, Expr_ifExpression) and any(argument != argument for argument in arguments):
+        return 0.0 if 0 in arguments and node.getname() in ("prod", "mon") else math.nan
+    try:
+        result = node._apply_operation(arguments)
+    except (ArithmeticError, ValueError):
+        return math.nan
+    return math.nan if isinstance(result, complex) else result

@@ -1,0 +1,24 @@
+"""The sizes that a model's ``scaling_factor`` suffixes give to its variables and constraints."""
+
+import math
+from numbers import Real
+
+from pyomo.core import Block, Suffix
+from pyomo.gdp import Disjunct
+
+from pyomo_minlpext.reading.model import Reading
+
+
+def scaling_suffixes(reading: Reading) -> tuple[dict[int, float], dict[int, float]]:
+    """The sizes by column, and by the id of the component. A factor is the reciprocal of a size, as for Ipopt.
+
+    They are only hints, so an entry that is not a positive number is passed over.
+    """
+    sizes: dict[int, float] = {}
+    for suffix in reading.model.component_objects(Suffix, active=True, descend_into=(Block, Disjunct)):
+        for component, factor in suffix.items() if suffix.local_name == "scaling_factor" else ():
+            if isinstance(factor, Real) and 0 < float(factor) < math.inf and hasattr(component, "is_indexed"):
+                for data in component.values() if component.is_indexed() else [component]:
+                    sizes.setdefault(id(data), 1 / float(factor))  # an outer block's suffix comes first, and wins
+    by_id = reading.columns.by_id
+    return {by_id[key]: size for key, size in sizes.items() if key in by_id}, sizes
