@@ -49,7 +49,13 @@ class FeasibilityCheck:
             return point, value
         if (original := self._original_value(self._units, point)) < math.inf or not value < useful_below:
             return point, original
+        return self.projected(point)
+
+    def projected(self, point: Floats) -> tuple[Floats, float]:
+        """A solution moved onto its rows, or just inside them, and its objective."""
         point = self._projection(point)
+        if self._units is None:
+            return point, self._scaled_value(point)
         return point, self._original_value(self._units, point) if self._scaled_value(point) < math.inf else math.inf
 
     def original(self, point: Floats) -> Floats:
@@ -62,8 +68,8 @@ class FeasibilityCheck:
 
     @cached_property
     def _projection(self) -> Projection:
-        assert self._units is not None
-        return Projection(self._problem, UNIT_ROUNDOFF * np.abs(self._units.shift) / self._units.scale)
+        offsets = np.zeros(self._problem.size) if self._units is None else np.abs(self._units.shift) / self._units.scale
+        return Projection(self._problem, UNIT_ROUNDOFF * offsets)
 
     def _scaled_value(self, point: Floats) -> float:
         if self._judge.violated(point):

@@ -11,6 +11,17 @@ from pyomo_minlpext.propagation.probing import Prober
 
 #: Beyond this many times a row's coefficients, the integrality tolerance would undo an M.
 LARGEST_M = 1e6
+_LARGEST_EXPONENT = 40
+
+
+def _reduced(row: Row) -> Row:
+    """The row divided by a power of two, if an LP engine would refuse a coefficient."""
+    factor = 2.0 ** min(_LARGEST_EXPONENT - math.frexp(max(map(abs, row.terms.values())))[1], 0)
+    return (
+        row
+        if factor == 1
+        else Row(Form(row.terms).scaled(factor).terms, row.lo * factor, row.hi * factor, source=row.source)
+    )
 
 
 class BigM:
@@ -42,7 +53,7 @@ class BigM:
                 form = self._tightened(side) if row.switch == ALWAYS else self._switched(side, row.switch)
                 if form is not None and form.terms and ranges.of_form(form)[1] > 0:
                     rows.append(Row.of(form, -INF, 0.0, ALWAYS, row.source))
-        return rows
+        return list(map(_reduced, rows))
 
     def _most(self, form: Form, statement: int) -> float:
         """The greatest value of the form where the literal holds, rounded up."""

@@ -1,6 +1,8 @@
 """An equivalent problem whose rows are linear, or ``sum of convex terms <= side``. Atoms hold the rest."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from pyomo_minlpext.control.settings import Settings
@@ -156,7 +158,7 @@ class Convexifier:
         if left.terms and place.rewrites < _MOST_REWRITES:
             if place.switch != ALWAYS and not place.narrow:
                 return self._on_own_box(form, deeper)
-            for rule, rewrite in REWRITES.items():
+            for rule, rewrite in (REWRITES | {"convex on its equations": self._on_equations}).items():
                 other = rewrite(curvature, form)
                 if other and self._keeps_domain(form, other, place) and not curvature.convex_terms(other)[1].terms:
                     self._record(place, rule)
@@ -167,6 +169,28 @@ class Convexifier:
         if left.terms and (minorant := convex_minorant(curvature.ranges, form)):
             self._emit(minorant, place)
         return self._emit(self._termwise(proved, left, deeper), place)
+
+    def _on_equations(self, curvature: Curvature, form: Form) -> Form | None:
+        """The form without the unbounded variables that an equation ties to one other of its variables.
+
+        Terms that only cancel far out, as x² - y² does on a line, have no envelopes to bound them.
+        """
+        variables, values = self._variables(form.nonlinear_terms()), dict[int, Form]()
+        for j in variables:
+            for other, value in self._doubletons.get(j, ()) if curvature.ranges.reach(j) == INF else ():
+                if other < j and other in variables and other not in values:
+                    values[j] = value
+        return self._graph.substitute(form, values) if values else None
+
+    @cached_property
+    def _doubletons(self) -> dict[int, list[tuple[int, Form]]]:
+        """For each variable, the others that a linear equation ties it to, and its value in terms of each."""
+        found = defaultdict(list)
+        for row in self._given.rows:
+            if row.lo == row.hi and row.switch == ALWAYS and len(row.terms) == 2 and row.is_linear():
+                (i, a), (j, b) = sorted(row.terms.items())
+                found[j].append((i, Form({i: -a / b}, row.hi / b)))
+        return found
 
     def _convex_terms(self, form: Form, place: _Place) -> tuple[Form, Form]:
         proved, left = place.curvature.convex_terms(form)

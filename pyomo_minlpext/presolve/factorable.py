@@ -112,9 +112,7 @@ class Factoriser:
         for row in paced(problem.rows if partners else []):
             if row.switch != ALWAYS or len(row.terms) < 2 or not row.is_linear() or len(added) >= _MOST_RLT_ROWS:
                 continue
-            # Without bounds there are no envelopes, so only such rows tie the products together.
-            worthwhile = len(row.terms) > 2 or any(self._ranges.reach(j) == INF for j in row.terms)
-            allowed = _MOST_NEW_PRODUCTS if row.lo == row.hi and worthwhile else 0
+            allowed = _MOST_NEW_PRODUCTS if row.lo == row.hi and len(row.terms) > 2 else 0
             counts = Counter(y for j in row.terms for y in partners.get(j, ()))
             for y in sorted(y for y, count in counts.items() if len(row.terms) - count <= allowed):
                 added += self._multiplied(row, y)

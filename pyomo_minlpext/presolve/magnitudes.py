@@ -50,11 +50,11 @@ class Magnitudes(NamedTuple):
     exponentials: dict[int, float]
 
 
-def estimate_magnitudes(problem: Problem, implied: Box, hints: Hints) -> Magnitudes:
-    """``implied`` holds the bounds that propagation found."""
+def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Hints) -> Magnitudes:
+    """``declared`` holds the user's bounds, those written as rows too, and ``implied`` those that propagation found."""
     guesses = _Guesses(problem, implied)
     guesses.add_rows(hints.rows)
-    declared, continuous = problem.box(), ~problem.integer_mask()
+    continuous = ~problem.integer_mask()
     outer, inner_, stated = _reach(implied), np.maximum(np.maximum(implied.lb, -implied.ub), 0.0), _reach(declared)
     guesses.add_sizes(stated, np.where(stated < _HUGE_BOUND, _BOUND, _HUGE))
     guesses.add_sizes(outer, np.where(outer < 0.5 * stated, _IMPLIED_BOUND, 0.0))
@@ -103,7 +103,8 @@ class _Guesses:
 
     def add_rows(self, given: dict[int, float]) -> None:
         """The guesses from the rows, the objective and the nodes below them."""
-        problem, rows = self._problem, [*self._problem.rows, Row(self._problem.objective.terms)]
+        problem = self._problem
+        rows = [row for row in problem.rows if not row.is_bound()] + [Row(problem.objective.terms)]
         matrix, first = Matrix.of(rows), self._count
         self._count += len(rows)
         for ref in paced(problem.graph.below(matrix.idx[matrix.idx < 0].tolist())):
@@ -183,7 +184,7 @@ class _Guesses:
         self.exponentials[ref] = self._unknown()
         own, (lo, hi) = Form({self.exponentials[ref]: 1.0}), sorted(self.ranges.of(args[0]))
         nearest = min(max(0.0, lo), hi)
-        self._guess(own, nearest / math.log(2) if abs(nearest) < 700 else 0.0, _GIVEN if nearest else _RESULT)
+        self._guess(own, nearest / math.log(2) if abs(nearest) < 700 else 0.0, _RESULT)
         return own
 
 

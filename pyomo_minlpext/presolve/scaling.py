@@ -6,11 +6,13 @@ scaled problem. Scales are powers of two, which round nothing.
 
 import math
 import os
+import statistics
 from dataclasses import replace
 
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.presolve.indicators import split_huge_big_m
 from pyomo_minlpext.presolve.magnitudes import Hints, Magnitudes, estimate_magnitudes
 from pyomo_minlpext.presolve.shifts import find_shifts, shifted
 from pyomo_minlpext.problem.graph import Form
@@ -35,28 +37,43 @@ _MOST_EXPONENT = 200
 def scale_problem(problem: Problem, hints: Hints | None = None) -> Units:
     """The problem in well-scaled units, with the way back."""
     hints, implied = hints or Hints(), _implied_box(problem)
-    shift = find_shifts(problem, implied)
+    shift = find_shifts(problem, _stated_box(problem), implied)
     moved = shifted(problem, shift) if shift.any() else problem
     if shift.any():
         implied = _implied_box(moved)
         hints = replace(hints, start=None if hints.start is None else hints.start - shift)
-    magnitudes = estimate_magnitudes(moved, implied, hints)
+    magnitudes = estimate_magnitudes(moved, _stated_box(moved), implied, hints)
     scale = _variable_scales(moved, magnitudes)
     rewriter = _Rewriter(moved, scale, magnitudes)
 
-    scaled, factors = moved.with_rows([]), []
+    scaled, factors, relaxed = moved.with_rows([]), [], []
     scaled.set_box(Box(*(end / scale for end in moved.box())))
     for row in paced(moved.rows):
         form = rewriter.form(Form(row.terms))
         own = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.switch, row.source)
+        if halves := split_huge_big_m(scaled, own):
+            own = halves[0]
+            relaxed.append(_times(halves[1], rewriter.row_factor(own)))
         factors.append(rewriter.row_factor(own))
         scaled.rows.append(own if factors[-1] == 1 else _times(own, factors[-1]))
+    scaled.rows += relaxed
     objective = rewriter.form(moved.objective)
-    objective_factor = rewriter.row_factor(Row(objective.terms), binaries_count=True)
+    objective_factor = rewriter.objective_factor(objective)
     scaled.objective = objective.scaled(objective_factor)
     scaled.definitions = {j: rewriter.form(form).scaled(1 / scale[j]) for j, form in moved.definitions.items()}
     scaled.dependents = [(j, rewriter.form(form).scaled(1 / scale[j])) for j, form in moved.dependents]
     return Units(problem, scaled, shift, scale, factors, objective_factor)
+
+
+def _stated_box(problem: Problem) -> Box:
+    """The bounds, and the rows that are bounds in all but name."""
+    box = problem.box()
+    for row in problem.rows:
+        if row.is_bound():
+            ((j, coef),) = row.terms.items()
+            lo, hi = sorted((row.lo / coef, row.hi / coef))
+            box.lb[j], box.ub[j] = max(box.lb[j], lo), min(box.ub[j], hi)
+    return box
 
 
 def _implied_box(problem: Problem) -> Box:
@@ -114,24 +131,39 @@ class _Rewriter:
             total.add(self._new.get(ref) or Form({ref: 1.0}), coef)
         return total
 
-    def row_factor(self, row: Row, binaries_count: bool = False) -> float:
+    def objective_factor(self, objective: Form) -> float:
+        """A small objective is enlarged until its typical term is one, since its largest terms may cancel."""
+        factor = self._factor({ref: abs(coef) for ref, coef in objective.terms.items()})
+        if factor <= 1:
+            return factor
+        typical = statistics.median_high(abs(coef) * 2.0 ** self._size(ref) for ref, coef in objective.terms.items())
+        return min(max(factor, _towards_one(typical)), factor * _LARGE**2)
+
+    def row_factor(self, row: Row) -> float:
         """The power of two by which to multiply a row that is in the scaled variables."""
         is_binary = self._problem.is_binary
         # A binary's coefficient may be a big M, so it counts only in a row that has nothing else.
-        terms = {ref: abs(c) for ref, c in row.terms.items() if binaries_count or ref < 0 or not is_binary(ref)}
-        has_big_m, terms = len(terms) < len(row.terms), terms or {ref: abs(c) for ref, c in row.terms.items()}
-        sides = [abs(side) for side in (row.lo, row.hi) if 0 < abs(side) < math.inf]
-        if not terms:
-            return _towards_one(min(sides)) if sides and row.source is not None and min(sides) < _SMALL else 1.0
-        largest = max(coef * 2.0 ** min(self._size(ref), 0.0) for ref, coef in terms.items())
-        factor = _towards_one(largest) if largest < _SMALL else 1.0
-        if min(terms.values()) > _LARGE:
-            factor = _towards_one(min(terms.values()))
-        if max(terms.values()) * factor > _LARGEST:
-            factor = _towards_one(max(terms.values()) / _LARGEST)
-        if sides and not has_big_m and not row.is_linear() and max(sides) * factor < TINY_SIDE:
-            factor = max(factor, _towards_one(max(*sides, TINY_SIDE * largest)))
-        return factor
+        terms = {ref: abs(coef) for ref, coef in row.terms.items() if ref < 0 or not is_binary(ref)}
+        has_big_m = len(terms) < len(row.terms)
+        factor = self._factor(terms or {ref: abs(coef) for ref, coef in row.terms.items()})
+        side = max((abs(side) for side in (row.lo, row.hi) if abs(side) < math.inf), default=0.0)
+        if not row.terms:
+            return _towards_one(side) if side < _SMALL else 1.0
+        if has_big_m or row.is_linear() or not side:
+            return factor
+        if side * factor < TINY_SIDE:
+            return max(factor, _towards_one(max(side, TINY_SIDE * self._largest(terms))))
+        return min(factor, max(_LARGE * _towards_one(side), 1.0))  # a small coefficient may stand before a large term
+
+    def _largest(self, coefs: dict[int, float]) -> float:
+        return max(coef * 2.0 ** min(self._size(ref), 0.0) for ref, coef in coefs.items())
+
+    def _factor(self, coefs: dict[int, float]) -> float:
+        if not coefs:
+            return 1.0
+        largest, least = self._largest(coefs), min(coefs.values())
+        factor = _towards_one(least) if least > _LARGE else _towards_one(largest) if largest < _SMALL else 1.0
+        return min(factor, _towards_one(max(coefs.values()) / _LARGEST))
 
     def _size(self, ref: int) -> float:
         sizes = self._sizes

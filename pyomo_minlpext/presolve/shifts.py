@@ -18,24 +18,25 @@ from pyomo_minlpext.problem.problem import Box, Problem, Row
 
 #: A variable is shifted if its size is this many times its range, or the spread of the constants subtracted from it.
 _DISTANT = 100.0
-#: An implied range below this share of the variable's size is rounding error: the rows fix the variable.
-_PINNED = 1e-10
+#: An implied range below this share of the variable's size says that the rows fix the variable; so does a
+#: stated one below its square.
+_PINNED = 1e-7
 
 
-def find_shifts(problem: Problem, implied: Box) -> Floats:
-    """The new origin of each variable. ``implied`` holds the bounds that propagation found."""
-    shifts, declared, (roots, bare) = np.zeros(problem.size), problem.box(), _differences(problem)
+def find_shifts(problem: Problem, declared: Box, implied: Box) -> Floats:
+    """The new origin of each variable, from the user's bounds and those that propagation found."""
+    shifts, (roots, bare) = np.zeros(problem.size), _differences(problem)
     with np.errstate(invalid="ignore"):
         size, width = np.maximum(implied.lb, -implied.ub), implied.ub - implied.lb
-        stated = (declared.ub > declared.lb) & (size > _DISTANT * (declared.ub - declared.lb))
+        stated = (declared.ub - declared.lb > _PINNED**2 * size) & (size > _DISTANT * (declared.ub - declared.lb))
         found = (size > _DISTANT * width) & (width > _PINNED * size)
     for j in np.flatnonzero(stated | found).tolist():
         lo, hi = (declared.lb[j], declared.ub[j]) if stated[j] else (implied.lb[j], implied.ub[j])
-        near = [root for root in roots.get(j, ()) if abs(root - lo) < size[j] / _DISTANT]
+        near = [root for root in roots.get(j, ()) if abs(root - lo) < min(size[j] / _DISTANT, _DISTANT * (hi - lo))]
         # The user's own origin keeps their bounds and signs as they meant them.
         if near:
             shifts[j] = _commonest(near)
-        elif stated[j] or (j not in bare and size[j] > _DISTANT**2 * width[j] > 0):
+        elif stated[j] or size[j] > _DISTANT**1.5 * width[j]:
             unit = 2.0 ** math.floor(math.log2(hi - lo))
             shifts[j] = unit * math.floor(lo / unit)
     for j, own in roots.items():

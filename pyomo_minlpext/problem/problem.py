@@ -64,6 +64,10 @@ class Row:
     def is_linear(self) -> bool:
         return not self.terms or min(self.terms) >= 0
 
+    def is_bound(self) -> bool:
+        """Whether the row always holds and only limits one variable."""
+        return len(self.terms) == 1 and self.switch == ALWAYS and self.is_linear() and all(self.terms.values())
+
     def nonlinear(self) -> list[int]:
         return [ref for ref in self.terms if ref < 0]
 

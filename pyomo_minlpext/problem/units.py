@@ -14,7 +14,7 @@ class Units:
     """Two statements of one problem, with the same variables and rows in the same order.
 
     The user's variable is ``shift + scale·u``, where u is the scaled one. Each scaled row, and the scaled objective,
-    is the user's times a factor. Scales and factors are powers of two, so multiplying by them rounds nothing.
+    is the user's times a factor; a row with a huge big M has its relaxed half at the end. Scales and factors are powers of two, so multiplying by them rounds nothing.
     """
 
     original: Problem

@@ -7,8 +7,10 @@ import math
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status
+from pyomo_minlpext.control.feasibility import FeasibilityCheck
 from pyomo_minlpext.control.incumbent import SMALLEST_GAP
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.evaluation import Evaluation
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.search.solve import Outcome
@@ -17,21 +19,29 @@ from pyomo_minlpext.search.solve import Outcome
 _REORDERING = 4.0
 
 
-def confirm(reading: Reading, settings: Settings, outcome: Outcome) -> None:
-    """Drop the best solutions while they break the model, and withdraw "optimal" unless the gap is still closed."""
+def confirm(reading: Reading, units: Units, check: FeasibilityCheck, settings: Settings, outcome: Outcome) -> None:
+    """Bring the outcome of the scaled problem into the user's units, and confirm it there.
+
+    The best solutions are dropped while they break the model, and "optimal" stays only if the gap is still closed.
+    """
+    claimed, reason, factor = outcome.status, "", units.objective_factor
+    outcome.bound /= factor
     if outcome.point is None:
         return
-    claimed, reason = outcome.status, ""
     solutions = [(outcome.objective, outcome.point), *outcome.others]
-    outcome.point, outcome.objective = None, math.inf
+    outcome.point, outcome.objective, tolerance = None, math.inf, _REORDERING * settings.feasibility_tolerance
     while solutions and outcome.point is None:
         _, point = solutions.pop(0)
-        objective, broken = _evaluate(reading, point, _REORDERING * settings.feasibility_tolerance)
+        objective, broken = _evaluate(reading, check.original(point), tolerance)
+        if broken is not None:
+            point, _ = check.projected(point)
+            objective, broken = _evaluate(reading, check.original(point), tolerance)
         if broken is None:
-            outcome.point, outcome.objective = point, objective
+            outcome.point, outcome.objective = check.original(point), objective
         else:
             reason = reason or f"the best point that was found breaks '{broken}' when Pyomo evaluates it"
-    outcome.others, outcome.bound = solutions, min(outcome.bound, outcome.objective)
+    outcome.others = [(value / factor, check.original(point)) for value, point in solutions]
+    outcome.bound = min(outcome.bound, outcome.objective)
     allowed = max(settings.abs_gap, SMALLEST_GAP, max(settings.rel_gap, SMALLEST_GAP) * abs(outcome.objective))
     closed = outcome.point is not None and (claimed != Status.OPTIMAL or outcome.objective - outcome.bound <= allowed)
     if claimed in (Status.OPTIMAL, Status.UNBOUNDED) and not closed:

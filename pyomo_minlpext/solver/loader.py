@@ -75,6 +75,6 @@ class Loader(SolutionLoader):
             with workbench(self._settings) as bench:
                 point = polished(units.scaled, units.to_scaled(self._solutions[k][1]), bench)
                 rows, reduced = multipliers(units.scaled, point, bench)
-            factor = units.objective_factor
+            factor, rows = units.objective_factor, rows[: len(problem.rows)]
             self._multipliers[k] = Multipliers(rows * units.row_factors / factor, reduced / (units.scale * factor))
         return self._multipliers[k]

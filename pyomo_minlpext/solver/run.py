@@ -92,21 +92,12 @@ def run(model: Any, config: Any) -> Results:
             outcome, history = solve(units.scaled, settings, control, start, surrogate_at_root), watcher.history
             if outcome.status != Status.INTERRUPTED and _imports_duals(model):
                 _polish(units, settings, control, outcome)
-            _unscale(outcome, units, control)
-            confirm(reading, settings, outcome)
+            confirm(reading, units, control.incumbent.check, settings, outcome)
             watcher.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
         log.closing(reading.problem if reading else None, outcome)
     results = results_of(model, reading, settings, outcome, started, history)
     results.solver_log = log.text()
     return results
-
-
-def _unscale(outcome: Outcome, units: Units, control: Control) -> None:
-    """Bring the outcome of the scaled problem into the user's units."""
-    original, factor = control.incumbent.check.original, units.objective_factor
-    outcome.point = None if outcome.point is None else original(outcome.point)
-    outcome.objective, outcome.bound = outcome.objective / factor, outcome.bound / factor
-    outcome.others = [(value / factor, original(point)) for value, point in outcome.others]
 
 
 def _imports_duals(model: Any) -> bool:
