@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box, Problem, Row
-from pyomo_minlpext.problem.quadratic import affine_factors, expand, sum_of_pairs
+from pyomo_minlpext.problem.quadratic import affine_factors, expand, expands_accurately, sum_of_pairs
 from pyomo_minlpext.propagation.propagator import Propagator
 
 _MOST, _MOST_TERMS, _MOST_PAIRS = 60, 200, 30
@@ -35,6 +35,8 @@ def _merged(graph: Graph, form: Form) -> Form:
     if any(len(graph.variables([ref])) > _MOST_PAIRS for ref in form.nonlinear_terms()):
         return form.scaled(1.0)
     short = Form({ref: c for ref, c in form.terms.items() if ref >= 0 or len(graph.variables([ref])) == 1}, form.const)
+    if not expands_accurately(graph, short):
+        return form.scaled(1.0)
     pairs, rest = expand(graph, short)
     for (j, _), coef in list(pairs.items()):
         if abs(shift := 0.5 * rest.terms.get(j, 0.0) / coef) < 1e4:

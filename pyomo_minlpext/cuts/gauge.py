@@ -15,9 +15,9 @@ from pyomo_minlpext.presolve.rewrites import convex_as_a_whole
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.problem import Problem, Row
-from pyomo_minlpext.problem.quadratic import Square, blocks, expand
+from pyomo_minlpext.problem.quadratic import Square, affine_factors, blocks, expand, expands_accurately
 from pyomo_minlpext.problem.tape import Tape
 
 #: A point is interior if the function is this far below zero there, relative to its constant.
@@ -60,7 +60,14 @@ class ConvexSet:
         return self._tape is not None
 
     def _convex_squares(self, form: Form) -> list[Square] | None:
-        pairs, rest = expand(self._graph, form)
+        """The squares that make up the quadratic part, which the constants inside its factors do not touch."""
+        graph, centred = self._graph, Form()
+        for ref, coef in form.terms.items():
+            if factors := affine_factors(graph, ref):
+                centred.add(graph.product(*(Form(graph.form(factor).terms) for factor in factors)), coef)
+        if not expands_accurately(graph, centred, lambda k: max(-self._lb[k], self._ub[k])):
+            return None
+        pairs, rest = expand(graph, form)
         found = blocks(pairs)
         if not pairs or not rest.is_linear() or not all(block.is_convex() for block in found):
             return None
@@ -107,10 +114,14 @@ class ConvexSet:
         return point
 
     def closed_form(self, interior: Floats) -> ClosedForm:
-        slope = self.slope(interior)
-        noise = 1e-13 * np.abs(self.slope(np.zeros(len(interior))))
-        terms = {k: float(a) for k, a in enumerate(slope) if abs(a) > noise[k]}
-        return ClosedForm(Form(terms), self.squares or [], -float(self.levels(interior)[0]))
+        squares, depth = self.squares or [], -float(self.levels(interior)[0])
+        terms = {}
+        for k, a in enumerate(self.slope(interior).tolist()):
+            # At the centre a slope is rounding error. It goes if it moves the set by no more than that.
+            curvature = sum(weight * base.terms.get(k, 0.0) ** 2 for weight, base in squares)
+            if abs(a) > 32 * UNIT_ROUNDOFF * (math.sqrt(depth * curvature) + curvature * abs(interior[k])):
+                terms[k] = a
+        return ClosedForm(Form(terms), squares, depth)
 
     def boundary_point(self, interior: Floats, x: Floats) -> Floats | None:
         """Where the ray from the interior point through x leaves the set. None if it never does."""

@@ -89,6 +89,11 @@ class Pool:
         self.depth[retired] = _RETIRED
         return places
 
+    def widen(self, amount: float) -> None:
+        """Move the sides of the model's own rows apart."""
+        change = amount * (np.arange(len(self.store.lo)) < self.own)
+        self.store = self.store._replace(lo=self.store.lo - change, hi=self.store.hi + change)
+
     def keep_all(self) -> None:
         """Forget no more cuts: a master problem converges only if they stay."""
         self._most_idle = 1 << 60

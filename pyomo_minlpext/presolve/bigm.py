@@ -16,12 +16,8 @@ _LARGEST_EXPONENT = 40
 
 def _reduced(row: Row) -> Row:
     """The row divided by a power of two, if an LP engine would refuse a coefficient."""
-    factor = 2.0 ** min(_LARGEST_EXPONENT - math.frexp(max(map(abs, row.terms.values())))[1], 0)
-    return (
-        row
-        if factor == 1
-        else Row(Form(row.terms).scaled(factor).terms, row.lo * factor, row.hi * factor, source=row.source)
-    )
+    excess = math.frexp(max(map(abs, row.terms.values())))[1] - _LARGEST_EXPONENT
+    return row.scaled(2.0**-excess) if excess > 0 else row
 
 
 class BigM:

@@ -176,7 +176,7 @@ class _Guesses:
             self._guess(product.minus(own), 0.0, _GIVEN)
             return own
         if op in (POW, ABS):
-            return self._of(args[0]).scaled(min(max(param, -12.0), 12.0) if op == POW else 1.0)
+            return self._of(args[0]).scaled(min(max(param, -1e3), 1e3) if op == POW else 1.0)
         # A logarithm takes any unit, since a factor only adds a constant to it.
         self._guess(self._of(args[0]), 0.0, 0.1 * _ARGUMENT if op == LOG else _ARGUMENT)
         if op != EXP:

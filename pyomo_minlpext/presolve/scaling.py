@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.presolve.indicators import split_huge_big_m
 from pyomo_minlpext.presolve.magnitudes import Hints, Magnitudes, estimate_magnitudes
-from pyomo_minlpext.presolve.shifts import find_shifts, shifted
+from pyomo_minlpext.presolve.shifts import find_shifts, find_wide_shifts, shifted
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.problem.pacing import paced
@@ -34,14 +34,17 @@ _SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
 _MOST_EXPONENT = 200
 
 
-def scale_problem(problem: Problem, hints: Hints | None = None) -> Units:
-    """The problem in well-scaled units, with the way back."""
+def scale_problem(problem: Problem, hints: Hints | None = None, split_rows: bool = True) -> Units:
+    """The problem in well-scaled units, with the way back. ``split_rows`` allows a huge big M to be taken out."""
     hints, implied = hints or Hints(), _implied_box(problem)
-    shift = find_shifts(problem, _stated_box(problem), implied)
-    moved = shifted(problem, shift) if shift.any() else problem
+    moved, shift = problem, find_shifts(problem, _stated_box(problem), implied)
     if shift.any():
+        moved = shifted(problem, shift)
         implied = _implied_box(moved)
-        hints = replace(hints, start=None if hints.start is None else hints.start - shift)
+    if (further := find_wide_shifts(moved, implied) * (shift == 0)).any():
+        moved, shift = shifted(moved, further), shift + further
+        implied = _implied_box(moved)
+    hints = replace(hints, start=None if hints.start is None else hints.start - shift)
     magnitudes = estimate_magnitudes(moved, _stated_box(moved), implied, hints)
     scale = _variable_scales(moved, magnitudes)
     rewriter = _Rewriter(moved, scale, magnitudes)
@@ -51,18 +54,20 @@ def scale_problem(problem: Problem, hints: Hints | None = None) -> Units:
     for row in paced(moved.rows):
         form = rewriter.form(Form(row.terms))
         own = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.switch, row.source)
-        if halves := split_huge_big_m(scaled, own):
+        if split_rows and (halves := split_huge_big_m(scaled, own)):
             own = halves[0]
-            relaxed.append(_times(halves[1], rewriter.row_factor(own)))
+            relaxed.append(halves[1].scaled(rewriter.row_factor(own)))
         factors.append(rewriter.row_factor(own))
-        scaled.rows.append(own if factors[-1] == 1 else _times(own, factors[-1]))
+        scaled.rows.append(own if factors[-1] == 1 else own.scaled(factors[-1]))
     scaled.rows += relaxed
     objective = rewriter.form(moved.objective)
     objective_factor = rewriter.objective_factor(objective)
     scaled.objective = objective.scaled(objective_factor)
     scaled.definitions = {j: rewriter.form(form).scaled(1 / scale[j]) for j, form in moved.definitions.items()}
     scaled.dependents = [(j, rewriter.form(form).scaled(1 / scale[j])) for j, form in moved.dependents]
-    return Units(problem, scaled, shift, scale, factors, objective_factor)
+    units = Units(problem, scaled, shift, scale, factors, objective_factor)
+    scaled.name = units.name
+    return units
 
 
 def _stated_box(problem: Problem) -> Box:
@@ -83,10 +88,6 @@ def _implied_box(problem: Problem) -> Box:
 
 def _towards_one(size: float) -> float:
     return 2.0 ** -min(max(round(math.log2(size)), -_MOST_EXPONENT), _MOST_EXPONENT) if 0 < size < math.inf else 1.0
-
-
-def _times(row: Row, factor: float) -> Row:
-    return replace(row, terms=Form(row.terms).scaled(factor).terms, lo=row.lo * factor, hi=row.hi * factor)
 
 
 def _variable_scales(problem: Problem, magnitudes: Magnitudes) -> Floats:
@@ -134,9 +135,9 @@ class _Rewriter:
     def objective_factor(self, objective: Form) -> float:
         """A small objective is enlarged until its typical term is one, since its largest terms may cancel."""
         factor = self._factor({ref: abs(coef) for ref, coef in objective.terms.items()})
-        if factor <= 1:
+        sizes = [abs(coef) * 2.0 ** self._size(ref) for ref, coef in objective.terms.items()]
+        if factor < 1 or max(sizes, default=1.0) >= 1 or (typical := statistics.median_high(sizes)) > _SMALL**2:
             return factor
-        typical = statistics.median_high(abs(coef) * 2.0 ** self._size(ref) for ref, coef in objective.terms.items())
         return min(max(factor, _towards_one(typical)), factor * _LARGE**2)
 
     def row_factor(self, row: Row) -> float:

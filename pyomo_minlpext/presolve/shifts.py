@@ -25,7 +25,7 @@ _PINNED = 1e-7
 
 def find_shifts(problem: Problem, declared: Box, implied: Box) -> Floats:
     """The new origin of each variable, from the user's bounds and those that propagation found."""
-    shifts, (roots, bare) = np.zeros(problem.size), _differences(problem)
+    shifts, roots = np.zeros(problem.size), _differences(problem)
     with np.errstate(invalid="ignore"):
         size, width = np.maximum(implied.lb, -implied.ub), implied.ub - implied.lb
         stated = (declared.ub - declared.lb > _PINNED**2 * size) & (size > _DISTANT * (declared.ub - declared.lb))
@@ -39,31 +39,62 @@ def find_shifts(problem: Problem, declared: Box, implied: Box) -> Floats:
         elif stated[j] or size[j] > _DISTANT**1.5 * width[j]:
             unit = 2.0 ** math.floor(math.log2(hi - lo))
             shifts[j] = unit * math.floor(lo / unit)
-    for j, own in roots.items():
-        clustered = len(set(own)) > 1 and _DISTANT * (max(own) - min(own)) < min(map(abs, own))
-        if not shifts[j] and j not in bare and clustered and implied.lb[j] <= own[0] <= implied.ub[j]:
-            shifts[j] = _commonest(own)
+    _keep_integers_whole(problem, shifts)
+    return shifts
+
+
+def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
+    """New origins for variables that no bounds confine, but whose every sum holds about the same large constant."""
+    graph, reach = problem.graph, np.maximum(-implied.lb, implied.ub).tolist()
+    rows = [row for row in problem.rows if not row.is_bound()]
+    sums = [(side, row.lo == row.hi) for row in rows for side in row.sides()[:1]]
+    roots, telling, refused = defaultdict[int, list[float]](list), set[int](), set[int]()
+    for ref in paced(graph.below([*(ref for row in rows for ref in row.terms), *problem.objective.terms])):
+        if graph[ref].op == SUM:
+            sums.append((graph.form(ref), True))
+        else:
+            refused.update(graph[ref].args)
+    for form, tells in paced(sums):
+        own = {j: coef for j, coef in form.terms.items() if j >= 0 and coef}
+        wide = [j for j, coef in own.items() if _DISTANT * abs(coef) * reach[j] >= abs(form.const)]
+        # A term that is small beside the constant says nothing; with two large ones, neither's size follows.
+        if len(wide) == 1 and math.isfinite(root := -form.const / own[wide[0]]):
+            roots[wide[0]].append(root)
+            telling.update(wide * tells)
+        elif not form.const:
+            refused.update(own)
+    shifts = np.zeros(problem.size)
+    for j in roots.keys() - refused:
+        root, ends = _commonest(roots[j]), (implied.lb[j], implied.ub[j])
+        clustered = _DISTANT * (max(roots[j]) - min(roots[j])) < abs(root)
+        # A bound near zero says that the variable may well be small, unless the rows keep it away from there.
+        far = min(map(abs, ends)) > 0.5 * abs(root) and abs(np.clip(root, *ends) - root) < abs(root) / _DISTANT
+        kept_away = ends[0] > 0 or ends[1] < 0
+        if clustered and far and (j in telling or kept_away) and ends[1] - ends[0] > abs(root) > _DISTANT**1.5:
+            shifts[j] = root
+    _keep_integers_whole(problem, shifts)
+    return shifts
+
+
+def _keep_integers_whole(problem: Problem, shifts: Floats) -> None:
     integer = problem.integer_mask()
     shifts[integer] = np.rint(shifts[integer])
     shifts[list(problem.definitions)] = 0.0
-    return shifts
 
 
 def _commonest(roots: list[float]) -> float:
     return Counter(roots).most_common(1)[0][0]
 
 
-def _differences(problem: Problem) -> tuple[dict[int, list[float]], set[int]]:
-    """The constants subtracted from each variable inside nonlinear terms, and the variables that stand there bare."""
-    graph, roots, bare = problem.graph, defaultdict[int, list[float]](list), set[int]()
+def _differences(problem: Problem) -> dict[int, list[float]]:
+    """The constants that are subtracted from each variable inside nonlinear terms."""
+    graph, roots = problem.graph, defaultdict[int, list[float]](list)
     terms = [ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms)
     for ref in paced(graph.below(terms)):
         op, args, coefs, param = graph[ref]
-        if op != SUM or (len(args) == 1 and not param):
-            bare.update(arg for arg in args if arg >= 0)
-        elif len(args) == 1 and args[0] >= 0 and coefs[0] and math.isfinite(param / coefs[0]):
+        if op == SUM and len(args) == 1 and args[0] >= 0 and coefs[0] and math.isfinite(param / coefs[0]):
             roots[args[0]].append(-param / coefs[0])
-    return roots, bare
+    return roots
 
 
 def shifted(problem: Problem, shifts: Floats) -> Problem:
@@ -86,8 +117,6 @@ class _Mover:
         self._moved: dict[int, tuple[Form, Fraction] | None] = {
             j: (Form({j: 1.0}), Fraction(shift)) for j, shift in shifts.items()
         }
-        #: The factors that are a distant variable itself, and not a difference.
-        self._distant = set(shifts)
 
     def row(self, row: Row) -> Row:
         self._move_below(row.terms)

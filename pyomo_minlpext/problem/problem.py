@@ -64,6 +64,10 @@ class Row:
     def is_linear(self) -> bool:
         return not self.terms or min(self.terms) >= 0
 
+    def scaled(self, factor: float) -> Row:
+        """The same row, multiplied by a positive number."""
+        return replace(self, terms=Form(self.terms).scaled(factor).terms, lo=self.lo * factor, hi=self.hi * factor)
+
     def is_bound(self) -> bool:
         """Whether the row always holds and only limits one variable."""
         return len(self.terms) == 1 and self.switch == ALWAYS and self.is_linear() and all(self.terms.values())

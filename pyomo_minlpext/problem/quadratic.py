@@ -16,7 +16,7 @@ from pyomo_minlpext.problem.operators import MUL, POW, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.pacing import paced
 
 #: On a matrix with a unit diagonal, rounding the entries moves an eigenvalue by up to this much for each row.
-_ZERO_EIGENVALUE = 6 * UNIT_ROUNDOFF
+_ZERO_EIGENVALUE = 12 * UNIT_ROUNDOFF
 #: Products of sums are multiplied out only if that costs no more than this, in the row's units or as a share.
 _MOST_CANCELLATION = 1e-8
 _SPARSE_FROM = 200

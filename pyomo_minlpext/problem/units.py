@@ -14,7 +14,8 @@ class Units:
     """Two statements of one problem, with the same variables and rows in the same order.
 
     The user's variable is ``shift + scale·u``, where u is the scaled one. Each scaled row, and the scaled objective,
-    is the user's times a factor; a row with a huge big M has its relaxed half at the end. Scales and factors are powers of two, so multiplying by them rounds nothing.
+    is the user's times a factor. Scales and factors are powers of two, so multiplying by them rounds nothing.
+    A row with a huge big M is split in two, and the half that M relaxes comes after all the others.
     """
 
     original: Problem
@@ -27,6 +28,13 @@ class Units:
     def is_identity(self) -> bool:
         """Whether points and rows mean the same in both problems."""
         return not self.shift.any() and bool((self.scale == 1).all()) and all(f == 1 for f in self.row_factors)
+
+    def name(self, j: int) -> str:
+        """A scaled variable in the user's terms."""
+        text = self.original.name(j)
+        if j < len(self.scale) and self.shift[j]:
+            text = f"({text} - {self.shift[j]:.12g})".replace("- -", "+ ")
+        return f"({text}/{self.scale[j]:.6g})" if j < len(self.scale) and self.scale[j] != 1 else text
 
     def to_original(self, point: Floats) -> Floats:
         """The user's point behind a scaled one, which may have added variables at its end."""
@@ -43,12 +51,12 @@ class Units:
         return Box(lb, np.where(rounded & (self.to_scaled(ub) < box.ub[:size]), np.nextafter(ub, math.inf), ub))
 
     def scaled_row(self, row: Row) -> Row:
-        """A linear row in the user's variables, with the same value, in the scaled ones."""
+        """A linear row in the user's variables, restated in the scaled ones."""
         terms = {j: coef * float(self.scale[j]) for j, coef in row.terms.items()}
         return _moved(row, terms, [-coef * float(self.shift[j]) for j, coef in row.terms.items()])
 
     def original_row(self, row: Row) -> Row:
-        """A linear row in the scaled variables, with the same value, in the user's."""
+        """A linear row in the scaled variables, restated in the user's."""
         terms = {j: coef / float(self.scale[j]) for j, coef in row.terms.items()}
         return _moved(row, terms, [coef * float(self.shift[j]) for j, coef in terms.items()])
 

@@ -21,7 +21,7 @@ from pyomo_minlpext.reading.variables import Columns, absolute, associates, fixe
 
 _READ = (Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix, Disjunct, Disjunction)
 #: The share of a row's constant that a big M may round away.
-_DIGITS_KEPT = 1e-10
+_DIGITS_KEPT = 1e-8
 
 
 @dataclass
@@ -139,7 +139,7 @@ class _Reader:
             return
         if swallowing := self._swallowing_binaries(form, [*constants, -hi if hi < math.inf else -lo]):
             form, constants = self._expressions.read_apart(body, swallowing)
-        sides = (-math.fsum([*constants, -side]) + 0.0 for side in (min(lo, hi), hi))
+        sides = (_side(side, constants, way * (lo < hi)) for side, way in ((min(lo, hi), -1), (hi, 1)))
         self._problem.rows.append(Row(form.terms, *sides, switch, constraint, stated_side=min(abs(lo), abs(hi))))
 
     def _swallowing_binaries(self, form: Form, constants: list[float]) -> set[int]:
@@ -206,3 +206,13 @@ class _Reader:
                 free = problem.add_variable(0.0, 1.0, True, definition)
                 problem.rows.append(Row.of(covering.minus(Form({free: 1.0})), 0.0, 0.0, switch, sos))
             problem.rows.append(Row.of(member, 0.0, 0.0, literal(free, 0), sos))
+
+
+def _side(stated: float, constants: list[float], outwards: int) -> float:
+    """The side once the body's constants have joined it. If that costs the side digits, it is rounded outwards."""
+    side = 0.0 - math.fsum([*constants, -stated])
+    if not any(constants) or math.isinf(side):
+        return side
+    excess = math.fsum([*constants, -stated, side])
+    is_tighter = outwards * excess < 0 and abs(excess) > 1e-13 * min(filter(None, map(abs, [*constants, stated])))
+    return math.nextafter(side, outwards * math.inf) if is_tighter else side

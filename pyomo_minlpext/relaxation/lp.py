@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.compiled import Floats, Ints, frequent
 from pyomo_minlpext.conflicts.proofs import Certificate
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.watch import Control
@@ -23,6 +23,9 @@ _MOST_IDLE_CUTS = 300
 _ANY_PIVOTS = 1 << 40
 #: The search stops after this many LPs in a row that failed in every way.
 _MOST_FAILURES = 300
+#: A model's data can make it infeasible by less than anyone means. A proof is *marginal* if it fails, or loses the
+#: second share of its bound, once the model's rows are widened by the first number.
+_WIDENING, _MARGINAL_SHARE = 2e-8, 1e-2
 
 
 class Answer(enum.Enum):
@@ -63,6 +66,7 @@ class Lp:
         self._budget, self._gate = control.budget, control.gate
         self.path, self._failures = [0], 0
         self._zeros = np.zeros(len(cost))
+        self._make_engine, self._is_widened = engine, False
         self._engine = engine(cost, box)
         self._engine.add_rows(rows)
 
@@ -160,12 +164,15 @@ class Lp:
     def _attempt(self, box: Box, cutoff: float, stop_at: float, pivots: int, careful: bool) -> Solution:
         engine, pool, zeros = self._engine, self.pool, self._zeros
         ending = engine.solve(box, self._budget.remaining(), stop_at - self.offset, pivots, careful)
-        reduced = np.zeros(len(zeros))
+        reduced, margin = np.zeros(len(zeros)), math.inf
+        solution = Solution(Answer.UNSOLVED, -math.inf, zeros, zeros, zeros)
         if ending == Ending.INFEASIBLE:
             ray = engine.farkas()
-            if self._fits(ray) and safe_bound(pool.store, pool.in_order, ray, zeros, *box, zeros, reduced) > 0:
-                return Solution(Answer.EMPTY, math.inf, zeros, ray, zeros)
-            self._budget.events["blocked certificates"] += 1
+            excess = safe_bound(pool.store, pool.in_order, ray, zeros, *box, zeros, reduced) if self._fits(ray) else 0
+            if ray is not None and excess > 0:
+                solution, margin = Solution(Answer.EMPTY, math.inf, zeros, ray, zeros), excess
+            else:
+                self._budget.events["blocked certificates"] += 1
         elif ending == Ending.UNBOUNDED:
             return Solution(Answer.UNBOUNDED, -math.inf, zeros, zeros, zeros)
         elif ending != Ending.FAILED:
@@ -176,5 +183,24 @@ class Lp:
                 if solved and bound == -math.inf:
                     self._budget.events["blocked bounds"] += 1
                 answer = Answer.EMPTY if bound >= cutoff else Answer.SOLVED if solved else Answer.UNSOLVED
-                return Solution(answer, bound, x, duals, reduced)
-        return Solution(Answer.UNSOLVED, -math.inf, zeros, zeros, zeros)
+                solution, margin = Solution(answer, bound, x, duals, reduced), _MARGINAL_SHARE * max(1.0, abs(bound))
+        if not self._is_widened and margin < _WIDENING * _weight_of_first(solution.duals, pool.own):
+            self._widen(box)
+            return self._attempt(box, cutoff, stop_at, pivots, careful)
+        return solution
+
+    def _widen(self, box: Box) -> None:
+        """From now on, prove things about the points that meet the model's rows nearly, and not only exactly."""
+        self._budget.events["widened lps"] += 1
+        self._is_widened = True
+        self.pool.widen(_WIDENING)
+        self._engine = self._make_engine(self.cost, box)
+        self._engine.add_rows(self.pool.rows())
+
+
+@frequent
+def _weight_of_first(duals: Floats, count: int) -> float:
+    total = 0.0
+    for k in range(min(count, len(duals))):
+        total += abs(duals[k])
+    return total

@@ -12,8 +12,7 @@ _BY_STATUS = {
     "and bounds that conflict.",
     Status.UNBOUNDED: "The objective improves without limit. pyomo_minlpext.analyze(model) lists the variables "
     "that lack bounds.",
-    Status.UNRESOLVED: "Numerical trouble: the gap is open although nothing is left to branch on. The model may be "
-    "badly scaled, or unbounded along no straight ray. Scale it, and bound its variables.",
+    Status.UNRESOLVED: "Bounds on the variables help, as do a wider gap and a scaling_factor suffix.",
     Status.SUBSOLVER_FAILURE: "A subsolver kept failing, which numerical trouble can cause. The solution and the bound "
     "hold. Scale the model, or try another mip_solver.",
     Status.MEMORY_LIMIT: "Memory ran out. The solution and the bound hold. A wider rel_gap needs fewer open nodes.",

@@ -15,6 +15,7 @@ from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.presolve.convexify import Unproved
 from pyomo_minlpext.presolve.formulation import convexify, formulate
 from pyomo_minlpext.presolve.on_off import find_on_off
+from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.presolve.selections import find_selections
 from pyomo_minlpext.problem.problem import Problem, literal
 from pyomo_minlpext.reading.model import Reading, read
@@ -121,7 +122,7 @@ def analyze(model: Any) -> Analysis:
     }
     analysis = Analysis(model.name, sizes)
     analysis.keep_alive(model)
-    _prove(problem, analysis)
+    _prove(scale_problem(problem, split_rows=False).scaled, analysis)
     _find_structure(reading, analysis)
     return analysis
 

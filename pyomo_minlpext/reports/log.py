@@ -64,6 +64,8 @@ class Log:
     def closing(self, problem: Problem | None, outcome: Outcome) -> None:
         budget = outcome.budget
         self.note(f"\nStatus:    {outcome.status.value}")
+        if outcome.reason:
+            self.note(textwrap.fill(outcome.reason, 100, initial_indent="Reason:    ", subsequent_indent=" " * 11))
         if outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             self.note(f"Objective: {self._value(outcome.objective)}")
             self.note(

@@ -13,6 +13,7 @@ from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.cuts.batch import HULL, MT, PERSPECTIVE, ST, Cuts
 from pyomo_minlpext.presolve.convexify import Unproved
 from pyomo_minlpext.presolve.costs import costs_near_selections
+from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.presolve.selections import selections_by_binary
 from pyomo_minlpext.problem.choices import NONE
 from pyomo_minlpext.problem.graph import Form
@@ -69,6 +70,23 @@ class Harvest:
 
 
 def harvest(problem: Problem, request: Request, bench: Workbench) -> Harvest:
+    """The cuts are found on the scaled problem, and given in the problem's own units."""
+    units = scale_problem(problem, split_rows=False)
+    given = [units.scaled_row(row) for row in request.given]
+    factors = [2.0 ** -math.frexp(max(map(abs, row.terms.values())))[1] for row in given]
+    given = [row.scaled(factor) for row, factor in zip(given, factors)]
+    result = _harvest(
+        units.scaled, request._replace(given=given, cutoff=request.cutoff * units.objective_factor), bench
+    )
+    result.cuts = list(map(units.original_row, result.cuts))
+    result.bounds = [bound / units.objective_factor for bound in result.bounds]
+    for k, (tightened, own, factor) in enumerate(zip(result.given, given, factors)):
+        sides = {y: units.original_row(Row(own.terms, hi=b).scaled(1 / factor)).hi for y, b in tightened.sides.items()}
+        result.given[k] = Tightened(units.original_row(tightened.row.scaled(1 / factor)), sides, tightened.implied)
+    return result
+
+
+def _harvest(problem: Problem, request: Request, bench: Workbench) -> Harvest:
     result = Harvest()
     try:
         rounds = _Rounds(problem, request, bench, result)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, status_of
+from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.engines.protocols import LinearEngines
@@ -71,10 +72,20 @@ def solve(
         incumbent.bound = -math.inf
     elif incumbent.is_closed():
         outcome.status = Status.INFEASIBLE if incumbent.point is None else Status.OPTIMAL
+    elif outcome.status == Status.UNRESOLVED:
+        outcome.reason = _why_unresolved(incumbent)
     outcome.point, outcome.objective = incumbent.point, incumbent.value
     outcome.others = [entry for entry in incumbent.pool.entries if entry[0] >= incumbent.value][1:]
     outcome.bound = min(incumbent.bound, incumbent.value)
     return outcome
+
+
+def _why_unresolved(incumbent: Incumbent) -> str:
+    if incumbent.bound == -math.inf:
+        return "the objective could be neither bounded nor shown to be unbounded along a ray"
+    if incumbent.point is None:
+        return "no point meets the feasibility tolerance, and nothing is left to branch on to prove that none exists"
+    return "the gap is open at the limit of the relaxation's accuracy, and nothing is left to branch on"
 
 
 def _presolve_and_search(

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Ints
+from pyomo_minlpext.compiled import Flags, Floats, Ints
 from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
 from pyomo_minlpext.propagation.propagator import Propagator
 from pyomo_minlpext.relaxation.obbt import Obbt, shrinkage, variables_of_atoms
@@ -13,6 +14,8 @@ from pyomo_minlpext.relaxation.standalone import Workbench
 
 #: Passes go on while the ranges shrink by this share, and each LP is refined by this many rounds of cuts.
 _PASSES, _WORTHWHILE, _ROUNDS = 10, 0.01, 25
+#: A bound that would move by less than this share of its size is left alone.
+_NOTICEABLE = 1e-6
 
 
 def tightest_box(
@@ -22,6 +25,21 @@ def tightest_box(
     feasible = problem.without_objective()
     if cutoff < math.inf:
         feasible.rows.append(Row.of(problem.objective, -math.inf, cutoff, ALWAYS, problem.objective_source))
+    units = scale_problem(feasible)
+    box, status = _tightest_scaled_box(units.scaled, variables, by_lps, bench)
+    declared = units.scaled.box()
+    found = units.original_box(box)
+    lb = np.where(_is_higher(box.lb[: problem.size], declared.lb), found.lb, problem.lb)
+    return Box(lb, np.where(_is_higher(-box.ub[: problem.size], -declared.ub), found.ub, problem.ub)), status
+
+
+def _is_higher(new: Floats, old: Floats) -> Flags:
+    return new - old > _NOTICEABLE * np.maximum(1.0, np.abs(new))
+
+
+def _tightest_scaled_box(
+    feasible: Problem, variables: Ints, by_lps: bool, bench: Workbench
+) -> tuple[Box, Status | None]:
     box = feasible.box()
     try:
         if not Propagator(feasible, bench.settings.feasibility_tolerance).run_all(box):

@@ -8,7 +8,8 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem, Row
-from pyomo_minlpext.problem.quadratic import Block, Pairs, blocks, expand, sum_of_pairs
+from pyomo_minlpext.problem.quadratic import Block, Pairs, blocks, expand, expands_accurately, sum_of_pairs
+from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.surrogate.aggregation import Side
 
 #: Cuts only approach the cone. An eigenvalue above this, times the largest entry, is shifted away instead.
@@ -60,6 +61,8 @@ class ConvexCone:
     def convex_below(self, form: Form) -> Form:
         """The form plus multiples of (x - lb)·(x - ub), which is not positive on the box."""
         problem = self._problem
+        if not expands_accurately(problem.graph, form, Ranges(problem).reach):
+            return form
         pairs, total = expand(problem.graph, form)
         for block in blocks(pairs):
             least, vector = _lowest(block)

@@ -34,7 +34,8 @@ class SurrogateReport(SurrogateResult):
 
 def surrogate(model: Any, config: Any, name: str) -> SurrogateReport:
     reading = read(model)
-    problem, relaxation = reading.problem, relax(reading, config)
+    relaxation = relax(reading, config)
+    units, problem = relaxation.units, relaxation.units.scaled
     base, own = (
         relaxation.base.problem,
         {j: v for j, v in reading.columns.components.items() if not v.is_logical_type()},
@@ -48,7 +49,8 @@ def surrogate(model: Any, config: Any, name: str) -> SurrogateReport:
 
     report = SurrogateReport(**vars(relaxation.result), block=(block := new_block(model, name)))
     block.lifted = variables_for(base, sorted({j for row in linear for j in row.terms}.difference(own)))
-    writer = Writer(problem.graph, own | dict(block.lifted.items()))
+    scaled = {j: _scaled(v, float(units.shift[j]), float(units.scale[j])) for j, v in own.items()}
+    writer = Writer(problem.graph, scaled | dict(block.lifted.items()))
     report.aggregations = [add(block, writer.constraint(row), None) for row in relaxation.aggregations]
     for row in linear:
         add(block, writer.constraint(row), None)
@@ -61,6 +63,11 @@ def surrogate(model: Any, config: Any, name: str) -> SurrogateReport:
     for constraint in report.replaced:
         constraint.deactivate()
     return report
+
+
+def _scaled(variable: Any, shift: float, scale: float) -> Any:
+    difference = variable - shift if shift else variable
+    return difference if scale == 1 else (1 / scale) * difference
 
 
 def reverse(model: Any, token: Any, name: str) -> None:

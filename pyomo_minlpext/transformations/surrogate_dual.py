@@ -1,7 +1,7 @@
 """``surrogate_dual``: from the user's constraints and options to the search, and back."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,13 @@ from pyomo_minlpext.configuration import set_options
 from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, status_of
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.relaxation.standalone import workbench
 from pyomo_minlpext.reports.named_solver import NamedSolver
 from pyomo_minlpext.reports.surrogate import HEADER, SurrogateResult, line_of
@@ -30,8 +34,9 @@ from pyomo_minlpext.transformations.targets import expand_targets
 
 
 class Relaxation(NamedTuple):
-    """The rows that go, and what takes their place."""
+    """The rows that go, and what takes their place, in the scaled problem of the ``units``."""
 
+    units: Units
     replaced: list[Row]
     base: Base
     aggregations: list[Row]
@@ -49,23 +54,26 @@ def surrogate_dual(model: Any, k: int | None = None, **options: Any) -> Surrogat
 
 
 def relax(reading: Reading, config: Any) -> Relaxation:
-    problem, sign = reading.problem, reading.sign
+    load_kernels()
+    units = scale_problem(reading.problem, Hints(None, *scaling_suffixes(reading)), split_rows=False)
+    reading = replace(reading, problem=units.scaled)
+    problem, sign = units.scaled, reading.sign / units.objective_factor
+    factors = {id(row): factor for row, factor in zip(problem.rows, units.row_factors)}
     given = None if config.multipliers is None else _given_weights(reading, config.multipliers)
     if given is not None and config.k not in (None, len(given)):
         raise OptionError(f"Option 'multipliers' has {len(given)} mappings, but 'k' is {config.k}.")
     rows, plan = _rows_to_aggregate(reading, config.targets, given or []), _plan(config, sign, given)
     outside = None if config.solver == "minlpext" else NamedSolver(config.solver, {})
     wish = config.objective_cutoff
-    cutoff = None if wish is True else math.inf if wish is False else sign * wish
-    load_kernels()
+    cutoff = None if wish is True else math.inf if wish is False else wish / sign
     base, record, display = Base(bare(problem, rows), math.inf), Record(), _Display(sign, config.tee)
     aggregator, search = Aggregator(base.problem, rows), None
-    record.improving += [] if given is None else [_scaled(aggregator, given)]
+    record.improving += [] if given is None else [_scaled(aggregator, factors, given)]
     with workbench(Settings(time_limit=config.time_limit, mip_solver=config.mip_solver, seed=config.seed)) as bench:
         try:
             base = prepare(problem, rows, config.refine, cutoff, bench)
             aggregator = Aggregator(base.problem, rows)
-            record.improving = [] if given is None else [_scaled(aggregator, given)]
+            record.improving = [] if given is None else [_scaled(aggregator, factors, given)]
             own = own_solver(bench.settings, bench.budget, plan.rel_gap)
             solver = own if outside is None else OutsideSubproblems(outside, base.problem, bench.budget)
             search = DualSearch(base, aggregator, plan, solver, bench, record)
@@ -75,14 +83,14 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     best = np.zeros((plan.k, len(aggregator.sides)))
     for weights in record.improving[-1:]:
         best[: len(weights)] = weights
-    multipliers = given or [_unscaled(aggregator, weights) for weights in best]
+    multipliers = given or [_unscaled(aggregator, factors, weights) for weights in best]
     history = [step._replace(bound=sign * step.bound) for step in record.history]
     bound, without, beyond = (sign * end + 0.0 for end in (record.bound, record.base_bound, base.cutoff))
     result = SurrogateResult(bound, multipliers, history, record.stopped, without, beyond, bench.budget.elapsed())
     result.keep_alive(reading.model)
     if config.tee:
         print(result)
-    return Relaxation(rows, base, aggregated_rows((search or aggregator).forms(best)), result)
+    return Relaxation(units, rows, base, aggregated_rows((search or aggregator).forms(best)), result)
 
 
 class _Display:
@@ -102,7 +110,7 @@ class _Display:
 def _plan(config: Any, sign: float, given: list[ComponentMap] | None) -> Plan:
     values = {field.name: config[field.name] for field in fields(Plan) if config[field.name] is not None}
     if "target_bound" in values:
-        values["target_bound"] *= sign
+        values["target_bound"] /= sign
     if given is not None:
         values["k"] = len(given)
     return Plan(**values)
@@ -153,19 +161,21 @@ def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[
     return rows
 
 
-def _scaled(aggregator: Aggregator, given: list[ComponentMap]) -> Floats:
+def _scaled(aggregator: Aggregator, factors: dict[int, float], given: list[ComponentMap]) -> Floats:
+    """The user's weights as those of the sides. ``factors`` has what each row was scaled by, under its id."""
     weights = np.zeros((len(given), len(aggregator.sides)))
     for k, mapping in enumerate(given):
         for i, (row, sign, scale, _) in enumerate(aggregator.sides):
-            weight = mapping.get(row.source, 0.0)
+            weight = mapping.get(row.source, 0.0) / factors[id(row)]
             weights[k, i] = max(sign * weight if math.isfinite(row.hi - row.lo) else weight, 0.0) / scale
     total = weights.sum(axis=1, keepdims=True)
     return weights / 2.0 ** np.round(np.log2(np.where(total > 0, total, 1.0)))
 
 
-def _unscaled(aggregator: Aggregator, weights: Floats) -> ComponentMap:
+def _unscaled(aggregator: Aggregator, factors: dict[int, float], weights: Floats) -> ComponentMap:
     """Weights for the constraints as they are written, whose sizes add up to one."""
-    sides = [(side, weight * side.scale) for side, weight in zip(aggregator.sides, weights.tolist()) if weight]
+    used = ((side, weight) for side, weight in zip(aggregator.sides, weights.tolist()) if weight)
+    sides = [(side, weight * side.scale * factors[id(side.row)]) for side, weight in used]
     total = sum(weight for _, weight in sides)
     return ComponentMap(
         (side.row.source, (side.sign if math.isfinite(side.row.hi - side.row.lo) else 1.0) * weight / total)

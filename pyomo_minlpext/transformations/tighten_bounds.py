@@ -20,8 +20,6 @@ from pyomo_minlpext.reports.text import Printable, counted, section
 from pyomo_minlpext.search.tightening import tightest_box
 from pyomo_minlpext.transformations.targets import expand_targets, fixed_indicators, warn_about_data
 
-#: A bound that would move by less than this share of its size is left alone.
-_NOTICEABLE = 1e-6
 _STOPS = {
     Status.INFEASIBLE: "No feasible point exists (within the cutoff, if one was given), so no bound was changed.",
     Status.TIME_LIMIT: "The time limit ended the work early.",
@@ -80,7 +78,7 @@ def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
     warn_about_data(name, data + fixed_indicators(model), columns.components.values())
     for j, variable in chosen.items():
         lo, hi = before = problem.lb[j], problem.ub[j]
-        after = _higher(float(box.lb[j]), lo) + 0.0, 0.0 - _higher(-float(box.ub[j]), -hi)
+        after = max(float(box.lb[j]), lo) + 0.0, min(float(box.ub[j]), hi) + 0.0
         if after != before:
             report.changes[variable] = Tightening(before, after)
             report._declared.append((variable, variable.lower, variable.upper))
@@ -89,10 +87,6 @@ def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
             if after[1] < hi:
                 variable.setub(after[1])
     return report
-
-
-def _higher(new: float, old: float) -> float:
-    return new if new - old > _NOTICEABLE * max(1.0, abs(new)) else old
 
 
 def _variables_of(model: Any, targets: list[Any]) -> set[int]:
