@@ -71,7 +71,8 @@ def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Hi
     with np.errstate(divide="ignore"):
         # Rows that pin a variable to zero leave an implied range of rounding errors, which says nothing.
         top = np.where(outer > 2.0 ** (fit[: problem.size] - 30), outer, stated)
-        least = np.maximum(np.log2(inner_), np.where(top < _HUGE_BOUND, np.log2(top) - _DEEPEST, -INF))
+        meant = (top < _HUGE_BOUND) & (given == 0)
+        least = np.maximum(np.log2(inner_), np.where(meant, np.log2(top) - _DEEPEST, -INF))
         sizes = np.clip(fit[: problem.size], least, np.where(top > 0, np.log2(top), INF))
     exponentials = {}
     for ref, unknown in guesses.exponentials.items():

@@ -46,7 +46,7 @@ def find_shifts(problem: Problem, declared: Box, implied: Box) -> Floats:
 def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
     """New origins for variables that no bounds confine, but whose every sum holds about the same large constant."""
     graph, reach = problem.graph, np.maximum(-implied.lb, implied.ub).tolist()
-    rows = [row for row in problem.rows if not row.is_bound()]
+    rows, differences = [row for row in problem.rows if not row.is_bound()], _differences(problem)
     sums = [(side, row.lo == row.hi) for row in rows for side in row.sides()[:1]]
     roots, telling, refused = defaultdict[int, list[float]](list), set[int](), set[int]()
     for ref in paced(graph.below([*(ref for row in rows for ref in row.terms), *problem.objective.terms])):
@@ -62,7 +62,7 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
             roots[wide[0]].append(root)
             telling.update(wide * tells)
         elif not form.const:
-            refused.update(own)
+            refused.update(own.keys() - differences.keys())
     shifts = np.zeros(problem.size)
     for j in roots.keys() - refused:
         root, ends = _commonest(roots[j]), (implied.lb[j], implied.ub[j])

@@ -1,6 +1,7 @@
 """Proofs that a problem is unbounded: a ray that stays feasible while the objective falls without limit."""
 
 import math
+import sys
 from collections.abc import Iterator
 from fractions import Fraction
 
@@ -45,9 +46,10 @@ def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
 
 
 def _limit(side: Form, level: float, start: Floats) -> float:
-    """The start's own violation of ``side <= 0``, rounded up."""
+    """The start's own violation of ``side <= 0``, rounded up. It is above zero, since a term may have underflowed."""
     size = abs(side.const) + abs(level) + sum(abs(coef * start[j]) for j, coef in side.linear_part().terms.items())
-    return max(level + 2 * (len(side.terms) + 1) * UNIT_ROUNDOFF * float(size), 0.0) if math.isfinite(level) else 0.0
+    rounded = level + 2 * (len(side.terms) + 1) * UNIT_ROUNDOFF * float(size)
+    return max(rounded, sys.float_info.min) if math.isfinite(rounded) else 0.0
 
 
 def _rational_directions(problem: Problem, rows: list[Row], direction: Floats) -> Iterator[_Vector]:

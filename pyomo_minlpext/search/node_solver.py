@@ -166,6 +166,8 @@ class NodeSolver:
             j = int(free[np.argmax(np.abs(x[free] - np.rint(x[free])) + 1e-20 / (box.ub[free] - box.lb[free]))])
             return self._brancher.on_value(j, box, x[j])
         self._nlp.solve(x)
+        if node.bound < incumbent.cutoff:  # the LP's own tolerance may be all that keeps its point from being feasible
+            incumbent.offer(incumbent.check.projected(incumbent.judged(x)[0])[0], "projection")
         if node.bound >= incumbent.cutoff:
             return None
         if (node.failures or node.base == -math.inf) and node.failures < _MOST_FAILURES:

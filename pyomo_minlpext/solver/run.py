@@ -30,22 +30,29 @@ from pyomo_minlpext.search.solve import Outcome, solve
 from pyomo_minlpext.solver.confirmation import confirm
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.progress import Progress
+from pyomo_minlpext.solver.rescaling import better_hints
 from pyomo_minlpext.solver.results import results_of
 from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
+
+#: How often a solve may start again in better units.
+_RESCALINGS = 2
 
 
 class _Watcher:
     """Passes the search's progress to the log, the history and the user's callback."""
 
-    def __init__(self, log: Log, reading: Reading, units: Units, callback: Callable[[Progress], Any] | None) -> None:
-        self._log, self._reading, self._units, self._callback = log, reading, units, callback
+    #: Those of the search that is running.
+    units: Units
+
+    def __init__(self, log: Log, reading: Reading, callback: Callable[[Progress], Any] | None) -> None:
+        self._log, self._reading, self._callback = log, reading, callback
         self.history: list[Progress] = []
 
     def note(self, text: str) -> None:
         self._log.note(text)
 
     def progress(self, snapshot: Snapshot) -> bool:
-        units, point = self._units, snapshot.point
+        units, point = self.units, snapshot.point
         snapshot = snapshot._replace(
             incumbent=snapshot.incumbent / units.objective_factor, bound=snapshot.bound / units.objective_factor
         )
@@ -78,26 +85,51 @@ def run(model: Any, config: Any) -> Results:
                 with budget.free_of_charge():
                     load_kernels()
                 log.opening(reading)
-                start = current_point(reading) if config.warmstart else None
-                with budget.timing("presolve"):
-                    units = scale_problem(reading.problem, Hints(start, *scaling_suffixes(reading)))
-                known = config.debug_solution
-                debug = None if known is None else _debug_point(reading, units, known, settings)
-                watcher = _Watcher(log, reading, units, config.callback)
-                control = Control.of(units.scaled, settings, watcher, debug, budget, units)
+                hints = Hints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
+            watcher = _Watcher(log, reading, config.callback)
+            outcome, history = _solve(reading, hints, config, budget, watcher), watcher.history
         except ENDS_OF_A_SEARCH as ending:
             outcome = Outcome(budget, status_of(ending))
-        else:
-            start = None if start is None else units.to_scaled(start)
-            outcome, history = solve(units.scaled, settings, control, start, surrogate_at_root), watcher.history
-            if outcome.status != Status.INTERRUPTED and _imports_duals(model):
-                _polish(units, settings, control, outcome)
-            confirm(reading, units, control.incumbent.check, settings, outcome)
-            watcher.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
         log.closing(reading.problem if reading else None, outcome)
     results = results_of(model, reading, settings, outcome, started, history)
     results.solver_log = log.text()
     return results
+
+
+def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, watcher: _Watcher) -> Outcome:
+    """Scale, search and confirm. The outcome is in the user's units."""
+    settings = settings_of(config)
+    units, control, outcome = _scale_and_search(reading, hints, config, budget, watcher)
+    for _ in range(_RESCALINGS):
+        better = better_hints(units, control.incumbent, hints) if outcome.status == Status.OPTIMAL else None
+        if better is None:
+            break
+        watcher.note("The solution owes its objective to the tolerance; solving again in the units that it shows")
+        hints = better
+        with suppress(*ENDS_OF_A_SEARCH):
+            # The first answer is right to within the tolerance, so it stands unless the second is an optimum too.
+            if (again := _scale_and_search(reading, hints, config, budget, watcher))[2].status == Status.OPTIMAL:
+                units, control, outcome = again
+                continue
+        break
+    if outcome.status != Status.INTERRUPTED and _imports_duals(reading.model):
+        _polish(units, settings, control, outcome)
+    confirm(reading, units, control.incumbent.check, settings, outcome)
+    watcher.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
+    return outcome
+
+
+def _scale_and_search(
+    reading: Reading, hints: Hints, config: Any, budget: Budget, watcher: _Watcher
+) -> tuple[Units, Control, Outcome]:
+    settings, known = settings_of(config), config.debug_solution
+    with paced_by(budget.remaining):
+        with budget.timing("presolve"):
+            units = watcher.units = scale_problem(reading.problem, hints)
+        debug = None if known is None else _debug_point(reading, units, known, settings)
+        control = Control.of(units.scaled, settings, watcher, debug, budget, units)
+    start = None if hints.start is None else units.to_scaled(hints.start)
+    return units, control, solve(units.scaled, settings, control, start, surrogate_at_root)
 
 
 def _imports_duals(model: Any) -> bool:
