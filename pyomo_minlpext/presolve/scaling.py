@@ -5,7 +5,6 @@ scaled problem. Scales are powers of two, which round nothing.
 """
 
 import math
-import os
 import statistics
 from dataclasses import replace
 
@@ -20,13 +19,15 @@ from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.points import TINY_SIDE
 from pyomo_minlpext.problem.problem import Box, Problem, Row
+from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.propagation.propagator import Propagator
 
-#: As base-2 logarithms: the sizes at which variables, and subexpressions, keep the user's units.
-_VARIABLE_SIZES, _NODE_SIZES = eval(os.environ.get("ZONES", "(-5, 12), (-10, 20)"))
-#: The size to which a variable is brought otherwise. It is off a half, where data in powers of two would tie.
-_TARGET = float(os.environ.get("TARGET", 1.03))
+#: As base-2 logarithms: the sizes at which variables, and subexpressions, keep the user's units. The range is narrower
+#: for a high power, whose size is less certain, and for an unbounded argument, which is branched on outwards from one.
+_VARIABLE_SIZES, _NODE_SIZES, _HIGH_POWER_SIZES, _UNBOUNDED_SIZES = (-8, 12), (-15, 16), (-8, 16), (-8, 4)
+#: The size to which they are brought otherwise. It is a little off zero, or data in powers of two would tie.
+_TARGET = 0.03
 #: A row or an objective is enlarged if all its terms are below the first size, and reduced if all are above the
 #: second, or any is above the third.
 _SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
@@ -46,7 +47,7 @@ def scale_problem(problem: Problem, hints: Hints | None = None, split_rows: bool
         implied = _implied_box(moved)
     hints = replace(hints, start=None if hints.start is None else hints.start - shift)
     magnitudes = estimate_magnitudes(moved, _stated_box(moved), implied, hints)
-    scale = _variable_scales(moved, magnitudes)
+    scale = _variable_scales(moved, implied, magnitudes)
     rewriter = _Rewriter(moved, scale, magnitudes)
 
     scaled, factors, relaxed = moved.with_rows([]), [], []
@@ -90,24 +91,31 @@ def _towards_one(size: float) -> float:
     return 2.0 ** -min(max(round(math.log2(size)), -_MOST_EXPONENT), _MOST_EXPONENT) if 0 < size < math.inf else 1.0
 
 
-def _variable_scales(problem: Problem, magnitudes: Magnitudes) -> Floats:
+def _is_usual(size: float, sizes: tuple[int, int]) -> bool:
+    return sizes[0] <= size <= sizes[1]
+
+
+def _sizes_for(power: float) -> tuple[int, int]:
+    return _HIGH_POWER_SIZES if abs(power) > 2 else _NODE_SIZES
+
+
+def _variable_scales(problem: Problem, implied: Box, magnitudes: Magnitudes) -> Floats:
     """A variable is rescaled if it is of an odd size itself, or makes a product or a power so."""
-    graph, sizes = problem.graph, magnitudes.variables
-    odd = (sizes < _VARIABLE_SIZES[0]) | (sizes > _VARIABLE_SIZES[1])
-    known: dict[int, float] = dict(enumerate(sizes.tolist()))
-    terms = [ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms)
-    nodes, marked = graph.below(terms), set()
+    graph, known = problem.graph, dict(enumerate(magnitudes.variables.tolist()))
+    odd = {j for j, size in known.items() if not _is_usual(size, _VARIABLE_SIZES)}
+    free = (np.isinf(implied.lb) & np.isinf(implied.ub)).tolist()
+    nodes = graph.below([ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms))
     for ref in paced(nodes):
         op, args, _, param = graph[ref]
         known[ref] = sum(known[arg] for arg in args) * (param if op == POW else 1.0) if op in (MUL, POW) else 0.0
+        odd.update(j for j in args if j >= 0 and free[j] and not _is_usual(known[j], _UNBOUNDED_SIZES))
     for ref in reversed(nodes):
-        if graph[ref].op in (MUL, POW) and (ref in marked or not _NODE_SIZES[0] <= known[ref] <= _NODE_SIZES[1]):
-            marked.update(graph[ref].args)
-    odd[[ref for ref in marked if ref >= 0]] = True
-    if os.environ.get("ALL") and odd.mean() > float(os.environ["ALL"]):
-        odd[:] = True
-    exponents = np.clip(np.rint(sizes - _TARGET), -_MOST_EXPONENT, _MOST_EXPONENT)
-    return np.where(odd & ~problem.integer_mask(), 2.0**exponents, 1.0)
+        op, args, _, param = graph[ref]
+        if op in (MUL, POW) and (ref in odd or not _is_usual(known[ref], _sizes_for(param))):
+            odd.update(args)
+    scale, chosen = np.ones(problem.size), ints(j for j in odd if j >= 0 and not problem.integer[j])
+    scale[chosen] = 2.0 ** np.clip(np.rint(magnitudes.variables[chosen] - _TARGET), -_MOST_EXPONENT, _MOST_EXPONENT)
+    return scale
 
 
 class _Rewriter:
@@ -184,8 +192,8 @@ class _Rewriter:
 
     def _unit(self, size: float, power: float = 1.0) -> float:
         """The factor to pull out of an argument of some size, which is raised to a power."""
-        usual = _VARIABLE_SIZES[0] <= size <= _VARIABLE_SIZES[1] and _NODE_SIZES[0] <= size * power <= _NODE_SIZES[1]
-        return 1.0 if usual or abs(size * power) > 4 * _MOST_EXPONENT else 1 / _towards_one(2.0 ** (size - 0.03))
+        usual = _is_usual(size, _VARIABLE_SIZES) and _is_usual(size * power, _sizes_for(power))
+        return 1.0 if usual or abs(size * power) > 4 * _MOST_EXPONENT else 1 / _towards_one(2.0 ** (size - _TARGET))
 
     def _node(self, ref: int) -> Form | None:
         graph = self._graph
@@ -195,7 +203,7 @@ class _Rewriter:
             return None if (new := self.form(form)) is form else new
         parts = [self._new.get(arg) or graph.form(arg) for arg in args]
         sizes, changed = list(map(self._size_of, parts)), any(self._new.get(arg) for arg in args)
-        if op == EXP and not _NODE_SIZES[0] <= self._exponentials.get(ref, 0.0) <= _NODE_SIZES[1]:
+        if op == EXP and not _is_usual(self._exponentials.get(ref, 0.0), _HIGH_POWER_SIZES):
             offset = float(round(min(max(self._exponentials[ref] * math.log(2), -600.0), 600.0)))
             return graph.apply(EXP, parts[0].minus(Form(const=offset))).scaled(math.exp(offset))
         units = [1.0] * len(args)
@@ -208,6 +216,8 @@ class _Rewriter:
         parts = [part.scaled(1 / unit) for part, unit in zip(parts, units)]
         if op == MUL:
             return self._product(args, parts).scaled(units[0] * units[1])
+        if op == POW and abs(param) > 2 and units[0] != 1:  # or the graph would pull the factor out again
+            parts = [Form({graph.ref(parts[0]): 1.0})]
         new = graph.rebuilt(ref, parts)
         if op == LOG:
             return new.add(Form(const=math.log(units[0])))

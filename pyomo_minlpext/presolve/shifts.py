@@ -15,6 +15,7 @@ from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, SUM, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Box, Problem, Row
+from pyomo_minlpext.problem.quadratic import affine_factors
 
 #: A variable is shifted if its size is this many times its range, or the spread of the constants subtracted from it.
 _DISTANT = 100.0
@@ -63,17 +64,30 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
             telling.update(wide * tells)
         elif not form.const:
             refused.update(own.keys() - differences.keys())
-    shifts = np.zeros(problem.size)
+    shifts, confined = np.zeros(problem.size), _confined_by_squares(problem)
     for j in roots.keys() - refused:
         root, ends = _commonest(roots[j]), (implied.lb[j], implied.ub[j])
-        clustered = _DISTANT * (max(roots[j]) - min(roots[j])) < abs(root)
-        # A bound near zero says that the variable may well be small, unless the rows keep it away from there.
+        if not (_DISTANT * (max(roots[j]) - min(roots[j])) < abs(root) < ends[1] - ends[0]):
+            continue
+        # A bound near zero says that the variable may well be small.
         far = min(map(abs, ends)) > 0.5 * abs(root) and abs(np.clip(root, *ends) - root) < abs(root) / _DISTANT
-        kept_away = ends[0] > 0 or ends[1] < 0
-        if clustered and far and (j in telling or kept_away) and ends[1] - ends[0] > abs(root) > _DISTANT**1.5:
+        large = abs(root) > _DISTANT**1.5 and (j in telling or ends[0] > 0 or ends[1] < 0)
+        if j in confined or (far and (large or (j in differences and math.isinf(ends[0]) and math.isinf(ends[1])))):
             shifts[j] = root
     _keep_integers_whole(problem, shifts)
     return shifts
+
+
+def _confined_by_squares(problem: Problem) -> set[int]:
+    """The variables of a square such as (x - 5e6)² whose row's side is tiny beside the square's value at zero."""
+    graph, found = problem.graph, set[int]()
+    for row in paced(problem.rows):
+        side = min(abs(row.lo), abs(row.hi))
+        for ref in row.nonlinear() if side else ():
+            if graph.op(ref) == POW and affine_factors(graph, ref):
+                base = graph.form(graph[ref].args[0])
+                found.update(base.terms if abs(row.terms[ref]) * base.const**2 > _DISTANT**3 * side else ())
+    return found
 
 
 def _keep_integers_whole(problem: Problem, shifts: Floats) -> None:

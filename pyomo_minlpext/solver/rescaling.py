@@ -17,7 +17,9 @@ from pyomo_minlpext.problem.units import Units
 
 #: A row is loosely met if its violation is above this share of its terms, and above the second number.
 _LOOSE, _NOISE = 1e-5, 1e-14
-_PROJECTIONS = 5
+_PROJECTIONS = 3
+#: Only a scaled variable below this size can have been misjudged.
+_SMALL = 2.0**-9
 
 
 def better_hints(units: Units, incumbent: Incumbent, hints: Hints) -> Hints | None:
@@ -25,15 +27,15 @@ def better_hints(units: Units, incumbent: Incumbent, hints: Hints) -> Hints | No
     point = incumbent.point
     if point is None or not len(loose := _loosely_held(units.scaled, point)):
         return None
-    exact, value = point, incumbent.value
+    exact = point
     for _ in range(_PROJECTIONS):
         exact, value = incumbent.check.projected(exact)
+        if abs(value - incumbent.value) <= 2 * incumbent.gap_at(incumbent.value):
+            return None
         if not len(_loosely_held(units.scaled, exact)):
             break
-    if abs(value - incumbent.value) <= 2 * incumbent.gap_at(incumbent.value):
-        return None
     sizes = np.abs(exact if value < np.inf else point)
-    smaller = {j: float(sizes[j] * units.scale[j]) for j in loose.tolist() if 0 < sizes[j] < 1e-2}
+    smaller = {j: float(sizes[j] * units.scale[j]) for j in loose.tolist() if 0 < sizes[j] < _SMALL}
     return Hints(hints.start, hints.variables | smaller, hints.rows) if smaller else None
 
 
