@@ -70,7 +70,7 @@ if __name__ == "__main__":
             print(seed, repr(error)[:200], flush=True)
         tally.update(statuses)
         if not set(statuses) <= {"optimal", "infeasible", "FALSE"}:
-            print(seed, statuses, flush=True)
-        if seed % 100 == 99:
+            print(seed, *statuses, sep=", ", flush=True)
+        if seed % 500 == 499:
             print("so far", dict(tally), flush=True)
     print(dict(tally))

@@ -58,6 +58,11 @@ class Restatement:
         if hasattr(self.original, "tied"):
             self.original.tied.set_value(self.original.d[0, 1].indicator_var.value)
 
+    def point_of_original(self):
+        """The point that the original holds, by name and in the copy's units."""
+        values = {name: self.original.find_component(name).value for name in self._names}
+        return values | {name: (values[name] + shift) * unit for name, (unit, shift) in self._maps.items()}
+
     def _rows(self):
         return list(self.model.component_data_objects(pyo.Constraint, active=True, descend_into=EVERYWHERE))
 

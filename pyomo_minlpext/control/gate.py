@@ -78,8 +78,8 @@ class Gate:
         if held and self._point is not None and bound > self._objective + self._room * max(1.0, abs(self._objective)):
             raise DebugSolutionError(f"{step} proved a bound that the debug solution passes")
 
-    def cuts(self, cuts: Matrix, step: str) -> None:
-        if self._point is None:
+    def cuts(self, cuts: Matrix, step: str, held: bool = True) -> None:
+        if not held or self._point is None:
             return
         entries = cuts.val * self._point[cuts.idx]
         level = cuts.row_sums(entries)

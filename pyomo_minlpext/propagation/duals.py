@@ -14,6 +14,9 @@ from pyomo_minlpext.problem.tape import Matrix
 
 #: A bound is *far* if it lies further than this from the LP's point, and further than that point lies from zero.
 _FAR = 1e5
+#: Up to this, a reduced cost's rounding error is paid for in full. Nor is an error above this share of the costs ever
+#: taken for zero: huge multipliers that cancel would otherwise prove anything.
+_AFFORDABLE = 1e-9
 #: Multipliers are refined if far bounds cost the bound more than this share of its terms.
 _WORTH_REFINING = 1e-11
 #: Refinement takes on the reduced costs below this share of their terms, or of the largest terms of any variable.
@@ -55,8 +58,9 @@ def _bound(
     Fills ``reduced``, and ``error`` with a bound on the rounding error of each reduced cost. A multiplier whose row
     lacks the side that it needs is set to zero.
     """
+    largest_cost = 0.0
     for j in range(len(cost)):
-        reduced[j], error[j] = cost[j], 0.0
+        reduced[j], error[j], largest_cost = cost[j], 0.0, max(largest_cost, abs(cost[j]))
     # Each operation errs by at most the unit roundoff times its result, so `magnitude` adds up all the results.
     bound = magnitude = 0.0
     for k in range(len(rows)):
@@ -81,7 +85,8 @@ def _bound(
         reach = abs(at)
         if abs(reduced[j]) <= 4.0 * error[j]:
             reach = max(-lb[j], ub[j])  # the sign is in doubt
-            if _is_far(lb[j], near) or _is_far(ub[j], near):
+            far = (_is_far(lb[j], near) or _is_far(ub[j], near)) and error[j] * reach > _AFFORDABLE
+            if far and (largest_cost == 0.0 or error[j] <= _AFFORDABLE * largest_cost):
                 # It is exactly zero for coefficients that differ from this column's in their last digits.
                 slack += 5.0 * error[j] * abs(near)
                 reduced[j] = 0.0

@@ -78,10 +78,10 @@ class Lp:
         """The one way into the LP. Cuts that hold only on a ``box`` belong to the last node of the path."""
         for origin in cuts.origin.tolist():
             self._budget.cuts[ORIGINS[origin]] += 1
-        if self._gate.is_on() and (box is None or self._gate.holds(box)):
+        if self._gate.is_on() and (held := box is None or self._gate.holds(box)):
             for origin in np.unique(cuts.origin).tolist():
                 own = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
-                self._gate.cuts(own, f"a cut of origin '{ORIGINS[origin]}'")
+                self._gate.cuts(own, f"a cut of origin '{ORIGINS[origin]}'", held)
         self.pool.add(cuts.rows, cuts.origin, *(() if box is None else (len(self.path) - 1, self.path[-1])))
         self._engine.add_rows(cuts.rows)
 

@@ -121,7 +121,7 @@ class Strengthener:
                 box.lb[own] = box.ub[own] = chosen
                 held = outer.control.gate.holds(box)
                 most = self._maximum(cost, box, start) if outer.propagate(box, own) else most
-                outer.control.gate.pruned(held and most == -math.inf, "cut strengthening")
+                outer.control.gate.pruned(most == -math.inf and held, "cut strengthening")
             maxima.append(most)
         return maxima
 
