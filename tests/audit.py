@@ -30,7 +30,7 @@ from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
 
 
 class Audit:
-    """Stands in for a gate, with one gate for each point. ``holds`` answers with the gates whose point is in the box."""
+    """Stands in for a gate, with one for each point. ``holds`` answers with the gates whose point is in the box."""
 
     def __init__(self, problem, points):
         self._gates = [Gate(problem, point) for point in points]
@@ -46,7 +46,8 @@ class Audit:
         pass
 
     def holds(self, box):
-        return [gate for gate in self._gates if gate.holds(box)]
+        """A point just outside a box belongs to its neighbour, so it gets no room."""
+        return [gate for gate in self._gates if gate.admits(np.arange(len(box.lb)), box.lb - 1e-12, box.ub + 1e-12)]
 
     def cuts(self, cuts, step, held=True):
         for gate in self._among(held):

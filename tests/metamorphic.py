@@ -51,13 +51,14 @@ def check(seed, time_limit=10):
                 value, sense * results.incumbent_objective / statement.factor, rel_tol=1e-5, abs_tol=1e-4
             )
             best = min(best, feasible_value(original, 1e-9))
-        answers.append((ways, status, value, sense * results.objective_bound / statement.factor))
+        answers.append((ways, status, value, sense * results.objective_bound / statement.factor, statement.factor))
     room = 1e-5 * max(1, abs(best))
-    for ways, status, value, bound in answers:
+    for ways, status, value, bound, factor in answers:
         assert status != "unbounded", f"{ways} is called unbounded"
         assert bound <= best + room, f"{ways} is {status} with the bound {bound}, but a point has {best}"
-        assert status != "optimal" or value - bound <= 1e-4 * abs(value) + 2e-4, f"{ways} has an open gap"
-    return [status for _, status, _, _ in answers]
+        gap = 1e-4 * abs(value) + 1e-6 / factor + 1e-4  # the last term is for the way back to the first statement
+        assert status != "optimal" or value - bound <= gap, f"{ways} has an open gap"
+    return [status for _, status, *_ in answers]
 
 
 if __name__ == "__main__":

@@ -64,10 +64,11 @@ class BigM:
         lo, hi = self._problem.lb[switch >> 1], self._problem.ub[switch >> 1]
         if lo == hi:
             return form if lo == switch & 1 else None
-        most = self._most(form, switch ^ 1)
-        if most > LARGEST_M * max(map(abs, form.terms.values()), default=INF):
+        most, limit = self._most(form, switch ^ 1), LARGEST_M * max(map(abs, form.terms.values()), default=INF)
+        if most > limit:
             return form.add(Form({self.slack(switch): -1.0}))
-        return form.add(truth(switch ^ 1), -most)
+        # A row with room to spare where it is off gives that room up, but not so much that its digits are lost.
+        return form.add(truth(switch ^ 1), -max(most, -limit))
 
     def _tightened(self, form: Form) -> Form:
         """Where a value of a binary leaves the row slack, its coefficient can take up that slack."""
@@ -77,5 +78,8 @@ class BigM:
             relaxing = literal(j, int(coef < 0))
             most = self._most(form, relaxing)
             if -abs(coef) <= most < -1e-6 * abs(coef):
-                form.add(truth(relaxing), -most * (1 - 1e-13))
+                # A large M and the constant cancel exactly, so the row keeps its digits where the binary enforces it.
+                enforced = form.const + coef * (coef > 0)
+                form.terms[j] = math.copysign(abs(coef) + most * (1 - 1e-13), coef)
+                form.const = enforced - form.terms[j] * (coef > 0)
         return form

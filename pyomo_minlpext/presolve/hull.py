@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from dataclasses import replace
 
 from pyomo_minlpext.presolve.selections import find_selections
 from pyomo_minlpext.problem.choices import NONE
@@ -51,8 +50,9 @@ def _copy(hull: Problem, j: int, weight: Form) -> int:
 
 def _on_copies(hull: Problem, row: Row, copies: dict[int, int], weight: Form) -> list[Row]:
     graph, own = hull.graph, hull.graph.variables(row.terms)
-    moved = replace(row, terms=graph.substitute(Form(row.terms), {j: Form({copies[j]: 1.0}) for j in own}).terms)
-    if not row.is_linear():
+    form = graph.substitute(Form(row.terms), {j: Form({copies[j]: 1.0}) for j in own})
+    moved = Row.of(form, row.lo, row.hi, row.switch, row.source)
+    if not moved.is_linear():
         proved = row.convex_on or {}
         moved.convex_on = {copies[j]: proved.get(j, (hull.lb[j], hull.ub[j])) for j in own}
         return [moved]
