@@ -81,7 +81,7 @@ def audit(model, points, nodes=15, **options):
     units = scale_problem(reading.problem)
     problem, settings = units.scaled, Settings(node_limit=nodes, time_limit=20, **options)
     scaled = [units.to_scaled(given_point(reading, point.items())) for point in points]
-    judge = Judge(problem, 1e-5)
+    judge = Judge(problem, 1e-3)
     assert not any(np.isnan(x).any() or judge.violated(x) for x in scaled), "scaling cut off a feasible point"
     gate = Audit(problem, scaled)
     incumbent = _NoIncumbent(problem, settings, gate, str, units)

@@ -14,6 +14,7 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL, POW
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Problem, Row, literal, truth
+from pyomo_minlpext.problem.quadratic import offsets_cancel
 from pyomo_minlpext.problem.structures import linear_fraction
 from pyomo_minlpext.propagation.probing import Prober
 
@@ -266,6 +267,8 @@ class Convexifier:
     def _termwise(self, proved: Form, left: Form, place: _Place) -> Form:
         """A convex form that added variables can bring down to ``proved + left``."""
         graph, total = self._graph, proved.linear_part()
+        if left.terms and offsets_cancel(graph, proved.scaled(1.0).add(left)):
+            self._factoriser.kept_apart.update(graph[ref].args for ref in left.terms)
         for ref, coef in proved.nonlinear_terms().items():
             self._record(place, *(place.curvature.reasons.get(node, "") for node in graph.below([ref])))
             if graph[ref].op in (ABS, MAX) and coef > 0 and place.rewrites < _MOST_REWRITES:

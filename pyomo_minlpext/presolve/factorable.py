@@ -27,6 +27,8 @@ class Factoriser:
         self._variables: dict[tuple[int, int], int] = {}
         self._atoms: dict[tuple[int, int, int, float, int], Atom] = {}
         self._defining: dict[int, Atom] = {}
+        #: The pairs of factors whose row cannot spare the digits that multiplying out would cost.
+        self.kept_apart: set[tuple[int, ...]] = set()
 
     def linear(self, ref: int, side: int, switch: int, source: object) -> Form:
         """A linear form that equals the term. It needs enforcing only on ``side`` of the term."""
@@ -59,7 +61,8 @@ class Factoriser:
 
     def _product(self, left: Form, right: Form, args: tuple[int, ...], switch: int, source: object) -> Form:
         short = len(left.terms) * len(right.terms) <= _MOST_PAIRS
-        if short and abs(left.const * right.const) <= _LARGEST_CONSTANT and all(map(self._graph.is_affine, args)):
+        harmless = abs(left.const * right.const) <= _LARGEST_CONSTANT and args not in self.kept_apart
+        if short and harmless and all(map(self._graph.is_affine, args)):
             total = left.scaled(right.const).add(Form(right.terms), left.const)
             for i, a in left.terms.items():
                 for j, b in right.terms.items():

@@ -9,7 +9,7 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import EXP, INF, LOG, POW
 from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_accurately, sum_of_squares
+from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_accurately, expansion_error, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
 
 #: An affine argument with more variables than this gets its own, which keeps the cuts sparse.
@@ -102,7 +102,7 @@ class Lifter:
             if not block.squares or not block.is_convex():
                 return form
             rest.add(sum_of_squares(graph, block.squares))
-        return form.minus(squares).add(rest)
+        return form.minus(squares).add(rest).minus(Form(const=expansion_error(graph, squares)))
 
     def _stand_in(self, ref: int, sign: float, depth: int) -> int:
         """A variable above the term (sign 1), below it (-1) or equal to it (0)."""

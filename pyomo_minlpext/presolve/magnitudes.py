@@ -60,7 +60,7 @@ def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Hi
     guesses.add_sizes(outer, np.where(outer < 0.5 * stated, _IMPLIED_BOUND, 0.0))
     guesses.add_sizes(inner_, np.full(problem.size, _INNER_BOUND))
     # An integer counts, so its unit is known.
-    guesses.add_sizes(np.sqrt(np.clip(outer, 1.0, 1e3)), 10.0 * ~continuous)
+    guesses.add_sizes(np.sqrt(np.clip(outer, 1.0, 1e3)), np.where(continuous, 0.0, _GIVEN))
     if hints.start is not None:
         guesses.add_sizes(np.abs(hints.start), np.full(problem.size, _START))
     given = np.zeros(problem.size)

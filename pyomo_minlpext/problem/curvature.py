@@ -17,6 +17,7 @@ from pyomo_minlpext.problem.quadratic import (
     blocks,
     expand,
     expands_accurately,
+    expansion_error,
     sum_of_pairs,
     sum_of_squares,
 )
@@ -52,7 +53,7 @@ class Curvature:
         return bool(signed(self.of(ref), coef) & CONVEX)
 
     def convex_terms(self, form: Form) -> tuple[Form, Form]:
-        """Split into a form whose terms are each convex, and the terms that are left."""
+        """Split into a form whose terms are each convex, and the terms that are left. Rounding only lowers them."""
         proved, left = self._sort(form)
         # Squares of long sums are multiplied out only if the short ones do not suffice. Products with
         # binaries can be made linear, so they may stay out of a block that they would spoil.
@@ -87,7 +88,7 @@ class Curvature:
         return sum(not self._has_binary(ref) for ref in left.terms), len(left.terms)
 
     def _regroup_quadratic(self, form: Form, longest: float, with_binaries: bool) -> tuple[Form, Form]:
-        graph, kept, opened = self.graph, Form(const=form.const), Form()
+        graph, kept, opened = self.graph, Form(), Form(const=form.const)
         for ref, coef in form.terms.items():
             factors = affine_factors(graph, ref) if with_binaries or not self._has_binary(ref) else None
             short = factors and len(graph.form(factors[0]).terms) <= longest
@@ -95,7 +96,7 @@ class Curvature:
         if not expands_accurately(graph, opened, self.ranges.reach):
             return self._sort(form)
         pairs, linear = expand(graph, opened)
-        kept.add(linear)
+        kept.add(linear).const -= expansion_error(graph, opened)
         for block in paced(blocks(pairs), 8):
             convex = block.squares if block.is_convex() else None
             kept.add(sum_of_squares(graph, convex) if convex else sum_of_pairs(graph, block.pairs))

@@ -75,19 +75,35 @@ def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
     return {key: coef for key, coef in pairs.items() if coef}, rest
 
 
+def _factors(graph: Graph, form: Form) -> dict[int, tuple[float, Form, Form]]:
+    """For each quadratic term, the size of its coefficient and its two factors."""
+    found = ((ref, affine_factors(graph, ref)) for ref in form.terms)
+    return {ref: (abs(form.terms[ref]), graph.form(own[0]), graph.form(own[1])) for ref, own in found if own}
+
+
+def expansion_error(graph: Graph, form: Form) -> float:
+    """What rounding costs the multiplied-out form near the zeros of its factors, where its large terms cancel."""
+    offsets = (weight * abs(left.const * right.const) for weight, left, right in _factors(graph, form).values())
+    return 32 * UNIT_ROUNDOFF * sum(offsets)
+
+
+def offsets_cancel(graph: Graph, form: Form) -> bool:
+    """Whether that error is large in the row's units, or beside the terms that have no such offset."""
+    if not (error := expansion_error(graph, form)):
+        return False
+    offset = {ref for ref, (_, left, right) in _factors(graph, form).items() if left.const * right.const}
+    rest = max(abs(form.const), *(abs(coef) * (ref not in offset) for ref, coef in form.terms.items()))
+    return error > _MOST_CANCELLATION * min(rest or 1.0, 1.0)
+
+
 def expands_accurately(graph: Graph, form: Form, reach: Callable[[int], float] = lambda j: math.inf) -> bool:
     """Whether multiplying the quadratic terms out keeps the digits that matter. ``reach`` bounds each variable's size.
 
     It does not for (x - 5e6)·(y - 5e6), whose constant swallows them, nor for (x - y)² - 1e-17·y² on a huge box.
     """
-    factors = [
-        (abs(coef), *map(graph.form, own)) for ref, coef in form.terms.items() if (own := affine_factors(graph, ref))
-    ]
-    if all(len(left.terms) == len(right.terms) == 1 and not left.const * right.const for _, left, right in factors):
-        return True  # the user's own coefficients
-    error = 8 * UNIT_ROUNDOFF
-    if error * sum(weight * abs(left.const * right.const) for weight, left, right in factors) > _MOST_CANCELLATION:
+    if offsets_cancel(graph, form):
         return False
+    factors, error = _factors(graph, form).values(), 8 * UNIT_ROUNDOFF
     if all(len(left.terms) == len(right.terms) == 1 for _, left, right in factors):
         return True
 
@@ -197,7 +213,7 @@ def complete_squares(graph: Graph, form: Form, from_below: bool = False) -> tupl
             squares.append(Square(weight, Form(base.terms, shift)))
             const -= weight * shift * shift
             size += abs(weight) * shift * shift
-    error = 16 * UNIT_ROUNDOFF * size
+    error = 16 * UNIT_ROUNDOFF * size + from_below * expansion_error(graph, form)
     if error > _MOST_CANCELLATION * max(1.0, abs(const)):
         return None
     return squares, const - error if from_below else const if abs(const) > error else 0.0

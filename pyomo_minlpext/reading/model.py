@@ -139,8 +139,8 @@ class _Reader:
             return
         if swallowing := self._swallowing_binaries(form, [*constants, -hi if hi < math.inf else -lo]):
             form, constants = self._expressions.read_apart(body, swallowing)
-        sides = (_side(side, constants, way * (lo < hi)) for side, way in ((min(lo, hi), -1), (hi, 1)))
-        self._problem.rows.append(Row(form.terms, *sides, switch, constraint, stated_side=min(abs(lo), abs(hi))))
+        low, high = _side(min(lo, hi), constants, -(lo < hi)), _side(hi, constants, lo < hi)
+        self._problem.rows.append(Row(form.terms, low, high, switch, constraint, stated_side=min(abs(lo), abs(hi))))
 
     def _swallowing_binaries(self, form: Form, constants: list[float]) -> set[int]:
         """The binaries y whose M·(1 - y), multiplied out, would round away digits of the row's own constant."""

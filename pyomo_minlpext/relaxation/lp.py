@@ -23,6 +23,9 @@ _MOST_IDLE_CUTS = 300
 _ANY_PIVOTS = 1 << 40
 #: The search stops after this many LPs in a row that failed in every way.
 _MOST_FAILURES = 300
+#: A bound above this mostly means "none", and a vertex on it has no digits left for the rest. So the engine is not
+#: shown it until the LP proves to need it.
+_HUGE_BOUND, _NO_BOUNDS = 1e10, np.array([[-math.inf], [math.inf]])
 #: A model's data can make it infeasible by less than anyone means. A proof is *marginal* if it fails, or loses the
 #: second share of its bound, once the model's rows are widened by the first number.
 _WIDENING, _MARGINAL_SHARE = 2e-8, 1e-2
@@ -67,6 +70,7 @@ class Lp:
         self.path, self._failures = [0], 0
         self._zeros = np.zeros(len(cost))
         self._make_engine, self._is_widened = engine, False
+        self._hides_huge_bounds = bool(((np.abs(box) > _HUGE_BOUND) & np.isfinite(box)).any())
         self._engine = engine(cost, box)
         self._engine.add_rows(rows)
 
@@ -140,6 +144,11 @@ class Lp:
                 raise Stop(Status.SUBSOLVER_FAILURE)
             return solution
 
+    def show_huge_bounds(self) -> bool:
+        """Let the engine see every bound from now on. False if it did already."""
+        hidden, self._hides_huge_bounds = self._hides_huge_bounds, False
+        return hidden
+
     def weights(self, solution: Solution) -> Floats:
         """How much of the bound passes through each variable, before anything has changed since the solve."""
         return dual_weights(self.pool.store, self.pool.in_order, solution.duals, self.cost)
@@ -163,7 +172,8 @@ class Lp:
 
     def _attempt(self, box: Box, cutoff: float, stop_at: float, pivots: int, careful: bool) -> Solution:
         engine, pool, zeros = self._engine, self.pool, self._zeros
-        ending = engine.solve(box, self._budget.remaining(), stop_at - self.offset, pivots, careful)
+        shown = Box(*np.where(np.abs(box) > _HUGE_BOUND, _NO_BOUNDS, box)) if self._hides_huge_bounds else box
+        ending = engine.solve(shown, self._budget.remaining(), stop_at - self.offset, pivots, careful)
         reduced, margin = np.zeros(len(zeros)), math.inf
         solution = Solution(Answer.UNSOLVED, -math.inf, zeros, zeros, zeros)
         if ending == Ending.INFEASIBLE:

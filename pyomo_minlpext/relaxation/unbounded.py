@@ -38,6 +38,8 @@ def solve_despite_rays(outer: OuterApproximation, box: Box) -> Solution:
             seen.append(inside.x)
             incumbent.offer(inside.x, "lp")
     solution = outer.solve(box)
+    if solution.answer == Answer.UNBOUNDED and outer.lp.show_huge_bounds():
+        solution = outer.solve(box)
     if solution.answer != Answer.UNBOUNDED:
         return solution
     rays = [outer.lp.ray()] + [b - a for a, b in zip(seen, seen[1:])]

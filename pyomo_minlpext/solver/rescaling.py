@@ -45,8 +45,7 @@ def _loosely_held(problem: Problem, x: Floats) -> np.ndarray:
     tape = Tape.of(problem.graph, [Form(row.terms) for row in rows])
     level, owner = values(tape, x), tape.function_of_entries()
     excess = np.maximum(floats(row.lo for row in rows) - level, level - floats(row.hi for row in rows))
-    terms = np.abs(level) + np.bincount(
-        owner, np.abs(np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0) * x[tape.var]), len(rows)
-    )
+    slopes = np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0)
+    terms = np.abs(level) + np.bincount(owner, np.abs(slopes * x[tape.var]), len(rows))
     variables = np.unique(tape.var[(excess > _LOOSE * terms + _NOISE)[owner]])
     return ints(j for j in variables.tolist() if not problem.integer[j])
