@@ -35,8 +35,12 @@ def statements(seed):
 
 
 def check(seed, time_limit=10):
-    """The status of each statement of a model. A false answer raises."""
-    (original, restated), answers = statements(seed), []
+    """The status of each statement of a model. A false answer raises.
+
+    A point has to meet the tolerance in the units that it was solved in. A row that was multiplied by 1e-7 thus has
+    more room than at first, so "imprecise" is added for each point that misses the first statement by over 2e-4.
+    """
+    (original, restated), answers, imprecise = statements(seed), [], 0
     best = feasible_value(original, 1e-12)
     for _ in random_points(original, random.Random(seed), 15):
         best = min(best, feasible_value(original, 0))
@@ -44,21 +48,21 @@ def check(seed, time_limit=10):
         results, sense = solve(statement.model, time_limit=time_limit, **options), original.objective.sense
         status, value = results.extra_info.status, math.inf
         if results.incumbent_objective is not None:
+            assert not any(violations(statement.model, 4e-6)), f"the point for {ways} is not feasible"
             statement.load_into_original()
-            value = feasible_value(original, 2e-4)
-            assert value < math.inf, f"the point for {ways} is not feasible"
-            assert math.isclose(
-                value, sense * results.incumbent_objective / statement.factor, rel_tol=1e-5, abs_tol=1e-4
-            )
+            value = sense * results.incumbent_objective / statement.factor
+            assert math.isclose(value, feasible_value(original, 2e-3), rel_tol=1e-5, abs_tol=1e-4), ways
             best = min(best, feasible_value(original, 1e-9))
+            imprecise += feasible_value(original, 2e-4) == math.inf
         answers.append((ways, status, value, sense * results.objective_bound / statement.factor, statement.factor))
-    room = 1e-5 * max(1, abs(best))
+    room, proved = 1e-5 * max(1, abs(best)), min(answers[0][3], best)
     for ways, status, value, bound, factor in answers:
         assert status != "unbounded", f"{ways} is called unbounded"
         assert bound <= best + room, f"{ways} is {status} with the bound {bound}, but a point has {best}"
         gap = 1e-4 * abs(value) + 1e-6 / factor + 1e-4  # the last term is for the way back to the first statement
         assert status != "optimal" or value - bound <= gap, f"{ways} has an open gap"
-    return [status for _, status, *_ in answers]
+        assert value >= proved - 5e-4 * max(1, abs(proved)), f"{ways} has {value}, but the first bound is {proved}"
+    return [status for _, status, *_ in answers] + ["imprecise"] * imprecise
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ class Restatement:
         for v in m.component_data_objects(pyo.Var, descend_into=EVERYWHERE):
             v.set_value(None)
         self._names = [v.name for v in m.component_data_objects(pyo.Var, descend_into=EVERYWHERE)]
-        if len(m.d) and ("big-M" in ways or "hull" in ways):
+        if ("big-M" in ways or "hull" in ways) and len(m.d):
             self._without_disjunctions("hull" in ways)
         if "expanded" in ways:
             self._rewrite(_expanded)

@@ -1,74 +1,204 @@
-"""A model that is scaled, shifted or permuted has the same optimum. For a long run: python tests/test_scaling.py N"""
+"""The units of a model change neither the answer, nor what the transformations and the reports say."""
 
+import math
 import random
-import sys
-from collections import Counter
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import EVERYWHERE, solve, solve_with_scip
-from pyomo.core.expr import replace_expressions
-from random_models import enumerated_optimum, random_model
+from engineering_models import MODELS
+from helpers import check_optimum, solve, violations
+from restatements import Restatement
+from wide_models import random_points, wide_model
 
-from examples import three_discs
+from examples import pooling, three_discs
+from pyomo_minlpext import analyze, explain_infeasibility, surrogate_dual
+from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.scaling import scale_problem
+from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.tape import Tape
+from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.reading.suffixes import scaling_suffixes
+from pyomo_minlpext.reading.values import given_point
 
-TROUBLE = ("unresolved", "subsolver failure")
-
-
-def disguise(m, rng):
-    """Gives the factor of the objective."""
-    own = [*m.x.values(), *m.p.values()]
-    shifts = {id(v): rng.choice([0, 0, 10, -1000, 1e4]) for v in own}
-    moved = {id(v): v - shifts[id(v)] for v in own}
-    for v in own:
-        v.bounds = v.lb + shifts[id(v)], v.ub + shifts[id(v)]
-    for rows in m.component_objects(pyo.Constraint, descend_into=EVERYWHERE):
-        given = [row.to_bounded_expression() for row in rows.values()]
-        rng.shuffle(given)
-        for row, (lo, body, hi) in zip(rows.values(), given):
-            factor = 10.0 ** rng.randint(-6, 6)
-            lo, hi = (None if side is None else factor * side for side in (lo, hi))
-            row.set_value((lo, factor * replace_expressions(body, moved), hi))
-    factor = 10.0 ** rng.randint(-6, 6)
-    m.objective.expr = factor * replace_expressions(m.objective.expr, moved)
-    return factor
+DISCS = -7 - math.sqrt(2)
+ODD_UNITS = [(1e-9, 0), (1e7, 0), (1, 5e6), (1e-3, -1e4)]
 
 
-def verdict_on(seed, oracle):
-    convex = seed % 2 == 0
-    expected, m = oracle(random_model(seed, convex)), random_model(seed, convex)
-    factor, sign = disguise(m, random.Random(seed)), m.objective.sense
-    results = solve(m, time_limit=10)
-    status, found = results.extra_info.status, results.incumbent_objective
-    room = 5e-4 * max(1, abs(expected or 0))
-    assert found is None or (expected is not None and sign * (found / factor - expected) >= -room)
-    assert expected is None or sign * (results.objective_bound / factor - expected) <= room
-    assert status != "optimal" or abs(found / factor - expected) <= room
-    return status
+def excesses(problem, x):
+    """By how much each row's terms pass its sides, and then the objective."""
+    rows = [Form(row.terms, -(row.hi if row.hi < math.inf else row.lo)) for row in problem.rows]
+    return values(Tape.of(problem.graph, [*rows, problem.objective]), x)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_a_disguised_model_has_the_same_optimum(seed):
-    status = verdict_on(seed, lambda m: enumerated_optimum(m, lambda piece: solve_with_scip(piece, seconds=2))[0])
-    assert status in ("optimal", "infeasible", *TROUBLE)
+@pytest.mark.parametrize("seed", range(40))
+def test_the_scaled_problem_has_the_same_rows_at_sampled_points(seed):
+    rng, original = random.Random(seed), wide_model(seed)
+    statement = Restatement(original, ["units", "rows", "objective", *["shift"] * (seed % 2)], rng)
+    reading = read(statement.model)
+    units = scale_problem(reading.problem, split_rows=False)
+    assert not units.is_identity()
+    factors = np.array([*units.row_factors, units.objective_factor])
+    for _ in random_points(original, rng, 5):
+        x = given_point(reading, statement.point_of_original().items())
+        found = excesses(units.scaled, units.to_scaled(x))
+        assert found == pytest.approx(factors * excesses(reading.problem, x), rel=1e-6, abs=1e-4, nan_ok=True)
+        assert units.to_original(units.to_scaled(x)) == pytest.approx(x, rel=1e-12)
+        assert (units.to_scaled(x) >= np.array(units.scaled.lb) - 1e-6).all()
+        assert (units.to_scaled(x) <= np.array(units.scaled.ub) + 1e-6).all()
 
 
-@pytest.mark.parametrize("big_m", [1e3, 1e6, 1e9])
+def discs_in(unit, origin, big_m=29.944):
+    """The three discs, with the variables (x + origin)·unit."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(origin * unit, (origin + 8) * unit))
+    m.y = pyo.Var(range(3), domain=pyo.Binary)
+    east, north = (v / unit - origin for v in m.x.values())
+    m.disc = pyo.ConstraintList()
+    for y, (a, b) in zip(m.y.values(), three_discs.CENTRES):
+        m.disc.add((east - a) ** 2 + (north - b) ** 2 <= 1 + big_m * (1 - y))
+    m.one = pyo.Constraint(expr=sum(m.y.values()) == 1)
+    m.objective = pyo.Objective(expr=-east - north)
+    return m
+
+
+def points_on_the_discs(m, unit, origin):
+    for k, (a, b) in enumerate(three_discs.CENTRES):
+        for angle in np.linspace(0, 2 * math.pi, 48):
+            for v, at in zip(m.x.values(), (a + 0.9999 * math.cos(angle), b + 0.9999 * math.sin(angle))):
+                v.set_value((at + origin) * unit, skip_validation=True)
+            for i, y in m.y.items():
+                y.set_value(int(i == k))
+            yield
+
+
+def test_units_that_differ_by_a_power_of_two_give_the_same_search():
+    first, second = (solve(discs_in(2.0**exponent, 0)) for exponent in (-30, 40))
+    assert first.incumbent_objective == second.incumbent_objective == pytest.approx(DISCS, rel=1e-4)
+    assert first.extra_info.lp_solves == second.extra_info.lp_solves
+
+
+@pytest.mark.parametrize("big_m", [1e3, 1e6, 1e9, 1e20])
 @pytest.mark.parametrize("algorithm", ["lp_bb", "esh", "nlp_bb"])
 def test_a_huge_big_m(big_m, algorithm):
-    results = solve(three_discs.build_big_m(big_m), algorithm=algorithm)
+    check_optimum(three_discs.build_big_m(big_m), DISCS, algorithm=algorithm)
+
+
+def test_a_scaling_factor_gives_the_size_of_a_variable_that_nothing_else_shows():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.objective = pyo.Objective(expr=m.x * m.y)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.x], m.scaling_factor[m.y] = 2.0**30, "large"
+    reading = read(m)
+    assert scale_problem(reading.problem, Hints(None, *scaling_suffixes(reading))).scale[0] == 2.0**-30
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+def test_the_gap_holds_in_the_users_units(factor):
+    m = discs_in(1, 0)
+    m.objective.expr = factor * (m.objective.expr - DISCS)
+    results = solve(m, abs_gap=1e-3 * factor)
     assert results.extra_info.status == "optimal"
-    assert abs(results.incumbent_objective) == pytest.approx(7 + 2**0.5, rel=2e-4)
+    assert -1e-3 * factor <= results.objective_bound <= 0
+    assert results.incumbent_objective - results.objective_bound <= 1e-3 * factor
 
 
-if __name__ == "__main__":
-    tally = Counter()
-    for seed in range(int(sys.argv[1])):
-        try:
-            verdict = verdict_on(seed, lambda m: solve(m).incumbent_objective)
-        except Exception as error:
-            verdict = f"WRONG {error!r}"
-        tally[verdict] += 1
-        if verdict not in ("optimal", "infeasible"):
-            print(seed, verdict, flush=True)
-    print(dict(tally))
+def test_a_tiny_side_is_held_relative_to_itself():
+    build, _ = MODELS["pure_water"]
+    solve(m := build())
+    assert m.x[1].value * m.x[2].value == pytest.approx(1e-14, rel=1e-5, abs=0)
+
+
+def test_a_solution_that_owes_its_objective_to_the_tolerance_is_solved_again():
+    build, expected = MODELS["weak_acid_1e-06_6e-10_up"]
+    results = solve(m := build())
+    assert results.incumbent_objective == pytest.approx(expected, rel=2e-4)
+    h, oh, ion, _ = (v.value for v in m.x.values())
+    assert h == pytest.approx(oh + ion, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e7])
+def test_duals_are_in_the_users_units(unit):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 9 * unit)), pyo.Var(bounds=(unit, 9 * unit))
+    m.total = pyo.Constraint(expr=1e5 * (m.x + m.y) >= 4e5 * unit)
+    m.objective = pyo.Objective(expr=1e-3 * ((m.x / unit) ** 2 + 10 * m.y / unit))
+    loader = solve(m).solution_loader
+    assert loader.get_duals()[m.total] == pytest.approx(6e-8 / unit, rel=1e-3, abs=0)
+    assert loader.get_reduced_costs()[m.y] == pytest.approx(4e-3 / unit, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize(("unit", "origin"), ODD_UNITS)
+def test_strengthened_cuts_hold_and_close_the_gap(unit, origin):
+    m = discs_in(unit, origin)
+    report = pyo.TransformationFactory("minlpext.strengthen_cuts").apply_to(m)
+    assert (report.bound_before, report.bound_after) == pytest.approx((-10.748, DISCS), abs=0.1)
+    for _ in points_on_the_discs(m, unit, origin):
+        assert all(cut.uslack() >= 0 for cut in report.cuts)
+
+
+def test_strengthened_cuts_hold_with_a_selector_inside_the_square():
+    build, expected = MODELS["binary_inside_its_own_ellipsoid"]
+    pyo.TransformationFactory("minlpext.strengthen_cuts").apply_to(m := build())
+    for point in ((5, 1, 0), (1, 1, 0), (2, 0, 1), (-2, 0, 1)):
+        for v, at in zip(m.x.values(), point):
+            v.set_value(at)
+        assert not list(violations(m))
+    check_optimum(m, expected)
+
+
+@pytest.mark.parametrize(("unit", "origin"), ODD_UNITS)
+def test_tightened_bounds_enclose_the_discs_closely(unit, origin):
+    m = discs_in(unit, origin)
+    pyo.TransformationFactory("minlpext.tighten_bounds").apply_to(m)
+    for v, top in zip(m.x.values(), (5, 6)):
+        assert v.lb <= origin * unit
+        assert (origin + top) * unit <= v.ub <= (origin + top + 0.01) * unit
+
+
+@pytest.mark.parametrize(("unit", "origin"), ODD_UNITS)
+def test_the_gauge_describes_the_same_set(unit, origin):
+    m = discs_in(unit, origin)
+    m.y[1].fix(1)
+    report = pyo.TransformationFactory("minlpext.gauge").apply_to(m, targets=[m.disc[2]])
+    for distance in (0.5, 0.999, 1.001, 2):
+        for v, at in zip(m.x.values(), (2 + 0.6 * distance, 5 - 0.8 * distance)):
+            v.set_value((at + origin) * unit)
+        assert pyo.value(report.rewritten[m.disc[2]].body) == pytest.approx(distance, rel=1e-6)
+
+
+@pytest.mark.parametrize(("unit", "origin"), ODD_UNITS)
+def test_analyze_proves_convexity_and_gives_a_valid_m(unit, origin):
+    m = discs_in(unit, origin, big_m=1000)
+    analysis = analyze(m)
+    assert analysis.convex
+    assert len(analysis.on_off) == 3
+    for _ in points_on_the_discs(m, unit, origin):
+        for found in analysis.on_off:
+            excess = -found.component.uslack() + 1000 * (1 - found.binary.value)
+            assert excess <= found.valid_m
+
+
+@pytest.mark.parametrize(("unit", "origin"), ODD_UNITS)
+def test_an_explanation_names_the_rows_that_conflict(unit, origin):
+    m = pyo.ConcreteModel()
+    m.x, m.y = (pyo.Var(bounds=((origin - 9) * unit, (origin + 9) * unit)) for _ in range(2))
+    x, y = m.x / unit - origin, m.y / unit - origin
+    m.disc, m.idle = pyo.Constraint(expr=x**2 + y**2 <= 1), pyo.Constraint(expr=x - y <= 0.5)
+    m.beyond = pyo.Constraint(expr=x + y >= 1.42)
+    assert [row.name for row in explain_infeasibility(m).constraints] == ["disc", "beyond"]
+    m.beyond.set_value(x + y >= 1.41)
+    assert explain_infeasibility(m).infeasible is False
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_surrogate_bound_is_in_the_users_units(seed):
+    optimum = solve(pooling.build()).incumbent_objective
+    original = pooling.build()
+    original.objective, sense = pyo.Objective(expr=original.profit.expr, sense=pyo.maximize), pyo.maximize
+    original.del_component(original.profit)
+    statement = Restatement(original, ["units", "rows", "objective"], random.Random(seed))
+    bound = surrogate_dual(statement.model, iteration_limit=5, tee=False).bound / statement.factor
+    assert sense * optimum - 0.5 * abs(optimum) <= sense * bound <= sense * optimum + 1e-5 * abs(optimum)

@@ -12,6 +12,9 @@ from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.projection import Projection
 from pyomo_minlpext.problem.units import Units
 
+#: A solution is accurate if it needs no more than this share of the tolerance.
+_ACCURATE = 1e-2
+
 
 class FeasibilityCheck:
     """A solution meets the tolerance both in the scaled problem and in the user's own.
@@ -50,6 +53,10 @@ class FeasibilityCheck:
         if (original := self._original_value(self._units, point)) < math.inf or not value < useful_below:
             return point, original
         return self.projected(point)
+
+    def is_accurate(self, point: Floats) -> bool:
+        """Whether a solution meets the scaled rows within a small share of the tolerance."""
+        return not self._judge.violated(point, _ACCURATE)
 
     def projected(self, point: Floats) -> tuple[Floats, float]:
         """A solution moved onto its rows, or just inside them, and its objective."""

@@ -46,8 +46,8 @@ class Judge:
     def objective(self, x: Floats) -> float:
         return float(values(self._objective, x)[0])
 
-    def violated(self, x: Floats) -> list[int]:
-        """The positions in ``rows`` of the enforced rows that are violated or undefined."""
+    def violated(self, x: Floats, share: float = 1.0) -> list[int]:
+        """The positions in ``rows`` of the enforced rows that are undefined, or off by that share of the tolerance."""
         count = len(self._matrix.lo)
         entries = self._matrix.val * x[self._matrix.idx]
         level = np.concatenate([np.bincount(self._row_of_entries, entries, count), values(self._tape, x)])
@@ -58,7 +58,7 @@ class Judge:
         if len(self._tiny):  # an epsilon beside terms of ordinary size is held as closely as those allow
             terms = np.bincount(self._tiny_rows, np.abs(values(self._tiny_terms, x)), len(self._tiny))
             room[self._tiny] = self._tolerance * np.clip(TINY_SIDE * terms, self._tiny_sides, 1.0)
-        room += 1e-15 * np.abs(level)
+        room = share * room + 1e-15 * np.abs(level)
         broken = ~((level >= self._lo - room) & (level <= self._hi + room))
         rows = broken.nonzero()[0]
         switch = self._switch[rows]

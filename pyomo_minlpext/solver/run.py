@@ -13,6 +13,7 @@ from pyomo.core import Suffix
 
 from pyomo_minlpext.compiled import Floats, load_kernels
 from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, status_of
+from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watch import Control, Snapshot
 from pyomo_minlpext.errors import OptionError
@@ -112,6 +113,8 @@ def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, watcher:
                 units, control, outcome = again
                 continue
         break
+    if outcome.status == Status.OPTIMAL:
+        _project(control.incumbent, outcome)
     if outcome.status != Status.INTERRUPTED and _imports_duals(reading.model):
         _polish(units, settings, control, outcome)
     confirm(reading, units, control.incumbent.check, settings, outcome)
@@ -132,6 +135,16 @@ def _scale_and_search(
     return units, control, solve(units.scaled, settings, control, start, surrogate_at_root)
 
 
+def _project(incumbent: Incumbent, outcome: Outcome) -> None:
+    """Move a solution that uses up much of its tolerance onto the rows, if the gap and the pool's order allow it."""
+    if outcome.point is None or incumbent.check.is_accurate(outcome.point):
+        return
+    point, value = incumbent.check.projected(outcome.point)
+    room = 0.1 * incumbent.gap_at(outcome.objective)
+    if value <= min(outcome.objective + room, *(other for other, _ in outcome.others), math.inf):
+        outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
+
+
 def _imports_duals(model: Any) -> bool:
     suffixes = model.component_objects(Suffix, active=True)
     return any(suffix.local_name in ("dual", "rc") and suffix.import_enabled() for suffix in suffixes)
@@ -143,7 +156,7 @@ def _polish(units: Units, settings: Settings, control: Control, outcome: Outcome
         return
     with suppress(*ENDS_OF_A_SEARCH), workbench(settings, outcome.budget) as bench:
         point, value = control.incumbent.check.solution(polished(units.scaled, outcome.point, bench))
-        if value - outcome.objective <= 0.1 * control.incumbent.gap_at(outcome.objective):
+        if value - control.incumbent.value <= 0.1 * control.incumbent.gap_at(control.incumbent.value):
             outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 
 
