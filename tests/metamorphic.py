@@ -61,7 +61,7 @@ def check(seed, time_limit=10):
         assert bound <= best + room, f"{ways} is {status} with the bound {bound}, but a point has {best}"
         gap = 1e-4 * abs(value) + 1e-6 / factor + 1e-4  # the last term is for the way back to the first statement
         assert status != "optimal" or value - bound <= gap, f"{ways} has an open gap"
-        assert value >= proved - 5e-4 * max(1, abs(proved)), f"{ways} has {value}, but the first bound is {proved}"
+        assert value + 5e-4 * max(1, abs(value)) >= proved, f"{ways} has {value}, but the first bound is {proved}"
     return [status for _, status, *_ in answers] + ["imprecise"] * imprecise
 
 
