@@ -57,6 +57,7 @@ def test_obbt_sees_what_propagation_cannot():
     assert not tighten(m, method="fbbt").changes
     report = tighten(m, targets=[m.x])
     assert m.x.bounds == pytest.approx((-1, 1), abs=1e-6) and m.y.bounds == (-9, 9)
+    assert m.x.lb <= -1 and m.x.ub >= 1
     assert "x: [-9, 9] to [-1, 1]" in str(report)
     report.revert()
     assert m.x.bounds == (-9, 9)
@@ -155,3 +156,19 @@ def test_lagrangian_bounds_go_in_order_and_only_where_something_changed():
     moved = LagrangianBounds(chain, np.zeros(6, bool)).propagate(box, box.copy(), ints([0]), np.inf)
     assert moved.tolist() == [1, 2, 3]
     assert box.lb == pytest.approx([0, 1, 2, 3, 0, 0])
+
+
+def test_lagrangian_bounds_keep_every_point_that_meets_them():
+    moved, integer = 0, np.array([True, False, False, True])
+    for seed in range(100):
+        rng, bounds = np.random.default_rng(seed), []
+        point, cutoff = rng.integers(-5, 6, 4).astype(float), rng.normal()
+        for j, sign in zip(rng.integers(0, 4, 5).tolist(), rng.choice([1.0, -1.0], 5).tolist()):
+            terms, on_cutoff = {k: 0.3 * rng.normal() for k in range(4) if k != j}, -rng.random()
+            const = sign * point[j] - sum(a * point[k] for k, a in terms.items()) - on_cutoff * cutoff
+            bounds.append(LagrangianBound(j, sign, terms, on_cutoff, const))
+        box = Box(point - rng.choice([0, 0, 1, 4], 4), point + rng.choice([0, 0, 1, 4], 4))
+        found = LagrangianBounds(bounds, integer).propagate(box, box.copy(), ints([-1]), cutoff)
+        assert found is not None and (box.lb <= point).all() and (point <= box.ub).all(), seed
+        moved += len(found)
+    assert moved > 100

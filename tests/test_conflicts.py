@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections import Counter
 
 import numpy as np
 import pyomo.environ as pyo
@@ -59,6 +60,20 @@ def test_example_2_from_the_papers_multipliers():
     found = dict(candidates(problem.graph, Form(), [(row.sides()[0], 0.5) for row in problem.rows]))
     assert list(found) == ["linear", "quadratic"]
     assert_is_the_papers_proof(problem.graph, found["quadratic"])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_nonlinear_proof_is_the_weighted_sum_of_its_rows(seed):
+    rng, m = np.random.default_rng(seed), example_2()
+    a, b = (rng.normal(size=2) * 10.0 ** rng.integers(-2, 3, 2)).tolist()
+    m.g3 = pyo.Constraint(expr=(m.x - a) ** 2 + (m.y - b) ** 2 + (m.x - m.y) ** 2 <= 7)
+    m.g4 = pyo.Constraint(expr=pyo.exp(m.x) - m.y <= 0)
+    problem, weights = read(m).problem, rng.uniform(0, 2, 4).tolist()
+    found = dict(candidates(problem.graph, Form(), [(row.sides()[0], w) for row, w in zip(problem.rows, weights)]))
+    tape = Tape.of(problem.graph, [found["quadratic"], found["general"]])
+    for x, y in rng.uniform(-5, 5, (10, 2)):
+        rows = [(x - 1) ** 2 - y, (x + 1) ** 2 - y, (x - a) ** 2 + (y - b) ** 2 + (x - y) ** 2 - 7, np.exp(x) - y]
+        assert values(tape, floats([x, y])) == pytest.approx(np.cumsum(np.multiply(weights, rows))[2:], abs=1e-8)
 
 
 def test_example_2_from_an_infeasible_nlp():
@@ -130,8 +145,8 @@ def test_a_local_row_that_the_proof_can_do_without_is_dropped():
     assert outer.control.budget.events["global proofs"] == 1
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_nothing_learnt_excludes_a_feasible_point(seed):
+def learn_on_random_dives(seed, setting):
+    """The outer approximation after dives on a small integer model, and the points that are better than its cutoff."""
     rng, m = random.Random(seed), pyo.ConcreteModel()
     m.x = pyo.Var(range(6), domain=pyo.Integers, bounds=lambda m, j: (0, 1 + j % 3))
     m.order = pyo.Constraint(expr=sum(m.x.values()) <= 99)
@@ -143,17 +158,35 @@ def test_nothing_learnt_excludes_a_feasible_point(seed):
         side = inside @ a + (k == 0) * inside[i] * inside[j] + 1
         m.rows.add(sum(c * v for c, v in zip(a, m.x.values())) + int(k == 0) * m.x[i] * m.x[j] <= float(side))
         feasible &= level <= side
-    outer, _ = learning(m, cut_strengthening="none")
-    for _ in range(60):
+    cost = [rng.choice([-2, -1, 1, 3]) for _ in range(6)]
+    m.objective = pyo.Objective(expr=sum(c * v for c, v in zip(cost, m.x.values())))
+    outer, _ = learning(m, setting, cut_strengthening="none")
+    if seed % 2:
+        outer.control.incumbent.look_below(inside @ cost + 0.01)
+        feasible &= points @ cost <= inside @ cost
+    for dive in range(60):
         box, alive = outer.box.copy(), True
         for j in rng.sample(range(6), 6):
-            if alive:
+            if alive:  # every other dive leaves it to the LP to find that nothing is left
                 box.lb[j] = box.ub[j] = rng.randint(int(box.lb[j]), int(box.ub[j]))
-                alive = outer.propagate(box, ints([j])) and outer.solve(box).answer != Answer.EMPTY
-    for point in points[feasible]:
-        box = outer.box.copy()
-        box.lb[:6] = box.ub[:6] = point
-        assert outer.propagate(box, np.arange(6))
+                alive = (dive % 2 or outer.propagate(box, ints([j]))) and outer.solve(box).answer != Answer.EMPTY
+    return outer, points[feasible]
+
+
+@pytest.mark.parametrize("setting", ["graph", "local"])
+def test_nothing_learnt_excludes_a_feasible_point(setting):
+    events, narrowings = Counter(), 0
+    for seed in range(30):
+        outer, points = learn_on_random_dives(seed, setting)
+        events.update(outer.control.budget.events)
+        rng = np.random.default_rng(seed)
+        for point, share in itertools.product(points, (1.0, 0.8, 0.5)):
+            box, fixed = outer.box.copy(), np.flatnonzero(rng.random(6) < share)
+            box.lb[fixed] = box.ub[fixed] = point[fixed]
+            moved = outer.learner.propagate(box, [0])
+            assert moved is not None and (box.lb[:6] <= point).all() and (point <= box.ub[:6]).all(), seed
+            narrowings += len(moved) > 0
+    assert events["bound disjunctions"] > 200 and events["global proofs"] > 200 and narrowings > 200
 
 
 def test_the_graph_leads_back_to_the_decisions_that_matter():

@@ -64,6 +64,16 @@ def test_cut_supports_an_ellipse(separation):
     assert 2.9 - 1.2 * slope > side
 
 
+@pytest.mark.parametrize("depth", [1e-3, 1e-5, 1e-7])
+def test_a_tangent_at_a_point_inside_the_set_cuts_nothing_off(depth):
+    """An NLP's solution lies just inside the rows that are active there, and gets their tangents."""
+    model = plane_with(lambda x, y: x**2 + y**2 <= 1)
+    reading, outer, _ = outer_of(model, textbook=True)
+    x = point_at(reading, outer, [(model.x, 0.6 * (1 - depth)), (model.y, 0.8 * (1 - depth))])
+    (cut,) = outer.separator.separate(x, -1e-2).rows.rows(None)
+    assert 1 <= cut.hi / math.hypot(*cut.terms.values()) <= 1 + depth
+
+
 def test_esh_falls_back_where_there_is_no_interior():
     slope, _, origin = whole_row_cut(plane_with(lambda x, y: (x - y) ** 2 <= 0), "esh", (1, 0))
     assert (slope, origin) == (pytest.approx(-1), "gradient")
@@ -209,6 +219,30 @@ def test_pool_ages_cuts_out_recalls_them_and_stays_bounded():
     assert pool.rows().hi.tolist() == [1e6, 99, 100]
     assert len(pool.rows(idle=True).hi) <= 15
     assert pool.store.hi[pool.violated(np.array([97.5]), 0.0)].max() == 97
+
+
+def test_retired_cuts_never_come_back_and_the_others_stay():
+    pool = Pool(Matrix.of([Row({0: 1.0}, hi=100.0)]), most_idle=50)
+    for side, origin, depth in [(1, 3, 0), (2, 4, 0), (3, 3, 0), (4, 4, 0), (5, 3, 1), (6, 4, 1)]:
+        pool.add(Matrix.of([Row({0: 1.0}, hi=float(side))]), origin, depth, 7 * depth)
+    pool.leave(np.array([3, 4]))
+    assert pool.retire((3,)).tolist() == [1, 3]
+    assert pool.rows().hi.tolist() == [100, 2, 6] and pool.rows(idle=True).hi.tolist() == [100, 2, 4]
+    assert pool.global_cuts()[0].hi.tolist() == [2]
+    assert pool.store.hi[pool.violated(np.array([50.0]), 0.0)].tolist() == [4]
+    assert pool.foreign(np.array([0, 7])).tolist() == [] and pool.foreign(np.array([0, 8])).tolist() == [2]
+
+
+def test_widening_moves_the_models_own_sides_apart_and_leaves_the_given_rows_alone():
+    own = Matrix.of([Row({0: 1.0}, 1.0, 1.0), Row({0: 2.0}, hi=3.0)])
+    for cuts in (0, 1):
+        pool = Pool(own, most_idle=5)
+        if cuts:
+            pool.add(Matrix.of([Row({0: 1.0}, hi=7.0)]))
+        pool.widen(0.25)
+        assert pool.rows().lo.tolist() == [0.75, -math.inf, -math.inf][: 2 + cuts]
+        assert pool.rows().hi.tolist() == [1.25, 3.25, 7][: 2 + cuts]
+        assert (own.lo.tolist(), own.hi.tolist()) == ([1, -math.inf], [1, 3])
 
 
 def test_multi_tightening_saves_iterations_of_the_textbook_method():

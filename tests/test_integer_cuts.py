@@ -74,3 +74,35 @@ def test_a_maximum_cut_is_found_with_the_help_of_cycles():
     m.objective = pyo.Objective(expr=sum(crossing), sense=pyo.maximize)
     best = max((weights * np.not_equal.outer(s, s)).sum() for s in itertools.product((0, 1), repeat=12))
     assert check_optimum(m, best).extra_info.cuts["cycle"] > 0
+
+
+@pytest.mark.parametrize("small", [1e-3, 1e-6, 1e-9, 1e-12, 1e-15])
+def test_a_small_term_with_a_wide_range_is_not_rounded_away(small):
+    """In n - small·y + b <= 0.5, the term in y is worth up to ``worth``. From 0.5 on it lets n be 1."""
+    made, store = 0, Matrix.of([Row({0: 1.0, 1: -small, 2: 1.0}, hi=0.5)])
+    for worth in (1e-12, 1e-3, 0.6, 2.6, math.inf):
+        box = Box(np.zeros(3), np.array([3, worth / small, 1]))
+        cuts = integer_cuts(store, 1, None, np.array([0.5, 0, 0]), box, np.array([True, False, True]))
+        for cut, n, b in itertools.product(cuts.rows.rows(None) if cuts else [], range(4), range(2)):
+            made += 1
+            for y in (max(n + b - 0.5, 0) / small, min(worth, 9) / small) if n + b - 0.5 <= worth else ():
+                assert sum(a * (n, y, b)[j] for j, a in cut.terms.items()) <= cut.hi + 1e-12, (worth, n, b)
+    assert made
+
+
+def test_a_slack_is_whole_only_if_the_coefficients_are():
+    origins, box = [], Box(np.zeros(3), np.full(3, 5.0))
+    points = np.array(list(itertools.product(range(6), repeat=3)))
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        dense, sides = rng.integers(1, 30, (3, 3)) / rng.choice([1, 4], (3, 1)), rng.integers(40, 160, 3) / 4
+        lp, store = lp_engine(-rng.uniform(1, 2, 3), box), Matrix.of([Row(dict(enumerate(a))) for a in dense])
+        store.hi[:] = sides
+        lp.add_rows(store)
+        lp.solve(box, 10.0, math.inf, 1 << 30, False)
+        cuts = integer_cuts(store, 3, lp.sides(), lp.solution()[0], box, np.ones(3, bool))
+        feasible = points[(points @ dense.T <= sides).all(axis=1)]
+        for cut in cuts.rows.rows(None) if cuts else []:
+            assert (feasible @ [cut.terms.get(j, 0.0) for j in range(3)] <= cut.hi).all(), seed
+        origins += cuts.origin.tolist() if cuts else []
+    assert origins.count(GOMORY) > 20

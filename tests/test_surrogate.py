@@ -4,11 +4,12 @@ import itertools
 import math
 import pickle
 import random
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import HIGHS, check_optimum, solve, solve_with_scip, structure
+from helpers import EVERYWHERE, HIGHS, check_optimum, solve, solve_with_scip, structure
 from pyomo.gdp import Disjunction
 from random_models import enumerated_optimum, random_model
 
@@ -16,7 +17,10 @@ import pyomo_minlpext
 from pyomo_minlpext import OptionError
 from pyomo_minlpext.control.budget import Budget
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.problem.problem import ALWAYS, literal
+from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.surrogate import subproblem
+from pyomo_minlpext.surrogate.aggregation import Aggregator
 from pyomo_minlpext.surrogate.master import Master
 from pyomo_minlpext.surrogate.plan import Plan
 
@@ -130,6 +134,29 @@ def test_the_master_matches_enumeration(seed):
     assert best(2, points) == pytest.approx(expected, rel=2e-3, abs=1e-6)
 
 
+def optimum_without_nonlinear_rows(model):
+    """What the bound is before any aggregation."""
+    twin = model.clone()
+    for row in twin.component_data_objects(pyo.Constraint, descend_into=EVERYWHERE):
+        if row.body.polynomial_degree() not in (0, 1):
+            row.deactivate()
+    return solve(twin).incumbent_objective
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_each_side_to_aggregate_holds_exactly_where_its_row_does(unit):
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.on = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(0, 4)), pyo.Var(domain=pyo.Binary)
+    m.order = pyo.Constraint(expr=m.x + m.y + m.on <= 99)
+    m.product = pyo.Constraint(expr=(0.9 * unit, unit * m.x * m.y, 4.1 * unit))
+    problem = read(m).problem
+    rows = [replace(problem.rows[1], switch=switch) for switch in (ALWAYS, literal(2, 1), literal(2, 0))]
+    aggregator = Aggregator(problem, rows)
+    for x, y, on in itertools.product(range(5), range(5), range(2)):
+        expected = [enforced and broken for enforced in (1, on, 1 - on) for broken in (x * y > 4.1, x * y < 0.9)]
+        assert (aggregator.violations(np.array([x, y, on], float)) > 1e-12).tolist() == expected
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_the_bound_never_passes_the_optimum(seed):
     m = random_model(seed, convex=False)
@@ -138,6 +165,8 @@ def test_the_bound_never_passes_the_optimum(seed):
     options = {"refine": seed % 2 == 0, "iteration_limit": 6, "convex_only": seed % 5 == 0}
     result = dual(m, 1 + seed % 3, **options)
     assert expected is None or sign * result.bound <= sign * expected + 1e-4
+    if (plain := optimum_without_nonlinear_rows(m)) is not None:
+        assert sign * result.bound >= sign * plain - 1e-3 * (1 + abs(plain))
     report = transform(m, k=1 + seed % 3, **options)
     relaxed = sign * (solve(m).incumbent_objective or sign * math.inf)
     assert sign * report.bound - 1e-3 <= relaxed <= (math.inf if expected is None else sign * expected + 1e-3)
