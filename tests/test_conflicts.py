@@ -156,7 +156,8 @@ def learn_on_random_dives(seed, setting):
         a, (i, j) = [rng.choice([-3, -2, 0, 1, 2]) for _ in range(6)], rng.sample(range(6), 2)
         level = points @ a + (k == 0) * points[:, i] * points[:, j]
         side = inside @ a + (k == 0) * inside[i] * inside[j] + 1
-        m.rows.add(sum(c * v for c, v in zip(a, m.x.values())) + int(k == 0) * m.x[i] * m.x[j] <= float(side))
+        body = sum(c * v for c, v in zip(a, m.x.values())) + int(k == 0) * m.x[i] * m.x[j]
+        m.rows.add(-body >= -float(side) if k % 2 else body <= float(side))
         feasible &= level <= side
     cost = [rng.choice([-2, -1, 1, 3]) for _ in range(6)]
     m.objective = pyo.Objective(expr=sum(c * v for c, v in zip(cost, m.x.values())))

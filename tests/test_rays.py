@@ -36,6 +36,7 @@ NO_RAY = {
     "row binds far out": (lambda x, y: (-x, [1e-30 * x**2 + y**2 <= 2]), (1, 0)),
     "logarithm binds far out": (lambda x, y: (-x, [pyo.log(x) <= 500]), (1, 0)),
     "lower side binds": (lambda x, y: (-x, [1 / x >= 1e-12]), (1, 0)),
+    "tight row drifts a little": (lambda x, y: (-x, [1e-12 / x >= 1e-12]), (1, 0)),
     "rows meet far out": (lambda x, y: (-x, [x >= y, x <= (1 - 1e-13) * y + 1]), (1, 1)),
     "leaves the domain": (lambda x, y: (-x, [-pyo.sqrt(1e20 - x) <= 0]), (1, 0)),
 }

@@ -1,0 +1,20 @@
+"""The table of planted faults still fits the source and the tests. Running it is left to planted_faults.py."""
+
+import pytest
+from planted_faults import FAULTS, PACKAGE, ROOT
+
+
+def test_names_are_distinct():
+    assert len({fault.name for fault in FAULTS}) == len(FAULTS)
+
+
+@pytest.mark.parametrize("fault", FAULTS, ids=lambda fault: fault.name)
+def test_a_fault_has_one_place_and_its_tests_exist(fault):
+    text = (ROOT / PACKAGE / fault.source).read_text(encoding="utf-8")
+    assert text.count(fault.snippet) == 1 and fault.replacement != fault.snippet
+    compile(text.replace(fault.snippet, fault.replacement), fault.source, "exec")
+    assert fault.tests.split()
+    for test in fault.tests.split():
+        file, _, name = test.partition("::")
+        tests = (ROOT / "tests" / file).read_text(encoding="utf-8")
+        assert f"\ndef {name.partition('[')[0]}(" in tests or not name, test
