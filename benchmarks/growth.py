@@ -10,11 +10,12 @@ import pyomo.environ as pyo
 from overheads import large_model, peak_megabytes, timed
 from pyomo.gdp import Disjunction
 
+from pyomo_minlpext.assembly.build import presolve
+from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.memory import resident_megabytes
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.control.watch import Control
-from pyomo_minlpext.presolve.formulation import convexify, formulate
-from pyomo_minlpext.problem.pacing import paced_by
+from pyomo_minlpext.presolve.formulation import formulate
+from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.reading.model import read
 
 
@@ -55,19 +56,19 @@ def disjunctions(nonzeros):
 SHAPES = {shape.__name__: shape for shape in (rows, long_sum, deep, disjunctions)}
 
 
-def presolve(problem):
-    with paced_by(bool):
+def presolve_and_formulate(problem):
+    with time_limit_checked_by(bool):
         control = Control.of(problem, Settings())
-        formulate(convexify(problem, Settings(), control), Settings(), control)
+        formulate(presolve(problem, Settings(), control), Settings(), control)
 
 
 def measure(shape, nonzeros):
     pyo.SolverFactory("minlpext").solve(large_model(4))
     model, readings = SHAPES[shape](nonzeros), []
     before = resident_megabytes()
-    with paced_by(bool):
+    with time_limit_checked_by(bool):
         reading = timed(lambda: readings.append(read(model)))
-    rest = timed(presolve, readings[0].problem)
+    rest = timed(presolve_and_formulate, readings[0].problem)
     return f"{reading:.2f} + {rest:.1f} s, {peak_megabytes() - before:.0f} MB"
 
 

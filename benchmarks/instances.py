@@ -18,10 +18,10 @@ def add_arguments(parser, limit):
 def files_of(arguments):
     """From the name of each instance to its file."""
     found = {
-        path.name[: -len(ending)]: path.resolve()
-        for ending in ENDINGS[::-1]
+        path.name[: -len(status)]: path.resolve()
+        for status in ENDINGS[::-1]
         for path in arguments.folder.iterdir()
-        if path.name.lower().endswith(ending)
+        if path.name.lower().endswith(status)
     }
     sets = {path.stem: path.read_text().split() for path in SETS.iterdir()}
     words = arguments.set.split(",") if arguments.set else sorted(found)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.parallel.crew import RAMP_UP
-from pyomo_minlpext.search.dealing import Dealer
+from pyomo_minlpext.distributed.load_balancer import LoadBalancer
+from pyomo_minlpext.parallel.worker_pool import RAMP_UP
 from pyomo_minlpext.search.nodes import Node, OpenNodes
 
 #: The network that the simulation assumes: seconds for each message, and bytes a second.
@@ -53,21 +53,21 @@ class Traffic(NamedTuple):
 def speed_up(workers, recording, traffic):
     """The tree is taken not to grow with more workers."""
     waiting, out, free, tickets = OpenNodes(), [], [0.0] * workers, count()
-    dealer, (ramp_up, left) = Dealer(waiting), recording.work(recording.children[None], RAMP_UP)
+    balancer, (ramp_up, left) = LoadBalancer(waiting), recording.work(recording.children[None], RAMP_UP)
     now = recording.total - sum(recording.seconds) + ramp_up
     per_node = traffic.per_node + traffic.node_bytes / BANDWIDTH  # every node passes the coordinator's link
     while True:
         for number in left:
             waiting.push(Node(None, 0, number, None))  # the earlier visit stands for the better bound
-        idle, budget = max(dealer.tasks_wanted(workers) - len(out), 0), dealer.seconds(now, workers)
-        for hand in dealer.deal(idle):
-            now += traffic.per_task + per_node * len(hand)
-            spent, left = recording.work(dealt := {node.bound for node in hand}, budget)
+        idle, budget = max(balancer.tasks_wanted(workers) - len(out), 0), balancer.seconds(now, workers)
+        for batch in balancer.assign(idle):
+            now += traffic.per_task + per_node * len(batch)
+            spent, left = recording.work(assigned := {node.bound for node in batch}, budget)
             end = max(now + LATENCY, heapq.heappop(free)) + spent
             heapq.heappush(free, end)
-            heapq.heappush(out, (end + LATENCY, next(tickets), dealt, spent, left))
+            heapq.heappush(out, (end + LATENCY, next(tickets), assigned, spent, left))
         if not out:
             return recording.total / now
-        done, _, dealt, spent, left = heapq.heappop(out)
+        done, _, assigned, spent, left = heapq.heappop(out)
         now = max(now, done) + per_node * len(left)
-        dealer.learn(len(dealt), len(dealt.intersection(left)), spent)
+        balancer.learn(len(assigned), len(assigned.intersection(left)), spent)

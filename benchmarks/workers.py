@@ -17,10 +17,10 @@ from simulation import Recording, Traffic, speed_up
 
 from pyomo_minlpext import read_model
 from pyomo_minlpext.compiled import load_kernels
-from pyomo_minlpext.search.bundles import Bundle
-from pyomo_minlpext.search.dealing import Dealer
+from pyomo_minlpext.distributed.load_balancer import LoadBalancer
+from pyomo_minlpext.distributed.packed_nodes import PackedNodes
+from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
 from pyomo_minlpext.search.node_solver import NodeSolver
-from pyomo_minlpext.search.subtrees import SharedSearch
 from pyomo_minlpext.search.tree import Tree
 
 WORKERS = (2, 8, 64, 512)
@@ -62,14 +62,14 @@ def on_two_processes(path, **options):
         real = getattr(owner, name)
         return patch.object(owner, name, call)
 
-    def counted(search, sent, result, real=SharedSearch._take_back):
+    def counted(search, sent, result, seconds, real=ParallelTreeSearch._receive):
         travelled.append(len(sent) + len(result.unfinished.labels))
-        return real(search, sent, result)
+        return real(search, sent, result, seconds)
 
-    for_nodes = [(SharedSearch, "_take_back"), (Dealer, "deal"), (Tree, "detach"), (Bundle, "of")]
+    for_nodes = [(ParallelTreeSearch, "_receive"), (LoadBalancer, "assign"), (Tree, "detach"), (PackedNodes, "of")]
     with ExitStack() as stack:
-        stack.enter_context(patch.object(SharedSearch, "_take_back", counted))
-        for method in [*for_nodes, (Tree, "search"), (SharedSearch, "run")]:
+        stack.enter_context(patch.object(ParallelTreeSearch, "_receive", counted))
+        for method in [*for_nodes, (Tree, "search"), (ParallelTreeSearch, "run")]:
             stack.enter_context(timed(*method))
         seconds, info = solve(path, threads=2, **options)
     size, on_nodes = info.events["task bytes"] + info.events["answer bytes"], sum(spent[name] for _, name in for_nodes)

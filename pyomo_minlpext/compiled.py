@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 import sys
 import threading
 import typing
@@ -14,6 +15,8 @@ import numba
 import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
+
+from pyomo_minlpext import tolerances
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -111,9 +114,16 @@ def _numba_type(hint: Any) -> Any:
 
 @cache
 def _digest(module: str) -> str:
-    """A hash of a module's source and of the sources of the package's names that it has imported."""
+    """A hash of all that a module's kernels are compiled from.
+
+    That is its source, the sources of the package's modules that it imports functions or classes from, and the values of
+    the constants that it imports. Of the tolerances only those count that it uses, so that a change recompiles little.
+    """
     names = vars(sys.modules[module])
+    text = Path(names["__file__"]).read_text(encoding="utf-8")
     homes = {str(getattr(value, "__module__", "")) for value in names.values()}
     imported = sorted(home for home in homes if home.startswith(__package__) and home != module)
-    source = Path(names["__file__"]).read_bytes() + "".join(map(_digest, imported)).encode()
+    constants = [value for name, value in names.items() if name.isupper() and isinstance(value, int | float)]
+    constants += [getattr(tolerances, name) for name in re.findall(r"\btol\.([A-Z_]+)", text)]
+    source = (text + "".join(map(_digest, imported)) + repr(constants)).encode()
     return hashlib.sha256(source).hexdigest()[:8]

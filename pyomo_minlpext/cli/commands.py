@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from pyomo.common.config import ConfigDict, ConfigValue
 
 import pyomo_minlpext
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.cli import arguments as codes
 from pyomo_minlpext.configuration import set_options
 from pyomo_minlpext.errors import OptionError
@@ -42,7 +43,7 @@ def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
     data |= {name: value for name, value in info.value().items() if name != "history"}
     data |= {"sense": info.sense.name, "solution": values}
     head = "" if tee else f"{info.status}: objective {figure(objective, '.9g')}, bound {figure(bound, '.9g')}"
-    nonzero = [f"{variable.name} = {value:.9g}" for variable, value in values.items() if abs(value) > 1e-9]
+    nonzero = [f"{variable.name} = {value:.9g}" for variable, value in values.items() if abs(value) > tol.PRINTED_ZERO]
     text = "\n".join([head, *section("Variables that are not zero (--json has all)", nonzero, _SHOWN_VALUES)])
     return Result(text, data, _CODES.get(info.status, codes.UNDECIDED if objective is None else codes.FEASIBLE))
 

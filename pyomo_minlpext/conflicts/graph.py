@@ -6,22 +6,23 @@ and the negated upper ones, so that larger is always tighter.
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner, kernel
-from pyomo_minlpext.problem.choices import NONE, Choices
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix, Tape
-from pyomo_minlpext.propagation.fbbt import Network, Trail
+from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, Trail
 
 
-def ends_of(box: Box) -> Floats:
+def signed_bounds(box: Box) -> Floats:
     ends = np.empty(2 * len(box.lb))
     ends[::2], ends[1::2] = box.lb, -box.ub
     return ends
 
 
 @kernel
-def blame_row(
+def explain_row(
     idx: Ints, val: Floats, sign: float, side: float, ends: Floats, wide: Floats, integer: Flags, blamed: Flags
 ) -> bool:
     """If the row ``sign·val·x <= side`` is violated, blame enough ends for that, and say so.
@@ -35,7 +36,7 @@ def blame_row(
         size += abs(val[k] * ends[end])
         if wide[end] > -INF:
             largest = max(largest, abs(val[k]) * (ends[end] - wide[end]))
-    excess -= 1e-13 * size
+    excess -= tol.LONG_SUM_ROUNDING * size
     if not excess > 0.0:
         return False
     for k in range(len(idx)):
@@ -59,19 +60,26 @@ def _blame_all(variables: Ints, first: int, last: int, blamed: Flags) -> None:
 
 @inner
 def _blame_reason(
-    rows: Matrix, tape: Tape, choices: Choices, net: Network, r: int, end: int, ends: Floats, blamed: Flags
+    rows: Matrix,
+    tape: Tape,
+    disjunctions: Disjunctions,
+    index: ConstraintIndex,
+    r: int,
+    end: int,
+    ends: Floats,
+    blamed: Flags,
 ) -> None:
     """The ends from which constraint ``r`` derived ``end``, or with -1, that nothing is left."""
-    linear, functions = len(rows.lo), len(net.lo)
-    switch = net.switch[r] if r < linear + functions else -1
-    if switch >= 0 and ends[switch & ~1] < -ends[switch | 1]:
+    linear, functions = len(rows.lo), len(index.lo)
+    indicator = index.indicator[r] if r < linear + functions else -1
+    if indicator >= 0 and ends[indicator & ~1] < -ends[indicator | 1]:
         end = -1  # the row was impossible, which switched it off
-    elif switch >= 0:
-        blamed[switch ^ 1] = True
+    elif indicator >= 0:
+        blamed[indicator ^ 1] = True
     if r >= linear + functions:
         c = r - linear - functions
-        _blame_all(choices.binary, choices.alt_ptr[c], choices.alt_ptr[c + 1], blamed)
-        _blame_all(choices.scope, choices.scope_ptr[c], choices.scope_ptr[c + 1], blamed)
+        _blame_all(disjunctions.binary, disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1], blamed)
+        _blame_all(disjunctions.scope, disjunctions.scope_ptr[c], disjunctions.scope_ptr[c + 1], blamed)
     elif r >= linear:
         _blame_all(tape.var, tape.var_ptr[r - linear], tape.var_ptr[r - linear + 1], blamed)
     elif end < 0:
@@ -87,15 +95,22 @@ def _blame_reason(
 
 
 @frequent
-def trace_back(
-    rows: Matrix, tape: Tape, choices: Choices, net: Network, trail: Trail, failed: int, ends: Floats, blamed: Flags
+def resolve_trail(
+    rows: Matrix,
+    tape: Tape,
+    disjunctions: Disjunctions,
+    index: ConstraintIndex,
+    trail: Trail,
+    failed: int,
+    ends: Floats,
+    blamed: Flags,
 ) -> None:
     """Blame the constraint that ``failed``, if any. Then undo the trail, and blame each blamed step's reason."""
     if failed >= 0:
-        _blame_reason(rows, tape, choices, net, failed, -1, ends, blamed)
+        _blame_reason(rows, tape, disjunctions, index, failed, -1, ends, blamed)
     for t in range(trail.state[0] - 1, -1, -1):
         end = trail.end[t]
         if ends[end] == trail.new[t]:  # else something off the trail has tightened it since
             ends[end], needed, blamed[end] = trail.old[t], blamed[end], False
             if needed:
-                _blame_reason(rows, tape, choices, net, trail.reason[t], end, ends, blamed)
+                _blame_reason(rows, tape, disjunctions, index, trail.reason[t], end, ends, blamed)

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.problem.quadratic import affine_factors, expand, expands_accurately, sum_of_pairs
-from pyomo_minlpext.propagation.propagator import Propagator
+from pyomo_minlpext.propagation.fbbt import Fbbt
 
-_MOST, _MOST_TERMS, _MOST_PAIRS = 60, 200, 30
+_MOST, _MAX_TERMS, _MAX_PAIRS = 60, 200, 30
 #: The propagator is laid out anew after this many proofs.
 _BATCH = 4
 
@@ -32,7 +33,7 @@ def _is_quadratic(graph: Graph, form: Form) -> bool:
 
 def _merged(graph: Graph, form: Form) -> Form:
     """One square for each variable with all its own terms in it, on which intervals are exact."""
-    if any(len(graph.variables([ref])) > _MOST_PAIRS for ref in form.nonlinear_terms()):
+    if any(len(graph.variables([ref])) > _MAX_PAIRS for ref in form.nonlinear_terms()):
         return form.scaled(1.0)
     short = Form({ref: c for ref, c in form.terms.items() if ref >= 0 or len(graph.variables([ref])) == 1}, form.const)
     if not expands_accurately(graph, short):
@@ -42,7 +43,7 @@ def _merged(graph: Graph, form: Form) -> Form:
         if abs(shift := 0.5 * rest.terms.get(j, 0.0) / coef) < 1e4:
             rest.terms.pop(j, None)
             rest.add(graph.power(Form({j: 1.0}, shift), 2.0), pairs.pop((j, j))).const -= (
-                coef * shift * shift * (1 + 1e-14)
+                coef * shift * shift * (1 + tol.SUM_ROUNDING)
             )
     return rest.add(sum_of_pairs(graph, pairs)).add(form.minus(short))
 
@@ -55,14 +56,14 @@ class NonlinearProofs:
         self._problem.atoms = []
         self.rows: list[Row] = []
         self._laid_out: list[Row] = []
-        self._propagator: Propagator | None = None
+        self._fbbt: Fbbt | None = None
         self._last_use: dict[int, int] = {}
         self._clock = self._waiting = 0
 
     def refutes(self, form: Form, box: Box) -> bool:
         """Whether propagation of the form alone leaves nothing of the box."""
         self._problem.rows = [Row.of(form, -INF, 0.0)]
-        return len(form.terms) <= _MOST_TERMS and not Propagator(self._problem, self._tolerance).run(box.copy())
+        return len(form.terms) <= _MAX_TERMS and not Fbbt(self._problem, self._tolerance).run(box.copy())
 
     def add(self, form: Form) -> None:
         self.rows.append(row := Row.of(form, -INF, 0.0, source="a nonlinear dual proof"))
@@ -73,13 +74,13 @@ class NonlinearProofs:
         self._waiting += 1
         if self._waiting >= min(_BATCH, len(self.rows)):
             self._problem.rows = self._laid_out = list(self.rows)
-            self._propagator, self._waiting = Propagator(self._problem, self._tolerance), 0
+            self._fbbt, self._waiting = Fbbt(self._problem, self._tolerance), 0
 
     def propagate(self, box: Box) -> np.ndarray | None:
         """The variables moved, or None if nothing is left."""
-        if self._propagator is None:
+        if self._fbbt is None:
             return np.empty(0, np.int64)
-        moved, trail = self._propagator.moved_by_run(box), self._propagator.trail
+        moved, trail = self._fbbt.moved_by_run(box), self._fbbt.trail
         self._clock += 1
         # The empty objective is the one linear row, and comes first.
         for r in [*trail.reason[: trail.state[0]].tolist(), *[trail.state[1]] * (moved is None)]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, inner
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box
@@ -11,7 +12,7 @@ from pyomo_minlpext.problem.tape import Matrix
 
 #: A proof ``val·x <= hi``; the same with the cutoff added to its side; ends that cannot all reach ``val``.
 PROOF, PROOF_OF_CUTOFF, DISJUNCTION = range(3)
-_MOST, _MOST_ENTRIES = 600, 10_000
+_MOST, _MAX_ENTRIES = 600, 10_000
 
 
 class _Labels(NamedTuple):
@@ -52,14 +53,14 @@ def _proof(rows: Matrix, r: int, side: float, integer: Flags, lb: Floats, ub: Fl
         j, a = np.uint64(rows.idx[k]), rows.val[k]
         term = min(a * lb[j], a * ub[j])
         slack, size, widest = slack - term, size + abs(term), max(widest, abs(a) * (ub[j] - lb[j]))
-    slack += 1e-13 * size
+    slack += tol.LONG_SUM_ROUNDING * size
     if slack < 0.0:
         return -1
     found = 0
     for k in range(rows.ptr[r], rows.ptr[r + 1] if slack < widest else 0):
         j, reach = rows.idx[k], slack / abs(rows.val[k])
-        reach = np.floor(reach + 1e-6) if integer[j] else reach + 1e-7
-        if reach < (1.0 if integer[j] else 0.8) * (ub[j] - lb[j]) and reach < 1e9:
+        reach = np.floor(reach + tol.INTEGRALITY) if integer[j] else reach + tol.BOUND_MARGIN
+        if reach < (1.0 if integer[j] else 0.8) * (ub[j] - lb[j]) and reach < tol.LARGEST_BOUND:
             if rows.val[k] > 0.0:
                 ub[j] = lb[j] + reach
             else:
@@ -104,7 +105,7 @@ class ConflictPool:
     def __init__(self, integer: Flags) -> None:
         self._integer, self.count = integer, 0
         self._rows = Matrix(
-            np.zeros(_MOST + 1, np.int64), np.zeros(_MOST_ENTRIES, np.int64), np.zeros(_MOST_ENTRIES),
+            np.zeros(_MOST + 1, np.int64), np.zeros(_MAX_ENTRIES, np.int64), np.zeros(_MAX_ENTRIES),
             np.full(_MOST, -INF), np.zeros(_MOST),
         )  # fmt: skip
         self._labels = _Labels(*np.zeros((4, _MOST), np.int64))
@@ -113,7 +114,7 @@ class ConflictPool:
 
     def add(self, kind: int, idx: Ints, val: Floats, side: float = 0.0, depth: int = 0, node: int = 0) -> None:
         rows = self._rows
-        while self.count == _MOST or rows.ptr[self.count] + len(idx) > _MOST_ENTRIES:
+        while self.count == _MOST or rows.ptr[self.count] + len(idx) > _MAX_ENTRIES:
             self._forget_oldest()
         r, start = self.count, rows.ptr[self.count]
         rows.ptr[r + 1] = end = start + len(idx)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
-from pyomo_minlpext.propagation.duals import safe_bound
+from pyomo_minlpext.propagation.safe_bounds import safe_bound
 
 
 class Certificate(NamedTuple):
@@ -56,8 +57,12 @@ def _shortened(
     for j in range(len(lb)):
         a = reduced[j]
         at, loose = (lb[j], wide_lb[j]) if a > 0.0 else (ub[j], wide_ub[j])
-        if a != 0.0 and wide_lb[j] < wide_ub[j] and (at != loose or (integer[j] and abs(a) > 1e-6 * largest)):
+        if (
+            a != 0.0
+            and wide_lb[j] < wide_ub[j]
+            and (at != loose or (integer[j] and abs(a) > tol.SMALL_PROOF_TERM * largest))
+        ):
             idx[count], val[count] = j, a
-            side += a * at + 1e-14 * (abs(a * at) + abs(side))
+            side += a * at + tol.SUM_ROUNDING * (abs(a * at) + abs(side))
             count += 1
     return idx[:count], val[:count], side

@@ -1,1 +1,1 @@
-"""What every part of a solve answers to: its settings, its budget, the gate and the incumbent."""
+"""What every part of a solve shares: its settings, its limits, the incumbent and the debug solution."""

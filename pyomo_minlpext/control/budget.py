@@ -10,6 +10,7 @@ from time import perf_counter
 
 from pyomo_minlpext.control.memory import resident_megabytes
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.statistics import Statistics
 
 
 class Status(enum.Enum):
@@ -33,13 +34,13 @@ class Stop(Exception):
         self.status = status
 
 
-ENDS_OF_A_SEARCH = (Stop, KeyboardInterrupt, MemoryError)
+STOP_EXCEPTIONS = (Stop, KeyboardInterrupt, MemoryError)
 
 
-def status_of(ending: BaseException) -> Status:
-    if isinstance(ending, Stop):
-        return ending.status
-    return Status.MEMORY_LIMIT if isinstance(ending, MemoryError) else Status.INTERRUPTED
+def status_of(status: BaseException) -> Status:
+    if isinstance(status, Stop):
+        return status.status
+    return Status.MEMORY_LIMIT if isinstance(status, MemoryError) else Status.INTERRUPTED
 
 
 class Budget:
@@ -57,6 +58,7 @@ class Budget:
         #: What the optional methods tried and achieved, by name.
         self.events: Counter[str] = Counter()
         self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.statistics = Statistics()
         self.charged = 0.0
         self.last_error = ""
         self._next_look_at_memory = 0.0 if settings.memory_limit < math.inf else math.inf
@@ -76,7 +78,7 @@ class Budget:
             raise Stop(Status.TIME_LIMIT)
         return left
 
-    def allow(self, seconds: float, nodes: float = math.inf) -> None:
+    def reset_limits(self, seconds: float, nodes: float = math.inf) -> None:
         """Set the limits anew, counted from now."""
         self._settings = replace(self._settings, time_limit=self.elapsed() + seconds, node_limit=self.nodes + nodes)
 
@@ -93,7 +95,7 @@ class Budget:
         self.iterations += 1
 
     @contextmanager
-    def free_of_charge(self) -> Iterator[None]:
+    def untimed(self) -> Iterator[None]:
         """A context whose time does not count."""
         before = perf_counter()
         yield

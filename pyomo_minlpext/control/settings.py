@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_minlpext import tolerances as tol
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -12,9 +14,9 @@ class Settings:
     iteration_limit: float = math.inf
     memory_limit: float = math.inf
     pool_size: int = 10
-    rel_gap: float = 1e-4
-    abs_gap: float = 1e-6
-    feasibility_tolerance: float = 1e-6
+    rel_gap: float = tol.DEFAULT_REL_GAP
+    abs_gap: float = tol.DEFAULT_ABS_GAP
+    feasibility_tolerance: float = tol.DEFAULT_FEASIBILITY
     algorithm: str = "auto"
     cut_strengthening: str = "auto"
     conflict_analysis: str = "auto"
@@ -37,3 +39,5 @@ class Settings:
     keep_definitions: bool = False
     #: Not an option: a term that is not proved convex gives way to its bound, which leaves a relaxation.
     relax_unproved: bool = False
+    #: Not an option: without it, convexity is proved on the declared bounds, even if the problem is infeasible.
+    propagate_bounds: bool = True

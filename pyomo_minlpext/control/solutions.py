@@ -15,7 +15,7 @@ class SolutionPool:
         self._size, self._integer = size, integer if integer.any() else None
         self.entries: list[tuple[float, Floats]] = []
 
-    def offer(self, value: float, point: Floats) -> None:
+    def add(self, value: float, point: Floats) -> None:
         if len(self.entries) == self._size and value >= self.entries[-1][0]:
             return
         same = [self._are_same(point, other) for _, other in self.entries]

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, frequent, inner, kernel
-from pyomo_minlpext.cuts.batch import HULL, Batch, finish, has_room
-from pyomo_minlpext.problem.choices import NONE, Choices, is_open, weight_of
+from pyomo_minlpext.cuts.buffer import HULL, CutBuffer, finish_cut, has_room
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions, is_possible, weight_of
 from pyomo_minlpext.problem.operators import INF
 
 
@@ -22,75 +23,75 @@ class Scratch(NamedTuple):
     dense: Floats
     direction: Floats
     extreme: Floats
-    sides: Floats
+    disjunct_bounds: Floats
     spare: tuple[Floats, Floats, Floats, Floats]
 
     @classmethod
-    def of(cls, choices: Choices, size: int, width: int) -> "Scratch":
-        longest = 1 + max(np.diff(choices.alt_ptr).max(initial=0), np.diff(choices.scope_ptr).max(initial=0))
+    def of(cls, disjunctions: Disjunctions, size: int, width: int) -> "Scratch":
+        longest = 1 + max(np.diff(disjunctions.alt_ptr).max(initial=0), np.diff(disjunctions.scope_ptr).max(initial=0))
         a, b, c, d = np.zeros((4, max(longest, width)))
         return cls(np.zeros(size), np.zeros(longest), np.zeros(longest), np.zeros(longest), (a, b, c, d))
 
 
 @inner
-def support(choices: Choices, a: int, size: int, direction: Floats, extreme: Floats) -> float:
+def support(disjunctions: Disjunctions, a: int, size: int, direction: Floats, extreme: Floats) -> float:
     """An upper bound on direction·x under alternative ``a``, and a point of a superset that attains it."""
-    at, best = choices.box_ptr[a], INF
-    for e in range(choices.ellipsoid_ptr[a] - 1, choices.ellipsoid_ptr[a + 1]):
+    at, best = disjunctions.box_ptr[a], INF
+    for e in range(disjunctions.ellipsoid_ptr[a] - 1, disjunctions.ellipsoid_ptr[a + 1]):
         # The first pass takes the box alone. Each ellipsoid then stands in for the box on its own axes.
         first = last = 0
-        if e >= choices.ellipsoid_ptr[a]:
-            first, last = choices.axis_ptr[e], choices.axis_ptr[e + 1]
+        if e >= disjunctions.ellipsoid_ptr[a]:
+            first, last = disjunctions.axis_ptr[e], disjunctions.axis_ptr[e + 1]
         total = square = 0.0
         axis = first
         for k in range(size):
-            if axis < last and choices.axis[axis] == k:
-                total += direction[k] * choices.centre[axis]
-                row = choices.spread_ptr[e] + (axis - first) * (last - first) - first
+            if axis < last and disjunctions.axis[axis] == k:
+                total += direction[k] * disjunctions.centre[axis]
+                row = disjunctions.spread_ptr[e] + (axis - first) * (last - first) - first
                 for other in range(first, last):
-                    square += direction[k] * choices.spread[row + other] * direction[choices.axis[other]]
+                    square += direction[k] * disjunctions.spread[row + other] * direction[disjunctions.axis[other]]
                 axis += 1
             elif direction[k] != 0.0:
-                total += direction[k] * (choices.hi[at + k] if direction[k] > 0.0 else choices.lo[at + k])
+                total += direction[k] * (disjunctions.hi[at + k] if direction[k] > 0.0 else disjunctions.lo[at + k])
         radius = math.sqrt(max(square, 0.0))
         if total + radius < best:
             best = total + radius
             for k in range(size):
-                extreme[k] = choices.hi[at + k] if direction[k] > 0.0 else choices.lo[at + k]
+                extreme[k] = disjunctions.hi[at + k] if direction[k] > 0.0 else disjunctions.lo[at + k]
             for axis in range(first, last):
-                row, step = choices.spread_ptr[e] + (axis - first) * (last - first) - first, 0.0
+                row, step = disjunctions.spread_ptr[e] + (axis - first) * (last - first) - first, 0.0
                 for other in range(first, last):
-                    step += choices.spread[row + other] * direction[choices.axis[other]]
-                extreme[choices.axis[axis]] = choices.centre[axis] + (step / radius if radius > 0.0 else 0.0)
-    return best + 1e-14 * abs(best)
+                    step += disjunctions.spread[row + other] * direction[disjunctions.axis[other]]
+                extreme[disjunctions.axis[axis]] = disjunctions.centre[axis] + (step / radius if radius > 0.0 else 0.0)
+    return best + tol.SUM_ROUNDING * abs(best)
 
 
 @kernel
-def combine(binaries: Ints, sides: Floats, single: bool, batch: Batch, length: int) -> tuple[int, float]:
+def combine(binaries: Ints, disjunct_bounds: Floats, single: bool, buffer: CutBuffer, length: int) -> tuple[int, float]:
     """Finish α·x <= Σ bᵢyᵢ, with α in the batch and free of the binaries. A closed alternative has b = -inf.
 
     Gives the new length and side. ``single`` puts the largest b everywhere.
     """
-    start, largest = batch.ptr[batch.made[0]], -INF
+    start, largest = buffer.ptr[buffer.made[0]], -INF
     for a in range(len(binaries)):
-        largest = max(largest, sides[a])
+        largest = max(largest, disjunct_bounds[a])
     base = largest
-    if binaries[-1] == NONE and sides[len(binaries) - 1] > -INF and not single:
-        base = sides[len(binaries) - 1]
+    if binaries[-1] == NONE and disjunct_bounds[len(binaries) - 1] > -INF and not single:
+        base = disjunct_bounds[len(binaries) - 1]
     for a in range(0 if single else len(binaries)):
-        gap = base - sides[a]
-        if binaries[a] != NONE and sides[a] > -INF and gap != 0.0:
-            batch.idx[start + length], batch.val[start + length] = binaries[a], gap
+        gap = base - disjunct_bounds[a]
+        if binaries[a] != NONE and disjunct_bounds[a] > -INF and gap != 0.0:
+            buffer.idx[start + length], buffer.val[start + length] = binaries[a], gap
             length += 1
-    return length, base + 4e-16 * abs(base)
+    return length, base + tol.FEW_ROUNDINGS * abs(base)
 
 
 @inner
 def strengthen(
-    choices: Choices,
+    disjunctions: Disjunctions,
     c: int,
     single: bool,
-    batch: Batch,
+    buffer: CutBuffer,
     length: int,
     rhs: float,
     lb: Floats,
@@ -98,36 +99,36 @@ def strengthen(
     work: Scratch,
 ) -> tuple[int, float, bool]:
     """Tighten the valid cut under construction over choice ``c``. Says whether that gained anything."""
-    start, dense = batch.ptr[batch.made[0]], work.dense
-    first, count = choices.alt_ptr[c], choices.alt_ptr[c + 1] - choices.alt_ptr[c]
-    scope, size = choices.scope_ptr[c], choices.scope_ptr[c + 1] - choices.scope_ptr[c]
-    binaries = choices.binary[first : first + count]
+    start, dense = buffer.ptr[buffer.made[0]], work.dense
+    first, count = disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1] - disjunctions.alt_ptr[c]
+    scope, size = disjunctions.scope_ptr[c], disjunctions.scope_ptr[c + 1] - disjunctions.scope_ptr[c]
+    binaries = disjunctions.binary[first : first + count]
     for k in range(start, start + length):
-        dense[batch.idx[k]] = batch.val[k]
+        dense[buffer.idx[k]] = buffer.val[k]
     for k in range(size):
-        work.direction[k] = dense[choices.scope[scope + k]]
-        dense[choices.scope[scope + k]] = 0.0
+        work.direction[k] = dense[disjunctions.scope[scope + k]]
+        dense[disjunctions.scope[scope + k]] = 0.0
     for a in range(count):
-        work.sides[a] = 0.0
+        work.disjunct_bounds[a] = 0.0
         if binaries[a] != NONE:
-            work.sides[a], dense[binaries[a]] = dense[binaries[a]], 0.0
+            work.disjunct_bounds[a], dense[binaries[a]] = dense[binaries[a]], 0.0
     rest = 0.0
     for k in range(start, start + length):
-        j = batch.idx[k]
+        j = buffer.idx[k]
         if dense[j] != 0.0:
             term = dense[j] * (ub[j] if dense[j] > 0.0 else lb[j])
-            rest += term + 1e-15 * abs(term)
+            rest += term + tol.ROUNDING * abs(term)
         dense[j] = 0.0
     gained, largest = False, -INF
     for a in range(count):
-        own, work.sides[a] = work.sides[a], -INF
-        if is_open(choices, c, first + a, lb, ub):
-            most = rest + support(choices, first + a, size, work.direction, work.extreme)
-            gained |= most < rhs - own - 1e-9 * abs(most)
-            work.sides[a] = min(most, rhs - own + 2e-16 * abs(rhs))
-            largest = max(largest, work.sides[a] + own)
+        own, work.disjunct_bounds[a] = work.disjunct_bounds[a], -INF
+        if is_possible(disjunctions, c, first + a, lb, ub):
+            most = rest + support(disjunctions, first + a, size, work.direction, work.extreme)
+            gained |= most < rhs - own - tol.TIE * abs(most)
+            work.disjunct_bounds[a] = min(most, rhs - own + tol.ONE_ROUNDING * abs(rhs))
+            largest = max(largest, work.disjunct_bounds[a] + own)
     if single and gained:
-        return length, min(rhs, largest + 4e-16 * abs(largest)), largest < rhs
+        return length, min(rhs, largest + tol.FEW_ROUNDINGS * abs(largest)), largest < rhs
     if not gained:
         return length, rhs, False
     for a in range(count):
@@ -135,41 +136,43 @@ def strengthen(
             dense[binaries[a]] = 1.0
     kept = 0
     for k in range(start, start + length):
-        if dense[batch.idx[k]] == 0.0:
-            batch.idx[start + kept], batch.val[start + kept] = batch.idx[k], batch.val[k]
+        if dense[buffer.idx[k]] == 0.0:
+            buffer.idx[start + kept], buffer.val[start + kept] = buffer.idx[k], buffer.val[k]
             kept += 1
     for a in range(count):
         dense[binaries[a]] = 0.0
-    length, rhs = combine(binaries, work.sides, False, batch, kept)
+    length, rhs = combine(binaries, work.disjunct_bounds, False, buffer, kept)
     return length, rhs, True
 
 
 @inner
 def _deepest_direction(
-    choices: Choices, c: int, x: Floats, work: Scratch, near: Floats, far: Floats, best: Floats
+    disjunctions: Disjunctions, c: int, x: Floats, work: Scratch, near: Floats, far: Floats, best: Floats
 ) -> float:
     """The direction in which x lies furthest outside Σ yᵢ·Sᵢ, by Gilbert's nearest-point method."""
-    scope, size, direction = choices.scope_ptr[c], choices.round[c], work.direction
+    scope, size, direction = disjunctions.scope_ptr[c], disjunctions.ellipsoid_dims[c], work.direction
     for k in range(size):
         near[k] = 0.0
-    for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
-        weight, at = weight_of(choices, c, a, x), choices.box_ptr[a]
-        for k in range(size if weight > 1e-9 else 0):
-            near[k] += weight * 0.5 * (choices.lo[at + k] + choices.hi[at + k])
+    for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]):
+        weight, at = weight_of(disjunctions, c, a, x), disjunctions.box_ptr[a]
+        for k in range(size if weight > tol.NEGLIGIBLE_WEIGHT else 0):
+            near[k] += weight * 0.5 * (disjunctions.lo[at + k] + disjunctions.hi[at + k])
     deepest = 0.0
     for _ in range(12):
         norm = depth = 0.0
         for k in range(size):
-            direction[k], far[k] = x[choices.scope[scope + k]] - near[k], 0.0
+            direction[k], far[k] = x[disjunctions.scope[scope + k]] - near[k], 0.0
             norm += direction[k] * direction[k]
-            depth += direction[k] * x[choices.scope[scope + k]]
+            depth += direction[k] * x[disjunctions.scope[scope + k]]
         norm = math.sqrt(norm)
-        if not 1.02 * deepest + 1e-7 < norm < INF:  # the distance to a point of the set bounds every depth
+        if (
+            not 1.02 * deepest + tol.EFFICACY_TO_CONVERGE < norm < INF
+        ):  # the distance to a point of the set bounds every depth
             break
-        for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
-            weight = weight_of(choices, c, a, x)
-            if weight > 1e-9:
-                depth -= weight * support(choices, a, size, direction, work.extreme)
+        for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]):
+            weight = weight_of(disjunctions, c, a, x)
+            if weight > tol.NEGLIGIBLE_WEIGHT:
+                depth -= weight * support(disjunctions, a, size, direction, work.extreme)
                 for k in range(size):
                     far[k] += weight * work.extreme[k]
         if depth > deepest * norm:
@@ -189,33 +192,44 @@ def _deepest_direction(
 
 @frequent
 def separate_hulls(
-    choices: Choices, single: bool, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch, work: Scratch
+    disjunctions: Disjunctions,
+    single: bool,
+    x: Floats,
+    lb: Floats,
+    ub: Floats,
+    least: float,
+    buffer: CutBuffer,
+    work: Scratch,
 ) -> None:
     """Cut ``x`` off the hull of each choice: in the deepest direction, and along each variable."""
     near, far, best, _ = work.spare
-    for c in range(len(choices.round)):
-        scope, size = choices.scope_ptr[c], choices.scope_ptr[c + 1] - choices.scope_ptr[c]
-        room = size + choices.alt_ptr[c + 1] - choices.alt_ptr[c]
-        curved = choices.round[c] if _deepest_direction(choices, c, x, work, near, far, best) > least else 0
+    for c in range(len(disjunctions.ellipsoid_dims)):
+        scope, size = disjunctions.scope_ptr[c], disjunctions.scope_ptr[c + 1] - disjunctions.scope_ptr[c]
+        room = size + disjunctions.alt_ptr[c + 1] - disjunctions.alt_ptr[c]
+        curved = (
+            disjunctions.ellipsoid_dims[c]
+            if _deepest_direction(disjunctions, c, x, work, near, far, best) > least
+            else 0
+        )
         for k in range(size):
             near[k] = far[k] = 0.0
-        for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1] if size else 0):
-            weight, at = weight_of(choices, c, a, x), choices.box_ptr[a]
-            for k in range(size if weight > 1e-9 else 0):
-                near[k] += weight * choices.lo[at + k]
-                far[k] += weight * choices.hi[at + k]
+        for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1] if size else 0):
+            weight, at = weight_of(disjunctions, c, a, x), disjunctions.box_ptr[a]
+            for k in range(size if weight > tol.NEGLIGIBLE_WEIGHT else 0):
+                near[k] += weight * disjunctions.lo[at + k]
+                far[k] += weight * disjunctions.hi[at + k]
         for k in range(-1 if curved else 0, size):
-            if not has_room(batch, room):
+            if not has_room(buffer, room):
                 return
-            start, length = batch.ptr[batch.made[0]], 0
+            start, length = buffer.ptr[buffer.made[0]], 0
             if k < 0:
                 for length in range(1, curved + 1):
-                    batch.idx[start + length - 1] = choices.scope[scope + length - 1]
-                    batch.val[start + length - 1] = best[length - 1]
+                    buffer.idx[start + length - 1] = disjunctions.scope[scope + length - 1]
+                    buffer.val[start + length - 1] = best[length - 1]
             elif k >= curved:
-                j = choices.scope[scope + k]
-                if max(near[k] - x[j], x[j] - far[k]) > max(least, 1e-6 * abs(x[j])):
-                    batch.idx[start], batch.val[start], length = j, (1.0 if x[j] > far[k] else -1.0), 1
+                j = disjunctions.scope[scope + k]
+                if max(near[k] - x[j], x[j] - far[k]) > max(least, tol.EFFICACY_AT_ROOT * abs(x[j])):
+                    buffer.idx[start], buffer.val[start], length = j, (1.0 if x[j] > far[k] else -1.0), 1
             if length:
-                length, rhs = strengthen(choices, c, single, batch, length, INF, lb, ub, work)[:2]
-                finish(batch, length, rhs, HULL, c, lb, ub, x, least)
+                length, rhs = strengthen(disjunctions, c, single, buffer, length, INF, lb, ub, work)[:2]
+                finish_cut(buffer, length, rhs, HULL, c, lb, ub, x, least)

@@ -5,14 +5,13 @@
 
 import math
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, frequent, inner
-from pyomo_minlpext.cuts.batch import ENVELOPE, Batch, finish, has_room
-from pyomo_minlpext.problem.atoms import Atoms, true_value
+from pyomo_minlpext.cuts.buffer import ENVELOPE, CutBuffer, Cuts, finish_cut, has_room
+from pyomo_minlpext.cuts.separator import ALL_CUTS
+from pyomo_minlpext.problem.atoms import Atoms, atom_value
 from pyomo_minlpext.problem.operators import COS, INF, MUL, POW, SIN, TAN, derivatives, shape
-from pyomo_minlpext.problem.problem import ABOVE, BELOW
-
-#: Further out than this, a bound makes a cut that no LP can use.
-_WIDEST = 1e9
+from pyomo_minlpext.problem.problem import ABOVE, BELOW, Box
 
 
 @inner
@@ -20,7 +19,7 @@ def _piece(op: int, p: float, start: float, end: float) -> tuple[float, int]:
     """The end of the stretch from ``start`` on which f has one bend, and the sign of that bend."""
     if op in (SIN, COS, TAN):
         period, shift = (0.5 * math.pi if op == TAN else math.pi), (0.5 * math.pi if op == COS else 0.0)
-        stop = min(shift + period * (math.floor((start - shift) / period + 1e-12) + 1.0), end)
+        stop = min(shift + period * (math.floor((start - shift) / period + tol.MANY_ROUNDINGS) + 1.0), end)
         return stop, 1 if derivatives(op, 0.5 * (start + stop), p)[2] > 0.0 else -1
     _, _, _, _, left, right = shape(op, p)
     return (0.0, left) if start < 0.0 < end and left != right else (end, left if start < 0.0 else right)
@@ -31,9 +30,9 @@ def _lowest(op: int, p: float, sign: float, slope: float, lo: float, hi: float) 
     """A lower bound on g(u) - slope·u over [lo, hi], and about where it is reached."""
     best, where, start = sign * derivatives(op, lo, p)[0] - slope * lo, lo, lo
     while start < hi:
-        stop, bend = _piece(op, p, start, hi)
+        stop, curvature = _piece(op, p, start, hi)
         level, at = sign * derivatives(op, stop, p)[0] - slope * stop, stop
-        if bend * sign > 0:
+        if curvature * sign > 0:
             a, b = start, stop
             for _ in range(40):
                 at = 0.5 * (a + b)
@@ -56,28 +55,36 @@ def _line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tu
     periodic = op in (SIN, COS, TAN)
     if not lo < hi or (op == POW and p < 0.0 and lo < 0.0 < hi) or (periodic and not hi - lo < 8.0 * math.pi):
         return math.nan, math.nan
-    if op == TAN and math.floor(lo / math.pi + 0.5 - 1e-12) != math.floor(hi / math.pi + 0.5 + 1e-12):
+    if op == TAN and math.floor(lo / math.pi + 0.5 - tol.MANY_ROUNDINGS) != math.floor(
+        hi / math.pi + 0.5 + tol.MANY_ROUNDINGS
+    ):
         return math.nan, math.nan  # a pole
-    stop, bend = _piece(op, p, lo, hi)
-    if stop == hi and bend * sign > 0:
+    stop, curvature = _piece(op, p, lo, hi)
+    if stop == hi and curvature * sign > 0:
         f, df, _ = derivatives(op, at, p)
         for step in range(12):  # away from an end where the slope is infinite
-            if abs(f) < INF and abs(df) < 1e7:
+            if abs(f) < INF and abs(df) < tol.STEEPEST_TANGENT:
                 break
             inwards = min(max(0.0, lo + min(1.0, 0.5 * (hi - lo))), hi - min(1.0, 0.5 * (hi - lo)))
             at += (inwards - at) * 10.0 ** (step - 11)
             f, df, _ = derivatives(op, at, p)
-        return sign * df, sign * (f - df * at) - 1e-15 * (abs(f) + abs(df * at))
+        return sign * df, sign * (f - df * at) - tol.ROUNDING * (abs(f) + abs(df * at))
     hi = hi if hi != 0.0 else -0.0  # so that a pole there is approached from the left
     g_lo, g_hi = sign * derivatives(op, lo, p)[0], sign * derivatives(op, hi, p)[0]
-    if not (max(-lo, hi) < _WIDEST and abs(g_lo) < 1e15 and abs(g_hi) < 1e15):
+    if not (max(-lo, hi) < tol.LARGEST_BOUND and abs(g_lo) < tol.LARGEST_VALUE and abs(g_hi) < tol.LARGEST_VALUE):
         return math.nan, math.nan
     slope = (g_hi - g_lo) / (hi - lo)
     level = min(g_lo - slope * lo, g_hi - slope * hi)
     if stop < hi:
         # The height at ``at`` of the best line with a given slope is concave in that slope.
-        low, high, reach, top, trial = -INF, INF, abs(slope) + abs(derivatives(op, at, p)[1]) + 1e-3, -INF, slope
-        reach = reach if reach < 1e9 else 1.0
+        low, high, reach, top, trial = (
+            -INF,
+            INF,
+            abs(slope) + abs(derivatives(op, at, p)[1]) + tol.SLOPE_SEARCH_STEP,
+            -INF,
+            slope,
+        )
+        reach = reach if reach < tol.LARGEST_BOUND else 1.0
         for _ in range(30):
             bottom, where = _lowest(op, p, sign, trial, lo, hi)
             if bottom + trial * at > top:
@@ -86,36 +93,56 @@ def _line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tu
             trial = low + reach if high == INF else high - reach if low == -INF else 0.5 * (low + high)
             reach *= 2.0
         level = level if top > -INF else math.nan
-    return slope, level - 2e-15 * (abs(g_lo) + abs(g_hi) + abs(slope) * (abs(lo) + abs(hi)))
+    return slope, level - tol.CHORD_ROUNDING * (abs(g_lo) + abs(g_hi) + abs(slope) * (abs(lo) + abs(hi)))
 
 
 @frequent
-def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, least: float, batch: Batch) -> None:
+def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, least: float, buffer: CutBuffer) -> None:
     """For each atom that is on and violated, the facets that lie ``least`` from x. All of them if that is -inf."""
     for k in range(len(atoms.op)):
-        switch, w, i, j = atoms.switch[k], atoms.result[k], atoms.left[k], atoms.right[k]
-        if switch >= 0 and not lb[switch >> 1] == ub[switch >> 1] == switch & 1:
+        indicator, w, i, j = atoms.indicator[k], atoms.result[k], atoms.left[k], atoms.right[k]
+        if indicator >= 0 and not lb[indicator >> 1] == ub[indicator >> 1] == indicator & 1:
             continue
-        excess = true_value(atoms, k, x) - x[w]
+        excess = atom_value(atoms, k, x) - x[w]
         for side in range(2):
             sign, previous = 1.0 - 2.0 * side, math.nan
-            if not atoms.sides[k] & (BELOW if side else ABOVE) or sign * excess <= least:
+            if not atoms.directions[k] & (BELOW if side else ABOVE) or sign * excess <= least:
                 continue
             for facet in range(2 if atoms.op[k] == MUL else 1 if least > -INF else 3):
-                if not has_room(batch, 3):
+                if not has_room(buffer, 3):
                     return
-                at = batch.ptr[batch.made[0]]
-                batch.idx[at], batch.val[at], batch.idx[at + 1] = w, -sign, i
+                at = buffer.ptr[buffer.made[0]]
+                buffer.idx[at], buffer.val[at], buffer.idx[at + 1] = w, -sign, i
                 if atoms.op[k] == MUL:  # McCormick: sign·(x - a)·(y - b) >= 0 at the corner (a, b)
                     a, b = (ub[i] if facet else lb[i]), (ub[j] if facet != side else lb[j])
-                    batch.val[at + 1], batch.idx[at + 2], batch.val[at + 2] = sign * b, j, sign * a
-                    if max(abs(a), abs(b)) < _WIDEST:
-                        finish(batch, 3, sign * a * b + 2e-16 * abs(a * b), ENVELOPE, k, lb, ub, x, least)
+                    buffer.val[at + 1], buffer.idx[at + 2], buffer.val[at + 2] = sign * b, j, sign * a
+                    if max(abs(a), abs(b)) < tol.LARGEST_BOUND:
+                        finish_cut(
+                            buffer, 3, sign * a * b + tol.ONE_ROUNDING * abs(a * b), ENVELOPE, k, lb, ub, x, least
+                        )
                     continue
                 point = x[i] if facet == 0 else lb[i] if facet == 1 else ub[i]
-                if abs(point) < _WIDEST:
+                if abs(point) < tol.LARGEST_BOUND:
                     slope, level = _line(atoms.op[k], atoms.param[k], sign, lb[i], ub[i], point)
-                    batch.val[at + 1] = slope
+                    buffer.val[at + 1] = slope
                     if slope != previous:
-                        finish(batch, 2, -level, ENVELOPE, k, lb, ub, x, least)
+                        finish_cut(buffer, 2, -level, ENVELOPE, k, lb, ub, x, least)
                     previous = slope
+
+
+class EnvelopeSeparator:
+    """The separator of the atoms' envelopes. Its cuts are local."""
+
+    def __init__(self, atoms: Atoms) -> None:
+        self._atoms, self._buffer = atoms, CutBuffer.empty(6 * len(atoms.op) + 1, 18 * len(atoms.op) + 3)
+
+    def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
+        """The most effective facets over ``box`` that separate ``x``."""
+        separate_atoms(self._atoms, x, *box, min_efficacy, self._buffer)
+        return Cuts.best_of(self._buffer, max_cuts)
+
+
+def initial_envelopes(atoms: Atoms, box: Box) -> Cuts | None:
+    """Facets of every atom's envelopes over the box, violated or not, so that an LP starts out bounded."""
+    near = box.clipped(1e3)
+    return EnvelopeSeparator(atoms)(0.5 * (near.lb + near.ub), box, -math.inf, ALL_CUTS)

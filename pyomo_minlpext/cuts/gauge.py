@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.cuts.reference import common_boundary, find_anchors
+from pyomo_minlpext.cuts.linearization_points import common_boundary, find_anchors
 from pyomo_minlpext.presolve.rewrites import convex_as_a_whole
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.derivatives import gradients, values
@@ -19,10 +20,6 @@ from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.problem.quadratic import Square, affine_factors, blocks, expand, expands_accurately
 from pyomo_minlpext.problem.tape import Tape
-
-#: A point is interior if the function is this far below zero there, relative to its constant.
-_INTERIOR = 1e-9
-_FURTHEST = 1e15
 
 
 class ClosedForm(NamedTuple):
@@ -51,7 +48,9 @@ class ConvexSet:
             if proved := convex_as_a_whole(curvature, form):
                 self._form = form if self.squares else proved
                 limits = curvature.ranges.domain_limits(proved.terms) + list(zip(range(size), lb, ub))
-                walls = [side for ref, lo, hi in limits for side in Row.of(self._graph.form(ref), lo, hi).sides()]
+                walls = [
+                    side for ref, lo, hi in limits for side in Row.of(self._graph.form(ref), lo, hi).as_inequalities()
+                ]
                 walls = [wall for wall in walls if not curvature.convex_terms(wall)[1].terms]
                 self._tape = Tape.of(problem.graph, [self._form, *walls])
                 break
@@ -86,7 +85,7 @@ class ConvexSet:
 
     def is_interior(self, x: Floats) -> bool:
         levels = self.levels(x)
-        return bool(levels[0] < -_INTERIOR * min(1.0, abs(self._form.const)) and (levels < 0).all())
+        return bool(levels[0] < -tol.GAUGE_INTERIOR * min(1.0, abs(self._form.const)) and (levels < 0).all())
 
     def interior_point(self) -> Floats | None:
         point = self._centre() if self.squares else self._low_point()
@@ -102,7 +101,7 @@ class ConvexSet:
         shifts = np.linalg.lstsq(roots.T, 0.5 * linear, rcond=None)[0]
         point = np.linalg.lstsq(roots, -shifts, rcond=None)[0]
         axis = linear - 2 * roots.T @ shifts
-        axis[np.abs(axis) <= 1e-11 * (np.abs(linear) + 2 * np.abs(roots.T) @ np.abs(shifts))] = 0.0
+        axis[np.abs(axis) <= tol.TINY_COEFFICIENT * (np.abs(linear) + 2 * np.abs(roots.T) @ np.abs(shifts))] = 0.0
         # A deeper point would let a solver's tolerance on φ stand for a larger one on the row.
         return point - axis * (self.levels(point)[0] + 1.0) / (axis @ axis) if axis.any() else point
 
@@ -127,7 +126,7 @@ class ConvexSet:
         """Where the ray from the interior point through x leaves the set. None if it never does."""
         assert self._tape is not None
         step = x - interior
-        while 0 < np.abs(step).max() < _FURTHEST:
+        while 0 < np.abs(step).max() < tol.LARGEST_VALUE:
             if (share := common_boundary(self._tape, interior, interior + step)) < 1:
                 return interior + share * step
             step = 8 * step
@@ -135,11 +134,11 @@ class ConvexSet:
 
     def normal(self, interior: Floats, boundary: Floats) -> Floats:
         """An outer normal at a boundary point."""
-        for inwards in (0.0, 1e-15, 1e-12):  # the point itself may be just outside the domain
+        for inwards in (0.0, tol.ROUNDING, tol.MANY_ROUNDINGS):  # the point itself may be just outside the domain
             at = boundary + inwards * (interior - boundary)
             nearness = np.nan_to_num(np.abs(self.levels(at) / self.levels(interior)), nan=INF)
             f = int(np.argmin(nearness))
-            if np.isfinite(normal := self.slope(at, f)).all() and nearness[f] < 1e-6:
+            if np.isfinite(normal := self.slope(at, f)).all() and nearness[f] < tol.GAUGE_BOUNDARY:
                 break
         return normal
 
@@ -156,12 +155,12 @@ class ConvexSet:
                 continue
             slope, level = self.slope(point), self.levels(point)[0]
             largest = np.abs(slope).max()
-            well_scaled = 0 < largest < INF and np.abs(slope[slope != 0]).min() > 1e-7 * largest
-            if well_scaled and abs(level) <= 1e-9 * largest:
+            well_scaled = 0 < largest < INF and np.abs(slope[slope != 0]).min() > tol.GAUGE_SLOPE_RATIO * largest
+            if well_scaled and abs(level) <= tol.GAUGE_INTERIOR * largest:
                 unit = slope / np.linalg.norm(slope)
-                if all(unit @ other < 1 - 1e-4 for other in normals):
+                if all(unit @ other < 1 - tol.GAUGE_PARALLEL for other in normals):
                     normals.append(unit)
-                    side = slope @ point - level + 1e-14 * (np.abs(slope) @ np.abs(point))
+                    side = slope @ point - level + tol.SUM_ROUNDING * (np.abs(slope) @ np.abs(point))
                     yield slope / largest, float(side / largest)
             if len(normals) == count:
                 return

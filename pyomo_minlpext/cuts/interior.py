@@ -20,7 +20,7 @@ def interior_point(problem: Problem, local: LocalSolver) -> Floats | None:
     minimax = problem.with_rows([])
     level = minimax.add_variable(_DEEPEST, np.inf)
     for row in problem.rows:
-        if row.switch == ALWAYS:
+        if row.indicator == ALWAYS:
             minimax.rows.append(row if row.is_linear() else Row(row.terms | {level: -1.0}, hi=row.hi))
     minimax.objective = Form({level: 1.0})
     box = minimax.box()

@@ -2,20 +2,21 @@
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent
 from pyomo_minlpext.problem.tape import Matrix, copy_rows
 
 #: The origin of a row that is no cut of ours.
 OTHER = 99
-#: The depth of a cut that has left the LP for good.
-_RETIRED = -1
 
 
 @frequent
-def _scan(store: Matrix, first: int, in_lp: Flags, depth: Ints, age: Ints, x: Floats, least: float, found: Ints) -> int:
+def _scan(
+    store: Matrix, first: int, in_lp: Flags, reusable: Flags, age: Ints, x: Floats, least: float, found: Ints
+) -> int:
     count, last = 0, first + len(found)
     for r in range(first, last):
-        if not in_lp[r] and depth[r] == 0:
+        if not in_lp[r] and reusable[r]:
             level = 0.0
             for e in entries(store.ptr, r):
                 level += store.val[e] * x[np.uint64(store.idx[e])]
@@ -38,34 +39,36 @@ def _grow_older(
             level = 0.0
             for e in range(store.ptr[r], store.ptr[r + 1]):
                 level += store.val[e] * x[store.idx[e]]
-            if level < store.hi[r] - 1e-6:  # a slack row is basic, so the basis survives its removal
+            if level < store.hi[r] - tol.SLACK_ROW:  # a slack row is basic, so the basis survives its removal
                 stale[count] = k
                 count += 1
     return count
 
 
-class Pool:
-    """``store`` has spare room at its end. ``in_order`` lists the rows of the LP; the model's come first."""
+class CutPool:
+    """``store`` has spare room at its end. ``lp_rows`` lists the rows of the LP; the model's come first."""
 
-    def __init__(self, own: Matrix, most_idle: int) -> None:
-        self.own = self._count = len(own.lo)
-        self.store = own
-        self.in_order = np.arange(self.own)
-        self._in_lp = np.ones(self.own, dtype=bool)
-        self._age = np.zeros(self.own, dtype=np.int64)
+    def __init__(self, model_rows: Matrix, most_idle: int) -> None:
+        self.model_rows = self._count = len(model_rows.lo)
+        self.store = model_rows
+        self.lp_rows = np.arange(self.model_rows)
+        self._in_lp = np.ones(self.model_rows, dtype=bool)
+        self._age = np.zeros(self.model_rows, dtype=np.int64)
         #: A cut holds in the subtree of the node that has this number at this depth. Depth 0 is everywhere.
-        self.depth, self._node = np.zeros(self.own, dtype=np.int64), np.zeros(self.own, dtype=np.int64)
-        self.origin = np.full(self.own, OTHER)
+        self.depth, self._node = np.zeros(self.model_rows, dtype=np.int64), np.zeros(self.model_rows, dtype=np.int64)
+        #: Whether a row may come back once it has left the LP: it holds everywhere, and was not removed for good.
+        self._reusable = np.ones(self.model_rows, dtype=bool)
+        self.origin = np.full(self.model_rows, OTHER)
         self._most_idle = most_idle
 
-    def foreign(self, path: Ints) -> Ints:
+    def outside_path(self, path: Ints) -> Ints:
         """The places of the LP's cuts that belong to no node of the path, which lists nodes by depth."""
-        depth = self.depth[self.in_order]
-        return np.flatnonzero(path[np.minimum(depth, len(path) - 1)] != self._node[self.in_order])
+        depth = self.depth[self.lp_rows]
+        return np.flatnonzero(path[np.minimum(depth, len(path) - 1)] != self._node[self.lp_rows])
 
     def add(self, cuts: Matrix, origin: Ints | int = OTHER, depth: int = 0, node: int = 0) -> None:
         """Store cuts as the LP's next rows."""
-        if self._count - len(self.in_order) > 2 * self._most_idle:
+        if self._count - len(self.lp_rows) > 2 * self._most_idle:
             self._forget_oldest()
         first, start = self._count, self.store.ptr[self._count]
         last, end = first + len(cuts.lo), start + len(cuts.idx)
@@ -74,57 +77,57 @@ class Pool:
         self._count = last
         copy_rows(cuts, np.arange(last - first), self.store, first)
         self.depth[first:last], self._node[first:last], self.origin[first:last] = depth, node, origin
-        self._in_lp[first:last], self._age[first:last] = True, 0
-        self.in_order = np.concatenate([self.in_order, np.arange(first, last)])
+        self._in_lp[first:last], self._age[first:last], self._reusable[first:last] = True, 0, depth == 0
+        self.lp_rows = np.concatenate([self.lp_rows, np.arange(first, last)])
 
     def pin(self, count: int) -> None:
         """Exempt the newest cuts from ageing, because they would be dear to find again."""
-        self._age[self.in_order[len(self.in_order) - count :]] = -(1 << 60)
+        self._age[self.lp_rows[len(self.lp_rows) - count :]] = -(1 << 60)
 
-    def retire(self, origins: tuple[int, ...]) -> Ints:
+    def remove_origins(self, origins: tuple[int, ...]) -> Ints:
         """Take the cuts of some origins out for good, and give the places that they had in the LP."""
         retired = np.isin(self.origin, origins)
-        places = np.flatnonzero(retired[self.in_order])
-        self.leave(places)
-        self.depth[retired] = _RETIRED
+        places = np.flatnonzero(retired[self.lp_rows])
+        self.remove(places)
+        self._reusable[retired] = False
         return places
 
     def widen(self, amount: float) -> None:
         """Move the sides of the model's own rows apart."""
-        change = amount * (np.arange(len(self.store.lo)) < self.own)
+        change = amount * (np.arange(len(self.store.lo)) < self.model_rows)
         self.store = self.store._replace(lo=self.store.lo - change, hi=self.store.hi + change)
 
     def keep_all(self) -> None:
         """Forget no more cuts: a master problem converges only if they stay."""
         self._most_idle = 1 << 60
 
-    def recalled(self, rows: Ints) -> Matrix:
+    def reactivate(self, rows: Ints) -> Matrix:
         """Make idle cuts the LP's next rows, and give them."""
         self._in_lp[rows], self._age[rows] = True, 0
-        self.in_order = np.concatenate([self.in_order, rows])
+        self.lp_rows = np.concatenate([self.lp_rows, rows])
         return self.store.take(rows)
 
-    def leave(self, places: Ints) -> None:
-        self._in_lp[self.in_order[places]] = False
-        self.in_order = self.in_order[self._in_lp[self.in_order]]
+    def remove(self, places: Ints) -> None:
+        self._in_lp[self.lp_rows[places]] = False
+        self.lp_rows = self.lp_rows[self._in_lp[self.lp_rows]]
 
     def violated(self, x: Floats, least: float) -> Ints:
         """The idle global cuts that ``x`` violates. Each look ages those. A local cut is made anew instead."""
-        found = np.empty(self._count - self.own, np.int64)
-        return found[: _scan(self.store, self.own, self._in_lp, self.depth, self._age, x, least, found)]
+        found = np.empty(self._count - self.model_rows, np.int64)
+        return found[: _scan(self.store, self.model_rows, self._in_lp, self._reusable, self._age, x, least, found)]
 
     def stale(self, x: Floats, duals: Floats, limit: int) -> Ints:
         """Age the LP's cuts by one solution, and give the places of those unused for over ``limit``."""
-        stale = np.empty(len(self.in_order), np.int64)
-        return stale[: _grow_older(self.store, self.in_order, self.own, self._age, x, duals, limit, stale)]
+        stale = np.empty(len(self.lp_rows), np.int64)
+        return stale[: _grow_older(self.store, self.lp_rows, self.model_rows, self._age, x, duals, limit, stale)]
 
     def rows(self, idle: bool = False) -> Matrix:
         """The LP's rows; or with ``idle``, all that hold everywhere, in the LP or not."""
-        return self.store.take(np.flatnonzero(self.depth[: self._count] == 0) if idle else self.in_order)
+        return self.store.take(np.flatnonzero(self._reusable[: self._count]) if idle else self.lp_rows)
 
     def global_cuts(self) -> tuple[Matrix, int]:
         """The LP's cuts that hold everywhere, and how many at their end are pinned."""
-        rows = self.in_order[self.own :]
+        rows = self.lp_rows[self.model_rows :]
         rows = rows[self.depth[rows] == 0]
         pinned = self._age[rows] < 0
         return self.store.take(rows[np.argsort(pinned, kind="stable")]), int(pinned.sum())
@@ -134,15 +137,17 @@ class Pool:
             return np.concatenate([array, np.zeros(max(size - len(array), 0), array.dtype)])
 
         self.store = Matrix(*map(grown, self.store, (rows + 1, entries, entries, rows, rows)))
-        self._in_lp, self._age = grown(self._in_lp, rows), grown(self._age, rows)
+        self._in_lp, self._age, self._reusable = (
+            grown(array, rows) for array in (self._in_lp, self._age, self._reusable)
+        )
         self.depth, self._node, self.origin = grown(self.depth, rows), grown(self._node, rows), grown(self.origin, rows)
 
     def _forget_oldest(self) -> None:
         keep = self._in_lp[: self._count].copy()
-        idle = np.flatnonzero(~keep & (self.depth[: self._count] == 0))
+        idle = np.flatnonzero(~keep & (self._reusable[: self._count]))
         keep[idle[np.argsort(self._age[idle], kind="stable")[: self._most_idle]]] = True
         kept = np.flatnonzero(keep)
         self.store, self._count = self.store.take(kept), len(kept)
-        self._in_lp, self._age = self._in_lp[kept], self._age[kept]
+        self._in_lp, self._age, self._reusable = self._in_lp[kept], self._age[kept], self._reusable[kept]
         self.depth, self._node, self.origin = self.depth[kept], self._node[kept], self.origin[kept]
-        self.in_order = np.searchsorted(kept, self.in_order)
+        self.lp_rows = np.searchsorted(kept, self.lp_rows)

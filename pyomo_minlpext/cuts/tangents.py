@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner
-from pyomo_minlpext.cuts.batch import (
+from pyomo_minlpext.cuts.buffer import (
     ESH,
     GAUGE,
     GRADIENT,
@@ -15,18 +16,16 @@ from pyomo_minlpext.cuts.batch import (
     PROJECTION,
     PUSH,
     ST,
-    Batch,
-    finish,
+    CutBuffer,
+    finish_cut,
     has_room,
 )
 from pyomo_minlpext.cuts.disjunctive import Scratch, strengthen
-from pyomo_minlpext.cuts.reference import boundary_share, gauge_share, project, value_between
-from pyomo_minlpext.problem.choices import NONE, Choices
+from pyomo_minlpext.cuts.linearization_points import boundary_share, gauge_share, project, value_between
 from pyomo_minlpext.problem.derivatives import backward, forward
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.tape import Tape
-
-_ZERO = 1e-6
 
 
 class ConvexSets(NamedTuple):
@@ -40,9 +39,9 @@ class ConvexSets(NamedTuple):
     anchor: Floats
     is_interior: Flags
     rule: Ints
-    toggle: Ints
+    on_literal: Ints
     #: Whether the row holds only where its toggle does.
-    switched: Flags
+    has_indicator: Flags
     slack: Ints
     selection: Ints
     #: The place of the only nonlinear variable if that is an integer, else NONE.
@@ -68,38 +67,42 @@ def _tangent(tape: Tape, f: int, secant: int, lo: Floats, hi: Floats, w: Floats,
     for k in range(count):
         side += slope[k] * w[k]
         size += abs(slope[k] * w[k])
-    return side + 1e-15 * size
+    return side + tol.ROUNDING * size
 
 
 @inner
 def _write(
-    tape: Tape, sets: ConvexSets, f: int, slope: Floats, side: float, lb: Floats, ub: Floats, batch: Batch
+    tape: Tape, sets: ConvexSets, f: int, slope: Floats, side: float, lb: Floats, ub: Floats, buffer: CutBuffer
 ) -> tuple[int, float, bool]:
     """Start the cut α·x <= side·T + b·(1 - T), where T is the toggle and b bounds α·x where it is off.
 
     For a semicontinuous row this is the perspective cut, and for a switched one the big-M cut.
     """
-    start, first = batch.ptr[batch.made[0]], tape.var_ptr[f]
+    start, first = buffer.ptr[buffer.made[0]], tape.var_ptr[f]
     length = place = tape.var_ptr[f + 1] - first
-    toggle = sets.toggle[f]
+    on_literal = sets.on_literal[f]
     off = 0.0
     for k in range(length):
-        j = batch.idx[start + k] = tape.var[first + k]
-        batch.val[start + k] = slope[k]
-        place = k if j == toggle >> 1 else place
+        j = buffer.idx[start + k] = tape.var[first + k]
+        buffer.val[start + k] = slope[k]
+        place = k if j == on_literal >> 1 else place
         if slope[k] != 0.0:
             end = min(ub[j], sets.off_hi[first + k]) if slope[k] > 0.0 else max(lb[j], sets.off_lo[first + k])
-            off += slope[k] * end + 1e-15 * abs(slope[k] * end)
-    if toggle < 0 or lb[toggle >> 1] == ub[toggle >> 1] == toggle & 1 or not (sets.switched[f] or off < side):
+            off += slope[k] * end + tol.ROUNDING * abs(slope[k] * end)
+    if (
+        on_literal < 0
+        or lb[on_literal >> 1] == ub[on_literal >> 1] == on_literal & 1
+        or not (sets.has_indicator[f] or off < side)
+    ):
         return length, side, False
     if sets.slack[f] != NONE and off > side:
-        batch.idx[start + length], batch.val[start + length] = sets.slack[f], -1.0
+        buffer.idx[start + length], buffer.val[start + length] = sets.slack[f], -1.0
         return length + 1, side, False
     if place == length:
-        batch.idx[start + place], batch.val[start + place] = toggle >> 1, 0.0
+        buffer.idx[start + place], buffer.val[start + place] = on_literal >> 1, 0.0
         length += 1
-    batch.val[start + place] += off - side if toggle & 1 else side - off
-    return length, (off if toggle & 1 else side) + 4e-16 * max(abs(off), abs(side)), off < side
+    buffer.val[start + place] += off - side if on_literal & 1 else side - off
+    return length, (off if on_literal & 1 else side) + tol.FEW_ROUNDINGS * max(abs(off), abs(side)), off < side
 
 
 @inner
@@ -118,13 +121,13 @@ def _on_point(tape: Tape, sets: ConvexSets, f: int, weight: float, x: Floats, po
 def separate_tangents(
     tape: Tape,
     sets: ConvexSets,
-    choices: Choices,
+    disjunctions: Disjunctions,
     functions: Ints,
     x: Floats,
     lb: Floats,
     ub: Floats,
     least: float,
-    batch: Batch,
+    buffer: CutBuffer,
     work: Scratch,
 ) -> None:
     """At most one cut per function. A negative ``least`` asks for the tangents of the rows active at ``x``."""
@@ -132,14 +135,14 @@ def separate_tangents(
     for f in functions:
         first, count = tape.var_ptr[f], tape.var_ptr[f + 1] - tape.var_ptr[f]
         lo, hi, anchor = sets.lo[first:], sets.hi[first:], sets.anchor[first:]
-        toggle, weight = sets.toggle[f], 1.0
-        if toggle >= 0:
-            weight = x[toggle >> 1] if toggle & 1 else 1.0 - x[toggle >> 1]
-        if not has_room(batch, count + len(work.sides) + 2):
+        on_literal, weight = sets.on_literal[f], 1.0
+        if on_literal >= 0:
+            weight = x[on_literal >> 1] if on_literal & 1 else 1.0 - x[on_literal >> 1]
+        if not has_room(buffer, count + len(work.disjunct_bounds) + 2):
             return
         # First from the "on" point, if the toggle is fractional, then from the point itself.
-        for attempt in range(0 if _ZERO < weight < 1.0 - _ZERO else 1, 2):
-            if sets.switched[f] and weight <= _ZERO:
+        for attempt in range(0 if tol.ZERO_WEIGHT < weight < 1.0 - tol.ZERO_WEIGHT else 1, 2):
+            if sets.has_indicator[f] and weight <= tol.ZERO_WEIGHT:
                 break
             for k in range(count):
                 w[k] = point[k] = min(max(x[tape.var[first + k]], lo[k]), hi[k])
@@ -172,13 +175,13 @@ def separate_tangents(
                     rule = GRADIENT
                 value_between(tape, f, anchor, target, share, w)
                 side = _tangent(tape, f, secant, lo, hi, w, slope)
-                length, rhs, lifted = _write(tape, sets, f, slope, side, lb, ub, batch)
+                length, rhs, lifted = _write(tape, sets, f, slope, side, lb, ub, buffer)
                 origin = PERSPECTIVE if lifted else rule
                 if sets.selection[f] != NONE and rhs < INF:
                     c = sets.selection[f]
-                    length, rhs, lifted = strengthen(choices, c, sets.single, batch, length, rhs, lb, ub, work)
+                    length, rhs, lifted = strengthen(disjunctions, c, sets.single, buffer, length, rhs, lb, ub, work)
                     origin = (ST if sets.single else MT) if lifted else origin
-                done = finish(batch, length, rhs, origin, f, lb, ub, x, least)
+                done = finish_cut(buffer, length, rhs, origin, f, lb, ub, x, least)
                 # A cut that is merely shallow is no reason to try again.
                 steepest = 0.0
                 for k in range(count):

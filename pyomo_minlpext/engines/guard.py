@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Budget, Status, Stop
-from pyomo_minlpext.engines.protocols import Ending, LinearEngines, LpEngine, Milp, MilpResult
+from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LpEngine, Milp, MilpResult
 from pyomo_minlpext.errors import DebugSolutionError, SubsolverError
 from pyomo_minlpext.problem.problem import Box
 
@@ -19,7 +20,7 @@ _NOT_ITS_FAULT = (Stop, MemoryError, DebugSolutionError, SubsolverError)
 FATAL = object()
 
 
-def attempt(budget: Budget, fallback: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+def call_guarded(budget: Budget, fallback: Any, function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except _NOT_ITS_FAULT:
@@ -34,12 +35,12 @@ def attempt(budget: Budget, fallback: Any, function: Callable[..., Any], *argume
 
 class _GuardedLp:
     def __init__(self, engine: Callable[[Floats, Box], LpEngine], budget: Budget, cost: Floats, box: Box) -> None:
-        lp = attempt(budget, FATAL, engine, cost, box)
+        lp = call_guarded(budget, FATAL, engine, cost, box)
         fallbacks = dict.fromkeys(("add_rows", "delete_rows", "set_cost"), FATAL)
-        fallbacks |= {"solve": Ending.FAILED, "solution": (np.empty(0), np.empty(0))}
-        fallbacks |= dict.fromkeys(("farkas", "ray", "sides"))
+        fallbacks |= {"solve": EngineStatus.FAILED, "solution": (np.empty(0), np.empty(0))}
+        fallbacks |= dict.fromkeys(("farkas", "ray", "basis_status"))
         for name, fallback in fallbacks.items():
-            setattr(self, name, partial(attempt, budget, fallback, getattr(lp, name)))
+            setattr(self, name, partial(call_guarded, budget, fallback, getattr(lp, name)))
 
 
 def guarded(engines: LinearEngines, budget: Budget) -> LinearEngines:
@@ -53,9 +54,9 @@ def guarded(engines: LinearEngines, budget: Budget) -> LinearEngines:
                 ours.append(error)
                 raise
 
-        problem.lazy, problem.enough = (f and partial(own, f) for f in (problem.lazy, problem.enough))
-        failure = MilpResult(Ending.FAILED, -math.inf, 0)
-        result = attempt(budget, failure, engines.milp, problem, seconds, nodes)
+        problem.lazy, problem.should_stop = (f and partial(own, f) for f in (problem.lazy, problem.should_stop))
+        failure = MilpResult(EngineStatus.FAILED, -math.inf, 0)
+        result = call_guarded(budget, failure, engines.milp, problem, seconds, nodes)
         if ours:
             raise ours[0]
         return result if _is_coherent(problem, result) else failure
@@ -69,6 +70,10 @@ def _is_coherent(milp: Milp, result: MilpResult) -> bool:
     if math.isnan(result.bound) or not all(len(x) == len(milp.cost) and np.isfinite(x).all() for x in result.points):
         return False
     if not result.points:
-        return result.ending != Ending.OPTIMAL and (result.bound < math.inf or result.ending == Ending.INFEASIBLE)
+        return result.status != EngineStatus.OPTIMAL and (
+            result.bound < math.inf or result.status == EngineStatus.INFEASIBLE
+        )
     best = milp.offset + float(milp.cost @ result.points[0])
-    return result.ending != Ending.INFEASIBLE and result.bound <= best + 1e-6 * max(1.0, abs(best))
+    return result.status != EngineStatus.INFEASIBLE and result.bound <= best + tol.ENGINE_AGREEMENT * max(
+        1.0, abs(best)
+    )

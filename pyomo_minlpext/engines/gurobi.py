@@ -11,34 +11,35 @@ import numpy as np
 from gurobipy import GRB
 from scipy import sparse
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
-from pyomo_minlpext.engines.protocols import Ending, LinearEngines, LoadedBox, Milp, MilpResult
+from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LoadedBox, Milp, MilpResult
 from pyomo_minlpext.errors import SubsolverError
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
-_ENDINGS = {
-    GRB.OPTIMAL: Ending.OPTIMAL,
-    GRB.INFEASIBLE: Ending.INFEASIBLE,
-    GRB.UNBOUNDED: Ending.UNBOUNDED,
-    GRB.INF_OR_UNBD: Ending.UNBOUNDED,
-    GRB.TIME_LIMIT: Ending.LIMIT,
-    GRB.NODE_LIMIT: Ending.LIMIT,
-    GRB.INTERRUPTED: Ending.LIMIT,
+_STATUSES = {
+    GRB.OPTIMAL: EngineStatus.OPTIMAL,
+    GRB.INFEASIBLE: EngineStatus.INFEASIBLE,
+    GRB.UNBOUNDED: EngineStatus.UNBOUNDED,
+    GRB.INF_OR_UNBD: EngineStatus.UNBOUNDED,
+    GRB.TIME_LIMIT: EngineStatus.LIMIT,
+    GRB.NODE_LIMIT: EngineStatus.LIMIT,
+    GRB.INTERRUPTED: EngineStatus.LIMIT,
 }
 
 
-def _optimize(model: Any, callback: Callable[[Any, int], None] | None = None) -> Ending:
+def _optimize(model: Any, callback: Callable[[Any, int], None] | None = None) -> EngineStatus:
     try:
         model.optimize(callback)
     except gurobipy.GurobiError as error:
         if error.errno != GRB.Error.SIZE_LIMIT_EXCEEDED:
-            return Ending.FAILED
+            return EngineStatus.FAILED
         raise SubsolverError(
             f"Gurobi's size-limited licence does not cover this relaxation ({model.NumVars} variables and "
             f"{model.NumConstrs} rows, cuts included). Use mip_solver='highs', or a full Gurobi licence."
         ) from None
-    return _ENDINGS.get(model.Status, Ending.FAILED)
+    return _STATUSES.get(model.Status, EngineStatus.FAILED)
 
 
 def _add_rows(model: Any, columns: Any, rows: Matrix) -> list[list[Any]]:
@@ -75,17 +76,21 @@ class GurobiLp:
     def set_cost(self, cost: Floats) -> None:
         self._columns.Obj = cost
 
-    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
         if len(moved := self._box.follow(box)):
             chosen = self._columns[moved]
             chosen.LB, chosen.UB = box.lb[moved], box.ub[moved]
         params = self._model.Params
         params.TimeLimit = seconds
-        params.FeasibilityTol, params.OptimalityTol = (1e-9, 1e-9) if careful else (1e-7, 1e-8)
-        if careful:
+        params.FeasibilityTol, params.OptimalityTol = (
+            (tol.STRICT_LP_FEASIBILITY, tol.STRICT_LP_FEASIBILITY)
+            if from_scratch
+            else (tol.LP_FEASIBILITY, tol.LP_OPTIMALITY)
+        )
+        if from_scratch:
             self._model.reset()
-        ending = _optimize(self._model)
-        return Ending.FAILED if ending == Ending.LIMIT else ending
+        status = _optimize(self._model)
+        return EngineStatus.FAILED if status == EngineStatus.LIMIT else status
 
     def _by_row(self, attribute: str) -> Floats:
         found = self._model.getAttr(attribute, [constraint for row in self._rows for constraint in row])
@@ -107,7 +112,7 @@ class GurobiLp:
         except (gurobipy.GurobiError, AttributeError):
             return None
 
-    def sides(self) -> Floats | None:
+    def basis_status(self) -> Floats | None:
         return None
 
 
@@ -125,7 +130,7 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
             "MIPGapAbs": milp.abs_gap,
         }
         options |= {"LazyConstraints": int(milp.lazy is not None), "Seed": milp.seed % GRB.MAXINT}
-        for name, value in (options | {"FeasibilityTol": 1e-7, "IntFeasTol": 1e-7}).items():
+        for name, value in (options | {"FeasibilityTol": tol.LP_FEASIBILITY, "IntFeasTol": tol.LP_FEASIBILITY}).items():
             model.setParam(name, value)
         points: list[Floats] = []
         raised: list[BaseException] = []
@@ -142,22 +147,22 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
                         model.cbLazy(gurobipy.LinExpr(rows.val[a:b], [variables[j] for j in rows.idx[a:b]]) <= side)
                 elif where == GRB.Callback.MIP:
                     searched = int(model.cbGet(GRB.Callback.MIP_NODCNT))
-                    if milp.enough and milp.enough(points, searched):
+                    if milp.should_stop and milp.should_stop(points, searched):
                         model.terminate()
             except BaseException as error:  # Gurobi would print it and go on
                 raised.append(error)
                 model.terminate()
 
-        ending = _optimize(model, callback)
+        status = _optimize(model, callback)
         if raised:
             raise raised[0]
-        if ending == Ending.OPTIMAL:
+        if status == EngineStatus.OPTIMAL:
             points.append(columns.X)
         bound = -math.inf
-        if ending == Ending.OPTIMAL or (ending == Ending.LIMIT and model.IsMIP):
+        if status == EngineStatus.OPTIMAL or (status == EngineStatus.LIMIT and model.IsMIP):
             bound = model.ObjBound if model.IsMIP else model.ObjVal
         points.sort(key=lambda x: float(milp.cost @ x))
-        return MilpResult(ending, bound, int(model.NodeCount) if ending != Ending.FAILED else 0, points)
+        return MilpResult(status, bound, int(model.NodeCount) if status != EngineStatus.FAILED else 0, points)
 
 
 @contextmanager

@@ -2,38 +2,39 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import highspy
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.interrupts import deferred_interrupts
-from pyomo_minlpext.engines.protocols import Ending, LinearEngines, LoadedBox, LpEngine, Milp, MilpResult
+from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LoadedBox, LpEngine, Milp, MilpResult
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
 _STATUS = highspy.HighsModelStatus
-_ENDINGS = {
-    _STATUS.kOptimal: Ending.OPTIMAL,
-    _STATUS.kInfeasible: Ending.INFEASIBLE,
-    _STATUS.kUnbounded: Ending.UNBOUNDED,
-    _STATUS.kUnboundedOrInfeasible: Ending.UNBOUNDED,
-    _STATUS.kObjectiveBound: Ending.CUTOFF,
-    _STATUS.kIterationLimit: Ending.LIMIT,
-    _STATUS.kTimeLimit: Ending.LIMIT,
-    _STATUS.kSolutionLimit: Ending.LIMIT,
-    _STATUS.kInterrupt: Ending.LIMIT,
+_STATUSES = {
+    _STATUS.kOptimal: EngineStatus.OPTIMAL,
+    _STATUS.kInfeasible: EngineStatus.INFEASIBLE,
+    _STATUS.kUnbounded: EngineStatus.UNBOUNDED,
+    _STATUS.kUnboundedOrInfeasible: EngineStatus.UNBOUNDED,
+    _STATUS.kObjectiveBound: EngineStatus.CUTOFF,
+    _STATUS.kIterationLimit: EngineStatus.LIMIT,
+    _STATUS.kTimeLimit: EngineStatus.LIMIT,
+    _STATUS.kSolutionLimit: EngineStatus.LIMIT,
+    _STATUS.kInterrupt: EngineStatus.LIMIT,
 }
 _MOST = 2**31 - 1
 _DUAL, _PRIMAL = 1, 4
 _SLICE = 0.7
 #: By HiGHS's status: lower, basic, upper, zero, nonbasic.
-_SIDES = np.array([1.0, np.nan, -1.0, 0.0, 0.0])
+_BASIS_STATUS = np.array([1.0, np.nan, -1.0, 0.0, 0.0])
 #: Up to this size our dense simplex method goes first, since HiGHS spends longer than that before its first pivot.
-MOST_DENSE_COLUMNS = 1000
+MAX_DENSE_COLUMNS = 1000
 
 
 def _accepted(status: Any, what: str) -> None:
@@ -44,7 +45,12 @@ def _accepted(status: Any, what: str) -> None:
 
 def _model(cost: Floats, box: Box, **options: object) -> Any:
     highs = highspy.Highs()
-    for name, value in {"output_flag": False, "threads": 1, "small_matrix_value": 1e-12, **options}.items():
+    for name, value in {
+        "output_flag": False,
+        "threads": 1,
+        "small_matrix_value": tol.HIGHS_SMALLEST_ENTRY,
+        **options,
+    }.items():
         _accepted(highs.setOptionValue(name, value), f"the option {name}")
     _accepted(highs.addVars(len(cost), box.lb, box.ub), "the bounds")
     _accepted(highs.changeColsCost(len(cost), np.arange(len(cost)), cost), "the costs")
@@ -92,23 +98,23 @@ class HighsLp:
             self._options[name] = value
             self._highs.setOptionValue(name, value)
 
-    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
         highs = self._highs
         if len(moved := self._box.follow(box)):
             status = highs.changeColsBounds(len(moved), moved, box.lb[moved], box.ub[moved])
             if status == highspy.HighsStatus.kError:
                 self._box.forget(moved)
-                return Ending.FAILED
+                return EngineStatus.FAILED
         self._set("objective_bound", cutoff)
         self._set("simplex_iteration_limit", min(pivots, _MOST))
-        self._set("primal_feasibility_tolerance", 1e-9 if careful else 1e-7)
-        self._set("dual_feasibility_tolerance", 1e-10 if careful else 1e-8)
+        self._set("primal_feasibility_tolerance", tol.STRICT_LP_FEASIBILITY if from_scratch else tol.LP_FEASIBILITY)
+        self._set("dual_feasibility_tolerance", tol.STRICT_LP_OPTIMALITY if from_scratch else tol.LP_OPTIMALITY)
         # A new cost leaves the basis feasible, which suits the primal method; any other change suits the dual.
-        self._set("simplex_strategy", _PRIMAL if self._new_cost and not careful else _DUAL)
+        self._set("simplex_strategy", _PRIMAL if self._new_cost and not from_scratch else _DUAL)
         self._new_cost = False
-        if careful:
+        if from_scratch:
             highs.clearSolver()
-        return _ENDINGS.get(_run(highs, seconds), Ending.FAILED)
+        return _STATUSES.get(_run(highs, seconds), EngineStatus.FAILED)
 
     def solution(self) -> tuple[Floats, Floats]:
         solution = self._highs.getSolution()
@@ -122,20 +128,24 @@ class HighsLp:
         _, found, ray = self._highs.getPrimalRay()
         return np.array(ray, dtype=float) if found else None
 
-    def sides(self) -> Floats | None:
+    def basis_status(self) -> Floats | None:
         basis = self._highs.getBasis()
-        return _SIDES[[int(status) for status in basis.col_status + basis.row_status]] if basis.valid else None
+        return _BASIS_STATUS[[int(status) for status in basis.col_status + basis.row_status]] if basis.valid else None
 
 
 def lp_engine(cost: Floats, box: Box) -> LpEngine:
-    return SimplexLp(HighsLp, cost, box) if 0 < len(cost) <= MOST_DENSE_COLUMNS else HighsLp(cost, box)
+    return SimplexLp(HighsLp, cost, box) if 0 < len(cost) <= MAX_DENSE_COLUMNS else HighsLp(cost, box)
 
 
-class Resolver:
+class WarmStartedLp:
     """Solves LPs of one size and different numbers, each from the basis of the last."""
 
     def __init__(self) -> None:
-        options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1, "primal_feasibility_tolerance": 1e-9}
+        options = {
+            "presolve": "off",
+            "simplex_dual_edge_weight_strategy": 1,
+            "primal_feasibility_tolerance": tol.STRICT_LP_FEASIBILITY,
+        }
         self._highs = _model(np.empty(0), Box(np.empty(0), np.empty(0)), **options)
         self._basis: Any = None
 
@@ -163,7 +173,7 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
         mip_max_nodes=int(min(nodes, _MOST)),
         mip_rel_gap=milp.rel_gap,
         mip_abs_gap=milp.abs_gap,
-        mip_feasibility_tolerance=1e-7,
+        mip_feasibility_tolerance=tol.LP_FEASIBILITY,
         mip_heuristic_run_feasibility_jump=False,
         random_seed=milp.seed % _MOST,
     )
@@ -177,7 +187,7 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
 
     def poll(event: Any) -> None:
         try:
-            stop = milp.enough is not None and milp.enough(improving, event.data_out.mip_node_count)
+            stop = milp.should_stop is not None and milp.should_stop(improving, event.data_out.mip_node_count)
         except BaseException as error:  # HiGHS would swallow it
             raised.append(error)
             stop = True
@@ -187,27 +197,32 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
     highs.cbMipImprovingSolution.subscribe(lambda event: improving.append(np.array(event.data_out.mip_solution)))
     highs.cbMipInterrupt.subscribe(poll)
     with deferred_interrupts() as interrupts:
-        status = highs.run()
+        outcome = highs.run()
     if raised:
         raise raised[0]
-    _accepted(status, "to solve a MILP")
-    ending, info = _ENDINGS.get(highs.getModelStatus(), Ending.FAILED), highs.getInfo()
-    if ending == Ending.OPTIMAL:
+    _accepted(outcome, "to solve a MILP")
+    status, info = _STATUSES.get(highs.getModelStatus(), EngineStatus.FAILED), highs.getInfo()
+    if status == EngineStatus.OPTIMAL:
         seen.append(np.array(highs.getSolution().col_value))
     bound = -math.inf
-    if len(columns) and ending in (Ending.OPTIMAL, Ending.LIMIT):
+    if len(columns) and status in (EngineStatus.OPTIMAL, EngineStatus.LIMIT):
         bound = info.mip_dual_bound
-    elif ending == Ending.OPTIMAL:
+    elif status == EngineStatus.OPTIMAL:
         bound = info.objective_function_value
     points = sorted({x.tobytes(): x for x in seen}.values(), key=lambda x: float(milp.cost @ x))
-    return MilpResult(ending, bound, max(info.mip_node_count, 0), points)
+    return MilpResult(status, bound, max(info.mip_node_count, 0), points)
+
+
+def engines() -> AbstractContextManager[LinearEngines]:
+    """HiGHS's engines, which need nothing opened or closed."""
+    return nullcontext(LinearEngines(lp_engine, solve_milp, takes_lazy_rows=False))
 
 
 @contextmanager
-def engines() -> Iterator[LinearEngines]:
-    # The first run fixes the size of this thread's scheduler, and a later run of another size fails.
+def fresh_scheduler() -> Iterator[None]:
+    """A context with a thread scheduler of its own. HiGHS fixes its size at the first run, and fails on any other."""
     highspy.Highs.resetGlobalScheduler(True)
     try:
-        yield LinearEngines(lp_engine, solve_milp, takes_lazy_rows=False)
+        yield
     finally:
         highspy.Highs.resetGlobalScheduler(True)

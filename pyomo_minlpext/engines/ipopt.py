@@ -5,6 +5,7 @@ from time import perf_counter
 import cyipopt
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.interrupts import deferred_interrupts
 from pyomo_minlpext.engines.nlp import Nlp
@@ -14,15 +15,21 @@ _OPTIONS = {
     "sb": "yes",
     "option_file_name": "",  # a stray ipopt.opt must not steer the search
     "max_iter": 150,
-    "tol": 1e-8,
-    "constr_viol_tol": 1e-8,
+    "tol": tol.NLP_FEASIBILITY,
+    "constr_viol_tol": tol.NLP_FEASIBILITY,
     "mu_strategy": "adaptive",
     "bound_relax_factor": 0.0,  # relaxed bounds would leave the domains of logarithms and roots
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
     "expect_infeasible_problem": "yes",
 }
 #: The start is the optimum of a similar problem, so it is to stay near its bounds.
-_WARM = {"bound_push": 1e-3, "bound_frac": 1e-3, "slack_bound_push": 1e-3, "slack_bound_frac": 1e-3, "max_iter": 80}
+_WARM = {
+    "bound_push": tol.IPOPT_WARM_PUSH,
+    "bound_frac": tol.IPOPT_WARM_PUSH,
+    "slack_bound_push": tol.IPOPT_WARM_PUSH,
+    "slack_bound_frac": tol.IPOPT_WARM_PUSH,
+    "max_iter": 80,
+}
 
 
 class _Timed:
@@ -38,7 +45,7 @@ class _Timed:
         return perf_counter() < self._deadline and not self._interrupts
 
 
-def takes(nlp: Nlp) -> bool:
+def can_solve(nlp: Nlp) -> bool:
     return (nlp.lo == nlp.hi).sum() <= len(nlp.lb)
 
 

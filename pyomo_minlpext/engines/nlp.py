@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import gradients, hessians, values
 from pyomo_minlpext.problem.graph import Form
@@ -9,7 +10,7 @@ from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
 #: A term in k variables has a dense block of k²/2 entries. Past this total, an engine has to approximate.
-_MOST_HESSIAN_ENTRIES = 500_000
+_MAX_HESSIAN_ENTRIES = 500_000
 
 
 class NlpTemplate:
@@ -24,10 +25,10 @@ class NlpTemplate:
         self.matrix = Matrix.of(linear)
         self.tape = Tape.of(problem.graph, forms)
         self.lo, self.hi = floats(row.lo for row in nonlinear), floats(row.hi for row in nonlinear)
-        self.switch = ints(row.switch for row in linear + nonlinear)
+        self.indicator = ints(row.indicator for row in linear + nonlinear)
         self.terms = Tape.of(problem.graph, [Form({ref: coef}) for _, ref, coef in terms])
         self.curved = np.bincount(self.terms.var, minlength=self.size) > 0
-        self.has_hessian = (np.diff(self.terms.var_ptr) ** 2).sum() <= 2 * _MOST_HESSIAN_ENTRIES
+        self.has_hessian = (np.diff(self.terms.var_ptr) ** 2).sum() <= 2 * _MAX_HESSIAN_ENTRIES
         if not self.has_hessian:
             terms, self.terms = [], Tape.of(problem.graph, [])
         self.function_of_term = ints(f for f, _, _ in terms)
@@ -51,18 +52,20 @@ class Nlp:
         #: An engine leaves the rows' multipliers here if it has them. One is positive at an upper side.
         self.multipliers: Floats | None = None
         lb, ub = box.lb[: template.size], box.ub[: template.size]
-        free = ub - lb > 1e-11 * np.maximum(1.0, np.minimum(np.abs(lb), np.abs(ub)))
+        free = ub - lb > tol.NLP_FIXED_RANGE * np.maximum(1.0, np.minimum(np.abs(lb), np.abs(ub)))
         self.columns = np.flatnonzero(free)
         self.lb, self.ub, self.curved = lb[free], ub[free], template.curved[free]
         self._x = np.clip(0.0, lb, ub)
         place = np.cumsum(free) - 1
 
-        switch, count = template.switch, len(template.matrix.lo)
-        enforced = (switch == ALWAYS) | np.where(switch & 1, lb[switch >> 1] > 0.5, ub[switch >> 1] < 0.5)
+        indicator, count = template.indicator, len(template.matrix.lo)
+        enforced = (indicator == ALWAYS) | np.where(indicator & 1, lb[indicator >> 1] > 0.5, ub[indicator >> 1] < 0.5)
         matrix = template.matrix.take(np.flatnonzero(enforced[:count]))
         matrix = matrix if cuts is None else Matrix.stacked([matrix, cuts])
         least, most = matrix.activity(Box(lb, ub))
-        binds = (matrix.row_sums(free[matrix.idx]) > 0) & ((least < matrix.lo - 1e-10) | (most > matrix.hi + 1e-10))
+        binds = (matrix.row_sums(free[matrix.idx]) > 0) & (
+            (least < matrix.lo - tol.NLP_REDUNDANT_ROW) | (most > matrix.hi + tol.NLP_REDUNDANT_ROW)
+        )
         #: The places of the rows that are kept: among the linear ones, and among the others.
         self.linear = np.flatnonzero(binds)
         self._matrix = matrix = matrix.take(self.linear)

@@ -12,7 +12,7 @@ from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
 
-class Ending(enum.Enum):
+class EngineStatus(enum.Enum):
     """How a subsolver says that it ended. The caller checks what it can."""
 
     OPTIMAL = enum.auto()
@@ -32,7 +32,7 @@ class LpEngine(Protocol):
 
     def set_cost(self, cost: Floats) -> None: ...
 
-    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, careful: bool) -> Ending:
+    def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
         """``careful`` drops the basis and tightens the tolerances."""
 
     def solution(self) -> tuple[Floats, Floats]:
@@ -44,7 +44,7 @@ class LpEngine(Protocol):
     def ray(self) -> Floats | None:
         """A direction in which the LP is unbounded."""
 
-    def sides(self) -> Floats | None:
+    def basis_status(self) -> Floats | None:
         """The basis, by variable and then by row: 1 at the lower side, -1 at the upper, 0 at none, NaN if basic."""
 
 
@@ -78,12 +78,12 @@ class Milp:
     #: Called with each feasible point; answers with rows that the point violates.
     lazy: Callable[[Floats], Matrix | None] | None = None
     #: Called with the improving points and the nodes so far; answers whether to stop.
-    enough: Callable[[list[Floats], int], bool] | None = None
+    should_stop: Callable[[list[Floats], int], bool] | None = None
 
 
 @dataclass
 class MilpResult:
-    ending: Ending
+    status: EngineStatus
     bound: float
     nodes: int
     #: Every feasible point seen, the best first.

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Budget
 from pyomo_minlpext.engines import slp
-from pyomo_minlpext.engines.guard import attempt
+from pyomo_minlpext.engines.guard import call_guarded
 from pyomo_minlpext.engines.nlp import Nlp
 from pyomo_minlpext.engines.protocols import LinearEngines, NlpEngine
 from pyomo_minlpext.errors import SubsolverError
@@ -45,24 +45,24 @@ class LocalSolver:
                 raise
             self.name, self._engine = "slsqp", _engine("nlp_solver", "slsqp")
 
-    def solve(self, nlp: Nlp, start: Floats, rough: bool = False) -> Floats | None:
+    def solve(self, nlp: Nlp, start: Floats, use_slp: bool = False) -> Floats | None:
         """The point at which the engine stopped, over all the variables. It need not be feasible.
 
         Successive LPs stand in if a ``rough`` point will do, or if the engine cannot take the problem.
         """
-        return self._run(slp.solve if rough or not self._engine.takes(nlp) else self._engine.solve, nlp, start)
+        return self._run(slp.solve if use_slp or not self._engine.can_solve(nlp) else self._engine.solve, nlp, start)
 
     def solve_convex(self, nlp: Nlp, start: Floats) -> Floats | None:
         """From the optimum of a similar problem, for the sake of the multipliers. None if no engine takes it."""
         small = self._may_choose and len(nlp.lb) <= _SMALL
         engine, nlp.warm = _engine("nlp_solver", "slsqp") if small else self._engine, True
-        return self._run(engine.solve, nlp, start) if engine.takes(nlp) else None
+        return self._run(engine.solve, nlp, start) if engine.can_solve(nlp) else None
 
     def _run(self, engine: NlpEngine, nlp: Nlp, start: Floats) -> Floats | None:
         x: Floats | None = np.clip(start[nlp.columns], nlp.lb, nlp.ub)
         if x is not None and len(x):
             self._budget.nlp_solves += 1
             with self._budget.timing("nlp"), np.errstate(all="ignore"):
-                x = attempt(self._budget, None, engine, nlp, x, self._budget.remaining())
+                x = call_guarded(self._budget, None, engine, nlp, x, self._budget.remaining())
             self._budget.nlp_steps += nlp.steps + 5
         return nlp.full(x).copy() if x is not None and np.isfinite(x).all() else None

@@ -6,19 +6,20 @@ from time import perf_counter
 import numpy as np
 from scipy import optimize
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.engines.nlp import Nlp
 
-_MOST_VARIABLES = 150
-_MOST_ROWS = 600
+_MAX_VARIABLES = 150
+_MAX_ROWS = 600
 
 
 class _OutOfTime(Exception):
     pass
 
 
-def takes(nlp: Nlp) -> bool:
-    return (nlp.lo == nlp.hi).sum() <= len(nlp.lb) <= _MOST_VARIABLES and len(nlp.lo) <= _MOST_ROWS
+def can_solve(nlp: Nlp) -> bool:
+    return (nlp.lo == nlp.hi).sum() <= len(nlp.lb) <= _MAX_VARIABLES and len(nlp.lo) <= _MAX_ROWS
 
 
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
@@ -30,16 +31,20 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     def objective(x: Floats) -> float:
         if perf_counter() > deadline:
             raise _OutOfTime
-        return float(np.nan_to_num(scale * nlp.objective(x), nan=1e20))
+        return float(np.nan_to_num(scale * nlp.objective(x), nan=tol.SOLVER_INFINITY))
 
     def slopes(x: Floats) -> Floats:
         dense = np.zeros((len(nlp.lo), len(x)))
-        dense[nlp.jacobianstructure()] = np.nan_to_num(nlp.jacobian(x), posinf=1e8, neginf=-1e8)
+        dense[nlp.jacobianstructure()] = np.nan_to_num(
+            nlp.jacobian(x), posinf=tol.SLSQP_LARGEST_SLOPE, neginf=-tol.SLSQP_LARGEST_SLOPE
+        )
         return dense
 
     def slacks(x: Floats) -> Floats:
         level = nlp.constraints(x)
-        return np.nan_to_num(np.concatenate([(nlp.hi - level)[upper], (level - nlp.lo)[lower]]), nan=-1e10)
+        return np.nan_to_num(
+            np.concatenate([(nlp.hi - level)[upper], (level - nlp.lo)[lower]]), nan=-tol.SLSQP_UNDEFINED_VIOLATION
+        )
 
     def slack_slopes(x: Floats) -> Floats:
         dense = slopes(x)
@@ -60,11 +65,14 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
             result = optimize.minimize(
                 objective,
                 start,
-                jac=lambda x: scale * np.nan_to_num(nlp.gradient(x), posinf=1e8, neginf=-1e8),
+                jac=lambda x: (
+                    scale
+                    * np.nan_to_num(nlp.gradient(x), posinf=tol.SLSQP_LARGEST_SLOPE, neginf=-tol.SLSQP_LARGEST_SLOPE)
+                ),
                 bounds=optimize.Bounds(nlp.lb, nlp.ub),
                 constraints=constraints,
                 method="SLSQP",
-                options={"maxiter": 100, "ftol": 1e-11},
+                options={"maxiter": 100, "ftol": tol.SLSQP_CONVERGED},
             )
     except _OutOfTime:
         return None

@@ -14,7 +14,7 @@ from pyomo_minlpext.formats.operations import total
 
 #: One level of a name such as ``plant[2].flow[a,b]``.
 _LEVEL = re.compile(r"([A-Za-z_]\w*)(?:\[([^\[\]]+)\])?(?:\.(?=.)|$)")
-_MOST_LEVELS = 20
+_MAX_LEVELS = 20
 
 
 @dataclass(slots=True)
@@ -105,7 +105,7 @@ class _Places:
     def find(self, kind: Any, name: str) -> tuple[Any, Any]:
         """A component, and an index of it that is still free."""
         levels = list(_LEVEL.finditer(name))
-        if len(levels) > _MOST_LEVELS or sum(len(level[0]) for level in levels) != len(name):
+        if len(levels) > _MAX_LEVELS or sum(len(level[0]) for level in levels) != len(name):
             return self.add(self._model, name, kind()), None
         block = self._model
         for level in levels[:-1]:

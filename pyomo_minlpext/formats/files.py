@@ -9,7 +9,7 @@ from pyomo_minlpext.formats.building import build
 from pyomo_minlpext.formats.nl import read_nl
 from pyomo_minlpext.formats.osil import read_osil
 from pyomo_minlpext.formats.source import Source
-from pyomo_minlpext.problem.pacing import paced_by
+from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 
 READERS = {".nl": read_nl, ".osil": read_osil}
 
@@ -22,5 +22,5 @@ def read_model(path: str | os.PathLike[str]) -> Any:
     source = Source(Path(path))
     if source.extension not in READERS:
         raise FormatError(source.path, None, "its name must end in .nl or .osil, with or without .gz")
-    with paced_by(bool):
+    with time_limit_checked_by(bool):
         return build(READERS[source.extension](source))

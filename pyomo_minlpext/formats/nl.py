@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pyomo.core import Expression
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import FormatError
 from pyomo_minlpext.formats.building import Draft, Function, set_domain
 from pyomo_minlpext.formats.nl_records import BinaryRecords, TextRecords
@@ -237,7 +238,9 @@ class _Segments:
         for _ in range(count):
             records.start()
             index = records.whole("the index") if kind & 3 else self._variable()
-            value = records.real("the value") if kind & 4 else records.whole("the value", least=-1e15)
+            value = (
+                records.real("the value") if kind & 4 else records.whole("the value", least=-tol.LARGEST_FILE_INTEGER)
+            )
             if not kind & 3:
                 self._suffixes[name][index] = value
 

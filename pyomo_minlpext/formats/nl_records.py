@@ -3,6 +3,7 @@
 import io
 import struct
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.formats.source import Malformed, real, shown, whole, within
 
 _ENDS = "the file ends too early; it may be truncated"
@@ -48,7 +49,7 @@ class TextRecords:
     def word(self) -> str | None:
         return self._words.pop() if self._words else None
 
-    def whole(self, what: str, most: float = 1e15, least: float = 0) -> int:
+    def whole(self, what: str, most: float = tol.LARGEST_FILE_INTEGER, least: float = 0) -> int:
         return whole(self.word(), what, most, least)
 
     def real(self, what: str, infinite: bool = False) -> float:
@@ -87,7 +88,7 @@ class BinaryRecords:
         self._at += length
         return self._data[self._at - length : self._at].decode("latin-1")
 
-    def whole(self, what: str, most: float = 1e15, least: float = 0) -> int:
+    def whole(self, what: str, most: float = tol.LARGEST_FILE_INTEGER, least: float = 0) -> int:
         return within(int(self._take("i")), what, most, least)
 
     def real(self, what: str, infinite: bool = False) -> float:

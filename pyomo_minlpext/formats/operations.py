@@ -8,7 +8,7 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.core.expr import AndExpression, MaxExpression, MinExpression, SumExpression
 
-from pyomo_minlpext.formats.source import MOST_DEPTH, Malformed
+from pyomo_minlpext.formats.source import MAX_DEPTH, Malformed
 
 _FUNCTIONS = "sqrt exp log log10 sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil"
 
@@ -61,8 +61,8 @@ class Assembler:
         self.finished: list[Any] = []
 
     def open(self, name: str, count: int | None = None) -> None:
-        if len(self._open) >= MOST_DEPTH:
-            raise Malformed(f"the expression is nested deeper than the limit of {MOST_DEPTH:,}")
+        if len(self._open) >= MAX_DEPTH:
+            raise Malformed(f"the expression is nested deeper than the limit of {MAX_DEPTH:,}")
         self._check_place(name in _STATEMENTS)
         self._open.append((name, count, []))
         if count == 0:

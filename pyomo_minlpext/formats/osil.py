@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 from xml.parsers import expat
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import FormatError
 from pyomo_minlpext.formats.building import Draft, Function, set_domain
 from pyomo_minlpext.formats.operations import OPERATIONS, Assembler
-from pyomo_minlpext.formats.source import MOST_DEPTH, Malformed, Source, real, shown, whole, within
+from pyomo_minlpext.formats.source import MAX_DEPTH, Malformed, Source, real, shown, whole, within
 
 _SAME = "plus minus times divide power signpower negate square abs sum product min max sqrt exp log10 floor"
 _OPERATORS = {name: name for name in _SAME.split()} | {"ln": "log", "log": "logbase", "squareRoot": "sqrt"}
@@ -42,7 +43,7 @@ _COUNTS = {
     "nonlinearExpressions": "numberOfNonlinearExpressions",
 }
 #: Repeated elements may stand for this many, or for as many as the file has characters.
-MOST_REPEATS = 500_000
+MAX_REPEATS = 500_000
 
 Attributes = dict[str, str]
 
@@ -78,7 +79,7 @@ class _Reader:
     def __init__(self, name: str, size: int) -> None:
         self.draft = Draft(name)
         self._open, self._in_header = [_Element("", {})], False
-        self._spare = max(size, MOST_REPEATS)
+        self._spare = max(size, MAX_REPEATS)
         self._assembler: Assembler | None = None
         self._seen: set[str] = set()
         self._columns: list[tuple[str | None, str, float, float, float | None]] = []
@@ -99,8 +100,8 @@ class _Reader:
         tag, parent = tag.rpartition(":")[2], self._open[-1]
         parent.children += 1
         self._open.append(_Element(tag, attributes))
-        if len(self._open) > MOST_DEPTH:
-            raise Malformed(f"the elements are nested deeper than the limit of {MOST_DEPTH:,}")
+        if len(self._open) > MAX_DEPTH:
+            raise Malformed(f"the elements are nested deeper than the limit of {MAX_DEPTH:,}")
         if self._assembler:
             self._start_operand(self._assembler, tag, parent)
         elif not self._in_header:
@@ -214,7 +215,7 @@ class _Reader:
         array = self._open[-1].tag
         text, step = "".join(element.text), element.attributes.get("incr", "0")
         first: Any = real(text, "the value") if array == "value" else whole(text, "the index")
-        incr = real(step, "incr") if array == "value" else whole(step, "incr", least=-1e15)
+        incr = real(step, "incr") if array == "value" else whole(step, "incr", least=-tol.LARGEST_FILE_INTEGER)
         self._arrays.setdefault(array, []).extend(first + k * incr for k in range(self._repeats(element, 0.1)))
 
     def _matrix(self, element: _Element) -> None:

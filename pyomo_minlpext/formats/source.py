@@ -7,12 +7,13 @@ import re
 import zlib
 from pathlib import Path
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import FormatError
 
-MOST_BYTES = 1 << 30
+MAX_BYTES = 1 << 30
 #: Beyond its first megabytes, an archive may not expand more than this many times.
-MOST_EXPANSION, _SMALL = 200, 1 << 26
-MOST_DEPTH = 1_000_000
+MAX_EXPANSION, _SMALL = 200, 1 << 26
+MAX_DEPTH = 1_000_000
 _CHUNK = 1 << 22
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -37,15 +38,15 @@ class Source:
 
     def beside(self, extension: str) -> "Source | None":
         """The file of the same stem with another extension, in either case, plain or gzipped."""
-        for ending in (extension, extension.upper(), extension + ".gz", extension.upper() + ".GZ"):
-            if (path := self._plain.with_name(self.stem + ending)).is_file():
+        for status in (extension, extension.upper(), extension + ".gz", extension.upper() + ".GZ"):
+            if (path := self._plain.with_name(self.stem + status)).is_file():
                 return Source(path)
         return None
 
     def data(self) -> bytes:
         with self.path.open("rb") as file:
             size, packed = self.path.stat().st_size, file.peek(2)[:2] == b"\x1f\x8b"
-            most = min(MOST_BYTES, max(_SMALL, MOST_EXPANSION * size))
+            most = min(MAX_BYTES, max(_SMALL, MAX_EXPANSION * size))
             try:
                 if packed:  # measured first, so that a bomb costs no memory
                     file, size = gzip.GzipFile(fileobj=file), 0  # type: ignore[assignment]
@@ -73,7 +74,7 @@ class Source:
         raise FormatError(self.path, line, f"the text is not valid {marked}")
 
 
-def whole(word: str | None, what: str, most: float = 1e15, least: float = 0) -> int:
+def whole(word: str | None, what: str, most: float = tol.LARGEST_FILE_INTEGER, least: float = 0) -> int:
     try:
         value = int(word or "")
     except ValueError:

@@ -1,54 +1,97 @@
-"""Diving: round one variable after another, with propagation and an LP after each."""
+"""Diving: round one integer after another, with propagation and an LP after each."""
 
 import math
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.heuristics.heuristic import HeuristicInput
+from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import ints
-from pyomo_minlpext.relaxation.lp import Answer, Solution
-from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.relaxation.domain import Domain
+from pyomo_minlpext.relaxation.lp import LpSolution
+from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
 
-#: A dive has one LP for each integer, and these.
+#: A dive may solve one LP for each integer, and this many more.
 _SPARE_LPS = 50
+#: How often a dive may round the other way after an infeasible step.
 _BACKTRACKS = 4
+#: The rounds of cuts that an integral point of a convex problem gets, before the NLP takes over.
 _FINISHING_ROUNDS = 8
 
 
-def dive(outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None = None, finder: str = "dive") -> None:
-    """Round towards ``guide`` where it has a value, else towards commitment."""
-    with outer.lp.excursion():
-        _dive(outer, nlp, box, guide, finder)
+class Diving:
+    """Fractional and guided diving."""
 
+    def __init__(
+        self, formulation: Formulation, domain: Domain, relaxation: LpRelaxation, nlp: FixedNlp, control: Control
+    ) -> None:
+        self._formulation, self._domain, self._relaxation, self._nlp = formulation, domain, relaxation, nlp
+        self._budget, self._incumbent = control.budget, control.incumbent
+        self._dives_in_tree = 0
 
-def _dive(outer: OuterApproximation, nlp: FixedNlp, box: Box, guide: Floats | None, finder: str) -> None:
-    budget, incumbent = outer.control.budget, outer.control.incumbent
-    last, backtracks, rounds = budget.lp_solves + len(outer.integers) + _SPARE_LPS, _BACKTRACKS, 0
-    solution = outer.solve(box)
-    while solution.answer == Answer.SOLVED and budget.lp_solves < last:
-        x = solution.x
-        fractional = outer.fractional(x)
-        if not len(fractional):
-            rounds += 1
-            feasible = incumbent.offer(x, finder)
-            if not outer.refine(x, 1e-7, box=box) or rounds >= (2 if outer.nonconvex else _FINISHING_ROUNDS):
-                if not feasible and (not outer.nonconvex or nlp.is_due()):
-                    nlp.solve(x, finder)
-                return
-            solution = outer.solve(box)
-            continue
-        outer.refine(x, 1e-3, 20, box)
-        j, up = _choose(x, fractional, box, guide)
-        child, solution = _step(outer, box, j, x[j], up)
-        if solution.answer != Answer.SOLVED and backtracks:
-            backtracks -= 1
-            child, solution = _step(outer, box, j, x[j], not up)
-        box = child
+    def unguided(self, at: HeuristicInput) -> None:
+        """Dive from the box."""
+        self.dive(at.box)
+
+    def if_fractional(self, at: HeuristicInput) -> None:
+        """Dive from the box, if it has an LP point and that is fractional."""
+        if at.is_lp_point and len(self._formulation.fractional(at.x)):
+            self.dive(at.box)
+
+    def alternating(self, at: HeuristicInput) -> None:
+        """Dive from the box; every second call is guided by the incumbent."""
+        self._dives_in_tree += 1
+        self.dive(at.box, self._incumbent.point if self._dives_in_tree % 2 == 0 else None)
+
+    def dive(self, box: Box, guide: Floats | None = None, found_by: str = "dive") -> None:
+        """Round towards ``guide`` where it has a value. Elsewhere binaries go up, and other integers to the nearest."""
+        with self._relaxation.lp.probing_mode():
+            self._dive(box, guide, found_by)
+
+    def _dive(self, box: Box, guide: Floats | None, found_by: str) -> None:
+        formulation, relaxation, budget = self._formulation, self._relaxation, self._budget
+        last_lp, backtracks, rounds = budget.lp_solves + len(formulation.integers) + _SPARE_LPS, _BACKTRACKS, 0
+        solution = relaxation.solve(box)
+        while solution.is_optimal() and budget.lp_solves < last_lp:
+            x = solution.x
+            fractional = formulation.fractional(x)
+            if not len(fractional):
+                rounds += 1
+                feasible = self._incumbent.try_solution(x, found_by)
+                max_rounds = 2 if formulation.nonconvex else _FINISHING_ROUNDS
+                if not relaxation.separate(x, tol.EFFICACY_TO_CONVERGE, box=box) or rounds >= max_rounds:
+                    if not feasible and (not formulation.nonconvex or self._nlp.is_due()):
+                        self._nlp.solve(x, found_by)
+                    return
+                solution = relaxation.solve(box)
+                continue
+            relaxation.separate(x, tol.EFFICACY_OF_OPTIONAL_CUTS, 20, box)
+            j, up = _choose(x, fractional, box, guide)
+            child, solution = self._round(box, j, x[j], up)
+            if not solution.is_optimal() and backtracks:
+                backtracks -= 1
+                child, solution = self._round(box, j, x[j], not up)
+            box = child
+
+    def _round(self, box: Box, j: int, value: float, up: bool) -> tuple[Box, LpSolution]:
+        """The box with variable j rounded up or down from its value, and the LP's solution there."""
+        child = box.copy()
+        if up:
+            child.lb[j] = math.ceil(value)
+        else:
+            child.ub[j] = math.floor(value)
+        if child.lb[j] > child.ub[j] or not self._domain.propagate(child, ints([j])):
+            return child, LpSolution.infeasible()
+        return child, self._relaxation.solve(child)
 
 
 def _choose(x: Floats, fractional: Ints, box: Box, guide: Floats | None) -> tuple[int, bool]:
+    """The variable that is nearest to where it is to be rounded, and whether that is up."""
     part = x[fractional] - np.floor(x[fractional])
     # Setting a binary to 1 takes a decision, where setting it to 0 mostly puts one off.
     up = (part > 0.5) | (box.ub[fractional] - box.lb[fractional] == 1)
@@ -58,28 +101,3 @@ def _choose(x: Floats, fractional: Ints, box: Box, guide: Floats | None) -> tupl
         up = np.where(np.isnan(target[fractional]), up, target[fractional] > x[fractional])
     k = int(np.argmin(np.where(up, 1 - part, part)))
     return int(fractional[k]), bool(up[k])
-
-
-def _step(outer: OuterApproximation, box: Box, j: int, value: float, up: bool) -> tuple[Box, Solution]:
-    child = box.copy()
-    if up:
-        child.lb[j] = math.ceil(value)
-    else:
-        child.ub[j] = math.floor(value)
-    if child.lb[j] > child.ub[j] or not outer.propagate(child, ints([j])):
-        return child, Solution.empty()
-    return child, outer.solve(child)
-
-
-def try_start(outer: OuterApproximation, nlp: FixedNlp, start: Floats) -> None:
-    """Fix the integers that the user gave a value, and dive for the rest. NaN stands for no value."""
-    box = outer.box.copy()
-    if outer.nonconvex and not np.isnan(start).all():  # the user may know the right valley
-        x = np.clip(0.0, *box)
-        x[: len(start)] = np.where(np.isnan(start), x[: len(start)], start)
-        nlp.solve(x, "start")
-    given = outer.integers[outer.integers < len(start)]
-    given = given[~np.isnan(start[given])]
-    box.lb[given] = box.ub[given] = np.clip(np.rint(start[given]), box.lb[given], box.ub[given])
-    if len(given) and outer.propagate(box, given):
-        dive(outer, nlp, box, start, "start")

@@ -5,31 +5,34 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.engines.protocols import Ending, LinearEngines, Milp
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, Milp
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
-from pyomo_minlpext.heuristics.multistart import heuristic_seconds
+from pyomo_minlpext.heuristics.heuristic import HeuristicInput
+from pyomo_minlpext.heuristics.milp_relaxation import heuristic_seconds
+from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import MUL, SUM
-from pyomo_minlpext.problem.pacing import paced
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row, truth
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Matrix, ints
-from pyomo_minlpext.relaxation.outer import OuterApproximation
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 _BACKTRACKS, _NODES = 6, 500
-_MOST_EDGES = 20_000
+_MAX_EDGES = 20_000
 
 
 def co_occurrence(problem: Problem) -> tuple[set[int], set[tuple[int, int]]]:
     """The variables with a loop, and the other edges: the pairs that share a second derivative."""
     graph, loops, edges = problem.graph, set[int](), set[tuple[int, int]]()
     terms = [ref for row in problem.rows for ref in row.terms] + list(problem.objective.terms)
-    for ref in paced(graph.below(terms)):
+    for ref in checking_time_limit(graph.below(terms)):
         op, args, _, _ = graph[ref]
         if op == MUL:
             left, right = (graph.variables([arg]) for arg in args)
-            if len(edges) + len(left) * len(right) > _MOST_EDGES:
+            if len(edges) + len(left) * len(right) > _MAX_EDGES:
                 loops.update(left if len(left) < len(right) else right)
             else:
                 edges.update((min(i, j), max(i, j)) for i in left for j in right)
@@ -54,20 +57,30 @@ def minimum_cover(problem: Problem, engines: LinearEngines, seconds: float, seed
 
 
 class Undercover:
-    def __init__(self, outer: OuterApproximation, nlp: FixedNlp, engines: LinearEngines, seed: int) -> None:
-        self._outer, self._nlp, self._engines, self._seed = outer, nlp, engines, seed
-        self._problem = outer.formulation.local
+    """The heuristic. It remembers the fixings that failed, so that another call tries others."""
+
+    def __init__(
+        self, formulation: Formulation, box: Box, nlp: FixedNlp, engines: LinearEngines, seed: int, control: Control
+    ) -> None:
+        """``box`` is the global one."""
+        self._problem, self._fbbt, self._box = formulation.local, formulation.fbbt, box
+        self._nlp, self._engines, self._seed = nlp, engines, seed
+        self._budget, self._incumbent = control.budget, control.incumbent
         #: Fixings that led nowhere: the last value of each must not follow the ones before it again.
         self._no_goods: set[tuple[float, ...]] = set()
 
     @cached_property
     def cover(self) -> list[int]:
-        cover = minimum_cover(self._problem, self._engines, heuristic_seconds(self._outer), self._seed)
+        cover = minimum_cover(self._problem, self._engines, heuristic_seconds(self._budget), self._seed)
         return sorted(cover, key=lambda j: not self._problem.integer[j])
+
+    def __call__(self, at: HeuristicInput) -> None:
+        """Run with the LP's point as the reference."""
+        self.run(at.x)
 
     def run(self, reference: Floats, attempts: int = 2) -> bool:
         """Fix the cover near the reference point, and say whether that gave a feasible point."""
-        budget = self._outer.control.budget
+        budget = self._budget
         budget.events["undercover runs"] += 1
         with budget.timing("undercover"):
             for _ in range(attempts):
@@ -75,7 +88,7 @@ class Undercover:
                 if fixed is None:
                     break
                 point = self._solve_rest(fixed)
-                if point is not None and self._outer.control.incumbent.offer(point, "undercover"):
+                if point is not None and self._incumbent.try_solution(point, "undercover"):
                     budget.events["undercover points"] += 1
                     self._nlp.solve(point, "undercover")
                     return True
@@ -84,14 +97,14 @@ class Undercover:
 
     def _fix(self, reference: Floats) -> Box | None:
         """Fix and propagate. Each value is projected onto what is left of its domain."""
-        outer, box, backtracks = self._outer, self._outer.box.copy(), _BACKTRACKS
+        box, backtracks = self._box.copy(), _BACKTRACKS
         values: list[float] = []
         for j in self.cover:
-            outer.control.budget.remaining()
+            self._budget.remaining()
             for value in self._values(j, box, reference[j]):
                 trial = box.copy()
                 trial.lb[j] = trial.ub[j] = value
-                if (*values, value) not in self._no_goods and outer.formulation.propagator.run(trial, ints([j])):
+                if (*values, value) not in self._no_goods and self._fbbt.run(trial, ints([j])):
                     break
                 self._no_goods.add((*values, value))
                 if (backtracks := backtracks - 1) < 0:
@@ -117,24 +130,26 @@ class Undercover:
         problem.set_box(Box(box.lb[:size], box.ub[:size]))
         values, ranges = {j: Form(const=problem.lb[j]) for j in self.cover}, Ranges(problem)
         rows = []
-        for row in paced(self._problem.rows):
+        for row in checking_time_limit(self._problem.rows):
             form = problem.graph.substitute(Form(row.terms), values)
             if not form.is_linear():  # undefined at these values, so it has to be switched off
-                rows.append(Row.of(truth(row.switch), 0.0, 0.0))
-            elif row.switch == ALWAYS:
+                rows.append(Row.of(literal_value(row.indicator), 0.0, 0.0))
+            elif row.indicator == ALWAYS:
                 rows += [Row.of(form, row.lo, row.hi)] * bool(form.terms)
             else:
-                for side in Row.of(form, row.lo, row.hi).sides():
-                    most = min(ranges.of_form(side)[1], 1e6)  # a guessed M can only lose points
-                    rows.append(Row.of(side.add(truth(row.switch ^ 1), -most), -math.inf, 0.0))
+                for side in Row.of(form, row.lo, row.hi).as_inequalities():
+                    most = min(ranges.of_form(side)[1], tol.LARGEST_M)  # a guessed M can only lose points
+                    rows.append(Row.of(side.add(literal_value(row.indicator ^ 1), -most), -math.inf, 0.0))
         cost = np.zeros(size)
         objective = problem.graph.substitute(problem.objective, values).linear_part()
         cost[list(objective.terms)] = list(objective.terms.values())
         matrix = Matrix.of(rows)
-        if max(np.abs(matrix.val).max(initial=0.0), np.abs(cost).max(initial=0.0)) > 1e14:
+        if max(np.abs(matrix.val).max(initial=0.0), np.abs(cost).max(initial=0.0)) > tol.LARGEST_MILP_COEFFICIENT:
             return None
-        milp = Milp(cost, objective.const, problem.box(), problem.integer_mask(), matrix, 1e-2, 1e-6, self._seed)
-        result = self._engines.milp(milp, heuristic_seconds(self._outer), _NODES)
-        if not result.points or result.ending == Ending.FAILED:
+        milp = Milp(
+            cost, objective.const, problem.box(), problem.integer_mask(), matrix, 1e-2, tol.DEFAULT_ABS_GAP, self._seed
+        )
+        result = self._engines.milp(milp, heuristic_seconds(self._budget), _NODES)
+        if not result.points or result.status == EngineStatus.FAILED:
             return None
         return np.concatenate([result.points[0], np.clip(0.0, *box)[size:]])

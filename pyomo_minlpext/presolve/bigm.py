@@ -2,15 +2,14 @@
 
 import math
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.pacing import paced
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, truth
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.propagation.probing import Prober
 
-#: Beyond this many times a row's coefficients, the integrality tolerance would undo an M.
-LARGEST_M = 1e6
 _LARGEST_EXPONENT = 40
 
 
@@ -30,23 +29,23 @@ class BigM:
         self._problem, self._prober = problem, prober
         self.slacks: dict[int, int] = {}
 
-    def slack(self, switch: int) -> int:
-        if switch not in self.slacks:
-            definition = truth(switch ^ 1).scaled(1e30)
-            self.slacks[switch] = self._problem.add_variable(0.0, INF, definition=definition)
-            self._problem.rows.append(Row({self.slacks[switch]: 1.0}, -INF, 0.0, switch, "an indicator"))
-        return self.slacks[switch]
+    def slack(self, indicator: int) -> int:
+        if indicator not in self.slacks:
+            definition = literal_value(indicator ^ 1).scaled(tol.FREE_SLACK)
+            self.slacks[indicator] = self._problem.add_variable(0.0, INF, definition=definition)
+            self._problem.rows.append(Row({self.slacks[indicator]: 1.0}, -INF, 0.0, indicator, "an indicator"))
+        return self.slacks[indicator]
 
     def linear_rows(self, tighten: bool) -> list[Row]:
         problem, rows = self._problem, []
         ranges = Ranges(problem)
-        for row in paced([row for row in problem.rows if row.is_linear()]):
-            if row.switch == ALWAYS and (row.lo == row.hi or not tighten):
+        for row in checking_time_limit([row for row in problem.rows if row.is_linear()]):
+            if row.indicator == ALWAYS and (row.lo == row.hi or not tighten):
                 lo, hi = ranges.of_form(Form(row.terms))
                 rows += [row] if row.terms and (lo < row.lo or hi > row.hi) else []
                 continue
-            for side in row.sides():
-                form = self._tightened(side) if row.switch == ALWAYS else self._switched(side, row.switch)
+            for side in row.as_inequalities():
+                form = self._tightened(side) if row.indicator == ALWAYS else self._switched(side, row.indicator)
                 if form is not None and form.terms and ranges.of_form(form)[1] > 0:
                     rows.append(Row.of(form, -INF, 0.0, ALWAYS, row.source))
         return list(map(_reduced, rows))
@@ -60,15 +59,15 @@ class BigM:
             terms.append(coef * (min(hi, ub[j]) if coef > 0 else max(lo, lb[j])))
         return math.fsum(terms) if max(terms) < INF else INF
 
-    def _switched(self, form: Form, switch: int) -> Form | None:
-        lo, hi = self._problem.lb[switch >> 1], self._problem.ub[switch >> 1]
+    def _switched(self, form: Form, indicator: int) -> Form | None:
+        lo, hi = self._problem.lb[indicator >> 1], self._problem.ub[indicator >> 1]
         if lo == hi:
-            return form if lo == switch & 1 else None
-        most, limit = self._most(form, switch ^ 1), LARGEST_M * max(map(abs, form.terms.values()), default=INF)
+            return form if lo == indicator & 1 else None
+        most, limit = self._most(form, indicator ^ 1), tol.LARGEST_M * max(map(abs, form.terms.values()), default=INF)
         if most > limit:
-            return form.add(Form({self.slack(switch): -1.0}))
+            return form.add(Form({self.slack(indicator): -1.0}))
         # A row with room to spare where it is off gives that room up, but not so much that its digits are lost.
-        return form.add(truth(switch ^ 1), -max(most, -limit))
+        return form.add(literal_value(indicator ^ 1), -max(most, -limit))
 
     def _tightened(self, form: Form) -> Form:
         """Where a value of a binary leaves the row slack, its coefficient can take up that slack."""
@@ -77,9 +76,9 @@ class BigM:
             coef = form.terms[j]
             relaxing = literal(j, int(coef < 0))
             most = self._most(form, relaxing)
-            if -abs(coef) <= most < -1e-6 * abs(coef):
+            if -abs(coef) <= most < -tol.BOUND_GAIN * abs(coef):
                 # A large M and the constant cancel exactly, so the row keeps its digits where the binary enforces it.
                 enforced = form.const + coef * (coef > 0)
-                form.terms[j] = math.copysign(abs(coef) + most * (1 - 1e-13), coef)
+                form.terms[j] = math.copysign(abs(coef) + most * (1 - tol.LONG_SUM_ROUNDING), coef)
                 form.const = enforced - form.terms[j] * (coef > 0)
         return form

@@ -2,21 +2,23 @@
 
 from collections import defaultdict
 
+from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.problem.problem import ALWAYS, Row
 
 
-def substitute_definitions(problem: Problem, declared: Box, assume_convex: bool) -> list[Row]:
-    """Where z = f(x) and z is linear elsewhere, put f(x) in its place.
+def substitute_definitions(assume_convex: bool, presolved: Presolved) -> int:
+    """The presolver. Where z = f(x) and z is linear elsewhere, it puts f(x) in the place of z and removes the equation.
 
-    Takes the equations out, and gives what is left of them: each z's ``declared`` bounds, on f(x).
+    The bounds that the user gave z go to ``presolved.bounds_of_definitions``. Returns the number of substitutions.
     """
+    problem, declared = presolved.problem, presolved.original.box()
     graph, rows = problem.graph, problem.rows
     pending = [k for k, row in enumerate(rows) if _is_nonlinear_equation(row)]
     if not pending:
-        return []
+        return 0
     curvature = Curvature(problem)
     everything = [row.terms for row in rows] + [problem.objective.terms]
     curved = set(graph.variables(ref for terms in everything for ref in terms if ref < 0))
@@ -35,11 +37,13 @@ def substitute_definitions(problem: Problem, declared: Box, assume_convex: bool)
         ranks = []
         for j, coef in equation.terms.items():
             # Positive where x_j is a convex function of the rest.
-            bend = -sign * coef if sign or not assume_convex else objective.terms.get(j, 0.0)
-            if bend and j >= 0 and not problem.integer[j] and j not in curved:
+            curvature_sign = -sign * coef if sign or not assume_convex else objective.terms.get(j, 0.0)
+            if curvature_sign and j >= 0 and not problem.integer[j] and j not in curved:
                 others = [rows[i] for i in uses[j] - {k} if j in rows[i].terms]
-                if bend * objective.terms.get(j, 0.0) >= 0 and all(_admits(row, j, bend) for row in others):
-                    far = declared.lb[j] if bend > 0 else declared.ub[j]
+                if curvature_sign * objective.terms.get(j, 0.0) >= 0 and all(
+                    _admits(row, j, curvature_sign) for row in others
+                ):
+                    far = declared.lb[j] if curvature_sign > 0 else declared.ub[j]
                     ranks.append((sum(row.lo == row.hi for row in others), abs(far) < INF, j))
         if not ranks:
             continue
@@ -51,21 +55,22 @@ def substitute_definitions(problem: Problem, declared: Box, assume_convex: bool)
         rows[k] = Row.of(value.scaled(1.0), float(declared.lb[z]), float(declared.ub[z]), ALWAYS, rows[k].source)
         for i in uses[z] - {k}:
             row = rows[i]
-            rows[i] = Row.of(graph.substitute(Form(row.terms), {z: value}), row.lo, row.hi, row.switch, row.source)
+            rows[i] = Row.of(graph.substitute(Form(row.terms), {z: value}), row.lo, row.hi, row.indicator, row.source)
             for ref in value.terms:
                 uses[ref].add(i)
             pending.append(i)
         objective.add(value, objective.terms.pop(z, 0.0))
     problem.rows = [row for k, row in enumerate(rows) if k not in done]
-    return [rows[k] for k in sorted(done)]
+    presolved.bounds_of_definitions += [rows[k] for k in sorted(done)]
+    return len(done)
 
 
 def _is_nonlinear_equation(row: Row) -> bool:
-    return row.lo == row.hi and row.switch == ALWAYS and not row.is_linear()
+    return row.lo == row.hi and row.indicator == ALWAYS and not row.is_linear()
 
 
-def _admits(row: Row, j: int, bend: float) -> bool:
+def _admits(row: Row, j: int, curvature_sign: float) -> bool:
     """Whether the row stays convex, or becomes a definition in its turn."""
     if row.lo == row.hi:
-        return row.switch == ALWAYS
-    return row.lo == -INF if bend * row.terms[j] > 0 else row.hi == INF
+        return row.indicator == ALWAYS
+    return row.lo == -INF if curvature_sign * row.terms[j] > 0 else row.hi == INF

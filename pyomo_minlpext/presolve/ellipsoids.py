@@ -5,19 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.presolve.selections import Selection, selections_by_binary
-from pyomo_minlpext.problem.choices import NONE, Ellipsoid
+from pyomo_minlpext.problem.disjunctions import NONE, Ellipsoid
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import affine_factors, complete_squares
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: In more dimensions, lifting the squares needs fewer cuts than the ellipsoid does.
-_MOST_DIMENSIONS = 10
+_MAX_DIMENSIONS = 10
 
 
-class Confinement(NamedTuple):
+class EllipsoidConstraint(NamedTuple):
     selection: int
     alternatives: list[int]
     ellipsoid: Ellipsoid
@@ -35,7 +36,7 @@ def ellipsoid_of(graph: Graph, form: Form) -> Ellipsoid | None:
     matrix = roots[:, None] * np.array([[base.terms.get(j, 0.0) for j in variables] for _, base in squares])
     shifts = roots * np.array([base.const for _, base in squares])
     values, axes = np.linalg.eigh(matrix.T @ matrix)
-    if values[0] <= 1e-6 * values[-1]:
+    if values[0] <= tol.ILL_CONDITIONED * values[-1]:
         return None
     inverse = (axes / values) @ axes.T
     centre = -inverse @ (matrix.T @ shifts)
@@ -45,23 +46,23 @@ def ellipsoid_of(graph: Graph, form: Form) -> Ellipsoid | None:
     error = math.sqrt(abs(residual @ matrix @ inverse @ matrix.T @ residual))
     error += 8 * UNIT_ROUNDOFF * float(np.linalg.norm(np.abs(matrix) @ np.abs(centre) + np.abs(shifts)))
     least = max(float(np.linalg.norm(residual)) - error, 0.0) ** 2
-    radius = math.sqrt(max(-const - least, 0.0) * (1 + 1e-9) + 1e-14 * abs(const)) + error
+    radius = math.sqrt(max(-const - least, 0.0) * (1 + tol.PROOF_MARGIN) + tol.SUM_ROUNDING * abs(const)) + error
     return Ellipsoid(variables, centre, inverse * radius**2)
 
 
-def find_confinements(problem: Problem, selections: list[Selection]) -> dict[int, Confinement]:
+def find_ellipsoids(problem: Problem, selections: list[Selection]) -> dict[int, EllipsoidConstraint]:
     """By row. A switched row, a big-M row and a multiple big-M row are all recognised."""
     owners = selections_by_binary(selections)
     found = {}
-    for k, row in enumerate(paced(problem.rows)):
+    for k, row in enumerate(checking_time_limit(problem.rows)):
         if row.is_linear() or (tightest := _tightest(problem, row, selections, owners)) is None:
             continue
         selection, alternatives, form = tightest
         variables = problem.graph.variables(form.terms)
         # A cut over a selection takes its binaries for constants, so none of them may be an axis of the ellipsoid.
-        usable = len(variables) <= _MOST_DIMENSIONS and set(variables).isdisjoint(selections[selection].binaries)
+        usable = len(variables) <= _MAX_DIMENSIONS and set(variables).isdisjoint(selections[selection].binaries)
         if usable and (ellipsoid := ellipsoid_of(problem.graph, form)):
-            found[k] = Confinement(selection, alternatives, ellipsoid)
+            found[k] = EllipsoidConstraint(selection, alternatives, ellipsoid)
     return found
 
 
@@ -70,9 +71,9 @@ def _tightest(
 ) -> tuple[int, list[int], Form] | None:
     """The row's selection, the alternatives under which it is tightest, and the row under those."""
     form = Form(dict(row.terms), -row.hi)
-    if row.switch != ALWAYS:
-        binary = row.switch >> 1
-        return (owners[binary][0], [binary], form) if row.switch & 1 and binary in owners else None
+    if row.indicator != ALWAYS:
+        binary = row.indicator >> 1
+        return (owners[binary][0], [binary], form) if row.indicator & 1 and binary in owners else None
     weights = {j: form.terms.pop(j) for j in row.terms if j >= 0 and problem.is_binary(j)}
     for s in owners.get(next(iter(weights), NONE), ()):
         if weights.keys() <= set(selections[s].binaries):

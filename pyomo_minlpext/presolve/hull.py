@@ -3,12 +3,19 @@
 import math
 from collections import defaultdict
 
+from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.presolve.selections import find_selections
-from pyomo_minlpext.problem.choices import NONE
+from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.problem.time_checks import checking_time_limit
+
+
+def reformulate_as_hull(presolved: Presolved) -> int:
+    """The presolver. Returns the number of variables that it added."""
+    size, presolved.problem = presolved.problem.size, to_hull(presolved.problem)
+    return presolved.problem.size - size
 
 
 def to_hull(problem: Problem) -> Problem:
@@ -20,11 +27,11 @@ def to_hull(problem: Problem) -> Problem:
     graph, hull = problem.graph, problem.with_rows([])
     by_switch: dict[int, list[Row]] = defaultdict(list)
     for row in problem.rows:
-        bounded = row.switch != ALWAYS and all(
+        bounded = row.indicator != ALWAYS and all(
             math.isfinite(problem.ub[j] - problem.lb[j]) for j in graph.variables(row.terms)
         )
-        (by_switch[row.switch] if bounded else hull.rows).append(row)
-    for selection in paced(find_selections(problem), 4):
+        (by_switch[row.indicator] if bounded else hull.rows).append(row)
+    for selection in checking_time_limit(find_selections(problem), 4):
         rows = {y: by_switch.pop(literal(y, 1), []) for y in selection.binaries}
         variables = graph.variables(ref for own in rows.values() for row in own for ref in row.terms)
         sums = {j: Form({j: -1.0}) for j in variables}
@@ -51,9 +58,12 @@ def _copy(hull: Problem, j: int, weight: Form) -> int:
 def _on_copies(hull: Problem, row: Row, copies: dict[int, int], weight: Form) -> list[Row]:
     graph, own = hull.graph, hull.graph.variables(row.terms)
     form = graph.substitute(Form(row.terms), {j: Form({copies[j]: 1.0}) for j in own})
-    moved = Row.of(form, row.lo, row.hi, row.switch, row.source)
+    moved = Row.of(form, row.lo, row.hi, row.indicator, row.source)
     if not moved.is_linear():
         proved = row.convex_on or {}
         moved.convex_on = {copies[j]: proved.get(j, (hull.lb[j], hull.ub[j])) for j in own}
         return [moved]
-    return [Row.of(Form(side.terms).add(weight, side.const), -INF, 0.0, ALWAYS, row.source) for side in moved.sides()]
+    return [
+        Row.of(Form(side.terms).add(weight, side.const), -INF, 0.0, ALWAYS, row.source)
+        for side in moved.as_inequalities()
+    ]

@@ -14,13 +14,13 @@ _HUGE = 2.0**22
 
 def split_huge_big_m(problem: Problem, row: Row) -> tuple[Row, Row] | None:
     """The row where it binds and where M relaxes it. None if it has no single huge M."""
-    if row.switch != ALWAYS or len(row.terms) < 2 or (row.lo > -INF and row.hi < INF):
+    if row.indicator != ALWAYS or len(row.terms) < 2 or (row.lo > -INF and row.hi < INF):
         return None
     binary = max(row.terms, key=lambda ref: abs(row.terms[ref]))
     rest = {ref: coef for ref, coef in row.terms.items() if ref != binary}
     big_m = row.terms[binary]
     if binary < 0 or not problem.is_binary(binary) or abs(big_m) < _HUGE * max(map(abs, rest.values())):
         return None
-    off = replace(row, terms=rest, switch=literal(binary, 0))
-    on = replace(off, lo=row.lo - big_m, hi=row.hi - big_m, switch=literal(binary, 1))
+    off = replace(row, terms=rest, indicator=literal(binary, 0))
+    on = replace(off, lo=row.lo - big_m, hi=row.hi - big_m, indicator=literal(binary, 1))
     return (on, off) if (big_m > 0) == (row.hi < INF) else (off, on)

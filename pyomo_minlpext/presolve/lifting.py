@@ -3,14 +3,14 @@
 from collections.abc import Container
 from dataclasses import replace
 
-from pyomo_minlpext.presolve.rewrites import in_logarithms, logarithm_of, peeled
+from pyomo_minlpext.presolve.rewrites import in_logarithms, invert_monotone, logarithm_of
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import EXP, INF, LOG, POW
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_accurately, expansion_error, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: An affine argument with more variables than this gets its own, which keeps the cuts sparse.
 _LONGEST_ARGUMENT = 3
@@ -27,21 +27,21 @@ class Lifter:
         self.replaced: list[Row] = []
         self._graph = problem.graph
         self._curvature = Curvature(self.problem)
-        self._stand_ins: dict[tuple[int, float], int] = {}
+        self._auxiliaries: dict[tuple[int, float], int] = {}
         self._source: object = None
 
     def lift(self, keep: Container[int]) -> Problem:
         """Lift all but the rows at the positions ``keep``."""
-        for k, row in enumerate(paced(self._given.rows)):
+        for k, row in enumerate(checking_time_limit(self._given.rows)):
             if row.is_linear() or k in keep or not self._can_lift(row):
                 self.problem.rows.append(row)
                 continue
             self._source, count = row.source, len(self.problem.rows)
-            form = self._simplest(row.sides()[0])
+            form = self._simplest(row.as_inequalities()[0])
             form = self._linear(form, 0) if len(form.nonlinear_terms()) > 1 else self._inside_out(form, 0)
             if len(self.problem.rows) > count or form.is_linear():
                 self.replaced.append(row)
-            self.problem.rows.append(Row.of(form, -INF, 0.0, row.switch, row.source))
+            self.problem.rows.append(Row.of(form, -INF, 0.0, row.indicator, row.source))
         self._source = self._given.objective_source
         self.problem.objective = self._linear(self._given.objective, 0)
         return self.problem
@@ -60,11 +60,11 @@ class Lifter:
         """The rows of a term's variable always hold, so the term must be convex and defined when off too."""
         if not all(self._curvature.is_convex(ref, coef) for ref, coef in row.terms.items()):
             return False  # only assumed convex, and then only as a whole
-        return row.switch == ALWAYS or self._curvature.ranges.is_finite(ref for ref in row.terms if ref < 0)
+        return row.indicator == ALWAYS or self._curvature.ranges.is_finite(ref for ref in row.terms if ref < 0)
 
     def _simplest(self, form: Form) -> Form:
         """A single function against a constant may hide a sum."""
-        for rewrite in (peeled, in_logarithms):
+        for rewrite in (invert_monotone, in_logarithms):
             other = rewrite(self._curvature, form)
             if other and len(other.nonlinear_terms()) > 1 and self._curvature.ranges.is_finite(other.nonlinear_terms()):
                 proved, left = self._curvature.convex_terms(other)
@@ -86,8 +86,8 @@ class Lifter:
             return above
         form = self._fewer_squares(form)
         total = form.linear_part()
-        for ref, coef in paced(form.nonlinear_terms().items()):
-            total.add_term(self._stand_in(ref, 1.0 if coef > 0 else -1.0, depth), coef)
+        for ref, coef in checking_time_limit(form.nonlinear_terms().items()):
+            total.add_term(self._auxiliary(ref, 1.0 if coef > 0 else -1.0, depth), coef)
         return total
 
     def _fewer_squares(self, form: Form) -> Form:
@@ -104,22 +104,22 @@ class Lifter:
             rest.add(sum_of_squares(graph, block.squares))
         return form.minus(squares).add(rest).minus(Form(const=expansion_error(graph, squares)))
 
-    def _stand_in(self, ref: int, sign: float, depth: int) -> int:
+    def _auxiliary(self, ref: int, sign: float, depth: int) -> int:
         """A variable above the term (sign 1), below it (-1) or equal to it (0)."""
-        if (ref, sign) not in self._stand_ins:
-            self._stand_ins[ref, sign] = j = self._variable(Form({ref: 1.0}))
+        if (ref, sign) not in self._auxiliaries:
+            self._auxiliaries[ref, sign] = j = self._variable(Form({ref: 1.0}))
             if not sign:
                 self._add(self._graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
             elif sign < 0 or not self._disaggregate(ref, j):
                 self._add(self._inside_out(Form({ref: sign, j: -sign}), depth + 1))
-        return self._stand_ins[ref, sign]
+        return self._auxiliaries[ref, sign]
 
     def _inside_out(self, form: Form, depth: int) -> Form:
         """A form with one nonlinear term, after lifting what is inside that term."""
         if form.is_linear() or depth >= _DEEPEST:
             return form
         ((ref, coef),) = form.nonlinear_terms().items()
-        if coef > 0 and self._cone(ref) and (ref, 1.0) not in self._stand_ins:
+        if coef > 0 and self._cone(ref) and (ref, 1.0) not in self._auxiliaries:
             return self._linear(form, depth)
         outer = self._as_exponential(ref) if coef > 0 else ref
         lifted = self._lift_argument(outer, coef, depth)
@@ -144,7 +144,7 @@ class Lifter:
         if argument.is_linear():
             if len(argument.terms) <= _LONGEST_ARGUMENT:
                 return None
-            argument = Form({self._stand_in(args[0], 0.0, depth): 1.0})
+            argument = Form({self._auxiliary(args[0], 0.0, depth): 1.0})
         else:
             # A rising convex function of a convex sum: raising a term only raises the result.
             way = curvature.slope(ref) * (1.0 if coef > 0 else -1.0)
@@ -173,7 +173,7 @@ class Lifter:
             square = graph.power(base, 2.0).scaled(weight)
             share = self.problem.add_variable(0.0, INF, definition=graph.quotient(square, Form({t: 1.0})))
             if len(base.terms) > _LONGEST_ARGUMENT:
-                square = graph.power(Form({self._stand_in(graph.ref(base), 0.0, 0): 1.0}), 2.0).scaled(weight)
+                square = graph.power(Form({self._auxiliary(graph.ref(base), 0.0, 0): 1.0}), 2.0).scaled(weight)
             inside = square.scaled(4.0).add(graph.power(Form({share: 1.0, t: -1.0}), 2.0))
             self._add(graph.power(inside, 0.5).add(Form({share: -1.0, t: -1.0})))
             total.add_term(share, 1.0)

@@ -14,24 +14,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, entries, inner, kernel
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, INF, LOG, MAX, MUL, POW, SUM
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Matrix, floats
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
-#: A bound of this size may be meant as "none".
-_HUGE_BOUND = 1e9
 #: The weights of the guesses, where a term of a sum has 1. A binary's coefficient and its row's side may be a big M.
 _BOUND, _HUGE, _IMPLIED_BOUND, _INNER_BOUND, _START, _GIVEN, _BIG_M = 1.5, 0.25, 0.5, 0.4, 0.3, 8.0, 0.2
-_ARGUMENT, _RESULT, _AS_WRITTEN = 0.7, 0.4, 1e-4
+_ARGUMENT, _RESULT = 0.7, 0.4
 #: A variable is taken to be at most this many powers of two below a bound that is meant.
 _DEEPEST = 24
 _REWEIGHTINGS, _CG_STEPS = 8, 60
 #: A product with more factors than this gets an unknown of its own.
-_MOST_FACTORS = 8
+_MAX_FACTORS = 8
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Hi
     guesses.add_rows(hints.rows)
     continuous = ~problem.integer_mask()
     outer, inner_, stated = _reach(implied), np.maximum(np.maximum(implied.lb, -implied.ub), 0.0), _reach(declared)
-    guesses.add_sizes(stated, np.where(stated < _HUGE_BOUND, _BOUND, _HUGE))
+    guesses.add_sizes(stated, np.where(stated < tol.LARGEST_BOUND, _BOUND, _HUGE))
     guesses.add_sizes(outer, np.where(outer < 0.5 * stated, _IMPLIED_BOUND, 0.0))
     guesses.add_sizes(inner_, np.full(problem.size, _INNER_BOUND))
     # An integer counts, so its unit is known.
@@ -71,7 +70,7 @@ def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Hi
     with np.errstate(divide="ignore"):
         # Rows that pin a variable to zero leave an implied range of rounding errors, which says nothing.
         top = np.where(outer > 2.0 ** (fit[: problem.size] - 30), outer, stated)
-        meant = (top < _HUGE_BOUND) & (given == 0)
+        meant = (top < tol.LARGEST_BOUND) & (given == 0)
         least = np.maximum(np.log2(inner_), np.where(meant, np.log2(top) - _DEEPEST, -INF))
         sizes = np.clip(fit[: problem.size], least, np.where(top > 0, np.log2(top), INF))
     exponentials = {}
@@ -108,10 +107,10 @@ class _Guesses:
         rows = [row for row in problem.rows if not row.is_bound()] + [Row(problem.objective.terms)]
         matrix, first = Matrix.of(rows), self._count
         self._count += len(rows)
-        for ref in paced(problem.graph.below(matrix.idx[matrix.idx < 0].tolist())):
+        for ref in checking_time_limit(problem.graph.below(matrix.idx[matrix.idx < 0].tolist())):
             self._logarithms[ref] = self._node(ref)
         owner, linear = matrix.row_of_entries(), (matrix.idx >= 0) & (matrix.val != 0)
-        for e in paced(np.flatnonzero((matrix.idx < 0) & (matrix.val != 0)).tolist()):
+        for e in checking_time_limit(np.flatnonzero((matrix.idx < 0) & (matrix.val != 0)).tolist()):
             self._term(int(matrix.idx[e]), float(matrix.val[e]), first + int(owner[e]))
 
         binary = np.array([problem.is_binary(j) for j in range(problem.size)] + [False])
@@ -134,7 +133,7 @@ class _Guesses:
         )
 
     def solve(self, first_guess: Floats) -> Floats:
-        self.add_sizes(np.ones(len(first_guess)), np.full(len(first_guess), _AS_WRITTEN))
+        self.add_sizes(np.ones(len(first_guess)), np.full(len(first_guess), tol.WEIGHT_AS_WRITTEN))
         fit = np.zeros(self._count)
         fit[: len(first_guess)] = np.log2(first_guess)
         _least_absolute_residuals(Matrix.stacked([*self._blocks, Matrix.of(self._equations)]), fit)
@@ -171,7 +170,7 @@ class _Guesses:
             return self._sum(zip(args, coefs or [1.0] * len(args)), param)
         if op == MUL:
             product = self._of(args[0]).scaled(1.0).add(self._of(args[1]))
-            if len(product.terms) <= _MOST_FACTORS:
+            if len(product.terms) <= _MAX_FACTORS:
                 return product
             own = Form({self._unknown(): 1.0})
             self._guess(product.minus(own), 0.0, _GIVEN)
@@ -217,12 +216,12 @@ def _least_absolute_residuals(guesses: Matrix, fit: Floats) -> None:
         for _ in range(_CG_STEPS):
             square = curvature = 0.0
             for j in range(size):
-                square += descent[j] ** 2 / (diagonal[j] + 1e-30)
-            if not square > 1e-9:
+                square += descent[j] ** 2 / (diagonal[j] + tol.TINY_DIVISOR)
+            if not square > tol.FIT_CONVERGED:
                 break
             image = np.zeros(size)
             for j in range(size):
-                direction[j] = descent[j] / (diagonal[j] + 1e-30) + square / previous * direction[j]
+                direction[j] = descent[j] / (diagonal[j] + tol.TINY_DIVISOR) + square / previous * direction[j]
             for r in range(len(weight)):
                 along = _residual(guesses, r, direction)
                 curvature += weight[r] * along * along

@@ -8,11 +8,12 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, SUM
 from pyomo_minlpext.problem.ranges import Ranges
 
-_MOST_MONOMIALS, _HIGHEST_DEGREE = 500, 12
+_MAX_MONOMIALS, _HIGHEST_DEGREE = 500, 12
 
 #: From each sorted tuple of factors to its coefficient. A factor is a variable, or a node that is no polynomial.
 _Polynomial = dict[tuple[int, ...], float]
@@ -41,11 +42,11 @@ def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
                 below[j][degree] -= size * power / degree
     for j, coefs in below.items():
         coefs = np.trim_zeros(coefs, "b")
-        if not len(coefs) or not np.isfinite(coefs).all() or coefs[-1] < 1e-9 * np.abs(coefs).max():
+        if not len(coefs) or not np.isfinite(coefs).all() or coefs[-1] < tol.SMALL_LEADING_TERM * np.abs(coefs).max():
             return None
         coefs[-1] *= 0.5  # one half stays, and the other outgrows the lower powers
         result.add(graph.power(Form({j: 1.0}), len(coefs) - 1.0), coefs[-1]).const += _least(coefs)
-    return result if below and result.const > -1e15 else None
+    return result if below and result.const > -tol.LARGEST_VALUE else None
 
 
 def _least(coefs: np.ndarray) -> float:
@@ -76,7 +77,7 @@ def _expanded(graph: Graph, form: Form) -> _Polynomial | None:
         elif op == MUL or (op == POW and param in range(_HIGHEST_DEGREE + 1)):
             known[ref] = {(): 1.0}
             for part in parts if op == MUL else parts * int(param):
-                if len(part) * len(known[ref]) > _MOST_MONOMIALS:
+                if len(part) * len(known[ref]) > _MAX_MONOMIALS:
                     return None
                 total = defaultdict(float)
                 for left, a in known[ref].items():

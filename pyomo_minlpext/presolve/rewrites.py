@@ -27,7 +27,7 @@ def as_cone(curvature: Curvature, form: Form) -> Form | None:
     return norm.add(radius, -math.sqrt(-weight) if lo >= -noise else math.sqrt(-weight))
 
 
-def peeled(curvature: Curvature, form: Form) -> Form | None:
+def invert_monotone(curvature: Curvature, form: Form) -> Form | None:
     """h(u) <= c as a bound on u, for a monotone h. The domain of h is not part of the result."""
     if len(form.terms) != 1:
         return None
@@ -65,7 +65,7 @@ def logarithm_of(curvature: Curvature, factors: dict[int, float]) -> Form:
     return total
 
 
-REWRITES = {"second-order cone": as_cone, "monotone function": peeled, "sum of logarithms": in_logarithms}
+REWRITES = {"second-order cone": as_cone, "monotone function": invert_monotone, "sum of logarithms": in_logarithms}
 
 
 def convex_as_a_whole(curvature: Curvature, form: Form) -> Form | None:

@@ -10,18 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.presolve.indicators import split_huge_big_m
 from pyomo_minlpext.presolve.magnitudes import Hints, Magnitudes, estimate_magnitudes
 from pyomo_minlpext.presolve.shifts import find_shifts, find_wide_shifts, shifted
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
-from pyomo_minlpext.problem.pacing import paced
-from pyomo_minlpext.problem.points import TINY_SIDE
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.problem.units import Units
-from pyomo_minlpext.propagation.propagator import Propagator
+from pyomo_minlpext.propagation.fbbt import Fbbt
 
 #: As base-2 logarithms: the sizes at which variables, and subexpressions, keep the user's units. The range is narrower
 #: for a high power, whose size is less certain, and for an unbounded argument, which is branched on outwards from one.
@@ -32,7 +32,7 @@ _TARGET = 0.03
 #: second, or any is above the third.
 _SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
 #: No scale passes 2 to this power, so that products of a few stay within the range of floats.
-_MOST_EXPONENT = 200
+_MAX_EXPONENT = 200
 
 
 def scale_problem(problem: Problem, hints: Hints | None = None, split_rows: bool = True) -> Units:
@@ -52,9 +52,9 @@ def scale_problem(problem: Problem, hints: Hints | None = None, split_rows: bool
 
     scaled, factors, relaxed = moved.with_rows([]), [], []
     scaled.set_box(Box(*(end / scale for end in moved.box())))
-    for row in paced(moved.rows):
+    for row in checking_time_limit(moved.rows):
         form = rewriter.form(Form(row.terms))
-        own = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.switch, row.source)
+        own = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.indicator, row.source)
         if split_rows and (halves := split_huge_big_m(scaled, own)):
             own = halves[0]
             relaxed.append(halves[1].scaled(rewriter.row_factor(own)))
@@ -84,11 +84,11 @@ def _stated_box(problem: Problem) -> Box:
 
 def _implied_box(problem: Problem) -> Box:
     box = problem.box()
-    return box if Propagator(problem, 1e-6).run_all(box) else problem.box()
+    return box if Fbbt(problem, tol.DEFAULT_FEASIBILITY).run_all(box) else problem.box()
 
 
 def _towards_one(size: float) -> float:
-    return 2.0 ** -min(max(round(math.log2(size)), -_MOST_EXPONENT), _MOST_EXPONENT) if 0 < size < math.inf else 1.0
+    return 2.0 ** -min(max(round(math.log2(size)), -_MAX_EXPONENT), _MAX_EXPONENT) if 0 < size < math.inf else 1.0
 
 
 def _is_usual(size: float, sizes: tuple[int, int]) -> bool:
@@ -105,7 +105,7 @@ def _variable_scales(problem: Problem, implied: Box, magnitudes: Magnitudes) -> 
     odd = {j for j, size in known.items() if not _is_usual(size, _VARIABLE_SIZES)}
     free = (np.isinf(implied.lb) & np.isinf(implied.ub)).tolist()
     nodes = graph.below([ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms))
-    for ref in paced(nodes):
+    for ref in checking_time_limit(nodes):
         op, args, _, param = graph[ref]
         known[ref] = sum(known[arg] for arg in args) * (param if op == POW else 1.0) if op in (MUL, POW) else 0.0
         odd.update(j for j in args if j >= 0 and free[j] and not _is_usual(known[j], _UNBOUNDED_SIZES))
@@ -114,7 +114,7 @@ def _variable_scales(problem: Problem, implied: Box, magnitudes: Magnitudes) -> 
         if op in (MUL, POW) and (ref in odd or not _is_usual(known[ref], _sizes_for(param))):
             odd.update(args)
     scale, chosen = np.ones(problem.size), ints(j for j in odd if j >= 0 and not problem.integer[j])
-    scale[chosen] = 2.0 ** np.clip(np.rint(magnitudes.variables[chosen] - _TARGET), -_MOST_EXPONENT, _MOST_EXPONENT)
+    scale[chosen] = 2.0 ** np.clip(np.rint(magnitudes.variables[chosen] - _TARGET), -_MAX_EXPONENT, _MAX_EXPONENT)
     return scale
 
 
@@ -160,8 +160,8 @@ class _Rewriter:
             return _towards_one(side) if side < _SMALL else 1.0
         if has_big_m or row.is_linear() or not side:
             return factor
-        if side * factor < TINY_SIDE:
-            return max(factor, _towards_one(max(side, TINY_SIDE * self._largest(terms))))
+        if side * factor < tol.TINY_SIDE:
+            return max(factor, _towards_one(max(side, tol.TINY_SIDE * self._largest(terms))))
         return min(factor, max(_LARGE * _towards_one(side), 1.0))  # a small coefficient may stand before a large term
 
     def _largest(self, coefs: dict[int, float]) -> float:
@@ -184,7 +184,7 @@ class _Rewriter:
                 sizes[node] = self._size_of(self._graph.form(node))
             else:
                 sizes[node] = max(sizes[arg] for arg in args) if op in (ABS, MAX) else 0.0
-        return min(max(sizes[ref], -_MOST_EXPONENT), _MOST_EXPONENT)
+        return min(max(sizes[ref], -_MAX_EXPONENT), _MAX_EXPONENT)
 
     def _size_of(self, form: Form) -> float:
         sizes = [math.log2(abs(coef)) + self._size(ref) for ref, coef in form.terms.items() if 0 < abs(coef) < math.inf]
@@ -193,7 +193,7 @@ class _Rewriter:
     def _unit(self, size: float, power: float = 1.0) -> float:
         """The factor to pull out of an argument of some size, which is raised to a power."""
         usual = _is_usual(size, _VARIABLE_SIZES) and _is_usual(size * power, _sizes_for(power))
-        return 1.0 if usual or abs(size * power) > 4 * _MOST_EXPONENT else 1 / _towards_one(2.0 ** (size - _TARGET))
+        return 1.0 if usual or abs(size * power) > 4 * _MAX_EXPONENT else 1 / _towards_one(2.0 ** (size - _TARGET))
 
     def _node(self, ref: int) -> Form | None:
         graph = self._graph

@@ -6,10 +6,11 @@ from collections.abc import Container
 from random import Random
 from typing import NamedTuple
 
-from pyomo_minlpext.problem.choices import NONE
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 class Selection(NamedTuple):
@@ -26,8 +27,8 @@ class Selection(NamedTuple):
 def find_selections(problem: Problem) -> list[Selection]:
     """Rows such as Σy = 1, Σy <= 1 and Σy = parent, at any scale and with either sign. Exact ones first."""
     found: dict[tuple[int, ...], Selection] = {}
-    for row in paced(problem.rows):
-        if row.switch != ALWAYS or len(row.terms) < 2 or not row.is_linear():
+    for row in checking_time_limit(problem.rows):
+        if row.indicator != ALWAYS or len(row.terms) < 2 or not row.is_linear():
             continue
         if not all(problem.integer[j] or problem.lb[j] == problem.ub[j] for j in row.terms):
             continue
@@ -44,7 +45,9 @@ def find_selections(problem: Problem) -> list[Selection]:
             if len(members) > 1 and sum(sorted(members.values())[:2]) > 1.001 * room >= min(members.values()):
                 key = tuple(sorted(members))
                 if key not in found or not found[key].exact:
-                    found[key] = Selection(key, lo - sum(most for _, most in others) > 1e-3 * room, row.source)
+                    found[key] = Selection(
+                        key, lo - sum(most for _, most in others) > tol.SELECTION_MARGIN * room, row.source
+                    )
     return sorted(found.values(), key=lambda selection: not selection.exact)
 
 
@@ -57,7 +60,9 @@ class Connections:
         self._rows_of: dict[int, list[int]] = defaultdict(list)
         self._variables = []
         for k, row in enumerate(problem.rows):
-            self._variables.append(problem.graph.variables(row.terms) + [row.switch >> 1] * (row.switch != ALWAYS))
+            self._variables.append(
+                problem.graph.variables(row.terms) + [row.indicator >> 1] * (row.indicator != ALWAYS)
+            )
             for j in self._variables[k]:
                 self._rows_of[j].append(k)
 

@@ -10,18 +10,16 @@ from fractions import Fraction
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, SUM, UNIT_ROUNDOFF
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.problem.quadratic import affine_factors
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: A variable is shifted if its size is this many times its range, or the spread of the constants subtracted from it.
 _DISTANT = 100.0
-#: An implied range below this share of the variable's size says that the rows fix the variable; so does a
-#: stated one below its square.
-_PINNED = 1e-7
 
 
 def find_shifts(problem: Problem, declared: Box, implied: Box) -> Floats:
@@ -29,8 +27,10 @@ def find_shifts(problem: Problem, declared: Box, implied: Box) -> Floats:
     shifts, roots = np.zeros(problem.size), _differences(problem)
     with np.errstate(invalid="ignore"):
         size, width = np.maximum(implied.lb, -implied.ub), implied.ub - implied.lb
-        stated = (declared.ub - declared.lb > _PINNED**2 * size) & (size > _DISTANT * (declared.ub - declared.lb))
-        found = (size > _DISTANT * width) & (width > _PINNED * size)
+        stated = (declared.ub - declared.lb > tol.PINNED_RANGE**2 * size) & (
+            size > _DISTANT * (declared.ub - declared.lb)
+        )
+        found = (size > _DISTANT * width) & (width > tol.PINNED_RANGE * size)
     for j in np.flatnonzero(stated | found).tolist():
         lo, hi = (declared.lb[j], declared.ub[j]) if stated[j] else (implied.lb[j], implied.ub[j])
         near = [root for root in roots.get(j, ()) if abs(root - lo) < min(size[j] / _DISTANT, _DISTANT * (hi - lo))]
@@ -48,14 +48,16 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
     """New origins for variables that no bounds confine, but whose every sum holds about the same large constant."""
     graph, reach = problem.graph, np.maximum(-implied.lb, implied.ub).tolist()
     rows, differences = [row for row in problem.rows if not row.is_bound()], _differences(problem)
-    sums = [(side, row.lo == row.hi) for row in rows for side in row.sides()[:1]]
+    sums = [(side, row.lo == row.hi) for row in rows for side in row.as_inequalities()[:1]]
     roots, telling, refused = defaultdict[int, list[float]](list), set[int](), set[int]()
-    for ref in paced(graph.below([*(ref for row in rows for ref in row.terms), *problem.objective.terms])):
+    for ref in checking_time_limit(
+        graph.below([*(ref for row in rows for ref in row.terms), *problem.objective.terms])
+    ):
         if graph[ref].op == SUM:
             sums.append((graph.form(ref), True))
         else:
             refused.update(graph[ref].args)
-    for form, tells in paced(sums):
+    for form, tells in checking_time_limit(sums):
         own = {j: coef for j, coef in form.terms.items() if j >= 0 and coef}
         wide = [j for j, coef in own.items() if _DISTANT * abs(coef) * reach[j] >= abs(form.const)]
         # A term that is small beside the constant says nothing; with two large ones, neither's size follows.
@@ -81,7 +83,7 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
 def _confined_by_squares(problem: Problem) -> set[int]:
     """The variables of a square such as (x - 5e6)² whose row's side is tiny beside the square's value at zero."""
     graph, found = problem.graph, set[int]()
-    for row in paced(problem.rows):
+    for row in checking_time_limit(problem.rows):
         side = min(abs(row.lo), abs(row.hi))
         for ref in row.nonlinear() if side else ():
             if graph.op(ref) == POW and affine_factors(graph, ref):
@@ -104,7 +106,7 @@ def _differences(problem: Problem) -> dict[int, list[float]]:
     """The constants that are subtracted from each variable inside nonlinear terms."""
     graph, roots = problem.graph, defaultdict[int, list[float]](list)
     terms = [ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms)
-    for ref in paced(graph.below(terms)):
+    for ref in checking_time_limit(graph.below(terms)):
         op, args, coefs, param = graph[ref]
         if op == SUM and len(args) == 1 and args[0] >= 0 and coefs[0] and math.isfinite(param / coefs[0]):
             roots[args[0]].append(-param / coefs[0])
@@ -114,7 +116,7 @@ def _differences(problem: Problem) -> dict[int, list[float]]:
 def shifted(problem: Problem, shifts: Floats) -> Problem:
     """The problem in the variables x - shift."""
     mover = _Mover(problem.graph, {j: shift for j, shift in enumerate(shifts.tolist()) if shift})
-    moved = problem.with_rows([mover.row(row) for row in paced(problem.rows, 8)])
+    moved = problem.with_rows([mover.row(row) for row in checking_time_limit(problem.rows, 8)])
     moved.set_box(Box(*(end - shifts for end in problem.box())))
     moved.objective = mover.form(problem.objective)
     moved.definitions = {j: mover.form(form) for j, form in problem.definitions.items()}

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem import operators as ops
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.intervals import product_range, unary_range
@@ -183,5 +184,7 @@ def _function(op: int, argument: _Value) -> _Value:
     if op in (ops.SIN, ops.COS):
         return _Leading(_BOUNDED, -1.0, 1.0)
     if op in (ops.ATAN, ops.TANH) and leading.sign():
-        return _checked(_BOUNDED, *unary_range(op, 0.0, *sorted((1e6 * leading.sign(), math.inf * leading.sign()))))
+        return _checked(
+            _BOUNDED, *unary_range(op, 0.0, *sorted((tol.ASYMPTOTE_START * leading.sign(), math.inf * leading.sign())))
+        )
     raise _Unknown

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from pyomo_minlpext.compiled import Floats, Ints, inner
 from pyomo_minlpext.problem.operators import MUL, derivatives
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.tape import floats, ints, pointers
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: An atom with more variables beneath it than this is branched on by its own arguments.
-_MOST_LEAVES = 12
+_MAX_LEAVES = 12
 
 
 class Atoms(NamedTuple):
@@ -21,8 +21,8 @@ class Atoms(NamedTuple):
     left: Ints
     right: Ints
     param: Floats
-    switch: Ints
-    sides: Ints
+    indicator: Ints
+    directions: Ints
     leaf_ptr: Ints
     leaf: Ints
 
@@ -41,10 +41,10 @@ class Atoms(NamedTuple):
             return set().union(*(beneath.get(k, {k}) for k in terms))
 
         leaves = []
-        for atom in paced(atoms):
+        for atom in checking_time_limit(atoms):
             arguments = {atom.left, atom.right} - {-1}
             found = set().union(*map(leaves_of, arguments))
-            leaves.append([] if atom.implied else sorted(found if 0 < len(found) <= _MOST_LEAVES else arguments))
+            leaves.append([] if atom.implied else sorted(found if 0 < len(found) <= _MAX_LEAVES else arguments))
             if not atom.implied:
                 beneath[atom.result] = set(leaves[-1])
         return cls(
@@ -53,15 +53,15 @@ class Atoms(NamedTuple):
             ints(atom.left for atom in atoms),
             ints(atom.right for atom in atoms),
             floats(atom.param for atom in atoms),
-            ints(atom.switch for atom in atoms),
-            ints(atom.sides for atom in atoms),
+            ints(atom.indicator for atom in atoms),
+            ints(atom.directions for atom in atoms),
             pointers(map(len, leaves)),
             ints(chain.from_iterable(leaves)),
         )
 
 
 @inner
-def true_value(atoms: Atoms, k: int, x: Floats) -> float:
+def atom_value(atoms: Atoms, k: int, x: Floats) -> float:
     if atoms.op[k] == MUL:
         return x[atoms.left[k]] * x[atoms.right[k]]
     return derivatives(atoms.op[k], x[atoms.left[k]], atoms.param[k])[0]

@@ -10,7 +10,6 @@ import math
 from pyomo_minlpext.problem import operators as ops
 from pyomo_minlpext.problem import structures, univariate
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Bounds, Problem
 from pyomo_minlpext.problem.quadratic import (
     affine_factors,
@@ -23,6 +22,7 @@ from pyomo_minlpext.problem.quadratic import (
 )
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.structures import AFFINE, CONCAVE, CONVEX, UNKNOWN, signed
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: The other rules look at all that lies below a node, which down a deep expression would take quadratic time.
 _HIGHEST_STRUCTURE = 100
@@ -74,7 +74,7 @@ class Curvature:
 
     def _sort(self, form: Form) -> tuple[Form, Form]:
         proved, left = Form(const=form.const), Form()
-        for ref, coef in paced(form.terms.items()):
+        for ref, coef in checking_time_limit(form.terms.items()):
             (proved if self.is_convex(ref, coef) else left).terms[ref] = coef
         return proved, left
 
@@ -97,7 +97,7 @@ class Curvature:
             return self._sort(form)
         pairs, linear = expand(graph, opened)
         kept.add(linear).const -= expansion_error(graph, opened)
-        for block in paced(blocks(pairs), 8):
+        for block in checking_time_limit(blocks(pairs), 8):
             convex = block.squares if block.is_convex() else None
             kept.add(sum_of_squares(graph, convex) if convex else sum_of_pairs(graph, block.pairs))
         return self._sort(kept)
@@ -111,7 +111,7 @@ class Curvature:
         for group in groups.values():
             if len(group.terms) > 1 and not left.terms.keys().isdisjoint(group.terms):
                 whole = self.graph.ref(group)
-                if univariate.bend(self.ranges, whole) > 0:
+                if univariate.curvature_sign(self.ranges, whole) > 0:
                     self._flags[whole], self.reasons[whole] = CONVEX, "second derivative"
                     for ref in group.terms:
                         (left if ref in left.terms else proved).terms.pop(ref)
@@ -132,8 +132,8 @@ class Curvature:
             for sign, flags in ((1.0, CONVEX), (-1.0, CONCAVE)):
                 if not self.convex_terms(self.graph.form(ref).scaled(sign))[1].terms:
                     return flags, "regrouped sum"
-        bend = univariate.bend(self.ranges, ref)
-        return (signed(CONVEX, bend), "second derivative") if bend else (UNKNOWN, "")
+        curvature_sign = univariate.curvature_sign(self.ranges, ref)
+        return (signed(CONVEX, curvature_sign), "second derivative") if curvature_sign else (UNKNOWN, "")
 
     def _compose(self, ref: int) -> int:
         op, args, coefs, param = self.graph[ref]
@@ -153,10 +153,12 @@ class Curvature:
         pole = op == ops.POW and param < 0 and first < 0 and lo <= 0 <= hi
         if pole and not ((lo == 0 and within & CONCAVE) or (hi == 0 and within & CONVEX)):
             return UNKNOWN
-        bend = right if lo >= 0 else left if hi <= 0 or left == right else 0
+        curvature_sign = right if lo >= 0 else left if hi <= 0 or left == right else 0
         if op in (ops.SIN, ops.COS):  # the second derivative is minus the value
             low, high = self.ranges.of(ref)
-            bend = -1 if low >= 0 else 1 if high <= 0 else 0
-        if bend and (within == AFFINE or (self.slope(ref) and within & signed(CONVEX, bend * self.slope(ref)))):
-            return signed(CONVEX, bend)
+            curvature_sign = -1 if low >= 0 else 1 if high <= 0 else 0
+        if curvature_sign and (
+            within == AFFINE or (self.slope(ref) and within & signed(CONVEX, curvature_sign * self.slope(ref)))
+        ):
+            return signed(CONVEX, curvature_sign)
         return UNKNOWN

@@ -138,8 +138,8 @@ def _hessian_column(tape: Tape, f: int, j: int, w: Floats, adjoint: Floats, dw: 
             column[_largest(tape, node, w)] += change
         else:
             u = tape.arg[first]
-            _, slope, bend = derivatives(op, w[u], tape.param[node])
-            column[u] += change * slope + weight * bend * dw[u]
+            _, slope, curvature = derivatives(op, w[u], tape.param[node])
+            column[u] += change * slope + weight * curvature * dw[u]
 
 
 @kernel

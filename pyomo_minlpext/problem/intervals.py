@@ -2,17 +2,15 @@
 
 import math
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import inner, kernel
 from pyomo_minlpext.problem.operators import COS, INF, POW, TAN, derivatives, inverse, shape
-
-ROUNDING = 1e-15
-_LARGEST = 1e300
 
 
 @inner
 def outwards(lo: float, hi: float, error: float) -> tuple[float, float]:
     """Widen by a relative error. An end that overflowed inwards comes back to a finite number."""
-    lo, hi = min(lo, _LARGEST), max(hi, -_LARGEST)
+    lo, hi = min(lo, tol.NEAR_OVERFLOW), max(hi, -tol.NEAR_OVERFLOW)
     return lo - error * abs(lo), hi + error * abs(hi)
 
 
@@ -25,7 +23,7 @@ def _times(a: float, b: float) -> float:
 def product_range(alo: float, ahi: float, blo: float, bhi: float) -> tuple[float, float]:
     """The range of a product."""
     p, q, r, s = _times(alo, blo), _times(alo, bhi), _times(ahi, blo), _times(ahi, bhi)
-    return outwards(min(min(p, q), min(r, s)), max(max(p, q), max(r, s)), ROUNDING)
+    return outwards(min(min(p, q), min(r, s)), max(max(p, q), max(r, s)), tol.ROUNDING)
 
 
 @inner
@@ -41,20 +39,20 @@ def _monotone_range(op: int, p: float, lo: float, hi: float) -> tuple[float, flo
     a, b = derivatives(op, lo, p)[0], derivatives(op, hi, p)[0]
     if lo > hi or (lo == hi and abs(lo) <= 1.0 and math.isinf(a) and (lo == 0.0 or op != POW)):
         return INF, -INF  # nothing, or only a pole
-    return outwards(min(a, b), max(a, b), ROUNDING)
+    return outwards(min(a, b), max(a, b), tol.ROUNDING)
 
 
 @inner
 def _meets(lo: float, hi: float, at: float, period: float) -> bool:
     """Whether [lo, hi] may hold at + k·period."""
-    margin = 1e-14 * (1.0 + abs(lo) + abs(hi))
+    margin = tol.SUM_ROUNDING * (1.0 + abs(lo) + abs(hi))
     return margin > 1.0 or at + period * math.ceil((lo - margin - at) / period) <= hi + margin
 
 
 @inner
 def _periodic_range(op: int, lo: float, hi: float) -> tuple[float, float]:
     a, b = derivatives(op, lo, 0.0)[0], derivatives(op, hi, 0.0)[0]
-    a, b = outwards(min(a, b), max(a, b), ROUNDING)
+    a, b = outwards(min(a, b), max(a, b), tol.ROUNDING)
     if op == TAN:
         return (-INF, INF) if _meets(lo, hi, 0.5 * math.pi, math.pi) else (a, b)
     peak = 0.0 if op == COS else 0.5 * math.pi
@@ -106,13 +104,13 @@ def argument_range(op: int, p: float, lo: float, hi: float, flo: float, fhi: flo
                 a = b = 0.0  # the function leaves zero at once, as in x² <= 0
             elif bottom < f < top:
                 # The value is moved outwards first, since an inverse can be steep.
-                f = min(max(f + (2 * end - 1) * 4.0 * ROUNDING * abs(f), bottom), top)
+                f = min(max(f + (2 * end - 1) * 4.0 * tol.ROUNDING * abs(f), bottom), top)
                 u = inverse(op, f, p)
                 if side == 0 and (op == POW or left_slope != right_slope):
                     u = -u
                 if (slope > 0) == (end == 1):
-                    b = b if math.isnan(u) else min(b, outwards(u, u, 1e-13)[1])
+                    b = b if math.isnan(u) else min(b, outwards(u, u, tol.INVERSE_ROUNDING)[1])
                 else:
-                    a = a if math.isnan(u) else max(a, outwards(u, u, 1e-13)[0])
+                    a = a if math.isnan(u) else max(a, outwards(u, u, tol.INVERSE_ROUNDING)[0])
         low, high = min(low, a, b), max(high, a, b)
     return low, high

@@ -78,9 +78,9 @@ def shape(op: int, p: float) -> tuple[float, float, int, int, int, int]:
     """
     if op == POW:
         slope = 1 if p > 0.0 else -1
-        bend = -1 if 0.0 < p < 1.0 else 1
+        curvature = -1 if 0.0 < p < 1.0 else 1
         if p % 1.0 != 0.0:
-            return 0.0, INF, slope, slope, bend, bend
+            return 0.0, INF, slope, slope, curvature, curvature
         if p % 2.0 == 0.0:
             return -INF, INF, -slope, slope, 1, 1
         return -INF, INF, slope, slope, -1, 1

@@ -25,11 +25,11 @@ def literal(binary: int, value: int) -> int:
     return 2 * binary + value
 
 
-def truth(switch: int) -> Form:
+def literal_value(indicator: int) -> Form:
     """The form that is 1 where the literal holds and 0 where it does not."""
-    if switch == ALWAYS:
+    if indicator == ALWAYS:
         return Form(const=1.0)
-    return Form({switch >> 1: 1.0}) if switch & 1 else Form({switch >> 1: -1.0}, 1.0)
+    return Form({indicator >> 1: 1.0}) if indicator & 1 else Form({indicator >> 1: -1.0}, 1.0)
 
 
 class Box(NamedTuple):
@@ -38,6 +38,15 @@ class Box(NamedTuple):
 
     def copy(self) -> Box:
         return Box(self.lb.copy(), self.ub.copy())
+
+    def nearest_to_zero(self) -> Floats:
+        """The point of the box that is nearest to the origin."""
+        return np.clip(0.0, self.lb, self.ub)
+
+    def clipped(self, radius: float) -> Box:
+        """The part of the box within ``radius`` of its point nearest to zero, in each coordinate."""
+        near = self.nearest_to_zero()
+        return Box(np.maximum(self.lb, near - radius), np.minimum(self.ub, near + radius))
 
 
 @dataclass(slots=True)
@@ -52,14 +61,14 @@ class Row:
     terms: dict[int, float]
     lo: float = -INF
     hi: float = INF
-    switch: int = ALWAYS
+    indicator: int = ALWAYS
     source: object = None
     convex_on: Bounds | None = None
     stated_side: float | None = None
 
     @classmethod
-    def of(cls, form: Form, lo: float, hi: float, switch: int = ALWAYS, source: object = None) -> Row:
-        return cls(form.terms, lo - form.const, hi - form.const, switch, source)
+    def of(cls, form: Form, lo: float, hi: float, indicator: int = ALWAYS, source: object = None) -> Row:
+        return cls(form.terms, lo - form.const, hi - form.const, indicator, source)
 
     def is_linear(self) -> bool:
         return not self.terms or min(self.terms) >= 0
@@ -70,12 +79,12 @@ class Row:
 
     def is_bound(self) -> bool:
         """Whether the row always holds and only limits one variable."""
-        return len(self.terms) == 1 and self.switch == ALWAYS and self.is_linear() and all(self.terms.values())
+        return len(self.terms) == 1 and self.indicator == ALWAYS and self.is_linear() and all(self.terms.values())
 
     def nonlinear(self) -> list[int]:
         return [ref for ref in self.terms if ref < 0]
 
-    def sides(self) -> list[Form]:
+    def as_inequalities(self) -> list[Form]:
         """One form per finite side; the row says that each is at most zero."""
         upper = [Form(dict(self.terms), -self.hi)] if self.hi < INF else []
         return upper + ([Form(self.terms, -self.lo).scaled(-1.0)] if self.lo > -INF else [])
@@ -85,7 +94,7 @@ class Row:
 class Atom:
     """``result = left·right`` or ``result = op(left)``, among variables, wherever ``switch`` holds.
 
-    ``sides`` says on which sides of its value the result has to be kept. An ``implied`` atom follows from
+    ``directions`` says on which sides of its value the result has to be kept. An ``implied`` atom follows from
     others, and serves only for cuts.
     """
 
@@ -94,8 +103,8 @@ class Atom:
     left: int
     right: int
     param: float
-    switch: int
-    sides: int
+    indicator: int
+    directions: int
     implied: bool = False
 
     def value(self, graph: Graph) -> Form:
@@ -105,7 +114,7 @@ class Atom:
         return graph.power(left, self.param) if self.op == POW else graph.apply(self.op, left)
 
     def row(self, graph: Graph) -> Row:
-        return Row.of(self.value(graph).minus(Form({self.result: 1.0})), 0.0, 0.0, self.switch, "an atom")
+        return Row.of(self.value(graph).minus(Form({self.result: 1.0})), 0.0, 0.0, self.indicator, "an atom")
 
 
 @dataclass
@@ -153,7 +162,7 @@ class Problem:
 
     def continuous(self) -> Problem:
         """The continuous relaxation. A switched row has none, and is left out."""
-        relaxed = self.with_rows([row for row in self.rows if row.switch == ALWAYS])
+        relaxed = self.with_rows([row for row in self.rows if row.indicator == ALWAYS])
         relaxed.integer = [False] * self.size
         return relaxed
 

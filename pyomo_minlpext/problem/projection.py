@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.graph import Form
@@ -16,7 +17,7 @@ from pyomo_minlpext.problem.tape import Tape, floats, ints
 
 _STEPS = 6
 #: Up to this many entries, the least-squares problem of a step is solved densely.
-_MOST_DENSE = 40_000
+_MAX_DENSE = 40_000
 
 
 class Projection:
@@ -26,13 +27,13 @@ class Projection:
         """``resolution`` is the rounding error that each variable gets on its way back to the user's units."""
         self._tape = Tape.of(problem.graph, [Form(row.terms) for row in problem.rows])
         self._lo, self._hi = floats(row.lo for row in problem.rows), floats(row.hi for row in problem.rows)
-        self._switch = ints(row.switch for row in problem.rows)
+        self._indicator = ints(row.indicator for row in problem.rows)
         self._box, self._continuous, self._resolution = problem.box(), ~problem.integer_mask(), resolution
 
     def __call__(self, x: Floats) -> Floats:
-        tape, (lb, ub), switch = self._tape, self._box, self._switch
-        enforced = (switch == ALWAYS) | (x[switch >> 1] == switch & 1)
-        held, free = np.zeros(len(switch), dtype=bool), self._continuous & (lb < x) & (x < ub)
+        tape, (lb, ub), indicator = self._tape, self._box, self._indicator
+        enforced = (indicator == ALWAYS) | (x[indicator >> 1] == indicator & 1)
+        held, free = np.zeros(len(indicator), dtype=bool), self._continuous & (lb < x) & (x < ub)
         for _ in range(_STEPS):
             level, slopes = values(tape, x), np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0)
             jacobian = sparse.csr_matrix((slopes, tape.var, tape.var_ptr), shape=(len(level), len(x)))
@@ -57,6 +58,8 @@ def _least_step(jacobian: sparse.csr_matrix, missing: Floats) -> Floats:
     norms = np.sqrt(np.asarray(jacobian.multiply(jacobian).sum(axis=1)).ravel())
     weights = 1.0 / np.where(norms > 0, norms, np.inf)
     matrix = sparse.diags(weights) @ jacobian
-    if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE:
-        return np.linalg.lstsq(matrix.toarray(), weights * missing, rcond=1e-9)[0]
-    return lsqr(matrix, weights * missing, atol=1e-10, btol=1e-10, iter_lim=200)[0]
+    if matrix.shape[0] * matrix.shape[1] <= _MAX_DENSE:
+        return np.linalg.lstsq(matrix.toarray(), weights * missing, rcond=tol.PROJECTION_RANK)[0]
+    return lsqr(matrix, weights * missing, atol=tol.PROJECTION_CONVERGED, btol=tol.PROJECTION_CONVERGED, iter_lim=200)[
+        0
+    ]

@@ -10,15 +10,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, UNIT_ROUNDOFF
-from pyomo_minlpext.problem.pacing import paced
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: On a matrix with a unit diagonal, rounding the entries moves an eigenvalue by up to this much for each row.
 _ZERO_EIGENVALUE = 12 * UNIT_ROUNDOFF
-#: Products of sums are multiplied out only if that costs no more than this, in the row's units or as a share.
-_MOST_CANCELLATION = 1e-8
 _SPARSE_FROM = 200
 _DENSE_UP_TO = 1500
 
@@ -61,14 +60,14 @@ def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
     """Multiply the quadratic terms out: the products of variables, and all the rest."""
     pairs: Pairs = {}
     rest = Form(const=form.const)
-    for ref, coef in paced(form.terms.items()):
+    for ref, coef in checking_time_limit(form.terms.items()):
         factors = affine_factors(graph, ref)
         if factors is None:
             rest.add_term(ref, coef)
             continue
         left, right = map(graph.form, factors)
         rest.add(left, coef * right.const).add(Form(right.terms), coef * left.const)
-        for i, a in paced(left.terms.items()):
+        for i, a in checking_time_limit(left.terms.items()):
             for j, b in right.terms.items():
                 key = (i, j) if i <= j else (j, i)
                 pairs[key] = pairs.get(key, 0.0) + coef * a * b
@@ -93,7 +92,7 @@ def offsets_cancel(graph: Graph, form: Form) -> bool:
         return False
     offset = {ref for ref, (_, left, right) in _factors(graph, form).items() if left.const * right.const}
     rest = max(abs(form.const), *(abs(coef) * (ref not in offset) for ref, coef in form.terms.items()))
-    return error > _MOST_CANCELLATION * min(rest or 1.0, 1.0)
+    return error > tol.MAX_CANCELLATION * min(rest or 1.0, 1.0)
 
 
 def expands_accurately(graph: Graph, form: Form, reach: Callable[[int], float] = lambda j: math.inf) -> bool:
@@ -110,7 +109,7 @@ def expands_accurately(graph: Graph, form: Form, reach: Callable[[int], float] =
     def size(factor: Form) -> float:
         return sum(abs(coef) * reach(j) for j, coef in factor.terms.items())
 
-    if error * sum(weight * size(left) * size(right) for weight, left, right in factors) <= _MOST_CANCELLATION:
+    if error * sum(weight * size(left) * size(right) for weight, left, right in factors) <= tol.MAX_CANCELLATION:
         return True
     # On a large box the errors must be small beside the form itself, in every direction. `mass` bounds them.
     mass: dict[int, float] = defaultdict(float)
@@ -124,7 +123,7 @@ def expands_accurately(graph: Graph, form: Form, reach: Callable[[int], float] =
     place, matrix = {j: k for k, j in enumerate(mass)}, np.zeros((len(mass),) * 2)
     for (i, j), coef in pairs.items():
         matrix[place[i], place[j]] = 0.5 * coef / math.sqrt(mass[i] * mass[j])
-    return bool(np.abs(np.linalg.eigvalsh(matrix + matrix.T)).min() > error / _MOST_CANCELLATION)
+    return bool(np.abs(np.linalg.eigvalsh(matrix + matrix.T)).min() > error / tol.MAX_CANCELLATION)
 
 
 def blocks(pairs: Pairs) -> list[Block]:
@@ -158,9 +157,9 @@ def _squares(pairs: Pairs) -> list[Square] | None:
     # Scaling keeps the signs of the eigenvalues, and stops a large entry from hiding a small negative one.
     scale = np.sqrt(np.where(np.diag(dense) != 0, np.abs(np.diag(dense)), np.abs(dense).max(axis=0)))
     weights, vectors = np.linalg.eigh(dense / np.outer(scale, scale))
-    vectors[np.abs(vectors) < 1e-15] = 0.0
+    vectors[np.abs(vectors) < tol.ROUNDING] = 0.0
     keep = np.abs(weights) > _ZERO_EIGENVALUE * max(len(weights), np.abs(weights).max())
-    if weights[0] > -weights[-1] * 1e-6 and (np.diag(dense) <= 0).any():
+    if weights[0] > -weights[-1] * tol.ILL_CONDITIONED and (np.diag(dense) <= 0).any():
         return None  # a product without both squares is indefinite, however small it is
     return [_square(w, variables, v * scale) for w, v in zip(weights[keep], vectors.T[keep])]
 
@@ -172,7 +171,7 @@ def _sparse_squares(variables: list[int], matrix: sparse.csr_array) -> list[Squa
     except RuntimeError:
         return None
     pivots, order = lu.U.diagonal(), np.argsort(lu.perm_c)
-    if (lu.perm_r != lu.perm_c).any() or (pivots <= 1e-10 * np.abs(matrix.diagonal()[order])).any():
+    if (lu.perm_r != lu.perm_c).any() or (pivots <= tol.SMALL_LDL_PIVOT * np.abs(matrix.diagonal()[order])).any():
         return None
     lower, names = lu.L.tocsc(), np.array(variables)[order]
     return [
@@ -198,7 +197,7 @@ def complete_squares(graph: Graph, form: Form, from_below: bool = False) -> tupl
     if not rest.terms.keys() <= {j for key in pairs for j in key} or not expands_accurately(graph, form):
         return None
     squares, const, size = [], rest.const, abs(rest.const)
-    for block in paced(blocks(pairs), 8):
+    for block in checking_time_limit(blocks(pairs), 8):
         if block.squares is None:
             return None
         variables = sorted({j for key in block.pairs for j in key})
@@ -207,14 +206,14 @@ def complete_squares(graph: Graph, form: Form, from_below: bool = False) -> tupl
         if linear.any():
             slopes = np.array([[2 * w * base.terms.get(j, 0.0) for w, base in block.squares] for j in variables])
             shifts = np.linalg.lstsq(slopes, linear, rcond=None)[0]
-            if (np.abs(slopes @ shifts - linear) > 1e-14 * (np.abs(slopes) @ np.abs(shifts))).any():
+            if (np.abs(slopes @ shifts - linear) > tol.SUM_ROUNDING * (np.abs(slopes) @ np.abs(shifts))).any():
                 return None
         for (weight, base), shift in zip(block.squares, shifts.tolist()):
             squares.append(Square(weight, Form(base.terms, shift)))
             const -= weight * shift * shift
             size += abs(weight) * shift * shift
     error = 16 * UNIT_ROUNDOFF * size + from_below * expansion_error(graph, form)
-    if error > _MOST_CANCELLATION * max(1.0, abs(const)):
+    if error > tol.MAX_CANCELLATION * max(1.0, abs(const)):
         return None
     return squares, const - error if from_below else const if abs(const) > error else 0.0
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.intervals import product_range, unary_range
 from pyomo_minlpext.problem.operators import INF, MAX, MUL, POW, SUM, shape
 from pyomo_minlpext.problem.problem import Bounds, Problem
-
-_LARGEST_BOUND = 1e9
 
 
 class Ranges:
@@ -42,8 +41,8 @@ class Ranges:
         lo, hi = sorted(self.of_form(definition))
         # Proofs of convexity rest on the sign of the bounds, so the widening keeps it.
         return (
-            min(lo - 1e-14 * abs(lo), _LARGEST_BOUND) if lo > -_LARGEST_BOUND else -INF,
-            max(hi + 1e-14 * abs(hi), -_LARGEST_BOUND) if hi < _LARGEST_BOUND else INF,
+            min(lo - tol.SUM_ROUNDING * abs(lo), tol.LARGEST_BOUND) if lo > -tol.LARGEST_BOUND else -INF,
+            max(hi + tol.SUM_ROUNDING * abs(hi), -tol.LARGEST_BOUND) if hi < tol.LARGEST_BOUND else INF,
         )
 
     def _sum(self, const: float, terms: Iterable[tuple[int, float]]) -> tuple[float, float]:
@@ -52,12 +51,12 @@ class Ranges:
             lo, hi = self.of(ref)
             if lo > hi:
                 return INF, -INF
-            lows.append(min(coef * (lo if coef > 0 else hi), 1e300))
-            highs.append(max(coef * (hi if coef > 0 else lo), -1e300))
+            lows.append(min(coef * (lo if coef > 0 else hi), tol.NEAR_OVERFLOW))
+            highs.append(max(coef * (hi if coef > 0 else lo), -tol.NEAR_OVERFLOW))
         # Summed exactly and not widened, so that 1 - x stays nonnegative on [0, 1].
         return (
-            math.fsum(lows) if min(lows) > -1e300 else -INF,
-            math.fsum(highs) if max(highs) < 1e300 else INF,
+            math.fsum(lows) if min(lows) > -tol.NEAR_OVERFLOW else -INF,
+            math.fsum(highs) if max(highs) < tol.NEAR_OVERFLOW else INF,
         )
 
     def _compute(self, ref: int) -> tuple[float, float]:

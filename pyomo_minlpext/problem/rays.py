@@ -7,17 +7,15 @@ from fractions import Fraction
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.asymptotics import Ray
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.tape import Tape
-
-#: An entry of a computed direction, or its drift along a sum, is tried as zero if it is below this share.
-_NEGLIGIBLE = 1e-7
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 _Vector = dict[int, Fraction]
 
@@ -32,15 +30,15 @@ def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
     direction = np.where(np.isfinite(np.where(direction > 0, box.ub, box.lb)), 0.0, direction)
     if not 0 < np.abs(direction).max(initial=0.0) < math.inf:
         return False
-    rows = [row for row in problem.rows if row.switch == ALWAYS or start[row.switch >> 1] == row.switch & 1]
-    sides = [side for row in rows for side in row.sides()]
+    rows = [row for row in problem.rows if row.indicator == ALWAYS or start[row.indicator >> 1] == row.indicator & 1]
+    sides = [side for row in rows for side in row.as_inequalities()]
     levels = values(Tape.of(problem.graph, sides), start).tolist()
     for exact in _rational_directions(problem, rows, direction / np.abs(direction).max()):
         ray = Ray(problem.graph, start.tolist(), exact)
         within = all(math.isinf(problem.ub[j] if step > 0 else problem.lb[j]) for j, step in exact.items() if step)
         if within and ray.falls_without_limit(problem.objective):
             limits = (_limit(side, level, start) for side, level in zip(sides, levels))
-            if all(ray.stays_below(side, limit) for side, limit in paced(zip(sides, limits))):
+            if all(ray.stays_below(side, limit) for side, limit in checking_time_limit(zip(sides, limits))):
                 return True
     return False
 
@@ -54,18 +52,18 @@ def _limit(side: Form, level: float, start: Floats) -> float:
 
 def _rational_directions(problem: Problem, rows: list[Row], direction: Floats) -> Iterator[_Vector]:
     """Simple fractions first. Then the direction itself, made to cancel exactly in the sums where it nearly does."""
-    support = np.flatnonzero(np.abs(direction) > _NEGLIGIBLE).tolist()
+    support = np.flatnonzero(np.abs(direction) > tol.RAY_NEGLIGIBLE).tolist()
     for denominator in (1, 1000):
         yield {j: Fraction(float(direction[j])).limit_denominator(denominator) for j in support}
     graph = problem.graph
     nodes = graph.below([*(ref for row in rows for ref in row.terms), *problem.objective.terms])
     sums = [row.terms for row in rows] + [graph.form(ref).terms for ref in nodes if graph.is_affine(ref)]
-    for least in (_NEGLIGIBLE, 0.0):
+    for least in (tol.RAY_NEGLIGIBLE, 0.0):
         exact = {j: Fraction(float(direction[j])) for j in np.flatnonzero(np.abs(direction) > least).tolist()}
         flat = []
         for terms in sums:
             parts = [coef * direction[j] for j, coef in terms.items() if j in exact]
-            if parts and abs(math.fsum(parts)) <= _NEGLIGIBLE * math.fsum(map(abs, parts)):
+            if parts and abs(math.fsum(parts)) <= tol.RAY_NEGLIGIBLE * math.fsum(map(abs, parts)):
                 flat.append({j: Fraction(coef) for j, coef in terms.items() if j in exact})
         yield _in_null_space(flat, exact)
 
@@ -73,7 +71,7 @@ def _rational_directions(problem: Problem, rows: list[Row], direction: Floats) -
 def _in_null_space(equations: list[_Vector], guess: _Vector) -> _Vector:
     """By Gaussian elimination in rational numbers: the pivots are solved for, and the others keep their guess."""
     solved: list[tuple[int, _Vector]] = []
-    for equation in paced(equations, 1):
+    for equation in checking_time_limit(equations, 1):
         for pivot, value in solved:
             if factor := equation.pop(pivot, None):
                 for j, coef in value.items():

@@ -9,8 +9,8 @@ import numpy as np
 from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent
 from pyomo_minlpext.problem.graph import Form, Graph, Node
 from pyomo_minlpext.problem.operators import SUM
-from pyomo_minlpext.problem.pacing import paced
 from pyomo_minlpext.problem.problem import Box, Row
+from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 def ints(values: Iterable[int]) -> Ints:
@@ -62,6 +62,11 @@ class Matrix(NamedTuple):
         sides = zip(ends, ends[1:], self.lo.tolist(), self.hi.tolist())
         return [Row(dict(zip(idx[a:b], val[a:b])), lo, hi, source=source) for a, b, lo, hi in sides]
 
+    def form(self, row: int) -> Form:
+        """The terms of one row."""
+        own = slice(self.ptr[row], self.ptr[row + 1])
+        return Form(dict(zip(self.idx[own].tolist(), self.val[own].tolist())))
+
     def row_of_entries(self) -> Ints:
         return np.repeat(np.arange(len(self.lo)), np.diff(self.ptr))
 
@@ -109,7 +114,7 @@ class Tape(NamedTuple):
         var: list[int] = []
         arg: list[int] = []
         nodes: list[Node] = []
-        for form in paced(forms):
+        for form in checking_time_limit(forms):
             order = graph.below(form.terms)
             own = [graph.nodes[~ref] for ref in order]
             own.append(Node(SUM, tuple(form.terms), tuple(form.terms.values()), form.const))

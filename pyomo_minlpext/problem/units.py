@@ -64,4 +64,4 @@ class Units:
 def _moved(row: Row, terms: dict[int, float], offsets: list[float]) -> Row:
     """The row with new terms, and its sides moved by a sum and then outwards by the rounding error of that."""
     offset, error = math.fsum(offsets), 2 * math.ulp(math.fsum(map(abs, offsets))) * any(offsets)
-    return Row(terms, row.lo + offset - error, row.hi + offset + error, row.switch, row.source)
+    return Row(terms, row.lo + offset - error, row.hi + offset + error, row.indicator, row.source)

@@ -6,11 +6,11 @@ from pyomo_minlpext.problem import operators as ops
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.ranges import Ranges
 
-_MOST_PIECES = 200
-_MOST_NODES = 60
+_MAX_PIECES = 200
+_MAX_NODES = 60
 
 
-def bend(ranges: Ranges, ref: int) -> int:
+def curvature_sign(ranges: Ranges, ref: int) -> int:
     """1 if the expression has one argument and is proved convex in it, -1 if concave, else 0."""
     graph = ranges.problem.graph
     argument = sole_argument(graph, ref)
@@ -18,7 +18,7 @@ def bend(ranges: Ranges, ref: int) -> int:
         return 0
     second = _derivative(graph, _derivative(graph, Form({ref: 1.0}), argument), argument)
     pieces, signs = [ranges.of(argument)], {1, -1}
-    for _ in range(_MOST_PIECES):
+    for _ in range(_MAX_PIECES):
         a, b = pieces.pop(0)
         lo, hi = Ranges(ranges.problem, {argument: (a, b)}).of_form(second)
         if lo >= 0 or hi <= 0:
@@ -34,7 +34,7 @@ def bend(ranges: Ranges, ref: int) -> int:
 def sole_argument(graph: Graph, ref: int) -> int | None:
     """The one variable or affine sum that the expression depends on."""
     nodes = graph.below([ref])
-    if len(nodes) > _MOST_NODES:
+    if len(nodes) > _MAX_NODES:
         return None
     leaves = {arg for n in nodes if not graph.is_affine(n) for arg in graph[n].args if graph.is_affine(arg)}
     variables = graph.variables([ref])

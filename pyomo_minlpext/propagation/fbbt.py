@@ -1,293 +1,93 @@
-"""Feasibility-based bound tightening: one kernel over linear rows, nonlinear rows and choices.
+"""A problem's constraints, laid out for the propagation kernel."""
 
-Each constraint writes the bounds that it implies into a ``Found``, and gives their number, or
-INFEASIBLE. The main loop alone changes the box.
-"""
-
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, inner
-from pyomo_minlpext.problem.choices import NONE, Choices, is_open
-from pyomo_minlpext.problem.intervals import argument_range, factor_range, product_range, unary_range
-from pyomo_minlpext.problem.operators import INF, MAX, MUL, SUM
-from pyomo_minlpext.problem.tape import Matrix, Tape
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.compiled import Ints
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
+from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, ImpliedBounds, Trail, propagate
 
-INFEASIBLE = -1
-#: A derived bound beyond this helps nothing and harms the LP.
-_USEFUL = 1e12
+#: The share of its range by which a continuous bound must move: at the root, and in the tree.
+FINE, COARSE = tol.ROOT_PROPAGATION_GAIN, 0.02
 
-
-class Network(NamedTuple):
-    """Constraints are numbered: linear rows, nonlinear rows, choices. ``watch`` lists them by variable."""
-
-    lo: Floats
-    hi: Floats
-    switch: Ints
-    integer: Flags
-    watch_ptr: Ints
-    watch: Ints
-    tolerance: float
+_EVERYTHING = ints([-1])
 
 
-class Trail(NamedTuple):
-    """The bound changes of one run: end 2j is a lower bound, and end 2j + 1 a negated upper one.
+class Fbbt:
+    """The objective is one more row. Its side is the cutoff, and it must be defined."""
 
-    ``state`` holds their number, and the constraint that was looked at last. Changes past the end are not kept.
-    """
+    def __init__(
+        self, problem: Problem, tolerance: float, disjunctions: Disjunctions | None = None, watched: Iterable[int] = ()
+    ) -> None:
+        rows = [*problem.rows, *(atom.row(problem.graph) for atom in problem.atoms), Row(problem.objective.terms)]
+        linear = [row for row in rows if row.is_linear()]
+        nonlinear = [row for row in rows if not row.is_linear()]
+        matrix = Matrix.of(linear)
+        tape = Tape.of(problem.graph, [Form(row.terms) for row in nonlinear])
+        disjunctions = disjunctions or Disjunctions.of([], problem.box())
+        indicator = ints(row.indicator for row in linear + nonlinear)
+        has_indicator = np.flatnonzero(indicator != ALWAYS)
+        variables = [matrix.idx, tape.var, indicator[has_indicator] >> 1]
+        owners = [matrix.row_of_entries(), len(linear) + tape.function_of_entries(), has_indicator]
+        everything = list(range(len(rows)))
+        widest = max(tape.width, 2 * int(np.diff(matrix.ptr).max(initial=0)))
+        for c in watched:
+            binaries = disjunctions.binaries(c)
+            variables += [
+                binaries[binaries != NONE],
+                disjunctions.scope[disjunctions.scope_ptr[c] : disjunctions.scope_ptr[c + 1]],
+            ]
+            owners.append(np.full(len(variables[-1]) + len(variables[-2]), len(rows) + c))
+            everything.append(len(rows) + c)
+            widest = max(widest, len(owners[-1]))
+        # One more variable, which every constraint watches, stands for "everything".
+        variable = np.concatenate([*variables, np.full(len(everything), problem.size)])
+        order = np.argsort(variable, kind="stable")
+        self._index = ConstraintIndex(
+            floats(row.lo for row in nonlinear),
+            floats(row.hi for row in nonlinear),
+            indicator,
+            problem.integer_mask(),
+            np.searchsorted(variable[order], np.arange(problem.size + 2)),
+            np.concatenate([*owners, everything])[order],
+            tolerance,
+        )
+        self._sides = matrix.hi if rows[-1].is_linear() else self._index.hi
+        self._constant = problem.objective.const
+        self.arrays = matrix, tape, disjunctions, self._index
+        found, total = (
+            ImpliedBounds(np.empty(widest, np.int64), *np.empty((2, widest))),
+            len(rows) + len(disjunctions.ellipsoid_dims),
+        )
+        self._scratch = found, np.empty(total + 1, np.int64), np.empty(total, bool)
+        #: What the last run did, and to which box.
+        size = min(4 * problem.size + 16, 4096)
+        self.trail = Trail(
+            ints([0, 0]), np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
+        )
+        self.last_box: Box | None = None
 
-    state: Ints
-    end: Ints
-    old: Floats
-    new: Floats
-    reason: Ints
+    def run(self, box: Box, changed: Ints = _EVERYTHING, cutoff: float = np.inf, share: float = COARSE) -> bool:
+        """Tighten the box in place. False if it holds no feasible point better than the cutoff."""
+        self._sides[-1] = cutoff - self._constant
+        self.last_box = box
+        return propagate(*self.arrays, self.trail, *self._scratch, *box, changed, share)
 
+    def moved_by_run(self, box: Box) -> Ints | None:
+        """Run on every constraint. Gives the variables moved, or None if nothing is left."""
+        return self.trail.end[: self.trail.state[0]] >> 1 if self.run(box) else None
 
-@inner
-def _record(trail: Trail, end: int, old: float, new: float) -> None:
-    t = trail.state[0]
-    if t < len(trail.end):
-        trail.end[t], trail.old[t], trail.new[t], trail.reason[t] = end, old, new, trail.state[1]
-        trail.state[0] += 1
-
-
-class Found(NamedTuple):
-    var: Ints
-    lo: Floats
-    hi: Floats
-
-
-@inner
-def _least(idx: Ints, val: Floats, a: int, b: int, sign: float, lb: Floats, ub: Floats) -> tuple[float, int, float]:
-    """The least value of ±(a sum): its finite part, its number of infinite terms, its rounding error."""
-    total, infinite, size = 0.0, 0, 0.0
-    for k in range(np.uint64(a), np.uint64(b)):
-        coef, j = sign * val[k], np.uint64(idx[k])
-        term = coef * (lb[j] if coef > 0.0 else ub[j])
-        if abs(term) < 1e300:
-            total += term
-            size += abs(term)
-        else:
-            infinite += 1
-    return total, infinite, size * 2.3e-16 * (b - a + 1)
-
-
-@inner
-def _limit(coef: float, lo: float, hi: float, slack: float, infinite: int, error: float) -> tuple[float, float]:
-    """The bounds on one term's variable, when the least value of the sum is ``slack`` below its side."""
-    near = lo if coef > 0.0 else hi
-    unbounded = not abs(coef * near) < 1e300
-    if infinite > int(unbounded) or (not unbounded and slack >= abs(coef) * (hi - lo)):
-        return -INF, INF
-    bound = slack / coef + (0.0 if unbounded else near)
-    error = error / abs(coef) + 4e-16 * abs(bound)
-    # A bound that is a whole number up to rounding is taken as such: proofs of convexity hinge on 0 and 1.
-    if abs(bound - np.rint(bound)) <= error <= 1e-12:
-        bound, error = np.rint(bound), 0.0
-    return (-INF, bound + error) if coef > 0.0 else (bound - error, INF)
-
-
-@inner
-def _linear(rows: Matrix, r: int, tolerance: float, lb: Floats, ub: Floats, found: Found) -> int:
-    a, b, count, widest = rows.ptr[r], rows.ptr[r + 1], 0, 0.0
-    for e in entries(rows.ptr, r):
-        at = np.uint64(rows.idx[e])
-        widest = max(widest, abs(rows.val[e]) * (ub[at] - lb[at]))
-    for side in range(2):
-        sign = 1.0 - 2.0 * side
-        rhs = rows.hi[r] if side == 0 else -rows.lo[r]
-        if rhs == INF:
-            continue
-        least, infinite, error = _least(rows.idx, rows.val, a, b, sign, lb, ub)
-        if infinite > 1:
-            continue
-        slack = rhs - least
-        if infinite == 0:
-            if slack < -tolerance - error:
-                return INFEASIBLE
-            slack = max(slack, 0.0)
-            if slack > widest:
-                continue
-        for k in range(a, b):
-            j = rows.idx[k]
-            lo, hi = _limit(sign * rows.val[k], lb[j], ub[j], slack, infinite, error)
-            if b - a == 1:  # a bound in all but name, which needs no sum and so has no error from one
-                lo, hi = _limit(sign * rows.val[k], -INF, INF, rhs, 1, 0.0)
-            if lo > lb[j] or hi < ub[j]:
-                found.var[count], found.lo[count], found.hi[count] = j, lo, hi
-                count += 1
-    return count
-
-
-@inner
-def _meet(lo: Floats, hi: Floats, slot: int, low: float, high: float) -> None:
-    """Intersect. An empty result is left to the forward pass, which allows for the tolerance."""
-    if low <= hi[slot] and high >= lo[slot] and low <= high:
-        lo[slot], hi[slot] = max(lo[slot], low), min(hi[slot], high)
-
-
-@inner
-def _nonlinear(tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, narrow: bool, found: Found) -> int:
-    """Forwards, and backwards to ``narrow``. The first slots hold the variables' bounds, before and after."""
-    lo, hi = found.lo, found.hi
-    count = tape.var_ptr[f + 1] - tape.var_ptr[f]
-    shift, last = count - tape.node_ptr[f], tape.node_ptr[f + 1] - 1
-    for node in range(tape.node_ptr[f], last + 1):
-        op, a, b = tape.op[node], tape.arg_ptr[node], tape.arg_ptr[node + 1]
-        if op == SUM:
-            least, infinite, error = _least(tape.arg, tape.coef, a, b, 1.0, lo, hi)
-            low = -INF if infinite else least - error + tape.param[node]
-            least, infinite, error = _least(tape.arg, tape.coef, a, b, -1.0, lo, hi)
-            high = INF if infinite else error - least + tape.param[node]
-        elif op == MUL:
-            u, v = tape.arg[a], tape.arg[a + 1]
-            low, high = product_range(lo[u], hi[u], lo[v], hi[v])
-        elif op == MAX:
-            low = high = -INF
-            for k in range(a, b):
-                low, high = max(low, lo[tape.arg[k]]), max(high, hi[tape.arg[k]])
-        else:
-            low, high = unary_range(op, tape.param[node], lo[tape.arg[a]], hi[tape.arg[a]])
-        if low > high:
-            return INFEASIBLE  # undefined on the whole box
-        lo[node + shift], hi[node + shift] = low, high
-    top = last + shift
-    if lo[top] > side_hi + tolerance or hi[top] < side_lo - tolerance:
-        return INFEASIBLE
-    _meet(lo, hi, top, min(side_lo, hi[top]), max(side_hi, lo[top]))
-    for node in range(last, tape.node_ptr[f] - 1 if narrow else last, -1):
-        op, a, b = tape.op[node], tape.arg_ptr[node], tape.arg_ptr[node + 1]
-        low, high = lo[node + shift], hi[node + shift]
-        if op == SUM:
-            for side in range(2):
-                sign = 1.0 - 2.0 * side
-                rhs = sign * ((high if side == 0 else low) - tape.param[node])
-                least, infinite, error = _least(tape.arg, tape.coef, a, b, sign, lo, hi)
-                slack = rhs - least if infinite else max(rhs - least, 0.0)
-                error += 4e-16 * abs(tape.param[node])
-                for k in range(a, b if rhs < INF else a):
-                    u = tape.arg[k]
-                    below, above = _limit(sign * tape.coef[k], lo[u], hi[u], slack, infinite, error)
-                    _meet(lo, hi, u, below, above)
-            continue
-        for k in range(a, b):
-            u, other = tape.arg[k], tape.arg[a + b - 1 - k]
-            if op == MUL:
-                below, above = factor_range(low, high, lo[other], hi[other])
-            elif op == MAX:
-                below, above = -INF, high
-            else:
-                below, above = argument_range(op, tape.param[node], lo[u], hi[u], low, high)
-            _meet(lo, hi, u, below, above)
-    return count
-
-
-@inner
-def _choice(choices: Choices, c: int, tolerance: float, lb: Floats, ub: Floats, found: Found) -> int:
-    """Close the alternatives whose box misses the current one, and shrink to the hull of the others."""
-    start = choices.scope_ptr[c]
-    size = choices.scope_ptr[c + 1] - start
-    for k in range(size):
-        found.var[k], found.lo[k], found.hi[k] = choices.scope[start + k], INF, -INF
-    count, left = size, 0
-    for a in range(choices.alt_ptr[c], choices.alt_ptr[c + 1]):
-        if not is_open(choices, c, a, lb, ub):
-            continue
-        at, misses = choices.box_ptr[a], False
-        for k in range(size):
-            j = found.var[k]
-            misses |= choices.lo[at + k] > ub[j] + tolerance or choices.hi[at + k] < lb[j] - tolerance
-        if not misses:
-            left += 1
-            for k in range(size):
-                found.lo[k] = min(found.lo[k], choices.lo[at + k])
-                found.hi[k] = max(found.hi[k], choices.hi[at + k])
-        elif choices.binary[a] != NONE:
-            found.var[count], found.lo[count], found.hi[count] = choices.binary[a], 0.0, 0.0
-            count += 1
-    return count if left else INFEASIBLE
-
-
-@inner
-def _gains(new: float, old: float, other: float, share: float) -> bool:
-    """Whether to take a new lower bound."""
-    if new <= old or abs(new) > _USEFUL:
-        return False
-    return new >= other or old < 0.0 <= new or new - old > share * min(other - old, max(abs(new), 1.0))
-
-
-@frequent
-def propagate(
-    rows: Matrix,
-    tape: Tape,
-    choices: Choices,
-    net: Network,
-    trail: Trail,
-    found: Found,
-    queue: Ints,
-    queued: Flags,
-    lb: Floats,
-    ub: Floats,
-    changed: Ints,
-    share: float,
-) -> bool:
-    """Tighten the box from the ``changed`` variables on, and say whether it may hold a feasible point.
-
-    A continuous bound moves only if it gains ``share`` of its range. A variable -1 wakes every constraint.
-    """
-    linear, functions = len(rows.lo), len(net.lo)
-    total = linear + functions + len(choices.round)
-    for r in range(total):
-        queued[r] = False
-    head = tail = trail.state[0] = 0
-    for j in changed:
-        watched = j if j >= 0 else len(lb)
-        for w in range(net.watch_ptr[watched], net.watch_ptr[watched + 1]):
-            if not queued[net.watch[w]]:
-                queue[tail], queued[net.watch[w]] = net.watch[w], True
-                tail += 1
-    for _ in range(20 * total + 200):
-        if head == tail:
-            break
-        r = trail.state[1] = queue[head]
-        head, queued[r] = head + 1 if head < total else 0, False
-        switch = net.switch[r] if r < linear + functions else -1
-        if switch >= 0 and not lb[switch >> 1] <= switch & 1 <= ub[switch >> 1]:
-            continue
-        enforced = switch < 0 or lb[switch >> 1] == ub[switch >> 1]
-        if r < linear:
-            count = _linear(rows, r, net.tolerance, lb, ub, found)
-        elif r < linear + functions:
-            f = r - linear
-            for k in range(tape.var_ptr[f + 1] - tape.var_ptr[f]):
-                j = tape.var[tape.var_ptr[f] + k]
-                found.var[k], found.lo[k], found.hi[k] = j, lb[j], ub[j]
-            count = _nonlinear(tape, f, net.lo[f], net.hi[f], net.tolerance, enforced, found)
-        else:
-            count = _choice(choices, r - linear - functions, net.tolerance, lb, ub, found)
-        if not enforced:
-            # A row that may yet be switched off says nothing, unless it is impossible.
-            count = int(count == INFEASIBLE)
-            found.var[0] = switch >> 1
-            found.lo[0] = found.hi[0] = 1 - (switch & 1)
-        if count == INFEASIBLE:
-            return False
-        for k in range(count):
-            j, lo, hi, needed = found.var[k], found.lo[k], found.hi[k], share
-            if net.integer[j]:
-                lo, hi, needed = np.ceil(lo - 1e-6), np.floor(hi + 1e-6), 0.0
-                if lo > ub[j] or hi < lb[j] or lo > hi:
-                    return False
-            moved = False
-            if _gains(lo, lb[j], ub[j], needed):
-                _record(trail, 2 * j, lb[j], min(lo, ub[j]))
-                lb[j], moved = min(lo, ub[j]), lb[j] < ub[j]
-            if _gains(-hi, -ub[j], -lb[j], needed):
-                _record(trail, 2 * j + 1, -ub[j], -max(hi, lb[j]))
-                ub[j], moved = max(hi, lb[j]), moved or lb[j] < ub[j]
-            for w in range(net.watch_ptr[j], net.watch_ptr[j + 1] if moved else 0):
-                if not queued[net.watch[w]]:
-                    queue[tail], queued[net.watch[w]] = net.watch[w], True
-                    tail = tail + 1 if tail < total else 0
-    return True
+    def run_all(self, box: Box, cutoff: float = np.inf) -> bool:
+        """As ``run``, for a box that may be empty or have fractional bounds on integers."""
+        integer = self._index.integer
+        box.lb[integer], box.ub[integer] = (
+            np.ceil(box.lb[integer] - tol.DECLARED_INTEGRALITY),
+            np.floor(box.ub[integer] + tol.DECLARED_INTEGRALITY),
+        )
+        empty = (box.lb > box.ub) | (box.lb == np.inf) | (box.ub == -np.inf)
+        return not empty.any() and self.run(box, _EVERYTHING, cutoff, FINE)

@@ -1,86 +1,27 @@
-"""A problem's constraints, laid out for the propagation kernel."""
+"""The contract of a propagator: a source of bound changes that runs at each node, after FBBT on the rows."""
 
-from collections.abc import Iterable
-
-import numpy as np
+from typing import NamedTuple, Protocol
 
 from pyomo_minlpext.compiled import Ints
-from pyomo_minlpext.problem.choices import NONE, Choices
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
-from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
-from pyomo_minlpext.propagation.fbbt import Found, Network, Trail, propagate
-
-#: The share of its range by which a continuous bound must move: at the root, and in the tree.
-FINE, COARSE = 1e-4, 0.02
-
-_EVERYTHING = ints([-1])
+from pyomo_minlpext.problem.problem import Box
 
 
-class Propagator:
-    """The objective is one more row. Its side is the cutoff, and it must be defined."""
+class Propagator(Protocol):
+    """Tightens a node's box without losing a feasible point that is better than the cutoff."""
 
-    def __init__(
-        self, problem: Problem, tolerance: float, choices: Choices | None = None, watched: Iterable[int] = ()
-    ) -> None:
-        rows = [*problem.rows, *(atom.row(problem.graph) for atom in problem.atoms), Row(problem.objective.terms)]
-        linear = [row for row in rows if row.is_linear()]
-        nonlinear = [row for row in rows if not row.is_linear()]
-        matrix = Matrix.of(linear)
-        tape = Tape.of(problem.graph, [Form(row.terms) for row in nonlinear])
-        choices = choices or Choices.of([], problem.box())
-        switch = ints(row.switch for row in linear + nonlinear)
-        switched = np.flatnonzero(switch != ALWAYS)
-        variables = [matrix.idx, tape.var, switch[switched] >> 1]
-        owners = [matrix.row_of_entries(), len(linear) + tape.function_of_entries(), switched]
-        everything = list(range(len(rows)))
-        widest = max(tape.width, 2 * int(np.diff(matrix.ptr).max(initial=0)))
-        for c in watched:
-            binaries = choices.binaries(c)
-            variables += [
-                binaries[binaries != NONE],
-                choices.scope[choices.scope_ptr[c] : choices.scope_ptr[c + 1]],
-            ]
-            owners.append(np.full(len(variables[-1]) + len(variables[-2]), len(rows) + c))
-            everything.append(len(rows) + c)
-            widest = max(widest, len(owners[-1]))
-        # One more variable, which every constraint watches, stands for "everything".
-        variable = np.concatenate([*variables, np.full(len(everything), problem.size)])
-        order = np.argsort(variable, kind="stable")
-        self._network = Network(
-            floats(row.lo for row in nonlinear),
-            floats(row.hi for row in nonlinear),
-            switch,
-            problem.integer_mask(),
-            np.searchsorted(variable[order], np.arange(problem.size + 2)),
-            np.concatenate([*owners, everything])[order],
-            tolerance,
-        )
-        self._sides = matrix.hi if rows[-1].is_linear() else self._network.hi
-        self._constant = problem.objective.const
-        self.arrays = matrix, tape, choices, self._network
-        found, total = Found(np.empty(widest, np.int64), *np.empty((2, widest))), len(rows) + len(choices.round)
-        self._scratch = found, np.empty(total + 1, np.int64), np.empty(total, bool)
-        #: What the last run did, and to which box.
-        size = min(4 * problem.size + 16, 4096)
-        self.trail = Trail(
-            ints([0, 0]), np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
-        )
-        self.last_box: Box | None = None
+    def is_active(self) -> bool:
+        """Whether it has anything to propagate, and the budget to do so."""
 
-    def run(self, box: Box, changed: Ints = _EVERYTHING, cutoff: float = np.inf, share: float = COARSE) -> bool:
-        """Tighten the box in place. False if it holds no feasible point better than the cutoff."""
-        self._sides[-1] = cutoff - self._constant
-        self.last_box = box
-        return propagate(*self.arrays, self.trail, *self._scratch, *box, changed, share)
+    def propagate(self, box: Box, before: Box, changed: Ints, cutoff: float, path: list[int]) -> Ints | None:
+        """Tighten ``box`` in place. Return the variables that moved, or None if the box holds no such point.
 
-    def moved_by_run(self, box: Box) -> Ints | None:
-        """Run on every constraint. Gives the variables moved, or None if nothing is left."""
-        return self.trail.end[: self.trail.state[0]] >> 1 if self.run(box) else None
+        ``changed`` lists the variables that started this round of propagation, or is [-1] for all of them.
+        ``before`` is the box at that start. ``path`` has the numbers of the nodes from the root down to the box.
+        """
 
-    def run_all(self, box: Box, cutoff: float = np.inf) -> bool:
-        """As ``run``, for a box that may be empty or have fractional bounds on integers."""
-        integer = self._network.integer
-        box.lb[integer], box.ub[integer] = np.ceil(box.lb[integer] - 1e-9), np.floor(box.ub[integer] + 1e-9)
-        empty = (box.lb > box.ub) | (box.lb == np.inf) | (box.ub == -np.inf)
-        return not empty.any() and self.run(box, _EVERYTHING, cutoff, FINE)
+
+class PropagatorEntry(NamedTuple):
+    """A line of the list of propagators. They run in order, each followed by FBBT on what it moved."""
+
+    name: str
+    propagator: Propagator

@@ -10,6 +10,7 @@ from pyomo.core.base.param import Param
 from pyomo.core.expr import logical_expr, numeric_expr
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, NAMES
 from pyomo_minlpext.problem.problem import Problem
@@ -133,7 +134,7 @@ class Expressions:
         ranges = Ranges(self._problem)
         least, (low, high) = ranges.of_form(base)[0], ranges.of_form(exponent)
         if least == 0 and low >= 0.1:  # the power is then zero at zero, to within 1e-30
-            base = Form({graph.ref(base): 1.0}, 1e-300)
+            base = Form({graph.ref(base): 1.0}, tol.NEAR_UNDERFLOW)
         elif not (least > 0 or (least == 0 and high < 0)):
             raise Unreadable(
                 "has a power with a variable exponent, whose base is not kept above zero by its bounds. "

@@ -27,7 +27,7 @@ class Logic:
     def __init__(self, problem: Problem, columns: Columns, numeric: Callable[[Any], Form]) -> None:
         self._problem, self._columns, self._numeric = problem, columns, numeric
 
-    def require(self, expression: Any, switch: int, source: object) -> None:
+    def require(self, expression: Any, indicator: int, source: object) -> None:
         stack = [expression]
         while stack:
             node = stack.pop()
@@ -36,7 +36,7 @@ class Logic:
                 continue
             conditions = self._conditions(node, [self.value(arg) for arg in node.args]) if _is_statement(node) else None
             for form in [self.value(node).minus(_ONE)] if conditions is None else conditions:
-                self._problem.rows.append(Row.of(form, 0.0, math.inf, switch, source))
+                self._problem.rows.append(Row.of(form, 0.0, math.inf, indicator, source))
 
     def value(self, expression: Any) -> Form:
         """The truth of a logical expression, or the value of a count."""

@@ -5,11 +5,12 @@ from typing import Any
 
 from pyomo.core.base.boolean_var import BooleanVarData
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem, Row
 
-_MOST_LISTED_VALUES = 10_000
+_MAX_LISTED_VALUES = 10_000
 
 
 class Columns:
@@ -69,15 +70,15 @@ class Columns:
     def _stepped(self, j: int, offset: float, step: float) -> None:
         problem = self._problem
         ends = sorted(((problem.lb[j] - offset) / step, (problem.ub[j] - offset) / step))
-        lb = math.ceil(ends[0] - 1e-9) if math.isfinite(ends[0]) else ends[0]
-        ub = math.floor(ends[1] + 1e-9) if math.isfinite(ends[1]) else ends[1]
+        lb = math.ceil(ends[0] - tol.DECLARED_INTEGRALITY) if math.isfinite(ends[0]) else ends[0]
+        ub = math.floor(ends[1] + tol.DECLARED_INTEGRALITY) if math.isfinite(ends[1]) else ends[1]
         k = problem.add_variable(lb, ub, True, Form({j: 1 / step}, -offset / step))
         self._tie(j, Form({k: step}, offset))
 
     def _listed(self, j: int, variable: Any) -> None:
         problem, domain = self._problem, variable.domain
         numeric = domain.isfinite() and all(isinstance(value, int | float) for value in domain)
-        if not numeric or len(domain) > _MOST_LISTED_VALUES:
+        if not numeric or len(domain) > _MAX_LISTED_VALUES:
             raise ModelError(
                 f"The domain '{domain}' of variable '{variable.name}' is not an interval, "
                 "a stepped range or a short list of numbers."

@@ -1,1 +1,1 @@
-"""The polyhedral outer approximation, and the subproblems solved over it."""
+"""The relaxation of a node: its domain, the LP with its cuts, and the convex NLP."""

@@ -2,10 +2,10 @@
 
 import math
 
+from pyomo_minlpext.algorithms.solve import Outcome
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reports.text import listed
-from pyomo_minlpext.search.solve import Outcome
 
 _BY_STATUS = {
     Status.INFEASIBLE: "pyomo_minlpext.explain_infeasibility(model), or 'minlpext explain FILE', names the constraints "

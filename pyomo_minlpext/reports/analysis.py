@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Constraint, Objective
 
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.assembly.build import presolve
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.budget import Stop
+from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.control.watch import Control
-from pyomo_minlpext.presolve.convexify import Unproved
-from pyomo_minlpext.presolve.formulation import convexify, formulate
-from pyomo_minlpext.presolve.on_off import find_on_off
+from pyomo_minlpext.diagnosis.big_m import find_on_off
+from pyomo_minlpext.presolve.formulation import formulate
+from pyomo_minlpext.presolve.presolver import Unproved
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.presolve.selections import find_selections
 from pyomo_minlpext.problem.problem import Problem, literal
@@ -103,7 +105,7 @@ class Analysis(Printable):
 def _rounded_up(value: float) -> str:
     """Four digits, so that the M that is shown is valid too."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1.0
-    return f"{math.ceil(value / unit - 1e-8) * unit:.4g}"
+    return f"{math.ceil(value / unit - tol.PRINTED_ROUNDING) * unit:.4g}"
 
 
 def analyze(model: Any) -> Analysis:
@@ -130,18 +132,18 @@ def analyze(model: Any) -> Analysis:
 def _prove(problem: Problem, analysis: Analysis) -> None:
     settings = Settings()
     try:
-        proof = convexify(problem, settings, Control.of(problem, settings))
+        presolved = presolve(problem, settings, Control.of(problem, settings))
     except Stop:
         analysis.notes.append("Propagating the bounds shows that the model is infeasible.")
-        proof = convexify(problem, settings, Control.of(problem, settings), propagate=False)
-    analysis.unproved = list({(id(e.component), e.term): e for e in proof.unproved}.values())
-    failed = {id(error.component) for error in proof.unproved}
+        presolved = presolve(problem, Settings(propagate_bounds=False), Control.of(problem, settings))
+    analysis.unproved = list({(id(e.component), e.term): e for e in presolved.unproved}.values())
+    failed = {id(error.component) for error in presolved.unproved}
     nonlinear = [row.source for row in problem.rows if not row.is_linear()]
     for source in nonlinear + [problem.objective_source] * (not problem.objective.is_linear()):
         if id(source) not in failed and getattr(source, "ctype", None) in (Constraint, Objective):
-            rules = proof.rules.get(id(source), set()) - {"", "affine", "regrouped sum"}
+            rules = presolved.rules.get(id(source), set()) - {"", "affine", "regrouped sum"}
             analysis.proved[source] = sorted(rules - {"composition"} or rules) or ["redundant or linear on its bounds"]
-    for source in proof.dropped:
+    for source in presolved.dropped:
         analysis.notes.append(f"A bound on the variable that {source} defines is nonconvex if it binds.")
 
 
@@ -157,13 +159,17 @@ def _find_structure(reading: Reading, analysis: Analysis) -> None:
     settings = Settings(relax_unproved=True)
     control = Control.of(problem, settings)
     with suppress(Stop):  # an infeasible model has no valid M to speak of
-        formulation = formulate(convexify(problem, settings, control), settings, control)
+        formulation = formulate(presolve(problem, settings, control), settings, control)
         box = formulation.lifted.box()
-        for row, switch, given, valid in find_on_off(problem, formulation):
-            switch = literal(complemented[switch >> 1], 1 - switch % 2) if switch >> 1 in complemented else switch
-            if switch >> 1 in own and getattr(row.source, "ctype", None) is Constraint:
+        for row, indicator, given, valid in find_on_off(problem, formulation):
+            indicator = (
+                literal(complemented[indicator >> 1], 1 - indicator % 2)
+                if indicator >> 1 in complemented
+                else indicator
+            )
+            if indicator >> 1 in own and getattr(row.source, "ctype", None) is Constraint:
                 component = origins.get(id(row.source), row.source)
-                analysis.on_off.append(OnOffConstraint(component, own[switch >> 1], switch & 1, given, valid))
+                analysis.on_off.append(OnOffConstraint(component, own[indicator >> 1], indicator & 1, given, valid))
     for j, variable in own.items():
         if math.isinf(problem.ub[j] - problem.lb[j]):
             analysis.unbounded[variable] = float(box.lb[j]), float(box.ub[j])

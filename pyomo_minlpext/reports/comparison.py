@@ -10,21 +10,22 @@ from pyomo.common.config import Bool, ConfigDict, ConfigValue
 from pyomo.core import Constraint
 from pyomo.opt import SolverFactory
 
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.solve import solve as solve_problem
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.configuration import number, set_options, worker_options
 from pyomo_minlpext.control.budget import Budget, Status, Stop
+from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.control.watch import Control
 from pyomo_minlpext.errors import OptionError
-from pyomo_minlpext.parallel.crew import Crew
+from pyomo_minlpext.parallel.worker_pool import WorkerPool
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.formulations import FORMULATIONS
 from pyomo_minlpext.reports.log import gap
+from pyomo_minlpext.reports.model_pickling import RuleNeeded, packed
 from pyomo_minlpext.reports.named_solver import NamedSolver, finite, quiet
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
 from pyomo_minlpext.reports.text import figure
-from pyomo_minlpext.reports.travelling import RuleNeeded, packed
-from pyomo_minlpext.search.solve import solve as solve_problem
 
 
 def compare_formulations(
@@ -59,8 +60,8 @@ def compare_formulations(
     load_kernels()
     found: dict[str, FormulationRow] = {}
     show = print if config.tee else lambda *_, **__: None
-    with quiet(), closing(Crew(config.threads, config.executor, Budget(Settings()))) as crew:
-        for row in _measure_elsewhere(crew, names, (model, runner, config.solve)):
+    with quiet(), closing(WorkerPool(config.threads, config.executor, Budget(Settings()))) as workers:
+        for row in _measure_elsewhere(workers, names, (model, runner, config.solve)):
             found[row.name] = row
             show(f"[{len(found)}/{len(names)}] {row.name} ...", _summary(row), flush=True)
         for name in (name for name in names if name not in found):
@@ -102,10 +103,12 @@ def _measure_there(contents: tuple[Any, _Runner, bool], name: str) -> Formulatio
         return None
 
 
-def _measure_elsewhere(crew: Crew, names: list[str], contents: tuple[Any, _Runner, bool]) -> Iterator[FormulationRow]:
+def _measure_elsewhere(
+    workers: WorkerPool, names: list[str], contents: tuple[Any, _Runner, bool]
+) -> Iterator[FormulationRow]:
     """The rows that the workers manage. A model that cannot travel gives none."""
-    parcel = packed(contents) if crew.is_wanted() else None
-    yield from (row for _, row in crew.map(parcel, _measure_there, names) if row) if parcel else ()
+    shared = packed(contents) if workers.is_enabled() else None
+    yield from (row for _, row in workers.map(shared, _measure_there, names) if row) if shared else ()
 
 
 def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> FormulationRow:
@@ -133,7 +136,7 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
 def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, str]:
     problem, settings = (
         reading.problem.continuous(),
-        Settings(time_limit=runner.seconds, rel_gap=1e-6, algorithm="lp_bb"),
+        Settings(time_limit=runner.seconds, rel_gap=tol.COMPARISON_GAP, algorithm="lp_bb"),
     )
     outcome = solve_problem(problem, settings, Control.of(problem, settings))
     note = "" if outcome.status == Status.OPTIMAL else f"its relaxation ended as '{outcome.status.value}'"
@@ -152,6 +155,6 @@ def _share_gap(model: Any, rows: list[FormulationRow], runner: _Runner) -> None:
     whole = min(sign * value for value in found) - sign * base
     for row in rows:
         if row.bound is not None:
-            closed = whole <= 1e-5 * max(1.0, abs(base))
+            closed = whole <= tol.COMPARISON_NO_GAP * max(1.0, abs(base))
             share = 1.0 if closed else min(sign * (row.bound - base) / whole, 1.0)
-            row.gap_closed = share if abs(share) > 1e-4 else 0.0
+            row.gap_closed = share if abs(share) > tol.STALL else 0.0

@@ -10,18 +10,19 @@ from pyomo.core import Constraint, TransformationFactory
 from pyomo.gdp import Disjunction
 from pyomo.opt import SolverFactory
 
+from pyomo_minlpext.assembly.build import relax
+from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.reading.model import read
-from pyomo_minlpext.relaxation.extremes import upper_bound
-from pyomo_minlpext.relaxation.outer import OuterApproximation
-from pyomo_minlpext.relaxation.standalone import workbench
+from pyomo_minlpext.reformulation.big_m_values import upper_bound
 
 #: The interval splits that all the nonlinear M values of a model share, and the most for one.
-_ALL_SPLITS, _MOST_SPLITS = 20_000, 150
+_ALL_SPLITS, _MAX_SPLITS = 20_000, 150
 
 
 def _big_m(model: Any, seconds: float) -> None:
@@ -63,29 +64,31 @@ def _m_values(model: Any, seconds: float) -> dict[tuple[Any, Any], tuple[float |
         for constraint in disjunct.component_data_objects(Constraint, active=True):
             rows[id(disjunct)] += [by_source[id(constraint)]] if id(constraint) in by_source else []
     curved = sum((len(ds) - 1) * sum(not row.is_linear() for d in ds for row in rows[id(d)]) for ds in disjunctions)
-    splits = min(_ALL_SPLITS // max(curved, 1), _MOST_SPLITS)
+    splits = min(_ALL_SPLITS // max(curved, 1), _MAX_SPLITS)
     values = {}
-    with workbench(Settings(time_limit=seconds, cut_strengthening="none")) as bench:
+    with open_subsolvers(Settings(time_limit=seconds, cut_strengthening="none")) as subsolvers:
         for disjuncts in disjunctions:
             for other in disjuncts:
                 try:
-                    outer = bench.relax(problem.with_rows([replace(r, switch=ALWAYS) for r in rows[id(other)]]))[0]
+                    parts = relax(
+                        problem.with_rows([replace(r, indicator=ALWAYS) for r in rows[id(other)]]), subsolvers
+                    )[0]
                 except Stop as stop:
                     if stop.status != Status.INFEASIBLE:
                         raise
-                    outer = None
+                    parts = None
                 for row in (row for d in disjuncts if d is not other for row in rows[id(d)]):
-                    bench.budget.remaining()
-                    lower = _excess(outer, Form(row.terms, -row.lo).scaled(-1.0), splits, row, other)
-                    upper = _excess(outer, Form(row.terms, -row.hi), splits, row, other)
+                    subsolvers.budget.remaining()
+                    lower = _excess(parts, Form(row.terms, -row.lo).scaled(-1.0), splits, row, other)
+                    upper = _excess(parts, Form(row.terms, -row.hi), splits, row, other)
                     values[row.source, other] = None if lower is None else -lower, upper
     return values
 
 
-def _excess(outer: OuterApproximation | None, side: Form, splits: int, row: Row, other: Any) -> float | None:
+def _excess(parts: Parts | None, side: Form, splits: int, row: Row, other: Any) -> float | None:
     if math.isinf(side.const):
         return None
-    most = -math.inf if outer is None else upper_bound(outer, side, splits)
+    most = -math.inf if parts is None else upper_bound(parts, side, splits)
     if most == math.inf:
         raise ModelError(f"constraint '{row.source}' has no finite M under disjunct '{other.name}'")
     return most if most > -math.inf else 0.0  # any M serves a disjunct that is never selected

@@ -13,12 +13,12 @@ from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.configuration import number, set_options
+from pyomo_minlpext.diagnosis.infeasible_subset import End, irreducible_subset
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.text import Printable, counted, listed, section
-from pyomo_minlpext.search.irreducible import End, irreducible_subset
 
 _MEMBERS = (Constraint, LogicalConstraint, SOSConstraint, Disjunction)
-_LONGEST_LINE, _MOST_LINES = 100, 40
+_LONGEST_LINE, _MAX_LINES = 100, 40
 
 
 class Bound(NamedTuple):
@@ -57,9 +57,9 @@ class Explanation(Printable):
             [
                 f"Model '{self.name}' is infeasible: {counted(len(self.constraints), 'constraint')} and "
                 f"{counted(len(self.bounds), 'bound')} conflict. {claim}",
-                *section("Constraints", [_described(row) for row in self.constraints], _MOST_LINES),
-                *section("Bounds", list(map(str, self.bounds)), _MOST_LINES),
-                *section("Fixed", [f"{v.name} = {v.value}" for v in self.fixed], _MOST_LINES),
+                *section("Constraints", [_described(row) for row in self.constraints], _MAX_LINES),
+                *section("Bounds", list(map(str, self.bounds)), _MAX_LINES),
+                *section("Fixed", [f"{v.name} = {v.value}" for v in self.fixed], _MAX_LINES),
                 *section("Discrete", [listed(list(integers))] * bool(integers)),
             ]
         )

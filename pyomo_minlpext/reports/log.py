@@ -5,19 +5,25 @@ import textwrap
 from collections.abc import Sequence
 from typing import TextIO
 
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.solve import Outcome
 from pyomo_minlpext.control.budget import Status
-from pyomo_minlpext.control.watch import Snapshot
+from pyomo_minlpext.control.observer import Snapshot
+from pyomo_minlpext.control.statistics import Statistics
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reports.advice import advice
-from pyomo_minlpext.search.solve import Outcome
 from pyomo_minlpext.version import __version__
 
 _HEADER = f"{'time':>8} {'nodes':>8} {'iter':>5} {'cuts':>7} {'incumbent':>14} {'bound':>14} {'gap':>8}  event"
 
 
 def gap(incumbent: float, bound: float) -> float:
-    return abs(incumbent - bound) / max(abs(incumbent), 1e-10) if math.isfinite(incumbent - bound) else math.inf
+    return (
+        abs(incumbent - bound) / max(abs(incumbent), tol.GAP_DENOMINATOR)
+        if math.isfinite(incumbent - bound)
+        else math.inf
+    )
 
 
 class Log:
@@ -81,6 +87,8 @@ class Log:
         parts.append(("the rest", total - sum(budget.seconds.values())))
         shares = ", ".join(f"{part} {seconds / total:.0%}" for part, seconds in parts if seconds >= 0.005 * total)
         self.note(f"Time:      {total:.2f} s ({shares})")
+        for line in _plugin_table(budget.statistics):
+            self.note(line)
         for line in advice(problem, outcome):
             self.note(textwrap.fill(line, 100, initial_indent="Hint:      ", subsequent_indent=" " * 11))
 
@@ -90,3 +98,14 @@ class Log:
 
 def _percent(share: float) -> str:
     return "-" if math.isinf(share) else ">999%" if share > 9.99 else f"{share:.2%}"
+
+
+def _plugin_table(statistics: Statistics) -> list[str]:
+    """A line for each presolver, propagator, separator, heuristic and branching rule that ran, under a heading."""
+    ran = [(kind, name, own) for (kind, name), own in statistics.items() if own.calls]
+    kinds = ("presolver", "propagator", "separator", "heuristic", "branching rule")
+    lines = [
+        f"{'':11}{kind:<15}{name:<23}{own.calls:8d}{own.found:9d}{own.seconds:8.2f}s"
+        for kind, name, own in sorted(ran, key=lambda entry: kinds.index(entry[0]))
+    ]
+    return [f"{'Methods:':<49}{'calls':>8}{'found':>9}{'time':>9}", *lines] if lines else []

@@ -10,6 +10,7 @@ from pyomo.common.errors import ApplicationError
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 from pyomo.opt import SolverFactory
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import OptionError
 
 _STATUSES = {
@@ -20,7 +21,7 @@ _STATUSES = {
 }
 
 
-class Answer(NamedTuple):
+class SolverResult(NamedTuple):
     status: str
     objective: float | None
     bound: float | None
@@ -42,7 +43,7 @@ def quiet() -> Iterator[None]:
 
 
 def finite(value: Any) -> float | None:
-    return float(value) if isinstance(value, int | float) and abs(value) < 1e20 else None
+    return float(value) if isinstance(value, int | float) and abs(value) < tol.SOLVER_INFINITY else None
 
 
 class NamedSolver:
@@ -60,7 +61,7 @@ class NamedSolver:
         if name == "minlpext":
             NewSolverFactory(name, **options)  # a bad option is the caller's error, not a model's
 
-    def solve(self, model: Any, seconds: float, sign: float = 1.0) -> Answer:
+    def solve(self, model: Any, seconds: float, sign: float = 1.0) -> SolverResult:
         """``sign`` is -1 for a maximisation."""
         limit = seconds if seconds < math.inf else None
         if not self._new_style:
@@ -71,7 +72,9 @@ class NamedSolver:
             status = str(classic.solver.termination_condition)
             nodes = finite(classic.solver.statistics.branch_and_bound.number_of_created_subproblems)
             count = None if nodes is None else int(nodes)
-            return Answer(_STATUSES.get(status, status), best, bound, count, lambda: model.solutions.load_from(classic))
+            return SolverResult(
+                _STATUSES.get(status, status), best, bound, count, lambda: model.solutions.load_from(classic)
+            )
         results = NewSolverFactory(self._name).solve(
             model,
             time_limit=limit,
@@ -81,7 +84,7 @@ class NamedSolver:
         )
         status = results.termination_condition.name
         counts = (results.extra_info.value().get(key) for key in ("nodes", "NNodes", "NodeCount", "mip_node_count"))
-        return Answer(
+        return SolverResult(
             _STATUSES.get(status, status),
             finite(results.incumbent_objective),
             finite(results.objective_bound),

@@ -1,1 +1,1 @@
-"""The algorithms: the ESH master loop, and branch and cut."""
+"""The branch-and-cut tree: its nodes, their order, and the work at each."""

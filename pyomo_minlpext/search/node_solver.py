@@ -1,40 +1,43 @@
-"""The work at one node: propagate, bound, cut, and choose a branching, which is spatial if atoms are violated."""
+"""The work at one node: propagate, solve the relaxation, separate, call heuristics, and choose a branching."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.branching.fallback import branch_on_any_integer, branch_on_indicator, branch_on_widest
+from pyomo_minlpext.branching.lock_rounding import LockRounding
+from pyomo_minlpext.branching.pseudocosts import Pseudocosts
+from pyomo_minlpext.branching.rule import Branching, BranchingInput, BranchingRules
 from pyomo_minlpext.compiled import Floats, Ints, frequent
-from pyomo_minlpext.heuristics.diving import dive
+from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
+from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.relaxation.lp import Answer, Solution
-from pyomo_minlpext.relaxation.outer import FINEST, OuterApproximation
+from pyomo_minlpext.relaxation.domain import Domain
+from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
+from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
-from pyomo_minlpext.search.branching import Brancher, Branching
 from pyomo_minlpext.search.nodes import Node
-from pyomo_minlpext.search.settling import Settler
-from pyomo_minlpext.search.spatial import SpatialBrancher
 
 #: A cut leaves the LP after this many solutions that did not use it.
 _AGE, _NONCONVEX_AGE = 15, 8
 #: A fractional node adds at most this many new cuts, and this many from the pool.
-_NEW_CUTS, _RECALLED_CUTS = 50, 10
+_NEW_CUTS, _POOL_CUTS = 50, 10
 #: An integral point gets this many rounds of cuts before its NLP is solved, and this many in all.
-_ROUNDS_BEFORE_NLP, _MOST_ROUNDS = 20, 300
+_ROUNDS_BEFORE_NLP, _MAX_ROUNDS = 20, 300
 #: Rounds of envelopes at a node go on while each closes this share of its gap, up to this many.
 _ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
 #: After this many generations of failed LPs, a continuous range is split no further.
-_MOST_FAILURES = 8
-#: The LPs for strong branching, at first and for each node.
-_STRONG_LPS, _STRONG_SHARE = 600, 0.5
-#: The LPs before the first dive; the dives' share of the LPs, and that to which it sinks while they find nothing.
-_FIRST_DIVE, _MOST_DIVING, _LEAST_DIVING = 250, 0.08, 0.02
+_MAX_FAILURES = 8
 
 
 @frequent
 def _lie_within(variables: Ints, x: Floats, lb: Floats, ub: Floats) -> bool:
+    """Whether the values in ``x`` of the given variables are within their bounds."""
     inside = True
     for j in variables:
         inside &= lb[j] <= x[j] <= ub[j]
@@ -45,163 +48,169 @@ class DroppedBoundBinds(Exception):
     """A bound that presolve left out rejects a point, so the search has to start again with it."""
 
 
+@dataclass
 class NodeSolver:
-    """``relax`` solves the relaxation of a box: the LP, or an NLP that keeps the LP up to date."""
+    """Solves one node after another."""
 
-    def __init__(self, outer: OuterApproximation, nlp: FixedNlp, relax: Callable[[Box], Solution]) -> None:
-        self._outer, self._nlp, self._relax, self._control = outer, nlp, relax, outer.control
-        self._brancher = Brancher(outer)
-        self._spatial = SpatialBrancher(outer, self._brancher)
-        self.costs = self._brancher.costs
-        #: The least bound of the leaves that could be neither closed nor split.
+    formulation: Formulation
+    domain: Domain
+    relaxation: LpRelaxation
+    #: Bounds a box: by the LP, or by the NLP relaxation, which keeps the LP up to date.
+    solve_relaxation: Callable[[Box], LpSolution]
+    nlp: FixedNlp
+    heuristics: Heuristics
+    branching_rules: BranchingRules
+    pseudocosts: Pseudocosts
+    control: Control
+
+    def __post_init__(self) -> None:
+        self._incumbent = self.control.incumbent
+        #: The least bound of the leaves that could be neither pruned nor split.
         self.unresolved = math.inf
-        self.root: tuple[Box, Solution] | None = None
+        #: The root's box and LP solution, whose reduced costs tighten the global box after each new incumbent.
+        self.root: tuple[Box, LpSolution] | None = None
         self.last_point: Floats | None = None
-        self._dives, self._next_dive, self._diving = 0, float(_FIRST_DIVE), _MOST_DIVING
-        self._no_weights = np.zeros(len(outer.box.lb))
-        self._settler = Settler(outer.formulation)
+        self._no_weights = np.zeros(self.formulation.lifted.size)
+        self._rounding = LockRounding(self.formulation)
 
     def solve(self, node: Node, box: Box) -> Branching | None:
-        """Bound the node, narrowing its box, and give a branching unless it is closed."""
-        outer, incumbent = self._outer, self._control.incumbent
-        if not node.change.apply(box) or not outer.propagate(box, node.change.variables):
-            self._observe(node, math.inf)
+        """Raise the node's bound and tighten its box. Return a branching, or None if the node needs no children."""
+        if not node.change.apply(box) or not self.domain.propagate(box, node.change.variables):
+            self._update_pseudocost(node, math.inf)
             return None
-        whole: list[Floats] = []
+        integral_points: list[Floats] = []
         while True:
             solution = self._bound(node, box)
-            if solution.answer == Answer.EMPTY or node.bound >= incumbent.cutoff:
+            if solution.is_pruned() or self._is_cut_off(node):
                 return None
-            if solution.answer != Answer.SOLVED:
+            if not solution.is_optimal():
                 node.failures += 1
-                return self._split_anyhow(node, box, np.clip(0.0, *box))
-            weighs = outer.nonconvex and solution.bound > -math.inf
-            weights = outer.lp.weights(solution) if weighs else self._no_weights
-            if solution.bound > -math.inf:
-                outer.lp.age(solution, _NONCONVEX_AGE if outer.nonconvex else _AGE, fewest=10)
-            node.failures, x = 0, np.minimum(np.maximum(solution.x, box.lb), box.ub)
-            self.last_point = x
-            if node.parent is None and solution.bound > -math.inf:
-                self.root = box.copy(), solution
-            x, fractional = self._candidates(x, box, len(whole))
-            if not len(fractional):
-                whole.append(x)
-                feasible = incumbent.offer(x, "lp")
-                if outer.nonconvex and not feasible and len(whole) == 1 and self._nlp.is_due():
-                    self._nlp.solve(x, within=box if node.number % 2 else None)
-                if node.bound >= incumbent.cutoff:
+                return self._branch_as_fallback(node, box, box.nearest_to_zero())
+            at = self._branching_input(node, box, solution, len(integral_points))
+            if len(at.fractional):
+                self._cut_for_children(node, box, at.x)
+                if not self.domain.fix_by_reduced_costs(box, solution):
                     return None
-                if outer.nonconvex and not outer.fix_by_reduced_costs(box, solution):
-                    return None
-                if outer.nonconvex and (branching := self._spatial.choose(box, x, weights, self._gap(node.bound))):
-                    self._cut_for_children(node, box, x)
-                    return branching
-                if not self._enforce(node, box, whole, feasible):
-                    return None if node.bound >= incumbent.cutoff else self._split_anyhow(node, box, x)
-                continue
-            self._cut_for_children(node, box, x)
-            if not outer.fix_by_reduced_costs(box, solution):
+                if not _lie_within(at.fractional, at.x, *box):
+                    continue
+                self.heuristics.run(HeuristicTiming.FRACTIONAL_NODE, HeuristicInput(at.x, box, node=node.number))
+                return self.branching_rules.select(at) or self._branch_as_fallback(node, box, at.x)
+            integral_points.append(at.x)
+            feasible = self._incumbent.try_solution(at.x, "lp")
+            if not feasible and len(integral_points) == 1:
+                self.heuristics.run(HeuristicTiming.INTEGRAL_NODE, HeuristicInput(at.x, box, node=node.number))
+            if self._is_cut_off(node):
                 return None
-            if _lie_within(fractional, x, *box):
-                self._dive_if_due(node, box)
-                return self._brancher.choose(box, x, solution.bound, fractional, self._strong_lps(node))
+            if self.formulation.nonconvex and not self.domain.fix_by_reduced_costs(box, solution):
+                return None
+            if branching := self.branching_rules.select(at._replace(gap=self._gap(node.bound))):
+                self._cut_for_children(node, box, at.x)
+                return branching
+            if not self._enforce(node, box, integral_points, feasible):
+                return None if self._is_cut_off(node) else self._branch_as_fallback(node, box, at.x)
 
-    def _bound(self, node: Node, box: Box) -> Solution:
-        """Solve the node's LP. The envelopes belong to it, so they are separated until they stop paying."""
-        outer, before = self._outer, -math.inf
-        solution = self._relax(box)
-        for _ in range(_ENVELOPE_ROUNDS if outer.nonconvex else 0):
-            if solution.answer != Answer.SOLVED:
+    def _is_cut_off(self, node: Node) -> bool:
+        return node.bound >= self._incumbent.cutoff
+
+    def _bound(self, node: Node, box: Box) -> LpSolution:
+        """Solve the node's relaxation. Envelopes hold only in this subtree, so they are separated until they stall."""
+        solution, before = self.solve_relaxation(box), -math.inf
+        for _ in range(_ENVELOPE_ROUNDS if self.formulation.nonconvex else 0):
+            if not solution.is_optimal():
                 break
-            room = self._gap(solution.bound)
-            stalled = solution.bound - before < _ENVELOPE_GAIN * room and solution.bound >= node.base - 0.01 * room
-            if stalled or not outer.refine(solution.x, self._least(node), _NEW_CUTS, box):
+            gap = self._gap(solution.bound)
+            stalled = solution.bound - before < _ENVELOPE_GAIN * gap and solution.bound >= node.lp_bound - 0.01 * gap
+            if stalled or not self.relaxation.separate(solution.x, self._min_efficacy(node), _NEW_CUTS, box):
                 break
-            before, solution = solution.bound, self._relax(box)
-        if solution.answer == Answer.UNBOUNDED:
-            solution = solve_despite_rays(outer, box)
-        self._observe(node, solution.bound)
-        node.bound, node.base, node.arm = max(node.bound, solution.bound), solution.bound, None
+            before, solution = solution.bound, self.solve_relaxation(box)
+        if solution.status == LpStatus.UNBOUNDED:
+            solution = solve_despite_rays(self.formulation, self.relaxation, self.control, box)
+        self._update_pseudocost(node, solution.bound)
+        node.bound, node.lp_bound, node.branch = max(node.bound, solution.bound), solution.bound, None
         return solution
 
-    def _observe(self, node: Node, bound: float) -> None:
-        """An empty node has gained all that it had to."""
-        if node.arm is not None:
-            self._brancher.observe(node.arm, min(bound, self._control.incumbent.cutoff) - node.base)
+    def _update_pseudocost(self, node: Node, bound: float) -> None:
+        """Update the pseudocost of the branching that made this node. An infeasible node counts as reaching the cutoff."""
+        if (branch := node.branch) is not None:
+            gain = min(bound, self._incumbent.cutoff) - node.lp_bound
+            self.pseudocosts.observe(branch.key, branch.direction, gain, branch.distance)
+
+    def _branching_input(self, node: Node, box: Box, solution: LpSolution, rounds: int) -> BranchingInput:
+        """Take what is needed from an optimal LP before it changes, age its cuts, and find the branching candidates."""
+        lp, nonconvex, has_bound = self.relaxation.lp, self.formulation.nonconvex, solution.bound > -math.inf
+        dual_weights = lp.weights(solution) if nonconvex and has_bound else self._no_weights
+        if has_bound:
+            lp.age(solution, _NONCONVEX_AGE if nonconvex else _AGE, fewest=10)
+        node.failures, self.last_point = 0, np.minimum(np.maximum(solution.x, box.lb), box.ub)
+        if node.parent is None and has_bound:
+            self.root = box.copy(), solution
+        x, fractional = self._candidates(self.last_point, box, rounds)
+        return BranchingInput(box, x, solution.bound, fractional, dual_weights, self._gap(node.bound))
 
     def _candidates(self, x: Floats, box: Box, rounds: int) -> tuple[Floats, Ints]:
-        """The integers worth branching on. If all can be settled, a convex node goes on from that whole point."""
-        fractional = self._outer.fractional(x)
-        settled, left = self._settler.settle(x, fractional, box)
+        """The point to go on from, and the integers worth branching on: those that cannot be rounded for free.
+
+        If all of them can, a convex node goes on from the rounded point.
+        """
+        fractional = self.formulation.fractional(x)
+        rounded, left = self._rounding.round(x, fractional, box)
         if len(left):
             return x, left
-        return (x, fractional) if self._outer.nonconvex or rounds >= 2 * _ROUNDS_BEFORE_NLP else (settled, left)
+        return (x, fractional) if self.formulation.nonconvex or rounds >= 2 * _ROUNDS_BEFORE_NLP else (rounded, left)
 
-    def _enforce(self, node: Node, box: Box, whole: list[Floats], feasible: bool) -> bool:
-        """Cut off the last of the node's integral points, and say whether the LP has changed."""
-        x = whole[-1]
-        stalled = len(whole) > _MOST_ROUNDS or (len(whole) > 1 and np.array_equal(x, whole[-2]))
-        changed = not stalled and node.base > -math.inf and self._outer.refine(x, FINEST, box=box) > 0
-        if self._outer.nonconvex:
-            return changed
-        if not changed or (len(whole) >= _ROUNDS_BEFORE_NLP and not feasible):
-            changed |= self._nlp.solve(x)
+    def _enforce(self, node: Node, box: Box, integral_points: list[Floats], feasible: bool) -> bool:
+        """Cut off the last of the node's integral points, and return whether the LP has changed."""
+        x, rounds = integral_points[-1], len(integral_points)
+        stalled = rounds > _MAX_ROUNDS or (rounds > 1 and np.array_equal(x, integral_points[-2]))
+        changed = (
+            not stalled
+            and node.lp_bound > -math.inf
+            and self.relaxation.separate(x, tol.EFFICACY_TO_ENFORCE, box=box) > 0
+        )
+        if not self.formulation.nonconvex and (not changed or (rounds >= _ROUNDS_BEFORE_NLP and not feasible)):
+            changed |= self.nlp.solve(x)
         return changed
 
-    def _split_anyhow(self, node: Node, box: Box, x: Floats) -> Branching | None:
-        """The LP failed, or its point is whole and no cut is left. Neither proves anything."""
-        outer, incumbent = self._outer, self._control.incumbent
-        free = outer.integers[box.lb[outer.integers] < box.ub[outer.integers]]
-        for switch, slack in outer.formulation.slacks.items():
-            if x[slack] > 0 and abs(x[switch >> 1] - (switch & 1)) < 0.5 and switch >> 1 in free:
-                return self._brancher.on_value(switch >> 1, box, x[switch >> 1])
-        node.bound = max(node.bound, outer.solve(box, careful=True).bound)
-        if node.bound >= incumbent.cutoff:
+    def _branch_as_fallback(self, node: Node, box: Box, x: Floats) -> Branching | None:
+        """Branch although the LP failed, or its point is integral and no cut is left. Neither proves anything.
+
+        If nothing can be split either, the node's bound stays as ``unresolved``.
+        """
+        formulation, incumbent = self.formulation, self._incumbent
+        if branching := branch_on_indicator(formulation, box, x):
+            return branching
+        node.bound = max(node.bound, self.relaxation.solve(box, from_scratch=True).bound)
+        if self._is_cut_off(node):
             return None
-        if outer.formulation.dropped and incumbent.judged(x)[1] == math.inf:
+        if formulation.dropped and incumbent.check(x)[1] == math.inf:
             raise DroppedBoundBinds
-        # An unbounded integer could be split for ever, so that is tried only near the root.
-        free = free if node.depth < 50 else free[np.isfinite(box.ub[free] - box.lb[free])]
-        if len(free):
-            j = int(free[np.argmax(np.abs(x[free] - np.rint(x[free])) + 1e-20 / (box.ub[free] - box.lb[free]))])
-            return self._brancher.on_value(j, box, x[j])
-        self._nlp.solve(x)
-        if node.bound < incumbent.cutoff:  # the LP's own tolerance may be all that keeps its point from being feasible
-            incumbent.offer(incumbent.check.projected(incumbent.judged(x)[0])[0], "projection")
-        if node.bound >= incumbent.cutoff:
+        if branching := branch_on_any_integer(formulation, box, x, node.depth):
+            return branching
+        self.nlp.solve(x)
+        if not self._is_cut_off(node):  # the LP's own tolerance may be all that keeps its point from being feasible
+            incumbent.try_solution(incumbent.checker.projected(incumbent.check(x)[0])[0], "projection")
+        if self._is_cut_off(node):
             return None
-        if (node.failures or node.base == -math.inf) and node.failures < _MOST_FAILURES:
+        if (node.failures or node.lp_bound == -math.inf) and node.failures < _MAX_FAILURES:
             node.failures += not node.failures
-            if branching := self._spatial.widest(box, x):
+            if branching := branch_on_widest(formulation, box, self.domain.box, x):
                 return branching
         self.unresolved = min(self.unresolved, node.bound)
         return None
 
     def _gap(self, bound: float) -> float:
-        """What a node has to gain, as a yardstick. A poor incumbent, or none, does not stretch it."""
-        return min(self._control.incumbent.cutoff - bound, 0.1 * (1 + abs(bound))) if bound > -math.inf else 0.0
+        """What a node's bound has to gain, as a yardstick. It is capped, in case the incumbent is poor or missing."""
+        return min(self._incumbent.cutoff - bound, 0.1 * (1 + abs(bound))) if bound > -math.inf else 0.0
 
-    def _least(self, node: Node) -> float:
-        """The depth that a cut needs: the closer the gap, the more a shallow one counts."""
-        cutoff = self._control.incumbent.cutoff
-        gap = (cutoff - node.bound) / max(abs(cutoff), 1e-6) if cutoff < math.inf else 1.0
-        return (1e-4 if self._outer.nonconvex else 1e-2) * min(max(gap, 1e-3), 1.0)
+    def _min_efficacy(self, node: Node) -> float:
+        """The efficacy that a cut needs at this node. The smaller the relative gap, the more a shallow cut counts."""
+        cutoff = self._incumbent.cutoff
+        gap = (cutoff - node.bound) / max(abs(cutoff), tol.SMALL_OBJECTIVE) if cutoff < math.inf else 1.0
+        return (tol.EFFICACY_OF_ENVELOPES if self.formulation.nonconvex else 1e-2) * min(
+            max(gap, tol.MIN_GAP_FOR_EFFICACY), 1.0
+        )
 
     def _cut_for_children(self, node: Node, box: Box, x: Floats) -> None:
-        """The children's LPs are solved anyway, so these cuts cost no LP of their own."""
-        self._outer.lp.recall(x, 1e-2, _RECALLED_CUTS)
-        self._outer.refine(x, self._least(node), _NEW_CUTS, box)
-
-    def _strong_lps(self, node: Node) -> int:
-        allowed = _STRONG_LPS + int(_STRONG_SHARE * self._control.budget.nodes)
-        return 0 if node.base == -math.inf else min(allowed - self._brancher.strong_lps, 40)
-
-    def _dive_if_due(self, node: Node, box: Box) -> None:
-        budget, incumbent = self._control.budget, self._control.incumbent
-        if node.parent is None or budget.lp_solves > self._next_dive:
-            before, value, self._dives = budget.lp_solves, incumbent.value, self._dives + 1
-            guide = incumbent.point if self._dives % 2 == 0 else None
-            dive(self._outer, self._nlp, box, guide)
-            in_vain = incumbent.value == value < math.inf
-            self._diving = max(0.9 * self._diving, _LEAST_DIVING) if in_vain else _MOST_DIVING
-            self._next_dive += (budget.lp_solves - before) / self._diving
+        """Add a round of cuts without solving again: the children's LPs are solved anyway."""
+        self.relaxation.lp.separate_pool(x, 1e-2, _POOL_CUTS)
+        self.relaxation.separate(x, self._min_efficacy(node), _NEW_CUTS, box)

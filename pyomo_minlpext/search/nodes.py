@@ -6,68 +6,11 @@ import heapq
 import math
 from dataclasses import dataclass
 from itertools import count
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-import numpy as np
-
-from pyomo_minlpext.compiled import Floats, Ints, frequent
+from pyomo_minlpext.branching.rule import ChildBranch
 from pyomo_minlpext.problem.problem import Box
-
-
-@frequent
-def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) -> bool:
-    nonempty = True
-    for k in range(len(variables)):
-        j = variables[k]
-        lb[j], ub[j] = max(lb[j], lo[k]), min(ub[j], hi[k])
-        if lb[j] > ub[j]:
-            nonempty &= lb[j] - ub[j] < 1e-6
-            lb[j] = ub[j]
-    return nonempty
-
-
-@frequent
-def _differences(wide_lb: Floats, wide_ub: Floats, lb: Floats, ub: Floats, moved: Ints) -> int:
-    count = 0
-    for j in range(len(lb)):
-        moved[count] = j
-        count += wide_lb[j] != lb[j] or wide_ub[j] != ub[j]
-    return count
-
-
-class Change(NamedTuple):
-    variables: Ints
-    lo: Floats
-    hi: Floats
-
-    @classmethod
-    def none(cls) -> Change:
-        return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
-
-    @classmethod
-    def single(cls, j: int, lo: float, hi: float) -> Change:
-        change = cls(np.empty(1, np.int64), np.empty(1), np.empty(1))
-        change.variables[0], change.lo[0], change.hi[0] = j, lo, hi
-        return change
-
-    @classmethod
-    def between(cls, wide: Box, narrow: Box) -> Change:
-        moved = np.empty(len(wide.lb), np.int64)
-        moved = moved[: _differences(*wide, *narrow, moved)].copy()
-        return cls(moved, narrow.lb[moved], narrow.ub[moved])
-
-    def apply(self, box: Box) -> bool:
-        """Narrow the box, and say whether anything is left of it."""
-        return _intersect(box.lb, box.ub, self.variables, self.lo, self.hi)
-
-
-class Arm(NamedTuple):
-    """One side of a branching: its pseudocost's key and direction, and how far it moves the LP's point."""
-
-    change: Change
-    key: int
-    direction: int
-    distance: float
+from pyomo_minlpext.propagation.bound_changes import BoundChanges
 
 
 @dataclass(slots=True)
@@ -77,15 +20,15 @@ class Node:
     parent: Node | None
     depth: int
     bound: float
-    change: Change
-    arm: Arm | None = None
-    #: The LP value from which the gain of ``arm`` is counted.
-    base: float = -math.inf
+    change: BoundChanges
+    branch: ChildBranch | None = None
+    #: The LP value from which the gain of ``branch`` is counted.
+    lp_bound: float = -math.inf
     #: Names the node to its local cuts. The root has 0.
     number: int = 0
     #: How many LPs in a row have failed on the way here, and whether the branchings admit the debug solution.
     failures: int = 0
-    watched: bool = True
+    holds_debug_solution: bool = True
     #: The ways of a ``NodeBounder`` that are still worth trying in this subtree.
     candidates: tuple[int, ...] = ()
 

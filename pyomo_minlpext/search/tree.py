@@ -1,191 +1,208 @@
-"""The tree: which node comes next, and what bound the open ones leave."""
+"""The branch-and-bound tree: which node comes next, and what bound the open nodes leave.
+
+The search takes the open node with the best bound, and plunges from it: it follows children, whose LPs start from
+their parent's basis, for as long as their bound stays good.
+"""
 
 import math
 from collections.abc import Callable, Iterable
 from itertools import count
 
-from pyomo_minlpext.conflicts.learner import Learner
-from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.branching.rule import ChildBranch
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
+from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import ints
-from pyomo_minlpext.relaxation.convex_nlp import NlpRelaxation
-from pyomo_minlpext.relaxation.outer import OuterApproximation
-from pyomo_minlpext.relaxation.standalone import Workbench
-from pyomo_minlpext.search.neighbourhoods import SCOUTING_NODES, Neighbourhoods
+from pyomo_minlpext.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.relaxation.domain import Domain
+from pyomo_minlpext.relaxation.lp import Lp
 from pyomo_minlpext.search.node_solver import NodeSolver
-from pyomo_minlpext.search.nodes import Arm, Change, Node, NodeBounder, OpenNodes
+from pyomo_minlpext.search.nodes import Node, NodeBounder, OpenNodes
 
 #: A plunge goes on while its bound lies in this share of the gap.
 _PLUNGE = 0.75
+#: On a nonconvex problem, a plunge goes at most this many levels deeper than there are integers.
 _SPATIAL_PLUNGE = 10
-#: A sweep takes this share of the nodes since the last better point, up to this many.
-_SWEEP_SHARE, _LONGEST_SWEEP = 0.1, 50
+#: A plunge starts depth first for this share of the nodes since the last better solution, up to this many.
+_DEPTH_FIRST_SHARE, _MAX_DEPTH_FIRST = 0.1, 50
 _REPORT_EVERY = 50
 #: The bytes that the open nodes may take; and about what one takes with its ancestors, and for each changed bound.
-_MOST_BYTES, _NODE_BYTES, _CHANGE_BYTES = 5e8, 1800, 60
+_MAX_BYTES, _NODE_BYTES, _CHANGE_BYTES = 500_000_000, 1800, 60
 #: The same for a node without ancestors.
 _DETACHED_BYTES, _DETACHED_CHANGE_BYTES = 1000, 24
 
 
 class Tree:
-    def __init__(self, outer: OuterApproximation, solver: NodeSolver, seed: int) -> None:
-        self._outer, self.solver, self._control = outer, solver, outer.control
-        self.open = OpenNodes()
-        self.open.push(Node(None, 0, outer.control.incumbent.bound, Change.none()))
-        self._numbers, self._neighbourhoods = count(1), Neighbourhoods(outer, seed)
-        self._cutoff_at_root = self._improved_at = math.inf
-        self._node_bytes = float(_NODE_BYTES)
-        self._bounder: NodeBounder | None = None
+    """The open nodes of a search, and the order in which ``solver`` gets them."""
 
-    @classmethod
-    def of(cls, outer: OuterApproximation, nlp: FixedNlp, bench: Workbench, number: int = 0) -> "Tree":
-        """Trees of one solve differ in ``number``, so that they draw different neighbourhoods."""
-        settings = bench.settings
-        by_nlps, learning = settings.algorithm == "nlp_bb", settings.conflict_analysis
-        if learning != "none":
-            learning = "local" if by_nlps and learning == "auto" else learning  # beside an NLP, it costs nothing
-            tolerance = settings.feasibility_tolerance
-            outer.learner = Learner(learning, outer.formulation, outer.box, tolerance, outer.control)
-        relax = NlpRelaxation(outer, bench.local).solve if by_nlps else outer.solve
-        return cls(outer, NodeSolver(outer, nlp, relax), settings.seed + number)
+    def __init__(
+        self,
+        formulation: Formulation,
+        domain: Domain,
+        lp: Lp,
+        solver: NodeSolver,
+        heuristics: Heuristics,
+        control: Control,
+        root_bound: float,
+        bounder: NodeBounder | None = None,
+    ) -> None:
+        self.solver, self.open = solver, OpenNodes()
+        self.open.push(Node(None, 0, root_bound, BoundChanges.none()))
+        self._formulation, self._domain, self._lp, self._heuristics = formulation, domain, lp, heuristics
+        self._control, self._bounder, self._numbers = control, bounder, count(1)
+        #: The cutoff with which the global box was last tightened, and the number of nodes at that time.
+        self._applied_cutoff = self._improved_at = math.inf
+        self._bytes_per_node = float(_NODE_BYTES)
 
     def bound(self) -> float:
+        """The least bound of the open and the unresolved nodes."""
         return min(self.open.bound(), self.solver.unresolved)
 
-    def is_crowded(self) -> bool:
-        return len(self.open) * self._node_bytes > _MOST_BYTES
-
-    def detach(self, nodes: Iterable[Node]) -> list[Node]:
-        """Give nodes all their changes to the global box in place of their ancestors. Hopeless ones are left out."""
-        wide, kept = self._outer.box, []
-        for node in nodes:
-            box = node.inherited(wide) if node.bound < self._control.incumbent.cutoff else None
-            if box is not None and node.change.apply(box):
-                node.parent, node.change = None, Change.between(wide, box)
-                kept.append(node)
-        return kept
-
-    def adopt(self, nodes: list[Node], waiting: OpenNodes | None = None) -> None:
-        """Hang nodes that have no ancestors right below the global box."""
-        top = Node(None, 0, -math.inf, Change.none())
-        for node in nodes:
-            node.parent, node.number = top, next(self._numbers)
-            self._weigh(_DETACHED_BYTES + _DETACHED_CHANGE_BYTES * len(node.change.lo))
-            (self.open if waiting is None else waiting).push(node)
-
-    def _weigh(self, node_bytes: int) -> None:
-        self._node_bytes += 1e-3 * (node_bytes - self._node_bytes)
-
-    def use(self, bounder: NodeBounder | None) -> None:
-        self._bounder = bounder
+    def exceeds_memory_limit(self) -> bool:
+        """Whether the open nodes take so much memory that the search should go depth first."""
+        return len(self.open) * self._bytes_per_node > _MAX_BYTES
 
     def search(self, lps: float = math.inf, until: Callable[[], bool] = bool, depth_first: bool = False) -> bool:
-        """Go on for about ``lps`` LPs or ``until`` told to stop, and say whether the tree is exhausted."""
+        """Search for about ``lps`` LPs, or until ``until`` returns True. Return whether the tree is exhausted."""
         budget, incumbent = self._control.budget, self._control.incumbent
-        last = budget.lp_solves + lps
-        while self.open.bound() < incumbent.cutoff and self.follow_cutoff():
-            if budget.lp_solves >= last or until():
+        last_lp = budget.lp_solves + lps
+        while self.open.bound() < incumbent.cutoff and self.apply_cutoff():
+            if budget.lp_solves >= last_lp or until():
                 return False
-            if depth_first or self.is_crowded():
+            if depth_first or self.exceeds_memory_limit():
                 start = self.open.pop_deepest() if depth_first else self.open.pop_late()
                 self._plunge(start, self.open, math.inf, until)
             else:
-                self._plunge(self.open.pop(), self.open, self._sweep())
-            self._control.gate.enter(True)
-            self._scout()
-        incumbent.prove(self.solver.unresolved)
+                self._plunge(self.open.pop(), self.open, self._depth_first_nodes())
+            self._control.debug.enter_subtree(True)
+            if self.open and self.solver.last_point is not None:
+                at = HeuristicInput(self.solver.last_point, self._domain.box, node=-1, sub_search=self._sub_search)
+                self._heuristics.run(HeuristicTiming.AFTER_PLUNGE, at)
+        incumbent.update_bound(self.solver.unresolved)
         return True
 
-    def follow_cutoff(self) -> bool:
-        """A better incumbent tightens the global box. False if nothing is left of it."""
-        outer, cutoff = self._outer, self._control.incumbent.cutoff
-        if cutoff >= self._cutoff_at_root:
+    def apply_cutoff(self) -> bool:
+        """Tighten the global box if the cutoff has improved. Return False if nothing is left of it."""
+        domain, cutoff = self._domain, self._control.incumbent.cutoff
+        if cutoff >= self._applied_cutoff:
             return True
-        outer.lp.follow([0])
+        self._lp.move_to([0])
         if self.solver.root is not None:
-            wide, solution = self.solver.root
-            box = wide.copy()
-            if not (outer.fix_by_reduced_costs(box, solution) and Change.between(wide, box).apply(outer.box)):
+            root_box, solution = self.solver.root
+            box = root_box.copy()
+            if not (
+                domain.fix_by_reduced_costs(box, solution) and BoundChanges.between(root_box, box).apply(domain.box)
+            ):
                 return False
-        if not outer.propagate(outer.box, ints([-1])):
+        if not domain.propagate(domain.box, ints([-1])):
             return False
-        self._cutoff_at_root, self._improved_at = cutoff, self._control.budget.nodes
+        self._applied_cutoff, self._improved_at = cutoff, self._control.budget.nodes
         return True
 
-    def _sweep(self) -> float:
-        """Under a cutoff that lasts, any order visits the same nodes, and neighbours share a basis and cuts.
+    def detach(self, nodes: Iterable[Node]) -> list[Node]:
+        """Replace each node's ancestors by all its changes to the global box. Nodes that are cut off are left out."""
+        global_box, kept = self._domain.box, []
+        for node in nodes:
+            box = node.inherited(global_box) if node.bound < self._control.incumbent.cutoff else None
+            if box is not None and node.change.apply(box):
+                node.parent, node.change = None, BoundChanges.between(global_box, box)
+                kept.append(node)
+        return kept
 
-        A spatial subtree has no natural end, so there the best bound keeps the lead.
+    def attach(self, nodes: list[Node], queue: OpenNodes | None = None) -> None:
+        """Open detached nodes as children of the global box, in the tree's own queue unless another is given."""
+        top = Node(None, 0, -math.inf, BoundChanges.none())
+        for node in nodes:
+            node.parent, node.number = top, next(self._numbers)
+            self._record_size(_DETACHED_BYTES + _DETACHED_CHANGE_BYTES * len(node.change.lo))
+            (self.open if queue is None else queue).push(node)
+
+    def _record_size(self, node_bytes: int) -> None:
+        """Update the moving average of a node's size."""
+        self._bytes_per_node += (node_bytes - self._bytes_per_node) / 1000
+
+    def _depth_first_nodes(self) -> float:
+        """How many nodes of the next plunge go strictly depth first.
+
+        Under a cutoff that lasts, any order visits the same nodes, and neighbours share a basis and cuts. A spatial
+        subtree has no natural end, so there the best bound keeps the lead.
         """
-        lasted = 0 if self._outer.nonconvex else self._control.budget.nodes - self._improved_at
-        return min(_SWEEP_SHARE * lasted, _LONGEST_SWEEP)
+        lasted = 0 if self._formulation.nonconvex else self._control.budget.nodes - self._improved_at
+        return min(_DEPTH_FIRST_SHARE * lasted, _MAX_DEPTH_FIRST)
 
-    def _scout(self) -> None:
-        """Search a neighbourhood of good points, in a subtree of its own whose bounds count for nothing."""
-        budget, incumbent, scouts = self._control.budget, self._control.incumbent, OpenNodes()
-        change = self._neighbourhoods.next(self.solver.last_point) if self.open else None
-        if change is None:
-            return
-        self.adopt([Node(None, 1, incumbent.bound, change, watched=False)], scouts)
-        last, before, unresolved = budget.nodes + SCOUTING_NODES, incumbent.value, self.solver.unresolved
-        first = budget.lp_solves
-        while scouts.bound() < incumbent.cutoff and budget.nodes < last:
-            self._plunge(scouts.pop(), scouts)
-        self._control.gate.enter(True)
+    def _sub_search(self, changes: BoundChanges, max_nodes: int) -> bool:
+        """Search a part of the global box for a heuristic, and return whether it was exhausted.
+
+        The subtree has a queue of its own, so its bounds do not count towards the global one.
+        """
+        budget, incumbent, queue = self._control.budget, self._control.incumbent, OpenNodes()
+        self.attach([Node(None, 1, incumbent.bound, changes, holds_debug_solution=False)], queue)
+        last_node, unresolved = budget.nodes + max_nodes, self.solver.unresolved
+        while queue.bound() < incumbent.cutoff and budget.nodes < last_node:
+            self._plunge(queue.pop(), queue)
+        self._control.debug.enter_subtree(True)
         self.solver.unresolved = unresolved
-        self._neighbourhoods.learn(
-            budget.lp_solves - first, scouts.bound() >= incumbent.cutoff, incumbent.value < before
-        )
+        return queue.bound() >= incumbent.cutoff
 
-    def _plunge(self, start: Node, waiting: OpenNodes, sweep: float = 0, until: Callable[[], bool] = bool) -> None:
-        """Follow children from a node, since a child's LP starts from its parent's basis.
+    def _plunge(
+        self, start: Node, queue: OpenNodes, depth_first_nodes: float = 0, until: Callable[[], bool] = bool
+    ) -> None:
+        """Solve a node and follow its children. Those that are passed over go to ``queue``.
 
-        The first ``sweep`` nodes go strictly depth first, ``until`` told to stop. That leaves no open node.
+        The first ``depth_first_nodes`` go strictly depth first, which queues nothing, unless ``until`` returns True.
         """
-        budget, incumbent, gate = self._control.budget, self._control.incumbent, self._control.gate
-        stack, last = [(start, start.inherited(self._outer.box))], budget.nodes + sweep
+        budget, debug, incumbent, _ = self._control
+        stack, last_node = [(start, start.inherited(self._domain.box))], budget.nodes + depth_first_nodes
         while stack:
-            (node, inherited), sweeps = stack.pop(), budget.nodes < last and not until()
-            lowest = min(waiting.bound(), node.bound, *(other.bound for other, _ in stack))
-            if waiting is self.open:
-                incumbent.prove(min(lowest, self.solver.unresolved))
+            (node, inherited), depth_first = stack.pop(), budget.nodes < last_node and not until()
+            lowest = min(queue.bound(), node.bound, *(other.bound for other, _ in stack))
+            if queue is self.open:
+                incumbent.update_bound(min(lowest, self.solver.unresolved))
             if inherited is None or node.bound >= incumbent.cutoff:
                 continue
-            if node is not start and not sweeps and self._ends_plunge(node, start, lowest):
-                waiting.push(node)
+            if node is not start and not depth_first and self._ends_plunge(node, start, lowest):
+                queue.push(node)
                 continue
             budget.start_node()
             if budget.nodes % _REPORT_EVERY == 0:
                 self._control.report("node")
-            gate.enter(node.watched)
-            if self._outer.nonconvex:
-                self._outer.lp.follow(node.path())
+            debug.enter_subtree(node.holds_debug_solution)
+            if self._formulation.nonconvex:
+                self._lp.move_to(node.path())
             box = inherited.copy()
             branching = self.solver.solve(node, box)
             if branching is not None and self._survives_bounder(node, box):
-                while stack and not sweeps:
-                    waiting.push(stack.pop()[0])
-                node.change = Change.between(inherited, box)
-                self._weigh(_NODE_BYTES + _CHANGE_BYTES * len(node.change.lo))
-                stack += [(self._child(node, arm, bound), box) for arm, bound in list(zip(*branching))[::-1]]
+                while stack and not depth_first:
+                    queue.push(stack.pop()[0])
+                node.change = BoundChanges.between(inherited, box)
+                self._record_size(_NODE_BYTES + _CHANGE_BYTES * len(node.change.lo))
+                stack += [(self._child(node, branch, bound), box) for branch, bound in list(zip(*branching))[::-1]]
 
     def _survives_bounder(self, node: Node, box: Box) -> bool:
+        """Raise the node's bound with the ``NodeBounder``, if there is one, and return whether it is below the cutoff."""
         if self._bounder and node.parent is None:
             node.candidates = self._bounder.candidates
         elif self._bounder and node.parent and node.parent.candidates:
             node.bound, node.candidates = self._bounder.bound(box, node.bound, node.parent.candidates)
-            self._control.gate.bounded(self._control.gate.holds(box), node.bound, "a surrogate relaxation")
+            self._control.debug.check_bound(self._control.debug.lies_in(box), node.bound, "a surrogate relaxation")
         return node.bound < self._control.incumbent.cutoff
 
     def _ends_plunge(self, node: Node, start: Node, lowest: float) -> bool:
-        """Splitting a range has no natural end, so a plunge that has split many gives way to the best bound."""
-        if self._outer.nonconvex and node.depth - start.depth > len(self._outer.integers) + _SPATIAL_PLUNGE:
+        """Whether the node is too far above the best bound, or too many range splits below the start, to go on with."""
+        if self._formulation.nonconvex and node.depth - start.depth > len(self._formulation.integers) + _SPATIAL_PLUNGE:
             return True
         return node.bound - lowest > _PLUNGE * (self._control.incumbent.cutoff - lowest)
 
-    def _child(self, node: Node, arm: Arm, bound: float) -> Node:
-        watched = node.watched and self._control.gate.admits(*arm.change)
-        number = next(self._numbers)
+    def _child(self, node: Node, branch: ChildBranch, bound: float) -> Node:
         return Node(
-            node, node.depth + 1, max(node.bound, bound), arm.change, arm, node.base, number, node.failures, watched
+            node,
+            node.depth + 1,
+            max(node.bound, bound),
+            branch.change,
+            branch,
+            node.lp_bound,
+            next(self._numbers),
+            node.failures,
+            node.holds_debug_solution and self._control.debug.satisfies(*branch.change),
         )

@@ -12,7 +12,7 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution
 
 #: A stop at a limit is "aborted", the one status besides "ok" and "warning" that ``load_from`` accepts.
-_ENDINGS = {
+_STATUSES = {
     "optimal": (SolverStatus.ok, TerminationCondition.optimal),
     "infeasible": (SolverStatus.warning, TerminationCondition.infeasible),
     "unbounded": (SolverStatus.warning, TerminationCondition.unbounded),
@@ -37,7 +37,7 @@ def classic_results(model: Any, results: Results) -> SolverResults:
     info, classic = results.extra_info, _Results()
     solver, problem = classic.solver, classic.problem
     solver.name = results.solver_name
-    solver.status, solver.termination_condition = _ENDINGS[info.status]
+    solver.status, solver.termination_condition = _STATUSES[info.status]
     solver.termination_message = info.status
     solver.wallclock_time = results.timing_info.wall_time
     problem.name, problem.sense = model.name, info.sense

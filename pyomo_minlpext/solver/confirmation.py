@@ -5,21 +5,21 @@ It shares no code with reading, scaling or the search, so a fault in those canno
 
 import math
 
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.solve import Outcome
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status
-from pyomo_minlpext.control.feasibility import FeasibilityCheck
-from pyomo_minlpext.control.incumbent import SMALLEST_GAP
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.solution_checker import SolutionChecker
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.evaluation import Evaluation
 from pyomo_minlpext.reading.model import Reading
-from pyomo_minlpext.search.solve import Outcome
 
 #: Pyomo adds up in another order than the search does, so it may find a violation this many times the tolerance.
 _REORDERING = 4.0
 
 
-def confirm(reading: Reading, units: Units, check: FeasibilityCheck, settings: Settings, outcome: Outcome) -> None:
+def confirm(reading: Reading, units: Units, check: SolutionChecker, settings: Settings, outcome: Outcome) -> None:
     """Bring the outcome of the scaled problem into the user's units, and confirm it there.
 
     The best solutions are dropped while they break the model, and "optimal" stays only if the gap is still closed.
@@ -42,7 +42,7 @@ def confirm(reading: Reading, units: Units, check: FeasibilityCheck, settings: S
             reason = reason or f"the best point that was found breaks '{broken}' when Pyomo evaluates it"
     outcome.others = [(value / factor, check.original(point)) for value, point in solutions]
     outcome.bound = min(outcome.bound, outcome.objective)
-    allowed = max(settings.abs_gap, SMALLEST_GAP, max(settings.rel_gap, SMALLEST_GAP) * abs(outcome.objective))
+    allowed = max(settings.abs_gap, tol.SMALLEST_GAP, max(settings.rel_gap, tol.SMALLEST_GAP) * abs(outcome.objective))
     closed = outcome.point is not None and (claimed != Status.OPTIMAL or outcome.objective - outcome.bound <= allowed)
     if claimed in (Status.OPTIMAL, Status.UNBOUNDED) and not closed:
         outcome.status = Status.UNRESOLVED

@@ -11,12 +11,12 @@ from pyomo.core import Constraint
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.diagnosis.duals import Multipliers, multipliers, polished
+from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.presolve.magnitudes import Hints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.values import load, values_of
-from pyomo_minlpext.relaxation.multipliers import Multipliers, multipliers, polished
-from pyomo_minlpext.relaxation.standalone import workbench
 
 
 class Loader(SolutionLoader):
@@ -72,9 +72,9 @@ class Loader(SolutionLoader):
         k, problem = self._current or 0, self._reading.problem
         if k not in self._multipliers:
             units = scale_problem(problem, Hints(self._solutions[k][1]))
-            with workbench(self._settings) as bench:
-                point = polished(units.scaled, units.to_scaled(self._solutions[k][1]), bench)
-                rows, reduced = multipliers(units.scaled, point, bench)
+            with open_subsolvers(self._settings) as subsolvers:
+                point = polished(units.scaled, units.to_scaled(self._solutions[k][1]), subsolvers)
+                rows, reduced = multipliers(units.scaled, point, subsolvers)
             factor, rows = units.objective_factor, rows[: len(problem.rows)]
             self._multipliers[k] = Multipliers(rows * units.row_factors / factor, reduced / (units.scale * factor))
         return self._multipliers[k]

@@ -8,6 +8,7 @@ from typing import Any
 from pyomo.common.config import Bool, ConfigValue
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.configuration import Domain, executor, number, one_of, pairs, set_options
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.errors import OptionError
@@ -40,8 +41,8 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "memory_limit": (None, number(float), "The most megabytes that the process may hold."),
     "pool_size": (10, number(int, 1, 10_000), "How many of the best distinct solutions to keep."),
     "feasibility_tolerance": (
-        1e-6,
-        number(float, 1e-10),
+        tol.DEFAULT_FEASIBILITY,
+        number(float, tol.MIN_FEASIBILITY),
         "By how much a solution may violate a constraint.",
     ),
     "algorithm": (

@@ -6,6 +6,7 @@ solution, the tolerance has all but removed that row. The solution then shows th
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.presolve.magnitudes import Hints
@@ -15,8 +16,6 @@ from pyomo_minlpext.problem.problem import ALWAYS, Problem
 from pyomo_minlpext.problem.tape import Tape, floats, ints
 from pyomo_minlpext.problem.units import Units
 
-#: A row is loosely met if its violation is above this share of its terms, and above the second number.
-_LOOSE, _NOISE = 1e-5, 1e-14
 _PROJECTIONS = 3
 #: Only a scaled variable below this size can have been misjudged.
 _SMALL = 2.0**-9
@@ -29,8 +28,8 @@ def better_hints(units: Units, incumbent: Incumbent, hints: Hints) -> Hints | No
         return None
     exact = point
     for _ in range(_PROJECTIONS):
-        exact, value = incumbent.check.projected(exact)
-        if abs(value - incumbent.value) <= 2 * incumbent.gap_at(incumbent.value):
+        exact, value = incumbent.checker.projected(exact)
+        if abs(value - incumbent.value) <= 2 * incumbent.allowed_gap(incumbent.value):
             return None
         if not len(_loosely_held(units.scaled, exact)):
             break
@@ -41,11 +40,11 @@ def better_hints(units: Units, incumbent: Incumbent, hints: Hints) -> Hints | No
 
 def _loosely_held(problem: Problem, x: Floats) -> np.ndarray:
     """The continuous variables of the enforced rows that are loosely met."""
-    rows = [row for row in problem.rows if row.switch == ALWAYS or x[row.switch >> 1] == row.switch & 1]
+    rows = [row for row in problem.rows if row.indicator == ALWAYS or x[row.indicator >> 1] == row.indicator & 1]
     tape = Tape.of(problem.graph, [Form(row.terms) for row in rows])
     level, owner = values(tape, x), tape.function_of_entries()
     excess = np.maximum(floats(row.lo for row in rows) - level, level - floats(row.hi for row in rows))
     slopes = np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0)
     terms = np.abs(level) + np.bincount(owner, np.abs(slopes * x[tape.var]), len(rows))
-    variables = np.unique(tape.var[(excess > _LOOSE * terms + _NOISE)[owner]])
+    variables = np.unique(tape.var[(excess > tol.LOOSELY_MET * terms + tol.SUM_ROUNDING)[owner]])
     return ints(j for j in variables.tolist() if not problem.integer[j])

@@ -11,23 +11,25 @@ import numpy as np
 from pyomo.contrib.solver.common.results import Results
 from pyomo.core import Suffix
 
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.solve import Outcome, solve
 from pyomo_minlpext.compiled import Floats, load_kernels
-from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, Budget, Status, status_of
+from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, status_of
+from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.incumbent import Incumbent
+from pyomo_minlpext.control.observer import Snapshot
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.control.watch import Control, Snapshot
+from pyomo_minlpext.diagnosis.duals import polished
+from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.presolve.magnitudes import Hints
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.problem.pacing import paced_by
+from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.reading.values import current_point, given_point, values_of
-from pyomo_minlpext.relaxation.multipliers import polished
-from pyomo_minlpext.relaxation.standalone import workbench
 from pyomo_minlpext.reports.log import Log, gap
-from pyomo_minlpext.search.solve import Outcome, solve
 from pyomo_minlpext.solver.confirmation import confirm
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.progress import Progress
@@ -80,17 +82,17 @@ def run(model: Any, config: Any) -> Results:
     with ExitStack() as stack:
         log = Log([*config.tee, *([stack.enter_context(_open(config.logfile))] if config.logfile else [])])
         try:
-            with paced_by(budget.remaining):
+            with time_limit_checked_by(budget.remaining):
                 with budget.timing("reading"):
                     reading = read(model)
-                with budget.free_of_charge():
+                with budget.untimed():
                     load_kernels()
                 log.opening(reading)
                 hints = Hints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
             watcher = _Watcher(log, reading, config.callback)
             outcome, history = _solve(reading, hints, config, budget, watcher), watcher.history
-        except ENDS_OF_A_SEARCH as ending:
-            outcome = Outcome(budget, status_of(ending))
+        except STOP_EXCEPTIONS as status:
+            outcome = Outcome(budget, status_of(status))
         log.closing(reading.problem if reading else None, outcome)
     results = results_of(model, reading, settings, outcome, started, history)
     results.solver_log = log.text()
@@ -107,7 +109,7 @@ def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, watcher:
             break
         watcher.note("The solution owes its objective to the tolerance; solving again in the units that it shows")
         hints = better
-        with suppress(*ENDS_OF_A_SEARCH):
+        with suppress(*STOP_EXCEPTIONS):
             # The first answer is right to within the tolerance, so it stands unless the second is an optimum too.
             if (again := _scale_and_search(reading, hints, config, budget, watcher))[2].status == Status.OPTIMAL:
                 units, control, outcome = again
@@ -117,7 +119,7 @@ def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, watcher:
         _project(control.incumbent, outcome)
     if outcome.status != Status.INTERRUPTED and _imports_duals(reading.model):
         _polish(units, settings, control, outcome)
-    confirm(reading, units, control.incumbent.check, settings, outcome)
+    confirm(reading, units, control.incumbent.checker, settings, outcome)
     watcher.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
     return outcome
 
@@ -126,7 +128,7 @@ def _scale_and_search(
     reading: Reading, hints: Hints, config: Any, budget: Budget, watcher: _Watcher
 ) -> tuple[Units, Control, Outcome]:
     settings, known = settings_of(config), config.debug_solution
-    with paced_by(budget.remaining):
+    with time_limit_checked_by(budget.remaining):
         with budget.timing("presolve"):
             units = watcher.units = scale_problem(reading.problem, hints)
         debug = None if known is None else _debug_point(reading, units, known, settings)
@@ -137,10 +139,10 @@ def _scale_and_search(
 
 def _project(incumbent: Incumbent, outcome: Outcome) -> None:
     """Move a solution that uses up much of its tolerance onto the rows, if the gap and the pool's order allow it."""
-    if outcome.point is None or incumbent.check.is_accurate(outcome.point):
+    if outcome.point is None or incumbent.checker.is_accurate(outcome.point):
         return
-    point, value = incumbent.check.projected(outcome.point)
-    room = 0.1 * incumbent.gap_at(outcome.objective)
+    point, value = incumbent.checker.projected(outcome.point)
+    room = 0.1 * incumbent.allowed_gap(outcome.objective)
     if value <= min(outcome.objective + room, *(other for other, _ in outcome.others), math.inf):
         outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 
@@ -154,9 +156,9 @@ def _polish(units: Units, settings: Settings, control: Control, outcome: Outcome
     """Duals belong to a local optimum, so the solution moves there unless that would open the gap."""
     if outcome.point is None:
         return
-    with suppress(*ENDS_OF_A_SEARCH), workbench(settings, outcome.budget) as bench:
-        point, value = control.incumbent.check.solution(polished(units.scaled, outcome.point, bench))
-        if value - control.incumbent.value <= 0.1 * control.incumbent.gap_at(control.incumbent.value):
+    with suppress(*STOP_EXCEPTIONS), open_subsolvers(settings, outcome.budget) as subsolvers:
+        point, value = control.incumbent.checker.solution(polished(units.scaled, outcome.point, subsolvers))
+        if value - control.incumbent.value <= 0.1 * control.incumbent.allowed_gap(control.incumbent.value):
             outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 
 
@@ -174,7 +176,7 @@ def _debug_point(reading: Reading, units: Units, values: Any, settings: Settings
     if given.all():
         return point
     problem = units.scaled.with_rows(units.scaled.rows)
-    box, room = problem.box(), 1e-6 * np.maximum(1.0, np.abs(point))
+    box, room = problem.box(), tol.ENGINE_AGREEMENT * np.maximum(1.0, np.abs(point))
     box.lb[given], box.ub[given] = (
         np.maximum(box.lb, point - room)[given],
         np.minimum(box.ub, point + room)[given],

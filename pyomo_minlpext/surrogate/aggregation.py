@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, truth
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Tape, floats
 
 
-class Side(NamedTuple):
+class Inequality(NamedTuple):
     """``form`` is ``scale·sign·(terms - side)`` of the row, where ``sign`` is 1 for its upper side."""
 
     row: Row
@@ -25,9 +26,11 @@ class Side(NamedTuple):
 
 def can_aggregate(ranges: Ranges, row: Row) -> bool:
     """A switched row needs a big-M form, which must be defined where the row is off."""
-    if row.switch == ALWAYS:
+    if row.indicator == ALWAYS:
         return True
-    return ranges.is_finite(row.nonlinear()) and all(ranges.of_form(side)[1] < 1e9 for side in row.sides())
+    return ranges.is_finite(row.nonlinear()) and all(
+        ranges.of_form(side)[1] < tol.LARGEST_BOUND for side in row.as_inequalities()
+    )
 
 
 class Aggregator:
@@ -39,22 +42,24 @@ class Aggregator:
         Its rows are those that stay beside the aggregations.
         """
         ranges = Ranges(problem)
-        self.sides = [
+        self.inequalities = [
             _side(ranges, row, sign, side)
             for row in rows
             for sign, side in ((1.0, row.hi), (-1.0, row.lo))
             if abs(side) < INF
         ]
-        self._tape = Tape.of(problem.graph, [side.form for side in self.sides])
+        self._tape = Tape.of(problem.graph, [side.form for side in self.inequalities])
         # Any weight on a row excludes a point at which it is undefined.
-        self._undefined = floats(side.sign if side.row.hi < INF else 1.0 for side in self.sides)
+        self._undefined = floats(side.sign if side.row.hi < INF else 1.0 for side in self.inequalities)
         self._opposed = [
-            i for i, (a, b) in enumerate(zip(self.sides, self.sides[1:])) if a.row is b.row and a.row.switch == ALWAYS
+            i
+            for i, (a, b) in enumerate(zip(self.inequalities, self.inequalities[1:]))
+            if a.row is b.row and a.row.indicator == ALWAYS
         ]
         terms = [ref for row in problem.rows for ref in row.terms] + list(problem.objective.terms)
         held = set(problem.graph.variables(terms + [ref for row in rows for ref in row.nonlinear()]))
         slopes: dict[int, dict[int, float]] = {}
-        for i, side in enumerate(self.sides):
+        for i, side in enumerate(self.inequalities):
             for j in (
                 j for j in side.form.terms if j >= 0 and j not in held and problem.lb[j] == -problem.ub[j] == -INF
             ):
@@ -74,7 +79,7 @@ class Aggregator:
     def netted(self, weights: Floats) -> Floats:
         """Weights that add up to one, on one side of each row only. That is never weaker."""
         weights, opposed = (
-            np.where(weights > 1e-9 * weights.max(initial=0.0), weights, 0.0),
+            np.where(weights > tol.NEGLIGIBLE_WEIGHT * weights.max(initial=0.0), weights, 0.0),
             np.array(self._opposed, int),
         )
         both = np.minimum(weights[:, opposed], weights[:, opposed + 1])
@@ -87,15 +92,15 @@ class Aggregator:
     def forms(self, weights: Floats) -> list[Form]:
         found = [Form() for _ in weights]
         for k, i in zip(*np.nonzero(weights)):
-            found[k].add(self.sides[i].form, float(weights[k, i]))
+            found[k].add(self.inequalities[i].form, float(weights[k, i]))
         return found
 
 
-def _side(ranges: Ranges, row: Row, sign: float, side: float) -> Side:
+def _side(ranges: Ranges, row: Row, sign: float, side: float) -> Inequality:
     lo, hi = ranges.of_form(Form(row.terms))
-    size = hi - lo if 1e-9 < hi - lo < 1e9 else max(map(abs, row.terms.values()), default=1.0)
+    size = hi - lo if tol.FIXED_RANGE < hi - lo < tol.LARGEST_BOUND else max(map(abs, row.terms.values()), default=1.0)
     scale = 2.0 ** -round(math.log2(size))
     form = Form(row.terms, -side).scaled(sign * scale)
-    if row.switch != ALWAYS:
-        form.add(truth(row.switch ^ 1), -max(ranges.of_form(form)[1], 0.0))
-    return Side(row, sign, scale, form)
+    if row.indicator != ALWAYS:
+        form.add(literal_value(row.indicator ^ 1), -max(ranges.of_form(form)[1], 0.0))
+    return Inequality(row, sign, scale, form)

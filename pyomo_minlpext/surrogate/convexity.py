@@ -4,24 +4,22 @@ import math
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.problem.quadratic import Block, Pairs, blocks, expand, expands_accurately, sum_of_pairs
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.surrogate.aggregation import Side
-
-#: Cuts only approach the cone. An eigenvalue above this, times the largest entry, is shifted away instead.
-_NEARLY = 1e-5
+from pyomo_minlpext.surrogate.aggregation import Inequality
 
 
 class ConvexCone:
     """A side may have weight if it is quadratic apart from terms that are proved convex."""
 
-    def __init__(self, problem: Problem, sides: list[Side]) -> None:
+    def __init__(self, problem: Problem, inequalities: list[Inequality]) -> None:
         self._problem, curvature = problem, Curvature(problem)
-        parts = [expand(problem.graph, side.form) for side in sides]
+        parts = [expand(problem.graph, side.form) for side in inequalities]
         self.admitted = np.array([not curvature.convex_terms(rest)[1].terms for _, rest in parts], dtype=bool)
         self._pairs = [pairs if admitted else {} for (pairs, _), admitted in zip(parts, self.admitted)]
         self._largest = max((abs(coef) for pairs in self._pairs for coef in pairs.values()), default=1.0)
@@ -48,13 +46,20 @@ class ConvexCone:
         cuts = []
         for block in blocks({key: total.terms[k] for key, k in places.items() if k in total.terms}):
             least, vector = _lowest(block)
-            if least < -_NEARLY * self._largest:
+            if least < -tol.SURROGATE_NEARLY_CONVEX * self._largest:
                 along = [
                     sum(c * vector.get(a, 0.0) * vector.get(b, 0.0) for (a, b), c in pairs.items())
                     for pairs in self._pairs
                 ]
                 cuts.append(
-                    Row({i: c / self._largest for i, c in enumerate(along) if abs(c) > 1e-10 * self._largest}, lo=0.0)
+                    Row(
+                        {
+                            i: c / self._largest
+                            for i, c in enumerate(along)
+                            if abs(c) > tol.SURROGATE_ZERO_ENTRY * self._largest
+                        },
+                        lo=0.0,
+                    )
                 )
         return cuts
 
@@ -67,8 +72,8 @@ class ConvexCone:
         for block in blocks(pairs):
             least, vector = _lowest(block)
             shifted: Pairs = dict(block.pairs)
-            if not block.is_convex() and all(problem.ub[j] - problem.lb[j] < 1e9 for j in vector):
-                shift = 1.001 * abs(least) + 1e-9 * self._largest
+            if not block.is_convex() and all(problem.ub[j] - problem.lb[j] < tol.LARGEST_BOUND for j in vector):
+                shift = 1.001 * abs(least) + tol.SURROGATE_SHIFT_MARGIN * self._largest
                 for j in vector:
                     shifted[j, j] = shifted.get((j, j), 0.0) + shift
                     total.add(Form({j: -problem.lb[j] - problem.ub[j]}, problem.lb[j] * problem.ub[j]), shift)

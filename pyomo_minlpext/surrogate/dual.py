@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.relaxation.standalone import Workbench
 from pyomo_minlpext.surrogate.aggregation import Aggregator
 from pyomo_minlpext.surrogate.convexity import ConvexCone
-from pyomo_minlpext.surrogate.master import EPSILON, Master
-from pyomo_minlpext.surrogate.plan import Plan
-from pyomo_minlpext.surrogate.refinement import Base
-from pyomo_minlpext.surrogate.subproblem import Point, Subsolver, Task, search_locally
+from pyomo_minlpext.surrogate.master import Master
+from pyomo_minlpext.surrogate.options import SurrogateOptions
+from pyomo_minlpext.surrogate.refinement import BaseRelaxation
+from pyomo_minlpext.surrogate.subproblem import Point, Subproblem, SubproblemSolver, search_locally
 
 #: A smaller K that only starts a larger one gets this share of the time that is left.
 _WARM_UP = 0.2
@@ -37,7 +38,7 @@ class Step(NamedTuple):
 
 
 @dataclass
-class Record:
+class DualProgress:
     """Of the minimisation, and valid whenever the search stops."""
 
     #: The bound without any aggregation, and the best.
@@ -53,11 +54,23 @@ class DualSearch:
     """A point is *due* if its objective is not above the level. The weights must exclude every due point."""
 
     def __init__(
-        self, base: Base, aggregator: Aggregator, plan: Plan, solver: Subsolver, bench: Workbench, record: Record
+        self,
+        base: BaseRelaxation,
+        aggregator: Aggregator,
+        plan: SurrogateOptions,
+        solver: SubproblemSolver,
+        subsolvers: Subsolvers,
+        record: DualProgress,
     ) -> None:
-        self._base, self._aggregator, self._plan, self._solver, self._bench = base, aggregator, plan, solver, bench
+        self._base, self._aggregator, self._plan, self._solver, self._subsolvers = (
+            base,
+            aggregator,
+            plan,
+            solver,
+            subsolvers,
+        )
         self._record = record
-        self._cone = ConvexCone(base.problem, aggregator.sides) if plan.convex_only else None
+        self._cone = ConvexCone(base.problem, aggregator.inequalities) if plan.convex_only else None
         self._share = plan.target_share if plan.early_stop else 0.0
         #: Every point seen, with its violations.
         self._known: list[tuple[Point, Floats]] = []
@@ -71,23 +84,24 @@ class DualSearch:
 
     def evaluate(self, weights: Floats) -> None:
         """Solve one subproblem to the end."""
-        self._subproblem(weights, Task(self.forms(weights), self._base.cutoff))
+        self._subproblem(weights, Subproblem(self.forms(weights), self._base.cutoff))
         self._record.stopped = "evaluated"
 
     def run(self, show: Callable[[Step], object]) -> None:
-        record, plan, budget = self._record, self._plan, self._bench.budget
-        self._try(np.zeros((0, len(self._aggregator.sides))))
+        record, plan, budget = self._record, self._plan, self._subsolvers.budget
+        no_weights = np.zeros((0, len(self._aggregator.inequalities)))
+        if not self._aggregator.inequalities:  # nothing was relaxed, so the one subproblem is the problem
+            self._subproblem(no_weights, Subproblem([], self._base.cutoff))
+            return self._log(0, math.nan, show)
+        self._try(no_weights)
         self._log(0, math.nan, show)
-        if not self._aggregator.sides:  # nothing was relaxed, so the one subproblem is the problem
-            self.evaluate(np.zeros((0, 0)))
-            record.stopped = "converged"
-            return
         for k in range(1 if plan.warm_start else plan.k, plan.k + 1):
             until = budget.elapsed() + _WARM_UP * budget.remaining() if k < plan.k else None
             record.stopped = self._search(k, until, show)
+        return None
 
     def _search(self, k: int, until: float | None, show: Callable[[Step], object]) -> str:
-        record, plan, budget = self._record, self._plan, self._bench.budget
+        record, plan, budget = self._record, self._plan, self._subsolvers.budget
         self._share = plan.target_share if plan.early_stop else 0.0
         master, stalled, last = self._new_master(k, self._limits(k)), 0, np.empty(0)
         while record.bound < self._base.cutoff:
@@ -96,7 +110,7 @@ class DualSearch:
             if len(record.history) > plan.iteration_limit:
                 raise Stop(Status.ITERATION_LIMIT)
             weights, psi, exhausted = master.propose()
-            stuck = psi < EPSILON or np.array_equal(weights, last)
+            stuck = psi < tol.SURROGATE_EPSILON or np.array_equal(weights, last)
             if master.restricted and (stuck or stalled >= plan.stall_iterations):
                 master.restrict(None)
                 last = np.empty(0)
@@ -120,11 +134,15 @@ class DualSearch:
 
     def _log(self, k: int, psi: float, show: Callable[[Step], object]) -> None:
         history = self._record.history
-        history.append(Step(len(history), k, self._bench.budget.elapsed(), self._record.bound, psi))
+        history.append(Step(len(history), k, self._subsolvers.budget.elapsed(), self._record.bound, psi))
         show(history[-1])
 
     def _tolerance(self) -> float:
-        return self._plan.rel_gap * abs(self._record.bound) + 1e-6 if self._record.bound > -math.inf else 0.0
+        return (
+            self._plan.rel_gap * abs(self._record.bound) + tol.DEFAULT_ABS_GAP
+            if self._record.bound > -math.inf
+            else 0.0
+        )
 
     def _aim(self) -> float:
         """The least gain that is worth proving at present."""
@@ -140,7 +158,7 @@ class DualSearch:
 
     def _limits(self, k: int) -> Box | None:
         """Around the best weights. An aggregation that they lack, or leave empty, is free."""
-        plan, size = self._plan, len(self._aggregator.sides)
+        plan, size = self._plan, len(self._aggregator.inequalities)
         if not self._record.improving or not (plan.support_stabilisation or plan.trust_region):
             return None
         limits, reach = Box(np.zeros((k, size)), np.ones((k, size))), plan.trust_region or 1.0
@@ -150,9 +168,15 @@ class DualSearch:
         return limits
 
     def _new_master(self, k: int, limits: Box | None) -> Master:
-        bench, aggregator = self._bench, self._aggregator
+        subsolvers, aggregator = self._subsolvers, self._aggregator
         master = Master(
-            k, len(aggregator.sides), self._plan, bench.engines, bench.budget, aggregator.balances, self._cone
+            k,
+            len(aggregator.inequalities),
+            self._plan,
+            subsolvers.engines,
+            subsolvers.budget,
+            aggregator.balances,
+            self._cone,
         )
         master.restrict(limits)
         self._in_master, level = set(), self._level()
@@ -179,14 +203,14 @@ class DualSearch:
         count = len(self._known)
         if self._plan.early_stop and self._plan.local_search and due:
             starts = [self._known[p][0].x for p in due[:2]]
-            self._remember(search_locally(self._base.problem, forms, starts, self._bench.local))
+            self._remember(search_locally(self._base.problem, forms, starts, self._subsolvers.local))
         if not any(point.objective <= level for point, _ in self._known[count:]):
 
-            def enough(incumbent: float, bound: float) -> bool:
+            def should_stop(incumbent: float, bound: float) -> bool:
                 return incumbent <= level or (bound > level > -math.inf and incumbent - bound <= self._slack(bound))
 
-            task = Task(forms, self._base.cutoff, nodes=_NODES_WITHOUT_BOUND if before == -math.inf else math.inf)
-            self._subproblem(weights, task._replace(enough=enough) if self._plan.early_stop else task)
+            task = Subproblem(forms, self._base.cutoff, nodes=_NODES_WITHOUT_BOUND if before == -math.inf else math.inf)
+            self._subproblem(weights, task._replace(should_stop=should_stop) if self._plan.early_stop else task)
         new = range(count, len(self._known))
         self._pending = [p for p in new if self._known[p][0].objective <= self._level()]
         if self._record.bound == -math.inf:  # the best point stands for all, unless it is too far out to compute with
@@ -200,7 +224,7 @@ class DualSearch:
             return 0.0
         return self._aim() * (1 - (bound - self._record.bound) / (self._base.cutoff - self._record.bound))
 
-    def _subproblem(self, weights: Floats, task: Task) -> None:
+    def _subproblem(self, weights: Floats, task: Subproblem) -> None:
         record, finding = self._record, self._solver(self._base.problem, task)
         bound = min(finding.bound, self._base.cutoff)
         if not len(weights):
@@ -212,7 +236,7 @@ class DualSearch:
         self._remember(finding.points)
         if finding.interrupted:
             raise Stop(Status.INTERRUPTED)
-        self._bench.budget.remaining()
+        self._subsolvers.budget.remaining()
 
     def _remember(self, points: list[Point]) -> None:
         self._known += [(point, self._aggregator.violations(point.x)) for point in points]

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Budget
-from pyomo_minlpext.engines.protocols import Ending, LinearEngines, LpEngine, Milp
+from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LpEngine, Milp
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix, ints
 from pyomo_minlpext.surrogate.convexity import ConvexCone
-from pyomo_minlpext.surrogate.plan import Plan
+from pyomo_minlpext.surrogate.options import SurrogateOptions
 
-#: The ε of the paper, on scaled rows.
-EPSILON = 1e-6
 #: A MILP that may stop early gets this many nodes, and after that, one that has a useful point stops.
 _PATIENCE = 30
 _CONE_ROUNDS = 200
@@ -40,7 +39,7 @@ class Master:
         self,
         k: int,
         size: int,
-        plan: Plan,
+        plan: SurrogateOptions,
         engines: LinearEngines,
         budget: Budget,
         rows: Iterable[Row] = (),
@@ -87,8 +86,8 @@ class Master:
 
     def propose(self) -> Proposal:
         psi, alpha = self._psi(), self._plan.master_alpha
-        exhausted = psi < EPSILON
-        if self._k > 1 and self._points and (alpha >= 1 or psi < max(alpha * self._reference, EPSILON)):
+        exhausted = psi < tol.SURROGATE_EPSILON
+        if self._k > 1 and self._points and (alpha >= 1 or psi < max(alpha * self._reference, tol.SURROGATE_EPSILON)):
             exhausted = self._reassign()
         elif not self._reference:
             self._reference = psi
@@ -98,7 +97,7 @@ class Master:
         return min(psi for _, psi in self._solutions)
 
     def _row(self, violations: Floats, k: int = 0, psi: int | None = None) -> Row:
-        used = np.flatnonzero(np.abs(violations) > 1e-10)
+        used = np.flatnonzero(np.abs(violations) > tol.SURROGATE_ZERO_ENTRY)
         terms = dict(zip((k * self._size + used).tolist(), violations[used].tolist()))
         return Row(terms | {self._size if psi is None else psi: -1.0}, lo=0.0)
 
@@ -120,10 +119,10 @@ class Master:
         with self._budget.timing("surrogate master"):
             for _ in range(_CONE_ROUNDS):
                 attempts = (
-                    self._lps[k].solve(self._boxes[k], self._budget.remaining(), math.inf, 1 << 40, careful)
-                    for careful in (False, True)
+                    self._lps[k].solve(self._boxes[k], self._budget.remaining(), math.inf, 1 << 40, from_scratch)
+                    for from_scratch in (False, True)
                 )
-                if Ending.OPTIMAL not in attempts:
+                if EngineStatus.OPTIMAL not in attempts:
                     return np.zeros(self._size), -1.0
                 x = self._lps[k].solution()[0]
                 if not (self._cone and (cuts := self._cone.cuts(x[:-1]))):
@@ -137,23 +136,25 @@ class Master:
         milp, alpha = self._milp(), self._plan.master_alpha
         place, before = self._k * self._size, self._psi()
 
-        def enough(points: list[Floats], nodes: int) -> bool:
+        def should_stop(points: list[Floats], nodes: int) -> bool:
             psi = max(points[-1][place] if points else 0.0, before)
-            return psi >= EPSILON and (psi >= alpha * self._upper or nodes >= _PATIENCE)
+            return psi >= tol.SURROGATE_EPSILON and (psi >= alpha * self._upper or nodes >= _PATIENCE)
 
-        milp.enough = enough if alpha < 1 else None
+        milp.should_stop = should_stop if alpha < 1 else None
         with self._budget.timing("surrogate master"):
             # Within limits, giving up only lifts them early.
             nodes = 10 * _PATIENCE if self.restricted and alpha < 1 else math.inf
             result = self._engines.milp(milp, self._budget.remaining(), nodes)
         self._budget.events["surrogate milps"] += 1
         self._budget.remaining()
-        self._upper = min(self._upper, max(-result.bound, 0.0) + 1e-9)
+        self._upper = min(self._upper, max(-result.bound, 0.0) + tol.TIE)
         if result.points and result.points[0][place] > before:
             self._owners = result.points[0][place + 1 :].reshape(-1, self._k).argmax(axis=1).tolist()
             self._rebuild()
-        self._reference = min(self._upper, self._psi() / max(alpha, 1e-9) ** 0.5)
-        return self._psi() < EPSILON and (result.ending == Ending.INFEASIBLE or self._upper < 2 * EPSILON)
+        self._reference = min(self._upper, self._psi() / max(alpha, tol.SURROGATE_SMALLEST_ALPHA) ** 0.5)
+        return self._psi() < tol.SURROGATE_EPSILON and (
+            result.status == EngineStatus.INFEASIBLE or self._upper < 2 * tol.SURROGATE_EPSILON
+        )
 
     def _milp(self) -> Milp:
         """Problem (12), over the weights, then Ψ, then a binary for each point and aggregation."""
@@ -172,11 +173,20 @@ class Master:
         rows += [] if self.restricted else self._symmetry_rows()
         count = len(self._points) * self._k
         box = Box(
-            np.concatenate([self._limits.lb.ravel(), [0.5 * EPSILON], np.zeros(count)]),
-            np.concatenate([self._limits.ub.ravel(), [max(self._upper, EPSILON)], np.ones(count)]),
+            np.concatenate([self._limits.lb.ravel(), [0.5 * tol.SURROGATE_EPSILON], np.zeros(count)]),
+            np.concatenate([self._limits.ub.ravel(), [max(self._upper, tol.SURROGATE_EPSILON)], np.ones(count)]),
         )
         columns = np.arange(len(box.lb))
-        return Milp(-1.0 * (columns == psi), 0.0, box, columns > psi, Matrix.of(rows), 1e-3, 0.1 * EPSILON, 0)
+        return Milp(
+            -1.0 * (columns == psi),
+            0.0,
+            box,
+            columns > psi,
+            Matrix.of(rows),
+            tol.SURROGATE_MASTER_GAP,
+            0.1 * tol.SURROGATE_EPSILON,
+            0,
+        )
 
     def _symmetry_rows(self) -> list[Row]:
         """Rows (13) or (14). Limits around given weights leave no symmetry to break."""

@@ -7,17 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.solve import solve
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Budget, Status
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.observer import Snapshot
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.control.watch import Control, Snapshot
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.problem.feasibility import FeasibilityChecker
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.points import Judge
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.search.solve import solve
 
 #: Aggregations are multiplied by this, so that the feasibility tolerance lies well below the master's ε.
 _SHARPNESS = 64.0
@@ -28,7 +30,7 @@ class Point(NamedTuple):
     x: Floats
 
 
-class Finding(NamedTuple):
+class SubproblemResult(NamedTuple):
     """``bound`` is a dual bound, never an incumbent's value. The points are feasible for the subproblem."""
 
     bound: float
@@ -36,16 +38,16 @@ class Finding(NamedTuple):
     interrupted: bool = False
 
 
-class Task(NamedTuple):
+class Subproblem(NamedTuple):
     """Solving may stop once ``enough(incumbent, bound)`` holds. No bound above the cutoff is needed."""
 
     forms: list[Form]
     cutoff: float = math.inf
-    enough: Callable[[float, float], bool] = lambda incumbent, bound: False
+    should_stop: Callable[[float, float], bool] = lambda incumbent, bound: False
     nodes: float = math.inf
 
 
-Subsolver = Callable[[Problem, Task], Finding]
+SubproblemSolver = Callable[[Problem, Subproblem], SubproblemResult]
 
 
 def aggregated_rows(forms: list[Form]) -> list[Row]:
@@ -59,7 +61,7 @@ def with_aggregations(base: Problem, forms: list[Form]) -> Problem:
 
 
 class _Collector:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Subproblem) -> None:
         self._task, self.points, self.satisfied = task, list[Point](), False
 
     def note(self, text: str) -> None:
@@ -68,24 +70,24 @@ class _Collector:
     def progress(self, snapshot: Snapshot) -> bool:
         if snapshot.point is not None:
             self.points.append(Point(snapshot.incumbent, snapshot.point))
-        self.satisfied = self._task.enough(snapshot.incumbent, snapshot.bound)
+        self.satisfied = self._task.should_stop(snapshot.incumbent, snapshot.bound)
         return self.satisfied
 
 
-def own_solver(settings: Settings, budget: Budget, rel_gap: float) -> Subsolver:
+def own_solver(settings: Settings, budget: Budget, rel_gap: float) -> SubproblemSolver:
     """It spends the time of ``budget``, and adds its LPs to that."""
 
-    def run(base: Problem, task: Task) -> Finding:
+    def run(base: Problem, task: Subproblem) -> SubproblemResult:
         problem, collector = with_aggregations(base, task.forms), _Collector(task)
         own = Settings(mip_solver=settings.mip_solver, nlp_solver=settings.nlp_solver, seed=settings.seed)
         own = replace(own, time_limit=budget.remaining(), node_limit=task.nodes, rel_gap=rel_gap)
         control = Control.of(problem, own, collector)
-        control.incumbent.look_below(task.cutoff)
+        control.incumbent.set_cutoff(task.cutoff)
         with budget.timing("surrogate subproblem"):
             outcome = solve(problem, own, control)
         budget.lp_solves += outcome.budget.lp_solves
         interrupted = outcome.status == Status.INTERRUPTED and not collector.satisfied
-        return Finding(outcome.bound, collector.points, interrupted)
+        return SubproblemResult(outcome.bound, collector.points, interrupted)
 
     return run
 
@@ -93,12 +95,16 @@ def own_solver(settings: Settings, budget: Budget, rel_gap: float) -> Subsolver:
 def search_locally(base: Problem, forms: list[Form], starts: list[Floats], local: LocalSolver) -> list[Point]:
     """Feasible points of the subproblem, from local solves with the integers of each start."""
     problem = with_aggregations(base, forms)
-    template, judge, integer = NlpTemplate(problem), Judge(problem, 1e-6), problem.integer_mask()
+    template, checker, integer = (
+        NlpTemplate(problem),
+        FeasibilityChecker(problem, tol.DEFAULT_FEASIBILITY),
+        problem.integer_mask(),
+    )
     found = []
     for start in starts:
         box = problem.box()
         box.lb[integer] = box.ub[integer] = np.rint(start[integer])
-        x = local.solve(Nlp(template, box), start, rough=True)
-        if x is not None and not judge.violated(x) and math.isfinite(value := judge.objective(x)):
+        x = local.solve(Nlp(template, box), start, use_slp=True)
+        if x is not None and not checker.violated(x) and math.isfinite(value := checker.objective(x)):
             found.append(Point(value, x))
     return found

@@ -141,7 +141,7 @@ def gauge(model: Any, config: Any, name: str) -> GaugeReport:
 def _shape_of(reading: Reading, row: Row) -> ConvexSet:
     if row.is_linear():
         raise _Skip("it is linear")
-    if len(sides := row.sides()) > 1:
+    if len(sides := row.as_inequalities()) > 1:
         raise _Skip("a nonlinear equation or range does not describe a convex set with an interior")
     variables = reading.problem.graph.variables(row.terms)
     own = reading.columns.components

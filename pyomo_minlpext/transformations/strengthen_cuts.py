@@ -14,15 +14,15 @@ from pyomo.gdp import Disjunct, Disjunction, GDP_Error
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import ModelError, OptionError
-from pyomo_minlpext.problem.choices import NONE
+from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.reading.expressions import Unreadable
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
-from pyomo_minlpext.relaxation.standalone import workbench
+from pyomo_minlpext.reformulation.cut_rounds import CutRoundResult, Request, run_cut_rounds
 from pyomo_minlpext.reports.text import Printable, counted, figure, listed, section
-from pyomo_minlpext.search.cut_rounds import Harvest, Request, harvest
 from pyomo_minlpext.transformations.blocks import add, block_on
 from pyomo_minlpext.transformations.targets import (
     ancestors,
@@ -86,8 +86,8 @@ def strengthen_cuts(model: Any, config: Any, name: str) -> StrengtheningReport:
     load_kernels()
     started = perf_counter()
     settings = Settings(time_limit=config.time_limit, cut_strengthening=config.strategy, seed=config.seed)
-    with workbench(replace(settings, threads=config.threads, executor=config.executor)) as bench:
-        found = harvest(reading.problem, _request(reading, config, rows, binaries), bench)
+    with open_subsolvers(replace(settings, threads=config.threads, executor=config.executor)) as subsolvers:
+        found = run_cut_rounds(reading.problem, _request(reading, config, rows, binaries), subsolvers)
 
     data = [row.source for row in original.problem.rows]
     data += [original.problem.objective_source] * (config.objective_cutoff is not None)
@@ -177,7 +177,7 @@ def _request(reading: Reading, config: Any, given: list[Row], binaries: list[Any
     )
 
 
-def _write(model: Any, reading: Reading, found: Harvest, report: StrengtheningReport) -> None:
+def _write(model: Any, reading: Reading, found: CutRoundResult, report: StrengtheningReport) -> None:
     origins = gdp_origins(reading.model)
 
     def own(component: Any) -> Any:
@@ -193,8 +193,10 @@ def _write(model: Any, reading: Reading, found: Harvest, report: StrengtheningRe
         body = quicksum(coef * variables[j] for j, coef in row.terms.items())
         report.cuts.append(add(report.block, body <= row.hi if row.terms else Constraint.Feasible, own(row.source)))
     for cut, given in zip(report.cuts, found.given):
-        report.sides.append(ComponentMap((variables[y], side) for y, side in given.sides.items() if y != NONE))
-        if not given.sides:
+        report.sides.append(
+            ComponentMap((variables[y], side) for y, side in given.disjunct_bounds.items() if y != NONE)
+        )
+        if not given.disjunct_bounds:
             report.notes.append(f"{cut.name} is connected to no selection, and was added as it was given.")
         elif not given.implied:
             report.notes.append(f"{cut.name} rests on its given side, which the model was not shown to imply.")

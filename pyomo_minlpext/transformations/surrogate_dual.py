@@ -10,8 +10,9 @@ from pyomo.core import Constraint
 
 from pyomo_minlpext.compiled import Floats, load_kernels
 from pyomo_minlpext.configuration import set_options
-from pyomo_minlpext.control.budget import ENDS_OF_A_SEARCH, status_of
+from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, status_of
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.presolve.magnitudes import Hints
 from pyomo_minlpext.presolve.scaling import scale_problem
@@ -20,15 +21,14 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
-from pyomo_minlpext.relaxation.standalone import workbench
 from pyomo_minlpext.reports.named_solver import NamedSolver
 from pyomo_minlpext.reports.surrogate import HEADER, SurrogateResult, line_of
 from pyomo_minlpext.surrogate.aggregation import Aggregator, can_aggregate
-from pyomo_minlpext.surrogate.dual import DualSearch, Record, Step
-from pyomo_minlpext.surrogate.plan import Plan
-from pyomo_minlpext.surrogate.refinement import Base, bare, prepare
+from pyomo_minlpext.surrogate.dual import DualProgress, DualSearch, Step
+from pyomo_minlpext.surrogate.options import SurrogateOptions
+from pyomo_minlpext.surrogate.refinement import BaseRelaxation, bare, prepare
 from pyomo_minlpext.surrogate.subproblem import aggregated_rows, own_solver
-from pyomo_minlpext.transformations.outside_subproblems import OutsideSubproblems
+from pyomo_minlpext.transformations.external_subproblems import ExternalSubproblemSolver
 from pyomo_minlpext.transformations.surrogate_options import surrogate_config
 from pyomo_minlpext.transformations.targets import expand_targets
 
@@ -38,7 +38,7 @@ class Relaxation(NamedTuple):
 
     units: Units
     replaced: list[Row]
-    base: Base
+    base: BaseRelaxation
     aggregations: list[Row]
     result: SurrogateResult
 
@@ -66,27 +66,29 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     outside = None if config.solver == "minlpext" else NamedSolver(config.solver, {})
     wish = config.objective_cutoff
     cutoff = None if wish is True else math.inf if wish is False else wish / sign
-    base, record, display = Base(bare(problem, rows), math.inf), Record(), _Display(sign, config.tee)
+    base, record, display = BaseRelaxation(bare(problem, rows), math.inf), DualProgress(), _Display(sign, config.tee)
     aggregator, search = Aggregator(base.problem, rows), None
     record.improving += [] if given is None else [_scaled(aggregator, factors, given)]
-    with workbench(Settings(time_limit=config.time_limit, mip_solver=config.mip_solver, seed=config.seed)) as bench:
+    with open_subsolvers(
+        Settings(time_limit=config.time_limit, mip_solver=config.mip_solver, seed=config.seed)
+    ) as subsolvers:
         try:
-            base = prepare(problem, rows, config.refine, cutoff, bench)
+            base = prepare(problem, rows, config.refine, cutoff, subsolvers)
             aggregator = Aggregator(base.problem, rows)
             record.improving = [] if given is None else [_scaled(aggregator, factors, given)]
-            own = own_solver(bench.settings, bench.budget, plan.rel_gap)
-            solver = own if outside is None else OutsideSubproblems(outside, base.problem, bench.budget)
-            search = DualSearch(base, aggregator, plan, solver, bench, record)
+            own = own_solver(subsolvers.settings, subsolvers.budget, plan.rel_gap)
+            solver = own if outside is None else ExternalSubproblemSolver(outside, base.problem, subsolvers.budget)
+            search = DualSearch(base, aggregator, plan, solver, subsolvers, record)
             search.run(display) if given is None else search.evaluate(record.improving[0])
-        except ENDS_OF_A_SEARCH as ending:
-            record.stopped = status_of(ending).value
-    best = np.zeros((plan.k, len(aggregator.sides)))
+        except STOP_EXCEPTIONS as status:
+            record.stopped = status_of(status).value
+    best = np.zeros((plan.k, len(aggregator.inequalities)))
     for weights in record.improving[-1:]:
         best[: len(weights)] = weights
     multipliers = given or [_unscaled(aggregator, factors, weights) for weights in best]
     history = [step._replace(bound=sign * step.bound) for step in record.history]
     bound, without, beyond = (sign * end + 0.0 for end in (record.bound, record.base_bound, base.cutoff))
-    result = SurrogateResult(bound, multipliers, history, record.stopped, without, beyond, bench.budget.elapsed())
+    result = SurrogateResult(bound, multipliers, history, record.stopped, without, beyond, subsolvers.budget.elapsed())
     result.keep_alive(reading.model)
     if config.tee:
         print(result)
@@ -107,13 +109,13 @@ class _Display:
             self._last = step
 
 
-def _plan(config: Any, sign: float, given: list[ComponentMap] | None) -> Plan:
-    values = {field.name: config[field.name] for field in fields(Plan) if config[field.name] is not None}
+def _plan(config: Any, sign: float, given: list[ComponentMap] | None) -> SurrogateOptions:
+    values = {field.name: config[field.name] for field in fields(SurrogateOptions) if config[field.name] is not None}
     if "target_bound" in values:
         values["target_bound"] /= sign
     if given is not None:
         values["k"] = len(given)
-    return Plan(**values)
+    return SurrogateOptions(**values)
 
 
 def _given_weights(reading: Reading, multipliers: list[list[tuple[Any, Any]]]) -> list[ComponentMap]:
@@ -150,7 +152,7 @@ def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[
         if getattr(row.source, "ctype", None) is Constraint and (
             source in named or (source in inside and row.nonlinear())
         ):
-            columns = problem.graph.variables(row.terms) + [row.switch >> 1] * (row.switch != ALWAYS)
+            columns = problem.graph.variables(row.terms) + [row.indicator >> 1] * (row.indicator != ALWAYS)
             if all(j in own and not own[j].is_logical_type() for j in columns) and can_aggregate(ranges, row):
                 rows.append(row)
             elif source in named:
@@ -163,9 +165,9 @@ def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[
 
 def _scaled(aggregator: Aggregator, factors: dict[int, float], given: list[ComponentMap]) -> Floats:
     """The user's weights as those of the sides. ``factors`` has what each row was scaled by, under its id."""
-    weights = np.zeros((len(given), len(aggregator.sides)))
+    weights = np.zeros((len(given), len(aggregator.inequalities)))
     for k, mapping in enumerate(given):
-        for i, (row, sign, scale, _) in enumerate(aggregator.sides):
+        for i, (row, sign, scale, _) in enumerate(aggregator.inequalities):
             weight = mapping.get(row.source, 0.0) / factors[id(row)]
             weights[k, i] = max(sign * weight if math.isfinite(row.hi - row.lo) else weight, 0.0) / scale
     total = weights.sum(axis=1, keepdims=True)
@@ -174,10 +176,10 @@ def _scaled(aggregator: Aggregator, factors: dict[int, float], given: list[Compo
 
 def _unscaled(aggregator: Aggregator, factors: dict[int, float], weights: Floats) -> ComponentMap:
     """Weights for the constraints as they are written, whose sizes add up to one."""
-    used = ((side, weight) for side, weight in zip(aggregator.sides, weights.tolist()) if weight)
-    sides = [(side, weight * side.scale * factors[id(side.row)]) for side, weight in used]
-    total = sum(weight for _, weight in sides)
+    used = ((side, weight) for side, weight in zip(aggregator.inequalities, weights.tolist()) if weight)
+    inequalities = [(side, weight * side.scale * factors[id(side.row)]) for side, weight in used]
+    total = sum(weight for _, weight in inequalities)
     return ComponentMap(
         (side.row.source, (side.sign if math.isfinite(side.row.hi - side.row.lo) else 1.0) * weight / total)
-        for side, weight in sides
+        for side, weight in inequalities
     )

@@ -12,12 +12,12 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.reading.model import read
-from pyomo_minlpext.relaxation.standalone import workbench
+from pyomo_minlpext.reformulation.bounds import tightest_box
 from pyomo_minlpext.reports.text import Printable, counted, section
-from pyomo_minlpext.search.tightening import tightest_box
 from pyomo_minlpext.transformations.targets import expand_targets, fixed_indicators, warn_about_data
 
 _STOPS = {
@@ -67,8 +67,10 @@ def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
     load_kernels()
     started = perf_counter()
     cutoff = math.inf if config.objective_cutoff is None else reading.sign * config.objective_cutoff
-    with workbench(Settings(time_limit=config.time_limit, threads=config.threads, executor=config.executor)) as bench:
-        box, stopped = tightest_box(problem, ints(chosen), config.method == "obbt", cutoff, bench)
+    with open_subsolvers(
+        Settings(time_limit=config.time_limit, threads=config.threads, executor=config.executor)
+    ) as subsolvers:
+        box, stopped = tightest_box(problem, ints(chosen), config.method == "obbt", cutoff, subsolvers)
 
     report = TighteningReport(config.method, perf_counter() - started, stopped == Status.INFEASIBLE)
     report.notes += [_STOPS[stopped]] if stopped else []

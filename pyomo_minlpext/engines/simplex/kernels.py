@@ -4,34 +4,34 @@ import math
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, frequent, inner
 from pyomo_minlpext.engines.simplex.pivoting import (
-    DOUBT,
-    DUAL_FEASIBLE,
     INFEASIBLE,
+    NUMERICAL_TROUBLE,
     OPTIMAL,
     dual,
     most_violated,
     primal,
-    release,
+    primal_step,
 )
 from pyomo_minlpext.engines.simplex.tableau import (
     INACTIVE,
     INF,
-    LAGGING,
     PIVOTS,
     ROWS,
-    WEAR,
+    TRANSPOSE_IS_STALE,
+    UPDATES_SINCE_REFACTORIZATION,
     Tableau,
     correct_duals,
     correct_point,
     evaluate_rows,
     load_row,
-    rebuild,
+    refactorize,
 )
 
 #: The inverse is rebuilt after this many pivots, or sooner if a correction fails.
-MOST_WEAR = 2000
+MAX_UPDATES = 2000
 
 
 @frequent
@@ -42,17 +42,17 @@ def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: F
     if first + len(lo) >= len(t.ptr) or end + len(idx) > len(t.idx):
         return False
     for r in range(len(lo)):
-        largest, p = 1e-30, n + first + r
+        largest, p = tol.TINY_DIVISOR, n + first + r
         for e in range(ptr[r], ptr[r + 1]):
             largest = max(largest, abs(val[e]) / t.scale[idx[e]])
-        scale = 2.0 ** -np.rint(math.log2(largest)) if largest > 1e-30 else 1.0
+        scale = 2.0 ** -np.rint(math.log2(largest)) if largest > tol.TINY_DIVISOR else 1.0
         t.scale[p], t.lo[p], t.hi[p], t.slot[p], t.level[p] = scale, lo[r] * scale, hi[r] * scale, INACTIVE, 0.0
         for e in range(ptr[r], ptr[r + 1]):
             t.idx[end], t.val[end] = idx[e], val[e] * scale / t.scale[idx[e]]
             t.level[p] += t.val[end] * t.level[idx[e]]
             end += 1
         t.ptr[first + r + 1] = end
-    t.counts[ROWS], t.counts[LAGGING] = first + len(lo), True
+    t.counts[ROWS], t.counts[TRANSPOSE_IS_STALE] = first + len(lo), True
     return True
 
 
@@ -64,10 +64,10 @@ def remove_rows(t: Tableau, rows: Ints) -> None:
         t.lo[n + r], t.hi[n + r] = -INF, INF
     for r in rows:
         q = t.slot[n + r]
-        if q != INACTIVE and t.counts[WEAR] < MOST_WEAR:
+        if q != INACTIVE and t.counts[UPDATES_SINCE_REFACTORIZATION] < MAX_UPDATES:
             way = -1.0 if t.duals[q] > 0.0 else 1.0
-            if not (release(t, q, way) or release(t, q, -way)):
-                t.counts[WEAR] = MOST_WEAR
+            if not (primal_step(t, q, way) or primal_step(t, q, -way)):
+                t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
     kept = k = end = start = 0
     for r in range(t.counts[ROWS]):
         stop = t.ptr[r + 1]
@@ -85,7 +85,7 @@ def remove_rows(t: Tableau, rows: Ints) -> None:
             kept += 1
             t.ptr[kept] = end
         start = stop
-    t.counts[ROWS], t.counts[LAGGING] = kept, True
+    t.counts[ROWS], t.counts[TRANSPOSE_IS_STALE] = kept, True
 
 
 @inner
@@ -95,7 +95,7 @@ def _choose_sides(t: Tableau, flip: bool) -> None:
         p, y = t.active[q], t.duals[q]
         if t.lo[p] == -INF or t.hi[p] == INF:
             t.side[p] = 1.0 if t.lo[p] > -INF else -1.0 if t.hi[p] < INF else 0.0
-        elif abs(y) > DUAL_FEASIBLE and (flip or t.lo[p] == t.hi[p]):
+        elif abs(y) > tol.STRICT_LP_OPTIMALITY and (flip or t.lo[p] == t.hi[p]):
             t.side[p] = 1.0 if y > 0.0 else -1.0
         elif t.side[p] == 0.0 or p < len(t.cost):
             t.side[p] = 1.0 if t.level[p] - t.lo[p] <= t.hi[p] - t.level[p] else -1.0
@@ -104,29 +104,36 @@ def _choose_sides(t: Tableau, flip: bool) -> None:
 @inner
 def _optimise(t: Tableau, cutoff: float, last: int, flip: bool) -> tuple[int, int]:
     for _ in range(10):
-        if t.counts[WEAR] >= MOST_WEAR:
-            rebuild(t)
+        if t.counts[UPDATES_SINCE_REFACTORIZATION] >= MAX_UPDATES:
+            refactorize(t)
             for j in range(len(t.cost)):
-                t.level[j] = min(max(0.0, t.lo[j]), t.hi[j]) if not abs(t.level[j]) < 1e12 else t.level[j]
+                t.level[j] = (
+                    min(max(0.0, t.lo[j]), t.hi[j]) if not abs(t.level[j]) < tol.SIMPLEX_LARGEST_VALUE else t.level[j]
+                )
             evaluate_rows(t)
-        fresh, before, ending, blocked = t.counts[WEAR] == 0, t.counts[PIVOTS], DOUBT, -1
+        fresh, before, status, blocked = (
+            t.counts[UPDATES_SINCE_REFACTORIZATION] == 0,
+            t.counts[PIVOTS],
+            NUMERICAL_TROUBLE,
+            -1,
+        )
         if correct_duals(t):
             _choose_sides(t, flip)
-            ending = primal(t, last) if correct_point(t) else DOUBT
-        if ending == OPTIMAL and t.counts[PIVOTS] == before and most_violated(t) < 0:
+            status = primal(t, last) if correct_point(t) else NUMERICAL_TROUBLE
+        if status == OPTIMAL and t.counts[PIVOTS] == before and most_violated(t) < 0:
             return OPTIMAL, -1
-        if ending == OPTIMAL:
+        if status == OPTIMAL:
             if t.counts[PIVOTS] > before:
                 evaluate_rows(t)
-            ending, blocked = dual(t, cutoff, last) if correct_point(t) else (DOUBT, -1)
+            status, blocked = dual(t, cutoff, last) if correct_point(t) else (NUMERICAL_TROUBLE, -1)
             evaluate_rows(t)
-        if ending == DOUBT and not fresh:
-            t.counts[WEAR] = MOST_WEAR
-        elif ending != OPTIMAL:
+        if status == NUMERICAL_TROUBLE and not fresh:
+            t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
+        elif status != OPTIMAL:
             correct_duals(t)
-            return ending, blocked
+            return status, blocked
         flip = False
-    return DOUBT, -1
+    return NUMERICAL_TROUBLE, -1
 
 
 @frequent
@@ -135,14 +142,14 @@ def optimise(t: Tableau, lb: Floats, ub: Floats, cutoff: float, pivots: int, fli
     n = len(t.cost)
     for j in range(n):
         t.lo[j], t.hi[j] = lb[j] * t.scale[j], ub[j] * t.scale[j]
-    ending, blocked = _optimise(t, cutoff, t.counts[PIVOTS] + pivots, flip)
-    way = 1.0 if ending == INFEASIBLE and t.level[blocked] < t.lo[blocked] else -1.0
-    if ending == INFEASIBLE:
+    status, blocked = _optimise(t, cutoff, t.counts[PIVOTS] + pivots, flip)
+    way = 1.0 if status == INFEASIBLE and t.level[blocked] < t.lo[blocked] else -1.0
+    if status == INFEASIBLE:
         load_row(t, blocked)
     for j in range(n):
         x[j] = t.level[j] / t.scale[j]
     for r in range(len(y)):
         p, q = n + r, t.slot[n + r]
         value = way if p == blocked else 0.0 if q == INACTIVE else -way * t.alpha[q] if blocked >= 0 else t.duals[q]
-        y[r] = value * t.scale[p] if abs(value) > 1e-13 else 0.0
-    return ending
+        y[r] = value * t.scale[p] if abs(value) > tol.SIMPLEX_ZERO_MULTIPLIER else 0.0
+    return status

@@ -1,5 +1,6 @@
 """The steps of the primal and the dual simplex method on a tableau."""
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import inner
 from pyomo_minlpext.engines.simplex.tableau import (
     INACTIVE,
@@ -13,16 +14,14 @@ from pyomo_minlpext.engines.simplex.tableau import (
     move,
 )
 
-OPTIMAL, INFEASIBLE, CUTOFF, LIMIT, DOUBT = range(5)
-#: Feasibility is in the LP's own units, and the others are scaled.
-_FEASIBLE, DUAL_FEASIBLE, _PIVOT = 1e-7, 1e-10, 1e-9
+OPTIMAL, INFEASIBLE, CUTOFF, LIMIT, NUMERICAL_TROUBLE = range(5)
 #: After this many steps without a gain, ties are broken by shifting the costs or at random.
 _STALL = 25
 
 
 @inner
 def _tolerance(t: Tableau, p: int) -> float:
-    return max(0.5 * _FEASIBLE * min(t.scale[p], 8.0), 1e-10)
+    return max(0.5 * tol.LP_FEASIBILITY * min(t.scale[p], 8.0), tol.STRICT_LP_OPTIMALITY)
 
 
 @inner
@@ -31,7 +30,7 @@ def _noise(number: int) -> float:
 
 
 @inner
-def release(t: Tableau, q: int, way: float) -> bool:
+def primal_step(t: Tableau, q: int, way: float) -> bool:
     """A primal step: move slot q until a constraint blocks. One that is violated may not get worse."""
     load_column(t, q)
     own, count = t.active[q], len(t.cost) + t.counts[ROWS]
@@ -39,7 +38,7 @@ def release(t: Tableau, q: int, way: float) -> bool:
     for sweep in range(2):  # Harris: the longest step within the tolerances, then the largest pivot within it
         for p in range(count):
             rate = way * t.column[p]
-            if abs(rate) > _PIVOT and (t.slot[p] == INACTIVE or p == own):
+            if abs(rate) > tol.SIMPLEX_PIVOT and (t.slot[p] == INACTIVE or p == own):
                 room = max(t.hi[p] - t.level[p] if rate > 0.0 else t.level[p] - t.lo[p], 0.0)
                 if sweep == 0:
                     reach = min(reach, (room + 0.5 * _tolerance(t, p)) / abs(rate))
@@ -52,7 +51,7 @@ def release(t: Tableau, q: int, way: float) -> bool:
     t.counts[PIVOTS] += 1
     if best != own:
         load_row(t, best)
-        if abs(t.alpha[q]) < 0.5 * _PIVOT:
+        if abs(t.alpha[q]) < 0.5 * tol.SIMPLEX_PIVOT:
             return False
         exchange(t, best, q)
     return True
@@ -69,13 +68,13 @@ def primal(t: Tableau, last: int) -> int:
         for q in range(n):
             p, y = t.active[q], t.duals[q]
             wrong = abs(y) if t.side[p] == 0.0 else -y * t.side[p]
-            if wrong > DUAL_FEASIBLE and t.lo[p] < t.hi[p] and wrong * wrong > largest * t.weight[q]:
+            if wrong > tol.STRICT_LP_OPTIMALITY and t.lo[p] < t.hi[p] and wrong * wrong > largest * t.weight[q]:
                 best, largest = q, wrong * wrong / t.weight[q]
         if best < 0:
             return OPTIMAL
         own = t.active[best]
-        if not release(t, best, -1.0 if t.duals[best] > 0.0 else 1.0):
-            return DOUBT
+        if not primal_step(t, best, -1.0 if t.duals[best] > 0.0 else 1.0):
+            return NUMERICAL_TROUBLE
         if t.active[best] != own:
             unit = t.weight[best] / t.alpha[best] ** 2
             for q in range(n):
@@ -89,7 +88,7 @@ def most_violated(t: Tableau) -> int:
     best, largest, lo, hi, level = -1, 0.0, t.lo, t.hi, t.level
     for p in range(len(t.cost) + t.counts[ROWS]):
         excess = max(lo[p] - level[p], level[p] - hi[p])
-        promising = excess > 1e-10 and excess * excess >= largest * t.weight[p]
+        promising = excess > tol.STRICT_LP_OPTIMALITY and excess * excess >= largest * t.weight[p]
         if promising and t.slot[p] == INACTIVE and excess > _tolerance(t, p):
             best, largest = p, excess * excess / max(t.weight[p], 1.0)
     return best
@@ -100,7 +99,7 @@ def _ratio_test(t: Tableau, way: float, excess: float) -> int:
     """The slot that gives way, or -1 if none can. Bounds that are passed on the way are flipped (Fourer)."""
     alpha, duals, found, count = t.alpha, t.duals, t.nonzero, 0
     for q in range(len(t.cost)):
-        if abs(alpha[q]) > _PIVOT:
+        if abs(alpha[q]) > tol.SIMPLEX_PIVOT:
             p = t.active[q]
             if way * alpha[q] * t.side[p] >= 0.0 and t.lo[p] < t.hi[p]:
                 found[count] = q
@@ -110,7 +109,9 @@ def _ratio_test(t: Tableau, way: float, excess: float) -> int:
         reach = INF
         for k in range(passed, count):
             q = found[k]
-            reach = min(reach, (max(duals[q] * t.side[t.active[q]], 0.0) + 0.5 * DUAL_FEASIBLE) / abs(alpha[q]))
+            reach = min(
+                reach, (max(duals[q] * t.side[t.active[q]], 0.0) + 0.5 * tol.STRICT_LP_OPTIMALITY) / abs(alpha[q])
+            )
         group, best, absorbed = passed, -1, 0.0
         for k in range(passed, count):
             q = found[k]
@@ -148,9 +149,9 @@ def dual(t: Tableau, cutoff: float, last: int) -> tuple[int, int]:
             value += t.cost[j] * t.level[j]
         if value >= cutoff or t.counts[PIVOTS] >= last:
             return CUTOFF if value >= cutoff else LIMIT, -1
-        best, idle = max(best, value), idle + 1 if value <= best + 1e-9 else 0
+        best, idle = max(best, value), idle + 1 if value <= best + tol.TIE else 0
         for q in range(n if idle == _STALL else 0):
-            t.duals[q] += 1e-8 * _noise(q) * t.side[t.active[q]]
+            t.duals[q] += tol.SIMPLEX_PERTURBATION * _noise(q) * t.side[t.active[q]]
         way = 1.0 if t.level[p] < t.lo[p] else -1.0
         target = t.lo[p] if way > 0.0 else t.hi[p]
         load_row(t, p)
@@ -165,8 +166,8 @@ def dual(t: Tableau, cutoff: float, last: int) -> tuple[int, int]:
         load_column(t, q)
         move(t, (target - level) / t.alpha[q])
         t.level[p] = target
-        if not abs(t.column[p] - t.alpha[q]) <= 1e-6 * abs(t.alpha[q]):
-            return DOUBT, -1
+        if not abs(t.column[p] - t.alpha[q]) <= tol.SIMPLEX_PIVOT_MISMATCH * abs(t.alpha[q]):
+            return NUMERICAL_TROUBLE, -1
         unit, weight, column = t.weight[p] / t.alpha[q] ** 2, t.weight, t.column
         for k in range(count):
             weight[k] = max(weight[k], unit * column[k] * column[k])

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, entries, inner
 
 INF = np.inf
 #: The entries of ``counts``: rows, pivots since the inverse was rebuilt, pivots in all, and whether the columns lag.
-ROWS, WEAR, PIVOTS, LAGGING = range(4)
+ROWS, UPDATES_SINCE_REFACTORIZATION, PIVOTS, TRANSPOSE_IS_STALE = range(4)
 INACTIVE = -1
-_ZERO = 1e-14
 
 
 class Tableau(NamedTuple):
@@ -50,7 +50,7 @@ class Tableau(NamedTuple):
 def add_multiple(target: Floats, factor: float, source: Floats) -> None:
     for k in range(len(target)):
         value = target[k] + factor * source[k]
-        target[k] = value if abs(value) > _ZERO else 0.0
+        target[k] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
 
 
 @inner
@@ -85,14 +85,14 @@ def transpose(t: Tableau) -> None:
             place = np.uint64(ptr[after])
             t.column_idx[place], t.column_val[place] = n + r, t.val[e]
             ptr[after] += 1
-    t.counts[LAGGING] = False
+    t.counts[TRANSPOSE_IS_STALE] = False
 
 
 @inner
 def load_column(t: Tableau, q: int) -> None:
     """``column``: how each constraint follows slot q. Few variables do, so the rows are reached from those."""
     n, column = len(t.cost), t.column
-    if t.counts[LAGGING]:
+    if t.counts[TRANSPOSE_IS_STALE]:
         transpose(t)
     for p in range(np.uint64(n), np.uint64(n + t.counts[ROWS])):
         column[p] = 0.0
@@ -137,16 +137,16 @@ def exchange(t: Tableau, p: int, q: int) -> None:
                 for k in range(count):
                     place = np.uint64(nonzero[k])
                     value = row[place] - factor * alpha[place]
-                    row[place] = value if abs(value) > _ZERO else 0.0
+                    row[place] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
             row[q] = factor
     for k in range(n if p < n else 0):
         t.inverse[p * n + k] = 1.0 if k == q else 0.0
     t.slot[t.active[q]], t.slot[p], t.active[q] = INACTIVE, q, p
-    t.counts[WEAR] += 1
+    t.counts[UPDATES_SINCE_REFACTORIZATION] += 1
 
 
 @inner
-def rebuild(t: Tableau) -> None:
+def refactorize(t: Tableau) -> None:
     """From the identity, for the constraints that ``slot`` marks as active. A dependent row is left out."""
     n = len(t.cost)
     for k in range(n * n):
@@ -156,7 +156,7 @@ def rebuild(t: Tableau) -> None:
         t.inverse[j * n + j], t.slot[j], t.active[j], t.duals[j] = 1.0, j, j, 0.0
     for p in range(n, n + t.counts[ROWS]):
         if t.slot[p] != INACTIVE:
-            t.slot[p], best, largest = INACTIVE, -1, 1e-9
+            t.slot[p], best, largest = INACTIVE, -1, tol.SIMPLEX_PIVOT
             load_row(t, p)
             for q in range(n):
                 if t.active[q] < n and t.weight[q] * abs(t.alpha[q]) > largest:
@@ -164,7 +164,7 @@ def rebuild(t: Tableau) -> None:
             if best >= 0:
                 load_column(t, best)
                 exchange(t, p, best)
-    t.counts[WEAR] = 0
+    t.counts[UPDATES_SINCE_REFACTORIZATION] = 0
 
 
 @inner
@@ -187,9 +187,9 @@ def correct_duals(t: Tableau) -> bool:
             worst = max(worst, abs(rest[j]))
             if t.slot[j] != INACTIVE:
                 t.duals[t.slot[j]] += rest[j]
-            elif abs(rest[j]) > _ZERO:
+            elif abs(rest[j]) > tol.SIMPLEX_ZERO:
                 add_multiple(t.duals, rest[j], t.inverse[j * n : j * n + n])
-        if worst <= 1e-11 * size:
+        if worst <= tol.SIMPLEX_DUAL_RESIDUAL * size:
             return True
     return False
 
@@ -203,10 +203,10 @@ def correct_point(t: Tableau) -> bool:
         for q in range(n):
             p = t.active[q]
             miss[q] = 0.0 if t.side[p] == 0.0 else (t.lo[p] if t.side[p] > 0.0 else t.hi[p]) - t.level[p]
-            if not abs(miss[q]) <= (1e-12 if p >= n else 0.0) * (1.0 + abs(t.level[p])):
+            if not abs(miss[q]) <= (tol.SIMPLEX_ROW_RESIDUAL if p >= n else 0.0) * (1.0 + abs(t.level[p])):
                 nonzero[count], worst = q, max(worst, abs(miss[q]) / (1.0 + abs(t.level[p])))
                 count += 1
-        if count == 0 or (attempt > 0 and worst < 1e-9):
+        if count == 0 or (attempt > 0 and worst < tol.SIMPLEX_ACCEPTED_RESIDUAL):
             return True
         for j in range(n):
             if t.slot[j] == INACTIVE:

@@ -1,0 +1,87 @@
+"""The extended supporting hyperplane method (Kronqvist, Lundell and Westerlund): a loop of MILP master problems.
+
+Each master is solved over all the cuts so far. The points that it finds are cut off, and their NLPs are solved.
+"""
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.master import Master
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines
+from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.problem.tape import Matrix
+
+#: Of the points that one master saw, this many get cuts, and this many an NLP.
+_POINTS_CUT, _POINTS_SOLVED = 20, 3
+#: The first master may be stopped after this many nodes, and each stop lets the next run longer.
+_FIRST_NODES = 100
+
+
+class EshLoop:
+    def __init__(self, parts: Parts, nlp: FixedNlp, settings: Settings, engines: LinearEngines) -> None:
+        self._parts, self._nlp = parts, nlp
+        self._master = Master(parts, settings, engines)
+        self._single_tree = engines.takes_lazy_rows
+        self._nodes = _FIRST_NODES
+
+    def run(self) -> None:
+        """Go on until the gap is closed, or the masters get no further."""
+        parts, control = self._parts, self._parts.control
+        parts.relaxation.lp.pool.keep_all()
+        best, use_cutoff = None, True
+        while not control.incumbent.is_gap_closed():
+            milp = self._master.build(parts.relaxation.lp.pool.rows(idle=True), use_cutoff)
+            if self._single_tree:
+                milp.lazy = self._lazy_rows
+            else:
+                milp.should_stop = self._should_stop
+            result = self._master.solve(milp)
+            if control.incumbent.is_gap_closed():
+                break
+            control.budget.remaining()
+            if result.status == EngineStatus.INFEASIBLE and use_cutoff and control.incumbent.point is not None:
+                use_cutoff = False
+                continue
+            if not result.points or (best is not None and np.array_equal(best, result.points[0])):
+                return
+            best = result.points[0]
+            for x in result.points[:_POINTS_CUT]:
+                parts.relaxation.separate(x, tol.EFFICACY_FOR_MASTER)
+            for x in result.points[:_POINTS_SOLVED]:
+                self._explore(x)
+            if result.status == EngineStatus.LIMIT:
+                self._nodes += self._nodes // 2
+            control.report("master")
+
+    def _should_stop(self, improving: list[Floats], nodes: int) -> bool:
+        """Proving a point optimal is wasted work if a cut is about to remove it."""
+        if not improving or nodes < self._nodes:
+            return False
+        return self._parts.convex.separate(improving[-1], tol.EFFICACY_OF_DEAR_CUTS, 1) is not None
+
+    def _explore(self, x: Floats) -> None:
+        """Settle an assignment: by a few LPs if it cannot beat the incumbent, else by its NLP."""
+        parts = self._parts
+        box = parts.domain.box.copy()
+        box.lb[parts.formulation.integers] = box.ub[parts.formulation.integers] = np.rint(x[parts.formulation.integers])
+        for _ in range(3):
+            solution = parts.relaxation.solve(box)
+            if not solution.is_optimal():
+                return
+            parts.control.incumbent.try_solution(solution.x, "lp")
+            if not parts.relaxation.separate(solution.x, tol.EFFICACY_FOR_MASTER):
+                break
+        self._nlp.solve(solution.x)
+
+    def _lazy_rows(self, x: Floats) -> Matrix | None:
+        """Single-tree ESH: the cuts that reject a point of the master, with those from its NLP."""
+        parts, pool = self._parts, self._parts.relaxation.lp.pool
+        before = len(pool.lp_rows)
+        parts.control.incumbent.try_solution(x, "master")
+        if not parts.relaxation.separate(x, tol.EFFICACY_TO_CONVERGE):
+            return None
+        self._nlp.solve(x)
+        return pool.store.take(pool.lp_rows[before:])

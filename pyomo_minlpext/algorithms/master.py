@@ -1,0 +1,99 @@
+"""The MILP master problem of the ESH method, and the conditions under which its bound can be trusted."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.compiled import Flags
+from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, Milp, MilpResult
+from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.problem import Box, Row
+from pyomo_minlpext.problem.tape import Matrix
+
+#: "Infeasible" comes with nothing to check. If it took fewer nodes than this, it is cheap to get another opinion.
+_CONVINCING_NODES = 100
+
+
+def without_small_entries(rows: Matrix, box: Box) -> Matrix:
+    """A relaxation of the rows on the box. An engine would take a small entry for zero; here the sides pay."""
+    owner, sizes = rows.row_of_entries(), np.abs(rows.val)
+    largest = np.zeros(len(rows.lo))
+    np.maximum.at(largest, owner, sizes)
+    small = sizes < tol.SMALL_COEFFICIENT * np.maximum(largest[owner], 1.0)
+    if not small.any():
+        return rows
+
+    def part(entries: Flags) -> Matrix:
+        ptr = np.searchsorted(owner[entries], np.arange(len(rows.lo) + 1))
+        return Matrix(ptr, rows.idx[entries], rows.val[entries], rows.lo, rows.hi)
+
+    least, most = part(small & (sizes > 0)).activity(box)
+    return part(~small)._replace(lo=rows.lo - most, hi=rows.hi - least)
+
+
+def obstacle_to_masters(formulation: Formulation, abs_gap: float) -> str | None:
+    """A master's bound cannot be checked as an LP's can, so it is used only where it is reliable."""
+    if formulation.lifted.atoms:
+        return "the model is not proved convex"
+    if formulation.slacks:
+        return "a disjunct has no valid big-M"
+    rows, box = formulation.linear, formulation.lifted.box()
+    sizes = np.abs(rows.val)
+    discrete = formulation.integer[rows.idx]
+    continuous = rows.row_sums(sizes * ~discrete)[rows.row_of_entries()]
+    if (discrete & (continuous > 0) & (sizes > tol.LARGEST_M * continuous)).any():
+        return "a big-M value is too large for the integrality tolerance"
+    if len(without_small_entries(rows, box).val) < len(rows.val):
+        return "the coefficients of a row lie too far apart"
+    costs = np.abs(formulation.cost)
+    hidden = (costs > 0) & (costs < tol.SMALL_COST * max(costs.max(initial=0.0), 1.0))
+    if costs[hidden] @ (box.ub - box.lb)[hidden] > 0.1 * abs_gap:
+        return "a cost is too small for the engine's tolerance"
+    return None
+
+
+class Master:
+    """The MILP over all the cuts so far. Its bound is the engine's dual bound, never its incumbent."""
+
+    def __init__(self, parts: Parts, settings: Settings, engines: LinearEngines) -> None:
+        self._parts, self._settings, self._engines = parts, settings, engines
+
+    def build(self, rows: Matrix, use_cutoff: bool) -> Milp:
+        parts, settings = self._parts, self._settings
+        objective, cutoff = parts.formulation.lifted.objective, parts.control.incumbent.cutoff
+        if use_cutoff and cutoff < math.inf and objective.terms:  # as a row, since HiGHS ignores a cutoff
+            scale = 1.0 / math.sqrt(max(map(abs, objective.terms.values())))
+            rows = Matrix.stacked([rows, Matrix.of([Row.of(objective.scaled(scale), -math.inf, cutoff * scale)])])
+        gaps = 0.5 * settings.rel_gap, 0.5 * parts.control.incumbent.allowed_gap(0.0)
+        rows = without_small_entries(rows, parts.domain.box)
+        return Milp(
+            parts.relaxation.lp.cost,
+            parts.relaxation.lp.offset,
+            parts.domain.box,
+            parts.formulation.integer,
+            rows,
+            *gaps,
+            settings.seed,
+        )
+
+    def solve(self, milp: Milp) -> MilpResult:
+        control = self._parts.control
+        budget = control.budget
+        budget.start_iteration()
+        if budget.nodes >= self._settings.node_limit:
+            raise Stop(Status.NODE_LIMIT)
+        with budget.timing("milp"):
+            result = self._engines.milp(milp, budget.remaining(), self._settings.node_limit - budget.nodes)
+        budget.nodes += result.nodes
+        bound = result.bound if result.status in (EngineStatus.OPTIMAL, EngineStatus.LIMIT) else -math.inf
+        if result.status == EngineStatus.INFEASIBLE and result.nodes >= _CONVINCING_NODES:
+            bound = math.inf
+        control.debug.check_bound(True, bound, "the MILP master")
+        for x in result.points:
+            control.incumbent.try_solution(x, "master")
+        control.incumbent.update_bound(bound)
+        return result

@@ -1,0 +1,82 @@
+"""The root node: rounds of cuts, cut strengthening, heuristics and OBBT, before any branching or master problem."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop, strengthen_root
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.distributed.obbt import run_obbt
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
+from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
+from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
+
+#: OBBT's budget, in LPs times their rows; and how often it is repeated while the ranges shrink by a tenth.
+_OBBT_WORK, _OBBT_PASSES = 3e5, 4
+
+
+def process_root(parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics) -> None:
+    """Do all the work at the root. It leaves its cuts in the LP, and its bounds in the global box and the incumbent."""
+    settings, box, incumbent = subsolvers.settings, parts.domain.box, parts.control.incumbent
+    heuristics.run(HeuristicTiming.BEFORE_ROOT, HeuristicInput(box.nearest_to_zero(), box, is_lp_point=False))
+    root = solve_root_lp(parts, subsolvers)
+    heuristics.run(HeuristicTiming.AFTER_ROOT_LP, heuristic_input(root, box))
+    if settings.obbt or (parts.formulation.nonconvex and settings.obbt is None):
+        root = root_obbt(parts, subsolvers, root)
+    heuristics.run(HeuristicTiming.AFTER_ROOT_OBBT, heuristic_input(root, box))
+    if settings.textbook:
+        return
+    # These cuts come last: the heuristics' LPs are cheaper without them, and an incumbent shows what they are worth.
+    if not incumbent.is_gap_closed() and parts.separators.start_late_separators():
+        root_cut_loop(parts)
+    if len(parts.formulation.integers) and not incumbent.is_gap_closed():
+        add_end_of_root_cuts(parts)
+
+
+def heuristic_input(root: LpSolution, box: Box) -> HeuristicInput:
+    """What the root's heuristics start from, whether or not its LP was solved."""
+    return HeuristicInput(root.x if root.is_optimal() else box.nearest_to_zero(), box, root.is_optimal())
+
+
+def solve_root_lp(parts: Parts, subsolvers: Subsolvers) -> LpSolution:
+    """Solve the root's LP with rounds of cuts, strengthen cuts by subproblems, and return the last solution."""
+    formulation, control, domain, relaxation = parts[:4]
+    first = relaxation.solve(domain.box)
+    if first.status == LpStatus.UNBOUNDED:
+        solve_despite_rays(formulation, relaxation, control, domain.box)
+    elif first.is_optimal():
+        control.incumbent.try_solution(first.x, "rounding")
+    solution = root_cut_loop(parts)
+    strengthen = subsolvers.settings.cut_strengthening != "none" and formulation.selections
+    if strengthen and solution.is_optimal() and len(formulation.fractional(solution.x)):
+        solution = strengthen_root(parts, subsolvers, solution)
+    control.report("root")
+    return solution
+
+
+def root_obbt(parts: Parts, subsolvers: Subsolvers, root: LpSolution) -> LpSolution:
+    """Run passes of OBBT on the variables of nonlinear terms, each followed by cuts. Return the last LP solution."""
+    formulation, (budget, _, incumbent, _), box = parts.formulation, parts.control, parts.domain.box
+    variables = variables_of_atoms(formulation.atoms) if formulation.nonconvex else np.unique(parts.convex.tape.var)
+    last_lp = budget.lp_solves + max(_OBBT_WORK / (len(parts.relaxation.lp.pool.lp_rows) + 100), 30)
+    for _ in range(_OBBT_PASSES):
+        if incumbent.is_gap_closed() or budget.lp_solves >= last_lp or not len(variables):
+            break
+        before = box.copy()
+        with budget.timing("obbt"):
+            x = root.x if root.is_optimal() else None
+            learnt = run_obbt(parts, subsolvers, variables, x, last_lp - budget.lp_solves)
+        if learnt is None:
+            incumbent.update_bound(math.inf)
+            break
+        if learnt and subsolvers.settings.lagrangian_bounds is not False:
+            parts.lagrangian_bounds.add(learnt)
+            budget.events["lagrangian bounds"] = len(parts.lagrangian_bounds.bounds())
+        root = root_cut_loop(parts)
+        parts.control.report("obbt")
+        if shrinkage(before, box, variables).mean() < 0.1:
+            break
+    return root

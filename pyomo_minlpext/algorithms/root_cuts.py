@@ -1,0 +1,94 @@
+"""The rounds of cuts at the root node."""
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.distributed.strengthening import build_strengthener
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.presolve.costs import costs_near_selections
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.relaxation.lp import LpSolution
+from pyomo_minlpext.subproblems.disjunct_bounds import SubproblemMethod
+from pyomo_minlpext.subproblems.strengthening import Strengthener
+
+#: The most rounds of the cut loop.
+_ROUNDS = 100
+#: At the end of the root: the most rounds, the share of the gap that a round has to close, and that all have to.
+_LAST_ROUNDS, _ROUND_GAIN, _TOTAL_GAIN = 20, 0.01, 0.05
+#: The most subproblems for cut strengthening, if they are LPs and if they are NLPs.
+_MAX_LPS, _MAX_NLPS = 600, 40
+
+
+def root_cut_loop(parts: Parts) -> LpSolution:
+    """Propagate the global box, separate until the bound stalls, and record that bound."""
+    _, control, domain, relaxation = parts[:4]
+    feasible = domain.propagate(domain.box, ints([-1]))
+    solution = relaxation.cut_loop(domain.box, _ROUNDS, tol.STALL) if feasible else LpSolution.infeasible()
+    control.incumbent.update_bound(solution.bound)
+    return solution
+
+
+def strengthen_root(parts: Parts, subsolvers: Subsolvers, solution: LpSolution) -> LpSolution:
+    """Add cuts from subproblems: on the costs near selections, and under ``st`` or ``mt`` on the binding tangents."""
+    if pairs := costs_near_selections(parts.formulation, parts.formulation.cost):
+        _strengthen_costs(parts, build_strengthener(parts, subsolvers, SubproblemMethod.ONE_LP), pairs, solution.x)
+        solution = root_cut_loop(parts)
+    if subsolvers.settings.cut_strengthening != "auto" and solution.is_optimal():
+        _strengthen_tangents(parts, build_strengthener(parts, subsolvers, SubproblemMethod.NLP), solution.x)
+        solution = root_cut_loop(parts)
+    return solution
+
+
+def add_end_of_root_cuts(parts: Parts) -> None:
+    """Run the separators for the end of the root while they move the bound. Their cuts are dense, and stay only if so."""
+    formulation, (budget, _, incumbent, _), domain, relaxation = parts[:4]
+    first = solution = relaxation.solve(domain.box)
+    origins, stalled_rounds = set[int](), 0
+    for _ in range(_LAST_ROUNDS):
+        if not solution.is_optimal() or stalled_rounds >= 2 or not len(formulation.fractional(solution.x)):
+            break
+        with budget.timing("separation"):
+            found = parts.separators.separate_at_end_of_root(solution.x, tol.EFFICACY_OF_OPTIONAL_CUTS)
+        if not found:
+            break
+        for cuts in found:
+            relaxation.lp.add(cuts)
+            origins.update(cuts.origin.tolist())
+        before, solution = solution.bound, relaxation.cut_loop(domain.box, 3, tol.STALL)
+        incumbent.update_bound(solution.bound)
+        gap = min(incumbent.cutoff - before, 0.1 * abs(before) + tol.SMALL_SCALE)
+        stalled_rounds = 0 if solution.bound - before > _ROUND_GAIN * gap else stalled_rounds + 1
+    if solution.is_optimal():
+        gap = min(incumbent.cutoff - first.bound, abs(first.bound) + tol.SMALL_SCALE)
+        relaxation.lp.age(solution, limit=0, fewest=1)
+        if not solution.bound - first.bound > _TOTAL_GAIN * gap:
+            relaxation.lp.discard(tuple(origins))
+
+
+def _strengthen_costs(parts: Parts, strengthener: Strengthener, pairs: list[tuple[int, int]], x: Floats) -> None:
+    """Bound each cost near a selection by what the alternatives force on it, such as a distance by a width."""
+    budget, box, lp = parts.control.budget, parts.domain.box, parts.relaxation.lp
+    last_lp, misses = budget.lp_solves + _MAX_LPS, 0
+    for selection, j in pairs:
+        if budget.lp_solves >= last_lp or misses >= 6:
+            break
+        sign, side = (-1.0, -box.lb[j]) if parts.formulation.cost[j] > 0 else (1.0, box.ub[j])
+        cuts = strengthener.strengthen(Form({j: sign}), side, selection, x, tol.EFFICACY_OF_DEAR_CUTS)
+        misses = misses + 1 if cuts is None else -10
+        if cuts is not None:
+            lp.add(cuts)
+            lp.pool.pin(1)
+
+
+def _strengthen_tangents(parts: Parts, strengthener: Strengthener, x: Floats) -> None:
+    """Strengthen the tangents that bind at the root, as Kronqvist and Misener do."""
+    budget, cuts = parts.control.budget, parts.convex.tangents_at(x)
+    if cuts is None:
+        return
+    last_nlp, last_lp = budget.nlp_solves + _MAX_NLPS, budget.lp_solves + _MAX_LPS
+    for k in range(len(cuts.origin)):
+        if budget.nlp_solves >= last_nlp or budget.lp_solves >= last_lp:
+            break
+        if strengthened := strengthener.strengthen_cut(cuts, k, x, tol.EFFICACY_TO_REUSE):
+            parts.relaxation.lp.add(strengthened)

@@ -1,0 +1,180 @@
+"""One solve, from a Problem to an Outcome."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyomo_minlpext.algorithms.esh import EshLoop
+from pyomo_minlpext.algorithms.master import obstacle_to_masters
+from pyomo_minlpext.algorithms.root import process_root
+from pyomo_minlpext.algorithms.textbook import run_textbook
+from pyomo_minlpext.assembly.build import build_fixed_nlp, build_heuristics, build_parts, build_tree, presolve
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, status_of
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.incumbent import Incumbent
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
+from pyomo_minlpext.engines.protocols import LinearEngines
+from pyomo_minlpext.engines.subsolvers import Subsolvers, open_subsolvers
+from pyomo_minlpext.presolve.formulation import Formulation, formulate
+from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.time_checks import time_limit_checked_by
+from pyomo_minlpext.search.node_solver import DroppedBoundBinds
+from pyomo_minlpext.search.nodes import NodeBounder
+
+_TRIAL_LPS = 200
+
+#: A method from a higher layer that works on the finished root, and may go on to bound the nodes.
+RootStep = Callable[[Problem, Parts, Subsolvers], NodeBounder | None]
+
+
+@dataclass
+class Outcome:
+    """Of the minimisation. ``convex`` is None if the solve ended before that was known."""
+
+    budget: Budget
+    status: Status = Status.UNRESOLVED
+    point: Floats | None = None
+    objective: float = math.inf
+    bound: float = -math.inf
+    convex: bool | None = None
+    algorithm: str = "presolve"
+    #: Why the status is ``unresolved``.
+    reason: str = ""
+    #: The other solutions of the pool, each after its objective.
+    others: list[tuple[float, Floats]] = field(default_factory=list)
+
+
+def solve(
+    problem: Problem, settings: Settings, control: Control, start: Floats | None = None, at_root: RootStep | None = None
+) -> Outcome:
+    """``start`` has NaN where there is no value."""
+    outcome, incumbent = Outcome(control.budget), control.incumbent
+    try:
+        with open_subsolvers(settings, control.budget) as subsolvers:
+            try:
+                _presolve_and_search(problem, subsolvers, control, outcome, start, at_root)
+            except DroppedBoundBinds:
+                control.observer.note("A bound on a defined variable binds; starting again with it")
+                control.debug.restart()
+                subsolvers.workers.discard_tasks()
+                subsolvers = subsolvers._replace(settings=replace(settings, keep_definitions=True))
+                _presolve_and_search(problem, subsolvers, control, outcome, start, at_root)
+    except STOP_EXCEPTIONS as status:
+        outcome.status = status_of(status)
+    if outcome.status == Status.UNBOUNDED:
+        incumbent.bound = -math.inf
+    elif incumbent.is_gap_closed():
+        outcome.status = Status.INFEASIBLE if incumbent.point is None else Status.OPTIMAL
+    elif outcome.status == Status.UNRESOLVED:
+        outcome.reason = _why_unresolved(incumbent)
+    outcome.point, outcome.objective = incumbent.point, incumbent.value
+    outcome.others = [entry for entry in incumbent.pool.entries if entry[0] >= incumbent.value][1:]
+    outcome.bound = min(incumbent.bound, incumbent.value)
+    return outcome
+
+
+def _why_unresolved(incumbent: Incumbent) -> str:
+    if incumbent.bound == -math.inf:
+        return "the objective could be neither bounded nor shown to be unbounded along a ray"
+    if incumbent.point is None:
+        return "no point meets the feasibility tolerance, and nothing is left to branch on to prove that none exists"
+    return "the gap is open at the limit of the relaxation's accuracy, and nothing is left to branch on"
+
+
+def _presolve_and_search(
+    problem: Problem,
+    subsolvers: Subsolvers,
+    control: Control,
+    outcome: Outcome,
+    start: Floats | None,
+    at_root: RootStep | None,
+) -> None:
+    with control.budget.timing("presolve"), time_limit_checked_by(control.budget.remaining):
+        formulation = _presolve(problem, subsolvers.settings, control, outcome, start)
+        parts = build_parts(formulation, subsolvers, control)
+    if formulation.lifted.size:
+        _search(parts, subsolvers, outcome, start, lambda: at_root(problem, parts, subsolvers) if at_root else None)
+    else:
+        control.incumbent.try_solution(np.empty(0), "presolve")
+        control.incumbent.update_bound(math.inf)
+
+
+def _presolve(
+    problem: Problem, settings: Settings, control: Control, outcome: Outcome, start: Floats | None
+) -> Formulation:
+    if start is not None and not np.isnan(start).any():
+        control.incumbent.try_solution(start, "start")
+    presolved = presolve(problem, settings, control)
+    outcome.convex = not presolved.unproved
+    if presolved.unproved:
+        component, term = presolved.unproved[0]
+        which = f"{len(presolved.unproved)} terms, such as {term} in '{component}'"
+        verdict = (
+            f"ASSUMED for {which}, so the bound is not proved" if settings.assume_convex else f"not proved for {which}"
+        )
+        control.observer.note(f"Convexity: {verdict}" + "; branching is spatial" * bool(presolved.problem.atoms))
+    else:
+        control.observer.note("Convexity: proved")
+    formulation = formulate(presolved, settings, control)
+    control.observer.note(
+        f"Relaxation: {formulation.lifted.size} variables, {len(formulation.linear.lo)} linear rows, "
+        f"{sum(not r.redundant for r in formulation.nonlinear)} convex rows, {len(formulation.selections)} selections"
+    )
+    return formulation
+
+
+def _search(
+    parts: Parts,
+    subsolvers: Subsolvers,
+    outcome: Outcome,
+    start: Floats | None,
+    at_root: Callable[[], NodeBounder | None],
+) -> None:
+    """Process the root, and close the gap by the tree or by master problems. The tree finishes what they leave."""
+    settings, _, engines, local, _ = subsolvers
+    formulation, incumbent, note = parts.formulation, parts.control.incumbent, parts.control.observer.note
+    tree_lps = _share_of_the_tree(formulation, settings, engines)
+    if tree_lps < math.inf and (obstacle := obstacle_to_masters(formulation, incumbent.allowed_gap(0.0))):
+        if tree_lps == 0:
+            note(f"Master problems cannot be trusted, since {obstacle}; lp_bb is used instead")
+        tree_lps = math.inf
+    outcome.algorithm = "nlp_bb" if settings.algorithm == "nlp_bb" else "lp_bb" if tree_lps else "esh"
+    note(f"Algorithm: {outcome.algorithm}, with {settings.mip_solver} and {local.name}")
+    nlp = build_fixed_nlp(parts, subsolvers)
+    if settings.textbook and not tree_lps:
+        run_textbook(parts, subsolvers)
+        tree = build_tree(parts, nlp, subsolvers, incumbent.bound)
+    else:
+        process_root(parts, subsolvers, build_heuristics(parts, nlp, subsolvers, start))
+        root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
+        tree = build_tree(parts, nlp, subsolvers, root_bound, at_root())
+        if tree_lps == math.inf:
+            ParallelTreeSearch(tree, parts, subsolvers).run()
+            return
+        if tree_lps and tree.search(tree_lps):
+            return
+        if not incumbent.is_gap_closed() and incumbent.bound > -math.inf:
+            if tree_lps:
+                note("What is left is a MILP; esh takes over, with the cuts and the incumbent")
+            outcome.algorithm = "esh"
+            EshLoop(parts, nlp, settings, engines).run()
+    if not incumbent.is_gap_closed():
+        note("The master problems get no further; lp_bb takes over")
+        ParallelTreeSearch(tree, parts, subsolvers).run()
+
+
+def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: LinearEngines) -> float:
+    """How many LPs the tree gets before master problems take over."""
+    if settings.algorithm != "auto":
+        return 0 if settings.algorithm == "esh" else math.inf
+    if settings.textbook:
+        return 0
+    # One master settles a linear model, or any model if it takes lazy rows. Else the tree is faster,
+    # as it is on products of binaries, whose structure a master would not see.
+    one_master = (not formulation.nonlinear or engines.takes_lazy_rows) and not formulation.conjunctions
+    return _TRIAL_LPS if one_master else math.inf

@@ -1,0 +1,131 @@
+"""Builds the parts of a search from a problem, and hands each the others that it needs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_minlpext.assembly import plugins
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.branching.pseudocosts import Pseudocosts
+from pyomo_minlpext.branching.rule import BranchingRules
+from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.cuts.convex import ConvexSeparator
+from pyomo_minlpext.cuts.envelopes import initial_envelopes
+from pyomo_minlpext.cuts.separator import Separators
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.heuristics.heuristic import Heuristics
+from pyomo_minlpext.presolve.formulation import Formulation, formulate
+from pyomo_minlpext.presolve.presolver import Presolved, Unproved, run_presolvers
+from pyomo_minlpext.problem.problem import Box, Problem
+from pyomo_minlpext.problem.time_checks import time_limit_checked_by
+from pyomo_minlpext.propagation.implied_rows import ImpliedRows
+from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
+from pyomo_minlpext.relaxation.domain import Domain
+from pyomo_minlpext.relaxation.lp import Lp, LpSolution
+from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
+from pyomo_minlpext.relaxation.nlp_relaxation import NlpRelaxation
+from pyomo_minlpext.search.node_solver import NodeSolver
+from pyomo_minlpext.search.nodes import NodeBounder
+from pyomo_minlpext.search.tree import Tree
+from pyomo_minlpext.subproblems.disjunct_bounds import DisjunctSubproblems, SubproblemMethod
+from pyomo_minlpext.subproblems.obbt import Obbt
+
+
+def presolve(problem: Problem, settings: Settings, control: Control) -> Presolved:
+    """Run the presolvers. Raises ``Stop`` if they prove the problem infeasible."""
+    return run_presolvers(plugins.presolvers(settings), problem, settings.feasibility_tolerance, control)
+
+
+def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Control) -> Parts:
+    """The LP relaxation of a formulation, with its separators and propagators."""
+    settings, box, lifted = subsolvers.settings, formulation.lifted.box(), formulation.lifted
+    convex = ConvexSeparator(formulation, box, settings, subsolvers.local)
+    lp = Lp(subsolvers.engines.lp, formulation.cost, lifted.objective.const, formulation.linear, box, control)
+    if cuts := initial_envelopes(formulation.atoms, box):
+        lp.add(cuts)
+    separators = Separators(
+        plugins.separators(formulation, box, convex, lp, settings.seed), box, control.budget.statistics
+    )
+    conflicts = ConflictAnalysis(formulation, box, settings, control)
+    lagrangian_bounds, implied_rows = (
+        LagrangianBounds(formulation.integer),
+        ImpliedRows(lifted, settings.feasibility_tolerance),
+    )
+    domain = Domain(
+        formulation, box, plugins.propagators(implied_rows, lagrangian_bounds, conflicts), conflicts, lp, control
+    )
+    relaxation = LpRelaxation(lp, box, separators, conflicts, control)
+    return Parts(
+        formulation, control, domain, relaxation, separators, convex, conflicts, lagrangian_bounds, implied_rows
+    )
+
+
+def relax(problem: Problem, subsolvers: Subsolvers, **changes: Any) -> tuple[Parts, list[Unproved]]:
+    """Presolve a problem outside a solve and build its parts, with some ``changes`` to the settings.
+
+    Also returns the terms that were not proved convex, which by default are replaced by their bounds.
+    Raises ``Stop`` if the problem is found infeasible.
+    """
+    settings = replace(subsolvers.settings, **{"relax_unproved": True, **changes})
+    control = Control.of(problem, settings, budget=subsolvers.budget)
+    with time_limit_checked_by(subsolvers.budget.remaining):
+        presolved = presolve(problem, settings, control)
+        formulation = formulate(presolved, settings, control)
+        return build_parts(formulation, subsolvers._replace(settings=settings), control), presolved.unproved
+
+
+def build_fixed_nlp(parts: Parts, subsolvers: Subsolvers, add_cuts: bool = True) -> FixedNlp:
+    """The solver of fixed-integer NLPs. With ``add_cuts`` it adds the tangents at each result to the LP."""
+    lp = parts.relaxation.lp if add_cuts else None
+    return FixedNlp(parts.formulation, subsolvers.local, parts.convex, lp, parts.control)
+
+
+def build_heuristics(
+    parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, start: Floats | None = None, seed: int | None = None
+) -> Heuristics:
+    """The heuristics, with fresh budgets. ``start`` has NaN where the user gave no value."""
+    start, seed = np.empty(0) if start is None else start, subsolvers.settings.seed if seed is None else seed
+    return Heuristics(plugins.heuristics(parts, nlp, subsolvers, start, seed), parts.control)
+
+
+def build_tree(
+    parts: Parts,
+    nlp: FixedNlp,
+    subsolvers: Subsolvers,
+    root_bound: float,
+    bounder: NodeBounder | None = None,
+    seed: int | None = None,
+) -> Tree:
+    """A tree with only its root, whose bound is given. Conflict analysis starts with it."""
+    formulation, control, domain, relaxation = parts[:4]
+    parts.conflicts.start()
+    solve_relaxation: Callable[[Box], LpSolution] = relaxation.solve
+    if subsolvers.settings.algorithm == "nlp_bb":
+        solve_relaxation = NlpRelaxation(
+            formulation, domain.box, relaxation, parts.convex, parts.conflicts, subsolvers, control
+        ).solve
+    pseudocosts = Pseudocosts.of(formulation.lifted.size + len(formulation.geometric))
+    rules = BranchingRules(plugins.branching_rules(parts, pseudocosts), control.budget.statistics)
+    heuristics = build_heuristics(parts, nlp, subsolvers, seed=seed)
+    solver = NodeSolver(formulation, domain, relaxation, solve_relaxation, nlp, heuristics, rules, pseudocosts, control)
+    return Tree(formulation, domain, relaxation.lp, solver, heuristics, control, root_bound, bounder)
+
+
+def build_obbt(parts: Parts, subsolvers: Subsolvers, variables: Ints, rounds: int = 0) -> Obbt:
+    """One pass of OBBT over some variables, on a copy of the LP. Each of its LPs gets up to ``rounds`` rounds of cuts."""
+    rows = parts.relaxation.lp.pool.rows()
+    return Obbt(
+        parts.formulation, parts.domain, parts.separators, rows, subsolvers.engines, parts.control, variables, rounds
+    )
+
+
+def build_disjunct_subproblems(parts: Parts, subsolvers: Subsolvers, method: SubproblemMethod) -> DisjunctSubproblems:
+    """The subproblems of cut strengthening, on a copy of the LP."""
+    rows = parts.relaxation.lp.pool.rows()
+    return DisjunctSubproblems(parts.formulation, parts.domain, parts.convex, rows, subsolvers, parts.control, method)

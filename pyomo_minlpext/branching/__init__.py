@@ -1,0 +1,1 @@
+"""Branching rules: on which variable or selection to split a node, and where."""

@@ -1,0 +1,54 @@
+"""The limits, the debug solution, the incumbent and the observer of one solve, in one bundle."""
+
+from typing import NamedTuple
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import Budget, Status, Stop
+from pyomo_minlpext.control.debug_solution import DebugSolution
+from pyomo_minlpext.control.incumbent import Incumbent
+from pyomo_minlpext.control.observer import NullObserver, Observer, Snapshot
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.units import Units
+
+
+class Control(NamedTuple):
+    """What the parts of one solve answer to. It holds neither a formulation nor the state of a search."""
+
+    budget: Budget
+    debug: DebugSolution
+    incumbent: Incumbent
+    observer: Observer
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        settings: Settings,
+        observer: Observer | None = None,
+        debug_point: Floats | None = None,
+        budget: Budget | None = None,
+        units: Units | None = None,
+    ) -> "Control":
+        """With ``units``, the problem is their scaled one, and a solution has to hold in their original too."""
+        debug = DebugSolution(problem, debug_point)
+        incumbent = Incumbent(problem, settings, debug, lambda found_by: control.report(found_by, found=True), units)
+        control = cls(budget or Budget(settings), debug, incumbent, observer or NullObserver())
+        return control
+
+    def report(self, event: str, found: bool = False) -> None:
+        if self.observer.progress(self.snapshot(event, found)):
+            raise Stop(Status.INTERRUPTED)
+
+    def snapshot(self, event: str, found: bool = False) -> Snapshot:
+        budget, incumbent = self.budget, self.incumbent
+        return Snapshot(
+            event,
+            budget.elapsed(),
+            budget.nodes,
+            budget.iterations,
+            budget.cuts.total(),
+            incumbent.value,
+            min(incumbent.bound, incumbent.value),
+            incumbent.point if found else None,
+        )

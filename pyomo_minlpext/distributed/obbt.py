@@ -1,0 +1,88 @@
+"""A pass of OBBT whose LPs go to the workers once it has proved slow."""
+
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.assembly.build import build_obbt
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.distributed.replicas import Replica, Replicas
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.parallel import worker_pool
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.propagation.lagrangian import LagrangianBound
+from pyomo_minlpext.subproblems.obbt import Obbt
+
+
+class _Task(NamedTuple):
+    variables: Ints
+    rounds: int
+    #: The bounds to try, as in ``Obbt.untried``, and the most LPs to spend on them.
+    bounds: Flags
+    lps: float
+
+
+class _Result(NamedTuple):
+    #: The worker's global box, or None if nothing is left of it.
+    box: Box | None
+    untried: Flags
+    lagrangian_bounds: list[LagrangianBound]
+
+
+def run_obbt(
+    parts: Parts, subsolvers: Subsolvers, variables: Ints, x: Floats | None, lps: float, rounds: int = 0
+) -> list[LagrangianBound] | None:
+    """Tighten the global bounds of some variables within about ``lps`` LPs. ``x`` is a point of the LP, if known.
+
+    Returns the Lagrangian bounds that were learnt, or None if no point better than the cutoff is left.
+    """
+    budget, obbt = parts.control.budget, build_obbt(parts, subsolvers, variables, rounds)
+    last_lp, feasible = budget.lp_solves + lps, True
+    obbt.filter(x, last_lp)
+    if subsolvers.workers.is_enabled():
+        ramp_up = perf_counter() + worker_pool.RAMP_UP
+        feasible = obbt.tighten(last_lp, until=lambda: perf_counter() >= ramp_up)
+        feasible = feasible and _run_on_workers(
+            obbt, parts, subsolvers, _Task(variables, rounds, obbt.untried, 0), last_lp
+        )
+    feasible = feasible and obbt.tighten(last_lp)
+    budget.events["obbt untried"] += int(obbt.untried.sum())
+    return obbt.lagrangian_bounds if feasible else None
+
+
+def _run_on_workers(obbt: Obbt, parts: Parts, subsolvers: Subsolvers, whole: _Task, last_lp: float) -> bool:
+    """Split the untried bounds among the workers, in rounds. Return False if the box is left empty.
+
+    The bounds of a lost task stay untried.
+    """
+    (budget, debug, _, _), box, replicas = parts.control, parts.domain.box, Replicas(parts, subsolvers)
+    while obbt.untried.any() and budget.lp_solves < last_lp and (size := subsolvers.workers.size()):
+        worker_of = (np.cumsum(obbt.untried.T).reshape(-1, 2).T - 1) * size // obbt.untried.sum()
+        lps, shares = (last_lp - budget.lp_solves) / size, [obbt.untried & (worker_of == k) for k in range(size)]
+        tasks = [whole._replace(bounds=share, lps=lps) for share in shares if share.any()]
+        results = [(tasks[k], result) for k, result in replicas.map(_tighten_on_worker, tasks) if result]
+        for task, (theirs, untried, lagrangian_bounds) in results:
+            if (
+                theirs is None
+                or (np.maximum(theirs.lb, box.lb) > np.minimum(theirs.ub, box.ub) + tol.BOUND_CROSSING).any()
+            ):
+                debug.check_pruning(True, "OBBT")
+                return False
+            box.lb[:], box.ub[:] = (np.clip(end, *box) for end in theirs)
+            obbt.untried &= untried | ~task.bounds
+            obbt.lagrangian_bounds += lagrangian_bounds
+        debug.check_box(True, box, "OBBT")
+        if not results or not parts.domain.propagate(box, ints([-1])):
+            return not results
+    return True
+
+
+def _tighten_on_worker(replica: Replica, task: _Task) -> _Result:
+    obbt = replica.cached = replica.cached or build_obbt(replica.parts, replica.subsolvers, task.variables, task.rounds)
+    obbt.untried, obbt.lagrangian_bounds, deadline = task.bounds, [], perf_counter() + worker_pool.LONGEST_TASK
+    feasible = obbt.tighten(replica.subsolvers.budget.lp_solves + task.lps, until=lambda: perf_counter() >= deadline)
+    return _Result(replica.parts.domain.box if feasible else None, obbt.untried, obbt.lagrangian_bounds)

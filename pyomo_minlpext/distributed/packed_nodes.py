@@ -1,0 +1,66 @@
+"""Nodes without their ancestors, as a few flat arrays that are quick to pickle."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyomo_minlpext.branching.rule import ChildBranch
+from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.problem.tape import pointers
+from pyomo_minlpext.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.search.nodes import Node
+
+#: Depth, bound, lp_bound, failures, whether watched; and the key, direction and distance of an arm not yet observed.
+_Label = tuple[int, float, float, int, bool, tuple[int, int, float] | None]
+
+
+def _label(node: Node) -> _Label:
+    return (
+        node.depth,
+        float(node.bound),
+        float(node.lp_bound),
+        node.failures,
+        node.holds_debug_solution,
+        node.branch and node.branch[1:],
+    )
+
+
+def _node(label: _Label, change: BoundChanges) -> Node:
+    depth, bound, lp_bound, failures, holds_debug_solution, branch = label
+    return Node(
+        None,
+        depth,
+        bound,
+        change,
+        branch and ChildBranch(change, *branch),
+        lp_bound,
+        failures=failures,
+        holds_debug_solution=holds_debug_solution,
+    )
+
+
+class PackedNodes(NamedTuple):
+    """Most changes fix a variable at zero, so ``lo`` and ``hi`` hold only the others, which ``listed`` marks."""
+
+    labels: list[_Label]
+    ptr: Ints
+    variables: NDArray[np.integer]
+    listed: Flags
+    lo: Floats
+    hi: Floats
+
+    @classmethod
+    def of(cls, nodes: list[Node]) -> "PackedNodes":
+        variables, lo, hi = map(np.concatenate, zip(BoundChanges.none(), *(node.change for node in nodes)))
+        ptr, listed = pointers(len(node.change.lo) for node in nodes), (lo != 0) | (hi != 0)
+        variables = variables.astype(np.min_scalar_type(variables.max(initial=0)))
+        return cls(list(map(_label, nodes)), ptr, variables, listed, lo[listed], hi[listed])
+
+    def nodes(self) -> list[Node]:
+        ptr, variables = self.ptr.tolist(), self.variables.astype(np.int64)
+        lo, hi = np.zeros((2, len(variables)))
+        lo[self.listed], hi[self.listed] = self.lo, self.hi
+        # Copies, since a view would keep the whole bundle in memory for one node.
+        changes = (BoundChanges(variables[a:b].copy(), lo[a:b].copy(), hi[a:b].copy()) for a, b in zip(ptr, ptr[1:]))
+        return list(map(_node, self.labels, changes))

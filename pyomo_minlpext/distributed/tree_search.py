@@ -1,0 +1,153 @@
+"""The tree search on several workers: open nodes go out with a budget, and what is left of their subtrees comes back."""
+
+import math
+from itertools import count
+from operator import attrgetter
+from time import perf_counter
+from typing import NamedTuple
+
+from pyomo_minlpext.assembly.build import build_fixed_nlp, build_tree
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.branching.pseudocosts import Pseudocosts
+from pyomo_minlpext.distributed.load_balancer import LoadBalancer
+from pyomo_minlpext.distributed.packed_nodes import PackedNodes
+from pyomo_minlpext.distributed.replicas import Replica, Replicas
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.parallel import worker_pool
+from pyomo_minlpext.search.node_solver import DroppedBoundBinds
+from pyomo_minlpext.search.nodes import Node
+from pyomo_minlpext.search.tree import Tree
+
+#: Under a node limit a task may take this many nodes. It starts no plunge after half of them.
+_TASK_NODES = 4000
+#: While no node is out, the coordinator searches for this many LPs between two looks at the workers.
+_LOCAL_LPS = 50
+
+
+class _Task(NamedTuple):
+    nodes: PackedNodes
+    pseudocosts: Pseudocosts
+    seconds: float
+    max_nodes: float
+    depth_first: bool
+    #: For the worker's heuristics, if this is its first task. It differs between workers.
+    seed: int
+
+
+class _Result(NamedTuple):
+    unfinished: PackedNodes
+    #: How many of the unfinished nodes are those of the task, as they were sent.
+    untouched: int
+    #: What the task adds to the pseudocosts.
+    observed: Pseudocosts
+    unresolved: float
+    must_restart: bool
+
+
+def _search_on_worker(replica: Replica, task: _Task) -> _Result:
+    """Search below the task's nodes until its budget is spent."""
+    parts, subsolvers, budget = replica.parts, replica.subsolvers, replica.subsolvers.budget
+    if replica.cached is None:
+        replica.cached = build_tree(parts, build_fixed_nlp(parts, subsolvers), subsolvers, -math.inf, seed=task.seed)
+    tree: Tree = replica.cached
+    started, first_node = perf_counter(), budget.nodes
+
+    def is_spent() -> bool:
+        """Never before the first node, so that every task makes progress."""
+        nodes = budget.nodes - first_node
+        return nodes > 0 and (perf_counter() > started + task.seconds or 2 * nodes >= task.max_nodes)
+
+    budget.reset_limits(budget.remaining(), task.max_nodes)
+    tree.open.pop_all()
+    for own, given in zip(tree.solver.pseudocosts, task.pseudocosts):
+        own[:] = given
+    tree.attach(assigned := task.nodes.nodes())
+    try:
+        exhausted = tree.search(until=is_spent, depth_first=task.depth_first)
+    except DroppedBoundBinds:
+        return _Result(task.nodes, 0, task.pseudocosts, math.inf, True)
+    left = [] if exhausted else tree.detach(tree.open.pop_all())
+    observed = Pseudocosts(*(own - given for own, given in zip(tree.solver.pseudocosts, task.pseudocosts)))
+    untouched = len(set(map(id, assigned)) & set(map(id, left)))
+    return _Result(PackedNodes.of(left), untouched, observed, tree.solver.unresolved, False)
+
+
+class ParallelTreeSearch:
+    """The coordinator, which exhausts a tree. It searches itself whenever no node is out, so it needs no worker."""
+
+    def __init__(self, tree: Tree, parts: Parts, subsolvers: Subsolvers) -> None:
+        self._tree, self._control = tree, parts.control
+        self._settings, self._workers = subsolvers.settings, subsolvers.workers
+        self._replicas, self._balancer, self._task_numbers = (
+            Replicas(parts, subsolvers),
+            LoadBalancer(tree.open),
+            count(),
+        )
+        #: The nodes of each running task, best first. They count towards the bound until it is back.
+        self._running: dict[int, list[Node]] = {}
+        #: Each worker's first task is empty, so that no node waits while it starts and builds its replica.
+        self._started_workers = 0
+
+    def run(self) -> None:
+        """Search until the tree is exhausted. The workers come in only if that takes longer than their ramp-up."""
+        tree, workers, (budget, _, incumbent, observer) = self._tree, self._workers, self._control
+        ramp_up = budget.elapsed() + worker_pool.RAMP_UP
+        if tree.search(until=lambda: workers.is_enabled() and budget.elapsed() > ramp_up):
+            return
+        observer.note(f"Subtrees go to {workers.size()} workers")
+        while workers.is_enabled() or self._running:
+            self._send_tasks()
+            lowest = min((nodes[0].bound for nodes in self._running.values() if nodes), default=None)
+            if lowest is not None:
+                incumbent.update_bound(min(lowest, tree.bound()) if tree.apply_cutoff() else math.inf)
+                self._control.report("node")
+            if incumbent.is_gap_closed() or (lowest is None and tree.search(_LOCAL_LPS)):
+                return
+            for number, result, seconds in self._replicas.collect(wait=lowest is not None):
+                self._receive(self._running.pop(number), result, seconds)
+        observer.note(f"The workers are given up ({budget.last_error}); the search goes on here")
+        tree.search()
+
+    def _tasks_wanted(self) -> int:
+        """How many tasks should be running. Near the node limit the rest is done here, so that the limit holds exactly."""
+        affordable = (self._settings.node_limit - self._control.budget.nodes) / _TASK_NODES
+        return int(min(self._balancer.tasks_wanted(self._workers.size()), affordable))
+
+    def _task_seconds(self) -> float:
+        return self._balancer.seconds(self._control.budget.elapsed(), self._workers.size())
+
+    def _send_tasks(self) -> None:
+        """Send nodes to the workers that have started, and then empty tasks, for which a cluster brings in new ones."""
+        tree, wanted = self._tree, self._tasks_wanted()
+        if (ready := min(wanted, self._started_workers) - len(self._running)) > 0:
+            seconds, depth_first = self._task_seconds(), tree.exceeds_memory_limit()
+            for nodes in filter(None, map(tree.detach, self._balancer.assign(ready, depth_first))):
+                self._submit(nodes, seconds, depth_first)
+        while max(self._started_workers, len(self._running)) < wanted:
+            self._started_workers += 1
+            self._submit([], 0.0, depth_first=False)
+
+    def _submit(self, nodes: list[Node], seconds: float, depth_first: bool) -> None:
+        max_nodes = _TASK_NODES if self._settings.node_limit < math.inf else math.inf
+        self._running[number := next(self._task_numbers)] = sorted(nodes, key=attrgetter("bound"))
+        pseudocosts, seed = self._tree.solver.pseudocosts, self._settings.seed + 1 + number
+        task = _Task(PackedNodes.of(nodes), pseudocosts, seconds, max_nodes, depth_first, seed)
+        self._replicas.submit(_search_on_worker, task, number)
+
+    def _receive(self, sent: list[Node], result: _Result | None, seconds: float) -> None:
+        """Put a task's unfinished nodes back into the tree: all that were sent, if it was lost."""
+        tree = self._tree
+        if result is None:
+            self._started_workers = 0
+            return tree.attach(sent)
+        if result.must_restart:
+            raise DroppedBoundBinds
+        tree.solver.unresolved = min(tree.solver.unresolved, result.unresolved)
+        for own, observed in zip(tree.solver.pseudocosts, result.observed):
+            own += observed
+        unfinished = result.unfinished.nodes()
+        self._balancer.learn(len(sent), result.untouched, seconds)
+        if unfinished and tree.exceeds_memory_limit() and len(self._running) < self._tasks_wanted():
+            # Subtrees that go on depth first until they end add nothing to the open nodes.
+            return self._submit(unfinished, self._task_seconds(), depth_first=True)
+        return tree.attach(unfinished)

@@ -1,0 +1,84 @@
+"""The contract of a primal heuristic, and the loop that runs a list of them."""
+
+import enum
+from collections.abc import Callable
+from time import perf_counter
+from typing import NamedTuple
+
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.propagation.bound_changes import BoundChanges
+
+
+class HeuristicTiming(enum.Enum):
+    """When a heuristic is called."""
+
+    BEFORE_ROOT = enum.auto()
+    AFTER_ROOT_LP = enum.auto()
+    AFTER_ROOT_OBBT = enum.auto()
+    #: At a node whose LP point has fractional integers, before it is branched on.
+    FRACTIONAL_NODE = enum.auto()
+    #: At a node's first LP point that is integral but not feasible.
+    INTEGRAL_NODE = enum.auto()
+    AFTER_PLUNGE = enum.auto()
+
+
+class HeuristicInput(NamedTuple):
+    """What a heuristic starts from. It must not change the point or the box."""
+
+    #: The latest LP point if ``is_lp_point``, and else the point of the box that is nearest to zero.
+    x: Floats
+    box: Box
+    is_lp_point: bool = True
+    #: The number of the node. The root has 0.
+    node: int = 0
+    #: Only after a plunge: searches the global box under some bound changes, for at most so many nodes, and returns
+    #: whether that subtree was exhausted.
+    sub_search: Callable[[BoundChanges, int], bool] | None = None
+
+
+#: Gives its points to ``incumbent.try_solution``. They are checked there, so a heuristic cannot cause a wrong answer.
+Heuristic = Callable[[HeuristicInput], object]
+
+
+class Schedule:
+    """The budget of a heuristic. This one allows every call; its subclasses count LPs, so that a search repeats."""
+
+    def is_due(self, at: HeuristicInput) -> bool:
+        """Whether the heuristic may run now."""
+        return True
+
+    def record(self, lps: int, improved: bool) -> None:
+        """Take note of a call that solved so many LPs, and did or did not find a better solution."""
+
+
+class HeuristicEntry(NamedTuple):
+    """A line of the list of heuristics. Those with the same timing run in order."""
+
+    name: str
+    heuristic: Heuristic
+    timing: HeuristicTiming
+    schedule: Schedule = Schedule()
+    enabled: bool = True
+
+
+class Heuristics:
+    """Runs the heuristics that are due, and keeps their statistics."""
+
+    def __init__(self, entries: list[HeuristicEntry], control: Control) -> None:
+        self._budget, self._incumbent = control.budget, control.incumbent
+        self._by_timing = {
+            timing: [entry for entry in entries if entry.enabled and entry.timing == timing]
+            for timing in HeuristicTiming
+        }
+
+    def run(self, timing: HeuristicTiming, at: HeuristicInput) -> None:
+        """Call each heuristic with this timing that its schedule allows, for as long as the gap is open."""
+        budget, incumbent = self._budget, self._incumbent
+        for name, heuristic, _, schedule, _ in self._by_timing[timing]:
+            if schedule.is_due(at) and not incumbent.is_gap_closed():
+                started, lps, value = perf_counter(), budget.lp_solves, incumbent.value
+                heuristic(at)
+                schedule.record(budget.lp_solves - lps, incumbent.value < value)
+                budget.statistics["heuristic", name].record(started, incumbent.value < value)

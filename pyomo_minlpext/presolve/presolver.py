@@ -1,0 +1,77 @@
+"""The contract of a presolver, and the loop that runs a list of them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any, NamedTuple, NoReturn
+
+from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.problem.problem import Problem, Row
+from pyomo_minlpext.propagation.fbbt import Fbbt
+from pyomo_minlpext.propagation.probing import Prober
+
+
+class Unproved(NamedTuple):
+    """A term that was not proved convex, and the user's constraint or objective that has it."""
+
+    component: Any
+    term: str
+
+
+@dataclass
+class Presolved:
+    """A problem on its way through the presolvers, with what they have found out about it."""
+
+    #: The problem as it was given. It stays as it is.
+    original: Problem
+    #: The problem so far. A presolver changes it or replaces it, and only ever appends variables.
+    problem: Problem
+    #: The problem before convexification added variables, for local solvers where it is not convex.
+    plain: Problem
+    #: Tightens and probes the bounds on the original rows.
+    prober: Prober
+    #: For each substituted variable, its bounds as a row on its defining expression.
+    bounds_of_definitions: list[Row] = field(default_factory=list)
+    #: The sources of those bounds that were left out as nonconvex. The problem is then only a relaxation.
+    dropped: list[object] = field(default_factory=list)
+    #: These have become atoms; or, if the settings say so, are assumed convex or replaced by their bounds.
+    unproved: list[Unproved] = field(default_factory=list)
+    #: The rules that proved each source convex, by its id.
+    rules: dict[int, set[str]] = field(default_factory=dict)
+    #: The variable that stands for each product of binaries. Its rows make it integral wherever they are.
+    conjunctions: dict[tuple[int, ...], int] = field(default_factory=dict)
+
+
+#: Reformulates ``presolved.problem``, and returns the number of its reductions, or None if the problem is infeasible.
+Presolver = Callable[[Presolved], int | None]
+
+
+class PresolverEntry(NamedTuple):
+    """A line of the list of presolvers. Each that is enabled runs once, in order."""
+
+    name: str
+    presolver: Presolver
+    enabled: bool = True
+
+
+def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: float, control: Control) -> Presolved:
+    """Run the presolvers on a copy of the problem. Raises ``Stop`` if one of them proves it infeasible."""
+    copy = problem.with_rows(list(problem.rows))
+    presolved = Presolved(problem, copy, copy, Prober(Fbbt(problem, tolerance), problem.box()))
+    for name, presolver, enabled in entries:
+        if enabled:
+            started, reductions = perf_counter(), presolver(presolved)
+            control.budget.statistics["presolver", name].record(started, reductions or 0)
+            if reductions is None:
+                stop_as_infeasible(control, f"the presolver '{name}'")
+            control.debug.check_reformulation(presolved.problem, f"the presolver '{name}'")
+    return presolved
+
+
+def stop_as_infeasible(control: Control, step: str) -> NoReturn:
+    """End the solve, since a step of presolve has proved that the problem has no solution."""
+    control.debug.check_pruning(True, step)
+    control.incumbent.update_bound(math.inf)
+    raise Stop(Status.INFEASIBLE)

@@ -1,0 +1,33 @@
+"""The propagator of redundant nonlinear rows, such as surrogate aggregations.
+
+A sum of rows adds nothing to an LP that has those rows, but interval arithmetic can see more in it than in its parts.
+"""
+
+from dataclasses import replace
+
+from pyomo_minlpext.compiled import Ints
+from pyomo_minlpext.problem.problem import Box, Problem, Row
+from pyomo_minlpext.propagation.fbbt import Fbbt
+
+
+class ImpliedRows:
+    """Rows that follow from those of ``problem``. There are none at first."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self._problem, self._tolerance = problem, tolerance
+        self._fbbt: Fbbt | None = None
+        self.rows: list[Row] = []
+
+    def add(self, rows: list[Row]) -> None:
+        """Propagate these rows too from now on."""
+        self.rows += rows
+        if rows:
+            self._fbbt = Fbbt(replace(self._problem, rows=self.rows, atoms=[]), self._tolerance)
+
+    def is_active(self) -> bool:
+        """Whether there are any rows."""
+        return self._fbbt is not None
+
+    def propagate(self, box: Box, before: Box, changed: Ints, cutoff: float, path: list[int]) -> Ints | None:
+        """Run FBBT on all the rows, since they are few."""
+        return changed[:0] if self._fbbt is None else self._fbbt.moved_by_run(box)

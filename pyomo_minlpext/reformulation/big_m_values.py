@@ -1,0 +1,54 @@
+"""Upper bounds on expressions over a problem's feasible set, such as a big-M needs."""
+
+import heapq
+import math
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.problem.tape import ints
+
+
+def upper_bound(parts: Parts, form: Form, splits: int) -> float:
+    """By LPs for a linear form, else by intervals over up to ``splits`` + 1 propagated boxes."""
+    if not form.is_linear():
+        return _by_intervals(parts, form, splits)
+    cost = np.zeros(len(parts.domain.box.lb))
+    cost[list(form.terms)] = [-coef for coef in form.terms.values()]
+    parts.relaxation.lp.set_cost(cost)
+    solution = parts.relaxation.cut_loop(parts.domain.box, rounds=30, stall=tol.BOUND_GAIN)
+    found = -math.inf if solution.is_pruned() else form.const - solution.bound
+    return min(found, _by_intervals(parts, form, 0))
+
+
+def _by_intervals(parts: Parts, form: Form, splits: int) -> float:
+    problem = parts.formulation.lifted
+    variables = ints(problem.graph.variables(form.terms))
+
+    def entry(box: Box, ticket: int) -> tuple[float, int, Box]:
+        bounds = dict(zip(variables.tolist(), zip(box.lb[variables].tolist(), box.ub[variables].tolist())))
+        return -Ranges(problem, bounds).of_form(form)[1], ticket, box
+
+    boxes = [entry(parts.domain.box, 0)]
+    for split in range(splits):
+        box = boxes[0][2]
+        widths = (box.ub - box.lb)[variables]
+        if not tol.NARROW_RANGE < widths.max(initial=0.0) < math.inf:
+            break
+        heapq.heappop(boxes)
+        j = int(variables[np.argmax(widths)])
+        low, high = box.copy(), box.copy()
+        low.ub[j] = high.lb[j] = 0.5 * (box.lb[j] + box.ub[j])
+        if problem.integer[j]:
+            low.ub[j] = math.floor(low.ub[j])
+            high.lb[j] = low.ub[j] + 1
+        for side, half in enumerate((low, high), 1):
+            if parts.domain.propagate(half, ints([j])):
+                heapq.heappush(boxes, entry(half, 2 * split + side))
+        if not boxes:
+            return -math.inf
+    return -boxes[0][0]

@@ -1,0 +1,62 @@
+"""Bounds that hold every feasible point of a problem, for ``minlpext.tighten_bounds``."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.assembly.build import relax
+from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.cuts.envelopes import initial_envelopes
+from pyomo_minlpext.distributed.obbt import run_obbt
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.presolve.scaling import scale_problem
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.propagation.fbbt import Fbbt
+from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
+
+#: Passes go on while the ranges shrink by this share, and each LP is refined by this many rounds of cuts.
+_PASSES, _WORTHWHILE, _ROUNDS = 10, 0.01, 25
+
+
+def tightest_box(
+    problem: Problem, variables: Ints, by_lps: bool, cutoff: float, subsolvers: Subsolvers
+) -> tuple[Box, Status | None]:
+    """The box is valid whenever the work stops. The status says why it stopped early, if it did."""
+    feasible = problem.without_objective()
+    if cutoff < math.inf:
+        feasible.rows.append(Row.of(problem.objective, -math.inf, cutoff, ALWAYS, problem.objective_source))
+    units = scale_problem(feasible)
+    box, status = _tightest_scaled_box(units.scaled, variables, by_lps, subsolvers)
+    declared = units.scaled.box()
+    found = units.original_box(box)
+    lb = np.where(_is_higher(box.lb[: problem.size], declared.lb), found.lb, problem.lb)
+    return Box(lb, np.where(_is_higher(-box.ub[: problem.size], -declared.ub), found.ub, problem.ub)), status
+
+
+def _is_higher(new: Floats, old: Floats) -> Flags:
+    return new - old > tol.BOUND_GAIN * np.maximum(1.0, np.abs(new))
+
+
+def _tightest_scaled_box(
+    feasible: Problem, variables: Ints, by_lps: bool, subsolvers: Subsolvers
+) -> tuple[Box, Status | None]:
+    box = feasible.box()
+    try:
+        if not Fbbt(feasible, subsolvers.settings.feasibility_tolerance).run_all(box):
+            raise Stop(Status.INFEASIBLE)
+        parts, _ = relax(feasible, subsolvers, relax_unproved=False, keep_definitions=True)
+        box = parts.domain.box
+        variables = np.union1d(variables, variables_of_atoms(parts.formulation.atoms))
+        for _ in range(_PASSES if by_lps else 0):
+            before = box.copy()
+            if run_obbt(parts, subsolvers, variables, None, math.inf, _ROUNDS) is None:
+                raise Stop(Status.INFEASIBLE)
+            if shrinkage(before, box, variables).max(initial=0.0) < _WORTHWHILE:
+                break
+            if cuts := initial_envelopes(parts.formulation.atoms, box):
+                parts.relaxation.lp.add(cuts)
+    except Stop as stop:
+        return box, stop.status
+    return box, None

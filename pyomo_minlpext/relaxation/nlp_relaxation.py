@@ -1,0 +1,145 @@
+"""The NLP relaxation of a node: the convex rows that always hold, and the LP's rows for everything else."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
+from pyomo_minlpext.conflicts.proofs import Certificate
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.cuts.buffer import PERSPECTIVE
+from pyomo_minlpext.cuts.convex import ConvexSeparator
+from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.derivatives import gradients, values
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Box
+from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.propagation.safe_bounds import safe_bound
+from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
+from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
+
+
+class NlpRelaxation:
+    """The local solver's word counts for nothing. Its multipliers, on the tangents at its point, give the bound.
+
+    Where they confirm nothing, those tangents go to the LP, which answers instead.
+    """
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        box: Box,
+        relaxation: LpRelaxation,
+        convex: ConvexSeparator,
+        conflicts: ConflictAnalysis,
+        subsolvers: Subsolvers,
+        control: Control,
+    ) -> None:
+        """``box`` is the global one."""
+        self._relaxation, self._lp, self._convex, self._conflicts = relaxation, relaxation.lp, convex, conflicts
+        self._local, self._tolerance, self._control = (
+            subsolvers.local,
+            subsolvers.settings.feasibility_tolerance,
+            control,
+        )
+        self._last, lifted = relaxation.solve(box).x, formulation.lifted
+        curved = [row for row in lifted.rows if not row.is_linear()]
+        self._rows = [row for row in curved if row.indicator == ALWAYS]
+        self._needs_tangents = len(self._rows) < len(curved)
+        self._template = NlpTemplate(lifted.with_rows(self._rows))
+
+    def solve(self, box: Box) -> LpSolution:
+        """The LP relaxes the NLP, so it answers for it if it prunes the box or its optimum meets the convex rows."""
+        solution = self._relaxation.solve(box)
+        if solution.is_optimal():
+            self._last = solution.x
+        if solution.is_pruned() or (solution.is_optimal() and self._meets_convex_rows(solution.x)):
+            return solution
+        return self._solve_nlp(box)
+
+    def _meets_convex_rows(self, x: Floats) -> bool:
+        levels, sides = values(self._template.tape, x)[:-1], self._template.hi
+        return bool((levels <= sides + self._tolerance).all())
+
+    def _solve_nlp(self, box: Box) -> LpSolution:
+        pool = self._lp.pool
+        places = np.flatnonzero((pool.origin[pool.lp_rows] >= PERSPECTIVE) | self._needs_tangents)
+        nlp = Nlp(self._template, box, self._lp.cost, pool.store.take(pool.lp_rows[places]))
+        x = self._local.solve_convex(nlp, self._last)
+        found = None if x is None or nlp.multipliers is None else self._confirm(nlp, nlp.multipliers, x, box, places)
+        if x is not None and (cuts := self._convex.tangents_at(x)):
+            self._lp.add(cuts)  # strong branching and dives work on the LP
+        if found is None:
+            self._control.budget.events["unconfirmed nlps"] += 1
+            return self._relaxation.solve(box)
+        self._control.debug.check_bound(self._control.debug.lies_in(box), found.bound, "the NLP relaxation")
+        return found._replace(duals=np.append(found.duals, np.zeros(len(pool.lp_rows) - len(found.duals))))
+
+    def _confirm(self, nlp: Nlp, multipliers: Floats, x: Floats, box: Box, places: Ints) -> LpSolution | None:
+        pool, count = self._lp.pool, len(nlp.linear)
+        places, tangents = places[nlp.linear], self._tangents(x, nlp.functions)
+        store = Matrix.stacked([pool.store.take(pool.lp_rows[places]), tangents])
+        duals, rows, reduced = -multipliers, np.arange(len(multipliers)), np.zeros(len(x))
+        if not np.isfinite(duals.sum() + tangents.hi.sum()):
+            return None
+        cost, offset, cutoff = self._lp.cost, self._lp.offset, self._control.incumbent.cutoff
+        level = store.row_sums(store.val * x[store.idx])
+        feasible = np.maximum(level - store.hi, store.lo - level).max(initial=0.0) < tol.ENGINE_AGREEMENT
+        sparse = np.where(np.abs(duals) > tol.NLP_NEGLIGIBLE_MULTIPLIER * np.abs(duals).max(initial=0.0), duals, 0.0)
+        in_lp = np.zeros(len(pool.lp_rows))
+        in_lp[places] = sparse[:count]
+        if not feasible and safe_bound(store, rows, duals.copy(), 0 * cost, *box, x, reduced) > 0:
+            bound, cost, offset = math.inf, 0 * cost, 0.0
+        else:
+            bound = offset + safe_bound(store, rows, duals, cost, *box, x, reduced)
+        if bound < cutoff:
+            value = offset + float(cost @ x)
+            confirmed = (
+                feasible and value - bound <= tol.NLP_CONFIRMED * max(1.0, abs(value)) and self._meets_fixed_rows(x)
+            )
+            return LpSolution(LpStatus.OPTIMAL, bound, x, in_lp, reduced) if confirmed else None
+        if self._conflicts.is_active():
+            depths = np.append(pool.depth[pool.lp_rows[places]], np.zeros(len(tangents.hi), np.int64))
+            certificate = Certificate(store, rows, depths, sparse, cost, offset, x, bound < math.inf)
+            self._conflicts.from_multipliers(certificate, box, self._lp.path)
+            self._conflicts.from_nlp(*self._aggregate(certificate, nlp.functions), box)
+        return LpSolution(LpStatus.CUTOFF if bound < math.inf else LpStatus.INFEASIBLE, bound, x, in_lp, reduced)
+
+    def _meets_fixed_rows(self, x: Floats) -> bool:
+        """The NLP leaves out the rows whose variables are all fixed."""
+        rows = self._lp.pool.rows()
+        level = rows.row_sums(rows.val * x[rows.idx])
+        return bool(np.maximum(level - rows.hi, rows.lo - level).max(initial=0.0) < tol.NLP_CONFIRMED)
+
+    def _tangents(self, x: Floats, functions: Ints) -> Matrix:
+        tape = self._template.tape
+        slopes, levels = gradients(tape, x), values(tape, x)
+        every = Matrix(tape.var_ptr, tape.var, slopes, np.full(len(levels), -math.inf), levels)
+        parts = slopes * x[tape.var]
+        sides = every.row_sums(parts) - levels + tol.ROUNDING * (every.row_sums(np.abs(parts)) + np.abs(levels))
+        return every._replace(hi=sides + np.append(self._template.hi, 0.0)).take(functions)
+
+    def _aggregate(self, certificate: Certificate, functions: Ints) -> tuple[Form, list[tuple[Form, float]]]:
+        """Inequality (19) of Berthold and Witzig over the global rows, with the cutoff if a bound was exceeded."""
+        store, _, depths, duals, cost, offset, _, exceeds = certificate
+        count, scale = len(duals) - len(functions), 1.0 / max(np.abs(duals).max(initial=0.0), tol.NEGLIGIBLE_WEIGHT)
+        sides = np.where(duals > 0, store.lo, store.hi)
+        weights = np.where((np.arange(len(duals)) < count) & (depths == 0) & np.isfinite(sides), -duals, 0.0)
+        terms = cost + np.bincount(store.idx, store.val * weights[store.row_of_entries()], len(cost))
+        parts = np.append(
+            weights[weights != 0] * sides[weights != 0],
+            self._control.incumbent.cutoff - offset if exceeds else 0.0,
+        )
+        used = np.flatnonzero(terms)
+        linear = Form(
+            dict(zip(used.tolist(), terms[used].tolist())),
+            float(-parts.sum() - tol.LONG_SUM_ROUNDING * np.abs(parts).sum()),
+        )
+        curved = zip(functions.tolist(), (-scale * duals[count:]).tolist())
+        return linear.scaled(scale), [
+            (self._rows[f].as_inequalities()[0], weight) for f, weight in curved if weight > 0
+        ]

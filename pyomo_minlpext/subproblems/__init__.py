@@ -1,0 +1,1 @@
+"""Methods that optimise other objectives over the relaxation: OBBT, and the subproblems of cut strengthening."""

@@ -1,0 +1,125 @@
+"""The command ``minlpext``, and its AMPL protocol."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from sample_files import OSIL, write_nl
+
+from pyomo_minlpext import __version__
+from pyomo_minlpext.cli.main import main
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+DISCS, LAYOUT = str(EXAMPLES / "three_discs.py"), str(EXAMPLES / "constrained_layout.py")
+COMMAND = str(Path(sys.executable).with_name("minlpext"))
+SCRIPT = "import pyomo.environ as pyo\nprint('noise')\nm = pyo.ConcreteModel()\nm.x = pyo.Var(bounds=(0, None))\n"
+
+
+def as_json(capsys, *words):
+    code = main([*words, "--json"])
+    return code, json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+
+
+def test_solve_prints_the_log_and_the_solution(capsys):
+    assert main(["solve", DISCS, "--time-limit", "30", "algorithm=esh", "-o", "seed=3"]) == 0
+    text = capsys.readouterr().out
+    assert "Algorithm: esh" in text and "x[2] = 5.7" in text
+
+
+def test_every_command_has_json(capsys, tmp_path):
+    (tmp_path / "mill.osil").write_text(OSIL, encoding="utf-8")
+    code, data = as_json(capsys, "solve", str(tmp_path / "mill.osil"))
+    assert (code, data["status"], data["sense"]) == (0, "optimal", "maximize")
+    assert data["solution"]["größe"] == pytest.approx(4) and data["bound"] >= data["objective"]
+    assert as_json(capsys, "analyze", DISCS, "--model", "build_big_m")[1]["selections"][0]["component"] == "one"
+    assert len(as_json(capsys, "compare", DISCS, "--solve", "false")[1]["rows"]) == 5
+    _, data = as_json(capsys, "bound", str(EXAMPLES / "pooling.py"), "-k", "1", "iteration_limit=3")
+    assert len(data["multipliers"]) == 1 and data["history"][0]["iteration"] == 0
+
+
+@pytest.mark.parametrize(
+    ("ending", "code", "status"),
+    [
+        ("m.c = pyo.Constraint(expr=m.x**2 <= -1)", 3, "infeasible"),
+        ("m.o = pyo.Objective(expr=-m.x)", 4, "unbounded"),
+        ("m.o = pyo.Objective(expr=pyo.floor(m.x))", 2, "error"),
+    ],
+)
+def test_exit_codes(capsys, tmp_path, ending, code, status):
+    (tmp_path / "m.py").write_text(SCRIPT + ending)
+    found, data = as_json(capsys, "solve", str(tmp_path / "m.py"))
+    assert (found, data["status"]) == (code, status)
+
+
+def test_exit_codes_of_limits(capsys):
+    assert as_json(capsys, "solve", LAYOUT, "--node-limit", "2")[0] == 5
+    code, data = as_json(capsys, "solve", LAYOUT, "--time-limit", "0")
+    assert (code, data["objective"], data["bound"]) == (6, None, None)
+
+
+def test_explain(capsys, tmp_path):
+    (tmp_path / "m.py").write_text(SCRIPT + "m.c = pyo.Constraint(expr=m.x <= -1)")
+    _, data = as_json(capsys, "explain", str(tmp_path / "m.py"))
+    assert (data["constraints"], data["bounds"]) == (["c"], [{"variable": "x", "side": "lower", "value": 0}])
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "message"),
+    [
+        (SCRIPT + "m.y", [], "m.py, line 5: AttributeError"),
+        ("x = (", [], "m.py, line 1: SyntaxError"),
+        ("x = 1", [], "has no model"),
+        (SCRIPT, ["time_limt=3"], "Did you mean 'time_limit'"),
+        (SCRIPT, ["--algorithm", "magic"], "'algorithm' cannot be"),
+        (None, [], "No such file"),
+    ],
+)
+def test_bad_input_gets_one_line(capsys, tmp_path, text, words, message):
+    if text:
+        (tmp_path / "m.py").write_text(text)
+    assert main(["solve", str(tmp_path / "m.py"), *words]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_help_and_version():
+    assert subprocess.run([COMMAND, "-v"], capture_output=True, text=True).stdout == f"minlpext {__version__}\n"
+    shown = subprocess.run([sys.executable, "-m", "pyomo_minlpext", "--help"], capture_output=True, text=True)
+    assert shown.returncode == 0 and "exit codes" in shown.stdout
+
+
+def small_model(side=4):
+    m = pyo.ConcreteModel()
+    m.x, m.n = pyo.Var(bounds=(0, 9)), pyo.Var(domain=pyo.Integers, bounds=(0, 3))
+    m.cap = pyo.Constraint(expr=m.x**2 + m.n <= side)
+    m.gain = pyo.Objective(expr=m.x + 2 * m.n, sense=pyo.maximize)
+    return m
+
+
+def test_a_pyomo_script_that_forgot_the_import():
+    m, solver = small_model(), pyo.SolverFactory("asl:minlpext", executable=COMMAND)
+    m.dual, m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    assert pyo.check_optimal_termination(solver.solve(m, options={"rel_gap": 1e-6}))
+    assert (m.x.value, m.n.value, m.dual[m.cap], m.rc[m.n]) == pytest.approx((1, 3, 0.5, 1.5), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("side", "options", "code"),
+    [(4, "outlev 0 rel_gap = 1e-3", 0), (-1, "", 200), (4, "timelimit=0", 400), (4, "magic=1", 500)],
+)
+def test_result_codes(tmp_path, monkeypatch, side, options, code):
+    write_nl(small_model(side), tmp_path / "the stub.nl")
+    monkeypatch.setenv("minlpext_options", options)
+    assert main([str(tmp_path / "the stub"), "-AMPL"]) == 0
+    assert f"objno 0 {code}" in (tmp_path / "the stub.sol").read_text().splitlines()
+
+
+def test_a_limit_without_a_solution_has_a_code_of_its_own(tmp_path):
+    m = small_model()
+    m.some = pyo.Constraint(expr=m.x + m.n >= 1)
+    write_nl(m, tmp_path / "stub.nl")
+    assert main([str(tmp_path / "stub"), "-AMPL", "timelimit=0"]) == 0
+    assert "objno 0 470" in (tmp_path / "stub.sol").read_text().splitlines()

@@ -1,0 +1,153 @@
+"""Each subsolver on the same models, and what happens when one is missing, fails or lies."""
+
+import itertools
+import math
+import random
+import sys
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import check_optimum, point_of, solve, status
+from scipy.optimize import linprog
+
+from examples import points_in_balls, process_synthesis, three_discs
+from pyomo_minlpext import SubsolverError, compiled
+from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.engines import slsqp
+from pyomo_minlpext.engines.protocols import EngineStatus
+from pyomo_minlpext.engines.simplex.engine import SimplexLp
+from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.propagation.safe_bounds import safe_bound
+
+
+@pytest.fixture(scope="module")
+def balls():
+    """A builder, the optimal value and the optimal point."""
+    m = points_in_balls.build(7, 3)
+    return lambda: points_in_balls.build(7, 3), solve(m, rel_gap=1e-7).incumbent_objective, point_of(m)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "esh", "lp_bb"])
+def test_gurobi(balls, algorithm):
+    build, value, optimum = balls
+    info = check_optimum(build(), value, optimum, mip_solver="gurobi", algorithm=algorithm).extra_info
+    assert algorithm != "esh" or info.iterations == 1  # a single tree
+
+
+def test_gurobis_size_limit_is_explained():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2100), bounds=(0, 1))
+    m.c = pyo.Constraint(expr=sum(m.x.values()) >= 2)
+    m.objective = pyo.Objective(expr=sum(k * x for k, x in m.x.items()))
+    try:
+        assert solve(m, mip_solver="gurobi").incumbent_objective == pytest.approx(1)  # under a full licence
+    except SubsolverError as error:
+        assert "size-limited" in str(error) and "mip_solver='highs'" in str(error)
+
+
+def hide(monkeypatch, package, engine):
+    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, f"pyomo_minlpext.engines.{engine}", raising=False)
+
+
+def test_without_ipopt_everything_works(monkeypatch, capsys, balls):
+    build, value, optimum = balls
+    hide(monkeypatch, "cyipopt", "ipopt")
+    check_optimum(build(), value, optimum, tee=True)
+    assert "slsqp" in capsys.readouterr().out
+    with pytest.raises(SubsolverError, match="extra 'ipopt'"):
+        solve(build(), nlp_solver="ipopt")
+
+
+def test_a_missing_gurobi_is_explained(monkeypatch):
+    hide(monkeypatch, "gurobipy", "gurobi")
+    with pytest.raises(SubsolverError, match="extra 'gurobi'"):
+        solve(three_discs.build(), mip_solver="gurobi")
+
+
+@pytest.mark.parametrize("algorithm", ["lp_bb", "esh"])
+@pytest.mark.parametrize("answer", [lambda nlp, start, seconds: None, lambda nlp, start, seconds: nlp.lb.copy()])
+def test_lp_steps_suffice_where_the_local_solver_is_useless(monkeypatch, balls, answer, algorithm):
+    build, value, optimum = balls
+    monkeypatch.setattr(slsqp, "solve", answer)
+    check_optimum(build(), value, optimum, nlp_solver="slsqp", algorithm=algorithm)
+
+
+@pytest.mark.parametrize("lie", [EngineStatus.INFEASIBLE, EngineStatus.CUTOFF, EngineStatus.FAILED])
+def test_a_false_lp_status_proves_nothing(monkeypatch, balls, lie):
+    build, value, optimum = balls
+    honest, calls = SimplexLp.solve, itertools.count()
+
+    def now_and_then(*args):
+        status = honest(*args)
+        return lie if next(calls) % 4 == 0 else status
+
+    monkeypatch.setattr(SimplexLp, "solve", now_and_then)
+    check_optimum(build(), value, optimum)
+
+
+def test_an_lp_that_always_fails_gives_no_answer(monkeypatch):
+    monkeypatch.setattr(SimplexLp, "solve", lambda *args: EngineStatus.INFEASIBLE)
+    results = solve(three_discs.build())
+    assert status(results) == "other"
+    assert results.objective_bound <= -7 - math.sqrt(2)
+
+
+def test_safe_bound_holds_for_any_multipliers_and_is_tight_for_the_optimal_ones():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        a, cost = rng.normal(size=(5, 4)), rng.normal(size=4)
+        sides, lb, ub = rng.uniform(0.1, 2, 5), -np.ones(4), 2 * np.ones(4)
+        exact = linprog(cost, a, sides, bounds=(-1, 2))
+        store = Matrix.of([Row(dict(enumerate(row)), hi=side) for row, side in zip(a, sides)])
+        optimal, *others = (
+            safe_bound(store, np.arange(5), y, cost, lb, ub, exact.x, np.zeros(4))
+            for y in (np.array(exact.ineqlin.marginals), *rng.normal(size=(10, 5)))
+        )
+        assert optimal == pytest.approx(exact.fun, abs=1e-9)
+        assert max(optimal, *others) <= exact.fun + 1e-12
+
+
+@pytest.mark.parametrize("upper", [10.0, math.inf])
+@pytest.mark.parametrize("at", [0.0, 3e12, -3e12])
+def test_safe_bound_gains_nothing_from_a_wild_point_or_cancelling_multipliers(upper, at):
+    """A dual simplex that stops at the cutoff can be far outside the box. The least cost here is 0."""
+    store = Matrix.of([Row({0: 1.0, 1: -1.0}, hi=0.0), Row({0: -1.0, 1: 1.0}, hi=0.0)])
+    cost, box = np.array([1.0, 0.0]), (np.zeros(2), np.full(2, upper))
+    for size, excess in itertools.product((1e6, 1e12, 4e15), (-9, -1, 1, 9)):
+        duals = -np.array([size, size + excess])
+        for x in (np.array([at, 0.0]), np.array([0.0, at]), np.array([at, at])):
+            assert safe_bound(store, np.arange(2), duals, cost, *box, x, np.zeros(2)) <= 0
+
+
+def test_auto_hands_a_hard_linear_model_to_the_milp_engine():
+    rng, m = random.Random(3), pyo.ConcreteModel()
+    m.b = pyo.Var(range(40), domain=pyo.Binary)
+    m.c = pyo.Constraint(range(5), rule=lambda m, k: sum(rng.randint(20, 99) * b for b in m.b.values()) <= 903)
+    m.objective = pyo.Objective(expr=sum(rng.uniform(50, 60) * b for b in m.b.values()), sense=pyo.maximize)
+    twin = m.clone()
+    pyo.SolverFactory("highs").solve(twin)
+    assert check_optimum(m, pyo.value(twin.objective), point_of(twin)).extra_info.algorithm == "esh"
+
+
+def test_pyomos_own_highs_works_before_and_after():
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var(domain=pyo.Integers, bounds=(0.5, 3))
+    m.objective = pyo.Objective(expr=m.n)
+    for threads in (2, 3):
+        assert status(solve(process_synthesis.build(), algorithm="esh")) == "optimal"
+        assert status(pyo.SolverFactory("highs").solve(m, options={"threads": threads})) == "optimal"
+
+
+def test_a_frequent_kernel_checks_its_first_calls_and_then_answers_alike(monkeypatch):
+    def first(values: Floats) -> float:
+        return values[0]
+
+    monkeypatch.setattr(compiled, "CHECKED_CALLS", 3)
+    call = compiled.frequent(first)
+    compiled.load_kernels()
+    with pytest.raises(TypeError, match="No matching definition"):
+        call(np.arange(2))
+    assert [call(np.array([k + 0.5])) for k in range(4)] == [0.5, 1.5, 2.5, 3.5]

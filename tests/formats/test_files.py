@@ -1,0 +1,231 @@
+"""``read_model``: the right model from every form of a file, and a clear error from every bad one."""
+
+import gzip
+import math
+import pickle
+import random
+import re
+import tracemalloc
+
+import pyomo.environ as pyo
+import pytest
+from helpers import check_optimum, solve, solve_with_scip
+from sample_files import OSIL, as_binary, rich_model, write_nl
+
+from pyomo_minlpext import FormatError, ModelError, read_model
+
+
+def fingerprint(model, names=True):
+    rng = random.Random(0)
+    found = [(v.name * names, v.bounds, v.is_integer(), v.value) for v in model.file_variables]
+    for variable in model.file_variables:
+        variable.set_value(rng.uniform(0.1, 0.9), skip_validation=True)
+    found += [(c.name * names, c.lb, c.ub, pyo.value(c.body)) for c in model.file_constraints]
+    return found + [(o.sense, pyo.value(o)) for o in model.component_data_objects(pyo.Objective, active=True)]
+
+
+@pytest.fixture(scope="module")
+def nl_text(tmp_path_factory):
+    return write_nl(rich_model(), tmp_path_factory.mktemp("nl") / "rich.nl", names=False).read_text()
+
+
+def saved(folder, name, content):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / name
+
+
+def test_pyomos_files_round_trip_with_their_names(tmp_path):
+    given = rich_model()
+    model = read_model(write_nl(given, tmp_path / "rich.nl"))
+    assert model.x[1].value == 0.25 and model.unit["a"].flow["in", 1].ub == 7 and model.gain.sense == pyo.maximize
+    assert model.find_component("defined") is not None
+    rng = random.Random(1)
+    for variable in given.component_data_objects(pyo.Var):
+        twin = model.find_component(variable.name)
+        assert (twin.bounds, twin.domain) == (variable.bounds, variable.domain)
+        for each in (variable, twin):
+            each.set_value(rng.uniform(0.1, 0.9) if each is variable else variable.value, skip_validation=True)
+    for row in given.component_data_objects(pyo.Constraint):
+        twin = model.find_component(row.name)
+        assert (twin.lslack(), twin.uslack()) == pytest.approx((row.lslack(), row.uslack()))
+    assert pyo.value(model.gain) == pytest.approx(pyo.value(given.gain))
+    check_optimum(pickle.loads(pickle.dumps(model.clone())), solve(given).incumbent_objective)
+
+
+def test_discontinuous_operators_are_read_and_refused_by_name(tmp_path):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 9), initialize=2.5)
+    m.step = pyo.Constraint(expr=pyo.Expr_if(pyo.inequality(1, m.x, 3), pyo.floor(m.x), pyo.ceil(m.x)) <= 7)
+    model = read_model(write_nl(m, tmp_path / "step.nl"))
+    assert pyo.value(model.step.body) == 2
+    with pytest.raises(ModelError, match="'step'"):
+        solve(model)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_binary_files_give_the_same_model(tmp_path, nl_text, order):
+    binary = saved(tmp_path, "b.nl", as_binary(nl_text, order))
+    assert fingerprint(read_model(binary)) == fingerprint(read_model(saved(tmp_path, "t.nl", nl_text)))
+
+
+@pytest.mark.parametrize(("level", "best"), [(1, 4), (2, 5)])
+@pytest.mark.parametrize("binary", [False, True])
+def test_special_ordered_sets(tmp_path, level, best, binary):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 1))
+    m.sos = pyo.SOSConstraint(var=m.x, sos=level, weights={0: 1, 1: 3, 2: 2})
+    m.gain = pyo.Objective(expr=4 * m.x[0] + 3 * m.x[1] + m.x[2], sense=pyo.maximize)
+    text = write_nl(m, tmp_path / "text.nl", names=False).read_text()
+    check_optimum(read_model(saved(tmp_path, "sos.nl", as_binary(text) if binary else text)), best)
+
+
+def test_osil_against_the_formulas(tmp_path):
+    m = read_model(saved(tmp_path, "mill.osil", OSIL))
+    assert [v.bounds for v in m.file_variables] == [(0.5, 4), (None, 3), (0, 1), (0, 5)] and m.größe.value == 2
+    for variable, value in zip(m.file_variables, (x := 1.5, y := -2.0, b := 1, n := 3)):
+        variable.value = value
+    assert pyo.value(m.profit) == pytest.approx(1.5 + 2 * x - n - y * y + math.log(2 * x) - b * b)
+    bodies = x + y + 0.5 * x * y, 1 + 2 * b - n, -0.5 * y + 0.1 * math.pi * y * abs(y) / math.exp(x)
+    assert [pyo.value(c.body) for c in m.file_constraints] == pytest.approx(bodies)
+    assert [(c.lb, c.ub) for c in (m.cap, m.link, m.band)] == [(None, 9), (1, 1), (-2, 6)]
+    check_optimum(m, solve_with_scip(m.clone()))
+
+
+def test_osil_by_columns_with_a_semicontinuous_variable_and_an_ordered_set(tmp_path):
+    text = """<osil><instanceData><variables><var type="D" lb="2" ub="5"/><var ub="1" mult="2"/></variables>
+    <objectives><obj maxOrMin="max"><coef idx="0">3</coef><coef idx="1">1</coef><coef idx="2">2</coef></obj>
+    </objectives><constraints><con ub="1.5"/></constraints><linearConstraintCoefficients numberOfValues="1">
+    <start><el>0</el><el mult="3">1</el></start><rowIdx><el>0</el></rowIdx><value><el>1</el></value>
+    </linearConstraintCoefficients><specialOrderedSets><sos1><var idx="1"/><var idx="2"/></sos1></specialOrderedSets>
+    </instanceData></osil>"""
+    check_optimum(read_model(saved(tmp_path, "m.osil", text)), 2)
+
+
+FORMS = {
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "code page": lambda text: text.encode("cp1252"),
+    "declared code page": lambda text: text.replace("UTF-8", "cp850").encode("cp850"),
+    "blank lines": lambda text: f"\n{text}\n\n".encode(),
+    "gzip": lambda text: gzip.compress(text.encode()),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("extension", ["nl", "osil"])
+def test_every_form_gives_the_same_model(tmp_path, nl_text, form, extension):
+    text = nl_text.replace("unknown", "größe") if extension == "nl" else OSIL
+    name = f"my model.{extension.upper()}" + ".GZ" * (form == "gzip")
+    plain = read_model(saved(tmp_path, f"m.{extension}", text))
+    assert fingerprint(read_model(str(saved(tmp_path, name, FORMS[form](text))))) == fingerprint(plain)
+
+
+def test_awkward_names_stay_apart(tmp_path, nl_text):
+    names = ["clone", "a b", "x", "x[1]", "x[1]", "x.y", "file_variables"]
+    saved(tmp_path, "m.COL", "\r\n".join(names).encode("utf-16"))
+    model = read_model(saved(tmp_path, "m.nl", nl_text))
+    assert len({variable.name for variable in model.file_variables}) == 7
+    assert fingerprint(model.clone(), False) == fingerprint(read_model(saved(tmp_path, "p.nl", nl_text)), False)
+    saved(tmp_path, "m.row", "one\ntwo\n")
+    with pytest.raises(FormatError, match=r"m\.row, line 2: it has 2 names"):
+        read_model(tmp_path / "m.nl")
+
+
+@pytest.mark.parametrize(
+    ("extension", "old", "new", "cause"),
+    [
+        ("nl", "o44", "o4", "operator o4 is not supported"),
+        ("nl", "o44", "f0 1", "imported functions"),
+        ("nl", "o44", "o22", "comparison"),
+        ("nl", "v0", "v99", "index of the variable is '99'"),
+        ("nl", "n2", "n2,5", "finite number, not '2,5'"),
+        ("nl", "n2", "nnan", "finite number"),
+        ("nl", "C1\n", "C0\n", "C0 appears twice"),
+        ("nl", "4 3\n", "5 1 1\n", "complementarity"),
+        ("nl", " 7 18 1", " 7000000000 18 1", "claims a size of 7,000,000,000"),
+        ("osil", "<PI/>", "<erf/>", "operator 'erf' is not supported"),
+        ("osil", 'type="B"', 'type="S"', "type 'S'"),
+        ("osil", '<coef idx="3">', '<coef idx="4">', "from 0 to 3"),
+        ("osil", 'numberOfVariables="4"', 'numberOfVariables="4000000000"', "numberOfVariables"),
+        ("osil", '<el mult="2">', '<el mult="2000000000">', "mult"),
+        ("osil", "<osil ", '<!DOCTYPE osil [<!ENTITY a "aaaa">]><osil ', "entities"),
+        ("osil", "</objectives>", "</objective>", "mismatched tag"),
+        ("osil", '<variable idx="0" coef="2"/>', '<number value="-1"/>', "no real value"),
+    ],
+)
+def test_an_error_names_the_line_and_the_cause(tmp_path, nl_text, extension, old, new, cause):
+    text = nl_text if extension == "nl" else OSIL
+    line = text[: text.index(old)].count("\n") + 1
+    with pytest.raises(FormatError, match=rf"bad\.{extension}, line {line}: .*{re.escape(cause)}"):
+        read_model(saved(tmp_path, f"bad.{extension}", text.replace(old, new, 1)))
+
+
+def test_every_truncation_is_noticed(tmp_path, nl_text, caplog):
+    last = nl_text.rindex(" ") + 1
+    for name, data, end in [
+        ("m.nl", nl_text.encode(), last),
+        ("m.nl", as_binary(nl_text), None),
+        ("m.osil", OSIL.strip().encode(), None),
+        ("m.osil.gz", gzip.compress(OSIL.encode()), None),
+    ]:
+        for size in range(0, end or len(data), 7):
+            with pytest.raises(FormatError):
+                read_model(saved(tmp_path, name, data[:size]))
+    read_model(saved(tmp_path, "m.nl", nl_text[:-1]))
+    assert "no line end" in caplog.text
+
+
+def test_a_bomb_costs_no_memory(tmp_path):
+    path = saved(tmp_path, "bomb.nl.gz", gzip.compress(b"\n" * (1 << 24)) * 100)
+    tracemalloc.start()
+    with pytest.raises(FormatError, match="more than the limit"):
+        read_model(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30e6
+
+
+def test_depth_is_limited_but_not_by_recursion(tmp_path, monkeypatch):
+    head = "g3 1 1 0\n1 0 1\n0 1\n0 0\n0 1 0\n0 0\n0 0 0 0 0\n0 0\n0 0\n0 0 0 0 0\nb\n0 1 2\nO0 0\n"
+    path = saved(tmp_path, "deep.nl", head + "o0\nv0\n" * 20_000 + "n1\n")
+    assert solve(read_model(path)).incumbent_objective == pytest.approx(20_001)
+    monkeypatch.setattr("pyomo_minlpext.formats.operations.MAX_DEPTH", 10_000)
+    with pytest.raises(FormatError, match="nested deeper"):
+        read_model(path)
+
+
+def test_unknown_and_missing_files(tmp_path):
+    with pytest.raises(FormatError, match=r"must end in \.nl or \.osil"):
+        read_model(saved(tmp_path, "m.gms", ""))
+    with pytest.raises(FileNotFoundError):
+        read_model(tmp_path / "none.nl")
+
+
+def mutated(rng, data):
+    pieces = re.split(rb"([\s<>=\"])", data)
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        k, other = rng.randrange(len(pieces)), rng.choice(pieces)
+        odd = rng.choice(
+            [b"-1", b"0", b"1e999", b"nan", b"9" * 25, b"\xff\xfe", b"\0", b"n0", b"o54", b"o35", b"1e308"]
+        )
+        flipped = bytes(rng.randrange(256) if rng.random() < 0.2 else byte for byte in pieces[k])
+        digits = re.sub(rb"\d", lambda _: b"%d" % rng.randrange(10), pieces[k])
+        pieces[k] = rng.choice([b"", other, odd, flipped, pieces[k] * 2, digits, digits])
+    return b"".join(pieces)
+
+
+@pytest.mark.parametrize("kind", ["text", "binary", "osil"])
+def test_a_mutated_file_gives_a_model_or_a_format_error(tmp_path, nl_text, kind, caplog, count=1500):
+    data = {"text": nl_text.encode(), "binary": as_binary(nl_text), "osil": OSIL.encode()}[kind]
+    rng, models = random.Random(kind), 0
+    for _ in range(count):
+        try:
+            read_model(saved(tmp_path, "m.osil" if kind == "osil" else "m.nl", mutated(rng, data)))
+            models += 1
+        except FormatError as error:
+            assert error.line >= 1
+    assert 0 < models < count and "ERROR" not in caplog.text

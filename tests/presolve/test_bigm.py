@@ -1,0 +1,58 @@
+"""Big-M rows keep the points of the rows that they stand for, in exact arithmetic, and admit no others."""
+
+import itertools
+import random
+from fractions import Fraction
+
+import pytest
+
+from pyomo_minlpext.presolve.bigm import BigM
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.propagation.fbbt import Fbbt
+from pyomo_minlpext.propagation.probing import Prober
+
+
+def big_m_rows(problem, probe=False):
+    prober = Prober(Fbbt(problem, 1e-9), problem.box())
+    for value in (0, 1) if probe else ():
+        prober.implied(literal(1, value))
+    return BigM(problem, prober).linear_rows(tighten=True)
+
+
+def excess(rows, x):
+    """By how much the point breaks the upper sides that are enforced at it."""
+    enforced = (row for row in rows if row.switch == ALWAYS or x[row.switch >> 1] == row.switch & 1)
+    levels = (sum(Fraction(a) * Fraction(x[j]) for j, a in row.terms.items()) - Fraction(row.hi) for row in enforced)
+    return max(levels, default=-1)
+
+
+def test_random_rows_keep_their_whole_points():
+    changed = 0
+    for seed in range(150):
+        rng = random.Random(seed)
+        terms = {0: rng.choice([1.0, -2.0]), 1: float(rng.choice([-40, -3, 5, 30])), 2: float(rng.choice([-9, 1, 20]))}
+        row = Row(terms, hi=float(rng.randint(-5, 25)), switch=rng.choice([ALWAYS, ALWAYS, 2, 3, 6, 7]))
+        problem = Problem(lb=[-2.0, 0, 0, 0], ub=[6.0, 1, 1, 1], integer=[False, True, True, True], rows=[row])
+        rows = big_m_rows(problem)
+        changed += bool(rows) and rows[0].terms != terms
+        for x in itertools.product([k / 2 for k in range(-4, 13)], (0, 1), (0, 1), (0, 1)):
+            assert (excess(rows, x) <= 1e-12) == (excess([row], x) <= 0), (seed, x)
+    assert changed > 60
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e10, 1e15])
+@pytest.mark.parametrize("enforcing", [0, 1])
+def test_a_huge_m_shrinks_and_the_side_keeps_its_digits(huge, enforcing):
+    row = Row({0: 1.0, 1: huge if enforcing else -huge}, hi=3.25 + huge * enforcing)
+    rows = big_m_rows(Problem(lb=[0.0, 0.0], ub=[9.7, 1.0], integer=[False, True], rows=[row]))
+    assert abs(rows[0].terms[1]) < 200
+    assert abs(excess(rows, (3.25, enforcing))) <= 1e-12 and excess(rows, (9.7, 1 - enforcing)) <= 0
+
+
+@pytest.mark.parametrize("huge", [1e9, 9e11])
+def test_a_switched_row_keeps_its_digits_beside_a_huge_side(huge):
+    """Where the first row is off, the second leaves it a huge room."""
+    given = [Row({0: 1.0}, hi=0.3, switch=literal(1, 1)), Row({0: 1.0}, hi=-huge, switch=literal(1, 0))]
+    problem = Problem(lb=[-2 * huge, 0.0], ub=[5.0, 1.0], integer=[False, True], rows=given)
+    rows = big_m_rows(problem, probe=True)[:1]
+    assert abs(excess(rows, (0.3, 1))) <= 1e-9 and excess(rows, (-huge, 0)) <= 0

@@ -1,0 +1,52 @@
+"""The scaled problem is the same problem, and the user's hints reach it."""
+
+import math
+import random
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from restatements import Restatement
+from wide_models import random_points, wide_model
+
+from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.scaling import scale_problem
+from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.tape import Tape
+from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.reading.suffixes import scaling_suffixes
+from pyomo_minlpext.reading.values import given_point
+
+
+def excesses(problem, x):
+    """By how much each row's terms pass its sides, and then the objective."""
+    rows = [Form(row.terms, -(row.hi if row.hi < math.inf else row.lo)) for row in problem.rows]
+    return values(Tape.of(problem.graph, [*rows, problem.objective]), x)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_scaled_problem_has_the_same_rows_at_sampled_points(seed):
+    rng, original = random.Random(seed), wide_model(seed)
+    statement = Restatement(original, ["units", "rows", "objective", *["shift"] * (seed % 2)], rng)
+    reading = read(statement.model)
+    units = scale_problem(reading.problem, split_rows=False)
+    assert not units.is_identity()
+    factors = np.array([*units.row_factors, units.objective_factor])
+    for _ in random_points(original, rng, 5):
+        x = given_point(reading, statement.point_of_original().items())
+        found = excesses(units.scaled, units.to_scaled(x))
+        assert found == pytest.approx(factors * excesses(reading.problem, x), rel=1e-6, abs=1e-4, nan_ok=True)
+        assert units.to_original(units.to_scaled(x)) == pytest.approx(x, rel=1e-12)
+        assert (units.to_scaled(x) >= np.array(units.scaled.lb) - 1e-6).all()
+        assert (units.to_scaled(x) <= np.array(units.scaled.ub) + 1e-6).all()
+
+
+def test_a_scaling_factor_gives_the_size_of_a_variable_that_nothing_else_shows():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.objective = pyo.Objective(expr=m.x * m.y)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.x], m.scaling_factor[m.y] = 2.0**30, "large"
+    reading = read(m)
+    assert scale_problem(reading.problem, Hints(None, *scaling_suffixes(reading))).scale[0] == 2.0**-30

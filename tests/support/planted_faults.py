@@ -1,0 +1,425 @@
+"""Faults planted in the routines that proofs rest on, each with the tests that must catch it.
+
+python tests/support/planted_faults.py [NAME...]
+
+Each fault makes a bound, a cut or a claim invalid. It is planted in a temporary copy of the package, one at a time.
+A fault in a kernel has that kernel compiled again, so the whole table takes some minutes.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+ROOT = Path(__file__).resolve().parents[2]
+PACKAGE = "pyomo_minlpext"
+#: How a test fails when it sees a wrong result. Any other exception is a crash, which shows nothing about the test.
+VERDICTS = ("assert ", "AssertionError", "Failed:", f"{PACKAGE}.errors.DebugSolutionError")
+SECONDS = 600
+
+
+class Fault(NamedTuple):
+    """``snippet`` occurs once in the package's file ``source``. ``tests`` are pytest's names, with spaces between."""
+
+    name: str
+    source: str
+    snippet: str
+    replacement: str
+    tests: str
+
+
+FAULTS = [
+    Fault(
+        "interval-rounding",
+        "problem/intervals.py",
+        "ROUNDING = 1e-15",
+        "ROUNDING = 1e-17",
+        "test_intervals.py::test_a_product_holds_its_exact_corners",
+    ),
+    Fault(
+        "atan-inverse",
+        "problem/operators.py",
+        "abs(f) >= 0.5 * math.pi",
+        "abs(f) >= 0.6 * math.pi",
+        "test_intervals.py::test_an_inverse_keeps_the_arguments_near_an_asymptote",
+    ),
+    Fault(
+        "fbbt",
+        "propagation/fbbt.py",
+        "infinite > int(unbounded)",
+        "infinite > 1",
+        "test_derivatives.py::test_ranges_and_propagation_keep_every_feasible_point",
+    ),
+    Fault(
+        "safe-bound-rounding",
+        "propagation/duals.py",
+        "bound -= 1.001 * (",
+        "bound -= 0.001 * (",
+        "test_duals.py::test_the_bound_is_below_the_exact_lagrangian",
+    ),
+    Fault(
+        "safe-bound-noise",
+        "propagation/duals.py",
+        "<= 4.0 * error[j]:",
+        "<= 4e4 * error[j]:",
+        "test_duals.py::test_a_tiny_reduced_cost_is_paid_for_up_to_its_bound",
+    ),
+    Fault(
+        "farkas-noise",
+        "propagation/duals.py",
+        "if abs(reduced[j]) <= 4.0 * error[j]:",
+        "if abs(reduced[j]) <= (4.0 if largest_cost else 4e4) * error[j]:",
+        "test_duals.py::test_rows_that_meet_far_away_are_not_refuted",
+    ),
+    Fault(
+        "farkas-check",
+        "relaxation/lp.py",
+        "and excess > 0:",
+        "and excess > -1e-6:",
+        "test_lp.py::test_a_certificate_counts_only_if_it_refutes_the_widened_rows",
+    ),
+    Fault(
+        "marginal-infeasibility",
+        "relaxation/lp.py",
+        "margin < _WIDENING *",
+        "margin < 0.01 * _WIDENING *",
+        "test_lp.py::test_rows_that_disagree_in_their_last_digits_have_a_solution",
+    ),
+    Fault(
+        "reduced-costs",
+        "propagation/duals.py",
+        "np.floor(reach + 1e-6)",
+        "np.floor(max(reach - 1e-6, 0.0))",
+        "test_duals.py::test_tightening_by_reduced_costs_keeps_every_point_within_the_room",
+    ),
+    Fault(
+        "lagrangian-bounds",
+        "propagation/lagrangian.py",
+        "lb[rows.idx[e]] if rows.val[e] > 0.0",
+        "lb[rows.idx[e]] if rows.val[e] != 0.0",
+        "test_bound_tightening.py::test_lagrangian_bounds_keep_every_point_that_meets_them",
+    ),
+    Fault(
+        "lagrangian-constant",
+        "relaxation/obbt.py",
+        "const = solution.bound - parts.sum()",
+        "const = solution.bound + 1e-4 - parts.sum()",
+        "test_bound_tightening.py::test_a_lagrangian_bound_follows_the_cutoff",
+    ),
+    Fault(
+        "obbt",
+        "relaxation/obbt.py",
+        "bound = solution.bound - 1e-7",
+        "bound = solution.bound + 1e-7",
+        "test_bound_tightening.py::test_obbt_sees_what_propagation_cannot",
+    ),
+    Fault(
+        "curvature",
+        "problem/curvature.py",
+        "(lo < first and not within & CONCAVE)",
+        "(lo < first and not within)",
+        "test_convexity.py::test_near_miss_is_not_proved",
+    ),
+    Fault(
+        "small-eigenvalues",
+        "problem/quadratic.py",
+        "_ZERO_EIGENVALUE = 12 * UNIT_ROUNDOFF",
+        "_ZERO_EIGENVALUE = 1e-11",
+        "test_quadratic.py::test_convexity_follows_the_exact_determinant_in_any_units",
+    ),
+    Fault(
+        "expansion",
+        "problem/quadratic.py",
+        "if offsets_cancel(graph, form):",
+        "if offsets_cancel(graph, form) and not form.const:",
+        "test_quadratic.py::test_an_accepted_expansion_keeps_its_digits_near_the_zeros_of_the_factors",
+    ),
+    Fault(
+        "completing-squares",
+        "problem/quadratic.py",
+        "const - error if from_below",
+        "const if from_below",
+        "test_quadratic.py::test_completed_squares_agree_with_the_form_around_its_centre",
+    ),
+    Fault(
+        "tangents",
+        "cuts/tangents.py",
+        "side, size = -level, abs(level)",
+        "side, size = -abs(level), abs(level)",
+        "test_cuts.py::test_a_tangent_at_a_point_inside_the_set_cuts_nothing_off",
+    ),
+    Fault(
+        "perspective-cuts",
+        "cuts/tangents.py",
+        "off += slope[k] * end + 1e-15",
+        "off += slope[k] * end - 1e-3",
+        "test_cuts.py::test_every_row_and_cut_holds_at_sampled_feasible_points",
+    ),
+    Fault(
+        "cut-clean-up",
+        "cuts/batch.py",
+        "abs(lowest)) - lowest",
+        "abs(lowest)) - a * x[j]",
+        "test_cuts.py::test_clean_up_relaxes_a_tiny_term_by_its_bound",
+    ),
+    Fault(
+        "envelopes",
+        "cuts/envelopes.py",
+        "- abs(sign * df - slope) * (b - at)",
+        "+ 1e-8",
+        "test_envelopes.py::test_envelope_of_a_function",
+    ),
+    Fault(
+        "mccormick",
+        "cuts/envelopes.py",
+        "+ 2e-16 * abs(a * b)",
+        "- 1e-9 * abs(a * b)",
+        "test_envelopes.py::test_mccormick_is_the_hull_of_the_corners",
+    ),
+    Fault(
+        "mir",
+        "cuts/rounding.py",
+        "min(a, 0.0) / (1.0 - fraction)",
+        "min(a, 0.0)",
+        "test_integer_cuts.py::test_no_integer_point_is_cut_off",
+    ),
+    Fault(
+        "mir-small-terms",
+        "cuts/rounding.py",
+        "abs(a) <= 8.0 * UNIT_ROUNDOFF * mass",
+        "abs(a) <= 1e-11",
+        "test_integer_cuts.py::test_a_small_term_with_a_wide_range_is_not_rounded_away",
+    ),
+    Fault(
+        "gomory-whole-slacks",
+        "cuts/integer.py",
+        "~integer[rows.idx] | (rows.val % 1 != 0)",
+        "~integer[rows.idx]",
+        "test_integer_cuts.py::test_a_slack_is_whole_only_if_the_coefficients_are",
+    ),
+    Fault(
+        "cycle-cuts",
+        "cuts/cycles.py",
+        "+ 2 * lb[i] * lb[j]) / area",
+        "+ 2.001 * lb[i] * lb[j]) / area",
+        "test_integer_cuts.py::test_odd_cycles_hold_at_every_corner_and_inside",
+    ),
+    Fault(
+        "disjunctive-strengthening",
+        "cuts/disjunctive.py",
+        "most = rest + support(",
+        "most = min(rest, 0.0) + support(",
+        "test_cuts.py::test_every_row_and_cut_holds_at_sampled_feasible_points",
+    ),
+    Fault(
+        "ellipsoid-radius",
+        "presolve/ellipsoids.py",
+        "* (1 + 1e-9)",
+        "* (1 - 1e-8)",
+        "test_ellipsoids.py::test_the_boundary_of_the_row_lies_just_inside_the_ellipsoid",
+    ),
+    Fault(
+        "ellipsoid-binary",
+        "presolve/ellipsoids.py",
+        "set(variables).isdisjoint(",
+        "not set(variables).issubset(",
+        "test_ellipsoids.py::test_a_binary_of_the_selection_is_no_axis",
+    ),
+    Fault(
+        "gauge-cuts",
+        "cuts/gauge.py",
+        "- level + 1e-14 * (",
+        "- level - 1e-3 * (",
+        "test_gauge.py::test_a_general_constraint_stays_and_gains_supporting_hyperplanes",
+    ),
+    Fault(
+        "hull-constant",
+        "presolve/hull.py",
+        "Row.of(form, row.lo",
+        "Row(form.terms, row.lo",
+        "test_hull.py::test_a_point_is_in_the_hull_if_and_only_if_it_meets_its_disjunct",
+    ),
+    Fault(
+        "big-m-tightening",
+        "presolve/bigm.py",
+        "most * (1 - 1e-13)",
+        "most * (1 + 1e-9)",
+        "test_bigm.py::test_random_rows_keep_their_whole_points",
+    ),
+    Fault(
+        "big-m-huge-side",
+        "presolve/bigm.py",
+        "-max(most, -limit)",
+        "-most",
+        "test_bigm.py::test_a_switched_row_keeps_its_digits_beside_a_huge_side",
+    ),
+    Fault(
+        "conflict-graph",
+        "conflicts/graph.py",
+        "False, excess - loss",
+        "False, excess",
+        "test_conflicts.py::test_nothing_learnt_excludes_a_feasible_point",
+    ),
+    Fault(
+        "conflict-reasons",
+        "conflicts/graph.py",
+        "(rows.val[k] < 0.0) == upper_side",
+        "(rows.val[k] < 0.0)",
+        "test_conflicts.py::test_nothing_learnt_excludes_a_feasible_point",
+    ),
+    Fault(
+        "dual-proofs",
+        "conflicts/proofs.py",
+        "side += a * at + 1e-14",
+        "side += a * loose + 1e-14",
+        "test_conflicts.py::test_nothing_learnt_excludes_a_feasible_point",
+    ),
+    Fault(
+        "local-proofs",
+        "conflicts/proofs.py",
+        "duals * (depths <= depth)",
+        "duals * (depths <= depth + 1)",
+        "test_conflicts.py::test_a_proof_is_lifted_to_the_right_ancestor_and_stays_in_its_subtree",
+    ),
+    Fault(
+        "nonlinear-conflicts",
+        "conflicts/nonlinear.py",
+        "(1 + 1e-14)",
+        "(1 - 1e-6)",
+        "test_conflicts.py::test_a_nonlinear_proof_is_the_weighted_sum_of_its_rows",
+    ),
+    Fault(
+        "retired-cuts",
+        "cuts/pool.py",
+        "self.depth[retired] = _RETIRED",
+        "self.depth[retired] = 0",
+        "test_cuts.py::test_retired_cuts_never_come_back_and_the_others_stay",
+    ),
+    Fault(
+        "surrogate-aggregation",
+        "surrogate/aggregation.py",
+        "-max(ranges.of_form(form)[1], 0.0)",
+        "-0.99 * max(ranges.of_form(form)[1], 0.0)",
+        "test_surrogate.py::test_each_side_to_aggregate_holds_exactly_where_its_row_does",
+    ),
+    Fault(
+        "surrogate-bound",
+        "surrogate/subproblem.py",
+        "Finding(outcome.bound,",
+        "Finding(control.incumbent.value,",
+        "test_surrogate.py::test_the_bound_never_passes_the_optimum",
+    ),
+    Fault(
+        "ray-limit",
+        "problem/rays.py",
+        "rounded = level + 2 *",
+        "rounded = level + 1e-9 + 2 *",
+        "test_rays.py::test_a_ray_is_told_from_a_near_miss",
+    ),
+    Fault(
+        "asymptotic-fall",
+        "problem/asymptotics.py",
+        "leading.order > _BOUNDED and",
+        "leading.order >= _BOUNDED and",
+        "test_rays.py::test_a_ray_is_told_from_a_near_miss",
+    ),
+    Fault(
+        "asymptotic-waves",
+        "problem/asymptotics.py",
+        "_Leading(_BOUNDED, -1.0, 1.0)",
+        "_Leading(_BOUNDED, 0.0, 0.0)",
+        "test_rays.py::test_what_is_proved_about_a_random_expression_holds_far_out",
+    ),
+    Fault(
+        "master-small-entries",
+        "search/master.py",
+        "hi=rows.hi - least",
+        "hi=rows.hi",
+        "test_master.py::test_the_engines_bound_counts_the_capacity_behind_a_small_entry",
+    ),
+    Fault(
+        "cutoff-pruning",
+        "relaxation/lp.py",
+        "if bound >= cutoff else",
+        "if bound >= cutoff - 1e-6 else",
+        "test_lp.py::test_a_box_is_pruned_only_if_its_bound_reaches_the_cutoff",
+    ),
+    Fault(
+        "cutoff-step",
+        "control/incumbent.py",
+        "> 1e-15 * abs(coef)",
+        "> 1e-3 * abs(coef)",
+        "test_incumbent.py::test_the_bound_after_pruning_by_the_cutoff_holds_at_every_discarded_point",
+    ),
+]
+
+
+def copy_checkout(source, target):
+    """The times of the files are kept, so that the compiled kernels stay valid."""
+    for folder in (PACKAGE, "tests", "examples"):
+        shutil.copytree(source / folder, target / folder)
+    shutil.copy2(source / "pyproject.toml", target)
+
+
+def run_tests(copy, tests):
+    """Run pytest in a copy, up to the first failure. Gives its exit status and the message of that failure."""
+    report = copy / "report.xml"
+    command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=line", f"--junitxml={report}"]
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    try:
+        run = subprocess.run(
+            [*command, *(f"tests/{test}" for test in tests)],
+            cwd=copy,
+            env=environment | {"PYTHONPATH": str(copy)},
+            capture_output=True,
+            text=True,
+            timeout=SECONDS,
+        )
+    except subprocess.TimeoutExpired:
+        return None, f"no end within {SECONDS} s"
+    failure = ElementTree.parse(report).find(".//failure") if report.exists() else None
+    if failure is None:
+        return run.returncode, "pytest: " + (run.stdout + run.stderr).strip()[-500:]
+    return run.returncode, failure.get("message")
+
+
+def why_not_caught(fault, clean):
+    """None if the fault's tests catch it in a copy of the clean folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy_checkout(clean, Path(folder))
+        path = Path(folder) / PACKAGE / fault.source
+        text = path.read_text(encoding="utf-8")
+        if text.count(fault.snippet) != 1:
+            return f"its snippet occurs {text.count(fault.snippet)} times"
+        path.write_text(text.replace(fault.snippet, fault.replacement), encoding="utf-8")
+        status, message = run_tests(Path(folder), fault.tests.split())
+    if status == 1 and message.startswith(VERDICTS):
+        return None
+    return "its tests pass" if status == 0 else f"its tests broke: {message}"
+
+
+def main(names):
+    if unknown := set(names) - {fault.name for fault in FAULTS}:
+        return f"No such fault: {', '.join(sorted(unknown))}. There are: {', '.join(fault.name for fault in FAULTS)}."
+    faults, caught = [fault for fault in FAULTS if not names or fault.name in names], 0
+    with tempfile.TemporaryDirectory() as folder:
+        copy_checkout(ROOT, clean := Path(folder))
+        status, message = run_tests(clean, sorted({test for fault in faults for test in fault.tests.split()}))
+        if status != 0:
+            return f"The tests fail without any fault: {message}"
+        for fault in faults:
+            start, reason = time.monotonic(), why_not_caught(fault, clean)
+            caught += reason is None
+            verdict = "caught" if reason is None else f"NOT caught: {reason}"
+            print(f"{fault.name:28}{time.monotonic() - start:4.0f} s  {verdict}", flush=True)
+    print(f"{caught} of {len(faults)} caught")
+    return int(caught < len(faults))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
