@@ -1,4 +1,4 @@
-"""The limits of a solve, and the account of what it has spent."""
+"""The limits of a solve, and the counts and times of the work that it has done."""
 
 import enum
 import math
@@ -14,6 +14,8 @@ from pyomo_minlpext.control.statistics import Statistics
 
 
 class Status(enum.Enum):
+    """Why a solve ended."""
+
     OPTIMAL = "optimal"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
@@ -27,50 +29,65 @@ class Status(enum.Enum):
 
 
 class Stop(Exception):
-    """Ends the search from wherever it is. The incumbent and the bound are valid at all times."""
+    """Raised to end the search from wherever it is, with the ``status`` to report.
+
+    That is safe because the incumbent and the bound are valid at all times.
+    """
 
     def __init__(self, status: Status) -> None:
         super().__init__(status.value)
         self.status = status
 
 
+#: The exceptions that end a solve in an orderly way, with its incumbent and its bound.
 STOP_EXCEPTIONS = (Stop, KeyboardInterrupt, MemoryError)
 
 
-def status_of(status: BaseException) -> Status:
-    if isinstance(status, Stop):
-        return status.status
-    return Status.MEMORY_LIMIT if isinstance(status, MemoryError) else Status.INTERRUPTED
+def status_of(error: BaseException) -> Status:
+    """Return the status of a solve that one of the ``STOP_EXCEPTIONS`` has ended."""
+    if isinstance(error, Stop):
+        return error.status
+    return Status.MEMORY_LIMIT if isinstance(error, MemoryError) else Status.INTERRUPTED
 
 
 class Budget:
-    """Only the limits read the clock: the search itself is steered by counts, so that it repeats."""
+    """Counts the work of a solve, and raises ``Stop`` when a limit is reached.
+
+    Only the limits depend on the clock. The search itself is steered by the counts, so that a run can be repeated.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._start = perf_counter()
         self.nodes = 0
+        #: The number of master problems.
         self.iterations = 0
         self.lp_solves = 0
         self.nlp_solves = 0
+        #: The effort of the local solvers: their iterations, and a fixed charge for each solve.
         self.nlp_steps = 0
+        #: The number of cuts, by kind.
         self.cuts: Counter[str] = Counter()
         #: What the optional methods tried and achieved, by name.
         self.events: Counter[str] = Counter()
+        #: The time that ``timing`` has charged to each part of the solver.
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.statistics = Statistics()
+        #: The sum of the times that ``timing`` has charged so far.
         self.charged = 0.0
+        #: The latest error of a subsolver or a worker, as text.
         self.last_error = ""
-        self._next_look_at_memory = 0.0 if settings.memory_limit < math.inf else math.inf
+        self._next_memory_check = 0.0 if settings.memory_limit < math.inf else math.inf
 
     def elapsed(self) -> float:
+        """Return the seconds since the solve began, without those spent in ``untimed``."""
         return perf_counter() - self._start
 
     def remaining(self) -> float:
-        """The seconds that are left. Stops the search if there are none, or if it holds too much memory."""
+        """Return the seconds that are left. Raise ``Stop`` if there are none, or if the memory limit is exceeded."""
         elapsed = perf_counter() - self._start
-        if elapsed > self._next_look_at_memory:
-            self._next_look_at_memory = elapsed + 0.05
+        if elapsed > self._next_memory_check:
+            self._next_memory_check = elapsed + 0.05
             if resident_megabytes() > self._settings.memory_limit:
                 raise Stop(Status.MEMORY_LIMIT)
         left = self._settings.time_limit - elapsed
@@ -79,16 +96,18 @@ class Budget:
         return left
 
     def reset_limits(self, seconds: float, nodes: float = math.inf) -> None:
-        """Set the limits anew, counted from now."""
+        """Replace the time and node limits, so that they allow this many more seconds and nodes from now."""
         self._settings = replace(self._settings, time_limit=self.elapsed() + seconds, node_limit=self.nodes + nodes)
 
     def start_node(self) -> None:
+        """Count a new node, or raise ``Stop`` if the node, time or memory limit is reached."""
         if self.nodes >= self._settings.node_limit:
             raise Stop(Status.NODE_LIMIT)
         self.remaining()
         self.nodes += 1
 
     def start_iteration(self) -> None:
+        """Count a new master problem, or raise ``Stop`` if the iteration, time or memory limit is reached."""
         if self.iterations >= self._settings.iteration_limit:
             raise Stop(Status.ITERATION_LIMIT)
         self.remaining()
@@ -96,17 +115,19 @@ class Budget:
 
     @contextmanager
     def untimed(self) -> Iterator[None]:
-        """A context whose time does not count."""
+        """Return a context whose time counts neither as elapsed nor against the time limit."""
         before = perf_counter()
         yield
         self._start += perf_counter() - before
 
     def timing(self, part: str) -> "_Timer":
-        """A context whose time is charged to ``part``, except for that of the contexts within it."""
+        """Return a context whose time is added to ``seconds[part]``, less that of any such contexts nested in it."""
         return _Timer(self, part)
 
 
 class _Timer:
+    """The context of ``Budget.timing``. It subtracts ``charged`` from the clock, which leaves out nested timers."""
+
     __slots__ = ("_budget", "_part", "_start")
 
     def __init__(self, budget: Budget, part: str) -> None:
@@ -117,6 +138,6 @@ class _Timer:
 
     def __exit__(self, *_: object) -> None:
         budget = self._budget
-        own = perf_counter() - budget.charged - self._start
-        budget.seconds[self._part] += own
-        budget.charged += own
+        seconds = perf_counter() - budget.charged - self._start
+        budget.seconds[self._part] += seconds
+        budget.charged += seconds

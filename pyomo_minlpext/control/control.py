@@ -13,7 +13,10 @@ from pyomo_minlpext.problem.units import Units
 
 
 class Control(NamedTuple):
-    """What the parts of one solve answer to. It holds neither a formulation nor the state of a search."""
+    """The objects that every part of a solve consults or reports to.
+
+    It holds neither a formulation nor the state of a search.
+    """
 
     budget: Budget
     debug: DebugSolution
@@ -30,17 +33,22 @@ class Control(NamedTuple):
         budget: Budget | None = None,
         units: Units | None = None,
     ) -> "Control":
-        """With ``units``, the problem is their scaled one, and a solution has to hold in their original too."""
+        """Create the control of a new solve of ``problem``. Each new incumbent is reported to the observer.
+
+        With ``units``, the problem is their scaled one, and a solution must be feasible in their original too.
+        """
         debug = DebugSolution(problem, debug_point)
         incumbent = Incumbent(problem, settings, debug, lambda found_by: control.report(found_by, found=True), units)
         control = cls(budget or Budget(settings), debug, incumbent, observer or NullObserver())
         return control
 
     def report(self, event: str, found: bool = False) -> None:
+        """Show the observer a snapshot of the search, and raise ``Stop`` if it asks to stop."""
         if self.observer.progress(self.snapshot(event, found)):
             raise Stop(Status.INTERRUPTED)
 
     def snapshot(self, event: str, found: bool = False) -> Snapshot:
+        """Return the state of the search at ``event``. With ``found``, it includes the new incumbent's point."""
         budget, incumbent = self.budget, self.incumbent
         return Snapshot(
             event,

@@ -31,9 +31,9 @@ class DebugSolution:
             self._objective = FeasibilityChecker(problem, 0.0).objective(point)
             # A known optimum comes from a solver, and the checks allow for its own small violations.
             met = (
-                own
-                for own in (tol.DEBUG_EXACT, tol.DEBUG_LOOSE, tol.DEBUG_LOOSEST)
-                if not FeasibilityChecker(problem, own).violated(point)
+                tolerance
+                for tolerance in (tol.DEBUG_EXACT, tol.DEBUG_LOOSE, tol.DEBUG_LOOSEST)
+                if not FeasibilityChecker(problem, tolerance).violated(point)
             )
             self._tolerance = 10 * next(met, tol.DEBUG_EXACT)
 

@@ -16,10 +16,12 @@ from pyomo_minlpext.problem.units import Units
 
 
 class Incumbent:
-    """Accepts a point only after judging it on the user's own problem, with its integers rounded.
+    """The best solution found, the best lower bound proved, and the cutoff that follows from the solution.
 
-    The search looks only for points better than ``cutoff``, and may discard all others.
-    Points and values are those of the scaled problem, if there are ``units``.
+    A point is accepted only after it has been checked on the user's own problem, with its integers rounded. The search
+    looks only for points better than ``cutoff``, and may discard all others. Points and values are those of the scaled
+    problem, if there are ``units``. ``announce`` is called for each new incumbent, with the name of the method that
+    found it.
     """
 
     def __init__(
@@ -41,55 +43,68 @@ class Incumbent:
         self._rel_gap = max(settings.rel_gap, tol.SMALLEST_GAP)
         self.checker = SolutionChecker(problem, settings.feasibility_tolerance, units)
         self._step = _objective_step(problem)
-        self._discarded = math.inf
+        #: A lower bound on the objective of the points that the cutoff discards.
+        self._discarded_bound = math.inf
         self.pool = SolutionPool(settings.pool_size, problem.integer_mask())
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker's copy announces nothing."""
+        """Pickle without the callback, so that a worker's copy announces nothing: ``str`` serves as a no-op."""
         return vars(self) | {"_announce": str}
 
     def use_reformulation(self, reformulation: Problem) -> None:
-        """Take points of a reformulation from now on."""
+        """Expect the points that are tried from now on to be in the variables of this reformulation."""
         self.checker.use_reformulation(reformulation)
 
     def check(self, x: Floats) -> tuple[Floats, float]:
-        """The solution behind ``x`` and its objective, which is infinite if it is not feasible."""
+        """Return the point of the problem that ``x`` stands for, and its objective: infinity if it is infeasible."""
         return self.checker.solution(x, useful_below=self.value)
 
     def try_solution(self, x: Floats, found_by: str) -> bool:
-        """Keep the point if it is feasible and better. Say whether it is feasible."""
+        """Check ``x``, and return whether it is feasible.
+
+        A feasible point is offered to the solution pool. If it is the best so far, it also becomes the incumbent,
+        lowers the cutoff and is announced.
+        """
         point, value = self.check(x)
         if value < math.inf:
             self.pool.add(value, point)
         if value < self.value:
             self.point, self.value = point, value
-            # Nine tenths, so that the gap is met whichever bound it is taken relative to.
+            # Only nine tenths of the gap is used, so that it is met relative to the bound as well as to the solution.
             gap, step = 0.9 * self.allowed_gap(value), 0.999 * self._step
             self.set_cutoff(value - max(gap, step))
             if step >= gap and self.cutoff == value - step:  # no objective value lies strictly between two steps
-                self._discarded = value
+                self._discarded_bound = value
             self._announce(found_by)
         return value < math.inf
 
     def allowed_gap(self, value: float) -> float:
-        """How far the bound may lie below a solution of this value that is called optimal."""
+        """Return how far the bound may lie below a solution of this value for that solution to count as optimal."""
         return max(self._abs_gap, self._rel_gap * abs(value))
 
     def set_cutoff(self, cutoff: float) -> None:
+        """Lower the cutoff to this value. A higher one is ignored."""
         if cutoff < self.cutoff:
-            self.cutoff = self._discarded = cutoff
+            self.cutoff = self._discarded_bound = cutoff
             self._debug.set_cutoff(cutoff)
 
     def update_bound(self, bound: float) -> None:
-        """Record a lower bound on the objective of the points that are better than the cutoff."""
-        self.bound = min(max(self.bound, self._discarded if bound >= self.cutoff else bound), self.value)
+        """Raise the global bound, given a lower bound on the objective of the points that are better than the cutoff.
+
+        The global bound must hold for the discarded points too, so it never passes the bound on those.
+        """
+        self.bound = min(max(self.bound, self._discarded_bound if bound >= self.cutoff else bound), self.value)
 
     def is_gap_closed(self) -> bool:
+        """Whether the bound has reached the cutoff, so that nothing is left to search for."""
         return self.bound >= self.cutoff
 
 
 def _objective_step(problem: Problem) -> float:
-    """A number that divides the difference of any two objective values, or zero."""
+    """Return a number that divides the difference of any two objective values, or zero if none is known.
+
+    There is one if the objective is linear in integer variables, with coefficients that are simple fractions.
+    """
     terms = problem.objective.terms
     if not terms or not all(ref >= 0 and problem.integer[ref] for ref in terms):
         return 0.0

@@ -5,7 +5,7 @@ import sys
 
 
 def resident_megabytes() -> float:
-    """At present on Linux, at its peak on other Unix systems, and zero where that is not known."""
+    """Return the resident memory of this process: the current on Linux, the peak on other Unixes, zero on Windows."""
     try:
         with open("/proc/self/statm", "rb") as file:
             return int(file.read().split()[1]) * mmap.PAGESIZE / 2**20

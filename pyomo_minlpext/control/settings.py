@@ -9,6 +9,8 @@ from pyomo_minlpext import tolerances as tol
 
 @dataclass(frozen=True)
 class Settings:
+    """The values of the solver's options, which ``solver/options.py`` describes, and three internal ones."""
+
     time_limit: float = math.inf
     node_limit: float = math.inf
     iteration_limit: float = math.inf
@@ -29,15 +31,16 @@ class Settings:
     seed: int = 0
     threads: int = 1
     executor: Any = None
-    #: None leaves the choice to the solver.
+    #: For this option and the next three, None leaves the decision to the solver.
     obbt: bool | None = None
     lagrangian_bounds: bool | None = None
     undercover: bool | None = None
     surrogate_k: int | None = None
     surrogate_in_tree: bool = False
-    #: Not an option: equations that only define a variable stay, instead of being substituted.
+    #: Internal: whether presolve keeps the equations that only define a variable, instead of substituting them.
     keep_definitions: bool = False
-    #: Not an option: a term that is not proved convex gives way to its bound, which leaves a relaxation.
+    #: Internal: whether a term that is not proved convex is replaced by its bound, which leaves a relaxation.
     relax_unproved: bool = False
-    #: Not an option: without it, convexity is proved on the declared bounds, even if the problem is infeasible.
+    #: Internal: whether presolve propagates bounds. If not, convexity is proved on the declared bounds, even if the
+    #: problem is infeasible.
     propagate_bounds: bool = True

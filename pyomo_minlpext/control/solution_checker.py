@@ -18,13 +18,14 @@ _ACCURATE = 1e-2
 
 
 class SolutionChecker:
-    """A solution meets the tolerance both in the scaled problem and in the user's own.
+    """Turns points of the search into solutions, and checks them in both the scaled problem and the user's own.
 
-    The first keeps the tolerance from all but removing a row of tiny numbers. The second is what was promised.
+    The scaled check is needed because the tolerance would all but remove a row of tiny numbers from the user's problem.
+    The check in the user's units is what the user was promised.
     """
 
     def __init__(self, problem: Problem, tolerance: float, units: Units | None = None) -> None:
-        """``problem`` is the scaled one of the ``units``, if there are any."""
+        """If there are ``units``, ``problem`` must be their scaled problem."""
         self._problem, self._box, self._integer = problem, problem.box(), problem.integer_mask()
         self._checker = FeasibilityChecker(problem, tolerance, as_stated=units is not None and units.is_identity())
         self._units = units if units is not None and not units.is_identity() else None
@@ -38,18 +39,20 @@ class SolutionChecker:
         self.use_reformulation(problem)
 
     def use_reformulation(self, reformulation: Problem) -> None:
-        """Take points of a reformulation from now on."""
-        self._way_back = Recomputation(reformulation, reformulation.dependents[::-1])
+        """Expect points of this reformulation from now on, and recompute the variables that it has eliminated."""
+        self._dependents = Recomputation(reformulation, reformulation.dependents[::-1])
 
     def solution(self, x: Floats, useful_below: float = math.inf) -> tuple[Floats, float]:
-        """The point of the scaled problem behind ``x``, and its objective, which is infinite if it is not feasible.
+        """Return the point of the scaled problem that ``x`` stands for, and its objective: infinity if infeasible.
 
-        A point that only the user's units reject is projected onto the rows, if its objective is useful.
+        Auxiliary variables are dropped, integers rounded, bounds enforced and dependent variables recomputed. A point
+        that is infeasible only in the user's units is projected onto the rows and checked again, if its objective is
+        below ``useful_below``.
         """
         point = x[: self._problem.size].copy()
         point[self._integer] = np.rint(point[self._integer]) + 0.0
         np.clip(point, *self._box, out=point)
-        self._way_back.apply(point)
+        self._dependents.apply(point)
         np.clip(point, *self._box, out=point)
         value = self._scaled_value(point)
         if self._units is None or value == math.inf:
@@ -63,26 +66,28 @@ class SolutionChecker:
         return not self._checker.violated(point, _ACCURATE)
 
     def projected(self, point: Floats) -> tuple[Floats, float]:
-        """A solution moved onto its rows, or just inside them, and its objective."""
+        """Project a point onto its rows, or just inside them. Return it and its objective: infinity if infeasible."""
         point = self._projection(point)
         if self._units is None:
             return point, self._scaled_value(point)
         return point, self._original_value(self._units, point) if self._scaled_value(point) < math.inf else math.inf
 
     def original(self, point: Floats) -> Floats:
-        """A solution in the user's units."""
+        """Convert a solution of the scaled problem to the user's units."""
         if self._units is None:
             return point
-        own = np.clip(self._units.to_original(point), *self._original_box)
-        self._original_dependents.apply(own)
-        return own
+        unscaled = np.clip(self._units.to_original(point), *self._original_box)
+        self._original_dependents.apply(unscaled)
+        return unscaled
 
     @cached_property
     def _projection(self) -> Projection:
+        """The projection onto the scaled rows, which allows for the rounding error of shifting a variable back."""
         offsets = np.zeros(self._problem.size) if self._units is None else np.abs(self._units.shift) / self._units.scale
         return Projection(self._problem, UNIT_ROUNDOFF * offsets)
 
     def _scaled_value(self, point: Floats) -> float:
+        """Return the objective of a point if it is feasible in the scaled problem, and else infinity."""
         if self._checker.violated(point):
             return math.inf
         value = self._checker.objective(point)
@@ -90,6 +95,7 @@ class SolutionChecker:
         return value if feasible else math.inf
 
     def _original_value(self, units: Units, point: Floats) -> float:
-        own = self.original(point)
-        value = math.inf if self._original_checker.violated(own) else self._original_checker.objective(own)
+        """Return the objective, in scaled units, if the point is feasible in the user's problem, and else infinity."""
+        unscaled = self.original(point)
+        value = math.inf if self._original_checker.violated(unscaled) else self._original_checker.objective(unscaled)
         return value * units.objective_factor if math.isfinite(value) else math.inf

@@ -4,18 +4,20 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Flags, Floats
 
-#: Two points without integers are the same solution unless a variable differs by this share of its size.
-_APART = 1e-2
+#: In a problem without integers, two solutions are distinct if some variable differs by over this share of its size.
+_MIN_DIFFERENCE = 1e-2
 
 
 class SolutionPool:
-    """The best first. Of the points with the same discrete choices, only the best stays."""
+    """Up to ``size`` distinct solutions. Of those that agree in all integer variables, only the best is kept."""
 
     def __init__(self, size: int, integer: Flags) -> None:
         self._size, self._integer = size, integer if integer.any() else None
+        #: The objective and the point of each solution, the best first.
         self.entries: list[tuple[float, Floats]] = []
 
     def add(self, value: float, point: Floats) -> None:
+        """Insert a solution in place of its worse duplicates, unless a duplicate or a full pool is at least as good."""
         if len(self.entries) == self._size and value >= self.entries[-1][0]:
             return
         same = [self._are_same(point, other) for _, other in self.entries]
@@ -26,4 +28,4 @@ class SolutionPool:
     def _are_same(self, a: Floats, b: Floats) -> bool:
         if self._integer is not None:
             return not ((a != b) & self._integer).any()
-        return bool((np.abs(a - b) <= _APART * np.maximum(1.0, np.abs(a))).all())
+        return bool((np.abs(a - b) <= _MIN_DIFFERENCE * np.maximum(1.0, np.abs(a))).all())

@@ -1,4 +1,4 @@
-"""Whatever a subsolver raises becomes a failure that the search can live with, or an orderly stop."""
+"""Guards around the subsolvers, which turn an exception into a failed solve or an orderly stop of the search."""
 
 import math
 from collections.abc import Callable
@@ -14,16 +14,20 @@ from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LpEngi
 from pyomo_minlpext.errors import DebugSolutionError, SubsolverError
 from pyomo_minlpext.problem.problem import Box
 
-#: These are ours or the machine's, and say nothing about a subsolver.
-_NOT_ITS_FAULT = (Stop, MemoryError, DebugSolutionError, SubsolverError)
-#: Raised by a call after which the engine's model is in doubt.
+#: The exceptions that pass through a guard, since they come from our own code or from a lack of memory.
+_PASSED_THROUGH = (Stop, MemoryError, DebugSolutionError, SubsolverError)
+#: The fallback for a call whose failure leaves the engine's model in an unknown state. It stops the search.
 FATAL = object()
 
 
 def call_guarded(budget: Budget, fallback: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return ``function(*arguments)``, or record its error in the budget and return ``fallback``.
+
+    If the fallback is ``FATAL``, an error raises ``Stop`` instead.
+    """
     try:
         return function(*arguments)
-    except _NOT_ITS_FAULT:
+    except _PASSED_THROUGH:
         raise
     except Exception as error:
         budget.events["subsolver errors"] += 1
@@ -34,6 +38,8 @@ def call_guarded(budget: Budget, fallback: Any, function: Callable[..., Any], *a
 
 
 class _GuardedLp:
+    """An ``LpEngine`` with guarded methods. A failed change stops the search; a failed solve or query does not."""
+
     def __init__(self, engine: Callable[[Floats, Box], LpEngine], budget: Budget, cost: Floats, box: Box) -> None:
         lp = call_guarded(budget, FATAL, engine, cost, box)
         fallbacks = dict.fromkeys(("add_rows", "delete_rows", "set_cost"), FATAL)
@@ -44,29 +50,37 @@ class _GuardedLp:
 
 
 def guarded(engines: LinearEngines, budget: Budget) -> LinearEngines:
-    def milp(problem: Milp, seconds: float, nodes: float) -> MilpResult:
-        ours: list[Exception] = []
+    """Return the engines with all their calls guarded.
 
-        def own(function: Callable[..., Any], *arguments: Any) -> Any:
+    A MILP result that contradicts itself counts as a failure. An exception from one of the MILP's callbacks is not the
+    engine's fault, and so is raised again.
+    """
+
+    def milp(problem: Milp, seconds: float, nodes: float) -> MilpResult:
+        callback_errors: list[Exception] = []
+
+        def recording_errors(function: Callable[..., Any], *arguments: Any) -> Any:
             try:
                 return function(*arguments)
             except Exception as error:  # such as one from the user's callback
-                ours.append(error)
+                callback_errors.append(error)
                 raise
 
-        problem.lazy, problem.should_stop = (f and partial(own, f) for f in (problem.lazy, problem.should_stop))
+        problem.lazy, problem.should_stop = (
+            f and partial(recording_errors, f) for f in (problem.lazy, problem.should_stop)
+        )
         failure = MilpResult(EngineStatus.FAILED, -math.inf, 0)
         result = call_guarded(budget, failure, engines.milp, problem, seconds, nodes)
-        if ours:
-            raise ours[0]
-        return result if _is_coherent(problem, result) else failure
+        if callback_errors:
+            raise callback_errors[0]
+        return result if _is_consistent(problem, result) else failure
 
     lp: Any = partial(_GuardedLp, engines.lp, budget)
     return engines._replace(lp=lp, milp=milp)
 
 
-def _is_coherent(milp: Milp, result: MilpResult) -> bool:
-    """Whether the status, the bound and the points agree. That is all that can be checked of a MILP's answer."""
+def _is_consistent(milp: Milp, result: MilpResult) -> bool:
+    """Whether the status, the bound and the points agree. That is all that can be checked of a MILP's result."""
     if math.isnan(result.bound) or not all(len(x) == len(milp.cost) and np.isfinite(x).all() for x in result.points):
         return False
     if not result.points:

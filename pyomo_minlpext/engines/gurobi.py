@@ -30,6 +30,7 @@ _STATUSES = {
 
 
 def _optimize(model: Any, callback: Callable[[Any, int], None] | None = None) -> EngineStatus:
+    """Solve a model and return its status. An error counts as a failure, unless the licence's size limit caused it."""
     try:
         model.optimize(callback)
     except gurobipy.GurobiError as error:
@@ -43,20 +44,23 @@ def _optimize(model: Any, callback: Callable[[Any, int], None] | None = None) ->
 
 
 def _add_rows(model: Any, columns: Any, rows: Matrix) -> list[list[Any]]:
-    """Gurobi's constraints for each row: two for a ranged one."""
+    """Add rows to a model, and return the list of Gurobi's constraints for each: a ranged row needs two."""
     matrix = sparse.csr_matrix((rows.val, rows.idx, rows.ptr), shape=(len(rows.lo), columns.size))
-    made: list[list[Any]] = [[] for _ in rows.lo]
+    constraints: list[list[Any]] = [[] for _ in rows.lo]
     equal = rows.lo == rows.hi
     for sense, sides, wanted in (("=", rows.hi, equal), ("<", rows.hi, ~equal), (">", rows.lo, ~equal)):
         chosen = np.flatnonzero(wanted & np.isfinite(sides))
         if len(chosen):
             for k, constraint in zip(chosen, model.addMConstr(matrix[chosen], columns, sense, sides[chosen]).tolist()):
-                made[k].append(constraint)
-    return made
+                constraints[k].append(constraint)
+    return constraints
 
 
 class GurobiLp:
-    """Solves each LP to the end, since Gurobi gives no multipliers after a cutoff or a pivot limit."""
+    """An ``LpEngine`` on Gurobi's dual simplex method.
+
+    It solves each LP to the end, since Gurobi gives no multipliers after a cutoff or a pivot limit.
+    """
 
     def __init__(self, env: Any, cost: Floats, box: Box) -> None:
         self._model = gurobipy.Model(env=env)
@@ -67,19 +71,23 @@ class GurobiLp:
             self._model.setParam(name, value)
 
     def add_rows(self, rows: Matrix) -> None:
+        """Append rows to the LP."""
         self._rows += _add_rows(self._model, self._columns, rows)
 
     def delete_rows(self, rows: Ints) -> None:
+        """Delete the rows with these numbers, given in ascending order."""
         for k in rows[::-1]:
             self._model.remove(self._rows.pop(k))
 
     def set_cost(self, cost: Floats) -> None:
+        """Replace the objective's coefficients."""
         self._columns.Obj = cost
 
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
-        if len(moved := self._box.follow(box)):
-            chosen = self._columns[moved]
-            chosen.LB, chosen.UB = box.lb[moved], box.ub[moved]
+        """Solve the LP over ``box``, ignoring ``cutoff`` and ``pivots``. Running out of time counts as a failure."""
+        if len(changed := self._box.update(box)):
+            chosen = self._columns[changed]
+            chosen.LB, chosen.UB = box.lb[changed], box.ub[changed]
         params = self._model.Params
         params.TimeLimit = seconds
         params.FeasibilityTol, params.OptimalityTol = (
@@ -93,30 +101,36 @@ class GurobiLp:
         return EngineStatus.FAILED if status == EngineStatus.LIMIT else status
 
     def _by_row(self, attribute: str) -> Floats:
+        """Return an attribute of Gurobi's constraints, summed over the constraints of each of our rows."""
         found = self._model.getAttr(attribute, [constraint for row in self._rows for constraint in row])
-        owners = np.repeat(np.arange(len(self._rows)), [len(row) for row in self._rows])
-        return np.bincount(owners, found or [], len(self._rows)).astype(float)
+        row_of_constraint = np.repeat(np.arange(len(self._rows)), [len(row) for row in self._rows])
+        return np.bincount(row_of_constraint, found or [], len(self._rows)).astype(float)
 
     def solution(self) -> tuple[Floats, Floats]:
+        """Return the point and the rows' multipliers of the last solve."""
         return self._columns.X, self._by_row("Pi")
 
     def farkas(self) -> Floats | None:
+        """Return row multipliers that prove the last LP infeasible, or None if Gurobi has none."""
         try:
             return -self._by_row("FarkasDual")
         except (gurobipy.GurobiError, AttributeError):
             return None
 
     def ray(self) -> Floats | None:
+        """Return a direction in which the last LP is unbounded, or None if Gurobi has none."""
         try:
             return self._columns.UnbdRay
         except (gurobipy.GurobiError, AttributeError):
             return None
 
     def basis_status(self) -> Floats | None:
+        """Return None: this engine does not report its basis."""
         return None
 
 
 def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult:
+    """Solve a MILP in the Gurobi environment ``env``, within the limits on seconds and nodes."""
     with gurobipy.Model(env=env) as model:
         kinds = np.where(milp.integer, GRB.INTEGER, GRB.CONTINUOUS)
         columns = model.addMVar(len(milp.cost), lb=milp.box.lb, ub=milp.box.ub, obj=milp.cost, vtype=kinds)
@@ -167,6 +181,7 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
 
 @contextmanager
 def engines() -> Iterator[LinearEngines]:
+    """Return a context that holds Gurobi's LP and MILP engines, in one silent, single-threaded environment."""
     try:
         env = gurobipy.Env(params={"OutputFlag": 0, "Threads": 1})
     except gurobipy.GurobiError as error:

@@ -28,22 +28,29 @@ _STATUSES = {
     _STATUS.kSolutionLimit: EngineStatus.LIMIT,
     _STATUS.kInterrupt: EngineStatus.LIMIT,
 }
-_MOST = 2**31 - 1
+#: The largest value of an integer option.
+_MAX_INT = 2**31 - 1
+#: The values of the option ``simplex_strategy``.
 _DUAL, _PRIMAL = 1, 4
-_SLICE = 0.7
-#: By HiGHS's status: lower, basic, upper, zero, nonbasic.
+#: An LP solve returns to Python after this many seconds at first, and less often once it has run for long.
+_SLICE_SECONDS = 0.7
+#: Our basis status for each of HiGHS's, which are in order: lower, basic, upper, zero, nonbasic.
 _BASIS_STATUS = np.array([1.0, np.nan, -1.0, 0.0, 0.0])
-#: Up to this size our dense simplex method goes first, since HiGHS spends longer than that before its first pivot.
+#: LPs of up to this many columns go to our dense simplex method, which ends before HiGHS would make its first pivot.
 MAX_DENSE_COLUMNS = 1000
 
 
-def _accepted(status: Any, what: str) -> None:
-    """After an error HiGHS holds another problem than ours. A warning, as for a dropped entry, leaves its shape."""
+def _raise_on_error(status: Any, what: str) -> None:
+    """Raise ``ValueError`` if HiGHS returned an error, after which its model is no longer the one that we intend.
+
+    A warning, such as for a dropped entry, is ignored: the model keeps its rows and columns.
+    """
     if status == highspy.HighsStatus.kError:
         raise ValueError(f"HiGHS refused {what}")
 
 
-def _model(cost: Floats, box: Box, **options: object) -> Any:
+def _new_model(cost: Floats, box: Box, **options: object) -> Any:
+    """Return a silent, single-threaded HiGHS model with these columns and options, and no rows."""
     highs = highspy.Highs()
     for name, value in {
         "output_flag": False,
@@ -51,24 +58,27 @@ def _model(cost: Floats, box: Box, **options: object) -> Any:
         "small_matrix_value": tol.HIGHS_SMALLEST_ENTRY,
         **options,
     }.items():
-        _accepted(highs.setOptionValue(name, value), f"the option {name}")
-    _accepted(highs.addVars(len(cost), box.lb, box.ub), "the bounds")
-    _accepted(highs.changeColsCost(len(cost), np.arange(len(cost)), cost), "the costs")
+        _raise_on_error(highs.setOptionValue(name, value), f"the option {name}")
+    _raise_on_error(highs.addVars(len(cost), box.lb, box.ub), "the bounds")
+    _raise_on_error(highs.changeColsCost(len(cost), np.arange(len(cost)), cost), "the costs")
     return highs
 
 
 def _add_rows(highs: Any, rows: Matrix) -> None:
     status = highs.addRows(len(rows.lo), rows.lo, rows.hi, len(rows.val), rows.ptr[:-1], rows.idx, rows.val)
-    _accepted(status, "a row, as it does if a number in it is above 1e15")
+    _raise_on_error(status, "a row, as it does if a number in it is above 1e15")
 
 
 def _run(highs: Any, seconds: float) -> Any:
-    """Solve an LP in slices, between which Python can act on Ctrl-C. An LP's clock runs on across solves."""
+    """Solve an LP and return HiGHS's model status. It runs in slices of time, between which Python acts on Ctrl-C.
+
+    HiGHS's clock runs on across the solves of one model, so each time limit is counted from its current reading.
+    """
     now, count = highs.getRunTime(), 0
     deadline = now + seconds
     while True:
         count += 1
-        until = min(deadline, now + _SLICE * (1 + count // 20))
+        until = min(deadline, now + _SLICE_SECONDS * (1 + count // 20))
         highs.setOptionValue("time_limit", until)
         if highs.run() == highspy.HighsStatus.kError:
             return _STATUS.kSolveError
@@ -78,67 +88,81 @@ def _run(highs: Any, seconds: float) -> Any:
 
 
 class HighsLp:
+    """An ``LpEngine`` on HiGHS's simplex method, with Devex pricing and without presolve."""
+
     def __init__(self, cost: Floats, box: Box) -> None:
-        self._highs = _model(cost, box, presolve="off", simplex_dual_edge_weight_strategy=1)
+        self._highs = _new_model(cost, box, presolve="off", simplex_dual_edge_weight_strategy=1)
         self._options: dict[str, float] = {}
-        self._box, self._new_cost = LoadedBox(box), False
+        self._box, self._cost_changed = LoadedBox(box), False
 
     def add_rows(self, rows: Matrix) -> None:
+        """Append rows to the LP."""
         _add_rows(self._highs, rows)
 
     def delete_rows(self, rows: Ints) -> None:
-        _accepted(self._highs.deleteRows(len(rows), rows), "to delete rows")
+        """Delete the rows with these numbers."""
+        _raise_on_error(self._highs.deleteRows(len(rows), rows), "to delete rows")
 
     def set_cost(self, cost: Floats) -> None:
-        _accepted(self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost), "the costs")
-        self._new_cost = True
+        """Replace the objective's coefficients."""
+        _raise_on_error(self._highs.changeColsCost(len(cost), np.arange(len(cost)), cost), "the costs")
+        self._cost_changed = True
 
-    def _set(self, name: str, value: float) -> None:
+    def _set_option(self, name: str, value: float) -> None:
+        """Set an option of HiGHS, unless it has this value already."""
         if self._options.get(name) != value:
             self._options[name] = value
             self._highs.setOptionValue(name, value)
 
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
+        """Load the bounds that have changed and solve the LP, as ``LpEngine.solve`` describes."""
         highs = self._highs
-        if len(moved := self._box.follow(box)):
-            status = highs.changeColsBounds(len(moved), moved, box.lb[moved], box.ub[moved])
+        if len(changed := self._box.update(box)):
+            status = highs.changeColsBounds(len(changed), changed, box.lb[changed], box.ub[changed])
             if status == highspy.HighsStatus.kError:
-                self._box.forget(moved)
+                self._box.invalidate(changed)
                 return EngineStatus.FAILED
-        self._set("objective_bound", cutoff)
-        self._set("simplex_iteration_limit", min(pivots, _MOST))
-        self._set("primal_feasibility_tolerance", tol.STRICT_LP_FEASIBILITY if from_scratch else tol.LP_FEASIBILITY)
-        self._set("dual_feasibility_tolerance", tol.STRICT_LP_OPTIMALITY if from_scratch else tol.LP_OPTIMALITY)
+        self._set_option("objective_bound", cutoff)
+        self._set_option("simplex_iteration_limit", min(pivots, _MAX_INT))
+        self._set_option(
+            "primal_feasibility_tolerance", tol.STRICT_LP_FEASIBILITY if from_scratch else tol.LP_FEASIBILITY
+        )
+        self._set_option("dual_feasibility_tolerance", tol.STRICT_LP_OPTIMALITY if from_scratch else tol.LP_OPTIMALITY)
         # A new cost leaves the basis feasible, which suits the primal method; any other change suits the dual.
-        self._set("simplex_strategy", _PRIMAL if self._new_cost and not from_scratch else _DUAL)
-        self._new_cost = False
+        self._set_option("simplex_strategy", _PRIMAL if self._cost_changed and not from_scratch else _DUAL)
+        self._cost_changed = False
         if from_scratch:
             highs.clearSolver()
         return _STATUSES.get(_run(highs, seconds), EngineStatus.FAILED)
 
     def solution(self) -> tuple[Floats, Floats]:
+        """Return the point and the rows' multipliers of the last solve."""
         solution = self._highs.getSolution()
         return np.array(solution.col_value, dtype=float), np.array(solution.row_dual, dtype=float)
 
     def farkas(self) -> Floats | None:
+        """Return row multipliers that prove the last LP infeasible, or None if HiGHS has none."""
         _, found, ray = self._highs.getDualRay()
         return np.array(ray, dtype=float) if found else None
 
     def ray(self) -> Floats | None:
+        """Return a direction in which the last LP is unbounded, or None if HiGHS has none."""
         _, found, ray = self._highs.getPrimalRay()
         return np.array(ray, dtype=float) if found else None
 
     def basis_status(self) -> Floats | None:
+        """Return the basis in the encoding of ``LpEngine.basis_status``, or None if HiGHS has no valid one."""
         basis = self._highs.getBasis()
         return _BASIS_STATUS[[int(status) for status in basis.col_status + basis.row_status]] if basis.valid else None
 
 
 def lp_engine(cost: Floats, box: Box) -> LpEngine:
+    """Create an LP without rows: on the dense simplex method, backed by HiGHS, if it is small; else on HiGHS alone."""
     return SimplexLp(HighsLp, cost, box) if 0 < len(cost) <= MAX_DENSE_COLUMNS else HighsLp(cost, box)
 
 
 class WarmStartedLp:
-    """Solves LPs of one size and different numbers, each from the basis of the last."""
+    """Solves a sequence of LPs with the same dimensions but different data, each from the basis of the last."""
 
     def __init__(self) -> None:
         options = {
@@ -146,10 +170,11 @@ class WarmStartedLp:
             "simplex_dual_edge_weight_strategy": 1,
             "primal_feasibility_tolerance": tol.STRICT_LP_FEASIBILITY,
         }
-        self._highs = _model(np.empty(0), Box(np.empty(0), np.empty(0)), **options)
+        self._highs = _new_model(np.empty(0), Box(np.empty(0), np.empty(0)), **options)
         self._basis: Any = None
 
     def solve(self, cost: Floats, box: Box, rows: Matrix, seconds: float) -> Floats | None:
+        """Return an optimal point of the LP, or None if HiGHS finds none within the limits on time and pivots."""
         highs, sizes = self._highs, (len(cost), len(rows.lo), len(rows.val))
         matrix = rows.ptr[:-1].astype(np.int32), rows.idx.astype(np.int32), rows.val
         by_row, minimise, continuous = 2, 1, np.zeros(len(cost), np.int32)
@@ -166,21 +191,22 @@ class WarmStartedLp:
 
 
 def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
-    highs = _model(
+    """Solve a MILP with HiGHS within the limits on seconds and nodes. ``milp.lazy`` is not supported."""
+    highs = _new_model(
         milp.cost,
         milp.box,
         time_limit=seconds,
-        mip_max_nodes=int(min(nodes, _MOST)),
+        mip_max_nodes=int(min(nodes, _MAX_INT)),
         mip_rel_gap=milp.rel_gap,
         mip_abs_gap=milp.abs_gap,
         mip_feasibility_tolerance=tol.LP_FEASIBILITY,
         mip_heuristic_run_feasibility_jump=False,
-        random_seed=milp.seed % _MOST,
+        random_seed=milp.seed % _MAX_INT,
     )
     _add_rows(highs, milp.rows)
-    _accepted(highs.changeObjectiveOffset(milp.offset), "the objective's constant")
+    _raise_on_error(highs.changeObjectiveOffset(milp.offset), "the objective's constant")
     columns = np.flatnonzero(milp.integer)
-    _accepted(highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8)), "the integers")
+    _raise_on_error(highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8)), "the integers")
     seen: list[Floats] = []
     improving: list[Floats] = []
     raised: list[BaseException] = []
@@ -200,7 +226,7 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
         outcome = highs.run()
     if raised:
         raise raised[0]
-    _accepted(outcome, "to solve a MILP")
+    _raise_on_error(outcome, "to solve a MILP")
     status, info = _STATUSES.get(highs.getModelStatus(), EngineStatus.FAILED), highs.getInfo()
     if status == EngineStatus.OPTIMAL:
         seen.append(np.array(highs.getSolution().col_value))
@@ -214,13 +240,17 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
 
 
 def engines() -> AbstractContextManager[LinearEngines]:
-    """HiGHS's engines, which need nothing opened or closed."""
+    """Return a context that holds HiGHS's LP and MILP engines. It has nothing to open or close."""
     return nullcontext(LinearEngines(lp_engine, solve_milp, takes_lazy_rows=False))
 
 
 @contextmanager
 def fresh_scheduler() -> Iterator[None]:
-    """A context with a thread scheduler of its own. HiGHS fixes its size at the first run, and fails on any other."""
+    """Return a context that resets HiGHS's global thread scheduler at its start and at its end.
+
+    HiGHS fixes the number of threads at the first run in a process, and fails a run that asks for another number. The
+    resets keep our runs and the user's own apart.
+    """
     highspy.Highs.resetGlobalScheduler(True)
     try:
         yield

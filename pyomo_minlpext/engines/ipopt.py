@@ -1,4 +1,4 @@
-"""Ipopt, through cyipopt, as the local NLP engine."""
+"""Ipopt, the interior-point method of Wächter and Biegler (2006), as the local NLP engine, through cyipopt."""
 
 from time import perf_counter
 
@@ -22,8 +22,8 @@ _OPTIONS = {
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
     "expect_infeasible_problem": "yes",
 }
-#: The start is the optimum of a similar problem, so it is to stay near its bounds.
-_WARM = {
+#: Further options for a warm start, which is the optimum of a similar problem and so should stay near its bounds.
+_WARM_START_OPTIONS = {
     "bound_push": tol.IPOPT_WARM_PUSH,
     "bound_frac": tol.IPOPT_WARM_PUSH,
     "slack_bound_push": tol.IPOPT_WARM_PUSH,
@@ -32,8 +32,8 @@ _WARM = {
 }
 
 
-class _Timed:
-    """The callbacks of an NLP, and one that ends the solve at a deadline."""
+class _TimedCallbacks:
+    """The callbacks of an NLP, and one more that ends the solve at a deadline or on Ctrl-C."""
 
     def __init__(self, nlp: Nlp, seconds: float, interrupts: list[int]) -> None:
         self._nlp, self._deadline, self._interrupts = nlp, perf_counter() + seconds, interrupts
@@ -42,27 +42,30 @@ class _Timed:
         return getattr(self._nlp, name)
 
     def intermediate(self, *_: object) -> bool:
+        """Return whether Ipopt should go on. It asks after each iteration."""
         return perf_counter() < self._deadline and not self._interrupts
 
 
 def can_solve(nlp: Nlp) -> bool:
+    """Whether Ipopt takes the NLP, which must have no more equations than variables."""
     return (nlp.lo == nlp.hi).sum() <= len(nlp.lb)
 
 
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
+    """Run Ipopt from ``start``, and set ``nlp.multipliers``. Return its last point, or None if that is not finite."""
     with deferred_interrupts() as interrupts:
-        return _solve(nlp, start, _Timed(nlp, seconds, interrupts))
+        return _solve(nlp, start, _TimedCallbacks(nlp, seconds, interrupts))
 
 
-def _solve(nlp: Nlp, start: Floats, callbacks: _Timed) -> Floats | None:
+def _solve(nlp: Nlp, start: Floats, callbacks: _TimedCallbacks) -> Floats | None:
     problem = cyipopt.Problem(len(start), len(nlp.lo), callbacks, nlp.lb, nlp.ub, nlp.lo, nlp.hi)
     for name, value in _OPTIONS.items():
         problem.add_option(name, value)
-    for name, value in _WARM.items() if nlp.warm else ():
+    for name, value in _WARM_START_OPTIONS.items() if nlp.warm else ():
         problem.add_option(name, value)
     if not nlp.has_hessian:
         problem.add_option("hessian_approximation", "limited-memory")
-    x, found = problem.solve(start)
-    nlp.multipliers = found["mult_g"]
+    x, info = problem.solve(start)
+    nlp.multipliers = info["mult_g"]
     problem.close()
     return x if np.isfinite(x).all() else None

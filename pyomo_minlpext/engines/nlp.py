@@ -9,12 +9,22 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
-#: A term in k variables has a dense block of k²/2 entries. Past this total, an engine has to approximate.
+#: A term in k variables adds a dense block of k²/2 entries to the Hessian. Past this total, no Hessian is offered and
+#: the engine has to approximate it.
 _MAX_HESSIAN_ENTRIES = 500_000
 
 
 class NlpTemplate:
-    """The arrays of a problem, made once for all of its NLPs."""
+    """The arrays of a problem that do not depend on the box, built once for all of its NLPs.
+
+    - ``matrix`` holds the linear rows.
+    - ``tape`` holds the nonlinear rows, whose sides are ``lo`` and ``hi``, and then the objective.
+    - ``indicator`` is the literal that enforces each row, the linear rows first.
+    - ``is_nonlinear`` marks the variables that occur in a nonlinear term.
+    - ``terms`` holds each nonlinear term as a function of its own, which keeps the Hessian's dense blocks small.
+      ``function_of_term`` is the function of ``tape`` that each belongs to. Both are empty unless ``has_hessian``.
+    - ``hessian_rows`` and ``hessian_columns`` are the variables of each entry in the lower triangles of those blocks.
+    """
 
     def __init__(self, problem: Problem) -> None:
         linear = [row for row in problem.rows if row.is_linear()]
@@ -27,12 +37,12 @@ class NlpTemplate:
         self.lo, self.hi = floats(row.lo for row in nonlinear), floats(row.hi for row in nonlinear)
         self.indicator = ints(row.indicator for row in linear + nonlinear)
         self.terms = Tape.of(problem.graph, [Form({ref: coef}) for _, ref, coef in terms])
-        self.curved = np.bincount(self.terms.var, minlength=self.size) > 0
+        self.is_nonlinear = np.bincount(self.terms.var, minlength=self.size) > 0
         self.has_hessian = (np.diff(self.terms.var_ptr) ** 2).sum() <= 2 * _MAX_HESSIAN_ENTRIES
         if not self.has_hessian:
             terms, self.terms = [], Tape.of(problem.graph, [])
         self.function_of_term = ints(f for f, _, _ in terms)
-        # Entry k of a term's variables is the row of k + 1 entries of its lower triangle.
+        # In the lower triangle of a term's block, the row of its k-th variable has k + 1 entries.
         starts = np.repeat(self.terms.var_ptr[:-1], np.diff(self.terms.var_ptr))
         lengths = np.arange(len(starts)) - starts + 1
         self.hessian_rows = np.repeat(self.terms.var, lengths)
@@ -41,68 +51,77 @@ class NlpTemplate:
 
 
 class Nlp:
-    """Without the fixed variables, the rows that are switched off and the rows that cannot bind.
+    """The continuous relaxation of a problem over a box, as a local solver sees it.
 
-    ``cost`` replaces the objective, and ``cuts`` are further rows. The method names are cyipopt's.
+    It leaves out the fixed variables, the indicator constraints that the box does not enforce, and the rows that cannot
+    bind. ``cost`` replaces the objective by a linear one, and ``cuts`` are further linear rows.
+
+    A point ``x`` holds only the free variables, ``columns``, whose bounds are ``lb`` and ``ub``. The rows, with the
+    sides ``lo`` and ``hi``, are the linear ones and then the nonlinear ones. The callbacks have the names that cyipopt
+    expects.
     """
 
     def __init__(self, template: NlpTemplate, box: Box, cost: Floats | None = None, cuts: Matrix | None = None):
         self._template, self._cost, self.has_hessian = template, cost, template.has_hessian
+        #: The iterations that the engine has taken, and whether its start is the optimum of a similar problem.
         self.steps, self.warm = 0, False
-        #: An engine leaves the rows' multipliers here if it has them. One is positive at an upper side.
+        #: The engine leaves the rows' multipliers here if it has them. A positive one belongs to a row's upper side.
         self.multipliers: Floats | None = None
         lb, ub = box.lb[: template.size], box.ub[: template.size]
         free = ub - lb > tol.NLP_FIXED_RANGE * np.maximum(1.0, np.minimum(np.abs(lb), np.abs(ub)))
         self.columns = np.flatnonzero(free)
-        self.lb, self.ub, self.curved = lb[free], ub[free], template.curved[free]
+        self.lb, self.ub, self.is_nonlinear = lb[free], ub[free], template.is_nonlinear[free]
         self._x = np.clip(0.0, lb, ub)
-        place = np.cumsum(free) - 1
+        position = np.cumsum(free) - 1
 
         indicator, count = template.indicator, len(template.matrix.lo)
         enforced = (indicator == ALWAYS) | np.where(indicator & 1, lb[indicator >> 1] > 0.5, ub[indicator >> 1] < 0.5)
         matrix = template.matrix.take(np.flatnonzero(enforced[:count]))
         matrix = matrix if cuts is None else Matrix.stacked([matrix, cuts])
-        least, most = matrix.activity(Box(lb, ub))
-        binds = (matrix.row_sums(free[matrix.idx]) > 0) & (
-            (least < matrix.lo - tol.NLP_REDUNDANT_ROW) | (most > matrix.hi + tol.NLP_REDUNDANT_ROW)
+        min_activity, max_activity = matrix.activity(Box(lb, ub))
+        can_bind = (matrix.row_sums(free[matrix.idx]) > 0) & (
+            (min_activity < matrix.lo - tol.NLP_REDUNDANT_ROW) | (max_activity > matrix.hi + tol.NLP_REDUNDANT_ROW)
         )
-        #: The places of the rows that are kept: among the linear ones, and among the others.
-        self.linear = np.flatnonzero(binds)
+        #: The positions of the linear rows that are kept, among the enforced linear rows followed by the cuts.
+        self.linear = np.flatnonzero(can_bind)
         self._matrix = matrix = matrix.take(self.linear)
         self._row_of_entries = matrix.row_of_entries()
 
         tape = template.tape
-        owner = tape.function_of_entries()
-        moves = np.bincount(owner, free[tape.var], len(template.lo) + 1)[:-1] > 0
-        kept = np.append(enforced[count:] & moves, False)
+        function_of_entry = tape.function_of_entries()
+        has_free_variable = np.bincount(function_of_entry, free[tape.var], len(template.lo) + 1)[:-1] > 0
+        kept = np.append(enforced[count:] & has_free_variable, False)
+        #: The positions of the nonlinear rows that are kept, among the functions of the template's tape.
         self.functions = np.flatnonzero(kept)
         self.lo = np.concatenate([matrix.lo, template.lo[self.functions]])
         self.hi = np.concatenate([matrix.hi, template.hi[self.functions]])
 
         linear_entries = free[matrix.idx]
         self._constant_slopes = matrix.val[linear_entries]
-        self._entries = np.flatnonzero(kept[owner] & free[tape.var])
-        rows = len(matrix.lo) + (np.cumsum(kept) - 1)[owner[self._entries]]
+        self._jacobian_entries = np.flatnonzero(kept[function_of_entry] & free[tape.var])
+        rows = len(matrix.lo) + (np.cumsum(kept) - 1)[function_of_entry[self._jacobian_entries]]
         self._jacobian = (
             np.concatenate([self._row_of_entries[linear_entries], rows]),
-            place[np.concatenate([matrix.idx[linear_entries], tape.var[self._entries]])],
+            position[np.concatenate([matrix.idx[linear_entries], tape.var[self._jacobian_entries]])],
         )
-        self._second = np.flatnonzero(free[template.hessian_rows] & free[template.hessian_columns])
+        self._hessian_entries = np.flatnonzero(free[template.hessian_rows] & free[template.hessian_columns])
         self._hessian = (
-            place[template.hessian_rows[self._second]],
-            place[template.hessian_columns[self._second]],
+            position[template.hessian_rows[self._hessian_entries]],
+            position[template.hessian_columns[self._hessian_entries]],
         )
 
     def full(self, x: Floats) -> Floats:
-        """A point over all the variables. The array is reused by the next call."""
+        """Return ``x`` extended by the fixed variables. The next call, or any evaluation, overwrites the array."""
         self._x[self.columns] = x
         return self._x
 
     def objective(self, x: Floats) -> float:
+        """Return the objective's value at ``x``."""
         point = self.full(x)
         return float(values(self._template.tape, point)[-1] if self._cost is None else self._cost @ point)
 
     def gradient(self, x: Floats) -> Floats:
+        """Return the objective's gradient at ``x``, as a dense vector."""
         if self._cost is not None:
             return self._cost[self.columns]
         tape, dense = self._template.tape, np.zeros(len(self._x))
@@ -110,28 +129,32 @@ class Nlp:
         return dense[self.columns]
 
     def constraints(self, x: Floats) -> Floats:
+        """Return the activity of each row at ``x``."""
         point, matrix = self.full(x), self._matrix
         linear = np.bincount(self._row_of_entries, matrix.val * point[matrix.idx], len(matrix.lo))
         return np.concatenate([linear, values(self._template.tape, point)[self.functions]])
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the row and the column of each entry of the Jacobian."""
         return self._jacobian
 
     def jacobian(self, x: Floats) -> Floats:
+        """Return the Jacobian's entries at ``x``, in the order of ``jacobianstructure``. A call counts as a step."""
         self.steps += 1
-        slopes = gradients(self._template.tape, self.full(x))[self._entries]
+        slopes = gradients(self._template.tape, self.full(x))[self._jacobian_entries]
         return np.concatenate([self._constant_slopes, slopes])
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lower triangle. Entries at the same place are to be added."""
+        """Return the row and the column of each entry of the Hessian's lower triangle. Duplicates are to be added."""
         return self._hessian
 
     def hessian(self, x: Floats, multipliers: Floats, objective_weight: float) -> Floats:
+        """Return the entries of the Lagrangian's Hessian at ``x``, in the order of ``hessianstructure``."""
         template = self._template
         weights = np.zeros(len(template.lo) + 1)
         weights[self.functions] = multipliers[len(self._matrix.lo) :]
         weights[-1] = objective_weight if self._cost is None else 0.0
         entries = np.empty(len(template.hessian_rows))
         hessians(template.terms, self.full(x), weights[template.function_of_term], entries)
-        # Rows that are switched off may be undefined here; a kink has no second derivative.
-        return np.nan_to_num(entries[self._second], nan=0.0, posinf=0.0, neginf=0.0)
+        # A row that is not enforced may be undefined here, and a kink has no second derivative.
+        return np.nan_to_num(entries[self._hessian_entries], nan=0.0, posinf=0.0, neginf=0.0)

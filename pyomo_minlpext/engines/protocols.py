@@ -1,4 +1,4 @@
-"""What the search asks of an LP, a MILP and a local NLP solver. All of them minimise."""
+"""The interfaces of the LP, MILP and local NLP engines. All of them minimise."""
 
 import enum
 import math
@@ -24,49 +24,64 @@ class EngineStatus(enum.Enum):
 
 
 class LpEngine(Protocol):
-    """A warm-started LP. A positive multiplier belongs to a row's lower side."""
+    """An LP that is changed and solved repeatedly, each time from the last basis.
 
-    def add_rows(self, rows: Matrix) -> None: ...
+    Rows are numbered in the order in which they were added. A positive multiplier belongs to a row's lower side.
+    """
 
-    def delete_rows(self, rows: Ints) -> None: ...
+    def add_rows(self, rows: Matrix) -> None:
+        """Append rows to the LP."""
 
-    def set_cost(self, cost: Floats) -> None: ...
+    def delete_rows(self, rows: Ints) -> None:
+        """Delete the rows with these numbers, given in ascending order. The later rows move up."""
+
+    def set_cost(self, cost: Floats) -> None:
+        """Replace the objective's coefficients."""
 
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
-        """``careful`` drops the basis and tightens the tolerances."""
+        """Solve the LP over the bounds ``box``, within ``seconds``.
+
+        The engine may stop once its bound reaches ``cutoff``, or after ``pivots`` pivots. ``from_scratch`` drops the
+        basis and tightens the tolerances.
+        """
 
     def solution(self) -> tuple[Floats, Floats]:
-        """The point and the rows' multipliers."""
+        """Return the point and the rows' multipliers of the last solve."""
 
     def farkas(self) -> Floats | None:
-        """Multipliers that prove infeasibility."""
+        """Return row multipliers that prove the last LP infeasible, or None if the engine has none."""
 
     def ray(self) -> Floats | None:
-        """A direction in which the LP is unbounded."""
+        """Return a direction in which the last LP is unbounded, or None if the engine has none."""
 
     def basis_status(self) -> Floats | None:
-        """The basis, by variable and then by row: 1 at the lower side, -1 at the upper, 0 at none, NaN if basic."""
+        """Return the basis status of each variable and then of each row, or None if the engine has no basis.
+
+        It is 1 at the lower bound, -1 at the upper, 0 if nonbasic at neither, and NaN if basic.
+        """
 
 
 class LoadedBox:
-    """The bounds that an engine holds."""
+    """A copy of the bounds that an engine holds, so that only the changed ones need to be passed to it."""
 
     def __init__(self, box: Box) -> None:
         self._box = box.copy()
 
-    def follow(self, box: Box) -> Ints:
-        """The variables whose bounds differ in the new box."""
-        moved = ((box.lb != self._box.lb) | (box.ub != self._box.ub)).nonzero()[0]
+    def update(self, box: Box) -> Ints:
+        """Record the new box, and return the variables whose bounds differ from those of the last."""
+        changed = ((box.lb != self._box.lb) | (box.ub != self._box.ub)).nonzero()[0]
         self._box = box.copy()
-        return moved
+        return changed
 
-    def forget(self, variables: Ints) -> None:
-        """The engine has refused these variables' bounds, so the next box has to load them."""
+    def invalidate(self, variables: Ints) -> None:
+        """Make the next ``update`` report these variables as changed, because the engine has refused their bounds."""
         self._box.lb[variables] = math.nan
 
 
 @dataclass
 class Milp:
+    """A MILP, ``min cost·x + offset`` over the rows and the box, with the gaps, seed and callbacks of its solve."""
+
     cost: Floats
     offset: float
     box: Box
@@ -75,14 +90,16 @@ class Milp:
     rel_gap: float
     abs_gap: float
     seed: int
-    #: Called with each feasible point; answers with rows that the point violates.
+    #: Called with each feasible point. Returns violated rows ``a·x <= hi`` as lazy constraints, or None to accept it.
     lazy: Callable[[Floats], Matrix | None] | None = None
-    #: Called with the improving points and the nodes so far; answers whether to stop.
+    #: Called with the improving points and the number of nodes so far. Returns whether to stop.
     should_stop: Callable[[list[Floats], int], bool] | None = None
 
 
 @dataclass
 class MilpResult:
+    """The outcome of a MILP solve: its status, its lower bound, the number of nodes searched and the points found."""
+
     status: EngineStatus
     bound: float
     nodes: int
@@ -91,10 +108,16 @@ class MilpResult:
 
 
 class LinearEngines(NamedTuple):
+    """The LP and MILP engines of one solver, such as HiGHS or Gurobi."""
+
+    #: Creates an LP without rows from its costs and bounds.
     lp: Callable[[Floats, Box], LpEngine]
+    #: Solves a MILP within a number of seconds and a number of nodes.
     milp: Callable[[Milp, float, float], MilpResult]
+    #: Whether the MILP engine calls ``Milp.lazy``.
     takes_lazy_rows: bool
 
 
-#: From a start, within some seconds, to a point that proves nothing; None if there is none.
+#: A local solver. It takes an NLP, a starting point and a limit in seconds, and returns the point at which it stopped,
+#: or None if it failed. The point need be neither feasible nor optimal.
 NlpEngine = Callable[[Nlp, Floats, float], Floats | None]

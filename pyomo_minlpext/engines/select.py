@@ -14,11 +14,12 @@ from pyomo_minlpext.engines.nlp import Nlp
 from pyomo_minlpext.engines.protocols import LinearEngines, NlpEngine
 from pyomo_minlpext.errors import SubsolverError
 
-#: Up to this many variables, an active-set method solves a node faster than an interior-point method.
-_SMALL = 40
+#: Up to this many variables, SLSQP's active-set method solves a node faster than Ipopt's interior-point method.
+_MAX_SLSQP_VARIABLES = 40
 
 
-def _engine(option: str, name: str) -> ModuleType:
+def _import_engine(option: str, name: str) -> ModuleType:
+    """Import the module of the engine ``name``. If that fails, raise a ``SubsolverError`` that names the ``option``."""
     try:
         return importlib.import_module(f"{__package__}.{name}")
     except ImportError as error:
@@ -29,36 +30,43 @@ def _engine(option: str, name: str) -> ModuleType:
 
 
 def linear_engines(name: str) -> AbstractContextManager[LinearEngines]:
-    return _engine("mip_solver", name).engines()
+    """Return a context that holds the LP and MILP engines for this value of the option ``mip_solver``."""
+    return _import_engine("mip_solver", name).engines()
 
 
 class LocalSolver:
-    """Ipopt where it imports, else SLSQP."""
+    """The local NLP solver that the option ``nlp_solver`` names. "auto" takes Ipopt if it imports, else SLSQP."""
 
     def __init__(self, name: str, budget: Budget) -> None:
-        self._budget, self._may_choose = budget, name == "auto"
+        self._budget, self._is_auto = budget, name == "auto"
         self.name = "ipopt" if name == "auto" else name
         try:
-            self._engine = _engine("nlp_solver", self.name)
+            self._engine = _import_engine("nlp_solver", self.name)
         except SubsolverError:
             if name != "auto":
                 raise
-            self.name, self._engine = "slsqp", _engine("nlp_solver", "slsqp")
+            self.name, self._engine = "slsqp", _import_engine("nlp_solver", "slsqp")
 
     def solve(self, nlp: Nlp, start: Floats, use_slp: bool = False) -> Floats | None:
-        """The point at which the engine stopped, over all the variables. It need not be feasible.
+        """Solve an NLP locally from ``start``. Return the point at which the engine stopped, or None if it failed.
 
-        Successive LPs stand in if a ``rough`` point will do, or if the engine cannot take the problem.
+        Both points cover all the variables, and the result need not be feasible. Successive linear programming is used
+        with ``use_slp``, for when a rough point will do, or if the engine cannot take the problem.
         """
         return self._run(slp.solve if use_slp or not self._engine.can_solve(nlp) else self._engine.solve, nlp, start)
 
     def solve_convex(self, nlp: Nlp, start: Floats) -> Floats | None:
-        """From the optimum of a similar problem, for the sake of the multipliers. None if no engine takes it."""
-        small = self._may_choose and len(nlp.lb) <= _SMALL
-        engine, nlp.warm = _engine("nlp_solver", "slsqp") if small else self._engine, True
+        """Solve a convex NLP for the sake of its multipliers, which the engine leaves in ``nlp.multipliers``.
+
+        ``start`` should be the optimum of a similar problem. Return the point, or None if the engine fails or cannot
+        take the problem.
+        """
+        small = self._is_auto and len(nlp.lb) <= _MAX_SLSQP_VARIABLES
+        engine, nlp.warm = _import_engine("nlp_solver", "slsqp") if small else self._engine, True
         return self._run(engine.solve, nlp, start) if engine.can_solve(nlp) else None
 
     def _run(self, engine: NlpEngine, nlp: Nlp, start: Floats) -> Floats | None:
+        """Call an engine on the NLP's free variables, catch its errors, and charge its work to the budget."""
         x: Floats | None = np.clip(start[nlp.columns], nlp.lb, nlp.ub)
         if x is not None and len(x):
             self._budget.nlp_solves += 1

@@ -1,6 +1,11 @@
-"""Successive linear programming on HiGHS, with an exact penalty and a trust region.
+"""Successive linear programming (SLP) on HiGHS, with an exact penalty and a trust region.
 
-It is rough where the optimum is no vertex, but fails fast, and takes degenerate problems of any size.
+The method lowers the merit function ``scale·f(x) + Σ wᵢ·violationᵢ(x)``. Each step minimises it with the objective f
+and the rows linearised, which is an LP, over a box around the current point. The ratio of the actual to the predicted
+decrease decides whether the step is taken, and whether the box grows or shrinks. The weights w rise when the steps no
+longer reduce the violation. See Zhang, Kim and Lasdon, *An improved successive linear programming algorithm* (1985).
+
+It is inaccurate where the optimum is not a vertex, but fails fast, and takes degenerate problems of any size.
 """
 
 from time import perf_counter
@@ -15,91 +20,115 @@ from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
 _MAX_STEPS = 60
-#: The weight of the scaled violations against the scaled objective, at first.
+#: The initial weight of the scaled violations against the scaled objective.
 _PENALTY = 100.0
 
 
 class _Linearisation:
-    """LPs over the step and two slacks for each row. They share one pattern, and so one basis."""
+    """The LPs of the steps, whose variables are the step and two slacks for each row.
+
+    They all have the same sparsity pattern, so each starts from the basis of the last.
+    """
 
     def __init__(self, nlp: Nlp) -> None:
         self._nlp, self._lp = nlp, WarmStartedLp()
         rows, columns = nlp.jacobianstructure()
         count, size = len(nlp.lo), len(nlp.lb)
         self._rows = rows
-        owners = np.concatenate([rows, np.arange(count), np.arange(count)])
-        self._order = np.argsort(owners, kind="stable")
-        self._ptr = np.searchsorted(owners[self._order], np.arange(count + 1))
+        row_of_entry = np.concatenate([rows, np.arange(count), np.arange(count)])
+        self._order = np.argsort(row_of_entry, kind="stable")
+        self._ptr = np.searchsorted(row_of_entry[self._order], np.arange(count + 1))
         self._idx = np.concatenate([columns, size + np.arange(2 * count)])[self._order]
         self._slacks = np.repeat([1.0, -1.0], count)
 
     def move_to(self, x: Floats) -> None:
+        """Linearise the objective and the rows at ``x``. Infinite or undefined derivatives become finite."""
         self.gradient = np.nan_to_num(self._nlp.gradient(x), posinf=tol.SLP_LARGEST_COST, neginf=-tol.SLP_LARGEST_COST)
         self._slopes = np.clip(np.nan_to_num(self._nlp.jacobian(x)), -tol.SLP_LARGEST_SLOPE, tol.SLP_LARGEST_SLOPE)
 
     def row_weights(self) -> Floats:
+        """Return the factors that scale the rows: the reciprocal of each one's largest derivative, up to a limit."""
         largest = np.full(len(self._nlp.lo), 1e-2)
         np.maximum.at(largest, self._rows, np.abs(self._slopes))
         return 1.0 / largest
 
-    def step(self, level: Floats, cost: Floats, weights: Floats, box: Box, seconds: float) -> tuple[Floats, float]:
-        """The best step within the box, and the weighted violation that it should leave. NaN on failure."""
+    def step(self, activity: Floats, cost: Floats, weights: Floats, box: Box, seconds: float) -> tuple[Floats, float]:
+        """Return the best step within ``box``, and the weighted violation that the linearised rows have after it.
+
+        ``activity`` holds the rows' values at the current point. If the LP fails, the violation is NaN and the step is
+        meaningless.
+        """
         nlp, size = self._nlp, len(cost)
         entries = np.concatenate([self._slopes, self._slacks])[self._order]
-        rows = Matrix(self._ptr, self._idx, entries, nlp.lo - level, nlp.hi - level)
-        wide = Box(np.append(box.lb, 0.0 * self._slacks), np.append(box.ub, np.inf * np.abs(self._slacks)))
-        found = self._lp.solve(np.concatenate([cost, weights, weights]), wide, rows, seconds)
-        return (cost, np.nan) if found is None else (found[:size], float(np.tile(weights, 2) @ found[size:]))
+        rows = Matrix(self._ptr, self._idx, entries, nlp.lo - activity, nlp.hi - activity)
+        box_with_slacks = Box(np.append(box.lb, 0.0 * self._slacks), np.append(box.ub, np.inf * np.abs(self._slacks)))
+        solution = self._lp.solve(np.concatenate([cost, weights, weights]), box_with_slacks, rows, seconds)
+        return (cost, np.nan) if solution is None else (solution[:size], float(np.tile(weights, 2) @ solution[size:]))
 
 
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
+    """Run SLP from ``start`` and return its last point, which need not be feasible.
+
+    Return None if the functions are undefined at the start and at the points tried in its place.
+    """
     deadline, model = perf_counter() + seconds, _Linearisation(nlp)
     x = _defined_near(nlp, start)
     if x is None:
         return None
     model.move_to(x)
     scale, weights = 1.0 / max(float(np.abs(model.gradient).max()), tol.SMALL_OBJECTIVE), _PENALTY * model.row_weights()
-    level, value, radius, penalty = nlp.constraints(x), nlp.objective(x), 0.5, _PENALTY
+    activity, value, radius, penalty = nlp.constraints(x), nlp.objective(x), 0.5, _PENALTY
     for count in range(_MAX_STEPS):
-        excess = _excess(nlp, level)
-        feasible = excess.max(initial=0.0) <= tol.NLP_FEASIBILITY
-        reach = np.minimum(nlp.ub - nlp.lb, 10.0 * np.maximum(np.abs(x), 1.0)) * np.where(nlp.curved, radius, 1e4)
-        box = Box(np.maximum(nlp.lb - x, -reach), np.minimum(nlp.ub - x, reach))
-        step, left = model.step(level, scale * model.gradient, weights, box, max(deadline - perf_counter(), 0.0))
-        violation, gain = float(weights @ excess), -float(model.gradient @ step)
-        expected = violation - left + scale * gain
-        spent = gain < tol.SLP_SMALL_GAIN * max(abs(value), tol.SMALL_SCALE) or radius < tol.SLP_SMALL_RADIUS
-        if np.isnan(left) or (feasible and spent) or radius < tol.SLP_SMALLEST_RADIUS:
+        violations = _violations(nlp, activity)
+        feasible = violations.max(initial=0.0) <= tol.NLP_FEASIBILITY
+        max_step = np.minimum(nlp.ub - nlp.lb, 10.0 * np.maximum(np.abs(x), 1.0)) * np.where(
+            nlp.is_nonlinear, radius, 1e4
+        )
+        box = Box(np.maximum(nlp.lb - x, -max_step), np.minimum(nlp.ub - x, max_step))
+        step, predicted_violation = model.step(
+            activity, scale * model.gradient, weights, box, max(deadline - perf_counter(), 0.0)
+        )
+        violation, gain = float(weights @ violations), -float(model.gradient @ step)
+        predicted_decrease = violation - predicted_violation + scale * gain
+        stalled = gain < tol.SLP_SMALL_GAIN * max(abs(value), tol.SMALL_SCALE) or radius < tol.SLP_SMALL_RADIUS
+        if np.isnan(predicted_violation) or (feasible and stalled) or radius < tol.SLP_SMALLEST_RADIUS:
             break
-        if not feasible and left > 0.98 * violation and expected < 0.02 * violation:
+        if not feasible and predicted_violation > 0.98 * violation and predicted_decrease < 0.02 * violation:
             if penalty >= tol.SLP_LARGEST_COST:
                 break  # locally infeasible
             penalty, weights = 100.0 * penalty, 100.0 * weights
             continue
         trial = np.clip(x + step, nlp.lb, nlp.ub)
-        new_level, new_value = nlp.constraints(trial), nlp.objective(trial)
-        ratio = (violation - weights @ _excess(nlp, new_level) + scale * (value - new_value)) / max(
-            expected, tol.NEAR_UNDERFLOW
+        new_activity, new_value = nlp.constraints(trial), nlp.objective(trial)
+        ratio = (violation - weights @ _violations(nlp, new_activity) + scale * (value - new_value)) / max(
+            predicted_decrease, tol.NEAR_UNDERFLOW
         )
         if ratio > 0:
-            x, level, value = trial, new_level, new_value
+            x, activity, value = trial, new_activity, new_value
             model.move_to(x)
-        # The error of a step falls with its square, so a shrinking region ends at a feasible point.
-        closing = count >= _MAX_STEPS // 2 or spent
+        # The linearisation error falls with the square of the step, so shrinking the region leads to a feasible point.
+        finishing = count >= _MAX_STEPS // 2 or stalled
         radius *= (
-            0.25 if not ratio > 0 else 0.5 if ratio < 0.25 or (closing and left <= 0) else 2 if ratio > 0.75 else 1
+            0.25
+            if not ratio > 0
+            else 0.5
+            if ratio < 0.25 or (finishing and predicted_violation <= 0)
+            else 2
+            if ratio > 0.75
+            else 1
         )
         radius = min(radius, 1.0)
     nlp.steps = count
     return x
 
 
-def _excess(nlp: Nlp, level: Floats) -> Floats:
-    return np.maximum(np.maximum(level - nlp.hi, nlp.lo - level), 0.0)
+def _violations(nlp: Nlp, activity: Floats) -> Floats:
+    """Return by how much each row is violated at these activities."""
+    return np.maximum(np.maximum(activity - nlp.hi, nlp.lo - activity), 0.0)
 
 
 def _defined_near(nlp: Nlp, start: Floats) -> Floats | None:
-    """The start, moved off its bounds if a function is undefined there."""
+    """Return the start, moved off its bounds if a function is undefined there, or None if that does not help."""
     for share in (0.0, tol.SLP_START_PUSH, 1e-2, 0.5):
         margin = share * np.minimum(nlp.ub - nlp.lb, np.maximum(np.abs(start), 1.0))
         x = np.clip(start, nlp.lb + margin, nlp.ub - margin)

@@ -10,19 +10,25 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.engines.nlp import Nlp
 
+#: The size of the largest NLP that SLSQP is given.
 _MAX_VARIABLES = 150
 _MAX_ROWS = 600
 
 
 class _OutOfTime(Exception):
-    pass
+    """Raised from the objective to end SLSQP at the deadline, since it has no time limit of its own."""
 
 
 def can_solve(nlp: Nlp) -> bool:
+    """Whether the NLP is small enough for SLSQP, and has no more equations than variables."""
     return (nlp.lo == nlp.hi).sum() <= len(nlp.lb) <= _MAX_VARIABLES and len(nlp.lo) <= _MAX_ROWS
 
 
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
+    """Run SLSQP from ``start``. Return its last point, or None if time ran out or the point is not finite.
+
+    The rows' multipliers are left in ``nlp.multipliers`` if SciPy reports them.
+    """
     deadline = perf_counter() + seconds
     equal = nlp.lo == nlp.hi
     upper, lower = ~equal & np.isfinite(nlp.hi), ~equal & np.isfinite(nlp.lo)
@@ -33,7 +39,7 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
             raise _OutOfTime
         return float(np.nan_to_num(scale * nlp.objective(x), nan=tol.SOLVER_INFINITY))
 
-    def slopes(x: Floats) -> Floats:
+    def jacobian(x: Floats) -> Floats:
         dense = np.zeros((len(nlp.lo), len(x)))
         dense[nlp.jacobianstructure()] = np.nan_to_num(
             nlp.jacobian(x), posinf=tol.SLSQP_LARGEST_SLOPE, neginf=-tol.SLSQP_LARGEST_SLOPE
@@ -41,22 +47,22 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
         return dense
 
     def slacks(x: Floats) -> Floats:
-        level = nlp.constraints(x)
+        activity = nlp.constraints(x)
         return np.nan_to_num(
-            np.concatenate([(nlp.hi - level)[upper], (level - nlp.lo)[lower]]), nan=-tol.SLSQP_UNDEFINED_VIOLATION
+            np.concatenate([(nlp.hi - activity)[upper], (activity - nlp.lo)[lower]]), nan=-tol.SLSQP_UNDEFINED_VIOLATION
         )
 
-    def slack_slopes(x: Floats) -> Floats:
-        dense = slopes(x)
+    def slack_jacobian(x: Floats) -> Floats:
+        dense = jacobian(x)
         return np.vstack([-dense[upper], dense[lower]])
 
-    constraints = [{"type": "ineq", "fun": slacks, "jac": slack_slopes}] if (upper | lower).any() else []
+    constraints = [{"type": "ineq", "fun": slacks, "jac": slack_jacobian}] if (upper | lower).any() else []
     if equal.any():
         constraints.append(
             {
                 "type": "eq",
                 "fun": lambda x: (nlp.constraints(x) - nlp.hi)[equal],
-                "jac": lambda x: slopes(x)[equal],
+                "jac": lambda x: jacobian(x)[equal],
             }
         )
     try:
@@ -77,8 +83,8 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     except _OutOfTime:
         return None
     if "multipliers" in result:  # from SciPy 1.16 on: the equations, then the slacks
-        own, above, below = np.split(result.multipliers / scale, np.cumsum([equal.sum(), upper.sum()]))
+        of_equations, of_upper, of_lower = np.split(result.multipliers / scale, np.cumsum([equal.sum(), upper.sum()]))
         nlp.multipliers = np.zeros(len(nlp.lo))
-        nlp.multipliers[equal], nlp.multipliers[upper] = -own, above
-        nlp.multipliers[lower] -= below
+        nlp.multipliers[equal], nlp.multipliers[upper] = -of_equations, of_upper
+        nlp.multipliers[lower] -= of_lower
     return result.x if np.isfinite(result.x).all() else None

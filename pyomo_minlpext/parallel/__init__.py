@@ -1,1 +1,1 @@
-"""Tasks on local processes, any executor, or Dask. Whatever happens to a task, the caller can do it instead."""
+"""Runs tasks on local processes, any executor, or Dask. A lost task is reported, so the caller can do it itself."""

@@ -1,4 +1,4 @@
-"""What many tasks share is pickled once, and unpacked once by each worker."""
+"""Data that many tasks share, pickled once and unpickled once by each worker, and the function that runs a task."""
 
 import io
 import pickle
@@ -13,38 +13,46 @@ from typing import Any, NamedTuple
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.version import __version__
 
-#: A worker keeps this many parcels open, since several solves may share it.
-_KEPT = 3
+#: A worker keeps this many sets of shared data open, since several solves may use the same worker.
+_MAX_OPEN = 3
+#: Its attribute ``opened`` maps a key to this thread's open shared data and the stack that closes them, oldest first.
 _here = threading.local()
 
 
 class SharedData:
-    """On a worker, tasks get what the context ``opener(content)`` gives.
+    """The pickled data that a group of tasks needs, with a record of the workers that have been sent them.
 
-    ``stand_in`` may replace an object that is not to travel, as ``Pickler.reducer_override`` does.
+    A worker enters the context ``opener(content)`` once, and passes its value to each task as the first argument.
+    ``reducer`` may replace an object that should not be pickled as it is, as ``Pickler.reducer_override`` does.
     """
 
     def __init__(
-        self, opener: Callable[[Any], AbstractContextManager[Any]], content: Any, stand_in: Callable[[Any], Any]
+        self, opener: Callable[[Any], AbstractContextManager[Any]], content: Any, reducer: Callable[[Any], Any]
     ) -> None:
-        class Packer(pickle.Pickler):
-            reducer_override = staticmethod(stand_in)
+        class ReducingPickler(pickle.Pickler):
+            reducer_override = staticmethod(reducer)
 
         buffer = io.BytesIO()
-        Packer(buffer, pickle.HIGHEST_PROTOCOL).dump((opener, content))
+        ReducingPickler(buffer, pickle.HIGHEST_PROTOCOL).dump((opener, content))
         self.key, self.data = uuid.uuid4().hex, buffer.getvalue()
-        self.recall()
+        self.reset_holders()
 
-    def recall(self) -> None:
-        """Take it that no worker has the parcel."""
-        #: How many tasks have taken the data along; Dask's own handle on it, and the workers that it went to.
+    def reset_holders(self) -> None:
+        """Assume from now on that no worker holds the data, so that they are sent again."""
+        #: The number of tasks that have carried the data.
         self.sent = 0
+        #: Dask's future for the data.
         self.reference: Any = None
+        #: The addresses of the Dask workers that have been sent the data.
         self.holders: set[str] = set()
 
 
 class TaskResult(NamedTuple):
-    """``answer`` is pickled, and None if the worker needs the parcel first. A Dask worker then gives its address."""
+    """A worker's reply: the pickled return value of the task, and the seconds that the task ran.
+
+    ``answer`` is None if the worker lacks the shared data and so did not run the task. A Dask worker then gives its
+    address as ``worker``.
+    """
 
     answer: bytes | None
     seconds: float
@@ -52,21 +60,26 @@ class TaskResult(NamedTuple):
 
 
 def run_task(version: str, key: str, data: bytes | None, task: bytes) -> TaskResult:
-    """The one function that workers run."""
+    """Run one task on a worker. This is the only function that workers are asked to call.
+
+    ``task`` is a pickled function and its argument. ``key`` names the shared data, which are opened from ``data``
+    unless this thread has them open already. ``version`` is the sender's version of the package, which must be the
+    worker's too.
+    """
     if version != __version__:
         raise ImportError(f"a worker has pyomo-minlpext {__version__}, not {version}")
     opened: dict[str, tuple[Any, ExitStack]] = vars(_here).setdefault("opened", {})
     if key not in opened:
         if data is None:
             return TaskResult(None, 0.0, _dask_address())
-        while len(opened) >= _KEPT:
+        while len(opened) >= _MAX_OPEN:
             opened.pop(next(iter(opened)))[1].close()
         (opener, content), stack = pickle.loads(data), ExitStack()
         load_kernels()
         opened[key] = stack.enter_context(opener(content)), stack
     started, (function, argument) = perf_counter(), pickle.loads(task)
     load_kernels()
-    # A task that raises may leave the contents in any state, so they are kept only after one that ends.
+    # A task that raises may leave the shared data in any state, so they stay open only if it returns normally.
     entry = opened.pop(key)
     with ExitStack() as on_failure:
         on_failure.callback(entry[1].close)
@@ -77,6 +90,7 @@ def run_task(version: str, key: str, data: bytes | None, task: bytes) -> TaskRes
 
 
 def _dask_address() -> str | None:
+    """Return the address of the Dask worker that runs this thread, or None outside Dask."""
     try:
         return sys.modules["distributed"].get_worker().address
     except (KeyError, ValueError):

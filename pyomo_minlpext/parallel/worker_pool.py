@@ -1,4 +1,4 @@
-"""Sends tasks out and takes them back, answered or lost."""
+"""The worker pool, which submits tasks to a backend and reports each as finished or lost."""
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
@@ -13,15 +13,17 @@ from pyomo_minlpext.errors import DebugSolutionError
 from pyomo_minlpext.parallel.backends import Backend, backend_for
 from pyomo_minlpext.parallel.shared_data import SharedData, TaskResult
 
-#: Work that takes fewer seconds than this never starts a worker. A task should end after this many.
+#: The seconds for which work runs serially before any worker is started, and the most seconds that a task should take.
 RAMP_UP, LONGEST_TASK = 0.5, 0.7
-#: The workers are given up after this many setbacks with no answer between them.
+#: The pool is disabled after this many failures with no finished task between them.
 _MAX_FAILURES = 3
-#: Seconds between looks at the limits, and at the number of workers.
-_POLL, _ROLL_CALL = 0.1, 1.0
+#: The seconds between two checks of the limits while waiting, and between two counts of the workers.
+_POLL_SECONDS, _RECOUNT_SECONDS = 0.1, 1.0
 
 
 class _Job(NamedTuple):
+    """A submitted task, with all that is needed to submit it again."""
+
     shared: SharedData
     task: bytes
     tag: Any
@@ -36,25 +38,31 @@ class Finished(NamedTuple):
 
 
 class WorkerPool:
-    """Starts nothing until the first task. An answer of None means that the task was lost."""
+    """Runs tasks on the workers that the options ``threads`` and ``executor`` ask for.
+
+    No worker is started until one is needed. A failure of the workers raises nothing: their tasks come back as lost,
+    with the value None, and the caller has to redo them. Only a ``DebugSolutionError`` is passed on.
+    """
 
     def __init__(self, threads: int, executor: Any, budget: Budget) -> None:
         self._threads, self._executor, self._budget = threads, executor, budget
-        self._is_asked_for, self._failures = threads != 1 or executor is not None, 0
+        self._is_requested, self._failures = threads != 1 or executor is not None, 0
         self._backend: Backend | None = None
         self._jobs: dict[Future[Any], _Job] = {}
+        #: The tags of the lost tasks that ``collect`` has yet to report.
         self._lost: list[Any] = []
-        self._size, self._counted = 0, -_ROLL_CALL
+        self._size, self._counted_at = 0, -_RECOUNT_SECONDS
 
     def is_enabled(self) -> bool:
-        return self._is_asked_for and self._failures < _MAX_FAILURES
+        """Whether the options ask for workers, and the pool has not been disabled or failed too often."""
+        return self._is_requested and self._failures < _MAX_FAILURES
 
     def size(self) -> int:
-        """How many tasks can run at once."""
-        if self.is_enabled() and perf_counter() > self._counted + _ROLL_CALL:
+        """Return how many tasks can run at once, or zero if none can. This opens the backend if it is not open."""
+        if self.is_enabled() and perf_counter() > self._counted_at + _RECOUNT_SECONDS:
             try:
                 self._backend = self._backend or backend_for(self._threads, self._executor)
-                self._size, self._counted = self._backend.size(), perf_counter()
+                self._size, self._counted_at = self._backend.size(), perf_counter()
             except Exception as error:
                 self._restart(error)
             if not self._size and self._backend and (self._jobs or self._executor is None):
@@ -62,16 +70,17 @@ class WorkerPool:
         return self._size if self.is_enabled() else 0
 
     def submit(self, shared: SharedData, function: Callable[[Any, Any], Any], argument: Any, tag: Any) -> None:
-        """Run ``function(contents of the parcel, argument)``. Its answer comes back with the tag."""
+        """Start ``function(opened shared data, argument)`` on a worker. ``collect`` yields its value with ``tag``."""
         self._send(_Job(shared, pickle.dumps((function, argument), pickle.HIGHEST_PROTOCOL), tag))
 
-    def _send(self, job: _Job, miss: TaskResult | None = None) -> None:
+    def _send(self, job: _Job, cache_miss: TaskResult | None = None) -> None:
+        """Hand a job to the backend, or record it as lost if that fails."""
         shared, sent = job.shared, job.shared.sent
         if not self.size() or self._backend is None:
             return self._lost.append(job.tag)
         running = sum(not future.done() for future in self._jobs)
         try:
-            self._jobs[self._backend.submit(shared, job.task, miss, running)] = job
+            self._jobs[self._backend.submit(shared, job.task, cache_miss, running)] = job
         except Exception as error:
             self._lost.append(job.tag)
             return self._restart(error)
@@ -80,10 +89,10 @@ class WorkerPool:
         return None
 
     def collect(self, wait: bool = True) -> Iterator[Finished]:
-        """The tags and answers of the tasks that have ended. If ``wait``, after a short wait for one."""
+        """Yield the tasks that have finished or been lost. With ``wait``, first wait briefly for one to finish."""
         self.size()
         with self._budget.timing("workers"):
-            seconds = min(_POLL, self._budget.remaining()) * (wait and not self._lost)
+            seconds = min(_POLL_SECONDS, self._budget.remaining()) * (wait and not self._lost)
             futures.wait(self._jobs, seconds, FIRST_COMPLETED)
         for future in [future for future in self._jobs if future.done()]:
             if job := self._jobs.get(future):
@@ -93,12 +102,17 @@ class WorkerPool:
             yield Finished(self._lost.pop(), None, 0.0)
 
     def _receive(self, future: Future[Any], job: _Job) -> Iterator[Finished]:
+        """Yield the result of a future that is done.
+
+        Nothing is yielded if the task raised, which restarts the pool, or if its worker lacked the shared data, in
+        which case it is sent again.
+        """
         try:
             answer, seconds, _ = result = future.result()
         except DebugSolutionError:
             raise
         except Exception as error:
-            job.shared.recall()
+            job.shared.reset_holders()
             return self._restart(error)
         del self._jobs[future]
         if answer is None:
@@ -111,36 +125,43 @@ class WorkerPool:
     def map(
         self, shared: SharedData, function: Callable[[Any, Any], Any], arguments: Sequence[Any]
     ) -> Iterator[tuple[int, Any]]:
-        """The place and the answer of each argument, as they come."""
-        sent = back = 0
-        while back < len(arguments):
-            while sent < min(len(arguments), back + max(self.size(), 1)):
+        """Run a task for each argument, and yield the argument's position and the task's value as each ends.
+
+        The value of a lost task is None. No more tasks are submitted at a time than can run at once.
+        """
+        sent = received = 0
+        while received < len(arguments):
+            while sent < min(len(arguments), received + max(self.size(), 1)):
                 self.submit(shared, function, arguments[sent], sent)
                 sent += 1
             for k, value, _ in self.collect():
-                back += 1
+                received += 1
                 yield k, value
 
     def disable(self, reason: str) -> None:
+        """Stop using workers for good, and record why. The unfinished tasks count as lost."""
         self._restart(RuntimeError(reason))
         self._failures = _MAX_FAILURES
 
     def _restart(self, error: Exception) -> None:
-        """All the tasks that are out count as lost. Processes of our own are replaced."""
+        """Record a failure and close the backend, which ``size`` opens anew. All unfinished tasks count as lost."""
         self._lost += [job.tag for job in self._jobs.values()]
         self._failures += 1
         self._budget.last_error = f"{type(error).__name__}: {error}"
         self.close()
 
     def discard_tasks(self) -> None:
-        """Drop the tasks that are out, and with them their tags."""
+        """Close the backend and drop all the submitted tasks, so that ``collect`` does not even report them as lost."""
         self.close()
         self._lost.clear()
 
     def close(self) -> None:
-        """Our own processes end now. A task on the user's executor that has begun runs out its budget."""
+        """Cancel the tasks and close the backend.
+
+        Our own processes end at once. A task that has begun on the user's executor runs until its budget is spent.
+        """
         jobs, backend, self._jobs, self._backend = self._jobs, self._backend, {}, None
-        self._size, self._counted = 0, -_ROLL_CALL
+        self._size, self._counted_at = 0, -_RECOUNT_SECONDS
         if backend is not None:
             backend.close()
         for future in jobs:

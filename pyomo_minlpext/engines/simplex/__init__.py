@@ -1,1 +1,1 @@
-"""A dense simplex method for small LPs. It only proposes: its multipliers are checked, and HiGHS settles any doubt."""
+"""A dense simplex method for small LPs. Its results are checked by the caller, and HiGHS takes over if it fails."""

@@ -1,4 +1,4 @@
-"""The tableau as an LP engine, with another engine behind it."""
+"""The dense simplex method as an LP engine, with another engine to fall back on."""
 
 import math
 from collections.abc import Callable
@@ -14,30 +14,42 @@ from pyomo_minlpext.engines.simplex.tableau import INACTIVE, ROWS, UPDATES_SINCE
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
+#: The engine's status for each status of the kernel.
 _STATUSES = EngineStatus.OPTIMAL, EngineStatus.INFEASIBLE, EngineStatus.CUTOFF, EngineStatus.LIMIT, EngineStatus.FAILED
-#: Pivots between two looks at the clock.
-_SLICE = 1000
-#: The other engine takes over for good after this many doubts, and one more for this many solves.
-_MAX_DOUBTS, _SOLVES_PER_DOUBT = 10, 15
+#: The number of pivots between two checks of the time limit.
+_PIVOTS_PER_SLICE = 1000
+#: The fallback engine takes over for good once it has been needed more than
+#: ``_MAX_FALLBACKS + solves // _SOLVES_PER_FALLBACK`` times.
+_MAX_FALLBACKS, _SOLVES_PER_FALLBACK = 10, 15
 
 
 class SimplexLp:
-    def __init__(self, other: Callable[[Floats, Box], LpEngine], cost: Floats, box: Box) -> None:
-        self._make_other, self._size = other, len(cost)
+    """An ``LpEngine`` on the dense simplex method.
+
+    An LP that the method fails on, or that is to be solved from scratch, goes to a new engine from ``make_fallback``.
+    If that happens too often, the fallback engine gets all further calls.
+    """
+
+    def __init__(self, make_fallback: Callable[[Floats, Box], LpEngine], cost: Floats, box: Box) -> None:
+        self._make_fallback, self._size = make_fallback, len(cost)
         self._tableau = _empty_tableau(len(cost))
-        #: Holds the last answer, if the other engine gave it.
-        self._other: LpEngine | None = None
-        self._solves = self._doubts = self._rows = 0
+        #: The fallback engine, if it solved the last LP and so holds the solution.
+        self._fallback: LpEngine | None = None
+        self._solves = self._fallback_count = self._rows = 0
         self._is_scaled = False
         self.set_cost(cost)
-        self._new_cost = False
+        self._cost_changed = False
 
     def _has_given_up(self) -> bool:
-        return self._other is not None and self._doubts > _MAX_DOUBTS + self._solves // _SOLVES_PER_DOUBT
+        """Whether the fallback engine has taken over for good."""
+        return (
+            self._fallback is not None and self._fallback_count > _MAX_FALLBACKS + self._solves // _SOLVES_PER_FALLBACK
+        )
 
     def add_rows(self, rows: Matrix) -> None:
-        if self._other is not None and self._has_given_up():
-            return self._other.add_rows(rows)
+        """Append rows to the LP. The first rows that are added fix the scales of the columns."""
+        if self._fallback is not None and self._has_given_up():
+            return self._fallback.add_rows(rows)
         if not self._is_scaled:
             self._is_scaled, self._tableau.scale[: self._size] = True, _column_scales(rows, self._size)
             self._scale_cost()
@@ -47,113 +59,142 @@ class SimplexLp:
         return None
 
     def delete_rows(self, rows: Ints) -> None:
-        if self._other is not None and self._has_given_up():
-            self._other.delete_rows(rows)
+        """Delete the rows with these numbers, given in ascending order."""
+        if self._fallback is not None and self._has_given_up():
+            self._fallback.delete_rows(rows)
         else:
             remove_rows(self._tableau, rows)
             self._rows -= len(rows)
 
     def set_cost(self, cost: Floats) -> None:
-        self._cost, self._new_cost = cost, True
+        """Replace the objective's coefficients."""
+        self._cost, self._cost_changed = cost, True
         self._scale_cost()
-        if self._other is not None:
-            self._other.set_cost(cost)
+        if self._fallback is not None:
+            self._fallback.set_cost(cost)
 
     def _scale_cost(self) -> None:
+        """Load the cost into the tableau, divided by ``_cost_unit``: a power of two near its entries' typical size."""
         cost = self._cost / self._tableau.scale[: self._size]
         sizes = np.abs(cost[cost != 0])
-        self._unit = (
+        self._cost_unit = (
             2.0 ** round(math.log2(max(np.exp(np.log(sizes).mean()), tol.SIMPLEX_COST_SPREAD * sizes.max())))
             if len(sizes)
             else 1
         )
-        self._tableau.cost[:], self._tableau.duals[:] = cost / self._unit, 0.0
+        self._tableau.cost[:], self._tableau.duals[:] = cost / self._cost_unit, 0.0
 
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
-        if self._other is not None and self._has_given_up():
-            return self._other.solve(box, seconds, cutoff, pivots, from_scratch)
+        """Solve the LP as ``LpEngine.solve`` describes.
+
+        The method counts as having failed if it uses up a number of slices of pivots that grows with the LP's size.
+        """
+        if self._fallback is not None and self._has_given_up():
+            return self._fallback.solve(box, seconds, cutoff, pivots, from_scratch)
         self._solves += 1
-        self._other, self._x, self._y = None, np.empty(self._size), np.empty(self._rows)
-        flip, self._new_cost = not self._new_cost, False
-        status = EngineStatus.FAILED if from_scratch else self._pivot(box, cutoff, min(pivots, _SLICE), flip)
-        if status == EngineStatus.LIMIT and pivots > _SLICE:
+        self._fallback, self._x, self._y = None, np.empty(self._size), np.empty(self._rows)
+        flip, self._cost_changed = not self._cost_changed, False
+        status = EngineStatus.FAILED if from_scratch else self._pivot(box, cutoff, min(pivots, _PIVOTS_PER_SLICE), flip)
+        if status == EngineStatus.LIMIT and pivots > _PIVOTS_PER_SLICE:
             deadline = perf_counter() + seconds
             for _ in range(2 + (self._size + self._rows) // 200):
                 if status == EngineStatus.LIMIT and perf_counter() < deadline:
-                    status = self._pivot(box, cutoff, _SLICE, False)
+                    status = self._pivot(box, cutoff, _PIVOTS_PER_SLICE, False)
             seconds = deadline - perf_counter()
             status = EngineStatus.FAILED if status == EngineStatus.LIMIT and seconds > 0 else status
-        return self._hand_over(box, seconds, cutoff, pivots, from_scratch) if status == EngineStatus.FAILED else status
+        return (
+            self._solve_by_fallback(box, seconds, cutoff, pivots, from_scratch)
+            if status == EngineStatus.FAILED
+            else status
+        )
 
     def _pivot(self, box: Box, cutoff: float, pivots: int, flip: bool) -> EngineStatus:
-        return _STATUSES[optimise(self._tableau, *box, cutoff / self._unit, pivots, flip, self._x, self._y)]
+        """Run the kernel for at most ``pivots`` pivots. It leaves the point in ``_x`` and the multipliers in ``_y``."""
+        return _STATUSES[optimise(self._tableau, *box, cutoff / self._cost_unit, pivots, flip, self._x, self._y)]
 
-    def _hand_over(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
-        """The other engine solves the LP from scratch, and the tableau goes on from its vertex."""
+    def _solve_by_fallback(
+        self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool
+    ) -> EngineStatus:
+        """Solve the unscaled LP with a new fallback engine, and let the tableau go on from that engine's basis.
+
+        If there is no such basis, the tableau starts again with all the variables active.
+        """
         t, n, m = self._tableau, self._size, self._rows
-        self._doubts += 1
+        self._fallback_count += 1
         rows = Matrix(t.ptr[: m + 1], t.idx[: t.ptr[m]], t.val[: t.ptr[m]], t.lo[n : n + m], t.hi[n : n + m])
         scale = t.scale[n : n + m]
         val = rows.val * t.scale[rows.idx] / scale[rows.row_of_entries()]
-        self._other = other = self._make_other(self._cost, box)
-        other.add_rows(rows._replace(val=val, lo=rows.lo / scale, hi=rows.hi / scale))
-        status = other.solve(box, seconds, cutoff, pivots, from_scratch)
-        basis_status = other.basis_status() if status in (EngineStatus.OPTIMAL, EngineStatus.CUTOFF) else None
+        self._fallback = fallback = self._make_fallback(self._cost, box)
+        fallback.add_rows(rows._replace(val=val, lo=rows.lo / scale, hi=rows.hi / scale))
+        status = fallback.solve(box, seconds, cutoff, pivots, from_scratch)
+        basis_status = fallback.basis_status() if status in (EngineStatus.OPTIMAL, EngineStatus.CUTOFF) else None
         if basis_status is None:
-            t.slot[:n], t.slot[n:], t.level[:] = 0, INACTIVE, 0.0
+            t.slot[:n], t.slot[n:], t.activity[:] = 0, INACTIVE, 0.0
         else:
-            t.slot[: n + m], t.side[: n + m] = (
+            t.slot[: n + m], t.status[: n + m] = (
                 np.where(np.isnan(basis_status), INACTIVE, 0),
                 np.nan_to_num(basis_status),
             )
-            t.level[:n] = other.solution()[0] * t.scale[:n]
+            t.activity[:n] = fallback.solution()[0] * t.scale[:n]
         t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
         return status
 
     def solution(self) -> tuple[Floats, Floats]:
-        return self._other.solution() if self._other else (self._x, self._y * self._unit)
+        """Return the point and the rows' multipliers of the last solve."""
+        return self._fallback.solution() if self._fallback else (self._x, self._y * self._cost_unit)
 
     def farkas(self) -> Floats | None:
-        return self._other.farkas() if self._other else self._y
+        """Return row multipliers that prove the last LP infeasible, after a solve that said so."""
+        return self._fallback.farkas() if self._fallback else self._y
 
     def ray(self) -> Floats | None:
-        return self._other.ray() if self._other else None
+        """Return a direction in which the last LP is unbounded, or None. Only the fallback engine finds one."""
+        return self._fallback.ray() if self._fallback else None
 
     def basis_status(self) -> Floats | None:
+        """Return the basis in the encoding of ``LpEngine.basis_status``."""
         t, count = self._tableau, self._size + self._rows
         return (
-            self._other.basis_status() if self._other else np.where(t.slot[:count] == INACTIVE, np.nan, t.side[:count])
+            self._fallback.basis_status()
+            if self._fallback
+            else np.where(t.slot[:count] == INACTIVE, np.nan, t.status[:count])
         )
 
 
 def _empty_tableau(n: int) -> Tableau:
-    def whole(size: int) -> Ints:
+    """Return a tableau with n variables and no rows, whose inverse the first solve will build."""
+
+    def int_zeros(size: int) -> Ints:
         return np.zeros(size, dtype=np.int64)
 
-    by_slot = whole(n), np.zeros(n), np.zeros(n), whole(n + 1)
-    by_constraint = np.ones(n), *np.zeros((3, n)), whole(n), *np.zeros((3, n))
-    matrix = whole(1), whole(0), np.zeros(0), whole(0), np.zeros(0), whole(n + 2)
-    t = Tableau._make((whole(4), np.empty(n * n), np.zeros(n), *by_slot, *by_constraint, *matrix))
+    by_slot = int_zeros(n), np.zeros(n), np.zeros(n), int_zeros(n + 1)
+    by_constraint = np.ones(n), *np.zeros((3, n)), int_zeros(n), *np.zeros((3, n))
+    matrix = int_zeros(1), int_zeros(0), np.zeros(0), int_zeros(0), np.zeros(0), int_zeros(n + 2)
+    t = Tableau._make((int_zeros(4), np.empty(n * n), np.zeros(n), *by_slot, *by_constraint, *matrix))
     t.counts[ROWS], t.counts[UPDATES_SINCE_REFACTORIZATION] = 0, MAX_UPDATES
     return t
 
 
 def _grown(t: Tableau, rows: int, entries: int) -> Tableau:
-    more = dict.fromkeys(t._fields[t._fields.index("scale") : t._fields.index("idx")], len(t.ptr) + rows + 64)
-    more |= dict.fromkeys(("idx", "val", "column_idx", "column_val"), len(t.idx) + entries + 1024)
-    arrays = {name: getattr(t, name) for name in more}
-    return t._replace(**{name: np.concatenate([a, np.zeros(more[name], a.dtype)]) for name, a in arrays.items()})
+    """Return the tableau with its arrays more than doubled, so that this many more rows and entries fit."""
+    extra = dict.fromkeys(t._fields[t._fields.index("scale") : t._fields.index("idx")], len(t.ptr) + rows + 64)
+    extra |= dict.fromkeys(("idx", "val", "column_idx", "column_val"), len(t.idx) + entries + 1024)
+    arrays = {name: getattr(t, name) for name in extra}
+    return t._replace(**{name: np.concatenate([a, np.zeros(extra[name], a.dtype)]) for name, a in arrays.items()})
 
 
 def _column_scales(rows: Matrix, size: int) -> Floats:
-    """Powers of two that bring the logarithms of the entries near zero."""
-    logs, owner, columns = (
+    """Return the power of two by which to divide each column, so that the entries of each row are of similar size.
+
+    This is geometric-mean scaling: the logarithms of the entries are centred by row and by column in turn.
+    """
+    logs, row_of_entry, columns = (
         np.log2(np.maximum(np.abs(rows.val), tol.SIMPLEX_SMALLEST_SCALED)),
         rows.row_of_entries(),
         np.zeros(size),
     )
     per_row, per_column = np.maximum(np.diff(rows.ptr), 1), np.bincount(rows.idx, minlength=size) + 0.1
     for _ in range(4):
-        means = np.bincount(owner, logs - columns[rows.idx], len(per_row)) / per_row
-        columns = np.bincount(rows.idx, logs - means[owner], size) / per_column
+        means = np.bincount(row_of_entry, logs - columns[rows.idx], len(per_row)) / per_row
+        columns = np.bincount(rows.idx, logs - means[row_of_entry], size) / per_column
     return 2.0 ** np.clip(np.rint(columns), -12, 12)

@@ -1,4 +1,4 @@
-"""What Python asks of a tableau, in the LP's own units."""
+"""The kernels through which Python changes and solves a tableau. They take and give unscaled rows and points."""
 
 import math
 
@@ -36,7 +36,11 @@ MAX_UPDATES = 2000
 
 @frequent
 def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: Floats) -> bool:
-    """False, and nothing done, if there is no room."""
+    """Scale the rows ``lo <= A·x <= hi`` and append them as inactive constraints.
+
+    ``ptr``, ``idx`` and ``val`` hold A by row. Return False, with nothing changed, if the tableau's arrays are too
+    short for them.
+    """
     n, first = len(t.cost), t.counts[ROWS]
     end = t.ptr[first]
     if first + len(lo) >= len(t.ptr) or end + len(idx) > len(t.idx):
@@ -46,10 +50,10 @@ def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: F
         for e in range(ptr[r], ptr[r + 1]):
             largest = max(largest, abs(val[e]) / t.scale[idx[e]])
         scale = 2.0 ** -np.rint(math.log2(largest)) if largest > tol.TINY_DIVISOR else 1.0
-        t.scale[p], t.lo[p], t.hi[p], t.slot[p], t.level[p] = scale, lo[r] * scale, hi[r] * scale, INACTIVE, 0.0
+        t.scale[p], t.lo[p], t.hi[p], t.slot[p], t.activity[p] = scale, lo[r] * scale, hi[r] * scale, INACTIVE, 0.0
         for e in range(ptr[r], ptr[r + 1]):
             t.idx[end], t.val[end] = idx[e], val[e] * scale / t.scale[idx[e]]
-            t.level[p] += t.val[end] * t.level[idx[e]]
+            t.activity[p] += t.val[end] * t.activity[idx[e]]
             end += 1
         t.ptr[first + r + 1] = end
     t.counts[ROWS], t.counts[TRANSPOSE_IS_STALE] = first + len(lo), True
@@ -58,15 +62,19 @@ def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: F
 
 @frequent
 def remove_rows(t: Tableau, rows: Ints) -> None:
-    """``rows`` rise. An active one is first released, in the direction that lowers the cost."""
+    """Delete the rows with these numbers, given in ascending order, and renumber the others.
+
+    An active row is first pivoted out of its slot, if possible in the direction that lowers the cost. If no such pivot
+    succeeds, the inverse is marked to be rebuilt.
+    """
     n = len(t.cost)
     for r in rows:
         t.lo[n + r], t.hi[n + r] = -INF, INF
     for r in rows:
         q = t.slot[n + r]
         if q != INACTIVE and t.counts[UPDATES_SINCE_REFACTORIZATION] < MAX_UPDATES:
-            way = -1.0 if t.duals[q] > 0.0 else 1.0
-            if not (primal_step(t, q, way) or primal_step(t, q, -way)):
+            sign = -1.0 if t.duals[q] > 0.0 else 1.0
+            if not (primal_step(t, q, sign) or primal_step(t, q, -sign)):
                 t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
     kept = k = end = start = 0
     for r in range(t.counts[ROWS]):
@@ -78,8 +86,8 @@ def remove_rows(t: Tableau, rows: Ints) -> None:
                 t.idx[end], t.val[end] = t.idx[e], t.val[e]
                 end += 1
             p, old = n + kept, n + r
-            t.scale[p], t.lo[p], t.hi[p], t.level[p] = t.scale[old], t.lo[old], t.hi[old], t.level[old]
-            t.slot[p], t.side[p] = t.slot[old], t.side[old]
+            t.scale[p], t.lo[p], t.hi[p], t.activity[p] = t.scale[old], t.lo[old], t.hi[old], t.activity[old]
+            t.slot[p], t.status[p] = t.slot[old], t.status[old]
             if t.slot[p] != INACTIVE:
                 t.active[t.slot[p]] = p
             kept += 1
@@ -89,67 +97,86 @@ def remove_rows(t: Tableau, rows: Ints) -> None:
 
 
 @inner
-def _choose_sides(t: Tableau, flip: bool) -> None:
-    """Each active constraint goes to a side that it has: with ``flip``, to the one that its multiplier asks for."""
+def _choose_statuses(t: Tableau, flip: bool) -> None:
+    """Choose the bound at which each active constraint sits, among those that are finite.
+
+    If both are, the sign of a nonzero multiplier decides for an equation, and with ``flip`` for any constraint, which
+    makes it dual feasible. Otherwise a row keeps its status, and a variable or a row without one takes the nearer
+    bound.
+    """
     for q in range(len(t.cost)):
         p, y = t.active[q], t.duals[q]
         if t.lo[p] == -INF or t.hi[p] == INF:
-            t.side[p] = 1.0 if t.lo[p] > -INF else -1.0 if t.hi[p] < INF else 0.0
+            t.status[p] = 1.0 if t.lo[p] > -INF else -1.0 if t.hi[p] < INF else 0.0
         elif abs(y) > tol.STRICT_LP_OPTIMALITY and (flip or t.lo[p] == t.hi[p]):
-            t.side[p] = 1.0 if y > 0.0 else -1.0
-        elif t.side[p] == 0.0 or p < len(t.cost):
-            t.side[p] = 1.0 if t.level[p] - t.lo[p] <= t.hi[p] - t.level[p] else -1.0
+            t.status[p] = 1.0 if y > 0.0 else -1.0
+        elif t.status[p] == 0.0 or p < len(t.cost):
+            t.status[p] = 1.0 if t.activity[p] - t.lo[p] <= t.hi[p] - t.activity[p] else -1.0
 
 
 @inner
-def _optimise(t: Tableau, cutoff: float, last: int, flip: bool) -> tuple[int, int]:
+def _optimise(t: Tableau, cutoff: float, pivot_limit: int, flip: bool) -> tuple[int, int]:
+    """Solve the scaled LP from the current vertex. Return the status, and the constraint that cannot be met or -1.
+
+    Each round refines the multipliers and the point, reaches dual feasibility by primal steps, and then primal
+    feasibility by dual steps. The vertex is optimal only once a round needs no step. After numerical trouble the
+    inverse is rebuilt, and the method gives up if it had just been.
+    """
     for _ in range(10):
         if t.counts[UPDATES_SINCE_REFACTORIZATION] >= MAX_UPDATES:
             refactorize(t)
             for j in range(len(t.cost)):
-                t.level[j] = (
-                    min(max(0.0, t.lo[j]), t.hi[j]) if not abs(t.level[j]) < tol.SIMPLEX_LARGEST_VALUE else t.level[j]
+                t.activity[j] = (
+                    min(max(0.0, t.lo[j]), t.hi[j])
+                    if not abs(t.activity[j]) < tol.SIMPLEX_LARGEST_VALUE
+                    else t.activity[j]
                 )
             evaluate_rows(t)
-        fresh, before, status, blocked = (
+        refactorized, pivots_before, status, unmet = (
             t.counts[UPDATES_SINCE_REFACTORIZATION] == 0,
             t.counts[PIVOTS],
             NUMERICAL_TROUBLE,
             -1,
         )
         if correct_duals(t):
-            _choose_sides(t, flip)
-            status = primal(t, last) if correct_point(t) else NUMERICAL_TROUBLE
-        if status == OPTIMAL and t.counts[PIVOTS] == before and most_violated(t) < 0:
+            _choose_statuses(t, flip)
+            status = primal(t, pivot_limit) if correct_point(t) else NUMERICAL_TROUBLE
+        if status == OPTIMAL and t.counts[PIVOTS] == pivots_before and most_violated(t) < 0:
             return OPTIMAL, -1
         if status == OPTIMAL:
-            if t.counts[PIVOTS] > before:
+            if t.counts[PIVOTS] > pivots_before:
                 evaluate_rows(t)
-            status, blocked = dual(t, cutoff, last) if correct_point(t) else (NUMERICAL_TROUBLE, -1)
+            status, unmet = dual(t, cutoff, pivot_limit) if correct_point(t) else (NUMERICAL_TROUBLE, -1)
             evaluate_rows(t)
-        if status == NUMERICAL_TROUBLE and not fresh:
+        if status == NUMERICAL_TROUBLE and not refactorized:
             t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
         elif status != OPTIMAL:
             correct_duals(t)
-            return status, blocked
+            return status, unmet
         flip = False
     return NUMERICAL_TROUBLE, -1
 
 
 @frequent
 def optimise(t: Tableau, lb: Floats, ub: Floats, cutoff: float, pivots: int, flip: bool, x: Floats, y: Floats) -> int:
-    """Fills the point and the rows' multipliers, or those of a Farkas proof. Cost and cutoff are scaled alike."""
+    """Solve the LP over the bounds ``lb`` and ``ub`` in at most ``pivots`` pivots, and return the status.
+
+    The point is written to ``x``. The rows' multipliers are written to ``y``, or those of a Farkas proof if the LP is
+    infeasible. The objective is the tableau's ``cost``, so ``cutoff`` must be scaled as that is, and optimal
+    multipliers come back at that scale. ``flip`` lets active constraints start at their other bound where that makes
+    them dual feasible, which suits any change but a new cost.
+    """
     n = len(t.cost)
     for j in range(n):
         t.lo[j], t.hi[j] = lb[j] * t.scale[j], ub[j] * t.scale[j]
-    status, blocked = _optimise(t, cutoff, t.counts[PIVOTS] + pivots, flip)
-    way = 1.0 if status == INFEASIBLE and t.level[blocked] < t.lo[blocked] else -1.0
+    status, unmet = _optimise(t, cutoff, t.counts[PIVOTS] + pivots, flip)
+    sign = 1.0 if status == INFEASIBLE and t.activity[unmet] < t.lo[unmet] else -1.0
     if status == INFEASIBLE:
-        load_row(t, blocked)
+        load_row(t, unmet)
     for j in range(n):
-        x[j] = t.level[j] / t.scale[j]
+        x[j] = t.activity[j] / t.scale[j]
     for r in range(len(y)):
         p, q = n + r, t.slot[n + r]
-        value = way if p == blocked else 0.0 if q == INACTIVE else -way * t.alpha[q] if blocked >= 0 else t.duals[q]
+        value = sign if p == unmet else 0.0 if q == INACTIVE else -sign * t.alpha[q] if unmet >= 0 else t.duals[q]
         y[r] = value * t.scale[p] if abs(value) > tol.SIMPLEX_ZERO_MULTIPLIER else 0.0
     return status

@@ -1,4 +1,11 @@
-"""The steps of the primal and the dual simplex method on a tableau."""
+"""The primal and the dual simplex method on a tableau, whose module explains slots and active constraints.
+
+A vertex is primal feasible if the inactive constraints hold, and dual feasible if each multiplier has the sign of its
+constraint's ``status``. A primal step releases an active constraint whose multiplier has the wrong sign. A dual step
+makes a violated constraint active. Both price by Devex weights and use the two-pass ratio test of Harris, *Pivot
+selection methods of the Devex LP code* (1973). The dual ratio test also flips bounds, as in Fourer, *Notes on the dual
+simplex method* (1994).
+"""
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import inner
@@ -14,42 +21,49 @@ from pyomo_minlpext.engines.simplex.tableau import (
     move,
 )
 
+#: The statuses with which the methods end.
 OPTIMAL, INFEASIBLE, CUTOFF, LIMIT, NUMERICAL_TROUBLE = range(5)
-#: After this many steps without a gain, ties are broken by shifting the costs or at random.
-_STALL = 25
+#: After this many dual steps without a gain in the objective, the multipliers are perturbed to break ties.
+_MAX_STALLED_STEPS = 25
 
 
 @inner
 def _tolerance(t: Tableau, p: int) -> float:
+    """Return the feasibility tolerance of constraint p, in scaled units."""
     return max(0.5 * tol.LP_FEASIBILITY * min(t.scale[p], 8.0), tol.STRICT_LP_OPTIMALITY)
 
 
 @inner
 def _noise(number: int) -> float:
+    """Return a pseudo-random factor in [1, 2) that depends only on ``number``, for breaking ties."""
     return 1.0 + (number * 2654435761 % 1021) / 1021
 
 
 @inner
-def primal_step(t: Tableau, q: int, way: float) -> bool:
-    """A primal step: move slot q until a constraint blocks. One that is violated may not get worse."""
+def primal_step(t: Tableau, q: int, sign: float) -> bool:
+    """Move the activity in slot q in the direction ``sign`` until a constraint blocks, and make that one active.
+
+    The released constraint may block at its own other bound, which needs no exchange. A constraint that is already
+    violated may not get worse. Return False if nothing blocks, or if the pivot is too small.
+    """
     load_column(t, q)
-    own, count = t.active[q], len(t.cost) + t.counts[ROWS]
-    reach, best, largest, step = INF, -1, 0.0, 0.0
+    released, count = t.active[q], len(t.cost) + t.counts[ROWS]
+    max_step, best, largest, step = INF, -1, 0.0, 0.0
     for sweep in range(2):  # Harris: the longest step within the tolerances, then the largest pivot within it
         for p in range(count):
-            rate = way * t.column[p]
-            if abs(rate) > tol.SIMPLEX_PIVOT and (t.slot[p] == INACTIVE or p == own):
-                room = max(t.hi[p] - t.level[p] if rate > 0.0 else t.level[p] - t.lo[p], 0.0)
+            rate = sign * t.column[p]
+            if abs(rate) > tol.SIMPLEX_PIVOT and (t.slot[p] == INACTIVE or p == released):
+                slack = max(t.hi[p] - t.activity[p] if rate > 0.0 else t.activity[p] - t.lo[p], 0.0)
                 if sweep == 0:
-                    reach = min(reach, (room + 0.5 * _tolerance(t, p)) / abs(rate))
-                elif room <= reach * abs(rate) < INF and abs(rate) * _noise(p + t.counts[PIVOTS]) > largest:
-                    best, largest, step = p, abs(rate) * _noise(p + t.counts[PIVOTS]), room / abs(rate)
+                    max_step = min(max_step, (slack + 0.5 * _tolerance(t, p)) / abs(rate))
+                elif slack <= max_step * abs(rate) < INF and abs(rate) * _noise(p + t.counts[PIVOTS]) > largest:
+                    best, largest, step = p, abs(rate) * _noise(p + t.counts[PIVOTS]), slack / abs(rate)
     if best < 0:
         return False
-    move(t, way * step)
-    t.side[best] = -1.0 if way * t.column[best] > 0.0 else 1.0
+    move(t, sign * step)
+    t.status[best] = -1.0 if sign * t.column[best] > 0.0 else 1.0
     t.counts[PIVOTS] += 1
-    if best != own:
+    if best != released:
         load_row(t, best)
         if abs(t.alpha[q]) < 0.5 * tol.SIMPLEX_PIVOT:
             return False
@@ -58,119 +72,139 @@ def primal_step(t: Tableau, q: int, way: float) -> bool:
 
 
 @inner
-def primal(t: Tableau, last: int) -> int:
-    """Until the multipliers have the right signs. It prices by Devex weights, which it keeps by slot."""
+def primal(t: Tableau, pivot_limit: int) -> int:
+    """Take primal steps until the vertex is dual feasible, and then return ``OPTIMAL``.
+
+    Constraints that were violated at the start may still be, and are left to the dual method. The status is ``LIMIT``
+    once the total count of pivots reaches ``pivot_limit``, and ``NUMERICAL_TROUBLE`` if a step fails, as it does on an
+    unbounded LP.
+    """
     n = len(t.cost)
     for q in range(n):
         t.weight[q] = 1.0
-    while t.counts[PIVOTS] < last:
+    while t.counts[PIVOTS] < pivot_limit:
         best, largest = -1, 0.0
         for q in range(n):
             p, y = t.active[q], t.duals[q]
-            wrong = abs(y) if t.side[p] == 0.0 else -y * t.side[p]
-            if wrong > tol.STRICT_LP_OPTIMALITY and t.lo[p] < t.hi[p] and wrong * wrong > largest * t.weight[q]:
-                best, largest = q, wrong * wrong / t.weight[q]
+            violation = abs(y) if t.status[p] == 0.0 else -y * t.status[p]
+            if (
+                violation > tol.STRICT_LP_OPTIMALITY
+                and t.lo[p] < t.hi[p]
+                and violation * violation > largest * t.weight[q]
+            ):
+                best, largest = q, violation * violation / t.weight[q]
         if best < 0:
             return OPTIMAL
-        own = t.active[best]
+        released = t.active[best]
         if not primal_step(t, best, -1.0 if t.duals[best] > 0.0 else 1.0):
             return NUMERICAL_TROUBLE
-        if t.active[best] != own:
-            unit = t.weight[best] / t.alpha[best] ** 2
+        if t.active[best] != released:
+            pivot_weight = t.weight[best] / t.alpha[best] ** 2
             for q in range(n):
-                t.weight[q] = max(t.weight[q], unit * t.alpha[q] ** 2)
-            t.weight[best] = max(unit, 1.0)
+                t.weight[q] = max(t.weight[q], pivot_weight * t.alpha[q] ** 2)
+            t.weight[best] = max(pivot_weight, 1.0)
     return LIMIT
 
 
 @inner
 def most_violated(t: Tableau) -> int:
-    best, largest, lo, hi, level = -1, 0.0, t.lo, t.hi, t.level
+    """Return the inactive constraint with the largest squared violation over its Devex weight, or -1 if all hold."""
+    best, largest, lo, hi, activity = -1, 0.0, t.lo, t.hi, t.activity
     for p in range(len(t.cost) + t.counts[ROWS]):
-        excess = max(lo[p] - level[p], level[p] - hi[p])
-        promising = excess > tol.STRICT_LP_OPTIMALITY and excess * excess >= largest * t.weight[p]
-        if promising and t.slot[p] == INACTIVE and excess > _tolerance(t, p):
-            best, largest = p, excess * excess / max(t.weight[p], 1.0)
+        violation = max(lo[p] - activity[p], activity[p] - hi[p])
+        promising = violation > tol.STRICT_LP_OPTIMALITY and violation * violation >= largest * t.weight[p]
+        if promising and t.slot[p] == INACTIVE and violation > _tolerance(t, p):
+            best, largest = p, violation * violation / max(t.weight[p], 1.0)
     return best
 
 
 @inner
-def _ratio_test(t: Tableau, way: float, excess: float) -> int:
-    """The slot that gives way, or -1 if none can. Bounds that are passed on the way are flipped (Fourer)."""
-    alpha, duals, found, count = t.alpha, t.duals, t.nonzero, 0
+def _ratio_test(t: Tableau, sign: float, violation: float) -> int:
+    """Return the slot that a violated constraint should take, or -1 if there is none and the LP is infeasible.
+
+    ``alpha`` must hold the constraint's tableau row, and its activity has to move by ``violation`` in the direction
+    ``sign``. The candidate slots are taken in groups of nearly equal ratio. While flipping a whole group to its other
+    bounds would not remove the violation, the group is passed. The slot is the one with the largest pivot in the first
+    group that is not, and the passed groups are then flipped, which moves the point.
+    """
+    alpha, duals, candidates, count = t.alpha, t.duals, t.nonzero, 0
     for q in range(len(t.cost)):
         if abs(alpha[q]) > tol.SIMPLEX_PIVOT:
             p = t.active[q]
-            if way * alpha[q] * t.side[p] >= 0.0 and t.lo[p] < t.hi[p]:
-                found[count] = q
+            if sign * alpha[q] * t.status[p] >= 0.0 and t.lo[p] < t.hi[p]:
+                candidates[count] = q
                 count += 1
     passed = 0
     while passed < count:
-        reach = INF
+        max_step = INF
         for k in range(passed, count):
-            q = found[k]
-            reach = min(
-                reach, (max(duals[q] * t.side[t.active[q]], 0.0) + 0.5 * tol.STRICT_LP_OPTIMALITY) / abs(alpha[q])
+            q = candidates[k]
+            max_step = min(
+                max_step, (max(duals[q] * t.status[t.active[q]], 0.0) + 0.5 * tol.STRICT_LP_OPTIMALITY) / abs(alpha[q])
             )
-        group, best, absorbed = passed, -1, 0.0
+        group_end, best, absorbed = passed, -1, 0.0
         for k in range(passed, count):
-            q = found[k]
+            q = candidates[k]
             p = t.active[q]
-            if duals[q] * t.side[p] <= reach * abs(alpha[q]):
-                found[k], found[group] = found[group], q
-                group += 1
+            if duals[q] * t.status[p] <= max_step * abs(alpha[q]):
+                candidates[k], candidates[group_end] = candidates[group_end], q
+                group_end += 1
                 absorbed += abs(alpha[q]) * (t.hi[p] - t.lo[p])
                 best = q if best < 0 or abs(alpha[q]) > abs(alpha[best]) else best
-        if not absorbed < excess:
+        if not absorbed < violation:
             for k in range(passed if best >= 0 else 0):
-                p = t.active[found[k]]
-                load_column(t, found[k])
-                move(t, t.side[p] * (t.hi[p] - t.lo[p]))
-                t.side[p] = -t.side[p]
+                p = t.active[candidates[k]]
+                load_column(t, candidates[k])
+                move(t, t.status[p] * (t.hi[p] - t.lo[p]))
+                t.status[p] = -t.status[p]
             return best
-        if group == passed:  # not a number
+        if group_end == passed:  # not a number
             break
-        passed, excess = group, excess - absorbed
+        passed, violation = group_end, violation - absorbed
     return -1
 
 
 @inner
-def dual(t: Tableau, cutoff: float, last: int) -> tuple[int, int]:
-    """From multipliers of the right signs, with Devex weights. Gives also the constraint that cannot be met."""
+def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
+    """Take dual steps from a dual feasible vertex until it is optimal, or a limit or a failure stops them.
+
+    The limits are ``cutoff`` on the objective and ``pivot_limit`` on the total count of pivots. Return the status, and
+    the constraint that cannot be met if it is ``INFEASIBLE``, or else -1.
+    """
     n, count = len(t.cost), len(t.cost) + t.counts[ROWS]
     for p in range(count):
         t.weight[p] = 1.0
-    best, idle = -INF, 0
+    best_value, stalled_steps = -INF, 0
     while True:
         p, value = most_violated(t), 0.0
         if p < 0:
             return OPTIMAL, -1
         for j in range(n):
-            value += t.cost[j] * t.level[j]
-        if value >= cutoff or t.counts[PIVOTS] >= last:
+            value += t.cost[j] * t.activity[j]
+        if value >= cutoff or t.counts[PIVOTS] >= pivot_limit:
             return CUTOFF if value >= cutoff else LIMIT, -1
-        best, idle = max(best, value), idle + 1 if value <= best + tol.TIE else 0
-        for q in range(n if idle == _STALL else 0):
-            t.duals[q] += tol.SIMPLEX_PERTURBATION * _noise(q) * t.side[t.active[q]]
-        way = 1.0 if t.level[p] < t.lo[p] else -1.0
-        target = t.lo[p] if way > 0.0 else t.hi[p]
+        best_value, stalled_steps = max(best_value, value), stalled_steps + 1 if value <= best_value + tol.TIE else 0
+        for q in range(n if stalled_steps == _MAX_STALLED_STEPS else 0):
+            t.duals[q] += tol.SIMPLEX_PERTURBATION * _noise(q) * t.status[t.active[q]]
+        sign = 1.0 if t.activity[p] < t.lo[p] else -1.0
+        target = t.lo[p] if sign > 0.0 else t.hi[p]
         load_row(t, p)
-        q = _ratio_test(t, way, abs(target - t.level[p]) - _tolerance(t, p))
+        q = _ratio_test(t, sign, abs(target - t.activity[p]) - _tolerance(t, p))
         if q < 0:
             return INFEASIBLE, p
-        if t.duals[q] * t.side[t.active[q]] < 0.0:
+        if t.duals[q] * t.status[t.active[q]] < 0.0:
             t.duals[q] = 0.0
-        level = t.level[p] if p < n else 0.0
+        activity = t.activity[p] if p < n else 0.0
         for e in range(t.ptr[max(p - n, 0)], t.ptr[p - n + 1] if p >= n else 0):
-            level += t.val[e] * t.level[t.idx[e]]
+            activity += t.val[e] * t.activity[t.idx[e]]
         load_column(t, q)
-        move(t, (target - level) / t.alpha[q])
-        t.level[p] = target
+        move(t, (target - activity) / t.alpha[q])
+        t.activity[p] = target
         if not abs(t.column[p] - t.alpha[q]) <= tol.SIMPLEX_PIVOT_MISMATCH * abs(t.alpha[q]):
             return NUMERICAL_TROUBLE, -1
-        unit, weight, column = t.weight[p] / t.alpha[q] ** 2, t.weight, t.column
+        pivot_weight, weight, column = t.weight[p] / t.alpha[q] ** 2, t.weight, t.column
         for k in range(count):
-            weight[k] = max(weight[k], unit * column[k] * column[k])
-        weight[t.active[q]], t.side[p] = max(unit, 1.0), way
+            weight[k] = max(weight[k], pivot_weight * column[k] * column[k])
+        weight[t.active[q]], t.status[p] = max(pivot_weight, 1.0), sign
         exchange(t, p, q)
         t.counts[PIVOTS] += 1

@@ -1,7 +1,12 @@
-"""A vertex as the n constraints that are active there, and the dense inverse of their matrix.
+"""The state of the dense simplex method, and the linear algebra on it.
 
-Constraints 0 to n - 1 are the variables, and the rows follow. A row that is not active costs no linear algebra,
-so cuts come and go without a new factorisation.
+The LP is ``min c·x`` subject to ``lo[p] <= a_p·x <= hi[p]``. Constraints 0 to n - 1 are the bounds of the n variables,
+whose ``a_p`` is a unit vector, and the rows follow. A vertex is given by n *active* constraints, which are the nonbasic
+variables and slacks of the usual simplex method. Each holds one *slot* q, that is, one row of the n-by-n matrix B of
+their ``a_p``. The tableau keeps the dense inverse of B, and the multipliers y with ``c = Bᵀy``. A pivot puts another
+constraint into one slot, which is a rank-one update of the inverse.
+
+A row that is not active has no part in B, so cuts come and go without a new factorisation.
 """
 
 from typing import NamedTuple
@@ -12,35 +17,47 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, entries, inner
 
 INF = np.inf
-#: The entries of ``counts``: rows, pivots since the inverse was rebuilt, pivots in all, and whether the columns lag.
+#: The positions in ``Tableau.counts`` of the number of rows, the updates since the inverse was rebuilt, the pivots in
+#: all, and a flag that the rows have changed since their column-wise copy was made.
 ROWS, UPDATES_SINCE_REFACTORIZATION, PIVOTS, TRANSPOSE_IS_STALE = range(4)
+#: The slot of a constraint that is not active, that is, of a basic variable or slack.
 INACTIVE = -1
 
 
 class Tableau(NamedTuple):
-    """All of it is scaled. Entry (j, q) of ``inverse`` is how variable j follows the constraint in slot q."""
+    """The scaled LP with its current vertex. The arrays by constraint and by entry have spare capacity for new rows."""
 
+    #: Four counters, at the positions named above.
     counts: Ints
+    #: The inverse of B. Entry ``j * n + q`` is the change of variable j for a unit change of the activity in slot q.
     inverse: Floats
+    #: The objective's coefficients, by variable.
     cost: Floats
-    #: By slot: the constraint, its multiplier, and room for a row of the tableau and its nonzeros.
+    #: By slot: the constraint in it, and its multiplier.
     active: Ints
     duals: Floats
+    #: Work arrays: a row of the tableau by slot, which ``load_row`` fills, and a list of slots.
     alpha: Floats
     nonzero: Ints
-    #: By constraint. ``side`` is 1 at the lower bound, -1 at the upper, and 0 for one that has neither.
+    #: By constraint: the power of two by which its activity and bounds are multiplied, and the scaled bounds.
     scale: Floats
     lo: Floats
     hi: Floats
-    level: Floats
+    #: By constraint: its value at the current point. The first n entries are the point itself.
+    activity: Floats
+    #: By constraint: its slot, or ``INACTIVE``.
     slot: Ints
-    side: Floats
+    #: By constraint, if it is active: 1 at its lower bound, -1 at its upper, and 0 if it has neither.
+    status: Floats
+    #: By constraint: a column of the tableau, which ``load_column`` fills.
     column: Floats
+    #: Devex weights: by constraint in the dual method, and by slot in the primal.
     weight: Floats
+    #: The rows, in compressed sparse row form.
     ptr: Ints
     idx: Ints
     val: Floats
-    #: The same entries by column, each with the number of its constraint.
+    #: The same entries in compressed sparse column form. ``column_idx`` holds constraint numbers, n + r for row r.
     column_idx: Ints
     column_val: Floats
     column_ptr: Ints
@@ -48,6 +65,7 @@ class Tableau(NamedTuple):
 
 @inner
 def add_multiple(target: Floats, factor: float, source: Floats) -> None:
+    """Add ``factor * source`` to ``target``, and set the tiny entries of the result to zero."""
     for k in range(len(target)):
         value = target[k] + factor * source[k]
         target[k] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
@@ -55,7 +73,7 @@ def add_multiple(target: Floats, factor: float, source: Floats) -> None:
 
 @inner
 def load_row(t: Tableau, p: int) -> None:
-    """``alpha``: how constraint p follows each active one."""
+    """Fill ``alpha`` with the tableau row of constraint p: its change for a unit change of each slot's activity."""
     n, alpha = len(t.cost), t.alpha
     for q in range(n):
         alpha[q] = 0.0
@@ -72,6 +90,7 @@ def load_row(t: Tableau, p: int) -> None:
 
 @inner
 def transpose(t: Tableau) -> None:
+    """Rebuild the column-wise copy of the rows, by a counting sort."""
     n, ptr = len(t.cost), t.column_ptr
     for j in range(n + 2):
         ptr[j] = 0
@@ -82,15 +101,18 @@ def transpose(t: Tableau) -> None:
     for r in range(t.counts[ROWS]):
         for e in entries(t.ptr, r):
             after = np.uint64(t.idx[e] + 1)
-            place = np.uint64(ptr[after])
-            t.column_idx[place], t.column_val[place] = n + r, t.val[e]
+            position = np.uint64(ptr[after])
+            t.column_idx[position], t.column_val[position] = n + r, t.val[e]
             ptr[after] += 1
     t.counts[TRANSPOSE_IS_STALE] = False
 
 
 @inner
 def load_column(t: Tableau, q: int) -> None:
-    """``column``: how each constraint follows slot q. Few variables do, so the rows are reached from those."""
+    """Fill ``column`` with the change of each constraint for a unit change of the activity in slot q.
+
+    Few variables change, so the rows' entries are summed from the columns of those that do.
+    """
     n, column = len(t.cost), t.column
     if t.counts[TRANSPOSE_IS_STALE]:
         transpose(t)
@@ -105,24 +127,28 @@ def load_column(t: Tableau, q: int) -> None:
 
 @inner
 def move(t: Tableau, step: float) -> None:
+    """Move the point by ``step`` along the loaded ``column``, which updates all the activities."""
     for p in range(len(t.cost) + t.counts[ROWS]):
-        t.level[p] += step * t.column[p]
+        t.activity[p] += step * t.column[p]
 
 
 @inner
 def evaluate_rows(t: Tableau) -> None:
-    """The rows' entries of ``level`` from those of the variables, without the errors that moves add up."""
-    n, level = len(t.cost), t.level
+    """Recompute the rows' activities from the point, which removes the rounding errors that ``move`` accumulates."""
+    n, activity = len(t.cost), t.activity
     for r in range(t.counts[ROWS]):
-        at = 0.0
+        total = 0.0
         for e in entries(t.ptr, r):
-            at += t.val[e] * level[np.uint64(t.idx[e])]
-        level[n + r] = at
+            total += t.val[e] * activity[np.uint64(t.idx[e])]
+        activity[n + r] = total
 
 
 @inner
 def exchange(t: Tableau, p: int, q: int) -> None:
-    """Constraint p takes slot q. ``alpha`` and ``column`` must be theirs."""
+    """Pivot constraint p into slot q, and update the inverse and the multipliers. The point does not move.
+
+    ``alpha`` must hold the tableau row of p, and ``column`` the tableau column of q.
+    """
     n, alpha, nonzero, count = len(t.cost), t.alpha, t.nonzero, 0
     for k in range(n):
         nonzero[count] = k
@@ -135,9 +161,9 @@ def exchange(t: Tableau, p: int, q: int) -> None:
                 add_multiple(row, -factor, alpha)
             else:
                 for k in range(count):
-                    place = np.uint64(nonzero[k])
-                    value = row[place] - factor * alpha[place]
-                    row[place] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
+                    position = np.uint64(nonzero[k])
+                    value = row[position] - factor * alpha[position]
+                    row[position] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
             row[q] = factor
     for k in range(n if p < n else 0):
         t.inverse[p * n + k] = 1.0 if k == q else 0.0
@@ -147,7 +173,11 @@ def exchange(t: Tableau, p: int, q: int) -> None:
 
 @inner
 def refactorize(t: Tableau) -> None:
-    """From the identity, for the constraints that ``slot`` marks as active. A dependent row is left out."""
+    """Rebuild the inverse for the constraints that ``slot`` marks as active, and set the multipliers to zero.
+
+    It starts from the identity, where all the variables are active, and pivots each active row into the slot of a
+    variable that should not be; ``weight`` marks those meanwhile. A linearly dependent row becomes inactive.
+    """
     n = len(t.cost)
     for k in range(n * n):
         t.inverse[k] = 0.0
@@ -169,26 +199,26 @@ def refactorize(t: Tableau) -> None:
 
 @inner
 def correct_duals(t: Tableau) -> bool:
-    """Refine the multipliers until they add up to the cost, and say whether they do."""
-    n, rest = len(t.cost), t.alpha
+    """Improve the multipliers by iterative refinement, and return whether they now solve ``Bᵀy = c``."""
+    n, residual = len(t.cost), t.alpha
     for _ in range(4):
         size, worst = 1.0, 0.0
         for j in range(n):
-            rest[j] = t.cost[j]
+            residual[j] = t.cost[j]
         for q in range(n):
             p, y = t.active[q], t.duals[q]
             size = max(size, abs(y))
             if p < n:
-                rest[p] -= y
+                residual[p] -= y
             elif y != 0.0:
                 for e in range(t.ptr[p - n], t.ptr[p - n + 1]):
-                    rest[t.idx[e]] -= y * t.val[e]
+                    residual[t.idx[e]] -= y * t.val[e]
         for j in range(n):
-            worst = max(worst, abs(rest[j]))
+            worst = max(worst, abs(residual[j]))
             if t.slot[j] != INACTIVE:
-                t.duals[t.slot[j]] += rest[j]
-            elif abs(rest[j]) > tol.SIMPLEX_ZERO:
-                add_multiple(t.duals, rest[j], t.inverse[j * n : j * n + n])
+                t.duals[t.slot[j]] += residual[j]
+            elif abs(residual[j]) > tol.SIMPLEX_ZERO:
+                add_multiple(t.duals, residual[j], t.inverse[j * n : j * n + n])
         if worst <= tol.SIMPLEX_DUAL_RESIDUAL * size:
             return True
     return False
@@ -196,23 +226,23 @@ def correct_duals(t: Tableau) -> bool:
 
 @inner
 def correct_point(t: Tableau) -> bool:
-    """Move the point until each active constraint is at its side, and say whether it is."""
-    n, miss, nonzero = len(t.cost), t.alpha, t.nonzero
+    """Move the point until each active constraint is at the bound that ``status`` names. Return whether that worked."""
+    n, residual, nonzero = len(t.cost), t.alpha, t.nonzero
     for attempt in range(4):
         count, worst = 0, 0.0
         for q in range(n):
             p = t.active[q]
-            miss[q] = 0.0 if t.side[p] == 0.0 else (t.lo[p] if t.side[p] > 0.0 else t.hi[p]) - t.level[p]
-            if not abs(miss[q]) <= (tol.SIMPLEX_ROW_RESIDUAL if p >= n else 0.0) * (1.0 + abs(t.level[p])):
-                nonzero[count], worst = q, max(worst, abs(miss[q]) / (1.0 + abs(t.level[p])))
+            residual[q] = 0.0 if t.status[p] == 0.0 else (t.lo[p] if t.status[p] > 0.0 else t.hi[p]) - t.activity[p]
+            if not abs(residual[q]) <= (tol.SIMPLEX_ROW_RESIDUAL if p >= n else 0.0) * (1.0 + abs(t.activity[p])):
+                nonzero[count], worst = q, max(worst, abs(residual[q]) / (1.0 + abs(t.activity[p])))
                 count += 1
         if count == 0 or (attempt > 0 and worst < tol.SIMPLEX_ACCEPTED_RESIDUAL):
             return True
         for j in range(n):
             if t.slot[j] == INACTIVE:
                 for k in range(count):
-                    t.level[j] += t.inverse[j * n + nonzero[k]] * miss[nonzero[k]]
-            elif t.side[j] != 0.0:
-                t.level[j] = t.lo[j] if t.side[j] > 0.0 else t.hi[j]
+                    t.activity[j] += t.inverse[j * n + nonzero[k]] * residual[nonzero[k]]
+            elif t.status[j] != 0.0:
+                t.activity[j] = t.lo[j] if t.status[j] > 0.0 else t.hi[j]
         evaluate_rows(t)
     return False
