@@ -21,6 +21,11 @@ _FIRST_NODES = 100
 
 
 class EshLoop:
+    """The loop of master problems, on a convex problem whose root has been processed.
+
+    If the engine takes lazy constraints, the cuts are added within one master's tree (single-tree ESH).
+    """
+
     def __init__(self, parts: Parts, nlp: FixedNlp, settings: Settings, engines: LinearEngines) -> None:
         self._parts, self._nlp = parts, nlp
         self._master = Master(parts, settings, engines)
@@ -51,19 +56,22 @@ class EshLoop:
             for x in result.points[:_POINTS_CUT]:
                 parts.relaxation.separate(x, tol.EFFICACY_FOR_MASTER)
             for x in result.points[:_POINTS_SOLVED]:
-                self._explore(x)
+                self._solve_assignment(x)
             if result.status == EngineStatus.LIMIT:
                 self._nodes += self._nodes // 2
             control.report("master")
 
     def _should_stop(self, improving: list[Floats], nodes: int) -> bool:
-        """Proving a point optimal is wasted work if a cut is about to remove it."""
+        """Whether to stop a master early: it has had its nodes, and a cut will remove its best point.
+
+        Proving that point optimal would be wasted work. ``improving`` holds the master's points, the best last.
+        """
         if not improving or nodes < self._nodes:
             return False
         return self._parts.convex.separate(improving[-1], tol.EFFICACY_OF_DEAR_CUTS, 1) is not None
 
-    def _explore(self, x: Floats) -> None:
-        """Settle an assignment: by a few LPs if it cannot beat the incumbent, else by its NLP."""
+    def _solve_assignment(self, x: Floats) -> None:
+        """Fix the integers as in ``x`` and solve the NLP, unless a few LPs show that it cannot beat the incumbent."""
         parts = self._parts
         box = parts.domain.box.copy()
         box.lb[parts.formulation.integers] = box.ub[parts.formulation.integers] = np.rint(x[parts.formulation.integers])

@@ -14,29 +14,36 @@ from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix
 
-#: "Infeasible" comes with nothing to check. If it took fewer nodes than this, it is cheap to get another opinion.
+#: An engine's "infeasible" has no certificate to check. It is believed only after this many nodes, since with fewer it
+#: is cheap to get a second opinion.
 _CONVINCING_NODES = 100
 
 
 def without_small_entries(rows: Matrix, box: Box) -> Matrix:
-    """A relaxation of the rows on the box. An engine would take a small entry for zero; here the sides pay."""
-    owner, sizes = rows.row_of_entries(), np.abs(rows.val)
+    """Drop the tiny entries of the rows, and relax each row's sides by the range of those terms over the box.
+
+    An engine would take such an entry for zero without relaxing the sides, which could cut off feasible points.
+    """
+    row_of, sizes = rows.row_of_entries(), np.abs(rows.val)
     largest = np.zeros(len(rows.lo))
-    np.maximum.at(largest, owner, sizes)
-    small = sizes < tol.SMALL_COEFFICIENT * np.maximum(largest[owner], 1.0)
+    np.maximum.at(largest, row_of, sizes)
+    small = sizes < tol.SMALL_COEFFICIENT * np.maximum(largest[row_of], 1.0)
     if not small.any():
         return rows
 
     def part(entries: Flags) -> Matrix:
-        ptr = np.searchsorted(owner[entries], np.arange(len(rows.lo) + 1))
+        ptr = np.searchsorted(row_of[entries], np.arange(len(rows.lo) + 1))
         return Matrix(ptr, rows.idx[entries], rows.val[entries], rows.lo, rows.hi)
 
-    least, most = part(small & (sizes > 0)).activity(box)
-    return part(~small)._replace(lo=rows.lo - most, hi=rows.hi - least)
+    min_activity, max_activity = part(small & (sizes > 0)).activity(box)
+    return part(~small)._replace(lo=rows.lo - max_activity, hi=rows.hi - min_activity)
 
 
 def obstacle_to_masters(formulation: Formulation, abs_gap: float) -> str | None:
-    """A master's bound cannot be checked as an LP's can, so it is used only where it is reliable."""
+    """The reason why the bound of a MILP master could not be trusted on this formulation, or None.
+
+    That bound cannot be checked as an LP's can, so it is used only where it is reliable.
+    """
     if formulation.lifted.atoms:
         return "the model is not proved convex"
     if formulation.slacks:
@@ -57,12 +64,13 @@ def obstacle_to_masters(formulation: Formulation, abs_gap: float) -> str | None:
 
 
 class Master:
-    """The MILP over all the cuts so far. Its bound is the engine's dual bound, never its incumbent."""
+    """Builds and solves the MILP over all the cuts so far. Its bound is the engine's dual bound, not its incumbent."""
 
     def __init__(self, parts: Parts, settings: Settings, engines: LinearEngines) -> None:
         self._parts, self._settings, self._engines = parts, settings, engines
 
     def build(self, rows: Matrix, use_cutoff: bool) -> Milp:
+        """The MILP with these rows over the global box. With ``use_cutoff``, the cutoff is added as a row."""
         parts, settings = self._parts, self._settings
         objective, cutoff = parts.formulation.lifted.objective, parts.control.incumbent.cutoff
         if use_cutoff and cutoff < math.inf and objective.terms:  # as a row, since HiGHS ignores a cutoff
@@ -81,6 +89,10 @@ class Master:
         )
 
     def solve(self, milp: Milp) -> MilpResult:
+        """Solve a master, offer its points to the incumbent, and record its bound.
+
+        This counts as one iteration. Raises ``Stop`` if a limit has been reached before it.
+        """
         control = self._parts.control
         budget = control.budget
         budget.start_iteration()

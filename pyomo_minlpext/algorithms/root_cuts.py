@@ -41,7 +41,10 @@ def strengthen_root(parts: Parts, subsolvers: Subsolvers, solution: LpSolution) 
 
 
 def add_end_of_root_cuts(parts: Parts) -> None:
-    """Run the separators for the end of the root while they move the bound. Their cuts are dense, and stay only if so."""
+    """Run the separators for the end of the root, such as Gomory and MIR, while they move the bound.
+
+    Their cuts are dense, so they are discarded again unless together they close enough of the gap.
+    """
     formulation, (budget, _, incumbent, _), domain, relaxation = parts[:4]
     first = solution = relaxation.solve(domain.box)
     origins, stalled_rounds = set[int](), 0
@@ -67,7 +70,10 @@ def add_end_of_root_cuts(parts: Parts) -> None:
 
 
 def _strengthen_costs(parts: Parts, strengthener: Strengthener, pairs: list[tuple[int, int]], x: Floats) -> None:
-    """Bound each cost near a selection by what the alternatives force on it, such as a distance by a width."""
+    """Add cuts that bound a variable with a cost by what each alternative of a nearby selection forces on it.
+
+    For example, the distance between two boxes is at least a width. ``pairs`` holds the selections and the variables.
+    """
     budget, box, lp = parts.control.budget, parts.domain.box, parts.relaxation.lp
     last_lp, misses = budget.lp_solves + _MAX_LPS, 0
     for selection, j in pairs:

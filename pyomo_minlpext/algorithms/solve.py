@@ -26,6 +26,7 @@ from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.search.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.nodes import NodeBounder
 
+#: Under ``auto``, the LPs that the tree gets before a master takes over, on a model that one master would solve.
 _TRIAL_LPS = 200
 
 #: A method from a higher layer that works on the finished root, and may go on to bound the nodes.
@@ -34,7 +35,10 @@ RootStep = Callable[[Problem, Parts, Subsolvers], NodeBounder | None]
 
 @dataclass
 class Outcome:
-    """Of the minimisation. ``convex`` is None if the solve ended before that was known."""
+    """The result of a solve, with the objective and the bound as those of a minimisation.
+
+    ``convex`` is None if the solve ended before that was known.
+    """
 
     budget: Budget
     status: Status = Status.UNRESOLVED
@@ -52,7 +56,10 @@ class Outcome:
 def solve(
     problem: Problem, settings: Settings, control: Control, start: Floats | None = None, at_root: RootStep | None = None
 ) -> Outcome:
-    """``start`` has NaN where there is no value."""
+    """Minimise a problem. A limit or an interruption does not raise, but shows in the outcome's status.
+
+    ``start`` holds the user's start values, with NaN where there is none. ``at_root`` is called after the root node.
+    """
     outcome, incumbent = Outcome(control.budget), control.incumbent
     try:
         with open_subsolvers(settings, control.budget) as subsolvers:
@@ -94,6 +101,7 @@ def _presolve_and_search(
     start: Floats | None,
     at_root: RootStep | None,
 ) -> None:
+    """Make one attempt at the solve. Raises ``DroppedBoundBinds`` if it has to be repeated with all bounds."""
     with control.budget.timing("presolve"), time_limit_checked_by(control.budget.remaining):
         formulation = _presolve(problem, subsolvers.settings, control, outcome, start)
         parts = build_parts(formulation, subsolvers, control)
@@ -107,6 +115,7 @@ def _presolve_and_search(
 def _presolve(
     problem: Problem, settings: Settings, control: Control, outcome: Outcome, start: Floats | None
 ) -> Formulation:
+    """Try a complete start point, presolve and formulate the problem, and log what was proved about convexity."""
     if start is not None and not np.isnan(start).any():
         control.incumbent.try_solution(start, "start")
     presolved = presolve(problem, settings, control)
@@ -138,7 +147,7 @@ def _search(
     """Process the root, and close the gap by the tree or by master problems. The tree finishes what they leave."""
     settings, _, engines, local, _ = subsolvers
     formulation, incumbent, note = parts.formulation, parts.control.incumbent, parts.control.observer.note
-    tree_lps = _share_of_the_tree(formulation, settings, engines)
+    tree_lps = _lps_before_masters(formulation, settings, engines)
     if tree_lps < math.inf and (obstacle := obstacle_to_masters(formulation, incumbent.allowed_gap(0.0))):
         if tree_lps == 0:
             note(f"Master problems cannot be trusted, since {obstacle}; lp_bb is used instead")
@@ -168,7 +177,7 @@ def _search(
         ParallelTreeSearch(tree, parts, subsolvers).run()
 
 
-def _share_of_the_tree(formulation: Formulation, settings: Settings, engines: LinearEngines) -> float:
+def _lps_before_masters(formulation: Formulation, settings: Settings, engines: LinearEngines) -> float:
     """How many LPs the tree gets before master problems take over."""
     if settings.algorithm != "auto":
         return 0 if settings.algorithm == "esh" else math.inf

@@ -22,7 +22,12 @@ from pyomo_minlpext.subproblems.disjunct_bounds import SubproblemMethod
 
 
 def run_textbook(parts: Parts, subsolvers: Subsolvers) -> None:
-    """One master, one root search and one strengthened cut per iteration."""
+    """Run the paper's loop until the gap is closed, or the masters get no further.
+
+    Each iteration solves one master to optimality, finds the supporting hyperplanes by one root search, and strengthens
+    a random one of them. The NLP of the master's point is solved in every fourth iteration, and whenever there is no
+    cut.
+    """
     settings, engines = subsolvers.settings, subsolvers.engines
     control, random = parts.control, Random(settings.seed)
     master, nlp = Master(parts, settings, engines), build_fixed_nlp(parts, subsolvers, add_cuts=False)

@@ -118,7 +118,7 @@ def build_tree(
 
 
 def build_obbt(parts: Parts, subsolvers: Subsolvers, variables: Ints, rounds: int = 0) -> Obbt:
-    """One pass of OBBT over some variables, on a copy of the LP. Each of its LPs gets up to ``rounds`` rounds of cuts."""
+    """A pass of OBBT over some variables, on a copy of the LP. Each LP gets up to ``rounds`` rounds of cuts."""
     rows = parts.relaxation.lp.pool.rows()
     return Obbt(
         parts.formulation, parts.domain, parts.separators, rows, subsolvers.engines, parts.control, variables, rounds

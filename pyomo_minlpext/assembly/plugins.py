@@ -79,7 +79,7 @@ def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: 
 
 
 def heuristics(parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, start: Floats, seed: int) -> list[HeuristicEntry]:
-    """The heuristics. At the root the cheap ones come first, and the dear ones run only if those find nothing."""
+    """The heuristics. At the root the cheap ones come first, and the costly ones run only if those find nothing."""
     formulation, control, domain, relaxation = parts[:4]
     settings, engines, incumbent = subsolvers.settings, subsolvers.engines, control.incumbent
     nonconvex, integers, forced = formulation.nonconvex, len(formulation.integers), bool(settings.undercover)

@@ -1,4 +1,4 @@
-"""Branchings for a node at which no rule applies: its LP failed, or its integral point can be neither accepted nor cut off."""
+"""Fallback branchings, for a node whose LP failed or whose integral point can be neither accepted nor cut off."""
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box
 
-#: An unbounded integer could be split for ever, so that is done only above this depth.
+#: An unbounded integer could be split for ever, so that is done only at depths less than this.
 _MAX_UNBOUNDED_DEPTH = 50
 
 
 def branch_on_indicator(formulation: Formulation, box: Box, x: Floats) -> Branching | None:
-    """Split the binary of an indicator constraint that has no valid big M, and that ``x`` violates through its slack."""
+    """Split the binary of an indicator constraint without a valid big M, if ``x`` has it on but uses its slack."""
     integers = formulation.integers
     free = integers[box.lb[integers] < box.ub[integers]]
     for indicator, slack in formulation.slacks.items():

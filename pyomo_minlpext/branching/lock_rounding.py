@@ -1,6 +1,7 @@
-"""Fractional integers that need no branching, because the rest of the point already suits a whole value.
+"""Rounding of the fractional integers that need no branching, because no row locks them at the current point.
 
-Two boxes that do not overlap are an example: big-M lets their binaries be fractional, but a branch gains nothing.
+An integer without a cost is rounded if all its rows still hold with the rest of the point as it is. Two boxes that must
+not overlap, and do not, are an example: big-M lets their binaries be fractional, but branching on them gains nothing.
 """
 
 from typing import NamedTuple
@@ -16,22 +17,30 @@ from pyomo_minlpext.problem.tape import Matrix, ints, pointers
 
 
 class Columns(NamedTuple):
-    """By variable: its linear rows, its selection or NONE, and whether nothing but those rows depends on it."""
+    """The linear rows by column, and which variables and selections may be rounded."""
 
+    #: Variable j is in the linear rows ``row[ptr[j]:ptr[j + 1]]``.
     ptr: Ints
     row: Ints
+    #: For each variable, the first of its selections whose binaries are all movable, or NONE.
     selection: Ints
+    #: Whether a variable is an integer on which only linear rows depend: no cost, nonlinear row or indicator
+    #: constraint.
     movable: Flags
+    #: Selection s has the binaries ``member[member_ptr[s]:member_ptr[s + 1]]``.
     member_ptr: Ints
     member: Ints
 
     @classmethod
     def of(cls, formulation: Formulation) -> "Columns":
+        """Build the arrays for a formulation."""
         lifted, rows, selections = formulation.lifted, formulation.linear, formulation.selections
-        curved = [row for row in lifted.rows if not row.is_linear()] + [atom.row(lifted.graph) for atom in lifted.atoms]
+        nonlinear = [row for row in lifted.rows if not row.is_linear()] + [
+            atom.row(lifted.graph) for atom in lifted.atoms
+        ]
         movable = formulation.integer & (formulation.cost == 0)
-        movable[lifted.graph.variables(ref for row in curved for ref in row.terms)] = False
-        movable[ints(row.indicator >> 1 for row in curved if row.indicator != ALWAYS)] = False
+        movable[lifted.graph.variables(ref for row in nonlinear for ref in row.terms)] = False
+        movable[ints(row.indicator >> 1 for row in nonlinear if row.indicator != ALWAYS)] = False
         movable[ints(indicator >> 1 for indicator in formulation.slacks)] = False
         selection = np.full(lifted.size, NONE)
         for s, members in reversed(list(enumerate(ints(each.binaries) for each in selections))):
@@ -48,31 +57,36 @@ class Columns(NamedTuple):
 
 
 @inner
-def _fits(rows: Matrix, columns: Columns, j: int, x: Floats, lb: Floats, ub: Floats) -> bool:
+def _is_feasible_for(rows: Matrix, columns: Columns, j: int, x: Floats, lb: Floats, ub: Floats) -> bool:
+    """Whether ``x`` satisfies the bounds of variable j and all the linear rows that contain it."""
     if not lb[j] <= x[j] <= ub[j]:
         return False
     for k in range(columns.ptr[j], columns.ptr[j + 1]):
-        r, level = columns.row[k], 0.0
+        r, activity = columns.row[k], 0.0
         for e in range(rows.ptr[r], rows.ptr[r + 1]):
-            level += rows.val[e] * x[rows.idx[e]]
-        if not rows.lo[r] - tol.LP_FEASIBILITY <= level <= rows.hi[r] + tol.LP_FEASIBILITY:
+            activity += rows.val[e] * x[rows.idx[e]]
+        if not rows.lo[r] - tol.LP_FEASIBILITY <= activity <= rows.hi[r] + tol.LP_FEASIBILITY:
             return False
     return True
 
 
 @inner
-def _select(rows: Matrix, columns: Columns, s: int, x: Floats, lb: Floats, ub: Floats, saved: Floats) -> bool:
-    """Try each member as the only one, and then none."""
+def _round_selection(rows: Matrix, columns: Columns, s: int, x: Floats, lb: Floats, ub: Floats, saved: Floats) -> bool:
+    """Round the binaries of selection s in ``x``, and return whether that was possible.
+
+    Each binary is tried as the only one at 1, and then all at 0. If nothing is feasible, ``x`` is restored from the
+    scratch array ``saved``.
+    """
     first, last = columns.member_ptr[s], columns.member_ptr[s + 1]
     for k in range(first, last):
         saved[k - first], x[columns.member[k]] = x[columns.member[k]], 0.0
     for chosen in range(first, last + 1):
         if chosen < last:
             x[columns.member[chosen]] = 1.0
-        fits = chosen == last or _fits(rows, columns, columns.member[chosen], x, lb, ub)
+        feasible = chosen == last or _is_feasible_for(rows, columns, columns.member[chosen], x, lb, ub)
         for k in range(first, last):
-            fits = fits and _fits(rows, columns, columns.member[k], x, lb, ub)
-        if fits:
+            feasible = feasible and _is_feasible_for(rows, columns, columns.member[k], x, lb, ub)
+        if feasible:
             return True
         if chosen < last:
             x[columns.member[chosen]] = 0.0
@@ -83,33 +97,40 @@ def _select(rows: Matrix, columns: Columns, s: int, x: Floats, lb: Floats, ub: F
 
 @frequent
 def _round_by_locks(
-    rows: Matrix, columns: Columns, fractional: Ints, x: Floats, lb: Floats, ub: Floats, saved: Floats, left: Ints
+    rows: Matrix, columns: Columns, fractional: Ints, x: Floats, lb: Floats, ub: Floats, saved: Floats, remaining: Ints
 ) -> int:
+    """Round in ``x`` those of the ``fractional`` variables that the rows allow, and return how many stay fractional.
+
+    These are written to the start of ``remaining``. The binaries of a selection are rounded together, and any other
+    integer is tried down and then up. ``saved`` is scratch space.
+    """
     count, tried = 0, NONE
     for j in fractional:
         value, s = x[j], columns.selection[j]
         if s != NONE and s != tried and value != np.rint(value):
-            _select(rows, columns, s, x, lb, ub, saved)
+            _round_selection(rows, columns, s, x, lb, ub, saved)
             tried = s
-        for way in range(2 if s == NONE and columns.movable[j] else 0):
-            x[j] = np.floor(value) + way
-            if _fits(rows, columns, j, x, lb, ub):
+        for direction in range(2 if s == NONE and columns.movable[j] else 0):
+            x[j] = np.floor(value) + direction
+            if _is_feasible_for(rows, columns, j, x, lb, ub):
                 break
             x[j] = value
         if x[j] != np.rint(x[j]):
-            left[count] = j
+            remaining[count] = j
             count += 1
     return count
 
 
 class LockRounding:
+    """Rounds the integers of an LP point that can move without violating a row or changing the objective."""
+
     def __init__(self, formulation: Formulation) -> None:
         self._rows, self._columns = formulation.linear, Columns.of(formulation)
-        self._saved, self._is_idle = np.empty(formulation.lifted.size), not self._columns.movable.any()
+        self._saved, self._nothing_movable = np.empty(formulation.lifted.size), not self._columns.movable.any()
 
     def round(self, x: Floats, fractional: Ints, box: Box) -> tuple[Floats, Ints]:
-        """The point with all made whole that the rows allow at no cost, and the integers that stay fractional."""
-        if self._is_idle:
+        """Return the point with every such integer rounded, and the integers still fractional. ``x`` is not changed."""
+        if self._nothing_movable:
             return x, fractional
-        x, left = x.copy(), np.empty(len(fractional), np.int64)
-        return x, left[: _round_by_locks(self._rows, self._columns, fractional, x, *box, self._saved, left)]
+        x, remaining = x.copy(), np.empty(len(fractional), np.int64)
+        return x, remaining[: _round_by_locks(self._rows, self._columns, fractional, x, *box, self._saved, remaining)]

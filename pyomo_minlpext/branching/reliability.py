@@ -34,7 +34,7 @@ _Children = tuple[ChildBranch, ChildBranch]
 
 
 class StrongBranchingBudget(NamedTuple):
-    """The LPs for strong branching: those allowed from the start, those that each node adds, and the most at one node."""
+    """The LPs for strong branching: those allowed from the start, those that each node adds, and the most at one."""
 
     initial: int
     per_node: float
@@ -42,7 +42,7 @@ class StrongBranchingBudget(NamedTuple):
 
 
 class ReliabilityBranching:
-    """The rule. The keys of the pseudocosts are the variables, and then the selections of ``formulation.geometric``."""
+    """The branching rule. Its pseudocost keys are the variables, then the selections of ``formulation.geometric``."""
 
     def __init__(
         self,
@@ -66,8 +66,10 @@ class ReliabilityBranching:
             self._selection_of[binaries[binaries != NONE]] = s
         #: For each selection, the axis along which it would be split at the current node, and where.
         self._axis, self._split_at = np.full(count + 1, NONE), np.zeros(count)
-        most = len(formulation.integers) + count
-        self._ranking = Ranking(np.zeros(most, np.int64), *np.zeros((2, 2 * most)), *np.zeros((2, most)))
+        max_candidates = len(formulation.integers) + count
+        self._ranking = Ranking(
+            np.zeros(max_candidates, np.int64), *np.zeros((2, 2 * max_candidates)), *np.zeros((2, max_candidates))
+        )
 
     def __call__(self, at: BranchingInput) -> Branching:
         """Choose among the fractional integers and their selections."""
@@ -79,6 +81,7 @@ class ReliabilityBranching:
         return self._by_strong_branching(at, count, min_gain, self._strong_lps + lps)
 
     def _allowed_lps(self) -> int:
+        """How many strong-branching LPs the current node may solve."""
         initial, per_node, max_at_node = self._strong_budget
         return min(initial + int(per_node * self._control.budget.nodes) - self._strong_lps, max_at_node)
 
@@ -108,7 +111,10 @@ class ReliabilityBranching:
         return found
 
     def _list_candidates(self, x: Floats, fractional: Ints) -> int:
-        """Write the candidates' keys into the ranking, and count them. A selection that can be split replaces its binaries."""
+        """Write the candidates' keys into the ranking, and return their number.
+
+        A selection that can be split replaces its binaries.
+        """
         keys, distances, count = self._ranking.keys, self._ranking.distances, 0
         if len(self._selections):
             count = find_splits(self._disjunctions, self._selections, x, self._axis, self._split_at, keys, distances)
@@ -117,7 +123,7 @@ class ReliabilityBranching:
         return count + len(fractional)
 
     def _children(self, candidate: int, x: Floats) -> _Children:
-        """The down and the up child of a candidate. Each child of a selection rules out the other side's alternatives."""
+        """The down and the up child of a candidate. Each child of a selection rules out the other's alternatives."""
         key, distances = int(self._ranking.keys[candidate]), self._ranking.distances[2 * candidate :]
         if key < self._size:
             below = math.floor(x[key])
@@ -128,8 +134,8 @@ class ReliabilityBranching:
             at = disjunctions.box_ptr[disjunctions.alt_ptr[c] : disjunctions.alt_ptr[c + 1]] + self._axis[s]
             low = 0.5 * (disjunctions.lo[at] + disjunctions.hi[at]) < self._split_at[s]
             binaries = disjunctions.binaries(c)
-            ruled_out = [binaries[side & (binaries != NONE)] for side in (~low, low)]
-            changes = [BoundChanges(side, np.zeros(len(side)), np.zeros(len(side))) for side in ruled_out]
+            ruled_out = [binaries[group & (binaries != NONE)] for group in (~low, low)]
+            changes = [BoundChanges(group, np.zeros(len(group)), np.zeros(len(group))) for group in ruled_out]
         return ChildBranch(changes[0], key, 0, float(distances[0])), ChildBranch(
             changes[1], key, 1, float(distances[1])
         )

@@ -41,7 +41,7 @@ class BranchingInput(NamedTuple):
     fractional: Ints
     #: On a nonconvex problem: how much of the bound passes through each variable.
     dual_weights: Floats
-    #: What the node's bound has to gain, as a yardstick for the gains of branching.
+    #: The distance from the node's bound to the cutoff, capped. The gains of branching are measured against it.
     gap: float
 
 
@@ -71,7 +71,7 @@ class BranchingRules:
     def __init__(self, entries: list[BranchingEntry], statistics: Statistics) -> None:
         enabled = [(entry, statistics["branching rule", entry.name]) for entry in entries if entry.enabled]
         self._fractional, self._integral = (
-            [(entry.rule, own) for entry, own in enabled if entry.timing == timing] for timing in BranchingTiming
+            [(entry.rule, record) for entry, record in enabled if entry.timing == timing] for timing in BranchingTiming
         )
 
     def select(self, at: BranchingInput) -> Branching | None:

@@ -1,4 +1,9 @@
-"""The atoms' violations, shared out among the variables that could be split."""
+"""The scores for spatial branching: each atom's violation is shared out among the variables beneath it.
+
+A variable's score is a weighted sum of three parts, each relative to its largest value among the candidates: its share
+of the violations times the atoms' dual weights, its share of the relative violations, and the gain that its pseudocosts
+predict. Taking part in recent conflicts raises the score.
+"""
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts, conflict_factor, unit_gain
@@ -7,34 +12,41 @@ from pyomo_minlpext.problem.atoms import Atoms, atom_value
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ABOVE, BELOW
 
-#: In a score: of the violation times its dual weight, of the plain violation, and of the pseudocost.
-_WEIGHTED, _PLAIN, _LEARNT = 1.0, 0.1, 0.2
+#: The weights in a score of the violation times its dual weight, of the plain violation, and of the pseudocost.
+_DUAL_WEIGHT, _VIOLATION_WEIGHT, _PSEUDOCOST_WEIGHT = 1.0, 0.1, 0.2
 #: Gains below this share of the gap must not outvote a large violation that the duals do not see.
 _NEGLIGIBLE = 0.1
 
 
 @kernel
-def share_left(width: float, whole: float) -> float:
-    """What is left of a global range."""
-    return width / max(whole, tol.SMALLEST_NORM) if whole < INF else min(width, 1e3) / (1.0 + min(width, 1e3))
+def share_left(width: float, global_width: float) -> float:
+    """The share of its global range that a variable has left.
+
+    If the global range is infinite, the share is width / (1 + width), with the width capped at 1000.
+    """
+    return (
+        width / max(global_width, tol.SMALLEST_NORM)
+        if global_width < INF
+        else min(width, 1e3) / (1.0 + min(width, 1e3))
+    )
 
 
 @kernel
 def is_splittable(lo: float, hi: float) -> bool:
-    """Not if the range is down to rounding, or lies so far out that no LP can work there."""
+    """Whether a range is wider than rounding error, and near enough to zero for an LP to work there."""
     nearest = max(lo, -hi, 0.0)
     return hi - lo > tol.FIXED_RANGE * max(nearest, tol.SMALL_SCALE) and nearest < tol.LARGEST_SPLIT
 
 
 @inner
-def _claim(at: float, lo: float, hi: float, first: float, last: float) -> float:
-    """A variable's claim on a violation: more where its value is central and its range still wide."""
+def _share_weight(value: float, lo: float, hi: float, global_lo: float, global_hi: float) -> float:
+    """A variable's weight when a violation is shared out: larger if its value is central and its range still wide."""
     if not is_splittable(lo, hi):
         return 0.0
     if hi - lo == INF:
         return 100.0
-    left = (hi - lo) / (last - first if last - first < INF else 1.0 + hi - lo)
-    return max(0.05, min(at - lo, hi - at) / (hi - lo)) * left
+    relative_width = (hi - lo) / (global_hi - global_lo if global_hi - global_lo < INF else 1.0 + hi - lo)
+    return max(0.05, min(value - lo, hi - value) / (hi - lo)) * relative_width
 
 
 @frequent
@@ -49,9 +61,14 @@ def share_violations(
     plain: Floats,
     weighted: Floats,
 ) -> int:
-    """Add the shares to ``plain``, and times each atom's dual weight to ``weighted``.
+    """Share out the violation of each atom at ``x`` among the variables beneath it that can be split.
 
-    Gives -1, or the switch of a violated atom that is on at x but not yet fixed.
+    ``lb`` and ``ub`` are the node's bounds, and ``weights`` holds the dual weight of each variable. A variable's shares
+    are added to ``plain`` relative to the size of the atom's result, and to ``weighted`` times that result's dual
+    weight.
+
+    Returns -1, or stops early and returns the indicator literal of a violated atom, if it is on at ``x`` but not yet
+    fixed.
     """
     for k in range(len(atoms.op)):
         indicator, w = atoms.indicator[k], atoms.result[k]
@@ -69,10 +86,10 @@ def share_violations(
         total = 0.0
         for e in range(atoms.leaf_ptr[k], atoms.leaf_ptr[k + 1]):
             j = atoms.leaf[e]
-            total += _claim(x[j], lb[j], ub[j], global_lb[j], global_ub[j])
+            total += _share_weight(x[j], lb[j], ub[j], global_lb[j], global_ub[j])
         for e in range(atoms.leaf_ptr[k], atoms.leaf_ptr[k + 1] if total > 0.0 else 0):
             j = atoms.leaf[e]
-            share = abs(excess) * _claim(x[j], lb[j], ub[j], global_lb[j], global_ub[j]) / total
+            share = abs(excess) * _share_weight(x[j], lb[j], ub[j], global_lb[j], global_ub[j]) / total
             plain[j] += share / max(1.0, abs(x[w]))
             weighted[j] += share * weights[w]
     return -1
@@ -90,22 +107,28 @@ def best_to_split(
     global_ub: Floats,
     gap: float,
 ) -> int:
-    """The variable with the best score among those with a share of a violation, or -1."""
-    most_weighted = most_learnt = max(_NEGLIGIBLE * gap, tol.NEAR_UNDERFLOW)
-    most_plain = most_active = best_score = 0.0
+    """The variable with the best score among those with a share of a violation, or -1 if there is none.
+
+    ``plain`` and ``weighted`` come from ``share_violations``, ``activity`` holds the conflict scores, and ``gap`` is
+    that of ``BranchingInput``. The first sweep finds the maxima by which the second divides.
+    """
+    max_weighted = max_gain = max(_NEGLIGIBLE * gap, tol.NEAR_UNDERFLOW)
+    max_plain = max_activity = best_score = 0.0
     best = -1
     for sweep in range(2):
         for j in range(len(plain)):
             if plain[j] != 0.0:
-                learnt = (unit_gain(costs, j, 0) * unit_gain(costs, j, 1)) ** 0.5
-                learnt *= share_left(ub[j] - lb[j], global_ub[j] - global_lb[j])
-                most_weighted, most_plain = max(most_weighted, weighted[j]), max(most_plain, plain[j])
-                most_learnt, most_active = (
-                    max(most_learnt, learnt),
-                    max(most_active, activity[j] if len(activity) else 0),
+                gain = (unit_gain(costs, j, 0) * unit_gain(costs, j, 1)) ** 0.5
+                gain *= share_left(ub[j] - lb[j], global_ub[j] - global_lb[j])
+                max_weighted, max_plain = max(max_weighted, weighted[j]), max(max_plain, plain[j])
+                max_gain, max_activity = (
+                    max(max_gain, gain),
+                    max(max_activity, activity[j] if len(activity) else 0),
                 )
-                score = _WEIGHTED * weighted[j] / most_weighted + _PLAIN * plain[j] / most_plain
-                score = (score + _LEARNT * learnt / most_learnt) * conflict_factor(activity, j, most_active) ** 0.5
+                score = _DUAL_WEIGHT * weighted[j] / max_weighted + _VIOLATION_WEIGHT * plain[j] / max_plain
+                score = (score + _PSEUDOCOST_WEIGHT * gain / max_gain) * conflict_factor(
+                    activity, j, max_activity
+                ) ** 0.5
                 if sweep and (best < 0 or score > best_score):
                     best, best_score = j, score
     return best

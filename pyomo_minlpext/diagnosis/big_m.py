@@ -1,4 +1,4 @@
-"""Rows that one binary switches on and off, and the M that each needs."""
+"""Finds the rows that one binary turns on and off, and a valid big M for each."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,26 +12,35 @@ from pyomo_minlpext.propagation.probing import Prober
 
 
 class OnOff(NamedTuple):
-    """``given`` is None for a switched row."""
+    """An indicator constraint, or a big-M row with one binary."""
 
     row: Row
+    #: The literal under which the row is on.
     indicator: int
+    #: The M that the row is written with, or None for an indicator constraint.
     given: float | None
+    #: An M that is proved to suffice, and is no larger than the given one.
     valid: float
 
 
 def find_on_off(problem: Problem, formulation: Formulation) -> Iterator[OnOff]:
-    """The valid M bounds the "on" row over a box that holds every feasible point where the switch is off."""
+    """Yield the problem's indicator constraints and big-M rows, each with a valid M.
+
+    That M bounds the violation of the "on" row over a box, found by probing, that holds every feasible point at which
+    the indicator is off. An inequality with one binary, in which it is linear, counts as a big-M row if it is redundant
+    when off, or if the binary's coefficient is at least ten times any other.
+    """
     lifted = formulation.lifted
     prober = Prober(formulation.fbbt, lifted.box())
 
-    def needed(on: Form, indicator: int) -> float:
-        off = prober.implied(indicator ^ 1)
-        if off is None:
+    def valid_m(on: Form, indicator: int) -> float:
+        """An upper bound on ``on`` where the indicator is off, but at least zero."""
+        off_bounds = prober.implied(indicator ^ 1)
+        if off_bounds is None:
             return 0.0
-        ranges = Ranges(lifted, {j: off[j] for j in problem.graph.variables(on.terms) if j in off})
-        most = ranges.of_form(on)[1]
-        return max(most, 0.0)
+        ranges = Ranges(lifted, {j: off_bounds[j] for j in problem.graph.variables(on.terms) if j in off_bounds})
+        max_violation = ranges.of_form(on)[1]
+        return max(max_violation, 0.0)
 
     for row in problem.rows:
         if row.indicator != ALWAYS:
@@ -39,16 +48,19 @@ def find_on_off(problem: Problem, formulation: Formulation) -> Iterator[OnOff]:
                 row,
                 row.indicator,
                 None,
-                max((needed(side, row.indicator) for side in row.as_inequalities()), default=0.0),
+                max((valid_m(inequality, row.indicator) for inequality in row.as_inequalities()), default=0.0),
             )
             continue
         binaries = [j for j in problem.graph.variables(row.terms) if problem.is_binary(j)]
-        curved = problem.graph.variables(ref for ref in row.terms if ref < 0)
-        if len(binaries) != 1 or binaries[0] in curved or len(row.terms) < 2 or row.lo == row.hi:
+        nonlinear = problem.graph.variables(ref for ref in row.terms if ref < 0)
+        if len(binaries) != 1 or binaries[0] in nonlinear or len(row.terms) < 2 or row.lo == row.hi:
             continue
-        for side in row.as_inequalities():
-            coef = side.terms[binaries[0]]
+        for inequality in row.as_inequalities():
+            coef = inequality.terms[binaries[0]]
             indicator = literal(binaries[0], int(coef > 0))
-            valid = needed(side.add(literal_value(indicator ^ 1), abs(coef)), indicator)
-            if valid <= abs(coef) * (1 + tol.PROOF_MARGIN) or abs(coef) >= 10 * max(map(abs, side.terms.values())):
+            # The addition is in place, and takes the binary out of the terms that the test below looks at.
+            valid = valid_m(inequality.add(literal_value(indicator ^ 1), abs(coef)), indicator)
+            if valid <= abs(coef) * (1 + tol.PROOF_MARGIN) or abs(coef) >= 10 * max(
+                map(abs, inequality.terms.values())
+            ):
                 yield OnOff(row, indicator, abs(coef), min(valid, abs(coef)))

@@ -1,4 +1,8 @@
-"""An irreducible infeasible subset, by a deletion filter that tries many members at a time."""
+"""An irreducible infeasible subset (IIS), by the deletion filter of Chinneck and Dravnieks.
+
+The members are groups of rows, and bounds of variables. A member is dropped for good if the others are infeasible
+without it. Many are tried at a time, and a batch that cannot be dropped is halved. Each test is a solve of its own.
+"""
 
 import math
 from collections.abc import Callable, Hashable
@@ -18,7 +22,7 @@ _NODE_FACTOR, _SPARE_NODES = 5, 2000
 
 
 class End(NamedTuple):
-    """A bound of a variable, and where it goes when the bound is left out."""
+    """A lower or upper bound of a variable, as a member. It is replaced by ``relaxed`` when it is left out."""
 
     variable: int
     upper: bool
@@ -27,27 +31,34 @@ class End(NamedTuple):
 
 @dataclass
 class Subset:
-    """With ``infeasible``, the members conflict whenever the filter stops. None means that nothing is known."""
+    """The state of the filter, which is valid after an interruption too."""
 
+    #: If ``infeasible`` is True, these are proved to be infeasible together.
     members: list[Hashable] = field(default_factory=list)
+    #: Whether the whole problem is infeasible, or None if that is not known.
     infeasible: bool | None = None
+    #: Whether the rest is proved feasible without any one of the members.
     minimal: bool = False
 
 
-def irreducible_subset(problem: Problem, owners: list[Hashable | None], ends: list[End], seconds: float) -> Subset:
-    """Members are the ``owners`` of rows, and the ``ends``. A row without an owner always stays."""
-    tester, found = _Tester(problem.without_objective(), owners, ends, seconds), Subset()
+def irreducible_subset(problem: Problem, owners: list[Hashable | None], bounds: list[End], seconds: float) -> Subset:
+    """Find an infeasible subset of the problem that is irreducible, if that can be done within ``seconds``.
+
+    ``owners`` names the member to which each row belongs; a row whose owner is None always stays. ``bounds`` lists the
+    variables' bounds that are members.
+    """
+    tester, found = _Tester(problem.without_objective(), owners, bounds, seconds), Subset()
     groups: list[Hashable] = [owner for owner in dict.fromkeys(owners) if owner is not None]
     try:
-        found.infeasible = tester.is_infeasible([*groups, *ends])
+        found.infeasible = tester.is_infeasible([*groups, *bounds])
         if found.infeasible:
-            found.members = [*groups, *ends]
+            found.members = [*groups, *bounds]
             undecided = _filter(found, groups, tester.is_infeasible)
             # The bounds go last, since without them a nonconvex problem is hard. Most are of variables now unused.
             used = tester.variables_of(found.members)
-            idle = [end for end in ends if end.variable not in used]
-            undecided += _filter(found, idle, tester.is_infeasible)
-            undecided += _filter(found, [end for end in ends if end.variable in used], tester.is_infeasible)
+            unused = [bound for bound in bounds if bound.variable not in used]
+            undecided += _filter(found, unused, tester.is_infeasible)
+            undecided += _filter(found, [bound for bound in bounds if bound.variable in used], tester.is_infeasible)
             found.minimal = not _filter(found, undecided, tester.is_infeasible)
     except (Stop, KeyboardInterrupt):
         pass
@@ -55,7 +66,10 @@ def irreducible_subset(problem: Problem, owners: list[Hashable | None], ends: li
 
 
 def _filter(found: Subset, candidates: list, test: Callable[[list[Hashable]], bool | None]) -> list[Hashable]:
-    """Drop each candidate without which the rest conflict, halving the batches that fail. Gives the undecided."""
+    """Drop from ``found`` each candidate without which the rest are infeasible, halving the batches that fail.
+
+    Returns the candidates whose test was undecided. They stay in ``found``.
+    """
     batches, undecided = [candidates] * bool(candidates), []
     while batches:
         batch = batches.pop()
@@ -72,29 +86,39 @@ def _filter(found: Subset, candidates: list, test: Callable[[list[Hashable]], bo
 
 
 class _Tester:
-    def __init__(self, problem: Problem, owners: list[Hashable | None], ends: list[End], seconds: float) -> None:
-        self._problem, self._owners, self._ends = problem, owners, ends
+    """Tests subsets of the members for infeasibility, under one time limit for all the tests."""
+
+    def __init__(self, problem: Problem, owners: list[Hashable | None], bounds: list[End], seconds: float) -> None:
+        self._problem, self._owners, self._bounds = problem, owners, bounds
         self._budget, self._nodes = Budget(Settings(time_limit=seconds)), math.inf
-        # A part that has lost its bounds no longer shows its units, so it is told those of the whole.
+        # Without its bounds a subproblem no longer shows its units, so it is told those of the full problem.
         self._hints = Hints(variables=dict(enumerate(scale_problem(problem).scale.tolist())))
 
     def variables_of(self, members: list[Hashable]) -> set[int]:
-        rows = self._part(members).rows
+        """The variables in the rows of these members, and in the rows that always stay."""
+        rows = self._subproblem(members).rows
         return set(self._problem.graph.variables(ref for row in rows for ref in row.terms))
 
-    def _part(self, members: list[Hashable]) -> Problem:
+    def _subproblem(self, members: list[Hashable]) -> Problem:
+        """The problem with only these members, and the rows that always stay."""
         kept = {*members, None}
-        part = self._problem.with_rows([row for row, owner in zip(self._problem.rows, self._owners) if owner in kept])
-        for end in self._ends:
-            if end not in kept:
-                (part.ub if end.upper else part.lb)[end.variable] = end.relaxed
-        return part
+        subproblem = self._problem.with_rows(
+            [row for row, owner in zip(self._problem.rows, self._owners) if owner in kept]
+        )
+        for bound in self._bounds:
+            if bound not in kept:
+                (subproblem.ub if bound.upper else subproblem.lb)[bound.variable] = bound.relaxed
+        return subproblem
 
     def is_infeasible(self, members: list[Hashable]) -> bool | None:
-        part, first = self._part(members), self._nodes == math.inf
+        """Whether these members are infeasible together, or None if the solve ended undecided.
+
+        The first call sets the node limit of the later ones, each of which may also use only half of the time left.
+        """
+        subproblem, first = self._subproblem(members), self._nodes == math.inf
         settings = Settings(time_limit=self._budget.remaining(), node_limit=self._nodes, algorithm="lp_bb")
         settings = settings if first else replace(settings, time_limit=0.5 * settings.time_limit)
-        units = scale_problem(part, self._hints)
+        units = scale_problem(subproblem, self._hints)
         outcome = solve(units.scaled, settings, Control.of(units.scaled, settings, units=units))
         if outcome.status == Status.INTERRUPTED:
             raise Stop(outcome.status)

@@ -19,6 +19,8 @@ from pyomo_minlpext.subproblems.obbt import Obbt
 
 
 class _Task(NamedTuple):
+    """A worker's share of a pass of OBBT. ``variables`` and ``rounds`` are as for ``build_obbt``."""
+
     variables: Ints
     rounds: int
     #: The bounds to try, as in ``Obbt.untried``, and the most LPs to spend on them.
@@ -27,6 +29,8 @@ class _Task(NamedTuple):
 
 
 class _Result(NamedTuple):
+    """What a worker sends back: its box, the bounds that it did not get to, and the Lagrangian bounds it learnt."""
+
     #: The worker's global box, or None if nothing is left of it.
     box: Box | None
     untried: Flags
@@ -54,7 +58,7 @@ def run_obbt(
     return obbt.lagrangian_bounds if feasible else None
 
 
-def _run_on_workers(obbt: Obbt, parts: Parts, subsolvers: Subsolvers, whole: _Task, last_lp: float) -> bool:
+def _run_on_workers(obbt: Obbt, parts: Parts, subsolvers: Subsolvers, template: _Task, last_lp: float) -> bool:
     """Split the untried bounds among the workers, in rounds. Return False if the box is left empty.
 
     The bounds of a lost task stay untried.
@@ -63,16 +67,16 @@ def _run_on_workers(obbt: Obbt, parts: Parts, subsolvers: Subsolvers, whole: _Ta
     while obbt.untried.any() and budget.lp_solves < last_lp and (size := subsolvers.workers.size()):
         worker_of = (np.cumsum(obbt.untried.T).reshape(-1, 2).T - 1) * size // obbt.untried.sum()
         lps, shares = (last_lp - budget.lp_solves) / size, [obbt.untried & (worker_of == k) for k in range(size)]
-        tasks = [whole._replace(bounds=share, lps=lps) for share in shares if share.any()]
+        tasks = [template._replace(bounds=share, lps=lps) for share in shares if share.any()]
         results = [(tasks[k], result) for k, result in replicas.map(_tighten_on_worker, tasks) if result]
-        for task, (theirs, untried, lagrangian_bounds) in results:
+        for task, (worker_box, untried, lagrangian_bounds) in results:
             if (
-                theirs is None
-                or (np.maximum(theirs.lb, box.lb) > np.minimum(theirs.ub, box.ub) + tol.BOUND_CROSSING).any()
+                worker_box is None
+                or (np.maximum(worker_box.lb, box.lb) > np.minimum(worker_box.ub, box.ub) + tol.BOUND_CROSSING).any()
             ):
                 debug.check_pruning(True, "OBBT")
                 return False
-            box.lb[:], box.ub[:] = (np.clip(end, *box) for end in theirs)
+            box.lb[:], box.ub[:] = (np.clip(bounds, *box) for bounds in worker_box)
             obbt.untried &= untried | ~task.bounds
             obbt.lagrangian_bounds += lagrangian_bounds
         debug.check_box(True, box, "OBBT")
@@ -82,6 +86,7 @@ def _run_on_workers(obbt: Obbt, parts: Parts, subsolvers: Subsolvers, whole: _Ta
 
 
 def _tighten_on_worker(replica: Replica, task: _Task) -> _Result:
+    """Try the task's bounds until its LPs or its time run out. The worker keeps its ``Obbt`` between tasks."""
     obbt = replica.cached = replica.cached or build_obbt(replica.parts, replica.subsolvers, task.variables, task.rounds)
     obbt.untried, obbt.lagrangian_bounds, deadline = task.bounds, [], perf_counter() + worker_pool.LONGEST_TASK
     feasible = obbt.tighten(replica.subsolvers.budget.lp_solves + task.lps, until=lambda: perf_counter() >= deadline)

@@ -11,7 +11,8 @@ from pyomo_minlpext.problem.tape import pointers
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.search.nodes import Node
 
-#: Depth, bound, lp_bound, failures, whether watched; and the key, direction and distance of an arm not yet observed.
+#: A node without its bound changes: depth, bound, lp_bound, failures and holds_debug_solution, and the key, direction
+#: and distance of its branching if that has not yet updated a pseudocost.
 _Label = tuple[int, float, float, int, bool, tuple[int, int, float] | None]
 
 
@@ -41,26 +42,33 @@ def _node(label: _Label, change: BoundChanges) -> Node:
 
 
 class PackedNodes(NamedTuple):
-    """Most changes fix a variable at zero, so ``lo`` and ``hi`` hold only the others, which ``listed`` marks."""
+    """A list of detached nodes, with their bound changes joined into flat arrays.
+
+    Most changes fix a variable to zero, so only the bounds of the other changes are stored.
+    """
 
     labels: list[_Label]
+    #: Node k changes the bounds of ``variables[ptr[k]:ptr[k + 1]]``, which has the smallest integer type that fits.
     ptr: Ints
     variables: NDArray[np.integer]
+    #: For each change, whether it has an entry in ``lo`` and ``hi``. If not, both its bounds are zero.
     listed: Flags
     lo: Floats
     hi: Floats
 
     @classmethod
     def of(cls, nodes: list[Node]) -> "PackedNodes":
+        """Pack detached nodes."""
         variables, lo, hi = map(np.concatenate, zip(BoundChanges.none(), *(node.change for node in nodes)))
         ptr, listed = pointers(len(node.change.lo) for node in nodes), (lo != 0) | (hi != 0)
         variables = variables.astype(np.min_scalar_type(variables.max(initial=0)))
         return cls(list(map(_label, nodes)), ptr, variables, listed, lo[listed], hi[listed])
 
     def nodes(self) -> list[Node]:
+        """Unpack the nodes. They have no parent and no number until a tree attaches them."""
         ptr, variables = self.ptr.tolist(), self.variables.astype(np.int64)
         lo, hi = np.zeros((2, len(variables)))
         lo[self.listed], hi[self.listed] = self.lo, self.hi
-        # Copies, since a view would keep the whole bundle in memory for one node.
+        # Copies, since a view would keep the arrays of all the nodes in memory for one node.
         changes = (BoundChanges(variables[a:b].copy(), lo[a:b].copy(), hi[a:b].copy()) for a, b in zip(ptr, ptr[1:]))
         return list(map(_node, self.labels, changes))

@@ -69,6 +69,8 @@ WorkerFunction = Callable[[Replica, Any], Any]
 
 
 class _Request(NamedTuple):
+    """A task for a worker, with the coordinator's current global box, incumbent, cutoff and time left."""
+
     function: WorkerFunction
     argument: Any
     box: Box
@@ -78,6 +80,8 @@ class _Request(NamedTuple):
 
 
 class _Reply(NamedTuple):
+    """A task's result, with the worker's new solutions, its cutoff, and the counts of the work that the task did."""
+
     #: What the function returned, or None if it was ``stopped``.
     value: Any
     stopped: Status | None
@@ -162,6 +166,7 @@ def _without_components(value: Any) -> Any:
 
 @contextmanager
 def _build_replica(state: _RootState) -> Iterator[Replica]:
+    """Build a worker's copy of the relaxation. Its engines stay open for as long as the context lasts."""
     with linear_engines(state.settings.mip_solver) as engines:
         subsolvers = Subsolvers.of(state.settings, Budget(state.settings), engines)
         control = Control(subsolvers.budget, state.debug, state.incumbent, NullObserver())

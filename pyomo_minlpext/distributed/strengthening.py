@@ -22,6 +22,8 @@ _WORTH_SENDING = 0.05
 
 
 class _Task(NamedTuple):
+    """Some alternatives of one selection to maximise ``direction`` over, with all the rows added so far."""
+
     method: SubproblemMethod
     added_rows: Matrix
     direction: Form
@@ -47,9 +49,11 @@ class _ParallelSubproblems:
         self._solved_here, self._seconds_here = 0, 0.0
 
     def add_rows(self, rows: Matrix) -> None:
+        """Add valid rows to the subproblems. The workers get them with their next task."""
         self._here.add_rows(rows)
 
     def maxima(self, direction: Form, selection: int, alternatives: Ints, start: Floats) -> Floats:
+        """An upper bound on ``direction`` under each of the alternatives, as from ``DisjunctSubproblems.maxima``."""
         maxima, seconds = np.full(len(alternatives), math.nan), self._seconds_here
         if seconds >= worker_pool.RAMP_UP and seconds * len(maxima) >= _WORTH_SENDING * self._solved_here:
             size, rows = min(self._workers.size(), len(maxima)), self._here.added_rows()
@@ -63,7 +67,10 @@ class _ParallelSubproblems:
 
 
 def _solve_on_worker(replica: Replica, task: _Task) -> Floats:
-    """The worker keeps its LP between tasks, with the number of the coordinator's added rows that it has."""
+    """Solve a task's subproblems on a worker.
+
+    The worker keeps its LP between tasks, and counts the coordinator's added rows that it already has.
+    """
     subproblems, known = replica.cached or (
         build_disjunct_subproblems(replica.parts, replica.subsolvers, task.method),
         0,

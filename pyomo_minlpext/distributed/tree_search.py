@@ -1,4 +1,8 @@
-"""The tree search on several workers: open nodes go out with a budget, and what is left of their subtrees comes back."""
+"""The tree search on several workers.
+
+The coordinator sends out batches of open nodes, each with a budget. A worker searches below its nodes until that is
+spent, and sends back what is left of their subtrees.
+"""
 
 import math
 from itertools import count
@@ -25,6 +29,8 @@ _LOCAL_LPS = 50
 
 
 class _Task(NamedTuple):
+    """A batch of open nodes for a worker, with the current pseudocosts and the limits of its search."""
+
     nodes: PackedNodes
     pseudocosts: Pseudocosts
     seconds: float
@@ -35,11 +41,14 @@ class _Task(NamedTuple):
 
 
 class _Result(NamedTuple):
+    """What a worker sends back: the nodes that are still open, and what its search has learnt."""
+
     unfinished: PackedNodes
     #: How many of the unfinished nodes are those of the task, as they were sent.
     untouched: int
     #: What the task adds to the pseudocosts.
     observed: Pseudocosts
+    #: The worker's ``NodeSolver.unresolved``, and whether its search raised ``DroppedBoundBinds``.
     unresolved: float
     must_restart: bool
 
@@ -53,27 +62,27 @@ def _search_on_worker(replica: Replica, task: _Task) -> _Result:
     started, first_node = perf_counter(), budget.nodes
 
     def is_spent() -> bool:
-        """Never before the first node, so that every task makes progress."""
+        """Whether the task's budget is spent. It never is before the first node, so every task makes progress."""
         nodes = budget.nodes - first_node
         return nodes > 0 and (perf_counter() > started + task.seconds or 2 * nodes >= task.max_nodes)
 
     budget.reset_limits(budget.remaining(), task.max_nodes)
     tree.open.pop_all()
-    for own, given in zip(tree.solver.pseudocosts, task.pseudocosts):
-        own[:] = given
+    for local, given in zip(tree.solver.pseudocosts, task.pseudocosts):
+        local[:] = given
     tree.attach(assigned := task.nodes.nodes())
     try:
         exhausted = tree.search(until=is_spent, depth_first=task.depth_first)
     except DroppedBoundBinds:
         return _Result(task.nodes, 0, task.pseudocosts, math.inf, True)
-    left = [] if exhausted else tree.detach(tree.open.pop_all())
-    observed = Pseudocosts(*(own - given for own, given in zip(tree.solver.pseudocosts, task.pseudocosts)))
-    untouched = len(set(map(id, assigned)) & set(map(id, left)))
-    return _Result(PackedNodes.of(left), untouched, observed, tree.solver.unresolved, False)
+    unfinished = [] if exhausted else tree.detach(tree.open.pop_all())
+    observed = Pseudocosts(*(local - given for local, given in zip(tree.solver.pseudocosts, task.pseudocosts)))
+    untouched = len(set(map(id, assigned)) & set(map(id, unfinished)))
+    return _Result(PackedNodes.of(unfinished), untouched, observed, tree.solver.unresolved, False)
 
 
 class ParallelTreeSearch:
-    """The coordinator, which exhausts a tree. It searches itself whenever no node is out, so it needs no worker."""
+    """The coordinator of the search. It searches by itself whenever no worker has a node, so it needs no workers."""
 
     def __init__(self, tree: Tree, parts: Parts, subsolvers: Subsolvers) -> None:
         self._tree, self._control = tree, parts.control
@@ -109,7 +118,7 @@ class ParallelTreeSearch:
         tree.search()
 
     def _tasks_wanted(self) -> int:
-        """How many tasks should be running. Near the node limit the rest is done here, so that the limit holds exactly."""
+        """How many tasks should run. Near the node limit the coordinator does the rest, so the limit holds exactly."""
         affordable = (self._settings.node_limit - self._control.budget.nodes) / _TASK_NODES
         return int(min(self._balancer.tasks_wanted(self._workers.size()), affordable))
 
@@ -143,8 +152,8 @@ class ParallelTreeSearch:
         if result.must_restart:
             raise DroppedBoundBinds
         tree.solver.unresolved = min(tree.solver.unresolved, result.unresolved)
-        for own, observed in zip(tree.solver.pseudocosts, result.observed):
-            own += observed
+        for total, observed in zip(tree.solver.pseudocosts, result.observed):
+            total += observed
         unfinished = result.unfinished.nodes()
         self._balancer.learn(len(sent), result.untouched, seconds)
         if unfinished and tree.exceeds_memory_limit() and len(self._running) < self._tasks_wanted():

@@ -25,7 +25,7 @@ _FINISHING_ROUNDS = 8
 
 
 class Diving:
-    """Fractional and guided diving."""
+    """Fractional and guided diving. ``unguided``, ``if_fractional`` and ``alternating`` are each a ``Heuristic``."""
 
     def __init__(
         self, formulation: Formulation, domain: Domain, relaxation: LpRelaxation, nlp: FixedNlp, control: Control
@@ -49,7 +49,11 @@ class Diving:
         self.dive(at.box, self._incumbent.point if self._dives_in_tree % 2 == 0 else None)
 
     def dive(self, box: Box, guide: Floats | None = None, found_by: str = "dive") -> None:
-        """Round towards ``guide`` where it has a value. Elsewhere binaries go up, and other integers to the nearest."""
+        """Dive from the box, and offer the point at the end to the incumbent under the name ``found_by``.
+
+        An integer is rounded towards ``guide`` where that has a value. Elsewhere binaries go up, and other integers to
+        the nearest value.
+        """
         with self._relaxation.lp.probing_mode():
             self._dive(box, guide, found_by)
 
@@ -91,13 +95,13 @@ class Diving:
 
 
 def _choose(x: Floats, fractional: Ints, box: Box, guide: Floats | None) -> tuple[int, bool]:
-    """The variable that is nearest to where it is to be rounded, and whether that is up."""
-    part = x[fractional] - np.floor(x[fractional])
+    """The fractional variable that is nearest to the value it would be rounded to, and whether that is upwards."""
+    fraction = x[fractional] - np.floor(x[fractional])
     # Setting a binary to 1 takes a decision, where setting it to 0 mostly puts one off.
-    up = (part > 0.5) | (box.ub[fractional] - box.lb[fractional] == 1)
+    up = (fraction > 0.5) | (box.ub[fractional] - box.lb[fractional] == 1)
     if guide is not None:
         target = np.full(len(x), math.nan)
         target[: len(guide)] = guide
         up = np.where(np.isnan(target[fractional]), up, target[fractional] > x[fractional])
-    k = int(np.argmin(np.where(up, 1 - part, part)))
+    k = int(np.argmin(np.where(up, 1 - fraction, fraction)))
     return int(fractional[k]), bool(up[k])

@@ -64,7 +64,7 @@ class FixedNlp:
         if not formulation.fbbt.run(box, integers):
             return False
         before, self._calls = incumbent.cutoff, self._calls + 1
-        # Successive LPs and the local solver fail on different problems, so the dearer one has a turn now and then.
+        # Successive LPs and the local solver fail on different problems, so the slower one has a turn now and then.
         use_slp = formulation.nonconvex and self._calls % (8 if incumbent.point is not None else 4) != 0
         point = self.descend(x, box, use_slp)
         if point is None:

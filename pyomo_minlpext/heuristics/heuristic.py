@@ -38,12 +38,16 @@ class HeuristicInput(NamedTuple):
     sub_search: Callable[[BoundChanges, int], bool] | None = None
 
 
-#: Gives its points to ``incumbent.try_solution``. They are checked there, so a heuristic cannot cause a wrong answer.
+#: A heuristic gives its points to ``incumbent.try_solution``. They are checked there, so it cannot cause a wrong
+#: answer.
 Heuristic = Callable[[HeuristicInput], object]
 
 
 class Schedule:
-    """The budget of a heuristic. This one allows every call; its subclasses count LPs, so that a search repeats."""
+    """Decides when a heuristic may run. This base class allows every call.
+
+    Its subclasses count LPs or solver steps and not seconds, so that a search is reproducible.
+    """
 
     def is_due(self, at: HeuristicInput) -> bool:
         """Whether the heuristic may run now."""

@@ -10,7 +10,8 @@ from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.presolve.formulation import Formulation
 
-#: The most starts, the local solver's steps for all of them, and the starts whose result is given to ``complete``.
+#: The most starts, the most steps of the local solver for all of them, and how many of the first starts may pass their
+#: result to ``complete``.
 _STARTS, _STEPS, _COMPLETIONS = 8, 400, 3
 
 

@@ -16,12 +16,12 @@ from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
 
-#: The nodes of one search.
+#: The node limit of one search.
 _NODES = 100
 
 
 class NeighbourhoodSearch:
-    """The heuristic. It adapts the share of free integers to what a search can exhaust."""
+    """Large neighbourhood search, which adapts the share of free integers to what one search can exhaust."""
 
     def __init__(self, formulation: Formulation, incumbent: Incumbent, seed: int) -> None:
         self._formulation, self._incumbent, self._rng = formulation, incumbent, np.random.default_rng(seed)
@@ -37,6 +37,7 @@ class NeighbourhoodSearch:
             self._free_share = min(max(self._free_share * (1.15 if exhausted else 0.8), 0.02), 0.9)
 
     def _neighbourhood(self, x: Floats, box: Box) -> BoundChanges:
+        """The bound changes of the next neighbourhood: RENS without an incumbent, else RINS and the graph in turn."""
         best, integers = self._incumbent.point, self._formulation.integers
         integers = integers[box.lb[integers] < box.ub[integers]]
         if best is None:
@@ -51,7 +52,10 @@ class NeighbourhoodSearch:
         return BoundChanges(integers[fixed], target[fixed], target[fixed])
 
     def _distances(self, integers: Ints, target: Floats) -> Floats:
-        """The distance of each integer from two random ones. Passing through a row costs a random multiple of its length."""
+        """The distance of each integer from two random ones in the graph of the linear rows.
+
+        The two are nonzero in ``target`` if possible. Passing through a row costs a random multiple of its length.
+        """
         rows, size = self._formulation.linear, self._formulation.lifted.size
         row_of, cost = rows.row_of_entries(), np.diff(rows.ptr) * self._rng.exponential(size=len(rows.lo))
         distance, sources = np.full(size, np.inf), integers[target != 0] if target.any() else integers

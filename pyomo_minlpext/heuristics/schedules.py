@@ -11,7 +11,7 @@ _LPS_PER_CALL = 5
 
 
 class UntilFeasible(Schedule):
-    """Every call, for as long as there is no incumbent."""
+    """Allows every call for as long as there is no incumbent."""
 
     def __init__(self, control: Control) -> None:
         self._incumbent = control.incumbent
@@ -22,7 +22,7 @@ class UntilFeasible(Schedule):
 
 
 class NlpShare(Schedule):
-    """As many calls as the allowance for local solves permits, which all heuristics share."""
+    """Allows a call while the budget for local solves lasts, which all heuristics share."""
 
     def __init__(self, nlp: FixedNlp) -> None:
         self._nlp = nlp
@@ -33,7 +33,7 @@ class NlpShare(Schedule):
 
 
 class LpShare(Schedule):
-    """A call at the root, and from the LP numbered ``first_lp`` on, a share of all LPs.
+    """Allows a call at the root, and from the LP numbered ``first_lp`` on, calls that take a share of all LPs.
 
     The share sinks from ``max_share`` to ``min_share`` while the calls do not improve on an incumbent.
     """
@@ -47,14 +47,17 @@ class LpShare(Schedule):
         return at.node == 0 or self._budget.lp_solves > self._next_lp
 
     def record(self, lps: int, improved: bool) -> None:
-        """Adapt the share, and put the next call off until these LPs are that share."""
+        """Adapt the share, and delay the next call until this one's LPs are only that share of the work."""
         in_vain = not improved and self._incumbent.value < math.inf
         self._share = max(0.9 * self._share, self._min_share) if in_vain else self._max_share
         self._next_lp += lps / self._share
 
 
 class SuccessShare(Schedule):
-    """After ``delay`` more LPs, a share of the further ones: from 0.3 to over 4 times ``share``, by recent success."""
+    """Waits for ``delay`` LPs, and then allows calls that take a share of the further ones.
+
+    That share lies between 0.3 and over 4 times ``share``, depending on how often recent calls found a better solution.
+    """
 
     def __init__(self, control: Control, delay: int, share: float) -> None:
         self._budget, self._share, self._first_lp = control.budget, share, control.budget.lp_solves + delay

@@ -15,7 +15,7 @@ def complete_start(
 ) -> None:
     """Fix the integers that the user gave a value, and dive for the rest. NaN in ``start`` stands for no value.
 
-    On a nonconvex problem a local solve from the start comes first, since the user may know the right valley.
+    On a nonconvex problem a local solve from the start comes first, since it may lie near a good local optimum.
     """
     box = at.box.copy()
     if formulation.nonconvex and not np.isnan(start).all():

@@ -1,4 +1,9 @@
-"""Undercover (Berthold and Gleixner): fix as few variables as leave a MILP, and solve that."""
+"""Undercover (Berthold and Gleixner): fix as few variables as will leave a MILP, and solve that MILP.
+
+The co-occurrence graph has an edge {i, j} if the second derivative by xᵢ and xⱼ of some row or of the objective may be
+nonzero, and a loop if i = j. Fixing the variables of a vertex cover of this graph makes the problem linear. They are
+fixed one by one near a reference point, with propagation and backtracking. An NLP then polishes the MILP's solution.
+"""
 
 import math
 from functools import cached_property
@@ -20,12 +25,14 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Matrix, ints
 from pyomo_minlpext.problem.time_checks import checking_time_limit
 
+#: How many values may fail while the cover is fixed, and the node limit of the MILP that is left.
 _BACKTRACKS, _NODES = 6, 500
+#: A product that would take the graph beyond this many edges gets loops on its factor with fewer variables instead.
 _MAX_EDGES = 20_000
 
 
 def co_occurrence(problem: Problem) -> tuple[set[int], set[tuple[int, int]]]:
-    """The variables with a loop, and the other edges: the pairs that share a second derivative."""
+    """The co-occurrence graph: the variables that have a loop, and the edges between the other variables."""
     graph, loops, edges = problem.graph, set[int](), set[tuple[int, int]]()
     terms = [ref for row in problem.rows for ref in row.terms] + list(problem.objective.terms)
     for ref in checking_time_limit(graph.below(terms)):
@@ -43,34 +50,35 @@ def co_occurrence(problem: Problem) -> tuple[set[int], set[tuple[int, int]]]:
 
 
 def minimum_cover(problem: Problem, engines: LinearEngines, seconds: float, seed: int) -> list[int]:
-    """A vertex cover of the co-occurrence graph: the least, unless the MILP stops early. Integers are preferred."""
+    """A vertex cover of the co-occurrence graph, minimum unless its MILP stops early. Integers are preferred."""
     loops, edges = co_occurrence(problem)
-    ends = sorted({j for edge in edges for j in edge})
-    if not ends:
+    vertices = sorted({j for edge in edges for j in edge})
+    if not vertices:
         return sorted(loops)
-    place = {j: k for k, j in enumerate(ends)}
-    rows = Matrix.of([Row({place[i]: 1.0, place[j]: 1.0}, lo=1.0) for i, j in sorted(edges)])
-    cost = 1.0 - 0.5 / len(ends) * np.array([problem.integer[j] for j in ends])
-    box = Box(np.zeros(len(ends)), np.ones(len(ends)))
+    position = {j: k for k, j in enumerate(vertices)}
+    rows = Matrix.of([Row({position[i]: 1.0, position[j]: 1.0}, lo=1.0) for i, j in sorted(edges)])
+    cost = 1.0 - 0.5 / len(vertices) * np.array([problem.integer[j] for j in vertices])
+    box = Box(np.zeros(len(vertices)), np.ones(len(vertices)))
     points = engines.milp(Milp(cost, 0.0, box, box.ub > 0, rows, 0.0, 0.4, seed), seconds, 50).points
-    return sorted(loops.union(j for j in ends if not points or points[0][place[j]] > 0.5))
+    return sorted(loops.union(j for j in vertices if not points or points[0][position[j]] > 0.5))
 
 
 class Undercover:
-    """The heuristic. It remembers the fixings that failed, so that another call tries others."""
+    """The Undercover heuristic. It remembers the fixings that failed, so that a later call tries others."""
 
     def __init__(
         self, formulation: Formulation, box: Box, nlp: FixedNlp, engines: LinearEngines, seed: int, control: Control
     ) -> None:
-        """``box`` is the global one."""
+        """Set up the heuristic. ``box`` is the global box, which is read anew at each call."""
         self._problem, self._fbbt, self._box = formulation.local, formulation.fbbt, box
         self._nlp, self._engines, self._seed = nlp, engines, seed
         self._budget, self._incumbent = control.budget, control.incumbent
-        #: Fixings that led nowhere: the last value of each must not follow the ones before it again.
+        #: The fixings that failed, each as the values of the first variables of the cover. None is tried again.
         self._no_goods: set[tuple[float, ...]] = set()
 
     @cached_property
     def cover(self) -> list[int]:
+        """The variables to fix, in the order of fixing: integers first."""
         cover = minimum_cover(self._problem, self._engines, heuristic_seconds(self._budget), self._seed)
         return sorted(cover, key=lambda j: not self._problem.integer[j])
 
@@ -87,7 +95,7 @@ class Undercover:
                 fixed = self._fix(reference)
                 if fixed is None:
                     break
-                point = self._solve_rest(fixed)
+                point = self._solve_sub_milp(fixed)
                 if point is not None and self._incumbent.try_solution(point, "undercover"):
                     budget.events["undercover points"] += 1
                     self._nlp.solve(point, "undercover")
@@ -96,12 +104,12 @@ class Undercover:
         return False
 
     def _fix(self, reference: Floats) -> Box | None:
-        """Fix and propagate. Each value is projected onto what is left of its domain."""
+        """Fix the cover's variables in turn, propagating after each. Return the box, or None if that fails."""
         box, backtracks = self._box.copy(), _BACKTRACKS
         values: list[float] = []
         for j in self.cover:
             self._budget.remaining()
-            for value in self._values(j, box, reference[j]):
+            for value in self._candidate_values(j, box, reference[j]):
                 trial = box.copy()
                 trial.lb[j] = trial.ub[j] = value
                 if (*values, value) not in self._no_goods and self._fbbt.run(trial, ints([j])):
@@ -116,30 +124,36 @@ class Undercover:
             values.append(value)
         return box
 
-    def _values(self, j: int, box: Box, wanted: float) -> list[float]:
+    def _candidate_values(self, j: int, box: Box, reference: float) -> list[float]:
+        """The values to try for variable j, in order.
+
+        They are the reference value projected onto the variable's current range, the bounds, and the midpoints between
+        the two. An infinite bound is replaced by a finite step, and an integer's values are rounded.
+        """
         lo, hi = box.lb[j], box.ub[j]
-        wanted, step = min(max(wanted, lo), hi), max(1.0, abs(wanted))
-        low, high = (lo if lo > -math.inf else wanted - step), (hi if hi < math.inf else wanted + step)
-        values = [wanted, low, high, 0.5 * (low + wanted), 0.5 * (high + wanted)]
+        reference, step = min(max(reference, lo), hi), max(1.0, abs(reference))
+        low, high = (lo if lo > -math.inf else reference - step), (hi if hi < math.inf else reference + step)
+        values = [reference, low, high, 0.5 * (low + reference), 0.5 * (high + reference)]
         if self._problem.integer[j]:
-            values = [round(wanted), math.floor(wanted), math.ceil(wanted), *map(round, values[1:])]
+            values = [round(reference), math.floor(reference), math.ceil(reference), *map(round, values[1:])]
         return list(dict.fromkeys(map(float, values)))
 
-    def _solve_rest(self, box: Box) -> Floats | None:
+    def _solve_sub_milp(self, box: Box) -> Floats | None:
+        """Solve the MILP that is left in a box which fixes the cover. Return its best point, or None."""
         problem, size = self._problem.with_rows([]), self._problem.size
         problem.set_box(Box(box.lb[:size], box.ub[:size]))
         values, ranges = {j: Form(const=problem.lb[j]) for j in self.cover}, Ranges(problem)
         rows = []
         for row in checking_time_limit(self._problem.rows):
             form = problem.graph.substitute(Form(row.terms), values)
-            if not form.is_linear():  # undefined at these values, so it has to be switched off
+            if not form.is_linear():  # undefined at these values, so its indicator has to be off
                 rows.append(Row.of(literal_value(row.indicator), 0.0, 0.0))
             elif row.indicator == ALWAYS:
                 rows += [Row.of(form, row.lo, row.hi)] * bool(form.terms)
             else:
-                for side in Row.of(form, row.lo, row.hi).as_inequalities():
-                    most = min(ranges.of_form(side)[1], tol.LARGEST_M)  # a guessed M can only lose points
-                    rows.append(Row.of(side.add(literal_value(row.indicator ^ 1), -most), -math.inf, 0.0))
+                for inequality in Row.of(form, row.lo, row.hi).as_inequalities():
+                    big_m = min(ranges.of_form(inequality)[1], tol.LARGEST_M)  # a guessed M can only lose points
+                    rows.append(Row.of(inequality.add(literal_value(row.indicator ^ 1), -big_m), -math.inf, 0.0))
         cost = np.zeros(size)
         objective = problem.graph.substitute(problem.objective, values).linear_part()
         cost[list(objective.terms)] = list(objective.terms.values())

@@ -14,7 +14,11 @@ from pyomo_minlpext.problem.tape import ints
 
 
 def upper_bound(parts: Parts, form: Form, splits: int) -> float:
-    """By LPs for a linear form, else by intervals over up to ``splits`` + 1 propagated boxes."""
+    """An upper bound on ``form`` over the feasible set, or -inf if that set is found to be empty.
+
+    A linear form is maximised over the LP with rounds of cuts, which replaces the LP's cost. Any other form is bounded
+    by interval arithmetic, over the global box split up to ``splits`` times.
+    """
     if not form.is_linear():
         return _by_intervals(parts, form, splits)
     cost = np.zeros(len(parts.domain.box.lb))
@@ -26,12 +30,18 @@ def upper_bound(parts: Parts, form: Form, splits: int) -> float:
 
 
 def _by_intervals(parts: Parts, form: Form, splits: int) -> float:
+    """An upper bound on ``form`` by interval branch and bound.
+
+    Up to ``splits`` times, the box with the largest bound is halved along the form's widest variable, and both halves
+    are propagated.
+    """
     problem = parts.formulation.lifted
     variables = ints(problem.graph.variables(form.terms))
 
-    def entry(box: Box, ticket: int) -> tuple[float, int, Box]:
+    def entry(box: Box, tie_breaker: int) -> tuple[float, int, Box]:
+        """The heap entry of a box. Its bound is negated, so that the largest comes first."""
         bounds = dict(zip(variables.tolist(), zip(box.lb[variables].tolist(), box.ub[variables].tolist())))
-        return -Ranges(problem, bounds).of_form(form)[1], ticket, box
+        return -Ranges(problem, bounds).of_form(form)[1], tie_breaker, box
 
     boxes = [entry(parts.domain.box, 0)]
     for split in range(splits):
@@ -46,9 +56,9 @@ def _by_intervals(parts: Parts, form: Form, splits: int) -> float:
         if problem.integer[j]:
             low.ub[j] = math.floor(low.ub[j])
             high.lb[j] = low.ub[j] + 1
-        for side, half in enumerate((low, high), 1):
+        for k, half in enumerate((low, high), 1):
             if parts.domain.propagate(half, ints([j])):
-                heapq.heappush(boxes, entry(half, 2 * split + side))
+                heapq.heappush(boxes, entry(half, 2 * split + k))
         if not boxes:
             return -math.inf
     return -boxes[0][0]

@@ -16,14 +16,18 @@ from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
 
-#: Passes go on while the ranges shrink by this share, and each LP is refined by this many rounds of cuts.
-_PASSES, _WORTHWHILE, _ROUNDS = 10, 0.01, 25
+#: The most passes of OBBT, the share by which some range must shrink for another pass, and the rounds of cuts per LP.
+_PASSES, _MIN_SHRINKAGE, _ROUNDS = 10, 0.01, 25
 
 
 def tightest_box(
     problem: Problem, variables: Ints, by_lps: bool, cutoff: float, subsolvers: Subsolvers
 ) -> tuple[Box, Status | None]:
-    """The box is valid whenever the work stops. The status says why it stopped early, if it did."""
+    """A box that holds every feasible point whose objective is at most ``cutoff``, and a status.
+
+    All bounds are propagated. With ``by_lps``, passes of OBBT follow on ``variables`` and on those of nonconvex terms.
+    The status is None unless the work stopped early, at a limit or on infeasibility; the box is valid then too.
+    """
     feasible = problem.without_objective()
     if cutoff < math.inf:
         feasible.rows.append(Row.of(problem.objective, -math.inf, cutoff, ALWAYS, problem.objective_source))
@@ -36,12 +40,14 @@ def tightest_box(
 
 
 def _is_higher(new: Floats, old: Floats) -> Flags:
+    """Whether each new lower bound is above the old one by enough to be worth reporting."""
     return new - old > tol.BOUND_GAIN * np.maximum(1.0, np.abs(new))
 
 
 def _tightest_scaled_box(
     feasible: Problem, variables: Ints, by_lps: bool, subsolvers: Subsolvers
 ) -> tuple[Box, Status | None]:
+    """Do the work of ``tightest_box`` on the scaled problem. The box may also cover auxiliary variables."""
     box = feasible.box()
     try:
         if not Fbbt(feasible, subsolvers.settings.feasibility_tolerance).run_all(box):
@@ -53,7 +59,7 @@ def _tightest_scaled_box(
             before = box.copy()
             if run_obbt(parts, subsolvers, variables, None, math.inf, _ROUNDS) is None:
                 raise Stop(Status.INFEASIBLE)
-            if shrinkage(before, box, variables).max(initial=0.0) < _WORTHWHILE:
+            if shrinkage(before, box, variables).max(initial=0.0) < _MIN_SHRINKAGE:
                 break
             if cuts := initial_envelopes(parts.formulation.atoms, box):
                 parts.relaxation.lp.add(cuts)

@@ -1,4 +1,13 @@
-"""Rounds of strengthened cuts at the optimum of a continuous relaxation, in the problem's own variables."""
+"""Rounds of strengthened cuts at the optimum of a continuous relaxation, for ``minlpext.strengthen_cuts``.
+
+Take a valid cut α·x <= β and a selection y, and let bᵢ bound α·x where yᵢ = 1. Multi tightening gives α·x <= Σ bᵢyᵢ,
+and single tightening α·x <= max bᵢ (Kronqvist and Misener, "A disjunctive cut strengthening technique for convex
+MINLP").
+
+Each round solves the continuous relaxation with the cuts so far, and separates its optimum. Cuts in closed form come
+first. Subproblems are solved in the first round, and later only if there is no such cut. A cut is kept only if it has
+no auxiliary variable, so that it can be written into the user's model.
+"""
 
 import math
 from collections.abc import Iterator
@@ -29,49 +38,67 @@ from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.subproblems.disjunct_bounds import SubproblemMethod
 
-#: LPs for finding impossible alternatives, and for the subproblems of one round.
+#: The most LPs for finding impossible alternatives, and for the subproblems of one round.
 _SCREENING_LPS, _ROUND_LPS = 1000, 400
 #: Subproblems are given up after this many rounds of them that did not move the bound.
 _IDLE_ROUNDS = 2
 
-#: A valid inequality as its terms and its side, the selection to strengthen it over, and its source.
+#: A valid inequality to strengthen: its terms, its right-hand side, the selection to use if any, and its source.
 _Candidate = tuple[Form, float, int | None, object]
 
 
 class Request(NamedTuple):
-    """``columns`` may appear in cuts, and only the choices of ``binaries`` are used."""
+    """What the transformation asks for."""
 
+    #: The most rounds of new cuts.
     rounds: float
+    #: The cuts need to hold only for points whose objective is at most this.
     cutoff: float
+    #: The variables that may appear in a cut.
     columns: frozenset[int]
+    #: Only the disjunctions with one of these binaries are used.
     binaries: frozenset[int]
+    #: The user's own cuts, which are to be strengthened.
     given: list[Row]
 
 
 class Tightened(NamedTuple):
-    """A given cut, and the bound on its terms under each binary of its selection, or under NONE of them."""
+    """One of the user's cuts after strengthening. It is unchanged if no selection suits it."""
 
     row: Row
+    #: The bound on the cut's terms under each binary of its selection, and under NONE if all of them may be zero.
     disjunct_bounds: dict[int, float]
+    #: Whether the subproblems proved that the problem implies the cut as it was given.
     implied: bool
 
 
 @dataclass
 class CutRoundResult:
-    """It is valid whenever the work stops. The bounds are those of the continuous relaxation."""
+    """The cuts found so far, and the relaxation's bound before and after them. Valid after an interruption too."""
 
+    #: The new cuts that are kept.
     cuts: list[Row] = field(default_factory=list)
+    #: The user's cuts, in the order of the request.
     given: list[Tightened] = field(default_factory=list)
+    #: The binaries that are proved to be zero.
     impossible: list[int] = field(default_factory=list)
+    #: The terms that were not proved convex, and were replaced by their bounds.
     relaxed: list[Unproved] = field(default_factory=list)
+    #: The bound of the continuous relaxation at first and after each addition of cuts. It is empty if a term of the
+    #: objective was relaxed.
     bounds: list[float] = field(default_factory=list)
+    #: The number of new cuts, kept or not, and of the rounds that found any.
     generated: int = 0
     rounds: int = 0
+    #: Why the work ended early, if it did.
     stopped: Status | None = None
 
 
 def run_cut_rounds(problem: Problem, request: Request, subsolvers: Subsolvers) -> CutRoundResult:
-    """The cuts are found on the scaled problem, and given in the problem's own units."""
+    """Strengthen the request's cuts and run its rounds of new ones.
+
+    The work is done on the scaled problem, and the result is in the problem's own units.
+    """
     units = scale_problem(problem, split_rows=False)
     given = [units.scaled_row(row) for row in request.given]
     factors = [2.0 ** -math.frexp(max(map(abs, row.terms.values())))[1] for row in given]
@@ -81,9 +108,9 @@ def run_cut_rounds(problem: Problem, request: Request, subsolvers: Subsolvers) -
     )
     result.cuts = list(map(units.original_row, result.cuts))
     result.bounds = [bound / units.objective_factor for bound in result.bounds]
-    for k, (tightened, own, factor) in enumerate(zip(result.given, given, factors)):
+    for k, (tightened, scaled, factor) in enumerate(zip(result.given, given, factors)):
         disjunct_bounds = {
-            y: units.original_row(Row(own.terms, hi=b).scaled(1 / factor)).hi
+            y: units.original_row(Row(scaled.terms, hi=b).scaled(1 / factor)).hi
             for y, b in tightened.disjunct_bounds.items()
         }
         result.given[k] = Tightened(
@@ -93,6 +120,7 @@ def run_cut_rounds(problem: Problem, request: Request, subsolvers: Subsolvers) -
 
 
 def _run_scaled(problem: Problem, request: Request, subsolvers: Subsolvers) -> CutRoundResult:
+    """Run the rounds on the scaled problem, and keep what was found before any stop. Infeasibility leaves no cuts."""
     result = CutRoundResult()
     try:
         rounds = _Rounds(problem, request, subsolvers, result)
@@ -108,7 +136,11 @@ def _run_scaled(problem: Problem, request: Request, subsolvers: Subsolvers) -> C
 
 
 class _Rounds:
-    """Cuts come from ``strong``, which knows the integers. Points come from ``plain``, which does not."""
+    """The loop of rounds, which works on two relaxations and writes into ``result``.
+
+    The cuts come from ``_discrete``, which knows the integers and their selections. The points to separate come from
+    the continuous relaxation, which does not.
+    """
 
     def __init__(self, problem: Problem, request: Request, subsolvers: Subsolvers, result: CutRoundResult) -> None:
         self._problem, self._request, self._subsolvers, self._result = problem, request, subsolvers, result
@@ -116,176 +148,195 @@ class _Rounds:
         if request.cutoff < math.inf:
             feasible.rows.append(Row.of(problem.objective, -math.inf, request.cutoff, ALWAYS, problem.objective_source))
         # Any rule but "auto" also separates the unlifted rows, which are in the problem's own variables.
-        self._strong, result.relaxed = relax(feasible, subsolvers, separation="gauge")
-        formulation, settings = self._strong.formulation, subsolvers.settings
+        self._discrete, result.relaxed = relax(feasible, subsolvers, separation="gauge")
+        formulation, settings = self._discrete.formulation, subsolvers.settings
         self._single = settings.cut_strengthening == "st"
-        self._strengthener = build_strengthener(self._strong, subsolvers, SubproblemMethod.CUTTING_PLANES)
+        self._strengthener = build_strengthener(self._discrete, subsolvers, SubproblemMethod.CUTTING_PLANES)
         self._extend = PointExtension(formulation.lifted, problem.size)
-        self._owners = selections_by_binary(formulation.selections)
+        self._selections_of = selections_by_binary(formulation.selections)
         self._usable = {s for s in range(len(formulation.selections)) if self._is_usable(s)}
         self._found: list[Row] = []
+        #: The latest optimum of the continuous relaxation, and how many of the cuts found were in its LP by then.
         self._point: Floats | None = None
-        self._settled = 0
+        self._cuts_in_lp = 0
 
-    def _is_usable(self, choice: int) -> bool:
-        binaries = set(self._strong.formulation.disjunctions.binaries(choice).tolist()) - {NONE}
+    def _is_usable(self, disjunction: int) -> bool:
+        """Whether all the disjunction's binaries may appear in cuts, and one of them was requested."""
+        binaries = set(self._discrete.formulation.disjunctions.binaries(disjunction).tolist()) - {NONE}
         return binaries <= self._request.columns and not binaries.isdisjoint(self._request.binaries)
 
     def run(self) -> None:
+        """Strengthen the given cuts, find the impossible alternatives, and add cuts until none or no round is left."""
         result = self._result
         self._tighten_given()
-        self._screen()
-        plain, relaxed = relax(self._problem.continuous(), self._subsolvers, cut_strengthening="none")
-        exact = not any(error.component is self._problem.objective_source for error in relaxed)
+        self._find_impossible()
+        continuous, relaxed = relax(self._problem.continuous(), self._subsolvers, cut_strengthening="none")
+        exact_objective = not any(error.component is self._problem.objective_source for error in relaxed)
         pending = [tightened.row for tightened in result.given] + [Row({j: 1.0}, hi=0.0) for j in self._impossible()]
         best, idle = -math.inf, 0
         while True:
-            solution = self._optimum(plain)
+            solution = self._solve_continuous(continuous)
             if not solution.is_optimal():
                 return
-            result.bounds += [solution.bound] * exact
-            self._point, self._settled = solution.x[: self._problem.size], len(self._found)
+            result.bounds += [solution.bound] * exact_objective
+            self._point, self._cuts_in_lp = solution.x[: self._problem.size], len(self._found)
             if solution.bound > best + tol.STALL * abs(solution.bound) + tol.TIE:
                 best, idle = solution.bound, 0
             if not pending and result.rounds < self._request.rounds:
                 x = self._extend(self._point)
                 pending = list(self._in_closed_form(x))
                 if not result.rounds:
-                    pending += self._by_subproblems(self._costs(), x)
+                    pending += self._by_subproblems(self._cost_candidates(), x)
                 if not pending and idle < _IDLE_ROUNDS:
-                    pending, idle = list(self._by_subproblems(chain(self._binding(x), self._costs()), x)), idle + 1
+                    pending, idle = (
+                        list(self._by_subproblems(chain(self._binding_candidates(x), self._cost_candidates()), x)),
+                        idle + 1,
+                    )
                 self._found += pending
                 result.rounds += bool(pending)
             if not pending:
                 return
-            plain.relaxation.lp.add_checked(Matrix.of(pending))
-            plain.relaxation.lp.pool.pin(len(pending))
+            continuous.relaxation.lp.add_checked(Matrix.of(pending))
+            continuous.relaxation.lp.pool.pin(len(pending))
             pending = []
 
     def collect(self) -> None:
-        """Keep the cuts that bind at the last optimum, since its bound rests on those alone."""
+        """Write the cuts and the impossible binaries into the result.
+
+        Of the cuts that were in the last LP, only those that bind at its optimum are kept, since its bound rests on
+        them alone. Cuts that were found later are all kept.
+        """
         result, x = self._result, self._point
         result.impossible, result.generated = self._impossible(), len(self._found)
         for k, row in enumerate(self._found):
-            level = math.inf if x is None or k >= self._settled else sum(a * x[j] for j, a in row.terms.items())
-            if level >= row.hi - 10 * tol.EFFICACY_OF_DEAR_CUTS:
+            activity = math.inf if x is None or k >= self._cuts_in_lp else sum(a * x[j] for j, a in row.terms.items())
+            if activity >= row.hi - 10 * tol.EFFICACY_OF_DEAR_CUTS:
                 result.cuts.append(row)
 
-    def _optimum(self, plain: Parts) -> LpSolution:
-        if plain.relaxation.solve(plain.domain.box).status == LpStatus.UNBOUNDED:
-            solve_despite_rays(plain.formulation, plain.relaxation, plain.control, plain.domain.box)
-        return plain.relaxation.cut_loop(plain.domain.box, rounds=200, stall=0.0)
+    def _solve_continuous(self, continuous: Parts) -> LpSolution:
+        """Solve the continuous relaxation by LPs and rounds of cuts."""
+        if continuous.relaxation.solve(continuous.domain.box).status == LpStatus.UNBOUNDED:
+            solve_despite_rays(continuous.formulation, continuous.relaxation, continuous.control, continuous.domain.box)
+        return continuous.relaxation.cut_loop(continuous.domain.box, rounds=200, stall=0.0)
 
     def _impossible(self) -> list[int]:
-        problem, ub = self._problem, self._strong.domain.box.ub
-        disjunctions = {j for s in self._usable for j in self._strong.formulation.selections[s].binaries}
-        return sorted(j for j in disjunctions | self._request.binaries if problem.is_binary(j) and ub[j] == 0)
+        """The binaries that are fixed to zero by now, among the requested ones and those of usable selections."""
+        problem, ub = self._problem, self._discrete.domain.box.ub
+        binaries = {j for s in self._usable for j in self._discrete.formulation.selections[s].binaries}
+        return sorted(j for j in binaries | self._request.binaries if problem.is_binary(j) and ub[j] == 0)
 
-    def _screen(self) -> None:
-        """A subproblem without an objective finds the alternatives that are impossible."""
+    def _find_impossible(self) -> None:
+        """Fix the binaries of impossible alternatives to zero, by subproblems without an objective.
+
+        Raises ``Stop`` if a selection has no alternative left.
+        """
         budget = self._subsolvers.budget
-        last = budget.lp_solves + _SCREENING_LPS
+        last_lp = budget.lp_solves + _SCREENING_LPS
         for s in sorted(self._usable):
             if (
-                budget.lp_solves < last
+                budget.lp_solves < last_lp
                 and self._strengthener.disjunct_bounds(Form(), 0.0, s, self._start()).max() == -math.inf
             ):
                 raise Stop(Status.INFEASIBLE)
 
     def _start(self) -> Floats:
-        return np.clip(0.0, *self._strong.domain.box)
+        """The start of the subproblems when there is no point to separate: the point of the box nearest to zero."""
+        return np.clip(0.0, *self._discrete.domain.box)
 
     def _tighten_given(self) -> None:
+        """Strengthen each of the user's cuts by NLP subproblems, over the selection that the paper's Rule 1 picks."""
         if not self._request.given:
             return
-        exact = build_strengthener(self._strong, self._subsolvers, SubproblemMethod.NLP)
+        strengthener = build_strengthener(self._discrete, self._subsolvers, SubproblemMethod.NLP)
         for row in self._request.given:
-            s = exact.connections.best(list(row.terms), self._usable)
+            s = strengthener.connections.best(list(row.terms), self._usable)
             if s is None:
                 self._result.given.append(Tightened(row, {}, False))
                 continue
-            most = exact.disjunct_bounds(Form(row.terms), math.inf, s, self._start())
-            if most.max() == -math.inf:
+            maxima = strengthener.disjunct_bounds(Form(row.terms), math.inf, s, self._start())
+            if maxima.max() == -math.inf:
                 raise Stop(Status.INFEASIBLE)
             disjunct_bounds = dict(
-                zip(self._strong.formulation.disjunctions.binaries(s).tolist(), np.minimum(most, row.hi).tolist())
+                zip(self._discrete.formulation.disjunctions.binaries(s).tolist(), np.minimum(maxima, row.hi).tolist())
             )
-            implied = bool(most.max() <= row.hi + tol.ENGINE_AGREEMENT * max(1.0, abs(row.hi)))
+            implied = bool(maxima.max() <= row.hi + tol.ENGINE_AGREEMENT * max(1.0, abs(row.hi)))
             self._result.given.append(
                 Tightened(_tightened_row(row, disjunct_bounds, self._single), disjunct_bounds, implied)
             )
 
     def _in_closed_form(self, x: Floats) -> Iterator[Row]:
-        strong = self._strong
-        cuts = strong.convex.separate(x, tol.EFFICACY_AT_ROOT)
+        """The hull, strengthened and perspective cuts that separate ``x`` and need no subproblem."""
+        discrete = self._discrete
+        cuts = discrete.convex.separate(x, tol.EFFICACY_AT_ROOT)
         for k in range(0 if cuts is None else len(cuts.origin)):
             assert cuts is not None
             origin, source = cuts.origin[k], int(cuts.source[k])
             if origin == HULL and self._is_usable(source):
-                selections = strong.formulation.selections
-                yield from self._in_own_variables(
-                    cuts, k, selections[source].source if source < len(selections) else None
-                )
+                selections = discrete.formulation.selections
+                yield from self._as_model_row(cuts, k, selections[source].source if source < len(selections) else None)
             elif origin in (ST, MT) or (origin == PERSPECTIVE and not self._single):
-                convex = strong.convex.rows[source]
+                convex = discrete.convex.rows[source]
                 if (
                     convex.on_literal >> 1 in self._request.binaries
                     if origin == PERSPECTIVE
                     else convex.selection in self._usable
                 ):
-                    yield from self._in_own_variables(cuts, k, convex.row.source)
+                    yield from self._as_model_row(cuts, k, convex.row.source)
 
     def _by_subproblems(self, candidates: Iterator[_Candidate], x: Floats) -> Iterator[Row]:
-        last = self._subsolvers.budget.lp_solves + _ROUND_LPS
-        for direction, side, s, source in candidates:
-            if self._subsolvers.budget.lp_solves >= last:
+        """Strengthen the candidates within one round's budget of LPs, and yield the cuts that separate ``x``."""
+        last_lp = self._subsolvers.budget.lp_solves + _ROUND_LPS
+        for direction, rhs, s, source in candidates:
+            if self._subsolvers.budget.lp_solves >= last_lp:
                 return
             if s in self._usable and direction.terms.keys() <= self._request.columns:
-                cuts = self._strengthener.strengthen(direction, side, s, x, tol.EFFICACY_OF_DEAR_CUTS)
-                yield from () if cuts is None else self._in_own_variables(cuts, 0, source)
+                cuts = self._strengthener.strengthen(direction, rhs, s, x, tol.EFFICACY_OF_DEAR_CUTS)
+                yield from () if cuts is None else self._as_model_row(cuts, 0, source)
 
-    def _costs(self) -> Iterator[_Candidate]:
-        strong, formulation = self._strong, self._strong.formulation
+    def _cost_candidates(self) -> Iterator[_Candidate]:
+        """For each variable with a cost near a selection, its bound in the direction that the objective favours."""
+        discrete, formulation = self._discrete, self._discrete.formulation
         cost = np.zeros(formulation.lifted.size)
         linear = self._problem.objective.linear_part().terms
         cost[list(linear)] = list(linear.values())
         for s, j in costs_near_selections(formulation, cost):
-            sign, side = (-1.0, -strong.domain.box.lb[j]) if cost[j] > 0 else (1.0, strong.domain.box.ub[j])
-            yield Form({j: sign}), float(side), s, formulation.selections[s].source
+            sign, rhs = (-1.0, -discrete.domain.box.lb[j]) if cost[j] > 0 else (1.0, discrete.domain.box.ub[j])
+            yield Form({j: sign}), float(rhs), s, formulation.selections[s].source
 
-    def _binding(self, x: Floats) -> Iterator[_Candidate]:
-        """The tangents and the linear big-M rows that bind at the point."""
-        strong, rule_one = self._strong, self._strengthener.connections
-        if tangents := strong.convex.tangents_at(x):
+    def _binding_candidates(self, x: Floats) -> Iterator[_Candidate]:
+        """The tangents and the linear big-M rows that bind at ``x``."""
+        discrete, connections = self._discrete, self._strengthener.connections
+        if tangents := discrete.convex.tangents_at(x):
             for k, source in enumerate(tangents.source.tolist()):
                 direction = tangents.rows.form(k)
-                row = strong.convex.rows[source].row
-                selection = rule_one.best(self._problem.graph.variables(row.terms), self._usable)
+                row = discrete.convex.rows[source].row
+                selection = connections.best(self._problem.graph.variables(row.terms), self._usable)
                 yield direction, float(tangents.rows.hi[k]), selection, row.source
         for row in self._problem.rows:
-            indicators = [j for j in row.terms if j in self._owners]
+            indicators = [j for j in row.terms if j in self._selections_of]
             if row.is_linear() and row.indicator == ALWAYS and len(indicators) == 1 < len(row.terms):
-                for side_form in row.as_inequalities():
-                    level = side_form.const + floats(side_form.terms.values()) @ x[list(side_form.terms)]
-                    if level > -tol.EFFICACY_OF_DEAR_CUTS:
+                for inequality in row.as_inequalities():
+                    activity = inequality.const + floats(inequality.terms.values()) @ x[list(inequality.terms)]
+                    if activity > -tol.EFFICACY_OF_DEAR_CUTS:
                         yield (
-                            Form(side_form.terms),
-                            -side_form.const,
-                            rule_one.best(indicators, self._usable),
+                            Form(inequality.terms),
+                            -inequality.const,
+                            connections.best(indicators, self._usable),
                             row.source,
                         )
 
-    def _in_own_variables(self, cuts: Cuts, k: int, source: object) -> Iterator[Row]:
+    def _as_model_row(self, cuts: Cuts, k: int, source: object) -> Iterator[Row]:
+        """Yield cut k as a row, unless it is empty or has a variable that may not appear in a cut."""
         terms = cuts.rows.form(k).terms
         if terms and terms.keys() <= self._request.columns:
             yield Row(terms, hi=float(cuts.rows.hi[k]), source=source)
 
 
 def _tightened_row(row: Row, disjunct_bounds: dict[int, float], single: bool) -> Row:
-    """The row with the largest side, or with each alternative's own."""
-    possible = {y: side for y, side in disjunct_bounds.items() if side > -math.inf}
+    """The row with the right-hand side max bᵢ if ``single``, else Σ bᵢyᵢ. Impossible alternatives are left out."""
+    possible = {y: bound for y, bound in disjunct_bounds.items() if bound > -math.inf}
     if single:
         return Row(row.terms, hi=max(possible.values()), source=row.source)
-    rest = possible.pop(NONE, 0.0)
-    form = Form(dict(row.terms)).add(Form({y: side - rest for y, side in possible.items()}), -1.0)
-    return Row(form.terms, hi=rest, source=row.source)
+    bound_if_none = possible.pop(NONE, 0.0)
+    form = Form(dict(row.terms)).add(Form({y: bound - bound_if_none for y, bound in possible.items()}), -1.0)
+    return Row(form.terms, hi=bound_if_none, source=row.source)

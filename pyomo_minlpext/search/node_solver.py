@@ -50,7 +50,7 @@ class DroppedBoundBinds(Exception):
 
 @dataclass
 class NodeSolver:
-    """Solves one node after another."""
+    """Processes the nodes that the tree gives it, one at a time, on one shared LP."""
 
     formulation: Formulation
     domain: Domain
@@ -69,6 +69,7 @@ class NodeSolver:
         self.unresolved = math.inf
         #: The root's box and LP solution, whose reduced costs tighten the global box after each new incumbent.
         self.root: tuple[Box, LpSolution] | None = None
+        #: The latest LP point of any node, moved into that node's box.
         self.last_point: Floats | None = None
         self._no_weights = np.zeros(self.formulation.lifted.size)
         self._rounding = LockRounding(self.formulation)
@@ -130,7 +131,7 @@ class NodeSolver:
         return solution
 
     def _update_pseudocost(self, node: Node, bound: float) -> None:
-        """Update the pseudocost of the branching that made this node. An infeasible node counts as reaching the cutoff."""
+        """Update the pseudocost of the branching that made the node. Infeasibility counts as reaching the cutoff."""
         if (branch := node.branch) is not None:
             gain = min(bound, self._incumbent.cutoff) - node.lp_bound
             self.pseudocosts.observe(branch.key, branch.direction, gain, branch.distance)
@@ -153,10 +154,12 @@ class NodeSolver:
         If all of them can, a convex node goes on from the rounded point.
         """
         fractional = self.formulation.fractional(x)
-        rounded, left = self._rounding.round(x, fractional, box)
-        if len(left):
-            return x, left
-        return (x, fractional) if self.formulation.nonconvex or rounds >= 2 * _ROUNDS_BEFORE_NLP else (rounded, left)
+        rounded, remaining = self._rounding.round(x, fractional, box)
+        if len(remaining):
+            return x, remaining
+        return (
+            (x, fractional) if self.formulation.nonconvex or rounds >= 2 * _ROUNDS_BEFORE_NLP else (rounded, remaining)
+        )
 
     def _enforce(self, node: Node, box: Box, integral_points: list[Floats], feasible: bool) -> bool:
         """Cut off the last of the node's integral points, and return whether the LP has changed."""
@@ -199,7 +202,10 @@ class NodeSolver:
         return None
 
     def _gap(self, bound: float) -> float:
-        """What a node's bound has to gain, as a yardstick. It is capped, in case the incumbent is poor or missing."""
+        """The distance from a node's bound to the cutoff, against which gains are measured.
+
+        It is capped, in case the incumbent is poor or missing.
+        """
         return min(self._incumbent.cutoff - bound, 0.1 * (1 + abs(bound))) if bound > -math.inf else 0.0
 
     def _min_efficacy(self, node: Node) -> float:

@@ -26,6 +26,7 @@ _PLUNGE = 0.75
 _SPATIAL_PLUNGE = 10
 #: A plunge starts depth first for this share of the nodes since the last better solution, up to this many.
 _DEPTH_FIRST_SHARE, _MAX_DEPTH_FIRST = 0.1, 50
+#: The nodes between two reports of progress.
 _REPORT_EVERY = 50
 #: The bytes that the open nodes may take; and about what one takes with its ancestors, and for each changed bound.
 _MAX_BYTES, _NODE_BYTES, _CHANGE_BYTES = 500_000_000, 1800, 60
@@ -180,7 +181,7 @@ class Tree:
                 stack += [(self._child(node, branch, bound), box) for branch, bound in list(zip(*branching))[::-1]]
 
     def _survives_bounder(self, node: Node, box: Box) -> bool:
-        """Raise the node's bound with the ``NodeBounder``, if there is one, and return whether it is below the cutoff."""
+        """Raise the node's bound with the ``NodeBounder``, if any, and return whether it is below the cutoff."""
         if self._bounder and node.parent is None:
             node.candidates = self._bounder.candidates
         elif self._bounder and node.parent and node.parent.candidates:
