@@ -1,4 +1,10 @@
-"""The linear rows of the LP: switched rows get the smallest valid M, and given ones are tightened."""
+"""The linear rows of the LP: big-M rows for the indicator constraints, and coefficient tightening for the others.
+
+A constraint ``a·x <= b`` with the indicator y becomes ``a·x - b <= M·(1 - y)``. The smallest valid M is the maximum of
+``a·x - b`` where y = 0, which is bounded here over the box that probing found for y = 0. The same boxes tighten the
+coefficients of binaries in the user's own rows (Savelsbergh, "Preprocessing and probing techniques for mixed integer
+programming problems").
+"""
 
 import math
 
@@ -10,26 +16,30 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.propagation.probing import Prober
 
+#: A row is scaled down until its coefficients are below 2 to this power.
 _LARGEST_EXPONENT = 40
 
 
-def _reduced(row: Row) -> Row:
-    """The row divided by a power of two, if an LP engine would refuse a coefficient."""
+def _scaled_down(row: Row) -> Row:
+    """Return the row, divided by a power of two if a coefficient is so large that an LP engine would refuse it."""
     excess = math.frexp(max(map(abs, row.terms.values())))[1] - _LARGEST_EXPONENT
     return row.scaled(2.0**-excess) if excess > 0 else row
 
 
 class BigM:
-    """Where no M is valid, the row gets a slack instead, which is zero once its switch holds.
+    """Builds the LP's linear rows from those of a problem, with the bounds that ``prober`` has found.
 
-    The LP may then use the slack freely, and branching on the switch enforces the row.
+    An indicator constraint without a valid M of moderate size gets a slack variable instead, which is zero once the
+    indicator holds. The LP may use the slack freely, and branching on the indicator enforces the constraint.
     """
 
     def __init__(self, problem: Problem, prober: Prober) -> None:
         self._problem, self._prober = problem, prober
+        #: The slack variable of each indicator that needs one.
         self.slacks: dict[int, int] = {}
 
     def slack(self, indicator: int) -> int:
+        """Return the indicator's slack variable. The first call adds it to the problem, with the row that zeroes it."""
         if indicator not in self.slacks:
             definition = literal_value(indicator ^ 1).scaled(tol.FREE_SLACK)
             self.slacks[indicator] = self._problem.add_variable(0.0, INF, definition=definition)
@@ -37,6 +47,10 @@ class BigM:
         return self.slacks[indicator]
 
     def linear_rows(self, tighten: bool) -> list[Row]:
+        """Return the problem's linear rows without indicators, leaving out those that the bounds make redundant.
+
+        With ``tighten``, the coefficients of binaries in the unconditional inequalities are tightened too.
+        """
         problem, rows = self._problem, []
         ranges = Ranges(problem)
         for row in checking_time_limit([row for row in problem.rows if row.is_linear()]):
@@ -44,41 +58,53 @@ class BigM:
                 lo, hi = ranges.of_form(Form(row.terms))
                 rows += [row] if row.terms and (lo < row.lo or hi > row.hi) else []
                 continue
-            for side in row.as_inequalities():
-                form = self._tightened(side) if row.indicator == ALWAYS else self._switched(side, row.indicator)
+            for inequality in row.as_inequalities():
+                form = (
+                    self._tightened(inequality)
+                    if row.indicator == ALWAYS
+                    else self._big_m_form(inequality, row.indicator)
+                )
                 if form is not None and form.terms and ranges.of_form(form)[1] > 0:
                     rows.append(Row.of(form, -INF, 0.0, ALWAYS, row.source))
-        return list(map(_reduced, rows))
+        return list(map(_scaled_down, rows))
 
-    def _most(self, form: Form, statement: int) -> float:
-        """The greatest value of the form where the literal holds, rounded up."""
-        lb, ub, implied = self._problem.lb, self._problem.ub, self._prober.known(statement)
+    def _max_value(self, form: Form, condition: int) -> float:
+        """Return an upper bound on the form where the literal ``condition`` holds, from the probes made so far."""
+        lb, ub, implied = self._problem.lb, self._problem.ub, self._prober.known(condition)
         terms = [form.const]
         for j, coef in form.terms.items():
-            lo, hi = (statement & 1,) * 2 if j == statement >> 1 else implied.get(j, (-INF, INF))
+            lo, hi = (condition & 1,) * 2 if j == condition >> 1 else implied.get(j, (-INF, INF))
             terms.append(coef * (min(hi, ub[j]) if coef > 0 else max(lo, lb[j])))
         return math.fsum(terms) if max(terms) < INF else INF
 
-    def _switched(self, form: Form, indicator: int) -> Form | None:
+    def _big_m_form(self, form: Form, indicator: int) -> Form | None:
+        """Return an f such that ``f <= 0`` says ``form <= 0`` where the indicator holds. None if it never holds."""
         lo, hi = self._problem.lb[indicator >> 1], self._problem.ub[indicator >> 1]
         if lo == hi:
             return form if lo == indicator & 1 else None
-        most, limit = self._most(form, indicator ^ 1), tol.LARGEST_M * max(map(abs, form.terms.values()), default=INF)
-        if most > limit:
+        big_m, limit = (
+            self._max_value(form, indicator ^ 1),
+            tol.LARGEST_M * max(map(abs, form.terms.values()), default=INF),
+        )
+        if big_m > limit:
             return form.add(Form({self.slack(indicator): -1.0}))
-        # A row with room to spare where it is off gives that room up, but not so much that its digits are lost.
-        return form.add(literal_value(indicator ^ 1), -max(most, -limit))
+        # M is negative if the row has slack where it is off. It is limited then too, or the row would lose digits.
+        return form.add(literal_value(indicator ^ 1), -max(big_m, -limit))
 
     def _tightened(self, form: Form) -> Form:
-        """Where a value of a binary leaves the row slack, its coefficient can take up that slack."""
+        """Tighten the coefficients of the binaries in ``form <= 0`` in place, and return the form.
+
+        If the row has slack on the whole box of the value that relaxes it, the binary's coefficient shrinks by that
+        slack. The row stays the same for the other value.
+        """
         binaries = [j for j in form.terms if self._problem.is_binary(j)]
         for j in binaries if len(binaries) <= 4 and len(form.terms) > 1 else ():
             coef = form.terms[j]
             relaxing = literal(j, int(coef < 0))
-            most = self._most(form, relaxing)
-            if -abs(coef) <= most < -tol.BOUND_GAIN * abs(coef):
+            max_value = self._max_value(form, relaxing)
+            if -abs(coef) <= max_value < -tol.BOUND_GAIN * abs(coef):
                 # A large M and the constant cancel exactly, so the row keeps its digits where the binary enforces it.
                 enforced = form.const + coef * (coef > 0)
-                form.terms[j] = math.copysign(abs(coef) + most * (1 - tol.LONG_SUM_ROUNDING), coef)
+                form.terms[j] = math.copysign(abs(coef) + max_value * (1 - tol.LONG_SUM_ROUNDING), coef)
                 form.const = enforced - form.terms[j] * (coef > 0)
         return form

@@ -1,4 +1,11 @@
-"""An equivalent problem whose rows are linear, or ``sum of convex terms <= side``. Atoms hold the rest."""
+"""The presolver that makes every row linear or ``sum of convex terms <= side``, and leaves the rest to atoms.
+
+Each inequality goes through these steps until its terms are proved convex. It is split into one indicator constraint
+for each value of a binary that multiplies it; restricted to the box that its indicator implies; or rewritten, for
+example as a cone. Products with binaries are then linearised exactly, and any term that is still left gets the
+factorable reformulation. The result is equivalent to the given problem, unless bounds of defined variables are dropped
+or the settings relax the unproved terms.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -18,6 +25,7 @@ from pyomo_minlpext.problem.quadratic import offsets_cancel
 from pyomo_minlpext.problem.structures import linear_fraction
 from pyomo_minlpext.problem.time_checks import checking_time_limit
 
+#: The limit on the depth of nested rewrites of one inequality.
 _MAX_REWRITES = 40
 
 
@@ -25,23 +33,29 @@ _MAX_REWRITES = 40
 class _Context:
     """Where an inequality is enforced, and the box on which it has to be convex."""
 
+    #: Proves convexity on that box.
     curvature: Curvature
+    #: The user's constraint or objective that the inequality comes from.
     source: object
     indicator: int = ALWAYS
+    #: Whether the box is already narrowed to the bounds that the indicator implies.
     narrow: bool = False
+    #: The number of nested rewrites that led to this inequality.
     rewrites: int = 0
-    #: No assumption can make a function convex on both sides.
+    #: Whether the row has two finite sides. It cannot be convex on both, so ``assume_convex`` does not apply.
     two_sided: bool = False
 
 
 def convexify(settings: Settings, presolved: Presolved) -> int:
-    """The presolver. Returns the number of variables that it added."""
+    """Convexify the presolved problem, and return the number of variables that this added."""
     size = presolved.problem.size
     _Convexifier(presolved, settings).run()
     return presolved.problem.size - size
 
 
 class _Convexifier:
+    """Builds the convexified problem row by row, and records in ``presolved`` what was proved and what was not."""
+
     def __init__(self, presolved: Presolved, settings: Settings) -> None:
         problem, prober = presolved.problem, presolved.prober
         self._given = problem
@@ -54,40 +68,45 @@ class _Convexifier:
         self._conjunctions = self._result.conjunctions
 
     def run(self) -> None:
+        """Convexify the rows, the objective and the bounds of the substituted variables, and add the RLT rows."""
         problem, result, bounds_of_definitions = self._problem, self._result, self._result.bounds_of_definitions
         result.problem, result.plain = problem, self._given.with_rows(list(self._given.rows))
         result.plain.rows += [row for row in bounds_of_definitions if row.as_inequalities()]
         for row in checking_time_limit(self._given.rows, 8):
-            self._row(row)
+            self._add_row(row)
         context = _Context(self._curvature, problem.objective_source)
-        objective = self._graph.substitute(problem.objective, self._fixed(problem.objective.nonlinear_terms()))
-        self._domain(objective, context)
-        proved, left = self._convex_terms(objective, context)
-        problem.objective = self._termwise(proved, left, context)
-        if problem.objective.const == -INF:  # relaxed to nothing; the rest still gives a direction
+        objective = self._graph.substitute(problem.objective, self._fixed_values(problem.objective.nonlinear_terms()))
+        self._add_domain_rows(objective, context)
+        proved, unproved = self._convex_terms(objective, context)
+        problem.objective = self._termwise(proved, unproved, context)
+        if problem.objective.const == -INF:  # a term was relaxed to -inf; the rest still gives a direction
             problem.objective.const = 0.0
-        elif left.terms and (minorant := convex_minorant(self._curvature.ranges, objective)):
-            above = Form({problem.add_variable(-INF, INF, definition=objective): 1.0})
-            for below in (problem.objective, minorant):
-                self._emit(below.minus(above), context)
-            problem.objective = above
+        elif unproved.terms and (minorant := convex_minorant(self._curvature.ranges, objective)):
+            epigraph = Form({problem.add_variable(-INF, INF, definition=objective): 1.0})
+            for underestimator in (problem.objective, minorant):
+                self._emit(underestimator.minus(epigraph), context)
+            problem.objective = epigraph
         for row in checking_time_limit(bounds_of_definitions, 8):
-            self._bounds_of_definition(row)
+            self._add_bounds_of_definition(row)
         self._factoriser.multiply_rows()
 
-    def _bounds_of_definition(self, row: Row) -> None:
-        """The bound on the nonconvex side rarely binds, so it is left out of a model that is convex otherwise."""
+    def _add_bounds_of_definition(self, row: Row) -> None:
+        """Add the bounds of a substituted variable, as inequalities on its defining expression.
+
+        The bound on the nonconvex side rarely binds, so it is left out of a model that is convex otherwise.
+        """
         context = _Context(self._curvature, row.source)
         self._record(context, "it only defines a variable")
-        self._domain(Form(row.terms), context)
-        for side in row.as_inequalities():
-            redundant = self._curvature.ranges.of_form(side)[1] <= 0
-            if redundant or self._problem.atoms or not self._curvature.convex_terms(side)[1].terms:
-                self._inequality(side, context)
+        self._add_domain_rows(Form(row.terms), context)
+        for inequality in row.as_inequalities():
+            redundant = self._curvature.ranges.of_form(inequality)[1] <= 0
+            if redundant or self._problem.atoms or not self._curvature.convex_terms(inequality)[1].terms:
+                self._add_inequality(inequality, context)
             else:
                 self._result.dropped.append(row.source)
 
-    def _row(self, row: Row) -> None:
+    def _add_row(self, row: Row) -> None:
+        """Add a row of the given problem. If it is nonlinear, its fixed variables are substituted first."""
         problem, indicator = self._problem, row.indicator
         if indicator != ALWAYS and problem.lb[indicator >> 1] == problem.ub[indicator >> 1]:
             if problem.lb[indicator >> 1] != indicator & 1:
@@ -96,7 +115,7 @@ class _Convexifier:
         if row.is_linear():
             problem.rows.append(row)
             return
-        fixed = self._fixed(row.terms)
+        fixed = self._fixed_values(row.terms)
         if row.indicator != ALWAYS:
             fixed[indicator >> 1] = Form(const=float(indicator & 1))
         row = Row.of(self._graph.substitute(Form(row.terms), fixed), row.lo, row.hi, row.indicator, row.source)
@@ -104,27 +123,28 @@ class _Convexifier:
             problem.rows.append(row)
             return
         context = _Context(self._curvature, row.source, row.indicator, two_sided=row.lo > -INF and row.hi < INF)
-        self._domain(Form(row.terms), context)
-        for side in row.as_inequalities():
-            self._inequality(side, context)
+        self._add_domain_rows(Form(row.terms), context)
+        for inequality in row.as_inequalities():
+            self._add_inequality(inequality, context)
 
     def _variables(self, terms: dict[int, float]) -> list[int]:
         return self._graph.variables(terms)
 
-    def _fixed(self, terms: dict[int, float]) -> dict[int, Form]:
+    def _fixed_values(self, terms: dict[int, float]) -> dict[int, Form]:
+        """Return the values of the fixed variables in the terms, as constant forms."""
         lb, ub = self._problem.lb, self._problem.ub
         return {j: Form(const=lb[j]) for j in self._variables(terms) if lb[j] == ub[j]}
 
-    def _domain(self, form: Form, context: _Context) -> None:
-        """The rows that keep the form defined. Tangents alone would only approach them."""
-        for argument, first, last in context.curvature.ranges.domain_limits(form.terms):
-            for side in Row.of(self._graph.form(argument), first, last).as_inequalities():
-                proved, left = context.curvature.convex_terms(side)
-                if not left.terms:
+    def _add_domain_rows(self, form: Form, context: _Context) -> None:
+        """Add those rows that keep the form defined and are convex. Tangents alone would only approach them."""
+        for argument, lo, hi in context.curvature.ranges.domain_limits(form.terms):
+            for inequality in Row.of(self._graph.form(argument), lo, hi).as_inequalities():
+                proved, unproved = context.curvature.convex_terms(inequality)
+                if not unproved.terms:
                     self._emit(proved, context)
 
-    def _inequality(self, form: Form, context: _Context) -> None:
-        """Add ``form <= 0``."""
+    def _add_inequality(self, form: Form, context: _Context) -> None:
+        """Add ``form <= 0`` as linear and convex rows, with atoms for the terms that no step makes convex."""
         curvature, deeper = context.curvature, replace(context, rewrites=context.rewrites + 1)
         if form.is_linear():
             return self._emit(form, context)
@@ -135,30 +155,31 @@ class _Convexifier:
         if redundant and curvature.ranges.is_finite(form.terms):
             return None
         binaries = self._binaries(form.nonlinear_terms())
-        if context.indicator == ALWAYS and len(binaries) == 1 and self._scales(form, binaries[0]):
-            return self._split(form, binaries[0], deeper)
-        proved, left = self._convex_terms(form, context)
-        if left.terms and redundant and self._has_convex_domain(form, context):
+        if context.indicator == ALWAYS and len(binaries) == 1 and self._multiplies_nonlinear_factor(form, binaries[0]):
+            return self._split_on_binary(form, binaries[0], deeper)
+        proved, unproved = self._convex_terms(form, context)
+        if unproved.terms and redundant and self._has_convex_domain(form, context):
             return None
-        if left.terms and context.rewrites < _MAX_REWRITES:
+        if unproved.terms and context.rewrites < _MAX_REWRITES:
             if context.indicator != ALWAYS and not context.narrow:
-                return self._on_own_box(form, deeper)
-            for rule, rewrite in (REWRITES | {"convex on its equations": self._on_equations}).items():
+                return self._add_on_implied_box(form, deeper)
+            for rule, rewrite in (REWRITES | {"convex on its equations": self._substitute_doubletons}).items():
                 other = rewrite(curvature, form)
                 if other and self._keeps_domain(form, other, context) and not curvature.convex_terms(other)[1].terms:
                     self._record(context, rule)
-                    return self._inequality(other, deeper)
+                    return self._add_inequality(other, deeper)
             binaries = self._binaries(form.terms)
-            if context.indicator == ALWAYS and len(binaries) == 1 and self._is_convex_once_on(form, binaries[0]):
-                return self._split(form, binaries[0], deeper)
-        if left.terms and (minorant := convex_minorant(curvature.ranges, form)):
+            if context.indicator == ALWAYS and len(binaries) == 1 and self._is_convex_per_value(form, binaries[0]):
+                return self._split_on_binary(form, binaries[0], deeper)
+        if unproved.terms and (minorant := convex_minorant(curvature.ranges, form)):
             self._emit(minorant, context)
-        return self._emit(self._termwise(proved, left, deeper), context)
+        return self._emit(self._termwise(proved, unproved, deeper), context)
 
-    def _on_equations(self, curvature: Curvature, form: Form) -> Form | None:
-        """The form without the unbounded variables that an equation ties to one other of its variables.
+    def _substitute_doubletons(self, curvature: Curvature, form: Form) -> Form | None:
+        """Return the form without the unbounded variables that a linear equation ties to one other of its variables.
 
-        Terms that only cancel far out, as x² - y² does on a line, have no envelopes to bound them.
+        Returns None if there is none. This serves terms that only cancel far out, as x² - y² does on a line, since they
+        have no envelopes to bound them.
         """
         variables, values = self._variables(form.nonlinear_terms()), dict[int, Form]()
         for j in variables:
@@ -169,7 +190,7 @@ class _Convexifier:
 
     @cached_property
     def _doubletons(self) -> dict[int, list[tuple[int, Form]]]:
-        """For each variable, the others that a linear equation ties it to, and its value in terms of each."""
+        """For each variable, the earlier ones that a doubleton equation ties it to, and its value in terms of each."""
         found = defaultdict(list)
         for row in self._given.rows:
             if row.lo == row.hi and row.indicator == ALWAYS and len(row.terms) == 2 and row.is_linear():
@@ -178,16 +199,18 @@ class _Convexifier:
         return found
 
     def _convex_terms(self, form: Form, context: _Context) -> tuple[Form, Form]:
-        proved, left = context.curvature.convex_terms(form)
+        """Split the form into its proved convex terms and the rest, and record if that took new squares."""
+        proved, unproved = context.curvature.convex_terms(form)
         if any(self._graph.op(ref) == POW for ref in proved.terms.keys() - form.terms.keys()):
             self._record(context, "quadratic form")
-        return proved, left
+        return proved, unproved
 
     def _record(self, context: _Context, *rules: str) -> None:
+        """Record the rules that proved a part of the context's source convex, for the reports."""
         self._result.rules.setdefault(id(context.source), set()).update(rules)
 
     def _has_convex_domain(self, form: Form, context: _Context) -> bool:
-        """Whether the rows from ``_domain`` say all about where the form is defined."""
+        """Whether ``_add_domain_rows`` describes the form's domain fully: its limits are convex, and it has no pole."""
         return self._keeps_domain(form, Form(), context) and all(
             self._graph[ref].param >= 0 or not lo < 0 < hi
             for ref in self._graph.below(form.terms)
@@ -196,23 +219,27 @@ class _Convexifier:
         )
 
     def _keeps_domain(self, form: Form, other: Form, context: _Context) -> bool:
-        """Whether each limit of the domain that ``other`` forgets is convex, and so has its own row."""
+        """Whether each limit of the form's domain that ``other`` lacks is convex, and so has a row of its own."""
         curvature = context.curvature
         limits = set(curvature.ranges.domain_limits(form.terms)) - set(curvature.ranges.domain_limits(other.terms))
-        sides = (side for ref, lo, hi in limits for side in Row.of(self._graph.form(ref), lo, hi).as_inequalities())
-        return not any(curvature.convex_terms(side)[1].terms for side in sides)
+        inequalities = (
+            inequality
+            for ref, lo, hi in limits
+            for inequality in Row.of(self._graph.form(ref), lo, hi).as_inequalities()
+        )
+        return not any(curvature.convex_terms(inequality)[1].terms for inequality in inequalities)
 
     def _binaries(self, terms: dict[int, float]) -> list[int]:
         return [j for j in self._variables(terms) if self._problem.is_binary(j)]
 
-    def _scales(self, form: Form, binary: int) -> bool:
+    def _multiplies_nonlinear_factor(self, form: Form, binary: int) -> bool:
         """Whether the binary multiplies a nonlinear factor, as in a perspective."""
         graph = self._graph
-        pairs = (graph[ref].args[::way] for ref in form.terms if graph.op(ref) == MUL for way in (1, -1))
+        pairs = (graph[ref].args[::step] for ref in form.terms if graph.op(ref) == MUL for step in (1, -1))
         return any(graph.variables([a]) == [binary] and not graph.is_affine(b) for a, b in pairs)
 
-    def _is_convex_once_on(self, form: Form, binary: int) -> bool:
-        """Whether this is a big-M row that is convex, or redundant, on the box of each value of its binary."""
+    def _is_convex_per_value(self, form: Form, binary: int) -> bool:
+        """Whether ``form <= 0`` is convex or redundant on the box of each value of the binary, like a big-M row."""
         for value in (0, 1):
             implied = self._implied(literal(binary, value))
             curvature = self._curvature.narrowed(implied or {})
@@ -222,70 +249,82 @@ class _Convexifier:
                 return False
         return True
 
-    def _split(self, form: Form, binary: int, context: _Context) -> None:
-        """One switched row for each value of the binary. A perspective loses its ε this way."""
+    def _split_on_binary(self, form: Form, binary: int, context: _Context) -> None:
+        """Add ``form <= 0`` as one indicator constraint for each value of the binary. A perspective loses its ε."""
         self._record(context, "convex for each value of its binary")
         for value in (0, 1):
             part = self._graph.substitute(form, {binary: Form(const=float(value))})
-            self._on_own_box(part, replace(context, indicator=literal(binary, value)))
+            self._add_on_implied_box(part, replace(context, indicator=literal(binary, value)))
 
-    def _on_own_box(self, form: Form, context: _Context) -> None:
-        """A switched row has to be convex only on the box that its switch implies."""
+    def _add_on_implied_box(self, form: Form, context: _Context) -> None:
+        """Add the indicator constraint ``form <= 0``, which need only be convex on its indicator's box."""
         implied = self._implied(context.indicator)
         if implied is None:
             return self._emit(Form(const=1.0), context)
         bounds = {j: implied[j] for j in self._variables(form.terms) if j in implied}
         fixed = {j: Form(const=lo) for j, (lo, hi) in bounds.items() if lo == hi}
         narrow = replace(context, curvature=self._curvature.narrowed(bounds), narrow=True)
-        # Rows that hold the box, which the simplifications below rely on.
+        # These rows enforce the implied box, which the simplifications below rely on.
         self._problem.rows += [
             Row({j: 1.0}, lo, hi, context.indicator, context.source) for j, (lo, hi) in bounds.items()
         ]
         form = self._graph.substitute(form, fixed)
-        self._domain(form, narrow)
-        proved, left = self._curvature.convex_terms(form)
+        self._add_domain_rows(form, narrow)
+        proved, unproved = self._curvature.convex_terms(form)
         redundant = narrow.curvature.ranges.of_form(form)[1] <= tol.REDUNDANT_SHARE * self._tolerance
-        return self._inequality(form, narrow) if left.terms or redundant else self._inequality(proved, context)
+        return (
+            self._add_inequality(form, narrow) if unproved.terms or redundant else self._add_inequality(proved, context)
+        )
 
     def _implied(self, indicator: int) -> Bounds | None:
+        """Return the bounds that a literal implies, or None if it cannot hold. An added binary implies none."""
         return self._prober.implied(indicator) if indicator >> 1 < len(self._prober.box.lb) else {}
 
-    def _termwise(self, proved: Form, left: Form, context: _Context) -> Form:
-        """A convex form that added variables can bring down to ``proved + left``."""
+    def _termwise(self, proved: Form, unproved: Form, context: _Context) -> Form:
+        """Return a convex form for ``proved + unproved``, which its auxiliary variables can bring down to that sum.
+
+        Among the proved terms, a maximum or an absolute value gets an epigraph variable, and a linear fraction becomes
+        a reciprocal. An unproved term is split on its binaries if it can be, and else goes to ``_replace_unproved``.
+        """
         graph, total = self._graph, proved.linear_part()
-        if left.terms and offsets_cancel(graph, proved.scaled(1.0).add(left)):
-            self._factoriser.kept_apart.update(graph[ref].args for ref in left.terms)
+        if unproved.terms and offsets_cancel(graph, proved.scaled(1.0).add(unproved)):
+            self._factoriser.kept_apart.update(graph[ref].args for ref in unproved.terms)
         for ref, coef in proved.nonlinear_terms().items():
             self._record(context, *(context.curvature.reasons.get(node, "") for node in graph.below([ref])))
             if graph[ref].op in (ABS, MAX) and coef > 0 and context.rewrites < _MAX_REWRITES:
-                total.add_term(self._above_pieces(ref, context), coef)
+                total.add_term(self._epigraph_variable(ref, context), coef)
             elif (fraction := linear_fraction(graph, ref)) and abs(coef * fraction[0]) <= tol.LARGEST_CONSTANT:
                 total.add(graph.power(Form({fraction[2]: 1.0}), -1.0), coef * fraction[1]).const += coef * fraction[0]
             else:
                 total.add_term(ref, coef)
-        for ref, coef in checking_time_limit(left.terms.items()):
+        for ref, coef in checking_time_limit(unproved.terms.items()):
             binaries = self._binaries({ref: coef})
             can_lift = context.indicator == ALWAYS or self._curvature.ranges.is_finite([ref])
             if binaries and can_lift and context.rewrites < _MAX_REWRITES:
                 total.add(self._without_binaries(ref, coef, binaries, context), coef)
             else:
-                total.add(self._unproved(ref, coef, context), coef)
+                total.add(self._replace_unproved(ref, coef, context), coef)
         return total
 
     def _auxiliary(self, ref: int, curvature: Curvature) -> int:
+        """Add and return an auxiliary variable for a term, with the term's range as its bounds and no row yet."""
         lo, hi = curvature.ranges.of(ref)
         return self._problem.add_variable(min(lo, hi), max(lo, hi), definition=Form({ref: 1.0}))
 
-    def _above_pieces(self, ref: int, context: _Context) -> int:
-        """A variable above each piece of a maximum or an absolute value: no kink is left."""
+    def _epigraph_variable(self, ref: int, context: _Context) -> int:
+        """Return a new variable above each piece of a maximum or an absolute value, so that no kink is left."""
         pieces = [self._graph.form(arg) for arg in self._graph[ref].args]
-        above = self._auxiliary(ref, context.curvature)
+        epigraph = self._auxiliary(ref, context.curvature)
         for piece in pieces if self._graph[ref].op == MAX else (pieces[0], pieces[0].scaled(-1.0)):
-            self._inequality(piece.minus(Form({above: 1.0})), replace(context, rewrites=context.rewrites + 1))
-        return above
+            self._add_inequality(piece.minus(Form({epigraph: 1.0})), replace(context, rewrites=context.rewrites + 1))
+        return epigraph
 
     def _without_binaries(self, ref: int, coef: float, binaries: list[int], context: _Context) -> Form:
-        """A linear form that bounds the term on the side that ``coef`` asks for, and can meet it."""
+        """Return a form in place of a term with binaries, which can equal it: above it if ``coef > 0``, and else below.
+
+        A product of binaries becomes one variable. Otherwise the term is split on one binary, with an indicator
+        constraint for each of its values.
+        """
         graph, term = self._graph, Form({ref: 1.0})
         self._record(context, "product with a binary")
         if all(graph.op(node) == MUL for node in graph.below([ref])) and binaries == self._variables(term.terms):
@@ -302,33 +341,40 @@ class _Convexifier:
         if not off.terms and not on.terms:
             return Form(const=off.const).add(Form({binary: 1.0}), on.const - off.const)
         if len(binaries) > 4 and not factors and not (on.is_linear() and off.is_linear()):  # too many cases
-            return self._unproved(ref, coef, context)
+            return self._replace_unproved(ref, coef, context)
         auxiliary = Form({self._auxiliary(ref, self._curvature): 1.0})
         for value, case in enumerate((off, on)):
             conditional = replace(everywhere, indicator=literal(binary, value))
-            self._inequality(case.minus(auxiliary).scaled(1.0 if coef > 0 else -1.0), conditional)
+            self._add_inequality(case.minus(auxiliary).scaled(1.0 if coef > 0 else -1.0), conditional)
         return auxiliary
 
     def _conjunction(self, binaries: list[int], context: _Context) -> int:
+        """Return the binary z that equals the product of n binaries. A new one gets z <= yᵢ and Σyᵢ - z <= n - 1."""
         key = tuple(binaries)
         if key not in self._conjunctions:
             product = Form(const=1.0)
             for j in binaries:
                 product = self._graph.product(product, literal_value(literal(j, 1)))
-            both = self._conjunctions[key] = self._problem.add_variable(0.0, 1.0, True, product)
-            rows = [Row({both: 1.0, j: -1.0}, hi=0.0, source=context.source) for j in binaries]
-            rows.append(Row(dict.fromkeys(binaries, 1.0) | {both: -1.0}, hi=len(binaries) - 1.0, source=context.source))
+            result = self._conjunctions[key] = self._problem.add_variable(0.0, 1.0, True, product)
+            rows = [Row({result: 1.0, j: -1.0}, hi=0.0, source=context.source) for j in binaries]
+            rows.append(
+                Row(dict.fromkeys(binaries, 1.0) | {result: -1.0}, hi=len(binaries) - 1.0, source=context.source)
+            )
             self._problem.rows += rows
         return self._conjunctions[key]
 
     def _emit(self, form: Form, context: _Context) -> None:
+        """Append ``form <= 0`` to the problem as it stands, unless it is trivially true."""
         if (form.terms or form.const > self._tolerance) and form.const > -INF:
             row = Row.of(form.scaled(1.0), -INF, 0.0, context.indicator, context.source)
             row.convex_on = context.curvature.ranges.given if context.narrow else None
             self._problem.rows.append(row)
 
-    def _unproved(self, ref: int, coef: float, context: _Context) -> Form:
-        """Note the failure, and give what stands in for the term."""
+    def _replace_unproved(self, ref: int, coef: float, context: _Context) -> Form:
+        """Record that a term is not proved convex, and return the form that takes its place.
+
+        That is a linear form in its atoms; or, if the settings say so, the term's bound or the term itself.
+        """
         self._result.unproved.append(Unproved(context.source, self._graph.text(ref, self._problem.name)))
         if self._settings.relax_unproved:
             return Form(const=sorted(context.curvature.ranges.of(ref))[coef < 0])

@@ -1,4 +1,8 @@
-"""Equations that only define a variable, such as the objective, are substituted away."""
+"""The presolver that substitutes variables which a nonlinear equation only defines, such as an objective variable.
+
+An equation z = f(x) is nonconvex even if f is convex. If z is only minimised or bounded from above, the model is convex
+once f(x) takes its place. The same holds for a concave f with the directions reversed.
+"""
 
 from collections import defaultdict
 
@@ -10,7 +14,11 @@ from pyomo_minlpext.problem.problem import ALWAYS, Row
 
 
 def substitute_definitions(assume_convex: bool, presolved: Presolved) -> int:
-    """The presolver. Where z = f(x) and z is linear elsewhere, it puts f(x) in the place of z and removes the equation.
+    """Replace z by f(x) and remove the equation z = f(x), wherever z is continuous and only occurs linearly.
+
+    This is done only if the objective and the inequalities keep their convexity. With ``assume_convex``, an f of
+    unproved curvature is taken to have the one that suits the objective. Among an equation's variables, the one in the
+    fewest other equations is chosen, and then one without a bound that would become a nonconvex row.
 
     The bounds that the user gave z go to ``presolved.bounds_of_definitions``. Returns the number of substitutions.
     """
@@ -20,8 +28,8 @@ def substitute_definitions(assume_convex: bool, presolved: Presolved) -> int:
     if not pending:
         return 0
     curvature = Curvature(problem)
-    everything = [row.terms for row in rows] + [problem.objective.terms]
-    curved = set(graph.variables(ref for terms in everything for ref in terms if ref < 0))
+    all_terms = [row.terms for row in rows] + [problem.objective.terms]
+    in_nonlinear_terms = set(graph.variables(ref for terms in all_terms for ref in terms if ref < 0))
     uses: dict[int, set[int]] = defaultdict(set)
     for k, row in enumerate(rows):
         for ref in row.terms:
@@ -34,20 +42,20 @@ def substitute_definitions(assume_convex: bool, presolved: Presolved) -> int:
             continue
         equation = Form(rows[k].terms, -rows[k].hi)
         sign = next((s for s in (1.0, -1.0) if not curvature.convex_terms(equation.scaled(s))[1].terms), 0.0)
-        ranks = []
+        candidates = []
         for j, coef in equation.terms.items():
             # Positive where x_j is a convex function of the rest.
             curvature_sign = -sign * coef if sign or not assume_convex else objective.terms.get(j, 0.0)
-            if curvature_sign and j >= 0 and not problem.integer[j] and j not in curved:
+            if curvature_sign and j >= 0 and not problem.integer[j] and j not in in_nonlinear_terms:
                 others = [rows[i] for i in uses[j] - {k} if j in rows[i].terms]
                 if curvature_sign * objective.terms.get(j, 0.0) >= 0 and all(
-                    _admits(row, j, curvature_sign) for row in others
+                    _allows_substitution(row, j, curvature_sign) for row in others
                 ):
-                    far = declared.lb[j] if curvature_sign > 0 else declared.ub[j]
-                    ranks.append((sum(row.lo == row.hi for row in others), abs(far) < INF, j))
-        if not ranks:
+                    nonconvex_bound = declared.lb[j] if curvature_sign > 0 else declared.ub[j]
+                    candidates.append((sum(row.lo == row.hi for row in others), abs(nonconvex_bound) < INF, j))
+        if not candidates:
             continue
-        z = min(ranks)[-1]
+        z = min(candidates)[-1]
         value = equation.scaled(-1.0 / equation.terms[z])
         del value.terms[z]
         problem.dependents.append((z, value))
@@ -69,8 +77,11 @@ def _is_nonlinear_equation(row: Row) -> bool:
     return row.lo == row.hi and row.indicator == ALWAYS and not row.is_linear()
 
 
-def _admits(row: Row, j: int, curvature_sign: float) -> bool:
-    """Whether the row stays convex, or becomes a definition in its turn."""
+def _allows_substitution(row: Row, j: int, curvature_sign: float) -> bool:
+    """Whether the row stays convex, or may become a definition in its turn, when a function replaces x[j].
+
+    ``curvature_sign`` is positive if that function is convex, and negative if it is concave.
+    """
     if row.lo == row.hi:
         return row.indicator == ALWAYS
     return row.lo == -INF if curvature_sign * row.terms[j] > 0 else row.hi == INF

@@ -1,4 +1,4 @@
-"""The modeller's choices, recovered from the rows: what each alternative confines, and each row's switch."""
+"""Recovers the modeller's disjunctions by probing: the box and the ellipsoids in which each alternative lies."""
 
 import math
 from collections import Counter
@@ -15,11 +15,15 @@ from pyomo_minlpext.propagation.probing import Prober
 
 #: Probing stops after about this many operations on bounds.
 _PROBING_WORK = 30_000_000
+#: The boxes of one disjunction have at most this many entries, alternatives times variables.
 _LARGEST_TABLE = 20_000
 
 
 def probe_binaries(problem: Problem, prober: Prober) -> list[int] | None:
-    """Probe as many binaries as the budget allows, and give those. None if the problem is infeasible."""
+    """Probe as many binaries as the budget allows, indicators first, and fix those that have an impossible value.
+
+    Returns the probed binaries, or None if the problem is infeasible.
+    """
     indicators = {row.indicator >> 1 for row in problem.rows if row.indicator != ALWAYS}
     binaries = sorted((j for j in range(problem.size) if problem.is_binary(j)), key=lambda j: j not in indicators)
     binaries = binaries[: int(_PROBING_WORK / (problem.size + len(problem.rows) + 1))]
@@ -34,58 +38,68 @@ def build_disjunctions(
     prober: Prober,
     selections: list[Selection],
     probed: list[int],
-    confined: list[EllipsoidConstraint],
+    ellipsoid_constraints: list[EllipsoidConstraint],
 ) -> Disjunctions:
-    """One choice per selection, in order, then one for each binary that confines something alone."""
-    known = set(probed)
+    """Return a disjunction for each selection, in order, and then one for each probed binary that implies bounds.
+
+    An alternative's box comes from probing, and is cut down to the bounding boxes of its ellipsoids. A binary of an
+    exact selection gets a disjunction of its own only if its value 0 implies bounds, since the selection covers its
+    value 1.
+    """
+    probed_set = set(probed)
     disjunctions = []
     for selection in checking_time_limit(selections, 4):
-        choice = {y: Alternative(y, _confined(problem, prober.known(literal(y, 1)))) for y in selection.binaries}
+        disjunction = {
+            y: Alternative(y, _tighter_bounds(problem, prober.known(literal(y, 1)))) for y in selection.binaries
+        }
         if not selection.exact:
-            none = [literal(y, 0) for y in selection.binaries]
-            implied = prober.implied(*none) if known.issuperset(selection.binaries) else None
-            choice[NONE] = Alternative(NONE, _confined(problem, implied or {}))
-        disjunctions.append(choice)
-    for s, alternatives, ellipsoid in confined:
-        reach = np.sqrt(np.diag(ellipsoid.spread)) + tol.SUM_ROUNDING * np.abs(ellipsoid.centre)
+            all_zero = [literal(y, 0) for y in selection.binaries]
+            implied = prober.implied(*all_zero) if probed_set.issuperset(selection.binaries) else None
+            disjunction[NONE] = Alternative(NONE, _tighter_bounds(problem, implied or {}))
+        disjunctions.append(disjunction)
+    for s, alternatives, ellipsoid in ellipsoid_constraints:
+        half_widths = np.sqrt(np.diag(ellipsoid.spread)) + tol.SUM_ROUNDING * np.abs(ellipsoid.centre)
         for y in alternatives:
             bounds = disjunctions[s][y].bounds
             disjunctions[s][y].ellipsoids.append(ellipsoid)
-            for j, lo, hi in zip(ellipsoid.variables, ellipsoid.centre - reach, ellipsoid.centre + reach):
+            for j, lo, hi in zip(ellipsoid.variables, ellipsoid.centre - half_widths, ellipsoid.centre + half_widths):
                 old = bounds.get(j, (problem.lb[j], problem.ub[j]))
                 bounds[j] = max(old[0], float(lo)), min(old[1], float(hi))
-    tables = [_trimmed(list(choice.values())) for choice in disjunctions]
+    tables = [_limit_size(list(disjunction.values())) for disjunction in disjunctions]
     selected = {y for selection in selections if selection.exact for y in selection.binaries}
     for y in checking_time_limit(probed):
-        off, on = (_confined(problem, prober.known(literal(y, value))) for value in (0, 1))
+        off, on = (_tighter_bounds(problem, prober.known(literal(y, value))) for value in (0, 1))
         if problem.is_binary(y) and (off or (on and y not in selected)):
-            tables.append(_trimmed([Alternative(y, on), Alternative(NONE, off)]))
+            tables.append(_limit_size([Alternative(y, on), Alternative(NONE, off)]))
     return Disjunctions.of(tables, problem.box())
 
 
-def _confined(problem: Problem, bounds: Bounds) -> Bounds:
-    """The bounds on variables other than binaries that are tighter by a share worth having."""
+def _tighter_bounds(problem: Problem, bounds: Bounds) -> Bounds:
+    """Return those of the bounds that remove over a hundredth of a variable's range. Binaries are left out."""
     kept = {}
     for j, (lo, hi) in bounds.items():
         lb, ub = problem.lb[j], problem.ub[j]
         if not (problem.integer[j] and ub - lb <= 1):
-            gain = 0.01 * (ub - lb) if ub - lb < math.inf else 0.0
-            if lo > lb + gain or hi < ub - gain:
+            min_gain = 0.01 * (ub - lb) if ub - lb < math.inf else 0.0
+            if lo > lb + min_gain or hi < ub - min_gain:
                 kept[j] = max(lo, lb), min(hi, ub)
     return kept
 
 
-def _trimmed(choice: list[Alternative]) -> list[Alternative]:
-    """Keep the table of boxes small, by forgetting the variables that the fewest alternatives confine."""
-    counts = Counter(j for alternative in choice for j in alternative.bounds)
-    for j, _ in counts.most_common()[_LARGEST_TABLE // len(choice) :]:
-        for alternative in choice:
+def _limit_size(disjunction: list[Alternative]) -> list[Alternative]:
+    """Limit a disjunction's table of boxes in place, by dropping the variables that the fewest alternatives bound."""
+    counts = Counter(j for alternative in disjunction for j in alternative.bounds)
+    for j, _ in counts.most_common()[_LARGEST_TABLE // len(disjunction) :]:
+        for alternative in disjunction:
             alternative.bounds.pop(j, None)
-    return choice
+    return disjunction
 
 
 def is_geometric(disjunctions: Disjunctions, c: int) -> bool:
-    """Whether a choice has several alternatives, and they lie in different places along some variable."""
+    """Whether disjunction ``c`` has at least three alternatives, which lie in different places along some variable.
+
+    Along that variable, each alternative's box must be clearly narrower than the range that they span together.
+    """
     first, last = disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]
     if last - first < 3 or disjunctions.scope_ptr[c] == disjunctions.scope_ptr[c + 1]:
         return False

@@ -1,4 +1,8 @@
-"""Quadratic rows that confine an alternative of a selection to an ellipsoid."""
+"""Finds the quadratic rows that confine an alternative of a selection to an ellipsoid.
+
+The maximum of a·x over the ellipsoid ``(x - c)ᵀ·S⁻¹·(x - c) <= 1`` is ``a·c + sqrt(aᵀ·S·a)``, so a cut can be
+strengthened for such an alternative without a subproblem.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,13 +23,21 @@ _MAX_DIMENSIONS = 10
 
 
 class EllipsoidConstraint(NamedTuple):
+    """An ellipsoid in which the point lies whenever one of some alternatives of a selection is chosen."""
+
+    #: The position of the selection in the list of selections.
     selection: int
+    #: The binaries of the alternatives, with NONE for the one in which all are zero.
     alternatives: list[int]
     ellipsoid: Ellipsoid
 
 
 def ellipsoid_of(graph: Graph, form: Form) -> Ellipsoid | None:
-    """The set ``form <= 0``, if it is a bounded ellipsoid of moderate condition."""
+    """Return the set ``form <= 0`` as an ellipsoid, or None if it is not a bounded one of moderate condition.
+
+    The form is written as ``‖A·x + b‖² + const``, and the centre is the least-squares solution of A·x = -b. The radius
+    is enlarged by the rounding errors, so that the result contains the set.
+    """
     if not all(affine_factors(graph, ref) for ref in form.nonlinear_terms()):
         return None
     squares, const = complete_squares(graph, form, from_below=True) or ([], 0.0)
@@ -35,27 +47,30 @@ def ellipsoid_of(graph: Graph, form: Form) -> Ellipsoid | None:
     roots = np.sqrt([square.weight for square in squares])
     matrix = roots[:, None] * np.array([[base.terms.get(j, 0.0) for j in variables] for _, base in squares])
     shifts = roots * np.array([base.const for _, base in squares])
-    values, axes = np.linalg.eigh(matrix.T @ matrix)
-    if values[0] <= tol.ILL_CONDITIONED * values[-1]:
+    eigenvalues, axes = np.linalg.eigh(matrix.T @ matrix)
+    if eigenvalues[0] <= tol.ILL_CONDITIONED * eigenvalues[-1]:
         return None
-    inverse = (axes / values) @ axes.T
+    inverse = (axes / eigenvalues) @ axes.T
     centre = -inverse @ (matrix.T @ shifts)
     centre -= inverse @ (matrix.T @ (matrix @ centre + shifts))
     # The centre is off by `error` in the ellipsoid's own norm, which moves both the radius and the set.
     residual = matrix @ centre + shifts
     error = math.sqrt(abs(residual @ matrix @ inverse @ matrix.T @ residual))
     error += 8 * UNIT_ROUNDOFF * float(np.linalg.norm(np.abs(matrix) @ np.abs(centre) + np.abs(shifts)))
-    least = max(float(np.linalg.norm(residual)) - error, 0.0) ** 2
-    radius = math.sqrt(max(-const - least, 0.0) * (1 + tol.PROOF_MARGIN) + tol.SUM_ROUNDING * abs(const)) + error
+    min_squares = max(float(np.linalg.norm(residual)) - error, 0.0) ** 2
+    radius = math.sqrt(max(-const - min_squares, 0.0) * (1 + tol.PROOF_MARGIN) + tol.SUM_ROUNDING * abs(const)) + error
     return Ellipsoid(variables, centre, inverse * radius**2)
 
 
 def find_ellipsoids(problem: Problem, selections: list[Selection]) -> dict[int, EllipsoidConstraint]:
-    """By row. A switched row, a big-M row and a multiple big-M row are all recognised."""
-    owners = selections_by_binary(selections)
+    """Return the ellipsoid of each row that has one, by the row's position.
+
+    Indicator constraints, big-M rows and multiple big-M rows are all recognised.
+    """
+    selections_of = selections_by_binary(selections)
     found = {}
     for k, row in enumerate(checking_time_limit(problem.rows)):
-        if row.is_linear() or (tightest := _tightest(problem, row, selections, owners)) is None:
+        if row.is_linear() or (tightest := _tightest_case(problem, row, selections, selections_of)) is None:
             continue
         selection, alternatives, form = tightest
         variables = problem.graph.variables(form.terms)
@@ -66,19 +81,22 @@ def find_ellipsoids(problem: Problem, selections: list[Selection]) -> dict[int, 
     return found
 
 
-def _tightest(
-    problem: Problem, row: Row, selections: list[Selection], owners: dict[int, list[int]]
+def _tightest_case(
+    problem: Problem, row: Row, selections: list[Selection], selections_of: dict[int, list[int]]
 ) -> tuple[int, list[int], Form] | None:
-    """The row's selection, the alternatives under which it is tightest, and the row under those."""
+    """Return the row's selection, the alternatives under which the row is tightest, and its form ``<= 0`` under those.
+
+    Returns None if no one selection governs the row.
+    """
     form = Form(dict(row.terms), -row.hi)
     if row.indicator != ALWAYS:
         binary = row.indicator >> 1
-        return (owners[binary][0], [binary], form) if row.indicator & 1 and binary in owners else None
-    weights = {j: form.terms.pop(j) for j in row.terms if j >= 0 and problem.is_binary(j)}
-    for s in owners.get(next(iter(weights), NONE), ()):
-        if weights.keys() <= set(selections[s].binaries):
-            levels = {j: weights.get(j, 0.0) for j in selections[s].alternatives()}
-            most = max(levels.values())
-            form.const += most
-            return s, [j for j, level in levels.items() if level == most], form
+        return (selections_of[binary][0], [binary], form) if row.indicator & 1 and binary in selections_of else None
+    coefs = {j: form.terms.pop(j) for j in row.terms if j >= 0 and problem.is_binary(j)}
+    for s in selections_of.get(next(iter(coefs), NONE), ()):
+        if coefs.keys() <= set(selections[s].binaries):
+            contributions = {j: coefs.get(j, 0.0) for j in selections[s].alternatives()}
+            largest = max(contributions.values())
+            form.const += largest
+            return s, [j for j, value in contributions.items() if value == largest], form
     return None

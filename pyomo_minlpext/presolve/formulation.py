@@ -1,4 +1,4 @@
-"""From the user's problem to the formulation that is searched."""
+"""Builds the formulation that is searched from the presolved problem: lifting, probing and the LP's rows."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,42 +29,52 @@ from pyomo_minlpext.propagation.probing import Prober
 
 @dataclass
 class ConvexRow:
-    """A nonlinear row, with the structure that its cuts can use."""
+    """A convex nonlinear row, with the structure that its cuts can use."""
 
     row: Row
-    #: The literal that stands for "on", and the bounds that hold where it does not.
+    #: The literal that stands for "on" in perspective cuts, or ALWAYS.
     on_literal: int
+    #: The bounds that hold where that literal is false.
     off: Bounds
-    #: The column that relaxes a switched row without a valid M, or NONE.
+    #: The column that relaxes an indicator constraint without a valid M, or NONE.
     slack: int
     #: The selection that confines the row's variables, or NONE.
     selection: int
-    #: Whether lifted rows say the same.
+    #: Whether lifting replaced this row, so that other rows imply it.
     redundant: bool
 
 
 @dataclass
 class Formulation:
-    #: Without added variables.
+    """The problem as the search sees it, with the structure that presolve found."""
+
+    #: The problem before convexification and lifting added variables.
     plain: Problem
-    #: Not lifted, and without atoms: for local solvers.
+    #: The problem for local solvers, not lifted and without atoms: the convexified one if it has none, else ``plain``.
     local: Problem
-    #: With a linear objective, for the LP.
+    #: The extended formulation, which has a linear objective. Its variables are the LP's columns.
     lifted: Problem
+    #: The objective coefficient of each column.
     cost: Floats
+    #: Whether each column is an integer variable.
     integer: Flags
+    #: The LP's linear rows, with big-M rows for the indicator constraints.
     linear: Matrix
+    #: The convex rows, which the LP approximates by cuts.
     nonlinear: list[ConvexRow]
     selections: list[Selection]
-    #: The selections in order, then single binaries.
+    #: A disjunction for each selection, in order, and then those of single binaries.
     disjunctions: Disjunctions
+    #: The selections whose alternatives lie in different places, and so can be split along a variable.
     geometric: list[int]
+    #: Propagates the lifted rows and, if cuts are strengthened, the exact and the geometric selections.
     fbbt: Fbbt
-    #: The slack column of each switch that only branching can enforce.
+    #: The slack column of each indicator that only branching can enforce.
     slacks: dict[int, int]
     atoms: Atoms
     #: Whether bounds of defined variables were left out, so that the user's problem may reject a point.
     dropped: bool
+    #: The auxiliary variable for each product of binaries, by its factors.
     conjunctions: dict[tuple[int, ...], int]
 
     @cached_property
@@ -83,53 +93,60 @@ class Formulation:
         return {atom.left for atom in self.lifted.atoms if atom.op == POW and atom.param < 0}
 
     def fractional(self, x: Floats) -> Ints:
-        """Those of ``integers`` whose values in ``x`` are not integral."""
+        """Return those of ``integers`` whose values in ``x`` are not integral."""
         found = np.empty(len(self.integers), np.int64)
         return found[: find_fractional(self.integers, x, found)]
 
 
 def formulate(presolved: Presolved, settings: Settings, control: Control) -> Formulation:
+    """Return the formulation of a presolved problem. Raises ``Stop`` if the problem proves infeasible.
+
+    The steps are to find the selections and their ellipsoids, to lift, to propagate and probe, to build the
+    disjunctions and the big-M rows, and to find the on/off structure of each convex row.
+    """
     convex = presolved.problem
     control.incumbent.use_reformulation(convex)
     strengthen = settings.cut_strengthening != "none" and not settings.textbook
     selections = find_selections(convex)
-    confined = find_ellipsoids(convex, selections) if strengthen else {}
+    ellipsoids = find_ellipsoids(convex, selections) if strengthen else {}
     lifter = Lifter(convex)
-    lifted = lifter.lift_objective_only() if settings.textbook else lifter.lift(keep=confined)
+    lifted = lifter.lift_objective_only() if settings.textbook else lifter.lift(keep=ellipsoids)
     control.debug.check_reformulation(lifted, "lifting")
 
     box = lifted.box()
     fbbt = Fbbt(lifted, settings.feasibility_tolerance)
-    _narrow(fbbt.run_all(box), box, control, "propagation of the lifted rows")
+    _check_tightening(fbbt.run_all(box), box, control, "propagation of the lifted rows")
     lifted.set_box(box)
     prober = Prober(fbbt, box)
     probed = [] if settings.textbook else probe_binaries(lifted, prober)
-    _narrow(probed is not None, box, control, "probing")
+    _check_tightening(probed is not None, box, control, "probing")
     lifted.set_box(box)
-    disjunctions = build_disjunctions(lifted, prober, selections, probed or [], list(confined.values()))
-    watched = [
+    disjunctions = build_disjunctions(lifted, prober, selections, probed or [], list(ellipsoids.values()))
+    propagated = [
         c for c in range(len(selections)) if strengthen and (selections[c].exact or is_geometric(disjunctions, c))
     ]
-    if watched:
-        feasible = Fbbt(lifted, settings.feasibility_tolerance, disjunctions, watched).run_all(box)
-        _narrow(feasible, box, control, "propagation of the selections")
+    if propagated:
+        feasible = Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated).run_all(box)
+        _check_tightening(feasible, box, control, "propagation of the selections")
         lifted.set_box(box)
 
-    links = OnOffStructure(lifted, prober, probed or [], disjunctions, len(selections))
-    own = {id(convex.rows[k]): confinement.selection for k, confinement in confined.items()}
+    on_off = OnOffStructure(lifted, prober, probed or [], disjunctions, len(selections))
+    selection_of_row = {id(convex.rows[k]): constraint.selection for k, constraint in ellipsoids.items()}
     big_m = BigM(lifted, prober)
-    pieces = [row for row in lifted.rows if not row.is_linear()]
+    lifted_rows = [row for row in lifted.rows if not row.is_linear()]
     linear = Matrix.of(big_m.linear_rows(tighten=strengthen))
     nonlinear = []
-    for k, row in enumerate(checking_time_limit(pieces + lifter.replaced)):
+    for k, row in enumerate(checking_time_limit(lifted_rows + lifter.replaced)):
         variables = lifted.graph.variables(row.terms)
-        on_literal = links.on_literal(row, variables) if strengthen and id(row) not in own else row.indicator
+        on_literal = (
+            on_off.on_literal(row, variables) if strengthen and id(row) not in selection_of_row else row.indicator
+        )
         off = prober.known(on_literal ^ 1) if on_literal != ALWAYS else {}
-        reach = (max(map(abs, off.get(j) or (lifted.lb[j], lifted.ub[j]))) for j in variables)
-        needs_slack = row.indicator != ALWAYS and max(reach, default=0.0) > 0.1 * tol.LARGEST_M
-        selection = own.get(id(row), links.selection(row, variables)) if strengthen else NONE
+        max_abs = (max(map(abs, off.get(j) or (lifted.lb[j], lifted.ub[j]))) for j in variables)
+        needs_slack = row.indicator != ALWAYS and max(max_abs, default=0.0) > 0.1 * tol.LARGEST_M
+        selection = selection_of_row.get(id(row), on_off.selection(row, variables)) if strengthen else NONE
         slack = big_m.slack(row.indicator) if needs_slack else NONE
-        nonlinear.append(ConvexRow(row, on_literal, off, slack, selection, redundant=k >= len(pieces)))
+        nonlinear.append(ConvexRow(row, on_literal, off, slack, selection, redundant=k >= len(lifted_rows)))
     control.debug.check_reformulation(lifted, "the choice of indicators")
     control.debug.check_cuts(linear, "the choice of big-M values")
 
@@ -145,8 +162,8 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         nonlinear,
         selections,
         disjunctions,
-        [c for c in watched if is_geometric(disjunctions, c)],
-        Fbbt(lifted, settings.feasibility_tolerance, disjunctions, watched),
+        [c for c in propagated if is_geometric(disjunctions, c)],
+        Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated),
         big_m.slacks,
         Atoms.of(lifted),
         bool(presolved.dropped),
@@ -154,7 +171,8 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     )
 
 
-def _narrow(feasible: bool, box: Box, control: Control, step: str) -> None:
+def _check_tightening(feasible: bool, box: Box, control: Control, step: str) -> None:
+    """End the solve if a bound-tightening step proved infeasibility, else check its box against the debug solution."""
     if not feasible:
         stop_as_infeasible(control, step)
     control.debug.check_box(True, box, step)

@@ -1,6 +1,7 @@
-"""Rows with a huge big M, as one switched row for each value of the binary.
+"""Splits a row with a huge big M into two indicator constraints, one for each value of its binary.
 
-Beside an M of 1e12, the rest of a row has four digits left in any sum. The two switched rows say the same without it.
+Beside an M of 1e12, the rest of a row has four digits left in any sum. The two indicator constraints say the same
+without that loss.
 """
 
 from dataclasses import replace
@@ -13,7 +14,10 @@ _HUGE = 2.0**22
 
 
 def split_huge_big_m(problem: Problem, row: Row) -> tuple[Row, Row] | None:
-    """The row where it binds and where M relaxes it. None if it has no single huge M."""
+    """Return two indicator constraints: the row where it is enforced, and the row where M relaxes it.
+
+    Returns None unless the row is an unconditional inequality in which one binary has a huge coefficient.
+    """
     if row.indicator != ALWAYS or len(row.terms) < 2 or (row.lo > -INF and row.hi < INF):
         return None
     binary = max(row.terms, key=lambda ref: abs(row.terms[ref]))

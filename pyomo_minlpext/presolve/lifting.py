@@ -1,4 +1,10 @@
-"""The extended formulation: one variable per convex term, so that few tangents say much."""
+"""The extended formulation: one auxiliary variable per convex term, so that few tangents give a tight relaxation.
+
+A row ``Σ fᵢ(x) <= b`` becomes ``Σ tᵢ <= b`` and ``fᵢ(x) <= tᵢ``. The tangents of the terms then combine in every way,
+and stand for exponentially many tangents of the row (Tawarmalani and Sahinidis, "A polyhedral branch-and-cut approach
+to global optimization"). A second-order cone is split into three-dimensional ones (Vielma, Dunning, Huchette and Lubin,
+"Extended formulations in mixed integer conic quadratic programming").
+"""
 
 from collections.abc import Container
 from dataclasses import replace
@@ -12,13 +18,17 @@ from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_acc
 from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
 from pyomo_minlpext.problem.time_checks import checking_time_limit
 
-#: An affine argument with more variables than this gets its own, which keeps the cuts sparse.
-_LONGEST_ARGUMENT = 3
-_DEEPEST = 6
+#: An affine argument with more variables than this gets an auxiliary variable, which keeps the cuts sparse.
+_MAX_ARGUMENT_LENGTH = 3
+#: Nested functions are lifted down to this depth.
+_MAX_DEPTH = 6
 
 
 class Lifter:
-    """Every point of the given problem extends to one of the lifted problem, with the same objective."""
+    """Builds the extended formulation of a convexified problem, in ``problem``.
+
+    Every point of the given problem extends to one of the lifted problem, with the same objective.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._given = problem
@@ -27,63 +37,72 @@ class Lifter:
         self.replaced: list[Row] = []
         self._graph = problem.graph
         self._curvature = Curvature(self.problem)
+        #: The auxiliary variable of each term, by its ref and the sign that ``_auxiliary`` takes.
         self._auxiliaries: dict[tuple[int, float], int] = {}
+        #: The source of the row or the objective that is being lifted.
         self._source: object = None
 
     def lift(self, keep: Container[int]) -> Problem:
-        """Lift all but the rows at the positions ``keep``."""
+        """Lift the objective and the rows, except those at the positions ``keep``, and return the lifted problem."""
         for k, row in enumerate(checking_time_limit(self._given.rows)):
             if row.is_linear() or k in keep or not self._can_lift(row):
                 self.problem.rows.append(row)
                 continue
             self._source, count = row.source, len(self.problem.rows)
-            form = self._simplest(row.as_inequalities()[0])
-            form = self._linear(form, 0) if len(form.nonlinear_terms()) > 1 else self._inside_out(form, 0)
+            form = self._as_sum(row.as_inequalities()[0])
+            form = self._lift_terms(form, 0) if len(form.nonlinear_terms()) > 1 else self._lift_inside(form, 0)
             if len(self.problem.rows) > count or form.is_linear():
                 self.replaced.append(row)
             self.problem.rows.append(Row.of(form, -INF, 0.0, row.indicator, row.source))
         self._source = self._given.objective_source
-        self.problem.objective = self._linear(self._given.objective, 0)
+        self.problem.objective = self._lift_terms(self._given.objective, 0)
         return self.problem
 
     def lift_objective_only(self) -> Problem:
-        """One variable above the whole objective, and no other change."""
+        """Return the problem with one epigraph variable for a nonlinear objective, and no other change."""
         problem, objective = self.problem, self._given.objective
         problem.rows = [replace(row) for row in self._given.rows]
         if not objective.is_linear():
-            above = Form({self._variable(objective): 1.0})
-            problem.rows.append(Row.of(objective.minus(above), -INF, 0.0, ALWAYS, problem.objective_source))
-            problem.objective = above
+            epigraph = Form({self._add_variable(objective): 1.0})
+            problem.rows.append(Row.of(objective.minus(epigraph), -INF, 0.0, ALWAYS, problem.objective_source))
+            problem.objective = epigraph
         return problem
 
     def _can_lift(self, row: Row) -> bool:
-        """The rows of a term's variable always hold, so the term must be convex and defined when off too."""
+        """Whether the row's terms may get auxiliary variables.
+
+        The rows of those variables have no indicator, so each term must be convex and defined where the row is off too.
+        """
         if not all(self._curvature.is_convex(ref, coef) for ref, coef in row.terms.items()):
             return False  # only assumed convex, and then only as a whole
         return row.indicator == ALWAYS or self._curvature.ranges.is_finite(ref for ref in row.terms if ref < 0)
 
-    def _simplest(self, form: Form) -> Form:
-        """A single function against a constant may hide a sum."""
+    def _as_sum(self, form: Form) -> Form:
+        """Return ``form <= 0`` as a sum of convex terms if it is one function that hides such a sum, else the form."""
         for rewrite in (invert_monotone, in_logarithms):
             other = rewrite(self._curvature, form)
             if other and len(other.nonlinear_terms()) > 1 and self._curvature.ranges.is_finite(other.nonlinear_terms()):
-                proved, left = self._curvature.convex_terms(other)
-                if not left.terms:
+                proved, unproved = self._curvature.convex_terms(other)
+                if not unproved.terms:
                     return proved
         return form
 
-    def _variable(self, definition: Form) -> int:
+    def _add_variable(self, definition: Form) -> int:
         return self.problem.add_variable(*self._curvature.ranges.bounds_for(definition), definition=definition)
 
-    def _add(self, form: Form, lo: float = -INF) -> None:
+    def _add_row(self, form: Form, lo: float = -INF) -> None:
+        """Add the row ``lo <= form <= 0``."""
         self.problem.rows.append(Row.of(form, lo, 0.0, ALWAYS, self._source))
 
-    def _linear(self, form: Form, depth: int) -> Form:
-        """The convex form with a variable in place of each nonlinear term."""
+    def _lift_terms(self, form: Form, depth: int) -> Form:
+        """Return a convex form as a linear one, with an auxiliary variable in place of each nonlinear term.
+
+        A form whose terms are not each proved convex gets one variable for all of it.
+        """
         if not all(self._curvature.is_convex(ref, coef) for ref, coef in form.terms.items()):
-            above = Form({self._variable(form): 1.0})
-            self._add(form.minus(above))
-            return above
+            epigraph = Form({self._add_variable(form): 1.0})
+            self._add_row(form.minus(epigraph))
+            return epigraph
         form = self._fewer_squares(form)
         total = form.linear_part()
         for ref, coef in checking_time_limit(form.nonlinear_terms().items()):
@@ -91,11 +110,11 @@ class Lifter:
         return total
 
     def _fewer_squares(self, form: Form) -> Form:
-        """A least-squares sum with more squares than variables is factored anew."""
+        """Return the form with its sum of squares refactored, if that has over twice as many squares as variables."""
         graph = self._graph
         squares = Form({ref: coef for ref, coef in form.terms.items() if ref < 0 and squared_norm(graph, ref)})
-        count, reach = len(graph.variables(squares.terms)), self._curvature.ranges.reach
-        if len(squares.terms) <= 2 * count or count > 200 or not expands_accurately(graph, squares, reach):
+        count, max_abs = len(graph.variables(squares.terms)), self._curvature.ranges.reach
+        if len(squares.terms) <= 2 * count or count > 200 or not expands_accurately(graph, squares, max_abs):
             return form
         pairs, rest = expand(graph, squares)
         for block in blocks(pairs):
@@ -105,22 +124,22 @@ class Lifter:
         return form.minus(squares).add(rest).minus(Form(const=expansion_error(graph, squares)))
 
     def _auxiliary(self, ref: int, sign: float, depth: int) -> int:
-        """A variable above the term (sign 1), below it (-1) or equal to it (0)."""
+        """Return the auxiliary variable that lies above the term (sign 1), below it (-1) or equals it (0)."""
         if (ref, sign) not in self._auxiliaries:
-            self._auxiliaries[ref, sign] = j = self._variable(Form({ref: 1.0}))
+            self._auxiliaries[ref, sign] = j = self._add_variable(Form({ref: 1.0}))
             if not sign:
-                self._add(self._graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
+                self._add_row(self._graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
             elif sign < 0 or not self._disaggregate(ref, j):
-                self._add(self._inside_out(Form({ref: sign, j: -sign}), depth + 1))
+                self._add_row(self._lift_inside(Form({ref: sign, j: -sign}), depth + 1))
         return self._auxiliaries[ref, sign]
 
-    def _inside_out(self, form: Form, depth: int) -> Form:
-        """A form with one nonlinear term, after lifting what is inside that term."""
-        if form.is_linear() or depth >= _DEEPEST:
+    def _lift_inside(self, form: Form, depth: int) -> Form:
+        """Lift the inside of a form's only nonlinear term, and return the new form. It stays as it is if that fails."""
+        if form.is_linear() or depth >= _MAX_DEPTH:
             return form
         ((ref, coef),) = form.nonlinear_terms().items()
-        if coef > 0 and self._cone(ref) and (ref, 1.0) not in self._auxiliaries:
-            return self._linear(form, depth)
+        if coef > 0 and self._cone_squares(ref) and (ref, 1.0) not in self._auxiliaries:
+            return self._lift_terms(form, depth)
         outer = self._as_exponential(ref) if coef > 0 else ref
         lifted = self._lift_argument(outer, coef, depth)
         # The variables inside have their own bounds, on which the term has to be convex again.
@@ -129,34 +148,38 @@ class Lifter:
         return form.linear_part().add(lifted, coef)
 
     def _as_exponential(self, ref: int) -> int:
-        """A long product of negative powers is the exponential of a sum of convex terms."""
+        """Return a long product of negative powers as the exponential of a sum of convex terms, or else ``ref``."""
         factors = monomial_factors(self._curvature.ranges, ref) or {}
         if len(factors) > 2 and all(a < 0 < self._curvature.ranges.of(base)[0] for base, a in factors.items()):
             return self._graph.ref(self._graph.apply(EXP, logarithm_of(self._curvature, factors)))
         return ref
 
     def _lift_argument(self, ref: int, coef: float, depth: int) -> Form | None:
+        """Return the univariate function ``ref`` of a lifted argument, or None if that is invalid or gains nothing.
+
+        A long affine argument becomes one variable, and a sum of nonlinear terms gets a variable for each.
+        """
         graph, curvature = self._graph, self._curvature
         op, args, _, param = graph[ref]
         if op < POW or not curvature.is_convex(ref, coef):
             return None
         argument = graph.form(args[0])
         if argument.is_linear():
-            if len(argument.terms) <= _LONGEST_ARGUMENT:
+            if len(argument.terms) <= _MAX_ARGUMENT_LENGTH:
                 return None
             argument = Form({self._auxiliary(args[0], 0.0, depth): 1.0})
         else:
-            # A rising convex function of a convex sum: raising a term only raises the result.
-            way = curvature.slope(ref) * (1.0 if coef > 0 else -1.0)
-            if curvature.reasons[ref] != "composition" or not way or len(argument.nonlinear_terms()) < 2:
+            # For an increasing convex function of a convex sum, overestimating a term only raises the result.
+            sign = curvature.slope(ref) * (1.0 if coef > 0 else -1.0)
+            if curvature.reasons[ref] != "composition" or not sign or len(argument.nonlinear_terms()) < 2:
                 return None
             if op == LOG and curvature.ranges.domain_limits([ref]):
                 return None
-            argument = self._linear(curvature.convex_terms(argument.scaled(way))[0], depth).scaled(way)
+            argument = self._lift_terms(curvature.convex_terms(argument.scaled(sign))[0], depth).scaled(sign)
         return graph.power(argument, param) if op == POW else graph.apply(op, argument)
 
-    def _cone(self, ref: int) -> list[Square] | None:
-        """The squares under a Euclidean norm that is worth taking apart, its constant among them."""
+    def _cone_squares(self, ref: int) -> list[Square] | None:
+        """Return the squares under a Euclidean norm, with its constant as one more. None for fewer than three."""
         op, args, _, param = self._graph[ref]
         found = squared_norm(self._graph, args[0]) if op == POW and param == 0.5 else None
         if not found or len(found[0]) <= 2:
@@ -164,18 +187,21 @@ class Lifter:
         return found[0] + ([Square(found[1], Form(const=1.0))] if found[1] else [])
 
     def _disaggregate(self, ref: int, t: int) -> bool:
-        """‖u‖ <= t as uᵢ² <= sᵢ·t and Σsᵢ <= t. Each small cone is a norm, whose tangents are well scaled."""
-        graph, squares = self._graph, self._cone(ref)
+        """Add ‖u‖ <= t as uᵢ² <= sᵢ·t and Σsᵢ <= t. Returns False, and adds nothing, if ``ref`` is no such norm.
+
+        Each small cone is written as the norm ‖(2uᵢ, sᵢ - t)‖ <= sᵢ + t, whose tangents are well scaled.
+        """
+        graph, squares = self._graph, self._cone_squares(ref)
         if squares is None:
             return False
         total = Form({t: -1.0})
         for weight, base in squares:
             square = graph.power(base, 2.0).scaled(weight)
             share = self.problem.add_variable(0.0, INF, definition=graph.quotient(square, Form({t: 1.0})))
-            if len(base.terms) > _LONGEST_ARGUMENT:
+            if len(base.terms) > _MAX_ARGUMENT_LENGTH:
                 square = graph.power(Form({self._auxiliary(graph.ref(base), 0.0, 0): 1.0}), 2.0).scaled(weight)
             inside = square.scaled(4.0).add(graph.power(Form({share: 1.0, t: -1.0}), 2.0))
-            self._add(graph.power(inside, 0.5).add(Form({share: -1.0, t: -1.0})))
+            self._add_row(graph.power(inside, 0.5).add(Form({share: -1.0, t: -1.0})))
             total.add_term(share, 1.0)
-        self._add(total)
+        self._add_row(total)
         return True

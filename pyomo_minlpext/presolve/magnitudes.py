@@ -23,11 +23,15 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Matrix, floats
 from pyomo_minlpext.problem.time_checks import checking_time_limit
 
-#: The weights of the guesses, where a term of a sum has 1. A binary's coefficient and its row's side may be a big M.
-_BOUND, _HUGE, _IMPLIED_BOUND, _INNER_BOUND, _START, _GIVEN, _BIG_M = 1.5, 0.25, 0.5, 0.4, 0.3, 8.0, 0.2
+#: The weights of the guesses, where a term of a sum has 1. In order: a declared bound; one so large that it stands for
+#: infinity; a bound from propagation; the distance of a range from zero; a start value; a size that is given or known;
+#: and a binary's coefficient or its row's side, which may be a big M.
+_BOUND, _HUGE_BOUND, _IMPLIED_BOUND, _INNER_BOUND, _START, _GIVEN, _BIG_M = 1.5, 0.25, 0.5, 0.4, 0.3, 8.0, 0.2
+#: The weights of the guesses that a function's argument, and the value of an exponential, are near one.
 _ARGUMENT, _RESULT = 0.7, 0.4
-#: A variable is taken to be at most this many powers of two below a bound that is meant.
-_DEEPEST = 24
+#: A variable is taken to be at most this many powers of two below a bound that does not stand for infinity.
+_MAX_BELOW_BOUND = 24
+#: The rounds of the fit, and the conjugate gradient steps in each.
 _REWEIGHTINGS, _CG_STEPS = 8, 60
 #: A product with more factors than this gets an unknown of its own.
 _MAX_FACTORS = 8
@@ -35,10 +39,13 @@ _MAX_FACTORS = 8
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user said about sizes outside the algebra: by variable, and by the id of a row's source."""
+    """What is known about sizes besides the algebra, such as the user's start values and scaling factors."""
 
+    #: A start point.
     start: Floats | None = None
+    #: The sizes of variables, by index.
     variables: dict[int, float] = field(default_factory=dict)
+    #: The sizes of rows, by the id of their source.
     rows: dict[int, float] = field(default_factory=dict)
 
 
@@ -50,29 +57,38 @@ class Magnitudes(NamedTuple):
 
 
 def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Hints) -> Magnitudes:
-    """``declared`` holds the user's bounds, those written as rows too, and ``implied`` those that propagation found."""
+    """Return the estimated sizes of the problem's variables and exponentials, kept within their ranges.
+
+    ``declared`` holds the user's bounds, those written as rows too, and ``implied`` those that propagation found.
+    """
     guesses = _Guesses(problem, implied)
     guesses.add_rows(hints.rows)
     continuous = ~problem.integer_mask()
-    outer, inner_, stated = _reach(implied), np.maximum(np.maximum(implied.lb, -implied.ub), 0.0), _reach(declared)
-    guesses.add_sizes(stated, np.where(stated < tol.LARGEST_BOUND, _BOUND, _HUGE))
-    guesses.add_sizes(outer, np.where(outer < 0.5 * stated, _IMPLIED_BOUND, 0.0))
-    guesses.add_sizes(inner_, np.full(problem.size, _INNER_BOUND))
-    # An integer counts, so its unit is known.
-    guesses.add_sizes(np.sqrt(np.clip(outer, 1.0, 1e3)), np.where(continuous, 0.0, _GIVEN))
+    max_abs, min_abs, declared_max_abs = (
+        _max_abs(implied),
+        np.maximum(np.maximum(implied.lb, -implied.ub), 0.0),
+        _max_abs(declared),
+    )
+    guesses.add_sizes(declared_max_abs, np.where(declared_max_abs < tol.LARGEST_BOUND, _BOUND, _HUGE_BOUND))
+    guesses.add_sizes(max_abs, np.where(max_abs < 0.5 * declared_max_abs, _IMPLIED_BOUND, 0.0))
+    guesses.add_sizes(min_abs, np.full(problem.size, _INNER_BOUND))
+    # An integer variable counts things, so its unit is known.
+    guesses.add_sizes(np.sqrt(np.clip(max_abs, 1.0, 1e3)), np.where(continuous, 0.0, _GIVEN))
     if hints.start is not None:
         guesses.add_sizes(np.abs(hints.start), np.full(problem.size, _START))
     given = np.zeros(problem.size)
     given[list(hints.variables)] = list(hints.variables.values())
     guesses.add_sizes(given, np.full(problem.size, _GIVEN))
-    fit = guesses.solve(np.where((stated > 0) & (stated < INF), stated, 1.0))
+    fit = guesses.solve(np.where((declared_max_abs > 0) & (declared_max_abs < INF), declared_max_abs, 1.0))
 
     with np.errstate(divide="ignore"):
         # Rows that pin a variable to zero leave an implied range of rounding errors, which says nothing.
-        top = np.where(outer > 2.0 ** (fit[: problem.size] - 30), outer, stated)
-        meant = (top < tol.LARGEST_BOUND) & (given == 0)
-        least = np.maximum(np.log2(inner_), np.where(meant, np.log2(top) - _DEEPEST, -INF))
-        sizes = np.clip(fit[: problem.size], least, np.where(top > 0, np.log2(top), INF))
+        max_size = np.where(max_abs > 2.0 ** (fit[: problem.size] - 30), max_abs, declared_max_abs)
+        has_real_bound = (max_size < tol.LARGEST_BOUND) & (given == 0)
+        min_log_size = np.maximum(
+            np.log2(min_abs), np.where(has_real_bound, np.log2(max_size) - _MAX_BELOW_BOUND, -INF)
+        )
+        sizes = np.clip(fit[: problem.size], min_log_size, np.where(max_size > 0, np.log2(max_size), INF))
     exponentials = {}
     for ref, unknown in guesses.exponentials.items():
         lo, hi = sorted(guesses.ranges.of(problem.graph[ref].args[0]))
@@ -80,7 +96,7 @@ def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Hi
     return Magnitudes(sizes, exponentials)
 
 
-def _reach(box: Box) -> Floats:
+def _max_abs(box: Box) -> Floats:
     return np.maximum(np.abs(box.lb), np.abs(box.ub))
 
 
@@ -95,6 +111,7 @@ class _Guesses:
         bounded = problem.with_rows([])
         bounded.set_box(implied)
         self.ranges = Ranges(bounded)
+        #: The unknown of each exponential, by its ref.
         self.exponentials: dict[int, int] = {}
         self._equations: list[Row] = []
         self._blocks: list[Matrix] = []
@@ -102,22 +119,22 @@ class _Guesses:
         self._logarithms: dict[int, Form] = {}
 
     def add_rows(self, given: dict[int, float]) -> None:
-        """The guesses from the rows, the objective and the nodes below them."""
+        """Add the guesses from the rows, the objective and their subexpressions. ``given`` is ``Hints.rows``."""
         problem = self._problem
         rows = [row for row in problem.rows if not row.is_bound()] + [Row(problem.objective.terms)]
         matrix, first = Matrix.of(rows), self._count
         self._count += len(rows)
         for ref in checking_time_limit(problem.graph.below(matrix.idx[matrix.idx < 0].tolist())):
             self._logarithms[ref] = self._node(ref)
-        owner, linear = matrix.row_of_entries(), (matrix.idx >= 0) & (matrix.val != 0)
+        row_of_entry, linear = matrix.row_of_entries(), (matrix.idx >= 0) & (matrix.val != 0)
         for e in checking_time_limit(np.flatnonzero((matrix.idx < 0) & (matrix.val != 0)).tolist()):
-            self._term(int(matrix.idx[e]), float(matrix.val[e]), first + int(owner[e]))
+            self._guess_term(int(matrix.idx[e]), float(matrix.val[e]), first + int(row_of_entry[e]))
 
         binary = np.array([problem.is_binary(j) for j in range(problem.size)] + [False])
         is_binary = binary[np.maximum(matrix.idx, -1)]
         mixed = (matrix.row_sums(is_binary) > 0) & (matrix.row_sums(~is_binary) > 0)
-        weights = np.where(is_binary & mixed[owner], _BIG_M, 1.0)[linear]
-        columns = np.column_stack([matrix.idx[linear], first + owner[linear]]).ravel()
+        weights = np.where(is_binary & mixed[row_of_entry], _BIG_M, 1.0)[linear]
+        columns = np.column_stack([matrix.idx[linear], first + row_of_entry[linear]]).ravel()
         signs, targets = np.tile([1.0, -1.0], len(weights)), -np.log2(np.abs(matrix.val[linear]))
         self._blocks.append(Matrix(2 * np.arange(len(weights) + 1), columns, signs, targets, weights))
         sides = np.maximum(*(np.where(np.isfinite(side), np.abs(side), 0.0) for side in (matrix.lo, matrix.hi)))
@@ -133,63 +150,70 @@ class _Guesses:
         )
 
     def solve(self, first_guess: Floats) -> Floats:
+        """Return the fitted logarithms of all the unknowns, starting from the variables' sizes in ``first_guess``."""
         self.add_sizes(np.ones(len(first_guess)), np.full(len(first_guess), tol.WEIGHT_AS_WRITTEN))
         fit = np.zeros(self._count)
         fit[: len(first_guess)] = np.log2(first_guess)
         _least_absolute_residuals(Matrix.stacked([*self._blocks, Matrix.of(self._equations)]), fit)
         return fit
 
-    def _of(self, ref: int) -> Form:
+    def _log_size(self, ref: int) -> Form:
+        """Return the logarithm of the size of a variable or a node, as a form in the unknowns."""
         return Form({ref: 1.0}) if ref >= 0 else self._logarithms[ref]
 
-    def _unknown(self) -> int:
+    def _new_unknown(self) -> int:
         self._count += 1
         return self._count - 1
 
     def _guess(self, logarithm: Form, target: float, weight: float) -> None:
+        """Add the equation ``logarithm = target`` with a weight."""
         if logarithm.terms:
             self._equations.append(Row(logarithm.terms, target - logarithm.const, weight))
 
-    def _term(self, ref: int, coef: float, whole: int) -> None:
-        self._guess(self._of(ref).minus(Form({whole: 1.0})), -math.log2(abs(coef)), 1.0)
+    def _guess_term(self, ref: int, coef: float, total: int) -> None:
+        """Guess that ``coef·ref`` is of the size of its sum, whose unknown is ``total``."""
+        self._guess(self._log_size(ref).minus(Form({total: 1.0})), -math.log2(abs(coef)), 1.0)
 
-    def _sum(self, terms: Iterable[tuple[int, float]], const: float) -> Form:
-        whole = self._unknown()
+    def _guess_sum(self, terms: Iterable[tuple[int, float]], const: float) -> Form:
+        """Return a new unknown for a sum, and guess that each term and the constant are of its size."""
+        total = self._new_unknown()
         for ref, coef in terms:
             if coef:
-                self._term(ref, coef, whole)
+                self._guess_term(ref, coef, total)
         if const:
-            self._guess(Form({whole: 1.0}), math.log2(abs(const)), 1.0)
-        return Form({whole: 1.0})
+            self._guess(Form({total: 1.0}), math.log2(abs(const)), 1.0)
+        return Form({total: 1.0})
 
     def _node(self, ref: int) -> Form:
+        """Return the logarithm of a node's size as a form in the unknowns, and add the guesses that the node gives."""
         op, args, coefs, param = self._problem.graph[ref]
         if op == SUM and len(args) == 1 and coefs[0] and not param:
-            return Form(const=math.log2(abs(coefs[0]))).add(self._of(args[0]))
+            return Form(const=math.log2(abs(coefs[0]))).add(self._log_size(args[0]))
         if op in (SUM, MAX):
-            return self._sum(zip(args, coefs or [1.0] * len(args)), param)
+            return self._guess_sum(zip(args, coefs or [1.0] * len(args)), param)
         if op == MUL:
-            product = self._of(args[0]).scaled(1.0).add(self._of(args[1]))
+            product = self._log_size(args[0]).scaled(1.0).add(self._log_size(args[1]))
             if len(product.terms) <= _MAX_FACTORS:
                 return product
-            own = Form({self._unknown(): 1.0})
-            self._guess(product.minus(own), 0.0, _GIVEN)
-            return own
+            log_size = Form({self._new_unknown(): 1.0})
+            self._guess(product.minus(log_size), 0.0, _GIVEN)
+            return log_size
         if op in (POW, ABS):
-            return self._of(args[0]).scaled(min(max(param, -1e3), 1e3) if op == POW else 1.0)
+            return self._log_size(args[0]).scaled(min(max(param, -1e3), 1e3) if op == POW else 1.0)
         # A logarithm takes any unit, since a factor only adds a constant to it.
-        self._guess(self._of(args[0]), 0.0, 0.1 * _ARGUMENT if op == LOG else _ARGUMENT)
+        self._guess(self._log_size(args[0]), 0.0, 0.1 * _ARGUMENT if op == LOG else _ARGUMENT)
         if op != EXP:
             return Form()
-        self.exponentials[ref] = self._unknown()
-        own, (lo, hi) = Form({self.exponentials[ref]: 1.0}), sorted(self.ranges.of(args[0]))
+        self.exponentials[ref] = self._new_unknown()
+        log_size, (lo, hi) = Form({self.exponentials[ref]: 1.0}), sorted(self.ranges.of(args[0]))
         nearest = min(max(0.0, lo), hi)
-        self._guess(own, nearest / math.log(2) if abs(nearest) < 700 else 0.0, _RESULT)
-        return own
+        self._guess(log_size, nearest / math.log(2) if abs(nearest) < 700 else 0.0, _RESULT)
+        return log_size
 
 
 @inner
-def _residual(guesses: Matrix, r: int, fit: Floats) -> float:
+def _activity(guesses: Matrix, r: int, fit: Floats) -> float:
+    """Return the left-hand side of equation ``r`` at ``fit``."""
     total = 0.0
     for e in entries(guesses.ptr, r):
         total += guesses.val[e] * fit[guesses.idx[e]]
@@ -200,6 +224,9 @@ def _residual(guesses: Matrix, r: int, fit: Floats) -> float:
 def _least_absolute_residuals(guesses: Matrix, fit: Floats) -> None:
     """Move ``fit`` towards the least weighted sum of absolute residuals, by iteratively reweighted least squares.
 
+    ``guesses`` has one equation per row, with its right-hand side in ``lo`` and its weight in ``hi``. ``fit`` has one
+    value per unknown.
+
     Each round takes conjugate gradient steps on the normal equations, with their diagonal as the preconditioner.
     Residuals below one, a factor of two in size, count by their squares.
     """
@@ -207,7 +234,7 @@ def _least_absolute_residuals(guesses: Matrix, fit: Floats) -> None:
     for reweighting in range(_REWEIGHTINGS):
         diagonal, descent, direction = np.zeros(size), np.zeros(size), np.zeros(size)
         for r in range(len(weight)):
-            residual = guesses.lo[r] - _residual(guesses, r, fit)
+            residual = guesses.lo[r] - _activity(guesses, r, fit)
             weight[r] = guesses.hi[r] / (max(abs(residual), 1.0) if reweighting else 1.0)
             for e in entries(guesses.ptr, r):
                 diagonal[guesses.idx[e]] += weight[r] * guesses.val[e] ** 2
@@ -223,10 +250,10 @@ def _least_absolute_residuals(guesses: Matrix, fit: Floats) -> None:
             for j in range(size):
                 direction[j] = descent[j] / (diagonal[j] + tol.TINY_DIVISOR) + square / previous * direction[j]
             for r in range(len(weight)):
-                along = _residual(guesses, r, direction)
-                curvature += weight[r] * along * along
+                change = _activity(guesses, r, direction)
+                curvature += weight[r] * change * change
                 for e in entries(guesses.ptr, r):
-                    image[guesses.idx[e]] += weight[r] * along * guesses.val[e]
+                    image[guesses.idx[e]] += weight[r] * change * guesses.val[e]
             if not curvature > 0.0:
                 break
             for j in range(size):

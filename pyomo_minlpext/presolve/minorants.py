@@ -1,6 +1,8 @@
-"""A convex function below a polynomial that rises in every unbounded direction.
+"""A convex underestimator of a polynomial that grows in every unbounded direction.
 
-Intervals and envelopes see only inf - inf there, so without it no branching could ever close the far boxes.
+Intervals and envelopes see only inf - inf there, so without it branching could never prune the unbounded boxes. Each
+monomial is bounded from below by powers of single variables, which leaves a polynomial in each |xⱼ|. If its leading
+term c·xⱼ^d is even and positive, that polynomial is at least c/2·xⱼ^d plus a constant.
 """
 
 import math
@@ -13,6 +15,7 @@ from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, SUM
 from pyomo_minlpext.problem.ranges import Ranges
 
+#: The expansion gives up at a product with more monomials than this, or on a polynomial of a higher degree.
 _MAX_MONOMIALS, _HIGHEST_DEGREE = 500, 12
 
 #: From each sorted tuple of factors to its coefficient. A factor is a variable, or a node that is no polynomial.
@@ -20,41 +23,47 @@ _Polynomial = dict[tuple[int, ...], float]
 
 
 def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
-    """Even powers of the unbounded variables, plus a linear part. None if there is no need for one, or no way."""
+    """Return a convex function below the form: even powers of the unbounded variables, plus an affine part.
+
+    Returns None if the nonlinear terms have no unbounded variable, or if no such function is found.
+    """
     graph = ranges.problem.graph
-    free = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(ranges.reach(j))}
-    polynomial = _expanded(graph, form) if free else None
+    unbounded = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(ranges.reach(j))}
+    polynomial = _expanded(graph, form) if unbounded else None
     if polynomial is None:
         return None
-    result, below = Form(), defaultdict[int, np.ndarray](lambda: np.zeros(_HIGHEST_DEGREE + 1))
+    result, univariate = Form(), defaultdict[int, np.ndarray](lambda: np.zeros(_HIGHEST_DEGREE + 1))
     for factors, coef in polynomial.items():
-        powers = Counter(j for j in factors if j in free)
-        others = [ref for ref in factors if ref not in free]
+        powers = Counter(j for j in factors if j in unbounded)
+        others = [ref for ref in factors if ref not in unbounded]
         if not powers and len(others) == 1 and others[0] >= 0:
             result.add_term(others[0], coef)
         elif not powers:
             result.const += ranges.of_form(_product(graph, others).scaled(coef))[0]
         elif coef > 0 and not others and not any(power % 2 for power in powers.values()):
-            below[factors[0]][len(factors)] += coef * (len(powers) == 1)
-        else:  # by the weighted means, |Π xᵢ^aᵢ| <= Σ (aᵢ / d)·|xᵢ|^d, where d = Σ aᵢ
+            univariate[factors[0]][len(factors)] += coef * (len(powers) == 1)
+        else:  # by the weighted AM-GM inequality, |Π xᵢ^aᵢ| <= Σ (aᵢ / d)·|xᵢ|^d, where d = Σ aᵢ
             size, degree = abs(coef) * math.prod(ranges.reach(ref) for ref in others), powers.total()
             for j, power in powers.items():
-                below[j][degree] -= size * power / degree
-    for j, coefs in below.items():
+                univariate[j][degree] -= size * power / degree
+    for j, coefs in univariate.items():
         coefs = np.trim_zeros(coefs, "b")
         if not len(coefs) or not np.isfinite(coefs).all() or coefs[-1] < tol.SMALL_LEADING_TERM * np.abs(coefs).max():
             return None
         coefs[-1] *= 0.5  # one half stays, and the other outgrows the lower powers
-        result.add(graph.power(Form({j: 1.0}), len(coefs) - 1.0), coefs[-1]).const += _least(coefs)
-    return result if below and result.const > -tol.LARGEST_VALUE else None
+        result.add(graph.power(Form({j: 1.0}), len(coefs) - 1.0), coefs[-1]).const += _lower_bound(coefs)
+    return result if univariate and result.const > -tol.LARGEST_VALUE else None
 
 
-def _least(coefs: np.ndarray) -> float:
-    """A lower bound for t >= 0: each negative term is held by an equal share of the leading one."""
+def _lower_bound(coefs: np.ndarray) -> float:
+    """Return a lower bound on ``Σ coefs[k]·t^k`` for t >= 0, where the leading coefficient is positive.
+
+    Each negative term is paired with an equal share of the leading one, and each pair is minimised in closed form.
+    """
     degree, negative = len(coefs) - 1, np.flatnonzero(coefs < 0)
     share = coefs[-1] / max(len(negative), 1)
-    at = (-negative * coefs[negative] / (degree * share)) ** (1.0 / (degree - negative))
-    return 1.001 * float((share * at**degree + coefs[negative] * at**negative).sum())
+    minimisers = (-negative * coefs[negative] / (degree * share)) ** (1.0 / (degree - negative))
+    return 1.001 * float((share * minimisers**degree + coefs[negative] * minimisers**negative).sum())
 
 
 def _product(graph: Graph, factors: list[int]) -> Form:
@@ -65,6 +74,7 @@ def _product(graph: Graph, factors: list[int]) -> Form:
 
 
 def _expanded(graph: Graph, form: Form) -> _Polynomial | None:
+    """Return the form multiplied out as a polynomial, or None if that is too large or of too high a degree."""
     known: dict[int, _Polynomial] = {}
     for ref in graph.below([top := graph.ref(form)]):
         op, args, coefs, param = graph[ref]

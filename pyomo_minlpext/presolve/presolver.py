@@ -36,11 +36,12 @@ class Presolved:
     bounds_of_definitions: list[Row] = field(default_factory=list)
     #: The sources of those bounds that were left out as nonconvex. The problem is then only a relaxation.
     dropped: list[object] = field(default_factory=list)
-    #: These have become atoms; or, if the settings say so, are assumed convex or replaced by their bounds.
+    #: The terms that were not proved convex. They have become atoms; or, if the settings say so, are assumed convex
+    #: or replaced by their bounds.
     unproved: list[Unproved] = field(default_factory=list)
     #: The rules that proved each source convex, by its id.
     rules: dict[int, set[str]] = field(default_factory=dict)
-    #: The variable that stands for each product of binaries. Its rows make it integral wherever they are.
+    #: The auxiliary variable for each product of binaries. Its rows make it integral wherever its factors are.
     conjunctions: dict[tuple[int, ...], int] = field(default_factory=dict)
 
 

@@ -1,4 +1,7 @@
-"""Other ways to write ``form <= 0`` with the same solutions. Each gives None where it does not apply."""
+"""Rewrites of an inequality ``form <= 0`` that keep its solutions, and may show that it is convex.
+
+Each returns the new form, or None where it does not apply.
+"""
 
 import math
 from itertools import chain
@@ -12,7 +15,10 @@ from pyomo_minlpext.problem.structures import monomial_factors
 
 
 def as_cone(curvature: Curvature, form: Form) -> Form | None:
-    """Σ squares + c <= w·r² is ‖·‖ <= √w·|r|, and convex where r keeps its sign. Rotated cones included."""
+    """Rewrite ``Σ squares + c <= w·r²`` as the second-order cone ``‖·‖ <= √w·|r|``, if r keeps its sign on the box.
+
+    Rotated cones are included, since the squares are completed first.
+    """
     graph = curvature.graph
     squares, const = complete_squares(graph, form) or ([], 0.0)
     negative = [square for square in squares if square.weight < 0]
@@ -28,7 +34,7 @@ def as_cone(curvature: Curvature, form: Form) -> Form | None:
 
 
 def invert_monotone(curvature: Curvature, form: Form) -> Form | None:
-    """h(u) <= c as a bound on u, for a monotone h. The domain of h is not part of the result."""
+    """Rewrite ``h(u) <= c`` as a bound on u, for a monotone h. The domain of h is not part of the result."""
     if len(form.terms) != 1:
         return None
     ((ref, coef),) = form.terms.items()
@@ -39,12 +45,12 @@ def invert_monotone(curvature: Curvature, form: Form) -> Form | None:
     side = -form.const / coef
     allowed = (-INF, side) if coef > 0 else (side, INF)
     lo, hi = argument_range(op, param, *curvature.ranges.of(argument), *allowed)
-    sign, end = (1.0, hi) if slope * coef > 0 else (-1.0, lo)
-    return Form(const=-sign * end).add(graph.form(argument), sign) if lo <= hi and math.isfinite(end) else None
+    sign, bound = (1.0, hi) if slope * coef > 0 else (-1.0, lo)
+    return Form(const=-sign * bound).add(graph.form(argument), sign) if lo <= hi and math.isfinite(bound) else None
 
 
 def in_logarithms(curvature: Curvature, form: Form) -> Form | None:
-    """A product of powers against a positive constant, as a sum of logarithms."""
+    """Rewrite a product of powers that is compared with a positive constant as a sum of logarithms."""
     if len(form.terms) != 1:
         return None
     ((ref, coef),) = form.terms.items()
@@ -59,21 +65,26 @@ def in_logarithms(curvature: Curvature, form: Form) -> Form | None:
 
 
 def logarithm_of(curvature: Curvature, factors: dict[int, float]) -> Form:
+    """Return ``Σ exponent·log(base)`` for a product of powers, given as the exponent of each base's ref."""
     total = Form()
     for base, exponent in factors.items():
         total.add(curvature.graph.apply(LOG, Form({base: 1.0})), exponent)
     return total
 
 
+#: The rewrites in the order in which they are tried, by the name under which they are reported.
 REWRITES = {"second-order cone": as_cone, "monotone function": invert_monotone, "sum of logarithms": in_logarithms}
 
 
 def convex_as_a_whole(curvature: Curvature, form: Form) -> Form | None:
-    """The form, or a rewrite that keeps its domain, if that is proved convex without a new variable."""
+    """Return the form, or a rewrite that keeps its domain, as a sum of proved convex terms without new variables.
+
+    Returns None if there is none.
+    """
     limits = set(curvature.ranges.domain_limits(form.terms))
     for other in chain([form], (rewrite(curvature, form) for rewrite in REWRITES.values())):
         if other and limits <= set(curvature.ranges.domain_limits(other.terms)):
-            proved, left = curvature.convex_terms(other)
-            if not left.terms:
+            proved, unproved = curvature.convex_terms(other)
+            if not unproved.terms:
                 return proved
     return None

@@ -1,7 +1,8 @@
-"""Restating a problem in units in which its variables, subexpressions and rows are of moderate size.
+"""Restates a problem in units in which its variables, subexpressions and rows are of moderate size.
 
-The search works with absolute tolerances and cannot relax a term whose range is 1e20, so it only ever sees the
-scaled problem. Scales are powers of two, which round nothing.
+The search works with absolute tolerances and cannot relax a term whose range is 1e20, so it only ever sees the scaled
+problem. A variable x becomes ``(x - shift) / scale``, and each row and the objective get a factor. Scales and factors
+are powers of two, which round nothing.
 """
 
 import math
@@ -26,7 +27,7 @@ from pyomo_minlpext.propagation.fbbt import Fbbt
 #: As base-2 logarithms: the sizes at which variables, and subexpressions, keep the user's units. The range is narrower
 #: for a high power, whose size is less certain, and for an unbounded argument, which is branched on outwards from one.
 _VARIABLE_SIZES, _NODE_SIZES, _HIGH_POWER_SIZES, _UNBOUNDED_SIZES = (-8, 12), (-15, 16), (-8, 16), (-8, 4)
-#: The size to which they are brought otherwise. It is a little off zero, or data in powers of two would tie.
+#: The logarithm of the size that they get otherwise. It is off zero, or data in powers of two would tie.
 _TARGET = 0.03
 #: A row or an objective is enlarged if all its terms are below the first size, and reduced if all are above the
 #: second, or any is above the third.
@@ -36,43 +37,48 @@ _MAX_EXPONENT = 200
 
 
 def scale_problem(problem: Problem, hints: Hints | None = None, split_rows: bool = True) -> Units:
-    """The problem in well-scaled units, with the way back. ``split_rows`` allows a huge big M to be taken out."""
-    hints, implied = hints or Hints(), _implied_box(problem)
-    moved, shift = problem, find_shifts(problem, _stated_box(problem), implied)
-    if shift.any():
-        moved = shifted(problem, shift)
-        implied = _implied_box(moved)
-    if (further := find_wide_shifts(moved, implied) * (shift == 0)).any():
-        moved, shift = shifted(moved, further), shift + further
-        implied = _implied_box(moved)
-    hints = replace(hints, start=None if hints.start is None else hints.start - shift)
-    magnitudes = estimate_magnitudes(moved, _stated_box(moved), implied, hints)
-    scale = _variable_scales(moved, implied, magnitudes)
-    rewriter = _Rewriter(moved, scale, magnitudes)
+    """Return the problem in well-scaled units, with the conversion back to the user's.
 
-    scaled, factors, relaxed = moved.with_rows([]), [], []
-    scaled.set_box(Box(*(end / scale for end in moved.box())))
-    for row in checking_time_limit(moved.rows):
+    With ``split_rows``, a row with a huge big M becomes two indicator constraints.
+    """
+    hints, implied = hints or Hints(), _implied_box(problem)
+    shifted_problem, shift = problem, find_shifts(problem, _declared_box(problem), implied)
+    if shift.any():
+        shifted_problem = shifted(problem, shift)
+        implied = _implied_box(shifted_problem)
+    if (further := find_wide_shifts(shifted_problem, implied) * (shift == 0)).any():
+        shifted_problem, shift = shifted(shifted_problem, further), shift + further
+        implied = _implied_box(shifted_problem)
+    hints = replace(hints, start=None if hints.start is None else hints.start - shift)
+    magnitudes = estimate_magnitudes(shifted_problem, _declared_box(shifted_problem), implied, hints)
+    scale = _variable_scales(shifted_problem, implied, magnitudes)
+    rewriter = _Rewriter(shifted_problem, scale, magnitudes)
+
+    scaled, factors, relaxed = shifted_problem.with_rows([]), [], []
+    scaled.set_box(Box(*(bounds / scale for bounds in shifted_problem.box())))
+    for row in checking_time_limit(shifted_problem.rows):
         form = rewriter.form(Form(row.terms))
-        own = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.indicator, row.source)
-        if split_rows and (halves := split_huge_big_m(scaled, own)):
-            own = halves[0]
-            relaxed.append(halves[1].scaled(rewriter.row_factor(own)))
-        factors.append(rewriter.row_factor(own))
-        scaled.rows.append(own if factors[-1] == 1 else own.scaled(factors[-1]))
+        new_row = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.indicator, row.source)
+        if split_rows and (halves := split_huge_big_m(scaled, new_row)):
+            new_row = halves[0]
+            relaxed.append(halves[1].scaled(rewriter.row_factor(new_row)))
+        factors.append(rewriter.row_factor(new_row))
+        scaled.rows.append(new_row if factors[-1] == 1 else new_row.scaled(factors[-1]))
     scaled.rows += relaxed
-    objective = rewriter.form(moved.objective)
+    objective = rewriter.form(shifted_problem.objective)
     objective_factor = rewriter.objective_factor(objective)
     scaled.objective = objective.scaled(objective_factor)
-    scaled.definitions = {j: rewriter.form(form).scaled(1 / scale[j]) for j, form in moved.definitions.items()}
-    scaled.dependents = [(j, rewriter.form(form).scaled(1 / scale[j])) for j, form in moved.dependents]
+    scaled.definitions = {
+        j: rewriter.form(form).scaled(1 / scale[j]) for j, form in shifted_problem.definitions.items()
+    }
+    scaled.dependents = [(j, rewriter.form(form).scaled(1 / scale[j])) for j, form in shifted_problem.dependents]
     units = Units(problem, scaled, shift, scale, factors, objective_factor)
     scaled.name = units.name
     return units
 
 
-def _stated_box(problem: Problem) -> Box:
-    """The bounds, and the rows that are bounds in all but name."""
+def _declared_box(problem: Problem) -> Box:
+    """Return the variables' bounds, tightened by the rows that only bound one variable."""
     box = problem.box()
     for row in problem.rows:
         if row.is_bound():
@@ -83,53 +89,63 @@ def _stated_box(problem: Problem) -> Box:
 
 
 def _implied_box(problem: Problem) -> Box:
+    """Return the bounds after propagation, or as they are if it finds the problem infeasible."""
     box = problem.box()
     return box if Fbbt(problem, tol.DEFAULT_FEASIBILITY).run_all(box) else problem.box()
 
 
-def _towards_one(size: float) -> float:
+def _normalising_factor(size: float) -> float:
+    """Return the power of two that brings a size nearest to one, within limits. It is 1 for zero and infinity."""
     return 2.0 ** -min(max(round(math.log2(size)), -_MAX_EXPONENT), _MAX_EXPONENT) if 0 < size < math.inf else 1.0
 
 
-def _is_usual(size: float, sizes: tuple[int, int]) -> bool:
-    return sizes[0] <= size <= sizes[1]
+def _is_usual(log_size: float, limits: tuple[int, int]) -> bool:
+    return limits[0] <= log_size <= limits[1]
 
 
-def _sizes_for(power: float) -> tuple[int, int]:
+def _usual_sizes(power: float) -> tuple[int, int]:
+    """Return the range of base-2 logarithms within which a node with this exponent keeps its units."""
     return _HIGH_POWER_SIZES if abs(power) > 2 else _NODE_SIZES
 
 
 def _variable_scales(problem: Problem, implied: Box, magnitudes: Magnitudes) -> Floats:
-    """A variable is rescaled if it is of an odd size itself, or makes a product or a power so."""
-    graph, known = problem.graph, dict(enumerate(magnitudes.variables.tolist()))
-    odd = {j for j, size in known.items() if not _is_usual(size, _VARIABLE_SIZES)}
+    """Return the scale of each variable, which is 1 unless the variable needs rescaling.
+
+    A continuous variable needs it if it is very large or very small itself, or makes a product or a power so.
+    """
+    graph, log_sizes = problem.graph, dict(enumerate(magnitudes.variables.tolist()))
+    badly_scaled = {j for j, size in log_sizes.items() if not _is_usual(size, _VARIABLE_SIZES)}
     free = (np.isinf(implied.lb) & np.isinf(implied.ub)).tolist()
     nodes = graph.below([ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms))
     for ref in checking_time_limit(nodes):
         op, args, _, param = graph[ref]
-        known[ref] = sum(known[arg] for arg in args) * (param if op == POW else 1.0) if op in (MUL, POW) else 0.0
-        odd.update(j for j in args if j >= 0 and free[j] and not _is_usual(known[j], _UNBOUNDED_SIZES))
+        log_sizes[ref] = (
+            sum(log_sizes[arg] for arg in args) * (param if op == POW else 1.0) if op in (MUL, POW) else 0.0
+        )
+        badly_scaled.update(j for j in args if j >= 0 and free[j] and not _is_usual(log_sizes[j], _UNBOUNDED_SIZES))
     for ref in reversed(nodes):
         op, args, _, param = graph[ref]
-        if op in (MUL, POW) and (ref in odd or not _is_usual(known[ref], _sizes_for(param))):
-            odd.update(args)
-    scale, chosen = np.ones(problem.size), ints(j for j in odd if j >= 0 and not problem.integer[j])
+        if op in (MUL, POW) and (ref in badly_scaled or not _is_usual(log_sizes[ref], _usual_sizes(param))):
+            badly_scaled.update(args)
+    scale, chosen = np.ones(problem.size), ints(j for j in badly_scaled if j >= 0 and not problem.integer[j])
     scale[chosen] = 2.0 ** np.clip(np.rint(magnitudes.variables[chosen] - _TARGET), -_MAX_EXPONENT, _MAX_EXPONENT)
     return scale
 
 
 class _Rewriter:
-    """Writes forms in the scaled variables, with constant factors pulled out of every node of an odd size."""
+    """Writes forms in the scaled variables, with constant factors pulled out of every very large or very small node."""
 
     def __init__(self, problem: Problem, scale: Floats, magnitudes: Magnitudes) -> None:
         self._problem, self._graph, self._exponentials = problem, problem.graph, magnitudes.exponentials
         #: What each ref becomes, or None if it stays.
-        self._new: dict[int, Form | None] = {j: Form({j: own}) for j, own in enumerate(scale.tolist()) if own != 1}
+        self._new: dict[int, Form | None] = {
+            j: Form({j: factor}) for j, factor in enumerate(scale.tolist()) if factor != 1
+        }
         #: The base-2 logarithm of the size of each ref of the scaled problem.
         self._sizes: dict[int, float] = dict(enumerate((magnitudes.variables - np.log2(scale)).tolist()))
 
     def form(self, form: Form) -> Form:
-        """The same value in the scaled variables. It is the given object if nothing changes."""
+        """Return the form in the scaled variables, with the same value. It is the given object if nothing changes."""
         if not form.is_linear():
             for ref in self._graph.below(form.terms, self._new):
                 self._new[ref] = self._node(ref)
@@ -141,15 +157,18 @@ class _Rewriter:
         return total
 
     def objective_factor(self, objective: Form) -> float:
-        """A small objective is enlarged until its typical term is one, since its largest terms may cancel."""
+        """Return the power of two by which to multiply an objective that is in the scaled variables.
+
+        A small objective is enlarged until its typical term is one, since its largest terms may cancel.
+        """
         factor = self._factor({ref: abs(coef) for ref, coef in objective.terms.items()})
         sizes = [abs(coef) * 2.0 ** self._size(ref) for ref, coef in objective.terms.items()]
         if factor < 1 or max(sizes, default=1.0) >= 1 or (typical := statistics.median_high(sizes)) > _SMALL**2:
             return factor
-        return min(max(factor, _towards_one(typical)), factor * _LARGE**2)
+        return min(max(factor, _normalising_factor(typical)), factor * _LARGE**2)
 
     def row_factor(self, row: Row) -> float:
-        """The power of two by which to multiply a row that is in the scaled variables."""
+        """Return the power of two by which to multiply a row that is in the scaled variables."""
         is_binary = self._problem.is_binary
         # A binary's coefficient may be a big M, so it counts only in a row that has nothing else.
         terms = {ref: abs(coef) for ref, coef in row.terms.items() if ref < 0 or not is_binary(ref)}
@@ -157,24 +176,35 @@ class _Rewriter:
         factor = self._factor(terms or {ref: abs(coef) for ref, coef in row.terms.items()})
         side = max((abs(side) for side in (row.lo, row.hi) if abs(side) < math.inf), default=0.0)
         if not row.terms:
-            return _towards_one(side) if side < _SMALL else 1.0
+            return _normalising_factor(side) if side < _SMALL else 1.0
         if has_big_m or row.is_linear() or not side:
             return factor
         if side * factor < tol.TINY_SIDE:
-            return max(factor, _towards_one(max(side, tol.TINY_SIDE * self._largest(terms))))
-        return min(factor, max(_LARGE * _towards_one(side), 1.0))  # a small coefficient may stand before a large term
+            return max(factor, _normalising_factor(max(side, tol.TINY_SIDE * self._largest_term(terms))))
+        return min(
+            factor, max(_LARGE * _normalising_factor(side), 1.0)
+        )  # a small coefficient may stand before a large term
 
-    def _largest(self, coefs: dict[int, float]) -> float:
+    def _largest_term(self, coefs: dict[int, float]) -> float:
+        """Return the size of the largest term, where no variable or node counts as larger than one."""
         return max(coef * 2.0 ** min(self._size(ref), 0.0) for ref, coef in coefs.items())
 
     def _factor(self, coefs: dict[int, float]) -> float:
+        """Return the power of two that brings terms with these absolute coefficients to a moderate size."""
         if not coefs:
             return 1.0
-        largest, least = self._largest(coefs), min(coefs.values())
-        factor = _towards_one(least) if least > _LARGE else _towards_one(largest) if largest < _SMALL else 1.0
-        return min(factor, _towards_one(max(coefs.values()) / _LARGEST))
+        largest, smallest = self._largest_term(coefs), min(coefs.values())
+        factor = (
+            _normalising_factor(smallest)
+            if smallest > _LARGE
+            else _normalising_factor(largest)
+            if largest < _SMALL
+            else 1.0
+        )
+        return min(factor, _normalising_factor(max(coefs.values()) / _LARGEST))
 
     def _size(self, ref: int) -> float:
+        """Return the base-2 logarithm of the estimated size of a ref of the scaled problem."""
         sizes = self._sizes
         for node in self._graph.below([ref], sizes) if ref not in sizes else ():
             op, args, _, param = self._graph[node]
@@ -187,15 +217,21 @@ class _Rewriter:
         return min(max(sizes[ref], -_MAX_EXPONENT), _MAX_EXPONENT)
 
     def _size_of(self, form: Form) -> float:
+        """Return the base-2 logarithm of the size of the form's largest term or constant."""
         sizes = [math.log2(abs(coef)) + self._size(ref) for ref, coef in form.terms.items() if 0 < abs(coef) < math.inf]
         return max([*sizes, math.log2(abs(form.const))] if form.const else sizes, default=0.0)
 
-    def _unit(self, size: float, power: float = 1.0) -> float:
-        """The factor to pull out of an argument of some size, which is raised to a power."""
-        usual = _is_usual(size, _VARIABLE_SIZES) and _is_usual(size * power, _sizes_for(power))
-        return 1.0 if usual or abs(size * power) > 4 * _MAX_EXPONENT else 1 / _towards_one(2.0 ** (size - _TARGET))
+    def _unit(self, log_size: float, power: float = 1.0) -> float:
+        """Return the factor to pull out of an argument that is raised to ``power``, or 1 if its size is moderate."""
+        usual = _is_usual(log_size, _VARIABLE_SIZES) and _is_usual(log_size * power, _usual_sizes(power))
+        return (
+            1.0
+            if usual or abs(log_size * power) > 4 * _MAX_EXPONENT
+            else 1 / _normalising_factor(2.0 ** (log_size - _TARGET))
+        )
 
     def _node(self, ref: int) -> Form | None:
+        """Return a node in the scaled variables, with the factors of its arguments pulled out. None if it stays."""
         graph = self._graph
         op, args, _, param = graph[ref]
         if op == SUM:
@@ -224,9 +260,13 @@ class _Rewriter:
         return new.scaled(units[0] ** param if op == POW else units[0])
 
     def _product(self, args: tuple[int, ...], parts: list[Form]) -> Form:
-        """The constant that left a logarithm is multiplied out, so that u·log(u) is still seen to be convex."""
+        """Return the product of the two rewritten factors ``parts``, which were the refs ``args``.
+
+        The constant that scaling took out of a logarithm is multiplied out, so that u·log(u) is still seen to be
+        convex.
+        """
         graph = self._graph
-        for arg, own, other in zip(args, parts, parts[::-1]):
-            if graph.op(arg) == LOG and own.terms and own.const:
-                return graph.product(Form(own.terms), other).add(other, own.const)
+        for arg, part, other in zip(args, parts, parts[::-1]):
+            if graph.op(arg) == LOG and part.terms and part.const:
+                return graph.product(Form(part.terms), other).add(other, part.const)
         return graph.product(*parts)

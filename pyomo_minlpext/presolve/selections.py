@@ -1,4 +1,8 @@
-"""Exclusive selections, found from the rows, and the paper's Rule 1 for choosing among them."""
+"""Finds the selections among the rows: sets of binaries of which at most one, or exactly one, is 1.
+
+They are the exclusive selection constraints of Kronqvist and Misener, "A disjunctive cut strengthening technique for
+convex MINLP". Rule 1 of that paper chooses the one over which a cut is strengthened.
+"""
 
 import math
 from collections import defaultdict
@@ -14,18 +18,23 @@ from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 class Selection(NamedTuple):
-    """At most one of the binaries is 1; exactly one if ``exact``."""
+    """A set of binaries of which at most one is 1; exactly one if ``exact``. ``source`` is that of its row."""
 
     binaries: tuple[int, ...]
     exact: bool
     source: object = None
 
     def alternatives(self) -> tuple[int, ...]:
+        """Return the binaries, followed by NONE if they may all be zero."""
         return self.binaries if self.exact else (*self.binaries, NONE)
 
 
 def find_selections(problem: Problem) -> list[Selection]:
-    """Rows such as Σy = 1, Σy <= 1 and Σy = parent, at any scale and with either sign. Exact ones first."""
+    """Return the selections from rows such as Σy = 1, Σy <= 1 and Σy = parent, at any scale and sign. Exact ones first.
+
+    A row's binaries with positive coefficients form a selection if its upper side admits one of them but no two, with
+    the other terms at their least. It is exact if the lower side cannot be met with all of them zero.
+    """
     found: dict[tuple[int, ...], Selection] = {}
     for row in checking_time_limit(problem.rows):
         if row.indicator != ALWAYS or len(row.terms) < 2 or not row.is_linear():
@@ -41,18 +50,18 @@ def find_selections(problem: Problem) -> list[Selection]:
                 for j, coef in row.terms.items()
                 if j not in members
             ]
-            room = hi - math.fsum(least for least, _ in others)
-            if len(members) > 1 and sum(sorted(members.values())[:2]) > 1.001 * room >= min(members.values()):
+            capacity = hi - math.fsum(term_lo for term_lo, _ in others)
+            if len(members) > 1 and sum(sorted(members.values())[:2]) > 1.001 * capacity >= min(members.values()):
                 key = tuple(sorted(members))
                 if key not in found or not found[key].exact:
                     found[key] = Selection(
-                        key, lo - sum(most for _, most in others) > tol.SELECTION_MARGIN * room, row.source
+                        key, lo - sum(term_hi for _, term_hi in others) > tol.SELECTION_MARGIN * capacity, row.source
                     )
     return sorted(found.values(), key=lambda selection: not selection.exact)
 
 
 class Connections:
-    """Rule 1 of Kronqvist and Misener: the selection that is best connected to some variables."""
+    """Chooses the selection that is best connected to some variables, by Rule 1 of Kronqvist and Misener."""
 
     def __init__(self, problem: Problem, selections: list[Selection], seed: int) -> None:
         self._random = Random(seed)
@@ -67,15 +76,21 @@ class Connections:
                 self._rows_of[j].append(k)
 
     def best(self, variables: list[int], among: Container[int] | None = None) -> int | None:
-        """By direct connections; without any, by step-one connections. Ties are drawn at random."""
+        """Return the position of the selection with the most connections to the variables, or None if none has any.
+
+        A direct connection is a binary of the selection among the variables. Only if there is none do step-one
+        connections count: binaries that share a row with one of the variables. Ties are drawn at random. ``among``
+        restricts the candidates.
+        """
         counts = self._count(set(variables), among)
         if not counts:
             rows = {k for j in variables for k in self._rows_of[j]}
             counts = self._count({j for k in rows for j in self._variables[k]}, among)
-        most = max(counts.values(), default=0)
-        return self._random.choice(sorted(s for s in counts if counts[s] == most)) if counts else None
+        max_count = max(counts.values(), default=0)
+        return self._random.choice(sorted(s for s in counts if counts[s] == max_count)) if counts else None
 
     def _count(self, variables: set[int], among: Container[int] | None) -> dict[int, int]:
+        """Return for each selection how many of its binaries are among the variables."""
         counts: dict[int, int] = defaultdict(int)
         for j in variables:
             for s in self._selections_of.get(j, ()):
@@ -85,8 +100,9 @@ class Connections:
 
 
 def selections_by_binary(selections: list[Selection]) -> dict[int, list[int]]:
-    owners: dict[int, list[int]] = {}
+    """Return for each binary the positions of the selections that have it."""
+    selections_of: dict[int, list[int]] = {}
     for s, selection in enumerate(selections):
         for j in selection.binaries:
-            owners.setdefault(j, []).append(s)
-    return owners
+            selections_of.setdefault(j, []).append(s)
+    return selections_of
