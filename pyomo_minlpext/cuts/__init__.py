@@ -1,1 +1,1 @@
-"""Linear inequalities that separate a point from the convex rows and from the disjunctions."""
+"""Cutting planes: the separators for convex rows, disjunctions, atoms and integrality, and the cut pool."""

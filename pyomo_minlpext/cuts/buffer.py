@@ -1,4 +1,4 @@
-"""Cuts in the making, and the one routine that cleans them."""
+"""The buffer in which separators build their cuts, and ``finish_cut``, which cleans and scales every cut."""
 
 import math
 from typing import NamedTuple
@@ -10,51 +10,67 @@ from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.tape import Matrix
 
+#: The names of the methods that make cuts, as the log shows them. The constants below are their positions.
 ORIGINS: tuple[str, ...] = ("gradient", "esh", "gauge", "push", "projection", "perspective", "st", "mt", "hull")
 ORIGINS += ("envelope", "gomory", "mir", "cycle")
 GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE, GOMORY, MIR, CYCLE = range(13)
 
 
 class CutBuffer(NamedTuple):
-    """Cuts ``a·x <= hi``. The first ``made[0]`` are finished, and the next is built behind them."""
+    """Preallocated arrays of cuts ``a·x <= hi``, in compressed sparse row form.
 
-    made: Ints
+    A separator writes the terms of its next cut into ``idx`` and ``val``, from position ``ptr[finished[0]]`` on, and
+    then calls ``finish_cut``. Until then that cut is "under construction".
+    """
+
+    #: One entry: the number of finished cuts. It is an array so that kernels can change it.
+    finished: Ints
+    #: The variables ``idx`` and coefficients ``val`` of cut r lie at the positions ``ptr[r]`` to ``ptr[r + 1]``.
     ptr: Ints
     idx: Ints
     val: Floats
     hi: Floats
+    #: The distance by which each cut separates the point for which it was made.
     efficacy: Floats
+    #: These two are as in ``Cuts``.
     origin: Ints
     source: Ints
 
     @classmethod
     def empty(cls, cuts: int, entries: int) -> "CutBuffer":
-        def whole(size: int) -> Ints:
+        """Return a buffer with capacity for ``cuts`` cuts that have ``entries`` terms in all."""
+
+        def int_zeros(size: int) -> Ints:
             return np.zeros(size, dtype=np.int64)
 
         return cls(
-            whole(1), whole(cuts + 1), whole(entries), np.zeros(entries), np.zeros(cuts), np.zeros(cuts),
-            whole(cuts), whole(cuts),
+            int_zeros(1), int_zeros(cuts + 1), int_zeros(entries), np.zeros(entries), np.zeros(cuts), np.zeros(cuts),
+            int_zeros(cuts), int_zeros(cuts),
         )  # fmt: skip
 
     def start_cut(self, terms: dict[int, float]) -> int:
-        """Write the terms of the next cut, and return their number, for ``finish_cut``."""
-        first = self.ptr[self.made[0]]
+        """Write the terms of the next cut. Return their number, which ``finish_cut`` takes as ``length``."""
+        first = self.ptr[self.finished[0]]
         self.idx[first : first + len(terms)], self.val[first : first + len(terms)] = list(terms), list(terms.values())
         return len(terms)
 
 
 class Cuts(NamedTuple):
-    """Clean cuts. ``source`` is the row of a tangent, the choice of a hull cut, the atom of an envelope, or -1."""
+    """Finished cuts as the rows of a matrix, with the origin and the source of each."""
 
     rows: Matrix
+    #: The method that made each cut, as a position in ``ORIGINS``.
     origin: Ints
+    #: The convex row of a tangent, the disjunction of a hull cut, the atom of an envelope, or -1.
     source: Ints
 
     @classmethod
-    def best_of(cls, buffer: CutBuffer, most: int, ranked: bool = False) -> "Cuts | None":
-        """Take the most effective cuts, and empty the batch."""
-        count, buffer.made[0] = int(buffer.made[0]), 0
+    def best_of(cls, buffer: CutBuffer, max_cuts: int, ranked: bool = False) -> "Cuts | None":
+        """Return the ``max_cuts`` cuts of highest efficacy, or None if there are none, and empty the buffer.
+
+        They are sorted by falling efficacy if some had to be left out, or if ``ranked`` asks for it.
+        """
+        count, buffer.finished[0] = int(buffer.finished[0]), 0
         if not count:
             return None
         end = buffer.ptr[count]
@@ -65,17 +81,19 @@ class Cuts(NamedTuple):
         cuts = cls(rows, buffer.origin[:count].copy(), buffer.source[:count].copy())
         return (
             cuts
-            if count <= most and not ranked
-            else cuts.take(np.argsort(-buffer.efficacy[:count], kind="stable")[:most])
+            if count <= max_cuts and not ranked
+            else cuts.take(np.argsort(-buffer.efficacy[:count], kind="stable")[:max_cuts])
         )
 
     def take(self, chosen: Ints) -> "Cuts":
+        """Return the cuts at the positions ``chosen``."""
         return Cuts(self.rows.take(chosen), self.origin[chosen], self.source[chosen])
 
 
 @inner
-def has_room(buffer: CutBuffer, entries: int) -> bool:
-    return buffer.made[0] < len(buffer.hi) and buffer.ptr[buffer.made[0]] + entries <= len(buffer.idx)
+def has_capacity(buffer: CutBuffer, entries: int) -> bool:
+    """Whether the buffer can hold one more cut with ``entries`` terms."""
+    return buffer.finished[0] < len(buffer.hi) and buffer.ptr[buffer.finished[0]] + entries <= len(buffer.idx)
 
 
 @kernel
@@ -88,10 +106,19 @@ def finish_cut(
     lb: Floats,
     ub: Floats,
     x: Floats,
-    least: float,
+    min_efficacy: float,
 ) -> bool:
-    """Clean the cut under construction, and keep it if it cuts ``x`` off by a distance of ``least``."""
-    row = buffer.made[0]
+    """Clean the cut under construction, and keep it if its efficacy exceeds ``min_efficacy``. Return True if kept.
+
+    The cut has ``length`` terms and the right-hand side ``rhs``. Its efficacy is the Euclidean distance by which it
+    cuts ``x`` off. Terms of fixed variables and tiny terms are removed by relaxing the cut with the bounds ``lb`` and
+    ``ub``, so the result is valid only within those. A cut with a non-finite coefficient or a huge right-hand side is
+    rejected.
+
+    A cut that is kept is scaled so that its largest coefficient is about one. If ``min_efficacy`` is positive, it is
+    scaled up by as much as 1024 where the LP's tolerance would otherwise hide its violation.
+    """
+    row = buffer.finished[0]
     start = end = buffer.ptr[row]
     largest = 0.0
     for k in range(start, start + length):
@@ -99,37 +126,37 @@ def finish_cut(
             return False
         if lb[buffer.idx[k]] < ub[buffer.idx[k]]:
             largest = max(largest, abs(buffer.val[k]))
-    level = norm = 0.0
+    activity = squared_norm = 0.0
     for k in range(start, start + length):
         j, a = buffer.idx[k], buffer.val[k]
         if a == 0.0:
             continue
-        # Dropping a term is valid if the side gives up the least that the term can be.
+        # Dropping a term is valid if its minimum over the box is subtracted from the right-hand side.
         lowest = a * (lb[j] if a > 0.0 else ub[j])
-        lost = a * x[j] - lowest
+        lost_violation = a * x[j] - lowest
         if (
             lb[j] == ub[j]
-            or (abs(a) < tol.SMALL_COEFFICIENT * largest and lost < tol.SMALL_LOSS * largest)
+            or (abs(a) < tol.SMALL_COEFFICIENT * largest and lost_violation < tol.SMALL_LOSS * largest)
             or abs(a) < tol.TINY_COEFFICIENT * largest
         ):
             rhs += tol.FEW_ROUNDINGS * (abs(rhs) + abs(lowest)) - lowest
         else:
             buffer.idx[end], buffer.val[end] = j, a
-            level += a * x[j]
-            norm += (a / largest) ** 2
+            activity += a * x[j]
+            squared_norm += (a / largest) ** 2
             end += 1
-    if end == start:  # nothing is left, so it is void, or it says that nothing is feasible
-        largest = norm = 1.0
-    violation = (level - rhs) / largest
-    if not (abs(rhs) < tol.LARGEST_CUT_SIDE * largest and violation > least * math.sqrt(norm)) or (
+    if end == start:  # no term is left: the cut is either redundant or proves infeasibility
+        largest = squared_norm = 1.0
+    violation = (activity - rhs) / largest
+    if not (abs(rhs) < tol.LARGEST_CUT_SIDE * largest and violation > min_efficacy * math.sqrt(squared_norm)) or (
         end == start and rhs > -tol.BOUND_CROSSING
     ):
         return False
-    boost = min(max(tol.VISIBLE_VIOLATION / violation, 1.0), 1024.0) if least > 0.0 else 1.0
+    boost = min(max(tol.VISIBLE_VIOLATION / violation, 1.0), 1024.0) if min_efficacy > 0.0 else 1.0
     scale = 2.0 ** np.ceil(math.log2(boost / largest))  # a power of two scales without rounding
     for k in range(start, end):
         buffer.val[k] *= scale
-    buffer.hi[row], buffer.efficacy[row] = rhs * scale, violation / math.sqrt(norm)
+    buffer.hi[row], buffer.efficacy[row] = rhs * scale, violation / math.sqrt(squared_norm)
     buffer.origin[row], buffer.source[row], buffer.ptr[row + 1] = origin, source, end
-    buffer.made[0] += 1
+    buffer.finished[0] += 1
     return True

@@ -1,13 +1,15 @@
-"""Facets of the convex and concave envelopes of the atoms, over a box. They hold only within that box.
+"""Facets of the convex and concave envelopes of the atoms over a box. They are valid only within that box.
 
-``sign`` 1 asks for a line below f, and -1 for one above: both are lines below g = sign·f.
+A product w = x·y gets McCormick's inequalities. A function w = f(u), given by its operator ``op`` and parameter ``p``,
+gets a tangent where it is convex, the chord where it is concave, and a line found by a search where its curvature
+changes. ``sign`` 1 asks for a line below f, and -1 for one above: both are lines below g = sign·f.
 """
 
 import math
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, frequent, inner
-from pyomo_minlpext.cuts.buffer import ENVELOPE, CutBuffer, Cuts, finish_cut, has_room
+from pyomo_minlpext.cuts.buffer import ENVELOPE, CutBuffer, Cuts, finish_cut, has_capacity
 from pyomo_minlpext.cuts.separator import ALL_CUTS
 from pyomo_minlpext.problem.atoms import Atoms, atom_value
 from pyomo_minlpext.problem.operators import COS, INF, MUL, POW, SIN, TAN, derivatives, shape
@@ -15,8 +17,8 @@ from pyomo_minlpext.problem.problem import ABOVE, BELOW, Box
 
 
 @inner
-def _piece(op: int, p: float, start: float, end: float) -> tuple[float, int]:
-    """The end of the stretch from ``start`` on which f has one bend, and the sign of that bend."""
+def _curvature_piece(op: int, p: float, start: float, end: float) -> tuple[float, int]:
+    """Return how far from ``start``, up to ``end``, the curvature of f keeps its sign, and that sign."""
     if op in (SIN, COS, TAN):
         period, shift = (0.5 * math.pi if op == TAN else math.pi), (0.5 * math.pi if op == COS else 0.0)
         stop = min(shift + period * (math.floor((start - shift) / period + tol.MANY_ROUNDINGS) + 1.0), end)
@@ -26,31 +28,38 @@ def _piece(op: int, p: float, start: float, end: float) -> tuple[float, int]:
 
 
 @inner
-def _lowest(op: int, p: float, sign: float, slope: float, lo: float, hi: float) -> tuple[float, float]:
-    """A lower bound on g(u) - slope·u over [lo, hi], and about where it is reached."""
-    best, where, start = sign * derivatives(op, lo, p)[0] - slope * lo, lo, lo
+def _intercept_for_slope(op: int, p: float, sign: float, slope: float, lo: float, hi: float) -> tuple[float, float]:
+    """Return a lower bound on g(u) - slope·u over [lo, hi], and about where the minimum lies.
+
+    The line with this slope and that bound as its intercept lies below g. A concave piece has its minimum at an
+    endpoint, and a convex piece is bisected.
+    """
+    best, minimiser, start = sign * derivatives(op, lo, p)[0] - slope * lo, lo, lo
     while start < hi:
-        stop, curvature = _piece(op, p, start, hi)
-        level, at = sign * derivatives(op, stop, p)[0] - slope * stop, stop
+        stop, curvature = _curvature_piece(op, p, start, hi)
+        value, at = sign * derivatives(op, stop, p)[0] - slope * stop, stop
         if curvature * sign > 0:
             a, b = start, stop
             for _ in range(40):
                 at = 0.5 * (a + b)
                 f, df, _ = derivatives(op, at, p)
                 # The minimiser is in [a, b], and the tangent at the middle bounds the function there.
-                level = sign * f - slope * at - abs(sign * df - slope) * (b - at)
+                value = sign * f - slope * at - abs(sign * df - slope) * (b - at)
                 a, b = (a, at) if sign * df > slope else (at, b)
-        if not level >= best:
-            best, where = level, at
+        if not value >= best:
+            best, minimiser = value, at
         start = stop
-    return best, where
+    return best, minimiser
 
 
 @inner
-def _line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tuple[float, float]:
-    """The slope and intercept of the envelope of g at ``at``. NaN where there is none."""
-    first, last, _, _, _, _ = shape(op, p)
-    lo, hi = max(lo, first), min(hi, last)
+def _envelope_line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tuple[float, float]:
+    """Return the slope and intercept of a line below g on [lo, hi] that touches its convex envelope near ``at``.
+
+    Both are NaN if none is found, as across a pole, over many periods, or where a chord would need huge numbers.
+    """
+    domain_lo, domain_hi, _, _, _, _ = shape(op, p)
+    lo, hi = max(lo, domain_lo), min(hi, domain_hi)
     at = min(max(at, lo), hi)
     periodic = op in (SIN, COS, TAN)
     if not lo < hi or (op == POW and p < 0.0 and lo < 0.0 < hi) or (periodic and not hi - lo < 8.0 * math.pi):
@@ -59,10 +68,10 @@ def _line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tu
         hi / math.pi + 0.5 + tol.MANY_ROUNDINGS
     ):
         return math.nan, math.nan  # a pole
-    stop, curvature = _piece(op, p, lo, hi)
+    stop, curvature = _curvature_piece(op, p, lo, hi)
     if stop == hi and curvature * sign > 0:
         f, df, _ = derivatives(op, at, p)
-        for step in range(12):  # away from an end where the slope is infinite
+        for step in range(12):  # move away from an endpoint where the slope is infinite
             if abs(f) < INF and abs(df) < tol.STEEPEST_TANGENT:
                 break
             inwards = min(max(0.0, lo + min(1.0, 0.5 * (hi - lo))), hi - min(1.0, 0.5 * (hi - lo)))
@@ -74,60 +83,73 @@ def _line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tu
     if not (max(-lo, hi) < tol.LARGEST_BOUND and abs(g_lo) < tol.LARGEST_VALUE and abs(g_hi) < tol.LARGEST_VALUE):
         return math.nan, math.nan
     slope = (g_hi - g_lo) / (hi - lo)
-    level = min(g_lo - slope * lo, g_hi - slope * hi)
+    intercept = min(g_lo - slope * lo, g_hi - slope * hi)
     if stop < hi:
         # The height at ``at`` of the best line with a given slope is concave in that slope.
-        low, high, reach, top, trial = (
+        low, high, slope_step, best_height, trial = (
             -INF,
             INF,
             abs(slope) + abs(derivatives(op, at, p)[1]) + tol.SLOPE_SEARCH_STEP,
             -INF,
             slope,
         )
-        reach = reach if reach < tol.LARGEST_BOUND else 1.0
+        slope_step = slope_step if slope_step < tol.LARGEST_BOUND else 1.0
         for _ in range(30):
-            bottom, where = _lowest(op, p, sign, trial, lo, hi)
-            if bottom + trial * at > top:
-                top, slope, level = bottom + trial * at, trial, bottom
-            low, high = (trial, high) if where < at else (low, trial)
-            trial = low + reach if high == INF else high - reach if low == -INF else 0.5 * (low + high)
-            reach *= 2.0
-        level = level if top > -INF else math.nan
-    return slope, level - tol.CHORD_ROUNDING * (abs(g_lo) + abs(g_hi) + abs(slope) * (abs(lo) + abs(hi)))
+            trial_intercept, minimiser = _intercept_for_slope(op, p, sign, trial, lo, hi)
+            if trial_intercept + trial * at > best_height:
+                best_height, slope, intercept = trial_intercept + trial * at, trial, trial_intercept
+            low, high = (trial, high) if minimiser < at else (low, trial)
+            trial = low + slope_step if high == INF else high - slope_step if low == -INF else 0.5 * (low + high)
+            slope_step *= 2.0
+        intercept = intercept if best_height > -INF else math.nan
+    return slope, intercept - tol.CHORD_ROUNDING * (abs(g_lo) + abs(g_hi) + abs(slope) * (abs(lo) + abs(hi)))
 
 
 @frequent
-def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, least: float, buffer: CutBuffer) -> None:
-    """For each atom that is on and violated, the facets that lie ``least`` from x. All of them if that is -inf."""
+def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, min_efficacy: float, buffer: CutBuffer) -> None:
+    """Add to the buffer the facets of the atoms' envelopes over [lb, ub] that cut ``x`` off by over ``min_efficacy``.
+
+    An atom with an indicator is skipped unless the bounds fix that indicator to true. If ``min_efficacy`` is -inf,
+    facets are added whether violated or not, and a function gets them at both bounds of its argument as well as at
+    ``x``.
+    """
     for k in range(len(atoms.op)):
         indicator, w, i, j = atoms.indicator[k], atoms.result[k], atoms.left[k], atoms.right[k]
         if indicator >= 0 and not lb[indicator >> 1] == ub[indicator >> 1] == indicator & 1:
             continue
         excess = atom_value(atoms, k, x) - x[w]
-        for side in range(2):
-            sign, previous = 1.0 - 2.0 * side, math.nan
-            if not atoms.directions[k] & (BELOW if side else ABOVE) or sign * excess <= least:
+        for overestimate in range(2):
+            sign, previous_slope = 1.0 - 2.0 * overestimate, math.nan
+            if not atoms.directions[k] & (BELOW if overestimate else ABOVE) or sign * excess <= min_efficacy:
                 continue
-            for facet in range(2 if atoms.op[k] == MUL else 1 if least > -INF else 3):
-                if not has_room(buffer, 3):
+            for facet in range(2 if atoms.op[k] == MUL else 1 if min_efficacy > -INF else 3):
+                if not has_capacity(buffer, 3):
                     return
-                at = buffer.ptr[buffer.made[0]]
-                buffer.idx[at], buffer.val[at], buffer.idx[at + 1] = w, -sign, i
+                start = buffer.ptr[buffer.finished[0]]
+                buffer.idx[start], buffer.val[start], buffer.idx[start + 1] = w, -sign, i
                 if atoms.op[k] == MUL:  # McCormick: sign·(x - a)·(y - b) >= 0 at the corner (a, b)
-                    a, b = (ub[i] if facet else lb[i]), (ub[j] if facet != side else lb[j])
-                    buffer.val[at + 1], buffer.idx[at + 2], buffer.val[at + 2] = sign * b, j, sign * a
+                    a, b = (ub[i] if facet else lb[i]), (ub[j] if facet != overestimate else lb[j])
+                    buffer.val[start + 1], buffer.idx[start + 2], buffer.val[start + 2] = sign * b, j, sign * a
                     if max(abs(a), abs(b)) < tol.LARGEST_BOUND:
                         finish_cut(
-                            buffer, 3, sign * a * b + tol.ONE_ROUNDING * abs(a * b), ENVELOPE, k, lb, ub, x, least
+                            buffer,
+                            3,
+                            sign * a * b + tol.ONE_ROUNDING * abs(a * b),
+                            ENVELOPE,
+                            k,
+                            lb,
+                            ub,
+                            x,
+                            min_efficacy,
                         )
                     continue
                 point = x[i] if facet == 0 else lb[i] if facet == 1 else ub[i]
                 if abs(point) < tol.LARGEST_BOUND:
-                    slope, level = _line(atoms.op[k], atoms.param[k], sign, lb[i], ub[i], point)
-                    buffer.val[at + 1] = slope
-                    if slope != previous:
-                        finish_cut(buffer, 2, -level, ENVELOPE, k, lb, ub, x, least)
-                    previous = slope
+                    slope, intercept = _envelope_line(atoms.op[k], atoms.param[k], sign, lb[i], ub[i], point)
+                    buffer.val[start + 1] = slope
+                    if slope != previous_slope:
+                        finish_cut(buffer, 2, -intercept, ENVELOPE, k, lb, ub, x, min_efficacy)
+                    previous_slope = slope
 
 
 class EnvelopeSeparator:
@@ -137,12 +159,12 @@ class EnvelopeSeparator:
         self._atoms, self._buffer = atoms, CutBuffer.empty(6 * len(atoms.op) + 1, 18 * len(atoms.op) + 3)
 
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
-        """The most effective facets over ``box`` that separate ``x``."""
+        """Return the facets over ``box`` that separate ``x``: at most ``max_cuts``, chosen by efficacy."""
         separate_atoms(self._atoms, x, *box, min_efficacy, self._buffer)
         return Cuts.best_of(self._buffer, max_cuts)
 
 
 def initial_envelopes(atoms: Atoms, box: Box) -> Cuts | None:
-    """Facets of every atom's envelopes over the box, violated or not, so that an LP starts out bounded."""
-    near = box.clipped(1e3)
-    return EnvelopeSeparator(atoms)(0.5 * (near.lb + near.ub), box, -math.inf, ALL_CUTS)
+    """Return facets of every atom's envelopes over the box, violated or not, so that an LP starts out bounded."""
+    clipped = box.clipped(1e3)
+    return EnvelopeSeparator(atoms)(0.5 * (clipped.lb + clipped.ub), box, -math.inf, ALL_CUTS)

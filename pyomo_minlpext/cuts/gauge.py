@@ -23,17 +23,25 @@ from pyomo_minlpext.problem.tape import Tape
 
 
 class ClosedForm(NamedTuple):
-    """With d = x - s: φ = (slope·d + sqrt((slope·d)² + 4·depth·Σ squares(d))) / (2·depth)."""
+    """The gauge of a convex quadratic set about the interior point s.
 
+    With d = x - s, it is φ = (slope·d + sqrt((slope·d)² + 4·depth·Σ squares(d))) / (2·depth).
+    """
+
+    #: The quadratic's gradient at s.
     slope: Form
+    #: Its quadratic part, as weighted squares.
     squares: list[Square]
+    #: Minus its value at s, which is positive.
     depth: float
 
 
 class ConvexSet:
-    """The set ``form <= 0``, in coordinates of its own: the k-th is the problem's variable ``variables[k]``.
+    """The set ``form <= 0``, with what its gauge needs: interior points, boundary points and normals.
 
-    If the form is convex only within the variables' bounds, those are part of the set.
+    Points are in local coordinates: the k-th is the problem's variable ``variables[k]``. If the form is convex only
+    within the variables' bounds, those are part of the set. ``squares`` is None unless the form is a convex quadratic.
+    The methods that evaluate the form need ``is_proved()`` to hold.
     """
 
     def __init__(self, problem: Problem, form: Form) -> None:
@@ -48,18 +56,25 @@ class ConvexSet:
             if proved := convex_as_a_whole(curvature, form):
                 self._form = form if self.squares else proved
                 limits = curvature.ranges.domain_limits(proved.terms) + list(zip(range(size), lb, ub))
-                walls = [
-                    side for ref, lo, hi in limits for side in Row.of(self._graph.form(ref), lo, hi).as_inequalities()
+                domain_rows = [
+                    inequality
+                    for ref, lo, hi in limits
+                    for inequality in Row.of(self._graph.form(ref), lo, hi).as_inequalities()
                 ]
-                walls = [wall for wall in walls if not curvature.convex_terms(wall)[1].terms]
-                self._tape = Tape.of(problem.graph, [self._form, *walls])
+                domain_rows = [row for row in domain_rows if not curvature.convex_terms(row)[1].terms]
+                self._tape = Tape.of(problem.graph, [self._form, *domain_rows])
                 break
 
     def is_proved(self) -> bool:
+        """Whether the form was proved convex, everywhere or within the bounds."""
         return self._tape is not None
 
     def _convex_squares(self, form: Form) -> list[Square] | None:
-        """The squares that make up the quadratic part, which the constants inside its factors do not touch."""
+        """Return the form's quadratic part as a sum of squares, or None unless the form is a convex quadratic.
+
+        It is also None if multiplying out would lose too many digits. That test ignores the constants inside the
+        factors, since they do not affect the quadratic part.
+        """
         graph, centred = self._graph, Form()
         for ref, coef in form.terms.items():
             if factors := affine_factors(graph, ref):
@@ -73,26 +88,32 @@ class ConvexSet:
         return [square for block in found for square in block.squares or ()]
 
     def levels(self, x: Floats) -> Floats:
-        """The function's value, then those of the walls: the ends of its domain, and bounds."""
+        """Return the values at ``x`` of the set's constraints g <= 0: the form, then its domain's limits and bounds."""
         assert self._tape is not None
         return values(self._tape, x)
 
     def slope(self, x: Floats, f: int = 0) -> Floats:
+        """Return the gradient at ``x`` of constraint ``f``, numbered as in ``levels``. The default is the form."""
         assert self._tape is not None
         span, dense = slice(*self._tape.var_ptr[f : f + 2]), np.zeros(len(x))
         dense[self._tape.var[span]] = gradients(self._tape, x)[span]
         return dense
 
     def is_interior(self, x: Floats) -> bool:
-        levels = self.levels(x)
-        return bool(levels[0] < -tol.GAUGE_INTERIOR * min(1.0, abs(self._form.const)) and (levels < 0).all())
+        """Whether ``x`` meets every constraint of the set strictly, and the form by a margin."""
+        constraint_values = self.levels(x)
+        return bool(
+            constraint_values[0] < -tol.GAUGE_INTERIOR * min(1.0, abs(self._form.const))
+            and (constraint_values < 0).all()
+        )
 
     def interior_point(self) -> Floats | None:
+        """Return an interior point of the set, or None if none is found."""
         point = self._centre() if self.squares else self._low_point()
         return point if self.is_interior(point) else None
 
     def _centre(self) -> Floats:
-        """The minimiser. Where a linear part leaves none, the point on the axis that lies 1 below zero."""
+        """Return the quadratic's minimiser. A paraboloid has none, and gets the point of its axis with the value -1."""
         size = len(self.variables)
         roots = np.array(
             [[base.terms.get(k, 0.0) * math.sqrt(w) for k in range(size)] for w, base in self.squares or ()]
@@ -106,6 +127,7 @@ class ConvexSet:
         return point - axis * (self.levels(point)[0] + 1.0) / (axis @ axis) if axis.any() else point
 
     def _low_point(self) -> Floats:
+        """Return a point within the bounds at which the form is low, found by gradient descent."""
         tape, point = Tape.of(self._graph, [self._form]), np.clip(0.0, self._lb, self._ub)
         anchor = np.zeros(len(tape.var))
         find_anchors(tape, self._lb[tape.var], self._ub[tape.var], anchor)
@@ -113,17 +135,18 @@ class ConvexSet:
         return point
 
     def closed_form(self, interior: Floats) -> ClosedForm:
+        """Return the coefficients of the gauge about ``interior``. The form has to be a convex quadratic."""
         squares, depth = self.squares or [], -float(self.levels(interior)[0])
         terms = {}
         for k, a in enumerate(self.slope(interior).tolist()):
-            # At the centre a slope is rounding error. It goes if it moves the set by no more than that.
+            # At the centre the gradient is mere rounding error. An entry is dropped if it moves the set by no more.
             curvature = sum(weight * base.terms.get(k, 0.0) ** 2 for weight, base in squares)
             if abs(a) > 32 * UNIT_ROUNDOFF * (math.sqrt(depth * curvature) + curvature * abs(interior[k])):
                 terms[k] = a
         return ClosedForm(Form(terms), squares, depth)
 
     def boundary_point(self, interior: Floats, x: Floats) -> Floats | None:
-        """Where the ray from the interior point through x leaves the set. None if it never does."""
+        """Return the point where the ray from ``interior`` through ``x`` leaves the set, or None if it never does."""
         assert self._tape is not None
         step = x - interior
         while 0 < np.abs(step).max() < tol.LARGEST_VALUE:
@@ -133,17 +156,21 @@ class ConvexSet:
         return None
 
     def normal(self, interior: Floats, boundary: Floats) -> Floats:
-        """An outer normal at a boundary point."""
+        """Return an outer normal at a boundary point: the gradient of the constraint that is nearest to active."""
         for inwards in (0.0, tol.ROUNDING, tol.MANY_ROUNDINGS):  # the point itself may be just outside the domain
             at = boundary + inwards * (interior - boundary)
-            nearness = np.nan_to_num(np.abs(self.levels(at) / self.levels(interior)), nan=INF)
-            f = int(np.argmin(nearness))
-            if np.isfinite(normal := self.slope(at, f)).all() and nearness[f] < tol.GAUGE_BOUNDARY:
+            relative_slack = np.nan_to_num(np.abs(self.levels(at) / self.levels(interior)), nan=INF)
+            f = int(np.argmin(relative_slack))
+            if np.isfinite(normal := self.slope(at, f)).all() and relative_slack[f] < tol.GAUGE_BOUNDARY:
                 break
         return normal
 
     def hyperplanes(self, interior: Floats, count: int) -> Iterator[tuple[Floats, float]]:
-        """Up to ``count`` distinct tangents of the function: along the axes, then in seeded directions."""
+        """Yield up to ``count`` distinct supporting hyperplanes a·x <= b as pairs (a, b), scaled to max |a| = 1.
+
+        They are the form's tangents where rays from ``interior`` leave the set. The rays follow the axes if ``count``
+        allows for all of them, and then random directions with a fixed seed. Badly scaled tangents are skipped.
+        """
         rng, size = np.random.default_rng(0), len(interior)
         widths = np.where(np.isfinite(self._ub - self._lb), self._ub - self._lb, 1.0)
         axes = [sign * row for row in np.eye(size) for sign in (1, -1)] if 2 * size <= count else []
@@ -153,14 +180,14 @@ class ConvexSet:
             point = self.boundary_point(interior, interior + direction)
             if point is None:
                 continue
-            slope, level = self.slope(point), self.levels(point)[0]
+            slope, value = self.slope(point), self.levels(point)[0]
             largest = np.abs(slope).max()
             well_scaled = 0 < largest < INF and np.abs(slope[slope != 0]).min() > tol.GAUGE_SLOPE_RATIO * largest
-            if well_scaled and abs(level) <= tol.GAUGE_INTERIOR * largest:
+            if well_scaled and abs(value) <= tol.GAUGE_INTERIOR * largest:
                 unit = slope / np.linalg.norm(slope)
                 if all(unit @ other < 1 - tol.GAUGE_PARALLEL for other in normals):
                     normals.append(unit)
-                    side = slope @ point - level + tol.SUM_ROUNDING * (np.abs(slope) @ np.abs(point))
-                    yield slope / largest, float(side / largest)
+                    rhs = slope @ point - value + tol.SUM_ROUNDING * (np.abs(slope) @ np.abs(point))
+                    yield slope / largest, float(rhs / largest)
             if len(normals) == count:
                 return

@@ -1,4 +1,7 @@
-"""The interior point of the extended supporting hyperplane method."""
+"""The interior point of the extended supporting hyperplane (ESH) method of Kronqvist, Lundell and Westerlund.
+
+It solves min t subject to g(x) <= t for each nonlinear row g(x) <= 0, and to the linear rows and the bounds.
+"""
 
 import numpy as np
 
@@ -8,23 +11,23 @@ from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 
-#: A variable above an objective makes the rows as slack as one likes; this is slack enough.
-_DEEPEST = -1e4
+#: The lower bound on t. Without one, the objective's epigraph variable could make the problem unbounded.
+_MIN_ROW_VALUE = -1e4
 
 
 def interior_point(problem: Problem, local: LocalSolver) -> Floats | None:
-    """Minimise the largest of the nonlinear rows that always hold, over the linear rows.
+    """Return a point that minimises the largest nonlinear row, or None if the local solver gives none.
 
-    The caller checks for which rows the point is interior.
+    Indicator constraints are left out. The point need not be interior: the caller checks for which rows it is.
     """
     minimax = problem.with_rows([])
-    level = minimax.add_variable(_DEEPEST, np.inf)
+    t = minimax.add_variable(_MIN_ROW_VALUE, np.inf)
     for row in problem.rows:
         if row.indicator == ALWAYS:
-            minimax.rows.append(row if row.is_linear() else Row(row.terms | {level: -1.0}, hi=row.hi))
-    minimax.objective = Form({level: 1.0})
+            minimax.rows.append(row if row.is_linear() else Row(row.terms | {t: -1.0}, hi=row.hi))
+    minimax.objective = Form({t: 1.0})
     box = minimax.box()
-    near = np.clip(0.0, *box)
-    start = 0.5 * (np.maximum(box.lb, near - 10.0) + np.minimum(box.ub, near + 10.0))
+    nearest_to_zero = np.clip(0.0, *box)
+    start = 0.5 * (np.maximum(box.lb, nearest_to_zero - 10.0) + np.minimum(box.ub, nearest_to_zero + 10.0))
     found = local.solve(Nlp(NlpTemplate(minimax), box), start)
-    return None if found is None else np.clip(found, *box)[:level]
+    return None if found is None else np.clip(found, *box)[:t]

@@ -1,4 +1,4 @@
-"""Every row that the LP has or may get back: the model's own, then cuts, which age."""
+"""The cut pool: it stores the LP's rows and the cuts that have left the LP, and ages the cuts."""
 
 import numpy as np
 
@@ -6,69 +6,88 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent
 from pyomo_minlpext.problem.tape import Matrix, copy_rows
 
-#: The origin of a row that is no cut of ours.
+#: The origin of a row that no separator made, such as one of the model's.
 OTHER = 99
 
 
 @frequent
-def _scan(
-    store: Matrix, first: int, in_lp: Flags, reusable: Flags, age: Ints, x: Floats, least: float, found: Ints
+def _find_violated(
+    store: Matrix, first: int, in_lp: Flags, reusable: Flags, age: Ints, x: Floats, min_violation: float, found: Ints
 ) -> int:
+    """Write the idle, reusable cuts that ``x`` violates by over ``min_violation`` into ``found``, and count them.
+
+    The ``len(found)`` rows of ``store`` from ``first`` on are scanned, and each idle, reusable one ages by one.
+    ``in_lp``, ``reusable`` and ``age`` are indexed like ``store``.
+    """
     count, last = 0, first + len(found)
     for r in range(first, last):
         if not in_lp[r] and reusable[r]:
-            level = 0.0
+            activity = 0.0
             for e in entries(store.ptr, r):
-                level += store.val[e] * x[np.uint64(store.idx[e])]
+                activity += store.val[e] * x[np.uint64(store.idx[e])]
             age[r] += 1
-            if level > store.hi[r] + least:
+            if activity > store.hi[r] + min_violation:
                 found[count] = r
                 count += 1
     return count
 
 
 @frequent
-def _grow_older(
+def _age_lp_cuts(
     store: Matrix, rows: Ints, first: int, age: Ints, x: Floats, duals: Floats, limit: int, stale: Ints
 ) -> int:
+    """Age the LP's cuts. Write the LP positions of the slack ones older than ``limit`` into ``stale``, and count them.
+
+    ``rows`` lists the LP's rows as rows of ``store``, with the cuts from position ``first`` on. ``duals`` is indexed
+    like ``rows``, and ``age`` like ``store``. A nonzero dual value resets a cut's age to zero, unless it is pinned.
+    """
     count = 0
     for k in range(first, len(rows)):
         r = rows[k]
         age[r] = min(age[r], 0) if duals[k] != 0.0 else age[r] + 1
         if age[r] > limit:
-            level = 0.0
+            activity = 0.0
             for e in range(store.ptr[r], store.ptr[r + 1]):
-                level += store.val[e] * x[store.idx[e]]
-            if level < store.hi[r] - tol.SLACK_ROW:  # a slack row is basic, so the basis survives its removal
+                activity += store.val[e] * x[store.idx[e]]
+            if activity < store.hi[r] - tol.SLACK_ROW:  # a slack row is basic, so the basis survives its removal
                 stale[count] = k
                 count += 1
     return count
 
 
 class CutPool:
-    """``store`` has spare room at its end. ``lp_rows`` lists the rows of the LP; the model's come first."""
+    """Stores the model's linear rows and then the cuts, and records which of them are in the LP.
+
+    A cut outside the LP is *idle*. Once there are more than twice ``most_idle`` of those, all but the ``most_idle``
+    youngest reusable ones are deleted. A *position* is a row's index in the LP, which differs from its index in
+    ``store``. The pool only keeps the records: the caller makes the same changes in the LP engine.
+    """
 
     def __init__(self, model_rows: Matrix, most_idle: int) -> None:
+        #: The number of the model's rows, and of all rows in the store.
         self.model_rows = self._count = len(model_rows.lo)
+        #: All rows, the model's first. It may have unused capacity at its end.
         self.store = model_rows
+        #: The index in the store of each row of the LP. The model's rows come first.
         self.lp_rows = np.arange(self.model_rows)
         self._in_lp = np.ones(self.model_rows, dtype=bool)
+        #: For how many LP solutions, and then scans while idle, a cut has gone unused. Negative if it is pinned.
         self._age = np.zeros(self.model_rows, dtype=np.int64)
         #: A cut holds in the subtree of the node that has this number at this depth. Depth 0 is everywhere.
         self.depth, self._node = np.zeros(self.model_rows, dtype=np.int64), np.zeros(self.model_rows, dtype=np.int64)
         #: Whether a row may come back once it has left the LP: it holds everywhere, and was not removed for good.
         self._reusable = np.ones(self.model_rows, dtype=bool)
         self.origin = np.full(self.model_rows, OTHER)
-        self._most_idle = most_idle
+        self._max_idle = most_idle
 
     def outside_path(self, path: Ints) -> Ints:
-        """The places of the LP's cuts that belong to no node of the path, which lists nodes by depth."""
+        """Return the positions of the LP's local cuts whose node is not on ``path``, which lists nodes by depth."""
         depth = self.depth[self.lp_rows]
         return np.flatnonzero(path[np.minimum(depth, len(path) - 1)] != self._node[self.lp_rows])
 
     def add(self, cuts: Matrix, origin: Ints | int = OTHER, depth: int = 0, node: int = 0) -> None:
-        """Store cuts as the LP's next rows."""
-        if self._count - len(self.lp_rows) > 2 * self._most_idle:
+        """Store cuts as the LP's next rows. They are valid in the subtree of ``node`` at ``depth``."""
+        if self._count - len(self.lp_rows) > 2 * self._max_idle:
             self._forget_oldest()
         first, start = self._count, self.store.ptr[self._count]
         last, end = first + len(cuts.lo), start + len(cuts.idx)
@@ -81,58 +100,70 @@ class CutPool:
         self.lp_rows = np.concatenate([self.lp_rows, np.arange(first, last)])
 
     def pin(self, count: int) -> None:
-        """Exempt the newest cuts from ageing, because they would be dear to find again."""
+        """Exempt the LP's last ``count`` cuts from ageing, because they would be expensive to find again."""
         self._age[self.lp_rows[len(self.lp_rows) - count :]] = -(1 << 60)
 
     def remove_origins(self, origins: tuple[int, ...]) -> Ints:
-        """Take the cuts of some origins out for good, and give the places that they had in the LP."""
+        """Remove the cuts of the given origins for good. Return the positions that they had in the LP."""
         retired = np.isin(self.origin, origins)
-        places = np.flatnonzero(retired[self.lp_rows])
-        self.remove(places)
+        positions = np.flatnonzero(retired[self.lp_rows])
+        self.remove(positions)
         self._reusable[retired] = False
-        return places
+        return positions
 
     def widen(self, amount: float) -> None:
-        """Move the sides of the model's own rows apart."""
+        """Relax both sides of each of the model's rows by ``amount``."""
         change = amount * (np.arange(len(self.store.lo)) < self.model_rows)
         self.store = self.store._replace(lo=self.store.lo - change, hi=self.store.hi + change)
 
     def keep_all(self) -> None:
-        """Forget no more cuts: a master problem converges only if they stay."""
-        self._most_idle = 1 << 60
+        """Never delete an idle cut from now on: a master problem converges only if its cuts stay."""
+        self._max_idle = 1 << 60
 
     def reactivate(self, rows: Ints) -> Matrix:
-        """Make idle cuts the LP's next rows, and give them."""
+        """Make the idle cuts ``rows`` of the store the LP's next rows, and return them."""
         self._in_lp[rows], self._age[rows] = True, 0
         self.lp_rows = np.concatenate([self.lp_rows, rows])
         return self.store.take(rows)
 
-    def remove(self, places: Ints) -> None:
-        self._in_lp[self.lp_rows[places]] = False
+    def remove(self, positions: Ints) -> None:
+        """Take the rows at ``positions`` out of the LP. They stay in the store as idle cuts."""
+        self._in_lp[self.lp_rows[positions]] = False
         self.lp_rows = self.lp_rows[self._in_lp[self.lp_rows]]
 
-    def violated(self, x: Floats, least: float) -> Ints:
-        """The idle global cuts that ``x`` violates. Each look ages those. A local cut is made anew instead."""
+    def violated(self, x: Floats, min_violation: float) -> Ints:
+        """Return the indices in ``store`` of the idle global cuts that ``x`` violates by over ``min_violation``.
+
+        Each call ages all idle global cuts by one. Local cuts never come back: they are separated again instead.
+        """
         found = np.empty(self._count - self.model_rows, np.int64)
-        return found[: _scan(self.store, self.model_rows, self._in_lp, self._reusable, self._age, x, least, found)]
+        return found[
+            : _find_violated(
+                self.store, self.model_rows, self._in_lp, self._reusable, self._age, x, min_violation, found
+            )
+        ]
 
     def stale(self, x: Floats, duals: Floats, limit: int) -> Ints:
-        """Age the LP's cuts by one solution, and give the places of those unused for over ``limit``."""
+        """Age the LP's cuts by one solution. Return the positions of the slack ones unused for over ``limit``
+        solutions.
+        """
         stale = np.empty(len(self.lp_rows), np.int64)
-        return stale[: _grow_older(self.store, self.lp_rows, self.model_rows, self._age, x, duals, limit, stale)]
+        return stale[: _age_lp_cuts(self.store, self.lp_rows, self.model_rows, self._age, x, duals, limit, stale)]
 
     def rows(self, idle: bool = False) -> Matrix:
-        """The LP's rows; or with ``idle``, all that hold everywhere, in the LP or not."""
+        """Return the LP's rows; or with ``idle``, all reusable global rows, whether in the LP or not."""
         return self.store.take(np.flatnonzero(self._reusable[: self._count]) if idle else self.lp_rows)
 
     def global_cuts(self) -> tuple[Matrix, int]:
-        """The LP's cuts that hold everywhere, and how many at their end are pinned."""
+        """Return the LP's global cuts, with the pinned ones last, and the number of those."""
         rows = self.lp_rows[self.model_rows :]
         rows = rows[self.depth[rows] == 0]
         pinned = self._age[rows] < 0
         return self.store.take(rows[np.argsort(pinned, kind="stable")]), int(pinned.sum())
 
     def _resize(self, rows: int, entries: int) -> None:
+        """Grow the arrays to hold at least ``rows`` rows with ``entries`` terms in all."""
+
         def grown(array: np.ndarray, size: int) -> np.ndarray:
             return np.concatenate([array, np.zeros(max(size - len(array), 0), array.dtype)])
 
@@ -143,9 +174,10 @@ class CutPool:
         self.depth, self._node, self.origin = grown(self.depth, rows), grown(self._node, rows), grown(self.origin, rows)
 
     def _forget_oldest(self) -> None:
+        """Delete all idle cuts but the youngest reusable ones. This renumbers the rows of the store."""
         keep = self._in_lp[: self._count].copy()
         idle = np.flatnonzero(~keep & (self._reusable[: self._count]))
-        keep[idle[np.argsort(self._age[idle], kind="stable")[: self._most_idle]]] = True
+        keep[idle[np.argsort(self._age[idle], kind="stable")[: self._max_idle]]] = True
         kept = np.flatnonzero(keep)
         self.store, self._count = self.store.take(kept), len(kept)
         self._in_lp, self._age, self._reusable = self._in_lp[kept], self._age[kept], self._reusable[kept]

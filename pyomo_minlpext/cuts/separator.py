@@ -30,7 +30,7 @@ class SeparatorTiming(enum.Enum):
 
 
 class SeparatorEntry(NamedTuple):
-    """A line of the list of separators."""
+    """An entry in the list of separators: a separator, with its name in the log and the rules for calling it."""
 
     name: str
     separator: Separator
@@ -40,12 +40,14 @@ class SeparatorEntry(NamedTuple):
     local: bool = False
     #: It may return this many times a round's limit on cuts.
     cut_factor: int = 1
-    #: Whether it sits out ever more rounds while it finds nothing.
+    #: Whether it is called less and less often while it finds nothing.
     backs_off: bool = False
 
 
 @dataclass(slots=True)
 class _Scheduled:
+    """A separator with its statistics and the state of its back-off."""
+
     entry: SeparatorEntry
     statistics: PluginStatistics
     #: The rounds until its next call, and between its last two.
@@ -57,24 +59,27 @@ class Separators:
     """Runs the separators that are due, and keeps their statistics. The caller adds the cuts to an LP."""
 
     def __init__(self, entries: list[SeparatorEntry], box: Box, statistics: Statistics) -> None:
-        """``box`` is the global one."""
+        """Schedule the entries that are enabled. ``box`` is the global box."""
         self._box = box
         self._all = [_Scheduled(entry, statistics["separator", entry.name]) for entry in entries if entry.enabled]
         self._running = self._with_timing(SeparatorTiming.EVERY_ROUND)
         self.has_started_late = False
 
     def start_late_separators(self) -> bool:
-        """Run those that wait for the root's heuristics from now on. Return whether there are any."""
+        """Add the ``AFTER_ROOT_HEURISTICS`` separators to every later round. Return whether this call added any."""
         late = [] if self.has_started_late else self._with_timing(SeparatorTiming.AFTER_ROOT_HEURISTICS)
         self._running, self.has_started_late = self._running + late, True
         return bool(late)
 
     def separate(self, x: Floats, box: Box | None, min_efficacy: float, max_cuts: int) -> list[tuple[Cuts, bool]]:
-        """One round: each separator's cuts, and whether they are local. Without a box, no local separator runs."""
+        """Run one round. Return the cuts of each separator that found some, and whether they are local.
+
+        ``box`` is the node's box. If it is None, no local separator runs.
+        """
         return self._run(self._running, x, box, min_efficacy, max_cuts)
 
     def separate_at_end_of_root(self, x: Floats, min_efficacy: float) -> list[Cuts]:
-        """One round of the separators that run only at the end of the root."""
+        """Run one round of the ``END_OF_ROOT`` separators, and return their cuts."""
         found = self._run(self._with_timing(SeparatorTiming.END_OF_ROOT), x, self._box, min_efficacy, ALL_CUTS)
         return [cuts for cuts, _ in found]
 
@@ -84,6 +89,10 @@ class Separators:
     def _run(
         self, separators: list[_Scheduled], x: Floats, box: Box | None, min_efficacy: float, max_cuts: int
     ) -> list[tuple[Cuts, bool]]:
+        """Call those of ``separators`` that are due, and return their cuts as ``separate`` does.
+
+        For one that backs off, the interval between calls about doubles after a failure and halves after a success.
+        """
         found = []
         for scheduled in separators:
             entry, scheduled.wait = scheduled.entry, scheduled.wait - 1

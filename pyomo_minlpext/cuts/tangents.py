@@ -1,4 +1,13 @@
-"""Tangents of convex rows, carried over their switch and strengthened in closed form."""
+"""Tangents of convex rows, extended over their indicators and strengthened in closed form.
+
+For a convex g and any point p, g(p) + ∇g(p)·(x - p) <= 0 is valid for g(x) <= 0. Call that tangent α·x <= β. If the row
+has an "on" literal T, and α·x <= b holds where T is false, then α·x <= β·T + b·(1 - T) is valid. For semicontinuous
+variables this is the perspective cut of Frangioni and Gentile, and for an indicator constraint it is a big-M cut. The
+module ``linearization_points`` chooses p, and ``disjunctive`` strengthens the cut over a selection.
+
+g is function ``f`` of the tape. ``w`` and ``slope`` hold the values and the derivatives of its slots, of which the
+first are its variables.
+"""
 
 import math
 from typing import NamedTuple
@@ -18,7 +27,7 @@ from pyomo_minlpext.cuts.buffer import (
     ST,
     CutBuffer,
     finish_cut,
-    has_room,
+    has_capacity,
 )
 from pyomo_minlpext.cuts.disjunctive import Scratch, strengthen
 from pyomo_minlpext.cuts.linearization_points import boundary_share, gauge_share, project, value_between
@@ -29,91 +38,114 @@ from pyomo_minlpext.problem.tape import Tape
 
 
 class ConvexSets(NamedTuple):
-    """What goes with the functions g <= 0 of a tape. The first five arrays are aligned with its variables."""
+    """The data for separating the rows g <= 0 that are the functions of a tape.
 
-    #: The box on which g is convex; the box that holds where the toggle does not; a point where g is low.
+    The first five arrays are aligned with ``tape.var``. The other arrays have one entry for each function.
+    """
+
+    #: The box on which g is convex.
     lo: Floats
     hi: Floats
+    #: The box that holds where the "on" literal is false.
     off_lo: Floats
     off_hi: Floats
+    #: A point where g is low, from which the search for the boundary starts.
     anchor: Floats
+    #: Whether g is negative at the anchor.
     is_interior: Flags
+    #: The rule for the point of tangency: GRADIENT, ESH, GAUGE, PUSH or PROJECTION.
     rule: Ints
+    #: The literal that stands for "on", as 2·variable + value. It is negative if the row has none.
     on_literal: Ints
-    #: Whether the row holds only where its toggle does.
+    #: Whether the row is an indicator constraint, which holds only where its "on" literal does.
     has_indicator: Flags
+    #: The column that relaxes an indicator constraint without a valid M, or NONE.
     slack: Ints
+    #: The selection over which the row's cuts are strengthened, or NONE.
     selection: Ints
-    #: The place of the only nonlinear variable if that is an integer, else NONE.
+    #: The position among g's variables of its only nonlinear one if that is an integer, else NONE.
     secant: Ints
+    #: Whether cuts are strengthened by single tightening, and not by multi tightening.
     single: bool
 
 
 @inner
 def _tangent(tape: Tape, f: int, secant: int, lo: Floats, hi: Floats, w: Floats, slope: Floats) -> float:
-    """The side of the cut slope·x <= side that touches g at the point in ``w``. NaN if there is none."""
+    """Compute the tangent slope·x <= rhs of g at the point in ``w``. Fill ``slope``, and return rhs, or NaN if none.
+
+    Unless ``secant`` is NONE, the variable at that position gets the chord between the neighbouring integers within
+    [lo, hi] instead. That is valid at all integral values.
+    """
     count = tape.var_ptr[f + 1] - tape.var_ptr[f]
-    next_level = 0.0
+    next_value = 0.0
     if secant != NONE:  # a convex function lies above its chord between neighbouring integers
         w[secant] = max(min(np.floor(w[secant]), hi[secant] - 1.0), lo[secant]) + 1.0
-        next_level = forward(tape, f, w)
+        next_value = forward(tape, f, w)
         w[secant] -= 1.0
-    level = forward(tape, f, w)
-    if math.isnan(level) or not backward(tape, f, w, slope):
+    value = forward(tape, f, w)
+    if math.isnan(value) or not backward(tape, f, w, slope):
         return math.nan
     if secant != NONE:
-        slope[secant] = next_level - level
-    side, size = -level, abs(level)
+        slope[secant] = next_value - value
+    rhs, magnitude = -value, abs(value)
     for k in range(count):
-        side += slope[k] * w[k]
-        size += abs(slope[k] * w[k])
-    return side + tol.ROUNDING * size
+        rhs += slope[k] * w[k]
+        magnitude += abs(slope[k] * w[k])
+    return rhs + tol.ROUNDING * magnitude
 
 
 @inner
-def _write(
-    tape: Tape, sets: ConvexSets, f: int, slope: Floats, side: float, lb: Floats, ub: Floats, buffer: CutBuffer
+def _write_tangent(
+    tape: Tape, sets: ConvexSets, f: int, slope: Floats, rhs: float, lb: Floats, ub: Floats, buffer: CutBuffer
 ) -> tuple[int, float, bool]:
-    """Start the cut α·x <= side·T + b·(1 - T), where T is the toggle and b bounds α·x where it is off.
+    """Write the tangent slope·x <= rhs into the buffer as α·x <= rhs·T + off·(1 - T), where T is the "on" literal.
 
-    For a semicontinuous row this is the perspective cut, and for a switched one the big-M cut.
+    ``off`` bounds α·x where T is false. The plain tangent is written if there is no literal, if it is fixed to true, or
+    if the row always holds and ``off`` is no better than ``rhs``. A row with a slack column is relaxed by that column
+    in place of a big M.
+
+    Return the cut's length, its right-hand side, and whether it is a perspective cut, which is so if ``off < rhs``.
     """
-    start, first = buffer.ptr[buffer.made[0]], tape.var_ptr[f]
-    length = place = tape.var_ptr[f + 1] - first
+    start, first = buffer.ptr[buffer.finished[0]], tape.var_ptr[f]
+    length = literal_position = tape.var_ptr[f + 1] - first
     on_literal = sets.on_literal[f]
     off = 0.0
     for k in range(length):
         j = buffer.idx[start + k] = tape.var[first + k]
         buffer.val[start + k] = slope[k]
-        place = k if j == on_literal >> 1 else place
+        literal_position = k if j == on_literal >> 1 else literal_position
         if slope[k] != 0.0:
-            end = min(ub[j], sets.off_hi[first + k]) if slope[k] > 0.0 else max(lb[j], sets.off_lo[first + k])
-            off += slope[k] * end + tol.ROUNDING * abs(slope[k] * end)
+            bound = min(ub[j], sets.off_hi[first + k]) if slope[k] > 0.0 else max(lb[j], sets.off_lo[first + k])
+            off += slope[k] * bound + tol.ROUNDING * abs(slope[k] * bound)
     if (
         on_literal < 0
         or lb[on_literal >> 1] == ub[on_literal >> 1] == on_literal & 1
-        or not (sets.has_indicator[f] or off < side)
+        or not (sets.has_indicator[f] or off < rhs)
     ):
-        return length, side, False
-    if sets.slack[f] != NONE and off > side:
+        return length, rhs, False
+    if sets.slack[f] != NONE and off > rhs:
         buffer.idx[start + length], buffer.val[start + length] = sets.slack[f], -1.0
-        return length + 1, side, False
-    if place == length:
-        buffer.idx[start + place], buffer.val[start + place] = on_literal >> 1, 0.0
+        return length + 1, rhs, False
+    if literal_position == length:
+        buffer.idx[start + literal_position], buffer.val[start + literal_position] = on_literal >> 1, 0.0
         length += 1
-    buffer.val[start + place] += off - side if on_literal & 1 else side - off
-    return length, (off if on_literal & 1 else side) + tol.FEW_ROUNDINGS * max(abs(off), abs(side)), off < side
+    buffer.val[start + literal_position] += off - rhs if on_literal & 1 else rhs - off
+    return length, (off if on_literal & 1 else rhs) + tol.FEW_ROUNDINGS * max(abs(off), abs(rhs)), off < rhs
 
 
 @inner
 def _on_point(tape: Tape, sets: ConvexSets, f: int, weight: float, x: Floats, point: Floats, slope: Floats) -> bool:
-    """Read x as a mix of an "on" point and the most extreme "off" point, and give the former."""
+    """Split x into weight·on + (1 - weight)·off, and write the "on" point, clipped to the row's box, into ``point``.
+
+    ``weight`` is the value of the "on" literal at x. The "off" point maximises slope·x over the box that holds where
+    the literal is false. Return whether that point is finite; if not, ``point`` is of no use.
+    """
     first, finite = tape.var_ptr[f], True
     for k in range(tape.var_ptr[f + 1] - first):
-        at, lo, hi = x[tape.var[first + k]], sets.off_lo[first + k], sets.off_hi[first + k]
-        off = hi if slope[k] > 0.0 else lo if slope[k] < 0.0 else min(max(at, lo), hi)
+        value, lo, hi = x[tape.var[first + k]], sets.off_lo[first + k], sets.off_hi[first + k]
+        off = hi if slope[k] > 0.0 else lo if slope[k] < 0.0 else min(max(value, lo), hi)
         finite &= abs(off) < INF
-        point[k] = min(max((at - (1.0 - weight) * off) / weight, sets.lo[first + k]), sets.hi[first + k])
+        point[k] = min(max((value - (1.0 - weight) * off) / weight, sets.lo[first + k]), sets.hi[first + k])
     return finite
 
 
@@ -126,38 +158,42 @@ def separate_tangents(
     x: Floats,
     lb: Floats,
     ub: Floats,
-    least: float,
+    min_efficacy: float,
     buffer: CutBuffer,
     work: Scratch,
 ) -> None:
-    """At most one cut per function. A negative ``least`` asks for the tangents of the rows active at ``x``."""
-    point, moved, w, slope = work.spare
+    """Add to the buffer at most one cut for each of ``functions``, if it cuts ``x`` off by over ``min_efficacy``.
+
+    The cuts are valid on the box [lb, ub]. A negative ``min_efficacy`` asks for the gradient cuts of all rows that are
+    violated or nearly active at ``x``.
+    """
+    point, projected, w, slope = work.spare
     for f in functions:
         first, count = tape.var_ptr[f], tape.var_ptr[f + 1] - tape.var_ptr[f]
         lo, hi, anchor = sets.lo[first:], sets.hi[first:], sets.anchor[first:]
         on_literal, weight = sets.on_literal[f], 1.0
         if on_literal >= 0:
             weight = x[on_literal >> 1] if on_literal & 1 else 1.0 - x[on_literal >> 1]
-        if not has_room(buffer, count + len(work.disjunct_bounds) + 2):
+        if not has_capacity(buffer, count + len(work.disjunct_bounds) + 2):
             return
-        # First from the "on" point, if the toggle is fractional, then from the point itself.
+        # Separate the "on" point first, if the literal is fractional, and then x itself.
         for attempt in range(0 if tol.ZERO_WEIGHT < weight < 1.0 - tol.ZERO_WEIGHT else 1, 2):
             if sets.has_indicator[f] and weight <= tol.ZERO_WEIGHT:
                 break
             for k in range(count):
                 w[k] = point[k] = min(max(x[tape.var[first + k]], lo[k]), hi[k])
-            level = forward(tape, f, w)
+            value = forward(tape, f, w)
             if attempt == 0:
-                if math.isnan(level):
+                if math.isnan(value):
                     value_between(tape, f, anchor, point, 0.99, w)
                 backward(tape, f, w, slope)
                 if not _on_point(tape, sets, f, weight, x, point, slope):
                     continue
-                level = value_between(tape, f, point, point, 1.0, w)
-            if level <= min(least, 0.0):
+                value = value_between(tape, f, point, point, 1.0, w)
+            if value <= min(min_efficacy, 0.0):
                 continue
-            # The row's own rule; then the root search; then ever smaller steps away from the point.
-            done, rule, secant = False, sets.rule[f] if least > 0.0 else GRADIENT, sets.secant[f]
+            # Try the row's rule, then the root search, then points between the anchor and this one, ever nearer to it.
+            done, rule, secant = False, sets.rule[f] if min_efficacy > 0.0 else GRADIENT, sets.secant[f]
             for fallback in range(8):
                 share, target = 1.0, point
                 if fallback > 1:
@@ -165,8 +201,8 @@ def separate_tangents(
                 elif fallback == 1:
                     rule, secant = ESH, NONE
                 if rule == PROJECTION:
-                    project(tape, f, point, lo, hi, moved, w, slope)
-                    target = moved
+                    project(tape, f, point, lo, hi, projected, w, slope)
+                    target = projected
                 elif rule == ESH and sets.is_interior[f] and fallback <= 1:
                     share = boundary_share(tape, f, anchor, point, w)
                 elif rule in (GAUGE, PUSH) and sets.is_interior[f]:
@@ -174,19 +210,21 @@ def separate_tangents(
                 else:
                     rule = GRADIENT
                 value_between(tape, f, anchor, target, share, w)
-                side = _tangent(tape, f, secant, lo, hi, w, slope)
-                length, rhs, lifted = _write(tape, sets, f, slope, side, lb, ub, buffer)
-                origin = PERSPECTIVE if lifted else rule
+                tangent_rhs = _tangent(tape, f, secant, lo, hi, w, slope)
+                length, rhs, strengthened = _write_tangent(tape, sets, f, slope, tangent_rhs, lb, ub, buffer)
+                origin = PERSPECTIVE if strengthened else rule
                 if sets.selection[f] != NONE and rhs < INF:
                     c = sets.selection[f]
-                    length, rhs, lifted = strengthen(disjunctions, c, sets.single, buffer, length, rhs, lb, ub, work)
-                    origin = (ST if sets.single else MT) if lifted else origin
-                done = finish_cut(buffer, length, rhs, origin, f, lb, ub, x, least)
-                # A cut that is merely shallow is no reason to try again.
+                    length, rhs, strengthened = strengthen(
+                        disjunctions, c, sets.single, buffer, length, rhs, lb, ub, work
+                    )
+                    origin = (ST if sets.single else MT) if strengthened else origin
+                done = finish_cut(buffer, length, rhs, origin, f, lb, ub, x, min_efficacy)
+                # The fallbacks are for undefined or steep tangents, and not for a cut whose efficacy is merely low.
                 steepest = 0.0
                 for k in range(count):
                     steepest = max(steepest, abs(slope[k]))
-                if done or (not math.isnan(side) and steepest < 1e4 and not math.isnan(level) and fallback < 2):
+                if done or (not math.isnan(tangent_rhs) and steepest < 1e4 and not math.isnan(value) and fallback < 2):
                     break
             if done:
                 break
