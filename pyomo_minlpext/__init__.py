@@ -33,7 +33,7 @@ __all__ = [
     "surrogate_dual",
 ]
 
-#: These load Numba and HiGHS, so they are imported at their first use.
+#: The module of each public function that is imported only at its first use, because it loads Numba and HiGHS.
 _LAZY = {
     "analyze": "reports.analysis",
     "compare_formulations": "reports.comparison",

@@ -1,4 +1,4 @@
-"""Checking options, with errors that name the option."""
+"""Validators for the values of options, and the setting of options with errors that name the option."""
 
 import difflib
 import math
@@ -10,10 +10,13 @@ from pyomo.core.base.component import ComponentBase
 
 from pyomo_minlpext.errors import OptionError
 
+#: A validator, which Pyomo calls a domain: it returns the value to store, or raises ``ValueError`` or ``TypeError``.
 Domain = Callable[[Any], Any]
 
 
 def one_of(*names: str) -> Domain:
+    """A validator that accepts one of ``names``, in any case, and returns it in lower case."""
+
     def check(value: Any) -> str:
         name = str(value).lower()
         if name not in names:
@@ -23,30 +26,34 @@ def one_of(*names: str) -> Domain:
     return check
 
 
-def number(kind: type, least: float = 0.0, most: float = math.inf) -> Domain:
+def number(kind: type, minimum: float = 0.0, maximum: float = math.inf) -> Domain:
+    """A validator for a number in [minimum, maximum], of the ``kind`` int or float. An infinity stays a float."""
+
     def check(value: Any) -> Any:
-        given = float(value)
-        if not most >= given >= least or (kind is int and given % 1 > 0):
-            limit = f" of at least {least:g}" if least > -math.inf else ""
-            limit += f" and at most {most:g}" if most < math.inf else ""
+        as_float = float(value)
+        if not maximum >= as_float >= minimum or (kind is int and as_float % 1 > 0):
+            limit = f" of at least {minimum:g}" if minimum > -math.inf else ""
+            limit += f" and at most {maximum:g}" if maximum < math.inf else ""
             raise ValueError(f"it must be {'a whole' if kind is int else 'a'} number{limit}")
-        return given if math.isinf(given) else kind(given)
+        return as_float if math.isinf(as_float) else kind(as_float)
 
     return check
 
 
 def pairs(value: Any) -> list[tuple[Any, Any]]:
-    """A mapping, or pairs, from variables or their names to values."""
-    return [(key, given) for key, given in (value.items() if isinstance(value, Mapping) else value)]
+    """Convert a mapping, or an iterable of pairs, to a list of pairs, such as variables or their names with values."""
+    return [(key, item) for key, item in (value.items() if isinstance(value, Mapping) else value)]
 
 
 def executor(value: Any) -> Any:
+    """Accept an object that has a ``submit`` method, as executors and Dask clients do. A class is refused."""
     if not hasattr(value, "submit") or isinstance(value, type):
         raise ValueError("it must be a concurrent.futures.Executor or a Dask Client")
     return value
 
 
 def worker_options() -> dict[str, ConfigValue]:
+    """The declarations of the options ``threads`` and ``executor``, which say where subproblems are solved."""
     return {
         "threads": ConfigValue(1, number(int), "Processes for the subproblems."),
         "executor": ConfigValue(None, executor, "A concurrent.futures.Executor or a Dask Client to run them on."),
@@ -54,13 +61,16 @@ def worker_options() -> dict[str, ConfigValue]:
 
 
 def components(value: Any) -> list[Any]:
-    """One component, name or expression, or several."""
+    """Convert one component, name or expression, or an iterable of them, to a list."""
     single = isinstance(value, ComponentBase | str) or hasattr(value, "is_expression_type")
     return [value] if single else list(value)
 
 
 def set_options(config: Any, options: Mapping[str, Any], owner: str) -> None:
-    """Set the entries of a Pyomo ``ConfigDict``. None stands for the default."""
+    """Set the entries of a Pyomo ``ConfigDict``. A value of None restores the default.
+
+    An unknown name or a bad value raises ``OptionError``. ``owner`` names the solver or transformation in the message.
+    """
     for name, value in options.items():
         if name not in config:
             close = difflib.get_close_matches(str(name), list(config), 1, 0.5)

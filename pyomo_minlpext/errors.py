@@ -2,7 +2,7 @@
 
 
 class ModelError(ValueError):
-    """The model holds something that cannot be taken. The message names the component."""
+    """The model holds something that the package cannot handle. The message names the component."""
 
 
 class OptionError(ValueError):
@@ -18,7 +18,10 @@ class DebugSolutionError(RuntimeError):
 
 
 class FormatError(ModelError):
-    """A model file is malformed, too large, or uses what is not supported."""
+    """A model file is malformed, too large, or uses what is not supported.
+
+    ``path`` is the file, ``line`` the number of the line or None, and ``cause`` says what is wrong.
+    """
 
     def __init__(self, path: object, line: int | None, cause: str) -> None:
         super().__init__(path, line, cause)

@@ -1,7 +1,8 @@
 """How expressions behave far out on a ray x(t) = start + t·direction, as t grows without limit.
 
-Polynomials in t are kept exactly, in rational numbers, so that terms which cancel do cancel. Anything else is known by
-its leading term. An answer is a proof about all large t; where the leading terms do not tell, there is none.
+Polynomials in t are kept exactly, in rational numbers, so that terms which cancel do cancel. Any other expression is
+represented by its leading term c·exp(e·t)·t^p·log(t)^q, with an interval for c. Each answer of True is a proof about
+all large t. Where the leading terms do not decide a question, the answer is False.
 """
 
 import math
@@ -14,16 +15,19 @@ from pyomo_minlpext.problem import operators as ops
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.intervals import product_range, unary_range
 
+#: A polynomial of a higher degree is represented by its leading term only.
 _HIGHEST_DEGREE = 40
-#: From each power of t to its coefficient, none of which is zero.
+#: A polynomial in t, as a map from each power to its coefficient, none of which is zero.
 _Polynomial = dict[int, Fraction]
-#: (e, p, q) stands for exp(e·t)·t^p·log(t)^q. An infinite e stands for a rate that is not known more exactly.
+#: An order of growth: (e, p, q) stands for exp(e·t)·t^p·log(t)^q, so the faster growth is the larger tuple.
+#: An infinite e stands for growth or decay that is faster than exponential, at a rate that is not known more exactly.
 _Order = tuple[Fraction | float, ...]
+#: The order of a constant.
 _BOUNDED: _Order = (0, 0, 0)
 
 
 class _Leading(NamedTuple):
-    """The value, divided by the order, ends up in any neighbourhood of [lo, hi]."""
+    """The leading term of an expression: for large t, the expression over ``order`` is arbitrarily near [lo, hi]."""
 
     order: _Order
     lo: float
@@ -34,20 +38,23 @@ class _Leading(NamedTuple):
         return 1 if self.lo > 0 else -1 if self.hi < 0 else 0
 
 
+#: What is known about an expression along the ray.
 _Value = _Polynomial | _Leading
 
 
 class _Unknown(Exception):
-    """The leading terms do not tell, or the expression may be undefined."""
+    """Raised where the leading terms do not decide the behaviour, or the expression may be undefined."""
 
 
 class Ray:
+    """The ray ``start + t·direction``, on which forms are examined for large t. ``direction`` may omit zeros."""
+
     def __init__(self, graph: Graph, start: list[float], direction: Mapping[int, Fraction]) -> None:
         self._graph, self._start, self._direction = graph, start, direction
         self._values: dict[int, _Value] = {}
 
     def stays_below(self, form: Form, limit: float) -> bool:
-        """Whether the form is defined and at most the limit for all large t."""
+        """Whether the form is proved to be defined and at most ``limit`` for all large t."""
         try:
             value = self._sum(form.terms.items(), Fraction(form.const) - Fraction(limit))
         except (_Unknown, OverflowError):
@@ -55,6 +62,7 @@ class Ray:
         return not value or _leading(value).sign() < 0
 
     def falls_without_limit(self, form: Form) -> bool:
+        """Whether the form is proved to tend to minus infinity along the ray."""
         try:
             leading = _leading(self._sum(form.terms.items(), Fraction(0)))
         except (_Unknown, OverflowError):
@@ -62,6 +70,7 @@ class Ray:
         return leading.order > _BOUNDED and leading.sign() < 0
 
     def _of(self, ref: int) -> _Value:
+        """The polynomial or leading term of a variable or node. Those of nodes are cached."""
         if ref >= 0:
             return _trimmed({0: Fraction(self._start[ref]), 1: self._direction.get(ref, Fraction(0))})
         for node in self._graph.below([ref], self._values):
@@ -69,9 +78,11 @@ class Ray:
         return self._values[ref]
 
     def _sum(self, terms: Iterable[tuple[int, float]], const: Fraction) -> _Value:
+        """The polynomial or leading term of a constant plus a weighted sum of refs."""
         return _sum([_product(_constant(coef), self._of(ref)) for ref, coef in terms] + [_trimmed({0: const})])
 
     def _node(self, ref: int) -> _Value:
+        """Compute the polynomial or leading term of a node from those of its arguments."""
         op, args, coefs, param = self._graph[ref]
         if op == ops.SUM:
             return self._sum(zip(args, coefs), Fraction(param))
@@ -90,6 +101,7 @@ class Ray:
 
 
 def _trimmed(polynomial: _Polynomial) -> _Polynomial:
+    """The polynomial without its zero coefficients."""
     return {power: coef for power, coef in polynomial.items() if coef}
 
 
@@ -98,6 +110,7 @@ def _constant(value: float) -> _Polynomial:
 
 
 def _leading(value: _Value) -> _Leading:
+    """The leading term of a value. Here and below, a product with [1, 1] serves to round an interval outwards."""
     if isinstance(value, _Leading):
         return value
     coef = float(value[max(value)]) if value else 0.0
@@ -105,6 +118,7 @@ def _leading(value: _Value) -> _Leading:
 
 
 def _sum(values: list[_Value]) -> _Value:
+    """The sum of values: exact if all are polynomials, and otherwise the sum of the terms of the highest order."""
     total: _Polynomial = {}
     for value in values:
         for power, coef in value.items() if isinstance(value, dict) else ():
@@ -115,15 +129,16 @@ def _sum(values: list[_Value]) -> _Value:
         return total
     parts += [_leading(total)] if total else []
     order = max(part.order for part in parts)
-    top = [part for part in parts if part.order == order]
-    if math.isinf(order[0]) and len({part.sign() for part in top}) > 1:
+    dominant = [part for part in parts if part.order == order]
+    if math.isinf(order[0]) and len({part.sign() for part in dominant}) > 1:
         raise _Unknown
-    # The ends have been rounded outwards already, and each sum here is exact up to its last digit.
-    lo, hi = math.fsum(part.lo for part in top), math.fsum(part.hi for part in top)
+    # The intervals have been rounded outwards already, and each sum here is exact up to its last digit.
+    lo, hi = math.fsum(part.lo for part in dominant), math.fsum(part.hi for part in dominant)
     return _Leading(order, *product_range(lo, hi, 1.0, 1.0))
 
 
 def _product(left: _Value, right: _Value) -> _Value:
+    """The product of two values: exact for polynomials of moderate degree, and otherwise that of the leading terms."""
     if not left or not right:
         return {}
     if isinstance(left, dict) and isinstance(right, dict) and max(left) + max(right) <= _HIGHEST_DEGREE:
@@ -134,12 +149,14 @@ def _product(left: _Value, right: _Value) -> _Value:
 
 
 def _checked(order: _Order, lo: float, hi: float) -> _Leading:
+    """Build a leading term. Raise ``_Unknown`` if its order is undefined, or its interval is empty or unbounded."""
     if math.isnan(order[0]) or not -math.inf < lo <= hi < math.inf:
         raise _Unknown
     return _Leading((order[0], 0, 0) if math.isinf(order[0]) else order, lo, hi)
 
 
 def _maximum(values: list[_Value]) -> _Value:
+    """The value that is the greatest for all large t. Raise ``_Unknown`` if the leading terms do not decide that."""
     best = values[0]
     for value in values[1:]:
         difference = _sum([value, _product(_constant(-1), best)])
@@ -150,6 +167,7 @@ def _maximum(values: list[_Value]) -> _Value:
 
 
 def _power(base: _Value, exponent: float) -> _Value:
+    """A value raised to a constant exponent. A small positive integer exponent is multiplied out."""
     if exponent in range(1, _HIGHEST_DEGREE + 1):
         result = base
         for _ in range(int(exponent) - 1):
@@ -163,7 +181,7 @@ def _power(base: _Value, exponent: float) -> _Value:
 
 
 def _function(op: int, argument: _Value) -> _Value:
-    """A function other than a power, of an argument that moves."""
+    """The leading term of a univariate function other than a power, of an argument that is not constant."""
     leading = order, lo, hi = _leading(argument)
     if op == ops.LOG and leading.sign() > 0 and order != _BOUNDED:
         if math.isinf(order[0]) or not (order[0] or order[1]):
@@ -172,15 +190,15 @@ def _function(op: int, argument: _Value) -> _Value:
         return _checked((0, 1, 0) if order[0] else (0, 0, 1), *product_range(rate, rate, 1.0, 1.0))
     if order <= _BOUNDED:  # a continuous function of a bounded argument, strictly inside its domain
         lo, hi = (lo, hi) if order == _BOUNDED else (0.0, 0.0)
-        first, last = ops.shape(op, 0.0)[:2]
-        if not first < lo <= hi < last:
+        domain_lo, domain_hi = ops.shape(op, 0.0)[:2]
+        if not domain_lo < lo <= hi < domain_hi:
             raise _Unknown
         return _checked(_BOUNDED, *unary_range(op, 0.0, lo, hi))
     if op == ops.EXP and isinstance(argument, dict):
         if max(argument) > 1:
             return _Leading((math.inf * leading.sign(), 0, 0), 1.0, 1.0)
-        at = float(argument.get(0, 0))
-        return _checked((argument[1], 0, 0), *unary_range(op, 0.0, *product_range(at, at, 1.0, 1.0)))
+        offset = float(argument.get(0, 0))
+        return _checked((argument[1], 0, 0), *unary_range(op, 0.0, *product_range(offset, offset, 1.0, 1.0)))
     if op in (ops.SIN, ops.COS):
         return _Leading(_BOUNDED, -1.0, 1.0)
     if op in (ops.ATAN, ops.TANH) and leading.sign():

@@ -1,4 +1,9 @@
-"""Proofs of convexity over a box: composition rules first, then the structures that they miss.
+"""Proofs that an expression is convex or concave over a box.
+
+The composition rules are tried first (Boyd and Vandenberghe, *Convex Optimization*, section 3.2): a nonnegative sum or
+a maximum of convex functions is convex, and so is f(g) for a convex f, if g is affine, or f rises and g is convex, or f
+falls and g is concave. Then come the rules of ``structures``, the regrouping of a sum's terms, and the sign of the
+second derivative.
 
 "Convex" includes the domain: the points of the box where the expression is defined form a convex set.
 """
@@ -24,12 +29,17 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.structures import AFFINE, CONCAVE, CONVEX, UNKNOWN, signed
 from pyomo_minlpext.problem.time_checks import checking_time_limit
 
-#: The other rules look at all that lies below a node, which down a deep expression would take quadratic time.
-_HIGHEST_STRUCTURE = 100
+#: A node of a greater height is tested by composition only. The other rules look at its whole subexpression, which
+#: would take quadratic time over a deep expression.
+_MAX_STRUCTURE_HEIGHT = 100
 
 
 class Curvature:
-    """Answers with a set of the flags CONVEX and CONCAVE, and keeps the rule that proved it."""
+    """Proves the curvature of expressions over the problem's box, in which the bounds ``given`` take precedence.
+
+    A curvature is a set of the bit flags CONVEX and CONCAVE: AFFINE is both, and UNKNOWN is neither. ``reasons`` holds
+    the name of the rule that proved each node's curvature.
+    """
 
     def __init__(self, problem: Problem, given: Bounds | None = None) -> None:
         self.graph = problem.graph
@@ -38,9 +48,11 @@ class Curvature:
         self._flags: dict[int, int] = {}
 
     def narrowed(self, bounds: Bounds) -> Curvature:
+        """A new ``Curvature`` for the same problem, in which ``bounds`` replace the bounds of their refs."""
         return Curvature(self.ranges.problem, self.ranges.given | bounds)
 
     def of(self, ref: int) -> int:
+        """The curvature flags that can be proved for a variable or node."""
         if ref >= 0:
             return AFFINE
         if ref not in self._flags:
@@ -50,80 +62,105 @@ class Curvature:
         return self._flags[ref]
 
     def is_convex(self, ref: int, coef: float) -> bool:
+        """Whether the term ``coef·ref`` is proved convex."""
         return bool(signed(self.of(ref), coef) & CONVEX)
 
     def convex_terms(self, form: Form) -> tuple[Form, Form]:
-        """Split into a form whose terms are each convex, and the terms that are left. Rounding only lowers them."""
-        proved, left = self._sort(form)
+        """Split a form into two: one whose terms are each proved convex, and one of the terms that are not.
+
+        Quadratic terms, and terms in the same single variable, are regrouped where that proves more. The constant is
+        lowered by the rounding error of that, so a row ``form <= 0`` can only be relaxed.
+        """
+        proved, unproved = self._split_by_convexity(form)
         # Squares of long sums are multiplied out only if the short ones do not suffice. Products with
         # binaries can be made linear, so they may stay out of a block that they would spoil.
-        for longest, with_binaries in ((1, True), (math.inf, True), (math.inf, False)):
-            if any(affine_factors(self.graph, ref) for ref in left.terms):
-                attempt = self._regroup_quadratic(form, longest, with_binaries)
-                if self._difficulty(attempt[1]) < self._difficulty(left):
-                    proved, left = attempt
-        return self._regroup_univariate(proved, left) if left.terms else (proved, left)
+        for max_length, with_binaries in ((1, True), (math.inf, True), (math.inf, False)):
+            if any(affine_factors(self.graph, ref) for ref in unproved.terms):
+                attempt = self._regroup_quadratic(form, max_length, with_binaries)
+                if self._difficulty(attempt[1]) < self._difficulty(unproved):
+                    proved, unproved = attempt
+        return self._regroup_univariate(proved, unproved) if unproved.terms else (proved, unproved)
 
     def slope(self, ref: int) -> int:
-        """1 or -1 if a function of one argument rises or falls over the range of that argument, else 0."""
+        """1 if a univariate node rises over the range of its argument, -1 if it falls, and 0 if neither is proved."""
         op, args, _, param = self.graph[ref]
-        first, _, left, right, _, _ = ops.shape(op, param)
+        domain_lo, _, left_slope, right_slope, _, _ = ops.shape(op, param)
         lo, hi = self.ranges.of(args[0])
         pole = op == ops.POW and param < 0
-        return right if max(lo, first) >= 0 else left if hi <= 0 or (left == right and not pole) else 0
+        return (
+            right_slope
+            if max(lo, domain_lo) >= 0
+            else left_slope
+            if hi <= 0 or (left_slope == right_slope and not pole)
+            else 0
+        )
 
-    def _sort(self, form: Form) -> tuple[Form, Form]:
-        proved, left = Form(const=form.const), Form()
+    def _split_by_convexity(self, form: Form) -> tuple[Form, Form]:
+        """Split a form, without regrouping, into its constant with its convex terms, and its other terms."""
+        proved, unproved = Form(const=form.const), Form()
         for ref, coef in checking_time_limit(form.terms.items()):
-            (proved if self.is_convex(ref, coef) else left).terms[ref] = coef
-        return proved, left
+            (proved if self.is_convex(ref, coef) else unproved).terms[ref] = coef
+        return proved, unproved
 
     def _has_binary(self, ref: int) -> bool:
-        """Whether a factor of a quadratic term is one binary."""
+        """Whether the ref is a quadratic term with a factor that depends on a single binary variable only."""
         problem = self.ranges.problem
         factors = (self.graph.variables([factor]) for factor in affine_factors(self.graph, ref) or ())
-        return any(len(own) == 1 and own[0] < problem.size and problem.is_binary(own[0]) for own in factors)
+        return any(
+            len(variables) == 1 and variables[0] < problem.size and problem.is_binary(variables[0])
+            for variables in factors
+        )
 
-    def _difficulty(self, left: Form) -> tuple[int, int]:
-        return sum(not self._has_binary(ref) for ref in left.terms), len(left.terms)
+    def _difficulty(self, unproved: Form) -> tuple[int, int]:
+        """A key to compare sets of unproved terms: the number without a binary factor, then the number of all."""
+        return sum(not self._has_binary(ref) for ref in unproved.terms), len(unproved.terms)
 
-    def _regroup_quadratic(self, form: Form, longest: float, with_binaries: bool) -> tuple[Form, Form]:
-        graph, kept, opened = self.graph, Form(), Form(const=form.const)
+    def _regroup_quadratic(self, form: Form, max_length: float, with_binaries: bool) -> tuple[Form, Form]:
+        """Multiply out quadratic terms, write each convex block as a sum of squares, and split the form again.
+
+        A convex square of a sum with more than ``max_length`` terms is kept as it is. So is a product with a binary,
+        unless ``with_binaries``. Nothing is regrouped if multiplying out would lose digits.
+        """
+        graph, kept, expanded = self.graph, Form(), Form(const=form.const)
         for ref, coef in form.terms.items():
             factors = affine_factors(graph, ref) if with_binaries or not self._has_binary(ref) else None
-            short = factors and len(graph.form(factors[0]).terms) <= longest
-            (opened if factors and (short or not self.is_convex(ref, coef)) else kept).terms[ref] = coef
-        if not expands_accurately(graph, opened, self.ranges.reach):
-            return self._sort(form)
-        pairs, linear = expand(graph, opened)
-        kept.add(linear).const -= expansion_error(graph, opened)
+            short = factors and len(graph.form(factors[0]).terms) <= max_length
+            (expanded if factors and (short or not self.is_convex(ref, coef)) else kept).terms[ref] = coef
+        if not expands_accurately(graph, expanded, self.ranges.reach):
+            return self._split_by_convexity(form)
+        pairs, linear = expand(graph, expanded)
+        kept.add(linear).const -= expansion_error(graph, expanded)
         for block in checking_time_limit(blocks(pairs), 8):
             convex = block.squares if block.is_convex() else None
             kept.add(sum_of_squares(graph, convex) if convex else sum_of_pairs(graph, block.pairs))
-        return self._sort(kept)
+        return self._split_by_convexity(kept)
 
-    def _regroup_univariate(self, proved: Form, left: Form) -> tuple[Form, Form]:
-        """Terms in the same one variable may be convex together."""
+    def _regroup_univariate(self, proved: Form, unproved: Form) -> tuple[Form, Form]:
+        """Merge the terms in the same single variable into one proved term, where their sum is convex.
+
+        Both forms are changed in place, and returned.
+        """
         groups: dict[int, Form] = {}
-        for ref, coef in (proved.nonlinear_terms() | left.terms).items():
+        for ref, coef in (proved.nonlinear_terms() | unproved.terms).items():
             if len(variables := self.graph.variables([ref])) == 1:
                 groups.setdefault(variables[0], Form()).terms[ref] = coef
         for group in groups.values():
-            if len(group.terms) > 1 and not left.terms.keys().isdisjoint(group.terms):
-                whole = self.graph.ref(group)
-                if univariate.curvature_sign(self.ranges, whole) > 0:
-                    self._flags[whole], self.reasons[whole] = CONVEX, "second derivative"
+            if len(group.terms) > 1 and not unproved.terms.keys().isdisjoint(group.terms):
+                group_ref = self.graph.ref(group)
+                if univariate.curvature_sign(self.ranges, group_ref) > 0:
+                    self._flags[group_ref], self.reasons[group_ref] = CONVEX, "second derivative"
                     for ref in group.terms:
-                        (left if ref in left.terms else proved).terms.pop(ref)
-                    proved.terms[whole] = 1.0
-        return proved, left
+                        (unproved if ref in unproved.terms else proved).terms.pop(ref)
+                    proved.terms[group_ref] = 1.0
+        return proved, unproved
 
     def _prove(self, ref: int) -> tuple[int, str]:
+        """The curvature of a node whose arguments are done, and the name of the rule that proved it."""
         if self.graph.is_affine(ref):
             return AFFINE, "affine"
         if flags := self._compose(ref):
             return flags, "composition"
-        if self.graph.height(ref) > _HIGHEST_STRUCTURE:
+        if self.graph.height(ref) > _MAX_STRUCTURE_HEIGHT:
             return UNKNOWN, ""
         for name, rule in structures.RULES.get(self.graph[ref].op, ()):
             if flags := rule(self, ref):
@@ -136,6 +173,10 @@ class Curvature:
         return (signed(CONVEX, curvature_sign), "second derivative") if curvature_sign else (UNKNOWN, "")
 
     def _compose(self, ref: int) -> int:
+        """The curvature of a node by the composition rules alone.
+
+        [first, last] is the domain of the outer function, and ``within`` is the curvature of its argument.
+        """
         op, args, coefs, param = self.graph[ref]
         if op in (ops.SUM, ops.MAX):
             flags = AFFINE if op == ops.SUM else CONVEX
@@ -144,16 +185,18 @@ class Curvature:
             return flags
         if op == ops.MUL:
             return UNKNOWN
-        first, last, _, _, left, right = ops.shape(op, param)
+        first, last, _, _, left_curvature, right_curvature = ops.shape(op, param)
         lo, hi = self.ranges.of(args[0])
         within = self.of(args[0])
         if (lo < first and not within & CONCAVE) or (hi > last and not within & CONVEX):
             return UNKNOWN  # the domain need not be convex
-        # A pole may only sit at an end of the range, which the argument moves away from.
+        # A pole may only be at an end of the argument's range, and the points that avoid it must form a convex set.
         pole = op == ops.POW and param < 0 and first < 0 and lo <= 0 <= hi
         if pole and not ((lo == 0 and within & CONCAVE) or (hi == 0 and within & CONVEX)):
             return UNKNOWN
-        curvature_sign = right if lo >= 0 else left if hi <= 0 or left == right else 0
+        curvature_sign = (
+            right_curvature if lo >= 0 else left_curvature if hi <= 0 or left_curvature == right_curvature else 0
+        )
         if op in (ops.SIN, ops.COS):  # the second derivative is minus the value
             low, high = self.ranges.of(ref)
             curvature_sign = -1 if low >= 0 else 1 if high <= 0 else 0

@@ -1,4 +1,9 @@
-"""Values, gradients and Hessians of the functions on a tape. An undefined value is NaN."""
+"""Values, gradients and Hessians of the functions on a tape, by automatic differentiation. An undefined value is NaN.
+
+A gradient takes a forward and a reverse sweep, and each column of a Hessian differentiates both sweeps along one
+variable (Griewank and Walther, *Evaluating Derivatives*). The work arrays have ``tape.width`` entries, one for each
+slot of the function at hand: ``w`` holds the slot's value, and ``adjoint`` the function's derivative by that value.
+"""
 
 import math
 
@@ -11,7 +16,7 @@ from pyomo_minlpext.problem.tape import Tape
 
 @inner
 def gather(tape: Tape, f: int, x: Floats, w: Floats) -> int:
-    """Copy the variables of function ``f`` into their slots, and count them."""
+    """Copy the variables of function ``f`` from ``x`` into their slots of ``w``, and return their number."""
     start = tape.var_ptr[f]
     count = tape.var_ptr[f + 1] - start
     for k in range(count):
@@ -21,6 +26,7 @@ def gather(tape: Tape, f: int, x: Floats, w: Floats) -> int:
 
 @inner
 def _largest(tape: Tape, node: int, w: Floats) -> int:
+    """The slot of the largest argument of a MAX node."""
     best = tape.arg[tape.arg_ptr[node]]
     for a in range(tape.arg_ptr[node], tape.arg_ptr[node + 1]):
         if w[tape.arg[a]] > w[best]:
@@ -30,7 +36,10 @@ def _largest(tape: Tape, node: int, w: Floats) -> int:
 
 @inner
 def forward(tape: Tape, f: int, w: Floats) -> float:
-    """Fill the slots of the nodes from those of the variables, and give the value."""
+    """Evaluate function ``f`` after ``gather``: fill the nodes' slots of ``w``, and return the value.
+
+    The sweep stops and returns NaN at the first node that is undefined or infinite.
+    """
     slot = tape.var_ptr[f + 1] - tape.var_ptr[f]
     value = 0.0
     for node in range(tape.node_ptr[f], tape.node_ptr[f + 1]):
@@ -54,7 +63,10 @@ def forward(tape: Tape, f: int, w: Floats) -> float:
 
 @inner
 def backward(tape: Tape, f: int, w: Floats, adjoint: Floats) -> bool:
-    """After ``forward``: put the gradient into the variables' slots, and say whether it is finite."""
+    """Run the reverse sweep after ``forward``, and return whether the gradient is finite.
+
+    The gradient of function ``f`` is left in the first slots of ``adjoint``, which are those of its variables.
+    """
     count = tape.var_ptr[f + 1] - tape.var_ptr[f]
     shift = count - tape.node_ptr[f]
     last = tape.node_ptr[f + 1] - 1
@@ -81,7 +93,7 @@ def backward(tape: Tape, f: int, w: Floats, adjoint: Floats) -> bool:
 
 @kernel
 def values(tape: Tape, x: Floats) -> Floats:
-    """The value of every function."""
+    """The value at ``x`` of every function on the tape."""
     w = np.empty(tape.width)
     out = np.empty(len(tape.var_ptr) - 1)
     for f in range(len(out)):
@@ -92,7 +104,7 @@ def values(tape: Tape, x: Floats) -> Floats:
 
 @kernel
 def gradients(tape: Tape, x: Floats) -> Floats:
-    """The gradient of every function, aligned with ``tape.var``."""
+    """The gradient at ``x`` of every function on the tape, aligned with ``tape.var``."""
     w, adjoint = np.empty(tape.width), np.empty(tape.width)
     out = np.empty(len(tape.var))
     for f in range(len(tape.var_ptr) - 1):
@@ -106,7 +118,11 @@ def gradients(tape: Tape, x: Floats) -> Floats:
 
 @inner
 def _hessian_column(tape: Tape, f: int, j: int, w: Floats, adjoint: Floats, dw: Floats, column: Floats) -> None:
-    """Differentiate both sweeps along local variable ``j``."""
+    """Compute column ``j`` of the Hessian of function ``f``, after ``forward`` and ``backward``.
+
+    ``dw`` and ``column`` receive the derivatives of ``w`` and ``adjoint`` by the variable in slot ``j``. So the first
+    slots of ``column`` are the result.
+    """
     shift = tape.var_ptr[f + 1] - tape.var_ptr[f] - tape.node_ptr[f]
     for k in range(tape.node_ptr[f + 1] + shift):
         dw[k] = column[k] = 0.0
@@ -144,13 +160,14 @@ def _hessian_column(tape: Tape, f: int, j: int, w: Floats, adjoint: Floats, dw: 
 
 @kernel
 def hessians(tape: Tape, x: Floats, weights: Floats, out: Floats) -> None:
-    """The weighted Hessian of each function: its lower triangle by rows, one after the other.
+    """Write the Hessian at ``x`` of each function ``f``, times ``weights[f]``, to ``out``.
 
-    With one function per term of a sum, these small dense blocks make up a sparse Hessian.
+    Each is a dense lower triangle over the function's own variables, stored by rows, and they follow one another. With
+    one function per term of a sum, these small dense blocks make up a sparse Hessian.
     """
     w, adjoint = np.empty(tape.width), np.empty(tape.width)
     dw, column = np.empty(tape.width), np.empty(tape.width)
-    at = 0
+    position = 0
     for f in range(len(weights)):
         count = gather(tape, f, x, w)
         defined = not math.isnan(forward(tape, f, w))
@@ -158,5 +175,5 @@ def hessians(tape: Tape, x: Floats, weights: Floats, out: Floats) -> None:
         for j in range(count):
             _hessian_column(tape, f, j, w, adjoint, dw, column)
             for k in range(j + 1):
-                out[at] = weights[f] * column[k] if defined else math.nan
-                at += 1
+                out[position] = weights[f] * column[k] if defined else math.nan
+                position += 1

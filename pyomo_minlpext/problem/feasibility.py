@@ -13,10 +13,17 @@ from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
 
 class FeasibilityChecker:
-    """Evaluates a problem's own rows and objective."""
+    """Evaluates a problem's objective at a point, and finds the rows that the point violates.
+
+    Bounds, integrality and atoms are not checked. ``rows`` holds the problem's rows, with the linear ones first.
+    """
 
     def __init__(self, problem: Problem, tolerance: float, as_stated: bool = False) -> None:
-        """With ``as_stated``, the rows are in the user's units, where a tiny side is held relative to itself."""
+        """Prepare to check the rows within ``tolerance``, which is absolute for a row of ordinary size.
+
+        ``as_stated`` says that the rows are in the user's units. A row with a tiny but nonzero side, such as ``x >=
+        1e-8``, then gets a tolerance relative to that side.
+        """
         linear = [row for row in problem.rows if row.is_linear()]
         nonlinear = [row for row in problem.rows if not row.is_linear()]
         self.rows = linear + nonlinear
@@ -28,11 +35,11 @@ class FeasibilityChecker:
         self._indicator = ints(row.indicator for row in self.rows)
         self._continuous = ~problem.integer_mask()[self._matrix.idx]
         self._tolerance = tolerance
-        sides = np.abs([self._lo, self._hi])
-        sides = np.where(np.isfinite(sides), sides, 0.0).max(axis=0, initial=0.0)
+        side_sizes = np.abs([self._lo, self._hi])
+        side_sizes = np.where(np.isfinite(side_sizes), side_sizes, 0.0).max(axis=0, initial=0.0)
         stated = floats(math.inf if row.stated_side is None else row.stated_side for row in self.rows)
-        self._sides = np.minimum(sides, stated)
-        tiny = np.where((stated > 0) & (stated < tol.TINY_SIDE), stated, sides)
+        self._side_sizes = np.minimum(side_sizes, stated)
+        tiny = np.where((stated > 0) & (stated < tol.TINY_SIDE), stated, side_sizes)
         self._tiny = np.flatnonzero((tiny > 0) & (tiny < tol.TINY_SIDE) & as_stated)
         self._tiny_sides = tiny[self._tiny]
         terms = [
@@ -41,22 +48,26 @@ class FeasibilityChecker:
         self._tiny_terms, self._tiny_rows = Tape.of(problem.graph, [t for _, t in terms]), ints(k for k, _ in terms)
 
     def objective(self, x: Floats) -> float:
+        """The value of the objective at ``x``, or NaN where it is undefined."""
         return float(values(self._objective, x)[0])
 
     def violated(self, x: Floats, share: float = 1.0) -> list[int]:
-        """The positions in ``rows`` of the enforced rows that are undefined, or off by that share of the tolerance."""
+        """The positions in ``rows`` of those that are undefined at ``x``, or off by over ``share`` of their tolerance.
+
+        An indicator constraint counts only if its literal holds exactly at ``x``.
+        """
         count = len(self._matrix.lo)
         entries = self._matrix.val * x[self._matrix.idx]
-        level = np.concatenate([np.bincount(self._row_of_entries, entries, count), values(self._tape, x)])
-        # A large row gets more room, but only for its continuous part: a big M buys none.
-        size = np.zeros(len(level))
+        activity = np.concatenate([np.bincount(self._row_of_entries, entries, count), values(self._tape, x)])
+        # A large linear row gets a larger tolerance, but only for its continuous terms, so that a big M adds none.
+        size = np.zeros(len(activity))
         size[:count] = np.bincount(self._row_of_entries, np.abs(entries) * self._continuous, count)
-        room = self._tolerance * np.maximum(1.0, np.minimum(tol.LARGE_ROW_SHARE * size, self._sides))
-        if len(self._tiny):  # an epsilon beside terms of ordinary size is held as closely as those allow
+        allowed = self._tolerance * np.maximum(1.0, np.minimum(tol.LARGE_ROW_SHARE * size, self._side_sizes))
+        if len(self._tiny):  # a tiny side scales the tolerance down, but only as far as the size of the terms allows
             terms = np.bincount(self._tiny_rows, np.abs(values(self._tiny_terms, x)), len(self._tiny))
-            room[self._tiny] = self._tolerance * np.clip(tol.TINY_SIDE * terms, self._tiny_sides, 1.0)
-        room = share * room + tol.ROUNDING * np.abs(level)
-        broken = ~((level >= self._lo - room) & (level <= self._hi + room))
-        rows = broken.nonzero()[0]
+            allowed[self._tiny] = self._tolerance * np.clip(tol.TINY_SIDE * terms, self._tiny_sides, 1.0)
+        allowed = share * allowed + tol.ROUNDING * np.abs(activity)
+        is_violated = ~((activity >= self._lo - allowed) & (activity <= self._hi + allowed))
+        rows = is_violated.nonzero()[0]
         indicator = self._indicator[rows]
         return rows[(indicator == ALWAYS) | (x[indicator >> 1] == indicator & 1)].tolist() if len(x) else rows.tolist()

@@ -1,6 +1,7 @@
 """One expression graph for the whole problem, with common subexpressions merged.
 
-A *ref* is a variable's index, or ``~k`` for node ``k``. A node is made after its arguments.
+A *ref* refers to an expression: it is a variable's index, or the negative number ``~k`` for node ``k``. A node is made
+after its arguments, so decreasing refs list nodes in an order in which they can be evaluated.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from pyomo_minlpext.problem.operators import ABS, MAX, MUL, NAMES, POW, SUM
 
 
 class Form:
-    """A constant plus a weighted sum of refs."""
+    """A constant plus a weighted sum of refs. ``terms`` maps each ref to its coefficient."""
 
     __slots__ = ("const", "terms")
 
@@ -22,13 +23,14 @@ class Form:
         self.const = const
 
     def add(self, other: Form, weight: float = 1.0) -> Form:
-        """Add a multiple of ``other`` in place."""
+        """Add ``weight`` times ``other`` in place, and return this form."""
         self.const += weight * other.const
         for ref, coef in other.terms.items():
             self.add_term(ref, weight * coef)
         return self
 
     def add_term(self, ref: int, coef: float) -> None:
+        """Add ``coef·ref`` in place. A term that cancels is removed."""
         total = self.terms.get(ref, 0.0) + coef
         if total:
             self.terms[ref] = total
@@ -36,23 +38,31 @@ class Form:
             self.terms.pop(ref, None)
 
     def scaled(self, weight: float) -> Form:
+        """A new form that is ``weight`` times this one."""
         return Form().add(self, weight)
 
     def minus(self, other: Form) -> Form:
+        """A new form that is this one minus ``other``."""
         return self.scaled(1.0).add(other, -1.0)
 
     def linear_part(self) -> Form:
+        """A new form of the constant and the terms whose refs are variables."""
         return Form({ref: coef for ref, coef in self.terms.items() if ref >= 0}, self.const)
 
     def nonlinear_terms(self) -> dict[int, float]:
+        """The terms whose refs are nodes."""
         return {ref: coef for ref, coef in self.terms.items() if ref < 0}
 
     def is_linear(self) -> bool:
+        """Whether every ref is a variable."""
         return not self.terms or min(self.terms) >= 0
 
 
 class Node(NamedTuple):
-    """``param`` is the constant of a sum or the exponent of a power. Only a sum has ``coefs``."""
+    """The operator ``op`` applied to the refs ``args``.
+
+    Only a sum has ``coefs``, one for each argument. ``param`` is the constant of a sum or the exponent of a power.
+    """
 
     op: int
     args: tuple[int, ...]
@@ -61,7 +71,11 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """Builds nodes from forms, folding constants and pulling factors out."""
+    """The nodes of all expressions, each stored once. Nodes are added, but never changed or removed.
+
+    The methods that build expressions take and return forms. They fold constants, and move constant factors out of
+    products and powers, so that ``2x·3y`` and ``x·y`` share a node.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -72,9 +86,11 @@ class Graph:
         return self.nodes[~ref]
 
     def op(self, ref: int) -> int | None:
+        """The operator of a node, or None for a variable."""
         return None if ref >= 0 else self.nodes[~ref].op
 
     def _intern(self, node: Node) -> int:
+        """The ref of the node, which is added unless the graph holds an equal one."""
         fresh = ~len(self.nodes)
         ref = self._refs.setdefault(node, fresh)
         if ref == fresh:
@@ -82,14 +98,14 @@ class Graph:
         return ref
 
     def height(self, ref: int) -> int:
-        """The longest way down from a node to a variable."""
+        """The number of edges on the longest path from a node down to a variable."""
         heights = self._heights
         for node in self.nodes[len(heights) : -ref]:
             heights.append(1 + max([heights[~arg] for arg in node.args if arg < 0], default=0))
         return heights[~ref]
 
     def ref(self, form: Form) -> int:
-        """The form as one ref."""
+        """A ref that equals the form: a sum node, unless the form is a single ref already."""
         if len(form.terms) == 1:
             ((ref, coef),) = form.terms.items()
             return ref if coef == 1.0 and not form.const else self._intern(Node(SUM, (ref,), (coef,), form.const))
@@ -97,21 +113,24 @@ class Graph:
         return self._intern(Node(SUM, args, tuple([form.terms[arg] for arg in args]), form.const))
 
     def form(self, ref: int) -> Form:
-        """The ref as a form, with a sum opened up."""
+        """A new form that equals the ref. A sum node gives its own terms and constant."""
         if self.op(ref) == SUM:
             node = self[ref]
             return Form(dict(zip(node.args, node.coefs)), node.param)
         return Form({ref: 1.0})
 
     def is_affine(self, ref: int) -> bool:
+        """Whether the ref is a variable, or a sum of variables and a constant."""
         return ref >= 0 or (self[ref].op == SUM and min(self[ref].args, default=0) >= 0)
 
     def _factor(self, form: Form) -> tuple[int, float]:
+        """The form as a ref and a constant factor. The factor is one unless the form is a multiple of one ref."""
         if len(form.terms) == 1 and not form.const:
             return next(iter(form.terms.items()))
         return self.ref(form), 1.0
 
     def product(self, left: Form, right: Form) -> Form:
+        """The product of two forms, not multiplied out. The product of a ref with itself becomes a square."""
         if not left.terms:
             return right.scaled(left.const)
         if not right.terms:
@@ -120,12 +139,17 @@ class Graph:
         node = Node(POW, (a,), (), 2.0) if a == b else Node(MUL, (a, b) if a < b else (b, a))
         return Form({self._intern(node): p * q})
 
-    def quotient(self, top: Form, bottom: Form) -> Form:
-        if not bottom.terms and bottom.const:
-            return Form({ref: coef / bottom.const for ref, coef in top.terms.items()}, top.const / bottom.const)
-        return self.product(top, self.power(bottom, -1.0))
+    def quotient(self, numerator: Form, denominator: Form) -> Form:
+        """The quotient of two forms. Unless the denominator is a nonzero constant, it is a product with a power -1."""
+        if not denominator.terms and denominator.const:
+            return Form(
+                {ref: coef / denominator.const for ref, coef in numerator.terms.items()},
+                numerator.const / denominator.const,
+            )
+        return self.product(numerator, self.power(denominator, -1.0))
 
     def power(self, base: Form, exponent: float) -> Form:
+        """A form raised to a constant exponent."""
         if exponent in (0.0, 1.0):
             return base.scaled(1.0) if exponent else Form(const=1.0)
         if not base.terms and (value := _fold(math.pow, base.const, exponent)) is not None:
@@ -137,18 +161,25 @@ class Graph:
         return Form({self._intern(Node(POW, (ref,), (), exponent)): weight})
 
     def apply(self, op: int, argument: Form) -> Form:
-        """A function of one argument. An undefined constant stays a node, so that its row is infeasible."""
+        """The univariate function ``op``, other than a power, applied to a form.
+
+        An undefined constant such as log(-1) stays a node, so that its row is infeasible.
+        """
         if not argument.terms and (value := _fold(getattr(math, NAMES[op]), argument.const)) is not None:
             return Form(const=value)
         return Form({self._intern(Node(op, (self.ref(argument),))): 1.0})
 
     def maximum(self, forms: list[Form]) -> Form:
+        """The maximum of several forms."""
         if not any(form.terms for form in forms):
             return Form(const=max(form.const for form in forms))
         return Form({self._intern(Node(MAX, tuple(sorted({self.ref(form) for form in forms})))): 1.0})
 
     def below(self, refs: Iterable[int], known: Mapping[int, object] | None = None) -> list[int]:
-        """The nodes reachable from ``refs`` without passing a ``known`` one, arguments first."""
+        """The nodes of the expressions ``refs``, their own included, with each node after its arguments.
+
+        The search neither lists nor enters the nodes in ``known``.
+        """
         seen: set[int] = set()
         stack = [ref for ref in refs if ref < 0]
         while stack:
@@ -159,13 +190,14 @@ class Graph:
         return sorted(seen, reverse=True)
 
     def variables(self, refs: Iterable[int]) -> list[int]:
+        """The variables that occur in the expressions ``refs``, in increasing order."""
         found = set(refs)
         for ref in self.below(found):
             found.update(self.nodes[~ref].args)
         return sorted(ref for ref in found if ref >= 0)
 
     def substitute(self, form: Form, replacements: Mapping[int, Form]) -> Form:
-        """The form with some variables or nodes replaced."""
+        """A new form in which the variables or nodes in ``replacements`` are replaced, at any depth."""
         done = dict(replacements)
 
         def current(ref: int) -> Form:
@@ -185,7 +217,7 @@ class Graph:
         return combined(form.const, form.terms.items())
 
     def rebuilt(self, ref: int, arguments: list[Form]) -> Form:
-        """The operation of a node other than a sum, on new arguments."""
+        """The operator of node ``ref``, which must not be a sum, applied to new arguments."""
         op, _, _, param = self[ref]
         if op == MUL:
             return self.product(*arguments)
@@ -194,7 +226,7 @@ class Graph:
         return self.power(arguments[0], param) if op == POW else self.apply(op, arguments[0])
 
     def text(self, ref: int, name: Callable[[int], str], depth: int = 6) -> str:
-        """A readable rendering, cut short where the expression is deep or long."""
+        """The expression as text for messages, cut short where it is deep or long. ``name`` names the variables."""
         if ref >= 0:
             return name(ref)
         if depth == 0:
@@ -214,6 +246,7 @@ class Graph:
 
 
 def _fold(function: Callable[..., float], *arguments: float) -> float | None:
+    """The value of a function of constants, or None if it is undefined or overflows."""
     try:
         return function(*arguments)
     except (ValueError, OverflowError):

@@ -1,16 +1,18 @@
-"""The operators of the expression graph, and the rules of those with one argument.
+"""The operators of the expression graph, and the derivatives, shapes and inverses of the univariate ones.
 
-Intervals and curvature need no rule per operator: they follow from ``shape`` and ``inverse``.
+Intervals and curvature need no rule per operator: they follow from ``shape`` and ``inverse``. In each function here,
+``p`` is the exponent if the operator is POW, and is ignored otherwise.
 """
 
 import math
 
 from pyomo_minlpext.compiled import inner, kernel
 
+#: The operator codes. Their order matters: those from POW on are univariate, and ``inverse`` indexes a table by them.
 SUM, MUL, MAX, POW, ABS, EXP, LOG, SIN, COS, TAN = range(10)
 ASIN, ACOS, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(10, 19)
 
-#: The functions of one argument, under their names in ``math``. POW has a constant exponent.
+#: The name in ``math`` of each univariate operator but POW, which also needs its constant exponent.
 NAMES = {
     ABS: "fabs", EXP: "exp", LOG: "log", SIN: "sin", COS: "cos", TAN: "tan",
     ASIN: "asin", ACOS: "acos", ATAN: "atan", SINH: "sinh", COSH: "cosh", TANH: "tanh",
@@ -24,7 +26,7 @@ UNIT_ROUNDOFF = 2.0**-53
 
 @inner
 def derivatives(op: int, u: float, p: float) -> tuple[float, float, float]:
-    """The value and the first two derivatives. At a kink, a subgradient."""
+    """The value and the first two derivatives of a univariate operator at ``u``. A kink gets a subgradient."""
     if op == POW:
         if p == 2.0:
             return u * u, 2.0 * u, 2.0
@@ -72,9 +74,11 @@ def derivatives(op: int, u: float, p: float) -> tuple[float, float, float]:
 
 @kernel
 def shape(op: int, p: float) -> tuple[float, float, int, int, int, int]:
-    """The closure of the domain; the sign of the slope left and right of zero; the same of the bend.
+    """The domain, monotonicity and curvature of a univariate operator.
 
-    The periodic functions have no such signs, and give zeros.
+    The six results are the lower and upper bound of the domain's closure, the sign of the first derivative left and
+    right of zero, and the sign of the second derivative left and right of zero. The periodic functions have no such
+    signs, and give zeros.
     """
     if op == POW:
         slope = 1 if p > 0.0 else -1
@@ -105,7 +109,7 @@ def shape(op: int, p: float) -> tuple[float, float, int, int, int, int]:
 
 @inner
 def inverse(op: int, f: float, p: float) -> float:
-    """The argument at which the value is ``f``, up to its sign where the function is even or a power."""
+    """The argument at which a univariate operator has the value ``f``, up to sign for even functions and powers."""
     if op == POW:
         return abs(f) ** (1.0 / p)
     if op == ABS:
@@ -113,5 +117,5 @@ def inverse(op: int, f: float, p: float) -> float:
     if op == ATAN and abs(f) >= 0.5 * math.pi:  # the tangent would come back from the other side
         return math.nan
     #         EXP  LOG  SIN   COS   TAN   ASIN ACOS ATAN SINH   COSH   TANH   ASINH ACOSH ATANH
-    undoes = (LOG, EXP, ASIN, ACOS, ATAN, SIN, COS, TAN, ASINH, ACOSH, ATANH, SINH, COSH, TANH)
-    return derivatives(undoes[op - EXP], f, p)[0]
+    inverses = (LOG, EXP, ASIN, ACOS, ATAN, SIN, COS, TAN, ASINH, ACOSH, ATANH, SINH, COSH, TANH)
+    return derivatives(inverses[op - EXP], f, p)[0]

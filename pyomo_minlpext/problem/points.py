@@ -13,7 +13,10 @@ from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 class Recomputation:
-    """Sets variables to the values of their forms, each after those that it reads."""
+    """Sets variables to the values of their forms. A form may read the variables that are assigned before it.
+
+    The assignments are grouped into stages that read only earlier stages, and each stage is evaluated as one tape.
+    """
 
     def __init__(self, problem: Problem, assignments: list[tuple[int, Form]]) -> None:
         stage_of: dict[int, int] = {}
@@ -27,13 +30,17 @@ class Recomputation:
         ]
 
     def apply(self, x: Floats, undefined: float = math.nan) -> None:
+        """Carry out the assignments on ``x`` in place. A variable whose form is undefined gets ``undefined``."""
         for targets, tape in self._stages:
             found = values(tape, x)
             x[targets] = np.where(np.isnan(found), undefined, found)
 
 
 class PointExtension:
-    """Gives a point of an earlier problem, of ``size`` variables, the values of those added since."""
+    """Extends a point of an earlier problem, which had ``size`` variables, to the auxiliary variables added since.
+
+    Each of those gets the value of its definition, clipped to its bounds.
+    """
 
     def __init__(self, problem: Problem, size: int) -> None:
         self._added = Recomputation(problem, [item for item in problem.definitions.items() if item[0] >= size])
@@ -42,7 +49,7 @@ class PointExtension:
     def __call__(self, x: Floats) -> Floats:
         full = np.zeros(len(self._box.lb))
         full[: self._size] = x[: self._size]
-        # A definition is undefined only where its row is switched off, or at the tip of a cone.
+        # A definition is undefined only where its row's indicator does not hold, or at the apex of a cone.
         self._added.apply(full, undefined=0.0)
         full[self._size :] = np.clip(full, *self._box)[self._size :]
         return full

@@ -12,16 +12,20 @@ from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import INF, MUL, POW
 
-#: The switch of a row that is always enforced.
+#: The indicator of a row or atom that is always enforced.
 ALWAYS = -1
-#: An atom's result must be at least its value, at most, or both.
+#: Bit flags for ``Atom.directions``: the result must be at least the atom's value, at most that value, or both.
 ABOVE, BELOW, BOTH = 1, 2, 3
 
+#: The lower and upper bounds of some variables or nodes, by ref.
 Bounds = dict[int, tuple[float, float]]
 
 
 def literal(binary: int, value: int) -> int:
-    """The statement ``binary == value`` as a number: ``>> 1`` is the variable, ``^ 1`` the negation."""
+    """Encode the statement ``binary == value`` as a number.
+
+    Of a literal, ``>> 1`` is the variable, ``& 1`` the value, and ``^ 1`` the negation.
+    """
     return 2 * binary + value
 
 
@@ -33,10 +37,13 @@ def literal_value(indicator: int) -> Form:
 
 
 class Box(NamedTuple):
+    """The lower and upper bounds of all variables."""
+
     lb: Floats
     ub: Floats
 
     def copy(self) -> Box:
+        """A box with copies of both arrays."""
         return Box(self.lb.copy(), self.ub.copy())
 
     def nearest_to_zero(self) -> Floats:
@@ -51,11 +58,11 @@ class Box(NamedTuple):
 
 @dataclass(slots=True)
 class Row:
-    """``lo <= terms <= hi`` wherever the literal ``switch`` holds.
+    """The constraint ``lo <= Σ coef·ref <= hi`` over ``terms``, enforced wherever the literal ``indicator`` holds.
 
-    ``source`` is the user's component, and is only ever turned into a string.
-    ``convex_on`` narrows the box on which a row was proved convex.
-    ``stated_side`` is the size of the side as the user wrote it, before the constants of the body joined it.
+    ``source`` is the user's component, and is only ever turned into a string. ``convex_on`` is set if the row was
+    proved convex only within these bounds, and not on the problem's whole box. ``stated_side`` is the absolute value of
+    the side as the user wrote it, before the body's constants were moved there; of two sides, it is the smaller.
     """
 
     terms: dict[int, float]
@@ -68,9 +75,11 @@ class Row:
 
     @classmethod
     def of(cls, form: Form, lo: float, hi: float, indicator: int = ALWAYS, source: object = None) -> Row:
+        """The row ``lo <= form <= hi``, with the constant moved to the sides. It shares the form's terms."""
         return cls(form.terms, lo - form.const, hi - form.const, indicator, source)
 
     def is_linear(self) -> bool:
+        """Whether every ref is a variable."""
         return not self.terms or min(self.terms) >= 0
 
     def scaled(self, factor: float) -> Row:
@@ -78,24 +87,26 @@ class Row:
         return replace(self, terms=Form(self.terms).scaled(factor).terms, lo=self.lo * factor, hi=self.hi * factor)
 
     def is_bound(self) -> bool:
-        """Whether the row always holds and only limits one variable."""
+        """Whether the row is a bound on one variable, with no indicator."""
         return len(self.terms) == 1 and self.indicator == ALWAYS and self.is_linear() and all(self.terms.values())
 
     def nonlinear(self) -> list[int]:
+        """The refs of the nonlinear terms."""
         return [ref for ref in self.terms if ref < 0]
 
     def as_inequalities(self) -> list[Form]:
-        """One form per finite side; the row says that each is at most zero."""
+        """The row as inequalities ``form <= 0``, one for each finite side, with the upper side first."""
         upper = [Form(dict(self.terms), -self.hi)] if self.hi < INF else []
         return upper + ([Form(self.terms, -self.lo).scaled(-1.0)] if self.lo > -INF else [])
 
 
 @dataclass(slots=True)
 class Atom:
-    """``result = left·right`` or ``result = op(left)``, among variables, wherever ``switch`` holds.
+    """The equation ``result = left·right`` or ``result = op(left)`` among variables, wherever ``indicator`` holds.
 
-    ``directions`` says on which sides of its value the result has to be kept. An ``implied`` atom follows from
-    others, and serves only for cuts.
+    ``right`` is -1 for a univariate function, and ``param`` is the exponent of a power. ``directions`` says which of
+    the equation's two inequalities must be enforced: ABOVE, BELOW or BOTH. An ``implied`` atom follows from others, and
+    serves only for cuts.
     """
 
     result: int
@@ -108,39 +119,48 @@ class Atom:
     implied: bool = False
 
     def value(self, graph: Graph) -> Form:
+        """The product or function that the result should equal, as a form."""
         left = Form({self.left: 1.0})
         if self.op == MUL:
             return graph.product(left, Form({self.right: 1.0}))
         return graph.power(left, self.param) if self.op == POW else graph.apply(self.op, left)
 
     def row(self, graph: Graph) -> Row:
+        """The atom as a nonlinear equation, whatever its ``directions``."""
         return Row.of(self.value(graph).minus(Form({self.result: 1.0})), 0.0, 0.0, self.indicator, "an atom")
 
 
 @dataclass
 class Problem:
-    """Reformulations only append variables, so a prefix of any later point is a point of this problem."""
+    """Minimise ``objective`` subject to ``rows``, ``atoms``, the bounds ``lb`` and ``ub``, and integrality.
+
+    Reformulations only append variables, so a prefix of a point of any reformulation is a point of this problem.
+    """
 
     graph: Graph = field(default_factory=Graph)
     lb: list[float] = field(default_factory=list)
     ub: list[float] = field(default_factory=list)
     integer: list[bool] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
-    #: The equations that hold what is nonconvex, once presolve has made the rows convex.
+    #: The nonconvex equations. Presolve moves all nonconvex terms here, which leaves the rows convex.
     atoms: list[Atom] = field(default_factory=list)
     objective: Form = field(default_factory=Form)
+    #: The user's component behind the objective, like ``Row.source``.
     objective_source: object = None
-    #: The way forward: the value of each added variable, from those before it.
+    #: Each auxiliary variable as a form in the variables before it. These extend a point to a reformulation.
     definitions: dict[int, Form] = field(default_factory=dict)
-    #: The way back: variables whose value is recomputed, last first, before a point is judged.
+    #: Variables that are recomputed from their forms, last first, before a point's feasibility is checked (postsolve).
     dependents: list[tuple[int, Form]] = field(default_factory=list)
+    #: Gives a variable's name, for messages.
     name: Callable[[int], str] = "x[{}]".format
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return len(self.lb)
 
     def add_variable(self, lb: float, ub: float, integer: bool = False, definition: Form | None = None) -> int:
+        """Append a variable and return its index. ``definition`` gives its value in terms of earlier variables."""
         self.lb.append(lb)
         self.ub.append(ub)
         self.integer.append(integer)
@@ -149,29 +169,33 @@ class Problem:
         return self.size - 1
 
     def is_binary(self, j: int) -> bool:
+        """Whether variable ``j`` is an integer with the bounds 0 and 1. One that is fixed does not count."""
         return self.integer[j] and self.lb[j] == 0.0 and self.ub[j] == 1.0
 
     def box(self) -> Box:
+        """The bounds of the variables, as new arrays."""
         return Box(np.array(self.lb, dtype=float), np.array(self.ub, dtype=float))
 
     def set_box(self, box: Box) -> None:
+        """Replace the bounds of the variables. If the box is shorter, the later variables keep theirs."""
         self.lb[: len(box.lb)], self.ub[: len(box.ub)] = box.lb.tolist(), box.ub.tolist()
 
     def integer_mask(self) -> Flags:
+        """An array that is True for the integer variables."""
         return np.array(self.integer, dtype=bool)
 
     def continuous(self) -> Problem:
-        """The continuous relaxation. A switched row has none, and is left out."""
+        """The continuous relaxation. Indicator constraints have none, and are left out."""
         relaxed = self.with_rows([row for row in self.rows if row.indicator == ALWAYS])
         relaxed.integer = [False] * self.size
         return relaxed
 
     def without_objective(self) -> Problem:
-        """The feasible set alone, so that what is proved about it holds for any objective."""
+        """A copy with a zero objective, so that what is proved about its feasible set holds for any objective."""
         return replace(self.with_rows(list(self.rows)), objective=Form(), objective_source=None)
 
     def with_rows(self, rows: list[Row]) -> Problem:
-        """A copy to reformulate. It shares the graph, which only grows."""
+        """A copy with other rows, which may be reformulated. It shares the graph, which only grows."""
         return replace(
             self,
             lb=list(self.lb),

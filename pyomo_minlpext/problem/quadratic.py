@@ -1,4 +1,9 @@
-"""Quadratic forms as weighted squares of affine forms, one connected block at a time."""
+"""Quadratic forms as weighted squares of affine forms, one connected block at a time.
+
+A block xᵀQx is written as Σ wᵢ(vᵢ·x)², by the eigenvectors of Q after diagonal scaling, or by a sparse LDLᵀ
+factorisation if it is large. It is convex exactly if no weight wᵢ is negative. Multiplying products out and completing
+squares can lose digits by cancellation, so this module also bounds those errors.
+"""
 
 import math
 from collections import defaultdict
@@ -16,38 +21,45 @@ from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.time_checks import checking_time_limit
 
-#: On a matrix with a unit diagonal, rounding the entries moves an eigenvalue by up to this much for each row.
+#: An eigenvalue counts as zero below this times the number of rows: on a matrix with a unit diagonal, rounding the
+#: entries can move it that far.
 _ZERO_EIGENVALUE = 12 * UNIT_ROUNDOFF
+#: From this many variables on, a block is first tried with a sparse factorisation.
 _SPARSE_FROM = 200
+#: Eigenvalues are computed for at most this many variables.
 _DENSE_UP_TO = 1500
 
+#: A quadratic form, as the coefficient of x[i]·x[j] for each pair (i, j) with i <= j.
 Pairs = dict[tuple[int, int], float]
 
 
 class Square(NamedTuple):
+    """The term ``weight·base²``, with an affine base."""
+
     weight: float
     base: Form
 
 
 class Block:
-    """A connected part of a quadratic form."""
+    """A connected component of a quadratic form: no product joins its variables to those of another block."""
 
     def __init__(self, pairs: Pairs) -> None:
         self.pairs = pairs
 
     @cached_property
     def squares(self) -> list[Square] | None:
-        """None if it is too large to decompose."""
+        """The block as a sum of weighted squares. None if it is too large, or rounding hides that it is indefinite."""
         return _squares(self.pairs)
 
     def is_convex(self) -> bool:
+        """Whether the block is proved convex, as a sum of squares with positive weights."""
         if not all(self.pairs.get((j, j), 0.0) > 0 for key in self.pairs for j in key):
             return False
         return self.squares is not None and all(square.weight > 0 for square in self.squares)
 
 
 def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
-    """The two factors of a quadratic term, or None for any other ref."""
+    """The refs of the two affine factors of a product or square, or None if the ref is not such a quadratic term."""
     if ref >= 0:
         return None
     op, args, _, param = graph[ref]
@@ -57,7 +69,7 @@ def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
 
 
 def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
-    """Multiply the quadratic terms out: the products of variables, and all the rest."""
+    """Multiply out the quadratic terms. Return the products of two variables, and a form with all the rest."""
     pairs: Pairs = {}
     rest = Form(const=form.const)
     for ref, coef in checking_time_limit(form.terms.items()):
@@ -75,19 +87,27 @@ def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
 
 
 def _factors(graph: Graph, form: Form) -> dict[int, tuple[float, Form, Form]]:
-    """For each quadratic term, the size of its coefficient and its two factors."""
+    """For each quadratic term by ref, the absolute value of its coefficient and its two factors."""
     found = ((ref, affine_factors(graph, ref)) for ref in form.terms)
-    return {ref: (abs(form.terms[ref]), graph.form(own[0]), graph.form(own[1])) for ref, own in found if own}
+    return {
+        ref: (abs(form.terms[ref]), graph.form(factors[0]), graph.form(factors[1])) for ref, factors in found if factors
+    }
 
 
 def expansion_error(graph: Graph, form: Form) -> float:
-    """What rounding costs the multiplied-out form near the zeros of its factors, where its large terms cancel."""
+    """A bound on the rounding error of the multiplied-out form near the zeros of its factors.
+
+    There its large terms cancel: those of (x - a)·(y - b) are each of the size of a·b.
+    """
     offsets = (weight * abs(left.const * right.const) for weight, left, right in _factors(graph, form).values())
     return 32 * UNIT_ROUNDOFF * sum(offsets)
 
 
 def offsets_cancel(graph: Graph, form: Form) -> bool:
-    """Whether that error is large in the row's units, or beside the terms that have no such offset."""
+    """Whether the constants in the factors make multiplying out inaccurate.
+
+    They do if ``expansion_error`` is large in the row's units, or beside the terms that have no such constants.
+    """
     if not (error := expansion_error(graph, form)):
         return False
     offset = {ref for ref, (_, left, right) in _factors(graph, form).items() if left.const * right.const}
@@ -95,10 +115,11 @@ def offsets_cancel(graph: Graph, form: Form) -> bool:
     return error > tol.MAX_CANCELLATION * min(rest or 1.0, 1.0)
 
 
-def expands_accurately(graph: Graph, form: Form, reach: Callable[[int], float] = lambda j: math.inf) -> bool:
-    """Whether multiplying the quadratic terms out keeps the digits that matter. ``reach`` bounds each variable's size.
+def expands_accurately(graph: Graph, form: Form, max_abs: Callable[[int], float] = lambda j: math.inf) -> bool:
+    """Whether multiplying out the quadratic terms keeps the digits that matter.
 
     It does not for (x - 5e6)·(y - 5e6), whose constant swallows them, nor for (x - y)² - 1e-17·y² on a huge box.
+    ``max_abs`` gives a bound on the absolute value of each variable.
     """
     if offsets_cancel(graph, form):
         return False
@@ -107,46 +128,48 @@ def expands_accurately(graph: Graph, form: Form, reach: Callable[[int], float] =
         return True
 
     def size(factor: Form) -> float:
-        return sum(abs(coef) * reach(j) for j, coef in factor.terms.items())
+        return sum(abs(coef) * max_abs(j) for j, coef in factor.terms.items())
 
     if error * sum(weight * size(left) * size(right) for weight, left, right in factors) <= tol.MAX_CANCELLATION:
         return True
-    # On a large box the errors must be small beside the form itself, in every direction. `mass` bounds them.
-    mass: dict[int, float] = defaultdict(float)
+    # On a large box the errors must be small beside the form itself, in every direction. `row_sums` bounds them.
+    row_sums: dict[int, float] = defaultdict(float)
     for weight, left, right in factors:
-        for own, other in ((left, right), (right, left)):
-            for j, coef in own.terms.items():
-                mass[j] += weight * abs(coef) * sum(map(abs, other.terms.values()))
+        for one, other in ((left, right), (right, left)):
+            for j, coef in one.terms.items():
+                row_sums[j] += weight * abs(coef) * sum(map(abs, other.terms.values()))
     pairs = expand(graph, form)[0]
-    if len(mass) > _DENSE_UP_TO:
+    if len(row_sums) > _DENSE_UP_TO:
         return False
-    place, matrix = {j: k for k, j in enumerate(mass)}, np.zeros((len(mass),) * 2)
+    position, matrix = {j: k for k, j in enumerate(row_sums)}, np.zeros((len(row_sums),) * 2)
     for (i, j), coef in pairs.items():
-        matrix[place[i], place[j]] = 0.5 * coef / math.sqrt(mass[i] * mass[j])
+        matrix[position[i], position[j]] = 0.5 * coef / math.sqrt(row_sums[i] * row_sums[j])
     return bool(np.abs(np.linalg.eigvalsh(matrix + matrix.T)).min() > error / tol.MAX_CANCELLATION)
 
 
 def blocks(pairs: Pairs) -> list[Block]:
-    part = {j: [j] for key in pairs for j in key}
+    """Split a quadratic form into its connected components."""
+    component = {j: [j] for key in pairs for j in key}
     for i, j in pairs:
-        if part[i] is not part[j]:
-            small, large = sorted((part[i], part[j]), key=len)
+        if component[i] is not component[j]:
+            small, large = sorted((component[i], component[j]), key=len)
             large += small
-            part.update(dict.fromkeys(small, large))
+            component.update(dict.fromkeys(small, large))
     groups: dict[int, Pairs] = {}
     for key, coef in pairs.items():
-        groups.setdefault(part[key[0]][0], {})[key] = coef
+        groups.setdefault(component[key[0]][0], {})[key] = coef
     return [Block(group) for group in groups.values()]
 
 
 def _squares(pairs: Pairs) -> list[Square] | None:
+    """Decompose one block into weighted squares, or return None as ``Block.squares`` describes."""
     if len(pairs) == 1:
         (((i, j), coef),) = pairs.items()
         if i == j:
             return [Square(coef, Form({i: 1.0}))]
-    found, places = np.unique(np.array(list(pairs)).ravel(), return_inverse=True)
+    found, positions = np.unique(np.array(list(pairs)).ravel(), return_inverse=True)
     variables, size = found.tolist(), len(found)
-    halves, entries = 0.5 * np.array(list(pairs.values())), (places[::2], places[1::2])
+    halves, entries = 0.5 * np.array(list(pairs.values())), (positions[::2], positions[1::2])
     if size >= _SPARSE_FROM:
         half = sparse.csr_array((halves, entries), shape=(size, size))
         if (factored := _sparse_squares(variables, half + half.T)) or size > _DENSE_UP_TO:
@@ -165,7 +188,10 @@ def _squares(pairs: Pairs) -> list[Square] | None:
 
 
 def _sparse_squares(variables: list[int], matrix: sparse.csr_array) -> list[Square] | None:
-    """LDLᵀ in a fill-reducing order. It exists with a positive D only for a positive definite matrix."""
+    """The squares of an LDLᵀ factorisation in a fill-reducing order, or None unless all pivots are safely positive.
+
+    Such a factorisation exists only for a positive definite matrix.
+    """
     try:
         lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     except RuntimeError:
@@ -173,23 +199,25 @@ def _sparse_squares(variables: list[int], matrix: sparse.csr_array) -> list[Squa
     pivots, order = lu.U.diagonal(), np.argsort(lu.perm_c)
     if (lu.perm_r != lu.perm_c).any() or (pivots <= tol.SMALL_LDL_PIVOT * np.abs(matrix.diagonal()[order])).any():
         return None
-    lower, names = lu.L.tocsc(), np.array(variables)[order]
+    lower, permuted = lu.L.tocsc(), np.array(variables)[order]
     return [
-        _square(pivot, names[lower.indices[a:b]].tolist(), lower.data[a:b])
+        _square(pivot, permuted[lower.indices[a:b]].tolist(), lower.data[a:b])
         for pivot, a, b in zip(pivots, lower.indptr, lower.indptr[1:])
     ]
 
 
 def _square(weight: float, variables: list[int], vector: Floats) -> Square:
-    top = float(vector[np.argmax(np.abs(vector))])
-    terms = {j: coef for j, coef in zip(variables, (vector / top).tolist()) if coef}
-    return Square(float(weight) * top * top, Form(terms))
+    """The square ``weight·(vector·x)²``, rescaled so that the largest coefficient of its base is one."""
+    largest = float(vector[np.argmax(np.abs(vector))])
+    terms = {j: coef for j, coef in zip(variables, (vector / largest).tolist()) if coef}
+    return Square(float(weight) * largest * largest, Form(terms))
 
 
 def complete_squares(graph: Graph, form: Form, from_below: bool = False) -> tuple[list[Square], float] | None:
-    """The form as weighted squares plus a constant. None if anything else is left over, or digits would be lost.
+    """Write the form as weighted squares of affine forms plus a constant, and return both.
 
-    A constant that cancels to within its rounding error is zero. ``from_below`` subtracts that error instead.
+    The result is None if any other term is left over, or digits would be lost. A constant that cancels to within its
+    rounding error becomes zero. With ``from_below`` that error is subtracted instead, so the result underestimates.
     """
     if all(graph.op(ref) == POW and affine_factors(graph, ref) for ref in form.terms):
         return [Square(coef, graph.form(graph[ref].args[0])) for ref, coef in form.terms.items()], form.const
@@ -219,6 +247,7 @@ def complete_squares(graph: Graph, form: Form, from_below: bool = False) -> tupl
 
 
 def sum_of_squares(graph: Graph, squares: list[Square], const: float = 0.0) -> Form:
+    """The form for a constant plus weighted squares."""
     total = Form(const=const)
     for weight, base in squares:
         total.add(graph.power(base, 2.0), weight)
@@ -226,6 +255,7 @@ def sum_of_squares(graph: Graph, squares: list[Square], const: float = 0.0) -> F
 
 
 def sum_of_pairs(graph: Graph, pairs: Pairs) -> Form:
+    """The form for a weighted sum of products of two variables."""
     total = Form()
     for (i, j), coef in pairs.items():
         total.add(graph.product(Form({i: 1.0}), Form({j: 1.0})), coef)

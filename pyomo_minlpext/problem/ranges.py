@@ -1,4 +1,4 @@
-"""The ranges of expressions over a box, for proofs and for the bounds of added variables."""
+"""The ranges of expressions over a box by interval arithmetic, for proofs and for the bounds of auxiliary variables."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pyomo_minlpext.problem.problem import Bounds, Problem
 
 
 class Ranges:
-    """Over the problem's box, with the bounds of some refs given instead."""
+    """Computes and caches ranges over the problem's box. A ref in ``given`` has the range given there instead."""
 
     def __init__(self, problem: Problem, given: Bounds | None = None) -> None:
         self.problem = problem
@@ -21,7 +21,7 @@ class Ranges:
         self._known = dict(self.given)
 
     def of(self, ref: int) -> tuple[float, float]:
-        """The range over the points where the expression is defined; ``lo > hi`` if there are none."""
+        """The range of a ref over the points where it is defined. ``lo > hi`` means that there are none."""
         if ref not in self._known:
             if ref >= 0:
                 return self.problem.lb[ref], self.problem.ub[ref]
@@ -30,14 +30,15 @@ class Ranges:
         return self._known[ref]
 
     def reach(self, ref: int) -> float:
-        """The greatest absolute value."""
+        """A bound on the absolute value of a ref: the greatest in its range."""
         return max(map(abs, self.of(ref)))
 
     def of_form(self, form: Form) -> tuple[float, float]:
+        """The range of a form over the points where it is defined."""
         return self._sum(form.const, form.terms.items())
 
     def bounds_for(self, definition: Form) -> tuple[float, float]:
-        """Bounds for a variable that equals the form: its range, without ends too large for an LP."""
+        """Bounds for a variable that equals the form: its range, widened, and relaxed where too large for an LP."""
         lo, hi = sorted(self.of_form(definition))
         # Proofs of convexity rest on the sign of the bounds, so the widening keeps it.
         return (
@@ -46,6 +47,7 @@ class Ranges:
         )
 
     def _sum(self, const: float, terms: Iterable[tuple[int, float]]) -> tuple[float, float]:
+        """The range of a constant plus a weighted sum of refs."""
         lows, highs = [const], [const]
         for ref, coef in terms:
             lo, hi = self.of(ref)
@@ -60,6 +62,7 @@ class Ranges:
         )
 
     def _compute(self, ref: int) -> tuple[float, float]:
+        """The range of a node, from those of its arguments."""
         op, args, coefs, param = self.problem.graph[ref]
         if op == SUM:
             return self._sum(param, zip(args, coefs))
@@ -73,19 +76,24 @@ class Ranges:
         return unary_range(op, param, *ranges[0])
 
     def domain_limits(self, refs: Iterable[int]) -> list[tuple[int, float, float]]:
-        """Each argument that may leave its function's domain, with the ends that it may pass."""
+        """The arguments within the expressions ``refs`` that may leave the domain of their function.
+
+        Each is returned as (ref, lo, hi), with the bounds of the domain. A bound that it cannot violate is infinite.
+        """
         limits = []
         graph = self.problem.graph
         for ref in graph.below(refs):
             op, args, _, param = graph[ref]
             if op >= POW:
-                (first, last), (lo, hi) = shape(op, param)[:2], self.of(args[0])
-                if lo < first or hi > last:
-                    limits.append((args[0], first if lo < first else -INF, last if hi > last else INF))
+                (domain_lo, domain_hi), (lo, hi) = shape(op, param)[:2], self.of(args[0])
+                if lo < domain_lo or hi > domain_hi:
+                    limits.append(
+                        (args[0], domain_lo if lo < domain_lo else -INF, domain_hi if hi > domain_hi else INF)
+                    )
         return limits
 
     def is_finite(self, refs: Iterable[int]) -> bool:
         """Whether the expressions are defined and bounded on the whole box."""
         refs = list(refs)
-        ends = (end for ref in self.problem.graph.below(refs) for end in self.of(ref))
-        return all(map(math.isfinite, ends)) and not self.domain_limits(refs)
+        bounds = (bound for ref in self.problem.graph.below(refs) for bound in self.of(ref))
+        return all(map(math.isfinite, bounds)) and not self.domain_limits(refs)

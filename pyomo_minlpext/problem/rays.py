@@ -1,4 +1,8 @@
-"""Proofs that a problem is unbounded: a ray that stays feasible while the objective falls without limit."""
+"""Proofs that a problem is unbounded: a ray that stays feasible while the objective falls without limit.
+
+A direction in floating point is only a guess. Rational directions near it are tried in turn, and ``asymptotics``
+decides how the objective and each row behave along them.
+"""
 
 import math
 import sys
@@ -17,59 +21,83 @@ from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.tape import Tape
 from pyomo_minlpext.problem.time_checks import checking_time_limit
 
+#: A sparse vector of rational numbers, by variable.
 _Vector = dict[int, Fraction]
 
 
 def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
-    """Whether a rational direction near the given one is proved to make the problem unbounded from a solution.
+    """Whether a rational direction near ``direction`` is proved to be an unbounded ray from the solution ``start``.
 
-    From some point on, each row holds or is no further off than at the start. A rational direction meets whole
-    values of the integers again and again, and it leaves the binaries as they are.
+    From some point on, each row must hold or be violated no more than at the start. Integrality needs no check: a
+    rational direction reaches integral values of the integers again and again, and it leaves the binaries as they are.
     """
     box = problem.box()
     direction = np.where(np.isfinite(np.where(direction > 0, box.ub, box.lb)), 0.0, direction)
     if not 0 < np.abs(direction).max(initial=0.0) < math.inf:
         return False
     rows = [row for row in problem.rows if row.indicator == ALWAYS or start[row.indicator >> 1] == row.indicator & 1]
-    sides = [side for row in rows for side in row.as_inequalities()]
-    levels = values(Tape.of(problem.graph, sides), start).tolist()
+    inequalities = [inequality for row in rows for inequality in row.as_inequalities()]
+    activities = values(Tape.of(problem.graph, inequalities), start).tolist()
     for exact in _rational_directions(problem, rows, direction / np.abs(direction).max()):
         ray = Ray(problem.graph, start.tolist(), exact)
-        within = all(math.isinf(problem.ub[j] if step > 0 else problem.lb[j]) for j, step in exact.items() if step)
-        if within and ray.falls_without_limit(problem.objective):
-            limits = (_limit(side, level, start) for side, level in zip(sides, levels))
-            if all(ray.stays_below(side, limit) for side, limit in checking_time_limit(zip(sides, limits))):
+        within_bounds = all(
+            math.isinf(problem.ub[j] if step > 0 else problem.lb[j]) for j, step in exact.items() if step
+        )
+        if within_bounds and ray.falls_without_limit(problem.objective):
+            limits = (
+                _allowed_violation(inequality, activity, start)
+                for inequality, activity in zip(inequalities, activities)
+            )
+            if all(
+                ray.stays_below(inequality, limit)
+                for inequality, limit in checking_time_limit(zip(inequalities, limits))
+            ):
                 return True
     return False
 
 
-def _limit(side: Form, level: float, start: Floats) -> float:
-    """The start's own violation of ``side <= 0``, rounded up. It is above zero, since a term may have underflowed."""
-    size = abs(side.const) + abs(level) + sum(abs(coef * start[j]) for j, coef in side.linear_part().terms.items())
-    rounded = level + 2 * (len(side.terms) + 1) * UNIT_ROUNDOFF * float(size)
+def _allowed_violation(inequality: Form, level: float, start: Floats) -> float:
+    """The violation of ``inequality <= 0`` at the start, where the form has the value ``level``, rounded up.
+
+    It is above zero even for a satisfied inequality, since a term may have underflowed. It is zero if ``level`` is not
+    finite.
+    """
+    size = (
+        abs(inequality.const)
+        + abs(level)
+        + sum(abs(coef * start[j]) for j, coef in inequality.linear_part().terms.items())
+    )
+    rounded = level + 2 * (len(inequality.terms) + 1) * UNIT_ROUNDOFF * float(size)
     return max(rounded, sys.float_info.min) if math.isfinite(rounded) else 0.0
 
 
 def _rational_directions(problem: Problem, rows: list[Row], direction: Floats) -> Iterator[_Vector]:
-    """Simple fractions first. Then the direction itself, made to cancel exactly in the sums where it nearly does."""
+    """Yield rational directions near ``direction``.
+
+    Roundings to simple fractions come first. Then comes the direction itself, without and with its negligible entries,
+    corrected so that it cancels exactly in those rows and affine sums where it nearly does.
+    """
     support = np.flatnonzero(np.abs(direction) > tol.RAY_NEGLIGIBLE).tolist()
     for denominator in (1, 1000):
         yield {j: Fraction(float(direction[j])).limit_denominator(denominator) for j in support}
     graph = problem.graph
     nodes = graph.below([*(ref for row in rows for ref in row.terms), *problem.objective.terms])
     sums = [row.terms for row in rows] + [graph.form(ref).terms for ref in nodes if graph.is_affine(ref)]
-    for least in (tol.RAY_NEGLIGIBLE, 0.0):
-        exact = {j: Fraction(float(direction[j])) for j in np.flatnonzero(np.abs(direction) > least).tolist()}
-        flat = []
+    for threshold in (tol.RAY_NEGLIGIBLE, 0.0):
+        exact = {j: Fraction(float(direction[j])) for j in np.flatnonzero(np.abs(direction) > threshold).tolist()}
+        equations = []
         for terms in sums:
             parts = [coef * direction[j] for j, coef in terms.items() if j in exact]
             if parts and abs(math.fsum(parts)) <= tol.RAY_NEGLIGIBLE * math.fsum(map(abs, parts)):
-                flat.append({j: Fraction(coef) for j, coef in terms.items() if j in exact})
-        yield _in_null_space(flat, exact)
+                equations.append({j: Fraction(coef) for j, coef in terms.items() if j in exact})
+        yield _in_null_space(equations, exact)
 
 
 def _in_null_space(equations: list[_Vector], guess: _Vector) -> _Vector:
-    """By Gaussian elimination in rational numbers: the pivots are solved for, and the others keep their guess."""
+    """A vector near ``guess`` that solves the homogeneous linear ``equations`` exactly.
+
+    Gaussian elimination in rational numbers solves for the pivot variables, and the others keep their guess.
+    """
     solved: list[tuple[int, _Vector]] = []
     for equation in checking_time_limit(equations, 1):
         for pivot, value in solved:

@@ -1,4 +1,8 @@
-"""Convex structures that span several operators. Each rule gives the flags that it proves."""
+"""Rules that recognise convex or concave structures of several operators, which the composition rules miss.
+
+Each rule takes a node, and returns the curvature flags that it proves, or UNKNOWN. For the structures, see Boyd and
+Vandenberghe, *Convex Optimization*, chapter 3.
+"""
 
 from __future__ import annotations
 
@@ -12,30 +16,38 @@ from pyomo_minlpext.problem.problem import Bounds
 from pyomo_minlpext.problem.quadratic import Square, complete_squares
 from pyomo_minlpext.problem.ranges import Ranges
 
+#: Curvatures as bit flags: an affine function is both convex and concave.
 UNKNOWN, CONVEX, CONCAVE, AFFINE = 0, 1, 2, 3
 
-#: Stand-ins for ratios are numbered from here, clear of every real variable.
-_STAND_INS = 1 << 40
-#: Exponents such as 1/3 + 2/3 add up to one only to rounding.
+#: The auxiliary variables that replace the ratios of a perspective are numbered from here, beyond every real variable.
+_FIRST_AUXILIARY = 1 << 40
+#: The tolerance for comparing exponents with one, since those such as 1/3 + 2/3 add up to it only to rounding.
 _ROUNDING = 8 * UNIT_ROUNDOFF
 
 
 class Prover(Protocol):
+    """What the rules need of ``Curvature``, which imports this module."""
+
     graph: Graph
     ranges: Ranges
 
-    def of(self, ref: int) -> int: ...
+    def of(self, ref: int) -> int:
+        """The curvature flags that can be proved for a variable or node."""
 
-    def narrowed(self, bounds: Bounds) -> Prover: ...
+    def narrowed(self, bounds: Bounds) -> Prover:
+        """A prover for the same problem, in which ``bounds`` replace the bounds of their refs."""
 
 
 def signed(flags: int, sign: float) -> int:
-    """The flags of a function after it is multiplied by ``sign``."""
+    """The curvature flags of a function after it is multiplied by ``sign``."""
     return flags if sign > 0 or flags in (UNKNOWN, AFFINE) else flags ^ AFFINE
 
 
 def monomial_factors(ranges: Ranges, ref: int) -> dict[int, float] | None:
-    """A product of powers as base to exponent, if no base is negative where it is defined."""
+    """The expression as a product of powers: a map from each base to its exponent.
+
+    The result is None if a base may be negative at a point where the expression is defined.
+    """
     graph = ranges.problem.graph
     factors: dict[int, float] = {}
     stack = [(ref, 1.0)]
@@ -55,7 +67,14 @@ def monomial_factors(ranges: Ranges, ref: int) -> dict[int, float] | None:
 
 
 def monomial(prover: Prover, ref: int) -> int:
-    """Geometric means, products of negative powers, and one large power over the others."""
+    """The curvature of a product of powers Π uᵢ^aᵢ of nonnegative bases.
+
+    - It is concave if all bases are concave, all aᵢ >= 0 and Σ aᵢ <= 1, like a geometric mean.
+    - It is convex if every factor is log-convex: a negative power of a concave base, or exp(g) with a convex g.
+    - It is convex if only one aᵢ is positive, its base is convex, the others are concave, and Σ aᵢ >= 1, like x²/y.
+
+    Failing those, it is tested as a squared norm over a concave denominator.
+    """
     graph = prover.graph
     factors = monomial_factors(prover.ranges, ref)
     if factors is None or ref in factors:
@@ -71,16 +90,16 @@ def monomial(prover: Prover, ref: int) -> int:
 
     total = math.fsum(factors.values())
     flags = CONCAVE if min(factors.values()) >= 0 and total <= 1 + _ROUNDING and all(map(concave, factors)) else 0
-    rising = [base for base, exponent in factors.items() if exponent > 0]
-    falling_concave = all(concave(base) for base in factors if base not in rising)
-    dominant = len(rising) == 1 and total >= 1 - _ROUNDING and prover.of(rising[0]) & CONVEX and falling_concave
+    positive = [base for base, exponent in factors.items() if exponent > 0]
+    others_concave = all(concave(base) for base in factors if base not in positive)
+    dominant = len(positive) == 1 and total >= 1 - _ROUNDING and prover.of(positive[0]) & CONVEX and others_concave
     if dominant or all(log_convex(base, exponent) for base, exponent in factors.items()):
         flags |= CONVEX
     return flags or _square_over_linear(prover, ref)
 
 
 def _quotients(graph: Graph, ref: int) -> list[tuple[int, int]]:
-    """Each way to read a product as a numerator over a denominator."""
+    """Each way to read a product node as a quotient, as the refs of the numerator and the denominator."""
     if graph.op(ref) != MUL:
         return []
     a, b = graph[ref].args
@@ -88,35 +107,47 @@ def _quotients(graph: Graph, ref: int) -> list[tuple[int, int]]:
 
 
 def _square_over_linear(prover: Prover, ref: int) -> int:
-    """‖u‖² / d, with u affine of any sign and d concave and not negative."""
-    for top, bottom in _quotients(prover.graph, ref):
-        if prover.of(bottom) & CONCAVE and prover.ranges.of(bottom)[0] >= 0 and squared_norm(prover.graph, top):
+    """CONVEX for ‖u‖² / d, with u affine of any sign, and d concave and nonnegative."""
+    for numerator, denominator in _quotients(prover.graph, ref):
+        if (
+            prover.of(denominator) & CONCAVE
+            and prover.ranges.of(denominator)[0] >= 0
+            and squared_norm(prover.graph, numerator)
+        ):
             return CONVEX
     return UNKNOWN
 
 
 def linear_fraction(graph: Graph, ref: int) -> tuple[float, float, int] | None:
-    """(a·u + b) / (c·u + d) as p + q / denominator, for one affine u."""
-    for top, bottom in _quotients(graph, ref):
-        upper, lower = graph.form(top), graph.form(bottom)
-        if upper.is_linear() and upper.terms and upper.terms.keys() == lower.terms.keys():
-            ratios = {coef / lower.terms[j] for j, coef in upper.terms.items()}
+    """Write (a·u + b) / (c·u + d), for one affine u, as p + q / denominator.
+
+    Return p, q and the ref of the denominator, or None if the node is not such a fraction.
+    """
+    for numerator, denominator in _quotients(graph, ref):
+        numerator_form, denominator_form = graph.form(numerator), graph.form(denominator)
+        if (
+            numerator_form.is_linear()
+            and numerator_form.terms
+            and numerator_form.terms.keys() == denominator_form.terms.keys()
+        ):
+            ratios = {coef / denominator_form.terms[j] for j, coef in numerator_form.terms.items()}
             if len(ratios) == 1:
                 ratio = ratios.pop()
-                return ratio, upper.const - ratio * lower.const, bottom
+                return ratio, numerator_form.const - ratio * denominator_form.const, denominator
     return None
 
 
 def fraction(prover: Prover, ref: int) -> int:
+    """The curvature of a linear fraction p + q / d, where d keeps its sign: convex if q has that sign too."""
     if found := linear_fraction(prover.graph, ref):
-        _, weight, bottom = found
-        lo, hi = prover.ranges.of(bottom)
+        _, weight, denominator = found
+        lo, hi = prover.ranges.of(denominator)
         return signed(CONVEX, weight) if lo >= 0 else signed(CONCAVE, weight) if hi <= 0 else UNKNOWN
     return UNKNOWN
 
 
 def entropy(prover: Prover, ref: int) -> int:
-    """u·log(c·u), and the relative entropy u·log(c·u / v), for affine u and v."""
+    """CONVEX for u·log(c·u) and for the relative entropy u·log(c·u / v), with u affine, v concave and nonnegative."""
     graph = prover.graph
     for u, logarithm in (graph[ref].args, graph[ref].args[::-1]):
         if graph.is_affine(u) and graph.op(logarithm) == LOG:
@@ -127,15 +158,18 @@ def entropy(prover: Prover, ref: int) -> int:
             if len(inside.terms) == 1 and not inside.const and min(inside.terms.values()) > 0:
                 (part,) = inside.terms
                 if part == u or any(
-                    top == u and prover.of(v) & CONCAVE and prover.ranges.of(v)[0] >= 0
-                    for top, v in _quotients(graph, part)
+                    numerator == u and prover.of(v) & CONCAVE and prover.ranges.of(v)[0] >= 0
+                    for numerator, v in _quotients(graph, part)
                 ):
                     return CONVEX
     return UNKNOWN
 
 
 def perspective(prover: Prover, ref: int) -> int:
-    """d·f(u / d) has the curvature of f, for affine u and affine d > 0."""
+    """The curvature of a perspective d·f(u / d), for affine u and affine d > 0. It is that of f.
+
+    The ratios u / d are replaced by auxiliary variables with the same ranges, and f is tested in those.
+    """
     graph = prover.graph
     for d, body in (graph[ref].args, graph[ref].args[::-1]):
         if not graph.is_affine(d) or prover.ranges.of(d)[0] < 0:
@@ -143,16 +177,18 @@ def perspective(prover: Prover, ref: int) -> int:
         ratios = [
             node
             for node in graph.below([body])
-            if any(bottom == d and graph.is_affine(top) for top, bottom in _quotients(graph, node))
+            if any(
+                denominator == d and graph.is_affine(numerator) for numerator, denominator in _quotients(graph, node)
+            )
             or graph[node] == (POW, (d,), (), -1.0)
         ]
         if not ratios:
             continue
-        stand_ins = {ratio: Form({_STAND_INS + ~ratio: 1.0}) for ratio in ratios}
-        bounds = {_STAND_INS + ~ratio: prover.ranges.of(ratio) for ratio in ratios}
+        auxiliaries = {ratio: Form({_FIRST_AUXILIARY + ~ratio: 1.0}) for ratio in ratios}
+        bounds = {_FIRST_AUXILIARY + ~ratio: prover.ranges.of(ratio) for ratio in ratios}
         inner = prover.narrowed(bounds)
-        f = graph.substitute(graph.form(body), stand_ins)
-        # Linear terms outside the ratios are multiplied by d, and judged as a quadratic.
+        f = graph.substitute(graph.form(body), auxiliaries)
+        # Linear terms outside the ratios are multiplied by d, and tested as a quadratic.
         outside = Form({j: f.terms.pop(j) for j in list(f.terms) if j >= 0 and j not in bounds})
         if all(j in bounds for j in graph.variables(f.terms)):
             quadratic = Form()
@@ -164,13 +200,13 @@ def perspective(prover: Prover, ref: int) -> int:
 
 
 def squared_norm(graph: Graph, ref: int) -> tuple[list[Square], float] | None:
-    """The expression as squares plus a constant, none of them negative."""
+    """The expression as weighted squares and a constant, or None unless the weights and constant are nonnegative."""
     found = complete_squares(graph, graph.form(ref))
     return found if found and found[1] >= 0 and all(square.weight > 0 for square in found[0]) else None
 
 
 def norm(prover: Prover, ref: int) -> int:
-    """(Σ wᵢ|uᵢ|^p + c)^q with p ≥ 1 and p·q ≥ 1: a p-norm, or a rising power of one."""
+    """CONVEX for (Σ wᵢ|uᵢ|^p + c)^q with wᵢ, c ≥ 0, p ≥ 1 and p·q ≥ 1: a p-norm, raised to the power p·q."""
     graph = prover.graph
     _, (argument,), _, q = graph[ref]
     if q >= 0.5 and squared_norm(graph, argument):
@@ -190,7 +226,7 @@ def norm(prover: Prover, ref: int) -> int:
 
 
 def log_sum_exp(prover: Prover, ref: int) -> int:
-    """log(c + Σ wᵢ·exp(uᵢ)) with convex uᵢ."""
+    """CONVEX for log(c + Σ wᵢ·exp(uᵢ)), with convex uᵢ, wᵢ > 0 and c ≥ 0."""
     graph = prover.graph
     inside = graph.form(graph[ref].args[0])
     exponentials = all(
@@ -199,6 +235,7 @@ def log_sum_exp(prover: Prover, ref: int) -> int:
     return CONVEX if exponentials and inside.const >= 0 else UNKNOWN
 
 
+#: For each operator, the rules to try on its nodes in order, each with the name that is reported as the reason.
 RULES: dict[int, list[tuple[str, Callable[[Prover, int], int]]]] = {
     MUL: [
         ("linear fraction", fraction),

@@ -14,20 +14,25 @@ from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 def ints(values: Iterable[int]) -> Ints:
+    """The values as an array of the integer type that kernels take."""
     return np.fromiter(values, dtype=np.int64)
 
 
 def floats(values: Iterable[float]) -> Floats:
+    """The values as an array of the floating-point type that kernels take."""
     return np.fromiter(values, dtype=np.float64)
 
 
 def pointers(lengths: Iterable[int]) -> Ints:
-    """Where each of several runs starts in one array, and where the last ends."""
+    """The pointer array for consecutive segments of these lengths: segment ``k`` is ``ptr[k]:ptr[k + 1]``."""
     return np.cumsum(ints(chain([0], lengths)))
 
 
 class Matrix(NamedTuple):
-    """Linear rows ``lo <= a·x <= hi``, compressed by row."""
+    """Linear rows ``lo <= a·x <= hi``, in compressed sparse row format.
+
+    Row ``r`` has the entries ``ptr[r]:ptr[r + 1]``, with their variables in ``idx`` and their coefficients in ``val``.
+    """
 
     ptr: Ints
     idx: Ints
@@ -37,6 +42,7 @@ class Matrix(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sequence[Row]) -> "Matrix":
+        """The matrix of linear rows. Their indicators are ignored."""
         return cls(
             pointers(len(row.terms) for row in rows),
             ints(chain.from_iterable(row.terms for row in rows)),
@@ -47,10 +53,12 @@ class Matrix(NamedTuple):
 
     @classmethod
     def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":
+        """The rows of several matrices, one matrix after the other."""
         ptr = np.cumsum(np.concatenate([[0], *(np.diff(part.ptr) for part in parts)]))
         return cls(ptr, *(np.concatenate(arrays) for arrays in list(zip(*parts))[1:]))
 
     def take(self, rows: Ints) -> "Matrix":
+        """A new matrix of the rows with these indices, in that order."""
         count, size = len(rows), sum((self.ptr[1:][rows] - self.ptr[rows]).tolist())
         ptr, idx = np.zeros(count + 1, np.int64), np.empty(size, np.int64)
         taken = Matrix(ptr, idx, np.empty(size), np.empty(count), np.empty(count))
@@ -58,44 +66,58 @@ class Matrix(NamedTuple):
         return taken
 
     def rows(self, source: object) -> list[Row]:
-        ends, idx, val = self.ptr.tolist(), self.idx.tolist(), self.val.tolist()
-        sides = zip(ends, ends[1:], self.lo.tolist(), self.hi.tolist())
-        return [Row(dict(zip(idx[a:b], val[a:b])), lo, hi, source=source) for a, b, lo, hi in sides]
+        """The rows as ``Row`` objects, all with the given ``source``."""
+        ptr, idx, val = self.ptr.tolist(), self.idx.tolist(), self.val.tolist()
+        row_data = zip(ptr, ptr[1:], self.lo.tolist(), self.hi.tolist())
+        return [Row(dict(zip(idx[a:b], val[a:b])), lo, hi, source=source) for a, b, lo, hi in row_data]
 
     def form(self, row: int) -> Form:
-        """The terms of one row."""
-        own = slice(self.ptr[row], self.ptr[row + 1])
-        return Form(dict(zip(self.idx[own].tolist(), self.val[own].tolist())))
+        """The terms of one row as a form, without its sides."""
+        span = slice(self.ptr[row], self.ptr[row + 1])
+        return Form(dict(zip(self.idx[span].tolist(), self.val[span].tolist())))
 
     def row_of_entries(self) -> Ints:
+        """The row that each entry of ``idx`` and ``val`` belongs to."""
         return np.repeat(np.arange(len(self.lo)), np.diff(self.ptr))
 
     def row_sums(self, entries: Floats | Flags) -> Floats:
+        """For each row, the sum of its part of ``entries``, an array aligned with ``val``."""
         return np.bincount(self.row_of_entries(), entries, len(self.lo)).astype(np.float64)
 
     def activity(self, box: Box) -> tuple[Floats, Floats]:
-        """The least and the greatest value of each row over the box."""
+        """The minimum and the maximum activity of each row over the box."""
         low, high = self.val * box.lb[self.idx], self.val * box.ub[self.idx]
         return self.row_sums(np.minimum(low, high)), self.row_sums(np.maximum(low, high))
 
 
 @frequent
 def copy_rows(source: Matrix, rows: Ints, target: Matrix, first: int) -> None:
-    """The target must have room for them, from its row ``first`` on."""
+    """Copy the rows of ``source`` with the indices ``rows`` into ``target``, from its row ``first`` on.
+
+    The target's arrays must be long enough, and ``target.ptr[first]`` must be set.
+    """
     end = target.ptr[first]
     for k in range(len(rows)):
-        r, place = rows[k], first + k
+        r, position = rows[k], first + k
         for e in entries(source.ptr, r):
             target.idx[end], target.val[end] = source.idx[e], source.val[e]
             end += 1
-        target.ptr[place + 1], target.lo[place], target.hi[place] = end, source.lo[r], source.hi[r]
+        target.ptr[position + 1], target.lo[position], target.hi[position] = end, source.lo[r], source.hi[r]
 
 
 class Tape(NamedTuple):
-    """Functions in local coordinates, so that work on one touches only a small array.
+    """Nonlinear functions as lists of operations, which the kernels evaluate and differentiate.
 
-    The slots of function ``f`` are its variables ``var[var_ptr[f]:var_ptr[f + 1]]``, then its nodes
-    in order. Arguments are slots, and the last slot is the value. No function has over ``width`` slots.
+    Each function numbers its values locally, as *slots*, so that work on it touches only a small array. Its variables
+    take the first slots and its nodes the rest, in the order of evaluation. The last slot is the function's value. For
+    function ``f`` and node ``n``, the fields hold:
+
+    - ``var[var_ptr[f]:var_ptr[f + 1]]``: the function's variables, in increasing order.
+    - ``node_ptr[f]:node_ptr[f + 1]``: the function's nodes, of which the last is always a sum.
+    - ``op[n]`` and ``param[n]``: the node's operator, and the constant of a sum or the exponent of a power.
+    - ``arg[arg_ptr[n]:arg_ptr[n + 1]]``: the slots of the node's arguments. ``coef`` is aligned with ``arg``, and holds
+      the coefficients of a sum, or else ones.
+    - ``width``: the greatest number of slots of any function.
     """
 
     var_ptr: Ints
@@ -110,20 +132,21 @@ class Tape(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, forms: Iterable[Form]) -> "Tape":
+        """The tape with one function for each form."""
         var_ptr, node_ptr, width = [0], [0], 1
         var: list[int] = []
         arg: list[int] = []
         nodes: list[Node] = []
         for form in checking_time_limit(forms):
             order = graph.below(form.terms)
-            own = [graph.nodes[~ref] for ref in order]
-            own.append(Node(SUM, tuple(form.terms), tuple(form.terms.values()), form.const))
-            refs = [ref for node in own for ref in node.args]
+            function_nodes = [graph.nodes[~ref] for ref in order]
+            function_nodes.append(Node(SUM, tuple(form.terms), tuple(form.terms.values()), form.const))
+            refs = [ref for node in function_nodes for ref in node.args]
             variables = sorted({ref for ref in refs if ref >= 0})
             slot = {ref: k for k, ref in enumerate(variables + order)}
             arg += [slot[ref] for ref in refs]
             var += variables
-            nodes += own
+            nodes += function_nodes
             var_ptr.append(len(var))
             node_ptr.append(len(nodes))
             width = max(width, len(slot) + 1)

@@ -1,4 +1,8 @@
-"""The sign of the second derivative of an expression in one argument, by intervals."""
+"""Proves the curvature of an expression in one argument from the sign of its second derivative.
+
+The second derivative is built symbolically and bounded by interval arithmetic. Where its sign is not decided, the
+argument's range is bisected, until all pieces have the same sign or there are too many.
+"""
 
 import math
 
@@ -6,7 +10,9 @@ from pyomo_minlpext.problem import operators as ops
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.ranges import Ranges
 
+#: The proof is given up after this many pieces of the argument's range.
 _MAX_PIECES = 200
+#: An expression with more nodes than this is not tried.
 _MAX_NODES = 60
 
 
@@ -24,7 +30,7 @@ def curvature_sign(ranges: Ranges, ref: int) -> int:
         if lo >= 0 or hi <= 0:
             signs &= {1} if hi > 0 else {-1} if lo < 0 else signs
         else:
-            middle = _middle(a, b)
+            middle = _split_point(a, b)
             pieces += [(a, middle), (middle, b)]
         if not signs or not pieces:
             return max(signs, default=0)
@@ -32,7 +38,7 @@ def curvature_sign(ranges: Ranges, ref: int) -> int:
 
 
 def sole_argument(graph: Graph, ref: int) -> int | None:
-    """The one variable or affine sum that the expression depends on."""
+    """The one variable or affine sum that the expression depends on. None if there is none, or too many nodes."""
     nodes = graph.below([ref])
     if len(nodes) > _MAX_NODES:
         return None
@@ -42,23 +48,24 @@ def sole_argument(graph: Graph, ref: int) -> int | None:
 
 
 def _is_smooth(ranges: Ranges, ref: int) -> bool:
-    """Whether there is no kink, pole or end of a domain strictly inside the range."""
+    """Whether the expression has no kink, pole or bound of a domain strictly inside the range of its argument."""
     graph = ranges.problem.graph
     for node in graph.below([ref]):
         op, args, _, param = graph[node]
         if op in (ops.ABS, ops.MAX) or (op == ops.TAN and math.isinf(ranges.of(node)[0])):
             return False
         if op >= ops.POW and not (op == ops.POW and param > 0 and param % 1 == 0):
-            (first, last), (lo, hi) = ops.shape(op, param)[:2], ranges.of(args[0])
+            (domain_lo, domain_hi), (lo, hi) = ops.shape(op, param)[:2], ranges.of(args[0])
             pole = op == ops.POW and lo <= 0 <= hi
-            # An affine argument meets the end of its range only at the end of the variable's.
-            touches = (pole or lo == first > -ops.INF or hi == last < ops.INF) and not graph.is_affine(args[0])
-            if lo < first or hi > last or (pole and lo < 0 < hi) or touches:
+            # Only an affine argument may touch a pole or the domain's bound: it cannot do so inside the range.
+            touches = (pole or lo == domain_lo > -ops.INF or hi == domain_hi < ops.INF) and not graph.is_affine(args[0])
+            if lo < domain_lo or hi > domain_hi or (pole and lo < 0 < hi) or touches:
                 return False
     return True
 
 
-def _middle(a: float, b: float) -> float:
+def _split_point(a: float, b: float) -> float:
+    """Where to bisect [a, b]: at zero if that is inside, else in the middle, or outwards from the finite bound."""
     if math.isinf(a):
         return 0.0 if b > 0 else 4 * b - 1
     if math.isinf(b):
@@ -67,6 +74,7 @@ def _middle(a: float, b: float) -> float:
 
 
 def _derivative(graph: Graph, form: Form, argument: int) -> Form:
+    """The symbolic derivative of a form by ``argument``, the ref of the variable or affine sum that it depends on."""
     slopes = {argument: Form(const=1.0)}
 
     def of_sum(terms: dict[int, float]) -> Form:
@@ -90,11 +98,12 @@ def _derivative(graph: Graph, form: Form, argument: int) -> Form:
             u, v = args
             slopes[ref] = times(slopes[u], Form({v: 1.0})).add(times(slopes[v], Form({u: 1.0})))
         else:
-            slopes[ref] = times(slopes[args[0]], _outer_slope(graph, op, param, Form({args[0]: 1.0})))
+            slopes[ref] = times(slopes[args[0]], _outer_derivative(graph, op, param, Form({args[0]: 1.0})))
     return of_sum(form.terms)
 
 
-def _outer_slope(graph: Graph, op: int, p: float, u: Form) -> Form:
+def _outer_derivative(graph: Graph, op: int, p: float, u: Form) -> Form:
+    """The derivative of a smooth univariate operator at the form ``u``. ``p`` is the exponent of a power."""
     if op == ops.POW:
         return graph.power(u, p - 1).scaled(p)
     if op == ops.LOG:
