@@ -1,4 +1,4 @@
-"""What would help, when a solve ends without an optimum."""
+"""The hints at the end of the log, which say what would help when a solve ends without an optimum."""
 
 import math
 
@@ -20,6 +20,7 @@ _BY_STATUS = {
 
 
 def advice(problem: Problem | None, outcome: Outcome) -> list[str]:
+    """The hints for this outcome, of which an optimal one has none. ``problem`` is None if the model was not read."""
     if outcome.status == Status.OPTIMAL:
         return []
     lines = [_BY_STATUS[outcome.status]] if outcome.status in _BY_STATUS else []
@@ -39,10 +40,14 @@ def advice(problem: Problem | None, outcome: Outcome) -> list[str]:
     if outcome.convex:
         return [*lines, "A higher limit or more threads would help, as would tighter bounds and broken symmetries."]
     terms = [*problem.objective.terms, *(ref for row in problem.rows for ref in row.terms)]
-    curved = problem.graph.variables(ref for ref in terms if ref < 0)
-    free = [problem.name(j) for j in curved if math.isinf(problem.ub[j] - problem.lb[j])]
+    nonlinear_variables = problem.graph.variables(ref for ref in terms if ref < 0)
+    unbounded = [problem.name(j) for j in nonlinear_variables if math.isinf(problem.ub[j] - problem.lb[j])]
     return [
         *lines,
         "The relaxation of a nonconvex term is as tight as the bounds of its variables. "
-        + (f"These lack one: {listed(free, 5)}." if free else "pyomo_minlpext.analyze(model) names those terms."),
+        + (
+            f"These lack one: {listed(unbounded, 5)}."
+            if unbounded
+            else "pyomo_minlpext.analyze(model) names those terms."
+        ),
     ]

@@ -25,11 +25,11 @@ from pyomo_minlpext.reading.origins import gdp_origins
 from pyomo_minlpext.reports.text import Printable, counted, figure, listed, section
 
 #: An M is loose if it is larger than needed by this share.
-_LOOSE = 0.01
+_LOOSE_SHARE = 0.01
 
 
 class FoundSelection(NamedTuple):
-    """At most one of the binaries is 1; exactly one if ``exact``."""
+    """A selection that ``component`` states: at most one of the binaries is 1, or exactly one if ``exact``."""
 
     component: Any
     binaries: list[Any]
@@ -37,7 +37,11 @@ class FoundSelection(NamedTuple):
 
 
 class OnOffConstraint(NamedTuple):
-    """It binds where ``binary`` is ``on``. ``big_m`` is None in a disjunct; ``valid_m`` is infinite if none exists."""
+    """A constraint that is enforced only where ``binary`` has the value ``on``.
+
+    ``big_m`` is the M as written, and None in a disjunct. ``valid_m`` is the smallest M that was proved valid, and
+    infinite if there is none.
+    """
 
     component: Any
     binary: Any
@@ -48,11 +52,14 @@ class OnOffConstraint(NamedTuple):
 
 @dataclass(repr=False)
 class Analysis(Printable):
+    """The result of ``analyze``: the model's size, convexity, selections, on/off constraints and missing bounds."""
+
     name: str
     #: Counts of variables, binaries, integers, constraints, nonlinear constraints and disjunctions.
     sizes: dict[str, int]
     #: From each nonlinear constraint or objective that was proved convex to the rules that proved it.
     proved: ComponentMap = field(default_factory=ComponentMap)
+    #: Each term that was not proved convex, with its constraint or objective.
     unproved: list[Unproved] = field(default_factory=list)
     selections: list[FoundSelection] = field(default_factory=list)
     on_off: list[OnOffConstraint] = field(default_factory=list)
@@ -62,11 +69,13 @@ class Analysis(Printable):
 
     @property
     def convex(self) -> bool:
+        """Whether the model was proved convex, apart from its discrete decisions."""
         return not self.unproved
 
     @property
     def loose_big_m(self) -> list[OnOffConstraint]:
-        return [c for c in self.on_off if c.big_m is not None and c.valid_m < (1 - _LOOSE) * c.big_m]
+        """The on/off constraints whose M is larger than needed by more than 1%."""
+        return [c for c in self.on_off if c.big_m is not None and c.valid_m < (1 - _LOOSE_SHARE) * c.big_m]
 
     def __str__(self) -> str:
         by_rule: dict[str, list[str]] = {}
@@ -103,33 +112,37 @@ class Analysis(Printable):
 
 
 def _rounded_up(value: float) -> str:
-    """Four digits, so that the M that is shown is valid too."""
+    """The value as text with four digits, rounded up so that the M that is shown is valid too."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 3) if value > 0 else 1.0
     return f"{math.ceil(value / unit - tol.PRINTED_ROUNDING) * unit:.4g}"
 
 
 def analyze(model: Any) -> Analysis:
-    """What is convex and why, what is not, the choices in the rows, loose big-M values and missing bounds."""
+    """Report what is proved convex and why, what is not, the selections, loose big-M values and missing bounds.
+
+    The model is neither solved nor changed.
+    """
     reading = read(model)
     load_kernels()
-    problem, own = reading.problem, reading.columns.components
+    problem, variables = reading.problem, reading.columns.components
     constraints = [row for row in problem.rows if getattr(row.source, "ctype", None) is Constraint]
     sizes = {
-        "variables": len(own),
-        "binaries": sum(map(problem.is_binary, own)),
-        "integers": sum(problem.integer[j] and not problem.is_binary(j) for j in own),
+        "variables": len(variables),
+        "binaries": sum(map(problem.is_binary, variables)),
+        "integers": sum(problem.integer[j] and not problem.is_binary(j) for j in variables),
         "constraints": len(constraints),
         "nonlinear": sum(not row.is_linear() for row in constraints),
         "disjunctions": reading.disjunctions,
     }
     analysis = Analysis(model.name, sizes)
     analysis.keep_alive(model)
-    _prove(scale_problem(problem, split_rows=False).scaled, analysis)
+    _prove_convexity(scale_problem(problem, split_rows=False).scaled, analysis)
     _find_structure(reading, analysis)
     return analysis
 
 
-def _prove(problem: Problem, analysis: Analysis) -> None:
+def _prove_convexity(problem: Problem, analysis: Analysis) -> None:
+    """Presolve the problem, and record in ``analysis`` what was proved convex by which rules, and what was not."""
     settings = Settings()
     try:
         presolved = presolve(problem, settings, Control.of(problem, settings))
@@ -148,13 +161,14 @@ def _prove(problem: Problem, analysis: Analysis) -> None:
 
 
 def _find_structure(reading: Reading, analysis: Analysis) -> None:
-    problem, own = reading.problem.without_objective(), reading.columns.components
+    """Record in ``analysis`` the selections, the on/off constraints and the variables that lack a bound."""
+    problem, variables = reading.problem.without_objective(), reading.columns.components
     origins, box = gdp_origins(reading.model), problem.box()
     complemented = {complement: j for j, complement in reading.columns.complements.items()}
     for binaries, exact, source in find_selections(problem):
-        if all(j in own for j in binaries):
+        if all(j in variables for j in binaries):
             analysis.selections.append(
-                FoundSelection(origins.get(id(source), source), [own[j] for j in binaries], exact)
+                FoundSelection(origins.get(id(source), source), [variables[j] for j in binaries], exact)
             )
     settings = Settings(relax_unproved=True)
     control = Control.of(problem, settings)
@@ -167,9 +181,11 @@ def _find_structure(reading: Reading, analysis: Analysis) -> None:
                 if indicator >> 1 in complemented
                 else indicator
             )
-            if indicator >> 1 in own and getattr(row.source, "ctype", None) is Constraint:
+            if indicator >> 1 in variables and getattr(row.source, "ctype", None) is Constraint:
                 component = origins.get(id(row.source), row.source)
-                analysis.on_off.append(OnOffConstraint(component, own[indicator >> 1], indicator & 1, given, valid))
-    for j, variable in own.items():
+                analysis.on_off.append(
+                    OnOffConstraint(component, variables[indicator >> 1], indicator & 1, given, valid)
+                )
+    for j, variable in variables.items():
         if math.isinf(problem.ub[j] - problem.lb[j]):
             analysis.unbounded[variable] = float(box.lb[j]), float(box.ub[j])

@@ -1,4 +1,4 @@
-"""``compare_formulations``: big-M or hull? Each is built on a copy, bounded and solved."""
+"""``compare_formulations``: build each formulation of a GDP on a copy, bound its relaxation, and solve it."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -22,7 +22,7 @@ from pyomo_minlpext.parallel.worker_pool import WorkerPool
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.formulations import FORMULATIONS
 from pyomo_minlpext.reports.log import gap
-from pyomo_minlpext.reports.model_pickling import RuleNeeded, packed
+from pyomo_minlpext.reports.model_pickling import RuleNeeded, pickle_for_workers
 from pyomo_minlpext.reports.named_solver import NamedSolver, finite, quiet
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
 from pyomo_minlpext.reports.text import figure
@@ -43,8 +43,8 @@ def compare_formulations(
     """Compare big-M, multiple big-M, hull, and big-M with ST and with MT cuts. The model is not changed.
 
     ``solver`` is any name that Pyomo knows, and gets ``options``. ``time_limit`` holds for each build and each
-    solve. ``formulations`` picks rows by name. ``tee`` shows the progress. The rows run side by side on ``threads``
-    processes, or on an ``executor``.
+    solve. ``formulations`` picks formulations by name; big-M is always included. With ``solve=False`` they are only
+    built and bounded. ``tee`` shows the progress. They run in parallel on ``threads`` processes, or on an ``executor``.
     """
     config = ConfigDict()
     for name, domain in {"time_limit": number(float), "solve": Bool, "tee": Bool}.items():
@@ -53,7 +53,7 @@ def compare_formulations(
         config.declare(name, option)
     asked = {"time_limit": time_limit, "solve": solve, "tee": tee, "threads": threads, "executor": executor}
     set_options(config, asked, "compare_formulations")
-    names = _chosen(formulations)
+    names = _chosen_names(formulations)
     sign = read(model).sign
     given = ({"cut_strengthening": "none"} if solver == "minlpext" else {}) | (options or {})
     runner = _Runner(NamedSolver(solver, given), config.time_limit, sign)
@@ -61,7 +61,7 @@ def compare_formulations(
     found: dict[str, FormulationRow] = {}
     show = print if config.tee else lambda *_, **__: None
     with quiet(), closing(WorkerPool(config.threads, config.executor, Budget(Settings()))) as workers:
-        for row in _measure_elsewhere(workers, names, (model, runner, config.solve)):
+        for row in _measure_in_parallel(workers, names, (model, runner, config.solve)):
             found[row.name] = row
             show(f"[{len(found)}/{len(names)}] {row.name} ...", _summary(row), flush=True)
         for name in (name for name in names if name not in found):
@@ -69,15 +69,17 @@ def compare_formulations(
             found[name] = _measure(model, name, runner, config.solve)
             show(_summary(found[name]))
         rows = [found[name] for name in names]
-        _share_gap(model, rows, runner)
+        _set_gap_closed(model, rows, runner)
     return Comparison(model.name, solver if config.solve else None, rows)
 
 
 def _summary(row: FormulationRow) -> str:
+    """The text that the progress display shows for a finished formulation."""
     return row.note or f"bound {figure(row.bound)}, {row.status or 'built'} in {row.seconds():.2f} s"
 
 
-def _chosen(formulations: Iterable[str] | None) -> list[str]:
+def _chosen_names(formulations: Iterable[str] | None) -> list[str]:
+    """The names that were asked for, checked and in the table's order. Big-M, the baseline, is always included."""
     asked = list(
         FORMULATIONS if formulations is None else [formulations] if isinstance(formulations, str) else formulations
     )
@@ -90,12 +92,15 @@ def _chosen(formulations: Iterable[str] | None) -> list[str]:
 
 
 class _Runner(NamedTuple):
+    """The solver for the formulations, the time limit of each step, and the sign of the objective (-1 to maximise)."""
+
     solver: NamedSolver
     seconds: float
     sign: float
 
 
-def _measure_there(contents: tuple[Any, _Runner, bool], name: str) -> FormulationRow | None:
+def _measure_on_worker(contents: tuple[Any, _Runner, bool], name: str) -> FormulationRow | None:
+    """A worker's task: ``_measure`` for one formulation. None if that needs a function that was not pickled."""
     try:
         with quiet():
             return _measure(contents[0], name, *contents[1:])
@@ -103,15 +108,19 @@ def _measure_there(contents: tuple[Any, _Runner, bool], name: str) -> Formulatio
         return None
 
 
-def _measure_elsewhere(
+def _measure_in_parallel(
     workers: WorkerPool, names: list[str], contents: tuple[Any, _Runner, bool]
 ) -> Iterator[FormulationRow]:
-    """The rows that the workers manage. A model that cannot travel gives none."""
-    shared = packed(contents) if workers.is_enabled() else None
-    yield from (row for _, row in workers.map(shared, _measure_there, names) if row) if shared else ()
+    """Yield the rows that the workers could measure, and leave the rest to the caller.
+
+    There are none without workers, or if the model cannot be pickled.
+    """
+    shared = pickle_for_workers(contents) if workers.is_enabled() else None
+    yield from (row for _, row in workers.map(shared, _measure_on_worker, names) if row) if shared else ()
 
 
 def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> FormulationRow:
+    """Build a formulation on a clone, bound it, and solve it if asked. A failure becomes the row's note."""
     row, copy, step = FormulationRow(name), model.clone(), "cannot be built"
     try:
         started = perf_counter()
@@ -123,9 +132,9 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
         row.bound, row.note = _relaxation_bound(reading, runner)
         if solve:
             step, started = "was not solved", perf_counter()
-            row.status, row.objective, proved, row.nodes, _ = runner.solver.solve(copy, runner.seconds, runner.sign)
+            row.status, row.objective, dual_bound, row.nodes, _ = runner.solver.solve(copy, runner.seconds, runner.sign)
             row.solve_seconds = perf_counter() - started
-            row.final_gap = None if row.objective is None or proved is None else gap(row.objective, proved)
+            row.final_gap = None if row.objective is None or dual_bound is None else gap(row.objective, dual_bound)
     except Stop:
         row.note = f"{step} within the time limit"
     except Exception as error:  # whatever Pyomo or the solver raises is this row's result
@@ -134,6 +143,7 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
 
 
 def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, str]:
+    """The bound of the continuous relaxation in the model's own sense, and a note if that was not solved."""
     problem, settings = (
         reading.problem.continuous(),
         Settings(time_limit=runner.seconds, rel_gap=tol.COMPARISON_GAP, algorithm="lp_bb"),
@@ -143,7 +153,8 @@ def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, 
     return finite(reading.sign * outcome.bound), note
 
 
-def _share_gap(model: Any, rows: list[FormulationRow], runner: _Runner) -> None:
+def _set_gap_closed(model: Any, rows: list[FormulationRow], runner: _Runner) -> None:
+    """Set each row's ``gap_closed``: the share that its bound closes of big-M's gap to the best objective."""
     sign, base = runner.sign, rows[0].bound
     found = [row.objective for row in rows if row.objective is not None]
     if base is not None and not found and not any(row.status for row in rows):
@@ -152,9 +163,9 @@ def _share_gap(model: Any, rows: list[FormulationRow], runner: _Runner) -> None:
         found = [results.incumbent_objective] * (results.incumbent_objective is not None)
     if base is None or not found:
         return
-    whole = min(sign * value for value in found) - sign * base
+    big_m_gap = min(sign * value for value in found) - sign * base
     for row in rows:
         if row.bound is not None:
-            closed = whole <= tol.COMPARISON_NO_GAP * max(1.0, abs(base))
-            share = 1.0 if closed else min(sign * (row.bound - base) / whole, 1.0)
+            no_gap = big_m_gap <= tol.COMPARISON_NO_GAP * max(1.0, abs(base))
+            share = 1.0 if no_gap else min(sign * (row.bound - base) / big_m_gap, 1.0)
             row.gap_closed = share if abs(share) > tol.STALL else 0.0

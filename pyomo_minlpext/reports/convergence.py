@@ -8,7 +8,10 @@ from pyomo_minlpext.reports.plots import new_figure
 
 
 def plot_convergence(results: Any, path: str | os.PathLike[str] | None = None) -> Any:
-    """A Matplotlib figure from classic or new-style results, also saved to ``path`` if there is one."""
+    """Return a Matplotlib figure of a solve's incumbent, bound and gap over time, also saved to ``path`` if given.
+
+    ``results`` is what a solve with minlpext returned, through Pyomo's classic or new interface.
+    """
     history = getattr(getattr(results, "extra_info", None), "history", None)
     if history is None:
         raise TypeError("plot_convergence takes the results of a solve with minlpext.")
@@ -28,4 +31,5 @@ def plot_convergence(results: Any, path: str | os.PathLike[str] | None = None) -
 
 
 def _drawable(value: float | None) -> float:
+    """The value, or NaN if it is None or infinite, so that the plot leaves it out."""
     return value if value is not None and math.isfinite(value) else math.nan

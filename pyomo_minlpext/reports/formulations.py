@@ -1,4 +1,8 @@
-"""The formulations that are compared. Each turns a copy into an algebraic model, without Gurobi."""
+"""The formulations that ``compare_formulations`` compares.
+
+Each is a function that turns a copy of the model into an algebraic one in place, given a time limit in seconds. None
+needs Gurobi: where Pyomo's transformation calls a solver, it gets this one.
+"""
 
 import math
 from collections import defaultdict
@@ -21,8 +25,8 @@ from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reformulation.big_m_values import upper_bound
 
-#: The interval splits that all the nonlinear M values of a model share, and the most for one.
-_ALL_SPLITS, _MAX_SPLITS = 20_000, 150
+#: How many box splits the interval bounds on the nonlinear M values may use: for the whole model, and for one value.
+_TOTAL_SPLITS, _MAX_SPLITS = 20_000, 150
 
 
 def _big_m(model: Any, seconds: float) -> None:
@@ -30,6 +34,7 @@ def _big_m(model: Any, seconds: float) -> None:
 
 
 def _disjunctions(model: Any) -> list[Any]:
+    """The model's active disjunctions. Raises ``ModelError`` if there are none."""
     found = list(model.component_data_objects(Disjunction, active=True))
     if not found:
         raise ModelError("the model has no active Disjunction to reformulate")
@@ -55,7 +60,11 @@ def _multiple_big_m(model: Any, seconds: float) -> None:
 
 
 def _m_values(model: Any, seconds: float) -> dict[tuple[Any, Any], tuple[float | None, float | None]]:
-    """By how much each disjunct's constraints can be violated under each other disjunct."""
+    """The M values for ``gdp.mbigm``: by how much a disjunct's constraint can be violated under another disjunct.
+
+    The keys are (constraint, other disjunct of the same disjunction). The values are a lower bound on body - lower and
+    an upper bound on body - upper, with None for a side that the constraint lacks.
+    """
     disjunctions = [[d for d in disjunction.disjuncts if d.active] for disjunction in _disjunctions(model)]
     problem = read(model).problem.without_objective()
     by_source = {id(row.source): row for row in problem.rows}
@@ -63,8 +72,10 @@ def _m_values(model: Any, seconds: float) -> dict[tuple[Any, Any], tuple[float |
     for disjunct in (d for disjuncts in disjunctions for d in disjuncts):
         for constraint in disjunct.component_data_objects(Constraint, active=True):
             rows[id(disjunct)] += [by_source[id(constraint)]] if id(constraint) in by_source else []
-    curved = sum((len(ds) - 1) * sum(not row.is_linear() for d in ds for row in rows[id(d)]) for ds in disjunctions)
-    splits = min(_ALL_SPLITS // max(curved, 1), _MAX_SPLITS)
+    nonlinear_pairs = sum(
+        (len(ds) - 1) * sum(not row.is_linear() for d in ds for row in rows[id(d)]) for ds in disjunctions
+    )
+    splits = min(_TOTAL_SPLITS // max(nonlinear_pairs, 1), _MAX_SPLITS)
     values = {}
     with open_subsolvers(Settings(time_limit=seconds, cut_strengthening="none")) as subsolvers:
         for disjuncts in disjunctions:
@@ -79,22 +90,28 @@ def _m_values(model: Any, seconds: float) -> dict[tuple[Any, Any], tuple[float |
                     parts = None
                 for row in (row for d in disjuncts if d is not other for row in rows[id(d)]):
                     subsolvers.budget.remaining()
-                    lower = _excess(parts, Form(row.terms, -row.lo).scaled(-1.0), splits, row, other)
-                    upper = _excess(parts, Form(row.terms, -row.hi), splits, row, other)
+                    lower = _max_violation(parts, Form(row.terms, -row.lo).scaled(-1.0), splits, row, other)
+                    upper = _max_violation(parts, Form(row.terms, -row.hi), splits, row, other)
                     values[row.source, other] = None if lower is None else -lower, upper
     return values
 
 
-def _excess(parts: Parts | None, side: Form, splits: int, row: Row, other: Any) -> float | None:
-    if math.isinf(side.const):
+def _max_violation(parts: Parts | None, inequality: Form, splits: int, row: Row, other: Any) -> float | None:
+    """An upper bound on ``inequality``, a side of ``row``, over the relaxation ``parts`` of the disjunct ``other``.
+
+    ``parts`` is None if that disjunct is infeasible. The result is None if the row lacks this side.
+    """
+    if math.isinf(inequality.const):
         return None
-    most = -math.inf if parts is None else upper_bound(parts, side, splits)
-    if most == math.inf:
+    max_value = -math.inf if parts is None else upper_bound(parts, inequality, splits)
+    if max_value == math.inf:
         raise ModelError(f"constraint '{row.source}' has no finite M under disjunct '{other.name}'")
-    return most if most > -math.inf else 0.0  # any M serves a disjunct that is never selected
+    return max_value if max_value > -math.inf else 0.0  # any M serves a disjunct that is never selected
 
 
 def _with_cuts(strategy: str) -> Callable[[Any, float], None]:
+    """The formulation that applies big-M and then adds cuts strengthened by ``strategy``, "st" or "mt"."""
+
     def build(model: Any, seconds: float) -> None:
         _big_m(model, seconds)
         TransformationFactory("minlpext.strengthen_cuts").apply_to(model, strategy=strategy, time_limit=seconds)
@@ -102,7 +119,7 @@ def _with_cuts(strategy: str) -> Callable[[Any, float], None]:
     return build
 
 
-#: The first is the one against which the others' bounds are measured.
+#: The formulations by name. The first is the one against which the others' bounds are measured.
 FORMULATIONS: dict[str, Callable[[Any, float], None]] = {
     "big-M": _big_m,
     "multiple big-M": _multiple_big_m,

@@ -17,12 +17,14 @@ from pyomo_minlpext.diagnosis.infeasible_subset import End, irreducible_subset
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.text import Printable, counted, listed, section
 
-_MEMBERS = (Constraint, LogicalConstraint, SOSConstraint, Disjunction)
+#: The types of component that can be members of a conflict, besides the bounds of variables.
+_MEMBER_TYPES = (Constraint, LogicalConstraint, SOSConstraint, Disjunction)
+#: The most characters that are shown of an expression, and the most lines of a section.
 _LONGEST_LINE, _MAX_LINES = 100, 40
 
 
 class Bound(NamedTuple):
-    """``side`` is "lower" or "upper"."""
+    """A bound of a variable that is part of the conflict. ``side`` is "lower" or "upper"."""
 
     variable: Any
     side: str
@@ -34,15 +36,17 @@ class Bound(NamedTuple):
 
 @dataclass(repr=False)
 class Explanation(Printable):
+    """The result of ``explain_infeasibility``: constraints and bounds of the model ``name`` that cannot all hold."""
+
     name: str
-    #: None if the time ran out before that was known.
+    #: Whether the model is infeasible. None if the time ran out before that was known.
     infeasible: bool | None
     #: Whether leaving out any one constraint or bound was shown to make the rest feasible.
     minimal: bool
     #: Constraints of every kind, and disjunctions.
     constraints: list[Any] = field(default_factory=list)
     bounds: list[Bound] = field(default_factory=list)
-    #: The fixed variables in those, which are taken as data.
+    #: The fixed variables in those constraints, which are taken as data.
     fixed: list[Any] = field(default_factory=list)
 
     def __str__(self) -> str:
@@ -66,7 +70,7 @@ class Explanation(Printable):
 
 
 def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explanation:
-    """An irreducible set of constraints, disjunctions and bounds that conflict. The model is not changed.
+    """Find an irreducible set of constraints, disjunctions and bounds that conflict. The model is not changed.
 
     After ``time_limit`` seconds or Ctrl-C the set still conflicts, but ``minimal`` is false.
     """
@@ -76,9 +80,11 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
     reading = read(model)
     load_kernels()
     problem, variables = reading.problem, reading.columns.components
-    sources = {id(row.source): row.source for row in problem.rows if getattr(row.source, "ctype", None) in _MEMBERS}
+    sources = {
+        id(row.source): row.source for row in problem.rows if getattr(row.source, "ctype", None) in _MEMBER_TYPES
+    }
     owners: list[Hashable | None] = [id(row.source) if id(row.source) in sources else None for row in problem.rows]
-    subset = irreducible_subset(problem, owners, _ends(reading), config.time_limit)
+    subset = irreducible_subset(problem, owners, _removable_bounds(reading), config.time_limit)
     found = Explanation(model.name, subset.infeasible, subset.minimal)
     found.keep_alive(model)
     for member in subset.members:
@@ -92,25 +98,31 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
     return found
 
 
-def _ends(reading: Reading) -> list[End]:
-    """Every finite bound, except what makes a variable binary."""
-    problem, ends = reading.problem, []
+def _removable_bounds(reading: Reading) -> list[End]:
+    """The bounds that may be part of a conflict: every finite one, except the 0 and 1 of a binary.
+
+    This also changes the problem. The integer that counts the steps of a stepped domain loses its bounds, which are
+    copies of its variable's and would still hold when those are left out.
+    """
+    problem, bounds = reading.problem, []
     for j, variable in reading.columns.components.items():
         lo, hi = (0.0, 1.0) if variable.is_logical_type() or variable.domain is Binary else (-math.inf, math.inf)
-        ends += [End(j, False, lo)] * (problem.lb[j] > lo) + [End(j, True, hi)] * (problem.ub[j] < hi)
+        bounds += [End(j, False, lo)] * (problem.lb[j] > lo) + [End(j, True, hi)] * (problem.ub[j] < hi)
     for j, value in problem.dependents:  # the counter of a stepped domain has copies of the bounds
         for k in value.terms if len(value.terms) == 1 and j in problem.definitions[min(value.terms)].terms else ():
             problem.lb[k], problem.ub[k] = -math.inf, math.inf
-    return ends
+    return bounds
 
 
 def _variables(component: Any) -> list[Any]:
+    """The variables of a constraint of any kind. For a disjunction, the indicators that are fixed."""
     if component.ctype is Disjunction:
         return [d.binary_indicator_var for d in component.disjuncts if d.indicator_var.fixed]
     return list(component.variables if component.ctype is SOSConstraint else identify_variables(component.expr))
 
 
 def _described(component: Any) -> str:
+    """A line with the component's name and what it requires, shortened if it is long."""
     if component.ctype is Disjunction:
         text = f"{'exactly' if component.xor else 'at least'} one of {listed(component.disjuncts)}"
     elif component.ctype is SOSConstraint:

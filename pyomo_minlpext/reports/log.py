@@ -19,6 +19,7 @@ _HEADER = f"{'time':>8} {'nodes':>8} {'iter':>5} {'cuts':>7} {'incumbent':>14} {
 
 
 def gap(incumbent: float, bound: float) -> float:
+    """The gap between the incumbent's objective and the bound, relative to the former. Infinite if either is."""
     return (
         abs(incumbent - bound) / max(abs(incumbent), tol.GAP_DENOMINATOR)
         if math.isfinite(incumbent - bound)
@@ -27,24 +28,27 @@ def gap(incumbent: float, bound: float) -> float:
 
 
 class Log:
-    """Writes to the streams as it goes, and keeps the text."""
+    """The log of one solve. It writes each line to the streams at once, and also keeps the text."""
 
     def __init__(self, streams: Sequence[TextIO]) -> None:
         self._streams = streams
         self._lines: list[str] = []
         self._sign = 1.0
-        self._last_row: float | None = None
+        self._last_row_seconds: float | None = None
 
     def text(self) -> str:
+        """All that has been logged so far."""
         return "".join(self._lines)
 
     def note(self, text: str) -> None:
+        """Write one line."""
         self._lines.append(text + "\n")
         for stream in self._streams:
             stream.write(text + "\n")
             stream.flush()
 
     def opening(self, reading: Reading) -> None:
+        """Write the version and the size of the model, and remember the objective's sense for the later lines."""
         problem, self._sign = reading.problem, reading.sign
         self.note(f"minlpext {__version__}")
         self.note(
@@ -54,12 +58,15 @@ class Log:
         )
 
     def row(self, snapshot: Snapshot) -> None:
-        """Every event has a row, except that routine ones thin out as the solve gets longer."""
-        if self._last_row is None:
+        """Write a row of the progress table, where a star marks a new incumbent.
+
+        Every event gets a row, except that the routine "node" events thin out as the solve gets longer.
+        """
+        if self._last_row_seconds is None:
             self.note("\n" + _HEADER)
-        elif snapshot.event == "node" and snapshot.seconds - self._last_row < max(1.0, 0.1 * snapshot.seconds):
+        elif snapshot.event == "node" and snapshot.seconds - self._last_row_seconds < max(1.0, 0.1 * snapshot.seconds):
             return
-        self._last_row = snapshot.seconds
+        self._last_row_seconds = snapshot.seconds
         event = f"* {snapshot.event}" if snapshot.point is not None else snapshot.event.replace("node", "")
         self.note(
             f"{snapshot.seconds:7.2f}s {snapshot.nodes:8d} {snapshot.iterations:5d} {snapshot.cuts:7d} "
@@ -68,6 +75,7 @@ class Log:
         )
 
     def closing(self, problem: Problem | None, outcome: Outcome) -> None:
+        """Write the summary: the status, objective and bound, the work and time spent, and any hints."""
         budget = outcome.budget
         self.note(f"\nStatus:    {outcome.status.value}")
         if outcome.reason:
@@ -93,6 +101,7 @@ class Log:
             self.note(textwrap.fill(line, 100, initial_indent="Hint:      ", subsequent_indent=" " * 11))
 
     def _value(self, value: float) -> str:
+        """An objective value of the internal minimisation, as text in the model's own sense."""
         return f"{self._sign * value + 0.0:.8g}" if math.isfinite(value) else "-"
 
 
@@ -102,10 +111,10 @@ def _percent(share: float) -> str:
 
 def _plugin_table(statistics: Statistics) -> list[str]:
     """A line for each presolver, propagator, separator, heuristic and branching rule that ran, under a heading."""
-    ran = [(kind, name, own) for (kind, name), own in statistics.items() if own.calls]
+    ran = [(kind, name, counts) for (kind, name), counts in statistics.items() if counts.calls]
     kinds = ("presolver", "propagator", "separator", "heuristic", "branching rule")
     lines = [
-        f"{'':11}{kind:<15}{name:<23}{own.calls:8d}{own.found:9d}{own.seconds:8.2f}s"
-        for kind, name, own in sorted(ran, key=lambda entry: kinds.index(entry[0]))
+        f"{'':11}{kind:<15}{name:<23}{counts.calls:8d}{counts.found:9d}{counts.seconds:8.2f}s"
+        for kind, name, counts in sorted(ran, key=lambda entry: kinds.index(entry[0]))
     ]
     return [f"{'Methods:':<49}{'calls':>8}{'found':>9}{'time':>9}", *lines] if lines else []

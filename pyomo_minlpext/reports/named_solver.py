@@ -1,4 +1,4 @@
-"""Any solver that Pyomo knows, with its answer in one shape."""
+"""A wrapper that runs any solver that Pyomo knows by name, and returns its result in a common form."""
 
 import logging
 import math
@@ -13,6 +13,7 @@ from pyomo.opt import SolverFactory
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import OptionError
 
+#: Our words for Pyomo's termination conditions. Any other is passed on as it is.
 _STATUSES = {
     "convergenceCriteriaSatisfied": "optimal",
     "provenInfeasible": "infeasible",
@@ -22,6 +23,8 @@ _STATUSES = {
 
 
 class SolverResult(NamedTuple):
+    """What a named solver found, in the model's own sense. A number is None if it is unknown or infinite."""
+
     status: str
     objective: float | None
     bound: float | None
@@ -32,7 +35,7 @@ class SolverResult(NamedTuple):
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Pyomo's warnings about models that the user never sees would only confuse."""
+    """Silence Pyomo's logger, whose warnings about models that the user never sees would only confuse."""
     logger = logging.getLogger("pyomo")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -43,11 +46,15 @@ def quiet() -> Iterator[None]:
 
 
 def finite(value: Any) -> float | None:
+    """The value as a float, or None if it is not a number or is so large that it stands for infinity."""
     return float(value) if isinstance(value, int | float) and abs(value) < tol.SOLVER_INFINITY else None
 
 
 class NamedSolver:
-    """Through the new interface where it has one, since only that reports nodes."""
+    """A Pyomo solver, given by its name and options. One that is not available raises ``OptionError``.
+
+    It runs through Pyomo's new solver interface where it has one, since the classic one seldom reports nodes.
+    """
 
     def __init__(self, name: str, options: dict[str, Any]) -> None:
         self._name, self._options = name, options
@@ -62,7 +69,7 @@ class NamedSolver:
             NewSolverFactory(name, **options)  # a bad option is the caller's error, not a model's
 
     def solve(self, model: Any, seconds: float, sign: float = 1.0) -> SolverResult:
-        """``sign`` is -1 for a maximisation."""
+        """Solve the model within ``seconds``, without loading the solution. ``sign`` is -1 for a maximisation."""
         limit = seconds if seconds < math.inf else None
         if not self._new_style:
             classic = SolverFactory(self._name).solve(

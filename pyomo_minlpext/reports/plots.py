@@ -1,10 +1,10 @@
-"""Matplotlib, where it is installed."""
+"""Figures for the reports. Matplotlib is optional, so it is imported only when one is needed."""
 
 from typing import Any
 
 
 def new_figure(width: float, height: float) -> Any:
-    """A figure that needs no display and touches no global state."""
+    """Return an empty figure of this size in inches, which needs no display and touches no global state."""
     try:
         from matplotlib.figure import Figure
     except ImportError:

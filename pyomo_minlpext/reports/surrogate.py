@@ -11,18 +11,23 @@ from pyomo_minlpext.reports.plots import new_figure
 from pyomo_minlpext.reports.text import Printable, counted, figure, section
 from pyomo_minlpext.surrogate.dual import Step
 
+#: The heading above the lines of ``progress_line``.
 HEADER = f"{'time':>8} {'iter':>6} {'K':>3} {'bound':>14} {'Psi':>9}"
 
 
-def line_of(step: Step) -> str:
+def progress_line(step: Step) -> str:
+    """The line of the progress display for one iteration of the search."""
     bound, psi = figure(step.bound, ".8g"), figure(step.psi, ".2g")
     return f"{step.seconds:7.2f}s {step.iteration:6d} {step.k:3d} {bound:>14} {psi:>9}"
 
 
 @dataclass(repr=False)
 class SurrogateResult(Printable):
+    """The best surrogate bound, the weights that give it, and the history of the search."""
+
     bound: float
-    #: For each aggregation, from the constraints that carry weight to their weights.
+    #: For each aggregation, a map from the constraints that carry weight to their weights. A negative weight stands for
+    #: the lower side of an equation or a range.
     multipliers: list[ComponentMap]
     history: list[Step]
     #: Why the search stopped.
@@ -34,9 +39,12 @@ class SurrogateResult(Printable):
 
     @property
     def gap_closed(self) -> float | None:
-        """The share of the distance from ``base_bound`` to the cutoff that the aggregations cover."""
-        whole = self.cutoff - self.base_bound
-        return (self.bound - self.base_bound) / whole if whole and math.isfinite(whole) else None
+        """The share of the distance from ``base_bound`` to the cutoff that the aggregations cover.
+
+        It is None if that distance is zero or not finite.
+        """
+        gap = self.cutoff - self.base_bound
+        return (self.bound - self.base_bound) / gap if gap and math.isfinite(gap) else None
 
     def __str__(self) -> str:
         lines = [
@@ -56,12 +64,12 @@ class SurrogateResult(Printable):
         top, bottom = drawing.subplots(2, 1, sharex=True)
         iterations = [step.iteration for step in self.history]
         top.step(iterations, [step.bound for step in self.history], where="post", label="surrogate bound")
-        for level, name, colour in ((self.base_bound, "no aggregation", "#e08a1e"), (self.cutoff, "cutoff", "#555555")):
-            if math.isfinite(level):
-                top.axhline(level, color=colour, linestyle="--", linewidth=1, label=name)
+        for value, name, colour in ((self.base_bound, "no aggregation", "#e08a1e"), (self.cutoff, "cutoff", "#555555")):
+            if math.isfinite(value):
+                top.axhline(value, color=colour, linestyle="--", linewidth=1, label=name)
         for k in sorted({step.k for step in self.history} - {0}):
-            own = [step for step in self.history if step.k == k]
-            bottom.semilogy([step.iteration for step in own], [step.psi for step in own], ".", label=f"K = {k}")
+            steps = [step for step in self.history if step.k == k]
+            bottom.semilogy([step.iteration for step in steps], [step.psi for step in steps], ".", label=f"K = {k}")
         top.set(ylabel="objective")
         bottom.set(xlabel="iteration", ylabel="Ψ")
         drawing.legend(loc="outside right upper", frameon=False)

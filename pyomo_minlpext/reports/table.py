@@ -18,13 +18,13 @@ _TIE_SHARE, _TIE_SECONDS = 0.25, 0.1
 
 @dataclass
 class FormulationRow:
-    """What could not be measured is None, and ``note`` says why."""
+    """The measurements of one formulation. What could not be measured is None, and ``note`` says why."""
 
     name: str
     variables: int | None = None
     constraints: int | None = None
     build_seconds: float | None = None
-    #: Of the continuous relaxation, and the share that it closes of big-M's gap to the best objective.
+    #: The bound of the continuous relaxation, and the share that it closes of big-M's gap to the best objective.
     bound: float | None = None
     gap_closed: float | None = None
     status: str | None = None
@@ -36,12 +36,15 @@ class FormulationRow:
     note: str = ""
 
     def seconds(self) -> float:
+        """The time to build and to solve the formulation."""
         return (self.build_seconds or 0.0) + (self.solve_seconds or 0.0)
 
     def size(self) -> int:
+        """The number of variables plus the number of constraints."""
         return (self.variables or 0) + (self.constraints or 0)
 
 
+#: The title and number format of each field that is shown. Only the first five are shown if nothing was solved.
 _COLUMNS = {
     "variables": ("vars", "d"),
     "constraints": ("rows", "d"),
@@ -56,6 +59,8 @@ _COLUMNS = {
 
 @dataclass(repr=False)
 class Comparison(Printable):
+    """The result of ``compare_formulations``: a row for each formulation of the named model, and a recommendation."""
+
     model: str
     #: None if the formulations were not solved.
     solver: str | None
@@ -63,19 +68,24 @@ class Comparison(Printable):
 
     @property
     def recommended(self) -> str | None:
-        """The name of the formulation to use."""
+        """The name of the formulation to use, or None if there was nothing to compare."""
         row = self._choose()[0]
         return None if row is None else row.name
 
     @property
     def recommendation(self) -> str:
+        """A sentence that says which formulation to use, and why."""
         row, reason = self._choose()
         return f"No recommendation: {reason}." if row is None else f"Recommended: {row.name}, {reason}."
 
     def _choose(self) -> tuple[FormulationRow | None, str]:
+        """The row to recommend, or None, and the reason.
+
+        The fastest to be solved wins; failing that, the smallest final gap; failing that, the strongest relaxation.
+        """
         if solved := [row for row in self.rows if row.status == "optimal"]:
-            least = min(row.seconds() for row in solved)
-            tied = [row for row in solved if row.seconds() <= least + max(_TIE_SHARE * least, _TIE_SECONDS)]
+            fastest = min(row.seconds() for row in solved)
+            tied = [row for row in solved if row.seconds() <= fastest + max(_TIE_SHARE * fastest, _TIE_SECONDS)]
             best = min(tied, key=lambda row: (row.nodes or 0, row.size()))
             how = "the fastest" if len(tied) == 1 else "the one with the smallest search among the fastest"
             return best, f"{how} to build and solve with {self.solver} ({best.seconds():.2f} s)"
@@ -83,12 +93,15 @@ class Comparison(Printable):
             best = min(unfinished, key=lambda row: row.final_gap or 0.0)
             return best, f"which had the smallest gap when {self.solver} stopped ({best.final_gap:.1%})"
         if bounded := [row for row in self.rows if row.gap_closed is not None]:
-            most = max(row.gap_closed or 0.0 for row in bounded)
-            best = min((row for row in bounded if (row.gap_closed or 0.0) >= most - 0.05), key=FormulationRow.size)
+            max_closed = max(row.gap_closed or 0.0 for row in bounded)
+            best = min(
+                (row for row in bounded if (row.gap_closed or 0.0) >= max_closed - 0.05), key=FormulationRow.size
+            )
             return best, "the smallest of those with the strongest relaxation"
         return None, "no formulation gave a solution or a gap to compare"
 
     def _cells(self) -> list[list[str]]:
+        """The text of each cell of the table, row by row, with the titles first."""
         columns = list(_COLUMNS.items())[: None if self.solver else 5]
         table = [["formulation", *(title for _, (title, _) in columns), *["status"] * bool(self.solver)]]
         for row in self.rows:
@@ -115,7 +128,7 @@ class Comparison(Printable):
         return f"<table><thead>{line(head, 'th')}</thead><tbody>{rows}</tbody></table>{notes}"
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The text, which is also written to ``path`` if there is one."""
+        """Return the table as CSV text, which is also written to ``path`` if there is one."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow([*(field.name for field in fields(FormulationRow)), "model"])
@@ -150,7 +163,10 @@ class Comparison(Printable):
 
 
 def _as_text(cell: object) -> object:
-    """A spreadsheet reads text that starts like a formula, a number or a date as one, unless it is quoted so."""
+    """Prepare a cell for a spreadsheet. A number that is not finite becomes an empty cell.
+
+    Text that would be read as a formula, a number, a date or a truth value gets a leading apostrophe.
+    """
     if isinstance(cell, str) and cell and (not cell[0].isalpha() or cell.upper() in ("TRUE", "FALSE")):
         return "'" + cell
     return None if isinstance(cell, float) and not math.isfinite(cell) else cell

@@ -1,4 +1,8 @@
-"""Aggregations that are convex: Σ λᵢQᵢ has no negative eigenvalue."""
+"""The weights whose aggregation is convex, for the option ``convex_only``.
+
+If Qᵢ is the matrix of the quadratic part of inequality i, those are the λ for which Σ λᵢQᵢ is positive semidefinite.
+They form a convex cone, which the master approximates from outside by the linear cuts Σ λᵢ·vᵀQᵢv >= 0.
+"""
 
 import math
 
@@ -15,17 +19,24 @@ from pyomo_minlpext.surrogate.aggregation import Inequality
 
 
 class ConvexCone:
-    """A side may have weight if it is quadratic apart from terms that are proved convex."""
+    """The cone of weights whose aggregation is convex, with the cuts that approximate it.
+
+    ``admitted[i]`` says whether inequality i may have any weight: it must be quadratic apart from terms that are proved
+    convex.
+    """
 
     def __init__(self, problem: Problem, inequalities: list[Inequality]) -> None:
         self._problem, curvature = problem, Curvature(problem)
-        parts = [expand(problem.graph, side.form) for side in inequalities]
+        parts = [expand(problem.graph, inequality.form) for inequality in inequalities]
         self.admitted = np.array([not curvature.convex_terms(rest)[1].terms for _, rest in parts], dtype=bool)
         self._pairs = [pairs if admitted else {} for (pairs, _), admitted in zip(parts, self.admitted)]
-        self._largest = max((abs(coef) for pairs in self._pairs for coef in pairs.values()), default=1.0)
+        self._max_coef = max((abs(coef) for pairs in self._pairs for coef in pairs.values()), default=1.0)
 
-    def first_cuts(self) -> list[Row]:
-        """No square has a negative weight, and a product needs the squares of both its variables."""
+    def initial_cuts(self) -> list[Row]:
+        """The rows on the weights that follow from single entries of Σ λᵢQᵢ.
+
+        No diagonal entry is negative. The entry of a product is zero unless the squares of both its variables occur.
+        """
         entries: dict[tuple[int, int], dict[int, float]] = {}
         for i, pairs in enumerate(self._pairs):
             for key, coef in pairs.items():
@@ -38,42 +49,53 @@ class ConvexCone:
         return cuts
 
     def cuts(self, weights: Floats) -> list[Row]:
-        """Σ λᵢ·vᵀQᵢv >= 0, for the lowest eigenvector v of each block that is not convex."""
+        """Separate the weights from the cone.
+
+        Each block of Σ λᵢQᵢ that is not nearly convex gives the cut Σ λᵢ·vᵀQᵢv >= 0, where v is the eigenvector of its
+        smallest eigenvalue.
+        """
         total = Form()
-        places: dict[tuple[int, int], int] = {}
+        positions: dict[tuple[int, int], int] = {}
         for i in np.flatnonzero(weights):
-            total.add(Form({places.setdefault(key, len(places)): c for key, c in self._pairs[i].items()}), weights[i])
+            total.add(
+                Form({positions.setdefault(key, len(positions)): c for key, c in self._pairs[i].items()}), weights[i]
+            )
         cuts = []
-        for block in blocks({key: total.terms[k] for key, k in places.items() if k in total.terms}):
-            least, vector = _lowest(block)
-            if least < -tol.SURROGATE_NEARLY_CONVEX * self._largest:
-                along = [
+        for block in blocks({key: total.terms[k] for key, k in positions.items() if k in total.terms}):
+            eigenvalue, vector = _smallest_eigenpair(block)
+            if eigenvalue < -tol.SURROGATE_NEARLY_CONVEX * self._max_coef:
+                curvatures = [
                     sum(c * vector.get(a, 0.0) * vector.get(b, 0.0) for (a, b), c in pairs.items())
                     for pairs in self._pairs
                 ]
                 cuts.append(
                     Row(
                         {
-                            i: c / self._largest
-                            for i, c in enumerate(along)
-                            if abs(c) > tol.SURROGATE_ZERO_ENTRY * self._largest
+                            i: c / self._max_coef
+                            for i, c in enumerate(curvatures)
+                            if abs(c) > tol.SURROGATE_ZERO_ENTRY * self._max_coef
                         },
                         lo=0.0,
                     )
                 )
         return cuts
 
-    def convex_below(self, form: Form) -> Form:
-        """The form plus multiples of (x - lb)·(x - ub), which is not positive on the box."""
+    def convex_underestimator(self, form: Form) -> Form:
+        """Return an underestimator of an aggregation that removes the negative curvature which the cuts have left.
+
+        Each nonconvex block gets a multiple of (x - lb)·(x - ub) for each of its variables, which is not positive on
+        the box. A block with an unbounded variable stays as it is, and so does a form that cannot be multiplied out
+        accurately.
+        """
         problem = self._problem
         if not expands_accurately(problem.graph, form, Ranges(problem).reach):
             return form
         pairs, total = expand(problem.graph, form)
         for block in blocks(pairs):
-            least, vector = _lowest(block)
+            eigenvalue, vector = _smallest_eigenpair(block)
             shifted: Pairs = dict(block.pairs)
             if not block.is_convex() and all(problem.ub[j] - problem.lb[j] < tol.LARGEST_BOUND for j in vector):
-                shift = 1.001 * abs(least) + tol.SURROGATE_SHIFT_MARGIN * self._largest
+                shift = 1.001 * abs(eigenvalue) + tol.SURROGATE_SHIFT_MARGIN * self._max_coef
                 for j in vector:
                     shifted[j, j] = shifted.get((j, j), 0.0) + shift
                     total.add(Form({j: -problem.lb[j] - problem.ub[j]}, problem.lb[j] * problem.ub[j]), shift)
@@ -81,10 +103,11 @@ class ConvexCone:
         return total
 
 
-def _lowest(block: Block) -> tuple[float, dict[int, float]]:
+def _smallest_eigenpair(block: Block) -> tuple[float, dict[int, float]]:
+    """The smallest eigenvalue of a block's symmetric matrix, and its eigenvector by variable."""
     variables = sorted({j for key in block.pairs for j in key})
-    place, half = {j: k for k, j in enumerate(variables)}, np.zeros((len(variables),) * 2)
+    position, half = {j: k for k, j in enumerate(variables)}, np.zeros((len(variables),) * 2)
     for (a, b), coef in block.pairs.items():
-        half[place[a], place[b]] = 0.5 * coef
+        half[position[a], position[b]] = 0.5 * coef
     eigenvalues, vectors = np.linalg.eigh(half + half.T)
     return float(eigenvalues[0]), dict(zip(variables, vectors[:, 0].tolist()))

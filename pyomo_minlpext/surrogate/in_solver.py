@@ -1,4 +1,8 @@
-"""Surrogate duality inside a solve: a bound at the root, rows to propagate, and Algorithm 3 in the tree."""
+"""Surrogate duality inside a solve: a dual bound at the root, aggregations to propagate, and bounds for the nodes.
+
+The nodes are bounded by Algorithm 3 of Müller et al., "On Generalized Surrogate Duality in Mixed-Integer Nonlinear
+Programming", which reuses the weights that were found at the root.
+"""
 
 import math
 from dataclasses import replace
@@ -17,85 +21,106 @@ from pyomo_minlpext.search.nodes import NodeBounder
 from pyomo_minlpext.surrogate.aggregation import Aggregator, can_aggregate
 from pyomo_minlpext.surrogate.dual import DualProgress, DualSearch, Step
 from pyomo_minlpext.surrogate.options import SurrogateOptions
-from pyomo_minlpext.surrogate.refinement import BaseRelaxation, bare, refined
-from pyomo_minlpext.surrogate.subproblem import Subproblem, SubproblemResult, aggregated_rows, own_solver
+from pyomo_minlpext.surrogate.refinement import BaseRelaxation, with_lp_rows, without_rows
+from pyomo_minlpext.surrogate.subproblem import Subproblem, SubproblemResult, aggregated_rows, builtin_solver
 
-#: The search at the root gets this share of the time that is left, and this many iterations for each K.
-_SHARE, _ITERATIONS = 0.3, 100
-#: The best weights that are kept, and the nodes of a subproblem in the tree.
-_KEPT, _NODES = 3, 100
+#: The search at the root gets this share of the time that is left, and K times this many iterations.
+_TIME_SHARE, _ITERATIONS_PER_K = 0.3, 100
+#: How many of the best weight matrices are kept, and the node limit of a subproblem in the tree.
+_MAX_CANDIDATES, _SUBPROBLEM_NODES = 3, 100
 
 
 def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) -> NodeBounder | None:
-    """Raise the solve's bound, and give what bounds the nodes if the settings ask for that."""
+    """Search for surrogate weights at the root, if the settings ask for that, and raise the solve's dual bound.
+
+    The best aggregations become implied rows, which are propagated at every node. With ``surrogate_in_tree``, return a
+    ``NodeBounder`` that uses them. Return None otherwise, or if no weights improved the bound.
+    """
     settings, control, ranges = subsolvers.settings, parts.control, Ranges(problem)
     k = settings.surrogate_k if settings.surrogate_k is not None else int(settings.surrogate_in_tree)
     rows = [row for row in problem.rows if row.nonlinear() and can_aggregate(ranges, row)] if k else []
     if not rows or control.incumbent.is_gap_closed():
         return None
-    kept, integer = bare(problem, rows), parts.formulation.lifted.integer
+    kept, integer = without_rows(problem, rows), parts.formulation.lifted.integer
     base = BaseRelaxation(
-        refined(kept, integer, parts.domain.box, parts.relaxation.lp.pool.rows()), control.incumbent.cutoff
+        with_lp_rows(kept, integer, parts.domain.box, parts.relaxation.lp.pool.rows()), control.incumbent.cutoff
     )
-    budget, record = Budget(replace(settings, time_limit=_SHARE * control.budget.remaining())), DualProgress()
-    own, aggregator = own_solver(settings, budget, settings.rel_gap), Aggregator(base.problem, rows)
+    budget, progress = Budget(replace(settings, time_limit=_TIME_SHARE * control.budget.remaining())), DualProgress()
+    builtin, aggregator = builtin_solver(settings, budget, settings.rel_gap), Aggregator(base.problem, rows)
 
     def solver(subproblem: Problem, task: Subproblem) -> SubproblemResult:
-        finding = own(subproblem, task)
-        control.debug.check_bound(True, finding.bound, "a surrogate relaxation")
-        for point in finding.points:
+        """Solve a subproblem, and pass its points and its bound on to the main solve."""
+        result = builtin(subproblem, task)
+        control.debug.check_bound(True, result.bound, "a surrogate relaxation")
+        for point in result.points:
             control.incumbent.try_solution(point.x, "surrogate")
-        control.incumbent.update_bound(finding.bound)
-        return finding
+        control.incumbent.update_bound(result.bound)
+        return result
 
     def show(step: Step) -> None:
         control.budget.events["surrogate iterations"] += 1
-        control.report("surrogate" if step.bound > record.history[step.iteration - 1].bound else "node")
+        control.report("surrogate" if step.bound > progress.history[step.iteration - 1].bound else "node")
 
-    plan = SurrogateOptions(k, iteration_limit=k * _ITERATIONS, rel_gap=settings.rel_gap)
+    options = SurrogateOptions(k, iteration_limit=k * _ITERATIONS_PER_K, rel_gap=settings.rel_gap)
     try:
         with control.budget.timing("surrogate"):
-            DualSearch(base, aggregator, plan, solver, subsolvers._replace(budget=budget), record).run(show)
+            DualSearch(base, aggregator, options, solver, subsolvers._replace(budget=budget), progress).run(show)
     except Stop as stop:
         if stop.status == Status.INTERRUPTED:
             raise
-    best = [aggregator.forms(weights) for weights in _distinct(record.improving)]
+    best = [aggregator.forms(weights) for weights in _best_distinct(progress.improving)]
     if not best:
         return None
     implied = aggregated_rows([form for forms in best for form in forms])
     control.debug.check_reformulation(replace(parts.formulation.lifted, rows=implied), "a surrogate aggregation")
     parts.implied_rows.add(implied)
-    return _InTree(kept, best, parts, subsolvers) if settings.surrogate_in_tree else None
+    return _SurrogateNodeBounder(kept, best, parts, subsolvers) if settings.surrogate_in_tree else None
 
 
-def _distinct(improving: list[Floats]) -> list[Floats]:
-    """The best first."""
-    return list({np.round(weights, 6).tobytes(): weights for weights in improving[::-1]}.values())[:_KEPT]
+def _best_distinct(improving: list[Floats]) -> list[Floats]:
+    """The last few distinct weight matrices that improved the bound, the best first."""
+    return list({np.round(weights, 6).tobytes(): weights for weights in improving[::-1]}.values())[:_MAX_CANDIDATES]
 
 
-class _InTree:
-    """Algorithm 3: weights that do not beat a node's MILP relaxation are dropped for its whole subtree."""
+class _SurrogateNodeBounder:
+    """Bounds a node by surrogate relaxations with the root's weights, as in Algorithm 3.
+
+    A candidate is an index into ``aggregations``. One that does not beat a node's MILP relaxation is dropped for the
+    node's whole subtree. ``kept`` is the problem without the aggregated rows.
+    """
 
     def __init__(self, kept: Problem, aggregations: list[list[Form]], parts: Parts, subsolvers: Subsolvers):
         self._kept, self._aggregations, self._parts = kept, aggregations, parts
-        self._solver = own_solver(subsolvers.settings, subsolvers.budget, subsolvers.settings.rel_gap)
+        self._solver = builtin_solver(subsolvers.settings, subsolvers.budget, subsolvers.settings.rel_gap)
         self.candidates = tuple(range(len(aggregations)))
 
     def bound(self, box: Box, known: float, candidates: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
-        control = self._parts.control
-        local = refined(self._kept, self._parts.formulation.lifted.integer, box, self._parts.relaxation.lp.pool.rows())
-        plain = self._solve(local, [], -math.inf)
-        level = max(plain, known)
-        for place, candidate in enumerate(candidates if level < control.incumbent.cutoff else ()):
-            bound = self._solve(local, self._aggregations[candidate], level)
-            if bound > level + tol.BOUND_GAIN * abs(level):
-                control.budget.events["surrogate nodes"] += 1
-                return bound, candidates[place:]
-        return level, ()
+        """Return a bound for the box that is no less than ``known``, and the candidates left for its subtree.
 
-    def _solve(self, local: Problem, forms: list[Form], level: float) -> float:
-        task = Subproblem(forms, self._parts.control.incumbent.cutoff, lambda incumbent, _: incumbent <= level, _NODES)
-        finding = self._solver(local, task)
-        if finding.interrupted:
+        The candidates are tried in order, until one beats both ``known`` and the relaxation without aggregations.
+        """
+        control = self._parts.control
+        node_problem = with_lp_rows(
+            self._kept, self._parts.formulation.lifted.integer, box, self._parts.relaxation.lp.pool.rows()
+        )
+        milp_bound = self._solve(node_problem, [], -math.inf)
+        best_bound = max(milp_bound, known)
+        for position, candidate in enumerate(candidates if best_bound < control.incumbent.cutoff else ()):
+            bound = self._solve(node_problem, self._aggregations[candidate], best_bound)
+            if bound > best_bound + tol.BOUND_GAIN * abs(best_bound):
+                control.budget.events["surrogate nodes"] += 1
+                return bound, candidates[position:]
+        return best_bound, ()
+
+    def _solve(self, node_problem: Problem, forms: list[Form], best_bound: float) -> float:
+        """The dual bound of the node's problem with these aggregations.
+
+        The solve stops at a point that is no worse than ``best_bound``, which shows that there is nothing to gain.
+        """
+        task = Subproblem(
+            forms, self._parts.control.incumbent.cutoff, lambda incumbent, _: incumbent <= best_bound, _SUBPROBLEM_NODES
+        )
+        result = self._solver(node_problem, task)
+        if result.interrupted:
             raise Stop(Status.INTERRUPTED)
-        return finding.bound
+        return result.bound

@@ -1,4 +1,4 @@
-"""The switches of a search for the best multipliers."""
+"""The options of the search for the best surrogate weights, with their defaults."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,10 @@ from pyomo_minlpext import tolerances as tol
 
 @dataclass(frozen=True)
 class SurrogateOptions:
-    """Of the minimisation. The options of ``surrogate_dual`` say what each is for."""
+    """The options of ``DualSearch`` and ``Master``. ``target_bound`` refers to the scaled minimisation problem.
+
+    Each field is the option of ``surrogate_dual`` with the same name, which ``surrogate_config`` describes.
+    """
 
     k: int = 1
     iteration_limit: float = math.inf

@@ -1,4 +1,8 @@
-"""What the aggregations are added to: the rows that stay, and a linear relaxation of those that go."""
+"""The base relaxation, to which the aggregations are added.
+
+It consists of the rows that are not aggregated. A *refined* one also has the root node's bounds and LP rows, which are
+a linear relaxation of the aggregated rows.
+"""
 
 import math
 from dataclasses import replace
@@ -17,40 +21,52 @@ from pyomo_minlpext.problem.tape import Matrix
 
 
 class BaseRelaxation(NamedTuple):
-    """The problem holds every point of the user's that is better than the cutoff."""
+    """A relaxation without the aggregated rows. It holds every feasible point that is better than the cutoff."""
 
     problem: Problem
     cutoff: float
 
 
-def bare(problem: Problem, aggregated: list[Row]) -> Problem:
-    gone = set(map(id, aggregated))
-    return problem.with_rows([row for row in problem.rows if id(row) not in gone])
+def without_rows(problem: Problem, aggregated: list[Row]) -> Problem:
+    """A copy of the problem without the ``aggregated`` rows."""
+    removed = set(map(id, aggregated))
+    return problem.with_rows([row for row in problem.rows if id(row) not in removed])
 
 
-def refined(kept: Problem, integer: list[bool], box: Box, lp: Matrix) -> Problem:
-    """With the rows and the added variables of an LP. Nothing else ties those variables to what they stood for."""
+def with_lp_rows(kept: Problem, integer: list[bool], box: Box, lp: Matrix) -> Problem:
+    """A copy of ``kept`` with the rows of an LP, and with its variables, whose bounds and types are given.
+
+    A row that ``kept`` already has, with the same or a tighter side, is left out. Only the LP's rows tie its auxiliary
+    variables to the expressions that they stand for.
+    """
     problem = replace(kept.with_rows(list(kept.rows)), lb=box.lb.tolist(), ub=box.ub.tolist(), integer=list(integer))
-    known = {
-        frozenset(side.terms.items()): -side.const
+    known_rhs = {
+        frozenset(inequality.terms.items()): -inequality.const
         for row in kept.rows
         if row.indicator == ALWAYS
-        for side in row.as_inequalities()
+        for inequality in row.as_inequalities()
     }
     for row in lp.rows("the root relaxation"):
-        if any(-side.const < known.get(frozenset(side.terms.items()), math.inf) for side in row.as_inequalities()):
+        if any(
+            -inequality.const < known_rhs.get(frozenset(inequality.terms.items()), math.inf)
+            for inequality in row.as_inequalities()
+        ):
             problem.rows.append(row)
     return problem
 
 
-def prepare(
+def build_base_relaxation(
     problem: Problem, aggregated: list[Row], refine: bool, cutoff: float | None, subsolvers: Subsolvers
 ) -> BaseRelaxation:
-    """Process the root node as a solve would. A cutoff of None is taken from the points found there."""
-    kept = bare(problem, aggregated)
+    """Build the base relaxation. With ``refine``, process the root node as a solve would, and keep its LP and box.
+
+    If ``cutoff`` is None, it is taken from the solutions found at the root, and is infinite without any. If the root
+    shows that no point is better than the cutoff, the relaxation is a single infeasible row.
+    """
+    kept = without_rows(problem, aggregated)
     if not refine:
         return BaseRelaxation(kept, math.inf if cutoff is None else cutoff)
-    limit = math.inf if cutoff is None else cutoff
+    initial_cutoff = math.inf if cutoff is None else cutoff
     try:
         parts, _ = relax(problem, subsolvers, relax_unproved=False, keep_definitions=True)
     except Stop as stop:
@@ -58,7 +74,7 @@ def prepare(
             raise
         return BaseRelaxation(kept.with_rows([Row({}, 1.0)]), math.inf)
     incumbent = parts.control.incumbent
-    incumbent.set_cutoff(limit)
+    incumbent.set_cutoff(initial_cutoff)
     if cutoff is None:
         root = solve_root_lp(parts, subsolvers)
         if root.is_optimal() and not parts.formulation.nonconvex:
@@ -71,6 +87,6 @@ def prepare(
     if incumbent.is_gap_closed() or np.any(parts.domain.box.lb > parts.domain.box.ub):
         return BaseRelaxation(kept.with_rows([Row({}, 1.0)]), incumbent.cutoff)
     return BaseRelaxation(
-        refined(kept, parts.formulation.lifted.integer, parts.domain.box, parts.relaxation.lp.pool.rows()),
+        with_lp_rows(kept, parts.formulation.lifted.integer, parts.domain.box, parts.relaxation.lp.pool.rows()),
         incumbent.cutoff,
     )

@@ -1,4 +1,4 @@
-"""The blocks that hold what a transformation adds, with the way back to the user's components."""
+"""The blocks that hold the constraints which a transformation adds, and record the source of each."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,6 +17,7 @@ def block_on(parent: Any, transformation: str) -> Any:
 
 
 def new_block(parent: Any, transformation: str) -> Any:
+    """Add an empty block for the transformation to ``parent``, under a name that is not taken, and return it."""
     block = Block(concrete=True)
     parent.add_component(unique_component_name(parent, "_" + transformation.replace(".", "_")), block)
     block.added_by, block.sources, block.constraints = transformation, [], ConstraintList()
@@ -24,13 +25,17 @@ def new_block(parent: Any, transformation: str) -> Any:
 
 
 def add(block: Any, expression: Any, source: Any) -> Any:
+    """Add a constraint to the block and return it. ``source`` is the user's component that it came from, or None."""
     constraint = block.constraints.add(expression)
     block.sources.append((constraint, source))
     return constraint
 
 
 def additions(model: Any, transformation: str) -> Iterator[tuple[Any, Any]]:
-    """Each constraint that the transformation has added, with its source, and then with each that it sums up."""
+    """Yield a pair (constraint, source) for each constraint that the transformation has added to the model.
+
+    A surrogate aggregation also comes once with each of the constraints that it sums up.
+    """
     for block in model.block_data_objects(descend_into=(Block, Disjunct)):
         if getattr(block, "added_by", None) == transformation:
             yield from block.sources + getattr(block, "stands_for", [])

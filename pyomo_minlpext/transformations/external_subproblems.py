@@ -17,7 +17,11 @@ from pyomo_minlpext.surrogate.subproblem import Point, Subproblem, SubproblemRes
 
 
 class ExternalSubproblemSolver:
-    """One Pyomo model for all of them. Only the dual bound that the solver reports is taken as a bound."""
+    """A ``SubproblemSolver`` that writes the subproblems as a Pyomo model, and hands that to a named solver.
+
+    The model is built once, and only its aggregations change. Only the dual bound that the solver reports is taken as a
+    bound.
+    """
 
     def __init__(self, solver: NamedSolver, base: Problem, budget: Budget) -> None:
         self._solver, self._budget = solver, budget
@@ -26,11 +30,12 @@ class ExternalSubproblemSolver:
         model.rows, model.aggregations = ConstraintList(), ConstraintList()
         self._writer, ranges = Writer(base.graph, model.x), Ranges(base)
         for row in base.rows:
-            for plain in [row] if row.indicator == ALWAYS else _big_m_rows(ranges, row):
-                model.rows.add(self._writer.constraint(plain))
+            for algebraic in [row] if row.indicator == ALWAYS else _big_m_rows(ranges, row):
+                model.rows.add(self._writer.constraint(algebraic))
         model.objective = Objective(expr=self._writer.expression(base.objective))
 
     def __call__(self, base: Problem, task: Subproblem) -> SubproblemResult:
+        """Solve one subproblem within the time that is left. Its cutoff, node limit and early stop are not used."""
         model, rows = self._model, aggregated_rows(task.forms)
         if any(not row.terms and not row.lo <= 0 <= row.hi for row in base.rows + rows if row.indicator == ALWAYS):
             return SubproblemResult(math.inf, [])
@@ -38,20 +43,21 @@ class ExternalSubproblemSolver:
         for row in rows:
             model.aggregations.add(self._writer.constraint(row))
         with self._budget.timing("surrogate subproblem"), quiet():
-            answer = self._solver.solve(model, self._budget.remaining())
+            result = self._solver.solve(model, self._budget.remaining())
             points = []
-            if answer.objective is not None:
-                answer.load()
+            if result.objective is not None:
+                result.load()
                 x = np.clip([variable.value or 0.0 for variable in model.x.values()], *base.box())
-                points.append(Point(answer.objective, x))
-        bound = math.inf if answer.status == "infeasible" else -math.inf if answer.bound is None else answer.bound
-        return SubproblemResult(bound, points, answer.status == "interrupted")
+                points.append(Point(result.objective, x))
+        bound = math.inf if result.status == "infeasible" else -math.inf if result.bound is None else result.bound
+        return SubproblemResult(bound, points, result.status == "interrupted")
 
 
 def _big_m_rows(ranges: Ranges, row: Row) -> list[Row]:
+    """The big-M form of an indicator constraint, with a row for each of its sides."""
     if not can_aggregate(ranges, row):
         raise ModelError(f"'{row.source}' has no valid big-M, which another solver needs. Give its variables bounds.")
     return [
-        Row.of(side.add(literal_value(row.indicator ^ 1), -ranges.of_form(side)[1]), -INF, 0.0)
-        for side in row.as_inequalities()
+        Row.of(inequality.add(literal_value(row.indicator ^ 1), -ranges.of_form(inequality)[1]), -INF, 0.0)
+        for inequality in row.as_inequalities()
     ]

@@ -1,4 +1,9 @@
-"""``minlpext.gauge``: convex constraints through their gauge, so that every gradient cut supports them."""
+"""``minlpext.gauge``: rewrite convex constraints through their gauge, so that every gradient cut supports them.
+
+The gauge of a convex set about an interior point s is φ(x) = inf {t > 0 : s + (x - s) / t is in the set}. The set is
+φ <= 1, and every tangent of φ supports it. A convex quadratic constraint is replaced by φ <= 1 in closed form. Any
+other convex constraint stays, and gains supporting hyperplanes. See Gleixner, "Separation, Propagation, Heuristics".
+"""
 
 import math
 from collections.abc import Mapping
@@ -35,9 +40,11 @@ class GaugeFunction:
 
     @property
     def interior_point(self) -> ComponentMap:
+        """The point at which the gauge is 0, as a map from variables to values."""
         return self._mapped(self._interior)
 
     def value(self, point: Point = None) -> float:
+        """The gauge at the point. It is 0 if the ray from the interior point through it never leaves the set."""
         x = self._array(point)
         boundary = self._shape.boundary_point(self._interior, x)
         return 0.0 if boundary is None else math.dist(x, self._interior) / math.dist(boundary, self._interior)
@@ -48,7 +55,10 @@ class GaugeFunction:
         return None if boundary is None else self._mapped(boundary)
 
     def subgradient(self, point: Point = None) -> ComponentMap:
-        """With it, Σ g·(x - interior point) <= 1 is a supporting hyperplane."""
+        """A subgradient g of the gauge at the point, as a map from variables to values.
+
+        Σ g·(x - interior point) <= 1 is then a supporting hyperplane. g is zero where there is no boundary point.
+        """
         boundary = self._shape.boundary_point(self._interior, self._array(point))
         if boundary is None:
             return self._mapped(np.zeros(len(self.variables)))
@@ -56,6 +66,7 @@ class GaugeFunction:
         return self._mapped(normal / (normal @ (boundary - self._interior)))
 
     def _array(self, point: Point) -> Floats:
+        """The point's values in the order of ``variables``."""
         given = {key if isinstance(key, str) else id(key): value for key, value in pairs(point or ())}
         found = [given.get(id(v), given.get(v.name, v.value)) for v in self.variables]
         for variable, value in zip(self.variables, found):
@@ -69,15 +80,15 @@ class GaugeFunction:
 
 @dataclass(repr=False)
 class GaugeReport(Printable):
-    """Each mapping is from the user's constraints."""
+    """The report of ``minlpext.gauge``. The keys of each map are the user's constraints."""
 
-    #: To the constraint that has replaced it.
+    #: From each quadratic constraint to the constraint that has replaced it.
     rewritten: ComponentMap = field(default_factory=ComponentMap)
-    #: To the supporting hyperplanes that it gained.
+    #: From each other convex constraint to the supporting hyperplanes that it gained.
     supported: ComponentMap = field(default_factory=ComponentMap)
-    #: To its ``GaugeFunction``, for both of those kinds.
+    #: From each constraint of those two kinds to its ``GaugeFunction``.
     gauges: ComponentMap = field(default_factory=ComponentMap)
-    #: To the reason. Linear constraints are listed only if they were targets by name.
+    #: From each constraint that was left alone to the reason. A linear one is listed only if it was itself a target.
     skipped: ComponentMap = field(default_factory=ComponentMap)
     notes: list[str] = field(default_factory=list)
 
@@ -93,17 +104,18 @@ class GaugeReport(Printable):
 
 
 class _Skip(Exception):
-    pass
+    """Raised to leave a constraint alone. The message is the reason for the report."""
 
 
 def gauge(model: Any, config: Any, name: str) -> GaugeReport:
+    """Apply ``minlpext.gauge``. The model is changed only after every target has been examined."""
     targets = {id(target) for target in expand_targets(model, config.targets) if target.ctype is Constraint}
     named = {id(target) for target in config.targets or ()}
     reading, report = read(model), GaugeReport()
     load_kernels()
     point = given_point(reading, config.interior_point or (), "interior_point")
     done = {id(component) for pair in additions(model, name) for component in pair}
-    plans = []
+    changes = []
     for row in reading.problem.rows:
         constraint: Any = row.source
         if id(constraint) not in targets or (row.is_linear() and id(constraint) not in named):
@@ -111,22 +123,22 @@ def gauge(model: Any, config: Any, name: str) -> GaugeReport:
         try:
             if id(constraint) in done:
                 raise _Skip("it has been through this transformation already")
-            shape = _shape_of(reading, row)
-            interior = _interior(shape, point[shape.variables], constraint, report)
+            convex_set = _convex_set_of(reading, row)
+            interior = _interior_point(convex_set, point[convex_set.variables], constraint, report)
         except _Skip as skip:
             report.skipped[constraint] = str(skip)
             continue
-        variables = [reading.columns.components[j] for j in shape.variables]
-        report.gauges[constraint] = GaugeFunction(shape, variables, interior)
-        if shape.squares:
-            plans.append((constraint, True, [_closed_form(shape, variables, interior) <= 1]))
+        variables = [reading.columns.components[j] for j in convex_set.variables]
+        report.gauges[constraint] = GaugeFunction(convex_set, variables, interior)
+        if convex_set.squares:
+            changes.append((constraint, True, [_closed_form(convex_set, variables, interior) <= 1]))
         else:
-            cuts = shape.hyperplanes(interior, config.cuts)
-            plans.append((constraint, False, [_dot(slope.tolist(), variables) <= side for slope, side in cuts]))
+            cuts = convex_set.hyperplanes(interior, config.cuts)
+            changes.append((constraint, False, [_dot(slope.tolist(), variables) <= rhs for slope, rhs in cuts]))
 
-    bounded = (v for constraint, replaces, _ in plans if not replaces for v in report.gauges[constraint].variables)
+    bounded = (v for constraint, replaces, _ in changes if not replaces for v in report.gauges[constraint].variables)
     warn_about_data(name, report.gauges, bounded)
-    for constraint, replaces, expressions in plans:
+    for constraint, replaces, expressions in changes:
         disjunct = enclosing_disjunct(constraint)
         block = block_on(model if disjunct is None else disjunct, name)  # a disjunct's rows hold only within it
         added = [add(block, expression, constraint) for expression in expressions]
@@ -138,28 +150,33 @@ def gauge(model: Any, config: Any, name: str) -> GaugeReport:
     return report
 
 
-def _shape_of(reading: Reading, row: Row) -> ConvexSet:
+def _convex_set_of(reading: Reading, row: Row) -> ConvexSet:
+    """The convex set that the row describes. Raises ``_Skip`` if the transformation does not apply to the row."""
     if row.is_linear():
         raise _Skip("it is linear")
-    if len(sides := row.as_inequalities()) > 1:
+    if len(inequalities := row.as_inequalities()) > 1:
         raise _Skip("a nonlinear equation or range does not describe a convex set with an interior")
     variables = reading.problem.graph.variables(row.terms)
-    own = reading.columns.components
-    if not variables or any(j not in own or own[j].is_logical_type() for j in variables):
+    components = reading.columns.components
+    if not variables or any(j not in components or components[j].is_logical_type() for j in variables):
         raise _Skip("it is not a function of numeric variables alone")
-    shape = ConvexSet(reading.problem, sides[0])
-    if not shape.is_proved():
+    convex_set = ConvexSet(reading.problem, inequalities[0])
+    if not convex_set.is_proved():
         raise _Skip("it is not proved convex over the bounds of its variables")
-    return shape
+    return convex_set
 
 
-def _interior(shape: ConvexSet, given: Floats, constraint: Any, report: GaugeReport) -> Floats:
+def _interior_point(convex_set: ConvexSet, given: Floats, constraint: Any, report: GaugeReport) -> Floats:
+    """The given point if it is complete and strictly inside the set, and else a computed one.
+
+    ``given`` has NaN for a missing value. A complete point that is not inside is an error, except in a disjunct.
+    """
     if not np.isnan(given).any():
-        if shape.is_interior(given):
+        if convex_set.is_interior(given):
             return given
         if enclosing_disjunct(constraint) is None:  # one point cannot lie in every disjunct
             raise OptionError(f"Option 'interior_point' is not strictly inside constraint '{constraint.name}'.")
-    found = shape.interior_point()
+    found = convex_set.interior_point()
     if found is None:
         raise _Skip("no interior point was found")
     if not np.isnan(given).all():
@@ -172,13 +189,17 @@ def _dot(coefs: list[float], terms: list[Any]) -> Any:
     return quicksum(coef * term for coef, term in zip(coefs, terms) if coef)
 
 
-def _closed_form(shape: ConvexSet, variables: list[Any], interior: Floats) -> Any:
-    slope, squares, depth = shape.closed_form(interior)
+def _closed_form(convex_set: ConvexSet, variables: list[Any], interior: Floats) -> Any:
+    """The gauge of a convex quadratic constraint q(x) <= 0 about the interior point s, as a Pyomo expression.
+
+    With d = x - s and q(x) = -depth + slope·d + dᵀQd, it is l + sqrt(l² + dᵀQd / depth), where l = slope·d / (2·depth).
+    """
+    slope, squares, depth = convex_set.closed_form(interior)
     shifted = [variable - at if at else variable for variable, at in zip(variables, interior.tolist())]
 
     def written(form: Form, scale: float) -> Any:
         return _dot([scale * coef for coef in form.terms.values()], [shifted[k] for k in form.terms])
 
     linear = written(slope, 0.5 / depth)
-    under = [written(base, math.sqrt(weight / depth)) ** 2 for weight, base in squares]
-    return linear + sqrt(quicksum([linear**2] * bool(slope.terms) + under))
+    square_terms = [written(base, math.sqrt(weight / depth)) ** 2 for weight, base in squares]
+    return linear + sqrt(quicksum([linear**2] * bool(slope.terms) + square_terms))

@@ -13,6 +13,7 @@ from pyomo_minlpext.transformations.surrogate_options import surrogate_config
 
 
 def _config(**options: ConfigValue) -> ConfigDict:
+    """The configuration of a transformation: ``targets``, and the given options."""
     config = ConfigDict()
     config.declare("targets", ConfigValue(None, components, "The blocks, disjunctions and constraints to work on."))
     for name, value in options.items():
@@ -20,7 +21,7 @@ def _config(**options: ConfigValue) -> ConfigDict:
     return config
 
 
-class _Mapped(Transformation):
+class _MappedTransformation(Transformation):
     """A transformation that knows which of the user's components each added constraint stands for."""
 
     NAME = ""
@@ -28,7 +29,7 @@ class _Mapped(Transformation):
 
     def __init__(self, **_: Any) -> None:
         super().__init__()
-        #: The report of the latest use, which is the way to it after ``create_using``.
+        #: The report of the latest use. ``create_using`` returns the new model, so its report is only found here.
         self.report: Any = None
 
     def _apply_to(self, model: Any, **options: Any) -> Any:
@@ -40,6 +41,7 @@ class _Mapped(Transformation):
         return self.report
 
     def _transform(self, model: Any, config: Any) -> Any:
+        """Change the model, and return the report. Each subclass imports its code here, to keep this module light."""
         raise NotImplementedError
 
     def get_src_constraint(self, added: Any) -> Any:
@@ -54,7 +56,7 @@ class _Mapped(Transformation):
         return [constraint for constraint, origin in additions(source.model(), self.NAME) if origin is source]
 
 
-class StrengthenCuts(_Mapped):
+class StrengthenCuts(_MappedTransformation):
     """Adds the strengthened cuts of Kronqvist and Misener to a big-M model."""
 
     NAME = "minlpext.strengthen_cuts"
@@ -74,7 +76,7 @@ class StrengthenCuts(_Mapped):
         return strengthen_cuts(model, config, self.NAME)
 
 
-class Gauge(_Mapped):
+class Gauge(_MappedTransformation):
     """Rewrites convex constraints through their gauge function."""
 
     NAME = "minlpext.gauge"
@@ -89,7 +91,7 @@ class Gauge(_Mapped):
         return gauge(model, config, self.NAME)
 
 
-class TightenBounds(_Mapped):
+class TightenBounds(_MappedTransformation):
     """Tightens the bounds of variables by propagation, and by optimising over a relaxation."""
 
     NAME = "minlpext.tighten_bounds"
@@ -106,7 +108,7 @@ class TightenBounds(_Mapped):
         return tighten_bounds(model, config, self.NAME)
 
 
-class Surrogate(_Mapped):
+class Surrogate(_MappedTransformation):
     """Replaces the nonlinear constraints by weighted sums of them, which gives a relaxation."""
 
     NAME = "minlpext.surrogate"
@@ -120,5 +122,6 @@ class Surrogate(_Mapped):
 
 
 def register_transformations() -> None:
+    """Register the four transformations with Pyomo's ``TransformationFactory``."""
     for kind in (StrengthenCuts, Gauge, TightenBounds, Surrogate):
         TransformationFactory.register(kind.NAME, doc=kind.__doc__)(kind)

@@ -1,4 +1,9 @@
-"""``minlpext.strengthen_cuts``: find the cuts on a big-M model, and only then write them into the user's."""
+"""``minlpext.strengthen_cuts``: add cuts to a big-M model that are strengthened over its selections.
+
+Take a cut α·x <= β and a selection y, and let bᵢ bound α·x where yᵢ = 1. Multi tightening (MT) gives α·x <= Σ bᵢyᵢ, and
+single tightening (ST) gives α·x <= max bᵢ. See Kronqvist and Misener, "A disjunctive cut strengthening technique for
+convex MINLP" (2020). ``run_cut_rounds`` finds the cuts; this module translates between it and the user's model.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -32,8 +37,10 @@ from pyomo_minlpext.transformations.targets import (
     warn_about_data,
 )
 
-_ROUNDS = 20
-_STOPS = {
+#: The rounds of separation if the user gives neither ``rounds`` nor cuts.
+_DEFAULT_ROUNDS = 20
+#: The report's note for each status that ends the rounds early.
+_STOP_NOTES = {
     Status.INFEASIBLE: "No feasible point exists (within the cutoff, if one was given), so nothing was added.",
     Status.UNBOUNDED: "The continuous relaxation is unbounded, so it has no optimum to separate.",
     Status.TIME_LIMIT: "The time limit ended the rounds early.",
@@ -42,6 +49,8 @@ _STOPS = {
 
 @dataclass(repr=False)
 class StrengtheningReport(Printable):
+    """The report of ``minlpext.strengthen_cuts``: the cuts that were added, and the bound that they gained."""
+
     strategy: str
     #: The block that holds the cuts, and the cuts of this use: first those that were given, in order.
     block: Any
@@ -72,11 +81,15 @@ class StrengtheningReport(Printable):
 
 
 def strengthen_cuts(model: Any, config: Any, name: str) -> StrengtheningReport:
+    """Apply ``minlpext.strengthen_cuts``. The model is changed only after the cuts have been found.
+
+    A model with active disjuncts is first transformed by ``gdp.bigm``.
+    """
     original = read(model)
     binaries = None if config.targets is None else _binaries_of(expand_targets(model, config.targets))
     if config.objective_cutoff is not None and original.problem.objective_source is None:
         raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
-    given = [_inequality(cut) for cut in _single(config.cuts or [])]
+    given = [_inequality(cut) for cut in _expand_indexed(config.cuts or [])]
     reading, has_gdp = original, _has_disjuncts(model)
     if has_gdp:  # on a copy, so that a failure leaves the model alone
         copy, given, binaries = _clone_with(model, given, binaries)
@@ -112,7 +125,7 @@ def _apply_big_m(model: Any) -> None:
 
 
 def _clone_with(model: Any, given: list[Any], binaries: list[Any] | None) -> tuple[Any, Any, Any]:
-    """A clone of the model, and the cuts and binaries in its terms."""
+    """Return a clone of the model, and the given cuts and binaries expressed in the clone's components."""
     memo: dict[Any, Any] = {}
     copy = model.clone(memo)
     moved = [
@@ -123,7 +136,7 @@ def _clone_with(model: Any, given: list[Any], binaries: list[Any] | None) -> tup
 
 
 def _binaries_of(targets: list[Any]) -> list[Any]:
-    """The variables that stand for the targets' choices."""
+    """The variables whose selections may be used: those of the targets' constraints, and disjuncts' indicators."""
     found = []
     for target in targets:
         disjunct = target if target.ctype is Disjunct else enclosing_disjunct(target)
@@ -132,13 +145,14 @@ def _binaries_of(targets: list[Any]) -> list[Any]:
     return found
 
 
-def _single(cuts: list[Any]) -> list[Any]:
+def _expand_indexed(cuts: list[Any]) -> list[Any]:
+    """The cuts, with each indexed constraint replaced by its members."""
     indexed = [getattr(cut, "ctype", None) is Constraint and cut.is_indexed() for cut in cuts]
-    return [data for cut, many in zip(cuts, indexed) for data in (cut.values() if many else [cut])]
+    return [data for cut, is_indexed in zip(cuts, indexed) for data in (cut.values() if is_indexed else [cut])]
 
 
 def _inequality(cut: Any) -> tuple[Any, Any, Any]:
-    """The smaller side, the larger side, and the cut's component if it is one."""
+    """Split a given cut ``left <= right`` into (left, right, source). The source is its constraint, or None."""
     source = cut if getattr(cut, "ctype", None) is Constraint else None
     expression = cut if source is None else cut.expr
     if source is not None and enclosing_disjunct(source) is not None:
@@ -151,6 +165,7 @@ def _inequality(cut: Any) -> tuple[Any, Any, Any]:
 
 
 def _row_of(reading: Reading, left: Any, right: Any, source: Any) -> Row:
+    """The row of the given cut ``left <= right``, which must be linear in variables of this model."""
     shown = source if source is not None else f"{left} <= {right}"
     known = reading.problem.size
     try:
@@ -166,10 +181,11 @@ def _row_of(reading: Reading, left: Any, right: Any, source: Any) -> Row:
 
 
 def _request(reading: Reading, config: Any, given: list[Row], binaries: list[Any] | None) -> Request:
+    """The request for ``run_cut_rounds``. If ``binaries`` is None, the selections of all binaries may be used."""
     columns = frozenset(j for j, v in reading.columns.components.items() if not v.is_logical_type())
     wanted = columns if binaries is None else {reading.columns.by_id.get(id(binary)) for binary in binaries}
     return Request(
-        config.rounds if config.rounds is not None else 0 if given else _ROUNDS,
+        config.rounds if config.rounds is not None else 0 if given else _DEFAULT_ROUNDS,
         math.inf if config.objective_cutoff is None else reading.sign * config.objective_cutoff,
         columns,
         frozenset(j for j in columns if j in wanted and reading.problem.is_binary(j)),
@@ -178,23 +194,26 @@ def _request(reading: Reading, config: Any, given: list[Row], binaries: list[Any
 
 
 def _write(model: Any, reading: Reading, found: CutRoundResult, report: StrengtheningReport) -> None:
+    """Add the cuts to the report's block, fix the impossible binaries to zero, and fill in the report."""
     origins = gdp_origins(reading.model)
 
-    def own(component: Any) -> Any:
-        """The user's component for one of the model that was read."""
+    def user_component(component: Any) -> Any:
+        """The user's component for one of the model that was read, which may be a big-M clone; else None."""
         component = origins.get(id(component), component)
         if not hasattr(component, "ctype"):
             return None
         inside = reading.model is not model and any(block is reading.model for block in ancestors(component))
         return ComponentUID(component, context=reading.model).find_component_on(model) if inside else component
 
-    variables = {j: own(variable) for j, variable in reading.columns.components.items()}
+    variables = {j: user_component(variable) for j, variable in reading.columns.components.items()}
     for row in [given.row for given in found.given] + found.cuts:
         body = quicksum(coef * variables[j] for j, coef in row.terms.items())
-        report.cuts.append(add(report.block, body <= row.hi if row.terms else Constraint.Feasible, own(row.source)))
+        report.cuts.append(
+            add(report.block, body <= row.hi if row.terms else Constraint.Feasible, user_component(row.source))
+        )
     for cut, given in zip(report.cuts, found.given):
         report.sides.append(
-            ComponentMap((variables[y], side) for y, side in given.disjunct_bounds.items() if y != NONE)
+            ComponentMap((variables[y], bound) for y, bound in given.disjunct_bounds.items() if y != NONE)
         )
         if not given.disjunct_bounds:
             report.notes.append(f"{cut.name} is connected to no selection, and was added as it was given.")
@@ -203,10 +222,10 @@ def _write(model: Any, reading: Reading, found: CutRoundResult, report: Strength
     report.fixed = [variables[j] for j in found.impossible]
     for binary in report.fixed:
         binary.fix(0)
-    relaxed = (own(error.component) for error in found.relaxed)
+    relaxed = (user_component(error.component) for error in found.relaxed)
     report.relaxed = list({id(component): component for component in relaxed if component is not None}.values())
     if found.bounds:
         report.bound_before, report.bound_after = reading.sign * found.bounds[0], reading.sign * max(found.bounds)
     report.rounds = found.rounds
     if found.stopped is not None:
-        report.notes.append(_STOPS[found.stopped])
+        report.notes.append(_STOP_NOTES[found.stopped])

@@ -1,4 +1,4 @@
-"""``minlpext.surrogate``: write a surrogate relaxation into the model, so that it can be taken out again."""
+"""``minlpext.surrogate``: write a surrogate relaxation into the model, in a way that can be undone."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,12 +16,16 @@ from pyomo_minlpext.transformations.targets import fixed_indicators, warn_about_
 
 @dataclass(repr=False)
 class SurrogateReport(SurrogateResult):
+    """The report of ``minlpext.surrogate``: the result of the search, and what was changed in the model."""
+
+    #: The block that holds everything that was added.
     block: Any = None
     #: The constraints that were deactivated, and the weighted sums that stand for them.
     replaced: list[Any] = field(default_factory=list)
     aggregations: list[Any] = field(default_factory=list)
 
     def revert(self) -> None:
+        """Undo the transformation: remove its block, and activate the replaced constraints again."""
         _undo(self.block)
 
     def __str__(self) -> str:
@@ -33,23 +37,27 @@ class SurrogateReport(SurrogateResult):
 
 
 def surrogate(model: Any, config: Any, name: str) -> SurrogateReport:
+    """Apply ``minlpext.surrogate``: deactivate the aggregated constraints, and add their relaxation on a new block.
+
+    The block holds the aggregations, and the linear rows, auxiliary variables and tighter bounds of the refinement.
+    """
     reading = read(model)
     relaxation = relax(reading, config)
     units, problem = relaxation.units, relaxation.units.scaled
-    base, own = (
+    base, variables = (
         relaxation.base.problem,
         {j: v for j, v in reading.columns.components.items() if not v.is_logical_type()},
     )
     kept = set(map(id, problem.rows))
     linear = [row for row in base.rows if id(row) not in kept]
-    tighter = [j for j in own if base.lb[j] > problem.lb[j] or base.ub[j] < problem.ub[j]]
+    tighter = [j for j in variables if base.lb[j] > problem.lb[j] or base.ub[j] < problem.ub[j]]
     linear += [Row({j: 1.0}, base.lb[j], base.ub[j]) for j in tighter]
     sources = [row.source for row in (problem.rows if linear else relaxation.replaced)]
     warn_about_data(name, sources + fixed_indicators(model), reading.columns.components.values())
 
     report = SurrogateReport(**vars(relaxation.result), block=(block := new_block(model, name)))
-    block.lifted = variables_for(base, sorted({j for row in linear for j in row.terms}.difference(own)))
-    scaled = {j: _scaled(v, float(units.shift[j]), float(units.scale[j])) for j, v in own.items()}
+    block.lifted = variables_for(base, sorted({j for row in linear for j in row.terms}.difference(variables)))
+    scaled = {j: _scaled(v, float(units.shift[j]), float(units.scale[j])) for j, v in variables.items()}
     writer = Writer(problem.graph, scaled | dict(block.lifted.items()))
     report.aggregations = [add(block, writer.constraint(row), None) for row in relaxation.aggregations]
     for row in linear:
@@ -66,12 +74,13 @@ def surrogate(model: Any, config: Any, name: str) -> SurrogateReport:
 
 
 def _scaled(variable: Any, shift: float, scale: float) -> Any:
+    """The solver's scaled variable, (variable - shift) / scale, as a Pyomo expression."""
     difference = variable - shift if shift else variable
     return difference if scale == 1 else (1 / scale) * difference
 
 
 def reverse(model: Any, token: Any, name: str) -> None:
-    """Undo the use that gave this report, or with True every use, also on a copy."""
+    """Undo the use whose report is ``token``, or every use if it is True. The latter works on a clone too."""
     blocks = [block for block in model.component_map().values() if getattr(block, "added_by", None) == name]
     chosen = blocks if token is True else [block for block in blocks if block is getattr(token, "block", None)]
     if not chosen:
@@ -83,6 +92,7 @@ def reverse(model: Any, token: Any, name: str) -> None:
 
 
 def _undo(block: Any) -> None:
+    """Activate the constraints that the block replaced, and delete it. A block that is already gone is ignored."""
     if block.parent_block() is not None:
         for constraint in block.replaced:
             constraint.activate()

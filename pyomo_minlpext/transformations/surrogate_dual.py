@@ -1,4 +1,4 @@
-"""``surrogate_dual``: from the user's constraints and options to the search, and back."""
+"""``surrogate_dual``: set up the search for surrogate weights from the user's model, and translate its result back."""
 
 import math
 from dataclasses import fields, replace
@@ -22,19 +22,22 @@ from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.reports.named_solver import NamedSolver
-from pyomo_minlpext.reports.surrogate import HEADER, SurrogateResult, line_of
+from pyomo_minlpext.reports.surrogate import HEADER, SurrogateResult, progress_line
 from pyomo_minlpext.surrogate.aggregation import Aggregator, can_aggregate
 from pyomo_minlpext.surrogate.dual import DualProgress, DualSearch, Step
 from pyomo_minlpext.surrogate.options import SurrogateOptions
-from pyomo_minlpext.surrogate.refinement import BaseRelaxation, bare, prepare
-from pyomo_minlpext.surrogate.subproblem import aggregated_rows, own_solver
+from pyomo_minlpext.surrogate.refinement import BaseRelaxation, build_base_relaxation, without_rows
+from pyomo_minlpext.surrogate.subproblem import aggregated_rows, builtin_solver
 from pyomo_minlpext.transformations.external_subproblems import ExternalSubproblemSolver
 from pyomo_minlpext.transformations.surrogate_options import surrogate_config
 from pyomo_minlpext.transformations.targets import expand_targets
 
 
 class Relaxation(NamedTuple):
-    """The rows that go, and what takes their place, in the scaled problem of the ``units``."""
+    """A surrogate relaxation: ``base`` and the ``aggregations`` take the place of the ``replaced`` rows.
+
+    All three refer to the scaled problem ``units.scaled``. Only ``result`` is in the user's terms.
+    """
 
     units: Units
     replaced: list[Row]
@@ -44,9 +47,10 @@ class Relaxation(NamedTuple):
 
 
 def surrogate_dual(model: Any, k: int | None = None, **options: Any) -> SurrogateResult:
-    """The best bound from ``k`` weighted sums of the nonlinear constraints. The model is not changed.
+    """Return the best dual bound found by replacing the nonlinear constraints with ``k`` weighted sums of them.
 
-    The bound is valid whenever the search stops. The manual's page on surrogate duality lists the options.
+    The model is not changed, and the bound is valid whenever the search stops. The manual's page on surrogate duality
+    lists the options.
     """
     config = surrogate_config(as_function=True)
     set_options(config, options | {"k": k}, "surrogate_dual")
@@ -54,6 +58,10 @@ def surrogate_dual(model: Any, k: int | None = None, **options: Any) -> Surrogat
 
 
 def relax(reading: Reading, config: Any) -> Relaxation:
+    """Scale the problem, search for the best weights or evaluate the given ones, and return their relaxation.
+
+    A limit or Ctrl-C ends the search with what it has found by then.
+    """
     load_kernels()
     units = scale_problem(reading.problem, Hints(None, *scaling_suffixes(reading)), split_rows=False)
     reading = replace(reading, problem=units.scaled)
@@ -62,33 +70,43 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     given = None if config.multipliers is None else _given_weights(reading, config.multipliers)
     if given is not None and config.k not in (None, len(given)):
         raise OptionError(f"Option 'multipliers' has {len(given)} mappings, but 'k' is {config.k}.")
-    rows, plan = _rows_to_aggregate(reading, config.targets, given or []), _plan(config, sign, given)
-    outside = None if config.solver == "minlpext" else NamedSolver(config.solver, {})
-    wish = config.objective_cutoff
-    cutoff = None if wish is True else math.inf if wish is False else wish / sign
-    base, record, display = BaseRelaxation(bare(problem, rows), math.inf), DualProgress(), _Display(sign, config.tee)
+    rows, options = _rows_to_aggregate(reading, config.targets, given or []), _search_options(config, sign, given)
+    external = None if config.solver == "minlpext" else NamedSolver(config.solver, {})
+    cutoff_option = config.objective_cutoff
+    cutoff = None if cutoff_option is True else math.inf if cutoff_option is False else cutoff_option / sign
+    base, progress, display = (
+        BaseRelaxation(without_rows(problem, rows), math.inf),
+        DualProgress(),
+        _Display(sign, config.tee),
+    )
     aggregator, search = Aggregator(base.problem, rows), None
-    record.improving += [] if given is None else [_scaled(aggregator, factors, given)]
+    progress.improving += [] if given is None else [_scaled_weights(aggregator, factors, given)]
     with open_subsolvers(
         Settings(time_limit=config.time_limit, mip_solver=config.mip_solver, seed=config.seed)
     ) as subsolvers:
         try:
-            base = prepare(problem, rows, config.refine, cutoff, subsolvers)
+            base = build_base_relaxation(problem, rows, config.refine, cutoff, subsolvers)
             aggregator = Aggregator(base.problem, rows)
-            record.improving = [] if given is None else [_scaled(aggregator, factors, given)]
-            own = own_solver(subsolvers.settings, subsolvers.budget, plan.rel_gap)
-            solver = own if outside is None else ExternalSubproblemSolver(outside, base.problem, subsolvers.budget)
-            search = DualSearch(base, aggregator, plan, solver, subsolvers, record)
-            search.run(display) if given is None else search.evaluate(record.improving[0])
+            progress.improving = [] if given is None else [_scaled_weights(aggregator, factors, given)]
+            builtin = builtin_solver(subsolvers.settings, subsolvers.budget, options.rel_gap)
+            solver = (
+                builtin if external is None else ExternalSubproblemSolver(external, base.problem, subsolvers.budget)
+            )
+            search = DualSearch(base, aggregator, options, solver, subsolvers, progress)
+            search.run(display) if given is None else search.evaluate(progress.improving[0])
         except STOP_EXCEPTIONS as status:
-            record.stopped = status_of(status).value
-    best = np.zeros((plan.k, len(aggregator.inequalities)))
-    for weights in record.improving[-1:]:
+            progress.stopped = status_of(status).value
+    best = np.zeros((options.k, len(aggregator.inequalities)))
+    for weights in progress.improving[-1:]:
         best[: len(weights)] = weights
-    multipliers = given or [_unscaled(aggregator, factors, weights) for weights in best]
-    history = [step._replace(bound=sign * step.bound) for step in record.history]
-    bound, without, beyond = (sign * end + 0.0 for end in (record.bound, record.base_bound, base.cutoff))
-    result = SurrogateResult(bound, multipliers, history, record.stopped, without, beyond, subsolvers.budget.elapsed())
+    multipliers = given or [_unscaled_weights(aggregator, factors, weights) for weights in best]
+    history = [step._replace(bound=sign * step.bound) for step in progress.history]
+    bound, base_bound, final_cutoff = (
+        sign * value + 0.0 for value in (progress.bound, progress.base_bound, base.cutoff)
+    )
+    result = SurrogateResult(
+        bound, multipliers, history, progress.stopped, base_bound, final_cutoff, subsolvers.budget.elapsed()
+    )
     result.keep_alive(reading.model)
     if config.tee:
         print(result)
@@ -96,20 +114,24 @@ def relax(reading: Reading, config: Any) -> Relaxation:
 
 
 class _Display:
-    """A line for each gain, and one a second otherwise."""
+    """Prints the progress: a line for each gain, and otherwise at most one a second, thinning out over time."""
 
-    def __init__(self, sign: float, shown: bool) -> None:
-        self._sign, self._shown = sign, shown
+    def __init__(self, sign: float, enabled: bool) -> None:
+        self._sign, self._enabled = sign, enabled
         self._last: Step | None = None
 
     def __call__(self, step: Step) -> None:
         last = self._last
-        if self._shown and (last is None or step.bound > last.bound or step.seconds > 1.05 * last.seconds + 1):
-            print((HEADER + "\n") * (last is None) + line_of(step._replace(bound=self._sign * step.bound)), flush=True)
+        if self._enabled and (last is None or step.bound > last.bound or step.seconds > 1.05 * last.seconds + 1):
+            print(
+                (HEADER + "\n") * (last is None) + progress_line(step._replace(bound=self._sign * step.bound)),
+                flush=True,
+            )
             self._last = step
 
 
-def _plan(config: Any, sign: float, given: list[ComponentMap] | None) -> SurrogateOptions:
+def _search_options(config: Any, sign: float, given: list[ComponentMap] | None) -> SurrogateOptions:
+    """The options of the search. ``sign`` is the factor from the scaled objective to the user's."""
     values = {field.name: config[field.name] for field in fields(SurrogateOptions) if config[field.name] is not None}
     if "target_bound" in values:
         values["target_bound"] /= sign
@@ -119,6 +141,7 @@ def _plan(config: Any, sign: float, given: list[ComponentMap] | None) -> Surroga
 
 
 def _given_weights(reading: Reading, multipliers: list[list[tuple[Any, Any]]]) -> list[ComponentMap]:
+    """Check the option ``multipliers``, and return a map from constraints to weights for each aggregation."""
     read_rows = {id(row.source): row for row in reading.problem.rows}
     found = [ComponentMap() for _ in multipliers]
     for weights, pairs in zip(found, multipliers):
@@ -129,8 +152,8 @@ def _given_weights(reading: Reading, multipliers: list[list[tuple[Any, Any]]]) -
                     f"Option 'multipliers' has the key '{key}', which is not an active constraint of the model."
                 )
             row = read_rows[id(constraint)]
-            least = -math.inf if math.isfinite(row.hi - row.lo) else 0.0
-            if not isinstance(weight, int | float | np.number) or not (math.isfinite(weight) and weight >= least):
+            min_weight = -math.inf if math.isfinite(row.hi - row.lo) else 0.0
+            if not isinstance(weight, int | float | np.number) or not (math.isfinite(weight) and weight >= min_weight):
                 raise OptionError(
                     f"Option 'multipliers' gives '{key}' the weight {weight!r}. A weight is a finite number, "
                     "and negative only for the lower side of an equation or a range."
@@ -140,8 +163,11 @@ def _given_weights(reading: Reading, multipliers: list[list[tuple[Any, Any]]]) -
 
 
 def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[ComponentMap]) -> list[Row]:
-    """The nonlinear constraints in the targets, and any that is named itself."""
-    problem, own, ranges = reading.problem, reading.columns.components, Ranges(reading.problem)
+    """The rows of the nonlinear constraints in the targets, and of any that is a target itself or has a given weight.
+
+    A row that cannot be aggregated is passed over, unless the user named it, which is an error.
+    """
+    problem, variables, ranges = reading.problem, reading.columns.components, Ranges(reading.problem)
     inside = set(map(id, expand_targets(reading.model, targets)))
     direct = (reading.model.find_component(target) if isinstance(target, str) else target for target in targets or ())
     named = set(map(id, expand_targets(reading.model, [target for target in direct if target.ctype is Constraint])))
@@ -153,7 +179,9 @@ def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[
             source in named or (source in inside and row.nonlinear())
         ):
             columns = problem.graph.variables(row.terms) + [row.indicator >> 1] * (row.indicator != ALWAYS)
-            if all(j in own and not own[j].is_logical_type() for j in columns) and can_aggregate(ranges, row):
+            if all(j in variables and not variables[j].is_logical_type() for j in columns) and can_aggregate(
+                ranges, row
+            ):
                 rows.append(row)
             elif source in named:
                 raise OptionError(
@@ -163,8 +191,11 @@ def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[
     return rows
 
 
-def _scaled(aggregator: Aggregator, factors: dict[int, float], given: list[ComponentMap]) -> Floats:
-    """The user's weights as those of the sides. ``factors`` has what each row was scaled by, under its id."""
+def _scaled_weights(aggregator: Aggregator, factors: dict[int, float], given: list[ComponentMap]) -> Floats:
+    """Convert the user's weights of constraints to a matrix of weights of the aggregator's inequalities.
+
+    ``factors`` has what each row was scaled by, under its id.
+    """
     weights = np.zeros((len(given), len(aggregator.inequalities)))
     for k, mapping in enumerate(given):
         for i, (row, sign, scale, _) in enumerate(aggregator.inequalities):
@@ -174,12 +205,20 @@ def _scaled(aggregator: Aggregator, factors: dict[int, float], given: list[Compo
     return weights / 2.0 ** np.round(np.log2(np.where(total > 0, total, 1.0)))
 
 
-def _unscaled(aggregator: Aggregator, factors: dict[int, float], weights: Floats) -> ComponentMap:
-    """Weights for the constraints as they are written, whose sizes add up to one."""
-    used = ((side, weight) for side, weight in zip(aggregator.inequalities, weights.tolist()) if weight)
-    inequalities = [(side, weight * side.scale * factors[id(side.row)]) for side, weight in used]
+def _unscaled_weights(aggregator: Aggregator, factors: dict[int, float], weights: Floats) -> ComponentMap:
+    """Convert one aggregation's weights to those of the constraints as written, whose magnitudes add up to one.
+
+    A negative weight stands for the lower side of an equation or a range.
+    """
+    used = ((inequality, weight) for inequality, weight in zip(aggregator.inequalities, weights.tolist()) if weight)
+    inequalities = [
+        (inequality, weight * inequality.scale * factors[id(inequality.row)]) for inequality, weight in used
+    ]
     total = sum(weight for _, weight in inequalities)
     return ComponentMap(
-        (side.row.source, (side.sign if math.isfinite(side.row.hi - side.row.lo) else 1.0) * weight / total)
-        for side, weight in inequalities
+        (
+            inequality.row.source,
+            (inequality.sign if math.isfinite(inequality.row.hi - inequality.row.lo) else 1.0) * weight / total,
+        )
+        for inequality, weight in inequalities
     )

@@ -1,4 +1,7 @@
-"""The options that ``surrogate_dual`` and ``minlpext.surrogate`` share. The defaults of the search are in ``Plan``."""
+"""The options that ``surrogate_dual`` and ``minlpext.surrogate`` share.
+
+An option of the search that is None here has its default in ``SurrogateOptions``.
+"""
 
 import math
 from collections.abc import Mapping
@@ -10,6 +13,7 @@ from pyomo_minlpext.configuration import components, number, one_of, pairs
 
 
 def _mappings(value: Any) -> list[list[tuple[Any, Any]]]:
+    """Validate the option ``multipliers``, one mapping or several, and return the pairs of each."""
     found = [pairs(mapping) for mapping in ([value] if isinstance(value, Mapping) else value)]
     if not found:
         raise ValueError("it must be a list of mappings from constraints to weights")
@@ -21,12 +25,17 @@ def _flag_or_number(value: Any) -> Any:
 
 
 def _share(value: Any) -> float:
+    """Validate a number between 0 and 1."""
     if not 0 <= float(value) <= 1:
         raise ValueError("it must be between 0 and 1")
     return float(value)
 
 
 def surrogate_config(as_function: bool) -> ConfigDict:
+    """Declare the options of ``surrogate_dual`` if ``as_function``, and else those of the transformation.
+
+    They differ in two defaults: only the function looks for an objective cutoff and shows its progress.
+    """
     options = {
         "targets": (None, components, "The blocks and constraints to aggregate."),
         "k": (None, number(int, 1, 1000), "The number of aggregations."),

@@ -1,4 +1,4 @@
-"""``minlpext.tighten_bounds``: find the bounds, and only then write them to the variables."""
+"""``minlpext.tighten_bounds``: tighten the bounds of the user's variables by propagation (FBBT) or by LPs (OBBT)."""
 
 import math
 from dataclasses import dataclass, field
@@ -20,25 +20,31 @@ from pyomo_minlpext.reformulation.bounds import tightest_box
 from pyomo_minlpext.reports.text import Printable, counted, section
 from pyomo_minlpext.transformations.targets import expand_targets, fixed_indicators, warn_about_data
 
-_STOPS = {
+#: The report's note for each status that ends the work early.
+_STOP_NOTES = {
     Status.INFEASIBLE: "No feasible point exists (within the cutoff, if one was given), so no bound was changed.",
     Status.TIME_LIMIT: "The time limit ended the work early.",
 }
 
 
 class Tightening(NamedTuple):
+    """A variable's bounds (lower, upper) before and after the transformation."""
+
     before: tuple[float, float]
     after: tuple[float, float]
 
 
 @dataclass(repr=False)
 class TighteningReport(Printable):
+    """The report of ``minlpext.tighten_bounds``. If ``infeasible`` is true, no bound was changed."""
+
     method: str
     seconds: float
     infeasible: bool
     #: From each variable that changed to its ``Tightening``.
     changes: ComponentMap = field(default_factory=ComponentMap)
     notes: list[str] = field(default_factory=list)
+    #: Each changed variable with its earlier lower and upper bound, as expressions, for ``revert``.
     _declared: list[tuple[Any, Any, Any]] = field(default_factory=list)
 
     def revert(self) -> None:
@@ -56,6 +62,7 @@ class TighteningReport(Printable):
 
 
 def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
+    """Apply ``minlpext.tighten_bounds``. The model is changed only after all the bounds have been found."""
     reading = read(model)
     problem, columns = reading.problem, reading.columns
     if config.objective_cutoff is not None and problem.objective_source is None:
@@ -73,7 +80,7 @@ def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
         box, stopped = tightest_box(problem, ints(chosen), config.method == "obbt", cutoff, subsolvers)
 
     report = TighteningReport(config.method, perf_counter() - started, stopped == Status.INFEASIBLE)
-    report.notes += [_STOPS[stopped]] if stopped else []
+    report.notes += [_STOP_NOTES[stopped]] if stopped else []
     if report.infeasible:
         return report
     data = [row.source for row in problem.rows] + [problem.objective_source] * (cutoff < math.inf)
