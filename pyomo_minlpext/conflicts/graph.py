@@ -1,7 +1,13 @@
-"""Conflict graph analysis: from an infeasibility back to the bounds that caused it.
+"""Conflict graph analysis: trace an infeasibility back to the bounds that caused it.
 
-End ``2j`` is the lower bound of variable j, and ``2j + 1`` its upper bound. ``ends`` holds the lower bounds
-and the negated upper ones, so that larger is always tighter.
+A conflict is a set of bounds that cannot all hold, so at least one of them must be violated: a bound disjunction. The
+analysis starts with the bounds that make a constraint infeasible. It then goes backwards through the changes that
+propagation made, and replaces each derived bound by those from which it was derived. See Achterberg, "Conflict analysis
+in mixed integer programming".
+
+Bound ``2j`` is the lower bound of variable j, and ``2j + 1`` its upper bound. The kernels share two arrays with that
+numbering. ``bounds`` holds the lower bounds and the negated upper ones, so that larger is always tighter.
+``in_conflict`` marks the members of the conflict.
 """
 
 import numpy as np
@@ -16,82 +22,96 @@ from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, Trail
 
 
 def signed_bounds(box: Box) -> Floats:
-    ends = np.empty(2 * len(box.lb))
-    ends[::2], ends[1::2] = box.lb, -box.ub
-    return ends
+    """The bounds of a box in one array: ``lb[j]`` at 2j, and ``-ub[j]`` at 2j + 1."""
+    bounds = np.empty(2 * len(box.lb))
+    bounds[::2], bounds[1::2] = box.lb, -box.ub
+    return bounds
 
 
 @kernel
 def explain_row(
-    idx: Ints, val: Floats, sign: float, side: float, ends: Floats, wide: Floats, integer: Flags, blamed: Flags
+    idx: Ints,
+    val: Floats,
+    sign: float,
+    side: float,
+    bounds: Floats,
+    global_bounds: Floats,
+    integer: Flags,
+    in_conflict: Flags,
 ) -> bool:
-    """If the row ``sign·val·x <= side`` is violated, blame enough ends for that, and say so.
+    """Return whether ``bounds`` make the row ``sign·val·x[idx] <= side`` infeasible, and if so mark enough of them.
 
-    The others can go back to the ``wide`` box. Continuous ends are spared first, then the small ones.
+    The row stays infeasible when the unmarked bounds are relaxed to ``global_bounds``. Those of continuous variables
+    are relaxed before those of ``integer`` ones, and within each kind those that lower the activity least go first.
     """
-    excess, size, largest = -side, abs(side), 0.0
+    excess, magnitude, largest = -side, abs(side), 0.0
     for k in range(len(idx)):
-        end = 2 * idx[k] + (sign * val[k] < 0.0)
-        excess += abs(val[k]) * ends[end]
-        size += abs(val[k] * ends[end])
-        if wide[end] > -INF:
-            largest = max(largest, abs(val[k]) * (ends[end] - wide[end]))
-    excess -= tol.LONG_SUM_ROUNDING * size
+        bound = 2 * idx[k] + (sign * val[k] < 0.0)
+        excess += abs(val[k]) * bounds[bound]
+        magnitude += abs(val[k] * bounds[bound])
+        if global_bounds[bound] > -INF:
+            largest = max(largest, abs(val[k]) * (bounds[bound] - global_bounds[bound]))
+    excess -= tol.LONG_SUM_ROUNDING * magnitude
     if not excess > 0.0:
         return False
     for k in range(len(idx)):
-        end = 2 * idx[k] + (sign * val[k] < 0.0)
-        blamed[end] = ends[end] > wide[end]
+        bound = 2 * idx[k] + (sign * val[k] < 0.0)
+        in_conflict[bound] = bounds[bound] > global_bounds[bound]
     for sweep in range(6):
         for k in range(len(idx)):
-            end = 2 * idx[k] + (sign * val[k] < 0.0)
-            loss = abs(val[k]) * (ends[end] - wide[end])
-            if blamed[end] and integer[idx[k]] == (sweep >= 3) and loss < excess * 0.1 ** (2 - sweep % 3):
-                blamed[end], excess = False, excess - loss
+            bound = 2 * idx[k] + (sign * val[k] < 0.0)
+            loss = abs(val[k]) * (bounds[bound] - global_bounds[bound])
+            if in_conflict[bound] and integer[idx[k]] == (sweep >= 3) and loss < excess * 0.1 ** (2 - sweep % 3):
+                in_conflict[bound], excess = False, excess - loss
     return True
 
 
 @inner
-def _blame_all(variables: Ints, first: int, last: int, blamed: Flags) -> None:
+def _mark_both_bounds(variables: Ints, first: int, last: int, in_conflict: Flags) -> None:
+    """Mark both bounds of each of ``variables[first:last]``, other than NONE."""
     for k in range(first, last):
         if variables[k] != NONE:
-            blamed[2 * variables[k]] = blamed[2 * variables[k] + 1] = True
+            in_conflict[2 * variables[k]] = in_conflict[2 * variables[k] + 1] = True
 
 
 @inner
-def _blame_reason(
+def _mark_reason(
     rows: Matrix,
     tape: Tape,
     disjunctions: Disjunctions,
     index: ConstraintIndex,
     r: int,
-    end: int,
-    ends: Floats,
-    blamed: Flags,
+    bound: int,
+    bounds: Floats,
+    in_conflict: Flags,
 ) -> None:
-    """The ends from which constraint ``r`` derived ``end``, or with -1, that nothing is left."""
-    linear, functions = len(rows.lo), len(index.lo)
-    indicator = index.indicator[r] if r < linear + functions else -1
-    if indicator >= 0 and ends[indicator & ~1] < -ends[indicator | 1]:
-        end = -1  # the row was impossible, which switched it off
+    """Mark the bounds from which constraint ``r`` derived ``bound``, or infeasibility if ``bound`` is -1.
+
+    For a bound from a linear row, they are those in the minimum activity of the other terms. In every other case both
+    bounds of all the constraint's variables are marked. So is the bound that made a row's indicator true.
+    """
+    n_linear, n_nonlinear = len(rows.lo), len(index.lo)
+    indicator = index.indicator[r] if r < n_linear + n_nonlinear else -1
+    if indicator >= 0 and bounds[indicator & ~1] < -bounds[indicator | 1]:
+        bound = -1  # the indicator was unfixed, so what the row derived was that it cannot hold
     elif indicator >= 0:
-        blamed[indicator ^ 1] = True
-    if r >= linear + functions:
-        c = r - linear - functions
-        _blame_all(disjunctions.binary, disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1], blamed)
-        _blame_all(disjunctions.scope, disjunctions.scope_ptr[c], disjunctions.scope_ptr[c + 1], blamed)
-    elif r >= linear:
-        _blame_all(tape.var, tape.var_ptr[r - linear], tape.var_ptr[r - linear + 1], blamed)
-    elif end < 0:
-        _blame_all(rows.idx, rows.ptr[r], rows.ptr[r + 1], blamed)
+        in_conflict[indicator ^ 1] = True
+    if r >= n_linear + n_nonlinear:
+        c = r - n_linear - n_nonlinear
+        _mark_both_bounds(disjunctions.binary, disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1], in_conflict)
+        _mark_both_bounds(disjunctions.scope, disjunctions.scope_ptr[c], disjunctions.scope_ptr[c + 1], in_conflict)
+    elif r >= n_linear:
+        _mark_both_bounds(tape.var, tape.var_ptr[r - n_linear], tape.var_ptr[r - n_linear + 1], in_conflict)
+    elif bound < 0:
+        _mark_both_bounds(rows.idx, rows.ptr[r], rows.ptr[r + 1], in_conflict)
     else:
         upper_side = False
         for k in range(rows.ptr[r], rows.ptr[r + 1]):
-            if rows.idx[k] == end >> 1:
-                upper_side = (rows.val[k] > 0.0) == (end & 1 == 1)
+            if rows.idx[k] == bound >> 1:
+                upper_side = (rows.val[k] > 0.0) == (bound & 1 == 1)
         for k in range(rows.ptr[r], rows.ptr[r + 1]):
-            if rows.idx[k] != end >> 1:
-                blamed[2 * rows.idx[k] + ((rows.val[k] < 0.0) == upper_side)] = True
+            if rows.idx[k] != bound >> 1:
+                in_conflict[2 * rows.idx[k] + ((rows.val[k] < 0.0) == upper_side)] = True
 
 
 @frequent
@@ -102,15 +122,19 @@ def resolve_trail(
     index: ConstraintIndex,
     trail: Trail,
     failed: int,
-    ends: Floats,
-    blamed: Flags,
+    bounds: Floats,
+    in_conflict: Flags,
 ) -> None:
-    """Blame the constraint that ``failed``, if any. Then undo the trail, and blame each blamed step's reason."""
+    """Express a conflict in the bounds that held before FBBT's last run, by changing ``bounds`` and ``in_conflict``.
+
+    The first four arguments are ``Fbbt.arrays``. ``failed`` is a constraint that was infeasible, whose bounds join the
+    conflict first, or -1. Then the ``trail`` is undone from its end, and each marked change is replaced by its reason.
+    """
     if failed >= 0:
-        _blame_reason(rows, tape, disjunctions, index, failed, -1, ends, blamed)
+        _mark_reason(rows, tape, disjunctions, index, failed, -1, bounds, in_conflict)
     for t in range(trail.state[0] - 1, -1, -1):
-        end = trail.end[t]
-        if ends[end] == trail.new[t]:  # else something off the trail has tightened it since
-            ends[end], needed, blamed[end] = trail.old[t], blamed[end], False
+        bound = trail.bound[t]
+        if bounds[bound] == trail.new[t]:  # else a step that is not on the trail has tightened it since
+            bounds[bound], needed, in_conflict[bound] = trail.old[t], in_conflict[bound], False
             if needed:
-                _blame_reason(rows, tape, disjunctions, index, trail.reason[t], end, ends, blamed)
+                _mark_reason(rows, tape, disjunctions, index, trail.reason[t], bound, bounds, in_conflict)

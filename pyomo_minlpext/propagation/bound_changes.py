@@ -13,6 +13,10 @@ from pyomo_minlpext.problem.problem import Box
 
 @frequent
 def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) -> bool:
+    """Intersect the range of ``variables[k]`` with ``[lo[k], hi[k]]``, and return whether the box is still nonempty.
+
+    Bounds that cross by less than the tolerance fix the variable at the upper one.
+    """
     nonempty = True
     for k in range(len(variables)):
         j = variables[k]
@@ -24,35 +28,41 @@ def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) 
 
 
 @frequent
-def _differences(wide_lb: Floats, wide_ub: Floats, lb: Floats, ub: Floats, moved: Ints) -> int:
+def _differences(old_lb: Floats, old_ub: Floats, lb: Floats, ub: Floats, moved: Ints) -> int:
+    """Write the variables whose bounds differ from the old ones into ``moved``, and return their number."""
     count = 0
     for j in range(len(lb)):
         moved[count] = j
-        count += wide_lb[j] != lb[j] or wide_ub[j] != ub[j]
+        count += old_lb[j] != lb[j] or old_ub[j] != ub[j]
     return count
 
 
 class BoundChanges(NamedTuple):
+    """A list of new bounds: ``lo[k] <= x[variables[k]] <= hi[k]``."""
+
     variables: Ints
     lo: Floats
     hi: Floats
 
     @classmethod
     def none(cls) -> BoundChanges:
+        """The empty list of changes."""
         return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
     @classmethod
     def single(cls, j: int, lo: float, hi: float) -> BoundChanges:
+        """The change that confines variable ``j`` to ``[lo, hi]``."""
         change = cls(np.empty(1, np.int64), np.empty(1), np.empty(1))
         change.variables[0], change.lo[0], change.hi[0] = j, lo, hi
         return change
 
     @classmethod
-    def between(cls, wide: Box, narrow: Box) -> BoundChanges:
-        moved = np.empty(len(wide.lb), np.int64)
-        moved = moved[: _differences(*wide, *narrow, moved)].copy()
-        return cls(moved, narrow.lb[moved], narrow.ub[moved])
+    def between(cls, before: Box, after: Box) -> BoundChanges:
+        """The changes that turn the box ``before`` into the tighter box ``after``."""
+        moved = np.empty(len(before.lb), np.int64)
+        moved = moved[: _differences(*before, *after, moved)].copy()
+        return cls(moved, after.lb[moved], after.ub[moved])
 
     def apply(self, box: Box) -> bool:
-        """Narrow the box, and say whether anything is left of it."""
+        """Intersect the box with these bounds, in place. Return False if that leaves it empty."""
         return _intersect(box.lb, box.ub, self.variables, self.lo, self.hi)

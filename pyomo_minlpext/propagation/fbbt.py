@@ -1,4 +1,7 @@
-"""A problem's constraints, laid out for the propagation kernel."""
+"""Feasibility-based bound tightening (FBBT) for a problem: its constraints, laid out as arrays for the kernel.
+
+The method is stated in ``fbbt_kernel``.
+"""
 
 from collections.abc import Iterable
 
@@ -13,13 +16,18 @@ from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, ImpliedBounds, Trail, propagate
 
 #: The share of its range by which a continuous bound must move: at the root, and in the tree.
-FINE, COARSE = tol.ROOT_PROPAGATION_GAIN, 0.02
+MIN_GAIN_AT_ROOT, MIN_GAIN_IN_TREE = tol.ROOT_PROPAGATION_GAIN, 0.02
 
-_EVERYTHING = ints([-1])
+#: The list of changed variables that starts propagation from every constraint.
+_ALL_VARIABLES = ints([-1])
 
 
 class Fbbt:
-    """The objective is one more row. Its side is the cutoff, and it must be defined."""
+    """Tightens boxes by FBBT on a problem's rows and atoms, and on the ``disjunctions`` whose numbers are ``watched``.
+
+    The objective is one more row, with the cutoff as its upper side. So points at which it is undefined may be removed
+    even without a cutoff. A box counts as infeasible only if a constraint is missed by more than ``tolerance``.
+    """
 
     def __init__(
         self, problem: Problem, tolerance: float, disjunctions: Disjunctions | None = None, watched: Iterable[int] = ()
@@ -33,20 +41,20 @@ class Fbbt:
         indicator = ints(row.indicator for row in linear + nonlinear)
         has_indicator = np.flatnonzero(indicator != ALWAYS)
         variables = [matrix.idx, tape.var, indicator[has_indicator] >> 1]
-        owners = [matrix.row_of_entries(), len(linear) + tape.function_of_entries(), has_indicator]
-        everything = list(range(len(rows)))
-        widest = max(tape.width, 2 * int(np.diff(matrix.ptr).max(initial=0)))
+        constraints = [matrix.row_of_entries(), len(linear) + tape.function_of_entries(), has_indicator]
+        all_constraints = list(range(len(rows)))
+        max_implied = max(tape.width, 2 * int(np.diff(matrix.ptr).max(initial=0)))
         for c in watched:
             binaries = disjunctions.binaries(c)
             variables += [
                 binaries[binaries != NONE],
                 disjunctions.scope[disjunctions.scope_ptr[c] : disjunctions.scope_ptr[c + 1]],
             ]
-            owners.append(np.full(len(variables[-1]) + len(variables[-2]), len(rows) + c))
-            everything.append(len(rows) + c)
-            widest = max(widest, len(owners[-1]))
-        # One more variable, which every constraint watches, stands for "everything".
-        variable = np.concatenate([*variables, np.full(len(everything), problem.size)])
+            constraints.append(np.full(len(variables[-1]) + len(variables[-2]), len(rows) + c))
+            all_constraints.append(len(rows) + c)
+            max_implied = max(max_implied, len(constraints[-1]))
+        # Every constraint also watches one extra variable, numbered ``problem.size``, which stands for all of them.
+        variable = np.concatenate([*variables, np.full(len(all_constraints), problem.size)])
         order = np.argsort(variable, kind="stable")
         self._index = ConstraintIndex(
             floats(row.lo for row in nonlinear),
@@ -54,40 +62,53 @@ class Fbbt:
             indicator,
             problem.integer_mask(),
             np.searchsorted(variable[order], np.arange(problem.size + 2)),
-            np.concatenate([*owners, everything])[order],
+            np.concatenate([*constraints, all_constraints])[order],
             tolerance,
         )
-        self._sides = matrix.hi if rows[-1].is_linear() else self._index.hi
+        self._upper_sides = matrix.hi if rows[-1].is_linear() else self._index.hi
         self._constant = problem.objective.const
+        #: The constraints, as the first arguments of the kernels of propagation and conflict analysis.
         self.arrays = matrix, tape, disjunctions, self._index
-        found, total = (
-            ImpliedBounds(np.empty(widest, np.int64), *np.empty((2, widest))),
+        implied, total = (
+            ImpliedBounds(np.empty(max_implied, np.int64), *np.empty((2, max_implied))),
             len(rows) + len(disjunctions.ellipsoid_dims),
         )
-        self._scratch = found, np.empty(total + 1, np.int64), np.empty(total, bool)
-        #: What the last run did, and to which box.
+        self._scratch = implied, np.empty(total + 1, np.int64), np.empty(total, bool)
         size = min(4 * problem.size + 16, 4096)
+        #: The bound changes that the last run made to ``last_box``, for conflict analysis.
         self.trail = Trail(
             ints([0, 0]), np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
         )
         self.last_box: Box | None = None
 
-    def run(self, box: Box, changed: Ints = _EVERYTHING, cutoff: float = np.inf, share: float = COARSE) -> bool:
-        """Tighten the box in place. False if it holds no feasible point better than the cutoff."""
-        self._sides[-1] = cutoff - self._constant
+    def run(
+        self, box: Box, changed: Ints = _ALL_VARIABLES, cutoff: float = np.inf, min_gain: float = MIN_GAIN_IN_TREE
+    ) -> bool:
+        """Tighten the box in place. Return False if it holds no feasible point better than the cutoff.
+
+        Propagation starts from the constraints of the ``changed`` variables. A continuous bound moves only if it gains
+        the share ``min_gain`` of its range.
+        """
+        self._upper_sides[-1] = cutoff - self._constant
         self.last_box = box
-        return propagate(*self.arrays, self.trail, *self._scratch, *box, changed, share)
+        return propagate(*self.arrays, self.trail, *self._scratch, *box, changed, min_gain)
 
     def moved_by_run(self, box: Box) -> Ints | None:
-        """Run on every constraint. Gives the variables moved, or None if nothing is left."""
-        return self.trail.end[: self.trail.state[0]] >> 1 if self.run(box) else None
+        """Run FBBT from every constraint. Return the variables that moved, or None if the box is infeasible.
+
+        They are read from the trail, so a variable may appear twice, and those moved after it filled up are missing.
+        """
+        return self.trail.bound[: self.trail.state[0]] >> 1 if self.run(box) else None
 
     def run_all(self, box: Box, cutoff: float = np.inf) -> bool:
-        """As ``run``, for a box that may be empty or have fractional bounds on integers."""
+        """Run FBBT from every constraint, with the root's small ``min_gain``. Return False if the box is infeasible.
+
+        Unlike for ``run``, the box may be empty or have fractional bounds on integers.
+        """
         integer = self._index.integer
         box.lb[integer], box.ub[integer] = (
             np.ceil(box.lb[integer] - tol.DECLARED_INTEGRALITY),
             np.floor(box.ub[integer] + tol.DECLARED_INTEGRALITY),
         )
         empty = (box.lb > box.ub) | (box.lb == np.inf) | (box.ub == -np.inf)
-        return not empty.any() and self.run(box, _EVERYTHING, cutoff, FINE)
+        return not empty.any() and self.run(box, _ALL_VARIABLES, cutoff, MIN_GAIN_AT_ROOT)

@@ -1,7 +1,16 @@
-"""Feasibility-based bound tightening: one kernel over linear rows, nonlinear rows and choices.
+"""The kernel of feasibility-based bound tightening (FBBT), over linear rows, nonlinear rows and disjunctions.
 
-Each constraint writes the bounds that it implies into a ``Found``, and gives their number, or
-INFEASIBLE. The main loop alone changes the box.
+- A linear row a·x <= b bounds each of its terms by b less the minimum activity of the others.
+- A nonlinear row is evaluated in interval arithmetic from its variables up (the forward pass). The result is
+  intersected with the row's sides, and each operation is inverted on the way back down (the backward pass).
+- A disjunction rules out the alternatives whose box misses the current one, and confines its variables to the smallest
+  box around the others.
+
+Derived bounds are rounded outwards. See Belotti, Lee, Liberti, Margot and Wächter, "Branching and bounds tightening
+techniques for non-convex MINLP".
+
+The function for each kind of constraint writes the bounds that it implies into an ``ImpliedBounds``, and returns their
+number, or INFEASIBLE. Only the main loop, ``propagate``, changes the box.
 """
 
 from typing import NamedTuple
@@ -15,11 +24,23 @@ from pyomo_minlpext.problem.intervals import argument_range, factor_range, produ
 from pyomo_minlpext.problem.operators import INF, MAX, MUL, SUM
 from pyomo_minlpext.problem.tape import Matrix, Tape
 
+#: Returned in place of a number of implied bounds if the constraint cannot hold in the box.
 INFEASIBLE = -1
 
 
 class ConstraintIndex(NamedTuple):
-    """Constraints are numbered: linear rows, nonlinear rows, choices. ``watch`` lists them by variable."""
+    """The constraints in which each variable occurs, and the data that the matrix and the tape do not hold.
+
+    Constraints are numbered in the order linear rows, nonlinear rows, disjunctions.
+
+    - ``lo``, ``hi``: the sides of the nonlinear rows.
+    - ``indicator``: for each row of either kind, the literal under which it holds, or a negative number if it always
+      does.
+    - ``integer``: which variables are integers.
+    - ``watch[watch_ptr[j]:watch_ptr[j + 1]]``: the constraints to propagate when a bound of variable j moves. One more
+      list, after the last variable's, has all the constraints.
+    - ``tolerance``: by how much a constraint must be missed before the box counts as infeasible.
+    """
 
     lo: Floats
     hi: Floats
@@ -31,116 +52,143 @@ class ConstraintIndex(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """The bound changes of one run: end 2j is a lower bound, and end 2j + 1 a negated upper one.
+    """The bound changes of one run in order, each with its reason, for conflict analysis.
 
-    ``state`` holds their number, and the constraint that was looked at last. Changes past the end are not kept.
+    - ``state``: the number of changes, and the constraint that was propagated last, which after a failure is the one
+      that failed.
+    - ``bound``: which bound changed. 2j is the lower bound of variable j, and 2j + 1 its negated upper bound.
+    - ``old``, ``new``: its values before and after, negated for an upper bound.
+    - ``reason``: the constraint that implied the change.
+
+    Once the arrays are full, further changes are not recorded.
     """
 
     state: Ints
-    end: Ints
+    bound: Ints
     old: Floats
     new: Floats
     reason: Ints
 
 
 @inner
-def _record(trail: Trail, end: int, old: float, new: float) -> None:
+def _record(trail: Trail, bound: int, old: float, new: float) -> None:
+    """Append a bound change to the trail, unless it is full. The reason is the constraint being propagated."""
     t = trail.state[0]
-    if t < len(trail.end):
-        trail.end[t], trail.old[t], trail.new[t], trail.reason[t] = end, old, new, trail.state[1]
+    if t < len(trail.bound):
+        trail.bound[t], trail.old[t], trail.new[t], trail.reason[t] = bound, old, new, trail.state[1]
         trail.state[0] += 1
 
 
 class ImpliedBounds(NamedTuple):
+    """A buffer for the bounds that one constraint implies: ``lo[k] <= x[var[k]] <= hi[k]``."""
+
     var: Ints
     lo: Floats
     hi: Floats
 
 
 @inner
-def _least(idx: Ints, val: Floats, a: int, b: int, sign: float, lb: Floats, ub: Floats) -> tuple[float, int, float]:
-    """The least value of ±(a sum): its finite part, its number of infinite terms, its rounding error."""
-    total, infinite, size = 0.0, 0, 0.0
+def _min_activity(
+    idx: Ints, val: Floats, a: int, b: int, sign: float, lb: Floats, ub: Floats
+) -> tuple[float, int, float]:
+    """The minimum activity of sign·val·x[idx] over the entries from ``a`` up to ``b``, in the box.
+
+    Return the sum of its finite terms, the number of its infinite terms, and a bound on the sum's rounding error.
+    """
+    total, infinite, magnitude = 0.0, 0, 0.0
     for k in range(np.uint64(a), np.uint64(b)):
         coef, j = sign * val[k], np.uint64(idx[k])
         term = coef * (lb[j] if coef > 0.0 else ub[j])
         if abs(term) < tol.NEAR_OVERFLOW:
             total += term
-            size += abs(term)
+            magnitude += abs(term)
         else:
             infinite += 1
-    return total, infinite, size * tol.ROUNDING_PER_TERM * (b - a + 1)
+    return total, infinite, magnitude * tol.ROUNDING_PER_TERM * (b - a + 1)
 
 
 @inner
-def _limit(coef: float, lo: float, hi: float, slack: float, infinite: int, error: float) -> tuple[float, float]:
-    """The bounds on one term's variable, when the least value of the sum is ``slack`` below its side."""
-    near = lo if coef > 0.0 else hi
-    unbounded = not abs(coef * near) < tol.NEAR_OVERFLOW
+def _term_bounds(coef: float, lo: float, hi: float, slack: float, infinite: int, error: float) -> tuple[float, float]:
+    """The bounds that a row ``sum <= rhs`` implies for the variable of one term, whose range is ``[lo, hi]``.
+
+    ``infinite`` and ``error`` are as ``_min_activity`` returns them, and ``slack`` is rhs less its finite part. At most
+    one of the two bounds is finite.
+    """
+    minimiser = lo if coef > 0.0 else hi
+    unbounded = not abs(coef * minimiser) < tol.NEAR_OVERFLOW
     if infinite > int(unbounded) or (not unbounded and slack >= abs(coef) * (hi - lo)):
         return -INF, INF
-    bound = slack / coef + (0.0 if unbounded else near)
+    bound = slack / coef + (0.0 if unbounded else minimiser)
     error = error / abs(coef) + tol.FEW_ROUNDINGS * abs(bound)
-    # A bound that is a whole number up to rounding is taken as such: proofs of convexity hinge on 0 and 1.
+    # A bound that is integral up to its rounding error becomes that integer: proofs of convexity hinge on 0 and 1.
     if abs(bound - np.rint(bound)) <= error <= tol.SNAP_TO_INTEGER:
         bound, error = np.rint(bound), 0.0
     return (-INF, bound + error) if coef > 0.0 else (bound - error, INF)
 
 
 @inner
-def _linear(rows: Matrix, r: int, tolerance: float, lb: Floats, ub: Floats, found: ImpliedBounds) -> int:
-    a, b, count, widest = rows.ptr[r], rows.ptr[r + 1], 0, 0.0
+def _propagate_linear(rows: Matrix, r: int, tolerance: float, lb: Floats, ub: Floats, implied: ImpliedBounds) -> int:
+    """Write the bounds that linear row ``r`` implies into ``implied``. Return their number, or INFEASIBLE."""
+    a, b, count, max_term_range = rows.ptr[r], rows.ptr[r + 1], 0, 0.0
     for e in entries(rows.ptr, r):
-        at = np.uint64(rows.idx[e])
-        widest = max(widest, abs(rows.val[e]) * (ub[at] - lb[at]))
+        column = np.uint64(rows.idx[e])
+        max_term_range = max(max_term_range, abs(rows.val[e]) * (ub[column] - lb[column]))
     for side in range(2):
         sign = 1.0 - 2.0 * side
         rhs = rows.hi[r] if side == 0 else -rows.lo[r]
         if rhs == INF:
             continue
-        least, infinite, error = _least(rows.idx, rows.val, a, b, sign, lb, ub)
+        min_activity, infinite, error = _min_activity(rows.idx, rows.val, a, b, sign, lb, ub)
         if infinite > 1:
             continue
-        slack = rhs - least
+        slack = rhs - min_activity
         if infinite == 0:
             if slack < -tolerance - error:
                 return INFEASIBLE
             slack = max(slack, 0.0)
-            if slack > widest:
+            if slack > max_term_range:
                 continue
         for k in range(a, b):
             j = rows.idx[k]
-            lo, hi = _limit(sign * rows.val[k], lb[j], ub[j], slack, infinite, error)
-            if b - a == 1:  # a bound in all but name, which needs no sum and so has no error from one
-                lo, hi = _limit(sign * rows.val[k], -INF, INF, rhs, 1, 0.0)
+            lo, hi = _term_bounds(sign * rows.val[k], lb[j], ub[j], slack, infinite, error)
+            if b - a == 1:  # a singleton row is a bound, which needs no activity and so has no error from one
+                lo, hi = _term_bounds(sign * rows.val[k], -INF, INF, rhs, 1, 0.0)
             if lo > lb[j] or hi < ub[j]:
-                found.var[count], found.lo[count], found.hi[count] = j, lo, hi
+                implied.var[count], implied.lo[count], implied.hi[count] = j, lo, hi
                 count += 1
     return count
 
 
 @inner
-def _meet(lo: Floats, hi: Floats, slot: int, low: float, high: float) -> None:
-    """Intersect. An empty result is left to the forward pass, which allows for the tolerance."""
+def _intersect_slot(lo: Floats, hi: Floats, slot: int, low: float, high: float) -> None:
+    """Intersect a slot's interval with ``[low, high]``, unless the result would be empty.
+
+    Infeasibility is left for the forward pass to find, since that allows for the tolerance.
+    """
     if low <= hi[slot] and high >= lo[slot] and low <= high:
         lo[slot], hi[slot] = max(lo[slot], low), min(hi[slot], high)
 
 
 @inner
-def _nonlinear(
-    tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, narrow: bool, found: ImpliedBounds
+def _propagate_nonlinear(
+    tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, backward: bool, implied: ImpliedBounds
 ) -> int:
-    """Forwards, and backwards to ``narrow``. The first slots hold the variables' bounds, before and after."""
-    lo, hi = found.lo, found.hi
+    """Propagate ``side_lo <= function f <= side_hi``. Return the number of its variables, or INFEASIBLE.
+
+    ``implied`` holds an interval for each slot of the tape. The first slots must hold the bounds of the function's
+    variables. The forward pass only tests for infeasibility; with ``backward``, the backward pass then tightens those
+    slots.
+    """
+    lo, hi = implied.lo, implied.hi
     count = tape.var_ptr[f + 1] - tape.var_ptr[f]
     shift, last = count - tape.node_ptr[f], tape.node_ptr[f + 1] - 1
     for node in range(tape.node_ptr[f], last + 1):
         op, a, b = tape.op[node], tape.arg_ptr[node], tape.arg_ptr[node + 1]
         if op == SUM:
-            least, infinite, error = _least(tape.arg, tape.coef, a, b, 1.0, lo, hi)
-            low = -INF if infinite else least - error + tape.param[node]
-            least, infinite, error = _least(tape.arg, tape.coef, a, b, -1.0, lo, hi)
-            high = INF if infinite else error - least + tape.param[node]
+            min_activity, infinite, error = _min_activity(tape.arg, tape.coef, a, b, 1.0, lo, hi)
+            low = -INF if infinite else min_activity - error + tape.param[node]
+            min_activity, infinite, error = _min_activity(tape.arg, tape.coef, a, b, -1.0, lo, hi)
+            high = INF if infinite else error - min_activity + tape.param[node]
         elif op == MUL:
             u, v = tape.arg[a], tape.arg[a + 1]
             low, high = product_range(lo[u], hi[u], lo[v], hi[v])
@@ -153,24 +201,24 @@ def _nonlinear(
         if low > high:
             return INFEASIBLE  # undefined on the whole box
         lo[node + shift], hi[node + shift] = low, high
-    top = last + shift
-    if lo[top] > side_hi + tolerance or hi[top] < side_lo - tolerance:
+    root_slot = last + shift
+    if lo[root_slot] > side_hi + tolerance or hi[root_slot] < side_lo - tolerance:
         return INFEASIBLE
-    _meet(lo, hi, top, min(side_lo, hi[top]), max(side_hi, lo[top]))
-    for node in range(last, tape.node_ptr[f] - 1 if narrow else last, -1):
+    _intersect_slot(lo, hi, root_slot, min(side_lo, hi[root_slot]), max(side_hi, lo[root_slot]))
+    for node in range(last, tape.node_ptr[f] - 1 if backward else last, -1):
         op, a, b = tape.op[node], tape.arg_ptr[node], tape.arg_ptr[node + 1]
         low, high = lo[node + shift], hi[node + shift]
         if op == SUM:
             for side in range(2):
                 sign = 1.0 - 2.0 * side
                 rhs = sign * ((high if side == 0 else low) - tape.param[node])
-                least, infinite, error = _least(tape.arg, tape.coef, a, b, sign, lo, hi)
-                slack = rhs - least if infinite else max(rhs - least, 0.0)
+                min_activity, infinite, error = _min_activity(tape.arg, tape.coef, a, b, sign, lo, hi)
+                slack = rhs - min_activity if infinite else max(rhs - min_activity, 0.0)
                 error += tol.FEW_ROUNDINGS * abs(tape.param[node])
                 for k in range(a, b if rhs < INF else a):
                     u = tape.arg[k]
-                    below, above = _limit(sign * tape.coef[k], lo[u], hi[u], slack, infinite, error)
-                    _meet(lo, hi, u, below, above)
+                    below, above = _term_bounds(sign * tape.coef[k], lo[u], hi[u], slack, infinite, error)
+                    _intersect_slot(lo, hi, u, below, above)
             continue
         for k in range(a, b):
             u, other = tape.arg[k], tape.arg[a + b - 1 - k]
@@ -180,42 +228,52 @@ def _nonlinear(
                 below, above = -INF, high
             else:
                 below, above = argument_range(op, tape.param[node], lo[u], hi[u], low, high)
-            _meet(lo, hi, u, below, above)
+            _intersect_slot(lo, hi, u, below, above)
     return count
 
 
 @inner
-def _choice(disjunctions: Disjunctions, c: int, tolerance: float, lb: Floats, ub: Floats, found: ImpliedBounds) -> int:
-    """Close the alternatives whose box misses the current one, and shrink to the hull of the others."""
+def _propagate_disjunction(
+    disjunctions: Disjunctions, c: int, tolerance: float, lb: Floats, ub: Floats, implied: ImpliedBounds
+) -> int:
+    """Write the bounds that disjunction ``c`` implies into ``implied``. Return their number, or INFEASIBLE.
+
+    An alternative whose box misses the current one has its binary fixed to zero. The variables of the scope are
+    confined to the smallest box around those of the remaining alternatives.
+    """
     start = disjunctions.scope_ptr[c]
     size = disjunctions.scope_ptr[c + 1] - start
     for k in range(size):
-        found.var[k], found.lo[k], found.hi[k] = disjunctions.scope[start + k], INF, -INF
-    count, left = size, 0
+        implied.var[k], implied.lo[k], implied.hi[k] = disjunctions.scope[start + k], INF, -INF
+    count, remaining = size, 0
     for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]):
         if not is_possible(disjunctions, c, a, lb, ub):
             continue
         at, misses = disjunctions.box_ptr[a], False
         for k in range(size):
-            j = found.var[k]
+            j = implied.var[k]
             misses |= disjunctions.lo[at + k] > ub[j] + tolerance or disjunctions.hi[at + k] < lb[j] - tolerance
         if not misses:
-            left += 1
+            remaining += 1
             for k in range(size):
-                found.lo[k] = min(found.lo[k], disjunctions.lo[at + k])
-                found.hi[k] = max(found.hi[k], disjunctions.hi[at + k])
+                implied.lo[k] = min(implied.lo[k], disjunctions.lo[at + k])
+                implied.hi[k] = max(implied.hi[k], disjunctions.hi[at + k])
         elif disjunctions.binary[a] != NONE:
-            found.var[count], found.lo[count], found.hi[count] = disjunctions.binary[a], 0.0, 0.0
+            implied.var[count], implied.lo[count], implied.hi[count] = disjunctions.binary[a], 0.0, 0.0
             count += 1
-    return count if left else INFEASIBLE
+    return count if remaining else INFEASIBLE
 
 
 @inner
-def _gains(new: float, old: float, other: float, share: float) -> bool:
-    """Whether to take a new lower bound."""
+def _is_worth_tightening(new: float, old: float, upper: float, min_gain: float) -> bool:
+    """Whether to raise a lower bound from ``old`` to ``new``. For an upper bound, pass all three bounds negated.
+
+    A huge bound is never taken. Another is if it fixes the variable, makes it nonnegative, or gains the share
+    ``min_gain`` of the range or, if that is less, of ``max(|new|, 1)``.
+    """
     if new <= old or abs(new) > tol.LARGEST_PROPAGATED_BOUND:
         return False
-    return new >= other or old < 0.0 <= new or new - old > share * min(other - old, max(abs(new), 1.0))
+    return new >= upper or old < 0.0 <= new or new - old > min_gain * min(upper - old, max(abs(new), 1.0))
 
 
 @frequent
@@ -225,21 +283,30 @@ def propagate(
     disjunctions: Disjunctions,
     index: ConstraintIndex,
     trail: Trail,
-    found: ImpliedBounds,
+    implied: ImpliedBounds,
     queue: Ints,
     queued: Flags,
     lb: Floats,
     ub: Floats,
     changed: Ints,
-    share: float,
+    min_gain: float,
 ) -> bool:
-    """Tighten the box from the ``changed`` variables on, and say whether it may hold a feasible point.
+    """Tighten the box ``lb``, ``ub`` in place. Return False if it is proved to hold no feasible point.
 
-    A continuous bound moves only if it gains ``share`` of its range. A variable -1 wakes every constraint.
+    - ``rows``, ``tape``, ``disjunctions``, ``index``: the linear rows, the nonlinear rows, the disjunctions, and their
+      index.
+    - ``trail``: is overwritten with the changes made.
+    - ``implied``, ``queue``, ``queued``: work space, for one constraint's bounds, a circular queue of constraints, and
+      a flag for each constraint that is in it.
+    - ``changed``: the variables whose constraints are queued first. -1 queues every constraint.
+    - ``min_gain``: the share of its range that a continuous bound must gain to be moved.
+
+    The loop ends when the queue is empty, or after about 20 visits per constraint, since FBBT may only converge in the
+    limit.
     """
-    linear, functions = len(rows.lo), len(index.lo)
-    total = linear + functions + len(disjunctions.ellipsoid_dims)
-    for r in range(total):
+    n_linear, n_nonlinear = len(rows.lo), len(index.lo)
+    n_constraints = n_linear + n_nonlinear + len(disjunctions.ellipsoid_dims)
+    for r in range(n_constraints):
         queued[r] = False
     head = tail = trail.state[0] = 0
     for j in changed:
@@ -248,47 +315,47 @@ def propagate(
             if not queued[index.watch[w]]:
                 queue[tail], queued[index.watch[w]] = index.watch[w], True
                 tail += 1
-    for _ in range(20 * total + 200):
+    for _ in range(20 * n_constraints + 200):
         if head == tail:
             break
         r = trail.state[1] = queue[head]
-        head, queued[r] = head + 1 if head < total else 0, False
-        indicator = index.indicator[r] if r < linear + functions else -1
+        head, queued[r] = head + 1 if head < n_constraints else 0, False
+        indicator = index.indicator[r] if r < n_linear + n_nonlinear else -1
         if indicator >= 0 and not lb[indicator >> 1] <= indicator & 1 <= ub[indicator >> 1]:
             continue
         enforced = indicator < 0 or lb[indicator >> 1] == ub[indicator >> 1]
-        if r < linear:
-            count = _linear(rows, r, index.tolerance, lb, ub, found)
-        elif r < linear + functions:
-            f = r - linear
+        if r < n_linear:
+            count = _propagate_linear(rows, r, index.tolerance, lb, ub, implied)
+        elif r < n_linear + n_nonlinear:
+            f = r - n_linear
             for k in range(tape.var_ptr[f + 1] - tape.var_ptr[f]):
                 j = tape.var[tape.var_ptr[f] + k]
-                found.var[k], found.lo[k], found.hi[k] = j, lb[j], ub[j]
-            count = _nonlinear(tape, f, index.lo[f], index.hi[f], index.tolerance, enforced, found)
+                implied.var[k], implied.lo[k], implied.hi[k] = j, lb[j], ub[j]
+            count = _propagate_nonlinear(tape, f, index.lo[f], index.hi[f], index.tolerance, enforced, implied)
         else:
-            count = _choice(disjunctions, r - linear - functions, index.tolerance, lb, ub, found)
+            count = _propagate_disjunction(disjunctions, r - n_linear - n_nonlinear, index.tolerance, lb, ub, implied)
         if not enforced:
-            # A row that may yet be switched off says nothing, unless it is impossible.
+            # While its indicator is unfixed, a row implies no bounds. If it cannot hold, the indicator must be false.
             count = int(count == INFEASIBLE)
-            found.var[0] = indicator >> 1
-            found.lo[0] = found.hi[0] = 1 - (indicator & 1)
+            implied.var[0] = indicator >> 1
+            implied.lo[0] = implied.hi[0] = 1 - (indicator & 1)
         if count == INFEASIBLE:
             return False
         for k in range(count):
-            j, lo, hi, needed = found.var[k], found.lo[k], found.hi[k], share
+            j, lo, hi, required_gain = implied.var[k], implied.lo[k], implied.hi[k], min_gain
             if index.integer[j]:
-                lo, hi, needed = np.ceil(lo - tol.INTEGRALITY), np.floor(hi + tol.INTEGRALITY), 0.0
+                lo, hi, required_gain = np.ceil(lo - tol.INTEGRALITY), np.floor(hi + tol.INTEGRALITY), 0.0
                 if lo > ub[j] or hi < lb[j] or lo > hi:
                     return False
             moved = False
-            if _gains(lo, lb[j], ub[j], needed):
+            if _is_worth_tightening(lo, lb[j], ub[j], required_gain):
                 _record(trail, 2 * j, lb[j], min(lo, ub[j]))
                 lb[j], moved = min(lo, ub[j]), lb[j] < ub[j]
-            if _gains(-hi, -ub[j], -lb[j], needed):
+            if _is_worth_tightening(-hi, -ub[j], -lb[j], required_gain):
                 _record(trail, 2 * j + 1, -ub[j], -max(hi, lb[j]))
                 ub[j], moved = max(hi, lb[j]), moved or lb[j] < ub[j]
             for w in range(index.watch_ptr[j], index.watch_ptr[j + 1] if moved else 0):
                 if not queued[index.watch[w]]:
                     queue[tail], queued[index.watch[w]] = index.watch[w], True
-                    tail = tail + 1 if tail < total else 0
+                    tail = tail + 1 if tail < n_constraints else 0
     return True

@@ -1,6 +1,12 @@
-"""Lagrangian variable bounds: what the multipliers of an OBBT problem say about any later box and cutoff.
+"""Lagrangian variable bounds: inequalities from the multipliers of OBBT, which tighten any later box.
 
-See Gleixner, "Separation, Propagation, Heuristics".
+OBBT minimises ±x[j] over the LP and the row "objective <= cutoff". With that LP's reduced costs r and the multiplier μ
+<= 0 of the cutoff row, every feasible point better than the cutoff satisfies
+
+    ±x[j] >= r·x + μ·cutoff + const.
+
+The least value of the right-hand side over a box bounds x[j] without another LP. It rises as the other variables'
+bounds tighten and as the cutoff falls. See Gleixner, "Separation, Propagation, Heuristics".
 """
 
 from typing import NamedTuple
@@ -17,7 +23,10 @@ from pyomo_minlpext.problem.tape import Matrix, floats, ints
 
 
 class LagrangianBound(NamedTuple):
-    """sign·x[variable] >= terms·x + on_cutoff·cutoff + const, for every point better than the cutoff."""
+    """The inequality sign·x[variable] >= terms·x + on_cutoff·cutoff + const.
+
+    It holds for every feasible point better than the cutoff.
+    """
 
     variable: int
     sign: float
@@ -27,7 +36,14 @@ class LagrangianBound(NamedTuple):
 
 
 class _Table(NamedTuple):
-    """The bounds in order. ``lo`` of the matrix holds the constants; ``group`` is by variable."""
+    """The Lagrangian bounds in the order of propagation.
+
+    A separate matrix has a row for each, with its terms, and its constant as ``lo``.
+
+    - ``variable``, ``sign``, ``on_cutoff``: for each bound, as in ``LagrangianBound``.
+    - ``group_ptr``: group g has the bounds from ``group_ptr[g]`` up to ``group_ptr[g + 1]``.
+    - ``group``, ``integer``: for each variable, its group and whether it is an integer.
+    """
 
     variable: Ints
     sign: Floats
@@ -38,27 +54,32 @@ class _Table(NamedTuple):
 
 
 @kernel
-def _sweep(rows: Matrix, table: _Table, lb: Floats, ub: Floats, awake: Flags, cutoff: float, moved: Ints) -> int:
-    """One pass over the groups that are awake. Counts the variables moved, or gives -1 if nothing is left."""
+def _propagate_groups(
+    rows: Matrix, table: _Table, lb: Floats, ub: Floats, active: Flags, cutoff: float, moved: Ints
+) -> int:
+    """Evaluate each Lagrangian bound of the ``active`` groups once, and tighten the box ``lb``, ``ub`` by it.
+
+    Write the variables that moved into ``moved`` and return their number, or -1 if the box becomes empty.
+    """
     count = 0
-    for g in range(len(awake)):
-        for r in range(table.group_ptr[g], table.group_ptr[g + 1] if awake[g] else 0):
+    for g in range(len(active)):
+        for r in range(table.group_ptr[g], table.group_ptr[g + 1] if active[g] else 0):
             total = rows.lo[r] + (table.on_cutoff[r] * cutoff if table.on_cutoff[r] != 0.0 else 0.0)
-            size = abs(total) + abs(rows.lo[r])
+            magnitude = abs(total) + abs(rows.lo[r])
             for e in range(rows.ptr[r], rows.ptr[r + 1]):
                 term = rows.val[e] * (lb[rows.idx[e]] if rows.val[e] > 0.0 else ub[rows.idx[e]])
                 total += term
-                size += abs(term)
-            j, bound = table.variable[r], total - tol.SUM_ROUNDING * size - tol.PROOF_MARGIN
-            near, far = (lb[j], ub[j]) if table.sign[r] > 0.0 else (-ub[j], -lb[j])
+                magnitude += abs(term)
+            j, bound = table.variable[r], total - tol.SUM_ROUNDING * magnitude - tol.PROOF_MARGIN
+            old, opposite = (lb[j], ub[j]) if table.sign[r] > 0.0 else (-ub[j], -lb[j])
             bound = np.ceil(bound - tol.INTEGRALITY) if table.integer[j] else bound
-            if bound > far + tol.BOUND_CROSSING:
+            if bound > opposite + tol.BOUND_CROSSING:
                 return -1
-            if bound > -INF and (near == -INF or bound - near > 0.01 * min(far - near, max(abs(bound), 1.0))):
+            if bound > -INF and (old == -INF or bound - old > 0.01 * min(opposite - old, max(abs(bound), 1.0))):
                 if table.sign[r] > 0.0:
-                    lb[j] = min(bound, far)
+                    lb[j] = min(bound, opposite)
                 else:
-                    ub[j] = -min(bound, far)
+                    ub[j] = -min(bound, opposite)
                 moved[count] = j
                 count += 1
     return count
@@ -77,41 +98,44 @@ class LagrangianBounds:
         self._layout: tuple[Matrix, _Table] | None = None
 
     def bounds(self) -> list[LagrangianBound]:
-        """The latest one for each end of a variable."""
+        """The Lagrangian bounds that are propagated: the latest for each variable and sign."""
         return list(self._bounds.values())
 
     def add(self, bounds: list[LagrangianBound]) -> None:
-        """Propagate these from now on, in place of earlier ones for the same ends."""
+        """Propagate these bounds from now on. Each replaces an earlier one for the same variable and sign."""
         self._bounds.update(((bound.variable, bound.sign), bound) for bound in bounds)
         if bounds:
-            self._layout = _laid_out(self.bounds(), self._integer)
+            self._layout = _as_arrays(self.bounds(), self._integer)
 
     def is_active(self) -> bool:
         """Whether there are any bounds."""
         return self._layout is not None
 
     def propagate(self, box: Box, before: Box, changed: Ints, cutoff: float, path: list[int]) -> Ints | None:
-        """Evaluate the bounds of each group in which a variable has changed, or has moved since ``before``."""
+        """Tighten the box by each group that has a variable in ``changed``, or one that has moved since ``before``.
+
+        Return the variables that moved, or None if the box becomes empty.
+        """
         if self._layout is None:
             return changed[:0]
         rows, table = self._layout
-        awake = np.full(len(table.group_ptr) - 1, len(changed) > 0 and changed[0] < 0)
-        awake[table.group[changed]] = awake[table.group[(box.lb != before.lb) | (box.ub != before.ub)]] = True
+        active = np.full(len(table.group_ptr) - 1, len(changed) > 0 and changed[0] < 0)
+        active[table.group[changed]] = active[table.group[(box.lb != before.lb) | (box.ub != before.ub)]] = True
         moved = np.empty(len(table.variable), dtype=np.int64)
-        count = _sweep(rows, table, *box, awake, cutoff, moved)
+        count = _propagate_groups(rows, table, *box, active, cutoff, moved)
         return None if count < 0 else moved[:count]
 
 
-def _laid_out(bounds: list[LagrangianBound], integer: Flags) -> tuple[Matrix, _Table]:
-    """The bounds as arrays, sorted by group and then so that each comes after those that it reads."""
+def _as_arrays(bounds: list[LagrangianBound], integer: Flags) -> tuple[Matrix, _Table]:
+    """The bounds as arrays, sorted by group and then, but for cycles, so that each comes after those that it reads."""
     size = len(integer)
-    # A vertex for each end of each variable. An edge leads from a bound that is read to the one derived.
-    heads = [2 * b.variable + (b.sign < 0) for b in bounds]
-    edges = [(2 * j + (coef < 0), head) for b, head in zip(bounds, heads) for j, coef in b.terms.items()]
-    tails, tips = ints(tail for tail, _ in edges), ints(tip for _, tip in edges)
-    group = connected_components(_graph(tails // 2, tips // 2, size), directed=False)[1].astype(np.int64)
-    level = _levels(tails, tips, 2 * size)
-    ordered = [b for b, head in sorted(zip(bounds, heads), key=lambda p: (group[p[0].variable], level[p[1]]))]
+    # Vertex 2j is the lower bound of variable j, and 2j + 1 its upper. An edge leads from a bound to one that reads it.
+    targets = [2 * b.variable + (b.sign < 0) for b in bounds]
+    edges = [(2 * j + (coef < 0), target) for b, target in zip(bounds, targets) for j, coef in b.terms.items()]
+    tails, heads = ints(tail for tail, _ in edges), ints(head for _, head in edges)
+    group = connected_components(_graph(tails // 2, heads // 2, size), directed=False)[1].astype(np.int64)
+    depth = _topological_depths(tails, heads, 2 * size)
+    ordered = [b for b, target in sorted(zip(bounds, targets), key=lambda p: (group[p[0].variable], depth[p[1]]))]
     variables = ints(b.variable for b in ordered)
     return Matrix.of([Row(b.terms, lo=b.const) for b in ordered]), _Table(
         variables,
@@ -123,16 +147,17 @@ def _laid_out(bounds: list[LagrangianBound], integer: Flags) -> tuple[Matrix, _T
     )
 
 
-def _graph(tails: Ints, tips: Ints, size: int) -> sparse.csr_matrix:
-    return sparse.csr_matrix((np.ones(len(tails)), (tails, tips)), shape=(size, size))
+def _graph(tails: Ints, heads: Ints, size: int) -> sparse.csr_matrix:
+    """The adjacency matrix of the directed graph with these edges."""
+    return sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(size, size))
 
 
-def _levels(tails: Ints, tips: Ints, size: int) -> Ints:
-    """The longest path to each vertex, once every cycle is drawn together into one."""
-    count, component = connected_components(_graph(tails, tips, size), connection="strong")
-    across = component[tails] != component[tips]
-    tails, tips = component[tails[across]], component[tips[across]]
-    level = np.zeros(count, dtype=np.int64)
-    while (late := level[tips] <= level[tails]).any():
-        np.maximum.at(level, tips[late], level[tails[late]] + 1)
-    return level[component]
+def _topological_depths(tails: Ints, heads: Ints, size: int) -> Ints:
+    """The length of the longest path to each vertex, once each strongly connected component is contracted."""
+    count, component = connected_components(_graph(tails, heads, size), connection="strong")
+    across = component[tails] != component[heads]
+    tails, heads = component[tails[across]], component[heads[across]]
+    depth = np.zeros(count, dtype=np.int64)
+    while (too_shallow := depth[heads] <= depth[tails]).any():
+        np.maximum.at(depth, heads[too_shallow], depth[tails[too_shallow]] + 1)
+    return depth[component]

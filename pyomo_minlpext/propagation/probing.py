@@ -1,14 +1,18 @@
-"""Probing: the bounds that follow from setting binaries."""
+"""Probing: fix binaries tentatively, and propagate to find the bounds that follow.
+
+If propagation proves one value of a binary infeasible, the binary takes the other. See Savelsbergh, "Preprocessing and
+probing techniques for mixed integer programming problems".
+"""
 
 import numpy as np
 
 from pyomo_minlpext.problem.problem import Bounds, Box, literal
 from pyomo_minlpext.problem.tape import ints
-from pyomo_minlpext.propagation.fbbt import FINE, Fbbt
+from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 
 
 class Prober:
-    """Remembers each answer. They stay valid while the box only shrinks."""
+    """Probes literals in ``box``, and caches the results. They stay valid as long as the box only shrinks."""
 
     def __init__(self, fbbt: Fbbt, box: Box) -> None:
         self.box = box
@@ -20,31 +24,32 @@ class Prober:
         return self._fbbt.run_all(self.box)
 
     def implied(self, *literals: int) -> Bounds | None:
-        """The bounds that change when all the literals hold, or None if they cannot."""
+        """The bounds of the variables that tighten when all the literals hold, or None if they cannot all hold."""
         if literals not in self._known:
             self._known[literals] = self._probe(literals)
         return self._known[literals]
 
     def known(self, *literals: int) -> Bounds:
-        """As ``implied``, but only from the probes made so far."""
+        """The cached result of ``implied``, without probing. It is empty for an unknown or infeasible probe."""
         return self._known.get(literals) or {}
 
     def fix_if_forced(self, binary: int) -> bool:
-        """Fix the binary if one of its values is impossible. False if the problem is infeasible."""
+        """If one value of the binary is impossible, fix it to the other. Return False if the problem is infeasible."""
         for value in (0, 1):
             if self.box.lb[binary] < self.box.ub[binary] and self.implied(literal(binary, value)) is None:
                 self.box.lb[binary] = self.box.ub[binary] = 1 - value
-                return self._fbbt.run(self.box, ints([binary]), share=FINE)
+                return self._fbbt.run(self.box, ints([binary]), min_gain=MIN_GAIN_AT_ROOT)
         return True
 
     def _probe(self, literals: tuple[int, ...]) -> Bounds | None:
+        """Compute the result of ``implied``, by fixing the literals in a copy of the box and running FBBT."""
         lb, ub = trial = self.box.copy()
-        for statement in literals:
-            j, value = statement >> 1, statement & 1
+        for assumed in literals:
+            j, value = assumed >> 1, assumed & 1
             if not lb[j] <= value <= ub[j]:
                 return None
             lb[j] = ub[j] = value
-        if not self._fbbt.run(trial, ints(statement >> 1 for statement in literals), share=10 * FINE):
+        if not self._fbbt.run(trial, ints(assumed >> 1 for assumed in literals), min_gain=10 * MIN_GAIN_AT_ROOT):
             return None
         moved = np.flatnonzero((lb > self.box.lb) | (ub < self.box.ub))
         return dict(zip(moved.tolist(), zip(lb[moved].tolist(), ub[moved].tolist())))

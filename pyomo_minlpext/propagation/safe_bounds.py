@@ -1,9 +1,16 @@
-"""What an LP's multipliers prove: a bound that trusts no solver, and tighter variable bounds.
+"""Safe bounds: a lower bound from an LP's multipliers that trusts no solver, and reduced-cost fixing.
 
 For any multipliers y, cost·x = y·(A·x) + r·x with the reduced costs r = cost - Aᵀy, so the sides of the rows and the
 bounds of the variables give a lower bound (Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer linear
-programming"). A basic variable's reduced cost is zero only up to the LP's accuracy. Where the bound that it meets is
-infinite or huge, the multipliers are refined until it is zero to the last digits of its own terms.
+programming"). A basic variable's reduced cost is zero only up to the LP's accuracy. Where the bound that it is
+multiplied by is infinite or huge, the multipliers are refined until it is zero to the last digits of its own terms.
+
+The kernels share these arguments:
+
+- ``store``, ``rows``: a matrix, and the numbers of those of its rows that make up the LP.
+- ``duals``: a multiplier for each of ``rows``. A positive one belongs to the row's lower side.
+- ``cost``, ``lb``, ``ub``, ``x``, ``reduced``: for each variable, its cost, its bounds, its value at the LP's point,
+  and its reduced cost.
 """
 
 import numpy as np
@@ -15,12 +22,13 @@ from pyomo_minlpext.problem.tape import Matrix
 
 #: A bound is *far* if it lies further than this from the LP's point, and further than that point lies from zero.
 _FAR = 1e5
+#: The most rounds of refinement, and the most conjugate gradient steps in each.
 _REFINEMENTS, _CG_STEPS = 5, 60
 
 
 @kernel
 def dual_weights(store: Matrix, rows: Ints, duals: Floats, cost: Floats) -> Floats:
-    """For each variable, the size of the terms that make up its reduced cost."""
+    """For each variable, the sum of the absolute values of the terms that make up its reduced cost."""
     size = np.empty(len(cost))
     for j in range(len(cost)):
         size[j] = abs(cost[j])
@@ -31,12 +39,13 @@ def dual_weights(store: Matrix, rows: Ints, duals: Floats, cost: Floats) -> Floa
 
 
 @inner
-def _is_far(end: float, near: float) -> bool:
-    return abs(end - near) > max(_FAR, abs(near))
+def _is_far(bound: float, value: float) -> bool:
+    """Whether a variable's bound is far from its value, in the sense of ``_FAR``."""
+    return abs(bound - value) > max(_FAR, abs(value))
 
 
 @inner
-def _bound(
+def _dual_bound(
     store: Matrix,
     rows: Ints,
     duals: Floats,
@@ -47,10 +56,10 @@ def _bound(
     reduced: Floats,
     error: Floats,
 ) -> tuple[float, bool]:
-    """The bound from the multipliers as they are, and whether refining them could raise it.
+    """Return the safe bound from the multipliers as they are, and whether refining them could raise it.
 
-    Fills ``reduced``, and ``error`` with a bound on the rounding error of each reduced cost. A multiplier whose row
-    lacks the side that it needs is set to zero.
+    It fills ``reduced``, and ``error`` with a bound on the rounding error of each reduced cost. A multiplier whose row
+    lacks the side that it needs is set to zero. Refining can help if reduced costs times far bounds have cost much.
     """
     largest_cost = 0.0
     for j in range(len(cost)):
@@ -71,35 +80,41 @@ def _bound(
             column, term = np.uint64(store.idx[e]), y * store.val[e]
             reduced[column] -= term
             error[column] += UNIT_ROUNDOFF * (abs(term) + abs(reduced[column]))
-    slack = lost = 0.0
+    allowance = far_loss = 0.0
     for j in range(len(cost)):
         if reduced[j] == 0.0 and error[j] == 0.0:
             continue
-        at, near = lb[j] if reduced[j] > 0.0 else ub[j], min(max(x[j], lb[j]), ub[j])
-        reach = abs(at)
+        at, value = lb[j] if reduced[j] > 0.0 else ub[j], min(max(x[j], lb[j]), ub[j])
+        max_abs = abs(at)
         if abs(reduced[j]) <= 4.0 * error[j]:
-            reach = max(-lb[j], ub[j])  # the sign is in doubt
-            far = (_is_far(lb[j], near) or _is_far(ub[j], near)) and error[j] * reach > tol.AFFORDABLE_ERROR
+            max_abs = max(-lb[j], ub[j])  # the reduced cost's sign is in doubt, so either bound may apply
+            far = (_is_far(lb[j], value) or _is_far(ub[j], value)) and error[j] * max_abs > tol.AFFORDABLE_ERROR
             if far and (largest_cost == 0.0 or error[j] <= tol.AFFORDABLE_ERROR * largest_cost):
-                # It is exactly zero for coefficients that differ from this column's in their last digits.
-                slack += 5.0 * error[j] * abs(near)
+                # Take the reduced cost as zero, as it is for a column that differs from this one in its last digits.
+                allowance += 5.0 * error[j] * abs(value)
                 reduced[j] = 0.0
                 continue
-        elif _is_far(at, near) and error[j] > 0.0:
-            lost += abs(reduced[j] * (at - near))
+        elif _is_far(at, value) and error[j] > 0.0:
+            far_loss += abs(reduced[j] * (at - value))
         bound += reduced[j] * at
         magnitude += abs(reduced[j] * at) + abs(bound)
-        slack += error[j] * reach
-    bound -= 1.001 * (UNIT_ROUNDOFF * magnitude + slack)
-    return (bound if bound < INF else -INF), lost == INF or lost > tol.WORTH_REFINING * abs(bound)
+        allowance += error[j] * max_abs
+    bound -= 1.001 * (UNIT_ROUNDOFF * magnitude + allowance)
+    return (bound if bound < INF else -INF), far_loss == INF or far_loss > tol.WORTH_REFINING * abs(bound)
 
 
 @inner
-def _cancel(store: Matrix, rows: Ints, duals: Floats, weight: Floats, residual: Floats, work: Floats) -> None:
-    """Change the multipliers by the least shares of themselves that cancel the residuals of the weighted columns.
+def _refine_multipliers(
+    store: Matrix, rows: Ints, duals: Floats, weight: Floats, residual: Floats, work: Floats
+) -> None:
+    """Change ``duals`` by the least shares of themselves that cancel the reduced costs of some columns.
 
-    This is the conjugate gradient method for least squares. Relative changes keep the multipliers' signs, and keep
-    a zero at zero. ``residual`` comes multiplied by ``weight``, and ``work`` is zero.
+    This is the conjugate gradient method for least squares. Relative changes keep the multipliers' signs, and keep a
+    zero at zero.
+
+    - ``weight``: the scale of each column's equation, or zero for a column that is left out.
+    - ``residual``: the reduced cost to cancel in each column, times its weight. It is overwritten.
+    - ``work``: zeros, three for each row and one for each column.
     """
     count, size = len(rows), len(weight)
     change, direction, gradient, image = work[:count], work[count:], work[2 * count :], work[3 * count :]
@@ -139,14 +154,14 @@ def _cancel(store: Matrix, rows: Ints, duals: Floats, weight: Floats, residual: 
 def safe_bound(
     store: Matrix, rows: Ints, duals: Floats, cost: Floats, lb: Floats, ub: Floats, x: Floats, reduced: Floats
 ) -> float:
-    """A lower bound on cost·x over the ``rows`` of ``store`` and the box, from any multipliers.
+    """Return a lower bound on cost·x over the ``rows`` of ``store`` and the box, valid for any multipliers.
 
-    Fills ``reduced``, and leaves in ``duals`` the multipliers that gave the bound. ``x`` is the LP's point.
-    With a zero cost, a positive bound proves that the rows have no solution in the box.
+    It fills ``reduced``, and leaves in ``duals`` the multipliers that gave the bound, which may have been refined. With
+    a zero cost, a positive bound proves that the rows have no solution in the box.
     """
     error = np.empty(len(cost))
-    best, blocked = _bound(store, rows, duals, cost, lb, ub, x, reduced, error)
-    if not blocked:
+    best, refinable = _dual_bound(store, rows, duals, cost, lb, ub, x, reduced, error)
+    if not refinable:
         return best
     trial, weight, residual = np.empty(len(rows)), np.empty(len(cost)), np.empty(len(cost))
     for k in range(len(rows)):
@@ -156,41 +171,46 @@ def safe_bound(
         for j in range(len(cost)):
             largest = max(largest, size[j])
         for j in range(len(cost)):
-            near = min(max(x[j], lb[j]), ub[j])
+            value = min(max(x[j], lb[j]), ub[j])
             weight[j] = residual[j] = 0.0
             small = abs(reduced[j]) <= tol.RESIDUAL * size[j] + tol.RESIDUAL_OF_LARGEST * largest
-            if small and size[j] > 0.0 and (_is_far(lb[j], near) or _is_far(ub[j], near)):
-                harmful = _is_far(lb[j] if reduced[j] > 0.0 else ub[j], near)
+            if small and size[j] > 0.0 and (_is_far(lb[j], value) or _is_far(ub[j], value)):
+                harmful = _is_far(lb[j] if reduced[j] > 0.0 else ub[j], value)
                 if harmful or abs(reduced[j]) <= tol.RESIDUAL * size[j]:
                     weight[j], residual[j] = 1.0 / size[j], reduced[j] / size[j] if harmful else 0.0
                     count += residual[j] != 0.0
         if not count:
             break
-        _cancel(store, rows, trial, weight, residual, np.zeros(3 * len(rows) + len(cost)))
-        bound, blocked = _bound(store, rows, trial, cost, lb, ub, x, reduced, error)
+        _refine_multipliers(store, rows, trial, weight, residual, np.zeros(3 * len(rows) + len(cost)))
+        bound, refinable = _dual_bound(store, rows, trial, cost, lb, ub, x, reduced, error)
         if bound > best:
             best = bound
             for k in range(len(rows)):
                 duals[k] = trial[k]
-            if not blocked:
+            if not refinable:
                 return best
-    return _bound(store, rows, duals, cost, lb, ub, x, reduced, error)[0]
+    return _dual_bound(store, rows, duals, cost, lb, ub, x, reduced, error)[0]
 
 
 @kernel
-def fix_by_reduced_costs(reduced: Floats, room: float, integer: Flags, lb: Floats, ub: Floats) -> Ints:
-    """Tighten the box for which ``safe_bound`` lies ``room`` below the cutoff. Gives the variables moved."""
+def fix_by_reduced_costs(reduced: Floats, gap: float, integer: Flags, lb: Floats, ub: Floats) -> Ints:
+    """Tighten the box by reduced-cost fixing, and return the variables that moved.
+
+    ``reduced`` must come from ``safe_bound`` on this box, and ``gap`` is the cutoff less that bound. No point better
+    than the cutoff has x[j] further than gap / |reduced[j]| from the bound at which its term is least. A continuous
+    variable's bound moves only if that more than halves its range.
+    """
     moved, count = np.empty(len(lb), np.int64), 0
     for j in range(len(lb)):
         if reduced[j] == 0.0:
             continue
-        reach = room / abs(reduced[j]) * (1.0 + tol.PROOF_MARGIN)
-        reach = np.floor(reach + tol.INTEGRALITY) if integer[j] else reach + tol.BOUND_MARGIN
-        if reach < (1.0 if integer[j] else 0.5) * (ub[j] - lb[j]) and reach < tol.LARGEST_BOUND:
+        max_step = gap / abs(reduced[j]) * (1.0 + tol.PROOF_MARGIN)
+        max_step = np.floor(max_step + tol.INTEGRALITY) if integer[j] else max_step + tol.BOUND_MARGIN
+        if max_step < (1.0 if integer[j] else 0.5) * (ub[j] - lb[j]) and max_step < tol.LARGEST_BOUND:
             if reduced[j] > 0.0:
-                ub[j] = lb[j] + reach
+                ub[j] = lb[j] + max_step
             else:
-                lb[j] = ub[j] - reach
+                lb[j] = ub[j] - max_step
             moved[count] = j
             count += 1
     return moved[:count]

@@ -1,4 +1,7 @@
-"""The LP relaxation: an engine, its rows, and answers that have been checked."""
+"""The LP: an engine with its rows and cuts, whose results are checked before they are used.
+
+No bound or claim of infeasibility is taken from the engine. Each is recomputed from its multipliers by ``safe_bound``.
+"""
 
 import enum
 import math
@@ -20,10 +23,13 @@ from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.safe_bounds import dual_weights, safe_bound
 
+#: The pool keeps about this many of the cuts that have left the LP.
 _MAX_IDLE_CUTS = 300
+#: The pivot limit that stands for no limit.
 ANY_PIVOTS = 1 << 40
 #: The search stops after this many LPs in a row that failed in every way.
 _MAX_FAILURES = 300
+#: The lower and the upper bound that the engine sees in place of a huge one.
 _NO_BOUNDS = np.array([[-math.inf], [math.inf]])
 #: A proof is *marginal* if it fails, or loses this share of its bound, once the model's rows are widened.
 _MARGINAL_SHARE = 1e-2
@@ -42,7 +48,13 @@ class LpStatus(enum.Enum):
 
 
 class LpSolution(NamedTuple):
-    """The result of an LP. ``bound`` and ``reduced`` are recomputed from the multipliers, and hold whatever the engine did."""
+    """The result of an LP.
+
+    - ``bound``, ``reduced``: a lower bound on the objective, and the reduced costs. They are recomputed from the
+      multipliers, and hold whatever the engine did.
+    - ``x``: the engine's point, or zeros if it gave none.
+    - ``duals``: the multipliers of the LP's rows, which are a Farkas proof if the LP is infeasible.
+    """
 
     status: LpStatus
     bound: float
@@ -65,6 +77,12 @@ class LpSolution(NamedTuple):
 
 
 class Lp:
+    """The LP that minimises ``cost·x + offset`` over the model's ``rows``, the cuts, and the box given to ``solve``.
+
+    ``pool`` holds all the rows, and the engine is kept in step with it. ``path`` has the numbers of the nodes from the
+    root to the current one, and the LP holds local cuts only of those nodes.
+    """
+
     def __init__(
         self,
         engine: Callable[[Floats, Box], LpEngine],
@@ -85,63 +103,82 @@ class Lp:
         self._engine.add_rows(rows)
 
     def set_cost(self, cost: Floats) -> None:
+        """Replace the objective by ``cost·x``, with no offset."""
         self.cost, self.offset = cost, 0.0
         self._engine.set_cost(cost)
 
     def add(self, cuts: Cuts, box: Box | None = None) -> None:
-        """The one way into the LP. Cuts that hold only on a ``box`` belong to the last node of the path."""
+        """Add new cuts, count them, and check them against the debug solution.
+
+        With a ``box`` they are local: they hold only on it, and belong to the last node of the path.
+        """
         for origin in cuts.origin.tolist():
             self._budget.cuts[ORIGINS[origin]] += 1
         if self._debug.is_active() and (held := box is None or self._debug.lies_in(box)):
             for origin in np.unique(cuts.origin).tolist():
-                own = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
-                self._debug.check_cuts(own, f"a cut of origin '{ORIGINS[origin]}'", held)
+                rows = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
+                self._debug.check_cuts(rows, f"a cut of origin '{ORIGINS[origin]}'", held)
         self.pool.add(cuts.rows, cuts.origin, *(() if box is None else (len(self.path) - 1, self.path[-1])))
         self._engine.add_rows(cuts.rows)
 
     def add_checked(self, rows: Matrix) -> None:
-        """Global rows that have passed the gate already."""
+        """Add global rows that have been checked against the debug solution already. They are not counted as cuts."""
         self.pool.add(rows)
         self._engine.add_rows(rows)
 
     def move_to(self, path: list[int]) -> None:
-        """Move to the node at the end of a path of node numbers from the root, whose number is 0."""
+        """Move to the last node of a path, and remove the local cuts that do not hold there.
+
+        The path lists node numbers from the root, whose number is 0.
+        """
         deeper, self.path = path[: len(self.path)] == self.path, path
         if not deeper:
             self._remove(self.pool.outside_path(np.array(path)))
 
     @contextmanager
     def probing_mode(self) -> Iterator[None]:
-        """A context whose local cuts are gone afterwards."""
+        """Work in a temporary child of the current node, numbered -1, whose local cuts are removed afterwards."""
         path = self.path
         self.move_to([*path, -1])
         yield
         self.move_to(path)
 
-    def separate_pool(self, x: Floats, least: float, most: int) -> int:
-        """Bring back idle cuts that ``x`` violates, and count them."""
-        found = self.pool.violated(x, least)[-most:]
+    def separate_pool(self, x: Floats, min_efficacy: float, max_cuts: int) -> int:
+        """Bring back the pool's cuts that ``x`` violates by more than ``min_efficacy``, and return their number.
+
+        If there are more than ``max_cuts``, the newest are taken.
+        """
+        found = self.pool.violated(x, min_efficacy)[-max_cuts:]
         if len(found):
             self._engine.add_rows(self.pool.reactivate(found))
         return len(found)
 
     def age(self, solution: LpSolution, limit: int, fewest: int) -> None:
-        """After a solve and before any change: remove the long unused cuts, if there are enough to pay."""
+        """Age the cuts, and remove those unused for over ``limit`` solutions if there are at least ``fewest`` of them.
+
+        Call it after the solve that gave ``solution``, before any row is added or removed.
+        """
         self._remove(self.pool.stale(solution.x, solution.duals, limit), fewest)
 
     def discard(self, origins: tuple[int, ...]) -> None:
         """Remove the cuts of some origins for good."""
-        if len(places := self.pool.remove_origins(origins)):
-            self._engine.delete_rows(places)
+        if len(positions := self.pool.remove_origins(origins)):
+            self._engine.delete_rows(positions)
 
-    def _remove(self, places: Ints, fewest: int = 1) -> None:
-        if len(places) >= fewest:
-            self.pool.remove(places)
-            self._engine.delete_rows(places)
+    def _remove(self, positions: Ints, min_count: int = 1) -> None:
+        """Remove the rows at these positions of the LP, if there are at least ``min_count`` of them."""
+        if len(positions) >= min_count:
+            self.pool.remove(positions)
+            self._engine.delete_rows(positions)
 
     def solve(
         self, box: Box, cutoff: float = math.inf, pivots: int = ANY_PIVOTS, from_scratch: bool = False
     ) -> LpSolution:
+        """Solve the LP on a box, in at most ``pivots`` pivots. The engine may stop once its bound passes the cutoff.
+
+        Without a pivot limit, an LP that stays unsolved is tried again with no early stop, and then from scratch.
+        ``Stop`` is raised if too many LPs in a row fail even so.
+        """
         budget = self._budget
         with budget.timing("lp"):
             budget.lp_solves += 1
@@ -159,40 +196,54 @@ class Lp:
             return solution
 
     def show_huge_bounds(self) -> bool:
-        """Let the engine see every bound from now on. False if it did already."""
+        """Stop showing huge bounds to the engine as infinite ones. Return whether that was done until now."""
         hidden, self._hides_huge_bounds = self._hides_huge_bounds, False
         return hidden
 
     def weights(self, solution: LpSolution) -> Floats:
-        """How much of the bound passes through each variable, before anything has changed since the solve."""
+        """For each variable, the size of the terms of its reduced cost: a measure of how much the bound depends on it.
+
+        The rows and the cost must not have changed since the solve.
+        """
         return dual_weights(self.pool.store, self.pool.lp_rows, solution.duals, self.cost)
 
     def certificate(self, solution: LpSolution) -> Certificate:
-        """Why the solution is empty, before anything has changed since the solve."""
-        rows, exceeds = self.pool.lp_rows, solution.status == LpStatus.CUTOFF
-        cost, offset = (self.cost, self.offset) if exceeds else (self._zeros, 0.0)
+        """The multipliers that pruned a solution's box. The LP must not have changed since the solve."""
+        rows, exceeds_cutoff = self.pool.lp_rows, solution.status == LpStatus.CUTOFF
+        cost, offset = (self.cost, self.offset) if exceeds_cutoff else (self._zeros, 0.0)
         return Certificate(
-            self.pool.store, rows, self.pool.depth[rows], solution.duals, cost, offset, solution.x, exceeds
+            self.pool.store, rows, self.pool.depth[rows], solution.duals, cost, offset, solution.x, exceeds_cutoff
         )
 
     def basis_status(self) -> Floats | None:
+        """The engine's basis, by variable and then by row, as ``LpEngine.basis_status`` encodes it."""
         return self._engine.basis_status()
 
     def ray(self) -> Floats | None:
+        """A direction in which the last LP is unbounded, if the engine has one. It has not been checked."""
         return self._engine.ray()
 
-    def _fits(self, duals: Floats | None) -> TypeGuard[Floats]:
+    def _has_one_per_row(self, duals: Floats | None) -> TypeGuard[Floats]:
+        """Whether the engine has returned a multiplier for each row of the LP."""
         return duals is not None and len(duals) == len(self.pool.lp_rows)
 
     def _attempt(self, box: Box, cutoff: float, stop_at: float, pivots: int, from_scratch: bool) -> LpSolution:
+        """Call the engine, which may stop at the objective ``stop_at``, and return what its multipliers prove.
+
+        The first time that a proof is marginal, the model's rows are widened and the LP is solved again.
+        """
         engine, pool, zeros = self._engine, self.pool, self._zeros
-        shown = Box(*np.where(np.abs(box) > tol.HIDDEN_BOUND, _NO_BOUNDS, box)) if self._hides_huge_bounds else box
-        status = engine.solve(shown, self._budget.remaining(), stop_at - self.offset, pivots, from_scratch)
+        engine_box = Box(*np.where(np.abs(box) > tol.HIDDEN_BOUND, _NO_BOUNDS, box)) if self._hides_huge_bounds else box
+        status = engine.solve(engine_box, self._budget.remaining(), stop_at - self.offset, pivots, from_scratch)
         reduced, margin = np.zeros(len(zeros)), math.inf
         solution = LpSolution(LpStatus.UNSOLVED, -math.inf, zeros, zeros, zeros)
         if status == EngineStatus.INFEASIBLE:
             ray = engine.farkas()
-            excess = safe_bound(pool.store, pool.lp_rows, ray, zeros, *box, zeros, reduced) if self._fits(ray) else 0
+            excess = (
+                safe_bound(pool.store, pool.lp_rows, ray, zeros, *box, zeros, reduced)
+                if self._has_one_per_row(ray)
+                else 0
+            )
             if ray is not None and excess > 0:
                 solution, margin = LpSolution(LpStatus.INFEASIBLE, math.inf, zeros, ray, zeros), excess
             else:
@@ -201,20 +252,28 @@ class Lp:
             return LpSolution(LpStatus.UNBOUNDED, -math.inf, zeros, zeros, zeros)
         elif status != EngineStatus.FAILED:
             x, duals = engine.solution()
-            if len(x) == len(zeros) and self._fits(duals) and math.isfinite(x.dot(x)):
+            if len(x) == len(zeros) and self._has_one_per_row(duals) and math.isfinite(x.dot(x)):
                 bound = self.offset + safe_bound(pool.store, pool.lp_rows, duals, self.cost, *box, x, reduced)
                 solved = status == EngineStatus.OPTIMAL
                 if solved and bound == -math.inf:
                     self._budget.events["blocked bounds"] += 1
-                answer = LpStatus.CUTOFF if bound >= cutoff else LpStatus.OPTIMAL if solved else LpStatus.UNSOLVED
-                solution, margin = LpSolution(answer, bound, x, duals, reduced), _MARGINAL_SHARE * max(1.0, abs(bound))
-        if not self._is_widened and margin < tol.ROW_WIDENING * _weight_of_first(solution.duals, pool.model_rows):
+                proved_status = (
+                    LpStatus.CUTOFF if bound >= cutoff else LpStatus.OPTIMAL if solved else LpStatus.UNSOLVED
+                )
+                solution, margin = (
+                    LpSolution(proved_status, bound, x, duals, reduced),
+                    _MARGINAL_SHARE * max(1.0, abs(bound)),
+                )
+        if not self._is_widened and margin < tol.ROW_WIDENING * _l1_norm_of_first(solution.duals, pool.model_rows):
             self._widen(box)
             return self._attempt(box, cutoff, stop_at, pivots, from_scratch)
         return solution
 
     def _widen(self, box: Box) -> None:
-        """From now on, prove things about the points that meet the model's rows nearly, and not only exactly."""
+        """Move the sides of the model's rows apart by ``ROW_WIDENING`` for good, and load them into a new engine.
+
+        Later proofs then cover the points that meet those rows nearly, as rounded data may require.
+        """
         self._budget.events["widened lps"] += 1
         self._is_widened = True
         self.pool.widen(tol.ROW_WIDENING)
@@ -223,7 +282,8 @@ class Lp:
 
 
 @frequent
-def _weight_of_first(duals: Floats, count: int) -> float:
+def _l1_norm_of_first(duals: Floats, count: int) -> float:
+    """The sum of the absolute values of the first ``count`` multipliers."""
     total = 0.0
     for k in range(min(count, len(duals))):
         total += abs(duals[k])

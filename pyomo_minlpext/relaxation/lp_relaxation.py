@@ -35,7 +35,11 @@ class LpRelaxation:
         return count
 
     def cut_loop(self, box: Box, rounds: int, stall: float) -> LpSolution:
-        """Solve and separate in turn, until three rounds in a row raise the bound by less than ``stall`` of its size."""
+        """Solve and separate in turn, for at most ``rounds`` rounds, and return the last solution.
+
+        The loop ends early if no cut is found, or three rounds in a row raise the bound by no more than the share
+        ``stall`` of its size.
+        """
         solution, stalled_rounds = self.solve(box), 0
         for _ in range(rounds):
             if not solution.is_optimal():

@@ -1,4 +1,4 @@
-"""An unbounded LP: cut its rays off, or find that the problem itself is unbounded."""
+"""The handling of an unbounded LP: cut its rays off, or prove that the problem itself is unbounded."""
 
 import numpy as np
 
@@ -21,47 +21,60 @@ _RADII = [100.0**k for k in range(1, 7)]
 
 
 def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, control: Control, box: Box) -> LpSolution:
-    """Solve within ever larger windows, for the sake of their cuts. No bound is taken from a window.
+    """Add cuts until an unbounded LP has a bound on the box, and return its solution.
 
-    If the LP stays unbounded, the answer has the point of the smallest window and no bound.
+    The points to separate come from LPs on ever larger finite parts of the box, whose bounds are never used. If the LP
+    stays unbounded, its ray and the differences of those points are tried as rays of the problem from the incumbent,
+    and ``Stop`` is raised if one is proved. Otherwise the result has the bound -inf. It is OPTIMAL with the point of
+    the smallest part that had one, or else UNSOLVED.
     """
     incumbent = control.incumbent
-    seen: list[Floats] = []
+    points: list[Floats] = []
     for radius in _RADII:
         for _ in range(5 if formulation.nonconvex else 40):
-            inside = relaxation.lp.solve(box.clipped(radius))
-            if not inside.is_optimal() or not relaxation.separate(inside.x, tol.EFFICACY_PER_RADIUS * radius, box=box):
+            clipped = relaxation.lp.solve(box.clipped(radius))
+            if not clipped.is_optimal() or not relaxation.separate(
+                clipped.x, tol.EFFICACY_PER_RADIUS * radius, box=box
+            ):
                 break
             if (solution := relaxation.solve(box)).status != LpStatus.UNBOUNDED:
                 return solution
-        if inside.is_optimal():
-            seen.append(inside.x)
-            incumbent.try_solution(inside.x, "lp")
+        if clipped.is_optimal():
+            points.append(clipped.x)
+            incumbent.try_solution(clipped.x, "lp")
     solution = relaxation.solve(box)
     if solution.status == LpStatus.UNBOUNDED and relaxation.lp.show_huge_bounds():
         solution = relaxation.solve(box)
     if solution.status != LpStatus.UNBOUNDED:
         return solution
-    rays = [relaxation.lp.ray()] + [b - a for a, b in zip(seen, seen[1:])]
+    rays = [relaxation.lp.ray()] + [b - a for a, b in zip(points, points[1:])]
     if incumbent.point is not None:
         # The proof is made on the rows as they were given, since a reformulation rounds.
         plain, local, start = formulation.plain, formulation.local, incumbent.point
         with time_limit_checked_by(control.budget.remaining):
             for ray in (ray[: local.size] for ray in rays if ray is not None):
-                if any(is_ray(plain, start, own[: plain.size]) for own in (ray, _turned_inwards(local, ray))):
+                if any(
+                    is_ray(plain, start, direction[: plain.size]) for direction in (ray, _tilted_inwards(local, ray))
+                ):
                     raise Stop(Status.UNBOUNDED)
     return (
-        solution._replace(status=LpStatus.OPTIMAL, x=seen[0]) if seen else solution._replace(status=LpStatus.UNSOLVED)
+        solution._replace(status=LpStatus.OPTIMAL, x=points[0])
+        if points
+        else solution._replace(status=LpStatus.UNSOLVED)
     )
 
 
-def _turned_inwards(problem: Problem, ray: Floats) -> Floats:
-    """A ray of the outer approximation grazes a cone from outside; this tilts it in."""
+def _tilted_inwards(problem: Problem, ray: Floats) -> Floats:
+    """The ray, tilted slightly against the gradients that the nonlinear rows have far out along it.
+
+    A ray of the outer approximation tends to graze a cone from outside, and this may turn it into the cone.
+    """
     tape = Tape.of(problem.graph, [Form(row.terms, -row.hi) for row in problem.rows if not row.is_linear()])
     ray = ray / max(np.abs(ray).max(), tol.NEAR_UNDERFLOW)
-    owner, far = tape.function_of_entries(), tol.LARGEST_VALUE * ray
+    function_of_entry, far_point = tape.function_of_entries(), tol.LARGEST_VALUE * ray
     slopes = (
-        np.nan_to_num(gradients(tape, far), posinf=0.0, neginf=0.0) * (values(tape, far) > -tol.HUGE_VIOLATION)[owner]
+        np.nan_to_num(gradients(tape, far_point), posinf=0.0, neginf=0.0)
+        * (values(tape, far_point) > -tol.HUGE_VIOLATION)[function_of_entry]
     )
-    slopes /= np.maximum(np.sqrt(np.bincount(owner, slopes**2)), tol.NEAR_UNDERFLOW)[owner]
+    slopes /= np.maximum(np.sqrt(np.bincount(function_of_entry, slopes**2)), tol.NEAR_UNDERFLOW)[function_of_entry]
     return ray - 1e-2 * np.bincount(tape.var, slopes, len(ray))

@@ -1,7 +1,8 @@
 """The subproblems of cut strengthening: the maximum of a linear form under each alternative of a selection.
 
-A local solver's maximum is no upper bound. So an NLP only supplies tangents, and every bound, like every proof that
-an alternative is impossible, comes from the multipliers of an LP.
+They are those of Kronqvist and Misener, "A disjunctive cut strengthening technique for convex MINLP". A local solver's
+maximum is no upper bound. So an NLP only supplies tangents, and every bound comes from the multipliers of an LP. An
+alternative is proved impossible by those multipliers or by propagation.
 """
 
 import enum
@@ -95,7 +96,7 @@ class DisjunctSubproblems:
             self.add_rows(Matrix.of([Row.of(objective, -math.inf, cutoff)]))
 
     def _maximum(self, cost: Floats, box: Box, start: Floats) -> float:
-        """An upper bound on -cost·x over the box."""
+        """An upper bound on -cost·x over the box, or -inf if it is infeasible. ``cost`` must be the LP's already."""
         lp, point = self._lp, None
         if self._template:
             point = self._local.solve(Nlp(self._template, box, cost, self.added_rows()), start)

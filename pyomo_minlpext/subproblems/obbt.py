@@ -71,29 +71,33 @@ class Obbt:
         self._point = self._box.nearest_to_zero()
 
     def filter(self, x: Floats | None, last_lp: float) -> None:
-        """Filter out the bounds that ``x``, a point of the LP, attains. Then push many variables at once towards theirs.
+        """Filter out the bounds that ``x``, a point of the LP, attains, and then filter aggressively.
 
-        No LP is started once the solve's count of LPs has reached ``last_lp``.
+        Aggressive filtering solves LPs that push many variables towards their bounds at once. No LP is started once the
+        solve's count of LPs has reached ``last_lp``.
         """
         self._budget.events["obbt bounds"] += int(self.untried.sum())
         if x is not None:
             self._filter_by(x)
         for upper in (0, 1):
             while self.untried[upper].sum() > 2 * _MIN_FILTERED and self._budget.lp_solves < last_lp:
-                before, solution = self.untried.sum(), self._push(upper, self._variables[self.untried[upper]])
+                before, solution = self.untried.sum(), self._optimise(upper, self._variables[self.untried[upper]])
                 if solution.is_optimal():
                     self._filter_by(solution.x)
                 if before - self.untried.sum() < _MIN_FILTERED:
                     break
 
     def tighten(self, last_lp: float, until: Callable[[], bool] = bool) -> bool:
-        """Solve the LPs of the untried bounds, until ``last_lp`` or ``until``. Return False if the box is left empty."""
+        """Solve an LP for each untried bound, and tighten the global box by it. Return False if the box becomes empty.
+
+        It stops early once the solve's count of LPs has reached ``last_lp``, or ``until`` returns True.
+        """
         while self.untried.any() and self._budget.lp_solves < last_lp and not until():
             # The bound nearest to the last point is the fewest pivots away.
             nearest = int(np.argmin(np.where(self.untried, self._distances(self._point), 3.0)))
             upper, k = divmod(nearest, len(self._variables))
             self.untried[upper, k], j = False, int(self._variables[k])
-            solution = self._push(upper, ints([j]))
+            solution = self._optimise(upper, ints([j]))
             if solution.is_pruned() or not self._apply(j, 1.0 - 2.0 * upper, solution):
                 self._debug.check_pruning(True, "OBBT")
                 return False
@@ -110,11 +114,12 @@ class Obbt:
         return np.where(rounds_to_bound, 0.0, np.minimum(shares, 2.0))
 
     def _filter_by(self, x: Floats) -> None:
+        """Filter out the bounds that a point of the LP attains or nearly so, and remember it as the last point."""
         self.untried &= self._distances(x) > tol.OBBT_FILTER
         self._point = x
 
-    def _push(self, upper: int, variables: Ints) -> LpSolution:
-        """Solve the LP that moves the variables towards their lower or their upper bounds."""
+    def _optimise(self, upper: int, variables: Ints) -> LpSolution:
+        """Solve the LP that pushes the variables towards their lower bounds, or with ``upper`` their upper ones."""
         lp, box, cost = self._lp, self._box, np.zeros(len(self._box.lb))
         width = (box.ub - box.lb)[variables]
         cost[variables] = (1.0 - 2.0 * upper) / (
@@ -125,13 +130,15 @@ class Obbt:
         solution = lp.solve(box)
         for _ in range(self._rounds):
             # An unbounded LP is solved on a finite part of the box, only to have a point to separate.
-            seen = lp.solve(box.clipped(1e4)) if solution.status == LpStatus.UNBOUNDED else solution
+            bounded = lp.solve(box.clipped(1e4)) if solution.status == LpStatus.UNBOUNDED else solution
             found = (
-                self._separators.separate(seen.x, box, tol.EFFICACY_TO_CONVERGE, ALL_CUTS) if seen.is_optimal() else []
+                self._separators.separate(bounded.x, box, tol.EFFICACY_TO_CONVERGE, ALL_CUTS)
+                if bounded.is_optimal()
+                else []
             )
             if not found:
                 break
-            lp.age(seen, limit=50, fewest=50)
+            lp.age(bounded, limit=50, fewest=50)
             for cuts, _ in found:
                 lp.add(cuts)
             solution = lp.solve(box)
@@ -141,7 +148,7 @@ class Obbt:
         """Take the LP's lower bound on sign·x[j] into the box, and propagate it. Return False if nothing is left."""
         box = self._box
         old, opposite = (box.lb[j], box.ub[j]) if sign > 0 else (-box.ub[j], -box.lb[j])
-        # With a little room, or the LP's tolerance would decide whether a thin box is empty.
+        # The bound is weakened by a margin, or the LP's tolerance would decide whether a thin box is empty.
         bound = solution.bound - tol.BOUND_MARGIN * max(1.0, abs(solution.bound))
         if not abs(bound) < tol.LARGEST_BOUND:
             return True

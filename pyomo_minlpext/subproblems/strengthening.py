@@ -22,7 +22,7 @@ from pyomo_minlpext.problem.tape import Matrix
 
 
 class Subproblems(Protocol):
-    """What finds the bᵢ: ``DisjunctSubproblems``, or its parallel version."""
+    """The contract of a solver for the bounds bᵢ: ``DisjunctSubproblems``, or its parallel version."""
 
     def add_rows(self, rows: Matrix) -> None:
         """Use these valid rows in all later subproblems."""
@@ -70,7 +70,10 @@ class Strengthener:
         return cuts
 
     def disjunct_bounds(self, direction: Form, side: float, selection: int, start: Floats) -> Floats:
-        """The bound bᵢ <= side under each alternative. An impossible one gives -inf, and its binary is fixed to zero."""
+        """The bound bᵢ on ``direction`` under each alternative, which is at most ``side``.
+
+        An impossible alternative gets -inf, and its binary is fixed to zero in the global box.
+        """
         binaries = self._formulation.disjunctions.binaries(selection)
         bounds = self.subproblems.maxima(direction, selection, binaries, start)
         impossible = binaries[(bounds == -math.inf) & (binaries != NONE)]
