@@ -1,1 +1,1 @@
-"""The command ``minlpext``."""
+"""The command line program ``minlpext``."""

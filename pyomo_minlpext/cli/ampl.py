@@ -1,4 +1,7 @@
-"""``minlpext stub -AMPL``: the protocol of AMPL solvers, which JuMP and Pyomo speak too."""
+"""``minlpext stub -AMPL``: the protocol of AMPL solvers, which JuMP and Pyomo use too.
+
+The caller writes the model to ``stub.nl``, and reads the answer from ``stub.sol``.
+"""
 
 import os
 import re
@@ -16,8 +19,9 @@ from pyomo_minlpext.formats.sol import write_sol
 from pyomo_minlpext.reports.text import figure
 from pyomo_minlpext.version import __version__
 
-#: AMPL's ranges: 0 solved, 200 infeasible, 300 unbounded, 400 a limit, 500 a failure.
-_RESULTS = {
+#: AMPL's ``solve_result_num`` for each status. Its ranges start at 0 for solved, 200 for infeasible, 300 for unbounded,
+#: 400 for a limit and 500 for a failure.
+_RESULT_CODES = {
     "optimal": 0,
     "infeasible": 200,
     "unbounded": 300,
@@ -29,13 +33,18 @@ _RESULTS = {
     "unresolved": 510,
     "subsolver failure": 520,
 }
+#: The code for a solve that raised an error about the model, an option or a subsolver.
 _REFUSED = 500
-#: Added to the code of a limit that was met before any solution.
+#: Added to the code of a limit that was reached before any solution was found.
 _WITHOUT_SOLUTION = 70
 
 
 def solve_stub(words: list[str]) -> int:
-    """Once the model is read, every ending is told in the .sol file, as the protocol asks."""
+    """Solve ``stub.nl``, write ``stub.sol`` and return the exit code. ``words`` are the stub and then the options.
+
+    Once the model has been read, errors too are reported in the .sol file and the exit code is zero, as the protocol
+    asks.
+    """
     if not words:
         raise OptionError("Give the stub: minlpext stub.nl -AMPL.")
     stub = words[0][:-3] if words[0].lower().endswith(".nl") else words[0]
@@ -43,7 +52,7 @@ def solve_stub(words: list[str]) -> int:
     sizes = len(model.file_constraints), len(model.file_variables)
     model.add_component("_minlpext_duals", block := type(model)())
     block.dual = Suffix(direction=Suffix.IMPORT)  # so that the point is polished to match its duals
-    numbers: list[list[float]] = []
+    vectors: list[list[float]] = []
     try:
         results = solve_without_loading(model, _options(words[1:]))
     except (ModelError, OptionError, SubsolverError) as error:
@@ -51,31 +60,35 @@ def solve_stub(words: list[str]) -> int:
     else:
         status, objective = results.extra_info.status, results.incumbent_objective
         message = f"{status}; objective {figure(objective, '.10g')}, bound {figure(results.objective_bound, '.10g')}"
-        code = _RESULTS[status] + _WITHOUT_SOLUTION * (objective is None and _RESULTS[status] // 100 == 4)
-        numbers = [] if objective is None else _numbers(model, results.solution_loader)
+        code = _RESULT_CODES[status] + _WITHOUT_SOLUTION * (objective is None and _RESULT_CODES[status] // 100 == 4)
+        vectors = [] if objective is None else _solution_vectors(model, results.solution_loader)
     print(message := f"minlpext {__version__}: {message}")
-    write_sol(path, message, code, sizes, *numbers)
+    write_sol(path, message, code, sizes, *vectors)
     return SUCCESS
 
 
-def _numbers(model: Any, loader: Any) -> list[list[float]]:
+def _solution_vectors(model: Any, loader: Any) -> list[list[float]]:
+    """Return the duals, the variables' values and the reduced costs, each in the order of the .nl file."""
     values, duals, reduced = loader.get_vars(), loader.get_duals(), loader.get_reduced_costs()
     return [
         [duals.get(row, 0.0) for row in model.file_constraints],
-        [values[v] if v in values else _any_value(v) for v in model.file_variables],
+        [values[v] if v in values else _unused_value(v) for v in model.file_variables],
         [reduced.get(v, 0.0) for v in model.file_variables],
     ]
 
 
-def _any_value(variable: Any) -> float:
-    """For a variable that nothing uses."""
+def _unused_value(variable: Any) -> float:
+    """Return a value for a variable that the model does not use: that of its domain which is nearest to zero."""
     lo, hi = variable.bounds
     value = lo if lo is not None and lo > 0 else hi if hi is not None and hi < 0 else 0.0
     return (-(-value // 1) if value > 0 else value // 1) if variable.is_integer() else value
 
 
 def _options(words: list[str]) -> dict[str, Any]:
-    """The variable holds ``name=value`` or ``name value``; the command line overrides it."""
+    """Return the options from the environment variable ``minlpext_options``, overridden by those in ``words``.
+
+    The variable may hold ``name=value`` or ``name value``. AMPL's ``outlev`` becomes ``tee``.
+    """
     try:
         given = shlex.split(re.sub(r"\s*=\s*", "=", os.environ.get("minlpext_options", "")))  # noqa: SIM112
     except ValueError as error:

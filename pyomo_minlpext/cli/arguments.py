@@ -1,4 +1,4 @@
-"""The command line's grammar. It imports nothing heavy, so that ``--help`` and ``-v`` answer at once."""
+"""Parses the command line. It imports nothing heavy, so that ``--help`` and ``-v`` answer at once."""
 
 import argparse
 import ast
@@ -8,6 +8,7 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.solver.options import OPTIONS
 from pyomo_minlpext.version import __version__
 
+#: The exit codes, which ``_EPILOG`` explains.
 SUCCESS, FAILURE, BAD_INPUT, INFEASIBLE, UNBOUNDED, FEASIBLE, UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 4, 5, 6, 130
 
 _EPILOG = """\
@@ -16,6 +17,7 @@ As an AMPL solver: minlpext stub.nl -AMPL [NAME=VALUE ...], with more options in
 exit codes: 0 optimal or done, 1 a subsolver failed, 2 bad input, 3 infeasible, 4 unbounded,
 5 stopped with a solution, 6 stopped without one, 130 interrupted
 """
+#: The help text of each command.
 _COMMANDS = {
     "solve": "solve a model to a proved global optimum",
     "analyze": "say what is proved convex, and which choices and big-M values the model has",
@@ -25,8 +27,9 @@ _COMMANDS = {
 }
 _TIME_LIMIT = {"time_limit": "The most seconds to spend."}
 _WORKERS = {"threads": "Processes to use.", "scheduler": "The address of a Dask scheduler to run tasks on."}
+#: The options that take a Python object, and so get no flag.
 _NOT_FOR_A_SHELL = ("callback", "debug_solution", "executor")
-#: The options that have a flag of their own. Any other can be given as NAME=VALUE.
+#: For each command, the options that have a flag of their own, with their help. Any other is given as NAME=VALUE.
 FLAGS = {
     "solve": _TIME_LIMIT
     | _WORKERS
@@ -42,6 +45,7 @@ FLAGS = {
 
 
 def parser() -> argparse.ArgumentParser:
+    """Build the parser, with a subparser for each command."""
     top = argparse.ArgumentParser(
         "minlpext",
         description="A global solver for MINLP and disjunctive models.",
@@ -51,21 +55,23 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("-v", "--version", action="version", version=f"minlpext {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, text in _COMMANDS.items():
-        own = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
-        own.add_argument("file", metavar="FILE", help="a .py, .nl or .osil file; the last two may be gzipped")
-        own.add_argument("pairs", metavar="NAME=VALUE", nargs="*", help="options, under their names in Python")
-        own.add_argument("--model", metavar="NAME", help="the model, or the function that builds it, in a .py file")
-        own.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
-        own.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-        own.add_argument("-o", "--option", metavar="NAME=VALUE", action="append", default=[], help="an option")
+        subparser = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+        subparser.add_argument("file", metavar="FILE", help="a .py, .nl or .osil file; the last two may be gzipped")
+        subparser.add_argument("pairs", metavar="NAME=VALUE", nargs="*", help="options, under their names in Python")
+        subparser.add_argument(
+            "--model", metavar="NAME", help="the model, or the function that builds it, in a .py file"
+        )
+        subparser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
+        subparser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+        subparser.add_argument("-o", "--option", metavar="NAME=VALUE", action="append", default=[], help="an option")
         for option, meaning in FLAGS[name].items():
             flags = ["--" + option.replace("_", "-"), *["-k"] * (option == "k")]
-            own.add_argument(*flags, metavar="X", nargs="?", const="True", help=meaning)
+            subparser.add_argument(*flags, metavar="X", nargs="?", const="True", help=meaning)
     return top
 
 
 def parse(words: list[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
-    """The arguments, and the options among them."""
+    """Return the parsed arguments, and the command's options by name. A flag overrides a ``NAME=VALUE``."""
     grammar = parser()
     arguments, rest = grammar.parse_known_args(words)
     if unknown := [word for word in rest if word.startswith("-")]:
@@ -76,6 +82,7 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
 
 
 def options_in(words: list[str]) -> dict[str, Any]:
+    """Return the options in words of the form ``name=value``. A hyphen in a name stands for an underscore."""
     for word in words:
         if "=" not in word:
             raise OptionError(f"Option '{word}' has no value: write {word}=value.")
@@ -84,6 +91,7 @@ def options_in(words: list[str]) -> dict[str, Any]:
 
 
 def _value(name: str, text: str) -> Any:
+    """Return an option's text as a Python literal if it is one, and else as it is. A file name always stays text."""
     if name == "logfile":
         return text
     try:

@@ -1,4 +1,4 @@
-"""The commands. Each gives its result as text and as data, with an exit code."""
+"""The commands. Each takes a model, its options and whether to show progress, and returns a ``Result``."""
 
 import inspect
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.reports.text import figure, section
 from pyomo_minlpext.solver.plugin import Minlpext
 
+#: The exit code for each status that decides it alone. For the others it depends on whether there is a solution.
 _CODES = {
     "optimal": codes.SUCCESS,
     "infeasible": codes.INFEASIBLE,
@@ -22,20 +23,25 @@ _CODES = {
     "interrupted": codes.INTERRUPTED,
     "subsolver failure": codes.FAILURE,
 }
+#: The most variables that the text output lists.
 _SHOWN_VALUES = 50
 
 
 class Result(NamedTuple):
+    """A command's result: the ``text`` to print, the ``data`` that ``--json`` prints instead, and the exit ``code``."""
+
     text: str
     data: dict[str, Any]
     code: int = codes.SUCCESS
 
 
 def solve_without_loading(model: Any, options: dict[str, Any]) -> Any:
+    """Solve the model and return the results, whatever the status. The model's variables keep their values."""
     return Minlpext().solve(model, options=options, load_solutions=False, raise_exception_on_nonoptimal_result=False)
 
 
 def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
+    """Solve the model, and list the variables that are not zero."""
     results = solve_without_loading(model, {"tee": tee} | options)
     info, objective, bound = results.extra_info, results.incumbent_objective, results.objective_bound
     values = {} if objective is None else results.solution_loader.get_vars_and_booleans()
@@ -49,6 +55,7 @@ def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
 
 
 def _analyze(model: Any, options: dict[str, Any], _: bool) -> Result:
+    """Report the model's convexity, disjunctions and big-M values."""
     if options:
         raise OptionError(f"analyze has no options, such as '{next(iter(options))}'.")
     found = pyomo_minlpext.analyze(model)
@@ -56,20 +63,22 @@ def _analyze(model: Any, options: dict[str, Any], _: bool) -> Result:
 
 
 def _compare(model: Any, options: dict[str, Any], tee: bool) -> Result:
-    """What the comparison itself does not take goes to the solver."""
+    """Compare the model's formulations. Options that ``compare_formulations`` does not take go to the solver."""
     names = inspect.signature(pyomo_minlpext.compare_formulations).parameters.keys() - {"model", "options"}
-    own: dict[str, Any] = {"tee": tee} | {name: options.pop(name) for name in names & options.keys()}
-    table = pyomo_minlpext.compare_formulations(model, options=options, **own)
+    keywords: dict[str, Any] = {"tee": tee} | {name: options.pop(name) for name in names & options.keys()}
+    table = pyomo_minlpext.compare_formulations(model, options=options, **keywords)
     return Result(str(table), asdict(table) | {"recommended": table.recommended})
 
 
 def _bound(model: Any, options: dict[str, Any], tee: bool) -> Result:
+    """Compute a surrogate dual bound."""
     found = pyomo_minlpext.surrogate_dual(model, **options | {"tee": tee})
     code = _CODES.get(found.stopped, codes.SUCCESS) if found.stopped != "unbounded" else codes.UNDECIDED
     return Result("" if tee else str(found), vars(found) | {"gap_closed": found.gap_closed}, code)
 
 
 def _explain(model: Any, options: dict[str, Any], _: bool) -> Result:
+    """Find a set of constraints and bounds that is infeasible."""
     config = ConfigDict()
     config.declare("time_limit", ConfigValue())
     set_options(config, options, "explain")
@@ -78,6 +87,7 @@ def _explain(model: Any, options: dict[str, Any], _: bool) -> Result:
     return Result(str(found), data, codes.UNDECIDED if found.infeasible is None else codes.SUCCESS)
 
 
+#: The function of each command.
 COMMANDS: dict[str, Callable[[Any, dict[str, Any], bool], Result]] = {
     "solve": _solve,
     "analyze": _analyze,

@@ -1,4 +1,4 @@
-"""The model behind a path on the command line."""
+"""Loads the model from the file that the command line names."""
 
 import runpy
 import sys
@@ -15,16 +15,22 @@ from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.formats.files import READERS, read_model
 from pyomo_minlpext.formats.source import Source
 
+#: The names under which a script's model, or the function that builds it, is looked for, in this order.
 _USUAL_NAMES = ("model", "build", "build_model", "create_model", "pyomo_create_model")
 
 
 def load_model(file: str, name: str | None = None) -> Any:
+    """Return the model in a .nl, .osil or .py file.
+
+    A .py file is run, but not as ``__main__``, and ``name`` picks its model or the function that builds it. An
+    exception in the script becomes a ``ModelError`` with the line.
+    """
     path = Path(file)
     if Source(path).extension in READERS:
         return read_model(path)
     if path.suffix.lower() != ".py":
         raise ModelError(f"{path}: its name must end in .py, .nl or .osil.")
-    path.stat()
+    path.stat()  # a missing file raises OSError here, and is not taken for an error in the script
     sys.path.insert(0, str(path.resolve().parent))
     try:
         return _model_among(runpy.run_path(str(path), run_name=path.stem), name, path)
@@ -39,6 +45,11 @@ def load_model(file: str, name: str | None = None) -> Any:
 
 
 def _model_among(names: dict[str, Any], wanted: str | None, path: Path) -> Any:
+    """Return the concrete model among a script's global ``names``.
+
+    That is the one called ``wanted`` if that is given, else the first with a usual name, else the only one. A function
+    is called to build it, and an abstract model is instantiated.
+    """
     models = [name for name, value in names.items() if isinstance(value, Model)]
     usual = [name for name in _USUAL_NAMES if name in models or callable(names.get(name))]
     name = wanted or next(iter(usual or models * (len(models) == 1)), "")
@@ -53,7 +64,7 @@ def _model_among(names: dict[str, Any], wanted: str | None, path: Path) -> Any:
 
 @contextmanager
 def output_to_stderr() -> Iterator[None]:
-    """Keeps what the user's script prints, and what Pyomo logs, out of the JSON."""
+    """Send standard output and Pyomo's log to stderr, so that what the user's script prints stays out of the JSON."""
     before = pyomo_handler.setStream(sys.stderr)
     try:
         with redirect_stdout(sys.stderr):

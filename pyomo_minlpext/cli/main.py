@@ -1,4 +1,4 @@
-"""The entry point: runs a command, and turns what goes wrong into a message and an exit code."""
+"""The entry point of ``minlpext``: runs a command, and turns an error into a message and an exit code."""
 
 import json
 import math
@@ -12,10 +12,11 @@ from pyomo_minlpext.errors import ModelError, OptionError, SubsolverError
 
 
 def main(words: list[str] | None = None) -> int:
+    """Run the program with these command line arguments, by default those of the process. Return the exit code."""
     words = sys.argv[1:] if words is None else words
     try:
         return _run(words)
-    except BrokenPipeError:  # the reader, such as head, has seen enough
+    except BrokenPipeError:  # the program that reads the output, such as head, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILURE
     except (ModelError, OptionError, OSError, SubsolverError, MemoryError) as error:
@@ -30,6 +31,10 @@ def main(words: list[str] | None = None) -> int:
 
 
 def _run(words: list[str]) -> int:
+    """Run the command, print its result and return its exit code.
+
+    The imports are inside, so that ``--help`` and usage errors do not wait for them.
+    """
     if "-AMPL" in words:
         from pyomo_minlpext.cli.ampl import solve_stub
 
@@ -43,11 +48,12 @@ def _run(words: list[str]) -> int:
         if "scheduler" in options and "scheduler" in FLAGS[arguments.command]:
             options["executor"] = stack.enter_context(_dask_client(str(options.pop("scheduler"))))
         result = COMMANDS[arguments.command](model, options, not (arguments.json or arguments.quiet))
-    print(json.dumps(_plain(result.data), indent=2) if arguments.json else result.text)
+    print(json.dumps(_json_value(result.data), indent=2) if arguments.json else result.text)
     return result.code
 
 
 def _dask_client(address: str) -> Any:
+    """Connect to the Dask scheduler at ``address``. Raise ``OptionError`` if that fails."""
     try:
         from distributed import Client
 
@@ -58,16 +64,19 @@ def _dask_client(address: str) -> Any:
         raise OptionError(f"Option 'scheduler' is '{address}', where no Dask scheduler answers: {error}") from None
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no infinity, so a missing bound is null. A component becomes its name."""
+def _json_value(value: Any) -> Any:
+    """Convert a result to the types of JSON.
+
+    JSON has no infinity, so a missing bound becomes null. A Pyomo component becomes its name.
+    """
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, str | int):
         return value
     if hasattr(value, "_asdict"):
-        return _plain(value._asdict())
+        return _json_value(value._asdict())
     if hasattr(value, "ctype"):
         return value.name
     if hasattr(value, "items"):
-        return {str(_plain(key)): _plain(entry) for key, entry in value.items()}
-    return [_plain(entry) for entry in value] if isinstance(value, list | tuple) else str(value)
+        return {str(_json_value(key)): _json_value(entry) for key, entry in value.items()}
+    return [_json_value(entry) for entry in value] if isinstance(value, list | tuple) else str(value)

@@ -1,1 +1,1 @@
-"""Model files in, and solution files out."""
+"""Reads .nl and .osil files into Pyomo models, and writes AMPL's .sol files."""

@@ -1,4 +1,4 @@
-"""What a reader collects, and the Pyomo model that is made of it."""
+"""Holds what a file's reader has collected, and builds the Pyomo model from it."""
 
 import math
 import re
@@ -14,12 +14,17 @@ from pyomo_minlpext.formats.operations import total
 
 #: One level of a name such as ``plant[2].flow[a,b]``.
 _LEVEL = re.compile(r"([A-Za-z_]\w*)(?:\[([^\[\]]+)\])?(?:\.(?=.)|$)")
+#: A name with more levels is not split into blocks.
 _MAX_LEVELS = 20
 
 
 @dataclass(slots=True)
 class Function:
-    """A constraint or an objective."""
+    """A constraint or an objective while it is being read.
+
+    Its body is the sum of the expressions in ``parts`` and the monomials in ``linear``. ``lo`` and ``hi`` are a
+    constraint's sides, and ``maximise`` is an objective's sense.
+    """
 
     name: str | None = None
     parts: list[Any] = field(default_factory=list)
@@ -29,11 +34,15 @@ class Function:
     maximise: bool = False
 
     def expression(self) -> Any:
+        """Return the body as one Pyomo expression, or as a float if it is constant."""
         return total(self.parts + ([LinearExpression(self.linear)] if self.linear else []))
 
 
 class Draft:
-    """The variables exist from the start, since the expressions need them."""
+    """A model while its file is being read.
+
+    The variables go into ``model`` at once, since the expressions need them. ``build`` adds the rest.
+    """
 
     def __init__(self, name: str) -> None:
         self.model = pyo.ConcreteModel(name)
@@ -41,51 +50,60 @@ class Draft:
         self.variables: list[Any] = self.model.file_variables
         self.constraints: list[Function] = []
         self.objectives: list[Function] = []
-        #: The level of each special ordered set, and its members with their weights.
+        #: The type (1 or 2) of each special ordered set, and its members as pairs of weight and variable index.
         self.ordered_sets: list[tuple[int, list[tuple[float, int]]]] = []
+        #: The variables that may be zero as well as within their bounds.
         self.semicontinuous: list[Any] = []
-        self.places = _Places(self.model)
+        self.factory = _ComponentFactory(self.model)
 
     def add_variables(self, names: list[str | None]) -> None:
+        """Add the file's variables to the model. One without a name is called ``x[j]``."""
         for j, name in enumerate(names):
-            holder, index = self.places.find(pyo.Var, name or f"x[{j}]")
-            self.variables.append(holder[index])
+            container, index = self.factory.allocate(pyo.Var, name or f"x[{j}]")
+            self.variables.append(container[index])
 
     def add_term(self, function: Function, j: int, coef: float) -> None:
+        """Add ``coef`` times variable ``j`` to the function's linear part, unless ``coef`` is zero."""
         if coef:
             function.linear.append(coef * self.variables[j])
 
 
 def set_domain(variable: Any, lo: float, hi: float, integer: bool) -> None:
+    """Set a variable's bounds and integrality. An integer from 0 to 1 becomes binary."""
     variable.bounds = (None if lo == -math.inf else lo), (None if hi == math.inf else hi)
     if integer:
         variable.domain = pyo.Binary if (lo, hi) == (0, 1) else pyo.Integers
 
 
 def build(draft: Draft) -> Any:
-    places = draft.places
+    """Add the draft's constraints, objectives and special ordered sets to its model, and return the model.
+
+    Only the first objective is active. A semicontinuous variable gets a disjunction between zero and its range.
+    """
+    factory = draft.factory
     for i, row in enumerate(draft.constraints):
-        holder, index = places.find(pyo.Constraint, row.name or f"c[{i}]")
-        holder[index] = _relation(row)
-        draft.model.file_constraints.append(holder[index])
+        container, index = factory.allocate(pyo.Constraint, row.name or f"c[{i}]")
+        container[index] = _relation(row)
+        draft.model.file_constraints.append(container[index])
     for k, objective in enumerate(draft.objectives):
-        holder, index = places.find(pyo.Objective, objective.name or "objective")
-        holder[index] = objective.expression()
-        holder[index].sense = pyo.maximize if objective.maximise else pyo.minimize
+        container, index = factory.allocate(pyo.Objective, objective.name or "objective")
+        container[index] = objective.expression()
+        container[index].sense = pyo.maximize if objective.maximise else pyo.minimize
         if k:
-            holder[index].deactivate()
+            container[index].deactivate()
     for k, (level, members) in enumerate(draft.ordered_sets):
         ordered = [draft.variables[j] for _, j in sorted(members)]
-        places.add(draft.model, f"sos{k}", pyo.SOSConstraint(rule=lambda _, own=ordered: own, sos=level))
+        factory.add(draft.model, f"sos{k}", pyo.SOSConstraint(rule=lambda _, variables=ordered: variables, sos=level))
     for k, variable in enumerate(draft.semicontinuous):
         lo, hi = variable.bounds
         variable.bounds = (None if lo is None else min(lo, 0)), (None if hi is None else max(hi, 0))
-        either = Disjunction(expr=[[variable == 0], [RangedExpression((lo, variable, hi), False)]])
-        places.add(draft.model, f"semicontinuous{k}", either)
+        disjunction = Disjunction(expr=[[variable == 0], [RangedExpression((lo, variable, hi), False)]])
+        factory.add(draft.model, f"semicontinuous{k}", disjunction)
     return draft.model
 
 
 def _relation(row: Function) -> Any:
+    """Return a constraint's equation, inequality or range."""
     body = row.expression()
     if row.lo == row.hi:
         return EqualityExpression((body, row.hi))
@@ -94,44 +112,55 @@ def _relation(row: Function) -> Any:
     return RangedExpression((None, body, None) if math.isinf(row.lo) else (row.lo, body, row.hi), False)
 
 
-class _Places:
-    """Makes the blocks and indexed components that names spell out. A name that is taken gains a number."""
+class _ComponentFactory:
+    """Creates the blocks and indexed components that a name such as ``plant[2].flow[a,b]`` spells out.
+
+    A name that is already taken gets a number appended.
+    """
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        self._holders: dict[tuple[int, str, Any, bool], Any] = {}
+        #: The blocks and indexed components made so far, by the parent's id, name, type and whether indexed.
+        self._containers: dict[tuple[int, str, Any, bool], Any] = {}
+        #: The last number that was appended to each name.
         self._repeats: dict[str, int] = defaultdict(int)
 
-    def find(self, kind: Any, name: str) -> tuple[Any, Any]:
-        """A component, and an index of it that is still free."""
+    def allocate(self, kind: Any, name: str) -> tuple[Any, Any]:
+        """Return a component of type ``kind`` for the name, and an unused index of it, which is None for a scalar.
+
+        A name that cannot be split into levels becomes that of a scalar component on the model itself.
+        """
         levels = list(_LEVEL.finditer(name))
         if len(levels) > _MAX_LEVELS or sum(len(level[0]) for level in levels) != len(name):
             return self.add(self._model, name, kind()), None
         block = self._model
         for level in levels[:-1]:
-            block = self._holder(block, level[1], pyo.Block, bool(level[2]))[_index(level[2])]
+            block = self._container(block, level[1], pyo.Block, bool(level[2]))[_index(level[2])]
         base, text = levels[-1].groups()
-        if text and _index(text) not in (holder := self._holder(block, base, kind, True)):
-            return holder, _index(text)
+        if text and _index(text) not in (container := self._container(block, base, kind, True)):
+            return container, _index(text)
         return self.add(block, levels[-1][0], kind()), None
 
     def add(self, block: Any, name: str, component: Any) -> Any:
-        free = name
-        while hasattr(block, free):
+        """Add the component to the block under ``name``, numbered if that is taken, and return the component."""
+        unique = name
+        while hasattr(block, unique):
             self._repeats[name] += 1
-            free = f"{name}_{self._repeats[name]}"
-        block.add_component(free, component)
+            unique = f"{name}_{self._repeats[name]}"
+        block.add_component(unique, component)
         return component
 
-    def _holder(self, block: Any, name: str, kind: Any, indexed: bool) -> Any:
+    def _container(self, block: Any, name: str, kind: Any, indexed: bool) -> Any:
+        """Return the sub-block or indexed component of this name, which is created at the first call."""
         key = id(block), name, kind, indexed
-        if key not in self._holders:
+        if key not in self._containers:
             sparse = {"dense": False} if kind is pyo.Var else {}
-            self._holders[key] = self.add(block, name, kind(pyo.Any, **sparse) if indexed else kind())
-        return self._holders[key]
+            self._containers[key] = self.add(block, name, kind(pyo.Any, **sparse) if indexed else kind())
+        return self._containers[key]
 
 
 def _index(text: str | None) -> Any:
+    """Return the Pyomo index for the text between a name's brackets: an integer, a string or a tuple of them."""
     if text is None:
         return None
     parts = tuple(int(p) if re.fullmatch(r"-?[0-9]{1,18}", p) else p.strip("'\"") for p in text.split(","))

@@ -1,4 +1,4 @@
-"""``read_model``: from a path to the reader of its format."""
+"""``read_model``, which picks the reader for a model file by its extension."""
 
 import os
 from pathlib import Path
@@ -11,16 +11,18 @@ from pyomo_minlpext.formats.osil import read_osil
 from pyomo_minlpext.formats.source import Source
 from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 
+#: The reader for each extension.
 READERS = {".nl": read_nl, ".osil": read_osil}
 
 
 def read_model(path: str | os.PathLike[str]) -> Any:
-    """A ``ConcreteModel`` from a ``.nl`` or ``.osil`` file, plain or gzipped.
+    """Read a ``.nl`` or ``.osil`` file, plain or gzipped, and return it as a ``ConcreteModel``.
 
-    Its lists ``file_variables`` and ``file_constraints`` have the components in the order of the file.
+    The model's lists ``file_variables`` and ``file_constraints`` hold the components in the order of the file. A
+    malformed or unsupported file raises ``FormatError``.
     """
     source = Source(Path(path))
     if source.extension not in READERS:
         raise FormatError(source.path, None, "its name must end in .nl or .osil, with or without .gz")
-    with time_limit_checked_by(bool):
+    with time_limit_checked_by(bool):  # there is no time limit; this only pauses the garbage collector
         return build(READERS[source.extension](source))

@@ -1,4 +1,8 @@
-"""AMPL's .nl format, after Gay, "Writing .nl Files"."""
+"""Reads AMPL's .nl format, as described by Gay, "Writing .nl Files".
+
+A file has a header of ten text lines, and then segments in text or binary form. Each segment starts with a key letter.
+Expressions are in prefix order.
+"""
 
 import logging
 import math
@@ -13,8 +17,9 @@ from pyomo_minlpext.errors import FormatError
 from pyomo_minlpext.formats.building import Draft, Function, set_domain
 from pyomo_minlpext.formats.nl_records import BinaryRecords, TextRecords
 from pyomo_minlpext.formats.operations import OPERATIONS, Assembler
-from pyomo_minlpext.formats.source import Malformed, Source, shown, whole
+from pyomo_minlpext.formats.source import Malformed, Source, parse_integer, quoted
 
+#: The name in ``OPERATIONS`` for each supported opcode.
 _OPERATORS = {
     0: "plus", 1: "minus", 2: "times", 3: "divide", 5: "power", 6: "excess", 11: "min", 12: "max", 13: "floor",
     14: "ceil", 15: "abs", 16: "negate", 21: "and", 22: "<", 23: "<=", 24: "==", 28: ">=", 29: ">", 35: "if",
@@ -22,27 +27,33 @@ _OPERATORS = {
     46: "cos", 47: "atanh", 49: "atan", 50: "asinh", 51: "asin", 52: "acosh", 53: "acos", 54: "sum",
     76: "power", 77: "square", 78: "power",
 }  # fmt: skip
+#: What the valid keys that are not supported stand for.
 _UNSUPPORTED = {"F": "imported functions", "f": "imported functions", "h": "strings", "L": "logical constraints"}
-#: For each line of the header after the first: how many numbers it has at least.
-_HEADER = (3, 2, 2, 3, 2, 5, 2, 2, 5)
-_BINARY = re.compile(rb"b(?:[^\n]*\n){10}")
+#: The fewest numbers on each line of the header after the first.
+_MIN_HEADER_WORDS = (3, 2, 2, 3, 2, 5, 2, 2, 5)
+#: Matches the header of a binary file.
+_BINARY_HEADER = re.compile(rb"b(?:[^\n]*\n){10}")
 
 
 class _Header(NamedTuple):
+    """The numbers of variables, constraints, objectives and defined variables, and the layout of the file."""
+
     variables: int
     constraints: int
     objectives: int
     defined: int
-    #: The entries of the constraints' and of the objectives' linear parts.
+    #: The number of linear terms in the constraints, under "J", and in the objectives, under "G".
     entries: dict[str, int]
-    #: The ranges of the integer variables; the first is that of the linear binaries.
+    #: The index ranges of the integer variables. The first is that of the binaries that occur only linearly.
     integers: list[range]
+    #: The byte order of a binary file's numbers, as ``struct`` writes it.
     byte_order: str
 
 
 def read_nl(source: Source) -> Draft:
+    """Read a text or binary .nl file, with the names in the .col and .row files beside it."""
     data = source.data()
-    size, binary = len(data), _BINARY.match(data)
+    size, binary = len(data), _BINARY_HEADER.match(data)
     text = binary[0].decode("latin-1") if binary else source.text(data)
     records: TextRecords | BinaryRecords
     records = lines = TextRecords(text)
@@ -52,7 +63,7 @@ def read_nl(source: Source) -> Draft:
             records = BinaryRecords(data, binary.end(), header.byte_order)
         draft = _Segments(source, header, records).read()
     except Malformed as error:
-        raise FormatError(source.path, max(records.line, 1), f"{error}{records.place()}") from None
+        raise FormatError(source.path, max(records.line, 1), f"{error}{records.position()}") from None
     if not binary and text[-1] in "0123456789.":
         logging.getLogger("pyomo_minlpext").warning(
             f"{source.path} has no line end after its last number. If the file was cut short, that number is wrong."
@@ -61,25 +72,32 @@ def read_nl(source: Source) -> Draft:
 
 
 def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
+    """Read and check the header of a file of ``size`` bytes.
+
+    The format orders the variables by kind: nonlinear in both constraints and objectives, in constraints only, in
+    objectives only, and linear. The integers come last in each group, so the counts give their positions.
+    """
     first = records.words()
     if not first or first[0][0] not in "gb":
         raise Malformed("a .nl file starts with 'g' or 'b'" if first else "the file is empty")
     lines = []
-    for least in _HEADER:
+    for min_words in _MIN_HEADER_WORDS:
         words = records.words()
-        if len(words) < least:
-            raise Malformed(f"this line of the header needs {least} numbers" if words else "the header is truncated")
-        lines.append([whole(word, "a count in the header") for word in words] + [0])
-        # Each thing that is counted takes a byte of the file at least.
+        if len(words) < min_words:
+            raise Malformed(
+                f"this line of the header needs {min_words} numbers" if words else "the header is truncated"
+            )
+        lines.append([parse_integer(word, "a count in the header") for word in words] + [0])
+        # Each thing that is counted takes at least a byte of the file. Two lines hold flags and name lengths instead.
         if len(lines) not in (5, 8) and max(lines[-1]) > size:
             raise Malformed(f"the header claims a size of {max(lines[-1]):,}, but the file has {size:,} bytes")
     if first[0][0] == "b" and not binary:
         raise Malformed("the file says that it is binary, but has been saved as text")
     (count, constraints, objectives, *_), (in_rows, in_objectives, in_both, *_) = lines[0], lines[3]
-    binaries, integers, *curved = lines[5][:5]
-    ends = count - integers, count, in_both, in_rows, max(in_rows, in_objectives)
-    ranges = [range(end - own, end) for end, own in zip(ends, (binaries, integers, *curved))]
-    if any(own.start < 0 or own.stop > count for own in ranges):
+    binaries, integers, *nonlinear_integers = lines[5][:5]
+    stops = count - integers, count, in_both, in_rows, max(in_rows, in_objectives)
+    ranges = [range(end - length, end) for end, length in zip(stops, (binaries, integers, *nonlinear_integers))]
+    if any(span.start < 0 or span.stop > count for span in ranges):
         records.line = 7
         raise Malformed("the header's counts of discrete and nonlinear variables do not fit the number of variables")
     entries, order = dict(zip("JG", lines[6])), ">" if lines[4][2] == 2 else "<"
@@ -87,16 +105,21 @@ def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
 
 
 def _names(source: Source, extension: str, counts: tuple[int, ...]) -> list[str | None]:
-    """From the file beside the model, which must have one of the counts of lines."""
-    beside = source.beside(extension)
-    names = [] if beside is None else [name.strip() or None for name in beside.text().rstrip().split("\n")]
-    if beside and names != [None] and len(names) not in counts:
+    """Return ``counts[-1]`` names from the model's .col or .row file, with None for each that is missing.
+
+    If that file exists and is not empty, its number of lines must be one of ``counts``.
+    """
+    sibling = source.sibling(extension)
+    names = [] if sibling is None else [name.strip() or None for name in sibling.text().rstrip().split("\n")]
+    if sibling and names != [None] and len(names) not in counts:
         cause = f"it has {len(names)} names, where '{source.path.name}' needs {counts[-1]}; is it of another model?"
-        raise FormatError(beside.path, min(len(names), counts[-1] + 1), cause)
+        raise FormatError(sibling.path, min(len(names), counts[-1] + 1), cause)
     return (names + [None] * counts[-1])[: counts[-1]]
 
 
 class _Segments:
+    """Reads the segments after the header into a ``Draft``. Each segment's method gets the key that started it."""
+
     def __init__(self, source: Source, header: _Header, records: TextRecords | BinaryRecords) -> None:
         self._header, self._records = header, records
         self._draft = draft = Draft(source.stem)
@@ -104,12 +127,17 @@ class _Segments:
         rows = header.constraints
         functions = [Function(name) for name in _names(source, ".row", (rows, rows + header.objectives))]
         draft.constraints, draft.objectives = functions[:rows], functions[rows:]
+        #: The Pyomo Expression of each defined variable, by its index.
         self._defined: dict[int, Any] = {}
+        #: The values of each suffix on variables, by its name and the variable's index.
         self._suffixes: dict[str | None, dict[int, float]] = defaultdict(dict)
+        #: The key and index of the segments read so far that may appear only once.
         self._seen: set[tuple[str, int]] = set()
+        #: The number of linear terms read so far in J and in G segments.
         self._entries = dict.fromkeys("JG", 0)
 
     def read(self) -> Draft:
+        """Read all segments, check that none is missing, and return the draft."""
         readers = {"C": self._body, "O": self._body, "J": self._linear, "G": self._linear, "V": self._definition}
         readers |= {"r": self._sides, "b": self._bounds, "x": self._start, "d": self._start}
         readers |= {"k": self._column_starts, "S": self._suffix}
@@ -123,41 +151,51 @@ class _Segments:
 
     @staticmethod
     def _unknown(key: str, expected: str) -> Malformed:
+        """Return the error for a key that cannot start what is ``expected``."""
         known = key in _UNSUPPORTED
-        return Malformed(f"{_UNSUPPORTED[key]} are not supported" if known else f"{shown(key)} cannot start {expected}")
+        return Malformed(
+            f"{_UNSUPPORTED[key]} are not supported" if known else f"{quoted(key)} cannot start {expected}"
+        )
 
     def _once(self, key: str, index: int = 0) -> None:
+        """Record a segment, and raise ``Malformed`` if it has appeared before."""
         if (key, index) in self._seen:
             raise Malformed(f"the segment {key}{index if key.isupper() else ''} appears twice")
         self._seen.add((key, index))
 
     def _function(self, key: str) -> Function:
-        own, what = (self._draft.constraints, "constraint") if key in "CJ" else (self._draft.objectives, "objective")
-        index = self._records.whole(f"the index of the {what}", len(own) - 1)
+        """Read the index that heads a segment, and return that constraint (keys C and J) or objective (O and G)."""
+        functions, what = (
+            (self._draft.constraints, "constraint") if key in "CJ" else (self._draft.objectives, "objective")
+        )
+        index = self._records.integer(f"the index of the {what}", len(functions) - 1)
         self._once(key, index)
-        return own[index]
+        return functions[index]
 
     def _variable(self) -> int:
-        return self._records.whole("the index of the variable", self._header.variables - 1)
+        """Read the index of a variable."""
+        return self._records.integer("the index of the variable", self._header.variables - 1)
 
     def _body(self, key: str) -> None:
+        """Read a C or O segment: the nonlinear part of a constraint or an objective."""
         function = self._function(key)
         if key == "O":
-            function.maximise = bool(self._records.whole("the sense of the objective", 1))
+            function.maximise = bool(self._records.integer("the sense of the objective", 1))
         function.parts.append(self._expression())
 
     def _expression(self) -> Any:
+        """Read one expression."""
         records, assembler = self._records, Assembler()
         while not assembler.finished:
             key = records.key()
             if key == "o":
-                code = records.whole("the operator")
+                code = records.integer("the operator")
                 if code not in _OPERATORS:
                     raise Malformed(f"the operator o{code} is not supported")
                 count = OPERATIONS[_OPERATORS[code]][0]
                 if count is None:
                     records.start()
-                    count = records.whole("the number of arguments")
+                    count = records.integer("the number of arguments")
                 assembler.open(_OPERATORS[code], count)
             elif key == "v":
                 assembler.leaf(self._reference())
@@ -168,83 +206,104 @@ class _Segments:
         return assembler.finished[0]
 
     def _reference(self) -> Any:
+        """Read an index, and return that variable or defined variable."""
         count = self._header.variables
-        j = self._records.whole("the index of the variable", count + self._header.defined - 1)
+        j = self._records.integer("the index of the variable", count + self._header.defined - 1)
         if j >= count and j not in self._defined:
             raise Malformed(f"the defined variable v{j} is used before its definition")
         return self._draft.variables[j] if j < count else self._defined[j]
 
     def _linear(self, key: str) -> None:
+        """Read a J or G segment: the linear part of a constraint or an objective."""
         function, records = self._function(key), self._records
-        for _ in range(records.whole("the number of entries")):
+        for _ in range(records.integer("the number of entries")):
             records.start()
             self._draft.add_term(function, self._variable(), records.real("the coefficient"))
             self._entries[key] += 1
 
     def _definition(self, key: str) -> None:
+        """Read a V segment: a defined variable, which becomes a named Expression."""
         records, first, function = self._records, self._header.variables, Function()
-        j = records.whole("the index of the defined variable", first + self._header.defined - 1, first)
+        j = records.integer("the index of the defined variable", first + self._header.defined - 1, first)
         self._once(key, j)
-        count, _ = records.whole("the number of entries"), records.whole("the kind of use")
+        count, _ = records.integer("the number of entries"), records.integer("the kind of use")
         for _ in range(count):
             records.start()
             function.parts.append(self._reference() * records.real("the coefficient"))
         function.parts.append(self._expression())
-        holder, index = self._draft.places.find(Expression, f"defined[{j}]")
-        holder[index] = function.expression()
-        self._defined[j] = holder[index]
+        container, index = self._draft.factory.allocate(Expression, f"defined[{j}]")
+        container[index] = function.expression()
+        self._defined[j] = container[index]
 
     def _interval(self) -> tuple[float, float]:
-        kind, end = self._records.key(), lambda: self._records.real("the bound", infinite=True)
+        """Read a pair of bounds. Its key is 0 for both, 1 for upper, 2 for lower, 3 for none and 4 for equal ones."""
+        kind, read_bound = self._records.key(), lambda: self._records.real("the bound", infinite=True)
         if kind not in "01234":
-            raise Malformed("complementarity is not supported" if kind == "5" else f"{shown(kind)} is no kind of bound")
-        lo = end() if kind in "024" else -math.inf
-        hi = lo if kind == "4" else end() if kind in "01" else math.inf
+            raise Malformed(
+                "complementarity is not supported" if kind == "5" else f"{quoted(kind)} is no kind of bound"
+            )
+        lo = read_bound() if kind in "024" else -math.inf
+        hi = lo if kind == "4" else read_bound() if kind in "01" else math.inf
         if lo == math.inf or hi == -math.inf:
             raise Malformed("a bound is infinite on the wrong side")
         return lo, hi
 
     def _sides(self, key: str) -> None:
+        """Read the r segment: the sides of all constraints."""
         self._once(key)
         for row in self._draft.constraints:
             row.lo, row.hi = self._interval()
 
     def _bounds(self, key: str) -> None:
+        """Read the b segment: the bounds of all variables. Their integrality is set here too."""
         self._once(key)
         ranges = self._header.integers
         for j, variable in enumerate(self._draft.variables):
             lo, hi = self._interval()
             if j in ranges[0]:
                 lo, hi = max(lo, 0.0), min(hi, 1.0)
-            set_domain(variable, lo, hi, any(j in own for own in ranges))
+            set_domain(variable, lo, hi, any(j in span for span in ranges))
 
     def _start(self, key: str) -> None:
+        """Read an x segment of starting values, or skip a d segment of starting duals."""
         records = self._records
-        for _ in range(records.whole("the number of values")):
+        for _ in range(records.integer("the number of values")):
             records.start()
-            index = self._variable() if key == "x" else records.whole("the index of the constraint")
+            index = self._variable() if key == "x" else records.integer("the index of the constraint")
             value = records.real("the starting value")
             if key == "x":
                 self._draft.variables[index].set_value(value, skip_validation=True)
 
     def _column_starts(self, key: str) -> None:
-        for _ in range(self._records.whole("the number of columns")):
+        """Skip the k segment, the Jacobian's column starts, which are not needed."""
+        for _ in range(self._records.integer("the number of columns")):
             self._records.start()
-            self._records.whole("the start of a column")
+            self._records.integer("the start of a column")
 
     def _suffix(self, key: str) -> None:
+        """Read an S segment, and keep its values if it is a suffix on variables.
+
+        The two low bits of its kind are zero for variables, and the bit of value 4 is set if the values are real.
+        """
         records = self._records
-        kind, count, name = records.whole("the kind of suffix"), records.whole("the number of values"), records.word()
+        kind, count, name = (
+            records.integer("the kind of suffix"),
+            records.integer("the number of values"),
+            records.word(),
+        )
         for _ in range(count):
             records.start()
-            index = records.whole("the index") if kind & 3 else self._variable()
+            index = records.integer("the index") if kind & 3 else self._variable()
             value = (
-                records.real("the value") if kind & 4 else records.whole("the value", least=-tol.LARGEST_FILE_INTEGER)
+                records.real("the value")
+                if kind & 4
+                else records.integer("the value", minimum=-tol.LARGEST_FILE_INTEGER)
             )
             if not kind & 3:
                 self._suffixes[name][index] = value
 
     def _check_complete(self) -> None:
+        """Raise ``Malformed`` if a segment or a linear term that the header announces is missing."""
         header = self._header
         wanted = [("C", i) for i in range(header.constraints)] + [("O", k) for k in range(header.objectives)]
         for key, index in wanted + [("r", 0)] * bool(header.constraints) + [("b", 0)] * bool(header.variables):
@@ -259,7 +318,11 @@ class _Segments:
                 )
 
     def _add_ordered_sets(self) -> None:
-        """A negative number marks the second type. AMPL's own suffix 'sos' only repeats what the rows say."""
+        """Add the special ordered sets that the suffixes ``sosno`` and ``ref`` give.
+
+        ``sosno`` is the number of a variable's set, negative for SOS2, and ``ref`` is its weight. AMPL's own suffix
+        ``sos`` is ignored, since it only repeats what the rows say.
+        """
         sets: dict[float, list[tuple[float, int]]] = defaultdict(list)
         for j, number in self._suffixes["sosno"].items():
             sets[number].append((self._suffixes["ref"].get(j, 0.0), j))

@@ -1,26 +1,32 @@
-"""The words of a .nl file, from its text or its binary form."""
+"""Reads the keys, words and numbers of a .nl file. The text and the binary form have the same interface."""
 
 import io
 import struct
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.formats.source import Malformed, real, shown, whole, within
+from pyomo_minlpext.formats.source import Malformed, in_range, parse_integer, parse_real, quoted
 
-_ENDS = "the file ends too early; it may be truncated"
+_TRUNCATED = "the file ends too early; it may be truncated"
 
 
 class TextRecords:
-    """A record is a line. Its first character may be a key, and the rest are words."""
+    """The records of a text .nl file.
+
+    A record is a line of words, whose first character may be a key that says what follows. ``line`` is the number of
+    the last line read. In all methods, ``what`` names the value for an error message.
+    """
 
     def __init__(self, text: str) -> None:
         self._lines, self.line = io.StringIO(text), 0
+        #: The unread words of the current record, last first.
         self._words: list[str] = []
 
-    def place(self) -> str:
+    def position(self) -> str:
+        """Return what an error message adds to the line number: nothing, for text."""
         return ""
 
     def words(self) -> list[str]:
-        """The next line that has any; none at the end of the file."""
+        """Return the words of the next line that has any outside a comment, or an empty list at the end of the file."""
         for line in self._lines:
             self.line += 1
             if words := line.partition("#")[0].split():
@@ -28,13 +34,15 @@ class TextRecords:
         return []
 
     def start(self) -> None:
+        """Move to the next record. Raise ``Malformed`` if the current one has unread words, or the file ends."""
         if self._words:
-            raise Malformed(f"{shown(self._words[-1])} is one word too many")
+            raise Malformed(f"{quoted(self._words[-1])} is one word too many")
         self._words = self.words()[::-1]
         if not self._words:
-            raise Malformed(_ENDS)
+            raise Malformed(_TRUNCATED)
 
     def key(self, optional: bool = False) -> str:
+        """Move to the next record and return its key. If ``optional``, the end of the file gives an empty string."""
         try:
             self.start()
         except Malformed:
@@ -47,52 +55,67 @@ class TextRecords:
         return first[0]
 
     def word(self) -> str | None:
+        """Read the record's next word, or return None if it has no more."""
         return self._words.pop() if self._words else None
 
-    def whole(self, what: str, most: float = tol.LARGEST_FILE_INTEGER, least: float = 0) -> int:
-        return whole(self.word(), what, most, least)
+    def integer(self, what: str, maximum: float = tol.LARGEST_FILE_INTEGER, minimum: float = 0) -> int:
+        """Read an integer from ``minimum`` to ``maximum``."""
+        return parse_integer(self.word(), what, maximum, minimum)
 
     def real(self, what: str, infinite: bool = False) -> float:
-        return real(self.word(), what, infinite)
+        """Read a number, which must be finite unless ``infinite`` is set."""
+        return parse_real(self.word(), what, infinite)
 
     def constant(self, key: str) -> float:
+        """Read a constant of an expression. In text, its ``key`` makes no difference."""
         return self.real("a constant")
 
 
 class BinaryRecords:
-    """Keys are bytes, and numbers are in the byte order of the machine that wrote them."""
+    """The records of a binary .nl file, from the byte ``start`` on.
+
+    Keys are single bytes. Numbers have the byte ``order`` of the machine that wrote them, "<" or ">" as for ``struct``.
+    ``line`` is always the one after the ten lines of the text header.
+    """
 
     def __init__(self, data: bytes, start: int, order: str) -> None:
-        self._data, self._at, self._order = data, start, order
+        self._data, self._offset, self._order = data, start, order
         self.line = 11
 
-    def place(self) -> str:
-        return f" (binary data, at byte {self._at})"
+    def position(self) -> str:
+        """Return what an error message adds to the line number: the byte offset."""
+        return f" (binary data, at byte {self._offset})"
 
-    def _take(self, code: str) -> float:
+    def _unpack(self, code: str) -> float:
+        """Read one value of the ``struct`` type ``code``."""
         try:
-            (value,) = struct.unpack_from(self._order + code, self._data, self._at)
+            (value,) = struct.unpack_from(self._order + code, self._data, self._offset)
         except struct.error:
-            raise Malformed(_ENDS) from None
-        self._at += struct.calcsize(self._order + code)
+            raise Malformed(_TRUNCATED) from None
+        self._offset += struct.calcsize(self._order + code)
         return value
 
     def start(self) -> None:
-        pass
+        """Do nothing, since binary records have no separators."""
 
     def key(self, optional: bool = False) -> str:
-        return "" if optional and self._at >= len(self._data) else chr(int(self._take("B")))
+        """Read a key. If ``optional``, the end of the file gives an empty string."""
+        return "" if optional and self._offset >= len(self._data) else chr(int(self._unpack("B")))
 
     def word(self) -> str | None:
-        length = self.whole("the length of a name", len(self._data) - self._at - 4)
-        self._at += length
-        return self._data[self._at - length : self._at].decode("latin-1")
+        """Read a name, which is stored after its length."""
+        length = self.integer("the length of a name", len(self._data) - self._offset - 4)
+        self._offset += length
+        return self._data[self._offset - length : self._offset].decode("latin-1")
 
-    def whole(self, what: str, most: float = tol.LARGEST_FILE_INTEGER, least: float = 0) -> int:
-        return within(int(self._take("i")), what, most, least)
+    def integer(self, what: str, maximum: float = tol.LARGEST_FILE_INTEGER, minimum: float = 0) -> int:
+        """Read a four-byte integer from ``minimum`` to ``maximum``."""
+        return in_range(int(self._unpack("i")), what, maximum, minimum)
 
     def real(self, what: str, infinite: bool = False) -> float:
-        return real(self._take("d"), what, infinite)
+        """Read a double, which must be finite unless ``infinite`` is set."""
+        return parse_real(self._unpack("d"), what, infinite)
 
     def constant(self, key: str) -> float:
-        return real(self._take({"n": "d", "s": "h", "l": "i"}[key]), "a constant")
+        """Read a constant of an expression: a double for the key "n", a short for "s", and an int for "l"."""
+        return parse_real(self._unpack({"n": "d", "s": "h", "l": "i"}[key]), "a constant")

@@ -1,4 +1,4 @@
-"""The operators of both formats as Pyomo expressions, built without recursion."""
+"""Builds Pyomo expressions from the operators of the .nl and OSiL formats, without recursion."""
 
 import math
 import operator
@@ -10,21 +10,26 @@ from pyomo.core.expr import AndExpression, MaxExpression, MinExpression, SumExpr
 
 from pyomo_minlpext.formats.source import MAX_DEPTH, Malformed
 
+#: The functions of one argument that Pyomo has under the same name.
 _FUNCTIONS = "sqrt exp log log10 sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil"
 
 
 def total(terms: Sequence[Any]) -> Any:
-    """A sum that copies no inner sum, so that a chain of them takes linear time."""
+    """Return the sum of the terms, with the floats among them added up.
+
+    Unlike Pyomo's ``+``, it copies no inner sum, so a chain of nested sums takes linear time.
+    """
     const = sum((term for term in terms if term.__class__ is float), 0.0)
     rest = [term for term in terms if term.__class__ is not float] + [const] * bool(const)
     return 0.0 if not rest else rest[0] if len(rest) == 1 else SumExpression(rest)
 
 
 def _extreme(kind: Any, of_numbers: Callable[[Any], float]) -> Callable[..., Any]:
+    """Return a min or max function: ``of_numbers`` if all arguments are floats, and else the Pyomo node ``kind``."""
     return lambda *args: of_numbers(args) if all(arg.__class__ is float for arg in args) else kind(args)
 
 
-#: The number of arguments, or None for any, and the function.
+#: For each operator: its number of arguments, or None for any number, and the function that builds it.
 OPERATIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     "plus": (2, lambda a, b: total((a, b))),
     "minus": (2, lambda a, b: total((a, -b))),
@@ -50,37 +55,47 @@ OPERATIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     "and": (2, lambda a, b: AndExpression((a, b))),
     **{name: (1, getattr(pyo, name)) for name in _FUNCTIONS.split()},
 }
+#: The operators whose value is true or false.
 _STATEMENTS = {"<", "<=", "==", ">=", ">", "and"}
 
 
 class Assembler:
-    """Takes an expression in prefix order. An operator without a ``count`` waits for its ``close``."""
+    """Builds expressions from operators and leaves that arrive in prefix order.
+
+    Each complete expression is appended to ``finished``.
+    """
 
     def __init__(self) -> None:
+        #: The operators that still wait for arguments, outermost first: name, count, and the arguments so far.
         self._open: list[tuple[str, int | None, list[Any]]] = []
         self.finished: list[Any] = []
 
     def open(self, name: str, count: int | None = None) -> None:
+        """Start an operator. It ends after ``count`` arguments, or without a count at the call of ``close``."""
         if len(self._open) >= MAX_DEPTH:
             raise Malformed(f"the expression is nested deeper than the limit of {MAX_DEPTH:,}")
-        self._check_place(name in _STATEMENTS)
+        self._check_argument_type(name in _STATEMENTS)
         self._open.append((name, count, []))
         if count == 0:
             self.close()
 
     def leaf(self, value: Any) -> None:
-        self._check_place(False)
-        self._take(value)
+        """Add a number, a variable or a ready expression as the next argument."""
+        self._check_argument_type(False)
+        self._push_argument(value)
 
     def close(self) -> None:
-        self._take(self._apply())
+        """End the innermost open operator."""
+        self._push_argument(self._apply())
 
-    def _check_place(self, is_statement: bool) -> None:
+    def _check_argument_type(self, is_statement: bool) -> None:
+        """Raise ``Malformed`` unless the next argument is a condition exactly if its operator expects one."""
         name, _, args = self._open[-1] if self._open else ("", None, [])
         if is_statement != (name == "and" or (name == "if" and not args)):
             raise Malformed("a comparison belongs in the condition of an 'if', and nothing else does")
 
-    def _take(self, value: Any) -> None:
+    def _push_argument(self, value: Any) -> None:
+        """Pass a value to the innermost open operator, and apply each operator that this completes."""
         while self._open:
             _, count, args = self._open[-1]
             args.append(value)
@@ -90,6 +105,7 @@ class Assembler:
         self.finished.append(value)
 
     def _apply(self) -> Any:
+        """Remove the innermost open operator, and return its value at its arguments."""
         name, _, args = self._open.pop()
         count, function = OPERATIONS[name]
         if count not in (None, len(args)):

@@ -1,4 +1,7 @@
-"""The OSiL format of Optimization Services, as MINLPLib writes it."""
+"""Reads OSiL, the XML format of Optimization Services, as MINLPLib writes it.
+
+The XML is parsed as a stream of events, so no document tree is built and deep nesting needs no recursion.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,14 +12,16 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import FormatError
 from pyomo_minlpext.formats.building import Draft, Function, set_domain
 from pyomo_minlpext.formats.operations import OPERATIONS, Assembler
-from pyomo_minlpext.formats.source import MAX_DEPTH, Malformed, Source, real, shown, whole, within
+from pyomo_minlpext.formats.source import MAX_DEPTH, Malformed, Source, in_range, parse_integer, parse_real, quoted
 
-_SAME = "plus minus times divide power signpower negate square abs sum product min max sqrt exp log10 floor"
-_OPERATORS = {name: name for name in _SAME.split()} | {"ln": "log", "log": "logbase", "squareRoot": "sqrt"}
+#: The operators whose tag is also their name in ``OPERATIONS``.
+_SAME_NAME = "plus minus times divide power signpower negate square abs sum product min max sqrt exp log10 floor"
+#: The name in ``OPERATIONS`` for each operator's tag.
+_OPERATORS = {name: name for name in _SAME_NAME.split()} | {"ln": "log", "log": "logbase", "squareRoot": "sqrt"}
 _OPERATORS |= {name: name for name in OPERATIONS if name.endswith(("sin", "cos", "tan", "sinh", "cosh", "tanh"))}
 _OPERATORS |= {"arc" + name[1:]: name for name in _OPERATORS if name[0] == "a" and name != "abs"} | {"ceiling": "ceil"}
 _CONSTANTS = {"PI": math.pi, "E": math.e}
-#: What may stand in each element, outside the expressions and the header.
+#: The tags allowed in each element, outside the expressions and the header.
 _CHILDREN = {
     "": "osil",
     "osil": "instanceHeader instanceData",
@@ -33,7 +38,7 @@ _CHILDREN = {
     **dict.fromkeys(("start", "rowIdx", "colIdx", "value"), "el"),
     **dict.fromkeys(("sos1", "sos2"), "var"),
 }
-#: The attribute in which an element counts what it holds.
+#: The attribute in which an element states its number of children.
 _COUNTS = {
     "variables": "numberOfVariables",
     "objectives": "numberOfObjectives",
@@ -42,13 +47,15 @@ _COUNTS = {
     "quadraticCoefficients": "numberOfQuadraticTerms",
     "nonlinearExpressions": "numberOfNonlinearExpressions",
 }
-#: Repeated elements may stand for this many, or for as many as the file has characters.
+#: The ``mult`` attributes may together add this many elements, or as many as the file has characters if that is more.
 MAX_REPEATS = 500_000
 
 Attributes = dict[str, str]
 
 
 class _Element:
+    """An XML element being read: its tag and attributes, its number of children so far, and the pieces of its text."""
+
     __slots__ = ("attributes", "children", "tag", "text")
 
     def __init__(self, tag: str, attributes: Attributes) -> None:
@@ -56,6 +63,7 @@ class _Element:
 
 
 def read_osil(source: Source) -> Draft:
+    """Read an OSiL file. Raise ``FormatError``, with the line, if it is malformed or not supported."""
     text = source.text()
     parser, reader = expat.ParserCreate("utf-8"), _Reader(source.stem, len(text))
     parser.StartElementHandler, parser.EndElementHandler = reader.start, reader.end
@@ -76,14 +84,23 @@ def _refuse_doctype(*_: object) -> None:
 
 
 class _Reader:
+    """The XML parser's handlers, which fill ``draft``. ``size`` is the number of characters in the file."""
+
     def __init__(self, name: str, size: int) -> None:
         self.draft = Draft(name)
+        #: The elements that have started and not ended, outermost first; and whether <instanceHeader> is one.
         self._open, self._in_header = [_Element("", {})], False
-        self._spare = max(size, MAX_REPEATS)
+        #: How many more elements the ``mult`` attributes may add.
+        self._repeat_budget = max(size, MAX_REPEATS)
+        #: Builds the expression of the current <nl> element. It is None outside one.
         self._assembler: Assembler | None = None
+        #: The tags met so far of those that may appear only once.
         self._seen: set[str] = set()
+        #: The name, type, bounds and starting value of each variable.
         self._columns: list[tuple[str | None, str, float, float, float | None]] = []
+        #: The arrays of the sparse linear matrix, by their tags.
         self._arrays: dict[str, list[float]] = {}
+        #: The method to call at the end of each kind of element.
         self._finishers: dict[str, Callable[[_Element], None]] = {
             "osil": self._finish,
             "var": self._variable,
@@ -97,6 +114,7 @@ class _Reader:
         }
 
     def start(self, tag: str, attributes: Attributes) -> None:
+        """Handle a start tag. A namespace prefix is ignored."""
         tag, parent = tag.rpartition(":")[2], self._open[-1]
         parent.children += 1
         self._open.append(_Element(tag, attributes))
@@ -106,16 +124,18 @@ class _Reader:
             self._start_operand(self._assembler, tag, parent)
         elif not self._in_header:
             if tag not in _CHILDREN.get(parent.tag, "").split():
-                raise Malformed(f"the element {shown(tag)} is not supported in <{parent.tag or 'xml'}>")
+                raise Malformed(f"the element {quoted(tag)} is not supported in <{parent.tag or 'xml'}>")
             self._start_part(tag, attributes, parent)
 
     def characters(self, text: str) -> None:
+        """Handle a piece of text, which only a few elements and the header may hold."""
         if self._open[-1].tag in ("el", "coef", "var"):
             self._open[-1].text.append(text)
         elif not self._in_header and text.strip():
-            raise Malformed(f"the text {shown(text.strip())} has no meaning in <{self._open[-1].tag}>")
+            raise Malformed(f"the text {quoted(text.strip())} has no meaning in <{self._open[-1].tag}>")
 
     def end(self, _: str) -> None:
+        """Handle an end tag: check the element's stated number of children, and add its content to the draft."""
         element = self._open.pop()
         if self._in_header:
             self._in_header = len(self._open) > 2
@@ -123,17 +143,18 @@ class _Reader:
             self._end_operand(self._assembler, element)
         else:
             claimed = element.attributes.get(_COUNTS.get(element.tag, ""))
-            if claimed is not None and whole(claimed, _COUNTS[element.tag]) != element.children:
+            if claimed is not None and parse_integer(claimed, _COUNTS[element.tag]) != element.children:
                 raise Malformed(f"{_COUNTS[element.tag]} is {claimed}, but <{element.tag}> holds {element.children}")
             self._finishers.get(element.tag, id)(element)
 
     def _start_part(self, tag: str, attributes: Attributes, parent: _Element) -> None:
+        """Start an element outside the expressions and the header."""
         if parent.tag in ("osil", "instanceData", "linearConstraintCoefficients"):
             if tag in self._seen:
                 raise Malformed(f"<{tag}> appears twice")
             self._seen.add(tag)
         if _COUNTS.get(tag) in attributes:
-            whole(attributes[_COUNTS[tag]], _COUNTS[tag], self._spare)
+            parse_integer(attributes[_COUNTS[tag]], _COUNTS[tag], self._repeat_budget)
         if tag == "instanceHeader":
             self._in_header = True
         elif tag == "nl":
@@ -143,58 +164,71 @@ class _Reader:
         elif tag == "obj":
             sense = attributes.get("maxOrMin", "min")
             if sense not in ("min", "max"):
-                raise Malformed(f"maxOrMin should be 'min' or 'max', not {shown(sense)}")
-            constant = real(attributes.get("constant", 0.0), "the constant")
+                raise Malformed(f"maxOrMin should be 'min' or 'max', not {quoted(sense)}")
+            constant = parse_real(attributes.get("constant", 0.0), "the constant")
             self.draft.objectives.append(Function(attributes.get("name"), [constant], maximise=sense == "max"))
 
     def _start_operand(self, assembler: Assembler, tag: str, parent: _Element) -> None:
+        """Start an element inside an expression."""
         if parent.tag != "nl" and parent.tag not in _OPERATORS:
             raise Malformed(f"<{parent.tag}> cannot hold an expression")
         if tag in _OPERATORS:
             assembler.open(_OPERATORS[tag])
         elif tag not in ("number", "variable", *_CONSTANTS):
-            raise Malformed(f"the operator {shown(tag)} is not supported")
+            raise Malformed(f"the operator {quoted(tag)} is not supported")
 
     def _end_operand(self, assembler: Assembler, element: _Element) -> None:
+        """End an element inside an expression: close its operator, or add its variable or number."""
         tag, attributes = element.tag, element.attributes
         if tag == "variable":
             variable = self.draft.variables[self._column(attributes, "idx")]
-            coef = real(attributes.get("coef", 1.0), "the coefficient")
+            coef = parse_real(attributes.get("coef", 1.0), "the coefficient")
             assembler.leaf(coef * variable if coef else 0.0)
         elif tag in _OPERATORS:
             assembler.close()
         else:
-            assembler.leaf(_CONSTANTS.get(tag) or real(attributes.get("value"), "the value"))
+            assembler.leaf(_CONSTANTS.get(tag) or parse_real(attributes.get("value"), "the value"))
 
     def _column(self, attributes: Attributes, name: str) -> int:
-        return whole(attributes.get(name), f"the variable's {name}", len(self.draft.variables) - 1)
+        """Return the variable index in the attribute ``name``."""
+        return parse_integer(attributes.get(name), f"the variable's {name}", len(self.draft.variables) - 1)
 
     def _function(self, attributes: Attributes) -> Function:
+        """Return the constraint that ``idx`` refers to, or the objective: -1 is the first, -2 the second."""
         draft = self.draft
-        i = whole(attributes.get("idx"), "the row's idx", len(draft.constraints) - 1, -len(draft.objectives))
+        i = parse_integer(attributes.get("idx"), "the row's idx", len(draft.constraints) - 1, -len(draft.objectives))
         return draft.constraints[i] if i >= 0 else draft.objectives[~i]
 
     def _repeats(self, element: _Element, cost: float = 1.0) -> int:
-        count = whole(element.attributes.get("mult", "1"), "mult", 1 + self._spare / cost, 1)
-        self._spare -= int(cost * (count - 1))
+        """Return how many copies the element stands for by its ``mult``, and count them among its parent's children.
+
+        Each further copy takes ``cost`` from the budget for repeats, so that a small file cannot fill the memory.
+        """
+        count = parse_integer(element.attributes.get("mult", "1"), "mult", 1 + self._repeat_budget / cost, 1)
+        self._repeat_budget -= int(cost * (count - 1))
         self._open[-1].children += count - 1
         return count
 
     def _variable(self, element: _Element) -> None:
-        given = element.attributes
+        """Finish a <var>, which declares a variable or is a member of a special ordered set.
+
+        The types are C continuous, B binary, I integer, D semicontinuous and J semi-integer.
+        """
+        attributes = element.attributes
         if self._open[-1].tag != "variables":
             members = self.draft.ordered_sets[-1][1]
-            weight = real("".join(element.text).strip() or given.get("weight", len(members)), "the weight")
-            members.append((weight, self._column(given, "idx")))
+            weight = parse_real("".join(element.text).strip() or attributes.get("weight", len(members)), "the weight")
+            members.append((weight, self._column(attributes, "idx")))
             return
-        kind, (lo, hi) = given.get("type", "C"), _interval(given, 0.0)
+        kind, (lo, hi) = attributes.get("type", "C"), _interval(attributes, 0.0)
         if kind not in ("C", "B", "I", "D", "J"):
-            raise Malformed(f"the variable type {shown(kind)} is not supported")
+            raise Malformed(f"the variable type {quoted(kind)} is not supported")
         lo, hi = (max(lo, 0.0), min(hi, 1.0)) if kind == "B" else (lo, hi)
-        start = real(given["init"], "the starting value") if "init" in given else None
-        self._columns += [(given.get("name"), kind, lo, hi, start)] * self._repeats(element)
+        start = parse_real(attributes["init"], "the starting value") if "init" in attributes else None
+        self._columns += [(attributes.get("name"), kind, lo, hi, start)] * self._repeats(element)
 
     def _variables(self, _: _Element) -> None:
+        """Finish <variables>: add all the declared variables to the model."""
         self.draft.add_variables([name for name, *_ in self._columns])
         for variable, (_name, kind, lo, hi, start) in zip(self.draft.variables, self._columns):
             set_domain(variable, lo, hi, kind in "BIJ")
@@ -202,29 +236,37 @@ class _Reader:
             self.draft.semicontinuous += [variable] * (kind in "DJ" and not lo <= 0 <= hi)
 
     def _constraint(self, element: _Element) -> None:
-        given = element.attributes
-        constant, ends = real(given.get("constant", 0.0), "the constant"), _interval(given, -math.inf)
+        """Finish a <con>: add a constraint with its sides and constant."""
+        attributes = element.attributes
+        constant, sides = parse_real(attributes.get("constant", 0.0), "the constant"), _interval(attributes, -math.inf)
         count = self._repeats(element)
-        self.draft.constraints += [Function(given.get("name"), [constant], [], *ends) for _ in range(count)]
+        self.draft.constraints += [Function(attributes.get("name"), [constant], [], *sides) for _ in range(count)]
 
     def _coefficient(self, element: _Element) -> None:
-        coef = real("".join(element.text), "the coefficient")
+        """Finish a <coef>: add a linear term to the current objective."""
+        coef = parse_real("".join(element.text), "the coefficient")
         self.draft.add_term(self.draft.objectives[-1], self._column(element.attributes, "idx"), coef)
 
     def _entry(self, element: _Element) -> None:
+        """Finish an <el>: append ``mult`` entries, in steps of ``incr``, to an array of the linear matrix."""
         array = self._open[-1].tag
         text, step = "".join(element.text), element.attributes.get("incr", "0")
-        first: Any = real(text, "the value") if array == "value" else whole(text, "the index")
-        incr = real(step, "incr") if array == "value" else whole(step, "incr", least=-tol.LARGEST_FILE_INTEGER)
+        first: Any = parse_real(text, "the value") if array == "value" else parse_integer(text, "the index")
+        incr = (
+            parse_real(step, "incr")
+            if array == "value"
+            else parse_integer(step, "incr", minimum=-tol.LARGEST_FILE_INTEGER)
+        )
         self._arrays.setdefault(array, []).extend(first + k * incr for k in range(self._repeats(element, 0.1)))
 
     def _matrix(self, element: _Element) -> None:
+        """Finish <linearConstraintCoefficients>: add the matrix, stored by rows or columns, to the constraints."""
         draft, by_row = self.draft, "colIdx" in self._seen
         starts, indices, values = (
             self._arrays.get(name, []) for name in ("start", "colIdx" if by_row else "rowIdx", "value")
         )
         major, minor = (len(draft.constraints), len(draft.variables))[:: 1 if by_row else -1]
-        claimed = whole(element.attributes.get("numberOfValues", str(len(values))), "numberOfValues")
+        claimed = parse_integer(element.attributes.get("numberOfValues", str(len(values))), "numberOfValues")
         if not claimed == len(values) == len(indices) or (by_row and "rowIdx" in self._seen):
             raise Malformed(f"numberOfValues is {claimed}, for {len(values)} values and {len(indices)} indices")
         if claimed and (
@@ -233,29 +275,36 @@ class _Reader:
             raise Malformed(f"<start> should rise from 0 to {claimed} in {major + 1} entries")
         for k, (first, last) in enumerate(zip(starts, starts[1:]) if claimed else ()):
             for e in range(int(first), int(last)):
-                other = within(int(indices[e]), "an index of the linear coefficients", minor - 1)
+                other = in_range(int(indices[e]), "an index of the linear coefficients", minor - 1)
                 i, j = (k, other) if by_row else (other, k)
-                draft.add_term(draft.constraints[i], j, real(values[e], "a linear coefficient"))
+                draft.add_term(draft.constraints[i], j, parse_real(values[e], "a linear coefficient"))
 
     def _quadratic(self, element: _Element) -> None:
-        given = element.attributes
-        left, right = (self.draft.variables[self._column(given, name)] for name in ("idxOne", "idxTwo"))
-        if coef := real(given.get("coef", 1.0), "the coefficient"):
-            self._function(given).parts.append(coef * left * right)
+        """Finish a <qTerm>: add a product of two variables to its constraint or objective."""
+        attributes = element.attributes
+        left, right = (self.draft.variables[self._column(attributes, name)] for name in ("idxOne", "idxTwo"))
+        if coef := parse_real(attributes.get("coef", 1.0), "the coefficient"):
+            self._function(attributes).parts.append(coef * left * right)
 
     def _nonlinear(self, element: _Element) -> None:
+        """Finish an <nl>: add its expression to its constraint or objective."""
         assembler, self._assembler = self._assembler, None
         if assembler is None or len(assembler.finished) != 1:
             raise Malformed("<nl> should hold one expression")
         self._function(element.attributes).parts += assembler.finished
 
     def _finish(self, _: _Element) -> None:
+        """Finish <osil>: check that it held a model."""
         if "instanceData" not in self._seen:
             raise Malformed("the file has no <instanceData>")
 
 
-def _interval(given: Attributes, lowest: float) -> tuple[float, float]:
-    lo, hi = real(given.get("lb", lowest), "lb", infinite=True), real(given.get("ub", math.inf), "ub", infinite=True)
+def _interval(attributes: Attributes, default_lb: float) -> tuple[float, float]:
+    """Return the attributes ``lb`` and ``ub``, which default to ``default_lb`` and infinity."""
+    lo, hi = (
+        parse_real(attributes.get("lb", default_lb), "lb", infinite=True),
+        parse_real(attributes.get("ub", math.inf), "ub", infinite=True),
+    )
     if lo == math.inf or hi == -math.inf:
         raise Malformed("a bound is infinite on the wrong side")
     return lo, hi

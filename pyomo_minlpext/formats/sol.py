@@ -1,4 +1,4 @@
-"""AMPL's .sol format, after Gay, "Hooking Your Solver to AMPL"."""
+"""Writes AMPL's .sol format, as described by Gay, "Hooking Your Solver to AMPL"."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +13,12 @@ def write_sol(
     values: Sequence[float] = (),
     reduced_costs: Sequence[float] = (),
 ) -> None:
-    """``sizes`` counts the constraints and the variables. The numbers are all there, or none."""
+    """Write a .sol file in text form.
+
+    ``code`` is AMPL's ``solve_result_num``, and ``sizes`` the numbers of constraints and of variables. ``duals``,
+    ``values`` and ``reduced_costs`` are each either complete, in the order of the .nl file, or empty. The reduced costs
+    are written as the suffix ``rc``.
+    """
     lines: list[object] = [line for line in message.splitlines() if line.strip()]  # an empty line ends the message
     lines += ["", "Options", 3, 1, 1, 0, sizes[0], len(duals), sizes[1], len(values), *duals, *values]
     lines.append(f"objno 0 {code}")

@@ -1,1 +1,1 @@
-"""From a Pyomo model to a Problem, and the way back."""
+"""Translates a Pyomo model into a ``Problem``, and points and expressions back into Pyomo's terms."""

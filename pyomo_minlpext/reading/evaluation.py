@@ -1,4 +1,4 @@
-"""A point evaluated on the user's own Pyomo expressions, without the graph and without touching the model."""
+"""Evaluates the user's own Pyomo expressions at a point, without the graph and without changing the model."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -13,17 +13,21 @@ from pyomo_minlpext.reading.variables import representative
 
 
 class Evaluation:
-    """``values`` maps the id of each free variable to its value. An undefined expression has the value NaN."""
+    """The values of Pyomo expressions at one point, and the components that the point violates.
+
+    ``values`` maps the id of each free variable to its value. Any other variable has the value that the model holds. An
+    undefined expression has the value NaN.
+    """
 
     def __init__(self, values: Mapping[int, float]) -> None:
         self._known: dict[int, Any] = dict(values)
 
     def of(self, expression: Any) -> Any:
-        """The walk is iterative, so depth is no limit."""
+        """Return the value of a numeric or logical expression. The walk is iterative, so any depth is allowed."""
         known, results, stack = self._known, list[Any](), [(expression, False)]
         while stack:
-            node, ready = stack.pop()
-            if ready:
+            node, arguments_done = stack.pop()
+            if arguments_done:
                 first = len(results) - node.nargs()
                 results[first:] = [_applied(node, results[first:])]
                 if node.is_named_expression_type():
@@ -38,30 +42,36 @@ class Evaluation:
                 stack.append((node, True))
                 stack += [(arg, False) for arg in reversed(node.args)]
             else:
-                own = representative(node) if node.is_variable_type() else node
-                found = known[id(own)] if id(own) in known else value(own, exception=False)
+                leaf = representative(node) if node.is_variable_type() else node
+                found = known[id(leaf)] if id(leaf) in known else value(leaf, exception=False)
                 results.append(math.nan if found is None else found > 0.5 if node.is_logical_type() else found)
         return results[0]
 
     def violations(self, model: Any, tolerance: float) -> Iterator[Any]:
-        """The enforced components that the point breaks. ``tolerance`` is relative to a side above one."""
+        """Yield the constraints, logical constraints, special ordered sets and disjunctions that the point violates.
+
+        Only the selected disjuncts are entered. ``tolerance`` is absolute for a side of up to one in size, and relative
+        for a larger one. An undefined constraint counts as violated.
+        """
         blocks, seen = [model], set[int]()
         while blocks:
             block = blocks.pop()
             disjuncts = list(block.component_data_objects(Disjunct, True, descend_into=Block))
             for constraint in block.component_data_objects(Constraint, True, descend_into=Block):
                 lower, body, upper = constraint.to_bounded_expression()
-                level = self.of(body)
+                activity = self.of(body)
                 for sign, side in ((1.0, upper), (-1.0, lower)):
-                    if side is not None and not sign * (level - (at := self.of(side))) <= tolerance * max(1.0, abs(at)):
+                    if side is not None and not sign * (activity - (limit := self.of(side))) <= tolerance * max(
+                        1.0, abs(limit)
+                    ):
                         yield constraint
             for statement in block.component_data_objects(LogicalConstraint, True, descend_into=Block):
                 if not self.of(statement.expr):
                     yield statement
             for sos in block.component_data_objects(SOSConstraint, True, descend_into=Block):
                 members = (variable for variable, _ in sorted(sos.get_items(), key=lambda item: item[1]))
-                used = [k for k, member in enumerate(members) if abs(self.of(member)) > tolerance]
-                if used and used[-1] - used[0] >= sos.level:
+                nonzero = [k for k, member in enumerate(members) if abs(self.of(member)) > tolerance]
+                if nonzero and nonzero[-1] - nonzero[0] >= sos.level:
                     yield sos
             for disjunction in block.component_data_objects(Disjunction, True, descend_into=Block):
                 disjuncts += disjunction.disjuncts
@@ -78,6 +88,10 @@ class Evaluation:
 
 
 def _applied(node: Any, arguments: list[Any]) -> Any:
+    """Return the result of a node's operation, or NaN where it is undefined.
+
+    A NaN argument gives NaN, except in a product with zero and in the unused branch of an ``Expr_if``.
+    """
     if not isinstance(node, Expr_ifExpression) and any(argument != argument for argument in arguments):
         return 0.0 if 0 in arguments and node.getname() in ("prod", "mon") else math.nan
     try:

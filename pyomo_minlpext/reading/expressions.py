@@ -1,4 +1,4 @@
-"""Pyomo's numeric expressions as forms over the graph. The walk is iterative, so depth is no limit."""
+"""Translates Pyomo's numeric expressions into forms over the graph. The walk is iterative, so any depth is allowed."""
 
 import math
 from collections.abc import Callable, Container
@@ -17,16 +17,19 @@ from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.reading.variables import Columns, fixed_value
 
+#: The kinds of node in the walk. ``_NAMED`` is a named Expression, ``_DATA`` a Param or an expression without
+#: variables, ``_LOGIC`` a logical expression or a count, and ``_FINISH`` a ``_Pending`` operator.
 _NUMBER, _VARIABLE, _MONOMIAL, _SUM, _NEGATION, _PRODUCT, _NAMED, _DATA, _LOGIC, _OTHER, _FINISH = range(11)
+#: The graph's operator for each of Pyomo's function names.
 _FUNCTIONS = {name: op for op, name in NAMES.items()} | {"abs": ABS}
 
 
 class Unreadable(Exception):
-    """What is wrong with an expression. The reader of its component adds the component's name."""
+    """An expression cannot be read. The message has no subject: the caller puts the component's name before it."""
 
 
 class _Pending:
-    """An operator that waits for the forms of its arguments."""
+    """An operator on the walk's stack, which is applied once the ``forms`` of its arguments have been filled."""
 
     __slots__ = ("forms", "node")
 
@@ -35,20 +38,26 @@ class _Pending:
 
 
 class Expressions:
+    """Reads numeric expressions into one problem's graph. ``logic`` reads a logical expression inside them."""
+
     def __init__(self, problem: Problem, columns: Columns, logic: Callable[[Any], Form]) -> None:
         self._problem, self._graph, self._columns, self._logic = problem, problem.graph, columns, logic
+        #: The form of each named Expression read so far, by its id.
         self._named: dict[int, Form] = {}
+        #: The kind of each class of node met so far.
         self._kinds: dict[type, int] = {_Pending: _FINISH}
 
     def read(self, expression: Any) -> Form:
-        form, constants = self.read_apart(expression)
+        """Return the expression as a form. Its variables get columns if they have none yet."""
+        form, constants = self.read_terms_and_constants(expression)
         form.const = math.fsum(constants)
         return form
 
-    def read_apart(self, expression: Any, complemented: Container[int] = ()) -> tuple[Form, list[float]]:
-        """The terms, and the constants not yet added up. A ``complemented`` binary is read as 1 minus its complement.
+    def read_terms_and_constants(self, expression: Any, complemented: Container[int] = ()) -> tuple[Form, list[float]]:
+        """Return the expression's terms as a form, and its constants as a list that can be summed exactly.
 
-        Sums and constant factors are pushed down, so that linear terms go straight into their form.
+        A binary whose column is in ``complemented`` is read as one minus its complement. Constant factors are pushed
+        down through sums, so that each linear term goes straight into the form that it belongs to.
         """
         kinds, by_id, result, constants = self._kinds, self._columns.by_id, Form(), list[float]()
         stack = [(expression, 1.0, result)]
@@ -97,6 +106,7 @@ class Expressions:
         return Form(_checked(result).terms), constants
 
     def _apply(self, node: Any, forms: list[Form]) -> Form:
+        """Return the form of an operator or a named Expression, given the forms of its arguments."""
         graph = self._graph
         for form in forms:
             _checked(form)
@@ -117,6 +127,7 @@ class Expressions:
         return forms[0]
 
     def _function(self, name: str, argument: Form) -> Form:
+        """Return the form of a function of one argument, given by its name in Pyomo."""
         if name == "sqrt":
             return self._graph.power(argument, 0.5)
         if name == "log10":
@@ -128,14 +139,16 @@ class Expressions:
         raise Unreadable(f"uses the function '{name}' of a variable, which is not supported")
 
     def _power(self, base: Form, exponent: Form) -> Form:
+        """Return the form of a power. With a variable exponent it is ``exp(exponent·log(base))``."""
         graph = self._graph
         if not exponent.terms:
             return graph.power(base, exponent.const)
         ranges = Ranges(self._problem)
-        least, (low, high) = ranges.of_form(base)[0], ranges.of_form(exponent)
-        if least == 0 and low >= 0.1:  # the power is then zero at zero, to within 1e-30
+        base_lb, (exponent_lb, exponent_ub) = ranges.of_form(base)[0], ranges.of_form(exponent)
+        if base_lb == 0 and exponent_lb >= 0.1:
+            # A tiny shift keeps the logarithm finite. The power is then zero at zero, to within 1e-30.
             base = Form({graph.ref(base): 1.0}, tol.NEAR_UNDERFLOW)
-        elif not (least > 0 or (least == 0 and high < 0)):
+        elif not (base_lb > 0 or (base_lb == 0 and exponent_ub < 0)):
             raise Unreadable(
                 "has a power with a variable exponent, whose base is not kept above zero by its bounds. "
                 "It may reach zero only if the exponent stays above 0.1"
@@ -144,6 +157,7 @@ class Expressions:
 
 
 def _kind_of(node: Any) -> int:
+    """Classify a node for the walk. The caller caches the answer by the node's class."""
     if node.__class__ in native_numeric_types or isinstance(node, bool | int | float):
         return _NUMBER
     if not hasattr(node, "is_potentially_variable") or getattr(node, "is_indexed", bool)():
@@ -178,6 +192,10 @@ _OPERATORS = (
 
 
 def _arguments(node: Any) -> Any:
+    """Return the arguments to read for an operator, or raise ``Unreadable`` if it is not supported.
+
+    For an ``Expr_if`` with a fixed condition, that is only the branch taken.
+    """
     if isinstance(node, _OPERATORS):
         return node.args
     if node.is_named_expression_type():
@@ -194,7 +212,7 @@ def _arguments(node: Any) -> Any:
 
 
 def constant(node: Any) -> float:
-    """The value of a number, a Param or an expression in them."""
+    """Return the value of a number, a Param or an expression in them. Raise ``Unreadable`` if it has none."""
     if node.__class__ in native_numeric_types:
         return float(node)
     try:
@@ -208,6 +226,7 @@ def constant(node: Any) -> float:
 
 
 def _checked(form: Form) -> Form:
+    """Return the form, or raise ``Unreadable`` if one of its numbers is not finite."""
     if not math.isfinite(sum(form.terms.values(), form.const)):
         raise Unreadable("has a coefficient or a constant that is infinite or not a number (NaN)")
     return form

@@ -1,4 +1,10 @@
-"""Logical constraints as linear rows over binaries."""
+"""Translates logical constraints into linear rows over binaries.
+
+A statement is a logical operation or a comparison of integers. Each is a conjunction of conditions ``f >= 0`` on
+linear, integer-valued forms: ``a or b`` is ``a + b - 1 >= 0``. The conditions of an outermost statement become rows. A
+condition inside another statement gets an auxiliary binary z for its truth, with the indicator constraints ``z = 1 ⇒ f
+>= 0`` and ``z = 0 ⇒ f <= -1``.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,19 +21,23 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.reading.expressions import Unreadable
 from pyomo_minlpext.reading.variables import Columns, positive_part
 
-#: A statement: every one of these integer-valued forms is at least zero.
+#: A statement as integer-valued forms. It is true if every one of them is at least zero.
 Conditions = list[Form]
 
 _ONE = Form(const=1.0)
 
 
 class Logic:
-    """A statement inside another gets a binary that equals its truth. The outermost needs none."""
+    """Adds the rows and auxiliary binaries of logical expressions to a problem.
+
+    ``numeric`` reads a numeric expression that occurs inside a logical one.
+    """
 
     def __init__(self, problem: Problem, columns: Columns, numeric: Callable[[Any], Form]) -> None:
         self._problem, self._columns, self._numeric = problem, columns, numeric
 
     def require(self, expression: Any, indicator: int, source: object) -> None:
+        """Add the rows that make a logical expression true wherever the literal ``indicator`` holds."""
         stack = [expression]
         while stack:
             node = stack.pop()
@@ -39,7 +49,7 @@ class Logic:
                 self._problem.rows.append(Row.of(form, 0.0, math.inf, indicator, source))
 
     def value(self, expression: Any) -> Form:
-        """The truth of a logical expression, or the value of a count."""
+        """Return the form that equals a logical expression's truth, 0 or 1, or the value of a count."""
 
         def before(_: Any, child: Any, __: int) -> tuple[bool, Form | None]:
             return (True, None) if _is_operator(child) else (False, self._leaf(child))
@@ -49,6 +59,7 @@ class Logic:
         return StreamBasedExpressionVisitor(beforeChild=before, exitNode=self._operator).walk_expression(expression)
 
     def _leaf(self, node: Any) -> Form:
+        """Return the form of a Boolean variable, a Boolean constant or a numeric expression."""
         if not getattr(node, "is_logical_type", bool)():
             return self._numeric(node)
         if node.is_variable_type():
@@ -58,6 +69,7 @@ class Logic:
         raise Unreadable(f"uses {type(node).__name__}, which is not supported in a logical constraint")
 
     def _operator(self, node: Any, args: list[Form]) -> Form:
+        """Return the form of an operator's value, given the forms of its arguments."""
         if isinstance(node, logical.NotExpression):
             return _ONE.minus(args[0])
         if isinstance(node, logical.CountIfExpression):
@@ -65,6 +77,7 @@ class Logic:
         return self._truth(self._conditions(node, args))
 
     def _conditions(self, node: Any, args: list[Form]) -> Conditions:
+        """Return the conditions under which a statement is true, given the forms of its arguments."""
         if isinstance(node, logical.AndExpression):
             return [_total(args).add(_ONE, -len(args))]
         if isinstance(node, logical.OrExpression):
@@ -76,7 +89,7 @@ class Logic:
         if isinstance(node, logical.EquivalenceExpression):
             return _equal(*args)
         for form in args:
-            self._check_whole(form)
+            self._check_integral(form)
         if isinstance(node, logical.AtLeastExpression):
             return [_total(args[1:]).minus(args[0])]
         if isinstance(node, logical.AtMostExpression):
@@ -90,12 +103,17 @@ class Logic:
             return [b.minus(a).add(_ONE, -float(gap)) for a, b, gap in zip(args, args[1:], strict)]
         return [self._truth(_equal(a, b)).scaled(-1.0) for a, b in combinations(args, 2)]  # all different
 
-    def _check_whole(self, form: Form) -> None:
+    def _check_integral(self, form: Form) -> None:
+        """Raise ``Unreadable`` unless the form has only integer variables, coefficients and constant."""
         integer = self._problem.integer
         if form.const % 1 or any(ref < 0 or not integer[ref] or coef % 1 for ref, coef in form.terms.items()):
             raise Unreadable("compares or counts with a value that need not be an integer; use a Disjunction")
 
     def _truth(self, conditions: Conditions) -> Form:
+        """Return a form that is 1 where all the conditions hold, and 0 elsewhere.
+
+        It is a constant if the bounds decide the conditions, and else a new binary.
+        """
         if len(conditions) != 1:
             return self._truth([_total([self._truth([form]) for form in conditions]).add(_ONE, -len(conditions))])
         problem, (form,) = self._problem, conditions
@@ -110,6 +128,7 @@ class Logic:
         return Form({z: 1.0})
 
 
+#: The operators that ``_conditions`` translates. Negation and counting are linear, and need no conditions.
 _STATEMENTS = (
     logical.AndExpression,
     logical.OrExpression,
@@ -143,4 +162,5 @@ def _total(forms: list[Form]) -> Form:
 
 
 def _equal(a: Form, b: Form) -> Conditions:
+    """Return the conditions for ``a == b``."""
     return [a.minus(b), b.minus(a)]

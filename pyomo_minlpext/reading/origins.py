@@ -1,4 +1,4 @@
-"""From the constraints that Pyomo's GDP transformations made, back to the user's components."""
+"""Traces the constraints that Pyomo's GDP transformations made back to the user's components."""
 
 from contextlib import suppress
 from typing import Any
@@ -9,7 +9,7 @@ from pyomo.gdp.util import get_transformed_constraints
 
 
 def gdp_origins(model: Any) -> dict[int, Any]:
-    """By the id of a transformed constraint: its disjunct's constraint, or its disjunction."""
+    """Map the id of each transformed constraint to its origin: a constraint of a disjunct, or a disjunction."""
     origins = {}
     for disjunction in model.component_data_objects(Disjunction, descend_into=(Block, Disjunct)):
         if disjunction.algebraic_constraint is not None:
@@ -19,5 +19,5 @@ def gdp_origins(model: Any) -> dict[int, Any]:
             continue
         for source in disjunct.component_data_objects(Constraint):
             with suppress(GDP_Error):  # it was inactive, and so was not transformed
-                origins.update((id(made), source) for made in get_transformed_constraints(source))
+                origins.update((id(transformed), source) for transformed in get_transformed_constraints(source))
     return origins

@@ -1,4 +1,4 @@
-"""The sizes that a model's ``scaling_factor`` suffixes give to its variables and constraints."""
+"""Reads the typical sizes of variables and constraints from a model's ``scaling_factor`` suffixes."""
 
 import math
 from numbers import Real
@@ -10,9 +10,10 @@ from pyomo_minlpext.reading.model import Reading
 
 
 def scaling_suffixes(reading: Reading) -> tuple[dict[int, float], dict[int, float]]:
-    """The sizes by column, and by the id of the component. A factor is the reciprocal of a size, as for Ipopt.
+    """Return the sizes of the variables by column, and the sizes of all components by their id.
 
-    They are only hints, so an entry that is not a positive number is passed over.
+    A scaling factor is the reciprocal of a size, as for Ipopt. The factors are only hints, so an entry that is not a
+    positive number is ignored.
     """
     sizes: dict[int, float] = {}
     for suffix in reading.model.component_objects(Suffix, active=True, descend_into=(Block, Disjunct)):

@@ -1,4 +1,4 @@
-"""Points between the user's variables and the problem's columns."""
+"""Converts between the values of the user's variables and points of the problem."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -20,12 +20,16 @@ from pyomo_minlpext.reading.variables import representative
 
 
 def current_point(reading: Reading) -> Floats:
-    """The values that the variables hold, with NaN for none."""
+    """Return the values that the model's variables hold as a point, with NaN for a missing value."""
     return given_point(reading, [(variable, variable.value) for variable in reading.columns.components.values()])
 
 
 def given_point(reading: Reading, values: Iterable[tuple[Any, Any]], option: str = "") -> Floats:
-    """From variables, or their names, to values. The columns that reading added follow from the others."""
+    """Return the point for pairs of a variable, or its name, and a value. A variable that is left out gets NaN.
+
+    The auxiliary variables that reading added are computed from their definitions. ``option`` is the name of the option
+    that the pairs came from, for error messages.
+    """
     problem, by_id = reading.problem, reading.columns.by_id
     point = np.full(problem.size, math.nan)
     for key, value in checking_time_limit(values):
@@ -46,7 +50,7 @@ def given_point(reading: Reading, values: Iterable[tuple[Any, Any]], option: str
 
 
 def values_of(reading: Reading, point: Floats) -> ComponentMap:
-    """Each variable of the problem with its value: a bool for a Boolean one."""
+    """Map each of the user's variables in the problem to its value at the point. A Boolean variable gets a bool."""
     values = point.tolist()
     return ComponentMap(
         (variable, values[j] > 0.5 if isinstance(variable, BooleanVarData) else values[j])
@@ -55,7 +59,7 @@ def values_of(reading: Reading, point: Floats) -> ComponentMap:
 
 
 def load(model: Any, values: Mapping[Any, Any]) -> None:
-    """Set the values, and those of the Boolean variables that stand for the binaries among them."""
+    """Store the values in the model's variables, and update the Boolean variables associated with them."""
     StaleFlagManager.mark_all_as_stale()
     for variable, value in values.items():
         variable.set_value(value, skip_validation=True)

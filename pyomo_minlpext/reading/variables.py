@@ -1,4 +1,4 @@
-"""The user's variables as columns, with their domains."""
+"""Makes a column of the problem for each of the user's variables, and models its domain."""
 
 import math
 from typing import Any
@@ -10,26 +10,34 @@ from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem, Row
 
+#: The most values in a domain that is given as a list. Each takes a binary.
 _MAX_LISTED_VALUES = 10_000
 
 
 class Columns:
-    """Makes a column when a variable is first met. The columns that we add have no component."""
+    """The map between the user's variables and the problem's columns.
+
+    A variable gets its column when it is first met. Auxiliary columns have no Pyomo component.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+        #: The column of each variable, by the variable's id.
         self.by_id: dict[int, int] = {}
+        #: The variable of each column.
         self.components: dict[int, Any] = {}
+        #: The first value, last value and step of each domain met so far, by its id.
         self._domains: dict[int, tuple[Any, Any, Any]] = {}
-        #: From a binary to the column that is one minus it.
+        #: For a binary's column, the auxiliary column that is one minus it.
         self.complements: dict[int, int] = {}
         problem.name = self.name
 
     def name(self, j: int) -> str:
+        """Return the name of column ``j`` for messages."""
         return self.components[j].name if j in self.components else f"(added variable {j})"
 
     def form(self, variable: Any) -> Form:
-        """A numeric or a Boolean variable: its column, or its value if it is fixed."""
+        """Return a numeric or Boolean variable as a form: its column, or its value if it is fixed."""
         variable = representative(variable)
         if variable.fixed:
             return Form(const=fixed_value(variable))
@@ -37,6 +45,10 @@ class Columns:
         return Form({self.add(variable) if j is None else j: 1.0})
 
     def add(self, variable: Any) -> int:
+        """Add a column for a new variable, and return its index.
+
+        A domain that is neither an interval nor a range of integers also takes auxiliary variables and rows.
+        """
         problem = self._problem
         j = self.by_id[id(variable)] = problem.size
         self.components[j] = variable
@@ -56,26 +68,32 @@ class Columns:
         offset = first if first is not None else last or 0
         problem.add_variable(lb, ub, step == 1 and offset % 1 == 0)
         if step is None:
-            self._listed(j, variable)
+            self._add_listed_domain(j, variable)
         elif step and not problem.integer[j]:
-            self._stepped(j, float(offset), float(step))
+            self._add_stepped_domain(j, float(offset), float(step))
         return j
 
     def complement(self, j: int) -> int:
+        """Return the column that equals one minus the binary ``j``. It is added at the first call."""
         if j not in self.complements:
-            self.complements[j] = own = self._problem.add_variable(0.0, 1.0, True, Form({j: -1.0}, 1.0))
-            self._problem.rows.append(Row({j: 1.0, own: 1.0}, 1.0, 1.0))
+            self.complements[j] = complement = self._problem.add_variable(0.0, 1.0, True, Form({j: -1.0}, 1.0))
+            self._problem.rows.append(Row({j: 1.0, complement: 1.0}, 1.0, 1.0))
         return self.complements[j]
 
-    def _stepped(self, j: int, offset: float, step: float) -> None:
+    def _add_stepped_domain(self, j: int, offset: float, step: float) -> None:
+        """Restrict column ``j`` to the values ``offset + step·k``, with an auxiliary integer k."""
         problem = self._problem
-        ends = sorted(((problem.lb[j] - offset) / step, (problem.ub[j] - offset) / step))
-        lb = math.ceil(ends[0] - tol.DECLARED_INTEGRALITY) if math.isfinite(ends[0]) else ends[0]
-        ub = math.floor(ends[1] + tol.DECLARED_INTEGRALITY) if math.isfinite(ends[1]) else ends[1]
+        bounds = sorted(((problem.lb[j] - offset) / step, (problem.ub[j] - offset) / step))
+        lb = math.ceil(bounds[0] - tol.DECLARED_INTEGRALITY) if math.isfinite(bounds[0]) else bounds[0]
+        ub = math.floor(bounds[1] + tol.DECLARED_INTEGRALITY) if math.isfinite(bounds[1]) else bounds[1]
         k = problem.add_variable(lb, ub, True, Form({j: 1 / step}, -offset / step))
-        self._tie(j, Form({k: step}, offset))
+        self._define(j, Form({k: step}, offset))
 
-    def _listed(self, j: int, variable: Any) -> None:
+    def _add_listed_domain(self, j: int, variable: Any) -> None:
+        """Restrict column ``j`` to the numbers that its domain lists, with a selection of one binary for each.
+
+        A binary's definition is a hat function of the column, which is 1 at its own number and 0 at the others.
+        """
         problem, domain = self._problem, variable.domain
         numeric = domain.isfinite() and all(isinstance(value, int | float) for value in domain)
         if not numeric or len(domain) > _MAX_LISTED_VALUES:
@@ -84,23 +102,24 @@ class Columns:
                 "a stepped range or a short list of numbers."
             )
         values = sorted(map(float, domain))
-        gap = min((b - a for a, b in zip(values, values[1:])), default=1.0)
-        total, picks = Form(), {}
+        spacing = min((b - a for a, b in zip(values, values[1:])), default=1.0)
+        total, selection = Form(), {}
         for value in values:
-            distance = absolute(problem, Form({j: 1 / gap}, -value / gap))
-            pick = problem.add_variable(0.0, 1.0, True, positive_part(problem, Form(const=1.0).minus(distance)))
-            total.add_term(pick, value)
-            picks[pick] = 1.0
-        problem.rows.append(Row(picks, 1.0, 1.0, source=variable))
-        self._tie(j, total)
+            distance = absolute(problem, Form({j: 1 / spacing}, -value / spacing))
+            binary = problem.add_variable(0.0, 1.0, True, positive_part(problem, Form(const=1.0).minus(distance)))
+            total.add_term(binary, value)
+            selection[binary] = 1.0
+        problem.rows.append(Row(selection, 1.0, 1.0, source=variable))
+        self._define(j, total)
 
-    def _tie(self, j: int, value: Form) -> None:
+    def _define(self, j: int, value: Form) -> None:
+        """Add the equation ``x[j] == value``, and have ``x[j]`` recomputed from it before a point is checked."""
         self._problem.rows.append(Row.of(value.minus(Form({j: 1.0})), 0.0, 0.0, source=self.components[j]))
         self._problem.dependents.append((j, value))
 
 
 def associates(variable: Any) -> list[Any]:
-    """The variable, then the one that it is associated with, and so on.
+    """Return the chain of a variable's associations: itself, the variable associated with it, and so on.
 
     A BooleanVar is associated with a binary, or with a disjunct's Boolean indicator, which has a binary in its turn.
     """
@@ -113,20 +132,23 @@ def associates(variable: Any) -> list[Any]:
 
 
 def representative(variable: Any) -> Any:
-    """The variable that holds this one's value: the first fixed one among its associates, or else the last."""
+    """Return the variable that holds this one's value: the first fixed one of its associates, or else the last."""
     chain = associates(variable)
     return next((link for link in chain if link.fixed), chain[-1])
 
 
 def absolute(problem: Problem, form: Form) -> Form:
+    """Return the form ``|form|``."""
     return problem.graph.maximum([form, form.scaled(-1.0)])
 
 
 def positive_part(problem: Problem, form: Form) -> Form:
+    """Return the form ``max(form, 0)``."""
     return problem.graph.maximum([form, Form()])
 
 
 def fixed_value(variable: Any) -> float:
+    """Return the value of a fixed variable. Raise ``ModelError`` if it is missing or not finite."""
     if variable.value is None or not math.isfinite(variable.value):
         raise ModelError(f"Variable '{variable.name}' is fixed, but its value is {variable.value}.")
     return float(variable.value)

@@ -1,4 +1,4 @@
-"""New-style results as the classic ``SolverResults``."""
+"""Converts new-style results to Pyomo's classic ``SolverResults``."""
 
 import math
 from typing import Any
@@ -11,7 +11,8 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution
 
-#: A stop at a limit is "aborted", the one status besides "ok" and "warning" that ``load_from`` accepts.
+#: The classic status and termination condition for each of ours. A stop at a limit is "aborted", the one status besides
+#: "ok" and "warning" that ``load_from`` accepts.
 _STATUSES = {
     "optimal": (SolverStatus.ok, TerminationCondition.optimal),
     "infeasible": (SolverStatus.warning, TerminationCondition.infeasible),
@@ -27,13 +28,19 @@ _STATUSES = {
 
 
 class _Results(SolverResults):
+    """Classic results that also carry the solution loader."""
+
     def __getstate__(self) -> dict[str, Any]:
-        """A copy or a pickle does without the loader, which would take the whole model along."""
+        """Leave the loader out of a copy or a pickle, since it would take the whole model along."""
         return vars(self) | {"solution_loader": None}
 
 
 def classic_results(model: Any, results: Results) -> SolverResults:
-    """Loads the solution if the options ask for it, and else carries it for ``model.solutions.load_from``."""
+    """Return the results in the classic style.
+
+    If the option ``load_solutions`` is set, the solution is loaded into the model. Otherwise the results carry it, for
+    ``model.solutions.load_from``.
+    """
     info, classic = results.extra_info, _Results()
     solver, problem = classic.solver, classic.problem
     solver.name = results.solver_name
@@ -42,10 +49,10 @@ def classic_results(model: Any, results: Results) -> SolverResults:
     solver.wallclock_time = results.timing_info.wall_time
     problem.name, problem.sense = model.name, info.sense
     problem.number_of_variables, problem.number_of_constraints = info.variables, info.constraints
-    nothing = -math.inf if info.sense == maximize else math.inf
-    best = nothing if results.incumbent_objective is None else results.incumbent_objective
-    ends = results.objective_bound, best
-    problem.lower_bound, problem.upper_bound = ends[::-1] if info.sense == maximize else ends
+    worst = -math.inf if info.sense == maximize else math.inf
+    best = worst if results.incumbent_objective is None else results.incumbent_objective
+    bounds = results.objective_bound, best
+    problem.lower_bound, problem.upper_bound = bounds[::-1] if info.sense == maximize else bounds
     extras = {
         "extra_info": Bunch(**info.value()),
         "timing_info": results.timing_info.value(),
@@ -63,7 +70,7 @@ def classic_results(model: Any, results: Results) -> SolverResults:
     symbols = SymbolMap()
     if results.solver_config.load_solutions:
         results.solution_loader.load_solution()
-        # The pyomo command finds it through store_to, which fails on a variable without a value.
+        # The pyomo command gets the solution through store_to, which fails on a variable without a value.
         if hasattr(model, "solutions") and all(v.value is not None for v in model.component_data_objects(Var)):
             model.solutions.clear(clear_symbol_maps=False)
             model.solutions.add_symbol_map(symbols)
@@ -79,6 +86,7 @@ def classic_results(model: Any, results: Results) -> SolverResults:
 
 
 def _carry_suffixes(model: Any, loader: Any, solution: Solution, symbols: SymbolMap) -> None:
+    """Add duals and reduced costs to a classic solution, if the model has the import suffixes ``dual`` and ``rc``."""
     wanted = dict(active_import_suffix_generator(model))
     for k, (constraint, dual) in enumerate(loader.get_duals().items() if "dual" in wanted else ()):
         symbols.addSymbol(constraint, f"c{k}")

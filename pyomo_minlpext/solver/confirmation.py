@@ -1,6 +1,7 @@
 """The last check before an answer leaves the solver: on the user's own model, by Pyomo's own operations.
 
-It shares no code with reading, scaling or the search, so a fault in those cannot pass it unseen.
+The evaluation uses neither the rows that were read nor the code of scaling and the search, so a fault in those cannot
+pass it unseen.
 """
 
 import math
@@ -16,41 +17,50 @@ from pyomo_minlpext.reading.evaluation import Evaluation
 from pyomo_minlpext.reading.model import Reading
 
 #: Pyomo adds up in another order than the search does, so it may find a violation this many times the tolerance.
-_REORDERING = 4.0
+_TOLERANCE_FACTOR = 4.0
 
 
-def confirm(reading: Reading, units: Units, check: SolutionChecker, settings: Settings, outcome: Outcome) -> None:
-    """Bring the outcome of the scaled problem into the user's units, and confirm it there.
+def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: Settings, outcome: Outcome) -> None:
+    """Convert the outcome of the scaled problem to the user's units, in place, and check it on the user's model.
 
-    The best solutions are dropped while they break the model, and "optimal" stays only if the gap is still closed.
+    The solutions are tried best first, until one is feasible as it is or after a projection onto the rows. Those before
+    it are dropped, and those after it are kept without this check. "optimal" and "unbounded" become "unresolved" if
+    none is feasible, and "optimal" also if the gap is no longer closed.
     """
     claimed, reason, factor = outcome.status, "", units.objective_factor
     outcome.bound /= factor
     if outcome.point is None:
         return
     solutions = [(outcome.objective, outcome.point), *outcome.others]
-    outcome.point, outcome.objective, tolerance = None, math.inf, _REORDERING * settings.feasibility_tolerance
+    outcome.point, outcome.objective, tolerance = None, math.inf, _TOLERANCE_FACTOR * settings.feasibility_tolerance
     while solutions and outcome.point is None:
         _, point = solutions.pop(0)
-        objective, broken = _evaluate(reading, check.original(point), tolerance)
-        if broken is not None:
-            point, _ = check.projected(point)
-            objective, broken = _evaluate(reading, check.original(point), tolerance)
-        if broken is None:
-            outcome.point, outcome.objective = check.original(point), objective
+        objective, violated = _evaluate(reading, checker.original(point), tolerance)
+        if violated is not None:
+            point, _ = checker.projected(point)
+            objective, violated = _evaluate(reading, checker.original(point), tolerance)
+        if violated is None:
+            outcome.point, outcome.objective = checker.original(point), objective
         else:
-            reason = reason or f"the best point that was found breaks '{broken}' when Pyomo evaluates it"
-    outcome.others = [(value / factor, check.original(point)) for value, point in solutions]
+            reason = reason or f"the best point that was found breaks '{violated}' when Pyomo evaluates it"
+    outcome.others = [(value / factor, checker.original(point)) for value, point in solutions]
     outcome.bound = min(outcome.bound, outcome.objective)
-    allowed = max(settings.abs_gap, tol.SMALLEST_GAP, max(settings.rel_gap, tol.SMALLEST_GAP) * abs(outcome.objective))
-    closed = outcome.point is not None and (claimed != Status.OPTIMAL or outcome.objective - outcome.bound <= allowed)
-    if claimed in (Status.OPTIMAL, Status.UNBOUNDED) and not closed:
+    allowed_gap = max(
+        settings.abs_gap, tol.SMALLEST_GAP, max(settings.rel_gap, tol.SMALLEST_GAP) * abs(outcome.objective)
+    )
+    is_confirmed = outcome.point is not None and (
+        claimed != Status.OPTIMAL or outcome.objective - outcome.bound <= allowed_gap
+    )
+    if claimed in (Status.OPTIMAL, Status.UNBOUNDED) and not is_confirmed:
         outcome.status = Status.UNRESOLVED
         outcome.reason = reason or "the objective loses so many digits when Pyomo evaluates it that the gap is open"
 
 
 def _evaluate(reading: Reading, point: Floats, tolerance: float) -> tuple[float, object]:
-    """The objective of the minimisation, and a component that the point breaks, or None."""
+    """Return the point's objective as a minimisation, and a component that it violates or None.
+
+    An objective that is not finite counts as a violated component.
+    """
     numbers = point.tolist()
     columns = reading.columns.components.items()
     evaluation = Evaluation({id(v): numbers[j] > 0.5 if v.is_logical_type() else numbers[j] for j, v in columns})

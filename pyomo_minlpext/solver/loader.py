@@ -1,4 +1,4 @@
-"""Hands the solutions of the pool, and their duals, to the user's components."""
+"""The solution loader, which gives the pool's solutions and their duals in terms of the user's components."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,11 @@ from pyomo_minlpext.reading.values import load, values_of
 
 
 class Loader(SolutionLoader):
-    """Solution 0 is the incumbent. Duals are computed when they are first asked for."""
+    """Pyomo's ``SolutionLoader`` for the solution pool.
+
+    ``solutions`` are pairs of a minimisation's objective and a point, in the user's units. Solution 0 is the incumbent,
+    and is the current one unless another is selected. Duals are computed when they are first asked for.
+    """
 
     def __init__(self, reading: Reading, settings: Settings, solutions: list[tuple[float, Floats]]) -> None:
         self._pyomo_model, self._reading, self._solutions = reading.model, reading, solutions
@@ -29,46 +33,62 @@ class Loader(SolutionLoader):
         self._multipliers: dict[int, Multipliers] = {}
 
     def get_number_of_solutions(self) -> int:
+        """Return the number of solutions in the pool."""
         return len(self._solutions)
 
     def get_solution_ids(self) -> list[int]:
+        """Return the ids of the solutions, which count from 0, the best first."""
         return list(range(len(self._solutions)))
 
     def get_objectives(self) -> list[float]:
-        """The objective of each solution, the best first."""
+        """Return the objective of each solution, the best first."""
         return [self._reading.sign * value + 0.0 for value, _ in self._solutions]
 
     def _set_solution_id(self, solution_id: int | None) -> int | None:
+        """Make a solution the current one, and return the id of the previous. None stands for the incumbent."""
         if solution_id is not None and solution_id not in self.get_solution_ids():
             raise ValueError(f"There is no solution {solution_id!r}; the ids are 0 to {len(self._solutions) - 1}.")
         previous, self._current = self._current, solution_id
         return previous
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        """Return the values of the given variables in the current solution, by default of all numeric ones.
+
+        A given variable that was not part of the problem has the value that the model holds.
+        """
         values = self.get_vars_and_booleans()
         if vars_to_load is None:
             return ComponentMap(item for item in values.items() if not item[0].is_logical_type())
         return ComponentMap((variable, values.get(variable, variable.value)) for variable in vars_to_load)
 
     def get_vars_and_booleans(self) -> ComponentMap:
-        """Also the Boolean variables that have no binary of their own."""
+        """Return the values of all the problem's variables, including the Boolean ones that have no binary."""
         return values_of(self._reading, self._solutions[self._current or 0][1])
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        """Store the current solution in the given variables, by default in all."""
         load(self._pyomo_model, self.get_vars_and_booleans() if vars_to_load is None else self.get_vars(vars_to_load))
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        """The rate at which the objective follows each constraint's side. It is zero in an unselected disjunct."""
+        """Return each constraint's dual value: the rate at which the objective changes with its side.
+
+        It is zero in a disjunct that is not selected.
+        """
         rates = zip(self._reading.problem.rows, (self._reading.sign * self._current_multipliers().rows + 0.0).tolist())
         duals = {row.source: rate for row, rate in rates if getattr(row.source, "ctype", None) is Constraint}
         return duals if cons_to_load is None else {row: duals.get(row, 0.0) for row in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        """Return each variable's reduced cost: the rate at which the objective changes with its bound or value."""
         rates = (self._reading.sign * self._current_multipliers().reduced + 0.0).tolist()
         costs = ComponentMap((v, rates[j]) for j, v in self._reading.columns.components.items() if v.is_numeric_type())
         return costs if vars_to_load is None else ComponentMap((v, costs.get(v, 0.0)) for v in vars_to_load)
 
     def _current_multipliers(self) -> Multipliers:
+        """Return the current solution's multipliers for the minimisation, in the user's units.
+
+        They are computed once, on a scaled problem with the integers fixed, at the local optimum next to the solution.
+        """
         k, problem = self._current or 0, self._reading.problem
         if k not in self._multipliers:
             units = scale_problem(problem, Hints(self._solutions[k][1]))

@@ -1,4 +1,4 @@
-"""The solver's options, and how those given in several places are merged."""
+"""Declares the solver's options, and merges those that are given in several places."""
 
 import os
 from collections.abc import Mapping
@@ -13,10 +13,12 @@ from pyomo_minlpext.configuration import Domain, executor, number, one_of, pairs
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.errors import OptionError
 
+#: Other names under which an option is accepted.
 ALIASES = {"timelimit": "time_limit"}
 
 
 def _auto_or_bool(value: Any) -> Any:
+    """Validate an option that is "auto", True or False."""
     try:
         return "auto" if str(value).lower() == "auto" else Bool(value)
     except ValueError:
@@ -24,15 +26,18 @@ def _auto_or_bool(value: Any) -> Any:
 
 
 def _auto_or_count(value: Any) -> Any:
+    """Validate an option that is "auto" or an integer from 0 to 1000."""
     return "auto" if str(value).lower() == "auto" else number(int, 0, 1000)(value)
 
 
 def _callable(value: Any) -> Any:
+    """Validate an option that is a function."""
     if not callable(value):
         raise ValueError("it must be a function of one argument")
     return value
 
 
+#: The default, the validator and the description of each option that ``BranchAndBoundConfig`` does not have.
 OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "logfile": (None, os.fspath, "A file to write the log to."),
     "warmstart": (True, Bool, "Try the variables' values as a start."),
@@ -75,6 +80,8 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
 
 
 class Config(BranchAndBoundConfig):
+    """The solver's configuration: Pyomo's options for branch and bound, with our defaults, and those in ``OPTIONS``."""
+
     def __init__(
         self,
         description: str | None = None,
@@ -91,11 +98,15 @@ class Config(BranchAndBoundConfig):
             self.declare(name, ConfigValue(default=default, domain=domain, description=text))
 
 
-def assign(config: Any, options: Mapping[str, Any]) -> None:
-    """Set options by name. Those inside ``options`` or ``solver_options`` yield to those beside them."""
+def apply_options(config: Any, options: Mapping[str, Any]) -> None:
+    """Set options on ``config`` by name.
+
+    An option that is given directly overrides one nested in ``options``, which overrides one in ``solver_options``. For
+    the two options that have the value "none", None means the same.
+    """
     options = dict(options)
     nested = [options.pop(name, None) or {} for name in ("solver_options", "options")]
-    for given in (*map(parsed, nested), options):
+    for given in (*map(parse_options, nested), options):
         named = {ALIASES.get(name, name): value for name, value in given.items()}
         for name in ("cut_strengthening", "conflict_analysis"):
             if named.get(name, "") is None:
@@ -103,17 +114,18 @@ def assign(config: Any, options: Mapping[str, Any]) -> None:
         set_options(config, named, "minlpext")
 
 
-def parsed(options: Any) -> dict[str, Any]:
-    """A mapping, or the text ``name=value name=value`` of the command line."""
+def parse_options(options: Any) -> dict[str, Any]:
+    """Return options as a dict, from a mapping or from the text ``name=value name=value`` of a command line."""
     if not isinstance(options, str):
         return dict(options.items())
     words = [word.partition("=") for word in options.split()]
-    for name, sign, _ in words:
-        if not sign:
+    for name, equals, _ in words:
+        if not equals:
             raise OptionError(f"Option '{name}' has no value: write {name}=value.")
     return {name: value for name, _, value in words}
 
 
 def settings_of(config: Any) -> Settings:
+    """Return the search's ``Settings`` for a configuration. An option that is None or "auto" keeps the default."""
     given = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
     return Settings(**{name: value for name, value in given.items() if value not in (None, "auto")})

@@ -1,4 +1,4 @@
-"""The solver, for both of Pyomo's factories. Importing this loads no Numba, HiGHS or Ipopt."""
+"""The solver classes for Pyomo's new and classic ``SolverFactory``. Importing this loads no Numba, HiGHS or Ipopt."""
 
 from typing import Any
 
@@ -11,10 +11,10 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionE
 from pyomo.opt import SolverResults
 
 from pyomo_minlpext.solver.classic import classic_results
-from pyomo_minlpext.solver.options import Config, assign, parsed
+from pyomo_minlpext.solver.options import Config, apply_options, parse_options
 from pyomo_minlpext.version import __version__
 
-#: Keywords of the classic interface that are about files, of which there are none.
+#: Keywords of the classic interface that are not options of the solve. Most are about files, and none is written.
 _IGNORED = ("keepfiles", "solnfile", "solver_io", "suffixes", "report_timing", "file_determinism")
 
 
@@ -26,15 +26,23 @@ class Minlpext(SolverBase):
     def __init__(self, **options: Any) -> None:
         super().__init__(**{name: options.pop(name) for name in ("name",) if name in options})
         self.options = Bunch()
-        assign(self.config, options)
+        apply_options(self.config, options)
 
     def available(self) -> Availability:
+        """Report that the solver is available. It needs no executable and no licence."""
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
+        """Return the package's version as a tuple of integers."""
         return Version(__version__).release
 
     def solve(self, model: Any, **options: Any) -> Results:
+        """Solve the model, load its best solution and return the results. The options hold for this call only.
+
+        As in Pyomo's other new-style solvers, a status other than optimal raises ``NoOptimalSolutionError`` unless
+        ``raise_exception_on_nonoptimal_result=False``. Having no solution raises ``NoSolutionError`` unless
+        ``load_solutions=False``.
+        """
         results = self._run(model, options)
         config = results.solver_config
         if config.raise_exception_on_nonoptimal_result and results.solution_status != SolutionStatus.optimal:
@@ -49,9 +57,10 @@ class Minlpext(SolverBase):
         return results
 
     def _run(self, model: Any, options: dict[str, Any]) -> Results:
+        """Solve with the solver's stored options overridden by ``options``. No solution is loaded."""
         config = self.config(preserve_implicit=True)
-        assign(config, {"solver_options": self.config.solver_options, "options": self.options})
-        assign(config, options)
+        apply_options(config, {"solver_options": self.config.solver_options, "options": self.options})
+        apply_options(config, options)
         from pyomo_minlpext.solver.run import run  # the heavy imports wait for the first solve
 
         results = run(model, config)
@@ -60,7 +69,7 @@ class Minlpext(SolverBase):
 
 
 class ClassicMinlpext(LegacySolverWrapper, Minlpext):
-    """The same solver behind ``pyomo.environ.SolverFactory``: every ending is a status, none an exception."""
+    """The same solver for ``pyomo.environ.SolverFactory``. A solve that finds no optimum does not raise."""
 
     def __init__(self, **options: Any) -> None:
         options.pop("solver_io", None)
@@ -68,15 +77,19 @@ class ClassicMinlpext(LegacySolverWrapper, Minlpext):
         self._capabilities = LegacySolverWrapper._all_true()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, Bunch(**parsed(value)) if name == "options" else value)
+        """Set an attribute. A mapping or a string that is assigned to ``options`` becomes a ``Bunch``."""
+        object.__setattr__(self, name, Bunch(**parse_options(value)) if name == "options" else value)
 
     def set_options(self, options: Any) -> None:
-        self.options.update({name: value for name, value in parsed(options).items() if value is not None})
+        """Store options from a mapping or a string of ``name=value`` words. A value of None is ignored."""
+        self.options.update({name: value for name, value in parse_options(options).items() if value is not None})
 
     def warm_start_capable(self) -> bool:
+        """Return True: the variables' values can serve as a start."""
         return True
 
     def solve(self, model: Any, **options: Any) -> SolverResults:
+        """Solve the model and return classic results. A solution is loaded unless ``load_solutions=False``."""
         # The pyomo command passes timelimit=None, which must not undo a limit among the solver's options.
         given = {k: v for k, v in options.items() if k not in _IGNORED and (k, v) != ("timelimit", None)}
         results = self._run(model, given)
@@ -87,6 +100,7 @@ class ClassicMinlpext(LegacySolverWrapper, Minlpext):
 
 
 def register_solver() -> None:
+    """Register the solver as "minlpext" with both of Pyomo's solver factories."""
     SolverFactory.register("minlpext", doc="Global MINLP and GDP solver, with proved answers")(
         Minlpext, ClassicMinlpext
     )

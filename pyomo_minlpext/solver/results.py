@@ -1,4 +1,4 @@
-"""The outcome of a search as new-style results."""
+"""Converts the outcome of a search to Pyomo's new-style ``Results``."""
 
 from datetime import datetime
 from typing import Any
@@ -14,6 +14,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.solver.loader import Loader
 
+#: Pyomo's termination condition for each status. Some share one, so ``extra_info.status`` has the status itself.
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
     Status.INFEASIBLE: TerminationCondition.provenInfeasible,
@@ -31,7 +32,10 @@ _CONDITIONS = {
 def results_of(
     model: Any, reading: Reading | None, settings: Settings, outcome: Outcome, started: datetime, history: list[Any]
 ) -> Results:
-    """The outcome is in the units of the reading, which is None if the solve ended before that was done."""
+    """Return the results of a solve, with the objective and the bound in the model's own sense.
+
+    ``outcome`` must be in the user's units. ``reading`` is None if the solve stopped before the model was read.
+    """
     results, budget = Results(), outcome.budget
     objectives = () if reading else model.component_data_objects(Objective, True)
     sign = reading.sign if reading else 1.0 if all(objective.is_minimizing() for objective in objectives) else -1.0

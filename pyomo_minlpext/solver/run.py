@@ -1,4 +1,4 @@
-"""One call of the solver: read the model, solve it, and give new-style results."""
+"""One call of the solver: read the model, scale it, search, confirm the answer, and return new-style results."""
 
 import math
 from collections.abc import Callable
@@ -37,14 +37,14 @@ from pyomo_minlpext.solver.rescaling import better_hints
 from pyomo_minlpext.solver.results import results_of
 from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
 
-#: How often a solve may start again in better units.
-_RESCALINGS = 2
+#: How often a solve may start again with a better scaling.
+_MAX_RESCALINGS = 2
 
 
-class _Watcher:
-    """Passes the search's progress to the log, the history and the user's callback."""
+class _ProgressObserver:
+    """The search's ``Observer``: passes its progress to the log, the history and the user's callback."""
 
-    #: Those of the search that is running.
+    #: The scaling of the search that is running, which is set before each search starts.
     units: Units
 
     def __init__(self, log: Log, reading: Reading, callback: Callable[[Progress], Any] | None) -> None:
@@ -52,9 +52,11 @@ class _Watcher:
         self.history: list[Progress] = []
 
     def note(self, text: str) -> None:
+        """Write a line to the log."""
         self._log.note(text)
 
     def progress(self, snapshot: Snapshot) -> bool:
+        """Report the search's state in the user's units. Return True if the callback asks to stop."""
         units, point = self.units, snapshot.point
         snapshot = snapshot._replace(
             incumbent=snapshot.incumbent / units.objective_factor, bound=snapshot.bound / units.objective_factor
@@ -68,6 +70,11 @@ class _Watcher:
         )
 
     def record(self, snapshot: Snapshot) -> Progress:
+        """Return a snapshot in the user's units as a ``Progress``, and add it to the history.
+
+        A routine "node" event is added only if the time has grown by 2% since the last entry, which keeps the history
+        short.
+        """
         sign, (_, seconds, nodes, iterations, _, incumbent, bound, _) = self._reading.sign, snapshot
         best = sign * incumbent if incumbent < math.inf else None
         state = Progress(seconds, nodes, iterations, best, sign * bound, gap(incumbent, bound), None)
@@ -77,6 +84,7 @@ class _Watcher:
 
 
 def run(model: Any, config: Any) -> Results:
+    """Solve the model with the options in ``config``, and return the results. No solution is loaded."""
     settings, started = settings_of(config), datetime.now(timezone.utc)
     budget, reading, history = Budget(settings), None, []
     with ExitStack() as stack:
@@ -89,29 +97,32 @@ def run(model: Any, config: Any) -> Results:
                     load_kernels()
                 log.opening(reading)
                 hints = Hints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
-            watcher = _Watcher(log, reading, config.callback)
-            outcome, history = _solve(reading, hints, config, budget, watcher), watcher.history
-        except STOP_EXCEPTIONS as status:
-            outcome = Outcome(budget, status_of(status))
+            observer = _ProgressObserver(log, reading, config.callback)
+            outcome, history = _solve(reading, hints, config, budget, observer), observer.history
+        except STOP_EXCEPTIONS as stop:
+            outcome = Outcome(budget, status_of(stop))
         log.closing(reading.problem if reading else None, outcome)
     results = results_of(model, reading, settings, outcome, started, history)
     results.solver_log = log.text()
     return results
 
 
-def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, watcher: _Watcher) -> Outcome:
-    """Scale, search and confirm. The outcome is in the user's units."""
+def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, observer: _ProgressObserver) -> Outcome:
+    """Scale, search and confirm, and return the outcome in the user's units.
+
+    The search is repeated with a better scaling if its optimum owes its objective to the feasibility tolerance.
+    """
     settings = settings_of(config)
-    units, control, outcome = _scale_and_search(reading, hints, config, budget, watcher)
-    for _ in range(_RESCALINGS):
+    units, control, outcome = _scale_and_search(reading, hints, config, budget, observer)
+    for _ in range(_MAX_RESCALINGS):
         better = better_hints(units, control.incumbent, hints) if outcome.status == Status.OPTIMAL else None
         if better is None:
             break
-        watcher.note("The solution owes its objective to the tolerance; solving again in the units that it shows")
+        observer.note("The solution owes its objective to the tolerance; solving again in the units that it shows")
         hints = better
         with suppress(*STOP_EXCEPTIONS):
             # The first answer is right to within the tolerance, so it stands unless the second is an optimum too.
-            if (again := _scale_and_search(reading, hints, config, budget, watcher))[2].status == Status.OPTIMAL:
+            if (again := _scale_and_search(reading, hints, config, budget, observer))[2].status == Status.OPTIMAL:
                 units, control, outcome = again
                 continue
         break
@@ -120,40 +131,48 @@ def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, watcher:
     if outcome.status != Status.INTERRUPTED and _imports_duals(reading.model):
         _polish(units, settings, control, outcome)
     confirm(reading, units, control.incumbent.checker, settings, outcome)
-    watcher.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
+    observer.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
     return outcome
 
 
 def _scale_and_search(
-    reading: Reading, hints: Hints, config: Any, budget: Budget, watcher: _Watcher
+    reading: Reading, hints: Hints, config: Any, budget: Budget, observer: _ProgressObserver
 ) -> tuple[Units, Control, Outcome]:
-    settings, known = settings_of(config), config.debug_solution
+    """Scale the problem by the hints and solve it. Return the scaling, the control and the scaled outcome."""
+    settings, debug_values = settings_of(config), config.debug_solution
     with time_limit_checked_by(budget.remaining):
         with budget.timing("presolve"):
-            units = watcher.units = scale_problem(reading.problem, hints)
-        debug = None if known is None else _debug_point(reading, units, known, settings)
-        control = Control.of(units.scaled, settings, watcher, debug, budget, units)
+            units = observer.units = scale_problem(reading.problem, hints)
+        debug = None if debug_values is None else _debug_point(reading, units, debug_values, settings)
+        control = Control.of(units.scaled, settings, observer, debug, budget, units)
     start = None if hints.start is None else units.to_scaled(hints.start)
     return units, control, solve(units.scaled, settings, control, start, surrogate_at_root)
 
 
 def _project(incumbent: Incumbent, outcome: Outcome) -> None:
-    """Move a solution that uses up much of its tolerance onto the rows, if the gap and the pool's order allow it."""
+    """Project a solution that uses up much of its tolerance onto the rows.
+
+    The new point is kept only if it costs at most a tenth of the allowed gap, and is still the best of the pool.
+    """
     if outcome.point is None or incumbent.checker.is_accurate(outcome.point):
         return
     point, value = incumbent.checker.projected(outcome.point)
-    room = 0.1 * incumbent.allowed_gap(outcome.objective)
-    if value <= min(outcome.objective + room, *(other for other, _ in outcome.others), math.inf):
+    allowed_loss = 0.1 * incumbent.allowed_gap(outcome.objective)
+    if value <= min(outcome.objective + allowed_loss, *(other for other, _ in outcome.others), math.inf):
         outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 
 
 def _imports_duals(model: Any) -> bool:
+    """Whether the model asks for duals or reduced costs, by an import suffix ``dual`` or ``rc``."""
     suffixes = model.component_objects(Suffix, active=True)
     return any(suffix.local_name in ("dual", "rc") and suffix.import_enabled() for suffix in suffixes)
 
 
 def _polish(units: Units, settings: Settings, control: Control, outcome: Outcome) -> None:
-    """Duals belong to a local optimum, so the solution moves there unless that would open the gap."""
+    """Move the solution to the local optimum next to it, since that is the point to which the duals belong.
+
+    The new point is kept only if it is feasible and costs at most a tenth of the allowed gap.
+    """
     if outcome.point is None:
         return
     with suppress(*STOP_EXCEPTIONS), open_subsolvers(settings, outcome.budget) as subsolvers:
@@ -163,6 +182,7 @@ def _polish(units: Units, settings: Settings, control: Control, outcome: Outcome
 
 
 def _open(path: str) -> Any:
+    """Open the log file for writing, or raise ``OptionError``."""
     try:
         return open(path, "w", encoding="utf-8")
     except OSError as error:
@@ -170,16 +190,19 @@ def _open(path: str) -> Any:
 
 
 def _debug_point(reading: Reading, units: Units, values: Any, settings: Settings) -> Floats:
-    """The given point, scaled. The variables that it leaves out get their best values, with the others held."""
+    """Return the debug solution as a point of the scaled problem.
+
+    Variables that ``values`` leaves out get their best values from a solve in which the others are all but fixed.
+    """
     point = units.to_scaled(given_point(reading, values, "debug_solution"))
     given = ~np.isnan(point)
     if given.all():
         return point
     problem = units.scaled.with_rows(units.scaled.rows)
-    box, room = problem.box(), tol.ENGINE_AGREEMENT * np.maximum(1.0, np.abs(point))
+    box, radius = problem.box(), tol.ENGINE_AGREEMENT * np.maximum(1.0, np.abs(point))
     box.lb[given], box.ub[given] = (
-        np.maximum(box.lb, point - room)[given],
-        np.minimum(box.ub, point + room)[given],
+        np.maximum(box.lb, point - radius)[given],
+        np.minimum(box.ub, point + radius)[given],
     )
     problem.set_box(box)
     settings = replace(settings, algorithm="lp_bb", textbook=False, node_limit=math.inf)
