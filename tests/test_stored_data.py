@@ -1,0 +1,51 @@
+"""The results, reports and transformed models that each release pickled still open whole, and still work."""
+
+import gzip
+import math
+import pickle
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+from helpers import check_optimum
+
+DISCS = -7 - math.sqrt(2)
+
+
+@pytest.fixture(params=["0.1.0"])
+def opened(request):
+    return pickle.loads(gzip.decompress((Path(__file__).parent / "stored" / f"{request.param}.pickle.gz").read_bytes()))
+
+
+def test_each_prints_as_it_did(opened):
+    stored, texts = opened
+    assert {name: str(item[1] if isinstance(item, tuple) else item) for name, item in stored.items()} == texts
+
+
+def test_results_keep_their_figures_and_their_solution(opened):
+    results, (m, unloaded) = opened[0]["results"], opened[0]["unloaded results"]
+    assert results.extra_info.history[-1].incumbent == results.incumbent_objective == pytest.approx(DISCS, rel=1e-4)
+    assert unloaded.extra_info.status == "optimal"
+    assert sorted(entry["Value"] for entry in unloaded.solution(0).variable.values())[-1] == pytest.approx(5.707, 1e-2)
+    assert m.x[1].value is None
+
+
+@pytest.mark.parametrize("name", ["strengthen_cuts", "gauge", "tighten_bounds"])
+def test_a_transformed_model_solves(opened, name):
+    check_optimum(opened[0][name][0], DISCS)
+
+
+def test_added_constraints_map_back_and_a_gauge_evaluates(opened):
+    m, report = opened[0]["gauge"]
+    assert pyo.TransformationFactory("minlpext.gauge").get_src_constraint(report.rewritten[m.disc[1]]) is m.disc[1]
+    assert report.gauges[m.disc[1]].value({"x[0]": 2, "x[1]": 2, "y[0]": 1}) == pytest.approx(1)
+
+
+def test_a_transformation_can_be_undone(opened):
+    m, report = opened[0]["tighten_bounds"]
+    report.revert()
+    assert m.x[0].bounds == (0, 8)
+    m, _ = opened[0]["surrogate"]
+    pyo.TransformationFactory("minlpext.surrogate").apply_to(m, reverse=True)
+    assert all(row.active for row in m.disc.values())
+    check_optimum(m, DISCS)
