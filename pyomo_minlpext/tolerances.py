@@ -52,6 +52,10 @@ MANY_ROUNDINGS = 1e-12
 MIR_ROUNDING = 1e-11
 #: A margin far above any rounding error, where giving it up costs nothing.
 PROOF_MARGIN = 1e-9
+#: Enlarges an error bound or a shift that was itself computed with rounding.
+SAFETY_FACTOR = 1.001
+#: If the objective moves in steps, the cutoff lies this share of a step below the incumbent.
+STEP_SHARE = 0.999
 #: A propagated bound that is integral up to an error below this is taken as integral: convexity hinges on 0 and 1.
 SNAP_TO_INTEGER = 1e-12
 #: Multiplying out a product or a big M may lose this much, in the row's units or as a share: a hundredth of the
@@ -112,7 +116,7 @@ EFFICACY_AT_ROOT = 1e-6
 #: For a cut that returns from the pool at the root, and for a tangent that is strengthened there.
 EFFICACY_TO_REUSE = 1e-5
 #: For a cut that takes subproblems to find, or stops a master early.
-EFFICACY_OF_DEAR_CUTS = 1e-4
+EFFICACY_OF_COSTLY_CUTS = 1e-4
 #: At a node of a nonconvex problem, before it is scaled down with the gap.
 EFFICACY_OF_ENVELOPES = 1e-4
 #: For dense integer cuts, and at the fractional points of a dive.

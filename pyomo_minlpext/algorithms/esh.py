@@ -68,7 +68,7 @@ class EshLoop:
         """
         if not improving or nodes < self._nodes:
             return False
-        return self._parts.convex.separate(improving[-1], tol.EFFICACY_OF_DEAR_CUTS, 1) is not None
+        return self._parts.convex.separate(improving[-1], tol.EFFICACY_OF_COSTLY_CUTS, 1) is not None
 
     def _solve_assignment(self, x: Floats) -> None:
         """Fix the integers as in ``x`` and solve the NLP, unless a few LPs show that it cannot beat the incumbent."""

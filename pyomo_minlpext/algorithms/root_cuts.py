@@ -64,7 +64,7 @@ def add_end_of_root_cuts(parts: Parts) -> None:
         stalled_rounds = 0 if solution.bound - before > _ROUND_GAIN * gap else stalled_rounds + 1
     if solution.is_optimal():
         gap = min(incumbent.cutoff - first.bound, abs(first.bound) + tol.SMALL_SCALE)
-        relaxation.lp.age(solution, limit=0, fewest=1)
+        relaxation.lp.age_cuts(solution, limit=0, min_count=1)
         if not solution.bound - first.bound > _TOTAL_GAIN * gap:
             relaxation.lp.discard(tuple(origins))
 
@@ -80,7 +80,7 @@ def _strengthen_costs(parts: Parts, strengthener: Strengthener, pairs: list[tupl
         if budget.lp_solves >= last_lp or misses >= 6:
             break
         sign, side = (-1.0, -box.lb[j]) if parts.formulation.cost[j] > 0 else (1.0, box.ub[j])
-        cuts = strengthener.strengthen(Form({j: sign}), side, selection, x, tol.EFFICACY_OF_DEAR_CUTS)
+        cuts = strengthener.strengthen(Form({j: sign}), side, selection, x, tol.EFFICACY_OF_COSTLY_CUTS)
         misses = misses + 1 if cuts is None else -10
         if cuts is not None:
             lp.add(cuts)

@@ -71,4 +71,4 @@ def _supporting_hyperplanes(parts: Parts, x: Floats) -> Cuts | None:
         if cuts is not None:
             cuts.origin[:] = ESH
             return cuts
-    return separator.separate(x, tol.EFFICACY_TO_ENFORCE, most=1)
+    return separator.separate(x, tol.EFFICACY_TO_ENFORCE, max_cuts=1)

@@ -110,7 +110,7 @@ def build_tree(
         solve_relaxation = NlpRelaxation(
             formulation, domain.box, relaxation, parts.convex, parts.conflicts, subsolvers, control
         ).solve
-    pseudocosts = Pseudocosts.of(formulation.lifted.size + len(formulation.geometric))
+    pseudocosts = Pseudocosts.of(formulation.lifted.size + len(formulation.geometric_selections))
     rules = BranchingRules(plugins.branching_rules(parts, pseudocosts), control.budget.statistics)
     heuristics = build_heuristics(parts, nlp, subsolvers, seed=seed)
     solver = NodeSolver(formulation, domain, relaxation, solve_relaxation, nlp, heuristics, rules, pseudocosts, control)

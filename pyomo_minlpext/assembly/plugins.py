@@ -73,7 +73,7 @@ def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: 
     return [
         SeparatorEntry("envelopes", envelopes, when.EVERY_ROUND, formulation.nonconvex, local=True, cut_factor=4),
         SeparatorEntry("tangents and hulls", convex, when.EVERY_ROUND),
-        SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.exist, backs_off=True),
+        SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.has_cycle, backs_off=True),
         SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT, len(formulation.integers) > 0),
     ]
 
@@ -119,7 +119,10 @@ def heuristics(parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, start: Float
 def branching_rules(parts: Parts, pseudocosts: Pseudocosts) -> list[BranchingEntry]:
     """The branching rules. A node is split by the first that offers a branching."""
     formulation, control, domain, relaxation = parts[:4]
-    scores, strong = parts.conflicts.pool.activity, StrongBranchingBudget(initial=600, per_node=0.5, max_at_node=40)
+    scores, strong = (
+        parts.conflicts.pool.conflict_scores,
+        StrongBranchingBudget(initial=600, per_node=0.5, max_at_node=40),
+    )
     reliability = ReliabilityBranching(formulation, domain, relaxation, pseudocosts, scores, control, strong)
     spatial = partial(branch_spatially, formulation, domain.box, pseudocosts, scores)
     return [

@@ -29,12 +29,11 @@ def find_splits(
         c = selections[s]
         axis[s], max_spread = NONE, tol.TIE
         for k in range(disjunctions.ellipsoid_dims[c] or disjunctions.scope_ptr[c + 1] - disjunctions.scope_ptr[c]):
-            mean = total = width = 0.0
+            mean = total = 0.0
             for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]):
                 weight, at = weight_of(disjunctions, c, a, x), disjunctions.box_ptr[a] + k
                 if weight > tol.ZERO_WEIGHT:
                     mean += weight * 0.5 * (disjunctions.lo[at] + disjunctions.hi[at])
-                    width += weight * (disjunctions.hi[at] - disjunctions.lo[at])
                     total += weight
             mean /= total
             spread, weight_below, halves_with_binary = 0.0, 0.0, 0

@@ -42,7 +42,7 @@ class StrongBranchingBudget(NamedTuple):
 
 
 class ReliabilityBranching:
-    """The branching rule. Its pseudocost keys are the variables, then the selections of ``formulation.geometric``."""
+    """The branching rule. Its pseudocost keys are the variables, then ``formulation.geometric_selections``."""
 
     def __init__(
         self,
@@ -58,10 +58,10 @@ class ReliabilityBranching:
         self._pseudocosts, self._conflict_scores = pseudocosts, conflict_scores
         self._strong_budget, self._strong_lps = strong_budget, 0
         self._disjunctions, self._size = formulation.disjunctions, formulation.lifted.size
-        self._selections, count = ints(formulation.geometric), len(formulation.geometric)
+        self._selections, count = ints(formulation.geometric_selections), len(formulation.geometric_selections)
         #: The selection of each binary. The other variables have one past the last, whose axis is always NONE.
         self._selection_of = np.full(self._size, count)
-        for s, c in enumerate(formulation.geometric):
+        for s, c in enumerate(formulation.geometric_selections):
             binaries = self._disjunctions.binaries(c)
             self._selection_of[binaries[binaries != NONE]] = s
         #: For each selection, the axis along which it would be split at the current node, and where.

@@ -16,7 +16,7 @@ from pyomo_minlpext.cli.commands import solve_without_loading
 from pyomo_minlpext.errors import ModelError, OptionError, SubsolverError
 from pyomo_minlpext.formats.files import read_model
 from pyomo_minlpext.formats.sol import write_sol
-from pyomo_minlpext.reports.text import figure
+from pyomo_minlpext.reports.text import format_number
 from pyomo_minlpext.version import __version__
 
 #: AMPL's ``solve_result_num`` for each status. Its ranges start at 0 for solved, 200 for infeasible, 300 for unbounded,
@@ -59,7 +59,8 @@ def solve_stub(words: list[str]) -> int:
         message, code = str(error), _REFUSED
     else:
         status, objective = results.extra_info.status, results.incumbent_objective
-        message = f"{status}; objective {figure(objective, '.10g')}, bound {figure(results.objective_bound, '.10g')}"
+        bound = format_number(results.objective_bound, ".10g")
+        message = f"{status}; objective {format_number(objective, '.10g')}, bound {bound}"
         code = _RESULT_CODES[status] + _WITHOUT_SOLUTION * (objective is None and _RESULT_CODES[status] // 100 == 4)
         vectors = [] if objective is None else _solution_vectors(model, results.solution_loader)
     print(message := f"minlpext {__version__}: {message}")

@@ -20,7 +20,7 @@ exit codes: 0 optimal or done, 1 a subsolver failed, 2 bad input, 3 infeasible, 
 #: The help text of each command.
 _COMMANDS = {
     "solve": "solve a model to a proved global optimum",
-    "analyze": "say what is proved convex, and which choices and big-M values the model has",
+    "analyze": "say what is proved convex, and which disjunctions and big-M values the model has",
     "compare": "compare big-M, hull and strengthened formulations",
     "bound": "compute a surrogate dual bound",
     "explain": "find constraints and bounds that conflict",

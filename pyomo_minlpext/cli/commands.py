@@ -12,7 +12,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.cli import arguments as codes
 from pyomo_minlpext.configuration import set_options
 from pyomo_minlpext.errors import OptionError
-from pyomo_minlpext.reports.text import figure, section
+from pyomo_minlpext.reports.text import format_number, section
 from pyomo_minlpext.solver.plugin import Minlpext
 
 #: The exit code for each status that decides it alone. For the others it depends on whether there is a solution.
@@ -48,7 +48,11 @@ def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
     data = {"status": info.status, "objective": objective, "bound": bound, "seconds": results.timing_info.wall_time}
     data |= {name: value for name, value in info.value().items() if name != "history"}
     data |= {"sense": info.sense.name, "solution": values}
-    head = "" if tee else f"{info.status}: objective {figure(objective, '.9g')}, bound {figure(bound, '.9g')}"
+    head = (
+        ""
+        if tee
+        else f"{info.status}: objective {format_number(objective, '.9g')}, bound {format_number(bound, '.9g')}"
+    )
     nonzero = [f"{variable.name} = {value:.9g}" for variable, value in values.items() if abs(value) > tol.PRINTED_ZERO]
     text = "\n".join([head, *section("Variables that are not zero (--json has all)", nonzero, _SHOWN_VALUES)])
     return Result(text, data, _CODES.get(info.status, codes.UNDECIDED if objective is None else codes.FEASIBLE))

@@ -15,7 +15,6 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner, kernel
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
-from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix, Tape
 from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, Trail
@@ -44,13 +43,11 @@ def explain_row(
     The row stays infeasible when the unmarked bounds are relaxed to ``global_bounds``. Those of continuous variables
     are relaxed before those of ``integer`` ones, and within each kind those that lower the activity least go first.
     """
-    excess, magnitude, largest = -side, abs(side), 0.0
+    excess, magnitude = -side, abs(side)
     for k in range(len(idx)):
         bound = 2 * idx[k] + (sign * val[k] < 0.0)
         excess += abs(val[k]) * bounds[bound]
         magnitude += abs(val[k] * bounds[bound])
-        if global_bounds[bound] > -INF:
-            largest = max(largest, abs(val[k]) * (bounds[bound] - global_bounds[bound]))
     excess -= tol.LONG_SUM_ROUNDING * magnitude
     if not excess > 0.0:
         return False

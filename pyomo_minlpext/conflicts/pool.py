@@ -138,7 +138,7 @@ class ConflictPool:
         self._labels = _Labels(*np.zeros((4, _MAX_CONSTRAINTS), np.int64))
         #: Each variable's conflict score, for branching. It rises when a constraint with the variable is added or
         #: prunes a box, and decays with each new constraint.
-        self.activity = np.zeros(len(integer))
+        self.conflict_scores = np.zeros(len(integer))
 
     def add(self, kind: int, idx: Ints, val: Floats, side: float = 0.0, depth: int = 0, node: int = 0) -> None:
         """Add a constraint that holds in the subtree of the ``node`` at ``depth``, or by default everywhere."""
@@ -151,14 +151,14 @@ class ConflictPool:
         for array, label in zip(self._labels, (kind, depth, node, 0)):
             array[r] = label
         self.count += 1
-        self.activity *= 0.98
-        self.activity[idx >> (kind == DISJUNCTION)] += 1.0 / max(len(idx), 1)
+        self.conflict_scores *= 0.98
+        self.conflict_scores[idx >> (kind == DISJUNCTION)] += 1.0 / max(len(idx), 1)
 
     def propagate(self, box: Box, path: Ints, cutoff: float) -> Ints | None:
         """Tighten a box that lies below the path's last node. Return the variables moved, or None if it is pruned."""
         moved = np.zeros(len(box.lb), dtype=bool)
         outcome = _propagate_all(
-            self._rows, self._labels, self.count, path, cutoff, self._integer, *box, moved, self.activity
+            self._rows, self._labels, self.count, path, cutoff, self._integer, *box, moved, self.conflict_scores
         )
         return None if outcome < 0 else moved.nonzero()[0]
 

@@ -36,7 +36,7 @@ class Incumbent:
         self.value = math.inf
         self.cutoff = math.inf
         self.bound = -math.inf
-        self._debug, self._announce = debug, announce
+        self._debug, self._on_new_incumbent = debug, announce
         # The absolute gap holds both for the objective as it is given and as it is scaled.
         unit = 1.0 if units is None else min(units.objective_factor, 1.0)
         self._abs_gap = unit * max(settings.abs_gap, tol.SMALLEST_GAP)
@@ -49,7 +49,7 @@ class Incumbent:
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle without the callback, so that a worker's copy announces nothing: ``str`` serves as a no-op."""
-        return vars(self) | {"_announce": str}
+        return vars(self) | {"_on_new_incumbent": str}
 
     def use_reformulation(self, reformulation: Problem) -> None:
         """Expect the points that are tried from now on to be in the variables of this reformulation."""
@@ -71,11 +71,11 @@ class Incumbent:
         if value < self.value:
             self.point, self.value = point, value
             # Only nine tenths of the gap is used, so that it is met relative to the bound as well as to the solution.
-            gap, step = 0.9 * self.allowed_gap(value), 0.999 * self._step
+            gap, step = 0.9 * self.allowed_gap(value), tol.STEP_SHARE * self._step
             self.set_cutoff(value - max(gap, step))
             if step >= gap and self.cutoff == value - step:  # no objective value lies strictly between two steps
                 self._discarded_bound = value
-            self._announce(found_by)
+            self._on_new_incumbent(found_by)
         return value < math.inf
 
     def allowed_gap(self, value: float) -> float:

@@ -56,7 +56,7 @@ class ConvexSeparator:
         self._sets = ConvexSets(
             lo,
             hi,
-            *self._row_boxes([r.off for r in rows]),
+            *self._row_boxes([r.off_bounds for r in rows]),
             anchor,
             anchor_values < -tol.INTERIOR,
             ints(rule for rule, _ in kinds),
@@ -82,8 +82,8 @@ class ConvexSeparator:
         """Call ``separate``. The cuts are global, so the node's box is not used."""
         return self.separate(x, min_efficacy, max_cuts)
 
-    def separate(self, x: Floats, min_efficacy: float, most: int = ALL_CUTS) -> Cuts | None:
-        """Return up to ``most`` hull cuts and tangents that cut ``x`` off by over ``min_efficacy``, or None."""
+    def separate(self, x: Floats, min_efficacy: float, max_cuts: int = ALL_CUTS) -> Cuts | None:
+        """Return up to ``max_cuts`` hull cuts and tangents that cut ``x`` off by over ``min_efficacy``, or None."""
         if self._separates_hulls:
             separate_hulls(
                 self._disjunctions,
@@ -94,7 +94,7 @@ class ConvexSeparator:
                 self._buffer,
                 self._work,
             )
-        return self._tangents(x, min_efficacy, most, self._all_functions)
+        return self._tangents(x, min_efficacy, max_cuts, self._all_functions)
 
     def tangents_at(self, x: Floats, functions: Ints | None = None) -> Cuts | None:
         """Return the tangents at ``x`` of the rows that are active or violated there: all, or among ``functions``."""
@@ -184,7 +184,7 @@ class ConvexSeparator:
         for f, (convex, span) in enumerate(zip(self.rows, self._spans)):
             small = sets.rule[f] == PUSH and span.stop - span.start <= _MAX_PUSH_VARIABLES
             ellipsoid = ellipsoid_of(self._problem.graph, convex.row.as_inequalities()[0]) if small else None
-            if ellipsoid and ellipsoid.spread.trace() > tol.SMALLEST_NORM:
+            if ellipsoid and ellipsoid.shape_matrix.trace() > tol.SMALLEST_NORM:
                 sets.anchor[span], sets.is_interior[f] = ellipsoid.centre, True
             elif sets.rule[f] == PUSH:
                 sets.rule[f] = GRADIENT

@@ -41,7 +41,7 @@ class OddCycles:
         self._endpoints, self._products, self._box = endpoints.reshape(-1, 2), edges[:, 2], box
         count = len(self._variables)
         #: Whether the graph has a cycle. Without one there is nothing to separate.
-        self.exist = len(edges) >= 2 and _has_cycle(self._endpoints, count)
+        self.has_cycle = len(edges) >= 2 and _has_cycle(self._endpoints, count)
         self._edge_index = {(i, j): k for k, (i, j) in enumerate(np.sort(self._endpoints).tolist())}
         self._rng = np.random.default_rng(seed)
 

@@ -59,10 +59,10 @@ def support(disjunctions: Disjunctions, a: int, size: int, direction: Floats, ex
         for k in range(size):
             if axis < last and disjunctions.axis[axis] == k:
                 total += direction[k] * disjunctions.centre[axis]
-                row = disjunctions.spread_ptr[e] + (axis - first) * (last - first) - first
+                row = disjunctions.shape_ptr[e] + (axis - first) * (last - first) - first
                 for other in range(first, last):
                     squared_radius += (
-                        direction[k] * disjunctions.spread[row + other] * direction[disjunctions.axis[other]]
+                        direction[k] * disjunctions.shape_matrix[row + other] * direction[disjunctions.axis[other]]
                     )
                 axis += 1
             elif direction[k] != 0.0:
@@ -75,9 +75,9 @@ def support(disjunctions: Disjunctions, a: int, size: int, direction: Floats, ex
             for k in range(size):
                 extreme[k] = disjunctions.hi[box_start + k] if direction[k] > 0.0 else disjunctions.lo[box_start + k]
             for axis in range(first, last):
-                row, step = disjunctions.spread_ptr[e] + (axis - first) * (last - first) - first, 0.0
+                row, step = disjunctions.shape_ptr[e] + (axis - first) * (last - first) - first, 0.0
                 for other in range(first, last):
-                    step += disjunctions.spread[row + other] * direction[disjunctions.axis[other]]
+                    step += disjunctions.shape_matrix[row + other] * direction[disjunctions.axis[other]]
                 extreme[disjunctions.axis[axis]] = disjunctions.centre[axis] + (step / radius if radius > 0.0 else 0.0)
     return best + tol.SUM_ROUNDING * abs(best)
 

@@ -36,7 +36,7 @@ class GomoryMirSeparator:
         Their number is limited by the size of the problem, and not by ``max_cuts``.
         """
         rows, basis_status = self._pool.rows(), self._basis_status()
-        return integer_cuts(rows, self._pool.model_rows, basis_status, x, box, self._integer, min_efficacy)
+        return integer_cuts(rows, self._pool.model_row_count, basis_status, x, box, self._integer, min_efficacy)
 
 
 def integer_cuts(

@@ -58,27 +58,30 @@ def _age_lp_cuts(
 class CutPool:
     """Stores the model's linear rows and then the cuts, and records which of them are in the LP.
 
-    A cut outside the LP is *idle*. Once there are more than twice ``most_idle`` of those, all but the ``most_idle``
+    A cut outside the LP is *idle*. Once there are more than twice ``max_idle`` of those, all but the ``max_idle``
     youngest reusable ones are deleted. A *position* is a row's index in the LP, which differs from its index in
     ``store``. The pool only keeps the records: the caller makes the same changes in the LP engine.
     """
 
-    def __init__(self, model_rows: Matrix, most_idle: int) -> None:
+    def __init__(self, model_rows: Matrix, max_idle: int) -> None:
         #: The number of the model's rows, and of all rows in the store.
-        self.model_rows = self._count = len(model_rows.lo)
+        self.model_row_count = self._count = len(model_rows.lo)
         #: All rows, the model's first. It may have unused capacity at its end.
         self.store = model_rows
         #: The index in the store of each row of the LP. The model's rows come first.
-        self.lp_rows = np.arange(self.model_rows)
-        self._in_lp = np.ones(self.model_rows, dtype=bool)
+        self.lp_rows = np.arange(self.model_row_count)
+        self._in_lp = np.ones(self.model_row_count, dtype=bool)
         #: For how many LP solutions, and then scans while idle, a cut has gone unused. Negative if it is pinned.
-        self._age = np.zeros(self.model_rows, dtype=np.int64)
+        self._age = np.zeros(self.model_row_count, dtype=np.int64)
         #: A cut holds in the subtree of the node that has this number at this depth. Depth 0 is everywhere.
-        self.depth, self._node = np.zeros(self.model_rows, dtype=np.int64), np.zeros(self.model_rows, dtype=np.int64)
+        self.depth, self._node = (
+            np.zeros(self.model_row_count, dtype=np.int64),
+            np.zeros(self.model_row_count, dtype=np.int64),
+        )
         #: Whether a row may come back once it has left the LP: it holds everywhere, and was not removed for good.
-        self._reusable = np.ones(self.model_rows, dtype=bool)
-        self.origin = np.full(self.model_rows, OTHER)
-        self._max_idle = most_idle
+        self._reusable = np.ones(self.model_row_count, dtype=bool)
+        self.origin = np.full(self.model_row_count, OTHER)
+        self._max_idle = max_idle
 
     def outside_path(self, path: Ints) -> Ints:
         """Return the positions of the LP's local cuts whose node is not on ``path``, which lists nodes by depth."""
@@ -113,7 +116,7 @@ class CutPool:
 
     def widen(self, amount: float) -> None:
         """Relax both sides of each of the model's rows by ``amount``."""
-        change = amount * (np.arange(len(self.store.lo)) < self.model_rows)
+        change = amount * (np.arange(len(self.store.lo)) < self.model_row_count)
         self.store = self.store._replace(lo=self.store.lo - change, hi=self.store.hi + change)
 
     def keep_all(self) -> None:
@@ -136,10 +139,10 @@ class CutPool:
 
         Each call ages all idle global cuts by one. Local cuts never come back: they are separated again instead.
         """
-        found = np.empty(self._count - self.model_rows, np.int64)
+        found = np.empty(self._count - self.model_row_count, np.int64)
         return found[
             : _find_violated(
-                self.store, self.model_rows, self._in_lp, self._reusable, self._age, x, min_violation, found
+                self.store, self.model_row_count, self._in_lp, self._reusable, self._age, x, min_violation, found
             )
         ]
 
@@ -148,7 +151,7 @@ class CutPool:
         solutions.
         """
         stale = np.empty(len(self.lp_rows), np.int64)
-        return stale[: _age_lp_cuts(self.store, self.lp_rows, self.model_rows, self._age, x, duals, limit, stale)]
+        return stale[: _age_lp_cuts(self.store, self.lp_rows, self.model_row_count, self._age, x, duals, limit, stale)]
 
     def rows(self, idle: bool = False) -> Matrix:
         """Return the LP's rows; or with ``idle``, all reusable global rows, whether in the LP or not."""
@@ -156,7 +159,7 @@ class CutPool:
 
     def global_cuts(self) -> tuple[Matrix, int]:
         """Return the LP's global cuts, with the pinned ones last, and the number of those."""
-        rows = self.lp_rows[self.model_rows :]
+        rows = self.lp_rows[self.model_row_count :]
         rows = rows[self.depth[rows] == 0]
         pinned = self._age[rows] < 0
         return self.store.take(rows[np.argsort(pinned, kind="stable")]), int(pinned.sum())

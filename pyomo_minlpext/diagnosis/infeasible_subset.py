@@ -13,7 +13,7 @@ from pyomo_minlpext.algorithms.solve import solve
 from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.problem import Problem
 
@@ -21,7 +21,7 @@ from pyomo_minlpext.problem.problem import Problem
 _NODE_FACTOR, _SPARE_NODES = 5, 2000
 
 
-class End(NamedTuple):
+class VariableBound(NamedTuple):
     """A lower or upper bound of a variable, as a member. It is replaced by ``relaxed`` when it is left out."""
 
     variable: int
@@ -30,7 +30,7 @@ class End(NamedTuple):
 
 
 @dataclass
-class Subset:
+class InfeasibleSubset:
     """The state of the filter, which is valid after an interruption too."""
 
     #: If ``infeasible`` is True, these are proved to be infeasible together.
@@ -41,13 +41,15 @@ class Subset:
     minimal: bool = False
 
 
-def irreducible_subset(problem: Problem, owners: list[Hashable | None], bounds: list[End], seconds: float) -> Subset:
+def irreducible_subset(
+    problem: Problem, owners: list[Hashable | None], bounds: list[VariableBound], seconds: float
+) -> InfeasibleSubset:
     """Find an infeasible subset of the problem that is irreducible, if that can be done within ``seconds``.
 
     ``owners`` names the member to which each row belongs; a row whose owner is None always stays. ``bounds`` lists the
     variables' bounds that are members.
     """
-    tester, found = _Tester(problem.without_objective(), owners, bounds, seconds), Subset()
+    tester, found = _Tester(problem.without_objective(), owners, bounds, seconds), InfeasibleSubset()
     groups: list[Hashable] = [owner for owner in dict.fromkeys(owners) if owner is not None]
     try:
         found.infeasible = tester.is_infeasible([*groups, *bounds])
@@ -65,7 +67,7 @@ def irreducible_subset(problem: Problem, owners: list[Hashable | None], bounds: 
     return found
 
 
-def _filter(found: Subset, candidates: list, test: Callable[[list[Hashable]], bool | None]) -> list[Hashable]:
+def _filter(found: InfeasibleSubset, candidates: list, test: Callable[[list[Hashable]], bool | None]) -> list[Hashable]:
     """Drop from ``found`` each candidate without which the rest are infeasible, halving the batches that fail.
 
     Returns the candidates whose test was undecided. They stay in ``found``.
@@ -88,11 +90,13 @@ def _filter(found: Subset, candidates: list, test: Callable[[list[Hashable]], bo
 class _Tester:
     """Tests subsets of the members for infeasibility, under one time limit for all the tests."""
 
-    def __init__(self, problem: Problem, owners: list[Hashable | None], bounds: list[End], seconds: float) -> None:
+    def __init__(
+        self, problem: Problem, owners: list[Hashable | None], bounds: list[VariableBound], seconds: float
+    ) -> None:
         self._problem, self._owners, self._bounds = problem, owners, bounds
         self._budget, self._nodes = Budget(Settings(time_limit=seconds)), math.inf
         # Without its bounds a subproblem no longer shows its units, so it is told those of the full problem.
-        self._hints = Hints(variables=dict(enumerate(scale_problem(problem).scale.tolist())))
+        self._hints = SizeHints(variables=dict(enumerate(scale_problem(problem).scale.tolist())))
 
     def variables_of(self, members: list[Hashable]) -> set[int]:
         """The variables in the rows of these members, and in the rows that always stay."""

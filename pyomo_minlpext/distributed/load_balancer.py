@@ -30,10 +30,10 @@ class LoadBalancer:
         used = self._workers_to_use(workers)
         return used + (0 < 2 * used < len(self._open))
 
-    def seconds(self, elapsed: float, workers: int) -> float:
+    def task_seconds(self, elapsed: float, workers: int) -> float:
         """The time limit of the next task, after ``elapsed`` seconds of the solve. It is shorter if nodes are few."""
         supply = min(len(self._open) / (_ENOUGH_NODES * max(self._workers_to_use(workers), 1)), 1.0)
-        return max(min(_TASK_SHARE * elapsed, worker_pool.LONGEST_TASK) * supply, _SHORTEST_TASK)
+        return max(min(_TASK_SHARE * elapsed, worker_pool.MAX_TASK_SECONDS) * supply, _SHORTEST_TASK)
 
     def assign(self, tasks: int, late: bool = False) -> list[list[Node]]:
         """Take nodes from the queue, and return a batch for each of up to ``tasks`` tasks.
@@ -47,7 +47,7 @@ class LoadBalancer:
             self._open.push(node)
         return [drawn[k :: tasks + 1] for k in range(min(tasks, len(drawn)))]
 
-    def learn(self, assigned: int, untouched: int, seconds: float) -> None:
+    def record_task(self, assigned: int, untouched: int, seconds: float) -> None:
         """Adapt the batch size to a task that ran for ``seconds`` and left ``untouched`` of its ``assigned`` nodes.
 
         A batch should just outlast its task, which would otherwise go on to worse nodes than those in the queue.

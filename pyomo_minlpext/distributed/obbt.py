@@ -48,7 +48,7 @@ def run_obbt(
     last_lp, feasible = budget.lp_solves + lps, True
     obbt.filter(x, last_lp)
     if subsolvers.workers.is_enabled():
-        ramp_up = perf_counter() + worker_pool.RAMP_UP
+        ramp_up = perf_counter() + worker_pool.RAMP_UP_SECONDS
         feasible = obbt.tighten(last_lp, until=lambda: perf_counter() >= ramp_up)
         feasible = feasible and _run_on_workers(
             obbt, parts, subsolvers, _Task(variables, rounds, obbt.untried, 0), last_lp
@@ -88,6 +88,6 @@ def _run_on_workers(obbt: Obbt, parts: Parts, subsolvers: Subsolvers, template: 
 def _tighten_on_worker(replica: Replica, task: _Task) -> _Result:
     """Try the task's bounds until its LPs or its time run out. The worker keeps its ``Obbt`` between tasks."""
     obbt = replica.cached = replica.cached or build_obbt(replica.parts, replica.subsolvers, task.variables, task.rounds)
-    obbt.untried, obbt.lagrangian_bounds, deadline = task.bounds, [], perf_counter() + worker_pool.LONGEST_TASK
+    obbt.untried, obbt.lagrangian_bounds, deadline = task.bounds, [], perf_counter() + worker_pool.MAX_TASK_SECONDS
     feasible = obbt.tighten(replica.subsolvers.budget.lp_solves + task.lps, until=lambda: perf_counter() >= deadline)
     return _Result(replica.parts.domain.box if feasible else None, obbt.untried, obbt.lagrangian_bounds)

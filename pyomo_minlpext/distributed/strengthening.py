@@ -55,7 +55,7 @@ class _ParallelSubproblems:
     def maxima(self, direction: Form, selection: int, alternatives: Ints, start: Floats) -> Floats:
         """An upper bound on ``direction`` under each of the alternatives, as from ``DisjunctSubproblems.maxima``."""
         maxima, seconds = np.full(len(alternatives), math.nan), self._seconds_here
-        if seconds >= worker_pool.RAMP_UP and seconds * len(maxima) >= _WORTH_SENDING * self._solved_here:
+        if seconds >= worker_pool.RAMP_UP_SECONDS and seconds * len(maxima) >= _WORTH_SENDING * self._solved_here:
             size, rows = min(self._workers.size(), len(maxima)), self._here.added_rows()
             tasks = [_Task(self._method, rows, direction, selection, alternatives[k::size], start) for k in range(size)]
             for k, found in self._replicas.map(_solve_on_worker, tasks):

@@ -100,7 +100,7 @@ class ParallelTreeSearch:
     def run(self) -> None:
         """Search until the tree is exhausted. The workers come in only if that takes longer than their ramp-up."""
         tree, workers, (budget, _, incumbent, observer) = self._tree, self._workers, self._control
-        ramp_up = budget.elapsed() + worker_pool.RAMP_UP
+        ramp_up = budget.elapsed() + worker_pool.RAMP_UP_SECONDS
         if tree.search(until=lambda: workers.is_enabled() and budget.elapsed() > ramp_up):
             return
         observer.note(f"Subtrees go to {workers.size()} workers")
@@ -123,7 +123,7 @@ class ParallelTreeSearch:
         return int(min(self._balancer.tasks_wanted(self._workers.size()), affordable))
 
     def _task_seconds(self) -> float:
-        return self._balancer.seconds(self._control.budget.elapsed(), self._workers.size())
+        return self._balancer.task_seconds(self._control.budget.elapsed(), self._workers.size())
 
     def _send_tasks(self) -> None:
         """Send nodes to the workers that have started, and then empty tasks, for which a cluster brings in new ones."""
@@ -155,7 +155,7 @@ class ParallelTreeSearch:
         for total, observed in zip(tree.solver.pseudocosts, result.observed):
             total += observed
         unfinished = result.unfinished.nodes()
-        self._balancer.learn(len(sent), result.untouched, seconds)
+        self._balancer.record_task(len(sent), result.untouched, seconds)
         if unfinished and tree.exceeds_memory_limit() and len(self._running) < self._tasks_wanted():
             # Subtrees that go on depth first until they end add nothing to the open nodes.
             return self._submit(unfinished, self._task_seconds(), depth_first=True)

@@ -83,8 +83,8 @@ class Nlp:
             (min_activity < matrix.lo - tol.NLP_REDUNDANT_ROW) | (max_activity > matrix.hi + tol.NLP_REDUNDANT_ROW)
         )
         #: The positions of the linear rows that are kept, among the enforced linear rows followed by the cuts.
-        self.linear = np.flatnonzero(can_bind)
-        self._matrix = matrix = matrix.take(self.linear)
+        self.linear_rows = np.flatnonzero(can_bind)
+        self._matrix = matrix = matrix.take(self.linear_rows)
         self._row_of_entries = matrix.row_of_entries()
 
         tape = template.tape
@@ -92,9 +92,9 @@ class Nlp:
         has_free_variable = np.bincount(function_of_entry, free[tape.var], len(template.lo) + 1)[:-1] > 0
         kept = np.append(enforced[count:] & has_free_variable, False)
         #: The positions of the nonlinear rows that are kept, among the functions of the template's tape.
-        self.functions = np.flatnonzero(kept)
-        self.lo = np.concatenate([matrix.lo, template.lo[self.functions]])
-        self.hi = np.concatenate([matrix.hi, template.hi[self.functions]])
+        self.nonlinear_rows = np.flatnonzero(kept)
+        self.lo = np.concatenate([matrix.lo, template.lo[self.nonlinear_rows]])
+        self.hi = np.concatenate([matrix.hi, template.hi[self.nonlinear_rows]])
 
         linear_entries = free[matrix.idx]
         self._constant_slopes = matrix.val[linear_entries]
@@ -132,7 +132,7 @@ class Nlp:
         """Return the activity of each row at ``x``."""
         point, matrix = self.full(x), self._matrix
         linear = np.bincount(self._row_of_entries, matrix.val * point[matrix.idx], len(matrix.lo))
-        return np.concatenate([linear, values(self._template.tape, point)[self.functions]])
+        return np.concatenate([linear, values(self._template.tape, point)[self.nonlinear_rows]])
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and the column of each entry of the Jacobian."""
@@ -152,7 +152,7 @@ class Nlp:
         """Return the entries of the Lagrangian's Hessian at ``x``, in the order of ``hessianstructure``."""
         template = self._template
         weights = np.zeros(len(template.lo) + 1)
-        weights[self.functions] = multipliers[len(self._matrix.lo) :]
+        weights[self.nonlinear_rows] = multipliers[len(self._matrix.lo) :]
         weights[-1] = objective_weight if self._cost is None else 0.0
         entries = np.empty(len(template.hessian_rows))
         hessians(template.terms, self.full(x), weights[template.function_of_term], entries)

@@ -39,7 +39,9 @@ class FixedNlp:
     def _template_and_extension(self) -> tuple[NlpTemplate, PointExtension]:
         formulation = self._formulation
         with time_limit_checked_by(self._budget.remaining):
-            return NlpTemplate(formulation.local), PointExtension(formulation.lifted, formulation.local.size)
+            return NlpTemplate(formulation.nlp_problem), PointExtension(
+                formulation.lifted, formulation.nlp_problem.size
+            )
 
     def is_due(self) -> bool:
         """Whether the search can afford another local solve of a nonconvex problem. Each success allows more."""

@@ -70,7 +70,7 @@ class Undercover:
         self, formulation: Formulation, box: Box, nlp: FixedNlp, engines: LinearEngines, seed: int, control: Control
     ) -> None:
         """Set up the heuristic. ``box`` is the global box, which is read anew at each call."""
-        self._problem, self._fbbt, self._box = formulation.local, formulation.fbbt, box
+        self._problem, self._fbbt, self._box = formulation.nlp_problem, formulation.fbbt, box
         self._nlp, self._engines, self._seed = nlp, engines, seed
         self._budget, self._incumbent = control.budget, control.incumbent
         #: The fixings that failed, each as the values of the first variables of the cover. None is tried again.

@@ -16,7 +16,7 @@ from pyomo_minlpext.version import __version__
 #: A worker keeps this many sets of shared data open, since several solves may use the same worker.
 _MAX_OPEN = 3
 #: Its attribute ``opened`` maps a key to this thread's open shared data and the stack that closes them, oldest first.
-_here = threading.local()
+_thread_state = threading.local()
 
 
 class SharedData:
@@ -50,11 +50,11 @@ class SharedData:
 class TaskResult(NamedTuple):
     """A worker's reply: the pickled return value of the task, and the seconds that the task ran.
 
-    ``answer`` is None if the worker lacks the shared data and so did not run the task. A Dask worker then gives its
-    address as ``worker``.
+    ``pickled_value`` is None if the worker lacks the shared data and so did not run the task. A Dask worker then
+    gives its address as ``worker``.
     """
 
-    answer: bytes | None
+    pickled_value: bytes | None
     seconds: float
     worker: str | None = None
 
@@ -68,7 +68,7 @@ def run_task(version: str, key: str, data: bytes | None, task: bytes) -> TaskRes
     """
     if version != __version__:
         raise ImportError(f"a worker has pyomo-minlpext {__version__}, not {version}")
-    opened: dict[str, tuple[Any, ExitStack]] = vars(_here).setdefault("opened", {})
+    opened: dict[str, tuple[Any, ExitStack]] = vars(_thread_state).setdefault("opened", {})
     if key not in opened:
         if data is None:
             return TaskResult(None, 0.0, _dask_address())

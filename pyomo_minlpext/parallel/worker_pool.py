@@ -14,7 +14,7 @@ from pyomo_minlpext.parallel.backends import Backend, backend_for
 from pyomo_minlpext.parallel.shared_data import SharedData, TaskResult
 
 #: The seconds for which work runs serially before any worker is started, and the most seconds that a task should take.
-RAMP_UP, LONGEST_TASK = 0.5, 0.7
+RAMP_UP_SECONDS, MAX_TASK_SECONDS = 0.5, 0.7
 #: The pool is disabled after this many failures with no finished task between them.
 _MAX_FAILURES = 3
 #: The seconds between two checks of the limits while waiting, and between two counts of the workers.

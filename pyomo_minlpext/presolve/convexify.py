@@ -70,8 +70,8 @@ class _Convexifier:
     def run(self) -> None:
         """Convexify the rows, the objective and the bounds of the substituted variables, and add the RLT rows."""
         problem, result, bounds_of_definitions = self._problem, self._result, self._result.bounds_of_definitions
-        result.problem, result.plain = problem, self._given.with_rows(list(self._given.rows))
-        result.plain.rows += [row for row in bounds_of_definitions if row.as_inequalities()]
+        result.problem, result.unlifted = problem, self._given.with_rows(list(self._given.rows))
+        result.unlifted.rows += [row for row in bounds_of_definitions if row.as_inequalities()]
         for row in checking_time_limit(self._given.rows, 8):
             self._add_row(row)
         context = _Context(self._curvature, problem.objective_source)
@@ -103,7 +103,7 @@ class _Convexifier:
             if redundant or self._problem.atoms or not self._curvature.convex_terms(inequality)[1].terms:
                 self._add_inequality(inequality, context)
             else:
-                self._result.dropped.append(row.source)
+                self._result.dropped_bounds.append(row.source)
 
     def _add_row(self, row: Row) -> None:
         """Add a row of the given problem. If it is nonlinear, its fixed variables are substituted first."""
@@ -183,7 +183,7 @@ class _Convexifier:
         """
         variables, values = self._variables(form.nonlinear_terms()), dict[int, Form]()
         for j in variables:
-            for other, value in self._doubletons.get(j, ()) if curvature.ranges.reach(j) == INF else ():
+            for other, value in self._doubletons.get(j, ()) if curvature.ranges.max_abs(j) == INF else ():
                 if other < j and other in variables and other not in values:
                     values[j] = value
         return self._graph.substitute(form, values) if values else None
@@ -367,7 +367,7 @@ class _Convexifier:
         """Append ``form <= 0`` to the problem as it stands, unless it is trivially true."""
         if (form.terms or form.const > self._tolerance) and form.const > -INF:
             row = Row.of(form.scaled(1.0), -INF, 0.0, context.indicator, context.source)
-            row.convex_on = context.curvature.ranges.given if context.narrow else None
+            row.convex_on = context.curvature.ranges.overrides if context.narrow else None
             self._problem.rows.append(row)
 
     def _replace_unproved(self, ref: int, coef: float, context: _Context) -> Form:

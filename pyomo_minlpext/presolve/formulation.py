@@ -10,7 +10,7 @@ from pyomo_minlpext.compiled import Flags, Floats, Ints
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.presolve.bigm import BigM
-from pyomo_minlpext.presolve.disjunct_bounds import build_disjunctions, is_geometric, probe_binaries
+from pyomo_minlpext.presolve.disjunctions import build_disjunctions, is_geometric, probe_binaries
 from pyomo_minlpext.presolve.ellipsoids import find_ellipsoids
 from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.on_off import OnOffStructure
@@ -35,7 +35,7 @@ class ConvexRow:
     #: The literal that stands for "on" in perspective cuts, or ALWAYS.
     on_literal: int
     #: The bounds that hold where that literal is false.
-    off: Bounds
+    off_bounds: Bounds
     #: The column that relaxes an indicator constraint without a valid M, or NONE.
     slack: int
     #: The selection that confines the row's variables, or NONE.
@@ -49,9 +49,9 @@ class Formulation:
     """The problem as the search sees it, with the structure that presolve found."""
 
     #: The problem before convexification and lifting added variables.
-    plain: Problem
+    unlifted: Problem
     #: The problem for local solvers, not lifted and without atoms: the convexified one if it has none, else ``plain``.
-    local: Problem
+    nlp_problem: Problem
     #: The extended formulation, which has a linear objective. Its variables are the LP's columns.
     lifted: Problem
     #: The objective coefficient of each column.
@@ -66,14 +66,14 @@ class Formulation:
     #: A disjunction for each selection, in order, and then those of single binaries.
     disjunctions: Disjunctions
     #: The selections whose alternatives lie in different places, and so can be split along a variable.
-    geometric: list[int]
+    geometric_selections: list[int]
     #: Propagates the lifted rows and, if cuts are strengthened, the exact and the geometric selections.
     fbbt: Fbbt
     #: The slack column of each indicator that only branching can enforce.
     slacks: dict[int, int]
     atoms: Atoms
     #: Whether bounds of defined variables were left out, so that the user's problem may reject a point.
-    dropped: bool
+    has_dropped_bounds: bool
     #: The auxiliary variable for each product of binaries, by its factors.
     conjunctions: dict[tuple[int, ...], int]
 
@@ -153,8 +153,8 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     cost = np.zeros(lifted.size)
     cost[list(lifted.objective.terms)] = list(lifted.objective.terms.values())
     return Formulation(
-        presolved.plain,
-        presolved.plain if convex.atoms else convex,
+        presolved.unlifted,
+        presolved.unlifted if convex.atoms else convex,
         lifted,
         cost,
         lifted.integer_mask(),
@@ -166,7 +166,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated),
         big_m.slacks,
         Atoms.of(lifted),
-        bool(presolved.dropped),
+        bool(presolved.dropped_bounds),
         presolved.conjunctions,
     )
 

@@ -113,7 +113,7 @@ class Lifter:
         """Return the form with its sum of squares refactored, if that has over twice as many squares as variables."""
         graph = self._graph
         squares = Form({ref: coef for ref, coef in form.terms.items() if ref < 0 and squared_norm(graph, ref)})
-        count, max_abs = len(graph.variables(squares.terms)), self._curvature.ranges.reach
+        count, max_abs = len(graph.variables(squares.terms)), self._curvature.ranges.max_abs
         if len(squares.terms) <= 2 * count or count > 200 or not expands_accurately(graph, squares, max_abs):
             return form
         pairs, rest = expand(graph, squares)
@@ -170,7 +170,7 @@ class Lifter:
             argument = Form({self._auxiliary(args[0], 0.0, depth): 1.0})
         else:
             # For an increasing convex function of a convex sum, overestimating a term only raises the result.
-            sign = curvature.slope(ref) * (1.0 if coef > 0 else -1.0)
+            sign = curvature.monotonicity(ref) * (1.0 if coef > 0 else -1.0)
             if curvature.reasons[ref] != "composition" or not sign or len(argument.nonlinear_terms()) < 2:
                 return None
             if op == LOG and curvature.ranges.domain_limits([ref]):

@@ -38,7 +38,7 @@ _MAX_FACTORS = 8
 
 
 @dataclass(frozen=True)
-class Hints:
+class SizeHints:
     """What is known about sizes besides the algebra, such as the user's start values and scaling factors."""
 
     #: A start point.
@@ -56,7 +56,7 @@ class Magnitudes(NamedTuple):
     exponentials: dict[int, float]
 
 
-def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Hints) -> Magnitudes:
+def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: SizeHints) -> Magnitudes:
     """Return the estimated sizes of the problem's variables and exponentials, kept within their ranges.
 
     ``declared`` holds the user's bounds, those written as rows too, and ``implied`` those that propagation found.
@@ -119,7 +119,7 @@ class _Guesses:
         self._logarithms: dict[int, Form] = {}
 
     def add_rows(self, given: dict[int, float]) -> None:
-        """Add the guesses from the rows, the objective and their subexpressions. ``given`` is ``Hints.rows``."""
+        """Add the guesses from the rows, the objective and their subexpressions. ``given`` is ``SizeHints.rows``."""
         problem = self._problem
         rows = [row for row in problem.rows if not row.is_bound()] + [Row(problem.objective.terms)]
         matrix, first = Matrix.of(rows), self._count

@@ -28,7 +28,7 @@ def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
     Returns None if the nonlinear terms have no unbounded variable, or if no such function is found.
     """
     graph = ranges.problem.graph
-    unbounded = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(ranges.reach(j))}
+    unbounded = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(ranges.max_abs(j))}
     polynomial = _expanded(graph, form) if unbounded else None
     if polynomial is None:
         return None
@@ -43,7 +43,7 @@ def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
         elif coef > 0 and not others and not any(power % 2 for power in powers.values()):
             univariate[factors[0]][len(factors)] += coef * (len(powers) == 1)
         else:  # by the weighted AM-GM inequality, |Π xᵢ^aᵢ| <= Σ (aᵢ / d)·|xᵢ|^d, where d = Σ aᵢ
-            size, degree = abs(coef) * math.prod(ranges.reach(ref) for ref in others), powers.total()
+            size, degree = abs(coef) * math.prod(ranges.max_abs(ref) for ref in others), powers.total()
             for j, power in powers.items():
                 univariate[j][degree] -= size * power / degree
     for j, coefs in univariate.items():
@@ -63,7 +63,7 @@ def _lower_bound(coefs: np.ndarray) -> float:
     degree, negative = len(coefs) - 1, np.flatnonzero(coefs < 0)
     share = coefs[-1] / max(len(negative), 1)
     minimisers = (-negative * coefs[negative] / (degree * share)) ** (1.0 / (degree - negative))
-    return 1.001 * float((share * minimisers**degree + coefs[negative] * minimisers**negative).sum())
+    return tol.SAFETY_FACTOR * float((share * minimisers**degree + coefs[negative] * minimisers**negative).sum())
 
 
 def _product(graph: Graph, factors: list[int]) -> Form:

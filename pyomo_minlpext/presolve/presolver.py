@@ -29,13 +29,13 @@ class Presolved:
     #: The problem so far. A presolver changes it or replaces it, and only ever appends variables.
     problem: Problem
     #: The problem before convexification added variables, for local solvers where it is not convex.
-    plain: Problem
+    unlifted: Problem
     #: Tightens and probes the bounds on the original rows.
     prober: Prober
     #: For each substituted variable, its bounds as a row on its defining expression.
     bounds_of_definitions: list[Row] = field(default_factory=list)
     #: The sources of those bounds that were left out as nonconvex. The problem is then only a relaxation.
-    dropped: list[object] = field(default_factory=list)
+    dropped_bounds: list[object] = field(default_factory=list)
     #: The terms that were not proved convex. They have become atoms; or, if the settings say so, are assumed convex
     #: or replaced by their bounds.
     unproved: list[Unproved] = field(default_factory=list)

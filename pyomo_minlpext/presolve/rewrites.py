@@ -39,7 +39,7 @@ def invert_monotone(curvature: Curvature, form: Form) -> Form | None:
         return None
     ((ref, coef),) = form.terms.items()
     graph = curvature.graph
-    if ref >= 0 or graph[ref].op < POW or not (slope := curvature.slope(ref)):
+    if ref >= 0 or graph[ref].op < POW or not (slope := curvature.monotonicity(ref)):
         return None
     op, (argument,), _, param = graph[ref]
     side = -form.const / coef

@@ -13,8 +13,8 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.presolve.indicators import split_huge_big_m
-from pyomo_minlpext.presolve.magnitudes import Hints, Magnitudes, estimate_magnitudes
+from pyomo_minlpext.presolve.huge_big_m import split_huge_big_m
+from pyomo_minlpext.presolve.magnitudes import Magnitudes, SizeHints, estimate_magnitudes
 from pyomo_minlpext.presolve.shifts import find_shifts, find_wide_shifts, shifted
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
@@ -36,12 +36,12 @@ _SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
 _MAX_EXPONENT = 200
 
 
-def scale_problem(problem: Problem, hints: Hints | None = None, split_rows: bool = True) -> Units:
+def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: bool = True) -> Units:
     """Return the problem in well-scaled units, with the conversion back to the user's.
 
     With ``split_rows``, a row with a huge big M becomes two indicator constraints.
     """
-    hints, implied = hints or Hints(), _implied_box(problem)
+    hints, implied = hints or SizeHints(), _implied_box(problem)
     shifted_problem, shift = problem, find_shifts(problem, _declared_box(problem), implied)
     if shift.any():
         shifted_problem = shifted(problem, shift)

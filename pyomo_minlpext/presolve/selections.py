@@ -51,7 +51,9 @@ def find_selections(problem: Problem) -> list[Selection]:
                 if j not in members
             ]
             capacity = hi - math.fsum(term_lo for term_lo, _ in others)
-            if len(members) > 1 and sum(sorted(members.values())[:2]) > 1.001 * capacity >= min(members.values()):
+            if len(members) > 1 and sum(sorted(members.values())[:2]) > tol.SAFETY_FACTOR * capacity >= min(
+                members.values()
+            ):
                 key = tuple(sorted(members))
                 if key not in found or not found[key].exact:
                     found[key] = Selection(
@@ -60,7 +62,7 @@ def find_selections(problem: Problem) -> list[Selection]:
     return sorted(found.values(), key=lambda selection: not selection.exact)
 
 
-class Connections:
+class SelectionChooser:
     """Chooses the selection that is best connected to some variables, by Rule 1 of Kronqvist and Misener."""
 
     def __init__(self, problem: Problem, selections: list[Selection], seed: int) -> None:

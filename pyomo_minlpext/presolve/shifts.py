@@ -85,7 +85,8 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
         # A bound near zero says that the variable may well be small.
         far = min(map(abs, bounds)) > 0.5 * abs(root) and abs(np.clip(root, *bounds) - root) < abs(root) / _DISTANT
         large = abs(root) > _DISTANT**1.5 and (j in reliable or bounds[0] > 0 or bounds[1] < 0)
-        if j in confined or (far and (large or (j in differences and math.isinf(bounds[0]) and math.isinf(bounds[1])))):
+        free_difference = j in differences and math.isinf(bounds[0]) and math.isinf(bounds[1])
+        if j in confined or (far and (large or free_difference)):
             shifts[j] = root
     _make_admissible(problem, shifts)
     return shifts

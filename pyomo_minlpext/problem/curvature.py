@@ -49,7 +49,7 @@ class Curvature:
 
     def narrowed(self, bounds: Bounds) -> Curvature:
         """A new ``Curvature`` for the same problem, in which ``bounds`` replace the bounds of their refs."""
-        return Curvature(self.ranges.problem, self.ranges.given | bounds)
+        return Curvature(self.ranges.problem, self.ranges.overrides | bounds)
 
     def of(self, ref: int) -> int:
         """The curvature flags that can be proved for a variable or node."""
@@ -81,7 +81,7 @@ class Curvature:
                     proved, unproved = attempt
         return self._regroup_univariate(proved, unproved) if unproved.terms else (proved, unproved)
 
-    def slope(self, ref: int) -> int:
+    def monotonicity(self, ref: int) -> int:
         """1 if a univariate node rises over the range of its argument, -1 if it falls, and 0 if neither is proved."""
         op, args, _, param = self.graph[ref]
         domain_lo, _, left_slope, right_slope, _, _ = ops.shape(op, param)
@@ -126,7 +126,7 @@ class Curvature:
             factors = affine_factors(graph, ref) if with_binaries or not self._has_binary(ref) else None
             short = factors and len(graph.form(factors[0]).terms) <= max_length
             (expanded if factors and (short or not self.is_convex(ref, coef)) else kept).terms[ref] = coef
-        if not expands_accurately(graph, expanded, self.ranges.reach):
+        if not expands_accurately(graph, expanded, self.ranges.max_abs):
             return self._split_by_convexity(form)
         pairs, linear = expand(graph, expanded)
         kept.add(linear).const -= expansion_error(graph, expanded)
@@ -173,10 +173,7 @@ class Curvature:
         return (signed(CONVEX, curvature_sign), "second derivative") if curvature_sign else (UNKNOWN, "")
 
     def _compose(self, ref: int) -> int:
-        """The curvature of a node by the composition rules alone.
-
-        [first, last] is the domain of the outer function, and ``within`` is the curvature of its argument.
-        """
+        """The curvature of a node by the composition rules alone."""
         op, args, coefs, param = self.graph[ref]
         if op in (ops.SUM, ops.MAX):
             flags = AFFINE if op == ops.SUM else CONVEX
@@ -185,14 +182,14 @@ class Curvature:
             return flags
         if op == ops.MUL:
             return UNKNOWN
-        first, last, _, _, left_curvature, right_curvature = ops.shape(op, param)
+        domain_lo, domain_hi, _, _, left_curvature, right_curvature = ops.shape(op, param)
         lo, hi = self.ranges.of(args[0])
-        within = self.of(args[0])
-        if (lo < first and not within & CONCAVE) or (hi > last and not within & CONVEX):
+        of_argument = self.of(args[0])
+        if (lo < domain_lo and not of_argument & CONCAVE) or (hi > domain_hi and not of_argument & CONVEX):
             return UNKNOWN  # the domain need not be convex
         # A pole may only be at an end of the argument's range, and the points that avoid it must form a convex set.
-        pole = op == ops.POW and param < 0 and first < 0 and lo <= 0 <= hi
-        if pole and not ((lo == 0 and within & CONCAVE) or (hi == 0 and within & CONVEX)):
+        pole = op == ops.POW and param < 0 and domain_lo < 0 and lo <= 0 <= hi
+        if pole and not ((lo == 0 and of_argument & CONCAVE) or (hi == 0 and of_argument & CONVEX)):
             return UNKNOWN
         curvature_sign = (
             right_curvature if lo >= 0 else left_curvature if hi <= 0 or left_curvature == right_curvature else 0
@@ -201,7 +198,8 @@ class Curvature:
             low, high = self.ranges.of(ref)
             curvature_sign = -1 if low >= 0 else 1 if high <= 0 else 0
         if curvature_sign and (
-            within == AFFINE or (self.slope(ref) and within & signed(CONVEX, curvature_sign * self.slope(ref)))
+            of_argument == AFFINE
+            or (self.monotonicity(ref) and of_argument & signed(CONVEX, curvature_sign * self.monotonicity(ref)))
         ):
             return signed(CONVEX, curvature_sign)
         return UNKNOWN

@@ -17,12 +17,12 @@ NONE = -1
 class Ellipsoid(NamedTuple):
     """An ellipsoid in some ``variables``, over which the maximum of a·x is a·centre + sqrt(aᵀ·spread·a).
 
-    ``spread`` is its shape matrix: the set is (x - centre)ᵀ·spread⁻¹·(x - centre) <= 1.
+    ``shape_matrix`` is its shape matrix: the set is (x - centre)ᵀ·spread⁻¹·(x - centre) <= 1.
     """
 
     variables: list[int]
     centre: Floats
-    spread: Floats
+    shape_matrix: Floats
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Disjunctions(NamedTuple):
     - ``ellipsoid_ptr[a]:ellipsoid_ptr[a + 1]``: the alternative's ellipsoids.
     - ``axis[axis_ptr[e]:axis_ptr[e + 1]]``: the positions of the ellipsoid's variables in the scope. ``centre`` is
       aligned with ``axis``.
-    - ``spread``, from ``spread_ptr[e]`` on: the ellipsoid's shape matrix, by rows.
+    - ``shape_matrix``, from ``shape_ptr[e]`` on: the ellipsoid's shape matrix, by rows.
     """
 
     alt_ptr: Ints
@@ -63,8 +63,8 @@ class Disjunctions(NamedTuple):
     axis_ptr: Ints
     axis: Ints
     centre: Floats
-    spread_ptr: Ints
-    spread: Floats
+    shape_ptr: Ints
+    shape_matrix: Floats
 
     @classmethod
     def of(cls, disjunctions: list[list[Alternative]], box: Box) -> "Disjunctions":
@@ -95,8 +95,8 @@ class Disjunctions(NamedTuple):
             pointers(map(len, axes)),
             ints(chain.from_iterable(axes)),
             np.concatenate([np.empty(0)] + [e.centre for e in ellipsoids]),
-            pointers(e.spread.size for e in ellipsoids),
-            np.concatenate([np.empty(0)] + [e.spread.ravel() for e in ellipsoids]),
+            pointers(e.shape_matrix.size for e in ellipsoids),
+            np.concatenate([np.empty(0)] + [e.shape_matrix.ravel() for e in ellipsoids]),
         )
 
     def binaries(self, c: int) -> Ints:

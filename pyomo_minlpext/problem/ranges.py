@@ -17,8 +17,8 @@ class Ranges:
 
     def __init__(self, problem: Problem, given: Bounds | None = None) -> None:
         self.problem = problem
-        self.given = given or {}
-        self._known = dict(self.given)
+        self.overrides = given or {}
+        self._known = dict(self.overrides)
 
     def of(self, ref: int) -> tuple[float, float]:
         """The range of a ref over the points where it is defined. ``lo > hi`` means that there are none."""
@@ -29,7 +29,7 @@ class Ranges:
                 self._known[node] = self._compute(node)
         return self._known[ref]
 
-    def reach(self, ref: int) -> float:
+    def max_abs(self, ref: int) -> float:
         """A bound on the absolute value of a ref: the greatest in its range."""
         return max(map(abs, self.of(ref)))
 

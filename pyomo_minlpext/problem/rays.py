@@ -56,18 +56,18 @@ def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
     return False
 
 
-def _allowed_violation(inequality: Form, level: float, start: Floats) -> float:
-    """The violation of ``inequality <= 0`` at the start, where the form has the value ``level``, rounded up.
+def _allowed_violation(inequality: Form, value: float, start: Floats) -> float:
+    """The violation of ``inequality <= 0`` at the start, where the form is ``value``, rounded up.
 
-    It is above zero even for a satisfied inequality, since a term may have underflowed. It is zero if ``level`` is not
+    It is above zero even for a satisfied inequality, since a term may have underflowed. It is zero if ``value`` is not
     finite.
     """
     size = (
         abs(inequality.const)
-        + abs(level)
+        + abs(value)
         + sum(abs(coef * start[j]) for j, coef in inequality.linear_part().terms.items())
     )
-    rounded = level + 2 * (len(inequality.terms) + 1) * UNIT_ROUNDOFF * float(size)
+    rounded = value + 2 * (len(inequality.terms) + 1) * UNIT_ROUNDOFF * float(size)
     return max(rounded, sys.float_info.min) if math.isfinite(rounded) else 0.0
 
 

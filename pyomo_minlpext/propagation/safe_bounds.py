@@ -99,7 +99,7 @@ def _dual_bound(
         bound += reduced[j] * at
         magnitude += abs(reduced[j] * at) + abs(bound)
         allowance += error[j] * max_abs
-    bound -= 1.001 * (UNIT_ROUNDOFF * magnitude + allowance)
+    bound -= tol.SAFETY_FACTOR * (UNIT_ROUNDOFF * magnitude + allowance)
     return (bound if bound < INF else -INF), far_loss == INF or far_loss > tol.WORTH_REFINING * abs(bound)
 
 

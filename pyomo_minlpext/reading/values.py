@@ -21,10 +21,10 @@ from pyomo_minlpext.reading.variables import representative
 
 def current_point(reading: Reading) -> Floats:
     """Return the values that the model's variables hold as a point, with NaN for a missing value."""
-    return given_point(reading, [(variable, variable.value) for variable in reading.columns.components.values()])
+    return point_from_values(reading, [(variable, variable.value) for variable in reading.columns.components.values()])
 
 
-def given_point(reading: Reading, values: Iterable[tuple[Any, Any]], option: str = "") -> Floats:
+def point_from_values(reading: Reading, values: Iterable[tuple[Any, Any]], option: str = "") -> Floats:
     """Return the point for pairs of a variable, or its name, and a value. A variable that is left out gets NaN.
 
     The auxiliary variables that reading added are computed from their definitions. ``option`` is the name of the option

@@ -47,7 +47,7 @@ _IDLE_ROUNDS = 2
 _Candidate = tuple[Form, float, int | None, object]
 
 
-class Request(NamedTuple):
+class CutRoundRequest(NamedTuple):
     """What the transformation asks for."""
 
     #: The most rounds of new cuts.
@@ -62,7 +62,7 @@ class Request(NamedTuple):
     given: list[Row]
 
 
-class Tightened(NamedTuple):
+class StrengthenedCut(NamedTuple):
     """One of the user's cuts after strengthening. It is unchanged if no selection suits it."""
 
     row: Row
@@ -79,7 +79,7 @@ class CutRoundResult:
     #: The new cuts that are kept.
     cuts: list[Row] = field(default_factory=list)
     #: The user's cuts, in the order of the request.
-    given: list[Tightened] = field(default_factory=list)
+    given: list[StrengthenedCut] = field(default_factory=list)
     #: The binaries that are proved to be zero.
     impossible: list[int] = field(default_factory=list)
     #: The terms that were not proved convex, and were replaced by their bounds.
@@ -94,7 +94,7 @@ class CutRoundResult:
     stopped: Status | None = None
 
 
-def run_cut_rounds(problem: Problem, request: Request, subsolvers: Subsolvers) -> CutRoundResult:
+def run_cut_rounds(problem: Problem, request: CutRoundRequest, subsolvers: Subsolvers) -> CutRoundResult:
     """Strengthen the request's cuts and run its rounds of new ones.
 
     The work is done on the scaled problem, and the result is in the problem's own units.
@@ -113,13 +113,13 @@ def run_cut_rounds(problem: Problem, request: Request, subsolvers: Subsolvers) -
             y: units.original_row(Row(scaled.terms, hi=b).scaled(1 / factor)).hi
             for y, b in tightened.disjunct_bounds.items()
         }
-        result.given[k] = Tightened(
+        result.given[k] = StrengthenedCut(
             units.original_row(tightened.row.scaled(1 / factor)), disjunct_bounds, tightened.implied
         )
     return result
 
 
-def _run_scaled(problem: Problem, request: Request, subsolvers: Subsolvers) -> CutRoundResult:
+def _run_scaled(problem: Problem, request: CutRoundRequest, subsolvers: Subsolvers) -> CutRoundResult:
     """Run the rounds on the scaled problem, and keep what was found before any stop. Infeasibility leaves no cuts."""
     result = CutRoundResult()
     try:
@@ -142,7 +142,9 @@ class _Rounds:
     the continuous relaxation, which does not.
     """
 
-    def __init__(self, problem: Problem, request: Request, subsolvers: Subsolvers, result: CutRoundResult) -> None:
+    def __init__(
+        self, problem: Problem, request: CutRoundRequest, subsolvers: Subsolvers, result: CutRoundResult
+    ) -> None:
         self._problem, self._request, self._subsolvers, self._result = problem, request, subsolvers, result
         feasible = problem.without_objective()
         if request.cutoff < math.inf:
@@ -210,7 +212,7 @@ class _Rounds:
         result.impossible, result.generated = self._impossible(), len(self._found)
         for k, row in enumerate(self._found):
             activity = math.inf if x is None or k >= self._cuts_in_lp else sum(a * x[j] for j, a in row.terms.items())
-            if activity >= row.hi - 10 * tol.EFFICACY_OF_DEAR_CUTS:
+            if activity >= row.hi - 10 * tol.EFFICACY_OF_COSTLY_CUTS:
                 result.cuts.append(row)
 
     def _solve_continuous(self, continuous: Parts) -> LpSolution:
@@ -251,7 +253,7 @@ class _Rounds:
         for row in self._request.given:
             s = strengthener.connections.best(list(row.terms), self._usable)
             if s is None:
-                self._result.given.append(Tightened(row, {}, False))
+                self._result.given.append(StrengthenedCut(row, {}, False))
                 continue
             maxima = strengthener.disjunct_bounds(Form(row.terms), math.inf, s, self._start())
             if maxima.max() == -math.inf:
@@ -261,7 +263,7 @@ class _Rounds:
             )
             implied = bool(maxima.max() <= row.hi + tol.ENGINE_AGREEMENT * max(1.0, abs(row.hi)))
             self._result.given.append(
-                Tightened(_tightened_row(row, disjunct_bounds, self._single), disjunct_bounds, implied)
+                StrengthenedCut(_tightened_row(row, disjunct_bounds, self._single), disjunct_bounds, implied)
             )
 
     def _in_closed_form(self, x: Floats) -> Iterator[Row]:
@@ -290,7 +292,7 @@ class _Rounds:
             if self._subsolvers.budget.lp_solves >= last_lp:
                 return
             if s in self._usable and direction.terms.keys() <= self._request.columns:
-                cuts = self._strengthener.strengthen(direction, rhs, s, x, tol.EFFICACY_OF_DEAR_CUTS)
+                cuts = self._strengthener.strengthen(direction, rhs, s, x, tol.EFFICACY_OF_COSTLY_CUTS)
                 yield from () if cuts is None else self._as_model_row(cuts, 0, source)
 
     def _cost_candidates(self) -> Iterator[_Candidate]:
@@ -317,7 +319,7 @@ class _Rounds:
             if row.is_linear() and row.indicator == ALWAYS and len(indicators) == 1 < len(row.terms):
                 for inequality in row.as_inequalities():
                     activity = inequality.const + floats(inequality.terms.values()) @ x[list(inequality.terms)]
-                    if activity > -tol.EFFICACY_OF_DEAR_CUTS:
+                    if activity > -tol.EFFICACY_OF_COSTLY_CUTS:
                         yield (
                             Form(inequality.terms),
                             -inequality.const,

@@ -153,12 +153,12 @@ class Lp:
             self._engine.add_rows(self.pool.reactivate(found))
         return len(found)
 
-    def age(self, solution: LpSolution, limit: int, fewest: int) -> None:
-        """Age the cuts, and remove those unused for over ``limit`` solutions if there are at least ``fewest`` of them.
+    def age_cuts(self, solution: LpSolution, limit: int, min_count: int) -> None:
+        """Age the cuts, and remove those unused for over ``limit`` solutions if they number ``min_count`` or more.
 
         Call it after the solve that gave ``solution``, before any row is added or removed.
         """
-        self._remove(self.pool.stale(solution.x, solution.duals, limit), fewest)
+        self._remove(self.pool.stale(solution.x, solution.duals, limit), min_count)
 
     def discard(self, origins: tuple[int, ...]) -> None:
         """Remove the cuts of some origins for good."""
@@ -195,12 +195,12 @@ class Lp:
                 raise Stop(Status.SUBSOLVER_FAILURE)
             return solution
 
-    def show_huge_bounds(self) -> bool:
+    def stop_hiding_huge_bounds(self) -> bool:
         """Stop showing huge bounds to the engine as infinite ones. Return whether that was done until now."""
         hidden, self._hides_huge_bounds = self._hides_huge_bounds, False
         return hidden
 
-    def weights(self, solution: LpSolution) -> Floats:
+    def dual_weights(self, solution: LpSolution) -> Floats:
         """For each variable, the size of the terms of its reduced cost: a measure of how much the bound depends on it.
 
         The rows and the cost must not have changed since the solve.
@@ -264,7 +264,7 @@ class Lp:
                     LpSolution(proved_status, bound, x, duals, reduced),
                     _MARGINAL_SHARE * max(1.0, abs(bound)),
                 )
-        if not self._is_widened and margin < tol.ROW_WIDENING * _l1_norm_of_first(solution.duals, pool.model_rows):
+        if not self._is_widened and margin < tol.ROW_WIDENING * _l1_norm_of_first(solution.duals, pool.model_row_count):
             self._widen(box)
             return self._attempt(box, cutoff, stop_at, pivots, from_scratch)
         return solution

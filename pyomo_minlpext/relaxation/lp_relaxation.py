@@ -46,7 +46,7 @@ class LpRelaxation:
                 break
             if box is self._box:
                 self._incumbent.update_bound(solution.bound)
-            self.lp.age(solution, limit=3, fewest=10)
+            self.lp.age_cuts(solution, limit=3, min_count=10)
             x = solution.x
             if stalled_rounds >= 3 or not self.lp.separate_pool(x, tol.EFFICACY_TO_REUSE, 1000) + self.separate(
                 x, tol.EFFICACY_AT_ROOT, box=box

@@ -95,8 +95,8 @@ class NlpRelaxation:
 
         ``positions`` are those in the LP of the rows that the NLP was given. Conflict analysis learns from a pruning.
         """
-        pool, count = self._lp.pool, len(nlp.linear)
-        positions, tangents = positions[nlp.linear], self._tangents(x, nlp.functions)
+        pool, count = self._lp.pool, len(nlp.linear_rows)
+        positions, tangents = positions[nlp.linear_rows], self._tangents(x, nlp.nonlinear_rows)
         store = Matrix.stacked([pool.store.take(pool.lp_rows[positions]), tangents])
         duals, rows, reduced = -multipliers, np.arange(len(multipliers)), np.zeros(len(x))
         if not np.isfinite(duals.sum() + tangents.hi.sum()):
@@ -123,7 +123,7 @@ class NlpRelaxation:
             depths = np.append(pool.depth[pool.lp_rows[positions]], np.zeros(len(tangents.hi), np.int64))
             certificate = Certificate(store, rows, depths, sparse_duals, cost, offset, x, bound < math.inf)
             self._conflicts.from_multipliers(certificate, box, self._lp.path)
-            self._conflicts.from_nlp(*self._aggregate(certificate, nlp.functions), box)
+            self._conflicts.from_nlp(*self._aggregate(certificate, nlp.nonlinear_rows), box)
         return LpSolution(LpStatus.CUTOFF if bound < math.inf else LpStatus.INFEASIBLE, bound, x, lp_duals, reduced)
 
     def _meets_lp_rows(self, x: Floats) -> bool:

@@ -43,14 +43,14 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
             points.append(clipped.x)
             incumbent.try_solution(clipped.x, "lp")
     solution = relaxation.solve(box)
-    if solution.status == LpStatus.UNBOUNDED and relaxation.lp.show_huge_bounds():
+    if solution.status == LpStatus.UNBOUNDED and relaxation.lp.stop_hiding_huge_bounds():
         solution = relaxation.solve(box)
     if solution.status != LpStatus.UNBOUNDED:
         return solution
     rays = [relaxation.lp.ray()] + [b - a for a, b in zip(points, points[1:])]
     if incumbent.point is not None:
         # The proof is made on the rows as they were given, since a reformulation rounds.
-        plain, local, start = formulation.plain, formulation.local, incumbent.point
+        plain, local, start = formulation.unlifted, formulation.nlp_problem, incumbent.point
         with time_limit_checked_by(control.budget.remaining):
             for ray in (ray[: local.size] for ray in rays if ray is not None):
                 if any(

@@ -22,7 +22,7 @@ from pyomo_minlpext.presolve.selections import find_selections
 from pyomo_minlpext.problem.problem import Problem, literal
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
-from pyomo_minlpext.reports.text import Printable, counted, figure, listed, section
+from pyomo_minlpext.reports.text import Printable, counted, format_number, listed, section
 
 #: An M is loose if it is larger than needed by this share.
 _LOOSE_SHARE = 0.01
@@ -100,7 +100,10 @@ class Analysis(Printable):
                 *section("On/off constraints", [f"{c.component}: on where {c.binary} = {c.on}" for c in self.on_off]),
                 *section(
                     "Loose big-M values",
-                    [f"{c.component}: {figure(c.big_m)} could be {_rounded_up(c.valid_m)}" for c in self.loose_big_m],
+                    [
+                        f"{c.component}: {format_number(c.big_m)} could be {_rounded_up(c.valid_m)}"
+                        for c in self.loose_big_m
+                    ],
                 ),
                 *section(
                     "Variables that lack a bound",
@@ -156,7 +159,7 @@ def _prove_convexity(problem: Problem, analysis: Analysis) -> None:
         if id(source) not in failed and getattr(source, "ctype", None) in (Constraint, Objective):
             rules = presolved.rules.get(id(source), set()) - {"", "affine", "regrouped sum"}
             analysis.proved[source] = sorted(rules - {"composition"} or rules) or ["redundant or linear on its bounds"]
-    for source in presolved.dropped:
+    for source in presolved.dropped_bounds:
         analysis.notes.append(f"A bound on the variable that {source} defines is nonconvex if it binds.")
 
 

@@ -21,11 +21,11 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.parallel.worker_pool import WorkerPool
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.formulations import FORMULATIONS
-from pyomo_minlpext.reports.log import gap
+from pyomo_minlpext.reports.log import relative_gap
 from pyomo_minlpext.reports.model_pickling import RuleNeeded, pickle_for_workers
 from pyomo_minlpext.reports.named_solver import NamedSolver, finite, quiet
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
-from pyomo_minlpext.reports.text import figure
+from pyomo_minlpext.reports.text import format_number
 
 
 def compare_formulations(
@@ -75,7 +75,7 @@ def compare_formulations(
 
 def _summary(row: FormulationRow) -> str:
     """The text that the progress display shows for a finished formulation."""
-    return row.note or f"bound {figure(row.bound)}, {row.status or 'built'} in {row.seconds():.2f} s"
+    return row.note or f"bound {format_number(row.bound)}, {row.status or 'built'} in {row.seconds():.2f} s"
 
 
 def _chosen_names(formulations: Iterable[str] | None) -> list[str]:
@@ -134,7 +134,9 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
             step, started = "was not solved", perf_counter()
             row.status, row.objective, dual_bound, row.nodes, _ = runner.solver.solve(copy, runner.seconds, runner.sign)
             row.solve_seconds = perf_counter() - started
-            row.final_gap = None if row.objective is None or dual_bound is None else gap(row.objective, dual_bound)
+            row.final_gap = (
+                None if row.objective is None or dual_bound is None else relative_gap(row.objective, dual_bound)
+            )
     except Stop:
         row.note = f"{step} within the time limit"
     except Exception as error:  # whatever Pyomo or the solver raises is this row's result

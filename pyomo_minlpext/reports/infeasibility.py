@@ -13,7 +13,8 @@ from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.configuration import number, set_options
-from pyomo_minlpext.diagnosis.infeasible_subset import End, irreducible_subset
+from pyomo_minlpext.diagnosis.infeasible_subset import VariableBound, irreducible_subset
+from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reports.text import Printable, counted, listed, section
 
@@ -84,11 +85,12 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
         id(row.source): row.source for row in problem.rows if getattr(row.source, "ctype", None) in _MEMBER_TYPES
     }
     owners: list[Hashable | None] = [id(row.source) if id(row.source) in sources else None for row in problem.rows]
+    _free_step_counters(problem)
     subset = irreducible_subset(problem, owners, _removable_bounds(reading), config.time_limit)
     found = Explanation(model.name, subset.infeasible, subset.minimal)
     found.keep_alive(model)
     for member in subset.members:
-        if isinstance(member, End):
+        if isinstance(member, VariableBound):
             j, upper, _ = member
             side, value = ("upper", problem.ub[j]) if upper else ("lower", problem.lb[j])
             found.bounds.append(Bound(variables[j], side, value))
@@ -98,20 +100,26 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
     return found
 
 
-def _removable_bounds(reading: Reading) -> list[End]:
-    """The bounds that may be part of a conflict: every finite one, except the 0 and 1 of a binary.
-
-    This also changes the problem. The integer that counts the steps of a stepped domain loses its bounds, which are
-    copies of its variable's and would still hold when those are left out.
-    """
+def _removable_bounds(reading: Reading) -> list[VariableBound]:
+    """The bounds that may be part of a conflict: every finite one, except the 0 and 1 of a binary."""
     problem, bounds = reading.problem, []
     for j, variable in reading.columns.components.items():
         lo, hi = (0.0, 1.0) if variable.is_logical_type() or variable.domain is Binary else (-math.inf, math.inf)
-        bounds += [End(j, False, lo)] * (problem.lb[j] > lo) + [End(j, True, hi)] * (problem.ub[j] < hi)
-    for j, value in problem.dependents:  # the counter of a stepped domain has copies of the bounds
-        for k in value.terms if len(value.terms) == 1 and j in problem.definitions[min(value.terms)].terms else ():
-            problem.lb[k], problem.ub[k] = -math.inf, math.inf
+        if problem.lb[j] > lo:
+            bounds.append(VariableBound(j, False, lo))
+        if problem.ub[j] < hi:
+            bounds.append(VariableBound(j, True, hi))
     return bounds
+
+
+def _free_step_counters(problem: Problem) -> None:
+    """Remove the bounds of each integer that counts the steps of a stepped domain.
+
+    They are copies of its variable's bounds, and would still hold when those are left out.
+    """
+    for j, value in problem.dependents:
+        if len(value.terms) == 1 and j in problem.definitions[counter := min(value.terms)].terms:
+            problem.lb[counter], problem.ub[counter] = -math.inf, math.inf
 
 
 def _variables(component: Any) -> list[Any]:

@@ -18,7 +18,7 @@ from pyomo_minlpext.version import __version__
 _HEADER = f"{'time':>8} {'nodes':>8} {'iter':>5} {'cuts':>7} {'incumbent':>14} {'bound':>14} {'gap':>8}  event"
 
 
-def gap(incumbent: float, bound: float) -> float:
+def relative_gap(incumbent: float, bound: float) -> float:
     """The gap between the incumbent's objective and the bound, relative to the former. Infinite if either is."""
     return (
         abs(incumbent - bound) / max(abs(incumbent), tol.GAP_DENOMINATOR)
@@ -47,7 +47,7 @@ class Log:
             stream.write(text + "\n")
             stream.flush()
 
-    def opening(self, reading: Reading) -> None:
+    def write_header(self, reading: Reading) -> None:
         """Write the version and the size of the model, and remember the objective's sense for the later lines."""
         problem, self._sign = reading.problem, reading.sign
         self.note(f"minlpext {__version__}")
@@ -57,7 +57,7 @@ class Log:
             f"({sum(not row.is_linear() for row in problem.rows)} nonlinear), {reading.disjunctions} disjunctions"
         )
 
-    def row(self, snapshot: Snapshot) -> None:
+    def write_progress(self, snapshot: Snapshot) -> None:
         """Write a row of the progress table, where a star marks a new incumbent.
 
         Every event gets a row, except that the routine "node" events thin out as the solve gets longer.
@@ -71,10 +71,10 @@ class Log:
         self.note(
             f"{snapshot.seconds:7.2f}s {snapshot.nodes:8d} {snapshot.iterations:5d} {snapshot.cuts:7d} "
             f"{self._value(snapshot.incumbent):>14} {self._value(snapshot.bound):>14} "
-            f"{_percent(gap(snapshot.incumbent, snapshot.bound)):>8}  {event}".rstrip()
+            f"{_percent(relative_gap(snapshot.incumbent, snapshot.bound)):>8}  {event}".rstrip()
         )
 
-    def closing(self, problem: Problem | None, outcome: Outcome) -> None:
+    def write_summary(self, problem: Problem | None, outcome: Outcome) -> None:
         """Write the summary: the status, objective and bound, the work and time spent, and any hints."""
         budget = outcome.budget
         self.note(f"\nStatus:    {outcome.status.value}")
@@ -82,9 +82,8 @@ class Log:
             self.note(textwrap.fill(outcome.reason, 100, initial_indent="Reason:    ", subsequent_indent=" " * 11))
         if outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
             self.note(f"Objective: {self._value(outcome.objective)}")
-            self.note(
-                f"Bound:     {self._value(outcome.bound)} (gap {_percent(gap(outcome.objective, outcome.bound))})"
-            )
+            gap = _percent(relative_gap(outcome.objective, outcome.bound))
+            self.note(f"Bound:     {self._value(outcome.bound)} (gap {gap})")
         self.note(
             f"Work:      {budget.nodes} nodes, {budget.iterations} master problems, "
             f"{budget.lp_solves} LPs, {budget.nlp_solves} NLPs"

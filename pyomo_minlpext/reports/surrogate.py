@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 
 from pyomo_minlpext.reports.plots import new_figure
-from pyomo_minlpext.reports.text import Printable, counted, figure, section
+from pyomo_minlpext.reports.text import Printable, counted, format_number, section
 from pyomo_minlpext.surrogate.dual import Step
 
 #: The heading above the lines of ``progress_line``.
@@ -17,7 +17,7 @@ HEADER = f"{'time':>8} {'iter':>6} {'K':>3} {'bound':>14} {'Psi':>9}"
 
 def progress_line(step: Step) -> str:
     """The line of the progress display for one iteration of the search."""
-    bound, psi = figure(step.bound, ".8g"), figure(step.psi, ".2g")
+    bound, psi = format_number(step.bound, ".8g"), format_number(step.psi, ".2g")
     return f"{step.seconds:7.2f}s {step.iteration:6d} {step.k:3d} {bound:>14} {psi:>9}"
 
 
@@ -50,8 +50,9 @@ class SurrogateResult(Printable):
         lines = [
             f"Surrogate bound: {self.bound:.8g} with {counted(len(self.multipliers), 'aggregation')}, "
             f"after {counted(max(len(self.history) - 1, 0), 'iteration')} and {self.seconds:.2f} s ({self.stopped})",
-            f"Without aggregations: {figure(self.base_bound, '.8g')}; objective cutoff: {figure(self.cutoff, '.8g')}; "
-            f"gap closed: {figure(self.gap_closed, '.1%')}",
+            f"Without aggregations: {format_number(self.base_bound, '.8g')}; "
+            f"objective cutoff: {format_number(self.cutoff, '.8g')}; "
+            f"gap closed: {format_number(self.gap_closed, '.1%')}",
         ]
         for k, weights in enumerate(self.multipliers, 1):
             heaviest = sorted(weights.items(), key=lambda item: -abs(item[1]))

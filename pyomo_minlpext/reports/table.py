@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_minlpext.reports.plots import new_figure
-from pyomo_minlpext.reports.text import Printable, figure
+from pyomo_minlpext.reports.text import Printable, format_number
 
 #: Times within this share, or this many seconds, of the best are a tie.
 _TIE_SHARE, _TIE_SECONDS = 0.25, 0.1
@@ -105,7 +105,7 @@ class Comparison(Printable):
         columns = list(_COLUMNS.items())[: None if self.solver else 5]
         table = [["formulation", *(title for _, (title, _) in columns), *["status"] * bool(self.solver)]]
         for row in self.rows:
-            numbers = (figure(getattr(row, name), pattern) for name, (_, pattern) in columns)
+            numbers = (format_number(getattr(row, name), pattern) for name, (_, pattern) in columns)
             table.append([row.name, *numbers, *[row.status or "-"] * bool(self.solver)])
         return table
 
@@ -143,7 +143,7 @@ class Comparison(Printable):
         left, right = drawing.subplots(1, 2, sharey=True)
         names, builds = [row.name for row in self.rows], [row.build_seconds or 0.0 for row in self.rows]
         bars = left.barh(names, [100 * (row.gap_closed or 0.0) for row in self.rows], color="#1f6fb2")
-        left.bar_label(bars, [figure(row.gap_closed, ".0%") for row in self.rows], padding=3)
+        left.bar_label(bars, [format_number(row.gap_closed, ".0%") for row in self.rows], padding=3)
         left.set(xlabel="share of big-M's gap closed (%)", xlim=(None, 115))
         left.invert_yaxis()
         bars = right.barh(names, builds, color="#aaaaaa", label="build")

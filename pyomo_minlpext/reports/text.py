@@ -16,7 +16,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def figure(value: float | None, pattern: str = ".6g") -> str:
+def format_number(value: float | None, pattern: str = ".6g") -> str:
     """The number in the format ``pattern``, or "-" if it is None or not finite."""
     return "-" if value is None or not math.isfinite(value) else format(value + 0, pattern)
 

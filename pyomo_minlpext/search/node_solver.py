@@ -139,9 +139,9 @@ class NodeSolver:
     def _branching_input(self, node: Node, box: Box, solution: LpSolution, rounds: int) -> BranchingInput:
         """Take what is needed from an optimal LP before it changes, age its cuts, and find the branching candidates."""
         lp, nonconvex, has_bound = self.relaxation.lp, self.formulation.nonconvex, solution.bound > -math.inf
-        dual_weights = lp.weights(solution) if nonconvex and has_bound else self._no_weights
+        dual_weights = lp.dual_weights(solution) if nonconvex and has_bound else self._no_weights
         if has_bound:
-            lp.age(solution, _NONCONVEX_AGE if nonconvex else _AGE, fewest=10)
+            lp.age_cuts(solution, _NONCONVEX_AGE if nonconvex else _AGE, min_count=10)
         node.failures, self.last_point = 0, np.minimum(np.maximum(solution.x, box.lb), box.ub)
         if node.parent is None and has_bound:
             self.root = box.copy(), solution
@@ -185,7 +185,7 @@ class NodeSolver:
         node.bound = max(node.bound, self.relaxation.solve(box, from_scratch=True).bound)
         if self._is_cut_off(node):
             return None
-        if formulation.dropped and incumbent.check(x)[1] == math.inf:
+        if formulation.has_dropped_bounds and incumbent.check(x)[1] == math.inf:
             raise DroppedBoundBinds
         if branching := branch_on_any_integer(formulation, box, x, node.depth):
             return branching

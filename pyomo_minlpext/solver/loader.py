@@ -13,7 +13,7 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.diagnosis.duals import Multipliers, multipliers, polished
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
-from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.values import load, values_of
@@ -91,7 +91,7 @@ class Loader(SolutionLoader):
         """
         k, problem = self._current or 0, self._reading.problem
         if k not in self._multipliers:
-            units = scale_problem(problem, Hints(self._solutions[k][1]))
+            units = scale_problem(problem, SizeHints(self._solutions[k][1]))
             with open_subsolvers(self._settings) as subsolvers:
                 point = polished(units.scaled, units.to_scaled(self._solutions[k][1]), subsolvers)
                 rows, reduced = multipliers(units.scaled, point, subsolvers)

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.incumbent import Incumbent
-from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem
@@ -22,7 +22,7 @@ _MAX_PROJECTIONS = 3
 _SMALL = 2.0**-9
 
 
-def better_hints(units: Units, incumbent: Incumbent, hints: Hints) -> Hints | None:
+def better_hints(units: Units, incumbent: Incumbent, hints: SizeHints) -> SizeHints | None:
     """Return the sizes with which to scale and solve again, or None if there is no reason to.
 
     There is a reason if some rows are only loosely met, and projecting the incumbent onto them moves its objective by
@@ -40,7 +40,7 @@ def better_hints(units: Units, incumbent: Incumbent, hints: Hints) -> Hints | No
             break
     sizes = np.abs(exact if value < np.inf else point)
     smaller = {j: float(sizes[j] * units.scale[j]) for j in loose.tolist() if 0 < sizes[j] < _SMALL}
-    return Hints(hints.start, hints.variables | smaller, hints.rows) if smaller else None
+    return SizeHints(hints.start, hints.variables | smaller, hints.rows) if smaller else None
 
 
 def _variables_of_loose_rows(problem: Problem, x: Floats) -> np.ndarray:

@@ -22,14 +22,14 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.diagnosis.duals import polished
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
-from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
-from pyomo_minlpext.reading.values import current_point, given_point, values_of
-from pyomo_minlpext.reports.log import Log, gap
+from pyomo_minlpext.reading.values import current_point, point_from_values, values_of
+from pyomo_minlpext.reports.log import Log, relative_gap
 from pyomo_minlpext.solver.confirmation import confirm
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.progress import Progress
@@ -61,7 +61,7 @@ class _ProgressObserver:
         snapshot = snapshot._replace(
             incumbent=snapshot.incumbent / units.objective_factor, bound=snapshot.bound / units.objective_factor
         )
-        self._log.row(snapshot)
+        self._log.write_progress(snapshot)
         state, point = self.record(snapshot), None if point is None else units.to_original(point)
         if self._callback is None:
             return False
@@ -77,7 +77,7 @@ class _ProgressObserver:
         """
         sign, (_, seconds, nodes, iterations, _, incumbent, bound, _) = self._reading.sign, snapshot
         best = sign * incumbent if incumbent < math.inf else None
-        state = Progress(seconds, nodes, iterations, best, sign * bound, gap(incumbent, bound), None)
+        state = Progress(seconds, nodes, iterations, best, sign * bound, relative_gap(incumbent, bound), None)
         if snapshot.event != "node" or not self.history or seconds > 1.02 * self.history[-1].seconds:
             self.history.append(state)
         return state
@@ -95,19 +95,20 @@ def run(model: Any, config: Any) -> Results:
                     reading = read(model)
                 with budget.untimed():
                     load_kernels()
-                log.opening(reading)
-                hints = Hints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
+                log.write_header(reading)
+                hints = SizeHints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
             observer = _ProgressObserver(log, reading, config.callback)
-            outcome, history = _solve(reading, hints, config, budget, observer), observer.history
+            history = observer.history
+            outcome = _solve(reading, hints, config, budget, observer)
         except STOP_EXCEPTIONS as stop:
             outcome = Outcome(budget, status_of(stop))
-        log.closing(reading.problem if reading else None, outcome)
+        log.write_summary(reading.problem if reading else None, outcome)
     results = results_of(model, reading, settings, outcome, started, history)
     results.solver_log = log.text()
     return results
 
 
-def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, observer: _ProgressObserver) -> Outcome:
+def _solve(reading: Reading, hints: SizeHints, config: Any, budget: Budget, observer: _ProgressObserver) -> Outcome:
     """Scale, search and confirm, and return the outcome in the user's units.
 
     The search is repeated with a better scaling if its optimum owes its objective to the feasibility tolerance.
@@ -136,7 +137,7 @@ def _solve(reading: Reading, hints: Hints, config: Any, budget: Budget, observer
 
 
 def _scale_and_search(
-    reading: Reading, hints: Hints, config: Any, budget: Budget, observer: _ProgressObserver
+    reading: Reading, hints: SizeHints, config: Any, budget: Budget, observer: _ProgressObserver
 ) -> tuple[Units, Control, Outcome]:
     """Scale the problem by the hints and solve it. Return the scaling, the control and the scaled outcome."""
     settings, debug_values = settings_of(config), config.debug_solution
@@ -194,7 +195,7 @@ def _debug_point(reading: Reading, units: Units, values: Any, settings: Settings
 
     Variables that ``values`` leaves out get their best values from a solve in which the others are all but fixed.
     """
-    point = units.to_scaled(given_point(reading, values, "debug_solution"))
+    point = units.to_scaled(point_from_values(reading, values, "debug_solution"))
     given = ~np.isnan(point)
     if given.all():
         return point

@@ -112,5 +112,5 @@ class DisjunctSubproblems:
             if point is not None and abs(solution.bound - cost @ point) <= tol.SUBPROBLEM_CONVERGED * (1 + abs(before)):
                 break
         if solution.is_optimal():
-            lp.age(solution, limit=20, fewest=20)
+            lp.age_cuts(solution, limit=20, min_count=20)
         return -solution.bound

@@ -138,7 +138,7 @@ class Obbt:
             )
             if not found:
                 break
-            lp.age(bounded, limit=50, fewest=50)
+            lp.age_cuts(bounded, limit=50, min_count=50)
             for cuts, _ in found:
                 lp.add(cuts)
             solution = lp.solve(box)

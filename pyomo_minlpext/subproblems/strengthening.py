@@ -14,7 +14,7 @@ from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.cuts.buffer import HULL, MT, ST, Cuts
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.presolve.formulation import Formulation
-from pyomo_minlpext.presolve.selections import Connections
+from pyomo_minlpext.presolve.selections import SelectionChooser
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box
@@ -46,7 +46,7 @@ class Strengthener:
         """``box`` is the global one, in which the binaries of impossible alternatives get fixed."""
         self._formulation, self._box, self._convex, self._origin = formulation, box, convex, ST if single else MT
         self.subproblems = subproblems
-        self.connections = Connections(formulation.lifted, formulation.selections, seed)
+        self.connections = SelectionChooser(formulation.lifted, formulation.selections, seed)
 
     def strengthen_cut(self, cuts: Cuts, k: int, x: Floats, min_efficacy: float) -> Cuts | None:
         """Strengthen tangent ``k`` of ``cuts`` over the selection that the paper's Rule 1 picks for its row."""

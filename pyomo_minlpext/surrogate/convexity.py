@@ -88,14 +88,14 @@ class ConvexCone:
         accurately.
         """
         problem = self._problem
-        if not expands_accurately(problem.graph, form, Ranges(problem).reach):
+        if not expands_accurately(problem.graph, form, Ranges(problem).max_abs):
             return form
         pairs, total = expand(problem.graph, form)
         for block in blocks(pairs):
             eigenvalue, vector = _smallest_eigenpair(block)
             shifted: Pairs = dict(block.pairs)
             if not block.is_convex() and all(problem.ub[j] - problem.lb[j] < tol.LARGEST_BOUND for j in vector):
-                shift = 1.001 * abs(eigenvalue) + tol.SURROGATE_SHIFT_MARGIN * self._max_coef
+                shift = tol.SAFETY_FACTOR * abs(eigenvalue) + tol.SURROGATE_SHIFT_MARGIN * self._max_coef
                 for j in vector:
                     shifted[j, j] = shifted.get((j, j), 0.0) + shift
                     total.add(Form({j: -problem.lb[j] - problem.ub[j]}, problem.lb[j] * problem.ub[j]), shift)

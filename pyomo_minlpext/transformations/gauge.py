@@ -21,7 +21,7 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Row
 from pyomo_minlpext.reading.model import Reading, read
-from pyomo_minlpext.reading.values import given_point
+from pyomo_minlpext.reading.values import point_from_values
 from pyomo_minlpext.reports.text import Printable, counted, section
 from pyomo_minlpext.transformations.blocks import add, additions, block_on
 from pyomo_minlpext.transformations.targets import enclosing_disjunct, expand_targets, warn_about_data
@@ -113,7 +113,7 @@ def gauge(model: Any, config: Any, name: str) -> GaugeReport:
     named = {id(target) for target in config.targets or ()}
     reading, report = read(model), GaugeReport()
     load_kernels()
-    point = given_point(reading, config.interior_point or (), "interior_point")
+    point = point_from_values(reading, config.interior_point or (), "interior_point")
     done = {id(component) for pair in additions(model, name) for component in pair}
     changes = []
     for row in reading.problem.rows:

@@ -26,8 +26,8 @@ from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.reading.expressions import Unreadable
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
-from pyomo_minlpext.reformulation.cut_rounds import CutRoundResult, Request, run_cut_rounds
-from pyomo_minlpext.reports.text import Printable, counted, figure, listed, section
+from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, CutRoundResult, run_cut_rounds
+from pyomo_minlpext.reports.text import Printable, counted, format_number, listed, section
 from pyomo_minlpext.transformations.blocks import add, block_on
 from pyomo_minlpext.transformations.targets import (
     ancestors,
@@ -72,7 +72,8 @@ class StrengtheningReport(Printable):
         lines = [
             f"Cut strengthening ({self.strategy.upper()}): {counted(len(self.cuts), 'cut')} on {self.block.name}, "
             f"after {counted(self.rounds, 'round')} and {self.seconds:.2f} s",
-            f"Bound of the continuous relaxation: {figure(self.bound_before)} before, {figure(self.bound_after)} after",
+            f"Bound of the continuous relaxation: {format_number(self.bound_before)} before, "
+            f"{format_number(self.bound_after)} after",
         ]
         if self.fixed:
             lines.append(f"Impossible, and fixed to zero: {listed(self.fixed)}")
@@ -180,11 +181,11 @@ def _row_of(reading: Reading, left: Any, right: Any, source: Any) -> Row:
     return Row.of(form, -math.inf, 0.0, ALWAYS, source)
 
 
-def _request(reading: Reading, config: Any, given: list[Row], binaries: list[Any] | None) -> Request:
+def _request(reading: Reading, config: Any, given: list[Row], binaries: list[Any] | None) -> CutRoundRequest:
     """The request for ``run_cut_rounds``. If ``binaries`` is None, the selections of all binaries may be used."""
     columns = frozenset(j for j, v in reading.columns.components.items() if not v.is_logical_type())
     wanted = columns if binaries is None else {reading.columns.by_id.get(id(binary)) for binary in binaries}
-    return Request(
+    return CutRoundRequest(
         config.rounds if config.rounds is not None else 0 if given else _DEFAULT_ROUNDS,
         math.inf if config.objective_cutoff is None else reading.sign * config.objective_cutoff,
         columns,

@@ -59,13 +59,13 @@ def surrogate(model: Any, config: Any, name: str) -> SurrogateReport:
     block.lifted = variables_for(base, sorted({j for row in linear for j in row.terms}.difference(variables)))
     scaled = {j: _scaled(v, float(units.shift[j]), float(units.scale[j])) for j, v in variables.items()}
     writer = Writer(problem.graph, scaled | dict(block.lifted.items()))
-    report.aggregations = [add(block, writer.constraint(row), None) for row in relaxation.aggregations]
+    report.aggregations = [add(block, writer.constraint(row), None) for row, _ in relaxation.aggregations]
     for row in linear:
         add(block, writer.constraint(row), None)
     block.replaced = report.replaced = [row.source for row in relaxation.replaced]
     block.stands_for = [
         (aggregation, source)
-        for aggregation, weights in zip(report.aggregations, filter(None, report.multipliers))
+        for aggregation, (_, weights) in zip(report.aggregations, relaxation.aggregations)
         for source in weights
     ]
     for constraint in report.replaced:

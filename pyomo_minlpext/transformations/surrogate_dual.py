@@ -14,7 +14,7 @@ from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, status_of
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
-from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.problem.ranges import Ranges
@@ -42,7 +42,8 @@ class Relaxation(NamedTuple):
     units: Units
     replaced: list[Row]
     base: BaseRelaxation
-    aggregations: list[Row]
+    #: Each aggregation that is not identically zero, with its weights on the user's constraints.
+    aggregations: list[tuple[Row, ComponentMap]]
     result: SurrogateResult
 
 
@@ -63,7 +64,7 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     A limit or Ctrl-C ends the search with what it has found by then.
     """
     load_kernels()
-    units = scale_problem(reading.problem, Hints(None, *scaling_suffixes(reading)), split_rows=False)
+    units = scale_problem(reading.problem, SizeHints(None, *scaling_suffixes(reading)), split_rows=False)
     reading = replace(reading, problem=units.scaled)
     problem, sign = units.scaled, reading.sign / units.objective_factor
     factors = {id(row): factor for row, factor in zip(problem.rows, units.row_factors)}
@@ -110,7 +111,9 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     result.keep_alive(reading.model)
     if config.tee:
         print(result)
-    return Relaxation(units, rows, base, aggregated_rows((search or aggregator).forms(best)), result)
+    forms = (search or aggregator).forms(best)
+    aggregations = [(row, weights) for form, weights in zip(forms, multipliers) for row in aggregated_rows([form])]
+    return Relaxation(units, rows, base, aggregations, result)
 
 
 class _Display:

@@ -75,7 +75,7 @@ def test_a_valid_reduction_runs_and_is_counted(monkeypatch, kind):
 
 @pytest.mark.parametrize("kind", CAPS)
 def test_an_invalid_one_is_caught_by_the_debug_solution(monkeypatch, kind):
-    with pytest.raises(DebugSolutionError, match="new plugin|origin 'mir'"):
+    with pytest.raises(DebugSolutionError, match=r"new plugin|origin 'mir'"):
         solve_with(monkeypatch, kind, CAPS[kind](1.0))
 
 

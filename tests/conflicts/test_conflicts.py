@@ -95,7 +95,7 @@ def test_simple_proofs_come_first_and_only_one_that_refutes_is_kept():
     m = example_2()
     m.g3 = pyo.Constraint(expr=pyo.exp(m.x) - m.y <= 0)
     parts, _ = learning(m)
-    weighted = [(row.as_inequalities()[0], 1.0) for row in parts.formulation.local.rows]
+    weighted = [(row.as_inequalities()[0], 1.0) for row in parts.formulation.nlp_problem.rows]
     events = parts.control.budget.events
     for bounds, kind in [
         ({"x1": (0, 0.5)}, "linear"),

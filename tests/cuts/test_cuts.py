@@ -162,7 +162,7 @@ def test_clean_up_relaxes_a_tiny_term_by_its_bound():
 
 
 def test_pool_ages_cuts_out_recalls_them_and_stays_bounded():
-    pool, x = CutPool(Matrix.of([Row({0: 1.0}, hi=1e6)]), most_idle=5), np.zeros(1)
+    pool, x = CutPool(Matrix.of([Row({0: 1.0}, hi=1e6)]), max_idle=5), np.zeros(1)
     for k in range(1, 101):
         pool.add(Matrix.of([Row({0: 1.0}, hi=float(k))]))
         pool.remove(pool.stale(x, np.zeros(len(pool.lp_rows)), limit=2))
@@ -173,7 +173,7 @@ def test_pool_ages_cuts_out_recalls_them_and_stays_bounded():
 
 
 def test_retired_cuts_never_come_back_and_the_others_stay():
-    pool = CutPool(Matrix.of([Row({0: 1.0}, hi=100.0)]), most_idle=50)
+    pool = CutPool(Matrix.of([Row({0: 1.0}, hi=100.0)]), max_idle=50)
     for side, origin, depth in [(1, 3, 0), (2, 4, 0), (3, 3, 0), (4, 4, 0), (5, 3, 1), (6, 4, 1)]:
         pool.add(Matrix.of([Row({0: 1.0}, hi=float(side))]), origin, depth, 7 * depth)
     pool.remove(np.array([3, 4]))
@@ -187,7 +187,7 @@ def test_retired_cuts_never_come_back_and_the_others_stay():
 def test_widening_moves_the_models_own_sides_apart_and_leaves_the_given_rows_alone():
     own = Matrix.of([Row({0: 1.0}, 1.0, 1.0), Row({0: 2.0}, hi=3.0)])
     for cuts in (0, 1):
-        pool = CutPool(own, most_idle=5)
+        pool = CutPool(own, max_idle=5)
         if cuts:
             pool.add(Matrix.of([Row({0: 1.0}, hi=7.0)]))
         pool.widen(0.25)

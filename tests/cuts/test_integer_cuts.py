@@ -60,7 +60,7 @@ def test_odd_cycles_hold_at_every_corner_and_inside(seed):
     _, parts, _ = parts_of(m)
     x = parts.relaxation.cut_loop(parts.domain.box, 20, 0.0).x
     cycles = OddCycles(parts.formulation, parts.domain.box, 0)
-    assert cycles.exist
+    assert cycles.has_cycle
     rows, extend = cycles(x, parts.domain.box, 1e-6, 50).rows, PointExtension(parts.formulation.lifted, 7)
     assert (rows.row_sums(rows.val * x[rows.idx]) > rows.hi).all()
     lb, ub = parts.domain.box.lb[:7], parts.domain.box.ub[:7]

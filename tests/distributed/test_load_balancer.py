@@ -49,7 +49,7 @@ def test_a_bundle_gives_back_exactly_what_went_in(variables, count):
             change,
             node.depth,
             node.bound,
-            node.base,
+            node.lp_bound,
             node.failures,
             node.holds_debug_solution,
             node.branch and node.branch[1:],
@@ -78,7 +78,7 @@ def test_every_hand_gets_one_of_the_best_nodes_and_the_next_best_stays():
 def test_a_large_cluster_is_brought_in_as_the_search_proves_long():
     balancer = LoadBalancer(waiting(0))
     assert balancer.tasks_wanted(2) == 2 and balancer.tasks_wanted(512) < 16
-    balancer.learn(16, 4, seconds=3600)
+    balancer.record_task(16, 4, seconds=3600)
     assert balancer.tasks_wanted(512) == 512
 
 
@@ -87,12 +87,12 @@ def test_a_hand_follows_what_a_task_gets_through():
     for reached in (500, 40):
         for _ in range(12):
             dealt = len(balancer.assign(1)[0])
-            balancer.learn(dealt, max(dealt - reached, 0), seconds=0.5)
+            balancer.record_task(dealt, max(dealt - reached, 0), seconds=0.5)
         assert reached < dealt < 1.5 * reached
 
 
 def test_a_few_nodes_that_end_quickly_do_not_enlarge_the_hand():
     balancer = LoadBalancer(waiting(1000))
     before = len(balancer.assign(1)[0])
-    balancer.learn(2, 0, seconds=0.01)
+    balancer.record_task(2, 0, seconds=0.01)
     assert len(balancer.assign(1)[0]) == before

@@ -32,8 +32,8 @@ def balls():
 @pytest.fixture(autouse=True)
 def eager(monkeypatch):
     """Small models go to the workers too, in short tasks, and no node is searched while a worker starts."""
-    monkeypatch.setattr(worker_pool, "RAMP_UP", 0.0)
-    monkeypatch.setattr(worker_pool, "LONGEST_TASK", 0.02)
+    monkeypatch.setattr(worker_pool, "RAMP_UP_SECONDS", 0.0)
+    monkeypatch.setattr(worker_pool, "MAX_TASK_SECONDS", 0.02)
     monkeypatch.setattr(tree_search, "_LOCAL_LPS", 0)
     monkeypatch.setattr(strengthening, "_WORTH_SENDING", 0.0)
 
@@ -78,7 +78,7 @@ def test_random_nonconvex_models_agree_with_scip(seed, monkeypatch):
 
 
 def test_an_easy_model_starts_no_worker(monkeypatch):
-    monkeypatch.setattr(worker_pool, "RAMP_UP", 60.0)
+    monkeypatch.setattr(worker_pool, "RAMP_UP_SECONDS", 60.0)
     monkeypatch.setattr(worker_pool, "backend_for", lambda *_: pytest.fail("a worker was started"))
     assert solve(constrained_layout.build(), threads=8).extra_info.status == "optimal"
 
@@ -188,7 +188,7 @@ import pyomo.environ as pyo
 from examples import constrained_layout
 from pyomo_minlpext.parallel import worker_pool, backends
 from pyomo_minlpext.search import subtrees
-worker_pool.RAMP_UP, subtrees._LOCAL_LPS, backends.START_METHOD = 0.0, 0, {method!r}
+worker_pool.RAMP_UP_SECONDS, subtrees._LOCAL_LPS, backends.START_METHOD = 0.0, 0, {method!r}
 print("started")
 info = pyo.SolverFactory("minlpext").solve(constrained_layout.build(), threads=2).extra_info
 print(info.status, info.events["tasks"] > 0, "lost tasks" in info.events)

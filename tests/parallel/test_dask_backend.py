@@ -54,7 +54,7 @@ def both_at_work(send, folder):
     finally:
         for mark in folder.glob("*.here"):
             mark.unlink()
-    assert all(task.result().answer for task in tasks)
+    assert all(task.result().pickled_value for task in tasks)
 
 
 def test_tasks_run_side_by_side_and_the_shared_data_travels_once_to_each_worker(send, shared, tmp_path):
@@ -64,17 +64,17 @@ def test_tasks_run_side_by_side_and_the_shared_data_travels_once_to_each_worker(
 
 
 def test_a_worker_is_left_alone_while_the_others_keep_up(send):
-    assert len({pickle.loads(send(lambda _: os.getpid()).result().answer) for _ in range(10)}) == 1
+    assert len({pickle.loads(send(lambda _: os.getpid()).result().pickled_value) for _ in range(10)}) == 1
 
 
 def test_a_worker_that_has_dropped_the_shared_data_gets_it_again(send, client, shared, tmp_path):
     with both_at_work(send, tmp_path):
         pass
     for address in shared.holders:
-        client.submit(lambda: shared_data._here.opened.clear(), workers=[address], pure=False).result()
+        client.submit(lambda: shared_data._thread_state.opened.clear(), workers=[address], pure=False).result()
     miss = send(lambda _: os.getpid()).result()
-    assert miss.answer is None
-    assert pickle.loads(send(lambda _: os.getpid(), miss).result().answer) == client.run(os.getpid)[miss.worker]
+    assert miss.pickled_value is None
+    assert pickle.loads(send(lambda _: os.getpid(), miss).result().pickled_value) == client.run(os.getpid)[miss.worker]
 
 
 def test_a_cancelled_task_never_runs(send, client, tmp_path):
@@ -109,4 +109,4 @@ def test_cancelling_at_any_moment_logs_no_error(send, caplog, tmp_path):
         time.sleep(1e-3 * k)
         for task in tasks:
             task.cancel()
-    assert send(lambda _: 1).result().answer and "Error" not in caplog.text
+    assert send(lambda _: 1).result().pickled_value and "Error" not in caplog.text

@@ -9,14 +9,14 @@ import pytest
 from restatements import Restatement
 from wide_models import random_points, wide_model
 
-from pyomo_minlpext.presolve.magnitudes import Hints
+from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.tape import Tape
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
-from pyomo_minlpext.reading.values import given_point
+from pyomo_minlpext.reading.values import point_from_values
 
 
 def excesses(problem, x):
@@ -34,7 +34,7 @@ def test_the_scaled_problem_has_the_same_rows_at_sampled_points(seed):
     assert not units.is_identity()
     factors = np.array([*units.row_factors, units.objective_factor])
     for _ in random_points(original, rng, 5):
-        x = given_point(reading, statement.point_of_original().items())
+        x = point_from_values(reading, statement.point_of_original().items())
         found = excesses(units.scaled, units.to_scaled(x))
         assert found == pytest.approx(factors * excesses(reading.problem, x), rel=1e-6, abs=1e-4, nan_ok=True)
         assert units.to_original(units.to_scaled(x)) == pytest.approx(x, rel=1e-12)
@@ -49,4 +49,4 @@ def test_a_scaling_factor_gives_the_size_of_a_variable_that_nothing_else_shows()
     m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     m.scaling_factor[m.x], m.scaling_factor[m.y] = 2.0**30, "large"
     reading = read(m)
-    assert scale_problem(reading.problem, Hints(None, *scaling_suffixes(reading))).scale[0] == 2.0**-30
+    assert scale_problem(reading.problem, SizeHints(None, *scaling_suffixes(reading))).scale[0] == 2.0**-30

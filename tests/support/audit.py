@@ -26,7 +26,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.feasibility import FeasibilityChecker
 from pyomo_minlpext.reading.model import read
-from pyomo_minlpext.reading.values import given_point
+from pyomo_minlpext.reading.values import point_from_values
 from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
 
 
@@ -82,7 +82,7 @@ def audit(model, points, nodes=15, **options):
     reading = read(model)
     units = scale_problem(reading.problem)
     problem, settings = units.scaled, Settings(node_limit=nodes, time_limit=20, **options)
-    scaled = [units.to_scaled(given_point(reading, point.items())) for point in points]
+    scaled = [units.to_scaled(point_from_values(reading, point.items())) for point in points]
     checker = FeasibilityChecker(problem, 1e-3)
     assert not any(np.isnan(x).any() or checker.violated(x) for x in scaled), "scaling cut off a feasible point"
     debug = Audit(problem, scaled)

@@ -255,6 +255,14 @@ def test_progress_text_and_plot(capsys, tmp_path):
     assert len(result.plot(tmp_path / "dual.png").axes) == 2 and (tmp_path / "dual.png").stat().st_size > 5000
 
 
+def test_an_aggregation_with_zero_weights_does_not_shift_the_map_of_the_others():
+    m = example_1()
+    report = transform(m, multipliers=[{m.g1: 0}, {m.g2: 1}], refine=False)
+    transformation = pyo.TransformationFactory("minlpext.surrogate")
+    assert len(report.aggregations) == 1
+    assert transformation.get_transformed_constraints(m.g2) == report.aggregations
+
+
 @pytest.mark.parametrize("refine", [False, True])
 def test_the_transformation_relaxes_and_reverses(refine):
     m = example_1()

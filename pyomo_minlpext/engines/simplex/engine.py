@@ -100,7 +100,7 @@ class SimplexLp:
             for _ in range(2 + (self._size + self._rows) // 200):
                 if status == EngineStatus.LIMIT and perf_counter() < deadline:
                     status = self._pivot(box, cutoff, _PIVOTS_PER_SLICE, False)
-            seconds = deadline - perf_counter()
+            seconds = max(deadline - perf_counter(), 0.0)
             status = EngineStatus.FAILED if status == EngineStatus.LIMIT and seconds > 0 else status
         return (
             self._solve_by_fallback(box, seconds, cutoff, pivots, from_scratch)

@@ -58,7 +58,7 @@ def build_disjunctions(
             disjunction[NONE] = Alternative(NONE, _tighter_bounds(problem, implied or {}))
         disjunctions.append(disjunction)
     for s, alternatives, ellipsoid in ellipsoid_constraints:
-        half_widths = np.sqrt(np.diag(ellipsoid.spread)) + tol.SUM_ROUNDING * np.abs(ellipsoid.centre)
+        half_widths = np.sqrt(np.diag(ellipsoid.shape_matrix)) + tol.SUM_ROUNDING * np.abs(ellipsoid.centre)
         for y in alternatives:
             bounds = disjunctions[s][y].bounds
             disjunctions[s][y].ellipsoids.append(ellipsoid)
