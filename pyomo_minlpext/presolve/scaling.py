@@ -34,6 +34,8 @@ _TARGET = 0.03
 _SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
 #: No scale passes 2 to this power, so that products of a few stay within the range of floats.
 _MAX_EXPONENT = 200
+#: A bound runs off to infinity if it moves outwards in this many steps, and by this factor in all.
+_RUN_OFF_STEPS, _RUN_OFF_FACTOR = 6, 1e3
 
 
 def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: bool = True) -> Units:
@@ -89,9 +91,20 @@ def _declared_box(problem: Problem) -> Box:
 
 
 def _implied_box(problem: Problem) -> Box:
-    """Return the bounds after propagation, or as they are if it finds the problem infeasible."""
-    box = problem.box()
-    return box if Fbbt(problem, tol.DEFAULT_FEASIBILITY).run_all(box) else problem.box()
+    """Return the bounds after propagation, or as they are if it finds the problem infeasible or runs off to infinity.
+
+    Infeasible rows on unbounded variables can push a bound outwards step after step. That says nothing about sizes.
+    """
+    box, fbbt = problem.box(), Fbbt(problem, tol.DEFAULT_FEASIBILITY)
+    if not fbbt.run_all(box):
+        return problem.box()
+    bounds, values = (array[: fbbt.trail.state[0]] for array in (fbbt.trail.bound, fbbt.trail.new))
+    outwards = (values > 0) & np.isinf(box.ub - box.lb)[bounds >> 1]
+    first = np.full(problem.size, math.inf)
+    np.minimum.at(first, bounds[outwards] >> 1, values[outwards])
+    steps = np.bincount(bounds[outwards] >> 1, minlength=problem.size)
+    runs_off = (steps >= _RUN_OFF_STEPS) & (np.maximum(box.lb, -box.ub) > _RUN_OFF_FACTOR * first)
+    return problem.box() if runs_off.any() else box
 
 
 def _normalising_factor(size: float) -> float:

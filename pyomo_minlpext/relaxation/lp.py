@@ -29,8 +29,6 @@ _MAX_IDLE_CUTS = 300
 ANY_PIVOTS = 1 << 40
 #: The search stops after this many LPs in a row that failed in every way.
 _MAX_FAILURES = 300
-#: The lower and the upper bound that the engine sees in place of a huge one.
-_NO_BOUNDS = np.array([[-math.inf], [math.inf]])
 #: A proof is *marginal* if it fails, or loses this share of its bound, once the model's rows are widened.
 _MARGINAL_SHARE = 1e-2
 
@@ -233,7 +231,7 @@ class Lp:
         The first time that a proof is marginal, the model's rows are widened and the LP is solved again.
         """
         engine, pool, zeros = self._engine, self.pool, self._zeros
-        engine_box = Box(*np.where(np.abs(box) > tol.HIDDEN_BOUND, _NO_BOUNDS, box)) if self._hides_huge_bounds else box
+        engine_box = _without_huge_bounds(box) if self._hides_huge_bounds else box
         status = engine.solve(engine_box, self._budget.remaining(), stop_at - self.offset, pivots, from_scratch)
         reduced, margin = np.zeros(len(zeros)), math.inf
         solution = LpSolution(LpStatus.UNSOLVED, -math.inf, zeros, zeros, zeros)
@@ -279,6 +277,16 @@ class Lp:
         self.pool.widen(tol.ROW_WIDENING)
         self._engine = self._make_engine(self.cost, box)
         self._engine.add_rows(self.pool.rows())
+
+
+def _without_huge_bounds(box: Box) -> Box:
+    """The box without its huge negative lower bounds and its huge positive upper ones.
+
+    A huge positive lower bound stays, since it always binds. Propagation derives such bounds from infeasible rows.
+    """
+    return Box(
+        np.where(box.lb < -tol.HIDDEN_BOUND, -math.inf, box.lb), np.where(box.ub > tol.HIDDEN_BOUND, math.inf, box.ub)
+    )
 
 
 @frequent

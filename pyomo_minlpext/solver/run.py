@@ -82,6 +82,17 @@ class _ProgressObserver:
             self.history.append(state)
         return state
 
+    def finish(self, snapshot: Snapshot) -> None:
+        """End the history with the confirmed outcome, and correct the earlier entries that claim more.
+
+        A solution's objective may have become slightly worse when it was projected or polished.
+        """
+        sign, last = self._reading.sign, self.record(snapshot)
+        for k, state in enumerate(self.history):
+            if state.incumbent is not None and sign * state.incumbent < snapshot.incumbent:
+                gap = relative_gap(snapshot.incumbent, sign * state.bound)
+                self.history[k] = replace(state, incumbent=last.incumbent, gap=gap)
+
 
 def run(model: Any, config: Any) -> Results:
     """Solve the model with the options in ``config``, and return the results. No solution is loaded."""
@@ -132,7 +143,7 @@ def _solve(reading: Reading, hints: SizeHints, config: Any, budget: Budget, obse
     if outcome.status != Status.INTERRUPTED and _imports_duals(reading.model):
         _polish(units, settings, control, outcome)
     confirm(reading, units, control.incumbent.checker, settings, outcome)
-    observer.record(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
+    observer.finish(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
     return outcome
 
 

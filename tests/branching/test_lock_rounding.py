@@ -1,4 +1,4 @@
-"""Fractional integers that the rest of a point lets be whole."""
+"""Fractional integers that the rest of a point lets be integral."""
 
 import itertools
 

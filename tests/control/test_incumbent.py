@@ -13,10 +13,10 @@ from pyomo_minlpext.problem.units import Units
 
 
 @pytest.mark.parametrize("costs", [(4, 6), (0.5, 0.75), (1 / 3, 0.5), (1, 1.001), (1, 1.0005), (3e9, -2e9), (2e-4, 1)])
-@pytest.mark.parametrize("whole", [True, False])
-def test_the_bound_after_pruning_by_the_cutoff_holds_at_every_discarded_point(costs, whole):
-    problem = Problem(lb=[0.0, 0.0], ub=[4.0, 4.0], integer=[True, whole], objective=Form(dict(enumerate(costs))))
-    points = np.array(list(itertools.product(range(5), range(5) if whole else np.linspace(0, 4, 33))), float)
+@pytest.mark.parametrize("integral", [True, False])
+def test_the_bound_after_pruning_by_the_cutoff_holds_at_every_discarded_point(costs, integral):
+    problem = Problem(lb=[0.0, 0.0], ub=[4.0, 4.0], integer=[True, integral], objective=Form(dict(enumerate(costs))))
+    points = np.array(list(itertools.product(range(5), range(5) if integral else np.linspace(0, 4, 33))), float)
     levels = points @ costs
     for point, level in zip(points, levels):
         incumbent = Control.of(problem, Settings(rel_gap=1e-4, abs_gap=1e-6)).incumbent

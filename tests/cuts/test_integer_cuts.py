@@ -41,8 +41,8 @@ def test_no_integer_point_is_cut_off():
         for cut in cuts.rows.rows(None) if cuts else []:
             a = np.array([cut.terms.get(j, 0.0) for j in range(6)])
             assert a @ x > cut.hi
-            for whole in itertools.product((0, 1), (0, 1), (-1, 0, 1)):
-                bounds = [(value, value) for value in whole] + list(zip(box.lb[3:], box.ub[3:]))
+            for integral in itertools.product((0, 1), (0, 1), (-1, 0, 1)):
+                bounds = [(value, value) for value in integral] + list(zip(box.lb[3:], box.ub[3:]))
                 highest = linprog(-a, dense, store.hi, bounds=bounds)
                 assert highest.status == 2 or -highest.fun <= cut.hi + 1e-9, seed
         origins.update(cuts.origin.tolist() if cuts else [])
@@ -92,7 +92,7 @@ def test_a_small_term_with_a_wide_range_is_not_rounded_away(small):
     assert made
 
 
-def test_a_slack_is_whole_only_if_the_coefficients_are():
+def test_a_slack_is_integral_only_if_the_coefficients_are():
     origins, box = [], Box(np.zeros(3), np.full(3, 5.0))
     points = np.array(list(itertools.product(range(6), repeat=3)))
     for seed in range(40):

@@ -187,8 +187,8 @@ def test_a_script_needs_no_guard(method, tmp_path):
 import pyomo.environ as pyo
 from examples import constrained_layout
 from pyomo_minlpext.parallel import worker_pool, backends
-from pyomo_minlpext.search import subtrees
-worker_pool.RAMP_UP_SECONDS, subtrees._LOCAL_LPS, backends.START_METHOD = 0.0, 0, {method!r}
+from pyomo_minlpext.distributed import tree_search
+worker_pool.RAMP_UP_SECONDS, tree_search._LOCAL_LPS, backends.START_METHOD = 0.0, 0, {method!r}
 print("started")
 info = pyo.SolverFactory("minlpext").solve(constrained_layout.build(), threads=2).extra_info
 print(info.status, info.events["tasks"] > 0, "lost tasks" in info.events)

@@ -80,7 +80,7 @@ BY_HAND = {
     ),
     "kinks": (lambda x, y, t, n, b: (abs(x - n) + 2 * abs(x - 1.25) + abs(abs(n) + 1),), FREE, 2.25),
     "linear": (lambda x, y, t, n, b: (-5 * n - x, 6 * n + 2 * x <= 25), (0, 6), -20.5),
-    "whole objective": (lambda x, y, t, n, b: (-0.5 * n - 1.5 * b[0], n**2 + 9 * b[0] <= 26), (0, 6), -3.5),
+    "integral objective": (lambda x, y, t, n, b: (-0.5 * n - 1.5 * b[0], n**2 + 9 * b[0] <= 26), (0, 6), -3.5),
     "huge M": (lambda x, y, t, n, b: ((x - 3) ** 2 + 5 * b[0], x <= 1e9 * b[0]), (0, None), 5),
 }
 

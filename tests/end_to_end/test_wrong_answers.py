@@ -88,3 +88,13 @@ def test_a_boolean_that_is_tied_to_an_indicator_rules_its_disjunct_out(tie, by_l
         m.borrowed.fix(False)
     check_optimum(m, 7, {"fee": 7, "way[borrow].indicator_var": False, "way[rent].indicator_var": True})
     assert m.borrowed.value is False
+
+
+@pytest.mark.parametrize("domain", [pyo.Reals, pyo.Integers])
+def test_rows_on_which_propagation_runs_off_to_infinity_are_infeasible(domain):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(domain=domain, bounds=(0, None)), pyo.Var(domain=domain)
+    m.rows = pyo.ConstraintList()
+    m.rows.add(m.x + 3 * m.y >= 5)
+    m.rows.add(2 * m.x + 2 * m.y <= 1)
+    assert solve(m).extra_info.status == "infeasible"

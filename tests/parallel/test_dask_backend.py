@@ -95,7 +95,7 @@ def test_a_task_is_sent_again_if_the_one_with_the_shared_data_was_cancelled(clie
         for _ in range(2):
             workers.submit(other, operator.mul, 0, None)
         wait_for(lambda: waiting(client) == 2)
-        workers.forget()
+        workers.discard_tasks()
         wait_for(lambda: not waiting(client))
     assert len(other.holders) == 2
     assert list(workers.map(other, operator.mul, [7])) == [(0, 42)] and other.sent == 3

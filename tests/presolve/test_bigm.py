@@ -21,17 +21,17 @@ def big_m_rows(problem, probe=False):
 
 def excess(rows, x):
     """By how much the point breaks the upper sides that are enforced at it."""
-    enforced = (row for row in rows if row.switch == ALWAYS or x[row.switch >> 1] == row.switch & 1)
+    enforced = (row for row in rows if row.indicator == ALWAYS or x[row.indicator >> 1] == row.indicator & 1)
     levels = (sum(Fraction(a) * Fraction(x[j]) for j, a in row.terms.items()) - Fraction(row.hi) for row in enforced)
     return max(levels, default=-1)
 
 
-def test_random_rows_keep_their_whole_points():
+def test_random_rows_keep_their_integral_points():
     changed = 0
     for seed in range(150):
         rng = random.Random(seed)
         terms = {0: rng.choice([1.0, -2.0]), 1: float(rng.choice([-40, -3, 5, 30])), 2: float(rng.choice([-9, 1, 20]))}
-        row = Row(terms, hi=float(rng.randint(-5, 25)), switch=rng.choice([ALWAYS, ALWAYS, 2, 3, 6, 7]))
+        row = Row(terms, hi=float(rng.randint(-5, 25)), indicator=rng.choice([ALWAYS, ALWAYS, 2, 3, 6, 7]))
         problem = Problem(lb=[-2.0, 0, 0, 0], ub=[6.0, 1, 1, 1], integer=[False, True, True, True], rows=[row])
         rows = big_m_rows(problem)
         changed += bool(rows) and rows[0].terms != terms
@@ -50,9 +50,9 @@ def test_a_huge_m_shrinks_and_the_side_keeps_its_digits(huge, enforcing):
 
 
 @pytest.mark.parametrize("huge", [1e9, 9e11])
-def test_a_switched_row_keeps_its_digits_beside_a_huge_side(huge):
+def test_an_indicator_constraint_keeps_its_digits_beside_a_huge_side(huge):
     """Where the first row is off, the second leaves it a huge room."""
-    given = [Row({0: 1.0}, hi=0.3, switch=literal(1, 1)), Row({0: 1.0}, hi=-huge, switch=literal(1, 0))]
+    given = [Row({0: 1.0}, hi=0.3, indicator=literal(1, 1)), Row({0: 1.0}, hi=-huge, indicator=literal(1, 0))]
     problem = Problem(lb=[-2 * huge, 0.0], ub=[5.0, 1.0], integer=[False, True], rows=given)
     rows = big_m_rows(problem, probe=True)[:1]
     assert abs(excess(rows, (0.3, 1))) <= 1e-9 and excess(rows, (-huge, 0)) <= 0

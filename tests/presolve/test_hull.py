@@ -1,4 +1,4 @@
-"""The hull formulation has the same whole points as the disjunction."""
+"""The hull formulation has the same integral points as the disjunction."""
 
 import itertools
 import math
@@ -23,7 +23,7 @@ def test_a_point_is_in_the_hull_if_and_only_if_it_meets_its_disjunct(constant, e
     problem.rows = [
         Row({2: 1.0, 3: 1.0}, 1.0 if exactly_one else -math.inf, 1.0),
         Row({inner: 2.0}, -3.0, 1.0, literal(2, 1)),
-        Row({inner: 1.0} | square.terms, hi=3.0, switch=literal(3, 1)),
+        Row({inner: 1.0} | square.terms, hi=3.0, indicator=literal(3, 1)),
     ]
     hull = to_hull(problem)
     assert hull.size > problem.size

@@ -60,7 +60,7 @@ def test_rows_that_meet_far_away_are_not_refuted(tiny, far):
 
 @pytest.mark.parametrize("far", FAR)
 def test_inexact_multipliers_are_refined_where_far_bounds_block_the_proof(far):
-    """All data are whole numbers times powers of two, so the vertex is optimal exactly."""
+    """All data are integers times powers of two, so the vertex is optimal exactly."""
     for seed in range(40):
         rng = np.random.default_rng(seed)
         units, scales = 2.0 ** rng.integers(-10, 11, 4), 2.0 ** rng.integers(-20, 21, 4)
@@ -80,9 +80,9 @@ def test_tightening_by_reduced_costs_keeps_every_point_within_the_room():
     points = np.array(list(itertools.product(range(-2, 5), range(-2, 5), np.linspace(-2, 4, 241))))
     for seed in range(60):
         rng = np.random.default_rng(seed)
-        whole, room, unit = rng.choice([-3, -2, -1, 1, 2, 3], 3), rng.integers(0, 9), 10.0 ** rng.integers(-9, 10)
-        within = points[points @ whole - (points @ whole).min() <= room]
+        integral, room, unit = rng.choice([-3, -2, -1, 1, 2, 3], 3), rng.integers(0, 9), 10.0 ** rng.integers(-9, 10)
+        within = points[points @ integral - (points @ integral).min() <= room]
         lb, ub = np.full(3, -2.0), np.full(3, 4.0)
-        moved += len(fix_by_reduced_costs(whole * unit, room * unit, integer, lb, ub))
+        moved += len(fix_by_reduced_costs(integral * unit, room * unit, integer, lb, ub))
         assert (lb <= within).all() and (within <= ub).all(), seed
     assert moved > 100

@@ -196,11 +196,11 @@ FAULTS = [
         "cuts/test_integer_cuts.py::test_a_small_term_with_a_wide_range_is_not_rounded_away",
     ),
     Fault(
-        "gomory-whole-slacks",
+        "gomory-integral-slacks",
         "cuts/gomory_mir.py",
         "~integer[rows.idx] | (rows.val % 1 != 0)",
         "~integer[rows.idx]",
-        "cuts/test_integer_cuts.py::test_a_slack_is_whole_only_if_the_coefficients_are",
+        "cuts/test_integer_cuts.py::test_a_slack_is_integral_only_if_the_coefficients_are",
     ),
     Fault(
         "cycle-cuts",
@@ -249,14 +249,14 @@ FAULTS = [
         "presolve/bigm.py",
         "max_value * (1 - tol.LONG_SUM_ROUNDING)",
         "max_value * (1 + 1e-9)",
-        "presolve/test_bigm.py::test_random_rows_keep_their_whole_points",
+        "presolve/test_bigm.py::test_random_rows_keep_their_integral_points",
     ),
     Fault(
         "big-m-huge-side",
         "presolve/bigm.py",
         "-max(big_m, -limit)",
         "-big_m",
-        "presolve/test_bigm.py::test_a_switched_row_keeps_its_digits_beside_a_huge_side",
+        "presolve/test_bigm.py::test_an_indicator_constraint_keeps_its_digits_beside_a_huge_side",
     ),
     Fault(
         "conflict-graph",

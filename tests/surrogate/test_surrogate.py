@@ -150,7 +150,7 @@ def test_each_side_to_aggregate_holds_exactly_where_its_row_does(unit):
     m.order = pyo.Constraint(expr=m.x + m.y + m.on <= 99)
     m.product = pyo.Constraint(expr=(0.9 * unit, unit * m.x * m.y, 4.1 * unit))
     problem = read(m).problem
-    rows = [replace(problem.rows[1], switch=switch) for switch in (ALWAYS, literal(2, 1), literal(2, 0))]
+    rows = [replace(problem.rows[1], indicator=indicator) for indicator in (ALWAYS, literal(2, 1), literal(2, 0))]
     aggregator = Aggregator(problem, rows)
     for x, y, on in itertools.product(range(5), range(5), range(2)):
         expected = [enforced and broken for enforced in (1, on, 1 - on) for broken in (x * y > 4.1, x * y < 0.9)]
