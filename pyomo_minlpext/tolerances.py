@@ -27,6 +27,19 @@ INTEGRALITY = 1e-6
 #: The same for an integer's declared bound, which has only the error of the user's own arithmetic.
 DECLARED_INTEGRALITY = 1e-9
 
+#: A strict comparison, and the open end of a step of floor or ceil, is held with this margin, relative to its size. It
+#: is twice the default feasibility tolerance, so that no accepted point lies on the other side of the jump.
+STRICT_MARGIN = 2e-6
+
+# --- Removable singularities ---
+
+#: Added inside the logarithm of u·log(u), which makes that 0 at 0 and changes no digit of it above 1e-134.
+LOG_OFFSET = 1e-150
+#: A solution gets at least this for such a u, so that Pyomo can evaluate it.
+NEAR_ZERO_ARGUMENT = 1e-100
+#: The two arguments of a logarithmic mean are moved this share apart, where Pyomo's formula keeps seven digits.
+LOG_MEAN_DISTANCE = 1e-9
+
 # --- Rounding errors ---
 # Each is a share of the size of the numbers involved, and is given up so that a computed bound or cut holds exactly.
 
@@ -67,6 +80,8 @@ MAX_CANCELLATION = 1e-8
 
 #: A term beyond this counts as infinite, so that a sum of terms cannot overflow.
 NEAR_OVERFLOW = 1e300
+#: A variable that would have to pass this is taken to have no value: floats end at 1e308.
+NO_FLOAT = 1e280
 #: Stands for zero in a denominator or a logarithm.
 NEAR_UNDERFLOW = 1e-300
 #: A bound beyond this gives a coefficient or a side that no LP can use, and may be meant as "none".

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop, strengthen_root
 from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.control import work
 from pyomo_minlpext.distributed.obbt import run_obbt
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
@@ -16,17 +17,27 @@ from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
 
 #: OBBT's budget, in LPs times their rows; and how often it is repeated while the ranges shrink by a tenth.
 _OBBT_WORK, _OBBT_PASSES = 3e5, 4
+#: The seconds of work for the rounds of cuts before the first heuristics.
+_SECONDS_BEFORE_HEURISTICS = 1.0
 
 
 def process_root(parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics) -> None:
     """Do all the work at the root. It leaves its cuts in the LP, and its bounds in the global box and the incumbent."""
-    settings, box, incumbent = subsolvers.settings, parts.domain.box, parts.control.incumbent
+    settings, box, (budget, _, incumbent, _) = subsolvers.settings, parts.domain.box, parts.control
     heuristics.run(HeuristicTiming.BEFORE_ROOT, HeuristicInput(box.nearest_to_zero(), box, is_lp_point=False))
-    root = solve_root_lp(parts, subsolvers)
+    # Rounds of envelopes can take long, and the heuristics of a nonconvex problem gain little from the late ones.
+    last_work = budget.work + _SECONDS_BEFORE_HEURISTICS * work.SECOND if parts.formulation.nonconvex else math.inf
+    root = solve_root_lp(parts, subsolvers, last_work)
+    was_cut_short = budget.work >= last_work
     heuristics.run(HeuristicTiming.AFTER_ROOT_LP, heuristic_input(root, box))
+    if was_cut_short and not incumbent.is_gap_closed():
+        heuristics.run(HeuristicTiming.BETWEEN_NODES, heuristic_input(root, box))
+        root = root_cut_loop(parts)
     if settings.obbt or (parts.formulation.nonconvex and settings.obbt is None):
+        heuristics.run(HeuristicTiming.BETWEEN_NODES, heuristic_input(root, box))
         root = root_obbt(parts, subsolvers, root)
     heuristics.run(HeuristicTiming.AFTER_ROOT_OBBT, heuristic_input(root, box))
+    heuristics.run(HeuristicTiming.BETWEEN_NODES, heuristic_input(root, box))
     if settings.textbook:
         return
     # These cuts come last: the heuristics' LPs are cheaper without them, and an incumbent shows what they are worth.
@@ -41,7 +52,7 @@ def heuristic_input(root: LpSolution, box: Box) -> HeuristicInput:
     return HeuristicInput(root.x if root.is_optimal() else box.nearest_to_zero(), box, root.is_optimal())
 
 
-def solve_root_lp(parts: Parts, subsolvers: Subsolvers) -> LpSolution:
+def solve_root_lp(parts: Parts, subsolvers: Subsolvers, last_work: float = math.inf) -> LpSolution:
     """Solve the root's LP with rounds of cuts, strengthen cuts by subproblems, and return the last solution."""
     formulation, control, domain, relaxation = parts[:4]
     first = relaxation.solve(domain.box)
@@ -49,7 +60,7 @@ def solve_root_lp(parts: Parts, subsolvers: Subsolvers) -> LpSolution:
         solve_despite_rays(formulation, relaxation, control, domain.box)
     elif first.is_optimal():
         control.incumbent.try_solution(first.x, "rounding")
-    solution = root_cut_loop(parts)
+    solution = root_cut_loop(parts, last_work)
     strengthen = subsolvers.settings.cut_strengthening != "none" and formulation.selections
     if strengthen and solution.is_optimal() and len(formulation.fractional(solution.x)):
         solution = strengthen_root(parts, subsolvers, solution)

@@ -1,5 +1,7 @@
 """The rounds of cuts at the root node."""
 
+import math
+
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Floats
@@ -20,11 +22,11 @@ _LAST_ROUNDS, _ROUND_GAIN, _TOTAL_GAIN = 20, 0.01, 0.05
 _MAX_LPS, _MAX_NLPS = 600, 40
 
 
-def root_cut_loop(parts: Parts) -> LpSolution:
-    """Propagate the global box, separate until the bound stalls, and record that bound."""
+def root_cut_loop(parts: Parts, last_work: float = math.inf) -> LpSolution:
+    """Propagate the global box, separate until the bound stalls or ``last_work`` is reached, and record that bound."""
     _, control, domain, relaxation = parts[:4]
     feasible = domain.propagate(domain.box, ints([-1]))
-    solution = relaxation.cut_loop(domain.box, _ROUNDS, tol.STALL) if feasible else LpSolution.infeasible()
+    solution = relaxation.cut_loop(domain.box, _ROUNDS, tol.STALL, last_work) if feasible else LpSolution.infeasible()
     control.incumbent.update_bound(solution.bound)
     return solution
 

@@ -3,23 +3,37 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_minlpext.algorithms.esh import EshLoop
 from pyomo_minlpext.algorithms.master import obstacle_to_masters
 from pyomo_minlpext.algorithms.root import process_root
+from pyomo_minlpext.algorithms.selections import closes_gap_by_selections
 from pyomo_minlpext.algorithms.textbook import run_textbook
-from pyomo_minlpext.assembly.build import build_fixed_nlp, build_heuristics, build_parts, build_tree, presolve
+from pyomo_minlpext.assembly.build import (
+    build_fixed_nlp,
+    build_heuristics,
+    build_parts,
+    build_tree,
+    presolve,
+    run_early_heuristics,
+)
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, status_of
+from pyomo_minlpext.control import work
+from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, Stop, status_of
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.subsolvers import Subsolvers, open_subsolvers
+from pyomo_minlpext.heuristics.jump import FeasibilityJump
+from pyomo_minlpext.heuristics.sub_minlp import SubproblemLimits, SubproblemResult
+from pyomo_minlpext.heuristics.tools import PrimalTools
+from pyomo_minlpext.heuristics.user_start import UserStart
 from pyomo_minlpext.presolve.formulation import Formulation, formulate
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.time_checks import time_limit_checked_by
@@ -63,14 +77,16 @@ def solve(
     outcome, incumbent = Outcome(control.budget), control.incumbent
     try:
         with open_subsolvers(settings, control.budget) as subsolvers:
+            tools = primal_tools(problem, start, subsolvers, control)
+            run_early_heuristics(problem, tools, subsolvers, control)
             try:
-                _presolve_and_search(problem, subsolvers, control, outcome, start, at_root)
+                _presolve_and_search(problem, subsolvers, control, outcome, tools, at_root)
             except DroppedBoundBinds:
                 control.observer.note("A bound on a defined variable binds; starting again with it")
                 control.debug.restart()
                 subsolvers.workers.discard_tasks()
                 subsolvers = subsolvers._replace(settings=replace(settings, keep_definitions=True))
-                _presolve_and_search(problem, subsolvers, control, outcome, start, at_root)
+                _presolve_and_search(problem, subsolvers, control, outcome, tools, at_root)
     except STOP_EXCEPTIONS as status:
         outcome.status = status_of(status)
     if outcome.status == Status.UNBOUNDED:
@@ -83,6 +99,47 @@ def solve(
     outcome.others = [entry for entry in incumbent.pool.entries if entry[0] >= incumbent.value][1:]
     outcome.bound = min(incumbent.bound, incumbent.value)
     return outcome
+
+
+def primal_tools(problem: Problem, start: Floats | None, subsolvers: Subsolvers, control: Control) -> PrimalTools:
+    """The heuristics' tools for one solve. A subproblem gets none with which to start further ones."""
+    settings = subsolvers.settings
+    user_start = None if start is None else UserStart(control.incumbent.units, start, subsolvers.local, control)
+    if settings.is_subproblem or settings.textbook:
+        return PrimalTools(user_start)
+    jump = FeasibilityJump(problem, settings.seed, control)
+    return PrimalTools(user_start, jump if jump.applies() else None, partial(_solve_subproblem, settings, control))
+
+
+def _solve_subproblem(
+    settings: Settings, outer: Control, problem: Problem, limits: SubproblemLimits
+) -> SubproblemResult:
+    """A ``SubproblemSolver``: a solve of its own in this process, under the cutoff and the budget of ``outer``.
+
+    Its gap is a little smaller than the outer one, so that its bound passes the cutoff that its solution sets there.
+    """
+    budget = outer.budget
+    settings = replace(
+        settings,
+        time_limit=budget.remaining(),
+        node_limit=limits.nodes,
+        work_limit=limits.seconds * work.SECOND + 3 * work.of_presolve(problem),
+        abs_gap=0.9 * outer.incumbent.allowed_gap(0.0),
+        rel_gap=0.9 * settings.rel_gap,
+        is_subproblem=True,
+        algorithm="lp_bb",
+        obbt=settings.obbt if limits.needs_bound else False,
+        threads=1,
+        executor=None,
+    )
+    control = Control.of(problem, settings)
+    control.incumbent.set_cutoff(outer.incumbent.cutoff)
+    with budget.timing("sub-MINLPs"):
+        outcome = solve(problem, settings, control)
+    budget.work += control.budget.work
+    if outcome.status in (Status.INTERRUPTED, Status.MEMORY_LIMIT):
+        raise Stop(outcome.status)
+    return SubproblemResult(outcome.status, outcome.point, outcome.bound)
 
 
 def _why_unresolved(incumbent: Incumbent) -> str:
@@ -98,27 +155,24 @@ def _presolve_and_search(
     subsolvers: Subsolvers,
     control: Control,
     outcome: Outcome,
-    start: Floats | None,
+    tools: PrimalTools,
     at_root: RootStep | None,
 ) -> None:
     """Make one attempt at the solve. Raises ``DroppedBoundBinds`` if it has to be repeated with all bounds."""
     with control.budget.timing("presolve"), time_limit_checked_by(control.budget.remaining):
-        formulation = _presolve(problem, subsolvers.settings, control, outcome, start)
+        formulation = _presolve(problem, subsolvers.settings, control, outcome)
         parts = build_parts(formulation, subsolvers, control)
     if formulation.lifted.size:
-        _search(parts, subsolvers, outcome, start, lambda: at_root(problem, parts, subsolvers) if at_root else None)
+        _search(parts, subsolvers, outcome, tools, lambda: at_root(problem, parts, subsolvers) if at_root else None)
     else:
         control.incumbent.try_solution(np.empty(0), "presolve")
         control.incumbent.update_bound(math.inf)
 
 
-def _presolve(
-    problem: Problem, settings: Settings, control: Control, outcome: Outcome, start: Floats | None
-) -> Formulation:
-    """Try a complete start point, presolve and formulate the problem, and log what was proved about convexity."""
-    if start is not None and not np.isnan(start).any():
-        control.incumbent.try_solution(start, "start")
-    presolved = presolve(problem, settings, control)
+def _presolve(problem: Problem, settings: Settings, control: Control, outcome: Outcome) -> Formulation:
+    """Presolve and formulate the problem, and log what was proved about convexity."""
+    control.budget.work += work.of_presolve(problem)
+    presolved = presolve(problem, replace(settings, for_optimum_only=True), control)
     outcome.convex = not presolved.unproved
     if presolved.unproved:
         component, term = presolved.unproved[0]
@@ -141,7 +195,7 @@ def _search(
     parts: Parts,
     subsolvers: Subsolvers,
     outcome: Outcome,
-    start: Floats | None,
+    tools: PrimalTools,
     at_root: Callable[[], NodeBounder | None],
 ) -> None:
     """Process the root, and close the gap by the tree or by master problems. The tree finishes what they leave."""
@@ -159,10 +213,13 @@ def _search(
         run_textbook(parts, subsolvers)
         tree = build_tree(parts, nlp, subsolvers, incumbent.bound)
     else:
-        process_root(parts, subsolvers, build_heuristics(parts, nlp, subsolvers, start))
+        heuristics = build_heuristics(parts, nlp, subsolvers, tools)
+        process_root(parts, subsolvers, heuristics)
         root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
-        tree = build_tree(parts, nlp, subsolvers, root_bound, at_root())
+        tree = build_tree(parts, nlp, subsolvers, root_bound, at_root(), heuristics=heuristics)
         if tree_lps == math.inf:
+            if closes_gap_by_selections(parts, tree, tools, heuristics):
+                return
             ParallelTreeSearch(tree, parts, subsolvers).run()
             return
         if tree_lps and tree.search(tree_lps):

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
 from pyomo_minlpext.branching.rule import BranchingRules
-from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
@@ -19,7 +17,8 @@ from pyomo_minlpext.cuts.envelopes import initial_envelopes
 from pyomo_minlpext.cuts.separator import Separators
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
-from pyomo_minlpext.heuristics.heuristic import Heuristics
+from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
+from pyomo_minlpext.heuristics.tools import PrimalTools
 from pyomo_minlpext.presolve.formulation import Formulation, formulate
 from pyomo_minlpext.presolve.presolver import Presolved, Unproved, run_presolvers
 from pyomo_minlpext.problem.problem import Box, Problem
@@ -40,6 +39,15 @@ from pyomo_minlpext.subproblems.obbt import Obbt
 def presolve(problem: Problem, settings: Settings, control: Control) -> Presolved:
     """Run the presolvers. Raises ``Stop`` if they prove the problem infeasible."""
     return run_presolvers(plugins.presolvers(settings), problem, settings.feasibility_tolerance, control)
+
+
+def run_early_heuristics(problem: Problem, tools: PrimalTools, subsolvers: Subsolvers, control: Control) -> None:
+    """Run the heuristics that come before presolve."""
+    box = problem.box()
+    at = HeuristicInput(box.nearest_to_zero(), box, is_lp_point=False)
+    Heuristics(plugins.early_heuristics(problem, tools, subsolvers.local, control), control).run(
+        HeuristicTiming.BEFORE_PRESOLVE, at
+    )
 
 
 def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Control) -> Parts:
@@ -87,11 +95,11 @@ def build_fixed_nlp(parts: Parts, subsolvers: Subsolvers, add_cuts: bool = True)
 
 
 def build_heuristics(
-    parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, start: Floats | None = None, seed: int | None = None
+    parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, tools: PrimalTools | None = None, seed: int | None = None
 ) -> Heuristics:
-    """The heuristics, with fresh budgets. ``start`` has NaN where the user gave no value."""
-    start, seed = np.empty(0) if start is None else start, subsolvers.settings.seed if seed is None else seed
-    return Heuristics(plugins.heuristics(parts, nlp, subsolvers, start, seed), parts.control)
+    """The heuristics, with fresh budgets."""
+    seed = subsolvers.settings.seed if seed is None else seed
+    return Heuristics(plugins.heuristics(parts, nlp, subsolvers, tools or PrimalTools(), seed), parts.control)
 
 
 def build_tree(
@@ -101,6 +109,7 @@ def build_tree(
     root_bound: float,
     bounder: NodeBounder | None = None,
     seed: int | None = None,
+    heuristics: Heuristics | None = None,
 ) -> Tree:
     """A tree with only its root, whose bound is given. Conflict analysis starts with it."""
     formulation, control, domain, relaxation = parts[:4]
@@ -112,7 +121,7 @@ def build_tree(
         ).solve
     pseudocosts = Pseudocosts.of(formulation.lifted.size + len(formulation.geometric_selections))
     rules = BranchingRules(plugins.branching_rules(parts, pseudocosts), control.budget.statistics)
-    heuristics = build_heuristics(parts, nlp, subsolvers, seed=seed)
+    heuristics = heuristics or build_heuristics(parts, nlp, subsolvers, seed=seed)
     solver = NodeSolver(formulation, domain, relaxation, solve_relaxation, nlp, heuristics, rules, pseudocosts, control)
     return Tree(formulation, domain, relaxation.lp, solver, heuristics, control, root_bound, bounder)
 

@@ -4,30 +4,49 @@ Each function returns the list of one kind, in the order in which they run. To a
 own and give it a line here; its statistics then appear in the log under the name on that line.
 """
 
+import math
 from functools import partial
+
+import numpy as np
 
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
 from pyomo_minlpext.branching.reliability import ReliabilityBranching, StrongBranchingBudget
 from pyomo_minlpext.branching.rule import BranchingEntry, BranchingTiming
 from pyomo_minlpext.branching.spatial import branch_spatially
-from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
+from pyomo_minlpext.control import work
+from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.cycles import OddCycles
 from pyomo_minlpext.cuts.envelopes import EnvelopeSeparator
 from pyomo_minlpext.cuts.gomory_mir import GomoryMirSeparator
 from pyomo_minlpext.cuts.separator import SeparatorEntry, SeparatorTiming
+from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.heuristics.all_units import try_all_units
 from pyomo_minlpext.heuristics.diving import Diving
+from pyomo_minlpext.heuristics.fix_and_propagate import FixAndPropagate
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicEntry, HeuristicTiming, Schedule
 from pyomo_minlpext.heuristics.milp_relaxation import from_milp_relaxation
-from pyomo_minlpext.heuristics.multistart import multistart
+from pyomo_minlpext.heuristics.multistart import Multistart
 from pyomo_minlpext.heuristics.neighbourhoods import NeighbourhoodSearch
-from pyomo_minlpext.heuristics.schedules import LpShare, NlpShare, SuccessShare, UntilFeasible
+from pyomo_minlpext.heuristics.polish import Polish
+from pyomo_minlpext.heuristics.pump import FeasibilityPump
+from pyomo_minlpext.heuristics.schedules import (
+    GapShare,
+    GapShareUntilFeasible,
+    LpShare,
+    NlpShare,
+    SuccessShare,
+    UntilFeasible,
+)
+from pyomo_minlpext.heuristics.selection_search import SelectionSearch
 from pyomo_minlpext.heuristics.start import complete_start
+from pyomo_minlpext.heuristics.sub_minlp import search_as_subproblem
+from pyomo_minlpext.heuristics.tools import PrimalTools
 from pyomo_minlpext.heuristics.trivial import try_lp_point, try_zero
 from pyomo_minlpext.heuristics.undercover import Undercover
 from pyomo_minlpext.presolve.bounds import propagate_bounds
@@ -35,12 +54,20 @@ from pyomo_minlpext.presolve.convexify import convexify
 from pyomo_minlpext.presolve.definitions import substitute_definitions
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.presolve.hull import reformulate_as_hull
+from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.presolver import PresolverEntry
-from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.presolve.shaving import shave_unbounded_ranges
+from pyomo_minlpext.presolve.signomials import rewrite_signomials
+from pyomo_minlpext.problem.problem import Box, Problem
 from pyomo_minlpext.propagation.implied_rows import ImpliedRows
 from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
 from pyomo_minlpext.propagation.propagator import PropagatorEntry
 from pyomo_minlpext.relaxation.lp import Lp
+
+#: A problem with this many variables is large.
+_LARGE = 500
+#: A presolve of this many seconds of work is long.
+_LONG_PRESOLVE = 3.0
 
 
 def presolvers(settings: Settings) -> list[PresolverEntry]:
@@ -48,7 +75,10 @@ def presolvers(settings: Settings) -> list[PresolverEntry]:
     definitions = partial(substitute_definitions, settings.assume_convex)
     return [
         PresolverEntry("bound propagation", propagate_bounds, enabled=settings.propagate_bounds),
+        PresolverEntry("periods", confine_to_periods, enabled=settings.for_optimum_only),
+        PresolverEntry("shaving", shave_unbounded_ranges, enabled=settings.for_optimum_only),
         PresolverEntry("definitions", definitions, enabled=not settings.keep_definitions),
+        PresolverEntry("signomials", rewrite_signomials, enabled=settings.for_optimum_only),
         PresolverEntry("convexification", partial(convexify, settings)),
         PresolverEntry("hull", reformulate_as_hull, enabled=settings.gdp == "hull"),
     ]
@@ -78,30 +108,50 @@ def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: 
     ]
 
 
-def heuristics(parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, start: Floats, seed: int) -> list[HeuristicEntry]:
+def early_heuristics(
+    problem: Problem, tools: PrimalTools, local: LocalSolver, control: Control
+) -> list[HeuristicEntry]:
+    """The heuristics that run before presolve, which on a large problem may take long."""
+    when, entries = HeuristicTiming.BEFORE_PRESOLVE, []
+    if tools.start is not None:
+        entries.append(HeuristicEntry("local solve", tools.start.before_presolve, when))
+    if tools.jump is not None and problem.size >= _LARGE:
+        entries.append(HeuristicEntry("feasibility jump", tools.jump, when))
+    if any(problem.integer) and work.of_presolve(problem) > _LONG_PRESOLVE * work.SECOND:
+        all_units = partial(try_all_units, problem, local, control)
+        entries.append(HeuristicEntry("all units", all_units, when, UntilFeasible(control)))
+    return entries
+
+
+def heuristics(
+    parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, tools: PrimalTools, seed: int
+) -> list[HeuristicEntry]:
     """The heuristics. At the root the cheap ones come first, and the costly ones run only if those find nothing."""
     formulation, control, domain, relaxation = parts[:4]
     settings, engines, incumbent = subsolvers.settings, subsolvers.engines, control.incumbent
     nonconvex, integers, forced = formulation.nonconvex, len(formulation.integers), bool(settings.undercover)
     when, always, until_feasible = HeuristicTiming, Schedule(), UntilFeasible(control)
 
+    start = np.empty(0) if tools.start is None else tools.start.values
     diving = Diving(formulation, domain, relaxation, nlp, control)
     undercover = Undercover(formulation, domain.box, nlp, engines, seed, control)
-    completion = None if settings.undercover is False else undercover.run
+    multistart = Multistart(formulation, nlp, None if settings.undercover is False else undercover.run, seed, control)
     user_start = partial(complete_start, start, formulation, domain, diving, nlp)
     lp_point = partial(try_lp_point, formulation, incumbent)
-    random_starts = partial(multistart, formulation, nlp, completion, seed, control)
     milp = partial(from_milp_relaxation, formulation, relaxation.lp, nlp, engines, seed, control)
-    neighbourhoods = NeighbourhoodSearch(formulation, incumbent, seed)
     root_dive = not (nonconvex or settings.textbook) and integers > 0
-    return [
+    entries = [
         HeuristicEntry("zero", partial(try_zero, incumbent), when.BEFORE_ROOT, always, not settings.textbook),
         HeuristicEntry("start", user_start, when.AFTER_ROOT_LP, always, len(start) > 0),
         HeuristicEntry("Undercover", undercover, when.AFTER_ROOT_LP, always, forced),
         HeuristicEntry("LP point", lp_point, when.AFTER_ROOT_LP, always, nonconvex or forced),
         HeuristicEntry("diving", diving.if_fractional, when.AFTER_ROOT_LP, always, nonconvex),
         HeuristicEntry(
-            "multistart", random_starts, when.AFTER_ROOT_LP, until_feasible if integers else always, nonconvex
+            "multistart",
+            multistart.until_feasible,
+            when.AFTER_ROOT_LP,
+            until_feasible if integers else always,
+            nonconvex,
         ),
         HeuristicEntry(
             "Undercover", undercover, when.AFTER_ROOT_LP, until_feasible, nonconvex and settings.undercover is None
@@ -110,9 +160,57 @@ def heuristics(parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, start: Float
         HeuristicEntry("diving", diving.unguided, when.AFTER_ROOT_OBBT, always, root_dive),
         HeuristicEntry("diving", diving.alternating, when.FRACTIONAL_NODE, LpShare(control, 250, 0.08, 0.02)),
         HeuristicEntry("local NLP", nlp.at_node, when.INTEGRAL_NODE, NlpShare(nlp), nonconvex),
+    ]
+    if tools.start is not None:
+        schedule = GapShare(control, delay=0.3, rate=0.5, patience=math.inf)
+        entries.append(HeuristicEntry("local solve", tools.start, when.BETWEEN_NODES, schedule, not settings.textbook))
+    if not settings.textbook and not settings.is_subproblem:
+        entries += _heuristics_between_nodes(parts, nlp, subsolvers, tools, seed, multistart, undercover)
+    return entries
+
+
+def _heuristics_between_nodes(
+    parts: Parts,
+    nlp: FixedNlp,
+    subsolvers: Subsolvers,
+    tools: PrimalTools,
+    seed: int,
+    multistart: Multistart,
+    undercover: Undercover,
+) -> list[HeuristicEntry]:
+    """The heuristics for a search that takes long. A share is a delay in seconds, a rate and a patience."""
+    formulation, control, domain, relaxation = parts[:4]
+    settings, incumbent, when = subsolvers.settings, control.incumbent, HeuristicTiming.BETWEEN_NODES
+    nonconvex, integers = formulation.nonconvex, len(formulation.integers)
+    total = GapShare(control, delay=0.2, rate=1.0, patience=math.inf)
+    share, until_feasible = (partial(kind, control, total=total) for kind in (GapShare, GapShareUntilFeasible))
+    # With few integers, trying their neighbouring values does more than searching among them.
+    is_process_model = nonconvex and integers < 100
+
+    start = np.empty(0) if tools.start is None else tools.start.values
+    polish = Polish(formulation, relaxation, nlp, incumbent)
+    propagation = FixAndPropagate(formulation, relaxation, nlp, seed, control)
+    pump = FeasibilityPump(formulation, relaxation.lp, nlp, subsolvers.engines, seed, control)
+    selections = SelectionSearch(formulation, domain.box, relaxation, nlp, start, seed, control)
+    if tools.solve_subproblem is not None and formulation.lifted.size >= _LARGE:
+        search = partial(search_as_subproblem, formulation, domain.box, tools.solve_subproblem, incumbent)
+        name, schedule = "sub-MINLPs", share(2.0, 0.2 if is_process_model else 1.0, 5)
+        neighbourhoods = HeuristicEntry(name, NeighbourhoodSearch(formulation, incumbent, seed, search), when, schedule)
+    else:
+        subtrees = NeighbourhoodSearch(formulation, incumbent, seed)
+        neighbourhoods = HeuristicEntry("neighbourhoods", subtrees, when, SuccessShare(control, 200, 0.1))
+    mixed, covers = nonconvex and integers > 0, settings.undercover is not False
+    return [
+        *([HeuristicEntry("feasibility jump", tools.jump, when, share(1.0, 0.1, 2))] if tools.jump else []),
+        HeuristicEntry("polish", polish, when, share(1.5, 0.1, 5), not formulation.integer.all()),
+        HeuristicEntry("fix and propagate", propagation, when, until_feasible(0.5, 0.1, 30), integers > 0),
         HeuristicEntry(
-            "neighbourhoods", neighbourhoods, when.AFTER_PLUNGE, SuccessShare(control, 200, 0.1), integers >= 10
+            "selections", selections, when, share(1.0, 1.5 if is_process_model else 0.2, min(1 + integers, 6)), mixed
         ),
+        neighbourhoods._replace(enabled=integers >= 10),
+        HeuristicEntry("multistart", multistart.one_more, when, share(1.0, 0.1 if integers else 0.5, 8), nonconvex),
+        HeuristicEntry("Undercover", undercover.from_incumbent, when, share(3.0, 0.2, 2), mixed and covers),
+        HeuristicEntry("feasibility pump", pump, when, until_feasible(2.0, 0.1, 3), integers > 0),
     ]
 
 

@@ -64,6 +64,9 @@ class ReliabilityBranching:
         for s, c in enumerate(formulation.geometric_selections):
             binaries = self._disjunctions.binaries(c)
             self._selection_of[binaries[binaries != NONE]] = s
+        self._is_indicator = np.isin(np.arange(self._size), formulation.indicators)
+        self._has_other_integers = 0 < len(formulation.indicators) < len(formulation.integers)
+        self._selections_are_disjunctions = bool(self._is_indicator[self._selection_of < count].all())
         #: For each selection, the axis along which it would be split at the current node, and where.
         self._axis, self._split_at = np.full(count + 1, NONE), np.zeros(count)
         max_candidates = len(formulation.integers) + count
@@ -113,10 +116,13 @@ class ReliabilityBranching:
     def _list_candidates(self, x: Floats, fractional: Ints) -> int:
         """Write the candidates' keys into the ranking, and return their number.
 
-        A selection that can be split replaces its binaries.
+        A selection that can be split replaces its binaries. While a disjunction is undecided, other integers wait.
         """
         keys, distances, count = self._ranking.keys, self._ranking.distances, 0
-        if len(self._selections):
+        undecided = fractional[self._is_indicator[fractional]] if self._has_other_integers else fractional[:0]
+        if len(undecided):
+            fractional = undecided
+        if len(self._selections) and (not len(undecided) or self._selections_are_disjunctions):
             count = find_splits(self._disjunctions, self._selections, x, self._axis, self._split_at, keys, distances)
             fractional = fractional[self._axis[self._selection_of[fractional]] == NONE]
         keys[count : count + len(fractional)] = fractional

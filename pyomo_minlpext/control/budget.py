@@ -63,6 +63,8 @@ class Budget:
         #: The number of master problems.
         self.iterations = 0
         self.lp_solves = 0
+        #: The estimated cost of all steps so far, as ``work`` gives it, and the part of it that heuristics had to earn.
+        self.work = self.heuristic_work = 0.0
         self.nlp_solves = 0
         #: The effort of the local solvers: their iterations, and a fixed charge for each solve.
         self.nlp_steps = 0
@@ -84,12 +86,14 @@ class Budget:
         return perf_counter() - self._start
 
     def remaining(self) -> float:
-        """Return the seconds that are left. Raise ``Stop`` if there are none, or if the memory limit is exceeded."""
+        """Return the seconds that are left. Raise ``Stop`` if there are none, or if memory or work is used up."""
         elapsed = perf_counter() - self._start
         if elapsed > self._next_memory_check:
             self._next_memory_check = elapsed + 0.05
             if resident_megabytes() > self._settings.memory_limit:
                 raise Stop(Status.MEMORY_LIMIT)
+        if self.work > self._settings.work_limit:
+            raise Stop(Status.NODE_LIMIT)
         left = self._settings.time_limit - elapsed
         if left <= 0:
             raise Stop(Status.TIME_LIMIT)

@@ -63,6 +63,14 @@ class DebugSolution:
         """Whether the box, of a node in the current subtree, holds the point."""
         return self._point is not None and not self._in_other_subtree and not len(self._outside(self._point, box))
 
+    def move_by_periods(self, periods: dict[int, float], lb: list[float]) -> None:
+        """Replace the point by the equivalent one whose periodic variables lie in the period above their bound."""
+        if self._point is not None and periods:
+            self._point = self._point.copy()
+            for j, period in periods.items():
+                if not lb[j] <= self._point[j] <= lb[j] + period:
+                    self._point[j] = lb[j] + (self._point[j] - lb[j]) % period
+
     def check_reformulation(self, problem: Problem, step: str) -> None:
         """Extend the point to the variables that a reformulation added, and check it against its bounds and rows."""
         if self._point is None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from fractions import Fraction
 from typing import Any
 
 from pyomo_minlpext import tolerances as tol
@@ -12,6 +11,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.solution_checker import SolutionChecker
 from pyomo_minlpext.control.solutions import SolutionPool
 from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.steps import step_of
 from pyomo_minlpext.problem.units import Units
 
 
@@ -34,6 +34,8 @@ class Incumbent:
     ) -> None:
         self.point: Floats | None = None
         self.value = math.inf
+        #: Whether a local solver ended at the point, so that polishing it would gain nothing.
+        self.is_local_optimum = False
         self.cutoff = math.inf
         self.bound = -math.inf
         self._debug, self._on_new_incumbent = debug, announce
@@ -42,7 +44,8 @@ class Incumbent:
         self._abs_gap = unit * max(settings.abs_gap, tol.SMALLEST_GAP)
         self._rel_gap = max(settings.rel_gap, tol.SMALLEST_GAP)
         self.checker = SolutionChecker(problem, settings.feasibility_tolerance, units)
-        self._step = _objective_step(problem)
+        self.units = units or Units.identity(problem)
+        self._step = step_of(problem, problem.objective)
         #: A lower bound on the objective of the points that the cutoff discards.
         self._discarded_bound = math.inf
         self.pool = SolutionPool(settings.pool_size, problem.integer_mask())
@@ -59,7 +62,7 @@ class Incumbent:
         """Return the point of the problem that ``x`` stands for, and its objective: infinity if it is infeasible."""
         return self.checker.solution(x, useful_below=self.value)
 
-    def try_solution(self, x: Floats, found_by: str) -> bool:
+    def try_solution(self, x: Floats, found_by: str, is_local_optimum: bool = False) -> bool:
         """Check ``x``, and return whether it is feasible.
 
         A feasible point is offered to the solution pool. If it is the best so far, it also becomes the incumbent,
@@ -69,7 +72,7 @@ class Incumbent:
         if value < math.inf:
             self.pool.add(value, point)
         if value < self.value:
-            self.point, self.value = point, value
+            self.point, self.value, self.is_local_optimum = point, value, is_local_optimum
             # Only nine tenths of the gap is used, so that it is met relative to the bound as well as to the solution.
             gap, step = 0.9 * self.allowed_gap(value), tol.STEP_SHARE * self._step
             self.set_cutoff(value - max(gap, step))
@@ -98,18 +101,3 @@ class Incumbent:
     def is_gap_closed(self) -> bool:
         """Whether the bound has reached the cutoff, so that nothing is left to search for."""
         return self.bound >= self.cutoff
-
-
-def _objective_step(problem: Problem) -> float:
-    """Return a number that divides the difference of any two objective values, or zero if none is known.
-
-    There is one if the objective is linear in integer variables, with coefficients that are simple fractions.
-    """
-    terms = problem.objective.terms
-    if not terms or not all(ref >= 0 and problem.integer[ref] for ref in terms):
-        return 0.0
-    coefs = set(terms.values())
-    fractions = [Fraction(coef).limit_denominator(1000) for coef in coefs]
-    if any(abs(float(fraction) - coef) > tol.ROUNDING * abs(coef) for fraction, coef in zip(fractions, coefs)):
-        return 0.0
-    return math.gcd(*(f.numerator for f in fractions)) / math.lcm(*(f.denominator for f in fractions))

@@ -9,7 +9,7 @@ from pyomo_minlpext import tolerances as tol
 
 @dataclass(frozen=True)
 class Settings:
-    """The values of the solver's options, which ``solver/options.py`` describes, and three internal ones."""
+    """The values of the solver's options, which ``solver/options.py`` describes, and some internal ones."""
 
     time_limit: float = math.inf
     node_limit: float = math.inf
@@ -37,6 +37,12 @@ class Settings:
     undercover: bool | None = None
     surrogate_k: int | None = None
     surrogate_in_tree: bool = False
+    #: Internal: whether only an optimum is sought. Presolve may then remove other points, and rewrite terms.
+    for_optimum_only: bool = False
+    #: Internal: whether this is a heuristic's subproblem, which goes without the costly heuristics and without OBBT.
+    is_subproblem: bool = False
+    #: Internal: a limit on ``Budget.work``, which ends the solve as the node limit does.
+    work_limit: float = math.inf
     #: Internal: whether presolve keeps the equations that only define a variable, instead of substituting them.
     keep_definitions: bool = False
     #: Internal: whether a term that is not proved convex is replaced by its bound, which leaves a relaxation.

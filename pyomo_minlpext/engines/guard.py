@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LpEngine, Milp, MilpResult
 from pyomo_minlpext.errors import DebugSolutionError, SubsolverError
@@ -43,7 +44,7 @@ class _GuardedLp:
     def __init__(self, engine: Callable[[Floats, Box], LpEngine], budget: Budget, cost: Floats, box: Box) -> None:
         lp = call_guarded(budget, FATAL, engine, cost, box)
         fallbacks = dict.fromkeys(("add_rows", "delete_rows", "set_cost"), FATAL)
-        fallbacks |= {"solve": EngineStatus.FAILED, "solution": (np.empty(0), np.empty(0))}
+        fallbacks |= {"solve": EngineStatus.FAILED, "solution": (np.empty(0), np.empty(0)), "pivots": 0}
         fallbacks |= dict.fromkeys(("farkas", "ray", "basis_status"))
         for name, fallback in fallbacks.items():
             setattr(self, name, partial(call_guarded, budget, fallback, getattr(lp, name)))
@@ -71,6 +72,7 @@ def guarded(engines: LinearEngines, budget: Budget) -> LinearEngines:
         )
         failure = MilpResult(EngineStatus.FAILED, -math.inf, 0)
         result = call_guarded(budget, failure, engines.milp, problem, seconds, nodes)
+        budget.work += work.of_milp(len(problem.cost), len(problem.rows.lo), len(problem.rows.idx), result.nodes)
         if callback_errors:
             raise callback_errors[0]
         return result if _is_consistent(problem, result) else failure

@@ -106,6 +106,10 @@ class GurobiLp:
         row_of_constraint = np.repeat(np.arange(len(self._rows)), [len(row) for row in self._rows])
         return np.bincount(row_of_constraint, found or [], len(self._rows)).astype(float)
 
+    def pivots(self) -> int:
+        """Return the number of pivots of the last solve."""
+        return int(self._model.IterCount)
+
     def solution(self) -> tuple[Floats, Floats]:
         """Return the point and the rows' multipliers of the last solve."""
         return self._columns.X, self._by_row("Pi")

@@ -69,21 +69,24 @@ def _add_rows(highs: Any, rows: Matrix) -> None:
     _raise_on_error(status, "a row, as it does if a number in it is above 1e15")
 
 
-def _run(highs: Any, seconds: float) -> Any:
-    """Solve an LP and return HiGHS's model status. It runs in slices of time, between which Python acts on Ctrl-C.
+def _run(highs: Any, seconds: float) -> tuple[Any, int]:
+    """Solve an LP, and return HiGHS's model status and the number of pivots.
 
-    HiGHS's clock runs on across the solves of one model, so each time limit is counted from its current reading.
+    It runs in slices of time, between which Python acts on Ctrl-C. HiGHS's clock runs on across the solves of one
+    model, so each time limit is counted from its current reading.
     """
-    now, count = highs.getRunTime(), 0
+    now, count, pivots = highs.getRunTime(), 0, 0
     deadline = now + seconds
     while True:
         count += 1
         until = min(deadline, now + _SLICE_SECONDS * (1 + count // 20))
         highs.setOptionValue("time_limit", until)
         if highs.run() == highspy.HighsStatus.kError:
-            return _STATUS.kSolveError
+            return _STATUS.kSolveError, pivots
+        is_valid, iterations = highs.getInfoValue("simplex_iteration_count")
+        pivots += iterations if is_valid == highspy.HighsStatus.kOk else 0
         if (status := highs.getModelStatus()) != _STATUS.kTimeLimit or until == deadline:
-            return status
+            return status, pivots
         now = highs.getRunTime()
 
 
@@ -93,7 +96,7 @@ class HighsLp:
     def __init__(self, cost: Floats, box: Box) -> None:
         self._highs = _new_model(cost, box, presolve="off", simplex_dual_edge_weight_strategy=1)
         self._options: dict[str, float] = {}
-        self._box, self._cost_changed = LoadedBox(box), False
+        self._box, self._cost_changed, self._pivots = LoadedBox(box), False, 0
 
     def add_rows(self, rows: Matrix) -> None:
         """Append rows to the LP."""
@@ -133,7 +136,12 @@ class HighsLp:
         self._cost_changed = False
         if from_scratch:
             highs.clearSolver()
-        return _STATUSES.get(_run(highs, seconds), EngineStatus.FAILED)
+        status, self._pivots = _run(highs, seconds)
+        return _STATUSES.get(status, EngineStatus.FAILED)
+
+    def pivots(self) -> int:
+        """Return the number of pivots of the last solve."""
+        return self._pivots
 
     def solution(self) -> tuple[Floats, Floats]:
         """Return the point and the rows' multipliers of the last solve."""
@@ -184,7 +192,7 @@ class WarmStartedLp:
         if self._basis is not None:
             highs.setBasis(self._basis)
         highs.setOptionValue("simplex_iteration_limit", 500 + 5 * len(rows.lo))
-        if _run(highs, seconds) != _STATUS.kOptimal:
+        if _run(highs, seconds)[0] != _STATUS.kOptimal:
             return None
         self._basis = highs.getBasis()
         return np.array(highs.getSolution().col_value, dtype=float)

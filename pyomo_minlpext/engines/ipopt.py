@@ -10,16 +10,20 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.interrupts import deferred_interrupts
 from pyomo_minlpext.engines.nlp import Nlp
 
-_OPTIONS = {
+_COMMON_OPTIONS = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # a stray ipopt.opt must not steer the search
+    "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
+    "mumps_pivot_order": 6,  # QAMD, which copes with dense rows, and takes a quarter less time than the default
+}
+#: The options for the many short solves of a search.
+_SEARCH_OPTIONS = {
     "max_iter": 150,
     "tol": tol.NLP_FEASIBILITY,
     "constr_viol_tol": tol.NLP_FEASIBILITY,
     "mu_strategy": "adaptive",
     "bound_relax_factor": 0.0,  # relaxed bounds would leave the domains of logarithms and roots
-    "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
     "expect_infeasible_problem": "yes",
 }
 #: Further options for a warm start, which is the optimum of a similar problem and so should stay near its bounds.
@@ -41,9 +45,24 @@ class _TimedCallbacks:
     def __getattr__(self, name: str) -> object:
         return getattr(self._nlp, name)
 
+    def gradient(self, x: Floats) -> Floats:
+        """Return the objective's gradient, made finite."""
+        return _finite(self._nlp.gradient(x))
+
+    def jacobian(self, x: Floats) -> Floats:
+        """Return the Jacobian's entries, made finite."""
+        return _finite(self._nlp.jacobian(x))
+
     def intermediate(self, *_: object) -> bool:
         """Return whether Ipopt should go on. It asks after each iteration."""
         return perf_counter() < self._deadline and not self._interrupts
+
+
+def _finite(slopes: Floats) -> Floats:
+    """The slopes, with a large number for an infinite one. Ipopt would give up at the apex of a root otherwise."""
+    if np.isfinite(slopes).all():
+        return slopes
+    return np.nan_to_num(slopes, posinf=tol.SLP_LARGEST_SLOPE, neginf=-tol.SLP_LARGEST_SLOPE)
 
 
 def can_solve(nlp: Nlp) -> bool:
@@ -59,7 +78,8 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
 
 def _solve(nlp: Nlp, start: Floats, callbacks: _TimedCallbacks) -> Floats | None:
     problem = cyipopt.Problem(len(start), len(nlp.lo), callbacks, nlp.lb, nlp.ub, nlp.lo, nlp.hi)
-    for name, value in _OPTIONS.items():
+    options = {"max_iter": nlp.plain_steps} if nlp.plain_steps else _SEARCH_OPTIONS
+    for name, value in (_COMMON_OPTIONS | options).items():
         problem.add_option(name, value)
     for name, value in _WARM_START_OPTIONS.items() if nlp.warm else ():
         problem.add_option(name, value)

@@ -1,17 +1,22 @@
 """A problem's continuous relaxation over a box, with the callbacks that a local solver needs."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.problem.derivatives import gradients, hessians, values
-from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.operators import MUL
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
 #: A term in k variables adds a dense block of k²/2 entries to the Hessian. Past this total, no Hessian is offered and
 #: the engine has to approximate it.
 _MAX_HESSIAN_ENTRIES = 500_000
+#: A sum of more terms than this is long.
+_LONG_SUM = 8
 
 
 class NlpTemplate:
@@ -30,7 +35,7 @@ class NlpTemplate:
         linear = [row for row in problem.rows if row.is_linear()]
         nonlinear = [row for row in problem.rows if not row.is_linear()]
         forms = [Form(row.terms) for row in nonlinear] + [problem.objective]
-        terms = [(f, ref, coef) for f, form in enumerate(forms) for ref, coef in form.nonlinear_terms().items()]
+        terms = [(f, *term) for f, form in enumerate(forms) for term in _short_terms(problem.graph, form).items()]
         self.size = problem.size
         self.matrix = Matrix.of(linear)
         self.tape = Tape.of(problem.graph, forms)
@@ -54,21 +59,32 @@ class Nlp:
     """The continuous relaxation of a problem over a box, as a local solver sees it.
 
     It leaves out the fixed variables, the indicator constraints that the box does not enforce, and the rows that cannot
-    bind. ``cost`` replaces the objective by a linear one, and ``cuts`` are further linear rows.
+    bind. With ``reduced`` it also leaves out the equations that make it singular, as those of an idle unit do; its
+    solution then has to be checked. ``cost`` replaces the objective by a linear one, and ``cuts`` are further linear
+    rows.
 
     A point ``x`` holds only the free variables, ``columns``, whose bounds are ``lb`` and ``ub``. The rows, with the
     sides ``lo`` and ``hi``, are the linear ones and then the nonlinear ones. The callbacks have the names that cyipopt
     expects.
     """
 
-    def __init__(self, template: NlpTemplate, box: Box, cost: Floats | None = None, cuts: Matrix | None = None):
+    def __init__(
+        self,
+        template: NlpTemplate,
+        box: Box,
+        cost: Floats | None = None,
+        cuts: Matrix | None = None,
+        reduced: bool = False,
+    ):
         self._template, self._cost, self.has_hessian = template, cost, template.has_hessian
         #: The iterations that the engine has taken, and whether its start is the optimum of a similar problem.
         self.steps, self.warm = 0, False
+        #: If this is set, the engine has its own default options, and up to so many iterations.
+        self.plain_steps = 0
         #: The engine leaves the rows' multipliers here if it has them. A positive one belongs to a row's upper side.
         self.multipliers: Floats | None = None
         lb, ub = box.lb[: template.size], box.ub[: template.size]
-        free = ub - lb > tol.NLP_FIXED_RANGE * np.maximum(1.0, np.minimum(np.abs(lb), np.abs(ub)))
+        free = ub - lb > tol.NLP_FIXED_RANGE * np.maximum(1.0, np.abs(np.clip(0.0, lb, ub)))
         self.columns = np.flatnonzero(free)
         self.lb, self.ub, self.is_nonlinear = lb[free], ub[free], template.is_nonlinear[free]
         self._x = np.clip(0.0, lb, ub)
@@ -82,15 +98,18 @@ class Nlp:
         can_bind = (matrix.row_sums(free[matrix.idx]) > 0) & (
             (min_activity < matrix.lo - tol.NLP_REDUNDANT_ROW) | (max_activity > matrix.hi + tol.NLP_REDUNDANT_ROW)
         )
-        #: The positions of the linear rows that are kept, among the enforced linear rows followed by the cuts.
-        self.linear_rows = np.flatnonzero(can_bind)
-        self._matrix = matrix = matrix.take(self.linear_rows)
-        self._row_of_entries = matrix.row_of_entries()
-
         tape = template.tape
         function_of_entry = tape.function_of_entries()
         has_free_variable = np.bincount(function_of_entry, free[tape.var], len(template.lo) + 1)[:-1] > 0
         kept = np.append(enforced[count:] & has_free_variable, False)
+        if reduced:
+            jacobian = Matrix.stacked([matrix, _generic_jacobian(template, Box(lb, np.where(free, ub, lb)))])
+            surplus = _surplus_equations(jacobian, np.append(can_bind, kept[:-1]), free)
+            can_bind[surplus[: len(can_bind)]] = kept[:-1][surplus[len(can_bind) :]] = False
+        #: The positions of the linear rows that are kept, among the enforced linear rows followed by the cuts.
+        self.linear_rows = np.flatnonzero(can_bind)
+        self._matrix = matrix = matrix.take(self.linear_rows)
+        self._row_of_entries = matrix.row_of_entries()
         #: The positions of the nonlinear rows that are kept, among the functions of the template's tape.
         self.nonlinear_rows = np.flatnonzero(kept)
         self.lo = np.concatenate([matrix.lo, template.lo[self.nonlinear_rows]])
@@ -158,3 +177,42 @@ class Nlp:
         hessians(template.terms, self.full(x), weights[template.function_of_term], entries)
         # A row that is not enforced may be undefined here, and a kink has no second derivative.
         return np.nan_to_num(entries[self._hessian_entries], nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _short_terms(graph: Graph, form: Form) -> dict[int, float]:
+    """The nonlinear terms of a form, in which a product of a long sum and a small factor is multiplied out.
+
+    The Hessian of x·Σyᵢ is one row and one column, and would otherwise be held as a dense block.
+    """
+    terms, pending = Form(), list(form.nonlinear_terms().items())
+    while pending:
+        ref, coef = pending.pop()
+        op, args = graph[ref][:2]
+        small, long = sorted(args, key=lambda arg: len(graph.form(arg).terms)) if op == MUL else (ref, 0)
+        if len(graph.form(long).terms) > _LONG_SUM and len(graph.variables([small])) <= _LONG_SUM:
+            factor, total = graph.form(small).scaled(coef), graph.form(long)
+            parts = [factor.scaled(total.const), *(graph.product(factor, Form({r: c})) for r, c in total.terms.items())]
+            pending += [term for part in parts for term in part.nonlinear_terms().items()]
+        else:
+            terms.add_term(ref, coef)
+    return dict(reversed(terms.terms.items()))
+
+
+def _generic_jacobian(template: NlpTemplate, box: Box) -> Matrix:
+    """The nonlinear rows' Jacobian at a random point of the box, where a slope is zero only if it is so everywhere."""
+    (lb, ub), tape = box.clipped(2.0), template.tape
+    slopes = gradients(tape, lb + (ub - lb) * np.random.default_rng(0).uniform(0.1, 0.9, len(lb)))
+    end = tape.var_ptr[-2]
+    return Matrix(tape.var_ptr[:-1], tape.var[:end], slopes[:end], template.lo, template.hi)
+
+
+def _surplus_equations(jacobian: Matrix, used: Flags, free: Flags) -> Flags:
+    """Mark the equations that a maximum matching with the free variables leaves over, among the ``used`` rows.
+
+    They are beyond the Jacobian's structural rank. Either the others imply them, or there is rarely a solution at all.
+    """
+    is_equation, row_of_entry = used & (jacobian.lo == jacobian.hi), jacobian.row_of_entries()
+    entries = is_equation[row_of_entry] & free[jacobian.idx] & (jacobian.val != 0)
+    rows, columns = row_of_entry[entries].astype(np.int32), jacobian.idx[entries].astype(np.int32)
+    pattern = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(len(used), len(free)))
+    return is_equation & (maximum_bipartite_matching(pattern, perm_type="column") < 0)

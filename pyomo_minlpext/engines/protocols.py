@@ -45,6 +45,9 @@ class LpEngine(Protocol):
         basis and tightens the tolerances.
         """
 
+    def pivots(self) -> int:
+        """Return the number of pivots of the last solve."""
+
     def solution(self) -> tuple[Floats, Floats]:
         """Return the point and the rows' multipliers of the last solve."""
 

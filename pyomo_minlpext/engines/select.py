@@ -7,6 +7,7 @@ from types import ModuleType
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Budget
 from pyomo_minlpext.engines import slp
 from pyomo_minlpext.engines.guard import call_guarded
@@ -55,11 +56,10 @@ class LocalSolver:
         """
         return self._run(slp.solve if use_slp or not self._engine.can_solve(nlp) else self._engine.solve, nlp, start)
 
-    def solve_convex(self, nlp: Nlp, start: Floats) -> Floats | None:
-        """Solve a convex NLP for the sake of its multipliers, which the engine leaves in ``nlp.multipliers``.
+    def solve_warm(self, nlp: Nlp, start: Floats) -> Floats | None:
+        """Solve an NLP accurately from a ``start`` near its optimum. The engine leaves ``nlp.multipliers``.
 
-        ``start`` should be the optimum of a similar problem. Return the point, or None if the engine fails or cannot
-        take the problem.
+        Return the point, or None if the engine fails or cannot take the problem.
         """
         small = self._is_auto and len(nlp.lb) <= _MAX_SLSQP_VARIABLES
         engine, nlp.warm = _import_engine("nlp_solver", "slsqp") if small else self._engine, True
@@ -73,4 +73,6 @@ class LocalSolver:
             with self._budget.timing("nlp"), np.errstate(all="ignore"):
                 x = call_guarded(self._budget, None, engine, nlp, x, self._budget.remaining())
             self._budget.nlp_steps += nlp.steps + 5
+            entries = len(nlp.jacobianstructure()[0]) + len(nlp.hessianstructure()[0])
+            self._budget.work += work.of_local_solve(len(nlp.lb), len(nlp.lo), entries, nlp.steps)
         return nlp.full(x).copy() if x is not None and np.isfinite(x).all() else None

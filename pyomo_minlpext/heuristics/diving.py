@@ -1,4 +1,7 @@
-"""Diving: round one integer after another, with propagation and an LP after each."""
+"""Diving: round one integer after another, with propagation and an LP after each.
+
+While many integers are fractional, a share of them is fixed for one LP, with only propagation in between.
+"""
 
 import math
 
@@ -6,7 +9,9 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.heuristics.assignments import assignments
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.presolve.formulation import Formulation
@@ -18,8 +23,12 @@ from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
 
 #: A dive may solve one LP for each integer, and this many more.
 _SPARE_LPS = 50
+#: The seconds of work that it may take, with and without an incumbent.
+_SECONDS = 1.5, 10.0
 #: How often a dive may round the other way after an infeasible step.
 _BACKTRACKS = 4
+#: The share of the fractional integers that is fixed for one LP until that fails, if they are at least this many.
+_BATCH_SHARE, _MIN_BATCH = 0.15, 8
 #: The rounds of cuts that an integral point of a convex problem gets, before the NLP takes over.
 _FINISHING_ROUNDS = 8
 
@@ -31,7 +40,7 @@ class Diving:
         self, formulation: Formulation, domain: Domain, relaxation: LpRelaxation, nlp: FixedNlp, control: Control
     ) -> None:
         self._formulation, self._domain, self._relaxation, self._nlp = formulation, domain, relaxation, nlp
-        self._budget, self._incumbent = control.budget, control.incumbent
+        self._control, self._budget, self._incumbent = control, control.budget, control.incumbent
         self._dives_in_tree = 0
 
     def unguided(self, at: HeuristicInput) -> None:
@@ -60,10 +69,16 @@ class Diving:
     def _dive(self, box: Box, guide: Floats | None, found_by: str) -> None:
         formulation, relaxation, budget = self._formulation, self._relaxation, self._budget
         last_lp, backtracks, rounds = budget.lp_solves + len(formulation.integers) + _SPARE_LPS, _BACKTRACKS, 0
-        solution = relaxation.solve(box)
-        while solution.is_optimal() and budget.lp_solves < last_lp:
+        solution, share = relaxation.solve(box), _BATCH_SHARE
+        last_work = budget.work + _SECONDS[self._incumbent.point is None] * work.SECOND
+        while solution.is_optimal() and budget.lp_solves < last_lp and budget.work < last_work:
             x = solution.x
             fractional = formulation.fractional(x)
+            if not len(fractional) and len(relaxed := self._relaxed_indicators(x, box)):
+                if (fixed := self._fix_all(box, relaxed, x)) is None:
+                    return
+                box, solution = fixed
+                continue
             if not len(fractional):
                 rounds += 1
                 feasible = self._incumbent.try_solution(x, found_by)
@@ -75,12 +90,32 @@ class Diving:
                 solution = relaxation.solve(box)
                 continue
             relaxation.separate(x, tol.EFFICACY_OF_OPTIONAL_CUTS, 20, box)
-            j, up = _choose(x, fractional, box, guide)
+            order, target = _by_distance(x, fractional, box, guide)
+            if (batch := int(share * len(fractional))) >= _MIN_BATCH:
+                if (fixed := self._fix_all(box, order[:batch], target)) is not None:
+                    box, solution = fixed
+                    continue
+                share /= 3
+            j, up = int(order[0]), bool(target[order[0]] > x[order[0]])
             child, solution = self._round(box, j, x[j], up)
             if not solution.is_optimal() and backtracks:
                 backtracks -= 1
                 child, solution = self._round(box, j, x[j], not up)
             box = child
+
+    def _relaxed_indicators(self, x: Floats, box: Box) -> Ints:
+        """The free binaries of the indicators that hold at ``x``, whose rows the LP relaxes until they are fixed."""
+        holding = (
+            k >> 1 for k, slack in self._formulation.slacks.items() if x[slack] > 0 and round(x[k >> 1]) == k & 1
+        )
+        return ints(j for j in holding if box.lb[j] < box.ub[j])
+
+    def _fix_all(self, box: Box, order: Ints, target: Floats) -> tuple[Box, LpSolution] | None:
+        """The box with these integers fixed near their targets, and the LP's solution there. None if it has none."""
+        found = assignments(self._formulation.fbbt, box, order, target, _BACKTRACKS + len(order), self._control)
+        if (child := next(found, None)) is None or not (solution := self._relaxation.solve(child)).is_optimal():
+            return None
+        return child, solution
 
     def _round(self, box: Box, j: int, value: float, up: bool) -> tuple[Box, LpSolution]:
         """The box with variable j rounded up or down from its value, and the LP's solution there."""
@@ -94,8 +129,8 @@ class Diving:
         return child, self._relaxation.solve(child)
 
 
-def _choose(x: Floats, fractional: Ints, box: Box, guide: Floats | None) -> tuple[int, bool]:
-    """The fractional variable that is nearest to the value it would be rounded to, and whether that is upwards."""
+def _by_distance(x: Floats, fractional: Ints, box: Box, guide: Floats | None) -> tuple[Ints, Floats]:
+    """The fractional variables, the nearest to the value it would be rounded to first, and ``x`` with those values."""
     fraction = x[fractional] - np.floor(x[fractional])
     # Setting a binary to 1 takes a decision, where setting it to 0 mostly puts one off.
     up = (fraction > 0.5) | (box.ub[fractional] - box.lb[fractional] == 1)
@@ -103,5 +138,6 @@ def _choose(x: Floats, fractional: Ints, box: Box, guide: Floats | None) -> tupl
         target = np.full(len(x), math.nan)
         target[: len(guide)] = guide
         up = np.where(np.isnan(target[fractional]), up, target[fractional] > x[fractional])
-    k = int(np.argmin(np.where(up, 1 - fraction, fraction)))
-    return int(fractional[k]), bool(up[k])
+    rounded = x.copy()
+    rounded[fractional] = np.floor(x[fractional]) + up
+    return fractional[np.argsort(np.where(up, 1 - fraction, fraction), kind="stable")], rounded

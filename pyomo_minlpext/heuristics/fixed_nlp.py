@@ -18,6 +18,8 @@ from pyomo_minlpext.relaxation.lp import Lp
 
 #: Steps of the local solver on a nonconvex problem: at first, and for each LP with and without an incumbent.
 _FIRST_STEPS, _STEPS_PER_LP, _STEPS_PER_LP_UNTIL_FEASIBLE = 100, 0.06, 0.5
+#: The most steps of one solve from a distant start.
+_PLAIN_STEPS = 300
 
 
 class FixedNlp:
@@ -45,7 +47,7 @@ class FixedNlp:
 
     def is_due(self) -> bool:
         """Whether the search can afford another local solve of a nonconvex problem. Each success allows more."""
-        budget, found = self._budget, self._incumbent.point is not None
+        budget, found = self._budget, self._incumbent.cutoff < np.inf
         rate = _STEPS_PER_LP if found else _STEPS_PER_LP_UNTIL_FEASIBLE
         return budget.nlp_steps <= _FIRST_STEPS * (self._successes + (not found)) + rate * budget.lp_solves
 
@@ -65,24 +67,51 @@ class FixedNlp:
         box.lb[integers] = box.ub[integers] = np.clip(rounded, box.lb[integers], box.ub[integers])
         if not formulation.fbbt.run(box, integers):
             return False
-        before, self._calls = incumbent.cutoff, self._calls + 1
+        self._calls += 1
         # Successive LPs and the local solver fail on different problems, so the slower one has a turn now and then.
-        use_slp = formulation.nonconvex and self._calls % (8 if incumbent.point is not None else 4) != 0
-        point = self.descend(x, box, use_slp)
+        use_slp = formulation.nonconvex and self._calls % (8 if incumbent.cutoff < np.inf else 4) != 0
+        point = self._descend_and_offer(box, x, found_by, use_slp)[0]
+        if point is not None and self._lp is not None and (cuts := self._convex.tangents_at(point)):
+            self._lp.add(cuts)
+        return point is not None
+
+    def solve_in(self, box: Box, x: Floats, found_by: str, use_slp: bool) -> bool:
+        """Solve from ``x`` in a propagated box that fixes the integers. Return whether that gave a solution.
+
+        The local solver has its own options here, which are slower than ours and fail less often from a distant start.
+        """
+        return self._descend_and_offer(box if use_slp else self._loosened(box), x, found_by, use_slp, _PLAIN_STEPS)[1]
+
+    def _loosened(self, box: Box) -> Box:
+        """The box with the user's own bounds for the variables that it does not fix.
+
+        Propagated bounds leave an interior-point method a thin region, in which it often stalls.
+        """
+        declared, loose = self._incumbent.units.scaled.box(), box.copy()
+        free = np.flatnonzero((box.lb < box.ub)[: len(declared.lb)])
+        loose.lb[free], loose.ub[free] = declared.lb[free], declared.ub[free]
+        return loose
+
+    def _descend_and_offer(
+        self, box: Box, x: Floats, found_by: str, use_slp: bool, plain_steps: int = 0
+    ) -> tuple[Floats | None, bool]:
+        """Return where a local solve ends, and whether that is a solution. A rough new incumbent is polished."""
+        incumbent, before = self._incumbent, self._incumbent.cutoff
+        point = self.descend(x, box, use_slp, plain_steps)
         if point is None:
-            return False
-        incumbent.try_solution(point, found_by)
+            return None, False
+        feasible = incumbent.try_solution(point, found_by, is_local_optimum=not use_slp)
         if use_slp and incumbent.value < before and not incumbent.is_gap_closed():
             polished = self.descend(point, box, use_slp=False)
             if polished is not None:
-                incumbent.try_solution(polished, found_by)
+                incumbent.try_solution(polished, found_by, is_local_optimum=True)
         self._successes += incumbent.value < before
-        if self._lp is not None and (cuts := self._convex.tangents_at(point)):
-            self._lp.add(cuts)
-        return True
+        return point, feasible
 
-    def descend(self, x: Floats, box: Box, use_slp: bool) -> Floats | None:
+    def descend(self, x: Floats, box: Box, use_slp: bool, plain_steps: int = 0) -> Floats | None:
         """The point at which a local solve from ``x`` ends. Integers that the box does not fix are continuous."""
         template, extend = self._template_and_extension
-        point = self._local.solve(Nlp(template, box), x, use_slp)
+        nlp = Nlp(template, box, reduced=self._formulation.nonconvex and not use_slp)
+        nlp.plain_steps = plain_steps
+        point = self._local.solve(nlp, x, use_slp)
         return None if point is None else extend(point)

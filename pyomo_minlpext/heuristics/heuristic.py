@@ -8,12 +8,15 @@ from typing import NamedTuple
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
 
 
 class HeuristicTiming(enum.Enum):
     """When a heuristic is called."""
 
+    #: On the problem as it was given. There is no LP yet.
+    BEFORE_PRESOLVE = enum.auto()
     BEFORE_ROOT = enum.auto()
     AFTER_ROOT_LP = enum.auto()
     AFTER_ROOT_OBBT = enum.auto()
@@ -21,7 +24,8 @@ class HeuristicTiming(enum.Enum):
     FRACTIONAL_NODE = enum.auto()
     #: At a node's first LP point that is integral but not feasible.
     INTEGRAL_NODE = enum.auto()
-    AFTER_PLUNGE = enum.auto()
+    #: On the global box: during the root, after each plunge, and now and then within a long one.
+    BETWEEN_NODES = enum.auto()
 
 
 class HeuristicInput(NamedTuple):
@@ -33,8 +37,8 @@ class HeuristicInput(NamedTuple):
     is_lp_point: bool = True
     #: The number of the node. The root has 0.
     node: int = 0
-    #: Only after a plunge: searches the global box under some bound changes, for at most so many nodes, and returns
-    #: whether that subtree was exhausted.
+    #: Only after a plunge: searches the global box under some bound changes, for at most so many nodes,
+    #: and returns whether that subtree was exhausted.
     sub_search: Callable[[BoundChanges, int], bool] | None = None
 
 
@@ -46,7 +50,7 @@ Heuristic = Callable[[HeuristicInput], object]
 class Schedule:
     """Decides when a heuristic may run. This base class allows every call.
 
-    Its subclasses count LPs or solver steps and not seconds, so that a search is reproducible.
+    Its subclasses count LPs or work and not seconds, so that a search is reproducible.
     """
 
     def is_due(self, at: HeuristicInput) -> bool:
@@ -55,6 +59,10 @@ class Schedule:
 
     def record(self, lps: int, improved: bool) -> None:
         """Take note of a call that solved so many LPs, and did or did not find a better solution."""
+
+    def calls_again(self, at: HeuristicInput) -> bool:
+        """Whether the heuristic, which has just run, should run again at once."""
+        return False
 
 
 class HeuristicEntry(NamedTuple):
@@ -81,8 +89,11 @@ class Heuristics:
         """Call each heuristic with this timing that its schedule allows, for as long as the gap is open."""
         budget, incumbent = self._budget, self._incumbent
         for name, heuristic, _, schedule, _ in self._by_timing[timing]:
-            if schedule.is_due(at) and not incumbent.is_gap_closed():
-                started, lps, value = perf_counter(), budget.lp_solves, incumbent.value
-                heuristic(at)
-                schedule.record(budget.lp_solves - lps, incumbent.value < value)
+            is_due = schedule.is_due(at)
+            while is_due and not incumbent.is_gap_closed():
+                started, lps, value, cutoff = perf_counter(), budget.lp_solves, incumbent.value, incumbent.cutoff
+                with time_limit_checked_by(budget.remaining):
+                    heuristic(at)
+                schedule.record(budget.lp_solves - lps, incumbent.value < cutoff)
                 budget.statistics["heuristic", name].record(started, incumbent.value < value)
+                is_due = schedule.calls_again(at)

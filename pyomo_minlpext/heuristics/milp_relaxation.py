@@ -16,7 +16,7 @@ _NODES, _POINTS = 300, 3
 
 def heuristic_seconds(budget: Budget) -> float:
     """The time limit for a heuristic's MILP, whose root cannot be limited by a count: a share of the time left."""
-    return min(0.25 * budget.remaining(), 30.0)
+    return min(0.15 * budget.remaining(), 30.0)
 
 
 def from_milp_relaxation(

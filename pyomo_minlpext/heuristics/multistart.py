@@ -9,33 +9,62 @@ from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.problem import Box
 
-#: The most starts, the most steps of the local solver for all of them, and how many of the first starts may pass their
-#: result to ``complete``.
+#: At the root: the most starts, the most steps of the local solver for all of them, and how many of the first starts
+#: may pass their result to ``complete``.
 _STARTS, _STEPS, _COMPLETIONS = 8, 400, 3
+#: The share of the incumbent's variables that a start near it draws anew.
+_REDRAWN = 0.3
 
 
-def multistart(
-    formulation: Formulation,
-    nlp: FixedNlp,
-    complete: Callable[[Floats], object] | None,
-    seed: int,
-    control: Control,
-    at: HeuristicInput,
-) -> None:
-    """Solve from the given point, and then from random ones for as long as there is no incumbent.
+class Multistart:
+    """The heuristics ``until_feasible`` and ``one_more``.
 
     A fractional start first goes to a local optimum of the continuous relaxation, which is then rounded. Where that
-    fails, ``complete`` gets the unrounded optimum.
+    fails at the root, ``complete`` gets the unrounded optimum.
     """
-    rng, budget, incumbent, box = np.random.default_rng(seed), control.budget, control.incumbent, at.box
-    near, last_step, x = box.nearest_to_zero(), budget.nlp_steps + _STEPS, at.x
-    for attempt in range(_STARTS):
-        relaxed = nlp.descend(x, box, use_slp=True) if len(formulation.fractional(x)) else None
-        nlp.solve(x if relaxed is None else relaxed, "multistart")
-        if complete and relaxed is not None and incumbent.point is None and attempt < _COMPLETIONS:
-            complete(relaxed)
-        if incumbent.point is not None or budget.nlp_steps >= last_step:
-            return
-        radius = 10.0 ** (attempt % 4)
-        x = rng.uniform(np.maximum(box.lb, near - radius), np.minimum(box.ub, near + radius))
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        nlp: FixedNlp,
+        complete: Callable[[Floats], object] | None,
+        seed: int,
+        control: Control,
+    ) -> None:
+        self._formulation, self._nlp, self._complete = formulation, nlp, complete
+        self._budget, self._incumbent, self._rng = control.budget, control.incumbent, np.random.default_rng(seed)
+        self._draws, self._last_lp_point = 0, np.empty(0)
+
+    def until_feasible(self, at: HeuristicInput) -> None:
+        """Solve from the given point, and then from random ones for as long as there is no incumbent."""
+        last_step, x = self._budget.nlp_steps + _STEPS, at.x
+        for attempt in range(_STARTS):
+            relaxed = self._solve_from(x, at.box)
+            if self._complete and relaxed is not None and self._incumbent.cutoff == np.inf and attempt < _COMPLETIONS:
+                self._complete(relaxed)
+            if self._incumbent.cutoff < np.inf or self._budget.nlp_steps >= last_step:
+                return
+            x = self._random_point(at.box)
+
+    def one_more(self, at: HeuristicInput) -> None:
+        """Solve from the latest LP point, from a random point, or from the incumbent with some values drawn anew."""
+        x, best, kind = self._random_point(at.box), self._incumbent.point, self._rng.integers(3)
+        if kind == 0 and at.x is not self._last_lp_point:
+            x = self._last_lp_point = at.x
+        elif kind == 1 and best is not None:
+            kept = self._formulation.integer[: len(best)] | (self._rng.random(len(best)) > _REDRAWN)
+            x[: len(best)][kept] = best[kept]
+        self._solve_from(x, at.box)
+
+    def _solve_from(self, x: Floats, box: Box) -> Floats | None:
+        """Solve from a point, and return the optimum of the continuous relaxation if that was needed."""
+        relaxed = self._nlp.descend(x, box, use_slp=True) if len(self._formulation.fractional(x)) else None
+        self._nlp.solve(x if relaxed is None else relaxed, "multistart")
+        return relaxed
+
+    def _random_point(self, box: Box) -> Floats:
+        """A point of the box, within 1, 10, 100 and 1000 of zero in turn."""
+        self._draws += 1
+        return self._rng.uniform(*box.clipped(10.0 ** ((self._draws - 1) % 4)))

@@ -5,6 +5,8 @@ turn RINS (Danna, Rothberg and Le Pape), which frees the integers in which the L
 neighbourhood that frees the integers near two random ones in the constraint graph.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
@@ -20,19 +22,30 @@ from pyomo_minlpext.propagation.bound_changes import BoundChanges
 _NODES = 100
 
 
-class NeighbourhoodSearch:
-    """Large neighbourhood search, which adapts the share of free integers to what one search can exhaust."""
+#: Searches the global box under some bound changes, for at most so many nodes, and returns whether it exhausted that.
+SubSearch = Callable[[BoundChanges, int], bool]
 
-    def __init__(self, formulation: Formulation, incumbent: Incumbent, seed: int) -> None:
+
+class NeighbourhoodSearch:
+    """Large neighbourhood search, which adapts the share of free integers to what one search can exhaust.
+
+    Without a ``search`` of its own it uses the tree's.
+    """
+
+    def __init__(
+        self, formulation: Formulation, incumbent: Incumbent, seed: int, search: SubSearch | None = None
+    ) -> None:
+        self._search = search
         self._formulation, self._incumbent, self._rng = formulation, incumbent, np.random.default_rng(seed)
         self._calls, self._free_share = 0, 0.3
         self._extend: PointExtension | None = None
 
     def __call__(self, at: HeuristicInput) -> None:
         """Search one neighbourhood. If it has no better point, the next is larger if it was exhausted, else smaller."""
-        assert at.sub_search is not None
+        search = self._search or at.sub_search
+        assert search is not None
         self._calls += 1
-        before, exhausted = self._incumbent.value, at.sub_search(self._neighbourhood(at.x, at.box), _NODES)
+        before, exhausted = self._incumbent.value, search(self._neighbourhood(at.x, at.box), _NODES)
         if not self._incumbent.value < before:
             self._free_share = min(max(self._free_share * (1.15 if exhausted else 0.8), 0.02), 0.9)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, Milp
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
@@ -73,6 +74,7 @@ class Undercover:
         self._problem, self._fbbt, self._box = formulation.nlp_problem, formulation.fbbt, box
         self._nlp, self._engines, self._seed = nlp, engines, seed
         self._budget, self._incumbent = control.budget, control.incumbent
+        self._last_incumbent: Floats | None = None
         #: The fixings that failed, each as the values of the first variables of the cover. None is tried again.
         self._no_goods: set[tuple[float, ...]] = set()
 
@@ -85,6 +87,13 @@ class Undercover:
     def __call__(self, at: HeuristicInput) -> None:
         """Run with the LP's point as the reference."""
         self.run(at.x)
+
+    def from_incumbent(self, at: HeuristicInput) -> None:
+        """Run with a new incumbent as the reference, which frees all its integers; or else with the LP's point."""
+        reference, best = at.x.copy(), self._incumbent.point
+        if best is not None and best is not self._last_incumbent:
+            reference[: len(best)] = self._last_incumbent = best
+        self.run(reference, attempts=1)
 
     def run(self, reference: Floats, attempts: int = 2) -> bool:
         """Fix the cover near the reference point, and say whether that gave a feasible point."""
@@ -110,6 +119,7 @@ class Undercover:
         for j in self.cover:
             self._budget.remaining()
             for value in self._candidate_values(j, box, reference[j]):
+                self._budget.work += work.of_propagation(len(box.lb), self._fbbt.size, 1)
                 trial = box.copy()
                 trial.lb[j] = trial.ub[j] = value
                 if (*values, value) not in self._no_goods and self._fbbt.run(trial, ints([j])):

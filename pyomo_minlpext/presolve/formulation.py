@@ -88,6 +88,11 @@ class Formulation:
         return np.setdiff1d(np.flatnonzero(self.integer), ints(self.conjunctions.values()))
 
     @cached_property
+    def indicators(self) -> Ints:
+        """The binaries that switch rows of the problem as it was given: those of its disjuncts."""
+        return ints(sorted({row.indicator >> 1 for row in self.unlifted.rows if row.indicator != ALWAYS}))
+
+    @cached_property
     def poles(self) -> set[int]:
         """The variables that an atom raises to a negative power, which has a pole at zero."""
         return {atom.left for atom in self.lifted.atoms if atom.op == POW and atom.param < 0}

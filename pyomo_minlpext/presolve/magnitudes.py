@@ -180,7 +180,7 @@ class _Guesses:
         for ref, coef in terms:
             if coef:
                 self._guess_term(ref, coef, total)
-        if const:
+        if abs(const) > tol.LOG_OFFSET:
             self._guess(Form({total: 1.0}), math.log2(abs(const)), 1.0)
         return Form({total: 1.0})
 

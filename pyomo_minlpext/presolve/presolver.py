@@ -32,6 +32,10 @@ class Presolved:
     unlifted: Problem
     #: Tightens and probes the bounds on the original rows.
     prober: Prober
+    #: Points whose objective is not below this may be removed.
+    cutoff: float = math.inf
+    #: The period of each variable that the latest presolver has confined to one, for the debug solution.
+    periods: dict[int, float] = field(default_factory=dict)
     #: For each substituted variable, its bounds as a row on its defining expression.
     bounds_of_definitions: list[Row] = field(default_factory=list)
     #: The sources of those bounds that were left out as nonconvex. The problem is then only a relaxation.
@@ -60,13 +64,17 @@ class PresolverEntry(NamedTuple):
 def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: float, control: Control) -> Presolved:
     """Run the presolvers on a copy of the problem. Raises ``Stop`` if one of them proves it infeasible."""
     copy = problem.with_rows(list(problem.rows))
-    presolved = Presolved(problem, copy, copy, Prober(Fbbt(problem, tolerance), problem.box()))
+    presolved = Presolved(
+        problem, copy, copy, Prober(Fbbt(problem, tolerance), problem.box()), control.incumbent.cutoff
+    )
     for name, presolver, enabled in entries:
         if enabled:
             started, reductions = perf_counter(), presolver(presolved)
             control.budget.statistics["presolver", name].record(started, reductions or 0)
             if reductions is None:
                 stop_as_infeasible(control, f"the presolver '{name}'")
+            control.debug.move_by_periods(presolved.periods, presolved.problem.lb)
+            presolved.periods = {}
             control.debug.check_reformulation(presolved.problem, f"the presolver '{name}'")
     return presolved
 

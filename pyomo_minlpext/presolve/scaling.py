@@ -98,7 +98,7 @@ def _implied_box(problem: Problem) -> Box:
     box, fbbt = problem.box(), Fbbt(problem, tol.DEFAULT_FEASIBILITY)
     if not fbbt.run_all(box):
         return problem.box()
-    bounds, values = (array[: fbbt.trail.state[0]] for array in (fbbt.trail.bound, fbbt.trail.new))
+    bounds, values = fbbt.trail.bound[: fbbt.trail.state[0]], fbbt.trail.new[: fbbt.trail.state[0]]
     outwards = (values > 0) & np.isinf(box.ub - box.lb)[bounds >> 1]
     first = np.full(problem.size, math.inf)
     np.minimum.at(first, bounds[outwards] >> 1, values[outwards])

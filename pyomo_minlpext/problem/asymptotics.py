@@ -47,10 +47,20 @@ class _Unknown(Exception):
 
 
 class Ray:
-    """The ray ``start + t·direction``, on which forms are examined for large t. ``direction`` may omit zeros."""
+    """The ray ``start + t·direction``, on which forms are examined for large t. ``direction`` may omit zeros.
 
-    def __init__(self, graph: Graph, start: list[float], direction: Mapping[int, Fraction]) -> None:
-        self._graph, self._start, self._direction = graph, start, direction
+    A variable in ``equations`` instead takes the value that makes its form zero, which bends the ray to a curve. It
+    must be a linear term of that form, and the other terms must not depend on it.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        start: list[float],
+        direction: Mapping[int, Fraction],
+        equations: Mapping[int, Form] | None = None,
+    ) -> None:
+        self._graph, self._start, self._direction, self._equations = graph, start, direction, equations or {}
         self._values: dict[int, _Value] = {}
 
     def stays_below(self, form: Form, limit: float) -> bool:
@@ -60,6 +70,14 @@ class Ray:
         except (_Unknown, OverflowError):
             return False
         return not value or _leading(value).sign() < 0
+
+    def is_defined(self, ref: int) -> bool:
+        """Whether a variable or node is proved to be defined for all large t."""
+        try:
+            self._of(ref)
+        except (_Unknown, OverflowError):
+            return False
+        return True
 
     def falls_without_limit(self, form: Form) -> bool:
         """Whether the form is proved to tend to minus infinity along the ray."""
@@ -71,7 +89,13 @@ class Ray:
 
     def _of(self, ref: int) -> _Value:
         """The polynomial or leading term of a variable or node. Those of nodes are cached."""
-        if ref >= 0:
+        if ref in self._equations and ref not in self._values:
+            form = self._equations[ref]
+            rest = self._sum(
+                ((other, coef) for other, coef in form.terms.items() if other != ref), Fraction(form.const)
+            )
+            self._values[ref] = _product({0: -1 / Fraction(form.terms[ref])}, rest)
+        elif ref >= 0 and ref not in self._equations:
             return _trimmed({0: Fraction(self._start[ref]), 1: self._direction.get(ref, Fraction(0))})
         for node in self._graph.below([ref], self._values):
             self._values[node] = self._node(node)

@@ -46,10 +46,13 @@ class Curvature:
         self.ranges = Ranges(problem, given)
         self.reasons: dict[int, str] = {}
         self._flags: dict[int, int] = {}
+        self._known_signs: univariate.KnownSigns = {}
 
     def narrowed(self, bounds: Bounds) -> Curvature:
         """A new ``Curvature`` for the same problem, in which ``bounds`` replace the bounds of their refs."""
-        return Curvature(self.ranges.problem, self.ranges.overrides | bounds)
+        narrow = Curvature(self.ranges.problem, self.ranges.overrides | bounds)
+        narrow._known_signs = self._known_signs
+        return narrow
 
     def of(self, ref: int) -> int:
         """The curvature flags that can be proved for a variable or node."""
@@ -74,7 +77,8 @@ class Curvature:
         proved, unproved = self._split_by_convexity(form)
         # Squares of long sums are multiplied out only if the short ones do not suffice. Products with
         # binaries can be made linear, so they may stay out of a block that they would spoil.
-        for max_length, with_binaries in ((1, True), (math.inf, True), (math.inf, False)):
+        attempts = ((1, True), (math.inf, True), (math.inf, False))
+        for max_length, with_binaries in attempts if unproved.terms and not self._is_bilinear(form) else ():
             if any(affine_factors(self.graph, ref) for ref in unproved.terms):
                 attempt = self._regroup_quadratic(form, max_length, with_binaries)
                 if self._difficulty(attempt[1]) < self._difficulty(unproved):
@@ -101,6 +105,11 @@ class Curvature:
         for ref, coef in checking_time_limit(form.terms.items()):
             (proved if self.is_convex(ref, coef) else unproved).terms[ref] = coef
         return proved, unproved
+
+    def _is_bilinear(self, form: Form) -> bool:
+        """Whether each nonlinear term is a product of two different variables. No sum of those is convex."""
+        nodes = (self.graph[ref] for ref in form.terms if ref < 0)
+        return all(node.op == ops.MUL and min(node.args) >= 0 for node in nodes)
 
     def _has_binary(self, ref: int) -> bool:
         """Whether the ref is a quadratic term with a factor that depends on a single binary variable only."""
@@ -147,7 +156,7 @@ class Curvature:
         for group in groups.values():
             if len(group.terms) > 1 and not unproved.terms.keys().isdisjoint(group.terms):
                 group_ref = self.graph.ref(group)
-                if univariate.curvature_sign(self.ranges, group_ref) > 0:
+                if univariate.curvature_sign(self.ranges, group_ref, self._known_signs) > 0:
                     self._flags[group_ref], self.reasons[group_ref] = CONVEX, "second derivative"
                     for ref in group.terms:
                         (unproved if ref in unproved.terms else proved).terms.pop(ref)
@@ -158,6 +167,8 @@ class Curvature:
         """The curvature of a node whose arguments are done, and the name of the rule that proved it."""
         if self.graph.is_affine(ref):
             return AFFINE, "affine"
+        if self._is_bilinear(Form({ref: 1.0})):
+            return UNKNOWN, ""
         if flags := self._compose(ref):
             return flags, "composition"
         if self.graph.height(ref) > _MAX_STRUCTURE_HEIGHT:
@@ -169,7 +180,7 @@ class Curvature:
             for sign, flags in ((1.0, CONVEX), (-1.0, CONCAVE)):
                 if not self.convex_terms(self.graph.form(ref).scaled(sign))[1].terms:
                     return flags, "regrouped sum"
-        curvature_sign = univariate.curvature_sign(self.ranges, ref)
+        curvature_sign = univariate.curvature_sign(self.ranges, ref, self._known_signs)
         return (signed(CONVEX, curvature_sign), "second derivative") if curvature_sign else (UNKNOWN, "")
 
     def _compose(self, ref: int) -> int:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from pyomo_minlpext.problem.operators import ABS, MAX, MUL, NAMES, POW, SUM
+from pyomo_minlpext.problem.operators import ABS, LOG_MEAN, MAX, MUL, NAMES, POW, SUM
 
 
 class Form:
@@ -61,7 +61,8 @@ class Form:
 class Node(NamedTuple):
     """The operator ``op`` applied to the refs ``args``.
 
-    Only a sum has ``coefs``, one for each argument. ``param`` is the constant of a sum or the exponent of a power.
+    Only a sum has ``coefs``, one for each argument. ``param`` is the constant of a sum, or the ``p`` of a univariate
+    operator.
     """
 
     op: int
@@ -160,14 +161,15 @@ class Graph:
             ref, weight = self.ref(base), 1.0
         return Form({self._intern(Node(POW, (ref,), (), exponent)): weight})
 
-    def apply(self, op: int, argument: Form) -> Form:
+    def apply(self, op: int, argument: Form, param: float = 0.0) -> Form:
         """The univariate function ``op``, other than a power, applied to a form.
 
         An undefined constant such as log(-1) stays a node, so that its row is infeasible.
         """
-        if not argument.terms and (value := _fold(getattr(math, NAMES[op]), argument.const)) is not None:
+        function = _log_mean if op == LOG_MEAN else getattr(math, NAMES[op])
+        if not argument.terms and (value := _fold(function, argument.const + param)) is not None:
             return Form(const=value)
-        return Form({self._intern(Node(op, (self.ref(argument),))): 1.0})
+        return Form({self._intern(Node(op, (self.ref(argument),), (), param)): 1.0})
 
     def maximum(self, forms: list[Form]) -> Form:
         """The maximum of several forms."""
@@ -218,12 +220,16 @@ class Graph:
 
     def rebuilt(self, ref: int, arguments: list[Form]) -> Form:
         """The operator of node ``ref``, which must not be a sum, applied to new arguments."""
-        op, _, _, param = self[ref]
+        return self.applied(self[ref], arguments)
+
+    def applied(self, node: Node, arguments: list[Form]) -> Form:
+        """The operator of a node, which may be of another graph but must not be a sum, applied to some forms."""
+        op, _, _, param = node
         if op == MUL:
             return self.product(*arguments)
         if op == MAX:
             return self.maximum(arguments)
-        return self.power(arguments[0], param) if op == POW else self.apply(op, arguments[0])
+        return self.power(arguments[0], param) if op == POW else self.apply(op, arguments[0], param)
 
     def text(self, ref: int, name: Callable[[int], str], depth: int = 6) -> str:
         """The expression as text for messages, cut short where it is deep or long. ``name`` names the variables."""
@@ -241,8 +247,12 @@ class Graph:
             return "*".join(parts)
         if op == POW:
             return f"({parts[0]})**{param:g}" if self.op(args[0]) in (MUL, POW) else f"{parts[0]}**{param:g}"
-        function = "max" if op == MAX else "abs" if op == ABS else NAMES[op]
+        function = {MAX: "max", ABS: "abs", LOG_MEAN: "logmean"}.get(op) or NAMES[op]
         return function + parts[0] if op != MAX and self.op(args[0]) == SUM else f"{function}({', '.join(parts)})"
+
+
+def _log_mean(u: float) -> float:
+    return u if u in (0.0, 1.0) else (u - 1.0) / math.log(u)
 
 
 def _fold(function: Callable[..., float], *arguments: float) -> float | None:

@@ -1,7 +1,8 @@
 """The operators of the expression graph, and the derivatives, shapes and inverses of the univariate ones.
 
 Intervals and curvature need no rule per operator: they follow from ``shape`` and ``inverse``. In each function here,
-``p`` is the exponent if the operator is POW, and is ignored otherwise.
+``p`` is the exponent of POW. LOG is log(u + p), where p is zero, or tiny if the logarithm has to be finite at zero. The
+other operators ignore it.
 """
 
 import math
@@ -11,8 +12,10 @@ from pyomo_minlpext.compiled import inner, kernel
 #: The operator codes. Their order matters: those from POW on are univariate, and ``inverse`` indexes a table by them.
 SUM, MUL, MAX, POW, ABS, EXP, LOG, SIN, COS, TAN = range(10)
 ASIN, ACOS, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(10, 19)
+#: The logarithmic mean of u and 1, which is (u - 1) / log(u), continued by its limits 0 at 0 and 1 at 1.
+LOG_MEAN = 19
 
-#: The name in ``math`` of each univariate operator but POW, which also needs its constant exponent.
+#: The name in ``math`` of each univariate operator but POW and LOG_MEAN.
 NAMES = {
     ABS: "fabs", EXP: "exp", LOG: "log", SIN: "sin", COS: "cos", TAN: "tan",
     ASIN: "asin", ACOS: "acos", ATAN: "atan", SINH: "sinh", COSH: "cosh", TANH: "tanh",
@@ -22,6 +25,28 @@ NAMES = {
 INF = math.inf
 #: The largest relative error of one rounded operation.
 UNIT_ROUNDOFF = 2.0**-53
+
+
+@inner
+def _log_mean(u: float) -> tuple[float, float, float]:
+    """The value and the first two derivatives of LOG_MEAN.
+
+    With s = log(u) they are g, (1 - g/u) / s and its derivative, for g = (u - 1) / s. Near u = 1 the derivatives
+    cancel, so they come from series for the integrals of t·exp((t - 1)·s) and t·(t - 1)·exp((t - 2)·s) over [0, 1].
+    """
+    if u == 0.0 or u == INF:
+        return (0.0, INF, -INF) if u == 0.0 else (INF, 0.0, 0.0)
+    s = math.log(u)
+    value = (u - 1.0) / s if s != 0.0 else 1.0
+    if not abs(s) < 1.0:
+        slope = (1.0 - value / u) / s
+        return value, slope, (value / u - 2.0 * slope) / (u * s)
+    slope, curvature, term = 0.0, 0.0, 1.0
+    for k in range(20):
+        slope += term / (k + 2)
+        curvature -= term / ((k + 2) * (k + 3))
+        term *= s / (k + 1)
+    return value, slope / u, curvature / (u * u)
 
 
 @inner
@@ -37,7 +62,9 @@ def derivatives(op: int, u: float, p: float) -> tuple[float, float, float]:
         f = math.exp(u)
         return f, f, f
     if op == LOG:
-        return math.log(u), 1.0 / u, -1.0 / (u * u)
+        return math.log(u + p), 1.0 / (u + p), -1.0 / ((u + p) * (u + p))
+    if op == LOG_MEAN:
+        return _log_mean(u)
     if op == ABS:
         return abs(u), (1.0 if u > 0.0 else -1.0 if u < 0.0 else 0.0), 0.0
     if op == SIN:
@@ -90,7 +117,7 @@ def shape(op: int, p: float) -> tuple[float, float, int, int, int, int]:
         return -INF, INF, slope, slope, -1, 1
     if op == EXP:
         return -INF, INF, 1, 1, 1, 1
-    if op == LOG:
+    if op in (LOG, LOG_MEAN):
         return 0.0, INF, 1, 1, -1, -1
     if op in (ABS, COSH):
         return -INF, INF, -1, 1, 1, 1
@@ -114,6 +141,13 @@ def inverse(op: int, f: float, p: float) -> float:
         return abs(f) ** (1.0 / p)
     if op == ABS:
         return f
+    if op == LOG:
+        return math.exp(f) - p if p == 0.0 or math.exp(f) > 2.0 * p else math.nan
+    if op == LOG_MEAN:
+        lo, hi = -700.0, 700.0  # bisection on log(u), which is accurate to the last digits only if that is moderate
+        for _ in range(64):
+            lo, hi = (0.5 * (lo + hi), hi) if _log_mean(math.exp(0.5 * (lo + hi)))[0] < f else (lo, 0.5 * (lo + hi))
+        return math.exp(lo) if abs(lo) < 10.0 else math.nan
     if op == ATAN and abs(f) >= 0.5 * math.pi:  # the tangent would come back from the other side
         return math.nan
     #         EXP  LOG  SIN   COS   TAN   ASIN ACOS ATAN SINH   COSH   TANH   ASINH ACOSH ATANH

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem
@@ -29,10 +29,14 @@ class Recomputation:
             for _, stage in sorted(stages.items())
         ]
 
-    def apply(self, x: Floats, undefined: float = math.nan) -> None:
-        """Carry out the assignments on ``x`` in place. A variable whose form is undefined gets ``undefined``."""
+    def apply(self, x: Floats, undefined: float = math.nan, rounded: Flags | None = None) -> None:
+        """Carry out the assignments on ``x`` in place. A variable whose form is undefined gets ``undefined``.
+
+        The variables that ``rounded`` marks get the nearest integer.
+        """
         for targets, tape in self._stages:
             found = values(tape, x)
+            found = found if rounded is None else np.where(rounded[targets], np.rint(found), found)
             x[targets] = np.where(np.isnan(found), undefined, found)
 
 

@@ -123,7 +123,7 @@ class Atom:
         left = Form({self.left: 1.0})
         if self.op == MUL:
             return graph.product(left, Form({self.right: 1.0}))
-        return graph.power(left, self.param) if self.op == POW else graph.apply(self.op, left)
+        return graph.power(left, self.param) if self.op == POW else graph.apply(self.op, left, self.param)
 
     def row(self, graph: Graph) -> Row:
         """The atom as a nonlinear equation, whatever its ``directions``."""

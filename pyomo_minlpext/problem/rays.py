@@ -45,8 +45,7 @@ def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
         )
         if within_bounds and ray.falls_without_limit(problem.objective):
             limits = (
-                _allowed_violation(inequality, activity, start)
-                for inequality, activity in zip(inequalities, activities)
+                allowed_violation(inequality, activity, start) for inequality, activity in zip(inequalities, activities)
             )
             if all(
                 ray.stays_below(inequality, limit)
@@ -56,7 +55,7 @@ def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
     return False
 
 
-def _allowed_violation(inequality: Form, value: float, start: Floats) -> float:
+def allowed_violation(inequality: Form, value: float, start: Floats) -> float:
     """The violation of ``inequality <= 0`` at the start, where the form is ``value``, rounded up.
 
     It is above zero even for a satisfied inequality, since a term may have underflowed. It is zero if ``value`` is not

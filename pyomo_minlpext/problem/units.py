@@ -25,6 +25,11 @@ class Units:
     row_factors: list[float]
     objective_factor: float
 
+    @classmethod
+    def identity(cls, problem: Problem) -> "Units":
+        """The map of a problem that is searched as it is."""
+        return cls(problem, problem, np.zeros(problem.size), np.ones(problem.size), [1.0] * len(problem.rows), 1.0)
+
     def is_identity(self) -> bool:
         """Whether points and rows mean the same in both problems."""
         return not self.shift.any() and bool((self.scale == 1).all()) and all(f == 1 for f in self.row_factors)

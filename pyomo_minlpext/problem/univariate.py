@@ -16,12 +16,38 @@ _MAX_PIECES = 200
 _MAX_NODES = 60
 
 
-def curvature_sign(ranges: Ranges, ref: int) -> int:
-    """1 if the expression has one argument and is proved convex in it, -1 if concave, else 0."""
+#: The curvature signs found so far, by the structure of an expression and the range of its argument.
+KnownSigns = dict[tuple[object, ...], int]
+
+
+def curvature_sign(ranges: Ranges, ref: int, known: KnownSigns | None = None) -> int:
+    """1 if the expression has one argument and is proved convex in it, -1 if concave, else 0.
+
+    With ``known``, a formula that a model repeats for many variables is examined once.
+    """
     graph = ranges.problem.graph
     argument = sole_argument(graph, ref)
     if argument is None or not _is_smooth(ranges, ref):
         return 0
+    known, key = {} if known is None else known, (*_structure(graph, ref, argument), ranges.of(argument))
+    if key not in known:
+        known[key] = _sign_by_bisection(ranges, ref, argument)
+    return known[key]
+
+
+def _structure(graph: Graph, ref: int, argument: int) -> list[object]:
+    """The nodes of an expression, numbered from its argument, so that it does not show what that argument is."""
+    numbers, nodes = {argument: 0}, list[object]()
+    for node in graph.below([ref], {argument: 0}):
+        op, args, coefs, param = graph[node]
+        nodes.append((op, tuple(numbers[arg] for arg in args), coefs, param))
+        numbers[node] = len(nodes)
+    return nodes
+
+
+def _sign_by_bisection(ranges: Ranges, ref: int, argument: int) -> int:
+    """The sign that the second derivative has on the whole range of the argument, or 0 if none is proved."""
+    graph = ranges.problem.graph
     second = _derivative(graph, _derivative(graph, Form({ref: 1.0}), argument), argument)
     pieces, signs = [ranges.of(argument)], {1, -1}
     for _ in range(_MAX_PIECES):
@@ -48,11 +74,14 @@ def sole_argument(graph: Graph, ref: int) -> int | None:
 
 
 def _is_smooth(ranges: Ranges, ref: int) -> bool:
-    """Whether the expression has no kink, pole or bound of a domain strictly inside the range of its argument."""
+    """Whether the expression has no kink, pole or bound of a domain strictly inside the range of its argument.
+
+    The logarithmic mean counts as not smooth, since the formula for its derivative is singular at one.
+    """
     graph = ranges.problem.graph
     for node in graph.below([ref]):
         op, args, _, param = graph[node]
-        if op in (ops.ABS, ops.MAX) or (op == ops.TAN and math.isinf(ranges.of(node)[0])):
+        if op in (ops.ABS, ops.MAX, ops.LOG_MEAN) or (op == ops.TAN and math.isinf(ranges.of(node)[0])):
             return False
         if op >= ops.POW and not (op == ops.POW and param > 0 and param % 1 == 0):
             (domain_lo, domain_hi), (lo, hi) = ops.shape(op, param)[:2], ranges.of(args[0])

@@ -66,6 +66,8 @@ class Fbbt:
             tolerance,
         )
         self._upper_sides = matrix.hi if rows[-1].is_linear() else self._index.hi
+        #: The number of entries of all the constraints.
+        self.size = len(matrix.idx) + len(tape.arg)
         self._constant = problem.objective.const
         #: The constraints, as the first arguments of the kernels of propagation and conflict analysis.
         self.arrays = matrix, tape, disjunctions, self._index

@@ -16,12 +16,12 @@ class Prober:
 
     def __init__(self, fbbt: Fbbt, box: Box) -> None:
         self.box = box
-        self._fbbt = fbbt
+        self.fbbt = fbbt
         self._known: dict[tuple[int, ...], Bounds | None] = {}
 
     def propagate(self) -> bool:
         """Tighten the box by all the rows, with no binary set. Return False if the problem is infeasible."""
-        return self._fbbt.run_all(self.box)
+        return self.fbbt.run_all(self.box)
 
     def implied(self, *literals: int) -> Bounds | None:
         """The bounds of the variables that tighten when all the literals hold, or None if they cannot all hold."""
@@ -38,7 +38,7 @@ class Prober:
         for value in (0, 1):
             if self.box.lb[binary] < self.box.ub[binary] and self.implied(literal(binary, value)) is None:
                 self.box.lb[binary] = self.box.ub[binary] = 1 - value
-                return self._fbbt.run(self.box, ints([binary]), min_gain=MIN_GAIN_AT_ROOT)
+                return self.fbbt.run(self.box, ints([binary]), min_gain=MIN_GAIN_AT_ROOT)
         return True
 
     def _probe(self, literals: tuple[int, ...]) -> Bounds | None:
@@ -49,7 +49,7 @@ class Prober:
             if not lb[j] <= value <= ub[j]:
                 return None
             lb[j] = ub[j] = value
-        if not self._fbbt.run(trial, ints(assumed >> 1 for assumed in literals), min_gain=10 * MIN_GAIN_AT_ROOT):
+        if not self.fbbt.run(trial, ints(assumed >> 1 for assumed in literals), min_gain=10 * MIN_GAIN_AT_ROOT):
             return None
         moved = np.flatnonzero((lb > self.box.lb) | (ub < self.box.ub))
         return dict(zip(moved.tolist(), zip(lb[moved].tolist(), ub[moved].tolist())))

@@ -8,7 +8,10 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, LogicalConstraint, SOSConstraint, value
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.mpec import Complementarity
+from pyomo.network import Arc
 
+from pyomo_minlpext.reading.relations import Relation, alternatives_of
 from pyomo_minlpext.reading.variables import representative
 
 
@@ -48,7 +51,7 @@ class Evaluation:
         return results[0]
 
     def violations(self, model: Any, tolerance: float) -> Iterator[Any]:
-        """Yield the constraints, logical constraints, special ordered sets and disjunctions that the point violates.
+        """Yield the constraints of any kind, and the disjunctions, that the point violates.
 
         Only the selected disjuncts are entered. ``tolerance`` is absolute for a side of up to one in size, and relative
         for a larger one. An undefined constraint counts as violated.
@@ -73,6 +76,9 @@ class Evaluation:
                 nonzero = [k for k, member in enumerate(members) if abs(self.of(member)) > tolerance]
                 if nonzero and nonzero[-1] - nonzero[0] >= sos.level:
                     yield sos
+            for component in block.component_data_objects((Complementarity, Arc), True, descend_into=Block):
+                if not any(all(self._holds(part, tolerance) for part in case) for case in alternatives_of(component)):
+                    yield component
             for disjunction in block.component_data_objects(Disjunction, True, descend_into=Block):
                 disjuncts += disjunction.disjuncts
                 count = sum(map(self._is_selected, disjunction.disjuncts))
@@ -82,6 +88,11 @@ class Evaluation:
                 if id(disjunct) not in seen and disjunct.transformation_block is None and self._is_selected(disjunct):
                     seen.add(id(disjunct))
                     blocks.append(disjunct)
+
+    def _holds(self, relation: Relation, tolerance: float) -> bool:
+        left, right = self.of(relation.left), self.of(relation.right)
+        excess = abs(left - right) if relation.is_equation else left - right
+        return bool(excess <= tolerance * max(1.0, min(abs(left), abs(right))))
 
     def _is_selected(self, disjunct: Any) -> bool:
         return bool(self.of(disjunct.binary_indicator_var) > 0.5)

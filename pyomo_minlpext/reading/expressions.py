@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Container
+from functools import partial
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -13,8 +14,13 @@ from pyomo.core.expr.visitor import identify_mutable_parameters
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, NAMES
-from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.problem.products import ratio_of
 from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.reading.cases import Cases
+from pyomo_minlpext.reading.conditions import cases_of
+from pyomo_minlpext.reading.singularities import Singularities
+from pyomo_minlpext.reading.unreadable import Unreadable
 from pyomo_minlpext.reading.variables import Columns, fixed_value
 
 #: The kinds of node in the walk. ``_NAMED`` is a named Expression, ``_DATA`` a Param or an expression without
@@ -24,26 +30,31 @@ _NUMBER, _VARIABLE, _MONOMIAL, _SUM, _NEGATION, _PRODUCT, _NAMED, _DATA, _LOGIC,
 _FUNCTIONS = {name: op for op, name in NAMES.items()} | {"abs": ABS}
 
 
-class Unreadable(Exception):
-    """An expression cannot be read. The message has no subject: the caller puts the component's name before it."""
-
-
 class _Pending:
     """An operator on the walk's stack, which is applied once the ``forms`` of its arguments have been filled."""
 
-    __slots__ = ("forms", "node")
+    __slots__ = ("case_count", "forms", "node")
 
-    def __init__(self, node: Any, forms: list[Form]) -> None:
-        self.node, self.forms = node, forms
+    def __init__(self, node: Any, forms: list[Form], case_count: int) -> None:
+        self.node, self.forms, self.case_count = node, forms, case_count
 
 
 class Expressions:
-    """Reads numeric expressions into one problem's graph. ``logic`` reads a logical expression inside them."""
+    """Reads numeric expressions into one problem's graph. ``logic`` reads a logical expression inside them.
 
-    def __init__(self, problem: Problem, columns: Columns, logic: Callable[[Any], Form]) -> None:
+    Without ``with_cases``, an expression that needs a case distinction is refused.
+    """
+
+    def __init__(self, problem: Problem, columns: Columns, logic: Callable[[Any], Form], with_cases: bool) -> None:
         self._problem, self._graph, self._columns, self._logic = problem, problem.graph, columns, logic
-        #: The form of each named Expression read so far, by its id.
-        self._named: dict[int, Form] = {}
+        self.with_cases, self.singularities = with_cases, Singularities(problem)
+        #: The component that is being read, and the literal under which the current expression is evaluated.
+        self.source: object = None
+        self.indicator = ALWAYS
+        #: The form of each named Expression read so far, by its id, or by ``_local_key`` if it has cases.
+        self._named: dict[object, Form] = {}
+        #: How often a case distinction has been read, or met again in a named Expression.
+        self._case_count = 0
         #: The kind of each class of node met so far.
         self._kinds: dict[type, int] = {_Pending: _FINISH}
 
@@ -85,7 +96,7 @@ class Expressions:
             elif kind == _SUM:
                 stack += [(arg, weight, target) for arg in reversed(node.args)]
             elif kind == _FINISH:
-                target.add(self._apply(node.node, node.forms), weight)
+                target.add(self._apply(node), weight)
             elif kind == _NEGATION:
                 stack.append((node.args[0], -weight, target))
             elif kind == _PRODUCT and node.args[0].__class__ in native_numeric_types:
@@ -96,26 +107,59 @@ class Expressions:
                 target.add(self._logic(node), weight)
             elif kind == _NAMED and id(node) in self._named:
                 target.add(self._named[id(node)], weight)
+            elif kind == _NAMED and self._local_key(node) in self._named:
+                self._case_count += 1
+                target.add(self._named[self._local_key(node)], weight)
+            elif isinstance(node, numeric_expr.Expr_ifExpression) and not pe.is_fixed(node.args[0]):
+                target.add(self._if_then_else(*node.args), weight)
             else:
                 arguments = _arguments(node)
                 forms = [Form() for _ in arguments]
-                stack.append((_Pending(node, forms), weight, target))
+                stack.append((_Pending(node, forms, self._case_count), weight, target))
                 stack += [(arg, 1.0, form) for arg, form in zip(arguments, forms)][::-1]
         constants.append(result.const)
         result.const = sum(constants)
         return Form(_checked(result).terms), constants
 
-    def _apply(self, node: Any, forms: list[Form]) -> Form:
-        """Return the form of an operator or a named Expression, given the forms of its arguments."""
-        graph = self._graph
+    def _local_key(self, named: Any) -> tuple[int, int, int]:
+        """The key of a named Expression with cases. Their rows belong to one component, and hold under one literal."""
+        return id(named), id(self.source), self.indicator
+
+    def _cases(self, what: str) -> Cases:
+        """Return the builder of a case distinction here. ``what`` names the expression, in case it is refused."""
+        if not self.with_cases:
+            raise Unreadable(f"uses {what}, which only the solver and the reports can take")
+        self._case_count += 1
+        return Cases(self._problem, self.indicator, self.source)
+
+    def _if_then_else(self, condition: Any, then: Any, otherwise: Any) -> Form:
+        """Return the form of an ``Expr_if``. Each branch is read under the literal that selects it."""
+        cases = self._cases("Expr_if with a condition on variables")
+        try:
+            true, false = cases_of(condition, self.read, cases)
+            return cases.piecewise(
+                [(true, partial(self._read_under, then)), (false, partial(self._read_under, otherwise))]
+            )
+        except RecursionError:
+            raise Unreadable("nests Expr_if too deeply; use a Piecewise or a Disjunction") from None
+
+    def _read_under(self, expression: Any, indicator: int) -> Form:
+        outer, self.indicator = self.indicator, indicator
+        form = self.read(expression)
+        self.indicator = outer
+        return form
+
+    def _apply(self, pending: _Pending) -> Form:
+        """Return the form of an operator or a named Expression, whose arguments have been read."""
+        graph, node, forms = self._graph, pending.node, pending.forms
         for form in forms:
             _checked(form)
         if isinstance(node, numeric_expr.PowExpression):
             return self._power(*forms)
         if isinstance(node, numeric_expr.ProductExpression):
-            return graph.product(*forms)
+            return self.singularities.product(*forms)
         if isinstance(node, numeric_expr.DivisionExpression):
-            return graph.quotient(*forms)
+            return self.singularities.quotient(*forms)
         if isinstance(node, numeric_expr.UnaryFunctionExpression):
             return self._function(node.getname(), forms[0])
         if isinstance(node, numeric_expr.MaxExpression):
@@ -123,11 +167,12 @@ class Expressions:
         if isinstance(node, numeric_expr.MinExpression):
             return graph.maximum([form.scaled(-1.0) for form in forms]).scaled(-1.0)
         if node.is_named_expression_type():
-            self._named[id(node)] = forms[0]
+            self._named[id(node) if pending.case_count == self._case_count else self._local_key(node)] = forms[0]
         return forms[0]
 
     def _function(self, name: str, argument: Form) -> Form:
         """Return the form of a function of one argument, given by its name in Pyomo."""
+        self.singularities.has_logarithms |= name in ("log", "log10")
         if name == "sqrt":
             return self._graph.power(argument, 0.5)
         if name == "log10":
@@ -136,6 +181,9 @@ class Expressions:
             return self._graph.apply(_FUNCTIONS[name], argument)
         if name in ("floor", "ceil") and not argument.terms:
             return Form(const=float(getattr(math, name)(argument.const)))
+        if name in ("floor", "ceil"):
+            sign = 1.0 if name == "floor" else -1.0
+            return self._cases(f"the function '{name}' of a variable").floor(argument.scaled(sign)).scaled(sign)
         raise Unreadable(f"uses the function '{name}' of a variable, which is not supported")
 
     def _power(self, base: Form, exponent: Form) -> Form:
@@ -145,15 +193,12 @@ class Expressions:
             return graph.power(base, exponent.const)
         ranges = Ranges(self._problem)
         base_lb, (exponent_lb, exponent_ub) = ranges.of_form(base)[0], ranges.of_form(exponent)
-        if base_lb == 0 and exponent_lb >= 0.1:
-            # A tiny shift keeps the logarithm finite. The power is then zero at zero, to within 1e-30.
-            base = Form({graph.ref(base): 1.0}, tol.NEAR_UNDERFLOW)
-        elif not (base_lb > 0 or (base_lb == 0 and exponent_ub < 0)):
-            raise Unreadable(
-                "has a power with a variable exponent, whose base is not kept above zero by its bounds. "
-                "It may reach zero only if the exponent stays above 0.1"
-            )
-        return graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base)))
+        if base_lb > 0 or (base_lb == 0 and exponent_ub < 0):
+            return graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base)))
+        if base_lb == 0 and (exponent_lb >= 0.1 or ratio_of(exponent, base)):
+            # A tiny offset keeps the logarithm finite. At zero, x**x is then 1, and any other such power below 1e-30.
+            return graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base, tol.NEAR_UNDERFLOW)))
+        return self._cases("a variable exponent on a base that may be zero or negative").power(base, exponent)
 
 
 def _kind_of(node: Any) -> int:
@@ -194,7 +239,7 @@ _OPERATORS = (
 def _arguments(node: Any) -> Any:
     """Return the arguments to read for an operator, or raise ``Unreadable`` if it is not supported.
 
-    For an ``Expr_if`` with a fixed condition, that is only the branch taken.
+    An ``Expr_if`` must have a fixed condition, and gives only the branch taken.
     """
     if isinstance(node, _OPERATORS):
         return node.args
@@ -203,8 +248,6 @@ def _arguments(node: Any) -> Any:
             raise Unreadable(f"uses the Expression '{node.name}', which is empty")
         return (node.expr,)
     if isinstance(node, numeric_expr.Expr_ifExpression):
-        if not pe.is_fixed(node.args[0]):
-            raise Unreadable("uses Expr_if with a condition on variables, which is not supported; use a Disjunction")
         return (node.args[1] if constant(node.args[0]) else node.args[2],)
     if isinstance(node, numeric_expr.ExternalFunctionExpression):
         raise Unreadable(f"calls the external function '{node.getname()}', which has no algebraic form")

@@ -18,7 +18,7 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem, Row, literal
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.reading.expressions import Unreadable
+from pyomo_minlpext.reading.unreadable import Unreadable
 from pyomo_minlpext.reading.variables import Columns, positive_part
 
 #: A statement as integer-valued forms. It is true if every one of them is at least zero.

@@ -15,14 +15,19 @@ from pyomo.core import Block, BooleanVar, Constraint, LogicalConstraint, Objecti
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.mpec import Complementarity
+from pyomo.network import Arc
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 from pyomo_minlpext.problem.time_checks import checking_time_limit
-from pyomo_minlpext.reading.expressions import Expressions, Unreadable, constant
+from pyomo_minlpext.reading.cases import Cases
+from pyomo_minlpext.reading.expressions import Expressions, constant
 from pyomo_minlpext.reading.logic import Logic
+from pyomo_minlpext.reading.relations import Relation, alternatives_of
+from pyomo_minlpext.reading.unreadable import Unreadable
 from pyomo_minlpext.reading.variables import Columns, absolute, associates, fixed_value
 
 #: The types of active component that the reader knows. Any other is refused, since it may stand for constraints.
@@ -46,23 +51,27 @@ class Reading:
     expressions: Expressions
 
 
-def read(model: Any) -> Reading:
-    """Read the active components of a model or block. Raise ``ModelError`` for what the solver cannot take."""
+def read(model: Any, with_cases: bool = False) -> Reading:
+    """Read the active components of a model or block. Raise ``ModelError`` for what the solver cannot take.
+
+    ``with_cases`` admits what ``cases`` translates, and complementarities and arcs. A transformation has to do without,
+    since it could not write their rows back in the user's own components.
+    """
     if not isinstance(model, BlockData):
         raise ModelError(f"minlpext solves a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract: solve the result of its create_instance().")
-    return _Reader(model).read()
+    return _Reader(model, with_cases).read()
 
 
 class _Reader:
     """One walk over a model's blocks and disjuncts, which fills a new ``Problem``."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, with_cases: bool) -> None:
         self._model = model
         self._problem = problem = Problem()
         self._columns = Columns(problem)
-        self._expressions = Expressions(problem, self._columns, lambda node: self._logic.value(node))
+        self._expressions = Expressions(problem, self._columns, lambda node: self._logic.value(node), with_cases)
         self._logic: Logic = Logic(problem, self._columns, self._expressions.read)
         self._objectives: list[Any] = []
         self._disjunctions, self._sign = 0, 1.0
@@ -106,6 +115,7 @@ class _Reader:
 
     def _read_component(self, component: Any, reader: Callable[[Any, int], object], indicator: int = ALWAYS) -> None:
         """Call ``reader`` on a component, and turn ``Unreadable`` into a ``ModelError`` that names the component."""
+        self._expressions.source, self._expressions.indicator = component, indicator
         try:
             reader(component, indicator)
         except Unreadable as error:
@@ -118,7 +128,7 @@ class _Reader:
             LogicalConstraint: lambda logical, indicator: self._logic.require(logical.expr, indicator, logical),
             SOSConstraint: self._special_ordered_set,
             Disjunction: self._disjunction,
-        }
+        } | dict.fromkeys((Complementarity, Arc) if self._expressions.with_cases else (), self._relations)
         for component in block.component_map(active=True).values():
             ctype = component.ctype
             if ctype in readers:
@@ -183,6 +193,19 @@ class _Reader:
         exact = math.fsum([*constants, *big_m_terms.values()])
         loses_digits = abs(math.fsum([total, *big_m_terms.values()]) - exact) > tol.MAX_CANCELLATION * abs(exact)
         return set(big_m_terms) if loses_digits or any(abs(coef) > 2.0**53 for coef in big_m_terms.values()) else set()
+
+    def _relations(self, component: Any, indicator: int) -> None:
+        """Add an arc's equations, or a selection among the alternatives of a complementarity."""
+
+        def row(relation: Relation) -> Row:
+            form = self._expressions.read(relation.left - relation.right)
+            return Row.of(form, 0.0 if relation.is_equation else -math.inf, 0.0, indicator, component)
+
+        cases = [[row(relation) for relation in relations] for relations in alternatives_of(component)]
+        if len(cases) == 1:
+            self._problem.rows += cases[0]
+        else:
+            Cases(self._problem, indicator, component).select(cases)
 
     def _disjunction(self, disjunction: Any, indicator: int) -> None:
         """Add the row that selects exactly one disjunct, or at least one, where the parent's ``indicator`` holds.

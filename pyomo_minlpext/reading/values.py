@@ -43,9 +43,7 @@ def point_from_values(reading: Reading, values: Iterable[tuple[Any, Any]], optio
                 point[by_id[id(variable)]] = float(value)
             except (TypeError, ValueError):
                 raise OptionError(f"Option '{option}' gives '{key}' the value {value!r}, not a number.") from None
-    Recomputation(problem, list(problem.definitions.items())).apply(point)
-    added = [j for j in problem.definitions if problem.integer[j]]
-    point[added] = np.rint(point[added])
+    Recomputation(problem, list(problem.definitions.items())).apply(point, rounded=problem.integer_mask())
     return point
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, frequent
 from pyomo_minlpext.conflicts.proofs import Certificate
+from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.cuts.buffer import ORIGINS, Cuts
@@ -94,7 +95,7 @@ class Lp:
         self.pool = CutPool(rows, _MAX_IDLE_CUTS)
         self._budget, self._debug = control.budget, control.debug
         self.path, self._failures = [0], 0
-        self._zeros = np.zeros(len(cost))
+        self._zeros, self._entries = np.zeros(len(cost)), len(rows.idx)
         self._make_engine, self._is_widened = engine, False
         self._hides_huge_bounds = bool(((np.abs(box) > tol.HIDDEN_BOUND) & np.isfinite(box)).any())
         self._engine = engine(cost, box)
@@ -233,6 +234,7 @@ class Lp:
         engine, pool, zeros = self._engine, self.pool, self._zeros
         engine_box = _without_huge_bounds(box) if self._hides_huge_bounds else box
         status = engine.solve(engine_box, self._budget.remaining(), stop_at - self.offset, pivots, from_scratch)
+        self._budget.work += work.of_lp(len(zeros), len(pool.lp_rows), self._entries, engine.pivots())
         reduced, margin = np.zeros(len(zeros)), math.inf
         solution = LpSolution(LpStatus.UNSOLVED, -math.inf, zeros, zeros, zeros)
         if status == EngineStatus.INFEASIBLE:

@@ -1,5 +1,7 @@
 """The LP relaxation of the search: solving it under the cutoff, and strengthening it with cuts."""
 
+import math
+
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
@@ -34,11 +36,11 @@ class LpRelaxation:
                 count += len(cuts.origin)
         return count
 
-    def cut_loop(self, box: Box, rounds: int, stall: float) -> LpSolution:
+    def cut_loop(self, box: Box, rounds: int, stall: float, last_work: float = math.inf) -> LpSolution:
         """Solve and separate in turn, for at most ``rounds`` rounds, and return the last solution.
 
         The loop ends early if no cut is found, or three rounds in a row raise the bound by no more than the share
-        ``stall`` of its size.
+        ``stall`` of its size, or the solve's work has reached ``last_work``.
         """
         solution, stalled_rounds = self.solve(box), 0
         for _ in range(rounds):
@@ -46,6 +48,8 @@ class LpRelaxation:
                 break
             if box is self._box:
                 self._incumbent.update_bound(solution.bound)
+            if self._budget.work >= last_work:
+                break
             self.lp.age_cuts(solution, limit=3, min_count=10)
             x = solution.x
             if stalled_rounds >= 3 or not self.lp.separate_pool(x, tol.EFFICACY_TO_REUSE, 1000) + self.separate(

@@ -80,7 +80,7 @@ class NlpRelaxation:
         pool = self._lp.pool
         positions = np.flatnonzero((pool.origin[pool.lp_rows] >= PERSPECTIVE) | self._needs_tangents)
         nlp = Nlp(self._template, box, self._lp.cost, pool.store.take(pool.lp_rows[positions]))
-        x = self._local.solve_convex(nlp, self._start)
+        x = self._local.solve_warm(nlp, self._start)
         found = None if x is None or nlp.multipliers is None else self._confirm(nlp, nlp.multipliers, x, box, positions)
         if x is not None and (cuts := self._convex.tangents_at(x)):
             self._lp.add(cuts)  # strong branching and dives work on the LP

@@ -7,8 +7,10 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.curves import has_unbounded_curve
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box, Problem
 from pyomo_minlpext.problem.rays import is_ray
 from pyomo_minlpext.problem.tape import Tape
@@ -25,8 +27,8 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
 
     The points to separate come from LPs on ever larger finite parts of the box, whose bounds are never used. If the LP
     stays unbounded, its ray and the differences of those points are tried as rays of the problem from the incumbent,
-    and ``Stop`` is raised if one is proved. Otherwise the result has the bound -inf. It is OPTIMAL with the point of
-    the smallest part that had one, or else UNSOLVED.
+    as are some curves, and ``Stop`` is raised if one is proved. Otherwise the result has the bound -inf. It is OPTIMAL
+    with the point of the smallest part that had one, or else UNSOLVED.
     """
     incumbent = control.incumbent
     points: list[Floats] = []
@@ -50,8 +52,12 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
     rays = [relaxation.lp.ray()] + [b - a for a, b in zip(points, points[1:])]
     if incumbent.point is not None:
         # The proof is made on the rows as they were given, since a reformulation rounds.
-        plain, local, start = formulation.unlifted, formulation.nlp_problem, incumbent.point
+        plain, local, nodes = formulation.unlifted, formulation.nlp_problem, control.budget.nodes
         with time_limit_checked_by(control.budget.remaining):
+            start = PointExtension(plain, len(incumbent.point))(incumbent.point)
+            # Curves do not depend on the node, so they are tried ever more rarely.
+            if nodes.bit_count() <= 1 and has_unbounded_curve(plain, start):
+                raise Stop(Status.UNBOUNDED)
             for ray in (ray[: local.size] for ray in rays if ray is not None):
                 if any(
                     is_ray(plain, start, direction[: plain.size]) for direction in (ray, _tilted_inwards(local, ray))

@@ -125,7 +125,7 @@ def analyze(model: Any) -> Analysis:
 
     The model is neither solved nor changed.
     """
-    reading = read(model)
+    reading = read(model, with_cases=True)
     load_kernels()
     problem, variables = reading.problem, reading.columns.components
     constraints = [row for row in problem.rows if getattr(row.source, "ctype", None) is Constraint]

@@ -10,16 +10,19 @@ from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.core import Binary, Block, Constraint, LogicalConstraint, SOSConstraint
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunction
+from pyomo.mpec import Complementarity
+from pyomo.network import Arc
 
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.configuration import number, set_options
 from pyomo_minlpext.diagnosis.infeasible_subset import VariableBound, irreducible_subset
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.relations import alternatives_of
 from pyomo_minlpext.reports.text import Printable, counted, listed, section
 
 #: The types of component that can be members of a conflict, besides the bounds of variables.
-_MEMBER_TYPES = (Constraint, LogicalConstraint, SOSConstraint, Disjunction)
+_MEMBER_TYPES = (Constraint, LogicalConstraint, SOSConstraint, Disjunction, Complementarity, Arc)
 #: The most characters that are shown of an expression, and the most lines of a section.
 _LONGEST_LINE, _MAX_LINES = 100, 40
 
@@ -78,7 +81,7 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
     config = ConfigDict()
     config.declare("time_limit", ConfigValue(math.inf, number(float)))
     set_options(config, {"time_limit": time_limit}, "explain_infeasibility")
-    reading = read(model)
+    reading = read(model, with_cases=True)
     load_kernels()
     problem, variables = reading.problem, reading.columns.components
     sources = {
@@ -126,6 +129,9 @@ def _variables(component: Any) -> list[Any]:
     """The variables of a constraint of any kind. For a disjunction, the indicators that are fixed."""
     if component.ctype is Disjunction:
         return [d.binary_indicator_var for d in component.disjuncts if d.indicator_var.fixed]
+    if component.ctype in (Complementarity, Arc):
+        sides = (side for case in alternatives_of(component) for left, right, _ in case for side in (left, right))
+        return [variable for side in sides for variable in identify_variables(side)]
     return list(component.variables if component.ctype is SOSConstraint else identify_variables(component.expr))
 
 
@@ -135,6 +141,11 @@ def _described(component: Any) -> str:
         text = f"{'exactly' if component.xor else 'at least'} one of {listed(component.disjuncts)}"
     elif component.ctype is SOSConstraint:
         text = f"SOS{component.level} over {listed(list(component.variables))}"
+    elif component.ctype in (Complementarity, Arc):
+        text = " or ".join(
+            " and ".join(f"{left} {'==' if is_equation else '<='} {right}" for left, right, is_equation in case)
+            for case in alternatives_of(component)
+        )
     else:
         text = " ".join(str(component.expr).split())
     block = component.parent_block()

@@ -26,6 +26,10 @@ _PLUNGE = 0.75
 _SPATIAL_PLUNGE = 10
 #: A plunge starts depth first for this share of the nodes since the last better solution, up to this many.
 _DEPTH_FIRST_SHARE, _MAX_DEPTH_FIRST = 0.1, 50
+#: After this many nodes without a solution, it does so for this many.
+_NODES_IN_VAIN, _DEPTH_FIRST_UNTIL_FEASIBLE = 1000, 5000
+#: The heuristics get a turn whenever a plunge has gone down so many levels.
+_LONG_PLUNGE = 25
 #: The nodes between two reports of progress.
 _REPORT_EVERY = 50
 #: The bytes that the open nodes may take; and about what one takes with its ancestors, and for each changed bound.
@@ -77,11 +81,17 @@ class Tree:
             else:
                 self._plunge(self.open.pop(), self.open, self._depth_first_nodes())
             self._control.debug.enter_subtree(True)
-            if self.open and self.solver.last_point is not None:
-                at = HeuristicInput(self.solver.last_point, self._domain.box, node=-1, sub_search=self._sub_search)
-                self._heuristics.run(HeuristicTiming.AFTER_PLUNGE, at)
+            if self.open:
+                self._run_heuristics(self._sub_search)
         incumbent.update_bound(self.solver.unresolved)
         return True
+
+    def _run_heuristics(self, sub_search: Callable[[BoundChanges, int], bool] | None) -> None:
+        """Run the heuristics that work on the global box, from the latest LP point."""
+        self._control.debug.enter_subtree(True)
+        if self.solver.last_point is not None:
+            at = HeuristicInput(self.solver.last_point, self._domain.box, node=-1, sub_search=sub_search)
+            self._heuristics.run(HeuristicTiming.BETWEEN_NODES, at)
 
     def apply_cutoff(self) -> bool:
         """Tighten the global box if the cutoff has improved. Return False if nothing is left of it."""
@@ -126,10 +136,14 @@ class Tree:
     def _depth_first_nodes(self) -> float:
         """How many nodes of the next plunge go strictly depth first.
 
-        Under a cutoff that lasts, any order visits the same nodes, and neighbours share a basis and cuts. A spatial
-        subtree has no natural end, so there the best bound keeps the lead.
+        Under a cutoff that lasts, any order visits the same nodes, and neighbours share a basis and cuts. A first
+        solution is found deep in the tree, too. A spatial subtree has no natural end, so there the best bound
+        keeps the lead.
         """
-        lasted = 0 if self._formulation.nonconvex else self._control.budget.nodes - self._improved_at
+        budget, incumbent = self._control.budget, self._control.incumbent
+        if incumbent.cutoff == math.inf:
+            return _DEPTH_FIRST_UNTIL_FEASIBLE * (budget.nodes > _NODES_IN_VAIN and not self._formulation.nonconvex)
+        lasted = 0 if self._formulation.nonconvex else budget.nodes - self._improved_at
         return min(_DEPTH_FIRST_SHARE * lasted, _MAX_DEPTH_FIRST)
 
     def _sub_search(self, changes: BoundChanges, max_nodes: int) -> bool:
@@ -165,6 +179,8 @@ class Tree:
             if node is not start and not depth_first and self._ends_plunge(node, start, lowest):
                 queue.push(node)
                 continue
+            if queue is self.open and (node.depth - start.depth + 1) % _LONG_PLUNGE == 0:
+                self._run_heuristics(None)
             budget.start_node()
             if budget.nodes % _REPORT_EVERY == 0:
                 self._control.report("node")

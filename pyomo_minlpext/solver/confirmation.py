@@ -6,12 +6,15 @@ pass it unseen.
 
 import math
 
+import numpy as np
+
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.algorithms.solve import Outcome
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.solution_checker import SolutionChecker
+from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.evaluation import Evaluation
 from pyomo_minlpext.reading.model import Reading
@@ -33,17 +36,25 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
         return
     solutions = [(outcome.objective, outcome.point), *outcome.others]
     outcome.point, outcome.objective, tolerance = None, math.inf, _TOLERANCE_FACTOR * settings.feasibility_tolerance
+
+    def in_users_terms(point: Floats) -> Floats:
+        return reading.expressions.singularities.avoided_by(checker.original(point))
+
     while solutions and outcome.point is None:
-        _, point = solutions.pop(0)
-        objective, violated = _evaluate(reading, checker.original(point), tolerance)
-        if violated is not None:
-            point, _ = checker.projected(point)
-            objective, violated = _evaluate(reading, checker.original(point), tolerance)
+        value, scaled = solutions.pop(0)
+        objective, violated = _evaluate(reading, point := in_users_terms(scaled), tolerance)
+        # A worse objective shows a point that lies just beyond a jump.
+        if violated is not None or objective - value / factor > tolerance * abs(objective):
+            projected = in_users_terms(checker.projected(scaled)[0])
+            for other in (projected, _with_fewer_digits(projected, reading.problem)):
+                new_objective, new_violated = _evaluate(reading, other, tolerance)
+                if violated is not None or (new_violated is None and new_objective < objective):
+                    point, objective, violated = other, new_objective, new_violated
         if violated is None:
-            outcome.point, outcome.objective = checker.original(point), objective
+            outcome.point, outcome.objective = point, objective
         else:
             reason = reason or f"the best point that was found breaks '{violated}' when Pyomo evaluates it"
-    outcome.others = [(value / factor, checker.original(point)) for value, point in solutions]
+    outcome.others = [(value / factor, in_users_terms(point)) for value, point in solutions]
     outcome.bound = min(outcome.bound, outcome.objective)
     allowed_gap = max(
         settings.abs_gap, tol.SMALLEST_GAP, max(settings.rel_gap, tol.SMALLEST_GAP) * abs(outcome.objective)
@@ -53,7 +64,15 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
     )
     if claimed in (Status.OPTIMAL, Status.UNBOUNDED) and not is_confirmed:
         outcome.status = Status.UNRESOLVED
-        outcome.reason = reason or "the objective loses so many digits when Pyomo evaluates it that the gap is open"
+        outcome.reason = (
+            reason or "Pyomo's value of the objective differs, by lost digits or a jump, so the gap is open"
+        )
+
+
+def _with_fewer_digits(point: Floats, problem: Problem) -> Floats:
+    """The point without the noise in its last digits, which may put it beside the one value at which a case holds."""
+    rounded = np.array([float(f"{value:.13g}") for value in point.tolist()])
+    return np.clip(np.where(problem.integer_mask(), point, rounded), *problem.box())
 
 
 def _evaluate(reading: Reading, point: Floats, tolerance: float) -> tuple[float, object]:

@@ -19,8 +19,6 @@ from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.observer import Snapshot
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.diagnosis.duals import polished
-from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
@@ -32,6 +30,7 @@ from pyomo_minlpext.reading.values import current_point, point_from_values, valu
 from pyomo_minlpext.reports.log import Log, relative_gap
 from pyomo_minlpext.solver.confirmation import confirm
 from pyomo_minlpext.solver.options import settings_of
+from pyomo_minlpext.solver.polish import polish
 from pyomo_minlpext.solver.progress import Progress
 from pyomo_minlpext.solver.rescaling import better_hints
 from pyomo_minlpext.solver.results import results_of
@@ -103,7 +102,7 @@ def run(model: Any, config: Any) -> Results:
         try:
             with time_limit_checked_by(budget.remaining):
                 with budget.timing("reading"):
-                    reading = read(model)
+                    reading = read(model, with_cases=True)
                 with budget.untimed():
                     load_kernels()
                 log.write_header(reading)
@@ -140,8 +139,8 @@ def _solve(reading: Reading, hints: SizeHints, config: Any, budget: Budget, obse
         break
     if outcome.status == Status.OPTIMAL:
         _project(control.incumbent, outcome)
-    if outcome.status != Status.INTERRUPTED and _imports_duals(reading.model):
-        _polish(units, settings, control, outcome)
+    if outcome.status != Status.INTERRUPTED:
+        polish(settings, control.incumbent, outcome, for_duals=_imports_duals(reading.model))
     confirm(reading, units, control.incumbent.checker, settings, outcome)
     observer.finish(control.snapshot("end")._replace(incumbent=outcome.objective, bound=outcome.bound))
     return outcome
@@ -178,19 +177,6 @@ def _imports_duals(model: Any) -> bool:
     """Whether the model asks for duals or reduced costs, by an import suffix ``dual`` or ``rc``."""
     suffixes = model.component_objects(Suffix, active=True)
     return any(suffix.local_name in ("dual", "rc") and suffix.import_enabled() for suffix in suffixes)
-
-
-def _polish(units: Units, settings: Settings, control: Control, outcome: Outcome) -> None:
-    """Move the solution to the local optimum next to it, since that is the point to which the duals belong.
-
-    The new point is kept only if it is feasible and costs at most a tenth of the allowed gap.
-    """
-    if outcome.point is None:
-        return
-    with suppress(*STOP_EXCEPTIONS), open_subsolvers(settings, outcome.budget) as subsolvers:
-        point, value = control.incumbent.checker.solution(polished(units.scaled, outcome.point, subsolvers))
-        if value - control.incumbent.value <= 0.1 * control.incumbent.allowed_gap(control.incumbent.value):
-            outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 
 
 def _open(path: str) -> Any:

@@ -45,7 +45,7 @@ def test_every_command_has_json(capsys, tmp_path):
     [
         ("m.c = pyo.Constraint(expr=m.x**2 <= -1)", 3, "infeasible"),
         ("m.o = pyo.Objective(expr=-m.x)", 4, "unbounded"),
-        ("m.o = pyo.Objective(expr=pyo.floor(m.x))", 2, "error"),
+        ("m.o = pyo.Objective(expr=m.x * float('nan'))", 2, "error"),
     ],
 )
 def test_exit_codes(capsys, tmp_path, ending, code, status):

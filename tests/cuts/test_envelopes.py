@@ -24,6 +24,7 @@ FUNCTIONS = [(op, 0.0, getattr(math, name), DOMAINS.get(op, (-6, 6))) for op, na
     (ops.POW, p, lambda u, p=p: math.pow(u, p), (0, 5) if p % 1 else (-4, 4))
     for p in (2.0, 3.0, 4.0, 5.0, -1.0, -2.0, -3.0, 0.5, 0.2, 1.5, -0.5)
 ]
+FUNCTIONS += [(ops.LOG_MEAN, 0.0, lambda u: (u - 1) / math.log(u), (0, 9))]
 
 
 def cuts_at(atom, x, lb, ub):

@@ -13,7 +13,6 @@ from pyomo.gdp import Disjunction
 from scipy import optimize
 
 from examples import heat_exchangers, pooling
-from pyomo_minlpext import ModelError
 from pyomo_minlpext.search.nodes import OpenNodes
 
 
@@ -135,20 +134,6 @@ def test_a_disjunct_may_be_undefined_where_it_is_off(gdp):
         expr=[[pyo.log(m.x) * m.y >= 0.5], [m.x * m.y == -0.25], [m.y / (m.x + 1) >= 1e3, m.y <= -1]]
     )
     check_optimum(m, 0.5, gdp=gdp)
-
-
-@pytest.mark.parametrize(
-    ("rule", "word"),
-    [
-        (lambda x, y: pyo.floor(x), "floor"),
-        (lambda x, y: pyo.ceil(x), "ceil"),
-        (lambda x, y: pyo.Expr_if(x >= 0, x, y), "Expr_if"),
-        (lambda x, y: x**y, "variable exponent"),
-    ],
-)
-def test_what_is_not_continuous_is_refused_by_name(rule, word):
-    with pytest.raises(ModelError, match=rf"rows\[1\].*{word}"):
-        solve(plane(lambda x, y: [x, rule(x, y) <= 1]))
 
 
 @pytest.mark.parametrize("module", [*(f"nonconvex{k}" for k in (1, 2, 3, 4)), "feasibility_pump1", "feasibility_pump2"])

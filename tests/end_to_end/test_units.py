@@ -69,7 +69,7 @@ def test_a_tiny_side_is_held_relative_to_itself():
     assert m.x[1].value * m.x[2].value == pytest.approx(1e-14, rel=1e-5, abs=0)
 
 
-def test_a_solution_that_owes_its_objective_to_the_tolerance_is_solved_again():
+def test_a_dilute_acid_has_its_charge_balanced():
     build, expected = MODELS["weak_acid_1e-06_6e-10_up"]
     results = solve(m := build())
     assert results.incumbent_objective == pytest.approx(expected, rel=2e-4)

@@ -8,18 +8,20 @@ import sys
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, point_of, solve, status
+from helpers import check_optimum, function_of, point_of, solve, status
 from scipy.optimize import linprog
 
 from examples import points_in_balls, process_synthesis, three_discs
 from pyomo_minlpext import SubsolverError, compiled
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.engines import slsqp
+from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.protocols import EngineStatus
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
 from pyomo_minlpext.problem.problem import Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.safe_bounds import safe_bound
+from pyomo_minlpext.reading.model import read
 
 
 @pytest.fixture(scope="module")
@@ -151,3 +153,24 @@ def test_a_frequent_kernel_checks_its_first_calls_and_then_answers_alike(monkeyp
     with pytest.raises(TypeError, match="No matching definition"):
         call(np.arange(2))
     assert [call(np.array([k + 0.5])) for k in range(4)] == [0.5, 1.5, 2.5, 3.5]
+
+
+def test_a_variable_without_bounds_is_free_in_the_nlp():
+    problem = function_of(lambda x, y, z: x * y + z, (None, None), (None, 0), (2, 2))
+    assert Nlp(NlpTemplate(problem), problem.box()).columns.tolist() == [0, 1]
+
+
+def test_a_product_with_a_long_sum_has_a_sparse_hessian_with_the_right_values():
+    problem = function_of(lambda x, *ys: (x**2 + 1) * (3 + sum(k * y for k, y in enumerate(ys, 1))), *[(0, 5)] * 41)
+    nlp, dense = Nlp(NlpTemplate(problem), problem.box()), np.zeros((41, 41))
+    np.add.at(dense, nlp.hessianstructure(), nlp.hessian(np.full(41, 2.0), np.empty(0), 1.0))
+    assert len(nlp.hessianstructure()[0]) < 130 and not dense[:, 1:].any()
+    assert dense[:, 0] == pytest.approx([2 * (3 + 2 * 820), *(4.0 * k for k in range(1, 41))])
+
+
+def test_the_equations_of_an_idle_unit_are_left_out():
+    m = pyo.ConcreteModel()
+    m.flow, m.share, m.part = pyo.Var(bounds=(0, 0)), pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(-1, 1))
+    m.split, m.idle = pyo.Constraint(expr=m.part == m.flow * m.share), pyo.Constraint(expr=m.part + m.flow == 0)
+    problem = read(m).problem
+    assert [len(Nlp(NlpTemplate(problem), problem.box(), reduced=r).lo) for r in (False, True)] == [2, 1]

@@ -12,7 +12,7 @@ import pytest
 from helpers import check_optimum, solve, solve_with_scip
 from sample_files import OSIL, as_binary, rich_model, write_nl
 
-from pyomo_minlpext import FormatError, ModelError, read_model
+from pyomo_minlpext import FormatError, read_model
 
 
 def fingerprint(model, names=True):
@@ -52,14 +52,14 @@ def test_pyomos_files_round_trip_with_their_names(tmp_path):
     check_optimum(pickle.loads(pickle.dumps(model.clone())), solve(given).incumbent_objective)
 
 
-def test_discontinuous_operators_are_read_and_refused_by_name(tmp_path):
+def test_discontinuous_operators_are_read_and_solved(tmp_path):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 9), initialize=2.5)
     m.step = pyo.Constraint(expr=pyo.Expr_if(pyo.inequality(1, m.x, 3), pyo.floor(m.x), pyo.ceil(m.x)) <= 7)
+    m.objective = pyo.Objective(expr=-m.x)
     model = read_model(write_nl(m, tmp_path / "step.nl"))
     assert pyo.value(model.step.body) == 2
-    with pytest.raises(ModelError, match="'step'"):
-        solve(model)
+    check_optimum(model, -7)
 
 
 @pytest.mark.parametrize("order", "<>")

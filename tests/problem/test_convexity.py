@@ -8,6 +8,7 @@ import pytest
 from helpers import function_of, sample
 from pyomo.environ import exp, log, sqrt
 
+from pyomo_minlpext.problem import structures
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.tape import Tape
@@ -140,3 +141,14 @@ def test_every_proof_about_a_random_expression_holds():
                 proved += 1
                 assert_midpoints(problem, bounds, sign, rng, 40)
     assert proved > 500
+
+
+def test_a_repeated_formula_is_judged_on_the_range_of_each_variable():
+    problem = function_of(lambda *xs: sum(x * pyo.exp(x) for x in xs), (-1, 3), (-9, -3), (-9, 3), (-1, 3))
+    curvature = Curvature(problem)
+    assert [curvature.of(ref) for ref in problem.objective.terms] == [
+        structures.CONVEX,
+        structures.CONCAVE,
+        structures.UNKNOWN,
+        structures.CONVEX,
+    ]

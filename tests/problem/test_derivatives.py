@@ -17,6 +17,8 @@ UNARY |= {f"power {p}": lambda u, p=p: u**p for p in (2, 3, 4, -1, -2, -3, 0.3, 
 UNARY["exponential"] = lambda u: 2.5**u
 BINARY = {
     "product": lambda x, y: (x + 1) * y,
+    "log mean": lambda x, y: (x - y) / pyo.log(x / y),
+    "entropy": lambda x, y: x * (y + pyo.log(x / y)),
     "quotient": lambda x, y: x / y,
     "max": lambda x, y: MaxExpression((x, y**2, 0.5)),
     "min": lambda x, y: MinExpression((x, -y)),

@@ -214,10 +214,9 @@ REFUSED = {
     "NaN": constrain(lambda m: m.x**2 + math.nan * m.n <= 1),
     "NaN inside": constrain(lambda m: pyo.exp(m.x + math.nan) <= 1),
     "infinite coefficient": constrain(lambda m: math.inf * m.x <= 1),
-    "floor": constrain(lambda m: pyo.floor(m.x) <= 1),
-    "Expr_if": constrain(lambda m: pyo.Expr_if(m.x >= 0, m.x, 0) <= 1),
-    "variable exponent": constrain(lambda m: m.x**m.n <= 1),
-    "complementarity": lambda m: m.add_component("culprit", Complementarity(expr=complements(m.x >= 0, m.n >= 0))),
+    "three bounds": lambda m: m.add_component(
+        "culprit", Complementarity(expr=complements(pyo.inequality(0, m.x, 1), m.n >= 0))
+    ),
     "continuous logic": lambda m: m.add_component("culprit", pyo.LogicalConstraint(expr=pyo.lor(m.x >= 1, m.n >= 1))),
 }
 

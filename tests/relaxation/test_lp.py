@@ -34,6 +34,9 @@ class Denier:
     def solve(self, *_):
         return EngineStatus.INFEASIBLE
 
+    def pivots(self):
+        return 0
+
     def farkas(self):
         return floats([1, -1])
 

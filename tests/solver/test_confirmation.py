@@ -21,8 +21,8 @@ def model():
 
 
 def misread(monkeypatch, change):
-    def read(m, original=run.read):
-        reading = original(m)
+    def read(m, original=run.read, **options):
+        reading = original(m, **options)
         change(reading.problem)
         return reading
 

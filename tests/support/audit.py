@@ -72,7 +72,7 @@ class Audit:
 class _NoIncumbent(Incumbent):
     """A solution would entitle the search to discard the points, so it keeps none."""
 
-    def try_solution(self, x, found_by):
+    def try_solution(self, x, found_by, is_local_optimum=False):
         return self.check(x)[1] < math.inf
 
 

@@ -8,12 +8,18 @@ import math
 import random
 import sys
 from collections import Counter
+from contextlib import contextmanager, nullcontext
+from unittest import mock
 
 import pyomo.environ as pyo
 from cross_check import drawn_options
 from helpers import solve, violations
 from restatements import WAYS, Restatement
 from wide_models import random_points, wide_model
+
+from pyomo_minlpext.algorithms import selections
+from pyomo_minlpext.assembly import plugins
+from pyomo_minlpext.control import work
 
 RESTATEMENTS = 4
 
@@ -24,6 +30,17 @@ def feasible_value(model, tolerance):
         return math.inf if any(violations(model, tolerance)) else model.objective.sense * pyo.value(model.objective)
     except (ValueError, ArithmeticError):
         return math.inf
+
+
+@contextmanager
+def without_delays():
+    """A context in which even a tiny model gets the heuristics and the subproblems of a long solve."""
+    with (
+        mock.patch.object(work, "SECOND", 5000),
+        mock.patch.object(plugins, "_LARGE", 0),
+        mock.patch.object(selections, "_TRIAL_SECONDS", -1),
+    ):
+        yield
 
 
 def statements(seed):
@@ -69,7 +86,8 @@ if __name__ == "__main__":
     tally = Counter()
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
         try:
-            statuses = check(seed, time_limit=2)
+            with without_delays() if seed % 4 == 3 else nullcontext():
+                statuses = check(seed, time_limit=2)
         except Exception as error:
             statuses = ["FALSE"]
             print(seed, repr(error)[:200], flush=True)

@@ -10,7 +10,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
 from pyomo_minlpext.engines.simplex.kernels import MAX_UPDATES, append_rows, optimise, remove_rows
-from pyomo_minlpext.engines.simplex.tableau import INACTIVE, ROWS, UPDATES_SINCE_REFACTORIZATION, Tableau
+from pyomo_minlpext.engines.simplex.tableau import INACTIVE, PIVOTS, ROWS, UPDATES_SINCE_REFACTORIZATION, Tableau
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -35,7 +35,7 @@ class SimplexLp:
         self._tableau = _empty_tableau(len(cost))
         #: The fallback engine, if it solved the last LP and so holds the solution.
         self._fallback: LpEngine | None = None
-        self._solves = self._fallback_count = self._rows = 0
+        self._solves = self._fallback_count = self._rows = self._earlier_pivots = 0
         self._is_scaled = False
         self.set_cost(cost)
         self._cost_changed = False
@@ -91,7 +91,7 @@ class SimplexLp:
         """
         if self._fallback is not None and self._has_given_up():
             return self._fallback.solve(box, seconds, cutoff, pivots, from_scratch)
-        self._solves += 1
+        self._solves, self._earlier_pivots = self._solves + 1, int(self._tableau.counts[PIVOTS])
         self._fallback, self._x, self._y = None, np.empty(self._size), np.empty(self._rows)
         flip, self._cost_changed = not self._cost_changed, False
         status = EngineStatus.FAILED if from_scratch else self._pivot(box, cutoff, min(pivots, _PIVOTS_PER_SLICE), flip)
@@ -138,6 +138,10 @@ class SimplexLp:
             t.activity[:n] = fallback.solution()[0] * t.scale[:n]
         t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
         return status
+
+    def pivots(self) -> int:
+        """Return the number of pivots of the last solve."""
+        return self._fallback.pivots() if self._fallback else int(self._tableau.counts[PIVOTS]) - self._earlier_pivots
 
     def solution(self) -> tuple[Floats, Floats]:
         """Return the point and the rows' multipliers of the last solve."""

@@ -1,0 +1,34 @@
+"""Estimates of what each kind of step costs, in *work*: about a microsecond of one core.
+
+Heuristics get their share of the search by these, since the clock would make no two runs alike.
+"""
+
+from pyomo_minlpext.problem.problem import Problem
+
+#: The work of about a second.
+SECOND = 1000 * 1000
+
+
+def of_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
+    """One solve of an LP, with the rest of its node."""
+    return (20 + pivots) * (300 + columns + rows + entries / 10) / 40
+
+
+def of_milp(columns: int, rows: int, entries: int, nodes: int) -> float:
+    """One solve of a MILP. Its root costs as much as many nodes, the more the larger it is."""
+    return (10 + min(columns / 5, 300) + nodes) * of_lp(columns, rows, entries, 20)
+
+
+def of_local_solve(columns: int, rows: int, entries: int, steps: int) -> float:
+    """A local solve. ``entries`` are those of the Jacobian and of the Hessian."""
+    return (3 + steps) * (300 + 3 * (columns + rows) + entries / 5)
+
+
+def of_propagation(columns: int, entries: int, fixings: int) -> float:
+    """The propagation of some fixings, each on a copy of the box."""
+    return fixings * (20 + columns / 200 + entries / 40)
+
+
+def of_presolve(problem: Problem) -> float:
+    """The presolve of a problem."""
+    return 80 * (problem.size + len(problem.rows) + 2 * len(problem.graph.nodes)) + 5000

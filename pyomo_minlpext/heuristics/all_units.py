@@ -1,0 +1,31 @@
+"""A first point for a model whose presolve will take long: every binary as near to one, and then to zero, as it can be.
+
+A superstructure with all its units built is usually feasible. Successive LPs solve its NLP, since they fail fast.
+"""
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
+from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.heuristics.assignments import assignments
+from pyomo_minlpext.heuristics.heuristic import HeuristicInput
+from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.propagation.fbbt import Fbbt
+
+#: The dead ends that the search for the integers' values may meet.
+_MAX_FAILURES = 50
+
+
+def try_all_units(problem: Problem, local: LocalSolver, control: Control, at: HeuristicInput) -> None:
+    """Try the two assignments, until one gives a solution."""
+    fbbt, box, integers = Fbbt(problem, tol.DEFAULT_FEASIBILITY), at.box.copy(), np.flatnonzero(problem.integer_mask())
+    if not fbbt.run_all(box):
+        return
+    template = NlpTemplate(problem)
+    for value in (1.0, 0.0):
+        fixed = next(assignments(fbbt, box, integers, np.full(problem.size, value), _MAX_FAILURES, control), None)
+        point = None if fixed is None else local.solve(Nlp(template, fixed), at.x, use_slp=True)
+        if point is not None and control.incumbent.try_solution(point, "all units"):
+            return

@@ -1,0 +1,58 @@
+"""The presolver that confines an angle to one period.
+
+If a variable occurs only in affine arguments of sin, cos and tan, with coefficients that are all multiples of g, then
+adding 2π/g to it changes nothing. So an optimum lies in any interval of that length. This removes feasible points, and
+is for solves only.
+"""
+
+import math
+from collections import defaultdict
+from fractions import Fraction
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.presolve.presolver import Presolved
+from pyomo_minlpext.problem.operators import COS, SIN, TAN
+from pyomo_minlpext.problem.problem import Problem
+
+#: The common period may be this many times the longest of a variable's own.
+_MAX_MULTIPLE = 12
+
+
+def confine_to_periods(presolved: Presolved) -> int:
+    """Cut the range of each such variable down to the period nearest to zero, and return how many were cut."""
+    problem, box = presolved.problem, presolved.prober.box
+    for j, frequencies in _frequencies(problem).items():
+        period = _common_period(frequencies)
+        if not problem.integer[j] and problem.ub[j] - problem.lb[j] > tol.SAFETY_FACTOR * period:
+            lo = min(max(-0.5 * period, problem.lb[j]), problem.ub[j] - period)
+            margin = tol.PROOF_MARGIN * (period + abs(lo))
+            box.lb[j] = problem.lb[j] = max(lo - margin, problem.lb[j])
+            box.ub[j] = problem.ub[j] = min(lo + period + margin, problem.ub[j])
+            presolved.periods[j] = period
+    return len(presolved.periods)
+
+
+def _frequencies(problem: Problem) -> dict[int, list[float]]:
+    """Return the absolute coefficients of each variable that occurs only in affine arguments of periodic functions."""
+    graph, found = problem.graph, defaultdict[int, list[float]](list)
+    if not any(node.op in (SIN, COS, TAN) for node in graph.nodes):
+        return {}
+    used = [ref for row in problem.rows if not row.is_bound() for ref in row.terms] + list(problem.objective.terms)
+    for ref in graph.below(used):
+        op, args, _, _ = graph[ref]
+        if op in (SIN, COS, TAN) and graph.is_affine(args[0]):
+            for j, coef in graph.form(args[0]).terms.items():
+                found[j].append(abs(coef))
+        elif not graph.is_affine(ref):
+            used += args
+    elsewhere = {j for ref in set(used) if graph.is_affine(ref) for j in graph.form(ref).terms}
+    return {j: frequencies for j, frequencies in found.items() if j not in elsewhere}
+
+
+def _common_period(frequencies: list[float]) -> float:
+    """Return a period of all the waves with these frequencies, or infinity if they have no short one in common."""
+    ratios = [frequency / min(frequencies) for frequency in frequencies]
+    fractions = [Fraction(ratio).limit_denominator(_MAX_MULTIPLE) for ratio in ratios]
+    multiple = math.lcm(*(fraction.denominator for fraction in fractions))
+    exact = all(abs(float(fraction) - ratio) <= tol.ROUNDING * ratio for fraction, ratio in zip(fractions, ratios))
+    return 2 * math.pi * multiple / min(frequencies) if exact and multiple <= _MAX_MULTIPLE else math.inf

@@ -1,0 +1,121 @@
+"""The presolver that finds bounds for unbounded variables of nonlinear terms, by propagating parts of their ranges.
+
+Propagation alone learns nothing from a product whose factors have any sign and size. So a free variable is split at
+zero, and the box shrinks to the smallest around the two results. Then the far end of a range is cut off if propagation
+finds it infeasible, or no better than the cutoff. This is shaving, or 3B consistency (Lhomme, "Consistency techniques
+for numeric CSPs").
+"""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.presolve.presolver import Presolved
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
+from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.problem.time_checks import checking_time_limit
+from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
+
+#: The distances from which on the far end of a range is tried, as multiples of the size of its near end.
+_DISTANCES = [30.0**k for k in (4, 3, 2, 1, 0)]
+#: The most passes over the variables, and the failures in a row that end one.
+_PASSES, _MAX_FAILURES = 6, 30
+#: The variables that are tried, times the size of the problem, stay below this.
+_WORK = 300_000
+#: A bound beyond this is followed further out, for so many rounds, to see whether it leaves the range of floats.
+_FAR_OUT, _OUTWARD_ROUNDS = 1e3, 8
+
+
+def shave_unbounded_ranges(presolved: Presolved) -> int | None:
+    """Return the number of infinite bounds that have become finite, or None if no point is better than the cutoff."""
+    problem, box, cutoff = presolved.problem, presolved.prober.box, presolved.cutoff
+    variables, infinite = unbounded_nonlinear_variables(problem), int(np.isinf(box).sum())
+    if not variables:
+        return 0
+    fbbt = presolved.prober.fbbt
+    if not fbbt.run_all(box, cutoff) or _leaves_the_floats(problem):
+        return None
+    tries = _WORK // (fbbt.size + 1)
+    for _ in range(_PASSES):
+        before, failures = np.isinf(box).sum(), 0
+        for j in checking_time_limit(variables, 1):
+            if math.isinf(box.ub[j] - box.lb[j]) and failures < _MAX_FAILURES and tries > 0:
+                tries -= 1
+                if not _shave(fbbt, box, j, cutoff):
+                    return None
+                failures = failures + 1 if math.isinf(box.ub[j] - box.lb[j]) else 0
+        if np.isinf(box).sum() == before:
+            break
+    problem.set_box(box)
+    return infinite - int(np.isinf(box).sum())
+
+
+def unbounded_nonlinear_variables(problem: Problem) -> list[int]:
+    """Return the variables of nonlinear terms that lack a bound."""
+    if all(math.isfinite(ub - lb) for lb, ub in zip(problem.lb, problem.ub)):
+        return []
+    refs = [ref for row in problem.rows for ref in row.nonlinear()] + list(problem.objective.nonlinear_terms())
+    return [j for j in problem.graph.variables(refs) if math.isinf(problem.ub[j] - problem.lb[j])]
+
+
+def _shave(fbbt: Fbbt, box: Box, j: int, cutoff: float) -> bool:
+    """Tighten the box in place by trying parts of the range of variable j. Return False if nothing is left."""
+
+    def propagated(lo: float, hi: float) -> Box | None:
+        part = box.copy()
+        part.lb[j], part.ub[j] = lo, hi
+        return part if fbbt.run(part, ints([j]), cutoff, MIN_GAIN_AT_ROOT) else None
+
+    def shrink_to(*parts: Box | None) -> bool:
+        left = [part for part in parts if part is not None]
+        if left:
+            box.lb[:], box.ub[:] = np.min([part.lb for part in left], 0), np.max([part.ub for part in left], 0)
+        return bool(left)
+
+    if box.lb[j] < 0 < box.ub[j] and not shrink_to(propagated(box.lb[j], 0.0), propagated(0.0, box.ub[j])):
+        return False
+    for distance in _DISTANCES if box.ub[j] == math.inf else ():
+        limit = math.ceil(max(box.lb[j], 0.0) + distance * max(box.lb[j], 1.0))
+        if limit >= box.ub[j] or propagated(limit, box.ub[j]):
+            break
+        if not shrink_to(propagated(box.lb[j], limit)):
+            return False
+    for distance in _DISTANCES if box.lb[j] == -math.inf else ():
+        limit = math.floor(min(box.ub[j], 0.0) + distance * min(box.ub[j], -1.0))
+        if limit <= box.lb[j] or propagated(box.lb[j], limit):
+            break
+        if not shrink_to(propagated(limit, box.ub[j])):
+            return False
+    return True
+
+
+def _leaves_the_floats(problem: Problem) -> bool:
+    """Whether the rows push a variable beyond the range of floats, as y = exp(x) and x = y³ do.
+
+    Propagation takes no huge bounds, so this goes on where it has stopped, on the variables that a row has linearly.
+    """
+    trial = problem.with_rows([])
+    inequalities = [
+        form
+        for row in problem.rows
+        if row.indicator == ALWAYS and not row.is_linear()
+        for form in row.as_inequalities()
+    ]
+    for _ in range(_OUTWARD_ROUNDS):
+        ranges, moved = Ranges(trial), False
+        for form in checking_time_limit(inequalities):
+            linear = form.linear_part().terms.items()
+            unbounded = [(j, coef) for j, coef in linear if math.isinf(trial.lb[j] if coef > 0 else trial.ub[j])]
+            for j, coef in unbounded if len(unbounded) == 1 else ():
+                # From coef·x + rest <= 0, x lies this far from zero. Half of that covers any rounding.
+                distance = 0.5 * ranges.of_form(form.minus(Form({j: coef})))[0] / abs(coef)
+                if distance > tol.NO_FLOAT:
+                    return True
+                if distance > max(_FAR_OUT, trial.lb[j], -trial.ub[j]):
+                    (trial.ub if coef > 0 else trial.lb)[j], moved = math.copysign(distance, -coef), True
+        if not moved:
+            break
+    return False
