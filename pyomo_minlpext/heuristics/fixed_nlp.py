@@ -69,8 +69,12 @@ class FixedNlp:
             return False
         self._calls += 1
         # Successive LPs and the local solver fail on different problems, so the slower one has a turn now and then.
+        # For the first point of a disjunctive model, it runs as in ``solve_in``.
         use_slp = formulation.nonconvex and self._calls % (8 if incumbent.cutoff < np.inf else 4) != 0
-        point = self._descend_and_offer(box, x, found_by, use_slp)[0]
+        if formulation.nonconvex and not use_slp and len(formulation.indicators) and incumbent.cutoff == np.inf:
+            point = self._descend_and_offer(self._loosened(box), x, found_by, False, _PLAIN_STEPS)[0]
+        else:
+            point = self._descend_and_offer(box, x, found_by, use_slp)[0]
         if point is not None and self._lp is not None and (cuts := self._convex.tangents_at(point)):
             self._lp.add(cuts)
         return point is not None
