@@ -28,7 +28,7 @@ from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.all_units import try_all_units
 from pyomo_minlpext.heuristics.diving import Diving
 from pyomo_minlpext.heuristics.fix_and_propagate import FixAndPropagate
-from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.heuristics.fixed_nlp import MANY_INTEGERS, FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicEntry, HeuristicTiming, Schedule
 from pyomo_minlpext.heuristics.milp_relaxation import from_milp_relaxation
 from pyomo_minlpext.heuristics.multistart import Multistart
@@ -185,7 +185,7 @@ def _heuristics_between_nodes(
     total = GapShare(control, delay=0.2, rate=1.0, patience=math.inf)
     share, until_feasible = (partial(kind, control, total=total) for kind in (GapShare, GapShareUntilFeasible))
     # With few integers, trying their neighbouring values does more than searching among them.
-    is_process_model = nonconvex and integers < 100
+    is_process_model = nonconvex and integers <= MANY_INTEGERS
 
     start = np.empty(0) if tools.start is None else tools.start.values
     polish = Polish(formulation, relaxation, nlp, incumbent)

@@ -20,6 +20,8 @@ from pyomo_minlpext.relaxation.lp import Lp
 _FIRST_STEPS, _STEPS_PER_LP, _STEPS_PER_LP_UNTIL_FEASIBLE = 100, 0.06, 0.5
 #: The most steps of one solve from a distant start.
 _PLAIN_STEPS = 300
+#: Above this many integers, a search of their values can afford only successive LPs.
+MANY_INTEGERS = 100
 
 
 class FixedNlp:
@@ -69,9 +71,10 @@ class FixedNlp:
             return False
         self._calls += 1
         # Successive LPs and the local solver fail on different problems, so the slower one has a turn now and then.
-        # For the first point of a disjunctive model, it runs as in ``solve_in``.
         use_slp = formulation.nonconvex and self._calls % (8 if incumbent.cutoff < np.inf else 4) != 0
-        if formulation.nonconvex and not use_slp and len(formulation.indicators) and incumbent.cutoff == np.inf:
+        # The search of selections has no such turn among many disjuncts, so until there is a point it comes here.
+        needs_first_point = len(formulation.indicators) > MANY_INTEGERS and incumbent.cutoff == np.inf
+        if formulation.nonconvex and not use_slp and needs_first_point:
             point = self._descend_and_offer(self._loosened(box), x, found_by, False, _PLAIN_STEPS)[0]
         else:
             point = self._descend_and_offer(box, x, found_by, use_slp)[0]

@@ -20,7 +20,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.assignments import assignments
-from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.heuristics.fixed_nlp import MANY_INTEGERS, FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.points import PointExtension
@@ -30,8 +30,6 @@ from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
 
 #: Up to this many assignments are all tried, if there are at most this many integers.
 _FEW_ASSIGNMENTS, _FEW_INTEGERS = 40, 60
-#: Above this many integers, the NLPs are solved by successive LPs.
-_MANY_INTEGERS = 100
 #: The most assignments that are made to cover the disjuncts.
 _COVERS = 6
 #: The dead ends that one completion of an assignment may meet.
@@ -98,7 +96,7 @@ class SelectionSearch:
             # A zero is most often the flow of a unit that was idle, and a poor start for one that runs.
             start[: len(best)] = np.where(best != 0, best, start[: len(best)])
         # Successive LPs are far cheaper and less reliable, which suits a search of many assignments.
-        use_slp = len(self._integers) > _MANY_INTEGERS
+        use_slp = len(self._integers) > MANY_INTEGERS
         if not self._nlp.solve_in(box, start, "selections", use_slp) and not use_slp:
             self._nlp.solve_in(box, start, "selections", use_slp=True)
         return True
