@@ -12,10 +12,9 @@ from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.assembly.build import presolve
 from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.memory import resident_megabytes
+from pyomo_minlpext.control.memory import paused_garbage_collection, resident_megabytes
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.presolve.formulation import formulate
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.reading.model import read
 
 
@@ -57,7 +56,7 @@ SHAPES = {shape.__name__: shape for shape in (rows, long_sum, deep, disjunctions
 
 
 def presolve_and_formulate(problem):
-    with time_limit_checked_by(bool):
+    with paused_garbage_collection():
         control = Control.of(problem, Settings())
         formulate(presolve(problem, Settings(), control), Settings(), control)
 
@@ -66,7 +65,7 @@ def measure(shape, nonzeros):
     pyo.SolverFactory("minlpext").solve(large_model(4))
     model, readings = SHAPES[shape](nonzeros), []
     before = resident_megabytes()
-    with time_limit_checked_by(bool):
+    with paused_garbage_collection():
         reading = timed(lambda: readings.append(read(model)))
     rest = timed(presolve_and_formulate, readings[0].problem)
     return f"{reading:.2f} + {rest:.1f} s, {peak_megabytes() - before:.0f} MB"

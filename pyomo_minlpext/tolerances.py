@@ -219,6 +219,16 @@ REDUNDANT_SHARE = 1e-3
 #: A row forces one of its binaries to one only if it does so by this share of its side.
 SELECTION_MARGIN = 1e-3
 
+# --- Linear presolve ---
+
+#: A variable or a row is replaced by a multiple of another only within this factor, and a variable only with a constant
+#: up to this. More would undo the scaling, and magnify the tolerance.
+LARGEST_RATIO = 1e3
+#: A substitution is left out if it would cancel a coefficient down to this share of itself.
+CANCELLED_SHARE = 1e-4
+#: A row without variables is dropped if it misses its sides by less. That can only relax the problem.
+EMPTY_ROW = 1e-7
+
 # --- Safe bounds from an LP's multipliers ---
 
 #: Up to this, a reduced cost's rounding error is paid for in full. Nor is an error above this share of the costs ever
@@ -319,8 +329,10 @@ DUAL_ACTIVE_DISTANCE = 1e-3
 #: Stands for an infinite derivative in the LP that gives those values.
 DUAL_LARGEST_SLOPE = 1e12
 
-# --- The dense simplex method ---
-# They apply to its scaled LP. Its results are checked, so they decide only its speed.
+# --- Our simplex method ---
+
+#: The least steepest-edge weight. Rounding in its updates could make one zero or negative.
+SIMPLEX_SMALLEST_WEIGHT = 1e-4  # They apply to its scaled LP. Its results are checked, so they decide only its speed.
 
 #: No smaller entry is pivoted on.
 SIMPLEX_PIVOT = 1e-9

@@ -1,16 +1,21 @@
 """The root node: rounds of cuts, cut strengthening, heuristics and OBBT, before any branching or master problem."""
 
 import math
+from time import perf_counter
 
 import numpy as np
 
+from pyomo_minlpext.algorithms.decomposition import Decomposition
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop, strengthen_root
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control import work
 from pyomo_minlpext.distributed.obbt import run_obbt
 from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
-from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.presolve.symmetry.breaking import break_symmetry
+from pyomo_minlpext.problem.problem import Box, Row
+from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
@@ -19,9 +24,13 @@ from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
 _OBBT_WORK, _OBBT_PASSES = 3e5, 4
 #: The seconds of work for the rounds of cuts before the first heuristics.
 _SECONDS_BEFORE_HEURISTICS = 1.0
+#: From this many convex rows on, a local solve costs less than the rounds of cuts that it saves.
+_MANY_CONVEX_ROWS = 100
 
 
-def process_root(parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics) -> None:
+def process_root(
+    parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics, decomposition: Decomposition | None = None
+) -> None:
     """Do all the work at the root. It leaves its cuts in the LP, and its bounds in the global box and the incumbent."""
     settings, box, (budget, _, incumbent, _) = subsolvers.settings, parts.domain.box, parts.control
     heuristics.run(HeuristicTiming.BEFORE_ROOT, HeuristicInput(box.nearest_to_zero(), box, is_lp_point=False))
@@ -29,6 +38,8 @@ def process_root(parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics) -
     last_work = budget.work + _SECONDS_BEFORE_HEURISTICS * work.SECOND if parts.formulation.nonconvex else math.inf
     root = solve_root_lp(parts, subsolvers, last_work)
     was_cut_short = budget.work >= last_work
+    if decomposition is not None and root.is_optimal() and not incumbent.is_gap_closed():
+        decomposition.at_root(box, root.x)
     heuristics.run(HeuristicTiming.AFTER_ROOT_LP, heuristic_input(root, box))
     if was_cut_short and not incumbent.is_gap_closed():
         heuristics.run(HeuristicTiming.BETWEEN_NODES, heuristic_input(root, box))
@@ -45,6 +56,41 @@ def process_root(parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics) -
         root_cut_loop(parts)
     if len(parts.formulation.integers) and not incumbent.is_gap_closed():
         add_end_of_root_cuts(parts)
+
+
+def add_symmetry_breaking(parts: Parts) -> None:
+    """Add rows that break the problem's symmetry to the LP, and have them propagated. The tree must not have begun.
+
+    They come after the root's heuristics, to which they would only be in the way. All that the root has derived holds
+    for every solution better than the cutoff, and so for the one that these rows keep.
+    """
+    formulation, (budget, debug, _, _), lp = parts.formulation, parts.control, parts.relaxation.lp
+    started, breaking = (
+        perf_counter(),
+        break_symmetry(formulation.unlifted, formulation.declared, formulation.branched_on),
+    )
+    budget.statistics["presolver", "symmetry"].record(started, len(breaking.rows))
+    budget.work += work.of_symmetry(breaking.effort)
+    if breaking.rows:
+        debug.move([breaking.move], formulation.unlifted.size)
+        debug.check_reformulation(formulation.lifted, "symmetry breaking")
+        # The pool holds cuts with an upper side only.
+        rows = Matrix.of([Row.of(form, -math.inf, 0.0) for row in breaking.rows for form in row.as_inequalities()])
+        debug.check_cuts(rows, "symmetry breaking")
+        lp.add_checked(rows)
+        lp.pool.pin(len(rows.lo))
+        parts.implied_rows.add(breaking.rows)
+
+
+def add_tangents_at_optimum(parts: Parts, nlp: FixedNlp) -> None:
+    """On a convex problem without integers and with many rows, solve the NLP, whose tangents prove its optimum.
+
+    Rounds of cuts would only approach them, each at the cost of a large LP.
+    """
+    formulation, incumbent = parts.formulation, parts.control.incumbent
+    if formulation.nonconvex or len(formulation.integers) or len(parts.convex.rows) < _MANY_CONVEX_ROWS:
+        return
+    nlp.solve(parts.domain.box.nearest_to_zero() if incumbent.point is None else nlp.extended(incumbent.point))
 
 
 def heuristic_input(root: LpSolution, box: Box) -> HeuristicInput:

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from pyomo_minlpext.algorithms.decomposition import Decomposition
 from pyomo_minlpext.algorithms.esh import EshLoop
 from pyomo_minlpext.algorithms.master import obstacle_to_masters
-from pyomo_minlpext.algorithms.root import process_root
+from pyomo_minlpext.algorithms.outcome import Outcome
+from pyomo_minlpext.algorithms.restart import Restart, search_unless_restart_pays
+from pyomo_minlpext.algorithms.root import add_symmetry_breaking, add_tangents_at_optimum, process_root
 from pyomo_minlpext.algorithms.selections import closes_gap_by_selections
 from pyomo_minlpext.algorithms.textbook import run_textbook
 from pyomo_minlpext.assembly.build import (
@@ -23,10 +26,12 @@ from pyomo_minlpext.assembly.build import (
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control import work
-from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, Stop, status_of
+from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Status, Stop, status_of
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.incumbent import Incumbent
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.subsolvers import Subsolvers, open_subsolvers
@@ -36,7 +41,6 @@ from pyomo_minlpext.heuristics.tools import PrimalTools
 from pyomo_minlpext.heuristics.user_start import UserStart
 from pyomo_minlpext.presolve.formulation import Formulation, formulate
 from pyomo_minlpext.problem.problem import Problem
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.search.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.nodes import NodeBounder
 
@@ -45,26 +49,6 @@ _TRIAL_LPS = 200
 
 #: A method from a higher layer that works on the finished root, and may go on to bound the nodes.
 RootStep = Callable[[Problem, Parts, Subsolvers], NodeBounder | None]
-
-
-@dataclass
-class Outcome:
-    """The result of a solve, with the objective and the bound as those of a minimisation.
-
-    ``convex`` is None if the solve ended before that was known.
-    """
-
-    budget: Budget
-    status: Status = Status.UNRESOLVED
-    point: Floats | None = None
-    objective: float = math.inf
-    bound: float = -math.inf
-    convex: bool | None = None
-    algorithm: str = "presolve"
-    #: Why the status is ``unresolved``.
-    reason: str = ""
-    #: The other solutions of the pool, each after its objective.
-    others: list[tuple[float, Floats]] = field(default_factory=list)
 
 
 def solve(
@@ -76,17 +60,10 @@ def solve(
     """
     outcome, incumbent = Outcome(control.budget), control.incumbent
     try:
-        with open_subsolvers(settings, control.budget) as subsolvers:
-            tools = primal_tools(problem, start, subsolvers, control)
-            run_early_heuristics(problem, tools, subsolvers, control)
-            try:
-                _presolve_and_search(problem, subsolvers, control, outcome, tools, at_root)
-            except DroppedBoundBinds:
-                control.observer.note("A bound on a defined variable binds; starting again with it")
-                control.debug.restart()
-                subsolvers.workers.discard_tasks()
-                subsolvers = subsolvers._replace(settings=replace(settings, keep_definitions=True))
-                _presolve_and_search(problem, subsolvers, control, outcome, tools, at_root)
+        with open_subsolvers(replace(settings, for_optimum_only=True), control.budget) as subsolvers:
+            within_limits(
+                control.budget, lambda: _solve_with_restarts(problem, subsolvers, control, outcome, start, at_root)
+            )
     except STOP_EXCEPTIONS as status:
         outcome.status = status_of(status)
     if outcome.status == Status.UNBOUNDED:
@@ -99,6 +76,29 @@ def solve(
     outcome.others = [entry for entry in incumbent.pool.entries if entry[0] >= incumbent.value][1:]
     outcome.bound = min(incumbent.bound, incumbent.value)
     return outcome
+
+
+def _solve_with_restarts(
+    problem: Problem,
+    subsolvers: Subsolvers,
+    control: Control,
+    outcome: Outcome,
+    start: Floats | None,
+    at_root: RootStep | None,
+) -> None:
+    """Run the early heuristics, and then presolve and search as often as the search asks for that."""
+    tools = primal_tools(problem, start, subsolvers, control)
+    run_early_heuristics(problem, tools, subsolvers, control)
+    while True:
+        try:
+            return _presolve_and_search(problem, subsolvers, control, outcome, tools, at_root)
+        except DroppedBoundBinds:
+            control.observer.note("A bound on a defined variable binds; starting again with it")
+            control.debug.restart()
+            subsolvers.workers.discard_tasks()
+            subsolvers = subsolvers._replace(settings=replace(subsolvers.settings, keep_definitions=True))
+        except Restart as restart:
+            problem = restart.problem
 
 
 def primal_tools(problem: Problem, start: Floats | None, subsolvers: Subsolvers, control: Control) -> PrimalTools:
@@ -158,12 +158,13 @@ def _presolve_and_search(
     tools: PrimalTools,
     at_root: RootStep | None,
 ) -> None:
-    """Make one attempt at the solve. Raises ``DroppedBoundBinds`` if it has to be repeated with all bounds."""
-    with control.budget.timing("presolve"), time_limit_checked_by(control.budget.remaining):
+    """Make one attempt at the solve. Raises ``DroppedBoundBinds`` or ``Restart`` if there is to be another."""
+    first_work = control.budget.work
+    with control.budget.timing("presolve"), paused_garbage_collection():
         formulation = _presolve(problem, subsolvers.settings, control, outcome)
         parts = build_parts(formulation, subsolvers, control)
     if formulation.lifted.size:
-        _search(parts, subsolvers, outcome, tools, lambda: at_root(problem, parts, subsolvers) if at_root else None)
+        _search(problem, parts, subsolvers, outcome, tools, at_root, first_work)
     else:
         control.incumbent.try_solution(np.empty(0), "presolve")
         control.incumbent.update_bound(math.inf)
@@ -172,8 +173,9 @@ def _presolve_and_search(
 def _presolve(problem: Problem, settings: Settings, control: Control, outcome: Outcome) -> Formulation:
     """Presolve and formulate the problem, and log what was proved about convexity."""
     control.budget.work += work.of_presolve(problem)
-    presolved = presolve(problem, replace(settings, for_optimum_only=True), control)
-    outcome.convex = not presolved.unproved
+    presolved = presolve(problem, settings, control)
+    if outcome.convex is None or presolved.unproved:  # fixing integers may leave a convex part of the problem
+        outcome.convex = not presolved.unproved
     if presolved.unproved:
         component, term = presolved.unproved[0]
         which = f"{len(presolved.unproved)} terms, such as {term} in '{component}'"
@@ -192,11 +194,13 @@ def _presolve(problem: Problem, settings: Settings, control: Control, outcome: O
 
 
 def _search(
+    problem: Problem,
     parts: Parts,
     subsolvers: Subsolvers,
     outcome: Outcome,
     tools: PrimalTools,
-    at_root: Callable[[], NodeBounder | None],
+    at_root: RootStep | None,
+    first_work: float,
 ) -> None:
     """Process the root, and close the gap by the tree or by master problems. The tree finishes what they leave."""
     settings, _, engines, local, _ = subsolvers
@@ -214,11 +218,20 @@ def _search(
         tree = build_tree(parts, nlp, subsolvers, incumbent.bound)
     else:
         heuristics = build_heuristics(parts, nlp, subsolvers, tools)
-        process_root(parts, subsolvers, heuristics)
+        reduces = settings.reduces_model and not settings.is_subproblem
+        decomposition = Decomposition(formulation, solve, settings, parts.control) if reduces else None
+        if settings.algorithm == "auto" and not settings.textbook:
+            add_tangents_at_optimum(parts, nlp)
+        process_root(parts, subsolvers, heuristics, decomposition)
+        if settings.symmetry and not (settings.textbook or settings.is_subproblem or incumbent.is_gap_closed()):
+            add_symmetry_breaking(parts)
         root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
-        tree = build_tree(parts, nlp, subsolvers, root_bound, at_root(), heuristics=heuristics)
+        bounder = at_root(problem, parts, subsolvers) if at_root else None
+        tree = build_tree(parts, nlp, subsolvers, root_bound, bounder or decomposition, heuristics=heuristics)
         if tree_lps == math.inf:
             if closes_gap_by_selections(parts, tree, tools, heuristics):
+                return
+            if reduces and search_unless_restart_pays(problem, parts, tree, parts.control.budget.work - first_work):
                 return
             ParallelTreeSearch(tree, parts, subsolvers).run()
             return

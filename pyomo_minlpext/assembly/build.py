@@ -11,7 +11,9 @@ from pyomo_minlpext.branching.rule import BranchingRules
 from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.envelopes import initial_envelopes
 from pyomo_minlpext.cuts.separator import Separators
@@ -22,7 +24,6 @@ from pyomo_minlpext.heuristics.tools import PrimalTools
 from pyomo_minlpext.presolve.formulation import Formulation, formulate
 from pyomo_minlpext.presolve.presolver import Presolved, Unproved, run_presolvers
 from pyomo_minlpext.problem.problem import Box, Problem
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.propagation.implied_rows import ImpliedRows
 from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
 from pyomo_minlpext.relaxation.domain import Domain
@@ -38,7 +39,9 @@ from pyomo_minlpext.subproblems.obbt import Obbt
 
 def presolve(problem: Problem, settings: Settings, control: Control) -> Presolved:
     """Run the presolvers. Raises ``Stop`` if they prove the problem infeasible."""
-    return run_presolvers(plugins.presolvers(settings), problem, settings.feasibility_tolerance, control)
+    return run_presolvers(
+        plugins.presolvers(settings, control.budget.statistics), problem, settings.feasibility_tolerance, control
+    )
 
 
 def run_early_heuristics(problem: Problem, tools: PrimalTools, subsolvers: Subsolvers, control: Control) -> None:
@@ -80,12 +83,16 @@ def relax(problem: Problem, subsolvers: Subsolvers, **changes: Any) -> tuple[Par
     Also returns the terms that were not proved convex, which by default are replaced by their bounds.
     Raises ``Stop`` if the problem is found infeasible.
     """
-    settings = replace(subsolvers.settings, **{"relax_unproved": True, **changes})
+    settings = replace(subsolvers.settings, **{"relax_unproved": True, "for_optimum_only": False, **changes})
     control = Control.of(problem, settings, budget=subsolvers.budget)
-    with time_limit_checked_by(subsolvers.budget.remaining):
+
+    def build() -> tuple[Parts, list[Unproved]]:
         presolved = presolve(problem, settings, control)
         formulation = formulate(presolved, settings, control)
         return build_parts(formulation, subsolvers._replace(settings=settings), control), presolved.unproved
+
+    with paused_garbage_collection():
+        return within_limits(subsolvers.budget, build)
 
 
 def build_fixed_nlp(parts: Parts, subsolvers: Subsolvers, add_cuts: bool = True) -> FixedNlp:

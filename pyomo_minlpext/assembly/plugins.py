@@ -18,6 +18,7 @@ from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.statistics import Statistics
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.cycles import OddCycles
 from pyomo_minlpext.cuts.envelopes import EnvelopeSeparator
@@ -54,6 +55,9 @@ from pyomo_minlpext.presolve.convexify import convexify
 from pyomo_minlpext.presolve.definitions import substitute_definitions
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.presolve.hull import reformulate_as_hull
+from pyomo_minlpext.presolve.linear import columns, rows
+from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
+from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
 from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.presolver import PresolverEntry
 from pyomo_minlpext.presolve.shaving import shave_unbounded_ranges
@@ -70,11 +74,13 @@ _LARGE = 500
 _LONG_PRESOLVE = 3.0
 
 
-def presolvers(settings: Settings) -> list[PresolverEntry]:
+def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntry]:
     """The presolvers. Those before convexification see the user's rows, and those after it convex rows and atoms."""
     definitions = partial(substitute_definitions, settings.assume_convex)
+    linear = partial(reduce_linear_part, linear_reductions(), statistics)
     return [
         PresolverEntry("bound propagation", propagate_bounds, enabled=settings.propagate_bounds),
+        PresolverEntry("linear presolve", linear, enabled=settings.reduces_model),
         PresolverEntry("periods", confine_to_periods, enabled=settings.for_optimum_only),
         PresolverEntry("shaving", shave_unbounded_ranges, enabled=settings.for_optimum_only),
         PresolverEntry("definitions", definitions, enabled=not settings.keep_definitions),
@@ -84,12 +90,28 @@ def presolvers(settings: Settings) -> list[PresolverEntry]:
     ]
 
 
+def linear_reductions() -> dict[str, Reduction]:
+    """The reductions of one round of linear presolve."""
+    return {
+        "fixed variables": rows.remove_fixed_variables,
+        "singleton rows": rows.bounds_from_singleton_rows,
+        "redundant rows": rows.remove_redundant_sides,
+        "parallel rows": rows.merge_parallel_rows,
+        "dominated rows": rows.remove_dominated_rows,
+        "dual fixing": columns.fix_by_locks,
+        "dominated columns": columns.fix_dominated_columns,
+        "parallel columns": columns.merge_parallel_columns,
+        "singleton columns": columns.remove_singleton_columns,
+        "aggregation": aggregate_doubletons,
+    }
+
+
 def propagators(
     implied_rows: ImpliedRows, lagrangian_bounds: LagrangianBounds, conflicts: ConflictAnalysis
 ) -> list[PropagatorEntry]:
     """The propagators that follow FBBT at every node."""
     return [
-        PropagatorEntry("surrogate aggregations", implied_rows),
+        PropagatorEntry("added rows", implied_rows),
         PropagatorEntry("Lagrangian bounds", lagrangian_bounds),
         PropagatorEntry("conflicts", conflicts),
     ]

@@ -99,9 +99,30 @@ class Budget:
             raise Stop(Status.TIME_LIMIT)
         return left
 
+    def has_limits(self) -> bool:
+        """Whether there is a time limit or a memory limit."""
+        return min(self._settings.time_limit, self._settings.memory_limit) < math.inf
+
+    def passed_limit(self) -> Status | None:
+        """Return the status for the time limit or the memory limit if one has been passed."""
+        if self.elapsed() > self._settings.time_limit:
+            return Status.TIME_LIMIT
+        is_full = self._settings.memory_limit < math.inf and resident_megabytes() > self._settings.memory_limit
+        return Status.MEMORY_LIMIT if is_full else None
+
     def reset_limits(self, seconds: float, nodes: float = math.inf) -> None:
         """Replace the time and node limits, so that they allow this many more seconds and nodes from now."""
         self._settings = replace(self._settings, time_limit=self.elapsed() + seconds, node_limit=self.nodes + nodes)
+
+    def add_work_of(self, other: "Budget") -> None:
+        """Add the counts and times of a solve that was part of this one."""
+        for name in ("nodes", "iterations", "lp_solves", "work", "heuristic_work", "nlp_solves", "charged"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for part, seconds in other.seconds.items():
+            self.seconds[part] += seconds
+        self.cuts += other.cuts
+        self.events += other.events
+        self.statistics.add(other.statistics)
 
     def start_node(self) -> None:
         """Count a new node, or raise ``Stop`` if the node, time or memory limit is reached."""

@@ -1,6 +1,7 @@
 """The debug solution: a known optimum against which every cut, bound change and pruning is checked, as in SCIP."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -46,8 +47,10 @@ class DebugSolution:
         if self._objective > cutoff - self._tolerance * max(1.0, abs(cutoff)):
             self._point = self._given = None
 
-    def restart(self) -> None:
-        """Go back to the point of the problem before presolve."""
+    def restart(self, postsolve: Callable[[Floats], Floats] | None = None) -> None:
+        """Go back to the problem before presolve: to the given point, or by ``postsolve`` to the one it has become."""
+        if postsolve is not None and self._point is not None:
+            self._given = postsolve(self._point)
         self._point, self._in_other_subtree = self._given, False
 
     def satisfies(self, variables: Ints, lo: Floats, hi: Floats) -> bool:
@@ -63,13 +66,12 @@ class DebugSolution:
         """Whether the box, of a node in the current subtree, holds the point."""
         return self._point is not None and not self._in_other_subtree and not len(self._outside(self._point, box))
 
-    def move_by_periods(self, periods: dict[int, float], lb: list[float]) -> None:
-        """Replace the point by the equivalent one whose periodic variables lie in the period above their bound."""
-        if self._point is not None and periods:
-            self._point = self._point.copy()
-            for j, period in periods.items():
-                if not lb[j] <= self._point[j] <= lb[j] + period:
-                    self._point[j] = lb[j] + (self._point[j] - lb[j]) % period
+    def move(self, moves: list[Callable[[Floats], None]], size: int | None = None) -> None:
+        """Replace the point, or its first ``size`` variables, by one that is no worse, by some maps in turn."""
+        if self._point is not None and moves:
+            self._point = self._point[:size].copy()
+            for move in moves:
+                move(self._point)
 
     def check_reformulation(self, problem: Problem, step: str) -> None:
         """Extend the point to the variables that a reformulation added, and check it against its bounds and rows."""

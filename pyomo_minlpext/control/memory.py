@@ -1,7 +1,13 @@
 """How much memory the process holds."""
 
+import gc
 import mmap
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+#: With more new objects than this, a scan by the garbage collector is slow enough to avoid.
+_MANY_OBJECTS = 200_000
 
 
 def resident_megabytes() -> float:
@@ -15,3 +21,20 @@ def resident_megabytes() -> float:
         import resource
 
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+@contextmanager
+def paused_garbage_collection() -> Iterator[None]:
+    """A context without the garbage collector, which among millions of new objects stops everything for seconds."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            # This moves the new objects to the oldest generation without a scan. Garbage lingers there, so it is
+            # done only where the scan would be slow.
+            if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
+                gc.freeze()
+                gc.unfreeze()
+            gc.enable()

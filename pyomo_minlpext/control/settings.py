@@ -37,6 +37,8 @@ class Settings:
     undercover: bool | None = None
     surrogate_k: int | None = None
     surrogate_in_tree: bool = False
+    presolve: bool = True
+    symmetry: bool = True
     #: Internal: whether only an optimum is sought. Presolve may then remove other points, and rewrite terms.
     for_optimum_only: bool = False
     #: Internal: whether this is a heuristic's subproblem, which goes without the costly heuristics and without OBBT.
@@ -50,3 +52,12 @@ class Settings:
     #: Internal: whether presolve propagates bounds. If not, convexity is proved on the declared bounds, even if the
     #: problem is infeasible.
     propagate_bounds: bool = True
+
+    @property
+    def reduces_model(self) -> bool:
+        """Whether linear presolve, restarts and independent components are used.
+
+        Surrogate duality aggregates the user's own rows, so it needs all of the user's variables.
+        """
+        is_excluded = self.textbook or self.surrogate_k or self.surrogate_in_tree
+        return self.presolve and self.for_optimum_only and not is_excluded

@@ -41,6 +41,9 @@ class SolutionChecker:
     def use_reformulation(self, reformulation: Problem) -> None:
         """Expect points of this reformulation from now on, and recompute the variables that it has eliminated."""
         self._dependents = Recomputation(reformulation, reformulation.dependents[::-1])
+        # Until it is recomputed, a dependent variable may stand for something else, such as a sum.
+        self._box_of_others, dependents = self._box.copy(), [j for j, _ in reformulation.dependents]
+        self._box_of_others.lb[dependents], self._box_of_others.ub[dependents] = -math.inf, math.inf
 
     def solution(self, x: Floats, useful_below: float = math.inf) -> tuple[Floats, float]:
         """Return the point of the scaled problem that ``x`` stands for, and its objective: infinity if infeasible.
@@ -49,17 +52,21 @@ class SolutionChecker:
         that is infeasible only in the user's units is projected onto the rows and checked again, if its objective is
         below ``useful_below``.
         """
-        point = x[: self._problem.size].copy()
-        point[self._integer] = np.rint(point[self._integer]) + 0.0
-        np.clip(point, *self._box, out=point)
-        self._dependents.apply(point)
-        np.clip(point, *self._box, out=point)
+        point = self.postsolved(x)
         value = self._scaled_value(point)
         if self._units is None or value == math.inf:
             return point, value
         if (original := self._original_value(self._units, point)) < math.inf or not value < useful_below:
             return point, original
         return self.projected(point)
+
+    def postsolved(self, x: Floats) -> Floats:
+        """Return the point of the scaled problem that ``x`` stands for, whether or not it is feasible."""
+        point = x[: self._problem.size].copy()
+        point[self._integer] = np.rint(point[self._integer]) + 0.0
+        np.clip(point, *self._box_of_others, out=point)
+        self._dependents.apply(point)
+        return np.clip(point, *self._box, out=point)
 
     def is_accurate(self, point: Floats) -> bool:
         """Whether a solution meets the scaled rows within a small share of the tolerance."""

@@ -24,7 +24,6 @@ from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box
 from pyomo_minlpext.problem.quadratic import affine_factors
 from pyomo_minlpext.problem.tape import Tape, floats, ints
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: The PUSH rule is used only on rows with at most this many variables.
 _MAX_PUSH_VARIABLES = 200
@@ -52,7 +51,7 @@ class ConvexSeparator:
         lo, hi = self._row_boxes([r.row.convex_on or {} for r in rows])
         anchor = np.zeros(len(lo))
         anchor_values = find_anchors(tape, lo, hi, anchor)
-        kinds = [self._rule_and_secant(r) for r in checking_time_limit(rows)]
+        kinds = [self._rule_and_secant(r) for r in rows]
         self._sets = ConvexSets(
             lo,
             hi,
@@ -133,9 +132,7 @@ class ConvexSeparator:
         variables = self.tape.var.tolist()
         unbounded = (-INF, INF)
         intervals = [
-            row_bounds.get(j, unbounded)
-            for row_bounds, span in checking_time_limit(zip(bounds, self._spans))
-            for j in variables[span]
+            row_bounds.get(j, unbounded) for row_bounds, span in zip(bounds, self._spans) for j in variables[span]
         ]
         lo = np.maximum(self._box.lb[self.tape.var], floats(lo for lo, _ in intervals))
         return lo, np.maximum(lo, np.minimum(self._box.ub[self.tape.var], floats(hi for _, hi in intervals)))

@@ -36,8 +36,9 @@ _DUAL, _PRIMAL = 1, 4
 _SLICE_SECONDS = 0.7
 #: Our basis status for each of HiGHS's, which are in order: lower, basic, upper, zero, nonbasic.
 _BASIS_STATUS = np.array([1.0, np.nan, -1.0, 0.0, 0.0])
-#: LPs of up to this many columns go to our dense simplex method, which ends before HiGHS would make its first pivot.
-MAX_DENSE_COLUMNS = 1000
+#: LPs of up to this many columns go to our own simplex method, which ends a node's LP before HiGHS would make its first
+#: pivot. Its pivots cost in proportion to the LP's size, so HiGHS catches up on larger ones.
+MAX_OWN_COLUMNS = 20_000
 
 
 def _raise_on_error(status: Any, what: str) -> None:
@@ -165,8 +166,8 @@ class HighsLp:
 
 
 def lp_engine(cost: Floats, box: Box) -> LpEngine:
-    """Create an LP without rows: on the dense simplex method, backed by HiGHS, if it is small; else on HiGHS alone."""
-    return SimplexLp(HighsLp, cost, box) if 0 < len(cost) <= MAX_DENSE_COLUMNS else HighsLp(cost, box)
+    """Create an LP without rows: on our simplex method, backed by HiGHS; or, if it is huge, on HiGHS alone."""
+    return SimplexLp(HighsLp, cost, box) if 0 < len(cost) <= MAX_OWN_COLUMNS else HighsLp(cost, box)
 
 
 class WarmStartedLp:

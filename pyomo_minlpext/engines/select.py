@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Budget
+from pyomo_minlpext.control.watchdog import uninterrupted
 from pyomo_minlpext.engines import slp
 from pyomo_minlpext.engines.guard import call_guarded
 from pyomo_minlpext.engines.nlp import Nlp
@@ -22,7 +23,8 @@ _MAX_SLSQP_VARIABLES = 40
 def _import_engine(option: str, name: str) -> ModuleType:
     """Import the module of the engine ``name``. If that fails, raise a ``SubsolverError`` that names the ``option``."""
     try:
-        return importlib.import_module(f"{__package__}.{name}")
+        with uninterrupted():
+            return importlib.import_module(f"{__package__}.{name}")
     except ImportError as error:
         raise SubsolverError(
             f"{option}='{name}' needs a package that does not import ({error}). "

@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.errors import FormatError
 from pyomo_minlpext.formats.building import build
 from pyomo_minlpext.formats.nl import read_nl
 from pyomo_minlpext.formats.osil import read_osil
 from pyomo_minlpext.formats.source import Source
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 
 #: The reader for each extension.
 READERS = {".nl": read_nl, ".osil": read_osil}
@@ -24,5 +24,5 @@ def read_model(path: str | os.PathLike[str]) -> Any:
     source = Source(Path(path))
     if source.extension not in READERS:
         raise FormatError(source.path, None, "its name must end in .nl or .osil, with or without .gz")
-    with time_limit_checked_by(bool):  # there is no time limit; this only pauses the garbage collector
+    with paused_garbage_collection():
         return build(READERS[source.extension](source))

@@ -11,7 +11,6 @@ from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import ints
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.propagation.fbbt import Fbbt
 
 #: The boxes that wait for backtracking hold at most this many variables in all. The oldest are given up.
@@ -30,7 +29,7 @@ def assignments(
     cost = work.of_propagation(len(box.lb), fbbt.size, 1)
     # An entry holds the position in the order, the box so far, and the next bounds of that integer.
     stack: list[tuple[int, Box, tuple[float, float] | None]] = [(0, box, None)]
-    for _ in checking_time_limit(count()):
+    for _ in count():
         if not stack or failures > max_failures:
             return
         position, current, bounds = stack.pop()

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.select import LocalSolver
@@ -13,7 +14,6 @@ from pyomo_minlpext.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.relaxation.lp import Lp
 
 #: Steps of the local solver on a nonconvex problem: at first, and for each LP with and without an incumbent.
@@ -42,10 +42,14 @@ class FixedNlp:
     @cached_property
     def _template_and_extension(self) -> tuple[NlpTemplate, PointExtension]:
         formulation = self._formulation
-        with time_limit_checked_by(self._budget.remaining):
+        with paused_garbage_collection():
             return NlpTemplate(formulation.nlp_problem), PointExtension(
                 formulation.lifted, formulation.nlp_problem.size
             )
+
+    def extended(self, point: Floats) -> Floats:
+        """A solution of the user's problem, with values for the variables that presolve has added."""
+        return PointExtension(self._formulation.lifted, len(point))(point)
 
     def is_due(self) -> bool:
         """Whether the search can afford another local solve of a nonconvex problem. Each success allows more."""
@@ -94,7 +98,7 @@ class FixedNlp:
 
         Propagated bounds leave an interior-point method a thin region, in which it often stalls.
         """
-        declared, loose = self._incumbent.units.scaled.box(), box.copy()
+        declared, loose = self._formulation.declared, box.copy()
         free = np.flatnonzero((box.lb < box.ub)[: len(declared.lb)])
         loose.lb[free], loose.ub[free] = declared.lb[free], declared.ub[free]
         return loose

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
 
 
@@ -92,7 +92,7 @@ class Heuristics:
             is_due = schedule.is_due(at)
             while is_due and not incumbent.is_gap_closed():
                 started, lps, value, cutoff = perf_counter(), budget.lp_solves, incumbent.value, incumbent.cutoff
-                with time_limit_checked_by(budget.remaining):
+                with paused_garbage_collection():
                     heuristic(at)
                 schedule.record(budget.lp_solves - lps, incumbent.value < cutoff)
                 budget.statistics["heuristic", name].record(started, incumbent.value < value)

@@ -8,13 +8,13 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.heuristics.jump_kernel import JumpState, PolynomialRows, search
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.points import Recomputation
 from pyomo_minlpext.problem.polynomials import Polynomial, as_polynomials
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.tape import floats, ints, pointers
-from pyomo_minlpext.problem.time_checks import checking_time_limit, time_limit_checked_by
 
 #: The most products that multiplying out may take.
 _MAX_PRODUCTS = 300_000
@@ -64,7 +64,7 @@ class FeasibilityJump:
     @cached_property
     def _prepared(self) -> tuple[PolynomialRows, Recomputation] | None:
         """The rows as the kernel takes them, and the way back to the objective's variable. None unless polynomial."""
-        with time_limit_checked_by(self._budget.remaining):
+        with paused_garbage_collection():
             problem, definitions = _without_epigraph(self._problem)
             forms = [problem.objective, *(Form(row.terms) for row in problem.rows)]
             polynomials = as_polynomials(problem.graph, forms, _MAX_PRODUCTS)
@@ -97,7 +97,7 @@ def _without_epigraph(problem: Problem) -> tuple[Problem, list[tuple[int, Form]]
 def _arrays(problem: Problem, polynomials: list[Polynomial]) -> PolynomialRows:
     """Lay out the objective's and the rows' polynomials as arrays, each divided by its mean coefficient."""
     rows = [Row({}), *problem.rows]
-    for row, polynomial in zip(checking_time_limit(rows), polynomials):
+    for row, polynomial in zip(rows, polynomials):
         if row.indicator != ALWAYS:
             polynomial.setdefault((row.indicator >> 1,), 0.0)
     term_ptr, monomials = pointers(map(len, polynomials)), list(chain.from_iterable(polynomials))

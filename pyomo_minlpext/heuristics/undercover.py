@@ -24,7 +24,6 @@ from pyomo_minlpext.problem.operators import MUL, SUM
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Matrix, ints
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: How many values may fail while the cover is fixed, and the node limit of the MILP that is left.
 _BACKTRACKS, _NODES = 6, 500
@@ -36,7 +35,7 @@ def co_occurrence(problem: Problem) -> tuple[set[int], set[tuple[int, int]]]:
     """The co-occurrence graph: the variables that have a loop, and the edges between the other variables."""
     graph, loops, edges = problem.graph, set[int](), set[tuple[int, int]]()
     terms = [ref for row in problem.rows for ref in row.terms] + list(problem.objective.terms)
-    for ref in checking_time_limit(graph.below(terms)):
+    for ref in graph.below(terms):
         op, args, _, _ = graph[ref]
         if op == MUL:
             left, right = (graph.variables([arg]) for arg in args)
@@ -154,7 +153,7 @@ class Undercover:
         problem.set_box(Box(box.lb[:size], box.ub[:size]))
         values, ranges = {j: Form(const=problem.lb[j]) for j in self.cover}, Ranges(problem)
         rows = []
-        for row in checking_time_limit(self._problem.rows):
+        for row in self._problem.rows:
             form = problem.graph.substitute(Form(row.terms), values)
             if not form.is_linear():  # undefined at these values, so its indicator has to be off
                 rows.append(Row.of(literal_value(row.indicator), 0.0, 0.0))

@@ -9,12 +9,12 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.heuristics.assignments import assignments
 from pyomo_minlpext.presolve.shaving import unbounded_nonlinear_variables
 from pyomo_minlpext.problem.problem import Box, Problem
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.propagation.fbbt import Fbbt
 
@@ -51,7 +51,7 @@ class UserStart:
         if not steps:
             return
         units, incumbent = self._units, self._control.incumbent
-        with time_limit_checked_by(self._control.budget.remaining):
+        with paused_garbage_collection():
             x = np.nan_to_num(units.to_original(self.values), nan=0.0)
             if (box := _with_fixed_integers(units.original, x, ~np.isnan(self.values), self._control)) is None:
                 return

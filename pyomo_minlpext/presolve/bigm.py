@@ -13,7 +13,6 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.propagation.probing import Prober
 
 #: A row is scaled down until its coefficients are below 2 to this power.
@@ -53,7 +52,7 @@ class BigM:
         """
         problem, rows = self._problem, []
         ranges = Ranges(problem)
-        for row in checking_time_limit([row for row in problem.rows if row.is_linear()]):
+        for row in [row for row in problem.rows if row.is_linear()]:
             if row.indicator == ALWAYS and (row.lo == row.hi or not tighten):
                 lo, hi = ranges.of_form(Form(row.terms))
                 rows += [row] if row.terms and (lo < row.lo or hi > row.hi) else []

@@ -23,7 +23,6 @@ from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL, POW
 from pyomo_minlpext.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Row, literal, literal_value
 from pyomo_minlpext.problem.quadratic import offsets_cancel
 from pyomo_minlpext.problem.structures import linear_fraction
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: The limit on the depth of nested rewrites of one inequality.
 _MAX_REWRITES = 40
@@ -72,7 +71,7 @@ class _Convexifier:
         problem, result, bounds_of_definitions = self._problem, self._result, self._result.bounds_of_definitions
         result.problem, result.unlifted = problem, self._given.with_rows(list(self._given.rows))
         result.unlifted.rows += [row for row in bounds_of_definitions if row.as_inequalities()]
-        for row in checking_time_limit(self._given.rows, 8):
+        for row in self._given.rows:
             self._add_row(row)
         context = _Context(self._curvature, problem.objective_source)
         objective = self._graph.substitute(problem.objective, self._fixed_values(problem.objective.nonlinear_terms()))
@@ -86,7 +85,7 @@ class _Convexifier:
             for underestimator in (problem.objective, minorant):
                 self._emit(underestimator.minus(epigraph), context)
             problem.objective = epigraph
-        for row in checking_time_limit(bounds_of_definitions, 8):
+        for row in bounds_of_definitions:
             self._add_bounds_of_definition(row)
         self._factoriser.multiply_rows()
 
@@ -297,7 +296,7 @@ class _Convexifier:
                 total.add(graph.power(Form({fraction[2]: 1.0}), -1.0), coef * fraction[1]).const += coef * fraction[0]
             else:
                 total.add_term(ref, coef)
-        for ref, coef in checking_time_limit(unproved.terms.items()):
+        for ref, coef in unproved.terms.items():
             binaries = self._binaries({ref: coef})
             can_lift = context.indicator == ALWAYS or self._curvature.ranges.is_finite([ref])
             if binaries and can_lift and context.rewrites < _MAX_REWRITES:

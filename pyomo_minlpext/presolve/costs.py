@@ -6,7 +6,6 @@ from itertools import combinations
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import ALWAYS
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 def costs_near_selections(formulation: Formulation, cost: Floats) -> list[tuple[int, int]]:
@@ -19,7 +18,7 @@ def costs_near_selections(formulation: Formulation, cost: Floats) -> list[tuple[
     # For two variables: the others with a cost that share a row with both. For a binary: the rest of each of its rows.
     costs_beside: dict[tuple[int, int], set[int]] = defaultdict(set)
     rows_of_binary: dict[int, set[tuple[int, ...]]] = defaultdict(set)
-    for row in checking_time_limit(problem.rows):
+    for row in problem.rows:
         if len(row.terms) <= 8 and row.is_linear():
             non_binaries = tuple(sorted(j for j in row.terms if not problem.is_binary(j)))
             for y in [*row.terms.keys() - non_binaries, *[row.indicator >> 1] * (row.indicator != ALWAYS)]:

@@ -4,13 +4,18 @@ An equation z = f(x) is nonconvex even if f is convex. If z is only minimised or
 once f(x) takes its place. The same holds for a concave f with the directions reversed.
 """
 
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
+from dataclasses import replace
 
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Row
+from pyomo_minlpext.problem.ranges import Ranges
+
+#: A variable is kept if its definition would have to be copied into the bounds of more than this many others.
+_MAX_COPIES = 8
 
 
 def substitute_definitions(assume_convex: bool, presolved: Presolved) -> int:
@@ -22,55 +27,112 @@ def substitute_definitions(assume_convex: bool, presolved: Presolved) -> int:
 
     The bounds that the user gave z go to ``presolved.bounds_of_definitions``. Returns the number of substitutions.
     """
-    problem, declared = presolved.problem, presolved.original.box()
-    graph, rows = problem.graph, problem.rows
-    pending = [k for k, row in enumerate(rows) if _is_nonlinear_equation(row)]
-    if not pending:
-        return 0
-    curvature = Curvature(problem)
-    all_terms = [row.terms for row in rows] + [problem.objective.terms]
-    in_nonlinear_terms = set(graph.variables(ref for terms in all_terms for ref in terms if ref < 0))
-    uses: dict[int, set[int]] = defaultdict(set)
-    for k, row in enumerate(rows):
-        for ref in row.terms:
-            uses[ref].add(k)
-    done: set[int] = set()
-    problem.objective = objective = problem.objective.scaled(1.0)
-    while pending:
-        k = pending.pop()
-        if k in done or not _is_nonlinear_equation(rows[k]):
-            continue
-        equation = Form(rows[k].terms, -rows[k].hi)
-        sign = next((s for s in (1.0, -1.0) if not curvature.convex_terms(equation.scaled(s))[1].terms), 0.0)
-        candidates = []
-        for j, coef in equation.terms.items():
+    equations = [k for k, row in enumerate(presolved.problem.rows) if _is_nonlinear_equation(row)]
+    return _Substitution(presolved, assume_convex).run(equations) if equations else 0
+
+
+class _Substitution:
+    """The state of the substitutions. The place of a substituted equation is taken by the bounds of its variable."""
+
+    def __init__(self, presolved: Presolved, assume_convex: bool) -> None:
+        self._presolved, self._assume_convex = presolved, assume_convex
+        self._problem = problem = presolved.problem
+        self._rows, self._curvature = problem.rows, Curvature(problem)
+        problem.objective = problem.objective.scaled(1.0)
+        all_terms = [row.terms for row in self._rows] + [problem.objective.terms]
+        self._in_nonlinear_terms = set(problem.graph.variables(ref for terms in all_terms for ref in terms if ref < 0))
+        self._uses: dict[int, set[int]] = defaultdict(set)
+        for k, row in enumerate(self._rows):
+            for ref in row.terms:
+                self._uses[ref].add(k)
+        as_declared = problem.with_rows([])
+        as_declared.set_box(presolved.declared)
+        self._declared_ranges = Ranges(as_declared)
+        #: The equations that have been substituted, and the rows that are copies and so may be changed in place.
+        self._done, self._copied = set[int](), set[int]()
+
+    def run(self, equations: list[int]) -> int:
+        """Substitute what can be, and return how many variables that was.
+
+        Variables that are in no other equation go first, which unwinds a chain of definitions from its end.
+        """
+        count = len(self._problem.dependents)
+        for may_enter_equations in (False, True):
+            pending = OrderedDict.fromkeys(equations)
+            while pending:
+                k = pending.popitem()[0]
+                if (z := self._defined_variable(k, may_enter_equations)) is not None:
+                    for i in self._substitute(k, z) - pending.keys():
+                        pending[i] = None
+                        pending.move_to_end(i, last=not may_enter_equations)
+        self._problem.rows = [row for k, row in enumerate(self._rows) if k not in self._done]
+        self._presolved.bounds_of_definitions += [self._rows[k] for k in sorted(self._done)]
+        return len(self._problem.dependents) - count
+
+    def _defined_variable(self, k: int, may_enter_equations: bool) -> int | None:
+        """The variable to substitute by row k, or None."""
+        rows, problem, declared = self._rows, self._problem, self._presolved.declared
+        if k in self._done or not _is_nonlinear_equation(rows[k]):
+            return None
+        linear = [j for j in rows[k].terms if j >= 0 and not problem.integer[j] and j not in self._in_nonlinear_terms]
+        others = {j: [rows[i] for i in self._uses[j] if i != k and j in rows[i].terms] for j in linear}
+        counts = {j: sum(row.lo == row.hi for row in others[j]) for j in linear}
+        if not (linear := [j for j in linear if may_enter_equations or not counts[j]]):
+            return None
+        equation, candidates = Form(rows[k].terms, -rows[k].hi), []
+        sign = next((s for s in (1.0, -1.0) if not self._curvature.convex_terms(equation.scaled(s))[1].terms), 0.0)
+        for j in linear:
+            cost = problem.objective.terms.get(j, 0.0)
             # Positive where x_j is a convex function of the rest.
-            curvature_sign = -sign * coef if sign or not assume_convex else objective.terms.get(j, 0.0)
-            if curvature_sign and j >= 0 and not problem.integer[j] and j not in in_nonlinear_terms:
-                others = [rows[i] for i in uses[j] - {k} if j in rows[i].terms]
-                if curvature_sign * objective.terms.get(j, 0.0) >= 0 and all(
-                    _allows_substitution(row, j, curvature_sign) for row in others
-                ):
-                    nonconvex_bound = declared.lb[j] if curvature_sign > 0 else declared.ub[j]
-                    candidates.append((sum(row.lo == row.hi for row in others), abs(nonconvex_bound) < INF, j))
-        if not candidates:
-            continue
-        z = min(candidates)[-1]
-        value = equation.scaled(-1.0 / equation.terms[z])
+            curvature_sign = -sign * equation.terms[j] if sign or not self._assume_convex else cost
+            is_allowed = all(_allows_substitution(row, j, curvature_sign) for row in others[j])
+            if curvature_sign and curvature_sign * cost >= 0 and is_allowed:
+                nonconvex_bound = declared.lb[j] if curvature_sign > 0 else declared.ub[j]
+                candidates.append((counts[j], abs(nonconvex_bound) < INF, j))
+        return min(candidates)[-1] if candidates else None
+
+    def _substitute(self, k: int, z: int) -> set[int]:
+        """Take out z by its equation, row k. Return the rows that may have become definitions by that."""
+        rows, uses, equation = self._rows, self._uses, self._rows[k]
+        value = Form(equation.terms, -equation.hi).scaled(-1.0 / equation.terms[z])
         del value.terms[z]
-        problem.dependents.append((z, value))
-        done.add(k)
-        rows[k] = Row.of(value.scaled(1.0), float(declared.lb[z]), float(declared.ub[z]), ALWAYS, rows[k].source)
-        for i in uses[z] - {k}:
-            row = rows[i]
-            rows[i] = Row.of(graph.substitute(Form(row.terms), {z: value}), row.lo, row.hi, row.indicator, row.source)
+        self._problem.dependents.append((z, value))
+        (least, most), declared = self._declared_ranges.of_form(value), self._presolved.declared
+        lo, hi = (
+            float(declared.lb[z]) if least < declared.lb[z] else -INF,
+            float(declared.ub[z]) if most > declared.ub[z] else INF,
+        )
+        others = [i for i in sorted(uses[z]) if i != k and z in rows[i].terms]
+        if len(others) > _MAX_COPIES and self._done.issuperset(others) and all(rows[i].lo < rows[i].hi for i in others):
+            self._keep_as_epigraph(k, z, rows[others[0]], Row.of(value, lo, hi))
+            return set().union(*(uses[ref] for ref in value.terms if ref >= 0))
+        self._done.add(k)
+        rows[k] = Row.of(value.scaled(1.0), lo, hi, ALWAYS, equation.source)
+        if (lo, hi) == (-INF, INF):  # the row is only there for its domain, on which no linear term bears
+            rows[k].terms = value.nonlinear_terms()
+        for i in others:
+            if i not in self._copied:
+                rows[i] = replace(rows[i], terms=dict(rows[i].terms), stated_side=None)
+                self._copied.add(i)
+            row, coef = rows[i], rows[i].terms.pop(z)
+            Form(row.terms).add(value, coef)
+            row.lo, row.hi = row.lo - coef * value.const, row.hi - coef * value.const
             for ref in value.terms:
                 uses[ref].add(i)
-            pending.append(i)
-        objective.add(value, objective.terms.pop(z, 0.0))
-    problem.rows = [row for k, row in enumerate(rows) if k not in done]
-    presolved.bounds_of_definitions += [rows[k] for k in sorted(done)]
-    return len(done)
+        self._problem.objective.add(value, self._problem.objective.terms.pop(z, 0.0))
+        freed = (uses[ref] for ref in value.terms if ref >= 0 and len(uses[ref]) <= _MAX_COPIES + 3)
+        return set(others).union(*freed)
+
+    def _keep_as_epigraph(self, k: int, z: int, user: Row, bounds: Row) -> None:
+        """Relax z = f(x) to the convex inequality, since every row of z, such as ``user``, pushes it towards f(x).
+
+        That keeps a long chain of definitions from filling in. The bound of z on the other side no longer binds f(x).
+        """
+        equation, is_pushed_down = self._rows[k], (user.terms[z] > 0) == (user.hi < INF)
+        keeps_upper_side = (equation.terms[z] < 0) == is_pushed_down
+        self._rows[k] = replace(equation, lo=-INF) if keeps_upper_side else replace(equation, hi=INF)
+        if bounds.lo > -INF if is_pushed_down else bounds.hi < INF:
+            self._presolved.dropped_bounds.append(equation.source)
 
 
 def _is_nonlinear_equation(row: Row) -> bool:

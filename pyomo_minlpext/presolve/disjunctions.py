@@ -6,15 +6,15 @@ from collections import Counter
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.control.patience import Patience
 from pyomo_minlpext.presolve.ellipsoids import EllipsoidConstraint
 from pyomo_minlpext.presolve.selections import Selection
 from pyomo_minlpext.problem.disjunctions import NONE, Alternative, Disjunctions
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, literal
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.propagation.probing import Prober
 
-#: Probing stops after about this many operations on bounds.
-_PROBING_WORK = 30_000_000
+#: The effort for probing: at first, and for each binary whose probes move another variable or fix it.
+_FIRST_EFFORT, _EFFORT_PER_SUCCESS = 3e7, 2e4
 #: The boxes of one disjunction have at most this many entries, alternatives times variables.
 _LARGEST_TABLE = 20_000
 
@@ -26,11 +26,15 @@ def probe_binaries(problem: Problem, prober: Prober) -> list[int] | None:
     """
     indicators = {row.indicator >> 1 for row in problem.rows if row.indicator != ALWAYS}
     binaries = sorted((j for j in range(problem.size) if problem.is_binary(j)), key=lambda j: j not in indicators)
-    binaries = binaries[: int(_PROBING_WORK / (problem.size + len(problem.rows) + 1))]
-    for j in checking_time_limit(binaries, 4):
+    patience, probed = Patience(_FIRST_EFFORT, _EFFORT_PER_SUCCESS), []
+    for j in patience.over(binaries):
+        before = prober.effort
         if not prober.fix_if_forced(j):
             return None
-    return binaries
+        patience.charge(prober.effort - before)
+        patience.reward(len(prober.known(literal(j, 0))) + len(prober.known(literal(j, 1))) != 2)
+        probed.append(j)
+    return probed
 
 
 def build_disjunctions(
@@ -48,7 +52,7 @@ def build_disjunctions(
     """
     probed_set = set(probed)
     disjunctions = []
-    for selection in checking_time_limit(selections, 4):
+    for selection in selections:
         disjunction = {
             y: Alternative(y, _tighter_bounds(problem, prober.known(literal(y, 1)))) for y in selection.binaries
         }
@@ -67,7 +71,7 @@ def build_disjunctions(
                 bounds[j] = max(old[0], float(lo)), min(old[1], float(hi))
     tables = [_limit_size(list(disjunction.values())) for disjunction in disjunctions]
     selected = {y for selection in selections if selection.exact for y in selection.binaries}
-    for y in checking_time_limit(probed):
+    for y in probed:
         off, on = (_tighter_bounds(problem, prober.known(literal(y, value))) for value in (0, 1))
         if problem.is_binary(y) and (off or (on and y not in selected)):
             tables.append(_limit_size([Alternative(y, on), Alternative(NONE, off)]))

@@ -16,7 +16,6 @@ from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import affine_factors, complete_squares
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: In more dimensions, lifting the squares needs fewer cuts than the ellipsoid does.
 _MAX_DIMENSIONS = 10
@@ -69,7 +68,7 @@ def find_ellipsoids(problem: Problem, selections: list[Selection]) -> dict[int, 
     """
     selections_of = selections_by_binary(selections)
     found = {}
-    for k, row in enumerate(checking_time_limit(problem.rows)):
+    for k, row in enumerate(problem.rows):
         if row.is_linear() or (tightest := _tightest_case(problem, row, selections, selections_of)) is None:
             continue
         selection, alternatives, form = tightest

@@ -13,7 +13,6 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL, POW, SUM
 from pyomo_minlpext.problem.problem import ALWAYS, BOTH, Atom, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: A product of sums is multiplied out, so that its bilinear terms are shared, unless that gives more than this many.
 _MAX_PAIRS = 60
@@ -140,7 +139,7 @@ class Factoriser:
                 partners[i].add(j if op == MUL else i)
                 partners[j if op == MUL else i].add(i)
         added: list[Row] = []
-        for row in checking_time_limit(problem.rows if partners else []):
+        for row in problem.rows if partners else []:
             if row.indicator != ALWAYS or len(row.terms) < 2 or not row.is_linear() or len(added) >= _MAX_RLT_ROWS:
                 continue
             max_new = _MAX_NEW_PRODUCTS if row.lo == row.hi and len(row.terms) > 2 else 0

@@ -22,7 +22,6 @@ from pyomo_minlpext.problem.integrality import find_fractional
 from pyomo_minlpext.problem.operators import POW
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix, ints
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.propagation.probing import Prober
 
@@ -52,6 +51,8 @@ class Formulation:
     unlifted: Problem
     #: The problem for local solvers, not lifted and without atoms: the convexified one if it has none, else ``plain``.
     nlp_problem: Problem
+    #: The bounds that are part of ``unlifted``, without those that its rows imply.
+    declared: Box
     #: The extended formulation, which has a linear objective. Its variables are the LP's columns.
     lifted: Problem
     #: The objective coefficient of each column.
@@ -91,6 +92,16 @@ class Formulation:
     def indicators(self) -> Ints:
         """The binaries that switch rows of the problem as it was given: those of its disjuncts."""
         return ints(sorted({row.indicator >> 1 for row in self.unlifted.rows if row.indicator != ALWAYS}))
+
+    @cached_property
+    def branched_on(self) -> Ints:
+        """The variables of ``unlifted`` that may need branching: its integers, and those in its nonconvex terms."""
+        lifted, size = self.lifted, self.unlifted.size
+        reached = {j for atom in lifted.atoms for j in (atom.left, atom.right) if j >= 0}
+        for j in range(lifted.size - 1, size - 1, -1) if reached else ():
+            if j in reached and j in lifted.definitions:
+                reached.update(lifted.graph.variables(lifted.definitions[j].terms))
+        return np.union1d(np.flatnonzero(self.integer[:size]), ints(j for j in reached if j < size))
 
     @cached_property
     def poles(self) -> set[int]:
@@ -141,7 +152,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     lifted_rows = [row for row in lifted.rows if not row.is_linear()]
     linear = Matrix.of(big_m.linear_rows(tighten=strengthen))
     nonlinear = []
-    for k, row in enumerate(checking_time_limit(lifted_rows + lifter.replaced)):
+    for k, row in enumerate(lifted_rows + lifter.replaced):
         variables = lifted.graph.variables(row.terms)
         on_literal = (
             on_off.on_literal(row, variables) if strengthen and id(row) not in selection_of_row else row.indicator
@@ -160,6 +171,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     return Formulation(
         presolved.unlifted,
         presolved.unlifted if convex.atoms else convex,
+        Box(*(np.append(given, own[len(given) :]) for given, own in zip(presolved.declared, presolved.unlifted.box()))),
         lifted,
         cost,
         lifted.integer_mask(),

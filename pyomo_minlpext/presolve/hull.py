@@ -14,7 +14,6 @@ from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 def reformulate_as_hull(presolved: Presolved) -> int:
@@ -36,7 +35,7 @@ def to_hull(problem: Problem) -> Problem:
             math.isfinite(problem.ub[j] - problem.lb[j]) for j in graph.variables(row.terms)
         )
         (by_indicator[row.indicator] if bounded else hull.rows).append(row)
-    for selection in checking_time_limit(find_selections(problem), 4):
+    for selection in find_selections(problem):
         rows = {y: by_indicator.pop(literal(y, 1), []) for y in selection.binaries}
         variables = graph.variables(
             ref for disjunct_rows in rows.values() for row in disjunct_rows for ref in row.terms

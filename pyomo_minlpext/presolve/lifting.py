@@ -16,7 +16,6 @@ from pyomo_minlpext.problem.operators import EXP, INF, LOG, POW
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_accurately, expansion_error, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: An affine argument with more variables than this gets an auxiliary variable, which keeps the cuts sparse.
 _MAX_ARGUMENT_LENGTH = 3
@@ -44,7 +43,7 @@ class Lifter:
 
     def lift(self, keep: Container[int]) -> Problem:
         """Lift the objective and the rows, except those at the positions ``keep``, and return the lifted problem."""
-        for k, row in enumerate(checking_time_limit(self._given.rows)):
+        for k, row in enumerate(self._given.rows):
             if row.is_linear() or k in keep or not self._can_lift(row):
                 self.problem.rows.append(row)
                 continue
@@ -105,7 +104,7 @@ class Lifter:
             return epigraph
         form = self._fewer_squares(form)
         total = form.linear_part()
-        for ref, coef in checking_time_limit(form.nonlinear_terms().items()):
+        for ref, coef in form.nonlinear_terms().items():
             total.add_term(self._auxiliary(ref, 1.0 if coef > 0 else -1.0, depth), coef)
         return total
 

@@ -21,7 +21,6 @@ from pyomo_minlpext.problem.operators import ABS, EXP, INF, LOG, MAX, MUL, POW, 
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Matrix, floats
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: The weights of the guesses, where a term of a sum has 1. In order: a declared bound; one so large that it stands for
 #: infinity; a bound from propagation; the distance of a range from zero; a start value; a size that is given or known;
@@ -124,10 +123,10 @@ class _Guesses:
         rows = [row for row in problem.rows if not row.is_bound()] + [Row(problem.objective.terms)]
         matrix, first = Matrix.of(rows), self._count
         self._count += len(rows)
-        for ref in checking_time_limit(problem.graph.below(matrix.idx[matrix.idx < 0].tolist())):
+        for ref in problem.graph.below(matrix.idx[matrix.idx < 0].tolist()):
             self._logarithms[ref] = self._node(ref)
         row_of_entry, linear = matrix.row_of_entries(), (matrix.idx >= 0) & (matrix.val != 0)
-        for e in checking_time_limit(np.flatnonzero((matrix.idx < 0) & (matrix.val != 0)).tolist()):
+        for e in np.flatnonzero((matrix.idx < 0) & (matrix.val != 0)).tolist():
             self._guess_term(int(matrix.idx[e]), float(matrix.val[e]), first + int(row_of_entry[e]))
 
         binary = np.array([problem.is_binary(j) for j in range(problem.size)] + [False])

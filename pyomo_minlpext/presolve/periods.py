@@ -8,8 +8,10 @@ is for solves only.
 import math
 from collections import defaultdict
 from fractions import Fraction
+from functools import partial
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.operators import COS, SIN, TAN
 from pyomo_minlpext.problem.problem import Problem
@@ -28,8 +30,14 @@ def confine_to_periods(presolved: Presolved) -> int:
             margin = tol.PROOF_MARGIN * (period + abs(lo))
             box.lb[j] = problem.lb[j] = max(lo - margin, problem.lb[j])
             box.ub[j] = problem.ub[j] = min(lo + period + margin, problem.ub[j])
-            presolved.periods[j] = period
-    return len(presolved.periods)
+            presolved.declared.lb[j], presolved.declared.ub[j] = problem.lb[j], problem.ub[j]
+            presolved.moves.append(partial(_move_into_period, j, problem.lb[j], period))
+    return len(presolved.moves)
+
+
+def _move_into_period(j: int, lo: float, period: float, x: Floats) -> None:
+    if not lo <= x[j] <= lo + period:
+        x[j] = lo + (x[j] - lo) % period
 
 
 def _frequencies(problem: Problem) -> dict[int, list[float]]:

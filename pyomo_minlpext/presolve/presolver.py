@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, NamedTuple, NoReturn
 
+from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.problem.problem import Problem, Row
+from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.propagation.probing import Prober
 
@@ -30,12 +31,15 @@ class Presolved:
     problem: Problem
     #: The problem before convexification added variables, for local solvers where it is not convex.
     unlifted: Problem
-    #: Tightens and probes the bounds on the original rows.
+    #: Tightens and probes the bounds, on the rows from before convexification.
     prober: Prober
+    #: The bounds that are part of the model. The problem's own may be tighter, where the rows imply that.
+    declared: Box
     #: Points whose objective is not below this may be removed.
     cutoff: float = math.inf
-    #: The period of each variable that the latest presolver has confined to one, for the debug solution.
-    periods: dict[int, float] = field(default_factory=dict)
+    #: The maps by which the latest presolver, if it removes feasible points, takes any solution to one that it keeps
+    #: and that is no worse. Each changes a point in place. They serve the debug solution.
+    moves: list[Callable[[Floats], None]] = field(default_factory=list)
     #: For each substituted variable, its bounds as a row on its defining expression.
     bounds_of_definitions: list[Row] = field(default_factory=list)
     #: The sources of those bounds that were left out as nonconvex. The problem is then only a relaxation.
@@ -47,6 +51,10 @@ class Presolved:
     rules: dict[int, set[str]] = field(default_factory=dict)
     #: The auxiliary variable for each product of binaries. Its rows make it integral wherever its factors are.
     conjunctions: dict[tuple[int, ...], int] = field(default_factory=dict)
+
+    def renew_prober(self) -> None:
+        """Have the prober work on the problem as it is now."""
+        self.prober = Prober(Fbbt(self.problem, self.prober.fbbt.tolerance), self.problem.box())
 
 
 #: Reformulates ``presolved.problem``, and returns the number of its reductions, or None if the problem is infeasible.
@@ -65,7 +73,7 @@ def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: f
     """Run the presolvers on a copy of the problem. Raises ``Stop`` if one of them proves it infeasible."""
     copy = problem.with_rows(list(problem.rows))
     presolved = Presolved(
-        problem, copy, copy, Prober(Fbbt(problem, tolerance), problem.box()), control.incumbent.cutoff
+        problem, copy, copy, Prober(Fbbt(problem, tolerance), problem.box()), problem.box(), control.incumbent.cutoff
     )
     for name, presolver, enabled in entries:
         if enabled:
@@ -73,8 +81,8 @@ def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: f
             control.budget.statistics["presolver", name].record(started, reductions or 0)
             if reductions is None:
                 stop_as_infeasible(control, f"the presolver '{name}'")
-            control.debug.move_by_periods(presolved.periods, presolved.problem.lb)
-            presolved.periods = {}
+            control.debug.move(presolved.moves)
+            presolved.moves = []
             control.debug.check_reformulation(presolved.problem, f"the presolver '{name}'")
     return presolved
 

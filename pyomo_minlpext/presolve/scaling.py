@@ -20,7 +20,6 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.problem.tape import ints
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.propagation.fbbt import Fbbt
 
@@ -58,7 +57,7 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
 
     scaled, factors, relaxed = shifted_problem.with_rows([]), [], []
     scaled.set_box(Box(*(bounds / scale for bounds in shifted_problem.box())))
-    for row in checking_time_limit(shifted_problem.rows):
+    for row in shifted_problem.rows:
         form = rewriter.form(Form(row.terms))
         new_row = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.indicator, row.source)
         if split_rows and (halves := split_huge_big_m(scaled, new_row)):
@@ -130,7 +129,7 @@ def _variable_scales(problem: Problem, implied: Box, magnitudes: Magnitudes) -> 
     badly_scaled = {j for j, size in log_sizes.items() if not _is_usual(size, _VARIABLE_SIZES)}
     free = (np.isinf(implied.lb) & np.isinf(implied.ub)).tolist()
     nodes = graph.below([ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms))
-    for ref in checking_time_limit(nodes):
+    for ref in nodes:
         op, args, _, param = graph[ref]
         log_sizes[ref] = (
             sum(log_sizes[arg] for arg in args) * (param if op == POW else 1.0) if op in (MUL, POW) else 0.0

@@ -14,7 +14,6 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 class Selection(NamedTuple):
@@ -36,7 +35,7 @@ def find_selections(problem: Problem) -> list[Selection]:
     the other terms at their least. It is exact if the lower side cannot be met with all of them zero.
     """
     found: dict[tuple[int, ...], Selection] = {}
-    for row in checking_time_limit(problem.rows):
+    for row in problem.rows:
         if row.indicator != ALWAYS or len(row.terms) < 2 or not row.is_linear():
             continue
         if not all(problem.integer[j] or problem.lb[j] == problem.ub[j] for j in row.terms):

@@ -16,7 +16,6 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import ints
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 
 #: The distances from which on the far end of a range is tried, as multiples of the size of its near end.
@@ -41,7 +40,7 @@ def shave_unbounded_ranges(presolved: Presolved) -> int | None:
     tries = _WORK // (fbbt.size + 1)
     for _ in range(_PASSES):
         before, failures = np.isinf(box).sum(), 0
-        for j in checking_time_limit(variables, 1):
+        for j in variables:
             if math.isinf(box.ub[j] - box.lb[j]) and failures < _MAX_FAILURES and tries > 0:
                 tries -= 1
                 if not _shave(fbbt, box, j, cutoff):
@@ -106,7 +105,7 @@ def _leaves_the_floats(problem: Problem) -> bool:
     ]
     for _ in range(_OUTWARD_ROUNDS):
         ranges, moved = Ranges(trial), False
-        for form in checking_time_limit(inequalities):
+        for form in inequalities:
             linear = form.linear_part().terms.items()
             unbounded = [(j, coef) for j, coef in linear if math.isinf(trial.lb[j] if coef > 0 else trial.ub[j])]
             for j, coef in unbounded if len(unbounded) == 1 else ():

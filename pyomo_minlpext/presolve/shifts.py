@@ -16,7 +16,6 @@ from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, SUM, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.problem.quadratic import affine_factors
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: A variable is shifted if its size is this many times its range, or the spread of the constants subtracted from it.
 _DISTANT = 100.0
@@ -61,14 +60,12 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
     rows, differences = [row for row in problem.rows if not row.is_bound()], _subtracted_constants(problem)
     sums = [(inequality, row.lo == row.hi) for row in rows for inequality in row.as_inequalities()[:1]]
     roots, reliable, excluded = defaultdict[int, list[float]](list), set[int](), set[int]()
-    for ref in checking_time_limit(
-        graph.below([*(ref for row in rows for ref in row.terms), *problem.objective.terms])
-    ):
+    for ref in graph.below([*(ref for row in rows for ref in row.terms), *problem.objective.terms]):
         if graph[ref].op == SUM:
             sums.append((graph.form(ref), True))
         else:
             excluded.update(graph[ref].args)
-    for form, is_reliable in checking_time_limit(sums):
+    for form, is_reliable in sums:
         coefs = {j: coef for j, coef in form.terms.items() if j >= 0 and coef}
         large_terms = [j for j, coef in coefs.items() if _DISTANT * abs(coef) * max_abs[j] >= abs(form.const)]
         # A term that is small beside the constant says nothing. With two large ones, the size of neither follows.
@@ -95,7 +92,7 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
 def _confined_by_squares(problem: Problem) -> set[int]:
     """Return the variables of each square such as (x - 5e6)² whose row's side is tiny beside its value at zero."""
     graph, found = problem.graph, set[int]()
-    for row in checking_time_limit(problem.rows):
+    for row in problem.rows:
         side = min(abs(row.lo), abs(row.hi))
         for ref in row.nonlinear() if side else ():
             if graph.op(ref) == POW and affine_factors(graph, ref):
@@ -119,7 +116,7 @@ def _subtracted_constants(problem: Problem) -> dict[int, list[float]]:
     """Return for each variable the constants that are subtracted from it inside nonlinear terms."""
     graph, origins = problem.graph, defaultdict[int, list[float]](list)
     terms = [ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms)
-    for ref in checking_time_limit(graph.below(terms)):
+    for ref in graph.below(terms):
         op, args, coefs, param = graph[ref]
         if op == SUM and len(args) == 1 and args[0] >= 0 and coefs[0] and math.isfinite(param / coefs[0]):
             origins[args[0]].append(-param / coefs[0])
@@ -129,7 +126,7 @@ def _subtracted_constants(problem: Problem) -> dict[int, list[float]]:
 def shifted(problem: Problem, shifts: Floats) -> Problem:
     """Return the problem in the variables ``x - shifts``."""
     shifter = _Shifter(problem.graph, {j: shift for j, shift in enumerate(shifts.tolist()) if shift})
-    moved = problem.with_rows([shifter.row(row) for row in checking_time_limit(problem.rows, 8)])
+    moved = problem.with_rows([shifter.row(row) for row in problem.rows])
     moved.set_box(Box(*(bounds - shifts for bounds in problem.box())))
     moved.objective = shifter.form(problem.objective)
     moved.definitions = {j: shifter.form(form) for j, form in problem.definitions.items()}

@@ -17,7 +17,6 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF, MUL, POW, SUM
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.products import product_of
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: The exponent of each variable of a monomial.
 _Exponents = dict[int, float]
@@ -35,11 +34,11 @@ def rewrite_signomials(presolved: Presolved) -> int:
         return 0
     refs = {ref: None for row in [*problem.rows, Row(problem.objective.terms)] for ref in row.nonlinear()}
     products = (ref for ref in refs if problem.graph.op(ref) == MUL and problem.graph.height(ref) <= _MAX_HEIGHT)
-    signomials = {ref: found for ref in checking_time_limit(products) if (found := _signomial(problem, ref))}
+    signomials = {ref: found for ref in products if (found := _signomial(problem, ref))}
     new = {ref: _form(problem, found) for ref, found in signomials.items() if _cancels_far_out(problem, ref)}
     monomials = {ref: found[0] for ref, found in signomials.items() if len(found) == 1 and ref not in new}
     kept = set[int]()
-    for k, row in enumerate(checking_time_limit(problem.rows)):
+    for k, row in enumerate(problem.rows):
         if len(row.terms) == 1 and row.indicator == ALWAYS and min(row.terms) in monomials.keys() - new.keys():
             solved = _solved_for_a_variable(problem, k, monomials)
             new |= solved

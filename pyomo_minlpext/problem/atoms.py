@@ -7,7 +7,6 @@ from pyomo_minlpext.compiled import Floats, Ints, inner
 from pyomo_minlpext.problem.operators import MUL, derivatives
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.tape import floats, ints, pointers
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: If an atom depends on more leaves than this, its direct arguments are its branching candidates instead.
 _MAX_LEAVES = 12
@@ -52,7 +51,7 @@ class Atoms(NamedTuple):
             return set().union(*(leaves_by_result.get(k, {k}) for k in terms))
 
         leaves = []
-        for atom in checking_time_limit(atoms):
+        for atom in atoms:
             arguments = {atom.left, atom.right} - {-1}
             found = set().union(*map(leaves_of, arguments))
             leaves.append([] if atom.implied else sorted(found if 0 < len(found) <= _MAX_LEAVES else arguments))

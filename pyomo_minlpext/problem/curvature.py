@@ -27,7 +27,6 @@ from pyomo_minlpext.problem.quadratic import (
 )
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.structures import AFFINE, CONCAVE, CONVEX, UNKNOWN, signed
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: A node of a greater height is tested by composition only. The other rules look at its whole subexpression, which
 #: would take quadratic time over a deep expression.
@@ -102,7 +101,7 @@ class Curvature:
     def _split_by_convexity(self, form: Form) -> tuple[Form, Form]:
         """Split a form, without regrouping, into its constant with its convex terms, and its other terms."""
         proved, unproved = Form(const=form.const), Form()
-        for ref, coef in checking_time_limit(form.terms.items()):
+        for ref, coef in form.terms.items():
             (proved if self.is_convex(ref, coef) else unproved).terms[ref] = coef
         return proved, unproved
 
@@ -139,7 +138,7 @@ class Curvature:
             return self._split_by_convexity(form)
         pairs, linear = expand(graph, expanded)
         kept.add(linear).const -= expansion_error(graph, expanded)
-        for block in checking_time_limit(blocks(pairs), 8):
+        for block in blocks(pairs):
             convex = block.squares if block.is_convex() else None
             kept.add(sum_of_squares(graph, convex) if convex else sum_of_pairs(graph, block.pairs))
         return self._split_by_convexity(kept)

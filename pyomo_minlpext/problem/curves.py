@@ -15,7 +15,6 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.rays import allowed_violation
 from pyomo_minlpext.problem.tape import Tape
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: The most variables that are sent to infinity in turn, and the most rows that are solved for one of them.
 _MAX_DIRECTIONS, _MAX_EQUATIONS = 20, 20
@@ -27,7 +26,7 @@ def has_unbounded_curve(problem: Problem, start: Floats) -> bool:
     From some point on, each row must hold or be violated no more than at the start.
     """
     rows = [row for row in problem.rows if row.indicator == ALWAYS or start[row.indicator >> 1] == row.indicator & 1]
-    variables = [set(problem.graph.variables(row.terms)) for row in checking_time_limit(rows)]
+    variables = [set(problem.graph.variables(row.terms)) for row in rows]
     nonlinear = problem.graph.variables(ref for row in [*rows, Row(problem.objective.terms)] for ref in row.nonlinear())
     directions = [(j, step) for j in nonlinear for step in (1, -1) if math.isinf((problem.lb, problem.ub)[step > 0][j])]
     return any(_is_curve(problem, rows, variables, start, j, step) for j, step in directions[:_MAX_DIRECTIONS])
@@ -38,7 +37,7 @@ def _is_curve(problem: Problem, rows: list[Row], variables: list[set[int]], star
     equations, solved = dict[int, Form](), set[int]()
     # A variable of a solved row is not solved for later, so no two equations depend on each other.
     taken = {j}
-    for _ in checking_time_limit(range(_MAX_EQUATIONS + 1), 1):
+    for _ in range(_MAX_EQUATIONS + 1):
         curve, moving = Ray(problem.graph, start.tolist(), {j: Fraction(step)}, equations), {j, *equations}
         affected = (k for k in range(len(rows)) if k not in solved and not moving.isdisjoint(variables[k]))
         broken = next(((k, form) for k in affected if (form := _broken_side(problem, rows[k], curve, start))), None)

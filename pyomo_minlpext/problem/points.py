@@ -4,40 +4,37 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats
-from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
+from pyomo_minlpext.problem.derivatives import forward, gather
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.tape import Tape, ints
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 class Recomputation:
-    """Sets variables to the values of their forms. A form may read the variables that are assigned before it.
-
-    The assignments are grouped into stages that read only earlier stages, and each stage is evaluated as one tape.
-    """
+    """Sets variables to the values of their forms, in order. A form may read those that are assigned before it."""
 
     def __init__(self, problem: Problem, assignments: list[tuple[int, Form]]) -> None:
-        stage_of: dict[int, int] = {}
-        stages: dict[int, list[tuple[int, Form]]] = {}
-        for j, form in checking_time_limit(assignments):
-            stage_of[j] = 1 + max((stage_of.get(k, 0) for k in problem.graph.variables(form.terms)), default=0)
-            stages.setdefault(stage_of[j], []).append((j, form))
-        self._stages = [
-            (ints(j for j, _ in stage), Tape.of(problem.graph, [form for _, form in stage]))
-            for _, stage in sorted(stages.items())
-        ]
+        self._targets = ints(j for j, _ in assignments)
+        self._tape = Tape.of(problem.graph, [form for _, form in assignments])
 
     def apply(self, x: Floats, undefined: float = math.nan, rounded: Flags | None = None) -> None:
         """Carry out the assignments on ``x`` in place. A variable whose form is undefined gets ``undefined``.
 
         The variables that ``rounded`` marks get the nearest integer.
         """
-        for targets, tape in self._stages:
-            found = values(tape, x)
-            found = found if rounded is None else np.where(rounded[targets], np.rint(found), found)
-            x[targets] = np.where(np.isnan(found), undefined, found)
+        if len(self._targets):
+            _assign(self._tape, self._targets, np.zeros(len(x), bool) if rounded is None else rounded, undefined, x)
+
+
+@kernel
+def _assign(tape: Tape, targets: Ints, rounded: Flags, undefined: float, x: Floats) -> None:
+    """Set ``x[targets[f]]`` to the value of function f, for each f in turn, as ``Recomputation.apply`` describes."""
+    work = np.empty(tape.width)
+    for f in range(len(targets)):
+        gather(tape, f, x, work)
+        value = forward(tape, f, work)
+        x[targets[f]] = undefined if math.isnan(value) else np.rint(value) if rounded[targets[f]] else value
 
 
 class PointExtension:

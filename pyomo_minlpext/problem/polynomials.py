@@ -5,7 +5,6 @@ from collections.abc import Iterable
 
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, SUM
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: The coefficient of each monomial, which is given as its variables in order, with a repeat for each power.
 Polynomial = dict[tuple[int, ...], float]
@@ -33,7 +32,7 @@ def as_polynomials(graph: Graph, forms: list[Form], max_products: int) -> list[P
                 result[monomial] += coef * inner
         return result
 
-    for ref in checking_time_limit(nodes):
+    for ref in nodes:
         op, args, coefs, param = graph[ref]
         known[ref] = total(zip(args, coefs), param) if op == SUM else of(args[0])
         for factor in args[1:] if op == MUL else args * (int(param) - 1) if op == POW else ():
@@ -41,7 +40,7 @@ def as_polynomials(graph: Graph, forms: list[Form], max_products: int) -> list[P
             if max_products < 0:
                 return None
             known[ref] = _product(known[ref], of(factor))
-    return [total(form.terms.items(), form.const) for form in checking_time_limit(forms)]
+    return [total(form.terms.items(), form.const) for form in forms]
 
 
 def _product(left: Polynomial, right: Polynomial) -> Polynomial:

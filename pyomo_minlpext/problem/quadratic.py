@@ -19,13 +19,16 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, UNIT_ROUNDOFF
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: An eigenvalue counts as zero below this times the number of rows: on a matrix with a unit diagonal, rounding the
 #: entries can move it that far.
 _ZERO_EIGENVALUE = 12 * UNIT_ROUNDOFF
 #: From this many variables on, a block is first tried with a sparse factorisation.
 _SPARSE_FROM = 200
+#: A block with products for less than this share of its pairs of variables is factorised sparsely even if singular.
+_SPARSE_SHARE = 0.05
+#: From this many terms on, and with at most so many for each variable, a block is tried for diagonal dominance.
+_DOMINANT_FROM, _MAX_PAIRS_PER_VARIABLE = 100, 4
 #: Eigenvalues are computed for at most this many variables.
 _DENSE_UP_TO = 1500
 
@@ -72,14 +75,14 @@ def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
     """Multiply out the quadratic terms. Return the products of two variables, and a form with all the rest."""
     pairs: Pairs = {}
     rest = Form(const=form.const)
-    for ref, coef in checking_time_limit(form.terms.items()):
+    for ref, coef in form.terms.items():
         factors = affine_factors(graph, ref)
         if factors is None:
             rest.add_term(ref, coef)
             continue
         left, right = map(graph.form, factors)
         rest.add(left, coef * right.const).add(Form(right.terms), coef * left.const)
-        for i, a in checking_time_limit(left.terms.items()):
+        for i, a in left.terms.items():
             for j, b in right.terms.items():
                 key = (i, j) if i <= j else (j, i)
                 pairs[key] = pairs.get(key, 0.0) + coef * a * b
@@ -167,13 +170,20 @@ def _squares(pairs: Pairs) -> list[Square] | None:
         (((i, j), coef),) = pairs.items()
         if i == j:
             return [Square(coef, Form({i: 1.0}))]
+    if len(pairs) >= _DOMINANT_FROM and (dominant := _squares_of_dominant(pairs)):
+        return dominant
     found, positions = np.unique(np.array(list(pairs)).ravel(), return_inverse=True)
     variables, size = found.tolist(), len(found)
     halves, entries = 0.5 * np.array(list(pairs.values())), (positions[::2], positions[1::2])
     if size >= _SPARSE_FROM:
         half = sparse.csr_array((halves, entries), shape=(size, size))
-        if (factored := _sparse_squares(variables, half + half.T)) or size > _DENSE_UP_TO:
+        if factored := _sparse_squares(variables, half + half.T, tol.SMALL_LDL_PIVOT):
             return factored
+        if size > _DENSE_UP_TO or len(pairs) < _SPARSE_SHARE * size * size:
+            # A singular semidefinite matrix becomes definite if its diagonal grows in the last digits.
+            shifted = half + half.T + sparse.diags(2 * _ZERO_EIGENVALUE * (half + half.T).diagonal())
+            if (factored := _sparse_squares(variables, shifted, 0.0)) or size > _DENSE_UP_TO:
+                return factored
     dense = np.zeros((size, size))
     dense[entries] = halves
     dense = dense + dense.T
@@ -187,17 +197,36 @@ def _squares(pairs: Pairs) -> list[Square] | None:
     return [_square(w, variables, v * scale) for w, v in zip(weights[keep], vectors.T[keep])]
 
 
-def _sparse_squares(variables: list[int], matrix: sparse.csr_array) -> list[Square] | None:
-    """The squares of an LDLᵀ factorisation in a fill-reducing order, or None unless all pivots are safely positive.
+def _squares_of_dominant(pairs: Pairs) -> list[Square] | None:
+    """A sparse, diagonally dominant block as one square (x ± y)² for each product, and what is left of the diagonal.
 
-    Such a factorisation exists only for a positive definite matrix.
+    Returns None for any other block.
+    """
+    rests: dict[int, list[float]] = defaultdict(list)
+    for (i, j), coef in pairs.items():
+        for k in {i, j}:
+            rests[k].append(coef if i == j else -0.5 * abs(coef))
+    diagonal = {j: (math.fsum(parts), _ZERO_EIGENVALUE * max(parts)) for j, parts in rests.items()}
+    if len(pairs) > _MAX_PAIRS_PER_VARIABLE * len(rests) or any(
+        rest < -abs(noise) for rest, noise in diagonal.values()
+    ):
+        return None
+    squares = [Square(rest, Form({j: 1.0})) for j, (rest, noise) in diagonal.items() if rest > noise]
+    products = ((i, j, coef) for (i, j), coef in pairs.items() if i != j)
+    return squares + [Square(0.5 * abs(coef), Form({i: 1.0, j: math.copysign(1.0, coef)})) for i, j, coef in products]
+
+
+def _sparse_squares(variables: list[int], matrix: sparse.csr_array, least_pivot: float) -> list[Square] | None:
+    """The squares of an LDLᵀ factorisation in a fill-reducing order, or None unless all pivots are positive.
+
+    Such a factorisation exists only for a positive definite matrix. ``least_pivot`` is a share of the diagonal.
     """
     try:
         lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     except RuntimeError:
         return None
     pivots, order = lu.U.diagonal(), np.argsort(lu.perm_c)
-    if (lu.perm_r != lu.perm_c).any() or (pivots <= tol.SMALL_LDL_PIVOT * np.abs(matrix.diagonal()[order])).any():
+    if (lu.perm_r != lu.perm_c).any() or (pivots <= least_pivot * np.abs(matrix.diagonal()[order])).any():
         return None
     lower, permuted = lu.L.tocsc(), np.array(variables)[order]
     return [
@@ -225,7 +254,7 @@ def complete_squares(graph: Graph, form: Form, from_below: bool = False) -> tupl
     if not rest.terms.keys() <= {j for key in pairs for j in key} or not expands_accurately(graph, form):
         return None
     squares, const, size = [], rest.const, abs(rest.const)
-    for block in checking_time_limit(blocks(pairs), 8):
+    for block in blocks(pairs):
         if block.squares is None:
             return None
         variables = sorted({j for key in block.pairs for j in key})

@@ -19,7 +19,6 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.tape import Tape
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 #: A sparse vector of rational numbers, by variable.
 _Vector = dict[int, Fraction]
@@ -47,10 +46,7 @@ def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
             limits = (
                 allowed_violation(inequality, activity, start) for inequality, activity in zip(inequalities, activities)
             )
-            if all(
-                ray.stays_below(inequality, limit)
-                for inequality, limit in checking_time_limit(zip(inequalities, limits))
-            ):
+            if all(ray.stays_below(inequality, limit) for inequality, limit in zip(inequalities, limits)):
                 return True
     return False
 
@@ -98,7 +94,7 @@ def _in_null_space(equations: list[_Vector], guess: _Vector) -> _Vector:
     Gaussian elimination in rational numbers solves for the pivot variables, and the others keep their guess.
     """
     solved: list[tuple[int, _Vector]] = []
-    for equation in checking_time_limit(equations, 1):
+    for equation in equations:
         for pivot, value in solved:
             if factor := equation.pop(pivot, None):
                 for j, coef in value.items():

@@ -2,21 +2,30 @@
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Ints
+from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import SUM
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row, literal
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
-def restrict(problem: Problem, box: Box) -> tuple[Problem, Ints]:
+class _Images(dict[int, Form]):
+    """What each ref becomes in the smaller problem. A variable that is not listed becomes its value."""
+
+    def __init__(self, values: Floats) -> None:
+        self._values = values
+
+    def __missing__(self, j: int) -> Form:
+        return Form(const=float(self._values[j]))
+
+
+def restrict(problem: Problem, box: Box, free: Ints | None = None) -> tuple[Problem, Ints]:
     """Return a problem in the free variables of the box, with a graph of its own, and the indices of those variables.
 
-    The problem must have no atoms. A row without a free variable is left out, whether or not it holds.
+    The problem must have no atoms. A row without a free variable is left out, whether or not it holds. ``free`` may
+    list those free variables that occur, which makes the time independent of the others.
     """
     lb, ub = box.lb[: problem.size], box.ub[: problem.size]
-    free, small = np.flatnonzero(lb < ub), Problem()
-    images = {j: Form(const=value) for j, value in enumerate(lb.tolist())}
+    free, small, images = np.flatnonzero(lb < ub) if free is None else free, Problem(), _Images(lb)
     for j in free.tolist():
         images[j] = Form({small.add_variable(float(lb[j]), float(ub[j]), problem.integer[j]): 1.0})
 
@@ -33,7 +42,7 @@ def restrict(problem: Problem, box: Box) -> tuple[Problem, Ints]:
             images[ref] = combined(dict(zip(args, coefs)), param) if op == SUM else small.graph.applied(node, arguments)
         return combined(form.terms, form.const)
 
-    for row in checking_time_limit(problem.rows):
+    for row in problem.rows:
         binary = Form(const=1.0) if row.indicator == ALWAYS else images[row.indicator >> 1]
         if (binary.terms or binary.const == row.indicator & 1) and (
             form := image(Form(row.terms))

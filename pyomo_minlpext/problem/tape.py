@@ -10,7 +10,6 @@ from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent
 from pyomo_minlpext.problem.graph import Form, Graph, Node
 from pyomo_minlpext.problem.operators import SUM
 from pyomo_minlpext.problem.problem import Box, Row
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 
 
 def ints(values: Iterable[int]) -> Ints:
@@ -137,7 +136,7 @@ class Tape(NamedTuple):
         var: list[int] = []
         arg: list[int] = []
         nodes: list[Node] = []
-        for form in checking_time_limit(forms):
+        for form in forms:
             order = graph.below(form.terms)
             function_nodes = [graph.nodes[~ref] for ref in order]
             function_nodes.append(Node(SUM, tuple(form.terms), tuple(form.terms.values()), form.const))

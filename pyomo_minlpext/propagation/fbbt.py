@@ -68,18 +68,18 @@ class Fbbt:
         self._upper_sides = matrix.hi if rows[-1].is_linear() else self._index.hi
         #: The number of entries of all the constraints.
         self.size = len(matrix.idx) + len(tape.arg)
-        self._constant = problem.objective.const
+        self._constant, self.tolerance = problem.objective.const, tolerance
         #: The constraints, as the first arguments of the kernels of propagation and conflict analysis.
         self.arrays = matrix, tape, disjunctions, self._index
         implied, total = (
             ImpliedBounds(np.empty(max_implied, np.int64), *np.empty((2, max_implied))),
             len(rows) + len(disjunctions.ellipsoid_dims),
         )
-        self._scratch = implied, np.empty(total + 1, np.int64), np.empty(total, bool)
+        self._scratch = implied, np.empty(total + 1, np.int64), np.zeros(total, bool)
         size = min(4 * problem.size + 16, 4096)
         #: The bound changes that the last run made to ``last_box``, for conflict analysis.
         self.trail = Trail(
-            ints([0, 0]), np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
+            ints([0, 0, 0]), np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
         )
         self.last_box: Box | None = None
 

@@ -54,8 +54,8 @@ class ConstraintIndex(NamedTuple):
 class Trail(NamedTuple):
     """The bound changes of one run in order, each with its reason, for conflict analysis.
 
-    - ``state``: the number of changes, and the constraint that was propagated last, which after a failure is the one
-      that failed.
+    - ``state``: the number of changes; the constraint that was propagated last, which after a failure is the one that
+      failed; and the entries of all the constraints that were visited, as a measure of the effort.
     - ``bound``: which bound changed. 2j is the lower bound of variable j, and 2j + 1 its negated upper bound.
     - ``old``, ``new``: its values before and after, negated for an upper bound.
     - ``reason``: the constraint that implied the change.
@@ -297,7 +297,7 @@ def propagate(
       index.
     - ``trail``: is overwritten with the changes made.
     - ``implied``, ``queue``, ``queued``: work space, for one constraint's bounds, a circular queue of constraints, and
-      a flag for each constraint that is in it.
+      a flag for each constraint that is in it. The flags are all false before and after.
     - ``changed``: the variables whose constraints are queued first. -1 queues every constraint.
     - ``min_gain``: the share of its range that a continuous bound must gain to be moved.
 
@@ -306,17 +306,16 @@ def propagate(
     """
     n_linear, n_nonlinear = len(rows.lo), len(index.lo)
     n_constraints = n_linear + n_nonlinear + len(disjunctions.ellipsoid_dims)
-    for r in range(n_constraints):
-        queued[r] = False
-    head = tail = trail.state[0] = 0
+    head = tail = trail.state[0] = trail.state[2] = 0
+    feasible, from_all = True, False
     for j in changed:
-        watched = j if j >= 0 else len(lb)
+        watched, from_all = j if j >= 0 else len(lb), from_all or j < 0
         for w in range(index.watch_ptr[watched], index.watch_ptr[watched + 1]):
             if not queued[index.watch[w]]:
                 queue[tail], queued[index.watch[w]] = index.watch[w], True
                 tail += 1
     for _ in range(20 * n_constraints + 200):
-        if head == tail:
+        if head == tail or not feasible:
             break
         r = trail.state[1] = queue[head]
         head, queued[r] = head + 1 if head < n_constraints else 0, False
@@ -325,9 +324,15 @@ def propagate(
             continue
         enforced = indicator < 0 or lb[indicator >> 1] == ub[indicator >> 1]
         if r < n_linear:
+            if rows.lo[r] == -INF and rows.hi[r] == INF:
+                continue
+            trail.state[2] += rows.ptr[r + 1] - rows.ptr[r]
             count = _propagate_linear(rows, r, index.tolerance, lb, ub, implied)
         elif r < n_linear + n_nonlinear:
             f = r - n_linear
+            if index.lo[f] == -INF and index.hi[f] == INF and not from_all:
+                continue
+            trail.state[2] += 5 * (tape.arg_ptr[tape.node_ptr[f + 1]] - tape.arg_ptr[tape.node_ptr[f]])
             for k in range(tape.var_ptr[f + 1] - tape.var_ptr[f]):
                 j = tape.var[tape.var_ptr[f] + k]
                 implied.var[k], implied.lo[k], implied.hi[k] = j, lb[j], ub[j]
@@ -339,14 +344,14 @@ def propagate(
             count = int(count == INFEASIBLE)
             implied.var[0] = indicator >> 1
             implied.lo[0] = implied.hi[0] = 1 - (indicator & 1)
-        if count == INFEASIBLE:
-            return False
+        feasible = count != INFEASIBLE
         for k in range(count):
             j, lo, hi, required_gain = implied.var[k], implied.lo[k], implied.hi[k], min_gain
             if index.integer[j]:
                 lo, hi, required_gain = np.ceil(lo - tol.INTEGRALITY), np.floor(hi + tol.INTEGRALITY), 0.0
                 if lo > ub[j] or hi < lb[j] or lo > hi:
-                    return False
+                    feasible = False
+                    break
             moved = False
             if _is_worth_tightening(lo, lb[j], ub[j], required_gain):
                 _record(trail, 2 * j, lb[j], min(lo, ub[j]))
@@ -358,4 +363,6 @@ def propagate(
                 if not queued[index.watch[w]]:
                     queue[tail], queued[index.watch[w]] = index.watch[w], True
                     tail = tail + 1 if tail < n_constraints else 0
-    return True
+    while head != tail:
+        queued[queue[head]], head = False, head + 1 if head < n_constraints else 0
+    return feasible

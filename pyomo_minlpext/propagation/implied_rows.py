@@ -1,4 +1,4 @@
-"""The propagator of redundant nonlinear rows, such as surrogate aggregations.
+"""The propagator of the rows that the search adds: surrogate aggregations, and those that break symmetry.
 
 A sum of rows adds nothing to an LP that has those rows, but interval arithmetic can see more in it than in its parts.
 """
@@ -11,7 +11,7 @@ from pyomo_minlpext.propagation.fbbt import Fbbt
 
 
 class ImpliedRows:
-    """Rows that follow from those of ``problem``. There are none at first."""
+    """Rows that an optimum of ``problem`` meets. There are none at first."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self._problem, self._tolerance = problem, tolerance

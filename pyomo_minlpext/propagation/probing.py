@@ -4,11 +4,17 @@ If propagation proves one value of a binary infeasible, the binary takes the oth
 probing techniques for mixed integer programming problems".
 """
 
+from functools import cached_property
+
 import numpy as np
 
+from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.problem.problem import Bounds, Box, literal
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
+
+#: What a probe, and each bound that it finds, costs besides its propagation.
+_EFFORT_PER_PROBE, _EFFORT_PER_BOUND = 1500, 150
 
 
 class Prober:
@@ -18,6 +24,8 @@ class Prober:
         self.box = box
         self.fbbt = fbbt
         self._known: dict[tuple[int, ...], Bounds | None] = {}
+        #: The cost of the probes so far, in entries of constraints that propagation visits.
+        self.effort = 0
 
     def propagate(self) -> bool:
         """Tighten the box by all the rows, with no binary set. Return False if the problem is infeasible."""
@@ -38,18 +46,36 @@ class Prober:
         for value in (0, 1):
             if self.box.lb[binary] < self.box.ub[binary] and self.implied(literal(binary, value)) is None:
                 self.box.lb[binary] = self.box.ub[binary] = 1 - value
-                return self.fbbt.run(self.box, ints([binary]), min_gain=MIN_GAIN_AT_ROOT)
+                feasible = self.fbbt.run(self.box, ints([binary]), min_gain=MIN_GAIN_AT_ROOT)
+                self._reset_trial(self._moved([binary]))
+                return feasible
         return True
 
+    @cached_property
+    def _trial(self) -> Box:
+        """The box in which probes are made. It may lag behind ``box``, which only weakens them."""
+        return self.box.copy()
+
+    def _moved(self, assumed: list[int]) -> Ints:
+        """The variables that the last propagation has moved, or was started from, in increasing order."""
+        trail = self.fbbt.trail
+        if trail.state[0] == len(trail.bound):
+            return np.flatnonzero((self._trial.lb != self.box.lb) | (self._trial.ub != self.box.ub))
+        return ints(sorted({*assumed, *(trail.bound[: trail.state[0]] >> 1).tolist()}))
+
+    def _reset_trial(self, moved: Ints) -> None:
+        self._trial.lb[moved], self._trial.ub[moved] = self.box.lb[moved], self.box.ub[moved]
+
     def _probe(self, literals: tuple[int, ...]) -> Bounds | None:
-        """Compute the result of ``implied``, by fixing the literals in a copy of the box and running FBBT."""
-        lb, ub = trial = self.box.copy()
-        for assumed in literals:
-            j, value = assumed >> 1, assumed & 1
-            if not lb[j] <= value <= ub[j]:
-                return None
-            lb[j] = ub[j] = value
-        if not self.fbbt.run(trial, ints(assumed >> 1 for assumed in literals), min_gain=10 * MIN_GAIN_AT_ROOT):
+        """Compute the result of ``implied``, by fixing the literals and running FBBT, in time for what that moves."""
+        (lb, ub), binaries = self._trial, [assumed >> 1 for assumed in literals]
+        if not all(lb[j] <= assumed & 1 <= ub[j] for j, assumed in zip(binaries, literals)):
             return None
-        moved = np.flatnonzero((lb > self.box.lb) | (ub < self.box.ub))
-        return dict(zip(moved.tolist(), zip(lb[moved].tolist(), ub[moved].tolist())))
+        for j, assumed in zip(binaries, literals):
+            lb[j] = ub[j] = assumed & 1
+        feasible = self.fbbt.run(self._trial, ints(binaries), min_gain=10 * MIN_GAIN_AT_ROOT)
+        moved = self._moved(binaries)
+        bounds = dict(zip(moved.tolist(), zip(lb[moved].tolist(), ub[moved].tolist()))) if feasible else None
+        self._reset_trial(moved)
+        self.effort += self.fbbt.trail.state[2] + _EFFORT_PER_BOUND * len(moved) + _EFFORT_PER_PROBE
+        return bounds

@@ -22,7 +22,6 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.reading.cases import Cases
 from pyomo_minlpext.reading.expressions import Expressions, constant
 from pyomo_minlpext.reading.logic import Logic
@@ -84,7 +83,7 @@ class _Reader:
 
     def read(self) -> Reading:
         """Read all blocks and disjuncts, and then the objective."""
-        for _ in checking_time_limit(iter(lambda: bool(self._blocks or self._declared), False)):
+        while self._blocks or self._declared:
             if self._blocks:
                 self._block(*self._blocks.popleft())
                 continue
@@ -132,7 +131,7 @@ class _Reader:
         for component in block.component_map(active=True).values():
             ctype = component.ctype
             if ctype in readers:
-                for data in checking_time_limit(component.values()):
+                for data in component.values():
                     if data.active:
                         self._read_component(data, readers[ctype], indicator)
             elif ctype is Block:
@@ -257,13 +256,16 @@ class _Reader:
             return
         # The binaries' definitions, which extend a given point, select the window that starts at the first nonzero
         # member, or else the last window.
-        windows, none_chosen = [], Form(const=1.0)
-        for k in range(count):
+        windows, zeros = list[int](), list[Form]()
+        for k in range(count - 1):
             zero = graph.maximum([Form(const=2.0).add(absolute(problem, members[k]), -tol.SOS_STEEPNESS), Form()])
-            nonzero = graph.maximum([Form(const=1.0).minus(zero), Form()])
-            chosen = graph.product(none_chosen, nonzero) if k < count - 1 else none_chosen
+            chosen = nonzero = graph.maximum([Form(const=1.0).minus(zero), Form()])
+            # A nonzero member is the first if those that can share a window with it and come before it are zero.
+            for earlier in zeros[max(k - sos.level + 1, 0) :]:
+                chosen = graph.product(chosen, earlier)
             windows.append(problem.add_variable(0.0, 1.0, True, chosen))
-            none_chosen = none_chosen.minus(Form({windows[-1]: 1.0}))
+            zeros.append(Form(const=1.0).minus(nonzero))
+        windows.append(problem.add_variable(0.0, 1.0, True, Form(dict.fromkeys(windows, -1.0), 1.0)))
         problem.rows.append(Row(dict.fromkeys(windows, 1.0), 1.0, 1.0, ALWAYS, sos))
         for k, member in enumerate(members):
             covering = Form(dict.fromkeys(windows[max(k - sos.level + 1, 0) : k + 1], 1.0))

@@ -14,7 +14,6 @@ from pyomo.gdp import Disjunct
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.points import Recomputation
-from pyomo_minlpext.problem.time_checks import checking_time_limit
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.variables import representative
 
@@ -32,7 +31,7 @@ def point_from_values(reading: Reading, values: Iterable[tuple[Any, Any]], optio
     """
     problem, by_id = reading.problem, reading.columns.by_id
     point = np.full(problem.size, math.nan)
-    for key, value in checking_time_limit(values):
+    for key, value in values:
         variable = reading.model.find_component(key) if isinstance(key, str) else key
         if not getattr(variable, "is_variable_type", bool)() or variable.is_indexed():
             raise OptionError(f"Option '{option}' has the key '{key}', which is not a variable of the model.")

@@ -19,6 +19,7 @@ from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.cuts.buffer import ORIGINS, Cuts
 from pyomo_minlpext.cuts.pool import CutPool
+from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
@@ -96,9 +97,9 @@ class Lp:
         self._budget, self._debug = control.budget, control.debug
         self.path, self._failures = [0], 0
         self._zeros, self._entries = np.zeros(len(cost)), len(rows.idx)
-        self._make_engine, self._is_widened = engine, False
+        self._make_engine, self._is_widened = without_fixed_columns(engine, box), False
         self._hides_huge_bounds = bool(((np.abs(box) > tol.HIDDEN_BOUND) & np.isfinite(box)).any())
-        self._engine = engine(cost, box)
+        self._engine = self._make_engine(cost, box)
         self._engine.add_rows(rows)
 
     def set_cost(self, cost: Floats) -> None:

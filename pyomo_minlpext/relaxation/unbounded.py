@@ -6,6 +6,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.curves import has_unbounded_curve
 from pyomo_minlpext.problem.derivatives import gradients, values
@@ -14,7 +15,6 @@ from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box, Problem
 from pyomo_minlpext.problem.rays import is_ray
 from pyomo_minlpext.problem.tape import Tape
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
 
@@ -53,7 +53,7 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
     if incumbent.point is not None:
         # The proof is made on the rows as they were given, since a reformulation rounds.
         plain, local, nodes = formulation.unlifted, formulation.nlp_problem, control.budget.nodes
-        with time_limit_checked_by(control.budget.remaining):
+        with paused_garbage_collection():
             start = PointExtension(plain, len(incumbent.point))(incumbent.point)
             # Curves do not depend on the node, so they are tried ever more rarely.
             if nodes.bit_count() <= 1 and has_unbounded_curve(plain, start):

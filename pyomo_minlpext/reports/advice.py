@@ -2,7 +2,7 @@
 
 import math
 
-from pyomo_minlpext.algorithms.solve import Outcome
+from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reports.text import listed

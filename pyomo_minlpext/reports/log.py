@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TextIO
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.algorithms.solve import Outcome
+from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.observer import Snapshot
 from pyomo_minlpext.control.statistics import Statistics
@@ -111,7 +111,8 @@ def _percent(share: float) -> str:
 def _plugin_table(statistics: Statistics) -> list[str]:
     """A line for each presolver, propagator, separator, heuristic and branching rule that ran, under a heading."""
     ran = [(kind, name, counts) for (kind, name), counts in statistics.items() if counts.calls]
-    kinds = ("presolver", "propagator", "separator", "heuristic", "branching rule")
+    ran = [entry for entry in ran if entry[0] != "reduction" or entry[2].found]
+    kinds = ("presolver", "reduction", "propagator", "separator", "heuristic", "branching rule")
     lines = [
         f"{'':11}{kind:<15}{name:<23}{counts.calls:8d}{counts.found:9d}{counts.seconds:8.2f}s"
         for kind, name, counts in sorted(ran, key=lambda entry: kinds.index(entry[0]))

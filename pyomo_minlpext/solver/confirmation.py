@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.algorithms.solve import Outcome
+from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.settings import Settings

@@ -4,19 +4,21 @@ A gap of 1e-4 leaves only about two digits of a variable at a smooth optimum, si
 """
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from pyomo_minlpext.algorithms.solve import Outcome
+from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS
 from pyomo_minlpext.control.incumbent import Incumbent
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.diagnosis.duals import polished
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.subsolvers import Subsolvers, open_subsolvers
 from pyomo_minlpext.problem.problem import Box, Problem
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.propagation.fbbt import Fbbt
 
 #: From this many continuous variables on, those that the integers fix are found first.
@@ -36,9 +38,10 @@ def polish(settings: Settings, incumbent: Incumbent, outcome: Outcome, for_duals
     with (
         suppress(*STOP_EXCEPTIONS),
         open_subsolvers(settings, budget) as subsolvers,
-        time_limit_checked_by(budget.remaining),
+        paused_garbage_collection(),
     ):
-        found = (polished if for_duals else _from_warm_start)(problem, outcome.point, subsolvers)
+        descend = partial(polished if for_duals else _from_warm_start, problem, outcome.point, subsolvers)
+        found = within_limits(budget, descend)
         point, value = (outcome.point, np.inf) if found is None else incumbent.checker.solution(found)
         if value <= min([incumbent.value + 0.1 * incumbent.allowed_gap(incumbent.value), *rivals]):
             outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)

@@ -8,7 +8,7 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
 from pyomo.core import Objective, maximize, minimize
 
-from pyomo_minlpext.algorithms.solve import Outcome
+from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.reading.model import Reading

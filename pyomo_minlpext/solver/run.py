@@ -12,17 +12,19 @@ from pyomo.contrib.solver.common.results import Results
 from pyomo.core import Suffix
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.algorithms.solve import Outcome, solve
+from pyomo_minlpext.algorithms.outcome import Outcome
+from pyomo_minlpext.algorithms.solve import solve
 from pyomo_minlpext.compiled import Floats, load_kernels
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, status_of
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.incumbent import Incumbent
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.observer import Snapshot
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watchdog import uninterrupted, within_limits
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.problem.time_checks import time_limit_checked_by
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
@@ -64,9 +66,9 @@ class _ProgressObserver:
         state, point = self.record(snapshot), None if point is None else units.to_original(point)
         if self._callback is None:
             return False
-        return bool(
-            self._callback(state if point is None else replace(state, solution=values_of(self._reading, point)))
-        )
+        with uninterrupted():
+            solution = None if point is None else values_of(self._reading, point)
+            return bool(self._callback(state if solution is None else replace(state, solution=solution)))
 
     def record(self, snapshot: Snapshot) -> Progress:
         """Return a snapshot in the user's units as a ``Progress``, and add it to the history.
@@ -100,9 +102,9 @@ def run(model: Any, config: Any) -> Results:
     with ExitStack() as stack:
         log = Log([*config.tee, *([stack.enter_context(_open(config.logfile))] if config.logfile else [])])
         try:
-            with time_limit_checked_by(budget.remaining):
+            with paused_garbage_collection():
                 with budget.timing("reading"):
-                    reading = read(model, with_cases=True)
+                    reading = within_limits(budget, lambda: read(model, with_cases=True))
                 with budget.untimed():
                     load_kernels()
                 log.write_header(reading)
@@ -151,11 +153,11 @@ def _scale_and_search(
 ) -> tuple[Units, Control, Outcome]:
     """Scale the problem by the hints and solve it. Return the scaling, the control and the scaled outcome."""
     settings, debug_values = settings_of(config), config.debug_solution
-    with time_limit_checked_by(budget.remaining):
+    with paused_garbage_collection():
         with budget.timing("presolve"):
-            units = observer.units = scale_problem(reading.problem, hints)
+            units = observer.units = within_limits(budget, lambda: scale_problem(reading.problem, hints))
         debug = None if debug_values is None else _debug_point(reading, units, debug_values, settings)
-        control = Control.of(units.scaled, settings, observer, debug, budget, units)
+        control = within_limits(budget, lambda: Control.of(units.scaled, settings, observer, debug, budget, units))
     start = None if hints.start is None else units.to_scaled(hints.start)
     return units, control, solve(units.scaled, settings, control, start, surrogate_at_root)
 

@@ -75,7 +75,7 @@ def test_a_failing_subsolver_proves_nothing(monkeypatch, optimum, fault, rate):
 
     monkeypatch.setattr(owner, name, unreliable)
     if owner in (highs.HighsLp, highspy.Highs):
-        monkeypatch.setattr(highs, "MAX_DENSE_COLUMNS", 0)
+        monkeypatch.setattr(highs, "MAX_OWN_COLUMNS", 0)
     for algorithm in ("lp_bb", "esh", "nlp_bb"):
         m = balls()
         assert_is_sound(m, solve(m, algorithm=algorithm, node_limit=100), optimum)

@@ -1,4 +1,4 @@
-"""The dense simplex method as an LP engine, with another engine to fall back on."""
+"""Our simplex method as an LP engine, with another engine to fall back on."""
 
 import math
 from collections.abc import Callable
@@ -9,8 +9,9 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
-from pyomo_minlpext.engines.simplex.kernels import MAX_UPDATES, append_rows, optimise, remove_rows
-from pyomo_minlpext.engines.simplex.tableau import INACTIVE, PIVOTS, ROWS, UPDATES_SINCE_REFACTORIZATION, Tableau
+from pyomo_minlpext.engines.simplex.etas import Etas
+from pyomo_minlpext.engines.simplex.kernels import append_rows, optimise, remove_rows
+from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_STALE, INACTIVE, PIVOTS, Tableau
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -24,7 +25,7 @@ _MAX_FALLBACKS, _SOLVES_PER_FALLBACK = 10, 15
 
 
 class SimplexLp:
-    """An ``LpEngine`` on the dense simplex method.
+    """An ``LpEngine`` on our simplex method.
 
     An LP that the method fails on, or that is to be solved from scratch, goes to a new engine from ``make_fallback``.
     If that happens too often, the fallback engine gets all further calls.
@@ -136,7 +137,7 @@ class SimplexLp:
                 np.nan_to_num(basis_status),
             )
             t.activity[:n] = fallback.solution()[0] * t.scale[:n]
-        t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
+        t.counts[FACTORS_ARE_STALE], t.weight[:] = True, 1.0
         return status
 
     def pivots(self) -> int:
@@ -166,16 +167,17 @@ class SimplexLp:
 
 
 def _empty_tableau(n: int) -> Tableau:
-    """Return a tableau with n variables and no rows, whose inverse the first solve will build."""
+    """Return a tableau with n variables and no rows, which the first solve will factorise."""
 
     def int_zeros(size: int) -> Ints:
         return np.zeros(size, dtype=np.int64)
 
-    by_slot = int_zeros(n), np.zeros(n), np.zeros(n), int_zeros(n + 1)
-    by_constraint = np.ones(n), *np.zeros((3, n)), int_zeros(n), *np.zeros((3, n))
+    by_slot = int_zeros(n), *np.zeros((3, n)), int_zeros(n + 1)
+    by_constraint = np.ones(n), *np.zeros((3, n)), int_zeros(n), *np.zeros((2, n)), *np.ones((2, n))
+    work = int_zeros(n), int_zeros(2 * n + 2)
     matrix = int_zeros(1), int_zeros(0), np.zeros(0), int_zeros(0), np.zeros(0), int_zeros(n + 2)
-    t = Tableau._make((int_zeros(4), np.empty(n * n), np.zeros(n), *by_slot, *by_constraint, *matrix))
-    t.counts[ROWS], t.counts[UPDATES_SINCE_REFACTORIZATION] = 0, MAX_UPDATES
+    t = Tableau._make((int_zeros(4), Etas.empty(n), np.zeros(n), *by_slot, *by_constraint, *work, *matrix))
+    t.counts[FACTORS_ARE_STALE] = True
     return t
 
 

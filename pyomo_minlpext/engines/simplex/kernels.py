@@ -6,32 +6,30 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, frequent, inner
+from pyomo_minlpext.engines.simplex.factorization import refactorize
 from pyomo_minlpext.engines.simplex.pivoting import (
     INFEASIBLE,
     NUMERICAL_TROUBLE,
     OPTIMAL,
     dual,
-    most_violated,
+    keeps_factors_short,
     primal,
     primal_step,
+    score_all,
 )
 from pyomo_minlpext.engines.simplex.tableau import (
+    FACTORS_ARE_STALE,
     INACTIVE,
     INF,
     PIVOTS,
     ROWS,
     TRANSPOSE_IS_STALE,
-    UPDATES_SINCE_REFACTORIZATION,
     Tableau,
     correct_duals,
     correct_point,
     evaluate_rows,
     load_row,
-    refactorize,
 )
-
-#: The inverse is rebuilt after this many pivots, or sooner if a correction fails.
-MAX_UPDATES = 2000
 
 
 @frequent
@@ -51,6 +49,7 @@ def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: F
             largest = max(largest, abs(val[e]) / t.scale[idx[e]])
         scale = 2.0 ** -np.rint(math.log2(largest)) if largest > tol.TINY_DIVISOR else 1.0
         t.scale[p], t.lo[p], t.hi[p], t.slot[p], t.activity[p] = scale, lo[r] * scale, hi[r] * scale, INACTIVE, 0.0
+        t.weight[p] = 1.0
         for e in range(ptr[r], ptr[r + 1]):
             t.idx[end], t.val[end] = idx[e], val[e] * scale / t.scale[idx[e]]
             t.activity[p] += t.val[end] * t.activity[idx[e]]
@@ -65,17 +64,19 @@ def remove_rows(t: Tableau, rows: Ints) -> None:
     """Delete the rows with these numbers, given in ascending order, and renumber the others.
 
     An active row is first pivoted out of its slot, if possible in the direction that lowers the cost. If no such pivot
-    succeeds, the inverse is marked to be rebuilt.
+    succeeds, the factors are marked as stale.
     """
     n = len(t.cost)
     for r in rows:
         t.lo[n + r], t.hi[n + r] = -INF, INF
     for r in rows:
+        if t.slot[n + r] != INACTIVE and not t.counts[FACTORS_ARE_STALE] and not keeps_factors_short(t):
+            t.counts[FACTORS_ARE_STALE] = True
         q = t.slot[n + r]
-        if q != INACTIVE and t.counts[UPDATES_SINCE_REFACTORIZATION] < MAX_UPDATES:
+        if q != INACTIVE and not t.counts[FACTORS_ARE_STALE]:
             sign = -1.0 if t.duals[q] > 0.0 else 1.0
             if not (primal_step(t, q, sign) or primal_step(t, q, -sign)):
-                t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
+                t.counts[FACTORS_ARE_STALE] = True
     kept = k = end = start = 0
     for r in range(t.counts[ROWS]):
         stop = t.ptr[r + 1]
@@ -87,7 +88,7 @@ def remove_rows(t: Tableau, rows: Ints) -> None:
                 end += 1
             p, old = n + kept, n + r
             t.scale[p], t.lo[p], t.hi[p], t.activity[p] = t.scale[old], t.lo[old], t.hi[old], t.activity[old]
-            t.slot[p], t.status[p] = t.slot[old], t.status[old]
+            t.slot[p], t.status[p], t.weight[p] = t.slot[old], t.status[old], t.weight[old]
             if t.slot[p] != INACTIVE:
                 t.active[t.slot[p]] = p
             kept += 1
@@ -120,28 +121,25 @@ def _optimise(t: Tableau, cutoff: float, pivot_limit: int, flip: bool) -> tuple[
 
     Each round refines the multipliers and the point, reaches dual feasibility by primal steps, and then primal
     feasibility by dual steps. The vertex is optimal only once a round needs no step. After numerical trouble the
-    inverse is rebuilt, and the method gives up if it had just been.
+    factorisation is renewed, and the method gives up if it had just been.
     """
     for _ in range(10):
-        if t.counts[UPDATES_SINCE_REFACTORIZATION] >= MAX_UPDATES:
+        refactorized, t.counts[FACTORS_ARE_STALE] = t.counts[FACTORS_ARE_STALE], False
+        if refactorized:
             refactorize(t)
             for j in range(len(t.cost)):
+                t.duals[j] = 0.0
                 t.activity[j] = (
                     min(max(0.0, t.lo[j]), t.hi[j])
                     if not abs(t.activity[j]) < tol.SIMPLEX_LARGEST_VALUE
                     else t.activity[j]
                 )
             evaluate_rows(t)
-        refactorized, pivots_before, status, unmet = (
-            t.counts[UPDATES_SINCE_REFACTORIZATION] == 0,
-            t.counts[PIVOTS],
-            NUMERICAL_TROUBLE,
-            -1,
-        )
+        pivots_before, status, unmet = t.counts[PIVOTS], NUMERICAL_TROUBLE, -1
         if correct_duals(t):
             _choose_statuses(t, flip)
             status = primal(t, pivot_limit) if correct_point(t) else NUMERICAL_TROUBLE
-        if status == OPTIMAL and t.counts[PIVOTS] == pivots_before and most_violated(t) < 0:
+        if status == OPTIMAL and t.counts[PIVOTS] == pivots_before and not score_all(t):
             return OPTIMAL, -1
         if status == OPTIMAL:
             if t.counts[PIVOTS] > pivots_before:
@@ -149,7 +147,7 @@ def _optimise(t: Tableau, cutoff: float, pivot_limit: int, flip: bool) -> tuple[
             status, unmet = dual(t, cutoff, pivot_limit) if correct_point(t) else (NUMERICAL_TROUBLE, -1)
             evaluate_rows(t)
         if status == NUMERICAL_TROUBLE and not refactorized:
-            t.counts[UPDATES_SINCE_REFACTORIZATION] = MAX_UPDATES
+            t.counts[FACTORS_ARE_STALE] = True
         elif status != OPTIMAL:
             correct_duals(t)
             return status, unmet

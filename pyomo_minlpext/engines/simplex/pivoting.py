@@ -2,19 +2,26 @@
 
 A vertex is primal feasible if the inactive constraints hold, and dual feasible if each multiplier has the sign of its
 constraint's ``status``. A primal step releases an active constraint whose multiplier has the wrong sign. A dual step
-makes a violated constraint active. Both price by Devex weights and use the two-pass ratio test of Harris, *Pivot
-selection methods of the Devex LP code* (1973). The dual ratio test also flips bounds, as in Fourer, *Notes on the dual
-simplex method* (1994).
+makes a violated constraint active. The primal method prices by Devex weights, and both use the two-pass ratio test,
+of Harris, *Pivot selection methods of the Devex LP code* (1973). The dual method prices by steepest edge (Forrest and
+Goldfarb, *Steepest-edge simplex algorithms for linear programming*, 1992), and its ratio test also flips bounds, as in
+Fourer, *Notes on the dual simplex method* (1994).
 """
 
+import numpy as np
+
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import inner
+from pyomo_minlpext.compiled import Floats, entries, inner
+from pyomo_minlpext.engines.simplex.etas import is_worth_refactorizing, solve_transposed
+from pyomo_minlpext.engines.simplex.factorization import refactorize
 from pyomo_minlpext.engines.simplex.tableau import (
     INACTIVE,
     INF,
     PIVOTS,
     ROWS,
     Tableau,
+    clear_column,
+    complete_column,
     exchange,
     load_column,
     load_row,
@@ -37,6 +44,12 @@ def _tolerance(t: Tableau, p: int) -> float:
 def _noise(number: int) -> float:
     """Return a pseudo-random factor in [1, 2) that depends only on ``number``, for breaking ties."""
     return 1.0 + (number * 2654435761 % 1021) / 1021
+
+
+@inner
+def keeps_factors_short(t: Tableau) -> bool:
+    """Factorise anew if that pays, which renumbers the slots. Return False if the active constraints are singular."""
+    return not is_worth_refactorizing(t.etas, len(t.cost)) or refactorize(t)
 
 
 @inner
@@ -81,8 +94,10 @@ def primal(t: Tableau, pivot_limit: int) -> int:
     """
     n = len(t.cost)
     for q in range(n):
-        t.weight[q] = 1.0
+        t.weight[t.active[q]] = 1.0
     while t.counts[PIVOTS] < pivot_limit:
+        if not keeps_factors_short(t):
+            return NUMERICAL_TROUBLE
         best, largest = -1, 0.0
         for q in range(n):
             p, y = t.active[q], t.duals[q]
@@ -90,32 +105,83 @@ def primal(t: Tableau, pivot_limit: int) -> int:
             if (
                 violation > tol.STRICT_LP_OPTIMALITY
                 and t.lo[p] < t.hi[p]
-                and violation * violation > largest * t.weight[q]
+                and violation * violation > largest * t.weight[p]
             ):
-                best, largest = q, violation * violation / t.weight[q]
+                best, largest = q, violation * violation / t.weight[p]
         if best < 0:
             return OPTIMAL
         released = t.active[best]
         if not primal_step(t, best, -1.0 if t.duals[best] > 0.0 else 1.0):
             return NUMERICAL_TROUBLE
         if t.active[best] != released:
-            pivot_weight = t.weight[best] / t.alpha[best] ** 2
+            pivot_weight = t.weight[released] / t.alpha[best] ** 2
             for q in range(n):
-                t.weight[q] = max(t.weight[q], pivot_weight * t.alpha[q] ** 2)
-            t.weight[best] = max(pivot_weight, 1.0)
+                if t.alpha[q] != 0.0:
+                    t.weight[t.active[q]] = max(t.weight[t.active[q]], pivot_weight * t.alpha[q] ** 2)
+            t.weight[t.active[best]], t.weight[released] = max(pivot_weight, 1.0), 1.0
     return LIMIT
 
 
 @inner
-def most_violated(t: Tableau) -> int:
-    """Return the inactive constraint with the largest squared violation over its Devex weight, or -1 if all hold."""
-    best, largest, lo, hi, activity = -1, 0.0, t.lo, t.hi, t.activity
+def _score(t: Tableau, p: int) -> None:
+    """Set the score of a constraint: its squared violation over its weight, if it is inactive and violated, else 0."""
+    violation = max(t.lo[p] - t.activity[p], t.activity[p] - t.hi[p])
+    is_violated = violation > tol.STRICT_LP_OPTIMALITY and t.slot[p] == INACTIVE and violation > _tolerance(t, p)
+    t.score[p] = violation * violation / t.weight[p] if is_violated else 0.0
+
+
+@inner
+def score_all(t: Tableau) -> bool:
+    """Set the scores of all constraints, and return whether any is violated."""
+    total = 0.0
     for p in range(len(t.cost) + t.counts[ROWS]):
-        violation = max(lo[p] - activity[p], activity[p] - hi[p])
-        promising = violation > tol.STRICT_LP_OPTIMALITY and violation * violation >= largest * t.weight[p]
-        if promising and t.slot[p] == INACTIVE and violation > _tolerance(t, p):
-            best, largest = p, violation * violation / max(t.weight[p], 1.0)
+        _score(t, p)
+        total += t.score[p]
+    return total > 0.0
+
+
+@inner
+def _most_violated(t: Tableau) -> int:
+    """Return the constraint with the highest score, or -1 if all hold."""
+    best, largest, score = -1, 0.0, t.score
+    for p in range(len(t.cost) + t.counts[ROWS]):
+        if score[p] > largest:
+            best, largest = p, score[p]
     return best
+
+
+@inner
+def _edge_weight(t: Tableau, p: int) -> float:
+    """Return the squared length of the dual edge of constraint p, whose tableau row must be in ``alpha``.
+
+    The edge has an entry for p if that is a row, and one for each active row. Those are left in ``edge``.
+    """
+    n, total = len(t.cost), 1.0 if p >= len(t.cost) else 0.0
+    for q in range(n):
+        t.edge[q] = t.alpha[q] if t.active[q] >= n else 0.0
+    return max(total + _dot(t.edge, t.edge), tol.SIMPLEX_SMALLEST_WEIGHT)
+
+
+@inner
+def _dual_step(t: Tableau, p: int, q: int, step: float) -> None:
+    """Move along the loaded column of slot q, which p is about to take, and update the weights and the scores."""
+    n, count, changed, column, edge = len(t.cost), 0, t.stack, t.column, t.edge
+    for k in range(n + t.counts[ROWS]):
+        changed[np.uint64(count)] = k
+        count += column[k] != 0.0
+    solve_transposed(t.etas, edge)
+    pivot_weight, reciprocal = t.weight[p], 1.0 / t.alpha[q]
+    for position in range(count):
+        k = np.uint64(changed[position])
+        product, ratio = edge[k] if k < n else 0.0, column[k] * reciprocal
+        if k >= n:
+            for e in entries(t.ptr, k - np.uint64(n)):
+                product += t.val[e] * edge[np.uint64(t.idx[e])]
+        t.activity[k] += step * column[k]
+        least = 1.0 if k >= n else tol.SIMPLEX_SMALLEST_WEIGHT
+        t.weight[k] = max(t.weight[k] + ratio * (ratio * pivot_weight - 2.0 * product), least)
+        _score(t, k)
+    t.weight[t.active[q]] = max(pivot_weight * reciprocal * reciprocal, tol.SIMPLEX_SMALLEST_WEIGHT)
 
 
 @inner
@@ -152,16 +218,31 @@ def _ratio_test(t: Tableau, sign: float, violation: float) -> int:
                 absorbed += abs(alpha[q]) * (t.hi[p] - t.lo[p])
                 best = q if best < 0 or abs(alpha[q]) > abs(alpha[best]) else best
         if not absorbed < violation:
-            for k in range(passed if best >= 0 else 0):
-                p = t.active[candidates[k]]
-                load_column(t, candidates[k])
-                move(t, t.status[p] * (t.hi[p] - t.lo[p]))
-                t.status[p] = -t.status[p]
+            if passed and best >= 0:
+                clear_column(t)
+                for q in candidates[:passed]:
+                    p = t.active[q]
+                    t.column[q], t.status[p] = t.status[p] * (t.hi[p] - t.lo[p]), -t.status[p]
+                complete_column(t)
+                move(t, 1.0)
+                score_all(t)
             return best
         if group_end == passed:  # not a number
             break
         passed, violation = group_end, violation - absorbed
     return -1
+
+
+@inner
+def _dot(cost: Floats, x: Floats) -> float:
+    """Return cost·x. Four partial sums keep the additions from waiting for each other."""
+    a = b = c = d = 0.0
+    for j in range(len(cost) // 4):
+        a, b = a + cost[4 * j] * x[4 * j], b + cost[4 * j + 1] * x[4 * j + 1]
+        c, d = c + cost[4 * j + 2] * x[4 * j + 2], d + cost[4 * j + 3] * x[4 * j + 3]
+    for j in range(len(cost) // 4 * 4, len(cost)):
+        a += cost[j] * x[j]
+    return a + b + c + d
 
 
 @inner
@@ -171,16 +252,15 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
     The limits are ``cutoff`` on the objective and ``pivot_limit`` on the total count of pivots. Return the status, and
     the constraint that cannot be met if it is ``INFEASIBLE``, or else -1.
     """
-    n, count = len(t.cost), len(t.cost) + t.counts[ROWS]
-    for p in range(count):
-        t.weight[p] = 1.0
-    best_value, stalled_steps = -INF, 0
+    n, best_value, stalled_steps = len(t.cost), -INF, 0
+    score_all(t)
     while True:
-        p, value = most_violated(t), 0.0
+        p = _most_violated(t)
         if p < 0:
             return OPTIMAL, -1
-        for j in range(n):
-            value += t.cost[j] * t.activity[j]
+        if not keeps_factors_short(t):
+            return NUMERICAL_TROUBLE, -1
+        value = _dot(t.cost, t.activity)
         if value >= cutoff or t.counts[PIVOTS] >= pivot_limit:
             return CUTOFF if value >= cutoff else LIMIT, -1
         best_value, stalled_steps = max(best_value, value), stalled_steps + 1 if value <= best_value + tol.TIE else 0
@@ -189,6 +269,7 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
         sign = 1.0 if t.activity[p] < t.lo[p] else -1.0
         target = t.lo[p] if sign > 0.0 else t.hi[p]
         load_row(t, p)
+        t.weight[p] = _edge_weight(t, p)
         q = _ratio_test(t, sign, abs(target - t.activity[p]) - _tolerance(t, p))
         if q < 0:
             return INFEASIBLE, p
@@ -198,13 +279,11 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
         for e in range(t.ptr[max(p - n, 0)], t.ptr[p - n + 1] if p >= n else 0):
             activity += t.val[e] * t.activity[t.idx[e]]
         load_column(t, q)
-        move(t, (target - activity) / t.alpha[q])
-        t.activity[p] = target
         if not abs(t.column[p] - t.alpha[q]) <= tol.SIMPLEX_PIVOT_MISMATCH * abs(t.alpha[q]):
             return NUMERICAL_TROUBLE, -1
-        pivot_weight, weight, column = t.weight[p] / t.alpha[q] ** 2, t.weight, t.column
-        for k in range(count):
-            weight[k] = max(weight[k], pivot_weight * column[k] * column[k])
-        weight[t.active[q]], t.status[p] = max(pivot_weight, 1.0), sign
+        released = t.active[q]
+        _dual_step(t, p, q, (target - activity) / t.alpha[q])
+        t.activity[p], t.status[p], t.score[p] = target, sign, 0.0
         exchange(t, p, q)
+        _score(t, released)
         t.counts[PIVOTS] += 1

@@ -1,10 +1,10 @@
-"""The state of the dense simplex method, and the linear algebra on it.
+"""The state of the simplex method, and the linear algebra on it.
 
 The LP is ``min c·x`` subject to ``lo[p] <= a_p·x <= hi[p]``. Constraints 0 to n - 1 are the bounds of the n variables,
 whose ``a_p`` is a unit vector, and the rows follow. A vertex is given by n *active* constraints, which are the nonbasic
 variables and slacks of the usual simplex method. Each holds one *slot* q, that is, one row of the n-by-n matrix B of
-their ``a_p``. The tableau keeps the dense inverse of B, and the multipliers y with ``c = Bᵀy``. A pivot puts another
-constraint into one slot, which is a rank-one update of the inverse.
+their ``a_p``. The tableau keeps the inverse of Bᵀ in product form, and the multipliers y with ``c = Bᵀy``. A pivot
+puts another constraint into one slot, which appends one eta matrix.
 
 A row that is not active has no part in B, so cuts come and go without a new factorisation.
 """
@@ -15,11 +15,22 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, entries, inner
+from pyomo_minlpext.engines.simplex.etas import (
+    CREDIT,
+    ENTRIES,
+    ETAS,
+    FACTORED_ENTRIES,
+    Etas,
+    add_entry,
+    finish_eta,
+    solve,
+    solve_transposed,
+)
 
 INF = np.inf
-#: The positions in ``Tableau.counts`` of the number of rows, the updates since the inverse was rebuilt, the pivots in
-#: all, and a flag that the rows have changed since their column-wise copy was made.
-ROWS, UPDATES_SINCE_REFACTORIZATION, PIVOTS, TRANSPOSE_IS_STALE = range(4)
+#: The positions in ``Tableau.counts`` of the number of rows, a flag that the active constraints have to be factorised
+#: anew, the pivots in all, and a flag that the rows have changed since their column-wise copy was made.
+ROWS, FACTORS_ARE_STALE, PIVOTS, TRANSPOSE_IS_STALE = range(4)
 #: The slot of a constraint that is not active, that is, of a basic variable or slack.
 INACTIVE = -1
 
@@ -29,15 +40,16 @@ class Tableau(NamedTuple):
 
     #: Four counters, at the positions named above.
     counts: Ints
-    #: The inverse of B. Entry ``j * n + q`` is the change of variable j for a unit change of the activity in slot q.
-    inverse: Floats
+    #: The inverse of Bᵀ.
+    etas: Etas
     #: The objective's coefficients, by variable.
     cost: Floats
     #: By slot: the constraint in it, and its multiplier.
     active: Ints
     duals: Floats
-    #: Work arrays: a row of the tableau by slot, which ``load_row`` fills, and a list of slots.
+    #: Work arrays: a row of the tableau by slot, which ``load_row`` fills; its dual edge; and a list of slots.
     alpha: Floats
+    edge: Floats
     nonzero: Ints
     #: By constraint: the power of two by which its activity and bounds are multiplied, and the scaled bounds.
     scale: Floats
@@ -51,8 +63,12 @@ class Tableau(NamedTuple):
     status: Floats
     #: By constraint: a column of the tableau, which ``load_column`` fills.
     column: Floats
-    #: Devex weights: by constraint in the dual method, and by slot in the primal.
+    #: By constraint: its Devex weight if it is active, else its steepest-edge weight; and its score in dual pricing.
     weight: Floats
+    score: Floats
+    #: Work arrays with an entry for each constraint.
+    degree: Ints
+    stack: Ints
     #: The rows, in compressed sparse row form.
     ptr: Ints
     idx: Ints
@@ -64,28 +80,17 @@ class Tableau(NamedTuple):
 
 
 @inner
-def add_multiple(target: Floats, factor: float, source: Floats) -> None:
-    """Add ``factor * source`` to ``target``, and set the tiny entries of the result to zero."""
-    for k in range(len(target)):
-        value = target[k] + factor * source[k]
-        target[k] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
-
-
-@inner
 def load_row(t: Tableau, p: int) -> None:
     """Fill ``alpha`` with the tableau row of constraint p: its change for a unit change of each slot's activity."""
     n, alpha = len(t.cost), t.alpha
     for q in range(n):
         alpha[q] = 0.0
     if p < n:
-        add_multiple(alpha, 1.0, t.inverse[p * n : p * n + n])
+        alpha[p] = 1.0
     else:
-        for e in range(t.ptr[p - n], t.ptr[p - n + 1]):
-            j = t.idx[e]
-            if t.slot[j] != INACTIVE:
-                alpha[t.slot[j]] += t.val[e]
-            else:
-                add_multiple(alpha, t.val[e], t.inverse[j * n : j * n + n])
+        for e in entries(t.ptr, p - n):
+            alpha[t.idx[e]] += t.val[e]
+    solve(t.etas, alpha)
 
 
 @inner
@@ -109,18 +114,32 @@ def transpose(t: Tableau) -> None:
 
 @inner
 def load_column(t: Tableau, q: int) -> None:
-    """Fill ``column`` with the change of each constraint for a unit change of the activity in slot q.
+    """Fill ``column`` with the change of each constraint for a unit change of the activity in slot q."""
+    clear_column(t)
+    t.column[q] = 1.0
+    complete_column(t)
+
+
+@inner
+def clear_column(t: Tableau) -> None:
+    """Set ``column`` to zero."""
+    for p in range(len(t.cost) + t.counts[ROWS]):
+        t.column[p] = 0.0
+
+
+@inner
+def complete_column(t: Tableau) -> None:
+    """Replace the changes of the slots' activities, with which ``column`` starts, by those of all the constraints.
 
     Few variables change, so the rows' entries are summed from the columns of those that do.
     """
-    n, column = len(t.cost), t.column
+    column = t.column
     if t.counts[TRANSPOSE_IS_STALE]:
         transpose(t)
-    for p in range(np.uint64(n), np.uint64(n + t.counts[ROWS])):
-        column[p] = 0.0
-    for j in range(n):
-        column[j] = rate = t.inverse[np.uint64(j * n + q)] if t.slot[j] == INACTIVE else 1.0 if t.slot[j] == q else 0.0
-        if rate != 0.0:
+    solve_transposed(t.etas, column)
+    for j in range(len(t.cost)):
+        if column[j] != 0.0:
+            rate = column[j]
             for e in entries(t.column_ptr, j):
                 column[np.uint64(t.column_idx[e])] += rate * t.column_val[e]
 
@@ -147,54 +166,19 @@ def evaluate_rows(t: Tableau) -> None:
 def exchange(t: Tableau, p: int, q: int) -> None:
     """Pivot constraint p into slot q, and update the inverse and the multipliers. The point does not move.
 
-    ``alpha`` must hold the tableau row of p, and ``column`` the tableau column of q.
+    ``alpha`` must hold the tableau row of p.
     """
-    n, alpha, nonzero, count = len(t.cost), t.alpha, t.nonzero, 0
-    for k in range(n):
-        nonzero[count] = k
-        count += alpha[k] != 0.0
-    for j in range(n + 1):
-        factor = (t.column[j] if j < n else t.duals[q]) / alpha[q]
-        if factor != 0.0:
-            row = t.inverse[j * n : j * n + n] if j < n else t.duals
-            if 5 * count > n:
-                add_multiple(row, -factor, alpha)
-            else:
-                for k in range(count):
-                    position = np.uint64(nonzero[k])
-                    value = row[position] - factor * alpha[position]
-                    row[position] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
-            row[q] = factor
-    for k in range(n if p < n else 0):
-        t.inverse[p * n + k] = 1.0 if k == q else 0.0
-    t.slot[t.active[q]], t.slot[p], t.active[q] = INACTIVE, q, p
-    t.counts[UPDATES_SINCE_REFACTORIZATION] += 1
-
-
-@inner
-def refactorize(t: Tableau) -> None:
-    """Rebuild the inverse for the constraints that ``slot`` marks as active, and set the multipliers to zero.
-
-    It starts from the identity, where all the variables are active, and pivots each active row into the slot of a
-    variable that should not be; ``weight`` marks those meanwhile. A linearly dependent row becomes inactive.
-    """
-    n = len(t.cost)
-    for k in range(n * n):
-        t.inverse[k] = 0.0
-    for j in range(n):
-        t.weight[j] = 1.0 if t.slot[j] == INACTIVE else 0.0
-        t.inverse[j * n + j], t.slot[j], t.active[j], t.duals[j] = 1.0, j, j, 0.0
-    for p in range(n, n + t.counts[ROWS]):
-        if t.slot[p] != INACTIVE:
-            t.slot[p], best, largest = INACTIVE, -1, tol.SIMPLEX_PIVOT
-            load_row(t, p)
-            for q in range(n):
-                if t.active[q] < n and t.weight[q] * abs(t.alpha[q]) > largest:
-                    best, largest = q, abs(t.alpha[q])
-            if best >= 0:
-                load_column(t, best)
-                exchange(t, p, best)
-    t.counts[UPDATES_SINCE_REFACTORIZATION] = 0
+    etas, alpha, duals, factor = t.etas, t.alpha, t.duals, t.duals[q] / t.alpha[q]
+    start = etas.counts[ENTRIES]
+    for k in range(len(t.cost)):
+        if abs(alpha[k]) > tol.SIMPLEX_ZERO and k != q:
+            add_entry(etas, k, alpha[k])
+            value = duals[k] - factor * alpha[k]
+            duals[k] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
+    finish_eta(etas, etas.counts[ETAS], q, alpha[q], start)
+    etas.counts[ETAS] += 1
+    etas.counts[CREDIT] -= etas.counts[ENTRIES] - etas.counts[FACTORED_ENTRIES]
+    duals[q], t.slot[t.active[q]], t.slot[p], t.active[q] = factor, INACTIVE, q, p
 
 
 @inner
@@ -215,10 +199,10 @@ def correct_duals(t: Tableau) -> bool:
                     residual[t.idx[e]] -= y * t.val[e]
         for j in range(n):
             worst = max(worst, abs(residual[j]))
-            if t.slot[j] != INACTIVE:
-                t.duals[t.slot[j]] += residual[j]
-            elif abs(residual[j]) > tol.SIMPLEX_ZERO:
-                add_multiple(t.duals, residual[j], t.inverse[j * n : j * n + n])
+        solve(t.etas, residual)
+        for q in range(n):
+            value = t.duals[q] + residual[q]
+            t.duals[q] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
         if worst <= tol.SIMPLEX_DUAL_RESIDUAL * size:
             return True
     return False
@@ -227,21 +211,22 @@ def correct_duals(t: Tableau) -> bool:
 @inner
 def correct_point(t: Tableau) -> bool:
     """Move the point until each active constraint is at the bound that ``status`` names. Return whether that worked."""
-    n, residual, nonzero = len(t.cost), t.alpha, t.nonzero
+    n, residual = len(t.cost), t.alpha
     for attempt in range(4):
         count, worst = 0, 0.0
         for q in range(n):
             p = t.active[q]
             residual[q] = 0.0 if t.status[p] == 0.0 else (t.lo[p] if t.status[p] > 0.0 else t.hi[p]) - t.activity[p]
             if not abs(residual[q]) <= (tol.SIMPLEX_ROW_RESIDUAL if p >= n else 0.0) * (1.0 + abs(t.activity[p])):
-                nonzero[count], worst = q, max(worst, abs(residual[q]) / (1.0 + abs(t.activity[p])))
-                count += 1
+                count, worst = count + 1, max(worst, abs(residual[q]) / (1.0 + abs(t.activity[p])))
+            else:
+                residual[q] = 0.0
         if count == 0 or (attempt > 0 and worst < tol.SIMPLEX_ACCEPTED_RESIDUAL):
             return True
+        solve_transposed(t.etas, residual)
         for j in range(n):
             if t.slot[j] == INACTIVE:
-                for k in range(count):
-                    t.activity[j] += t.inverse[j * n + nonzero[k]] * residual[nonzero[k]]
+                t.activity[j] += residual[j]
             elif t.status[j] != 0.0:
                 t.activity[j] = t.lo[j] if t.status[j] > 0.0 else t.hi[j]
         evaluate_rows(t)

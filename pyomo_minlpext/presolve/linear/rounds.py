@@ -1,0 +1,54 @@
+"""The presolver that runs the linear reductions in rounds."""
+
+from collections.abc import Callable
+from time import perf_counter
+
+from pyomo_minlpext.control.statistics import Statistics
+from pyomo_minlpext.presolve.linear.probing import reduce_by_probing
+from pyomo_minlpext.presolve.linear.reducer import Reducer
+from pyomo_minlpext.presolve.presolver import Presolved
+
+#: Another round follows one whose reductions are this share of the rows, up to so many rounds.
+_WORTH_A_ROUND, _MAX_ROUNDS = 0.01, 8
+
+#: Changes the problem through the reducer, and returns the number of its reductions.
+Reduction = Callable[[Reducer], int]
+
+
+def reduce_linear_part(reductions: dict[str, Reduction], statistics: Statistics, presolved: Presolved) -> int | None:
+    """Run the reductions, probe, and run them again if that found something.
+
+    Returns the number of all these reductions, or None if the problem is infeasible.
+    """
+    first = _run_rounds(reductions, statistics, presolved)
+    if first is None or not any(presolved.problem.integer):
+        return first
+    started, probed = perf_counter(), reduce_by_probing(presolved)
+    statistics["reduction", "probing"].record(started, probed or 0)
+    second = _run_rounds(reductions, statistics, presolved) if probed else 0
+    return None if probed is None or second is None else first + probed + second
+
+
+def _run_rounds(reductions: dict[str, Reduction], statistics: Statistics, presolved: Presolved) -> int | None:
+    """Run the reductions for as long as they shrink the problem, and propagate what is left."""
+    problem, declared, total = presolved.problem, presolved.declared, 0
+    box = problem.box()
+    # Nothing gains from the loose bounds of an integer or of a fixed variable.
+    settled = problem.integer_mask() | (box.lb == box.ub)
+    declared.lb[settled], declared.ub[settled] = box.lb[settled], box.ub[settled]
+    for _ in range(_MAX_ROUNDS):
+        reducer, found = Reducer(presolved), 0
+        for name, reduction in reductions.items():
+            started, count = perf_counter(), reduction(reducer)
+            statistics["reduction", name].record(started, count)
+            found += count
+        reducer.finish()
+        total += found
+        if found <= _WORTH_A_ROUND * len(problem.rows):
+            break
+    if total:
+        presolved.renew_prober()
+        if not presolved.prober.propagate():
+            return None
+        problem.set_box(presolved.prober.box)
+    return total
