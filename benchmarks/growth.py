@@ -3,18 +3,21 @@
 python benchmarks/growth.py [SHAPE ...] [NONZEROS ...]
 """
 
+import os
 import subprocess
 import sys
 
 import pyomo.environ as pyo
 from overheads import large_model, peak_megabytes, timed
 from pyomo.gdp import Disjunction
+from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyomo_minlpext.assembly.build import presolve
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.memory import paused_garbage_collection, resident_megabytes
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.presolve.formulation import formulate
+from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.reading.model import read
 
 
@@ -56,9 +59,18 @@ SHAPES = {shape.__name__: shape for shape in (rows, long_sum, deep, disjunctions
 
 
 def presolve_and_formulate(problem):
-    with paused_garbage_collection():
-        control = Control.of(problem, Settings())
-        formulate(presolve(problem, Settings(), control), Settings(), control)
+    settings = Settings(for_optimum_only=True)
+    units = scale_problem(problem)
+    control = Control.of(units.scaled, settings, units=units)
+    formulate(presolve(units.scaled, settings, control), settings, control)
+
+
+def write_nl(model):
+    """Run Pyomo's writer. It needs an algebraic model, so ``gdp.bigm`` is on its clock."""
+    if next(model.component_objects(Disjunction), None) is not None:
+        pyo.TransformationFactory("gdp.bigm").apply_to(model)
+    with open(os.devnull, "w") as file:
+        NLWriter().write(model, file)
 
 
 def measure(shape, nonzeros):
@@ -67,8 +79,9 @@ def measure(shape, nonzeros):
     before = resident_megabytes()
     with paused_garbage_collection():
         reading = timed(lambda: readings.append(read(model)))
-    rest = timed(presolve_and_formulate, readings[0].problem)
-    return f"{reading:.2f} + {rest:.1f} s, {peak_megabytes() - before:.0f} MB"
+        rest = timed(presolve_and_formulate, readings.pop().problem)
+    memory, writer = peak_megabytes() - before, timed(write_nl, model)
+    return f"{reading:.1f} + {rest:.1f} s, {(reading + rest) / writer:.1f} times the writer, {memory:.0f} MB"
 
 
 if __name__ == "__main__":

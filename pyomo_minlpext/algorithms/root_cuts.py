@@ -55,11 +55,10 @@ def add_end_of_root_cuts(parts: Parts) -> None:
             break
         with budget.timing("separation"):
             found = parts.separators.separate_at_end_of_root(solution.x, tol.EFFICACY_OF_OPTIONAL_CUTS)
-        if not found:
+        if found is None:
             break
-        for cuts in found:
-            relaxation.lp.add(cuts)
-            origins.update(cuts.origin.tolist())
+        relaxation.lp.add(found)
+        origins.update(found.origin.tolist())
         before, solution = solution.bound, relaxation.cut_loop(domain.box, 3, tol.STALL)
         incumbent.update_bound(solution.bound)
         gap = min(incumbent.cutoff - before, 0.1 * abs(before) + tol.SMALL_SCALE)

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.branching.ordered import OrderedBranching
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
 from pyomo_minlpext.branching.reliability import ReliabilityBranching, StrongBranchingBudget
 from pyomo_minlpext.branching.rule import BranchingEntry, BranchingTiming
@@ -19,11 +20,16 @@ from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.statistics import Statistics
+from pyomo_minlpext.cuts.cliques import CliqueSeparator
 from pyomo_minlpext.cuts.convex import ConvexSeparator
+from pyomo_minlpext.cuts.covers import CoverSeparator
 from pyomo_minlpext.cuts.cycles import OddCycles
 from pyomo_minlpext.cuts.envelopes import EnvelopeSeparator
+from pyomo_minlpext.cuts.flow_covers import separate_flow_covers
 from pyomo_minlpext.cuts.gomory_mir import GomoryMirSeparator
-from pyomo_minlpext.cuts.separator import SeparatorEntry, SeparatorTiming
+from pyomo_minlpext.cuts.implied_bounds import separate_implied_bounds
+from pyomo_minlpext.cuts.separator import Separator, SeparatorEntry, SeparatorTiming
+from pyomo_minlpext.cuts.zero_half import separate_zero_half
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.all_units import try_all_units
@@ -122,11 +128,22 @@ def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: 
     when, cycles = SeparatorTiming, OddCycles(formulation, box, seed)
     envelopes = EnvelopeSeparator(formulation.atoms)
     gomory_mir = GomoryMirSeparator(lp.pool, lp.basis_status, formulation.integer)
+    combinatorial: dict[str, Separator] = {
+        "knapsack covers": CoverSeparator(formulation),
+        "flow covers": partial(separate_flow_covers, formulation.linear, formulation.integer),
+        "cliques": CliqueSeparator(formulation),
+        "implied bounds": partial(separate_implied_bounds, formulation.implications),
+        "zero-half": partial(separate_zero_half, formulation.linear, formulation.integer),
+    }
     return [
         SeparatorEntry("envelopes", envelopes, when.EVERY_ROUND, formulation.nonconvex, local=True, cut_factor=4),
         SeparatorEntry("tangents and hulls", convex, when.EVERY_ROUND),
         SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.has_cycle, backs_off=True),
-        SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT, len(formulation.integers) > 0),
+        SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT),
+        *(
+            SeparatorEntry(name, separator, when.END_OF_ROOT, backs_off=True)
+            for name, separator in combinatorial.items()
+        ),
     ]
 
 
@@ -245,7 +262,9 @@ def branching_rules(parts: Parts, pseudocosts: Pseudocosts) -> list[BranchingEnt
     )
     reliability = ReliabilityBranching(formulation, domain, relaxation, pseudocosts, scores, control, strong)
     spatial = partial(branch_spatially, formulation, domain.box, pseudocosts, scores)
+    ordered = OrderedBranching(formulation)
     return [
+        BranchingEntry("long selections", ordered, BranchingTiming.FRACTIONAL_NODE, bool(ordered.selections)),
         BranchingEntry("reliability", reliability, BranchingTiming.FRACTIONAL_NODE),
         BranchingEntry("spatial", spatial, BranchingTiming.INTEGRAL_NODE, formulation.nonconvex),
     ]

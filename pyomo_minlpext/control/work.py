@@ -42,3 +42,8 @@ def of_components(problem: Problem) -> float:
 def of_symmetry(visits: int) -> float:
     """A search for symmetries that has visited so many edges."""
     return 1000 + visits / 50
+
+
+def of_probing(effort: int) -> float:
+    """Probing, with the later use of the bounds that it finds."""
+    return effort / 100

@@ -7,13 +7,16 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
 #: The names of the methods that make cuts, as the log shows them. The constants below are their positions.
 ORIGINS: tuple[str, ...] = ("gradient", "esh", "gauge", "push", "projection", "perspective", "st", "mt", "hull")
-ORIGINS += ("envelope", "gomory", "mir", "cycle")
+ORIGINS += ("envelope", "gomory", "mir", "cycle", "cover", "flow cover", "clique", "implied bound", "zero-half")
 GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE, GOMORY, MIR, CYCLE = range(13)
+COVER, FLOW_COVER, CLIQUE, IMPLIED_BOUND, ZERO_HALF = range(13, 18)
 
 
 class CutBuffer(NamedTuple):
@@ -160,3 +163,11 @@ def finish_cut(
     buffer.origin[row], buffer.source[row], buffer.ptr[row + 1] = origin, source, end
     buffer.finished[0] += 1
     return True
+
+
+def cuts_of(forms: list[Form], origin: int, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
+    """Clean the valid inequalities ``form <= 0``, and return the best of those that cut ``x`` off, or None."""
+    buffer = CutBuffer.empty(len(forms), sum(len(form.terms) for form in forms))
+    for form in forms:
+        finish_cut(buffer, buffer.start_cut(form.terms), -form.const, origin, -1, *box, x, min_efficacy)
+    return Cuts.best_of(buffer, max_cuts)

@@ -1,4 +1,4 @@
-"""Gomory and mixed-integer rounding (MIR) cuts: which sums of rows to round, and which of the cuts to keep.
+"""Gomory and mixed-integer rounding (MIR) cuts: which sums of rows to round.
 
 Gomory cuts come from rows of the simplex tableau. MIR cuts come from short aggregations of tight rows, as in Marchand
 and Wolsey, "Aggregation and mixed integer rounding to solve MIPs". The module ``mir`` rounds both kinds.
@@ -20,8 +20,6 @@ from pyomo_minlpext.problem.tape import Matrix
 
 #: The most tableau rows in one call, rows that start an aggregation, and rows in one aggregation.
 _MAX_TABLEAU_ROWS, _MAX_STARTING_ROWS, _MAX_AGGREGATED = 60, 200, 4
-#: Two cuts count as parallel if the cosine between them is above this.
-_MAX_PARALLELISM = 0.9
 
 
 class GomoryMirSeparator:
@@ -31,46 +29,51 @@ class GomoryMirSeparator:
         self._pool, self._basis_status, self._integer = pool, basis_status, integer
 
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
-        """Return cuts that are valid on ``box``, which has to be the global one.
-
-        Their number is limited by the size of the problem, and not by ``max_cuts``.
-        """
+        """Return cuts that are valid on ``box``, which has to be the global one."""
         rows, basis_status = self._pool.rows(), self._basis_status()
-        return integer_cuts(rows, self._pool.model_row_count, basis_status, x, box, self._integer, min_efficacy)
+        cuts = integer_cuts(rows, self._pool.model_row_count, basis_status, x, box, self._integer, min_efficacy)
+        return cuts and cuts.take(np.arange(min(len(cuts.origin), max_cuts)))
 
 
 def integer_cuts(
     rows: Matrix, model_rows: int, basis_status: Floats | None, x: Floats, box: Box, integer: Flags, min_efficacy: float
 ) -> Cuts | None:
-    """Return the most effective Gomory and MIR cuts for ``x``, no two of them nearly parallel, or None.
+    """Return the most effective Gomory and MIR cuts for ``x``, the best first, or None.
 
     ``rows`` are the LP's, and have to be valid on all of ``box``. The first ``model_rows`` are the model's, and only
     those are aggregated for MIR cuts. ``basis_status`` is the LP's basis by variable and then by row, with NaN for
-    basic; without it there are no Gomory cuts. A row of integers with integral coefficients has an integral activity.
+    basic; without it there are no Gomory cuts.
     """
-    size, activity = len(x), rows.row_sums(rows.val * x[rows.idx])
-    integral = rows.row_sums(~integer[rows.idx] | (rows.val % 1 != 0)) == 0
-    lo, hi = (
-        np.where(integral, np.ceil(rows.lo - tol.INTEGRALITY), rows.lo),
-        np.where(integral, np.floor(rows.hi + tol.INTEGRALITY), rows.hi),
-    )
-    columns = np.append(box.lb, lo), np.append(box.ub, hi), np.append(x, activity), np.append(integer, integral)
-    data = MirData(*columns, *_variable_bounds(rows.take(np.arange(model_rows)), x, integer))
+    size, data = len(x), mir_data(rows, model_rows, x, box, integer)
     max_length = 20 + size // 10
     buffer = CutBuffer.empty(2 * (_MAX_TABLEAU_ROWS + _MAX_STARTING_ROWS * _MAX_AGGREGATED), 400 * max_length + size)
     tableau = None if basis_status is None else _tableau_rows(rows, basis_status, x, integer)
     for origin, sums in ((GOMORY, tableau), (MIR, _aggregations(rows, model_rows, data))):
         if sums is not None:
             round_sums(rows, sums, data, origin, max_length, min_efficacy, buffer)
-    cuts = Cuts.best_of(buffer, 300, ranked=True)
-    return cuts and cuts.take(_filter_parallel(cuts.rows, size, 10 + size // 5))
+    return Cuts.best_of(buffer, 300, ranked=True)
+
+
+def mir_data(rows: Matrix, model_rows: int, x: Floats, box: Box, integer: Flags) -> MirData:
+    """The columns for rounding sums of the rows, with the variable bounds among the first ``model_rows`` of them.
+
+    A row of integers with integral coefficients has an integral activity.
+    """
+    activity = rows.row_sums(rows.val * x[rows.idx])
+    integral = rows.row_sums(~integer[rows.idx] | (rows.val % 1 != 0)) == 0
+    lo, hi = (
+        np.where(integral, np.ceil(rows.lo - tol.INTEGRALITY), rows.lo),
+        np.where(integral, np.floor(rows.hi + tol.INTEGRALITY), rows.hi),
+    )
+    columns = np.append(box.lb, lo), np.append(box.ub, hi), np.append(x, activity), np.append(integer, integral)
+    return MirData(*columns, *variable_bounds(rows.take(np.arange(model_rows)), x, integer))
 
 
 def _as_sparse(rows: Matrix, size: int) -> sparse.csr_matrix:
     return sparse.csr_matrix((rows.val, rows.idx, rows.ptr), shape=(len(rows.lo), size))
 
 
-def _variable_bounds(rows: Matrix, x: Floats, integer: Flags) -> tuple[Ints, Floats, Floats]:
+def variable_bounds(rows: Matrix, x: Floats, integer: Flags) -> tuple[Ints, Floats, Floats]:
     """Return the variable bounds that are tightest at ``x``, as ``partner``, ``slope`` and ``const`` of ``MirData``.
 
     A variable bound is a row of one continuous and one integer variable. Each continuous variable gets at most one
@@ -163,16 +166,3 @@ def _aggregations(rows: Matrix, model_rows: int, data: MirData) -> Matrix:
             weights[r] = factor = -total[j] / terms[r][j]
             total.update({k: total.get(k, 0.0) + factor * a for k, a in terms[r].items()})
     return Matrix.of(sums)
-
-
-def _filter_parallel(cuts: Matrix, size: int, max_cuts: int) -> Ints:
-    """Return the positions of up to ``max_cuts`` cuts, taken in order unless nearly parallel to one taken before."""
-    norms = np.sqrt(cuts.row_sums(cuts.val**2))
-    unit = _as_sparse(cuts._replace(val=cuts.val / norms[cuts.row_of_entries()]), size)
-    parallel, eligible = (unit @ unit.T).toarray() > _MAX_PARALLELISM, np.ones(len(norms), dtype=bool)
-    taken: list[int] = []
-    for k in range(len(norms)):
-        if eligible[k] and len(taken) < max_cuts:
-            taken.append(k)
-            eligible &= ~parallel[k]
-    return np.array(taken)

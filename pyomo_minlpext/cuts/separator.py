@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.statistics import PluginStatistics, Statistics
 from pyomo_minlpext.cuts.buffer import Cuts
+from pyomo_minlpext.cuts.choice import choose_cuts
 from pyomo_minlpext.problem.problem import Box
 
 #: Stands for no limit on the number of cuts.
@@ -78,10 +79,10 @@ class Separators:
         """
         return self._run(self._running, x, box, min_efficacy, max_cuts)
 
-    def separate_at_end_of_root(self, x: Floats, min_efficacy: float) -> list[Cuts]:
-        """Run one round of the ``END_OF_ROOT`` separators, and return their cuts."""
+    def separate_at_end_of_root(self, x: Floats, min_efficacy: float) -> Cuts | None:
+        """Run one round of the ``END_OF_ROOT`` separators, and return a choice of their cuts."""
         found = self._run(self._with_timing(SeparatorTiming.END_OF_ROOT), x, self._box, min_efficacy, ALL_CUTS)
-        return [cuts for cuts, _ in found]
+        return choose_cuts([cuts for cuts, _ in found], x, 10 + len(x) // 5) if found else None
 
     def _with_timing(self, timing: SeparatorTiming) -> list[_Scheduled]:
         return [scheduled for scheduled in self._all if scheduled.entry.timing == timing]

@@ -11,7 +11,15 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.interrupts import deferred_interrupts
-from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LoadedBox, LpEngine, Milp, MilpResult
+from pyomo_minlpext.engines.protocols import (
+    LARGE_LP,
+    EngineStatus,
+    LinearEngines,
+    LoadedBox,
+    LpEngine,
+    Milp,
+    MilpResult,
+)
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
@@ -39,6 +47,8 @@ _BASIS_STATUS = np.array([1.0, np.nan, -1.0, 0.0, 0.0])
 #: LPs of up to this many columns go to our own simplex method, which ends a node's LP before HiGHS would make its first
 #: pivot. Its pivots cost in proportion to the LP's size, so HiGHS catches up on larger ones.
 MAX_OWN_COLUMNS = 20_000
+#: The pivots on a presolved LP after which the interior-point method takes over.
+_PIVOTS_BEFORE_IPM = 6000
 
 
 def _raise_on_error(status: Any, what: str) -> None:
@@ -92,12 +102,16 @@ def _run(highs: Any, seconds: float) -> tuple[Any, int]:
 
 
 class HighsLp:
-    """An ``LpEngine`` on HiGHS's simplex method, with Devex pricing and without presolve."""
+    """An ``LpEngine`` on HiGHS's simplex method, with Devex pricing.
+
+    A large LP that has no basis yet is presolved. If it takes many pivots even so, an interior-point method takes over.
+    """
 
     def __init__(self, cost: Floats, box: Box) -> None:
         self._highs = _new_model(cost, box, presolve="off", simplex_dual_edge_weight_strategy=1)
         self._options: dict[str, float] = {}
         self._box, self._cost_changed, self._pivots = LoadedBox(box), False, 0
+        self._has_run = False
 
     def add_rows(self, rows: Matrix) -> None:
         """Append rows to the LP."""
@@ -137,8 +151,30 @@ class HighsLp:
         self._cost_changed = False
         if from_scratch:
             highs.clearSolver()
-        status, self._pivots = _run(highs, seconds)
+        size, self._pivots = highs.getNumCol() + highs.getNumRow(), 0
+        if size >= LARGE_LP and pivots >= size and not self._has_run and not from_scratch:
+            seconds = self._find_first_basis(size, seconds)
+        status, more_pivots = _run(highs, seconds)
+        self._has_run, self._pivots = True, self._pivots + more_pivots
         return _STATUSES.get(status, EngineStatus.FAILED)
+
+    def _find_first_basis(self, size: int, seconds: float) -> float:
+        """Solve with presolve, and return the seconds that are left. The plain run that follows gives certificates."""
+        highs, deadline = self._highs, self._highs.getRunTime() + seconds
+        highs.setOptionValue("presolve", "on")
+        for solver in ("simplex", "ipm"):
+            highs.setOptionValue("solver", solver)
+            highs.setOptionValue("time_limit", deadline)
+            self._set_option("simplex_iteration_limit", _PIVOTS_BEFORE_IPM if solver == "simplex" else _MAX_INT)
+            self._set_option("objective_bound", math.inf)
+            highs.run()
+            self._pivots += _PIVOTS_BEFORE_IPM if solver == "ipm" else max(highs.getInfo().simplex_iteration_count, 0)
+            if highs.getModelStatus() != _STATUS.kIterationLimit:
+                break
+        highs.setOptionValue("presolve", "off")
+        highs.setOptionValue("solver", "simplex")
+        self._set_option("simplex_iteration_limit", _MAX_INT)
+        return max(deadline - highs.getRunTime(), 0.0)
 
     def pivots(self) -> int:
         """Return the number of pivots of the last solve."""

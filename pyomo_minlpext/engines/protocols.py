@@ -11,6 +11,9 @@ from pyomo_minlpext.engines.nlp import Nlp
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
+#: An LP with this many columns and rows together is worth presolving for its first solve.
+LARGE_LP = 7000
+
 
 class EngineStatus(enum.Enum):
     """How a subsolver says that it ended. The caller checks what it can."""

@@ -19,15 +19,19 @@ _FIRST_EFFORT, _EFFORT_PER_SUCCESS = 3e7, 2e4
 _LARGEST_TABLE = 20_000
 
 
+def probing_order(problem: Problem) -> list[int]:
+    """The binaries, with the indicators first."""
+    indicators = {row.indicator >> 1 for row in problem.rows if row.indicator != ALWAYS}
+    return sorted(np.flatnonzero(problem.binary_mask()).tolist(), key=lambda j: j not in indicators)
+
+
 def probe_binaries(problem: Problem, prober: Prober) -> list[int] | None:
-    """Probe as many binaries as the budget allows, indicators first, and fix those that have an impossible value.
+    """Probe as many binaries as the budget allows, and fix those that have an impossible value.
 
     Returns the probed binaries, or None if the problem is infeasible.
     """
-    indicators = {row.indicator >> 1 for row in problem.rows if row.indicator != ALWAYS}
-    binaries = sorted((j for j in range(problem.size) if problem.is_binary(j)), key=lambda j: j not in indicators)
     patience, probed = Patience(_FIRST_EFFORT, _EFFORT_PER_SUCCESS), []
-    for j in patience.over(binaries):
+    for j in patience.over(probing_order(problem)):
         before = prober.effort
         if not prober.fix_if_forced(j):
             return None

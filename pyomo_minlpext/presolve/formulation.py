@@ -7,11 +7,13 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.presolve.bigm import BigM
 from pyomo_minlpext.presolve.disjunctions import build_disjunctions, is_geometric, probe_binaries
 from pyomo_minlpext.presolve.ellipsoids import find_ellipsoids
+from pyomo_minlpext.presolve.implications import Implications
 from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.on_off import OnOffStructure
 from pyomo_minlpext.presolve.presolver import Presolved, stop_as_infeasible
@@ -68,6 +70,8 @@ class Formulation:
     disjunctions: Disjunctions
     #: The selections whose alternatives lie in different places, and so can be split along a variable.
     geometric_selections: list[int]
+    #: What probing has found.
+    implications: Implications
     #: Propagates the lifted rows and, if cuts are strengthened, the exact and the geometric selections.
     fbbt: Fbbt
     #: The slack column of each indicator that only branching can enforce.
@@ -135,15 +139,17 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     lifted.set_box(box)
     prober = Prober(fbbt, box)
     probed = [] if settings.textbook else probe_binaries(lifted, prober)
+    control.budget.work += work.of_probing(prober.effort)
     _check_tightening(probed is not None, box, control, "probing")
     lifted.set_box(box)
     disjunctions = build_disjunctions(lifted, prober, selections, probed or [], list(ellipsoids.values()))
+    row_count = len(lifted.rows)
     propagated = [
         c for c in range(len(selections)) if strengthen and (selections[c].exact or is_geometric(disjunctions, c))
     ]
     if propagated:
-        feasible = Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated).run_all(box)
-        _check_tightening(feasible, box, control, "propagation of the selections")
+        fbbt = Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated)
+        _check_tightening(fbbt.run_all(box), box, control, "propagation of the selections")
         lifted.set_box(box)
 
     on_off = OnOffStructure(lifted, prober, probed or [], disjunctions, len(selections))
@@ -166,6 +172,8 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     control.debug.check_reformulation(lifted, "the choice of indicators")
     control.debug.check_cuts(linear, "the choice of big-M values")
 
+    if len(lifted.rows) > row_count:  # there are slack variables now
+        fbbt = Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated)
     cost = np.zeros(lifted.size)
     cost[list(lifted.objective.terms)] = list(lifted.objective.terms.values())
     return Formulation(
@@ -180,7 +188,8 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         selections,
         disjunctions,
         [c for c in propagated if is_geometric(disjunctions, c)],
-        Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated),
+        Implications.of(prober, probed or []),
+        fbbt,
         big_m.slacks,
         Atoms.of(lifted),
         bool(presolved.dropped_bounds),

@@ -4,12 +4,14 @@ A *ref* refers to an expression: it is a variable's index, or the negative numbe
 after its arguments, so decreasing refs list nodes in an order in which they can be evaluated.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.problem.operators import ABS, LOG_MEAN, MAX, MUL, NAMES, POW, SUM
 
 
@@ -22,7 +24,7 @@ class Form:
         self.terms = {} if terms is None else terms
         self.const = const
 
-    def add(self, other: Form, weight: float = 1.0) -> Form:
+    def add(self, other: "Form", weight: float = 1.0) -> "Form":
         """Add ``weight`` times ``other`` in place, and return this form."""
         self.const += weight * other.const
         for ref, coef in other.terms.items():
@@ -37,15 +39,15 @@ class Form:
         else:
             self.terms.pop(ref, None)
 
-    def scaled(self, weight: float) -> Form:
+    def scaled(self, weight: float) -> "Form":
         """A new form that is ``weight`` times this one."""
         return Form().add(self, weight)
 
-    def minus(self, other: Form) -> Form:
+    def minus(self, other: "Form") -> "Form":
         """A new form that is this one minus ``other``."""
         return self.scaled(1.0).add(other, -1.0)
 
-    def linear_part(self) -> Form:
+    def linear_part(self) -> "Form":
         """A new form of the constant and the terms whose refs are variables."""
         return Form({ref: coef for ref, coef in self.terms.items() if ref >= 0}, self.const)
 
@@ -71,12 +73,27 @@ class Node(NamedTuple):
     param: float = 0.0
 
 
+class NodeArrays(NamedTuple):
+    """The nodes of a graph as arrays. Node k has the arguments ``args[ptr[k]:ptr[k + 1]]``, with ones as the ``coefs``
+    of any node but a sum.
+    """
+
+    op: Ints
+    param: Floats
+    ptr: Ints
+    args: Ints
+    coefs: Floats
+
+
 class Graph:
     """The nodes of all expressions, each stored once. Nodes are added, but never changed or removed.
 
     The methods that build expressions take and return forms. They fold constants, and move constant factors out of
     products and powers, so that ``2x·3y`` and ``x·y`` share a node.
     """
+
+    #: The arrays of the nodes up to the last call of ``arrays``.
+    _arrays = NodeArrays(np.empty(0, np.int64), np.empty(0), np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0))
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -97,6 +114,19 @@ class Graph:
         if ref == fresh:
             self.nodes.append(node)
         return ref
+
+    def arrays(self) -> NodeArrays:
+        """All the nodes as arrays, for the kernels."""
+        old = self._arrays
+        if new := self.nodes[len(old.op) :]:
+            ops, args, coefs, params = zip(*new)
+            ends = old.ptr[-1] + np.cumsum(np.fromiter(map(len, args), np.int64))
+            weights = chain.from_iterable(own or (1.0,) * len(refs) for own, refs in zip(coefs, args))
+            added = ops, params, ends, chain.from_iterable(args), weights
+            self._arrays = NodeArrays(
+                *(np.append(array, np.fromiter(more, array.dtype)) for array, more in zip(old, added))
+            )
+        return self._arrays
 
     def height(self, ref: int) -> int:
         """The number of edges on the longest path from a node down to a variable."""

@@ -184,6 +184,10 @@ class Problem:
         """An array that is True for the integer variables."""
         return np.array(self.integer, dtype=bool)
 
+    def binary_mask(self) -> Flags:
+        """An array that is True for the binaries."""
+        return self.integer_mask() & (np.array(self.lb) == 0) & (np.array(self.ub) == 1)
+
     def continuous(self) -> Problem:
         """The continuous relaxation. Indicator constraints have none, and are left out."""
         relaxed = self.with_rows([row for row in self.rows if row.indicator == ALWAYS])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent
-from pyomo_minlpext.problem.graph import Form, Graph, Node
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, kernel
+from pyomo_minlpext.problem.graph import Form, Graph, NodeArrays
 from pyomo_minlpext.problem.operators import SUM
 from pyomo_minlpext.problem.problem import Box, Row
 
@@ -132,35 +132,86 @@ class Tape(NamedTuple):
     @classmethod
     def of(cls, graph: Graph, forms: Iterable[Form]) -> "Tape":
         """The tape with one function for each form."""
-        var_ptr, node_ptr, width = [0], [0], 1
-        var: list[int] = []
-        arg: list[int] = []
-        nodes: list[Node] = []
-        for form in forms:
-            order = graph.below(form.terms)
-            function_nodes = [graph.nodes[~ref] for ref in order]
-            function_nodes.append(Node(SUM, tuple(form.terms), tuple(form.terms.values()), form.const))
-            refs = [ref for node in function_nodes for ref in node.args]
-            variables = sorted({ref for ref in refs if ref >= 0})
-            slot = {ref: k for k, ref in enumerate(variables + order)}
-            arg += [slot[ref] for ref in refs]
-            var += variables
-            nodes += function_nodes
-            var_ptr.append(len(var))
-            node_ptr.append(len(nodes))
-            width = max(width, len(slot) + 1)
-        return cls(
-            ints(var_ptr),
-            ints(var),
-            ints(node_ptr),
-            ints(node.op for node in nodes),
-            floats(node.param for node in nodes),
-            pointers(len(node.args) for node in nodes),
-            ints(arg),
-            floats(chain.from_iterable(node.coefs or (1.0,) * len(node.args) for node in nodes)),
-            width,
-        )
+        forms, nodes = list(forms), graph.arrays()
+        sum_ptr = pointers(len(form.terms) for form in forms)
+        sum_args = ints(chain.from_iterable(form.terms for form in forms))
+        sum_coefs = floats(chain.from_iterable(form.terms.values() for form in forms))
+        function, refs = _reachable(nodes.ptr, nodes.args, sum_ptr, sum_args)
+        # Within each function, the variables rise and then the nodes follow in the order of evaluation.
+        refs = refs[np.lexsort((np.abs(refs), refs < 0, function))]
+        sums = Matrix(sum_ptr, sum_args, sum_coefs, *[floats(form.const for form in forms)] * 2)
+        return cls(*_lay_out(nodes, sums, np.searchsorted(function, np.arange(len(forms) + 1)), refs))
 
     def function_of_entries(self) -> Ints:
         """The function that each entry of ``var`` belongs to."""
         return np.repeat(np.arange(len(self.var_ptr) - 1), np.diff(self.var_ptr))
+
+
+@kernel
+def _reachable(ptr: Ints, args: Ints, sum_ptr: Ints, sum_args: Ints) -> tuple[Ints, Ints]:
+    """List the variables and nodes of each of some sums, by function. Return the function and the ref of each.
+
+    ``ptr`` and ``args`` hold the arguments of the graph's nodes, and ``sum_ptr`` and ``sum_args`` those of the sums.
+    """
+    size = 0
+    for ref in sum_args:
+        size = max(size, ref + 1)
+    for ref in args:
+        size = max(size, ref + 1)
+    seen_by = np.zeros(size + len(ptr), np.int64)  # a negative ref counts from the end
+    function = refs = np.empty(0, np.int64)
+    for is_writing in range(2):  # the first pass only counts
+        count, stack = 0, np.empty(len(seen_by), np.int64)
+        for f in range(len(sum_ptr) - 1):
+            mark, top, arguments = 2 * f + is_writing + 1, 0, sum_args[sum_ptr[f] : sum_ptr[f + 1]]
+            while True:
+                for ref in arguments:
+                    if seen_by[ref] != mark:
+                        if is_writing:
+                            function[count], refs[count] = f, ref
+                        seen_by[ref], stack[top], count, top = mark, ref, count + 1, top + (ref < 0)
+                if not top:
+                    break
+                top -= 1
+                arguments = args[ptr[~stack[top]] : ptr[~stack[top] + 1]]
+        if not is_writing:
+            function, refs = np.empty(count, np.int64), np.empty(count, np.int64)
+    return function, refs
+
+
+@kernel
+def _lay_out(
+    nodes: NodeArrays, sums: Matrix, ref_ptr: Ints, refs: Ints
+) -> tuple[Ints, Ints, Ints, Ints, Floats, Ints, Ints, Floats, int]:
+    """Return the fields of the tape for some sums of refs, whose constants are ``sums.lo``.
+
+    ``refs[ref_ptr[f]:ref_ptr[f + 1]]`` are the refs that function f depends on, in the order of their slots.
+    """
+    functions, variables, entries, size = len(sums.lo), 0, len(sums.idx), 0
+    for ref in refs:
+        variables, size = variables + (ref >= 0), max(size, ref + 1)
+        entries += 0 if ref >= 0 else nodes.ptr[~ref + 1] - nodes.ptr[~ref]
+    count, slot = len(refs) - variables + functions, np.empty(size + len(nodes.ptr), np.int64)
+    var_ptr, var, node_ptr = (
+        np.zeros(functions + 1, np.int64),
+        np.empty(variables, np.int64),
+        np.zeros(functions + 1, np.int64),
+    )
+    op, param, arg_ptr = np.empty(count, np.int64), np.empty(count), np.zeros(count + 1, np.int64)
+    arg, coef, width = np.empty(entries, np.int64), np.empty(entries), 1
+    v = n = a = 0
+    for f in range(functions):
+        for k in range(ref_ptr[f], ref_ptr[f + 1]):
+            ref = refs[k]
+            slot[ref] = k - ref_ptr[f]
+            if ref >= 0:
+                var[v], v = ref, v + 1
+                continue
+            for e in range(nodes.ptr[~ref], nodes.ptr[~ref + 1]):
+                arg[a], coef[a], a = slot[nodes.args[e]], nodes.coefs[e], a + 1
+            op[n], param[n], arg_ptr[n + 1], n = nodes.op[~ref], nodes.param[~ref], a, n + 1
+        for e in range(sums.ptr[f], sums.ptr[f + 1]):
+            arg[a], coef[a], a = slot[sums.idx[e]], sums.val[e], a + 1
+        op[n], param[n], arg_ptr[n + 1], n = SUM, sums.lo[f], a, n + 1
+        var_ptr[f + 1], node_ptr[f + 1], width = v, n, max(width, ref_ptr[f + 1] - ref_ptr[f] + 1)
+    return var_ptr, var, node_ptr, op, param, arg_ptr, arg, coef, width

@@ -26,6 +26,8 @@ from pyomo_minlpext.problem.tape import Matrix, Tape
 
 #: Returned in place of a number of implied bounds if the constraint cannot hold in the box.
 INFEASIBLE = -1
+#: What the visit of a constraint costs besides its entries, counted in entries.
+_EFFORT_PER_VISIT = 5
 
 
 class ConstraintIndex(NamedTuple):
@@ -319,6 +321,7 @@ def propagate(
             break
         r = trail.state[1] = queue[head]
         head, queued[r] = head + 1 if head < n_constraints else 0, False
+        trail.state[2] += _EFFORT_PER_VISIT
         indicator = index.indicator[r] if r < n_linear + n_nonlinear else -1
         if indicator >= 0 and not lb[indicator >> 1] <= indicator & 1 <= ub[indicator >> 1]:
             continue

@@ -14,7 +14,7 @@ from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 
 #: What a probe, and each bound that it finds, costs besides its propagation.
-_EFFORT_PER_PROBE, _EFFORT_PER_BOUND = 1500, 150
+_EFFORT_PER_PROBE, _EFFORT_PER_BOUND = 1500, 250
 
 
 class Prober:

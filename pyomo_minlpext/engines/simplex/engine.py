@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
-from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
+from pyomo_minlpext.engines.protocols import LARGE_LP, EngineStatus, LpEngine
 from pyomo_minlpext.engines.simplex.etas import Etas
 from pyomo_minlpext.engines.simplex.kernels import append_rows, optimise, remove_rows
 from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_STALE, INACTIVE, PIVOTS, Tableau
@@ -27,8 +27,8 @@ _MAX_FALLBACKS, _SOLVES_PER_FALLBACK = 10, 15
 class SimplexLp:
     """An ``LpEngine`` on our simplex method.
 
-    An LP that the method fails on, or that is to be solved from scratch, goes to a new engine from ``make_fallback``.
-    If that happens too often, the fallback engine gets all further calls.
+    An LP that the method fails on, that is to be solved from scratch, or that is large and the first, goes to a new
+    engine from ``make_fallback``. If that happens too often, that engine gets all further calls.
     """
 
     def __init__(self, make_fallback: Callable[[Floats, Box], LpEngine], cost: Floats, box: Box) -> None:
@@ -95,7 +95,8 @@ class SimplexLp:
         self._solves, self._earlier_pivots = self._solves + 1, int(self._tableau.counts[PIVOTS])
         self._fallback, self._x, self._y = None, np.empty(self._size), np.empty(self._rows)
         flip, self._cost_changed = not self._cost_changed, False
-        status = EngineStatus.FAILED if from_scratch else self._pivot(box, cutoff, min(pivots, _PIVOTS_PER_SLICE), flip)
+        is_cold = from_scratch or (self._solves == 1 and pivots >= self._size + self._rows >= LARGE_LP)
+        status = EngineStatus.FAILED if is_cold else self._pivot(box, cutoff, min(pivots, _PIVOTS_PER_SLICE), flip)
         if status == EngineStatus.LIMIT and pivots > _PIVOTS_PER_SLICE:
             deadline = perf_counter() + seconds
             for _ in range(2 + (self._size + self._rows) // 200):
