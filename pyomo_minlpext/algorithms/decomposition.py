@@ -52,7 +52,7 @@ class _Part:
 class Decomposition:
     """Bounds a box by its components, if it has several that need branching. It is also a ``NodeBounder``."""
 
-    candidates = (0,)
+    candidates: tuple[int, ...] = (0,)
 
     def __init__(self, formulation: Formulation, solve: Solver, settings: Settings, control: Control) -> None:
         self._formulation, self._solve, self._settings, self._control = formulation, solve, settings, control

@@ -22,15 +22,18 @@ class Restart(Exception):
         self.problem = problem
 
 
-def search_unless_restart_pays(problem: Problem, parts: Parts, tree: Tree, root_work: float) -> bool:
-    """Search the first nodes, and return whether the tree is exhausted. Raises ``Restart`` if enough has been fixed."""
+def search_unless_restart_pays(problem: Problem, parts: Parts, tree: Tree, root_work: float, has_workers: bool) -> bool:
+    """Search the first nodes, and return whether the tree is exhausted. Raises ``Restart`` if enough has been fixed.
+
+    Workers would be idle meanwhile, so with them only what the root has fixed counts.
+    """
     formulation, control, box = parts.formulation, parts.control, parts.domain.box
     (lb, ub), integers = formulation.lifted.box(), formulation.integers
     # A dependent variable may stand for something else in the presolved problem.
     integers = np.setdiff1d(integers[integers < problem.size], [j for j, _ in formulation.lifted.dependents])
     free, step = integers[lb[integers] < ub[integers]], max(0.5 * root_work, _TRIAL_SECONDS * work.SECOND)
     for look in range(_LOOKS if len(free) > _FIXED_COUNT else 0):
-        if _search_for(tree, parts, step * 2**look):
+        if not has_workers and _search_for(tree, parts, step * 2**look):
             return True
         if (fixed := int((box.lb[free] == box.ub[free]).sum())) >= max(_FIXED_SHARE * len(free), _FIXED_COUNT):
             control.observer.note(f"{fixed} of {len(free)} integers are fixed; starting again without them")

@@ -24,7 +24,7 @@ from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
 _OBBT_WORK, _OBBT_PASSES = 3e5, 4
 #: The seconds of work for the rounds of cuts before the first heuristics.
 _SECONDS_BEFORE_HEURISTICS = 1.0
-#: From this many convex rows on, a local solve costs less than the rounds of cuts that it saves.
+#: From this many convex rows on, first tangents cost less than the rounds of cuts that they save.
 _MANY_CONVEX_ROWS = 100
 
 
@@ -82,15 +82,25 @@ def add_symmetry_breaking(parts: Parts) -> None:
         parts.implied_rows.add(breaking.rows)
 
 
-def add_tangents_at_optimum(parts: Parts, nlp: FixedNlp) -> None:
-    """On a convex problem without integers and with many rows, solve the NLP, whose tangents prove its optimum.
+def add_first_tangents(parts: Parts, nlp: FixedNlp) -> None:
+    """Give a problem with many convex rows a tangent of each, which rounds of cuts would find few at a time.
 
-    Rounds of cuts would only approach them, each at the cost of a large LP.
+    If it is convex and has no integers, they are those at the NLP's optimum, and prove it. Otherwise they are at the
+    middle of the box, with the integers at their upper bounds, which mostly turns the rows on.
     """
-    formulation, incumbent = parts.formulation, parts.control.incumbent
-    if formulation.nonconvex or len(formulation.integers) or len(parts.convex.rows) < _MANY_CONVEX_ROWS:
+    formulation, incumbent, box = parts.formulation, parts.control.incumbent, parts.domain.box
+    if len(parts.convex.rows) < _MANY_CONVEX_ROWS or formulation.nonconvex:
         return
-    nlp.solve(parts.domain.box.nearest_to_zero() if incumbent.point is None else nlp.extended(incumbent.point))
+    if len(formulation.integers):
+        (lb, ub), size = box.clipped(1e3), formulation.nlp_problem.size
+        x = np.append(np.where(formulation.integer, ub, 0.5 * (lb + ub))[:size], lb[size:])
+    else:
+        x = box.nearest_to_zero() if incumbent.point is None else nlp.extended(incumbent.point)
+        if not incumbent.is_local_optimum:
+            nlp.solve(x)
+            return
+    if cuts := parts.convex.tangents_at(x):
+        parts.relaxation.lp.add(cuts)
 
 
 def heuristic_input(root: LpSolution, box: Box) -> HeuristicInput:

@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.algorithms.decomposition import Decomposition
 from pyomo_minlpext.algorithms.esh import EshLoop
 from pyomo_minlpext.algorithms.master import obstacle_to_masters
 from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.algorithms.restart import Restart, search_unless_restart_pays
-from pyomo_minlpext.algorithms.root import add_symmetry_breaking, add_tangents_at_optimum, process_root
+from pyomo_minlpext.algorithms.root import add_first_tangents, add_symmetry_breaking, process_root
 from pyomo_minlpext.algorithms.selections import closes_gap_by_selections
 from pyomo_minlpext.algorithms.textbook import run_textbook
 from pyomo_minlpext.assembly.build import (
@@ -41,6 +42,8 @@ from pyomo_minlpext.heuristics.tools import PrimalTools
 from pyomo_minlpext.heuristics.user_start import UserStart
 from pyomo_minlpext.presolve.formulation import Formulation, formulate
 from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.search.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.nodes import NodeBounder
 
@@ -88,6 +91,7 @@ def _solve_with_restarts(
 ) -> None:
     """Run the early heuristics, and then presolve and search as often as the search asks for that."""
     tools = primal_tools(problem, start, subsolvers, control)
+    _bound_by_intervals(problem, subsolvers.settings, control)
     run_early_heuristics(problem, tools, subsolvers, control)
     while True:
         try:
@@ -99,6 +103,23 @@ def _solve_with_restarts(
             subsolvers = subsolvers._replace(settings=replace(subsolvers.settings, keep_definitions=True))
         except Restart as restart:
             problem = restart.problem
+
+
+def _bound_by_intervals(problem: Problem, settings: Settings, control: Control) -> None:
+    """Give a problem whose presolve will take long a first bound: the least objective on its propagated box."""
+    if work.of_presolve(problem) > work.SECOND and Fbbt(problem, settings.feasibility_tolerance).run_all(
+        box := problem.box()
+    ):
+        bounded = problem.with_rows([])
+        bounded.set_box(box)
+        ranges = Ranges(bounded)
+        size = abs(problem.objective.const) + sum(
+            abs(coef * ranges.of(ref)[coef < 0]) for ref, coef in problem.objective.terms.items()
+        )
+        if size < math.inf:
+            bound = ranges.of_form(problem.objective)[0] - tol.PROOF_MARGIN * size
+            control.debug.check_bound(True, bound, "interval arithmetic on the objective")
+            control.incumbent.update_bound(bound)
 
 
 def primal_tools(problem: Problem, start: Floats | None, subsolvers: Subsolvers, control: Control) -> PrimalTools:
@@ -221,7 +242,7 @@ def _search(
         reduces = settings.reduces_model and not settings.is_subproblem
         decomposition = Decomposition(formulation, solve, settings, parts.control) if reduces else None
         if settings.algorithm == "auto" and not settings.textbook:
-            add_tangents_at_optimum(parts, nlp)
+            add_first_tangents(parts, nlp)
         process_root(parts, subsolvers, heuristics, decomposition)
         if settings.symmetry and not (settings.textbook or settings.is_subproblem or incumbent.is_gap_closed()):
             add_symmetry_breaking(parts)
@@ -231,7 +252,11 @@ def _search(
         if tree_lps == math.inf:
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
-            if reduces and search_unless_restart_pays(problem, parts, tree, parts.control.budget.work - first_work):
+            root_work, has_workers = (
+                parts.control.budget.work - first_work,
+                settings.threads > 1 or settings.executor is not None,
+            )
+            if reduces and search_unless_restart_pays(problem, parts, tree, root_work, has_workers):
                 return
             ParallelTreeSearch(tree, parts, subsolvers).run()
             return

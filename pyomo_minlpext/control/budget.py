@@ -114,6 +114,11 @@ class Budget:
         """Replace the time and node limits, so that they allow this many more seconds and nodes from now."""
         self._settings = replace(self._settings, time_limit=self.elapsed() + seconds, node_limit=self.nodes + nodes)
 
+    def reserve(self, seconds: float) -> None:
+        """Bring the time limit forward by so many seconds, up to a quarter of it, for work that has to follow."""
+        limit = self._settings.time_limit
+        self._settings = replace(self._settings, time_limit=max(limit - seconds, 0.75 * limit))
+
     def add_work_of(self, other: "Budget") -> None:
         """Add the counts and times of a solve that was part of this one."""
         for name in ("nodes", "iterations", "lp_solves", "work", "heuristic_work", "nlp_solves", "charged"):

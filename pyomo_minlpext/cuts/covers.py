@@ -72,7 +72,7 @@ class CoverSeparator:
 
     def _knapsack(self, form: Form, is_binary: Flags, x: Floats, box: Box) -> tuple[list[_Item], float]:
         """Relax ``form <= 0`` to a knapsack, and return its items and its capacity."""
-        constants, by_selection, items = [-form.const], defaultdict(list), []
+        constants, by_selection, items = [-form.const], defaultdict[int, list[_Item]](list), list[_Item]()
         for j, coef in form.terms.items():
             constants.append(-coef * float(box.lb[j] if coef > 0 else box.ub[j]))
             if is_binary[j]:

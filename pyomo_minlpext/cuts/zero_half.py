@@ -52,7 +52,7 @@ def separate_zero_half(
 def _odd_sums(parities: list[int]) -> list[list[int]]:
     """Return sets of positions whose bit vectors add up to 1 modulo 2. Bit 0 is the side; the others are columns."""
     pivots: dict[int, tuple[int, int]] = {}
-    found = []
+    found: list[list[int]] = []
     for k, parity in enumerate(parities):
         members = 1 << k
         while parity > 1 and parity.bit_length() in pivots:

@@ -217,6 +217,8 @@ class WarmStartedLp:
         }
         self._highs = _new_model(np.empty(0), Box(np.empty(0), np.empty(0)), **options)
         self._basis: Any = None
+        #: The pivots of all the solves so far.
+        self.pivots = 0
 
     def solve(self, cost: Floats, box: Box, rows: Matrix, seconds: float) -> Floats | None:
         """Return an optimal point of the LP, or None if HiGHS finds none within the limits on time and pivots."""
@@ -229,7 +231,9 @@ class WarmStartedLp:
         if self._basis is not None:
             highs.setBasis(self._basis)
         highs.setOptionValue("simplex_iteration_limit", 500 + 5 * len(rows.lo))
-        if _run(highs, seconds)[0] != _STATUS.kOptimal:
+        status, pivots = _run(highs, seconds)
+        self.pivots += pivots
+        if status != _STATUS.kOptimal:
             return None
         self._basis = highs.getBasis()
         return np.array(highs.getSolution().col_value, dtype=float)

@@ -9,7 +9,7 @@ from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.problem.derivatives import gradients, hessians, values
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, linear_and_nonlinear
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
 #: A term in k variables adds a dense block of k²/2 entries to the Hessian. Past this total, no Hessian is offered and
@@ -32,8 +32,7 @@ class NlpTemplate:
     """
 
     def __init__(self, problem: Problem) -> None:
-        linear = [row for row in problem.rows if row.is_linear()]
-        nonlinear = [row for row in problem.rows if not row.is_linear()]
+        linear, nonlinear = linear_and_nonlinear(problem.rows)
         forms = [Form(row.terms) for row in nonlinear] + [problem.objective]
         terms = [(f, *term) for f, form in enumerate(forms) for term in _short_terms(problem.graph, form).items()]
         self.size = problem.size
@@ -81,6 +80,8 @@ class Nlp:
         self.steps, self.warm = 0, False
         #: If this is set, the engine has its own default options, and up to so many iterations.
         self.plain_steps = 0
+        #: Whether successive LPs begin with a low penalty on violations, and so keep more of the start's objective.
+        self.low_penalty = False
         #: The engine leaves the rows' multipliers here if it has them. A positive one belongs to a row's upper side.
         self.multipliers: Floats | None = None
         lb, ub = box.lb[: template.size], box.ub[: template.size]

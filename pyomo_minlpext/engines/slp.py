@@ -20,8 +20,10 @@ from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
 _MAX_STEPS = 60
-#: The initial weight of the scaled violations against the scaled objective.
-_PENALTY = 100.0
+#: So many pivots cost as much as a step without any, and count as one. The search winds up after so many of those.
+_PIVOTS_PER_STEP, _MAX_COUNTED_STEPS = 100, 120
+#: The initial weight of the scaled violations against the scaled objective: as a rule, and on request.
+_PENALTY, _LOW_PENALTY = 100.0, 1.0
 
 
 class _Linearisation:
@@ -31,7 +33,7 @@ class _Linearisation:
     """
 
     def __init__(self, nlp: Nlp) -> None:
-        self._nlp, self._lp = nlp, WarmStartedLp()
+        self._nlp, self.lp = nlp, WarmStartedLp()
         rows, columns = nlp.jacobianstructure()
         count, size = len(nlp.lo), len(nlp.lb)
         self._rows = rows
@@ -62,7 +64,7 @@ class _Linearisation:
         entries = np.concatenate([self._slopes, self._slacks])[self._order]
         rows = Matrix(self._ptr, self._idx, entries, nlp.lo - activity, nlp.hi - activity)
         box_with_slacks = Box(np.append(box.lb, 0.0 * self._slacks), np.append(box.ub, np.inf * np.abs(self._slacks)))
-        solution = self._lp.solve(np.concatenate([cost, weights, weights]), box_with_slacks, rows, seconds)
+        solution = self.lp.solve(np.concatenate([cost, weights, weights]), box_with_slacks, rows, seconds)
         return (cost, np.nan) if solution is None else (solution[:size], float(np.tile(weights, 2) @ solution[size:]))
 
 
@@ -76,9 +78,11 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     if x is None:
         return None
     model.move_to(x)
-    scale, weights = 1.0 / max(float(np.abs(model.gradient).max()), tol.SMALL_OBJECTIVE), _PENALTY * model.row_weights()
-    activity, value, radius, penalty = nlp.constraints(x), nlp.objective(x), 0.5, _PENALTY
+    penalty = _LOW_PENALTY if nlp.low_penalty else _PENALTY
+    scale, weights = 1.0 / max(float(np.abs(model.gradient).max()), tol.SMALL_OBJECTIVE), penalty * model.row_weights()
+    activity, value, radius = nlp.constraints(x), nlp.objective(x), 0.5
     for count in range(_MAX_STEPS):
+        nlp.steps = count + model.lp.pivots // _PIVOTS_PER_STEP
         violations = _violations(nlp, activity)
         feasible = violations.max(initial=0.0) <= tol.NLP_FEASIBILITY
         max_step = np.minimum(nlp.ub - nlp.lb, 10.0 * np.maximum(np.abs(x), 1.0)) * np.where(
@@ -107,7 +111,9 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
             x, activity, value = trial, new_activity, new_value
             model.move_to(x)
         # The linearisation error falls with the square of the step, so shrinking the region leads to a feasible point.
-        finishing = count >= _MAX_STEPS // 2 or stalled
+        if nlp.steps > _MAX_COUNTED_STEPS and predicted_violation > 0:
+            break
+        finishing = count >= _MAX_STEPS // 2 or stalled or nlp.steps > _MAX_COUNTED_STEPS
         radius *= (
             0.25
             if not ratio > 0
@@ -118,7 +124,6 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
             else 1
         )
         radius = min(radius, 1.0)
-    nlp.steps = count
     return x
 
 

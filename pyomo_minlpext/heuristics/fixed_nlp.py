@@ -61,11 +61,14 @@ class FixedNlp:
         """Solve from a node's point. At every second node the solve stays in the node's box, to find other optima."""
         self.solve(at.x, within=at.box if at.node % 2 else None)
 
-    def solve(self, x: Floats, found_by: str = "nlp", within: Box | None = None) -> bool:
-        """Fix the integers at their rounded values in ``x``, and solve from it. Return False if that gave no point."""
+    def solve(self, x: Floats, found_by: str = "nlp", within: Box | None = None, low_penalty: bool = False) -> bool:
+        """Fix the integers at their rounded values in ``x``, and solve from it. Return False if that gave no point.
+
+        ``low_penalty`` asks for successive LPs, as ``Nlp.low_penalty`` describes.
+        """
         formulation, incumbent, integers = self._formulation, self._incumbent, self._formulation.integers
         rounded = np.rint(x[integers]) + 0.0
-        key = hash(tuple((np.round(x, 5) if formulation.nonconvex else rounded).tolist()))
+        key = hash((low_penalty, *(np.round(x, 5) if formulation.nonconvex else rounded).tolist()))
         if key in self._tried:
             return False
         self._tried.add(key)
@@ -78,7 +81,9 @@ class FixedNlp:
         use_slp = formulation.nonconvex and self._calls % (8 if incumbent.cutoff < np.inf else 4) != 0
         # The search of selections has no such turn among many disjuncts, so until there is a point it comes here.
         needs_first_point = len(formulation.indicators) > MANY_INTEGERS and incumbent.cutoff == np.inf
-        if formulation.nonconvex and not use_slp and needs_first_point:
+        if low_penalty:
+            point = self._descend_and_offer(box, x, found_by, True, low_penalty=True)[0]
+        elif formulation.nonconvex and not use_slp and needs_first_point:
             point = self._descend_and_offer(self._loosened(box), x, found_by, False, _PLAIN_STEPS)[0]
         else:
             point = self._descend_and_offer(box, x, found_by, use_slp)[0]
@@ -104,11 +109,11 @@ class FixedNlp:
         return loose
 
     def _descend_and_offer(
-        self, box: Box, x: Floats, found_by: str, use_slp: bool, plain_steps: int = 0
+        self, box: Box, x: Floats, found_by: str, use_slp: bool, plain_steps: int = 0, low_penalty: bool = False
     ) -> tuple[Floats | None, bool]:
         """Return where a local solve ends, and whether that is a solution. A rough new incumbent is polished."""
         incumbent, before = self._incumbent, self._incumbent.cutoff
-        point = self.descend(x, box, use_slp, plain_steps)
+        point = self.descend(x, box, use_slp, plain_steps, low_penalty)
         if point is None:
             return None, False
         feasible = incumbent.try_solution(point, found_by, is_local_optimum=not use_slp)
@@ -119,10 +124,12 @@ class FixedNlp:
         self._successes += incumbent.value < before
         return point, feasible
 
-    def descend(self, x: Floats, box: Box, use_slp: bool, plain_steps: int = 0) -> Floats | None:
+    def descend(
+        self, x: Floats, box: Box, use_slp: bool, plain_steps: int = 0, low_penalty: bool = False
+    ) -> Floats | None:
         """The point at which a local solve from ``x`` ends. Integers that the box does not fix are continuous."""
         template, extend = self._template_and_extension
         nlp = Nlp(template, box, reduced=self._formulation.nonconvex and not use_slp)
-        nlp.plain_steps = plain_steps
+        nlp.plain_steps, nlp.low_penalty = plain_steps, low_penalty
         point = self._local.solve(nlp, x, use_slp)
         return None if point is None else extend(point)

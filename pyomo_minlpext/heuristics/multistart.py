@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput
@@ -14,6 +15,8 @@ from pyomo_minlpext.problem.problem import Box
 #: At the root: the most starts, the most steps of the local solver for all of them, and how many of the first starts
 #: may pass their result to ``complete``.
 _STARTS, _STEPS, _COMPLETIONS = 8, 400, 3
+#: The seconds of work after which no further start is begun at the root.
+_SECONDS = 0.7
 #: The share of the incumbent's variables that a start near it draws anew.
 _REDRAWN = 0.3
 
@@ -39,29 +42,33 @@ class Multistart:
 
     def until_feasible(self, at: HeuristicInput) -> None:
         """Solve from the given point, and then from random ones for as long as there is no incumbent."""
-        last_step, x = self._budget.nlp_steps + _STEPS, at.x
+        last_step, last_work, x = self._budget.nlp_steps + _STEPS, self._budget.work + _SECONDS * work.SECOND, at.x
         for attempt in range(_STARTS):
             relaxed = self._solve_from(x, at.box)
             if self._complete and relaxed is not None and self._incumbent.cutoff == np.inf and attempt < _COMPLETIONS:
                 self._complete(relaxed)
-            if self._incumbent.cutoff < np.inf or self._budget.nlp_steps >= last_step:
+            if self._incumbent.cutoff < np.inf or self._budget.nlp_steps >= last_step or self._budget.work >= last_work:
                 return
             x = self._random_point(at.box)
 
     def one_more(self, at: HeuristicInput) -> None:
-        """Solve from the latest LP point, from a random point, or from the incumbent with some values drawn anew."""
+        """Solve from the latest LP point, from a random point, or from the incumbent with some values drawn anew.
+
+        The LP's point has the objective that is sought, so a start there begins with a low penalty on violations.
+        """
         x, best, kind = self._random_point(at.box), self._incumbent.point, self._rng.integers(3)
-        if kind == 0 and at.x is not self._last_lp_point:
+        is_from_lp = (kind == 0 or not len(self._last_lp_point)) and at.x is not self._last_lp_point
+        if is_from_lp:
             x = self._last_lp_point = at.x
         elif kind == 1 and best is not None:
             kept = self._formulation.integer[: len(best)] | (self._rng.random(len(best)) > _REDRAWN)
             x[: len(best)][kept] = best[kept]
-        self._solve_from(x, at.box)
+        self._solve_from(x, at.box, low_penalty=is_from_lp)
 
-    def _solve_from(self, x: Floats, box: Box) -> Floats | None:
+    def _solve_from(self, x: Floats, box: Box, low_penalty: bool = False) -> Floats | None:
         """Solve from a point, and return the optimum of the continuous relaxation if that was needed."""
         relaxed = self._nlp.descend(x, box, use_slp=True) if len(self._formulation.fractional(x)) else None
-        self._nlp.solve(x if relaxed is None else relaxed, "multistart")
+        self._nlp.solve(x if relaxed is None else relaxed, "multistart", low_penalty=low_penalty)
         return relaxed
 
     def _random_point(self, box: Box) -> Floats:

@@ -14,7 +14,7 @@ from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, literal
 from pyomo_minlpext.propagation.probing import Prober
 
 #: The effort for probing: at first, and for each binary whose probes move another variable or fix it.
-_FIRST_EFFORT, _EFFORT_PER_SUCCESS = 3e7, 2e4
+_FIRST_EFFORT, _EFFORT_PER_SUCCESS = 30_000_000, 20_000
 #: The boxes of one disjunction have at most this many entries, alternatives times variables.
 _LARGEST_TABLE = 20_000
 

@@ -154,14 +154,16 @@ class _Rewriter:
             j: Form({j: factor}) for j, factor in enumerate(scale.tolist()) if factor != 1
         }
         #: The base-2 logarithm of the size of each ref of the scaled problem.
-        self._sizes: dict[int, float] = dict(enumerate((magnitudes.variables - np.log2(scale)).tolist()))
+        self._sizes: dict[int, float] = dict(
+            enumerate(np.clip(magnitudes.variables - np.log2(scale), -_MAX_EXPONENT, _MAX_EXPONENT).tolist())
+        )
 
     def form(self, form: Form) -> Form:
         """Return the form in the scaled variables, with the same value. It is the given object if nothing changes."""
         if not form.is_linear():
             for ref in self._graph.below(form.terms, self._new):
                 self._new[ref] = self._node(ref)
-        if not any(self._new.get(ref) for ref in form.terms):
+        if not any(map(self._new.get, form.terms)):
             return form
         total = Form(const=form.const)
         for ref, coef in form.terms.items():
@@ -218,15 +220,18 @@ class _Rewriter:
     def _size(self, ref: int) -> float:
         """Return the base-2 logarithm of the estimated size of a ref of the scaled problem."""
         sizes = self._sizes
-        for node in self._graph.below([ref], sizes) if ref not in sizes else ():
-            op, args, _, param = self._graph[node]
+        if ref in sizes:
+            return sizes[ref]
+        for node in self._graph.below([ref], sizes):
+            op, args, coefs, param = self._graph[node]
             if op in (MUL, POW):
-                sizes[node] = sum(sizes[arg] for arg in args) * (param if op == POW else 1.0)
+                size = sum(map(sizes.__getitem__, args)) * (param if op == POW else 1.0)
             elif op == SUM:
-                sizes[node] = self._size_of(self._graph.form(node))
+                size = self._size_of(Form(dict(zip(args, coefs)), param))
             else:
-                sizes[node] = max(sizes[arg] for arg in args) if op in (ABS, MAX) else 0.0
-        return min(max(sizes[ref], -_MAX_EXPONENT), _MAX_EXPONENT)
+                size = max(map(sizes.__getitem__, args)) if op in (ABS, MAX) else 0.0
+            sizes[node] = min(max(size, -_MAX_EXPONENT), _MAX_EXPONENT)
+        return sizes[ref]
 
     def _size_of(self, form: Form) -> float:
         """Return the base-2 logarithm of the size of the form's largest term or constant."""
@@ -246,11 +251,14 @@ class _Rewriter:
         """Return a node in the scaled variables, with the factors of its arguments pulled out. None if it stays."""
         graph = self._graph
         op, args, _, param = graph[ref]
+        changed = any(map(self._new.get, args))
         if op == SUM:
-            form = graph.form(ref)
-            return None if (new := self.form(form)) is form else new
+            return self.form(graph.form(ref)) if changed else None
+        power = param if op == POW else 1.0
+        if not changed and op != EXP and all(self._unit(self._size(arg), power) == 1 for arg in args):
+            return None
         parts = [self._new.get(arg) or graph.form(arg) for arg in args]
-        sizes, changed = list(map(self._size_of, parts)), any(self._new.get(arg) for arg in args)
+        sizes = list(map(self._size_of, parts))
         if op == EXP and not _is_usual(self._exponentials.get(ref, 0.0), _HIGH_POWER_SIZES):
             offset = float(round(min(max(self._exponentials[ref] * math.log(2), -600.0), 600.0)))
             return graph.apply(EXP, parts[0].minus(Form(const=offset))).scaled(math.exp(offset))
@@ -258,7 +266,7 @@ class _Rewriter:
         if op in (ABS, MAX, LOG):
             units = [self._unit(max(sizes))] * len(args)
         elif op in (MUL, POW):
-            units = [self._unit(size, param if op == POW else 1.0) for size in sizes]
+            units = [self._unit(size, power) for size in sizes]
         if not changed and all(unit == 1 for unit in units):
             return None
         parts = [part.scaled(1 / unit) for part, unit in zip(parts, units)]

@@ -27,14 +27,16 @@ def find_shifts(problem: Problem, declared: Box, implied: Box) -> Floats:
     ``declared`` holds the user's bounds, and ``implied`` those that propagation found. The origin is a nearby constant
     that the model subtracts from the variable, or else a round number at or just below its lower bound.
     """
-    shifts, origins = np.zeros(problem.size), _subtracted_constants(problem)
+    shifts = np.zeros(problem.size)
     with np.errstate(invalid="ignore"):
         size, width = np.maximum(implied.lb, -implied.ub), implied.ub - implied.lb
         far_as_declared = (declared.ub - declared.lb > tol.PINNED_RANGE**2 * size) & (
             size > _DISTANT * (declared.ub - declared.lb)
         )
         far_as_implied = (size > _DISTANT * width) & (width > tol.PINNED_RANGE * size)
-    for j in np.flatnonzero(far_as_declared | far_as_implied).tolist():
+    is_far = far_as_declared | far_as_implied
+    origins = _subtracted_constants(problem) if is_far.any() else {}
+    for j in np.flatnonzero(is_far).tolist():
         lo, hi = (declared.lb[j], declared.ub[j]) if far_as_declared[j] else (implied.lb[j], implied.ub[j])
         near = [
             origin for origin in origins.get(j, ()) if abs(origin - lo) < min(size[j] / _DISTANT, _DISTANT * (hi - lo))
@@ -56,6 +58,11 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
     the root -c/a. An equation or an inner sum is more reliable in that than an inequality. A variable is not shifted if
     it is itself the argument of a nonlinear node.
     """
+    confined = _confined_by_squares(problem)
+    # A variable with a bound near zero may well be small.
+    could_be_far = np.minimum(np.abs(implied.lb), np.abs(implied.ub)) > 0.5 * _DISTANT**1.5
+    if not confined and not could_be_far.any():
+        return np.zeros(problem.size)
     graph, max_abs = problem.graph, np.maximum(-implied.lb, implied.ub).tolist()
     rows, differences = [row for row in problem.rows if not row.is_bound()], _subtracted_constants(problem)
     sums = [(inequality, row.lo == row.hi) for row in rows for inequality in row.as_inequalities()[:1]]
@@ -74,12 +81,11 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
             reliable.update(large_terms * is_reliable)
         elif not form.const:
             excluded.update(coefs.keys() - differences.keys())
-    shifts, confined = np.zeros(problem.size), _confined_by_squares(problem)
+    shifts = np.zeros(problem.size)
     for j in roots.keys() - excluded:
         root, bounds = _most_common(roots[j]), (implied.lb[j], implied.ub[j])
         if not (_DISTANT * (max(roots[j]) - min(roots[j])) < abs(root) < bounds[1] - bounds[0]):
             continue
-        # A bound near zero says that the variable may well be small.
         far = min(map(abs, bounds)) > 0.5 * abs(root) and abs(np.clip(root, *bounds) - root) < abs(root) / _DISTANT
         large = abs(root) > _DISTANT**1.5 and (j in reliable or bounds[0] > 0 or bounds[1] < 0)
         free_difference = j in differences and math.isinf(bounds[0]) and math.isinf(bounds[1])
@@ -95,7 +101,7 @@ def _confined_by_squares(problem: Problem) -> set[int]:
     for row in problem.rows:
         side = min(abs(row.lo), abs(row.hi))
         for ref in row.nonlinear() if side else ():
-            if graph.op(ref) == POW and affine_factors(graph, ref):
+            if graph[ref].args[0] < 0 and graph[ref].op == POW and affine_factors(graph, ref):
                 base = graph.form(graph[ref].args[0])
                 found.update(base.terms if abs(row.terms[ref]) * base.const**2 > _DISTANT**3 * side else ())
     return found

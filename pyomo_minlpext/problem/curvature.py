@@ -31,6 +31,9 @@ from pyomo_minlpext.problem.structures import AFFINE, CONCAVE, CONVEX, UNKNOWN, 
 #: A node of a greater height is tested by composition only. The other rules look at its whole subexpression, which
 #: would take quadratic time over a deep expression.
 _MAX_STRUCTURE_HEIGHT = 100
+#: The ways to regroup a quadratic: the longest convex square that is multiplied out, and whether products with binaries
+#: are. Those can be made linear, so they may stay out of a block that they would spoil.
+_ATTEMPTS = ((1, True), (math.inf, True), (math.inf, False))
 
 
 class Curvature:
@@ -74,12 +77,14 @@ class Curvature:
         lowered by the rounding error of that, so a row ``form <= 0`` can only be relaxed.
         """
         proved, unproved = self._split_by_convexity(form)
-        # Squares of long sums are multiplied out only if the short ones do not suffice. Products with
-        # binaries can be made linear, so they may stay out of a block that they would spoil.
-        attempts = ((1, True), (math.inf, True), (math.inf, False))
-        for max_length, with_binaries in attempts if unproved.terms and not self._is_bilinear(form) else ():
-            if any(affine_factors(self.graph, ref) for ref in unproved.terms):
-                attempt = self._regroup_quadratic(form, max_length, with_binaries)
+        graph, tried = self.graph, []
+        may_gain = any(affine_factors(graph, ref) for ref in unproved.terms) and not self._is_bilinear(form)
+        for max_length, with_binaries in _ATTEMPTS if may_gain and not self._has_only_concave_squares(form) else ():
+            if not any(affine_factors(graph, ref) for ref in unproved.terms):
+                break
+            if (parts := self._split_quadratic(form, max_length, with_binaries))[1].terms not in tried:
+                tried.append(parts[1].terms)
+                attempt = self._regroup_quadratic(*parts) or self._split_by_convexity(form)
                 if self._difficulty(attempt[1]) < self._difficulty(unproved):
                     proved, unproved = attempt
         return self._regroup_univariate(proved, unproved) if unproved.terms else (proved, unproved)
@@ -110,32 +115,47 @@ class Curvature:
         nodes = (self.graph[ref] for ref in form.terms if ref < 0)
         return all(node.op == ops.MUL and min(node.args) >= 0 for node in nodes)
 
+    def _has_only_concave_squares(self, form: Form) -> bool:
+        """Whether each quadratic term is a square with a negative weight. No regrouping makes one of those convex."""
+        graph = self.graph
+        return all(
+            coef < 0 and graph[ref].op == ops.POW for ref, coef in form.terms.items() if affine_factors(graph, ref)
+        )
+
     def _has_binary(self, ref: int) -> bool:
         """Whether the ref is a quadratic term with a factor that depends on a single binary variable only."""
-        problem = self.ranges.problem
-        factors = (self.graph.variables([factor]) for factor in affine_factors(self.graph, ref) or ())
-        return any(
-            len(variables) == 1 and variables[0] < problem.size and problem.is_binary(variables[0])
-            for variables in factors
-        )
+        problem, nodes = self.ranges.problem, self.graph.nodes
+        for factor in affine_factors(self.graph, ref) or ():
+            variables = (factor,) if factor >= 0 else nodes[~factor].args
+            if len(variables) == 1 and variables[0] < problem.size and problem.is_binary(variables[0]):
+                return True
+        return False
 
     def _difficulty(self, unproved: Form) -> tuple[int, int]:
         """A key to compare sets of unproved terms: the number without a binary factor, then the number of all."""
         return sum(not self._has_binary(ref) for ref in unproved.terms), len(unproved.terms)
 
-    def _regroup_quadratic(self, form: Form, max_length: float, with_binaries: bool) -> tuple[Form, Form]:
-        """Multiply out quadratic terms, write each convex block as a sum of squares, and split the form again.
+    def _split_quadratic(self, form: Form, max_length: float, with_binaries: bool) -> tuple[Form, Form]:
+        """Split a form into the terms to keep as they are, and the quadratic ones to multiply out.
 
-        A convex square of a sum with more than ``max_length`` terms is kept as it is. So is a product with a binary,
-        unless ``with_binaries``. Nothing is regrouped if multiplying out would lose digits.
+        A convex square of a sum with more than ``max_length`` terms is kept. So is a product with a binary, unless
+        ``with_binaries``.
         """
         graph, kept, expanded = self.graph, Form(), Form(const=form.const)
         for ref, coef in form.terms.items():
             factors = affine_factors(graph, ref) if with_binaries or not self._has_binary(ref) else None
             short = factors and len(graph.form(factors[0]).terms) <= max_length
             (expanded if factors and (short or not self.is_convex(ref, coef)) else kept).terms[ref] = coef
+        return kept, expanded
+
+    def _regroup_quadratic(self, kept: Form, expanded: Form) -> tuple[Form, Form] | None:
+        """Multiply out the quadratic terms, write each convex block as a sum of squares, and split the whole again.
+
+        Returns None if multiplying out would lose digits.
+        """
+        graph = self.graph
         if not expands_accurately(graph, expanded, self.ranges.max_abs):
-            return self._split_by_convexity(form)
+            return None
         pairs, linear = expand(graph, expanded)
         kept.add(linear).const -= expansion_error(graph, expanded)
         for block in blocks(pairs):
@@ -164,9 +184,10 @@ class Curvature:
 
     def _prove(self, ref: int) -> tuple[int, str]:
         """The curvature of a node whose arguments are done, and the name of the rule that proved it."""
+        op, args, _, _ = self.graph[ref]
         if self.graph.is_affine(ref):
             return AFFINE, "affine"
-        if self._is_bilinear(Form({ref: 1.0})):
+        if op == ops.MUL and args[0] >= 0:  # a product of two variables
             return UNKNOWN, ""
         if flags := self._compose(ref):
             return flags, "composition"

@@ -8,7 +8,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, linear_and_nonlinear
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
 
@@ -24,12 +24,11 @@ class FeasibilityChecker:
         ``as_stated`` says that the rows are in the user's units. A row with a tiny but nonzero side, such as ``x >=
         1e-8``, then gets a tolerance relative to that side.
         """
-        linear = [row for row in problem.rows if row.is_linear()]
-        nonlinear = [row for row in problem.rows if not row.is_linear()]
+        linear, nonlinear = linear_and_nonlinear(problem.rows)
         self.rows = linear + nonlinear
         self._matrix = Matrix.of(linear)
         self._row_of_entries = self._matrix.row_of_entries()
-        self._tape = Tape.of(problem.graph, [Form(row.terms) for row in nonlinear])
+        self._tape = Tape.of_rows(problem.graph, nonlinear)
         self._objective = Tape.of(problem.graph, [problem.objective])
         self._lo, self._hi = floats(row.lo for row in self.rows), floats(row.hi for row in self.rows)
         self._indicator = ints(row.indicator for row in self.rows)

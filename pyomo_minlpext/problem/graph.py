@@ -27,8 +27,12 @@ class Form:
     def add(self, other: "Form", weight: float = 1.0) -> "Form":
         """Add ``weight`` times ``other`` in place, and return this form."""
         self.const += weight * other.const
+        terms = self.terms
         for ref, coef in other.terms.items():
-            self.add_term(ref, weight * coef)
+            if total := terms.get(ref, 0.0) + weight * coef:
+                terms[ref] = total
+            else:
+                terms.pop(ref, None)
         return self
 
     def add_term(self, ref: int, coef: float) -> None:
@@ -41,7 +45,8 @@ class Form:
 
     def scaled(self, weight: float) -> "Form":
         """A new form that is ``weight`` times this one."""
-        return Form().add(self, weight)
+        terms = {ref: product for ref, coef in self.terms.items() if (product := weight * coef)}
+        return Form(terms, 0.0 + weight * self.const)
 
     def minus(self, other: "Form") -> "Form":
         """A new form that is this one minus ``other``."""
@@ -145,14 +150,16 @@ class Graph:
 
     def form(self, ref: int) -> Form:
         """A new form that equals the ref. A sum node gives its own terms and constant."""
-        if self.op(ref) == SUM:
-            node = self[ref]
+        if ref < 0 and (node := self.nodes[~ref]).op == SUM:
             return Form(dict(zip(node.args, node.coefs)), node.param)
         return Form({ref: 1.0})
 
     def is_affine(self, ref: int) -> bool:
         """Whether the ref is a variable, or a sum of variables and a constant."""
-        return ref >= 0 or (self[ref].op == SUM and min(self[ref].args, default=0) >= 0)
+        if ref >= 0:
+            return True
+        op, args, _, _ = self.nodes[~ref]
+        return op == SUM and (not args or args[0] >= 0)  # the arguments of a sum are sorted
 
     def _factor(self, form: Form) -> tuple[int, float]:
         """The form as a ref and a constant factor. The factor is one unless the form is a multiple of one ref."""
@@ -212,24 +219,31 @@ class Graph:
 
         The search neither lists nor enters the nodes in ``known``.
         """
-        seen: set[int] = set()
-        stack = [ref for ref in refs if ref < 0]
+        nodes, seen, skipped = self.nodes, set(), known or ()
+        stack = [ref for ref in refs if ref < 0 and ref not in skipped]
         while stack:
-            ref = stack.pop()
-            if ref < 0 and ref not in seen and (known is None or ref not in known):
+            if (ref := stack.pop()) not in seen:
                 seen.add(ref)
-                stack += self.nodes[~ref].args
+                for arg in nodes[~ref][1]:
+                    if arg < 0 and arg not in skipped:
+                        stack.append(arg)
         return sorted(seen, reverse=True)
 
     def variables(self, refs: Iterable[int]) -> list[int]:
         """The variables that occur in the expressions ``refs``, in increasing order."""
-        found = set(refs)
-        for ref in self.below(found):
-            found.update(self.nodes[~ref].args)
-        return sorted(ref for ref in found if ref >= 0)
+        nodes, stack, found, seen = self.nodes, list(refs), set(), set()
+        while stack:
+            if (ref := stack.pop()) >= 0:
+                found.add(ref)
+            elif ref not in seen:
+                seen.add(ref)
+                stack += nodes[~ref][1]
+        return sorted(found)
 
     def substitute(self, form: Form, replacements: Mapping[int, Form]) -> Form:
         """A new form in which the variables or nodes in ``replacements`` are replaced, at any depth."""
+        if not replacements:
+            return form.scaled(1.0)
         done = dict(replacements)
 
         def current(ref: int) -> Form:

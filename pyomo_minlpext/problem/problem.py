@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import compress
+from operator import not_
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +55,8 @@ class Box(NamedTuple):
     def clipped(self, radius: float) -> Box:
         """The part of the box within ``radius`` of its point nearest to zero, in each coordinate."""
         near = self.nearest_to_zero()
-        return Box(np.maximum(self.lb, near - radius), np.minimum(self.ub, near + radius))
+        # Adding zero turns a bound of -0.0 into 0.0, which NumPy's random numbers would take for an empty range.
+        return Box(np.maximum(self.lb, near - radius), np.minimum(self.ub, near + radius) + 0.0)
 
 
 @dataclass(slots=True)
@@ -98,6 +101,12 @@ class Row:
         """The row as inequalities ``form <= 0``, one for each finite side, with the upper side first."""
         upper = [Form(dict(self.terms), -self.hi)] if self.hi < INF else []
         return upper + ([Form(self.terms, -self.lo).scaled(-1.0)] if self.lo > -INF else [])
+
+
+def linear_and_nonlinear(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """Split rows into the linear ones and the others."""
+    is_linear = [not row.terms or min(row.terms) >= 0 for row in rows]
+    return list(compress(rows, is_linear)), list(compress(rows, map(not_, is_linear)))
 
 
 @dataclass(slots=True)

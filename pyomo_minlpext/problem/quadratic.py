@@ -65,8 +65,8 @@ def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
     """The refs of the two affine factors of a product or square, or None if the ref is not such a quadratic term."""
     if ref >= 0:
         return None
-    op, args, _, param = graph[ref]
-    if (op == MUL or (op == POW and param == 2.0)) and all(map(graph.is_affine, args)):
+    op, args, _, param = graph.nodes[~ref]
+    if (op == MUL or (op == POW and param == 2.0)) and (args[0] >= 0 or all(map(graph.is_affine, args))):
         return args[0], args[-1]
     return None
 
@@ -79,6 +79,9 @@ def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
         factors = affine_factors(graph, ref)
         if factors is None:
             rest.add_term(ref, coef)
+            continue
+        if factors[0] >= 0:
+            pairs[factors] = pairs.get(factors, 0.0) + coef
             continue
         left, right = map(graph.form, factors)
         rest.add(left, coef * right.const).add(Form(right.terms), coef * left.const)
@@ -102,7 +105,8 @@ def expansion_error(graph: Graph, form: Form) -> float:
 
     There its large terms cancel: those of (x - a)·(y - b) are each of the size of a·b.
     """
-    offsets = (weight * abs(left.const * right.const) for weight, left, right in _factors(graph, form).values())
+    found = ((coef, affine_factors(graph, ref)) for ref, coef in form.terms.items())
+    offsets = (abs(coef * graph[refs[0]].param * graph[refs[1]].param) for coef, refs in found if refs and refs[1] < 0)
     return 32 * UNIT_ROUNDOFF * sum(offsets)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
@@ -22,12 +23,14 @@ class Ranges:
 
     def of(self, ref: int) -> tuple[float, float]:
         """The range of a ref over the points where it is defined. ``lo > hi`` means that there are none."""
-        if ref not in self._known:
-            if ref >= 0:
-                return self.problem.lb[ref], self.problem.ub[ref]
-            for node in self.problem.graph.below([ref], self._known):
-                self._known[node] = self._compute(node)
-        return self._known[ref]
+        known = self._known
+        if ref in known:
+            return known[ref]
+        if ref >= 0:
+            return self.problem.lb[ref], self.problem.ub[ref]
+        for node in self.problem.graph.below([ref], known):
+            known[node] = self._compute(node)
+        return known[ref]
 
     def max_abs(self, ref: int) -> float:
         """A bound on the absolute value of a ref: the greatest in its range."""
@@ -53,8 +56,9 @@ class Ranges:
             lo, hi = self.of(ref)
             if lo > hi:
                 return INF, -INF
-            lows.append(min(coef * (lo if coef > 0 else hi), tol.NEAR_OVERFLOW))
-            highs.append(max(coef * (hi if coef > 0 else lo), -tol.NEAR_OVERFLOW))
+            low, high = (coef * lo, coef * hi) if coef > 0 else (coef * hi, coef * lo)
+            lows.append(tol.NEAR_OVERFLOW if low > tol.NEAR_OVERFLOW else low)
+            highs.append(-tol.NEAR_OVERFLOW if high < -tol.NEAR_OVERFLOW else high)
         # Summed exactly and not widened, so that 1 - x stays nonnegative on [0, 1].
         return (
             math.fsum(lows) if min(lows) > -tol.NEAR_OVERFLOW else -INF,
@@ -66,9 +70,10 @@ class Ranges:
         op, args, coefs, param = self.problem.graph[ref]
         if op == SUM:
             return self._sum(param, zip(args, coefs))
-        ranges = [self.of(arg) for arg in args]
-        if any(lo > hi for lo, hi in ranges):
-            return INF, -INF
+        ranges = list(map(self.of, args))
+        for lo, hi in ranges:
+            if lo > hi:
+                return INF, -INF
         if op == MUL:
             return product_range(*ranges[0], *ranges[1])
         if op == MAX:
@@ -84,8 +89,8 @@ class Ranges:
         graph = self.problem.graph
         for ref in graph.below(refs):
             op, args, _, param = graph[ref]
-            if op >= POW:
-                (domain_lo, domain_hi), (lo, hi) = shape(op, param)[:2], self.of(args[0])
+            if op >= POW and (domain := _domain(op, param)) != (-INF, INF):
+                (domain_lo, domain_hi), (lo, hi) = domain, self.of(args[0])
                 if lo < domain_lo or hi > domain_hi:
                     limits.append(
                         (args[0], domain_lo if lo < domain_lo else -INF, domain_hi if hi > domain_hi else INF)
@@ -97,3 +102,9 @@ class Ranges:
         refs = list(refs)
         bounds = (bound for ref in self.problem.graph.below(refs) for bound in self.of(ref))
         return all(map(math.isfinite, bounds)) and not self.domain_limits(refs)
+
+
+@lru_cache(maxsize=256)
+def _domain(op: int, param: float) -> tuple[float, float]:
+    """The least and the greatest argument of a univariate operator."""
+    return shape(op, param)[:2]

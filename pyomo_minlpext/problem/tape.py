@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,15 @@ def pointers(lengths: Iterable[int]) -> Ints:
     return np.cumsum(ints(chain([0], lengths)))
 
 
+def _compressed(terms: list[dict[int, float]]) -> tuple[Ints, Ints, Floats]:
+    """The pointers, refs and coefficients of some sums."""
+    return (
+        pointers(map(len, terms)),
+        ints(chain.from_iterable(terms)),
+        floats(chain.from_iterable(map(dict.values, terms))),
+    )
+
+
 class Matrix(NamedTuple):
     """Linear rows ``lo <= a·x <= hi``, in compressed sparse row format.
 
@@ -42,13 +52,8 @@ class Matrix(NamedTuple):
     @classmethod
     def of(cls, rows: Sequence[Row]) -> "Matrix":
         """The matrix of linear rows. Their indicators are ignored."""
-        return cls(
-            pointers(len(row.terms) for row in rows),
-            ints(chain.from_iterable(row.terms for row in rows)),
-            floats(chain.from_iterable(row.terms.values() for row in rows)),
-            floats(row.lo for row in rows),
-            floats(row.hi for row in rows),
-        )
+        sides = floats(map(attrgetter("lo"), rows)), floats(map(attrgetter("hi"), rows))
+        return cls(*_compressed(list(map(attrgetter("terms"), rows))), *sides)
 
     @classmethod
     def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":
@@ -132,15 +137,27 @@ class Tape(NamedTuple):
     @classmethod
     def of(cls, graph: Graph, forms: Iterable[Form]) -> "Tape":
         """The tape with one function for each form."""
-        forms, nodes = list(forms), graph.arrays()
-        sum_ptr = pointers(len(form.terms) for form in forms)
-        sum_args = ints(chain.from_iterable(form.terms for form in forms))
-        sum_coefs = floats(chain.from_iterable(form.terms.values() for form in forms))
-        function, refs = _reachable(nodes.ptr, nodes.args, sum_ptr, sum_args)
+        forms = list(forms)
+        constants = floats(map(attrgetter("const"), forms))
+        return cls._of_sums(graph, Matrix(*_compressed(list(map(attrgetter("terms"), forms))), constants, constants))
+
+    @classmethod
+    def of_rows(cls, graph: Graph, rows: Sequence[Row]) -> "Tape":
+        """The tape with one function for the terms of each row."""
+        return cls._of_sums(
+            graph, Matrix(*_compressed(list(map(attrgetter("terms"), rows))), *np.zeros((2, len(rows))))
+        )
+
+    @classmethod
+    def _of_sums(cls, graph: Graph, sums: Matrix) -> "Tape":
+        nodes = graph.arrays()
+        function, refs = _reachable(nodes.ptr, nodes.args, sums.ptr, sums.idx)
         # Within each function, the variables rise and then the nodes follow in the order of evaluation.
         refs = refs[np.lexsort((np.abs(refs), refs < 0, function))]
-        sums = Matrix(sum_ptr, sum_args, sum_coefs, *[floats(form.const for form in forms)] * 2)
-        return cls(*_lay_out(nodes, sums, np.searchsorted(function, np.arange(len(forms) + 1)), refs))
+        is_first = np.ones(len(refs), bool)
+        is_first[1:] = (refs[1:] != refs[:-1]) | (function[1:] != function[:-1])
+        function, refs = function[is_first], refs[is_first]
+        return cls(*_lay_out(nodes, sums, np.searchsorted(function, np.arange(len(sums.ptr))), refs))
 
     def function_of_entries(self) -> Ints:
         """The function that each entry of ``var`` belongs to."""
@@ -151,25 +168,23 @@ class Tape(NamedTuple):
 def _reachable(ptr: Ints, args: Ints, sum_ptr: Ints, sum_args: Ints) -> tuple[Ints, Ints]:
     """List the variables and nodes of each of some sums, by function. Return the function and the ref of each.
 
+    A variable may be listed several times.
     ``ptr`` and ``args`` hold the arguments of the graph's nodes, and ``sum_ptr`` and ``sum_args`` those of the sums.
     """
-    size = 0
-    for ref in sum_args:
-        size = max(size, ref + 1)
-    for ref in args:
-        size = max(size, ref + 1)
-    seen_by = np.zeros(size + len(ptr), np.int64)  # a negative ref counts from the end
+    seen_by, stack = np.zeros(len(ptr), np.int64), np.empty(len(ptr), np.int64)
     function = refs = np.empty(0, np.int64)
     for is_writing in range(2):  # the first pass only counts
-        count, stack = 0, np.empty(len(seen_by), np.int64)
+        count = 0
         for f in range(len(sum_ptr) - 1):
             mark, top, arguments = 2 * f + is_writing + 1, 0, sum_args[sum_ptr[f] : sum_ptr[f + 1]]
             while True:
                 for ref in arguments:
-                    if seen_by[ref] != mark:
+                    if ref >= 0 or seen_by[~ref] != mark:
                         if is_writing:
                             function[count], refs[count] = f, ref
-                        seen_by[ref], stack[top], count, top = mark, ref, count + 1, top + (ref < 0)
+                        if ref < 0:
+                            seen_by[~ref], stack[top], top = mark, ref, top + 1
+                        count += 1
                 if not top:
                     break
                 top -= 1

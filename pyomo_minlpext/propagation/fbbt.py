@@ -10,8 +10,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row, linear_and_nonlinear
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, ImpliedBounds, Trail, propagate
 
@@ -33,10 +32,9 @@ class Fbbt:
         self, problem: Problem, tolerance: float, disjunctions: Disjunctions | None = None, watched: Iterable[int] = ()
     ) -> None:
         rows = [*problem.rows, *(atom.row(problem.graph) for atom in problem.atoms), Row(problem.objective.terms)]
-        linear = [row for row in rows if row.is_linear()]
-        nonlinear = [row for row in rows if not row.is_linear()]
+        linear, nonlinear = linear_and_nonlinear(rows)
         matrix = Matrix.of(linear)
-        tape = Tape.of(problem.graph, [Form(row.terms) for row in nonlinear])
+        tape = Tape.of_rows(problem.graph, nonlinear)
         disjunctions = disjunctions or Disjunctions.of([], problem.box())
         indicator = ints(row.indicator for row in linear + nonlinear)
         has_indicator = np.flatnonzero(indicator != ALWAYS)

@@ -40,6 +40,8 @@ from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
 
 #: How often a solve may start again with a better scaling.
 _MAX_RESCALINGS = 2
+#: The confirmation of the solution may go on for this long after the time limit.
+_BRIEF_SECONDS = 0.2
 
 
 class _ProgressObserver:
@@ -105,6 +107,8 @@ def run(model: Any, config: Any) -> Results:
             with paused_garbage_collection():
                 with budget.timing("reading"):
                     reading = within_limits(budget, lambda: read(model, with_cases=True))
+                # Confirming a solution walks the whole model again.
+                budget.reserve(max(budget.seconds["reading"] - _BRIEF_SECONDS, 0.0))
                 with budget.untimed():
                     load_kernels()
                 log.write_header(reading)

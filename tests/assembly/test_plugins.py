@@ -40,7 +40,7 @@ def cap_presolver(cap):
         presolved.problem.ub[1] = cap
         return 1
 
-    return lambda settings: PresolverEntry("new plugin", presolver)
+    return lambda *_: PresolverEntry("new plugin", presolver)
 
 
 def cap_propagator(cap):

@@ -186,8 +186,10 @@ def _grown(t: Tableau, rows: int, entries: int) -> Tableau:
     """Return the tableau with its arrays more than doubled, so that this many more rows and entries fit."""
     extra = dict.fromkeys(t._fields[t._fields.index("scale") : t._fields.index("idx")], len(t.ptr) + rows + 64)
     extra |= dict.fromkeys(("idx", "val", "column_idx", "column_val"), len(t.idx) + entries + 1024)
-    arrays = {name: getattr(t, name) for name in extra}
-    return t._replace(**{name: np.concatenate([a, np.zeros(extra[name], a.dtype)]) for name, a in arrays.items()})
+    fields = t._asdict().items()
+    return Tableau._make(
+        np.concatenate([a, np.zeros(extra[name], a.dtype)]) if name in extra else a for name, a in fields
+    )
 
 
 def _column_scales(rows: Matrix, size: int) -> Floats:

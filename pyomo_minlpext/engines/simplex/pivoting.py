@@ -166,21 +166,21 @@ def _edge_weight(t: Tableau, p: int) -> float:
 def _dual_step(t: Tableau, p: int, q: int, step: float) -> None:
     """Move along the loaded column of slot q, which p is about to take, and update the weights and the scores."""
     n, count, changed, column, edge = len(t.cost), 0, t.stack, t.column, t.edge
-    for k in range(n + t.counts[ROWS]):
-        changed[np.uint64(count)] = k
-        count += column[k] != 0.0
+    for other in range(n + t.counts[ROWS]):
+        changed[np.uint64(count)] = other
+        count += column[other] != 0.0
     solve_transposed(t.etas, edge)
     pivot_weight, reciprocal = t.weight[p], 1.0 / t.alpha[q]
     for position in range(count):
         k = np.uint64(changed[position])
         product, ratio = edge[k] if k < n else 0.0, column[k] * reciprocal
         if k >= n:
-            for e in entries(t.ptr, k - np.uint64(n)):
+            for e in entries(t.ptr, changed[position] - n):
                 product += t.val[e] * edge[np.uint64(t.idx[e])]
         t.activity[k] += step * column[k]
         least = 1.0 if k >= n else tol.SIMPLEX_SMALLEST_WEIGHT
         t.weight[k] = max(t.weight[k] + ratio * (ratio * pivot_weight - 2.0 * product), least)
-        _score(t, k)
+        _score(t, changed[position])
     t.weight[t.active[q]] = max(pivot_weight * reciprocal * reciprocal, tol.SIMPLEX_SMALLEST_WEIGHT)
 
 

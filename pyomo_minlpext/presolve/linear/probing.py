@@ -6,7 +6,7 @@ from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.problem import Row, literal
 
 #: The effort for probing: at first, and for each reduction.
-_FIRST_EFFORT, _EFFORT_PER_SUCCESS = 3e6, 1e5
+_FIRST_EFFORT, _EFFORT_PER_SUCCESS = 3_000_000, 100_000
 
 
 def reduce_by_probing(presolved: Presolved) -> int | None:

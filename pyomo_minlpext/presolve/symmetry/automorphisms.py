@@ -19,7 +19,7 @@ _Colours = NDArray[np.uint64]
 #: The rounds of refinement that are allowed: at first, and for each automorphism that is found.
 _FIRST_ROUNDS, _ROUNDS_PER_SUCCESS = 100, 20
 #: The most rounds of one refinement, and the most edges that all of them together may visit.
-_MAX_ROUNDS, _MAX_VISITS = 25, 3e7
+_MAX_ROUNDS, _MAX_VISITS = 25, 30_000_000
 #: The most vertices to which one is mapped, and the most further pairs that are fixed to complete one map.
 _MAX_IMAGES, _MAX_DEPTH = 8, 10
 
