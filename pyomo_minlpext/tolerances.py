@@ -228,7 +228,7 @@ SELECTION_MARGIN = 1e-3
 #: A variable or a row is replaced by a multiple of another only within this factor, and a variable only with a constant
 #: up to this. More would undo the scaling, and magnify the tolerance.
 LARGEST_RATIO = 1e3
-#: A substitution is left out if it would cancel a coefficient down to this share of itself.
+#: Neither a substitution nor coefficient tightening may cancel a coefficient down to less than this share.
 CANCELLED_SHARE = 1e-4
 #: A row without variables is dropped if it misses its sides by less. That can only relax the problem.
 EMPTY_ROW = 1e-7

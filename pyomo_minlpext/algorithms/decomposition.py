@@ -27,7 +27,7 @@ from pyomo_minlpext.problem.problem import Box, Problem
 #: Small components are solved together until they have this many variables to branch on, since each solve has its cost.
 _GROUP_SIZE = 3
 #: The variables to branch on that must lie outside the largest component: at the root, and at a node.
-_WORTH_AT_ROOT, _WORTH_AT_NODE = 6, 15
+_WORTH_AT_ROOT, _WORTH_AT_NODE = 10, 15
 #: The seconds of work for the first attempt at a component, and the factor for each further one.
 _FIRST_SECONDS, _GROWTH = 1.0, 4.0
 #: In the tree: the seconds of work before the first look, and the share of the work that may be spent in vain.

@@ -17,6 +17,8 @@ from pyomo_minlpext.propagation.probing import Prober
 
 #: A row is scaled down until its coefficients are below 2 to this power.
 _LARGEST_EXPONENT = 40
+#: In a row with up to so many binaries each is tried on its probed box. In a longer one, at most so many are tightened.
+_FEW_BINARIES, _MAX_TIGHTENED = 4, 50
 
 
 def _scaled_down(row: Row) -> Row:
@@ -97,13 +99,23 @@ class BigM:
         slack. The row stays the same for the other value.
         """
         binaries = [j for j in form.terms if self._problem.is_binary(j)]
-        for j in binaries if len(binaries) <= 4 and len(form.terms) > 1 else ():
+        for j in self._worth_trying(form, binaries) if len(form.terms) > 1 else ():
             coef = form.terms[j]
             relaxing = literal(j, int(coef < 0))
             max_value = self._max_value(form, relaxing)
             if -abs(coef) <= max_value < -tol.BOUND_GAIN * abs(coef):
                 # A large M and the constant cancel exactly, so the row keeps its digits where the binary enforces it.
                 enforced = form.const + coef * (coef > 0)
-                form.terms[j] = math.copysign(abs(coef) + max_value * (1 - tol.LONG_SUM_ROUNDING), coef)
+                # It does not shrink to next to nothing, which would magnify the rounding of the model's data.
+                least = tol.CANCELLED_SHARE * min(abs(coef), 1.0)
+                form.terms[j] = math.copysign(max(abs(coef) + max_value * (1 - tol.LONG_SUM_ROUNDING), least), coef)
                 form.const = enforced - form.terms[j] * (coef > 0)
         return form
+
+    def _worth_trying(self, form: Form, binaries: list[int]) -> list[int]:
+        """All of a few binaries. Of more, those with the largest coefficients that exceed the row's greatest excess."""
+        if len(binaries) <= _FEW_BINARIES:
+            return binaries
+        excess = Ranges(self._problem).of_form(form)[1]
+        sizes = sorted((-abs(form.terms[j]), j) for j in binaries if abs(form.terms[j]) > excess > 0)
+        return [j for _, j in sizes[:_MAX_TIGHTENED]]

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.ldl import factor_semidefinite
 from pyomo_minlpext.problem.operators import MUL, POW, UNIT_ROUNDOFF
 
 #: An eigenvalue counts as zero below this times the number of rows: on a matrix with a unit diagonal, rounding the
@@ -181,13 +181,11 @@ def _squares(pairs: Pairs) -> list[Square] | None:
     halves, entries = 0.5 * np.array(list(pairs.values())), (positions[::2], positions[1::2])
     if size >= _SPARSE_FROM:
         half = sparse.csr_array((halves, entries), shape=(size, size))
-        if factored := _sparse_squares(variables, half + half.T, tol.SMALL_LDL_PIVOT):
-            return factored
-        if size > _DENSE_UP_TO or len(pairs) < _SPARSE_SHARE * size * size:
-            # A singular semidefinite matrix becomes definite if its diagonal grows in the last digits.
-            shifted = half + half.T + sparse.diags(2 * _ZERO_EIGENVALUE * (half + half.T).diagonal())
-            if (factored := _sparse_squares(variables, shifted, 0.0)) or size > _DENSE_UP_TO:
-                return factored
+        may_be_singular = size > _DENSE_UP_TO or len(pairs) < _SPARSE_SHARE * size * size
+        if factors := factor_semidefinite((half + half.T).tocsc(), may_be_singular):
+            return [_square(pivot, found[rows].tolist(), column) for pivot, rows, column in factors]
+        if size > _DENSE_UP_TO:
+            return None
     dense = np.zeros((size, size))
     dense[entries] = halves
     dense = dense + dense.T
@@ -218,25 +216,6 @@ def _squares_of_dominant(pairs: Pairs) -> list[Square] | None:
     squares = [Square(rest, Form({j: 1.0})) for j, (rest, noise) in diagonal.items() if rest > noise]
     products = ((i, j, coef) for (i, j), coef in pairs.items() if i != j)
     return squares + [Square(0.5 * abs(coef), Form({i: 1.0, j: math.copysign(1.0, coef)})) for i, j, coef in products]
-
-
-def _sparse_squares(variables: list[int], matrix: sparse.csr_array, least_pivot: float) -> list[Square] | None:
-    """The squares of an LDLᵀ factorisation in a fill-reducing order, or None unless all pivots are positive.
-
-    Such a factorisation exists only for a positive definite matrix. ``least_pivot`` is a share of the diagonal.
-    """
-    try:
-        lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    pivots, order = lu.U.diagonal(), np.argsort(lu.perm_c)
-    if (lu.perm_r != lu.perm_c).any() or (pivots <= least_pivot * np.abs(matrix.diagonal()[order])).any():
-        return None
-    lower, permuted = lu.L.tocsc(), np.array(variables)[order]
-    return [
-        _square(pivot, permuted[lower.indices[a:b]].tolist(), lower.data[a:b])
-        for pivot, a, b in zip(pivots, lower.indptr, lower.indptr[1:])
-    ]
 
 
 def _square(weight: float, variables: list[int], vector: Floats) -> Square:

@@ -1,13 +1,17 @@
-"""The dense simplex kernel against SciPy, through the changes that a tree makes."""
+"""The simplex kernel against SciPy, through the changes that a tree makes."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from pyomo_minlpext.engines import highs
+from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.highs import HighsLp
 from pyomo_minlpext.engines.protocols import EngineStatus
+from pyomo_minlpext.engines.simplex import engine
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix
@@ -74,3 +78,26 @@ def test_an_unbounded_lp_goes_to_the_other_engine():
     assert lp.solve(box, 10.0, math.inf, 1 << 30, False) == EngineStatus.OPTIMAL and lp.solution()[0][
         0
     ] == pytest.approx(4)
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("fixed", [0, 60])
+def test_many_pivots_and_factorisations_on_a_larger_lp(monkeypatch, fixed, is_large):
+    """A large LP starts from the basis of HiGHS's interior-point method, and fixed columns are left out."""
+    for module in (highs, engine) if is_large else ():
+        monkeypatch.setattr(module, "LARGE_LP", 0)
+        monkeypatch.setattr(highs, "_PIVOTS_BEFORE_IPM", 5)
+    rng, size, helpers = np.random.default_rng(fixed), 250, []
+    inside, box = rng.integers(-2, 3, size).astype(float), Box(np.full(size, -4.0), np.full(size, 4.0))
+    box.lb[:fixed] = box.ub[:fixed] = inside[:fixed]
+    cost, rows = rng.normal(size=size), []
+    make = without_fixed_columns(partial(SimplexLp, lambda *given: helpers.append(1) or HighsLp(*given)), box)
+    lp = make(cost, box)
+    for _ in range(4):
+        rows += [random_row(rng, inside) for _ in range(100)]
+        lp.add_rows(Matrix.of(rows[-100:]))
+        assert lp.solve(box, 10.0, math.inf, 1 << 30, False) == EngineStatus.OPTIMAL
+        (x, duals), exact = lp.solution(), by_scipy(cost, rows, box).fun
+        bound = safe_bound(Matrix.of(rows), np.arange(len(rows)), duals, cost, *box, x, np.zeros(size))
+        assert [cost @ x, bound] == pytest.approx([exact, exact], abs=1e-4)
+    assert len(helpers) == is_large

@@ -4,7 +4,9 @@ import itertools
 import random
 from fractions import Fraction
 
+import pyomo.environ as pyo
 import pytest
+from helpers import check_optimum, parts_of
 
 from pyomo_minlpext.presolve.bigm import BigM
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
@@ -56,3 +58,21 @@ def test_an_indicator_constraint_keeps_its_digits_beside_a_huge_side(huge):
     problem = Problem(lb=[-2 * huge, 0.0], ub=[5.0, 1.0], integer=[False, True], rows=given)
     rows = big_m_rows(problem, probe=True)[:1]
     assert abs(excess(rows, (0.3, 1))) <= 1e-9 and excess(rows, (-huge, 0)) <= 0
+
+
+def test_tightening_does_not_magnify_the_rounding_of_the_data():
+    """The row holds at a = 0, b = 1 but for its last digit."""
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.c = (pyo.Var(domain=pyo.Binary) for _ in range(3))
+    m.row = pyo.Constraint(expr=m.a - 0.9 * m.b >= -0.8999999999999999)
+    m.other = pyo.Constraint(expr=m.a + m.c <= 1)
+    m.objective = pyo.Objective(expr=m.a - m.b - m.c)
+    check_optimum(m, -2, {"a": 0, "b": 1, "c": 1})
+
+
+def test_the_coefficients_of_a_long_row_are_tightened():
+    m = pyo.ConcreteModel()
+    m.y = pyo.Var(range(6), domain=pyo.Binary)
+    m.row = pyo.Constraint(expr=sum(weight * y for weight, y in zip((9, 8, 2, 1, 1, 1), m.y.values())) >= 3)
+    rows = parts_of(m)[1].formulation.linear
+    assert (rows.val / rows.hi[0]).tolist() == pytest.approx([1, 1, 2 / 3, 1 / 3, 1 / 3, 1 / 3])

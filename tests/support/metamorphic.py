@@ -17,9 +17,10 @@ from helpers import solve, violations
 from restatements import WAYS, Restatement
 from wide_models import random_points, wide_model
 
-from pyomo_minlpext.algorithms import selections
+from pyomo_minlpext.algorithms import decomposition, restart, selections
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.control import work
+from pyomo_minlpext.presolve.linear import rounds
 
 RESTATEMENTS = 4
 
@@ -34,11 +35,16 @@ def feasible_value(model, tolerance):
 
 @contextmanager
 def without_delays():
-    """A context in which even a tiny model gets the heuristics and the subproblems of a long solve."""
+    """A context in which even a tiny model gets the presolve, the heuristics and the subproblems of a long solve."""
     with (
         mock.patch.object(work, "SECOND", 5000),
         mock.patch.object(plugins, "_LARGE", 0),
         mock.patch.object(selections, "_TRIAL_SECONDS", -1),
+        mock.patch.object(rounds, "MIN_SIZE", 0),
+        mock.patch.object(decomposition, "_WORTH_AT_ROOT", 1),
+        mock.patch.object(decomposition, "_WORTH_AT_NODE", 1),
+        mock.patch.object(decomposition, "_GROUP_SIZE", 1),
+        mock.patch.object(restart, "_FIXED_COUNT", 1),
     ):
         yield
 

@@ -14,7 +14,7 @@ from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Row
 
 #: The entries of columns that are compared for dominance in vain: at first, and after each success.
-_FIRST_ENTRIES, _ENTRIES_PER_SUCCESS = 3000, 300
+_FIRST_ENTRIES, _ENTRIES_PER_SUCCESS = 1000, 300
 #: Stands for the objective among the rows of a column.
 _OBJECTIVE = -1
 

@@ -10,6 +10,8 @@ from pyomo_minlpext.presolve.presolver import Presolved
 
 #: Another round follows one whose reductions are this share of the rows, up to so many rounds.
 _WORTH_A_ROUND, _MAX_ROUNDS = 0.01, 8
+#: With fewer variables and rows than this together, looking for reductions takes longer than they could save.
+MIN_SIZE = 80
 
 #: Changes the problem through the reducer, and returns the number of its reductions.
 Reduction = Callable[[Reducer], int]
@@ -20,6 +22,8 @@ def reduce_linear_part(reductions: dict[str, Reduction], statistics: Statistics,
 
     Returns the number of all these reductions, or None if the problem is infeasible.
     """
+    if presolved.problem.size + len(presolved.problem.rows) < MIN_SIZE:
+        return 0
     first = _run_rounds(reductions, statistics, presolved)
     if first is None or not any(presolved.problem.integer):
         return first
