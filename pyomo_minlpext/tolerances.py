@@ -298,7 +298,7 @@ LP_FEASIBILITY = 1e-7
 LP_OPTIMALITY = 1e-8
 #: For an LP that is solved again from scratch, and for the steps of successive LPs. Gurobi takes nothing less.
 STRICT_LP_FEASIBILITY = 1e-9
-#: The least tolerance that HiGHS takes. The dense simplex method keeps its reduced costs within it.
+#: The least tolerance that HiGHS takes. Our simplex method keeps its reduced costs within it.
 STRICT_LP_OPTIMALITY = 1e-10
 #: HiGHS drops a smaller coefficient, and takes no lower threshold.
 HIGHS_SMALLEST_ENTRY = 1e-12

@@ -31,7 +31,7 @@ _WORTH_AT_ROOT, _WORTH_AT_NODE = 10, 15
 #: The seconds of work for the first attempt at a component, and the factor for each further one.
 _FIRST_SECONDS, _GROWTH = 1.0, 4.0
 #: In the tree: the seconds of work before the first look, and the share of the work that may be spent in vain.
-_DELAY, _SHARE = 0.3, 0.03
+_DELAY, _SHARE = 0.3, 0.01
 
 #: Solves a problem from the start.
 Solver = Callable[[Problem, Settings, Control], Outcome]

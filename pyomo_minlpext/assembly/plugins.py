@@ -37,6 +37,7 @@ from pyomo_minlpext.heuristics.diving import Diving
 from pyomo_minlpext.heuristics.fix_and_propagate import FixAndPropagate
 from pyomo_minlpext.heuristics.fixed_nlp import MANY_INTEGERS, FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicEntry, HeuristicTiming, Schedule
+from pyomo_minlpext.heuristics.local_branching import LocalBranching
 from pyomo_minlpext.heuristics.milp_relaxation import from_milp_relaxation
 from pyomo_minlpext.heuristics.multistart import Multistart
 from pyomo_minlpext.heuristics.neighbourhoods import NeighbourhoodSearch
@@ -231,7 +232,10 @@ def _heuristics_between_nodes(
     propagation = FixAndPropagate(formulation, relaxation, nlp, seed, control)
     pump = FeasibilityPump(formulation, relaxation.lp, nlp, subsolvers.engines, seed, control)
     selections = SelectionSearch(formulation, domain.box, relaxation, nlp, start, seed, control)
+    on_large = []
     if tools.solve_subproblem is not None and formulation.lifted.size >= _LARGE:
+        flips = LocalBranching(formulation, tools.solve_subproblem, incumbent)
+        on_large.append(HeuristicEntry("local branching", flips, when, share(4.0, 0.4, 1), integers > MANY_INTEGERS))
         search = partial(search_as_subproblem, formulation, domain.box, tools.solve_subproblem, incumbent)
         name, schedule = "sub-MINLPs", share(2.0, 0.2 if is_process_model else 1.0, 5)
         neighbourhoods = HeuristicEntry(name, NeighbourhoodSearch(formulation, incumbent, seed, search), when, schedule)
@@ -247,6 +251,7 @@ def _heuristics_between_nodes(
             "selections", selections, when, share(1.0, 1.5 if is_process_model else 0.2, min(1 + integers, 6)), mixed
         ),
         neighbourhoods._replace(enabled=integers >= 10),
+        *on_large,
         HeuristicEntry("multistart", multistart.one_more, when, share(1.0, 0.1 if integers else 0.5, 8), nonconvex),
         HeuristicEntry("Undercover", undercover.from_incumbent, when, share(3.0, 0.2, 2), mixed and covers),
         HeuristicEntry("feasibility pump", pump, when, until_feasible(2.0, 0.1, 3), integers > 0),

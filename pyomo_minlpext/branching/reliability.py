@@ -91,13 +91,14 @@ class ReliabilityBranching:
     def _by_strong_branching(self, at: BranchingInput, count: int, min_gain: float, last_lp: int) -> Branching:
         """Go through the candidates by their scores, and measure the gains of those that are not reliable."""
         ranking, best_score, without_gain = self._ranking, -1.0, 0
-        found: Branching | None = None
+        found: tuple[int, Floats, tuple[float, float]] | None = None
         for k in np.argsort(-ranking.scores[:count], kind="stable").tolist():
             reliable = ranking.counts[k] >= _RELIABLE
             if reliable and ranking.scores[k] <= best_score:
                 break
-            children, gain, bounds = self._children(k, at.x), ranking.gains[2 * k : 2 * k + 2], (-INF, -INF)
+            gain, bounds = ranking.gains[2 * k : 2 * k + 2], (-INF, -INF)
             if not reliable:
+                children = self._children(k, at.x)
                 bounds = (
                     self._bound_child(children[0], at.box, at.bound),
                     self._bound_child(children[1], at.box, at.bound),
@@ -107,11 +108,11 @@ class ReliabilityBranching:
                 gain = np.array(bounds) - at.bound
             score, without_gain = max(gain[0], min_gain) * max(gain[1], min_gain), without_gain + 1
             if score > best_score or found is None:
-                found, best_score, without_gain = _ordered(children, gain, bounds), score, 0
+                found, best_score, without_gain = (k, gain, bounds), score, 0
             if without_gain >= _LOOKAHEAD or self._strong_lps >= last_lp:
                 break
         assert found is not None
-        return found
+        return _ordered(self._children(found[0], at.x), *found[1:])
 
     def _list_candidates(self, x: Floats, fractional: Ints) -> int:
         """Write the candidates' keys into the ranking, and return their number.

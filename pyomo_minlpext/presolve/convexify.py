@@ -8,8 +8,9 @@ or the settings relax the unproved terms.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.control.settings import Settings
@@ -28,8 +29,7 @@ from pyomo_minlpext.problem.structures import linear_fraction
 _MAX_REWRITES = 40
 
 
-@dataclass(frozen=True)
-class _Context:
+class _Context(NamedTuple):
     """Where an inequality is enforced, and the box on which it has to be convex."""
 
     #: Proves convexity on that box.
@@ -114,8 +114,9 @@ class _Convexifier:
         if row.is_linear():
             problem.rows.append(row)
             return
-        fixed = self._fixed_values(row.terms)
-        if row.indicator != ALWAYS:
+        variables = self._variables(row.terms)
+        fixed = {j: Form(const=problem.lb[j]) for j in variables if problem.lb[j] == problem.ub[j]}
+        if row.indicator != ALWAYS and indicator >> 1 in variables:
             fixed[indicator >> 1] = Form(const=float(indicator & 1))
         row = Row.of(self._graph.substitute(Form(row.terms), fixed), row.lo, row.hi, row.indicator, row.source)
         if row.is_linear():
@@ -144,9 +145,9 @@ class _Convexifier:
 
     def _add_inequality(self, form: Form, context: _Context) -> None:
         """Add ``form <= 0`` as linear and convex rows, with atoms for the terms that no step makes convex."""
-        curvature, deeper = context.curvature, replace(context, rewrites=context.rewrites + 1)
         if form.is_linear():
             return self._emit(form, context)
+        curvature, deeper = context.curvature, context._replace(rewrites=context.rewrites + 1)
         lo, hi = curvature.ranges.of_form(form)
         if lo > hi:  # undefined on the whole box
             return self._emit(Form(const=1.0), context)
@@ -253,7 +254,7 @@ class _Convexifier:
         self._record(context, "convex for each value of its binary")
         for value in (0, 1):
             part = self._graph.substitute(form, {binary: Form(const=float(value))})
-            self._add_on_implied_box(part, replace(context, indicator=literal(binary, value)))
+            self._add_on_implied_box(part, context._replace(indicator=literal(binary, value)))
 
     def _add_on_implied_box(self, form: Form, context: _Context) -> None:
         """Add the indicator constraint ``form <= 0``, which need only be convex on its indicator's box."""
@@ -262,7 +263,7 @@ class _Convexifier:
             return self._emit(Form(const=1.0), context)
         bounds = {j: implied[j] for j in self._variables(form.terms) if j in implied}
         fixed = {j: Form(const=lo) for j, (lo, hi) in bounds.items() if lo == hi}
-        narrow = replace(context, curvature=self._curvature.narrowed(bounds), narrow=True)
+        narrow = context._replace(curvature=self._curvature.narrowed(bounds), narrow=True)
         # These rows enforce the implied box, which the simplifications below rely on.
         self._problem.rows += [
             Row({j: 1.0}, lo, hi, context.indicator, context.source) for j, (lo, hi) in bounds.items()
@@ -315,7 +316,7 @@ class _Convexifier:
         pieces = [self._graph.form(arg) for arg in self._graph[ref].args]
         epigraph = self._auxiliary(ref, context.curvature)
         for piece in pieces if self._graph[ref].op == MAX else (pieces[0], pieces[0].scaled(-1.0)):
-            self._add_inequality(piece.minus(Form({epigraph: 1.0})), replace(context, rewrites=context.rewrites + 1))
+            self._add_inequality(piece.minus(Form({epigraph: 1.0})), context._replace(rewrites=context.rewrites + 1))
         return epigraph
 
     def _without_binaries(self, ref: int, coef: float, binaries: list[int], context: _Context) -> Form:
@@ -343,7 +344,7 @@ class _Convexifier:
             return self._replace_unproved(ref, coef, context)
         auxiliary = Form({self._auxiliary(ref, self._curvature): 1.0})
         for value, case in enumerate((off, on)):
-            conditional = replace(everywhere, indicator=literal(binary, value))
+            conditional = everywhere._replace(indicator=literal(binary, value))
             self._add_inequality(case.minus(auxiliary).scaled(1.0 if coef > 0 else -1.0), conditional)
         return auxiliary
 

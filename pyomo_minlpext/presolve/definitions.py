@@ -103,8 +103,8 @@ class _Substitution:
             float(declared.ub[z]) if most > declared.ub[z] else INF,
         )
         others = [i for i in sorted(uses[z]) if i != k and z in rows[i].terms]
-        if len(others) > _MAX_COPIES and self._done.issuperset(others) and all(rows[i].lo < rows[i].hi for i in others):
-            self._keep_as_epigraph(k, z, rows[others[0]], Row.of(value, lo, hi))
+        is_in_chain = len(others) > _MAX_COPIES and all(i in self._done and rows[i].lo < rows[i].hi for i in others)
+        if is_in_chain and self._keeps_as_epigraph(k, z, rows[others[0]], lo, hi):
             return set().union(*(uses[ref] for ref in value.terms if ref >= 0))
         self._done.add(k)
         rows[k] = Row.of(value.scaled(1.0), lo, hi, ALWAYS, equation.source)
@@ -123,16 +123,18 @@ class _Substitution:
         freed = (uses[ref] for ref in value.terms if ref >= 0 and len(uses[ref]) <= _MAX_COPIES + 3)
         return set(others).union(*freed)
 
-    def _keep_as_epigraph(self, k: int, z: int, user: Row, bounds: Row) -> None:
+    def _keeps_as_epigraph(self, k: int, z: int, user: Row, lo: float, hi: float) -> bool:
         """Relax z = f(x) to the convex inequality, since every row of z, such as ``user``, pushes it towards f(x).
 
-        That keeps a long chain of definitions from filling in. The bound of z on the other side no longer binds f(x).
+        That keeps a long chain of definitions from filling in. Returns False, with nothing changed, if f(x) has to meet
+        a bound, ``lo`` or ``hi``, on the side that z would no longer pass on to it.
         """
         equation, is_pushed_down = self._rows[k], (user.terms[z] > 0) == (user.hi < INF)
+        if lo > -INF if is_pushed_down else hi < INF:
+            return False
         keeps_upper_side = (equation.terms[z] < 0) == is_pushed_down
         self._rows[k] = replace(equation, lo=-INF) if keeps_upper_side else replace(equation, hi=INF)
-        if bounds.lo > -INF if is_pushed_down else bounds.hi < INF:
-            self._presolved.dropped_bounds.append(equation.source)
+        return True
 
 
 def _is_nonlinear_equation(row: Row) -> bool:

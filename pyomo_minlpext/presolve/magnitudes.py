@@ -126,10 +126,12 @@ class _Guesses:
         for ref in problem.graph.below(matrix.idx[matrix.idx < 0].tolist()):
             self._logarithms[ref] = self._node(ref)
         row_of_entry, linear = matrix.row_of_entries(), (matrix.idx >= 0) & (matrix.val != 0)
-        for e in np.flatnonzero((matrix.idx < 0) & (matrix.val != 0)).tolist():
-            self._guess_term(int(matrix.idx[e]), float(matrix.val[e]), first + int(row_of_entry[e]))
-
-        binary = np.array([problem.is_binary(j) for j in range(problem.size)] + [False])
+        nonlinear = (matrix.idx < 0) & (matrix.val != 0)
+        for term in zip(
+            matrix.idx[nonlinear].tolist(), matrix.val[nonlinear].tolist(), (first + row_of_entry[nonlinear]).tolist()
+        ):
+            self._guess_term(*term)
+        binary = np.append(problem.binary_mask(), False)
         is_binary = binary[np.maximum(matrix.idx, -1)]
         mixed = (matrix.row_sums(is_binary) > 0) & (matrix.row_sums(~is_binary) > 0)
         weights = np.where(is_binary & mixed[row_of_entry], _BIG_M, 1.0)[linear]
@@ -171,7 +173,8 @@ class _Guesses:
 
     def _guess_term(self, ref: int, coef: float, total: int) -> None:
         """Guess that ``coef·ref`` is of the size of its sum, whose unknown is ``total``."""
-        self._guess(self._log_size(ref).minus(Form({total: 1.0})), -math.log2(abs(coef)), 1.0)
+        size = self._log_size(ref)
+        self._equations.append(Row(size.terms | {total: -1.0}, -math.log2(abs(coef)) - size.const, 1.0))
 
     def _guess_sum(self, terms: Iterable[tuple[int, float]], const: float) -> Form:
         """Return a new unknown for a sum, and guess that each term and the constant are of its size."""

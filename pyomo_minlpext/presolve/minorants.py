@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import MUL, POW, SUM
+from pyomo_minlpext.problem.quadratic import is_bilinear
 from pyomo_minlpext.problem.ranges import Ranges
 
 #: The expansion gives up at a product with more monomials than this, or on a polynomial of a higher degree.
@@ -28,6 +29,8 @@ def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
     Returns None if the nonlinear terms have no unbounded variable, or if no such function is found.
     """
     graph = ranges.problem.graph
+    if is_bilinear(graph, form):
+        return None
     unbounded = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(ranges.max_abs(j))}
     polynomial = _expanded(graph, form) if unbounded else None
     if polynomial is None:

@@ -45,8 +45,10 @@ class OnOffStructure:
         """
         if row.indicator != ALWAYS:
             return row.indicator
-        counts = Counter(condition for j in variables for condition in self._fixed_by.get(j, ()))
         direct = [j for j in variables if j in row.terms and self._problem.is_binary(j)]
+        if not direct and self._fixed_by.keys().isdisjoint(variables):
+            return ALWAYS
+        counts = Counter(condition for j in variables for condition in self._fixed_by.get(j, ()))
         counts.update(literal(j, int(row.terms[j] < 0)) for j in direct if len(direct) == 1)
         if not counts:
             return ALWAYS
@@ -55,6 +57,8 @@ class OnOffStructure:
 
     def selection(self, row: Row, variables: list[int]) -> int:
         """Return the selection that is most connected to the row's variables and its indicator, or NONE."""
+        if not self._selections_of:
+            return NONE
         connected = variables if row.indicator == ALWAYS else [*variables, row.indicator >> 1]
         counts = Counter(c for j in connected for c in self._selections_of.get(j, ()))
         return max(counts, key=counts.__getitem__, default=NONE)

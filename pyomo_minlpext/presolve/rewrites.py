@@ -10,7 +10,7 @@ from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.intervals import argument_range
 from pyomo_minlpext.problem.operators import INF, LOG, POW, UNIT_ROUNDOFF
-from pyomo_minlpext.problem.quadratic import complete_squares, sum_of_squares
+from pyomo_minlpext.problem.quadratic import blocks, complete_squares, expand, is_bilinear, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors
 
 
@@ -20,6 +20,8 @@ def as_cone(curvature: Curvature, form: Form) -> Form | None:
     Rotated cones are included, since the squares are completed first.
     """
     graph = curvature.graph
+    if is_bilinear(graph, form) and len(blocks(expand(graph, form)[0])) > 1:  # each block has a negative square
+        return None
     squares, const = complete_squares(graph, form) or ([], 0.0)
     negative = [square for square in squares if square.weight < 0]
     if len(negative) != 1 or const < 0:

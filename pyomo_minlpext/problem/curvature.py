@@ -22,6 +22,7 @@ from pyomo_minlpext.problem.quadratic import (
     expand,
     expands_accurately,
     expansion_error,
+    is_bilinear,
     sum_of_pairs,
     sum_of_squares,
 )
@@ -78,7 +79,7 @@ class Curvature:
         """
         proved, unproved = self._split_by_convexity(form)
         graph, tried = self.graph, []
-        may_gain = any(affine_factors(graph, ref) for ref in unproved.terms) and not self._is_bilinear(form)
+        may_gain = any(affine_factors(graph, ref) for ref in unproved.terms) and not is_bilinear(graph, form)
         for max_length, with_binaries in _ATTEMPTS if may_gain and not self._has_only_concave_squares(form) else ():
             if not any(affine_factors(graph, ref) for ref in unproved.terms):
                 break
@@ -109,11 +110,6 @@ class Curvature:
         for ref, coef in form.terms.items():
             (proved if self.is_convex(ref, coef) else unproved).terms[ref] = coef
         return proved, unproved
-
-    def _is_bilinear(self, form: Form) -> bool:
-        """Whether each nonlinear term is a product of two different variables. No sum of those is convex."""
-        nodes = (self.graph[ref] for ref in form.terms if ref < 0)
-        return all(node.op == ops.MUL and min(node.args) >= 0 for node in nodes)
 
     def _has_only_concave_squares(self, form: Form) -> bool:
         """Whether each quadratic term is a square with a negative weight. No regrouping makes one of those convex."""

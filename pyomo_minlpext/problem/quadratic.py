@@ -71,6 +71,12 @@ def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
     return None
 
 
+def is_bilinear(graph: Graph, form: Form) -> bool:
+    """Whether each nonlinear term is a product of two different variables. No sum of those is convex."""
+    nodes = (graph.nodes[~ref] for ref in form.terms if ref < 0)
+    return all(node.op == MUL and node.args[0] >= 0 for node in nodes)
+
+
 def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
     """Multiply out the quadratic terms. Return the products of two variables, and a form with all the rest."""
     pairs: Pairs = {}

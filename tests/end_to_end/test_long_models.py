@@ -35,7 +35,7 @@ def test_a_bound_in_the_middle_of_a_running_total_binds():
     check_optimum(m, free + 20 * (0.25 - 0.09))
 
 
-def test_a_lower_bound_on_a_kept_total_is_enforced():
+def test_a_lower_bound_early_in_a_running_total_is_enforced():
     m, free = running_total(14, (None, 30))
     m.total[1].setlb(1.1)
     check_optimum(m, free + 0.25)

@@ -35,6 +35,48 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "dual-fixing",
+        "presolve/linear/columns.py",
+        "is_free and sign * cost <= 0 and",
+        "is_free and",
+        "presolve/test_linear.py",
+    ),
+    Fault(
+        "dominated-integer",
+        "presolve/linear/columns.py",
+        " and problem.integer[x] <= problem.integer[y]",
+        "",
+        "presolve/test_linear.py::test_an_integer_column_does_not_dominate_a_continuous_one",
+    ),
+    Fault(
+        "cancelled-coefficient",
+        "presolve/linear/reducer.py",
+        "abs(total) > tol.CANCELLED_SHARE * abs(old)",
+        "True",
+        "presolve/test_linear.py::test_what_is_left_of_a_cancellation_does_not_become_a_constraint",
+    ),
+    Fault(
+        "cover-lifting",
+        "cuts/covers.py",
+        "min(weight, level) for",
+        "min(weight, 0.5 * level) for",
+        "cuts/test_combinatorial_cuts.py",
+    ),
+    Fault(
+        "flow-cover",
+        "cuts/flow_covers.py",
+        "flow.capacity - excess,",
+        "flow.capacity - 0.5 * excess,",
+        "cuts/test_combinatorial_cuts.py",
+    ),
+    Fault(
+        "symmetry-labels",
+        "presolve/symmetry/graph.py",
+        "_numbered([weights])",
+        "_numbered([np.round(weights, 9)])",
+        "presolve/test_symmetry.py",
+    ),
+    Fault(
         "interval-rounding",
         "tolerances.py",
         "\nROUNDING = 1e-15",
