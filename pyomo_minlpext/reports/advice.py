@@ -38,7 +38,7 @@ def advice(problem: Problem | None, outcome: Outcome) -> list[str]:
             f"The solution is within {gap / abs(outcome.objective):.2%} of the optimum; set rel_gap to accept it."
         )
     if outcome.convex:
-        return [*lines, "A higher limit or more threads would help, as would tighter bounds and broken symmetries."]
+        return [*lines, "A higher limit or more threads would help, as would tighter bounds."]
     terms = [*problem.objective.terms, *(ref for row in problem.rows for ref in row.terms)]
     nonlinear_variables = problem.graph.variables(ref for ref in terms if ref < 0)
     unbounded = [problem.name(j) for j in nonlinear_variables if math.isinf(problem.ub[j] - problem.lb[j])]

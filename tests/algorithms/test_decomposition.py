@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, solve, status
-from metamorphic import without_delays
+from helpers import check_optimum, solve, solve_with_scip, status
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.gdp import Disjunction
 
@@ -80,15 +79,13 @@ def test_a_limit_leaves_a_valid_bound(limit):
 
 
 def test_a_restart_keeps_the_optimum(monkeypatch):
-    monkeypatch.setattr(restart, "_search_for", lambda *_: False)
+    monkeypatch.setattr(restart, "_search_for", lambda tree, *_: tree.search(lps=1))
     rng, m = np.random.default_rng(3), pyo.ConcreteModel()
-    weights, values = rng.integers(20, 90, 60), rng.integers(20, 90, 60)
-    m.y, m.used = pyo.Var(range(60), domain=pyo.Binary), pyo.Var()
-    m.weight = pyo.Constraint(expr=m.used == sum(int(w) * y for w, y in zip(weights, m.y.values())))
-    m.objective = pyo.Objective(expr=(m.used / 50) ** 2 - sum(int(v) * y for v, y in zip(values, m.y.values())))
-    gain = np.append(0.0, np.full(weights.sum(), -np.inf))
-    for weight, value in zip(weights, values):
-        gain[weight:] = np.maximum(gain[weight:], gain[:-weight] + value)
-    with without_delays():
-        results = check_optimum(m, ((np.arange(len(gain)) / 50) ** 2 - gain).min(), rel_gap=1e-7)
-    assert results.extra_info.events["restarts"] > 0
+    weights, values = rng.integers(20, 90, (3, 60)).tolist(), rng.integers(20, 90, 60).tolist()
+    m.y, m.used = pyo.Var(range(60), domain=pyo.Binary), pyo.Var(range(3))
+    m.weight = pyo.Constraint(
+        range(3), rule=lambda m, k: m.used[k] == sum(w * m.y[j] for j, w in enumerate(weights[k]))
+    )
+    m.room = pyo.Constraint(range(3), rule=lambda m, k: m.used[k] <= 1000)
+    m.objective = pyo.Objective(expr=(m.used[0] / 200) ** 2 - sum(v * m.y[j] for j, v in enumerate(values)))
+    assert check_optimum(m, solve_with_scip(m.clone())).extra_info.events["restarts"] > 0
