@@ -20,6 +20,8 @@ from pyomo_minlpext.propagation.fbbt import Fbbt
 
 #: The iterations of the first attempt, and those of a second if that was cut short. The latter is Ipopt's own limit.
 _FIRST_STEPS, _ALL_STEPS = 400, 3000
+#: Without any start value, the second attempt waits until the rest of the solve has taken this many times the first.
+_WAIT = 5.0
 #: The dead ends that the search for the missing integer values may meet.
 _MAX_FAILURES = 50
 #: Up to this many variables, the solve waits to see whether a short search closes the gap.
@@ -35,6 +37,7 @@ class UserStart:
         is_nonlinear = not problem.objective.is_linear() or not all(row.is_linear() for row in problem.rows)
         has_integer_values = not integer.any() or not np.isnan(start[integer]).all()
         self._steps = _FIRST_STEPS if is_nonlinear and has_integer_values else 0
+        self._next_work = 0.0
 
     def before_presolve(self, _: object) -> None:
         """Try a complete start as it is. Make the first attempt too, unless the search is likely to be quicker."""
@@ -46,10 +49,11 @@ class UserStart:
             self()
 
     def __call__(self, _: object = None) -> None:
-        """Make the next attempt, if one is left."""
-        steps, self._steps = self._steps, 0
-        if not steps:
+        """Make the next attempt, if one is left and due."""
+        budget, before = self._control.budget, self._control.budget.work
+        if not self._steps or before < self._next_work:
             return
+        steps, self._steps = self._steps, 0
         units, incumbent = self._units, self._control.incumbent
         with paused_garbage_collection():
             x = np.nan_to_num(units.to_original(self.values), nan=0.0)
@@ -65,6 +69,7 @@ class UserStart:
             if not incumbent.try_solution(scaled, "start", converged):
                 incumbent.try_solution(incumbent.checker.projected(incumbent.check(scaled)[0])[0], "start", converged)
         self._steps = _ALL_STEPS if _ALL_STEPS > steps <= nlp.steps else 0
+        self._next_work = budget.work + _WAIT * (budget.work - before) * bool(np.isnan(self.values).all())
 
 
 def _with_fixed_integers(problem: Problem, x: Floats, is_given: Flags, control: Control) -> Box | None:
