@@ -68,6 +68,8 @@ class Master:
 
     def __init__(self, parts: Parts, settings: Settings, engines: LinearEngines) -> None:
         self._parts, self._settings, self._engines = parts, settings, engines
+        #: The factor on the objective of the master that was built last.
+        self._scale = 1.0
 
     def build(self, rows: Matrix, use_cutoff: bool) -> Milp:
         """The MILP with these rows over the global box. With ``use_cutoff``, the cutoff is added as a row."""
@@ -76,17 +78,25 @@ class Master:
         if use_cutoff and cutoff < math.inf and objective.terms:  # as a row, since HiGHS ignores a cutoff
             scale = 1.0 / math.sqrt(max(map(abs, objective.terms.values())))
             rows = Matrix.stacked([rows, Matrix.of([Row.of(objective.scaled(scale), -math.inf, cutoff * scale)])])
-        gaps = 0.5 * settings.rel_gap, 0.5 * parts.control.incumbent.allowed_gap(0.0)
+        self._scale = self._objective_scale()
+        gaps = 0.5 * settings.rel_gap, 0.5 * self._scale * parts.control.incumbent.allowed_gap(0.0)
         rows = without_small_entries(rows, parts.domain.box)
         return Milp(
-            parts.relaxation.lp.cost,
-            parts.relaxation.lp.offset,
+            self._scale * parts.relaxation.lp.cost,
+            self._scale * parts.relaxation.lp.offset,
             parts.domain.box,
             parts.formulation.integer,
             rows,
             *gaps,
             settings.seed,
         )
+
+    def _objective_scale(self) -> float:
+        """The power of two that makes the allowed gap far larger than the engine's resolution, if the costs allow."""
+        incumbent, largest = self._parts.control.incumbent, np.abs(self._parts.relaxation.lp.cost).max(initial=0.0)
+        gap = incumbent.allowed_gap(min(max(0.0, incumbent.bound), incumbent.value))
+        scale = min(10 * tol.MILP_RESOLUTION / gap, tol.LARGEST_CONSTANT / max(largest, 1.0))
+        return 2.0 ** math.ceil(math.log2(max(scale, 1.0)))
 
     def solve(self, milp: Milp) -> MilpResult:
         """Solve a master, offer its points to the incumbent, and record its bound.
@@ -101,7 +111,8 @@ class Master:
         with budget.timing("milp"):
             result = self._engines.milp(milp, budget.remaining(), self._settings.node_limit - budget.nodes)
         budget.nodes += result.nodes
-        bound = result.bound if result.status in (EngineStatus.OPTIMAL, EngineStatus.LIMIT) else -math.inf
+        has_bound = result.status in (EngineStatus.OPTIMAL, EngineStatus.LIMIT)
+        bound = (result.bound - tol.MILP_RESOLUTION) / self._scale if has_bound else -math.inf
         if result.status == EngineStatus.INFEASIBLE and result.nodes >= _CONVINCING_NODES:
             bound = math.inf
         control.debug.check_bound(True, bound, "the MILP master")

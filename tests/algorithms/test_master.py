@@ -6,9 +6,9 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum
+from helpers import check_optimum, parts_of
 
-from pyomo_minlpext.algorithms.master import without_small_entries
+from pyomo_minlpext.algorithms.master import Master, without_small_entries
 from pyomo_minlpext.engines.highs import solve_milp
 from pyomo_minlpext.engines.protocols import Milp
 from pyomo_minlpext.problem.problem import Box, Row
@@ -55,3 +55,22 @@ def test_a_knapsack_with_a_small_entry_is_solved(algorithm):
     m.fits = pyo.Constraint(expr=sum(w * m.x[k] for k, w in enumerate(WEIGHTS)) - 1e-9 * m.extra <= 8)
     m.prize = pyo.Objective(expr=sum(p * m.x[k] for k, p in enumerate(PRIZES)), sense=pyo.maximize)
     check_optimum(m, best_prize(11.5), algorithm=algorithm)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_gains_below_the_engines_tolerance_are_not_lost(seed):
+    """A knapsack whose whole objective is of the size of that tolerance, although the only cost is one."""
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    weights, values = rng.integers(200, 900, (2, 30)).tolist()
+    m.y, m.loss = pyo.Var(range(30), domain=pyo.Binary), pyo.Var(bounds=(0, 1))
+    m.room = pyo.Constraint(expr=sum(w * m.y[j] for j, w in enumerate(weights)) <= 6000)
+    m.left = pyo.Constraint(expr=2**20 * m.loss >= sum(2**-12 * v * (1 - m.y[j]) for j, v in enumerate(values)))
+    m.objective = pyo.Objective(expr=m.loss)
+    gain = np.zeros(6001)
+    for weight, value in zip(weights, values):
+        gain[weight:] = np.maximum(gain[weight:], gain[:-weight] + value)
+    _, parts, subsolvers = parts_of(m, abs_gap=0)
+    master = Master(parts, subsolvers.settings, subsolvers.engines)
+    master.solve(master.build(parts.relaxation.lp.pool.rows(), use_cutoff=False))
+    best = 2**-32 * (sum(values) - gain[-1])
+    assert best - 1e-9 <= parts.control.incumbent.bound <= best * (1 + 1e-9)
