@@ -7,6 +7,7 @@ from pyomo_minlpext.control.statistics import Statistics
 from pyomo_minlpext.presolve.linear.probing import reduce_by_probing
 from pyomo_minlpext.presolve.linear.reducer import Reducer
 from pyomo_minlpext.presolve.presolver import Presolved
+from pyomo_minlpext.problem.problem import ALWAYS, Problem
 
 #: Another round follows one whose reductions are this share of the rows, up to so many rounds.
 _WORTH_A_ROUND, _MAX_ROUNDS = 0.01, 8
@@ -22,7 +23,7 @@ def reduce_linear_part(reductions: dict[str, Reduction], statistics: Statistics,
 
     Returns the number of all these reductions, or None if the problem is infeasible.
     """
-    if presolved.problem.size + len(presolved.problem.rows) < MIN_SIZE:
+    if presolved.problem.size + len(presolved.problem.rows) < MIN_SIZE or _is_superstructure(presolved.problem):
         return 0
     first = _run_rounds(reductions, statistics, presolved)
     if first is None or not any(presolved.problem.integer):
@@ -31,6 +32,14 @@ def reduce_linear_part(reductions: dict[str, Reduction], statistics: Statistics,
     statistics["reduction", "probing"].record(started, probed or 0)
     second = _run_rounds(reductions, statistics, presolved) if probed else 0
     return None if probed is None or second is None else first + probed + second
+
+
+def _is_superstructure(problem: Problem) -> bool:
+    """Whether nonlinear equations hold only in some disjuncts.
+
+    Such a model's points come from local solves, which converge more often on the rows as they were written.
+    """
+    return any(row.indicator != ALWAYS and row.lo == row.hi and not row.is_linear() for row in problem.rows)
 
 
 def _run_rounds(reductions: dict[str, Reduction], statistics: Statistics, presolved: Presolved) -> int | None:
