@@ -71,6 +71,11 @@ def within_limits(budget: Budget, work: Callable[[], _Result]) -> _Result:
         with watchdog.working:
             watchdog.start()
             return work()
+    except SystemError:
+        # An extension that is interrupted while it calls Python, as Numba does to build a result, reports it this way.
+        if (status := budget.passed_limit()) is None:
+            raise
+        raise Stop(status) from None
     finally:
         watchdog.join()
         _current.set(None)

@@ -72,3 +72,13 @@ def test_a_solve_returns_from_any_step(monkeypatch, module, step):
     m.objective = pyo.Objective(expr=m.x)
     monkeypatch.setattr(module, step, lambda *_, **__: spin() and pytest.fail("the step ran to its end"))
     assert solve(m, time_limit=0.2).extra_info.status == "time limit"
+
+
+def test_an_interruption_inside_an_extension_is_still_the_limit():
+    def work():
+        try:
+            spin()
+        except Stop as stop:
+            raise SystemError("returned a result with an exception set") from stop
+
+    assert status_after(work, time_limit=0) == Status.TIME_LIMIT
