@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.cuts.convex import ConvexSeparator
@@ -20,8 +21,10 @@ from pyomo_minlpext.relaxation.lp import Lp
 _FIRST_STEPS, _STEPS_PER_LP, _STEPS_PER_LP_UNTIL_FEASIBLE = 100, 0.06, 0.5
 #: The most steps of one solve from a distant start.
 _PLAIN_STEPS = 300
-#: Above this many integers, a search of their values can afford only successive LPs.
+#: Above this many integers, a search of their values begins with successive LPs, which are cheap.
 MANY_INTEGERS = 100
+#: The seconds of work by which the method that such a search begins with is ahead.
+_HEAD_START = 0.25
 
 
 class FixedNlp:
@@ -38,6 +41,9 @@ class FixedNlp:
         self._budget, self._incumbent = control.budget, control.incumbent
         self._tried: set[int] = set()
         self._calls = self._successes = 0
+        #: The work done and the solutions found, without and with successive LPs. Each starts from a prior.
+        many = len(formulation.integers) > MANY_INTEGERS
+        self._work, self._solutions = {many: 0.0, not many: _HEAD_START * work.SECOND}, {many: 1.0, not many: 0.5}
 
     @cached_property
     def _template_and_extension(self) -> tuple[NlpTemplate, PointExtension]:
@@ -56,6 +62,10 @@ class FixedNlp:
         budget, found = self._budget, self._incumbent.cutoff < np.inf
         rate = _STEPS_PER_LP if found else _STEPS_PER_LP_UNTIL_FEASIBLE
         return budget.nlp_steps <= _FIRST_STEPS * (self._successes + (not found)) + rate * budget.lp_solves
+
+    def prefers_slp(self) -> bool:
+        """Whether successive LPs have taken less work for each solution than the local solver has."""
+        return self._work[True] / self._solutions[True] < self._work[False] / self._solutions[False]
 
     def at_node(self, at: HeuristicInput) -> None:
         """Solve from a node's point. At every second node the solve stays in the node's box, to find other optima."""
@@ -112,11 +122,13 @@ class FixedNlp:
         self, box: Box, x: Floats, found_by: str, use_slp: bool, plain_steps: int = 0, low_penalty: bool = False
     ) -> tuple[Floats | None, bool]:
         """Return where a local solve ends, and whether that is a solution. A rough new incumbent is polished."""
-        incumbent, before = self._incumbent, self._incumbent.cutoff
+        incumbent, before, first_work = self._incumbent, self._incumbent.cutoff, self._budget.work
         point = self.descend(x, box, use_slp, plain_steps, low_penalty)
+        self._work[use_slp] += self._budget.work - first_work
         if point is None:
             return None, False
         feasible = incumbent.try_solution(point, found_by, is_local_optimum=not use_slp)
+        self._solutions[use_slp] += feasible
         if use_slp and incumbent.value < before and not incumbent.is_gap_closed():
             polished = self.descend(point, box, use_slp=False)
             if polished is not None:

@@ -3,7 +3,7 @@
 The LP relaxation of a process model says little about which units to build, but one choice's NLP is quickly solved.
 The search tries, in this order:
 
-- a few assignments that together turn on every nonlinear disjunct, as in logic-based outer approximation (Türkay and
+- a few assignments that together turn on every disjunct, as in logic-based outer approximation (Türkay and
   Grossmann); or all the assignments, best LP bound first, if there are few;
 - the neighbours of the incumbent: a step along a selection or an integer's range before any other single change, as in
   the logic-based discrete steepest descent of Ovalle and others;
@@ -20,7 +20,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.assignments import assignments
-from pyomo_minlpext.heuristics.fixed_nlp import MANY_INTEGERS, FixedNlp
+from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.points import PointExtension
@@ -95,8 +95,7 @@ class SelectionSearch:
         if self._passes % 3 == 0 and (best := self._incumbent.point) is not None:
             # A zero is most often the flow of a unit that was idle, and a poor start for one that runs.
             start[: len(best)] = np.where(best != 0, best, start[: len(best)])
-        # Successive LPs are far cheaper and less reliable, which suits a search of many assignments.
-        use_slp = len(self._integers) > MANY_INTEGERS
+        use_slp = self._nlp.prefers_slp()
         if not self._nlp.solve_in(box, start, "selections", use_slp) and not use_slp:
             self._nlp.solve_in(box, start, "selections", use_slp=True)
         return True
@@ -127,10 +126,14 @@ class SelectionSearch:
             return sorted(boxes, key=lambda box: self._relaxation.solve(box).bound)
 
     def _covering(self) -> Iterator[Box | None]:
-        """Yield assignments that each turn on as many as they can of the nonlinear rows that were off so far."""
-        rows = self._formulation.unlifted.rows
-        uncovered = {row.indicator for row in rows if row.indicator != ALWAYS and not row.is_linear()}
-        yield self._completed({})
+        """Yield assignments that each turn on as many as they can of the disjuncts that were off so far.
+
+        Only the nonlinear disjuncts count, if there are any.
+        """
+        rows = [row for row in self._formulation.unlifted.rows if row.indicator != ALWAYS]
+        uncovered = {row.indicator for row in rows if not row.is_linear()} or {row.indicator for row in rows}
+        if self._incumbent.point is None or not uncovered:
+            yield self._completed({})
         for _ in range(_COVERS if uncovered else 0):
             box = self._completed({literal >> 1: float(literal & 1) for literal in sorted(uncovered)})
             covered = (
