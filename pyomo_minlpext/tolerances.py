@@ -337,10 +337,10 @@ DUAL_ACTIVE_DISTANCE = 1e-3
 DUAL_LARGEST_SLOPE = 1e12
 
 # --- Our simplex method ---
+# These apply to its scaled LP. Its results are checked, so they decide only its speed.
 
 #: The least steepest-edge weight. Rounding in its updates could make one zero or negative.
-SIMPLEX_SMALLEST_WEIGHT = 1e-4  # They apply to its scaled LP. Its results are checked, so they decide only its speed.
-
+SIMPLEX_SMALLEST_WEIGHT = 1e-4
 #: No smaller entry is pivoted on.
 SIMPLEX_PIVOT = 1e-9
 #: A smaller entry of the inverse becomes zero, which keeps it sparse.

@@ -33,7 +33,7 @@ def search_unless_restart_pays(problem: Problem, parts: Parts, tree: Tree, root_
     integers = np.setdiff1d(integers[integers < problem.size], [j for j, _ in formulation.lifted.dependents])
     free, step = integers[lb[integers] < ub[integers]], max(0.5 * root_work, _TRIAL_SECONDS * work.SECOND)
     for look in range(_LOOKS if len(free) > _FIXED_COUNT else 0):
-        if not has_workers and _search_for(tree, parts, step * 2**look):
+        if not has_workers and tree.search_for(step * 2**look):
             return True
         if (fixed := int((box.lb[free] == box.ub[free]).sum())) >= max(_FIXED_SHARE * len(free), _FIXED_COUNT):
             control.observer.note(f"{fixed} of {len(free)} integers are fixed; starting again without them")
@@ -44,9 +44,3 @@ def search_unless_restart_pays(problem: Problem, parts: Parts, tree: Tree, root_
             smaller.set_box(tight)
             raise Restart(smaller)
     return False
-
-
-def _search_for(tree: Tree, parts: Parts, amount: float) -> bool:
-    budget = parts.control.budget
-    last_work = budget.work + amount
-    return tree.search(until=lambda: budget.work > last_work)

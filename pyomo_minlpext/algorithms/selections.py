@@ -34,11 +34,10 @@ def closes_gap_by_selections(parts: Parts, tree: Tree, tools: PrimalTools, heuri
 
     Returns False if the tree has to go on.
     """
-    formulation, (budget, _, incumbent, observer), box = parts.formulation, parts.control, parts.domain.box
+    formulation, (_, _, incumbent, observer), box = parts.formulation, parts.control, parts.domain.box
     if tools.solve_subproblem is None or not formulation.nonconvex or not len(formulation.indicators):
         return False
-    last_work = budget.work + _TRIAL_SECONDS * work.SECOND
-    if tree.search(until=lambda: budget.work > last_work):
+    if tree.search_for(_TRIAL_SECONDS * work.SECOND):
         return True
     if (boxes := _list_selections(parts)) is not None and len(boxes) > 1:
         observer.note(f"There are only {len(boxes)} selections; each is presolved and solved by itself")

@@ -153,12 +153,12 @@ class HighsLp:
             highs.clearSolver()
         size, self._pivots = highs.getNumCol() + highs.getNumRow(), 0
         if size >= LARGE_LP and pivots >= size and not self._has_run and not from_scratch:
-            seconds = self._find_first_basis(size, seconds)
+            seconds = self._find_first_basis(seconds)
         status, more_pivots = _run(highs, seconds)
         self._has_run, self._pivots = True, self._pivots + more_pivots
         return _STATUSES.get(status, EngineStatus.FAILED)
 
-    def _find_first_basis(self, size: int, seconds: float) -> float:
+    def _find_first_basis(self, seconds: float) -> float:
         """Solve with presolve, and return the seconds that are left. The plain run that follows gives certificates."""
         highs, deadline = self._highs, self._highs.getRunTime() + seconds
         highs.setOptionValue("presolve", "on")

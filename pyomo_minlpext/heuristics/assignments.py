@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import count
 
 import numpy as np
 
@@ -29,9 +28,7 @@ def assignments(
     cost = work.of_propagation(len(box.lb), fbbt.size, 1)
     # An entry holds the position in the order, the box so far, and the next bounds of that integer.
     stack: list[tuple[int, Box, tuple[float, float] | None]] = [(0, box, None)]
-    for _ in count():
-        if not stack or failures > max_failures:
-            return
+    while stack and failures <= max_failures:
         position, current, bounds = stack.pop()
         if bounds is not None:
             j, current = variables[position], current.copy()

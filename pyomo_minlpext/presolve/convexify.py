@@ -114,9 +114,8 @@ class _Convexifier:
         if row.is_linear():
             problem.rows.append(row)
             return
-        variables = self._variables(row.terms)
-        fixed = {j: Form(const=problem.lb[j]) for j in variables if problem.lb[j] == problem.ub[j]}
-        if row.indicator != ALWAYS and indicator >> 1 in variables:
+        fixed = self._fixed_values(row.terms)
+        if row.indicator != ALWAYS and indicator >> 1 in self._variables(row.terms):
             fixed[indicator >> 1] = Form(const=float(indicator & 1))
         row = Row.of(self._graph.substitute(Form(row.terms), fixed), row.lo, row.hi, row.indicator, row.source)
         if row.is_linear():

@@ -25,8 +25,6 @@ class Unproved(NamedTuple):
 class Presolved:
     """A problem on its way through the presolvers, with what they have found out about it."""
 
-    #: The problem as it was given. It stays as it is.
-    original: Problem
     #: The problem so far. A presolver changes it or replaces it, and only ever appends variables.
     problem: Problem
     #: The problem before convexification added variables, for local solvers where it is not convex.
@@ -73,7 +71,7 @@ def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: f
     """Run the presolvers on a copy of the problem. Raises ``Stop`` if one of them proves it infeasible."""
     copy = problem.with_rows(list(problem.rows))
     presolved = Presolved(
-        problem, copy, copy, Prober(Fbbt(problem, tolerance), problem.box()), problem.box(), control.incumbent.cutoff
+        copy, copy, Prober(Fbbt(problem, tolerance), problem.box()), problem.box(), control.incumbent.cutoff
     )
     for name, presolver, enabled in entries:
         if enabled:

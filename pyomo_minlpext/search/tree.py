@@ -86,6 +86,12 @@ class Tree:
         incumbent.update_bound(self.solver.unresolved)
         return True
 
+    def search_for(self, amount: float) -> bool:
+        """Search for about this amount of work, and return whether the tree is exhausted."""
+        budget = self._control.budget
+        last_work = budget.work + amount
+        return self.search(until=lambda: budget.work > last_work)
+
     def _run_heuristics(self, sub_search: Callable[[BoundChanges, int], bool] | None) -> None:
         """Run the heuristics that work on the global box, from the latest LP point."""
         self._control.debug.enter_subtree(True)

@@ -9,7 +9,8 @@ from helpers import check_optimum, solve, solve_with_scip, status
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.gdp import Disjunction
 
-from pyomo_minlpext.algorithms import decomposition, restart
+from pyomo_minlpext.algorithms import decomposition
+from pyomo_minlpext.search.tree import Tree
 
 GRID = np.linspace(0, 9, 90_001)
 
@@ -79,7 +80,7 @@ def test_a_limit_leaves_a_valid_bound(limit):
 
 
 def test_a_restart_keeps_the_optimum(monkeypatch):
-    monkeypatch.setattr(restart, "_search_for", lambda tree, *_: tree.search(lps=1))
+    monkeypatch.setattr(Tree, "search_for", lambda tree, *_: tree.search(lps=1))
     rng, m = np.random.default_rng(3), pyo.ConcreteModel()
     weights, values = rng.integers(20, 90, (3, 60)).tolist(), rng.integers(20, 90, 60).tolist()
     m.y, m.used = pyo.Var(range(60), domain=pyo.Binary), pyo.Var(range(3))

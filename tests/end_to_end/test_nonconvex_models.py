@@ -155,7 +155,7 @@ def test_examples(example, options):
     assert check_optimum(example.build(), solve_with_scip(twin), **options).extra_info.convex is False
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(60))
 def test_random_model(seed):
     assert cross_check(seed, time_limit=60) == "agreed"
 

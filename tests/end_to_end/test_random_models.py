@@ -8,7 +8,7 @@ from helpers import check_optimum, solve, solve_with_scip, status
 from random_models import enumerated_optimum, random_model
 
 
-@pytest.mark.parametrize("seed", range(44))
+@pytest.mark.parametrize("seed", range(60))
 def test_random_model(seed):
     expected, optimum = enumerated_optimum(random_model(seed), solve_with_scip)
     rng = random.Random(seed)

@@ -132,7 +132,7 @@ def random_expression(rng, variables, depth):
 
 def test_every_proof_about_a_random_expression_holds():
     proved = 0
-    for seed in range(1200):
+    for seed in range(2500):
         rng = random.Random(seed)
         bounds = [rng.choice([ANY, POSITIVE, NONNEGATIVE, UNIT, (-3, 0), (1, math.inf)]) for _ in range(2)]
         problem = function_of(lambda *x, rng=rng: random_expression(rng, x, 3), *bounds)
@@ -140,7 +140,7 @@ def test_every_proof_about_a_random_expression_holds():
             if is_proved(problem, sign):
                 proved += 1
                 assert_midpoints(problem, bounds, sign, rng, 40)
-    assert proved > 240
+    assert proved > 500
 
 
 def test_a_repeated_formula_is_judged_on_the_range_of_each_variable():

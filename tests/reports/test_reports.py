@@ -122,13 +122,13 @@ def test_the_model_is_untouched_and_progress_is_shown(capsys):
 
 def test_every_formulation_of_a_random_model_has_its_optimum():
     solved = 0
-    for seed in range(7):
+    for seed in range(12):
         expected, _ = enumerated_optimum(random_model(seed), solve_with_scip)
         for row in compare_formulations(random_model(seed), tee=False, time_limit=20).rows:
             if row.status is not None:
                 assert row.objective == (None if expected is None else pytest.approx(expected, rel=3e-4, abs=3e-4))
                 solved += 1
-    assert solved > 20
+    assert solved > 40
 
 
 def test_a_formulation_that_cannot_be_built_says_why():
