@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_minlpext.distributed.load_balancer import LoadBalancer
 from pyomo_minlpext.parallel.worker_pool import RAMP_UP_SECONDS
+from pyomo_minlpext.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.search.nodes import Node, OpenNodes
 
 #: The network that the simulation assumes: seconds for each message, and bytes a second.
@@ -52,17 +53,17 @@ class Traffic(NamedTuple):
 
 def speed_up(workers, recording, traffic):
     """The tree is taken not to grow with more workers."""
-    waiting, out, free, tickets = OpenNodes(), [], [0.0] * workers, count()
+    waiting, out, free, tickets = OpenNodes(0), [], [0.0] * workers, count()
     balancer, (ramp_up, left) = LoadBalancer(waiting), recording.work(recording.children[None], RAMP_UP_SECONDS)
     now = recording.total - sum(recording.seconds) + ramp_up
     per_node = traffic.per_node + traffic.node_bytes / BANDWIDTH  # every node passes the coordinator's link
     while True:
         for number in left:
-            waiting.push(Node(None, 0, number, None))  # the earlier visit stands for the better bound
+            waiting.push(Node(0, number, BoundChanges.none()))  # the earlier visit stands for the better bound
         idle, budget = max(balancer.tasks_wanted(workers) - len(out), 0), balancer.task_seconds(now, workers)
         for batch in balancer.assign(idle):
             now += traffic.per_task + per_node * len(batch)
-            spent, left = recording.work(assigned := {node.bound for node in batch}, budget)
+            spent, left = recording.work(assigned := {int(node.bound) for node in batch}, budget)
             end = max(now + LATENCY, heapq.heappop(free)) + spent
             heapq.heappush(free, end)
             heapq.heappush(out, (end + LATENCY, next(tickets), assigned, spent, left))

@@ -40,6 +40,13 @@ def number(kind: type, minimum: float = 0.0, maximum: float = math.inf) -> Domai
     return check
 
 
+def text(value: Any) -> str:
+    """The domain of an option that is a name."""
+    if not isinstance(value, str):
+        raise ValueError("it must be a name")
+    return value
+
+
 def pairs(value: Any) -> list[tuple[Any, Any]]:
     """Convert a mapping, or an iterable of pairs, to a list of pairs, such as variables or their names with values."""
     return [(key, item) for key, item in (value.items() if isinstance(value, Mapping) else value)]

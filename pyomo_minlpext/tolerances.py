@@ -336,6 +336,11 @@ DUAL_ACTIVE_DISTANCE = 1e-3
 #: Stands for an infinite derivative in the LP that gives those values.
 DUAL_LARGEST_SLOPE = 1e12
 
+#: A relaxation that only serves to compare formulations gets cuts until they gain less than this share of its bound.
+COMPARISON_STALL = 1e-3
+#: An M that is this many times another side of its row would round that side's digits away, were they added.
+HUGE_M_RATIO = 1e6
+
 # --- Our simplex method ---
 # These apply to its scaled LP. Its results are checked, so they decide only its speed.
 

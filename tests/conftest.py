@@ -1,4 +1,3 @@
-import math
 import signal
 
 import dask
@@ -14,7 +13,6 @@ def kernels():
     import pyomo_minlpext.solver.run  # noqa: F401
     from pyomo_minlpext import compiled
 
-    compiled.CHECKED_CALLS = math.inf
     compiled.load_kernels()
 
 

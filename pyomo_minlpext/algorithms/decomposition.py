@@ -52,8 +52,6 @@ class _Part:
 class Decomposition:
     """Bounds a box by its components, if it has several that need branching. It is also a ``NodeBounder``."""
 
-    candidates: tuple[int, ...] = (0,)
-
     def __init__(self, formulation: Formulation, solve: Solver, settings: Settings, control: Control) -> None:
         self._formulation, self._solve, self._settings, self._control = formulation, solve, settings, control
         self._wasted_work = _SHARE * _DELAY * work.SECOND
@@ -71,11 +69,13 @@ class Decomposition:
             )
             search.run(is_root=True)
 
-    def bound(self, box: Box, known: float, candidates: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
-        """Return a bound on a node's box. Only a small share of the work may go into attempts that do not prune."""
+    def is_due(self) -> bool:
+        """Whether the attempts that did not prune have taken less than their small share of the work."""
+        return self._wasted_work <= _SHARE * self._control.budget.work
+
+    def bound(self, box: Box, known: float, first_candidate: int) -> tuple[float, int]:
+        """Return a bound on a node's box."""
         budget, before = self._control.budget, self._control.budget.work
-        if self._wasted_work > _SHARE * before:
-            return known, candidates
         budget.work += work.of_components(self._formulation.unlifted)
         if labels := self._groups(box, None, _WORTH_AT_NODE):
             search = _Search(*self._components.split(box, *labels), box, self._solve, self._settings, self._control)
@@ -83,7 +83,7 @@ class Decomposition:
             budget.events["decomposed nodes"] += 1
         if known < self._control.incumbent.cutoff:
             self._wasted_work += budget.work - before
-        return known, candidates
+        return known, first_candidate
 
     def _groups(self, box: Box, x: Floats | None, worth: int) -> tuple[Ints, Ints] | None:
         """Merge the components into the groups to solve, and return the labels. None if there is too little to gain.

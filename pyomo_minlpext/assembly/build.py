@@ -30,6 +30,7 @@ from pyomo_minlpext.relaxation.domain import Domain
 from pyomo_minlpext.relaxation.lp import Lp, LpSolution
 from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
 from pyomo_minlpext.relaxation.nlp_relaxation import NlpRelaxation
+from pyomo_minlpext.search.compiled_search import CompiledSearch
 from pyomo_minlpext.search.node_solver import NodeSolver
 from pyomo_minlpext.search.nodes import NodeBounder
 from pyomo_minlpext.search.tree import Tree
@@ -130,7 +131,9 @@ def build_tree(
     rules = BranchingRules(plugins.branching_rules(parts, pseudocosts), control.budget.statistics)
     heuristics = heuristics or build_heuristics(parts, nlp, subsolvers, seed=seed)
     solver = NodeSolver(formulation, domain, relaxation, solve_relaxation, nlp, heuristics, rules, pseudocosts, control)
-    return Tree(formulation, domain, relaxation.lp, solver, heuristics, control, root_bound, bounder)
+    plugged = parts.separators, parts.convex, parts.conflicts, parts.lagrangian_bounds, parts.implied_rows
+    compiled = None if subsolvers.settings.algorithm == "nlp_bb" else CompiledSearch(solver, *plugged)
+    return Tree(formulation, domain, relaxation.lp, solver, heuristics, control, root_bound, bounder, compiled)
 
 
 def build_obbt(parts: Parts, subsolvers: Subsolvers, variables: Ints, rounds: int = 0) -> Obbt:

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.branching.ordered import OrderedBranching
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
-from pyomo_minlpext.branching.reliability import ReliabilityBranching, StrongBranchingBudget
+from pyomo_minlpext.branching.reliability import ReliabilityBranching
 from pyomo_minlpext.branching.rule import BranchingEntry, BranchingTiming
 from pyomo_minlpext.branching.spatial import branch_spatially
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
@@ -24,7 +24,7 @@ from pyomo_minlpext.cuts.cliques import CliqueSeparator
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.covers import CoverSeparator
 from pyomo_minlpext.cuts.cycles import OddCycles
-from pyomo_minlpext.cuts.envelopes import EnvelopeSeparator
+from pyomo_minlpext.cuts.envelopes import ENVELOPE_FACTOR, EnvelopeSeparator
 from pyomo_minlpext.cuts.flow_covers import separate_flow_covers
 from pyomo_minlpext.cuts.gomory_mir import GomoryMirSeparator
 from pyomo_minlpext.cuts.implied_bounds import separate_implied_bounds
@@ -118,9 +118,9 @@ def propagators(
 ) -> list[PropagatorEntry]:
     """The propagators that follow FBBT at every node."""
     return [
-        PropagatorEntry("added rows", implied_rows),
-        PropagatorEntry("Lagrangian bounds", lagrangian_bounds),
-        PropagatorEntry("conflicts", conflicts),
+        PropagatorEntry("added rows", implied_rows, is_compiled=True),
+        PropagatorEntry("Lagrangian bounds", lagrangian_bounds, is_compiled=True),
+        PropagatorEntry("conflicts", conflicts, is_compiled=True),
     ]
 
 
@@ -137,8 +137,16 @@ def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: 
         "zero-half": partial(separate_zero_half, formulation.linear, formulation.integer),
     }
     return [
-        SeparatorEntry("envelopes", envelopes, when.EVERY_ROUND, formulation.nonconvex, local=True, cut_factor=4),
-        SeparatorEntry("tangents and hulls", convex, when.EVERY_ROUND),
+        SeparatorEntry(
+            "envelopes",
+            envelopes,
+            when.EVERY_ROUND,
+            formulation.nonconvex,
+            local=True,
+            cut_factor=ENVELOPE_FACTOR,
+            is_compiled=True,
+        ),
+        SeparatorEntry("tangents and hulls", convex, when.EVERY_ROUND, is_compiled=True),
         SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.has_cycle, backs_off=True),
         SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT),
         *(
@@ -261,15 +269,12 @@ def _heuristics_between_nodes(
 def branching_rules(parts: Parts, pseudocosts: Pseudocosts) -> list[BranchingEntry]:
     """The branching rules. A node is split by the first that offers a branching."""
     formulation, control, domain, relaxation = parts[:4]
-    scores, strong = (
-        parts.conflicts.pool.conflict_scores,
-        StrongBranchingBudget(initial=600, per_node=0.5, max_at_node=40),
-    )
-    reliability = ReliabilityBranching(formulation, domain, relaxation, pseudocosts, scores, control, strong)
+    scores = parts.conflicts.pool.conflict_scores
+    reliability = ReliabilityBranching(formulation, domain, relaxation, pseudocosts, scores, control)
     spatial = partial(branch_spatially, formulation, domain.box, pseudocosts, scores)
     ordered = OrderedBranching(formulation)
     return [
         BranchingEntry("long selections", ordered, BranchingTiming.FRACTIONAL_NODE, bool(ordered.selections)),
-        BranchingEntry("reliability", reliability, BranchingTiming.FRACTIONAL_NODE),
-        BranchingEntry("spatial", spatial, BranchingTiming.INTEGRAL_NODE, formulation.nonconvex),
+        BranchingEntry("reliability", reliability, BranchingTiming.FRACTIONAL_NODE, is_compiled=True),
+        BranchingEntry("spatial", spatial, BranchingTiming.INTEGRAL_NODE, formulation.nonconvex, is_compiled=True),
     ]

@@ -6,12 +6,12 @@ the coordinate of largest spread: one child keeps the alternatives whose centres
 """
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, frequent
+from pyomo_minlpext.compiled import Floats, Ints, subroutine
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions, weight_of
 from pyomo_minlpext.problem.operators import INF
 
 
-@frequent
+@subroutine
 def find_splits(
     disjunctions: Disjunctions, selections: Ints, x: Floats, axis: Ints, split_at: Floats, keys: Ints, distances: Floats
 ) -> int:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner
+from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.problem import ALWAYS, Box
@@ -95,8 +95,8 @@ def _round_selection(rows: Matrix, columns: Columns, s: int, x: Floats, lb: Floa
     return False
 
 
-@frequent
-def _round_by_locks(
+@kernel
+def round_by_locks(
     rows: Matrix, columns: Columns, fractional: Ints, x: Floats, lb: Floats, ub: Floats, saved: Floats, remaining: Ints
 ) -> int:
     """Round in ``x`` those of the ``fractional`` variables that the rows allow, and return how many stay fractional.
@@ -125,12 +125,12 @@ class LockRounding:
     """Rounds the integers of an LP point that can move without violating a row or changing the objective."""
 
     def __init__(self, formulation: Formulation) -> None:
-        self._rows, self._columns = formulation.linear, Columns.of(formulation)
-        self._saved, self._nothing_movable = np.empty(formulation.lifted.size), not self._columns.movable.any()
+        self._rows, self.columns = formulation.linear, Columns.of(formulation)
+        self._saved, self._nothing_movable = np.empty(formulation.lifted.size), not self.columns.movable.any()
 
     def round(self, x: Floats, fractional: Ints, box: Box) -> tuple[Floats, Ints]:
         """Return the point with every such integer rounded, and the integers still fractional. ``x`` is not changed."""
         if self._nothing_movable:
             return x, fractional
         x, remaining = x.copy(), np.empty(len(fractional), np.int64)
-        return x, remaining[: _round_by_locks(self._rows, self._columns, fractional, x, *box, self._saved, remaining)]
+        return x, remaining[: round_by_locks(self._rows, self.columns, fractional, x, *box, self._saved, remaining)]

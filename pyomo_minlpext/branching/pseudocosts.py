@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, frequent, inner
+from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
 
 #: The candidate that is most active in conflicts has its score raised by this share.
 _CONFLICT_WEIGHT = 0.5
@@ -32,13 +32,14 @@ class Pseudocosts(NamedTuple):
         """Pseudocosts for this many keys, without any observation."""
         return cls(np.zeros(2 * keys + 2), np.zeros(2 * keys + 2))
 
-    def observe(self, key: int, direction: int, gain: float, distance: float) -> None:
-        """Record that a child gained ``gain`` by moving the point ``distance``. An infinite gain is ignored."""
-        if math.isfinite(gain):
-            gain_per_unit = max(gain, 0.0) / max(distance, tol.SMALL_SCALE)
-            for entry in (2 * key + direction, direction - 2):
-                self.gains[entry] += gain_per_unit
-                self.counts[entry] += 1
+
+@kernel
+def observe(costs: Pseudocosts, key: int, direction: int, gain: float, distance: float) -> None:
+    """Record that a child gained ``gain`` by moving the point ``distance``. An infinite gain is ignored."""
+    if math.isfinite(gain):
+        for entry in (2 * key + direction, direction - 2):
+            costs.gains[entry] += max(gain, 0.0) / max(distance, tol.SMALL_SCALE)
+            costs.counts[entry] += 1
 
 
 @inner
@@ -71,7 +72,7 @@ class Ranking(NamedTuple):
     counts: Floats
 
 
-@frequent
+@kernel
 def rank(costs: Pseudocosts, activity: Floats, x: Floats, count: int, ranking: Ranking) -> tuple[int, float, float]:
     """Score the first ``count`` candidates of ``ranking`` by the product rule.
 

@@ -63,6 +63,8 @@ class BranchingEntry(NamedTuple):
     rule: BranchingRule
     timing: BranchingTiming
     enabled: bool = True
+    #: Whether compiled nodes branch alike. If any other rule is enabled, no node is compiled.
+    is_compiled: bool = False
 
 
 class BranchingRules:
@@ -70,6 +72,7 @@ class BranchingRules:
 
     def __init__(self, entries: list[BranchingEntry], statistics: Statistics) -> None:
         enabled = [(entry, statistics["branching rule", entry.name]) for entry in entries if entry.enabled]
+        self.are_compiled = all(entry.is_compiled for entry, _ in enabled)
         self._fractional, self._integral = (
             [(entry.rule, record) for entry, record in enabled if entry.timing == timing] for timing in BranchingTiming
         )

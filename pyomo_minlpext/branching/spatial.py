@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
 from pyomo_minlpext.branching.rule import Branching, BranchingInput, ChildBranch, branch_on_value
 from pyomo_minlpext.branching.violations import best_to_split, share_left, share_violations
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Floats, inner, kernel
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box
@@ -37,18 +37,28 @@ def branch_spatially(
 
 def split_range(formulation: Formulation, j: int, box: Box, global_box: Box, value: float) -> Branching:
     """Split the range of variable j: at a pole if it holds one, and else near its LP value."""
-    lo, hi = float(box.lb[j]), float(box.ub[j])
-    share = share_left(box.ub[j] - box.lb[j], global_box.ub[j] - global_box.lb[j])
-    below = above = point = 0.0 if j in formulation.poles and lo < 0 < hi else branching_point(lo, hi, value, share)
-    if formulation.integer[j]:
-        below = min(math.floor(point), hi - 1)
-        above = below + 1
+    is_pole, is_integer = j in formulation.poles, bool(formulation.integer[j])
+    below, above, share = split_point(
+        box.lb[j], box.ub[j], global_box.ub[j] - global_box.lb[j], value, is_pole, is_integer
+    )
     down = ChildBranch(BoundChanges.single(j, -INF, below), j, 0, share)
     up = ChildBranch(BoundChanges.single(j, above, INF), j, 1, share)
     return Branching((down, up) if value <= below else (up, down))
 
 
-def branching_point(lo: float, hi: float, value: float, share: float) -> float:
+@kernel
+def split_point(
+    lo: float, hi: float, global_width: float, value: float, is_pole: bool, is_integer: bool
+) -> tuple[float, float, float]:
+    """Return the upper bound of the down child, the lower bound of the up child, and the share of the range left."""
+    share = share_left(hi - lo, global_width)
+    point = 0.0 if is_pole and lo < 0 < hi else _branching_point(lo, hi, value, share)
+    below = min(np.floor(point), hi - 1) if is_integer else point
+    return below, below + is_integer, share
+
+
+@inner
+def _branching_point(lo: float, hi: float, value: float, share: float) -> float:
     """A point near the LP's value at which both children shrink. ``share`` is what is left of the global range.
 
     An unbounded range is split at zero, and then ever further out.

@@ -7,7 +7,7 @@ predict. Taking part in recent conflicts raises the score.
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts, conflict_factor, unit_gain
-from pyomo_minlpext.compiled import Floats, frequent, inner, kernel
+from pyomo_minlpext.compiled import Floats, inner, kernel
 from pyomo_minlpext.problem.atoms import Atoms, atom_value
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ABOVE, BELOW
@@ -49,7 +49,7 @@ def _share_weight(value: float, lo: float, hi: float, global_lo: float, global_h
     return max(0.05, min(value - lo, hi - value) / (hi - lo)) * relative_width
 
 
-@frequent
+@kernel
 def share_violations(
     atoms: Atoms,
     x: Floats,
@@ -95,7 +95,7 @@ def share_violations(
     return -1
 
 
-@frequent
+@kernel
 def best_to_split(
     costs: Pseudocosts,
     activity: Floats,

@@ -38,7 +38,8 @@ FLAGS = {
     "analyze": {},
     "compare": _TIME_LIMIT
     | _WORKERS
-    | {"solver": "Any solver that Pyomo knows.", "solve": "False only builds and bounds."},
+    | {"solver": "Any solver that Pyomo knows.", "solve": "False only builds and bounds."}
+    | {"seeds": "The solves of each formulation."},
     "bound": _TIME_LIMIT | {"k": "The number of aggregations."},
     "explain": _TIME_LIMIT,
 }

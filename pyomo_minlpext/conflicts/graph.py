@@ -13,21 +13,22 @@ numbering. ``bounds`` holds the lower bounds and the negated upper ones, so that
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, inner, subroutine
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
-from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix, Tape
-from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, Trail
+from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, FbbtArrays
 
 
-def signed_bounds(box: Box) -> Floats:
+@allocating_kernel
+def signed_bounds(lb: Floats, ub: Floats) -> Floats:
     """The bounds of a box in one array: ``lb[j]`` at 2j, and ``-ub[j]`` at 2j + 1."""
-    bounds = np.empty(2 * len(box.lb))
-    bounds[::2], bounds[1::2] = box.lb, -box.ub
+    bounds = np.empty(2 * len(lb))
+    for j in range(len(lb)):
+        bounds[2 * j], bounds[2 * j + 1] = lb[j], -ub[j]
     return bounds
 
 
-@kernel
+@subroutine
 def explain_row(
     idx: Ints,
     val: Floats,
@@ -111,22 +112,14 @@ def _mark_reason(
                 in_conflict[2 * rows.idx[k] + ((rows.val[k] < 0.0) == upper_side)] = True
 
 
-@frequent
-def resolve_trail(
-    rows: Matrix,
-    tape: Tape,
-    disjunctions: Disjunctions,
-    index: ConstraintIndex,
-    trail: Trail,
-    failed: int,
-    bounds: Floats,
-    in_conflict: Flags,
-) -> None:
+@subroutine
+def resolve_trail(fbbt: FbbtArrays, failed: int, bounds: Floats, in_conflict: Flags) -> None:
     """Express a conflict in the bounds that held before FBBT's last run, by changing ``bounds`` and ``in_conflict``.
 
-    The first four arguments are ``Fbbt.arrays``. ``failed`` is a constraint that was infeasible, whose bounds join the
-    conflict first, or -1. Then the ``trail`` is undone from its end, and each marked change is replaced by its reason.
+    ``failed`` is a constraint that was infeasible, whose bounds join the conflict first, or -1. Then the trail is
+    undone from its end, and each marked change is replaced by its reason.
     """
+    rows, tape, disjunctions, index, trail = fbbt.rows, fbbt.tape, fbbt.disjunctions, fbbt.constraints, fbbt.trail
     if failed >= 0:
         _mark_reason(rows, tape, disjunctions, index, failed, -1, bounds, in_conflict)
     for t in range(trail.state[0] - 1, -1, -1):

@@ -1,13 +1,14 @@
 """The bounded pool of linear dual proofs and bound disjunctions. They are propagated, and never enter the LP."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, inner
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, entries, inner, kernel, new_records
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.sorting import order_by_falling
 from pyomo_minlpext.problem.tape import Matrix
 
 #: The kinds of constraint. PROOF is ``val·x[idx] <= hi``, and PROOF_OF_CUTOFF is ``val·x[idx] <= hi + cutoff``.
@@ -17,25 +18,52 @@ PROOF, PROOF_OF_CUTOFF, DISJUNCTION = range(3)
 _MAX_CONSTRAINTS, _MAX_ENTRIES = 600, 10_000
 
 
-class _Labels(NamedTuple):
-    """What the pool knows of each constraint besides its coefficients.
+class ConflictCounts:
+    """The number of constraints in the pool, and of those ever added."""
 
-    - ``kind``: PROOF, PROOF_OF_CUTOFF or DISJUNCTION.
-    - ``depth``, ``node``: it holds in the subtree of the node with this depth and number. Depth 0 is everywhere.
-    - ``age``: rises with each propagation of the pool, and is reset below zero when the constraint tightens or prunes.
-    """
+    stored: int
+    added: int
 
-    kind: Ints
-    depth: Ints
-    node: Ints
-    age: Ints
+
+class ConflictLabel:
+    """What the pool knows of a constraint besides its coefficients."""
+
+    #: PROOF, PROOF_OF_CUTOFF or DISJUNCTION.
+    kind: int
+    #: It holds in the subtree of the node with this depth and number. Depth 0 is everywhere.
+    depth: int
+    node: int
+    #: Rises with each propagation of the pool, and is reset below zero when the constraint tightens or prunes.
+    age: int
+
+
+class ConflictPool(NamedTuple):
+    """The learnt constraints. When the pool is full, the third of highest age leaves."""
+
+    counts: Sequence[ConflictCounts]
+    rows: Matrix
+    labels: Sequence[ConflictLabel]
+    #: Each variable's conflict score, for branching. It rises when a constraint with the variable is added or prunes a
+    #: box, and decays with each new constraint.
+    conflict_scores: Floats
+    integer: Flags
+    #: The variables that the last propagation moved.
+    moved: Ints
+
+    @classmethod
+    def empty(cls, integer: Flags) -> "ConflictPool":
+        """A pool without constraints, for variables that are integers or not."""
+        ptr, idx = np.zeros(_MAX_CONSTRAINTS + 1, np.int64), np.zeros(_MAX_ENTRIES, np.int64)
+        rows = Matrix(ptr, idx, np.zeros(_MAX_ENTRIES), np.full(_MAX_CONSTRAINTS, -INF), np.zeros(_MAX_CONSTRAINTS))
+        labels = new_records(ConflictLabel, _MAX_CONSTRAINTS)
+        return cls(new_records(ConflictCounts), rows, labels, np.zeros(len(integer)), integer, idx.copy())
 
 
 @inner
-def _propagate_disjunction(rows: Matrix, r: int, integer: Flags, lb: Floats, ub: Floats, moved: Flags) -> int:
+def _propagate_disjunction(rows: Matrix, r: int, integer: Flags, lb: Floats, ub: Floats, moved: Ints) -> int:
     """Propagate bound disjunction ``r``: if all its bounds but one hold, enforce the opposite of that one.
 
-    Return -1 if all hold, so that the box is infeasible; 1 if a variable moved, which is flagged in ``moved``; else 0.
+    Return -1 if all hold, so that the box is infeasible; 1 if a variable moved, which goes to ``moved``; else 0.
     """
     undecided = -1
     for k in range(rows.ptr[r], rows.ptr[r + 1]):
@@ -52,15 +80,15 @@ def _propagate_disjunction(rows: Matrix, r: int, integer: Flags, lb: Floats, ub:
         lb[j] = integer[j] - rows.val[undecided]
     else:
         ub[j] = rows.val[undecided] - integer[j]
-    moved[j] = True
+    moved[0] = j
     return 1
 
 
 @inner
-def _propagate_proof(rows: Matrix, r: int, side: float, integer: Flags, lb: Floats, ub: Floats, moved: Flags) -> int:
+def propagate_proof(rows: Matrix, r: int, side: float, integer: Flags, lb: Floats, ub: Floats, moved: Ints) -> int:
     """Propagate row ``r`` as ``val·x[idx] <= side``, from its minimum activity.
 
-    Return -1 if the box is infeasible; 1 if variables moved, which are flagged in ``moved``; else 0.
+    Write the variables that moved into ``moved`` and return their number, or -1 if the box is infeasible.
     """
     slack, magnitude, max_term_range = side, abs(side), 0.0
     for k in entries(rows.ptr, r):
@@ -74,7 +102,7 @@ def _propagate_proof(rows: Matrix, r: int, side: float, integer: Flags, lb: Floa
     slack += tol.LONG_SUM_ROUNDING * magnitude
     if slack < 0.0:
         return -1
-    outcome = 0
+    count = 0
     for k in range(rows.ptr[r], rows.ptr[r + 1] if slack < max_term_range else 0):
         j, max_step = rows.idx[k], slack / abs(rows.val[k])
         max_step = np.floor(max_step + tol.INTEGRALITY) if integer[j] else max_step + tol.BOUND_MARGIN
@@ -83,90 +111,75 @@ def _propagate_proof(rows: Matrix, r: int, side: float, integer: Flags, lb: Floa
                 ub[j] = lb[j] + max_step
             else:
                 lb[j] = ub[j] - max_step
-            moved[j], outcome = True, 1
-    return outcome
+            moved[count] = j
+            count += 1
+    return count
 
 
-@frequent
-def _propagate_all(
-    rows: Matrix,
-    labels: _Labels,
-    count: int,
-    path: Ints,
-    cutoff: float,
-    integer: Flags,
-    lb: Floats,
-    ub: Floats,
-    moved: Flags,
-    activity: Floats,
-) -> int:
-    """Propagate once each of the pool's ``count`` constraints that holds at the end of ``path``, the newest first.
+@kernel
+def propagate_conflicts(pool: ConflictPool, path: Ints, cutoff: float, lb: Floats, ub: Floats) -> int:
+    """Propagate once each constraint that holds at the end of ``path``, the newest first.
 
-    Return how many tightened the box ``lb``, ``ub``, or -1 if one proves it infeasible. The variables that moved are
-    flagged in ``moved``. The ages are updated, and the variables of a constraint that prunes gain ``activity``.
+    Return the number of entries in ``pool.moved``, or -1 if the box ``lb``, ``ub`` is infeasible. The ages are updated,
+    and the variables of a constraint that prunes gain in their scores.
     """
-    total = 0
-    for r in range(count - 1, -1, -1):
-        labels.age[r] += 1
-        if labels.depth[r] >= len(path) or path[labels.depth[r]] != labels.node[r]:
+    rows, total = pool.rows, 0
+    for r in range(pool.counts[0].stored - 1, -1, -1):
+        label = pool.labels[r]
+        label.age += 1
+        if label.depth >= len(path) or path[label.depth] != label.node:
             continue
-        if labels.kind[r] == DISJUNCTION:
-            outcome = _propagate_disjunction(rows, r, integer, lb, ub, moved)
+        if label.kind == DISJUNCTION:
+            count = _propagate_disjunction(rows, r, pool.integer, lb, ub, pool.moved[total:])
         else:
-            outcome = _propagate_proof(
-                rows, r, rows.hi[r] + (cutoff if labels.kind[r] else 0.0), integer, lb, ub, moved
-            )
-        if outcome:
-            labels.age[r] = -50
-        if outcome < 0:
+            side = rows.hi[r] + (cutoff if label.kind == PROOF_OF_CUTOFF else 0.0)
+            count = propagate_proof(rows, r, side, pool.integer, lb, ub, pool.moved[total:])
+        if count:
+            label.age = -50
+        if count < 0:
             for k in range(rows.ptr[r], rows.ptr[r + 1]):
-                activity[rows.idx[k] >> (labels.kind[r] == DISJUNCTION)] += 1.0 / (rows.ptr[r + 1] - rows.ptr[r])
+                pool.conflict_scores[rows.idx[k] >> (label.kind == DISJUNCTION)] += 1 / (rows.ptr[r + 1] - rows.ptr[r])
             return -1
-        total += outcome
+        total += count
     return total
 
 
-class ConflictPool:
-    """Stores ``count`` learnt constraints and propagates them. When it is full, the third of highest age leaves."""
+@allocating_kernel
+def _forget_oldest(pool: ConflictPool) -> None:
+    """Keep only the two thirds of the constraints with the lowest ages."""
+    counts, rows = pool.counts[0], pool.rows
+    youth, order, kept, start = np.empty(counts.stored), np.empty(counts.stored, np.int64), 0, 0
+    for r in range(counts.stored):
+        youth[r] = -pool.labels[r].age
+    order_by_falling(youth, order)
+    for r in order[2 * counts.stored // 3 :]:
+        youth[r] = -INF
+    for r in range(counts.stored):
+        stop = rows.ptr[r + 1]
+        if youth[r] > -INF:
+            for e in range(stop - start):
+                rows.idx[rows.ptr[kept] + e], rows.val[rows.ptr[kept] + e] = rows.idx[start + e], rows.val[start + e]
+            rows.ptr[kept + 1], rows.hi[kept] = rows.ptr[kept] + stop - start, rows.hi[r]
+            pool.labels[kept] = pool.labels[r]  # type: ignore[index]
+            kept += 1
+        start = stop
+    counts.stored = kept
 
-    def __init__(self, integer: Flags) -> None:
-        self._integer, self.count = integer, 0
-        self._rows = Matrix(
-            np.zeros(_MAX_CONSTRAINTS + 1, np.int64), np.zeros(_MAX_ENTRIES, np.int64), np.zeros(_MAX_ENTRIES),
-            np.full(_MAX_CONSTRAINTS, -INF), np.zeros(_MAX_CONSTRAINTS),
-        )  # fmt: skip
-        self._labels = _Labels(*np.zeros((4, _MAX_CONSTRAINTS), np.int64))
-        #: Each variable's conflict score, for branching. It rises when a constraint with the variable is added or
-        #: prunes a box, and decays with each new constraint.
-        self.conflict_scores = np.zeros(len(integer))
 
-    def add(self, kind: int, idx: Ints, val: Floats, side: float = 0.0, depth: int = 0, node: int = 0) -> None:
-        """Add a constraint that holds in the subtree of the ``node`` at ``depth``, or by default everywhere."""
-        rows = self._rows
-        while self.count == _MAX_CONSTRAINTS or rows.ptr[self.count] + len(idx) > _MAX_ENTRIES:
-            self._forget_oldest()
-        r, start = self.count, rows.ptr[self.count]
-        rows.ptr[r + 1] = end = start + len(idx)
-        rows.idx[start:end], rows.val[start:end], rows.hi[r] = idx, val, side
-        for array, label in zip(self._labels, (kind, depth, node, 0)):
-            array[r] = label
-        self.count += 1
-        self.conflict_scores *= 0.98
-        self.conflict_scores[idx >> (kind == DISJUNCTION)] += 1.0 / max(len(idx), 1)
-
-    def propagate(self, box: Box, path: Ints, cutoff: float) -> Ints | None:
-        """Tighten a box that lies below the path's last node. Return the variables moved, or None if it is pruned."""
-        moved = np.zeros(len(box.lb), dtype=bool)
-        outcome = _propagate_all(
-            self._rows, self._labels, self.count, path, cutoff, self._integer, *box, moved, self.conflict_scores
-        )
-        return None if outcome < 0 else moved.nonzero()[0]
-
-    def _forget_oldest(self) -> None:
-        """Keep only the two thirds of the constraints with the lowest ages."""
-        kept = np.sort(np.argsort(self._labels.age[: self.count], kind="stable")[: 2 * self.count // 3])
-        for array, part in zip(
-            [*self._rows, *self._labels], [*self._rows.take(kept), *(a[kept] for a in self._labels)]
-        ):
-            array[: len(part)] = part
-        self.count = len(kept)
+@kernel
+def add_conflict(pool: ConflictPool, kind: int, idx: Ints, val: Floats, side: float, depth: int, node: int) -> None:
+    """Add a constraint that holds in the subtree of the ``node`` at ``depth``, unless it is very long."""
+    counts, rows = pool.counts[0], pool.rows
+    if len(idx) > _MAX_ENTRIES // 2:
+        return
+    while counts.stored == _MAX_CONSTRAINTS or rows.ptr[counts.stored] + len(idx) > _MAX_ENTRIES:
+        _forget_oldest(pool)
+    r, label = counts.stored, pool.labels[counts.stored]
+    for j in range(len(pool.conflict_scores)):
+        pool.conflict_scores[j] *= 0.98
+    for k in range(len(idx)):
+        rows.idx[rows.ptr[r] + k], rows.val[rows.ptr[r] + k] = idx[k], val[k]
+        pool.conflict_scores[idx[k] >> (kind == DISJUNCTION)] += 1 / len(idx)
+    rows.ptr[r + 1], rows.hi[r] = rows.ptr[r] + len(idx), side
+    label.kind, label.depth, label.node, label.age = kind, depth, node, 0
+    counts.stored, counts.added = r + 1, counts.added + 1

@@ -15,8 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
-from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.safe_bounds import safe_bound
 
@@ -41,40 +40,36 @@ class Certificate(NamedTuple):
     exceeds_cutoff: bool
 
 
-class Proof(NamedTuple):
-    """The inequality ``val·x[idx] <= side``, which holds in the subtree of the pruned node's ancestor at ``depth``.
+@allocating_kernel
+def shallowest_refutation(
+    certificate: Certificate, lb: Floats, ub: Floats, cutoff: float, max_depth: int, reduced: Floats
+) -> tuple[int, float]:
+    """The least depth whose rows still refute the box, or -1 if none up to ``max_depth`` does, and their safe bound.
 
-    If its certificate has ``exceeds_cutoff``, the cutoff must be added to the side.
-    """
-
-    idx: Ints
-    val: Floats
-    side: float
-    depth: int
-
-
-def lifted_proof(
-    certificate: Certificate, box: Box, global_box: Box, cutoff: float, max_depth: int, integer: Flags
-) -> Proof | None:
-    """The dual proof that holds nearest to the root and still refutes the box, or None if none does by ``max_depth``.
-
-    Each depth is tried in turn, from the root down, with the multipliers of all deeper rows set to zero.
+    Each depth is tried in turn, from the root down, with the multipliers of all deeper rows set to zero. ``reduced``
+    receives the reduced costs.
     """
     store, rows, depths, duals, cost, offset, x, exceeds_cutoff = certificate
-    reduced, threshold = np.empty(len(cost)), cutoff if exceeds_cutoff else 0.0
-    for depth in sorted({0, *depths[(duals != 0) & (depths <= max_depth)].tolist()}) if max_depth else [0]:
-        bound = offset + safe_bound(store, rows, duals * (depths <= depth), cost, *box, x, reduced)
+    kept, threshold, depth = np.empty(len(duals)), cutoff if exceeds_cutoff else 0.0, 0
+    while depth <= max_depth:
+        deeper = max_depth + 1
+        for k in range(len(duals)):
+            kept[k] = duals[k] if depths[k] <= depth else 0.0
+            deeper = min(deeper, depths[k]) if depths[k] > depth and duals[k] != 0.0 else deeper
+        bound = offset + safe_bound(store, rows, kept, cost, lb, ub, x, reduced)
         if bound > threshold or (exceeds_cutoff and bound == threshold):
-            return Proof(*_sparse_proof(reduced, bound, *box, *global_box, integer), depth)
-    return None
+            return depth, bound
+        depth = deeper
+    return -1, 0.0
 
 
-@kernel
-def _sparse_proof(
+@allocating_kernel
+def sparse_proof(
     reduced: Floats, bound: float, lb: Floats, ub: Floats, global_lb: Floats, global_ub: Floats, integer: Flags
 ) -> tuple[Ints, Floats, float]:
-    """The ``idx``, ``val`` and ``side`` of the proof for a safe ``bound`` on the box ``lb``, ``ub``.
+    """The ``idx``, ``val`` and ``side`` of the proof ``val·x[idx] <= side`` for a safe ``bound`` on a box.
 
+    If that bound exceeds the cutoff, the cutoff must be added to the side.
     A term whose bound in the box is still the global one is relaxed to that bound and dropped, which leaves the box
     refuted. That of an unfixed integer stays unless it is tiny, since propagation can fix the integer.
     """

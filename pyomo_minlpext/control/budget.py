@@ -63,6 +63,8 @@ class Budget:
         #: The number of master problems.
         self.iterations = 0
         self.lp_solves = 0
+        #: Those of the LPs that were for strong branching.
+        self.strong_lps = 0
         #: The estimated cost of all steps so far, as ``work`` gives it, and the part of it that heuristics had to earn.
         self.work = self.heuristic_work = 0.0
         self.nlp_solves = 0
@@ -128,6 +130,10 @@ class Budget:
         self.cuts += other.cuts
         self.events += other.events
         self.statistics.add(other.statistics)
+
+    def nodes_left(self) -> float:
+        """Return how many more nodes the limit allows."""
+        return self._settings.node_limit - self.nodes
 
     def start_node(self) -> None:
         """Count a new node, or raise ``Stop`` if the node, time or memory limit is reached."""

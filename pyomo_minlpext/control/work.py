@@ -3,6 +3,7 @@
 Heuristics get their share of the search by these, since the clock would make no two runs alike.
 """
 
+from pyomo_minlpext.compiled import inner
 from pyomo_minlpext.problem.problem import Problem
 
 #: The work of about a second.
@@ -12,6 +13,12 @@ SECOND = 1000 * 1000
 def of_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
     """One solve of an LP, with the rest of its node."""
     return (20 + pivots) * (300 + columns + rows + entries / 10) / 40
+
+
+@inner
+def of_compiled_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
+    """The same at a compiled node."""
+    return (15 + pivots) * (30 + columns + rows + entries / 10) / 60
 
 
 def of_milp(columns: int, rows: int, entries: int, nodes: int) -> float:

@@ -3,6 +3,8 @@
 It prepares the data for the kernels in ``tangents`` and ``disjunctive``, which state the mathematics.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
@@ -18,7 +20,7 @@ from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.ellipsoids import ellipsoid_of
 from pyomo_minlpext.presolve.formulation import ConvexRow, Formulation
 from pyomo_minlpext.problem.derivatives import values
-from pyomo_minlpext.problem.disjunctions import NONE
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box
@@ -27,6 +29,18 @@ from pyomo_minlpext.problem.tape import Tape, floats, ints
 
 #: The PUSH rule is used only on rows with at most this many variables.
 _MAX_PUSH_VARIABLES = 200
+
+
+class ConvexArrays(NamedTuple):
+    """What the separator's kernels work on, for compiled nodes."""
+
+    tape: Tape
+    sets: ConvexSets
+    disjunctions: Disjunctions
+    functions: Ints
+    separates_hulls: bool
+    buffer: CutBuffer
+    work: Scratch
 
 
 class ConvexSeparator:
@@ -76,6 +90,11 @@ class ConvexSeparator:
         cuts = len(rows) + len(self._disjunctions.scope) + 1
         entries = len(tape.var) + min(cuts * (len(self._work.disjunct_bounds) + 3), 2_000_000)
         self._buffer = CutBuffer.empty(cuts, entries + problem.size + len(self._work.disjunct_bounds))
+
+    def arrays(self) -> ConvexArrays:
+        """The separator's arrays."""
+        sets = self.tape, self._sets, self._disjunctions, self._all_functions
+        return ConvexArrays(*sets, self._separates_hulls, self._buffer, self._work)
 
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
         """Call ``separate``. The cuts are global, so the node's box is not used."""

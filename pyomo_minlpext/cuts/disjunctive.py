@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, frequent, inner, kernel
+from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
 from pyomo_minlpext.cuts.buffer import HULL, CutBuffer, finish_cut, has_capacity
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions, is_possible, weight_of
 from pyomo_minlpext.problem.operators import INF
@@ -219,7 +219,7 @@ def _deepest_direction(
     return deepest
 
 
-@frequent
+@kernel
 def separate_hulls(
     disjunctions: Disjunctions,
     single: bool,

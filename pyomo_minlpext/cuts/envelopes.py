@@ -8,12 +8,15 @@ changes. ``sign`` 1 asks for a line below f, and -1 for one above: both are line
 import math
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, frequent, inner
+from pyomo_minlpext.compiled import Floats, inner, kernel
 from pyomo_minlpext.cuts.buffer import ENVELOPE, CutBuffer, Cuts, finish_cut, has_capacity
 from pyomo_minlpext.cuts.separator import ALL_CUTS
 from pyomo_minlpext.problem.atoms import Atoms, atom_value
 from pyomo_minlpext.problem.operators import COS, INF, MUL, POW, SIN, TAN, derivatives, shape
 from pyomo_minlpext.problem.problem import ABOVE, BELOW, Box
+
+#: A round adds this many times as many envelopes as other cuts.
+ENVELOPE_FACTOR = 4
 
 
 @inner
@@ -105,7 +108,7 @@ def _envelope_line(op: int, p: float, sign: float, lo: float, hi: float, at: flo
     return slope, intercept - tol.CHORD_ROUNDING * (abs(g_lo) + abs(g_hi) + abs(slope) * (abs(lo) + abs(hi)))
 
 
-@frequent
+@kernel
 def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, min_efficacy: float, buffer: CutBuffer) -> None:
     """Add to the buffer the facets of the atoms' envelopes over [lb, ub] that cut ``x`` off by over ``min_efficacy``.
 
@@ -152,11 +155,16 @@ def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, min_efficacy
                     previous_slope = slope
 
 
+def envelope_buffer(atoms: Atoms) -> CutBuffer:
+    """A buffer with room for all the facets of one round."""
+    return CutBuffer.empty(6 * len(atoms.op) + 1, 18 * len(atoms.op) + 3)
+
+
 class EnvelopeSeparator:
     """The separator of the atoms' envelopes. Its cuts are local."""
 
     def __init__(self, atoms: Atoms) -> None:
-        self._atoms, self._buffer = atoms, CutBuffer.empty(6 * len(atoms.op) + 1, 18 * len(atoms.op) + 3)
+        self._atoms, self._buffer = atoms, envelope_buffer(atoms)
 
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
         """Return the facets over ``box`` that separate ``x``: at most ``max_cuts``, chosen by efficacy."""

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, inner, kernel
+from pyomo_minlpext.compiled import Floats, allocating_kernel, inner
 from pyomo_minlpext.problem.derivatives import backward, forward, gather
 from pyomo_minlpext.problem.tape import Tape
 
@@ -98,7 +98,7 @@ def project(tape: Tape, f: int, point: Floats, lo: Floats, hi: Floats, best: Flo
             w[k] = min(max(w[k] - value * slope[k] / squared_norm, lo[k]), hi[k])
 
 
-@kernel
+@allocating_kernel
 def find_anchors(tape: Tape, lo: Floats, hi: Floats, anchor: Floats) -> Floats:
     """Find for each function an anchor: a point of its box where it is defined and low. Return the values there.
 
@@ -145,7 +145,7 @@ def find_anchors(tape: Tape, lo: Floats, hi: Floats, anchor: Floats) -> Floats:
     return values
 
 
-@kernel
+@allocating_kernel
 def common_boundary(tape: Tape, inside: Floats, outside: Floats) -> float:
     """Return the share at which the first of the tape's functions reaches zero, or 1 if none does before.
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, inner
 from pyomo_minlpext.cuts.buffer import CutBuffer, finish_cut, has_capacity
 from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.tape import Matrix
@@ -131,7 +131,7 @@ def _efficacy(
     return violation / np.sqrt(squared_norm)
 
 
-@kernel
+@allocating_kernel
 def round_sums(
     rows: Matrix, sums: Matrix, data: MirData, origin: int, max_length: int, min_efficacy: float, buffer: CutBuffer
 ) -> None:

@@ -14,6 +14,8 @@ from pyomo_minlpext.problem.problem import Box
 
 #: Stands for no limit on the number of cuts.
 ALL_CUTS = 1 << 60
+#: A separator has backed off once there are this many rounds between its calls.
+_RESTING = 7
 
 #: Called as ``separator(x, box, min_efficacy, max_cuts)``. Returns valid cuts that each lie at least ``min_efficacy``
 #: from the point x, or None. Only a local separator may use the node's box; the others' cuts hold everywhere.
@@ -43,6 +45,8 @@ class SeparatorEntry(NamedTuple):
     cut_factor: int = 1
     #: Whether it is called less and less often while it finds nothing.
     backs_off: bool = False
+    #: Whether compiled nodes run it too. While any other runs and has not backed off, no node is compiled.
+    is_compiled: bool = False
 
 
 @dataclass(slots=True)
@@ -71,6 +75,10 @@ class Separators:
         late = [] if self.has_started_late else self._with_timing(SeparatorTiming.AFTER_ROOT_HEURISTICS)
         self._running, self.has_started_late = self._running + late, True
         return bool(late)
+
+    def are_compiled(self) -> bool:
+        """Whether compiled nodes would run all the separators of a round, but for those that have backed off."""
+        return all(each.entry.is_compiled or each.interval >= _RESTING for each in self._running)
 
     def separate(self, x: Floats, box: Box | None, min_efficacy: float, max_cuts: int) -> list[tuple[Cuts, bool]]:
         """Run one round. Return the cuts of each separator that found some, and whether they are local.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, frequent, inner
+from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
 from pyomo_minlpext.cuts.buffer import (
     ESH,
     GAUGE,
@@ -149,7 +149,7 @@ def _on_point(tape: Tape, sets: ConvexSets, f: int, weight: float, x: Floats, po
     return finite
 
 
-@frequent
+@kernel
 def separate_tangents(
     tape: Tape,
     sets: ConvexSets,

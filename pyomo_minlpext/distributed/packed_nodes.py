@@ -30,7 +30,6 @@ def _label(node: Node) -> _Label:
 def _node(label: _Label, change: BoundChanges) -> Node:
     depth, bound, lp_bound, failures, holds_debug_solution, branch = label
     return Node(
-        None,
         depth,
         bound,
         change,
@@ -65,7 +64,7 @@ class PackedNodes(NamedTuple):
         return cls(list(map(_label, nodes)), ptr, variables, listed, lo[listed], hi[listed])
 
     def nodes(self) -> list[Node]:
-        """Unpack the nodes. They have no parent and no number until a tree attaches them."""
+        """Unpack the nodes. They have no number until a tree attaches them."""
         ptr, variables = self.ptr.tolist(), self.variables.astype(np.int64)
         lo, hi = np.zeros((2, len(variables)))
         lo[self.listed], hi[self.listed] = self.lo, self.hi

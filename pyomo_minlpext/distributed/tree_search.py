@@ -67,7 +67,7 @@ def _search_on_worker(replica: Replica, task: _Task) -> _Result:
         return nodes > 0 and (perf_counter() > started + task.seconds or 2 * nodes >= task.max_nodes)
 
     budget.reset_limits(budget.remaining(), task.max_nodes)
-    tree.open.pop_all()
+    tree.open.clear()
     for local, given in zip(tree.solver.pseudocosts, task.pseudocosts):
         local[:] = given
     tree.attach(assigned := task.nodes.nodes())
@@ -77,7 +77,7 @@ def _search_on_worker(replica: Replica, task: _Task) -> _Result:
         return _Result(task.nodes, 0, task.pseudocosts, math.inf, True)
     unfinished = [] if exhausted else tree.detach(tree.open.pop_all())
     observed = Pseudocosts(*(local - given for local, given in zip(tree.solver.pseudocosts, task.pseudocosts)))
-    untouched = len(set(map(id, assigned)) & set(map(id, unfinished)))
+    untouched = len({node.number for node in assigned} & {node.number for node in unfinished})
     return _Result(PackedNodes.of(unfinished), untouched, observed, tree.solver.unresolved, False)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
+from pyomo_minlpext.engines.simplex.handle import SimplexHandle
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -60,6 +61,11 @@ class FreeColumnsLp:
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
         """Solve the LP as ``LpEngine.solve`` describes."""
         return self._engine.solve(self._restricted(box), seconds, cutoff - self._offset, pivots, from_scratch)
+
+    def handle(self, rows: int, entries: int, solves: int) -> SimplexHandle | None:
+        """Return the other engine's LP for kernels, if it has one, with the way to its columns."""
+        own = self._engine.handle(rows, entries, solves)
+        return own and own._replace(offset=self._offset, free=self._free, position=self._position, values=self._values)
 
     def pivots(self) -> int:
         """Return the number of pivots of the last solve."""

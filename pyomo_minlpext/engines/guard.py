@@ -45,7 +45,7 @@ class _GuardedLp:
         lp = call_guarded(budget, FATAL, engine, cost, box)
         fallbacks = dict.fromkeys(("add_rows", "delete_rows", "set_cost"), FATAL)
         fallbacks |= {"solve": EngineStatus.FAILED, "solution": (np.empty(0), np.empty(0)), "pivots": 0}
-        fallbacks |= dict.fromkeys(("farkas", "ray", "basis_status"))
+        fallbacks |= dict.fromkeys(("farkas", "ray", "basis_status", "handle"))
         for name, fallback in fallbacks.items():
             setattr(self, name, partial(call_guarded, budget, fallback, getattr(lp, name)))
 

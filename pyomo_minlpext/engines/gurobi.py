@@ -106,6 +106,9 @@ class GurobiLp:
         row_of_constraint = np.repeat(np.arange(len(self._rows)), [len(row) for row in self._rows])
         return np.bincount(row_of_constraint, found or [], len(self._rows)).astype(float)
 
+    def handle(self, rows: int, entries: int, solves: int) -> None:
+        """Return None, since no kernel can call this engine."""
+
     def pivots(self) -> int:
         """Return the number of pivots of the last solve."""
         return int(self._model.IterCount)

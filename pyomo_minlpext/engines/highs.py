@@ -176,6 +176,9 @@ class HighsLp:
         self._set_option("simplex_iteration_limit", _MAX_INT)
         return max(deadline - highs.getRunTime(), 0.0)
 
+    def handle(self, rows: int, entries: int, solves: int) -> None:
+        """Return None, since no kernel can call this engine."""
+
     def pivots(self) -> int:
         """Return the number of pivots of the last solve."""
         return self._pivots

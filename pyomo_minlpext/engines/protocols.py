@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from pyomo_minlpext.compiled import Flags, Floats, Ints
 from pyomo_minlpext.engines.nlp import Nlp
+from pyomo_minlpext.engines.simplex.handle import SimplexHandle
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -64,6 +65,13 @@ class LpEngine(Protocol):
         """Return the basis status of each variable and then of each row, or None if the engine has no basis.
 
         It is 1 at the lower bound, -1 at the upper, 0 if nonbasic at neither, and NaN if basic.
+        """
+
+    def handle(self, rows: int, entries: int, solves: int) -> SimplexHandle | None:
+        """Return the LP in a form that kernels can change and solve, or None if the engine has none.
+
+        It has room for so many more rows and entries, and lasts until the next call of any method. ``solves`` counts
+        the solves through the last one.
         """
 
 

@@ -85,6 +85,10 @@ class Heuristics:
             for timing in HeuristicTiming
         }
 
+    def is_due(self, timing: HeuristicTiming, at: HeuristicInput) -> bool:
+        """Whether any heuristic with this timing would run."""
+        return any(entry.schedule.is_due(at) for entry in self._by_timing[timing])
+
     def run(self, timing: HeuristicTiming, at: HeuristicInput) -> None:
         """Call each heuristic with this timing that its schedule allows, for as long as the gap is open."""
         budget, incumbent = self._budget, self._incumbent

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, inner
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, inner, kernel
 
 #: A step samples this many violated rows, this many terms of each, and this many of the objective.
 _SAMPLED_ROWS, _SAMPLED_TERMS, _SAMPLED_COSTS = 3, 12, 60
@@ -139,7 +139,7 @@ def _jump_value(rows: PolynomialRows, state: JumpState, j: int, r: int) -> float
     return min(max(x[j] + step, lb), ub)
 
 
-@frequent
+@kernel
 def search(rows: PolynomialRows, state: JumpState, work: int, best_value: float, best: Floats) -> float:
     """Search until about ``work`` terms have been looked at.
 

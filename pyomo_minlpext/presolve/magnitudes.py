@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, entries, inner, kernel
+from pyomo_minlpext.compiled import Floats, allocating_kernel, entries, inner
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, INF, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.problem.problem import Box, Problem, Row
@@ -222,7 +222,7 @@ def _activity(guesses: Matrix, r: int, fit: Floats) -> float:
     return total
 
 
-@kernel
+@allocating_kernel
 def _least_absolute_residuals(guesses: Matrix, fit: Floats) -> None:
     """Move ``fit`` towards the least weighted sum of absolute residuals, by iteratively reweighted least squares.
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, inner, kernel
+from pyomo_minlpext.compiled import Floats, allocating_kernel, inner
 from pyomo_minlpext.problem.operators import MAX, MUL, SUM, derivatives
 from pyomo_minlpext.problem.tape import Tape
 
@@ -91,7 +91,7 @@ def backward(tape: Tape, f: int, w: Floats, adjoint: Floats) -> bool:
     return math.isfinite(total)
 
 
-@kernel
+@allocating_kernel
 def values(tape: Tape, x: Floats) -> Floats:
     """The value at ``x`` of every function on the tape."""
     w = np.empty(tape.width)
@@ -102,7 +102,7 @@ def values(tape: Tape, x: Floats) -> Floats:
     return out
 
 
-@kernel
+@allocating_kernel
 def gradients(tape: Tape, x: Floats) -> Floats:
     """The gradient at ``x`` of every function on the tape, aligned with ``tape.var``."""
     w, adjoint = np.empty(tape.width), np.empty(tape.width)
@@ -158,7 +158,7 @@ def _hessian_column(tape: Tape, f: int, j: int, w: Floats, adjoint: Floats, dw: 
             column[u] += change * slope + weight * curvature * dw[u]
 
 
-@kernel
+@allocating_kernel
 def hessians(tape: Tape, x: Floats, weights: Floats, out: Floats) -> None:
     """Write the Hessian at ``x`` of each function ``f``, times ``weights[f]``, to ``out``.
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel
 from pyomo_minlpext.problem.derivatives import forward, gather
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem
@@ -27,7 +27,7 @@ class Recomputation:
             _assign(self._tape, self._targets, np.zeros(len(x), bool) if rounded is None else rounded, undefined, x)
 
 
-@kernel
+@allocating_kernel
 def _assign(tape: Tape, targets: Ints, rounded: Flags, undefined: float, x: Floats) -> None:
     """Set ``x[targets[f]]`` to the value of function f, for each f in turn, as ``Recomputation.apply`` describes."""
     work = np.empty(tape.width)

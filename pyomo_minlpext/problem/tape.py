@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, entries, kernel
 from pyomo_minlpext.problem.graph import Form, Graph, NodeArrays
 from pyomo_minlpext.problem.operators import SUM
 from pyomo_minlpext.problem.problem import Box, Row
@@ -26,6 +26,13 @@ def floats(values: Iterable[float]) -> Floats:
 def pointers(lengths: Iterable[int]) -> Ints:
     """The pointer array for consecutive segments of these lengths: segment ``k`` is ``ptr[k]:ptr[k + 1]``."""
     return np.cumsum(ints(chain([0], lengths)))
+
+
+def grown(array: np.ndarray, size: int) -> np.ndarray:
+    """A copy of an array with at least this size. The new entries are zero."""
+    larger = np.zeros(max(size, len(array)), array.dtype)
+    larger[: len(array)] = array
+    return larger
 
 
 def _compressed(terms: list[dict[int, float]]) -> tuple[Ints, Ints, Floats]:
@@ -94,7 +101,7 @@ class Matrix(NamedTuple):
         return self.row_sums(np.minimum(low, high)), self.row_sums(np.maximum(low, high))
 
 
-@frequent
+@kernel
 def copy_rows(source: Matrix, rows: Ints, target: Matrix, first: int) -> None:
     """Copy the rows of ``source`` with the indices ``rows`` into ``target``, from its row ``first`` on.
 
@@ -164,7 +171,7 @@ class Tape(NamedTuple):
         return np.repeat(np.arange(len(self.var_ptr) - 1), np.diff(self.var_ptr))
 
 
-@kernel
+@allocating_kernel
 def _reachable(ptr: Ints, args: Ints, sum_ptr: Ints, sum_args: Ints) -> tuple[Ints, Ints]:
     """List the variables and nodes of each of some sums, by function. Return the function and the ref of each.
 
@@ -194,7 +201,7 @@ def _reachable(ptr: Ints, args: Ints, sum_ptr: Ints, sum_args: Ints) -> tuple[In
     return function, refs
 
 
-@kernel
+@allocating_kernel
 def _lay_out(
     nodes: NodeArrays, sums: Matrix, ref_ptr: Ints, refs: Ints
 ) -> tuple[Ints, Ints, Ints, Ints, Floats, Ints, Ints, Floats, int]:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, frequent
+from pyomo_minlpext.compiled import Floats, Ints, kernel
 from pyomo_minlpext.problem.problem import Box
 
 
-@frequent
-def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) -> bool:
+@kernel
+def intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) -> bool:
     """Intersect the range of ``variables[k]`` with ``[lo[k], hi[k]]``, and return whether the box is still nonempty.
 
     Bounds that cross by less than the tolerance fix the variable at the upper one.
@@ -27,7 +27,7 @@ def _intersect(lb: Floats, ub: Floats, variables: Ints, lo: Floats, hi: Floats) 
     return nonempty
 
 
-@frequent
+@kernel
 def _differences(old_lb: Floats, old_ub: Floats, lb: Floats, ub: Floats, moved: Ints) -> int:
     """Write the variables whose bounds differ from the old ones into ``moved``, and return their number."""
     count = 0
@@ -65,4 +65,4 @@ class BoundChanges(NamedTuple):
 
     def apply(self, box: Box) -> bool:
         """Intersect the box with these bounds, in place. Return False if that leaves it empty."""
-        return _intersect(box.lb, box.ub, self.variables, self.lo, self.hi)
+        return intersect(box.lb, box.ub, self.variables, self.lo, self.hi)

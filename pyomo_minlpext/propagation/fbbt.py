@@ -12,7 +12,7 @@ from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row, linear_and_nonlinear
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
-from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, ImpliedBounds, Trail, propagate
+from pyomo_minlpext.propagation.fbbt_kernel import ConstraintIndex, FbbtArrays, ImpliedBounds, Trail, propagate
 
 #: The share of its range by which a continuous bound must move: at the root, and in the tree.
 MIN_GAIN_AT_ROOT, MIN_GAIN_IN_TREE = tol.ROOT_PROPAGATION_GAIN, 0.02
@@ -67,19 +67,23 @@ class Fbbt:
         #: The number of entries of all the constraints.
         self.size = len(matrix.idx) + len(tape.arg)
         self._constant, self.tolerance = problem.objective.const, tolerance
-        #: The constraints, as the first arguments of the kernels of propagation and conflict analysis.
-        self.arrays = matrix, tape, disjunctions, self._index
         implied, total = (
             ImpliedBounds(np.empty(max_implied, np.int64), *np.empty((2, max_implied))),
             len(rows) + len(disjunctions.ellipsoid_dims),
         )
-        self._scratch = implied, np.empty(total + 1, np.int64), np.zeros(total, bool)
+        scratch = implied, np.empty(total + 1, np.int64), np.zeros(total, bool)
         size = min(4 * problem.size + 16, 4096)
         #: The bound changes that the last run made to ``last_box``, for conflict analysis.
         self.trail = Trail(
             ints([0, 0, 0]), np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
         )
         self.last_box: Box | None = None
+        self.arrays = FbbtArrays(matrix, tape, disjunctions, self._index, self.trail, *scratch)
+
+    def arrays_under(self, cutoff: float) -> FbbtArrays:
+        """The arrays, with this cutoff on the objective, for a kernel that runs FBBT on boxes of its own."""
+        self._upper_sides[-1], self.last_box = cutoff - self._constant, None
+        return self.arrays
 
     def run(
         self, box: Box, changed: Ints = _ALL_VARIABLES, cutoff: float = np.inf, min_gain: float = MIN_GAIN_IN_TREE
@@ -89,9 +93,8 @@ class Fbbt:
         Propagation starts from the constraints of the ``changed`` variables. A continuous bound moves only if it gains
         the share ``min_gain`` of its range.
         """
-        self._upper_sides[-1] = cutoff - self._constant
-        self.last_box = box
-        return propagate(*self.arrays, self.trail, *self._scratch, *box, changed, min_gain)
+        arrays, self.last_box = self.arrays_under(cutoff), box
+        return propagate(arrays, *box, changed, min_gain)
 
     def moved_by_run(self, box: Box) -> Ints | None:
         """Run FBBT from every constraint. Return the variables that moved, or None if the box is infeasible.

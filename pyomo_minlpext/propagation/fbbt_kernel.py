@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, frequent, inner
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, inner, kernel
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions, is_possible
 from pyomo_minlpext.problem.intervals import argument_range, factor_range, product_range, unary_range
 from pyomo_minlpext.problem.operators import INF, MAX, MUL, SUM
@@ -87,6 +87,23 @@ class ImpliedBounds(NamedTuple):
     var: Ints
     lo: Floats
     hi: Floats
+
+
+class FbbtArrays(NamedTuple):
+    """All that ``propagate`` works on."""
+
+    #: The linear rows, the nonlinear rows, the disjunctions, and their index.
+    rows: Matrix
+    tape: Tape
+    disjunctions: Disjunctions
+    constraints: ConstraintIndex
+    #: The changes of the last run.
+    trail: Trail
+    #: Work space: one constraint's bounds, a circular queue of constraints, and a flag for each that is in it. The
+    #: flags are all false between runs.
+    implied: ImpliedBounds
+    queue: Ints
+    queued: Flags
 
 
 @inner
@@ -278,34 +295,17 @@ def _is_worth_tightening(new: float, old: float, upper: float, min_gain: float) 
     return new >= upper or old < 0.0 <= new or new - old > min_gain * min(upper - old, max(abs(new), 1.0))
 
 
-@frequent
-def propagate(
-    rows: Matrix,
-    tape: Tape,
-    disjunctions: Disjunctions,
-    index: ConstraintIndex,
-    trail: Trail,
-    implied: ImpliedBounds,
-    queue: Ints,
-    queued: Flags,
-    lb: Floats,
-    ub: Floats,
-    changed: Ints,
-    min_gain: float,
-) -> bool:
+@kernel
+def propagate(fbbt: FbbtArrays, lb: Floats, ub: Floats, changed: Ints, min_gain: float) -> bool:
     """Tighten the box ``lb``, ``ub`` in place. Return False if it is proved to hold no feasible point.
 
-    - ``rows``, ``tape``, ``disjunctions``, ``index``: the linear rows, the nonlinear rows, the disjunctions, and their
-      index.
-    - ``trail``: is overwritten with the changes made.
-    - ``implied``, ``queue``, ``queued``: work space, for one constraint's bounds, a circular queue of constraints, and
-      a flag for each constraint that is in it. The flags are all false before and after.
     - ``changed``: the variables whose constraints are queued first. -1 queues every constraint.
     - ``min_gain``: the share of its range that a continuous bound must gain to be moved.
 
     The loop ends when the queue is empty, or after about 20 visits per constraint, since FBBT may only converge in the
     limit.
     """
+    rows, tape, disjunctions, index, trail, implied, queue, queued = fbbt
     n_linear, n_nonlinear = len(rows.lo), len(index.lo)
     n_constraints = n_linear + n_nonlinear + len(disjunctions.ellipsoid_dims)
     head = tail = trail.state[0] = trail.state[2] = 0

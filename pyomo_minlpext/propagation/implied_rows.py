@@ -3,10 +3,12 @@
 A sum of rows adds nothing to an LP that has those rows, but interval arithmetic can see more in it than in its parts.
 """
 
+import math
 from dataclasses import replace
 
 from pyomo_minlpext.compiled import Ints
-from pyomo_minlpext.problem.problem import Box, Problem, Row
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.fbbt import Fbbt
 
 
@@ -17,12 +19,17 @@ class ImpliedRows:
         self._problem, self._tolerance = problem, tolerance
         self._fbbt: Fbbt | None = None
         self.rows: list[Row] = []
+        #: The same rows with an upper side only, for compiled nodes. None if one is nonlinear.
+        self.linear: Matrix | None = Matrix.of([])
 
     def add(self, rows: list[Row]) -> None:
         """Propagate these rows too from now on."""
         self.rows += rows
         if rows:
             self._fbbt = Fbbt(replace(self._problem, rows=self.rows, atoms=[]), self._tolerance)
+            sides = [Row.of(form, -math.inf, self._tolerance) for row in self.rows for form in row.as_inequalities()]
+            is_linear = all(row.is_linear() and row.indicator == ALWAYS for row in self.rows)
+            self.linear = Matrix.of(sides) if is_linear else None
 
     def is_active(self) -> bool:
         """Whether there are any rows."""

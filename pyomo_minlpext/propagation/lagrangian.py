@@ -35,32 +35,33 @@ class LagrangianBound(NamedTuple):
     const: float
 
 
-class _Table(NamedTuple):
+class LagrangianTable(NamedTuple):
     """The Lagrangian bounds in the order of propagation.
 
-    A separate matrix has a row for each, with its terms, and its constant as ``lo``.
-
+    - ``rows``: a row for each bound, with its terms, and its constant as ``lo``.
     - ``variable``, ``sign``, ``on_cutoff``: for each bound, as in ``LagrangianBound``.
     - ``group_ptr``: group g has the bounds from ``group_ptr[g]`` up to ``group_ptr[g + 1]``.
     - ``group``, ``integer``: for each variable, its group and whether it is an integer.
+    - ``active``: for each group, whether it is to be propagated next.
     """
 
+    rows: Matrix
     variable: Ints
     sign: Floats
     on_cutoff: Floats
     group_ptr: Ints
     group: Ints
     integer: Flags
+    active: Flags
 
 
 @kernel
-def _propagate_groups(
-    rows: Matrix, table: _Table, lb: Floats, ub: Floats, active: Flags, cutoff: float, moved: Ints
-) -> int:
-    """Evaluate each Lagrangian bound of the ``active`` groups once, and tighten the box ``lb``, ``ub`` by it.
+def propagate_groups(table: LagrangianTable, lb: Floats, ub: Floats, cutoff: float, moved: Ints) -> int:
+    """Evaluate each Lagrangian bound of the active groups once, and tighten the box ``lb``, ``ub`` by it.
 
     Write the variables that moved into ``moved`` and return their number, or -1 if the box becomes empty.
     """
+    rows, active = table.rows, table.active
     count = 0
     for g in range(len(active)):
         for r in range(table.group_ptr[g], table.group_ptr[g + 1] if active[g] else 0):
@@ -95,7 +96,9 @@ class LagrangianBounds:
     def __init__(self, integer: Flags) -> None:
         self._integer = integer
         self._bounds: dict[tuple[int, float], LagrangianBound] = {}
-        self._layout: tuple[Matrix, _Table] | None = None
+        self.table = LagrangianTable(
+            Matrix.of([]), ints([]), *np.zeros((2, 0)), ints([0]), ints([]), integer, integer[:0]
+        )
 
     def bounds(self) -> list[LagrangianBound]:
         """The Lagrangian bounds that are propagated: the latest for each variable and sign."""
@@ -105,28 +108,28 @@ class LagrangianBounds:
         """Propagate these bounds from now on. Each replaces an earlier one for the same variable and sign."""
         self._bounds.update(((bound.variable, bound.sign), bound) for bound in bounds)
         if bounds:
-            self._layout = _as_arrays(self.bounds(), self._integer)
+            self.table = _as_arrays(self.bounds(), self._integer)
 
     def is_active(self) -> bool:
         """Whether there are any bounds."""
-        return self._layout is not None
+        return bool(self._bounds)
 
     def propagate(self, box: Box, before: Box, changed: Ints, cutoff: float, path: list[int]) -> Ints | None:
         """Tighten the box by each group that has a variable in ``changed``, or one that has moved since ``before``.
 
         Return the variables that moved, or None if the box becomes empty.
         """
-        if self._layout is None:
+        if not self._bounds:
             return changed[:0]
-        rows, table = self._layout
-        active = np.full(len(table.group_ptr) - 1, len(changed) > 0 and changed[0] < 0)
+        table, active = self.table, self.table.active
+        active[:] = len(changed) > 0 and changed[0] < 0
         active[table.group[changed]] = active[table.group[(box.lb != before.lb) | (box.ub != before.ub)]] = True
         moved = np.empty(len(table.variable), dtype=np.int64)
-        count = _propagate_groups(rows, table, *box, active, cutoff, moved)
+        count = propagate_groups(table, *box, cutoff, moved)
         return None if count < 0 else moved[:count]
 
 
-def _as_arrays(bounds: list[LagrangianBound], integer: Flags) -> tuple[Matrix, _Table]:
+def _as_arrays(bounds: list[LagrangianBound], integer: Flags) -> LagrangianTable:
     """The bounds as arrays, sorted by group and then, but for cycles, so that each comes after those that it reads."""
     size = len(integer)
     # Vertex 2j is the lower bound of variable j, and 2j + 1 its upper. An edge leads from a bound to one that reads it.
@@ -137,13 +140,15 @@ def _as_arrays(bounds: list[LagrangianBound], integer: Flags) -> tuple[Matrix, _
     depth = _topological_depths(tails, heads, 2 * size)
     ordered = [b for b, target in sorted(zip(bounds, targets), key=lambda p: (group[p[0].variable], depth[p[1]]))]
     variables = ints(b.variable for b in ordered)
-    return Matrix.of([Row(b.terms, lo=b.const) for b in ordered]), _Table(
+    return LagrangianTable(
+        Matrix.of([Row(b.terms, lo=b.const) for b in ordered]),
         variables,
         floats(b.sign for b in ordered),
         floats(b.on_cutoff for b in ordered),
         np.searchsorted(group[variables], np.arange(group.max() + 2)),
         group,
         integer,
+        np.zeros(group.max() + 1, bool),
     )
 
 

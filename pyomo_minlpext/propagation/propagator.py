@@ -25,3 +25,5 @@ class PropagatorEntry(NamedTuple):
 
     name: str
     propagator: Propagator
+    #: Whether compiled nodes do the same. While any other propagator is active, no node is compiled.
+    is_compiled: bool = False

@@ -16,7 +16,7 @@ The kernels share these arguments:
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, entries, inner, kernel
 from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -27,15 +27,13 @@ _REFINEMENTS, _CG_STEPS = 5, 60
 
 
 @kernel
-def dual_weights(store: Matrix, rows: Ints, duals: Floats, cost: Floats) -> Floats:
-    """For each variable, the sum of the absolute values of the terms that make up its reduced cost."""
-    size = np.empty(len(cost))
+def dual_weights(store: Matrix, rows: Ints, duals: Floats, cost: Floats, size: Floats) -> None:
+    """Write into ``size``, for each variable, the sum of the absolute values of the terms of its reduced cost."""
     for j in range(len(cost)):
         size[j] = abs(cost[j])
     for k in range(len(rows)):
         for e in range(store.ptr[rows[k]], store.ptr[rows[k] + 1] if duals[k] != 0.0 else 0):
             size[store.idx[e]] += abs(duals[k] * store.val[e])
-    return size
 
 
 @inner
@@ -150,7 +148,7 @@ def _refine_multipliers(
         duals[k] = duals[k] + duals[k] * change[k] if abs(1.0 + change[k]) > tol.VANISHED_MULTIPLIER else 0.0
 
 
-@kernel
+@allocating_kernel
 def safe_bound(
     store: Matrix, rows: Ints, duals: Floats, cost: Floats, lb: Floats, ub: Floats, x: Floats, reduced: Floats
 ) -> float:
@@ -167,7 +165,8 @@ def safe_bound(
     for k in range(len(rows)):
         trial[k] = duals[k]
     for _ in range(_REFINEMENTS):
-        size, largest, count = dual_weights(store, rows, trial, cost), 0.0, 0
+        size, largest, count = np.empty(len(cost)), 0.0, 0
+        dual_weights(store, rows, trial, cost, size)
         for j in range(len(cost)):
             largest = max(largest, size[j])
         for j in range(len(cost)):
@@ -193,14 +192,14 @@ def safe_bound(
 
 
 @kernel
-def fix_by_reduced_costs(reduced: Floats, gap: float, integer: Flags, lb: Floats, ub: Floats) -> Ints:
-    """Tighten the box by reduced-cost fixing, and return the variables that moved.
+def fix_by_reduced_costs(reduced: Floats, gap: float, integer: Flags, lb: Floats, ub: Floats, moved: Ints) -> int:
+    """Tighten the box by reduced-cost fixing. Write the variables that moved into ``moved``, and count them.
 
     ``reduced`` must come from ``safe_bound`` on this box, and ``gap`` is the cutoff less that bound. No point better
     than the cutoff has x[j] further than gap / |reduced[j]| from the bound at which its term is least. A continuous
     variable's bound moves only if that more than halves its range.
     """
-    moved, count = np.empty(len(lb), np.int64), 0
+    count = 0
     for j in range(len(lb)):
         if reduced[j] == 0.0:
             continue
@@ -213,4 +212,4 @@ def fix_by_reduced_costs(reduced: Floats, gap: float, integer: Flags, lb: Floats
                 lb[j] = ub[j] - max_step
             moved[count] = j
             count += 1
-    return moved[:count]
+    return count

@@ -35,6 +35,8 @@ class Logic:
 
     def __init__(self, problem: Problem, columns: Columns, numeric: Callable[[Any], Form]) -> None:
         self._problem, self._columns, self._numeric = problem, columns, numeric
+        #: The component that is being read.
+        self.source: object = None
 
     def require(self, expression: Any, indicator: int, source: object) -> None:
         """Add the rows that make a logical expression true wherever the literal ``indicator`` holds."""
@@ -122,9 +124,8 @@ class Logic:
             return Form(const=float(lo >= 0))
         step = positive_part(problem, form.scaled(1.0).add(_ONE)).minus(positive_part(problem, form))
         z = problem.add_variable(0.0, 1.0, True, step)
-        source = "a logical constraint"
-        problem.rows.append(Row.of(form.scaled(1.0), 0.0, math.inf, literal(z, 1), source))
-        problem.rows.append(Row.of(form.scaled(1.0), -math.inf, -1.0, literal(z, 0), source))
+        problem.rows.append(Row.of(form.scaled(1.0), 0.0, math.inf, literal(z, 1), self.source))
+        problem.rows.append(Row.of(form.scaled(1.0), -math.inf, -1.0, literal(z, 0), self.source))
         return Form({z: 1.0})
 
 

@@ -114,7 +114,7 @@ class _Reader:
 
     def _read_component(self, component: Any, reader: Callable[[Any, int], object], indicator: int = ALWAYS) -> None:
         """Call ``reader`` on a component, and turn ``Unreadable`` into a ``ModelError`` that names the component."""
-        self._expressions.source, self._expressions.indicator = component, indicator
+        self._expressions.source, self._expressions.indicator, self._logic.source = component, indicator, component
         try:
             reader(component, indicator)
         except Unreadable as error:

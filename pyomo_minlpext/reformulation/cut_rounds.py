@@ -34,6 +34,7 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix, floats
+from pyomo_minlpext.reformulation.continuous_bound import is_clear_gain
 from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.subproblems.disjunct_bounds import SubproblemMethod
@@ -42,6 +43,8 @@ from pyomo_minlpext.subproblems.disjunct_bounds import SubproblemMethod
 _SCREENING_LPS, _ROUND_LPS = 1000, 400
 #: Subproblems are given up after this many rounds of them that did not move the bound.
 _IDLE_ROUNDS = 2
+#: A cut has at most so many continuous variables, whose coefficients differ by at most this factor.
+_MAX_CONTINUOUS, _MAX_RATIO = 20, 1e4
 
 #: A valid inequality to strengthen: its terms, its right-hand side, the selection to use if any, and its source.
 _Candidate = tuple[Form, float, int | None, object]
@@ -84,8 +87,8 @@ class CutRoundResult:
     impossible: list[int] = field(default_factory=list)
     #: The terms that were not proved convex, and were replaced by their bounds.
     relaxed: list[Unproved] = field(default_factory=list)
-    #: The bound of the continuous relaxation at first and after each addition of cuts. It is empty if a term of the
-    #: objective was relaxed.
+    #: The bound of the continuous relaxation at first and after each addition of cuts. Nonconvex terms
+    #: count by their envelopes.
     bounds: list[float] = field(default_factory=list)
     #: The number of new cuts, kept or not, and of the rounds that found any.
     generated: int = 0
@@ -172,15 +175,16 @@ class _Rounds:
         result = self._result
         self._tighten_given()
         self._find_impossible()
-        continuous, relaxed = relax(self._problem.continuous(), self._subsolvers, cut_strengthening="none")
-        exact_objective = not any(error.component is self._problem.objective_source for error in relaxed)
+        continuous, _ = relax(
+            self._problem.continuous(), self._subsolvers, cut_strengthening="none", relax_unproved=False
+        )
         pending = [tightened.row for tightened in result.given] + [Row({j: 1.0}, hi=0.0) for j in self._impossible()]
         best, idle = -math.inf, 0
         while True:
             solution = self._solve_continuous(continuous)
             if not solution.is_optimal():
                 return
-            result.bounds += [solution.bound] * exact_objective
+            result.bounds += [solution.bound] * (solution.bound > -math.inf)
             self._point, self._cuts_in_lp = solution.x[: self._problem.size], len(self._found)
             if solution.bound > best + tol.STALL * abs(solution.bound) + tol.TIE:
                 best, idle = solution.bound, 0
@@ -206,7 +210,7 @@ class _Rounds:
         """Write the cuts and the impossible binaries into the result.
 
         Of the cuts that were in the last LP, only those that bind at its optimum are kept, since its bound rests on
-        them alone. Cuts that were found later are all kept.
+        them alone. Cuts that were found later are all kept. None is kept if together they hardly move the bound.
         """
         result, x = self._result, self._point
         result.impossible, result.generated = self._impossible(), len(self._found)
@@ -214,12 +218,17 @@ class _Rounds:
             activity = math.inf if x is None or k >= self._cuts_in_lp else sum(a * x[j] for j, a in row.terms.items())
             if activity >= row.hi - 10 * tol.EFFICACY_OF_COSTLY_CUTS:
                 result.cuts.append(row)
+        growth = 1 + len(result.cuts) / (self._problem.size + len(self._problem.rows))
+        if result.cuts and result.bounds and not is_clear_gain(result.bounds[0], max(result.bounds), growth):
+            result.cuts = []
 
     def _solve_continuous(self, continuous: Parts) -> LpSolution:
         """Solve the continuous relaxation by LPs and rounds of cuts."""
         if continuous.relaxation.solve(continuous.domain.box).status == LpStatus.UNBOUNDED:
             solve_despite_rays(continuous.formulation, continuous.relaxation, continuous.control, continuous.domain.box)
-        return continuous.relaxation.cut_loop(continuous.domain.box, rounds=200, stall=0.0)
+        return continuous.relaxation.cut_loop(
+            continuous.domain.box, 200, tol.COMPARISON_STALL if continuous.formulation.nonconvex else 0.0
+        )
 
     def _impossible(self) -> list[int]:
         """The binaries that are fixed to zero by now, among the requested ones and those of usable selections."""
@@ -328,9 +337,11 @@ class _Rounds:
                         )
 
     def _as_model_row(self, cuts: Cuts, k: int, source: object) -> Iterator[Row]:
-        """Yield cut k as a row, unless it is empty or has a variable that may not appear in a cut."""
+        """Yield cut k as a row, if it is sparse and well scaled, and has only variables that may appear in a cut."""
         terms = cuts.rows.form(k).terms
-        if terms and terms.keys() <= self._request.columns:
+        sizes = [abs(coef) for j, coef in terms.items() if not self._discrete.formulation.integer[j]] or [1.0]
+        is_harmless = len(sizes) <= _MAX_CONTINUOUS and max(sizes) <= _MAX_RATIO * min(sizes)
+        if terms and is_harmless and terms.keys() <= self._request.columns:
             yield Row(terms, hi=float(cuts.rows.hi[k]), source=source)
 
 

@@ -3,6 +3,8 @@
 import math
 from time import perf_counter
 
+import numpy as np
+
 from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.control.control import Control
@@ -30,8 +32,13 @@ class Domain:
         self._conflicts, self._lp, self._debug, self._incumbent = conflicts, lp, control.debug, control.incumbent
         self._propagators = [
             (propagator, control.budget.statistics["propagator", name], f"the propagator '{name}'")
-            for name, propagator in propagators
+            for name, propagator, _ in propagators
         ]
+        self._interpreted = [entry.propagator for entry in propagators if not entry.is_compiled]
+
+    def is_compiled(self) -> bool:
+        """Whether compiled nodes would run all the active propagators."""
+        return not any(propagator.is_active() for propagator in self._interpreted)
 
     def propagate(self, box: Box, changed: Ints) -> bool:
         """Tighten a box, starting from the variables that have changed. Return False if nothing is left of it.
@@ -58,7 +65,8 @@ class Domain:
         if not gap < math.inf:
             return True
         was_inside = self._debug.lies_in(box)
-        moved = fix_by_reduced_costs(solution.reduced, max(gap, 0.0), self._integer, *box)
+        moved = np.empty(len(box.lb), np.int64)
+        moved = moved[: fix_by_reduced_costs(solution.reduced, max(gap, 0.0), self._integer, *box, moved)]
         self._debug.check_box(was_inside, box, "reduced-cost fixing")
         return not len(moved) or self.propagate(box, moved)
 

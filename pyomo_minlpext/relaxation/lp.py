@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, frequent
+from pyomo_minlpext.compiled import Floats, Ints, new_records
 from pyomo_minlpext.conflicts.proofs import Certificate
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Status, Stop
@@ -22,8 +22,9 @@ from pyomo_minlpext.cuts.pool import CutPool
 from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
 from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.problem.tape import Matrix, ints
 from pyomo_minlpext.propagation.safe_bounds import dual_weights, safe_bound
+from pyomo_minlpext.relaxation.compiled_lp import CompiledLp, LpState, is_marginal
 
 #: The pool keeps about this many of the cuts that have left the LP.
 _MAX_IDLE_CUTS = 300
@@ -31,8 +32,8 @@ _MAX_IDLE_CUTS = 300
 ANY_PIVOTS = 1 << 40
 #: The search stops after this many LPs in a row that failed in every way.
 _MAX_FAILURES = 300
-#: A proof is *marginal* if it fails, or loses this share of its bound, once the model's rows are widened.
-_MARGINAL_SHARE = 1e-2
+#: Compiled nodes are given room for at least so many more rows and terms.
+_SPARE_ROWS, _SPARE_ENTRIES = 200, 2000
 
 
 class LpStatus(enum.Enum):
@@ -96,6 +97,7 @@ class Lp:
         self.pool = CutPool(rows, _MAX_IDLE_CUTS)
         self._budget, self._debug = control.budget, control.debug
         self.path, self._failures = [0], 0
+        self._compiled_state, self._spare = new_records(LpState), 1
         self._zeros, self._entries = np.zeros(len(cost)), len(rows.idx)
         self._make_engine, self._is_widened = without_fixed_columns(engine, box), False
         self._hides_huge_bounds = bool(((np.abs(box) > tol.HIDDEN_BOUND) & np.isfinite(box)).any())
@@ -195,6 +197,35 @@ class Lp:
                 raise Stop(Status.SUBSOLVER_FAILURE)
             return solution
 
+    def compiled(self) -> CompiledLp | None:
+        """Return this LP for compiled nodes, or None if its engine is not ours. Call ``take_counts`` after using it."""
+        state, size = self._compiled_state[0], len(self.cost)
+        # Where the room has run out, it is doubled.
+        self._spare *= 2 if state.is_full else 1
+        rows, entries = self._spare * _SPARE_ROWS, self._spare * (_SPARE_ENTRIES + size)
+        if (simplex := self._engine.handle(rows, entries, state.solves)) is None:
+            return None
+        self.pool.reserve(rows, entries)
+        state.solves, state.work, state.is_full, capacity = 0, 0.0, False, len(self.pool.store.lo)
+        largest = tol.HIDDEN_BOUND if self._hides_huge_bounds else math.inf
+        by_variable, by_row = (*np.empty((2, size)), self._zeros), (np.empty(capacity), np.empty(capacity, np.int64))
+        model = self.pool.arrays, self.cost, float(self.offset), largest, self._is_widened
+        return CompiledLp(
+            self._compiled_state, simplex, *model, *by_variable, *by_row, np.zeros(len(ORIGINS), np.int64)
+        )
+
+    def take_counts(self, used: CompiledLp) -> None:
+        """Add the work and the cuts of compiled nodes to the budget."""
+        self._budget.lp_solves += int(used.state[0].solves)
+        self._budget.work += float(used.state[0].work)
+        self._budget.cuts.update({ORIGINS[k]: int(used.cut_counts[k]) for k in np.flatnonzero(used.cut_counts)})
+
+    def check_new_cuts(self, since: int, was_inside: bool) -> None:
+        """Check the cuts of a compiled node against the debug solution, which ``was_inside`` its box or not."""
+        for r in self.pool.newest(since):
+            step = f"a cut of origin '{ORIGINS[self.pool.origin[r]]}'"
+            self._debug.check_cuts(self.pool.store.take(ints([r])), step, was_inside if self.pool.depth[r] else True)
+
     def stop_hiding_huge_bounds(self) -> bool:
         """Stop showing huge bounds to the engine as infinite ones. Return whether that was done until now."""
         hidden, self._hides_huge_bounds = self._hides_huge_bounds, False
@@ -205,7 +236,8 @@ class Lp:
 
         The rows and the cost must not have changed since the solve.
         """
-        return dual_weights(self.pool.store, self.pool.lp_rows, solution.duals, self.cost)
+        dual_weights(self.pool.store, self.pool.lp_rows, solution.duals, self.cost, weights := np.empty(len(self.cost)))
+        return weights
 
     def certificate(self, solution: LpSolution) -> Certificate:
         """The multipliers that pruned a solution's box. The LP must not have changed since the solve."""
@@ -236,7 +268,7 @@ class Lp:
         engine_box = _without_huge_bounds(box) if self._hides_huge_bounds else box
         status = engine.solve(engine_box, self._budget.remaining(), stop_at - self.offset, pivots, from_scratch)
         self._budget.work += work.of_lp(len(zeros), len(pool.lp_rows), self._entries, engine.pivots())
-        reduced, margin = np.zeros(len(zeros)), math.inf
+        reduced, proved = np.zeros(len(zeros)), -math.inf
         solution = LpSolution(LpStatus.UNSOLVED, -math.inf, zeros, zeros, zeros)
         if status == EngineStatus.INFEASIBLE:
             ray = engine.farkas()
@@ -246,7 +278,7 @@ class Lp:
                 else 0
             )
             if ray is not None and excess > 0:
-                solution, margin = LpSolution(LpStatus.INFEASIBLE, math.inf, zeros, ray, zeros), excess
+                solution, proved = LpSolution(LpStatus.INFEASIBLE, math.inf, zeros, ray, zeros), excess
             else:
                 self._budget.events["blocked certificates"] += 1
         elif status == EngineStatus.UNBOUNDED:
@@ -261,11 +293,13 @@ class Lp:
                 proved_status = (
                     LpStatus.CUTOFF if bound >= cutoff else LpStatus.OPTIMAL if solved else LpStatus.UNSOLVED
                 )
-                solution, margin = (
-                    LpSolution(proved_status, bound, x, duals, reduced),
-                    _MARGINAL_SHARE * max(1.0, abs(bound)),
-                )
-        if not self._is_widened and margin < tol.ROW_WIDENING * _l1_norm_of_first(solution.duals, pool.model_row_count):
+                solution, proved = LpSolution(proved_status, bound, x, duals, reduced), bound
+        is_farkas = solution.status == LpStatus.INFEASIBLE
+        if (
+            not self._is_widened
+            and proved > -math.inf
+            and is_marginal(solution.duals, pool.model_row_count, proved, is_farkas)
+        ):
             self._widen(box)
             return self._attempt(box, cutoff, stop_at, pivots, from_scratch)
         return solution
@@ -290,12 +324,3 @@ def _without_huge_bounds(box: Box) -> Box:
     return Box(
         np.where(box.lb < -tol.HIDDEN_BOUND, -math.inf, box.lb), np.where(box.ub > tol.HIDDEN_BOUND, math.inf, box.ub)
     )
-
-
-@frequent
-def _l1_norm_of_first(duals: Floats, count: int) -> float:
-    """The sum of the absolute values of the first ``count`` multipliers."""
-    total = 0.0
-    for k in range(min(count, len(duals))):
-        total += abs(duals[k])
-    return total

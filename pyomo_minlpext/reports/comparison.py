@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -17,15 +18,21 @@ from pyomo_minlpext.configuration import number, set_options, worker_options
 from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.diagnosis.weak_selections import gains_of_selections
+from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.parallel.worker_pool import WorkerPool
 from pyomo_minlpext.reading.model import Reading, read
-from pyomo_minlpext.reports.formulations import FORMULATIONS
+from pyomo_minlpext.reading.origins import gdp_origins
+from pyomo_minlpext.reports.formulations import FORMULATIONS, ON_REQUEST, build_formulation
 from pyomo_minlpext.reports.log import relative_gap
 from pyomo_minlpext.reports.model_pickling import RuleNeeded, pickle_for_workers
 from pyomo_minlpext.reports.named_solver import NamedSolver, finite, quiet
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
 from pyomo_minlpext.reports.text import format_number
+
+#: The most seconds for finding the weak disjunctions, and the least share of the gap for which one is named.
+_WEAKNESS_SECONDS, _LEAST_SHARE = 10.0, 0.01
 
 
 def compare_formulations(
@@ -39,24 +46,35 @@ def compare_formulations(
     tee: bool = True,
     threads: int = 1,
     executor: Any = None,
+    seeds: int = 1,
 ) -> Comparison:
-    """Compare big-M, multiple big-M, hull, and big-M with ST and with MT cuts. The model is not changed.
+    """Compare the formulations of a disjunctive model, from big-M to the hull. The model is not changed.
 
     ``solver`` is any name that Pyomo knows, and gets ``options``. ``time_limit`` holds for each build and each
     solve. ``formulations`` picks formulations by name; big-M is always included. With ``solve=False`` they are only
     built and bounded. ``tee`` shows the progress. They run in parallel on ``threads`` processes, or on an ``executor``.
+    Each is solved with so many ``seeds``, and its row shows the median run.
     """
     config = ConfigDict()
     for name, domain in {"time_limit": number(float), "solve": Bool, "tee": Bool}.items():
         config.declare(name, ConfigValue(math.inf if name == "time_limit" else True, domain))
+    config.declare("seeds", ConfigValue(1, number(int, 1, 1000)))
     for name, option in worker_options().items():
         config.declare(name, option)
-    asked = {"time_limit": time_limit, "solve": solve, "tee": tee, "threads": threads, "executor": executor}
+    asked = {
+        "time_limit": time_limit,
+        "solve": solve,
+        "tee": tee,
+        "threads": threads,
+        "executor": executor,
+        "seeds": seeds,
+    }
     set_options(config, asked, "compare_formulations")
     names = _chosen_names(formulations)
     sign = read(model).sign
     given = ({"cut_strengthening": "none"} if solver == "minlpext" else {}) | (options or {})
-    runner = _Runner(NamedSolver(solver, given), config.time_limit, sign)
+    first = NamedSolver(solver, given)
+    runner = _Runner([first, *map(first.with_seed, range(1, config.seeds))], config.time_limit, sign)
     load_kernels()
     found: dict[str, FormulationRow] = {}
     show = print if config.tee else lambda *_, **__: None
@@ -69,8 +87,9 @@ def compare_formulations(
             found[name] = _measure(model, name, runner, config.solve)
             show(_summary(found[name]))
         rows = [found[name] for name in names]
-        _set_gap_closed(model, rows, runner)
-    return Comparison(model.name, solver if config.solve else None, rows)
+        big_m_gap = _set_gap_closed(model, rows, runner)
+        weakest = _weakest_disjunctions(model, big_m_gap, runner) if big_m_gap else None
+    return Comparison(model.name, solver if config.solve else None, rows, weakest, sign)
 
 
 def _summary(row: FormulationRow) -> str:
@@ -81,7 +100,11 @@ def _summary(row: FormulationRow) -> str:
 def _chosen_names(formulations: Iterable[str] | None) -> list[str]:
     """The names that were asked for, checked and in the table's order. Big-M, the baseline, is always included."""
     asked = list(
-        FORMULATIONS if formulations is None else [formulations] if isinstance(formulations, str) else formulations
+        set(FORMULATIONS) - set(ON_REQUEST)
+        if formulations is None
+        else [formulations]
+        if isinstance(formulations, str)
+        else formulations
     )
     for name in asked:
         if name not in FORMULATIONS:
@@ -92,9 +115,9 @@ def _chosen_names(formulations: Iterable[str] | None) -> list[str]:
 
 
 class _Runner(NamedTuple):
-    """The solver for the formulations, the time limit of each step, and the sign of the objective (-1 to maximise)."""
+    """The solver with each seed, the time limit of each step, and the sign of the objective (-1 to maximise)."""
 
-    solver: NamedSolver
+    solvers: list[NamedSolver]
     seconds: float
     sign: float
 
@@ -124,24 +147,47 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
     row, copy, step = FormulationRow(name), model.clone(), "cannot be built"
     try:
         started = perf_counter()
-        FORMULATIONS[name](copy, runner.seconds)
+        build_formulation(name, copy, runner.seconds, runner.solvers[0].name)
         row.build_seconds, reading = perf_counter() - started, read(copy)
         row.variables = len(reading.columns.components)
         row.constraints = sum(1 for _ in copy.component_data_objects(Constraint, active=True))
         step = "has no bound"
         row.bound, row.note = _relaxation_bound(reading, runner)
         if solve:
-            step, started = "was not solved", perf_counter()
-            row.status, row.objective, dual_bound, row.nodes, _ = runner.solver.solve(copy, runner.seconds, runner.sign)
-            row.solve_seconds = perf_counter() - started
-            row.final_gap = (
-                None if row.objective is None or dual_bound is None else relative_gap(row.objective, dual_bound)
-            )
+            step = "was not solved"
+            _solve(copy, row, runner)
     except Stop:
         row.note = f"{step} within the time limit"
     except Exception as error:  # whatever Pyomo or the solver raises is this row's result
         row.note = f"{step}: {' '.join(str(error).split()) or type(error).__name__}"
     return row
+
+
+def _solve(model: Any, row: FormulationRow, runner: _Runner) -> None:
+    """Solve a formulation with each seed, and put the median run into its row. An unfinished run ranks by its gap."""
+    runs = []
+    for solver in runner.solvers:
+        started, run = perf_counter(), replace(row)
+        run.status, run.objective, run.final_bound, run.nodes, _ = solver.solve(model, runner.seconds, runner.sign)
+        run.solve_seconds = perf_counter() - started
+        if run.objective is not None and run.final_bound is not None:
+            run.final_gap = relative_gap(run.objective, run.final_bound)
+        runs.append(run)
+    runs.sort(key=lambda run: (-1 if run.status == "optimal" else run.final_gap or math.inf, run.seconds()))
+    vars(row).update(vars(runs[len(runs) // 2]))
+    if len(runs) > 1:
+        row.fastest_seconds, row.slowest_seconds = (f(run.solve_seconds or 0.0 for run in runs) for f in (min, max))
+
+
+def _weakest_disjunctions(model: Any, big_m_gap: float, runner: _Runner) -> list[tuple[str, float]]:
+    """The names of the disjunctions that alone account for some of big-M's gap, with their shares, the largest first."""
+    build_formulation("big-M", copy := model.clone(), runner.seconds, "minlpext")
+    origins = gdp_origins(copy)
+    with open_subsolvers(Settings(time_limit=min(runner.seconds, _WEAKNESS_SECONDS))) as subsolvers:
+        gains = gains_of_selections(read(copy).problem, subsolvers)
+    shares = ((origins.get(id(each.source), each.source), min(gain / big_m_gap, 1.0)) for each, gain in gains)
+    named = [(source.name, share) for source, share in shares if share >= _LEAST_SHARE and hasattr(source, "name")]
+    return sorted((entry for entry in named if not entry[0].startswith("_")), key=lambda entry: -entry[1])
 
 
 def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, str]:
@@ -155,8 +201,11 @@ def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, 
     return finite(reading.sign * outcome.bound), note
 
 
-def _set_gap_closed(model: Any, rows: list[FormulationRow], runner: _Runner) -> None:
-    """Set each row's ``gap_closed``: the share that its bound closes of big-M's gap to the best objective."""
+def _set_gap_closed(model: Any, rows: list[FormulationRow], runner: _Runner) -> float:
+    """Set each row's ``gap_closed``: the share that its bound closes of big-M's gap to the best objective.
+
+    Return that gap, or zero if there is none or it is not known.
+    """
     sign, base = runner.sign, rows[0].bound
     found = [row.objective for row in rows if row.objective is not None]
     if base is not None and not found and not any(row.status for row in rows):
@@ -164,10 +213,11 @@ def _set_gap_closed(model: Any, rows: list[FormulationRow], runner: _Runner) -> 
         results = SolverFactory("minlpext").solve(model.clone(), time_limit=runner.seconds, load_solutions=False)
         found = [results.incumbent_objective] * (results.incumbent_objective is not None)
     if base is None or not found:
-        return
+        return 0.0
     big_m_gap = min(sign * value for value in found) - sign * base
+    no_gap = big_m_gap <= tol.COMPARISON_NO_GAP * max(1.0, abs(base))
     for row in rows:
         if row.bound is not None:
-            no_gap = big_m_gap <= tol.COMPARISON_NO_GAP * max(1.0, abs(base))
             share = 1.0 if no_gap else min(sign * (row.bound - base) / big_m_gap, 1.0)
             row.gap_closed = share if abs(share) > tol.STALL else 0.0
+    return 0.0 if no_gap else big_m_gap

@@ -10,8 +10,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from pyomo.core import Constraint, TransformationFactory
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Constraint, ConstraintList, TransformationFactory
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunction
+from pyomo.gdp.plugins.partition_disjuncts import compute_fbbt_bounds
 from pyomo.opt import SolverFactory
 
 from pyomo_minlpext.assembly.build import relax
@@ -24,9 +27,12 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reformulation.big_m_values import upper_bound
+from pyomo_minlpext.reports.logic_as_algebra import logic_as_algebra
 
 #: How many box splits the interval bounds on the nonlinear M values may use: for the whole model, and for one value.
 _TOTAL_SPLITS, _MAX_SPLITS = 20_000, 150
+#: The most cutting planes.
+_MAX_CUTS = 20
 
 
 def _big_m(model: Any, seconds: float) -> None:
@@ -119,11 +125,56 @@ def _with_cuts(strategy: str) -> Callable[[Any, float], None]:
     return build
 
 
-#: The formulations by name. The first is the one against which the others' bounds are measured.
-FORMULATIONS: dict[str, Callable[[Any, float], None]] = {
+def _p_split(model: Any, seconds: float) -> None:
+    _disjunctions(model)
+    options = {"num_partitions": 2, "compute_bounds_method": compute_fbbt_bounds, "assume_fixed_vars_permanent": True}
+    TransformationFactory("gdp.between_steps").apply_to(model, **options)
+
+
+def _binary_multiplication(model: Any, seconds: float) -> None:
+    _disjunctions(model)
+    TransformationFactory("gdp.binary_multiplication").apply_to(model)
+
+
+def _cutting_planes(model: Any, seconds: float) -> None:
+    _disjunctions(model)
+    options = {"solver": "minlpext", "solver_options": {"time_limit": seconds / _MAX_CUTS}}
+    TransformationFactory("gdp.cuttingplane").apply_to(model, max_number_of_cuts=_MAX_CUTS, **options)
+
+
+def _basic_steps(model: Any, seconds: float) -> None:
+    """The hull after improper basic steps: each disjunct gets the global constraints on its disjunction's variables."""
+    outside = list(model.component_data_objects(Constraint, active=True))
+    for disjunction in _disjunctions(model):
+        disjuncts = [disjunct for disjunct in disjunction.disjuncts if disjunct.active]
+        inside = (c for disjunct in disjuncts for c in disjunct.component_data_objects(Constraint, active=True))
+        own = {id(variable) for constraint in inside for variable in identify_variables(constraint.expr, False)}
+        moved = [c.expr for c in outside if own.issuperset(map(id, identify_variables(c.expr, False)))]
+        for disjunct in disjuncts if moved else ():
+            disjunct.add_component(unique_component_name(disjunct, "basic_steps"), ConstraintList(rule=moved))
+    _hull(model, seconds)
+
+
+_BY_PYOMO: dict[str, Callable[[Any, float], None]] = {
     "big-M": _big_m,
     "multiple big-M": _multiple_big_m,
     "hull": _hull,
-    "big-M + ST": _with_cuts("st"),
-    "big-M + MT": _with_cuts("mt"),
+    "P-split": _p_split,
+    "binary multiplication": _binary_multiplication,
+    "cutting planes": _cutting_planes,
+    "basic steps": _basic_steps,
 }
+_WITH_CUTS = {"big-M + ST": _with_cuts("st"), "big-M + MT": _with_cuts("mt")}
+#: The names of the formulations. The first is the one against which the others' bounds are measured.
+FORMULATIONS = (*_BY_PYOMO, "reformulate", *_WITH_CUTS)
+#: These take long to build, and so are compared only if they are named.
+ON_REQUEST = ("cutting planes", "basic steps")
+
+
+def build_formulation(name: str, model: Any, seconds: float, solver: str) -> None:
+    """Turn a model into the formulation of this name, for a solver."""
+    if name == "reformulate":
+        TransformationFactory("minlpext.reformulate").apply_to(model, solver=solver, time_limit=seconds)
+    else:
+        logic_as_algebra(model)
+        (_BY_PYOMO | _WITH_CUTS)[name](model, seconds)

@@ -21,6 +21,9 @@ _STATUSES = {
     "userInterrupt": "interrupted",
 }
 
+#: The option that seeds a solver, by a word in its name.
+_SEED_OPTIONS = {"minlpext": "seed", "gurobi": "Seed", "scip": "randomization/randomseedshift", "highs": "random_seed"}
+
 
 class SolverResult(NamedTuple):
     """What a named solver found, in the model's own sense. A number is None if it is unknown or infinite."""
@@ -57,7 +60,7 @@ class NamedSolver:
     """
 
     def __init__(self, name: str, options: dict[str, Any]) -> None:
-        self._name, self._options = name, options
+        self.name, self._options = name, options
         self._new_style = isinstance(name, str) and name in NewSolverFactory
         available = False
         with quiet(), suppress(ApplicationError):
@@ -68,11 +71,18 @@ class NamedSolver:
         if name == "minlpext":
             NewSolverFactory(name, **options)  # a bad option is the caller's error, not a model's
 
+    def with_seed(self, seed: int) -> "NamedSolver":
+        """The same solver with another random seed. Raises ``OptionError`` if it is not known how to set that."""
+        option = next((option for word, option in _SEED_OPTIONS.items() if word in self.name), None)
+        if option is None:
+            raise OptionError(f"Option 'seeds' needs one of the solvers {', '.join(_SEED_OPTIONS)}, not {self.name!r}.")
+        return NamedSolver(self.name, self._options | {option: self._options.get(option, 0) + seed})
+
     def solve(self, model: Any, seconds: float, sign: float = 1.0) -> SolverResult:
         """Solve the model within ``seconds``, without loading the solution. ``sign`` is -1 for a maximisation."""
         limit = seconds if seconds < math.inf else None
         if not self._new_style:
-            classic = SolverFactory(self._name).solve(
+            classic = SolverFactory(self.name).solve(
                 model, timelimit=limit, load_solutions=False, options=self._options
             )
             bound, best = [finite(classic.problem.lower_bound), finite(classic.problem.upper_bound)][:: int(sign)]
@@ -82,7 +92,7 @@ class NamedSolver:
             return SolverResult(
                 _STATUSES.get(status, status), best, bound, count, lambda: model.solutions.load_from(classic)
             )
-        results = NewSolverFactory(self._name).solve(
+        results = NewSolverFactory(self.name).solve(
             model,
             time_limit=limit,
             load_solutions=False,

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_minlpext.reports.plots import new_figure
-from pyomo_minlpext.reports.text import Printable, format_number
+from pyomo_minlpext.reports.text import Printable, format_number, listed
 
 #: Times within this share, or this many seconds, of the best are a tie.
 _TIE_SHARE, _TIE_SECONDS = 0.25, 0.1
@@ -34,6 +34,11 @@ class FormulationRow:
     nodes: int | None = None
     solve_seconds: float | None = None
     note: str = ""
+    #: The solver's final bound.
+    final_bound: float | None = None
+    #: With several seeds, the least and the most seconds of a solve.
+    fastest_seconds: float | None = None
+    slowest_seconds: float | None = None
 
     def seconds(self) -> float:
         """The time to build and to solve the formulation."""
@@ -52,8 +57,12 @@ _COLUMNS = {
     "bound": ("relaxation", ".6g"),
     "gap_closed": ("gap closed", ".1%"),
     "objective": ("objective", ".6g"),
+    "final_bound": ("final bound", ".6g"),
+    "final_gap": ("final gap", ".2%"),
     "nodes": ("nodes", "d"),
     "solve_seconds": ("solve s", ".2f"),
+    "fastest_seconds": ("min", ".2f"),
+    "slowest_seconds": ("max", ".2f"),
 }
 
 
@@ -65,6 +74,11 @@ class Comparison(Printable):
     #: None if the formulations were not solved.
     solver: str | None
     rows: list[FormulationRow]
+    #: The disjunctions that account for big-M's weakness: each one's name, and the share of big-M's gap that closes
+    #: once it alone is decided. None if big-M has no known gap.
+    weakest: list[tuple[str, float]] | None = None
+    #: 1 if the model minimises, and -1 if it maximises.
+    sense: float = 1.0
 
     @property
     def recommended(self) -> str | None:
@@ -81,7 +95,8 @@ class Comparison(Printable):
     def _choose(self) -> tuple[FormulationRow | None, str]:
         """The row to recommend, or None, and the reason.
 
-        The fastest to be solved wins; failing that, the smallest final gap; failing that, the strongest relaxation.
+        The fastest to be solved wins; failing that, the smallest final gap; then the best final bound; and then the
+        strongest relaxation.
         """
         if solved := [row for row in self.rows if row.status == "optimal"]:
             fastest = min(row.seconds() for row in solved)
@@ -92,6 +107,9 @@ class Comparison(Printable):
         if unfinished := [row for row in self.rows if row.final_gap is not None]:
             best = min(unfinished, key=lambda row: row.final_gap or 0.0)
             return best, f"which had the smallest gap when {self.solver} stopped ({best.final_gap:.1%})"
+        if proved := [row for row in self.rows if row.final_bound is not None]:
+            best = max(proved, key=lambda row: self.sense * (row.final_bound or 0.0))
+            return best, f"which had the best bound when {self.solver} stopped ({best.final_bound:.6g})"
         if bounded := [row for row in self.rows if row.gap_closed is not None]:
             max_closed = max(row.gap_closed or 0.0 for row in bounded)
             best = min(
@@ -102,7 +120,13 @@ class Comparison(Printable):
 
     def _cells(self) -> list[list[str]]:
         """The text of each cell of the table, row by row, with the titles first."""
-        columns = list(_COLUMNS.items())[: None if self.solver else 5]
+        has_seeds, has_bounds = (
+            any(getattr(row, name) is not None for row in self.rows) for name in ("fastest_seconds", "final_bound")
+        )
+        hidden = ("fastest_seconds", "slowest_seconds") * (not has_seeds) + ("final_bound", "final_gap") * (
+            not has_bounds
+        )
+        columns = [column for column in _COLUMNS.items() if column[0] not in hidden][: None if self.solver else 5]
         table = [["formulation", *(title for _, (title, _) in columns), *["status"] * bool(self.solver)]]
         for row in self.rows:
             numbers = (format_number(getattr(row, name), pattern) for name, (_, pattern) in columns)
@@ -110,7 +134,15 @@ class Comparison(Printable):
         return table
 
     def _footnotes(self) -> list[str]:
-        return [f"{row.name}: {row.note}" for row in self.rows if row.note] + [self.recommendation]
+        lines = [f"{row.name}: {row.note}" for row in self.rows if row.note]
+        if self.weakest:
+            shares = listed([f"{name} {share:.0%}" for name, share in self.weakest], 5)
+            lines.append(f"Share of big-M's gap that one disjunction accounts for: {shares}.")
+        elif self.weakest is not None:
+            lines.append(
+                "No single disjunction accounts for big-M's gap: the bound rises only once several are decided."
+            )
+        return [*lines, self.recommendation]
 
     def __str__(self) -> str:
         table = self._cells()
@@ -131,8 +163,10 @@ class Comparison(Printable):
         """Return the table as CSV text, which is also written to ``path`` if there is one."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([*(field.name for field in fields(FormulationRow)), "model"])
-        writer.writerows([_as_text(cell) for cell in (*asdict(row).values(), self.model)] for row in self.rows)
+        names = [field.name for field in fields(FormulationRow)]
+        names.insert(names.index("note") + 1, "model")
+        writer.writerow(names)
+        writer.writerows([_as_text((asdict(row) | {"model": self.model})[name]) for name in names] for row in self.rows)
         if path is not None:
             Path(path).write_text(text.getvalue(), encoding="utf-8")
         return text.getvalue()

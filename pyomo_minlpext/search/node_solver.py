@@ -1,4 +1,7 @@
-"""The work at one node: propagate, solve the relaxation, separate, call heuristics, and choose a branching."""
+"""The work at one node: propagate, solve the relaxation, separate, call heuristics, and choose a branching.
+
+This is the general case, with any LP engine and any plugin. ``compiled_node`` does the usual case without Python.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,39 +12,38 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.branching.fallback import branch_on_any_integer, branch_on_indicator, branch_on_widest
 from pyomo_minlpext.branching.lock_rounding import LockRounding
-from pyomo_minlpext.branching.pseudocosts import Pseudocosts
+from pyomo_minlpext.branching.pseudocosts import Pseudocosts, observe
 from pyomo_minlpext.branching.rule import Branching, BranchingInput, BranchingRules
-from pyomo_minlpext.compiled import Floats, Ints, frequent
+from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
 from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.integrality import lie_within
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.relaxation.domain import Domain
 from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.nodes import Node
+from pyomo_minlpext.search.separation_policy import (
+    AGE,
+    ENVELOPE_ROUNDS,
+    MIN_REMOVED,
+    NEW_CUTS,
+    NONCONVEX_AGE,
+    POOL_CUTS,
+    POOL_EFFICACY,
+    ROUNDS_BEFORE_NLP,
+    capped_gap,
+    has_stalled,
+    min_efficacy,
+)
 
-#: A cut leaves the LP after this many solutions that did not use it.
-_AGE, _NONCONVEX_AGE = 15, 8
-#: A fractional node adds at most this many new cuts, and this many from the pool.
-_NEW_CUTS, _POOL_CUTS = 50, 10
-#: An integral point gets this many rounds of cuts before its NLP is solved, and this many in all.
-_ROUNDS_BEFORE_NLP, _MAX_ROUNDS = 20, 300
-#: Rounds of envelopes at a node go on while each closes this share of its gap, up to this many.
-_ENVELOPE_GAIN, _ENVELOPE_ROUNDS = 0.1, 6
+#: An integral point gets this many rounds of cuts in all.
+_MAX_ROUNDS = 300
 #: After this many generations of failed LPs, a continuous range is split no further.
 _MAX_FAILURES = 8
-
-
-@frequent
-def _lie_within(variables: Ints, x: Floats, lb: Floats, ub: Floats) -> bool:
-    """Whether the values in ``x`` of the given variables are within their bounds."""
-    inside = True
-    for j in variables:
-        inside &= lb[j] <= x[j] <= ub[j]
-    return inside
 
 
 class DroppedBoundBinds(Exception):
@@ -72,7 +74,7 @@ class NodeSolver:
         #: The latest LP point of any node, moved into that node's box.
         self.last_point: Floats | None = None
         self._no_weights = np.zeros(self.formulation.lifted.size)
-        self._rounding = LockRounding(self.formulation)
+        self.rounding = LockRounding(self.formulation)
 
     def solve(self, node: Node, box: Box) -> Branching | None:
         """Raise the node's bound and tighten its box. Return a branching, or None if the node needs no children."""
@@ -92,7 +94,7 @@ class NodeSolver:
                 self._cut_for_children(node, box, at.x)
                 if not self.domain.fix_by_reduced_costs(box, solution):
                     return None
-                if not _lie_within(at.fractional, at.x, *box):
+                if not lie_within(at.fractional, at.x, *box):
                     continue
                 self.heuristics.run(HeuristicTiming.FRACTIONAL_NODE, HeuristicInput(at.x, box, node=node.number))
                 return self.branching_rules.select(at) or self._branch_as_fallback(node, box, at.x)
@@ -116,12 +118,11 @@ class NodeSolver:
     def _bound(self, node: Node, box: Box) -> LpSolution:
         """Solve the node's relaxation. Envelopes hold only in this subtree, so they are separated until they stall."""
         solution, before = self.solve_relaxation(box), -math.inf
-        for _ in range(_ENVELOPE_ROUNDS if self.formulation.nonconvex else 0):
+        for _ in range(ENVELOPE_ROUNDS if self.formulation.nonconvex else 0):
             if not solution.is_optimal():
                 break
-            gap = self._gap(solution.bound)
-            stalled = solution.bound - before < _ENVELOPE_GAIN * gap and solution.bound >= node.lp_bound - 0.01 * gap
-            if stalled or not self.relaxation.separate(solution.x, self._min_efficacy(node), _NEW_CUTS, box):
+            stalled = has_stalled(solution.bound, before, node.lp_bound, self._incumbent.cutoff)
+            if stalled or not self.relaxation.separate(solution.x, self._min_efficacy(node), NEW_CUTS, box):
                 break
             before, solution = solution.bound, self.solve_relaxation(box)
         if solution.status == LpStatus.UNBOUNDED:
@@ -134,16 +135,16 @@ class NodeSolver:
         """Update the pseudocost of the branching that made the node. Infeasibility counts as reaching the cutoff."""
         if (branch := node.branch) is not None:
             gain = min(bound, self._incumbent.cutoff) - node.lp_bound
-            self.pseudocosts.observe(branch.key, branch.direction, gain, branch.distance)
+            observe(self.pseudocosts, branch.key, branch.direction, gain, branch.distance)
 
     def _branching_input(self, node: Node, box: Box, solution: LpSolution, rounds: int) -> BranchingInput:
         """Take what is needed from an optimal LP before it changes, age its cuts, and find the branching candidates."""
         lp, nonconvex, has_bound = self.relaxation.lp, self.formulation.nonconvex, solution.bound > -math.inf
         dual_weights = lp.dual_weights(solution) if nonconvex and has_bound else self._no_weights
         if has_bound:
-            lp.age_cuts(solution, _NONCONVEX_AGE if nonconvex else _AGE, min_count=10)
+            lp.age_cuts(solution, NONCONVEX_AGE if nonconvex else AGE, MIN_REMOVED)
         node.failures, self.last_point = 0, np.minimum(np.maximum(solution.x, box.lb), box.ub)
-        if node.parent is None and has_bound:
+        if node.number == 0 and has_bound:
             self.root = box.copy(), solution
         x, fractional = self._candidates(self.last_point, box, rounds)
         return BranchingInput(box, x, solution.bound, fractional, dual_weights, self._gap(node.bound))
@@ -154,11 +155,11 @@ class NodeSolver:
         If all of them can, a convex node goes on from the rounded point.
         """
         fractional = self.formulation.fractional(x)
-        rounded, remaining = self._rounding.round(x, fractional, box)
+        rounded, remaining = self.rounding.round(x, fractional, box)
         if len(remaining):
             return x, remaining
         return (
-            (x, fractional) if self.formulation.nonconvex or rounds >= 2 * _ROUNDS_BEFORE_NLP else (rounded, remaining)
+            (x, fractional) if self.formulation.nonconvex or rounds >= 2 * ROUNDS_BEFORE_NLP else (rounded, remaining)
         )
 
     def _enforce(self, node: Node, box: Box, integral_points: list[Floats], feasible: bool) -> bool:
@@ -170,7 +171,7 @@ class NodeSolver:
             and node.lp_bound > -math.inf
             and self.relaxation.separate(x, tol.EFFICACY_TO_ENFORCE, box=box) > 0
         )
-        if not self.formulation.nonconvex and (not changed or (rounds >= _ROUNDS_BEFORE_NLP and not feasible)):
+        if not self.formulation.nonconvex and (not changed or (rounds >= ROUNDS_BEFORE_NLP and not feasible)):
             changed |= self.nlp.solve(x)
         return changed
 
@@ -202,21 +203,12 @@ class NodeSolver:
         return None
 
     def _gap(self, bound: float) -> float:
-        """The distance from a node's bound to the cutoff, against which gains are measured.
-
-        It is capped, in case the incumbent is poor or missing.
-        """
-        return min(self._incumbent.cutoff - bound, 0.1 * (1 + abs(bound))) if bound > -math.inf else 0.0
+        return capped_gap(bound, self._incumbent.cutoff)
 
     def _min_efficacy(self, node: Node) -> float:
-        """The efficacy that a cut needs at this node. The smaller the relative gap, the more a shallow cut counts."""
-        cutoff = self._incumbent.cutoff
-        gap = (cutoff - node.bound) / max(abs(cutoff), tol.SMALL_OBJECTIVE) if cutoff < math.inf else 1.0
-        return (tol.EFFICACY_OF_ENVELOPES if self.formulation.nonconvex else 1e-2) * min(
-            max(gap, tol.MIN_GAP_FOR_EFFICACY), 1.0
-        )
+        return min_efficacy(node.bound, self._incumbent.cutoff, self.formulation.nonconvex)
 
     def _cut_for_children(self, node: Node, box: Box, x: Floats) -> None:
         """Add a round of cuts without solving again: the children's LPs are solved anyway."""
-        self.relaxation.lp.separate_pool(x, 1e-2, _POOL_CUTS)
-        self.relaxation.separate(x, self._min_efficacy(node), _NEW_CUTS, box)
+        self.relaxation.lp.separate_pool(x, POOL_EFFICACY, POOL_CUTS)
+        self.relaxation.separate(x, self._min_efficacy(node), NEW_CUTS, box)

@@ -1,27 +1,29 @@
-"""The nodes of the tree. Each stores its changes to its parent's box, never a copy."""
+"""The open nodes of a tree as Python sees them. They live in the arrays of a ``NodeStore``."""
 
-from __future__ import annotations
-
-import heapq
 import math
 from dataclasses import dataclass
-from itertools import count
-from typing import Protocol
+from typing import Any, Protocol
 
-from pyomo_minlpext.branching.rule import ChildBranch
+import numpy as np
+
+from pyomo_minlpext.branching.rule import Branching, ChildBranch
+from pyomo_minlpext.compiled import new_records
 from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import grown
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.search import node_store
+from pyomo_minlpext.search.node_store import BEST, LATE, NO_KEY, NO_NODE, NodeRecord, NodeStore, StoreState
+
+#: The bytes of one bound change.
+_CHANGE_BYTES = 24
 
 
 @dataclass(slots=True)
 class Node:
-    """A node of the tree: its lower bound, and its changes to its parent's box.
-
-    ``change`` holds only the branching's bound changes until the node is solved, and then also all that the node
-    tightened.
+    """A copy of a node: its lower bound, and its changes to its parent's box, or to the global box if it has left
+    its tree.
     """
 
-    parent: Node | None
     depth: int
     bound: float
     change: BoundChanges
@@ -35,73 +37,130 @@ class Node:
     failures: int = 0
     #: Whether the debug solution satisfies all the branchings that lead here.
     holds_debug_solution: bool = True
-    #: The relaxations of a ``NodeBounder`` that are still worth trying in this subtree.
-    candidates: tuple[int, ...] = ()
-
-    def path(self) -> list[int]:
-        """The numbers of the nodes from the root down to this one."""
-        numbers, node = [], self
-        while node.parent is not None:
-            numbers.append(node.number)
-            node = node.parent
-        return [0, *reversed(numbers)]
-
-    def inherited(self, root: Box) -> Box | None:
-        """The global box ``root`` with the changes of all the ancestors applied, or None if that is empty."""
-        box, node = root.copy(), self.parent
-        while node is not None:
-            if not node.change.apply(box):
-                return None
-            node = node.parent
-        return box
+    #: The first of a ``NodeBounder``'s relaxations that is still worth trying in this subtree.
+    first_candidate: int = 0
 
 
 class NodeBounder(Protocol):
-    """Bounds a node by relaxations that cost more than its LP, such as surrogate relaxations.
+    """Bounds a node by relaxations that cost more than its LP, such as surrogate relaxations."""
 
-    ``candidates`` holds the numbers of all these relaxations. Each node passes the useful ones on to its children.
-    """
+    def is_due(self) -> bool:
+        """Whether it wants to see the next node that is branched on."""
 
-    candidates: tuple[int, ...]
-
-    def bound(self, box: Box, known: float, candidates: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
-        """Return a bound on the box that is at least ``known``, and the candidates for the children to try."""
+    def bound(self, box: Box, known: float, first_candidate: int) -> tuple[float, int]:
+        """Return a bound on the box that is at least ``known``, and the ``first_candidate`` for the children."""
 
 
 class OpenNodes:
-    """The priority queue of open nodes: the least bound comes first, and among equals the newest node."""
+    """The open nodes of a tree on ``size`` variables, with their ancestors."""
 
-    def __init__(self) -> None:
-        self._heap: list[tuple[float, int, Node]] = []
-        self._tie_breakers = count(0, -1)
+    def __init__(self, size: int) -> None:
+        state, none = new_records(StoreState, current=NO_NODE, next_number=1), np.zeros(0, np.int64)
+        records = new_records(NodeRecord, 0)
+        self.arrays = NodeStore(state, records, BoundChanges.none(), none, none, none, *np.zeros((4, size)))
+        self.state: Any = state[0]
+        self._heaped, self._stacked = state["heaped"], state["stacked"]
+        #: The box of the current node.
+        self.box = Box(self.arrays.lb, self.arrays.ub)
 
     def __len__(self) -> int:
-        return len(self._heap)
+        return int(self._heaped[0] + self._stacked[0])
+
+    def is_plunging(self) -> bool:
+        """Whether a plunge has nodes left."""
+        return bool(self._stacked[0])
+
+    def bound(self) -> float:
+        """The least bound of the nodes, the current one included, or infinity if there are none."""
+        return node_store.least_bound(self.arrays)
+
+    def bytes_in_use(self) -> float:
+        """About how much memory the open nodes need. Each is taken to have one ancestor of its own."""
+        record = np.asarray(self.arrays.nodes).itemsize
+        return 2 * len(self) * (record + _CHANGE_BYTES * self.state.changes / max(self.state.nodes, 1))
+
+    def make_room(self) -> None:
+        """Have room for one more branching, by dropping what no open node needs. There must be no current node."""
+        if node_store.has_room(store := self.arrays):
+            return
+        changes = BoundChanges._make(np.empty_like(array) for array in store.changes)
+        node_store.collect_garbage(store, changes)
+        count, entries = 2 * int(self.state.nodes) + 256, 2 * int(self.state.changes) + 16 * len(store.lb) + 4096
+        self.arrays = store._replace(
+            changes=BoundChanges._make(grown(array, entries) for array in changes)
+            if entries > len(changes.lo)
+            else changes,
+            **{name: grown(getattr(store, name), count) for name in ("nodes", "heap", "stack", "path")},
+        )
 
     def push(self, node: Node) -> None:
-        """Add a node, under the bound that it has now."""
-        heapq.heappush(self._heap, (node.bound, next(self._tie_breakers), node))
+        """Add a node whose changes are to the global box. Each variable may occur in them once."""
+        self.make_room()
+        state, k, first = self.state, int(self.state.nodes), int(self.state.changes)
+        state.nodes, state.changes = k + 1, first + len(node.change.lo)
+        for array, own in zip(self.arrays.changes, node.change):
+            array[first : state.changes] = own
+        self._write(k, NO_NODE, first, state.changes, node)
+        node_store.push(self.arrays, k)
 
-    def pop(self) -> Node:
-        """Remove and return the node with the least bound."""
-        return heapq.heappop(self._heap)[-1]
+    def pop(self, order: int = BEST) -> Node:
+        """Remove and return the node with the least bound, with all its changes to the global box."""
+        node_store.end_plunge(self.arrays)
+        k, size = node_store.pop(self.arrays, order), len(self.box.lb)
+        whole = Box(np.full(size, -math.inf), np.full(size, math.inf))
+        is_possible = node_store.apply_changes(self.arrays, k, *(box := whole.copy()))
+        node = self._read(k, BoundChanges.between(whole, box))
+        node.bound = node.bound if is_possible else math.inf
+        return node
 
     def pop_late(self) -> Node:
         """Remove and return the heap's last node, whose bound tends to be high and whose subtree small."""
-        return self._heap.pop()[-1]
-
-    def pop_deepest(self) -> Node:
-        """Remove and return the deepest node. This takes linear time, so it suits only a short queue."""
-        deepest = max(self._heap, key=lambda entry: entry[-1].depth)
-        self._heap.remove(deepest)
-        heapq.heapify(self._heap)
-        return deepest[-1]
+        return self.pop(LATE)
 
     def pop_all(self) -> list[Node]:
         """Empty the queue and return its nodes, unsorted."""
-        entries, self._heap = self._heap, []
-        return [entry[-1] for entry in entries]
+        return [self.pop_late() for _ in range(len(self))]
 
-    def bound(self) -> float:
-        """The least bound of the nodes, or infinity if there are none."""
-        return self._heap[0][0] if self._heap else math.inf
+    def clear(self) -> None:
+        """Drop all the nodes."""
+        self.state.current, self.state.heaped, self.state.stacked = NO_NODE, 0, 0
+
+    def select(self, global_box: Box, cutoff: float) -> bool:
+        """Make a node the current one: the plunge's next, or else the start of a new one. False if that fails."""
+        self.make_room()
+        has_nodes = self.is_plunging() or node_store.start_plunge(self.arrays, cutoff)
+        return has_nodes and node_store.next_node(self.arrays, *global_box, cutoff)
+
+    def path(self) -> list[int]:
+        """The numbers of the nodes from the root down to the current one, or the last that was."""
+        return self.arrays.path[: self.state.path_length].tolist()
+
+    def current(self) -> Node:
+        """The current node."""
+        return self.at(self.state.current)
+
+    def at(self, k: int) -> Node:
+        """The node at a position of the store, with its changes to its parent's box."""
+        record = self.arrays.nodes[k]
+        first, last = record.first, record.last
+        return self._read(k, BoundChanges._make(array[first:last] for array in self.arrays.changes))
+
+    def finish(self, solved: Node, branching: Branching | None) -> None:
+        """End the work on the current node. If it has children, they start from ``box``."""
+        if branching is not None:
+            self._write(k := self.state.current, *self.arrays.nodes[k].item()[:3], solved)  # type: ignore[attr-defined]
+            node_store.keep_box(self.arrays)
+            for (change, *branch), bound in list(zip(*branching))[::-1]:
+                node_store.add_child(self.arrays, change, len(change.lo), *branch, bound)
+        self.state.current = NO_NODE
+
+    def _read(self, k: int, change: BoundChanges) -> Node:
+        _, _, _, depth, bound, key, direction, distance, *rest = self.arrays.nodes[k].item()  # type: ignore[attr-defined]
+        return Node(
+            depth, bound, change, None if key == NO_KEY else ChildBranch(change, key, direction, distance), *rest
+        )
+
+    def _write(self, k: int, parent: int, first: int, last: int, node: Node) -> None:
+        branch = node.branch[1:] if node.branch else (NO_KEY, 0, 0.0)
+        rest = node.lp_bound, node.number, node.failures, node.holds_debug_solution, node.first_candidate
+        self.arrays.nodes[k] = parent, first, last, node.depth, node.bound, *branch, *rest  # type: ignore[index]

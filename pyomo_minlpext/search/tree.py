@@ -1,14 +1,8 @@
-"""The branch-and-bound tree: which node comes next, and what bound the open nodes leave.
-
-The search takes the open node with the best bound, and plunges from it: it follows children, whose LPs start from
-their parent's basis, for as long as their bound stays good.
-"""
+"""The branch-and-bound tree: it has its nodes solved, runs the heuristics between them, and keeps the global bound."""
 
 import math
 from collections.abc import Callable, Iterable
-from itertools import count
 
-from pyomo_minlpext.branching.rule import ChildBranch
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
 from pyomo_minlpext.presolve.formulation import Formulation
@@ -17,25 +11,23 @@ from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.relaxation.domain import Domain
 from pyomo_minlpext.relaxation.lp import Lp
+from pyomo_minlpext.search.compiled_search import CompiledSearch
 from pyomo_minlpext.search.node_solver import NodeSolver
+from pyomo_minlpext.search.node_store import BEST, DEEPEST, LATE
 from pyomo_minlpext.search.nodes import Node, NodeBounder, OpenNodes
 
-#: A plunge goes on while its bound lies in this share of the gap.
-_PLUNGE = 0.75
 #: On a nonconvex problem, a plunge goes at most this many levels deeper than there are integers.
 _SPATIAL_PLUNGE = 10
 #: A plunge starts depth first for this share of the nodes since the last better solution, up to this many.
 _DEPTH_FIRST_SHARE, _MAX_DEPTH_FIRST = 0.1, 50
 #: After this many nodes without a solution, it does so for this many.
 _NODES_IN_VAIN, _DEPTH_FIRST_UNTIL_FEASIBLE = 1000, 5000
-#: The heuristics get a turn whenever a plunge has gone down so many levels.
+#: Within a plunge, the heuristics get a turn after this many nodes.
 _LONG_PLUNGE = 25
 #: The nodes between two reports of progress.
 _REPORT_EVERY = 50
-#: The bytes that the open nodes may take; and about what one takes with its ancestors, and for each changed bound.
-_MAX_BYTES, _NODE_BYTES, _CHANGE_BYTES = 500_000_000, 1800, 60
-#: The same for a node without ancestors.
-_DETACHED_BYTES, _DETACHED_CHANGE_BYTES = 1000, 24
+#: The bytes that the open nodes may take.
+_MAX_BYTES = 500_000_000
 
 
 class Tree:
@@ -51,14 +43,23 @@ class Tree:
         control: Control,
         root_bound: float,
         bounder: NodeBounder | None = None,
+        compiled: CompiledSearch | None = None,
     ) -> None:
-        self.solver, self.open = solver, OpenNodes()
-        self.open.push(Node(None, 0, root_bound, BoundChanges.none()))
         self._formulation, self._domain, self._lp, self._heuristics = formulation, domain, lp, heuristics
-        self._control, self._bounder, self._numbers = control, bounder, count(1)
+        self.solver, self._control, self._bounder, self._compiled = solver, control, bounder, compiled
+        self.open = self._empty_queue()
+        self.open.push(Node(0, root_bound, BoundChanges.none()))
         #: The cutoff with which the global box was last tightened, and the number of nodes at that time.
         self._applied_cutoff = self._improved_at = math.inf
-        self._bytes_per_node = float(_NODE_BYTES)
+        #: The number of nodes at the heuristics' last turn.
+        self._heuristics_at = control.budget.nodes
+
+    def _empty_queue(self) -> OpenNodes:
+        formulation, queue = self._formulation, OpenNodes(len(self._domain.box.lb))
+        queue.state.max_plunge_depth = (
+            len(formulation.integers) + _SPATIAL_PLUNGE if formulation.nonconvex else math.inf
+        )
+        return queue
 
     def bound(self) -> float:
         """The least bound of the open and the unresolved nodes."""
@@ -66,23 +67,23 @@ class Tree:
 
     def exceeds_memory_limit(self) -> bool:
         """Whether the open nodes take so much memory that the search should go depth first."""
-        return len(self.open) * self._bytes_per_node > _MAX_BYTES
+        return self.open.bytes_in_use() > _MAX_BYTES
 
     def search(self, lps: float = math.inf, until: Callable[[], bool] = bool, depth_first: bool = False) -> bool:
         """Search for about ``lps`` LPs, or until ``until`` returns True. Return whether the tree is exhausted."""
-        budget, incumbent = self._control.budget, self._control.incumbent
+        (budget, _, incumbent, _), queue = self._control, self.open
         last_lp = budget.lp_solves + lps
-        while self.open.bound() < incumbent.cutoff and self.apply_cutoff():
+        while queue.bound() < incumbent.cutoff and (queue.is_plunging() or self.apply_cutoff()):
             if budget.lp_solves >= last_lp or until():
                 return False
-            if depth_first or self.exceeds_memory_limit():
-                start = self.open.pop_deepest() if depth_first else self.open.pop_late()
-                self._plunge(start, self.open, math.inf, until)
-            else:
-                self._plunge(self.open.pop(), self.open, self._depth_first_nodes())
-            self._control.debug.enter_subtree(True)
-            if self.open:
-                self._run_heuristics(self._sub_search)
+            queue.state.order = DEEPEST if depth_first else LATE if self.exceeds_memory_limit() else BEST
+            queue.state.depth_first_nodes, reports = self._depth_first_nodes(), budget.nodes // _REPORT_EVERY
+            self._advance(queue)
+            incumbent.update_bound(self.bound())
+            if budget.nodes // _REPORT_EVERY > reports:
+                self._control.report("node")
+            if queue and (not queue.is_plunging() or budget.nodes >= self._heuristics_at + _LONG_PLUNGE):
+                self._run_heuristics(None if queue.is_plunging() else self._sub_search)
         incumbent.update_bound(self.solver.unresolved)
         return True
 
@@ -94,7 +95,7 @@ class Tree:
 
     def _run_heuristics(self, sub_search: Callable[[BoundChanges, int], bool] | None) -> None:
         """Run the heuristics that work on the global box, from the latest LP point."""
-        self._control.debug.enter_subtree(True)
+        self._heuristics_at = self._control.budget.nodes
         if self.solver.last_point is not None:
             at = HeuristicInput(self.solver.last_point, self._domain.box, node=-1, sub_search=sub_search)
             self._heuristics.run(HeuristicTiming.BETWEEN_NODES, at)
@@ -118,26 +119,20 @@ class Tree:
         return True
 
     def detach(self, nodes: Iterable[Node]) -> list[Node]:
-        """Replace each node's ancestors by all its changes to the global box. Nodes that are cut off are left out."""
+        """Reduce the changes of nodes that have left the tree to those beyond the global box, and drop pruned ones."""
         global_box, kept = self._domain.box, []
         for node in nodes:
-            box = node.inherited(global_box) if node.bound < self._control.incumbent.cutoff else None
-            if box is not None and node.change.apply(box):
-                node.parent, node.change = None, BoundChanges.between(global_box, box)
+            if node.bound < self._control.incumbent.cutoff and node.change.apply(box := global_box.copy()):
+                node.change = BoundChanges.between(global_box, box)
                 kept.append(node)
         return kept
 
     def attach(self, nodes: list[Node], queue: OpenNodes | None = None) -> None:
         """Open detached nodes as children of the global box, in the tree's own queue unless another is given."""
-        top = Node(None, 0, -math.inf, BoundChanges.none())
         for node in nodes:
-            node.parent, node.number = top, next(self._numbers)
-            self._record_size(_DETACHED_BYTES + _DETACHED_CHANGE_BYTES * len(node.change.lo))
+            node.number = int(self.open.state.next_number)
+            self.open.state.next_number += 1
             (self.open if queue is None else queue).push(node)
-
-    def _record_size(self, node_bytes: int) -> None:
-        """Update the moving average of a node's size."""
-        self._bytes_per_node += (node_bytes - self._bytes_per_node) / 1000
 
     def _depth_first_nodes(self) -> float:
         """How many nodes of the next plunge go strictly depth first.
@@ -157,75 +152,41 @@ class Tree:
 
         The subtree has a queue of its own, so its bounds do not count towards the global one.
         """
-        budget, incumbent, queue = self._control.budget, self._control.incumbent, OpenNodes()
-        self.attach([Node(None, 1, incumbent.bound, changes, holds_debug_solution=False)], queue)
+        (budget, _, incumbent, _), queue, box = self._control, self._empty_queue(), self._domain.box.copy()
+        if not changes.apply(box):
+            return True
+        node = Node(1, incumbent.bound, BoundChanges.between(self._domain.box, box), holds_debug_solution=False)
+        self.attach([node], queue)
         last_node, unresolved = budget.nodes + max_nodes, self.solver.unresolved
-        while queue.bound() < incumbent.cutoff and budget.nodes < last_node:
-            self._plunge(queue.pop(), queue)
-        self._control.debug.enter_subtree(True)
-        self.solver.unresolved = unresolved
+        # The nodes of both trees are numbered in one sequence, since cuts and conflicts name the node that owns them.
+        queue.state.next_number = self.open.state.next_number
+        while queue.bound() < incumbent.cutoff and (budget.nodes < last_node or queue.is_plunging()):
+            self._advance(queue, last_node)
+        self.solver.unresolved, self.open.state.next_number = unresolved, queue.state.next_number
         return queue.bound() >= incumbent.cutoff
 
-    def _plunge(
-        self, start: Node, queue: OpenNodes, depth_first_nodes: float = 0, until: Callable[[], bool] = bool
-    ) -> None:
-        """Solve a node and follow its children. Those that are passed over go to ``queue``.
-
-        The first ``depth_first_nodes`` go strictly depth first, which queues nothing, unless ``until`` returns True.
-        """
-        budget, debug, incumbent, _ = self._control
-        stack, last_node = [(start, start.inherited(self._domain.box))], budget.nodes + depth_first_nodes
-        while stack:
-            (node, inherited), depth_first = stack.pop(), budget.nodes < last_node and not until()
-            lowest = min(queue.bound(), node.bound, *(other.bound for other, _ in stack))
-            if queue is self.open:
-                incumbent.update_bound(min(lowest, self.solver.unresolved))
-            if inherited is None or node.bound >= incumbent.cutoff:
-                continue
-            if node is not start and not depth_first and self._ends_plunge(node, start, lowest):
-                queue.push(node)
-                continue
-            if queue is self.open and (node.depth - start.depth + 1) % _LONG_PLUNGE == 0:
-                self._run_heuristics(None)
-            budget.start_node()
-            if budget.nodes % _REPORT_EVERY == 0:
-                self._control.report("node")
-            debug.enter_subtree(node.holds_debug_solution)
+    def _advance(self, queue: OpenNodes, last_node: float = math.inf) -> None:
+        """Solve a queue's next node. If that is compiled, more follow, up to the node count ``last_node``."""
+        (budget, debug, incumbent, _), bounder = self._control, self._bounder
+        if not queue.select(self._domain.box, incumbent.cutoff):
+            return
+        budget.start_node()
+        record, first_child = queue.arrays.nodes[queue.state.current], int(queue.state.nodes)
+        debug.enter_subtree(bool(record.holds_debug_solution))
+        needs_python = record.number == 0 or (bounder is not None and bounder.is_due())
+        if needs_python or self._compiled is None or not self._compiled.solve(queue, last_node):
+            node = queue.current()
             if self._formulation.nonconvex:
-                self._lp.move_to(node.path())
-            box = inherited.copy()
-            branching = self.solver.solve(node, box)
-            if branching is not None and self._survives_bounder(node, box):
-                while stack and not depth_first:
-                    queue.push(stack.pop()[0])
-                node.change = BoundChanges.between(inherited, box)
-                self._record_size(_NODE_BYTES + _CHANGE_BYTES * len(node.change.lo))
-                stack += [(self._child(node, branch, bound), box) for branch, bound in list(zip(*branching))[::-1]]
+                self._lp.move_to(queue.path())
+            branching = self.solver.solve(node, queue.box)
+            queue.finish(node, branching if branching and self._survives_bounder(node, queue.box) else None)
+        for k in range(first_child, queue.state.nodes) if debug.is_active() else ():
+            queue.arrays.nodes[k].holds_debug_solution &= debug.satisfies(*queue.at(k).change)
+        debug.enter_subtree(True)
 
     def _survives_bounder(self, node: Node, box: Box) -> bool:
         """Raise the node's bound with the ``NodeBounder``, if any, and return whether it is below the cutoff."""
-        if self._bounder and node.parent is None:
-            node.candidates = self._bounder.candidates
-        elif self._bounder and node.parent and node.parent.candidates:
-            node.bound, node.candidates = self._bounder.bound(box, node.bound, node.parent.candidates)
+        if self._bounder and node.number and self._bounder.is_due():
+            node.bound, node.first_candidate = self._bounder.bound(box, node.bound, node.first_candidate)
             self._control.debug.check_bound(self._control.debug.lies_in(box), node.bound, "a surrogate relaxation")
         return node.bound < self._control.incumbent.cutoff
-
-    def _ends_plunge(self, node: Node, start: Node, lowest: float) -> bool:
-        """Whether the node is too far above the best bound, or too many range splits below the start, to go on with."""
-        if self._formulation.nonconvex and node.depth - start.depth > len(self._formulation.integers) + _SPATIAL_PLUNGE:
-            return True
-        return node.bound - lowest > _PLUNGE * (self._control.incumbent.cutoff - lowest)
-
-    def _child(self, node: Node, branch: ChildBranch, bound: float) -> Node:
-        return Node(
-            node,
-            node.depth + 1,
-            max(node.bound, bound),
-            branch.change,
-            branch,
-            node.lp_bound,
-            next(self._numbers),
-            node.failures,
-            node.holds_debug_solution and self._control.debug.satisfies(*branch.change),
-        )

@@ -92,25 +92,30 @@ class _SurrogateNodeBounder:
     def __init__(self, kept: Problem, aggregations: list[list[Form]], parts: Parts, subsolvers: Subsolvers):
         self._kept, self._aggregations, self._parts = kept, aggregations, parts
         self._solver = builtin_solver(subsolvers.settings, subsolvers.budget, subsolvers.settings.rel_gap)
-        self.candidates = tuple(range(len(aggregations)))
 
-    def bound(self, box: Box, known: float, candidates: tuple[int, ...]) -> tuple[float, tuple[int, ...]]:
-        """Return a bound for the box that is no less than ``known``, and the candidates left for its subtree.
+    def is_due(self) -> bool:
+        """Return True, since every node is bounded that has a candidate left."""
+        return True
+
+    def bound(self, box: Box, known: float, first_candidate: int) -> tuple[float, int]:
+        """Return a bound for the box that is no less than ``known``, and the first candidate for its subtree.
 
         The candidates are tried in order, until one beats both ``known`` and the relaxation without aggregations.
         """
-        control = self._parts.control
+        control, count = self._parts.control, len(self._aggregations)
+        if first_candidate == count:
+            return known, count
         node_problem = with_lp_rows(
             self._kept, self._parts.formulation.lifted.integer, box, self._parts.relaxation.lp.pool.rows()
         )
         milp_bound = self._solve(node_problem, [], -math.inf)
         best_bound = max(milp_bound, known)
-        for position, candidate in enumerate(candidates if best_bound < control.incumbent.cutoff else ()):
+        for candidate in range(first_candidate, count) if best_bound < control.incumbent.cutoff else ():
             bound = self._solve(node_problem, self._aggregations[candidate], best_bound)
             if bound > best_bound + tol.BOUND_GAIN * abs(best_bound):
                 control.budget.events["surrogate nodes"] += 1
-                return bound, candidates[position:]
-        return best_bound, ()
+                return bound, candidate
+        return best_bound, count
 
     def _solve(self, node_problem: Problem, forms: list[Form], best_bound: float) -> float:
         """The dual bound of the node's problem with these aggregations.

@@ -26,6 +26,8 @@ from pyomo_minlpext.reports.text import Printable, counted, section
 from pyomo_minlpext.transformations.blocks import add, additions, block_on
 from pyomo_minlpext.transformations.targets import enclosing_disjunct, expand_targets, warn_about_data
 
+_PURPOSE = "This is for solvers that cut by gradients, such as MindtPy's ECP. It slows down SCIP and its like."
+
 Point = Mapping[Any, float] | list[tuple[Any, float]] | None
 
 
@@ -91,12 +93,15 @@ class GaugeReport(Printable):
     #: From each constraint that was left alone to the reason. A linear one is listed only if it was itself a target.
     skipped: ComponentMap = field(default_factory=ComponentMap)
     notes: list[str] = field(default_factory=list)
+    #: Whom the transformation is for.
+    purpose: str = ""
 
     def __str__(self) -> str:
         lines = [
             f"Gauge: {counted(len(self.rewritten), 'constraint')} rewritten, "
             f"{len(self.supported)} given supporting hyperplanes, {len(self.skipped)} skipped"
         ]
+        lines += [self.purpose] * bool(self.purpose)
         lines += section("Rewritten", [f"{old.name} -> {new.name}" for old, new in self.rewritten.items()])
         lines += section("Supported", [f"{c.name}: {counted(len(cuts), 'cut')}" for c, cuts in self.supported.items()])
         lines += section("Skipped", [f"{c.name}: {reason}" for c, reason in self.skipped.items()])
@@ -111,7 +116,7 @@ def gauge(model: Any, config: Any, name: str) -> GaugeReport:
     """Apply ``minlpext.gauge``. The model is changed only after every target has been examined."""
     targets = {id(target) for target in expand_targets(model, config.targets) if target.ctype is Constraint}
     named = {id(target) for target in config.targets or ()}
-    reading, report = read(model), GaugeReport()
+    reading, report = read(model), GaugeReport(purpose=_PURPOSE)
     load_kernels()
     point = point_from_values(reading, config.interior_point or (), "interior_point")
     done = {id(component) for pair in additions(model, name) for component in pair}

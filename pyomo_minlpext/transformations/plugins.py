@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from pyomo.common.config import ConfigDict, ConfigValue
+from pyomo.common.config import Bool, ConfigDict, ConfigValue
 from pyomo.core import Transformation, TransformationFactory
 
-from pyomo_minlpext.configuration import components, number, one_of, pairs, set_options, worker_options
+from pyomo_minlpext.configuration import components, number, one_of, pairs, set_options, text, worker_options
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.transformations.blocks import additions
 from pyomo_minlpext.transformations.surrogate_options import surrogate_config
@@ -76,6 +76,22 @@ class StrengthenCuts(_MappedTransformation):
         return strengthen_cuts(model, config, self.NAME)
 
 
+class Reformulate(_MappedTransformation):
+    """Leaves an equivalent algebraic model, with a formulation chosen for each disjunction."""
+
+    NAME = "minlpext.reformulate"
+    CONFIG = _config(
+        solver=ConfigValue(None, text, "The name of the solver that the model is meant for."),
+        symmetry=ConfigValue(False, Bool, "Add rows that keep one of each set of equivalent solutions."),
+        time_limit=ConfigValue(math.inf, number(float), "Seconds, after which only what is necessary is done."),
+    )
+
+    def _transform(self, model: Any, config: Any) -> Any:
+        from pyomo_minlpext.transformations.reformulate import reformulate
+
+        return reformulate(model, config, self.NAME)
+
+
 class Gauge(_MappedTransformation):
     """Rewrites convex constraints through their gauge function."""
 
@@ -122,6 +138,6 @@ class Surrogate(_MappedTransformation):
 
 
 def register_transformations() -> None:
-    """Register the four transformations with Pyomo's ``TransformationFactory``."""
-    for kind in (StrengthenCuts, Gauge, TightenBounds, Surrogate):
+    """Register the transformations with Pyomo's ``TransformationFactory``."""
+    for kind in (Reformulate, StrengthenCuts, Gauge, TightenBounds, Surrogate):
         TransformationFactory.register(kind.NAME, doc=kind.__doc__)(kind)

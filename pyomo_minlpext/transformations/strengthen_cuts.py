@@ -27,6 +27,7 @@ from pyomo_minlpext.reading.expressions import Unreadable
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
 from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, CutRoundResult, run_cut_rounds
+from pyomo_minlpext.reports.logic_as_algebra import logic_as_algebra
 from pyomo_minlpext.reports.text import Printable, counted, format_number, listed, section
 from pyomo_minlpext.transformations.blocks import add, block_on
 from pyomo_minlpext.transformations.targets import (
@@ -72,9 +73,10 @@ class StrengtheningReport(Printable):
         lines = [
             f"Cut strengthening ({self.strategy.upper()}): {counted(len(self.cuts), 'cut')} on {self.block.name}, "
             f"after {counted(self.rounds, 'round')} and {self.seconds:.2f} s",
-            f"Bound of the continuous relaxation: {format_number(self.bound_before)} before, "
-            f"{format_number(self.bound_after)} after",
         ]
+        if self.bound_before is not None:
+            before, after = format_number(self.bound_before), format_number(self.bound_after)
+            lines.append(f"Bound of the continuous relaxation: {before} before, {after} after")
         if self.fixed:
             lines.append(f"Impossible, and fixed to zero: {listed(self.fixed)}")
         lines += section("Nonconvex, so relaxed or left out of the subproblems", [c.name for c in self.relaxed])
@@ -119,6 +121,7 @@ def _has_disjuncts(model: Any) -> bool:
 
 
 def _apply_big_m(model: Any) -> None:
+    logic_as_algebra(model)
     try:
         TransformationFactory("gdp.bigm").apply_to(model, assume_fixed_vars_permanent=True)
     except GDP_Error as error:
@@ -220,9 +223,9 @@ def _write(model: Any, reading: Reading, found: CutRoundResult, report: Strength
             report.notes.append(f"{cut.name} is connected to no selection, and was added as it was given.")
         elif not given.implied:
             report.notes.append(f"{cut.name} rests on its given side, which the model was not shown to imply.")
-    report.fixed = [variables[j] for j in found.impossible]
-    for binary in report.fixed:
+    for binary in (variables[j] for j in found.impossible):
         binary.fix(0)
+        report.fixed += [binary] * (not hasattr(binary.parent_block(), "added_by"))
     relaxed = (user_component(error.component) for error in found.relaxed)
     report.relaxed = list({id(component): component for component in relaxed if component is not None}.values())
     if found.bounds:
@@ -230,3 +233,7 @@ def _write(model: Any, reading: Reading, found: CutRoundResult, report: Strength
     report.rounds = found.rounds
     if found.stopped is not None:
         report.notes.append(_STOP_NOTES[found.stopped])
+    elif not found.bounds:
+        report.notes.append("The continuous relaxation gave no finite bound, so there was no point to separate.")
+    elif not found.cuts and (found.rounds or not found.given):
+        report.notes.append("No new cut was added, since none that was found raises the bound enough for its row.")

@@ -25,7 +25,7 @@ def expand_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...]
         component = model.find_component(target) if isinstance(target, str) else target
         kind = getattr(component, "ctype", None)
         if not (kind in (Constraint, Disjunction, *_BLOCK_TYPES, *also) or isinstance(component, BlockData)):
-            kinds = "variable, " * bool(also) + "block, disjunct, disjunction or constraint"
+            kinds = "variable, " * (Var in also) + "block, disjunct, disjunction or constraint"
             raise OptionError(f"Target '{target}' is not a {kinds} of the model.")
         if not any(block is model for block in (component, *ancestors(component))):
             raise OptionError(f"Target '{component.name}' is not part of model '{model.name}'.")

@@ -35,7 +35,7 @@ def test_every_command_has_json(capsys, tmp_path):
     assert (code, data["status"], data["sense"]) == (0, "optimal", "maximize")
     assert data["solution"]["größe"] == pytest.approx(4) and data["bound"] >= data["objective"]
     assert as_json(capsys, "analyze", DISCS, "--model", "build_big_m")[1]["selections"][0]["component"] == "one"
-    assert len(as_json(capsys, "compare", DISCS, "--solve", "false")[1]["rows"]) == 5
+    assert len(as_json(capsys, "compare", DISCS, "--solve", "false")[1]["rows"]) == 8
     _, data = as_json(capsys, "bound", str(EXAMPLES / "pooling.py"), "-k", "1", "iteration_limit=3")
     assert len(data["multipliers"]) == 1 and data["history"][0]["iteration"] == 0
 

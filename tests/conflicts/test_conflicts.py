@@ -10,8 +10,9 @@ import pytest
 from helpers import check_optimum, parts_of, solve_with_scip
 
 from examples import constrained_layout, heat_exchangers, points_in_balls
+from pyomo_minlpext.conflicts import pool as conflict_pool
 from pyomo_minlpext.conflicts.nonlinear import candidates
-from pyomo_minlpext.conflicts.pool import DISJUNCTION, PROOF, PROOF_OF_CUTOFF, ConflictPool
+from pyomo_minlpext.conflicts.pool import DISJUNCTION, PROOF, PROOF_OF_CUTOFF, ConflictPool, add_conflict
 from pyomo_minlpext.conflicts.proofs import Certificate
 from pyomo_minlpext.cuts.buffer import ENVELOPE, Cuts
 from pyomo_minlpext.engines import ipopt
@@ -209,15 +210,15 @@ def test_the_graph_leads_back_to_the_decisions_that_matter():
 
 
 def test_the_pool_is_bounded_and_keeps_what_is_used():
-    pool = ConflictPool(np.array([True, False]))
-    pool.add(DISJUNCTION, ints([0, 3]), floats([1, -2]))  # not both x0 >= 1 and x1 <= 2
-    pool.add(PROOF_OF_CUTOFF, ints([1]), floats([1]), 1.0)
+    pool = ConflictPool.empty(np.array([True, False]))
+    add_conflict(pool, DISJUNCTION, ints([0, 3]), floats([1, -2]), 0.0, 0, 0)  # not both x0 >= 1 and x1 <= 2
+    add_conflict(pool, PROOF_OF_CUTOFF, ints([1]), floats([1]), 1.0, 0, 0)
     for _ in range(3000):
-        pool.add(PROOF, ints([1]), floats([1]), 100.0)
+        add_conflict(pool, PROOF, ints([1]), floats([1]), 100.0, 0, 0)
         box = Box(floats([1, 0]), floats([1, 9]))
-        pool.propagate(box, ints([0]), 4.0)
+        conflict_pool.propagate_conflicts(pool, ints([0]), 4.0, *box)
         assert (box.lb[1], box.ub[1]) == pytest.approx((2, 5))
-    assert pool.count <= 600
+    assert pool.counts[0].stored <= 600
 
 
 def test_an_nlp_is_not_taken_at_its_word(monkeypatch):

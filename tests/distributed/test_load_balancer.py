@@ -22,7 +22,6 @@ def drawn_node(rng, variables):
     )
     depth, failures = rng.integers(9, size=2).tolist()
     return Node(
-        None,
         depth,
         rng.normal(),
         change,
@@ -34,9 +33,9 @@ def drawn_node(rng, variables):
 
 
 def waiting(count):
-    nodes = OpenNodes()
+    nodes = OpenNodes(1)
     for bound in np.random.default_rng(0).permutation(count).tolist():
-        nodes.push(Node(None, 0, bound, BoundChanges.none()))
+        nodes.push(Node(0, bound, BoundChanges.none()))
     return nodes
 
 

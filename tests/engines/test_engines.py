@@ -12,8 +12,7 @@ from helpers import check_optimum, function_of, point_of, solve, status
 from scipy.optimize import linprog
 
 from examples import points_in_balls, process_synthesis, three_discs
-from pyomo_minlpext import SubsolverError, compiled
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext import SubsolverError
 from pyomo_minlpext.engines import slsqp
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.protocols import EngineStatus
@@ -92,6 +91,7 @@ def test_a_false_lp_status_proves_nothing(monkeypatch, balls, lie):
 
 def test_an_lp_that_always_fails_gives_no_answer(monkeypatch):
     monkeypatch.setattr(SimplexLp, "solve", lambda *args: EngineStatus.INFEASIBLE)
+    monkeypatch.setattr(SimplexLp, "handle", lambda *args: None)
     results = solve(three_discs.build())
     assert status(results) == "other"
     assert results.objective_bound <= -7 - math.sqrt(2)
@@ -141,18 +141,6 @@ def test_pyomos_own_highs_works_before_and_after():
     for threads in (2, 3):
         assert status(solve(process_synthesis.build(), algorithm="esh")) == "optimal"
         assert status(pyo.SolverFactory("highs").solve(m, options={"threads": threads})) == "optimal"
-
-
-def test_a_frequent_kernel_checks_its_first_calls_and_then_answers_alike(monkeypatch):
-    def first(values: Floats) -> float:
-        return values[0]
-
-    monkeypatch.setattr(compiled, "CHECKED_CALLS", 3)
-    call = compiled.frequent(first)
-    compiled.load_kernels()
-    with pytest.raises(TypeError, match="No matching definition"):
-        call(np.arange(2))
-    assert [call(np.array([k + 0.5])) for k in range(4)] == [0.5, 1.5, 2.5, 3.5]
 
 
 def test_a_variable_without_bounds_is_free_in_the_nlp():

@@ -83,6 +83,6 @@ def test_tightening_by_reduced_costs_keeps_every_point_within_the_room():
         integral, room, unit = rng.choice([-3, -2, -1, 1, 2, 3], 3), rng.integers(0, 9), 10.0 ** rng.integers(-9, 10)
         within = points[points @ integral - (points @ integral).min() <= room]
         lb, ub = np.full(3, -2.0), np.full(3, 4.0)
-        moved += len(fix_by_reduced_costs(integral * unit, room * unit, integer, lb, ub))
+        moved += fix_by_reduced_costs(integral * unit, room * unit, integer, lb, ub, np.empty(len(lb), np.int64))
         assert (lb <= within).all() and (within <= ub).all(), seed
     assert moved > 100

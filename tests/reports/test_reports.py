@@ -17,7 +17,16 @@ from pyomo_minlpext import OptionError, analyze, compare_formulations
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
 
 DISCS = -7 - math.sqrt(2)
-NAMES = ["big-M", "multiple big-M", "hull", "big-M + ST", "big-M + MT"]
+NAMES = [
+    "big-M",
+    "multiple big-M",
+    "hull",
+    "P-split",
+    "binary multiplication",
+    "reformulate",
+    "big-M + ST",
+    "big-M + MT",
+]
 
 
 def test_analyze_says_why_and_blames_the_term():
@@ -115,7 +124,7 @@ def test_the_model_is_untouched_and_progress_is_shown(capsys):
     before = structure(m), point_of(m)
     table = compare_formulations(m, solve=False)
     assert (structure(m), point_of(m)) == before
-    assert "[5/5] big-M + MT" in capsys.readouterr().out
+    assert "[8/8] big-M + MT" in capsys.readouterr().out
     assert all(row.status is None and row.bound >= 83.42 and 0 <= row.gap_closed <= 1 for row in table.rows)
     assert "nodes" not in str(table)
 
@@ -124,7 +133,9 @@ def test_every_formulation_of_a_random_model_has_its_optimum():
     solved = 0
     for seed in range(12):
         expected, _ = enumerated_optimum(random_model(seed), solve_with_scip)
-        for row in compare_formulations(random_model(seed), tee=False, time_limit=20).rows:
+        for row in compare_formulations(
+            random_model(seed), tee=False, time_limit=20, formulations=NAMES[seed % 2 :: 2] + NAMES[-2:]
+        ).rows:
             if row.status is not None:
                 assert row.objective == (None if expected is None else pytest.approx(expected, rel=3e-4, abs=3e-4))
                 solved += 1
@@ -133,13 +144,51 @@ def test_every_formulation_of_a_random_model_has_its_optimum():
 
 def test_a_formulation_that_cannot_be_built_says_why():
     rows = compare_formulations(three_discs.build_big_m(), tee=False).rows
-    assert ["no active Disjunction" in row.note for row in rows] == [False, True, True, False, False]
+    assert ["no active Disjunction" in row.note for row in rows] == [False, *[True] * 4, *[False] * 3]
     m = three_discs.build()
     m.z = pyo.Var()
     m.more = Disjunction(expr=[[m.z <= 0], [m.z >= 1]])
-    table = compare_formulations(m, tee=False)
+    assert compare_formulations(m, tee=False).recommended in ("binary multiplication", "reformulate")
+    table = compare_formulations(m, tee=False, formulations=["hull", "multiple big-M", "big-M + MT"])
     assert all("cannot be built" in row.note and row.bound is None for row in table.rows)
     assert table.recommended is None and "No recommendation" in str(table)
+
+
+def with_logic():
+    m = three_discs.build()
+    m.z = pyo.Var(bounds=(0, 1))
+    m.other = Disjunction(expr=[[m.z <= 0.2], [m.z >= 0.7], [m.z >= 2]])
+    first, second = m.disc.disjuncts[0].indicator_var, m.other.disjuncts[0].indicator_var
+    m.logic = pyo.LogicalConstraint(expr=first.implies(pyo.lor(second, pyo.land(first, ~second))))
+    return m
+
+
+def test_logical_constraints_spoil_no_row_and_no_name():
+    table = compare_formulations(with_logic(), tee=False, formulations=[*NAMES, "basic steps", "cutting planes"])
+    assert [(row.note, row.objective) for row in table.rows] == [("", pytest.approx(DISCS, rel=2e-4))] * 10
+    assert table.weakest == [("disc", pytest.approx(1, abs=0.01))] and "accounts for: disc 100%" in str(table)
+    report = pyo.TransformationFactory("minlpext.strengthen_cuts").apply_to(with_logic())
+    assert [binary.name for binary in report.fixed] == ["other_disjuncts[2].binary_indicator_var"]
+
+
+def test_a_nonconvex_objective_gets_a_bound_from_strengthen_cuts():
+    m = three_discs.build()
+    next(m.component_data_objects(pyo.Objective)).expr = -m.x[1] * m.x[2]
+    report = pyo.TransformationFactory("minlpext.strengthen_cuts").apply_to(m)
+    assert report.bound_before < report.bound_after <= solve_with_scip(m) + 1e-6
+
+
+def test_several_seeds_give_the_median_run_and_the_range():
+    table = compare_formulations(three_discs.build(), tee=False, formulations=[], seeds=3)
+    (row,) = table.rows
+    assert row.fastest_seconds < row.solve_seconds < row.slowest_seconds and " max" in str(table)
+    assert row.final_bound == pytest.approx(DISCS, rel=2e-4)
+
+
+@pytest.mark.parametrize(("sense", "best"), [(1, "high"), (-1, "low")])
+def test_without_a_solution_the_advice_rests_on_the_final_bound(sense, best):
+    rows = [FormulationRow(name, status="time limit", final_bound=bound) for name, bound in (("low", 1), ("high", 2))]
+    assert Comparison("model", "scip", rows, sense=sense).recommended == best
 
 
 def test_with_another_solver_on_a_nonconvex_model():
@@ -156,7 +205,8 @@ def test_with_a_solver_of_the_classic_interface():
     m.x = pyo.Var(bounds=(0, 10))
     m.choice = Disjunction(expr=[[m.x <= 1], [m.x == 6]])
     m.objective = pyo.Objective(expr=m.x, sense=pyo.maximize)
-    assert [row.objective for row in compare_formulations(m, "appsi_highs", tee=False).rows] == pytest.approx([6] * 5)
+    rows = compare_formulations(m, "appsi_highs", tee=False).rows
+    assert [row.objective for row in rows if row.name != "binary multiplication"] == pytest.approx([6] * 7)
 
 
 def test_none_of_it_needs_gurobi():
@@ -171,11 +221,12 @@ m.choice = Disjunction(expr=[[m.y <= pyo.log(m.x)], [m.y + m.x**2 <= 1]])
 m.objective = pyo.Objective(expr=0.2 * m.x - m.y)
 print(*(round(row.objective, 3) for row in pyomo_minlpext.compare_formulations(m, tee=False).rows))
 """
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["-0.65"] * 5
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["-0.65"] * 8
 
 
 @pytest.mark.parametrize(
-    "options", [{"solver": "nobody"}, {"formulations": ["bigm"]}, {"time_limit": -1}, {"options": {"sed": 1}}]
+    "options",
+    [{"solver": "nobody"}, {"formulations": ["bigm"]}, {"time_limit": -1}, {"seeds": 0}, {"options": {"sed": 1}}],
 )
 def test_bad_options(options):
     with pytest.raises(OptionError):
@@ -189,9 +240,9 @@ def test_csv_html_and_plot(discs, tmp_path):
         rows = list(csv.DictReader(file))
     assert (rows[0]["name"], float(rows[0]["bound"]), rows[0]["model"]) == ("big-M", discs.rows[0].bound, "'=1+1 <b>")
     assert (rows[-1]["name"], rows[-1]["note"], rows[-1]["bound"]) == ("'1-2", '\'-x is, "odd"', "")
-    assert "&quot;odd&quot;" in table._repr_html_() and table._repr_html_().count("<tr>") == 7
+    assert "&quot;odd&quot;" in table._repr_html_() and table._repr_html_().count("<tr>") == 10
     figure = table.plot(tmp_path / "table.png")
-    assert [bar.get_width() for bar in figure.axes[0].patches][:5] == [100 * row.gap_closed for row in discs.rows]
+    assert [bar.get_width() for bar in figure.axes[0].patches][:8] == [100 * row.gap_closed for row in discs.rows]
     assert (tmp_path / "table.png").read_bytes().startswith(b"\x89PNG")
 
 

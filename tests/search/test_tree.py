@@ -28,13 +28,13 @@ def balancing(seed):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_going_depth_first_jumps_less_often_and_loses_no_node(seed, monkeypatch):
-    jumps, pop = [], OpenNodes.pop
-    monkeypatch.setattr(OpenNodes, "pop", lambda waiting: jumps.append(1) or pop(waiting))
+    queues, start = [], OpenNodes.__init__
+    monkeypatch.setattr(OpenNodes, "__init__", lambda queue, size: queues.append(queue) or start(queue, size))
 
     def share_of_jumps():
-        jumps.clear()
+        queues.clear()
         nodes = check_optimum(*balancing(seed)).extra_info.nodes
-        return len(jumps) / nodes
+        return sum(queue.state.plunges for queue in queues) / nodes
 
     monkeypatch.setattr(
         "pyomo_minlpext.search.tree._DEPTH_FIRST_SHARE", 5

@@ -1,4 +1,5 @@
 """Wide random models against their own restatements. For a long run: python tests/support/metamorphic.py FIRST LAST
+Add the word ``reformulated`` to have ``minlpext.reformulate`` applied to the restatements.
 
 The evidence is points, which Pyomo evaluates on the model as it was first written: random ones, and those that each
 restatement returns. No bound may pass any of them, and nothing may be called infeasible beside one.
@@ -21,6 +22,7 @@ from pyomo_minlpext.algorithms import decomposition, restart, selections
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.control import work
 from pyomo_minlpext.presolve.linear import rounds
+from pyomo_minlpext.reformulation import plan
 
 RESTATEMENTS = 4
 
@@ -57,7 +59,20 @@ def statements(seed):
     return original, [(Restatement(original, own, rng), own, given) for own, given in zip(ways, options)]
 
 
-def check(seed, time_limit=10):
+def reformulated(seed):
+    """The model, and two restatements that ``minlpext.reformulate`` has been applied to, besides the model itself."""
+    rng, original = random.Random(seed), wide_model(seed)
+    restated = [
+        (Restatement(original, ways, rng), ways, {}) for ways in ([], [], ["units", "rows"], rng.sample(WAYS, 3))
+    ]
+    for (statement, _, _), solver in zip(restated[1:], rng.sample([None, "gurobi", "scip"], 3)):
+        with mock.patch.object(plan, "is_clear_gain", lambda *_: rng.random() < 0.7):
+            transformation = pyo.TransformationFactory("minlpext.reformulate")
+            transformation.apply_to(statement.model, solver=solver, symmetry=rng.random() < 0.3)
+    return original, restated
+
+
+def check(seed, time_limit=10, statements=statements):
     """The status of each statement of a model. A false answer raises.
 
     A point has to meet the tolerance in the units that it was solved in. A row that was multiplied by 1e-7 thus has
@@ -93,7 +108,7 @@ if __name__ == "__main__":
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
         try:
             with without_delays() if seed % 4 == 3 else nullcontext():
-                statuses = check(seed, time_limit=2)
+                statuses = check(seed, 2, reformulated if "reformulated" in sys.argv else statements)
         except Exception as error:
             statuses = ["FALSE"]
             print(seed, repr(error)[:200], flush=True)

@@ -127,9 +127,9 @@ FAULTS = [
     ),
     Fault(
         "marginal-infeasibility",
-        "relaxation/lp.py",
-        "margin < tol.ROW_WIDENING *",
-        "margin < 0.01 * tol.ROW_WIDENING *",
+        "relaxation/compiled_lp.py",
+        "< tol.ROW_WIDENING *",
+        "< 0.01 * tol.ROW_WIDENING *",
         "relaxation/test_lp.py::test_rows_that_disagree_in_their_last_digits_have_a_solution",
     ),
     Fault(
@@ -324,8 +324,8 @@ FAULTS = [
     Fault(
         "local-proofs",
         "conflicts/proofs.py",
-        "duals * (depths <= depth)",
-        "duals * (depths <= depth + 1)",
+        "if depths[k] <= depth else",
+        "if depths[k] <= depth + 1 else",
         "conflicts/test_conflicts.py::test_a_proof_is_lifted_to_the_right_ancestor_and_stays_in_its_subtree",
     ),
     Fault(
@@ -338,8 +338,8 @@ FAULTS = [
     Fault(
         "retired-cuts",
         "cuts/pool.py",
-        "self._reusable[retired] = False",
-        "self._reusable[retired] = True",
+        "[retired] = False",
+        "[retired] = True",
         "cuts/test_cuts.py::test_retired_cuts_never_come_back_and_the_others_stay",
     ),
     Fault(

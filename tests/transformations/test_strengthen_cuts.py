@@ -89,7 +89,10 @@ def test_scip_finds_the_same_optimum(build, strategy):
     m = build()
     report = strengthen(m, strategy=strategy)
     assert solve_with_scip(m) == pytest.approx(solve(build()).incumbent_objective, rel=2e-4)
-    assert strategy == "st" or report.cuts
+    assert bool(report.cuts) == (
+        report.bound_after > report.bound_before + 1 or report.bound_after < report.bound_before - 1
+    )
+    assert report.cuts or "No new cut was added" in str(report)
 
 
 def test_linear_disjunctions_gain_bounds_on_their_costs():

@@ -10,8 +10,9 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.engines.protocols import LARGE_LP, EngineStatus, LpEngine
 from pyomo_minlpext.engines.simplex.etas import Etas
+from pyomo_minlpext.engines.simplex.handle import SimplexHandle
 from pyomo_minlpext.engines.simplex.kernels import append_rows, optimise, remove_rows
-from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_STALE, INACTIVE, PIVOTS, Tableau
+from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_STALE, INACTIVE, PIVOTS, ROWS, Tableau
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -36,7 +37,8 @@ class SimplexLp:
         self._tableau = _empty_tableau(len(cost))
         #: The fallback engine, if it solved the last LP and so holds the solution.
         self._fallback: LpEngine | None = None
-        self._solves = self._fallback_count = self._rows = self._earlier_pivots = 0
+        self._solves = self._fallback_count = self._earlier_pivots = 0
+        self._handle: SimplexHandle | None = None
         self._is_scaled = False
         self.set_cost(cost)
         self._cost_changed = False
@@ -54,10 +56,27 @@ class SimplexLp:
         if not self._is_scaled:
             self._is_scaled, self._tableau.scale[: self._size] = True, _column_scales(rows, self._size)
             self._scale_cost()
-        while not append_rows(self._tableau, *rows):
-            self._tableau = _grown(self._tableau, len(rows.lo), len(rows.idx))
-        self._rows += len(rows.lo)
-        return None
+        self._reserve(len(rows.lo), len(rows.idx))
+        return append_rows(self._tableau, rows)
+
+    @property
+    def _rows(self) -> int:
+        return int(self._tableau.counts[ROWS])
+
+    def _reserve(self, rows: int, entries: int) -> None:
+        """Make room for this many more rows, with so many terms in all."""
+        t = self._tableau
+        if self._rows + rows >= len(t.ptr) or t.ptr[self._rows] + entries > len(t.idx):
+            self._tableau, self._handle = _grown(t, rows, entries), None
+
+    def handle(self, rows: int, entries: int, solves: int) -> SimplexHandle | None:
+        """Return the LP for kernels, as ``LpEngine.handle`` describes."""
+        if self._has_given_up() or self._cost_changed or not self._is_scaled:
+            return None
+        self._solves += solves
+        self._reserve(rows, entries)
+        self._fallback, self._handle = None, self._handle or SimplexHandle.of(self._tableau, float(self._cost_unit))
+        return self._handle
 
     def delete_rows(self, rows: Ints) -> None:
         """Delete the rows with these numbers, given in ascending order."""
@@ -65,7 +84,6 @@ class SimplexLp:
             self._fallback.delete_rows(rows)
         else:
             remove_rows(self._tableau, rows)
-            self._rows -= len(rows)
 
     def set_cost(self, cost: Floats) -> None:
         """Replace the objective's coefficients."""
@@ -83,7 +101,7 @@ class SimplexLp:
             if len(sizes)
             else 1
         )
-        self._tableau.cost[:], self._tableau.duals[:] = cost / self._cost_unit, 0.0
+        self._tableau.cost[:], self._tableau.duals[:], self._handle = cost / self._cost_unit, 0.0, None
 
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
         """Solve the LP as ``LpEngine.solve`` describes.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, frequent, inner
+from pyomo_minlpext.compiled import Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.engines.simplex.factorization import refactorize
 from pyomo_minlpext.engines.simplex.pivoting import (
     INFEASIBLE,
@@ -30,36 +30,33 @@ from pyomo_minlpext.engines.simplex.tableau import (
     evaluate_rows,
     load_row,
 )
+from pyomo_minlpext.problem.tape import Matrix
 
 
-@frequent
-def append_rows(t: Tableau, ptr: Ints, idx: Ints, val: Floats, lo: Floats, hi: Floats) -> bool:
-    """Scale the rows ``lo <= A·x <= hi`` and append them as inactive constraints.
-
-    ``ptr``, ``idx`` and ``val`` hold A by row. Return False, with nothing changed, if the tableau's arrays are too
-    short for them.
-    """
-    n, first = len(t.cost), t.counts[ROWS]
-    end = t.ptr[first]
-    if first + len(lo) >= len(t.ptr) or end + len(idx) > len(t.idx):
-        return False
-    for r in range(len(lo)):
-        largest, p = tol.TINY_DIVISOR, n + first + r
-        for e in range(ptr[r], ptr[r + 1]):
-            largest = max(largest, abs(val[e]) / t.scale[idx[e]])
-        scale = 2.0 ** -np.rint(math.log2(largest)) if largest > tol.TINY_DIVISOR else 1.0
-        t.scale[p], t.lo[p], t.hi[p], t.slot[p], t.activity[p] = scale, lo[r] * scale, hi[r] * scale, INACTIVE, 0.0
-        t.weight[p] = 1.0
-        for e in range(ptr[r], ptr[r + 1]):
-            t.idx[end], t.val[end] = idx[e], val[e] * scale / t.scale[idx[e]]
-            t.activity[p] += t.val[end] * t.activity[idx[e]]
-            end += 1
-        t.ptr[first + r + 1] = end
-    t.counts[ROWS], t.counts[TRANSPOSE_IS_STALE] = first + len(lo), True
-    return True
+@subroutine
+def append_row(t: Tableau, idx: Ints, val: Floats, lo: float, hi: float) -> None:
+    """Scale the row ``lo <= val·x[idx] <= hi`` and append it as an inactive constraint. There must be room for it."""
+    r, largest = t.counts[ROWS], tol.TINY_DIVISOR
+    p, end = len(t.cost) + r, t.ptr[r]
+    for e in range(len(idx)):
+        largest = max(largest, abs(val[e]) / t.scale[idx[e]])
+    scale = 2.0 ** -np.rint(math.log2(largest)) if largest > tol.TINY_DIVISOR else 1.0
+    t.scale[p], t.lo[p], t.hi[p], t.slot[p], t.activity[p] = scale, lo * scale, hi * scale, INACTIVE, 0.0
+    for e in range(len(idx)):
+        t.idx[end + e], t.val[end + e] = idx[e], val[e] * scale / t.scale[idx[e]]
+        t.activity[p] += t.val[end + e] * t.activity[idx[e]]
+    t.weight[p], t.ptr[r + 1], t.counts[ROWS], t.counts[TRANSPOSE_IS_STALE] = 1.0, end + len(idx), r + 1, True
 
 
-@frequent
+@kernel
+def append_rows(t: Tableau, rows: Matrix) -> None:
+    """Append rows, for which there must be room."""
+    for r in range(len(rows.lo)):
+        a, b = rows.ptr[r], rows.ptr[r + 1]
+        append_row(t, rows.idx[a:b], rows.val[a:b], rows.lo[r], rows.hi[r])
+
+
+@kernel
 def remove_rows(t: Tableau, rows: Ints) -> None:
     """Delete the rows with these numbers, given in ascending order, and renumber the others.
 
@@ -155,7 +152,7 @@ def _optimise(t: Tableau, cutoff: float, pivot_limit: int, flip: bool) -> tuple[
     return NUMERICAL_TROUBLE, -1
 
 
-@frequent
+@kernel
 def optimise(t: Tableau, lb: Floats, ub: Floats, cutoff: float, pivots: int, flip: bool, x: Floats, y: Floats) -> int:
     """Solve the LP over the bounds ``lb`` and ``ub`` in at most ``pivots`` pivots, and return the status.
 

@@ -1,0 +1,95 @@
+"""The folders in which the kernels' machine code is stored.
+
+They are, in this order: the one that ``NUMBA_CACHE_DIR`` names, the package's own, the user's cache, and a private
+temporary one. A kernel is read from the first that has it, and written to the first that is writable.
+"""
+
+import getpass
+import logging
+import os
+import sys
+import tempfile
+import zlib
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_OWN = Path(__file__).parent / "__pycache__" / "kernels"
+_NAME = "pyomo-minlpext"
+
+
+def _user_cache() -> Path:
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local")
+    if sys.platform == "darwin":
+        return Path.home() / "Library" / "Caches"
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+
+
+@cache
+def _folders() -> list[Path]:
+    folders = [Path(chosen) / _NAME] if (chosen := os.environ.get("NUMBA_CACHE_DIR")) else []
+    folders.append(_OWN)
+    with suppress(RuntimeError):  # there is no home
+        folders.append(_user_cache() / _NAME)
+    with suppress(OSError, KeyError):
+        user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+        _temporary.append(Path(tempfile.gettempdir()) / f"{_NAME}-{user}")
+    return folders + _temporary
+
+
+_temporary: list[Path] = []
+
+
+def _is_trusted(folder: Path) -> bool:
+    """Whether a folder's code may be run. Anyone could have made the temporary one, so it must be ours alone."""
+    if folder not in _temporary or not hasattr(os, "getuid"):
+        return True
+    status = folder.lstat()
+    return status.st_uid == os.getuid() and not status.st_mode & 0o077
+
+
+@cache
+def writable() -> Path | None:
+    """The folder to which kernels are written, or None if none can be."""
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(0o700 if folder in _temporary else 0o777, parents=True, exist_ok=True)
+            if _is_trusted(folder):
+                tempfile.TemporaryFile(dir=folder).close()
+                return folder
+    return None
+
+
+def warn_of_fallback() -> None:
+    """Log a warning if kernels cannot be written to the first folder."""
+    if (folder := writable()) != _folders()[0]:
+        then = f"they go to {folder}" if folder else "every process compiles them; set NUMBA_CACHE_DIR"
+        logging.getLogger("pyomo_minlpext").warning(f"minlpext cannot store its kernels in {_folders()[0]}, so {then}.")
+
+
+def has(key: str) -> bool:
+    """Whether a kernel is stored."""
+    return any(os.path.exists(folder / key) for folder in _folders())
+
+
+def read(key: str) -> bytes | None:
+    """The stored code of a kernel, or None if no folder has it undamaged."""
+    for folder in _folders():
+        with suppress(OSError, zlib.error):
+            if _is_trusted(folder):
+                return zlib.decompress((folder / key).read_bytes())
+    return None
+
+
+def write(key: str, code: bytes) -> None:
+    """Store the code of a kernel if that is possible. In the package's own folder it replaces older versions."""
+    if (folder := writable()) is None:
+        return
+    with suppress(OSError):
+        for old in folder.glob(key.rpartition("-")[0] + "-*") if folder == _OWN else ():
+            if old.name != key and not old.name.endswith(".part"):
+                old.unlink(missing_ok=True)
+        # Level zero only adds a checksum. Renaming keeps other processes from reading half a file.
+        (part := folder / f"{key}.{os.getpid()}.part").write_bytes(zlib.compress(code, 0))
+        part.replace(folder / key)

@@ -1,0 +1,21 @@
+"""Sorting for kernels, without the arrays that NumPy's would create."""
+
+from pyomo_minlpext.compiled import Floats, Ints, subroutine
+
+
+@subroutine
+def order_by_falling(keys: Floats, order: Ints) -> None:
+    """Write the positions of ``keys`` to the start of ``order``, largest key first, and equal keys as they stand.
+
+    This is Shell's sort.
+    """
+    step = len(keys)
+    for k in range(len(keys)):
+        order[k] = k
+    while step > 1:
+        step = max(5 * step // 11, 1)
+        for k in range(step, len(keys)):
+            moved, at = order[k], k
+            while at >= step and (keys[order[at - step]], moved) < (keys[moved], order[at - step]):
+                order[at], at = order[at - step], at - step
+            order[at] = moved

@@ -1,0 +1,18 @@
+"""A few strengthened cuts for a reformulated problem, in little time."""
+
+from pyomo_minlpext.control import work
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.presolve.selections import find_selections
+from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import Problem, Row
+from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, run_cut_rounds
+
+#: The rounds of cuts, and the most seconds of work that the problem's presolve may take.
+_ROUNDS, _MAX_SECONDS = 3, 1.0
+
+
+def few_cuts(problem: Problem, columns: frozenset[int], binaries: frozenset[int], subsolvers: Subsolvers) -> list[Row]:
+    """Return cuts in the ``columns``, over the selections of these ``binaries``. There are none if they gain little."""
+    if work.of_presolve(problem) > _MAX_SECONDS * work.SECOND or not find_selections(problem):
+        return []
+    return run_cut_rounds(problem, CutRoundRequest(_ROUNDS, INF, columns, binaries, []), subsolvers).cuts

@@ -1,0 +1,262 @@
+"""Chooses a formulation for each choice of a problem, and builds the algebraic problem. This is ``minlpext.reformulate``.
+
+Translates come first, since their hull costs no copies. The other rows get the least M, unless a P-split or the
+extended hull clearly raises the bound of the continuous relaxation. Choices of one shape are decided together.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from pyomo_minlpext.control import work
+from pyomo_minlpext.control.budget import Stop
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.presolve.selections import find_selections
+from pyomo_minlpext.problem.disjunctions import NONE
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.reformulation.alternative_boxes import probe_alternatives
+from pyomo_minlpext.reformulation.big_m_rows import BigMRows
+from pyomo_minlpext.reformulation.bounds import tightest_box
+from pyomo_minlpext.reformulation.builder import Builder
+from pyomo_minlpext.reformulation.choices import Choice, SwitchedRow, find_choices
+from pyomo_minlpext.reformulation.cones import add_cone, is_fixed, on_off_perspective
+from pyomo_minlpext.reformulation.continuous_bound import continuous_bound, is_clear_gain
+from pyomo_minlpext.reformulation.extended_hull import add_hull, add_split, rows_for_hull, rows_for_split
+from pyomo_minlpext.reformulation.least_m import maxima
+from pyomo_minlpext.reformulation.solver_traits import SolverTraits
+from pyomo_minlpext.reformulation.translates import Translates, add_translates, find_translates, implied_bounds
+
+BIG_M, P_SPLIT, HULL = "big-M", "P-split", "hull"
+#: Formulations are compared only on a problem whose presolve takes less than these seconds of work.
+_MAX_SECONDS = 1.5
+#: The hull may make the problem this many times as large. A smaller formulation wins with this share of its gain.
+_MAX_GROWTH, _ENOUGH_OF_GAIN = 8.0, 0.9
+#: The most shapes of choices that are tried without the hull, one at a time.
+_MAX_SHAPES = 4
+
+
+class Decision(NamedTuple):
+    """The formulation of one choice or row, and the reason for it."""
+
+    source: object
+    formulation: str
+    reason: str
+
+
+@dataclass
+class Reformulation:
+    """A builder with the new rows, what was decided, and the binaries that are proved to be zero."""
+
+    builder: Builder
+    decisions: list[Decision] = field(default_factory=list)
+    impossible: list[int] = field(default_factory=list)
+    #: The user's variables whose bounds in the builder's problem have to be imposed.
+    bounded: list[int] = field(default_factory=list)
+
+
+@dataclass
+class _Analysed:
+    """A choice whose rows are those that no translates stand for, with the bounds on their bodies."""
+
+    choice: Choice
+    translates: list[Translates]
+    #: The rows of the problem that it switches.
+    origins: list[Row]
+    bounds: list[dict[int, float]]
+    #: The rows that each formulation beyond big-M would take.
+    rows: dict[str, list[SwitchedRow]]
+    formulation: str = BIG_M
+    reason: str = "the hull would take none of its rows"
+
+
+class Planner:
+    """Reformulates the rows for which ``is_target`` holds. A new row has only ``usable`` variables, and new ones."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        is_target: Callable[[Row], bool],
+        usable: set[int],
+        traits: SolverTraits,
+        subsolvers: Subsolvers,
+    ) -> None:
+        self._problem, self._is_target = problem.with_rows(problem.rows), is_target
+        self._usable, self._traits, self._subsolvers = usable, traits, subsolvers
+        self._impossible: list[int] = []
+        #: The choices in which probing has ruled out that all the binaries are zero.
+        self._made_exact: list[Choice] = []
+
+    def run(self) -> Reformulation:
+        """Return the reformulation. Raises ``Stop`` if the problem is proved infeasible."""
+        problem = self._problem
+        selections = [each for each in find_selections(problem) if self._usable.issuperset(each.binaries)]
+        choices = find_choices(problem, selections, self._is_target)
+        origins = [list({id(row): row for own in choice.rows for row in own.origins}.values()) for choice in choices]
+        curved = [row for row in problem.rows if row.indicator == ALWAYS and row.nonlinear() and self._is_target(row)]
+        switches = (
+            self._switches(choices)
+            if curved and self._traits.takes_cones and not self._traits.finds_perspectives
+            else []
+        )
+        bounded = self._tighten(choices, switches)
+        analysed = list(map(self._analyse, choices, origins))
+        self._decide(analysed)
+        found = self._build(analysed)
+        found.impossible, found.bounded = self._impossible, bounded
+        self._add_perspectives(found, curved, switches)
+        return found
+
+    def _switches(self, choices: list[Choice]) -> list[Choice]:
+        """The binaries that switch a bound of one variable, each as a choice between itself and NONE."""
+        rows = ((choice, row) for choice in choices for row in choice.rows if len(row.body.terms) == 1)
+        binaries = {k for choice, row in rows for k in choice.alternatives if k != NONE and k not in row.tightest()}
+        return [Choice([y, NONE], None) for y in sorted(binaries)]
+
+    def _tighten(self, choices: list[Choice], switches: list[Choice]) -> list[int]:
+        """Tighten the switched variables' bounds and return those variables, and drop the impossible alternatives."""
+        problem, budget = self._problem, self._subsolvers.budget
+        variables = problem.graph.variables(ref for each in choices for row in each.rows for ref in row.body.terms)
+        probed = problem.with_rows(problem.rows)
+        box = probe_alternatives(probed, choices + switches, budget)
+        unbounded = ints(j for j in variables if box.ub[j] - box.lb[j] == INF)
+        if len(unbounded) and self._is_small(problem) and any(not row.is_big_m() for c in choices for row in c.rows):
+            probed.set_box(tightest_box(problem, unbounded, True, INF, self._subsolvers)[0])
+            box = probe_alternatives(probed, choices + switches, budget)
+        # The bounds of the other variables are not imposed, so nothing may be dropped on their account.
+        bounded = [j for j in variables if not problem.is_binary(j)]
+        for j in bounded:
+            problem.lb[j], problem.ub[j] = float(box.lb[j]), float(box.ub[j])
+        for choice in choices:
+            for k in [k for k in choice.alternatives if k not in choice.boxes]:
+                choice.drop(k)
+                self._impossible += [k] * (k != NONE)
+                self._made_exact += [choice] * (k == NONE)
+        return bounded
+
+    def _is_small(self, problem: Problem) -> bool:
+        return work.of_presolve(problem) < _MAX_SECONDS * work.SECOND and not self._subsolvers.budget.passed_limit()
+
+    def _analyse(self, choice: Choice, origins: list[Row]) -> _Analysed:
+        """Find a choice's translates, and prepare its other rows."""
+        problem, whole = self._problem, Ranges(self._problem)
+        # The bounds are imposed, so a row that holds on all of the box says nothing.
+        choice.rows = [
+            row for row in choice.rows if not row.is_big_m() or whole.of_form(row.body)[1] > min(row.sides.values())
+        ]
+        translates, left = find_translates(problem, choice), {id(row): dict(row.sides) for row in choice.rows}
+        for each in translates:
+            for k, row in each.rows.items():
+                implied, largest = implied_bounds(each, k), whole.of_form(row.body)[1]
+                sides = left[id(row)].items()
+                left[id(row)] = {i: side for i, side in sides if i != k and min(implied.get(i, INF), largest) > side}
+        # A big-M row that is not shown to be slack under the other alternatives stays as it is.
+        rows = [row if row.is_big_m() else replace(row, sides=left[id(row)]) for row in choice.rows if left[id(row)]]
+        choice = replace(choice, rows=rows)
+        try:
+            bounds = maxima(problem, choice, self._subsolvers)
+        except Stop:  # the time is up, so no LP is solved this time
+            bounds = maxima(problem, choice, self._subsolvers)
+        takes = {
+            HULL: rows_for_hull(problem, choice, self._traits.takes_cones),
+            P_SPLIT: rows_for_split(problem, choice),
+        }
+        if len(problem.graph.variables(ref for row in takes[HULL] for ref in row.body.terms)) < 2:
+            takes[HULL] = []  # on one variable, the least M is the hull
+        return _Analysed(choice, translates, origins, bounds, takes if len(choice.alternatives) > 1 else {})
+
+    def _decide(self, analysed: list[_Analysed]) -> None:
+        """Set the formulation of each choice that the hull or a P-split could take, by the bounds that they give."""
+        candidates = [each for each in analysed if any(each.rows.values())]
+        if not candidates:
+            return None
+        if not self._is_small(self._problem):
+            return self._assign(candidates, BIG_M, "the model is too large, or the time too short, to try the hull")
+        base, size = self._measure(analysed, INF)
+        gains = {}
+        for formulation in (HULL, P_SPLIT):
+            self._assign(candidates, formulation, "")
+            if any(each.formulation != BIG_M for each in candidates):
+                gains[formulation] = self._measure(analysed, _MAX_GROWTH * size)
+        gains = {name: (bound, own) for name, (bound, own) in gains.items() if is_clear_gain(base, bound, own / size)}
+        if not gains:
+            return self._assign(candidates, BIG_M, "the hull would not raise the bound enough for its size")
+        best = max(bound for bound, _ in gains.values())
+        enough = best if not -math.inf < base < best else base + _ENOUGH_OF_GAIN * (best - base)
+        formulation = min((name for name in gains if gains[name][0] >= enough), key=lambda name: gains[name][1])
+        self._assign(candidates, formulation, "it clearly raises the bound of the relaxation")
+        shapes = defaultdict(list)
+        for each in candidates:
+            shapes[len(each.choice.alternatives), len(each.choice.rows)].append(each)
+        for group in sorted(shapes.values(), key=len)[-_MAX_SHAPES:][::-1] if len(shapes) > 1 else ():
+            self._assign(group, BIG_M, "the hull adds little to that of the other disjunctions")
+            if self._measure(analysed, INF)[0] < enough:
+                self._assign(group, formulation, "it clearly raises the bound of the relaxation")
+        return None
+
+    def _assign(self, group: list[_Analysed], formulation: str, reason: str) -> None:
+        for each in group:
+            can_take = formulation == BIG_M or each.rows[formulation]
+            each.formulation, each.reason = (
+                (formulation, reason) if can_take else (BIG_M, f"a {formulation} cannot take it")
+            )
+
+    def _measure(self, analysed: list[_Analysed], max_size: float) -> tuple[float, int]:
+        """The bound and the size of the problem under the present formulations. One that is too large gets no bound."""
+        problem = self._build(analysed).builder.result()
+        size = problem.size + len(problem.rows)
+        return continuous_bound(problem, self._subsolvers) if size <= max_size else -math.inf, size
+
+    def _build(self, analysed: list[_Analysed]) -> Reformulation:
+        found = Reformulation(builder := Builder(self._problem))
+        for y in self._impossible:
+            builder.problem.ub[y] = 0.0
+        for choice in self._made_exact:
+            builder.add_for(Form(dict.fromkeys(choice.alternatives, -1.0), 1.0), [choice.source])
+        for each in analysed:
+            if decision := self._build_choice(builder, each):
+                found.decisions.append(decision)
+        return found
+
+    def _build_choice(self, builder: Builder, analysed: _Analysed) -> Decision | None:
+        """Add the rows of one choice. Return None if it stays as it was written."""
+        choice, taken = analysed.choice, analysed.rows.get(analysed.formulation, [])
+        for translates in analysed.translates:
+            add_translates(builder, choice, translates, self._traits.takes_cones)
+        if taken:
+            (add_hull if analysed.formulation == HULL else add_split)(builder, choice, taken)
+        big_m, done, kept = BigMRows(builder, choice, self._traits.takes_products), set(map(id, taken)), set[int]()
+        for row, bounds in zip(choice.rows, analysed.bounds):
+            if id(row) not in done and not big_m.add(row, bounds):
+                kept.add(id(row.origins[0]))
+        builder.replaced |= set(map(id, analysed.origins)) - kept
+        shared = [row for row in choice.rows if len(row.origins) > 1 and len(row.sides) == len(choice.alternatives)]
+        is_shared = len(shared) == len(choice.rows) and not taken
+        parts = [
+            (analysed.translates, "hull without copies", "its disjuncts are translates or multiples of one convex set"),
+            (shared and is_shared, "hull without copies", "its disjuncts share their left-hand sides"),
+            (taken, analysed.formulation, analysed.reason),
+            (big_m.with_m and not (is_shared or taken), "least M", analysed.reason),
+            (big_m.as_products, "products with binaries", "a row has no finite M"),
+            (big_m.on_copies, "copies within the domain", "a function is undefined where its disjunct is off"),
+        ]
+        names, reasons = (dict.fromkeys(part[k] for part in parts if part[0]) for k in (1, 2))
+        return Decision(choice.source, " + ".join(names), "; ".join(reasons)) if names else None
+
+    def _add_perspectives(self, found: Reformulation, rows: list[Row], switches: list[Choice]) -> None:
+        """Add the perspective of each row in which a binary switches a variable off. The row stays, or is implied."""
+        problem, by_variable = self._problem, defaultdict(list)
+        for switch in switches:
+            for j, (lo, hi) in switch.boxes[NONE].items() if len(switch.boxes) == 2 else ():
+                by_variable[j] += [switch] * is_fixed(lo, hi)
+        for row in rows:
+            variables = problem.graph.variables(row.terms)
+            near = [switch for j in variables for switch in by_variable[j]]
+            if id(row) not in found.builder.replaced and (cone := on_off_perspective(problem, row, near)):
+                add_cone(found.builder, cone, [row])
+                found.decisions.append(Decision(row.source, "conic perspective", "a binary switches its variables off"))

@@ -1,0 +1,46 @@
+"""A round of cuts at a compiled node: the atoms' envelopes, the disjunctions' hulls, and tangents."""
+
+from typing import NamedTuple
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.compiled import Floats, Ints, subroutine
+from pyomo_minlpext.cuts.buffer import CutBuffer
+from pyomo_minlpext.cuts.convex import ConvexArrays
+from pyomo_minlpext.cuts.disjunctive import separate_hulls
+from pyomo_minlpext.cuts.envelopes import ENVELOPE_FACTOR, separate_atoms
+from pyomo_minlpext.cuts.tangents import separate_tangents
+from pyomo_minlpext.problem.atoms import Atoms
+from pyomo_minlpext.relaxation.compiled_lp import CompiledLp, add_cuts
+
+
+class CompiledSeparators(NamedTuple):
+    """The separators' arrays, the global box, and work space for the order of the cuts."""
+
+    atoms: Atoms
+    envelopes: CutBuffer
+    convex: ConvexArrays
+    global_lb: Floats
+    global_ub: Floats
+    order: Ints
+
+
+@subroutine
+def separate(
+    separators: CompiledSeparators,
+    lp: CompiledLp,
+    x: Floats,
+    lb: Floats,
+    ub: Floats,
+    path: Ints,
+    efficacy: float,
+    max_cuts: int,
+) -> int:
+    """Add cuts that separate ``x``, and count them. The envelopes hold only on the box of the path's last node."""
+    tape, sets, disjunctions, functions, separates_hulls, buffer, work = separators.convex
+    separate_atoms(separators.atoms, x, lb, ub, efficacy, separators.envelopes)
+    count = add_cuts(lp, separators.envelopes, separators.order, ENVELOPE_FACTOR * max_cuts, len(path) - 1, path[-1])
+    lb, ub = separators.global_lb, separators.global_ub
+    if separates_hulls:
+        separate_hulls(disjunctions, sets.single, x, lb, ub, max(efficacy, tol.EFFICACY_AT_ROOT), buffer, work)
+    separate_tangents(tape, sets, disjunctions, functions, x, lb, ub, efficacy, buffer, work)
+    return count + add_cuts(lp, buffer, separators.order, max_cuts, 0, 0)
