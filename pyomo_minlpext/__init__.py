@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pyomo_minlpext.errors import DebugSolutionError, FormatError, ModelError, OptionError, SubsolverError
+from pyomo_minlpext.pyomo_internals import import_scipy_alone as _import_scipy_alone
 from pyomo_minlpext.solver.plugin import register_solver as _register_solver
 from pyomo_minlpext.solver.progress import Progress
 from pyomo_minlpext.transformations.plugins import register_transformations as _register_transformations
@@ -47,6 +48,7 @@ _LAZY = {
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _import_scipy_alone()
     return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
 
 

@@ -111,7 +111,9 @@ def heuristic_input(root: LpSolution, box: Box) -> HeuristicInput:
 def solve_root_lp(parts: Parts, subsolvers: Subsolvers, last_work: float = math.inf) -> LpSolution:
     """Solve the root's LP with rounds of cuts, strengthen cuts by subproblems, and return the last solution."""
     formulation, control, domain, relaxation = parts[:4]
-    first = relaxation.solve(domain.box)
+    first = relaxation.lp.solve(domain.box)
+    control.debug.check_bound(True, first.bound, "the LP relaxation")
+    control.incumbent.update_bound_of_all(first.bound)
     if first.status == LpStatus.UNBOUNDED:
         solve_despite_rays(formulation, relaxation, control, domain.box)
     elif first.is_optimal():

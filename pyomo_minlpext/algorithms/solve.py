@@ -29,6 +29,7 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Status, Stop, status_of
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.experience import Experience
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
@@ -55,18 +56,27 @@ RootStep = Callable[[Problem, Parts, Subsolvers], NodeBounder | None]
 
 
 def solve(
-    problem: Problem, settings: Settings, control: Control, start: Floats | None = None, at_root: RootStep | None = None
+    problem: Problem,
+    settings: Settings,
+    control: Control,
+    start: Floats | None = None,
+    at_root: RootStep | None = None,
+    experience: Experience | None = None,
 ) -> Outcome:
     """Minimise a problem. A limit or an interruption does not raise, but shows in the outcome's status.
 
     ``start`` holds the user's start values, with NaN where there is none. ``at_root`` is called after the root node.
+    ``experience`` comes from the last solve of the model, and gets this one's pseudocosts.
     """
     outcome, incumbent = Outcome(control.budget), control.incumbent
     try:
         with open_subsolvers(replace(settings, for_optimum_only=True), control.budget) as subsolvers:
-            within_limits(
-                control.budget, lambda: _solve_with_restarts(problem, subsolvers, control, outcome, start, at_root)
-            )
+
+            def run() -> None:
+                tools = primal_tools(problem, start, subsolvers, control)._replace(experience=experience)
+                _solve_with_restarts(problem, subsolvers, control, outcome, tools, at_root)
+
+            within_limits(control.budget, run)
     except STOP_EXCEPTIONS as status:
         outcome.status = status_of(status)
     if outcome.status == Status.UNBOUNDED:
@@ -86,11 +96,10 @@ def _solve_with_restarts(
     subsolvers: Subsolvers,
     control: Control,
     outcome: Outcome,
-    start: Floats | None,
+    tools: PrimalTools,
     at_root: RootStep | None,
 ) -> None:
     """Run the early heuristics, and then presolve and search as often as the search asks for that."""
-    tools = primal_tools(problem, start, subsolvers, control)
     _bound_by_intervals(problem, subsolvers.settings, control)
     run_early_heuristics(problem, tools, subsolvers, control)
     while True:
@@ -102,7 +111,7 @@ def _solve_with_restarts(
             subsolvers.workers.discard_tasks()
             subsolvers = subsolvers._replace(settings=replace(subsolvers.settings, keep_definitions=True))
         except Restart as restart:
-            problem = restart.problem
+            problem, control.incumbent.has_discarded = restart.problem, True
 
 
 def _bound_by_intervals(problem: Problem, settings: Settings, control: Control) -> None:
@@ -249,6 +258,8 @@ def _search(
         root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
         bounder = at_root(problem, parts, subsolvers) if at_root else None
         tree = build_tree(parts, nlp, subsolvers, root_bound, bounder or decomposition, heuristics=heuristics)
+        if tools.experience is not None:
+            tools.experience.continue_in(tree.solver.pseudocosts)
         if tree_lps == math.inf:
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return

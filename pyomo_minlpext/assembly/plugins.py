@@ -34,6 +34,7 @@ from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.all_units import try_all_units
 from pyomo_minlpext.heuristics.diving import Diving
+from pyomo_minlpext.heuristics.earlier_solutions import try_earlier_solutions
 from pyomo_minlpext.heuristics.fix_and_propagate import FixAndPropagate
 from pyomo_minlpext.heuristics.fixed_nlp import MANY_INTEGERS, FixedNlp
 from pyomo_minlpext.heuristics.heuristic import HeuristicEntry, HeuristicTiming, Schedule
@@ -187,25 +188,30 @@ def heuristics(
     user_start = partial(complete_start, start, formulation, domain, diving, nlp)
     lp_point = partial(try_lp_point, formulation, incumbent)
     milp = partial(from_milp_relaxation, formulation, relaxation.lp, nlp, engines, seed, control)
+    points = [incumbent.units.to_scaled(point) for point in tools.experience.points] if tools.experience else []
+    earlier = partial(try_earlier_solutions, points, formulation, nlp, incumbent)
+    # The last solve's best solution is seldom improved on at the root.
+    unless_known = until_feasible if points else always
     root_dive = not (nonconvex or settings.textbook) and integers > 0
     entries = [
         HeuristicEntry("zero", partial(try_zero, incumbent), when.BEFORE_ROOT, always, not settings.textbook),
-        HeuristicEntry("start", user_start, when.AFTER_ROOT_LP, always, len(start) > 0),
+        HeuristicEntry("earlier solutions", earlier, when.BEFORE_ROOT, always, bool(points)),
+        HeuristicEntry("start", user_start, when.AFTER_ROOT_LP, unless_known, len(start) > 0),
         HeuristicEntry("Undercover", undercover, when.AFTER_ROOT_LP, always, forced),
         HeuristicEntry("LP point", lp_point, when.AFTER_ROOT_LP, always, nonconvex or forced),
-        HeuristicEntry("diving", diving.if_fractional, when.AFTER_ROOT_LP, always, nonconvex),
+        HeuristicEntry("diving", diving.if_fractional, when.AFTER_ROOT_LP, unless_known, nonconvex),
         HeuristicEntry(
             "multistart",
             multistart.until_feasible,
             when.AFTER_ROOT_LP,
-            until_feasible if integers else always,
+            until_feasible if integers else unless_known,
             nonconvex,
         ),
         HeuristicEntry(
             "Undercover", undercover, when.AFTER_ROOT_LP, until_feasible, nonconvex and settings.undercover is None
         ),
         HeuristicEntry("MILP relaxation", milp, when.AFTER_ROOT_LP, until_feasible, nonconvex and integers > 0),
-        HeuristicEntry("diving", diving.unguided, when.AFTER_ROOT_OBBT, always, root_dive),
+        HeuristicEntry("diving", diving.unguided, when.AFTER_ROOT_OBBT, unless_known, root_dive),
         HeuristicEntry("diving", diving.alternating, when.FRACTIONAL_NODE, LpShare(control, 250, 0.08, 0.02)),
         HeuristicEntry("local NLP", nlp.at_node, when.INTEGRAL_NODE, NlpShare(nlp), nonconvex),
     ]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.problem import ALWAYS, Box
@@ -70,7 +70,7 @@ def _is_feasible_for(rows: Matrix, columns: Columns, j: int, x: Floats, lb: Floa
     return True
 
 
-@inner
+@subroutine
 def _round_selection(rows: Matrix, columns: Columns, s: int, x: Floats, lb: Floats, ub: Floats, saved: Floats) -> bool:
     """Round the binaries of selection s in ``x``, and return whether that was possible.
 

@@ -25,6 +25,7 @@ _COMMANDS = {
     "bound": "compute a surrogate dual bound",
     "explain": "find constraints and bounds that conflict",
 }
+_COMPILE = "compile the numerical kernels now, and not at the first solve"
 _TIME_LIMIT = {"time_limit": "The most seconds to spend."}
 _WORKERS = {"threads": "Processes to use.", "scheduler": "The address of a Dask scheduler to run tasks on."}
 #: The options that take a Python object, and so get no flag.
@@ -68,6 +69,7 @@ def parser() -> argparse.ArgumentParser:
         for option, meaning in FLAGS[name].items():
             flags = ["--" + option.replace("_", "-"), *["-k"] * (option == "k")]
             subparser.add_argument(*flags, metavar="X", nargs="?", const="True", help=meaning)
+    commands.add_parser("compile", help=_COMPILE, description=_COMPILE[0].upper() + _COMPILE[1:] + ".")
     return top
 
 
@@ -75,8 +77,10 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
     """Return the parsed arguments, and the command's options by name. A flag overrides a ``NAME=VALUE``."""
     grammar = parser()
     arguments, rest = grammar.parse_known_args(words)
-    if unknown := [word for word in rest if word.startswith("-")]:
+    if unknown := [word for word in rest if word.startswith("-") or arguments.command == "compile"]:
         grammar.error("unrecognized arguments: " + " ".join(unknown))
+    if arguments.command == "compile":
+        return arguments, {}
     flagged = {name: getattr(arguments, name) for name in FLAGS[arguments.command]}
     options = options_in([*arguments.pairs, *rest, *arguments.option])
     return arguments, options | {name: _value(name, text) for name, text in flagged.items() if text is not None}

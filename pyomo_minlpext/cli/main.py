@@ -5,10 +5,12 @@ import math
 import os
 import sys
 from contextlib import ExitStack, nullcontext
+from importlib import import_module
 from typing import Any
 
-from pyomo_minlpext.cli.arguments import BAD_INPUT, FAILURE, FLAGS, INTERRUPTED, parse
+from pyomo_minlpext.cli.arguments import BAD_INPUT, FAILURE, FLAGS, INTERRUPTED, SUCCESS, parse
 from pyomo_minlpext.errors import ModelError, OptionError, SubsolverError
+from pyomo_minlpext.pyomo_internals import import_scipy_alone
 
 
 def main(words: list[str] | None = None) -> int:
@@ -36,10 +38,14 @@ def _run(words: list[str]) -> int:
     The imports are inside, so that ``--help`` and usage errors do not wait for them.
     """
     if "-AMPL" in words:
+        import_scipy_alone()
         from pyomo_minlpext.cli.ampl import solve_stub
 
         return solve_stub([word for word in words if word not in ("-AMPL", "-s")])
     arguments, options = parse(words)
+    import_scipy_alone()
+    if arguments.command == "compile":
+        return _compile()
     from pyomo_minlpext.cli.commands import COMMANDS
     from pyomo_minlpext.cli.loading import load_model, output_to_stderr
 
@@ -50,6 +56,18 @@ def _run(words: list[str]) -> int:
         result = COMMANDS[arguments.command](model, options, not (arguments.json or arguments.quiet))
     print(json.dumps(_json_value(result.data), indent=2) if arguments.json else result.text)
     return result.code
+
+
+def _compile() -> int:
+    """Compile the kernels that are not stored yet, and say where they are."""
+    import_module("pyomo_minlpext.solver.run")  # which declares them all
+    from pyomo_minlpext.compiled import cache_folder, kernels, load_kernels
+
+    load_kernels()
+    if not all(cache_folder.has(kernel.key) for kernel in kernels.declared):
+        raise OSError("The kernels could not be stored. Set NUMBA_CACHE_DIR to a writable folder.")
+    print(f"{len(kernels.declared)} kernels are compiled and stored.")
+    return SUCCESS
 
 
 def _dask_client(address: str) -> Any:

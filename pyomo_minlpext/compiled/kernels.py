@@ -17,7 +17,7 @@ from pyomo_minlpext.compiled.annotations import layout, numba_type
 from pyomo_minlpext.compiled.numba_internals import INCOMPATIBLE, OPTIONS, Signature
 
 #: Raise this when a change to this folder makes stored machine code invalid.
-_FORMAT = 1
+_FORMAT = 2
 #: All the kernels of the modules that have been imported.
 declared: list["Kernel"] = []
 lock = threading.RLock()

@@ -1,5 +1,6 @@
 """Loads the kernels. Those that are not stored yet are first compiled, by a process for each core."""
 
+import gc
 import logging
 import os
 import subprocess
@@ -20,7 +21,8 @@ from pyomo_minlpext.compiled.kernels import Kernel
 _MODULES_PER_PROCESS, _MAX_PROCESSES = 2, 8
 #: The seconds between two messages on progress.
 _PROGRESS_SECONDS = 8.0
-_WORKER = f"from {__name__} import serve; serve()"
+#: SciPy comes first, since Pyomo would have much more of it imported.
+_WORKER = f"import scipy; from {__name__} import serve; serve()"
 
 
 def load_kernels() -> None:
@@ -100,7 +102,9 @@ def _feed_process(tasks: SimpleQueue[list[Kernel]], count: Callable[[], None]) -
 
 def serve() -> None:
     """Compile and store the kernel that each line of the input names, and answer with a line."""
+    gc.disable()  # the process is short-lived, and Numba makes millions of objects
     for line in sys.stdin:
         module, _, name = line.strip().rpartition(".")
         getattr(import_module(module), name).store()
         print(flush=True)
+    os._exit(0)

@@ -59,7 +59,14 @@ def machine_code(dispatcher: Any) -> bytes:
     from numba.core.serialize import dumps
 
     (result,) = dispatcher.overloads.values()
-    return dumps(result._reduce())
+    (name, kind, (code, bitcode)), *rest = result._reduce()
+    return dumps(((name, kind, (code, _only_names(bitcode) if can_link() else bitcode)), *rest))
+
+
+def _only_names(bitcode: bytes) -> bytes:
+    """A module that only defines the same functions. Callers that link by symbol need no more, and it loads faster."""
+    names = (function.name for function in llvm.parse_bitcode(bitcode).functions if not function.is_declaration)
+    return llvm.parse_assembly("\n".join(f'define void @"{name}"() {{ ret void }}' for name in names)).as_bitcode()
 
 
 def restore(dispatcher: Any, code: bytes) -> None:

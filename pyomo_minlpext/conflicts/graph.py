@@ -72,7 +72,7 @@ def _mark_both_bounds(variables: Ints, first: int, last: int, in_conflict: Flags
             in_conflict[2 * variables[k]] = in_conflict[2 * variables[k] + 1] = True
 
 
-@inner
+@subroutine
 def _mark_reason(
     rows: Matrix,
     tape: Tape,

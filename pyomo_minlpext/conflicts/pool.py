@@ -16,6 +16,8 @@ from pyomo_minlpext.problem.tape import Matrix
 PROOF, PROOF_OF_CUTOFF, DISJUNCTION = range(3)
 #: The capacity of the pool, in constraints and in their nonzeros.
 _MAX_CONSTRAINTS, _MAX_ENTRIES = 600, 10_000
+#: A constraint that has not helped in this many propagations takes part in only one of so many.
+_IDLE_AGE, _IDLE_INTERVAL = 50, 4
 
 
 class ConflictCounts:
@@ -127,6 +129,8 @@ def propagate_conflicts(pool: ConflictPool, path: Ints, cutoff: float, lb: Float
     for r in range(pool.counts[0].stored - 1, -1, -1):
         label = pool.labels[r]
         label.age += 1
+        if label.age > _IDLE_AGE and (label.age + r) % _IDLE_INTERVAL:
+            continue
         if label.depth >= len(path) or path[label.depth] != label.node:
             continue
         if label.kind == DISJUNCTION:

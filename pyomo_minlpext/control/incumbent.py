@@ -48,6 +48,8 @@ class Incumbent:
         self._step = step_of(problem, problem.objective)
         #: A lower bound on the objective of the points that the cutoff discards.
         self._discarded_bound = math.inf
+        #: Whether the problem that is searched lacks points because of the cutoff.
+        self.has_discarded = False
         self.pool = SolutionPool(settings.pool_size, problem.integer_mask())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -97,6 +99,12 @@ class Incumbent:
         The global bound must hold for the discarded points too, so it never passes the bound on those.
         """
         self.bound = min(max(self.bound, self._discarded_bound if bound >= self.cutoff else bound), self.value)
+
+    def update_bound_of_all(self, bound: float) -> None:
+        """Raise the global bound, given one on the presolved problem that owes nothing to the cutoff."""
+        self.update_bound(bound)
+        if not self.has_discarded and bound < math.inf:
+            self.bound = min(max(self.bound, bound), self.value)
 
     def is_gap_closed(self) -> bool:
         """Whether the bound has reached the cutoff, so that nothing is left to search for."""

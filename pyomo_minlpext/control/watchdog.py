@@ -4,7 +4,6 @@ The search checks its budget at every LP and node, and subsolvers are given the 
 passed unnoticed even so, a second thread raises ``Stop`` in the working one, just as Ctrl-C would interrupt it.
 """
 
-import ctypes
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from pyomo_minlpext.control.budget import Budget, Status, Stop
+from pyomo_minlpext.control.python_internals import raise_in_thread
 
 #: The seconds between two looks at the budget.
 _INTERVAL = 0.05
@@ -35,7 +35,7 @@ class _Watchdog(threading.Thread):
 
     def __init__(self, budget: Budget) -> None:
         super().__init__(name="minlpext watchdog", daemon=True)
-        self._budget, self._worker = budget, ctypes.c_ulong(threading.get_ident())
+        self._budget, self._worker = budget, threading.get_ident()
         self.working = threading.Lock()
         #: Held by the worker while it must not be interrupted, and by the watchdog while it interrupts.
         self.shield = threading.RLock()
@@ -49,7 +49,7 @@ class _Watchdog(threading.Thread):
             if wait < 0 and self.shield.acquire(blocking=False):
                 error, wait = _OutOfTime if status == Status.TIME_LIMIT else _OutOfMemory, _REPEAT
                 if status is not None:
-                    ctypes.pythonapi.PyThreadState_SetAsyncExc(self._worker, ctypes.py_object(error))
+                    raise_in_thread(self._worker, error)
                 self.shield.release()
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Floats, Ints, kernel, subroutine
 from pyomo_minlpext.cuts.buffer import HULL, CutBuffer, finish_cut, has_capacity
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions, is_possible, weight_of
 from pyomo_minlpext.problem.operators import INF
@@ -41,7 +41,7 @@ class Scratch(NamedTuple):
         return cls(np.zeros(size), np.zeros(longest), np.zeros(longest), np.zeros(longest), (a, b, c, d))
 
 
-@inner
+@subroutine
 def support(disjunctions: Disjunctions, a: int, size: int, direction: Floats, extreme: Floats) -> float:
     """Return an upper bound on direction·x under alternative ``a``, over the first ``size`` variables of the scope.
 
@@ -105,7 +105,7 @@ def combine(binaries: Ints, disjunct_bounds: Floats, single: bool, buffer: CutBu
     return length, base + tol.FEW_ROUNDINGS * abs(base)
 
 
-@inner
+@subroutine
 def strengthen(
     disjunctions: Disjunctions,
     c: int,
@@ -168,7 +168,7 @@ def strengthen(
     return length, rhs, True
 
 
-@inner
+@subroutine
 def _deepest_direction(
     disjunctions: Disjunctions, c: int, x: Floats, work: Scratch, nearest: Floats, support_point: Floats, best: Floats
 ) -> float:

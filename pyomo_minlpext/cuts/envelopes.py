@@ -8,7 +8,7 @@ changes. ``sign`` 1 asks for a line below f, and -1 for one above: both are line
 import math
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, inner, kernel
+from pyomo_minlpext.compiled import Floats, inner, kernel, subroutine
 from pyomo_minlpext.cuts.buffer import ENVELOPE, CutBuffer, Cuts, finish_cut, has_capacity
 from pyomo_minlpext.cuts.separator import ALL_CUTS
 from pyomo_minlpext.problem.atoms import Atoms, atom_value
@@ -30,7 +30,7 @@ def _curvature_piece(op: int, p: float, start: float, end: float) -> tuple[float
     return (0.0, left) if start < 0.0 < end and left != right else (end, left if start < 0.0 else right)
 
 
-@inner
+@subroutine
 def _intercept_for_slope(op: int, p: float, sign: float, slope: float, lo: float, hi: float) -> tuple[float, float]:
     """Return a lower bound on g(u) - slope·u over [lo, hi], and about where the minimum lies.
 
@@ -55,7 +55,7 @@ def _intercept_for_slope(op: int, p: float, sign: float, slope: float, lo: float
     return best, minimiser
 
 
-@inner
+@subroutine
 def _envelope_line(op: int, p: float, sign: float, lo: float, hi: float, at: float) -> tuple[float, float]:
     """Return the slope and intercept of a line below g on [lo, hi] that touches its convex envelope near ``at``.
 

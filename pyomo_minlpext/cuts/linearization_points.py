@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, allocating_kernel, inner
+from pyomo_minlpext.compiled import Floats, allocating_kernel, inner, subroutine
 from pyomo_minlpext.problem.derivatives import backward, forward, gather
 from pyomo_minlpext.problem.tape import Tape
 
@@ -26,7 +26,7 @@ def value_between(tape: Tape, f: int, inside: Floats, outside: Floats, share: fl
     return forward(tape, f, w)
 
 
-@inner
+@subroutine
 def boundary_share(tape: Tape, f: int, inside: Floats, outside: Floats, w: Floats) -> float:
     """Return the share at which g reaches zero, by a root search from ``inside``, where g is negative.
 
@@ -71,7 +71,7 @@ def gauge_share(tape: Tape, f: int, inside: Floats, outside: Floats, w: Floats, 
     return min(2.0 * depth / (linear + root) if linear >= 0.0 else (root - linear) / (2.0 * quadratic), 1.0)
 
 
-@inner
+@subroutine
 def project(tape: Tape, f: int, point: Floats, lo: Floats, hi: Floats, best: Floats, w: Floats, slope: Floats) -> None:
     """Approach the projection of ``point`` onto g <= 0, and write the best point of tangency into ``best``.
 

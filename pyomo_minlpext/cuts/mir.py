@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, inner
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, inner, subroutine
 from pyomo_minlpext.cuts.buffer import CutBuffer, finish_cut, has_capacity
 from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.tape import Matrix
@@ -63,7 +63,7 @@ def _cost_of_dropping(data: MirData, j: int, a: float, magnitude: float) -> floa
     return -a * (data.lo[j] if a > 0.0 else data.hi[j])
 
 
-@inner
+@subroutine
 def _substitute_bounds(
     data: MirData, size: int, dense: Floats, directions: Floats, distances: Floats, columns: Ints
 ) -> tuple[int, float]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.cuts.buffer import (
     ESH,
     GAUGE,
@@ -69,7 +69,7 @@ class ConvexSets(NamedTuple):
     single: bool
 
 
-@inner
+@subroutine
 def _tangent(tape: Tape, f: int, secant: int, lo: Floats, hi: Floats, w: Floats, slope: Floats) -> float:
     """Compute the tangent slope·x <= rhs of g at the point in ``w``. Fill ``slope``, and return rhs, or NaN if none.
 
@@ -94,7 +94,7 @@ def _tangent(tape: Tape, f: int, secant: int, lo: Floats, hi: Floats, w: Floats,
     return rhs + tol.ROUNDING * magnitude
 
 
-@inner
+@subroutine
 def _write_tangent(
     tape: Tape, sets: ConvexSets, f: int, slope: Floats, rhs: float, lb: Floats, ub: Floats, buffer: CutBuffer
 ) -> tuple[int, float, bool]:

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Budget
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.watchdog import uninterrupted
 from pyomo_minlpext.engines import slp
 from pyomo_minlpext.engines.guard import call_guarded
@@ -23,7 +24,7 @@ _MAX_SLSQP_VARIABLES = 40
 def _import_engine(option: str, name: str) -> ModuleType:
     """Import the module of the engine ``name``. If that fails, raise a ``SubsolverError`` that names the ``option``."""
     try:
-        with uninterrupted():
+        with uninterrupted(), paused_garbage_collection():
             return importlib.import_module(f"{__package__}.{name}")
     except ImportError as error:
         raise SubsolverError(

@@ -27,7 +27,7 @@ def can_solve(nlp: Nlp) -> bool:
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     """Run SLSQP from ``start``. Return its last point, or None if time ran out or the point is not finite.
 
-    The rows' multipliers are left in ``nlp.multipliers`` if SciPy reports them.
+    The rows' multipliers are left in ``nlp.multipliers``.
     """
     deadline = perf_counter() + seconds
     equal = nlp.lo == nlp.hi
@@ -82,9 +82,29 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
             )
     except _OutOfTime:
         return None
+    if not np.isfinite(result.x).all():
+        return None
     if "multipliers" in result:  # from SciPy 1.16 on: the equations, then the slacks
         of_equations, of_upper, of_lower = np.split(result.multipliers / scale, np.cumsum([equal.sum(), upper.sum()]))
         nlp.multipliers = np.zeros(len(nlp.lo))
         nlp.multipliers[equal], nlp.multipliers[upper] = -of_equations, of_upper
         nlp.multipliers[lower] -= of_lower
-    return result.x if np.isfinite(result.x).all() else None
+    else:
+        nlp.multipliers = _fitted_multipliers(nlp, result.x, jacobian(result.x))
+    return result.x
+
+
+def _fitted_multipliers(nlp: Nlp, x: Floats, jacobian: Floats) -> Floats | None:
+    """The multipliers of the nearly active rows and bounds that best cancel the objective's gradient, by least squares."""
+    values = np.concatenate([nlp.constraints(x), x])
+    sides = (np.concatenate([nlp.hi, nlp.ub]) - values, values - np.concatenate([nlp.lo, nlp.lb]))
+    upper, lower = (np.flatnonzero(slack <= tol.NEARLY_ACTIVE * np.maximum(np.abs(values), 1.0)) for slack in sides)
+    normals, multipliers, gradient = np.vstack([jacobian, np.eye(len(x))]), np.zeros(len(values)), nlp.gradient(x)
+    if len(upper) + len(lower) and np.isfinite(gradient).all():
+        try:
+            weights = optimize.nnls(np.vstack([normals[upper], -normals[lower]]).T, -gradient)[0]
+        except (RuntimeError, np.linalg.LinAlgError):
+            return None
+        multipliers[upper] += weights[: len(upper)]
+        multipliers[lower] -= weights[len(upper) :]
+    return multipliers[: len(nlp.lo)]

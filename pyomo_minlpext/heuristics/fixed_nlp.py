@@ -108,6 +108,16 @@ class FixedNlp:
         """
         return self._descend_and_offer(box if use_slp else self._loosened(box), x, found_by, use_slp, _PLAIN_STEPS)[1]
 
+    def solve_warm(self, box: Box, x: Floats, found_by: str) -> bool:
+        """Solve from ``x``, which is near an optimum, in a box that fixes the integers. Return whether that succeeded."""
+        template, extend = self._template_and_extension
+        point = self._local.solve_warm(Nlp(template, box, reduced=True), x)
+        if point is None or not self._incumbent.try_solution(point := extend(point), found_by, is_local_optimum=True):
+            return False
+        if self._lp is not None and (cuts := self._convex.tangents_at(point)):
+            self._lp.add(cuts)
+        return True
+
     def _loosened(self, box: Box) -> Box:
         """The box with the user's own bounds for the variables that it does not fix.
 

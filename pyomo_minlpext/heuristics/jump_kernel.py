@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, inner, kernel, subroutine
 
 #: A step samples this many violated rows, this many terms of each, and this many of the objective.
 _SAMPLED_ROWS, _SAMPLED_TERMS, _SAMPLED_COSTS = 3, 12, 60
@@ -97,7 +97,7 @@ def _update_list(rows: PolynomialRows, state: JumpState, r: int) -> None:
         state.counters[0] -= 1
 
 
-@inner
+@subroutine
 def _move(rows: PolynomialRows, state: JumpState, j: int, value: float, commit: bool) -> float:
     """Return what the weighted sum gains if variable j takes the value. Only with ``commit`` does it keep that."""
     x, old, gain, change = state.x, state.x[j], 0.0, 0.0
@@ -118,7 +118,7 @@ def _move(rows: PolynomialRows, state: JumpState, j: int, value: float, commit: 
     return gain
 
 
-@inner
+@subroutine
 def _jump_value(rows: PolynomialRows, state: JumpState, j: int, r: int) -> float:
     """The value for variable j that mends row r if the row is linear in it, or for the objective a step downhill."""
     x, lb, ub = state.x, rows.lb[j], rows.ub[j]

@@ -10,6 +10,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from types import ModuleType
 from typing import Any, Protocol
 
+from pyomo_minlpext.control.python_internals import close_result_pipe, processes_of, worker_count
 from pyomo_minlpext.parallel.dask_backend import DaskBackend
 from pyomo_minlpext.parallel.shared_data import SharedData, TaskResult, run_task
 from pyomo_minlpext.version import __version__
@@ -52,7 +53,7 @@ class _ExecutorBackend:
 
     def __init__(self, executor: Any, threads: int) -> None:
         self._executor = executor
-        self._size = threads if threads > 1 else getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        self._size = threads if threads > 1 else worker_count(executor) or os.cpu_count() or 1
 
     def size(self) -> int:
         """Return ``threads`` if it is above one, else the executor's number of workers, else the number of cores."""
@@ -79,7 +80,7 @@ class _ProcessBackend(_ExecutorBackend):
 
     def size(self) -> int:
         """Return the number of processes, or zero if one has died, since that breaks the whole pool."""
-        return self._size if all(process.is_alive() for process in self._processes()) else 0
+        return self._size if all(process.is_alive() for process in processes_of(self._executor)) else 0
 
     def submit(
         self, shared: SharedData, task: bytes, cache_miss: TaskResult | None, running: int
@@ -97,17 +98,14 @@ class _ProcessBackend(_ExecutorBackend):
 
     def close(self) -> None:
         """Kill the processes, without waiting for their tasks."""
-        processes = self._processes()
+        processes = processes_of(self._executor)
         for process in processes:
             process.kill()
         # If a worker died while sending a result, the pool waits for the rest until our end of the pipe is closed too.
-        self._executor._result_queue._writer.close()
+        close_result_pipe(self._executor)
         self._executor.shutdown(wait=True, cancel_futures=True)
         for process in processes:
             process.join()
-
-    def _processes(self) -> list[Any]:
-        return list(self._executor._processes.values())
 
 
 def _start_worker() -> None:

@@ -35,6 +35,8 @@ class Presolved:
     declared: Box
     #: Points whose objective is not below this may be removed.
     cutoff: float = math.inf
+    #: Whether a presolver has removed points for that reason.
+    has_used_cutoff: bool = False
     #: The maps by which the latest presolver, if it removes feasible points, takes any solution to one that it keeps
     #: and that is no worse. Each changes a point in place. They serve the debug solution.
     moves: list[Callable[[Floats], None]] = field(default_factory=list)
@@ -79,6 +81,7 @@ def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: f
             control.budget.statistics["presolver", name].record(started, reductions or 0)
             if reductions is None:
                 stop_as_infeasible(control, f"the presolver '{name}'")
+            control.incumbent.has_discarded |= presolved.has_used_cutoff
             control.debug.move(presolved.moves)
             presolved.moves = []
             control.debug.check_reformulation(presolved.problem, f"the presolver '{name}'")

@@ -34,7 +34,7 @@ def shave_unbounded_ranges(presolved: Presolved) -> int | None:
     variables, infinite = unbounded_nonlinear_variables(problem), int(np.isinf(box).sum())
     if not variables:
         return 0
-    fbbt = presolved.prober.fbbt
+    fbbt, presolved.has_used_cutoff = presolved.prober.fbbt, cutoff < math.inf
     if not fbbt.run_all(box, cutoff) or _leaves_the_floats(problem):
         return None
     tries = _WORK // (fbbt.size + 1)

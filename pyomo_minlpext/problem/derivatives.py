@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, allocating_kernel, inner
+from pyomo_minlpext.compiled import Floats, allocating_kernel, inner, subroutine
 from pyomo_minlpext.problem.operators import MAX, MUL, SUM, derivatives
 from pyomo_minlpext.problem.tape import Tape
 
@@ -34,7 +34,7 @@ def _largest(tape: Tape, node: int, w: Floats) -> int:
     return best
 
 
-@inner
+@subroutine
 def forward(tape: Tape, f: int, w: Floats) -> float:
     """Evaluate function ``f`` after ``gather``: fill the nodes' slots of ``w``, and return the value.
 
@@ -61,7 +61,7 @@ def forward(tape: Tape, f: int, w: Floats) -> float:
     return value
 
 
-@inner
+@subroutine
 def backward(tape: Tape, f: int, w: Floats, adjoint: Floats) -> bool:
     """Run the reverse sweep after ``forward``, and return whether the gradient is finite.
 
@@ -116,7 +116,7 @@ def gradients(tape: Tape, x: Floats) -> Floats:
     return out
 
 
-@inner
+@subroutine
 def _hessian_column(tape: Tape, f: int, j: int, w: Floats, adjoint: Floats, dw: Floats, column: Floats) -> None:
     """Compute column ``j`` of the Hessian of function ``f``, after ``forward`` and ``backward``.
 

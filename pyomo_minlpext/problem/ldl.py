@@ -21,6 +21,8 @@ def factor_semidefinite(matrix: sparse.csc_array, may_be_singular: bool) -> Fact
     """Return the factors, or None unless all pivots are positive and the product is the matrix up to rounding."""
     diagonal = matrix.diagonal()
     shifted = (matrix + sparse.diags(_SHIFT * diagonal)).tocsc()
+    # SuperLU takes 32-bit indices, and SciPy 1.11 does not convert them.
+    shifted.indices, shifted.indptr = shifted.indices.astype(np.intc), shifted.indptr.astype(np.intc)
     try:
         lu = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     except RuntimeError:

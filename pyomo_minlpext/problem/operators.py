@@ -7,7 +7,7 @@ other operators ignore it.
 
 import math
 
-from pyomo_minlpext.compiled import inner, kernel
+from pyomo_minlpext.compiled import inner, kernel, subroutine
 
 #: The operator codes. Their order matters: those from POW on are univariate, and ``inverse`` indexes a table by them.
 SUM, MUL, MAX, POW, ABS, EXP, LOG, SIN, COS, TAN = range(10)
@@ -49,7 +49,7 @@ def _log_mean(u: float) -> tuple[float, float, float]:
     return value, slope / u, curvature / (u * u)
 
 
-@inner
+@subroutine
 def derivatives(op: int, u: float, p: float) -> tuple[float, float, float]:
     """The value and the first two derivatives of a univariate operator at ``u``. A kink gets a subgradient."""
     if op == POW:
@@ -134,7 +134,7 @@ def shape(op: int, p: float) -> tuple[float, float, int, int, int, int]:
     return -INF, INF, 0, 0, 0, 0
 
 
-@inner
+@subroutine
 def inverse(op: int, f: float, p: float) -> float:
     """The argument at which a univariate operator has the value ``f``, up to sign for even functions and powers."""
     if op == POW:

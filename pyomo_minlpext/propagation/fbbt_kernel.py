@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, entries, inner, kernel, subroutine
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions, is_possible
 from pyomo_minlpext.problem.intervals import argument_range, factor_range, product_range, unary_range
 from pyomo_minlpext.problem.operators import INF, MAX, MUL, SUM
@@ -188,7 +188,7 @@ def _intersect_slot(lo: Floats, hi: Floats, slot: int, low: float, high: float) 
         lo[slot], hi[slot] = max(lo[slot], low), min(hi[slot], high)
 
 
-@inner
+@subroutine
 def _propagate_nonlinear(
     tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, backward: bool, implied: ImpliedBounds
 ) -> int:
@@ -251,7 +251,7 @@ def _propagate_nonlinear(
     return count
 
 
-@inner
+@subroutine
 def _propagate_disjunction(
     disjunctions: Disjunctions, c: int, tolerance: float, lb: Floats, ub: Floats, implied: ImpliedBounds
 ) -> int:

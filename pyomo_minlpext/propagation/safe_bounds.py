@@ -16,7 +16,7 @@ The kernels share these arguments:
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, entries, inner, kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, entries, inner, kernel, subroutine
 from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -42,7 +42,7 @@ def _is_far(bound: float, value: float) -> bool:
     return abs(bound - value) > max(_FAR, abs(value))
 
 
-@inner
+@subroutine
 def _dual_bound(
     store: Matrix,
     rows: Ints,
@@ -101,7 +101,7 @@ def _dual_bound(
     return (bound if bound < INF else -INF), far_loss == INF or far_loss > tol.WORTH_REFINING * abs(bound)
 
 
-@inner
+@subroutine
 def _refine_multipliers(
     store: Matrix, rows: Ints, duals: Floats, weight: Floats, residual: Floats, work: Floats
 ) -> None:

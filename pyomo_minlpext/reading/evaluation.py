@@ -11,6 +11,8 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.network import Arc
 
+from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.pyomo_internals import apply_operation
 from pyomo_minlpext.reading.relations import Relation, alternatives_of
 from pyomo_minlpext.reading.variables import representative
 
@@ -106,7 +108,9 @@ def _applied(node: Any, arguments: list[Any]) -> Any:
     if not isinstance(node, Expr_ifExpression) and any(argument != argument for argument in arguments):
         return 0.0 if 0 in arguments and node.getname() in ("prod", "mon") else math.nan
     try:
-        result = node._apply_operation(arguments)
+        result = apply_operation(node, arguments)
+    except ModelError:
+        raise
     except (ArithmeticError, ValueError):
         return math.nan
     return math.nan if isinstance(result, complex) else result

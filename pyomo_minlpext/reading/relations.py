@@ -6,6 +6,7 @@ from pyomo.core.expr import is_fixed
 from pyomo.core.expr import relational_expr as relational
 from pyomo.network import Arc
 
+from pyomo_minlpext.pyomo_internals import complementary_statements
 from pyomo_minlpext.reading.unreadable import Unreadable
 
 
@@ -19,7 +20,11 @@ class Relation(NamedTuple):
 
 def alternatives_of(component: Any) -> list[list[Relation]]:
     """Return lists of relations. The component is satisfied if all those of one list hold."""
-    return [_equations_of(component)] if component.ctype is Arc else _complementary_cases(*component._args)
+    return (
+        [_equations_of(component)]
+        if component.ctype is Arc
+        else _complementary_cases(*complementary_statements(component))
+    )
 
 
 def _complementary_cases(first: Any, second: Any) -> list[list[Relation]]:

@@ -69,18 +69,6 @@ class Request(NamedTuple):
     work: float
 
 
-class NodeParts(NamedTuple):
-    """The parts that work at a node."""
-
-    lp: CompiledLp
-    domain: CompiledDomain
-    separators: CompiledSeparators
-    reliability: CompiledReliability
-    spatial: CompiledSpatial
-    rounding: Rounding
-    screen: Screen
-
-
 @inner
 def _update_pseudocost(costs: Pseudocosts, node: NodeRecord, bound: float) -> None:
     """Update the pseudocost of the branching that made the node, once."""
@@ -125,9 +113,18 @@ def _cut_for_children(
 
 
 @subroutine
-def _solve_node(store: NodeStore, parts: NodeParts, request: Request) -> int:
+def _solve_node(
+    store: NodeStore,
+    lp: CompiledLp,
+    domain: CompiledDomain,
+    separators: CompiledSeparators,
+    reliability: CompiledReliability,
+    spatial: CompiledSpatial,
+    rounding: Rounding,
+    screen: Screen,
+    request: Request,
+) -> int:
     """Work on the current node, and return how that ended."""
-    lp, domain, separators, reliability, spatial, rounding, screen = parts
     node, lb, ub, (variables, lo, hi) = store.nodes[store.state[0].current], store.lb, store.ub, store.changes
     # Only a nonconvex problem has local cuts.
     nonconvex, cutoff, changed = len(spatial.atoms.op) > 0, domain.cutoff, variables[node.first : node.last]
@@ -173,20 +170,31 @@ def _solve_node(store: NodeStore, parts: NodeParts, request: Request) -> int:
 
 
 @kernel
-def solve_nodes(store: NodeStore, parts: NodeParts, request: Request) -> int:
+def solve_nodes(
+    store: NodeStore,
+    lp: CompiledLp,
+    domain: CompiledDomain,
+    separators: CompiledSeparators,
+    reliability: CompiledReliability,
+    spatial: CompiledSpatial,
+    rounding: Rounding,
+    screen: Screen,
+    request: Request,
+) -> int:
     """Solve the current node and further ones, and return how the last ended. If it is handed over, it stays current.
 
-    A plunge is left unfinished after three times the request's work, or if room has to be made.
+    A plunge is left unfinished after three times the request's work, or if room has to be made. The parts are separate
+    arguments because one tuple of them all would take three times as long to compile.
     """
-    lp, place, cutoff = parts.lp.state[0], parts.domain.place[0], parts.domain.cutoff
+    counts, place, cutoff = lp.state[0], domain.place[0], domain.cutoff
     while True:
-        end = _solve_node(store, parts, request)
+        end = _solve_node(store, lp, domain, separators, reliability, spatial, rounding, screen, request)
         if end == HANDED_OVER:
             return end
         store.state[0].current = NO_NODE
-        if place.nodes >= request.last_node or lp.work > 3 * request.work or lp.is_full or not has_room(store):
+        if place.nodes >= request.last_node or counts.work > 3 * request.work or counts.is_full or not has_room(store):
             return end
-        while not next_node(store, parts.spatial.global_lb, parts.spatial.global_ub, cutoff):
-            if lp.work > request.work or not start_plunge(store, cutoff):
+        while not next_node(store, spatial.global_lb, spatial.global_ub, cutoff):
+            if counts.work > request.work or not start_plunge(store, cutoff):
                 return end
         place.nodes += 1

@@ -1,7 +1,8 @@
 """Runs compiled nodes from Python: it gathers their arrays, and takes over their counts."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any
 
@@ -27,7 +28,6 @@ from pyomo_minlpext.search.compiled_node import (
     BY_PROPAGATION,
     BY_REDUCED_COSTS,
     HANDED_OVER,
-    NodeParts,
     Request,
     Rounding,
     solve_nodes,
@@ -92,7 +92,10 @@ class CompiledSearch:
         moved = np.empty(len(lp.cost) + len(rows.idx) + len(table.variable), np.int64)
         fbbt, learner = solver.formulation.fbbt.arrays_under(cutoff), self._conflicts.learner
         domain = CompiledDomain(self._place, nodes.arrays.path, cutoff, fbbt, rows, table, learner, moved)
-        parts, at = NodeParts(compiled_lp, domain, *self._fixed_parts), HeuristicInput(lp.cost, nodes.box, node=-1)
+        run, at = (
+            partial(solve_nodes, nodes.arrays, compiled_lp, domain, *self._fixed_parts),
+            HeuristicInput(lp.cost, nodes.box, node=-1),
+        )
         request = Request(
             solver.heuristics.is_due(HeuristicTiming.FRACTIONAL_NODE, at),
             solver.heuristics.is_due(HeuristicTiming.INTEGRAL_NODE, at),
@@ -101,25 +104,21 @@ class CompiledSearch:
         )
         self._place["nodes"], self._strong["lps"] = budget.nodes, budget.strong_lps
         with budget.timing("nodes"):
-            end = (
-                self._solve_checked(nodes, parts, request)
-                if debug.is_active()
-                else solve_nodes(nodes.arrays, parts, request)
-            )
+            end = self._solve_checked(nodes, run, request) if debug.is_active() else run(request)
         budget.nodes, budget.strong_lps = int(self._place["nodes"][0]), int(self._strong["lps"][0])
         lp.path = domain.path[: self._place["path_length"][0]].tolist()
         lp.take_counts(compiled_lp)
         self._conflicts.report()
-        solver.last_point = parts.rounding.point.copy()
+        solver.last_point = self._fixed_parts[3].point.copy()
         budget.statistics["node loop", "compiled"].record(started, budget.nodes - first_node + (end != HANDED_OVER))
         return end != HANDED_OVER
 
-    def _solve_checked(self, nodes: OpenNodes, parts: NodeParts, request: Request) -> int:
+    def _solve_checked(self, nodes: OpenNodes, run: Callable[[Request], int], request: Request) -> int:
         """Solve only the current node, and check its cuts, box, bound and children against the debug solution."""
         debug, lp, k = self._solver.control.debug, self._solver.relaxation.lp, int(nodes.state.current)
-        box, added, first_child = nodes.box.copy(), parts.lp.pool.counts[0].added, int(nodes.state.nodes)
+        box, added, first_child = nodes.box.copy(), lp.pool.arrays.counts[0].added, int(nodes.state.nodes)
         was_inside: Any = nodes.at(k).change.apply(box) and debug.lies_in(box)
-        end = solve_nodes(nodes.arrays, parts, request._replace(last_node=-math.inf))
+        end = run(request._replace(last_node=-math.inf))
         lp.check_new_cuts(added, was_inside)
         debug.check_bound(was_inside, nodes.at(k).lp_bound, "the LP relaxation")
         if end in (BY_PROPAGATION, BY_REDUCED_COSTS):

@@ -11,6 +11,8 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 from pyomo.opt.results.solution import Solution
 
+from pyomo_minlpext.pyomo_internals import attach_symbols
+
 #: The classic status and termination condition for each of ours. A stop at a limit is "aborted", the one status besides
 #: "ok" and "warning" that ``load_from`` accepts.
 _STATUSES = {
@@ -59,9 +61,9 @@ def classic_results(model: Any, results: Results) -> SolverResults:
         "incumbent_objective": results.incumbent_objective,
         "objective_bound": results.objective_bound,
         "solution_loader": results.solution_loader,
-        "_smap_id": None,
     }
     classic.__dict__.update(extras)
+    attach_symbols(classic, None)
     if results.incumbent_objective is None:
         return classic
     solution = Solution()
@@ -81,7 +83,7 @@ def classic_results(model: Any, results: Results) -> SolverResults:
         solution.variable[f"x{k}"] = {"Value": value}
     _carry_suffixes(model, results.solution_loader, solution, symbols)
     classic.solution.insert(solution)
-    classic.__dict__.update(_smap_id=id(symbols), _smap=symbols)
+    attach_symbols(classic, symbols)
     return classic
 
 

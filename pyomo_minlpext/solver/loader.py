@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core import Constraint
 
 from pyomo_minlpext.compiled import Floats
@@ -15,6 +15,7 @@ from pyomo_minlpext.diagnosis.duals import Multipliers, multipliers, polished
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
+from pyomo_minlpext.pyomo_internals import SolutionLoader
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.values import load, values_of
 
@@ -27,7 +28,8 @@ class Loader(SolutionLoader):
     """
 
     def __init__(self, reading: Reading, settings: Settings, solutions: list[tuple[float, Floats]]) -> None:
-        self._pyomo_model, self._reading, self._solutions = reading.model, reading, solutions
+        super().__init__(reading.model)
+        self._reading, self._solutions = reading, solutions
         self._settings = replace(settings, time_limit=math.inf, memory_limit=math.inf)
         self._current: int | None = None
         self._multipliers: dict[int, Multipliers] = {}
@@ -44,7 +46,7 @@ class Loader(SolutionLoader):
         """Return the objective of each solution, the best first."""
         return [self._reading.sign * value + 0.0 for value, _ in self._solutions]
 
-    def _set_solution_id(self, solution_id: int | None) -> int | None:
+    def select(self, solution_id: int | None) -> int | None:
         """Make a solution the current one, and return the id of the previous. None stands for the incumbent."""
         if solution_id is not None and solution_id not in self.get_solution_ids():
             raise ValueError(f"There is no solution {solution_id!r}; the ids are 0 to {len(self._solutions) - 1}.")
@@ -67,7 +69,7 @@ class Loader(SolutionLoader):
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         """Store the current solution in the given variables, by default in all."""
-        load(self._pyomo_model, self.get_vars_and_booleans() if vars_to_load is None else self.get_vars(vars_to_load))
+        load(self._reading.model, self.get_vars_and_booleans() if vars_to_load is None else self.get_vars(vars_to_load))
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """Return each constraint's dual value: the rate at which the objective changes with its side.
@@ -98,3 +100,39 @@ class Loader(SolutionLoader):
             factor, rows = units.objective_factor, rows[: len(problem.rows)]
             self._multipliers[k] = Multipliers(rows * units.row_factors / factor, reduced / (units.scale * factor))
         return self._multipliers[k]
+
+
+class _NoDuals(NoSolutionError, NoDualsError):
+    """There are no duals, since there is no solution."""
+
+
+class _NoReducedCosts(NoSolutionError, NoReducedCostsError):
+    """There are no reduced costs, since there is no solution."""
+
+
+class EmptyLoader(SolutionLoader):
+    """The loader of a solve without a solution. Asking it for values raises ``NoSolutionError``."""
+
+    def __init__(self, model: Any, status: str) -> None:
+        super().__init__(model)
+        self._reason = f"minlpext has no solution ('{status}'), so its loader does not currently have"
+
+    def get_number_of_solutions(self) -> int:
+        """Return zero."""
+        return 0
+
+    def get_solution_ids(self) -> list[int]:
+        """Return no id."""
+        return []
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        """Raise the error."""
+        raise NoSolutionError(f"{self._reason} a valid solution.")
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        """Raise the error, which is a ``NoDualsError`` too."""
+        raise _NoDuals(f"{self._reason} valid duals.")
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        """Raise the error, which is a ``NoReducedCostsError`` too."""
+        raise _NoReducedCosts(f"{self._reason} valid reduced costs.")

@@ -8,9 +8,13 @@ from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, 
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolverResults
 
+from pyomo_minlpext.control.memory import paused_garbage_collection
+from pyomo_minlpext.pyomo_internals import declare_capabilities, import_scipy_alone
 from pyomo_minlpext.solver.classic import classic_results
+from pyomo_minlpext.solver.last_solve import LastSolve
 from pyomo_minlpext.solver.options import Config, apply_options, parse_options
 from pyomo_minlpext.version import __version__
 
@@ -25,7 +29,7 @@ class Minlpext(SolverBase):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**{name: options.pop(name) for name in ("name",) if name in options})
-        self.options = Bunch()
+        self.options, self._last_solve = Bunch(), LastSolve()
         apply_options(self.config, options)
 
     def available(self) -> Availability:
@@ -61,9 +65,12 @@ class Minlpext(SolverBase):
         config = self.config(preserve_implicit=True)
         apply_options(config, {"solver_options": self.config.solver_options, "options": self.options})
         apply_options(config, options)
-        from pyomo_minlpext.solver.run import run  # the heavy imports wait for the first solve
+        with paused_garbage_collection():
+            import_scipy_alone()
+            from pyomo_minlpext.solver.run import run  # the heavy imports wait for the first solve
 
-        results = run(model, config)
+        results = run(model, config, self._last_solve)
+        StaleFlagManager.mark_all_as_stale()
         results.solver_name, results.solver_version, results.solver_config = self.name, self.version(), config
         return results
 
@@ -74,7 +81,7 @@ class ClassicMinlpext(LegacySolverWrapper, Minlpext):
     def __init__(self, **options: Any) -> None:
         options.pop("solver_io", None)
         Minlpext.__init__(self, raise_exception_on_nonoptimal_result=False, **options)
-        self._capabilities = LegacySolverWrapper._all_true()
+        declare_capabilities(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Set an attribute. A mapping or a string that is assigned to ``options`` becomes a ``Bunch``."""

@@ -5,14 +5,13 @@ from typing import Any
 
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
 from pyomo.core import Objective, maximize, minimize
 
 from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.reading.model import Reading
-from pyomo_minlpext.solver.loader import Loader
+from pyomo_minlpext.solver.loader import EmptyLoader, Loader
 
 #: Pyomo's termination condition for each status. Some share one, so ``extra_info.status`` has the status itself.
 _CONDITIONS = {
@@ -48,9 +47,7 @@ def results_of(
         results.solution_loader = Loader(reading, settings, [(outcome.objective, outcome.point), *outcome.others])
     else:
         results.solution_status = SolutionStatus.noSolution
-        results.solution_loader = NoSolutionSolutionLoader(
-            model, f"minlpext has no solution ('{outcome.status.value}')."
-        )
+        results.solution_loader = EmptyLoader(model, outcome.status.value)
     results.timing_info.start_timestamp, results.timing_info.wall_time = started, budget.elapsed()
     info = {
         "status": outcome.status.value,

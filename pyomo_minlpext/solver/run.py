@@ -17,6 +17,7 @@ from pyomo_minlpext.algorithms.solve import solve
 from pyomo_minlpext.compiled import Floats, load_kernels
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, status_of
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.experience import Experience
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.observer import Snapshot
@@ -31,6 +32,7 @@ from pyomo_minlpext.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.reading.values import current_point, point_from_values, values_of
 from pyomo_minlpext.reports.log import Log, relative_gap
 from pyomo_minlpext.solver.confirmation import confirm
+from pyomo_minlpext.solver.last_solve import LastSolve
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.polish import polish
 from pyomo_minlpext.solver.progress import Progress
@@ -97,7 +99,7 @@ class _ProgressObserver:
                 self.history[k] = replace(state, incumbent=last.incumbent, gap=gap)
 
 
-def run(model: Any, config: Any) -> Results:
+def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
     """Solve the model with the options in ``config``, and return the results. No solution is loaded."""
     settings, started = settings_of(config), datetime.now(timezone.utc)
     budget, reading, history = Budget(settings), None, []
@@ -115,7 +117,15 @@ def run(model: Any, config: Any) -> Results:
                 hints = SizeHints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
             observer = _ProgressObserver(log, reading, config.callback)
             history = observer.history
-            outcome = _solve(reading, hints, config, budget, observer)
+            experience = (
+                last_solve.recall(model, reading.columns.by_id) if config.warmstart and not settings.textbook else None
+            )
+            experience = experience or Experience()
+            experience.points = [point for point in experience.points if len(point) == reading.problem.size]
+            outcome = _solve(reading, hints, config, budget, observer, experience)
+            if outcome.point is not None:
+                experience.points = [outcome.point, *(point for _, point in outcome.others)]
+            last_solve.keep(model, reading.columns.by_id, experience)
         except STOP_EXCEPTIONS as stop:
             outcome = Outcome(budget, status_of(stop))
         log.write_summary(reading.problem if reading else None, outcome)
@@ -124,13 +134,15 @@ def run(model: Any, config: Any) -> Results:
     return results
 
 
-def _solve(reading: Reading, hints: SizeHints, config: Any, budget: Budget, observer: _ProgressObserver) -> Outcome:
+def _solve(
+    reading: Reading, hints: SizeHints, config: Any, budget: Budget, observer: _ProgressObserver, experience: Experience
+) -> Outcome:
     """Scale, search and confirm, and return the outcome in the user's units.
 
     The search is repeated with a better scaling if its optimum owes its objective to the feasibility tolerance.
     """
     settings = settings_of(config)
-    units, control, outcome = _scale_and_search(reading, hints, config, budget, observer)
+    units, control, outcome = _scale_and_search(reading, hints, config, budget, observer, experience)
     for _ in range(_MAX_RESCALINGS):
         better = better_hints(units, control.incumbent, hints) if outcome.status == Status.OPTIMAL else None
         if better is None:
@@ -139,7 +151,9 @@ def _solve(reading: Reading, hints: SizeHints, config: Any, budget: Budget, obse
         hints = better
         with suppress(*STOP_EXCEPTIONS):
             # The first answer is right to within the tolerance, so it stands unless the second is an optimum too.
-            if (again := _scale_and_search(reading, hints, config, budget, observer))[2].status == Status.OPTIMAL:
+            if (again := _scale_and_search(reading, hints, config, budget, observer, experience))[
+                2
+            ].status == Status.OPTIMAL:
                 units, control, outcome = again
                 continue
         break
@@ -153,7 +167,7 @@ def _solve(reading: Reading, hints: SizeHints, config: Any, budget: Budget, obse
 
 
 def _scale_and_search(
-    reading: Reading, hints: SizeHints, config: Any, budget: Budget, observer: _ProgressObserver
+    reading: Reading, hints: SizeHints, config: Any, budget: Budget, observer: _ProgressObserver, experience: Experience
 ) -> tuple[Units, Control, Outcome]:
     """Scale the problem by the hints and solve it. Return the scaling, the control and the scaled outcome."""
     settings, debug_values = settings_of(config), config.debug_solution
@@ -163,7 +177,7 @@ def _scale_and_search(
         debug = None if debug_values is None else _debug_point(reading, units, debug_values, settings)
         control = within_limits(budget, lambda: Control.of(units.scaled, settings, observer, debug, budget, units))
     start = None if hints.start is None else units.to_scaled(hints.start)
-    return units, control, solve(units.scaled, settings, control, start, surrogate_at_root)
+    return units, control, solve(units.scaled, settings, control, start, surrogate_at_root, experience)
 
 
 def _project(incumbent: Incumbent, outcome: Outcome) -> None:

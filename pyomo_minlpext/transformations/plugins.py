@@ -8,6 +8,7 @@ from pyomo.core import Transformation, TransformationFactory
 
 from pyomo_minlpext.configuration import components, number, one_of, pairs, set_options, text, worker_options
 from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.pyomo_internals import import_scipy_alone
 from pyomo_minlpext.transformations.blocks import additions
 from pyomo_minlpext.transformations.surrogate_options import surrogate_config
 
@@ -35,6 +36,7 @@ class _MappedTransformation(Transformation):
     def _apply_to(self, model: Any, **options: Any) -> Any:
         config = self.CONFIG()
         set_options(config, options, self.NAME)
+        import_scipy_alone()
         self.report = self._transform(model, config)
         if self.report is not None:
             self.report.keep_alive(model)

@@ -12,7 +12,7 @@ active row that has none. For each of these, ``t.degree`` counts the pending one
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import entries, inner
+from pyomo_minlpext.compiled import entries, inner, subroutine
 from pyomo_minlpext.engines.simplex.etas import (
     CREDIT,
     ENTRIES,
@@ -40,7 +40,7 @@ def _assign(t: Tableau, p: int, j: int) -> None:
         t.degree[t.idx[e]] -= 1
 
 
-@inner
+@subroutine
 def _eliminate_singleton(t: Tableau, p: int, j: int, k: int) -> bool:
     """Make row p, with the pivot j, the eta k as it stands. Return False if the pivot is too small."""
     n, etas, start, diagonal = len(t.cost), t.etas, t.etas.counts[ENTRIES], 0.0
@@ -59,7 +59,7 @@ def _eliminate_singleton(t: Tableau, p: int, j: int, k: int) -> bool:
     return True
 
 
-@inner
+@subroutine
 def _eliminate_singletons(t: Tableau) -> tuple[int, int]:
     """Eliminate the triangular parts. Return the number of the etas of L, and the position of the first of U.
 
@@ -95,7 +95,7 @@ def _eliminate_singletons(t: Tableau) -> tuple[int, int]:
     return lower, upper
 
 
-@inner
+@subroutine
 def _reduced_row(t: Tableau, p: int, first: int, last: int) -> int:
     """Apply the etas from ``first`` up to ``last`` to row p, in ``alpha``, which must be zero before.
 
@@ -120,7 +120,7 @@ def _reduced_row(t: Tableau, p: int, first: int, last: int) -> int:
     return length
 
 
-@inner
+@subroutine
 def _eliminate_bump(t: Tableau, lower: int, upper: int) -> tuple[int, int]:
     """Eliminate the pending rows, and return the new ``lower`` and ``upper``. A dependent row stays pending."""
     n, etas, work, rows, first, count = len(t.cost), t.etas, t.alpha, t.stack, lower, 0
@@ -163,7 +163,7 @@ def _eliminate_bump(t: Tableau, lower: int, upper: int) -> tuple[int, int]:
     return lower, upper
 
 
-@inner
+@subroutine
 def refactorize(t: Tableau) -> bool:
     """Factorise the constraints that ``slot`` marks as active, which renumbers their slots. The multipliers follow.
 

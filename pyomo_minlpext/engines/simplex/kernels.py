@@ -112,7 +112,7 @@ def _choose_statuses(t: Tableau, flip: bool) -> None:
             t.status[p] = 1.0 if t.activity[p] - t.lo[p] <= t.hi[p] - t.activity[p] else -1.0
 
 
-@inner
+@subroutine
 def _optimise(t: Tableau, cutoff: float, pivot_limit: int, flip: bool) -> tuple[int, int]:
     """Solve the scaled LP from the current vertex. Return the status, and the constraint that cannot be met or -1.
 

@@ -11,7 +11,7 @@ Fourer, *Notes on the dual simplex method* (1994).
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, entries, inner
+from pyomo_minlpext.compiled import Floats, entries, inner, subroutine
 from pyomo_minlpext.engines.simplex.etas import is_worth_refactorizing, solve_transposed
 from pyomo_minlpext.engines.simplex.factorization import refactorize
 from pyomo_minlpext.engines.simplex.tableau import (
@@ -52,7 +52,7 @@ def keeps_factors_short(t: Tableau) -> bool:
     return not is_worth_refactorizing(t.etas, len(t.cost)) or refactorize(t)
 
 
-@inner
+@subroutine
 def primal_step(t: Tableau, q: int, sign: float) -> bool:
     """Move the activity in slot q in the direction ``sign`` until a constraint blocks, and make that one active.
 
@@ -84,7 +84,7 @@ def primal_step(t: Tableau, q: int, sign: float) -> bool:
     return True
 
 
-@inner
+@subroutine
 def primal(t: Tableau, pivot_limit: int) -> int:
     """Take primal steps until the vertex is dual feasible, and then return ``OPTIMAL``.
 
@@ -162,7 +162,7 @@ def _edge_weight(t: Tableau, p: int) -> float:
     return max(total + _dot(t.edge, t.edge), tol.SIMPLEX_SMALLEST_WEIGHT)
 
 
-@inner
+@subroutine
 def _dual_step(t: Tableau, p: int, q: int, step: float) -> None:
     """Move along the loaded column of slot q, which p is about to take, and update the weights and the scores."""
     n, count, changed, column, edge = len(t.cost), 0, t.stack, t.column, t.edge
@@ -184,7 +184,7 @@ def _dual_step(t: Tableau, p: int, q: int, step: float) -> None:
     t.weight[t.active[q]] = max(pivot_weight * reciprocal * reciprocal, tol.SIMPLEX_SMALLEST_WEIGHT)
 
 
-@inner
+@subroutine
 def _ratio_test(t: Tableau, sign: float, violation: float) -> int:
     """Return the slot that a violated constraint should take, or -1 if there is none and the LP is infeasible.
 
@@ -245,7 +245,7 @@ def _dot(cost: Floats, x: Floats) -> float:
     return a + b + c + d
 
 
-@inner
+@subroutine
 def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
     """Take dual steps from a dual feasible vertex until it is optimal, or a limit or a failure stops them.
 

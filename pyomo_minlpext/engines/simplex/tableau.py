@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, entries, inner
+from pyomo_minlpext.compiled import Floats, Ints, entries, inner, subroutine
 from pyomo_minlpext.engines.simplex.etas import (
     CREDIT,
     ENTRIES,
@@ -93,7 +93,7 @@ def load_row(t: Tableau, p: int) -> None:
     solve(t.etas, alpha)
 
 
-@inner
+@subroutine
 def transpose(t: Tableau) -> None:
     """Rebuild the column-wise copy of the rows, by a counting sort."""
     n, ptr = len(t.cost), t.column_ptr
@@ -181,7 +181,7 @@ def exchange(t: Tableau, p: int, q: int) -> None:
     duals[q], t.slot[t.active[q]], t.slot[p], t.active[q] = factor, INACTIVE, q, p
 
 
-@inner
+@subroutine
 def correct_duals(t: Tableau) -> bool:
     """Improve the multipliers by iterative refinement, and return whether they now solve ``Bᵀy = c``."""
     n, residual = len(t.cost), t.alpha
@@ -208,7 +208,7 @@ def correct_duals(t: Tableau) -> bool:
     return False
 
 
-@inner
+@subroutine
 def correct_point(t: Tableau) -> bool:
     """Move the point until each active constraint is at the bound that ``status`` names. Return whether that worked."""
     n, residual = len(t.cost), t.alpha

@@ -1,0 +1,126 @@
+"""All use of Pyomo's private names, and of what differs between its versions from 6.9.5 on."""
+
+import sys
+from importlib import import_module
+from typing import Any
+
+from pyomo.common import dependencies
+from pyomo.contrib.solver.common import solution_loader
+from pyomo.contrib.solver.common.base import LegacySolverWrapper
+from pyomo.core import Suffix
+from pyomo.version import version
+
+from pyomo_minlpext.errors import ModelError
+
+
+def import_scipy_alone() -> None:
+    """Import SciPy's top level. Pyomo would have that import ``scipy.stats`` too, which takes longer than a small solve.
+
+    It still does so as soon as it uses SciPy itself.
+    """
+    kind = getattr(dependencies, "DeferredImportCallbackFinder", None)
+    hooks = [(k, hook) for k, hook in enumerate(sys.meta_path) if type(hook) is kind and "scipy" not in sys.modules]
+    import_module("numpy")
+    for _, hook in hooks:
+        sys.meta_path.remove(hook)
+    try:
+        import_module("scipy")
+    finally:
+        for k, hook in hooks:
+            sys.meta_path.insert(k, hook)
+
+
+def _private(owner: Any, name: str) -> Any:
+    try:
+        return getattr(owner, name)
+    except AttributeError:
+        raise ModelError(
+            f"minlpext needs {type(owner).__name__}.{name}, which Pyomo {version} does not have."
+        ) from None
+
+
+def apply_operation(node: Any, arguments: list[Any]) -> Any:
+    """The result of an expression node's operation on numbers."""
+    return _private(node, "_apply_operation")(arguments)
+
+
+def complementary_statements(complementarity: Any) -> tuple[Any, Any]:
+    """The two arguments of a ``Complementarity``'s ``complements``."""
+    return _private(complementarity, "_args")
+
+
+class _AllCapabilities:
+    def __getattr__(self, name: str) -> bool:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return True
+
+
+def declare_capabilities(solver: LegacySolverWrapper) -> None:
+    """Have a classic solver answer True to ``has_capability``."""
+    solver._capabilities = _AllCapabilities()
+
+
+def attach_symbols(results: Any, symbols: Any | None) -> None:
+    """Give classic results the symbol map that ``model.solutions.load_from`` reads, or none."""
+    vars(results).update({"_smap_id": None} if symbols is None else {"_smap_id": id(symbols), "_smap": symbols})
+
+
+class _SelectedSolution:
+    """One solution of a loader: as a context it is the current one, and each method is called on it."""
+
+    def __init__(self, loader: Any, solution_id: Any) -> None:
+        self._loader, self._id = loader, solution_id
+
+    def __enter__(self) -> Any:
+        self._previous = self._loader._set_solution_id(self._id)
+        return self._loader
+
+    def __exit__(self, *_: object) -> None:
+        self._loader._set_solution_id(self._previous)
+
+    def __getattr__(self, name: str) -> Any:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            with _SelectedSolution(self._loader, self._id) as loader:
+                return getattr(loader, name)(*arguments, **keywords)
+
+        return call
+
+
+class _LoaderBefore6101(vars(solution_loader).get("SolutionLoaderBase", object)):  # type: ignore[misc]
+    """What Pyomo's ``SolutionLoader`` offers from 6.10.1 on, for the earlier versions."""
+
+    def solution(self, solution_id: Any) -> _SelectedSolution:
+        """Return a view of one solution."""
+        return _SelectedSolution(self, solution_id)
+
+    def get_primals(self, vars_to_load: Any = None) -> Any:
+        """Return ``get_vars``, under its earlier name."""
+        return self.get_vars(vars_to_load)
+
+    def load_solution(self) -> None:
+        """Load the variables and the import suffixes."""
+        self.load_vars()
+        self.load_import_suffixes()
+
+    def load_import_suffixes(self) -> None:
+        """Empty the model's import suffixes, and fill the outermost ``dual`` and ``rc``."""
+        getters = {"dual": self.get_duals, "rc": self.get_reduced_costs}
+        for suffix in self._pyomo_model.component_objects(Suffix, active=True):
+            if suffix.import_enabled():
+                suffix.clear()
+                suffix.update(getters.pop(suffix.local_name, dict)())
+
+
+class SolutionLoader(getattr(solution_loader, "SolutionLoader", _LoaderBefore6101)):  # type: ignore[misc]
+    """Pyomo's base class of solution loaders. A subclass with several solutions overrides ``select``."""
+
+    def __init__(self, model: Any) -> None:
+        self._pyomo_model = model
+
+    def select(self, solution_id: Any) -> Any:
+        """Make a solution the current one, and return the id of the previous."""
+        return solution_id
+
+    def _set_solution_id(self, solution_id: Any) -> Any:
+        return self.select(solution_id)
