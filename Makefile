@@ -10,7 +10,8 @@ demo: $(VENV)/runtime
 	$(BIN)/python examples/constrained_layout.py
 
 test: $(VENV)/dev
-	$(BIN)/python -m pytest
+	$(BIN)/minlpext compile
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 # Each required package at exactly the version that pyproject.toml names as its least.
 test-lowest:

@@ -14,7 +14,7 @@ from pyomo_minlpext.errors import ModelError
 
 
 def import_scipy_alone() -> None:
-    """Import SciPy's top level. Pyomo would have that import ``scipy.stats`` too, which takes longer than a small solve.
+    """Import SciPy's top level. Pyomo would add ``scipy.stats``, which takes longer than a small solve.
 
     It still does so as soon as it uses SciPy itself.
     """

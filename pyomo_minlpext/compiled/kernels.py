@@ -133,9 +133,9 @@ def _source(function: Callable[..., Any]) -> _Source:
         if isinstance(value, Kernel):
             parts.append(value.declaration)
             callees.append(value)
-        elif hasattr(value, "py_func"):
-            parts.append(_source(value.py_func).text)
-            callees += _source(value.py_func).callees
+        elif (inner := getattr(value, "py_func", None)) is not None:
+            parts.append(_source(inner).text)
+            callees += _source(inner).callees
         elif isinstance(value, type):
             parts.append(layout(value))
         elif isinstance(value, int | float | tuple):

@@ -95,7 +95,7 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
 
 
 def _fitted_multipliers(nlp: Nlp, x: Floats, jacobian: Floats) -> Floats | None:
-    """The multipliers of the nearly active rows and bounds that best cancel the objective's gradient, by least squares."""
+    """The multipliers of the nearly active rows and bounds that best cancel the objective's gradient."""
     values = np.concatenate([nlp.constraints(x), x])
     sides = (np.concatenate([nlp.hi, nlp.ub]) - values, values - np.concatenate([nlp.lo, nlp.lb]))
     upper, lower = (np.flatnonzero(slack <= tol.NEARLY_ACTIVE * np.maximum(np.abs(values), 1.0)) for slack in sides)

@@ -109,7 +109,7 @@ class FixedNlp:
         return self._descend_and_offer(box if use_slp else self._loosened(box), x, found_by, use_slp, _PLAIN_STEPS)[1]
 
     def solve_warm(self, box: Box, x: Floats, found_by: str) -> bool:
-        """Solve from ``x``, which is near an optimum, in a box that fixes the integers. Return whether that succeeded."""
+        """Solve from ``x``, which is near an optimum, in a box that fixes the integers. Return True on success."""
         template, extend = self._template_and_extension
         point = self._local.solve_warm(Nlp(template, box, reduced=True), x)
         if point is None or not self._incumbent.try_solution(point := extend(point), found_by, is_local_optimum=True):

@@ -97,7 +97,7 @@ class LagrangianBounds:
         self._integer = integer
         self._bounds: dict[tuple[int, float], LagrangianBound] = {}
         self.table = LagrangianTable(
-            Matrix.of([]), ints([]), *np.zeros((2, 0)), ints([0]), ints([]), integer, integer[:0]
+            Matrix.of([]), ints([]), np.zeros(0), np.zeros(0), ints([0]), ints([]), integer, integer[:0]
         )
 
     def bounds(self) -> list[LagrangianBound]:

@@ -58,7 +58,7 @@ def finite_or_none(value: float) -> float | None:
 def variables_for(problem: Problem, columns: list[int]) -> Any:
     """Return a new Pyomo ``Var``, indexed by these columns, with their bounds and integrality."""
     return pyo.Var(
-        columns,
+        pyo.Set(initialize=columns, dimen=1),
         domain={j: pyo.Integers if problem.integer[j] else pyo.Reals for j in columns},
         bounds={j: (finite_or_none(problem.lb[j]), finite_or_none(problem.ub[j])) for j in columns},
     )

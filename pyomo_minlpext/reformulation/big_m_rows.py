@@ -21,7 +21,7 @@ _SAMPLES = 50
 
 
 class BigMRows:
-    """Adds the big-M rows of one choice. ``with_products`` allows a binary times a row in the place of an infinite M."""
+    """Adds the big-M rows of one choice. ``with_products`` allows a binary times a row in place of an infinite M."""
 
     def __init__(self, builder: Builder, choice: Choice, with_products: bool) -> None:
         self._builder, self._choice, self._with_products = builder, choice, with_products

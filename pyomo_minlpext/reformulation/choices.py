@@ -53,7 +53,7 @@ class Choice:
         return Form(dict.fromkeys(self.alternatives[:-1], -1.0), 1.0)
 
     def mixture(self, values: Mapping[int, float]) -> Form:
-        """The form that has the chosen alternative's value. The commonest value is its constant, unless that is huge."""
+        """The form that has the chosen alternative's value. The commonest value is its constant, unless huge."""
         listed = [values[k] for k in self.alternatives]
         base = values[NONE] if NONE in self.alternatives else mode(listed)
         if NONE not in self.alternatives and abs(base) > tol.HUGE_M_RATIO * min(

@@ -42,7 +42,7 @@ def maxima(problem: Problem, choice: Choice, subsolvers: Subsolvers) -> list[dic
 
 
 def _needs_lp(row: SwitchedRow, enforced: list[SwitchedRow]) -> bool:
-    """Whether the enforced rows hold back two or more terms of a linear body. One at a time, propagation has done so."""
+    """Whether the enforced rows hold back two or more terms of a linear body. Propagation sees only one at a time."""
     if not row.body.is_linear() or any(other is row for other in enforced):
         return False
     held = {j for other in enforced for j, coef in other.body.terms.items() if coef * row.body.terms.get(j, 0.0) > 0}

@@ -1,4 +1,4 @@
-"""Chooses a formulation for each choice of a problem, and builds the algebraic problem. This is ``minlpext.reformulate``.
+"""Chooses a formulation for each choice of a problem, and builds the algebraic problem of ``minlpext.reformulate``.
 
 Translates come first, since their hull costs no copies. The other rows get the least M, unless a P-split or the
 extended hull clearly raises the bound of the continuous relaxation. Choices of one shape are decided together.
@@ -245,12 +245,14 @@ class Planner:
             (big_m.as_products, "products with binaries", "a row has no finite M"),
             (big_m.on_copies, "copies within the domain", "a function is undefined where its disjunct is off"),
         ]
-        names, reasons = (dict.fromkeys(part[k] for part in parts if part[0]) for k in (1, 2))
+        names = dict.fromkeys(name for applies, name, _ in parts if applies)
+        reasons = dict.fromkeys(reason for applies, _, reason in parts if applies)
         return Decision(choice.source, " + ".join(names), "; ".join(reasons)) if names else None
 
     def _add_perspectives(self, found: Reformulation, rows: list[Row], switches: list[Choice]) -> None:
         """Add the perspective of each row in which a binary switches a variable off. The row stays, or is implied."""
-        problem, by_variable = self._problem, defaultdict(list)
+        problem = self._problem
+        by_variable: dict[int, list[Choice]] = defaultdict(list)
         for switch in switches:
             for j, (lo, hi) in switch.boxes[NONE].items() if len(switch.boxes) == 2 else ():
                 by_variable[j] += [switch] * is_fixed(lo, hi)

@@ -27,7 +27,7 @@ _MAX_EXPONENT = 8
 
 
 class _Shape(NamedTuple):
-    """A sum without its constants: its linear terms, and for each other its operator, parameter, weight and arguments."""
+    """A sum without its constants: its linear terms, and each other's operator, parameter, weight and arguments."""
 
     linear: tuple[tuple[int, float], ...]
     nonlinear: tuple[tuple[int, float, float, tuple[Any, ...]], ...]
@@ -76,7 +76,7 @@ def _shape_of(graph: Graph, form: Form, depth: int) -> tuple[_Shape, list[float]
 
 
 def _normalised(graph: Graph, form: Form) -> tuple[_Shape, list[float], float] | None:
-    """The shape and the constants of ``form <= 0`` once its largest nonlinear term has the weight 1, and that divisor."""
+    """The shape and the constants of ``form <= 0`` divided by its largest nonlinear weight, and that divisor."""
     if all(affine_factors(graph, ref) for ref in form.nonlinear_terms()) and (squares := complete_squares(graph, form)):
         form = sum_of_squares(graph, *squares)
     if not (first := _shape_of(graph, form, 0)) or not first[0].nonlinear:

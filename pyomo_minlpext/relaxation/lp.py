@@ -208,10 +208,20 @@ class Lp:
         self.pool.reserve(rows, entries)
         state.solves, state.work, state.is_full, capacity = 0, 0.0, False, len(self.pool.store.lo)
         largest = tol.HIDDEN_BOUND if self._hides_huge_bounds else math.inf
-        by_variable, by_row = (*np.empty((2, size)), self._zeros), (np.empty(capacity), np.empty(capacity, np.int64))
-        model = self.pool.arrays, self.cost, float(self.offset), largest, self._is_widened
         return CompiledLp(
-            self._compiled_state, simplex, *model, *by_variable, *by_row, np.zeros(len(ORIGINS), np.int64)
+            self._compiled_state,
+            simplex,
+            self.pool.arrays,
+            self.cost,
+            float(self.offset),
+            largest,
+            self._is_widened,
+            x=np.empty(size),
+            reduced=np.empty(size),
+            zeros=self._zeros,
+            duals=np.empty(capacity),
+            positions=np.empty(capacity, np.int64),
+            cut_counts=np.zeros(len(ORIGINS), np.int64),
         )
 
     def take_counts(self, used: CompiledLp) -> None:

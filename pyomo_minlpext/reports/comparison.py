@@ -180,7 +180,7 @@ def _solve(model: Any, row: FormulationRow, runner: _Runner) -> None:
 
 
 def _weakest_disjunctions(model: Any, big_m_gap: float, runner: _Runner) -> list[tuple[str, float]]:
-    """The names of the disjunctions that alone account for some of big-M's gap, with their shares, the largest first."""
+    """The disjunctions that alone account for some of big-M's gap, with their shares, the largest first."""
     build_formulation("big-M", copy := model.clone(), runner.seconds, "minlpext")
     origins = gdp_origins(copy)
     with open_subsolvers(Settings(time_limit=min(runner.seconds, _WEAKNESS_SECONDS))) as subsolvers:

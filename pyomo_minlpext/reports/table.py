@@ -14,6 +14,8 @@ from pyomo_minlpext.reports.text import Printable, format_number, listed
 
 #: Times within this share, or this many seconds, of the best are a tie.
 _TIE_SHARE, _TIE_SECONDS = 0.25, 0.1
+#: This formulation's relaxation is strong, but nonconvex and about as hard as the model, so its bound is no advice.
+_NONCONVEX = "binary multiplication"
 
 
 @dataclass
@@ -110,7 +112,7 @@ class Comparison(Printable):
         if proved := [row for row in self.rows if row.final_bound is not None]:
             best = max(proved, key=lambda row: self.sense * (row.final_bound or 0.0))
             return best, f"which had the best bound when {self.solver} stopped ({best.final_bound:.6g})"
-        if bounded := [row for row in self.rows if row.gap_closed is not None]:
+        if bounded := [row for row in self.rows if row.gap_closed is not None and row.name != _NONCONVEX]:
             max_closed = max(row.gap_closed or 0.0 for row in bounded)
             best = min(
                 (row for row in bounded if (row.gap_closed or 0.0) >= max_closed - 0.05), key=FormulationRow.size
@@ -135,6 +137,8 @@ class Comparison(Printable):
 
     def _footnotes(self) -> list[str]:
         lines = [f"{row.name}: {row.note}" for row in self.rows if row.note]
+        if any(row.name == _NONCONVEX and row.bound is not None for row in self.rows):
+            lines.append(f"{_NONCONVEX}: its relaxation is nonconvex, so a solver does not start from that bound")
         if self.weakest:
             shares = listed([f"{name} {share:.0%}" for name, share in self.weakest], 5)
             lines.append(f"Share of big-M's gap that one disjunction accounts for: {shares}.")

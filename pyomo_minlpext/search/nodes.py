@@ -86,11 +86,14 @@ class OpenNodes:
         changes = BoundChanges._make(np.empty_like(array) for array in store.changes)
         node_store.collect_garbage(store, changes)
         count, entries = 2 * int(self.state.nodes) + 256, 2 * int(self.state.changes) + 16 * len(store.lb) + 4096
+        longer: dict[str, Any] = {
+            name: grown(getattr(store, name), count) for name in ("nodes", "heap", "stack", "path")
+        }
         self.arrays = store._replace(
             changes=BoundChanges._make(grown(array, entries) for array in changes)
             if entries > len(changes.lo)
             else changes,
-            **{name: grown(getattr(store, name), count) for name in ("nodes", "heap", "stack", "path")},
+            **longer,
         )
 
     def push(self, node: Node) -> None:
@@ -148,10 +151,11 @@ class OpenNodes:
     def finish(self, solved: Node, branching: Branching | None) -> None:
         """End the work on the current node. If it has children, they start from ``box``."""
         if branching is not None:
-            self._write(k := self.state.current, *self.arrays.nodes[k].item()[:3], solved)  # type: ignore[attr-defined]
+            record = self.arrays.nodes[self.state.current]
+            self._write(self.state.current, record.parent, record.first, record.last, solved)
             node_store.keep_box(self.arrays)
-            for (change, *branch), bound in list(zip(*branching))[::-1]:
-                node_store.add_child(self.arrays, change, len(change.lo), *branch, bound)
+            for (change, key, direction, distance), bound in list(zip(*branching))[::-1]:
+                node_store.add_child(self.arrays, change, len(change.lo), key, direction, distance, bound)
         self.state.current = NO_NODE
 
     def _read(self, k: int, change: BoundChanges) -> Node:

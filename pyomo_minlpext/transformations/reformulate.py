@@ -60,8 +60,8 @@ class ReformulationReport(Printable):
         for component, formulation, reason in self.choices:
             groups[f"{formulation}, since {reason}"].append(component)
         lines = [
-            f"Reformulation for {self.solver or 'any solver'}: {counted(len(self.block.constraints), 'constraint')} and "
-            f"{counted(len(self.block.variables), 'variable')} on {self.block.name}, after {self.seconds:.2f} s"
+            f"Reformulation for {self.solver or 'any solver'}: {counted(len(self.block.constraints), 'constraint')} "
+            f"and {counted(len(self.block.variables), 'variable')} on {self.block.name}, after {self.seconds:.2f} s"
         ]
         lines += section("Formulations", [f"{listed(components, 3)}: {text}" for text, components in groups.items()])
         lines += [f"Impossible, and fixed to zero: {listed(self.fixed)}"] * bool(self.fixed)

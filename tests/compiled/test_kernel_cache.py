@@ -1,0 +1,69 @@
+"""Kernels are stored where that is possible, are compiled anew when they change, and check their arguments."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from pyomo_minlpext.cli.main import main
+from pyomo_minlpext.compiled import kernels
+
+SCRIPT = """
+import logging, sys
+from pathlib import Path
+from pyomo_minlpext.compiled import cache_folder, kernel, load_kernels
+
+logging.basicConfig()
+cache_folder._OWN = Path(sys.argv[1])
+
+@kernel
+def shifted(x: float) -> float:
+    return x + {shift}
+
+was_stored = cache_folder.has(shifted.key)
+load_kernels()
+print(was_stored, shifted(1.0))
+"""
+
+
+def run(folder, own, shift=1.0, **variables):
+    """The output of a process with one kernel, to which ``own`` is the package's own folder."""
+    (script := folder / "script.py").write_text(SCRIPT.format(shift=shift))
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment |= {name: str(value) for name, value in variables.items()}
+    done = subprocess.run([sys.executable, script, own], env=environment, capture_output=True, text=True, check=True)
+    return done.stdout.strip(), done.stderr
+
+
+def test_a_kernel_is_compiled_again_only_if_it_has_changed_or_its_file_is_damaged(tmp_path):
+    own = tmp_path / "own"
+    assert run(tmp_path, own)[0] == "False 2.0"
+    assert run(tmp_path, own) == ("True 2.0", "")
+    assert run(tmp_path, own, shift=2.0)[0] == "False 3.0"
+    (stored,) = own.iterdir()
+    stored.write_bytes(damaged := stored.read_bytes()[:-100])
+    assert run(tmp_path, own, shift=2.0)[0] == "True 3.0"
+    assert stored.read_bytes() != damaged
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it sets the folders as Linux does")
+def test_without_a_writable_installation_or_home_the_temporary_folder_serves_and_that_is_said_once(tmp_path):
+    (blocked := tmp_path / "file").touch()
+    folders = {"XDG_CACHE_HOME": blocked / "home", "TMPDIR": tmp_path}
+    printed, warnings = run(tmp_path, blocked / "own", **folders)
+    assert printed == "False 2.0" and warnings.count(f"so they go to {tmp_path}") == 1
+    assert run(tmp_path, blocked / "own", **folders) == ("True 2.0", "")
+
+
+def test_a_wrong_argument_is_refused():
+    from pyomo_minlpext.search.node_store import keep_box
+
+    with pytest.raises(TypeError):
+        keep_box(np.zeros(3))
+
+
+def test_the_compile_command_stores_every_kernel(capsys):
+    assert main(["compile"]) == 0
+    assert f"{len(kernels.declared)} kernels are compiled and stored" in capsys.readouterr().out
