@@ -1,6 +1,6 @@
 """What a solve costs besides the search: compilation, start-up, reading a large model, and overrun.
 
-python benchmarks/overheads.py [compile] [startup] [reading] [overrun] [repeats]
+python benchmarks/overheads.py [compile] [startup] [reading] [overrun] [repeats] [sweep]
 """
 
 import os
@@ -87,13 +87,43 @@ def repeats():
     sys.path.insert(0, str(EXAMPLE.parent))
     from three_discs import build
 
-    model, solver = build(), pyo.SolverFactory("minlpext")
+    model = build()
     for count in (100, 1000):
-        seconds = sorted(timed(solver.solve, model, warmstart=False) for _ in range(count))[count // 2]
+        seconds = sorted(timed(pyo.SolverFactory("minlpext").solve, model, warmstart=False) for _ in range(count))[
+            count // 2
+        ]
         print(f"{count} more small solves: {1000 * seconds:.1f} ms each, then {resident_megabytes():.1f} MB")
+
+
+def sweep():
+    import pyomo.environ as pyo
+    from pyomo.core.expr import identify_variables
+
+    import pyomo_minlpext  # noqa: F401
+
+    sys.path.insert(0, str(EXAMPLE.parent))
+    for name in ("pooling", "constrained_layout", "heat_exchangers", "flowsheet"):
+        runs = []
+        for keeps_solver in (False, True):
+            model, solver, optima = __import__(name).build(), pyo.SolverFactory("minlpext"), []
+            objective = next(model.component_data_objects(pyo.Objective, active=True))
+            variable = next(v for v in identify_variables(objective.expr) if v.is_continuous())
+            model.price = pyo.Param(initialize=0.0, mutable=True)
+            objective.expr += model.price * variable
+            pyo.SolverFactory("minlpext").solve(model, load_solutions=False)
+            start = time.perf_counter()
+            for step in range(50):
+                model.price = step / 100
+                used = solver if keeps_solver else pyo.SolverFactory("minlpext")
+                optima.append(used.solve(model).incumbent_objective)
+            runs.append((time.perf_counter() - start, optima))
+        (anew, expected), (again, found) = runs
+        apart = max(abs(a - b) / max(abs(a), 1) for a, b in zip(expected, found))
+        print(f"sweep of {name}: {anew:.2f} s with new solvers, {again:.2f} s with one; optima {apart:.0e} apart")
 
 
 if __name__ == "__main__":
     parts = {"compile": compile_, "startup": startup, "reading": reading, "overrun": overrun, "repeats": repeats}
+    parts["sweep"] = sweep
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -20,7 +20,8 @@ from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.distributed.load_balancer import LoadBalancer
 from pyomo_minlpext.distributed.packed_nodes import PackedNodes
 from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
-from pyomo_minlpext.search.node_solver import NodeSolver
+from pyomo_minlpext.search.node_store import NO_NODE
+from pyomo_minlpext.search.nodes import OpenNodes
 from pyomo_minlpext.search.tree import Tree
 
 WORKERS = (2, 8, 64, 512)
@@ -40,14 +41,20 @@ def solve(path, **options):
 
 
 def alone(path, **options):
-    visits, real = [], NodeSolver.solve
+    """The tree is recorded one node at a time, which is slower, so its times are scaled to those of a usual solve."""
+    visits, select, advance = [], OpenNodes.select, Tree._advance
 
-    def timed(solver, node, box):
-        visits.append((perf_counter(), node.number, node.parent.number if node.parent else None))
-        return real(solver, node, box)
+    def recorded(queue, *arguments):
+        if is_found := select(queue, *arguments):
+            node = queue.arrays.nodes[queue.state.current]
+            parent = None if node.parent == NO_NODE else int(queue.arrays.nodes[node.parent].number)
+            visits.append((perf_counter(), int(node.number), parent))
+        return is_found
 
-    with patch.object(NodeSolver, "solve", timed):
-        return Recording.of(solve(path, **options)[0], visits)
+    with patch.object(OpenNodes, "select", recorded), patch.object(Tree, "_advance", lambda t, q, *_: advance(t, q, 0)):
+        recorded_seconds = solve(path, **options)[0]
+    seconds = solve(path, **options)[0]
+    return Recording.of(seconds, [(at * seconds / recorded_seconds, *names) for at, *names in visits])
 
 
 def on_two_processes(path, **options):

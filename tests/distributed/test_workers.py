@@ -20,6 +20,7 @@ from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.cli.main import main
 from pyomo_minlpext.distributed import strengthening, tree_search
 from pyomo_minlpext.parallel import backends, worker_pool
+from pyomo_minlpext.reports import comparison
 from pyomo_minlpext.search import tree
 
 ROOT = Path(__file__).parents[2]
@@ -226,8 +227,8 @@ def test_the_rows_of_a_comparison_run_side_by_side(monkeypatch):
         table = pyomo_minlpext.compare_formulations(process_synthesis.build(), tee=False, **options)
         return [(row.name, row.status, round(row.objective, 1), round(row.bound, 1)) for row in table.rows]
 
-    expected, here, clone = rows(), os.getpid(), pyo.ConcreteModel.clone
-    monkeypatch.setattr(pyo.ConcreteModel, "clone", lambda m: clone(m) if os.getpid() != here else pytest.fail("here"))
+    expected, here, real = rows(), os.getpid(), comparison._measure
+    monkeypatch.setattr(comparison, "_measure", lambda *a: real(*a) if os.getpid() != here else pytest.fail("here"))
     assert rows(threads=2) == expected
 
 
