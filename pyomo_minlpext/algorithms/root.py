@@ -9,6 +9,7 @@ from pyomo_minlpext.algorithms.decomposition import Decomposition
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop, strengthen_root
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control import work
+from pyomo_minlpext.control.experience import MILP_CUTS, SYMMETRY
 from pyomo_minlpext.distributed.obbt import run_obbt
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
@@ -54,8 +55,9 @@ def process_root(
     # These cuts come last: the heuristics' LPs are cheaper without them, and an incumbent shows what they are worth.
     if not incumbent.is_gap_closed() and parts.separators.start_late_separators():
         root_cut_loop(parts)
-    if len(parts.formulation.integers) and not incumbent.is_gap_closed():
-        add_end_of_root_cuts(parts)
+    if len(parts.formulation.integers) and not incumbent.is_gap_closed() and MILP_CUTS not in settings.idle_steps:
+        started, are_kept = perf_counter(), add_end_of_root_cuts(parts)
+        budget.statistics[MILP_CUTS].record(started, are_kept)
 
 
 def add_symmetry_breaking(parts: Parts) -> None:
@@ -69,7 +71,7 @@ def add_symmetry_breaking(parts: Parts) -> None:
         perf_counter(),
         break_symmetry(formulation.unlifted, formulation.declared, formulation.branched_on),
     )
-    budget.statistics["presolver", "symmetry"].record(started, len(breaking.rows))
+    budget.statistics[SYMMETRY].record(started, len(breaking.rows))
     budget.work += work.of_symmetry(breaking.effort)
     if breaking.rows:
         debug.move([breaking.move], formulation.unlifted.size)

@@ -42,10 +42,11 @@ def strengthen_root(parts: Parts, subsolvers: Subsolvers, solution: LpSolution) 
     return solution
 
 
-def add_end_of_root_cuts(parts: Parts) -> None:
+def add_end_of_root_cuts(parts: Parts) -> bool:
     """Run the separators for the end of the root, such as Gomory and MIR, while they move the bound.
 
-    Their cuts are dense, so they are discarded again unless together they close enough of the gap.
+    Their cuts are dense, so they are discarded again unless together they close enough of the gap. Returns
+    whether they stay.
     """
     formulation, (budget, _, incumbent, _), domain, relaxation = parts[:4]
     first = solution = relaxation.solve(domain.box)
@@ -68,6 +69,8 @@ def add_end_of_root_cuts(parts: Parts) -> None:
         relaxation.lp.age_cuts(solution, limit=0, min_count=1)
         if not solution.bound - first.bound > _TOTAL_GAIN * gap:
             relaxation.lp.discard(tuple(origins))
+            return False
+    return bool(origins)
 
 
 def _strengthen_costs(parts: Parts, strengthener: Strengthener, pairs: list[tuple[int, int]], x: Floats) -> None:

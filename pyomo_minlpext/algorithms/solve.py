@@ -29,7 +29,7 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Status, Stop, status_of
 from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.experience import Experience
+from pyomo_minlpext.control.experience import SYMMETRY, Experience
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
@@ -253,7 +253,8 @@ def _search(
         if settings.algorithm == "auto" and not settings.textbook:
             add_first_tangents(parts, nlp)
         process_root(parts, subsolvers, heuristics, decomposition)
-        if settings.symmetry and not (settings.textbook or settings.is_subproblem or incumbent.is_gap_closed()):
+        seeks_symmetry = settings.symmetry and SYMMETRY not in settings.idle_steps
+        if seeks_symmetry and not (settings.textbook or settings.is_subproblem or incumbent.is_gap_closed()):
             add_symmetry_breaking(parts)
         root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
         bounder = at_root(problem, parts, subsolvers) if at_root else None

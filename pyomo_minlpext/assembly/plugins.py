@@ -18,6 +18,7 @@ from pyomo_minlpext.branching.spatial import branch_spatially
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.experience import DIVING, LINEAR_PRESOLVE
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.statistics import Statistics
 from pyomo_minlpext.cuts.cliques import CliqueSeparator
@@ -88,7 +89,9 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     linear = partial(reduce_linear_part, linear_reductions(), statistics)
     return [
         PresolverEntry("bound propagation", propagate_bounds, enabled=settings.propagate_bounds),
-        PresolverEntry("linear presolve", linear, enabled=settings.reduces_model),
+        PresolverEntry(
+            "linear presolve", linear, settings.reduces_model and LINEAR_PRESOLVE not in settings.idle_steps
+        ),
         PresolverEntry("periods", confine_to_periods, enabled=settings.for_optimum_only),
         PresolverEntry("shaving", shave_unbounded_ranges, enabled=settings.for_optimum_only),
         PresolverEntry("definitions", definitions, enabled=not settings.keep_definitions),
@@ -163,7 +166,8 @@ def early_heuristics(
     """The heuristics that run before presolve, which on a large problem may take long."""
     when, entries = HeuristicTiming.BEFORE_PRESOLVE, []
     if tools.start is not None:
-        entries.append(HeuristicEntry("local solve", tools.start.before_presolve, when))
+        is_known = tools.experience is not None and bool(tools.experience.points)
+        entries.append(HeuristicEntry("local solve", partial(tools.start.before_presolve, is_known), when))
     if tools.jump is not None and problem.size >= _LARGE:
         entries.append(HeuristicEntry("feasibility jump", tools.jump, when))
     if any(problem.integer) and work.of_presolve(problem) > _LONG_PRESOLVE * work.SECOND:
@@ -192,6 +196,7 @@ def heuristics(
     earlier = partial(try_earlier_solutions, points, formulation, nlp, incumbent)
     # The last solve's best solution is seldom improved on at the root.
     unless_known = until_feasible if points else always
+    dives = LpShare(control, 250, 0.08, 0.02, at_root=not points or DIVING not in settings.idle_steps)
     root_dive = not (nonconvex or settings.textbook) and integers > 0
     entries = [
         HeuristicEntry("zero", partial(try_zero, incumbent), when.BEFORE_ROOT, always, not settings.textbook),
@@ -212,7 +217,7 @@ def heuristics(
         ),
         HeuristicEntry("MILP relaxation", milp, when.AFTER_ROOT_LP, until_feasible, nonconvex and integers > 0),
         HeuristicEntry("diving", diving.unguided, when.AFTER_ROOT_OBBT, unless_known, root_dive),
-        HeuristicEntry("diving", diving.alternating, when.FRACTIONAL_NODE, LpShare(control, 250, 0.08, 0.02)),
+        HeuristicEntry("diving", diving.alternating, when.FRACTIONAL_NODE, dives),
         HeuristicEntry("local NLP", nlp.at_node, when.INTEGRAL_NODE, NlpShare(nlp), nonconvex),
     ]
     if tools.start is not None:

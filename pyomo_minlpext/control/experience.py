@@ -6,17 +6,39 @@ All of it only steers the search. Nothing in it is taken as proved, since the da
 from dataclasses import dataclass, field
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.statistics import Statistics
 
 #: Each observation of a pseudocost counts this much in the next solve, so that the old ones fade.
 _FADING = 0.9
+#: The steps, by their keys in the statistics, that are left out of some solves once they have been in vain.
+OPTIONAL_STEPS = LINEAR_PRESOLVE, SYMMETRY, MILP_CUTS, DIVING = (
+    ("presolver", "linear presolve"),
+    ("presolver", "symmetry"),
+    ("separator", "MILP cuts, if kept"),
+    ("heuristic", "diving"),
+)
+#: The solves that go without such a step before it is tried again.
+_REST = 15
 
 
 @dataclass
 class Experience:
-    """The best solutions in the user's units, and the arrays of the pseudocosts."""
+    """The best solutions in the user's units, the arrays of the pseudocosts, and the steps that were in vain."""
 
     points: list[Floats] = field(default_factory=list)
     pseudocosts: tuple[Floats, ...] = ()
+    #: For each optional step, how many more solves go without it.
+    _resting: dict[tuple[str, str], int] = field(default_factory=dict)
+
+    def idle_steps(self) -> frozenset[tuple[str, str]]:
+        """The optional steps that the next solve should leave out."""
+        return frozenset(self._resting)
+
+    def learn_from(self, statistics: Statistics) -> None:
+        """Take note of the optional steps that ran in a solve and found nothing."""
+        self._resting = {step: count - 1 for step, count in self._resting.items() if count > 1}
+        ran = (step for step in OPTIONAL_STEPS if step in statistics and statistics[step].calls)
+        self._resting |= {step: _REST for step in ran if not statistics[step].found and step not in self._resting}
 
     def continue_in(self, pseudocosts: tuple[Floats, ...]) -> None:
         """Start new pseudocosts from the kept ones if they have the same size, and keep the new ones."""

@@ -38,6 +38,8 @@ class Settings:
     surrogate_k: int | None = None
     surrogate_in_tree: bool = False
     presolve: bool = True
+    #: Internal: the optional steps that found nothing in a recent solve of the same model; see ``Experience``.
+    idle_steps: frozenset[tuple[str, str]] = frozenset()
     symmetry: bool = True
     #: Internal: whether only an optimum is sought. Presolve may then remove other points, and rewrite terms.
     for_optimum_only: bool = False

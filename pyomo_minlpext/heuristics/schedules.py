@@ -41,18 +41,20 @@ class NlpShare(Schedule):
 
 
 class LpShare(Schedule):
-    """Allows a call at the root, and from the LP numbered ``first_lp`` on, calls that take a share of all LPs.
+    """Allows a call ``at_root``, and from the LP numbered ``first_lp`` on, calls that take a share of all LPs.
 
     The share sinks from ``max_share`` to ``min_share`` while the calls do not improve on an incumbent.
     """
 
-    def __init__(self, control: Control, first_lp: int, max_share: float, min_share: float) -> None:
-        self._budget, self._incumbent = control.budget, control.incumbent
+    def __init__(
+        self, control: Control, first_lp: int, max_share: float, min_share: float, at_root: bool = True
+    ) -> None:
+        self._budget, self._incumbent, self._at_root = control.budget, control.incumbent, at_root
         self._next_lp, self._share, self._max_share, self._min_share = float(first_lp), max_share, max_share, min_share
 
     def is_due(self, at: HeuristicInput) -> bool:
         """Whether this is the root, or enough LPs have been solved since the last call."""
-        return at.node == 0 or self._budget.lp_solves > self._next_lp
+        return (self._at_root and at.node == 0) or self._budget.lp_solves > self._next_lp
 
     def record(self, lps: int, improved: bool) -> None:
         """Adapt the share, and delay the next call until this one's LPs are only that share of the work."""

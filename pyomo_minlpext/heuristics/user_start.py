@@ -39,13 +39,15 @@ class UserStart:
         self._steps = _FIRST_STEPS if is_nonlinear and has_integer_values else 0
         self._next_work = 0.0
 
-    def before_presolve(self, _: object) -> None:
+    def before_presolve(self, was_solved_before: bool, _: object) -> None:
         """Try a complete start as it is. Make the first attempt too, unless the search is likely to be quicker."""
-        problem, given = self._units.scaled, ~np.isnan(self.values)
+        problem, given, incumbent = self._units.scaled, ~np.isnan(self.values), self._control.incumbent
         if given.all():
-            self._control.incumbent.try_solution(self.values, "start")
-        # Without bounds, presolve needs a cutoff.
-        if self._steps == _FIRST_STEPS and (problem.size > _SMALL_PROBLEM or unbounded_nonlinear_variables(problem)):
+            incumbent.try_solution(self.values, "start")
+        # Without bounds, presolve needs a cutoff. An earlier solution that is still feasible gives a good one.
+        needs_cutoff = not (was_solved_before and incumbent.point is not None)
+        is_large = problem.size > _SMALL_PROBLEM
+        if self._steps == _FIRST_STEPS and (is_large or (needs_cutoff and unbounded_nonlinear_variables(problem))):
             self()
 
     def __call__(self, _: object = None) -> None:

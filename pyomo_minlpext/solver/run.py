@@ -125,6 +125,7 @@ def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
             outcome = _solve(reading, hints, config, budget, observer, experience)
             if outcome.point is not None:
                 experience.points = [outcome.point, *(point for _, point in outcome.others)]
+            experience.learn_from(budget.statistics)
             last_solve.keep(model, reading.columns.by_id, experience)
         except STOP_EXCEPTIONS as stop:
             outcome = Outcome(budget, status_of(stop))
@@ -151,9 +152,8 @@ def _solve(
         hints = better
         with suppress(*STOP_EXCEPTIONS):
             # The first answer is right to within the tolerance, so it stands unless the second is an optimum too.
-            if (again := _scale_and_search(reading, hints, config, budget, observer, experience))[
-                2
-            ].status == Status.OPTIMAL:
+            again = _scale_and_search(reading, hints, config, budget, observer, experience)
+            if again[2].status == Status.OPTIMAL:
                 units, control, outcome = again
                 continue
         break
@@ -170,7 +170,7 @@ def _scale_and_search(
     reading: Reading, hints: SizeHints, config: Any, budget: Budget, observer: _ProgressObserver, experience: Experience
 ) -> tuple[Units, Control, Outcome]:
     """Scale the problem by the hints and solve it. Return the scaling, the control and the scaled outcome."""
-    settings, debug_values = settings_of(config), config.debug_solution
+    settings, debug_values = replace(settings_of(config), idle_steps=experience.idle_steps()), config.debug_solution
     with paused_garbage_collection():
         with budget.timing("presolve"):
             units = observer.units = within_limits(budget, lambda: scale_problem(reading.problem, hints))

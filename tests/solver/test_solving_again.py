@@ -2,6 +2,9 @@
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+import pyomo_minlpext  # noqa: F401
 
 
 def sites():
@@ -53,3 +56,9 @@ def test_the_bound_of_a_linear_program_is_its_optimum():
     m.x = pyo.Var()
     m.least, m.objective = pyo.Constraint(expr=m.x >= 1), pyo.Objective(expr=m.x)
     assert 1 - 1e-8 <= pyo.SolverFactory("minlpext").solve(m).problem.lower_bound <= 1
+
+
+def test_a_step_that_was_in_vain_rests_and_is_then_tried_again():
+    m, solver = sites(), SolverFactory("minlpext")
+    logs = [solver.solve(m).solver_log for _ in range(17)]
+    assert [k for k, log in enumerate(logs) if "linear presolve" in log] == [0, 16]
