@@ -47,6 +47,7 @@ class _Part:
     bound: float = -math.inf
     #: Whether its last solve ended by itself.
     is_finished: bool = False
+    nodes: int = 0
 
 
 class Decomposition:
@@ -70,19 +71,24 @@ class Decomposition:
             search.run(is_root=True)
 
     def is_due(self) -> bool:
-        """Whether the attempts that did not prune have taken less than their small share of the work."""
+        """Whether the attempts have taken less than their small share of the work, beyond what they have saved.
+
+        One that prunes is taken to save a subtree as large as the product of its parts' trees.
+        """
         return self._wasted_work <= _SHARE * self._control.budget.work
 
     def bound(self, box: Box, known: float, first_candidate: int) -> tuple[float, int]:
         """Return a bound on a node's box."""
         budget, before = self._control.budget, self._control.budget.work
         budget.work += work.of_components(self._formulation.unlifted)
+        saved = 0.0
         if labels := self._groups(box, None, _WORTH_AT_NODE):
             search = _Search(*self._components.split(box, *labels), box, self._solve, self._settings, self._control)
-            known = max(known, search.run(is_root=False))
+            work_of_node, known = before / max(budget.nodes, 1), max(known, search.run(is_root=False))
             budget.events["decomposed nodes"] += 1
-        if known < self._control.incumbent.cutoff:
-            self._wasted_work += budget.work - before
+            if known >= self._control.incumbent.cutoff:
+                saved = work_of_node * math.prod(1.0 + part.nodes for part in search.parts)
+        self._wasted_work += max(budget.work - before - saved, 0.0)
         return known, first_candidate
 
     def _groups(self, box: Box, x: Floats | None, worth: int) -> tuple[Ints, Ints] | None:
@@ -178,7 +184,7 @@ class _Search:
         control.incumbent.try_solution(self._x[part.variables], "the last attempt")
         outcome = self._solve(part.problem, settings, control)
         budget.add_work_of(control.budget)
-        part.bound = max(part.bound, outcome.bound)
+        part.bound, part.nodes = max(part.bound, outcome.bound), control.budget.nodes
         part.is_finished = outcome.status != Status.NODE_LIMIT
         self._publish_bound()
         if outcome.status in (Status.INTERRUPTED, Status.MEMORY_LIMIT, Status.TIME_LIMIT, Status.ITERATION_LIMIT):
