@@ -49,11 +49,10 @@ def _disjunctions(model: Any) -> list[Any]:
 
 def _hull(model: Any, seconds: float) -> None:
     _disjunctions(model)
-    TransformationFactory("gdp.hull").apply_to(
-        model,
-        assume_fixed_vars_permanent=True,
-        well_defined_points_heuristic_solver=SolverFactory("minlpext", time_limit=seconds),
-    )
+    hull, option = TransformationFactory("gdp.hull"), "well_defined_points_heuristic_solver"
+    # Only the newer versions of Pyomo call a solver here.
+    options = {option: SolverFactory("minlpext", time_limit=seconds)} if option in hull.CONFIG else {}
+    hull.apply_to(model, assume_fixed_vars_permanent=True, **options)
 
 
 def _multiple_big_m(model: Any, seconds: float) -> None:

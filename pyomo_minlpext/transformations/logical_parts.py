@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pyomo.common.collections import ComponentSet
 from pyomo.core import Block, Constraint, LogicalConstraint, SOSConstraint
 from pyomo.core.base.block import BlockData
 from pyomo.gdp import Disjunct, Disjunction
@@ -62,3 +63,8 @@ class LogicalParts:
                 BlockData.deactivate(component)
             elif component.ctype is not Block:
                 component.deactivate()
+        # Some of Pyomo's transformations take every entry of an active container, whether or not that is active.
+        logical = (data for data in self.components.values() if data.ctype is LogicalConstraint)
+        for container in ComponentSet(data.parent_component() for data in logical):
+            if not any(data.active for data in container.values()):
+                container.deactivate()

@@ -2,10 +2,12 @@
 
 import importlib
 import math
+import pkgutil
 
 import pyomo.environ as pyo
 import pytest
 from helpers import check_optimum, solve, solve_with_scip, status
+from pyomo.contrib.mindtpy import tests as mindtpy_tests
 from pyomo.environ import exp, log, sqrt
 
 ALGORITHMS = [{"algorithm": "lp_bb"}, {"algorithm": "esh"}, {"algorithm": "lp_bb", "nlp_solver": "slsqp"}]
@@ -151,7 +153,9 @@ def test_assume_convex_does_not_cover_an_equation():
     ],
 )
 def test_convex_models_that_ship_with_pyomo(module):
-    source = importlib.import_module(f"pyomo.contrib.mindtpy.tests.{module}")
+    # Older versions of Pyomo write some of the names in capitals.
+    names = {found.name.lower(): found.name for found in pkgutil.iter_modules(mindtpy_tests.__path__)}
+    source = importlib.import_module(f"{mindtpy_tests.__name__}.{names[module]}")
     (kind,) = (c for c in vars(source).values() if isinstance(c, type) and c.__module__ == source.__name__)
     model = kind(convex=True) if module.startswith("eight") else kind()
     check_optimum(model, model.optimal_value)

@@ -46,6 +46,10 @@ def test_three_discs(options, strengthening):
 )
 def test_transformed_models(name, options):
     m = three_discs.build()
+    if any(option not in pyo.TransformationFactory(name).CONFIG for option in options):
+        pytest.skip("this version of Pyomo lacks the option")
+    if options.get("solver", "minlpext") not in pyo.SolverFactory:
+        options = options | {"solver": "minlpext"}
     if "solver" in options:
         options = options | {"solver": pyo.SolverFactory(options["solver"])}
     pyo.TransformationFactory(name).apply_to(m, **options)

@@ -30,7 +30,7 @@ class Numpy:
     """Pyomo's names for numpy's functions."""
 
     def __getattr__(self, name):
-        return getattr(np, name)
+        return getattr(np, name, None) or getattr(np, "arc" + name[1:])
 
     max, min = np.maximum, np.minimum
 

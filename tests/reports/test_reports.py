@@ -160,6 +160,7 @@ def with_logic():
     m.other = Disjunction(expr=[[m.z <= 0.2], [m.z >= 0.7], [m.z >= 2]])
     first, second = m.disc.disjuncts[0].indicator_var, m.other.disjuncts[0].indicator_var
     m.logic = pyo.LogicalConstraint(expr=first.implies(pyo.lor(second, pyo.land(first, ~second))))
+    m.indexed = pyo.LogicalConstraint([1, 2], rule=lambda m, k: pyo.atmost(k + 1, first, second))
     return m
 
 
