@@ -6,6 +6,7 @@ import pickle
 from pathlib import Path
 
 import pyomo.environ as pyo
+import pyomo.version
 import pytest
 from helpers import check_optimum
 
@@ -14,6 +15,8 @@ DISCS = -7 - math.sqrt(2)
 
 @pytest.fixture(params=["0.1.0"])
 def opened(request):
+    if pyomo.version.version_info < (6, 10, 1):
+        pytest.skip("a newer Pyomo wrote the pickles, and this one cannot open its components")
     return pickle.loads(gzip.decompress((Path(__file__).parent / "stored" / f"{request.param}.pickle.gz").read_bytes()))
 
 

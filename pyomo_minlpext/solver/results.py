@@ -49,6 +49,8 @@ def results_of(
         results.solution_status = SolutionStatus.noSolution
         results.solution_loader = EmptyLoader(model, outcome.status.value)
     results.timing_info.start_timestamp, results.timing_info.wall_time = started, budget.elapsed()
+    if "iteration_count" in results:  # Pyomo 6.9 has this field
+        results.iteration_count = budget.iterations
     info = {
         "status": outcome.status.value,
         "sense": minimize if sign > 0 else maximize,

@@ -8,7 +8,7 @@ import sys
 
 import pyomo.environ as pyo
 import pytest
-from helpers import point_of, solve_with_scip, structure
+from helpers import needs_scip_direct, point_of, solve_with_scip, structure
 from pyomo.gdp import Disjunction
 from random_models import enumerated_optimum, random_model
 
@@ -192,6 +192,7 @@ def test_without_a_solution_the_advice_rests_on_the_final_bound(sense, best):
     assert Comparison("model", "scip", rows, sense=sense).recommended == best
 
 
+@needs_scip_direct
 def test_with_another_solver_on_a_nonconvex_model():
     m = three_discs.build()
     m.mix = pyo.Constraint(expr=m.x[1] * m.x[2] <= 11)
@@ -210,6 +211,10 @@ def test_with_a_solver_of_the_classic_interface():
     assert [row.objective for row in rows if row.name != "binary multiplication"] == pytest.approx([6] * 7)
 
 
+@pytest.mark.skipif(
+    "well_defined_points_heuristic_solver" not in pyo.TransformationFactory("gdp.hull").CONFIG,
+    reason="this Pyomo's hull cannot take a function that is undefined at zero",
+)
 def test_none_of_it_needs_gurobi():
     code = """
 import sys

@@ -150,3 +150,6 @@ def point_at(reading, parts, values):
     for variable, value in values:
         x[reading.columns.by_id[id(variable)]] = value
     return x
+
+
+needs_scip_direct = pytest.mark.skipif("scip_direct" not in pyo.SolverFactory, reason="this Pyomo has no scip_direct")

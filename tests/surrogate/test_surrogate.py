@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import EVERYWHERE, HIGHS, check_optimum, solve, solve_with_scip, structure
+from helpers import EVERYWHERE, HIGHS, check_optimum, needs_scip_direct, solve, solve_with_scip, structure
 from pyomo.gdp import Disjunction
 from random_models import enumerated_optimum, random_model
 
@@ -74,7 +74,14 @@ def test_example_1_at_the_papers_multipliers():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, PLAIN, {"solver": "scip_direct"}, {"mip_solver": "gurobi"}, {"target_share": 0}]
+    "options",
+    [
+        {},
+        PLAIN,
+        pytest.param({"solver": "scip_direct"}, marks=needs_scip_direct),
+        {"mip_solver": "gurobi"},
+        {"target_share": 0},
+    ],
 )
 def test_example_1_has_a_gap_with_one_aggregation(options):
     m = example_1()
@@ -211,7 +218,7 @@ def test_an_infeasible_model():
         assert (result.bound, result.stopped) == (math.inf, "infeasible")
 
 
-@pytest.mark.parametrize("solver", ["minlpext", "scip_direct"])
+@pytest.mark.parametrize("solver", ["minlpext", pytest.param("scip_direct", marks=needs_scip_direct)])
 def test_constraints_in_disjuncts_are_aggregated(solver):
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(0, 4))

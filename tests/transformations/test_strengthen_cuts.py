@@ -7,7 +7,7 @@ import random
 
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, solve, solve_with_scip, structure
+from helpers import check_optimum, needs_scip_direct, solve, solve_with_scip, structure
 from pyomo.common.collections import ComponentSet
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn import generate_standard_repn
@@ -66,7 +66,7 @@ def test_single_tightening_helps_but_no_more():
     assert BIG_M_BOUND + 0.1 < reports[0].bound_after < reports[1].bound_after + 1e-5
 
 
-@pytest.mark.parametrize("first", [None, "gdp.bigm", "gdp.mbigm"])
+@pytest.mark.parametrize("first", [None, "gdp.bigm", pytest.param("gdp.mbigm", marks=needs_scip_direct)])
 def test_on_a_gdp_and_on_its_big_m_forms(first):
     m = three_discs.build()
     if first:
