@@ -295,6 +295,8 @@ PROJECTION_CONVERGED = 1e-10
 #: A MILP engine prunes the nodes that could gain less than its feasibility tolerance, whatever gap it is given, and
 #: leaves them out of its bound. This much is taken off that bound.
 MILP_RESOLUTION = 1e-6
+#: The least feasibility tolerance that both MILP engines take.
+LEAST_MILP_FEASIBILITY = 1e-9
 #: By how much an LP's or a MILP's point may violate a row: a tenth of the default feasibility tolerance.
 LP_FEASIBILITY = 1e-7
 #: By how much an LP's reduced cost may have the wrong sign. A safe bound pays for that.

@@ -72,9 +72,15 @@ class Master:
         self._scale = 1.0
 
     def build(self, rows: Matrix, use_cutoff: bool) -> Milp:
-        """The MILP with these rows over the global box. With ``use_cutoff``, the cutoff is added as a row."""
+        """The MILP with these rows over the global box. With ``use_cutoff``, the cutoff is added as a row.
+
+        Where moving one variable by the usual tolerance would span the whole gap, the engine gets a smaller one. It
+        then gets no cutoff either, since it would call better points infeasible that lie so close to that row.
+        """
         parts, settings = self._parts, self._settings
         objective, cutoff = parts.formulation.lifted.objective, parts.control.incumbent.cutoff
+        tolerance = self._feasibility_tolerance()
+        use_cutoff &= tolerance == tol.LP_FEASIBILITY
         if use_cutoff and cutoff < math.inf and objective.terms:  # as a row, since HiGHS ignores a cutoff
             scale = 1.0 / math.sqrt(max(map(abs, objective.terms.values())))
             rows = Matrix.stacked([rows, Matrix.of([Row.of(objective.scaled(scale), -math.inf, cutoff * scale)])])
@@ -89,12 +95,23 @@ class Master:
             rows,
             *gaps,
             settings.seed,
+            tolerance=tolerance,
         )
+
+    def _least_gap(self) -> float:
+        """The least gap that may be allowed at the end."""
+        incumbent = self._parts.control.incumbent
+        return incumbent.allowed_gap(min(max(0.0, incumbent.bound), incumbent.value))
+
+    def _feasibility_tolerance(self) -> float:
+        """A tolerance by which no continuous variable can move the objective by the gap, if the engines allow."""
+        costs = np.abs(self._parts.relaxation.lp.cost)[~self._parts.formulation.integer]
+        needed = self._least_gap() / largest if (largest := costs.max(initial=0.0)) else math.inf
+        return float(min(max(needed, tol.LEAST_MILP_FEASIBILITY), tol.LP_FEASIBILITY))
 
     def _objective_scale(self) -> float:
         """The power of two that makes the allowed gap far larger than the engine's resolution, if the costs allow."""
-        incumbent, largest = self._parts.control.incumbent, np.abs(self._parts.relaxation.lp.cost).max(initial=0.0)
-        gap = incumbent.allowed_gap(min(max(0.0, incumbent.bound), incumbent.value))
+        gap, largest = self._least_gap(), np.abs(self._parts.relaxation.lp.cost).max(initial=0.0)
         scale = min(10 * tol.MILP_RESOLUTION / gap, tol.LARGEST_CONSTANT / max(largest, 1.0))
         return 2.0 ** math.ceil(math.log2(max(scale, 1.0)))
 

@@ -151,7 +151,7 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
             "MIPGapAbs": milp.abs_gap,
         }
         options |= {"LazyConstraints": int(milp.lazy is not None), "Seed": milp.seed % GRB.MAXINT}
-        for name, value in (options | {"FeasibilityTol": tol.LP_FEASIBILITY, "IntFeasTol": tol.LP_FEASIBILITY}).items():
+        for name, value in (options | {"FeasibilityTol": milp.tolerance, "IntFeasTol": milp.tolerance}).items():
             model.setParam(name, value)
         points: list[Floats] = []
         raised: list[BaseException] = []

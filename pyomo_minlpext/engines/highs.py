@@ -251,7 +251,8 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
         mip_max_nodes=int(min(nodes, _MAX_INT)),
         mip_rel_gap=milp.rel_gap,
         mip_abs_gap=milp.abs_gap,
-        mip_feasibility_tolerance=tol.LP_FEASIBILITY,
+        mip_feasibility_tolerance=milp.tolerance,
+        primal_feasibility_tolerance=milp.tolerance,
         mip_heuristic_run_feasibility_jump=False,
         random_seed=milp.seed % _MAX_INT,
     )

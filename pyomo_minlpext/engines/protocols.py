@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints
 from pyomo_minlpext.engines.nlp import Nlp
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle
@@ -108,6 +109,8 @@ class Milp:
     lazy: Callable[[Floats], Matrix | None] | None = None
     #: Called with the improving points and the number of nodes so far. Returns whether to stop.
     should_stop: Callable[[list[Floats], int], bool] | None = None
+    #: By how much a point may violate a row or integrality.
+    tolerance: float = tol.LP_FEASIBILITY
 
 
 @dataclass

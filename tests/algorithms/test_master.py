@@ -74,3 +74,24 @@ def test_gains_below_the_engines_tolerance_are_not_lost(seed):
     master.solve(master.build(parts.relaxation.lp.pool.rows(), use_cutoff=False))
     best = 2**-32 * (sum(values) - gain[-1])
     assert best - 1e-9 <= parts.control.incumbent.bound <= best * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cutoff_within_the_engines_tolerance_of_the_optimum_does_not_hide_it(seed):
+    """A fit of least deviations with a choice for each value, whose objective is a small difference of large terms."""
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    steps, targets = rng.integers(200, 900, (3, 8)), rng.integers(1500, 3000, 3) + 0.5
+    m.y, m.level = pyo.Var(range(8), domain=pyo.Binary), pyo.Var(range(3), bounds=(0, 2))
+    m.above = pyo.ConstraintList()
+    for k, sign in itertools.product(range(3), (-1, 1)):
+        deviation = sum(int(step) * m.y[j] for j, step in enumerate(steps[k])) - targets[k]
+        m.above.add(m.level[k] - 1 >= sign * 2**-24 * deviation)
+    m.objective = pyo.Objective(expr=sum(m.level.values()) - 3)
+    best = 2**-24 * min(np.abs(steps @ y - targets).sum() for y in itertools.product((0, 1), repeat=8))
+    _, parts, subsolvers = parts_of(m, abs_gap=0)
+    parts.control.incumbent.set_cutoff(best * (1 + 2e-4))
+    master, rows = Master(parts, subsolvers.settings, subsolvers.engines), parts.relaxation.lp.pool.rows()
+    milp = master.build(rows, use_cutoff=True)
+    assert len(milp.rows.lo) == len(rows.lo) and milp.tolerance < 1e-8
+    assert master.solve(milp).points
+    assert best * (1 - 1e-3) <= parts.control.incumbent.bound <= best * (1 + 1e-9)
