@@ -47,7 +47,7 @@ class _Progress:
     def __init__(self, total: int) -> None:
         self._total, self._done, self._logged_at = total, 0, perf_counter()
         self._log = logging.getLogger("pyomo_minlpext").warning
-        self._log("minlpext is compiling its kernels. This happens once and takes under a minute.")
+        self._log("minlpext is compiling its kernels. This happens once and takes about a minute.")
         cache_folder.warn_of_fallback()
 
     def __call__(self) -> None:
