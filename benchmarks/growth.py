@@ -6,6 +6,7 @@ python benchmarks/growth.py [SHAPE ...] [NONZEROS ...]
 import os
 import subprocess
 import sys
+import threading
 
 import pyomo.environ as pyo
 from overheads import large_model, peak_megabytes, timed
@@ -58,11 +59,11 @@ def disjunctions(nonzeros):
 SHAPES = {shape.__name__: shape for shape in (rows, long_sum, deep, disjunctions)}
 
 
-def presolve_and_formulate(problem):
+def presolved(problem):
     settings = Settings(for_optimum_only=True)
     units = scale_problem(problem)
     control = Control.of(units.scaled, settings, units=units)
-    formulate(presolve(units.scaled, settings, control), settings, control)
+    return presolve(units.scaled, settings, control), settings, control
 
 
 def write_nl(model):
@@ -73,15 +74,23 @@ def write_nl(model):
         NLWriter().write(model, file)
 
 
+def seconds_of_writer(model, limit):
+    """The writer is stopped at the limit, since it is quadratic in the depth of an expression."""
+    (writer := threading.Thread(target=write_nl, args=(model,), daemon=True)).start()
+    return timed(writer.join, limit)
+
+
 def measure(shape, nonzeros):
+    """Reading and presolve, and then all of it with the formulation, which is the last step before the root."""
     pyo.SolverFactory("minlpext").solve(large_model(4))
-    model, readings = SHAPES[shape](nonzeros), []
+    model, results, steps = SHAPES[shape](nonzeros), [], []
     before = resident_megabytes()
     with paused_garbage_collection():
-        reading = timed(lambda: readings.append(read(model)))
-        rest = timed(presolve_and_formulate, readings.pop().problem)
-    memory, writer = peak_megabytes() - before, timed(write_nl, model)
-    return f"{reading:.1f} + {rest:.1f} s, {(reading + rest) / writer:.1f} times the writer, {memory:.0f} MB"
+        steps.append((timed(lambda: results.append(presolved(read(model).problem))), peak_megabytes() - before))
+        steps.append((steps[0][0] + timed(formulate, *results.pop()), peak_megabytes() - before))
+    writer = seconds_of_writer(model, limit := 0.5 * steps[1][0])
+    under = "under " * (writer >= limit)
+    return "; ".join(f"{seconds:.1f} s, {under}{seconds / writer:.1f} times, {mb:.0f} MB" for seconds, mb in steps)
 
 
 if __name__ == "__main__":

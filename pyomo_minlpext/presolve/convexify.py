@@ -10,6 +10,7 @@ or the settings relax the unproved terms.
 from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
+from operator import eq
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
@@ -61,7 +62,8 @@ class _Convexifier:
         self._problem = problem.with_rows([])
         self._graph = problem.graph
         self._prober, self._settings, self._tolerance = prober, settings, settings.feasibility_tolerance
-        self._curvature = Curvature(self._problem)
+        self._curvature = Curvature(self._problem).compose_all()
+        self._has_fixed = any(map(eq, problem.lb, problem.ub))
         self._factoriser = Factoriser(self._problem)
         self._result = presolved
         self._conjunctions = self._result.conjunctions
@@ -132,7 +134,7 @@ class _Convexifier:
     def _fixed_values(self, terms: dict[int, float]) -> dict[int, Form]:
         """Return the values of the fixed variables in the terms, as constant forms."""
         lb, ub = self._problem.lb, self._problem.ub
-        return {j: Form(const=lb[j]) for j in self._variables(terms) if lb[j] == ub[j]}
+        return {j: Form(const=lb[j]) for j in self._variables(terms) if lb[j] == ub[j]} if self._has_fixed else {}
 
     def _add_domain_rows(self, form: Form, context: _Context) -> None:
         """Add those rows that keep the form defined and are convex. Tangents alone would only approach them."""
@@ -288,8 +290,9 @@ class _Convexifier:
         graph, total = self._graph, proved.linear_part()
         if unproved.terms and offsets_cancel(graph, proved.scaled(1.0).add(unproved)):
             self._factoriser.kept_apart.update(graph[ref].args for ref in unproved.terms)
+        if nodes := graph.below(proved.terms):
+            self._record(context, *set(map(context.curvature.reason, nodes)))
         for ref, coef in proved.nonlinear_terms().items():
-            self._record(context, *(context.curvature.reasons.get(node, "") for node in graph.below([ref])))
             if graph[ref].op in (ABS, MAX) and coef > 0 and context.rewrites < _MAX_REWRITES:
                 total.add_term(self._epigraph_variable(ref, context), coef)
             elif (fraction := linear_fraction(graph, ref)) and abs(coef * fraction[0]) <= tol.LARGEST_CONSTANT:

@@ -12,13 +12,15 @@ from dataclasses import replace
 from pyomo_minlpext.presolve.rewrites import in_logarithms, invert_monotone, logarithm_of
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import EXP, INF, LOG, POW
+from pyomo_minlpext.problem.operators import EXP, INF, LOG, MUL, POW
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_accurately, expansion_error, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
 
 #: An affine argument with more variables than this gets an auxiliary variable, which keeps the cuts sparse.
 _MAX_ARGUMENT_LENGTH = 3
+#: A sum of squares is refactored if it has at most this many variables, and its form ten times as many.
+_MAX_REFACTORED = 200
 #: Nested functions are lifted down to this depth.
 _MAX_DEPTH = 6
 
@@ -35,7 +37,7 @@ class Lifter:
         #: The nonlinear rows that lifted ones have replaced.
         self.replaced: list[Row] = []
         self._graph = problem.graph
-        self._curvature = Curvature(self.problem)
+        self._curvature = Curvature(self.problem).compose_all()
         #: The auxiliary variable of each term, by its ref and the sign that ``_auxiliary`` takes.
         self._auxiliaries: dict[tuple[int, float], int] = {}
         #: The source of the row or the objective that is being lifted.
@@ -110,10 +112,16 @@ class Lifter:
 
     def _fewer_squares(self, form: Form) -> Form:
         """Return the form with its sum of squares refactored, if that has over twice as many squares as variables."""
-        graph = self._graph
-        squares = Form({ref: coef for ref, coef in form.terms.items() if ref < 0 and squared_norm(graph, ref)})
+        graph, refs = self._graph, form.nonlinear_terms()
+        if len(refs) <= 2 or len(graph.variables(refs)) > 10 * _MAX_REFACTORED:
+            return form
+        squares = Form({ref: coef for ref, coef in refs.items() if squared_norm(graph, ref)})
         count, max_abs = len(graph.variables(squares.terms)), self._curvature.ranges.max_abs
-        if len(squares.terms) <= 2 * count or count > 200 or not expands_accurately(graph, squares, max_abs):
+        if (
+            len(squares.terms) <= 2 * count
+            or count > _MAX_REFACTORED
+            or not expands_accurately(graph, squares, max_abs)
+        ):
             return form
         pairs, rest = expand(graph, squares)
         for block in blocks(pairs):
@@ -148,7 +156,9 @@ class Lifter:
 
     def _as_exponential(self, ref: int) -> int:
         """Return a long product of negative powers as the exponential of a sum of convex terms, or else ``ref``."""
-        factors = monomial_factors(self._curvature.ranges, ref) or {}
+        op, args, _, _ = self._graph[ref]
+        is_product = op == MUL or (op == POW and self._graph.op(args[0]) in (MUL, POW))
+        factors = (is_product and monomial_factors(self._curvature.ranges, ref)) or {}
         if len(factors) > 2 and all(a < 0 < self._curvature.ranges.of(base)[0] for base, a in factors.items()):
             return self._graph.ref(self._graph.apply(EXP, logarithm_of(self._curvature, factors)))
         return ref
@@ -162,15 +172,15 @@ class Lifter:
         op, args, _, param = graph[ref]
         if op < POW or not curvature.is_convex(ref, coef):
             return None
-        argument = graph.form(args[0])
-        if argument.is_linear():
-            if len(argument.terms) <= _MAX_ARGUMENT_LENGTH:
+        if graph.is_affine(args[0]):
+            if args[0] >= 0 or len(graph[args[0]].args) <= _MAX_ARGUMENT_LENGTH:
                 return None
             argument = Form({self._auxiliary(args[0], 0.0, depth): 1.0})
         else:
             # For an increasing convex function of a convex sum, overestimating a term only raises the result.
+            argument = graph.form(args[0])
             sign = curvature.monotonicity(ref) * (1.0 if coef > 0 else -1.0)
-            if curvature.reasons[ref] != "composition" or not sign or len(argument.nonlinear_terms()) < 2:
+            if curvature.reason(ref) != "composition" or not sign or len(argument.nonlinear_terms()) < 2:
                 return None
             if op == LOG and curvature.ranges.domain_limits([ref]):
                 return None

@@ -19,7 +19,8 @@ from pyomo_minlpext.presolve.shifts import find_shifts, find_wide_shifts, shifte
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.problem.problem import Box, Problem, Row
-from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.problem.ranges import node_ranges
+from pyomo_minlpext.problem.tape import Matrix, ints
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.propagation.fbbt import Fbbt
 
@@ -31,6 +32,8 @@ _TARGET = 0.03
 #: A row or an objective is enlarged if all its terms are below the first size, and reduced if all are above the
 #: second, or any is above the third.
 _SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
+#: A problem with this many variables is first looked at in arrays, to see whether estimating its sizes can be saved.
+_MANY_VARIABLES = 1000
 #: No scale passes 2 to this power, so that products of a few stay within the range of floats.
 _MAX_EXPONENT = 200
 #: A bound runs off to infinity if it moves outwards in this many steps, and by this factor in all.
@@ -43,6 +46,8 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
     With ``split_rows``, a row with a huge big M becomes two indicator constraints.
     """
     hints, implied = hints or SizeHints(), _implied_box(problem)
+    if problem.size >= _MANY_VARIABLES and _has_only_moderate_numbers(problem, implied, hints):
+        return replace(Units.identity(problem), scaled=problem.with_rows(list(problem.rows)))
     shifted_problem, shift = problem, find_shifts(problem, _declared_box(problem), implied)
     if shift.any():
         shifted_problem = shifted(problem, shift)
@@ -76,6 +81,28 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
     units = Units(problem, scaled, shift, scale, factors, objective_factor)
     scaled.name = units.name
     return units
+
+
+def _has_only_moderate_numbers(problem: Problem, implied: Box, hints: SizeHints) -> bool:
+    """Whether the ranges of all variables and nodes, and all coefficients and constants, are of moderate size.
+
+    No range is far from zero for its width either. Such a problem gains nothing from other units.
+    """
+    nodes, rows = problem.graph.arrays(), Matrix.of([*problem.rows, Row(problem.objective.terms)])
+    lows, highs = np.empty((2, len(nodes.op)))
+    node_ranges(nodes, *implied, lows, highs)
+    lo, hi = np.append(implied.lb, lows), np.append(implied.ub, highs)
+    size, is_free = np.maximum(-lo, hi), lo != hi
+    sides = np.abs(np.append(rows.lo, rows.hi))
+    numbers = np.abs(np.concatenate([size, (hi - lo)[is_free], nodes.coefs, nodes.param, rows.val]))
+    if hints.start is not None:
+        numbers = np.append(numbers, np.abs(np.nan_to_num(hints.start)))
+    return bool(
+        not (hints.variables or hints.rows)
+        and ((numbers == 0) | ((numbers >= _SMALL) & (numbers <= _LARGE))).all()
+        and ((sides == 0) | (sides >= _SMALL)).all()
+        and (_SMALL * size <= hi - lo)[is_free].all()
+    )
 
 
 def _declared_box(problem: Problem) -> Box:

@@ -1,9 +1,7 @@
 """Proofs that an expression is convex or concave over a box.
 
-The composition rules are tried first (Boyd and Vandenberghe, *Convex Optimization*, section 3.2): a nonnegative sum or
-a maximum of convex functions is convex, and so is f(g) for a convex f, if g is affine, or f rises and g is convex, or f
-falls and g is concave. Then come the rules of ``structures``, the regrouping of a sum's terms, and the sign of the
-second derivative.
+The rules of ``composition`` are tried first. Then come those of ``structures``, the regrouping of a sum's terms, and
+the sign of the second derivative.
 
 "Convex" includes the domain: the points of the box where the expression is defined form a convex set.
 """
@@ -12,8 +10,20 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from pyomo_minlpext.problem import operators as ops
 from pyomo_minlpext.problem import structures, univariate
+from pyomo_minlpext.problem.composition import (
+    AFFINE,
+    CONCAVE,
+    CONVEX,
+    UNKNOWN,
+    compose_nodes,
+    compose_univariate,
+    signed,
+    slope_sign,
+)
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Bounds, Problem
 from pyomo_minlpext.problem.quadratic import (
@@ -27,7 +37,6 @@ from pyomo_minlpext.problem.quadratic import (
     sum_of_squares,
 )
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.problem.structures import AFFINE, CONCAVE, CONVEX, UNKNOWN, signed
 
 #: A node of a greater height is tested by composition only. The other rules look at its whole subexpression, which
 #: would take quadratic time over a deep expression.
@@ -40,16 +49,30 @@ _ATTEMPTS = ((1, True), (math.inf, True), (math.inf, False))
 class Curvature:
     """Proves the curvature of expressions over the problem's box, in which the bounds ``given`` take precedence.
 
-    A curvature is a set of the bit flags CONVEX and CONCAVE: AFFINE is both, and UNKNOWN is neither. ``reasons`` holds
-    the name of the rule that proved each node's curvature.
+    A curvature is a set of the bit flags CONVEX and CONCAVE: AFFINE is both, and UNKNOWN is neither.
     """
 
     def __init__(self, problem: Problem, given: Bounds | None = None) -> None:
         self.graph = problem.graph
         self.ranges = Ranges(problem, given)
-        self.reasons: dict[int, str] = {}
         self._flags: dict[int, int] = {}
+        #: The flags that ``compose_all`` has proved, by node, and the names of the rules behind the others.
+        self._composed: list[int] = []
+        self._reasons: dict[int, str] = {}
         self._known_signs: univariate.KnownSigns = {}
+
+    def compose_all(self) -> Curvature:
+        """Apply the composition rules to the whole graph at once, and return this object. No bounds may be given."""
+        nodes, ranges = self.graph.arrays(), self.ranges.compute_all()
+        compose_nodes(nodes, *self.ranges.problem.box(), *ranges, flags := np.empty(len(nodes.op), np.int64))
+        self._composed = flags.tolist()
+        return self
+
+    def reason(self, ref: int) -> str:
+        """The name of the rule that has proved a node's curvature, or "" if none has."""
+        if ref in self._reasons or not (~ref < len(self._composed) and self._composed[~ref]):
+            return self._reasons.get(ref, "")
+        return "affine" if self.graph.is_affine(ref) else "composition"
 
     def narrowed(self, bounds: Bounds) -> Curvature:
         """A new ``Curvature`` for the same problem, in which ``bounds`` replace the bounds of their refs."""
@@ -61,10 +84,12 @@ class Curvature:
         """The curvature flags that can be proved for a variable or node."""
         if ref >= 0:
             return AFFINE
+        if ~ref < len(self._composed) and self._composed[~ref]:
+            return self._composed[~ref]
         if ref not in self._flags:
             for node in self.graph.below([ref], self._flags):
                 self._flags[node] = UNKNOWN  # a rule may come back to the node that it is proving
-                self._flags[node], self.reasons[node] = self._prove(node)
+                self._flags[node], self._reasons[node] = self._prove(node)
         return self._flags[ref]
 
     def is_convex(self, ref: int, coef: float) -> bool:
@@ -93,16 +118,7 @@ class Curvature:
     def monotonicity(self, ref: int) -> int:
         """1 if a univariate node rises over the range of its argument, -1 if it falls, and 0 if neither is proved."""
         op, args, _, param = self.graph[ref]
-        domain_lo, _, left_slope, right_slope, _, _ = ops.shape(op, param)
-        lo, hi = self.ranges.of(args[0])
-        pole = op == ops.POW and param < 0
-        return (
-            right_slope
-            if max(lo, domain_lo) >= 0
-            else left_slope
-            if hi <= 0 or (left_slope == right_slope and not pole)
-            else 0
-        )
+        return slope_sign(op, param, *self.ranges.of(args[0]))
 
     def _split_by_convexity(self, form: Form) -> tuple[Form, Form]:
         """Split a form, without regrouping, into its constant with its convex terms, and its other terms."""
@@ -172,7 +188,7 @@ class Curvature:
             if len(group.terms) > 1 and not unproved.terms.keys().isdisjoint(group.terms):
                 group_ref = self.graph.ref(group)
                 if univariate.curvature_sign(self.ranges, group_ref, self._known_signs) > 0:
-                    self._flags[group_ref], self.reasons[group_ref] = CONVEX, "second derivative"
+                    self._flags[group_ref], self._reasons[group_ref] = CONVEX, "second derivative"
                     for ref in group.terms:
                         (unproved if ref in unproved.terms else proved).terms.pop(ref)
                     proved.terms[group_ref] = 1.0
@@ -209,24 +225,5 @@ class Curvature:
             return flags
         if op == ops.MUL:
             return UNKNOWN
-        domain_lo, domain_hi, _, _, left_curvature, right_curvature = ops.shape(op, param)
-        lo, hi = self.ranges.of(args[0])
-        of_argument = self.of(args[0])
-        if (lo < domain_lo and not of_argument & CONCAVE) or (hi > domain_hi and not of_argument & CONVEX):
-            return UNKNOWN  # the domain need not be convex
-        # A pole may only be at an end of the argument's range, and the points that avoid it must form a convex set.
-        pole = op == ops.POW and param < 0 and domain_lo < 0 and lo <= 0 <= hi
-        if pole and not ((lo == 0 and of_argument & CONCAVE) or (hi == 0 and of_argument & CONVEX)):
-            return UNKNOWN
-        curvature_sign = (
-            right_curvature if lo >= 0 else left_curvature if hi <= 0 or left_curvature == right_curvature else 0
-        )
-        if op in (ops.SIN, ops.COS):  # the second derivative is minus the value
-            low, high = self.ranges.of(ref)
-            curvature_sign = -1 if low >= 0 else 1 if high <= 0 else 0
-        if curvature_sign and (
-            of_argument == AFFINE
-            or (self.monotonicity(ref) and of_argument & signed(CONVEX, curvature_sign * self.monotonicity(ref)))
-        ):
-            return signed(CONVEX, curvature_sign)
-        return UNKNOWN
+        low, high = self.ranges.of(ref) if op in (ops.SIN, ops.COS) else (0.0, 0.0)
+        return compose_univariate(op, param, self.of(args[0]), *self.ranges.of(args[0]), low, high)

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
+import numpy as np
+
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.compiled import Floats, inner, kernel
+from pyomo_minlpext.problem.graph import Form, NodeArrays
 from pyomo_minlpext.problem.intervals import product_range, unary_range
 from pyomo_minlpext.problem.operators import INF, MAX, MUL, POW, SUM, shape
 from pyomo_minlpext.problem.problem import Bounds, Problem
@@ -20,6 +24,19 @@ class Ranges:
         self.problem = problem
         self.overrides = given or {}
         self._known = dict(self.overrides)
+        self._lows: Sequence[float] = ()
+        self._highs: Sequence[float] = ()
+
+    def compute_all(self) -> tuple[Floats, Floats]:
+        """Compute the ranges of all the graph's nodes in one pass, for a caller that needs most of them.
+
+        Returns them as ``node_ranges`` does. No range may be ``given``.
+        """
+        nodes = self.problem.graph.arrays()
+        lows, highs = np.empty((2, len(nodes.op)))
+        node_ranges(nodes, *self.problem.box(), lows, highs)
+        self._lows, self._highs = array("d", lows.tobytes()), array("d", highs.tobytes())
+        return lows, highs
 
     def of(self, ref: int) -> tuple[float, float]:
         """The range of a ref over the points where it is defined. ``lo > hi`` means that there are none."""
@@ -28,6 +45,8 @@ class Ranges:
             return known[ref]
         if ref >= 0:
             return self.problem.lb[ref], self.problem.ub[ref]
+        if ~ref < len(self._lows) and (lo := self._lows[~ref]) == lo:
+            return lo, self._highs[~ref]
         for node in self.problem.graph.below([ref], known):
             known[node] = self._compute(node)
         return known[ref]
@@ -102,6 +121,51 @@ class Ranges:
         refs = list(refs)
         bounds = (bound for ref in self.problem.graph.below(refs) for bound in self.of(ref))
         return all(map(math.isfinite, bounds)) and not self.domain_limits(refs)
+
+
+@inner
+def _range_of(ref: int, lb: Floats, ub: Floats, lows: Floats, highs: Floats) -> tuple[float, float]:
+    """The range of a variable or of a node that is done. It is NaN for a variable outside the box."""
+    if ref < 0:
+        return lows[~ref], highs[~ref]
+    return (lb[ref], ub[ref]) if ref < len(lb) else (math.nan, math.nan)
+
+
+@inner
+def _is_exact_sum(a: float, b: float) -> bool:
+    """Whether ``a + b`` is not rounded, or is infinite as a summand is."""
+    return (a + b) - a == b and (a + b) - b == a if math.isfinite(a + b) else math.isinf(a) or math.isinf(b)
+
+
+@kernel
+def node_ranges(nodes: NodeArrays, lb: Floats, ub: Floats, lows: Floats, highs: Floats) -> None:
+    """Write the range of each node, with the very values of ``Ranges.of``, or else NaN.
+
+    NaN is left where a range is empty or near overflow, or where a sum would be rounded more than once.
+    """
+    for k in range(len(nodes.op)):
+        op, first, last = nodes.op[k], nodes.ptr[k], nodes.ptr[k + 1]
+        low = high = nodes.param[k] if op == SUM else -INF
+        for e in range(first, last):
+            lo, hi = _range_of(nodes.args[e], lb, ub, lows, highs)
+            if not lo <= hi:
+                low = math.nan
+            elif op == SUM:
+                coef = nodes.coefs[e]
+                lo, hi = (coef * lo, coef * hi) if coef > 0 else (coef * hi, coef * lo)
+                is_usual = (abs(lo) < tol.NEAR_OVERFLOW or lo == -INF) and (abs(hi) < tol.NEAR_OVERFLOW or hi == INF)
+                is_exact = e == last - 1 or (_is_exact_sum(low, lo) and _is_exact_sum(high, hi))
+                low, high = low + lo if is_usual and is_exact else math.nan, high + hi
+            elif op == MAX:
+                low, high = max(low, lo), max(high, hi)
+            elif op != MUL:
+                low, high = unary_range(op, nodes.param[k], lo, hi)
+            else:
+                low, high = product_range(low, high, lo, hi) if e > first else (lo, hi)
+            if math.isnan(low):
+                break
+        is_known = low <= high and abs(nodes.param[k]) < tol.NEAR_OVERFLOW
+        lows[k], highs[k] = (low, high) if is_known else (math.nan, math.nan)
 
 
 @lru_cache(maxsize=256)

@@ -10,14 +10,12 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
+from pyomo_minlpext.problem.composition import CONCAVE, CONVEX, UNKNOWN, signed
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MUL, POW, UNIT_ROUNDOFF
 from pyomo_minlpext.problem.problem import Bounds
 from pyomo_minlpext.problem.quadratic import Square, complete_squares
 from pyomo_minlpext.problem.ranges import Ranges
-
-#: Curvatures as bit flags: an affine function is both convex and concave.
-UNKNOWN, CONVEX, CONCAVE, AFFINE = 0, 1, 2, 3
 
 #: The auxiliary variables that replace the ratios of a perspective are numbered from here, beyond every real variable.
 _FIRST_AUXILIARY = 1 << 40
@@ -36,11 +34,6 @@ class Prover(Protocol):
 
     def narrowed(self, bounds: Bounds) -> Prover:
         """A prover for the same problem, in which ``bounds`` replace the bounds of their refs."""
-
-
-def signed(flags: int, sign: float) -> int:
-    """The curvature flags of a function after it is multiplied by ``sign``."""
-    return flags if sign > 0 or flags in (UNKNOWN, AFFINE) else flags ^ AFFINE
 
 
 def monomial_factors(ranges: Ranges, ref: int) -> dict[int, float] | None:
