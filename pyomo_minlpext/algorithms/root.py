@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_minlpext.algorithms.decomposition import Decomposition
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop, strengthen_root
 from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.experience import MILP_CUTS, SYMMETRY
 from pyomo_minlpext.distributed.obbt import run_obbt
@@ -23,6 +24,8 @@ from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
 
 #: OBBT's budget, in LPs times their rows; and how often it is repeated while the ranges shrink by a tenth.
 _OBBT_WORK, _OBBT_PASSES = 3e5, 4
+#: The LPs that OBBT gets however large they are.
+MIN_OBBT_LPS = 30
 #: The seconds of work for the rounds of cuts before the first heuristics.
 _SECONDS_BEFORE_HEURISTICS = 1.0
 #: From this many convex rows on, first tangents cost less than the rounds of cuts that they save.
@@ -128,18 +131,28 @@ def solve_root_lp(parts: Parts, subsolvers: Subsolvers, last_work: float = math.
     return solution
 
 
-def root_obbt(parts: Parts, subsolvers: Subsolvers, root: LpSolution) -> LpSolution:
-    """Run passes of OBBT on the variables of nonlinear terms, each followed by cuts. Return the last LP solution."""
-    formulation, (budget, _, incumbent, _), box = parts.formulation, parts.control, parts.domain.box
-    variables = variables_of_atoms(formulation.atoms) if formulation.nonconvex else np.unique(parts.convex.tape.var)
-    last_lp = budget.lp_solves + max(_OBBT_WORK / (len(parts.relaxation.lp.pool.lp_rows) + 100), 30)
+def obbt_variables(parts: Parts) -> Ints:
+    """The variables that OBBT works on: those of the atoms, or in a convex problem those of the nonlinear rows."""
+    formulation = parts.formulation
+    return variables_of_atoms(formulation.atoms) if formulation.nonconvex else np.unique(parts.convex.tape.var)
+
+
+def root_obbt(
+    parts: Parts, subsolvers: Subsolvers, root: LpSolution, lps: float | None = None, rounds: int = 0
+) -> LpSolution:
+    """Run passes of OBBT, each followed by cuts, and return the last LP solution.
+
+    They get about ``lps`` LPs in all. Each bound's LP is strengthened by up to ``rounds`` rounds of cuts.
+    """
+    (budget, _, incumbent, _), box, variables = parts.control, parts.domain.box, obbt_variables(parts)
+    last_lp = budget.lp_solves + (lps or max(_OBBT_WORK / (len(parts.relaxation.lp.pool.lp_rows) + 100), MIN_OBBT_LPS))
     for _ in range(_OBBT_PASSES):
         if incumbent.is_gap_closed() or budget.lp_solves >= last_lp or not len(variables):
             break
         before = box.copy()
         with budget.timing("obbt"):
             x = root.x if root.is_optimal() else None
-            learnt = run_obbt(parts, subsolvers, variables, x, last_lp - budget.lp_solves)
+            learnt = run_obbt(parts, subsolvers, variables, x, last_lp - budget.lp_solves, rounds)
         if learnt is None:
             incumbent.update_bound(math.inf)
             break

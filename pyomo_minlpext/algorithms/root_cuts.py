@@ -50,7 +50,8 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
     """
     formulation, (budget, _, incumbent, _), domain, relaxation = parts[:4]
     first = solution = relaxation.solve(domain.box)
-    origins, stalled_rounds = set[int](), 0
+    origins, stalled_rounds, older = set[int](), 0, relaxation.lp.pool.added()
+    parts.separators.forget_failures()
     for _ in range(_LAST_ROUNDS):
         if not solution.is_optimal() or stalled_rounds >= 2 or not len(formulation.fractional(solution.x)):
             break
@@ -68,7 +69,7 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
         gap = min(incumbent.cutoff - first.bound, abs(first.bound) + tol.SMALL_SCALE)
         relaxation.lp.age_cuts(solution, limit=0, min_count=1)
         if not solution.bound - first.bound > _TOTAL_GAIN * gap:
-            relaxation.lp.discard(tuple(origins))
+            relaxation.lp.discard(tuple(origins), older)
             return False
     return bool(origins)
 

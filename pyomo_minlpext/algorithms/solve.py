@@ -12,9 +12,10 @@ from pyomo_minlpext.algorithms.decomposition import Decomposition
 from pyomo_minlpext.algorithms.esh import EshLoop
 from pyomo_minlpext.algorithms.master import obstacle_to_masters
 from pyomo_minlpext.algorithms.outcome import Outcome
-from pyomo_minlpext.algorithms.restart import Restart, search_unless_restart_pays
+from pyomo_minlpext.algorithms.restart import Restart
 from pyomo_minlpext.algorithms.root import add_first_tangents, add_symmetry_breaking, process_root
 from pyomo_minlpext.algorithms.selections import closes_gap_by_selections
+from pyomo_minlpext.algorithms.stages import search_in_stages
 from pyomo_minlpext.algorithms.textbook import run_textbook
 from pyomo_minlpext.assembly.build import (
     build_fixed_nlp,
@@ -264,13 +265,7 @@ def _search(
         if tree_lps == math.inf:
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
-            root_work, has_workers = (
-                parts.control.budget.work - first_work,
-                settings.threads > 1 or settings.executor is not None,
-            )
-            if reduces and search_unless_restart_pays(problem, parts, tree, root_work, has_workers):
-                return
-            ParallelTreeSearch(tree, parts, subsolvers).run()
+            search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work)
             return
         if tree_lps and tree.search(tree_lps):
             return

@@ -62,6 +62,7 @@ from pyomo_minlpext.heuristics.undercover import Undercover
 from pyomo_minlpext.presolve.bounds import propagate_bounds
 from pyomo_minlpext.presolve.convexify import convexify
 from pyomo_minlpext.presolve.definitions import substitute_definitions
+from pyomo_minlpext.presolve.exclusive_rows import merge_exclusive_rows
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.presolve.hull import reformulate_as_hull
 from pyomo_minlpext.presolve.linear import columns, rows
@@ -96,6 +97,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("shaving", shave_unbounded_ranges, enabled=settings.for_optimum_only),
         PresolverEntry("definitions", definitions, enabled=not settings.keep_definitions),
         PresolverEntry("signomials", rewrite_signomials, enabled=settings.for_optimum_only),
+        PresolverEntry("exclusive rows", merge_exclusive_rows, enabled=settings.reduces_model or settings.merge_rows),
         PresolverEntry("convexification", partial(convexify, settings)),
         PresolverEntry("hull", reformulate_as_hull, enabled=settings.gdp == "hull"),
     ]

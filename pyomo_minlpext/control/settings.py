@@ -51,6 +51,8 @@ class Settings:
     keep_definitions: bool = False
     #: Internal: whether a term that is not proved convex is replaced by its bound, which leaves a relaxation.
     relax_unproved: bool = False
+    #: Internal: whether rows are merged outside a solve too. The merged row has only the first one's source.
+    merge_rows: bool = False
     #: Internal: whether presolve propagates bounds. If not, convexity is proved on the declared bounds, even if the
     #: problem is infeasible.
     propagate_bounds: bool = True

@@ -47,7 +47,7 @@ class CutPool:
         return self._labels["origin"]
 
     def newest(self, since: int) -> Ints:
-        """The indices in the store of the cuts added since ``arrays.counts`` had this number as ``added``."""
+        """The indices in the store of the cuts added since ``added`` returned this number."""
         stored = int(self._stored[0])
         return np.arange(max(stored - (self._counts["added"][0] - since), self.model_row_count), stored)
 
@@ -77,9 +77,14 @@ class CutPool:
         """Exempt the LP's last ``count`` cuts from ageing, because they would be expensive to find again."""
         self._labels["age"][self.lp_rows[len(self.lp_rows) - count :]] = -(1 << 60)
 
-    def remove_origins(self, origins: tuple[int, ...]) -> Ints:
-        """Remove the cuts of the given origins for good. Return the positions that they had in the LP."""
-        retired = np.isin(self.origin, origins)
+    def added(self) -> int:
+        """The number of cuts that have been added so far."""
+        return int(self._counts["added"][0])
+
+    def remove_origins(self, origins: tuple[int, ...], since: int = 0) -> Ints:
+        """Remove for good the cuts of these origins that are newer than ``since``. Return their positions in the LP."""
+        retired, newer = np.zeros(len(self.origin), bool), self.newest(since)
+        retired[newer] = np.isin(self.origin[newer], origins)
         positions = np.flatnonzero(retired[self.lp_rows])
         self.remove(positions)
         self._labels["reusable"][retired] = False

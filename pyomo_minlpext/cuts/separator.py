@@ -92,6 +92,11 @@ class Separators:
         found = self._run(self._with_timing(SeparatorTiming.END_OF_ROOT), x, self._box, min_efficacy, ALL_CUTS)
         return choose_cuts([cuts for cuts, _ in found], x, 10 + len(x) // 5) if found else None
 
+    def forget_failures(self) -> None:
+        """End the back-off of the ``END_OF_ROOT`` separators."""
+        for scheduled in self._with_timing(SeparatorTiming.END_OF_ROOT):
+            scheduled.wait, scheduled.interval = 0, 1
+
     def _with_timing(self, timing: SeparatorTiming) -> list[_Scheduled]:
         return [scheduled for scheduled in self._all if scheduled.entry.timing == timing]
 

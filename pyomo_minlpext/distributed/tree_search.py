@@ -96,12 +96,16 @@ class ParallelTreeSearch:
         self._running: dict[int, list[Node]] = {}
         #: Each worker's first task is empty, so that no node waits while it starts and builds its replica.
         self._started_workers = 0
+        self._end_of_ramp_up = parts.control.budget.elapsed() + worker_pool.RAMP_UP_SECONDS
+
+    def are_workers_due(self) -> bool:
+        """Whether there are workers, and the search has lasted long enough to start them."""
+        return self._workers.is_enabled() and self._control.budget.elapsed() > self._end_of_ramp_up
 
     def run(self) -> None:
         """Search until the tree is exhausted. The workers come in only if that takes longer than their ramp-up."""
         tree, workers, (budget, _, incumbent, observer) = self._tree, self._workers, self._control
-        ramp_up = budget.elapsed() + worker_pool.RAMP_UP_SECONDS
-        if tree.search(until=lambda: workers.is_enabled() and budget.elapsed() > ramp_up):
+        if tree.search(until=self.are_workers_due):
             return
         observer.note(f"Subtrees go to {workers.size()} workers")
         while workers.is_enabled() or self._running:

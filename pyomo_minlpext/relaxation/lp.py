@@ -30,6 +30,8 @@ from pyomo_minlpext.relaxation.compiled_lp import CompiledLp, LpState, is_margin
 _MAX_IDLE_CUTS = 300
 #: The pivot limit that stands for no limit.
 ANY_PIVOTS = 1 << 40
+#: The pivots of a solve that starts from a nearby basis.
+_USUAL_PIVOTS = 10
 #: The search stops after this many LPs in a row that failed in every way.
 _MAX_FAILURES = 300
 #: Compiled nodes are given room for at least so many more rows and terms.
@@ -162,9 +164,9 @@ class Lp:
         """
         self._remove(self.pool.stale(solution.x, solution.duals, limit), min_count)
 
-    def discard(self, origins: tuple[int, ...]) -> None:
-        """Remove the cuts of some origins for good."""
-        if len(positions := self.pool.remove_origins(origins)):
+    def discard(self, origins: tuple[int, ...], since: int = 0) -> None:
+        """Remove the cuts of some origins for good. ``since`` is as for ``CutPool.newest``."""
+        if len(positions := self.pool.remove_origins(origins, since)):
             self._engine.delete_rows(positions)
 
     def _remove(self, positions: Ints, min_count: int = 1) -> None:
@@ -196,6 +198,10 @@ class Lp:
             if self._failures > _MAX_FAILURES:
                 raise Stop(Status.SUBSOLVER_FAILURE)
             return solution
+
+    def usual_work(self) -> float:
+        """The work of a solve that starts from a nearby basis."""
+        return work.of_lp(len(self.cost), len(self.pool.lp_rows), self._entries, _USUAL_PIVOTS)
 
     def compiled(self) -> CompiledLp | None:
         """Return this LP for compiled nodes, or None if its engine is not ours. Call ``take_counts`` after using it."""

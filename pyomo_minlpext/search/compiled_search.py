@@ -116,7 +116,7 @@ class CompiledSearch:
     def _solve_checked(self, nodes: OpenNodes, run: Callable[[Request], int], request: Request) -> int:
         """Solve only the current node, and check its cuts, box, bound and children against the debug solution."""
         debug, lp, k = self._solver.control.debug, self._solver.relaxation.lp, int(nodes.state.current)
-        box, added, first_child = nodes.box.copy(), lp.pool.arrays.counts[0].added, int(nodes.state.nodes)
+        box, added, first_child = nodes.box.copy(), lp.pool.added(), int(nodes.state.nodes)
         was_inside: Any = nodes.at(k).change.apply(box) and debug.lies_in(box)
         end = run(request._replace(last_node=-math.inf))
         lp.check_new_cuts(added, was_inside)

@@ -87,11 +87,18 @@ class Tree:
         incumbent.update_bound(self.solver.unresolved)
         return True
 
-    def search_for(self, amount: float) -> bool:
-        """Search for about this amount of work, and return whether the tree is exhausted."""
+    def search_for(self, amount: float, until: Callable[[], bool] = bool) -> bool:
+        """Search for about this amount of work or until ``until`` says so, and return whether the tree is exhausted."""
         budget = self._control.budget
         last_work = budget.work + amount
-        return self.search(until=lambda: budget.work > last_work)
+        return self.search(until=lambda: budget.work > last_work or until())
+
+    def start_again(self) -> None:
+        """Replace the open nodes by one for the global box, and forget the pseudocosts. Cuts and conflicts stay."""
+        self.open.clear()
+        self.attach([Node(1, self._control.incumbent.bound, BoundChanges.none())])
+        for observations in self.solver.pseudocosts:
+            observations[:] = 0.0
 
     def _run_heuristics(self, sub_search: Callable[[BoundChanges, int], bool] | None) -> None:
         """Run the heuristics that work on the global box, from the latest LP point."""

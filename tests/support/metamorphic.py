@@ -18,7 +18,7 @@ from helpers import solve, violations
 from restatements import WAYS, Restatement
 from wide_models import random_points, wide_model
 
-from pyomo_minlpext.algorithms import decomposition, restart, selections
+from pyomo_minlpext.algorithms import decomposition, restart, selections, stages
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.control import work
 from pyomo_minlpext.presolve.linear import rounds
@@ -47,6 +47,7 @@ def without_delays():
         mock.patch.object(decomposition, "_WORTH_AT_NODE", 1),
         mock.patch.object(decomposition, "_GROUP_SIZE", 1),
         mock.patch.object(restart, "_FIXED_COUNT", 1),
+        mock.patch.multiple(stages, _ROOT_SHARE=0.0, _NEARLY_DONE=1.0, _WORTHWHILE=0.0),
     ):
         yield
 

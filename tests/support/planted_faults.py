@@ -35,6 +35,14 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "exclusive-rows",
+        "presolve/exclusive_rows.py",
+        " and off.get(j) == (0.0, 0.0)",
+        "",
+        "presolve/test_exclusive_rows.py",
+    ),
+    Fault("rounded-sum", "problem/ranges.py", "is_usual and is_exact", "is_usual", "problem/test_composition.py"),
+    Fault(
         "dual-fixing",
         "presolve/linear/columns.py",
         "is_free and sign * cost <= 0 and",
@@ -162,7 +170,7 @@ FAULTS = [
     ),
     Fault(
         "curvature",
-        "problem/curvature.py",
+        "problem/composition.py",
         "(lo < domain_lo and not of_argument & CONCAVE)",
         "(lo < domain_lo and not of_argument)",
         "problem/test_convexity.py::test_near_miss_is_not_proved",

@@ -15,7 +15,7 @@ from helpers import point_of, solve, solve_with_scip, violations
 from metamorphic import without_delays
 from pyomo.gdp import Disjunction
 
-from pyomo_minlpext.search.tree import Tree
+from pyomo_minlpext.algorithms import stages
 
 NUMBERS = [-3, -2, -1, -1, 1, 1, 1, 2, 3, 0.5, 0.1, -0.3]
 
@@ -112,7 +112,7 @@ def check(seed):
     m, twin = redundant_model(seed, odd_units=seed % 2 == 1), redundant_model(seed, odd_units=seed % 2 == 1)
     solve(twin, presolve=False, symmetry=False)
     optimum = point_of(twin)
-    restarts_at_once = mock.patch.object(Tree, "search_for", lambda *_: False) if seed % 3 else nullcontext()
+    restarts_at_once = mock.patch.object(stages, "_FIRST_SECONDS", 0.01) if seed % 3 else nullcontext()
     with without_delays(), restarts_at_once:
         results = pyo.SolverFactory("minlpext").solve(m, debug_solution=optimum, time_limit=30, pool_size=3)
         audit(redundant_model(seed, odd_units=seed % 2 == 1), [optimum])

@@ -1,0 +1,87 @@
+"""The tree search in stages of doubling length. Between two, the root is tightened again or the solve restarts."""
+
+import math
+from itertools import count
+from time import perf_counter
+
+from pyomo_minlpext.algorithms.restart import restart_if_it_pays
+from pyomo_minlpext.algorithms.root import MIN_OBBT_LPS, obbt_variables, root_obbt
+from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.control import work
+from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.search.tree import Tree
+from pyomo_minlpext.subproblems.obbt import shrinkage
+
+#: The first stage gets this many seconds of work, and at least this share of the root's, which a restart repeats.
+_FIRST_SECONDS, _ROOT_SHARE = 0.2, 0.5
+#: A restart or a new tree may follow this many stages. Later, too much of a tree would be lost.
+_EARLY_STAGES = 4
+#: OBBT is repeated once the root's gap has fallen to this share, with this share of the last stage's work.
+_GAP_SHARE, _WORK_SHARE = 0.8, 0.5
+#: It is not, if the tree has closed this share of the root's gap.
+_NEARLY_DONE = 0.5
+#: The rounds of tangents in each of its LPs, without which a convex row would be loose where OBBT goes.
+_ROUNDS = 4
+#: It has paid if the ranges have lost this share on average. New MILP cuts can then use the tighter rows.
+_WORTHWHILE = 0.05
+
+
+def search_in_stages(problem: Problem, parts: Parts, subsolvers: Subsolvers, tree: Tree, root_work: float) -> None:
+    """Search until the tree is exhausted, or raise ``Restart``. The stages end when workers take over."""
+    settings, incumbent = subsolvers.settings, parts.control.incumbent
+    coordinator, obbt = ParallelTreeSearch(tree, parts, subsolvers), _RepeatedObbt(parts, subsolvers)
+    may_restart = settings.reduces_model and not settings.is_subproblem
+    for stage in count():
+        length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
+        if tree.search_for(length, until=coordinator.are_workers_due):
+            return
+        has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
+        if incumbent.is_gap_closed():
+            return
+        if may_restart and stage < _EARLY_STAGES:
+            restart_if_it_pays(problem, parts)
+        if has_tightened and stage < _EARLY_STAGES:
+            # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
+            tree.start_again()
+        if coordinator.are_workers_due():
+            break
+    coordinator.run()
+
+
+class _RepeatedObbt:
+    """OBBT on the global box during the search. It gains most from the cutoff, which at the root is often poor."""
+
+    def __init__(self, parts: Parts, subsolvers: Subsolvers) -> None:
+        settings, incumbent = subsolvers.settings, parts.control.incumbent
+        self._parts, self._subsolvers, self._variables = parts, subsolvers, obbt_variables(parts)
+        self._is_enabled = settings.obbt is not False and not settings.textbook and len(self._variables) > 0
+        #: The root's bound, and the gap between it and the cutoff below which the next run is due.
+        self._root_bound = incumbent.bound
+        self._due_below = _GAP_SHARE * self._gap() if parts.formulation.nonconvex else math.inf
+
+    def _gap(self) -> float:
+        return self._parts.control.incumbent.cutoff - self._root_bound
+
+    def run_if_due(self, allowed_work: float) -> bool:
+        """Run OBBT within about this work, if the gap has fallen or its last run was promising. Return if it pays."""
+        parts, (budget, _, incumbent, _), started = self._parts, self._parts.control, perf_counter()
+        is_nearly_done = incumbent.bound - self._root_bound > _NEARLY_DONE * self._gap()
+        if not self._is_enabled or self._gap() >= self._due_below or is_nearly_done:
+            return False
+        box, lp, before = parts.domain.box, parts.relaxation.lp, parts.domain.box.copy()
+        lp.move_to([0])
+        rounds, first_lp = 0 if parts.formulation.nonconvex else _ROUNDS, budget.lp_solves
+        lps = max(allowed_work / lp.usual_work(), MIN_OBBT_LPS)
+        root = root_obbt(parts, self._subsolvers, root_cut_loop(parts), lps, rounds)
+        was_cut_short = budget.lp_solves - first_lp >= lps
+        self._root_bound, lost = max(self._root_bound, root.bound), shrinkage(before, box, self._variables)
+        budget.statistics["propagator", "OBBT in the tree"].record(started, int((lost > 0).sum()))
+        has_paid = bool(lost.mean() >= _WORTHWHILE)
+        if has_paid and len(parts.formulation.integers) and not incumbent.is_gap_closed():
+            add_end_of_root_cuts(parts)
+        is_promising = has_paid or (was_cut_short and lost.max() >= 2 * _WORTHWHILE)
+        self._due_below = math.inf if is_promising else _GAP_SHARE * self._gap()
+        return has_paid
