@@ -50,6 +50,12 @@ def as_cone(ranges: Ranges, form: Form) -> Cone | None:
             return None
         squares = [Square(coef, graph.form(graph[ref].args[0])) for ref, coef in terms.items()]
         return Cone(squares, Form(const=1.0), proved.linear_part().scaled(-1.0))
+    return reciprocal_as_cone(ranges, form)
+
+
+def reciprocal_as_cone(ranges: Ranges, form: Form) -> Cone | None:
+    """Write ``form <= 0`` as a cone, if its one nonlinear term is a reciprocal of a positive affine form."""
+    graph, nonlinear = ranges.problem.graph, form.nonlinear_terms()
     if len(nonlinear) != 1:
         return None
     ((ref, coef),) = nonlinear.items()

@@ -12,7 +12,6 @@ no auxiliary variable, so that it can be written into the user's model.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from pyomo_minlpext.assembly.build import relax
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.patience import Patience
 from pyomo_minlpext.cuts.buffer import HULL, MT, PERSPECTIVE, ST, Cuts
 from pyomo_minlpext.distributed.strengthening import build_strengthener
 from pyomo_minlpext.engines.subsolvers import Subsolvers
@@ -34,15 +34,20 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix, floats
+from pyomo_minlpext.reformulation.box_cuts import box_cuts
 from pyomo_minlpext.reformulation.continuous_bound import is_clear_gain
 from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.subproblems.disjunct_bounds import SubproblemMethod
+from pyomo_minlpext.subproblems.strengthening import Strengthener
 
-#: The most LPs for finding impossible alternatives, and for the subproblems of one round.
-_SCREENING_LPS, _ROUND_LPS = 1000, 400
-#: Subproblems are given up after this many rounds of them that did not move the bound.
-_IDLE_ROUNDS = 2
+#: The LPs for finding impossible alternatives: at first, and after each selection in which one is found.
+_SCREENING_LPS, _LPS_PER_FIND = 40, 300
+#: The most LPs for the subproblems of one round, and the most candidates in a row that give no cut, which
+#: are twice as many after one that does.
+_ROUND_LPS, _MAX_MISSES = 400, 8
+#: Subproblems are given up after this many rounds of them that did not move the bound, and all cuts after this many.
+_IDLE_ROUNDS, _STALLED_ROUNDS = 2, 5
 #: A cut has at most so many continuous variables, whose coefficients differ by at most this factor.
 _MAX_CONTINUOUS, _MAX_RATIO = 20, 1e4
 
@@ -63,6 +68,8 @@ class CutRoundRequest(NamedTuple):
     binaries: frozenset[int]
     #: The user's own cuts, which are to be strengthened.
     given: list[Row]
+    #: Whether the cuts of ``box_cuts`` are added too, with multi tightening and unless there are no rounds.
+    with_boxes: bool = True
 
 
 class StrengthenedCut(NamedTuple):
@@ -153,10 +160,11 @@ class _Rounds:
         if request.cutoff < math.inf:
             feasible.rows.append(Row.of(problem.objective, -math.inf, request.cutoff, ALWAYS, problem.objective_source))
         # Any rule but "auto" also separates the unlifted rows, which are in the problem's own variables.
-        self._discrete, result.relaxed = relax(feasible, subsolvers, separation="gauge")
+        self._discrete, result.relaxed = relax(feasible, subsolvers, separation="gauge", merge_rows=True)
         formulation, settings = self._discrete.formulation, subsolvers.settings
         self._single = settings.cut_strengthening == "st"
         self._strengthener = build_strengthener(self._discrete, subsolvers, SubproblemMethod.CUTTING_PLANES)
+        self._by_one_lp = build_strengthener(self._discrete, subsolvers, SubproblemMethod.ONE_LP)
         self._extend = PointExtension(formulation.lifted, problem.size)
         self._selections_of = selections_by_binary(formulation.selections)
         self._usable = {s for s in range(len(formulation.selections)) if self._is_usable(s)}
@@ -164,6 +172,9 @@ class _Rounds:
         #: The latest optimum of the continuous relaxation, and how many of the cuts found were in its LP by then.
         self._point: Floats | None = None
         self._cuts_in_lp = 0
+        #: The cuts that are kept whatever they do to the bound, and how many bounds owe nothing to the others.
+        self._box_cuts: list[Row] = []
+        self._bounds_without_found = 0
 
     def _is_usable(self, disjunction: int) -> bool:
         """Whether all the disjunction's binaries may appear in cuts, and one of them was requested."""
@@ -179,25 +190,29 @@ class _Rounds:
             self._problem.continuous(), self._subsolvers, cut_strengthening="none", relax_unproved=False
         )
         pending = [tightened.row for tightened in result.given] + [Row({j: 1.0}, hi=0.0) for j in self._impossible()]
-        best, idle = -math.inf, 0
+        self._box_cuts = self._new_box_cuts()
+        pending += self._box_cuts
+        best, idle, last_gain = -math.inf, 0, 0
         while True:
             solution = self._solve_continuous(continuous)
             if not solution.is_optimal():
                 return
             result.bounds += [solution.bound] * (solution.bound > -math.inf)
+            if not self._found:
+                self._bounds_without_found = len(result.bounds)
             self._point, self._cuts_in_lp = solution.x[: self._problem.size], len(self._found)
             if solution.bound > best + tol.STALL * abs(solution.bound) + tol.TIE:
-                best, idle = solution.bound, 0
-            if not pending and result.rounds < self._request.rounds:
+                best, idle, last_gain = solution.bound, 0, result.rounds
+            if not pending and result.rounds < min(self._request.rounds, last_gain + _STALLED_ROUNDS):
                 x = self._extend(self._point)
                 pending = list(self._in_closed_form(x))
                 if not result.rounds:
-                    pending += self._by_subproblems(self._cost_candidates(), x)
+                    pending += self._by_subproblems(self._by_one_lp, self._cost_candidates(), x)
                 if not pending and idle < _IDLE_ROUNDS:
-                    pending, idle = (
-                        list(self._by_subproblems(chain(self._binding_candidates(x), self._cost_candidates()), x)),
-                        idle + 1,
-                    )
+                    idle += 1
+                    pending += self._by_subproblems(self._strengthener, self._binding_candidates(x), x)
+                    if result.rounds:
+                        pending += self._by_subproblems(self._by_one_lp, self._cost_candidates(), x)
                 self._found += pending
                 result.rounds += bool(pending)
             if not pending:
@@ -211,6 +226,7 @@ class _Rounds:
 
         Of the cuts that were in the last LP, only those that bind at its optimum are kept, since its bound rests on
         them alone. Cuts that were found later are all kept. None is kept if together they hardly move the bound.
+        The box cuts are exempt from both rules.
         """
         result, x = self._result, self._point
         result.impossible, result.generated = self._impossible(), len(self._found)
@@ -219,8 +235,18 @@ class _Rounds:
             if activity >= row.hi - 10 * tol.EFFICACY_OF_COSTLY_CUTS:
                 result.cuts.append(row)
         growth = 1 + len(result.cuts) / (self._problem.size + len(self._problem.rows))
-        if result.cuts and result.bounds and not is_clear_gain(result.bounds[0], max(result.bounds), growth):
-            result.cuts = []
+        earlier = result.bounds[: self._bounds_without_found]
+        if result.cuts and earlier and not is_clear_gain(earlier[0], max(result.bounds), growth):
+            result.cuts, result.bounds = [], earlier
+        result.cuts[:0] = self._box_cuts
+
+    def _new_box_cuts(self) -> list[Row]:
+        """The harmless ones of ``box_cuts`` whose terms no row has yet, if they are asked for."""
+        if not self._request.with_boxes or not self._request.rounds or self._single:
+            return []
+        known = {frozenset(row.terms) for row in self._problem.rows if row.is_linear()}
+        found = box_cuts(self._discrete.formulation, self._discrete.domain.box, self._usable)
+        return [row for row in found if self._is_harmless(row.terms) and frozenset(row.terms) not in known]
 
     def _solve_continuous(self, continuous: Parts) -> LpSolution:
         """Solve the continuous relaxation by LPs and rounds of cuts."""
@@ -241,14 +267,14 @@ class _Rounds:
 
         Raises ``Stop`` if a selection has no alternative left.
         """
-        budget = self._subsolvers.budget
-        last_lp = budget.lp_solves + _SCREENING_LPS
-        for s in sorted(self._usable):
-            if (
-                budget.lp_solves < last_lp
-                and self._strengthener.disjunct_bounds(Form(), 0.0, s, self._start()).max() == -math.inf
-            ):
+        budget, patience = self._subsolvers.budget, Patience(_SCREENING_LPS, _LPS_PER_FIND)
+        for s in patience.over(sorted(self._usable)):
+            first_lp = budget.lp_solves
+            bounds = self._strengthener.disjunct_bounds(Form(), 0.0, s, self._start())
+            if bounds.max() == -math.inf:
                 raise Stop(Status.INFEASIBLE)
+            patience.charge(budget.lp_solves - first_lp)
+            patience.reward(bool(bounds.min() == -math.inf))
 
     def _start(self) -> Floats:
         """The start of the subproblems when there is no point to separate: the point of the box nearest to zero."""
@@ -294,14 +320,15 @@ class _Rounds:
                 ):
                     yield from self._as_model_row(cuts, k, convex.row.source)
 
-    def _by_subproblems(self, candidates: Iterator[_Candidate], x: Floats) -> Iterator[Row]:
-        """Strengthen the candidates within one round's budget of LPs, and yield the cuts that separate ``x``."""
-        last_lp = self._subsolvers.budget.lp_solves + _ROUND_LPS
+    def _by_subproblems(self, strengthener: Strengthener, candidates: Iterator[_Candidate], x: Floats) -> Iterator[Row]:
+        """Strengthen the candidates within one round's budget, and yield the cuts that separate ``x``."""
+        last_lp, misses = self._subsolvers.budget.lp_solves + _ROUND_LPS, 0
         for direction, rhs, s, source in candidates:
-            if self._subsolvers.budget.lp_solves >= last_lp:
+            if self._subsolvers.budget.lp_solves >= last_lp or misses >= _MAX_MISSES:
                 return
             if s in self._usable and direction.terms.keys() <= self._request.columns:
-                cuts = self._strengthener.strengthen(direction, rhs, s, x, tol.EFFICACY_OF_COSTLY_CUTS)
+                cuts = strengthener.strengthen(direction, rhs, s, x, tol.EFFICACY_OF_COSTLY_CUTS)
+                misses = misses + 1 if cuts is None else -_MAX_MISSES
                 yield from () if cuts is None else self._as_model_row(cuts, 0, source)
 
     def _cost_candidates(self) -> Iterator[_Candidate]:
@@ -337,12 +364,15 @@ class _Rounds:
                         )
 
     def _as_model_row(self, cuts: Cuts, k: int, source: object) -> Iterator[Row]:
-        """Yield cut k as a row, if it is sparse and well scaled, and has only variables that may appear in a cut."""
-        terms = cuts.rows.form(k).terms
-        sizes = [abs(coef) for j, coef in terms.items() if not self._discrete.formulation.integer[j]] or [1.0]
-        is_harmless = len(sizes) <= _MAX_CONTINUOUS and max(sizes) <= _MAX_RATIO * min(sizes)
-        if terms and is_harmless and terms.keys() <= self._request.columns:
+        """Yield cut k as a row, if it is harmless."""
+        if self._is_harmless(terms := cuts.rows.form(k).terms):
             yield Row(terms, hi=float(cuts.rows.hi[k]), source=source)
+
+    def _is_harmless(self, terms: dict[int, float]) -> bool:
+        """Whether a cut is sparse and well scaled, and has only variables that may appear in one."""
+        sizes = [abs(coef) for j, coef in terms.items() if not self._discrete.formulation.integer[j]] or [1.0]
+        is_tame = len(sizes) <= _MAX_CONTINUOUS and max(sizes) <= _MAX_RATIO * min(sizes)
+        return bool(terms) and is_tame and terms.keys() <= self._request.columns
 
 
 def _tightened_row(row: Row, disjunct_bounds: dict[int, float], single: bool) -> Row:

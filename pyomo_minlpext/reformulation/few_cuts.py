@@ -15,4 +15,6 @@ def few_cuts(problem: Problem, columns: frozenset[int], binaries: frozenset[int]
     """Return cuts in the ``columns``, over the selections of these ``binaries``. There are none if they gain little."""
     if work.of_presolve(problem) > _MAX_SECONDS * work.SECOND or not find_selections(problem):
         return []
-    return run_cut_rounds(problem, CutRoundRequest(_ROUNDS, INF, columns, binaries, []), subsolvers).cuts
+    return run_cut_rounds(
+        problem, CutRoundRequest(_ROUNDS, INF, columns, binaries, [], with_boxes=False), subsolvers
+    ).cuts

@@ -10,9 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.presolve.exclusive_rows import find_exclusive_rows
 from pyomo_minlpext.presolve.selections import find_selections
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
@@ -20,12 +22,14 @@ from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.propagation.fbbt import Fbbt
+from pyomo_minlpext.propagation.probing import Prober
 from pyomo_minlpext.reformulation.alternative_boxes import probe_alternatives
 from pyomo_minlpext.reformulation.big_m_rows import BigMRows
 from pyomo_minlpext.reformulation.bounds import tightest_box
 from pyomo_minlpext.reformulation.builder import Builder
 from pyomo_minlpext.reformulation.choices import Choice, SwitchedRow, find_choices
-from pyomo_minlpext.reformulation.cones import add_cone, is_fixed, on_off_perspective
+from pyomo_minlpext.reformulation.cones import add_cone, is_fixed, on_off_perspective, reciprocal_as_cone
 from pyomo_minlpext.reformulation.continuous_bound import continuous_bound, is_clear_gain
 from pyomo_minlpext.reformulation.extended_hull import add_hull, add_split, rows_for_hull, rows_for_split
 from pyomo_minlpext.reformulation.least_m import maxima
@@ -88,22 +92,22 @@ class Planner:
     ) -> None:
         self._problem, self._is_target = problem.with_rows(problem.rows), is_target
         self._usable, self._traits, self._subsolvers = usable, traits, subsolvers
+        self._writes_perspectives = traits.takes_cones and not traits.finds_perspectives
         self._impossible: list[int] = []
         #: The choices in which probing has ruled out that all the binaries are zero.
         self._made_exact: list[Choice] = []
+        #: Each inequality ``form <= 0`` that stands for several rows, with those.
+        self._merged: list[tuple[Form, list[Row]]] = []
 
     def run(self) -> Reformulation:
         """Return the reformulation. Raises ``Stop`` if the problem is proved infeasible."""
         problem = self._problem
         selections = [each for each in find_selections(problem) if self._usable.issuperset(each.binaries)]
         choices = find_choices(problem, selections, self._is_target)
+        self._merge_rows(choices)
         origins = [list({id(row): row for own in choice.rows for row in own.origins}.values()) for choice in choices]
         curved = [row for row in problem.rows if row.indicator == ALWAYS and row.nonlinear() and self._is_target(row)]
-        switches = (
-            self._switches(choices)
-            if curved and self._traits.takes_cones and not self._traits.finds_perspectives
-            else []
-        )
+        switches = self._switches(choices) if curved and self._writes_perspectives else []
         bounded = self._tighten(choices, switches)
         analysed = list(map(self._analyse, choices, origins))
         self._decide(analysed)
@@ -111,6 +115,15 @@ class Planner:
         found.impossible, found.bounded = self._impossible, bounded
         self._add_perspectives(found, curved, switches)
         return found
+
+    def _merge_rows(self, choices: list[Choice]) -> None:
+        """Find the rows that differ only in terms which exclude each other, among those that no choice rewrites."""
+        problem, switched = self._problem, {id(row) for choice in choices for own in choice.rows for row in own.origins}
+        prober = Prober(Fbbt(problem, tol.DEFAULT_FEASIBILITY), problem.box())
+        for form, positions in find_exclusive_rows(problem, prober):
+            rows = [problem.rows[k] for k in positions]
+            if all(self._is_target(row) and id(row) not in switched for row in rows):
+                self._merged.append((form, rows))
 
     def _switches(self, choices: list[Choice]) -> list[Choice]:
         """The binaries that switch a bound of one variable, each as a choice between itself and NONE."""
@@ -218,10 +231,26 @@ class Planner:
             builder.problem.ub[y] = 0.0
         for choice in self._made_exact:
             builder.add_for(Form(dict.fromkeys(choice.alternatives, -1.0), 1.0), [choice.source])
+        for form, rows in self._merged:
+            found.decisions += self._build_merged(builder, form, rows)
         for each in analysed:
             if decision := self._build_choice(builder, each):
                 found.decisions.append(decision)
         return found
+
+    def _build_merged(self, builder: Builder, form: Form, rows: list[Row]) -> list[Decision]:
+        """Add the one row that stands for several. A fraction is written so that the solver sees its convexity."""
+        cone = reciprocal_as_cone(Ranges(self._problem), form)
+        if cone and self._writes_perspectives:
+            add_cone(builder, cone, rows)
+        elif cone:
+            reciprocal = self._problem.graph.power(cone.left, -1.0).scaled(cone.squares[0].weight)
+            builder.add(reciprocal.minus(cone.right), rows)
+        else:
+            builder.add(form, rows)
+        builder.replaced.update(map(id, rows))
+        reason = "they differ only in terms of which at most one is positive"
+        return [Decision(row.source, "one row for several", reason) for row in rows]
 
     def _build_choice(self, builder: Builder, analysed: _Analysed) -> Decision | None:
         """Add the rows of one choice. Return None if it stays as it was written."""

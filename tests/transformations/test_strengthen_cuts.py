@@ -1,10 +1,12 @@
 """minlpext.strengthen_cuts: the paper's values, and that no feasible point is lost."""
 
+import itertools
 import logging
 import math
 import pickle
 import random
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import check_optimum, needs_scip_direct, solve, solve_with_scip, structure
@@ -89,10 +91,33 @@ def test_scip_finds_the_same_optimum(build, strategy):
     m = build()
     report = strengthen(m, strategy=strategy)
     assert solve_with_scip(m) == pytest.approx(solve(build()).incumbent_objective, rel=2e-4)
-    assert bool(report.cuts) == (
-        report.bound_after > report.bound_before + 1 or report.bound_after < report.bound_before - 1
-    )
+    has_box_cuts = strategy == "mt" and hasattr(m, "inside") and report.bound_before == 0
+    assert bool(report.cuts) == (has_box_cuts or abs(report.bound_after - report.bound_before) > 1)
     assert report.cuts or "No new cut was added" in str(report)
+
+
+@pytest.mark.parametrize(("unit", "origin"), [(1.0, 0.0), (1e-6, 0.0), (1e5, -3e7)])
+def test_box_cuts_hold_all_over_each_disc_and_touch_it(unit, origin):
+    m, centres = pyo.ConcreteModel(), [(0, 0), (9, 1), (4, 8), (-5, 7)]
+    m.x = pyo.Var(range(2), bounds=(origin - 20 * unit, origin + 20 * unit))
+    m.y = pyo.Var(range(4), domain=pyo.Binary)
+    m.one = pyo.Constraint(expr=sum(m.y.values()) == 1)
+    m.inside = pyo.Constraint(
+        range(4),
+        rule=lambda m, k: sum(((m.x[i] - origin) / unit - centres[k][i]) ** 2 for i in (0, 1)) <= 2001 - 2000 * m.y[k],
+    )
+    m.objective = pyo.Objective(expr=0)
+    cuts = strengthen(m).cuts
+    assert len(cuts) == 4
+    for k, cut in itertools.product(range(4), cuts):
+        excesses = []
+        for angle in np.arange(16) * math.pi / 8:
+            m.y.set_values({i: int(i == k) for i in range(4)})
+            m.x.set_values({i: origin + unit * (centres[k][i] + f(angle)) for i, f in enumerate((math.cos, math.sin))})
+            scale = max(map(abs, generate_standard_repn(cut.body).linear_coefs[1:]))
+            excesses.append((pyo.value(cut.body) - cut.ub) / scale)
+        assert -1e-3 < max(excesses) <= 1e-12
+    assert not strengthen(m).cuts
 
 
 def test_linear_disjunctions_gain_bounds_on_their_costs():
