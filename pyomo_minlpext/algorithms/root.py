@@ -24,8 +24,6 @@ from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
 
 #: OBBT's budget, in LPs times their rows; and how often it is repeated while the ranges shrink by a tenth.
 _OBBT_WORK, _OBBT_PASSES = 3e5, 4
-#: The LPs that OBBT gets however large they are.
-MIN_OBBT_LPS = 30
 #: The seconds of work for the rounds of cuts before the first heuristics.
 _SECONDS_BEFORE_HEURISTICS = 1.0
 #: From this many convex rows on, first tangents cost less than the rounds of cuts that they save.
@@ -145,7 +143,7 @@ def root_obbt(
     They get about ``lps`` LPs in all. Each bound's LP is strengthened by up to ``rounds`` rounds of cuts.
     """
     (budget, _, incumbent, _), box, variables = parts.control, parts.domain.box, obbt_variables(parts)
-    last_lp = budget.lp_solves + (lps or max(_OBBT_WORK / (len(parts.relaxation.lp.pool.lp_rows) + 100), MIN_OBBT_LPS))
+    last_lp = budget.lp_solves + (lps or max(_OBBT_WORK / (len(parts.relaxation.lp.pool.lp_rows) + 100), 30))
     for _ in range(_OBBT_PASSES):
         if incumbent.is_gap_closed() or budget.lp_solves >= last_lp or not len(variables):
             break

@@ -1,11 +1,12 @@
 """The tree search in stages of doubling length. Between two, the root is tightened again or the solve restarts."""
 
 import math
+from functools import partial
 from itertools import count
 from time import perf_counter
 
 from pyomo_minlpext.algorithms.restart import restart_if_it_pays
-from pyomo_minlpext.algorithms.root import MIN_OBBT_LPS, obbt_variables, root_obbt
+from pyomo_minlpext.algorithms.root import obbt_variables, root_obbt
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control import work
@@ -23,6 +24,8 @@ _EARLY_STAGES = 4
 _GAP_SHARE, _WORK_SHARE = 0.8, 0.5
 #: It is not, if the tree has closed this share of the root's gap.
 _NEARLY_DONE = 0.5
+#: It goes beyond so many LPs only if they have clearly narrowed some range.
+_TRIAL_LPS = 40
 #: The rounds of tangents in each of its LPs, without which a convex row would be loose where OBBT goes.
 _ROUNDS = 4
 #: It has paid if the ranges have lost this share on average. New MILP cuts can then use the tighter rows.
@@ -73,15 +76,16 @@ class _RepeatedObbt:
             return False
         box, lp, before = parts.domain.box, parts.relaxation.lp, parts.domain.box.copy()
         lp.move_to([0])
-        rounds, first_lp = 0 if parts.formulation.nonconvex else _ROUNDS, budget.lp_solves
-        lps = max(allowed_work / lp.usual_work(), MIN_OBBT_LPS)
-        root = root_obbt(parts, self._subsolvers, root_cut_loop(parts), lps, rounds)
-        was_cut_short = budget.lp_solves - first_lp >= lps
+        root, last_lp = root_cut_loop(parts), budget.lp_solves + allowed_work / lp.usual_work()
+        run = partial(root_obbt, parts, self._subsolvers, rounds=0 if parts.formulation.nonconvex else _ROUNDS)
+        root = run(root, _TRIAL_LPS)
+        if shrinkage(before, box, self._variables).max() >= _WORTHWHILE and budget.lp_solves < last_lp:
+            root = run(root, last_lp - budget.lp_solves)
         self._root_bound, lost = max(self._root_bound, root.bound), shrinkage(before, box, self._variables)
         budget.statistics["propagator", "OBBT in the tree"].record(started, int((lost > 0).sum()))
         has_paid = bool(lost.mean() >= _WORTHWHILE)
+        is_promising = has_paid or (budget.lp_solves >= last_lp and lost.max() >= 2 * _WORTHWHILE)
         if has_paid and len(parts.formulation.integers) and not incumbent.is_gap_closed():
             add_end_of_root_cuts(parts)
-        is_promising = has_paid or (was_cut_short and lost.max() >= 2 * _WORTHWHILE)
         self._due_below = math.inf if is_promising else _GAP_SHARE * self._gap()
         return has_paid

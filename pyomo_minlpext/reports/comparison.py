@@ -99,13 +99,9 @@ def _summary(row: FormulationRow) -> str:
 
 def _chosen_names(formulations: Iterable[str] | None) -> list[str]:
     """The names that were asked for, checked and in the table's order. Big-M, the baseline, is always included."""
-    asked = list(
-        set(FORMULATIONS) - set(ON_REQUEST)
-        if formulations is None
-        else [formulations]
-        if isinstance(formulations, str)
-        else formulations
-    )
+    if formulations is None:
+        return [name for name in FORMULATIONS if name not in ON_REQUEST]
+    asked = [formulations] if isinstance(formulations, str) else list(formulations)
     for name in asked:
         if name not in FORMULATIONS:
             raise OptionError(

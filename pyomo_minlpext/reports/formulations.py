@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
@@ -19,8 +20,9 @@ from pyomo.opt import SolverFactory
 
 from pyomo_minlpext.assembly.build import relax
 from pyomo_minlpext.assembly.parts import Parts
-from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
@@ -31,6 +33,8 @@ from pyomo_minlpext.reports.logic_as_algebra import logic_as_algebra
 
 #: How many box splits the interval bounds on the nonlinear M values may use: for the whole model, and for one value.
 _TOTAL_SPLITS, _MAX_SPLITS = 20_000, 150
+#: A transformation of Pyomo's is interrupted at the time limit, but not before so many seconds.
+_LEAST_SECONDS = 5.0
 #: The most cutting planes.
 _MAX_CUTS = 20
 
@@ -171,9 +175,13 @@ ON_REQUEST = ("cutting planes", "basic steps")
 
 
 def build_formulation(name: str, model: Any, seconds: float, solver: str) -> None:
-    """Turn a model into the formulation of this name, for a solver."""
+    """Turn a model into the formulation of this name, for a solver. ``Stop`` leaves it half transformed."""
     if name == "reformulate":
         TransformationFactory("minlpext.reformulate").apply_to(model, solver=solver, time_limit=seconds)
-    else:
-        logic_as_algebra(model)
-        (_BY_PYOMO | _WITH_CUTS)[name](model, seconds)
+        return
+    logic_as_algebra(model)
+    build = partial((_BY_PYOMO | _WITH_CUTS)[name], model, seconds)
+    if name in _WITH_CUTS or name == FORMULATIONS[0]:
+        build()
+    else:  # Pyomo's transformations have no limit, and some take quadratic time
+        within_limits(Budget(Settings(time_limit=max(seconds, _LEAST_SECONDS))), build)

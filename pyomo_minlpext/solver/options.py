@@ -71,7 +71,7 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "debug_solution": (None, pairs, "A known optimum. Any step that cuts it off raises an error."),
     "presolve": (True, Bool, "Remove variables and rows, restart, and solve independent parts apart."),
     "symmetry": (True, Bool, "Search only one of the solutions that a symmetry of the model makes equivalent."),
-    "obbt": ("auto", _auto_or_bool, "Tighten bounds by LPs at the root."),
+    "obbt": ("auto", _auto_or_bool, "Tighten bounds by LPs, at the root and as the incumbent improves."),
     "lagrangian_bounds": ("auto", _auto_or_bool, "Learn bounds from those LPs, and propagate them in the tree."),
     "undercover": ("auto", _auto_or_bool, "Look for a solution in a linear subproblem."),
     "conflict_analysis": ("auto", one_of("auto", "none", "graph", "dual", "local"), "What to learn from pruned nodes."),

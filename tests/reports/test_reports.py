@@ -5,6 +5,7 @@ import gc
 import math
 import subprocess
 import sys
+import time
 
 import pyomo.environ as pyo
 import pytest
@@ -12,8 +13,10 @@ from helpers import needs_scip_direct, point_of, solve_with_scip, structure
 from pyomo.gdp import Disjunction
 from random_models import enumerated_optimum, random_model
 
+import pyomo_minlpext
 from examples import process_synthesis, three_discs
 from pyomo_minlpext import OptionError, analyze, compare_formulations
+from pyomo_minlpext.reports import formulations
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
 
 DISCS = -7 - math.sqrt(2)
@@ -273,3 +276,14 @@ def test_a_report_keeps_the_names_of_a_model_that_nobody_else_holds():
     texts = list(map(str, reports))
     gc.collect()
     assert list(map(str, reports)) == texts and "x[1]" in texts[1]
+
+
+def test_a_transformation_that_never_ends_is_interrupted(monkeypatch):
+    def endless(model, seconds):
+        while True:
+            time.sleep(0.01)
+
+    monkeypatch.setitem(formulations._BY_PYOMO, "hull", endless)
+    monkeypatch.setattr(formulations, "_LEAST_SECONDS", 0.0)
+    table = pyomo_minlpext.compare_formulations(three_discs.build(), formulations="hull", time_limit=0.5, tee=False)
+    assert table.rows[1].note == "cannot be built within the time limit"
