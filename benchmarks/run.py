@@ -12,6 +12,7 @@ import os
 import sys
 import tempfile
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 from instances import add_arguments, files_of, shifted_mean
@@ -41,7 +42,8 @@ def serve(spec, limit, pipe, folder):
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     solver, options = parsed(spec)
     three_discs.build_big_m().write("first.nl")
-    solver(Path("first.nl"), 5, options)
+    with suppress(Exception):  # MindtPy's ECP fails on this model, after it has loaded all it needs
+        solver(Path("first.nl"), 5, options)
     pipe.send("ready")
     while True:
         try:

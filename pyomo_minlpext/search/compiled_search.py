@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,16 @@ _WORK_PER_CALL = 5000.0
 _STEPS = {BY_PROPAGATION: "propagation", BY_REDUCED_COSTS: "reduced-cost fixing"}
 
 
+class _FixedParts(NamedTuple):
+    """The arguments of ``solve_nodes`` whose arrays stay the same during a search."""
+
+    separators: CompiledSeparators
+    reliability: CompiledReliability
+    spatial: CompiledSpatial
+    rounding: Rounding
+    screen: Screen
+
+
 class CompiledSearch:
     """Solves nodes in the place of ``solver``, with the arrays of the plugins that are marked as compiled."""
 
@@ -58,8 +68,7 @@ class CompiledSearch:
         self._place, self._strong = new_records(Place), new_records(StrongBranchingCount)
 
     @cached_property
-    def _fixed_parts(self) -> tuple[CompiledSeparators, CompiledReliability, CompiledSpatial, Rounding, Screen]:
-        """The parts whose arrays stay the same during a search."""
+    def _fixed_parts(self) -> _FixedParts:
         solver, formulation, box = self._solver, self._solver.formulation, self._solver.domain.box
         size, atoms, candidates, costs = len(box.lb), formulation.atoms, Candidates.of(formulation), solver.pseudocosts
         envelopes, convex = envelope_buffer(atoms), self._convex.arrays()
@@ -67,7 +76,7 @@ class CompiledSearch:
         is_pole, scores = np.isin(np.arange(size), ints(formulation.poles)), self._conflicts.pool.conflict_scores
         change = BoundChanges.single(0, 0.0, 0.0)
         points, lists = np.zeros((2, size)), np.zeros((2, size), np.int64)
-        return (
+        return _FixedParts(
             CompiledSeparators(atoms, envelopes, convex, box.lb, box.ub, order),
             CompiledReliability(self._strong, candidates, costs, order, *np.zeros((2, size))),
             CompiledSpatial._make(
@@ -109,7 +118,7 @@ class CompiledSearch:
         lp.path = domain.path[: self._place["path_length"][0]].tolist()
         lp.take_counts(compiled_lp)
         self._conflicts.report()
-        solver.last_point = self._fixed_parts[3].point.copy()
+        solver.last_point = self._fixed_parts.rounding.point.copy()
         budget.statistics["node loop", "compiled"].record(started, budget.nodes - first_node + (end != HANDED_OVER))
         return end != HANDED_OVER
 

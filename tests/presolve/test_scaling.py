@@ -9,8 +9,10 @@ import pytest
 from restatements import Restatement
 from wide_models import random_points, wide_model
 
+from pyomo_minlpext.presolve import scaling
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
+from pyomo_minlpext.presolve.shifts import find_shifts
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.tape import Tape
@@ -50,3 +52,18 @@ def test_a_scaling_factor_gives_the_size_of_a_variable_that_nothing_else_shows()
     m.scaling_factor[m.x], m.scaling_factor[m.y] = 2.0**30, "large"
     reading = read(m)
     assert scale_problem(reading.problem, SizeHints(None, *scaling_suffixes(reading))).scale[0] == 2.0**-30
+
+
+@pytest.mark.parametrize(
+    ("bounds", "coef", "side"),
+    [((0, 10), 2, 4), ((0, 1e-6), 2, 4), ((1e6, 1e6 + 1), 2, 4e6), ((0, 10), 1e9, 4), ((0, 10), 2, 1e-9)],
+)
+def test_the_estimate_is_saved_only_where_it_would_change_nothing(monkeypatch, bounds, coef, side):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=bounds), pyo.Var(bounds=(0, 5))
+    m.row = pyo.Constraint(expr=coef * m.x + m.y**2 <= side)
+    m.objective = pyo.Objective(expr=m.x * m.y)
+    estimated, calls = scaling.scale_problem(read(m).problem), []
+    monkeypatch.setattr(scaling, "_MANY_VARIABLES", 0)
+    monkeypatch.setattr(scaling, "find_shifts", lambda *given: calls.append(1) or find_shifts(*given))
+    assert scaling.scale_problem(read(m).problem).is_identity() == estimated.is_identity() == (not calls)
