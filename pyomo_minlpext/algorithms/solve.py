@@ -265,7 +265,7 @@ def _search(
         if tree_lps == math.inf:
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
-            search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work)
+            search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work, reduces)
             return
         if tree_lps and tree.search(tree_lps):
             return

@@ -32,11 +32,12 @@ _ROUNDS = 4
 _WORTHWHILE = 0.05
 
 
-def search_in_stages(problem: Problem, parts: Parts, subsolvers: Subsolvers, tree: Tree, root_work: float) -> None:
+def search_in_stages(
+    problem: Problem, parts: Parts, subsolvers: Subsolvers, tree: Tree, root_work: float, may_restart: bool
+) -> None:
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when workers take over."""
-    settings, incumbent = subsolvers.settings, parts.control.incumbent
+    incumbent = parts.control.incumbent
     coordinator, obbt = ParallelTreeSearch(tree, parts, subsolvers), _RepeatedObbt(parts, subsolvers)
-    may_restart = settings.reduces_model and not settings.is_subproblem
     for stage in count():
         length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
         if tree.search_for(length, until=coordinator.are_workers_due):

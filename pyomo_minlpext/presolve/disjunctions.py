@@ -17,6 +17,8 @@ from pyomo_minlpext.propagation.probing import Prober
 _FIRST_EFFORT, _EFFORT_PER_SUCCESS = 30_000_000, 20_000
 #: The boxes of one disjunction have at most this many entries, alternatives times variables.
 _LARGEST_TABLE = 20_000
+#: Alternatives lie in different places along a variable if each has less than this share of the range that they span.
+NARROW_SHARE = 0.6
 
 
 def probing_order(problem: Problem) -> list[int]:
@@ -114,4 +116,4 @@ def is_geometric(disjunctions: Disjunctions, c: int) -> bool:
     entries = slice(disjunctions.box_ptr[first], disjunctions.box_ptr[last])
     lo, hi = disjunctions.lo[entries].reshape(last - first, -1), disjunctions.hi[entries].reshape(last - first, -1)
     widths, spans = (hi - lo).max(axis=0), hi.max(axis=0) - lo.min(axis=0)
-    return bool((widths < 0.6 * spans).any())
+    return bool((widths < NARROW_SHARE * spans).any())

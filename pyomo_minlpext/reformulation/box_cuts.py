@@ -10,12 +10,10 @@ from collections.abc import Container, Iterator
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.presolve.disjunctions import NARROW_SHARE
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.problem import Box, Row
-
-#: A variable gets its cuts if no alternative has more than this share of the range that they span together.
-_NARROW = 0.6
 
 
 def box_cuts(formulation: Formulation, box: Box, selections: Container[int]) -> Iterator[Row]:
@@ -31,7 +29,7 @@ def box_cuts(formulation: Formulation, box: Box, selections: Container[int]) -> 
         )
         scope = disjunctions.scope[disjunctions.scope_ptr[s] : disjunctions.scope_ptr[s + 1]]
         for j, lo, hi in zip(scope.tolist(), lows, highs):
-            if len(lo) > 1 and (hi - lo).max() < _NARROW * (hi.max() - lo.min()) < tol.LARGEST_CONSTANT:
+            if len(lo) > 1 and (hi - lo).max() < NARROW_SHARE * (hi.max() - lo.min()) < tol.LARGEST_CONSTANT:
                 for sign, sides in ((1.0, hi), (-1.0, -lo)):
                     # The largest side is the constant, so that the binaries' coefficients are differences.
                     below = dict(zip(binaries[possible].tolist(), (sides.max() - sides).tolist()))
