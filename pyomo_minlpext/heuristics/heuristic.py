@@ -22,7 +22,7 @@ class HeuristicTiming(enum.Enum):
     AFTER_ROOT_OBBT = enum.auto()
     #: At a node whose LP point has fractional integers, before it is branched on.
     FRACTIONAL_NODE = enum.auto()
-    #: At a node's first LP point that is integral but not feasible.
+    #: At a node's first LP point that is integral, unless the problem is convex and the point feasible.
     INTEGRAL_NODE = enum.auto()
     #: On the global box: during the root, after each plunge, and now and then within a long one.
     BETWEEN_NODES = enum.auto()

@@ -100,7 +100,8 @@ class NodeSolver:
                 return self.branching_rules.select(at) or self._branch_as_fallback(node, box, at.x)
             integral_points.append(at.x)
             feasible = self._incumbent.try_solution(at.x, "lp")
-            if not feasible and len(integral_points) == 1:
+            # On a nonconvex problem, a feasible point may still be far from a local optimum.
+            if (self.formulation.nonconvex or not feasible) and len(integral_points) == 1:
                 self.heuristics.run(HeuristicTiming.INTEGRAL_NODE, HeuristicInput(at.x, box, node=node.number))
             if self._is_cut_off(node):
                 return None
