@@ -343,6 +343,26 @@ COMPARISON_STALL = 1e-3
 #: An M that is this many times another side of its row would round that side's digits away, were they added.
 HUGE_M_RATIO = 1e6
 
+# --- Our interior-point method ---
+# Its points are checked like any others, so these decide only what it finds.
+
+#: The δ by which its equations are relaxed. With less, the system in the variables would have too few digits left.
+INTERIOR_RELAXATION = 1e-8
+#: The first barrier parameter of a warm start, and the last of any.
+INTERIOR_WARM_BARRIER = 1e-3
+INTERIOR_LAST_BARRIER = 1e-10
+#: The error in the optimality conditions at which it ends, and that which is accepted if no further step is possible.
+INTERIOR_CONVERGED = 1e-8
+INTERIOR_ACCEPTABLE = 1e-6
+#: Below this violation, a step that promises a lower objective has to give it.
+INTERIOR_NEARLY_FEASIBLE = 1e-4
+#: The least amount that is added to the diagonal of a Hessian that is not convex enough.
+INTERIOR_LEAST_SHIFT = 1e-6
+#: The slope of the pull towards a single bound, as a share of the barrier parameter.
+INTERIOR_PULL = 1e-5
+#: A variable that ends this near to a bound is tried on it.
+INTERIOR_ACTIVE = 1e-7
+
 # --- Our simplex method ---
 # These apply to its scaled LP. Its results are checked, so they decide only its speed.
 

@@ -31,6 +31,11 @@ def of_local_solve(columns: int, rows: int, entries: int, steps: int) -> float:
     return (3 + steps) * (300 + 3 * (columns + rows) + entries / 5)
 
 
+def of_interior_solve(columns: int, rows: int, entries: int, steps: int) -> float:
+    """The same by our interior-point method."""
+    return 1000 + steps * (10 + (columns + rows) / 2 + entries / 10 + columns**2 / 80)
+
+
 def of_propagation(columns: int, entries: int, fixings: int) -> float:
     """The propagation of some fixings, each on a copy of the box."""
     return fixings * (20 + columns / 200 + entries / 40)

@@ -75,7 +75,7 @@ class Nlp:
         cuts: Matrix | None = None,
         reduced: bool = False,
     ):
-        self._template, self._cost, self.has_hessian = template, cost, template.has_hessian
+        self.template, self.cost, self.has_hessian = template, cost, template.has_hessian
         #: The iterations that the engine has taken, and whether its start is the optimum of a similar problem.
         self.steps, self.warm = 0, False
         #: If this is set, the engine has its own default options, and up to so many iterations.
@@ -109,7 +109,7 @@ class Nlp:
             can_bind[surplus[: len(can_bind)]] = kept[:-1][surplus[len(can_bind) :]] = False
         #: The positions of the linear rows that are kept, among the enforced linear rows followed by the cuts.
         self.linear_rows = np.flatnonzero(can_bind)
-        self._matrix = matrix = matrix.take(self.linear_rows)
+        self.matrix = matrix = matrix.take(self.linear_rows)
         self._row_of_entries = matrix.row_of_entries()
         #: The positions of the nonlinear rows that are kept, among the functions of the template's tape.
         self.nonlinear_rows = np.flatnonzero(kept)
@@ -138,21 +138,21 @@ class Nlp:
     def objective(self, x: Floats) -> float:
         """Return the objective's value at ``x``."""
         point = self.full(x)
-        return float(values(self._template.tape, point)[-1] if self._cost is None else self._cost @ point)
+        return float(values(self.template.tape, point)[-1] if self.cost is None else self.cost @ point)
 
     def gradient(self, x: Floats) -> Floats:
         """Return the objective's gradient at ``x``, as a dense vector."""
-        if self._cost is not None:
-            return self._cost[self.columns]
-        tape, dense = self._template.tape, np.zeros(len(self._x))
+        if self.cost is not None:
+            return self.cost[self.columns]
+        tape, dense = self.template.tape, np.zeros(len(self._x))
         dense[tape.var[tape.var_ptr[-2] :]] = gradients(tape, self.full(x))[tape.var_ptr[-2] :]
         return dense[self.columns]
 
     def constraints(self, x: Floats) -> Floats:
         """Return the activity of each row at ``x``."""
-        point, matrix = self.full(x), self._matrix
+        point, matrix = self.full(x), self.matrix
         linear = np.bincount(self._row_of_entries, matrix.val * point[matrix.idx], len(matrix.lo))
-        return np.concatenate([linear, values(self._template.tape, point)[self.nonlinear_rows]])
+        return np.concatenate([linear, values(self.template.tape, point)[self.nonlinear_rows]])
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and the column of each entry of the Jacobian."""
@@ -161,7 +161,7 @@ class Nlp:
     def jacobian(self, x: Floats) -> Floats:
         """Return the Jacobian's entries at ``x``, in the order of ``jacobianstructure``. A call counts as a step."""
         self.steps += 1
-        slopes = gradients(self._template.tape, self.full(x))[self._jacobian_entries]
+        slopes = gradients(self.template.tape, self.full(x))[self._jacobian_entries]
         return np.concatenate([self._constant_slopes, slopes])
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
@@ -170,10 +170,10 @@ class Nlp:
 
     def hessian(self, x: Floats, multipliers: Floats, objective_weight: float) -> Floats:
         """Return the entries of the Lagrangian's Hessian at ``x``, in the order of ``hessianstructure``."""
-        template = self._template
+        template = self.template
         weights = np.zeros(len(template.lo) + 1)
-        weights[self.nonlinear_rows] = multipliers[len(self._matrix.lo) :]
-        weights[-1] = objective_weight if self._cost is None else 0.0
+        weights[self.nonlinear_rows] = multipliers[len(self.matrix.lo) :]
+        weights[-1] = objective_weight if self.cost is None else 0.0
         entries = np.empty(len(template.hessian_rows))
         hessians(template.terms, self.full(x), weights[template.function_of_term], entries)
         # A row that is not enforced may be undefined here, and a kink has no second derivative.

@@ -13,6 +13,7 @@ from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.watchdog import uninterrupted
 from pyomo_minlpext.engines import slp
 from pyomo_minlpext.engines.guard import call_guarded
+from pyomo_minlpext.engines.interior import engine as interior
 from pyomo_minlpext.engines.nlp import Nlp
 from pyomo_minlpext.engines.protocols import LinearEngines, NlpEngine
 from pyomo_minlpext.errors import SubsolverError
@@ -59,13 +60,23 @@ class LocalSolver:
         """
         return self._run(slp.solve if use_slp or not self._engine.can_solve(nlp) else self._engine.solve, nlp, start)
 
+    def solve_if_small(self, nlp: Nlp, start: Floats) -> Floats | None:
+        """Under "auto", try our interior-point method on a small NLP. If it converges, it leaves ``nlp.multipliers``."""
+        if not (self._is_auto and interior.can_solve(nlp)):
+            return None
+        point, nlp.steps = self._run(interior.solve, nlp, start), 0
+        return point
+
     def solve_warm(self, nlp: Nlp, start: Floats) -> Floats | None:
         """Solve an NLP accurately from a ``start`` near its optimum. The engine leaves ``nlp.multipliers``.
 
         Return the point, or None if the engine fails or cannot take the problem.
         """
+        nlp.warm, nlp.multipliers = True, None
+        if (point := self.solve_if_small(nlp, start)) is not None and nlp.multipliers is not None:
+            return point
         small = self._is_auto and len(nlp.lb) <= _MAX_SLSQP_VARIABLES
-        engine, nlp.warm = _import_engine("nlp_solver", "slsqp") if small else self._engine, True
+        engine = _import_engine("nlp_solver", "slsqp") if small else self._engine
         return self._run(engine.solve, nlp, start) if engine.can_solve(nlp) else None
 
     def _run(self, engine: NlpEngine, nlp: Nlp, start: Floats) -> Floats | None:
@@ -75,7 +86,8 @@ class LocalSolver:
             self._budget.nlp_solves += 1
             with self._budget.timing("nlp"), np.errstate(all="ignore"):
                 x = call_guarded(self._budget, None, engine, nlp, x, self._budget.remaining())
-            self._budget.nlp_steps += nlp.steps + 5
-            entries = len(nlp.jacobianstructure()[0]) + len(nlp.hessianstructure()[0])
-            self._budget.work += work.of_local_solve(len(nlp.lb), len(nlp.lo), entries, nlp.steps)
+            sizes = len(nlp.lb), len(nlp.lo), len(nlp.jacobianstructure()[0]) + len(nlp.hessianstructure()[0])
+            effort = (work.of_interior_solve if engine is interior.solve else work.of_local_solve)(*sizes, nlp.steps)
+            self._budget.work += effort
+            self._budget.nlp_steps += 5 + round(nlp.steps * effort / work.of_local_solve(*sizes, nlp.steps))
         return nlp.full(x).copy() if x is not None and np.isfinite(x).all() else None

@@ -133,25 +133,36 @@ class FixedNlp:
     ) -> tuple[Floats | None, bool]:
         """Return where a local solve ends, and whether that is a solution. A rough new incumbent is polished."""
         incumbent, before, first_work = self._incumbent, self._incumbent.cutoff, self._budget.work
-        point = self.descend(x, box, use_slp, plain_steps, low_penalty)
+        point, is_accurate = self._local_solve(x, box, use_slp, plain_steps, low_penalty)
         self._work[use_slp] += self._budget.work - first_work
         if point is None:
             return None, False
-        feasible = incumbent.try_solution(point, found_by, is_local_optimum=not use_slp)
+        feasible = incumbent.try_solution(point, found_by, is_local_optimum=is_accurate)
         self._solutions[use_slp] += feasible
-        if use_slp and incumbent.value < before and not incumbent.is_gap_closed():
-            polished = self.descend(point, box, use_slp=False)
+        if not is_accurate and incumbent.value < before and not incumbent.is_gap_closed():
+            polished, is_accurate = self._local_solve(point, box, use_slp=False)
             if polished is not None:
-                incumbent.try_solution(polished, found_by, is_local_optimum=True)
+                incumbent.try_solution(polished, found_by, is_local_optimum=is_accurate)
         self._successes += incumbent.value < before
         return point, feasible
 
-    def descend(
-        self, x: Floats, box: Box, use_slp: bool, plain_steps: int = 0, low_penalty: bool = False
-    ) -> Floats | None:
+    def descend(self, x: Floats, box: Box, use_slp: bool) -> Floats | None:
         """The point at which a local solve from ``x`` ends. Integers that the box does not fix are continuous."""
-        template, extend = self._template_and_extension
-        nlp = Nlp(template, box, reduced=self._formulation.nonconvex and not use_slp)
-        nlp.plain_steps, nlp.low_penalty = plain_steps, low_penalty
-        point = self._local.solve(nlp, x, use_slp)
-        return None if point is None else extend(point)
+        return self._local_solve(x, box, use_slp)[0]
+
+    def _local_solve(
+        self, x: Floats, box: Box, use_slp: bool, plain_steps: int = 0, low_penalty: bool = False
+    ) -> tuple[Floats | None, bool]:
+        """The same, and whether an accurate method gave the point.
+
+        A small NLP goes to our interior-point method first. Where that fails, the slower methods get a turn until there
+        is a solution, and where ``plain_steps`` asks for care.
+        """
+        (template, extend), nonconvex = self._template_and_extension, self._formulation.nonconvex
+        nlp = Nlp(template, box)
+        point = None if low_penalty else self._local.solve_if_small(nlp, x)
+        if point is None or (nlp.multipliers is None and (plain_steps or self._incumbent.cutoff == np.inf)):
+            nlp = Nlp(template, box, reduced=True) if nonconvex and not use_slp else nlp
+            nlp.plain_steps, nlp.low_penalty = plain_steps, low_penalty
+            point = self._local.solve(nlp, x, use_slp)
+        return None if point is None else extend(point), nlp.multipliers is not None

@@ -24,8 +24,9 @@ _FIRST_STEPS, _ALL_STEPS = 400, 3000
 _WAIT = 5.0
 #: The dead ends that the search for the missing integer values may meet.
 _MAX_FAILURES = 50
-#: Up to this many variables, the solve waits to see whether a short search closes the gap.
-_SMALL_PROBLEM = 100
+#: Up to this many variables, the solve waits to see whether a short search closes the gap. Up to the second
+#: number, it does so if a quicker method has found a solution.
+_SMALL_PROBLEM, _MEDIUM_PROBLEM = 100, 250
 
 
 class UserStart:
@@ -46,9 +47,20 @@ class UserStart:
             incumbent.try_solution(self.values, "start")
         # Without bounds, presolve needs a cutoff. An earlier solution that is still feasible gives a good one.
         needs_cutoff = not (was_solved_before and incumbent.point is not None)
-        is_large = problem.size > _SMALL_PROBLEM
-        if self._steps == _FIRST_STEPS and (is_large or (needs_cutoff and unbounded_nonlinear_variables(problem))):
+        if self._steps != _FIRST_STEPS or not (
+            problem.size > _SMALL_PROBLEM or (needs_cutoff and unbounded_nonlinear_variables(problem))
+        ):
+            return
+        if problem.size > _MEDIUM_PROBLEM or not self._solves_as_small():
             self()
+
+    def _solves_as_small(self) -> bool:
+        """Try our interior-point method on the scaled problem, and return whether that gave a solution."""
+        problem, x = self._units.scaled, np.nan_to_num(self.values, nan=0.0)
+        if (box := _with_fixed_integers(problem, x, ~np.isnan(self.values), self._control)) is None:
+            return False
+        point = self._local.solve_if_small(nlp := Nlp(NlpTemplate(problem), box), x)
+        return point is not None and self._control.incumbent.try_solution(point, "start", nlp.multipliers is not None)
 
     def __call__(self, _: object = None) -> None:
         """Make the next attempt, if one is left and due."""
