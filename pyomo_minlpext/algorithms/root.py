@@ -56,7 +56,8 @@ def process_root(
     # These cuts come last: the heuristics' LPs are cheaper without them, and an incumbent shows what they are worth.
     if not incumbent.is_gap_closed() and parts.separators.start_late_separators():
         root_cut_loop(parts)
-    if len(parts.formulation.integers) and not incumbent.is_gap_closed() and MILP_CUTS not in settings.idle_steps:
+    has_candidates = len(parts.formulation.integers) or parts.separators.has_any_for_integral_points()
+    if has_candidates and not incumbent.is_gap_closed() and MILP_CUTS not in settings.idle_steps:
         started, are_kept = perf_counter(), add_end_of_root_cuts(parts)
         budget.statistics[MILP_CUTS].record(started, are_kept)
 

@@ -53,10 +53,11 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
     origins, stalled_rounds, older = set[int](), 0, relaxation.lp.pool.added()
     parts.separators.forget_failures()
     for _ in range(_LAST_ROUNDS):
-        if not solution.is_optimal() or stalled_rounds >= 2 or not len(formulation.fractional(solution.x)):
+        if not solution.is_optimal() or stalled_rounds >= 2:
             break
         with budget.timing("separation"):
-            found = parts.separators.separate_at_end_of_root(solution.x, tol.EFFICACY_OF_OPTIONAL_CUTS)
+            is_fractional = len(formulation.fractional(solution.x)) > 0
+            found = parts.separators.separate_at_end_of_root(solution.x, tol.EFFICACY_OF_OPTIONAL_CUTS, is_fractional)
         if found is None:
             break
         relaxation.lp.add(found)

@@ -25,6 +25,7 @@ from pyomo_minlpext.cuts.cliques import CliqueSeparator
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.covers import CoverSeparator
 from pyomo_minlpext.cuts.cycles import OddCycles
+from pyomo_minlpext.cuts.eigenvectors import EigenvectorCuts
 from pyomo_minlpext.cuts.envelopes import ENVELOPE_FACTOR, EnvelopeSeparator
 from pyomo_minlpext.cuts.flow_covers import separate_flow_covers
 from pyomo_minlpext.cuts.gomory_mir import GomoryMirSeparator
@@ -72,6 +73,7 @@ from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.presolver import PresolverEntry
 from pyomo_minlpext.presolve.shaving import shave_unbounded_ranges
 from pyomo_minlpext.presolve.signomials import rewrite_signomials
+from pyomo_minlpext.presolve.vertices import restrict_to_vertices
 from pyomo_minlpext.problem.problem import Box, Problem
 from pyomo_minlpext.propagation.implied_rows import ImpliedRows
 from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
@@ -96,6 +98,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("periods", confine_to_periods, enabled=settings.for_optimum_only),
         PresolverEntry("shaving", shave_unbounded_ranges, enabled=settings.for_optimum_only),
         PresolverEntry("definitions", definitions, enabled=not settings.keep_definitions),
+        PresolverEntry("vertices", restrict_to_vertices, enabled=settings.reduces_model and not settings.assume_convex),
         PresolverEntry("signomials", rewrite_signomials, enabled=settings.for_optimum_only),
         PresolverEntry("exclusive rows", merge_exclusive_rows, enabled=settings.reduces_model or settings.merge_rows),
         PresolverEntry("convexification", partial(convexify, settings)),
@@ -133,7 +136,7 @@ def propagators(
 def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: Lp, seed: int) -> list[SeparatorEntry]:
     """The separators. ``box`` is the global one."""
     when, cycles = SeparatorTiming, OddCycles(formulation, box, seed)
-    envelopes = EnvelopeSeparator(formulation.atoms)
+    envelopes, eigenvectors = EnvelopeSeparator(formulation.atoms), EigenvectorCuts(formulation.lifted, box)
     gomory_mir = GomoryMirSeparator(lp.pool, lp.basis_status, formulation.integer)
     combinatorial: dict[str, Separator] = {
         "knapsack covers": CoverSeparator(formulation),
@@ -154,6 +157,7 @@ def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: 
         ),
         SeparatorEntry("tangents and hulls", convex, when.EVERY_ROUND, is_compiled=True),
         SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.has_cycle, backs_off=True),
+        SeparatorEntry("eigenvectors", eigenvectors, when.END_OF_ROOT_AT_ANY_POINT, bool(eigenvectors.sets)),
         SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT),
         *(
             SeparatorEntry(name, separator, when.END_OF_ROOT, backs_off=True)

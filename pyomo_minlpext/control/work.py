@@ -41,6 +41,11 @@ def of_propagation(columns: int, entries: int, fixings: int) -> float:
     return fixings * (20 + columns / 200 + entries / 40)
 
 
+def of_visits(entries: int) -> float:
+    """A propagation that has visited so many entries of the rows. A long one can cost far more than is usual."""
+    return entries / 30
+
+
 def of_presolve(problem: Problem) -> float:
     """The presolve of a problem."""
     return 80 * (problem.size + len(problem.rows) + 2 * len(problem.graph.nodes)) + 5000

@@ -10,9 +10,10 @@ import math
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, inner, kernel, subroutine
 from pyomo_minlpext.cuts.buffer import ENVELOPE, CutBuffer, Cuts, finish_cut, has_capacity
+from pyomo_minlpext.cuts.composite_envelopes import composite_line
 from pyomo_minlpext.cuts.separator import ALL_CUTS
 from pyomo_minlpext.problem.atoms import Atoms, atom_value
-from pyomo_minlpext.problem.operators import COS, INF, MUL, POW, SIN, TAN, derivatives, shape
+from pyomo_minlpext.problem.operators import COMPOSITE, COS, INF, MUL, POW, SIN, TAN, derivatives, shape
 from pyomo_minlpext.problem.problem import ABOVE, BELOW, Box
 
 #: A round adds this many times as many envelopes as other cuts.
@@ -148,7 +149,13 @@ def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, min_efficacy
                     continue
                 point = x[i] if facet == 0 else lb[i] if facet == 1 else ub[i]
                 if abs(point) < tol.LARGEST_BOUND:
-                    slope, intercept = _envelope_line(atoms.op[k], atoms.param[k], sign, lb[i], ub[i], point)
+                    if atoms.op[k] == COMPOSITE:
+                        level = sign * x[w] if min_efficacy > -INF else -INF
+                        slope, intercept = composite_line(
+                            atoms.composites, int(atoms.param[k]), sign, lb[i], ub[i], point, level
+                        )
+                    else:
+                        slope, intercept = _envelope_line(atoms.op[k], atoms.param[k], sign, lb[i], ub[i], point)
                     buffer.val[start + 1] = slope
                     if slope != previous_slope:
                         finish_cut(buffer, 2, -intercept, ENVELOPE, k, lb, ub, x, min_efficacy)

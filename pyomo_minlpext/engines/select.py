@@ -61,7 +61,7 @@ class LocalSolver:
         return self._run(slp.solve if use_slp or not self._engine.can_solve(nlp) else self._engine.solve, nlp, start)
 
     def solve_if_small(self, nlp: Nlp, start: Floats) -> Floats | None:
-        """Under "auto", try our interior-point method on a small NLP. If it converges, it leaves ``nlp.multipliers``."""
+        """Under "auto", try our interior-point method on a small NLP. Only success leaves ``nlp.multipliers``."""
         if not (self._is_auto and interior.can_solve(nlp)):
             return None
         point, nlp.steps = self._run(interior.solve, nlp, start), 0

@@ -33,8 +33,9 @@ def assignments(
         if bounds is not None:
             j, current = variables[position], current.copy()
             current.lb[j], current.ub[j] = bounds
-            budget.work += cost
-            if not fbbt.run(current, ints([j]), incumbent.cutoff if use_cutoff else math.inf):
+            is_possible = fbbt.run(current, ints([j]), incumbent.cutoff if use_cutoff else math.inf)
+            budget.work += max(cost, work.of_visits(int(fbbt.trail.state[2])))
+            if not is_possible:
                 failures += 1
                 continue
         while position < len(variables) and current.lb[variables[position]] == current.ub[variables[position]]:

@@ -15,6 +15,9 @@ from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.presolve.binary_rlt import multiply_binary_rows
+from pyomo_minlpext.presolve.composites import gather_composites
+from pyomo_minlpext.presolve.convex_parts import with_convex_parts
 from pyomo_minlpext.presolve.factorable import Factoriser
 from pyomo_minlpext.presolve.minorants import convex_minorant
 from pyomo_minlpext.presolve.presolver import Presolved, Unproved
@@ -79,7 +82,7 @@ class _Convexifier:
         objective = self._graph.substitute(problem.objective, self._fixed_values(problem.objective.nonlinear_terms()))
         self._add_domain_rows(objective, context)
         proved, unproved = self._convex_terms(objective, context)
-        problem.objective = self._termwise(proved, unproved, context)
+        problem.objective = self._termwise(*self._for_atoms(proved, unproved, context), context)
         if problem.objective.const == -INF:  # a term was relaxed to -inf; the rest still gives a direction
             problem.objective.const = 0.0
         elif unproved.terms and (minorant := convex_minorant(self._curvature.ranges, objective)):
@@ -90,6 +93,8 @@ class _Convexifier:
         for row in bounds_of_definitions:
             self._add_bounds_of_definition(row)
         self._factoriser.multiply_rows()
+        if self._settings.for_optimum_only and not self._settings.textbook:
+            problem.rows += multiply_binary_rows(problem, self._given.rows, self._conjunctions, self._implied)
 
     def _add_bounds_of_definition(self, row: Row) -> None:
         """Add the bounds of a substituted variable, as inequalities on its defining expression.
@@ -174,7 +179,21 @@ class _Convexifier:
                 return self._split_on_binary(form, binaries[0], deeper)
         if unproved.terms and (minorant := convex_minorant(curvature.ranges, form)):
             self._emit(minorant, context)
-        return self._emit(self._termwise(proved, unproved, deeper), context)
+        return self._emit(self._termwise(*self._for_atoms(proved, unproved, context), deeper), context)
+
+    def _for_atoms(self, proved: Form, unproved: Form, context: _Context) -> tuple[Form, Form]:
+        """Regroup the two parts of a form so that the atoms of its unproved terms relax it more tightly."""
+        settings = self._settings
+        if not unproved.terms or settings.relax_unproved or settings.assume_convex or settings.textbook:
+            return proved, unproved
+        form = proved.scaled(1.0).add(unproved)
+        may_split = settings.for_optimum_only and not context.two_sided
+        if may_split and (split := with_convex_parts(self._problem, form)):
+            proved, unproved = context.curvature.split_by_convexity(split)
+        else:
+            proved, unproved = proved.scaled(1.0), unproved.scaled(1.0)
+        gather_composites(self._curvature.ranges, proved, unproved)
+        return proved, unproved
 
     def _substitute_doubletons(self, curvature: Curvature, form: Form) -> Form | None:
         """Return the form without the unbounded variables that a linear equation ties to one other of its variables.

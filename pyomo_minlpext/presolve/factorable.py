@@ -1,7 +1,8 @@
 """The factorable reformulation: a term that is not proved convex becomes auxiliary variables, defined by atoms.
 
 An atom is ``w = x·y`` or ``w = f(x)``, whose envelopes over a box are known (McCormick, "Computability of global
-solutions to factorable nonconvex programs"). Equal subexpressions share one atom. The reformulation-linearisation
+solutions to factorable nonconvex programs"). A smooth function of one variable is one atom, however many
+operators it has. Equal subexpressions share one atom. The reformulation-linearisation
 technique (RLT) of Sherali and Adams then multiplies linear rows by variables, which gives linear rows in the atoms'
 results.
 """
@@ -9,8 +10,9 @@ results.
 from collections import Counter, defaultdict
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.presolve.composites import composites_within
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL, POW, SUM
+from pyomo_minlpext.problem.operators import ABS, COMPOSITE, INF, MAX, MUL, POW, SUM
 from pyomo_minlpext.problem.problem import ALWAYS, BOTH, Atom, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 
@@ -51,11 +53,28 @@ class Factoriser:
         """
         indicator = ALWAYS if self._ranges.is_finite([ref]) else indicator
         forms = self._forms[indicator]
+        for node, argument in composites_within(self._ranges, ref, forms).items():
+            forms[node] = self._composite(node, argument, source)
         for node in self._graph.below([ref], forms):
             forms[node] = self._node(node, indicator, source)
         for j, coef in forms[ref].terms.items():
             if j in self._defining:
                 self._defining[j].directions |= direction if coef > 0 or direction == BOTH else direction ^ BOTH
+        return forms[ref]
+
+    def _composite(self, ref: int, argument: int, source: object) -> Form:
+        """Return the result of an atom for a composite function. It is defined on the whole box, so it always holds."""
+        graph, forms = self._graph, self._forms[ALWAYS]
+        if ref not in forms:
+            j = self._variable_for(graph.form(argument), ALWAYS, source)
+            expression = graph.ref(
+                graph.substitute(graph.form(ref), {argument: Form({j: 1.0})} if argument < 0 else {})
+            )
+            atom = Atom(
+                self._add_auxiliary(graph.form(expression)), COMPOSITE, j, -1, 0.0, ALWAYS, 0, False, expression
+            )
+            forms[ref], self._defining[atom.result] = Form({atom.result: 1.0}), atom
+            self._problem.atoms.append(atom)
         return forms[ref]
 
     def _node(self, ref: int, indicator: int, source: object) -> Form:

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pyomo_minlpext.presolve.rewrites import in_logarithms, invert_monotone, logarithm_of
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import EXP, INF, LOG, MUL, POW
+from pyomo_minlpext.problem.operators import COMPOSITE, EXP, INF, LOG, MUL, POW
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_accurately, expansion_error, sum_of_squares
 from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
@@ -40,6 +40,12 @@ class Lifter:
         self._curvature = Curvature(self.problem).compose_all()
         #: The auxiliary variable of each term, by its ref and the sign that ``_auxiliary`` takes.
         self._auxiliaries: dict[tuple[int, float], int] = {}
+        #: The result of each atom that always holds, by its term. Sharing it ties the envelopes to the convex rows.
+        self._results = {
+            min(atom.value(self._graph).terms): atom.result
+            for atom in problem.atoms
+            if atom.indicator == ALWAYS and atom.op != COMPOSITE and not atom.implied
+        }
         #: The source of the row or the objective that is being lifted.
         self._source: object = None
 
@@ -133,7 +139,7 @@ class Lifter:
     def _auxiliary(self, ref: int, sign: float, depth: int) -> int:
         """Return the auxiliary variable that lies above the term (sign 1), below it (-1) or equals it (0)."""
         if (ref, sign) not in self._auxiliaries:
-            self._auxiliaries[ref, sign] = j = self._add_variable(Form({ref: 1.0}))
+            self._auxiliaries[ref, sign] = j = self._results.get(ref) or self._add_variable(Form({ref: 1.0}))
             if not sign:
                 self._add_row(self._graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
             elif sign < 0 or not self._disaggregate(ref, j):

@@ -1,24 +1,55 @@
 """A problem's atoms as flat arrays, for the kernels that relax them and branch on them."""
 
+from collections.abc import Sequence
 from itertools import chain
 from typing import NamedTuple
 
-from pyomo_minlpext.compiled import Floats, Ints, inner
-from pyomo_minlpext.problem.operators import MUL, derivatives
+import numpy as np
+
+from pyomo_minlpext.compiled import Floats, Ints, inner, new_records
+from pyomo_minlpext.problem.derivatives import forward
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.operators import COMPOSITE, MUL, derivatives
 from pyomo_minlpext.problem.problem import Problem
-from pyomo_minlpext.problem.tape import floats, ints, pointers
+from pyomo_minlpext.problem.tape import Tape, floats, ints, pointers
+from pyomo_minlpext.problem.univariate import second_derivative
 
 #: If an atom depends on more leaves than this, its direct arguments are its branching candidates instead.
 _MAX_LEAVES = 12
+#: The most points from which the envelope of a composite function is estimated.
+_MAX_SAMPLES = 200
+
+
+class Sample:
+    """A point of a composite function's graph, and what is known of the *gap* from there to the next point."""
+
+    u: float
+    #: The value, less its rounding error, and the slope.
+    value: float
+    slope: float
+    #: 1 if the function is convex on the gap, -1 if it is concave, and else 0; and how far it may sag below its chord.
+    curvature: int
+    sag: float
+
+
+class Composites(NamedTuple):
+    """The composite functions, each followed on the tape by its second derivative, and work space."""
+
+    tape: Tape
+    #: Two entries for each slot of the tape.
+    first: Floats
+    second: Floats
+    samples: Sequence[Sample]
 
 
 class Atoms(NamedTuple):
     """The fields of ``Atom`` as arrays with one entry for each atom, and each atom's branching candidates.
 
     Atom ``k`` says that ``x[result[k]]`` is the operator ``op[k]`` of ``x[left[k]]`` and, for a product,
-    ``x[right[k]]``. ``param`` holds the exponents of powers, ``indicator`` the literals under which the atoms hold, and
-    ``directions`` which of their two inequalities are enforced. ``leaf[leaf_ptr[k]:leaf_ptr[k + 1]]`` are its *leaves*:
-    the variables to branch on when it is violated. An implied atom has none.
+    ``x[right[k]]``. ``param`` holds a power's exponent or a composite's place on its tape, ``indicator`` the literals
+    under which the atoms hold, and ``directions`` which of their two inequalities are enforced.
+    ``leaf[leaf_ptr[k]:leaf_ptr[k + 1]]`` are its *leaves*: the variables to branch on when it is violated. An implied
+    atom has none.
     """
 
     result: Ints
@@ -30,6 +61,7 @@ class Atoms(NamedTuple):
     directions: Ints
     leaf_ptr: Ints
     leaf: Ints
+    composites: Composites
 
     @classmethod
     def of(cls, problem: Problem) -> "Atoms":
@@ -57,16 +89,25 @@ class Atoms(NamedTuple):
             leaves.append([] if atom.implied else sorted(found if 0 < len(found) <= _MAX_LEAVES else arguments))
             if not atom.implied:
                 leaves_by_result[atom.result] = set(leaves[-1])
+        params, forms = floats(atom.param for atom in atoms), list[Form]()
+        for k, atom in enumerate(atoms):
+            if atom.op == COMPOSITE:
+                params[k] = len(forms)
+                forms += [atom.value(problem.graph), second_derivative(problem.graph, atom.expression, atom.left)]
+        tape = Tape.of(problem.graph, forms)
         return cls(
             ints(atom.result for atom in atoms),
             ints(atom.op for atom in atoms),
             ints(atom.left for atom in atoms),
             ints(atom.right for atom in atoms),
-            floats(atom.param for atom in atoms),
+            params,
             ints(atom.indicator for atom in atoms),
             ints(atom.directions for atom in atoms),
             pointers(map(len, leaves)),
             ints(chain.from_iterable(leaves)),
+            Composites(
+                tape, np.zeros(tape.width), np.zeros(tape.width), new_records(Sample, _MAX_SAMPLES * bool(forms))
+            ),
         )
 
 
@@ -75,4 +116,7 @@ def atom_value(atoms: Atoms, k: int, x: Floats) -> float:
     """The value of atom ``k``'s product or function at ``x``, which its result variable should equal."""
     if atoms.op[k] == MUL:
         return x[atoms.left[k]] * x[atoms.right[k]]
+    if atoms.op[k] == COMPOSITE:
+        atoms.composites.first[0] = x[atoms.left[k]]
+        return forward(atoms.composites.tape, int(atoms.param[k]), atoms.composites.first)
     return derivatives(atoms.op[k], x[atoms.left[k]], atoms.param[k])[0]

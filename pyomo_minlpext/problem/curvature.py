@@ -102,7 +102,7 @@ class Curvature:
         Quadratic terms, and terms in the same single variable, are regrouped where that proves more. The constant is
         lowered by the rounding error of that, so a row ``form <= 0`` can only be relaxed.
         """
-        proved, unproved = self._split_by_convexity(form)
+        proved, unproved = self.split_by_convexity(form)
         graph, tried = self.graph, []
         may_gain = any(affine_factors(graph, ref) for ref in unproved.terms) and not is_bilinear(graph, form)
         for max_length, with_binaries in _ATTEMPTS if may_gain and not self._has_only_concave_squares(form) else ():
@@ -110,7 +110,7 @@ class Curvature:
                 break
             if (parts := self._split_quadratic(form, max_length, with_binaries))[1].terms not in tried:
                 tried.append(parts[1].terms)
-                attempt = self._regroup_quadratic(*parts) or self._split_by_convexity(form)
+                attempt = self._regroup_quadratic(*parts) or self.split_by_convexity(form)
                 if self._difficulty(attempt[1]) < self._difficulty(unproved):
                     proved, unproved = attempt
         return self._regroup_univariate(proved, unproved) if unproved.terms else (proved, unproved)
@@ -120,7 +120,7 @@ class Curvature:
         op, args, _, param = self.graph[ref]
         return slope_sign(op, param, *self.ranges.of(args[0]))
 
-    def _split_by_convexity(self, form: Form) -> tuple[Form, Form]:
+    def split_by_convexity(self, form: Form) -> tuple[Form, Form]:
         """Split a form, without regrouping, into its constant with its convex terms, and its other terms."""
         proved, unproved = Form(const=form.const), Form()
         for ref, coef in form.terms.items():
@@ -173,7 +173,7 @@ class Curvature:
         for block in blocks(pairs):
             convex = block.squares if block.is_convex() else None
             kept.add(sum_of_squares(graph, convex) if convex else sum_of_pairs(graph, block.pairs))
-        return self._split_by_convexity(kept)
+        return self.split_by_convexity(kept)
 
     def _regroup_univariate(self, proved: Form, unproved: Form) -> tuple[Form, Form]:
         """Merge the terms in the same single variable into one proved term, where their sum is convex.

@@ -14,6 +14,8 @@ SUM, MUL, MAX, POW, ABS, EXP, LOG, SIN, COS, TAN = range(10)
 ASIN, ACOS, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(10, 19)
 #: The logarithmic mean of u and 1, which is (u - 1) / log(u), continued by its limits 0 at 0 and 1 at 1.
 LOG_MEAN = 19
+#: Only for atoms: a function of one variable that is made of several operators.
+COMPOSITE = 20
 
 #: The name in ``math`` of each univariate operator but POW and LOG_MEAN.
 NAMES = {

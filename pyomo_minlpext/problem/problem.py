@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import INF, MUL, POW
+from pyomo_minlpext.problem.operators import COMPOSITE, INF, MUL, POW
 
 #: The indicator of a row or atom that is always enforced.
 ALWAYS = -1
@@ -115,7 +115,7 @@ class Atom:
 
     ``right`` is -1 for a univariate function, and ``param`` is the exponent of a power. ``directions`` says which of
     the equation's two inequalities must be enforced: ABOVE, BELOW or BOTH. An ``implied`` atom follows from others, and
-    serves only for cuts.
+    serves only for cuts. If ``op`` is COMPOSITE, the function is the node ``expression``.
     """
 
     result: int
@@ -126,10 +126,13 @@ class Atom:
     indicator: int
     directions: int
     implied: bool = False
+    expression: int = 0
 
     def value(self, graph: Graph) -> Form:
         """The product or function that the result should equal, as a form."""
         left = Form({self.left: 1.0})
+        if self.op == COMPOSITE:
+            return graph.form(self.expression)
         if self.op == MUL:
             return graph.product(left, Form({self.right: 1.0}))
         return graph.power(left, self.param) if self.op == POW else graph.apply(self.op, left, self.param)

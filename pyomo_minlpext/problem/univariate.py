@@ -27,7 +27,7 @@ def curvature_sign(ranges: Ranges, ref: int, known: KnownSigns | None = None) ->
     """
     graph = ranges.problem.graph
     argument = sole_argument(graph, ref)
-    if argument is None or not _is_smooth(ranges, ref):
+    if argument is None or not is_smooth(ranges, ref):
         return 0
     known, key = {} if known is None else known, (*_structure(graph, ref, argument), ranges.of(argument))
     if key not in known:
@@ -48,8 +48,13 @@ def _structure(graph: Graph, ref: int, argument: int) -> list[object]:
 def _sign_by_bisection(ranges: Ranges, ref: int, argument: int) -> int:
     """The sign that the second derivative has on the whole range of the argument, or 0 if none is proved."""
     graph = ranges.problem.graph
-    second = _derivative(graph, _derivative(graph, Form({ref: 1.0}), argument), argument)
-    pieces, signs = [ranges.of(argument)], {1, -1}
+    second, pieces, signs = second_derivative(graph, ref, argument), [ranges.of(argument)], {1, -1}
+    # A few points show most changes of sign, long before the pieces would.
+    for point in _trial_points(*pieces[0]):
+        lo, hi = Ranges(ranges.problem, {argument: (point, point)}).of_form(second)
+        signs -= {-1} if 0 < lo <= hi else {1} if lo <= hi < 0 else set()
+        if not signs:
+            return 0
     for _ in range(_MAX_PIECES):
         a, b = pieces.pop(0)
         lo, hi = Ranges(ranges.problem, {argument: (a, b)}).of_form(second)
@@ -63,6 +68,15 @@ def _sign_by_bisection(ranges: Ranges, ref: int, argument: int) -> int:
     return 0
 
 
+def _trial_points(lo: float, hi: float) -> list[float]:
+    return [lo + share * (hi - lo) for share in (0.02, 0.98, 0.5, 0.25, 0.75)] if math.isfinite(hi - lo) else []
+
+
+def second_derivative(graph: Graph, ref: int, argument: int) -> Form:
+    """The symbolic second derivative of a smooth expression by its sole argument."""
+    return _derivative(graph, _derivative(graph, Form({ref: 1.0}), argument), argument)
+
+
 def sole_argument(graph: Graph, ref: int) -> int | None:
     """The one variable or affine sum that the expression depends on. None if there is none, or too many nodes."""
     nodes = graph.below([ref])
@@ -73,7 +87,7 @@ def sole_argument(graph: Graph, ref: int) -> int | None:
     return variables[0] if len(variables) == 1 else leaves.pop() if len(leaves) == 1 else None
 
 
-def _is_smooth(ranges: Ranges, ref: int) -> bool:
+def is_smooth(ranges: Ranges, ref: int) -> bool:
     """Whether the expression has no kink, pole or bound of a domain strictly inside the range of its argument.
 
     The logarithmic mean counts as not smooth, since the formula for its derivative is singular at one.

@@ -189,19 +189,13 @@ def _intersect_slot(lo: Floats, hi: Floats, slot: int, low: float, high: float) 
 
 
 @subroutine
-def _propagate_nonlinear(
-    tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, backward: bool, implied: ImpliedBounds
-) -> int:
-    """Propagate ``side_lo <= function f <= side_hi``. Return the number of its variables, or INFEASIBLE.
+def forward_ranges(tape: Tape, f: int, lo: Floats, hi: Floats) -> bool:
+    """Fill the slots of function ``f`` with its nodes' ranges, from those of its variables in the first slots.
 
-    ``implied`` holds an interval for each slot of the tape. The first slots must hold the bounds of the function's
-    variables. The forward pass only tests for infeasibility; with ``backward``, the backward pass then tightens those
-    slots.
+    Return False if the function is undefined on all of that box.
     """
-    lo, hi = implied.lo, implied.hi
-    count = tape.var_ptr[f + 1] - tape.var_ptr[f]
-    shift, last = count - tape.node_ptr[f], tape.node_ptr[f + 1] - 1
-    for node in range(tape.node_ptr[f], last + 1):
+    shift = tape.var_ptr[f + 1] - tape.var_ptr[f] - tape.node_ptr[f]
+    for node in range(tape.node_ptr[f], tape.node_ptr[f + 1]):
         op, a, b = tape.op[node], tape.arg_ptr[node], tape.arg_ptr[node + 1]
         if op == SUM:
             min_activity, infinite, error = _min_activity(tape.arg, tape.coef, a, b, 1.0, lo, hi)
@@ -218,8 +212,26 @@ def _propagate_nonlinear(
         else:
             low, high = unary_range(op, tape.param[node], lo[tape.arg[a]], hi[tape.arg[a]])
         if low > high:
-            return INFEASIBLE  # undefined on the whole box
+            return False
         lo[node + shift], hi[node + shift] = low, high
+    return True
+
+
+@subroutine
+def _propagate_nonlinear(
+    tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, backward: bool, implied: ImpliedBounds
+) -> int:
+    """Propagate ``side_lo <= function f <= side_hi``. Return the number of its variables, or INFEASIBLE.
+
+    ``implied`` holds an interval for each slot of the tape. The first slots must hold the bounds of the function's
+    variables. The forward pass only tests for infeasibility; with ``backward``, the backward pass then tightens those
+    slots.
+    """
+    lo, hi = implied.lo, implied.hi
+    count = tape.var_ptr[f + 1] - tape.var_ptr[f]
+    shift, last = count - tape.node_ptr[f], tape.node_ptr[f + 1] - 1
+    if not forward_ranges(tape, f, lo, hi):
+        return INFEASIBLE
     root_slot = last + shift
     if lo[root_slot] > side_hi + tolerance or hi[root_slot] < side_lo - tolerance:
         return INFEASIBLE

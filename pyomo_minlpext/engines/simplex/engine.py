@@ -21,8 +21,8 @@ _STATUSES = EngineStatus.OPTIMAL, EngineStatus.INFEASIBLE, EngineStatus.CUTOFF, 
 #: The number of pivots between two checks of the time limit.
 _PIVOTS_PER_SLICE = 1000
 #: The fallback engine takes over for good once it has been needed more than
-#: ``_MAX_FALLBACKS + solves // _SOLVES_PER_FALLBACK`` times.
-_MAX_FALLBACKS, _SOLVES_PER_FALLBACK = 10, 15
+#: ``_MAX_FALLBACKS + solves // _SOLVES_PER_FALLBACK`` times. An unbounded LP counts as this share of one time.
+_MAX_FALLBACKS, _SOLVES_PER_FALLBACK, _UNBOUNDED_SHARE = 10, 15, 0.25
 
 
 class SimplexLp:
@@ -37,7 +37,8 @@ class SimplexLp:
         self._tableau = _empty_tableau(len(cost))
         #: The fallback engine, if it solved the last LP and so holds the solution.
         self._fallback: LpEngine | None = None
-        self._solves = self._fallback_count = self._earlier_pivots = 0
+        self._solves = self._earlier_pivots = 0
+        self._fallback_count = 0.0
         self._handle: SimplexHandle | None = None
         self._is_scaled = False
         self.set_cost(cost)
@@ -140,13 +141,14 @@ class SimplexLp:
         If there is no such basis, the tableau starts again with all the variables active.
         """
         t, n, m = self._tableau, self._size, self._rows
-        self._fallback_count += 1
         rows = Matrix(t.ptr[: m + 1], t.idx[: t.ptr[m]], t.val[: t.ptr[m]], t.lo[n : n + m], t.hi[n : n + m])
         scale = t.scale[n : n + m]
         val = rows.val * t.scale[rows.idx] / scale[rows.row_of_entries()]
         self._fallback = fallback = self._make_fallback(self._cost, box)
         fallback.add_rows(rows._replace(val=val, lo=rows.lo / scale, hi=rows.hi / scale))
         status = fallback.solve(box, seconds, cutoff, pivots, from_scratch)
+        # An unbounded LP shows no weakness of our method, and branching mostly ends such LPs soon.
+        self._fallback_count += _UNBOUNDED_SHARE if status == EngineStatus.UNBOUNDED else 1.0
         basis_status = fallback.basis_status() if status in (EngineStatus.OPTIMAL, EngineStatus.CUTOFF) else None
         if basis_status is None:
             t.slot[:n], t.slot[n:], t.activity[:] = 0, INACTIVE, 0.0
