@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from pyomo_minlpext.compiled.annotations import Flags, Floats, Ints, new_records, record_type
+from pyomo_minlpext.compiled.annotations import Flags, Floats, Ints, by_value, new_records, record_type
 from pyomo_minlpext.compiled.kernels import Kernel
 from pyomo_minlpext.compiled.loading import load_kernels
 from pyomo_minlpext.compiled.numba_internals import OPTIONS
@@ -20,6 +20,7 @@ __all__ = [
     "Floats",
     "Ints",
     "allocating_kernel",
+    "by_value",
     "entries",
     "inner",
     "kernel",

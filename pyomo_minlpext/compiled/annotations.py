@@ -6,11 +6,13 @@ these. A kernel changes a number that its caller is to see by keeping it in an a
 
 import typing
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from pyomo_minlpext.compiled.references import pass_by_reference
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -18,6 +20,16 @@ Flags = NDArray[np.bool_]
 
 _SCALARS = {float: np.float64, int: np.int64, bool: np.bool_}
 _ARRAYS = {Floats: float, Ints: int, Flags: bool}
+
+
+_Class = TypeVar("_Class", bound=type)
+_by_value: set[type] = set()
+
+
+def by_value(cls: _Class) -> _Class:
+    """Declare a named tuple that kernels build themselves. It cannot be a field of one that is passed by reference."""
+    _by_value.add(cls)
+    return cls
 
 
 @cache
@@ -48,7 +60,8 @@ def numba_type(hint: Any) -> Any:
         return numba.types.BaseTuple.from_types(list(map(numba_type, typing.get_args(hint))))
     if typing.get_origin(hint) is not None:
         return numba.types.Array(numba.from_dtype(record_type(*typing.get_args(hint))), 1, "C")
-    return numba.types.BaseTuple.from_types(list(map(numba_type, typing.get_type_hints(hint).values())), hint)
+    members = list(map(numba_type, typing.get_type_hints(hint).values()))
+    return numba.types.BaseTuple.from_types(members, hint) if hint in _by_value else pass_by_reference(hint, members)
 
 
 @cache
@@ -58,4 +71,5 @@ def layout(hint: Any) -> str:
         return f"[{_ARRAYS[hint].__name__}]"
     fields = getattr(hint, "__annotations__", None) and typing.get_type_hints(hint)
     parts = [f"{name}:{layout(field)}" for name, field in (fields or {}).items()]
-    return f"{hint.__module__}.{hint.__name__}({','.join([*parts, *map(layout, typing.get_args(hint))])})"
+    parts += [*map(layout, typing.get_args(hint)), *["by value"] * (hint in _by_value)]
+    return f"{hint.__module__}.{hint.__name__}({','.join(parts)})"

@@ -17,7 +17,7 @@ from pyomo_minlpext.compiled.annotations import layout, numba_type
 from pyomo_minlpext.compiled.numba_internals import INCOMPATIBLE, OPTIONS, Signature
 
 #: Raise this when a change to this folder makes stored machine code invalid.
-_FORMAT = 2
+_FORMAT = 3
 #: All the kernels of the modules that have been imported.
 declared: list["Kernel"] = []
 lock = threading.RLock()
@@ -83,6 +83,7 @@ class Kernel:
             if numba_internals.is_disabled():
                 self._entry, self.is_loaded = self.function, True
                 return
+            _ = self.signature  # which tells Numba how to pass its named tuples
             for callee in _source(self.function).callees:
                 callee.load()
             dispatcher = self._restored() or self._compiled()

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 import numba
+from llvmlite import ir
 from numba.extending import intrinsic
 
 _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -124,6 +125,17 @@ def external_function(symbol: str, function: Callable[..., Any], signature: Sign
     _intrinsics.append(intrinsic(typer))
     cpu_target.typing_context.refresh()
     return cpu_target.typing_context.resolve_value_type(_intrinsics[-1])
+
+
+def read_array(c: Any, array_type: Any, python_array: Any) -> tuple[Any, Any]:
+    """Emit the code that reads the address and the length of a NumPy array. ``c`` is the context of an unboxing."""
+    from numba.core import cgutils
+
+    array, pointer = c.context.make_array(array_type)(c.context, c.builder), cgutils.voidptr_t
+    function_type = ir.FunctionType(cgutils.int32_t, [c.pyapi.pyobj, pointer])
+    adapt = cgutils.get_or_insert_function(c.builder.module, function_type, "numba_adapt_ndarray")
+    c.builder.call(adapt, [python_array, c.builder.bitcast(array._getpointer(), pointer)])
+    return array.data, array.nitems
 
 
 #: Numba keeps only weak references to these.

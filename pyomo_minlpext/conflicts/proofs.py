@@ -15,11 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel
+from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, by_value
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.safe_bounds import safe_bound
 
 
+@by_value
 class Certificate(NamedTuple):
     """The multipliers with which a relaxation pruned a box.
 

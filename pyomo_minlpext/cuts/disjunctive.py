@@ -20,6 +20,15 @@ from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions, is_possible,
 from pyomo_minlpext.problem.operators import INF
 
 
+class _Spare(NamedTuple):
+    """Four arrays for any use, each long enough for any scope and for the slots of any function of the tape."""
+
+    a: Floats
+    b: Floats
+    c: Floats
+    d: Floats
+
+
 class Scratch(NamedTuple):
     """Work arrays for the kernels of this module and of ``tangents``, so that they allocate nothing."""
 
@@ -30,15 +39,14 @@ class Scratch(NamedTuple):
     extreme: Floats
     #: The bound bᵢ of each alternative of a disjunction.
     disjunct_bounds: Floats
-    #: Four arrays for any use, each long enough for any scope and for the slots of any function of the tape.
-    spare: tuple[Floats, Floats, Floats, Floats]
+    spare: _Spare
 
     @classmethod
     def of(cls, disjunctions: Disjunctions, size: int, width: int) -> "Scratch":
         """Allocate the arrays for a problem with ``size`` variables, and for a tape with ``width`` slots."""
         longest = 1 + max(np.diff(disjunctions.alt_ptr).max(initial=0), np.diff(disjunctions.scope_ptr).max(initial=0))
-        a, b, c, d = np.zeros((4, max(longest, width)))
-        return cls(np.zeros(size), np.zeros(longest), np.zeros(longest), np.zeros(longest), (a, b, c, d))
+        spare = _Spare(*np.zeros((4, max(longest, width))))
+        return cls(np.zeros(size), np.zeros(longest), np.zeros(longest), np.zeros(longest), spare)
 
 
 @subroutine
