@@ -1,6 +1,7 @@
 """The tree search in stages of doubling length. Between two, the root is tightened again or the solve restarts."""
 
 import math
+from contextlib import closing
 from functools import partial
 from itertools import count
 from time import perf_counter
@@ -10,6 +11,7 @@ from pyomo_minlpext.algorithms.root import obbt_variables, root_obbt
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control import work
+from pyomo_minlpext.distributed.threads import ThreadedSearch
 from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.problem.problem import Problem
@@ -35,23 +37,29 @@ _WORTHWHILE = 0.05
 def search_in_stages(
     problem: Problem, parts: Parts, subsolvers: Subsolvers, tree: Tree, root_work: float, may_restart: bool
 ) -> None:
-    """Search until the tree is exhausted, or raise ``Restart``. The stages end when workers take over."""
-    incumbent = parts.control.incumbent
-    coordinator, obbt = ParallelTreeSearch(tree, parts, subsolvers), _RepeatedObbt(parts, subsolvers)
-    for stage in count():
-        length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
-        if tree.search_for(length, until=coordinator.are_workers_due):
-            return
-        has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
-        if incumbent.is_gap_closed():
-            return
-        if may_restart and stage < _EARLY_STAGES:
-            restart_if_it_pays(problem, parts)
-        if has_tightened and stage < _EARLY_STAGES:
-            # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
-            tree.start_again()
-        if coordinator.are_workers_due():
-            break
+    """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
+    incumbent, obbt = parts.control.incumbent, _RepeatedObbt(parts, subsolvers)
+    coordinator, threads = ParallelTreeSearch(tree, parts, subsolvers), ThreadedSearch(tree, parts, subsolvers)
+
+    def are_processes_due() -> bool:
+        return coordinator.are_workers_due() and not threads.is_suitable()
+
+    with closing(threads):
+        for stage in count():
+            length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
+            if threads.search_for(length, until=are_processes_due):
+                return
+            has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
+            if incumbent.is_gap_closed():
+                return
+            if may_restart and stage < _EARLY_STAGES:
+                restart_if_it_pays(problem, parts)
+            if has_tightened and stage < _EARLY_STAGES:
+                # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
+                threads.close()
+                tree.start_again()
+            if are_processes_due():
+                break
     coordinator.run()
 
 

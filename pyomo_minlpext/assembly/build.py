@@ -118,6 +118,7 @@ def build_tree(
     bounder: NodeBounder | None = None,
     seed: int | None = None,
     heuristics: Heuristics | None = None,
+    pseudocosts: Pseudocosts | None = None,
 ) -> Tree:
     """A tree with only its root, whose bound is given. Conflict analysis starts with it."""
     formulation, control, domain, relaxation = parts[:4]
@@ -127,7 +128,7 @@ def build_tree(
         solve_relaxation = NlpRelaxation(
             formulation, domain.box, relaxation, parts.convex, parts.conflicts, subsolvers, control
         ).solve
-    pseudocosts = Pseudocosts.of(formulation.lifted.size + len(formulation.geometric_selections))
+    pseudocosts = pseudocosts or Pseudocosts.of(formulation.lifted.size + len(formulation.geometric_selections))
     rules = BranchingRules(plugins.branching_rules(parts, pseudocosts), control.budget.statistics)
     heuristics = heuristics or build_heuristics(parts, nlp, subsolvers, seed=seed)
     solver = NodeSolver(formulation, domain, relaxation, solve_relaxation, nlp, heuristics, rules, pseudocosts, control)

@@ -12,6 +12,9 @@ from pyomo_minlpext.control.memory import resident_megabytes
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.statistics import Statistics
 
+#: The counters of a ``Budget`` that add up over the parts of a solve.
+_COUNTS = "nodes", "iterations", "lp_solves", "work", "heuristic_work", "nlp_solves"
+
 
 class Status(enum.Enum):
     """Why a solve ended."""
@@ -81,6 +84,7 @@ class Budget:
         self.charged = 0.0
         #: The latest error of a subsolver or a worker, as text.
         self.last_error = ""
+        self._taken: dict[str, float] = {}
         self._next_memory_check = 0.0 if settings.memory_limit < math.inf else math.inf
 
     def elapsed(self) -> float:
@@ -123,13 +127,24 @@ class Budget:
 
     def add_work_of(self, other: "Budget") -> None:
         """Add the counts and times of a solve that was part of this one."""
-        for name in ("nodes", "iterations", "lp_solves", "work", "heuristic_work", "nlp_solves", "charged"):
+        for name in (*_COUNTS, "charged"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         for part, seconds in other.seconds.items():
             self.seconds[part] += seconds
         self.cuts += other.cuts
         self.events += other.events
         self.statistics.add(other.statistics)
+
+    def take_counts(self) -> "Budget":
+        """Return a budget with the counts since the last call and without times, for another's ``add_work_of``."""
+        taken = Budget(self._settings)
+        for name in _COUNTS:
+            setattr(taken, name, getattr(self, name) - self._taken.get(name, 0))
+            self._taken[name] = getattr(self, name)
+        taken.cuts, taken.events, taken.statistics = self.cuts.copy(), self.events.copy(), self.statistics.take()
+        self.cuts.clear()
+        self.events.clear()
+        return taken
 
     def nodes_left(self) -> float:
         """Return how many more nodes the limit allows."""

@@ -73,6 +73,11 @@ class CutPool:
         origins = np.full(len(cuts.lo), origin) if isinstance(origin, int) else origin
         row_store.store_rows(self.arrays, cuts, origins, depth, node)
 
+    def add_idle(self, cuts: Matrix) -> None:
+        """Store global cuts outside the LP."""
+        self.add(cuts)
+        self.remove(np.arange(len(self.lp_rows) - len(cuts.lo), len(self.lp_rows)))
+
     def pin(self, count: int) -> None:
         """Exempt the LP's last ``count`` cuts from ageing, because they would be expensive to find again."""
         self._labels["age"][self.lp_rows[len(self.lp_rows) - count :]] = -(1 << 60)

@@ -5,9 +5,9 @@ carries the solutions found and the work done.
 """
 
 import math
-from collections import Counter
+import pickle
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import MethodType
@@ -25,7 +25,6 @@ from pyomo_minlpext.control.debug_solution import DebugSolution
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.observer import NullObserver
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.control.statistics import Statistics
 from pyomo_minlpext.engines.select import linear_engines
 from pyomo_minlpext.engines.subsolvers import Subsolvers, numerical_work
 from pyomo_minlpext.parallel.shared_data import SharedData
@@ -34,9 +33,6 @@ from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.lagrangian import LagrangianBound
-
-#: The counters of a ``Budget`` that a worker reports.
-_COUNTERS = ("nodes", "lp_solves", "nlp_solves")
 
 
 class _RootState(NamedTuple):
@@ -87,10 +83,7 @@ class _Reply(NamedTuple):
     stopped: Status | None
     solutions: list[Floats]
     cutoff: float
-    counters: Counter[str]
-    cuts: Counter[str]
-    events: Counter[str]
-    statistics: Statistics
+    counts: Budget
 
 
 class Replicas:
@@ -114,6 +107,11 @@ class Replicas:
         """Run a task for each argument, and yield the position and the value of each as it ends."""
         requests = [self._request(function, argument) for argument in arguments]
         return ((k, self._receive(reply)) for k, reply in self._workers.map(self._shared_data, _serve, requests))
+
+    def opener(self) -> Callable[[], AbstractContextManager[Replica]]:
+        """A function that builds a copy in this process, for a thread. It has only the compiled separators."""
+        data = self._shared_data.data
+        return lambda: _build_replica(pickle.loads(data)[1]._replace(has_started_late_separators=False))
 
     @cached_property
     def _shared_data(self) -> SharedData:
@@ -141,11 +139,7 @@ class Replicas:
         if reply is None:
             return None
         budget, _, incumbent, _ = self._parts.control
-        for name in _COUNTERS:
-            setattr(budget, name, getattr(budget, name) + reply.counters[name])
-        budget.cuts.update(reply.cuts)
-        budget.events.update(reply.events)
-        budget.statistics.add(reply.statistics)
+        budget.add_work_of(reply.counts)
         for point in reply.solutions:
             incumbent.try_solution(point, "worker")
         # A worker has discarded all that misses its cutoff, which is right only if we hold a point as good.
@@ -181,19 +175,26 @@ def _build_replica(state: _RootState) -> Iterator[Replica]:
         yield Replica(parts, subsolvers)
 
 
+def intersect_global_box(box: Box, other: Box) -> None:
+    """Tighten a global box by that of another search, whose cutoff is no lower.
+
+    Both hold every point below our cutoff. If they do not meet there is none, and either will do.
+    """
+    lb, ub = np.maximum(other.lb, box.lb), np.minimum(other.ub, box.ub)
+    if (lb <= ub).all():
+        box.lb[:], box.ub[:] = lb, ub
+
+
 def _serve(replica: Replica, request: _Request) -> _Reply:
     """Bring the replica up to date, run the request's function on it, and report what that did."""
     box, (budget, _, incumbent, _) = replica.parts.domain.box, replica.parts.control
     budget.reset_limits(request.seconds)
-    before, known = _counts(budget), {id(point) for _, point in incumbent.pool.entries}
+    known = {id(point) for _, point in incumbent.pool.entries}
     if request.incumbent is not None:
         incumbent.try_solution(request.incumbent, "coordinator")
     incumbent.set_cutoff(request.cutoff)
     incumbent.bound = -math.inf  # an earlier task's was about other subtrees
-    # Both boxes hold every point below our cutoff. If they do not meet there is none, and either will do.
-    box.lb[:], box.ub[:] = np.maximum(request.box.lb, box.lb), np.minimum(request.box.ub, box.ub)
-    if (box.lb > box.ub).any():
-        box.lb[:], box.ub[:] = request.box
+    intersect_global_box(box, request.box)
     value = stopped = None
     try:
         with numerical_work():
@@ -202,9 +203,4 @@ def _serve(replica: Replica, request: _Request) -> _Reply:
         stopped = stop.status
     solutions = [point for _, point in incumbent.pool.entries if id(point) not in known]
     solutions += [incumbent.point] if incumbent.point is not None and incumbent.cutoff < request.cutoff else []
-    counters, cuts, events = (now - then for now, then in zip(_counts(budget), before))
-    return _Reply(value, stopped, solutions, incumbent.cutoff, counters, cuts, events, budget.statistics.take())
-
-
-def _counts(budget: Budget) -> tuple[Counter[str], Counter[str], Counter[str]]:
-    return Counter({name: getattr(budget, name) for name in _COUNTERS}), budget.cuts.copy(), budget.events.copy()
+    return _Reply(value, stopped, solutions, incumbent.cutoff, budget.take_counts())

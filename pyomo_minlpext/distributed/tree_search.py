@@ -5,6 +5,7 @@ spent, and sends back what is left of their subtrees.
 """
 
 import math
+from collections import deque
 from itertools import count
 from operator import attrgetter
 from time import perf_counter
@@ -13,6 +14,7 @@ from typing import NamedTuple
 from pyomo_minlpext.assembly.build import build_fixed_nlp, build_tree
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
+from pyomo_minlpext.distributed.learnt import Learnt, LearntExchange
 from pyomo_minlpext.distributed.load_balancer import LoadBalancer
 from pyomo_minlpext.distributed.packed_nodes import PackedNodes
 from pyomo_minlpext.distributed.replicas import Replica, Replicas
@@ -26,6 +28,8 @@ from pyomo_minlpext.search.tree import Tree
 _TASK_NODES = 4000
 #: While no node is out, the coordinator searches for this many LPs between two looks at the workers.
 _LOCAL_LPS = 50
+#: A task carries the cuts and conflicts that this many of the latest tasks have learnt.
+_MESSAGES = 4
 
 
 class _Task(NamedTuple):
@@ -38,6 +42,9 @@ class _Task(NamedTuple):
     depth_first: bool
     #: For the worker's heuristics, if this is its first task. It differs between workers.
     seed: int
+    #: The latest cuts and conflicts of all workers, by the numbers of their tasks.
+    learnt: dict[int, Learnt]
+    number: int
 
 
 class _Result(NamedTuple):
@@ -51,14 +58,18 @@ class _Result(NamedTuple):
     #: The worker's ``NodeSolver.unresolved``, and whether its search raised ``DroppedBoundBinds``.
     unresolved: float
     must_restart: bool
+    learnt: Learnt | None = None
 
 
 def _search_on_worker(replica: Replica, task: _Task) -> _Result:
     """Search below the task's nodes until its budget is spent."""
     parts, subsolvers, budget = replica.parts, replica.subsolvers, replica.subsolvers.budget
     if replica.cached is None:
-        replica.cached = build_tree(parts, build_fixed_nlp(parts, subsolvers), subsolvers, -math.inf, seed=task.seed)
-    tree: Tree = replica.cached
+        tree = build_tree(parts, build_fixed_nlp(parts, subsolvers), subsolvers, -math.inf, seed=task.seed)
+        replica.cached = tree, LearntExchange(parts), set[int]()
+    tree, exchange, known = replica.cached
+    exchange.give([learnt for number, learnt in task.learnt.items() if number not in known])
+    known.update(task.learnt, [task.number])
     started, first_node = perf_counter(), budget.nodes
 
     def is_spent() -> bool:
@@ -78,7 +89,7 @@ def _search_on_worker(replica: Replica, task: _Task) -> _Result:
     unfinished = [] if exhausted else tree.detach(tree.open.pop_all())
     observed = Pseudocosts(*(local - given for local, given in zip(tree.solver.pseudocosts, task.pseudocosts)))
     untouched = len({node.number for node in assigned} & {node.number for node in unfinished})
-    return _Result(PackedNodes.of(unfinished), untouched, observed, tree.solver.unresolved, False)
+    return _Result(PackedNodes.of(unfinished), untouched, observed, tree.solver.unresolved, False, exchange.take())
 
 
 class ParallelTreeSearch:
@@ -94,6 +105,7 @@ class ParallelTreeSearch:
         )
         #: The nodes of each running task, best first. They count towards the bound until it is back.
         self._running: dict[int, list[Node]] = {}
+        self._learnt = deque[tuple[int, Learnt]](maxlen=_MESSAGES)
         #: Each worker's first task is empty, so that no node waits while it starts and builds its replica.
         self._started_workers = 0
         self._end_of_ramp_up = parts.control.budget.elapsed() + worker_pool.RAMP_UP_SECONDS
@@ -117,6 +129,8 @@ class ParallelTreeSearch:
             if incumbent.is_gap_closed() or (lowest is None and tree.search(_LOCAL_LPS)):
                 return
             for number, result, seconds in self._replicas.collect(wait=lowest is not None):
+                if result is not None and result.learnt is not None:
+                    self._learnt.append((number, result.learnt))
                 self._receive(self._running.pop(number), result, seconds)
         observer.note(f"The workers are given up ({budget.last_error}); the search goes on here")
         tree.search()
@@ -144,7 +158,9 @@ class ParallelTreeSearch:
         max_nodes = _TASK_NODES if self._settings.node_limit < math.inf else math.inf
         self._running[number := next(self._task_numbers)] = sorted(nodes, key=attrgetter("bound"))
         pseudocosts, seed = self._tree.solver.pseudocosts, self._settings.seed + 1 + number
-        task = _Task(PackedNodes.of(nodes), pseudocosts, seconds, max_nodes, depth_first, seed)
+        task = _Task(
+            PackedNodes.of(nodes), pseudocosts, seconds, max_nodes, depth_first, seed, dict(self._learnt), number
+        )
         self._replicas.submit(_search_on_worker, task, number)
 
     def _receive(self, sent: list[Node], result: _Result | None, seconds: float) -> None:

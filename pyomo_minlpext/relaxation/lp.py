@@ -203,6 +203,10 @@ class Lp:
         """The work of a solve that starts from a nearby basis."""
         return work.of_lp(len(self.cost), len(self.pool.lp_rows), self._entries, _USUAL_PIVOTS)
 
+    def is_compiled(self) -> bool:
+        """Whether its engine is ours, which compiled nodes can use."""
+        return self._engine.handle(0, 0, 0) is not None
+
     def compiled(self) -> CompiledLp | None:
         """Return this LP for compiled nodes, or None if its engine is not ours. Call ``take_counts`` after using it."""
         state, size = self._compiled_state[0], len(self.cost)

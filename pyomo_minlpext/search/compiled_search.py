@@ -88,14 +88,16 @@ class CompiledSearch:
             Screen.of(formulation.unlifted, formulation.fbbt.tolerance),
         )
 
+    def knows_all_plugins(self) -> bool:
+        """Whether all the propagators, separators and branching rules that are active are compiled."""
+        solver = self._solver
+        return solver.branching_rules.are_compiled and self._separators.are_compiled() and solver.domain.is_compiled()
+
     def solve(self, nodes: OpenNodes, last_node: float) -> bool:
         """Solve the current node and further ones. Return False if one is left as the current node, for Python."""
         solver, (budget, debug, incumbent, _) = self._solver, self._solver.control
         rows, lp, table = self._implied_rows.linear, solver.relaxation.lp, self._lagrangian_bounds.table
-        is_usual = (
-            solver.branching_rules.are_compiled and self._separators.are_compiled() and solver.domain.is_compiled()
-        )
-        if not is_usual or rows is None or (compiled_lp := lp.compiled()) is None:
+        if not self.knows_all_plugins() or rows is None or (compiled_lp := lp.compiled()) is None:
             return False
         started, first_node, cutoff = perf_counter(), budget.nodes, float(incumbent.cutoff)
         moved = np.empty(len(lp.cost) + len(rows.idx) + len(table.variable), np.int64)

@@ -51,6 +51,8 @@ class Tree:
         self.open.push(Node(0, root_bound, BoundChanges.none()))
         #: The cutoff with which the global box was last tightened, and the number of nodes at that time.
         self._applied_cutoff = self._improved_at = math.inf
+        #: The least bound of the nodes that other threads hold, and this one's share of the memory for open nodes.
+        self.bound_elsewhere, self.memory_share = math.inf, 1.0
         #: The number of nodes at the heuristics' last turn.
         self._heuristics_at = control.budget.nodes
 
@@ -62,12 +64,16 @@ class Tree:
         return queue
 
     def bound(self) -> float:
-        """The least bound of the open and the unresolved nodes."""
-        return min(self.open.bound(), self.solver.unresolved)
+        """The least bound of the open and the unresolved nodes, here and in other threads."""
+        return min(self.open.bound(), self.solver.unresolved, self.bound_elsewhere)
+
+    def is_compiled(self) -> bool:
+        """Whether its ordinary nodes are solved without the interpreter."""
+        return self._compiled is not None and self._compiled.knows_all_plugins() and self._lp.is_compiled()
 
     def exceeds_memory_limit(self) -> bool:
         """Whether the open nodes take so much memory that the search should go depth first."""
-        return self.open.bytes_in_use() > _MAX_BYTES
+        return self.open.bytes_in_use() > self.memory_share * _MAX_BYTES
 
     def search(self, lps: float = math.inf, until: Callable[[], bool] = bool, depth_first: bool = False) -> bool:
         """Search for about ``lps`` LPs, or until ``until`` returns True. Return whether the tree is exhausted."""
@@ -84,7 +90,7 @@ class Tree:
                 self._control.report("node")
             if queue and (not queue.is_plunging() or budget.nodes >= self._heuristics_at + _LONG_PLUNGE):
                 self._run_heuristics(None if queue.is_plunging() else self._sub_search)
-        incumbent.update_bound(self.solver.unresolved)
+        incumbent.update_bound(min(self.solver.unresolved, self.bound_elsewhere))
         return True
 
     def search_for(self, amount: float, until: Callable[[], bool] = bool) -> bool:
@@ -96,6 +102,7 @@ class Tree:
     def start_again(self) -> None:
         """Replace the open nodes by one for the global box, and forget the pseudocosts. Cuts and conflicts stay."""
         self.open.clear()
+        self.bound_elsewhere = math.inf
         self.attach([Node(1, self._control.incumbent.bound, BoundChanges.none())])
         for observations in self.solver.pseudocosts:
             observations[:] = 0.0
