@@ -67,8 +67,8 @@ MIR_ROUNDING = 1e-11
 PROOF_MARGIN = 1e-9
 #: Enlarges an error bound or a shift that was itself computed with rounding.
 SAFETY_FACTOR = 1.001
-#: If the objective moves in steps, the cutoff lies this share of a step below the incumbent.
-STEP_SHARE = 0.999
+#: If the optimum lies on a grid, the cutoff lies this share of a step above the next better point of it.
+GRID_MARGIN = 1e-3
 #: A propagated bound that is integral up to an error below this is taken as integral: convexity hinges on 0 and 1.
 SNAP_TO_INTEGER = 1e-12
 #: Multiplying out a product or a big M may lose this much, in the row's units or as a share: a hundredth of the

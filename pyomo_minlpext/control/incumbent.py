@@ -11,7 +11,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.solution_checker import SolutionChecker
 from pyomo_minlpext.control.solutions import SolutionPool
 from pyomo_minlpext.problem.problem import Problem
-from pyomo_minlpext.problem.steps import step_of
+from pyomo_minlpext.problem.steps import grid_of_optimum
 from pyomo_minlpext.problem.units import Units
 
 
@@ -45,7 +45,7 @@ class Incumbent:
         self._rel_gap = max(settings.rel_gap, tol.SMALLEST_GAP)
         self.checker = SolutionChecker(problem, settings.feasibility_tolerance, units)
         self.units = units or Units.identity(problem)
-        self._step = step_of(problem, problem.objective)
+        self._grid = grid_of_optimum(problem)
         #: A lower bound on the objective of the points that the cutoff discards.
         self._discarded_bound = math.inf
         #: Whether the problem that is searched lacks points because of the cutoff.
@@ -75,13 +75,22 @@ class Incumbent:
             self.pool.add(value, point)
         if value < self.value:
             self.point, self.value, self.is_local_optimum = point, value, is_local_optimum
-            # Only nine tenths of the gap is used, so that it is met relative to the bound as well as to the solution.
-            gap, step = 0.9 * self.allowed_gap(value), tol.STEP_SHARE * self._step
-            self.set_cutoff(value - max(gap, step))
-            if step >= gap and self.cutoff == value - step:  # no objective value lies strictly between two steps
-                self._discarded_bound = value
+            self._lower_cutoff(value)
             self._on_new_incumbent(found_by)
         return value < math.inf
+
+    def _lower_cutoff(self, value: float) -> None:
+        """Set the cutoff for a new incumbent of this value."""
+        # Only nine tenths of the gap is used, so that it is met relative to the bound as well as to the solution.
+        self.set_cutoff(cutoff := value - 0.9 * self.allowed_gap(value))
+        grid = self._grid
+        if grid is not None and max(abs(value), abs(grid.origin)) < tol.LARGEST_BOUND * grid.step:
+            # No optimum lies strictly between two points of the grid.
+            below = grid.below(cutoff)
+            self.set_cutoff(on_grid := below + tol.GRID_MARGIN * grid.step)
+            if self.cutoff == on_grid:
+                above = below + grid.step
+                self._discarded_bound = value if abs(above - value) <= tol.MANY_ROUNDINGS * abs(value) else above
 
     def allowed_gap(self, value: float) -> float:
         """Return how far the bound may lie below a solution of this value for that solution to count as optimal."""

@@ -31,8 +31,12 @@ _SHIFT_GAP, _MAX_STEPS = 0.01, 40
 _MAX_OFFSET = 100.0
 
 
-def with_convex_parts(problem: Problem, form: Form) -> Form | None:
-    """Return the form with some of its quadratic blocks split, or None if none gains by it."""
+def with_convex_parts(problem: Problem, form: Form, in_equations: set[int]) -> Form | None:
+    """Return the form with some of its quadratic blocks split, or None if none gains by it.
+
+    Products of binaries stay if those are mostly ``in_equations``, since RLT gives a far better bound, or in longer
+    products, whose envelopes and the block's gain from each other.
+    """
     graph = problem.graph
     plain = {
         ref: coef for ref, coef in form.terms.items() if (factors := affine_factors(graph, ref)) and factors[0] >= 0
@@ -41,6 +45,9 @@ def with_convex_parts(problem: Problem, form: Form) -> Form | None:
     for block in blocks(expand(graph, Form(plain))[0]) if len(plain) >= _MIN_DEGREE * _MIN_VARIABLES else ():
         variables = sorted({j for pair in block.pairs for j in pair})
         if not _MIN_VARIABLES <= len(variables) <= min(_MAX_VARIABLES, len(block.pairs) / _MIN_DEGREE):
+            continue
+        linked = in_equations.union(graph.variables(form.nonlinear_terms().keys() - plain.keys()))
+        if 2 * sum(problem.is_binary(j) and j in linked for j in variables) > len(variables):
             continue
         if split := _Splitter(problem, block, variables).split(form):
             for ref in plain:

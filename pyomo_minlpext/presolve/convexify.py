@@ -188,12 +188,17 @@ class _Convexifier:
             return proved, unproved
         form = proved.scaled(1.0).add(unproved)
         may_split = settings.for_optimum_only and not context.two_sided
-        if may_split and (split := with_convex_parts(self._problem, form)):
+        if may_split and (split := with_convex_parts(self._problem, form, self._in_long_equations)):
             proved, unproved = context.curvature.split_by_convexity(split)
         else:
             proved, unproved = proved.scaled(1.0), unproved.scaled(1.0)
         gather_composites(self._curvature.ranges, proved, unproved)
         return proved, unproved
+
+    @cached_property
+    def _in_long_equations(self) -> set[int]:
+        """The variables of the equations that have enough terms for RLT."""
+        return {j for row in self._given.rows if row.lo == row.hi and len(row.terms) > 3 for j in row.terms}
 
     def _substitute_doubletons(self, curvature: Curvature, form: Form) -> Form | None:
         """Return the form without the unbounded variables that a linear equation ties to one other of its variables.

@@ -1,11 +1,24 @@
-"""The step in which a linear form of integer variables moves."""
+"""The step in which a form of integer variables moves, and the grid on which a problem's optimum lies."""
 
 import math
 from fractions import Fraction
+from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.operators import INF, MUL, POW, SUM
+from pyomo_minlpext.problem.problem import ALWAYS, Problem
+
+
+class Grid(NamedTuple):
+    """The numbers ``origin + k·step`` for all integers k."""
+
+    origin: float
+    step: float
+
+    def below(self, value: float) -> float:
+        """The greatest of them that is less than a value."""
+        return self.origin + self.step * (math.ceil((value - self.origin) / self.step) - 1)
 
 
 def step_of(problem: Problem, form: Form) -> float:
@@ -13,11 +26,59 @@ def step_of(problem: Problem, form: Form) -> float:
 
     There is one if the form is linear in integer variables, with coefficients that are simple fractions.
     """
-    terms = form.terms
-    if not terms or not all(ref >= 0 and problem.integer[ref] for ref in terms):
-        return 0.0
-    coefs = set(terms.values())
-    fractions = [Fraction(coef).limit_denominator(1000) for coef in coefs]
-    if any(abs(float(fraction) - coef) > tol.ROUNDING * abs(coef) for fraction, coef in zip(fractions, coefs)):
+    is_linear_in_integers = form.terms and all(ref >= 0 and problem.integer[ref] for ref in form.terms)
+    return _common_divisor(set(form.terms.values())) if is_linear_in_integers else 0.0
+
+
+def _common_divisor(numbers: set[float]) -> float:
+    """The greatest common divisor of some simple fractions, or zero if one of the numbers is none."""
+    fractions = [Fraction(number).limit_denominator(1000) for number in numbers]
+    if any(abs(float(fraction) - number) > tol.ROUNDING * abs(number) for fraction, number in zip(fractions, numbers)):
         return 0.0
     return math.gcd(*(f.numerator for f in fractions)) / math.lcm(*(f.denominator for f in fractions))
+
+
+def _are_integral(problem: Problem, terms: dict[int, float]) -> bool:
+    """Whether the terms are built from integer variables and integers by sums, products and natural powers."""
+    graph = problem.graph
+    if not all(problem.integer[j] for j in terms if j >= 0):
+        return False
+    for op, args, coefs, param in map(graph.__getitem__, graph.below(terms)):
+        is_exact = op in (SUM, MUL) or (op == POW and param > 0)
+        if not is_exact or any(c % 1 for c in (param, *coefs)) or not all(problem.integer[j] for j in args if j >= 0):
+            return False
+    return True
+
+
+def grid_of_optimum(problem: Problem) -> Grid | None:
+    """A grid on which the optimal value lies, if one is known."""
+    form = _objective_at_optimum(problem)
+    if not form.terms or not _are_integral(problem, form.terms):
+        return None
+    # Scaling may have divided the coefficients by a power of two.
+    coefs = set(form.terms.values())
+    unit = 2.0 ** math.frexp(min(map(abs, coefs)))[1]
+    step = _common_divisor(coefs) or unit * _common_divisor({coef / unit for coef in coefs})
+    return Grid(form.const, step) if step else None
+
+
+def _objective_at_optimum(problem: Problem) -> Form:
+    """The objective, in which a lone continuous variable is replaced by the one row that has it.
+
+    That row is an equation, or else it is all that keeps the objective from falling, so it holds as one at an optimum.
+    """
+    objective = problem.objective
+    if len(objective.terms) != 1 or (z := min(objective.terms)) < 0 or problem.integer[z]:
+        return objective
+    rows = [row for row in problem.rows if z in row.terms]
+    if len(rows) != 1 or rows[0].indicator != ALWAYS:
+        return objective
+    row, ratio = rows[0], objective.terms[z] / rows[0].terms[z]
+    side, bound = row.lo if ratio > 0 else row.hi, problem.lb[z] if objective.terms[z] > 0 else problem.ub[z]
+    rest = Form({ref: -ratio * coef for ref, coef in row.terms.items() if ref != z}, objective.const + ratio * side)
+    if abs(side) == INF or not _are_integral(problem, rest.terms):
+        return objective
+    if row.lo == row.hi:
+        return rest
+    is_free = abs(bound) == INF and z not in problem.graph.variables(ref for r in problem.rows for ref in r.nonlinear())
+    return rest if is_free else objective

@@ -26,6 +26,8 @@ from pyomo_minlpext.relaxation.lp import Lp, LpSolution, LpStatus
 _MIN_FILTERED = 2
 #: A Lagrangian bound with more terms than this is not kept.
 _MAX_TERMS = 60
+#: The LPs may cost this many times as much as those of nodes do.
+_WORK_FACTOR = 3.0
 
 
 def variables_of_atoms(atoms: Atoms) -> Ints:
@@ -69,6 +71,12 @@ class Obbt:
         self.untried = np.tile((self._box.ub - self._box.lb)[variables] > tol.NARROW_RANGE, (2, 1))
         self.lagrangian_bounds: list[LagrangianBound] = []
         self._point = self._box.nearest_to_zero()
+        self._first_lp, self._first_work = self._budget.lp_solves, self._budget.work
+
+    def _may_go_on(self, last_lp: float) -> bool:
+        """Whether the count of LPs is below ``last_lp``, and they have not cost far more than so many usually do."""
+        allowed = _WORK_FACTOR * (last_lp - self._first_lp) * self._lp.usual_work()
+        return self._budget.lp_solves < last_lp and self._budget.work - self._first_work < allowed
 
     def filter(self, x: Floats | None, last_lp: float) -> None:
         """Filter out the bounds that ``x``, a point of the LP, attains, and then filter aggressively.
@@ -80,7 +88,7 @@ class Obbt:
         if x is not None:
             self._filter_by(x)
         for upper in (0, 1):
-            while self.untried[upper].sum() > 2 * _MIN_FILTERED and self._budget.lp_solves < last_lp:
+            while self.untried[upper].sum() > 2 * _MIN_FILTERED and self._may_go_on(last_lp):
                 before, solution = self.untried.sum(), self._optimise(upper, self._variables[self.untried[upper]])
                 if solution.is_optimal():
                     self._filter_by(solution.x)
@@ -92,7 +100,7 @@ class Obbt:
 
         It stops early once the solve's count of LPs has reached ``last_lp``, or ``until`` returns True.
         """
-        while self.untried.any() and self._budget.lp_solves < last_lp and not until():
+        while self.untried.any() and self._may_go_on(last_lp) and not until():
             # The bound nearest to the last point is the fewest pivots away.
             nearest = int(np.argmin(np.where(self.untried, self._distances(self._point), 3.0)))
             upper, k = divmod(nearest, len(self._variables))
