@@ -17,8 +17,8 @@ from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.relaxation.lp import Lp
 
-#: Steps of the local solver on a nonconvex problem: at first, and for each LP with and without an incumbent.
-_FIRST_STEPS, _STEPS_PER_LP, _STEPS_PER_LP_UNTIL_FEASIBLE = 100, 0.06, 0.5
+#: Steps of the local solver at nonconvex nodes: at first, and for each LP with and without an incumbent.
+_FIRST_STEPS, _STEPS_PER_LP, _STEPS_PER_LP_UNTIL_FEASIBLE = 30, 0.06, 0.5
 #: The most steps of one solve from a distant start.
 _PLAIN_STEPS = 300
 #: Above this many integers, a search of their values begins with successive LPs, which are cheap.
@@ -40,7 +40,7 @@ class FixedNlp:
         self._formulation, self._local, self._convex, self._lp = formulation, local, convex, lp
         self._budget, self._incumbent = control.budget, control.incumbent
         self._tried: set[int] = set()
-        self._calls = self._successes = 0
+        self._calls = self._successes = self._steps_at_nodes = 0
         #: The work done and the solutions found, without and with successive LPs. Each starts from a prior.
         many = len(formulation.integers) > MANY_INTEGERS
         self._work, self._solutions = {many: 0.0, not many: _HEAD_START * work.SECOND}, {many: 1.0, not many: 0.5}
@@ -58,10 +58,10 @@ class FixedNlp:
         return PointExtension(self._formulation.lifted, len(point))(point)
 
     def is_due(self) -> bool:
-        """Whether the search can afford another local solve of a nonconvex problem. Each success allows more."""
+        """Whether the search can afford another local solve at a nonconvex node. Each success allows more."""
         budget, found = self._budget, self._incumbent.cutoff < np.inf
         rate = _STEPS_PER_LP if found else _STEPS_PER_LP_UNTIL_FEASIBLE
-        return budget.nlp_steps <= _FIRST_STEPS * (self._successes + (not found)) + rate * budget.lp_solves
+        return self._steps_at_nodes <= _FIRST_STEPS * (self._successes + (not found)) + rate * budget.lp_solves
 
     def prefers_slp(self) -> bool:
         """Whether successive LPs have taken less work for each solution than the local solver has."""
@@ -69,7 +69,9 @@ class FixedNlp:
 
     def at_node(self, at: HeuristicInput) -> None:
         """Solve from a node's point. At every second node the solve stays in the node's box, to find other optima."""
+        before = self._budget.nlp_steps
         self.solve(at.x, within=at.box if at.node % 2 else None)
+        self._steps_at_nodes += max(self._budget.nlp_steps - before, 1)
 
     def solve(self, x: Floats, found_by: str = "nlp", within: Box | None = None, low_penalty: bool = False) -> bool:
         """Fix the integers at their rounded values in ``x``, and solve from it. Return False if that gave no point.

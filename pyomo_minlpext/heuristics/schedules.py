@@ -30,7 +30,7 @@ class UntilFeasible(Schedule):
 
 
 class NlpShare(Schedule):
-    """Allows a call while the budget for local solves lasts, which all heuristics share."""
+    """Allows a call while the budget for local solves at nodes lasts."""
 
     def __init__(self, nlp: FixedNlp) -> None:
         self._nlp = nlp

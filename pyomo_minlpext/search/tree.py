@@ -18,8 +18,9 @@ from pyomo_minlpext.search.nodes import Node, NodeBounder, OpenNodes
 
 #: On a nonconvex problem, a plunge goes at most this many levels deeper than there are integers.
 _SPATIAL_PLUNGE = 10
-#: A plunge starts depth first for this share of the nodes since the last better solution, up to this many.
-_DEPTH_FIRST_SHARE, _MAX_DEPTH_FIRST = 0.1, 50
+#: A plunge starts depth first for this share of the nodes since the last better solution, up to this many: on a convex
+#: problem, and on a nonconvex one, where a jump to another node also loses the envelopes.
+_DEPTH_FIRST = (0.1, 50), (0.5, 200)
 #: After this many nodes without a solution, it does so for this many.
 _NODES_IN_VAIN, _DEPTH_FIRST_UNTIL_FEASIBLE = 1000, 5000
 #: Within a plunge, the heuristics get a turn after this many nodes.
@@ -152,14 +153,13 @@ class Tree:
         """How many nodes of the next plunge go strictly depth first.
 
         Under a cutoff that lasts, any order visits the same nodes, and neighbours share a basis and cuts. A first
-        solution is found deep in the tree, too. A spatial subtree has no natural end, so there the best bound
-        keeps the lead.
+        solution is found deep in the tree, too, unless branching is spatial: such a subtree has no natural end.
         """
         budget, incumbent = self._control.budget, self._control.incumbent
         if incumbent.cutoff == math.inf:
             return _DEPTH_FIRST_UNTIL_FEASIBLE * (budget.nodes > _NODES_IN_VAIN and not self._formulation.nonconvex)
-        lasted = 0 if self._formulation.nonconvex else budget.nodes - self._improved_at
-        return min(_DEPTH_FIRST_SHARE * lasted, _MAX_DEPTH_FIRST)
+        share, most = _DEPTH_FIRST[self._formulation.nonconvex]
+        return min(share * (budget.nodes - self._improved_at), most)
 
     def _sub_search(self, changes: BoundChanges, max_nodes: int) -> bool:
         """Search a part of the global box for a heuristic, and return whether it was exhausted.

@@ -40,5 +40,5 @@ def test_going_depth_first_jumps_less_often_and_loses_no_node(seed, monkeypatch)
         "pyomo_minlpext.search.tree._DEPTH_FIRST_SHARE", 5
     )  # so that a small tree goes depth first for long
     depth_first = share_of_jumps()
-    monkeypatch.setattr("pyomo_minlpext.search.tree._MAX_DEPTH_FIRST", 0)
+    monkeypatch.setattr("pyomo_minlpext.search.tree._DEPTH_FIRST", ((0, 0), (0, 0)))
     assert depth_first < 0.8 * share_of_jumps()
