@@ -20,6 +20,7 @@ from pyomo_minlpext.engines.simplex.tableau import (
     PIVOTS,
     ROWS,
     Tableau,
+    add_columns,
     clear_column,
     complete_column,
     exchange,
@@ -159,7 +160,7 @@ def _edge_weight(t: Tableau, p: int) -> float:
     n, total = len(t.cost), 1.0 if p >= len(t.cost) else 0.0
     for q in range(n):
         t.edge[q] = t.alpha[q] if t.active[q] >= n else 0.0
-    return max(total + _dot(t.edge, t.edge), tol.SIMPLEX_SMALLEST_WEIGHT)
+    return max(total + _dot(t.edge[:n], t.edge), tol.SIMPLEX_SMALLEST_WEIGHT)
 
 
 @subroutine
@@ -170,11 +171,19 @@ def _dual_step(t: Tableau, p: int, q: int, step: float) -> None:
         changed[np.uint64(count)] = other
         count += column[other] != 0.0
     solve_transposed(t.etas, edge)
+    # The rows' products with the edge are summed by its columns or by the rows that change, whichever have fewer terms.
+    excess = 0
+    for j in range(n):
+        excess += (edge[j] != 0.0) * (t.column_ptr[j + 1] - t.column_ptr[j])
+    for r in range(t.counts[ROWS]):
+        excess, edge[n + r] = excess - (column[n + r] != 0.0) * (t.ptr[r + 1] - t.ptr[r]), 0.0
+    if excess < 0:
+        add_columns(t, edge)
     pivot_weight, reciprocal = t.weight[p], 1.0 / t.alpha[q]
     for position in range(count):
         k = np.uint64(changed[position])
-        product, ratio = edge[k] if k < n else 0.0, column[k] * reciprocal
-        if k >= n:
+        product, ratio = edge[k], column[k] * reciprocal
+        if k >= n and excess >= 0:
             for e in entries(t.ptr, changed[position] - n):
                 product += t.val[e] * edge[np.uint64(t.idx[e])]
         t.activity[k] += step * column[k]

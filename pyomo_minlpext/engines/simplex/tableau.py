@@ -47,9 +47,8 @@ class Tableau(NamedTuple):
     #: By slot: the constraint in it, and its multiplier.
     active: Ints
     duals: Floats
-    #: Work arrays: a row of the tableau by slot, which ``load_row`` fills; its dual edge; and a list of slots.
+    #: Work arrays: a row of the tableau by slot, which ``load_row`` fills, and a list of slots.
     alpha: Floats
-    edge: Floats
     nonzero: Ints
     #: By constraint: the power of two by which its activity and bounds are multiplied, and the scaled bounds.
     scale: Floats
@@ -61,8 +60,9 @@ class Tableau(NamedTuple):
     slot: Ints
     #: By constraint, if it is active: 1 at its lower bound, -1 at its upper, and 0 if it has neither.
     status: Floats
-    #: By constraint: a column of the tableau, which ``load_column`` fills.
+    #: By constraint: a column of the tableau, which ``load_column`` fills, and a dual edge.
     column: Floats
+    edge: Floats
     #: By constraint: its Devex weight if it is active, else its steepest-edge weight; and its score in dual pricing.
     weight: Floats
     score: Floats
@@ -133,15 +133,20 @@ def complete_column(t: Tableau) -> None:
 
     Few variables change, so the rows' entries are summed from the columns of those that do.
     """
-    column = t.column
     if t.counts[TRANSPOSE_IS_STALE]:
         transpose(t)
-    solve_transposed(t.etas, column)
+    solve_transposed(t.etas, t.column)
+    add_columns(t, t.column)
+
+
+@subroutine
+def add_columns(t: Tableau, vector: Floats) -> None:
+    """Add the rows' products with a vector's first n entries to its others. The column-wise copy must be current."""
     for j in range(len(t.cost)):
-        if column[j] != 0.0:
-            rate = column[j]
+        if vector[j] != 0.0:
+            rate = vector[j]
             for e in entries(t.column_ptr, j):
-                column[np.uint64(t.column_idx[e])] += rate * t.column_val[e]
+                vector[np.uint64(t.column_idx[e])] += rate * t.column_val[e]
 
 
 @inner
