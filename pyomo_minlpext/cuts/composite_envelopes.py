@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import inner, subroutine
+from pyomo_minlpext.compiled import inner, kernel, subroutine
 from pyomo_minlpext.problem.atoms import Composites, Sample
 from pyomo_minlpext.problem.derivatives import backward, forward
 from pyomo_minlpext.problem.operators import INF
@@ -95,7 +95,7 @@ def _edge_below(samples: Sequence[Sample], count: int, at: float) -> tuple[float
     return slope, intercept
 
 
-@subroutine
+@kernel
 def composite_line(
     composites: Composites, f: int, sign: float, lo: float, hi: float, at: float, level: float
 ) -> tuple[float, float]:

@@ -3,13 +3,17 @@
 import itertools
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
+from helpers import check_optimum
 
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.steps import grid_of_optimum
 from pyomo_minlpext.problem.units import Units
+from pyomo_minlpext.reading.model import read
 
 
 @pytest.mark.parametrize("costs", [(4, 6), (0.5, 0.75), (1 / 3, 0.5), (1, 1.001), (1, 1.0005), (3e9, -2e9), (2e-4, 1)])
@@ -34,3 +38,32 @@ def test_the_absolute_gap_is_in_the_users_units(factor):
     incumbent = Control.of(scaled, Settings(abs_gap=1e-6), units=units).incumbent
     assert incumbent.try_solution(np.zeros(1), "test")
     assert 0 < -incumbent.cutoff / factor <= 1e-6
+
+
+@pytest.mark.parametrize("unit", [1.0, 2.0**-20, 1e7])
+@pytest.mark.parametrize(
+    ("case", "optimum"),
+    [
+        ("plain", -7.5),
+        ("equation", -7.5),
+        ("bound", -7.2),
+        ("second row", -7.2),
+        ("continuous", -7.1),
+        ("halves", -7.25),
+    ],
+)
+def test_a_grid_is_used_only_where_the_optimum_lies_on_it(case, optimum, unit):
+    m = pyo.ConcreteModel()
+    m.n, m.z = pyo.Var(range(2), domain=pyo.Integers, bounds=(0, 2)), pyo.Var(bounds=(None, 99 * unit))
+    m.extra = pyo.Var(bounds=(0.2, 1))
+    body = 0.5 - 2 * m.n[0] * m.n[1] ** 2 + 4 * m.n[0]
+    body += {"continuous": 2 * m.extra, "halves": 2 * (0.25 * m.n[0] - 0.25) * (0.5 * m.n[1] - 0.5)}.get(case, 0)
+    m.rows = pyo.ConstraintList(rule=iter([m.z / unit == body if case == "equation" else m.z / unit >= body]))
+    m.z.setlb(-7.2 * unit if case == "bound" else None)
+    if case == "second row":
+        m.rows.add(m.z / unit + m.extra >= -6.2)
+    m.objective = pyo.Objective(expr=m.z / unit)
+    grid = grid_of_optimum(read(m).problem)
+    assert (grid is not None) == (case in ("plain", "equation"))
+    assert grid is None or (grid.step, grid.below(-7.0)) == pytest.approx((2, -7.5))
+    check_optimum(m, optimum)

@@ -18,7 +18,7 @@ import pyomo_minlpext
 from examples import constrained_layout, heat_exchangers, points_in_balls, process_synthesis, three_discs
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.cli.main import main
-from pyomo_minlpext.distributed import strengthening, tree_search
+from pyomo_minlpext.distributed import strengthening, threads, tree_search
 from pyomo_minlpext.parallel import backends, worker_pool
 from pyomo_minlpext.reports import comparison
 from pyomo_minlpext.search import tree
@@ -33,6 +33,7 @@ def balls():
 @pytest.fixture(autouse=True)
 def eager(monkeypatch):
     """Small models go to the workers too, in short tasks, and no node is searched while a worker starts."""
+    monkeypatch.setattr(threads, "MAX_THREADS", 1)
     monkeypatch.setattr(worker_pool, "RAMP_UP_SECONDS", 0.0)
     monkeypatch.setattr(worker_pool, "MAX_TASK_SECONDS", 0.02)
     monkeypatch.setattr(tree_search, "_LOCAL_LPS", 0)
@@ -93,8 +94,8 @@ def test_the_problem_travels_about_once_for_each_worker(known):
     assert len(carried) == len(set(carried)) < len(sizes) / 4
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_a_crowded_tree_stops_growing_and_loses_no_node(known, threads, monkeypatch):
+@pytest.mark.parametrize("processes", [1, 2])
+def test_a_crowded_tree_stops_growing_and_loses_no_node(known, processes, monkeypatch):
     sizes, exceeds_memory_limit = [], tree.Tree.exceeds_memory_limit
     monkeypatch.setattr(
         tree.Tree, "exceeds_memory_limit", lambda own: sizes.append(len(own.open)) or exceeds_memory_limit(own)
@@ -104,7 +105,7 @@ def test_a_crowded_tree_stops_growing_and_loses_no_node(known, threads, monkeypa
     roomy = max(sizes)
     sizes.clear()
     monkeypatch.setattr(tree, "_MAX_BYTES", 1e4)
-    check_optimum(balls(), *known, threads=threads, cut_strengthening="none")
+    check_optimum(balls(), *known, threads=processes, cut_strengthening="none")
     assert max(sizes) < roomy / 3
 
 
@@ -188,7 +189,8 @@ def test_a_script_needs_no_guard(method, tmp_path):
 import pyomo.environ as pyo
 from examples import constrained_layout
 from pyomo_minlpext.parallel import worker_pool, backends
-from pyomo_minlpext.distributed import tree_search
+from pyomo_minlpext.distributed import threads, tree_search
+threads.MAX_THREADS = 1
 worker_pool.RAMP_UP_SECONDS, tree_search._LOCAL_LPS, backends.START_METHOD = 0.0, 0, {method!r}
 print("started")
 info = pyo.SolverFactory("minlpext").solve(constrained_layout.build(), threads=2).extra_info
@@ -239,7 +241,7 @@ def test_a_bad_executor_is_named():
 
 def test_dask(client, known):
     events = check_optimum(balls(), *known, executor=client).extra_info.events
-    assert events["tasks"] > 4 and "lost tasks" not in events
+    assert events["tasks"] > 4 and events["shared cuts"] > 0 and "lost tasks" not in events
 
 
 def test_the_command_line_takes_a_scheduler(client, capsys):

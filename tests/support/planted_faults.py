@@ -35,6 +35,63 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "composite-sag",
+        "cuts/composite_envelopes.py",
+        "max(high, 0.0) * width * width / 8",
+        "max(high, 0.0) * width * width / 800",
+        "cuts/test_composite_envelopes.py::test_a_line_lies_below_the_function_and_touches_its_hull",
+    ),
+    Fault(
+        "composite-slopes",
+        "cuts/composite_envelopes.py",
+        "left.slope) * width / 4",
+        "left.slope) * width / 9",
+        "cuts/test_composite_envelopes.py::test_a_line_lies_below_the_function_and_touches_its_hull",
+    ),
+    Fault(
+        "binary-rlt",
+        "presolve/binary_rlt.py",
+        "implied.get(j, (0.0, 1.0))",
+        "implied.get(j, (0.0, 0.0))",
+        "presolve/test_quadratic_relaxations.py::test_products_of_an_equation_hold_at_all_its_points",
+    ),
+    Fault(
+        "eigenvector-cuts",
+        "cuts/eigenvectors.py",
+        "2 * v[0] * v[1:]",
+        "2.2 * v[0] * v[1:]",
+        "presolve/test_quadratic_relaxations.py::test_eigenvector_cuts_hold_on_the_box_and_cut_off_their_point",
+    ),
+    Fault(
+        "vertices",
+        "presolve/vertices.py",
+        "monomial == (j, j) and coef < 0",
+        "coef < 0",
+        "presolve/test_quadratic_relaxations.py::test_only_a_variable_along_which_all_is_concave_goes_to_its_bounds",
+    ),
+    Fault("grid", "problem/steps.py", "abs(bound) == INF and ", "", "control/test_incumbent.py"),
+    Fault(
+        "bound-elsewhere",
+        "search/tree.py",
+        "self.solver.unresolved, self.bound_elsewhere)\n",
+        "self.solver.unresolved)\n",
+        "distributed/test_threads.py::test_the_nodes_of_a_helper_that_hangs_count_towards_the_bound",
+    ),
+    Fault(
+        "compiled-pruning",
+        "search/compiled_node.py",
+        "        if node.bound >= cutoff:",
+        "        if node.bound >= cutoff - 0.2 * abs(cutoff):",
+        "end_to_end/test_convex_models.py end_to_end/test_nonconvex_models.py",
+    ),
+    Fault(
+        "compiled-local-cuts",
+        "search/compiled_separation.py",
+        "len(path) - 1, path[-1])",
+        "0, 0)",
+        "end_to_end/test_nonconvex_models.py",
+    ),
+    Fault(
         "exclusive-rows",
         "presolve/exclusive_rows.py",
         " and off.get(j) == (0.0, 0.0)",
@@ -402,8 +459,8 @@ FAULTS = [
     Fault(
         "cutoff-step",
         "problem/steps.py",
-        "> tol.ROUNDING * abs(coef)",
-        "> 1e-3 * abs(coef)",
+        "> tol.ROUNDING * abs(number)",
+        "> 1e-3 * abs(number)",
         "control/test_incumbent.py::test_the_bound_after_pruning_by_the_cutoff_holds_at_every_discarded_point",
     ),
     Fault(

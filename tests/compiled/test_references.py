@@ -1,0 +1,41 @@
+"""A named tuple reaches a kernel whole and by reference, is checked, and keeps no array alive."""
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from pyomo_minlpext.compiled.annotations import Floats, numba_type
+from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.graph import Form, Graph
+from pyomo_minlpext.problem.tape import Tape
+
+
+def tape_of_a_product():
+    graph = Graph()
+    return Tape.of(graph, [graph.product(Form({0: 2.0}), Form({1: 1.0}, 1.0))])
+
+
+def test_a_call_changes_no_reference_count():
+    tape, x = tape_of_a_product(), np.array([3.0, 4.0])
+    before = [sys.getrefcount(field) for field in tape[:-1]]
+    assert [values(tape, x)[0] for _ in range(5)] == [30.0] * 5
+    assert [sys.getrefcount(field) for field in tape[:-1]] == before
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda a: a.astype(np.float32), lambda a: np.repeat(a, 2)[::2], list, lambda a: None]
+)
+def test_a_field_of_the_wrong_type_is_refused(spoil):
+    tape = tape_of_a_product()
+    with pytest.raises(TypeError):
+        values(tape._replace(coef=spoil(tape.coef)), np.ones(2))
+
+
+def test_a_field_that_would_not_fit_its_place_is_refused():
+    class Pair(NamedTuple):
+        both: tuple[Floats, Floats]
+
+    with pytest.raises(TypeError, match="fields of Pair"):
+        numba_type(Pair)
