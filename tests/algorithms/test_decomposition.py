@@ -10,7 +10,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.algorithms import decomposition
-from pyomo_minlpext.search.tree import Tree
+from pyomo_minlpext.distributed.threads import ThreadedSearch
 
 GRID = np.linspace(0, 9, 90_001)
 
@@ -80,7 +80,7 @@ def test_a_limit_leaves_a_valid_bound(limit):
 
 
 def test_a_restart_keeps_the_optimum(monkeypatch):
-    monkeypatch.setattr(Tree, "search_for", lambda tree, *_, **__: tree.search(lps=100))
+    monkeypatch.setattr(ThreadedSearch, "search_for", lambda own, *_, **__: own._tree.search(lps=100))
     rng, m = np.random.default_rng(5), pyo.ConcreteModel()
     weights, values = rng.integers(20, 90, (3, 60)).tolist(), rng.integers(20, 90, 60).tolist()
     m.y, m.used = pyo.Var(range(60), domain=pyo.Binary), pyo.Var(range(3))

@@ -15,6 +15,7 @@ from helpers import check_optimum, solve, solve_with_scip, violations
 
 from examples import constrained_layout, points_in_balls, pooling, three_discs
 from pyomo_minlpext.engines import highs, ipopt
+from pyomo_minlpext.engines.interior import engine as interior
 from pyomo_minlpext.engines.protocols import EngineStatus, MilpResult
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
 
@@ -58,6 +59,8 @@ FAULTS = {
     "milp says infeasible": (highs, "solve_milp", lambda *_: MilpResult(EngineStatus.INFEASIBLE, math.inf, 0)),
     "milp says optimal": (highs, "solve_milp", lambda *_: MilpResult(EngineStatus.OPTIMAL, 1e9, 1)),
     "milp gives nan": (highs, "solve_milp", lambda *_: MilpResult(EngineStatus.LIMIT, math.nan, 1)),
+    "own nlp raises": (interior, "solve", explode),
+    "own nlp gives nan": (interior, "solve", lambda nlp, start, seconds: start * np.nan),
     "nlp raises": (ipopt, "solve", explode),
     "nlp gives nan": (ipopt, "solve", lambda nlp, start, seconds: start * np.nan),
 }
@@ -76,6 +79,8 @@ def test_a_failing_subsolver_proves_nothing(monkeypatch, optimum, fault, rate):
     monkeypatch.setattr(owner, name, unreliable)
     if owner in (highs.HighsLp, highspy.Highs):
         monkeypatch.setattr(highs, "MAX_OWN_COLUMNS", 0)
+    if owner is ipopt:
+        monkeypatch.setattr(interior, "can_solve", lambda _: False)
     for algorithm in ("lp_bb", "esh", "nlp_bb"):
         m = balls()
         assert_is_sound(m, solve(m, algorithm=algorithm, node_limit=100), optimum)

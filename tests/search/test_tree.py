@@ -36,9 +36,8 @@ def test_going_depth_first_jumps_less_often_and_loses_no_node(seed, monkeypatch)
         nodes = check_optimum(*balancing(seed)).extra_info.nodes
         return sum(queue.state.plunges for queue in queues) / nodes
 
-    monkeypatch.setattr(
-        "pyomo_minlpext.search.tree._DEPTH_FIRST_SHARE", 5
-    )  # so that a small tree goes depth first for long
+    # A small tree then goes depth first for long.
+    monkeypatch.setattr("pyomo_minlpext.search.tree._DEPTH_FIRST", ((5, 50), (5, 50)))
     depth_first = share_of_jumps()
     monkeypatch.setattr("pyomo_minlpext.search.tree._DEPTH_FIRST", ((0, 0), (0, 0)))
     assert depth_first < 0.8 * share_of_jumps()
