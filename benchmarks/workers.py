@@ -14,6 +14,7 @@ import pyomo.environ as pyo
 from distributed import Client, LocalCluster
 from instances import add_arguments, files_of, shifted_mean
 from simulation import Recording, Traffic, speed_up
+from threads import solve
 
 from pyomo_minlpext import read_model
 from pyomo_minlpext.compiled import load_kernels
@@ -31,13 +32,6 @@ QUIET = {
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "10s",
 }
-
-
-def solve(path, **options):
-    model, start = read_model(path), perf_counter()
-    info = pyo.SolverFactory("minlpext").solve(model, **options).extra_info
-    assert info.status == "optimal", f"{path.name} needs a higher limit"
-    return perf_counter() - start, info
 
 
 def alone(path, **options):
@@ -76,6 +70,7 @@ def on_two_processes(path, **options):
     for_nodes = [(ParallelTreeSearch, "_receive"), (LoadBalancer, "assign"), (Tree, "detach"), (PackedNodes, "of")]
     with ExitStack() as stack:
         stack.enter_context(patch.object(ParallelTreeSearch, "_receive", counted))
+        stack.enter_context(patch("pyomo_minlpext.distributed.threads.MAX_THREADS", 1))
         for method in [*for_nodes, (Tree, "search"), (ParallelTreeSearch, "run")]:
             stack.enter_context(timed(*method))
         seconds, info = solve(path, threads=2, **options)

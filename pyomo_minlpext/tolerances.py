@@ -18,6 +18,8 @@ DEFAULT_FEASIBILITY = 1e-6
 MIN_FEASIBILITY = 1e-10
 #: No LP resolves a gap below this, so a smaller ``rel_gap`` or ``abs_gap`` counts as this.
 SMALLEST_GAP = 1e-9
+#: A point that gains less than this share of the allowed gap does not take the place of a local optimum.
+NOISE_SHARE_OF_GAP = 2e-4
 #: A side below this, but not zero, sets the scale of its row's tolerance.
 TINY_SIDE = 1e-3
 #: A linear row's tolerance is relative to this share of its continuous terms, once that passes one.

@@ -57,6 +57,7 @@ def _lay_out(tuple_type: Reference, python_tuple: Any, c: Any) -> NativeValue:
     builder, has_failed = c.builder, cgutils.false_bit
     address = builder.bitcast(cgutils.alloca_once(builder, _WORD, size=2 * len(tuple_type)), cgutils.voidptr_t)
     for k, member in enumerate(tuple_type):
+        words: tuple[Any, ...]
         item = c.pyapi.tuple_getitem(python_tuple, k)
         if isinstance(member, types.Array):
             words = read_array(c, member, item)

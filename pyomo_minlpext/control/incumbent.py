@@ -71,6 +71,10 @@ class Incumbent:
         lowers the cutoff and is announced.
         """
         point, value = self.check(x)
+        if self.is_local_optimum and 0 < self.value - value < tol.NOISE_SHARE_OF_GAP * self.allowed_gap(value):
+            # Of two optima that differ only by the use of the tolerance, the first is the one near the user's start.
+            self._lower_cutoff(value)
+            value = self.value
         if value < math.inf:
             self.pool.add(value, point)
         if value < self.value:

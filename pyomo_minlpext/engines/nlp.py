@@ -29,6 +29,7 @@ class NlpTemplate:
     - ``terms`` holds each nonlinear term as a function of its own, which keeps the Hessian's dense blocks small.
       ``function_of_term`` is the function of ``tape`` that each belongs to. Both are empty unless ``has_hessian``.
     - ``hessian_rows`` and ``hessian_columns`` are the variables of each entry in the lower triangles of those blocks.
+    - ``hessian_effort`` counts the operations for all the blocks, whichever variables are fixed.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -45,6 +46,7 @@ class NlpTemplate:
         self.has_hessian = (np.diff(self.terms.var_ptr) ** 2).sum() <= 2 * _MAX_HESSIAN_ENTRIES
         if not self.has_hessian:
             terms, self.terms = [], Tape.of(problem.graph, [])
+        self.hessian_effort = int(np.diff(self.terms.var_ptr) @ np.diff(self.terms.arg_ptr[self.terms.node_ptr]))
         self.function_of_term = ints(f for f, _, _ in terms)
         # In the lower triangle of a term's block, the row of its k-th variable has k + 1 entries.
         starts = np.repeat(self.terms.var_ptr[:-1], np.diff(self.terms.var_ptr))

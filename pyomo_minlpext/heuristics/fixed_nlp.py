@@ -9,6 +9,7 @@ from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.cuts.convex import ConvexSeparator
+from pyomo_minlpext.engines.interior import engine as interior
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput
@@ -18,7 +19,9 @@ from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.relaxation.lp import Lp
 
 #: Steps of the local solver at nonconvex nodes: at first, and for each LP with and without an incumbent.
-_FIRST_STEPS, _STEPS_PER_LP, _STEPS_PER_LP_UNTIL_FEASIBLE = 30, 0.06, 0.5
+_FIRST_STEPS, _STEPS_PER_LP, _STEPS_PER_LP_UNTIL_FEASIBLE = 100, 0.06, 0.5
+#: On a small problem, those at first.
+_FIRST_SMALL_STEPS = 30
 #: The most steps of one solve from a distant start.
 _PLAIN_STEPS = 300
 #: Above this many integers, a search of their values begins with successive LPs, which are cheap.
@@ -61,7 +64,11 @@ class FixedNlp:
         """Whether the search can afford another local solve at a nonconvex node. Each success allows more."""
         budget, found = self._budget, self._incumbent.cutoff < np.inf
         rate = _STEPS_PER_LP if found else _STEPS_PER_LP_UNTIL_FEASIBLE
-        return self._steps_at_nodes <= _FIRST_STEPS * (self._successes + (not found)) + rate * budget.lp_solves
+        earned, rounds = rate * budget.lp_solves, self._successes + (not found)
+        # Small solves are cheap, so what other heuristics spend need not keep them from the nodes' good starts.
+        if self._formulation.nlp_problem.size <= interior.MAX_VARIABLES:
+            return self._steps_at_nodes <= _FIRST_SMALL_STEPS * rounds + earned
+        return budget.nlp_steps <= _FIRST_STEPS * rounds + earned
 
     def prefers_slp(self) -> bool:
         """Whether successive LPs have taken less work for each solution than the local solver has."""

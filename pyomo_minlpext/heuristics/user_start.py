@@ -10,6 +10,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.memory import paused_garbage_collection
+from pyomo_minlpext.engines.interior import engine as interior
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.heuristics.assignments import assignments
@@ -24,9 +25,8 @@ _FIRST_STEPS, _ALL_STEPS = 400, 3000
 _WAIT = 5.0
 #: The dead ends that the search for the missing integer values may meet.
 _MAX_FAILURES = 50
-#: Up to this many variables, the solve waits to see whether a short search closes the gap. Up to the second
-#: number, it does so if a quicker method has found a solution.
-_SMALL_PROBLEM, _MEDIUM_PROBLEM = 100, 250
+#: Up to this many variables, the solve waits to see whether a short search closes the gap.
+_SMALL_PROBLEM = 100
 
 
 class UserStart:
@@ -41,7 +41,7 @@ class UserStart:
         self._next_work = 0.0
 
     def before_presolve(self, was_solved_before: bool, _: object) -> None:
-        """Try a complete start as it is. Make the first attempt too, unless the search is likely to be quicker."""
+        """Try a complete start as it is. Make the first attempt too, unless another method is likely to be quicker."""
         problem, given, incumbent = self._units.scaled, ~np.isnan(self.values), self._control.incumbent
         if given.all():
             incumbent.try_solution(self.values, "start")
@@ -51,7 +51,7 @@ class UserStart:
             problem.size > _SMALL_PROBLEM or (needs_cutoff and unbounded_nonlinear_variables(problem))
         ):
             return
-        if problem.size > _MEDIUM_PROBLEM or not self._solves_as_small():
+        if problem.size > interior.MAX_VARIABLES or not self._solves_as_small():
             self()
 
     def _solves_as_small(self) -> bool:

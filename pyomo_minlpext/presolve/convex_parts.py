@@ -11,6 +11,8 @@ The three relaxations are compared by how far each lies below the block at the m
 All of that only chooses the terms. Their sum equals the block, and ``Block`` proves their convexity.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
@@ -41,27 +43,29 @@ def with_convex_parts(problem: Problem, form: Form, in_equations: set[int]) -> F
     plain = {
         ref: coef for ref, coef in form.terms.items() if (factors := affine_factors(graph, ref)) and factors[0] >= 0
     }
-    result, has_changed = form.scaled(1.0), False
-    for block in blocks(expand(graph, Form(plain))[0]) if len(plain) >= _MIN_DEGREE * _MIN_VARIABLES else ():
+    if len(plain) < _MIN_DEGREE * _MIN_VARIABLES:
+        return None
+    linked = in_equations.union(graph.variables(form.nonlinear_terms().keys() - plain.keys()))
+    added, replaced = Form(), set[tuple[int, int]]()
+    for block in blocks(expand(graph, Form(plain))[0]):
         variables = sorted({j for pair in block.pairs for j in pair})
-        if not _MIN_VARIABLES <= len(variables) <= min(_MAX_VARIABLES, len(block.pairs) / _MIN_DEGREE):
-            continue
-        linked = in_equations.union(graph.variables(form.nonlinear_terms().keys() - plain.keys()))
-        if 2 * sum(problem.is_binary(j) and j in linked for j in variables) > len(variables):
-            continue
-        if split := _Splitter(problem, block, variables).split(form):
-            for ref in plain:
-                if affine_factors(graph, ref) in block.pairs:
-                    del result.terms[ref]
-            result, has_changed = result.add(split), True
-    return result if has_changed else None
+        is_dense = _MIN_VARIABLES <= len(variables) <= min(_MAX_VARIABLES, len(block.pairs) / _MIN_DEGREE)
+        if is_dense and 2 * sum(problem.is_binary(j) and j in linked for j in variables) <= len(variables):
+            with suppress(np.linalg.LinAlgError):
+                if split := _Splitter(problem, block, variables).split(form):
+                    added.add(split)
+                    replaced.update(block.pairs)
+    kept = {
+        ref: coef for ref, coef in form.terms.items() if ref not in plain or affine_factors(graph, ref) not in replaced
+    }
+    return Form(kept, form.const).add(added) if replaced else None
 
 
 class _Splitter:
     """One block, with its matrix in the variables z that range over [-1, 1]."""
 
     def __init__(self, problem: Problem, block: Block, variables: list[int]) -> None:
-        self._graph, self._block, self._variables = problem.graph, block, variables
+        self._graph, self._variables = problem.graph, variables
         lb, ub = np.array([(problem.lb[j], problem.ub[j]) for j in variables]).T
         self._binaries, self._max_abs = sum(map(problem.is_binary, variables)), np.maximum(-lb, ub)
         self._is_moderate = bool((self._max_abs < np.minimum(_MAX_OFFSET * (ub - lb), tol.LARGEST_CONSTANT)).all())

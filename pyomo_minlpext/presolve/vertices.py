@@ -6,7 +6,6 @@ and Xiong, "Global minimization of indefinite quadratic functions subject to box
 the bound. This removes feasible points, and is for solves only.
 """
 
-from collections import defaultdict
 from functools import partial
 
 from pyomo_minlpext import tolerances as tol
@@ -54,19 +53,17 @@ def _concave_variables(problem: Problem, other_rows: list[Row]) -> list[int]:
         if not candidates:
             return []
         candidates.difference_update(row.terms if row.is_linear() else graph.variables(row.terms))
-    candidates = {
-        j
-        for j in candidates
-        if not problem.integer[j]
-        and tol.SMALL_SCALE * max(-problem.lb[j], problem.ub[j], 1.0)
-        < problem.ub[j] - problem.lb[j]
-        < 1 / tol.SMALL_SCALE
-    }
+    candidates = {j for j in candidates if not problem.integer[j] and _is_moderate(problem.lb[j], problem.ub[j])}
     polynomials = as_polynomials(graph, [problem.objective], _MAX_PRODUCTS) if candidates else None
-    in_products = defaultdict[int, bool](bool)
+    in_products = set[int]()
     for monomial, coef in polynomials[0].items() if polynomials else ():
         for j in candidates.intersection(monomial):
-            in_products[j] |= len(set(monomial)) > 1
+            in_products.update([j] if len(set(monomial)) > 1 else [])
             if monomial.count(j) > 1 and not (monomial == (j, j) and coef < 0):
                 candidates.remove(j)
-    return sorted(j for j in candidates if in_products[j])
+    return sorted(candidates & in_products)
+
+
+def _is_moderate(lo: float, hi: float) -> bool:
+    """Whether a range gives a well-scaled row with its binary."""
+    return tol.SMALL_SCALE * max(-lo, hi, 1.0) < hi - lo < 1 / tol.SMALL_SCALE

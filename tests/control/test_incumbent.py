@@ -67,3 +67,12 @@ def test_a_grid_is_used_only_where_the_optimum_lies_on_it(case, optimum, unit):
     assert (grid is not None) == (case in ("plain", "equation"))
     assert grid is None or (grid.step, grid.below(-7.0)) == pytest.approx((2, -7.5))
     check_optimum(m, optimum)
+
+
+@pytest.mark.parametrize("start", [-1.0, 1.0])
+def test_of_two_equal_optima_the_one_near_the_start_is_kept(start):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=2 * start), pyo.Var(initialize=start)
+    m.row, m.objective = pyo.Constraint(expr=m.x == 2 / m.y), pyo.Objective(expr=m.x**2 + m.y**2)
+    pyo.SolverFactory("minlpext").solve(m)
+    assert m.x.value == pytest.approx(start * 2**0.5)

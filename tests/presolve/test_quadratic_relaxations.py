@@ -142,11 +142,12 @@ def test_a_quadratic_on_a_ball_gets_eigenvector_cuts_and_its_least_eigenvalue():
 def test_only_a_variable_along_which_all_is_concave_goes_to_its_bounds(spoiler, units):
     def build(units):
         m, z = quadratic(np.array([[-1, 2, -1], [0, 0, 1.5], [0, 0, -0.5]]), [0.3, -0.2, 0.1], -1.0, 2.0, units)
+        m.negative = pyo.Var(bounds=(-3, -1), initialize=-1)
         m.objective.expr += 0.4 * z[0] * z[1] * z[2] + {
             "convex square": 9 * z[0] ** 2,
             "cube": -4 * z[0] ** 3 + 12 * z[0] ** 2,
             "sine": 30 * pyo.sin(4 * z[0]),
-            "square times another": -9 * z[0] ** 2 * (z[1] - 3),
+            "square times another": -9 * z[0] ** 2 * m.negative,
         }.get(spoiler, 0)
         if spoiler == "row":
             m.rows.add(z[0] ** 2 + 0.1 * z[2] <= 0.5)
@@ -155,7 +156,9 @@ def test_only_a_variable_along_which_all_is_concave_goes_to_its_bounds(spoiler, 
     twin = build(1.0)
     optimum = solve_with_scip(twin)
     assert (-0.99 < twin.x[0].value < 1.99) == (spoiler != "none")
-    check_optimum(build(units), optimum, {name: units * value for name, value in point_of(twin).items()})
+    check_optimum(
+        build(units), optimum, {name: value * (units if "x" in name else 1) for name, value in point_of(twin).items()}
+    )
 
 
 def test_a_multilinear_objective_agrees_with_the_corners_of_its_box():

@@ -9,8 +9,9 @@ from pyomo_minlpext.engines.interior.method import CONVERGED, minimise
 from pyomo_minlpext.engines.interior.newton import Iterate
 from pyomo_minlpext.engines.nlp import Nlp
 
-#: The most free variables, and the most products of two entries of a row, in an NLP that the method takes.
-_MAX_VARIABLES, _MAX_PRODUCTS = 250, 300_000
+#: In an NLP that the method takes: the most free variables, products of two entries of a row, and operations for the
+#: Hessian. Beyond those, a step costs as much as one of Ipopt.
+MAX_VARIABLES, _MAX_PRODUCTS, _MAX_HESSIAN_EFFORT = 250, 300_000, 100_000
 _MAX_STEPS = 120
 #: For a cold and for a warm start: the first barrier parameter, and the share by which the point leaves its bounds.
 _STARTS = (0.1, 1e-2), (tol.INTERIOR_WARM_BARRIER, tol.IPOPT_WARM_PUSH)
@@ -18,8 +19,9 @@ _STARTS = (0.1, 1e-2), (tol.INTERIOR_WARM_BARRIER, tol.IPOPT_WARM_PUSH)
 
 def can_solve(nlp: Nlp) -> bool:
     """Whether the NLP is small, and has a Hessian and its own objective."""
-    is_small = len(nlp.lb) <= _MAX_VARIABLES and (np.bincount(nlp.jacobianstructure()[0]) ** 2).sum() <= _MAX_PRODUCTS
-    return bool(is_small and nlp.has_hessian and nlp.cost is None)
+    is_small = len(nlp.lb) <= MAX_VARIABLES and (np.bincount(nlp.jacobianstructure()[0]) ** 2).sum() <= _MAX_PRODUCTS
+    has_cheap_hessian = nlp.has_hessian and nlp.template.hessian_effort <= _MAX_HESSIAN_EFFORT
+    return bool(is_small and has_cheap_hessian and nlp.cost is None)
 
 
 def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:

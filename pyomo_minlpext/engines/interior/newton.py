@@ -95,9 +95,10 @@ def _build_system(functions: Functions, at: Iterate, mu: float, delta: float, an
         residual = functions.values[r] - at.value[k] + at.slope[k] / at.curvature[k]
         at.next_y[r] = at.weight[r] * (residual + anchor * relaxation * at.y[r])
         for e in entries(ptr, r):
-            for other in entries(ptr, r):
-                if idx[e] <= idx[other]:
-                    at.matrix[idx[e] * (n + 1) + idx[other]] += at.weight[r] * val[e] * val[other]
+            if idx[e] < n:
+                for other in entries(ptr, r):
+                    if idx[e] <= idx[other] < n:
+                        at.matrix[idx[e] * (n + 1) + idx[other]] += at.weight[r] * val[e] * val[other]
     for r in range(m + 1):
         for e in entries(ptr, r):
             at.step[idx[e]] -= at.next_y[r] * val[e]
