@@ -5,6 +5,7 @@ python benchmarks/overheads.py [compile] [startup] [reading] [overrun] [repeats]
 
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -47,8 +48,12 @@ def run_example(**environment):
 
 
 def compile_():
-    with tempfile.TemporaryDirectory() as cache:
-        print(f"first solve, with compilation: {run_example(NUMBA_CACHE_DIR=cache):.1f} s")
+    """It runs on a copy of the package, since the installed one has its kernels stored."""
+    with tempfile.TemporaryDirectory() as folder:
+        name, ignored = "pyomo_minlpext", shutil.ignore_patterns("kernels")
+        shutil.copytree(EXAMPLE.parents[1] / name, Path(folder, name), ignore=ignored)
+        seconds = run_example(PYTHONPATH=folder, XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder, TMPDIR=folder)
+    print(f"first solve, with compilation: {seconds:.1f} s")
 
 
 def startup():

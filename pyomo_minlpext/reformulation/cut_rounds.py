@@ -47,8 +47,8 @@ _SCREENING_LPS, _LPS_PER_FIND = 40, 300
 #: are twice as many after one that does.
 _ROUND_LPS, _MAX_MISSES = 400, 8
 #: Subproblems are given up after this many rounds of them that did not move the bound, and all cuts after this many.
-#: A layout's bound stays at zero until every pair of its boxes has a cut, which can take nine rounds.
-_IDLE_ROUNDS, _STALLED_ROUNDS = 2, 10
+#: A layout's bound would move after nine, but those cuts cost SCIP and Gurobi more than they give MindtPy and SHOT.
+_IDLE_ROUNDS, _STALLED_ROUNDS = 2, 5
 #: A cut has at most so many continuous variables, whose coefficients differ by at most this factor.
 _MAX_CONTINUOUS, _MAX_RATIO = 20, 1e4
 
