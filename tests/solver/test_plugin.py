@@ -188,7 +188,7 @@ def test_callback_sees_incumbents_and_can_stop():
 
     results = solve(m, callback=callback)
     assert status(results) == "userInterrupt"
-    assert seen[-1].incumbent == results.incumbent_objective
+    assert seen[-1].incumbent == pytest.approx(results.incumbent_objective, rel=1e-14)  # Pyomo adds in another order
     assert seen[-1].solution[m.x[0, 0]] == m.x[0, 0].value
 
 
