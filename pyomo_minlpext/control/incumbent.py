@@ -36,6 +36,8 @@ class Incumbent:
         self.value = math.inf
         #: Whether a local solver ended at the point, so that polishing it would gain nothing.
         self.is_local_optimum = False
+        #: Whether such a point stays if another is better only by noise.
+        self._keeps_ties = True
         self.cutoff = math.inf
         self.bound = -math.inf
         self._debug, self._on_new_incumbent = debug, announce
@@ -53,8 +55,11 @@ class Incumbent:
         self.pool = SolutionPool(settings.pool_size, problem.integer_mask())
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle without the callback, so that a worker's copy announces nothing: ``str`` serves as a no-op."""
-        return vars(self) | {"_on_new_incumbent": str}
+        """Pickle without the callback, so that a worker's copy announces nothing: ``str`` serves as a no-op.
+
+        The copy takes every better point, since it has to send back the one that its cutoff comes from.
+        """
+        return vars(self) | {"_on_new_incumbent": str, "_keeps_ties": False}
 
     def use_reformulation(self, reformulation: Problem) -> None:
         """Expect the points that are tried from now on to be in the variables of this reformulation."""
@@ -71,7 +76,8 @@ class Incumbent:
         lowers the cutoff and is announced.
         """
         point, value = self.check(x)
-        if self.is_local_optimum and 0 < self.value - value < tol.NOISE_SHARE_OF_GAP * self.allowed_gap(value):
+        is_tie = 0 < self.value - value < tol.NOISE_SHARE_OF_GAP * self.allowed_gap(value)
+        if is_tie and self.is_local_optimum and self._keeps_ties:
             # Of two optima that differ only by the use of the tolerance, the first is the one near the user's start.
             self._lower_cutoff(value)
             value = self.value

@@ -1,6 +1,7 @@
 """The cutoff discards no point that is better than the incumbent by more than the gap."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pyomo.environ as pyo
@@ -76,3 +77,13 @@ def test_of_two_equal_optima_the_one_near_the_start_is_kept(start):
     m.row, m.objective = pyo.Constraint(expr=m.x == 2 / m.y), pyo.Objective(expr=m.x**2 + m.y**2)
     pyo.SolverFactory("minlpext").solve(m)
     assert m.x.value == pytest.approx(start * 2**0.5)
+
+
+def test_a_workers_copy_holds_the_point_that_its_cutoff_comes_from():
+    problem = Problem(lb=[0.0], ub=[2.0], integer=[False], objective=Form({0: 1.0}))
+    own = Control.of(problem, Settings()).incumbent
+    own.try_solution(np.ones(1), "test", is_local_optimum=True)
+    copy = pickle.loads(pickle.dumps(own))
+    copy.try_solution(np.array([1 - 1e-9]), "test")
+    own.try_solution(copy.point, "worker")
+    assert own.cutoff == copy.cutoff < 1 - 0.9e-4 and own.point[0] == 1
