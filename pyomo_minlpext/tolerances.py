@@ -362,6 +362,8 @@ INTERIOR_NEARLY_FEASIBLE = 1e-4
 INTERIOR_LEAST_SHIFT = 1e-6
 #: The slope of the pull towards a single bound, as a share of the barrier parameter.
 INTERIOR_PULL = 1e-5
+#: A bound's multiplier stays within this factor of what the barrier parameter says.
+INTERIOR_MULTIPLIER_SPREAD = 1e10
 #: A variable that ends this near to a bound is tried on it.
 INTERIOR_ACTIVE = 1e-7
 

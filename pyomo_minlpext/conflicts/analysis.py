@@ -101,7 +101,7 @@ class ConflictAnalysis:
         self.learner.events[:] = 0
         if (debug := self._control.debug).is_active():
             counts, rows, cutoff = self.pool.counts[0], self.pool.rows, self._control.incumbent.cutoff
-            for r in range(max(counts.stored - (counts.added - self._checked), 0), counts.stored):
+            for r in self.pool.newest(self._checked).tolist():
                 label, row = self.pool.labels[r], rows.take(ints([r]))
                 if label.kind == DISJUNCTION:
                     debug.check_conflict(row.idx, row.val, "conflict analysis")

@@ -60,6 +60,11 @@ class ConflictPool(NamedTuple):
         labels = new_records(ConflictLabel, _MAX_CONSTRAINTS)
         return cls(new_records(ConflictCounts), rows, labels, np.zeros(len(integer)), integer, idx.copy())
 
+    def newest(self, since: int) -> Ints:
+        """The positions of the constraints that were added since ``counts.added`` had this value."""
+        counts = self.counts[0]
+        return np.arange(max(counts.stored - (counts.added - since), 0), counts.stored)
+
 
 @inner
 def _propagate_disjunction(rows: Matrix, r: int, integer: Flags, lb: Floats, ub: Floats, moved: Ints) -> int:

@@ -40,9 +40,9 @@ class LearntExchange:
 
     def take(self) -> Learnt:
         """The new global cuts that have stayed in the LP longest, and the new global conflicts that have helped."""
-        cuts, counts, labels = self._cuts, self._conflicts.counts[0], np.asarray(self._conflicts.labels)
+        cuts, labels = self._cuts, np.asarray(self._conflicts.labels)
         rows = np.intersect1d(cuts.newest(self._cuts_seen), cuts.lp_rows, assume_unique=True)
-        new = np.arange(max(counts.stored - (counts.added - self._conflicts_seen), 0), counts.stored)
+        new = self._conflicts.newest(self._conflicts_seen)
         useful = new[(labels["depth"][new] == 0) & (labels["age"][new] < 0)][:_MAX_CONFLICTS]
         self._mark()
         kept = cuts.store.take(rows[cuts.depth[rows] == 0][:_MAX_CUTS])

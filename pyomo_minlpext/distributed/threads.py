@@ -81,7 +81,7 @@ class ThreadedSearch:
                 self._control.incumbent.try_solution(point, "worker")
 
     def _is_due(self) -> bool:
-        return self._is_allowed and self._control.budget.work >= self._start_work and self._tree.is_compiled()
+        return self._control.budget.work >= self._start_work and self.is_suitable()
 
     def _start(self) -> None:
         mailboxes, incumbent = [Mailbox() for _ in range(self._count)], self._control.incumbent

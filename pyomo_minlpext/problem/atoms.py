@@ -36,7 +36,7 @@ class Composites(NamedTuple):
     """The composite functions, each followed on the tape by its second derivative, and work space."""
 
     tape: Tape
-    #: Two entries for each slot of the tape.
+    #: Each has an entry for each slot of the tape: a value and its adjoint, or the two ends of a range.
     first: Floats
     second: Floats
     samples: Sequence[Sample]

@@ -18,8 +18,6 @@ CONVERGED, LOCALLY_INFEASIBLE, FAILED = range(3)
 _HALVINGS, _SHORT_STEPS, _SHORT = 14, 5, 0.02
 #: Restoration ends once the violations have shrunk to this share. Its penalty is raised so many times before it fails.
 _RESTORED, _PENALTY_RISES = 0.1, 2
-#: A bound's multiplier stays within this factor of what the barrier parameter says.
-_MULTIPLIER_SPREAD = 10.0**10
 
 
 @subroutine
@@ -119,7 +117,7 @@ def _change(z: float, distance: float, step: float, mu: float) -> float:
 
 @inner
 def _near_barrier(z: float, distance: float, mu: float) -> float:
-    return min(max(z, mu / distance / _MULTIPLIER_SPREAD), mu / distance * _MULTIPLIER_SPREAD)
+    return min(max(z, mu / distance / tol.INTERIOR_MULTIPLIER_SPREAD), mu / distance * tol.INTERIOR_MULTIPLIER_SPREAD)
 
 
 @subroutine
