@@ -2,18 +2,17 @@
 
 A *kernel* is a function that is compiled by itself, once per installation, with the one signature that its annotations
 give. Python and other kernels can call it. An *inner* function is compiled into each kernel that calls it.
+Numba is imported only to compile: stored kernels are loaded and called without it.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 from pyomo_minlpext.compiled.annotations import Flags, Floats, Ints, by_value, new_records, record_type
-from pyomo_minlpext.compiled.kernels import Kernel
+from pyomo_minlpext.compiled.kernels import Inner, Kernel
 from pyomo_minlpext.compiled.loading import load_kernels
-from pyomo_minlpext.compiled.numba_internals import OPTIONS
 
 __all__ = [
     "Flags",
@@ -50,10 +49,14 @@ def subroutine(function: _Function) -> _Function:
 
 def inner(function: _Function) -> _Function:
     """Declare a short function that is compiled into its callers. It creates no array."""
-    return numba.njit(**OPTIONS["inner"])(function)
+    return cast(_Function, Inner(function, "inner"))
 
 
-@numba.njit(inline="always")
+def _inlined(function: _Function) -> _Function:
+    return cast(_Function, Inner(function, "inlined"))
+
+
+@_inlined
 def entries(ptr: Ints, row: int) -> range:
     """The positions of one row's entries in a compressed sparse matrix with the row pointers ``ptr``.
 

@@ -1,24 +1,22 @@
-"""The annotations that a kernel may use, and their Numba types.
+"""The annotations that a kernel may use.
 
 They are ``float``, ``int``, ``bool``, the contiguous arrays below, arrays of records, and tuples and named tuples of
 these. A kernel changes a number that its caller is to see by keeping it in an array of one record.
 """
 
 import typing
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
-
-from pyomo_minlpext.compiled.references import pass_by_reference
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
-_SCALARS = {float: np.float64, int: np.int64, bool: np.bool_}
+SCALARS = {float: np.float64, int: np.int64, bool: np.bool_}
 _ARRAYS = {Floats: float, Ints: int, Flags: bool}
 
 
@@ -35,7 +33,7 @@ def by_value(cls: _Class) -> _Class:
 @cache
 def record_type(fields: type) -> np.dtype:
     """The NumPy type of a record whose fields are the annotations of a class."""
-    layout = [(name, _SCALARS[hint]) for name, hint in typing.get_type_hints(fields).items()]
+    layout = [(name, SCALARS[hint]) for name, hint in typing.get_type_hints(fields).items()]
     return np.dtype((np.record, np.dtype(layout, align=True)))
 
 
@@ -47,21 +45,24 @@ def new_records(fields: type, count: int = 1, **values: float) -> Any:
     return array
 
 
-@cache
-def numba_type(hint: Any) -> Any:
-    """The Numba type of an annotation."""
-    if hint is type(None):
-        return numba.none
-    if hint in _SCALARS:
-        return numba.from_dtype(np.dtype(_SCALARS[hint]))
+def item_type(hint: Any) -> np.dtype | None:
+    """The NumPy type of the items of an array's annotation, or None if it is not an array's."""
     if hint in _ARRAYS:
-        return numba_type(_ARRAYS[hint])[::1]
+        return np.dtype(SCALARS[_ARRAYS[hint]])
+    return record_type(*typing.get_args(hint)) if typing.get_origin(hint) is Sequence else None
+
+
+@cache
+def members(hint: Any) -> dict[str, Any]:
+    """The annotations of the members of a tuple, a named tuple or a record, by name or position. Others have none."""
     if typing.get_origin(hint) is tuple:
-        return numba.types.BaseTuple.from_types(list(map(numba_type, typing.get_args(hint))))
-    if typing.get_origin(hint) is not None:
-        return numba.types.Array(numba.from_dtype(record_type(*typing.get_args(hint))), 1, "C")
-    members = list(map(numba_type, typing.get_type_hints(hint).values()))
-    return numba.types.BaseTuple.from_types(members, hint) if hint in _by_value else pass_by_reference(hint, members)
+        return {str(k): member for k, member in enumerate(typing.get_args(hint))}
+    return typing.get_type_hints(hint) if isinstance(hint, type) and hasattr(hint, "__annotations__") else {}
+
+
+def is_by_reference(hint: Any) -> bool:
+    """Whether a tuple's annotation is that of a named tuple that is passed by reference."""
+    return typing.get_origin(hint) is None and hint not in _by_value
 
 
 @cache
@@ -69,7 +70,6 @@ def layout(hint: Any) -> str:
     """A text that changes whenever the memory layout of an annotation does, or the name of one of its fields."""
     if hint in _ARRAYS:
         return f"[{_ARRAYS[hint].__name__}]"
-    fields = getattr(hint, "__annotations__", None) and typing.get_type_hints(hint)
-    parts = [f"{name}:{layout(field)}" for name, field in (fields or {}).items()]
+    parts = [f"{name}:{layout(member)}" for name, member in members(hint).items()]
     parts += [*map(layout, typing.get_args(hint)), *["by value"] * (hint in _by_value)]
     return f"{hint.__module__}.{hint.__name__}({','.join(parts)})"

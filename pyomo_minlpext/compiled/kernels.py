@@ -1,37 +1,34 @@
-"""A kernel: its signature, the key under which its machine code is stored, and how that is loaded or compiled."""
+"""A kernel: the key under which its machine code is stored, and how that is loaded or compiled."""
 
 import hashlib
+import marshal
 import threading
 import typing
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, cached_property, update_wrapper
+from importlib import import_module
+from types import ModuleType
 from typing import Any, NamedTuple
 
-import numba
-from numba.extending import typeof_impl
-
 from pyomo_minlpext import tolerances
-from pyomo_minlpext.compiled import cache_folder, numba_internals
-from pyomo_minlpext.compiled.annotations import layout, numba_type
-from pyomo_minlpext.compiled.numba_internals import INCOMPATIBLE, OPTIONS, Signature
+from pyomo_minlpext.compiled import cache_folder, linking
+from pyomo_minlpext.compiled.annotations import layout
+from pyomo_minlpext.compiled.linking import MachineCode
 
 #: Raise this when a change to this folder makes stored machine code invalid.
-_FORMAT = 3
+_FORMAT = 4
 #: All the kernels of the modules that have been imported.
 declared: list["Kernel"] = []
 lock = threading.RLock()
 
 
-class Kernel:
-    """A compiled function. It is loaded at its first call, unless ``load_kernels`` has done that."""
+class Inner:
+    """A function for compiled code to call. ``kind`` names its options in ``numba_internals``."""
 
     def __init__(self, function: Callable[..., Any], kind: str) -> None:
         update_wrapper(self, function)
-        self.function, self.name = function, f"{function.__module__}.{function.__name__}"
-        self._options, self.is_loaded = OPTIONS[kind], False
-        self._entry: Callable[..., Any] = self._load_and_call
-        declared.append(self)
+        self.function, self.kind, self.name = function, kind, f"{function.__module__}.{function.__name__}"
+        self._entry: Callable[..., Any] = function if linking.is_disabled() else self._first_call
 
     def __call__(self, *arguments: Any) -> Any:
         return self._entry(*arguments)
@@ -39,81 +36,71 @@ class Kernel:
     def __reduce__(self) -> str:
         return self.function.__name__
 
-    def _load_and_call(self, *arguments: Any) -> Any:
-        self.load()
-        return self._entry(*arguments)
-
-    def _refuse_call(self, *_: Any) -> None:
+    def _first_call(self, *_: Any) -> Any:
         raise TypeError(f"only compiled code can call {self.name}")
 
-    @cached_property
-    def _hints(self) -> dict[str, Any]:
-        return typing.get_type_hints(self.function)
+
+class Kernel(Inner):
+    """A function that is compiled by itself. It is loaded at its first call, unless ``load_kernels`` has done that."""
+
+    def __init__(self, function: Callable[..., Any], kind: str) -> None:
+        super().__init__(function, kind)
+        self.is_loaded, self.has_entry = linking.is_disabled(), kind != "subroutine"
+        declared.append(self)
+
+    def _first_call(self, *arguments: Any) -> Any:
+        if not self.has_entry:
+            return super()._first_call()
+        with lock:
+            self.load()
+            if self._entry == self._first_call:
+                self._entry = linking.entry(self.name, self.hints)
+        return self._entry(*arguments)
 
     @cached_property
-    def signature(self) -> Signature:
-        """The Numba types of its annotations."""
-        types = {name: numba_type(hint) for name, hint in self._hints.items()}
-        return Signature(types.pop("return"), tuple(types.values()))
+    def hints(self) -> dict[str, Any]:
+        """The annotations of its arguments, and then that of its result."""
+        return typing.get_type_hints(self.function)
 
     @cached_property
     def declaration(self) -> str:
         """All that a caller's machine code knows of this kernel."""
-        return f"{self.name}({', '.join(map(layout, self._hints.values()))})"
+        return _digest((self.name, [layout(hint) for hint in self.hints.values()]))
 
     @cached_property
     def key(self) -> str:
         """Its name and a hash of all that it is compiled from."""
-        text = repr((_FORMAT, numba_internals.platform(), self._options, self.declaration, _source(self.function).text))
-        return f"{self.name}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
-
-    @cached_property
-    def type_for_callers(self) -> Any:
-        """The Numba type under which other kernels call it."""
-        if numba_internals.can_link():
-            return numba_internals.external_function(self.name, self.function, self.signature)
-        self.load()
-        return numba.typeof(self._dispatcher)
+        source = _FORMAT, linking.platform(), self.kind, self.declaration, _source(self.function).text
+        return f"{self.name}-{_digest(source)[:16]}"
 
     def load(self) -> None:
         """Load the kernel and those that it calls. One that is not stored is compiled."""
         with lock:
             if self.is_loaded:
                 return
-            if numba_internals.is_disabled():
-                self._entry, self.is_loaded = self.function, True
-                return
-            _ = self.signature  # which tells Numba how to pass its named tuples
             for callee in _source(self.function).callees:
                 callee.load()
-            dispatcher = self._restored() or self._compiled()
-            if numba_internals.can_link():
-                numba_internals.publish(self.name, dispatcher)
-            self._dispatcher, self.is_loaded = dispatcher, True
-            self._entry = self._refuse_call if self._options.get("no_cpython_wrapper") else dispatcher
+            stored = cache_folder.read(self.key)
+            code = self.store() if stored is None else MachineCode(*marshal.loads(stored))
+            if code is None:
+                self._entry = _compiler().dispatcher(self)
+            else:
+                linking.link(code)
+            self.is_loaded = True
 
-    def store(self) -> None:
-        """Compile and store the kernel without its callees. No kernel can be run in this process afterwards."""
-        for callee in _source(self.function).callees:
-            numba_internals.publish(callee.name, None)
-        self._compiled()
-
-    def _restored(self) -> Any:
-        """The stored function, or None if there is none or its file is damaged."""
-        with suppress(*INCOMPATIBLE):
-            if (code := cache_folder.read(self.key)) is not None:
-                numba_internals.restore(dispatcher := numba.njit(**self._options)(self.function), code)
-                return dispatcher
-        return None
-
-    def _compiled(self) -> Any:
-        numba_internals.compile_for(dispatcher := numba.njit(**self._options)(self.function), self.signature)
-        with suppress(*INCOMPATIBLE):
-            cache_folder.write(self.key, numba_internals.machine_code(dispatcher))
-        return dispatcher
+    def store(self) -> MachineCode | None:
+        """Compile the kernel without its callees, and store it. None if this version of Numba does not allow that."""
+        if (code := _compiler().machine_code(self)) is not None:
+            cache_folder.write(self.key, marshal.dumps(tuple(code)))
+        return code
 
 
-typeof_impl.register(Kernel)(lambda kernel, _: kernel.type_for_callers)
+def _compiler() -> ModuleType:
+    return import_module("pyomo_minlpext.compiled.compiler")
+
+
+def _digest(content: object) -> str:
+    return hashlib.sha256(repr(content).encode()).hexdigest()
 
 
 class _Source(NamedTuple):
@@ -134,11 +121,11 @@ def _source(function: Callable[..., Any]) -> _Source:
         if isinstance(value, Kernel):
             parts.append(value.declaration)
             callees.append(value)
-        elif (inner := getattr(value, "py_func", None)) is not None:
-            parts.append(_source(inner).text)
-            callees += _source(inner).callees
+        elif isinstance(value, Inner):
+            parts.append(_source(value.function).text)
+            callees += _source(value.function).callees
         elif isinstance(value, type):
             parts.append(layout(value))
         elif isinstance(value, int | float | tuple):
             parts.append(value)
-    return _Source(hashlib.sha256(repr(parts).encode()).hexdigest(), tuple(callees))
+    return _Source(_digest(parts), tuple(callees))

@@ -13,7 +13,7 @@ from importlib import import_module
 from queue import Empty, SimpleQueue
 from time import perf_counter
 
-from pyomo_minlpext.compiled import cache_folder, kernels, numba_internals
+from pyomo_minlpext.compiled import cache_folder, kernels, linking
 from pyomo_minlpext.compiled.kernels import Kernel
 
 #: Each process gets at least this many modules, since its start takes as long as compiling one. There are at most so
@@ -29,16 +29,14 @@ def load_kernels() -> None:
     """Load every kernel declared so far. If some have to be compiled, warnings say so and show the progress."""
     with kernels.lock:
         pending = [kernel for kernel in kernels.declared if not kernel.is_loaded]
-        if missing := [] if numba_internals.is_disabled() else list(filter(_is_missing, pending)):
+        if missing := [] if linking.is_disabled() else list(filter(_is_missing, pending)):
             _compile(missing, _Progress(len(missing)))
         for kernel in pending:
             kernel.load()
 
 
 def _is_missing(kernel: Kernel) -> bool:
-    with suppress(*numba_internals.INCOMPATIBLE):
-        return not kernel.is_loaded and not cache_folder.has(kernel.key)
-    return not kernel.is_loaded
+    return not kernel.is_loaded and not cache_folder.has(kernel.key)
 
 
 class _Progress:
@@ -47,7 +45,7 @@ class _Progress:
     def __init__(self, total: int) -> None:
         self._total, self._done, self._logged_at = total, 0, perf_counter()
         self._log = logging.getLogger("pyomo_minlpext").warning
-        self._log("minlpext is compiling its kernels. This happens once and takes about a minute.")
+        self._log("minlpext is compiling its kernels. This happens once and takes about half a minute.")
         cache_folder.warn_of_fallback()
 
     def __call__(self) -> None:
@@ -65,7 +63,7 @@ def _compile(missing: list[Kernel], count: Callable[[], None]) -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     processes = min(cores, len(by_module) // _MODULES_PER_PROCESS, _MAX_PROCESSES)
     can_start = sys.executable and not getattr(sys, "frozen", False)
-    if processes > 1 and can_start and cache_folder.writable() and numba_internals.can_link():
+    if processes > 1 and can_start and cache_folder.writable():
         # The kernels of a module share inner functions. The last modules take longest, and so go first.
         tasks = SimpleQueue[list[Kernel]]()
         for task in reversed(by_module.values()):

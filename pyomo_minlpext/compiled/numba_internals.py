@@ -1,13 +1,11 @@
-"""All use of Numba's private names: linking kernels by symbol, and storing and loading their machine code.
+"""All use of Numba's private names: its calling convention, its allocator, and the object code that it makes.
 
 Numba would compile a callee into each of its callers again, and its own cache would start the whole compiler before it
 loads anything. If one of these names changes, the kernels still work, but are compiled in each process.
 """
 
 import inspect
-import pickle
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -16,16 +14,24 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic
 
-_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True}
+from pyomo_minlpext.errors import SubsolverError
+
+_COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
 #: The options of ``numba.njit`` for each kind of function. Without ``_nrt``, no references are counted.
 OPTIONS: dict[str, dict[str, Any]] = {
-    "kernel": _COMMON | {"nogil": True, "_nrt": False},
-    "allocating kernel": _COMMON | {"nogil": True, "_nrt": True},
-    "subroutine": _COMMON | {"no_cpython_wrapper": True, "_nrt": False},
-    "inner": _COMMON | {"no_cpython_wrapper": True, "_nrt": False},
+    "kernel": _COMMON,
+    "allocating kernel": _COMMON | {"_nrt": True},
+    "subroutine": _COMMON,
+    "inner": _COMMON,
+    "inlined": {"inline": "always"},
 }
-#: The errors that show a private name to have changed.
-INCOMPATIBLE = (AttributeError, ImportError, TypeError)
+WORD, BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
+#: The functions with which compiled code allocates and frees an array.
+_ALLOCATE, _FREE = "NRT_MemInfo_alloc_aligned", "NRT_MemInfo_call_dtor"
+ALLOCATOR = frozenset((_ALLOCATE, _FREE))
+#: The header of an allocation: its count of references, two words for a destructor, its data, and its size.
+_HEADER = ir.LiteralStructType([WORD, BYTES, BYTES, BYTES, WORD])
+_HEADER_BYTES = 64
 
 
 class Signature(NamedTuple):
@@ -35,108 +41,139 @@ class Signature(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-def is_disabled() -> bool:
-    """Whether ``NUMBA_DISABLE_JIT`` is set, so that kernels run as Python."""
-    return bool(getattr(numba.config, "DISABLE_JIT", False))
+class Compiled(NamedTuple):
+    """An object file, the symbol of its function, and the symbols that it calls without defining them."""
 
-
-@cache
-def platform() -> str:
-    """A text that differs wherever machine code cannot be shared: by processor, and by version of Python or Numba."""
-    from numba.core.registry import cpu_target
-
-    checks = getattr(numba.config, "BOUNDSCHECK", None)
-    return repr((sys.version, numba.__version__, cpu_target.target_context.codegen().magic_tuple(), checks))
-
-
-def compile_for(dispatcher: Any, signature: Signature) -> None:
-    """Compile a function for its one signature. Calls with other types then raise ``TypeError``."""
-    dispatcher.compile(signature.result(*signature.arguments))
-    dispatcher.disable_compile()
-
-
-def machine_code(dispatcher: Any) -> bytes:
-    """The compiled function, as bytes that ``restore`` takes."""
-    from numba.core.serialize import dumps
-
-    (result,) = dispatcher.overloads.values()
-    (name, kind, (code, bitcode)), *rest = result._reduce()
-    return dumps(((name, kind, (code, _only_names(bitcode) if can_link() else bitcode)), *rest))
-
-
-def _only_names(bitcode: bytes) -> bytes:
-    """A module that only defines the same functions. Callers that link by symbol need no more, and it loads faster."""
-    names = (function.name for function in llvm.parse_bitcode(bitcode).functions if not function.is_declaration)
-    return llvm.parse_assembly("\n".join(f'define void @"{name}"() {{ ret void }}' for name in names)).as_bitcode()
-
-
-def restore(dispatcher: Any, code: bytes) -> None:
-    """Give a function the machine code that was stored for it. The symbols that it calls must have been published."""
-    from numba.core.compiler import CompileResult
-    from numba.core.compiler_lock import global_compiler_lock
-    from numba.core.runtime import rtsys
-
-    with global_compiler_lock:
-        rtsys.initialize(dispatcher.targetctx)
-        dispatcher.add_overload(CompileResult._rebuild(dispatcher.targetctx, *pickle.loads(code)))
-    dispatcher.disable_compile()
-
-
-def publish(symbol: str, dispatcher: Any | None) -> None:
-    """Let the code that is loaded from now on call a compiled function by this symbol.
-
-    With None the symbol gets an address that must never be called, which suffices to compile the callers.
-    """
-    results = list(dispatcher.overloads.values()) if dispatcher else []
-    llvm.add_symbol(symbol, next((r.library.get_pointer_to_function(r.fndesc.llvm_func_name) for r in results), 1))
+    code: bytes
+    symbol: str
+    calls: frozenset[str]
 
 
 @cache
 def can_link() -> bool:
-    """Whether this version of Numba has what ``external_function`` and ``publish`` use."""
+    """Whether this version of Numba has what this module uses."""
     try:
         from numba.core import callconv, codegen, funcdesc
+        from numba.core.runtime import nrtdynmod
 
-        used = callconv.CPUCallConv.call_function, callconv.CPUCallConv.return_status_propagate
-        return all([*used, codegen.JITCodeLibrary.get_pointer_to_function, funcdesc.FunctionDescriptor.llvm_func_name])
-    except INCOMPATIBLE:
+        convention, header = callconv.CPUCallConv, nrtdynmod._meminfo_struct_type
+        used = convention.call_function, convention.return_status_propagate, context().make_tuple
+        used += codegen.JITCodeLibrary.serialize_using_object_code, funcdesc.FunctionDescriptor.llvm_func_name
+        return all(used) and [isinstance(field, ir.PointerType) for field in header] == [False, True, True, True, False]
+    except (AttributeError, ImportError, TypeError):
         return False
 
 
-def external_function(symbol: str, function: Callable[..., Any], signature: Signature) -> Any:
-    """Return the Numba type of a function that compiled code calls by a published symbol."""
-    from numba.core import cgutils
+def context() -> Any:
+    """Numba's context for generating code."""
     from numba.core.registry import cpu_target
 
-    def call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        convention = context.call_conv
-        callee = cgutils.get_or_insert_function(builder.module, convention.get_function_type(*signature), symbol)
-        status, result = convention.call_function(builder, callee, *signature, arguments)
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
+    return cpu_target.target_context
+
+
+def publish_helpers(symbols: Sequence[str]) -> None:
+    """Have Numba publish the functions of its own library. Raise an error if some of the symbols are still unknown."""
+    context().refresh()
+    if unknown := [symbol for symbol in symbols if not llvm.address_of_symbol(symbol)]:
+        raise SubsolverError(f"The kernels of minlpext call {unknown[0]}, which Numba {numba.__version__} lacks.")
+
+
+def compile_for(dispatcher: Any, signature: Signature) -> Compiled:
+    """Compile a function for its one signature. Numba's own copy of it must never be called."""
+    dispatcher.compile(signature.result(*signature.arguments))
+    (result,) = dispatcher.overloads.values()
+    _, _, (code, _) = result.library.serialize_using_object_code()
+    calls = frozenset(function.name for function in result.library._final_module.functions if function.is_declaration)
+    return Compiled(code, result.fndesc.llvm_func_name, calls)
+
+
+def declare(module: ir.Module, symbol: str, result: Any, *arguments: Any, var_arg: bool = False) -> ir.Function:
+    """The function of a module that has this symbol. It is declared if it is not there yet."""
+    return module.globals.get(symbol) or ir.Function(module, ir.FunctionType(result, arguments, var_arg), symbol)
+
+
+def _declare_kernel(module: ir.Module, symbol: str, signature: Signature) -> ir.Function:
+    function_type = context().call_conv.get_function_type(*signature)
+    return declare(module, symbol, function_type.return_type, *function_type.args)
+
+
+def define_alias(module: ir.Module, alias: str, symbol: str, signature: Signature) -> ir.Function:
+    """Define a function that jumps to a compiled one, whose own symbol differs each time that it is compiled."""
+    function = _declare_kernel(module, alias, signature)
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.ret(builder.call(_declare_kernel(module, symbol, signature), function.args, tail="musttail"))
+    return function
+
+
+def call(builder: Any, callee: ir.Function, signature: Signature, arguments: Sequence[Any]) -> tuple[Any, Any]:
+    """Emit a call of a compiled function, and return its status and its result."""
+    return context().call_conv.call_function(builder, callee, *signature, arguments)
+
+
+def exception_of(builder: Any, status: Any) -> tuple[Any, Any]:
+    """Emit the code that reads the address and the length of a failed call's pickled exception."""
+    exception = builder.load(status.excinfoptr)
+    return builder.extract_value(exception, 0), builder.sext(builder.extract_value(exception, 1), WORD)
+
+
+def external_function(symbol: str, function: Callable[..., Any], signature: Signature) -> Any:
+    """Return a function that compiled code calls by its symbol."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        status, result = call(builder, _declare_kernel(builder.module, symbol, signature), signature, arguments)
+        with builder.if_then(status.is_error, likely=False):
+            context().call_conv.return_status_propagate(builder, status)
         return result
 
     def typer(_: Any, *types: Any) -> Any:
-        return (signature.result(*signature.arguments), call) if len(types) == len(signature.arguments) else None
+        return (signature.result(*signature.arguments), emit) if len(types) == len(signature.arguments) else None
 
     names = ["typing_context", *inspect.signature(function).parameters]
     parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
     vars(typer)["__signature__"], typer.__name__ = inspect.Signature(parameters), function.__name__
-    _intrinsics.append(intrinsic(typer))
-    cpu_target.typing_context.refresh()
-    return cpu_target.typing_context.resolve_value_type(_intrinsics[-1])
+    # Numba links its own copy of a caller, for which any address will do.
+    llvm.add_symbol(symbol, 1)
+    return intrinsic(typer)
 
 
-def read_array(c: Any, array_type: Any, python_array: Any) -> tuple[Any, Any]:
-    """Emit the code that reads the address and the length of a NumPy array. ``c`` is the context of an unboxing."""
-    from numba.core import cgutils
+def define_allocator(module: ir.Module) -> None:
+    """Define the functions that compiled code allocates arrays with, on top of ``malloc``, in place of Numba's."""
+    allocate, free = declare(module, _ALLOCATE, BYTES, WORD, ir.IntType(32)), declare(module, _FREE, ir.VoidType(), BYTES)
+    allocate.linkage = free.linkage = "weak_odr"
+    builder, (size, alignment) = ir.IRBuilder(allocate.append_basic_block()), allocate.args
+    alignment = builder.zext(alignment, WORD)
+    total = builder.add(size, builder.add(alignment, WORD(_HEADER_BYTES)))
+    block = builder.call(declare(module, "malloc", BYTES, WORD), [total])
+    with builder.if_then(builder.icmp_unsigned("!=", block, BYTES(None))):
+        start = builder.add(builder.ptrtoint(block, WORD), builder.add(alignment, WORD(_HEADER_BYTES - 1)))
+        data = builder.inttoptr(builder.and_(start, builder.neg(alignment)), BYTES)
+        header = builder.insert_value(_HEADER([1, None, None, None, 0]), data, 3)
+        builder.store(builder.insert_value(header, size, 4), builder.bitcast(block, _HEADER.as_pointer()))
+    builder.ret(block)
+    builder = ir.IRBuilder(free.append_basic_block())
+    builder.call(declare(module, "free", ir.VoidType(), BYTES), free.args)
+    builder.ret_void()
 
-    array, pointer = c.context.make_array(array_type)(c.context, c.builder), cgutils.voidptr_t
-    function_type = ir.FunctionType(cgutils.int32_t, [c.pyapi.pyobj, pointer])
-    adapt = cgutils.get_or_insert_function(c.builder.module, function_type, "numba_adapt_ndarray")
-    c.builder.call(adapt, [python_array, c.builder.bitcast(array._getpointer(), pointer)])
-    return array.data, array.nitems
+
+def new_array(builder: Any, array_type: Any, data: Any, length: Any) -> Any:
+    """Emit a borrowed vector: one that counts no references."""
+    array, item = context().make_array(array_type)(context(), builder), context().get_data_type(array_type.dtype)
+    array.data, array.nitems = builder.bitcast(data, item.as_pointer()), length
+    array.itemsize = size = WORD(context().get_abi_sizeof(item))
+    array.shape, array.strides = (builder.insert_value(ir.ArrayType(WORD, 1)(None), n, 0) for n in (length, size))
+    return array._getvalue()
 
 
-#: Numba keeps only weak references to these.
-_intrinsics: list[Any] = []
+def contents(builder: Any, array_type: Any, value: Any) -> tuple[Any, Any]:
+    """Emit the code that reads a vector's address and its length in bytes."""
+    array = context().make_array(array_type)(context(), builder, value)
+    return builder.bitcast(array.data, BYTES), builder.mul(array.nitems, array.itemsize)
+
+
+def release(builder: Any, array_type: Any, value: Any) -> None:
+    """Emit the code that gives up a reference to an array that a kernel has returned."""
+    block = builder.bitcast(context().make_array(array_type)(context(), builder, value).meminfo, BYTES)
+    with builder.if_then(builder.icmp_unsigned("!=", block, BYTES(None))):
+        before = builder.atomic_rmw("sub", builder.bitcast(block, WORD.as_pointer()), WORD(1), "monotonic")
+        with builder.if_then(builder.icmp_unsigned("==", before, WORD(1))):
+            builder.call(declare(builder.module, "free", ir.VoidType(), BYTES), [block])
