@@ -34,6 +34,8 @@ class RowLabel:
     depth: int
     node: int
     origin: int
+    #: The number of cuts that were stored before it first was.
+    serial: int
 
 
 class RowStore(NamedTuple):
@@ -64,7 +66,7 @@ def store_row(
         rows.idx[rows.ptr[r] + k], rows.val[rows.ptr[r] + k] = idx[k], val[k]
     rows.ptr[r + 1], rows.lo[r], rows.hi[r] = rows.ptr[r] + len(idx), lo, hi
     label.in_lp, label.reusable, label.age = True, depth == 0, 0
-    label.depth, label.node, label.origin = depth, node, origin
+    label.depth, label.node, label.origin, label.serial = depth, node, origin, counts.added
     store.lp_rows[counts.in_lp] = r
     counts.stored, counts.in_lp, counts.added = r + 1, counts.in_lp + 1, counts.added + 1
 
@@ -77,13 +79,19 @@ def store_rows(store: RowStore, cuts: Matrix, origin: Ints, depth: int, node: in
         store_row(store, cuts.idx[a:b], cuts.val[a:b], cuts.lo[k], cuts.hi[k], origin[k], depth, node)
 
 
+@inner
+def reactivate_row(store: RowStore, r: int) -> None:
+    """Make an idle cut of the store the LP's next row."""
+    counts = store.counts[0]
+    store.labels[r].in_lp, store.labels[r].age, store.lp_rows[counts.in_lp] = True, 0, r
+    counts.in_lp += 1
+
+
 @kernel
 def reactivate(store: RowStore, rows: Ints) -> None:
     """Make some idle cuts of the store the LP's next rows."""
-    counts = store.counts[0]
     for r in rows:
-        store.labels[r].in_lp, store.labels[r].age, store.lp_rows[counts.in_lp] = True, 0, r
-        counts.in_lp += 1
+        reactivate_row(store, r)
 
 
 @kernel

@@ -18,7 +18,7 @@ from pyomo_minlpext.cuts.row_store import (
     find_stale,
     find_violated,
     forget_oldest,
-    reactivate,
+    reactivate_row,
     store_row,
 )
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle, add_row, solve_on_box
@@ -113,7 +113,7 @@ def certificate_of(lp: CompiledLp, exceeds_cutoff: bool) -> Certificate:
 
 
 @inner
-def _has_room(lp: CompiledLp, entries: int) -> bool:
+def has_room_for(lp: CompiledLp, entries: int) -> bool:
     """Whether the pool and the tableau can each take one more row with so many terms. If not, the LP is full."""
     t, rows, stored = lp.simplex.tableau, lp.pool.rows, lp.pool.counts[0].stored
     fits = stored < len(rows.lo) and rows.ptr[stored] + entries <= len(rows.idx)
@@ -133,7 +133,7 @@ def add_cuts(lp: CompiledLp, buffer: CutBuffer, order: Ints, max_cuts: int, dept
     for position in range(min(count, max_cuts)):
         k = order[position] if count > max_cuts else position
         idx, val = buffer.idx[buffer.ptr[k] : buffer.ptr[k + 1]], buffer.val[buffer.ptr[k] : buffer.ptr[k + 1]]
-        if _has_room(lp, len(idx)):
+        if has_room_for(lp, len(idx)):
             store_row(lp.pool, idx, val, -INF, buffer.hi[k], buffer.origin[k], depth, node)
             add_row(lp.simplex, idx, val, -INF, buffer.hi[k])
             lp.cut_counts[buffer.origin[k]] += 1
@@ -142,15 +142,23 @@ def add_cuts(lp: CompiledLp, buffer: CutBuffer, order: Ints, max_cuts: int, dept
 
 
 @subroutine
+def bring_back(lp: CompiledLp, r: int) -> bool:
+    """Make an idle cut of the store the LP's next row, and return whether there was room for it."""
+    rows = lp.pool.rows
+    a, b = rows.ptr[r], rows.ptr[r + 1]
+    if not has_room_for(lp, b - a):
+        return False
+    reactivate_row(lp.pool, r)
+    add_row(lp.simplex, rows.idx[a:b], rows.val[a:b], rows.lo[r], rows.hi[r])
+    return True
+
+
+@subroutine
 def separate_pool(lp: CompiledLp, x: Floats, min_efficacy: float, max_cuts: int) -> None:
     """Bring back the newest of the pool's cuts that ``x`` violates by more than ``min_efficacy``."""
-    rows, count = lp.pool.rows, find_violated(lp.pool, x, min_efficacy, lp.positions)
+    count = find_violated(lp.pool, x, min_efficacy, lp.positions)
     for k in range(max(count - max_cuts, 0), count):
-        r = lp.positions[k]
-        a, b = rows.ptr[r], rows.ptr[r + 1]
-        if _has_room(lp, b - a):
-            reactivate(lp.pool, lp.positions[k : k + 1])
-            add_row(lp.simplex, rows.idx[a:b], rows.val[a:b], rows.lo[r], rows.hi[r])
+        bring_back(lp, lp.positions[k])
 
 
 @subroutine

@@ -135,9 +135,8 @@ class Lp:
 
         The path lists node numbers from the root, whose number is 0.
         """
-        deeper, self.path = path[: len(self.path)] == self.path, path
-        if not deeper:
-            self._remove(self.pool.outside_path(np.array(path)))
+        self.path = path
+        self._remove(self.pool.outside_path(np.array(path)))
 
     @contextmanager
     def probing_mode(self) -> Iterator[None]:

@@ -19,7 +19,8 @@ from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.bound_changes import intersect
 from pyomo_minlpext.propagation.safe_bounds import dual_weights
 from pyomo_minlpext.relaxation.compiled_domain import CompiledDomain, fix_and_propagate, propagate_box, solve_and_learn
-from pyomo_minlpext.relaxation.compiled_lp import SOLVED, UNFINISHED, CompiledLp, age_cuts, move_to, separate_pool
+from pyomo_minlpext.relaxation.compiled_lp import SOLVED, UNFINISHED, CompiledLp, age_cuts, separate_pool
+from pyomo_minlpext.relaxation.saved_bases import NO_BASIS, SavedBases, save_basis, start_from
 from pyomo_minlpext.search.compiled_branching import CompiledSpatial, branch_on_fractional, branch_on_violation
 from pyomo_minlpext.search.compiled_separation import CompiledSeparators, separate
 from pyomo_minlpext.search.node_store import NO_KEY, NO_NODE, NodeRecord, NodeStore, has_room, next_node, start_plunge
@@ -122,6 +123,7 @@ def _solve_node(
     spatial: CompiledSpatial,
     rounding: Rounding,
     screen: Screen,
+    bases: SavedBases,
     request: Request,
 ) -> int:
     """Work on the current node, and return how that ended."""
@@ -130,14 +132,13 @@ def _solve_node(
     nonconvex, cutoff, changed = len(spatial.atoms.op) > 0, domain.cutoff, variables[node.first : node.last]
     domain.place[0].path_length = store.state[0].path_length if nonconvex else 1
     path = domain.path[: domain.place[0].path_length]
-    if nonconvex:
-        move_to(lp, path)
     if not intersect(lb, ub, changed, lo[node.first :], hi[node.first :]) or not propagate_box(domain, lb, ub, changed):
         _update_pseudocost(spatial.costs, node, cutoff)
         return BY_PROPAGATION
+    start_from(bases, NO_BASIS if node.parent == NO_NODE else store.nodes[node.parent].basis, lp, path)
     for _ in range(ROUNDS_BEFORE_NLP):
         if _bound(store, lp, domain, separators) == UNFINISHED:
-            break
+            return HANDED_OVER
         bound, count = lp.state[0].bound, lp.pool.counts[0].in_lp
         _update_pseudocost(spatial.costs, node, min(bound, cutoff))
         node.bound, node.lp_bound, node.failures = max(node.bound, bound), bound, 0
@@ -155,6 +156,7 @@ def _solve_node(
                 return BY_REDUCED_COSTS
             if not lie_within(fractional, x, lb, ub):
                 continue
+            node.basis = save_basis(bases, lp)
             branch_on_fractional(store, reliability, lp, domain, x, fractional)
             return BRANCHED
         if request.wants_integral or is_promising(screen, x, cutoff):
@@ -163,9 +165,11 @@ def _solve_node(
             return BY_REDUCED_COSTS
         if nonconvex and branch_on_violation(store, spatial, x, capped_gap(node.bound, cutoff)):
             _cut_for_children(store, lp, domain, separators, x)
+            node.basis = save_basis(bases, lp)
             return BRANCHED
         if not separate(separators, lp, x, lb, ub, path, tol.EFFICACY_TO_ENFORCE, _ANY_CUTS):
             break
+    node.basis = save_basis(bases, lp)
     return HANDED_OVER
 
 
@@ -179,6 +183,7 @@ def solve_nodes(
     spatial: CompiledSpatial,
     rounding: Rounding,
     screen: Screen,
+    bases: SavedBases,
     request: Request,
 ) -> int:
     """Solve the current node and further ones, and return how the last ended. If it is handed over, it stays current.
@@ -188,7 +193,7 @@ def solve_nodes(
     """
     counts, place, cutoff = lp.state[0], domain.place[0], domain.cutoff
     while True:
-        end = _solve_node(store, lp, domain, separators, reliability, spatial, rounding, screen, request)
+        end = _solve_node(store, lp, domain, separators, reliability, spatial, rounding, screen, bases, request)
         if end == HANDED_OVER:
             return end
         store.state[0].current = NO_NODE

@@ -22,6 +22,7 @@ from pyomo_minlpext.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.propagation.implied_rows import ImpliedRows
 from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
 from pyomo_minlpext.relaxation.compiled_domain import CompiledDomain, Place
+from pyomo_minlpext.relaxation.saved_bases import SavedBases
 from pyomo_minlpext.search.compiled_branching import CompiledSpatial
 from pyomo_minlpext.search.compiled_node import (
     BRANCHED,
@@ -49,6 +50,7 @@ class _FixedParts(NamedTuple):
     spatial: CompiledSpatial
     rounding: Rounding
     screen: Screen
+    bases: SavedBases
 
 
 class CompiledSearch:
@@ -86,6 +88,7 @@ class CompiledSearch:
                 (formulation.integers, formulation.linear, solver.rounding.columns, *points, *lists, np.zeros(size))
             ),
             Screen.of(formulation.unlifted, formulation.fbbt.tolerance),
+            SavedBases.empty(size),
         )
 
     def knows_all_plugins(self) -> bool:
@@ -117,7 +120,7 @@ class CompiledSearch:
         with budget.timing("nodes"):
             end = self._solve_checked(nodes, run, request) if debug.is_active() else run(request)
         budget.nodes, budget.strong_lps = int(self._place["nodes"][0]), int(self._strong["lps"][0])
-        lp.path = domain.path[: self._place["path_length"][0]].tolist()
+        lp.move_to(domain.path[: self._place["path_length"][0]].tolist())
         lp.take_counts(compiled_lp)
         self._conflicts.report()
         solver.last_point = self._fixed_parts.rounding.point.copy()

@@ -40,6 +40,8 @@ class NodeRecord:
     failures: int
     holds_debug_solution: bool
     first_candidate: int
+    #: The saved basis at which its LP ended, or else that of the nearest ancestor that has one.
+    basis: int
 
 
 class StoreState:

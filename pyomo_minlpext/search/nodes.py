@@ -11,6 +11,7 @@ from pyomo_minlpext.compiled import new_records
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import grown
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.relaxation.saved_bases import NO_BASIS
 from pyomo_minlpext.search import node_store
 from pyomo_minlpext.search.node_store import BEST, LATE, NO_KEY, NO_NODE, NodeRecord, NodeStore, StoreState
 
@@ -103,7 +104,7 @@ class OpenNodes:
         state.nodes, state.changes = k + 1, first + len(node.change.lo)
         for array, own in zip(self.arrays.changes, node.change):
             array[first : state.changes] = own
-        self._write(k, NO_NODE, first, state.changes, node)
+        self._write(k, NO_NODE, first, state.changes, NO_BASIS, node)
         node_store.push(self.arrays, k)
 
     def pop(self, order: int = BEST) -> Node:
@@ -152,19 +153,19 @@ class OpenNodes:
         """End the work on the current node. If it has children, they start from ``box``."""
         if branching is not None:
             record = self.arrays.nodes[self.state.current]
-            self._write(self.state.current, record.parent, record.first, record.last, solved)
+            self._write(self.state.current, record.parent, record.first, record.last, record.basis, solved)
             node_store.keep_box(self.arrays)
             for (change, key, direction, distance), bound in list(zip(*branching))[::-1]:
                 node_store.add_child(self.arrays, change, len(change.lo), key, direction, distance, bound)
         self.state.current = NO_NODE
 
     def _read(self, k: int, change: BoundChanges) -> Node:
-        _, _, _, depth, bound, key, direction, distance, *rest = self.arrays.nodes[k].item()  # type: ignore[attr-defined]
+        _, _, _, depth, bound, key, direction, distance, *rest, _ = self.arrays.nodes[k].item()  # type: ignore[attr-defined]
         return Node(
             depth, bound, change, None if key == NO_KEY else ChildBranch(change, key, direction, distance), *rest
         )
 
-    def _write(self, k: int, parent: int, first: int, last: int, node: Node) -> None:
+    def _write(self, k: int, parent: int, first: int, last: int, basis: int, node: Node) -> None:
         branch = node.branch[1:] if node.branch else (NO_KEY, 0, 0.0)
         rest = node.lp_bound, node.number, node.failures, node.holds_debug_solution, node.first_candidate
-        self.arrays.nodes[k] = parent, first, last, node.depth, node.bound, *branch, *rest  # type: ignore[index]
+        self.arrays.nodes[k] = parent, first, last, node.depth, node.bound, *branch, *rest, basis  # type: ignore[index]
