@@ -134,7 +134,9 @@ class _Entry:
             return b.c("PyObject_CallObject", BYTES, kind, _NULL)
         if hint in SCALARS:
             value = b.zext(value, WORD) if hint is bool else value
-            return b.c({float: "PyFloat_FromDouble", int: "PyLong_FromLongLong", bool: "PyBool_FromLong"}[hint], BYTES, value)
+            return b.c(
+                {float: "PyFloat_FromDouble", int: "PyLong_FromLongLong", bool: "PyBool_FromLong"}[hint], BYTES, value
+            )
         if item_type(hint) is not None:
             copy = b.c("PyByteArray_FromStringAndSize", BYTES, *numba_internals.contents(b, numba_type(hint), value))
             numba_internals.release(b, numba_type(hint), value)

@@ -138,7 +138,10 @@ def external_function(symbol: str, function: Callable[..., Any], signature: Sign
 
 def define_allocator(module: ir.Module) -> None:
     """Define the functions that compiled code allocates arrays with, on top of ``malloc``, in place of Numba's."""
-    allocate, free = declare(module, _ALLOCATE, BYTES, WORD, ir.IntType(32)), declare(module, _FREE, ir.VoidType(), BYTES)
+    allocate, free = (
+        declare(module, _ALLOCATE, BYTES, WORD, ir.IntType(32)),
+        declare(module, _FREE, ir.VoidType(), BYTES),
+    )
     allocate.linkage = free.linkage = "weak_odr"
     builder, (size, alignment) = ir.IRBuilder(allocate.append_basic_block()), allocate.args
     alignment = builder.zext(alignment, WORD)

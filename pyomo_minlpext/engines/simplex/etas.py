@@ -21,13 +21,13 @@ _MAX_UPDATES = 250
 class Etas(NamedTuple):
     """Eta matrices, whose inverses applied in order give the inverse of M.
 
-    Eta k has ``diagonal[k]`` in the row and column ``pivot[k]``. The other entries of that column are ``val`` in the
-    rows ``idx``, from ``start[k]`` up to ``stop[k]``.
+    Eta k has one over ``reciprocal[k]`` in the row and column ``pivot[k]``. The other entries of that column are
+    ``val`` in the rows ``idx``, from ``start[k]`` up to ``stop[k]``.
     """
 
     counts: Ints
     pivot: Ints
-    diagonal: Floats
+    reciprocal: Floats
     start: Ints
     stop: Ints
     idx: Ints
@@ -53,7 +53,7 @@ def add_entry(etas: Etas, row: int, value: float) -> None:
 @inner
 def finish_eta(etas: Etas, k: int, pivot: int, diagonal: float, start: int) -> None:
     """Make the entries from ``start`` on those of eta k."""
-    etas.pivot[k], etas.diagonal[k], etas.start[k], etas.stop[k] = pivot, diagonal, start, etas.counts[ENTRIES]
+    etas.pivot[k], etas.reciprocal[k], etas.start[k], etas.stop[k] = pivot, 1.0 / diagonal, start, etas.counts[ENTRIES]
 
 
 @inner
@@ -63,7 +63,7 @@ def solve(etas: Etas, x: Floats) -> None:
     for k in range(np.uint64(etas.counts[ETAS])):
         pivot = np.uint64(etas.pivot[k])
         if abs(x[pivot]) > tol.SIMPLEX_ZERO:
-            x[pivot] = value = x[pivot] / etas.diagonal[k]
+            x[pivot] = value = x[pivot] * etas.reciprocal[k]
             for e in range(np.uint64(etas.start[k]), np.uint64(etas.stop[k])):
                 x[np.uint64(idx[e])] -= value * val[e]
         else:
@@ -79,7 +79,22 @@ def solve_transposed(etas: Etas, x: Floats) -> None:
         value = x[np.uint64(etas.pivot[k])]
         for e in range(np.uint64(etas.start[k]), np.uint64(etas.stop[k])):
             value -= x[np.uint64(idx[e])] * val[e]
-        x[np.uint64(etas.pivot[k])] = value / etas.diagonal[k] if abs(value) > tol.SIMPLEX_ZERO else 0.0
+        x[np.uint64(etas.pivot[k])] = value * etas.reciprocal[k] if abs(value) > tol.SIMPLEX_ZERO else 0.0
+
+
+@inner
+def solve_two_transposed(etas: Etas, x: Floats, y: Floats) -> None:
+    """Replace ``x`` by M⁻ᵀ·x and ``y`` by M⁻ᵀ·y. That takes little longer than one, whose additions wait in turn."""
+    idx, val = etas.idx, etas.val
+    for step in range(etas.counts[ETAS] - 1, -1, -1):
+        k = np.uint64(step)
+        pivot, reciprocal, a, b = np.uint64(etas.pivot[k]), etas.reciprocal[k], 0.0, 0.0
+        for e in range(np.uint64(etas.start[k]), np.uint64(etas.stop[k])):
+            i = np.uint64(idx[e])
+            a, b = a + x[i] * val[e], b + y[i] * val[e]
+        a, b = x[pivot] - a, y[pivot] - b
+        x[pivot] = a * reciprocal if abs(a) > tol.SIMPLEX_ZERO else 0.0
+        y[pivot] = b * reciprocal if abs(b) > tol.SIMPLEX_ZERO else 0.0
 
 
 @inner

@@ -187,8 +187,8 @@ def refactorize(t: Tableau) -> bool:
     lower, upper = _eliminate_singletons(t)
     lower, upper = _eliminate_bump(t, lower, upper)
     for k in range(upper, 2 * n):
-        if etas.stop[k] > etas.start[k] or etas.diagonal[k] != 1.0:
-            etas.pivot[lower], etas.diagonal[lower] = etas.pivot[k], etas.diagonal[k]
+        if etas.stop[k] > etas.start[k] or etas.reciprocal[k] != 1.0:
+            etas.pivot[lower], etas.reciprocal[lower] = etas.pivot[k], etas.reciprocal[k]
             etas.start[lower], etas.stop[lower] = etas.start[k], etas.stop[k]
             lower += 1
     etas.counts[ETAS] = etas.counts[FACTORED_ETAS] = lower

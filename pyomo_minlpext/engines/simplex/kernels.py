@@ -13,9 +13,9 @@ from pyomo_minlpext.engines.simplex.pivoting import (
     OPTIMAL,
     dual,
     keeps_factors_short,
+    most_violated,
     primal,
     primal_step,
-    score_all,
 )
 from pyomo_minlpext.engines.simplex.tableau import (
     FACTORS_ARE_STALE,
@@ -136,7 +136,7 @@ def _optimise(t: Tableau, cutoff: float, pivot_limit: int, flip: bool) -> tuple[
         if correct_duals(t):
             _choose_statuses(t, flip)
             status = primal(t, pivot_limit) if correct_point(t) else NUMERICAL_TROUBLE
-        if status == OPTIMAL and t.counts[PIVOTS] == pivots_before and not score_all(t):
+        if status == OPTIMAL and t.counts[PIVOTS] == pivots_before and most_violated(t) < 0:
             return OPTIMAL, -1
         if status == OPTIMAL:
             if t.counts[PIVOTS] > pivots_before:

@@ -11,8 +11,8 @@ Fourer, *Notes on the dual simplex method* (1994).
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, entries, inner, subroutine
-from pyomo_minlpext.engines.simplex.etas import is_worth_refactorizing, solve_transposed
+from pyomo_minlpext.compiled import Floats, Ints, inner, subroutine
+from pyomo_minlpext.engines.simplex.etas import is_worth_refactorizing
 from pyomo_minlpext.engines.simplex.factorization import refactorize
 from pyomo_minlpext.engines.simplex.tableau import (
     INACTIVE,
@@ -20,11 +20,11 @@ from pyomo_minlpext.engines.simplex.tableau import (
     PIVOTS,
     ROWS,
     Tableau,
-    add_columns,
     clear_column,
     complete_column,
     exchange,
     load_column,
+    load_column_and_edge,
     load_row,
     move,
 )
@@ -33,6 +33,8 @@ from pyomo_minlpext.engines.simplex.tableau import (
 OPTIMAL, INFEASIBLE, CUTOFF, LIMIT, NUMERICAL_TROUBLE = range(5)
 #: After this many dual steps without a gain in the objective, the multipliers are perturbed to break ties.
 _MAX_STALLED_STEPS = 25
+#: The bits of a score that hold its constraint's number.
+_LAST_BITS = (1 << 30) - 1
 
 
 @inner
@@ -78,10 +80,10 @@ def primal_step(t: Tableau, q: int, sign: float) -> bool:
     t.status[best] = -1.0 if sign * t.column[best] > 0.0 else 1.0
     t.counts[PIVOTS] += 1
     if best != released:
-        load_row(t, best)
+        slots = t.nonzero[: load_row(t, best)]
         if abs(t.alpha[q]) < 0.5 * tol.SIMPLEX_PIVOT:
             return False
-        exchange(t, best, q)
+        exchange(t, best, q, slots)
     return True
 
 
@@ -123,92 +125,66 @@ def primal(t: Tableau, pivot_limit: int) -> int:
     return LIMIT
 
 
-@inner
-def _score(t: Tableau, p: int) -> None:
-    """Set the score of a constraint: its squared violation over its weight, if it is inactive and violated, else 0."""
-    violation = max(t.lo[p] - t.activity[p], t.activity[p] - t.hi[p])
-    is_violated = violation > tol.STRICT_LP_OPTIMALITY and t.slot[p] == INACTIVE and violation > _tolerance(t, p)
-    t.score[p] = violation * violation / t.weight[p] if is_violated else 0.0
+@subroutine
+def most_violated(t: Tableau) -> int:
+    """Return the inactive constraint with the largest squared violation over its weight, or -1 if all hold.
+
+    Positive numbers are ordered as their bits are. With the constraint's number in place of a score's last bits, the
+    best is the maximum of some integers, which the processor finds for several at a time.
+    """
+    lo, hi, activity, slot, weight, best = t.lo, t.hi, t.activity, t.slot, t.weight, -1
+    for p in range(np.uint64(len(t.cost) + t.counts[ROWS])):
+        violation = max(lo[p] - activity[p], activity[p] - hi[p])
+        bits = np.float64(abs(violation * violation / weight[p])).view(np.int64)
+        is_violated = (violation > _tolerance(t, p)) & (slot[p] == INACTIVE)
+        best = max(best, (bits | _LAST_BITS) - np.int64(p) if is_violated else -1)
+    return _LAST_BITS - (best & _LAST_BITS) if best >= 0 else -1
 
 
 @inner
-def score_all(t: Tableau) -> bool:
-    """Set the scores of all constraints, and return whether any is violated."""
-    total = 0.0
-    for p in range(len(t.cost) + t.counts[ROWS]):
-        _score(t, p)
-        total += t.score[p]
-    return total > 0.0
+def _edge_weight(t: Tableau, p: int, slots: Ints) -> float:
+    """Return the squared length of the dual edge of constraint p, whose tableau row is ``alpha`` in these slots.
 
-
-@inner
-def _most_violated(t: Tableau) -> int:
-    """Return the constraint with the highest score, or -1 if all hold."""
-    best, largest, score = -1, 0.0, t.score
-    for p in range(len(t.cost) + t.counts[ROWS]):
-        if score[p] > largest:
-            best, largest = p, score[p]
-    return best
-
-
-@inner
-def _edge_weight(t: Tableau, p: int) -> float:
-    """Return the squared length of the dual edge of constraint p, whose tableau row must be in ``alpha``.
-
-    The edge has an entry for p if that is a row, and one for each active row. Those are left in ``edge``.
+    The edge has an entry for p if that is a row, and one for each active row.
     """
     n, total = len(t.cost), 1.0 if p >= len(t.cost) else 0.0
-    for q in range(n):
-        t.edge[q] = t.alpha[q] if t.active[q] >= n else 0.0
-    return max(total + _dot(t.edge[:n], t.edge), tol.SIMPLEX_SMALLEST_WEIGHT)
+    for slot in slots:
+        q = np.uint64(slot)
+        total += t.alpha[q] * t.alpha[q] * (t.active[q] >= n)
+    return max(total, tol.SIMPLEX_SMALLEST_WEIGHT)
 
 
 @subroutine
 def _dual_step(t: Tableau, p: int, q: int, step: float) -> None:
-    """Move along the loaded column of slot q, which p is about to take, and update the weights and the scores."""
-    n, count, changed, column, edge = len(t.cost), 0, t.stack, t.column, t.edge
-    for other in range(n + t.counts[ROWS]):
-        changed[np.uint64(count)] = other
-        count += column[other] != 0.0
-    solve_transposed(t.etas, edge)
-    # The rows' products with the edge are summed by its columns or by the rows that change, whichever have fewer terms.
-    excess = 0
-    for j in range(n):
-        excess += (edge[j] != 0.0) * (t.column_ptr[j + 1] - t.column_ptr[j])
-    for r in range(t.counts[ROWS]):
-        excess, edge[n + r] = excess - (column[n + r] != 0.0) * (t.ptr[r + 1] - t.ptr[r]), 0.0
-    if excess < 0:
-        add_columns(t, edge)
-    pivot_weight, reciprocal = t.weight[p], 1.0 / t.alpha[q]
-    for position in range(count):
-        k = np.uint64(changed[position])
-        product, ratio = edge[k], column[k] * reciprocal
-        if k >= n and excess >= 0:
-            for e in entries(t.ptr, changed[position] - n):
-                product += t.val[e] * edge[np.uint64(t.idx[e])]
-        t.activity[k] += step * column[k]
-        least = 1.0 if k >= n else tol.SIMPLEX_SMALLEST_WEIGHT
-        t.weight[k] = max(t.weight[k] + ratio * (ratio * pivot_weight - 2.0 * product), least)
-        _score(t, changed[position])
-    t.weight[t.active[q]] = max(pivot_weight * reciprocal * reciprocal, tol.SIMPLEX_SMALLEST_WEIGHT)
+    """Move along the loaded column of slot q, which p is about to take, and update the weights by the loaded edge."""
+    n, column, edge, activity, weight = len(t.cost), t.column, t.edge, t.activity, t.weight
+    pivot_weight, reciprocal = weight[p], 1.0 / t.alpha[q]
+    for k in range(np.uint64(n + t.counts[ROWS])):
+        ratio, least = column[k] * reciprocal, 1.0 if np.int64(k) >= n else tol.SIMPLEX_SMALLEST_WEIGHT
+        activity[k] += step * column[k]
+        weight[k] = max(weight[k] + ratio * (ratio * pivot_weight - 2.0 * edge[k]), least)
+    weight[t.active[q]] = max(pivot_weight * reciprocal * reciprocal, tol.SIMPLEX_SMALLEST_WEIGHT)
 
 
 @subroutine
-def _ratio_test(t: Tableau, sign: float, violation: float) -> int:
+def _ratio_test(t: Tableau, slots: Ints, sign: float, violation: float) -> int:
     """Return the slot that a violated constraint should take, or -1 if there is none and the LP is infeasible.
 
-    ``alpha`` must hold the constraint's tableau row, and its activity has to move by ``violation`` in the direction
-    ``sign``. The candidate slots are taken in groups of nearly equal ratio. While flipping a whole group to its other
+    ``alpha`` must hold the constraint's tableau row, which is not zero in ``slots``. Its activity has to move by
+    ``violation`` in the direction ``sign``.
+
+    The candidate slots are taken in groups of nearly equal ratio. While flipping a whole group to its other
     bounds would not remove the violation, the group is passed. The slot is the one with the largest pivot in the first
     group that is not, and the passed groups are then flipped, which moves the point.
     """
-    alpha, duals, candidates, count = t.alpha, t.duals, t.nonzero, 0
-    for q in range(len(t.cost)):
-        if abs(alpha[q]) > tol.SIMPLEX_PIVOT:
-            p = t.active[q]
-            if sign * alpha[q] * t.status[p] >= 0.0 and t.lo[p] < t.hi[p]:
-                candidates[count] = q
-                count += 1
+    alpha, duals, candidates, count = t.alpha, t.duals, t.degree, 0
+    for slot in slots:
+        rate, held, candidates[np.uint64(count)] = (
+            sign * alpha[np.uint64(slot)],
+            np.uint64(t.active[np.uint64(slot)]),
+            slot,
+        )
+        count += (abs(rate) > tol.SIMPLEX_PIVOT) & (rate * t.status[held] >= 0.0) & (t.lo[held] < t.hi[held])
     passed = 0
     while passed < count:
         max_step = INF
@@ -234,7 +210,6 @@ def _ratio_test(t: Tableau, sign: float, violation: float) -> int:
                     t.column[q], t.status[p] = t.status[p] * (t.hi[p] - t.lo[p]), -t.status[p]
                 complete_column(t)
                 move(t, 1.0)
-                score_all(t)
             return best
         if group_end == passed:  # not a number
             break
@@ -262,9 +237,8 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
     the constraint that cannot be met if it is ``INFEASIBLE``, or else -1.
     """
     n, best_value, stalled_steps = len(t.cost), -INF, 0
-    score_all(t)
     while True:
-        p = _most_violated(t)
+        p = most_violated(t)
         if p < 0:
             return OPTIMAL, -1
         if not keeps_factors_short(t):
@@ -277,9 +251,9 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
             t.duals[q] += tol.SIMPLEX_PERTURBATION * _noise(q) * t.status[t.active[q]]
         sign = 1.0 if t.activity[p] < t.lo[p] else -1.0
         target = t.lo[p] if sign > 0.0 else t.hi[p]
-        load_row(t, p)
-        t.weight[p] = _edge_weight(t, p)
-        q = _ratio_test(t, sign, abs(target - t.activity[p]) - _tolerance(t, p))
+        slots = t.nonzero[: load_row(t, p)]
+        t.weight[p] = _edge_weight(t, p, slots)
+        q = _ratio_test(t, slots, sign, abs(target - t.activity[p]) - _tolerance(t, p))
         if q < 0:
             return INFEASIBLE, p
         if t.duals[q] * t.status[t.active[q]] < 0.0:
@@ -287,12 +261,10 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
         activity = t.activity[p] if p < n else 0.0
         for e in range(t.ptr[max(p - n, 0)], t.ptr[p - n + 1] if p >= n else 0):
             activity += t.val[e] * t.activity[t.idx[e]]
-        load_column(t, q)
+        load_column_and_edge(t, q, slots)
         if not abs(t.column[p] - t.alpha[q]) <= tol.SIMPLEX_PIVOT_MISMATCH * abs(t.alpha[q]):
             return NUMERICAL_TROUBLE, -1
-        released = t.active[q]
         _dual_step(t, p, q, (target - activity) / t.alpha[q])
-        t.activity[p], t.status[p], t.score[p] = target, sign, 0.0
-        exchange(t, p, q)
-        _score(t, released)
+        t.activity[p], t.status[p] = target, sign
+        exchange(t, p, q, slots)
         t.counts[PIVOTS] += 1

@@ -21,10 +21,10 @@ from pyomo_minlpext.engines.simplex.etas import (
     ETAS,
     FACTORED_ENTRIES,
     Etas,
-    add_entry,
     finish_eta,
     solve,
     solve_transposed,
+    solve_two_transposed,
 )
 
 INF = np.inf
@@ -63,9 +63,8 @@ class Tableau(NamedTuple):
     #: By constraint: a column of the tableau, which ``load_column`` fills, and a dual edge.
     column: Floats
     edge: Floats
-    #: By constraint: its Devex weight if it is active, else its steepest-edge weight; and its score in dual pricing.
+    #: By constraint: its Devex weight if it is active, else its steepest-edge weight.
     weight: Floats
-    score: Floats
     #: Work arrays with an entry for each constraint.
     degree: Ints
     stack: Ints
@@ -80,9 +79,12 @@ class Tableau(NamedTuple):
 
 
 @inner
-def load_row(t: Tableau, p: int) -> None:
-    """Fill ``alpha`` with the tableau row of constraint p: its change for a unit change of each slot's activity."""
-    n, alpha = len(t.cost), t.alpha
+def load_row(t: Tableau, p: int) -> int:
+    """Fill ``alpha`` with the tableau row of constraint p: its change for a unit change of each slot's activity.
+
+    The slots in which it is not zero are listed in ``nonzero``, and their number is returned.
+    """
+    n, alpha, count = len(t.cost), t.alpha, 0
     for q in range(n):
         alpha[q] = 0.0
     if p < n:
@@ -91,6 +93,10 @@ def load_row(t: Tableau, p: int) -> None:
         for e in entries(t.ptr, p - n):
             alpha[t.idx[e]] += t.val[e]
     solve(t.etas, alpha)
+    for q in range(n):
+        t.nonzero[np.uint64(count)] = q
+        count += abs(alpha[q]) > tol.SIMPLEX_ZERO
+    return count
 
 
 @subroutine
@@ -127,7 +133,7 @@ def clear_column(t: Tableau) -> None:
         t.column[p] = 0.0
 
 
-@inner
+@subroutine
 def complete_column(t: Tableau) -> None:
     """Replace the changes of the slots' activities, with which ``column`` starts, by those of all the constraints.
 
@@ -136,17 +142,36 @@ def complete_column(t: Tableau) -> None:
     if t.counts[TRANSPOSE_IS_STALE]:
         transpose(t)
     solve_transposed(t.etas, t.column)
-    add_columns(t, t.column)
+    for j in range(len(t.cost)):
+        if t.column[j] != 0.0:
+            rate = t.column[j]
+            for e in entries(t.column_ptr, j):
+                t.column[np.uint64(t.column_idx[e])] += rate * t.column_val[e]
 
 
 @subroutine
-def add_columns(t: Tableau, vector: Floats) -> None:
-    """Add the rows' products with a vector's first n entries to its others. The column-wise copy must be current."""
-    for j in range(len(t.cost)):
-        if vector[j] != 0.0:
-            rate = vector[j]
-            for e in entries(t.column_ptr, j):
-                vector[np.uint64(t.column_idx[e])] += rate * t.column_val[e]
+def load_column_and_edge(t: Tableau, q: int, slots: Ints) -> None:
+    """Load the column of slot q, and fill ``edge`` with each constraint's product with the dual edge of ``alpha``.
+
+    The edge has the entries of ``alpha`` in the slots of rows. ``slots`` are those in which that is not zero.
+    """
+    n, column, edge, moving, count = len(t.cost), t.column, t.edge, t.stack, 0
+    if t.counts[TRANSPOSE_IS_STALE]:
+        transpose(t)
+    for p in range(n + t.counts[ROWS]):
+        column[p] = edge[p] = 0.0
+    column[q] = 1.0
+    for slot in slots:
+        edge[np.uint64(slot)] = t.alpha[np.uint64(slot)] * (t.active[np.uint64(slot)] >= n)
+    solve_two_transposed(t.etas, column, edge)
+    for j in range(n):
+        moving[np.uint64(count)] = j
+        count += (column[j] != 0.0) | (edge[j] != 0.0)
+    for j in moving[:count]:
+        rate, product = column[np.uint64(j)], edge[np.uint64(j)]
+        for e in entries(t.column_ptr, j):
+            p = np.uint64(t.column_idx[e])
+            column[p], edge[p] = column[p] + rate * t.column_val[e], edge[p] + product * t.column_val[e]
 
 
 @inner
@@ -168,18 +193,18 @@ def evaluate_rows(t: Tableau) -> None:
 
 
 @inner
-def exchange(t: Tableau, p: int, q: int) -> None:
+def exchange(t: Tableau, p: int, q: int, slots: Ints) -> None:
     """Pivot constraint p into slot q, and update the inverse and the multipliers. The point does not move.
 
-    ``alpha`` must hold the tableau row of p.
+    ``alpha`` must hold the tableau row of p, and ``slots`` those in which it is not zero.
     """
     etas, alpha, duals, factor = t.etas, t.alpha, t.duals, t.duals[q] / t.alpha[q]
-    start = etas.counts[ENTRIES]
-    for k in range(len(t.cost)):
-        if abs(alpha[k]) > tol.SIMPLEX_ZERO and k != q:
-            add_entry(etas, k, alpha[k])
-            value = duals[k] - factor * alpha[k]
-            duals[k] = value if abs(value) > tol.SIMPLEX_ZERO else 0.0
+    start = end = etas.counts[ENTRIES]
+    for slot in slots:
+        k = np.uint64(slot)
+        etas.idx[np.uint64(end)], etas.val[np.uint64(end)], value = slot, alpha[k], duals[k] - factor * alpha[k]
+        duals[k], end = value if abs(value) > tol.SIMPLEX_ZERO else 0.0, end + (slot != q)
+    etas.counts[ENTRIES] = end
     finish_eta(etas, etas.counts[ETAS], q, alpha[q], start)
     etas.counts[ETAS] += 1
     etas.counts[CREDIT] -= etas.counts[ENTRIES] - etas.counts[FACTORED_ENTRIES]
