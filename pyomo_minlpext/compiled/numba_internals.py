@@ -57,8 +57,8 @@ def can_link() -> bool:
         from numba.core.runtime import nrtdynmod
 
         convention, header = callconv.CPUCallConv, nrtdynmod._meminfo_struct_type
-        used = convention.call_function, convention.return_status_propagate, context().make_tuple
-        used += codegen.JITCodeLibrary.serialize_using_object_code, funcdesc.FunctionDescriptor.llvm_func_name
+        used = [convention.call_function, convention.return_status_propagate, context().make_tuple]
+        used += [codegen.JITCodeLibrary.serialize_using_object_code, funcdesc.FunctionDescriptor.llvm_func_name]
         return all(used) and [isinstance(field, ir.PointerType) for field in header] == [False, True, True, True, False]
     except (AttributeError, ImportError, TypeError):
         return False

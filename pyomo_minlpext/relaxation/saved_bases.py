@@ -49,7 +49,8 @@ class SavedBases(NamedTuple):
     def empty(cls, size: int) -> "SavedBases":
         """Room for the bases of an LP on so many variables."""
         state = new_records(BasesState, loaded=NO_BASIS)
-        return cls(state, np.empty(_CAPACITY), *np.zeros((2, _TABLE), np.int64), np.empty(size, np.int64))
+        stored_at, position = np.zeros((2, _TABLE), np.int64)
+        return cls(state, np.empty(_CAPACITY), stored_at, position, np.empty(size, np.int64))
 
 
 @inner

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from pyomo_minlpext.compiled.annotations import Floats, numba_type
+from pyomo_minlpext.compiled.annotations import Floats
+from pyomo_minlpext.compiled.references import numba_type
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.tape import Tape

@@ -132,13 +132,13 @@ def most_violated(t: Tableau) -> int:
     Positive numbers are ordered as their bits are. With the constraint's number in place of a score's last bits, the
     best is the maximum of some integers, which the processor finds for several at a time.
     """
-    lo, hi, activity, slot, weight, best = t.lo, t.hi, t.activity, t.slot, t.weight, -1
+    lo, hi, activity, slot, weight, best = t.lo, t.hi, t.activity, t.slot, t.weight, np.int64(-1)
     for p in range(np.uint64(len(t.cost) + t.counts[ROWS])):
         violation = max(lo[p] - activity[p], activity[p] - hi[p])
         bits = np.float64(abs(violation * violation / weight[p])).view(np.int64)
         is_violated = (violation > _tolerance(t, p)) & (slot[p] == INACTIVE)
-        best = max(best, (bits | _LAST_BITS) - np.int64(p) if is_violated else -1)
-    return _LAST_BITS - (best & _LAST_BITS) if best >= 0 else -1
+        best = max(best, (bits | _LAST_BITS) - np.int64(p) if is_violated else np.int64(-1))
+    return int(_LAST_BITS - (best & _LAST_BITS)) if best >= 0 else -1
 
 
 @inner

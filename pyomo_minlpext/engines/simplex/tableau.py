@@ -170,8 +170,8 @@ def load_column_and_edge(t: Tableau, q: int, slots: Ints) -> None:
     for j in moving[:count]:
         rate, product = column[np.uint64(j)], edge[np.uint64(j)]
         for e in entries(t.column_ptr, j):
-            p = np.uint64(t.column_idx[e])
-            column[p], edge[p] = column[p] + rate * t.column_val[e], edge[p] + product * t.column_val[e]
+            r = np.uint64(t.column_idx[e])
+            column[r], edge[r] = column[r] + rate * t.column_val[e], edge[r] + product * t.column_val[e]
 
 
 @inner
