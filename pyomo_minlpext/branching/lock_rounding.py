@@ -30,6 +30,9 @@ class Columns(NamedTuple):
     #: Selection s has the binaries ``member[member_ptr[s]:member_ptr[s + 1]]``.
     member_ptr: Ints
     member: Ints
+    #: For a movable integer outside the selections, the other one in a row that has just two such, or NONE. Two
+    #: binaries often encode a choice among four alternatives, and then neither can be rounded alone.
+    partner: Ints
 
     @classmethod
     def of(cls, formulation: Formulation) -> "Columns":
@@ -53,7 +56,18 @@ class Columns(NamedTuple):
             movable,
             pointers(len(each.binaries) for each in selections),
             ints(j for each in selections for j in each.binaries),
+            _partners(rows, movable & (selection == NONE)),
         )
+
+
+def _partners(rows: Matrix, is_candidate: Flags) -> Ints:
+    """For each candidate, the other one in the first of its rows that has just two."""
+    of_entries, partner = rows.row_of_entries(), np.full(len(is_candidate), NONE)
+    counts = np.bincount(of_entries[is_candidate[rows.idx]], minlength=len(rows.lo))
+    pairs = rows.idx[is_candidate[rows.idx] & (counts[of_entries] == 2)].reshape(-1, 2)
+    variables, first = np.unique(pairs, return_index=True)
+    partner[variables] = pairs.ravel()[first ^ 1]
+    return partner
 
 
 @inner
@@ -95,14 +109,26 @@ def _round_selection(rows: Matrix, columns: Columns, s: int, x: Floats, lb: Floa
     return False
 
 
+@subroutine
+def _round_pair(rows: Matrix, columns: Columns, j: int, x: Floats, lb: Floats, ub: Floats) -> None:
+    """Set variable j and its partner in ``x`` to any two values of 0 and 1 that the rows allow, if there are such."""
+    k = columns.partner[j]
+    own, other = x[j], x[k]
+    for bits in range(4):
+        x[j], x[k] = bits & 1, bits >> 1
+        if _is_feasible_for(rows, columns, j, x, lb, ub) and _is_feasible_for(rows, columns, k, x, lb, ub):
+            return
+    x[j], x[k] = own, other
+
+
 @kernel
 def round_by_locks(
     rows: Matrix, columns: Columns, fractional: Ints, x: Floats, lb: Floats, ub: Floats, saved: Floats, remaining: Ints
 ) -> int:
     """Round in ``x`` those of the ``fractional`` variables that the rows allow, and return how many stay fractional.
 
-    These are written to the start of ``remaining``. The binaries of a selection are rounded together, and any other
-    integer is tried down and then up. ``saved`` is scratch space.
+    These are written to the start of ``remaining``. The binaries of a selection are rounded together, and so are
+    partners. Any other integer is tried down and then up. ``saved`` is scratch space.
     """
     count, tried = 0, NONE
     for j in fractional:
@@ -110,7 +136,10 @@ def round_by_locks(
         if s != NONE and s != tried and value != np.rint(value):
             _round_selection(rows, columns, s, x, lb, ub, saved)
             tried = s
-        for direction in range(2 if s == NONE and columns.movable[j] else 0):
+        is_pair = columns.partner[j] != NONE and ub[j] <= 1.0 and ub[columns.partner[j]] <= 1.0
+        if is_pair and value != np.rint(value):
+            _round_pair(rows, columns, j, x, lb, ub)
+        for direction in range(2 if s == NONE and columns.movable[j] and not is_pair else 0):
             x[j] = np.floor(value) + direction
             if _is_feasible_for(rows, columns, j, x, lb, ub):
                 break

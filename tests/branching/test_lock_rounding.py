@@ -76,3 +76,28 @@ def test_a_layout_keeps_its_optimum():
         return m
 
     check_optimum(layout(), solve_with_scip(layout()))
+
+
+def two_squares(unit=1.0):
+    """Squares with the side 2 that must not overlap. Two binaries encode on which side of the second the first lies."""
+    m = pyo.ConcreteModel()
+    m.start, m.height = (pyo.Var([0, 1], bounds=(0, 8 * unit)) for _ in range(2))
+    m.first, m.apart = pyo.Var([0, 1], domain=pyo.Binary), pyo.ConstraintList()
+    for a, b in itertools.product(range(2), repeat=2):
+        at, unlike = (m.start, m.height)[a], sum(1 - y if bit else y for y, bit in zip(m.first.values(), (a, b)))
+        m.apart.add(at[b] + 2 * unit <= at[1 - b] + 10 * unit * unlike)
+    m.objective = pyo.Objective(expr=sum((v / unit - 3) ** 2 for v in [*m.start.values(), *m.height.values()]))
+    return m
+
+
+@pytest.mark.parametrize(
+    ("starts", "closed", "expected"),
+    [((0, 2), None, [0, 0]), ((4, 1), None, [0, 1]), ((1, 2), None, [0.5, 0.5]), ((4, 1), 1, [0.5, 0.5])],
+)
+def test_two_binaries_that_encode_four_alternatives_are_rounded_together(starts, closed, expected):
+    assert settled(two_squares(), starts, closed) == expected
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1.0, 1e6])
+def test_encoded_alternatives_keep_their_optimum(unit):
+    check_optimum(two_squares(unit), 2.0)
