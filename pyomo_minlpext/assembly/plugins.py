@@ -202,7 +202,7 @@ def heuristics(
     earlier = partial(try_earlier_solutions, points, formulation, nlp, incumbent)
     # The last solve's best solution is seldom improved on at the root.
     unless_known = until_feasible if points else always
-    dives = LpShare(control, 250, 0.08, 0.02, at_root=not points or DIVING not in settings.idle_steps)
+    dives = LpShare(control, 250, 0.08, 0.005, at_root=not points or DIVING not in settings.idle_steps)
     root_dive = not (nonconvex or settings.textbook) and integers > 0
     entries = [
         HeuristicEntry("zero", partial(try_zero, incumbent), when.BEFORE_ROOT, always, not settings.textbook),

@@ -12,12 +12,13 @@ variable of its own. See Barahona and Mahjoub, "On the cut polytope".
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import dijkstra
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.cuts.buffer import CYCLE, CutBuffer, Cuts, finish_cut
 from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.connectivity import component_labels
 from pyomo_minlpext.problem.operators import MUL
 from pyomo_minlpext.problem.problem import ALWAYS, Box
 
@@ -107,5 +108,4 @@ class OddCycles:
 
 def _has_cycle(edges: Ints, vertices: int) -> bool:
     """Whether a graph has a cycle, which is so if it has more edges than a spanning forest."""
-    graph = sparse.csr_matrix((np.ones(len(edges)), edges.T), shape=(vertices, vertices))
-    return len(edges) > vertices - connected_components(graph, directed=False)[0]
+    return len(edges) > vertices - len(np.unique(component_labels(edges[:, 0], edges[:, 1], vertices)))

@@ -4,10 +4,9 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_minlpext.compiled import Ints
+from pyomo_minlpext.problem.connectivity import component_labels
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.problem.restriction import restrict
@@ -49,12 +48,9 @@ class Components:
         is_active[: len(indicator)] &= (indicator == ALWAYS) | is_possible
         is_free = (box.lb < box.ub)[:size]
         joins = is_active[self._link] & is_free[self._variable]
-        edges, shape = (self._variable[joins], size + self._link[joins]), (size + self._count,) * 2
-        labels = connected_components(sparse.csr_matrix((np.ones(len(edges[0]), bool), edges), shape), directed=False)[
-            1
-        ]
+        labels = component_labels(self._variable[joins], size + self._link[joins], size + self._count)
         has_free = np.concatenate([is_free, np.bincount(self._link[joins], minlength=self._count) > 0])
-        labels = np.where(has_free, labels, NO_COMPONENT).astype(np.int64)
+        labels = np.where(has_free, labels, NO_COMPONENT)
         return labels[:size], labels[size:]
 
     def split(self, box: Box, of_variables: Ints, of_links: Ints) -> tuple[list[tuple[Problem, Ints]], Problem]:

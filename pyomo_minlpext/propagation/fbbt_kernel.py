@@ -148,14 +148,17 @@ def _term_bounds(coef: float, lo: float, hi: float, slack: float, infinite: int,
 @inner
 def _propagate_linear(rows: Matrix, r: int, tolerance: float, lb: Floats, ub: Floats, implied: ImpliedBounds) -> int:
     """Write the bounds that linear row ``r`` implies into ``implied``. Return their number, or INFEASIBLE."""
-    a, b, count, max_term_range = rows.ptr[r], rows.ptr[r + 1], 0, 0.0
+    a, b, count, max_term_range, least, most = rows.ptr[r], rows.ptr[r + 1], 0, 0.0, 0.0, 0.0
     for e in entries(rows.ptr, r):
         column = np.uint64(rows.idx[e])
-        max_term_range = max(max_term_range, abs(rows.val[e]) * (ub[column] - lb[column]))
+        at_lb, at_ub = rows.val[e] * lb[column], rows.val[e] * ub[column]
+        max_term_range = max(max_term_range, abs(at_ub - at_lb))
+        least, most = least + min(at_lb, at_ub), most + max(at_lb, at_ub)
     for side in range(2):
         sign = 1.0 - 2.0 * side
         rhs = rows.hi[r] if side == 0 else -rows.lo[r]
-        if rhs == INF:
+        # Most visits end here. Rounding errors can only make one of them miss a negligible gain.
+        if rhs == INF or rhs - (least if side == 0 else -most) > max_term_range:
             continue
         min_activity, infinite, error = _min_activity(rows.idx, rows.val, a, b, sign, lb, ub)
         if infinite > 1:

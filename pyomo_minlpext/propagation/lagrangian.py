@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
+from pyomo_minlpext.problem.connectivity import component_labels
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix, floats, ints
@@ -136,7 +137,7 @@ def _as_arrays(bounds: list[LagrangianBound], integer: Flags) -> LagrangianTable
     targets = [2 * b.variable + (b.sign < 0) for b in bounds]
     edges = [(2 * j + (coef < 0), target) for b, target in zip(bounds, targets) for j, coef in b.terms.items()]
     tails, heads = ints(tail for tail, _ in edges), ints(head for _, head in edges)
-    group = connected_components(_graph(tails // 2, heads // 2, size), directed=False)[1].astype(np.int64)
+    group = component_labels(tails // 2, heads // 2, size)
     depth = _topological_depths(tails, heads, 2 * size)
     ordered = [b for b, target in sorted(zip(bounds, targets), key=lambda p: (group[p[0].variable], depth[p[1]]))]
     variables = ints(b.variable for b in ordered)
@@ -152,14 +153,10 @@ def _as_arrays(bounds: list[LagrangianBound], integer: Flags) -> LagrangianTable
     )
 
 
-def _graph(tails: Ints, heads: Ints, size: int) -> sparse.csr_matrix:
-    """The adjacency matrix of the directed graph with these edges."""
-    return sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(size, size))
-
-
 def _topological_depths(tails: Ints, heads: Ints, size: int) -> Ints:
     """The length of the longest path to each vertex, once each strongly connected component is contracted."""
-    count, component = connected_components(_graph(tails, heads, size), connection="strong")
+    graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(size, size))
+    count, component = connected_components(graph, connection="strong")
     across = component[tails] != component[heads]
     tails, heads = component[tails[across]], component[heads[across]]
     depth = np.zeros(count, dtype=np.int64)

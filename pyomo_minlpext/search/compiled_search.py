@@ -37,8 +37,8 @@ from pyomo_minlpext.search.compiled_separation import CompiledSeparators
 from pyomo_minlpext.search.node_solver import NodeSolver
 from pyomo_minlpext.search.nodes import OpenNodes
 
-#: Python gets its turn after this much work: for the limits, the log and the heuristics.
-_WORK_PER_CALL = 5000.0
+#: Python gets its turn for the limits, the log and the heuristics after this share of the work so far, within limits.
+_SHARE_PER_CALL, _MIN_WORK_PER_CALL, _MAX_WORK_PER_CALL = 0.03, 5000.0, 20000.0
 _STEPS = {BY_PROPAGATION: "propagation", BY_REDUCED_COSTS: "reduced-cost fixing"}
 
 
@@ -114,7 +114,7 @@ class CompiledSearch:
             solver.heuristics.is_due(HeuristicTiming.FRACTIONAL_NODE, at),
             solver.heuristics.is_due(HeuristicTiming.INTEGRAL_NODE, at),
             float(min(last_node, budget.nodes + budget.nodes_left())),
-            _WORK_PER_CALL,
+            min(max(_SHARE_PER_CALL * budget.work, _MIN_WORK_PER_CALL), _MAX_WORK_PER_CALL),
         )
         self._place["nodes"], self._strong["lps"] = budget.nodes, budget.strong_lps
         with budget.timing("nodes"):
