@@ -56,10 +56,18 @@ def process_root(
     # These cuts come last: the heuristics' LPs are cheaper without them, and an incumbent shows what they are worth.
     if not incumbent.is_gap_closed() and parts.separators.start_late_separators():
         root_cut_loop(parts)
+    if MILP_CUTS not in settings.idle_steps:
+        add_milp_cuts(parts)
+
+
+def add_milp_cuts(parts: Parts) -> bool:
+    """Add the cuts for the end of the root, if the problem has use for any, and return whether they stay."""
     has_candidates = len(parts.formulation.integers) or parts.separators.has_any_for_integral_points()
-    if has_candidates and not incumbent.is_gap_closed() and MILP_CUTS not in settings.idle_steps:
-        started, are_kept = perf_counter(), add_end_of_root_cuts(parts)
-        budget.statistics[MILP_CUTS].record(started, are_kept)
+    if not has_candidates or parts.control.incumbent.is_gap_closed():
+        return False
+    started, are_kept = perf_counter(), add_end_of_root_cuts(parts)
+    parts.control.budget.statistics[MILP_CUTS].record(started, are_kept)
+    return are_kept
 
 
 def add_symmetry_breaking(parts: Parts) -> None:

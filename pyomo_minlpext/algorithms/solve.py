@@ -15,7 +15,7 @@ from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.algorithms.restart import Restart
 from pyomo_minlpext.algorithms.root import add_first_tangents, add_symmetry_breaking, process_root
 from pyomo_minlpext.algorithms.selections import closes_gap_by_selections
-from pyomo_minlpext.algorithms.stages import search_in_stages
+from pyomo_minlpext.algorithms.stages import ends_without_milp_cuts, search_in_stages
 from pyomo_minlpext.algorithms.textbook import run_textbook
 from pyomo_minlpext.assembly.build import (
     build_fixed_nlp,
@@ -30,7 +30,7 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Status, Stop, status_of
 from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.experience import SYMMETRY, Experience
+from pyomo_minlpext.control.experience import MILP_CUTS, SYMMETRY, Experience
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
@@ -263,6 +263,9 @@ def _search(
         if tools.experience is not None:
             tools.experience.continue_in(tree.solver.pseudocosts)
         if tree_lps == math.inf:
+            root_work = parts.control.budget.work - first_work
+            if MILP_CUTS in settings.idle_steps and ends_without_milp_cuts(parts, tree, root_work):
+                return
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
             search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work, reduces)

@@ -7,7 +7,7 @@ from itertools import count
 from time import perf_counter
 
 from pyomo_minlpext.algorithms.restart import restart_if_it_pays
-from pyomo_minlpext.algorithms.root import obbt_variables, root_obbt
+from pyomo_minlpext.algorithms.root import add_milp_cuts, obbt_variables, root_obbt
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control import work
@@ -32,6 +32,16 @@ _TRIAL_LPS = 40
 _ROUNDS = 4
 #: It has paid if the ranges have lost this share on average. New MILP cuts can then use the tighter rows.
 _WORTHWHILE = 0.05
+
+
+def ends_without_milp_cuts(parts: Parts, tree: Tree, root_work: float) -> bool:
+    """Search for as long as a root without MILP cuts took, and return whether that was enough. If not, add them."""
+    if tree.search_for(root_work):
+        return True
+    parts.relaxation.lp.move_to([0])
+    if add_milp_cuts(parts):
+        tree.start_again()
+    return False
 
 
 def search_in_stages(

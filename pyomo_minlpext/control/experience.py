@@ -19,6 +19,8 @@ OPTIONAL_STEPS = LINEAR_PRESOLVE, SYMMETRY, MILP_CUTS, DIVING = (
 )
 #: The solves that go without such a step before it is tried again.
 _REST = 15
+#: A tree of so few nodes takes less time than the MILP cuts do, so the next solve puts those off.
+_FEW_NODES = 500
 
 
 @dataclass
@@ -29,16 +31,23 @@ class Experience:
     pseudocosts: tuple[Floats, ...] = ()
     #: For each optional step, how many more solves go without it.
     _resting: dict[tuple[str, str], int] = field(default_factory=dict)
+    #: Whether the MILP cuts wait until the tree turns out long, and whether a solve has then had to add them.
+    _puts_off_cuts: bool = False
+    _needs_cuts: bool = False
 
     def idle_steps(self) -> frozenset[tuple[str, str]]:
-        """The optional steps that the next solve should leave out."""
-        return frozenset(self._resting)
+        """The optional steps that the next solve should leave out or put off."""
+        return frozenset([*self._resting, *[MILP_CUTS] * self._puts_off_cuts])
 
-    def learn_from(self, statistics: Statistics) -> None:
-        """Take note of the optional steps that ran in a solve and found nothing."""
+    def learn_from(self, statistics: Statistics, nodes: int) -> None:
+        """Take note of the optional steps that ran in a solve of so many nodes, and were not worth their time."""
+        paid = {step: statistics[step].found > 0 for step in OPTIONAL_STEPS if statistics.has_run(step)}
+        if MILP_CUTS in paid:
+            are_kept = paid.pop(MILP_CUTS)
+            self._needs_cuts |= are_kept and self._puts_off_cuts
+            self._puts_off_cuts = not are_kept or (nodes <= _FEW_NODES and not self._needs_cuts)
         self._resting = {step: count - 1 for step, count in self._resting.items() if count > 1}
-        ran = (step for step in OPTIONAL_STEPS if step in statistics and statistics[step].calls)
-        self._resting |= {step: _REST for step in ran if not statistics[step].found and step not in self._resting}
+        self._resting |= {step: _REST for step in paid if not paid[step] and step not in self._resting}
 
     def continue_in(self, pseudocosts: tuple[Floats, ...]) -> None:
         """Start new pseudocosts from the kept ones if they have the same size, and keep the new ones."""

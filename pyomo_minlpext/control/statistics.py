@@ -25,6 +25,10 @@ class Statistics(dict[tuple[str, str], PluginStatistics]):
     def __missing__(self, key: tuple[str, str]) -> PluginStatistics:
         return self.setdefault(key, PluginStatistics())
 
+    def has_run(self, key: tuple[str, str]) -> bool:
+        """Whether a plugin was called."""
+        return key in self and self[key].calls > 0
+
     def take(self) -> "Statistics":
         """Return a copy and start again from zero, as a worker does after each task."""
         taken = Statistics()

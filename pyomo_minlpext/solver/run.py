@@ -125,7 +125,7 @@ def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
             outcome = _solve(reading, hints, config, budget, observer, experience)
             if outcome.point is not None:
                 experience.points = [outcome.point, *(point for _, point in outcome.others)]
-            experience.learn_from(budget.statistics)
+            experience.learn_from(budget.statistics, budget.nodes)
             last_solve.keep(model, reading.columns.by_id, experience)
         except STOP_EXCEPTIONS as stop:
             outcome = Outcome(budget, status_of(stop))

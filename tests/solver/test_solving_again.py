@@ -2,9 +2,12 @@
 
 import pyomo.environ as pyo
 import pytest
+from helpers import point_of
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import pyomo_minlpext  # noqa: F401
+from examples import constrained_layout
+from pyomo_minlpext.algorithms.stages import ends_without_milp_cuts
 
 
 def sites():
@@ -62,3 +65,20 @@ def test_a_step_that_was_in_vain_rests_and_is_then_tried_again():
     m, solver = sites(), SolverFactory("minlpext")
     logs = [solver.solve(m).solver_log for _ in range(17)]
     assert [k for k, log in enumerate(logs) if "linear presolve" in log] == [0, 16]
+
+
+def test_after_a_short_tree_the_milp_cuts_are_put_off():
+    m, solver = constrained_layout.build(), SolverFactory("minlpext")
+    first, second = solver.solve(m), solver.solve(m)
+    assert "MILP cuts" in first.solver_log and "MILP cuts" not in second.solver_log
+    assert second.incumbent_objective == pytest.approx(first.incumbent_objective, rel=1e-4)
+
+
+def test_milp_cuts_that_were_put_off_are_added_if_the_tree_grows_long(monkeypatch):
+    m, solver = constrained_layout.build(), SolverFactory("minlpext")
+    best, optimum = solver.solve(m).incumbent_objective, point_of(m)
+    trial = "pyomo_minlpext.algorithms.solve.ends_without_milp_cuts"
+    monkeypatch.setattr(trial, lambda parts, tree, work: ends_without_milp_cuts(parts, tree, 0.01 * work))
+    for _ in range(2):
+        results = solver.solve(m, debug_solution=optimum)
+        assert "MILP cuts" in results.solver_log and results.incumbent_objective == pytest.approx(best, rel=1e-4)
