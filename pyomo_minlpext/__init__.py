@@ -34,7 +34,7 @@ __all__ = [
     "surrogate_dual",
 ]
 
-#: The module of each public function that is imported only at its first use, because it loads Numba and HiGHS.
+#: The module of each public function that is imported only at its first use, because it loads SciPy, LLVM and HiGHS.
 _LAZY = {
     "analyze": "reports.analysis",
     "compare_formulations": "reports.comparison",

@@ -59,11 +59,12 @@ def _run(words: list[str]) -> int:
 
 
 def _compile() -> int:
-    """Compile the kernels that are not stored yet, and say where they are."""
+    """Compile the kernels that are not stored yet, and the bytecode."""
     import_module("pyomo_minlpext.solver.run")  # which declares them all
-    from pyomo_minlpext.compiled import cache_folder, kernels, load_kernels
+    from pyomo_minlpext.compiled import cache_folder, kernels, loading
 
-    load_kernels()
+    loading.load_kernels()
+    loading.write_bytecode()
     if not all(cache_folder.has(kernel.key) for kernel in kernels.declared):
         raise OSError("The kernels could not be stored. Set NUMBA_CACHE_DIR to a writable folder.")
     print(f"{len(kernels.declared)} kernels are compiled and stored.")

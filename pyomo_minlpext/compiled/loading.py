@@ -1,5 +1,6 @@
 """Loads the kernels. Those that are not stored yet are first compiled, by a process for each core."""
 
+import compileall
 import gc
 import logging
 import os
@@ -10,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib import import_module
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from time import perf_counter
 
@@ -33,6 +35,11 @@ def load_kernels() -> None:
             _compile(missing, _Progress(len(missing)))
         for kernel in pending:
             kernel.load()
+
+
+def write_bytecode() -> None:
+    """Store the package's bytecode if possible. Images often keep Python from that, which slows every start."""
+    compileall.compile_dir(Path(__file__).parents[1], quiet=2)
 
 
 def _is_missing(kernel: Kernel) -> bool:
@@ -105,4 +112,5 @@ def serve() -> None:
         module, _, name = line.strip().rpartition(".")
         getattr(import_module(module), name).store()
         print(flush=True)
+    write_bytecode()
     os._exit(0)

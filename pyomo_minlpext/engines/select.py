@@ -1,7 +1,8 @@
 """The engines that the options name, imported only when they are used."""
 
-import importlib
+import importlib.util
 from contextlib import AbstractContextManager
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -44,13 +45,18 @@ class LocalSolver:
 
     def __init__(self, name: str, budget: Budget) -> None:
         self._budget, self._is_auto = budget, name == "auto"
-        self.name = "ipopt" if name == "auto" else name
+        self.name = name if name != "auto" else "ipopt" if importlib.util.find_spec("cyipopt") else "slsqp"
+        if name != "auto":
+            _import_engine("nlp_solver", name)
+
+    @cached_property
+    def _engine(self) -> ModuleType:
+        """The engine's module. Most small solves never need it, and its import takes longer than they do."""
         try:
-            self._engine = _import_engine("nlp_solver", self.name)
+            return _import_engine("nlp_solver", self.name)
         except SubsolverError:
-            if name != "auto":
-                raise
-            self.name, self._engine = "slsqp", _import_engine("nlp_solver", "slsqp")
+            self.name = "slsqp"
+            return _import_engine("nlp_solver", self.name)
 
     def solve(self, nlp: Nlp, start: Floats, use_slp: bool = False) -> Floats | None:
         """Solve an NLP locally from ``start``. Return the point at which the engine stopped, or None if it failed.

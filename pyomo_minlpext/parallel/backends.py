@@ -11,7 +11,6 @@ from types import ModuleType
 from typing import Any, Protocol
 
 from pyomo_minlpext.control.python_internals import close_result_pipe, processes_of, worker_count
-from pyomo_minlpext.parallel.dask_backend import DaskBackend
 from pyomo_minlpext.parallel.shared_data import SharedData, TaskResult, run_task
 from pyomo_minlpext.version import __version__
 
@@ -45,7 +44,11 @@ def backend_for(threads: int, executor: Any) -> Backend:
     """
     if executor is None:
         return _ProcessBackend(threads or os.cpu_count() or 1)
-    return DaskBackend(executor) if hasattr(executor, "get_executor") else _ExecutorBackend(executor, threads)
+    if not hasattr(executor, "get_executor"):
+        return _ExecutorBackend(executor, threads)
+    from pyomo_minlpext.parallel.dask_backend import DaskBackend  # asyncio would add to every start
+
+    return DaskBackend(executor)
 
 
 class _ExecutorBackend:

@@ -3,6 +3,7 @@
 import itertools
 import math
 import random
+import subprocess
 import sys
 
 import numpy as np
@@ -13,11 +14,15 @@ from scipy.optimize import linprog
 
 from examples import points_in_balls, process_synthesis, three_discs
 from pyomo_minlpext import SubsolverError
+from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines import slsqp
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.protocols import EngineStatus
+from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
-from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.safe_bounds import safe_bound
 from pyomo_minlpext.reading.model import read
@@ -162,3 +167,18 @@ def test_the_equations_of_an_idle_unit_are_left_out():
     m.split, m.idle = pyo.Constraint(expr=m.part == m.flow * m.share), pyo.Constraint(expr=m.part + m.flow == 0)
     problem = read(m).problem
     assert [len(Nlp(NlpTemplate(problem), problem.box(), reduced=r).lo) for r in (False, True)] == [2, 1]
+
+
+def test_a_small_solve_imports_neither_numba_nor_ipopt():
+    solve(three_discs.build())  # which stores the kernels
+    code = "import runpy, sys; runpy.run_path(sys.argv[1], run_name='__main__'); print(sorted(sys.modules))"
+    done = subprocess.run([sys.executable, "-c", code, three_discs.__file__], capture_output=True, text=True)
+    assert "'highspy'" in done.stdout and "'numba'" not in done.stdout and "'cyipopt'" not in done.stdout
+
+
+def test_an_ipopt_that_is_installed_but_does_not_import_gives_way_to_slsqp(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyomo_minlpext.engines.ipopt", None)
+    problem = Problem(lb=[0.0], ub=[5.0], integer=[False], rows=[Row({0: 1.0}, lo=2.0)], objective=Form({0: 1.0}))
+    local = LocalSolver("auto", Control.of(problem, Settings()).budget)
+    assert local.solve(Nlp(NlpTemplate(problem), problem.box()), np.array([4.0])) == pytest.approx([2.0])
+    assert local.name == "slsqp"
