@@ -40,3 +40,17 @@ def test_a_field_that_would_not_fit_its_place_is_refused():
 
     with pytest.raises(TypeError, match="fields of Pair"):
         numba_type(Pair)
+
+
+@pytest.mark.parametrize(
+    "x", [np.ones((2, 1)), np.ones(2, int), np.broadcast_to(1.0, 2), np.frombuffer(bytes(16)), 1.0]
+)
+def test_an_argument_that_is_no_writable_vector_of_its_type_is_refused_by_name(x):
+    with pytest.raises(TypeError, match=r"'x' of .*values must be a writable, contiguous vector of float64"):
+        values(tape_of_a_product(), x)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_wrong_number_of_arguments_is_refused(count):
+    with pytest.raises(TypeError, match="takes 2 arguments"):
+        values(*[tape_of_a_product(), np.ones(2), np.ones(2)][:count])
