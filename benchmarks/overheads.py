@@ -11,8 +11,18 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "three_discs.py"
+TINY_SCRIPT = """
+import pyomo.environ as pyo
+{}
+m = pyo.ConcreteModel()
+m.x, m.n = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(0, 4), domain=pyo.Integers)
+m.disc = pyo.Constraint(expr=m.x**2 + m.n**2 <= 7)
+m.gain = pyo.Objective(expr=m.x + 2 * m.n, sense=pyo.maximize)
+pyo.assert_optimal_termination(pyo.SolverFactory("{}").solve(m))
+"""
 
 
 def large_model(size):
@@ -57,7 +67,14 @@ def compile_():
 
 
 def startup():
-    print(f"new process, import and a small solve: {sorted(run_example() for _ in range(5))[2]:.2f} s")
+    """The two scripts run in turn, so that the machine's load falls on both alike."""
+
+    def run(script):
+        return timed(subprocess.run, [sys.executable, "-c", script], check=True)
+
+    scripts = TINY_SCRIPT.format("import pyomo_minlpext", "minlpext"), TINY_SCRIPT.format("", "scip_direct")
+    ours, scip = map(median, zip(*([run(script) for script in scripts] for _ in range(15))))
+    print(f"a script with one tiny solve: {ours:.2f} s, with SCIP {scip:.2f} s, ratio {ours / scip:.2f}")
 
 
 def reading():
@@ -94,9 +111,7 @@ def repeats():
 
     model = build()
     for count in (100, 1000):
-        seconds = sorted(timed(pyo.SolverFactory("minlpext").solve, model, warmstart=False) for _ in range(count))[
-            count // 2
-        ]
+        seconds = median(timed(pyo.SolverFactory("minlpext").solve, model, warmstart=False) for _ in range(count))
         print(f"{count} more small solves: {1000 * seconds:.1f} ms each, then {resident_megabytes():.1f} MB")
 
 
