@@ -46,6 +46,11 @@ class CutPool:
         """For each row of the store, the method that made it."""
         return self._labels["origin"]
 
+    @property
+    def serial(self) -> Ints:
+        """For each stored cut, what ``added`` returned before it was first stored. It may have been deleted since."""
+        return self._labels["serial"]
+
     def newest(self, since: int) -> Ints:
         """The indices in the store of the cuts added since ``added`` returned this number."""
         stored = int(self._stored[0])

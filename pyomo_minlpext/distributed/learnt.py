@@ -42,6 +42,7 @@ class LearntExchange:
         """The new global cuts that have stayed in the LP longest, and the new global conflicts that have helped."""
         cuts, labels = self._cuts, np.asarray(self._conflicts.labels)
         rows = np.intersect1d(cuts.newest(self._cuts_seen), cuts.lp_rows, assume_unique=True)
+        rows = rows[cuts.serial[rows] >= self._cuts_seen]  # the others came back with a saved basis
         new = self._conflicts.newest(self._conflicts_seen)
         useful = new[(labels["depth"][new] == 0) & (labels["age"][new] < 0)][:_MAX_CONFLICTS]
         self._mark()

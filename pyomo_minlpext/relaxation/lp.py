@@ -18,7 +18,7 @@ from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.cuts.buffer import ORIGINS, Cuts
-from pyomo_minlpext.cuts.pool import CutPool
+from pyomo_minlpext.cuts.pool import OTHER, CutPool
 from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
 from pyomo_minlpext.problem.problem import Box
@@ -242,7 +242,8 @@ class Lp:
     def check_new_cuts(self, since: int, was_inside: bool) -> None:
         """Check the cuts of a compiled node against the debug solution, which ``was_inside`` its box or not."""
         for r in self.pool.newest(since):
-            step = f"a cut of origin '{ORIGINS[self.pool.origin[r]]}'"
+            origin = self.pool.origin[r]
+            step = "a cut that came back with a basis" if origin == OTHER else f"a cut of origin '{ORIGINS[origin]}'"
             self._debug.check_cuts(self.pool.store.take(ints([r])), step, was_inside if self.pool.depth[r] else True)
 
     def stop_hiding_huge_bounds(self) -> bool:

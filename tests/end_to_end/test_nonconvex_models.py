@@ -163,8 +163,11 @@ def test_random_model(seed):
 def test_a_crowded_tree_goes_depth_first(monkeypatch):
     twin, sizes, select = heat_exchangers.build(), [], OpenNodes.select
     value = solve(twin).incumbent_objective
-    monkeypatch.setattr("pyomo_minlpext.search.tree._MAX_BYTES", 3e3)
     monkeypatch.setattr("pyomo_minlpext.heuristics.schedules.SuccessShare.is_due", lambda *_: False)
     monkeypatch.setattr(OpenNodes, "select", lambda queue, *at: sizes.append(len(queue)) or select(queue, *at))
-    nodes = check_optimum(heat_exchangers.build(), value, point_of(twin)).extra_info.nodes
-    assert max(sizes) < 30 < nodes / 3
+    check_optimum(heat_exchangers.build(), value, point_of(twin))
+    with_room = max(sizes)
+    sizes.clear()
+    monkeypatch.setattr("pyomo_minlpext.search.tree._MAX_BYTES", 1e3)
+    check_optimum(heat_exchangers.build(), value, point_of(twin))
+    assert max(sizes) < 0.7 * with_room

@@ -35,6 +35,13 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "saved-local-cuts",
+        "relaxation/saved_bases.py",
+        "int(cut[5]), int(cut[6]))",
+        "0, 0)",
+        "relaxation/test_saved_bases.py::test_local_cuts_come_back_only_where_they_hold",
+    ),
+    Fault(
         "composite-sag",
         "cuts/composite_envelopes.py",
         "max(high, 0.0) * width * width / 8",
