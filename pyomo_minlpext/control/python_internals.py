@@ -1,6 +1,7 @@
 """All use of CPython's private names, and of its C interface."""
 
 import ctypes
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +20,13 @@ def worker_count(executor: Any) -> int | None:
 def processes_of(pool: Any) -> list[Any]:
     """The processes of a ``ProcessPoolExecutor``, or none if it does not show them."""
     return list((getattr(pool, "_processes", None) or {}).values())
+
+
+def close_task_pipe(pool: Any) -> None:
+    """Close our reading end of the pipe on which a ``ProcessPoolExecutor`` sends tasks, unless Python does that."""
+    if sys.version_info < (3, 11, 5):
+        with suppress(AttributeError):
+            pool._call_queue._reader.close()
 
 
 def close_result_pipe(pool: Any) -> None:

@@ -10,7 +10,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 from types import ModuleType
 from typing import Any, Protocol
 
-from pyomo_minlpext.control.python_internals import close_result_pipe, processes_of, worker_count
+from pyomo_minlpext.control.python_internals import close_result_pipe, close_task_pipe, processes_of, worker_count
 from pyomo_minlpext.parallel.shared_data import SharedData, TaskResult, run_task
 from pyomo_minlpext.version import __version__
 
@@ -102,6 +102,8 @@ class _ProcessBackend(_ExecutorBackend):
     def close(self) -> None:
         """Kill the processes, without waiting for their tasks."""
         processes = processes_of(self._executor)
+        # While any reader is left, the pool waits for it to take the rest of a long task.
+        close_task_pipe(self._executor)
         for process in processes:
             process.kill()
         # If a worker died while sending a result, the pool waits for the rest until our end of the pipe is closed too.
