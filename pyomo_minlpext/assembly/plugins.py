@@ -10,6 +10,8 @@ from functools import partial
 import numpy as np
 
 from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.branching.choices import Choices
+from pyomo_minlpext.branching.multiway import Multiway, branch_multiway
 from pyomo_minlpext.branching.ordered import OrderedBranching
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
 from pyomo_minlpext.branching.reliability import ReliabilityBranching
@@ -71,7 +73,7 @@ from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
 from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
 from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.presolver import PresolverEntry
-from pyomo_minlpext.presolve.shaving import shave_unbounded_ranges
+from pyomo_minlpext.presolve.shaving import shave_integer_ranges, shave_unbounded_ranges
 from pyomo_minlpext.presolve.signomials import rewrite_signomials
 from pyomo_minlpext.presolve.vertices import restrict_to_vertices
 from pyomo_minlpext.problem.problem import Box, Problem
@@ -97,6 +99,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         ),
         PresolverEntry("periods", confine_to_periods, enabled=settings.for_optimum_only),
         PresolverEntry("shaving", shave_unbounded_ranges, enabled=settings.for_optimum_only),
+        PresolverEntry("integer shaving", shave_integer_ranges, enabled=settings.for_optimum_only),
         PresolverEntry("definitions", definitions, enabled=not settings.keep_definitions),
         PresolverEntry("vertices", restrict_to_vertices, enabled=settings.reduces_model and not settings.assume_convex),
         PresolverEntry("signomials", rewrite_signomials, enabled=settings.for_optimum_only),
@@ -289,9 +292,11 @@ def branching_rules(parts: Parts, pseudocosts: Pseudocosts) -> list[BranchingEnt
     scores = parts.conflicts.pool.conflict_scores
     reliability = ReliabilityBranching(formulation, domain, relaxation, pseudocosts, scores, control)
     spatial = partial(branch_spatially, formulation, domain.box, pseudocosts, scores)
-    ordered = OrderedBranching(formulation)
+    ordered, choices = OrderedBranching(formulation), Choices.of(formulation)
+    multiway, has_choices = partial(branch_multiway, Multiway.of(choices, pseudocosts)), len(choices.member) > 0
     return [
         BranchingEntry("long selections", ordered, BranchingTiming.FRACTIONAL_NODE, bool(ordered.selections)),
+        BranchingEntry("multiway", multiway, BranchingTiming.FRACTIONAL_NODE, has_choices, is_compiled=True),
         BranchingEntry("reliability", reliability, BranchingTiming.FRACTIONAL_NODE, is_compiled=True),
         BranchingEntry("spatial", spatial, BranchingTiming.INTEGRAL_NODE, formulation.nonconvex, is_compiled=True),
     ]

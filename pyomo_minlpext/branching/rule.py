@@ -24,10 +24,10 @@ class ChildBranch(NamedTuple):
 
 
 class Branching(NamedTuple):
-    """The two children of a node, in the order in which to visit them, and a known bound for each."""
+    """The children of a node, in the order in which to visit them, and a known bound for each."""
 
-    children: tuple[ChildBranch, ChildBranch]
-    bounds: tuple[float, float] = (-INF, -INF)
+    children: tuple[ChildBranch, ...]
+    bounds: tuple[float, ...] = (-INF, -INF)
 
 
 class BranchingInput(NamedTuple):

@@ -1,4 +1,4 @@
-"""The presolver that finds bounds for unbounded variables of nonlinear terms, by propagating parts of their ranges.
+"""The presolvers that narrow ranges by propagating parts of them: those of unbounded variables, and of small integers.
 
 Propagation alone learns nothing from a product whose factors have any sign and size. So a free variable is split at
 zero, and the box shrinks to the smallest around the two results. Then the far end of a range is cut off if propagation
@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.control.patience import Patience
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
@@ -22,6 +23,8 @@ from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 _DISTANCES = [30.0**k for k in (4, 3, 2, 1, 0)]
 #: The most passes over the variables, and the failures in a row that end one.
 _PASSES, _MAX_FAILURES = 6, 30
+#: The integers that are tried before any success.
+_INTEGER_TRIES = 5
 #: The variables that are tried, times the size of the problem, stay below this.
 _WORK = 300_000
 #: A bound beyond this is followed further out, for so many rounds, to see whether it leaves the range of floats.
@@ -50,6 +53,27 @@ def shave_unbounded_ranges(presolved: Presolved) -> int | None:
             break
     problem.set_box(box)
     return infinite - int(np.isinf(box).sum())
+
+
+def shave_integer_ranges(presolved: Presolved) -> int | None:
+    """Remove the last value of an integer with three, if propagation refutes it. Return the number of such integers.
+
+    They are then binaries, of which much more use is made. Propagation alone often leaves a binary with three values
+    if it was declared as an integer, and only big-M rows bound it.
+    """
+    problem, box, count, patience = presolved.problem, presolved.prober.box, 0, Patience(_INTEGER_TRIES, 2)
+    candidates = np.flatnonzero(problem.integer_mask() & (box.lb == 0) & (box.ub == 2))
+    for j in patience.over(candidates[: _WORK // (problem.size + 1)].tolist()):
+        part = box.copy()
+        part.lb[j] = 2.0
+        if not presolved.prober.fbbt.run(part, ints([j]), min_gain=MIN_GAIN_AT_ROOT):
+            box.ub[j], count = 1.0, count + 1
+            patience.reward()
+    if count:
+        if not presolved.prober.propagate():
+            return None
+        problem.set_box(box)
+    return count
 
 
 def unbounded_nonlinear_variables(problem: Problem) -> list[int]:

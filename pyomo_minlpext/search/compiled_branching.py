@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from pyomo_minlpext.branching.candidates import write_child
 from pyomo_minlpext.branching.compiled_reliability import CompiledReliability, choose_candidate
+from pyomo_minlpext.branching.multiway import Multiway, best_choice, list_children, write_alternative
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
 from pyomo_minlpext.branching.spatial import split_point
 from pyomo_minlpext.branching.violations import best_to_split, share_violations
 from pyomo_minlpext.compiled import Flags, Floats, Ints, subroutine
 from pyomo_minlpext.problem.atoms import Atoms
+from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.relaxation.compiled_domain import CompiledDomain
@@ -32,6 +34,19 @@ class CompiledSpatial(NamedTuple):
     weighted: Floats
     #: Room for one bound change.
     change: BoundChanges
+
+
+@subroutine
+def branch_on_choice(store: NodeStore, rule: Multiway, x: Floats, fractional: Ints) -> bool:
+    """Give the current node a child for each alternative of a choice. Return False if that rule does not apply."""
+    c = best_choice(rule, x, fractional, store.lb, store.ub)
+    if c == NONE:
+        return False
+    keep_box(store)
+    for k in range(list_children(rule, c, x, store.lb, store.ub) - 1, -1, -1):
+        count, key, direction = write_alternative(rule, c, k)
+        add_child(store, rule.changes, count, key, direction, rule.distances[k], -INF)
+    return True
 
 
 @subroutine

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.branching.compiled_reliability import CompiledReliability
 from pyomo_minlpext.branching.lock_rounding import Columns, round_by_locks
+from pyomo_minlpext.branching.multiway import Multiway
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts, observe
 from pyomo_minlpext.compiled import Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.problem.integrality import find_fractional, lie_within
@@ -21,7 +22,12 @@ from pyomo_minlpext.propagation.safe_bounds import dual_weights
 from pyomo_minlpext.relaxation.compiled_domain import CompiledDomain, fix_and_propagate, propagate_box, solve_and_learn
 from pyomo_minlpext.relaxation.compiled_lp import SOLVED, UNFINISHED, CompiledLp, age_cuts, separate_pool
 from pyomo_minlpext.relaxation.saved_bases import NO_BASIS, SavedBases, save_basis, start_from
-from pyomo_minlpext.search.compiled_branching import CompiledSpatial, branch_on_fractional, branch_on_violation
+from pyomo_minlpext.search.compiled_branching import (
+    CompiledSpatial,
+    branch_on_choice,
+    branch_on_fractional,
+    branch_on_violation,
+)
 from pyomo_minlpext.search.compiled_separation import CompiledSeparators, separate
 from pyomo_minlpext.search.node_store import NO_KEY, NO_NODE, NodeRecord, NodeStore, has_room, next_node, start_plunge
 from pyomo_minlpext.search.separation_policy import (
@@ -119,6 +125,7 @@ def _solve_node(
     lp: CompiledLp,
     domain: CompiledDomain,
     separators: CompiledSeparators,
+    multiway: Multiway,
     reliability: CompiledReliability,
     spatial: CompiledSpatial,
     rounding: Rounding,
@@ -157,7 +164,8 @@ def _solve_node(
             if not lie_within(fractional, x, lb, ub):
                 continue
             node.basis = save_basis(bases, lp)
-            branch_on_fractional(store, reliability, lp, domain, x, fractional)
+            if not branch_on_choice(store, multiway, x, fractional):
+                branch_on_fractional(store, reliability, lp, domain, x, fractional)
             return BRANCHED
         if request.wants_integral or is_promising(screen, x, cutoff):
             break
@@ -179,6 +187,7 @@ def solve_nodes(
     lp: CompiledLp,
     domain: CompiledDomain,
     separators: CompiledSeparators,
+    multiway: Multiway,
     reliability: CompiledReliability,
     spatial: CompiledSpatial,
     rounding: Rounding,
@@ -193,7 +202,9 @@ def solve_nodes(
     """
     counts, place, cutoff = lp.state[0], domain.place[0], domain.cutoff
     while True:
-        end = _solve_node(store, lp, domain, separators, reliability, spatial, rounding, screen, bases, request)
+        end = _solve_node(
+            store, lp, domain, separators, multiway, reliability, spatial, rounding, screen, bases, request
+        )
         if end == HANDED_OVER:
             return end
         store.state[0].current = NO_NODE

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_minlpext.branching.candidates import Candidates
+from pyomo_minlpext.branching.choices import Choices
 from pyomo_minlpext.branching.compiled_reliability import CompiledReliability, StrongBranchingCount
+from pyomo_minlpext.branching.multiway import Multiway
 from pyomo_minlpext.compiled import new_records
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.cuts.convex import ConvexSeparator
@@ -46,6 +48,7 @@ class _FixedParts(NamedTuple):
     """The arguments of ``solve_nodes`` whose arrays stay the same during a search."""
 
     separators: CompiledSeparators
+    multiway: Multiway
     reliability: CompiledReliability
     spatial: CompiledSpatial
     rounding: Rounding
@@ -80,6 +83,7 @@ class CompiledSearch:
         points, lists = np.zeros((2, size)), np.zeros((2, size), np.int64)
         return _FixedParts(
             CompiledSeparators(atoms, envelopes, convex, box.lb, box.ub, order),
+            Multiway.of(Choices.of(formulation), costs),
             CompiledReliability(self._strong, candidates, costs, order, *np.zeros((2, size))),
             CompiledSpatial._make(
                 (atoms, costs, scores, is_pole, formulation.integer, *box, *np.zeros((3, size)), change)

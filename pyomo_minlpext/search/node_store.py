@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext.branching.choices import MAX_ALTERNATIVES
 from pyomo_minlpext.compiled import Floats, Ints, allocating_kernel, inner, kernel
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.propagation.bound_changes import BoundChanges, intersect
@@ -214,8 +215,8 @@ def next_node(store: NodeStore, global_lb: Floats, global_ub: Floats, cutoff: fl
 @kernel
 def has_room(store: NodeStore) -> bool:
     """Whether the current node could be branched on."""
-    state = store.state[0]
-    return state.nodes + 3 <= len(store.nodes) and state.changes + 3 * len(store.lb) + 2 <= len(store.changes.lo)
+    state, changes = store.state[0], 3 * len(store.lb) + MAX_ALTERNATIVES**2
+    return state.nodes + 1 + MAX_ALTERNATIVES <= len(store.nodes) and state.changes + changes <= len(store.changes.lo)
 
 
 @kernel

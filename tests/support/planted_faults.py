@@ -35,6 +35,20 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "choice-alternatives",
+        "branching/choices.py",
+        "len(selection.alternatives())",
+        "len(selection.binaries)",
+        "branching/test_multiway.py::test_each_feasible_assignment_lies_in_one_child",
+    ),
+    Fault(
+        "choice-of-integers",
+        "branching/choices.py",
+        "(box.ub <= 1)",
+        "(box.ub <= 2)",
+        "branching/test_multiway.py::test_integers_that_can_be_two_are_neither_shaved_nor_a_choice",
+    ),
+    Fault(
         "saved-local-cuts",
         "relaxation/saved_bases.py",
         "int(cut[5]), int(cut[6]))",
