@@ -34,10 +34,10 @@ class Choices(NamedTuple):
 
     @classmethod
     def of(cls, formulation: Formulation) -> "Choices":
-        """Find the groups without a cost that have an own row for each alternative."""
+        """Find the groups without a cost that have an own row for each alternative, if the problem is convex."""
         rows, box = formulation.linear, formulation.lifted.box()
         is_free = formulation.integer & (formulation.cost == 0) & (box.lb >= 0) & (box.ub <= 1)
-        groups = _groups(formulation, is_free) if is_free.any() else []
+        groups = _groups(formulation, is_free) if is_free.any() and not formulation.nonconvex else []
         owner = _owners(rows, formulation.integer, _labels(groups, len(is_free))) if groups else ints([])
         counts = np.bincount(owner[owner != NONE], minlength=len(groups))
         is_kept = counts >= ints(alternatives for _, alternatives in groups)
