@@ -59,6 +59,7 @@ def can_link() -> bool:
         convention, header = callconv.CPUCallConv, nrtdynmod._meminfo_struct_type
         used = [convention.call_function, convention.return_status_propagate, context().make_tuple]
         used += [codegen.JITCodeLibrary.serialize_using_object_code, funcdesc.FunctionDescriptor.llvm_func_name]
+        used += [context().data_model_manager[numba.float64[::1]].get_field_position]
         return all(used) and [isinstance(field, ir.PointerType) for field in header] == [False, True, True, True, False]
     except (AttributeError, ImportError, TypeError):
         return False
@@ -158,13 +159,22 @@ def define_allocator(module: ir.Module) -> None:
     builder.ret_void()
 
 
+@cache
+def _vector_layout(array_type: Any) -> tuple[Any, int, Any]:
+    """The LLVM type of a vector's items, their size, and the model of the vector itself."""
+    item = context().get_data_type(array_type.dtype)
+    return item, context().get_abi_sizeof(item), context().data_model_manager[array_type]
+
+
 def new_array(builder: Any, array_type: Any, data: Any, length: Any) -> Any:
-    """Emit a borrowed vector: one that counts no references."""
-    array, item = context().make_array(array_type)(context(), builder), context().get_data_type(array_type.dtype)
-    array.data, array.nitems = builder.bitcast(data, item.as_pointer()), length
-    array.itemsize = size = WORD(context().get_abi_sizeof(item))
-    array.shape, array.strides = (builder.insert_value(ir.ArrayType(WORD, 1)(None), n, 0) for n in (length, size))
-    return array._getvalue()
+    """Emit a borrowed vector: one that counts no references. Each use of a field emits this, so it is kept short."""
+    item, size, model = _vector_layout(array_type)
+    position, whole = model.get_field_position, model.get_value_type()
+    fields = [element(None) for element in whole.elements]
+    fields[position("itemsize")], fields[position("strides")] = WORD(size), ir.ArrayType(WORD, 1)([size])
+    array = builder.insert_value(whole(fields), builder.bitcast(data, item.as_pointer()), position("data"))
+    array = builder.insert_value(array, length, position("nitems"))
+    return builder.insert_value(array, length, [position("shape"), 0])
 
 
 def contents(builder: Any, array_type: Any, value: Any) -> tuple[Any, Any]:
