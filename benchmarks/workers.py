@@ -52,13 +52,18 @@ def alone(path, **options):
 
 
 def on_two_processes(path, **options):
-    spent, travelled = Counter(), []
+    """Only calls within the coordinator's ``run`` are timed, since the tree is also searched before that."""
+    spent, travelled, calls = Counter(), [], []
 
     def timed(owner, name):
         def call(*arguments, **named):
-            start, result = thread_time(), real(*arguments, **named)
-            spent[name] += thread_time() - start
-            return result
+            calls.append(name)
+            start = thread_time()
+            try:
+                return real(*arguments, **named)
+            finally:
+                spent[name] += (thread_time() - start) * (calls[0] == "run")
+                calls.pop()
 
         real = getattr(owner, name)
         return patch.object(owner, name, call)
