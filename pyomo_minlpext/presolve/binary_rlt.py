@@ -18,12 +18,16 @@ from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal
 _MIN_PRODUCTS, _MIN_SHARE = 3, 0.6
 #: No further row is multiplied once the new ones have this many terms for each product.
 _TERMS_PER_PRODUCT = 6
+#: With more products, the new rows make the root's LP so slow that the heuristics which wait for it get no time.
+_MAX_PRODUCTS = 10_000
 
 
 def multiply_binary_rows(
     problem: Problem, rows: list[Row], products: dict[tuple[int, ...], int], implied: Callable[[int], Bounds | None]
 ) -> list[Row]:
     """Return products of some of the rows with binaries. ``implied`` gives the bounds that a literal implies."""
+    if len(products) > _MAX_PRODUCTS:
+        return []
     partners: dict[int, dict[int, int]] = defaultdict(dict)
     for factors, result in products.items():
         if len(factors) == 2:

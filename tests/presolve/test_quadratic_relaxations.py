@@ -8,6 +8,7 @@ import pytest
 from helpers import check_optimum, parts_of, point_of, solve, solve_with_scip
 
 from pyomo_minlpext.cuts.eigenvectors import EigenvectorCuts
+from pyomo_minlpext.presolve.binary_rlt import multiply_binary_rows
 from pyomo_minlpext.presolve.convex_parts import with_convex_parts
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.points import PointExtension
@@ -102,6 +103,16 @@ def test_products_of_an_equation_hold_at_all_its_points(weights, density):
         level = rows.row_sums(rows.val * x[rows.idx])
         assert (rows.lo - 1e-12 <= level).all() and (level <= rows.hi + 1e-12).all()
     check_optimum(m, ((points @ matrix * points).sum(axis=1) + points.sum(axis=1)).min())
+
+
+@pytest.mark.parametrize(("n", "is_multiplied"), [(140, True), (145, False)])
+def test_an_equation_is_not_multiplied_beside_very_many_products(n, is_multiplied):
+    m, z = quadratic(np.zeros((n, n)), np.ones(n), domain=pyo.Binary)
+    m.rows.add(sum(z) == 5)
+    problem = read(m).problem
+    products = {pair: n + k for k, pair in enumerate(itertools.combinations(range(n), 2))}
+    rows = multiply_binary_rows(problem, problem.rows, products, lambda literal: None)
+    assert len(rows) == (n if is_multiplied else 0)
 
 
 def test_a_quadratic_assignment_agrees_with_enumeration():
