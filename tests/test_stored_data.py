@@ -13,11 +13,17 @@ from helpers import check_optimum
 DISCS = -7 - math.sqrt(2)
 
 
-@pytest.fixture(params=["0.1.0"])
-def opened(request):
+def load(version):
     if pyomo.version.version_info < (6, 10, 1):
         pytest.skip("a newer Pyomo wrote the pickles, and this one cannot open its components")
-    return pickle.loads(gzip.decompress((Path(__file__).parent / "stored" / f"{request.param}.pickle.gz").read_bytes()))
+    return pickle.loads(
+        gzip.decompress((Path(__file__).parent / "stored" / f"version-{version}.pickle.gz").read_bytes())
+    )
+
+
+@pytest.fixture(params=[1, 2])
+def opened(request):
+    return load(request.param)
 
 
 def test_each_prints_as_it_did(opened):
@@ -36,6 +42,27 @@ def test_results_keep_their_figures_and_their_solution(opened):
 @pytest.mark.parametrize("name", ["strengthen_cuts", "gauge", "tighten_bounds"])
 def test_a_transformed_model_solves(opened, name):
     check_optimum(opened[0][name][0], DISCS)
+
+
+def test_a_reformulated_model_solves():
+    check_optimum(load(2)[0]["reformulate"][0], DISCS)
+
+
+@pytest.mark.parametrize("name", ["reformulate", "strengthen_cuts", "gauge", "tighten_bounds"])
+def test_a_transformed_gdp_solves_and_follows_its_price(name):
+    m, _ = load(2)[0][f"{name} of a GDP"]
+    check_optimum(m, 11)
+    m.price = 2
+    check_optimum(m, 17)
+
+
+def test_the_reports_of_a_gdp_keep_their_components():
+    stored, _ = load(2)
+    m, report = stored["reformulate of a GDP"]
+    assert report.block.model() is m
+    assert m.huge.binary_indicator_var.name in [binary.name for binary in report.fixed]
+    assert "size" in [selection.component.name for selection in stored["analysis of a GDP"].selections]
+    assert [row.objective for row in stored["comparison of a GDP"].rows] == pytest.approx([11, 11], rel=1e-4)
 
 
 def test_added_constraints_map_back_and_a_gauge_evaluates(opened):
