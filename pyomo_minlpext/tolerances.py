@@ -65,6 +65,11 @@ INVERSE_ROUNDING = 1e-13
 MANY_ROUNDINGS = 1e-12
 #: Covers the side of a MIR cut, after its substitutions are undone.
 MIR_ROUNDING = 1e-11
+#: A slope's error is paid for up to this many times the size of the point of tangency. That is enough to keep a cut
+#: that is mostly error from separating anything; any other has an error like that of every rounded coefficient.
+REACH_OF_SLOPE_ERROR = 1e3
+#: A chord replaces a tangent only if its rounding error takes less than this share of what it gains.
+SECANT_ERROR_SHARE = 1e-3
 #: A margin far above any rounding error, where giving it up costs nothing.
 PROOF_MARGIN = 1e-9
 #: Enlarges an error bound or a shift that was itself computed with rounding.

@@ -39,6 +39,8 @@ class Scratch(NamedTuple):
     extreme: Floats
     #: The bound bᵢ of each alternative of a disjunction.
     disjunct_bounds: Floats
+    #: The rounding error of each slope of a tangent.
+    slope_errors: Floats
     spare: _Spare
 
     @classmethod
@@ -46,7 +48,7 @@ class Scratch(NamedTuple):
         """Allocate the arrays for a problem with ``size`` variables, and for a tape with ``width`` slots."""
         longest = 1 + max(np.diff(disjunctions.alt_ptr).max(initial=0), np.diff(disjunctions.scope_ptr).max(initial=0))
         spare = _Spare(*np.zeros((4, max(longest, width))))
-        return cls(np.zeros(size), np.zeros(longest), np.zeros(longest), np.zeros(longest), spare)
+        return cls(np.zeros(size), np.zeros(longest), np.zeros(longest), np.zeros(longest), np.zeros(width), spare)
 
 
 @subroutine
@@ -62,24 +64,28 @@ def support(disjunctions: Disjunctions, a: int, size: int, direction: Floats, ex
         first = last = 0
         if e >= disjunctions.ellipsoid_ptr[a]:
             first, last = disjunctions.axis_ptr[e], disjunctions.axis_ptr[e + 1]
-        total = squared_radius = 0.0
+        total = magnitude = squared_radius = squared_magnitude = 0.0
         axis = first
         for k in range(size):
             if axis < last and disjunctions.axis[axis] == k:
-                total += direction[k] * disjunctions.centre[axis]
+                at = disjunctions.centre[axis]
                 row = disjunctions.shape_ptr[e] + (axis - first) * (last - first) - first
                 for other in range(first, last):
-                    squared_radius += (
-                        direction[k] * disjunctions.shape_matrix[row + other] * direction[disjunctions.axis[other]]
-                    )
+                    term = direction[k] * disjunctions.shape_matrix[row + other] * direction[disjunctions.axis[other]]
+                    squared_radius += term
+                    squared_magnitude += abs(term)
                 axis += 1
             elif direction[k] != 0.0:
-                total += direction[k] * (
-                    disjunctions.hi[box_start + k] if direction[k] > 0.0 else disjunctions.lo[box_start + k]
-                )
-        radius = math.sqrt(max(squared_radius, 0.0))
-        if total + radius < best:
-            best = total + radius
+                at = disjunctions.hi[box_start + k] if direction[k] > 0.0 else disjunctions.lo[box_start + k]
+            else:
+                continue
+            total += direction[k] * at
+            magnitude += abs(direction[k] * at)
+        # The terms may cancel, so the rounding error is a share of their sizes, and not of the sum.
+        radius = math.sqrt(max(squared_radius + tol.SUM_ROUNDING * squared_magnitude, 0.0))
+        bound = total + radius + tol.SUM_ROUNDING * magnitude
+        if bound < best:
+            best = bound
             for k in range(size):
                 extreme[k] = disjunctions.hi[box_start + k] if direction[k] > 0.0 else disjunctions.lo[box_start + k]
             for axis in range(first, last):
@@ -87,7 +93,7 @@ def support(disjunctions: Disjunctions, a: int, size: int, direction: Floats, ex
                 for other in range(first, last):
                     step += disjunctions.shape_matrix[row + other] * direction[disjunctions.axis[other]]
                 extreme[disjunctions.axis[axis]] = disjunctions.centre[axis] + (step / radius if radius > 0.0 else 0.0)
-    return best + tol.SUM_ROUNDING * abs(best)
+    return best
 
 
 @kernel
@@ -108,7 +114,8 @@ def combine(binaries: Ints, disjunct_bounds: Floats, single: bool, buffer: CutBu
     for a in range(0 if single else len(binaries)):
         coef = base - disjunct_bounds[a]
         if binaries[a] != NONE and disjunct_bounds[a] > -INF and coef != 0.0:
-            buffer.idx[start + length], buffer.val[start + length] = binaries[a], coef
+            buffer.idx[start + length] = binaries[a]
+            buffer.val[start + length] = coef - tol.FEW_ROUNDINGS * abs(coef)
             length += 1
     return length, base + tol.FEW_ROUNDINGS * abs(base)
 
@@ -156,7 +163,8 @@ def strengthen(
         if is_possible(disjunctions, c, first + a, lb, ub):
             upper_bound = outside_scope + support(disjunctions, first + a, size, work.direction, work.extreme)
             gained |= upper_bound < rhs - binary_coef - tol.TIE * abs(upper_bound)
-            work.disjunct_bounds[a] = min(upper_bound, rhs - binary_coef + tol.ONE_ROUNDING * abs(rhs))
+            implied = rhs - binary_coef + tol.ONE_ROUNDING * (abs(rhs) + abs(binary_coef))
+            work.disjunct_bounds[a] = min(upper_bound, implied)
             largest = max(largest, work.disjunct_bounds[a] + binary_coef)
     if single and gained:
         return length, min(rhs, largest + tol.FEW_ROUNDINGS * abs(largest)), largest < rhs

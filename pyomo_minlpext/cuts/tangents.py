@@ -31,7 +31,7 @@ from pyomo_minlpext.cuts.buffer import (
 )
 from pyomo_minlpext.cuts.disjunctive import Scratch, strengthen
 from pyomo_minlpext.cuts.linearization_points import boundary_share, gauge_share, project, value_between
-from pyomo_minlpext.problem.derivatives import backward, forward
+from pyomo_minlpext.problem.derivatives import backward, forward, rounding_errors
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.tape import Tape
@@ -69,29 +69,57 @@ class ConvexSets(NamedTuple):
     single: bool
 
 
+@inner
+def _reach(at: float, lo: float, hi: float) -> float:
+    """The distance from the point of tangency over which the error of a slope is paid for."""
+    return min(max(at - lo, hi - at), tol.REACH_OF_SLOPE_ERROR * max(abs(at), 1.0))
+
+
 @subroutine
-def _tangent(tape: Tape, f: int, secant: int, lo: Floats, hi: Floats, w: Floats, slope: Floats) -> float:
+def _tangent(tape: Tape, f: int, lo: Floats, hi: Floats, w: Floats, slope: Floats, errors: Floats) -> float:
     """Compute the tangent slope·x <= rhs of g at the point in ``w``. Fill ``slope``, and return rhs, or NaN if none.
 
-    Unless ``secant`` is NONE, the variable at that position gets the chord between the neighbouring integers within
-    [lo, hi] instead. That is valid at all integral values.
+    The side pays for the rounding errors of the value and of the slopes. Later steps scale a cut up, and may cancel its
+    largest terms, so those errors are never negligible in themselves.
     """
-    count = tape.var_ptr[f + 1] - tape.var_ptr[f]
-    next_value = 0.0
-    if secant != NONE:  # a convex function lies above its chord between neighbouring integers
-        w[secant] = max(min(np.floor(w[secant]), hi[secant] - 1.0), lo[secant]) + 1.0
-        next_value = forward(tape, f, w)
-        w[secant] -= 1.0
     value = forward(tape, f, w)
     if math.isnan(value) or not backward(tape, f, w, slope):
         return math.nan
-    if secant != NONE:
-        slope[secant] = next_value - value
-    rhs, magnitude = -value, abs(value)
-    for k in range(count):
+    rhs = -value
+    error = tol.ROUNDING * abs(value) + rounding_errors(tape, f, w, slope, errors)
+    for k in range(tape.var_ptr[f + 1] - tape.var_ptr[f]):
+        if abs(slope[k]) <= errors[k]:  # nothing is left of it but the error of a cancellation
+            errors[k] += abs(slope[k])
+            slope[k] = 0.0
         rhs += slope[k] * w[k]
-        magnitude += abs(slope[k] * w[k])
-    return rhs + tol.ROUNDING * magnitude
+        error += tol.ROUNDING * abs(slope[k] * w[k]) + errors[k] * _reach(w[k], lo[k], hi[k])
+    return rhs + error
+
+
+@subroutine
+def _secant(tape: Tape, f: int, k: int, lo: Floats, hi: Floats, w: Floats, slope: Floats, errors: Floats) -> float:
+    """Compute the cut of ``_tangent``, but with the chord between two neighbouring integers for the k-th variable.
+
+    A convex function lies above that chord at all integers. The result is the tangent itself if the difference of the
+    two values has too few digits to improve on it.
+    """
+    given = w[k]
+    below = max(min(np.floor(given), hi[k] - 1.0), lo[k])
+    w[k] = below + 1.0
+    next_value = forward(tape, f, w)
+    backward(tape, f, w, slope)
+    chord_error = rounding_errors(tape, f, w, slope, errors)
+    w[k] = below
+    chord = next_value - forward(tape, f, w)
+    rhs = _tangent(tape, f, lo, hi, w, slope, errors)
+    chord_error += rounding_errors(tape, f, w, slope, errors) + tol.ONE_ROUNDING * abs(chord)
+    error = chord_error * _reach(below, lo[k], hi[k]) + tol.ROUNDING * abs(chord * below)
+    if error < tol.SECANT_ERROR_SHARE * (chord - slope[k]):
+        rhs += (chord - slope[k]) * below + error
+        slope[k] = chord
+        return rhs
+    w[k] = given
+    return _tangent(tape, f, lo, hi, w, slope, errors)
 
 
 @subroutine
@@ -130,7 +158,8 @@ def _write_tangent(
         buffer.idx[start + literal_position], buffer.val[start + literal_position] = on_literal >> 1, 0.0
         length += 1
     buffer.val[start + literal_position] += off - rhs if on_literal & 1 else rhs - off
-    return length, (off if on_literal & 1 else rhs) + tol.FEW_ROUNDINGS * max(abs(off), abs(rhs)), off < rhs
+    error = tol.FEW_ROUNDINGS * max(abs(off), abs(rhs), abs(buffer.val[start + literal_position]))
+    return length, (off if on_literal & 1 else rhs) + error, off < rhs
 
 
 @inner
@@ -210,7 +239,10 @@ def separate_tangents(
                 else:
                     rule = GRADIENT
                 value_between(tape, f, anchor, target, share, w)
-                tangent_rhs = _tangent(tape, f, secant, lo, hi, w, slope)
+                if secant == NONE:
+                    tangent_rhs = _tangent(tape, f, lo, hi, w, slope, work.slope_errors)
+                else:
+                    tangent_rhs = _secant(tape, f, secant, lo, hi, w, slope, work.slope_errors)
                 length, rhs, strengthened = _write_tangent(tape, sets, f, slope, tangent_rhs, lb, ub, buffer)
                 origin = PERSPECTIVE if strengthened else rule
                 if sets.selection[f] != NONE and rhs < INF:

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, allocating_kernel, inner, subroutine
 from pyomo_minlpext.problem.operators import MAX, MUL, SUM, derivatives
 from pyomo_minlpext.problem.tape import Tape
@@ -89,6 +90,46 @@ def backward(tape: Tape, f: int, w: Floats, adjoint: Floats) -> bool:
     for k in range(count):
         total += adjoint[k]
     return math.isfinite(total)
+
+
+@subroutine
+def rounding_errors(tape: Tape, f: int, w: Floats, adjoint: Floats, errors: Floats) -> float:
+    """Return the rounding error of the value of function ``f``, to first order, after ``forward`` and ``backward``.
+
+    It is the sum of each node's own error times the function's derivative by that node. The first slots of ``errors``
+    receive what each entry of the gradient has lost by cancellation, which is zero if all its parts have one sign.
+    """
+    count = tape.var_ptr[f + 1] - tape.var_ptr[f]
+    shift = count - tape.node_ptr[f]
+    last = tape.node_ptr[f + 1] - 1
+    # This is the reverse sweep in absolute values.
+    sizes = errors
+    for k in range(last + shift):
+        sizes[k] = 0.0
+    sizes[last + shift] = 1.0
+    value_error = 0.0
+    for node in range(last, tape.node_ptr[f] - 1, -1):
+        op, first, size = tape.op[node], tape.arg_ptr[node], sizes[node + shift]
+        own_error = tol.FEW_ROUNDINGS * abs(w[node + shift])
+        if op == SUM:
+            own_error = 0.0
+            partial_sum = tape.param[node]
+            for a in range(first, tape.arg_ptr[node + 1]):
+                sizes[tape.arg[a]] += size * abs(tape.coef[a])
+                term = tape.coef[a] * w[tape.arg[a]]
+                partial_sum += term
+                own_error += tol.ONE_ROUNDING * (abs(partial_sum) + (0.0 if abs(tape.coef[a]) == 1.0 else abs(term)))
+        elif op == MUL:
+            sizes[tape.arg[first]] += size * abs(w[tape.arg[first + 1]])
+            sizes[tape.arg[first + 1]] += size * abs(w[tape.arg[first]])
+        elif op == MAX:
+            sizes[_largest(tape, node, w)] += size
+        else:
+            sizes[tape.arg[first]] += size * abs(derivatives(op, w[tape.arg[first]], tape.param[node])[1])
+        value_error += abs(adjoint[node + shift]) * own_error
+    for k in range(count):
+        errors[k] = tol.FEW_ROUNDINGS * (sizes[k] - abs(adjoint[k]))
+    return value_error
 
 
 @allocating_kernel

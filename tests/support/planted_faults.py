@@ -277,8 +277,8 @@ FAULTS = [
     Fault(
         "tangents",
         "cuts/tangents.py",
-        "rhs, magnitude = -value, abs(value)",
-        "rhs, magnitude = -abs(value), abs(value)",
+        "    rhs = -value\n",
+        "    rhs = -abs(value)\n",
         "cuts/test_cuts.py::test_a_tangent_at_a_point_inside_the_set_cuts_nothing_off",
     ),
     Fault(
