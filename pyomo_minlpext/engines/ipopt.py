@@ -16,6 +16,8 @@ _COMMON_OPTIONS = {
     "option_file_name": "",  # a stray ipopt.opt must not steer the search
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
     "mumps_pivot_order": 6,  # QAMD, which copes with dense rows, and takes a quarter less time than the default
+    # MUMPS would scale every matrix as suits the first. Pivots are then delayed, and one step can take minutes.
+    "mumps_permuting_scaling": 0,
 }
 #: The options for the many short solves of a search.
 _SEARCH_OPTIONS = {
