@@ -1,4 +1,4 @@
-"""Tolerances stand in one module, and every public definition says what it is."""
+"""Tolerances stand in one module, the loops of kernels are bounded, and every public definition says what it is."""
 
 import ast
 import re
@@ -34,3 +34,18 @@ def undocumented(parent):
 
 def test_every_public_definition_has_a_docstring():
     assert [(path.name, name) for path, text in SOURCES.items() for name in undocumented(ast.parse(text))] == []
+
+
+def test_every_loop_of_a_kernel_has_a_bound_on_its_steps():
+    """No time limit and no Ctrl-C reaches compiled code. A ``for`` ends, whatever rounding does to a condition."""
+    decorators = {"kernel", "allocating_kernel", "subroutine", "inner"}
+    wrapped = re.findall(r"= (?:inner|subroutine|kernel)\((\w+)\)", "".join(SOURCES.values()))
+    unbounded = []
+    for path, text in SOURCES.items():
+        for function in ast.parse(text).body:
+            if isinstance(function, ast.FunctionDef) and (
+                function.name in wrapped or decorators & set(map(ast.unparse, function.decorator_list))
+            ):
+                loops = [node for node in ast.walk(function) if isinstance(node, ast.While)]
+                unbounded += [f"{path.name}:{loop.lineno}" for loop in loops]
+    assert unbounded == []

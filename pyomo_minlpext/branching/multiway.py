@@ -62,7 +62,9 @@ def list_children(rule: Multiway, c: int, x: Floats, lb: Floats, ub: Floats) -> 
             key, direction = _pseudocost_of(choices, c, alternative)
             distance, at = (violation(choices, c, alternative, x) + _OFFSET) ** 0.25, count
             gain = distance * unit_gain(rule.costs, key, direction)
-            while at and gains[at - 1] > gain:
+            for _ in range(count):
+                if not gains[at - 1] > gain:
+                    break
                 alternatives[at], distances[at], gains[at] = alternatives[at - 1], distances[at - 1], gains[at - 1]
                 at -= 1
             alternatives[at], distances[at], gains[at], count = alternative, distance, gain, count + 1

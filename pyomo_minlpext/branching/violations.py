@@ -9,13 +9,15 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts, conflict_factor, unit_gain
 from pyomo_minlpext.compiled import Floats, inner, kernel
 from pyomo_minlpext.problem.atoms import Atoms, atom_value
-from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.operators import COS, INF, SIN
 from pyomo_minlpext.problem.problem import ABOVE, BELOW
 
 #: The weights in a score of the violation times its dual weight, of the plain violation, and of the pseudocost.
 _DUAL_WEIGHT, _VIOLATION_WEIGHT, _PSEUDOCOST_WEIGHT = 1.0, 0.1, 0.2
 #: Gains below this share of the gap must not outvote a large violation that the duals do not see.
 _NEGLIGIBLE = 0.1
+#: A wave over a longer range than this has its violation discounted.
+_LONG_WAVE = 500.0
 
 
 @kernel
@@ -47,6 +49,17 @@ def _share_weight(value: float, lo: float, hi: float, global_lo: float, global_h
         return 100.0
     relative_width = (hi - lo) / (global_hi - global_lo if global_hi - global_lo < INF else 1.0 + hi - lo)
     return max(0.05, min(value - lo, hi - value) / (hi - lo)) * relative_width
+
+
+@inner
+def _wave_discount(lo: float, hi: float) -> float:
+    """The factor on the violation of a sine or cosine over [lo, hi].
+
+    Splitting gains nothing until each part holds about one period. Over very many, the other atoms must get their turn.
+    Of an unbounded range, the part that would be split off next is counted.
+    """
+    width = hi - lo if hi - lo < INF else max(lo, -hi)
+    return (_LONG_WAVE / min(max(width, _LONG_WAVE), tol.SOLVER_INFINITY)) ** 4
 
 
 @kernel
@@ -83,6 +96,8 @@ def share_violations(
             continue
         if indicator >= 0 and lb[indicator >> 1] < ub[indicator >> 1]:
             return indicator
+        if atoms.op[k] in (SIN, COS):
+            excess *= _wave_discount(lb[atoms.left[k]], ub[atoms.left[k]])
         total = 0.0
         for e in range(atoms.leaf_ptr[k], atoms.leaf_ptr[k + 1]):
             j = atoms.leaf[e]

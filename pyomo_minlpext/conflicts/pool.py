@@ -181,7 +181,9 @@ def add_conflict(pool: ConflictPool, kind: int, idx: Ints, val: Floats, side: fl
     counts, rows = pool.counts[0], pool.rows
     if len(idx) > _MAX_ENTRIES // 2:
         return
-    while counts.stored == _MAX_CONSTRAINTS or rows.ptr[counts.stored] + len(idx) > _MAX_ENTRIES:
+    for _ in range(counts.stored):  # each round forgets at least one, and an empty pool has room
+        if counts.stored < _MAX_CONSTRAINTS and rows.ptr[counts.stored] + len(idx) <= _MAX_ENTRIES:
+            break
         _forget_oldest(pool)
     r, label = counts.stored, pool.labels[counts.stored]
     for j in range(len(pool.conflict_scores)):

@@ -52,7 +52,9 @@ def shallowest_refutation(
     """
     store, rows, depths, duals, cost, offset, x, exceeds_cutoff = certificate
     kept, threshold, depth = np.empty(len(duals)), cutoff if exceeds_cutoff else 0.0, 0
-    while depth <= max_depth:
+    for _ in range(len(duals) + 1):  # each round but the first admits another row
+        if depth > max_depth:
+            break
         deeper = max_depth + 1
         for k in range(len(duals)):
             kept[k] = duals[k] if depths[k] <= depth else 0.0

@@ -73,8 +73,9 @@ def _edge_below(samples: Sequence[Sample], count: int, at: float) -> tuple[float
     Each end of the edge in turn moves to the vertex on its side that lowers the edge most.
     """
     middle = 1
-    while middle < count - 1 and samples[middle].u <= at:
-        middle += 1
+    for middle in range(1, count):
+        if samples[middle].u > at:
+            break
     left, right, slope, has_moved = middle - 1, middle, 0.0, True
     for _ in range(count):
         slope = (_vertex(samples, right) - _vertex(samples, left)) / (samples[right].u - samples[left].u)

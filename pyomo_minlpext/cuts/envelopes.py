@@ -7,17 +7,22 @@ changes. ``sign`` 1 asks for a line below f, and -1 for one above: both are line
 
 import math
 
+import numpy as np
+
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, inner, kernel, subroutine
 from pyomo_minlpext.cuts.buffer import ENVELOPE, CutBuffer, Cuts, finish_cut, has_capacity
 from pyomo_minlpext.cuts.composite_envelopes import composite_line
 from pyomo_minlpext.cuts.separator import ALL_CUTS
 from pyomo_minlpext.problem.atoms import Atoms, atom_value
+from pyomo_minlpext.problem.intervals import unary_range
 from pyomo_minlpext.problem.operators import COMPOSITE, COS, INF, MUL, POW, SIN, TAN, derivatives, shape
 from pyomo_minlpext.problem.problem import ABOVE, BELOW, Box
 
 #: A round adds this many times as many envelopes as other cuts.
 ENVELOPE_FACTOR = 4
+#: A periodic function gets lines over at most so many half waves, each of which is a piece of one curvature.
+_MAX_HALF_WAVES = 8
 
 
 @inner
@@ -25,7 +30,10 @@ def _curvature_piece(op: int, p: float, start: float, end: float) -> tuple[float
     """Return how far from ``start``, up to ``end``, the curvature of f keeps its sign, and that sign."""
     if op in (SIN, COS, TAN):
         period, shift = (0.5 * math.pi if op == TAN else math.pi), (0.5 * math.pi if op == COS else 0.0)
-        stop = min(shift + period * (math.floor((start - shift) / period + tol.MANY_ROUNDINGS) + 1.0), end)
+        # A start within rounding error of an inflection belongs to the next piece, however far out it is.
+        periods = (start - shift) / period
+        passed = np.floor(periods + tol.MANY_ROUNDINGS + tol.ROUNDING * abs(periods))
+        stop = min(shift + period * (passed + 1.0), end)
         return stop, 1 if derivatives(op, 0.5 * (start + stop), p)[2] > 0.0 else -1
     _, _, _, _, left, right = shape(op, p)
     return (0.0, left) if start < 0.0 < end and left != right else (end, left if start < 0.0 else right)
@@ -36,10 +44,10 @@ def _intercept_for_slope(op: int, p: float, sign: float, slope: float, lo: float
     """Return a lower bound on g(u) - slope·u over [lo, hi], and about where the minimum lies.
 
     The line with this slope and that bound as its intercept lies below g. A concave piece has its minimum at an
-    endpoint, and a convex piece is bisected.
+    endpoint, and a convex piece is bisected. The bound is -inf if the pieces do not reach ``hi``.
     """
     best, minimiser, start = sign * derivatives(op, lo, p)[0] - slope * lo, lo, lo
-    while start < hi:
+    for _ in range(_MAX_HALF_WAVES + 1):
         stop, curvature = _curvature_piece(op, p, start, hi)
         value, at = sign * derivatives(op, stop, p)[0] - slope * stop, stop
         if curvature * sign > 0:
@@ -52,8 +60,10 @@ def _intercept_for_slope(op: int, p: float, sign: float, slope: float, lo: float
                 a, b = (a, at) if sign * df > slope else (at, b)
         if not value >= best:
             best, minimiser = value, at
+        if stop >= hi:
+            return best, minimiser
         start = stop
-    return best, minimiser
+    return -INF, minimiser
 
 
 @subroutine
@@ -65,12 +75,10 @@ def _envelope_line(op: int, p: float, sign: float, lo: float, hi: float, at: flo
     domain_lo, domain_hi, _, _, _, _ = shape(op, p)
     lo, hi = max(lo, domain_lo), min(hi, domain_hi)
     at = min(max(at, lo), hi)
-    periodic = op in (SIN, COS, TAN)
-    if not lo < hi or (op == POW and p < 0.0 and lo < 0.0 < hi) or (periodic and not hi - lo < 8.0 * math.pi):
+    has_many_waves = op in (SIN, COS, TAN) and not hi - lo < _MAX_HALF_WAVES * math.pi
+    if not lo < hi or (op == POW and p < 0.0 and lo < 0.0 < hi) or has_many_waves:
         return math.nan, math.nan
-    if op == TAN and math.floor(lo / math.pi + 0.5 - tol.MANY_ROUNDINGS) != math.floor(
-        hi / math.pi + 0.5 + tol.MANY_ROUNDINGS
-    ):
+    if op == TAN and unary_range(op, p, lo, hi)[1] == INF:
         return math.nan, math.nan  # a pole
     stop, curvature = _curvature_piece(op, p, lo, hi)
     if stop == hi and curvature * sign > 0:

@@ -151,7 +151,9 @@ def search(rows: PolynomialRows, state: JumpState, work: int, best_value: float,
         for t in entries(rows.term_ptr, r):
             state.activity[r] += _term_value(rows, x, t, -1, 0.0)
         _update_list(rows, state, r)
-    while work > 0:
+    for _ in range(work):
+        if work <= 0:
+            break
         count, best_gain, chosen, chosen_value = counters[0], -math.inf, -1, 0.0
         if count == 0 and state.activity[0] < best_value:
             best_value = state.activity[0]

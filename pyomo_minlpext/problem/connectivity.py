@@ -8,7 +8,9 @@ from pyomo_minlpext.compiled import Ints, inner, kernel
 @inner
 def _root(parent: Ints, vertex: int) -> int:
     """The root of a vertex's tree. The path to it is halved on the way."""
-    while parent[vertex] != vertex:
+    for _ in range(len(parent)):
+        if parent[vertex] == vertex:
+            break
         parent[vertex] = parent[parent[vertex]]
         vertex = parent[vertex]
     return vertex

@@ -12,10 +12,14 @@ def order_by_falling(keys: Floats, order: Ints) -> None:
     step = len(keys)
     for k in range(len(keys)):
         order[k] = k
-    while step > 1:
+    for _ in range(len(keys)):
+        if step == 1:
+            break
         step = max(5 * step // 11, 1)
         for k in range(step, len(keys)):
             moved, at = order[k], k
-            while at >= step and (keys[order[at - step]], moved) < (keys[moved], order[at - step]):
+            for _ in range(k):
+                if at < step or not (keys[order[at - step]], moved) < (keys[moved], order[at - step]):
+                    break
                 order[at], at = order[at - step], at - step
             order[at] = moved

@@ -184,7 +184,7 @@ def _reachable(ptr: Ints, args: Ints, sum_ptr: Ints, sum_args: Ints) -> tuple[In
         count = 0
         for f in range(len(sum_ptr) - 1):
             mark, top, arguments = 2 * f + is_writing + 1, 0, sum_args[sum_ptr[f] : sum_ptr[f + 1]]
-            while True:
+            for _ in range(len(ptr)):  # the sum itself, and each node at most once
                 for ref in arguments:
                     if ref >= 0 or seen_by[~ref] != mark:
                         if is_writing:

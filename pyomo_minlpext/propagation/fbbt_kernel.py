@@ -381,6 +381,6 @@ def propagate(fbbt: FbbtArrays, lb: Floats, ub: Floats, changed: Ints, min_gain:
                 if not queued[index.watch[w]]:
                     queue[tail], queued[index.watch[w]] = index.watch[w], True
                     tail = tail + 1 if tail < n_constraints else 0
-    while head != tail:
+    for _ in range((tail - head) % (n_constraints + 1)):
         queued[queue[head]], head = False, head + 1 if head < n_constraints else 0
     return feasible

@@ -48,6 +48,8 @@ from pyomo_minlpext.search.separation_policy import (
 BY_PROPAGATION, BY_LP, BY_REDUCED_COSTS, BRANCHED, HANDED_OVER = range(5)
 #: The most pivots of one LP, so that the time limit is looked at now and then.
 _MAX_PIVOTS = 1000
+#: The most nodes of one call, for the same reason, however little work they count.
+_MAX_NODES = 10_000
 _ANY_CUTS = 1 << 40
 
 
@@ -181,6 +183,18 @@ def _solve_node(
     return HANDED_OVER
 
 
+@inner
+def _find_node(store: NodeStore, spatial: CompiledSpatial, cutoff: float, may_start_plunge: bool) -> bool:
+    """Make another node the current one, of this plunge or of a new one. Return False if none was found."""
+    state = store.state[0]
+    for _ in range(state.stacked + state.heaped + 1):  # each new plunge uses up a node
+        if next_node(store, spatial.global_lb, spatial.global_ub, cutoff):
+            return True
+        if not (may_start_plunge and start_plunge(store, cutoff)):
+            break
+    return False
+
+
 @kernel
 def solve_nodes(
     store: NodeStore,
@@ -201,7 +215,8 @@ def solve_nodes(
     arguments because one tuple of them all would take three times as long to compile.
     """
     counts, place, cutoff = lp.state[0], domain.place[0], domain.cutoff
-    while True:
+    end = HANDED_OVER
+    for solved in range(1, _MAX_NODES + 1):
         end = _solve_node(
             store, lp, domain, separators, multiway, reliability, spatial, rounding, screen, bases, request
         )
@@ -210,7 +225,7 @@ def solve_nodes(
         store.state[0].current = NO_NODE
         if place.nodes >= request.last_node or counts.work > 3 * request.work or counts.is_full or not has_room(store):
             return end
-        while not next_node(store, spatial.global_lb, spatial.global_ub, cutoff):
-            if counts.work > request.work or not start_plunge(store, cutoff):
-                return end
+        if solved == _MAX_NODES or not _find_node(store, spatial, cutoff, counts.work <= request.work):
+            return end
         place.nodes += 1
+    return end

@@ -94,10 +94,14 @@ def _precedes(nodes: Sequence[NodeRecord], a: int, b: int) -> bool:
 @inner
 def _sift(nodes: Sequence[NodeRecord], heap: Ints, at: int, k: int) -> None:
     """Put node k into the heap's hole at ``at``, and restore the order."""
-    while at and _precedes(nodes, k, heap[(at - 1) // 2]):
+    for _ in range(len(heap)):
+        if not (at and _precedes(nodes, k, heap[(at - 1) // 2])):
+            break
         heap[at], at = heap[(at - 1) // 2], (at - 1) // 2
-    while 2 * at + 1 < len(heap):
+    for _ in range(len(heap)):
         child = 2 * at + 1
+        if child >= len(heap):
+            break
         child += child + 1 < len(heap) and _precedes(nodes, heap[child + 1], heap[child])
         if not _precedes(nodes, heap[child], k):
             break
@@ -147,7 +151,9 @@ def least_bound(store: NodeStore) -> float:
 def apply_changes(store: NodeStore, k: int, lb: Floats, ub: Floats) -> bool:
     """Apply the changes of node k and of its ancestors to a box, and return whether anything is left of it."""
     (variables, lo, hi), nonempty = store.changes, True
-    while k != NO_NODE and nonempty:
+    for _ in range(len(store.nodes)):
+        if k == NO_NODE or not nonempty:
+            break
         node = store.nodes[k]
         nonempty, k = (
             intersect(lb, ub, variables[node.first : node.last], lo[node.first :], hi[node.first :]),
@@ -167,7 +173,9 @@ def _load(store: NodeStore, k: int, global_lb: Floats, global_ub: Floats) -> boo
         store.inherited_lb[j], store.inherited_ub[j] = store.lb[j], store.ub[j]
     # The root has the number 0, and stands above the nodes without a parent too.
     length, ancestor = 1, k
-    while ancestor != NO_NODE:
+    for _ in range(len(store.nodes)):
+        if ancestor == NO_NODE:
+            break
         length, ancestor = length + (store.nodes[ancestor].number != 0), store.nodes[ancestor].parent
     store.state[0].path_length, store.path[0] = length, 0
     for at in range(length - 1, 0, -1):
@@ -194,7 +202,7 @@ def next_node(store: NodeStore, global_lb: Floats, global_ub: Floats, cutoff: fl
     A node that is too far above the best bound, or too deep below the plunge's start, goes to the heap instead.
     """
     state = store.state[0]
-    while state.stacked:
+    for _ in range(state.stacked):
         state.stacked -= 1
         state.current = k = store.stack[state.stacked]
         node, state.is_depth_first = store.nodes[k], state.depth_first_left > 0

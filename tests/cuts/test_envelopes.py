@@ -125,3 +125,18 @@ def test_a_minorant_lies_below_its_polynomial(seed):
     for reach in (1, 3, 10, 100) * 50:
         at = rng.uniform([-reach, -1, -2], [reach, reach, 1])
         assert values(tape, at)[0] <= polynomial(*at, math.sin)
+
+
+@pytest.mark.parametrize("op", [ops.SIN, ops.COS, ops.TAN])
+def test_envelope_of_a_wave_far_from_zero(op):
+    """There the rounding of a multiple of π is far above any fixed tolerance."""
+    rng, function, count = np.random.default_rng(op), getattr(math, ops.NAMES[op]), 0
+    for _ in range(100):
+        lo = float(np.floor(10 ** rng.uniform(4, 8.5)))
+        hi = lo + (rng.uniform(0.1, 2) if op == ops.TAN else rng.integers(1, 25))
+        points, at = graph_of(function, lo, hi), rng.uniform(lo, hi)
+        x = [at, function(at) + rng.choice([-3, 3])]
+        for normal, side in cuts_at(Atom(1, op, 0, -1, 0.0, ALWAYS, BOTH), x, [lo, -math.inf], [hi, math.inf]):
+            assert (points @ normal <= side + 1e-15 * abs(side)).all()
+            count += 1
+    assert count > 30

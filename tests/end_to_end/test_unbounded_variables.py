@@ -114,3 +114,10 @@ def test_a_curve_has_to_stay_where_its_rows_are_defined(sign, is_unbounded):
     problem = read(model(lambda x, y: [-x, y == pyo.log(100 + sign * x)], FREE, FREE)).problem
     start = np.array([0.0 if problem.name(j) == "x[0]" else math.log(100) for j in range(2)])
     assert has_unbounded_curve(problem, start) == is_unbounded
+
+
+@pytest.mark.parametrize("wave", [sin, cos])
+def test_a_wave_of_an_unbounded_integer_does_not_take_all_the_branching(wave):
+    m = model(lambda n, x: [wave(n) + x * exp(x)], (1, None), FREE)
+    m.x[0].domain = pyo.Integers
+    check_optimum(m, -1 - 1 / math.e, node_limit=30_000)

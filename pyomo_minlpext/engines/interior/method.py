@@ -18,6 +18,8 @@ CONVERGED, LOCALLY_INFEASIBLE, FAILED = range(3)
 _HALVINGS, _SHORT_STEPS, _SHORT = 14, 5, 0.02
 #: Restoration ends once the violations have shrunk to this share. Its penalty is raised so many times before it fails.
 _RESTORED, _PENALTY_RISES = 0.1, 2
+#: The barrier parameter is lowered at most this often before one step.
+_MAX_BARRIER_CUTS = 20
 
 
 @subroutine
@@ -150,7 +152,9 @@ def _restore(functions: Functions, at: Iterate, mu: float, pairs: Floats, max_st
     evaluate(functions, at.value, True)
     first = violation = _measure(functions, at, at.value, mu)[0]
     delta = tol.SMALL_SCALE * first
-    while steps < max_steps and result == FAILED and shift < INF and first > tol.NLP_FEASIBILITY:
+    for _ in range(max_steps if first > tol.NLP_FEASIBILITY else 0):
+        if result != FAILED or not shift < INF:
+            break
         steps, shift = steps + 1, newton_step(functions, at, mu, delta, 0.0, shift)
         length = _line_search(functions, at, mu, 0.5 / delta, pairs)[0]
         if length:
@@ -174,9 +178,13 @@ def minimise(functions: Functions, at: Iterate, mu: float, pairs: Floats, max_st
     ``pairs`` has room for the filter: two entries for each step, and two more.
     """
     shift, steps, short, count = 0.0, 0, 0, 2
-    while steps < max_steps and evaluate(functions, at.value, True):
+    for _ in range(max_steps):
+        if steps >= max_steps or not evaluate(functions, at.value, True):  # the steps of a restoration count too
+            break
         error, off = _errors(functions, at, mu)
-        while error <= 10.0 * mu and mu > tol.INTERIOR_LAST_BARRIER:
+        for _ in range(_MAX_BARRIER_CUTS):
+            if not (error <= 10.0 * mu and mu > tol.INTERIOR_LAST_BARRIER):
+                break
             mu, count = max(min(0.2 * mu, mu**1.5), tol.INTERIOR_LAST_BARRIER), 2
             error = _errors(functions, at, mu)[0]
         is_feasible = off <= tol.NLP_FEASIBILITY

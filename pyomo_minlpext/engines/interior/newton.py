@@ -13,6 +13,9 @@ from pyomo_minlpext.compiled import Floats, entries, inner, subroutine
 from pyomo_minlpext.engines.interior.functions import Functions, add_hessian
 from pyomo_minlpext.problem.operators import INF
 
+#: The most factorisations for one step, each with a larger shift of the diagonal.
+_MAX_SHIFTS = 40
+
 
 class Iterate(NamedTuple):
     """A primal-dual point with its step. The *unknowns* are the n + 1 columns and then the slacks."""
@@ -113,9 +116,11 @@ def newton_step(functions: Functions, at: Iterate, mu: float, delta: float, anch
     """
     n, (ptr, idx, val, _, _), added = len(functions.variables), functions.jacobian, 0.0
     _build_system(functions, at, mu, delta, anchor)
-    while not _factorise(at.matrix, at.factors, n, added):
+    for attempt in range(1, _MAX_SHIFTS + 1):
+        if _factorise(at.matrix, at.factors, n, added):
+            break
         added = 8.0 * added if added else max(shift / 3.0, tol.INTERIOR_LEAST_SHIFT)
-        if added > tol.SOLVER_INFINITY:
+        if added > tol.SOLVER_INFINITY or attempt == _MAX_SHIFTS:
             return INF
     _substitute(at.factors, n, at.step)
     at.step[n] = 0.0

@@ -69,7 +69,9 @@ def _eliminate_singletons(t: Tableau) -> tuple[int, int]:
     for p in range(n, n + t.counts[ROWS]):
         stack[top] = p
         top += t.slot[p] == _PENDING and t.degree[p] == 1
-    while top:
+    for _ in range(t.counts[ROWS]):  # a degree falls to one only once, so nothing is stacked twice
+        if not top:
+            break
         top -= 1
         p, j = stack[top], -1
         for e in range(t.ptr[p - n], t.ptr[p - n + 1]):
@@ -79,10 +81,13 @@ def _eliminate_singletons(t: Tableau) -> tuple[int, int]:
             for e in range(t.column_ptr[j], t.column_ptr[j + 1]):
                 stack[top] = t.column_idx[e]
                 top += t.slot[stack[top]] == _PENDING and t.degree[stack[top]] == 1
+    top = 0
     for j in range(n):
         stack[top] = j
         top += t.active[j] == _PENDING and t.degree[j] == 1
-    while top:
+    for _ in range(n):
+        if not top:
+            break
         top -= 1
         j, p = stack[top], -1
         for e in range(t.column_ptr[j], t.column_ptr[j + 1]):
@@ -129,7 +134,9 @@ def _eliminate_bump(t: Tableau, lower: int, upper: int) -> tuple[int, int]:
     for p in range(n, n + t.counts[ROWS]):
         rows[count] = p
         count += t.slot[p] == _PENDING
-    while count and etas.counts[ENTRIES] + 3 * n < len(etas.idx):
+    for _ in range(count):
+        if etas.counts[ENTRIES] + 3 * n >= len(etas.idx):
+            break
         shortest, least = 0, n + 1
         for k in range(count):
             if t.degree[np.uint64(rows[k])] < least:

@@ -98,7 +98,7 @@ def primal(t: Tableau, pivot_limit: int) -> int:
     n = len(t.cost)
     for q in range(n):
         t.weight[t.active[q]] = 1.0
-    while t.counts[PIVOTS] < pivot_limit:
+    for _ in range(pivot_limit - t.counts[PIVOTS]):
         if not keeps_factors_short(t):
             return NUMERICAL_TROUBLE
         best, largest = -1, 0.0
@@ -186,7 +186,7 @@ def _ratio_test(t: Tableau, slots: Ints, sign: float, violation: float) -> int:
         )
         count += (abs(rate) > tol.SIMPLEX_PIVOT) & (rate * t.status[held] >= 0.0) & (t.lo[held] < t.hi[held])
     passed = 0
-    while passed < count:
+    for _ in range(count):
         max_step = INF
         for k in range(passed, count):
             q = candidates[k]
@@ -211,7 +211,7 @@ def _ratio_test(t: Tableau, slots: Ints, sign: float, violation: float) -> int:
                 complete_column(t)
                 move(t, 1.0)
             return best
-        if group_end == passed:  # not a number
+        if group_end in (passed, count):  # a ratio is not a number, or no candidate is left
             break
         passed, violation = group_end, violation - absorbed
     return -1
@@ -237,7 +237,7 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
     the constraint that cannot be met if it is ``INFEASIBLE``, or else -1.
     """
     n, best_value, stalled_steps = len(t.cost), -INF, 0
-    while True:
+    for _ in range(max(pivot_limit - t.counts[PIVOTS], 0) + 1):
         p = most_violated(t)
         if p < 0:
             return OPTIMAL, -1
@@ -268,3 +268,4 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
         t.activity[p], t.status[p] = target, sign
         exchange(t, p, q, slots)
         t.counts[PIVOTS] += 1
+    return LIMIT, -1
