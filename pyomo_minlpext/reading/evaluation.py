@@ -5,15 +5,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core import Block, Constraint, LogicalConstraint, SOSConstraint, value
+from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, value
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
-from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.network import Arc
 
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.pyomo_internals import apply_operation
 from pyomo_minlpext.reading.relations import Relation, alternatives_of
+from pyomo_minlpext.reading.structure import Scope, Structure
 from pyomo_minlpext.reading.variables import representative
 
 
@@ -25,22 +26,27 @@ class Evaluation:
     """
 
     def __init__(self, values: Mapping[int, float]) -> None:
-        self._known: dict[int, Any] = dict(values)
+        self._values = values
+        #: The values of the named expressions met so far, by their ids.
+        self._named: dict[int, Any] = {}
 
     def of(self, expression: Any) -> Any:
         """Return the value of a numeric or logical expression. The walk is iterative, so any depth is allowed."""
-        known, results, stack = self._known, list[Any](), [(expression, False)]
+        known, named = self._values, self._named
+        results, stack = list[Any](), [(expression, False)]
         while stack:
             node, arguments_done = stack.pop()
             if arguments_done:
                 first = len(results) - node.nargs()
                 results[first:] = [_applied(node, results[first:])]
                 if node.is_named_expression_type():
-                    known[id(node)] = results[-1]
+                    named[id(node)] = results[-1]
             elif node.__class__ in native_types:
                 results.append(node)
             elif id(node) in known:
                 results.append(known[id(node)])
+            elif id(node) in named:
+                results.append(named[id(node)])
             elif not hasattr(node, "is_expression_type"):
                 results.append(node)
             elif node.is_expression_type():
@@ -55,41 +61,46 @@ class Evaluation:
     def violations(self, model: Any, tolerance: float) -> Iterator[Any]:
         """Yield the constraints of any kind, and the disjunctions, that the point violates.
 
-        Only the selected disjuncts are entered. ``tolerance`` is absolute for a side of up to one in size, and relative
-        for a larger one. An undefined constraint counts as violated.
+        A disjunct counts only where it and all its parents are selected.
         """
-        blocks, seen = [model], set[int]()
-        while blocks:
-            block = blocks.pop()
-            disjuncts = list(block.component_data_objects(Disjunct, True, descend_into=Block))
-            for constraint in block.component_data_objects(Constraint, True, descend_into=Block):
-                lower, body, upper = constraint.to_bounded_expression()
-                activity = self.of(body)
-                for sign, side in ((1.0, upper), (-1.0, lower)):
-                    if side is not None and not sign * (activity - (limit := self.of(side))) <= tolerance * max(
-                        1.0, abs(limit)
-                    ):
-                        yield constraint
-            for statement in block.component_data_objects(LogicalConstraint, True, descend_into=Block):
-                if not self.of(statement.expr):
-                    yield statement
-            for sos in block.component_data_objects(SOSConstraint, True, descend_into=Block):
-                members = (variable for variable, _ in sorted(sos.get_items(), key=lambda item: item[1]))
-                nonzero = [k for k, member in enumerate(members) if abs(self.of(member)) > tolerance]
-                if nonzero and nonzero[-1] - nonzero[0] >= sos.level:
-                    yield sos
-            for component in block.component_data_objects((Complementarity, Arc), True, descend_into=Block):
-                if not any(all(self._holds(part, tolerance) for part in case) for case in alternatives_of(component)):
-                    yield component
-            for disjunction in block.component_data_objects(Disjunction, True, descend_into=Block):
-                disjuncts += disjunction.disjuncts
-                count = sum(map(self._is_selected, disjunction.disjuncts))
-                if not count or (disjunction.xor and count > 1):
-                    yield disjunction
-            for disjunct in disjuncts:
-                if id(disjunct) not in seen and disjunct.transformation_block is None and self._is_selected(disjunct):
-                    seen.add(id(disjunct))
-                    blocks.append(disjunct)
+        structure = Structure(model)
+        enforced = self._enforced_scopes(structure)
+        for _, scope, members in structure.groups:
+            if scope in enforced:
+                yield from (component for component in members if self.violates(component, tolerance))
+
+    def _enforced_scopes(self, structure: Structure) -> set[Scope]:
+        """Return the whole model's scope, and those of the disjuncts that are selected along with all their parents."""
+        enforced = {structure.root}
+        for scope in structure.scopes.values():
+            if scope.parent in enforced and self._is_selected(scope.disjunct):
+                enforced.add(scope)
+        return enforced
+
+    def violates(self, component: Any, tolerance: float) -> bool:
+        """Whether the point violates a constraint of any kind, or a disjunction. An undefined one is violated.
+
+        ``tolerance`` is absolute for a side of up to one in size, and relative for a larger one.
+        """
+        ctype = component.ctype
+        if ctype is Constraint:
+            lower, body, upper = component.to_bounded_expression()
+            activity = self.of(body)
+            limits = [(sign, self.of(side)) for sign, side in ((1.0, upper), (-1.0, lower)) if side is not None]
+            return not all(sign * (activity - limit) <= tolerance * max(1.0, abs(limit)) for sign, limit in limits)
+        if ctype is LogicalConstraint:
+            truth = self.of(component.expr)
+            return not truth or truth != truth
+        if ctype is SOSConstraint:
+            members = (variable for variable, _ in sorted(component.get_items(), key=lambda item: item[1]))
+            nonzero = [k for k, member in enumerate(members) if abs(self.of(member)) > tolerance]
+            return bool(nonzero) and nonzero[-1] - nonzero[0] >= component.level
+        if ctype in (Complementarity, Arc):
+            return not any(all(self._holds(part, tolerance) for part in case) for case in alternatives_of(component))
+        if ctype is Disjunction:
+            count = sum(map(self._is_selected, component.disjuncts))
+            return not count or (component.xor and count > 1)
+        return False
 
     def _holds(self, relation: Relation, tolerance: float) -> bool:
         left, right = self.of(relation.left), self.of(relation.right)

@@ -104,6 +104,7 @@ class Expressions:
             elif kind == _DATA:
                 target.const += weight * constant(node)
             elif kind == _LOGIC:
+                self._case_count += 1  # its rows, like those of a case distinction, belong to this component
                 target.add(self._logic(node), weight)
             elif kind == _NAMED and id(node) in self._named:
                 target.add(self._named[id(node)], weight)

@@ -5,15 +5,14 @@ those binaries. Logical constraints and special ordered sets are written with th
 chosen here.
 """
 
+import logging
 import math
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo.core import Block, BooleanVar, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
+from pyomo.core import Block, BooleanVar, Constraint, LogicalConstraint, Objective, SOSConstraint
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.network import Arc
@@ -24,13 +23,12 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 from pyomo_minlpext.reading.cases import Cases
 from pyomo_minlpext.reading.expressions import Expressions, constant
+from pyomo_minlpext.reading.indicators import Indicators
 from pyomo_minlpext.reading.logic import Logic
 from pyomo_minlpext.reading.relations import Relation, alternatives_of
+from pyomo_minlpext.reading.structure import Group, Structure
 from pyomo_minlpext.reading.unreadable import Unreadable
 from pyomo_minlpext.reading.variables import Columns, absolute, associates, fixed_value
-
-#: The types of active component that the reader knows. Any other is refused, since it may stand for constraints.
-_SUPPORTED = (Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix, Disjunct, Disjunction)
 
 
 @dataclass
@@ -39,7 +37,8 @@ class Reading:
 
     The problem's objective is the user's times ``sign``, which is -1 for a maximisation. ``columns`` maps variables to
     columns and back, ``disjunctions`` is the number of disjunctions read, and ``expressions`` can read further
-    expressions into the same problem.
+    expressions into the same problem. ``structure`` says which disjunct each component holds under, and ``indicators``
+    has the binary that enforces it.
     """
 
     model: Any
@@ -48,56 +47,81 @@ class Reading:
     sign: float
     disjunctions: int
     expressions: Expressions
+    structure: Structure
+    indicators: Indicators
 
 
-def read(model: Any, with_cases: bool = False) -> Reading:
+def read(model: Any, with_cases: bool = False, with_ties: bool = True) -> Reading:
     """Read the active components of a model or block. Raise ``ModelError`` for what the solver cannot take.
 
     ``with_cases`` admits what ``cases`` translates, and complementarities and arcs. A transformation has to do without,
     since it could not write their rows back in the user's own components.
+
+    ``with_ties`` holds a nested disjunct's indicator false while its parent is off, wherever that keeps an optimum of
+    the model as it is now. Without it the problem has all of the model's feasible points.
     """
     if not isinstance(model, BlockData):
         raise ModelError(f"minlpext solves a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract: solve the result of its create_instance().")
-    return _Reader(model, with_cases).read()
+    structure = Structure(model)
+    if structure.exposed:
+        logging.getLogger("pyomo.minlpext").warning(
+            "'%s' lies in a deactivated disjunct, but holds all the same, as it does for any solver of Pyomo's: "
+            "a Reference shows it. Deactivate it too if it should not hold.",
+            structure.exposed[0].name,
+        )
+    disjuncts = () if with_ties else model.component_data_objects(Disjunct, descend_into=(Block, Disjunct))
+    untied = set() if with_ties else {*structure.scopes, *map(id, disjuncts)}
+    reading = _Reader(model, structure, with_cases, untied).read()
+    # Which ties are harmful shows only in the rows, and those depend on the ties.
+    harmful = reading.indicators.harmful_ties()
+    return _Reader(model, structure, with_cases, harmful).read() if harmful else reading
 
 
 class _Reader:
-    """One walk over a model's blocks and disjuncts, which fills a new ``Problem``."""
+    """One pass over a model's components, which fills a new ``Problem``."""
 
-    def __init__(self, model: Any, with_cases: bool) -> None:
+    def __init__(self, model: Any, structure: Structure, with_cases: bool, untied: Container[int]) -> None:
         self._model = model
+        self._structure = structure
         self._problem = problem = Problem()
         self._columns = Columns(problem)
         self._expressions = Expressions(problem, self._columns, lambda node: self._logic.value(node), with_cases)
         self._logic: Logic = Logic(problem, self._columns, self._expressions.read)
+        self._indicators = Indicators(problem, self._columns, structure, untied)
         self._objectives: list[Any] = []
-        self._disjunctions, self._sign = 0, 1.0
-        #: The blocks still to read, each with the indicator of its rows.
-        self._blocks: deque[tuple[Any, int]] = deque([(model, ALWAYS)])
-        #: The disjuncts found on blocks, each with its block's indicator. They may belong to no disjunction.
-        self._declared: list[tuple[Any, int]] = []
-        #: The ids of the disjuncts that have been handled, so that none is read twice.
-        self._visited: set[int] = set()
+        self._disjunctions = 0
+        self._sign = 1.0
+        #: The method that reads each type of constraint, given the literal under which it holds.
+        self._readers: dict[Any, Callable[[Any, int], None]] = {
+            Constraint: self._constraint,
+            LogicalConstraint: lambda logical, indicator: self._logic.require(logical.expr, indicator, logical),
+            SOSConstraint: self._special_ordered_set,
+        }
+        if with_cases:
+            self._readers |= {Complementarity: self._relations, Arc: self._relations}
 
     def read(self) -> Reading:
-        """Read all blocks and disjuncts, and then the objective."""
-        while self._blocks or self._declared:
-            if self._blocks:
-                self._block(*self._blocks.popleft())
-                continue
-            # A disjunct outside every disjunction is enforced where its indicator is true.
-            disjunct, indicator = self._declared.pop()
-            if id(disjunct) not in self._visited and disjunct.active:
-                self._disjunct(disjunct, indicator, implies_parent=True)
+        """Read all constraints and disjunctions, and then the objective."""
+        for group in self._structure.groups:
+            self._group(group)
         self._tie_fixed_booleans()
         if len(self._objectives) > 1:
             names = ", ".join(f"'{objective.name}'" for objective in self._objectives[:5])
             raise ModelError(f"The model has {len(self._objectives)} active objectives ({names}); keep one active.")
         for objective in self._objectives:
             self._read_component(objective, self._objective)
-        return Reading(self._model, self._problem, self._columns, self._sign, self._disjunctions, self._expressions)
+        return Reading(
+            self._model,
+            self._problem,
+            self._columns,
+            self._sign,
+            self._disjunctions,
+            self._expressions,
+            self._structure,
+            self._indicators,
+        )
 
     def _tie_fixed_booleans(self) -> None:
         """Add a row that fixes the binary associated with each fixed BooleanVar. Pyomo leaves that binary free."""
@@ -120,36 +144,30 @@ class _Reader:
         except Unreadable as error:
             raise ModelError(f"{component.ctype.__name__} '{component.name}' {error}.") from None
 
-    def _block(self, block: Any, indicator: int) -> None:
-        """Read the block's own components under ``indicator``, and queue its sub-blocks and disjuncts."""
-        readers = {
-            Constraint: self._constraint,
-            LogicalConstraint: lambda logical, indicator: self._logic.require(logical.expr, indicator, logical),
-            SOSConstraint: self._special_ordered_set,
-            Disjunction: self._disjunction,
-        } | dict.fromkeys((Complementarity, Arc) if self._expressions.with_cases else (), self._relations)
-        for component in block.component_map(active=True).values():
-            ctype = component.ctype
-            if ctype in readers:
-                for data in component.values():
-                    if data.active:
-                        self._read_component(data, readers[ctype], indicator)
-            elif ctype is Block:
-                self._blocks += [(data, indicator) for data in component.values() if data.active]
-            elif ctype is Disjunct:
-                self._declared += [(data, indicator) for data in component.values()]
-            elif ctype is Objective:
-                active = [data for data in component.values() if data.active]
-                if active and indicator != ALWAYS:
-                    raise ModelError(f"Objective '{active[0].name}' is inside a disjunct; move it out.")
-                self._objectives += active
-            elif ctype.__name__ == "DerivativeVar" or (
-                isinstance(component, ActiveComponent) and ctype not in _SUPPORTED
-            ):
-                raise ModelError(
-                    f"'{component.name}' is a {ctype.__name__}, which minlpext cannot take. "
-                    "Apply the transformation that turns it into constraints first."
-                )
+    def _group(self, group: Group) -> None:
+        """Read a group of components. Of a disjunct that is never enforced, only the inner indicators are read."""
+        ctype, scope, members = group
+        indicator = self._indicators.literal_of(scope)
+        if ctype is Disjunction:
+            self._disjunctions += 0 if indicator is None else len(members)
+            for disjunction in members:
+                self._indicators.add_disjunction(disjunction, scope)
+        elif ctype is Disjunct:
+            self._indicators.add_disjunct(members[0], scope)
+        elif indicator is None:
+            return
+        elif ctype in self._readers:
+            for data in members:
+                self._read_component(data, self._readers[ctype], indicator)
+        elif ctype is not Objective:
+            raise ModelError(
+                f"'{members[0].parent_component().name}' is a {ctype.__name__}, which minlpext cannot take. "
+                "Apply the transformation that turns it into constraints first."
+            )
+        elif members and indicator != ALWAYS:
+            raise ModelError(f"Objective '{members[0].name}' is inside a disjunct; move it out.")
+        else:
+            self._objectives += members
 
     def _constraint(self, constraint: Any, indicator: int) -> None:
         """Add a constraint's row, with the constants of its body moved to the sides.
@@ -205,43 +223,6 @@ class _Reader:
             self._problem.rows += cases[0]
         else:
             Cases(self._problem, indicator, component).select(cases)
-
-    def _disjunction(self, disjunction: Any, indicator: int) -> None:
-        """Add the row that selects exactly one disjunct, or at least one, where the parent's ``indicator`` holds.
-
-        Where it does not hold, no disjunct is selected. An exclusive disjunction's equation implies that, and any other
-        needs a row for each disjunct.
-        """
-        self._disjunctions += 1
-        total = literal_value(indicator).scaled(-1.0)
-        for disjunct in disjunction.disjuncts:
-            total.add(self._disjunct(disjunct, indicator, implies_parent=not disjunction.xor))
-        self._problem.rows.append(Row.of(total, 0.0, 0.0 if disjunction.xor else math.inf, ALWAYS, disjunction))
-
-    def _disjunct(self, disjunct: Any, parent: int, implies_parent: bool) -> Form:
-        """Queue a disjunct to be read under its own indicator, and return that binary as a form.
-
-        With ``implies_parent``, a row says that the disjunct is selected only where the literal ``parent`` holds. A
-        disjunct that Pyomo has transformed is not read. Nor is one that is fixed to False, whose inner disjuncts are
-        fixed to zero.
-        """
-        indicator = self._columns.form(disjunct.binary_indicator_var)
-        if implies_parent and parent != ALWAYS:
-            self._problem.rows.append(Row.of(literal_value(parent).minus(indicator), 0.0, math.inf, ALWAYS, disjunct))
-        if id(disjunct) in self._visited or disjunct.transformation_block is not None:
-            return indicator
-        self._visited.add(id(disjunct))
-        if not indicator.terms and not indicator.const:
-            for inner in disjunct.component_data_objects(Disjunct, descend_into=(Block, Disjunct)):
-                if not inner.binary_indicator_var.fixed:
-                    self._problem.rows.append(
-                        Row.of(self._columns.form(inner.binary_indicator_var), 0, 0, source=inner)
-                    )
-        elif not disjunct.active:
-            raise ModelError(f"Disjunct '{disjunct.name}' is deactivated, but its indicator_var is not fixed to False.")
-        else:
-            self._blocks.append((disjunct, literal(min(indicator.terms), 1) if indicator.terms else ALWAYS))
-        return indicator
 
     def _special_ordered_set(self, sos: Any, indicator: int) -> None:
         """Add a special ordered set as a selection of one window of ``sos.level`` consecutive members.

@@ -14,6 +14,7 @@ from pyomo.gdp import Disjunct
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.points import Recomputation
+from pyomo_minlpext.reading.idle import lower_tied_indicators, needless_indicators
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.variables import representative
 
@@ -42,6 +43,7 @@ def point_from_values(reading: Reading, values: Iterable[tuple[Any, Any]], optio
                 point[by_id[id(variable)]] = float(value)
             except (TypeError, ValueError):
                 raise OptionError(f"Option '{option}' gives '{key}' the value {value!r}, not a number.") from None
+    lower_tied_indicators(reading, point)
     Recomputation(problem, list(problem.definitions.items())).apply(point, rounded=problem.integer_mask())
     return point
 
@@ -49,6 +51,8 @@ def point_from_values(reading: Reading, values: Iterable[tuple[Any, Any]], optio
 def values_of(reading: Reading, point: Floats) -> ComponentMap:
     """Map each of the user's variables in the problem to its value at the point. A Boolean variable gets a bool."""
     values = point.tolist()
+    for j in needless_indicators(reading, point):
+        values[j] = 0.0
     return ComponentMap(
         (variable, values[j] > 0.5 if isinstance(variable, BooleanVarData) else values[j])
         for j, variable in reading.columns.components.items()

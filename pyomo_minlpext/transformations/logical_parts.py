@@ -7,7 +7,8 @@ from pyomo.core import Block, Constraint, LogicalConstraint, SOSConstraint
 from pyomo.core.base.block import BlockData
 from pyomo.gdp import Disjunct, Disjunction
 
-from pyomo_minlpext.transformations.targets import ancestors, expand_targets
+from pyomo_minlpext.reading.structure import ancestors
+from pyomo_minlpext.transformations.targets import expand_targets
 
 _BLOCKS = (Block, Disjunct)
 

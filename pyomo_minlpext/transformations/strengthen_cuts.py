@@ -26,12 +26,12 @@ from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.reading.expressions import Unreadable
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
+from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, CutRoundResult, run_cut_rounds
 from pyomo_minlpext.reports.logic_as_algebra import logic_as_algebra
 from pyomo_minlpext.reports.text import Printable, counted, format_number, listed, section
 from pyomo_minlpext.transformations.blocks import add, block_on
 from pyomo_minlpext.transformations.targets import (
-    ancestors,
     enclosing_disjunct,
     expand_targets,
     fixed_indicators,

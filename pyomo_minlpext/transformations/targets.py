@@ -1,7 +1,7 @@
 """The ``targets`` of a transformation, and the warning about values that it takes as constant data."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Var
@@ -10,6 +10,7 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reports.text import listed
 
 _BLOCK_TYPES = (Block, Disjunct)
@@ -39,12 +40,6 @@ def expand_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...]
                 )
                 found.update((id(item), item) for item in inside)
     return [item for item in found.values() if item.ctype in (Constraint, Disjunct, *also)]
-
-
-def ancestors(component: Any) -> Iterator[Any]:
-    """Yield the blocks that contain the component, from its parent outwards."""
-    while (component := component.parent_block()) is not None:
-        yield component
 
 
 def enclosing_disjunct(component: Any) -> Any:
