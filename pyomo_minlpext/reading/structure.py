@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.network import Arc
@@ -23,8 +24,6 @@ from pyomo_minlpext.errors import ModelError
 _TAKEN_WHERE_FOUND = (Constraint, SOSConstraint, Objective)
 #: What Pyomo's transformations rewrite on its own block, so that a Reference to it changes nothing.
 _REWRITTEN_IN_PLACE = (Disjunction, LogicalConstraint, Complementarity, Arc)
-#: The types that stand for equations until they are discretised. Naming them spares the import of ``pyomo.dae``.
-_UNDISCRETISED = ("DerivativeVar", "Integral")
 
 
 @dataclass(eq=False, slots=True)
@@ -97,7 +96,7 @@ class Structure:
         self._visits.add((id(block), scope))
         for component in block.component_map(active=True).values():
             ctype = component.ctype
-            if ctype.__name__ in _UNDISCRETISED:
+            if ctype.__name__ == "DerivativeVar":  # by name, which spares the import of pyomo.dae
                 self.groups.append(Group(ctype, scope, [component]))
             elif ctype is not Suffix and isinstance(component, ActiveComponent):
                 self._add(component, scope)
@@ -105,7 +104,8 @@ class Structure:
     def _add(self, component: Any, scope: Scope) -> None:
         """Add the active members of a component."""
         ctype, is_reference = component.ctype, component.is_reference()
-        members = [data for data in (component.values() if component.is_indexed() else [component]) if data.active]
+        members = component.values() if isinstance(component, IndexedComponent) else [component]
+        members = [data for data in members if data.active]
         self._has_references |= is_reference
         if is_reference and ctype in (Disjunct, *_REWRITTEN_IN_PLACE):
             members = [data for data in members if not any(block is self._model for block in ancestors(data))]
