@@ -192,7 +192,8 @@ def _short_terms(graph: Graph, form: Form) -> dict[int, float]:
         ref, coef = pending.pop()
         op, args = graph[ref][:2]
         small, long = sorted(args, key=lambda arg: len(graph.form(arg).terms)) if op == MUL else (ref, 0)
-        if len(graph.form(long).terms) > _LONG_SUM and len(graph.variables([small])) <= _LONG_SUM:
+        is_long = len(graph.form(long).terms) > _LONG_SUM
+        if is_long and len(graph.variables([small])) <= _LONG_SUM < len(graph.variables([long])):
             factor, total = graph.form(small).scaled(coef), graph.form(long)
             parts = [factor.scaled(total.const), *(graph.product(factor, Form({r: c})) for r, c in total.terms.items())]
             pending += [term for part in parts for term in part.nonlinear_terms().items()]

@@ -51,7 +51,8 @@ class Factoriser:
 
         ``direction`` says whether the form has to be kept ABOVE the term, BELOW it or BOTH.
         """
-        indicator = ALWAYS if self._ranges.is_finite([ref]) else indicator
+        if indicator != ALWAYS and self._ranges.is_finite([ref]):
+            indicator = ALWAYS
         forms = self._forms[indicator]
         for node, argument in composites_within(self._ranges, ref, forms).items():
             forms[node] = self._composite(node, argument, source)

@@ -279,10 +279,11 @@ class Graph:
         """The expression as text for messages, cut short where it is deep or long. ``name`` names the variables."""
         if ref >= 0:
             return name(ref)
-        if depth == 0:
+        if depth <= 0:
             return "..."
         op, args, coefs, param = self[ref]
-        parts = [self.text(arg, name, depth - 1) for arg in args[:5]] + ["..."] * (len(args) > 5)
+        depth -= 1 if len(args) <= 2 else 2  # or the text would grow fivefold with each level
+        parts = [self.text(arg, name, depth) for arg in args[:5]] + ["..."] * (len(args) > 5)
         if op == SUM:
             parts = [part if coef == 1 else f"{coef:g}*{part}" for part, coef in zip(parts, coefs)]
             parts += [f"{param:g}"] * bool(param or not args)

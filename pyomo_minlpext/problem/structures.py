@@ -6,6 +6,7 @@ Vandenberghe, *Convex Optimization*, chapter 3.
 
 from __future__ import annotations
 
+import heapq
 import math
 from collections.abc import Callable
 from typing import Protocol
@@ -43,12 +44,17 @@ def monomial_factors(ranges: Ranges, ref: int) -> dict[int, float] | None:
     """
     graph = ranges.problem.graph
     factors: dict[int, float] = {}
-    stack = [(ref, 1.0)]
-    while stack:
-        base, exponent = stack.pop()
+    # A node comes before its arguments, so one that is shared is taken apart once, with the sum of its exponents.
+    heap, exponents = [ref], {ref: 1.0}
+    while heap:
+        base = heapq.heappop(heap)
+        exponent = exponents[base]
         op = graph.op(base)
         if op in (MUL, POW) and all(ranges.of(arg)[0] >= 0 for arg in graph[base].args):
-            stack += [(arg, exponent * (graph[base].param if op == POW else 1.0)) for arg in graph[base].args]
+            for arg in graph[base].args:
+                if arg not in exponents:
+                    heapq.heappush(heap, arg)
+                exponents[arg] = exponents.get(arg, 0.0) + exponent * (graph[base].param if op == POW else 1.0)
         elif op == POW and graph[base].param % 1 and graph.is_affine(graph[base].args[0]):
             arg = graph[base].args[0]  # a root is defined only where its argument is not negative
             factors[arg] = factors.get(arg, 0.0) + exponent * graph[base].param

@@ -14,6 +14,11 @@ from pyomo_minlpext.problem.ranges import Ranges
 _MAX_PIECES = 200
 #: An expression with more nodes than this is not tried.
 _MAX_NODES = 60
+#: Nor is one whose second derivative has more than this many. Of a long one, fewer pieces are bounded, so that at most
+#: so many nodes are evaluated in all.
+_MAX_DERIVATIVE_NODES, _MAX_EVALUATIONS = 300, 10_000
+#: The most terms that one derivative multiplies out. In a recurrence, their number would double with each step.
+_MAX_EXPANDED_TERMS = 150
 
 
 #: The curvature signs found so far, by the structure of an expression and the range of its argument.
@@ -49,13 +54,16 @@ def _sign_by_bisection(ranges: Ranges, ref: int, argument: int) -> int:
     """The sign that the second derivative has on the whole range of the argument, or 0 if none is proved."""
     graph = ranges.problem.graph
     second, pieces, signs = second_derivative(graph, ref, argument), [ranges.of(argument)], {1, -1}
+    size = max(len(graph.below(second.terms)), 1)
+    if size > _MAX_DERIVATIVE_NODES:
+        return 0
     # A few points show most changes of sign, long before the pieces would.
     for point in _trial_points(*pieces[0]):
         lo, hi = Ranges(ranges.problem, {argument: (point, point)}).of_form(second)
         signs -= {-1} if 0 < lo <= hi else {1} if lo <= hi < 0 else set()
         if not signs:
             return 0
-    for _ in range(_MAX_PIECES):
+    for _ in range(min(_MAX_PIECES, _MAX_EVALUATIONS // size)):
         a, b = pieces.pop(0)
         lo, hi = Ranges(ranges.problem, {argument: (a, b)}).of_form(second)
         if lo >= 0 or hi <= 0:
@@ -119,6 +127,7 @@ def _split_point(a: float, b: float) -> float:
 def _derivative(graph: Graph, form: Form, argument: int) -> Form:
     """The symbolic derivative of a form by ``argument``, the ref of the variable or affine sum that it depends on."""
     slopes = {argument: Form(const=1.0)}
+    terms_left = _MAX_EXPANDED_TERMS
 
     def of_sum(terms: dict[int, float]) -> Form:
         total = Form()
@@ -127,6 +136,10 @@ def _derivative(graph: Graph, form: Form, argument: int) -> Form:
         return total
 
     def times(left: Form, right: Form) -> Form:
+        nonlocal terms_left
+        if len(left.terms) > terms_left:
+            return graph.product(left, right)
+        terms_left -= len(left.terms)
         # Multiplied out, so that like terms cancel before intervals see them.
         total = right.scaled(left.const)
         for ref, coef in left.terms.items():

@@ -34,19 +34,22 @@ class Evaluation:
         """Return the value of a numeric or logical expression. The walk is iterative, so any depth is allowed."""
         known, named = self._values, self._named
         results, stack = list[Any](), [(expression, False)]
+        # Any node may be met along very many paths, but its id is its own only while the expression keeps it alive.
+        unnamed: dict[int, Any] = {}
         while stack:
             node, arguments_done = stack.pop()
             if arguments_done:
                 first = len(results) - node.nargs()
                 results[first:] = [_applied(node, results[first:])]
-                if node.is_named_expression_type():
-                    named[id(node)] = results[-1]
+                (named if node.is_named_expression_type() else unnamed)[id(node)] = results[-1]
             elif node.__class__ in native_types:
                 results.append(node)
             elif id(node) in known:
                 results.append(known[id(node)])
             elif id(node) in named:
                 results.append(named[id(node)])
+            elif id(node) in unnamed:
+                results.append(unnamed[id(node)])
             elif not hasattr(node, "is_expression_type"):
                 results.append(node)
             elif node.is_expression_type():

@@ -24,8 +24,11 @@ from pyomo_minlpext.reading.unreadable import Unreadable
 from pyomo_minlpext.reading.variables import Columns, fixed_value
 
 #: The kinds of node in the walk. ``_NAMED`` is a named Expression, ``_DATA`` a Param or an expression without
-#: variables, ``_LOGIC`` a logical expression or a count, and ``_FINISH`` a ``_Pending`` operator.
-_NUMBER, _VARIABLE, _MONOMIAL, _SUM, _NEGATION, _PRODUCT, _NAMED, _DATA, _LOGIC, _OTHER, _FINISH = range(11)
+#: variables, ``_LOGIC`` a logical expression or a count, and ``_FINISH`` a ``_Pending`` operator. ``_REMEMBER`` is a
+#: ``_Repeated`` node.
+_NUMBER, _VARIABLE, _MONOMIAL, _SUM, _NEGATION, _PRODUCT, _NAMED, _DATA, _LOGIC, _OTHER, _FINISH, _REMEMBER = range(12)
+#: The kinds of node that may be met along very many paths, as when a loop writes ``level = level * (1 - level)``.
+_BRANCHING = frozenset((_SUM, _PRODUCT, _OTHER))
 #: The graph's operator for each of Pyomo's function names.
 _FUNCTIONS = {name: op for op, name in NAMES.items()} | {"abs": ABS}
 
@@ -37,6 +40,12 @@ class _Pending:
 
     def __init__(self, node: Any, forms: list[Form], case_count: int) -> None:
         self.node, self.forms, self.case_count = node, forms, case_count
+
+
+class _Repeated(_Pending):
+    """A node that the walk has met for the second time. It is read into a form of its own, which is remembered."""
+
+    __slots__ = ()
 
 
 class Expressions:
@@ -56,7 +65,7 @@ class Expressions:
         #: How often a case distinction has been read, or met again in a named Expression.
         self._case_count = 0
         #: The kind of each class of node met so far.
-        self._kinds: dict[type, int] = {_Pending: _FINISH}
+        self._kinds: dict[type, int] = {_Pending: _FINISH, _Repeated: _REMEMBER}
 
     def read(self, expression: Any) -> Form:
         """Return the expression as a form. Its variables get columns if they have none yet."""
@@ -72,6 +81,8 @@ class Expressions:
         """
         kinds, by_id, result, constants = self._kinds, self._columns.by_id, Form(), list[float]()
         stack = [(expression, 1.0, result)]
+        met: set[int] = set()
+        remembered: dict[int, Form] = {}
         while stack:
             node, weight, target = stack.pop()
             if result.const:
@@ -80,7 +91,17 @@ class Expressions:
             kind = kinds.get(node.__class__)
             if kind is None:
                 kind = kinds[node.__class__] = _kind_of(node)
-            if kind == _MONOMIAL:
+            if kind in _BRANCHING:
+                if id(node) in remembered:
+                    target.add(remembered[id(node)], weight)
+                    continue
+                if id(node) in met:
+                    own = Form()
+                    stack.append((_Repeated(node, [own], self._case_count), weight, target))
+                    weight = 1.0
+                    target = own
+                met.add(id(node))
+            elif kind == _MONOMIAL:
                 coef, node = node.args
                 weight *= float(coef) if coef.__class__ in native_numeric_types else constant(coef)
                 kind = _VARIABLE
@@ -97,6 +118,10 @@ class Expressions:
                 stack += [(arg, weight, target) for arg in reversed(node.args)]
             elif kind == _FINISH:
                 target.add(self._apply(node), weight)
+            elif kind == _REMEMBER:
+                target.add(node.forms[0], weight)
+                if node.case_count == self._case_count:  # a named Expression around it has to see its cases
+                    remembered[id(node.node)] = node.forms[0]
             elif kind == _NEGATION:
                 stack.append((node.args[0], -weight, target))
             elif kind == _PRODUCT and node.args[0].__class__ in native_numeric_types:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, function_of, solve
+from helpers import check_optimum, function_of, solve, status
+from scipy.optimize import brentq
 
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.derivatives import values
@@ -81,3 +82,29 @@ def test_a_long_table_needs_few_nodes():
         (np.interp(grid, points, table) + (grid / 60 - 4) ** 2).min(), rel=2e-4
     )
     assert results.extra_info.status == "optimal" and results.extra_info.nodes < 60
+
+
+STEPS = {
+    "logistic growth": lambda level: level + 0.01 * level * (1 - level),
+    "Ricker's map": lambda level: level * pyo.exp(0.01 * (1 - level)),
+    "a product of powers": lambda level: level**0.99 * (level * level) ** 0.01,
+    "linear": lambda level: level + 0.01 * (level + 1),
+}
+
+
+@pytest.mark.parametrize(("name", "count"), [("logistic growth", 8), *((name, 30) for name in STEPS)])
+def test_a_recurrence_is_not_walked_along_each_of_its_paths(name, count):
+    """Each step uses the last one several times, and no named Expression shows that."""
+
+    def final(level):
+        for _ in range(count):
+            level = STEPS[name](level)
+        return level
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0.1, 0.9))
+    m.enough = pyo.Constraint(expr=final(m.x) >= 0.5)
+    m.objective = pyo.Objective(expr=m.x)
+    least = brentq(lambda x: final(x) - 0.5, 0.1, 0.9)
+    results = solve(m, debug_solution={"x": least + 1e-9})
+    assert status(results) == "optimal" and m.x.value == pytest.approx(least, rel=2e-4)
