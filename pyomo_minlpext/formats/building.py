@@ -11,6 +11,7 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, LinearExpr
 from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.formats.operations import total
+from pyomo_minlpext.formats.source import Malformed
 
 #: One level of a name such as ``plant[2].flow[a,b]``.
 _LEVEL = re.compile(r"([A-Za-z_]\w*)(?:\[([^\[\]]+)\])?(?:\.(?=.)|$)")
@@ -50,8 +51,8 @@ class Draft:
         self.variables: list[Any] = self.model.file_variables
         self.constraints: list[Function] = []
         self.objectives: list[Function] = []
-        #: The type (1 or 2) of each special ordered set, and its members as pairs of weight and variable index.
-        self.ordered_sets: list[tuple[int, list[tuple[float, int]]]] = []
+        #: The type (1 or 2) of each special ordered set, and its variables in order.
+        self.ordered_sets: list[tuple[int, list[Any]]] = []
         #: The variables that may be zero as well as within their bounds.
         self.semicontinuous: list[Any] = []
         self.factory = _ComponentFactory(self.model)
@@ -66,6 +67,14 @@ class Draft:
         """Add ``coef`` times variable ``j`` to the function's linear part, unless ``coef`` is zero."""
         if coef:
             function.linear.append(coef * self.variables[j])
+
+    def add_ordered_set(self, level: int, members: list[tuple[float, int]]) -> None:
+        """Add a special ordered set of type ``level``, whose members are pairs of a weight and a variable's index."""
+        if len({j for _, j in members}) < len(members):
+            raise Malformed("a special ordered set lists a variable twice")
+        if level == 2 and len(members) > 2 and len({weight for weight, _ in members}) < len(members):
+            raise Malformed("a special ordered set of type 2 has equal weights, so its order is not defined")
+        self.ordered_sets.append((level, [self.variables[j] for _, j in sorted(members)]))
 
 
 def set_domain(variable: Any, lo: float, hi: float, integer: bool) -> None:
@@ -91,15 +100,22 @@ def build(draft: Draft) -> Any:
         container[index].sense = pyo.maximize if objective.maximise else pyo.minimize
         if k:
             container[index].deactivate()
-    for k, (level, members) in enumerate(draft.ordered_sets):
-        ordered = [draft.variables[j] for _, j in sorted(members)]
+    for k, (level, ordered) in enumerate(draft.ordered_sets):
         factory.add(draft.model, f"sos{k}", pyo.SOSConstraint(rule=lambda _, variables=ordered: variables, sos=level))
     for k, variable in enumerate(draft.semicontinuous):
         lo, hi = variable.bounds
         variable.bounds = (None if lo is None else min(lo, 0)), (None if hi is None else max(hi, 0))
         disjunction = Disjunction(expr=[[variable == 0], [RangedExpression((lo, variable, hi), False)]])
         factory.add(draft.model, f"semicontinuous{k}", disjunction)
+    # Pyomo leaves out a variable that no constraint uses, whereas its domain is a part of the file's model.
+    for variable in filter(_has_empty_domain, draft.variables):
+        factory.add(draft.model, "empty_domain", pyo.Constraint(expr=variable >= variable.lb))
     return draft.model
+
+
+def _has_empty_domain(variable: Any) -> bool:
+    lo, hi = variable.bounds
+    return lo is not None and hi is not None and (math.ceil(lo) if variable.is_integer() else lo) > hi
 
 
 def _relation(row: Function) -> Any:

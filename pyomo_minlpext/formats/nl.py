@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from pyomo.core import Expression
 
-from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import FormatError
 from pyomo_minlpext.formats.building import Draft, Function, set_domain
 from pyomo_minlpext.formats.nl_records import BinaryRecords, TextRecords
@@ -25,7 +24,14 @@ _OPERATORS = {
     14: "ceil", 15: "abs", 16: "negate", 21: "and", 22: "<", 23: "<=", 24: "==", 28: ">=", 29: ">", 35: "if",
     37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh", 41: "sin", 42: "log10", 43: "log", 44: "exp", 45: "cosh",
     46: "cos", 47: "atanh", 49: "atan", 50: "asinh", 51: "asin", 52: "acosh", 53: "acos", 54: "sum",
-    76: "power", 77: "square", 78: "power",
+    76: "power", 77: "square", 78: "power", 20: "or", 30: "!=", 34: "not",
+}  # fmt: skip
+#: AMPL's name for each of the other opcodes.
+_UNSUPPORTED_OPERATORS = {
+    4: "mod", 48: "atan2", 55: "div", 56: "precision", 57: "round", 58: "trunc", 59: "count", 60: "numberof",
+    61: "numberof", 62: "atleast", 63: "atmost", 64: "piecewise-linear term", 65: "symbolic if", 66: "exactly",
+    67: "!atleast", 68: "!atmost", 69: "!exactly", 70: "forall", 71: "exists", 72: "==>", 73: "<==>", 74: "alldiff",
+    75: "!alldiff",
 }  # fmt: skip
 #: What the valid keys that are not supported stand for.
 _UNSUPPORTED = {"F": "imported functions", "f": "imported functions", "h": "strings", "L": "logical constraints"}
@@ -54,7 +60,7 @@ def read_nl(source: Source) -> Draft:
     """Read a text or binary .nl file, with the names in the .col and .row files beside it."""
     data = source.data()
     size, binary = len(data), _BINARY_HEADER.match(data)
-    text = binary[0].decode("latin-1") if binary else source.text(data)
+    text = _text_part(source, data, binary)
     records: TextRecords | BinaryRecords
     records = lines = TextRecords(text)
     try:
@@ -69,6 +75,22 @@ def read_nl(source: Source) -> Draft:
             f"{source.path} has no line end after its last number. If the file was cut short, that number is wrong."
         )
     return draft
+
+
+def read_sizes(source: Source) -> tuple[int, int]:
+    """Return the numbers of constraints and of variables, from the header of a .nl file alone."""
+    data = source.data()
+    binary = _BINARY_HEADER.match(data)
+    try:
+        header = _read_header(TextRecords(_text_part(source, data, binary)), len(data), bool(binary))
+    except Malformed as error:
+        raise FormatError(source.path, None, str(error)) from None
+    return header.constraints, header.variables
+
+
+def _text_part(source: Source, data: bytes, binary: re.Match[bytes] | None) -> str:
+    """Return the header of a binary file, or all of a text file."""
+    return binary[0].decode("latin-1") if binary else source.text(data)
 
 
 def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
@@ -100,6 +122,9 @@ def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
     if any(span.start < 0 or span.stop > count for span in ranges):
         records.line = 7
         raise Malformed("the header's counts of discrete and nonlinear variables do not fit the number of variables")
+    if binary and lines[4][2] > 2:
+        records.line = 6
+        raise Malformed(f"the arithmetic of kind {lines[4][2]} is not supported; write the file as text")
     entries, order = dict(zip("JG", lines[6])), ">" if lines[4][2] == 2 else "<"
     return _Header(count, constraints, objectives, sum(lines[8]), entries, ranges, order)
 
@@ -131,6 +156,8 @@ class _Segments:
         self._defined: dict[int, Any] = {}
         #: The values of each suffix on variables, by its name and the variable's index.
         self._suffixes: dict[str | None, dict[int, float]] = defaultdict(dict)
+        #: The line on which the suffix ``sosno`` starts.
+        self._sets_line = 0
         #: The key and index of the segments read so far that may appear only once.
         self._seen: set[tuple[str, int]] = set()
         #: The number of linear terms read so far in J and in G segments.
@@ -140,7 +167,7 @@ class _Segments:
         """Read all segments, check that none is missing, and return the draft."""
         readers = {"C": self._body, "O": self._body, "J": self._linear, "G": self._linear, "V": self._definition}
         readers |= {"r": self._sides, "b": self._bounds, "x": self._start, "d": self._start}
-        readers |= {"k": self._column_starts, "S": self._suffix}
+        readers |= {"k": self._column_starts, "K": self._column_starts, "S": self._suffix}
         while key := self._records.key(optional=True):
             if key not in readers:
                 raise self._unknown(key, "a segment")
@@ -191,7 +218,8 @@ class _Segments:
             if key == "o":
                 code = records.integer("the operator")
                 if code not in _OPERATORS:
-                    raise Malformed(f"the operator o{code} is not supported")
+                    name = f" ({_UNSUPPORTED_OPERATORS[code]})" if code in _UNSUPPORTED_OPERATORS else ""
+                    raise Malformed(f"the operator o{code} is not supported{name}")
                 count = OPERATIONS[_OPERATORS[code]][0]
                 if count is None:
                     records.start()
@@ -275,7 +303,7 @@ class _Segments:
                 self._draft.variables[index].set_value(value, skip_validation=True)
 
     def _column_starts(self, key: str) -> None:
-        """Skip the k segment, the Jacobian's column starts, which are not needed."""
+        """Skip the k or K segment, the starts or the lengths of the Jacobian's columns, which are not needed."""
         for _ in range(self._records.integer("the number of columns")):
             self._records.start()
             self._records.integer("the start of a column")
@@ -291,14 +319,12 @@ class _Segments:
             records.integer("the number of values"),
             records.word(),
         )
+        if name == "sosno":
+            self._sets_line = records.line
         for _ in range(count):
             records.start()
             index = records.integer("the index") if kind & 3 else self._variable()
-            value = (
-                records.real("the value")
-                if kind & 4
-                else records.integer("the value", minimum=-tol.LARGEST_FILE_INTEGER)
-            )
+            value = records.real("the value") if kind & 4 else records.declared_integer("the value")
             if not kind & 3:
                 self._suffixes[name][index] = value
 
@@ -326,4 +352,7 @@ class _Segments:
         sets: dict[float, list[tuple[float, int]]] = defaultdict(list)
         for j, number in self._suffixes["sosno"].items():
             sets[number].append((self._suffixes["ref"].get(j, 0.0), j))
-        self._draft.ordered_sets += [(1 if number > 0 else 2, members) for number, members in sets.items() if number]
+        self._records.line = self._sets_line  # for an error's message
+        for number, members in sets.items():
+            if number:
+                self._draft.add_ordered_set(1 if number > 0 else 2, members)

@@ -66,6 +66,10 @@ class TextRecords:
         """Read a number, which must be finite unless ``infinite`` is set."""
         return parse_real(self.word(), what, infinite)
 
+    def declared_integer(self, what: str) -> float:
+        """Read a value of an integer suffix. Pyomo declares the weights of ordered sets so, whatever they are."""
+        return self.real(what)
+
     def constant(self, key: str) -> float:
         """Read a constant of an expression. In text, its ``key`` makes no difference."""
         return self.real("a constant")
@@ -115,6 +119,10 @@ class BinaryRecords:
     def real(self, what: str, infinite: bool = False) -> float:
         """Read a double, which must be finite unless ``infinite`` is set."""
         return parse_real(self._unpack("d"), what, infinite)
+
+    def declared_integer(self, what: str) -> float:
+        """Read a value of an integer suffix."""
+        return self.integer(what, minimum=-tol.LARGEST_FILE_INTEGER)
 
     def constant(self, key: str) -> float:
         """Read a constant of an expression: a double for the key "n", a short for "s", and an int for "l"."""

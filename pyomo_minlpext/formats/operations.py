@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.expr import AndExpression, MaxExpression, MinExpression, SumExpression
+from pyomo.core.expr import AndExpression, MaxExpression, MinExpression, NotExpression, OrExpression, SumExpression
 
 from pyomo_minlpext.formats.source import MAX_DEPTH, Malformed
 
@@ -29,6 +29,19 @@ def _extreme(kind: Any, of_numbers: Callable[[Any], float]) -> Callable[..., Any
     return lambda *args: of_numbers(args) if all(arg.__class__ is float for arg in args) else kind(args)
 
 
+def _positive_part(value: Any) -> Any:
+    return _extreme(MaxExpression, max)(value, 0.0)
+
+
+def _signed_power(base: Any, exponent: Any) -> Any:
+    """Return sign(base)·|base|^exponent, written so that it is defined where the base is zero."""
+    if exponent.__class__ is not float or exponent <= 0:
+        raise Malformed("the exponent of 'signpower' must be a positive number")
+    if exponent >= 1:
+        return base * abs(base) ** (exponent - 1)
+    return total((_positive_part(base) ** exponent, -(_positive_part(-base) ** exponent)))
+
+
 #: For each operator: its number of arguments, or None for any number, and the function that builds it.
 OPERATIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     "plus": (2, lambda a, b: total((a, b))),
@@ -36,9 +49,9 @@ OPERATIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     "times": (2, operator.mul),
     "divide": (2, operator.truediv),
     "power": (2, operator.pow),
-    "signpower": (2, lambda a, b: a * abs(a) ** (b - 1)),
-    "logbase": (2, lambda a, b: pyo.log(a) / pyo.log(b)),
-    "excess": (2, lambda a, b: _extreme(MaxExpression, max)(total((a, -b)), 0.0)),
+    "signpower": (2, _signed_power),
+    "logbase": (2, lambda base, a: pyo.log(a) / pyo.log(base)),
+    "excess": (2, lambda a, b: _positive_part(total((a, -b)))),
     "negate": (1, operator.neg),
     "square": (1, lambda a: a**2),
     "abs": (1, abs),
@@ -52,11 +65,15 @@ OPERATIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     "==": (2, operator.eq),
     ">=": (2, operator.ge),
     ">": (2, operator.gt),
-    "and": (2, lambda a, b: AndExpression((a, b))),
+    "!=": (2, lambda a, b: NotExpression((a == b,))),
+    "and": (2, lambda *args: AndExpression(args)),
+    "or": (2, lambda *args: OrExpression(args)),
+    "not": (1, lambda *args: NotExpression(args)),
     **{name: (1, getattr(pyo, name)) for name in _FUNCTIONS.split()},
 }
-#: The operators whose value is true or false.
-_STATEMENTS = {"<", "<=", "==", ">=", ">", "and"}
+#: The operators whose arguments are true or false, and those whose value is.
+_CONNECTIVES = {"and", "or", "not"}
+_STATEMENTS = {"<", "<=", "==", ">=", ">", "!="} | _CONNECTIVES
 
 
 class Assembler:
@@ -91,7 +108,7 @@ class Assembler:
     def _check_argument_type(self, is_statement: bool) -> None:
         """Raise ``Malformed`` unless the next argument is a condition exactly if its operator expects one."""
         name, _, args = self._open[-1] if self._open else ("", None, [])
-        if is_statement != (name == "and" or (name == "if" and not args)):
+        if is_statement != (name in _CONNECTIVES or (name == "if" and not args)):
             raise Malformed("a comparison belongs in the condition of an 'if', and nothing else does")
 
     def _push_argument(self, value: Any) -> None:

@@ -46,6 +46,30 @@ _COUNTS = {
     "obj": "numberOfObjCoef",
     "quadraticCoefficients": "numberOfQuadraticTerms",
     "nonlinearExpressions": "numberOfNonlinearExpressions",
+    "specialOrderedSets": "numberOfSOS",
+}
+#: The other attributes that each element may have. A ``stage`` means nothing without the sections that are refused.
+_ATTRIBUTES = {
+    "var": "name type lb ub init mult stage idx weight",
+    "obj": "name maxOrMin constant stage",
+    "coef": "idx",
+    "con": "name lb ub constant mult stage",
+    "el": "mult incr",
+    "qTerm": "idx idxOne idxTwo coef",
+    "nl": "idx shape",
+    "variable": "idx coef",
+    "number": "value id",
+    **dict.fromkeys(("sos1", "sos2"), "name"),
+}
+_KNOWN_ATTRIBUTES = {(tag, name) for tag, names in _ATTRIBUTES.items() for name in names.split()}
+#: The attributes that are understood only with a value that changes nothing.
+_NEUTRAL_VALUES = {
+    ("obj", "weight"): ("1", "1.", "1.0"),
+    ("obj", "mult"): ("1",),
+    ("variable", "idxType"): ("local",),
+    ("number", "type"): ("real",),
+    ("number", "random"): ("false", "0"),
+    ("number", "realtime"): ("false", "0"),
 }
 #: The ``mult`` attributes may together add this many elements, or as many as the file has characters if that is more.
 MAX_REPEATS = 500_000
@@ -83,6 +107,15 @@ def _refuse_doctype(*_: object) -> None:
     raise Malformed("a DOCTYPE, which could declare XML entities, is not allowed")
 
 
+def _check_attributes(tag: str, attributes: Attributes) -> None:
+    """Raise ``Malformed`` for an attribute that is not understood. Counts and namespaces do not change the model."""
+    for name, value in attributes.items():
+        if (tag, name) in _KNOWN_ATTRIBUTES or name.startswith(("numberOf", "xmlns")) or ":" in name:
+            continue
+        if value not in _NEUTRAL_VALUES.get((tag, name), ()):
+            raise Malformed(f"the attribute {name}={quoted(value)} is not supported in <{tag}>")
+
+
 class _Reader:
     """The XML parser's handlers, which fill ``draft``. ``size`` is the number of characters in the file."""
 
@@ -100,6 +133,8 @@ class _Reader:
         self._columns: list[tuple[str | None, str, float, float, float | None]] = []
         #: The arrays of the sparse linear matrix, by their tags.
         self._arrays: dict[str, list[float]] = {}
+        #: The weight and the index of each variable of the special ordered set that is being read.
+        self._members: list[tuple[float, int]] = []
         #: The method to call at the end of each kind of element.
         self._finishers: dict[str, Callable[[_Element], None]] = {
             "osil": self._finish,
@@ -111,6 +146,8 @@ class _Reader:
             "linearConstraintCoefficients": self._matrix,
             "qTerm": self._quadratic,
             "nl": self._nonlinear,
+            "sos1": lambda _: self.draft.add_ordered_set(1, self._members),
+            "sos2": lambda _: self.draft.add_ordered_set(2, self._members),
         }
 
     def start(self, tag: str, attributes: Attributes) -> None:
@@ -126,6 +163,8 @@ class _Reader:
             if tag not in _CHILDREN.get(parent.tag, "").split():
                 raise Malformed(f"the element {quoted(tag)} is not supported in <{parent.tag or 'xml'}>")
             self._start_part(tag, attributes, parent)
+        if not self._in_header:
+            _check_attributes(tag, attributes)
 
     def characters(self, text: str) -> None:
         """Handle a piece of text, which only a few elements and the header may hold."""
@@ -160,7 +199,7 @@ class _Reader:
         elif tag == "nl":
             self._assembler = Assembler()
         elif tag in ("sos1", "sos2"):
-            self.draft.ordered_sets.append((int(tag[-1]), []))
+            self._members = []
         elif tag == "obj":
             sense = attributes.get("maxOrMin", "min")
             if sense not in ("min", "max"):
@@ -216,7 +255,7 @@ class _Reader:
         """
         attributes = element.attributes
         if self._open[-1].tag != "variables":
-            members = self.draft.ordered_sets[-1][1]
+            members = self._members
             weight = parse_real("".join(element.text).strip() or attributes.get("weight", len(members)), "the weight")
             members.append((weight, self._column(attributes, "idx")))
             return

@@ -9,7 +9,7 @@ import tracemalloc
 
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, solve, solve_with_scip
+from helpers import check_optimum, solve, solve_with_scip, status
 from sample_files import OSIL, as_binary, rich_model, write_nl
 
 from pyomo_minlpext import FormatError, read_model
@@ -73,7 +73,7 @@ def test_binary_files_give_the_same_model(tmp_path, nl_text, order):
 def test_special_ordered_sets(tmp_path, level, best, binary):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(3), bounds=(0, 1))
-    m.sos = pyo.SOSConstraint(var=m.x, sos=level, weights={0: 1, 1: 3, 2: 2})
+    m.sos = pyo.SOSConstraint(var=m.x, sos=level, weights={0: 1, 1: 3, 2: 2 if binary else 2.5})
     m.gain = pyo.Objective(expr=4 * m.x[0] + 3 * m.x[1] + m.x[2], sense=pyo.maximize)
     text = write_nl(m, tmp_path / "text.nl", names=False).read_text()
     check_optimum(read_model(saved(tmp_path, "sos.nl", as_binary(text) if binary else text)), best)
@@ -99,6 +99,91 @@ def test_osil_by_columns_with_a_semicontinuous_variable_and_an_ordered_set(tmp_p
     </linearConstraintCoefficients><specialOrderedSets><sos1><var idx="1"/><var idx="2"/></sos1></specialOrderedSets>
     </instanceData></osil>"""
     check_optimum(read_model(saved(tmp_path, "m.osil", text)), 2)
+
+
+def osil_objective(expression, variables):
+    return f"""<osil><instanceData><variables>{variables}</variables><objectives><obj maxOrMin="min"/></objectives>
+    <nonlinearExpressions><nl idx="-1">{expression}</nl></nonlinearExpressions></instanceData></osil>"""
+
+
+def nl_objective(expression, *bounds, integers=0):
+    head = f"g3 1 1 0\n{len(bounds)} 0 1\n0 1\n0 0\n0 1 0\n0 0\n0 {integers} 0 0 0\n0 0\n0 0\n0 0 0 0 0"
+    return "\n".join([head, "b", *bounds, "O0 0", *expression.split(), ""])
+
+
+X, Y = '<variable idx="0"/>', '<variable idx="1"/>'
+OF_ONE = {name: getattr(math, name) for name in "sqrt exp log10 floor sin cos tan sinh cosh tanh".split()}  # noqa: SIM905
+OF_ONE |= {"arc" + name: getattr(math, "a" + name) for name in ("sin", "cos", "tan", "sinh", "tanh")}
+OF_ONE |= {"ln": math.log, "squareRoot": math.sqrt, "ceiling": math.ceil, "abs": abs}
+OSIL_VALUES = {f"<{name}>{X}</{name}>": function(0.3) for name, function in OF_ONE.items()}
+OF_TWO = {"plus": 2.8, "minus": -2.2, "times": 0.75, "divide": 0.12, "power": 0.3**2.5, "log": math.log(2.5, 0.3)}
+OF_TWO |= {"sum": 2.8, "product": 0.75, "min": 0.3, "max": 2.5}
+OSIL_VALUES |= {f"<{name}>{X}{Y}</{name}>": value for name, value in OF_TWO.items()}
+OSIL_VALUES |= {f"<arccosh>{Y}</arccosh>": math.acosh(2.5), f"<sum>{X}<product/><sum/><E/></sum>": 1.3 + math.e}
+NL_VALUES = {
+    "o1 v0 v1": -2.2, "o3 v0 v1": 0.12, "o5 v0 v1": 0.3**2.5, "o6 v0 v1": 0, "o6 v1 v0": 2.2, "o11 2 v0 v1": 0.3,
+    "o12 3 v0 n7 v1": 7, "o76 v0 n3": 0.027, "o77 v1": 6.25, "o78 n4 v1": 32, "o54 3 v0 s2 l4": 6.3,
+    "o35 o22 v0 v1 n1 n2": 1, "o35 o29 v0 v1 n1 n2": 2, "o35 o28 v1 n2 n1 n2": 1, "o35 o24 v0 v1 n1 n2": 2,
+    "o35 o30 v0 v1 n1 n2": 1, "o35 o34 o23 v0 v1 n1 n2": 2, "o35 o20 o29 v0 v1 o22 v0 v1 n1 n2": 1,
+    "o35 o21 o29 v0 v1 o22 v0 v1 n1 n2": 2, "o35 o21 o22 n1 n2 o22 v0 v1 v0 v1": 0.3, "o35 o30 n1 n1 v0 v1": 2.5,
+    "o35 o20 o22 n2 n1 o22 n3 n1 v0 v1": 2.5,
+}  # fmt: skip
+
+
+def test_every_operator_has_the_value_that_its_specification_gives(tmp_path):
+    fixed = '<var lb="0.3" ub="0.3"/><var lb="2.5" ub="2.5"/>'
+    files = [("m.osil", osil_objective(text, fixed), value) for text, value in OSIL_VALUES.items()]
+    files += [("m.nl", nl_objective(text, "4 0.3", "4 2.5"), value) for text, value in NL_VALUES.items()]
+    for name, text, value in files:
+        assert solve(read_model(saved(tmp_path, name, text))).incumbent_objective == pytest.approx(value), text
+
+
+@pytest.mark.parametrize("exponent", [0.5, 1, 1.852])
+@pytest.mark.parametrize(("lo", "hi"), [(0, 0), (0, 4), (-4, 0), (-4, 4)])
+def test_a_signed_power_is_defined_at_zero(tmp_path, exponent, lo, hi):
+    power = f'<signpower>{X}<number value="{exponent}"/></signpower>'
+    variable = f'<var type="I" lb="{lo}" ub="{hi}"/>'
+    for expression, least in ((power, -(abs(lo) ** exponent)), (f"<abs>{power}</abs>", 0)):
+        check_optimum(read_model(saved(tmp_path, "m.osil", osil_objective(expression, variable))), least)
+
+
+@pytest.mark.parametrize(
+    ("lo", "hi", "integer", "expected"),
+    [
+        (3, 2, False, "infeasible"),
+        (0.2, 0.8, True, "infeasible"),
+        (0.2, 0.8, False, "optimal"),
+        (1, 1.5, True, "optimal"),
+    ],
+)
+def test_a_variable_that_nothing_uses_needs_a_value_too(tmp_path, lo, hi, integer, expected):
+    osil = osil_objective(X, f'<var/><var type="{"I" if integer else "C"}" lb="{lo}" ub="{hi}"/>')
+    nl = nl_objective("v0", "2 0", f"0 {lo} {hi}", integers=int(integer))
+    for name, text in (("m.osil", osil), ("m.nl", nl)):
+        assert status(solve(read_model(saved(tmp_path, name, text)))) == expected
+
+
+@pytest.mark.parametrize(
+    ("sides", "expected"),
+    [
+        ('lb="1"', "infeasible"),
+        ('lb="1" ub="1"', "infeasible"),
+        ('lb="1" ub="-1"', "infeasible"),
+        ('ub="1"', "optimal"),
+    ],
+)
+def test_a_row_without_variables(tmp_path, sides, expected):
+    text = osil_objective(X, "<var/>").replace(
+        "</objectives>", f"</objectives><constraints><con {sides}/></constraints>"
+    )
+    assert status(solve(read_model(saved(tmp_path, "m.osil", text)))) == expected
+
+
+def test_an_ordered_set_without_an_order_is_refused(tmp_path):
+    text = nl_objective("v0", *["0 0 1"] * 3)
+    line = text.count("\n") + 1
+    with pytest.raises(FormatError, match=f"line {line}: .*equal weights"):
+        read_model(saved(tmp_path, "m.nl", text + "S0 3 sosno\n0 -1\n1 -1\n2 -1\n"))
 
 
 FORMS = {
@@ -138,7 +223,7 @@ def test_awkward_names_stay_apart(tmp_path, nl_text):
 @pytest.mark.parametrize(
     ("extension", "old", "new", "cause"),
     [
-        ("nl", "o44", "o4", "operator o4 is not supported"),
+        ("nl", "o44", "o4", "operator o4 is not supported (mod)"),
         ("nl", "o44", "f0 1", "imported functions"),
         ("nl", "o44", "o22", "comparison"),
         ("nl", "v0", "v99", "index of the variable is '99'"),
@@ -148,6 +233,13 @@ def test_awkward_names_stay_apart(tmp_path, nl_text):
         ("nl", "4 3\n", "5 1 1\n", "complementarity"),
         ("nl", " 7 18 1", " 7000000000 18 1", "claims a size of 7,000,000,000"),
         ("osil", "<PI/>", "<erf/>", "operator 'erf' is not supported"),
+        ("osil", 'lb="0.5" ub="4"', 'lb="0.5" upper="4"', "attribute upper='4' is not supported in <var>"),
+        ("osil", 'name="profit"', 'weight="-1"', "attribute weight='-1'"),
+        ("osil", '<qTerm idx="0"', '<qTerm mult="2" idx="0"', "attribute mult='2'"),
+        ("osil", '<number value="0.1"', '<number random="true" value="0.1"', "attribute random"),
+        ("osil", '<variable idx="2"', '<variable idxType="lag" idx="2"', "attribute idxType"),
+        ("osil", '<number value="2"/>', '<number value="0"/>', "exponent of 'signpower'"),
+        ("osil", '<number value="2"/>', '<variable idx="0"/>', "exponent of 'signpower'"),
         ("osil", 'type="B"', 'type="S"', "type 'S'"),
         ("osil", '<coef idx="3">', '<coef idx="4">', "from 0 to 3"),
         ("osil", 'numberOfVariables="4"', 'numberOfVariables="4000000000"', "numberOfVariables"),
@@ -190,8 +282,7 @@ def test_a_bomb_costs_no_memory(tmp_path):
 
 
 def test_depth_is_limited_but_not_by_recursion(tmp_path, monkeypatch):
-    head = "g3 1 1 0\n1 0 1\n0 1\n0 0\n0 1 0\n0 0\n0 0 0 0 0\n0 0\n0 0\n0 0 0 0 0\nb\n0 1 2\nO0 0\n"
-    path = saved(tmp_path, "deep.nl", head + "o0\nv0\n" * 20_000 + "n1\n")
+    path = saved(tmp_path, "deep.nl", nl_objective("o0 v0 " * 20_000 + "n1", "0 1 2"))
     assert solve(read_model(path)).incumbent_objective == pytest.approx(20_001)
     monkeypatch.setattr("pyomo_minlpext.formats.operations.MAX_DEPTH", 10_000)
     with pytest.raises(FormatError, match="nested deeper"):
