@@ -60,7 +60,7 @@ SHAPES = {shape.__name__: shape for shape in (rows, long_sum, deep, disjunctions
 
 
 def presolved(problem):
-    settings = Settings(for_optimum_only=True)
+    settings = Settings()
     units = scale_problem(problem)
     control = Control.of(units.scaled, settings, units=units)
     return presolve(units.scaled, settings, control), settings, control

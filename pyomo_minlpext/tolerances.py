@@ -20,6 +20,9 @@ MIN_FEASIBILITY = 1e-10
 SMALLEST_GAP = 1e-9
 #: A point that gains less than this share of the allowed gap does not take the place of a local optimum.
 NOISE_SHARE_OF_GAP = 2e-4
+#: An exact point refutes a bound if it lies below it by the gap, and by this share at least. That is ten times what a
+#: MILP engine's tolerances account for.
+CLEARLY_BELOW = 1e-5
 #: A side below this, but not zero, sets the scale of its row's tolerance.
 TINY_SIDE = 1e-3
 #: A linear row's tolerance is relative to this share of its continuous terms, once that passes one.
@@ -292,6 +295,8 @@ FIT_CONVERGED = 1e-9
 TINY_DIVISOR = 1e-30
 #: A row is loosely met if its violation is above this share of its terms, which suggests other units.
 LOOSELY_MET = 1e-5
+#: A scaled variable that is smaller than this at a solution may be zero but for noise, so it shows no size.
+RESOLVED_SIZE = 1e-9
 #: A projection ignores the singular values below this share of the largest.
 PROJECTION_RANK = 1e-9
 #: The stopping tolerance of its iterative least-squares solver.

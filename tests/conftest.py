@@ -10,6 +10,8 @@ pytest.register_assert_rewrite("helpers")
 
 @pytest.fixture(scope="session", autouse=True)
 def kernels():
+    import helpers  # noqa: F401  (it makes a refuted proof raise)
+
     import pyomo_minlpext.solver.run  # noqa: F401
     from pyomo_minlpext import compiled
 

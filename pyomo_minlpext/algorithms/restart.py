@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.control.gate import Keeps
 from pyomo_minlpext.problem.problem import Problem
 
 #: The share of the integers that must have been fixed since presolve, and the least number.
@@ -27,6 +28,7 @@ def restart_if_it_pays(problem: Problem, parts: Parts) -> None:
     if len(free) > _FIXED_COUNT and fixed >= max(_FIXED_SHARE * len(free), _FIXED_COUNT):
         control.observer.note(f"{fixed} of {len(free)} integers are fixed; starting again without them")
         control.budget.events["restarts"] += 1
+        control.incumbent.gate.record(Keeps.BELOW_CUTOFF, control.incumbent.cutoff)
         control.debug.restart(control.incumbent.checker.postsolved)
         smaller, tight = problem.with_rows(problem.rows), problem.box()
         tight.lb[integers], tight.ub[integers] = box.lb[integers], box.ub[integers]

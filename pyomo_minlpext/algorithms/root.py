@@ -11,6 +11,7 @@ from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.experience import MILP_CUTS, SYMMETRY
+from pyomo_minlpext.control.gate import Keeps
 from pyomo_minlpext.distributed.obbt import run_obbt
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
@@ -76,7 +77,9 @@ def add_symmetry_breaking(parts: Parts) -> None:
     They come after the root's heuristics, to which they would only be in the way. All that the root has derived holds
     for every solution better than the cutoff, and so for the one that these rows keep.
     """
-    formulation, (budget, debug, _, _), lp = parts.formulation, parts.control, parts.relaxation.lp
+    formulation, (budget, debug, incumbent, _), lp = parts.formulation, parts.control, parts.relaxation.lp
+    if not incumbent.gate.admits(Keeps.ONE_OPTIMUM):
+        return
     started, breaking = (
         perf_counter(),
         break_symmetry(formulation.unlifted, formulation.declared, formulation.branched_on),
@@ -84,6 +87,7 @@ def add_symmetry_breaking(parts: Parts) -> None:
     budget.statistics[SYMMETRY].record(started, len(breaking.rows))
     budget.work += work.of_symmetry(breaking.effort)
     if breaking.rows:
+        incumbent.gate.record(Keeps.ONE_OPTIMUM, incumbent.cutoff)
         debug.move([breaking.move], formulation.unlifted.size)
         debug.check_reformulation(formulation.lifted, "symmetry breaking")
         # The pool holds cuts with an upper side only.
@@ -125,7 +129,7 @@ def solve_root_lp(parts: Parts, subsolvers: Subsolvers, last_work: float = math.
     formulation, control, domain, relaxation = parts[:4]
     first = relaxation.lp.solve(domain.box)
     control.debug.check_bound(True, first.bound, "the LP relaxation")
-    control.incumbent.update_bound_of_all(first.bound)
+    control.incumbent.update_bound(first.bound, Keeps.ALL_POINTS)
     if first.status == LpStatus.UNBOUNDED:
         solve_despite_rays(formulation, relaxation, control, domain.box)
     elif first.is_optimal():

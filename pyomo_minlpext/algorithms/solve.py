@@ -69,9 +69,33 @@ def solve(
     ``start`` holds the user's start values, with NaN where there is none. ``at_root`` is called after the root node.
     ``experience`` comes from the last solve of the model, and gets this one's pseudocosts.
     """
+    outcome = _attempt(problem, settings, control, start, at_root, experience)
+    return solve_plainly(problem, settings, control) if control.incumbent.refutation else outcome
+
+
+def solve_plainly(problem: Problem, settings: Settings, control: Control) -> Outcome:
+    """Solve again with the plainest methods, after a proof has been refuted. If theirs is too, there is no bound."""
+    settings, incumbent = settings.plainest(), control.incumbent
+    control.observer.note(f"Starting again with the plainest methods, since {incumbent.refutation}")
+    control.budget.events["refuted proofs"] += 1
+    control.debug.restart()
+    incumbent.start_again(settings.needs)
+    incumbent.units.are_provisional = False
+    return _attempt(problem, settings, control)
+
+
+def _attempt(
+    problem: Problem,
+    settings: Settings,
+    control: Control,
+    start: Floats | None = None,
+    at_root: RootStep | None = None,
+    experience: Experience | None = None,
+) -> Outcome:
+    """Search with these settings, until that ends or its proof is refuted."""
     outcome, incumbent = Outcome(control.budget), control.incumbent
     try:
-        with open_subsolvers(replace(settings, for_optimum_only=True), control.budget) as subsolvers:
+        with open_subsolvers(settings, control.budget) as subsolvers:
 
             def run() -> None:
                 tools = primal_tools(problem, start, subsolvers, control)._replace(experience=experience)
@@ -80,16 +104,23 @@ def solve(
             within_limits(control.budget, run)
     except STOP_EXCEPTIONS as status:
         outcome.status = status_of(status)
+    incumbent.use_reformulation(problem)
+    conclude(outcome, incumbent)
+    return outcome
+
+
+def conclude(outcome: Outcome, incumbent: Incumbent) -> None:
+    """Fill in the outcome's solutions and bound, and the status that follows from them."""
+    if incumbent.refutation and outcome.status in (Status.OPTIMAL, Status.INFEASIBLE):
+        outcome.status = Status.UNRESOLVED
     if outcome.status == Status.UNBOUNDED:
         incumbent.bound = -math.inf
     elif incumbent.is_gap_closed():
         outcome.status = Status.INFEASIBLE if incumbent.point is None else Status.OPTIMAL
-    elif outcome.status == Status.UNRESOLVED:
-        outcome.reason = _why_unresolved(incumbent)
+    outcome.reason = _why_unresolved(incumbent) if outcome.status == Status.UNRESOLVED else ""
     outcome.point, outcome.objective = incumbent.point, incumbent.value
     outcome.others = [entry for entry in incumbent.pool.entries if entry[0] >= incumbent.value][1:]
     outcome.bound = min(incumbent.bound, incumbent.value)
-    return outcome
 
 
 def _solve_with_restarts(
@@ -112,7 +143,7 @@ def _solve_with_restarts(
             subsolvers.workers.discard_tasks()
             subsolvers = subsolvers._replace(settings=replace(subsolvers.settings, keep_definitions=True))
         except Restart as restart:
-            problem, control.incumbent.has_discarded = restart.problem, True
+            problem = restart.problem
 
 
 def _bound_by_intervals(problem: Problem, settings: Settings, control: Control) -> None:
@@ -174,6 +205,8 @@ def _solve_subproblem(
 
 
 def _why_unresolved(incumbent: Incumbent) -> str:
+    if incumbent.refutation:
+        return incumbent.refutation
     if incumbent.bound == -math.inf:
         return "the objective could be neither bounded nor shown to be unbounded along a ray"
     if incumbent.point is None:

@@ -11,10 +11,12 @@ from pyomo_minlpext.algorithms.root import add_milp_cuts, obbt_variables, root_o
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control import work
+from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.distributed.threads import ThreadedSearch
 from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.tiny_terms import variables_of_tiny_terms
 from pyomo_minlpext.search.tree import Tree
 from pyomo_minlpext.subproblems.obbt import shrinkage
 
@@ -22,6 +24,8 @@ from pyomo_minlpext.subproblems.obbt import shrinkage
 _FIRST_SECONDS, _ROOT_SHARE = 0.2, 0.5
 #: A restart or a new tree may follow this many stages. Later, too much of a tree would be lost.
 _EARLY_STAGES = 4
+#: The search may be given up for better units before any of so many stages, if its root took less than this work.
+_STAGES_FOR_UNITS, _QUICK_ROOT = 3, 0.5 * work.SECOND
 #: OBBT is repeated once the root's gap has fallen to this share, with this share of the last stage's work.
 _GAP_SHARE, _WORK_SHARE = 0.8, 0.5
 #: It is not, if the tree has closed this share of the root's gap.
@@ -56,6 +60,8 @@ def search_in_stages(
 
     with closing(threads):
         for stage in count():
+            if incumbent.units.are_provisional and stage < _STAGES_FOR_UNITS and root_work < _QUICK_ROOT:
+                _stop_if_badly_scaled(parts)
             length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
             if threads.search_for(length, until=are_processes_due):
                 return
@@ -71,6 +77,15 @@ def search_in_stages(
             if are_processes_due():
                 break
     coordinator.run()
+
+
+def _stop_if_badly_scaled(parts: Parts) -> None:
+    """End the search if its incumbent has terms that are too small for the envelopes to resolve."""
+    incumbent = parts.control.incumbent
+    point = incumbent.point
+    is_open = parts.formulation.nonconvex and not incumbent.is_gap_closed()
+    if is_open and point is not None and variables_of_tiny_terms(incumbent.units.scaled, point):
+        raise Stop(Status.UNRESOLVED)
 
 
 class _RepeatedObbt:

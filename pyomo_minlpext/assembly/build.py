@@ -84,7 +84,7 @@ def relax(problem: Problem, subsolvers: Subsolvers, **changes: Any) -> tuple[Par
     Also returns the terms that were not proved convex, which by default are replaced by their bounds.
     Raises ``Stop`` if the problem is found infeasible.
     """
-    settings = replace(subsolvers.settings, **{"relax_unproved": True, "for_optimum_only": False, **changes})
+    settings = replace(subsolvers.settings.for_describing(), **{"relax_unproved": True, **changes})
     control = Control.of(problem, settings, budget=subsolvers.budget)
 
     def build() -> tuple[Parts, list[Unproved]]:

@@ -21,6 +21,7 @@ from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.experience import DIVING, LINEAR_PRESOLVE
+from pyomo_minlpext.control.gate import Keeps
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.statistics import Statistics
 from pyomo_minlpext.cuts.cliques import CliqueSeparator
@@ -92,25 +93,25 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     """The presolvers. Those before convexification see the user's rows, and those after it convex rows and atoms."""
     definitions = partial(substitute_definitions, settings.assume_convex)
     linear = partial(reduce_linear_part, linear_reductions(), statistics)
+    everything, reduces, rewrites = Keeps.ALL_POINTS, settings.reduces_model, not settings.as_written
+    is_linear_due = reduces and LINEAR_PRESOLVE not in settings.idle_steps
     return [
-        PresolverEntry("bound propagation", propagate_bounds, enabled=settings.propagate_bounds),
-        PresolverEntry(
-            "linear presolve", linear, settings.reduces_model and LINEAR_PRESOLVE not in settings.idle_steps
-        ),
-        PresolverEntry("periods", confine_to_periods, enabled=settings.for_optimum_only),
-        PresolverEntry("shaving", shave_unbounded_ranges, enabled=settings.for_optimum_only),
-        PresolverEntry("integer shaving", shave_integer_ranges, enabled=settings.for_optimum_only),
-        PresolverEntry("definitions", definitions, enabled=not settings.keep_definitions),
-        PresolverEntry("vertices", restrict_to_vertices, enabled=settings.reduces_model and not settings.assume_convex),
-        PresolverEntry("signomials", rewrite_signomials, enabled=settings.for_optimum_only),
-        PresolverEntry("exclusive rows", merge_exclusive_rows, enabled=settings.reduces_model or settings.merge_rows),
-        PresolverEntry("convexification", partial(convexify, settings)),
-        PresolverEntry("hull", reformulate_as_hull, enabled=settings.gdp == "hull"),
+        PresolverEntry("bound propagation", propagate_bounds, everything, settings.propagate_bounds),
+        PresolverEntry("linear presolve", linear, Keeps.ONE_OPTIMUM, is_linear_due),
+        PresolverEntry("periods", confine_to_periods, Keeps.ONE_OPTIMUM),
+        PresolverEntry("shaving", shave_unbounded_ranges, Keeps.BELOW_CUTOFF),
+        PresolverEntry("integer shaving", shave_integer_ranges, everything, rewrites),
+        PresolverEntry("definitions", definitions, everything, not settings.keep_definitions),
+        PresolverEntry("vertices", restrict_to_vertices, Keeps.ONE_OPTIMUM, reduces and not settings.assume_convex),
+        PresolverEntry("signomials", rewrite_signomials, everything, rewrites),
+        PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.merge_rows),
+        PresolverEntry("convexification", partial(convexify, settings), everything),
+        PresolverEntry("hull", reformulate_as_hull, everything, settings.gdp == "hull"),
     ]
 
 
 def linear_reductions() -> dict[str, Reduction]:
-    """The reductions of one round of linear presolve."""
+    """The reductions of one round of linear presolve. Each keeps at least one optimum."""
     return {
         "fixed variables": rows.remove_fixed_variables,
         "singleton rows": rows.bounds_from_singleton_rows,

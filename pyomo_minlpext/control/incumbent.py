@@ -6,10 +6,13 @@ from typing import Any
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.debug_solution import DebugSolution
+from pyomo_minlpext.control.gate import Gate, Keeps
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.solution_checker import SolutionChecker
 from pyomo_minlpext.control.solutions import SolutionPool
+from pyomo_minlpext.problem.exactness import is_exact
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.steps import grid_of_optimum
 from pyomo_minlpext.problem.units import Units
@@ -22,6 +25,8 @@ class Incumbent:
     looks only for points better than ``cutoff``, and may discard all others. Points and values are those of the scaled
     problem, if there are ``units``. ``announce`` is called for each new incumbent, with the name of the method that
     found it.
+
+    An exact point clearly below the bound shows a fault. It voids the proof, and ends the search by ``Stop``.
     """
 
     def __init__(
@@ -50,8 +55,11 @@ class Incumbent:
         self._grid = grid_of_optimum(problem)
         #: A lower bound on the objective of the points that the cutoff discards.
         self._discarded_bound = math.inf
-        #: Whether the problem that is searched lacks points because of the cutoff.
-        self.has_discarded = False
+        self.gate = Gate(settings.needs)
+        #: What has refuted the proof, or the empty string. While it is set there is no bound.
+        self.refutation = ""
+        #: Whether the bound is about the whole problem, and not only about a worker's subtrees.
+        self._is_global = True
         self.pool = SolutionPool(settings.pool_size, problem.integer_mask())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -59,7 +67,7 @@ class Incumbent:
 
         The copy takes every better point, since it has to send back the one that its cutoff comes from.
         """
-        return vars(self) | {"_on_new_incumbent": str, "_keeps_ties": False}
+        return vars(self) | {"_on_new_incumbent": str, "_keeps_ties": False, "_is_global": False}
 
     def use_reformulation(self, reformulation: Problem) -> None:
         """Expect the points that are tried from now on to be in the variables of this reformulation."""
@@ -76,6 +84,7 @@ class Incumbent:
         lowers the cutoff and is announced.
         """
         point, value = self.check(x)
+        self.check_bound_against(point, value, f"'{found_by}'")
         is_tie = 0 < self.value - value < tol.NOISE_SHARE_OF_GAP * self.allowed_gap(value)
         if is_tie and self.is_local_optimum and self._keeps_ties:
             # Of two optima that differ only by the use of the tolerance, the first is the one near the user's start.
@@ -88,6 +97,42 @@ class Incumbent:
             self._lower_cutoff(value)
             self._on_new_incumbent(found_by)
         return value < math.inf
+
+    def check_bound_against(self, point: Floats, value: float, found_by: str) -> None:
+        """Void the proof and raise ``Stop``, if a checked point with this objective refutes the bound."""
+        self._refute(self.bound, point, value, found_by)
+
+    def is_clearly_below(self, value: float, bound: float) -> bool:
+        """Whether an objective lies further below a bound than the gap and the subsolvers' tolerances account for."""
+        return value + max(self.allowed_gap(value), tol.CLEARLY_BELOW * max(abs(value), 1.0)) < bound
+
+    def _refute(self, bound: float, point: Floats, value: float, found_by: str) -> None:
+        """Void the proof and raise ``Stop``, if there is an exact point near this one and clearly below the bound.
+
+        Bounds are about the exact constraints, so a point that owes its objective to the tolerance shows nothing.
+        """
+        if not (self._is_global and self.is_clearly_below(value, bound)):
+            return
+        point, value = self.checker.projected(point)
+        if not (self.is_clearly_below(value, bound) and is_exact(self.units.scaled, point)):
+            return
+        claim = "that the model is infeasible" if bound == math.inf else "of the bound"
+        self.void_proof(f"a point from {found_by} refutes the proof {claim}")
+        if value < self.value:
+            self.pool.add(value, point)
+            self.point, self.value, self.is_local_optimum = point, value, False
+            self._on_new_incumbent("refutation")
+        raise Stop(Status.UNRESOLVED)
+
+    def void_proof(self, reason: str) -> None:
+        """Give up the bound, and take no other until ``start_again``."""
+        self.refutation, self.bound = reason, -math.inf
+
+    def start_again(self, needs: Keeps) -> None:
+        """Forget all that has been deduced, for a new search whose deductions keep what it ``needs``."""
+        self.refutation, self.gate, self._grid = "", Gate(needs), None
+        self.cutoff = self._discarded_bound = math.inf
+        self._lower_cutoff(self.value)
 
     def _lower_cutoff(self, value: float) -> None:
         """Set the cutoff for a new incumbent of this value."""
@@ -107,23 +152,25 @@ class Incumbent:
         return max(self._abs_gap, self._rel_gap * abs(value))
 
     def set_cutoff(self, cutoff: float) -> None:
-        """Lower the cutoff to this value. A higher one is ignored."""
-        if cutoff < self.cutoff:
+        """Lower the cutoff to this value. A higher one is ignored, as is any if the caller needs all points."""
+        if cutoff < self.cutoff and self.gate.admits(Keeps.BELOW_CUTOFF):
             self.cutoff = self._discarded_bound = cutoff
             self._debug.set_cutoff(cutoff)
 
-    def update_bound(self, bound: float) -> None:
-        """Raise the global bound, given a lower bound on the objective of the points that are better than the cutoff.
+    def update_bound(self, bound: float, keeps: Keeps = Keeps.BELOW_CUTOFF) -> None:
+        """Raise the global bound, given one on the searched problem from deductions that each ``keeps`` this much.
 
-        The global bound must hold for the discarded points too, so it never passes the bound on those.
+        If those or earlier ones have used the cutoff, the global bound never passes the bound on what that discards.
         """
-        self.bound = min(max(self.bound, self._discarded_bound if bound >= self.cutoff else bound), self.value)
-
-    def update_bound_of_all(self, bound: float) -> None:
-        """Raise the global bound, given one on the presolved problem that owes nothing to the cutoff."""
-        self.update_bound(bound)
-        if not self.has_discarded and bound < math.inf:
-            self.bound = min(max(self.bound, bound), self.value)
+        if self.refutation:
+            return
+        holds_for_optimum = (self.gate.kept & keeps).includes(Keeps.ONE_OPTIMUM)
+        if holds_for_optimum and self.point is not None:
+            self._refute(bound, self.point, self.value, "an earlier heuristic")
+        if bound >= self.cutoff:
+            bound = max(self._discarded_bound, bound if holds_for_optimum and bound < math.inf else -math.inf)
+        # An incumbent may lie below the bound by what it gains from the tolerance.
+        self.bound = min(max(self.bound, bound), self.value)
 
     def is_gap_closed(self) -> bool:
         """Whether the bound has reached the cutoff, so that nothing is left to search for."""

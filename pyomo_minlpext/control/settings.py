@@ -1,10 +1,11 @@
 """The options of one solve, frozen when it starts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.control.gate import Keeps
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,10 @@ class Settings:
     #: Internal: the optional steps that found nothing in a recent solve of the same model; see ``Experience``.
     idle_steps: frozenset[tuple[str, str]] = frozenset()
     symmetry: bool = True
-    #: Internal: whether only an optimum is sought. Presolve may then remove other points, and rewrite terms.
-    for_optimum_only: bool = False
+    #: Internal: the feasible points that every deduction has to keep.
+    needs: Keeps = Keeps.BETTER_OPTIMUM
+    #: Internal: whether what is found will be told in the user's own terms, so that presolve has to leave those alone.
+    as_written: bool = False
     #: Internal: whether this is a heuristic's subproblem, which goes without the costly heuristics and without OBBT.
     is_subproblem: bool = False
     #: Internal: a limit on ``Budget.work``, which ends the solve as the node limit does.
@@ -64,4 +67,29 @@ class Settings:
         Surrogate duality aggregates the user's own rows, so it needs all of the user's variables.
         """
         is_excluded = self.textbook or self.surrogate_k or self.surrogate_in_tree
-        return self.presolve and self.for_optimum_only and not is_excluded
+        return self.presolve and not self.as_written and not is_excluded
+
+    def for_describing(self) -> "Settings":
+        """These settings for a transformation or a report, which has to hold for all of the user's feasible points."""
+        return replace(self, needs=Keeps.ALL_POINTS, as_written=True)
+
+    def plainest(self) -> "Settings":
+        """These settings with only the methods that a search cannot do without, for when a proof has been refuted."""
+        return replace(
+            self,
+            needs=self.needs | Keeps.BELOW_CUTOFF,
+            as_written=True,
+            keep_definitions=True,
+            algorithm="lp_bb",
+            separation="gradient",
+            gdp="bigm",
+            cut_strengthening="none",
+            conflict_analysis="none",
+            obbt=False,
+            surrogate_k=0,
+            surrogate_in_tree=False,
+            assume_convex=False,
+            textbook=False,
+            threads=1,
+            executor=None,
+        )

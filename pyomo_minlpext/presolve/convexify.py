@@ -93,7 +93,7 @@ class _Convexifier:
         for row in bounds_of_definitions:
             self._add_bounds_of_definition(row)
         self._factoriser.multiply_rows()
-        if self._settings.for_optimum_only and not self._settings.textbook:
+        if not (self._settings.as_written or self._settings.textbook):
             problem.rows += multiply_binary_rows(problem, self._given.rows, self._conjunctions, self._implied)
 
     def _add_bounds_of_definition(self, row: Row) -> None:
@@ -187,7 +187,7 @@ class _Convexifier:
         if not unproved.terms or settings.relax_unproved or settings.assume_convex or settings.textbook:
             return proved, unproved
         form = proved.scaled(1.0).add(unproved)
-        may_split = settings.for_optimum_only and not context.two_sided
+        may_split = not (settings.as_written or context.two_sided)
         if may_split and (split := with_convex_parts(self._problem, form, self._in_long_equations)):
             proved, unproved = context.curvature.split_by_convexity(split)
         else:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.gate import Keeps
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.propagation.probing import Prober
@@ -35,8 +36,6 @@ class Presolved:
     declared: Box
     #: Points whose objective is not below this may be removed.
     cutoff: float = math.inf
-    #: Whether a presolver has removed points for that reason.
-    has_used_cutoff: bool = False
     #: The maps by which the latest presolver, if it removes feasible points, takes any solution to one that it keeps
     #: and that is no worse. Each changes a point in place. They serve the debug solution.
     moves: list[Callable[[Floats], None]] = field(default_factory=list)
@@ -62,10 +61,12 @@ Presolver = Callable[[Presolved], int | None]
 
 
 class PresolverEntry(NamedTuple):
-    """A line of the list of presolvers. Each that is enabled runs once, in order."""
+    """A line of the list of presolvers. Each that is enabled, and that the gate admits, runs once, in order."""
 
     name: str
     presolver: Presolver
+    #: The feasible points that it keeps if it reports a reduction. If it reports none, it must keep all.
+    keeps: Keeps
     enabled: bool = True
 
 
@@ -75,13 +76,15 @@ def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: f
     presolved = Presolved(
         copy, copy, Prober(Fbbt(problem, tolerance), problem.box()), problem.box(), control.incumbent.cutoff
     )
-    for name, presolver, enabled in entries:
-        if enabled:
+    gate = control.incumbent.gate
+    for name, presolver, keeps, enabled in entries:
+        if enabled and gate.admits(keeps):
             started, reductions = perf_counter(), presolver(presolved)
             control.budget.statistics["presolver", name].record(started, reductions or 0)
+            if reductions != 0:
+                gate.record(keeps, presolved.cutoff)
             if reductions is None:
                 stop_as_infeasible(control, f"the presolver '{name}'")
-            control.incumbent.has_discarded |= presolved.has_used_cutoff
             control.debug.move(presolved.moves)
             presolved.moves = []
             control.debug.check_reformulation(presolved.problem, f"the presolver '{name}'")
@@ -89,7 +92,7 @@ def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: f
 
 
 def stop_as_infeasible(control: Control, step: str) -> NoReturn:
-    """End the solve, since a step of presolve has proved that the problem has no solution."""
+    """End the solve, since a step of presolve has proved that the presolved problem has no solution."""
     control.debug.check_pruning(True, step)
-    control.incumbent.update_bound(math.inf)
+    control.incumbent.update_bound(math.inf, Keeps.ALL_POINTS)
     raise Stop(Status.INFEASIBLE)

@@ -32,12 +32,12 @@ _FAR_OUT, _OUTWARD_ROUNDS = 1e3, 8
 
 
 def shave_unbounded_ranges(presolved: Presolved) -> int | None:
-    """Return the number of infinite bounds that have become finite, or None if no point is better than the cutoff."""
+    """Return the number of bounds that have moved, or None if no point is better than the cutoff."""
     problem, box, cutoff = presolved.problem, presolved.prober.box, presolved.cutoff
-    variables, infinite = unbounded_nonlinear_variables(problem), int(np.isinf(box).sum())
+    variables = unbounded_nonlinear_variables(problem)
     if not variables:
         return 0
-    fbbt, presolved.has_used_cutoff = presolved.prober.fbbt, cutoff < math.inf
+    fbbt, given = presolved.prober.fbbt, box.copy()
     if not fbbt.run_all(box, cutoff) or _leaves_the_floats(problem):
         return None
     tries = _WORK // (fbbt.size + 1)
@@ -52,7 +52,7 @@ def shave_unbounded_ranges(presolved: Presolved) -> int | None:
         if np.isinf(box).sum() == before:
             break
     problem.set_box(box)
-    return infinite - int(np.isinf(box).sum())
+    return int(np.not_equal(box, given).sum())
 
 
 def shave_integer_ranges(presolved: Presolved) -> int | None:

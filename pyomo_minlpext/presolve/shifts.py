@@ -96,8 +96,15 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
 
 
 def _confined_by_squares(problem: Problem) -> set[int]:
-    """Return the variables of each square such as (x - 5e6)² whose row's side is tiny beside its value at zero."""
+    """Return the variables of each square such as (x - 5e6)² whose row's side is tiny beside its value at zero.
+
+    So are those of a square in the objective whose constant would leave a tangent no digits.
+    """
     graph, found = problem.graph, set[int]()
+    for ref, coef in problem.objective.nonlinear_terms().items():
+        if coef > 0 and graph[ref].op == POW and graph[ref].param > 1 and graph.is_affine(graph[ref].args[0]):
+            base = graph.form(graph[ref].args[0])
+            found.update(j for j, slope in base.terms.items() if abs(base.const) > tol.LARGEST_CONSTANT * abs(slope))
     for row in problem.rows:
         side = min(abs(row.lo), abs(row.hi))
         for ref in row.nonlinear() if side else ():

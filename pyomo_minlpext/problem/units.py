@@ -24,6 +24,8 @@ class Units:
     scale: Floats
     row_factors: list[float]
     objective_factor: float
+    #: Whether the search may give up as ``unresolved`` once a solution shows that these units are bad.
+    are_provisional: bool = False
 
     @classmethod
     def identity(cls, problem: Problem) -> "Units":

@@ -146,12 +146,12 @@ def analyze(model: Any) -> Analysis:
 
 def _prove_convexity(problem: Problem, analysis: Analysis) -> None:
     """Presolve the problem, and record in ``analysis`` what was proved convex by which rules, and what was not."""
-    settings = Settings()
+    settings = Settings().for_describing()
     try:
         presolved = presolve(problem, settings, Control.of(problem, settings))
     except Stop:
         analysis.notes.append("Propagating the bounds shows that the model is infeasible.")
-        presolved = presolve(problem, Settings(propagate_bounds=False), Control.of(problem, settings))
+        presolved = presolve(problem, Settings(propagate_bounds=False).for_describing(), Control.of(problem, settings))
     analysis.unproved = list({(id(e.component), e.term): e for e in presolved.unproved}.values())
     failed = {id(error.component) for error in presolved.unproved}
     nonlinear = [row.source for row in problem.rows if not row.is_linear()]
@@ -173,7 +173,7 @@ def _find_structure(reading: Reading, analysis: Analysis) -> None:
             analysis.selections.append(
                 FoundSelection(origins.get(id(source), source), [variables[j] for j in binaries], exact)
             )
-    settings = Settings(relax_unproved=True)
+    settings = Settings(relax_unproved=True).for_describing()
     control = Control.of(problem, settings)
     with suppress(Stop):  # an infeasible model has no valid M to speak of
         formulation = formulate(presolve(problem, settings, control), settings, control)

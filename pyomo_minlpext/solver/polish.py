@@ -43,6 +43,7 @@ def polish(settings: Settings, incumbent: Incumbent, outcome: Outcome, for_duals
         descend = partial(polished if for_duals else _from_warm_start, problem, outcome.point, subsolvers)
         found = within_limits(budget, descend)
         point, value = (outcome.point, np.inf) if found is None else incumbent.checker.solution(found)
+        incumbent.check_bound_against(point, value, "the last local solve")
         if value <= min([incumbent.value + 0.1 * incumbent.allowed_gap(incumbent.value), *rivals]):
             outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 

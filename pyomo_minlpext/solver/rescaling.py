@@ -1,7 +1,8 @@
-"""Detects a solution that owes its objective to the feasibility tolerance, because the problem was badly scaled.
+"""What a solution shows about the right units, if the problem was badly scaled.
 
 The scales come from the model's numbers before anything is solved. If a row's terms turn out to be far smaller at the
-solution, the tolerance has all but removed that row. The solution then shows the right scales.
+solution, the tolerance has all but removed that row. If the bounds are far wider than the region of good
+points, the gap may be smaller than the LP can resolve.
 """
 
 import numpy as np
@@ -11,10 +12,13 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.problem.derivatives import gradients, values
+from pyomo_minlpext.problem.exactness import enforced_rows
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.problem.problem import Box, Problem
 from pyomo_minlpext.problem.tape import Tape, floats, ints
+from pyomo_minlpext.problem.tiny_terms import variables_of_tiny_terms
 from pyomo_minlpext.problem.units import Units
+from pyomo_minlpext.propagation.fbbt import Fbbt
 
 #: The most projections of the solution onto the rows.
 _MAX_PROJECTIONS = 3
@@ -43,12 +47,29 @@ def better_hints(units: Units, incumbent: Incumbent, hints: SizeHints) -> SizeHi
     return SizeHints(hints.start, hints.variables | smaller, hints.rows) if smaller else None
 
 
+def around_incumbent(units: Units, incumbent: Incumbent, hints: SizeHints) -> tuple[Problem, SizeHints, float]:
+    """Return the part of the user's problem that holds all points below a cutoff, its sizes, and that cutoff.
+
+    The cutoff lies just above the incumbent, which is the start, and which gives the sizes of its tiny terms.
+    """
+    assert incumbent.point is not None
+    problem = units.original.with_rows(units.original.rows)
+    point = incumbent.checker.original(incumbent.point)
+    cutoff = (incumbent.value + incumbent.allowed_gap(incumbent.value)) / units.objective_factor
+    box = problem.box()
+    if Fbbt(problem, tol.DEFAULT_FEASIBILITY).run_all(box, cutoff):
+        problem.set_box(Box(np.minimum(box.lb, point), np.maximum(box.ub, point)))
+    small = variables_of_tiny_terms(units.scaled, incumbent.point)
+    known = {j: abs(float(incumbent.point[j] * units.scale[j])) for j in small}
+    return problem, SizeHints(point, hints.variables | known, hints.rows), cutoff
+
+
 def _variables_of_loose_rows(problem: Problem, x: Floats) -> np.ndarray:
     """Return the continuous variables of the enforced rows that ``x`` meets only loosely.
 
     A row is loosely met if its violation, though within the tolerance, is large beside the size of its terms at ``x``.
     """
-    rows = [row for row in problem.rows if row.indicator == ALWAYS or x[row.indicator >> 1] == row.indicator & 1]
+    rows = enforced_rows(problem, x)
     tape = Tape.of(problem.graph, [Form(row.terms) for row in rows])
     activity, row_of_entry = values(tape, x), tape.function_of_entries()
     violation = np.maximum(floats(row.lo for row in rows) - activity, activity - floats(row.hi for row in rows))

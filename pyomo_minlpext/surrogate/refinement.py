@@ -14,6 +14,7 @@ from pyomo_minlpext.algorithms.root import heuristic_input, root_obbt, solve_roo
 from pyomo_minlpext.algorithms.root_cuts import root_cut_loop
 from pyomo_minlpext.assembly.build import build_fixed_nlp, build_heuristics, relax
 from pyomo_minlpext.control.budget import Status, Stop
+from pyomo_minlpext.control.gate import Keeps
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.heuristic import HeuristicTiming
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
@@ -68,7 +69,7 @@ def build_base_relaxation(
         return BaseRelaxation(kept, math.inf if cutoff is None else cutoff)
     initial_cutoff = math.inf if cutoff is None else cutoff
     try:
-        parts, _ = relax(problem, subsolvers, relax_unproved=False, keep_definitions=True)
+        parts, _ = relax(problem, subsolvers, needs=Keeps.BELOW_CUTOFF, relax_unproved=False, keep_definitions=True)
     except Stop as stop:
         if stop.status != Status.INFEASIBLE:
             raise

@@ -11,6 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo_minlpext import DebugSolutionError
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.branching.rule import BranchingEntry, BranchingTiming, branch_on_value
+from pyomo_minlpext.control.gate import Keeps
 from pyomo_minlpext.cuts.buffer import MIR, CutBuffer, Cuts, finish_cut
 from pyomo_minlpext.cuts.separator import SeparatorEntry, SeparatorTiming
 from pyomo_minlpext.heuristics.heuristic import HeuristicEntry, HeuristicTiming
@@ -40,7 +41,7 @@ def cap_presolver(cap):
         presolved.problem.ub[1] = cap
         return 1
 
-    return lambda *_: PresolverEntry("new plugin", presolver)
+    return lambda *_: PresolverEntry("new plugin", presolver, Keeps.ALL_POINTS)
 
 
 def cap_propagator(cap):

@@ -28,7 +28,7 @@ def two_jobs():
 
 def settled(model, starts, closed=None):
     """The two binaries after settling a point at which both are a half."""
-    reading, settings = read(model), Settings()
+    reading, settings = read(model), Settings().for_describing()
     control = Control.of(reading.problem, settings)
     formulation = formulate(presolve(reading.problem, settings, control), settings, control)
     place = {variable.name: j for j, variable in reading.columns.components.items()}

@@ -72,7 +72,7 @@ def test_a_nearly_convex_quadratic_agrees_with_scip(units):
         m.rows.add(sum(z) >= 0.5)
         return m
 
-    assert len(parts_of(build(1.0), for_optimum_only=True)[1].formulation.lifted.atoms) == 1
+    assert len(parts_of(build(1.0), for_solve=True)[1].formulation.lifted.atoms) == 1
     check_optimum(build(units), solve_with_scip(build(1.0)))
 
 
@@ -81,7 +81,7 @@ def test_binary_least_squares_agree_with_enumeration():
     factor = rng.normal(size=(3, 14))
     matrix, linear = factor.T @ factor - 0.2 * np.eye(14), -2 * factor.T @ factor @ rng.random(14)
     m = quadratic(matrix, linear, domain=pyo.Binary)[0]
-    assert not parts_of(m, for_optimum_only=True)[1].formulation.conjunctions
+    assert not parts_of(m, for_solve=True)[1].formulation.conjunctions
     check_optimum(m, ((points @ matrix * points).sum(axis=1) + points @ linear).min())
 
 
@@ -93,7 +93,7 @@ def test_products_of_an_equation_hold_at_all_its_points(weights, density):
     m, z = quadratic(matrix, np.ones(8), domain=pyo.Binary)
     m.rows.add(sum(w * v for w, v in zip(weights, z)) == side)
     plain = parts_of(m)[1].formulation
-    reading, parts, _ = parts_of(m, for_optimum_only=True, presolve=False)
+    reading, parts, _ = parts_of(m, for_solve=True, presolve=False)
     rows, extend = Matrix.of(parts.formulation.lifted.rows), PointExtension(parts.formulation.lifted, 8)
     order = [reading.columns.by_id[id(v)] for v in m.x.values()]
     points = binary_points(8)[np.abs(binary_points(8) @ weights - side) < 1e-9]
@@ -178,6 +178,6 @@ def test_a_multilinear_objective_agrees_with_the_corners_of_its_box():
     terms = [(float(rng.normal()), rng.choice(9, 3, replace=False).tolist()) for _ in range(30)]
     m.objective = pyo.Objective(expr=sum(c * pyo.prod(m.x[j] for j in factors) for c, factors in terms))
     corners = 3 * binary_points(9) - 1
-    assert len(parts_of(m, for_optimum_only=True)[1].formulation.integers) == 9
+    assert len(parts_of(m, for_solve=True)[1].formulation.integers) == 9
     check_optimum(m, sum(c * corners[:, factors].prod(axis=1) for c, factors in terms).min())
     assert solve(m, presolve=False).incumbent_objective == pytest.approx(pyo.value(m.objective), rel=2e-4)

@@ -5,7 +5,7 @@ import pytest
 from helpers import solve
 
 from pyomo_minlpext.problem.units import Units
-from pyomo_minlpext.solver import run
+from pyomo_minlpext.solver import searches
 
 
 def test_a_badly_scaled_first_solve_is_repeated(monkeypatch):
@@ -15,6 +15,6 @@ def test_a_badly_scaled_first_solve_is_repeated(monkeypatch):
     m.parabola = pyo.Constraint(expr=m.x**2 <= 1e-4 * m.y)
     m.line = pyo.Constraint(expr=m.y <= m.x)
     m.objective = pyo.Objective(expr=-1e4 * m.x)
-    scalings = iter([lambda problem, _: Units.identity(problem), run.scale_problem, run.scale_problem])
-    monkeypatch.setattr(run, "scale_problem", lambda *arguments: next(scalings)(*arguments))
+    scalings = iter([lambda problem, _: Units.identity(problem), searches.scale_problem, searches.scale_problem])
+    monkeypatch.setattr(searches, "scale_problem", lambda *arguments: next(scalings)(*arguments))
     assert solve(m).incumbent_objective == pytest.approx(-1, rel=1e-3)

@@ -16,6 +16,8 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 import pyomo_minlpext  # noqa: F401
 from pyomo_minlpext.assembly.build import build_parts, presolve
 from pyomo_minlpext.control.control import Control
+from pyomo_minlpext.control.gate import Keeps
+from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.highs import lp_engine, solve_milp
 from pyomo_minlpext.engines.protocols import LinearEngines
@@ -25,6 +27,15 @@ from pyomo_minlpext.reading.model import read
 
 EVERYWHERE = (pyo.Block, Disjunct)
 HIGHS = LinearEngines(lp_engine, solve_milp, takes_lazy_rows=False)
+#: What a refuted proof does for users. In the tests it raises, unless a test puts this back.
+VOID_PROOF = Incumbent.void_proof
+
+
+def _raise_refutation(_, reason):
+    raise AssertionError(reason)
+
+
+Incumbent.void_proof = _raise_refutation
 
 
 def solve(model, **options):
@@ -123,9 +134,10 @@ def function_of(rule, *bounds):
     return problem
 
 
-def parts_of(model, **options):
-    """The reading, the parts of the relaxation and the subsolvers, as a solve sets them up."""
-    reading, settings = read(model), Settings(**options)
+def parts_of(model, for_solve=False, **options):
+    """The reading, the parts of the relaxation and the subsolvers. Unless ``for_solve``, presolve keeps all points."""
+    reading = read(model)
+    settings = Settings(**options) if for_solve else Settings(**options, needs=Keeps.BELOW_CUTOFF, as_written=True)
     control = Control.of(reading.problem, settings)
     subsolvers = Subsolvers.of(settings, control.budget, HIGHS)
     formulation = formulate(presolve(reading.problem, settings, control), settings, control)
