@@ -1,18 +1,21 @@
 """The folders in which the kernels' machine code is stored.
 
 They are, in this order: the one that ``NUMBA_CACHE_DIR`` names, the package's own, the user's cache, and a private
-temporary one. A kernel is read from the first that has it, and written to the first that is writable.
+temporary one. A kernel is read from the first that has it, and written to the first that is writable. Machine
+code is run as it is found, so a folder or a file that another user could have written is passed over.
 """
 
 import getpass
 import logging
 import os
+import stat
 import sys
 import tempfile
 import zlib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import BinaryIO
 
 _OWN = Path(__file__).parent / "__pycache__" / "kernels"
 _NAME = "pyomo-minlpext"
@@ -41,12 +44,30 @@ def _folders() -> list[Path]:
 _temporary: list[Path] = []
 
 
-def _is_trusted(folder: Path) -> bool:
-    """Whether a folder's code may be run. Anyone could have made the temporary one, so it must be ours alone."""
-    if folder not in _temporary or not hasattr(os, "getuid"):
+def _is_safe(status: os.stat_result) -> bool:
+    """Whether only this user or root can change a file or a folder."""
+    if not hasattr(os, "getuid"):
         return True
-    status = folder.lstat()
-    return status.st_uid == os.getuid() and not status.st_mode & 0o077
+    return status.st_uid in (os.getuid(), 0) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _is_trusted(folder: Path) -> bool:
+    """Whether a folder's code may be run. The package's own is as safe as its source.
+
+    Anyone could have made a link under the name of the temporary one, so that is not followed.
+    """
+    return folder == _OWN or _is_safe(folder.stat(follow_symlinks=folder not in _temporary))
+
+
+def _open(folder: Path, key: str) -> BinaryIO:
+    """Open a stored kernel. Raise ``OSError`` if it is missing or not to be trusted."""
+    if _is_trusted(folder):
+        file = (folder / key).open("rb")
+        # The open file is examined, since whoever can write to a parent could have swapped the folder meanwhile.
+        if folder == _OWN or _is_safe(os.fstat(file.fileno())):
+            return file
+        file.close()
+    raise PermissionError(folder / key)
 
 
 @cache
@@ -54,7 +75,7 @@ def writable() -> Path | None:
     """The folder to which kernels are written, or None if none can be."""
     for folder in _folders():
         with suppress(OSError):
-            folder.mkdir(0o700 if folder in _temporary else 0o777, parents=True, exist_ok=True)
+            folder.mkdir(0o700 if folder in _temporary else 0o755, parents=True, exist_ok=True)
             if _is_trusted(folder):
                 tempfile.TemporaryFile(dir=folder).close()
                 return folder
@@ -65,20 +86,24 @@ def warn_of_fallback() -> None:
     """Log a warning if kernels cannot be written to the first folder."""
     if (folder := writable()) != _folders()[0]:
         then = f"they go to {folder}" if folder else "every process compiles them; set NUMBA_CACHE_DIR"
-        logging.getLogger("pyomo_minlpext").warning(f"minlpext cannot store its kernels in {_folders()[0]}, so {then}.")
+        first = _folders()[0]
+        why = ", which another user owns or can write to" if os.path.isdir(first) and not _is_trusted(first) else ""
+        logging.getLogger("pyomo_minlpext").warning(f"minlpext cannot store its kernels in {first}{why}, so {then}.")
 
 
 def has(key: str) -> bool:
     """Whether a kernel is stored."""
-    return any(os.path.exists(folder / key) for folder in _folders())
+    for folder in _folders():
+        with suppress(OSError), _open(folder, key):
+            return True
+    return False
 
 
 def read(key: str) -> bytes | None:
     """The stored code of a kernel, or None if no folder has it undamaged."""
     for folder in _folders():
-        with suppress(OSError, zlib.error):
-            if _is_trusted(folder):
-                return zlib.decompress((folder / key).read_bytes())
+        with suppress(OSError, zlib.error), _open(folder, key) as file:
+            return zlib.decompress(file.read())
     return None
 
 
@@ -92,4 +117,5 @@ def write(key: str, code: bytes) -> None:
                 old.unlink(missing_ok=True)
         # Level zero only adds a checksum. Renaming keeps other processes from reading half a file.
         (part := folder / f"{key}.{os.getpid()}.part").write_bytes(zlib.compress(code, 0))
+        part.chmod(part.stat().st_mode & 0o755)
         part.replace(folder / key)

@@ -3,12 +3,13 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 
 from pyomo_minlpext.cli.main import main
-from pyomo_minlpext.compiled import kernels
+from pyomo_minlpext.compiled import cache_folder, kernels
 
 SCRIPT = """
 import logging, sys
@@ -55,6 +56,29 @@ def test_without_a_writable_installation_or_home_the_temporary_folder_serves_and
     printed, warnings = run(tmp_path, blocked / "own", **folders)
     assert printed == "False 2.0" and warnings.count(f"so they go to {tmp_path}") == 1
     assert run(tmp_path, blocked / "own", **folders) == ("True 2.0", "")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs the owners and modes of POSIX")
+@pytest.mark.parametrize("flaw", ["writable folder", "writable file", "another owner"])
+def test_code_that_another_user_could_have_written_is_not_loaded(tmp_path, monkeypatch, caplog, request, flaw):
+    chosen, own = tmp_path / "chosen", tmp_path / "own"
+    monkeypatch.setattr(cache_folder, "_OWN", own)
+    monkeypatch.setattr(cache_folder, "_folders", lambda: [chosen, own])
+    monkeypatch.setattr(cache_folder, "writable", cache_folder.writable.__wrapped__)
+    request.addfinalizer(partial(os.umask, os.umask(0)))
+    cache_folder.write("kernel-1", b"code")
+    assert cache_folder.read("kernel-1") == b"code" and not own.exists()
+    if flaw != "another owner":
+        (chosen if flaw == "writable folder" else chosen / "kernel-1").chmod(0o775)
+    elif os.getuid() == 0:
+        os.chown(chosen, 12345, -1)
+    else:
+        monkeypatch.setattr(os, "getuid", lambda: 12345)
+    assert not cache_folder.has("kernel-1") and cache_folder.read("kernel-1") is None
+    cache_folder.write("kernel-1", b"new code")
+    cache_folder.warn_of_fallback()
+    assert cache_folder.read("kernel-1") == b"new code"
+    assert ("another user" in caplog.text) == (flaw != "writable file")
 
 
 def test_a_wrong_argument_is_refused():
