@@ -1,6 +1,7 @@
 """Gurobi as the LP and MILP engine."""
 
 import math
+import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -29,8 +30,14 @@ _STATUSES = {
 }
 
 
-def _optimize(model: Any, callback: Callable[[Any, int], None] | None = None) -> EngineStatus:
-    """Solve a model and return its status. An error counts as a failure, unless the licence's size limit caused it."""
+def _optimize(
+    model: Any, callback: Callable[[Any, int], None] | None = None, has_terminated: Callable[[], bool] = bool
+) -> EngineStatus:
+    """Solve a model and return its status. An error counts as a failure, unless the licence's size limit caused it.
+
+    Gurobi takes Ctrl-C for itself and only ends the solve. So the signal is raised again after an interruption, unless
+    the callback ``has_terminated`` the solve.
+    """
     try:
         model.optimize(callback)
     except gurobipy.GurobiError as error:
@@ -40,6 +47,8 @@ def _optimize(model: Any, callback: Callable[[Any, int], None] | None = None) ->
             f"Gurobi's size-limited licence does not cover this relaxation ({model.NumVars} variables and "
             f"{model.NumConstrs} rows, cuts included). Use mip_solver='highs', or a full Gurobi licence."
         ) from None
+    if model.Status == GRB.INTERRUPTED and not has_terminated():
+        signal.raise_signal(signal.SIGINT)
     return _STATUSES.get(model.Status, EngineStatus.FAILED)
 
 
@@ -155,8 +164,10 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
             model.setParam(name, value)
         points: list[Floats] = []
         raised: list[BaseException] = []
+        has_terminated = False
 
         def callback(model: Any, where: int) -> None:
+            nonlocal has_terminated
             try:
                 if where == GRB.Callback.MIPSOL and not raised:
                     x = np.array(model.cbGetSolution(variables))
@@ -169,12 +180,13 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
                 elif where == GRB.Callback.MIP:
                     searched = int(model.cbGet(GRB.Callback.MIP_NODCNT))
                     if milp.should_stop and milp.should_stop(points, searched):
+                        has_terminated = True
                         model.terminate()
             except BaseException as error:  # Gurobi would print it and go on
                 raised.append(error)
                 model.terminate()
 
-        status = _optimize(model, callback)
+        status = _optimize(model, callback, lambda: has_terminated or bool(raised))
         if raised:
             raise raised[0]
         if status == EngineStatus.OPTIMAL:

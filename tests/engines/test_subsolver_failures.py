@@ -3,6 +3,7 @@
 import gc
 import logging
 import math
+import os
 import random
 import signal
 import warnings
@@ -16,8 +17,10 @@ from helpers import check_optimum, solve, solve_with_scip, violations
 from examples import constrained_layout, points_in_balls, pooling, three_discs
 from pyomo_minlpext.engines import highs, ipopt
 from pyomo_minlpext.engines.interior import engine as interior
-from pyomo_minlpext.engines.protocols import EngineStatus, MilpResult
+from pyomo_minlpext.engines.protocols import EngineStatus, Milp, MilpResult
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
+from pyomo_minlpext.problem.problem import Box, Row
+from pyomo_minlpext.problem.tape import Matrix
 
 
 def balls():
@@ -118,6 +121,27 @@ def test_ctrl_c_inside_a_subsolver(monkeypatch, optimum, algorithm, where):
     results = solve(m, algorithm=algorithm, nlp_solver="ipopt")
     assert results.extra_info.status == "interrupted" and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert_is_sound(m, results, optimum)
+
+
+def test_ctrl_c_inside_gurobi():
+    pytest.importorskip("gurobipy")
+    from pyomo_minlpext.engines import gurobi
+
+    weights = np.random.default_rng(0).integers(1, 100, (5, 40))
+    rows = Matrix.of([Row(dict(enumerate(map(float, row))), row.sum() // 2, row.sum() // 2) for row in weights])
+    box, signals = Box(np.zeros(40), np.ones(40)), [signal.SIGINT]
+
+    def press_once(*_):
+        for number in signals:
+            os.kill(os.getpid(), number)
+        signals.clear()
+
+    with gurobi.engines() as engines:
+        milp = Milp(np.ones(40), 0.0, box, np.ones(40, bool), rows, 0.0, 0.0, 0, should_stop=lambda *_: True)
+        assert engines.milp(milp, 60, math.inf).status == EngineStatus.LIMIT
+        milp.should_stop = press_once
+        with pytest.raises(KeyboardInterrupt):
+            engines.milp(milp, 60, math.inf)
 
 
 def test_memory_limit():
