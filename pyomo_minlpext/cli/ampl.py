@@ -6,16 +6,23 @@ The caller writes the model to ``stub.nl``, and reads the answer from ``stub.sol
 import os
 import re
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError
 from pyomo.core import Suffix
 
 from pyomo_minlpext.cli.arguments import SUCCESS, options_in
 from pyomo_minlpext.cli.commands import solve_without_loading
-from pyomo_minlpext.errors import ModelError, OptionError, SubsolverError
+from pyomo_minlpext.cli.loading import load_within_limits
+from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Stop
+from pyomo_minlpext.errors import FormatError, ModelError, OptionError, SubsolverError
 from pyomo_minlpext.formats.files import read_model
+from pyomo_minlpext.formats.nl import read_sizes
 from pyomo_minlpext.formats.sol import write_sol
+from pyomo_minlpext.formats.source import Source
+from pyomo_minlpext.reports.output import discard_output, write_line
 from pyomo_minlpext.reports.text import format_number
 from pyomo_minlpext.version import __version__
 
@@ -39,43 +46,64 @@ _REFUSED = 500
 _WITHOUT_SOLUTION = 70
 
 
+class _Answer(NamedTuple):
+    """The content of a .sol file. Each vector is empty, or in the order of the .nl file."""
+
+    message: str
+    code: int
+    values: Sequence[float] = ()
+    duals: Sequence[float] = ()
+    reduced_costs: Sequence[float] = ()
+
+
 def solve_stub(words: list[str]) -> int:
     """Solve ``stub.nl``, write ``stub.sol`` and return the exit code. ``words`` are the stub and then the options.
 
-    Once the model has been read, errors too are reported in the .sol file and the exit code is zero, as the protocol
+    Unless the file is malformed, errors too are reported in the .sol file and the exit code is zero, as the protocol
     asks.
     """
     if not words:
         raise OptionError("Give the stub: minlpext stub.nl -AMPL.")
     stub = words[0][:-3] if words[0].lower().endswith(".nl") else words[0]
-    model, path = read_model(stub + (words[0][len(stub) :] or ".nl")), Path(stub + ".sol")
-    sizes = len(model.file_constraints), len(model.file_variables)
-    model.add_component("_minlpext_duals", block := type(model)())
-    block.dual = Suffix(direction=Suffix.IMPORT)  # so that the point is polished to match its duals
-    vectors: list[list[float]] = []
+    path = Path(stub + (words[0][len(stub) :] or ".nl"))
+    sizes = read_sizes(Source(path))
     try:
-        results = solve_without_loading(model, _options(words[1:]))
+        answer = _solve(*load_within_limits(lambda: read_model(path), _options(words[1:])))
+    except FormatError:
+        raise
     except (ModelError, OptionError, SubsolverError) as error:
-        message, code = str(error), _REFUSED
-    else:
-        status, objective = results.extra_info.status, results.incumbent_objective
-        bound = format_number(results.objective_bound, ".10g")
-        message = f"{status}; objective {format_number(objective, '.10g')}, bound {bound}"
-        code = _RESULT_CODES[status] + _WITHOUT_SOLUTION * (objective is None and _RESULT_CODES[status] // 100 == 4)
-        vectors = [] if objective is None else _solution_vectors(model, results.solution_loader)
-    print(message := f"minlpext {__version__}: {message}")
-    write_sol(path, message, code, sizes, *vectors)
+        answer = _Answer(str(error), _REFUSED)
+    except Stop as stop:
+        status = stop.status.value
+        answer = _Answer(f"{status} while the model was being read", _RESULT_CODES[status] + _WITHOUT_SOLUTION)
+    message = f"minlpext {__version__}: {answer.message}"
+    write_sol(Path(stub + ".sol"), message, answer.code, sizes, answer.duals, answer.values, answer.reduced_costs)
+    if not write_line(message):
+        discard_output()
     return SUCCESS
 
 
-def _solution_vectors(model: Any, loader: Any) -> list[list[float]]:
-    """Return the duals, the variables' values and the reduced costs, each in the order of the .nl file."""
-    values, duals, reduced = loader.get_vars(), loader.get_duals(), loader.get_reduced_costs()
-    return [
-        [duals.get(row, 0.0) for row in model.file_constraints],
-        [values[v] if v in values else _unused_value(v) for v in model.file_variables],
-        [reduced.get(v, 0.0) for v in model.file_variables],
-    ]
+def _solve(model: Any, options: dict[str, Any]) -> _Answer:
+    """Solve the model. If its duals cannot be computed, the answer says so and has the solution without them."""
+    model.add_component("_minlpext_duals", block := type(model)())
+    block.dual = Suffix(direction=Suffix.IMPORT)  # so that the point is polished to match its duals
+    results = solve_without_loading(model, options)
+    status, objective, loader = results.extra_info.status, results.incumbent_objective, results.solution_loader
+    bound = format_number(results.objective_bound, ".10g")
+    answer = _Answer(f"{status}; objective {format_number(objective, '.10g')}, bound {bound}", _RESULT_CODES[status])
+    if objective is None:
+        return answer._replace(code=answer.code + _WITHOUT_SOLUTION) if answer.code // 100 == 4 else answer
+    values = loader.get_vars()
+    answer = answer._replace(values=[values[v] if v in values else _unused_value(v) for v in model.file_variables])
+    try:
+        duals = loader.get_duals(model.file_constraints)
+        reduced = loader.get_reduced_costs(model.file_variables)
+    except (NoDualsError, NoReducedCostsError, SubsolverError, *STOP_EXCEPTIONS) as error:
+        return answer._replace(message=f"{answer.message}\nThere are no duals: {str(error) or type(error).__name__}")
+    return answer._replace(
+        duals=[duals[row] for row in model.file_constraints],
+        reduced_costs=[reduced[v] for v in model.file_variables],
+    )
 
 
 def _unused_value(variable: Any) -> float:

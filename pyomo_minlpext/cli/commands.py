@@ -58,6 +58,12 @@ def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
     return Result(text, data, _CODES.get(info.status, codes.UNDECIDED if objective is None else codes.FEASIBLE))
 
 
+def stopped_while_loading(status: str) -> Result:
+    """Return the result of any command whose model was not loaded within a limit."""
+    data = {"status": status, "objective": None, "bound": None, "solution": {}}
+    return Result(f"{status} while the model was being read", data, codes.UNDECIDED)
+
+
 def _analyze(model: Any, options: dict[str, Any], _: bool) -> Result:
     """Report the model's convexity, disjunctions and big-M values."""
     if options:

@@ -3,7 +3,7 @@
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,12 @@ from typing import Any
 from pyomo.common.log import pyomo_handler
 from pyomo.core import Model
 
+from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget
+from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.formats.files import READERS, read_model
 from pyomo_minlpext.formats.source import Source
+from pyomo_minlpext.solver.options import ALIASES, Config, apply_options, settings_of
 
 #: The names under which a script's model, or the function that builds it, is looked for, in this order.
 _USUAL_NAMES = ("model", "build", "build_model", "create_model", "pyomo_create_model")
@@ -34,7 +37,7 @@ def load_model(file: str, name: str | None = None) -> Any:
     sys.path.insert(0, str(path.resolve().parent))
     try:
         return _model_among(runpy.run_path(str(path), run_name=path.stem), name, path)
-    except ModelError:
+    except (ModelError, *STOP_EXCEPTIONS):
         raise
     except (Exception, SystemExit) as error:  # the user's own script may raise anything
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
@@ -42,6 +45,21 @@ def load_model(file: str, name: str | None = None) -> Any:
         raise ModelError(f"{path}{f', line {line}' if line else ''}: {type(error).__name__}: {error}") from None
     finally:
         sys.path.remove(str(path.resolve().parent))
+
+
+def load_within_limits(load: Callable[[], Any], options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Return the model that ``load`` gives, and the options with only the time that is left.
+
+    Raise ``Stop`` if loading passes the time limit or the memory limit among the options.
+    """
+    options = {ALIASES.get(name, name): value for name, value in options.items()}
+    config = Config()
+    apply_options(config, {name: options[name] for name in ("time_limit", "memory_limit") if name in options})
+    budget = Budget(settings_of(config))
+    model = within_limits(budget, load)
+    if config.time_limit is not None:
+        options["time_limit"] = max(config.time_limit - budget.elapsed(), 0.0)
+    return model, options
 
 
 def _model_among(names: dict[str, Any], wanted: str | None, path: Path) -> Any:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import sys
 from contextlib import ExitStack, nullcontext
 from importlib import import_module
@@ -11,6 +10,7 @@ from typing import Any
 from pyomo_minlpext.cli.arguments import BAD_INPUT, FAILURE, FLAGS, INTERRUPTED, SUCCESS, parse
 from pyomo_minlpext.errors import ModelError, OptionError, SubsolverError
 from pyomo_minlpext.pyomo_internals import import_scipy_alone
+from pyomo_minlpext.reports.output import discard_output, printable
 
 
 def main(words: list[str] | None = None) -> int:
@@ -19,7 +19,7 @@ def main(words: list[str] | None = None) -> int:
     try:
         return _run(words)
     except BrokenPipeError:  # the program that reads the output, such as head, has closed the pipe
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output()
         return FAILURE
     except (ModelError, OptionError, OSError, SubsolverError, MemoryError) as error:
         message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
@@ -46,15 +46,21 @@ def _run(words: list[str]) -> int:
     import_scipy_alone()
     if arguments.command == "compile":
         return _compile()
-    from pyomo_minlpext.cli.commands import COMMANDS
-    from pyomo_minlpext.cli.loading import load_model, output_to_stderr
+    from pyomo_minlpext.cli.commands import COMMANDS, stopped_while_loading
+    from pyomo_minlpext.cli.loading import load_model, load_within_limits, output_to_stderr
+    from pyomo_minlpext.control.budget import Stop
 
     with output_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
-        model = load_model(arguments.file, arguments.model)
-        if "scheduler" in options and "scheduler" in FLAGS[arguments.command]:
-            options["executor"] = stack.enter_context(_dask_client(str(options.pop("scheduler"))))
-        result = COMMANDS[arguments.command](model, options, not (arguments.json or arguments.quiet))
-    print(json.dumps(_json_value(result.data), indent=2) if arguments.json else result.text)
+        try:
+            model, options = load_within_limits(lambda: load_model(arguments.file, arguments.model), options)
+        except Stop as stop:
+            result = stopped_while_loading(stop.status.value)
+        else:
+            if "scheduler" in options and "scheduler" in FLAGS[arguments.command]:
+                options["executor"] = stack.enter_context(_dask_client(str(options.pop("scheduler"))))
+            result = COMMANDS[arguments.command](model, options, not (arguments.json or arguments.quiet))
+    text = json.dumps(_json_value(result.data), indent=2) if arguments.json else result.text
+    print(printable(text, sys.stdout), flush=True)
     return result.code
 
 

@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from pyomo_minlpext import tolerances as tol
@@ -10,9 +11,11 @@ from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.observer import Snapshot
 from pyomo_minlpext.control.statistics import Statistics
+from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reports.advice import advice
+from pyomo_minlpext.reports.output import write_line
 from pyomo_minlpext.version import __version__
 
 _HEADER = f"{'time':>8} {'nodes':>8} {'iter':>5} {'cuts':>7} {'incumbent':>14} {'bound':>14} {'gap':>8}  event"
@@ -28,10 +31,13 @@ def relative_gap(incumbent: float, bound: float) -> float:
 
 
 class Log:
-    """The log of one solve. It writes each line to the streams at once, and also keeps the text."""
+    """The log of one solve. It writes each line to the streams at once, and also keeps the text.
+
+    A stream that cannot be written gets no more lines, and the solve goes on.
+    """
 
     def __init__(self, streams: Sequence[TextIO]) -> None:
-        self._streams = streams
+        self._streams = list(streams)
         self._lines: list[str] = []
         self._sign = 1.0
         self._last_row_seconds: float | None = None
@@ -43,9 +49,7 @@ class Log:
     def note(self, text: str) -> None:
         """Write one line."""
         self._lines.append(text + "\n")
-        for stream in self._streams:
-            stream.write(text + "\n")
-            stream.flush()
+        self._streams = [stream for stream in self._streams if write_line(text, stream)]
 
     def write_header(self, reading: Reading) -> None:
         """Write the version and the size of the model, and remember the objective's sense for the later lines."""
@@ -102,6 +106,23 @@ class Log:
     def _value(self, value: float) -> str:
         """An objective value of the internal minimisation, as text in the model's own sense."""
         return f"{self._sign * value + 0.0:.8g}" if math.isfinite(value) else "-"
+
+
+@contextmanager
+def open_log(streams: Sequence[TextIO], path: str | None) -> Iterator[Log]:
+    """Return a context with a log to the streams, and to the file ``path``. Raise ``OptionError`` if that is bad."""
+    if not path:
+        yield Log(streams)
+        return
+    try:
+        file = open(path, "w", encoding="utf-8")  # noqa: SIM115
+    except OSError as error:
+        raise OptionError(f"Option 'logfile' names a file that cannot be written: {error}") from None
+    try:
+        yield Log([*streams, file])
+    finally:
+        with suppress(OSError):  # it tries once more to write what the log has warned of
+            file.close()
 
 
 def _percent(share: float) -> str:

@@ -13,6 +13,7 @@ from pyomo.opt import SolverResults
 
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.pyomo_internals import declare_capabilities, import_scipy_alone
+from pyomo_minlpext.reports.output import write_line
 from pyomo_minlpext.solver.classic import classic_results
 from pyomo_minlpext.solver.last_solve import LastSolve
 from pyomo_minlpext.solver.options import Config, apply_options, parse_options
@@ -102,7 +103,7 @@ class ClassicMinlpext(LegacySolverWrapper, Minlpext):
         results = self._run(model, given)
         if options.get("report_timing"):
             for part, seconds in results.extra_info.time.items():
-                print(f"{seconds:10.2f} seconds in {part}")
+                write_line(f"{seconds:10.2f} seconds in {part}")
         return classic_results(model, results)
 
 

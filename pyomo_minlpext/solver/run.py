@@ -1,6 +1,5 @@
 """One call of the solver: read the model, scale it, search, confirm the answer, and return new-style results."""
 
-from contextlib import ExitStack
 from datetime import datetime, timezone
 from typing import Any
 
@@ -17,7 +16,7 @@ from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.reading.values import current_point
-from pyomo_minlpext.reports.log import Log
+from pyomo_minlpext.reports.log import open_log
 from pyomo_minlpext.solver.last_solve import LastSolve
 from pyomo_minlpext.solver.observer import ProgressObserver
 from pyomo_minlpext.solver.options import settings_of
@@ -32,8 +31,7 @@ def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
     """Solve the model with the options in ``config``, and return the results. No solution is loaded."""
     settings, started = settings_of(config), datetime.now(timezone.utc)
     budget, reading, history = Budget(settings), None, []
-    with ExitStack() as stack:
-        log = Log([*config.tee, *([stack.enter_context(_open(config.logfile))] if config.logfile else [])])
+    with open_log(config.tee, config.logfile) as log:
         try:
             with paused_garbage_collection():
                 with budget.timing("reading"):

@@ -1,6 +1,8 @@
 """The command ``minlpext``, and its AMPL protocol."""
 
+import io
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +13,8 @@ from sample_files import OSIL, write_nl
 
 from pyomo_minlpext import __version__
 from pyomo_minlpext.cli.main import main
+from pyomo_minlpext.errors import SubsolverError
+from pyomo_minlpext.solver.loader import Loader
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DISCS, LAYOUT = str(EXAMPLES / "three_discs.py"), str(EXAMPLES / "constrained_layout.py")
@@ -123,3 +127,50 @@ def test_a_limit_without_a_solution_has_a_code_of_its_own(tmp_path):
     write_nl(m, tmp_path / "stub.nl")
     assert main([str(tmp_path / "stub"), "-AMPL", "timelimit=0"]) == 0
     assert "objno 0 470" in (tmp_path / "stub.sol").read_text().splitlines()
+
+
+def test_a_failure_of_the_duals_does_not_cost_the_solution(tmp_path, monkeypatch):
+    def fail(*_):
+        raise SubsolverError("the LP failed")
+
+    monkeypatch.setattr(Loader, "get_duals", fail)
+    write_nl(small_model(), tmp_path / "stub.nl")
+    assert main([str(tmp_path / "stub"), "-AMPL"]) == 0
+    *head, duals, _, count, x, n, last = (tmp_path / "stub.sol").read_text().splitlines()
+    assert head[1] == "There are no duals: the LP failed" and (duals, count, last) == ("0", "2", "objno 0 0")
+    assert (float(x), float(n)) == pytest.approx((1, 3), abs=1e-3)
+
+
+def test_a_closed_pipe_does_not_cost_the_solution(tmp_path):
+    write_nl(small_model(), tmp_path / "stub.nl")
+    reading_end, writing_end = os.pipe()
+    os.close(reading_end)
+    done = subprocess.run([sys.executable, "-m", "pyomo_minlpext", tmp_path / "stub", "-AMPL"], stdout=writing_end)
+    os.close(writing_end)
+    assert done.returncode == 0 and "objno 0 0" in (tmp_path / "stub.sol").read_text().splitlines()
+
+
+def test_a_name_that_the_console_lacks_is_escaped(tmp_path, monkeypatch):
+    (tmp_path / "m.osil").write_text(OSIL.replace("größe", "ΔT"), encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(console := io.BytesIO(), encoding="cp1252"))
+    assert main(["solve", str(tmp_path / "m.osil")]) == 0
+    assert rb"\u0394T" in console.getvalue()
+
+
+def for_ever(*_):
+    while True:
+        pass
+
+
+@pytest.mark.parametrize(
+    ("option", "status", "code"), [("timelimit=0.1", "time", 470), ("memory_limit=1", "memory", 473)]
+)
+def test_the_limits_hold_while_the_file_is_read(capsys, tmp_path, monkeypatch, option, status, code):
+    (tmp_path / "m.py").write_text("while True: pass")
+    write_nl(small_model(), tmp_path / "stub.nl")
+    monkeypatch.setattr("pyomo_minlpext.formats.files.build", for_ever)
+    for name in ("m.py", "stub.nl"):
+        found, data = as_json(capsys, "solve", str(tmp_path / name), option)
+        assert (found, data["status"], data["objective"]) == (6, f"{status} limit", None)
+    assert main([str(tmp_path / "stub"), "-AMPL", option]) == 0
+    assert (tmp_path / "stub.sol").read_text().splitlines()[-5:] == ["1", "0", "2", "0", f"objno 0 {code}"]
