@@ -43,6 +43,7 @@ class _TimedCallbacks:
 
     def __init__(self, nlp: Nlp, seconds: float, interrupts: list[int]) -> None:
         self._nlp, self._deadline, self._interrupts = nlp, perf_counter() + seconds, interrupts
+        self._last_asked = perf_counter()
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._nlp, name)
@@ -56,8 +57,14 @@ class _TimedCallbacks:
         return _finite(self._nlp.jacobian(x))
 
     def intermediate(self, *_: object) -> bool:
-        """Return whether Ipopt should go on. It asks after each iteration."""
-        return perf_counter() < self._deadline and not self._interrupts
+        """Return whether Ipopt should go on. It asks after each iteration.
+
+        Nothing can interrupt a factorisation, so no iteration is begun unless one as long as the last would fit.
+        """
+        now = perf_counter()
+        expected_end = now + (now - self._last_asked)
+        self._last_asked = now
+        return expected_end < self._deadline and not self._interrupts
 
 
 def _finite(slopes: Floats) -> Floats:
