@@ -16,9 +16,10 @@ _COMMON_OPTIONS = {
     "option_file_name": "",  # a stray ipopt.opt must not steer the search
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on them
     "mumps_pivot_order": 6,  # QAMD, which copes with dense rows, and takes a quarter less time than the default
-    # MUMPS would scale every matrix as suits the first. Pivots are then delayed, and one step can take minutes.
-    "mumps_permuting_scaling": 0,
 }
+#: MUMPS scales every matrix as suits the first. That saves a quarter of the time, but can delay so many pivots that a
+#: factorisation is dense. With more variables and rows than this, that would hold up the time limit for long.
+_MAX_SIZE_FOR_ONE_SCALING = 4000
 #: The options for the many short solves of a search.
 _SEARCH_OPTIONS = {
     "max_iter": 150,
@@ -92,6 +93,8 @@ def _solve(nlp: Nlp, start: Floats, callbacks: _TimedCallbacks) -> Floats | None
         problem.add_option(name, value)
     for name, value in _WARM_START_OPTIONS.items() if nlp.warm else ():
         problem.add_option(name, value)
+    if len(start) + len(nlp.lo) > _MAX_SIZE_FOR_ONE_SCALING:
+        problem.add_option("mumps_permuting_scaling", 0)
     if not nlp.has_hessian:
         problem.add_option("hessian_approximation", "limited-memory")
     x, info = problem.solve(start)

@@ -28,6 +28,7 @@ from pyomo_minlpext.reports.formulations import FORMULATIONS, ON_REQUEST, build_
 from pyomo_minlpext.reports.log import relative_gap
 from pyomo_minlpext.reports.model_pickling import RuleNeeded, pickle_for_workers
 from pyomo_minlpext.reports.named_solver import NamedSolver, finite, quiet
+from pyomo_minlpext.reports.output import write_line
 from pyomo_minlpext.reports.table import Comparison, FormulationRow
 from pyomo_minlpext.reports.text import format_number
 
@@ -77,13 +78,13 @@ def compare_formulations(
     runner = _Runner([first, *map(first.with_seed, range(1, config.seeds))], config.time_limit, sign)
     load_kernels()
     found: dict[str, FormulationRow] = {}
-    show = print if config.tee else lambda *_, **__: None
+    show = write_line if config.tee else lambda *_, **__: None
     with quiet(), closing(WorkerPool(config.threads, config.executor, Budget(Settings()))) as workers:
         for row in _measure_in_parallel(workers, names, (model, runner, config.solve)):
             found[row.name] = row
-            show(f"[{len(found)}/{len(names)}] {row.name} ...", _summary(row), flush=True)
+            show(f"[{len(found)}/{len(names)}] {row.name} ... {_summary(row)}")
         for name in (name for name in names if name not in found):
-            show(f"[{len(found) + 1}/{len(names)}] {name} ...", end=" ", flush=True)
+            show(f"[{len(found) + 1}/{len(names)}] {name} ...", end=" ")
             found[name] = _measure(model, name, runner, config.solve)
             show(_summary(found[name]))
         rows = [found[name] for name in names]

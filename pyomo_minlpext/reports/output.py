@@ -12,11 +12,11 @@ def printable(text: str, stream: TextIO) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def write_line(text: str, stream: TextIO | None = None) -> bool:
+def write_line(text: str, stream: TextIO | None = None, end: str = "\n") -> bool:
     """Write a line at once, by default to standard output. If that fails, log a warning and return False."""
     stream = sys.stdout if stream is None else stream
     try:
-        print(printable(text, stream), file=stream, flush=True)
+        print(printable(text, stream), end=end, file=stream, flush=True)
     except (OSError, ValueError) as error:  # the latter is that of a closed file
         name = getattr(stream, "name", "a stream")
         logging.getLogger("pyomo_minlpext").warning(f"minlpext cannot write its log to {name}: {error}")
