@@ -1,10 +1,11 @@
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 NEWEST_PYTHON ?= python3.13
+COMMIT ?= $(shell git rev-parse HEAD)
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest test-newest lint wheel clean
+.PHONY: demo test test-lowest test-newest faults lint wheel clean
 
 demo: $(VENV)/runtime
 	$(BIN)/python examples/constrained_layout.py
@@ -12,6 +13,11 @@ demo: $(VENV)/runtime
 test: $(VENV)/dev
 	$(BIN)/minlpext compile
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# A few of the planted faults, which the commit chooses.
+faults: $(VENV)/dev
+	$(BIN)/minlpext compile
+	$(BIN)/python tests/support/fault_slice.py $(COMMIT)
 
 # Each required package at exactly the version that pyproject.toml names as its least.
 test-lowest:

@@ -1,11 +1,17 @@
 """The table of planted faults still fits the source and the tests. Running it is left to planted_faults.py."""
 
 import pytest
+from fault_slice import chosen_by
 from planted_faults import FAULTS, PACKAGE, ROOT
 
 
 def test_names_are_distinct():
     assert len({fault.name for fault in FAULTS}) == len(FAULTS)
+
+
+def test_a_commit_chooses_the_same_faults_each_time_and_every_fault_has_its_turn():
+    assert chosen_by("commit") == chosen_by("commit") != chosen_by("another")
+    assert {name for commit in range(400) for name in chosen_by(commit)} == {fault.name for fault in FAULTS}
 
 
 @pytest.mark.parametrize("fault", FAULTS, ids=lambda fault: fault.name)
