@@ -280,6 +280,9 @@ SMALL_LDL_PIVOT = 1e-10
 SMALL_LEADING_TERM = 1e-9
 #: An entry of a computed ray, or its drift along a sum, is tried as zero if it is below this share.
 RAY_NEGLIGIBLE = 1e-7
+#: A true solution is taken to lie within this share of a point that meets the rows to twelve digits. It is the square
+#: root of that, for where two rows only touch.
+DOUBT_ABOUT_START = 1e-6
 
 # --- Scaling ---
 

@@ -1,6 +1,7 @@
 """The presolver that tightens the variables' bounds by propagating the rows."""
 
 from pyomo_minlpext.presolve.presolver import Presolved
+from pyomo_minlpext.problem.problem import Box, Problem
 
 
 def propagate_bounds(presolved: Presolved) -> int | None:
@@ -10,3 +11,14 @@ def propagate_bounds(presolved: Presolved) -> int | None:
         return None
     presolved.problem.set_box(box)
     return int((box.lb > before.lb).sum() + (box.ub < before.ub).sum())
+
+
+def box_with_bound_rows(problem: Problem) -> Box:
+    """Return the variables' bounds, tightened by the rows that only bound one variable."""
+    box = problem.box()
+    for row in problem.rows:
+        if row.is_bound():
+            ((j, coef),) = row.terms.items()
+            lo, hi = sorted((row.lo / coef, row.hi / coef))
+            box.lb[j], box.ub[j] = max(box.lb[j], lo), min(box.ub[j], hi)
+    return box

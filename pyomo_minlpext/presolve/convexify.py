@@ -18,6 +18,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.presolve.binary_rlt import multiply_binary_rows
 from pyomo_minlpext.presolve.composites import gather_composites
 from pyomo_minlpext.presolve.convex_parts import with_convex_parts
+from pyomo_minlpext.presolve.domains import domains_lost_by_substitution, domains_lost_with_rows
 from pyomo_minlpext.presolve.factorable import Factoriser
 from pyomo_minlpext.presolve.minorants import convex_minorant
 from pyomo_minlpext.presolve.presolver import Presolved, Unproved
@@ -76,10 +77,16 @@ class _Convexifier:
         problem, result, bounds_of_definitions = self._problem, self._result, self._result.bounds_of_definitions
         result.problem, result.unlifted = problem, self._given.with_rows(list(self._given.rows))
         result.unlifted.rows += [row for row in bounds_of_definitions if row.as_inequalities()]
+        domains = domains_lost_with_rows(result.unlifted, bounds_of_definitions)
+        result.unlifted.rows += domains
+        # Only the closure of such a domain gets rows. If the search ends on its edge, the equation has to come back.
+        result.dropped_bounds += [row.source for row in domains if not self._curvature.ranges.is_finite(row.terms)]
         for row in self._given.rows:
             self._add_row(row)
         context = _Context(self._curvature, problem.objective_source)
-        objective = self._graph.substitute(problem.objective, self._fixed_values(problem.objective.nonlinear_terms()))
+        fixed = self._fixed_values(problem.objective.nonlinear_terms())
+        objective = self._substituted(Row(problem.objective.terms, source=context.source), fixed)
+        objective.const += problem.objective.const
         self._add_domain_rows(objective, context)
         proved, unproved = self._convex_terms(objective, context)
         problem.objective = self._termwise(*self._for_atoms(proved, unproved, context), context)
@@ -124,14 +131,23 @@ class _Convexifier:
         fixed = self._fixed_values(row.terms)
         if row.indicator != ALWAYS and indicator >> 1 in self._variables(row.terms):
             fixed[indicator >> 1] = Form(const=float(indicator & 1))
-        row = Row.of(self._graph.substitute(Form(row.terms), fixed), row.lo, row.hi, row.indicator, row.source)
+        row = Row.of(self._substituted(row, fixed), row.lo, row.hi, row.indicator, row.source)
         if row.is_linear():
             problem.rows.append(row)
             return
         context = _Context(self._curvature, row.source, row.indicator, two_sided=row.lo > -INF and row.hi < INF)
-        self._add_domain_rows(Form(row.terms), context)
-        for inequality in row.as_inequalities():
+        if inequalities := row.as_inequalities():
+            self._add_domain_rows(Form(row.terms), context)
+        # A row without sides only states a domain.
+        for inequality in inequalities or self._domain_inequalities(Form(row.terms), context):
             self._add_inequality(inequality, context)
+
+    def _substituted(self, row: Row, fixed: dict[int, Form]) -> Form:
+        """Return a row's terms with the fixed values put in, and add the domains of the terms that vanish by that."""
+        form = self._graph.substitute(Form(row.terms), fixed)
+        for domain in domains_lost_by_substitution(self._graph, row, fixed, form) if fixed else ():
+            self._add_row(domain)
+        return form
 
     def _variables(self, terms: dict[int, float]) -> list[int]:
         return self._graph.variables(terms)
@@ -143,11 +159,15 @@ class _Convexifier:
 
     def _add_domain_rows(self, form: Form, context: _Context) -> None:
         """Add those rows that keep the form defined and are convex. Tangents alone would only approach them."""
-        for argument, lo, hi in context.curvature.ranges.domain_limits(form.terms):
-            for inequality in Row.of(self._graph.form(argument), lo, hi).as_inequalities():
-                proved, unproved = context.curvature.convex_terms(inequality)
-                if not unproved.terms:
-                    self._emit(proved, context)
+        for inequality in self._domain_inequalities(form, context):
+            proved, unproved = context.curvature.convex_terms(inequality)
+            if not unproved.terms:
+                self._emit(proved, context)
+
+    def _domain_inequalities(self, form: Form, context: _Context) -> list[Form]:
+        """The inequalities ``g <= 0`` for the closure of the form's domain, without those that the box implies."""
+        limits = context.curvature.ranges.domain_limits(form.terms)
+        return [side for ref, lo, hi in limits for side in Row.of(self._graph.form(ref), lo, hi).as_inequalities()]
 
     def _add_inequality(self, form: Form, context: _Context) -> None:
         """Add ``form <= 0`` as linear and convex rows, with atoms for the terms that no step makes convex."""

@@ -12,6 +12,7 @@ from functools import partial
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.presolve.bounds import box_with_bound_rows
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.operators import COS, SIN, TAN
 from pyomo_minlpext.problem.problem import Problem
@@ -23,13 +24,16 @@ _MAX_MULTIPLE = 12
 def confine_to_periods(presolved: Presolved) -> int:
     """Cut the range of each such variable down to the period nearest to zero, and return how many were cut."""
     problem, box = presolved.problem, presolved.prober.box
-    for j, frequencies in _frequencies(problem).items():
-        period = _common_period(frequencies)
-        if not problem.integer[j] and problem.ub[j] - problem.lb[j] > tol.SAFETY_FACTOR * period:
-            lo = min(max(-0.5 * period, problem.lb[j]), problem.ub[j] - period)
+    periodic = _frequencies(problem)
+    # Propagation leaves out a bound that gains little, but the period has to lie within all of them.
+    allowed = box_with_bound_rows(problem) if periodic else box
+    for j, frequencies in periodic.items():
+        period, lb, ub = _common_period(frequencies), float(allowed.lb[j]), float(allowed.ub[j])
+        if not problem.integer[j] and ub - lb > tol.SAFETY_FACTOR * period:
+            lo = min(max(-0.5 * period, lb), ub - period)
             margin = tol.PROOF_MARGIN * (period + abs(lo))
-            box.lb[j] = problem.lb[j] = max(lo - margin, problem.lb[j])
-            box.ub[j] = problem.ub[j] = min(lo + period + margin, problem.ub[j])
+            box.lb[j] = problem.lb[j] = max(lo - margin, lb)
+            box.ub[j] = problem.ub[j] = min(lo + period + margin, ub)
             presolved.declared.lb[j], presolved.declared.ub[j] = problem.lb[j], problem.ub[j]
             presolved.moves.append(partial(_move_into_period, j, problem.lb[j], period))
     return len(presolved.moves)

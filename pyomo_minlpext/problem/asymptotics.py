@@ -50,7 +50,8 @@ class Ray:
     """The ray ``start + t·direction``, on which forms are examined for large t. ``direction`` may omit zeros.
 
     A variable in ``equations`` instead takes the value that makes its form zero, which bends the ray to a curve. It
-    must be a linear term of that form, and the other terms must not depend on it.
+    must be a linear term of that form, and the other terms must not depend on it. The start of a variable in ``radii``
+    is known only to within its radius.
     """
 
     def __init__(
@@ -59,8 +60,10 @@ class Ray:
         start: list[float],
         direction: Mapping[int, Fraction],
         equations: Mapping[int, Form] | None = None,
+        radii: Mapping[int, float] | None = None,
     ) -> None:
         self._graph, self._start, self._direction, self._equations = graph, start, direction, equations or {}
+        self._radii = radii or {}
         self._values: dict[int, _Value] = {}
 
     def stays_below(self, form: Form, limit: float) -> bool:
@@ -70,6 +73,23 @@ class Ray:
         except (_Unknown, OverflowError):
             return False
         return not value or _leading(value).sign() < 0
+
+    def never_rises(self, form: Form) -> bool:
+        """Whether the form is proved not to rise along the ray, wherever that starts: only its linear part moves."""
+        moving = {j for j, step in self._direction.items() if step} | self._equations.keys()
+        for ref in self._graph.below(form.terms):
+            op, args, coefs, _ = self._graph[ref]
+            if self._drift(zip(args, coefs), moving) != 0 if op == ops.SUM else not moving.isdisjoint(args):
+                moving.add(ref)
+        drift = self._drift(form.terms.items(), moving)
+        return drift is not None and drift <= 0
+
+    def _drift(self, terms: Iterable[tuple[int, float]], moving: set[int]) -> Fraction | None:
+        """The constant rate at which a sum changes along the ray, or None if one of its ``moving`` refs has none."""
+        rates = [(ref, coef) for ref, coef in terms if ref in moving]
+        if any(ref < 0 or ref in self._equations for ref, _ in rates):
+            return None
+        return sum((Fraction(coef) * self._direction[ref] for ref, coef in rates), Fraction(0))
 
     def is_defined(self, ref: int) -> bool:
         """Whether a variable or node is proved to be defined for all large t."""
@@ -103,14 +123,20 @@ class Ray:
 
     def _sum(self, terms: Iterable[tuple[int, float]], const: Fraction) -> _Value:
         """The polynomial or leading term of a constant plus a weighted sum of refs."""
-        return _sum([_product(_constant(coef), self._of(ref)) for ref, coef in terms] + [_trimmed({0: const})])
+        values: list[_Value] = [_trimmed({0: const})]
+        for ref, coef in terms:
+            values.append(_product(_constant(coef), self._of(ref)))
+            # The doubt about a start is a term of its own, so that the directions still cancel exactly.
+            if ref in self._radii and ref not in self._equations:
+                values.append(_Leading(_BOUNDED, -abs(coef) * self._radii[ref], abs(coef) * self._radii[ref]))
+        return _sum(values)
 
     def _node(self, ref: int) -> _Value:
         """Compute the polynomial or leading term of a node from those of its arguments."""
         op, args, coefs, param = self._graph[ref]
         if op == ops.SUM:
             return self._sum(zip(args, coefs), Fraction(param))
-        values = [self._of(arg) for arg in args]
+        values = [self._sum([(arg, 1.0)], Fraction(0)) if arg in self._radii else self._of(arg) for arg in args]
         if op == ops.MUL:
             return _product(*values)
         if op in (ops.MAX, ops.ABS):
@@ -149,6 +175,11 @@ def _sum(values: list[_Value]) -> _Value:
             total[power] = total.get(power, Fraction(0)) + coef
     total = _trimmed(total)
     parts = [value for value in values if isinstance(value, _Leading)]
+    if total:
+        # What is left of a cancellation may be only the rounding of the model's data, and then has no sign.
+        size = float(sum(abs(value.get(max(total), 0)) for value in values if isinstance(value, dict)))
+        if abs(total[max(total)]) < tol.ROUNDING * size:
+            parts.append(_Leading((0, max(total), 0), -2 * tol.ROUNDING * size, 2 * tol.ROUNDING * size))
     if not parts:
         return total
     parts += [_leading(total)] if total else []

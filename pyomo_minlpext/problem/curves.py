@@ -10,22 +10,18 @@ from fractions import Fraction
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.asymptotics import Ray
-from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.exactness import enforced_rows
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.rays import allowed_violation
-from pyomo_minlpext.problem.tape import Tape
+from pyomo_minlpext.problem.problem import Problem, Row
+from pyomo_minlpext.problem.rays import is_unbounded_along
 
 #: The most variables that are sent to infinity in turn, and the most rows that are solved for one of them.
 _MAX_DIRECTIONS, _MAX_EQUATIONS = 20, 20
 
 
 def has_unbounded_curve(problem: Problem, start: Floats) -> bool:
-    """Whether a curve from the solution ``start`` is proved to stay feasible while the objective falls without limit.
-
-    From some point on, each row must hold or be violated no more than at the start.
-    """
-    rows = [row for row in problem.rows if row.indicator == ALWAYS or start[row.indicator >> 1] == row.indicator & 1]
+    """Whether a curve from the exact point ``start`` is proved to be feasible and to lower the objective for ever."""
+    rows = enforced_rows(problem, start)
     variables = [set(problem.graph.variables(row.terms)) for row in rows]
     nonlinear = problem.graph.variables(ref for row in [*rows, Row(problem.objective.terms)] for ref in row.nonlinear())
     directions = [(j, step) for j in nonlinear for step in (1, -1) if math.isinf((problem.lb, problem.ub)[step > 0][j])]
@@ -40,11 +36,11 @@ def _is_curve(problem: Problem, rows: list[Row], variables: list[set[int]], star
     for _ in range(_MAX_EQUATIONS + 1):
         curve, moving = Ray(problem.graph, start.tolist(), {j: Fraction(step)}, equations), {j, *equations}
         affected = (k for k in range(len(rows)) if k not in solved and not moving.isdisjoint(variables[k]))
-        broken = next(((k, form) for k in affected if (form := _broken_side(problem, rows[k], curve, start))), None)
+        broken = next(((k, form) for k in affected if (form := _broken_side(rows[k], curve))), None)
         if broken is None:
-            bounds = [form for i in equations for form in Row({i: 1.0}, problem.lb[i], problem.ub[i]).as_inequalities()]
-            within_bounds = all(map(curve.is_defined, equations)) and all(curve.stays_below(b, 0.0) for b in bounds)
-            return within_bounds and curve.falls_without_limit(problem.objective)
+            bounds = [Row({i: 1.0}, problem.lb[i], problem.ub[i]) for i in equations]
+            others = [row for k, row in enumerate(rows) if k not in solved]
+            return is_unbounded_along(problem, others + bounds, start, {j: Fraction(step)}, equations)
         k, form = broken
         excluded = taken.union(problem.graph.variables(form.nonlinear_terms()))
         free = [
@@ -60,10 +56,7 @@ def _is_curve(problem: Problem, rows: list[Row], variables: list[set[int]], star
     return False
 
 
-def _broken_side(problem: Problem, row: Row, curve: Ray, start: Floats) -> Form | None:
+def _broken_side(row: Row, curve: Ray) -> Form | None:
     """Return an inequality ``form <= 0`` of the row that is not proved to hold along the curve, or None."""
-    inequalities = row.as_inequalities()
-    for form, value in zip(inequalities, values(Tape.of(problem.graph, inequalities), start).tolist()):
-        if not curve.stays_below(form, allowed_violation(form, value, start)):
-            return form
-    return None
+    sides = row.as_inequalities()
+    return next((form for form in sides if not (curve.never_rises(form) or curve.stays_below(form, 0.0))), None)

@@ -11,12 +11,22 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.projection import Projection
 from pyomo_minlpext.problem.tape import Tape, floats
 
 
 def enforced_rows(problem: Problem, x: Floats) -> list[Row]:
     """The rows that have no indicator, or whose indicator holds at ``x``."""
     return [row for row in problem.rows if row.indicator == ALWAYS or x[row.indicator >> 1] == row.indicator & 1]
+
+
+def exact_point_near(problem: Problem, x: Floats) -> Floats | None:
+    """Return ``x`` within the bounds if it is exact there, or else its projection if that is. None if neither is."""
+    x = np.clip(x, *problem.box())
+    if is_exact(problem, x):
+        return x
+    x = Projection(problem, np.zeros(problem.size))(x)
+    return x if is_exact(problem, x) else None
 
 
 def is_exact(problem: Problem, x: Floats) -> bool:

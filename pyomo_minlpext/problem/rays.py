@@ -5,7 +5,6 @@ decides how the objective and each row behave along them.
 """
 
 import math
-import sys
 from collections.abc import Iterator
 from fractions import Fraction
 
@@ -15,9 +14,9 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.asymptotics import Ray
 from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.exactness import enforced_rows
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.problem.tape import Tape
 
 #: A sparse vector of rational numbers, by variable.
@@ -25,45 +24,51 @@ _Vector = dict[int, Fraction]
 
 
 def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
-    """Whether a rational direction near ``direction`` is proved to be an unbounded ray from the solution ``start``.
+    """Whether a rational direction near ``direction`` is proved to be an unbounded ray from the exact point ``start``.
 
-    From some point on, each row must hold or be violated no more than at the start. Integrality needs no check: a
-    rational direction reaches integral values of the integers again and again, and it leaves the binaries as they are.
+    Integrality needs no check: a rational direction reaches integral values of the integers again and again, and it
+    leaves the binaries as they are.
     """
     box = problem.box()
     direction = np.where(np.isfinite(np.where(direction > 0, box.ub, box.lb)), 0.0, direction)
     if not 0 < np.abs(direction).max(initial=0.0) < math.inf:
         return False
-    rows = [row for row in problem.rows if row.indicator == ALWAYS or start[row.indicator >> 1] == row.indicator & 1]
-    inequalities = [inequality for row in rows for inequality in row.as_inequalities()]
-    activities = values(Tape.of(problem.graph, inequalities), start).tolist()
+    rows = enforced_rows(problem, start)
     for exact in _rational_directions(problem, rows, direction / np.abs(direction).max()):
-        ray = Ray(problem.graph, start.tolist(), exact)
         within_bounds = all(
             math.isinf(problem.ub[j] if step > 0 else problem.lb[j]) for j, step in exact.items() if step
         )
-        if within_bounds and ray.falls_without_limit(problem.objective):
-            limits = (
-                allowed_violation(inequality, activity, start) for inequality, activity in zip(inequalities, activities)
-            )
-            if all(ray.stays_below(inequality, limit) for inequality, limit in zip(inequalities, limits)):
-                return True
+        if within_bounds and is_unbounded_along(problem, rows, start, exact, {}):
+            return True
     return False
 
 
-def allowed_violation(inequality: Form, value: float, start: Floats) -> float:
-    """The violation of ``inequality <= 0`` at the start, where the form is ``value``, rounded up.
+def is_unbounded_along(
+    problem: Problem, rows: list[Row], start: Floats, direction: _Vector, equations: dict[int, Form]
+) -> bool:
+    """Whether the objective falls without limit along a ``Ray``, on which the rows hold from some point on.
 
-    It is above zero even for a satisfied inequality, since a term may have underflowed. It is zero if ``value`` is not
-    finite.
+    A start in floats seldom meets an equation exactly, and the objective must not fall because of that. So if a row
+    does not hold exactly, the proof has to stand for every start nearby, one of which is a true solution.
     """
-    size = (
-        abs(inequality.const)
-        + abs(value)
-        + sum(abs(coef * start[j]) for j, coef in inequality.linear_part().terms.items())
+    graph = problem.graph
+    ray = Ray(graph, start.tolist(), direction, equations)
+    if not ray.falls_without_limit(problem.objective):
+        return False
+    inequalities = [inequality for row in rows for inequality in row.as_inequalities()]
+    domains = [ref for row in rows if not row.as_inequalities() for ref in row.terms] + list(equations)
+    if all(ray.stays_below(inequality, 0.0) for inequality in inequalities):
+        return all(map(ray.is_defined, domains))
+    activities = values(Tape.of(graph, inequalities), start).tolist()
+    tight = [form for form, activity in zip(inequalities, activities) if not activity < -tol.SLACK_ROW]
+    doubtful = [j for j in graph.variables(ref for form in tight for ref in form.terms) if not problem.integer[j]]
+    radii = {j: tol.DOUBT_ABOUT_START * max(abs(start[j]), 1.0) for j in doubtful if problem.lb[j] < problem.ub[j]}
+    nearby = Ray(graph, start.tolist(), direction, equations, radii)
+    return (
+        nearby.falls_without_limit(problem.objective)
+        and all(nearby.never_rises(form) or nearby.stays_below(form, 0.0) for form in inequalities)
+        and all(nearby.never_rises(Form({ref: 1.0})) or nearby.is_defined(ref) for ref in domains)
     )
-    rounded = value + 2 * (len(inequality.terms) + 1) * UNIT_ROUNDOFF * float(size)
-    return max(rounded, sys.float_info.min) if math.isfinite(rounded) else 0.0
 
 
 def _rational_directions(problem: Problem, rows: list[Row], direction: Floats) -> Iterator[_Vector]:

@@ -10,6 +10,7 @@ from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.curves import has_unbounded_curve
 from pyomo_minlpext.problem.derivatives import gradients, values
+from pyomo_minlpext.problem.exactness import exact_point_near
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box, Problem
@@ -51,23 +52,29 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
         return solution
     rays = [relaxation.lp.ray()] + [b - a for a, b in zip(points, points[1:])]
     if incumbent.point is not None:
-        # The proof is made on the rows as they were given, since a reformulation rounds.
-        plain, local, nodes = formulation.unlifted, formulation.nlp_problem, control.budget.nodes
         with paused_garbage_collection():
-            start = PointExtension(plain, len(incumbent.point))(incumbent.point)
-            # Curves do not depend on the node, so they are tried ever more rarely.
-            if nodes.bit_count() <= 1 and has_unbounded_curve(plain, start):
+            if _is_unbounded(formulation, incumbent.point, rays, control.budget.nodes):
                 raise Stop(Status.UNBOUNDED)
-            for ray in (ray[: local.size] for ray in rays if ray is not None):
-                if any(
-                    is_ray(plain, start, direction[: plain.size]) for direction in (ray, _tilted_inwards(local, ray))
-                ):
-                    raise Stop(Status.UNBOUNDED)
     return (
         solution._replace(status=LpStatus.OPTIMAL, x=points[0])
         if points
         else solution._replace(status=LpStatus.UNSOLVED)
     )
+
+
+def _is_unbounded(formulation: Formulation, solution: Floats, rays: list[Floats | None], nodes: int) -> bool:
+    """Whether one of the LP's rays, or a curve, is proved to be unbounded from an exact point near the solution."""
+    # The proof is made on the rows as they were given, since a reformulation rounds.
+    plain, local = formulation.unlifted, formulation.nlp_problem
+    start = exact_point_near(plain, PointExtension(plain, len(solution))(solution))
+    if start is None:
+        return False
+    # Curves do not depend on the node, so they are tried ever more rarely.
+    if nodes.bit_count() <= 1 and has_unbounded_curve(plain, start):
+        return True
+    straight = [ray[: local.size] for ray in rays if ray is not None]
+    directions = (direction for ray in straight for direction in (ray, _tilted_inwards(local, ray)))
+    return any(is_ray(plain, start, direction[: plain.size]) for direction in directions)
 
 
 def _tilted_inwards(problem: Problem, ray: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats
+from pyomo_minlpext.presolve.domains import domains_lost_by_substitution
 from pyomo_minlpext.presolve.linear.index import RowIndex
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.graph import Form
@@ -30,13 +31,16 @@ class Reducer:
         #: The rows that a variable has entered in this round.
         self._entered: dict[int, set[int]] = defaultdict(set)
         self._removed: set[int] = set()
+        #: The rows for the domains of the terms that this round has dropped. They are added at its end.
+        self._domains: list[Row] = []
         self.problem.objective = self.problem.objective.scaled(1.0)
         self.cost = self.problem.objective.terms
 
     def finish(self) -> None:
-        """Drop the removed rows."""
+        """Drop the removed rows, and add those for domains."""
         if self._removed:
             self.problem.rows = [row for k, row in enumerate(self.rows) if k not in self._removed]
+        self.problem.rows += self._domains
 
     def column(self, j: int) -> dict[int, float]:
         """The coefficient of variable j in each row that has it as a term now."""
@@ -78,18 +82,25 @@ class Reducer:
         """Put forms in the place of some variables inside the nonlinear terms. No form may hold one of those."""
         graph, flags = self.problem.graph, np.zeros(self.problem.size, bool)
         flags[list(values)] = True
+        for row in list(self._domains):
+            row.terms = self._substituted(row, values).terms
         for k in self.index.rows_containing(flags):
             if nonlinear := self.rows[k].nonlinear():
                 row = self.edit(k)
-                form = graph.substitute(
-                    Form(row.terms), {j: values[j] for j in graph.variables(nonlinear) if j in values}
-                )
+                form = self._substituted(row, {j: values[j] for j in graph.variables(nonlinear) if j in values})
                 row.terms, row.lo, row.hi = form.terms, row.lo - form.const, row.hi - form.const
                 for ref in form.terms:
                     self._entered[ref].add(k)
         if flags[self.index.is_nonlinear].any():
-            self.problem.objective = graph.substitute(self.problem.objective, values)
+            objective = Row(self.problem.objective.terms, source=self.problem.objective_source)
+            self.problem.objective = self._substituted(objective, values, self.problem.objective.const)
             self.cost = self.problem.objective.terms
+
+    def _substituted(self, row: Row, values: dict[int, Form], const: float = 0.0) -> Form:
+        """Return a row's terms and a constant with the values put in, and keep the domains of the terms that vanish."""
+        form = self.problem.graph.substitute(Form(row.terms, const), values)
+        self._domains += domains_lost_by_substitution(self.problem.graph, row, values, form)
+        return form
 
     def tighten(self, j: int, lo: float, hi: float) -> bool:
         """Declare these bounds for variable j as well. Return False, with nothing changed, if that would empty it.
