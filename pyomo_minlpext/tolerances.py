@@ -20,6 +20,8 @@ MIN_FEASIBILITY = 1e-10
 SMALLEST_GAP = 1e-9
 #: A point that gains less than this share of the allowed gap does not take the place of a local optimum.
 NOISE_SHARE_OF_GAP = 2e-4
+#: A solution may gain twice this share of its objective from the feasibility tolerance, however small the gap is.
+TOLERATED_GAIN = 1e-4
 #: An exact point refutes a bound if it lies below it by the gap, and by this share at least. That is ten times what a
 #: MILP engine's tolerances account for.
 CLEARLY_BELOW = 1e-5

@@ -29,8 +29,8 @@ def exact_point_near(problem: Problem, x: Floats) -> Floats | None:
     return x if is_exact(problem, x) else None
 
 
-def is_exact(problem: Problem, x: Floats) -> bool:
-    """Whether each enforced row is defined at ``x``, and holds within the last digits of its continuous variables."""
+def is_exact(problem: Problem, x: Floats, share: float = tol.MANY_ROUNDINGS) -> bool:
+    """Whether each enforced row is defined at ``x``, and holds within this share of its continuous variables."""
     rows = enforced_rows(problem, x)
     tape = Tape.of(problem.graph, [Form(row.terms) for row in rows])
     activity = values(tape, x)
@@ -38,4 +38,4 @@ def is_exact(problem: Problem, x: Floats) -> bool:
     slopes = np.abs(np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0))
     sizes = np.where(problem.integer_mask(), 0.0, np.maximum(np.abs(x), 1.0))
     reach = np.bincount(tape.function_of_entries(), slopes * sizes[tape.var], len(rows))
-    return bool((violation <= tol.MANY_ROUNDINGS * reach + tol.ROUNDING * np.abs(activity)).all())
+    return bool((violation <= share * (reach + np.abs(activity))).all())

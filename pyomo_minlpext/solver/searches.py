@@ -16,7 +16,6 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, status_of
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.experience import Experience
-from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watchdog import within_limits
@@ -31,6 +30,7 @@ from pyomo_minlpext.solver.confirmation import confirm
 from pyomo_minlpext.solver.observer import ProgressObserver
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.polish import polish
+from pyomo_minlpext.solver.projection import project
 from pyomo_minlpext.solver.rescaling import around_incumbent, better_hints
 from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
 
@@ -158,10 +158,10 @@ class Searches:
         if is_proved and not (settings.textbook or settings.assume_convex):
             with suppress(*STOP_EXCEPTIONS):
                 try_to_refute(units.scaled, settings, control)
-        if outcome.status == Status.OPTIMAL and not control.incumbent.refutation:
-            _project(control.incumbent, outcome)
         if outcome.status != Status.INTERRUPTED and not control.incumbent.refutation:
             polish(settings, control.incumbent, outcome, for_duals=_imports_duals(self._reading.model))
+        if outcome.status != Status.UNBOUNDED and not control.incumbent.refutation:
+            project(control.incumbent, outcome)
 
 
 def _joined(whole: _Search, part: _Search, cutoff: float) -> _Search:
@@ -177,19 +177,6 @@ def _joined(whole: _Search, part: _Search, cutoff: float) -> _Search:
     best.outcome.convex = whole.outcome.convex
     conclude(best.outcome, incumbent)
     return best
-
-
-def _project(incumbent: Incumbent, outcome: Outcome) -> None:
-    """Project a solution that uses up much of its tolerance onto the rows.
-
-    The new point is kept only if it costs at most a tenth of the allowed gap, and is still the best of the pool.
-    """
-    if outcome.point is None or incumbent.checker.is_accurate(outcome.point):
-        return
-    point, value = incumbent.checker.projected(outcome.point)
-    allowed_loss = 0.1 * incumbent.allowed_gap(outcome.objective)
-    if value <= min(outcome.objective + allowed_loss, *(other for other, _ in outcome.others), math.inf):
-        outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
 
 
 def _imports_duals(model: Any) -> bool:

@@ -69,6 +69,27 @@ def test_a_finite_bound_ends_a_ray(upper):
     assert not is_ray(problem_of(UNBOUNDED["linear"][0], upper), floats([1, 1]), floats([1, 1]))
 
 
+#: The objective and the rows, for a flow x that has no limit and a y that starts near the root of two.
+FROM_AN_INEXACT_START = {
+    "margin below zero by rounding": (lambda x, y: (x * (y**2 - 2), [y**2 >= 2]), False),
+    "margin of an equation": (lambda x, y: (x * (y**2 - 2), [y**2 == 2]), False),
+    "limit kept by a margin": (lambda x, y: (-x, [y**2 == 2, x * (y**2 - 2) <= -1]), False),
+    "clear margin": (lambda x, y: (x * (y - 2), [y**2 == 2]), True),
+    "apart from the equation": (lambda x, y: (y - x, [y**2 == 2]), True),
+}
+
+
+@pytest.mark.parametrize("name", FROM_AN_INEXACT_START)
+def test_no_ray_owes_its_fall_to_the_error_of_its_start(name):
+    rule, is_unbounded = FROM_AN_INEXACT_START[name]
+    assert is_ray(problem_of(rule), floats([1e14, math.sqrt(2) - 1e-13]), floats([1, 0])) == is_unbounded
+
+
+def test_a_slope_that_is_only_the_rounding_of_data_is_no_ray():
+    problem = problem_of(lambda x, y: (x * (0.3 - 0.1 * y), [y <= 3]))
+    assert not is_ray(problem, floats([1, 3]), floats([1, 0]))
+
+
 def random_expression(rng, library, variables, depth):
     """Its constants are exact in binary, so that Pyomo and mpmath are given the same function."""
     if depth == 0:

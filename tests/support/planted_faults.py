@@ -35,6 +35,55 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "ray-start",
+        "problem/rays.py",
+        "equations, radii)",
+        "equations, {})",
+        "problem/test_rays.py::test_no_ray_owes_its_fall_to_the_error_of_its_start",
+    ),
+    Fault(
+        "period-bound-rows",
+        "presolve/periods.py",
+        "box_with_bound_rows(problem) if periodic else box",
+        "problem.box()",
+        "end_to_end/test_whole_problem.py::test_a_period_lies_within_a_bound_that_gains_little",
+    ),
+    Fault(
+        "dropped-domain",
+        "presolve/convexify.py",
+        "result.unlifted.rows += domains",
+        "pass",
+        "end_to_end/test_whole_problem.py::test_symmetry_sees_the_domain_of_a_reported_logarithm",
+    ),
+    Fault(
+        "cancelled-slope",
+        "cuts/tangents.py",
+        "return rhs + error\n",
+        "return rhs\n",
+        "cuts/test_rounding_errors.py",
+    ),
+    Fault(
+        "chord-error",
+        "cuts/tangents.py",
+        "    error = chord_error * _reach(below, lo[k], hi[k]) + tol.ROUNDING * abs(chord * below)\n",
+        "    error = 0.0\n",
+        "cuts/test_rounding_errors.py",
+    ),
+    Fault(
+        "gate",
+        "control/gate.py",
+        "return keeps.includes(self._needs)",
+        "return True",
+        "control/test_gate.py",
+    ),
+    Fault(
+        "refutation",
+        "control/incumbent.py",
+        "if not (self._is_global and self.is_clearly_below(value, bound)):",
+        "if True:",
+        "solver/test_refutation.py",
+    ),
+    Fault(
         "choice-alternatives",
         "branching/choices.py",
         "len(selection.alternatives())",
@@ -445,8 +494,8 @@ FAULTS = [
     Fault(
         "ray-limit",
         "problem/rays.py",
-        "rounded = value + 2 *",
-        "rounded = value + 1e-9 + 2 *",
+        "if all(ray.stays_below(inequality, 0.0)",
+        "if all(ray.stays_below(inequality, 1e-9)",
         "problem/test_rays.py::test_a_ray_is_told_from_a_near_miss",
     ),
     Fault(
@@ -563,9 +612,9 @@ FAULTS = [
     ),
     Fault(
         "curve",
-        "problem/curves.py",
-        "return within_bounds and curve",
-        "return curve",
+        "problem/rays.py",
+        " + list(equations)",
+        "",
         "end_to_end/test_unbounded_variables.py::test_a_curve_has_to_stay_where_its_rows_are_defined",
     ),
     Fault("strict-comparison", "reading/cases.py", "-margin / size if strict else 0.0", "0.0", "reading/test_cases.py"),
