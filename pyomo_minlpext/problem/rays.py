@@ -56,7 +56,7 @@ def is_unbounded_along(
     if not ray.falls_without_limit(problem.objective):
         return False
     inequalities = [inequality for row in rows for inequality in row.as_inequalities()]
-    domains = [ref for row in rows if not row.as_inequalities() for ref in row.terms] + list(equations)
+    domains = [ref for row in rows if not row.as_inequalities() for ref in row.terms]
     if all(ray.stays_below(inequality, 0.0) for inequality in inequalities):
         return all(map(ray.is_defined, domains))
     activities = values(Tape.of(graph, inequalities), start).tolist()

@@ -612,9 +612,9 @@ FAULTS = [
     ),
     Fault(
         "curve",
-        "problem/rays.py",
-        " + list(equations)",
-        "",
+        "problem/curves.py",
+        "others + bounds, start",
+        "others, start",
         "end_to_end/test_unbounded_variables.py::test_a_curve_has_to_stay_where_its_rows_are_defined",
     ),
     Fault("strict-comparison", "reading/cases.py", "-margin / size if strict else 0.0", "0.0", "reading/test_cases.py"),
