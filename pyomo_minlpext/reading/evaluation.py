@@ -8,7 +8,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, value
 from pyomo.core.expr.numeric_expr import Expr_ifExpression
 from pyomo.gdp import Disjunction
-from pyomo.mpec import Complementarity
+from pyomo.mpec.complementarity import ComplementarityData
 from pyomo.network import Arc
 
 from pyomo_minlpext.errors import ModelError
@@ -98,7 +98,7 @@ class Evaluation:
             members = (variable for variable, _ in sorted(component.get_items(), key=lambda item: item[1]))
             nonzero = [k for k, member in enumerate(members) if abs(self.of(member)) > tolerance]
             return bool(nonzero) and nonzero[-1] - nonzero[0] >= component.level
-        if ctype in (Complementarity, Arc):
+        if ctype is Arc or isinstance(component, ComplementarityData):
             return not any(all(self._holds(part, tolerance) for part in case) for case in alternatives_of(component))
         if ctype is Disjunction:
             count = sum(map(self._is_selected, component.disjuncts))

@@ -21,7 +21,7 @@ from pyomo_minlpext.reading.cases import Cases
 from pyomo_minlpext.reading.conditions import cases_of
 from pyomo_minlpext.reading.singularities import Singularities
 from pyomo_minlpext.reading.unreadable import Unreadable
-from pyomo_minlpext.reading.variables import Columns, fixed_value
+from pyomo_minlpext.reading.variables import Columns
 
 #: The kinds of node in the walk. ``_NAMED`` is a named Expression, ``_DATA`` a Param or an expression without
 #: variables, ``_LOGIC`` a logical expression or a count, and ``_FINISH`` a ``_Pending`` operator. ``_REMEMBER`` is a
@@ -106,8 +106,8 @@ class Expressions:
                 weight *= float(coef) if coef.__class__ in native_numeric_types else constant(coef)
                 kind = _VARIABLE
             if kind == _VARIABLE:
-                if node.fixed:
-                    target.const += weight * fixed_value(node)
+                if node.fixed and not self._columns.with_fixed:
+                    target.const += weight * self._columns.constant(node)
                 elif (j := by_id.get(id(node))) is not None and j in complemented:
                     target.add(Form({self._columns.complement(j): -1.0}, 1.0), weight)
                 else:
@@ -286,7 +286,7 @@ def constant(node: Any) -> float:
         return float(node)
     try:
         value = node(exception=False) if callable(node) else node
-        return float(value)
+        return float(value + 0)  # which a string does not pass
     except (ValueError, TypeError, ArithmeticError):
         for param in identify_mutable_parameters(node):
             if getattr(param, "_value", None) is Param.NoValue:

@@ -17,7 +17,7 @@ from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
 from pyomo_minlpext.reading.structure import Scope, Structure
-from pyomo_minlpext.reading.variables import Columns, positive_part
+from pyomo_minlpext.reading.variables import Columns, is_zero_or_one, positive_part
 
 
 class Indicators:
@@ -94,9 +94,8 @@ class Indicators:
 
     def _indicator(self, disjunct: Any) -> Form:
         """Return a disjunct's own binary. Raise ``ModelError`` if it can take a value other than 0 and 1."""
-        problem, form = self._problem, self._columns.form(disjunct.binary_indicator_var)
-        is_binary = all(problem.integer[j] and problem.lb[j] >= 0 and problem.ub[j] <= 1 for j in form.terms)
-        if not is_binary or form.const not in (0.0, 1.0):
+        form = self._columns.form(disjunct.binary_indicator_var)
+        if not is_zero_or_one(self._problem, form):
             raise ModelError(
                 f"The indicator of disjunct '{disjunct.name}' is not binary. A disjunction has no relaxation of its "
                 "own: apply 'gdp.bigm' or 'gdp.hull' before you relax it."

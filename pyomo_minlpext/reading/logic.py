@@ -19,7 +19,7 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem, Row, literal
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.reading.unreadable import Unreadable
-from pyomo_minlpext.reading.variables import Columns, positive_part
+from pyomo_minlpext.reading.variables import Columns, is_zero_or_one, positive_part
 
 #: A statement as integer-valued forms. It is true if every one of them is at least zero.
 Conditions = list[Form]
@@ -47,7 +47,7 @@ class Logic:
                 stack += node.args
                 continue
             conditions = self._conditions(node, [self.value(arg) for arg in node.args]) if _is_statement(node) else None
-            for form in [self.value(node).minus(_ONE)] if conditions is None else conditions:
+            for form in [self._checked_truth(self.value(node)).minus(_ONE)] if conditions is None else conditions:
                 self._problem.rows.append(Row.of(form, 0.0, math.inf, indicator, source))
 
     def value(self, expression: Any) -> Form:
@@ -73,13 +73,15 @@ class Logic:
     def _operator(self, node: Any, args: list[Form]) -> Form:
         """Return the form of an operator's value, given the forms of its arguments."""
         if isinstance(node, logical.NotExpression):
-            return _ONE.minus(args[0])
+            return _ONE.minus(self._checked_truth(args[0]))
         if isinstance(node, logical.CountIfExpression):
             return _total(args)
         return self._truth(self._conditions(node, args))
 
     def _conditions(self, node: Any, args: list[Form]) -> Conditions:
         """Return the conditions under which a statement is true, given the forms of its arguments."""
+        for form in args if isinstance(node, _CONNECTIVES) else ():
+            self._checked_truth(form)
         if isinstance(node, logical.AndExpression):
             return [_total(args).add(_ONE, -len(args))]
         if isinstance(node, logical.OrExpression):
@@ -105,6 +107,12 @@ class Logic:
             return [b.minus(a).add(_ONE, -float(gap)) for a, b, gap in zip(args, args[1:], strict)]
         return [self._truth(_equal(a, b)).scaled(-1.0) for a, b in combinations(args, 2)]  # all different
 
+    def _checked_truth(self, form: Form) -> Form:
+        """Return the form, or raise ``Unreadable`` if it can take a value other than 0 and 1."""
+        if not is_zero_or_one(self._problem, form):
+            raise Unreadable("takes the truth of a value that need not be 0 or 1, such as a relaxed binary")
+        return form
+
     def _check_integral(self, form: Form) -> None:
         """Raise ``Unreadable`` unless the form has only integer variables, coefficients and constant."""
         integer = self._problem.integer
@@ -129,13 +137,17 @@ class Logic:
         return Form({z: 1.0})
 
 
-#: The operators that ``_conditions`` translates. Negation and counting are linear, and need no conditions.
-_STATEMENTS = (
+#: The operators on truths.
+_CONNECTIVES = (
     logical.AndExpression,
     logical.OrExpression,
     logical.ImplicationExpression,
     logical.XorExpression,
     logical.EquivalenceExpression,
+)
+#: The operators that ``_conditions`` translates. Negation and counting are linear, and need no conditions.
+_STATEMENTS = (
+    *_CONNECTIVES,
     logical.AtLeastExpression,
     logical.AtMostExpression,
     logical.ExactlyExpression,

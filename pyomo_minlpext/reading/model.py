@@ -11,8 +11,10 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, BooleanVar, Constraint, LogicalConstraint, Objective, SOSConstraint
 from pyomo.core.base.block import BlockData
+from pyomo.core.expr import identify_variables
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.network import Arc
@@ -51,7 +53,7 @@ class Reading:
     indicators: Indicators
 
 
-def read(model: Any, with_cases: bool = False, with_ties: bool = True) -> Reading:
+def read(model: Any, with_cases: bool = False, with_ties: bool = True, with_fixed: bool = False) -> Reading:
     """Read the active components of a model or block. Raise ``ModelError`` for what the solver cannot take.
 
     ``with_cases`` admits what ``cases`` translates, and complementarities and arcs. A transformation has to do without,
@@ -59,6 +61,8 @@ def read(model: Any, with_cases: bool = False, with_ties: bool = True) -> Readin
 
     ``with_ties`` holds a nested disjunct's indicator false while its parent is off, wherever that keeps an optimum of
     the model as it is now. Without it the problem has all of the model's feasible points.
+
+    ``with_fixed`` gives the fixed variables columns, so that the problem has derivatives by them.
     """
     if not isinstance(model, BlockData):
         raise ModelError(f"minlpext solves a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}.")
@@ -73,20 +77,22 @@ def read(model: Any, with_cases: bool = False, with_ties: bool = True) -> Readin
         )
     disjuncts = () if with_ties else model.component_data_objects(Disjunct, descend_into=(Block, Disjunct))
     untied = set() if with_ties else {*structure.scopes, *map(id, disjuncts)}
-    reading = _Reader(model, structure, with_cases, untied).read()
+    reading = _Reader(model, structure, with_cases, with_fixed, untied).read()
     # Which ties are harmful shows only in the rows, and those depend on the ties.
     harmful = reading.indicators.harmful_ties()
-    return _Reader(model, structure, with_cases, harmful).read() if harmful else reading
+    return _Reader(model, structure, with_cases, with_fixed, harmful).read() if harmful else reading
 
 
 class _Reader:
     """One pass over a model's components, which fills a new ``Problem``."""
 
-    def __init__(self, model: Any, structure: Structure, with_cases: bool, untied: Container[int]) -> None:
+    def __init__(
+        self, model: Any, structure: Structure, with_cases: bool, with_fixed: bool, untied: Container[int]
+    ) -> None:
         self._model = model
         self._structure = structure
         self._problem = problem = Problem()
-        self._columns = Columns(problem)
+        self._columns = Columns(problem, with_fixed)
         self._expressions = Expressions(problem, self._columns, lambda node: self._logic.value(node), with_cases)
         self._logic: Logic = Logic(problem, self._columns, self._expressions.read)
         self._indicators = Indicators(problem, self._columns, structure, untied)
@@ -170,15 +176,29 @@ class _Reader:
             self._objectives += members
 
     def _constraint(self, constraint: Any, indicator: int) -> None:
-        """Add a constraint's row, with the constants of its body moved to the sides.
-
-        Sides that cross by more than a rounding error give the infeasible row ``0 >= 1``. A constraint without a finite
-        side gives no row.
-        """
+        """Add a constraint's row."""
         try:
             lower, body, upper = constraint.to_bounded_expression()
         except ValueError as error:
-            raise Unreadable(f"cannot be read: {error}") from None
+            raise Unreadable(f"cannot be read: {str(error).rstrip('.')}") from None
+        sides = (
+            side for side in (lower, upper) if side.__class__ not in native_types and side.is_potentially_variable()
+        )
+        if fixed := [variable for side in sides for variable in identify_variables(side)]:
+            self._columns.fixed.update((id(variable), variable) for variable in fixed)
+        if fixed and self._columns.with_fixed:  # only a range has variables in its sides
+            for sign, side in ((1, upper), (-1, lower)):
+                if side is not None and math.isfinite(constant(side)):
+                    self._add_row(constraint, indicator, None, sign * (body - side), 0)
+        else:
+            self._add_row(constraint, indicator, lower, body, upper)
+
+    def _add_row(self, constraint: Any, indicator: int, lower: Any, body: Any, upper: Any) -> None:
+        """Add the row ``lower <= body <= upper``, with the constants of its body moved to the sides.
+
+        Sides that cross by more than a rounding error give the infeasible row ``0 >= 1``. Without a finite side there
+        is no row.
+        """
         lo, hi = (
             -math.inf if lower is None else constant(lower),
             math.inf if upper is None else constant(upper),

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Suffix
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.network import Arc
@@ -98,7 +99,14 @@ class Structure:
             ctype = component.ctype
             if ctype.__name__ == "DerivativeVar":  # by name, which spares the import of pyomo.dae
                 self.groups.append(Group(ctype, scope, [component]))
-            elif ctype is not Suffix and isinstance(component, ActiveComponent):
+            elif isinstance(component, MatrixConstraint):
+                raise ModelError(
+                    f"'{component.name}' is a MatrixConstraint, which has no expressions; use a Constraint."
+                )
+            elif ctype is Suffix:
+                if component.local_name == "sosno" and component.export_enabled() and len(component):
+                    raise ModelError(f"Suffix '{component.name}' declares special ordered sets; use an SOSConstraint.")
+            elif isinstance(component, ActiveComponent):
                 self._add(component, scope)
 
     def _add(self, component: Any, scope: Scope) -> None:
@@ -112,6 +120,10 @@ class Structure:
         if ctype in _REWRITTEN_IN_PLACE:
             members = list({id(data): data for data in members if id(data) not in self._rewritten}.values())
             self._rewritten.update(map(id, members))
+        if ctype is Constraint:
+            _expand_templates(members)
+        if ctype is Complementarity:  # it is a block too, whose components any of Pyomo's transformations brings out
+            self._blocks.extend((data, scope) for data in members)
         if ctype is Block:
             (self._referenced_blocks if is_reference else self._blocks).extend((data, scope) for data in members)
         elif ctype is Disjunct:
@@ -124,10 +136,10 @@ class Structure:
                     self._open(disjunct, scope)
 
     def _open(self, disjunct: Any, parent: Scope) -> None:
-        """Give a disjunct its scope, and queue it unless it is deactivated or Pyomo has transformed it."""
+        """Give a disjunct its scope, and queue it unless it is deactivated, as one is that Pyomo has transformed."""
         if id(disjunct) not in self.scopes:
             scope = self.scopes[id(disjunct)] = Scope(disjunct, parent)
-            if disjunct.active and disjunct.transformation_block is None:
+            if disjunct.active:
                 self._blocks.append((disjunct, scope))
         elif self.scopes[id(disjunct)].parent is not parent:
             raise ModelError(f"Disjunct '{disjunct.name}' is in disjunctions that are nested in different disjuncts.")
@@ -169,6 +181,13 @@ class Structure:
                     members.append(data)
                     if any(block.ctype is Disjunct and not block.active for block in ancestors(data)):
                         self.exposed.append(data)
+
+
+def _expand_templates(constraints: list[Any]) -> None:
+    """Have templated constraints build their own expressions, as Pyomo's writers do. They share one until then."""
+    if any(hasattr(kind, "template_expr") for kind in set(map(type, constraints))):
+        for constraint in constraints:
+            _ = constraint.expr
 
 
 def ancestors(component: Any) -> Iterator[Any]:

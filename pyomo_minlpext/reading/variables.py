@@ -1,9 +1,11 @@
 """Makes a column of the problem for each of the user's variables, and models its domain."""
 
 import math
+from numbers import Real
 from typing import Any
 
 from pyomo.core.base.boolean_var import BooleanVarData
+from pyomo.core.base.var import VarData
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
@@ -17,11 +19,16 @@ _MAX_LISTED_VALUES = 10_000
 class Columns:
     """The map between the user's variables and the problem's columns.
 
-    A variable gets its column when it is first met. Auxiliary columns have no Pyomo component.
+    A variable gets its column when it is first met. Auxiliary columns have no Pyomo component. With
+    ``with_fixed``, a fixed variable in a numeric expression gets one too, whose bounds are its value.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, with_fixed: bool = False) -> None:
         self._problem = problem
+        self.with_fixed = with_fixed
+        #: The fixed variables that numeric expressions have, and the Boolean variables that logic has, by their ids.
+        self.fixed: dict[int, Any] = {}
+        self.booleans: dict[int, Any] = {}
         #: The column of each variable, by the variable's id.
         self.by_id: dict[int, int] = {}
         #: The variable of each column.
@@ -38,11 +45,23 @@ class Columns:
 
     def form(self, variable: Any) -> Form:
         """Return a numeric or Boolean variable as a form: its column, or its value if it is fixed."""
+        if isinstance(variable, BooleanVarData):
+            self.booleans[id(variable)] = variable
         variable = representative(variable)
         if variable.fixed:
-            return Form(const=fixed_value(variable))
+            value = fixed_value(variable)
+            # A binary is often fixed at the value that a solver gave it.
+            is_binary = variable.is_logical_type() or variable.is_binary()
+            return Form(
+                const=float(round(value)) if is_binary and abs(value - round(value)) <= tol.INTEGRALITY else value
+            )
         j = self.by_id.get(id(variable))
         return Form({self.add(variable) if j is None else j: 1.0})
+
+    def constant(self, variable: Any) -> float:
+        """Return the value of a fixed variable in a numeric expression, and remember the variable."""
+        self.fixed[id(variable)] = variable
+        return fixed_value(variable)
 
     def add(self, variable: Any) -> int:
         """Add a column for a new variable, and return its index.
@@ -54,11 +73,15 @@ class Columns:
         self.components[j] = variable
         if isinstance(variable, BooleanVarData):
             return problem.add_variable(0.0, 1.0, True)
+        if not isinstance(variable, VarData):
+            raise ModelError(f"Variable '{variable.name}' is a {type(variable).__name__}, not a Var of pyomo.environ.")
+        if variable.fixed:
+            return problem.add_variable(fixed_value(variable), fixed_value(variable), variable.is_integer())
         try:
-            lb, ub = variable.bounds
+            lb, ub = (None if bound is None else float(bound) for bound in variable.bounds)
         except (ValueError, TypeError, ArithmeticError) as error:
             raise ModelError(f"The bounds of variable '{variable.name}' cannot be evaluated: {error}") from None
-        lb, ub = -math.inf if lb is None else float(lb), math.inf if ub is None else float(ub)
+        lb, ub = -math.inf if lb is None else lb, math.inf if ub is None else ub
         if lb != lb or ub != ub:
             raise ModelError(f"A bound of variable '{variable.name}' is not a number (NaN).")
         domain = variable.domain
@@ -95,7 +118,7 @@ class Columns:
         A binary's definition is a hat function of the column, which is 1 at its own number and 0 at the others.
         """
         problem, domain = self._problem, variable.domain
-        numeric = domain.isfinite() and all(isinstance(value, int | float) for value in domain)
+        numeric = domain.isfinite() and all(isinstance(value, Real) for value in domain)
         if not numeric or len(domain) > _MAX_LISTED_VALUES:
             raise ModelError(
                 f"The domain '{domain}' of variable '{variable.name}' is not an interval, "
@@ -135,6 +158,15 @@ def representative(variable: Any) -> Any:
     """Return the variable that holds this one's value: the first fixed one of its associates, or else the last."""
     chain = associates(variable)
     return next((link for link in chain if link.fixed), chain[-1])
+
+
+def is_zero_or_one(problem: Problem, form: Form) -> bool:
+    """Whether a form is 0, 1, a binary or the complement of one."""
+    if not form.terms:
+        return form.const in (0.0, 1.0)
+    (j, coef), *others = form.terms.items()
+    is_literal = not others and j >= 0 and (coef, form.const) in ((1.0, 0.0), (-1.0, 1.0))
+    return is_literal and problem.integer[j] and problem.lb[j] >= 0 and problem.ub[j] <= 1
 
 
 def absolute(problem: Problem, form: Form) -> Form:
