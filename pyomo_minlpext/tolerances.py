@@ -353,7 +353,17 @@ SLP_START_PUSH = 1e-4
 #: A row or a bound within about this distance of a solution may get a dual value.
 DUAL_ACTIVE_DISTANCE = 1e-3
 #: Stands for an infinite derivative in the LP that gives those values.
-DUAL_LARGEST_SLOPE = 1e12
+DUAL_LARGEST_SLOPE = 1e8
+#: The slack, as a share of its step, that makes that LP pass over a row which only delimits a case.
+DUAL_TIE_SLACK = 1e-2
+#: Multipliers are given only if they balance the terms of the Lagrangian's gradient to this share.
+DUAL_ACCURACY = 1e-2
+#: A dual that a Newton step changes by this share does not exist. That of `x**n <= 0` changes by half or more.
+DUAL_INSTABILITY = 0.1
+#: What a local solver may leave of the gradient of a scaled problem's Lagrangian.
+DUAL_NOISE = 1e-4
+#: The diagonal of a least-squares problem's augmented system: near the smallest singular values that matter (Björck).
+AUGMENTED_SYSTEM_WEIGHT = 1e-6
 
 #: A relaxation that only serves to compare formulations gets cuts until they gain less than this share of its bound.
 COMPARISON_STALL = 1e-3

@@ -59,13 +59,21 @@ def values_of(reading: Reading, point: Floats) -> ComponentMap:
     )
 
 
-def load(model: Any, values: Mapping[Any, Any]) -> None:
-    """Store the values in the model's variables, and update the Boolean variables associated with them."""
+def tied_booleans(reading: Reading, values: Mapping[Any, Any]) -> list[tuple[Any, bool]]:
+    """Return the Boolean variables whose binaries are fixed or have one of these values, each with its truth."""
+    declared = reading.model.component_data_objects(BooleanVar, descend_into=(Block, Disjunct))
+    found = []
+    for boolean in (*declared, *reading.columns.booleans.values()):
+        binary = representative(boolean)
+        value = binary.value if binary.fixed else values.get(binary)
+        if binary is not boolean and value is not None:
+            found.append((boolean, bool(value > 0.5)))
+    return found
+
+
+def load(values: Mapping[Any, Any]) -> None:
+    """Store the values in their variables."""
     StaleFlagManager.mark_all_as_stale()
     for variable, value in values.items():
         variable.set_value(value, skip_validation=True)
-    for boolean in model.component_data_objects(BooleanVar, descend_into=(Block, Disjunct)):
-        binary = representative(boolean)
-        if binary is not boolean and (binary.fixed or binary in values) and boolean.value != (binary.value > 0.5):
-            boolean.set_value(binary.value > 0.5)
     StaleFlagManager.mark_all_as_stale(delayed=True)

@@ -93,5 +93,10 @@ def _carry_suffixes(model: Any, loader: Any, solution: Solution, symbols: Symbol
     for k, (constraint, dual) in enumerate(loader.get_duals().items() if "dual" in wanted else ()):
         symbols.addSymbol(constraint, f"c{k}")
         solution.constraint[f"c{k}"] = {"Dual": dual}
-    for variable, cost in loader.get_reduced_costs().items() if "rc" in wanted else ():
-        solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
+    for k, (variable, cost) in enumerate(loader.get_reduced_costs().items() if "rc" in wanted else ()):
+        if id(variable) in symbols.byObject:
+            solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
+        else:
+            # load_from skips the entry of a fixed variable, but takes any component's suffixes from the constraints'.
+            symbols.addSymbol(variable, f"f{k}")
+            solution.constraint[f"f{k}"] = {"Rc": cost}

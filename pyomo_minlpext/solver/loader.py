@@ -7,17 +7,13 @@ from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
-from pyomo.core import Constraint
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.diagnosis.duals import Multipliers, multipliers, polished
-from pyomo_minlpext.engines.subsolvers import open_subsolvers
-from pyomo_minlpext.presolve.magnitudes import SizeHints
-from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.pyomo_internals import SolutionLoader
 from pyomo_minlpext.reading.model import Reading
-from pyomo_minlpext.reading.values import load, values_of
+from pyomo_minlpext.reading.values import load, tied_booleans, values_of
+from pyomo_minlpext.solver.sensitivities import Sensitivities
 
 
 class Loader(SolutionLoader):
@@ -30,9 +26,9 @@ class Loader(SolutionLoader):
     def __init__(self, reading: Reading, settings: Settings, solutions: list[tuple[float, Floats]]) -> None:
         super().__init__(reading.model)
         self._reading, self._solutions = reading, solutions
-        self._settings = replace(settings, time_limit=math.inf, memory_limit=math.inf)
+        settings = replace(settings, time_limit=math.inf, memory_limit=math.inf)
+        self._sensitivities = [Sensitivities(reading, settings, point) for _, point in solutions]
         self._current: int | None = None
-        self._multipliers: dict[int, Multipliers] = {}
 
     def get_number_of_solutions(self) -> int:
         """Return the number of solutions in the pool."""
@@ -64,42 +60,34 @@ class Loader(SolutionLoader):
         return ComponentMap((variable, values.get(variable, variable.value)) for variable in vars_to_load)
 
     def get_vars_and_booleans(self) -> ComponentMap:
-        """Return the values of all the problem's variables, including the Boolean ones that have no binary."""
-        return values_of(self._reading, self._solutions[self._current or 0][1])
+        """Return the values of all the problem's variables, and of the Boolean ones that are tied to them."""
+        values = values_of(self._reading, self._solutions[self._current or 0][1])
+        values.update(tied_booleans(self._reading, values))
+        return values
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         """Store the current solution in the given variables, by default in all."""
-        load(self._reading.model, self.get_vars_and_booleans() if vars_to_load is None else self.get_vars(vars_to_load))
+        if vars_to_load is None:
+            load(self.get_vars_and_booleans())
+        else:
+            values = self.get_vars(vars_to_load)
+            values.update(tied_booleans(self._reading, values))
+            load(values)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """Return each constraint's dual value: the rate at which the objective changes with its side.
 
-        It is zero in a disjunct that is not selected.
+        It is zero in a disjunct that is not selected. A dual that does not exist is left out, or raises
+        ``NoDualsError`` if its constraint is given.
         """
-        rates = zip(self._reading.problem.rows, (self._reading.sign * self._current_multipliers().rows + 0.0).tolist())
-        duals = {row.source: rate for row, rate in rates if getattr(row.source, "ctype", None) is Constraint}
-        return duals if cons_to_load is None else {row: duals.get(row, 0.0) for row in cons_to_load}
+        return self._sensitivities[self._current or 0].duals(cons_to_load)
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
-        """Return each variable's reduced cost: the rate at which the objective changes with its bound or value."""
-        rates = (self._reading.sign * self._current_multipliers().reduced + 0.0).tolist()
-        costs = ComponentMap((v, rates[j]) for j, v in self._reading.columns.components.items() if v.is_numeric_type())
-        return costs if vars_to_load is None else ComponentMap((v, costs.get(v, 0.0)) for v in vars_to_load)
+        """Return each variable's reduced cost: the rate at which the objective changes with its bound or fixed value.
 
-    def _current_multipliers(self) -> Multipliers:
-        """Return the current solution's multipliers for the minimisation, in the user's units.
-
-        They are computed once, on a scaled problem with the integers fixed, at the local optimum next to the solution.
+        One that does not exist is left out, or raises ``NoReducedCostsError`` if its variable is given.
         """
-        k, problem = self._current or 0, self._reading.problem
-        if k not in self._multipliers:
-            units = scale_problem(problem, SizeHints(self._solutions[k][1]))
-            with open_subsolvers(self._settings) as subsolvers:
-                point = polished(units.scaled, units.to_scaled(self._solutions[k][1]), subsolvers)
-                rows, reduced = multipliers(units.scaled, point, subsolvers)
-            factor, rows = units.objective_factor, rows[: len(problem.rows)]
-            self._multipliers[k] = Multipliers(rows * units.row_factors / factor, reduced / (units.scale * factor))
-        return self._multipliers[k]
+        return self._sensitivities[self._current or 0].reduced_costs(vars_to_load)
 
 
 class _NoDuals(NoSolutionError, NoDualsError):
