@@ -91,6 +91,12 @@ def test_inner_indicators_are_free_where_the_parent_is_off(change, expected, slo
     assert (m.on.slow.indicator_var.value, m.on.fast.indicator_var.value) == (slow, True)
 
 
+def test_a_selected_inner_disjunct_holds_where_its_indicator_is_free():
+    reward(m := unit())
+    m.needed = pyo.Constraint(expr=binary(m.on) >= 1)
+    check_like_big_m(m, 3)
+
+
 def test_a_nonlinear_term_frees_an_inner_indicator():
     m = unit()
     m.obj.expr += 9 * (binary(m.on.fast) - 1) ** 2

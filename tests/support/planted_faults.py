@@ -617,6 +617,20 @@ FAULTS = [
         "others, start",
         "end_to_end/test_unbounded_variables.py::test_a_curve_has_to_stay_where_its_rows_are_defined",
     ),
+    Fault(
+        "harmful-tie",
+        "reading/indicators.py",
+        "for row in [objective, *self.other_rows()]:",
+        "for row in self.other_rows():",
+        "reading/test_structure.py::test_inner_indicators_are_free_where_the_parent_is_off",
+    ),
+    Fault(
+        "idle-disjunct",
+        "reading/indicators.py",
+        "        self._add_row(both.minus(excess), math.inf, disjunct)\n",
+        "",
+        "reading/test_structure.py::test_a_selected_inner_disjunct_holds_where_its_indicator_is_free",
+    ),
     Fault("strict-comparison", "reading/cases.py", "-margin / size if strict else 0.0", "0.0", "reading/test_cases.py"),
     Fault(
         "log-mean",
