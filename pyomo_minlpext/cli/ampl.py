@@ -97,13 +97,14 @@ def _solve(model: Any, options: dict[str, Any]) -> _Answer:
     answer = answer._replace(values=[values[v] if v in values else _unused_value(v) for v in model.file_variables])
     try:
         duals = loader.get_duals(model.file_constraints)
+        answer = answer._replace(duals=[duals[row] for row in model.file_constraints])
         reduced = loader.get_reduced_costs(model.file_variables)
     except (NoDualsError, NoReducedCostsError, SubsolverError, *STOP_EXCEPTIONS) as error:
-        return answer._replace(message=f"{answer.message}\nThere are no duals: {str(error) or type(error).__name__}")
-    return answer._replace(
-        duals=[duals[row] for row in model.file_constraints],
-        reduced_costs=[reduced[v] for v in model.file_variables],
-    )
+        missing = "reduced costs" if answer.duals else "duals"
+        return answer._replace(
+            message=f"{answer.message}\nThere are no {missing}: {str(error) or type(error).__name__}"
+        )
+    return answer._replace(reduced_costs=[reduced[v] for v in model.file_variables])
 
 
 def _unused_value(variable: Any) -> float:

@@ -141,6 +141,17 @@ def test_a_failure_of_the_duals_does_not_cost_the_solution(tmp_path, monkeypatch
     assert (float(x), float(n)) == pytest.approx((1, 3), abs=1e-3)
 
 
+def test_an_infinite_reduced_cost_does_not_cost_the_duals(tmp_path):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 4)), pyo.Var(bounds=(0, 4))
+    m.demand = pyo.Constraint(expr=m.x + m.y >= 2)
+    m.cost = pyo.Objective(expr=5 * pyo.sqrt(m.x) + m.y)
+    write_nl(m, tmp_path / "stub.nl")
+    assert main([str(tmp_path / "stub"), "-AMPL"]) == 0
+    *head, dual, _, _, _ = (tmp_path / "stub.sol").read_text().splitlines()
+    assert head[1].startswith("There are no reduced costs") and float(dual) == pytest.approx(1)
+
+
 def test_a_closed_pipe_does_not_cost_the_solution(tmp_path):
     write_nl(small_model(), tmp_path / "stub.nl")
     reading_end, writing_end = os.pipe()
