@@ -32,7 +32,8 @@ def resident_megabytes() -> float:
 def paused_garbage_collection() -> Iterator[None]:
     """A context without the garbage collector, which among millions of new objects stops everything for seconds."""
     collecting = gc.isenabled()
-    gc.disable()
+    if collecting:  # or this could undo the end of another thread's pause, for good
+        gc.disable()
     try:
         yield
     finally:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
-from pyomo.core import expr as pe
 from pyomo.core.base.param import Param
 from pyomo.core.expr import logical_expr, numeric_expr
 from pyomo.core.expr.visitor import identify_mutable_parameters
@@ -60,9 +59,14 @@ class Expressions:
         #: The component that is being read, and the literal under which the current expression is evaluated.
         self.source: object = None
         self.indicator = ALWAYS
-        #: The form of each named Expression read so far, by its id, or by ``_local_key`` if it has cases.
-        self._named: dict[object, Form] = {}
-        #: How often a case distinction has been read, or met again in a named Expression.
+        #: The literals outside the branches of ``Expr_if`` that are being read. The current one implies them all.
+        self._outer_indicators: list[int] = []
+        #: The form of each named Expression without cases that has been read, by its id.
+        self._named: dict[int, Form] = {}
+        #: Each node with cases that has been read, with its form. Their rows belong to one component and hold under one
+        #: literal, so the key is the node's id, the component's id and that literal.
+        self._with_cases: dict[tuple[int, int, int], tuple[Any, Form]] = {}
+        #: How often a case distinction has been read, or met again.
         self._case_count = 0
         #: The kind of each class of node met so far.
         self._kinds: dict[type, int] = {_Pending: _FINISH, _Repeated: _REMEMBER}
@@ -91,6 +95,10 @@ class Expressions:
             kind = kinds.get(node.__class__)
             if kind is None:
                 kind = kinds[node.__class__] = _kind_of(node)
+            if self._with_cases and (known := self._known_with_cases(node)):
+                self._case_count += 1
+                target.add(known, weight)
+                continue
             if kind in _BRANCHING:
                 if id(node) in remembered:
                     target.add(remembered[id(node)], weight)
@@ -117,10 +125,16 @@ class Expressions:
             elif kind == _SUM:
                 stack += [(arg, weight, target) for arg in reversed(node.args)]
             elif kind == _FINISH:
-                target.add(self._apply(node), weight)
+                target.add(form := self._apply(node), weight)
+                if node.case_count != self._case_count:
+                    self._keep_with_cases(node.node, form)
+                elif node.node.is_named_expression_type():
+                    self._named[id(node.node)] = form
             elif kind == _REMEMBER:
                 target.add(node.forms[0], weight)
-                if node.case_count == self._case_count:  # a named Expression around it has to see its cases
+                if node.case_count != self._case_count:
+                    self._keep_with_cases(node.node, node.forms[0])
+                else:
                     remembered[id(node.node)] = node.forms[0]
             elif kind == _NEGATION:
                 stack.append((node.args[0], -weight, target))
@@ -133,11 +147,9 @@ class Expressions:
                 target.add(self._logic(node), weight)
             elif kind == _NAMED and id(node) in self._named:
                 target.add(self._named[id(node)], weight)
-            elif kind == _NAMED and self._local_key(node) in self._named:
-                self._case_count += 1
-                target.add(self._named[self._local_key(node)], weight)
-            elif isinstance(node, numeric_expr.Expr_ifExpression) and not pe.is_fixed(node.args[0]):
-                target.add(self._if_then_else(*node.args), weight)
+            elif isinstance(node, numeric_expr.Expr_ifExpression) and _has_free_variable(node.args[0]):
+                target.add(form := self._if_then_else(*node.args), weight)
+                self._keep_with_cases(node, form)
             else:
                 arguments = _arguments(node)
                 forms = [Form() for _ in arguments]
@@ -147,9 +159,16 @@ class Expressions:
         result.const = sum(constants)
         return Form(_checked(result).terms), constants
 
-    def _local_key(self, named: Any) -> tuple[int, int, int]:
-        """The key of a named Expression with cases. Their rows belong to one component, and hold under one literal."""
-        return id(named), id(self.source), self.indicator
+    def _keep_with_cases(self, node: Any, form: Form) -> None:
+        """Remember the form of a node with cases. The node is kept too, so that no other gets its id."""
+        self._with_cases[id(node), id(self.source), self.indicator] = node, form
+
+    def _known_with_cases(self, node: Any) -> Form | None:
+        """Return the form of a node with cases, if it was read for this component under a literal that holds here."""
+        for indicator in (self.indicator, *self._outer_indicators):
+            if known := self._with_cases.get((id(node), id(self.source), indicator)):
+                return known[1]
+        return None
 
     def _cases(self, what: str) -> Cases:
         """Return the builder of a case distinction here. ``what`` names the expression, in case it is refused."""
@@ -170,9 +189,10 @@ class Expressions:
             raise Unreadable("nests Expr_if too deeply; use a Piecewise or a Disjunction") from None
 
     def _read_under(self, expression: Any, indicator: int) -> Form:
-        outer, self.indicator = self.indicator, indicator
+        self._outer_indicators.append(self.indicator)
+        self.indicator = indicator
         form = self.read(expression)
-        self.indicator = outer
+        self.indicator = self._outer_indicators.pop()
         return form
 
     def _apply(self, pending: _Pending) -> Form:
@@ -192,8 +212,6 @@ class Expressions:
             return graph.maximum(forms)
         if isinstance(node, numeric_expr.MinExpression):
             return graph.maximum([form.scaled(-1.0) for form in forms]).scaled(-1.0)
-        if node.is_named_expression_type():
-            self._named[id(node) if pending.case_count == self._case_count else self._local_key(node)] = forms[0]
         return forms[0]
 
     def _function(self, name: str, argument: Form) -> Form:
@@ -250,6 +268,21 @@ def _kind_of(node: Any) -> int:
         if isinstance(node, base):
             return kind
     return _OTHER
+
+
+def _has_free_variable(expression: Any) -> bool:
+    """Whether an expression has a variable that is not fixed. Pyomo's ``is_fixed`` would follow every path to it."""
+    stack, seen = [expression], set[int]()
+    while stack:
+        node = stack.pop()
+        if id(node) in seen or not hasattr(node, "is_expression_type"):
+            continue
+        seen.add(id(node))
+        if node.is_expression_type():
+            stack += node.args
+        elif node.is_variable_type() and not node.fixed:
+            return True
+    return False
 
 
 _OPERATORS = (

@@ -88,6 +88,7 @@ STEPS = {
     "logistic growth": lambda level: level + 0.01 * level * (1 - level),
     "Ricker's map": lambda level: level * pyo.exp(0.01 * (1 - level)),
     "a product of powers": lambda level: level**0.99 * (level * level) ** 0.01,
+    "a switch": lambda level: pyo.Expr_if(level >= 0.05, 1.01 * level, level + 0.01),
     "linear": lambda level: level + 0.01 * (level + 1),
 }
 
@@ -96,15 +97,15 @@ STEPS = {
 def test_a_recurrence_is_not_walked_along_each_of_its_paths(name, count):
     """Each step uses the last one several times, and no named Expression shows that."""
 
-    def final(level):
+    def final(level, evaluate):
         for _ in range(count):
-            level = STEPS[name](level)
+            level = evaluate(STEPS[name](level))
         return level
 
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0.1, 0.9))
-    m.enough = pyo.Constraint(expr=final(m.x) >= 0.5)
+    m.enough = pyo.Constraint(expr=final(m.x, lambda level: level) >= 0.5)
     m.objective = pyo.Objective(expr=m.x)
-    least = brentq(lambda x: final(x) - 0.5, 0.1, 0.9)
+    least = brentq(lambda x: final(x, pyo.value) - 0.5, 0.1, 0.9)
     results = solve(m, debug_solution={"x": least + 1e-9})
     assert status(results) == "optimal" and m.x.value == pytest.approx(least, rel=2e-4)
