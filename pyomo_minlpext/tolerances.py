@@ -34,9 +34,21 @@ INTEGRALITY = 1e-6
 #: The same for an integer's declared bound, which has only the error of the user's own arithmetic.
 DECLARED_INTEGRALITY = 1e-9
 
-#: A strict comparison, and the open end of a step of floor or ceil, is held with this margin, relative to its size. It
-#: is twice the default feasibility tolerance, so that no accepted point lies on the other side of the jump.
-STRICT_MARGIN = 2e-6
+# --- Jumps and poles ---
+
+#: A solution keeps this distance from a pole, and from a jump that belongs to the other side, as a share of the terms
+#: that cancel there. That is hundreds of times the rounding error within which it meets the rows.
+JUMP_DISTANCE = 5e-13
+#: A sign is proved for data that may differ by this share, since users round the same number in different ways.
+SIGN_RESOLUTION = 1e-12
+#: A point is refined if its distance from the rows is above this share of that from a pole or a jump.
+STEEP_SHARE = 1e-5
+#: A step of that refinement moves no variable by more than this many times the distance from the rows.
+LONGEST_REFINEMENT = 1e7
+#: A heuristic leaves out a strip of this width beside a jump, which is several times the feasibility tolerance.
+STRIP_WIDTH = 4e-6
+#: When a given point is completed, a case counts as met within half of this: the default feasibility tolerance.
+CASE_TOLERANCE = 2e-6
 
 # --- Removable singularities ---
 

@@ -43,6 +43,7 @@ from pyomo_minlpext.heuristics.sub_minlp import SubproblemLimits, SubproblemResu
 from pyomo_minlpext.heuristics.tools import PrimalTools
 from pyomo_minlpext.heuristics.user_start import UserStart
 from pyomo_minlpext.presolve.formulation import Formulation, formulate
+from pyomo_minlpext.problem.discontinuities import has_jumps
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.propagation.fbbt import Fbbt
@@ -94,6 +95,8 @@ def _attempt(
 ) -> Outcome:
     """Search with these settings, until that ends or its proof is refuted."""
     outcome, incumbent = Outcome(control.budget), control.incumbent
+    if has_jumps(problem):  # the one optimum that these keep might lie on a jump, and be no solution
+        settings = replace(settings, presolve=False, symmetry=False)
     try:
         with open_subsolvers(settings, control.budget) as subsolvers:
 

@@ -47,6 +47,7 @@ from pyomo_minlpext.heuristics.local_branching import LocalBranching
 from pyomo_minlpext.heuristics.milp_relaxation import from_milp_relaxation
 from pyomo_minlpext.heuristics.multistart import Multistart
 from pyomo_minlpext.heuristics.neighbourhoods import NeighbourhoodSearch
+from pyomo_minlpext.heuristics.off_jumps import OffJumps
 from pyomo_minlpext.heuristics.polish import Polish
 from pyomo_minlpext.heuristics.pump import FeasibilityPump
 from pyomo_minlpext.heuristics.schedules import (
@@ -73,10 +74,12 @@ from pyomo_minlpext.presolve.linear import columns, rows
 from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
 from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
 from pyomo_minlpext.presolve.periods import confine_to_periods
+from pyomo_minlpext.presolve.poles import bound_denominators
 from pyomo_minlpext.presolve.presolver import PresolverEntry
 from pyomo_minlpext.presolve.shaving import shave_integer_ranges, shave_unbounded_ranges
 from pyomo_minlpext.presolve.signomials import rewrite_signomials
 from pyomo_minlpext.presolve.vertices import restrict_to_vertices
+from pyomo_minlpext.problem.discontinuities import has_jumps
 from pyomo_minlpext.problem.problem import Box, Problem
 from pyomo_minlpext.propagation.implied_rows import ImpliedRows
 from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
@@ -98,6 +101,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     return [
         PresolverEntry("bound propagation", propagate_bounds, everything, settings.propagate_bounds),
         PresolverEntry("linear presolve", linear, Keeps.ONE_OPTIMUM, is_linear_due),
+        PresolverEntry("denominators", bound_denominators, everything, rewrites),
         PresolverEntry("periods", confine_to_periods, Keeps.ONE_OPTIMUM),
         PresolverEntry("shaving", shave_unbounded_ranges, Keeps.BELOW_CUTOFF),
         PresolverEntry("integer shaving", shave_integer_ranges, everything, rewrites),
@@ -233,6 +237,9 @@ def heuristics(
     if tools.start is not None:
         schedule = GapShare(control, delay=0.3, rate=0.5, patience=math.inf)
         entries.append(HeuristicEntry("local solve", tools.start, when.BETWEEN_NODES, schedule, not settings.textbook))
+    if tools.solve_subproblem is not None and has_jumps(incumbent.units.scaled):
+        off_jumps = OffJumps(tools.solve_subproblem, incumbent)
+        entries.append(HeuristicEntry("off the jumps", off_jumps, when.INTEGRAL_NODE, off_jumps))
     if not settings.textbook and not settings.is_subproblem:
         entries += _heuristics_between_nodes(parts, nlp, subsolvers, tools, seed, multistart, undercover)
     return entries

@@ -11,6 +11,7 @@ from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
 from pyomo_minlpext.problem.points import Recomputation
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.problem.projection import Projection
+from pyomo_minlpext.problem.sides import Sides
 from pyomo_minlpext.problem.units import Units
 
 #: A solution is accurate if it needs no more than this share of the tolerance.
@@ -36,6 +37,7 @@ class SolutionChecker:
                 original.box(),
             )
             self._original_dependents = Recomputation(original, original.dependents[::-1])
+        self._tolerance = tolerance
         self.use_reformulation(problem)
 
     def use_reformulation(self, reformulation: Problem) -> None:
@@ -48,17 +50,21 @@ class SolutionChecker:
     def solution(self, x: Floats, useful_below: float = math.inf) -> tuple[Floats, float]:
         """Return the point of the scaled problem that ``x`` stands for, and its objective: infinity if infeasible.
 
-        Auxiliary variables are dropped, integers rounded, bounds enforced and dependent variables recomputed. A point
-        that is infeasible only in the user's units is projected onto the rows and checked again, if its objective is
-        below ``useful_below``.
+        Auxiliary variables are dropped, integers rounded, bounds enforced and dependent variables recomputed. Only if
+        its objective is below ``useful_below`` is the point examined further. It is then moved or rejected if it gains
+        from the tolerance beside a jump or a pole, and projected if it is infeasible only in the user's units.
         """
         point = self.postsolved(x)
         value = self._scaled_value(point)
-        if self._units is None or value == math.inf:
+        if value == math.inf:
             return point, value
-        if (original := self._original_value(self._units, point)) < math.inf or not value < useful_below:
+        original = self._original_value(point, value)
+        if not min(value, original) < useful_below:
             return point, original
-        return self.projected(point)
+        if (moved := self._sides.settled(point)) is None:
+            return point, math.inf
+        original = original if moved is point else self._value(moved)
+        return (moved, original) if original < math.inf else self.projected(moved)
 
     def postsolved(self, x: Floats) -> Floats:
         """Return the point of the scaled problem that ``x`` stands for, whether or not it is feasible."""
@@ -68,6 +74,10 @@ class SolutionChecker:
         self._dependents.apply(point)
         return np.clip(point, *self._box, out=point)
 
+    def is_within_tolerance(self, point: Floats) -> bool:
+        """Whether a point meets the scaled rows within the tolerance, wherever it lies beside a jump or a pole."""
+        return self._scaled_value(point) < math.inf
+
     def is_accurate(self, point: Floats) -> bool:
         """Whether a solution meets the scaled rows within a small share of the tolerance."""
         return not self._checker.violated(point, _ACCURATE)
@@ -75,9 +85,19 @@ class SolutionChecker:
     def projected(self, point: Floats) -> tuple[Floats, float]:
         """Project a point onto its rows, or just inside them. Return it and its objective: infinity if infeasible."""
         point = self._projection(point)
-        if self._units is None:
-            return point, self._scaled_value(point)
-        return point, self._original_value(self._units, point) if self._scaled_value(point) < math.inf else math.inf
+        return self.settled(point, self._value(point))
+
+    def inside_its_cases(self, point: Floats) -> Floats:
+        """Move a solution away from the jumps that it lies on, if the rows allow that."""
+        moved = self._sides.inside(point)
+        return moved if moved is not None and self._value(moved) < math.inf else point
+
+    def settled(self, point: Floats, value: float) -> tuple[Floats, float]:
+        """Return a point with this objective as ``Sides`` leaves it, and its objective then."""
+        moved = self._sides.settled(point) if value < math.inf else point
+        if moved is None:
+            return point, math.inf
+        return (point, value) if moved is point else (moved, self._value(moved))
 
     def original(self, point: Floats) -> Floats:
         """Convert a solution of the scaled problem to the user's units."""
@@ -90,8 +110,20 @@ class SolutionChecker:
     @cached_property
     def _projection(self) -> Projection:
         """The projection onto the scaled rows, which allows for the rounding error of shifting a variable back."""
-        offsets = np.zeros(self._problem.size) if self._units is None else np.abs(self._units.shift) / self._units.scale
-        return Projection(self._problem, UNIT_ROUNDOFF * offsets)
+        return Projection(self._problem, UNIT_ROUNDOFF * self._offsets())
+
+    @cached_property
+    def _sides(self) -> Sides:
+        return Sides(self._problem, self._tolerance, self._offsets())
+
+    def _offsets(self) -> Floats:
+        """The size of each variable's shift, in scaled units."""
+        return np.zeros(self._problem.size) if self._units is None else np.abs(self._units.shift) / self._units.scale
+
+    def _value(self, point: Floats) -> float:
+        """Return the objective of a point if it is feasible in both problems, and else infinity."""
+        value = self._scaled_value(point)
+        return self._original_value(point, value) if value < math.inf else value
 
     def _scaled_value(self, point: Floats) -> float:
         """Return the objective of a point if it is feasible in the scaled problem, and else infinity."""
@@ -101,8 +133,10 @@ class SolutionChecker:
         feasible = math.isfinite(value) and (point[self._integer] % 1 == 0).all() and np.isfinite(point).all()
         return value if feasible else math.inf
 
-    def _original_value(self, units: Units, point: Floats) -> float:
+    def _original_value(self, point: Floats, scaled_value: float) -> float:
         """Return the objective, in scaled units, if the point is feasible in the user's problem, and else infinity."""
+        if self._units is None:
+            return scaled_value
         unscaled = self.original(point)
         value = math.inf if self._original_checker.violated(unscaled) else self._original_checker.objective(unscaled)
-        return value * units.objective_factor if math.isfinite(value) else math.inf
+        return value * self._units.objective_factor if math.isfinite(value) else math.inf

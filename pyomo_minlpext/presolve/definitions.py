@@ -48,6 +48,8 @@ class _Substitution:
         as_declared = problem.with_rows([])
         as_declared.set_box(presolved.declared)
         self._declared_ranges = Ranges(as_declared)
+        #: The variables that presolve has added. Postsolve has no values for them, so it needs their definitions.
+        self._added = {j: form for j, form in problem.definitions.items() if j >= len(presolved.declared.lb)}
         #: The equations that have been substituted, and the rows that are copies and so may be changed in place.
         self._done, self._copied = set[int](), set[int]()
 
@@ -96,7 +98,7 @@ class _Substitution:
         rows, uses, equation = self._rows, self._uses, self._rows[k]
         value = Form(equation.terms, -equation.hi).scaled(-1.0 / equation.terms[z])
         del value.terms[z]
-        self._problem.dependents.append((z, value))
+        self._problem.dependents.append((z, self._problem.graph.substitute(value, self._added)))
         (least, most), declared = self._declared_ranges.of_form(value), self._presolved.declared
         lo, hi = (
             float(declared.lb[z]) if least < declared.lb[z] else -INF,

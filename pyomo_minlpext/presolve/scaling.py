@@ -64,7 +64,9 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
     scaled.set_box(Box(*(bounds / scale for bounds in shifted_problem.box())))
     for row in shifted_problem.rows:
         form = rewriter.form(Form(row.terms))
-        new_row = row if form.terms is row.terms else Row.of(form, row.lo, row.hi, row.indicator, row.source)
+        new_row = row
+        if form.terms is not row.terms:
+            new_row = replace(row, terms=form.terms, lo=row.lo - form.const, hi=row.hi - form.const, stated_side=None)
         if split_rows and (halves := split_huge_big_m(scaled, new_row)):
             new_row = halves[0]
             relaxed.append(halves[1].scaled(rewriter.row_factor(new_row)))

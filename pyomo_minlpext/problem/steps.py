@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF, MUL, POW, SUM
-from pyomo_minlpext.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 
 
 class Grid(NamedTuple):
@@ -24,10 +24,21 @@ class Grid(NamedTuple):
 def step_of(problem: Problem, form: Form) -> float:
     """Return a number that divides the difference of any two values of the form, or zero if none is known.
 
-    There is one if the form is linear in integer variables, with coefficients that are simple fractions.
+    There is one if the form's terms take only integer values, and have coefficients that are simple fractions.
     """
-    is_linear_in_integers = form.terms and all(ref >= 0 and problem.integer[ref] for ref in form.terms)
-    return _common_divisor(set(form.terms.values())) if is_linear_in_integers else 0.0
+    return _common_divisor(set(form.terms.values())) if form.terms and _are_integral(problem, form.terms) else 0.0
+
+
+def in_whole_numbers(problem: Problem, form: Form, strict: bool) -> Row | None:
+    """Return ``form <= 0`` or ``form < 0`` as a row with moderate integer coefficients, or None if there is none."""
+    step = step_of(problem, form)
+    if not step or max(map(abs, form.terms.values())) > tol.LARGEST_M * step:
+        return None
+    side = -form.const / step
+    if abs(side - round(side)) <= tol.ROUNDING * abs(side):
+        side = round(side)
+    terms = {ref: float(round(coef / step)) for ref, coef in form.terms.items()}
+    return Row(terms, hi=float(math.ceil(side) - 1 if strict else math.floor(side)))
 
 
 def _common_divisor(numbers: set[float]) -> float:

@@ -3,21 +3,22 @@
 Each becomes an auxiliary variable for its value, with linear rows or with a selection of indicator constraints. Those
 hold only under the literal of the row that contains the expression, since it may be undefined elsewhere.
 
-A strict inequality is held with a margin. That is exact over integers, and else leaves out a strip beside the jump
-whose relative width is ``STRICT_MARGIN``.
+The cases are closed, so both sides of a jump hold the jump itself, and no point is left out. A ``JumpRow`` says which
+side it belongs to. Over integers, a strict inequality is rounded to an ordinary one instead.
 """
 
 import math
 from collections.abc import Callable
-from fractions import Fraction
+from dataclasses import replace
 from itertools import product
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.problem.discontinuities import JumpRow
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import EXP, INF, LOG
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.problem.steps import step_of
+from pyomo_minlpext.problem.steps import in_whole_numbers, step_of
 from pyomo_minlpext.reading.variables import positive_part
 
 #: Rows that hold together.
@@ -39,14 +40,21 @@ class Cases:
         self._problem, self._graph, self._indicator, self._source = problem, problem.graph, indicator, source
 
     def at_most_zero(self, form: Form, strict: bool = False) -> Row:
-        """Return the row ``form <= 0`` or ``form < 0``, divided by its size so that the tolerance is relative."""
+        """Return the row ``form <= 0`` or ``form < 0`` of one side of a jump."""
         lo, hi = Ranges(self._problem).of_form(form)
         size = abs(form.const) or max(map(abs, form.terms.values()), default=1.0)
         size = min(size, hi - lo) if hi > lo else size
-        margin = tol.STRICT_MARGIN * size
-        if step := step_of(self._problem, form):
-            size, margin = step, 0.5 * _distance_below_zero(form.const, step)
-        return Row.of(form.scaled(1.0 / size), -INF, -margin / size if strict else 0.0)
+        # A power of two rounds nothing, so the row holds for the same floats as the user's comparison.
+        return self._side(form.scaled(1.0 if step_of(self._problem, form) else 2.0 ** -math.frexp(size)[1]), strict)
+
+    def _side(self, form: Form, strict: bool) -> Row:
+        """Return that row in whole numbers if it has a form in them, and else as it is."""
+        if not form.terms:
+            return Row({}, hi=0.0 if form.const < 0 or (form.const == 0 and not strict) else -1.0)
+        return in_whole_numbers(self._problem, form, strict) or JumpRow(form.terms, hi=-form.const, is_strict=strict)
+
+    def _is_zero(self, form: Form) -> Case:
+        return [self.at_most_zero(form), self.at_most_zero(form.scaled(-1.0))]
 
     def select(self, cases: list[Case]) -> list[int]:
         """Require one of the cases, and return a new binary for each.
@@ -55,12 +63,12 @@ class Cases:
         """
         problem, graph, left, binaries = self._problem, self._graph, literal_value(self._indicator), list[int]()
         for case in cases:
-            violation = graph.maximum([Form(), *(form for row in case for form in row.as_inequalities())])
-            holds = positive_part(problem, Form(const=1.0).add(violation, -1.0 / tol.STRICT_MARGIN))
+            violation = graph.maximum([Form(), *(form for row in case for form in _violations(row))])
+            holds = positive_part(problem, Form(const=1.0).minus(violation))
             binaries.append(
                 problem.add_variable(0.0, 1.0, True, left if case is cases[-1] else graph.product(left, holds))
             )
-            problem.rows += [Row(row.terms, row.lo, row.hi, literal(binaries[-1], 1), self._source) for row in case]
+            problem.rows += [replace(row, indicator=literal(binaries[-1], 1), source=self._source) for row in case]
             left = left.minus(Form({binaries[-1]: 1.0}))
         problem.rows.append(Row.of(left.scaled(-1.0), 0.0, 0.0, ALWAYS, self._source))
         return binaries
@@ -86,13 +94,15 @@ class Cases:
 
     def floor(self, argument: Form) -> Form:
         """Return an integer variable k with ``k <= argument < k + 1``."""
-        lo, hi = Ranges(self._problem).of_form(argument)
-        margin = tol.STRICT_MARGIN * (min(hi - lo, 1.0) if hi > lo else 1.0)
-        if step := step_of(self._problem, argument):  # argument - k is a multiple of 1/denominator, plus the constant
-            margin = 0.5 * _distance_below_zero(argument.const, 1 / Fraction(step).limit_denominator().denominator)
-        # Definitions of integers are rounded to the nearest.
-        result = self._add_result(Form(argument.terms, argument.const - 0.5 + 0.5 * margin), integer=True)
-        self._problem.rows.append(Row.of(argument.minus(result), 0.0, 1.0 - margin, self._indicator, self._source))
+        size = min(max(1.0, *map(abs, Ranges(self._problem).of_form(argument))), tol.LARGEST_CONSTANT)
+        # Definitions of integers are rounded to the nearest, and a whole argument must not be a tie.
+        result = self._add_result(Form(argument.terms, argument.const - 0.5 + tol.ROUNDING * size), integer=True)
+        fraction = argument.minus(result)
+        for row in (
+            self._side(fraction.scaled(-1.0), False),
+            self._side(fraction.minus(Form(const=1.0)), True),
+        ):
+            self._problem.rows.append(replace(row, indicator=self._indicator, source=self._source))
         return result
 
     def power(self, base: Form, exponent: Form) -> Form:
@@ -108,15 +118,15 @@ class Cases:
             return self.piecewise([self._with_exponent(base, exponent, n) for n in range(math.ceil(lo), int(hi) + 1)])
         if is_integer and not base.terms and base.const < 0:
             return self._of_negative_base(base, exponent)
-        at_zero, exponent_at_zero = Row.of(base, 0.0, 0.0), Row.of(exponent, 0.0, 0.0)
+        at_zero = self._is_zero(base)
         pieces: list[tuple[list[Case], Callable[[int], Form]]] = [
-            ([[at_zero, exponent_at_zero]], lambda _: Form(const=1.0)),
-            ([[at_zero, self.at_most_zero(exponent.scaled(-1.0), strict=True)]], lambda _: zero),
+            ([at_zero + self._is_zero(exponent)], lambda _: Form(const=1.0)),
+            ([[*at_zero, self.at_most_zero(exponent.scaled(-1.0), strict=True)]], lambda _: zero),
             ([[Row.of(base, 0.0, INF)]], lambda _: graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base)))),
         ]
         if ranges.of_form(base)[0] < 0:
             whole = Form({self._problem.add_variable(-INF, INF, True, exponent): 1.0})
-            case = [Row.of(base, -INF, 0.0), Row.of(exponent.minus(whole), 0.0, 0.0)]
+            case = [Row.of(base, -INF, 0.0), *self._is_zero(exponent.minus(whole))]
             pieces.append(
                 ([case], lambda holds: Cases(self._problem, holds, self._source)._of_negative_base(base, whole))
             )
@@ -144,7 +154,8 @@ class Cases:
         return Form(result)
 
 
-def _distance_below_zero(const: float, step: float) -> float:
-    """Return how far below zero the greatest negative number of the form ``const + k·step`` lies."""
-    distance = -const % step
-    return step if min(distance, step - distance) <= tol.MANY_ROUNDINGS * abs(const) else distance
+def _violations(row: Row) -> list[Form]:
+    """Return forms that are at most zero where a case's row holds, and at least one where it clearly does not."""
+    if not isinstance(row, JumpRow):
+        return [form.scaled(1.0 / tol.CASE_TOLERANCE) for form in row.as_inequalities()]
+    return [Form(row.terms, -row.hi).scaled(1.0 / tol.SUM_ROUNDING).add(Form(const=float(row.is_strict)))]

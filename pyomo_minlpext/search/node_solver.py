@@ -13,7 +13,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.branching.fallback import branch_on_any_integer, branch_on_indicator, branch_on_widest
 from pyomo_minlpext.branching.lock_rounding import LockRounding
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts, observe
-from pyomo_minlpext.branching.rule import Branching, BranchingInput, BranchingRules
+from pyomo_minlpext.branching.rule import Branching, BranchingInput, BranchingRules, branch_on_value
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
@@ -21,11 +21,13 @@ from pyomo_minlpext.heuristics.heuristic import HeuristicInput, Heuristics, Heur
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.integrality import lie_within
 from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.relaxation.domain import Domain
 from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.lp_relaxation import LpRelaxation
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.search.nodes import Node
+from pyomo_minlpext.search.open_sets import Emptiness, OpenSets
 from pyomo_minlpext.search.separation_policy import (
     AGE,
     ENVELOPE_ROUNDS,
@@ -75,6 +77,7 @@ class NodeSolver:
         self.last_point: Floats | None = None
         self._no_weights = np.zeros(self.formulation.lifted.size)
         self.rounding = LockRounding(self.formulation)
+        self._open_sets = OpenSets(self.formulation, self._incumbent)
 
     def solve(self, node: Node, box: Box) -> Branching | None:
         """Raise the node's bound and tighten its box. Return a branching, or None if the node needs no children."""
@@ -105,6 +108,8 @@ class NodeSolver:
                 self.heuristics.run(HeuristicTiming.INTEGRAL_NODE, HeuristicInput(at.x, box, node=node.number))
             if self._is_cut_off(node):
                 return None
+            if not feasible and (empty := self._open_sets.emptiness(box, at.x)):
+                return self._branch_until_empty(empty, box, at.x)
             if self.formulation.nonconvex and not self.domain.fix_by_reduced_costs(box, solution):
                 return None
             if branching := self.branching_rules.select(at._replace(gap=self._gap(node.bound))):
@@ -175,6 +180,14 @@ class NodeSolver:
         if not self.formulation.nonconvex and (not changed or (rounds >= ROUNDS_BEFORE_NLP and not feasible)):
             changed |= self.nlp.solve(x)
         return changed
+
+    def _branch_until_empty(self, proof: Emptiness, box: Box, x: Floats) -> Branching | None:
+        """Add the proof's cut, and split an integer that the proof needs fixed. Without one, the node is empty."""
+        if proof.cut is not None:
+            self.control.debug.check_cuts(cut := Matrix.of([proof.cut]), "a cut at a jump")
+            self.relaxation.lp.add_checked(cut)
+        j = min(proof.variables, default=None)
+        return None if j is None else branch_on_value(j, box, x[j])
 
     def _branch_as_fallback(self, node: Node, box: Box, x: Floats) -> Branching | None:
         """Branch although the LP failed, or its point is integral and no cut is left. Neither proves anything.

@@ -5,6 +5,9 @@ pass it unseen.
 """
 
 import math
+from collections.abc import Iterator
+from itertools import chain
+from operator import itemgetter
 
 import numpy as np
 
@@ -21,44 +24,37 @@ from pyomo_minlpext.reading.model import Reading
 
 #: Pyomo adds up in another order than the search does, so it may find a violation this many times the tolerance.
 _TOLERANCE_FACTOR = 4.0
+#: The confirmation may go on for this long after the time limit.
+BRIEF_SECONDS = 0.2
 
 
 def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: Settings, outcome: Outcome) -> None:
     """Convert the outcome of the scaled problem to the user's units, in place, and check it on the user's model.
 
-    The solutions are tried best first, until one is feasible as it is or after a projection onto the rows. Those before
-    it are dropped, and those after it are kept without this check. "optimal" and "unbounded" become "unresolved" if
-    none is feasible, and "optimal" also if the gap is no longer closed.
+    Each solution gets the objective that Pyomo gives it, and those that break the model are dropped. So are those of
+    the pool for which the time limit leaves no time. "optimal" and "unbounded" become "unresolved" if none is feasible,
+    and "optimal" also if the gap is no longer closed.
     """
-    claimed, reason, factor = outcome.status, "", units.objective_factor
-    outcome.bound /= factor
+    claimed, reason = outcome.status, ""
+    outcome.bound /= units.objective_factor
     if outcome.point is None:
         return
-    solutions = [(outcome.objective, outcome.point), *outcome.others]
-    outcome.point, outcome.objective, tolerance = None, math.inf, _TOLERANCE_FACTOR * settings.feasibility_tolerance
-
-    def in_users_terms(point: Floats) -> Floats:
-        return reading.expressions.singularities.avoided_by(checker.original(point))
-
-    while solutions and outcome.point is None:
-        value, scaled = solutions.pop(0)
-        objective, violated = _evaluate(reading, point := in_users_terms(scaled), tolerance)
-        # A worse objective shows a point that lies just beyond a jump.
-        if violated is not None or objective - value / factor > tolerance * abs(objective):
-            projected = in_users_terms(checker.projected(scaled)[0])
-            for other in (projected, _with_fewer_digits(projected, reading.problem)):
-                new_objective, new_violated = _evaluate(reading, other, tolerance)
-                if violated is not None or (new_violated is None and new_objective < objective):
-                    point, objective, violated = other, new_objective, new_violated
+    tolerance, budget = _TOLERANCE_FACTOR * settings.feasibility_tolerance, outcome.budget
+    confirmed, deadline = list[tuple[float, Floats]](), settings.time_limit + BRIEF_SECONDS
+    for value, scaled in chain([(outcome.objective, outcome.point)], _settled(checker, outcome.others)):
+        started = budget.elapsed()
+        objective, violated, point = _best_version(reading, checker, scaled, value / units.objective_factor, tolerance)
         if violated is None:
-            outcome.point, outcome.objective = point, objective
+            confirmed.append((objective, point))
         else:
             reason = reason or f"the best point that was found breaks '{violated}' when Pyomo evaluates it"
-    outcome.others = [(value / factor, in_users_terms(point)) for value, point in solutions]
+        if confirmed and budget.elapsed() + (budget.elapsed() - started) > deadline:
+            break
+    outcome.point, outcome.objective, outcome.others = None, math.inf, []
+    if confirmed:
+        (outcome.objective, outcome.point), *outcome.others = _in_order(confirmed, settings)
     outcome.bound = min(outcome.bound, outcome.objective)
-    allowed_gap = max(
-        settings.abs_gap, tol.SMALLEST_GAP, max(settings.rel_gap, tol.SMALLEST_GAP) * abs(outcome.objective)
-    )
+    allowed_gap = _allowed_gap(settings, outcome.objective)
     is_confirmed = outcome.point is not None and (
         claimed != Status.OPTIMAL or outcome.objective - outcome.bound <= allowed_gap
     )
@@ -67,6 +63,54 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
         outcome.reason = (
             reason or "Pyomo's value of the objective differs, by lost digits or a jump, so the gap is open"
         )
+
+
+def _allowed_gap(settings: Settings, objective: float) -> float:
+    return max(settings.abs_gap, tol.SMALLEST_GAP, max(settings.rel_gap, tol.SMALLEST_GAP) * abs(objective))
+
+
+def _settled(checker: SolutionChecker, pool: list[tuple[float, Floats]]) -> Iterator[tuple[float, Floats]]:
+    """Yield the pool's solutions after the check for jumps and poles, which the search spends only on incumbents."""
+    for value, point in pool:
+        point, value = checker.settled(point, value)
+        if value < math.inf:
+            yield value, point
+
+
+def _best_version(
+    reading: Reading, checker: SolutionChecker, scaled: Floats, expected: float, tolerance: float
+) -> tuple[float, object, Floats]:
+    """Return the objective of a solution, a component that it violates or None, and the point in the user's units.
+
+    Pyomo rounds differently, and may put a point on the other side of a jump that it lies on. So versions of the point
+    are tried until one is feasible with the ``expected`` objective. If none is, the best is returned.
+    """
+    versions = []
+    for point in map(reading.expressions.singularities.avoided_by, _versions(reading.problem, checker, scaled)):
+        objective, violated = _evaluate(reading, point, tolerance)
+        if violated is None and abs(objective - expected) <= tolerance * max(abs(objective), tol.SMALL_OBJECTIVE):
+            return objective, None, point
+        versions.append((objective, violated, point))
+    return min(versions, key=lambda version: version[0] if version[1] is None else math.inf)
+
+
+def _versions(problem: Problem, checker: SolutionChecker, scaled: Floats) -> Iterator[Floats]:
+    """Yield a solution in the user's units, and then points that differ from it by less than the tolerance."""
+    yield checker.original(scaled)
+    projected, value = checker.projected(scaled)
+    if value == math.inf:
+        projected = scaled
+    yield _with_fewer_digits(checker.original(projected), problem)
+    yield checker.original(projected)
+    yield checker.original(checker.inside_its_cases(scaled))
+
+
+def _in_order(solutions: list[tuple[float, Floats]], settings: Settings) -> list[tuple[float, Floats]]:
+    """Sort solutions by their objectives. One that beats the first only by noise counts as a tie, and stays behind."""
+    first = solutions[0][0]
+    noise = tol.NOISE_SHARE_OF_GAP * _allowed_gap(settings, first)
+    tied = [(first if 0 < first - objective <= noise else objective, point) for objective, point in solutions]
+    return sorted(tied, key=itemgetter(0))
 
 
 def _with_fewer_digits(point: Floats, problem: Problem) -> Floats:

@@ -17,14 +17,12 @@ from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.reading.values import current_point
 from pyomo_minlpext.reports.log import open_log
+from pyomo_minlpext.solver.confirmation import BRIEF_SECONDS
 from pyomo_minlpext.solver.last_solve import LastSolve
 from pyomo_minlpext.solver.observer import ProgressObserver
 from pyomo_minlpext.solver.options import settings_of
 from pyomo_minlpext.solver.results import results_of
 from pyomo_minlpext.solver.searches import Searches
-
-#: The confirmation of the solution may go on for this long after the time limit.
-_BRIEF_SECONDS = 0.2
 
 
 def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
@@ -37,7 +35,7 @@ def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
                 with budget.timing("reading"):
                     reading = within_limits(budget, lambda: read(model, with_cases=True))
                 # Confirming a solution walks the whole model again.
-                budget.reserve(max(budget.seconds["reading"] - _BRIEF_SECONDS, 0.0))
+                budget.reserve(max(budget.seconds["reading"] - BRIEF_SECONDS, 0.0))
                 with budget.untimed():
                     load_kernels()
                 log.write_header(reading)
