@@ -80,12 +80,13 @@ def search_in_stages(
 
 
 def _stop_if_badly_scaled(parts: Parts) -> None:
-    """End the search if its incumbent has terms that are too small for the envelopes to resolve."""
-    incumbent = parts.control.incumbent
-    point = incumbent.point
+    """End the search if scaling down has made terms of its incumbent too small for the envelopes to resolve."""
+    incumbent, units = parts.control.incumbent, parts.control.incumbent.units
     is_open = parts.formulation.nonconvex and not incumbent.is_gap_closed()
-    if is_open and point is not None and variables_of_tiny_terms(incumbent.units.scaled, point):
-        raise Stop(Status.UNRESOLVED)
+    if is_open and incumbent.point is not None and units.scale.max() > 1:
+        small = variables_of_tiny_terms(units.scaled, incumbent.point)
+        if (units.scale[small] > 1).any():
+            raise Stop(Status.UNRESOLVED)
 
 
 class _RepeatedObbt:
