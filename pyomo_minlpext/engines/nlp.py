@@ -94,7 +94,9 @@ class Nlp:
         position = np.cumsum(free) - 1
 
         indicator, count = template.indicator, len(template.matrix.lo)
-        enforced = (indicator == ALWAYS) | np.where(indicator & 1, lb[indicator >> 1] > 0.5, ub[indicator >> 1] < 0.5)
+        enforced = indicator == ALWAYS
+        literals = indicator[~enforced]
+        enforced[~enforced] = np.where(literals & 1, lb[literals >> 1] > 0.5, ub[literals >> 1] < 0.5)
         matrix = template.matrix.take(np.flatnonzero(enforced[:count]))
         matrix = matrix if cuts is None else Matrix.stacked([matrix, cuts])
         min_activity, max_activity = matrix.activity(Box(lb, ub))

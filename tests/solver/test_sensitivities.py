@@ -143,6 +143,14 @@ def test_the_reduced_cost_of_a_fixed_variable(name, later):
     assert m.rc[m.y] == results.solution_loader.get_reduced_costs([m.y])[m.y] == pytest.approx(expected, rel=1e-4)
 
 
+def test_reduced_costs_where_every_variable_is_fixed():
+    m = plane(lambda x, y: x**2 * y, lambda x, y: x <= 3)
+    m.x.fix(2)
+    m.y.fix(5)
+    solve(m)
+    assert (m.rc[m.x], m.rc[m.y], m.dual[m.rows[0]]) == pytest.approx((20, 4, 0))
+
+
 def test_a_fixed_variable_counts_only_in_the_selected_disjunct():
     m = plane(lambda x, y: x)
     m.y.fix(3)
