@@ -219,7 +219,8 @@ class _Linearisation:
         if step.improves.any():
             rows, columns = self._joined_to(step.improves)
             bad_rows |= rows
-            bad_columns |= columns & ((self._x - self._box.lb) * (self._box.ub - self._x) < tol.DUAL_NOISE)
+            room = np.minimum(self._x - self._box.lb, self._box.ub - self._x)
+            bad_columns |= columns & (room < tol.DUAL_ACTIVE_DISTANCE * self._size)
         return Multipliers(np.where(bad_rows, np.nan, duals), np.where(bad_columns, np.nan, reduced))
 
     def _changes_towards_the_optimum(self, step: _Step) -> Multipliers:
@@ -270,7 +271,10 @@ class _LeastSquares:
         # The tiny second entry only keeps rows that rounding has made dependent from stopping the factorisation.
         diagonal = np.repeat([weight, -(weight**4)], [self._columns, self._rows])
         system = lower + lower.T + sparse.coo_array((diagonal, (np.arange(size), np.arange(size))), (size, size))
-        self._solve = splu(sparse.csc_array(system)).solve if self._rows else np.zeros_like
+        try:
+            self._solve = splu(sparse.csc_array(system)).solve if self._rows else np.zeros_like
+        except RuntimeError as error:
+            raise SubsolverError(f"The active rows of this solution cannot be factorised: {error}") from None
 
     def shortest_solution(self, sides: Floats) -> Floats:
         """The shortest z with ``A z = sides``."""

@@ -11,6 +11,7 @@ from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.gdp import Disjunct
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.points import Recomputation
@@ -59,15 +60,19 @@ def values_of(reading: Reading, point: Floats) -> ComponentMap:
     )
 
 
-def tied_booleans(reading: Reading, values: Mapping[Any, Any]) -> list[tuple[Any, bool]]:
-    """Return the Boolean variables whose binaries are fixed or have one of these values, each with its truth."""
+def with_booleans(reading: Reading, values: Mapping[Any, Any]) -> ComponentMap:
+    """Return the values, and the truths of the Boolean variables whose binaries are among them or fixed.
+
+    A relaxed binary has a truth only at 0 and 1. The truths come first, since storing a disjunct's rounds its binary.
+    """
     declared = reading.model.component_data_objects(BooleanVar, descend_into=(Block, Disjunct))
-    found = []
+    found = ComponentMap()
     for boolean in (*declared, *reading.columns.booleans.values()):
         binary = representative(boolean)
         value = binary.value if binary.fixed else values.get(binary)
-        if binary is not boolean and value is not None:
-            found.append((boolean, bool(value > 0.5)))
+        if binary is not boolean and value is not None and abs(value - round(value)) <= tol.INTEGRALITY:
+            found[boolean] = bool(value > 0.5)
+    found.update(values)
     return found
 
 

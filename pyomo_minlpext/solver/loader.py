@@ -12,7 +12,7 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.pyomo_internals import SolutionLoader
 from pyomo_minlpext.reading.model import Reading
-from pyomo_minlpext.reading.values import load, tied_booleans, values_of
+from pyomo_minlpext.reading.values import load, values_of, with_booleans
 from pyomo_minlpext.solver.sensitivities import Sensitivities
 
 
@@ -61,18 +61,14 @@ class Loader(SolutionLoader):
 
     def get_vars_and_booleans(self) -> ComponentMap:
         """Return the values of all the problem's variables, and of the Boolean ones that are tied to them."""
-        values = values_of(self._reading, self._solutions[self._current or 0][1])
-        values.update(tied_booleans(self._reading, values))
-        return values
+        return with_booleans(self._reading, values_of(self._reading, self._solutions[self._current or 0][1]))
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         """Store the current solution in the given variables, by default in all."""
         if vars_to_load is None:
             load(self.get_vars_and_booleans())
         else:
-            values = self.get_vars(vars_to_load)
-            values.update(tied_booleans(self._reading, values))
-            load(values)
+            load(with_booleans(self._reading, self.get_vars(vars_to_load)))
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         """Return each constraint's dual value: the rate at which the objective changes with its side.

@@ -256,3 +256,17 @@ def test_a_boolean_outside_the_solved_block_follows_its_binary():
     m.part.logic = pyo.LogicalConstraint(expr=m.wanted)
     solve(m.part)
     assert m.wanted.value is True
+
+
+@pytest.mark.parametrize("later", [False, True])
+def test_loading_does_not_round_a_relaxed_indicator(later):
+    m = plane(lambda x, y: x + y)
+    m.choice = Disjunction(expr=[[m.x >= 3], [m.y >= 4]])
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    pyo.TransformationFactory("core.relax_integer_vars").apply_to(m)
+    share = m.choice.disjuncts[0].binary_indicator_var
+    m.limit = pyo.Constraint(expr=share <= 0.7)
+    results = solve(m, load_solutions=not later)
+    if later:
+        m.solutions.load_from(results)
+    assert share.value == pytest.approx(0.7)
