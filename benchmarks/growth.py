@@ -1,18 +1,23 @@
-"""How the time and memory of reading and presolve grow with the model. Each figure has a process of its own.
+"""How time and memory grow with the model. Each figure has a process of its own.
 
-python benchmarks/growth.py [SHAPE ...] [NONZEROS ...]
+python benchmarks/growth.py [SHAPE ...] [NONZEROS ...]            reading and presolve
+python benchmarks/growth.py tools [TOOL ...] [GDP ...] [SIZE]     the transformations and analyze, at two sizes
+python benchmarks/growth.py limits                                their seconds under a limit of one
 """
 
 import os
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
 
 import pyomo.environ as pyo
 from overheads import large_model, peak_megabytes, timed
-from pyomo.gdp import Disjunction
+from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn.plugins.nl_writer import NLWriter
 
+from pyomo_minlpext import analyze
 from pyomo_minlpext.assembly.build import presolve
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.memory import paused_garbage_collection, resident_megabytes
@@ -93,7 +98,113 @@ def measure(shape, nonzeros):
     return "; ".join(f"{seconds:.1f} s, {under}{seconds / writer:.1f} times, {mb:.0f} MB" for seconds, mb in steps)
 
 
+def plane():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 100))
+    m.y = pyo.Var(bounds=(0, 10))
+    m.objective = pyo.Objective(expr=m.x + m.y)
+    return m
+
+
+def wide(size):
+    """One disjunction of ellipses."""
+    m = plane()
+    ellipses = ((m.x - 5 - k % 89) ** 2 + (1 + k % 7 / 7) * (m.y - 1 - k % 83 / 10) ** 2 <= 1 for k in range(size))
+    m.place = Disjunction(expr=[[ellipse] for ellipse in ellipses])
+    return m
+
+
+def nested(size):
+    """Each disjunction lies in a disjunct of the one before. Pyomo cannot walk a model that is a thousand deep."""
+    block = m = plane()
+    size = max(size // 5, 2)
+    m.level = pyo.Var(range(size), bounds=(0, 10))
+    for k in range(size):
+        block.stop, block.go = Disjunct(), Disjunct()
+        block.stop.row = pyo.Constraint(expr=m.level[k] ** 2 + m.y**2 <= 4 + k % 3)
+        block.go.row = pyo.Constraint(expr=m.level[k] + m.x >= 3 + k % 5)
+        block.choice = Disjunction(expr=[block.stop, block.go])
+        block = block.go
+    return m
+
+
+def one_variable(size):
+    """All the disjunctions are on one variable."""
+    m = plane()
+    gaps = [1 + 97 * k / size for k in range(size)]
+    m.gap = Disjunction(range(size), rule=lambda m, k: [[m.x <= gaps[k]], [m.x >= gaps[k] + 10 / size]])
+    m.reach = pyo.Constraint(expr=m.x**2 + m.y**2 >= 30)
+    return m
+
+
+def shared(size):
+    """All the disjunctions use one long Expression with Params."""
+    m = plane()
+    m.flow = pyo.Var(range(size), bounds=(0, 1))
+    m.weight = pyo.Param(range(size), initialize=1 / size, mutable=True)
+    m.price = pyo.Expression(expr=sum(weight * m.y for weight in m.weight.values()))
+    m.mode = Disjunction(range(size), rule=lambda m, k: [[m.flow[k] <= 0.2], [m.flow[k] + m.price >= 2]])
+    m.room = pyo.Constraint(range(size), rule=lambda m, k: m.price + m.flow[k] ** 2 <= m.x)
+    return m
+
+
+GDPS = {gdp.__name__: gdp for gdp in (wide, nested, one_variable, shared)}
+TOOLS = ("reformulate", "strengthen_cuts", "tighten_bounds", "gauge", "surrogate", "analyze")
+
+
+def use(tool, model, **options):
+    if tool == "analyze":
+        return analyze(model)
+    if tool == "surrogate":  # its search is a sequence of global solves
+        options |= {"iteration_limit": 0}
+    return pyo.TransformationFactory(f"minlpext.{tool}").apply_to(model, **options)
+
+
+def measure_tool(tool, gdp, size, **options):
+    """The CPU seconds and the megabytes."""
+    use(tool, GDPS[gdp](3))
+    model = GDPS[gdp](size)
+    before = resident_megabytes()
+    start = time.process_time()
+    use(tool, model, **options)
+    return time.process_time() - start, max(peak_megabytes() - before, 0.0)
+
+
+def apart(*arguments, **options):
+    with ProcessPoolExecutor(1) as pool:
+        return pool.submit(measure_tool, *arguments, **options).result()
+
+
+def growth_of_tools(words):
+    """Print each ratio, and return whether one passes 15. Under 0.02 s and 2 MB, the smaller figure is noise."""
+    size = next((int(word) for word in words if word.isdigit()), 200)
+    worst = 0.0
+    for tool in [word for word in words if word in TOOLS] or TOOLS:
+        for gdp in [word for word in words if word in GDPS] or GDPS:
+            (seconds, megabytes), (more_seconds, more_megabytes) = (apart(tool, gdp, n) for n in (size, 10 * size))
+            ratios = more_seconds / max(seconds, 0.02), more_megabytes / max(megabytes, 2.0)
+            worst = max(worst, *ratios)
+            print(
+                f"| {tool} | {gdp} | {seconds:.2f} s, {more_seconds:.2f} s, {ratios[0]:.1f} times "
+                f"| {megabytes:.0f} MB, {more_megabytes:.0f} MB, {ratios[1]:.1f} times |",
+                flush=True,
+            )
+    return worst > 15
+
+
+def seconds_under_limit():
+    """Print the seconds under a limit of one, and return whether any are over three."""
+    worst = 0.0
+    for tool in ("reformulate", "strengthen_cuts", "tighten_bounds", "surrogate"):
+        seconds = [apart(tool, gdp, 1000, time_limit=1)[0] for gdp in GDPS]
+        worst = max(worst, *seconds)
+        print(f"| {tool} |", " | ".join(f"{gdp} {value:.1f} s" for gdp, value in zip(GDPS, seconds)), "|", flush=True)
+    return worst > 3
+
+
 if __name__ == "__main__":
+    if sys.argv[1:2] in (["tools"], ["limits"]):
+        sys.exit(growth_of_tools(sys.argv[2:]) if sys.argv[1] == "tools" else seconds_under_limit())
     shapes = [word for word in sys.argv[1:] if word in SHAPES] or list(SHAPES)
     sizes = [int(word) for word in sys.argv[1:] if word.isdigit()] or [10_000, 100_000, 1_000_000]
     if "--here" in sys.argv:

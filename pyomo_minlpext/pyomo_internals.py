@@ -1,13 +1,15 @@
 """All use of Pyomo's private names, and of what differs between its versions from 6.9.5 on."""
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
 from pyomo.common import dependencies
 from pyomo.contrib.solver.common import solution_loader
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
-from pyomo.core import Suffix
+from pyomo.core import Param, Reals, Suffix
+from pyomo.core.base.component import ActiveComponent, ActiveComponentData
 from pyomo.version import version
 
 from pyomo_minlpext.errors import ModelError
@@ -47,6 +49,67 @@ def apply_operation(node: Any, arguments: list[Any]) -> Any:
 def complementary_statements(complementarity: Any) -> tuple[Any, Any]:
     """The two arguments of a ``Complementarity``'s ``complements``."""
     return _private(complementarity, "_args")
+
+
+def set_aside(component: Any) -> None:
+    """Deactivate a component, and none inside it, in a way that a later ``deactivate()`` can be told from.
+
+    The flag becomes 0, which Pyomo takes for False, and which clones and pickles keep.
+    """
+    _private(component, "_active")
+    component._active = 0
+
+
+def is_set_aside(component: Any) -> bool:
+    """Whether ``set_aside`` was the last to change the component's flag."""
+    return not component.active and component.active is not False
+
+
+def activate_alone(component: Any) -> None:
+    """Activate a component, but none inside it. A disjunct's indicator stays as it is."""
+    (ActiveComponent if component.is_indexed() else ActiveComponentData).activate(component)
+
+
+def own_bounds(variable: Any) -> tuple[Any, Any]:
+    """A variable's bounds as they were given, as numbers, expressions or None, without those of its domain."""
+    return _private(variable, "_lb"), _private(variable, "_ub")
+
+
+def forget_transformation(component: Any) -> None:
+    """Clear the link from a BooleanVar to its binary, or from a disjunct or a disjunction to its algebraic form."""
+    for name in ("_associated_binary", "_transformation_block", "_algebraic_constraint"):
+        if hasattr(component, name):
+            setattr(component, name, None)
+
+
+class _ComputedEntries(dict[None, Any]):
+    """The entries of a computed Param. Pyomo tests their truth whenever it evaluates the Param, which computes it."""
+
+    rule: Callable[[], float]
+
+    def __bool__(self) -> bool:
+        self[None]._value = self.rule()
+        return True
+
+
+def computed_param(rule: Callable[[], float], value: float) -> Any:
+    """A mutable Param that calls ``rule`` whenever it is evaluated. It prints as ``value`` until then.
+
+    It is of Pyomo's own class, because the compiled writers of APPSI know no other.
+    """
+    param = Param(initialize=value, mutable=True, within=Reals)
+    param.construct()
+    param._data = _ComputedEntries(_private(param, "_data"))
+    param._data.rule = rule
+    param.referent = (
+        "computed"  # Pyomo takes a component with other entries than a dict for a Reference, and prints this
+    )
+    return param
+
+
+def rule_of(param: Any) -> Any:
+    """The rule of a computed Param, or None for any other."""
+    return getattr(getattr(param, "_data", None), "rule", None)
 
 
 class _AllCapabilities:

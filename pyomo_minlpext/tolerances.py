@@ -477,6 +477,8 @@ GAP_DENOMINATOR = 1e-10
 COMPARISON_GAP = 1e-6
 #: A big-M bound this near to the optimum leaves no gap to close.
 COMPARISON_NO_GAP = 1e-5
+#: A formulation that misses the model by this share is of another problem. Less may be a solver's tolerance, or an ε.
+COMPARISON_MISMATCH = 1e-3
 #: A debug solution is tested for feasibility at these three tolerances. The checks allow ten times the first that it
 #: meets.
 DEBUG_EXACT = 1e-6

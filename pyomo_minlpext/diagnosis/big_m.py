@@ -8,7 +8,7 @@ from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.propagation.probing import Prober
+from pyomo_minlpext.propagation.probing import Prober, affordable_effort
 
 
 class OnOff(NamedTuple):
@@ -32,10 +32,11 @@ def find_on_off(problem: Problem, formulation: Formulation) -> Iterator[OnOff]:
     """
     lifted = formulation.lifted
     prober = Prober(formulation.fbbt, lifted.box())
+    max_effort = affordable_effort(len(problem.rows))
 
     def valid_m(on: Form, indicator: int) -> float:
         """An upper bound on ``on`` where the indicator is off, but at least zero."""
-        off_bounds = prober.implied(indicator ^ 1)
+        off_bounds = prober.implied(indicator ^ 1) if prober.effort < max_effort else prober.known(indicator ^ 1)
         if off_bounds is None:
             return 0.0
         ranges = Ranges(lifted, {j: off_bounds[j] for j in problem.graph.variables(on.terms) if j in off_bounds})
@@ -51,9 +52,10 @@ def find_on_off(problem: Problem, formulation: Formulation) -> Iterator[OnOff]:
                 max((valid_m(inequality, row.indicator) for inequality in row.as_inequalities()), default=0.0),
             )
             continue
-        binaries = [j for j in problem.graph.variables(row.terms) if problem.is_binary(j)]
-        nonlinear = problem.graph.variables(ref for ref in row.terms if ref < 0)
-        if len(binaries) != 1 or binaries[0] in nonlinear or len(row.terms) < 2 or row.lo == row.hi:
+        binaries = [j for j in row.terms if j >= 0 and problem.is_binary(j)]
+        if len(binaries) != 1 or len(row.terms) < 2 or row.lo == row.hi:
+            continue
+        if any(map(problem.is_binary, problem.graph.variables(row.nonlinear()))):
             continue
         for inequality in row.as_inequalities():
             coef = inequality.terms[binaries[0]]

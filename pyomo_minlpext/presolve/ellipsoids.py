@@ -67,6 +67,7 @@ def find_ellipsoids(problem: Problem, selections: list[Selection]) -> dict[int, 
     Indicator constraints, big-M rows and multiple big-M rows are all recognised.
     """
     selections_of = selections_by_binary(selections)
+    members = [set(selection.binaries) for selection in selections]
     found = {}
     for k, row in enumerate(problem.rows):
         if row.is_linear() or (tightest := _tightest_case(problem, row, selections, selections_of)) is None:
@@ -74,7 +75,7 @@ def find_ellipsoids(problem: Problem, selections: list[Selection]) -> dict[int, 
         selection, alternatives, form = tightest
         variables = problem.graph.variables(form.terms)
         # A cut over a selection takes its binaries for constants, so none of them may be an axis of the ellipsoid.
-        usable = len(variables) <= _MAX_DIMENSIONS and set(variables).isdisjoint(selections[selection].binaries)
+        usable = len(variables) <= _MAX_DIMENSIONS and set(variables).isdisjoint(members[selection])
         if usable and (ellipsoid := ellipsoid_of(problem.graph, form)):
             found[k] = EllipsoidConstraint(selection, alternatives, ellipsoid)
     return found
@@ -93,9 +94,14 @@ def _tightest_case(
         return (selections_of[binary][0], [binary], form) if row.indicator & 1 and binary in selections_of else None
     coefs = {j: form.terms.pop(j) for j in row.terms if j >= 0 and problem.is_binary(j)}
     for s in selections_of.get(next(iter(coefs), NONE), ()):
-        if coefs.keys() <= set(selections[s].binaries):
-            contributions = {j: coefs.get(j, 0.0) for j in selections[s].alternatives()}
-            largest = max(contributions.values())
+        if not all(s in selections_of.get(j, ()) for j in coefs):
+            continue
+        # Only a positive coefficient can be the largest beside the others' zeros, which saves a look at those.
+        if (largest := max(coefs.values())) > 0:
             form.const += largest
-            return s, [j for j, value in contributions.items() if value == largest], form
+            return s, sorted(j for j, coef in coefs.items() if coef == largest), form
+        contributions = {j: coefs.get(j, 0.0) for j in selections[s].alternatives()}
+        largest = max(contributions.values())
+        form.const += largest
+        return s, [j for j, value in contributions.items() if value == largest], form
     return None

@@ -15,6 +15,13 @@ from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 
 #: What a probe, and each bound that it finds, costs besides its propagation.
 _EFFORT_PER_PROBE, _EFFORT_PER_BOUND = 1500, 250
+#: The effort that any series of probes may take, and what each probe adds to that.
+_BASE_EFFORT, _ALLOWED_PER_PROBE = 40_000_000, 20_000
+
+
+def affordable_effort(probes: int) -> int:
+    """The effort after which a series of probes ends. Each may visit the whole problem, which would be quadratic."""
+    return _BASE_EFFORT + _ALLOWED_PER_PROBE * probes
 
 
 class Prober:

@@ -11,6 +11,7 @@ from pyomo.core.expr import logical_expr, numeric_expr
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, LOG, NAMES
 from pyomo_minlpext.problem.problem import ALWAYS, Problem
@@ -320,6 +321,8 @@ def constant(node: Any) -> float:
     try:
         value = node(exception=False) if callable(node) else node
         return float(value + 0)  # which a string does not pass
+    except ModelError:  # a transformation's Param has found that its premises no longer hold
+        raise
     except (ValueError, TypeError, ArithmeticError):
         for param in identify_mutable_parameters(node):
             if getattr(param, "_value", None) is Param.NoValue:

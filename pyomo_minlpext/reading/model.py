@@ -53,6 +53,14 @@ class Reading:
     indicators: Indicators
 
 
+def check_is_model(model: Any) -> None:
+    """Raise ``ModelError`` unless this is a concrete model, or a block of one."""
+    if not isinstance(model, BlockData):
+        raise ModelError(f"minlpext solves a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"Model '{model.name}' is abstract: solve the result of its create_instance().")
+
+
 def read(model: Any, with_cases: bool = False, with_ties: bool = True, with_fixed: bool = False) -> Reading:
     """Read the active components of a model or block. Raise ``ModelError`` for what the solver cannot take.
 
@@ -64,10 +72,7 @@ def read(model: Any, with_cases: bool = False, with_ties: bool = True, with_fixe
 
     ``with_fixed`` gives the fixed variables columns, so that the problem has derivatives by them.
     """
-    if not isinstance(model, BlockData):
-        raise ModelError(f"minlpext solves a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}.")
-    if not model.parent_component().is_constructed():
-        raise ModelError(f"Model '{model.name}' is abstract: solve the result of its create_instance().")
+    check_is_model(model)
     structure = Structure(model)
     if structure.exposed:
         logging.getLogger("pyomo.minlpext").warning(

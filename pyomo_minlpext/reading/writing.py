@@ -8,7 +8,7 @@ import pyomo.core as pyo
 from pyomo.core.expr import MaxExpression
 
 from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import ABS, LOG_MEAN, MAX, MUL, NAMES, POW, SUM
+from pyomo_minlpext.problem.operators import ABS, LOG, LOG_MEAN, MAX, MUL, NAMES, POW, SUM
 from pyomo_minlpext.problem.problem import Problem, Row
 
 
@@ -45,6 +45,8 @@ class Writer:
             return parts[0] * parts[1]
         if op == LOG_MEAN:
             return (parts[0] - 1) / pyo.log(parts[0])
+        if op == LOG and param:
+            return pyo.log(parts[0] + param)
         if op == MAX:
             return MaxExpression(tuple(parts))
         return parts[0] ** param if op == POW else abs(parts[0]) if op == ABS else getattr(pyo, NAMES[op])(parts[0])

@@ -1,11 +1,14 @@
 """Collects the variables and rows of a reformulation."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.reformulation.choices import Choice, swallows
 
 
 class Added(NamedTuple):
@@ -44,6 +47,18 @@ class Builder:
             self._variables[key] = Form({self.problem.add_variable(*bounds, definition=form): 1.0})
             self.add_for(self._variables[key].minus(form), [source], is_equation=True)
         return self._variables[key]
+
+    def mixture(self, choice: Choice, values: Mapping[int, float]) -> Form:
+        """Return the form that has the chosen alternative's value.
+
+        Where NONE's value is huge, NONE gets a binary of its own. As ``1 - Σy`` it would round the others away.
+        """
+        if NONE not in choice.alternatives or not swallows(values[NONE], values.values()):
+            return choice.mixture(values)
+        none = self.variable_for(choice.weight(NONE), choice.source)
+        j = max(none.terms)
+        self.problem.lb[j], self.problem.ub[j], self.problem.integer[j] = 0.0, 1.0, True
+        return none.scaled(values[NONE]).add(Form({k: values[k] for k in choice.alternatives[:-1]}))
 
     def tighten(self, j: int, lo: float, hi: float) -> None:
         """Impose bounds on a variable. Where they would cross its own, they become rows."""

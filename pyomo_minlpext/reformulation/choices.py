@@ -4,7 +4,7 @@ A switched row is a body g and a side for each alternative: ``g(x) <= b[k]`` whe
 is, so ``g(x) <= Σ b[k]·y[k]`` says the same once all the sides are finite. Rows with the same body become one.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from statistics import mode
 
@@ -15,6 +15,9 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ATANH, INF, LOG, LOG_MEAN, POW, TAN
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
+
+#: With more alternatives, a row gets one M for all those that do not enforce it, or the size would be quadratic.
+WIDE = 150
 
 
 @dataclass
@@ -45,6 +48,36 @@ class Choice:
     rows: list[SwitchedRow] = field(default_factory=list)
     #: For each alternative, the bounds that follow from it.
     boxes: dict[int, Bounds] = field(default_factory=dict)
+    #: The indicator constraints whose data may change. They imply nothing, and the caller writes them.
+    open_rows: list[Row] = field(default_factory=list)
+    #: The binaries that were proved to be zero, and have been dropped.
+    impossible: list[int] = field(default_factory=list)
+    #: Whether all that was found for it follows from its own rows and the variables' bounds.
+    is_self_contained: bool = False
+
+    def variables(self, problem: Problem) -> list[int]:
+        """The variables in the bodies of its rows, the open ones included."""
+        terms = [row.body.terms for row in self.rows] + [row.terms for row in self.open_rows]
+        return problem.graph.variables(ref for own in terms for ref in own)
+
+    def is_wide(self) -> bool:
+        """Whether it has too many alternatives for each row to be looked at under each."""
+        return len(self.alternatives) > WIDE
+
+    def narrowed_to(self, row: SwitchedRow) -> "Choice":
+        """The choice with only this row, and with NONE for all the alternatives that give it no side."""
+        if NONE in row.sides or len(row.sides) == len(self.alternatives):
+            return Choice(self.alternatives, self.source, [row], self.boxes)
+        return Choice([*row.sides, NONE], self.source, [row], {k: self.boxes[k] for k in row.sides} | {NONE: {}})
+
+    def box_outside(self, chosen: Collection[int], box: Bounds) -> Bounds:
+        """The part of a box that is left under the alternatives other than ``chosen``."""
+        others = [] if self.is_wide() else [self.boxes[k] for k in self.alternatives if k not in chosen]
+        found = dict(box)
+        for j, (lo, hi) in box.items() if others else ():
+            lows, highs = zip(*(own.get(j, (lo, hi)) for own in others))
+            found[j] = max(lo, min(lows)), min(hi, max(highs))
+        return found
 
     def weight(self, alternative: int) -> Form:
         """The form that is 1 where the alternative is chosen, and 0 elsewhere."""
@@ -54,11 +87,8 @@ class Choice:
 
     def mixture(self, values: Mapping[int, float]) -> Form:
         """The form that has the chosen alternative's value. The commonest value is its constant, unless huge."""
-        listed = [values[k] for k in self.alternatives]
-        base = values[NONE] if NONE in self.alternatives else mode(listed)
-        if NONE not in self.alternatives and abs(base) > tol.HUGE_M_RATIO * min(
-            filter(None, map(abs, listed)), default=0
-        ):
+        base = values[NONE] if NONE in self.alternatives else mode(values[k] for k in self.alternatives)
+        if NONE not in self.alternatives and swallows(base, [values[k] for k in self.alternatives]):
             base = 0.0
         return Form({k: values[k] - base for k in self.alternatives if values[k] != base}, base)
 
@@ -66,38 +96,56 @@ class Choice:
         """The ranges of expressions where the alternative is chosen."""
         return Ranges(problem, self.boxes.get(alternative))
 
-    def drop(self, alternative: int) -> None:
-        """Remove an alternative that cannot be chosen, and the rows that only it has."""
-        self.alternatives.remove(alternative)
+    def drop_impossible(self) -> None:
+        """Remove the alternatives that have no box, and the rows that only those have."""
+        self.impossible += [k for k in self.alternatives if k not in self.boxes and k != NONE]
+        self.alternatives = [k for k in self.alternatives if k in self.boxes]
         for row in self.rows:
-            row.sides.pop(alternative, None)
+            row.sides = {k: side for k, side in row.sides.items() if k in self.boxes}
         self.rows = [row for row in self.rows if row.sides]
 
 
-def find_choices(problem: Problem, selections: list[Selection], is_target: Callable[[Row], bool]) -> list[Choice]:
-    """Return the choices that switch the targeted rows. A binary outside the selections is a choice of its own."""
-    selections_of, choices = selections_by_binary(selections), dict[int, Choice]()
-    by_body: dict[tuple[int, tuple[tuple[int, float], ...]], SwitchedRow] = {}
-    for row in filter(is_target, problem.rows):
-        binaries = _binaries_of_big_m(problem, row) if row.indicator == ALWAYS else [row.indicator >> 1]
-        own = (
-            s
-            for s in selections_of.get(min(binaries, default=NONE), ())
-            if set(binaries) <= set(selections[s].binaries)
-        )
+def swallows(value: float, others: Collection[float]) -> bool:
+    """Whether a value is so large that adding it would round away digits of another."""
+    return abs(value) > tol.HUGE_M_RATIO * min(filter(None, map(abs, others)), default=INF)
+
+
+def find_choices(
+    problem: Problem, selections: list[Selection], is_target: Callable[[Row], bool], open_rows: list[Row]
+) -> list[Choice]:
+    """Return the choices that switch the targeted or open rows. A binary outside the selections is one by itself."""
+    selections_of = selections_by_binary(selections)
+    members = [set(selection.binaries) for selection in selections]
+    choices: dict[int, Choice] = {}
+
+    def choice_of(row: Row, binaries: list[int]) -> Choice | None:
+        own = (s for s in selections_of.get(min(binaries, default=NONE), ()) if members[s].issuperset(binaries))
         s = next(own, None)
+        # Such a row has a side under every alternative.
+        if s is not None and len(members[s]) > WIDE and row.indicator == ALWAYS and len(binaries) == 1:
+            s = None
         if s is None and len(binaries) != 1:
-            continue
+            return None
         key, selection = (~binaries[0], Selection(tuple(binaries), False)) if s is None else (s, selections[s])
         if key not in choices:
             choices[key] = Choice(list(selection.alternatives()), selection.source or row.source)
+        return choices[key]
+
+    by_body: dict[tuple[int, tuple[tuple[int, float], ...]], SwitchedRow] = {}
+    for row in filter(is_target, problem.rows):
+        binaries = _binaries_of_big_m(problem, row) if row.indicator == ALWAYS else [row.indicator >> 1]
+        if (choice := choice_of(row, binaries)) is None:
+            continue
         for form in row.as_inequalities():
-            body, sides = _split(form, row.indicator, binaries, choices[key].alternatives)
-            same = key, tuple(sorted(body.terms.items()))
+            body, sides = _split(form, row.indicator, binaries, choice.alternatives)
+            same = id(choice), tuple(sorted(body.terms.items()))
             if same not in by_body:
-                choices[key].rows.append(by_body.setdefault(same, SwitchedRow(body, {}, [])))
+                choice.rows.append(by_body.setdefault(same, SwitchedRow(body, {}, [])))
             by_body[same].sides |= {k: min(side, by_body[same].sides.get(k, INF)) for k, side in sides.items()}
             by_body[same].origins.append(row)
+    for row in open_rows:
+        if (choice := choice_of(row, [row.indicator >> 1])) is not None:
+            choice.open_rows.append(row)
     return list(choices.values())
 
 
@@ -113,18 +161,24 @@ def _binaries_of_big_m(problem: Problem, row: Row) -> list[int]:
 def _split(form: Form, indicator: int, binaries: list[int], alternatives: list[int]) -> tuple[Form, dict[int, float]]:
     """Return the body of ``form <= 0``, and its sides."""
     if indicator != ALWAYS:
-        return Form(form.terms), {k: -form.const for k in alternatives if (k == indicator >> 1) == indicator & 1}
+        enforcing = [indicator >> 1] if indicator & 1 else [k for k in alternatives if k != indicator >> 1]
+        return Form(form.terms), dict.fromkeys(enforcing, -form.const)
     coefs = {j: form.terms.pop(j) for j in binaries}
     return Form(form.terms), {k: -form.const - coefs.get(k, 0.0) for k in alternatives}
 
 
 def is_defined(ranges: Ranges, refs: list[int]) -> bool:
-    """Whether expressions have a value at every point of a box: no argument leaves its domain or meets a pole."""
+    """Whether expressions have a value at every point of a box: no argument leaves its domain or meets a pole.
+
+    A removable singularity counts as a pole, since it is one to other solvers.
+    """
     graph = ranges.problem.graph
     for ref in graph.below(refs):
         op, args, _, param = graph[ref]
         lo, hi = ranges.of(args[0]) if args else (0.0, 0.0)
-        is_open = (op == POW and param < 0) or (op == LOG and not param)
-        if (is_open and lo <= 0 <= hi) or (op in (TAN, ATANH, LOG_MEAN) and ranges.max_abs(ref) == INF):
+        is_open = (op == POW and param < 0) or op == LOG
+        if (is_open and lo <= 0 <= hi) or (op == LOG_MEAN and (lo <= 0 or lo <= 1 <= hi)):
+            return False
+        if op in (TAN, ATANH) and ranges.max_abs(ref) == INF:
             return False
     return not ranges.domain_limits(refs)

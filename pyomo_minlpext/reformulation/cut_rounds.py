@@ -10,7 +10,7 @@ no auxiliary variable, so that it can be written into the user's model.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -35,6 +35,7 @@ from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix, floats
 from pyomo_minlpext.reformulation.box_cuts import box_cuts
+from pyomo_minlpext.reformulation.choices import WIDE
 from pyomo_minlpext.reformulation.continuous_bound import is_clear_gain
 from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
@@ -71,6 +72,8 @@ class CutRoundRequest(NamedTuple):
     given: list[Row]
     #: Whether the cuts of ``box_cuts`` are added too, with multi tightening and unless there are no rounds.
     with_boxes: bool = True
+    #: The ids of the sources whose rows may change. They shape the points to separate, and no cut rests on them.
+    unreliable: Container[int] = ()
 
 
 class StrengthenedCut(NamedTuple):
@@ -158,6 +161,7 @@ class _Rounds:
     ) -> None:
         self._problem, self._request, self._subsolvers, self._result = problem, request, subsolvers, result
         feasible = problem.without_objective()
+        feasible.rows = [row for row in feasible.rows if id(row.source) not in request.unreliable]
         if request.cutoff < math.inf:
             feasible.rows.append(Row.of(problem.objective, -math.inf, request.cutoff, ALWAYS, problem.objective_source))
         # Any rule but "auto" also separates the unlifted rows, which are in the problem's own variables.
@@ -169,6 +173,8 @@ class _Rounds:
         self._extend = PointExtension(formulation.lifted, problem.size)
         self._selections_of = selections_by_binary(formulation.selections)
         self._usable = {s for s in range(len(formulation.selections)) if self._is_usable(s)}
+        #: Those that subproblems are solved for. Each alternative takes an LP as large as the problem.
+        self._narrow = {s for s in self._usable if len(formulation.selections[s].binaries) <= WIDE}
         self._found: list[Row] = []
         #: The latest optimum of the continuous relaxation, and how many of the cuts found were in its LP by then.
         self._point: Floats | None = None
@@ -269,7 +275,7 @@ class _Rounds:
         Raises ``Stop`` if a selection has no alternative left.
         """
         budget, patience = self._subsolvers.budget, Patience(_SCREENING_LPS, _LPS_PER_FIND)
-        for s in patience.over(sorted(self._usable)):
+        for s in patience.over(sorted(self._narrow)):
             first_lp = budget.lp_solves
             bounds = self._strengthener.disjunct_bounds(Form(), 0.0, s, self._start())
             if bounds.max() == -math.inf:
@@ -327,7 +333,7 @@ class _Rounds:
         for direction, rhs, s, source in candidates:
             if self._subsolvers.budget.lp_solves >= last_lp or misses >= _MAX_MISSES:
                 return
-            if s in self._usable and direction.terms.keys() <= self._request.columns:
+            if s in self._narrow and direction.terms.keys() <= self._request.columns:
                 cuts = strengthener.strengthen(direction, rhs, s, x, tol.EFFICACY_OF_COSTLY_CUTS)
                 misses = misses + 1 if cuts is None else -_MAX_MISSES
                 yield from () if cuts is None else self._as_model_row(cuts, 0, source)
@@ -353,7 +359,8 @@ class _Rounds:
                 yield direction, float(tangents.rows.hi[k]), selection, row.source
         for row in self._problem.rows:
             indicators = [j for j in row.terms if j in self._selections_of]
-            if row.is_linear() and row.indicator == ALWAYS and len(indicators) == 1 < len(row.terms):
+            is_big_m = row.is_linear() and row.indicator == ALWAYS and len(indicators) == 1 < len(row.terms)
+            if is_big_m and id(row.source) not in self._request.unreliable:
                 for inequality in row.as_inequalities():
                     activity = inequality.const + floats(inequality.terms.values()) @ x[list(inequality.terms)]
                     if activity > -tol.EFFICACY_OF_COSTLY_CUTS:

@@ -5,6 +5,7 @@ The P-split is from Kronqvist, Misener and Tsay, "Between steps: intermediate re
 formulations".
 """
 
+from collections import defaultdict
 from dataclasses import replace
 
 from pyomo_minlpext import tolerances as tol
@@ -38,14 +39,18 @@ def add_hull(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None:
     problem, whole = builder.problem, Ranges(builder.problem)
     variables = problem.graph.variables(ref for row in rows for ref in row.body.terms)
     sums = {j: Form({j: -1.0}) for j in variables}
+    rows_of = defaultdict(list)
+    for row in rows:
+        for k in row.sides:
+            rows_of[k].append(row)
     for k in choice.alternatives:
         weight, ranges = choice.weight(k), choice.ranges(problem, k)
         copies = {j: _copy(builder, choice, j, *ranges.of(j), weight) for j in variables}
         for j, copy in copies.items():
             sums[j].add(copy)
-        for row in rows:
+        for row in rows_of[k]:
             # The copies are confined to the alternative's box, so a row that holds on all of it is not needed.
-            if ranges.of_form(row.body)[1] <= row.sides.get(k, INF):
+            if ranges.of_form(row.body)[1] <= row.sides[k]:
                 continue
             form = Form(row.body.terms, -row.sides[k])
             if row.body.is_linear():
@@ -57,7 +62,8 @@ def add_hull(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None:
             ):
                 add_cone(builder, moved, row.origins)
             else:
-                builder.add(form.minus(Form(const=1.0).minus(weight).scaled(whole.of_form(form)[1])), row.origins)
+                sides = dict.fromkeys(choice.alternatives, whole.of_form(row.body)[1]) | {k: row.sides[k]}
+                builder.add(row.body.minus(builder.mixture(choice, sides)), row.origins)
     for total in sums.values():
         builder.add_for(total, [choice.source], is_equation=True)
 

@@ -3,7 +3,6 @@
 from pyomo_minlpext.control import work
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.presolve.selections import find_selections
-from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, run_cut_rounds
 
@@ -11,10 +10,8 @@ from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, run_cut_rou
 _ROUNDS, _MAX_SECONDS = 3, 1.0
 
 
-def few_cuts(problem: Problem, columns: frozenset[int], binaries: frozenset[int], subsolvers: Subsolvers) -> list[Row]:
-    """Return cuts in the ``columns``, over the selections of these ``binaries``. There are none if they gain little."""
+def few_cuts(problem: Problem, request: CutRoundRequest, subsolvers: Subsolvers) -> list[Row]:
+    """Return cuts as the request asks, but for its rounds. There are none if they gain little."""
     if work.of_presolve(problem) > _MAX_SECONDS * work.SECOND or not find_selections(problem):
         return []
-    return run_cut_rounds(
-        problem, CutRoundRequest(_ROUNDS, INF, columns, binaries, [], with_boxes=False), subsolvers
-    ).cuts
+    return run_cut_rounds(problem, request._replace(rounds=_ROUNDS, with_boxes=False), subsolvers).cuts

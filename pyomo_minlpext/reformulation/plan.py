@@ -19,13 +19,13 @@ from pyomo_minlpext.presolve.selections import find_selections
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.propagation.probing import Prober
-from pyomo_minlpext.reformulation.alternative_boxes import probe_alternatives
-from pyomo_minlpext.reformulation.big_m_rows import BigMRows
+from pyomo_minlpext.reformulation.alternative_boxes import follows_from, own_boxes, probe_alternatives
+from pyomo_minlpext.reformulation.big_m_rows import BigMRows, StatedM
 from pyomo_minlpext.reformulation.bounds import tightest_box
 from pyomo_minlpext.reformulation.builder import Builder
 from pyomo_minlpext.reformulation.choices import Choice, SwitchedRow, find_choices
@@ -36,7 +36,7 @@ from pyomo_minlpext.reformulation.least_m import maxima
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
 from pyomo_minlpext.reformulation.translates import Translates, add_translates, find_translates, implied_bounds
 
-BIG_M, P_SPLIT, HULL = "big-M", "P-split", "hull"
+BIG_M, P_SPLIT, HULL, PRODUCTS = "big-M", "P-split", "hull", "products with binaries"
 #: Formulations are compared only on a problem whose presolve takes less than these seconds of work.
 _MAX_SECONDS = 1.5
 #: The hull may make the problem this many times as large. A smaller formulation wins with this share of its gain.
@@ -53,15 +53,29 @@ class Decision(NamedTuple):
     reason: str
 
 
+class PlanRequest(NamedTuple):
+    """What is to be reformulated, and from what."""
+
+    is_target: Callable[[Row], bool]
+    #: Whether a deduction may rest on a row. Every target is such a row; the others only help to choose.
+    is_reliable: Callable[[Row], bool]
+    #: The indicator constraints that the caller writes, and needs the choices of.
+    open_rows: list[Row]
+    #: The variables that a new row may have, besides new ones.
+    usable: set[int]
+    traits: SolverTraits
+    stated_m: StatedM
+
+
 @dataclass
 class Reformulation:
-    """A builder with the new rows, what was decided, and the binaries that are proved to be zero."""
+    """A builder with the new rows and the tightened bounds, what was decided, and the choices with their boxes."""
 
     builder: Builder
     decisions: list[Decision] = field(default_factory=list)
-    impossible: list[int] = field(default_factory=list)
-    #: The user's variables whose bounds in the builder's problem have to be imposed.
-    bounded: list[int] = field(default_factory=list)
+    choices: list[Choice] = field(default_factory=list)
+    #: It holds every feasible point.
+    box: Box | None = None
 
 
 @dataclass
@@ -72,7 +86,8 @@ class _Analysed:
     translates: list[Translates]
     #: The rows of the problem that it switches.
     origins: list[Row]
-    bounds: list[dict[int, float]]
+    #: For each row, the choice that its big-M form is written over, and the bounds under that one's alternatives.
+    bounds: list[tuple[Choice, dict[int, float]]]
     #: The rows that each formulation beyond big-M would take.
     rows: dict[str, list[SwitchedRow]]
     formulation: str = BIG_M
@@ -80,19 +95,16 @@ class _Analysed:
 
 
 class Planner:
-    """Reformulates the rows for which ``is_target`` holds. A new row has only ``usable`` variables, and new ones."""
+    """Reformulates the rows of a problem that a request names."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        is_target: Callable[[Row], bool],
-        usable: set[int],
-        traits: SolverTraits,
-        subsolvers: Subsolvers,
-    ) -> None:
-        self._problem, self._is_target = problem.with_rows(problem.rows), is_target
-        self._usable, self._traits, self._subsolvers = usable, traits, subsolvers
-        self._writes_perspectives = traits.takes_cones and not traits.finds_perspectives
+    def __init__(self, problem: Problem, request: PlanRequest, subsolvers: Subsolvers) -> None:
+        self._problem = problem.with_rows(problem.rows)
+        self._request = request
+        self._is_target = request.is_target
+        self._traits = request.traits
+        self._subsolvers = subsolvers
+        self._reliable = list(filter(request.is_reliable, problem.rows))
+        self._writes_perspectives = request.traits.takes_cones and not request.traits.finds_perspectives
         self._impossible: list[int] = []
         #: The choices in which probing has ruled out that all the binaries are zero.
         self._made_exact: list[Choice] = []
@@ -102,23 +114,26 @@ class Planner:
     def run(self) -> Reformulation:
         """Return the reformulation. Raises ``Stop`` if the problem is proved infeasible."""
         problem = self._problem
-        selections = [each for each in find_selections(problem) if self._usable.issuperset(each.binaries)]
-        choices = find_choices(problem, selections, self._is_target)
+        selections = find_selections(problem.with_rows(self._reliable))
+        selections = [each for each in selections if self._request.usable.issuperset(each.binaries)]
+        choices = find_choices(problem, selections, self._is_target, self._request.open_rows)
         self._merge_rows(choices)
         origins = [list({id(row): row for own in choice.rows for row in own.origins}.values()) for choice in choices]
         curved = [row for row in problem.rows if row.indicator == ALWAYS and row.nonlinear() and self._is_target(row)]
         switches = self._switches(choices) if curved and self._writes_perspectives else []
-        bounded = self._tighten(choices, switches)
+        box = self._tighten(choices, switches)
         analysed = list(map(self._analyse, choices, origins))
         self._decide(analysed)
         found = self._build(analysed)
-        found.impossible, found.bounded = self._impossible, bounded
+        found.choices = choices
+        found.box = box
         self._add_perspectives(found, curved, switches)
         return found
 
     def _merge_rows(self, choices: list[Choice]) -> None:
         """Find the rows that differ only in terms which exclude each other, among those that no choice rewrites."""
-        problem, switched = self._problem, {id(row) for choice in choices for own in choice.rows for row in own.origins}
+        problem = self._problem.with_rows(self._reliable)
+        switched = {id(row) for choice in choices for own in choice.rows for row in own.origins}
         prober = Prober(Fbbt(problem, tol.DEFAULT_FEASIBILITY), problem.box())
         for form, positions in find_exclusive_rows(problem, prober):
             rows = [problem.rows[k] for k in positions]
@@ -127,30 +142,38 @@ class Planner:
 
     def _switches(self, choices: list[Choice]) -> list[Choice]:
         """The binaries that switch a bound of one variable, each as a choice between itself and NONE."""
-        rows = ((choice, row) for choice in choices for row in choice.rows if len(row.body.terms) == 1)
-        binaries = {k for choice, row in rows for k in choice.alternatives if k != NONE and k not in row.tightest()}
-        return [Choice([y, NONE], None) for y in sorted(binaries)]
+        binaries: set[int] = set()
+        for choice in choices:
+            enforcing = [set(row.tightest()) for row in choice.rows if len(row.body.terms) == 1]
+            binaries.update(set(choice.alternatives) - set.intersection(*enforcing) - {NONE} if enforcing else ())
+        return [Choice([y, NONE], None, boxes={y: {}, NONE: {}}) for y in sorted(binaries)]
 
-    def _tighten(self, choices: list[Choice], switches: list[Choice]) -> list[int]:
-        """Tighten the switched variables' bounds and return those variables, and drop the impossible alternatives."""
+    def _tighten(self, choices: list[Choice], switches: list[Choice]) -> Box:
+        """Tighten the switched variables' bounds, drop the impossible alternatives, and return the global box."""
         problem, budget = self._problem, self._subsolvers.budget
         variables = problem.graph.variables(ref for each in choices for row in each.rows for ref in row.body.terms)
-        probed = problem.with_rows(problem.rows)
+        probed = problem.with_rows(self._reliable)
+        own = own_boxes(problem, choices)
+        for choice, boxes in zip(choices, own):
+            choice.boxes = dict(boxes)
         box = probe_alternatives(probed, choices + switches, budget)
         unbounded = ints(j for j in variables if box.ub[j] - box.lb[j] == INF)
         if len(unbounded) and self._is_small(problem) and any(not row.is_big_m() for c in choices for row in c.rows):
-            probed.set_box(tightest_box(problem, unbounded, True, INF, self._subsolvers)[0])
+            probed.set_box(tightest_box(probed, unbounded, True, INF, self._subsolvers)[0])
             box = probe_alternatives(probed, choices + switches, budget)
+        for choice, boxes in zip(choices, own):
+            is_algebraic = any(origin.indicator == ALWAYS for row in choice.rows for origin in row.origins)
+            choice.is_self_contained = not is_algebraic and follows_from(boxes, choice, problem, box)
         # The bounds of the other variables are not imposed, so nothing may be dropped on their account.
-        bounded = [j for j in variables if not problem.is_binary(j)]
-        for j in bounded:
-            problem.lb[j], problem.ub[j] = float(box.lb[j]), float(box.ub[j])
+        for j in variables:
+            if not problem.is_binary(j):
+                problem.lb[j], problem.ub[j] = float(box.lb[j]), float(box.ub[j])
         for choice in choices:
-            for k in [k for k in choice.alternatives if k not in choice.boxes]:
-                choice.drop(k)
-                self._impossible += [k] * (k != NONE)
-                self._made_exact += [choice] * (k == NONE)
-        return bounded
+            if NONE in choice.alternatives and NONE not in choice.boxes:
+                self._made_exact.append(choice)
+            choice.drop_impossible()
+            self._impossible += choice.impossible
+        return box
 
     def _is_small(self, problem: Problem) -> bool:
         return work.of_presolve(problem) < _MAX_SECONDS * work.SECOND and not self._subsolvers.budget.passed_limit()
@@ -165,23 +188,32 @@ class Planner:
         translates, left = find_translates(problem, choice), {id(row): dict(row.sides) for row in choice.rows}
         for each in translates:
             for k, row in each.rows.items():
-                implied, largest = implied_bounds(each, k), whole.of_form(row.body)[1]
+                implied, largest = implied_bounds(each, k, row.sides), whole.of_form(row.body)[1]
                 sides = left[id(row)].items()
                 left[id(row)] = {i: side for i, side in sides if i != k and min(implied.get(i, INF), largest) > side}
         # A big-M row that is not shown to be slack under the other alternatives stays as it is.
         rows = [row if row.is_big_m() else replace(row, sides=left[id(row)]) for row in choice.rows if left[id(row)]]
         choice = replace(choice, rows=rows)
-        try:
-            bounds = maxima(problem, choice, self._subsolvers)
-        except Stop:  # the time is up, so no LP is solved this time
-            bounds = maxima(problem, choice, self._subsolvers)
+        parts = [choice.narrowed_to(row) for row in rows] if choice.is_wide() else [choice]
+        bounds = [(part, found) for part in parts for found in self._maxima(part)]
         takes = {
             HULL: rows_for_hull(problem, choice, self._traits.takes_cones),
             P_SPLIT: rows_for_split(problem, choice),
         }
-        if len(problem.graph.variables(ref for row in takes[HULL] for ref in row.body.terms)) < 2:
+        copied = problem.graph.variables(ref for row in takes[HULL] for ref in row.body.terms)
+        if len(copied) < 2:
             takes[HULL] = []  # on one variable, the least M is the hull
+        if choice.is_wide() and len(copied) > _MAX_GROWTH:
+            takes[HULL] = []
+        if choice.is_wide():
+            takes[P_SPLIT] = []
         return _Analysed(choice, translates, origins, bounds, takes if len(choice.alternatives) > 1 else {})
+
+    def _maxima(self, choice: Choice) -> list[dict[int, float]]:
+        try:
+            return maxima(self._problem, choice, self._subsolvers)
+        except Stop:  # the time is up, so no LP is solved this time
+            return maxima(self._problem, choice, self._subsolvers)
 
     def _decide(self, analysed: list[_Analysed]) -> None:
         """Set the formulation of each choice that the hull or a P-split could take, by the bounds that they give."""
@@ -221,6 +253,8 @@ class Planner:
 
     def _measure(self, analysed: list[_Analysed], max_size: float) -> tuple[float, int]:
         """The bound and the size of the problem under the present formulations. One that is too large gets no bound."""
+        if self._subsolvers.budget.passed_limit():
+            return -math.inf, 1
         problem = self._build(analysed).builder.result()
         size = problem.size + len(problem.rows)
         return continuous_bound(problem, self._subsolvers) if size <= max_size else -math.inf, size
@@ -259,9 +293,11 @@ class Planner:
             add_translates(builder, choice, translates, self._traits.takes_cones)
         if taken:
             (add_hull if analysed.formulation == HULL else add_split)(builder, choice, taken)
-        big_m, done, kept = BigMRows(builder, choice, self._traits.takes_products), set(map(id, taken)), set[int]()
-        for row, bounds in zip(choice.rows, analysed.bounds):
-            if id(row) not in done and not big_m.add(row, bounds):
+        big_m = BigMRows(builder, self._traits.takes_products, self._request.stated_m)
+        done = set(map(id, taken))
+        kept: set[int] = set()
+        for row, (over, bounds) in zip(choice.rows, analysed.bounds):
+            if id(row) not in done and not big_m.add(over, row, bounds):
                 kept.add(id(row.origins[0]))
         builder.replaced |= set(map(id, analysed.origins)) - kept
         shared = [row for row in choice.rows if len(row.origins) > 1 and len(row.sides) == len(choice.alternatives)]
@@ -270,9 +306,11 @@ class Planner:
             (analysed.translates, "hull without copies", "its disjuncts are translates or multiples of one convex set"),
             (shared and is_shared, "hull without copies", "its disjuncts share their left-hand sides"),
             (taken, analysed.formulation, analysed.reason),
-            (big_m.with_m and not (is_shared or taken), "least M", analysed.reason),
-            (big_m.as_products, "products with binaries", "a row has no finite M"),
-            (big_m.on_copies, "copies within the domain", "a function is undefined where its disjunct is off"),
+            (big_m.with_stated_m, "stated M", "the bounds give no usable M, and a BigM suffix does"),
+            (choice.open_rows, "computed M", "its rows have data that may change"),
+            (big_m.with_m > big_m.with_stated_m and not (is_shared or taken), "least M", analysed.reason),
+            (big_m.as_products, PRODUCTS, "a row has no finite M"),
+            (big_m.on_copies, "copies within the domain", "a function is undefined or huge where its disjunct is off"),
         ]
         names = dict.fromkeys(name for applies, name, _ in parts if applies)
         reasons = dict.fromkeys(reason for applies, _, reason in parts if applies)

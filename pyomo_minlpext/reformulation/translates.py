@@ -7,7 +7,7 @@ different radii the hull is the cone ``‖A·x + Σ o[k]·y[k]‖ <= Σ r[k]·y[
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from pyomo_minlpext import tolerances as tol
@@ -143,14 +143,15 @@ def _rebuilt(builder: Builder, shape: _Shape, constants: Iterator[Form], source:
     return total
 
 
-def implied_bounds(translates: Translates, own: int) -> dict[int, float]:
-    """Upper bounds on the body of one alternative's row, under the row of each other. Only balls have them.
+def implied_bounds(translates: Translates, own: int, others: Iterable[int]) -> dict[int, float]:
+    """Upper bounds on the body of one alternative's row, under the rows of some others. Only balls have them.
 
     They follow from the triangle inequality.
     """
     shape, rows, constants, scales = translates
     weights, found = [weight for _, _, weight, _ in shape.nonlinear], {}
-    for k, other in constants.items() if shape.is_ball() else ():
+    for k in others if shape.is_ball() else ():
+        other = constants[k]
         distance = math.sqrt(sum(w * (a - b) ** 2 for w, a, b in zip(weights, constants[own][1:], other[1:])))
         excess = (distance + math.sqrt(max(-other[0], 0.0))) ** 2 + constants[own][0]
         found[k] = rows[own].sides[own] + scales[own] * excess * (1 - tol.SUM_ROUNDING)

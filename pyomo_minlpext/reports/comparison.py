@@ -24,6 +24,7 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.parallel.worker_pool import WorkerPool
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
+from pyomo_minlpext.reports.equivalence import ModelCopy, cut_off_by
 from pyomo_minlpext.reports.formulations import FORMULATIONS, ON_REQUEST, build_formulation
 from pyomo_minlpext.reports.log import relative_gap
 from pyomo_minlpext.reports.model_pickling import RuleNeeded, pickle_for_workers
@@ -34,6 +35,8 @@ from pyomo_minlpext.reports.text import format_number
 
 #: The most seconds for finding the weak disjunctions, and the least share of the gap for which one is named.
 _WEAKNESS_SECONDS, _LEAST_SHARE = 10.0, 0.01
+#: The least seconds for the solve of the user's own model, against which the rows are checked.
+_LEAST_CHECK_SECONDS = 2.0
 
 
 def compare_formulations(
@@ -88,7 +91,8 @@ def compare_formulations(
             found[name] = _measure(model, name, runner, config.solve)
             show(_summary(found[name]))
         rows = [found[name] for name in names]
-        big_m_gap = _set_gap_closed(model, rows, runner)
+        best = _check_rows(model, rows, runner)
+        big_m_gap = _set_gap_closed(rows, best, sign)
         weakest = _weakest_disjunctions(model, big_m_gap, runner) if big_m_gap else None
     return Comparison(model.name, solver if config.solve else None, rows, weakest, sign)
 
@@ -141,7 +145,10 @@ def _measure_in_parallel(
 
 def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> FormulationRow:
     """Build a formulation on a clone, bound it, and solve it if asked. A failure becomes the row's note."""
-    row, copy, step = FormulationRow(name), model.clone(), "cannot be built"
+    row = FormulationRow(name)
+    clone = ModelCopy(model)
+    copy = clone.block
+    step = "cannot be built"
     try:
         started = perf_counter()
         build_formulation(name, copy, runner.seconds, runner.solvers[0].name)
@@ -152,7 +159,7 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
         row.bound, row.note = _relaxation_bound(reading, runner)
         if solve:
             step = "was not solved"
-            _solve(copy, row, runner)
+            _solve(clone, row, runner)
     except Stop:
         row.note = f"{step} within the time limit"
     except Exception as error:  # whatever Pyomo or the solver raises is this row's result
@@ -160,15 +167,21 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
     return row
 
 
-def _solve(model: Any, row: FormulationRow, runner: _Runner) -> None:
+def _solve(clone: ModelCopy, row: FormulationRow, runner: _Runner) -> None:
     """Solve a formulation with each seed, and put the median run into its row. An unfinished run ranks by its gap."""
     runs = []
     for solver in runner.solvers:
         started, run = perf_counter(), replace(row)
-        run.status, run.objective, run.final_bound, run.nodes, _ = solver.solve(model, runner.seconds, runner.sign)
+        run.status, run.objective, run.final_bound, run.nodes, load = solver.solve(
+            clone.block, runner.seconds, runner.sign
+        )
         run.solve_seconds = perf_counter() - started
         if run.objective is not None and run.final_bound is not None:
             run.final_gap = relative_gap(run.objective, run.final_bound)
+        if run.objective is not None:
+            load()
+            if (violated := clone.violated_in_original()) is not None:
+                _reject(run, f"its solution violates '{violated.name}'")
         runs.append(run)
     runs.sort(key=lambda run: (-1 if run.status == "optimal" else run.final_gap or math.inf, run.seconds()))
     vars(row).update(vars(runs[len(runs) // 2]))
@@ -176,9 +189,38 @@ def _solve(model: Any, row: FormulationRow, runner: _Runner) -> None:
         row.fastest_seconds, row.slowest_seconds = (f(run.solve_seconds or 0.0 for run in runs) for f in (min, max))
 
 
+def _reject(row: FormulationRow, reason: str) -> None:
+    """Clear the figures of a row that are about another problem than the user's."""
+    row.status = row.objective = row.bound = row.final_bound = row.final_gap = None
+    row.note = f"is not equivalent to the model: {reason}"
+
+
+def _check_rows(model: Any, rows: list[FormulationRow], runner: _Runner) -> float | None:
+    """Reject the rows that cut off the best solution of the user's own model. Return its objective, if there is one."""
+    sign = runner.sign
+    found = [row.objective for row in rows if row.objective is not None]
+    if any(row.bound is not None or row.status for row in rows):
+        # The rows may all err alike. Where they have solutions, the model itself gets about as long as one of them.
+        seconds = min(
+            runner.seconds, max(_LEAST_CHECK_SECONDS, *(row.seconds() for row in rows)) if found else math.inf
+        )
+        clone = ModelCopy(model)
+        results = SolverFactory("minlpext").solve(clone.block, time_limit=seconds, load_solutions=False)
+        if results.incumbent_objective is not None:
+            found.append(results.incumbent_objective)
+    if not found:
+        return None
+    best = sign * min(sign * value for value in found)
+    for row in rows:
+        if cut_off_by(row, best, sign):
+            _reject(row, f"it cuts off a solution with the objective {format_number(best)}")
+    return best
+
+
 def _weakest_disjunctions(model: Any, big_m_gap: float, runner: _Runner) -> list[tuple[str, float]]:
     """The disjunctions that alone account for some of big-M's gap, with their shares, the largest first."""
-    build_formulation("big-M", copy := model.clone(), runner.seconds, "minlpext")
+    clone = ModelCopy(model)
+    build_formulation("big-M", copy := clone.block, runner.seconds, "minlpext")
     origins = gdp_origins(copy)
     with open_subsolvers(Settings(time_limit=min(runner.seconds, _WEAKNESS_SECONDS))) as subsolvers:
         gains = gains_of_selections(read(copy).problem, subsolvers)
@@ -198,20 +240,15 @@ def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, 
     return finite(reading.sign * outcome.bound), note
 
 
-def _set_gap_closed(model: Any, rows: list[FormulationRow], runner: _Runner) -> float:
+def _set_gap_closed(rows: list[FormulationRow], best: float | None, sign: float) -> float:
     """Set each row's ``gap_closed``: the share that its bound closes of big-M's gap to the best objective.
 
     Return that gap, or zero if there is none or it is not known.
     """
-    sign, base = runner.sign, rows[0].bound
-    found = [row.objective for row in rows if row.objective is not None]
-    if base is not None and not found and not any(row.status for row in rows):
-        # The share needs an objective to measure against.
-        results = SolverFactory("minlpext").solve(model.clone(), time_limit=runner.seconds, load_solutions=False)
-        found = [results.incumbent_objective] * (results.incumbent_objective is not None)
-    if base is None or not found:
+    base = rows[0].bound
+    if base is None or best is None:
         return 0.0
-    big_m_gap = min(sign * value for value in found) - sign * base
+    big_m_gap = sign * (best - base)
     no_gap = big_m_gap <= tol.COMPARISON_NO_GAP * max(1.0, abs(base))
     for row in rows:
         if row.bound is not None:

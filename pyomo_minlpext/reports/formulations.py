@@ -12,9 +12,9 @@ from functools import partial
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Constraint, ConstraintList, TransformationFactory
+from pyomo.core import Block, Constraint, ConstraintList, TransformationFactory
 from pyomo.core.expr.visitor import identify_variables
-from pyomo.gdp import Disjunction
+from pyomo.gdp import Disjunct, Disjunction
 from pyomo.gdp.plugins.partition_disjuncts import compute_fbbt_bounds
 from pyomo.opt import SolverFactory
 
@@ -23,10 +23,12 @@ from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watchdog import within_limits
-from pyomo_minlpext.engines.subsolvers import open_subsolvers
+from pyomo_minlpext.engines.subsolvers import Subsolvers, open_subsolvers
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Row
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.restriction import restrict
+from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reformulation.big_m_values import upper_bound
 from pyomo_minlpext.reports.logic_as_algebra import logic_as_algebra
@@ -51,8 +53,16 @@ def _disjunctions(model: Any) -> list[Any]:
     return found
 
 
-def _hull(model: Any, seconds: float) -> None:
+def _check_exclusive(model: Any) -> None:
+    """Raise ``ModelError`` unless the model has disjunctions, and each selects exactly one disjunct."""
     _disjunctions(model)
+    for disjunction in model.component_data_objects(Disjunction, True, descend_into=(Block, Disjunct)):
+        if not disjunction.xor:
+            raise ModelError(f"disjunction '{disjunction.name}' may select several disjuncts (xor=False)")
+
+
+def _hull(model: Any, seconds: float) -> None:
+    _check_exclusive(model)
     hull, option = TransformationFactory("gdp.hull"), "well_defined_points_heuristic_solver"
     # Only the newer versions of Pyomo call a solver here.
     options = {option: SolverFactory("minlpext", time_limit=seconds)} if option in hull.CONFIG else {}
@@ -60,6 +70,7 @@ def _hull(model: Any, seconds: float) -> None:
 
 
 def _multiple_big_m(model: Any, seconds: float) -> None:
+    _check_exclusive(model)
     TransformationFactory("gdp.mbigm").apply_to(
         model,
         bigM=_m_values(model, seconds),
@@ -74,35 +85,48 @@ def _m_values(model: Any, seconds: float) -> dict[tuple[Any, Any], tuple[float |
     The keys are (constraint, other disjunct of the same disjunction). The values are a lower bound on body - lower and
     an upper bound on body - upper, with None for a side that the constraint lacks.
     """
+    problem = read(model, with_ties=False).problem.without_objective()
+    rows_of: dict[int, list[Row]] = defaultdict(list)
+    for row in problem.rows:
+        rows_of[id(row.source)].append(replace(row, indicator=ALWAYS))
     disjunctions = [[d for d in disjunction.disjuncts if d.active] for disjunction in _disjunctions(model)]
-    problem = read(model).problem.without_objective()
-    by_source = {id(row.source): row for row in problem.rows}
-    rows: dict[int, list[Row]] = defaultdict(list)
-    for disjunct in (d for disjuncts in disjunctions for d in disjuncts):
-        for constraint in disjunct.component_data_objects(Constraint, active=True):
-            rows[id(disjunct)] += [by_source[id(constraint)]] if id(constraint) in by_source else []
+    rows = {
+        id(disjunct): [row for c in disjunct.component_data_objects(Constraint, True) for row in rows_of[id(c)][-1:]]
+        for disjuncts in disjunctions
+        for disjunct in disjuncts
+    }
     nonlinear_pairs = sum(
         (len(ds) - 1) * sum(not row.is_linear() for d in ds for row in rows[id(d)]) for ds in disjunctions
     )
     splits = min(_TOTAL_SPLITS // max(nonlinear_pairs, 1), _MAX_SPLITS)
     values = {}
+    box = problem.box()
     with open_subsolvers(Settings(time_limit=seconds, cut_strengthening="none")) as subsolvers:
         for disjuncts in disjunctions:
+            owners = {id(row.source): disjunct for disjunct in disjuncts for row in rows[id(disjunct)]}
+            own = [row for disjunct in disjuncts for row in rows[id(disjunct)]]
+            variables = ints(problem.graph.variables(ref for row in own for ref in row.terms))
+            small = restrict(replace(problem, rows=own), box, variables)[0]
             for other in disjuncts:
-                try:
-                    parts = relax(
-                        problem.with_rows([replace(r, indicator=ALWAYS) for r in rows[id(other)]]), subsolvers
-                    )[0]
-                except Stop as stop:
-                    if stop.status != Status.INFEASIBLE:
-                        raise
-                    parts = None
-                for row in (row for d in disjuncts if d is not other for row in rows[id(d)]):
+                parts = _relaxed(
+                    small.with_rows([row for row in small.rows if owners[id(row.source)] is other]), subsolvers
+                )
+                for row in (row for row in small.rows if owners[id(row.source)] is not other):
                     subsolvers.budget.remaining()
                     lower = _max_violation(parts, Form(row.terms, -row.lo).scaled(-1.0), splits, row, other)
                     upper = _max_violation(parts, Form(row.terms, -row.hi), splits, row, other)
                     values[row.source, other] = None if lower is None else -lower, upper
     return values
+
+
+def _relaxed(problem: Problem, subsolvers: Subsolvers) -> Parts | None:
+    """The relaxation of a problem, or None if that is infeasible."""
+    try:
+        return relax(problem, subsolvers)[0]
+    except Stop as stop:
+        if stop.status != Status.INFEASIBLE:
+            raise
+        return None
 
 
 def _max_violation(parts: Parts | None, inequality: Form, splits: int, row: Row, other: Any) -> float | None:
@@ -122,14 +146,15 @@ def _with_cuts(strategy: str) -> Callable[[Any, float], None]:
     """The formulation that applies big-M and then adds cuts strengthened by ``strategy``, "st" or "mt"."""
 
     def build(model: Any, seconds: float) -> None:
-        _big_m(model, seconds)
-        TransformationFactory("minlpext.strengthen_cuts").apply_to(model, strategy=strategy, time_limit=seconds)
+        TransformationFactory("minlpext.strengthen_cuts").apply_to(
+            model, strategy=strategy, time_limit=seconds, freeze_data=True
+        )
 
     return build
 
 
 def _p_split(model: Any, seconds: float) -> None:
-    _disjunctions(model)
+    _check_exclusive(model)
     options = {"num_partitions": 2, "compute_bounds_method": compute_fbbt_bounds, "assume_fixed_vars_permanent": True}
     TransformationFactory("gdp.between_steps").apply_to(model, **options)
 
@@ -177,11 +202,16 @@ ON_REQUEST = ("cutting planes", "basic steps")
 def build_formulation(name: str, model: Any, seconds: float, solver: str) -> None:
     """Turn a model into the formulation of this name, for a solver. ``Stop`` leaves it half transformed."""
     if name == "reformulate":
-        TransformationFactory("minlpext.reformulate").apply_to(model, solver=solver, time_limit=seconds)
-        return
-    logic_as_algebra(model)
-    build = partial((_BY_PYOMO | _WITH_CUTS)[name], model, seconds)
-    if name in _WITH_CUTS or name == FORMULATIONS[0]:
-        build()
-    else:  # Pyomo's transformations have no limit, and some take quadratic time
-        within_limits(Budget(Settings(time_limit=max(seconds, _LEAST_SECONDS))), build)
+        transformation = TransformationFactory("minlpext.reformulate")
+        transformation.apply_to(model, solver=solver, time_limit=seconds, freeze_data=True)
+    else:
+        logic_as_algebra(model)
+        build = partial((_BY_PYOMO | _WITH_CUTS)[name], model, seconds)
+        if name in _WITH_CUTS or name == FORMULATIONS[0]:
+            build()
+        else:  # Pyomo's transformations have no limit, and some take quadratic time
+            within_limits(Budget(Settings(time_limit=max(seconds, _LEAST_SECONDS))), build)
+    # Nobody changes this copy's data, and the rows that check them are no part of a formulation's size.
+    for row in model.component_objects(Constraint, active=True):
+        if hasattr(row.parent_block(), "added_by") and row.local_name.startswith(("check", "ties")):
+            row.deactivate()

@@ -3,7 +3,6 @@
 Those would turn them into nested disjunctions of their own, which ``gdp.mbigm`` then refuses and reports would name.
 """
 
-import logging
 from typing import Any
 
 from pyomo.core import Block, LogicalConstraint, TransformationFactory
@@ -13,10 +12,5 @@ from pyomo.gdp import Disjunct
 def logic_as_algebra(model: Any) -> None:
     """Replace the model's active logical constraints, those inside disjuncts too."""
     if targets := list(model.component_data_objects(LogicalConstraint, True, False, (Block, Disjunct))):
-        # The caller gives its own warning about fixed values.
-        logger = logging.getLogger("pyomo.minlpext")
-        was_disabled, logger.disabled = logger.disabled, True
-        try:
-            TransformationFactory("minlpext.reformulate").apply_to(model, targets=targets, solver="minlpext")
-        finally:
-            logger.disabled = was_disabled
+        transformation = TransformationFactory("minlpext.reformulate")
+        transformation.apply_to(model, targets=targets, solver="minlpext", freeze_data=True)

@@ -21,10 +21,13 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Row
 from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reading.values import point_from_values
-from pyomo_minlpext.reports.text import Printable, counted, section
-from pyomo_minlpext.transformations.blocks import add, additions, block_on
-from pyomo_minlpext.transformations.targets import enclosing_disjunct, expand_targets, warn_about_data
+from pyomo_minlpext.reports.text import counted, section
+from pyomo_minlpext.transformations.blocks import add, additions, remove_rows
+from pyomo_minlpext.transformations.journal import Journal, Revertible
+from pyomo_minlpext.transformations.premises import PremiseCollector
+from pyomo_minlpext.transformations.targets import Homes, enclosing_disjunct, expand_targets
 
 _PURPOSE = "This is for solvers that cut by gradients, such as MindtPy's ECP. It slows down SCIP and its like."
 
@@ -81,7 +84,7 @@ class GaugeFunction:
 
 
 @dataclass(repr=False)
-class GaugeReport(Printable):
+class GaugeReport(Revertible):
     """The report of ``minlpext.gauge``. The keys of each map are the user's constraints."""
 
     #: From each quadratic constraint to the constraint that has replaced it.
@@ -95,6 +98,11 @@ class GaugeReport(Printable):
     notes: list[str] = field(default_factory=list)
     #: Whom the transformation is for.
     purpose: str = ""
+
+    def _revert_without_journal(self) -> None:
+        for constraint in self.rewritten:
+            constraint.activate()
+        remove_rows([*self.rewritten.values(), *(cut for cuts in self.supported.values() for cut in cuts)])
 
     def __str__(self) -> str:
         lines = [
@@ -112,14 +120,14 @@ class _Skip(Exception):
     """Raised to leave a constraint alone. The message is the reason for the report."""
 
 
-def gauge(model: Any, config: Any, name: str) -> GaugeReport:
+def gauge(model: Any, config: Any, journal: Journal) -> GaugeReport:
     """Apply ``minlpext.gauge``. The model is changed only after every target has been examined."""
     targets = {id(target) for target in expand_targets(model, config.targets) if target.ctype is Constraint}
     named = {id(target) for target in config.targets or ()}
-    reading, report = read(model), GaugeReport(purpose=_PURPOSE)
+    reading, report = read(model, with_ties=False), GaugeReport(purpose=_PURPOSE)
     load_kernels()
     point = point_from_values(reading, config.interior_point or (), "interior_point")
-    done = {id(component) for pair in additions(model, name) for component in pair}
+    done = {id(component) for pair in additions(model, journal.name) for component in pair}
     changes = []
     for row in reading.problem.rows:
         constraint: Any = row.source
@@ -141,17 +149,23 @@ def gauge(model: Any, config: Any, name: str) -> GaugeReport:
             cuts = convex_set.hyperplanes(interior, config.cuts)
             changes.append((constraint, False, [_dot(slope.tolist(), variables) <= rhs for slope, rhs in cuts]))
 
-    bounded = (v for constraint, replaces, _ in changes if not replaces for v in report.gauges[constraint].variables)
-    warn_about_data(name, report.gauges, bounded)
+    homes = Homes(model)
+    collectors = ComponentMap()
     for constraint, replaces, expressions in changes:
-        disjunct = enclosing_disjunct(constraint)
-        block = block_on(model if disjunct is None else disjunct, name)  # a disjunct's rows hold only within it
+        if (home := homes.of(constraint)) not in collectors:
+            collectors[home] = PremiseCollector(journal, home)
+        collectors[home].add_data([constraint.expr], with_bounds=not replaces)
+        # The rows hold where their source does: within its disjunct, and while its block is active.
+        is_inside = any(block is model for block in ancestors(constraint))
+        block = journal.block_on(constraint.parent_block() if is_inside else model)
         added = [add(block, expression, constraint) for expression in expressions]
         if replaces:
-            constraint.deactivate()
+            journal.set_aside(constraint)
             report.rewritten[constraint] = added[0]
         else:
             report.supported[constraint] = added
+    for collector in collectors.values():
+        collector.install()
     return report
 
 

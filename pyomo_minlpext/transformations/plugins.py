@@ -22,6 +22,10 @@ def _config(**options: ConfigValue) -> ConfigDict:
     return config
 
 
+def _freeze_data() -> ConfigValue:
+    return ConfigValue(False, Bool, "Use the present values of all data, which then must not change.")
+
+
 class _MappedTransformation(Transformation):
     """A transformation that knows which of the user's components each added constraint stands for."""
 
@@ -37,13 +41,16 @@ class _MappedTransformation(Transformation):
         config = self.CONFIG()
         set_options(config, options, self.NAME)
         import_scipy_alone()
-        self.report = self._transform(model, config)
-        if self.report is not None:
-            self.report.keep_alive(model)
+        from pyomo_minlpext.transformations.journal import transaction
+
+        self.report = transaction(model, self.NAME, lambda journal: self._transform(model, config, journal))
         return self.report
 
-    def _transform(self, model: Any, config: Any) -> Any:
-        """Change the model, and return the report. Each subclass imports its code here, to keep this module light."""
+    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
+        """Change the model through the journal, and return the report.
+
+        Each subclass imports its code here, to keep this module light.
+        """
         raise NotImplementedError
 
     def get_src_constraint(self, added: Any) -> Any:
@@ -68,14 +75,15 @@ class StrengthenCuts(_MappedTransformation):
         time_limit=ConfigValue(math.inf, number(float), "Seconds. What was found by then is added."),
         objective_cutoff=ConfigValue(None, number(float, -math.inf), "Points with a worse objective may be cut off."),
         cuts=ConfigValue(None, components, "Linear inequalities or constraints of your own to strengthen."),
+        freeze_data=_freeze_data(),
         seed=ConfigValue(0, number(int), "The seed of every random choice."),
         **worker_options(),
     )
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
         from pyomo_minlpext.transformations.strengthen_cuts import strengthen_cuts
 
-        return strengthen_cuts(model, config, self.NAME)
+        return strengthen_cuts(model, config, journal)
 
 
 class Reformulate(_MappedTransformation):
@@ -84,14 +92,15 @@ class Reformulate(_MappedTransformation):
     NAME = "minlpext.reformulate"
     CONFIG = _config(
         solver=ConfigValue(None, text, "The name of the solver that the model is meant for."),
+        freeze_data=_freeze_data(),
         symmetry=ConfigValue(False, Bool, "Add rows that keep one of each set of equivalent solutions."),
         time_limit=ConfigValue(math.inf, number(float), "Seconds, after which only what is necessary is done."),
     )
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
         from pyomo_minlpext.transformations.reformulate import reformulate
 
-        return reformulate(model, config, self.NAME)
+        return reformulate(model, config, journal)
 
 
 class Gauge(_MappedTransformation):
@@ -103,10 +112,10 @@ class Gauge(_MappedTransformation):
         cuts=ConfigValue(8, number(int), "Supporting hyperplanes for each constraint that is not quadratic."),
     )
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
         from pyomo_minlpext.transformations.gauge import gauge
 
-        return gauge(model, config, self.NAME)
+        return gauge(model, config, journal)
 
 
 class TightenBounds(_MappedTransformation):
@@ -120,10 +129,10 @@ class TightenBounds(_MappedTransformation):
         **worker_options(),
     )
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
         from pyomo_minlpext.transformations.tighten_bounds import tighten_bounds
 
-        return tighten_bounds(model, config, self.NAME)
+        return tighten_bounds(model, config, journal)
 
 
 class Surrogate(_MappedTransformation):
@@ -133,10 +142,10 @@ class Surrogate(_MappedTransformation):
     CONFIG = surrogate_config(as_function=False)
     CONFIG.declare("reverse", ConfigValue(None, None, "The report of the use to undo, or True for every use."))
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
         from pyomo_minlpext.transformations.surrogate import reverse, surrogate
 
-        return reverse(model, config.reverse, self.NAME) if config.reverse else surrogate(model, config, self.NAME)
+        return reverse(model, config.reverse, self.NAME) if config.reverse else surrogate(model, config, journal)
 
 
 def register_transformations() -> None:

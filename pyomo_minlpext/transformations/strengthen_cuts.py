@@ -11,32 +11,29 @@ from time import perf_counter
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Block, ComponentUID, Constraint, TransformationFactory, quicksum
+from pyomo.core import Constraint, quicksum
 from pyomo.core.expr.relational_expr import InequalityExpression
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
-from pyomo.gdp import Disjunct, Disjunction, GDP_Error
+from pyomo.gdp import Disjunct
 
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.budget import Status
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
-from pyomo_minlpext.errors import ModelError, OptionError
+from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.problem import ALWAYS, Row
 from pyomo_minlpext.reading.expressions import Unreadable
-from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.origins import gdp_origins
-from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, CutRoundResult, run_cut_rounds
-from pyomo_minlpext.reports.logic_as_algebra import logic_as_algebra
-from pyomo_minlpext.reports.text import Printable, counted, format_number, listed, section
-from pyomo_minlpext.transformations.blocks import add, block_on
-from pyomo_minlpext.transformations.targets import (
-    enclosing_disjunct,
-    expand_targets,
-    fixed_indicators,
-    warn_about_data,
-)
+from pyomo_minlpext.reports.text import counted, format_number, listed, section
+from pyomo_minlpext.transformations.big_m_first import apply_big_m, has_logical_parts
+from pyomo_minlpext.transformations.blocks import add, additions, exclude, remove_rows
+from pyomo_minlpext.transformations.data import variables_in
+from pyomo_minlpext.transformations.following import OpenReading, read_frozen, read_with_free_binaries
+from pyomo_minlpext.transformations.journal import Journal, Revertible
+from pyomo_minlpext.transformations.premises import PremiseCollector
+from pyomo_minlpext.transformations.targets import enclosing_disjunct, expand_targets
 
 #: The rounds of separation if the user gives neither ``rounds`` nor cuts.
 _DEFAULT_ROUNDS = 20
@@ -46,10 +43,11 @@ _STOP_NOTES = {
     Status.UNBOUNDED: "The continuous relaxation is unbounded, so it has no optimum to separate.",
     Status.TIME_LIMIT: "The time limit ended the rounds early.",
 }
+_BIG_M_NOTE = "gdp.bigm was applied first."
 
 
 @dataclass(repr=False)
-class StrengtheningReport(Printable):
+class StrengtheningReport(Revertible):
     """The report of ``minlpext.strengthen_cuts``: the cuts that were added, and the bound that they gained."""
 
     strategy: str
@@ -69,6 +67,13 @@ class StrengtheningReport(Printable):
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
 
+    def _revert_without_journal(self) -> None:
+        if _BIG_M_NOTE in self.notes:
+            super()._revert_without_journal()
+        remove_rows(self.cuts)
+        for binary in self.fixed:
+            binary.unfix()
+
     def __str__(self) -> str:
         lines = [
             f"Cut strengthening ({self.strategy.upper()}): {counted(len(self.cuts), 'cut')} on {self.block.name}, "
@@ -83,70 +88,55 @@ class StrengtheningReport(Printable):
         return "\n".join(lines + self.notes)
 
 
-def strengthen_cuts(model: Any, config: Any, name: str) -> StrengtheningReport:
-    """Apply ``minlpext.strengthen_cuts``. The model is changed only after the cuts have been found.
-
-    A model with active disjuncts is first transformed by ``gdp.bigm``.
-    """
-    original = read(model)
-    binaries = None if config.targets is None else _binaries_of(expand_targets(model, config.targets))
-    if config.objective_cutoff is not None and original.problem.objective_source is None:
-        raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
-    given = [_inequality(cut) for cut in _expand_indexed(config.cuts or [])]
-    reading, has_gdp = original, _has_disjuncts(model)
-    if has_gdp:  # on a copy, so that a failure leaves the model alone
-        copy, given, binaries = _clone_with(model, given, binaries)
-        _apply_big_m(copy)
-        reading = read(copy)
-    rows = [_row_of(reading, *cut) for cut in given]
+def strengthen_cuts(model: Any, config: Any, journal: Journal) -> StrengtheningReport:
+    """Apply ``minlpext.strengthen_cuts``. A model with active disjuncts is first transformed by ``gdp.bigm``."""
     load_kernels()
     started = perf_counter()
+    binaries = None if config.targets is None else _binaries_of(expand_targets(model, config.targets))
+    given = [_inequality(cut) for cut in _expand_indexed(config.cuts or [])]
+    report = StrengtheningReport(config.strategy, journal.block_on(model))
     settings = Settings(time_limit=config.time_limit, cut_strengthening=config.strategy, seed=config.seed)
     with open_subsolvers(replace(settings, threads=config.threads, executor=config.executor)) as subsolvers:
-        found = run_cut_rounds(reading.problem, _request(reading, config, rows, binaries), subsolvers)
+        if has_logical_parts(model):
+            apply_big_m(model, journal, subsolvers)
+            report.notes.append(_BIG_M_NOTE)
+        opened = read_frozen(model) if config.freeze_data else read_with_free_binaries(model, journal)
+        reading = opened.reading
+        if config.objective_cutoff is not None and reading.problem.objective_source is None:
+            raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
+        rows = [_row_of(reading, *cut) for cut in given]
+        unreliable = _unreliable(opened)
+        request = _request(reading, config, rows, binaries)._replace(unreliable=unreliable)
+        found = run_cut_rounds(reading.problem, request, subsolvers)
 
-    data = [row.source for row in original.problem.rows]
-    data += [original.problem.objective_source] * (config.objective_cutoff is not None)
-    warn_about_data(name, data + fixed_indicators(model), original.columns.components.values())
-    if has_gdp:
-        _apply_big_m(model)
-    report = StrengtheningReport(config.strategy, block_on(model, name), seconds=perf_counter() - started)
-    report.notes += ["gdp.bigm was applied first."] * has_gdp
-    _write(model, reading, found, report)
+    cuts = [cut.row for cut in found.given] + found.cuts
+    if columns := [j for row in cuts for j in row.terms] + found.impossible:
+        collector = PremiseCollector(journal, model, reading)
+        collector.add_linked_rows(columns, config.objective_cutoff is not None, unreliable)
+        collector.add_data(side for left, right, _ in given for side in (left, right))
+        collector.install()
+    _write(reading, found, report, journal)
+    report.seconds = perf_counter() - started
     return report
 
 
-def _has_disjuncts(model: Any) -> bool:
-    return any(True for _ in model.component_data_objects((Disjunction, Disjunct), True, False, Block))
+def _unreliable(opened: OpenReading) -> set[int]:
+    """The ids of the sources that no cut is to rest on: the objective, and the rows with data but without a binary.
 
-
-def _apply_big_m(model: Any) -> None:
-    logic_as_algebra(model)
-    try:
-        TransformationFactory("gdp.bigm").apply_to(model, assume_fixed_vars_permanent=True)
-    except GDP_Error as error:
-        raise ModelError(f"gdp.bigm, which has to be applied first, fails: {error}") from None
-
-
-def _clone_with(model: Any, given: list[Any], binaries: list[Any] | None) -> tuple[Any, Any, Any]:
-    """Return a clone of the model, and the given cuts and binaries expressed in the clone's components."""
-    memo: dict[Any, Any] = {}
-    copy = model.clone(memo)
-    moved = [
-        (replace_expressions(left, memo), replace_expressions(right, memo), memo.get(id(source), source))
-        for left, right, source in given
-    ]
-    return copy, moved, None if binaries is None else [memo.get(id(binary), binary) for binary in binaries]
+    The rows with binaries are what the cuts strengthen, so their data become premises.
+    """
+    problem = opened.reading.problem
+    rows = [row for row in problem.rows if id(row.source) in opened.with_data]
+    switched = {id(row.source) for row in rows if any(j >= 0 and problem.is_binary(j) for j in row.terms)}
+    unreliable = {id(row.source) for row in rows} - switched
+    return unreliable if problem.objective_source is None else unreliable | {id(problem.objective_source)}
 
 
 def _binaries_of(targets: list[Any]) -> list[Any]:
     """The variables whose selections may be used: those of the targets' constraints, and disjuncts' indicators."""
-    found = []
-    for target in targets:
-        disjunct = target if target.ctype is Disjunct else enclosing_disjunct(target)
-        found += [] if disjunct is None else [disjunct.binary_indicator_var]
-        found += identify_variables(target.expr) if target.ctype is Constraint else []
-    return found
+    disjuncts = (target if target.ctype is Disjunct else enclosing_disjunct(target) for target in targets)
+    indicators = [disjunct.binary_indicator_var for disjunct in disjuncts if disjunct is not None]
+    return indicators + variables_in(target.expr for target in targets if target.ctype is Constraint)
 
 
 def _expand_indexed(cuts: list[Any]) -> list[Any]:
@@ -197,19 +187,16 @@ def _request(reading: Reading, config: Any, given: list[Row], binaries: list[Any
     )
 
 
-def _write(model: Any, reading: Reading, found: CutRoundResult, report: StrengtheningReport) -> None:
-    """Add the cuts to the report's block, fix the impossible binaries to zero, and fill in the report."""
-    origins = gdp_origins(reading.model)
+def _write(reading: Reading, found: CutRoundResult, report: StrengtheningReport, journal: Journal) -> None:
+    """Add the cuts to the report's block, hold the impossible binaries at zero, and fill in the report."""
+    origins = gdp_origins(reading.model) | {id(row): source for row, source in additions(reading.model, journal.name)}
 
     def user_component(component: Any) -> Any:
-        """The user's component for one of the model that was read, which may be a big-M clone; else None."""
+        """The user's component behind one of the big-M model, or None."""
         component = origins.get(id(component), component)
-        if not hasattr(component, "ctype"):
-            return None
-        inside = reading.model is not model and any(block is reading.model for block in ancestors(component))
-        return ComponentUID(component, context=reading.model).find_component_on(model) if inside else component
+        return component if hasattr(component, "ctype") else None
 
-    variables = {j: user_component(variable) for j, variable in reading.columns.components.items()}
+    variables = reading.columns.components
     for row in [given.row for given in found.given] + found.cuts:
         body = quicksum(coef * variables[j] for j, coef in row.terms.items())
         report.cuts.append(
@@ -223,9 +210,13 @@ def _write(model: Any, reading: Reading, found: CutRoundResult, report: Strength
             report.notes.append(f"{cut.name} is connected to no selection, and was added as it was given.")
         elif not given.implied:
             report.notes.append(f"{cut.name} rests on its given side, which the model was not shown to imply.")
-    for binary in (variables[j] for j in found.impossible):
-        binary.fix(0)
-        report.fixed += [binary] * (not hasattr(binary.parent_block(), "added_by"))
+    impossible = [variables[j] for j in found.impossible]
+    exclude(report.block, impossible)
+    report.fixed += [binary for binary in impossible if not hasattr(binary.parent_block(), "added_by")]
+    # A fixing would outlast a block that is switched off.
+    for binary in impossible:
+        if binary.model() is reading.model and not binary.fixed:
+            journal.fix(binary, 0)
     relaxed = (user_component(error.component) for error in found.relaxed)
     report.relaxed = list({id(component): component for component in relaxed if component is not None}.values())
     if found.bounds:

@@ -1,21 +1,25 @@
 """``minlpext.surrogate``: write a surrogate relaxation into the model, in a way that can be undone."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reading.writing import Writer, variables_for
+from pyomo_minlpext.reformulation.choices import is_defined
 from pyomo_minlpext.reports.surrogate import SurrogateResult
 from pyomo_minlpext.reports.text import counted
-from pyomo_minlpext.transformations.blocks import add, new_block
+from pyomo_minlpext.transformations.blocks import add
+from pyomo_minlpext.transformations.journal import Journal, Revertible, remove
+from pyomo_minlpext.transformations.premises import PremiseCollector
 from pyomo_minlpext.transformations.surrogate_dual import relax
-from pyomo_minlpext.transformations.targets import fixed_indicators, warn_about_data
 
 
 @dataclass(repr=False)
-class SurrogateReport(SurrogateResult):
+class SurrogateReport(SurrogateResult, Revertible):
     """The report of ``minlpext.surrogate``: the result of the search, and what was changed in the model."""
 
     #: The block that holds everything that was added.
@@ -24,8 +28,7 @@ class SurrogateReport(SurrogateResult):
     replaced: list[Any] = field(default_factory=list)
     aggregations: list[Any] = field(default_factory=list)
 
-    def revert(self) -> None:
-        """Undo the transformation: remove its block, and activate the replaced constraints again."""
+    def _revert_without_journal(self) -> None:
         _undo(self.block)
 
     def __str__(self) -> str:
@@ -36,12 +39,12 @@ class SurrogateReport(SurrogateResult):
         )
 
 
-def surrogate(model: Any, config: Any, name: str) -> SurrogateReport:
+def surrogate(model: Any, config: Any, journal: Journal) -> SurrogateReport:
     """Apply ``minlpext.surrogate``: deactivate the aggregated constraints, and add their relaxation on a new block.
 
     The block holds the aggregations, and the linear rows, auxiliary variables and tighter bounds of the refinement.
     """
-    reading = read(model)
+    reading = read(model, with_ties=False)
     relaxation = relax(reading, config)
     units, problem = relaxation.units, relaxation.units.scaled
     base, variables = (
@@ -52,24 +55,31 @@ def surrogate(model: Any, config: Any, name: str) -> SurrogateReport:
     linear = [row for row in base.rows if id(row) not in kept]
     tighter = [j for j in variables if base.lb[j] > problem.lb[j] or base.ub[j] < problem.ub[j]]
     linear += [Row({j: 1.0}, base.lb[j], base.ub[j]) for j in tighter]
-    sources = [row.source for row in (problem.rows if linear else relaxation.replaced)]
-    warn_about_data(name, sources + fixed_indicators(model), reading.columns.components.values())
-
-    report = SurrogateReport(**vars(relaxation.result), block=(block := new_block(model, name)))
+    block = journal.block_on(model)
+    report = SurrogateReport(**vars(relaxation.result), block=block)
     block.lifted = variables_for(base, sorted({j for row in linear for j in row.terms}.difference(variables)))
     scaled = {j: _scaled(v, float(units.shift[j]), float(units.scale[j])) for j, v in variables.items()}
     writer = Writer(problem.graph, scaled | dict(block.lifted.items()))
     report.aggregations = [add(block, writer.constraint(row), None) for row, _ in relaxation.aggregations]
     for row in linear:
         add(block, writer.constraint(row), None)
-    block.replaced = report.replaced = [row.source for row in relaxation.replaced]
+    report.replaced = [row.source for row in relaxation.replaced]
     block.stands_for = [
         (aggregation, source)
         for aggregation, (_, weights) in zip(report.aggregations, relaxation.aggregations)
         for source in weights
     ]
     for constraint in report.replaced:
-        constraint.deactivate()
+        journal.set_aside(constraint)
+
+    collector = PremiseCollector(journal, model, reading)
+    collector.add_data(constraint.expr for constraint in report.replaced)
+    # The refinement leaves out the points beyond the cutoff, and those at which the objective is undefined.
+    given = reading.problem
+    uses_objective = math.isfinite(report.cutoff) or not is_defined(Ranges(given), list(given.objective.terms))
+    columns = range(given.size) if linear else ()
+    collector.add_linked_rows(columns, bool(linear) and uses_objective and given.objective_source is not None)
+    collector.install()
     return report
 
 
@@ -88,12 +98,15 @@ def reverse(model: Any, token: Any, name: str) -> None:
             f"Option 'reverse' must be True or the report of a use of {name} that is still on this model."
         )
     for block in reversed(chosen):
-        _undo(block)
+        if hasattr(block, "journal"):
+            block.journal.revert(model)
+        else:
+            _undo(block)
 
 
 def _undo(block: Any) -> None:
-    """Activate the constraints that the block replaced, and delete it. A block that is already gone is ignored."""
+    """Undo a use by release 0.1.0, whose block has no journal. A block that is already gone is ignored."""
     if block.parent_block() is not None:
         for constraint in block.replaced:
             constraint.activate()
-        block.parent_block().del_component(block)
+        remove(block)

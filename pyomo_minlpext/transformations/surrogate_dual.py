@@ -21,6 +21,7 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.units import Units
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
+from pyomo_minlpext.reformulation.choices import is_defined
 from pyomo_minlpext.reports.named_solver import NamedSolver
 from pyomo_minlpext.reports.surrogate import HEADER, SurrogateResult, progress_line
 from pyomo_minlpext.surrogate.aggregation import Aggregator, can_aggregate
@@ -182,9 +183,9 @@ def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[
             source in named or (source in inside and row.nonlinear())
         ):
             columns = problem.graph.variables(row.terms) + [row.indicator >> 1] * (row.indicator != ALWAYS)
-            if all(j in variables and not variables[j].is_logical_type() for j in columns) and can_aggregate(
-                ranges, row
-            ):
+            is_numeric = all(j in variables and not variables[j].is_logical_type() for j in columns)
+            has_values = row.indicator == ALWAYS or is_defined(ranges, row.nonlinear())
+            if is_numeric and has_values and can_aggregate(ranges, row):
                 rows.append(row)
             elif source in named:
                 raise OptionError(

@@ -1,45 +1,56 @@
-"""The ``targets`` of a transformation, and the warning about values that it takes as constant data."""
+"""The ``targets`` of a transformation."""
 
-import logging
-from collections.abc import Iterable
 from typing import Any
 
-from pyomo.core import Block, Constraint, Objective, Var
+from pyomo.core import Block, Constraint, Var
 from pyomo.core.base.block import BlockData
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.reading.structure import ancestors
-from pyomo_minlpext.reports.text import listed
 
 _BLOCK_TYPES = (Block, Disjunct)
+
+
+def named_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...] = ()) -> list[Any]:
+    """Return the members of the targets: blocks, disjuncts, disjunctions, constraints and the types in ``also``.
+
+    A target is a component or its name, and None stands for the whole model.
+    """
+    found: list[Any] = []
+    inside = {id(model)}
+    for target in [model] if targets is None else targets:
+        component = model.find_component(target) if isinstance(target, str) else target
+        kind = getattr(component, "ctype", None)
+        if not (kind in (Constraint, Disjunction, *_BLOCK_TYPES, *also) or isinstance(component, BlockData)):
+            kinds = "block, disjunct, disjunction or constraint"
+            raise OptionError(f"Target '{target}' is not a {'variable, ' if Var in also else ''}{kinds} of the model.")
+        if component is not model and not any(id(block) in inside for block in ancestors(component)):
+            raise OptionError(f"Target '{component.name}' is not part of model '{model.name}'.")
+        inside.add(id(component if component is model else component.parent_block()))
+        found += component.values() if component.is_indexed() else [component]
+    return found
 
 
 def expand_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...] = ()) -> list[Any]:
     """Return the constraints and disjuncts in the targets, and the components of the types in ``also``.
 
-    Each comes once, active or not. A target is a component or its name, and None stands for the whole model.
+    Each comes once, active or not.
     """
+    kinds = (Constraint, Disjunct, *also)
     found: dict[int, Any] = {}
-    for target in [model] if targets is None else targets:
-        component = model.find_component(target) if isinstance(target, str) else target
-        kind = getattr(component, "ctype", None)
-        if not (kind in (Constraint, Disjunction, *_BLOCK_TYPES, *also) or isinstance(component, BlockData)):
-            kinds = "variable, " * (Var in also) + "block, disjunct, disjunction or constraint"
-            raise OptionError(f"Target '{target}' is not a {kinds} of the model.")
-        if not any(block is model for block in (component, *ancestors(component))):
-            raise OptionError(f"Target '{component.name}' is not part of model '{model.name}'.")
-        for data in component.values() if component.is_indexed() else [component]:
-            for part in data.disjuncts if kind is Disjunction else [data]:
-                found[id(part)] = part
-                inside = (
-                    ()
-                    if kind in (Constraint, *also)
-                    else part.component_data_objects((Constraint, Disjunct, *also), None, False, _BLOCK_TYPES)
-                )
-                found.update((id(item), item) for item in inside)
-    return [item for item in found.values() if item.ctype in (Constraint, Disjunct, *also)]
+    pending = named_targets(model, targets, also)[::-1]
+    while pending:
+        component = pending.pop()
+        if id(component) in found:
+            continue
+        found[id(component)] = component
+        if component.ctype is Disjunction:
+            pending += component.disjuncts[::-1]
+        elif isinstance(component, BlockData):
+            inside = component.component_data_objects((*kinds, Block, Disjunction), descend_into=False)
+            pending += list(inside)[::-1]
+    return [component for component in found.values() if component.ctype in kinds]
 
 
 def enclosing_disjunct(component: Any) -> Any:
@@ -47,29 +58,41 @@ def enclosing_disjunct(component: Any) -> Any:
     return next((block for block in ancestors(component) if block.ctype is Disjunct), None)
 
 
-def fixed_indicators(model: Any) -> list[Any]:
-    """The binary indicator variables of the model's active disjuncts that are fixed."""
-    disjuncts = model.component_data_objects(Disjunct, True, False, _BLOCK_TYPES)
-    return [d.binary_indicator_var for d in disjuncts if d.binary_indicator_var.fixed]
+class Homes:
+    """Finds the nearest block around a component of the model that lies in none of the model's disjuncts."""
 
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        #: That block for the contents of each block met, by the latter's id.
+        self._known = {id(model): model}
 
-def warn_about_data(transformation: str, components: Iterable[Any], variables: Iterable[Any]) -> None:
-    """Log a warning that names any fixed variables and mutable Params in the components or the variables' bounds.
+    def of(self, component: Any) -> Any:
+        """Return that block. It is the model for a component outside it."""
+        path = []
+        home = self._model
+        for block in ancestors(component):
+            if id(block) in self._known:
+                home = self._known[id(block)]
+                break
+            path.append(block)
+        else:
+            return home
+        for block in reversed(path):
+            if block.ctype is not Disjunct and block.parent_block() is home:
+                home = block
+            self._known[id(block)] = home
+        return home
 
-    The transformation uses their present values, so what it adds may be wrong once they change.
-    """
-    kinds = (Constraint, Objective, Var)
-    expressions = [getattr(c, "expr", c) for c in components if getattr(c, "ctype", None) in kinds]
-    expressions += [
-        bound for v in variables if not v.is_logical_type() for bound in (v.lower, v.upper) if bound is not None
-    ]
-    fixed = {id(v): v for expression in expressions for v in identify_variables(expression) if v.fixed}
-    params = {id(p): p for expression in expressions for p in identify_mutable_parameters(expression)}
-    names = [item.name for item in (fixed | params).values() if item.is_component_type()]
-    if names:
-        logging.getLogger("pyomo.minlpext").warning(
-            "%s takes these fixed variables and mutable Params as data: %s. What it adds may be wrong once "
-            "they are changed or unfixed.",
-            transformation,
-            listed(names, 20),
-        )
+    def around(self, block: Any) -> Any:
+        """Return that block for the contents of a block."""
+        if block is self._model:
+            return block
+        home = self.of(block)
+        return block if block.ctype is not Disjunct and block.parent_block() is home else home
+
+    def common(self, first: Any, second: Any) -> Any:
+        """Return the innermost block that is or contains both of two blocks."""
+        if first is second or first is self._model:
+            return first
+        around = {id(first), *map(id, ancestors(first))}
+        return next(block for block in (second, *ancestors(second)) if id(block) in around)

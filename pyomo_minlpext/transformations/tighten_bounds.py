@@ -6,8 +6,8 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Constraint, Var
-from pyomo.core.expr.visitor import identify_variables
+from pyomo.core import Var
+from pyomo.gdp import Disjunct
 
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.budget import Status
@@ -15,10 +15,15 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.tape import ints
-from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.pyomo_internals import own_bounds
+from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reformulation.bounds import tightest_box
-from pyomo_minlpext.reports.text import Printable, counted, section
-from pyomo_minlpext.transformations.targets import expand_targets, fixed_indicators, warn_about_data
+from pyomo_minlpext.reports.text import counted, section
+from pyomo_minlpext.transformations.blocks import add
+from pyomo_minlpext.transformations.data import contents_of, variables_in
+from pyomo_minlpext.transformations.journal import LOWER, UPPER, Journal, Revertible
+from pyomo_minlpext.transformations.premises import PremiseCollector
+from pyomo_minlpext.transformations.targets import enclosing_disjunct, expand_targets
 
 #: The report's note for each status that ends the work early.
 _STOP_NOTES = {
@@ -35,7 +40,7 @@ class Tightening(NamedTuple):
 
 
 @dataclass(repr=False)
-class TighteningReport(Printable):
+class TighteningReport(Revertible):
     """The report of ``minlpext.tighten_bounds``. If ``infeasible`` is true, no bound was changed."""
 
     method: str
@@ -44,12 +49,9 @@ class TighteningReport(Printable):
     #: From each variable that changed to its ``Tightening``.
     changes: ComponentMap = field(default_factory=ComponentMap)
     notes: list[str] = field(default_factory=list)
-    #: Each changed variable with its earlier lower and upper bound, as expressions, for ``revert``.
-    _declared: list[tuple[Any, Any, Any]] = field(default_factory=list)
 
-    def revert(self) -> None:
-        """Give the variables their earlier bounds back, expressions in Params included."""
-        for variable, lower, upper in self._declared:
+    def _revert_without_journal(self) -> None:
+        for variable, lower, upper in vars(self)["_declared"]:
             variable.lower, variable.upper = lower, upper
 
     def __str__(self) -> str:
@@ -61,9 +63,9 @@ class TighteningReport(Printable):
         return "\n".join((section(title, lines) or [title]) + self.notes)
 
 
-def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
+def tighten_bounds(model: Any, config: Any, journal: Journal) -> TighteningReport:
     """Apply ``minlpext.tighten_bounds``. The model is changed only after all the bounds have been found."""
-    reading = read(model)
+    reading = read(model, with_ties=False)
     problem, columns = reading.problem, reading.columns
     if config.objective_cutoff is not None and problem.objective_source is None:
         raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
@@ -83,27 +85,41 @@ def tighten_bounds(model: Any, config: Any, name: str) -> TighteningReport:
     report.notes += [_STOP_NOTES[stopped]] if stopped else []
     if report.infeasible:
         return report
-    data = [row.source for row in problem.rows] + [problem.objective_source] * (cutoff < math.inf)
-    warn_about_data(name, data + fixed_indicators(model), columns.components.values())
+    changed = []
     for j, variable in chosen.items():
         lo, hi = before = problem.lb[j], problem.ub[j]
         after = max(float(box.lb[j]), lo) + 0.0, min(float(box.ub[j]), hi) + 0.0
         if after != before:
             report.changes[variable] = Tightening(before, after)
-            report._declared.append((variable, variable.lower, variable.upper))
-            if after[0] > lo:
-                variable.setlb(after[0])
-            if after[1] < hi:
-                variable.setub(after[1])
+            changed.append(j)
+    if changed:
+        collector = PremiseCollector(journal, model, reading)
+        collector.add_linked_rows(changed, with_objective=cutoff < math.inf)
+        _write(reading, report, journal, collector)
+        collector.install()
     return report
+
+
+def _write(reading: Reading, report: TighteningReport, journal: Journal, collector: PremiseCollector) -> None:
+    """Set the new bounds. What follows from a disjunct's rows holds only within it, and so becomes rows there.
+
+    So does a bound on a variable of another model, such as a clone of a block shares with its original.
+    """
+    model = reading.model
+    is_conditional = model.ctype is Disjunct or enclosing_disjunct(model) is not None
+    for variable, (before, after) in report.changes.items():
+        for side in (LOWER, UPPER):
+            if after[side] == before[side]:
+                continue
+            if is_conditional or variable.model() is not model.model():
+                add(journal.block_on(model), variable >= after[side] if side == LOWER else variable <= after[side])
+            else:
+                # The new bound does not follow the data of the old one.
+                collector.add_data([own_bounds(variable)[side]])
+                journal.set_bound(variable, side, after[side])
 
 
 def _variables_of(model: Any, targets: list[Any]) -> set[int]:
     """The ids of the variables that are targets, or appear in one."""
-    found: set[int] = set()
-    for target in expand_targets(model, targets, also=(Var,)):
-        if target.ctype is Constraint:
-            found.update(map(id, identify_variables(target.expr)))
-        else:
-            found.add(id(target if target.ctype is Var else target.binary_indicator_var))
-    return found
+    expanded = expand_targets(model, targets, also=(Var,))
+    return set(map(id, variables_in(target if target.ctype is Var else contents_of(target)[0] for target in expanded)))

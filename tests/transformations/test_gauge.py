@@ -1,6 +1,5 @@
 """minlpext.gauge: the same set, and gradient cuts that support it."""
 
-import logging
 import math
 import pickle
 import random
@@ -185,14 +184,6 @@ def test_targets_and_create_using():
     made = pyo.TransformationFactory("minlpext.gauge").create_using(m, targets=[m.disc[1]])
     assert [c.active for c in made.disc.values()] == [True, False, True]
     assert all(c.active for c in m.disc.values())
-
-
-def test_data_is_named_in_a_warning(caplog):
-    m = space_with(QUADRATICS["ellipsoid"])
-    m.x[2].fix(1)
-    with caplog.at_level(logging.WARNING):
-        gauge(m)
-    assert "x[2]" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -219,7 +219,7 @@ def test_logic_and_nesting_allow_the_same_points():
         reformulate(m := with_logic())
         m.x.fix(x), m.flag.get_associated_binary().fix(int(flag))
         is_feasible = solve(m).incumbent_objective is not None
-        assert is_feasible == (x in ((3, 6) if flag else (8.5,))), (x, flag)
+        assert is_feasible == (x in ((3, 6) if flag else (3, 8.5))), (x, flag)  # at 3, the inner indicators are free
 
 
 def test_indicators_read_as_before_after_a_linear_solver():

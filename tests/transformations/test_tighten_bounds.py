@@ -1,6 +1,5 @@
 """FBBT, OBBT, Lagrangian bounds, and the transformation that offers them."""
 
-import logging
 import pickle
 
 import numpy as np
@@ -109,12 +108,3 @@ def test_an_infeasible_model_and_bad_options_change_nothing():
         tighten(m, targets=["nobody"])
     assert "time limit" in str(tighten(m, time_limit=0))
     assert structure(m) == before
-
-
-def test_data_is_named(caplog):
-    m = diamond()
-    m.cap = pyo.Param(initialize=0.5, mutable=True)
-    m.x.setub(m.cap)
-    with caplog.at_level(logging.WARNING):
-        tighten(m)
-    assert "cap" in caplog.text and m.x.upper is m.cap

@@ -1,0 +1,87 @@
+"""Reads a model in such a way that what is derived from it holds for other values of its data too."""
+
+import math
+from typing import Any, NamedTuple
+
+from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint
+
+from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.pyomo_internals import own_bounds
+from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.structure import Structure
+from pyomo_minlpext.transformations.data import Search, contents_of, is_datum, variables_in
+from pyomo_minlpext.transformations.journal import LOWER, UPPER, Journal
+
+#: The types of component whose data are looked for.
+_WITH_CONTENTS = (Constraint, LogicalConstraint, SOSConstraint, Objective)
+
+
+class OpenReading(NamedTuple):
+    """A reading with all of the model's feasible points, and the components that may yet change."""
+
+    reading: Reading
+    #: The ids of the components with data, and of the variables whose bounds have any.
+    with_data: set[int]
+    #: The ids of the constraints with a variable that was read without a bound.
+    with_open_bounds: set[int]
+    #: Whether anything was read otherwise than it stands, or has data.
+    is_open: bool
+
+
+def read_frozen(model: Any) -> OpenReading:
+    """Read the model with all its data as constants."""
+    return OpenReading(read(model, with_ties=False), set(), set(), False)
+
+
+def read_with_free_binaries(model: Any, journal: Journal) -> OpenReading:
+    """Read the model as ``read_open`` does, but within its present bounds. If that fails, read it as it stands."""
+    try:
+        return read_open(model, journal, opens_bounds=False)
+    except ModelError:
+        return read_frozen(model)
+
+
+def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenReading:
+    """Read the model with its fixed binaries and Booleans as free, but for the indicators of deactivated disjuncts.
+
+    With ``opens_bounds``, a bound that has data becomes a row whose source is the variable.
+    """
+    reading = read(model, with_ties=False)
+    structure = reading.structure
+    components = [member for ctype, _, members in structure.groups if ctype in _WITH_CONTENTS for member in members]
+    variables = variables_in(content for component in components for content in contents_of(component))
+    freed = _fixed_switches(variables, structure)
+    data = Search(is_datum)
+    numeric = [variable for variable in variables if not variable.is_logical_type() and not variable.fixed]
+    opened = {id(v): (v, v.bounds) for v in numeric if opens_bounds and data.finds_in(*own_bounds(v))}
+    with journal.tentatively():
+        for variable, _ in opened.values():
+            for side in (LOWER, UPPER):
+                if data.finds_in(own_bounds(variable)[side]):
+                    journal.set_bound(variable, side, None)
+        for variable in freed:
+            journal.unfix(variable)
+        if freed or opened:
+            reading = read(model, with_ties=False)
+        data = Search(is_datum)
+        with_data = {id(component) for component in components if data.finds_in(*contents_of(component))}
+    for key, (variable, (lower, upper)) in opened.items():
+        if key in reading.columns.by_id:
+            sides = -math.inf if lower is None else lower, math.inf if upper is None else upper
+            reading.problem.rows.append(Row({reading.columns.by_id[key]: 1.0}, *sides, source=variable))
+    search = Search(lambda node: id(node) in opened)
+    with_open_bounds = {id(part) for part in components if opened and search.finds_in(*contents_of(part))}
+    return OpenReading(reading, with_data | opened.keys(), with_open_bounds, bool(freed or with_data or opened))
+
+
+def _fixed_switches(variables: list[Any], structure: Structure) -> list[Any]:
+    """The fixed Booleans and binaries that could take their values if they were free, and that may be unfixed."""
+    disjuncts = [scope.disjunct for scope in structure.scopes.values() if scope.disjunct.transformation_block is None]
+    for_good = set(map(id, variables_in(disjunct.indicator_var for disjunct in disjuncts if not disjunct.active)))
+    return [
+        variable
+        for variable in variables_in([*variables, *(disjunct.indicator_var for disjunct in disjuncts)])
+        if variable.fixed and id(variable) not in for_good and variable.value in (0, 1)
+        if variable.is_logical_type() or (variable.is_binary() and variable.bounds == (0, 1))
+    ]
