@@ -148,6 +148,8 @@ class Sides:
         # Where the sign matters, a variable counts as of size one at least: other terms of its rows hide its digits.
         sizes = np.bincount(row_of_entry, terms * is_continuous, count)
         margin = tol.JUMP_DISTANCE * np.maximum(sizes, norms * (rows.is_jump | rows.can_cross))
+        # Whole numbers cannot keep a distance. They only have to be clear of the rounding of 0.3·n - 0.1·k.
+        margin += 4 * tol.ROUNDING * np.bincount(row_of_entry, terms * ~is_continuous, count)
         jacobian = sparse.csr_matrix((slopes, tape.var, tape.var_ptr), shape=(count, len(x)))
         return _Linearisation(activity, jacobian, norms, noise, margin + 2 * noise * rows.is_jump)
 
@@ -166,7 +168,7 @@ class Sides:
             if not is_violated.any():
                 return x
             # The rounding errors of rows that depend on each other must not make the step infeasible.
-            room = np.where(rows.is_jump, 0.0, 0.25 * at.noise)
+            room = np.where(rows.is_jump | (is_violated & (is_violated.sum() == 1)), 0.0, 0.25 * at.noise)
             down = np.where(has_side, lo - at.activity - room, -INF)
             up = np.where(has_side, hi - at.activity + room, INF)
             down[~is_violated] = down[~is_violated].clip(max=0.0)

@@ -18,7 +18,8 @@ from scipy.optimize import linprog
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import POW, shape
+from pyomo_minlpext.problem.intervals import argument_range
+from pyomo_minlpext.problem.operators import INF, POW, shape
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.products import factors_of, product_of
 from pyomo_minlpext.problem.ranges import Ranges
@@ -98,10 +99,11 @@ class SignProver:
 
     def _restatements(self, form: Form, ranges: Ranges) -> list[tuple[Form, set[int]]]:
         """Return forms that have the sign of this one, itself first, each with the variables whose bounds say so."""
-        others = [self._times_denominator(form, reciprocal) for reciprocal in self._reciprocals(form, ranges)]
-        if difference := self._without_function(form, ranges):
-            others.append(difference)
-        return [(form, set()), *((other, set(self._graph.variables(form.terms))) for other in others)]
+        forms = [form]
+        while len(forms) < _MAX_TARGETS and (inner := self._without_function(forms[-1], ranges)):
+            forms.append(inner)
+        forms += [self._times_denominator(forms[-1], reciprocal) for reciprocal in self._reciprocals(forms[-1], ranges)]
+        return [(form, set()), *((other, set(self._graph.variables(form.terms))) for other in forms[1:])]
 
     def _reciprocals(self, form: Form, ranges: Ranges) -> list[int]:
         """Return the first few factors 1/v of the form's terms that are positive wherever they are defined."""
@@ -127,20 +129,30 @@ class SignProver:
         return total
 
     def _without_function(self, form: Form, ranges: Ranges) -> Form | None:
-        """Return a multiple of a - b if the form is a multiple of f(a) - f(b), for an f that is monotone there."""
+        """Return a multiple of a - b if the form is one of f(a) - f(b), for an f that is monotone there.
+
+        The second term may be a constant.
+        """
         graph = self._graph
-        if form.const or len(form.terms) != 2 or max(form.terms) >= 0:
+        if not 0 < len(form.terms) <= 2 or max(form.terms) >= 0:
             return None
-        (first, coef), (second, other_coef) = form.terms.items()
-        op, (a, *_), _, param = graph[first]
-        if coef != -other_coef or op < POW or (op, param) != (graph[second].op, graph[second].param):
+        nodes, (coef, *others) = [graph[ref] for ref in form.terms], form.terms.values()
+        op, _, _, param = nodes[0]
+        if op < POW or (others and (form.const or others[0] != -coef or (op, param) != (nodes[1].op, nodes[1].param))):
             return None
-        b = graph[second].args[0]
         domain_lo, _, left_slope, right_slope, _, _ = shape(op, param)
-        is_on_the_right = domain_lo >= 0 or min(ranges.of(a)[0], ranges.of(b)[0]) >= 0
+        is_on_the_right = domain_lo >= 0 or all(ranges.of(node.args[0])[0] >= 0 for node in nodes)
         if not right_slope or not (is_on_the_right or (left_slope == right_slope and param >= 0)):
             return None
-        return graph.form(a).minus(graph.form(b)).scaled(coef * right_slope)
+        difference = graph.form(nodes[0].args[0])
+        if others:
+            return difference.minus(graph.form(nodes[1].args[0])).scaled(coef * right_slope)
+        level = -form.const / coef
+        lo, hi = argument_range(op, param, 0.0 if is_on_the_right else -INF, INF, level, level)
+        if not 0 <= hi - lo < tol.SIGN_RESOLUTION * max(1.0, abs(lo)):
+            return None
+        root = round(lo) if lo <= round(lo) <= hi else 0.5 * (lo + hi)
+        return difference.minus(Form(const=root)).scaled(coef * right_slope)
 
 
 def _least_value(form: Form, inequalities: list[Form], ranges: Ranges) -> tuple[bool, list[int], Form] | None:

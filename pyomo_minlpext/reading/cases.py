@@ -94,7 +94,8 @@ class Cases:
 
     def floor(self, argument: Form) -> Form:
         """Return an integer variable k with ``k <= argument < k + 1``."""
-        size = min(max(1.0, *map(abs, Ranges(self._problem).of_form(argument))), tol.LARGEST_CONSTANT)
+        sizes = map(abs, (1.0, argument.const, *Ranges(self._problem).of_form(Form(argument.terms))))
+        size = max(tol.LARGEST_CONSTANT if size > tol.LARGEST_PROPAGATED_BOUND else size for size in sizes)
         # Definitions of integers are rounded to the nearest, and a whole argument must not be a tie.
         result = self._add_result(Form(argument.terms, argument.const - 0.5 + tol.ROUNDING * size), integer=True)
         fraction = argument.minus(result)

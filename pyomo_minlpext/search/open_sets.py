@@ -73,10 +73,14 @@ class OpenSets:
         jumps = [row for row in compress(self._given.rows, is_tight) if isinstance(row, JumpRow)]
         jumps = sorted((row for row in jumps if _holds(row.indicator, point)), key=lambda row: not row.is_strict)
         widened, narrow = _ranges(self._given, self._widened(box)), _ranges(self._given, box)
+        total = _sum_of_strict_rows(jumps)
         for jump in jumps:
-            if found := self._against(jump, widened):
-                is_shared = jump.is_strict and found.cut is not None and len(found.cut.terms) > 1
-                yield (self._against(_sum_of_strict_rows(jumps), widened) if is_shared else None) or found
+            found = self._against(jump, widened)
+            if total is not None and (found is None or (found.cut is not None and len(found.cut.terms) > 1)):
+                found = self._against(total, widened) or found
+                total = None
+            if found:
+                yield found
         for jump in jumps:
             if found := self._against(jump, narrow):
                 yield found._replace(cut=None)
@@ -150,12 +154,17 @@ class OpenSets:
         return SignProver(self._lifted)
 
 
-def _sum_of_strict_rows(jumps: list[JumpRow]) -> JumpRow:
-    """Add up the unconditional strict rows. The sum's cut stands for one cut for each way to share out their total."""
+def _sum_of_strict_rows(jumps: list[JumpRow]) -> JumpRow | None:
+    """Add up the unconditional strict rows, if there are several.
+
+    The sum's cut stands for one cut for each way to share out their total.
+    """
+    strict = [jump for jump in jumps if jump.is_strict and jump.indicator == ALWAYS]
+    if len(strict) < 2:
+        return None
     total = Form()
-    for jump in jumps:
-        if jump.is_strict and jump.indicator == ALWAYS:
-            total.add(Form(jump.terms, -jump.hi))
+    for jump in strict:
+        total.add(Form(jump.terms, -jump.hi))
     return JumpRow(total.terms, hi=-total.const, is_strict=True)
 
 

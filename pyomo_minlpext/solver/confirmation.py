@@ -43,7 +43,7 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
     confirmed, deadline = list[tuple[float, Floats]](), settings.time_limit + BRIEF_SECONDS
     for value, scaled in chain([(outcome.objective, outcome.point)], _settled(checker, outcome.others)):
         started = budget.elapsed()
-        objective, violated, point = _best_version(reading, checker, scaled, value / units.objective_factor, tolerance)
+        objective, violated, point = _best_version(reading, units, checker, scaled, value, tolerance)
         if violated is None:
             confirmed.append((objective, point))
         else:
@@ -78,17 +78,18 @@ def _settled(checker: SolutionChecker, pool: list[tuple[float, Floats]]) -> Iter
 
 
 def _best_version(
-    reading: Reading, checker: SolutionChecker, scaled: Floats, expected: float, tolerance: float
+    reading: Reading, units: Units, checker: SolutionChecker, scaled: Floats, value: float, tolerance: float
 ) -> tuple[float, object, Floats]:
     """Return the objective of a solution, a component that it violates or None, and the point in the user's units.
 
     Pyomo rounds differently, and may put a point on the other side of a jump that it lies on. So versions of the point
-    are tried until one is feasible with the ``expected`` objective. If none is, the best is returned.
+    are tried until one is feasible with the search's ``value``. If none is, the best is returned.
     """
     versions = []
     for point in map(reading.expressions.singularities.avoided_by, _versions(reading.problem, checker, scaled)):
         objective, violated = _evaluate(reading, point, tolerance)
-        if violated is None and abs(objective - expected) <= tolerance * max(abs(objective), tol.SMALL_OBJECTIVE):
+        difference = abs(objective * units.objective_factor - value)
+        if violated is None and difference <= tolerance * max(abs(value), tol.SMALL_SCALE):
             return objective, None, point
         versions.append((objective, violated, point))
     return min(versions, key=lambda version: version[0] if version[1] is None else math.inf)

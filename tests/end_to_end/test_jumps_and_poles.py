@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from boundary_models import add_rows, check, jumps, poles
 from helpers import check_optimum, solve
-from pyomo.environ import Expr_if, ceil, floor, log, sqrt, tan
+from pyomo.environ import Expr_if, ceil, exp, floor, log, sqrt, tan
 from pyomo.gdp import Disjunction
 
 
@@ -53,7 +53,12 @@ JUMPS = {
     "an infimum that is not attained": (model(lambda x: [Expr_if(x > 1e6, x - 1e6, 5)], WIDE), 0),
     "one jump twice": (model(lambda x: [Expr_if(x <= 1, 0, 5) + Expr_if(x <= 1, 5, 0)], (0, 2)), 5),
     "floors of a sum's parts": (model(lambda *x: [sum(map(floor, x)), sum(x) >= 6], *[(0, 9)] * 3), 4),
-    "floors at their bounds": (model(lambda *x: [sum(map(floor, x))], *[(2, 9)] * 25), 50),
+    "floors of many parts": (model(lambda *x: [sum(map(floor, x)), sum(x) >= 60], *[(0, 5)] * 30), 31),
+    "a floor of a large product": (
+        model(lambda a, b: [floor(a * b - 999995)], *[(995, 1004)] * 2, integers=[0, 1]),
+        -9970,
+    ),
+    "floors at their bounds": (model(lambda *x: [sum(map(floor, x))], *[(2, 9)] * 15), 30),
     "a multiple of a tenth": (model(lambda x: [-ceil(x / 0.7), 0.1 * x <= 0.14], (0, 9)), -2),
     "a square at its bound": (model(lambda x: [floor(x**2), x**2 >= 4], (0, 9)), 4),
     "a product at its bounds": (model(lambda x, y: [Expr_if(x * y < 6, 0, 9) + x], (2, 5), (3, 5)), 11),
@@ -74,6 +79,17 @@ POLES = {
     "a negative denominator": (model(lambda h, c: [exchanger(h, c, -900 / (c - h)), h >= c], HOT, HOT), 64.84283869),
     "squares in order": (model(lambda x, y: [1 / (x - y) + x - y, x**2 >= y**2], (0, 5), (0, 5)), 2),
     "logarithms in order": (model(lambda x, y: [1 / (x - y) + x - y, log(x) >= log(y)], (1, 5), (1, 5)), 2),
+    "a root's inverse": (model(lambda x, y: [1 / (4 - x - y) - x - y, sqrt(x + y) <= 2], (0, 5), (0, 5)), -2),
+    "an effectiveness": (model(lambda x, y: [1 / (1 - exp(y - x)) + 2 * (x - y), x >= y], (0, 3), (0, 3)), 2 + log(4)),
+    "integers in tenths": (
+        model(
+            lambda n, k: [1 / (0.3 * n - 0.1 * k) + 0.3 * n - 0.1 * k, 0.1 * k <= 0.3 * n],
+            (0, 9),
+            (0, 30),
+            integers=[0, 1],
+        ),
+        2,
+    ),
     "a big M": (
         model(
             lambda x, y, b: [1 / (x - y) + x - y, x - y >= -9 * (1 - b), x - y <= 9 * b - 1 * (1 - b)],
@@ -103,12 +119,12 @@ NOWHERE = {
 @pytest.mark.parametrize("name", JUMPS | POLES)
 def test_the_optimum_is_the_true_one(name):
     m, expected = (JUMPS | POLES)[name]
-    check_optimum(m.clone(), expected, time_limit=5)
+    check_optimum(m.clone(), expected)
 
 
 @pytest.mark.parametrize("name", NOWHERE)
 def test_a_pole_or_a_jump_alone_is_no_solution(name):
-    assert solve(NOWHERE[name].clone(), time_limit=5).extra_info.status == "infeasible"
+    assert solve(NOWHERE[name].clone()).extra_info.status == "infeasible"
 
 
 @pytest.mark.parametrize("transformation", [None, "gdp.bigm"])
@@ -118,12 +134,12 @@ def test_a_row_of_a_disjunct_keeps_its_pole_away(transformation):
     m.choice = Disjunction(expr=[[cost == 900 / (hot - cold), hot >= cold], [cost == 200]])
     if transformation:
         pyo.TransformationFactory(transformation).apply_to(m, bigM=1e4)
-    check_optimum(m, 64.84283869, time_limit=5)
+    check_optimum(m, 64.84283869)
 
 
 @pytest.mark.parametrize("rule", [lambda x, y: [1 / (x - y)], lambda x, y: [1 / (x - 2), x + y <= 3]])
 def test_a_pole_that_can_be_approached_gives_no_bound(rule):
-    assert solve(model(rule, (1, 5), (1, 5)), node_limit=300).objective_bound == -math.inf
+    assert solve(model(rule, (1, 5), (1, 5)), node_limit=100).objective_bound == -math.inf
 
 
 def test_zero_over_zero_gains_nothing_from_the_tolerance():

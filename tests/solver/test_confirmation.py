@@ -5,7 +5,15 @@ import pytest
 from helpers import solve
 from pyomo.gdp import Disjunction
 
+from pyomo_minlpext.algorithms.outcome import Outcome
+from pyomo_minlpext.control.budget import Budget, Status
+from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.solution_checker import SolutionChecker
+from pyomo_minlpext.problem.units import Units
+from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.reading.values import point_from_values
 from pyomo_minlpext.solver import run
+from pyomo_minlpext.solver.confirmation import confirm
 
 
 def model():
@@ -21,12 +29,12 @@ def model():
 
 
 def misread(monkeypatch, change):
-    def read(m, original=run.read, **options):
-        reading = original(m, **options)
+    def changed(m, **options):
+        reading = read(m, **options)
         change(reading.problem)
         return reading
 
-    monkeypatch.setattr(run, "read", read)
+    monkeypatch.setattr(run, "read", changed)
 
 
 def test_a_right_answer_is_confirmed():
@@ -52,3 +60,37 @@ def test_a_misread_objective_leaves_the_gap_open(monkeypatch):
     results = solve(model())
     assert results.extra_info.status == "unresolved"
     assert results.incumbent_objective == pytest.approx(2)
+
+
+def confirmed_pool(m, points, **settings):
+    """Confirm points of the model's one variable, each with the objective that a search claims for it."""
+    reading, options = read(m, with_cases=True), Settings(**settings)
+    problem, units = reading.problem, Units.identity(reading.problem)
+    pool = [(claimed, point_from_values(reading, [(m.x, x)])) for claimed, x in points]
+    outcome = Outcome(Budget(options), Status.NODE_LIMIT, pool[0][1], pool[0][0], others=pool[1:])
+    confirm(reading, units, SolutionChecker(problem, 1e-6, units), options, outcome)
+    return [(objective, point[0]) for objective, point in [(outcome.objective, outcome.point), *outcome.others]]
+
+
+def parabola(domain=pyo.Integers):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 9), domain=domain)
+    m.limit = pyo.Constraint(expr=m.x <= 5)
+    m.objective = pyo.Objective(expr=m.x**2)
+    return m
+
+
+def test_each_solution_of_the_pool_gets_its_own_objective_and_place():
+    claims = [(0.0, 2.0), (0.1, 7.0), (0.2, 4.0), (0.3, 1.0), (0.4, 3.0)]
+    assert confirmed_pool(parabola(), claims) == [(1, 1), (4, 2), (9, 3), (16, 4)]
+
+
+def test_no_solution_of_the_pool_lies_past_a_pole():
+    m = parabola(pyo.Reals)
+    m.objective.expr = -1 / (5 - m.x)
+    assert confirmed_pool(m, [(-1.0, 4.0), (-0.5, 3.0), (1e7, 5 + 1e-7)]) == [(-1, 4), (-0.5, 3)]
+
+
+def test_a_solution_that_there_is_no_time_to_confirm_is_dropped(monkeypatch):
+    monkeypatch.setattr(Budget, "elapsed", lambda _: 9.0)
+    assert confirmed_pool(parabola(), [(0.0, 7.0), (1.0, 1.0), (4.0, 2.0)], time_limit=5) == [(1, 1)]
