@@ -51,6 +51,12 @@ def complementary_statements(complementarity: Any) -> tuple[Any, Any]:
     return _private(complementarity, "_args")
 
 
+def marked_row(complementarity: Any) -> Any:
+    """The constraint on which a transformation has marked a complementarity's condition for a solver, or None."""
+    row = complementarity.component("c")
+    return row if hasattr(row, "_complementarity") or hasattr(row, "_complementarity_type") else None
+
+
 def set_aside(component: Any) -> None:
     """Deactivate a component, and none inside it, in a way that a later ``deactivate()`` can be told from.
 

@@ -17,9 +17,11 @@ from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
+from pyomo.mpec.complementarity import ComplementarityData
 from pyomo.network import Arc
 
 from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.pyomo_internals import marked_row
 
 #: What Pyomo takes wherever it finds it, through a Reference too. The innermost disjunct that finds it gets it.
 _TAKEN_WHERE_FOUND = (Constraint, SOSConstraint, Objective)
@@ -95,6 +97,10 @@ class Structure:
         if (id(block), scope) in self._visits:
             return
         self._visits.add((id(block), scope))
+        # 'mpec.nl' and 'mpec.standard_form' leave a plain block, and the condition only as a mark on one of its rows.
+        marked = marked_row(block) if isinstance(block, ComplementarityData) else None
+        if marked is not None and marked.active and block.ctype is Block:
+            self.groups.append(Group(Complementarity, scope, [block]))
         for component in block.component_map(active=True).values():
             ctype = component.ctype
             if ctype.__name__ == "DerivativeVar":  # by name, which spares the import of pyomo.dae
@@ -106,7 +112,7 @@ class Structure:
             elif ctype is Suffix:
                 if component.local_name == "sosno" and component.export_enabled() and len(component):
                     raise ModelError(f"Suffix '{component.name}' declares special ordered sets; use an SOSConstraint.")
-            elif isinstance(component, ActiveComponent):
+            elif isinstance(component, ActiveComponent) and component is not marked:
                 self._add(component, scope)
 
     def _add(self, component: Any, scope: Scope) -> None:

@@ -34,7 +34,7 @@ def apply(name, m, **options):
     pyo.TransformationFactory(name).apply_to(m, **options)
 
 
-@pytest.mark.parametrize("name", ["mpec.simple_nonlinear", "mpec.simple_disjunction"])
+@pytest.mark.parametrize("name", ["mpec.nl", "mpec.standard_form", "mpec.simple_nonlinear", "mpec.simple_disjunction"])
 @pytest.mark.parametrize(
     ("statements", "expected"),
     [
