@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core import Block, BooleanVar, Constraint, LogicalConstraint, Objective, SOSConstraint
+from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import identify_variables
 from pyomo.gdp import Disjunct, Disjunction
@@ -136,7 +136,7 @@ class _Reader:
 
     def _tie_fixed_booleans(self) -> None:
         """Add a row that fixes the binary associated with each fixed BooleanVar. Pyomo leaves that binary free."""
-        for boolean in self._model.component_data_objects(BooleanVar, True, descend_into=(Block, Disjunct)):
+        for boolean in self._columns.booleans_of(self._model):
             if boolean.fixed and not (binary := associates(boolean)[-1]).fixed and id(binary) in self._columns.by_id:
                 value = fixed_value(boolean)
                 self._problem.rows.append(Row.of(self._columns.form(binary), value, value, source=boolean))

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Block, BooleanVar
 from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.staleflag import StaleFlagManager
-from pyomo.gdp import Disjunct
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
@@ -65,9 +63,8 @@ def with_booleans(reading: Reading, values: Mapping[Any, Any]) -> ComponentMap:
 
     A relaxed binary has a truth only at 0 and 1. The truths come first, since storing a disjunct's rounds its binary.
     """
-    declared = reading.model.component_data_objects(BooleanVar, descend_into=(Block, Disjunct))
     found = ComponentMap()
-    for boolean in (*declared, *reading.columns.booleans.values()):
+    for boolean in reading.columns.booleans_of(reading.model):
         binary = representative(boolean)
         value = binary.value if binary.fixed else values.get(binary)
         if binary is not boolean and value is not None and abs(value - round(value)) <= tol.INTEGRALITY:

@@ -4,8 +4,10 @@ import math
 from numbers import Real
 from typing import Any
 
+from pyomo.core import Block, BooleanVar
 from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.base.var import VarData
+from pyomo.gdp import Disjunct
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
@@ -57,6 +59,11 @@ class Columns:
             )
         j = self.by_id.get(id(variable))
         return Form({self.add(variable) if j is None else j: 1.0})
+
+    def booleans_of(self, model: Any) -> list[Any]:
+        """Return the Boolean variables that a model declares, and those from outside it that its logic has."""
+        declared = model.component_data_objects(BooleanVar, descend_into=(Block, Disjunct))
+        return list(({id(boolean): boolean for boolean in declared} | self.booleans).values())
 
     def constant(self, variable: Any) -> float:
         """Return the value of a fixed variable in a numeric expression, and remember the variable."""

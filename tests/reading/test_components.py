@@ -112,6 +112,17 @@ def test_binaries_that_are_fixed_at_a_solvers_values():
     assert optimum(m) == pytest.approx(15)
 
 
+def test_a_fixed_boolean_outside_the_solved_block_fixes_its_binary():
+    m = pyo.ConcreteModel()
+    m.wanted, m.binary = pyo.BooleanVar(), pyo.Var(domain=pyo.Binary)
+    m.wanted.associate_binary_var(m.binary)
+    m.wanted.fix(True)
+    m.part = pyo.Block()
+    m.part.logic = pyo.LogicalConstraint(expr=m.wanted)
+    m.part.obj = pyo.Objective(expr=m.binary)
+    assert optimum(m.part) == 1
+
+
 def nested():
     m = square()
     m.on, m.off = Disjunct(), Disjunct()
