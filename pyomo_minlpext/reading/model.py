@@ -117,12 +117,12 @@ class _Reader:
         """Read all constraints and disjunctions, and then the objective."""
         for group in self._structure.groups:
             self._group(group)
-        self._tie_fixed_booleans()
         if len(self._objectives) > 1:
             names = ", ".join(f"'{objective.name}'" for objective in self._objectives[:5])
             raise ModelError(f"The model has {len(self._objectives)} active objectives ({names}); keep one active.")
         for objective in self._objectives:
             self._read_component(objective, self._objective)
+        self._tie_fixed_booleans()
         return Reading(
             self._model,
             self._problem,
