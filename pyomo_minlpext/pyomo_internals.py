@@ -1,6 +1,7 @@
 """All use of Pyomo's private names, and of what differs between its versions from 6.9.5 on."""
 
 import sys
+import threading
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
@@ -14,6 +15,8 @@ from pyomo.version import version
 
 from pyomo_minlpext.errors import ModelError
 
+_import_lock = threading.Lock()
+
 
 def import_scipy_alone() -> None:
     """Import SciPy's top level. Pyomo would add ``scipy.stats``, which takes longer than a small solve.
@@ -21,15 +24,20 @@ def import_scipy_alone() -> None:
     It still does so as soon as it uses SciPy itself.
     """
     kind = getattr(dependencies, "DeferredImportCallbackFinder", None)
-    hooks = [(k, hook) for k, hook in enumerate(sys.meta_path) if type(hook) is kind and "scipy" not in sys.modules]
-    import_module("numpy")
-    for _, hook in hooks:
-        sys.meta_path.remove(hook)
-    try:
-        import_module("scipy")
-    finally:
-        for k, hook in hooks:
-            sys.meta_path.insert(k, hook)
+    with _import_lock:
+        if "scipy" in sys.modules:
+            return
+        import_module("numpy")
+        # The list is replaced and never changed, since an import in another thread may be going through it.
+        hooks = [(k, hook) for k, hook in enumerate(sys.meta_path) if type(hook) is kind]
+        sys.meta_path = [finder for finder in sys.meta_path if type(finder) is not kind]
+        try:
+            import_module("scipy")
+        finally:
+            finders = list(sys.meta_path)
+            for k, hook in hooks:
+                finders.insert(k, hook)
+            sys.meta_path = finders
 
 
 def _private(owner: Any, name: str) -> Any:

@@ -60,7 +60,7 @@ def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
 
 def stopped_while_loading(status: str) -> Result:
     """Return the result of any command whose model was not loaded within a limit."""
-    data = {"status": status, "objective": None, "bound": None, "solution": {}}
+    data: dict[str, Any] = {"status": status, "objective": None, "bound": None, "solution": {}}
     return Result(f"{status} while the model was being read", data, codes.UNDECIDED)
 
 

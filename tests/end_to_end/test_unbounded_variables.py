@@ -106,7 +106,7 @@ def test_an_equation_is_solved_for_a_variable_that_the_objective_squares():
     m.r, m.h = (pyo.Var(domain=pyo.NonNegativeReals) for _ in range(2))
     m.volume = pyo.Constraint(expr=m.r**2 * m.h == 4)
     m.objective = pyo.Objective(expr=m.r + m.r * m.h**2)
-    check_optimum(m, 4 / 3 * 48**0.25)
+    check_optimum(m, 4 / 3 * 48**0.25, node_limit=2000)
 
 
 @pytest.mark.parametrize(("sign", "is_unbounded"), [(1, True), (-1, False)])

@@ -242,3 +242,29 @@ def test_pyomo_command(tmp_path):
     solution = json.loads((tmp_path / "results.json").read_text())["Solution"][1]
     assert solution["Variable"]["n"]["Value"] == 4
     assert solution["Objective"]["cost"]["Value"] == pytest.approx(0.16)
+
+
+FIRST_SOLVES = """
+import sys, threading
+from concurrent.futures import ThreadPoolExecutor
+import pyomo.environ as pyo
+import pyomo_minlpext
+
+def least(k):
+    m = pyo.ConcreteModel()
+    m.x, m.n = pyo.Var(bounds=(1, 9)), pyo.Var(domain=pyo.Integers, bounds=(0, 9))
+    m.row, m.cost = pyo.Constraint(expr=m.x * m.n >= k * k), pyo.Objective(expr=m.x + m.n)
+    solver = pyo.SolverFactory("minlpext")
+    together.wait()
+    assert k % 2 or pyomo_minlpext.analyze(m).convex
+    return round(solver.solve(m).incumbent_objective, 2)
+
+sys.setswitchinterval(1e-5)
+together = threading.Barrier(6)
+print(list(ThreadPoolExecutor(6).map(least, range(1, 7))))
+"""
+
+
+def test_the_first_solves_of_a_process_may_come_from_several_threads():
+    done = subprocess.run([sys.executable, "-c", FIRST_SOLVES], capture_output=True, text=True, timeout=120)
+    assert done.stdout == "[2.0, 4.0, 6.0, 8.0, 10.0, 12.0]\n", done.stderr
