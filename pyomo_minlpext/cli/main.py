@@ -4,6 +4,7 @@ import json
 import math
 import sys
 from contextlib import ExitStack, nullcontext
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -51,8 +52,10 @@ def _run(words: list[str]) -> int:
     from pyomo_minlpext.control.budget import Stop
 
     with output_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
+        load = partial(load_model, arguments.file, arguments.model)
         try:
-            model, options = load_within_limits(lambda: load_model(arguments.file, arguments.model), options)
+            # The limits of a comparison are those of each solve, and not of the whole.
+            model, options = (load(), options) if arguments.command == "compare" else load_within_limits(load, options)
         except Stop as stop:
             result = stopped_while_loading(stop.status.value)
         else:
