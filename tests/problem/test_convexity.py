@@ -11,6 +11,8 @@ from pyomo.environ import exp, log, sqrt
 from pyomo_minlpext.problem import structures
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.problem.structures import monomial_factors
 from pyomo_minlpext.problem.tape import Tape
 
 FREE, ANY, POSITIVE, NONNEGATIVE, UNIT = (None, None), (-3, 4), (0.5, 4), (0, 4), (0, 1)
@@ -152,3 +154,8 @@ def test_a_repeated_formula_is_judged_on_the_range_of_each_variable():
         structures.UNKNOWN,
         structures.CONVEX,
     ]
+
+
+def test_a_shared_factor_counts_as_often_as_it_is_used():
+    problem = function_of(lambda x, y: (x * y) ** 0.25 * (x * y * x) ** 0.5, (1, 2), (1, 2))
+    assert monomial_factors(Ranges(problem), *problem.objective.terms) == {0: 1.25, 1: 0.75}

@@ -689,6 +689,27 @@ FAULTS = [
         "argument), 0)",
         "problem/test_convexity.py::test_a_repeated_formula_is_judged_on_the_range_of_each_variable",
     ),
+    Fault(
+        "pole-of-the-tangent",
+        "cuts/envelopes.py",
+        "unary_range(op, p, lo, hi)[1] == INF",
+        "unary_range(op, p, lo, lo)[1] == INF",
+        "cuts/test_envelopes.py::test_envelope_of_a_wave_far_from_zero",
+    ),
+    Fault(
+        "shared-factor",
+        "problem/structures.py",
+        "exponents.get(arg, 0.0) + exponent",
+        "exponent",
+        "problem/test_convexity.py::test_a_shared_factor_counts_as_often_as_it_is_used",
+    ),
+    Fault(
+        "shared-node",
+        "reading/expressions.py",
+        "target.add(remembered[id(node)], weight)",
+        "target.add(remembered[id(node)])",
+        "end_to_end/test_long_models.py::test_a_recurrence_is_not_walked_along_each_of_its_paths[linear-30]",
+    ),
 ]
 
 
