@@ -31,7 +31,7 @@ _STATUSES = {
 
 
 def _optimize(
-    model: Any, callback: Callable[[Any, int], None] | None = None, has_terminated: Callable[[], bool] = bool
+    model: Any, callback: Callable[[Any, int], None] | None = None, has_terminated: Callable[[], bool] = lambda: False
 ) -> EngineStatus:
     """Solve a model and return its status. An error counts as a failure, unless the licence's size limit caused it.
 
