@@ -18,7 +18,7 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.propagation.signs import SignProver
 
 #: The expressions that are tried at first, and for each whose sign is proved.
-_TRIES, _TRIES_PER_SUCCESS = 20, 10
+_TRIES, _TRIES_PER_SUCCESS = 8, 8
 #: A tangent is tried only if the range of its argument has fewer periods than this.
 _MAX_PERIODS = 5
 

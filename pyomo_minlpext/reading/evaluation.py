@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from operator import ne
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, value
-from pyomo.core.expr.numeric_expr import Expr_ifExpression
+from pyomo.core.expr.numeric_expr import Expr_ifExpression, LinearExpression, MonomialTermExpression
 from pyomo.gdp import Disjunction
 from pyomo.mpec.complementarity import ComplementarityData
 from pyomo.network import Arc
@@ -16,6 +17,8 @@ from pyomo_minlpext.pyomo_internals import apply_operation
 from pyomo_minlpext.reading.relations import Relation, alternatives_of
 from pyomo_minlpext.reading.structure import Scope, Structure
 from pyomo_minlpext.reading.variables import representative
+
+_LINEAR = (LinearExpression, MonomialTermExpression)
 
 
 class Evaluation:
@@ -46,6 +49,8 @@ class Evaluation:
                 results.append(node)
             elif id(node) in known:
                 results.append(known[id(node)])
+            elif node.__class__ in _LINEAR and (total := _linear_value(node, known)) is not None:
+                results.append(total)
             elif id(node) in named:
                 results.append(named[id(node)])
             elif id(node) in unnamed:
@@ -114,12 +119,25 @@ class Evaluation:
         return bool(self.of(disjunct.binary_indicator_var) > 0.5)
 
 
+def _linear_value(node: Any, known: Mapping[int, float]) -> float | None:
+    """Return the value of a linear expression in numbers and known variables, without a walk. None for any other."""
+    terms = []
+    for term in node.args if node.__class__ is LinearExpression else (node,):
+        coef, variable = term.args if term.__class__ is MonomialTermExpression else (1, term)
+        number = variable if variable.__class__ in native_types else known.get(id(variable))
+        if number is None or coef.__class__ not in native_types:
+            return None
+        terms.append(coef * number)
+    total = sum(terms)
+    return total if total == total else None
+
+
 def _applied(node: Any, arguments: list[Any]) -> Any:
     """Return the result of a node's operation, or NaN where it is undefined.
 
     A NaN argument gives NaN, except in a product with zero and in the unused branch of an ``Expr_if``.
     """
-    if not isinstance(node, Expr_ifExpression) and any(argument != argument for argument in arguments):
+    if any(map(ne, arguments, arguments)) and not isinstance(node, Expr_ifExpression):
         return 0.0 if 0 in arguments and node.getname() in ("prod", "mon") else math.nan
     try:
         result = apply_operation(node, arguments)

@@ -9,6 +9,8 @@ from helpers import check_optimum, solve
 from pyomo.environ import Expr_if, ceil, exp, floor, log, sqrt, tan
 from pyomo.gdp import Disjunction
 
+from pyomo_minlpext.problem.sides import Sides
+
 
 def model(rule, *bounds, integers=()):
     """Minimise the first of the expressions that the rule gives, subject to the others."""
@@ -140,6 +142,12 @@ def test_a_row_of_a_disjunct_keeps_its_pole_away(transformation):
 @pytest.mark.parametrize("rule", [lambda x, y: [1 / (x - y)], lambda x, y: [1 / (x - 2), x + y <= 3]])
 def test_a_pole_that_can_be_approached_gives_no_bound(rule):
     assert solve(model(rule, (1, 5), (1, 5)), node_limit=100).objective_bound == -math.inf
+
+
+def test_a_point_that_cannot_be_refined_proves_nothing(monkeypatch):
+    monkeypatch.setattr(Sides, "settled", lambda *_: None)
+    results = solve(JUMPS["at the threshold"][0].clone())
+    assert results.extra_info.status == "unresolved" and results.objective_bound <= -1e5 + 1e-6
 
 
 def test_zero_over_zero_gains_nothing_from_the_tolerance():
