@@ -152,7 +152,7 @@ FAULTS = [
         "search/compiled_node.py",
         "        if node.bound >= cutoff:",
         "        if node.bound >= cutoff - 0.2 * abs(cutoff):",
-        "end_to_end/test_convex_models.py end_to_end/test_nonconvex_models.py",
+        "search/test_tree.py::test_going_depth_first_jumps_less_often_and_loses_no_node",
     ),
     Fault(
         "compiled-local-cuts",
@@ -638,7 +638,7 @@ FAULTS = [
         "search/open_sets.py",
         "not (jump.is_strict or proof.is_positive)",
         "False",
-        "end_to_end/test_jumps_and_poles.py",
+        "search/test_open_sets.py",
     ),
     Fault(
         "sign-proof",
