@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.presolve.bounds import box_with_bound_rows
 from pyomo_minlpext.presolve.huge_big_m import split_huge_big_m
 from pyomo_minlpext.presolve.magnitudes import Magnitudes, SizeHints, estimate_magnitudes
 from pyomo_minlpext.presolve.shifts import find_shifts, find_wide_shifts, shifted
@@ -48,7 +49,7 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
     hints, implied = hints or SizeHints(), _implied_box(problem)
     if problem.size >= _MANY_VARIABLES and _has_only_moderate_numbers(problem, implied, hints):
         return replace(Units.identity(problem), scaled=problem.with_rows(list(problem.rows)))
-    shifted_problem, shift = problem, find_shifts(problem, _declared_box(problem), implied)
+    shifted_problem, shift = problem, find_shifts(problem, box_with_bound_rows(problem), implied)
     if shift.any():
         shifted_problem = shifted(problem, shift)
         implied = _implied_box(shifted_problem)
@@ -56,7 +57,7 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
         shifted_problem, shift = shifted(shifted_problem, further), shift + further
         implied = _implied_box(shifted_problem)
     hints = replace(hints, start=None if hints.start is None else hints.start - shift)
-    magnitudes = estimate_magnitudes(shifted_problem, _declared_box(shifted_problem), implied, hints)
+    magnitudes = estimate_magnitudes(shifted_problem, box_with_bound_rows(shifted_problem), implied, hints)
     scale = _variable_scales(shifted_problem, implied, magnitudes)
     rewriter = _Rewriter(shifted_problem, scale, magnitudes)
 
@@ -105,17 +106,6 @@ def _has_only_moderate_numbers(problem: Problem, implied: Box, hints: SizeHints)
         and ((sides == 0) | (sides >= _SMALL)).all()
         and (_SMALL * size <= hi - lo)[is_free].all()
     )
-
-
-def _declared_box(problem: Problem) -> Box:
-    """Return the variables' bounds, tightened by the rows that only bound one variable."""
-    box = problem.box()
-    for row in problem.rows:
-        if row.is_bound():
-            ((j, coef),) = row.terms.items()
-            lo, hi = sorted((row.lo / coef, row.hi / coef))
-            box.lb[j], box.ub[j] = max(box.lb[j], lo), min(box.ub[j], hi)
-    return box
 
 
 def _implied_box(problem: Problem) -> Box:

@@ -177,7 +177,7 @@ def _sum(values: list[_Value]) -> _Value:
     parts = [value for value in values if isinstance(value, _Leading)]
     if total:
         # What is left of a cancellation may be only the rounding of the model's data, and then has no sign.
-        size = float(sum(abs(value.get(max(total), 0)) for value in values if isinstance(value, dict)))
+        size = sum(abs(float(value.get(max(total), 0))) for value in values if isinstance(value, dict))
         if abs(total[max(total)]) < tol.ROUNDING * size:
             parts.append(_Leading((0, max(total), 0), -2 * tol.ROUNDING * size, 2 * tol.ROUNDING * size))
     if not parts:

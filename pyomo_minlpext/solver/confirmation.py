@@ -33,7 +33,7 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
 
     Each solution gets the objective that Pyomo gives it, and those that break the model are dropped. So are those of
     the pool for which the time limit leaves no time. "optimal" and "unbounded" become "unresolved" if none is feasible,
-    and "optimal" also if the gap is no longer closed.
+    and "optimal" also if the gap is no longer closed. The caller compares the new objective with the bound.
     """
     claimed, reason = outcome.status, ""
     outcome.bound /= units.objective_factor
@@ -53,7 +53,6 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
     outcome.point, outcome.objective, outcome.others = None, math.inf, []
     if confirmed:
         (outcome.objective, outcome.point), *outcome.others = _in_order(confirmed, settings)
-    outcome.bound = min(outcome.bound, outcome.objective)
     allowed_gap = _allowed_gap(settings, outcome.objective)
     is_confirmed = outcome.point is not None and (
         claimed != Status.OPTIMAL or outcome.objective - outcome.bound <= allowed_gap

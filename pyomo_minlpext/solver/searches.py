@@ -98,6 +98,8 @@ class Searches:
             outcome.bound = -math.inf
             if outcome.status == Status.OPTIMAL:
                 outcome.status, outcome.reason = Status.UNRESOLVED, incumbent.refutation
+        else:  # what is left is noise
+            outcome.bound = min(outcome.bound, outcome.objective)
 
     def _search(self, problem: Problem, hints: SizeHints, is_provisional: bool = False) -> _Search:
         """Scale the problem by the hints, and solve it. A provisional search may end early to ask for better units."""

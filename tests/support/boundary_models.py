@@ -9,13 +9,14 @@ import math
 import operator
 import random
 import sys
-from collections import Counter
 from fractions import Fraction
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from helpers import solve, violations
+from long_runs import count_verdicts
 from pyomo.gdp import Disjunction
 
 COMPARISONS = [operator.le, operator.lt, operator.ge, operator.gt, operator.eq]
@@ -228,13 +229,4 @@ def check(family, seed, time_limit=5):
 
 if __name__ == "__main__":
     for family in [family for family in (jumps, poles) if family.__name__ in sys.argv[3:] or len(sys.argv) == 3]:
-        tally = Counter()
-        for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-            try:
-                verdict, reason = check(family, seed), ""
-            except Exception as error:
-                verdict, reason = "FALSE", repr(error)[:200]
-            tally[verdict] += 1
-            if verdict != "right":
-                print(family.__name__, seed, verdict, reason, flush=True)
-        print(family.__name__, dict(tally), flush=True)
+        count_verdicts(family.__name__, partial(check, family))

@@ -9,13 +9,14 @@ import itertools
 import math
 import random
 import sys
-from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
 from helpers import solve, violations
+from long_runs import count_verdicts
 
 
 class Scanned(NamedTuple):
@@ -215,13 +216,4 @@ def check(family, seed, node_limit=2000):
 
 if __name__ == "__main__":
     for family in sys.argv[3:] or FAMILIES:
-        tally = Counter()
-        for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-            try:
-                verdict, reason = check(family, seed), ""
-            except Exception as error:
-                verdict, reason = "FALSE", repr(error)[:200]
-            tally[verdict] += 1
-            if verdict == "FALSE" or (verdict != "right" and family != "margins"):
-                print(family, seed, verdict, reason, flush=True)
-        print(family, dict(tally), flush=True)
+        count_verdicts(family, partial(check, family))
