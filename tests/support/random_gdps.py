@@ -13,7 +13,7 @@ import sys
 import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.core.expr import ExactlyExpression
+from pyomo.core.expr import ExactlyExpression, XorExpression
 from pyomo.gdp import Disjunct, Disjunction
 
 import pyomo_minlpext  # noqa: F401
@@ -114,11 +114,12 @@ class _Builder:
     def reference(self):
         """Add a Reference on the model, or on a new block of it, to some components of one type."""
         rng = self.rng
-        # Behind a Reference, Pyomo's transformations fail on deactivated parts, a disjunct's logic and exactly().
+        # Behind a Reference, Pyomo's transformations fail on deactivated parts, a disjunct's logic, exactly and xor.
+        counts = [part for part in self.logic if isinstance(part.expr, ExactlyExpression | XorExpression)]
+        unsafe = {id(block) for part in counts for block in _outwards(part)}
         outer_logic = [part for part in self.logic if all(block.ctype is not Disjunct for block in _outwards(part))]
-        outer_logic = [part for part in outer_logic if not isinstance(part.expr, ExactlyExpression)]
         live = [
-            [part for part in parts if all(block.active for block in _outwards(part))]
+            [part for part in parts if id(part) not in unsafe and all(block.active for block in _outwards(part))]
             for parts in (self.blocks, self.disjuncts, self.disjunctions, outer_logic)
         ]
         if parts := rng.choice([self.rows, self.rows, [self.m.obj], *live]):
