@@ -177,7 +177,7 @@ def apart(*arguments, **options):
 
 def growth_of_tools(words):
     """Print each ratio, and return whether one passes 15. Under 0.02 s and 2 MB, the smaller figure is noise."""
-    size = next((int(word) for word in words if word.isdigit()), 200)
+    size = next((int(word) for word in words if word.isdigit()), 300)
     worst = 0.0
     for tool in [word for word in words if word in TOOLS] or TOOLS:
         for gdp in [word for word in words if word in GDPS] or GDPS:

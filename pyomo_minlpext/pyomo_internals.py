@@ -89,6 +89,11 @@ def own_bounds(variable: Any) -> tuple[Any, Any]:
     return _private(variable, "_lb"), _private(variable, "_ub")
 
 
+def has_relaxed_integers(block: Any) -> bool:
+    """Whether ``core.relax_integer_vars`` has been applied to a block."""
+    return block.component("_relaxed_integer_vars") is not None
+
+
 def forget_transformation(component: Any) -> None:
     """Clear the link from a BooleanVar to its binary, or from a disjunct or a disjunction to its algebraic form."""
     for name in ("_associated_binary", "_transformation_block", "_algebraic_constraint"):

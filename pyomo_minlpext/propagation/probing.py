@@ -15,8 +15,10 @@ from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 
 #: What a probe, and each bound that it finds, costs besides its propagation.
 _EFFORT_PER_PROBE, _EFFORT_PER_BOUND = 1500, 250
+#: Most bounds that probes find are these. Keeping each once saves most of the memory.
+_FIXED_BINARY = {pair: pair for pair in ((0.0, 0.0), (1.0, 1.0))}
 #: The effort that any series of probes may take, and what each probe adds to that.
-_BASE_EFFORT, _ALLOWED_PER_PROBE = 40_000_000, 20_000
+_BASE_EFFORT, _ALLOWED_PER_PROBE = 10_000_000, 20_000
 
 
 def affordable_effort(probes: int) -> int:
@@ -82,7 +84,8 @@ class Prober:
             lb[j] = ub[j] = assumed & 1
         feasible = self.fbbt.run(self._trial, ints(binaries), min_gain=10 * MIN_GAIN_AT_ROOT)
         moved = self._moved(binaries)
-        bounds = dict(zip(moved.tolist(), zip(lb[moved].tolist(), ub[moved].tolist()))) if feasible else None
+        pairs = list(zip(lb[moved].tolist(), ub[moved].tolist()))
+        bounds = dict(zip(moved.tolist(), map(_FIXED_BINARY.get, pairs, pairs))) if feasible else None
         self._reset_trial(moved)
         self.effort += self.fbbt.trail.state[2] + _EFFORT_PER_BOUND * len(moved) + _EFFORT_PER_PROBE
         return bounds

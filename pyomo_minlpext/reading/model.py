@@ -57,7 +57,8 @@ def check_is_model(model: Any) -> None:
     """Raise ``ModelError`` unless this is a concrete model, or a block of one."""
     if not isinstance(model, BlockData):
         raise ModelError(f"minlpext solves a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}.")
-    if not model.parent_component().is_constructed():
+    # The clone of an indexed block's member has no container.
+    if (container := model.parent_component()) is not None and not container.is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract: solve the result of its create_instance().")
 
 

@@ -13,7 +13,9 @@ from pyomo_minlpext.distributed.obbt import run_obbt
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.fbbt import Fbbt
+from pyomo_minlpext.reformulation.choices import WIDE
 from pyomo_minlpext.subproblems.obbt import shrinkage, variables_of_atoms
 
 #: The most passes of OBBT, the share by which some range must shrink for another pass, and the rounds of cuts per LP.
@@ -55,6 +57,14 @@ def _tightest_scaled_box(
         parts, _ = relax(feasible, subsolvers, relax_unproved=False, keep_definitions=True)
         box = parts.domain.box
         variables = np.union1d(variables, variables_of_atoms(parts.formulation.atoms))
+        # Each binary of a wide selection would take an LP as large as that selection.
+        wide = [
+            j
+            for selection in parts.formulation.selections
+            if len(selection.binaries) > WIDE
+            for j in selection.binaries
+        ]
+        variables = np.setdiff1d(variables, ints(wide))
         for _ in range(_PASSES if by_lps else 0):
             before = box.copy()
             if run_obbt(parts, subsolvers, variables, None, math.inf, _ROUNDS) is None:

@@ -132,7 +132,11 @@ def find_choices(
         return choices[key]
 
     by_body: dict[tuple[int, tuple[tuple[int, float], ...]], SwitchedRow] = {}
+    stating = {id(selection.source) for selection in selections}
     for row in filter(is_target, problem.rows):
+        # The row of a selection holds under each of its alternatives, and yet must stay.
+        if row.indicator == ALWAYS and id(row.source) in stating:
+            continue
         binaries = _binaries_of_big_m(problem, row) if row.indicator == ALWAYS else [row.indicator >> 1]
         if (choice := choice_of(row, binaries)) is None:
             continue

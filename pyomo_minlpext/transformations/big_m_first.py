@@ -58,7 +58,8 @@ def _unfit_for_big_m(opened: OpenReading) -> Iterator[Any]:
     depths = {reading.structure.root: 0}
     for scope in reading.structure.scopes.values():
         depths[scope] = depths[scope.parent or scope] + 1
-        if depths[scope] > _MAX_DEPTH:
+        # The clone of an indexed block's member has no type, and is refused.
+        if depths[scope] > _MAX_DEPTH or reading.model.ctype is None:
             yield scope.disjunct
     for ctype, scope, members in reading.structure.groups:
         if ctype in (LogicalConstraint, Disjunct) or (scope.parent and ctype not in (Constraint, Disjunction)):

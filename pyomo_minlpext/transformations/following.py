@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint
 
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.problem import Row
 from pyomo_minlpext.pyomo_internals import own_bounds
@@ -12,6 +13,7 @@ from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.structure import Structure
 from pyomo_minlpext.transformations.data import Search, contents_of, is_datum, variables_in
 from pyomo_minlpext.transformations.journal import LOWER, UPPER, Journal
+from pyomo_minlpext.transformations.premises import is_check
 
 #: The types of component whose data are looked for.
 _WITH_CONTENTS = (Constraint, LogicalConstraint, SOSConstraint, Objective)
@@ -25,13 +27,16 @@ class OpenReading(NamedTuple):
     with_data: set[int]
     #: The ids of the constraints with a variable that was read without a bound.
     with_open_bounds: set[int]
+    #: The ids of the fixed variables that were read as free.
+    freed: set[int]
     #: Whether anything was read otherwise than it stands, or has data.
     is_open: bool
 
 
+@paused_garbage_collection()
 def read_frozen(model: Any) -> OpenReading:
     """Read the model with all its data as constants."""
-    return OpenReading(read(model, with_ties=False), set(), set(), False)
+    return OpenReading(read(model, with_ties=False), set(), set(), set(), False)
 
 
 def read_with_free_binaries(model: Any, journal: Journal) -> OpenReading:
@@ -42,6 +47,7 @@ def read_with_free_binaries(model: Any, journal: Journal) -> OpenReading:
         return read_frozen(model)
 
 
+@paused_garbage_collection()
 def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenReading:
     """Read the model with its fixed binaries and Booleans as free, but for the indicators of deactivated disjuncts.
 
@@ -51,7 +57,7 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
     structure = reading.structure
     components = [member for ctype, _, members in structure.groups if ctype in _WITH_CONTENTS for member in members]
     variables = variables_in(content for component in components for content in contents_of(component))
-    freed = _fixed_switches(variables, structure)
+    freed = _fixed_switches([*variables, *reading.columns.booleans_of(model)], structure)
     data = Search(is_datum)
     numeric = [variable for variable in variables if not variable.is_logical_type() and not variable.fixed]
     opened = {id(v): (v, v.bounds) for v in numeric if opens_bounds and data.finds_in(*own_bounds(v))}
@@ -60,6 +66,10 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
             for side in (LOWER, UPPER):
                 if data.finds_in(own_bounds(variable)[side]):
                     journal.set_bound(variable, side, None)
+        # The first reading has run the checks of earlier transformations, which these changes would upset.
+        for _, scope, members in structure.groups:
+            for row in filter(is_check, members) if scope is structure.root else ():
+                journal.set_aside(row)
         for variable in freed:
             journal.unfix(variable)
         if freed or opened:
@@ -72,7 +82,9 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
             reading.problem.rows.append(Row({reading.columns.by_id[key]: 1.0}, *sides, source=variable))
     search = Search(lambda node: id(node) in opened)
     with_open_bounds = {id(part) for part in components if opened and search.finds_in(*contents_of(part))}
-    return OpenReading(reading, with_data | opened.keys(), with_open_bounds, bool(freed or with_data or opened))
+    return OpenReading(
+        reading, with_data | opened.keys(), with_open_bounds, set(map(id, freed)), bool(freed or with_data or opened)
+    )
 
 
 def _fixed_switches(variables: list[Any], structure: Structure) -> list[Any]:

@@ -16,15 +16,17 @@ from pyomo.core import Constraint, quicksum, sqrt
 
 from pyomo_minlpext.compiled import Floats, load_kernels
 from pyomo_minlpext.configuration import pairs
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.cuts.gauge import ConvexSet
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Row
-from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reading.values import point_from_values
 from pyomo_minlpext.reports.text import counted, section
 from pyomo_minlpext.transformations.blocks import add, additions, remove_rows
+from pyomo_minlpext.transformations.following import read_frozen
 from pyomo_minlpext.transformations.journal import Journal, Revertible
 from pyomo_minlpext.transformations.premises import PremiseCollector
 from pyomo_minlpext.transformations.targets import Homes, enclosing_disjunct, expand_targets
@@ -120,11 +122,12 @@ class _Skip(Exception):
     """Raised to leave a constraint alone. The message is the reason for the report."""
 
 
+@paused_garbage_collection()
 def gauge(model: Any, config: Any, journal: Journal) -> GaugeReport:
     """Apply ``minlpext.gauge``. The model is changed only after every target has been examined."""
     targets = {id(target) for target in expand_targets(model, config.targets) if target.ctype is Constraint}
     named = {id(target) for target in config.targets or ()}
-    reading, report = read(model, with_ties=False), GaugeReport(purpose=_PURPOSE)
+    reading, report = read_frozen(model).reading, GaugeReport(purpose=_PURPOSE)
     load_kernels()
     point = point_from_values(reading, config.interior_point or (), "interior_point")
     done = {id(component) for pair in additions(model, journal.name) for component in pair}

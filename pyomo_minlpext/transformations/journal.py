@@ -82,35 +82,22 @@ class Journal:
         self._entries.append(("transformed", boolean))
         boolean.associate_binary_var(binary)
 
-    def changed_variables(self) -> Iterator[Any]:
-        """Yield the variables that were fixed or got a new bound."""
-        return (entry[1] for entry in self._entries if entry[0] in ("bound", "fixed"))
+    def replay(self, ranges: dict[int, list[Any]]) -> None:
+        """Apply the new bounds and fixings to some variables' ranges, each a list of two ends by the variable's id."""
+        for kind, variable, *change in self._entries:
+            if kind == "bound" and id(variable) in ranges:
+                ranges[id(variable)][change[0]] = change[-1]
+            elif kind == "fixed" and id(variable) in ranges:
+                ranges[id(variable)] = [change[-1], change[-1]]
 
     @contextmanager
     def recording(self, model: Any) -> Iterator[None]:
-        """A context in which one of Pyomo's GDP transformations may change the model. It is compared afterwards."""
-        components = {id(component): component for component in model.component_objects(descend_into=EVERYWHERE)}
-        switches = [part for component in components.values() for part in _switches_of(component)]
-        active = [part for part in switches if part.active]
-        aside = list(filter(is_set_aside, switches))
-        linked = model.component_data_objects((BooleanVar, Disjunct, Disjunction), descend_into=EVERYWHERE)
-        untransformed = [data for data in linked if not _is_transformed(data)]
+        """A context in which one of Pyomo's GDP transformations may change the model."""
+        snapshot = _Snapshot(model)
+        self._entries.append(("recorded", snapshot))
         with deferred_interrupts():
-            try:
-                yield
-            finally:
-                self._entries += [("transformed", data) for data in untransformed if _is_transformed(data)]
-                for part in aside:
-                    set_aside(part)
-                for part in active:
-                    if not part.active:
-                        self.set_aside(part)
-                for component in model.component_objects(descend_into=EVERYWHERE):
-                    parent = component.parent_block()
-                    if id(component) not in components and (
-                        parent is model or id(parent.parent_component()) in components
-                    ):
-                        self._entries.append(("added", component))
+            yield
+        self._entries[-1:] = snapshot.entries()
 
     @contextmanager
     def tentatively(self) -> Iterator[None]:
@@ -135,6 +122,38 @@ class Journal:
         with deferred_interrupts():
             for journal in [*sorted(later, key=lambda journal: -journal.rank), self]:
                 journal.undo()
+
+
+class _Snapshot:
+    """What a GDP transformation can change of a model."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._components = {id(component): component for component in model.component_objects(descend_into=EVERYWHERE)}
+        switches = [part for component in self._components.values() for part in _switches_of(component)]
+        self._active = [part for part in switches if part.active]
+        self._aside = list(filter(is_set_aside, switches))
+        linked = model.component_data_objects((BooleanVar, Disjunct, Disjunction), descend_into=EVERYWHERE)
+        self._untransformed = [data for data in linked if not _is_transformed(data)]
+
+    def entries(self) -> list[tuple[Any, ...]]:
+        """Return the journal's entries for what has changed since. What was deactivated is now set aside."""
+        deactivated = [part for part in self._active if not part.active]
+        for part in self._aside + deactivated:
+            set_aside(part)
+        entries = [("set aside", part) for part in deactivated]
+        entries += [("transformed", data) for data in self._untransformed if _is_transformed(data)]
+        for component in self._model.component_objects(descend_into=EVERYWHERE):
+            parent = component.parent_block()
+            is_on_old_block = parent is self._model or id(parent.parent_component()) in self._components
+            if is_on_old_block and id(component) not in self._components:
+                entries.append(("added", component))
+        return entries
+
+    def restore(self) -> None:
+        """Undo what has changed since."""
+        for kind, *arguments in reversed(self.entries()):
+            _UNDO[kind](*arguments)
 
 
 def transaction(model: Any, name: str, transform: Callable[[Journal], "Revertible | None"]) -> Any:
@@ -228,4 +247,5 @@ _UNDO: dict[str, Any] = {
     "fixed": _unfix,
     "unfixed": lambda variable: setattr(variable, "fixed", True),
     "transformed": forget_transformation,
+    "recorded": _Snapshot.restore,
 }

@@ -58,6 +58,8 @@ class Plan:
     """The new rows of a model, what they replace, and what they rest on."""
 
     reading: Reading
+    #: The ids of the fixed variables that were read as free.
+    freed: set[int]
     parts: LogicalParts
     #: The problem with the new variables and the tightened bounds.
     problem: Problem
@@ -239,6 +241,7 @@ class _Planning:
         copied = [row for key, row in self._rewritten.items() if key not in written]
         return Plan(
             self._reading,
+            self._opened.freed,
             self._parts,
             builder.problem,
             builder.added,

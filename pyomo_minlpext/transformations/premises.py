@@ -14,7 +14,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.problem import Row
-from pyomo_minlpext.pyomo_internals import computed_param, is_set_aside, own_bounds
+from pyomo_minlpext.pyomo_internals import computed_param, has_relaxed_integers, is_set_aside, own_bounds, rule_of
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reformulation.linked_rows import LinkedRows
@@ -42,6 +42,8 @@ class Premises:
         self.values: list[tuple[Any, Any]] = []
         #: Each variable or constraint with the range that its bounds or sides must stay in, and their Params' values.
         self.ranges: list[tuple[Any, float, float, list[tuple[Any, Any]]]] = []
+        #: The general integers. To relax a binary means to relax the formulation, and so is no change.
+        self.integers: list[Any] = []
         #: Each named Expression, constraint or objective with its expression.
         self.expressions: list[tuple[Any, Any]] = []
         #: The components that must stay on the model and not be deactivated, each with its container.
@@ -52,12 +54,14 @@ class Premises:
         self.disjuncts: list[Any] = []
         #: Whether the block relies on rows outside its parent, which thus must not be solved by itself.
         self.needs_outside = False
-        #: If nothing at all may be restricted further: each free variable with its bounds.
+        #: If nothing at all may be restricted further: each variable with the ends of its range.
         self.unrestricted: list[tuple[Any, Any]] | None = None
         self.was_scaled = False
 
     def __bool__(self) -> bool:
-        return bool(self.values or self.ranges or self.expressions or self.in_force or self.needs_outside)
+        return bool(
+            self.values or self.ranges or self.integers or self.expressions or self.in_force or self.needs_outside
+        )
 
     def __call__(self) -> float:
         """Return 1, or raise a ``ModelError`` that names what has changed."""
@@ -92,6 +96,9 @@ class Premises:
         for component, expression in () if is_scaled else self.expressions:
             if component.expr is not expression and not _is_same_number(component.expr, expression):
                 yield f"The expression of '{component.name}' has changed"
+        for variable in self.integers:
+            if not variable.is_integer() and not any(map(has_relaxed_integers, ancestors(variable))):
+                yield f"'{variable.name}' has been made continuous"
         for objective, sense in self.objectives:
             if objective.sense != sense:
                 yield f"The sense of '{objective.name}' has changed"
@@ -113,12 +120,20 @@ class Premises:
             model = self.block.parent_block()
             active = model.component_data_objects(_RESTRICTIONS, True, descend_into=EVERYWHERE)
             found += [data for data in active if not hasattr(data.parent_block(), "added_by")]
-            ours = {id(variable) for journal in journals_around(model) for variable in journal.changed_variables()}
-            for variable, bounds in self.unrestricted:
-                if id(variable) not in ours and (variable.fixed or not (is_scaled or _bounds_of(variable) == bounds)):
+            ranges = {id(variable): list(ends) for variable, ends in self.unrestricted}
+            for journal in sorted(journals_around(model), key=lambda journal: journal.rank):
+                journal.replay(ranges)
+            for variable, _ in () if is_scaled else self.unrestricted:
+                if list(_ends_of(variable)) != ranges[id(variable)]:
                     yield f"'{variable.name}' has been fixed or has got other bounds"
         known = {id(component) for component, _ in self.in_force} if found else set()
         yield from (f"'{data.name}' has been added or activated" for data in found if id(data) not in known)
+
+
+def is_check(component: Any) -> bool:
+    """Whether a component is the row that checks some premises."""
+    is_added = component.ctype is Constraint and "journal" in vars(component.parent_block())
+    return is_added and isinstance(rule_of(component.upper), Premises)
 
 
 def scaling_factors(component: Any) -> Any:
@@ -138,8 +153,11 @@ def _is_same_number(present: Any, old: Any) -> bool:
     return isinstance(present, int | float) and isinstance(old, int | float) and present == old
 
 
-def _bounds_of(variable: Any) -> Any:
-    return None if variable.is_logical_type() else variable.bounds
+def _ends_of(variable: Any) -> tuple[Any, Any]:
+    """The least and the greatest value that a variable of any kind may take."""
+    if variable.fixed:
+        return variable.value, variable.value
+    return (0, 1) if variable.is_logical_type() else variable.bounds
 
 
 def _change_of(datum: Any, value: Any) -> Iterator[str]:
@@ -183,13 +201,16 @@ def _lists_of_decomposition(model: Any) -> set[int] | None:
 class PremiseCollector:
     """Collects the premises of the additions to one of the user's blocks, and installs their check.
 
-    With a ``reading``, a variable that has a column in it counts as free and within that column's bounds.
+    With a ``reading``, a variable has its column's bounds. ``freed`` has the ids of the fixed ones read as free.
     """
 
-    def __init__(self, journal: Journal, parent: Any, reading: Reading | None = None) -> None:
+    def __init__(
+        self, journal: Journal, parent: Any, reading: Reading | None = None, freed: Container[int] = ()
+    ) -> None:
         self._journal = journal
         self._parent = parent
         self._reading = reading
+        self._freed = freed
         self.premises = Premises(journal.name)
         self._seen: dict[int, Any] = {}
         self._in_force = {id(parent)}
@@ -200,25 +221,19 @@ class PremiseCollector:
         for leaf in leaves(expressions, self._seen):
             if leaf.is_named_expression_type():
                 self.premises.expressions.append((leaf, leaf.expr))
-            elif is_param(leaf) or (leaf.fixed and self._column_of(leaf) is None):
+            elif is_param(leaf) or (leaf.fixed and id(leaf) not in self._freed):
                 self.premises.values.append((leaf, leaf.value))
             elif not with_bounds:
                 del self._seen[id(leaf)]
             elif not leaf.is_logical_type():
                 self.add_range(leaf, *self._bounds_as_read(leaf))
+                if leaf.is_integer() and not leaf.is_binary():
+                    self.premises.integers.append(leaf)
 
     def _bounds_as_read(self, variable: Any) -> tuple[float, float]:
-        j = self._column_of(variable)
-        if j is None or self._reading is None:
+        if self._reading is None or (j := self._reading.columns.by_id.get(id(variable))) is None:
             return _range_of(variable)
         return self._reading.problem.lb[j], self._reading.problem.ub[j]
-
-    def _column_of(self, variable: Any) -> int | None:
-        """The column of a variable, or that of a BooleanVar's binary."""
-        if self._reading is None:
-            return None
-        by_id = self._reading.columns.by_id
-        return next((by_id[id(link)] for link in leaves([variable]) if id(link) in by_id), None)
 
     def add_range(self, component: Any, lo: float, hi: float) -> None:
         """Rest on a variable, or the body of a constraint, staying within a range."""
@@ -286,7 +301,7 @@ class PremiseCollector:
 
     def forbid_restrictions(self, variables: Iterable[Any]) -> None:
         """Rest on no row being added, and on these variables keeping their present bounds and staying free."""
-        self.premises.unrestricted = [(variable, _bounds_of(variable)) for variable in variables if not variable.fixed]
+        self.premises.unrestricted = [(variable, _ends_of(variable)) for variable in variables]
 
     def install(self) -> None:
         """Add the row that checks the premises, if there are any."""

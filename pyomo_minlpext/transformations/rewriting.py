@@ -12,6 +12,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import Binary, Constraint, Reference, Var
 from pyomo.gdp import Disjunct, Disjunction
 
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Row
@@ -46,6 +47,9 @@ class Rewriter:
         self._model = plan.reading.model
         self._in_place = in_place
         self._homes = Homes(self._model)
+        #: The components that give way to the new rows.
+        sources = {id(row.source): row.source for row in plan.replaced} | plan.parts.components
+        self._replaced: list[Any] = [source for source in sources.values() if hasattr(source, "ctype")]
         self._linked = LinkedRows(plan.problem, plan.reliable)
         self._collectors: dict[int, PremiseCollector] = {}
         #: For each set of linked rows that a deduction has used, by its label, the innermost block around them.
@@ -53,6 +57,7 @@ class Rewriter:
         #: The Pyomo variable of each column.
         self._variables: dict[int, Any] = {}
 
+    @paused_garbage_collection()
     def run(self) -> None:
         """Make all the changes."""
         plan = self._plan
@@ -91,14 +96,8 @@ class Rewriter:
 
     def _collector(self, home: Any) -> PremiseCollector:
         if id(home) not in self._collectors:
-            self._collectors[id(home)] = PremiseCollector(self._journal, home, self._plan.reading)
+            self._collectors[id(home)] = PremiseCollector(self._journal, home, self._plan.reading, self._plan.freed)
         return self._collectors[id(home)]
-
-    def _replaced(self) -> list[Any]:
-        """The components that give way to the new rows."""
-        plan = self._plan
-        sources = {id(row.source): row.source for row in plan.replaced} | plan.parts.components
-        return [source for source in sources.values() if hasattr(source, "ctype")]
 
     def _rest_on_replaced(self) -> None:
         """Have each block rest on the components that its rows replace, and on those of their data that are frozen."""
@@ -109,7 +108,7 @@ class Rewriter:
             for key, scope in plan.reading.structure.scope_of_components().items()
             if plan.reading.indicators.literal_of(scope) is None and key not in read
         }
-        for source in self._replaced():
+        for source in self._replaced:
             collector = self._collector(self._home_of(source))
             collector.add_in_force([source])
             if source.ctype is Disjunct and source.active:
@@ -230,22 +229,18 @@ class Rewriter:
     def _exclude_impossible(self) -> None:
         """Hold the impossible alternatives' binaries at zero by a row, and fix them too where that is safe."""
         complemented = {complement: j for j, complement in self._plan.reading.columns.complements.items()}
+        terms = ComponentMap()
         for choice in self._plan.choices:
-            if not choice.impossible:
-                continue
-            scope = self._scope_of(choice.impossible[0], choice)
-            terms = [
-                1 - self._variables[complemented[j]] if j in complemented else self._variables[j]
-                for j in choice.impossible
-            ]
-            exclude(self._journal.block_on(scope), terms)
             for j in choice.impossible:
+                scope = self._scope_of(j, choice)
                 variable = self._variables[complemented.get(j, j)]
-                if j in complemented or hasattr(variable.parent_block(), "added_by"):
-                    continue
-                self.fixed.append(variable)
-                if self._may_change(variable, scope) and not variable.fixed:
-                    self._journal.fix(variable, 0)
+                terms.setdefault(scope, []).append(1 - variable if j in complemented else variable)
+                if j not in complemented and not hasattr(variable.parent_block(), "added_by"):
+                    self.fixed.append(variable)
+                    if self._may_change(variable, scope) and not variable.fixed:
+                        self._journal.fix(variable, 0)
+        for scope, own in terms.items():
+            exclude(self._journal.block_on(scope), own)
 
     def _may_change(self, variable: Any, scope: Any) -> bool:
         """Whether what holds on a block may go into a variable itself, where it outlasts that block's rows."""
@@ -293,7 +288,7 @@ class Rewriter:
     def _tie_booleans(self) -> None:
         """Have the binaries of the BooleanVars in each block's logic follow their fixing."""
         contents = ComponentMap()
-        for source in self._replaced():
+        for source in self._replaced:
             contents.setdefault(self._home_of(source), []).extend(contents_of(source))
         for home, own in contents.items():
             tie_booleans(self._journal.block_on(home), variables_in(own))
@@ -304,6 +299,6 @@ class Rewriter:
             block = self._journal.block_on(self._homes.around(home))
             add_named(block, "disjunct_variables", Reference(variables))
         self._plan.parts.set_aside(self._journal)
-        for source in self._replaced():
+        for source in self._replaced:
             if source.ctype is Constraint and source.active:
                 self._journal.set_aside(source)

@@ -111,7 +111,7 @@ def strengthen_cuts(model: Any, config: Any, journal: Journal) -> StrengtheningR
 
     cuts = [cut.row for cut in found.given] + found.cuts
     if columns := [j for row in cuts for j in row.terms] + found.impossible:
-        collector = PremiseCollector(journal, model, reading)
+        collector = PremiseCollector(journal, model, reading, opened.freed)
         collector.add_linked_rows(columns, config.objective_cutoff is not None, unreliable)
         collector.add_data(side for left, right, _ in given for side in (left, right))
         collector.install()
@@ -127,7 +127,9 @@ def _unreliable(opened: OpenReading) -> set[int]:
     """
     problem = opened.reading.problem
     rows = [row for row in problem.rows if id(row.source) in opened.with_data]
-    switched = {id(row.source) for row in rows if any(j >= 0 and problem.is_binary(j) for j in row.terms)}
+    switched = {
+        id(row.source) for row in rows if len(row.terms) > 1 and any(j >= 0 and problem.is_binary(j) for j in row.terms)
+    }
     unreliable = {id(row.source) for row in rows} - switched
     return unreliable if problem.objective_source is None else unreliable | {id(problem.objective_source)}
 

@@ -7,12 +7,12 @@ from typing import Any
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.problem import Row
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reading.writing import Writer, variables_for
 from pyomo_minlpext.reformulation.choices import is_defined
 from pyomo_minlpext.reports.surrogate import SurrogateResult
 from pyomo_minlpext.reports.text import counted
 from pyomo_minlpext.transformations.blocks import add
+from pyomo_minlpext.transformations.following import read_frozen
 from pyomo_minlpext.transformations.journal import Journal, Revertible, remove
 from pyomo_minlpext.transformations.premises import PremiseCollector
 from pyomo_minlpext.transformations.surrogate_dual import relax
@@ -44,7 +44,7 @@ def surrogate(model: Any, config: Any, journal: Journal) -> SurrogateReport:
 
     The block holds the aggregations, and the linear rows, auxiliary variables and tighter bounds of the refinement.
     """
-    reading = read(model, with_ties=False)
+    reading = read_frozen(model).reading
     relaxation = relax(reading, config)
     units, problem = relaxation.units, relaxation.units.scaled
     base, variables = (

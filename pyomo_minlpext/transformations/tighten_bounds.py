@@ -16,11 +16,12 @@ from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.pyomo_internals import own_bounds
-from pyomo_minlpext.reading.model import Reading, read
+from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reformulation.bounds import tightest_box
 from pyomo_minlpext.reports.text import counted, section
 from pyomo_minlpext.transformations.blocks import add
 from pyomo_minlpext.transformations.data import contents_of, variables_in
+from pyomo_minlpext.transformations.following import read_frozen
 from pyomo_minlpext.transformations.journal import LOWER, UPPER, Journal, Revertible
 from pyomo_minlpext.transformations.premises import PremiseCollector
 from pyomo_minlpext.transformations.targets import enclosing_disjunct, expand_targets
@@ -65,7 +66,7 @@ class TighteningReport(Revertible):
 
 def tighten_bounds(model: Any, config: Any, journal: Journal) -> TighteningReport:
     """Apply ``minlpext.tighten_bounds``. The model is changed only after all the bounds have been found."""
-    reading = read(model, with_ties=False)
+    reading = read_frozen(model).reading
     problem, columns = reading.problem, reading.columns
     if config.objective_cutoff is not None and problem.objective_source is None:
         raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
@@ -106,13 +107,14 @@ def _write(reading: Reading, report: TighteningReport, journal: Journal, collect
     So does a bound on a variable of another model, such as a clone of a block shares with its original.
     """
     model = reading.model
+    block = journal.block_on(model)
     is_conditional = model.ctype is Disjunct or enclosing_disjunct(model) is not None
     for variable, (before, after) in report.changes.items():
         for side in (LOWER, UPPER):
             if after[side] == before[side]:
                 continue
             if is_conditional or variable.model() is not model.model():
-                add(journal.block_on(model), variable >= after[side] if side == LOWER else variable <= after[side])
+                add(block, variable >= after[side] if side == LOWER else variable <= after[side])
             else:
                 # The new bound does not follow the data of the old one.
                 collector.add_data([own_bounds(variable)[side]])

@@ -75,7 +75,9 @@ def transform(m, rng):
     """Apply one to three transformations. Return their names and reports."""
     done = []
     for _ in range(rng.choice([1, 1, 2, 3])):
-        names = ["reformulate"] * 4 + ["strengthen_cuts", "tighten_bounds"] + ["gauge"] * 3 * m.is_curved
+        names = (
+            ["reformulate"] * 4 + ["strengthen_cuts", "tighten_bounds"] + ["gauge", "gauge", "surrogate"] * m.is_curved
+        )
         name, options = rng.choice(names), {}
         if name == "reformulate":
             options = {"solver": rng.choice(["highs", "scip", "gurobi"]), "freeze_data": rng.random() < 0.15}
@@ -88,6 +90,8 @@ def transform(m, rng):
             options = {"rounds": 1}
         elif name == "tighten_bounds":
             options = {"method": rng.choice(["fbbt", "fbbt", "obbt"])}
+        elif name == "surrogate":
+            options = {"iteration_limit": 1}
         done.append((name, pyo.TransformationFactory(f"minlpext.{name}").apply_to(m, **options)))
     return done
 
@@ -159,6 +163,8 @@ def check(seed):
         return "names"
     expected = optimum_by_minlpext(untransformed)
     agree = found == expected if None in (found, expected) else math.isclose(found, expected, abs_tol=2e-3)
+    if "surrogate" in dict(done) and not agree:  # it is a relaxation
+        agree = expected is None or (found is not None and m.obj.sense * (found - expected) < 0)
     assert agree, f"{found} after {[name for name, _ in done]} and a change of {name}, and {expected} without"
     return "follows"
 

@@ -710,6 +710,27 @@ FAULTS = [
         "target.add(remembered[id(node)])",
         "end_to_end/test_long_models.py::test_a_recurrence_is_not_walked_along_each_of_its_paths[linear-30]",
     ),
+    Fault(
+        "row-with-data",
+        "transformations/planning.py",
+        " and id(source) not in self._opened.with_data\n\n",
+        "\n\n",
+        "transformations/test_changed_data.py::test_a_persistent_solver_sweeps_a_demand_and_a_price",
+    ),
+    Fault(
+        "self-contained-choice",
+        "reformulation/alternative_boxes.py",
+        "if own.keys() != choice.boxes.keys():\n        return False",
+        "if own.keys() != choice.boxes.keys():\n        return True",
+        "transformations/test_changed_data.py::test_reformulate_names_a_row_that_it_rests_on",
+    ),
+    Fault(
+        "computed-m",
+        "transformations/computed_m.py",
+        "ranges.of_form(body.scaled(self._sign))[1]",
+        "ranges.of_form(body.scaled(self._sign))[0]",
+        "transformations/test_changed_data.py::test_a_disjuncts_sides_coefficients_and_centres_follow",
+    ),
 ]
 
 
