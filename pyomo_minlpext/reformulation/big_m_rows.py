@@ -76,14 +76,17 @@ class BigMRows:
         builder, body = self._builder, row.body
         largest = max(sides.values())
         is_usable = largest < tol.LARGEST_VALUE or not swallows(largest, [1.0, *row.sides.values()])
-        if largest < INF and (is_usable or row.is_big_m() or not self._with_products):
+        if largest < INF and (is_usable or row.is_big_m()):
             builder.add(body.minus(builder.mixture(choice, sides)), row.origins)
             self.with_m += 1
             return
         problem = builder.problem
         if not self._with_products:
-            unbounded = [j for j in problem.graph.variables(body.terms) if Ranges(problem).max_abs(j) == INF]
-            cause = f"'{problem.name(unbounded[0])}' has no finite bounds" if unbounded else "its function is unbounded"
+            ranges = Ranges(problem)
+            widest = max(problem.graph.variables(body.terms), key=ranges.max_abs)
+            cause = "its function is unbounded"
+            if ranges.max_abs(widest) > tol.LARGEST_BOUND:
+                cause = f"'{problem.name(widest)}' has no finite bounds, or huge ones"
             raise ModelError(
                 f"Constraint '{row.origins[0].source}' has no finite M, since {cause}. Add bounds or a BigM "
                 "suffix, or name a solver that takes products with binaries, such as solver='scip'."

@@ -24,7 +24,7 @@ from pyomo_minlpext.transformations.rewriting import Rewriter
 
 #: ``gdp.bigm`` gives each row a term for each disjunct around it. Beyond this depth, that is too many.
 _MAX_DEPTH = 10
-_PLAIN = SolverTraits(takes_cones=False, takes_products=False, gains_from_cuts=False)
+_PLAIN = SolverTraits(takes_cones=False, takes_products=True, gains_from_cuts=False)
 
 
 def has_logical_parts(model: Any) -> bool:

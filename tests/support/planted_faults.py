@@ -711,11 +711,11 @@ FAULTS = [
         "end_to_end/test_long_models.py::test_a_recurrence_is_not_walked_along_each_of_its_paths[linear-30]",
     ),
     Fault(
-        "row-with-data",
-        "transformations/planning.py",
-        " and id(source) not in self._opened.with_data\n\n",
-        "\n\n",
-        "transformations/test_changed_data.py::test_a_persistent_solver_sweeps_a_demand_and_a_price",
+        "changed-datum",
+        "transformations/premises.py",
+        "elif datum.value != value:",
+        "elif datum.value < value:",
+        "transformations/test_changed_data.py::test_a_datum_that_was_used_is_named",
     ),
     Fault(
         "self-contained-choice",

@@ -9,7 +9,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from random_gdps import optimum_by_highs
 from small_gdps import ALGEBRAIC, ALL, apply, disc, optimum, optional_unit, plane
 
-from pyomo_minlpext import compare_formulations
+from pyomo_minlpext import ModelError, compare_formulations
 from pyomo_minlpext.reports import formulations
 
 
@@ -43,6 +43,13 @@ def test_a_huge_bound_keeps_a_side(name, kind, upper):
     m.objective.expr = (m.x - 8) ** 2 + m.y
     apply(name, m)
     assert optimum(m) == pytest.approx(0.69999**2, abs=3e-6)
+
+
+def test_an_m_that_no_linear_solver_can_take_is_refused():
+    m = plane(1e18)
+    choose(m, [[m.x <= 7.3], [m.y >= 9]], "inclusive")
+    with pytest.raises(ModelError, match="'x' has no finite bounds, or huge ones"):
+        apply("reformulate", m, solver="highs")
 
 
 @pytest.mark.parametrize("name", ALGEBRAIC)
