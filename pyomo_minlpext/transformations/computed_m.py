@@ -150,7 +150,7 @@ def following_rows(reading: Reading, choice: Choice, rows: list[Row], implied: B
     Raises ``ModelError`` if an M is not finite.
     """
     data = Search(is_datum)
-    by_body: dict[object, list[dict[int, tuple[Row, Any]]]] = defaultdict(list)
+    by_body: dict[tuple[object, float], list[dict[int, tuple[Row, Any]]]] = defaultdict(list)
     for row in rows:
         constraint: Any = row.source
         body = constraint.to_bounded_expression()[1]
@@ -161,7 +161,7 @@ def following_rows(reading: Reading, choice: Choice, rows: list[Row], implied: B
             if not groups or row.indicator >> 1 in groups[-1]:
                 groups.append({})
             groups[-1][row.indicator >> 1] = row, side
-    for (_, sign), groups in by_body.items():  # type: ignore[misc]
+    for (_, sign), groups in by_body.items():
         for group in groups:
             first: Any = next(iter(group.values()))[0]
             sides = {j: (row.source, side) for j, (row, side) in group.items()}

@@ -8,7 +8,7 @@ import math
 from collections.abc import Container, Iterable, Iterator
 from typing import Any
 
-from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint, Var
+from pyomo.core import Block, Constraint, Expression, LogicalConstraint, Objective, SOSConstraint, Var
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext import tolerances as tol
@@ -91,11 +91,12 @@ class Premises:
                 yield f"'{container.name}', or a member of it, has been deleted"
             elif component.active is False and not _may_be_others_work(component, lists):
                 yield f"'{component.name}' has been deactivated"
+        for component, expression in self.expressions:
+            may_be_rewritten = component.ctype is not Expression and (is_scaled or lists is not None)
+            if not (may_be_rewritten or component.expr is expression or _is_same_number(component.expr, expression)):
+                yield f"The expression of '{component.name}' has changed"
         if lists is not None:
             return
-        for component, expression in () if is_scaled else self.expressions:
-            if component.expr is not expression and not _is_same_number(component.expr, expression):
-                yield f"The expression of '{component.name}' has changed"
         for variable in self.integers:
             if not variable.is_integer() and not any(map(has_relaxed_integers, ancestors(variable))):
                 yield f"'{variable.name}' has been made continuous"
@@ -113,13 +114,15 @@ class Premises:
         blocks = list(self.disjuncts)
         for block in blocks:
             for component in block.component_map((Block, *_RESTRICTIONS), active=True).values():
-                (blocks if component.ctype is Block else found).extend(
-                    data for data in component.values() if data.active
-                )
+                active = [data for data in component.values() if data.active]
+                if component.ctype is Block:
+                    blocks += active
+                else:
+                    found += active
         if self.unrestricted is not None:
             model = self.block.parent_block()
-            active = model.component_data_objects(_RESTRICTIONS, True, descend_into=EVERYWHERE)
-            found += [data for data in active if not hasattr(data.parent_block(), "added_by")]
+            rows = model.component_data_objects(_RESTRICTIONS, True, descend_into=EVERYWHERE)
+            found += [row for row in rows if not hasattr(row.parent_block(), "added_by")]
             ranges = {id(variable): list(ends) for variable, ends in self.unrestricted}
             for journal in sorted(journals_around(model), key=lambda journal: journal.rank):
                 journal.replay(ranges)
@@ -252,8 +255,10 @@ class PremiseCollector:
                 if self._data.finds_in(lower, upper) and id(component) not in self._seen:
                     self._seen[id(component)] = component
                     self.add_range(component, *_range_of(component))
+            elif getattr(component, "ctype", None) is Var:
+                self.add_data([component])
             else:
-                self.add_data(contents_of(component)[:1] if _is_variable(component) else contents_of(component))
+                self.add_data(contents_of(component))
 
     def add_in_force(self, components: Iterable[Any]) -> None:
         """Rest on some components staying as they are: on the model, in force, and with the same expression."""
@@ -310,10 +315,6 @@ class PremiseCollector:
             self.premises.was_scaled = scaling_factors(block) is not None
             param = add_named(block, "premises_hold", computed_param(self.premises, 1.0))
             self.premises.check = add_named(block, "check", Constraint(expr=zero_on(block) <= param))
-
-
-def _is_variable(component: Any) -> bool:
-    return getattr(component, "ctype", None) is Var
 
 
 def _outwards(component: Any) -> Iterator[Any]:

@@ -97,6 +97,17 @@ def test_a_decomposition_may_deactivate_rows_in_its_own_copy():
         optimum(m)
 
 
+def test_a_decomposition_still_finds_a_changed_expression():
+    m = plane()
+    m.least = pyo.Expression(expr=3)
+    m.choice = Disjunction(expr=[[m.x >= m.least], [m.y >= 4]])
+    apply("reformulate", m)
+    m.least.set_value(1)
+    m.MindtPy_utils = pyo.Block()
+    with pytest.raises(ModelError, match="expression of 'least'"):
+        optimum(m)
+
+
 class Site:
     """An index that is neither a number nor a string."""
 
