@@ -297,6 +297,8 @@ RAY_NEGLIGIBLE = 1e-7
 #: A true solution is taken to lie within this share of a point that meets the rows to twelve digits. It is the square
 #: root of that, for where two rows only touch.
 DOUBT_ABOUT_START = 1e-6
+#: A second start lies this far inside the inequalities, where that doubt seldom reaches them.
+WELL_INSIDE = 1e-3
 
 # --- Scaling ---
 

@@ -9,6 +9,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.errors import DebugSolutionError
 from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.exactness import is_exact
 from pyomo_minlpext.problem.feasibility import FeasibilityChecker
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.points import PointExtension
@@ -82,7 +83,9 @@ class DebugSolution:
         self._point = np.clip(np.where(problem.integer, np.rint(self._point), self._point), *problem.box())
         checker = FeasibilityChecker(problem, 10 * self._tolerance)
         for k in checker.violated(self._point):
-            raise DebugSolutionError(f"{step} cut off the debug solution, in a row from '{checker.rows[k].source}'")
+            # An added variable can be so large that its own rounding error passes the tolerance.
+            if not is_exact(problem.with_rows([row := checker.rows[k]]), self._point):
+                raise DebugSolutionError(f"{step} cut off the debug solution, in a row from '{row.source}'")
 
     def check_box(self, was_inside: bool, box: Box, step: str) -> None:
         """Check that a tightened box still holds the point."""

@@ -19,6 +19,7 @@ from scipy.sparse.linalg import splu
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats
+from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.diagnosis.smoothing import Smoothed
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.protocols import EngineStatus
@@ -68,7 +69,13 @@ def multipliers(problem: Problem, x: Floats, is_stated: Flags, subsolvers: Subso
         is_done = not (smooth.kinks and step.improves.any()) if solves else step.is_exact
         if is_done or solves == _MAX_PIECES:
             break
-        x = _optimum_of_piece(problem, x, smooth, smooth.tightest(step.slack), subsolvers)
+        try:
+            better = _optimum_of_piece(problem, x, smooth, smooth.tightest(step.slack), subsolvers)
+        except Stop:
+            break
+        if better is x:
+            break
+        x = better
     found = linearised.multipliers(step)
     rows = np.zeros(len(problem.rows))
     rows[smooth.enforced] = found.rows[: len(smooth.enforced)]

@@ -95,7 +95,15 @@ class Factoriser:
                 distance = self._atom(ABS, self._variable_for(total.minus(form), indicator, source), indicator)
                 total = Form({distance: 0.5}).add(total, 0.5).add(form, 0.5)
             return total
-        return Form({self._atom(op, self._variable_for(forms[0], indicator, source), indicator, param=param): 1.0})
+        argument = self._variable_for(forms[0], indicator, source)
+        if op == POW and param < 0 and indicator == ALWAYS and self._takes_integers_across_zero(forms[0]):
+            self._problem.integer[argument] = True  # or the search would close in on the pole for ever
+        return Form({self._atom(op, argument, indicator, param=param): 1.0})
+
+    def _takes_integers_across_zero(self, form: Form) -> bool:
+        """Whether a linear form has only integer values, and a range with both signs."""
+        (lo, hi), integer = self._ranges.of_form(form), self._problem.integer
+        return lo < 0 < hi and not form.const % 1 and all(integer[j] and not a % 1 for j, a in form.terms.items())
 
     def _product(self, left: Form, right: Form, args: tuple[int, ...], indicator: int, source: object) -> Form:
         """Return a linear form that equals ``left·right``. Short affine factors are multiplied out."""

@@ -10,6 +10,7 @@ from fractions import Fraction
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.asymptotics import Ray
+from pyomo_minlpext.problem.discontinuities import JumpRow
 from pyomo_minlpext.problem.exactness import enforced_rows
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem, Row
@@ -48,7 +49,7 @@ def _is_curve(problem: Problem, rows: list[Row], variables: list[set[int]], star
             for i, coef in form.linear_part().terms.items()
             if i not in excluded and not problem.integer[i] and math.isinf((problem.ub, problem.lb)[coef > 0][i])
         ]
-        if not free:
+        if not free or isinstance(rows[k], JumpRow):  # a curve along a jump may lie on its other side
             return False
         equations[free[0]] = form
         solved.add(k)

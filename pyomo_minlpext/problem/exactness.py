@@ -4,6 +4,9 @@ A point that is feasible only within the tolerance can lie far from any exact so
 none has. So a violation is measured as a distance here: by the step that would remove it.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
@@ -20,13 +23,16 @@ def enforced_rows(problem: Problem, x: Floats) -> list[Row]:
     return [row for row in problem.rows if row.indicator == ALWAYS or x[row.indicator >> 1] == row.indicator & 1]
 
 
-def exact_point_near(problem: Problem, x: Floats) -> Floats | None:
-    """Return ``x`` within the bounds if it is exact there, or else its projection if that is. None if neither is."""
-    x = np.clip(x, *problem.box())
-    if is_exact(problem, x):
-        return x
-    x = Projection(problem, np.zeros(problem.size))(x)
-    return x if is_exact(problem, x) else None
+def exact_points_near(problem: Problem, x: Floats) -> Iterator[Floats]:
+    """Yield ``x`` or its projection onto the rows, and then one well inside the inequalities, each if it is exact."""
+    x, no_offsets = np.clip(x, *problem.box()), np.zeros(problem.size)
+    if is_exact(problem, x) or is_exact(problem, x := Projection(problem, no_offsets)(x)):
+        yield x
+    margins = [min(tol.WELL_INSIDE, 0.25 * (row.hi - row.lo)) for row in problem.rows]
+    narrowed = [replace(row, lo=row.lo + margin, hi=row.hi - margin) for row, margin in zip(problem.rows, margins)]
+    inside = Projection(problem.with_rows(narrowed), no_offsets)(x)
+    if (inside != x).any() and is_exact(problem, inside):
+        yield inside
 
 
 def is_exact(problem: Problem, x: Floats, share: float = tol.MANY_ROUNDINGS) -> bool:

@@ -14,6 +14,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.asymptotics import Ray
 from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.discontinuities import JumpRow
 from pyomo_minlpext.problem.exactness import enforced_rows
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Problem, Row
@@ -57,6 +58,9 @@ def is_unbounded_along(
         return False
     inequalities = [inequality for row in rows for inequality in row.as_inequalities()]
     domains = [ref for row in rows if not row.as_inequalities() for ref in row.terms]
+    strict = [row.as_inequalities()[0] for row in rows if isinstance(row, JumpRow) and row.is_strict]
+    if not all(ray.stays_below(inequality, -tol.NEAR_UNDERFLOW) for inequality in strict):
+        return False
     if all(ray.stays_below(inequality, 0.0) for inequality in inequalities):
         return all(map(ray.is_defined, domains))
     activities = values(Tape.of(graph, inequalities), start).tolist()
@@ -67,6 +71,7 @@ def is_unbounded_along(
     return (
         nearby.falls_without_limit(problem.objective)
         and all(nearby.never_rises(form) or nearby.stays_below(form, 0.0) for form in inequalities)
+        and all(nearby.stays_below(form, -tol.NEAR_UNDERFLOW) for form in strict)
         and all(nearby.never_rises(Form({ref: 1.0})) or nearby.is_defined(ref) for ref in domains)
     )
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, value
+from pyomo.core.expr import is_fixed
 from pyomo.core.expr.numeric_expr import Expr_ifExpression, LinearExpression, MonomialTermExpression
 from pyomo.gdp import Disjunction
 from pyomo.mpec.complementarity import ComplementarityData
@@ -135,10 +136,12 @@ def _linear_value(node: Any, known: Mapping[int, float]) -> float | None:
 def _applied(node: Any, arguments: list[Any]) -> Any:
     """Return the result of a node's operation, or NaN where it is undefined.
 
-    A NaN argument gives NaN, except in a product with zero and in the unused branch of an ``Expr_if``.
+    A NaN argument gives NaN, except in a product with a fixed zero, which Pyomo's writers drop,
+    and in the unused branch of an ``Expr_if``.
     """
     if any(map(ne, arguments, arguments)) and not isinstance(node, Expr_ifExpression):
-        return 0.0 if 0 in arguments and node.getname() in ("prod", "mon") else math.nan
+        has_fixed_zero = any(found == 0 and is_fixed(arg) for found, arg in zip(arguments, node.args))
+        return 0.0 if has_fixed_zero and node.getname() in ("prod", "mon") else math.nan
     try:
         result = apply_operation(node, arguments)
     except ModelError:

@@ -10,7 +10,7 @@ from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.curves import has_unbounded_curve
 from pyomo_minlpext.problem.derivatives import gradients, values
-from pyomo_minlpext.problem.exactness import exact_point_near
+from pyomo_minlpext.problem.exactness import exact_points_near
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box, Problem
@@ -66,15 +66,15 @@ def _is_unbounded(formulation: Formulation, solution: Floats, rays: list[Floats 
     """Whether one of the LP's rays, or a curve, is proved to be unbounded from an exact point near the solution."""
     # The proof is made on the rows as they were given, since a reformulation rounds.
     plain, local = formulation.unlifted, formulation.nlp_problem
-    start = exact_point_near(plain, PointExtension(plain, len(solution))(solution))
-    if start is None:
-        return False
-    # Curves do not depend on the node, so they are tried ever more rarely.
-    if nodes.bit_count() <= 1 and has_unbounded_curve(plain, start):
-        return True
     straight = [ray[: local.size] for ray in rays if ray is not None]
-    directions = (direction for ray in straight for direction in (ray, _tilted_inwards(local, ray)))
-    return any(is_ray(plain, start, direction[: plain.size]) for direction in directions)
+    directions = [direction[: plain.size] for ray in straight for direction in (ray, _tilted_inwards(local, ray))]
+    for start in exact_points_near(plain, PointExtension(plain, len(solution))(solution)):
+        # Curves do not depend on the node, so they are tried ever more rarely.
+        if nodes.bit_count() <= 1 and has_unbounded_curve(plain, start):
+            return True
+        if any(is_ray(plain, start, direction) for direction in directions):
+            return True
+    return False
 
 
 def _tilted_inwards(problem: Problem, ray: Floats) -> Floats:

@@ -1,8 +1,6 @@
 """The solution loader, which gives the pool's solutions and their duals in terms of the user's components."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -20,13 +18,13 @@ class Loader(SolutionLoader):
     """Pyomo's ``SolutionLoader`` for the solution pool.
 
     ``solutions`` are pairs of a minimisation's objective and a point, in the user's units. Solution 0 is the incumbent,
-    and is the current one unless another is selected. Duals are computed when they are first asked for.
+    and is the current one unless another is selected. Duals are computed when they are first asked for, and their
+    local solves get the time limit of ``settings``.
     """
 
     def __init__(self, reading: Reading, settings: Settings, solutions: list[tuple[float, Floats]]) -> None:
         super().__init__(reading.model)
         self._reading, self._solutions = reading, solutions
-        settings = replace(settings, time_limit=math.inf, memory_limit=math.inf)
         self._sensitivities = [Sensitivities(reading, settings, point) for _, point in solutions]
         self._current: int | None = None
 

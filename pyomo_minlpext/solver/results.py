@@ -1,5 +1,7 @@
 """Converts the outcome of a search to Pyomo's new-style ``Results``."""
 
+import math
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -13,6 +15,8 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.solver.loader import EmptyLoader, Loader
 
+#: The local solves that make duals accurate get what is left of the time limit, and these seconds more.
+_SECONDS_FOR_DUALS = 0.5
 #: Pyomo's termination condition for each status. Some share one, so ``extra_info.status`` has the status itself.
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -44,7 +48,9 @@ def results_of(
         optimal = outcome.status == Status.OPTIMAL
         results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
         results.incumbent_objective = sign * outcome.objective + 0.0
-        results.solution_loader = Loader(reading, settings, [(outcome.objective, outcome.point), *outcome.others])
+        spare = max(settings.time_limit - budget.elapsed(), 0.0) + _SECONDS_FOR_DUALS
+        for_duals = replace(settings, time_limit=spare, memory_limit=math.inf)
+        results.solution_loader = Loader(reading, for_duals, [(outcome.objective, outcome.point), *outcome.others])
     else:
         results.solution_status = SolutionStatus.noSolution
         results.solution_loader = EmptyLoader(model, outcome.status.value)

@@ -12,8 +12,10 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.control.budget import Budget
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.diagnosis.duals import Multipliers, multipliers
+from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import ModelError, SubsolverError
 from pyomo_minlpext.presolve.magnitudes import SizeHints
@@ -106,7 +108,9 @@ class Sensitivities:
         is_stated = np.zeros(len(units.scaled.rows), bool)
         is_stated[:count] = [row.stated_side is not None for row in problem.rows]
         try:
-            with open_subsolvers(self._settings) as subsolvers:
+            # Only the local solves are optional, so the LP gets no limit.
+            with open_subsolvers(replace(self._settings, time_limit=math.inf)) as unlimited:
+                subsolvers = unlimited._replace(local=LocalSolver(self._settings.nlp_solver, Budget(self._settings)))
                 rows, reduced = multipliers(units.scaled, units.to_scaled(point), is_stated, subsolvers)
         except SubsolverError as error:
             self._reason = str(error).rstrip(".")

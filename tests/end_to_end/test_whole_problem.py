@@ -57,6 +57,17 @@ def test_symmetry_sees_the_domain_of_a_reported_logarithm(least):
     check_optimum(m, min(level for level in levels if level >= least))
 
 
+def test_a_reported_reciprocal_keeps_two_integers_apart():
+    m = model(
+        lambda m: m.a * m.b + m.a + m.b,
+        lambda m: m.z == 1 / (m.a - m.b),
+        a=pyo.Var(domain=pyo.Integers, bounds=(1, 5)),
+        b=pyo.Var(domain=pyo.Integers, bounds=(1, 5)),
+        z=pyo.Var(),
+    )
+    check_optimum(m, 5, node_limit=500)
+
+
 def test_dual_fixing_sees_the_domain_of_a_term_that_is_multiplied_by_zero():
     m = model(
         lambda m: m.x + sum(m.stock.values()) + m.on * pyo.sqrt(m.x - m.y),
@@ -82,6 +93,19 @@ def test_no_ray_leaves_the_domain_of_a_reported_root():
     m = model(lambda m: m.y**3 - m.x**3, lambda m: m.z == pyo.sqrt(m.y - m.x), **variables)
     results = solve(m, node_limit=20)
     assert results.extra_info.status != "unbounded" and results.incumbent_objective == pytest.approx(0, abs=1e-4)
+
+
+def test_no_ray_runs_along_the_open_side_of_a_jump():
+    """y > 0 and y <= max(0, 5 - x) give x < 5."""
+    m = model(
+        lambda m: -m.x,
+        lambda m: pyo.Expr_if(m.y > 0, 1, 0) >= 1,
+        lambda m: 2 * m.y <= 5 - m.x + abs(5 - m.x),
+        x=pyo.Var(bounds=(0, None)),
+        y=pyo.Var(bounds=(0, None)),
+    )
+    results = solve(m, node_limit=20)
+    assert results.extra_info.status != "unbounded" and results.objective_bound <= -5
 
 
 @pytest.mark.parametrize("most", [None, 1e5, 1e9])

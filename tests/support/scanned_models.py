@@ -194,16 +194,16 @@ def model_of(scanned, rng):
     return m
 
 
-def check(family, seed, node_limit=2000):
+def check(family, seed, time_limit=10):
     """Return "right", or the status of an open answer. A false answer fails an assertion."""
     rng = random.Random(seed)
     scanned = FAMILIES[family](rng)
     m, (level, x, n) = model_of(scanned, rng), best_of_scan(scanned)
-    options = {"node_limit": min(node_limit, 10) if family == "margins" else node_limit}
+    options = {"node_limit": 10 if family == "margins" else 2000}
     if level < math.inf and seed % 3 == 0 and family != "margins":
         point = zip([*m.x.values(), *m.n.values()], x + n)
         options["debug_solution"] = {v.name: value for v, value in point} | {v.name: 0 for v in m.stock.values()}
-    results = solve(m, time_limit=10, **options)
+    results = solve(m, time_limit=time_limit, **options)
     status, value, bound = results.extra_info.status, results.incumbent_objective, results.objective_bound
     assert status != "unbounded", "it is called unbounded"
     assert bound <= level + 2e-5 * max(1, abs(level)), f"it is {status} with the bound {bound}, but {level} is feasible"
@@ -216,4 +216,4 @@ def check(family, seed, node_limit=2000):
 
 if __name__ == "__main__":
     for family in sys.argv[3:] or FAMILIES:
-        count_verdicts(family, partial(check, family))
+        count_verdicts(family, partial(check, family, time_limit=2))
