@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint
+from pyomo.gdp import Disjunct
 
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.errors import ModelError
@@ -14,6 +15,7 @@ from pyomo_minlpext.reading.structure import Structure
 from pyomo_minlpext.transformations.data import Search, contents_of, is_datum, variables_in
 from pyomo_minlpext.transformations.journal import LOWER, UPPER, Journal
 from pyomo_minlpext.transformations.premises import is_check
+from pyomo_minlpext.transformations.targets import enclosing_disjunct
 
 #: The types of component whose data are looked for.
 _WITH_CONTENTS = (Constraint, LogicalConstraint, SOSConstraint, Objective)
@@ -33,10 +35,25 @@ class OpenReading(NamedTuple):
     is_open: bool
 
 
+def _read(model: Any) -> Reading:
+    """Read a model or block. Refuse a block that shows a component of another disjunct, as if that always held."""
+    reading = read(model, with_ties=False)
+    if model.parent_block() is not None:
+        own = model if model.ctype is Disjunct else enclosing_disjunct(model)
+        for _, scope, members in reading.structure.groups:
+            for member in members if scope is reading.structure.root else ():
+                if (disjunct := enclosing_disjunct(member)) is not None and disjunct is not own:
+                    raise ModelError(
+                        f"A Reference on '{model.name}' shows '{member.name}', which holds only within disjunct "
+                        f"'{disjunct.name}'. Apply the transformation to a block that contains both."
+                    )
+    return reading
+
+
 @paused_garbage_collection()
 def read_frozen(model: Any) -> OpenReading:
     """Read the model with all its data as constants."""
-    return OpenReading(read(model, with_ties=False), set(), set(), set(), False)
+    return OpenReading(_read(model), set(), set(), set(), False)
 
 
 def read_with_free_binaries(model: Any, journal: Journal) -> OpenReading:
@@ -53,7 +70,7 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
 
     With ``opens_bounds``, a bound that has data becomes a row whose source is the variable.
     """
-    reading = read(model, with_ties=False)
+    reading = _read(model)
     structure = reading.structure
     components = [member for ctype, _, members in structure.groups if ctype in _WITH_CONTENTS for member in members]
     variables = variables_in(content for component in components for content in contents_of(component))

@@ -11,7 +11,7 @@ from pyomo.contrib import appsi
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.gdp.tests import models
 from random_gdps import optimum_by_highs
-from small_gdps import ALGEBRAIC, ALL, apply, disc, optimum, plane, sizes, two_discs
+from small_gdps import ALGEBRAIC, ALL, apply, disc, optimum, optional_unit, plane, sizes, two_discs
 
 from pyomo_minlpext import ModelError, analyze, compare_formulations
 
@@ -203,6 +203,16 @@ def test_a_reference_to_the_disjuncts_rows_is_an_alias():
     m.all_rows = pyo.Reference(m.d[:].row)
     apply("reformulate", m)
     assert optimum_by_highs(m) == pytest.approx(3)
+
+
+def test_a_block_that_refers_to_a_nested_disjunction_does_not_make_it_hold_always():
+    m = optional_unit()
+    m.view = pyo.Block()
+    m.view.modes = pyo.Reference([m.on.unit.mode])
+    with pytest.raises(ModelError, match="holds only within disjunct 'on'"):
+        apply("tighten_bounds", m.view)
+    apply("reformulate", m, targets=[m.view])
+    assert not m.on.unit.mode.active and optimum(m) == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize(("number", "model"), list(enumerate(PYOMOS_MODELS)))
