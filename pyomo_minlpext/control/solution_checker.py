@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.problem.discontinuities import box_within_roots
 from pyomo_minlpext.problem.feasibility import FeasibilityChecker
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
 from pyomo_minlpext.problem.points import Recomputation
@@ -27,7 +28,9 @@ class SolutionChecker:
 
     def __init__(self, problem: Problem, tolerance: float, units: Units | None = None) -> None:
         """If there are ``units``, ``problem`` must be their scaled problem."""
-        self._problem, self._box, self._integer = problem, problem.box(), problem.integer_mask()
+        self._problem, self._integer = problem, problem.integer_mask()
+        # An LP's point may miss the edge of a root's domain by a rounding error, as it may miss a bound.
+        self._box = box_within_roots(problem)
         self._checker = FeasibilityChecker(problem, tolerance, as_stated=units is not None and units.is_identity())
         self._units = units if units is not None and not units.is_identity() else None
         if self._units is not None:
@@ -88,7 +91,7 @@ class SolutionChecker:
         return self.settled(point, self._value(point))
 
     def inside_its_cases(self, point: Floats) -> Floats:
-        """Move a solution away from the jumps that it lies on, if the rows allow that."""
+        """Move a solution away from the jumps and the roots of zero that it lies on, if the rows allow that."""
         moved = self._sides.inside(point)
         return moved if moved is not None and self._value(moved) < math.inf else point
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import ACOS, ACOSH, ASIN, ATANH, COS, LOG, POW, TAN
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
 
 
 @dataclass(slots=True)
@@ -39,6 +39,22 @@ class Singularity(NamedTuple):
         """Whether the node is defined on both sides of a pole."""
         op, _, _, param = graph[self.node]
         return op == TAN or (op == POW and param % 1 == 0)
+
+    def is_root(self, graph: Graph) -> bool:
+        """Whether the node is a root, which is defined where the distance is zero or more."""
+        return graph.op(self.node) == POW and self.exponent > 0
+
+
+def box_within_roots(problem: Problem) -> Box:
+    """Return the problem's box without the parts where the root of a single variable's term is undefined."""
+    box = problem.box()
+    for each in singularities_of(problem):
+        terms = each.distance.terms
+        if each.indicator == ALWAYS and each.is_root(problem.graph) and len(terms) == 1 and min(terms) >= 0:
+            ((j, coef),) = terms.items()
+            if not problem.integer[j] and box.lb[j] <= (edge := -each.distance.const / coef) <= box.ub[j]:
+                (box.lb if coef > 0 else box.ub)[j] = edge
+    return box
 
 
 def singularities_of(problem: Problem) -> Iterator[Singularity]:

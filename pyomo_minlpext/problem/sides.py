@@ -18,6 +18,7 @@ from pyomo_minlpext.compiled import Flags, Floats, Ints
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.discontinuities import JumpRow, has_jumps, singularities_of
 from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.points import Recomputation
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Tape, floats, ints
@@ -42,6 +43,8 @@ class _Rows(NamedTuple):
     #: Whether the bounds let a point lie on a pole, and whether they let it lie on either side.
     can_reach: Flags
     can_cross: Flags
+    #: Whether the distance is the argument of a root, and so must not be negative.
+    is_root: Flags
 
 
 class _Linearisation(NamedTuple):
@@ -86,7 +89,13 @@ class Sides:
             exponent,
             np.array(padding + [each.exponent == 0 and lo <= 0 <= hi for each, lo, hi in near]),
             np.array(padding + [each.is_two_sided(graph) and lo < 0 < hi for each, lo, hi in near]),
+            np.array(padding + [each.is_root(graph) for each, _, _ in near]),
         )
+
+    @cached_property
+    def _values_of_cases(self) -> Recomputation:
+        definitions = [(j, form) for j, form in self._problem.definitions.items() if self._continuous[j]]
+        return Recomputation(self._problem, definitions)
 
     def settled(self, x: Floats) -> Floats | None:
         """Return ``x`` itself if it gains nothing from the tolerance, and else a refined point or None.
@@ -122,11 +131,11 @@ class Sides:
         return self._refined(x, lo - violation, np.where(rows.is_jump, side_hi, hi + violation))
 
     def inside(self, x: Floats) -> Floats | None:
-        """Return a solution near ``x`` that keeps its distance from all jumps, or else meets them to the last bit."""
-        if not self._is_needed or not (rows := self._rows).is_jump.any():
+        """Return a solution near ``x`` that is clear of all jumps and roots of zero, or meets them to the last bit."""
+        if not self._is_needed:
             return None
-        (_, lo, hi), margin = self._sides_at(x), self._linearised(x).margin
-        away = self._refined(x, lo, hi - margin * rows.is_jump)
+        rows, (enforced, lo, hi), margin = self._rows, self._sides_at(x), self._linearised(x).margin
+        away = self._refined(x, np.where(enforced & rows.is_root, margin, lo), hi - margin * rows.is_jump)
         return away if away is not None else self._refined(x, lo, hi - margin * rows.is_strict, is_exact=True)
 
     def _sides_at(self, x: Floats) -> tuple[Flags, Floats, Floats]:
@@ -176,6 +185,10 @@ class Sides:
             if (step := self._step(x, at, down, up, is_violated)) is None:
                 return None
             x = np.clip(x + step, *self._box)
+            # Beside the root of zero the value of a case changes too steeply for a Newton step to follow it.
+            if (at.activity[rows.exponent > 0] == 0).any():
+                self._values_of_cases.apply(followed := x.copy())
+                x = np.where(np.isnan(followed), x, followed)
         return None
 
     def _step(self, x: Floats, at: _Linearisation, down: Floats, up: Floats, is_violated: Flags) -> Floats | None:

@@ -15,7 +15,7 @@ from itertools import product
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.discontinuities import JumpRow
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import EXP, INF, LOG
+from pyomo_minlpext.problem.operators import ABS, EXP, INF, LOG, MAX
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.steps import in_whole_numbers, step_of
@@ -46,6 +46,22 @@ class Cases:
         size = min(size, hi - lo) if hi > lo else size
         # A power of two rounds nothing, so the row holds for the same floats as the user's comparison.
         return self._side(form.scaled(1.0 if step_of(self._problem, form) else 2.0 ** -math.frexp(size)[1]), strict)
+
+    def cases_at_most_zero(self, form: Form, strict: bool) -> list[Case]:
+        """Return the cases of ``form <= 0`` or ``form < 0``. A strict one with a maximum has one for each branch.
+
+        The closure of ``max(0, u) > 0`` holds everywhere, and that of ``u > 0`` does not.
+        """
+        graph = self._graph
+        kinks = [ref for ref, coef in form.terms.items() if coef < 0 and graph.op(ref) in (MAX, ABS)]
+        if not strict or len(kinks) != 1:
+            return [[self.at_most_zero(form, strict)]]
+        (kink,) = kinks
+        branches = [graph.form(argument) for argument in graph[kink].args]
+        if graph.op(kink) == ABS:
+            branches.append(branches[0].scaled(-1.0))
+        rest = form.minus(Form({kink: form.terms[kink]}))
+        return [[self.at_most_zero(branch.scaled(form.terms[kink]).add(rest), strict)] for branch in branches]
 
     def _side(self, form: Form, strict: bool) -> Row:
         """Return that row in whole numbers if it has a form in them, and else as it is."""

@@ -41,7 +41,7 @@ def cases_of(condition: Any, read: Callable[[Any], Form], cases: Cases) -> _Side
 
 def _comparison(form: Form, strict: bool, cases: Cases) -> _Sides:
     """The cases of ``form <= 0``, or of ``form < 0`` if ``strict``."""
-    return [[cases.at_most_zero(form, strict)]], [[cases.at_most_zero(form.scaled(-1.0), not strict)]]
+    return cases.cases_at_most_zero(form, strict), cases.cases_at_most_zero(form.scaled(-1.0), not strict)
 
 
 def _is_zero(form: Form, cases: Cases) -> _Sides:

@@ -65,6 +65,10 @@ JUMPS = {
     "a square at its bound": (model(lambda x: [floor(x**2), x**2 >= 4], (0, 9)), 4),
     "a product at its bounds": (model(lambda x, y: [Expr_if(x * y < 6, 0, 9) + x], (2, 5), (3, 5)), 11),
     "an equation that holds": (model(lambda x, y: [Expr_if(x == y, 4, 0) + x, 3 * x == 3 * y], (1, 5), (0, 5)), 5),
+    "a fixed charge and a power law": (model(lambda x: [Expr_if(x > 0, 50 + 4 * x**0.6, 60)], (0, 1e6)), 50),
+    "a positive shortfall": (model(lambda x: [Expr_if(5 - x + abs(5 - x) > 0, -x, 0)], (0, 20)), -5),
+    "a root that starts on the jump": (model(lambda x: [Expr_if(x >= 2.5, 3, x - 9) + sqrt(x - 2.5)], (0, 10)), 3),
+    "only the root of zero": (model(lambda x: [(x - 5) ** 2 + sqrt(x - 2.5) + ceil(x / 4), x <= 2.5], (0, 10)), 7.25),
     "a base of zero": (model(lambda x, y: [x**y, x >= 1e-7 * (1 + y)], (0, 1), (0, 0.01)), 1.01e-7**0.01),
 }
 POLES = {
