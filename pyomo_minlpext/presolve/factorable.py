@@ -12,7 +12,7 @@ from collections import Counter, defaultdict
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.presolve.composites import composites_within
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import ABS, COMPOSITE, INF, MAX, MUL, POW, SUM
+from pyomo_minlpext.problem.operators import ABS, COMPOSITE, INF, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.problem.problem import ALWAYS, BOTH, Atom, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 
@@ -96,14 +96,15 @@ class Factoriser:
                 total = Form({distance: 0.5}).add(total, 0.5).add(form, 0.5)
             return total
         argument = self._variable_for(forms[0], indicator, source)
-        if op == POW and param < 0 and indicator == ALWAYS and self._takes_integers_across_zero(forms[0]):
+        has_pole = (op == POW and param < 0) or (op == LOG and not param)
+        if has_pole and self._takes_integers_around_zero(forms[0]):
             self._problem.integer[argument] = True  # or the search would close in on the pole for ever
         return Form({self._atom(op, argument, indicator, param=param): 1.0})
 
-    def _takes_integers_across_zero(self, form: Form) -> bool:
-        """Whether a linear form has only integer values, and a range with both signs."""
+    def _takes_integers_around_zero(self, form: Form) -> bool:
+        """Whether a linear form has only integer values, and a range that holds zero."""
         (lo, hi), integer = self._ranges.of_form(form), self._problem.integer
-        return lo < 0 < hi and not form.const % 1 and all(integer[j] and not a % 1 for j, a in form.terms.items())
+        return lo <= 0 <= hi and not form.const % 1 and all(integer[j] and not a % 1 for j, a in form.terms.items())
 
     def _product(self, left: Form, right: Form, args: tuple[int, ...], indicator: int, source: object) -> Form:
         """Return a linear form that equals ``left·right``. Short affine factors are multiplied out."""

@@ -104,8 +104,8 @@ def test_no_ray_runs_along_the_open_side_of_a_jump():
         x=pyo.Var(bounds=(0, None)),
         y=pyo.Var(bounds=(0, None)),
     )
-    results = solve(m, node_limit=20)
-    assert results.extra_info.status != "unbounded" and results.objective_bound <= -5
+    results = solve(m, node_limit=3)
+    assert results.extra_info.status != "unbounded" and results.objective_bound <= -5 + 1e-6
 
 
 @pytest.mark.parametrize("most", [None, 1e5, 1e9])

@@ -97,6 +97,7 @@ def test_a_false_lp_status_proves_nothing(monkeypatch, balls, lie):
 def test_an_lp_that_always_fails_gives_no_answer(monkeypatch):
     monkeypatch.setattr(SimplexLp, "solve", lambda *args: EngineStatus.INFEASIBLE)
     monkeypatch.setattr(SimplexLp, "handle", lambda *args: None)
+    monkeypatch.setattr("pyomo_minlpext.solver.searches._MAX_ZOOMS", 0)  # propagation alone would close the gap
     results = solve(three_discs.build())
     assert status(results) == "other"
     assert results.objective_bound <= -7 - math.sqrt(2)
