@@ -6,6 +6,7 @@ from functools import partial
 from itertools import count
 from time import perf_counter
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.algorithms.restart import restart_if_it_pays
 from pyomo_minlpext.algorithms.root import add_milp_cuts, obbt_variables, root_obbt
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
@@ -85,7 +86,9 @@ def _stop_if_badly_scaled(parts: Parts) -> None:
     is_open = parts.formulation.nonconvex and not incumbent.is_gap_closed()
     if is_open and incumbent.point is not None and units.scale.max() > 1:
         small = variables_of_tiny_terms(units.scaled, incumbent.point)
-        if (units.scale[small] > 1).any():
+        # A variable that is tiny in the user's units too is more likely on its way to zero.
+        is_moderate = abs(units.to_original(incumbent.point)[small]) > tol.SMALL_SCALE
+        if (units.scale[small] > 1).any() and is_moderate.all():
             raise Stop(Status.UNRESOLVED)
 
 
