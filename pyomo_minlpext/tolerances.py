@@ -129,7 +129,7 @@ SOLVER_INFINITY = 1e20
 #: Beyond this many times a row's coefficients, the integrality tolerance would undo a big M.
 LARGEST_M = 1e6
 #: The value of a slack whose indicator constraint is off, when a point is extended: more than any row needs.
-FREE_SLACK = 1e30
+FREE_SLACK = 1e150
 #: A rewrite is not made if it brings in a constant beyond this, which would swallow digits of the rest.
 LARGEST_CONSTANT = 1e6
 #: A tangent steeper than this is taken a little further inside the domain.
