@@ -1,5 +1,9 @@
 """The errors that the package raises."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class ModelError(ValueError):
     """The model holds something that the package cannot handle. The message names the component."""
@@ -29,3 +33,15 @@ class FormatError(ModelError):
 
     def __str__(self) -> str:
         return f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"
+
+
+@contextmanager
+def refusing_deep_nesting() -> Iterator[None]:
+    """A context that turns a ``RecursionError`` into a ``ModelError``. Pyomo walks blocks by recursion."""
+    try:
+        yield
+    except RecursionError as error:
+        raise ModelError(
+            "The model's blocks, disjuncts or expressions are nested too deeply for Pyomo. Flatten them, or raise "
+            f"Python's limit of {sys.getrecursionlimit()} with sys.setrecursionlimit()."
+        ) from error

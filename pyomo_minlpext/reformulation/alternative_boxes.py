@@ -18,6 +18,14 @@ _ROUNDS, _EFFORT = 4, 20_000_000
 Boxes = dict[int, Bounds]
 
 
+class _ForgetfulProber(Prober):
+    """A prober without a cache. Each alternative is probed once, and may fix all the binaries nested around it."""
+
+    def implied(self, *literals: int) -> Bounds | None:
+        """The bounds of the variables that tighten when all the literals hold, or None if they cannot all hold."""
+        return self._probe(literals)
+
+
 def own_boxes(problem: Problem, choices: list[Choice]) -> list[Boxes]:
     """For each choice, the bounds that follow from each alternative's own rows and the variables' bounds.
 
@@ -74,7 +82,7 @@ def probe_alternatives(problem: Problem, choices: list[Choice], budget: Budget) 
     max_effort = affordable_effort(sum(len(choice.alternatives) for choice in choices))
     fbbt = Fbbt(problem.without_objective(), tol.DEFAULT_FEASIBILITY)
     for _ in range(_ROUNDS):
-        before, prober = box.copy(), Prober(fbbt, box)
+        before, prober = box.copy(), _ForgetfulProber(fbbt, box)
         if not prober.propagate():
             raise Stop(Status.INFEASIBLE)
         for choice in choices:
@@ -82,6 +90,7 @@ def probe_alternatives(problem: Problem, choices: list[Choice], budget: Budget) 
                 if prober.effort < max_effort and not budget.passed_limit():
                     _probe(choice, k, prober)
             _confine(box, choice)
+            _drop_other_binaries(problem, choice)
         effort += prober.effort
         if effort > _EFFORT or budget.passed_limit() or not (box.ub - box.lb < 0.95 * (before.ub - before.lb)).any():
             break
@@ -103,6 +112,13 @@ def _probe(choice: Choice, k: int, prober: Prober) -> None:
         if max(lo, new_lo) <= min(hi, new_hi):
             found[j] = max(lo, new_lo), min(hi, new_hi)
     choice.boxes[k] = found
+
+
+def _drop_other_binaries(problem: Problem, choice: Choice) -> None:
+    """Remove from a choice's boxes the binaries that are not in its rows, if it has any rows."""
+    own = set(choice.variables(problem))
+    for k, found in choice.boxes.items() if own else ():
+        choice.boxes[k] = {j: bounds for j, bounds in found.items() if j in own or not problem.is_binary(j)}
 
 
 def _confine(box: Box, choice: Choice) -> None:

@@ -15,6 +15,7 @@ from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.diagnosis.big_m import find_on_off
+from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.presolve.formulation import formulate
 from pyomo_minlpext.presolve.presolver import Unproved
 from pyomo_minlpext.presolve.scaling import scale_problem
@@ -120,6 +121,7 @@ def _rounded_up(value: float) -> str:
     return f"{math.ceil(value / unit - tol.PRINTED_ROUNDING) * unit:.4g}"
 
 
+@refusing_deep_nesting()
 def analyze(model: Any) -> Analysis:
     """Report what is proved convex and why, what is not, the selections, loose big-M values and missing bounds.
 

@@ -20,7 +20,7 @@ from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.diagnosis.weak_selections import gains_of_selections
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
-from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.errors import OptionError, refusing_deep_nesting
 from pyomo_minlpext.parallel.worker_pool import WorkerPool
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
@@ -39,6 +39,7 @@ _WEAKNESS_SECONDS, _LEAST_SHARE = 10.0, 0.01
 _LEAST_CHECK_SECONDS = 2.0
 
 
+@refusing_deep_nesting()
 def compare_formulations(
     model: Any,
     solver: str = "minlpext",
@@ -220,7 +221,10 @@ def _check_rows(model: Any, rows: list[FormulationRow], runner: _Runner) -> floa
 def _weakest_disjunctions(model: Any, big_m_gap: float, runner: _Runner) -> list[tuple[str, float]]:
     """The disjunctions that alone account for some of big-M's gap, with their shares, the largest first."""
     clone = ModelCopy(model)
-    build_formulation("big-M", copy := clone.block, runner.seconds, "minlpext")
+    try:
+        build_formulation("big-M", copy := clone.block, runner.seconds, "minlpext")
+    except Stop:
+        return []
     origins = gdp_origins(copy)
     with open_subsolvers(Settings(time_limit=min(runner.seconds, _WEAKNESS_SECONDS))) as subsolvers:
         gains = gains_of_selections(read(copy).problem, subsolvers)

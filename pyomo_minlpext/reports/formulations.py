@@ -207,9 +207,9 @@ def build_formulation(name: str, model: Any, seconds: float, solver: str) -> Non
     else:
         logic_as_algebra(model)
         build = partial((_BY_PYOMO | _WITH_CUTS)[name], model, seconds)
-        if name in _WITH_CUTS or name == FORMULATIONS[0]:
+        if name in _WITH_CUTS:
             build()
-        else:  # Pyomo's transformations have no limit, and some take quadratic time
+        else:  # Pyomo's transformations have no limit, and may take quadratic or exponential time
             within_limits(Budget(Settings(time_limit=max(seconds, _LEAST_SECONDS))), build)
     # Nobody changes this copy's data, and the rows that check them are no part of a formulation's size.
     for row in model.component_objects(Constraint, active=True):

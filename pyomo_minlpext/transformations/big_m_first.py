@@ -13,9 +13,11 @@ from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS
 from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.reading.expressions import constant
 from pyomo_minlpext.reading.structure import Structure
 from pyomo_minlpext.reformulation.choices import is_defined
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
+from pyomo_minlpext.transformations.data import written_sizes
 from pyomo_minlpext.transformations.following import OpenReading, read_with_free_binaries
 from pyomo_minlpext.transformations.journal import Journal
 from pyomo_minlpext.transformations.planning import Aims, plan
@@ -24,6 +26,8 @@ from pyomo_minlpext.transformations.rewriting import Rewriter
 
 #: ``gdp.bigm`` gives each row a term for each disjunct around it. Beyond this depth, that is too many.
 _MAX_DEPTH = 10
+#: It walks a shared node once for each use. A row may be this many times as long as all rows' distinct nodes.
+_MAX_REWALKING = 20
 _PLAIN = SolverTraits(takes_cones=False, takes_products=True, gains_from_cuts=False)
 
 
@@ -69,6 +73,7 @@ def _unfit_for_big_m(opened: OpenReading) -> Iterator[Any]:
     )
     uses = Counter(id(disjunct) for disjunction in disjunctions for disjunct in disjunction.disjuncts)
     yield from (reading.structure.scopes[key].disjunct for key, count in uses.items() if count > 1)
+    yield from _awkward_rows(reading.structure)
     ranges = Ranges(reading.problem)
     scopes = reading.structure.scope_of_components()
     for row in reading.problem.rows:
@@ -81,3 +86,15 @@ def _unfit_for_big_m(opened: OpenReading) -> Iterator[Any]:
         is_nested = depths[scopes[id(row.source)]] > 1
         if is_huge or (is_nested and may_be_negative) or not is_defined(ranges, row.nonlinear()):
             yield row.source
+
+
+def _awkward_rows(structure: Structure) -> Iterator[Any]:
+    """Yield the disjuncts' constraints that have an infinite side, or would take it exponential time."""
+    rows = [
+        row for ctype, scope, members in structure.groups if ctype is Constraint and scope.parent for row in members
+    ]
+    sizes, distinct = written_sizes([row.expr for row in rows])
+    for row, size in zip(rows, sizes):
+        sides = [side for side in row.to_bounded_expression()[::2] if side is not None]
+        if size > _MAX_REWALKING * distinct or any(abs(constant(side)) == INF for side in sides):
+            yield row

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from pyomo.core import quicksum
+from pyomo.core import Expression, quicksum
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import load_kernels
@@ -149,13 +149,15 @@ def following_rows(reading: Reading, choice: Choice, rows: list[Row], implied: B
 
     Raises ``ModelError`` if an M is not finite.
     """
-    data = Search(is_datum)
+    # Two bodies that are equal now may differ later if one has data, or a named Expression.
+    changing = Search(lambda node: is_datum(node) or node.is_named_expression_type())
     by_body: dict[tuple[object, float], list[dict[int, tuple[Row, Any]]]] = defaultdict(list)
     for row in rows:
         constraint: Any = row.source
         body = constraint.to_bounded_expression()[1]
-        form = None if data.finds_in(body) else reading.expressions.read(body)
-        key = id(row) if form is None else (form.const, *sorted(form.terms.items()))
+        form = None if changing.finds_in(body) else reading.expressions.read(body)
+        is_named = getattr(body, "ctype", None) is Expression
+        key = id(body if is_named else row) if form is None else (form.const, *sorted(form.terms.items()))
         for sign, side in _sides_of(constraint):
             groups = by_body[key, sign]
             if not groups or row.indicator >> 1 in groups[-1]:

@@ -3,8 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint
+from pyomo.common.collections import ComponentSet
+from pyomo.core import Constraint, LogicalConstraint, Objective, SOSConstraint, Var
 from pyomo.gdp import Disjunct
+from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.errors import ModelError
@@ -91,6 +93,11 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
             journal.unfix(variable)
         if freed or opened:
             reading = read(model, with_ties=False)
+        if factors := _within_functions(freed, reading):
+            freed = [variable for variable in freed if variable not in factors]
+            for variable in factors:
+                variable.fixed = True
+            reading = read(model, with_ties=False)
         data = Search(is_datum)
         with_data = {id(component) for component in components if data.finds_in(*contents_of(component))}
     for key, (variable, (lower, upper)) in opened.items():
@@ -102,6 +109,14 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
     return OpenReading(
         reading, with_data | opened.keys(), with_open_bounds, set(map(id, freed)), bool(freed or with_data or opened)
     )
+
+
+def _within_functions(freed: list[Any], reading: Reading) -> ComponentSet:
+    """Those of the user's own binaries that are in nonlinear terms. A row may be linear only while they are data."""
+    own = [variable for variable in freed if variable.ctype is Var and not isinstance(variable, AutoLinkedBinaryVar)]
+    rows = reading.problem.rows if own else ()
+    nonlinear = set(reading.problem.graph.variables(ref for row in rows for ref in row.nonlinear()))
+    return ComponentSet(variable for variable in own if reading.columns.by_id.get(id(variable)) in nonlinear)
 
 
 def _fixed_switches(variables: list[Any], structure: Structure) -> list[Any]:

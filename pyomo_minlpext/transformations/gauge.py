@@ -154,10 +154,12 @@ def gauge(model: Any, config: Any, journal: Journal) -> GaugeReport:
 
     homes = Homes(model)
     collectors = ComponentMap()
-    for constraint, replaces, expressions in changes:
+    # A collector walks a shared expression once, so the rows that rest on its variables' bounds come first.
+    for constraint, replaces, _ in sorted(changes, key=lambda change: change[1]):
         if (home := homes.of(constraint)) not in collectors:
             collectors[home] = PremiseCollector(journal, home)
         collectors[home].add_data([constraint.expr], with_bounds=not replaces)
+    for constraint, replaces, expressions in changes:
         # The rows hold where their source does: within its disjunct, and while its block is active.
         is_inside = any(block is model for block in ancestors(constraint))
         block = journal.block_on(constraint.parent_block() if is_inside else model)

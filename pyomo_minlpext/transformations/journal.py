@@ -15,7 +15,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext.control.interrupts import deferred_interrupts
-from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.errors import ModelError, refusing_deep_nesting
 from pyomo_minlpext.pyomo_internals import activate_alone, forget_transformation, is_set_aside, own_bounds, set_aside
 from pyomo_minlpext.reading.model import check_is_model
 from pyomo_minlpext.reading.structure import ancestors
@@ -35,6 +35,9 @@ class Journal:
         self.rank = 0
         #: From each of the user's blocks to the block that was added to it.
         self.blocks = ComponentMap()
+        #: What the result rests on, and the disjuncts that it leaves to a later transformation.
+        self.premises: list[Any] = []
+        self.disjuncts: list[Any] = []
         #: For each change, the key of ``_UNDO`` and that function's arguments.
         self._entries: list[tuple[Any, ...]] = []
 
@@ -121,7 +124,17 @@ class Journal:
         later = [journal for journal in journals_around(model) if journal.rank > self.rank] if self._entries else []
         with deferred_interrupts():
             for journal in [*sorted(later, key=lambda journal: -journal.rank), self]:
+                journal._keep_checks_of_copies()
                 journal.undo()
+
+    def _keep_checks_of_copies(self) -> None:
+        """Keep checking the data if one of Pyomo's GDP transformations has since copied new bounds or rows."""
+        if not self._entries or all(disjunct.transformation_block is None for disjunct in self.disjuncts):
+            return
+        kept = {id(premises.block): premises for premises in self.premises if premises.has_data()}
+        self._entries = [entry for entry in self._entries if id(entry[1]) not in kept]
+        for premises in kept.values():
+            premises.outlast_revert()
 
 
 class _Snapshot:
@@ -156,6 +169,7 @@ class _Snapshot:
             _UNDO[kind](*arguments)
 
 
+@refusing_deep_nesting()
 def transaction(model: Any, name: str, transform: Callable[[Journal], "Revertible | None"]) -> Any:
     """Return the report of ``transform``, which gets a new journal. Any exception leaves the model as it was."""
     check_is_model(model)
@@ -163,6 +177,7 @@ def transaction(model: Any, name: str, transform: Callable[[Journal], "Revertibl
     journal.rank = 1 + max((earlier.rank for earlier in journals_around(model)), default=0)
     try:
         report = transform(journal)
+        journal.disjuncts = list(model.component_data_objects(Disjunct, True))
         if report is not None:
             report.journal = journal
             report.keep_alive(model)

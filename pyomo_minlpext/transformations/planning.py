@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core import BooleanVar, Constraint, LogicalConstraint, Objective, value
 from pyomo.core.expr.logical_expr import AtLeastExpression, AtMostExpression, ExactlyExpression
+from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
 from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.engines.subsolvers import Subsolvers
@@ -19,6 +20,7 @@ from pyomo_minlpext.presolve.symmetry.breaking import break_symmetry
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.pyomo_internals import rule_of
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reformulation.builder import Added, Builder
 from pyomo_minlpext.reformulation.choices import Choice
@@ -26,12 +28,14 @@ from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest
 from pyomo_minlpext.reformulation.few_cuts import few_cuts
 from pyomo_minlpext.reformulation.plan import PRODUCTS, Decision, Planner, PlanRequest, Reformulation
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
+from pyomo_minlpext.reports.text import listed
 from pyomo_minlpext.transformations.computed_m import FollowingRow, following_rows, rows_that_can_follow
-from pyomo_minlpext.transformations.data import is_param, leaves
+from pyomo_minlpext.transformations.data import Search, contents_of, is_datum, is_param, leaves
 from pyomo_minlpext.transformations.following import OpenReading, read_frozen, read_open
 from pyomo_minlpext.transformations.journal import Journal
 from pyomo_minlpext.transformations.logical_parts import LogicalParts
 from pyomo_minlpext.transformations.suffixes import stated_m
+from pyomo_minlpext.transformations.targets import enclosing_disjunct
 
 #: For each kind of count, the sign of its limit in each of the rows ``form >= 0`` that it is read as.
 _SIGNS_OF_LIMIT = {AtMostExpression: (1,), AtLeastExpression: (-1,), ExactlyExpression: (-1, 1)}
@@ -91,12 +95,15 @@ def plan(model: Any, aims: Aims, journal: Journal, subsolvers: Subsolvers) -> Pl
     """Return the plan for a model. Raises ``ModelError`` if there is none."""
     with journal.tentatively():
         _choose_objective(model, aims, journal)
+        if not aims.breaks_symmetry:
+            _leave_out_unreadable(model, journal)
         if aims.freezes_data:
             return _Planning(read_frozen(model), aims, subsolvers).run()
         try:
             opened = read_open(model, journal)
             following = _Planning(opened, aims, subsolvers).run()
             if not (opened.is_open and following.has_products()):
+                following.notes += _notes_on_data(opened)
                 return following
         except ModelError:
             following = None
@@ -115,6 +122,27 @@ def _choose_objective(model: Any, aims: Aims, journal: Journal) -> None:
     if aims.is_part and not active:
         for objective in list(model.component_data_objects(Objective, descend_into=False))[:1]:
             journal.activate(objective)
+
+
+def _leave_out_unreadable(model: Any, journal: Journal) -> None:
+    """Set aside the objectives and ordinary rows that have an external function, or a datum without a value yet."""
+    unreadable = Search(lambda node: isinstance(node, ExternalFunctionExpression) or _lacks_a_value(node))
+    for component in list(model.component_data_objects((Constraint, Objective), active=True)):
+        if unreadable.finds_in(component.expr) and enclosing_disjunct(component) is None:
+            journal.set_aside(component)
+
+
+def _lacks_a_value(node: Any) -> bool:
+    return is_datum(node) and node(exception=False) is None
+
+
+def _notes_on_data(opened: OpenReading) -> list[str]:
+    """The note that names the data in the rows, if there are any."""
+    sources = (row.source for row in opened.reading.problem.rows if id(row.source) in opened.with_data)
+    found = leaves(content for source in sources for content in contents_of(source))
+    if data := [leaf for leaf in found if is_datum(leaf) and rule_of(leaf) is None]:
+        return [f"The result follows changes of {listed(data)}. With freeze_data=True it may be stronger."]
+    return []
 
 
 class _Planning:

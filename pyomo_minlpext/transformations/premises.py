@@ -10,6 +10,7 @@ from typing import Any
 
 from pyomo.core import Block, Constraint, Expression, LogicalConstraint, Objective, SOSConstraint, Var
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
@@ -46,17 +47,20 @@ class Premises:
         self.integers: list[Any] = []
         #: Each named Expression, constraint or objective with its expression.
         self.expressions: list[tuple[Any, Any]] = []
-        #: The components that must stay on the model and not be deactivated, each with its container.
-        self.in_force: list[tuple[Any, Any]] = []
+        #: The components that must stay on the model and not be deactivated, each with its container and index.
+        self.in_force: list[tuple[Any, Any, Any]] = []
+        #: Each disjunction with whether it is exclusive.
+        self.disjunctions: list[tuple[Any, bool]] = []
         #: Each objective with its sense.
         self.objectives: list[tuple[Any, Any]] = []
         #: The disjuncts that must gain no constraint.
         self.disjuncts: list[Any] = []
         #: Whether the block relies on rows outside its parent, which thus must not be solved by itself.
         self.needs_outside = False
-        #: If nothing at all may be restricted further: each variable with the ends of its range.
-        self.unrestricted: list[tuple[Any, Any]] | None = None
+        #: If nothing at all may be restricted further: each variable with the ends of its range, and its integrality.
+        self.unrestricted: list[tuple[Any, Any, bool]] | None = None
         self.was_scaled = False
+        self._remedy = "Call revert() on the transformation's report, and apply it again."
 
     def __bool__(self) -> bool:
         return bool(
@@ -67,10 +71,21 @@ class Premises:
         """Return 1, or raise a ``ModelError`` that names what has changed."""
         for change in self._changes():
             raise ModelError(
-                f"{change} since {self._transformation} was applied, whose result rests on it. "
-                "Call revert() on the transformation's report, and apply it again."
+                f"{change} since {self._transformation} was applied, whose result rests on it. {self._remedy}"
             )
         return 1.0
+
+    def has_data(self) -> bool:
+        """Whether a Param, a fixed variable or a named Expression is among them."""
+        is_named = any(component.ctype is Expression for component, _ in self.expressions)
+        return is_named or bool(self.values) or any(params for *_, params in self.ranges)
+
+    def outlast_revert(self) -> None:
+        """Leave only the check of the block's rows, for the copy of the result that a later transformation holds."""
+        self.block.constraints.clear()
+        self.block.sources = []
+        self.block.stands_for = []
+        self._remedy = "A GDP transformation has built on that result, so build the model again."
 
     def _changes(self) -> Iterator[str]:
         factors = None if self.was_scaled else scaling_factors(self.block)
@@ -86,8 +101,9 @@ class Premises:
 
     def _structural_changes(self, is_scaled: bool) -> Iterator[str]:
         lists = _lists_of_decomposition(self.block.model())
-        for component, container in self.in_force:
-            if component.parent_block() is None:
+        for component, container, index in self.in_force:
+            # The members of a container that has been cleared still point to it.
+            if component.parent_block() is None or index not in container or container[index] is not component:
                 yield f"'{container.name}', or a member of it, has been deleted"
             elif component.active is False and not _may_be_others_work(component, lists):
                 yield f"'{component.name}' has been deactivated"
@@ -97,6 +113,9 @@ class Premises:
                 yield f"The expression of '{component.name}' has changed"
         if lists is not None:
             return
+        for disjunction, is_exclusive in self.disjunctions:
+            if disjunction.xor != is_exclusive:
+                yield f"The xor of '{disjunction.name}' has changed"
         for variable in self.integers:
             if not variable.is_integer() and not any(map(has_relaxed_integers, ancestors(variable))):
                 yield f"'{variable.name}' has been made continuous"
@@ -105,7 +124,7 @@ class Premises:
                 yield f"The sense of '{objective.name}' has changed"
         if self.needs_outside:
             parent = self.block.parent_block()
-            for objective in parent.component_data_objects(Objective, True, descend_into=False):
+            for objective in parent.component_data_objects(Objective, True):
                 yield f"'{parent.name}', which needs rows outside it, has got the objective '{objective.name}'"
         yield from self._new_restrictions(is_scaled)
 
@@ -121,15 +140,17 @@ class Premises:
                     found += active
         if self.unrestricted is not None:
             model = self.block.parent_block()
-            rows = model.component_data_objects(_RESTRICTIONS, True, descend_into=EVERYWHERE)
+            rows = model.component_data_objects((*_RESTRICTIONS, Objective), True, descend_into=EVERYWHERE)
             found += [row for row in rows if not hasattr(row.parent_block(), "added_by")]
-            ranges = {id(variable): list(ends) for variable, ends in self.unrestricted}
+            ranges = {id(variable): list(ends) for variable, ends, _ in self.unrestricted}
             for journal in sorted(journals_around(model), key=lambda journal: journal.rank):
                 journal.replay(ranges)
-            for variable, _ in () if is_scaled else self.unrestricted:
+            for variable, _, was_discrete in () if is_scaled else self.unrestricted:
                 if list(_ends_of(variable)) != ranges[id(variable)]:
                     yield f"'{variable.name}' has been fixed or has got other bounds"
-        known = {id(component) for component, _ in self.in_force} if found else set()
+                if _is_discrete(variable) and not was_discrete:
+                    yield f"'{variable.name}' has been made an integer"
+        known = {id(component) for component, *_ in self.in_force} if found else set()
         yield from (f"'{data.name}' has been added or activated" for data in found if id(data) not in known)
 
 
@@ -161,6 +182,10 @@ def _ends_of(variable: Any) -> tuple[Any, Any]:
     if variable.fixed:
         return variable.value, variable.value
     return (0, 1) if variable.is_logical_type() else variable.bounds
+
+
+def _is_discrete(variable: Any) -> bool:
+    return variable.is_logical_type() or variable.is_integer()
 
 
 def _change_of(datum: Any, value: Any) -> Iterator[str]:
@@ -226,9 +251,7 @@ class PremiseCollector:
                 self.premises.expressions.append((leaf, leaf.expr))
             elif is_param(leaf) or (leaf.fixed and id(leaf) not in self._freed):
                 self.premises.values.append((leaf, leaf.value))
-            elif not with_bounds:
-                del self._seen[id(leaf)]
-            elif not leaf.is_logical_type():
+            elif with_bounds and not leaf.is_logical_type():
                 self.add_range(leaf, *self._bounds_as_read(leaf))
                 if leaf.is_integer() and not leaf.is_binary():
                     self.premises.integers.append(leaf)
@@ -240,9 +263,9 @@ class PremiseCollector:
 
     def add_range(self, component: Any, lo: float, hi: float) -> None:
         """Rest on a variable, or the body of a constraint, staying within a range."""
-        is_variable = component.ctype is Var
-        if (lo, hi) != (-math.inf, math.inf) and not (is_variable and component.is_binary() and (lo, hi) == (0, 1)):
-            sides = own_bounds(component) if is_variable else (component.lower, component.upper)
+        is_free_indicator = isinstance(component, AutoLinkedBinaryVar) and (lo, hi) == (0, 1)
+        if (lo, hi) != (-math.inf, math.inf) and not is_free_indicator:
+            sides = own_bounds(component) if component.ctype is Var else (component.lower, component.upper)
             params = [(leaf, leaf.value) for leaf in leaves(sides) if is_datum(leaf)]
             self.premises.ranges.append((component, lo, hi, params))
 
@@ -268,17 +291,19 @@ class PremiseCollector:
                 continue
             if ctype in (Constraint, LogicalConstraint, Objective):
                 self.premises.expressions.append((component, component.expr))
+            elif ctype is Disjunction:
+                self.premises.disjunctions.append((component, component.xor))
             for part in _outwards(component):
                 if id(part) in self._in_force:
                     break
                 self._in_force.add(id(part))
                 # To deactivate a disjunct fixes its indicator, which the result follows.
                 if part.ctype is not Disjunct and part.active is not False and part.parent_block() is not None:
-                    self.premises.in_force.append((part, part.parent_component()))
+                    self.premises.in_force.append((part, part.parent_component(), part.index()))
 
     def needs_outside(self) -> None:
         """Rest on rows outside the block. Its getting an objective shows that it is to be solved without them."""
-        self.premises.needs_outside = not self._parent.component_map(Objective)
+        self.premises.needs_outside = not any(True for _ in self._parent.component_objects(Objective))
 
     def add_objective(self, objective: Any) -> None:
         """Rest on the objective, with its data."""
@@ -306,7 +331,7 @@ class PremiseCollector:
 
     def forbid_restrictions(self, variables: Iterable[Any]) -> None:
         """Rest on no row being added, and on these variables keeping their present bounds and staying free."""
-        self.premises.unrestricted = [(variable, _ends_of(variable)) for variable in variables]
+        self.premises.unrestricted = [(variable, _ends_of(variable), _is_discrete(variable)) for variable in variables]
 
     def install(self) -> None:
         """Add the row that checks the premises, if there are any."""
@@ -315,6 +340,7 @@ class PremiseCollector:
             self.premises.was_scaled = scaling_factors(block) is not None
             param = add_named(block, "premises_hold", computed_param(self.premises, 1.0))
             self.premises.check = add_named(block, "check", Constraint(expr=zero_on(block) <= param))
+            self._journal.premises.append(self.premises)
 
 
 def _outwards(component: Any) -> Iterator[Any]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from pyomo.core import Block, Constraint, LogicalConstraint, Objective
+from pyomo.core import Block, Constraint, LogicalConstraint
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext.compiled import load_kernels
@@ -21,7 +21,7 @@ from pyomo_minlpext.reports.text import counted, listed, section
 from pyomo_minlpext.transformations.journal import Journal, Revertible
 from pyomo_minlpext.transformations.planning import Aims, Plan, plan
 from pyomo_minlpext.transformations.rewriting import Rewriter
-from pyomo_minlpext.transformations.targets import expand_targets, named_targets
+from pyomo_minlpext.transformations.targets import blocks_with_objectives, expand_targets, named_targets
 
 
 class ChosenFormulation(NamedTuple):
@@ -126,9 +126,9 @@ def _write(found: Plan, journal: Journal, report: ReformulationReport, in_place:
 
 def _separate_blocks(model: Any, targets: list[Any] | None) -> list[Any]:
     """The blocks that are targets or have an objective, active or not, and lie in no disjunct. The inner come first."""
-    named = set(map(id, named_targets(model, targets, also=(LogicalConstraint,))))
+    separate = set(map(id, named_targets(model, targets, also=(LogicalConstraint,)) + blocks_with_objectives(model)))
     blocks = model.component_data_objects(Block, active=True, descend_into=Block)
-    return [block for block in blocks if id(block) in named or block.component_map(Objective)][::-1]
+    return [block for block in blocks if id(block) in separate][::-1]
 
 
 def _named(source: Any) -> Any:

@@ -33,7 +33,7 @@ from pyomo_minlpext.transformations.data import variables_in
 from pyomo_minlpext.transformations.following import OpenReading, read_frozen, read_with_free_binaries
 from pyomo_minlpext.transformations.journal import Journal, Revertible
 from pyomo_minlpext.transformations.premises import PremiseCollector
-from pyomo_minlpext.transformations.targets import enclosing_disjunct, expand_targets
+from pyomo_minlpext.transformations.targets import blocks_with_objectives, enclosing_disjunct, expand_targets
 
 #: The rounds of separation if the user gives neither ``rounds`` nor cuts.
 _DEFAULT_ROUNDS = 20
@@ -215,8 +215,8 @@ def _write(reading: Reading, found: CutRoundResult, report: StrengtheningReport,
     impossible = [variables[j] for j in found.impossible]
     exclude(report.block, impossible)
     report.fixed += [binary for binary in impossible if not hasattr(binary.parent_block(), "added_by")]
-    # A fixing would outlast a block that is switched off.
-    for binary in impossible:
+    # A fixing would outlast a block that is switched off, and would hold in one that is solved by itself.
+    for binary in () if blocks_with_objectives(reading.model) else impossible:
         if binary.model() is reading.model and not binary.fixed:
             journal.fix(binary, 0)
     relaxed = (user_component(error.component) for error in found.relaxed)

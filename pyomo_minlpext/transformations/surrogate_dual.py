@@ -23,6 +23,7 @@ from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.reformulation.choices import is_defined
 from pyomo_minlpext.reports.named_solver import NamedSolver
+from pyomo_minlpext.reports.output import write_line
 from pyomo_minlpext.reports.surrogate import HEADER, SurrogateResult, progress_line
 from pyomo_minlpext.surrogate.aggregation import Aggregator, can_aggregate
 from pyomo_minlpext.surrogate.dual import DualProgress, DualSearch, Step
@@ -111,7 +112,7 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     )
     result.keep_alive(reading.model)
     if config.tee:
-        print(result)
+        write_line(str(result))
     forms = (search or aggregator).forms(best)
     aggregations = [(row, weights) for form, weights in zip(forms, multipliers) for row in aggregated_rows([form])]
     return Relaxation(units, rows, base, aggregations, result)
@@ -127,10 +128,9 @@ class _Display:
     def __call__(self, step: Step) -> None:
         last = self._last
         if self._enabled and (last is None or step.bound > last.bound or step.seconds > 1.05 * last.seconds + 1):
-            print(
-                (HEADER + "\n") * (last is None) + progress_line(step._replace(bound=self._sign * step.bound)),
-                flush=True,
-            )
+            if last is None:
+                write_line(HEADER)
+            write_line(progress_line(step._replace(bound=self._sign * step.bound)))
             self._last = step
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyomo.core import Block, Constraint, Var
+from pyomo.core import Block, Constraint, Objective, Var
 from pyomo.core.base.block import BlockData
 from pyomo.gdp import Disjunct, Disjunction
 
@@ -51,6 +51,19 @@ def expand_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...]
             inside = component.component_data_objects((*kinds, Block, Disjunction), descend_into=False)
             pending += list(inside)[::-1]
     return [component for component in found.values() if component.ctype in kinds]
+
+
+def blocks_with_objectives(model: Any) -> list[Any]:
+    """Return the model's blocks that may be solved by themselves: those around an objective, active or not.
+
+    None lies in a disjunct, and the inner come first.
+    """
+    blocks = list(model.component_data_objects(Block, active=True, descend_into=Block))[::-1]
+    around: set[int] = set()
+    for block in blocks:
+        if id(block) in around or block.component_map(Objective):
+            around.update((id(block), id(block.parent_block())))
+    return [block for block in blocks if id(block) in around]
 
 
 def enclosing_disjunct(component: Any) -> Any:

@@ -6,7 +6,7 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Var
+from pyomo.core import LogicalConstraint, Var
 from pyomo.gdp import Disjunct
 
 from pyomo_minlpext.compiled import load_kernels
@@ -24,7 +24,7 @@ from pyomo_minlpext.transformations.data import contents_of, variables_in
 from pyomo_minlpext.transformations.following import read_frozen
 from pyomo_minlpext.transformations.journal import LOWER, UPPER, Journal, Revertible
 from pyomo_minlpext.transformations.premises import PremiseCollector
-from pyomo_minlpext.transformations.targets import enclosing_disjunct, expand_targets
+from pyomo_minlpext.transformations.targets import blocks_with_objectives, enclosing_disjunct, expand_targets
 
 #: The report's note for each status that ends the work early.
 _STOP_NOTES = {
@@ -96,9 +96,22 @@ def tighten_bounds(model: Any, config: Any, journal: Journal) -> TighteningRepor
     if changed:
         collector = PremiseCollector(journal, model, reading)
         collector.add_linked_rows(changed, with_objective=cutoff < math.inf)
+        inner = [_collector_of(block, report, reading, journal) for block in blocks_with_objectives(model)]
         _write(reading, report, journal, collector)
-        collector.install()
+        for each in (collector, *inner):
+            each.install()
     return report
+
+
+def _collector_of(block: Any, report: TighteningReport, reading: Reading, journal: Journal) -> PremiseCollector:
+    """The premises of a block that may be solved by itself, and then has the new bounds but not the model's check."""
+    collector = PremiseCollector(journal, block, reading)
+    rows = [row for row in expand_targets(block, None, also=(LogicalConstraint,)) if row.active]
+    changed = [v for v in variables_in(part for row in rows for part in contents_of(row)) if v in report.changes]
+    if changed:
+        collector.add_implications(rows)
+        collector.add_data(bound for variable in changed for bound in own_bounds(variable))
+    return collector
 
 
 def _write(reading: Reading, report: TighteningReport, journal: Journal, collector: PremiseCollector) -> None:

@@ -276,3 +276,134 @@ def test_broken_symmetry_rests_on_the_whole_model(change, message):
     change(m)
     with pytest.raises(ModelError, match=message):
         optimum_by_highs(m)
+
+
+def test_a_row_of_a_list_that_is_cleared_is_named():
+    apply("reformulate", m := with_rows())
+    rows = m.size.disjuncts[1].constraint
+    rows.clear()
+    with pytest.raises(ModelError, match=r"constraint', or a member of it, has been deleted"):
+        optimum_by_highs(m)
+
+
+def test_a_disjunction_that_is_made_inclusive_is_named():
+    apply("reformulate", m := with_rows())
+    m.size.xor = False
+    with pytest.raises(ModelError, match="xor of 'size'"):
+        optimum_by_highs(m)
+
+
+def test_a_named_expression_that_equals_another_body_follows():
+    m = plane()
+    m.level = pyo.Param(initialize=6, mutable=True)
+    m.output = pyo.Expression(expr=m.x + m.y)
+    m.choice = Disjunction(expr=[[m.output >= m.level], [m.x + m.y >= m.level + 1]])
+    apply("reformulate", m)
+    m.output.expr = 0.5 * m.x
+    assert optimum_by_highs(m) == pytest.approx(7)
+
+
+@pytest.mark.parametrize("name", ["reformulate", "strengthen_cuts", "tighten_bounds"])
+def test_a_binary_that_is_made_a_general_integer_is_named(name):
+    m = plane()
+    m.count = pyo.Var(domain=pyo.Binary)
+    m.choice = Disjunction(expr=[[m.x + 4 * m.count <= 5], [m.y >= 1]])
+    m.link = pyo.Constraint(expr=m.y <= 1 + 2 * m.count)
+    apply(name, m)
+    m.count.domain = pyo.NonNegativeIntegers
+    with pytest.raises(ModelError, match="range of 'count'"):
+        optimum(m)
+
+
+def test_a_row_that_a_fixed_binary_leaves_linear_stays_linear():
+    m = plane()
+    m.large = pyo.Var(domain=pyo.Binary)
+    m.large.fix(1)
+    m.choice = Disjunction(expr=[[m.x / m.large >= 2], [m.y >= 3]])
+    apply("reformulate", m)
+    assert optimum_by_highs(m) == pytest.approx(2)
+
+
+def test_supporting_hyperplanes_rest_on_the_bounds_within_a_shared_expression():
+    m = plane()
+    m.shift = pyo.Expression(expr=m.x + 1)
+    m.disc = pyo.Constraint(expr=m.shift**2 + m.y**2 <= 90)
+    m.cubic = pyo.Constraint(expr=m.shift**3 <= m.y)
+    assert m.cubic in apply("gauge", m).supported
+    m.x.setlb(-5)
+    with pytest.raises(ModelError, match="range of 'x'"):
+        optimum(m)
+
+
+def test_broken_symmetry_rests_on_there_being_no_objective():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), domain=pyo.Binary)
+    m.one = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    apply("reformulate", m, symmetry=True)
+    m.cost = pyo.Objective(expr=-m.x[1])
+    with pytest.raises(ModelError, match="'cost' has been added"):
+        optimum_by_highs(m)
+
+
+def test_broken_symmetry_rests_on_the_domains():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(0, 3))
+    m.far = pyo.Constraint(expr=m.x[0] ** 2 + m.x[1] ** 2 >= 2.25)
+    m.objective = pyo.Objective(expr=m.x[0] + m.x[1])
+    apply("reformulate", m, symmetry=True)
+    m.x[0].domain = pyo.Integers
+    with pytest.raises(ModelError, match=r"'x\[0\]' has been made an integer"):
+        optimum(m)
+
+
+@pytest.mark.parametrize("name", ALGEBRAIC)
+def test_a_block_whose_objective_lies_deeper_may_be_solved_alone(name):
+    m = pyo.ConcreteModel()
+    m.plant = plant = plane()
+    plant.size = Disjunction(expr=[[plant.x <= 4], [plant.y >= 5]])
+    del plant.objective
+    plant.costing = pyo.Block()
+    plant.costing.total = pyo.Objective(expr=plant.x + plant.y)
+    m.met = pyo.Constraint(expr=plant.x >= 6)
+    apply(name, m)
+    assert optimum(m) == pytest.approx(11)
+    assert optimum(plant) == pytest.approx(0)
+
+
+def test_a_block_that_is_solved_alone_checks_the_data_of_its_tightened_bounds():
+    m = pyo.ConcreteModel()
+    m.plant = sizes()
+    apply("tighten_bounds", m)
+    assert optimum(m.plant) == pytest.approx(11)
+    m.plant.demand = 1
+    with pytest.raises(ModelError, match=r"'plant\.demand' has changed"):
+        optimum(m.plant)
+
+
+@pytest.mark.parametrize("name", ["tighten_bounds", "gauge"])
+def test_what_big_m_has_copied_is_still_checked_after_a_revert(name):
+    report = apply(name, m := with_radius("param"))
+    apply("gdp.bigm", m)
+    report.revert()
+    assert m.x.bounds == (0, 10) and optimum(m) == pytest.approx(4, abs=1e-4)
+    m.square = 8
+    with pytest.raises(ModelError, match=r"'square' has changed.* build the model again"):
+        optimum(m)
+
+
+def test_prices_and_demands_may_get_their_first_values_afterwards():
+    m = plane()
+    m.price = pyo.Param(mutable=True)
+    m.demand = pyo.Param(mutable=True)
+    m.size = Disjunction(expr=[[m.x <= 4], [m.y >= 5]])
+    m.met = pyo.Constraint(expr=m.x >= m.demand)
+    m.objective.expr = m.price * m.x + m.y
+    apply("reformulate", m)
+    m.price = 2
+    m.demand = 6
+    assert optimum_by_highs(m) == pytest.approx(17)
+
+
+def test_the_report_names_the_data_that_cost_strength():
+    assert "follows changes of demand, capacity. With freeze_data=True" in str(apply("reformulate", sizes()))
+    assert "follows" not in str(apply("reformulate", sizes(), freeze_data=True))

@@ -2,6 +2,8 @@
 
 import inspect
 import io
+import sys
+from functools import partial
 
 import pyomo.environ as pyo
 import pytest
@@ -237,3 +239,44 @@ def test_pyomos_own_models(number, model):
             assert found.incumbent_objective == pytest.approx(results.incumbent_objective, rel=3e-4, abs=3e-4)
         report.revert()
         assert state(m) == before
+
+
+def test_an_ordinary_row_with_an_external_function_is_left_alone():
+    m = plane()
+    m.square = pyo.ExternalFunction(lambda x: x * x)
+    m.limit = pyo.Constraint(expr=m.square(m.x) <= 50)
+    m.choice = Disjunction(expr=[[m.x >= 3], [m.y >= 4]])
+    apply("reformulate", m)
+    assert m.limit.active
+    m.limit.deactivate()
+    assert optimum(m) == pytest.approx(3)
+
+
+def test_strengthen_cuts_takes_an_infinite_side():
+    m = plane()
+    m.choice = Disjunction(expr=[[pyo.inequality(3, m.x, float("inf"))], [m.y >= 4]])
+    apply("strengthen_cuts", m)
+    assert optimum(m) == pytest.approx(3)
+
+
+def test_strengthen_cuts_keeps_a_recurrence_from_big_m():
+    m = plane()
+    state = m.x
+    for _ in range(40):
+        state = 0.5 * (state + m.y) + 0.5 * (state - m.y)
+    m.choice = Disjunction(expr=[[state >= 3], [m.y >= 4]])
+    apply("strengthen_cuts", m)
+    assert optimum(m) == pytest.approx(3)
+
+
+def test_a_model_that_is_too_deep_for_pyomo_is_refused():
+    block = m = plane()
+    for _ in range(sys.getrecursionlimit()):
+        block.stop = Disjunct()
+        block.go = Disjunct()
+        block.choice = Disjunction(expr=[block.stop, block.go])
+        block = block.go
+    for use in (analyze, compare_formulations, *(partial(apply, name) for name in ALL)):
+        with pytest.raises(ModelError, match="nested too deeply"):
+            use(m)
+    assert m.choice.active and not m.component_map(pyo.Block)
