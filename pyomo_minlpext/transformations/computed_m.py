@@ -20,7 +20,7 @@ from pyomo_minlpext.reading.unreadable import Unreadable
 from pyomo_minlpext.reading.variables import Columns
 from pyomo_minlpext.reformulation.choices import Choice, is_defined
 from pyomo_minlpext.reports.text import listed
-from pyomo_minlpext.transformations.data import Search, is_datum, leaves, written_sizes
+from pyomo_minlpext.transformations.data import Search, is_datum, leaves, variables_in, written_sizes
 from pyomo_minlpext.transformations.premises import scaling_factors
 from pyomo_minlpext.transformations.suffixes import stated_m
 
@@ -51,6 +51,7 @@ class ComputedM:
         bound = self.bound()
         if bound is None or abs(bound) > tol.LARGEST_BOUND:
             causes = [leaf for leaf in leaves(self.inputs) if is_datum(leaf) or _lacks_a_bound(leaf)]
+            causes = causes or variables_in(self.inputs)
             raise ModelError(
                 f"Constraint '{self._constraint.name}' has no usable M for the present {listed(causes)}. "
                 "Call revert() on the report of minlpext.reformulate, and apply it again."

@@ -407,3 +407,13 @@ def test_prices_and_demands_may_get_their_first_values_afterwards():
 def test_the_report_names_the_data_that_cost_strength():
     assert "follows changes of demand, capacity. With freeze_data=True" in str(apply("reformulate", sizes()))
     assert "follows" not in str(apply("reformulate", sizes(), freeze_data=True))
+
+
+def test_an_m_that_becomes_huge_names_the_variables():
+    m = plane()
+    m.x.fix(0)
+    m.choice = Disjunction(expr=[[pyo.exp(6 * m.x) + m.y <= 3], [m.y >= 4]])
+    apply("reformulate", m)
+    m.x.unfix()
+    with pytest.raises(ModelError, match="no usable M for the present x, y"):
+        optimum(m)
