@@ -18,6 +18,7 @@ class ModelCopy:
     def __init__(self, original: Any) -> None:
         self._original = original
         self._memo: dict[Any, Any] = {}
+        #: Components refer to their parents only weakly, so this keeps the clone alive.
         self._whole = original.model().clone(self._memo)
         self.block = self._memo[id(original)]
 

@@ -16,6 +16,7 @@ from pyomo.network import Arc
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.configuration import number, set_options
 from pyomo_minlpext.diagnosis.infeasible_subset import VariableBound, irreducible_subset
+from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.relations import alternatives_of
@@ -73,6 +74,7 @@ class Explanation(Printable):
         )
 
 
+@refusing_deep_nesting()
 def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explanation:
     """Find an irreducible set of constraints, disjunctions and bounds that conflict. The model is not changed.
 

@@ -11,7 +11,7 @@ from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, status_of
 from pyomo_minlpext.control.experience import Experience
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.watchdog import within_limits
-from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reading.suffixes import scaling_suffixes
@@ -25,6 +25,7 @@ from pyomo_minlpext.solver.results import results_of
 from pyomo_minlpext.solver.searches import Searches
 
 
+@refusing_deep_nesting()
 def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
     """Solve the model with the options in ``config``, and return the results. No solution is loaded."""
     settings, started = settings_of(config), datetime.now(timezone.utc)
@@ -58,11 +59,3 @@ def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
     results = results_of(model, reading, settings, outcome, started, history)
     results.solver_log = log.text()
     return results
-
-
-def _open(path: str) -> Any:
-    """Open the log file for writing, or raise ``OptionError``."""
-    try:
-        return open(path, "w", encoding="utf-8")
-    except OSError as error:
-        raise OptionError(f"Option 'logfile' names a file that cannot be written: {error}") from None

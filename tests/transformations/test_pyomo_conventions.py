@@ -8,14 +8,14 @@ from functools import partial
 import pyomo.environ as pyo
 import pytest
 from changed_models import parts, state
-from helpers import solve_with_scip
+from helpers import solve, solve_with_scip
 from pyomo.contrib import appsi
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.gdp.tests import models
 from random_gdps import optimum_by_highs
 from small_gdps import ALGEBRAIC, ALL, apply, disc, optimum, optional_unit, plane, sizes, two_discs
 
-from pyomo_minlpext import ModelError, analyze, compare_formulations
+from pyomo_minlpext import ModelError, analyze, compare_formulations, explain_infeasibility
 
 SOLVERS = ["highs", "appsi_highs", "scip_direct", "scip_persistent", "gurobi", "gurobi_direct", "gurobi_persistent"]
 SOLVERS += ["appsi_gurobi", "gurobi_direct_v2", "gurobi_persistent_v2", "gurobi_direct_minlp"]
@@ -276,7 +276,7 @@ def test_a_model_that_is_too_deep_for_pyomo_is_refused():
         block.go = Disjunct()
         block.choice = Disjunction(expr=[block.stop, block.go])
         block = block.go
-    for use in (analyze, compare_formulations, *(partial(apply, name) for name in ALL)):
+    for use in (solve, explain_infeasibility, analyze, compare_formulations, *(partial(apply, name) for name in ALL)):
         with pytest.raises(ModelError, match="nested too deeply"):
             use(m)
     assert m.choice.active and not m.component_map(pyo.Block)
