@@ -157,6 +157,12 @@ class Sides:
         # Where the sign matters, a variable counts as of size one at least: other terms of its rows hide its digits.
         sizes = np.bincount(row_of_entry, terms * is_continuous, count)
         margin = tol.JUMP_DISTANCE * np.maximum(sizes, norms * (rows.is_jump | rows.can_cross))
+        # A row that holds a variable only up to its own rounding error must not be able to undo the distance.
+        hidden = np.zeros(len(x))
+        is_row = np.isnan(rows.exponent)[row_of_entry] & (slopes != 0)
+        np.maximum.at(hidden, tape.var[is_row], noise[row_of_entry[is_row]] / np.abs(slopes[is_row]))
+        hidden = np.minimum(_CROSSING * hidden, tol.FIXED_RANGE * np.maximum(np.abs(x), 1.0))
+        margin = np.maximum(margin, rows.is_jump * np.bincount(row_of_entry, np.abs(slopes) * hidden[tape.var], count))
         # Whole numbers cannot keep a distance. They only have to be clear of the rounding of 0.3·n - 0.1·k.
         margin += 4 * tol.ROUNDING * np.bincount(row_of_entry, terms * ~is_continuous, count)
         jacobian = sparse.csr_matrix((slopes, tape.var, tape.var_ptr), shape=(count, len(x)))

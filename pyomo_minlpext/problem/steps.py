@@ -8,6 +8,10 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF, MUL, POW, SUM
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.ranges import Ranges
+
+#: No origin of a difference is taken to lie further out, so that a small constant that is meant stays.
+_LARGEST_ORIGIN = 1e4
 
 
 class Grid(NamedTuple):
@@ -35,10 +39,17 @@ def in_whole_numbers(problem: Problem, form: Form, strict: bool) -> Row | None:
     if not step or max(map(abs, form.terms.values())) > tol.LARGEST_M * step:
         return None
     side = -form.const / step
-    if abs(side - round(side)) <= tol.ROUNDING * abs(side):
+    if abs(side - round(side)) <= tol.ROUNDING * max(abs(side), _cancelled_size(problem, form) / step):
         side = round(side)
     terms = {ref: float(round(coef / step)) for ref, coef in form.terms.items()}
     return Row(terms, hi=float(math.ceil(side) - 1 if strict else math.floor(side)))
+
+
+def _cancelled_size(problem: Problem, form: Form) -> float:
+    """The size of the rounded products that may have cancelled in the constant, as in (a - 60)/7 - (b - 60)/9."""
+    ranges = Ranges(problem)
+    sizes = [(abs(coef), ranges.max_abs(ref)) for ref, coef in form.terms.items() if coef % 1]
+    return sum(coef * min(size, _LARGEST_ORIGIN) for coef, size in sizes) if len(sizes) > 1 else 0.0
 
 
 def _common_divisor(numbers: set[float]) -> float:

@@ -5,6 +5,8 @@ solution, the tolerance has all but removed that row. If the bounds are far wide
 points, the gap may be smaller than the LP can resolve.
 """
 
+import math
+
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
@@ -54,8 +56,12 @@ def around_incumbent(units: Units, incumbent: Incumbent, hints: SizeHints) -> tu
     """
     assert incumbent.point is not None
     problem = units.original.with_rows(units.original.rows)
-    point = incumbent.checker.original(incumbent.point)
-    cutoff = (incumbent.value + incumbent.allowed_gap(incumbent.value)) / units.objective_factor
+    # If the incumbent gained from the tolerance, its own objective could leave no exact point in the box.
+    exact, value = incumbent.checker.projected(incumbent.point)
+    if not incumbent.value < value < math.inf:
+        exact, value = incumbent.point, incumbent.value
+    point = incumbent.checker.original(exact)
+    cutoff = (value + incumbent.allowed_gap(value)) / units.objective_factor
     box = problem.box()
     if Fbbt(problem, tol.DEFAULT_FEASIBILITY).run_all(box, cutoff):
         problem.set_box(Box(np.minimum(box.lb, point), np.maximum(box.ub, point)))

@@ -69,6 +69,18 @@ JUMPS = {
     "a positive shortfall": (model(lambda x: [Expr_if(5 - x + abs(5 - x) > 0, -x, 0)], (0, 20)), -5),
     "a root that starts on the jump": (model(lambda x: [Expr_if(x >= 2.5, 3, x - 9) + sqrt(x - 2.5)], (0, 10)), 3),
     "only the root of zero": (model(lambda x: [(x - 5) ** 2 + sqrt(x - 2.5) + ceil(x / 4), x <= 2.5], (0, 10)), 7.25),
+    "constants that cancel": (
+        model(
+            lambda a, b: [a + b - floor(874 * (a - 60) / 1024 - 85 * (b - 60) / 97) / 2],
+            *[(60, 69)] * 2,
+            integers=[0, 1],
+        ),
+        120,
+    ),
+    "a jump within an equation's rounding": (
+        model(lambda x, y: [x / 512 + y - ceil(-x / 1024 - 1), x / 1024 - y + 0.5 == 1.5], (-512, 2560), (-1, 2)),
+        0,
+    ),
     "a base of zero": (model(lambda x, y: [x**y, x >= 1e-7 * (1 + y)], (0, 1), (0, 0.01)), 1.01e-7**0.01),
 }
 POLES = {

@@ -200,7 +200,9 @@ def check(family, seed, time_limit=10):
     scanned = FAMILIES[family](rng)
     m, (level, x, n) = model_of(scanned, rng), best_of_scan(scanned)
     options = {"node_limit": 10 if family == "margins" else 2000}
-    if level < math.inf and seed % 3 == 0 and family != "margins":
+    # On the edge of a domain, a scanned point may be defined only by NumPy's order of rounding.
+    is_on_an_edge = family == "margins" or (family == "domains" and scanned.continuous)
+    if level < math.inf and seed % 3 == 0 and not is_on_an_edge:
         point = zip([*m.x.values(), *m.n.values()], x + n)
         options["debug_solution"] = {v.name: value for v, value in point} | {v.name: 0 for v in m.stock.values()}
     results = solve(m, time_limit=time_limit, **options)
@@ -210,7 +212,10 @@ def check(family, seed, time_limit=10):
     if value is not None:
         assert math.isclose(pyo.value(m.objective), value, rel_tol=1e-9, abs_tol=1e-9), "the value is not the point's"
         assert not any(violations(m, 4e-6)), "the point is not feasible"
-        assert family != "margins" or value > level - 0.02, "the point gains from the tolerance"
+        if family == "margins":
+            # No float meets an equation better than to its last bit, which a huge flow magnifies.
+            last_bit = 1e-15 * m.x[0].value ** 2 * any(row.equality for row in m.rows.values())
+            assert value > level - 0.02 - last_bit, "the point gains from the tolerance"
     return "right" if status in ("optimal", "infeasible") else status
 
 
