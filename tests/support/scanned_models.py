@@ -212,7 +212,7 @@ def check(family, seed, time_limit=10):
     if value is not None:
         assert math.isclose(pyo.value(m.objective), value, rel_tol=1e-9, abs_tol=1e-9), "the value is not the point's"
         assert not any(violations(m, 4e-6)), "the point is not feasible"
-        if family == "margins":
+        if family == "margins" and level < math.inf:
             # No float meets an equation better than to its last bit, which a huge flow magnifies.
             last_bit = 1e-15 * m.x[0].value ** 2 * any(row.equality for row in m.rows.values())
             assert value > level - 0.02 - last_bit, "the point gains from the tolerance"
