@@ -35,7 +35,7 @@ from pyomo_minlpext.transformations.following import OpenReading, read_frozen, r
 from pyomo_minlpext.transformations.journal import Journal
 from pyomo_minlpext.transformations.logical_parts import LogicalParts
 from pyomo_minlpext.transformations.suffixes import stated_m
-from pyomo_minlpext.transformations.targets import enclosing_disjunct
+from pyomo_minlpext.transformations.targets import enclosing_disjunct, members
 
 #: For each kind of count, the sign of its limit in each of the rows ``form >= 0`` that it is read as.
 _SIGNS_OF_LIMIT = {AtMostExpression: (1,), AtLeastExpression: (-1,), ExactlyExpression: (-1, 1)}
@@ -127,8 +127,8 @@ def _choose_objective(model: Any, aims: Aims, journal: Journal) -> None:
 def _leave_out_unreadable(model: Any, journal: Journal) -> None:
     """Set aside the objectives and ordinary rows that have an external function, or a datum without a value yet."""
     unreadable = Search(lambda node: isinstance(node, ExternalFunctionExpression) or _lacks_a_value(node))
-    for component in list(model.component_data_objects((Constraint, Objective), active=True)):
-        if unreadable.finds_in(component.expr) and enclosing_disjunct(component) is None:
+    for component in members(model, (Constraint, Objective), active=True):
+        if component.active and unreadable.finds_in(component.expr) and enclosing_disjunct(component) is None:
             journal.set_aside(component)
 
 

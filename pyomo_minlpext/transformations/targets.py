@@ -4,6 +4,7 @@ from typing import Any
 
 from pyomo.core import Block, Constraint, Objective, Var
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext.errors import OptionError
@@ -48,9 +49,17 @@ def expand_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...]
         if component.ctype is Disjunction:
             pending += component.disjuncts[::-1]
         elif isinstance(component, BlockData):
-            inside = component.component_data_objects((*kinds, Block, Disjunction), descend_into=False)
-            pending += list(inside)[::-1]
+            pending += members(component, (*kinds, Block, Disjunction), descend_into=False)[::-1]
     return [component for component in found.values() if component.ctype in kinds]
+
+
+def members(block: Any, kinds: tuple[type, ...], **filters: Any) -> list[Any]:
+    """Return the members of a block's components, with the filters of ``component_objects``.
+
+    Pyomo fails to list the rows of a ``MatrixConstraint``. They are left to the reading, which refuses them by name.
+    """
+    components = block.component_objects(kinds, **filters)
+    return [member for part in components if not isinstance(part, MatrixConstraint) for member in part.values()]
 
 
 def blocks_with_objectives(model: Any) -> list[Any]:

@@ -10,6 +10,7 @@ import pytest
 from changed_models import parts, state
 from helpers import solve, solve_with_scip
 from pyomo.contrib import appsi
+from pyomo.core.base.matrix_constraint import MatrixConstraint
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.gdp.tests import models
 from random_gdps import optimum_by_highs
@@ -279,4 +280,14 @@ def test_a_model_that_is_too_deep_for_pyomo_is_refused():
     for use in (solve, explain_infeasibility, analyze, compare_formulations, *(partial(apply, name) for name in ALL)):
         with pytest.raises(ModelError, match="nested too deeply"):
             use(m)
+    assert m.choice.active and not m.component_map(pyo.Block)
+
+
+@pytest.mark.parametrize("use", [explain_infeasibility, analyze, *(partial(apply, name) for name in ALL)])
+def test_a_matrix_constraint_is_refused_by_name(use):
+    m = plane()
+    m.choice = Disjunction(expr=[[m.x >= 3], [m.y >= 4]])
+    m.culprit = MatrixConstraint([1.0, 1.0], [0, 1], [0, 2], [None], [5.0], [m.x, m.y])
+    with pytest.raises(ModelError, match="'culprit' is a MatrixConstraint"):
+        use(m)
     assert m.choice.active and not m.component_map(pyo.Block)
