@@ -114,7 +114,7 @@ def _attempt(
 
 def conclude(outcome: Outcome, incumbent: Incumbent) -> None:
     """Fill in the outcome's solutions and bound, and the status that follows from them."""
-    if incumbent.refutation and outcome.status in (Status.OPTIMAL, Status.INFEASIBLE):
+    if incumbent.refutation and outcome.status.is_proof():
         outcome.status = Status.UNRESOLVED
     if outcome.status == Status.UNBOUNDED:
         incumbent.bound = -math.inf

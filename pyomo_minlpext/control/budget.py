@@ -30,6 +30,10 @@ class Status(enum.Enum):
     UNRESOLVED = "unresolved"
     SUBSOLVER_FAILURE = "subsolver failure"
 
+    def is_proof(self) -> bool:
+        """Whether the status rests on a bound, and so could be refuted by a point."""
+        return self in (Status.OPTIMAL, Status.INFEASIBLE)
+
 
 class Stop(Exception):
     """Raised to end the search from wherever it is, with the ``status`` to report.

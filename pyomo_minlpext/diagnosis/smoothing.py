@@ -16,7 +16,7 @@ from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, ACOS, ACOSH, ASIN, INF, LOG, LOG_MEAN, MAX, POW, SUM
 from pyomo_minlpext.problem.points import Recomputation
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, holds_at
 from pyomo_minlpext.problem.tape import Tape
 
 #: The closed domains of the operators that have one, other than powers and logarithms.
@@ -32,9 +32,7 @@ class Smoothed:
     def __init__(self, original: Problem, x: Floats) -> None:
         self._graph = graph = original.graph
         rows = original.rows
-        self.enforced = [
-            k for k, r in enumerate(rows) if r.indicator == ALWAYS or x[r.indicator >> 1] == r.indicator & 1
-        ]
+        self.enforced = [k for k, row in enumerate(rows) if holds_at(row.indicator, x)]
         self.problem = problem = original.with_rows([replace(rows[k], indicator=ALWAYS) for k in self.enforced])
         problem.definitions = {}
         for j in np.flatnonzero(problem.integer).tolist():

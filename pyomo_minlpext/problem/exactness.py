@@ -13,14 +13,14 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.problem import Problem, Row, holds_at
 from pyomo_minlpext.problem.projection import Projection
 from pyomo_minlpext.problem.tape import Tape, floats
 
 
 def enforced_rows(problem: Problem, x: Floats) -> list[Row]:
     """The rows that have no indicator, or whose indicator holds at ``x``."""
-    return [row for row in problem.rows if row.indicator == ALWAYS or x[row.indicator >> 1] == row.indicator & 1]
+    return [row for row in problem.rows if holds_at(row.indicator, x)]
 
 
 def exact_points_near(problem: Problem, x: Floats) -> Iterator[Floats]:

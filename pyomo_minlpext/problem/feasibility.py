@@ -8,7 +8,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, linear_and_nonlinear
+from pyomo_minlpext.problem.problem import Problem, hold_at, linear_and_nonlinear
 from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
 
 
@@ -69,4 +69,4 @@ class FeasibilityChecker:
         is_violated = ~((activity >= self._lo - allowed) & (activity <= self._hi + allowed))
         rows = is_violated.nonzero()[0]
         indicator = self._indicator[rows]
-        return rows[(indicator == ALWAYS) | (x[indicator >> 1] == indicator & 1)].tolist() if len(x) else rows.tolist()
+        return rows[hold_at(indicator, x)].tolist() if len(x) else rows.tolist()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats
+from pyomo_minlpext.compiled import Flags, Floats, Ints
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import COMPOSITE, INF, MUL, POW
 
@@ -29,6 +29,16 @@ def literal(binary: int, value: int) -> int:
     Of a literal, ``>> 1`` is the variable, ``& 1`` the value, and ``^ 1`` the negation.
     """
     return 2 * binary + value
+
+
+def holds_at(indicator: int, x: Floats) -> bool:
+    """Whether a literal holds at a point. ``ALWAYS`` does at any."""
+    return indicator == ALWAYS or x[indicator >> 1] == indicator & 1
+
+
+def hold_at(indicators: Ints, x: Floats) -> Flags:
+    """Which of some literals hold at a point, which has at least one variable."""
+    return (indicators == ALWAYS) | (x[indicators >> 1] == indicators & 1)
 
 
 def literal_value(indicator: int) -> Form:

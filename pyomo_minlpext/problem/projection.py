@@ -14,7 +14,7 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.problem.problem import Problem, hold_at
 from pyomo_minlpext.problem.tape import Tape, floats, ints
 
 #: The greatest number of Newton steps.
@@ -36,7 +36,7 @@ class Projection:
     def __call__(self, x: Floats) -> Floats:
         """The projection of ``x``, within the bounds. Variables at a bound move only if no others can."""
         tape, (lb, ub), indicator = self._tape, self._box, self._indicator
-        enforced = (indicator == ALWAYS) | (x[indicator >> 1] == indicator & 1)
+        enforced = hold_at(indicator, x)
         active, free = np.zeros(len(indicator), dtype=bool), self._continuous & (lb < x) & (x < ub)
         for _ in range(_STEPS):
             activity, slopes = values(tape, x), np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0)

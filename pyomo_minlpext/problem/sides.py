@@ -19,7 +19,7 @@ from pyomo_minlpext.problem.derivatives import gradients, values
 from pyomo_minlpext.problem.discontinuities import JumpRow, has_jumps, singularities_of
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.points import Recomputation
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.problem import Problem, Row, hold_at
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Tape, floats, ints
 
@@ -141,7 +141,7 @@ class Sides:
     def _sides_at(self, x: Floats) -> tuple[Flags, Floats, Floats]:
         """Return which rows are enforced at a point, and the sides, which are infinite for the others."""
         rows = self._rows
-        enforced = (rows.indicator == ALWAYS) | (x[rows.indicator >> 1] == rows.indicator & 1)
+        enforced = hold_at(rows.indicator, x)
         return enforced, np.where(enforced, rows.lo, -INF), np.where(enforced, rows.hi, INF)
 
     def _linearised(self, x: Floats) -> _Linearisation:

@@ -20,7 +20,7 @@ from pyomo_minlpext.problem.derivatives import values
 from pyomo_minlpext.problem.discontinuities import JumpRow, has_jumps
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import LOG, POW
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row, holds_at
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.steps import in_whole_numbers
 from pyomo_minlpext.problem.tape import Tape, floats
@@ -71,7 +71,7 @@ class OpenSets:
         activity, (lo, hi) = values(self._tape, point), self._sides
         is_tight = activity > hi - tol.SLACK_ROW * (1 + np.abs(hi).clip(max=tol.NEAR_OVERFLOW))
         jumps = [row for row in compress(self._given.rows, is_tight) if isinstance(row, JumpRow)]
-        jumps = sorted((row for row in jumps if _holds(row.indicator, point)), key=lambda row: not row.is_strict)
+        jumps = sorted((row for row in jumps if holds_at(row.indicator, point)), key=lambda row: not row.is_strict)
         widened, narrow = _ranges(self._given, self._widened(box)), _ranges(self._given, box)
         total = _sum_of_strict_rows(jumps)
         for jump in jumps:
@@ -87,7 +87,7 @@ class OpenSets:
         # Propagation may have moved the jump's row into the box, which then misses another by less than the tolerance.
         # That is held only against these very cases, since rounded data may do the same in all of them.
         for row in compress(self._given.rows, (activity < lo) | (activity > hi)) if jumps else ():
-            for form in row.as_inequalities() if _holds(row.indicator, point) else ():
+            for form in row.as_inequalities() if holds_at(row.indicator, point) else ():
                 if (proof := self._given_prover.nonnegative(form, narrow, without=row)) and proof.is_positive:
                     yield Emptiness(set(range(self._given.size)))
 
@@ -128,7 +128,7 @@ class OpenSets:
         for atom in self._poles:
             j = atom.left
             is_one_sided = box.lb[j] >= 0 or box.ub[j] <= 0
-            if abs(x[j]) < tol.SLACK_ROW and is_one_sided and _holds(atom.indicator, box.lb):
+            if abs(x[j]) < tol.SLACK_ROW and is_one_sided and holds_at(atom.indicator, box.lb):
                 towards_pole = Form({j: 1.0 if box.ub[j] <= 0 else -1.0})
                 if proof := self._lifted_prover.nonnegative(towards_pole, _ranges(self._lifted, self._widened(box))):
                     yield Emptiness(proof.variables | {j} | _binaries(atom.indicator))
@@ -173,10 +173,6 @@ def _ranges(problem: Problem, box: Box) -> Ranges:
     bounded = problem.with_rows([])
     bounded.set_box(Box(box.lb[: problem.size], box.ub[: problem.size]))
     return Ranges(bounded)
-
-
-def _holds(indicator: int, x: Floats) -> bool:
-    return indicator == ALWAYS or x[indicator >> 1] == indicator & 1
 
 
 def _binaries(indicator: int) -> set[int]:

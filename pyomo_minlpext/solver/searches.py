@@ -79,7 +79,7 @@ class Searches:
         units, control, outcome = search
         self._observer.units = units
         self._review(search)
-        if control.incumbent.refutation and outcome.status in (Status.OPTIMAL, Status.INFEASIBLE):
+        if control.incumbent.refutation and outcome.status.is_proof():
             outcome = solve_plainly(units.scaled, self._settings, control)
             self._review(search._replace(outcome=outcome))
         if control.incumbent.refutation:
@@ -156,8 +156,7 @@ class Searches:
     def _review(self, search: _Search) -> None:
         """Try to refute the search's proof, and make its solution accurate. Either may void the proof."""
         settings, (units, control, outcome) = self._settings, search
-        is_proved = outcome.status in (Status.OPTIMAL, Status.INFEASIBLE)
-        if is_proved and not (settings.textbook or settings.assume_convex):
+        if outcome.status.is_proof() and not (settings.textbook or settings.assume_convex):
             with suppress(*STOP_EXCEPTIONS):
                 try_to_refute(units.scaled, settings, control)
         if outcome.status != Status.INTERRUPTED and not control.incumbent.refutation:
@@ -174,8 +173,7 @@ def _joined(whole: _Search, part: _Search, cutoff: float) -> _Search:
         # Neither search rests on the other's bound, so one that the solution contradicts can be left out.
         if best is whole or not incumbent.is_clearly_below(incumbent.value, bound * factor):
             incumbent.update_bound(bound * factor)
-    is_proved = part.outcome.status in (Status.OPTIMAL, Status.INFEASIBLE)
-    best.outcome.status = Status.UNRESOLVED if is_proved else part.outcome.status
+    best.outcome.status = Status.UNRESOLVED if part.outcome.status.is_proof() else part.outcome.status
     best.outcome.convex = whole.outcome.convex
     conclude(best.outcome, incumbent)
     return best

@@ -10,8 +10,6 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.reading.structure import ancestors
 
-_BLOCK_TYPES = (Block, Disjunct)
-
 
 def named_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...] = ()) -> list[Any]:
     """Return the members of the targets: blocks, disjuncts, disjunctions, constraints and the types in ``also``.
@@ -23,7 +21,7 @@ def named_targets(model: Any, targets: list[Any] | None, also: tuple[type, ...] 
     for target in [model] if targets is None else targets:
         component = model.find_component(target) if isinstance(target, str) else target
         kind = getattr(component, "ctype", None)
-        if not (kind in (Constraint, Disjunction, *_BLOCK_TYPES, *also) or isinstance(component, BlockData)):
+        if not (kind in (Constraint, Disjunction, Block, Disjunct, *also) or isinstance(component, BlockData)):
             kinds = "block, disjunct, disjunction or constraint"
             raise OptionError(f"Target '{target}' is not a {'variable, ' if Var in also else ''}{kinds} of the model.")
         if component is not model and not any(id(block) in inside for block in ancestors(component)):
