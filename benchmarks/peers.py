@@ -8,7 +8,7 @@ from time import perf_counter
 REL_GAP, ABS_GAP = 1e-4, 1e-6
 
 
-def _through_pyomo(name, model, limit, options):
+def through_pyomo(name, model, limit, options):
     from pyomo.contrib.solver.common.factory import SolverFactory
 
     fixed = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False, "threads": 1, "rel_gap": REL_GAP}
@@ -28,13 +28,13 @@ def _through_pyomo(name, model, limit, options):
 def minlpext(path, limit, options):
     from pyomo_minlpext import read_model
 
-    return _through_pyomo("minlpext", read_model(path), limit, options)
+    return through_pyomo("minlpext", read_model(path), limit, options)
 
 
 def gurobi(path, limit, options):
     from pyomo_minlpext import read_model
 
-    return _through_pyomo("gurobi_direct_minlp", read_model(path), limit, options)
+    return through_pyomo("gurobi_direct_minlp", read_model(path), limit, options)
 
 
 def mindtpy(path, limit, options):

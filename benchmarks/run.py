@@ -21,7 +21,7 @@ from peers import SOLVERS
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 
-def parsed(spec):
+def name_and_options(spec):
     """``name,option=value,...``"""
 
     def value(text):
@@ -31,7 +31,7 @@ def parsed(spec):
             return text
 
     name, *pairs = spec.split(",")
-    return SOLVERS[name], {option: value(text) for option, _, text in (pair.partition("=") for pair in pairs)}
+    return name, {option: value(text) for option, _, text in (pair.partition("=") for pair in pairs)}
 
 
 def serve(spec, limit, pipe, folder):
@@ -40,7 +40,8 @@ def serve(spec, limit, pipe, folder):
 
     os.chdir(folder)
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    solver, options = parsed(spec)
+    name, options = name_and_options(spec)
+    solver = SOLVERS[name]
     three_discs.build_big_m().write("first.nl")
     with suppress(Exception):  # MindtPy's ECP fails on this model, after it has loaded all it needs
         solver(Path("first.nl"), 5, options)

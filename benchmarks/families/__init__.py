@@ -1,0 +1,33 @@
+"""Families of GDPs, written with ``Disjunction`` as an application would be. All are model-written, with seeded data.
+
+All minimise. The solver is tuned on the half ``tuning`` only, and ``confirming`` shows what carries over.
+"""
+
+from functools import partial
+
+import pyomo.gdp  # noqa: F401 (it gives models their decorators for disjunctions)
+
+from families import control, learning, networks, planning, processes
+
+MODELS = {
+    "tuning": {
+        "lot_sizing": partial(planning.lot_sizing, items=6, periods=15, seed=0),
+        "sized_arcs": partial(networks.sized_arcs, nodes=20, seed=0),
+        "line_switching": partial(networks.line_switching, buses=20, seed=0),
+        "row_layout": partial(planning.row_layout, machines=9, seed=0),
+        "tree_ensemble": partial(learning.tree_ensemble, trees=30, depth=3, features=6, seed=0),
+        "battery": partial(control.battery, hours=24, seed=0),
+        "superstructure": partial(processes.superstructure, stages=3, units=3, seed=0),
+        "reactor_chain": partial(processes.reactor_chain, stages=3, seed=0),
+    },
+    "confirming": {
+        "supply_chain": partial(networks.supply_chain, plants=4, warehouses=22, customers=50, seed=0),
+        "freight_rates": partial(networks.freight_rates, sources=5, sinks=10, seed=0),
+        "shared_links": partial(networks.shared_links, nodes=11, commodities=11, seed=0),
+        "landings": partial(planning.landings, planes=14, seed=0),
+        "counterfactual": partial(learning.counterfactual, inputs=8, width=12, depth=2, seed=0),
+        "obstacles": partial(control.obstacles, steps=18, count=5, seed=0),
+        "batch_plant": partial(processes.batch_plant, products=8, stages=12, seed=0),
+        "compressors": partial(processes.compressors, stations=8, seed=0),
+    },
+}
