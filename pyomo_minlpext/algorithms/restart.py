@@ -30,7 +30,7 @@ def restart_if_it_pays(problem: Problem, parts: Parts) -> None:
         control.budget.events["restarts"] += 1
         control.incumbent.gate.record(Keeps.BELOW_CUTOFF, control.incumbent.cutoff)
         control.debug.restart(control.incumbent.checker.postsolved)
-        smaller, tight = problem.with_rows(problem.rows), problem.box()
+        smaller, tight = problem.restated(problem.rows), problem.box()
         tight.lb[integers], tight.ub[integers] = box.lb[integers], box.ub[integers]
         smaller.set_box(tight)
         raise Restart(smaller)

@@ -76,6 +76,7 @@ from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
 from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.poles import bound_denominators
 from pyomo_minlpext.presolve.presolver import PresolverEntry
+from pyomo_minlpext.presolve.recovery import recover_disjunctions
 from pyomo_minlpext.presolve.shaving import shave_integer_ranges, shave_unbounded_ranges
 from pyomo_minlpext.presolve.signomials import rewrite_signomials
 from pyomo_minlpext.presolve.vertices import restrict_to_vertices
@@ -108,6 +109,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("definitions", definitions, everything, not settings.keep_definitions),
         PresolverEntry("vertices", restrict_to_vertices, Keeps.ONE_OPTIMUM, reduces and not settings.assume_convex),
         PresolverEntry("signomials", rewrite_signomials, everything, rewrites),
+        PresolverEntry("disjunctions", recover_disjunctions, everything),
         PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.merge_rows),
         PresolverEntry("convexification", partial(convexify, settings), everything),
         PresolverEntry("hull", reformulate_as_hull, everything, settings.gdp == "hull"),

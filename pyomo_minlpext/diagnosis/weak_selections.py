@@ -7,28 +7,28 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.assembly.build import relax
 from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.presolve.recovery import all_disjunctions
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.presolve.selections import Selection, find_selections
-from pyomo_minlpext.problem.disjunctions import NONE
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunction, selections_among
 from pyomo_minlpext.problem.problem import Problem
 
 #: The rounds of cuts for the relaxation, and for each alternative.
 _FIRST_ROUNDS, _ROUNDS = 100, 20
 
 
-def gains_of_selections(problem: Problem, subsolvers: Subsolvers) -> list[tuple[Selection, float]]:
+def gains_of_selections(problem: Problem, subsolvers: Subsolvers) -> list[tuple[Disjunction, float]]:
     """For each selection, by how much the relaxation's bound rises if its binaries alone are integral.
 
     No formulation of that one disjunction can gain more. The list ends early at the time limit.
     """
-    found: list[tuple[Selection, float]] = []
+    found: list[tuple[Disjunction, float]] = []
     with suppress(Stop):
         units = scale_problem(problem.continuous(), split_rows=False)
         parts, _ = relax(
             units.scaled, subsolvers, cut_strengthening="none", relax_unproved=False, keep_definitions=True
         )
         base = parts.relaxation.cut_loop(parts.domain.box, _FIRST_ROUNDS, tol.STALL).bound
-        for selection in find_selections(problem) if math.isfinite(base) else ():
+        for selection in selections_among(all_disjunctions(problem)) if math.isfinite(base) else ():
             least = math.inf
             for chosen in selection.alternatives():
                 box = parts.domain.box.copy()

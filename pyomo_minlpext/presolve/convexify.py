@@ -22,6 +22,7 @@ from pyomo_minlpext.presolve.domains import domains_lost_by_substitution, domain
 from pyomo_minlpext.presolve.factorable import Factoriser
 from pyomo_minlpext.presolve.minorants import convex_minorant
 from pyomo_minlpext.presolve.presolver import Presolved, Unproved
+from pyomo_minlpext.presolve.recovery import all_disjunctions
 from pyomo_minlpext.presolve.rewrites import REWRITES, convex_as_a_whole
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
@@ -63,7 +64,7 @@ class _Convexifier:
     def __init__(self, presolved: Presolved, settings: Settings) -> None:
         problem, prober = presolved.problem, presolved.prober
         self._given = problem
-        self._problem = problem.with_rows([])
+        self._problem = problem.restated([])
         self._graph = problem.graph
         self._prober, self._settings, self._tolerance = prober, settings, settings.feasibility_tolerance
         self._curvature = Curvature(self._problem).compose_all()
@@ -75,7 +76,7 @@ class _Convexifier:
     def run(self) -> None:
         """Convexify the rows, the objective and the bounds of the substituted variables, and add the RLT rows."""
         problem, result, bounds_of_definitions = self._problem, self._result, self._result.bounds_of_definitions
-        result.problem, result.unlifted = problem, self._given.with_rows(list(self._given.rows))
+        result.problem, result.unlifted = problem, self._given.restated(list(self._given.rows))
         result.unlifted.rows += [row for row in bounds_of_definitions if row.as_inequalities()]
         domains = domains_lost_with_rows(result.unlifted, bounds_of_definitions)
         result.unlifted.rows += domains
@@ -102,6 +103,9 @@ class _Convexifier:
         self._factoriser.multiply_rows()
         if not (self._settings.as_written or self._settings.textbook):
             problem.rows += multiply_binary_rows(problem, self._given.rows, self._conjunctions, self._implied)
+        given = set(map(id, self._given.rows))
+        if added := [row for row in problem.rows if id(row) not in given]:
+            problem.disjunctions = all_disjunctions(problem, added)
 
     def _add_bounds_of_definition(self, row: Row) -> None:
         """Add the bounds of a substituted variable, as inequalities on its defining expression.

@@ -1,4 +1,4 @@
-"""Recovers the modeller's disjunctions by probing: the box and the ellipsoids in which each alternative lies."""
+"""Finds by probing the box and the ellipsoids in which each alternative of a disjunction lies."""
 
 import math
 from collections import Counter
@@ -8,8 +8,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.control.patience import Patience
 from pyomo_minlpext.presolve.ellipsoids import EllipsoidConstraint
-from pyomo_minlpext.presolve.selections import Selection
-from pyomo_minlpext.problem.disjunctions import NONE, Alternative, Disjunctions
+from pyomo_minlpext.problem.disjunctions import NONE, Alternative, Disjunction, Disjunctions, selections_among
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, literal
 from pyomo_minlpext.propagation.probing import Prober
 
@@ -46,17 +45,17 @@ def probe_binaries(problem: Problem, prober: Prober) -> list[int] | None:
 def build_disjunctions(
     problem: Problem,
     prober: Prober,
-    selections: list[Selection],
     probed: list[int],
     ellipsoid_constraints: list[EllipsoidConstraint],
 ) -> Disjunctions:
-    """Return a disjunction for each selection, in order, and then one for each probed binary that implies bounds.
+    """Return the flat view of the problem's disjunctions, which gain one for each probed binary that implies bounds.
 
     An alternative's box comes from probing, and is cut down to the bounding boxes of its ellipsoids. A binary of an
     exact selection gets a disjunction of its own only if its value 0 implies bounds, since the selection covers its
     value 1.
     """
     probed_set = set(probed)
+    selections = selections_among(problem.disjunctions)
     disjunctions = []
     for selection in selections:
         disjunction = {
@@ -77,9 +76,12 @@ def build_disjunctions(
                 bounds[j] = max(old[0], float(lo)), min(old[1], float(hi))
     tables = [_limit_size(list(disjunction.values())) for disjunction in disjunctions]
     selected = {y for selection in selections if selection.exact for y in selection.binaries}
-    for y in probed:
+    switches = {each.binaries[0]: each for each in problem.disjunctions[len(selections) :]}
+    problem.disjunctions = list(selections)
+    for y in dict.fromkeys([*probed, *switches]):
         off, on = (_tighter_bounds(problem, prober.known(literal(y, value))) for value in (0, 1))
-        if problem.is_binary(y) and (off or (on and y not in selected)):
+        if problem.is_binary(y) and (y in switches or off or (on and y not in selected)):
+            problem.disjunctions.append(switches.get(y) or Disjunction((y,)))
             tables.append(_limit_size([Alternative(y, on), Alternative(NONE, off)]))
     return Disjunctions.of(tables, problem.box())
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.presolve.selections import Selection, selections_by_binary
-from pyomo_minlpext.problem.disjunctions import NONE, Ellipsoid
+from pyomo_minlpext.presolve.selections import selections_by_binary
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunction, Ellipsoid
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
@@ -61,7 +61,7 @@ def ellipsoid_of(graph: Graph, form: Form) -> Ellipsoid | None:
     return Ellipsoid(variables, centre, inverse * radius**2)
 
 
-def find_ellipsoids(problem: Problem, selections: list[Selection]) -> dict[int, EllipsoidConstraint]:
+def find_ellipsoids(problem: Problem, selections: list[Disjunction]) -> dict[int, EllipsoidConstraint]:
     """Return the ellipsoid of each row that has one, by the row's position.
 
     Indicator constraints, big-M rows and multiple big-M rows are all recognised.
@@ -82,7 +82,7 @@ def find_ellipsoids(problem: Problem, selections: list[Selection]) -> dict[int, 
 
 
 def _tightest_case(
-    problem: Problem, row: Row, selections: list[Selection], selections_of: dict[int, list[int]]
+    problem: Problem, row: Row, selections: list[Disjunction], selections_of: dict[int, list[int]]
 ) -> tuple[int, list[int], Form] | None:
     """Return the row's selection, the alternatives under which the row is tightest, and its form ``<= 0`` under those.
 

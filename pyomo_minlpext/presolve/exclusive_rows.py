@@ -10,7 +10,8 @@ from itertools import islice
 from typing import NamedTuple
 
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.presolve.selections import Selection, find_selections, selections_by_binary
+from pyomo_minlpext.presolve.selections import selections_by_binary
+from pyomo_minlpext.problem.disjunctions import selections_among
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
@@ -71,7 +72,7 @@ class _Switches:
 
     def __init__(self, problem: Problem, prober: Prober) -> None:
         self._problem, self._prober = problem, prober
-        self._selections: list[Selection] = find_selections(problem)
+        self._selections = selections_among(problem.disjunctions)
         self._selections_of = selections_by_binary(self._selections)
         #: For each variable, the selections with a binary that it is, or that shares a short row with it.
         self._near = defaultdict[int, set[int]](set, {y: set(found) for y, found in self._selections_of.items()})

@@ -17,11 +17,11 @@ from pyomo_minlpext.presolve.implications import Implications
 from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.on_off import OnOffStructure
 from pyomo_minlpext.presolve.presolver import Presolved, stop_as_infeasible
-from pyomo_minlpext.presolve.selections import Selection, find_selections
 from pyomo_minlpext.problem.atoms import Atoms
-from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunction, Disjunctions, selections_among
 from pyomo_minlpext.problem.integrality import find_fractional
 from pyomo_minlpext.problem.operators import POW
+from pyomo_minlpext.problem.own_rows import OwnRows
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box, Problem, Row
 from pyomo_minlpext.problem.tape import Matrix, ints
 from pyomo_minlpext.propagation.fbbt import Fbbt
@@ -65,8 +65,9 @@ class Formulation:
     linear: Matrix
     #: The convex rows, which the LP approximates by cuts.
     nonlinear: list[ConvexRow]
-    selections: list[Selection]
-    #: A disjunction for each selection, in order, and then those of single binaries.
+    #: The disjunctions with several binaries. They are the first of ``lifted.disjunctions``.
+    selections: list[Disjunction]
+    #: The boxes and ellipsoids of ``lifted.disjunctions``, in the same order.
     disjunctions: Disjunctions
     #: The selections whose alternatives lie in different places, and so can be split along a variable.
     geometric_selections: list[int]
@@ -81,6 +82,8 @@ class Formulation:
     has_dropped_bounds: bool
     #: The auxiliary variable for each product of binaries, by its factors.
     conjunctions: dict[tuple[int, ...], int]
+    #: For each variable that lifting added, the rows that tie it to its term. They hold under every alternative.
+    lifting_rows: dict[int, list[Row]]
 
     @cached_property
     def nonconvex(self) -> bool:
@@ -112,6 +115,25 @@ class Formulation:
         """The variables that an atom raises to a negative power, which has a pole at zero."""
         return {atom.left for atom in self.lifted.atoms if atom.op == POW and atom.param < 0}
 
+    @cached_property
+    def _own_rows(self) -> OwnRows:
+        return OwnRows(self.lifted, self.lifted.rows)
+
+    def own_rows(self, c: int) -> list[list[Row]]:
+        """The linear and convex rows that hold under each alternative of disjunction ``c``, without its binaries.
+
+        Each list ends with the rows that tie the lifted variables of the others to their terms.
+        """
+        found = list(self._own_rows.of(self.lifted.disjunctions[c]).values())
+        for rows in found:
+            seen: set[int] = set()
+            for row in rows:  # it grows, since a lifted term may have lifted terms inside
+                for j in self.lifted.graph.variables(row.terms):
+                    ties = [tie for tie in self.lifting_rows.get(j, ()) if id(tie) not in seen]
+                    seen.update(map(id, ties))
+                    rows.extend(ties)
+        return found
+
     def fractional(self, x: Floats) -> Ints:
         """Return those of ``integers`` whose values in ``x`` are not integral."""
         found = np.empty(len(self.integers), np.int64)
@@ -121,13 +143,13 @@ class Formulation:
 def formulate(presolved: Presolved, settings: Settings, control: Control) -> Formulation:
     """Return the formulation of a presolved problem. Raises ``Stop`` if the problem proves infeasible.
 
-    The steps are to find the selections and their ellipsoids, to lift, to propagate and probe, to build the
+    The steps are to find the selections' ellipsoids, to lift, to propagate and probe, to build the
     disjunctions and the big-M rows, and to find the on/off structure of each convex row.
     """
     convex = presolved.problem
     control.incumbent.use_reformulation(convex)
     strengthen = settings.cut_strengthening != "none" and not settings.textbook
-    selections = find_selections(convex)
+    selections = selections_among(convex.disjunctions)
     ellipsoids = find_ellipsoids(convex, selections) if strengthen else {}
     lifter = Lifter(convex)
     lifted = lifter.lift_objective_only() if settings.textbook else lifter.lift(keep=ellipsoids)
@@ -142,7 +164,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     control.budget.work += work.of_probing(prober.effort)
     _check_tightening(probed is not None, box, control, "probing")
     lifted.set_box(box)
-    disjunctions = build_disjunctions(lifted, prober, selections, probed or [], list(ellipsoids.values()))
+    disjunctions = build_disjunctions(lifted, prober, probed or [], list(ellipsoids.values()))
     row_count = len(lifted.rows)
     propagated = [
         c for c in range(len(selections)) if strengthen and (selections[c].exact or is_geometric(disjunctions, c))
@@ -194,6 +216,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         Atoms.of(lifted),
         bool(presolved.dropped_bounds),
         presolved.conjunctions,
+        lifter.rows_of,
     )
 
 

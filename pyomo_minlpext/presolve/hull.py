@@ -9,8 +9,7 @@ import math
 from collections import defaultdict
 
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.presolve.selections import find_selections
-from pyomo_minlpext.problem.disjunctions import NONE
+from pyomo_minlpext.problem.disjunctions import NONE, selections_among
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
@@ -28,14 +27,14 @@ def to_hull(problem: Problem) -> Problem:
     A nonlinear row stays an indicator constraint, on the copies. They are zero when it is off, so its cuts are
     perspective cuts, and no ε is needed.
     """
-    graph, hull = problem.graph, problem.with_rows([])
+    graph, hull = problem.graph, problem.restated([])
     by_indicator: dict[int, list[Row]] = defaultdict(list)
     for row in problem.rows:
         bounded = row.indicator != ALWAYS and all(
             math.isfinite(problem.ub[j] - problem.lb[j]) for j in graph.variables(row.terms)
         )
         (by_indicator[row.indicator] if bounded else hull.rows).append(row)
-    for selection in find_selections(problem):
+    for selection in selections_among(problem.disjunctions):
         rows = {y: by_indicator.pop(literal(y, 1), []) for y in selection.binaries}
         variables = graph.variables(
             ref for disjunct_rows in rows.values() for row in disjunct_rows for ref in row.terms

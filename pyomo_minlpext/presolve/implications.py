@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_minlpext.compiled import Flags, Floats, Ints
-from pyomo_minlpext.presolve.selections import Selection
+from pyomo_minlpext.problem.disjunctions import Disjunction
 from pyomo_minlpext.problem.problem import literal
 from pyomo_minlpext.problem.tape import floats, ints
 from pyomo_minlpext.propagation.probing import Prober
@@ -34,7 +34,7 @@ class Implications(NamedTuple):
             np.repeat(literals, ints(map(len, found))), ints(chain.from_iterable(found)), bounds[::2], bounds[1::2]
         )
 
-    def conflicts(self, selections: list[Selection], is_binary: Flags) -> sparse.csr_matrix:
+    def conflicts(self, selections: list[Disjunction], is_binary: Flags) -> sparse.csr_matrix:
         """The symmetric matrix that has an entry for two literals of different binaries if they cannot both hold."""
         fixes = is_binary[self.variable] & (self.lo == self.hi) & (self.variable != self.literal >> 1)
         pairs = [np.stack([self.literal[fixes], 2 * self.variable[fixes] + (self.lo[fixes] == 0)])]

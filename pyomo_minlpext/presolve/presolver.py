@@ -72,7 +72,7 @@ class PresolverEntry(NamedTuple):
 
 def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: float, control: Control) -> Presolved:
     """Run the presolvers on a copy of the problem. Raises ``Stop`` if one of them proves it infeasible."""
-    copy = problem.with_rows(list(problem.rows))
+    copy = problem.restated(list(problem.rows))
     presolved = Presolved(
         copy, copy, Prober(Fbbt(problem, tolerance), problem.box()), problem.box(), control.incumbent.cutoff
     )

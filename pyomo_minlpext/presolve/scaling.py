@@ -48,7 +48,7 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
     """
     hints, implied = hints or SizeHints(), _implied_box(problem)
     if problem.size >= _MANY_VARIABLES and _has_only_moderate_numbers(problem, implied, hints):
-        return replace(Units.identity(problem), scaled=problem.with_rows(list(problem.rows)))
+        return replace(Units.identity(problem), scaled=problem.restated(list(problem.rows)))
     shifted_problem, shift = problem, find_shifts(problem, box_with_bound_rows(problem), implied)
     if shift.any():
         shifted_problem = shifted(problem, shift)
@@ -61,7 +61,7 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
     scale = _variable_scales(shifted_problem, implied, magnitudes)
     rewriter = _Rewriter(shifted_problem, scale, magnitudes)
 
-    scaled, factors, relaxed = shifted_problem.with_rows([]), [], []
+    scaled, factors, relaxed = shifted_problem.restated([]), [], []
     scaled.set_box(Box(*(bounds / scale for bounds in shifted_problem.box())))
     for row in shifted_problem.rows:
         form = rewriter.form(Form(row.terms))

@@ -1,70 +1,21 @@
-"""Finds the selections among the rows: sets of binaries of which at most one, or exactly one, is 1.
+"""Chooses the selection over which a cut is strengthened.
 
-They are the exclusive selection constraints of Kronqvist and Misener, "A disjunctive cut strengthening technique for
-convex MINLP". Rule 1 of that paper chooses the one over which a cut is strengthened.
+That is Rule 1 of Kronqvist and Misener, "A disjunctive cut strengthening technique for convex MINLP", whose exclusive
+selection constraints are our selections.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Container
 from random import Random
-from typing import NamedTuple
 
-from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.problem.disjunctions import NONE
-from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.disjunctions import Disjunction
 from pyomo_minlpext.problem.problem import ALWAYS, Problem
-
-
-class Selection(NamedTuple):
-    """A set of binaries of which at most one is 1; exactly one if ``exact``. ``source`` is that of its row."""
-
-    binaries: tuple[int, ...]
-    exact: bool
-    source: object = None
-
-    def alternatives(self) -> tuple[int, ...]:
-        """Return the binaries, followed by NONE if they may all be zero."""
-        return self.binaries if self.exact else (*self.binaries, NONE)
-
-
-def find_selections(problem: Problem) -> list[Selection]:
-    """Return the selections from rows such as Σy = 1, Σy <= 1 and Σy = parent, at any scale and sign. Exact ones first.
-
-    A row's binaries with positive coefficients form a selection if its upper side admits one of them but no two, with
-    the other terms at their least. It is exact if the lower side cannot be met with all of them zero.
-    """
-    found: dict[tuple[int, ...], Selection] = {}
-    for row in problem.rows:
-        if row.indicator != ALWAYS or len(row.terms) < 2 or not row.is_linear():
-            continue
-        if not all(problem.integer[j] or problem.lb[j] == problem.ub[j] for j in row.terms):
-            continue
-        for sign, lo, hi in ((1.0, row.lo, row.hi), (-1.0, -row.hi, -row.lo)):
-            if hi == INF:
-                continue
-            members = {j: sign * coef for j, coef in row.terms.items() if sign * coef > 0 and problem.is_binary(j)}
-            others = [
-                sorted((sign * coef * problem.lb[j], sign * coef * problem.ub[j]))
-                for j, coef in row.terms.items()
-                if j not in members
-            ]
-            capacity = hi - math.fsum(term_lo for term_lo, _ in others)
-            if len(members) > 1 and sum(sorted(members.values())[:2]) > tol.SAFETY_FACTOR * capacity >= min(
-                members.values()
-            ):
-                key = tuple(sorted(members))
-                if key not in found or not found[key].exact:
-                    found[key] = Selection(
-                        key, lo - sum(term_hi for _, term_hi in others) > tol.SELECTION_MARGIN * capacity, row.source
-                    )
-    return sorted(found.values(), key=lambda selection: not selection.exact)
 
 
 class SelectionChooser:
     """Chooses the selection that is best connected to some variables, by Rule 1 of Kronqvist and Misener."""
 
-    def __init__(self, problem: Problem, selections: list[Selection], seed: int) -> None:
+    def __init__(self, problem: Problem, selections: list[Disjunction], seed: int) -> None:
         self._random = Random(seed)
         self._selections_of = selections_by_binary(selections)
         self._rows_of: dict[int, list[int]] = defaultdict(list)
@@ -100,7 +51,7 @@ class SelectionChooser:
         return counts
 
 
-def selections_by_binary(selections: list[Selection]) -> dict[int, list[int]]:
+def selections_by_binary(selections: list[Disjunction]) -> dict[int, list[int]]:
     """Return for each binary the positions of the selections that have it."""
     selections_of: dict[int, list[int]] = {}
     for s, selection in enumerate(selections):

@@ -140,6 +140,7 @@ def shifted(problem: Problem, shifts: Floats) -> Problem:
     """Return the problem in the variables ``x - shifts``."""
     shifter = _Shifter(problem.graph, {j: shift for j, shift in enumerate(shifts.tolist()) if shift})
     moved = problem.with_rows([shifter.row(row) for row in problem.rows])
+    moved.disjunctions = [each for each in problem.disjunctions if not shifts[list(each.variables())].any()]
     moved.set_box(Box(*(bounds - shifts for bounds in problem.box())))
     moved.objective = shifter.form(problem.objective)
     moved.definitions = {j: shifter.form(form) for j, form in problem.definitions.items()}

@@ -1,17 +1,79 @@
-"""The model's disjunctions as flat arrays: their alternatives, and the box and ellipsoids that each confines x to."""
+"""A disjunction; and for the kernels, flat arrays of the box and the ellipsoids that each alternative confines x to."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext.compiled import Floats, Ints, inner
-from pyomo_minlpext.problem.problem import Bounds, Box
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box, Problem, literal
 from pyomo_minlpext.problem.tape import floats, ints, pointers
 
 #: Takes the place of the binary for the alternative in which every binary of the disjunction is zero.
 NONE = -1
+
+
+@dataclass(frozen=True, slots=True)
+class Disjunction:
+    """Binaries of which at most one is 1, and none unless the literal ``parent`` holds.
+
+    If it is ``exhaustive``, one of them is 1 wherever the parent holds. ``source`` is the user's component. The rows
+    that its alternatives switch stay among the problem's, where ``OwnRows`` looks them up. With several binaries it is
+    called a *selection*.
+    """
+
+    binaries: tuple[int, ...]
+    exhaustive: bool = False
+    source: object = None
+    parent: int = ALWAYS
+
+    @property
+    def exact(self) -> bool:
+        """Whether exactly one binary is 1 in every solution."""
+        return self.exhaustive and self.parent == ALWAYS
+
+    def alternatives(self) -> tuple[int, ...]:
+        """The binaries, followed by NONE if they may all be zero. Exactly one alternative holds."""
+        return self.binaries if self.exact else (*self.binaries, NONE)
+
+    def weight(self, alternative: int) -> Form:
+        """The form that is 1 where the alternative holds, and 0 elsewhere."""
+        if alternative != NONE:
+            return Form({alternative: 1.0})
+        return Form(dict.fromkeys(self.binaries, -1.0), 1.0)
+
+    def variables(self) -> tuple[int, ...]:
+        """The binaries, and that of the parent."""
+        return self.binaries if self.parent == ALWAYS else (*self.binaries, self.parent >> 1)
+
+    def renamed(self, images: Mapping[int, int]) -> "Disjunction | None":
+        """The disjunction with some binaries replaced by equal ones. None if two become one, or an image is NONE."""
+        variables = [images.get(j, j) for j in self.variables()]
+        if NONE in variables or len(set(variables)) < len(variables):
+            return None
+        parent = ALWAYS if self.parent == ALWAYS else literal(variables.pop(), self.parent & 1)
+        return replace(self, binaries=tuple(sorted(variables)), parent=parent)
+
+    def undecided_part(self, problem: Problem) -> "Disjunction | None":
+        """The disjunction without the binaries that the bounds fix, or None if those decide it."""
+        free = tuple(y for y in self.binaries if problem.is_binary(y))
+        if not free or any(problem.ub[y] != 0 for y in set(self.binaries).difference(free)):
+            return None
+        parent = self.parent
+        if parent != ALWAYS and not problem.is_binary(parent >> 1):
+            if not problem.lb[parent >> 1] == problem.ub[parent >> 1] == parent & 1:
+                return None
+            parent = ALWAYS
+        left = replace(self, binaries=free, parent=parent)
+        return None if left.exact and len(free) == 1 else left
+
+
+def selections_among(disjunctions: Iterable[Disjunction]) -> list[Disjunction]:
+    """The disjunctions that have several binaries."""
+    return [each for each in disjunctions if len(each.binaries) > 1]
 
 
 class Ellipsoid(NamedTuple):
@@ -35,7 +97,7 @@ class Alternative:
 
 
 class Disjunctions(NamedTuple):
-    """Disjunctions, of each of which exactly one alternative holds.
+    """A flat view of a problem's disjunctions, in their order.
 
     The *scope* of a disjunction is the variables that its alternatives confine. For disjunction ``c``, alternative
     ``a`` and ellipsoid ``e``, the arrays hold:

@@ -6,13 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from operator import not_
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext.compiled import Flags, Floats, Ints
 from pyomo_minlpext.problem.graph import Form, Graph
 from pyomo_minlpext.problem.operators import COMPOSITE, INF, MUL, POW
+
+if TYPE_CHECKING:
+    from pyomo_minlpext.problem.disjunctions import Disjunction
 
 #: The indicator of a row or atom that is always enforced.
 ALWAYS = -1
@@ -175,6 +178,10 @@ class Problem:
     dependents: list[tuple[int, Form]] = field(default_factory=list)
     #: Gives a variable's name, for messages.
     name: Callable[[int], str] = "x[{}]".format
+    #: They add nothing to the rows: each says what the rows imply about some binaries.
+    disjunctions: list[Disjunction] = field(default_factory=list)
+    #: A disjunction gets the hull formulation if all its binaries are among these. A restart keeps their numbers.
+    disaggregated: frozenset[int] = frozenset()
 
     @property
     def size(self) -> int:
@@ -221,7 +228,10 @@ class Problem:
         return replace(self.with_rows(list(self.rows)), objective=Form(), objective_source=None)
 
     def with_rows(self, rows: list[Row]) -> Problem:
-        """A copy with other rows, which may be reformulated. It shares the graph, which only grows."""
+        """A copy with other rows, and without the disjunctions, which those may not imply.
+
+        It may be reformulated. It shares the graph, which only grows.
+        """
         return replace(
             self,
             lb=list(self.lb),
@@ -231,4 +241,11 @@ class Problem:
             atoms=list(self.atoms),
             definitions=dict(self.definitions),
             dependents=list(self.dependents),
+            disjunctions=[],
         )
+
+    def restated(self, rows: list[Row]) -> Problem:
+        """A copy that keeps the disjunctions. Its rows, with those still to be added, must imply the present ones."""
+        copy = self.with_rows(rows)
+        copy.disjunctions = list(self.disjunctions)
+        return copy

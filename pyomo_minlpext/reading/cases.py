@@ -14,6 +14,7 @@ from itertools import product
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.discontinuities import JumpRow
+from pyomo_minlpext.problem.disjunctions import Disjunction
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ABS, EXP, INF, LOG, MAX
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
@@ -87,6 +88,7 @@ class Cases:
             problem.rows += [replace(row, indicator=literal(binaries[-1], 1), source=self._source) for row in case]
             left = left.minus(Form({binaries[-1]: 1.0}))
         problem.rows.append(Row.of(left.scaled(-1.0), 0.0, 0.0, ALWAYS, self._source))
+        problem.disjunctions.append(Disjunction(tuple(binaries), True, self._source, self._indicator))
         return binaries
 
     def piecewise(self, pieces: list[tuple[list[Case], Callable[[int], Form]]]) -> Form:

@@ -14,6 +14,7 @@ from pyomo.core import Block
 from pyomo.gdp import Disjunct
 
 from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.problem.disjunctions import Disjunction
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
 from pyomo_minlpext.reading.structure import Scope, Structure
@@ -51,10 +52,13 @@ class Indicators:
         disjunct.
         """
         total = self.enforced[parent].scaled(-1.0)
-        for disjunct in disjunction.disjuncts:
-            total.add(self.add_disjunct(disjunct, parent, implies_parent=not disjunction.xor))
+        members = [self.add_disjunct(each, parent, not disjunction.xor) for each in disjunction.disjuncts]
+        for member in members:
+            total.add(member)
         if total.terms or self.literal_of(parent) is not None:
             self._add_row(total, 0.0 if disjunction.xor else math.inf, disjunction)
+        if (outer := self.literal_of(parent)) is not None:
+            self._problem.disjunctions += _disjunctions_of(disjunction, members, outer)
 
     def add_disjunct(self, disjunct: Any, parent: Scope, implies_parent: bool = True) -> Form:
         """Return the form that is 1 where a disjunct is enforced.
@@ -139,3 +143,18 @@ class Indicators:
         tied = self.tied
         linear = [j for j, a in row.terms.items() if j in tied and (row.lo > -math.inf if a > 0 else row.hi < math.inf)]
         return linear + [j for j in self._problem.graph.variables(row.nonlinear()) if j in tied]
+
+
+def _disjunctions_of(source: Any, members: list[Form], parent: int) -> list[Disjunction]:
+    """Return the disjunction of an exclusive component, given the form that is 1 where each disjunct is enforced.
+
+    Several disjuncts of another may hold at once, so each of those is a disjunction by itself: it holds, or not.
+    """
+    binaries = sorted(j for member in members for j in member.terms)
+    if not source.xor:
+        return [Disjunction((y,), False, source, parent) for y in sorted(set(binaries) - {parent >> 1})]
+    # A disjunct that is fixed to true is enforced with its parent, and leaves nothing to decide.
+    is_decided = parent >> 1 in binaries or any(member.const for member in members)
+    if is_decided or len(set(binaries)) < len(binaries):
+        return []
+    return [Disjunction(tuple(binaries), True, source, parent)]

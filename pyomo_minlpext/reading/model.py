@@ -21,6 +21,7 @@ from pyomo.network import Arc
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.problem import disjunctions
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 from pyomo_minlpext.reading.cases import Cases
@@ -274,6 +275,7 @@ class _Reader:
             zeros.append(Form(const=1.0).minus(nonzero))
         windows.append(problem.add_variable(0.0, 1.0, True, Form(dict.fromkeys(windows, -1.0), 1.0)))
         problem.rows.append(Row(dict.fromkeys(windows, 1.0), 1.0, 1.0, ALWAYS, sos))
+        problem.disjunctions.append(disjunctions.Disjunction(tuple(windows), True, sos))
         for k, member in enumerate(members):
             covering = Form(dict.fromkeys(windows[max(k - sos.level + 1, 0) : k + 1], 1.0))
             if len(covering.terms) == 1 and indicator == ALWAYS:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from statistics import mode
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.presolve.selections import Selection, selections_by_binary
-from pyomo_minlpext.problem.disjunctions import NONE
+from pyomo_minlpext.presolve.selections import selections_by_binary
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import ATANH, INF, LOG, LOG_MEAN, POW, TAN
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row
@@ -111,7 +111,7 @@ def swallows(value: float, others: Collection[float]) -> bool:
 
 
 def find_choices(
-    problem: Problem, selections: list[Selection], is_target: Callable[[Row], bool], open_rows: list[Row]
+    problem: Problem, selections: list[Disjunction], is_target: Callable[[Row], bool], open_rows: list[Row]
 ) -> list[Choice]:
     """Return the choices that switch the targeted or open rows. A binary outside the selections is one by itself."""
     selections_of = selections_by_binary(selections)
@@ -126,7 +126,7 @@ def find_choices(
             s = None
         if s is None and len(binaries) != 1:
             return None
-        key, selection = (~binaries[0], Selection(tuple(binaries), False)) if s is None else (s, selections[s])
+        key, selection = (~binaries[0], Disjunction(tuple(binaries), False)) if s is None else (s, selections[s])
         if key not in choices:
             choices[key] = Choice(list(selection.alternatives()), selection.source or row.source)
         return choices[key]

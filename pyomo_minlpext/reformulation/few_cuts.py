@@ -2,7 +2,8 @@
 
 from pyomo_minlpext.control import work
 from pyomo_minlpext.engines.subsolvers import Subsolvers
-from pyomo_minlpext.presolve.selections import find_selections
+from pyomo_minlpext.presolve.recovery import all_disjunctions
+from pyomo_minlpext.problem.disjunctions import selections_among
 from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, run_cut_rounds
 
@@ -12,6 +13,6 @@ _ROUNDS, _MAX_SECONDS = 3, 1.0
 
 def few_cuts(problem: Problem, request: CutRoundRequest, subsolvers: Subsolvers) -> list[Row]:
     """Return cuts as the request asks, but for its rounds. There are none if they gain little."""
-    if work.of_presolve(problem) > _MAX_SECONDS * work.SECOND or not find_selections(problem):
+    if work.of_presolve(problem) > _MAX_SECONDS * work.SECOND or not selections_among(all_disjunctions(problem)):
         return []
     return run_cut_rounds(problem, request._replace(rounds=_ROUNDS, with_boxes=False), subsolvers).cuts

@@ -15,8 +15,8 @@ from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.presolve.exclusive_rows import find_exclusive_rows
-from pyomo_minlpext.presolve.selections import find_selections
-from pyomo_minlpext.problem.disjunctions import NONE
+from pyomo_minlpext.presolve.recovery import all_disjunctions
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunction, selections_among
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
@@ -114,10 +114,10 @@ class Planner:
     def run(self) -> Reformulation:
         """Return the reformulation. Raises ``Stop`` if the problem is proved infeasible."""
         problem = self._problem
-        selections = find_selections(problem.with_rows(self._reliable))
-        selections = [each for each in selections if self._request.usable.issuperset(each.binaries)]
+        disjunctions = all_disjunctions(problem.with_rows(self._reliable))
+        selections = [each for each in selections_among(disjunctions) if self._request.usable.issuperset(each.binaries)]
         choices = find_choices(problem, selections, self._is_target, self._request.open_rows)
-        self._merge_rows(choices)
+        self._merge_rows(choices, disjunctions)
         origins = [list({id(row): row for own in choice.rows for row in own.origins}.values()) for choice in choices]
         curved = [row for row in problem.rows if row.indicator == ALWAYS and row.nonlinear() and self._is_target(row)]
         switches = self._switches(choices) if curved and self._writes_perspectives else []
@@ -130,9 +130,10 @@ class Planner:
         self._add_perspectives(found, curved, switches)
         return found
 
-    def _merge_rows(self, choices: list[Choice]) -> None:
+    def _merge_rows(self, choices: list[Choice], disjunctions: list[Disjunction]) -> None:
         """Find the rows that differ only in terms which exclude each other, among those that no choice rewrites."""
         problem = self._problem.with_rows(self._reliable)
+        problem.disjunctions = disjunctions
         switched = {id(row) for choice in choices for own in choice.rows for row in own.origins}
         prober = Prober(Fbbt(problem, tol.DEFAULT_FEASIBILITY), problem.box())
         for form, positions in find_exclusive_rows(problem, prober):

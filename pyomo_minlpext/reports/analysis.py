@@ -18,8 +18,9 @@ from pyomo_minlpext.diagnosis.big_m import find_on_off
 from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.presolve.formulation import formulate
 from pyomo_minlpext.presolve.presolver import Unproved
+from pyomo_minlpext.presolve.recovery import all_disjunctions
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.presolve.selections import find_selections
+from pyomo_minlpext.problem.disjunctions import selections_among
 from pyomo_minlpext.problem.problem import Problem, literal
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
@@ -170,11 +171,11 @@ def _find_structure(reading: Reading, analysis: Analysis) -> None:
     problem, variables = reading.problem.without_objective(), reading.columns.components
     origins, box = gdp_origins(reading.model), problem.box()
     complemented = {complement: j for j, complement in reading.columns.complements.items()}
-    for binaries, exact, source in find_selections(problem):
-        if all(j in variables for j in binaries):
-            analysis.selections.append(
-                FoundSelection(origins.get(id(source), source), [variables[j] for j in binaries], exact)
-            )
+    for selection in selections_among(all_disjunctions(reading.problem)):
+        if all(j in variables for j in selection.binaries):
+            component = origins.get(id(selection.source), selection.source)
+            binaries = [variables[j] for j in selection.binaries]
+            analysis.selections.append(FoundSelection(component, binaries, selection.exact))
     settings = Settings(relax_unproved=True).for_describing()
     control = Control.of(problem, settings)
     with suppress(Stop):  # an infeasible model has no valid M to speak of

@@ -55,7 +55,7 @@ def around_incumbent(units: Units, incumbent: Incumbent, hints: SizeHints) -> tu
     The cutoff lies just above the incumbent, which is the start, and which gives the sizes of its tiny terms.
     """
     assert incumbent.point is not None
-    problem = units.original.with_rows(units.original.rows)
+    problem = units.original.restated(units.original.rows)
     # If the incumbent gained from the tolerance, its own objective could leave no exact point in the box.
     exact, value = incumbent.checker.projected(incumbent.point)
     if not incumbent.value < value < math.inf:

@@ -194,7 +194,7 @@ def _debug_point(reading: Reading, units: Units, values: Any, settings: Settings
     given = ~np.isnan(point)
     if given.all():
         return point
-    problem = units.scaled.with_rows(units.scaled.rows)
+    problem = units.scaled.restated(units.scaled.rows)
     box, radius = problem.box(), tol.ENGINE_AGREEMENT * np.maximum(1.0, np.abs(point))
     box.lb[given], box.ub[given] = (
         np.maximum(box.lb, point - radius)[given],

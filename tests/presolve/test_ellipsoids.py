@@ -6,7 +6,8 @@ import pytest
 from helpers import function_of
 
 from pyomo_minlpext.presolve.ellipsoids import ellipsoid_of, find_ellipsoids
-from pyomo_minlpext.presolve.selections import find_selections
+from pyomo_minlpext.presolve.recovery import all_disjunctions
+from pyomo_minlpext.problem.disjunctions import selections_among
 from pyomo_minlpext.reading.model import read
 
 
@@ -40,4 +41,4 @@ def test_a_binary_of_the_selection_is_no_axis(inside):
     m.disc = pyo.Constraint(expr=(m.x - 3 * axis) ** 2 + (axis - 0.25) ** 2 - m.y[0] <= 4)
     m.one = pyo.Constraint(expr=m.y[0] + m.y[1] == 1)
     problem = read(m).problem
-    assert bool(find_ellipsoids(problem, find_selections(problem))) != inside
+    assert bool(find_ellipsoids(problem, selections_among(all_disjunctions(problem)))) != inside

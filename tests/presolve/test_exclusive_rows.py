@@ -8,6 +8,7 @@ import pytest
 from helpers import check_optimum, solve_with_scip
 
 from pyomo_minlpext.presolve.exclusive_rows import find_exclusive_rows
+from pyomo_minlpext.presolve.recovery import all_disjunctions
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.propagation.probing import Prober
 from pyomo_minlpext.reading.model import read
@@ -40,6 +41,7 @@ def enumerated(most=1, leak=0.0, sides=(0, 0, 0), switches=(0, 1, 2), **_):
 
 def merged_rows(m):
     problem = read(m).problem
+    problem.disjunctions = all_disjunctions(problem)
     found = find_exclusive_rows(problem, Prober(Fbbt(problem, 1e-6), problem.box()))
     return [[problem.rows[k].source.index() for k in positions] for _, positions in found]
 

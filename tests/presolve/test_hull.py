@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pyomo_minlpext.presolve.hull import to_hull
+from pyomo_minlpext.problem.disjunctions import Disjunction
 from pyomo_minlpext.problem.feasibility import FeasibilityChecker
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.points import PointExtension
@@ -25,6 +26,7 @@ def test_a_point_is_in_the_hull_if_and_only_if_it_meets_its_disjunct(constant, e
         Row({inner: 2.0}, -3.0, 1.0, literal(2, 1)),
         Row({inner: 1.0} | square.terms, hi=3.0, indicator=literal(3, 1)),
     ]
+    problem.disjunctions = [Disjunction((2, 3), exactly_one)]
     hull = to_hull(problem)
     assert hull.size > problem.size
     extend, checker, verdicts = PointExtension(hull, 4), FeasibilityChecker(hull, 1e-9), set()

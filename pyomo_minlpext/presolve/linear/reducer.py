@@ -11,6 +11,7 @@ from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.presolve.domains import domains_lost_by_substitution
 from pyomo_minlpext.presolve.linear.index import RowIndex
 from pyomo_minlpext.presolve.presolver import Presolved
+from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Row
@@ -33,14 +34,21 @@ class Reducer:
         self._removed: set[int] = set()
         #: The rows for the domains of the terms that this round has dropped. They are added at its end.
         self._domains: list[Row] = []
+        #: For each eliminated variable, in order, the one that equals it, or NONE.
+        self._equals: dict[int, int] = {}
         self.problem.objective = self.problem.objective.scaled(1.0)
         self.cost = self.problem.objective.terms
 
     def finish(self) -> None:
-        """Drop the removed rows, and add those for domains."""
+        """Drop the removed rows, add those for domains, and take the eliminated binaries out of the disjunctions."""
         if self._removed:
             self.problem.rows = [row for k, row in enumerate(self.rows) if k not in self._removed]
         self.problem.rows += self._domains
+        for j, other in reversed(self._equals.items()):
+            self._equals[j] = self._equals.get(other, other)
+        if self._equals:
+            renamed = (each.renamed(self._equals) for each in self.problem.disjunctions)
+            self.problem.disjunctions = [each for each in renamed if each is not None]
 
     def column(self, j: int) -> dict[int, float]:
         """The coefficient of variable j in each row that has it as a term now."""
@@ -129,6 +137,8 @@ class Reducer:
     def eliminate(self, j: int, value: Form) -> None:
         """Take out a variable that no longer occurs. In a solution it gets the ``value`` of the others."""
         self.problem.dependents.append((j, value))
+        is_variable = value.is_linear() and not value.const and list(value.terms.values()) == [1.0]
+        self._equals[j] = min(value.terms) if is_variable else NONE
         self.fix(j, 0.0)
 
     def move(self, j: int, value: Form) -> None:

@@ -1,0 +1,62 @@
+"""Each alternative's own rows: what the rows that a disjunction switches say where that alternative holds."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunction
+from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.problem.ranges import Ranges
+
+
+class OwnRows:
+    """Looks up the rows that a disjunction switches, in time for their number.
+
+    Those are the indicator constraints of its binaries, and the rows whose only binary terms are its binaries.
+    """
+
+    def __init__(self, problem: Problem, rows: list[Row]) -> None:
+        self._problem = problem
+        #: Each row with its binary terms, listed under its indicator, or else under the first of those.
+        self._rows_of: dict[int, list[tuple[Row, list[int]]]] = defaultdict(list)
+        is_binary = problem.binary_mask().tolist()
+        for row in rows:
+            binaries = [j for j in row.terms if j >= 0 and is_binary[j]]
+            if row.indicator != ALWAYS:
+                self._rows_of[row.indicator >> 1].append((row, binaries))
+            elif 0 < len(binaries) < len(row.terms):
+                self._rows_of[binaries[0]].append((row, binaries))
+
+    def of(self, disjunction: Disjunction) -> dict[int, list[Row]]:
+        """Return the rows that hold under each alternative, in the order of ``disjunction.alternatives()``.
+
+        They have no indicator, and the disjunction's binaries are no longer among their terms. A row is left out
+        where the variables' bounds imply it, as they do a big-M row that is switched off.
+        """
+        members = set(disjunction.binaries)
+        found: dict[int, list[Row]] = {k: [] for k in disjunction.alternatives()}
+        ranges = Ranges(self._problem)
+        for y in disjunction.binaries:
+            for row, binaries in self._rows_of.get(y, ()):
+                if row.indicator == ALWAYS and not members.issuperset(binaries):
+                    continue
+                terms = {ref: coef for ref, coef in row.terms.items() if ref not in members}
+                least, most = ranges.of_form(Form(terms))
+                if not row.is_linear() and not ranges.is_finite(row.nonlinear()):
+                    least, most = -INF, INF
+                for k in _enforcing(row, disjunction):
+                    shift = row.terms.get(k, 0.0) if k != NONE else 0.0
+                    if least < row.lo - shift or most > row.hi - shift:
+                        found[k].append(
+                            replace(row, terms=terms, lo=row.lo - shift, hi=row.hi - shift, indicator=ALWAYS)
+                        )
+        return found
+
+
+def _enforcing(row: Row, disjunction: Disjunction) -> tuple[int, ...]:
+    """The alternatives under which a row's indicator holds."""
+    if row.indicator == ALWAYS:
+        return disjunction.alternatives()
+    binary = row.indicator >> 1
+    return (binary,) if row.indicator & 1 else tuple(k for k in disjunction.alternatives() if k != binary)
