@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyomo_minlpext import old_pickles as _old_pickles  # noqa: F401 (its import hook has to come first)
 from pyomo_minlpext.errors import DebugSolutionError, FormatError, ModelError, OptionError, SubsolverError
 from pyomo_minlpext.pyomo_internals import import_scipy_alone as _import_scipy_alone
 from pyomo_minlpext.solver.plugin import register_solver as _register_solver

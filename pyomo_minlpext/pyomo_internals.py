@@ -14,6 +14,7 @@ from pyomo.core.base.component import ActiveComponent, ActiveComponentData
 from pyomo.version import version
 
 from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.stored import stored
 
 _import_lock = threading.Lock()
 
@@ -101,6 +102,7 @@ def forget_transformation(component: Any) -> None:
             setattr(component, name, None)
 
 
+@stored
 class _ComputedEntries(dict[None, Any]):
     """The entries of a computed Param. Pyomo tests their truth whenever it evaluates the Param, which computes it."""
 

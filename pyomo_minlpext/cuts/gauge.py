@@ -36,6 +36,42 @@ class ClosedForm(NamedTuple):
     depth: float
 
 
+class Boundary(NamedTuple):
+    """The boundary of a convex set, whose constraints g <= 0 are the functions of a tape."""
+
+    tape: Tape
+
+    def levels(self, x: Floats) -> Floats:
+        """Return the values at ``x`` of the set's constraints g <= 0: the form, then its domain's limits and bounds."""
+        return values(self.tape, x)
+
+    def slope(self, x: Floats, f: int = 0) -> Floats:
+        """Return the gradient at ``x`` of constraint ``f``, numbered as in ``levels``. The default is the form."""
+        span = slice(*self.tape.var_ptr[f : f + 2])
+        dense = np.zeros(len(x))
+        dense[self.tape.var[span]] = gradients(self.tape, x)[span]
+        return dense
+
+    def point(self, interior: Floats, x: Floats) -> Floats | None:
+        """Return the point where the ray from ``interior`` through ``x`` leaves the set, or None if it never does."""
+        step = x - interior
+        while 0 < np.abs(step).max() < tol.LARGEST_VALUE:
+            if (share := common_boundary(self.tape, interior, interior + step)) < 1:
+                return interior + share * step
+            step = 8 * step
+        return None
+
+    def normal(self, interior: Floats, boundary: Floats) -> Floats:
+        """Return an outer normal at a boundary point: the gradient of the constraint that is nearest to active."""
+        for inwards in (0.0, tol.ROUNDING, tol.MANY_ROUNDINGS):  # the point itself may be just outside the domain
+            at = boundary + inwards * (interior - boundary)
+            relative_slack = np.nan_to_num(np.abs(self.levels(at) / self.levels(interior)), nan=INF)
+            f = int(np.argmin(relative_slack))
+            if np.isfinite(normal := self.slope(at, f)).all() and relative_slack[f] < tol.GAUGE_BOUNDARY:
+                break
+        return normal
+
+
 class ConvexSet:
     """The set ``form <= 0``, with what its gauge needs: interior points, boundary points and normals.
 
@@ -69,6 +105,12 @@ class ConvexSet:
         """Whether the form was proved convex, everywhere or within the bounds."""
         return self._tape is not None
 
+    @property
+    def boundary(self) -> Boundary:
+        """The set's boundary."""
+        assert self._tape is not None
+        return Boundary(self._tape)
+
     def _convex_squares(self, form: Form) -> list[Square] | None:
         """Return the form's quadratic part as a sum of squares, or None unless the form is a convex quadratic.
 
@@ -87,21 +129,9 @@ class ConvexSet:
             return None
         return [square for block in found for square in block.squares or ()]
 
-    def levels(self, x: Floats) -> Floats:
-        """Return the values at ``x`` of the set's constraints g <= 0: the form, then its domain's limits and bounds."""
-        assert self._tape is not None
-        return values(self._tape, x)
-
-    def slope(self, x: Floats, f: int = 0) -> Floats:
-        """Return the gradient at ``x`` of constraint ``f``, numbered as in ``levels``. The default is the form."""
-        assert self._tape is not None
-        span, dense = slice(*self._tape.var_ptr[f : f + 2]), np.zeros(len(x))
-        dense[self._tape.var[span]] = gradients(self._tape, x)[span]
-        return dense
-
     def is_interior(self, x: Floats) -> bool:
         """Whether ``x`` meets every constraint of the set strictly, and the form by a margin."""
-        constraint_values = self.levels(x)
+        constraint_values = self.boundary.levels(x)
         return bool(
             constraint_values[0] < -tol.GAUGE_INTERIOR * min(1.0, abs(self._form.const))
             and (constraint_values < 0).all()
@@ -118,13 +148,13 @@ class ConvexSet:
         roots = np.array(
             [[base.terms.get(k, 0.0) * math.sqrt(w) for k in range(size)] for w, base in self.squares or ()]
         )
-        linear = self.slope(np.zeros(size))
+        linear = self.boundary.slope(np.zeros(size))
         shifts = np.linalg.lstsq(roots.T, 0.5 * linear, rcond=None)[0]
         point = np.linalg.lstsq(roots, -shifts, rcond=None)[0]
         axis = linear - 2 * roots.T @ shifts
         axis[np.abs(axis) <= tol.TINY_COEFFICIENT * (np.abs(linear) + 2 * np.abs(roots.T) @ np.abs(shifts))] = 0.0
         # A deeper point would let a solver's tolerance on φ stand for a larger one on the row.
-        return point - axis * (self.levels(point)[0] + 1.0) / (axis @ axis) if axis.any() else point
+        return point - axis * (self.boundary.levels(point)[0] + 1.0) / (axis @ axis) if axis.any() else point
 
     def _low_point(self) -> Floats:
         """Return a point within the bounds at which the form is low, found by gradient descent."""
@@ -136,34 +166,14 @@ class ConvexSet:
 
     def closed_form(self, interior: Floats) -> ClosedForm:
         """Return the coefficients of the gauge about ``interior``. The form has to be a convex quadratic."""
-        squares, depth = self.squares or [], -float(self.levels(interior)[0])
+        squares, depth = self.squares or [], -float(self.boundary.levels(interior)[0])
         terms = {}
-        for k, a in enumerate(self.slope(interior).tolist()):
+        for k, a in enumerate(self.boundary.slope(interior).tolist()):
             # At the centre the gradient is mere rounding error. An entry is dropped if it moves the set by no more.
             curvature = sum(weight * base.terms.get(k, 0.0) ** 2 for weight, base in squares)
             if abs(a) > 32 * UNIT_ROUNDOFF * (math.sqrt(depth * curvature) + curvature * abs(interior[k])):
                 terms[k] = a
         return ClosedForm(Form(terms), squares, depth)
-
-    def boundary_point(self, interior: Floats, x: Floats) -> Floats | None:
-        """Return the point where the ray from ``interior`` through ``x`` leaves the set, or None if it never does."""
-        assert self._tape is not None
-        step = x - interior
-        while 0 < np.abs(step).max() < tol.LARGEST_VALUE:
-            if (share := common_boundary(self._tape, interior, interior + step)) < 1:
-                return interior + share * step
-            step = 8 * step
-        return None
-
-    def normal(self, interior: Floats, boundary: Floats) -> Floats:
-        """Return an outer normal at a boundary point: the gradient of the constraint that is nearest to active."""
-        for inwards in (0.0, tol.ROUNDING, tol.MANY_ROUNDINGS):  # the point itself may be just outside the domain
-            at = boundary + inwards * (interior - boundary)
-            relative_slack = np.nan_to_num(np.abs(self.levels(at) / self.levels(interior)), nan=INF)
-            f = int(np.argmin(relative_slack))
-            if np.isfinite(normal := self.slope(at, f)).all() and relative_slack[f] < tol.GAUGE_BOUNDARY:
-                break
-        return normal
 
     def hyperplanes(self, interior: Floats, count: int) -> Iterator[tuple[Floats, float]]:
         """Yield up to ``count`` distinct supporting hyperplanes a·x <= b as pairs (a, b), scaled to max |a| = 1.
@@ -177,10 +187,10 @@ class ConvexSet:
         normals: list[Floats] = []
         for attempt in range(50 * count):
             direction = axes[attempt] if attempt < len(axes) else rng.normal(size=size) * widths
-            point = self.boundary_point(interior, interior + direction)
+            point = self.boundary.point(interior, interior + direction)
             if point is None:
                 continue
-            slope, value = self.slope(point), self.levels(point)[0]
+            slope, value = self.boundary.slope(point), self.boundary.levels(point)[0]
             largest = np.abs(slope).max()
             well_scaled = 0 < largest < INF and np.abs(slope[slope != 0]).min() > tol.GAUGE_SLOPE_RATIO * largest
             if well_scaled and abs(value) <= tol.GAUGE_INTERIOR * largest:

@@ -13,8 +13,10 @@ from pyomo_minlpext.control.gate import Keeps
 from pyomo_minlpext.problem.problem import Box, Problem, Row
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.propagation.probing import Prober
+from pyomo_minlpext.stored import stored
 
 
+@stored
 class Unproved(NamedTuple):
     """A term that was not proved convex, and the user's constraint or objective that has it."""
 

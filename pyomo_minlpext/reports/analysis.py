@@ -25,11 +25,13 @@ from pyomo_minlpext.problem.problem import Problem, literal
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.origins import gdp_origins
 from pyomo_minlpext.reports.text import Printable, counted, format_number, listed, section
+from pyomo_minlpext.stored import stored
 
 #: An M is loose if it is larger than needed by this share.
 _LOOSE_SHARE = 0.01
 
 
+@stored
 class FoundSelection(NamedTuple):
     """A selection that ``component`` states: at most one of the binaries is 1, or exactly one if ``exact``."""
 
@@ -38,6 +40,7 @@ class FoundSelection(NamedTuple):
     exact: bool
 
 
+@stored
 class OnOffConstraint(NamedTuple):
     """A constraint that is enforced only where ``binary`` has the value ``on``.
 
@@ -52,6 +55,7 @@ class OnOffConstraint(NamedTuple):
     valid_m: float
 
 
+@stored
 @dataclass(repr=False)
 class Analysis(Printable):
     """The result of ``analyze``: the model's size, convexity, selections, on/off constraints and missing bounds."""

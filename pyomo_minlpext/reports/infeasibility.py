@@ -21,6 +21,7 @@ from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.relations import alternatives_of
 from pyomo_minlpext.reports.text import Printable, counted, listed, section
+from pyomo_minlpext.stored import stored
 
 #: The types of component that can be members of a conflict, besides the bounds of variables.
 _MEMBER_TYPES = (Constraint, LogicalConstraint, SOSConstraint, Disjunction, Complementarity, Arc)
@@ -28,6 +29,7 @@ _MEMBER_TYPES = (Constraint, LogicalConstraint, SOSConstraint, Disjunction, Comp
 _LONGEST_LINE, _MAX_LINES = 100, 40
 
 
+@stored
 class Bound(NamedTuple):
     """A bound of a variable that is part of the conflict. ``side`` is "lower" or "upper"."""
 
@@ -39,6 +41,7 @@ class Bound(NamedTuple):
         return f"{self.variable.name} {'>=' if self.side == 'lower' else '<='} {self.value:.9g}"
 
 
+@stored
 @dataclass(repr=False)
 class Explanation(Printable):
     """The result of ``explain_infeasibility``: constraints and bounds of the model ``name`` that cannot all hold."""

@@ -9,6 +9,7 @@ from pyomo.common.collections import ComponentMap
 
 from pyomo_minlpext.reports.plots import new_figure
 from pyomo_minlpext.reports.text import Printable, counted, format_number, section
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.surrogate.dual import Step
 
 #: The heading above the lines of ``progress_line``.
@@ -21,6 +22,7 @@ def progress_line(step: Step) -> str:
     return f"{step.seconds:7.2f}s {step.iteration:6d} {step.k:3d} {bound:>14} {psi:>9}"
 
 
+@stored
 @dataclass(repr=False)
 class SurrogateResult(Printable):
     """The best surrogate bound, the weights that give it, and the history of the search."""

@@ -11,6 +11,7 @@ from typing import Any
 
 from pyomo_minlpext.reports.plots import new_figure
 from pyomo_minlpext.reports.text import Printable, format_number, listed
+from pyomo_minlpext.stored import stored
 
 #: Times within this share, or this many seconds, of the best are a tie.
 _TIE_SHARE, _TIE_SECONDS = 0.25, 0.1
@@ -18,6 +19,7 @@ _TIE_SHARE, _TIE_SECONDS = 0.25, 0.1
 _NONCONVEX = "binary multiplication"
 
 
+@stored
 @dataclass
 class FormulationRow:
     """The measurements of one formulation. What could not be measured is None, and ``note`` says why."""
@@ -68,6 +70,7 @@ _COLUMNS = {
 }
 
 
+@stored
 @dataclass(repr=False)
 class Comparison(Printable):
     """The result of ``compare_formulations``: a row for each formulation of the named model, and a recommendation."""

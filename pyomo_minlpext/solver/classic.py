@@ -12,6 +12,7 @@ from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCo
 from pyomo.opt.results.solution import Solution
 
 from pyomo_minlpext.pyomo_internals import attach_symbols
+from pyomo_minlpext.stored import stored
 
 #: The classic status and termination condition for each of ours. A stop at a limit is "aborted", the one status besides
 #: "ok" and "warning" that ``load_from`` accepts.
@@ -29,6 +30,7 @@ _STATUSES = {
 }
 
 
+@stored
 class _Results(SolverResults):
     """Classic results that also carry the solution loader."""
 

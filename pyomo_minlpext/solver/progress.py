@@ -4,7 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_minlpext.stored import stored
 
+
+@stored
 @dataclass(frozen=True)
 class Progress:
     """The state of a solve. Objective values have the model's own sense and units."""

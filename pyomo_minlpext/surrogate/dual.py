@@ -20,6 +20,7 @@ from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.surrogate.aggregation import Aggregator
 from pyomo_minlpext.surrogate.convexity import ConvexCone
 from pyomo_minlpext.surrogate.master import Master
@@ -35,6 +36,7 @@ _NODES_WITHOUT_BOUND = 200
 _MAX_COORDINATE = 1e5
 
 
+@stored
 class Step(NamedTuple):
     """One iteration of the search: the best bound after it, and the master's Ψ for the weights that it tried."""
 

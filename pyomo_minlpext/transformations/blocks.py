@@ -36,16 +36,6 @@ def exclude(block: Any, binaries: list[Any]) -> None:
         add(block, quicksum(binaries) + zero_on(block) <= 0)
 
 
-def remove_rows(rows: list[Any]) -> None:
-    """Delete some added constraints, and each block that is left without any."""
-    for row in rows:
-        if (block := row.parent_block()) is not None and block.parent_block() is not None:
-            block.sources = [pair for pair in block.sources if pair[0] is not row]
-            del block.constraints[row.index()]
-            if not len(block.constraints):
-                block.parent_block().del_component(block)
-
-
 def additions(model: Any, transformation: str) -> Iterator[tuple[Any, Any]]:
     """Yield a pair (constraint, source) for each constraint that the transformation has added to the model.
 

@@ -7,9 +7,11 @@ from pyomo.gdp import Disjunct
 
 from pyomo_minlpext.pyomo_internals import computed_param
 from pyomo_minlpext.reading.variables import associates
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.transformations.blocks import add_named
 
 
+@stored
 class BooleanBound:
     """Calling it gives a BooleanVar's value if that is fixed, and else the bound ``when_free``."""
 

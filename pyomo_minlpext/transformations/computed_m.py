@@ -20,6 +20,7 @@ from pyomo_minlpext.reading.unreadable import Unreadable
 from pyomo_minlpext.reading.variables import Columns
 from pyomo_minlpext.reformulation.choices import Choice, is_defined
 from pyomo_minlpext.reports.text import listed
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.transformations.data import Search, is_datum, leaves, variables_in, written_sizes
 from pyomo_minlpext.transformations.premises import scaling_factors
 from pyomo_minlpext.transformations.suffixes import stated_m
@@ -28,6 +29,7 @@ from pyomo_minlpext.transformations.suffixes import stated_m
 _MAX_REREADING, _SHORT = 20, 200
 
 
+@stored
 class ComputedM:
     """Calling it gives an upper bound on ``sign`` times a constraint's body where the constraint is off.
 

@@ -17,15 +17,19 @@ from pyomo.core import Constraint, quicksum, sqrt
 from pyomo_minlpext.compiled import Floats, load_kernels
 from pyomo_minlpext.configuration import pairs
 from pyomo_minlpext.control.memory import paused_garbage_collection
-from pyomo_minlpext.cuts.gauge import ConvexSet
+from pyomo_minlpext.cuts.gauge import Boundary, ConvexSet
 from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.old_pickles import gauge_fields
 from pyomo_minlpext.problem.graph import Form
+from pyomo_minlpext.problem.operators import LOG_MEAN, MAX, MUL, NAMES, POW, SUM
 from pyomo_minlpext.problem.problem import Row
+from pyomo_minlpext.problem.tape import Tape, floats, ints
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reading.values import point_from_values
 from pyomo_minlpext.reports.text import counted, section
-from pyomo_minlpext.transformations.blocks import add, additions, remove_rows
+from pyomo_minlpext.stored import stored
+from pyomo_minlpext.transformations.blocks import add, additions
 from pyomo_minlpext.transformations.following import read_frozen
 from pyomo_minlpext.transformations.journal import Journal, Revertible
 from pyomo_minlpext.transformations.premises import PremiseCollector
@@ -33,17 +37,49 @@ from pyomo_minlpext.transformations.targets import Homes, enclosing_disjunct, ex
 
 _PURPOSE = "This is for solvers that cut by gradients, such as MindtPy's ECP. It slows down SCIP and its like."
 
+#: The name under which each operator is pickled.
+_OPERATOR_NAMES = NAMES | {SUM: "sum", MUL: "product", MAX: "max", POW: "pow", LOG_MEAN: "log mean"}
+_OPERATOR_CODES = {name: code for code, name in _OPERATOR_NAMES.items()}
+
 Point = Mapping[Any, float] | list[tuple[Any, float]] | None
 
 
+@stored
 class GaugeFunction:
     """The gauge of one constraint: 0 at the interior point, 1 on the boundary, and above 1 outside.
 
     A point maps variables, or their names, to values. Those that it leaves out have their current value.
     """
 
-    def __init__(self, shape: ConvexSet, variables: list[Any], interior: Floats) -> None:
-        self._shape, self._interior, self.variables = shape, interior, variables
+    def __init__(self, boundary: Boundary, variables: list[Any], interior: Floats) -> None:
+        self._boundary = boundary
+        self._interior = interior
+        self.variables = variables
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Store the tape as lists, and its operators by their names."""
+        tape = {name: np.asarray(part).tolist() for name, part in self._boundary.tape._asdict().items()}
+        tape["op"] = [_OPERATOR_NAMES[code] for code in tape["op"]]
+        return {"variables": self.variables, "interior": self._interior.tolist(), "tape": tape}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if "tape" not in fields:
+            fields = gauge_fields(fields)
+        lists = fields["tape"]
+        tape = Tape(
+            var_ptr=ints(lists["var_ptr"]),
+            var=ints(lists["var"]),
+            node_ptr=ints(lists["node_ptr"]),
+            op=ints(_OPERATOR_CODES[name] for name in lists["op"]),
+            param=floats(lists["param"]),
+            arg_ptr=ints(lists["arg_ptr"]),
+            arg=ints(lists["arg"]),
+            coef=floats(lists["coef"]),
+            width=lists["width"],
+        )
+        self._boundary = Boundary(tape)
+        self._interior = floats(fields["interior"])
+        self.variables = fields["variables"]
 
     @property
     def interior_point(self) -> ComponentMap:
@@ -53,12 +89,12 @@ class GaugeFunction:
     def value(self, point: Point = None) -> float:
         """The gauge at the point. It is 0 if the ray from the interior point through it never leaves the set."""
         x = self._array(point)
-        boundary = self._shape.boundary_point(self._interior, x)
+        boundary = self._boundary.point(self._interior, x)
         return 0.0 if boundary is None else math.dist(x, self._interior) / math.dist(boundary, self._interior)
 
     def boundary_point(self, point: Point = None) -> ComponentMap | None:
         """Where the ray from the interior point through the point leaves the set. None if it never does."""
-        boundary = self._shape.boundary_point(self._interior, self._array(point))
+        boundary = self._boundary.point(self._interior, self._array(point))
         return None if boundary is None else self._mapped(boundary)
 
     def subgradient(self, point: Point = None) -> ComponentMap:
@@ -66,10 +102,10 @@ class GaugeFunction:
 
         Σ g·(x - interior point) <= 1 is then a supporting hyperplane. g is zero where there is no boundary point.
         """
-        boundary = self._shape.boundary_point(self._interior, self._array(point))
+        boundary = self._boundary.point(self._interior, self._array(point))
         if boundary is None:
             return self._mapped(np.zeros(len(self.variables)))
-        normal = self._shape.normal(self._interior, boundary)
+        normal = self._boundary.normal(self._interior, boundary)
         return self._mapped(normal / (normal @ (boundary - self._interior)))
 
     def _array(self, point: Point) -> Floats:
@@ -85,6 +121,7 @@ class GaugeFunction:
         return ComponentMap(zip(self.variables, array.tolist()))
 
 
+@stored
 @dataclass(repr=False)
 class GaugeReport(Revertible):
     """The report of ``minlpext.gauge``. The keys of each map are the user's constraints."""
@@ -100,11 +137,6 @@ class GaugeReport(Revertible):
     notes: list[str] = field(default_factory=list)
     #: Whom the transformation is for.
     purpose: str = ""
-
-    def _revert_without_journal(self) -> None:
-        for constraint in self.rewritten:
-            constraint.activate()
-        remove_rows([*self.rewritten.values(), *(cut for cuts in self.supported.values() for cut in cuts)])
 
     def __str__(self) -> str:
         lines = [
@@ -145,7 +177,7 @@ def gauge(model: Any, config: Any, journal: Journal) -> GaugeReport:
             report.skipped[constraint] = str(skip)
             continue
         variables = [reading.columns.components[j] for j in convex_set.variables]
-        report.gauges[constraint] = GaugeFunction(convex_set, variables, interior)
+        report.gauges[constraint] = GaugeFunction(convex_set.boundary, variables, interior)
         if convex_set.squares:
             changes.append((constraint, True, [_closed_form(convex_set, variables, interior) <= 1]))
         else:

@@ -15,17 +15,20 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext.control.interrupts import deferred_interrupts
-from pyomo_minlpext.errors import ModelError, refusing_deep_nesting
+from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.pyomo_internals import activate_alone, forget_transformation, is_set_aside, own_bounds, set_aside
 from pyomo_minlpext.reading.model import check_is_model
 from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reports.text import Printable
+from pyomo_minlpext.stored import stored
+from pyomo_minlpext.transformations.old_reports import revert_old_report
 
 #: The sides of a variable's bounds.
 LOWER, UPPER = 0, 1
 EVERYWHERE = (Block, Disjunct)
 
 
+@stored
 class Journal:
     """Makes the changes of the transformation ``name``, and records them. It is cloned and pickled with the model."""
 
@@ -197,21 +200,15 @@ def journals_around(model: Any) -> list[Journal]:
 class Revertible(Printable):
     """The base class of the transformations' reports."""
 
-    #: It is None in a report that release 0.1.0 pickled.
+    #: It is None in a report from a pickle of format 1 or 2.
     journal: Journal | None = None
 
     def revert(self) -> None:
         """Undo the transformation, and any of this package's that were applied after it. A second call does nothing."""
         if self.journal is None:
-            self._revert_without_journal()
+            revert_old_report(self)
         else:
             self.journal.revert(self._model)
-
-    def _revert_without_journal(self) -> None:
-        raise ModelError(
-            "This report is from release 0.1.0, which did not record all that it changed, so it cannot be reverted. "
-            "Build the model again."
-        )
 
 
 def _switches_of(component: Any) -> list[Any]:
@@ -231,7 +228,7 @@ def _set_bound(variable: Any, side: int, bound: Any) -> None:
     (variable.setlb if side == LOWER else variable.setub)(bound)
 
 
-def remove(component: Any) -> None:
+def _remove(component: Any) -> None:
     """Delete a component from its block, if it is on one."""
     if component.parent_block() is not None:
         component.parent_block().del_component(component)
@@ -255,7 +252,7 @@ def _unfix(variable: Any, old: float | None, value: int) -> None:
 
 
 _UNDO: dict[str, Any] = {
-    "added": remove,
+    "added": _remove,
     "set aside": _bring_back,
     "activated": lambda component: component.deactivate(),
     "bound": _restore_bound,

@@ -9,6 +9,7 @@ from pyomo.core import Transformation, TransformationFactory
 from pyomo_minlpext.configuration import components, number, one_of, pairs, set_options, text, worker_options
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.pyomo_internals import import_scipy_alone
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.transformations.blocks import additions
 from pyomo_minlpext.transformations.surrogate_options import surrogate_config
 
@@ -65,6 +66,7 @@ class _MappedTransformation(Transformation):
         return [constraint for constraint, origin in additions(source.model(), self.NAME) if origin is source]
 
 
+@stored
 class StrengthenCuts(_MappedTransformation):
     """Adds the strengthened cuts of Kronqvist and Misener to a big-M model."""
 
@@ -86,6 +88,7 @@ class StrengthenCuts(_MappedTransformation):
         return strengthen_cuts(model, config, journal)
 
 
+@stored
 class Reformulate(_MappedTransformation):
     """Leaves an equivalent algebraic model, with a formulation chosen for each disjunction."""
 
@@ -103,6 +106,7 @@ class Reformulate(_MappedTransformation):
         return reformulate(model, config, journal)
 
 
+@stored
 class Gauge(_MappedTransformation):
     """Rewrites convex constraints through their gauge function."""
 
@@ -118,6 +122,7 @@ class Gauge(_MappedTransformation):
         return gauge(model, config, journal)
 
 
+@stored
 class TightenBounds(_MappedTransformation):
     """Tightens the bounds of variables by propagation, and by optimising over a relaxation."""
 
@@ -135,6 +140,7 @@ class TightenBounds(_MappedTransformation):
         return tighten_bounds(model, config, journal)
 
 
+@stored
 class Surrogate(_MappedTransformation):
     """Replaces the nonlinear constraints by weighted sums of them, which gives a relaxation."""
 

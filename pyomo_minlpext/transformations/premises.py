@@ -19,6 +19,7 @@ from pyomo_minlpext.pyomo_internals import computed_param, has_relaxed_integers,
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.structure import ancestors
 from pyomo_minlpext.reformulation.linked_rows import LinkedRows
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.transformations.blocks import add_named, zero_on
 from pyomo_minlpext.transformations.data import Search, contents_of, is_datum, is_param, leaves
 from pyomo_minlpext.transformations.journal import EVERYWHERE, Journal, journals_around
@@ -31,6 +32,7 @@ _DECOMPOSITION_BLOCKS = ("MindtPy_utils", "GDPopt_utils")
 _LOGIC_BLOCKS = ("_logical_to_disjunctive", "logic_to_linear")
 
 
+@stored
 class Premises:
     """The facts about a model that the additions to one block rest on. Calling it checks them."""
 

@@ -18,12 +18,14 @@ from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.reformulation.solver_traits import ANY_SOLVER, traits_of
 from pyomo_minlpext.reports.text import counted, listed, section
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.transformations.journal import Journal, Revertible
 from pyomo_minlpext.transformations.planning import Aims, Plan, plan
 from pyomo_minlpext.transformations.rewriting import Rewriter
 from pyomo_minlpext.transformations.targets import blocks_with_objectives, expand_targets, named_targets
 
 
+@stored
 class ChosenFormulation(NamedTuple):
     """The formulation of a disjunction, of the selection of a big-M model or of one constraint, and the reason."""
 
@@ -32,6 +34,7 @@ class ChosenFormulation(NamedTuple):
     reason: str
 
 
+@stored
 @dataclass(repr=False)
 class ReformulationReport(Revertible):
     """The report of ``minlpext.reformulate``: what was chosen for each disjunction, and why."""

@@ -27,8 +27,9 @@ from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reading.origins import gdp_origins
 from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest, CutRoundResult, run_cut_rounds
 from pyomo_minlpext.reports.text import counted, format_number, listed, section
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.transformations.big_m_first import apply_big_m, has_logical_parts
-from pyomo_minlpext.transformations.blocks import add, additions, exclude, remove_rows
+from pyomo_minlpext.transformations.blocks import add, additions, exclude
 from pyomo_minlpext.transformations.data import variables_in
 from pyomo_minlpext.transformations.following import OpenReading, read_frozen, read_with_free_binaries
 from pyomo_minlpext.transformations.journal import Journal, Revertible
@@ -43,9 +44,9 @@ _STOP_NOTES = {
     Status.UNBOUNDED: "The continuous relaxation is unbounded, so it has no optimum to separate.",
     Status.TIME_LIMIT: "The time limit ended the rounds early.",
 }
-_BIG_M_NOTE = "gdp.bigm was applied first."
 
 
+@stored
 @dataclass(repr=False)
 class StrengtheningReport(Revertible):
     """The report of ``minlpext.strengthen_cuts``: the cuts that were added, and the bound that they gained."""
@@ -66,13 +67,6 @@ class StrengtheningReport(Revertible):
     rounds: int = 0
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
-
-    def _revert_without_journal(self) -> None:
-        if _BIG_M_NOTE in self.notes:
-            super()._revert_without_journal()
-        remove_rows(self.cuts)
-        for binary in self.fixed:
-            binary.unfix()
 
     def __str__(self) -> str:
         lines = [
@@ -99,7 +93,7 @@ def strengthen_cuts(model: Any, config: Any, journal: Journal) -> StrengtheningR
     with open_subsolvers(replace(settings, threads=config.threads, executor=config.executor)) as subsolvers:
         if has_logical_parts(model):
             apply_big_m(model, journal, subsolvers)
-            report.notes.append(_BIG_M_NOTE)
+            report.notes.append("gdp.bigm was applied first.")
         opened = read_frozen(model) if config.freeze_data else read_with_free_binaries(model, journal)
         reading = opened.reading
         if config.objective_cutoff is not None and reading.problem.objective_source is None:

@@ -11,13 +11,16 @@ from pyomo_minlpext.reading.writing import Writer, variables_for
 from pyomo_minlpext.reformulation.choices import is_defined
 from pyomo_minlpext.reports.surrogate import SurrogateResult
 from pyomo_minlpext.reports.text import counted
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.transformations.blocks import add
 from pyomo_minlpext.transformations.following import read_frozen
-from pyomo_minlpext.transformations.journal import Journal, Revertible, remove
+from pyomo_minlpext.transformations.journal import Journal, Revertible
+from pyomo_minlpext.transformations.old_reports import remove_old_surrogate
 from pyomo_minlpext.transformations.premises import PremiseCollector
 from pyomo_minlpext.transformations.surrogate_dual import relax
 
 
+@stored
 @dataclass(repr=False)
 class SurrogateReport(SurrogateResult, Revertible):
     """The report of ``minlpext.surrogate``: the result of the search, and what was changed in the model."""
@@ -27,9 +30,6 @@ class SurrogateReport(SurrogateResult, Revertible):
     #: The constraints that were deactivated, and the weighted sums that stand for them.
     replaced: list[Any] = field(default_factory=list)
     aggregations: list[Any] = field(default_factory=list)
-
-    def _revert_without_journal(self) -> None:
-        _undo(self.block)
 
     def __str__(self) -> str:
         linear = len(self.block.constraints) - len(self.aggregations)
@@ -101,12 +101,4 @@ def reverse(model: Any, token: Any, name: str) -> None:
         if hasattr(block, "journal"):
             block.journal.revert(model)
         else:
-            _undo(block)
-
-
-def _undo(block: Any) -> None:
-    """Undo a use by release 0.1.0, whose block has no journal. A block that is already gone is ignored."""
-    if block.parent_block() is not None:
-        for constraint in block.replaced:
-            constraint.activate()
-        remove(block)
+            remove_old_surrogate(block)

@@ -19,6 +19,7 @@ from pyomo_minlpext.pyomo_internals import own_bounds
 from pyomo_minlpext.reading.model import Reading
 from pyomo_minlpext.reformulation.bounds import tightest_box
 from pyomo_minlpext.reports.text import counted, section
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.transformations.blocks import add
 from pyomo_minlpext.transformations.data import contents_of, variables_in
 from pyomo_minlpext.transformations.following import read_frozen
@@ -33,6 +34,7 @@ _STOP_NOTES = {
 }
 
 
+@stored
 class Tightening(NamedTuple):
     """A variable's bounds (lower, upper) before and after the transformation."""
 
@@ -40,6 +42,7 @@ class Tightening(NamedTuple):
     after: tuple[float, float]
 
 
+@stored
 @dataclass(repr=False)
 class TighteningReport(Revertible):
     """The report of ``minlpext.tighten_bounds``. If ``infeasible`` is true, no bound was changed."""
@@ -50,10 +53,6 @@ class TighteningReport(Revertible):
     #: From each variable that changed to its ``Tightening``.
     changes: ComponentMap = field(default_factory=ComponentMap)
     notes: list[str] = field(default_factory=list)
-
-    def _revert_without_journal(self) -> None:
-        for variable, lower, upper in vars(self)["_declared"]:
-            variable.lower, variable.upper = lower, upper
 
     def __str__(self) -> str:
         lines = [
