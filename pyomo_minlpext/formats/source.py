@@ -1,10 +1,11 @@
 """Opens model files and parses their numbers. Gzip, text encodings and the limits on size are handled here."""
 
-import codecs
 import gzip
+import json
 import math
 import re
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from pyomo_minlpext import tolerances as tol
@@ -12,22 +13,15 @@ from pyomo_minlpext.errors import FormatError
 
 #: The most bytes that a file may hold, after decompression.
 MAX_BYTES = 1 << 30
-#: An archive may expand at most this many times, unless the result has no more bytes than the second number.
-MAX_EXPANSION, _ALWAYS_ALLOWED_BYTES = 200, 1 << 26
+#: An archive may expand at most this many times, unless the result has no more than ``_ALWAYS_ALLOWED_BYTES``.
+MAX_EXPANSION = 200
+_ALWAYS_ALLOWED_BYTES = 1 << 26
 #: The deepest nesting of an expression or of XML elements.
 MAX_DEPTH = 1_000_000
 #: The bytes that are decompressed at a time while an archive's size is measured.
 _CHUNK = 1 << 22
-#: The encoding for each byte order mark. UTF-32 comes first, since its little-endian mark starts with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-#: Without a byte order mark, the encoding by which of the first four bytes are zero (written as 1).
-_ENCODING_BY_ZEROS = {"0111": "utf-32-le", "1110": "utf-32-be", "0101": "utf-16-le", "1010": "utf-16-be"}
+#: Finds the encoding that an XML file declares.
+_DECLARATION = re.compile(rb"""^<\?xml[^>]*encoding=["']([\w.-]+)""")
 
 
 class Malformed(Exception):
@@ -40,7 +34,8 @@ class Source:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._path_without_gz = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-        self.extension, self.stem = self._path_without_gz.suffix.lower(), self._path_without_gz.stem
+        self.extension = self._path_without_gz.suffix.lower()
+        self.stem = self._path_without_gz.stem
 
     def sibling(self, extension: str) -> "Source | None":
         """Return the file with this stem and another extension, in upper or lower case, plain or gzipped, or None."""
@@ -52,11 +47,13 @@ class Source:
     def data(self) -> bytes:
         """Return the file's bytes, decompressed. Raise ``FormatError`` if they are too many or damaged."""
         with self.path.open("rb") as file:
-            size, is_gzipped = self.path.stat().st_size, file.peek(2)[:2] == b"\x1f\x8b"
+            size = self.path.stat().st_size
+            is_gzipped = file.peek(2)[:2] == b"\x1f\x8b"
             max_size = min(MAX_BYTES, max(_ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * size))
             try:
                 if is_gzipped:  # the size is measured first, so that a decompression bomb costs no memory
-                    file, size = gzip.GzipFile(fileobj=file), 0  # type: ignore[assignment]
+                    file = gzip.GzipFile(fileobj=file)  # type: ignore[assignment]
+                    size = 0
                     while size <= max_size and (chunk := file.read(_CHUNK)):
                         size += len(chunk)
                     file.seek(0)
@@ -67,24 +64,19 @@ class Source:
                 raise FormatError(self.path, None, f"its gzip archive is truncated or damaged ({error})") from None
 
     def text(self, data: bytes | None = None) -> str:
-        """Return the file's text, or that of ``data`` if it was read already, with ``\\n`` for every line end.
-
-        The encoding may have to be guessed. Both formats have an ASCII syntax, so a wrong code page can only misspell a
-        name.
-        """
+        """Return the file's text, or that of ``data`` if it was read already, with ``\\n`` for every line end."""
         data = self.data() if data is None else data
-        zeros = "".join(str(int(not byte)) for byte in data[:4])
-        marked = next(
-            (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), _ENCODING_BY_ZEROS.get(zeros)
-        )
-        declared = re.findall(rb"""^<\?xml[^>]*encoding=["']([\w.-]+)""", data[:200])
-        for encoding in [marked] if marked else ["utf-8", *map(bytes.decode, declared), "cp1252", "latin-1"]:
-            try:
+        # JSON's rule tells the forms of Unicode apart in any text that starts with ASCII or a byte order mark.
+        unicode = json.detect_encoding(data)
+        # No library serves for the rest. Expat refuses UTF-32, Shift JIS and a wrong declaration. charset-normalizer
+        # misreads short UTF-8 files, and chardet misspells names in Windows-1252 and adds a tenth to the start-up.
+        declared = map(bytes.decode, _DECLARATION.findall(data[:200]))
+        code_pages = [*declared, "cp1252", "latin-1"] if unicode == "utf-8" else []
+        for encoding in [unicode, *code_pages]:
+            with suppress(UnicodeError, LookupError):
                 return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-            except (UnicodeError, LookupError):
-                continue
-        line = data.decode(str(marked), "replace").partition("\ufffd")[0].count("\n") + 1
-        raise FormatError(self.path, line, f"the text is not valid {marked}")
+        line = data.decode(unicode, "replace").partition("\ufffd")[0].count("\n") + 1
+        raise FormatError(self.path, line, f"the text is not valid {unicode}")
 
 
 def parse_integer(word: str | None, what: str, maximum: float = tol.LARGEST_FILE_INTEGER, minimum: float = 0) -> int:

@@ -195,6 +195,7 @@ FORMS = {
     "utf-32": lambda text: text.encode("utf-32"),
     "code page": lambda text: text.encode("cp1252"),
     "declared code page": lambda text: text.replace("UTF-8", "cp850").encode("cp850"),
+    "declared code page of several bytes": lambda text: text.replace("UTF-8", "gb18030").encode("gb18030"),
     "blank lines": lambda text: f"\n{text}\n\n".encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
 }
@@ -207,6 +208,13 @@ def test_every_form_gives_the_same_model(tmp_path, nl_text, form, extension):
     name = f"my model.{extension.upper()}" + ".GZ" * (form == "gzip")
     plain = read_model(saved(tmp_path, f"m.{extension}", text))
     assert fingerprint(read_model(str(saved(tmp_path, name, FORMS[form](text))))) == fingerprint(plain)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-32-be", "cp1252"])
+def test_a_short_file_of_names_is_spelt_rightly(tmp_path, nl_text, encoding):
+    names = ["T_°C", "coût_€", "a", "b", "c", "d", "e"]
+    saved(tmp_path, "m.col", "\n".join(names).encode(encoding))
+    assert [v.local_name for v in read_model(saved(tmp_path, "m.nl", nl_text)).file_variables] == names
 
 
 def test_awkward_names_stay_apart(tmp_path, nl_text):
