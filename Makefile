@@ -22,7 +22,7 @@ faults: $(VENV)/dev
 # Each required package at exactly the version that pyproject.toml names as its least.
 test-lowest:
 	$(OLDEST_PYTHON) -m venv $(VENV)-lowest
-	sed -n 's/^    "\([a-z]*\)>=\([0-9.]*\)",$$/\1==\2/p' pyproject.toml > $(VENV)-lowest/lowest.txt
+	sed -n 's/^    "\([a-z]*\)>=\([0-9.]*\).*",$$/\1==\2/p' pyproject.toml > $(VENV)-lowest/lowest.txt
 	$(VENV)-lowest/bin/python -m pip install --quiet -c $(VENV)-lowest/lowest.txt --editable ".[ipopt,dev]"
 	NUMBA_CACHE_DIR=$(abspath $(VENV)-lowest/kernels) $(VENV)-lowest/bin/python -m pytest $(ARGS)
 

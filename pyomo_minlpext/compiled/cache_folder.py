@@ -9,9 +9,9 @@ import getpass
 import logging
 import os
 import stat
-import sys
 import tempfile
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -21,27 +21,32 @@ _OWN = Path(__file__).parent / "__pycache__" / "kernels"
 _NAME = "pyomo-minlpext"
 
 
-def _user_cache() -> Path:
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local")
-    if sys.platform == "darwin":
-        return Path.home() / "Library" / "Caches"
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+def _folders() -> Iterator[Path]:
+    """Yield the folders in their order. Most processes find every kernel before they come to the user's cache."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen) / _NAME
+    yield _OWN
+    yield from filter(None, (_user_cache(), _temporary()))
 
 
 @cache
-def _folders() -> list[Path]:
-    folders = [Path(chosen) / _NAME] if (chosen := os.environ.get("NUMBA_CACHE_DIR")) else []
-    folders.append(_OWN)
-    with suppress(RuntimeError):  # there is no home
-        folders.append(_user_cache() / _NAME)
+def _user_cache() -> Path | None:
+    """The package's folder in the user's cache, or None for a user without a home."""
+    import platformdirs
+
+    with suppress(RuntimeError):
+        folder = platformdirs.user_cache_path(_NAME, appauthor=False, opinion=False)
+        return folder if folder.is_absolute() else None
+    return None
+
+
+@cache
+def _temporary() -> Path | None:
+    """The user's folder among the temporary files, or None if the system has no place for those."""
     with suppress(OSError, KeyError):
         user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-        _temporary.append(Path(tempfile.gettempdir()) / f"{_NAME}-{user}")
-    return folders + _temporary
-
-
-_temporary: list[Path] = []
+        return Path(tempfile.gettempdir()) / f"{_NAME}-{user}"
+    return None
 
 
 def _is_safe(status: os.stat_result) -> bool:
@@ -56,7 +61,7 @@ def _is_trusted(folder: Path) -> bool:
 
     Anyone could have made a link under the name of the temporary one, so that is not followed.
     """
-    return folder == _OWN or _is_safe(folder.stat(follow_symlinks=folder not in _temporary))
+    return folder == _OWN or _is_safe(folder.stat(follow_symlinks=folder != _temporary()))
 
 
 def _open(folder: Path, key: str) -> BinaryIO:
@@ -75,7 +80,7 @@ def writable() -> Path | None:
     """The folder to which kernels are written, or None if none can be."""
     for folder in _folders():
         with suppress(OSError):
-            folder.mkdir(0o700 if folder in _temporary else 0o755, parents=True, exist_ok=True)
+            folder.mkdir(0o700 if folder == _temporary() else 0o755, parents=True, exist_ok=True)
             if _is_trusted(folder):
                 tempfile.TemporaryFile(dir=folder).close()
                 return folder
@@ -84,9 +89,10 @@ def writable() -> Path | None:
 
 def warn_of_fallback() -> None:
     """Log a warning if kernels cannot be written to the first folder."""
-    if (folder := writable()) != _folders()[0]:
+    first, *_ = _folders()
+    folder = writable()
+    if folder != first:
         then = f"they go to {folder}" if folder else "every process compiles them; set NUMBA_CACHE_DIR"
-        first = _folders()[0]
         why = ", which another user owns or can write to" if os.path.isdir(first) and not _is_trusted(first) else ""
         logging.getLogger("pyomo_minlpext").warning(f"minlpext cannot store its kernels in {first}{why}, so {then}.")
 
@@ -116,6 +122,7 @@ def write(key: str, code: bytes) -> None:
             if old.name != key and not old.name.endswith(".part"):
                 old.unlink(missing_ok=True)
         # Level zero only adds a checksum. Renaming keeps other processes from reading half a file.
-        (part := folder / f"{key}.{os.getpid()}.part").write_bytes(zlib.compress(code, 0))
+        part = folder / f"{key}.{os.getpid()}.part"
+        part.write_bytes(zlib.compress(code, 0))
         part.chmod(part.stat().st_mode & 0o755)
         part.replace(folder / key)

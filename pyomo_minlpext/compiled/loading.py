@@ -4,35 +4,34 @@ import compileall
 import gc
 import logging
 import os
-import subprocess
 import sys
 from collections import defaultdict
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from importlib import import_module
+from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import closing, suppress
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from time import perf_counter
 
-from pyomo_minlpext.compiled import cache_folder, kernels, linking
+from pyomo_minlpext.compiled import cache_folder, kernels
 from pyomo_minlpext.compiled.kernels import Kernel
+from pyomo_minlpext.process_pool import ProcessPool
 
-#: Each process gets at least this many modules, since its start takes as long as compiling one. There are at most so
-#: many processes.
-_MODULES_PER_PROCESS, _MAX_PROCESSES = 2, 8
+#: Each process gets at least this many modules, since its start takes as long as compiling one.
+_MODULES_PER_PROCESS = 2
+#: More processes would gain little, since the longest module then sets the time.
+_MAX_PROCESSES = 8
 #: The seconds between two messages on progress.
 _PROGRESS_SECONDS = 8.0
-#: SciPy comes first, since Pyomo would have much more of it imported.
-_WORKER = f"import scipy; from {__name__} import serve; serve()"
+#: What is raised if a process dies or cannot start. A daemon, such as a Dask worker, fails an assertion.
+_POOL_FAILURES = (BrokenExecutor, OSError, NotImplementedError, AssertionError)
 
 
 def load_kernels() -> None:
     """Load every kernel declared so far. If some have to be compiled, warnings say so and show the progress."""
     with kernels.lock:
         pending = [kernel for kernel in kernels.declared if not kernel.is_loaded]
-        if missing := [] if linking.is_disabled() else list(filter(_is_missing, pending)):
-            _compile(missing, _Progress(len(missing)))
+        missing = list(filter(_is_missing, pending))
+        if missing:
+            _compile(missing)
         for kernel in pending:
             kernel.load()
 
@@ -50,20 +49,25 @@ class _Progress:
     """Counts the compiled kernels, and logs that now and then."""
 
     def __init__(self, total: int) -> None:
-        self._total, self._done, self._logged_at = total, 0, perf_counter()
+        self._total = total
+        self._done = 0
+        self._logged_at = perf_counter()
         self._log = logging.getLogger("pyomo_minlpext").warning
         self._log("minlpext is compiling its kernels. This happens once and takes about half a minute.")
         cache_folder.warn_of_fallback()
 
-    def __call__(self) -> None:
-        self._done += 1
+    def add(self, count: int) -> None:
+        """Count so many more kernels."""
+        self._done += count
         if perf_counter() > self._logged_at + _PROGRESS_SECONDS and self._done < self._total:
             self._logged_at = perf_counter()
             self._log(f"minlpext has compiled {self._done} of {self._total} kernels.")
 
 
-def _compile(missing: list[Kernel], count: Callable[[], None]) -> None:
+def _compile(missing: list[Kernel]) -> None:
     """Compile kernels in other processes if that pays, and here whatever those leave undone."""
+    progress = _Progress(len(missing))
+    # The kernels of a module share inner functions, and so go to one process.
     by_module = defaultdict(list)
     for kernel in missing:
         by_module[kernel.function.__module__].append(kernel)
@@ -71,46 +75,21 @@ def _compile(missing: list[Kernel], count: Callable[[], None]) -> None:
     processes = min(cores, len(by_module) // _MODULES_PER_PROCESS, _MAX_PROCESSES)
     can_start = sys.executable and not getattr(sys, "frozen", False)
     if processes > 1 and can_start and cache_folder.writable():
-        # The kernels of a module share inner functions. The last modules take longest, and so go first.
-        tasks = SimpleQueue[list[Kernel]]()
-        for task in reversed(by_module.values()):
-            tasks.put(task)
-        with ThreadPoolExecutor(processes) as threads:
-            try:
-                list(threads.map(lambda _: _feed_process(tasks, count), range(processes)))
-            finally:
-                with suppress(Empty):
-                    while True:
-                        tasks.get_nowait()
+        with suppress(*_POOL_FAILURES), closing(ProcessPool(processes)) as pool:
+            # The last modules take longest, and so go first.
+            tasks = [pool.submit(_store, group) for group in reversed(by_module.values())]
+            bytecode = pool.submit(write_bytecode)
+            for task in as_completed(tasks):
+                progress.add(task.result())
+            bytecode.result()
     for kernel in filter(_is_missing, missing):
         kernel.load()
-        count()
+        progress.add(1)
 
 
-def _feed_process(tasks: SimpleQueue[list[Kernel]], count: Callable[[], None]) -> None:
-    """Start a process, and pass it the names of kernels for as long as there are any and it answers."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    pipe, command = subprocess.PIPE, [sys.executable, "-c", _WORKER]
-    with (
-        suppress(OSError, Empty),
-        subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment, text=True
-        ) as own,
-    ):
-        while own.stdout:
-            for kernel in tasks.get_nowait():
-                print(kernel.name, file=own.stdin, flush=True)
-                if not own.stdout.readline():
-                    return
-                count()
-
-
-def serve() -> None:
-    """Compile and store the kernel that each line of the input names, and answer with a line."""
+def _store(group: list[Kernel]) -> int:
+    """A worker's task: compile and store some kernels. Return their number."""
     gc.disable()  # the process is short-lived, and Numba makes millions of objects
-    for line in sys.stdin:
-        module, _, name = line.strip().rpartition(".")
-        getattr(import_module(module), name).store()
-        print(flush=True)
-    write_bytecode()
-    os._exit(0)
+    for kernel in group:
+        kernel.store()
+    return len(group)

@@ -1,10 +1,6 @@
-"""How much memory the process holds."""
+"""How much memory the process holds, and pauses of the garbage collector."""
 
-import ctypes
 import gc
-import mmap
-import struct
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -13,19 +9,10 @@ _MANY_OBJECTS = 200_000
 
 
 def resident_megabytes() -> float:
-    """Return the resident memory of this process: the current on Linux and Windows, and elsewhere the peak."""
-    try:
-        with open("/proc/self/statm", "rb") as file:
-            return int(file.read().split()[1]) * mmap.PAGESIZE / 2**20
-    except OSError:
-        if sys.platform == "win32":
-            # PROCESS_MEMORY_COUNTERS: two 32-bit fields, and then eight sizes of which the second is the working set.
-            counters = ctypes.create_string_buffer(struct.calcsize("2I8N"))
-            ctypes.windll.kernel32.K32GetProcessMemoryInfo(ctypes.c_void_p(-1), counters, len(counters))
-            return struct.unpack("2I8N", counters.raw)[3] / 2**20
-        import resource
+    """Return the resident memory of this process."""
+    import psutil  # only a solve with a memory limit pays for the import
 
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return psutil.Process().memory_info().rss / 2**20
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from pyomo_minlpext.control.budget import Budget, Status, Stop
-from pyomo_minlpext.control.python_internals import raise_in_thread
+from pyomo_minlpext.python_internals import raise_in_thread
 
 #: The seconds between two looks at the budget.
 _INTERVAL = 0.05

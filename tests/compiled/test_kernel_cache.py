@@ -81,6 +81,34 @@ def test_code_that_another_user_could_have_written_is_not_loaded(tmp_path, monke
     assert ("another user" in caplog.text) == (flaw != "writable file")
 
 
+MANY_MODULES = """
+import multiprocessing, os, sys
+from pathlib import Path
+from pyomo_minlpext.compiled import cache_folder, load_kernels, loading
+
+cache_folder._OWN = Path(sys.argv[1])
+os.sched_getaffinity = lambda _: {0, 1}
+multiprocessing.current_process().daemon = sys.argv[2] == "daemon"
+loading.write_bytecode = int
+import k0, k1, k2, k3
+
+load_kernels()
+print([k.shifted(1.0) for k in (k0, k1, k2, k3)], "numba" in sys.modules, multiprocessing.active_children())
+"""
+
+
+@pytest.mark.parametrize("process", ["ordinary", "daemon"])
+def test_other_processes_compile_for_a_script_without_a_guard_if_it_may_start_any(tmp_path, process):
+    for k in range(4):
+        source = "from pyomo_minlpext.compiled import kernel\n@kernel\ndef shifted(x: float) -> float:\n"
+        (tmp_path / f"k{k}.py").write_text(f"{source}    return x + {k}\n")
+    (tmp_path / "script.py").write_text(MANY_MODULES)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, tmp_path / "script.py", tmp_path / "own", process]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.stdout == f"[1.0, 2.0, 3.0, 4.0] {process == 'daemon'} []\n", done.stderr
+
+
 def test_a_wrong_argument_is_refused():
     from pyomo_minlpext.search.node_store import keep_box
 

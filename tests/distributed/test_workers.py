@@ -16,10 +16,11 @@ from helpers import check_optimum, point_of, solve, violations, wait_for
 
 import pyomo_minlpext
 from examples import constrained_layout, heat_exchangers, points_in_balls, process_synthesis, three_discs
+from pyomo_minlpext import process_pool
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.cli.main import main
 from pyomo_minlpext.distributed import strengthening, threads, tree_search
-from pyomo_minlpext.parallel import backends, worker_pool
+from pyomo_minlpext.parallel import worker_pool
 from pyomo_minlpext.reports import comparison
 from pyomo_minlpext.search import tree
 
@@ -182,16 +183,17 @@ def test_limits_and_ctrl_c_leave_a_valid_bound_and_no_process(status, monkeypatc
     assert results.objective_bound < results.incumbent_objective
 
 
-@pytest.mark.parametrize("method", sorted({backends.START_METHOD, "spawn"}))
+@pytest.mark.parametrize("method", sorted({process_pool.START_METHOD, "spawn"}))
 def test_a_script_needs_no_guard(method, tmp_path):
     script = tmp_path / "unguarded.py"
     script.write_text(f"""
 import pyomo.environ as pyo
 from examples import constrained_layout
-from pyomo_minlpext.parallel import worker_pool, backends
+from pyomo_minlpext import process_pool
+from pyomo_minlpext.parallel import worker_pool
 from pyomo_minlpext.distributed import threads, tree_search
 threads.MAX_THREADS = 1
-worker_pool.RAMP_UP_SECONDS, tree_search._LOCAL_LPS, backends.START_METHOD = 0.0, 0, {method!r}
+worker_pool.RAMP_UP_SECONDS, tree_search._LOCAL_LPS, process_pool.START_METHOD = 0.0, 0, {method!r}
 print("started")
 info = pyo.SolverFactory("minlpext").solve(constrained_layout.build(), threads=2).extra_info
 print(info.status, info.events["tasks"] > 0, "lost tasks" in info.events)
