@@ -30,7 +30,6 @@ from pyomo_minlpext.cuts.covers import CoverSeparator
 from pyomo_minlpext.cuts.cycles import OddCycles
 from pyomo_minlpext.cuts.eigenvectors import EigenvectorCuts
 from pyomo_minlpext.cuts.envelopes import ENVELOPE_FACTOR, EnvelopeSeparator
-from pyomo_minlpext.cuts.flow_covers import separate_flow_covers
 from pyomo_minlpext.cuts.gomory_mir import GomoryMirSeparator
 from pyomo_minlpext.cuts.implied_bounds import separate_implied_bounds
 from pyomo_minlpext.cuts.separator import Separator, SeparatorEntry, SeparatorTiming
@@ -147,12 +146,11 @@ def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: 
     """The separators. ``box`` is the global one."""
     when, cycles = SeparatorTiming, OddCycles(formulation, box, seed)
     envelopes, eigenvectors = EnvelopeSeparator(formulation.atoms), EigenvectorCuts(formulation.lifted, box)
-    gomory_mir = GomoryMirSeparator(lp.pool, lp.basis_status, formulation.integer)
+    gomory_mir = GomoryMirSeparator(formulation, lp.pool, lp.basis_status)
     combinatorial: dict[str, Separator] = {
         "knapsack covers": CoverSeparator(formulation),
-        "flow covers": partial(separate_flow_covers, formulation.linear, formulation.integer),
         "cliques": CliqueSeparator(formulation),
-        "implied bounds": partial(separate_implied_bounds, formulation.implications),
+        "implied bounds": lambda *at: separate_implied_bounds(gomory_mir.bounds, *at),
         "zero-half": partial(separate_zero_half, formulation.linear, formulation.integer),
     }
     return [

@@ -14,10 +14,10 @@ from pyomo_minlpext.problem.tape import Matrix
 
 #: The names of the methods that make cuts, as the log shows them. The constants below are their positions.
 ORIGINS: tuple[str, ...] = ("gradient", "esh", "gauge", "push", "projection", "perspective", "st", "mt", "hull")
-ORIGINS += ("envelope", "gomory", "mir", "cycle", "cover", "flow cover", "clique", "implied bound", "zero-half")
+ORIGINS += ("envelope", "gomory", "mir", "cycle", "cover", "path", "clique", "implied bound", "zero-half")
 ORIGINS += ("eigenvector",)
 GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL, ENVELOPE, GOMORY, MIR, CYCLE = range(13)
-COVER, FLOW_COVER, CLIQUE, IMPLIED_BOUND, ZERO_HALF, EIGENVECTOR = range(13, 19)
+COVER, PATH, CLIQUE, IMPLIED_BOUND, ZERO_HALF, EIGENVECTOR = range(13, 19)
 
 
 class CutBuffer(NamedTuple):

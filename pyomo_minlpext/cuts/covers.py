@@ -35,7 +35,7 @@ class _Item(NamedTuple):
     value: float
 
 
-def nearly_tight_sides(rows: Matrix, candidates: Flags, x: Floats) -> Iterator[Form]:
+def _nearly_tight_sides(rows: Matrix, candidates: Flags, x: Floats) -> Iterator[Form]:
     """Yield as ``form <= 0`` the sides of the candidate rows with the least slack, beside their largest coefficient."""
     chosen = rows.take(np.flatnonzero(candidates & (np.diff(rows.ptr) <= _MAX_LENGTH)))
     if count := len(chosen.lo):
@@ -66,7 +66,7 @@ class CoverSeparator:
         is_fractional = is_binary & (np.abs(x - 0.5) < 0.5 - tol.CLEARLY_FRACTIONAL)
         candidates = (rows.row_sums(is_fractional[rows.idx]) > 0) & (rows.row_sums(is_binary[rows.idx]) > 2)
         candidates &= rows.row_sums(is_binary[rows.idx] & (np.abs(rows.val) != 1)) > 0
-        knapsacks = (self._knapsack(form, is_binary, x, box) for form in nearly_tight_sides(rows, candidates, x))
+        knapsacks = (self._knapsack(form, is_binary, x, box) for form in _nearly_tight_sides(rows, candidates, x))
         forms = [form for knapsack in knapsacks if (form := _lifted_cover(*knapsack))]
         return cuts_of(forms, COVER, x, box, min_efficacy, max_cuts)
 

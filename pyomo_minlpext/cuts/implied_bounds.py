@@ -1,35 +1,27 @@
-"""Implied bound cuts. If x <= u holds always and x <= v where the binary y is 1, then x + (u - v)·y <= u."""
+"""Implied bound cuts: the variable bounds that a point violates, such as those that only probing has found."""
 
 import numpy as np
 
-from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.cuts.buffer import IMPLIED_BOUND, Cuts, cuts_of
-from pyomo_minlpext.presolve.implications import Implications
+from pyomo_minlpext.cuts.variable_bounds import VariableBounds
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import Box, literal_value
+from pyomo_minlpext.problem.problem import Box
 
-#: The most cuts of one call, for each of the two sides.
-_MAX_CUTS = 200
+#: The most cuts of one call.
+_MAX_CUTS = 400
 
 
 def separate_implied_bounds(
-    table: Implications, x: Floats, box: Box, min_efficacy: float, max_cuts: int
+    bounds: VariableBounds, x: Floats, box: Box, min_efficacy: float, max_cuts: int
 ) -> Cuts | None:
-    """Return for each bound of a variable its most violated cut. ``box`` must be the global one."""
-    forms, weight = [], np.where(table.literal & 1, x[table.literal >> 1], 1 - x[table.literal >> 1])
-    is_fractional = (weight > tol.CLEARLY_FRACTIONAL) & (weight < 1) & (table.variable != table.literal >> 1)
-    for sign, implied, always in ((1.0, table.hi, box.ub), (-1.0, table.lo, box.lb)):
-        k = np.flatnonzero(
-            is_fractional & (np.abs(always) < tol.LARGEST_CONSTANT)[table.variable] & np.isfinite(implied)
-        )
-        variables = table.variable[k]
-        drop = np.maximum(sign * (always[variables] - implied[k]), 0.0)
-        efficacy = (sign * (x - always)[variables] + drop * weight[k]) / np.hypot(1.0, drop)
-        order = np.flatnonzero(efficacy > min_efficacy)
-        order = order[np.argsort(-efficacy[order], kind="stable")]
-        for best in order[np.sort(np.unique(variables[order], return_index=True)[1])][:_MAX_CUTS].tolist():
-            j = int(variables[best])
-            side = sign * always[j] + tol.FEW_ROUNDINGS * (abs(always[j]) + drop[best])
-            forms.append(Form({j: sign}, -side).add(literal_value(int(table.literal[k[best]])), drop[best]))
-    return cuts_of(forms, IMPLIED_BOUND, x, box, min_efficacy, max_cuts)
+    """Return for each side of a variable its most violated bound. ``box`` must be the global one."""
+    forms, sides = bounds.forms, bounds.sides()
+    signs = np.where(sides & 1, 1.0, -1.0)
+    violation = signs * x[sides >> 1] - forms.hi - forms.row_sums(forms.val * x[forms.idx])
+    efficacy = violation / np.sqrt(1 + forms.row_sums(forms.val**2))
+    order = np.flatnonzero(efficacy > min_efficacy)
+    order = order[np.argsort(-efficacy[order], kind="stable")]
+    chosen = order[np.sort(np.unique(sides[order], return_index=True)[1])][:_MAX_CUTS]
+    cuts = [Form({int(sides[b] >> 1): signs[b]}, -forms.hi[b]).minus(forms.form(b)) for b in chosen.tolist()]
+    return cuts_of(cuts, IMPLIED_BOUND, x, box, min_efficacy, max_cuts)

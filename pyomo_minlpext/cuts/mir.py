@@ -1,234 +1,393 @@
-"""Mixed-integer rounding (MIR) of weighted sums of rows. On a row of the simplex tableau this gives Gomory's cut.
+"""Mixed-integer rounding (MIR) of a sum of rows. On a row of the simplex tableau this gives Gomory's cut.
 
-Take Σ aⱼzⱼ <= b over z >= 0, and let f be the fractional part of b, and fⱼ that of aⱼ. Then
+Let f be the fractional part of b, and F(t) = ⌊t⌋ + max(t - ⌊t⌋ - f, 0) / (1 - f). This function is superadditive and
+rises with a slope of at most 1 / (1 - f). So for s >= 0, Σ tᵢ - s <= b implies Σ F(tᵢ) - s / (1 - f) <= ⌊b⌋.
 
-    Σ_integer (⌊aⱼ⌋ + max(fⱼ - f, 0) / (1 - f))·zⱼ + Σ_continuous min(aⱼ, 0) / (1 - f)·zⱼ <= ⌊b⌋
-
-is valid. A sum of rows is brought into that form by replacing each column with its distance z from a bound, and is
-divided by a suitable number first. See Marchand and Wolsey, "Aggregation and mixed integer rounding to solve MIPs".
-
-The sum is formed here from the rows themselves, so the cut is valid whatever the weights are.
+Each continuous column is replaced by its distance from its nearest bound, plain or variable, and those with negative
+coefficients make up s. Each tᵢ is the part of one integer, or of one group of binaries, less a constant: its *anchor*.
+A group's part takes one value under each alternative, so F of it is linear in the binaries. With variable bounds, these
+cuts include flow covers and cut sets. See Marchand and Wolsey, "Aggregation and mixed integer rounding to solve MIPs".
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints, allocating_kernel, inner, subroutine
-from pyomo_minlpext.cuts.buffer import CutBuffer, finish_cut, has_capacity
-from pyomo_minlpext.problem.operators import INF, UNIT_ROUNDOFF
+from pyomo_minlpext.compiled import Floats, Ints, inner, kernel, new_records, subroutine
+from pyomo_minlpext.cuts.buffer import CutBuffer
+from pyomo_minlpext.cuts.row_sums import (
+    Columns,
+    SparseSum,
+    add_column,
+    add_form,
+    add_row,
+    add_term,
+    clear,
+    cost_of_dropping,
+    plain_bound,
+    sign_of,
+    variable_count,
+    write_cut,
+)
+from pyomo_minlpext.problem.disjunctions import NONE
+from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.tape import Matrix
 
 #: The right-hand side must lie this far from an integer.
 _MIN_FRACTION = 0.02
-#: The most coefficients that are tried as the divisor of one sum.
-_MAX_DIVISORS = 6
+#: The most coefficients that are tried as the divisor, and the most other anchors that are tried.
+_MAX_DIVISORS, _MAX_FLIPS = 8, 20
 
 
-class MirData(NamedTuple):
-    """The columns that rounding works on: the variables, and then one column for the activity of each row.
+class Base:
+    """The inequality that is rounded, apart from its terms."""
 
-    A variable bound limits a continuous variable, from below or above, by ``slope·x[partner] + const``, where the
-    partner is an integer.
+    #: Its right-hand side without the anchors, the size of the numbers in that, and the largest number of the sum.
+    rhs: float
+    error: float
+    largest: float
+    #: The value of s at the point, and its squared norm.
+    slack: float
+    slack_norm: float
+    #: The numbers of the continuous columns in s, of the parts, of the terms, and of the terms that the point mixes.
+    kept: int
+    parts: int
+    terms: int
+    mixed: int
+
+
+class Part:
+    """The part of the sum that belongs to a group, or to an integer's distance from a bound."""
+
+    group: int
+    anchor: float
+    #: The coefficient of the alternative with the highest value at the point, and that value.
+    likely: float
+    highest: float
+    #: The coefficient of the alternative under which the variable bounds are narrowest.
+    idle: float
+    #: The value of the alternatives that have no term.
+    rest: float
+
+
+class Term:
+    """An alternative of a part: ``direction·(column - bound)``, with its coefficient and its value at the point.
+
+    The column is NONE for the alternatives whose coefficient is zero.
     """
 
-    #: For each column: its bounds, its value at the LP's point, and whether it is integral.
-    lo: Floats
-    hi: Floats
-    point: Floats
-    integer: Flags
-    #: The variable bounds. Entry 2j is the lower one of variable j, and 2j + 1 the upper. A partner of -1 means none.
-    partner: Ints
-    slope: Floats
-    const: Floats
+    part: int
+    column: int
+    direction: float
+    bound: float
+    coef: float
+    value: float
+
+
+class Rounder(NamedTuple):
+    """The columns, the sum that is to be rounded, and the work arrays."""
+
+    columns: Columns
+    total: SparseSum
+    #: The integer terms of the sum after the substitutions, and the cut in the variables.
+    integers: SparseSum
+    cut: SparseSum
+    base: Sequence[Base]
+    parts: Sequence[Part]
+    terms: Sequence[Term]
+    #: The sides whose distances make up s, and the terms that the point mixes.
+    kept: Ints
+    mixed: Ints
+    #: By group: its part or NONE, and the coefficient of its idle alternative.
+    part_of: Ints
+    idle: Floats
+    divisors: Floats
+    #: A longer cut is dropped.
+    max_length: int
+
+    @classmethod
+    def of(cls, columns: Columns) -> "Rounder":
+        """A rounder with an empty sum, for columns whose point has been loaded."""
+        count = len(columns.point)
+        groups = len(columns.bounds.groups.is_exact)
+        return cls(
+            columns,
+            SparseSum.empty(count),
+            SparseSum.empty(count),
+            SparseSum.empty(count),
+            new_records(Base),
+            new_records(Part, count),
+            new_records(Term, count + groups),
+            np.zeros(count, np.int64),
+            np.zeros(count + groups, np.int64),
+            np.full(groups, NONE),
+            np.zeros(groups),
+            np.zeros(_MAX_DIVISORS),
+            20 + int((columns.lo < columns.hi)[: count - len(columns.rows.lo)].sum()) // 7,
+        )
 
 
 @inner
-def _rounded(a: float, integer: bool, fraction: float) -> float:
-    """Return the MIR coefficient of a nonnegative column. ``fraction`` is that of the right-hand side."""
-    if integer:
-        return np.floor(a) + max(a - np.floor(a) - fraction, 0.0) / (1.0 - fraction)
-    return min(a, 0.0) / (1.0 - fraction)
+def _rounded(t: float, fraction: float) -> float:
+    """F(t), where the right-hand side has this fractional part."""
+    return np.floor(t) + max(t - np.floor(t) - fraction, 0.0) / (1.0 - fraction)
 
 
 @inner
-def _cost_of_dropping(data: MirData, j: int, a: float, magnitude: float) -> float:
-    """Return what must be added to the right-hand side if the term a·x[j] is dropped.
+def _add_to_rhs(base: Base, amount: float) -> None:
+    base.rhs += amount
+    base.error += abs(amount)
 
-    ``magnitude`` is the sum of the absolute values of the numbers that were added up to give ``a``.
-    """
-    if abs(a) <= 8.0 * UNIT_ROUNDOFF * magnitude:  # zero, to the last digits of this variable's own coefficients
-        return abs(a * data.point[j])
-    return -a * (data.lo[j] if a > 0.0 else data.hi[j])
+
+@inner
+def _least_coefficient(forms: Matrix, b: int) -> float:
+    least = 0.0
+    for e in range(forms.ptr[b], forms.ptr[b + 1]):
+        least = min(least, forms.val[e])
+    return least
 
 
 @subroutine
-def _substitute_bounds(
-    data: MirData, size: int, dense: Floats, directions: Floats, distances: Floats, columns: Ints
-) -> tuple[int, float]:
-    """Rewrite Σ dense·column <= 0 in the distances of the columns from their nearest bounds.
-
-    Return the number of terms and the right-hand side. The number is -1 if a column has no bound of moderate size.
-    ``size`` is the number of variables.
-
-    For term k, ``columns[k]`` receives its column and ``distances[k]`` the distance at the LP's point.
-    ``directions[k]`` receives 1 for a lower bound and -1 for an upper one, or twice that for a variable bound, which
-    also changes its partner's entry of ``dense``. Fixed columns only move the right-hand side.
-    """
-    count, rhs, error = 0, 0.0, 0.0
-    for integral in range(2):  # the continuous ones first, since they pass terms to their partners
-        for j in range(len(dense)):
-            a = dense[j]
-            if a == 0.0 or data.integer[j] != integral:
+def _substitute_bounds(rounder: Rounder, sign: float) -> bool:
+    """Replace the continuous columns of ``sign·total <= 0``. Return False if one has no bound of moderate size."""
+    columns, total, base = rounder.columns, rounder.total, rounder.base[0]
+    forms = columns.bounds.forms
+    base.rhs = base.error = base.largest = base.slack = base.slack_norm = 0.0
+    base.kept = 0
+    for j in total.pattern[: total.count[0]]:
+        base.largest = max(base.largest, total.magnitude[j])
+    is_bounded = True
+    for j in total.pattern[: total.count[0]]:
+        a = sign * total.val[j]
+        if abs(a) < tol.TINY_COEFFICIENT * base.largest:
+            cost = cost_of_dropping(total, columns, j, sign)
+            if abs(cost) < tol.SMALL_LOSS * base.largest:
+                _add_to_rhs(base, cost)
                 continue
-            direction = 1.0 if data.point[j] - data.lo[j] <= data.hi[j] - data.point[j] else -1.0
-            bound = data.lo[j] if direction > 0.0 else data.hi[j]
-            distance, entry = direction * (data.point[j] - bound), -1
-            for e in range(2 * j, 2 * j + 2 if j < size and not integral and data.lo[j] < data.hi[j] else 0):
-                if data.partner[e] >= 0:
-                    slack = (1.0 - 2.0 * (e & 1)) * (
-                        data.point[j] - data.slope[e] * data.point[data.partner[e]] - data.const[e]
-                    )
-                    if slack < distance - tol.TIE or (
-                        slack <= distance + tol.TIE and data.point[data.partner[e]] % 1.0 > tol.INTEGRALITY
-                    ):
-                        distance, entry = slack, e
-            if entry >= 0:
-                direction, bound = 2.0 - 4.0 * (entry & 1), data.const[entry]
-                dense[data.partner[entry]] += a * data.slope[entry]
-            if abs(bound) > tol.LARGEST_BOUND:
-                return -1, 0.0
-            rhs, error = rhs - a * bound, error + abs(a * bound)
-            if data.lo[j] < data.hi[j]:
-                columns[count], directions[count], distances[count] = j, direction, max(distance, 0.0)
-                count += 1
-    return count, rhs + tol.LONG_SUM_ROUNDING * error
+        if columns.lo[j] == columns.hi[j]:
+            _add_to_rhs(base, -a * columns.lo[j])
+        elif columns.integer[j]:
+            add_term(rounder.integers, j, a)
+        else:
+            # On this side the distance has a positive coefficient, and is dropped. That wins a tie.
+            side = 2 * j + (a < 0.0)
+            if columns.slack[side ^ 1] < columns.slack[side] - tol.SLACK_ROW:
+                side ^= 1
+                rounder.kept[base.kept] = side
+                base.kept += 1
+                base.slack += abs(a) * columns.slack[side]
+                base.slack_norm += a * a * columns.norm[j]
+            b = columns.nearest[side]
+            bound = plain_bound(columns, side) if b == NONE else forms.hi[b]
+            is_bounded &= abs(bound) <= tol.LARGEST_BOUND
+            _add_to_rhs(base, -a * sign_of(side) * bound)
+            if b != NONE:
+                add_form(rounder.integers, forms, b, a * sign_of(side))
+                group = columns.bounds.groups.of_variable[forms.idx[forms.ptr[b]]]
+                if group != NONE:
+                    rounder.idle[group] += a * sign_of(side) * _least_coefficient(forms, b)
+    return is_bounded
 
 
 @inner
-def _efficacy(
-    data: MirData,
-    dense: Floats,
-    directions: Floats,
-    distances: Floats,
-    columns: Ints,
-    count: int,
-    rhs: float,
-    divisor: float,
-) -> float:
-    """Return the efficacy of the MIR cut of the sum divided by ``divisor``, or -inf if that cannot be rounded safely.
+def _add_alternative(rounder: Rounder, part: int, column: int, coef: float, value: float) -> None:
+    base, term, owner = rounder.base[0], rounder.terms[rounder.base[0].terms], rounder.parts[part]
+    base.terms += 1
+    term.part = part
+    term.column = column
+    term.direction = 1.0
+    term.bound = 0.0
+    term.coef = coef
+    term.value = value
+    if owner.group != NONE and value > owner.highest:
+        owner.highest = value
+        owner.likely = coef
 
-    The arguments are the results of ``_substitute_bounds``, and the efficacy is measured in its distances.
-    """
-    fraction = rhs / divisor - np.floor(rhs / divisor)
-    if not (_MIN_FRACTION < fraction < 1.0 - _MIN_FRACTION and abs(rhs / divisor) < tol.LARGEST_CONSTANT):
+
+@subroutine
+def _collect_parts(rounder: Rounder) -> bool:
+    """Move the integer terms to their parts. Return False if an integer has no bound of moderate size."""
+    columns, integers, base = rounder.columns, rounder.integers, rounder.base[0]
+    base.parts = base.terms = base.mixed = 0
+    is_bounded = True
+    for j in integers.pattern[: integers.count[0]]:
+        a = integers.val[j]
+        group = columns.bounds.groups.of_variable[j] if j < variable_count(columns) else NONE
+        k = NONE if group == NONE else rounder.part_of[group]
+        if k == NONE:
+            k = base.parts
+            base.parts += 1
+            part = rounder.parts[k]
+            part.group = group
+            part.anchor = part.likely = part.highest = part.idle = 0.0
+            part.rest = 1.0
+        if group != NONE:
+            rounder.part_of[group] = k
+            rounder.parts[k].rest -= columns.point[j]
+            base.error += integers.magnitude[j]
+            _add_alternative(rounder, k, j, a, columns.point[j])
+        else:
+            side = 2 * j + (columns.slack[2 * j + 1] < columns.slack[2 * j])
+            _add_alternative(rounder, k, j, -sign_of(side) * a, columns.slack[side])
+            term = rounder.terms[base.terms - 1]
+            term.direction = -sign_of(side)
+            term.bound = sign_of(side) * plain_bound(columns, side)
+            is_bounded &= abs(term.bound) <= tol.LARGEST_BOUND
+            _add_to_rhs(base, -a * term.bound)
+    clear(integers)
+    for k in range(base.parts):
+        part = rounder.parts[k]
+        if part.group != NONE:
+            _add_alternative(rounder, k, NONE, 0.0, part.rest)
+            part.idle = rounder.idle[part.group] if part.highest < 1.0 - tol.INTEGRALITY else part.likely
+            rounder.idle[part.group] = 0.0
+            rounder.part_of[part.group] = NONE
+    for k in range(base.terms):
+        term = rounder.terms[k]
+        if term.value > tol.INTEGRALITY and rounder.parts[term.part].highest < 1.0 - tol.INTEGRALITY:
+            rounder.mixed[base.mixed] = k
+            base.mixed += 1
+    return is_bounded
+
+
+@subroutine
+def _set_anchors(rounder: Rounder, at_idle: bool) -> float:
+    """Anchor the parts that the point mixes at their idle or their likeliest alternatives. Return the new side."""
+    rhs = rounder.base[0].rhs
+    for k in range(rounder.base[0].parts):
+        part = rounder.parts[k]
+        part.anchor = part.idle if at_idle else part.likely
+        rhs -= part.anchor
+    return rhs
+
+
+@subroutine
+def _efficacy(rounder: Rounder, rhs: float, divisor: float) -> float:
+    """The efficacy of the cut for a divisor, in the substituted columns. It is -inf if there is no violated one."""
+    base = rounder.base[0]
+    if not (divisor > tol.SMALLEST_DIVISOR * base.largest and abs(rhs) < tol.LARGEST_CONSTANT * divisor):
         return -INF
-    violation, squared_norm = -np.floor(rhs / divisor), tol.SMALLEST_NORM
-    for k in range(count):
-        a = _rounded(np.sign(directions[k]) * dense[columns[k]] / divisor, data.integer[columns[k]], fraction)
-        violation, squared_norm = violation + a * distances[k], squared_norm + a * a
-    return violation / np.sqrt(squared_norm)
+    scale = 1.0 / divisor
+    fraction = rhs * scale - np.floor(rhs * scale)
+    if not _MIN_FRACTION < fraction < 1.0 - _MIN_FRACTION:
+        return -INF
+    slope = scale / (1.0 - fraction)
+    violation = -np.floor(rhs * scale) - slope * base.slack
+    for k in rounder.mixed[: base.mixed]:
+        term = rounder.terms[k]
+        violation += term.value * _rounded((term.coef - rounder.parts[term.part].anchor) * scale, fraction)
+    if violation < tol.CLEARLY_FRACTIONAL:
+        return -INF
+    norm = tol.SMALLEST_NORM + slope * slope * base.slack_norm
+    for k in range(base.terms):
+        term = rounder.terms[k]
+        a = _rounded((term.coef - rounder.parts[term.part].anchor) * scale, fraction)
+        norm += a * a * (1.0 if term.column == NONE else rounder.columns.norm[term.column])
+    return violation / np.sqrt(norm)
 
 
-@allocating_kernel
-def round_sums(
-    rows: Matrix, sums: Matrix, data: MirData, origin: int, max_length: int, min_efficacy: float, buffer: CutBuffer
-) -> None:
-    """Add MIR cuts to the buffer. Each row of ``sums`` holds weights on ``rows``, and gives up to one cut per sign.
+@subroutine
+def _best_divisor(rounder: Rounder, rhs: float) -> tuple[float, float]:
+    """The best divisor among 1 and the coefficients that the point mixes, and its efficacy."""
+    divisors = rounder.divisors
+    divisors[0] = 1.0
+    count = 1
+    for k in rounder.mixed[: rounder.base[0].mixed]:
+        term = rounder.terms[k]
+        trial = abs(term.coef - rounder.parts[term.part].anchor)
+        is_new = trial > 0.0 and count < len(divisors)
+        for known in divisors[:count]:
+            is_new &= abs(trial - known) > tol.PROOF_MARGIN * known
+        if is_new:
+            divisors[count] = trial
+            count += 1
+    best, highest = 1.0, -INF
+    for trial in divisors[:count]:
+        efficacy = _efficacy(rounder, rhs, trial)
+        if efficacy > highest + tol.TIE:
+            best, highest = trial, efficacy
+    return best, highest
 
-    The divisor is the one of highest efficacy among 1 and the coefficients of a few integers that lie off their bounds;
-    halving it is then tried up to three times. A cut with more than ``max_length`` terms is dropped.
+
+@subroutine
+def _write(rounder: Rounder, rhs: float, divisor: float) -> float:
+    """Round, write the cut in the variables, and return its right-hand side."""
+    columns, cut, base = rounder.columns, rounder.cut, rounder.base[0]
+    forms = columns.bounds.forms
+    side = np.floor(rhs / divisor)
+    fraction = rhs / divisor - side
+    error = abs(side)
+    for k in range(base.terms):
+        term = rounder.terms[k]
+        anchor = rounder.parts[term.part].anchor
+        at_rest = _rounded(-anchor / divisor, fraction)
+        if term.column == NONE:
+            side -= at_rest
+            error += abs(at_rest)
+        else:
+            a = term.direction * (_rounded((term.coef - anchor) / divisor, fraction) - at_rest)
+            add_column(cut, columns, term.column, a)
+            side += a * term.bound
+            error += abs(a * term.bound)
+    for kept in rounder.kept[: base.kept]:
+        weight = abs(rounder.total.val[kept >> 1]) / divisor / (1.0 - fraction)
+        add_column(cut, columns, kept >> 1, weight * sign_of(kept))
+        b = columns.nearest[kept]
+        if b != NONE:
+            add_form(cut, forms, b, -weight)
+        bound = weight * (plain_bound(columns, kept) if b == NONE else forms.hi[b])
+        side += bound
+        error += abs(bound)
+    return side + tol.MIR_ROUNDING * error
+
+
+@subroutine
+def round_sum(rounder: Rounder, sign: float, origin: int, min_efficacy: float, buffer: CutBuffer) -> None:
+    """Add the best MIR cut of ``sign·total <= 0`` that a local search finds to the buffer, if there is one.
+
+    The divisor is chosen for two sets of anchors. It is then halved up to three times, and single anchors are changed.
     """
-    size = len(data.point) - len(rows.lo)
-    dense, cut, magnitude = np.zeros(len(data.point)), np.zeros(size), np.zeros(size)
-    directions, distances, columns = (
-        np.empty(len(data.point)),
-        np.empty(len(data.point)),
-        np.empty(len(data.point), np.int64),
-    )
-    for attempt in range(2 * len(sums.lo)):
-        s, sign, largest = attempt >> 1, 1.0 - 2.0 * (attempt & 1), 0.0
-        for j in range(len(dense)):
-            dense[j] = 0.0
-        for j in range(size):
-            magnitude[j] = 0.0
-        for k in range(sums.ptr[s], sums.ptr[s + 1]):
-            r, weight = sums.idx[k], sign * sums.val[k]
-            dense[size + r] -= weight
-            for e in range(rows.ptr[r], rows.ptr[r + 1]):
-                dense[rows.idx[e]] += weight * rows.val[e]
-                magnitude[rows.idx[e]] += abs(weight * rows.val[e])
-                largest = max(largest, abs(weight * rows.val[e]))
-        rhs_relaxation = 0.0
-        for j in range(size):
-            if (
-                abs(dense[j]) < tol.TINY_COEFFICIENT * largest
-                and abs(_cost_of_dropping(data, j, dense[j], magnitude[j])) < tol.SMALL_LOSS * largest
-            ):
-                rhs_relaxation += _cost_of_dropping(data, j, dense[j], magnitude[j])
-                dense[j] = 0.0
-        count, sum_rhs = _substitute_bounds(data, size, dense, directions, distances, columns)
-        sum_rhs += rhs_relaxation
-        divisor, best_efficacy, tried = (
-            1.0,
-            _efficacy(data, dense, directions, distances, columns, count, sum_rhs, 1.0),
-            0,
-        )
-        for k in range(count + 3):
-            trial = abs(dense[columns[k]]) if k < count else 0.5 * divisor
-            if k >= count or (data.integer[columns[k]] and distances[k] > tol.INTEGRALITY and tried < _MAX_DIVISORS):
-                tried += 1
-                efficacy = (
-                    _efficacy(data, dense, directions, distances, columns, count, sum_rhs, trial)
-                    if trial > tol.SMALLEST_DIVISOR * largest
-                    else -INF
-                )
-                if efficacy > best_efficacy + tol.TIE:
-                    divisor, best_efficacy = trial, efficacy
-        if count <= 0 or not best_efficacy > tol.EFFICACY_AT_ROOT:
-            continue
-        # Round, and write the cut in the variables again: undo the bound substitution and expand the rows' columns.
-        rhs = np.floor(sum_rhs / divisor)
-        fraction, error = sum_rhs / divisor - rhs, abs(rhs)
-        for j in range(size):
-            cut[j] = magnitude[j] = 0.0
-        for k in range(count):
-            j, direction = columns[k], np.sign(directions[k])
-            a, bound = (
-                direction * _rounded(direction * dense[j] / divisor, data.integer[j], fraction),
-                data.lo[j] if direction > 0.0 else data.hi[j],
-            )
-            if abs(directions[k]) > 1.0:
-                e = 2 * j + (direction < 0.0)
-                cut[data.partner[e]], bound = cut[data.partner[e]] - a * data.slope[e], data.const[e]
-            rhs, error = rhs + a * bound, error + abs(a * bound)
-            if j < size:
-                cut[j] += a
-                magnitude[j] += abs(a)
-            for e in range(rows.ptr[max(j - size, 0)], rows.ptr[j - size + 1] if j >= size else 0):
-                cut[rows.idx[e]] += a * rows.val[e]
-                magnitude[rows.idx[e]] += abs(a * rows.val[e])
-        if not has_capacity(buffer, size):
-            return
-        start, length, largest = buffer.ptr[buffer.finished[0]], 0, 0.0
-        for j in range(size):
-            largest = max(largest, abs(cut[j]))
-        for j in range(size):
-            if abs(cut[j]) >= tol.SMALL_MIR_COEFFICIENT * largest and cut[j] != 0.0:
-                buffer.idx[start + length], buffer.val[start + length] = j, cut[j]
-                length += 1
+    base = rounder.base[0]
+    is_bounded = _substitute_bounds(rounder, sign)
+    if not (_collect_parts(rounder) and is_bounded and base.mixed):
+        return
+    base.rhs += tol.LONG_SUM_ROUNDING * base.error
+    idle_divisor, idle_efficacy = _best_divisor(rounder, _set_anchors(rounder, True))
+    rhs = _set_anchors(rounder, False)
+    divisor, highest = _best_divisor(rounder, rhs)
+    if idle_efficacy > highest:
+        rhs = _set_anchors(rounder, True)
+        divisor, highest = idle_divisor, idle_efficacy
+    if highest == -INF:
+        return
+    first = divisor
+    for share in (0.5, 0.25, 0.125):
+        efficacy = _efficacy(rounder, rhs, share * first)
+        if efficacy > highest + tol.TIE:
+            divisor, highest = share * first, efficacy
+    for k in rounder.mixed[: min(base.mixed, _MAX_FLIPS)]:
+        term = rounder.terms[k]
+        part = rounder.parts[term.part]
+        anchor = part.anchor
+        if part.group != NONE and term.coef != anchor:
+            part.anchor = term.coef
+            efficacy = _efficacy(rounder, rhs + anchor - term.coef, divisor)
+            if efficacy > highest + tol.TIE:
+                rhs, highest = rhs + anchor - term.coef, efficacy
             else:
-                rhs += _cost_of_dropping(data, j, cut[j], magnitude[j])
-        if 0 < length <= max_length:
-            finish_cut(
-                buffer,
-                length,
-                rhs + tol.MIR_ROUNDING * error + tol.PROOF_MARGIN * largest,
-                origin,
-                -1,
-                data.lo,
-                data.hi,
-                data.point,
-                min_efficacy,
-            )
+                part.anchor = anchor
+    side = _write(rounder, rhs, divisor)
+    write_cut(rounder.cut, side, rounder.columns, origin, rounder.max_length, min_efficacy, buffer)
+
+
+@kernel
+def round_sums(rounder: Rounder, sums: Matrix, origin: int, min_efficacy: float, buffer: CutBuffer) -> None:
+    """Add MIR cuts to the buffer. Each row of ``sums`` holds weights on the rows, and gives up to one cut per sign."""
+    for s in range(len(sums.lo)):
+        for e in range(sums.ptr[s], sums.ptr[s + 1]):
+            add_row(rounder.total, rounder.columns, sums.idx[e], sums.val[e])
+        for sign in (1.0, -1.0):
+            round_sum(rounder, sign, origin, min_efficacy, buffer)
+        clear(rounder.total)

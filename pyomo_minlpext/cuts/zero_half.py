@@ -11,8 +11,9 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.cuts.buffer import ZERO_HALF, CutBuffer, Cuts
-from pyomo_minlpext.cuts.gomory_mir import mir_data
-from pyomo_minlpext.cuts.mir import round_sums
+from pyomo_minlpext.cuts.mir import Rounder, round_sums
+from pyomo_minlpext.cuts.row_sums import Columns, load_point
+from pyomo_minlpext.cuts.variable_bounds import VariableBounds
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -29,7 +30,8 @@ def separate_zero_half(
     rows = rows.take(np.flatnonzero(is_integral & (rows.row_sums(is_inside[rows.idx]) > 0)))
     if len(rows.lo) < 2:
         return None
-    data, size = mir_data(rows, 0, x, box, integer), len(x)
+    data, size = Columns.of(rows, VariableBounds.none(integer), integer), len(x)
+    load_point(data, x, *box)
     above, below = (data.hi - data.point)[size:], (data.point - data.lo)[size:]
     slack, side = np.minimum(above, below), np.where(above <= below, data.hi[size:], data.lo[size:])
     order = np.lexsort((np.diff(rows.ptr), np.round(slack, 6)))[: min(_MAX_ROWS, int((slack < 0.5).sum()))]
@@ -43,9 +45,9 @@ def separate_zero_half(
     subsets = sorted((order[subset] for subset in _odd_sums(parities)), key=len)
     weights = np.where(above <= below, 0.5, -0.5)
     sums = [Row(dict(zip(subset.tolist(), weights[subset].tolist()))) for subset in subsets if slack[subset].sum() < 1]
-    max_length = 20 + size // 10
-    buffer = CutBuffer.empty(2 * _MAX_SUMS, 2 * _MAX_SUMS * max_length + size)
-    round_sums(rows, Matrix.of(sums[:_MAX_SUMS]), data, ZERO_HALF, max_length, min_efficacy, buffer)
+    rounder = Rounder.of(data)
+    buffer = CutBuffer.empty(2 * _MAX_SUMS, 2 * _MAX_SUMS * rounder.max_length + size)
+    round_sums(rounder, Matrix.of(sums[:_MAX_SUMS]), ZERO_HALF, min_efficacy, buffer)
     return Cuts.best_of(buffer, max_cuts)
 
 

@@ -1,4 +1,4 @@
-"""Cover, flow cover, clique, implied-bound and zero-half cuts, against all the vertices of small models."""
+"""Cover, MIR, clique, implied-bound and zero-half cuts, against all the vertices of small models."""
 
 import itertools
 import random
@@ -47,7 +47,7 @@ def parities(m, rng, unit):
 
 FAMILIES = {
     "knapsack covers": knapsacks,
-    "flow covers": flows,
+    "Gomory and MIR": flows,
     "cliques": conflicts,
     "implied bounds": implications,
     "zero-half": parities,

@@ -9,13 +9,24 @@ import pytest
 from helpers import check_optimum, parts_of
 from scipy.optimize import linprog
 
-from pyomo_minlpext.cuts.buffer import GOMORY, MIR
+from pyomo_minlpext.cuts.buffer import GOMORY, MIR, PATH, Cuts
 from pyomo_minlpext.cuts.cycles import OddCycles
 from pyomo_minlpext.cuts.gomory_mir import integer_cuts
+from pyomo_minlpext.cuts.row_sums import Columns, load_point
+from pyomo_minlpext.cuts.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.engines.highs import lp_engine
+from pyomo_minlpext.presolve.implications import Implications
 from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box, Row
-from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.problem.tape import Matrix, floats, ints
+
+
+def cuts_from(rows, basis_status, x, box, integer):
+    groups = Groups.of([], integer & (box.lb == 0) & (box.ub == 1))
+    bounds = VariableBounds.of(rows, Implications(ints([]), ints([]), floats([]), floats([])), groups, integer, box)
+    columns = Columns.of(rows, bounds, integer)
+    load_point(columns, x, *box)
+    return Cuts.best_of(integer_cuts(columns, np.ones(len(rows.lo), bool), basis_status, 0, 1e-3), 100)
 
 
 def fixed_charges(rng):
@@ -36,7 +47,7 @@ def test_no_integer_point_is_cut_off():
         lp.add_rows(store)
         lp.solve(box, 10.0, math.inf, 1 << 30, False)
         x = lp.solution()[0]
-        cuts = integer_cuts(store, len(rows), lp.basis_status(), x, box, integer, 1e-3)
+        cuts = cuts_from(store, lp.basis_status(), x, box, integer)
         dense = np.array([[row.terms.get(j, 0.0) for j in range(6)] for row in rows])
         for cut in cuts.rows.rows(None) if cuts else []:
             a = np.array([cut.terms.get(j, 0.0) for j in range(6)])
@@ -46,7 +57,7 @@ def test_no_integer_point_is_cut_off():
                 highest = linprog(-a, dense, store.hi, bounds=bounds)
                 assert highest.status == 2 or -highest.fun <= cut.hi + 1e-9, seed
         origins.update(cuts.origin.tolist() if cuts else [])
-    assert origins == {GOMORY, MIR}
+    assert origins == {GOMORY, MIR, PATH}
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -84,7 +95,7 @@ def test_a_small_term_with_a_wide_range_is_not_rounded_away(small):
     made, store = 0, Matrix.of([Row({0: 1.0, 1: -small, 2: 1.0}, hi=0.5)])
     for worth in (1e-12, 1e-3, 0.6, 2.6, math.inf):
         box = Box(np.zeros(3), np.array([3, worth / small, 1]))
-        cuts = integer_cuts(store, 1, None, np.array([0.5, 0, 0]), box, np.array([True, False, True]), 1e-3)
+        cuts = cuts_from(store, None, np.array([0.5, 0, 0]), box, np.array([True, False, True]))
         for cut, n, b in itertools.product(cuts.rows.rows(None) if cuts else [], range(4), range(2)):
             made += 1
             for y in (max(n + b - 0.5, 0) / small, min(worth, 9) / small) if n + b - 0.5 <= worth else ():
@@ -102,7 +113,7 @@ def test_a_slack_is_integral_only_if_the_coefficients_are():
         store.hi[:] = sides
         lp.add_rows(store)
         lp.solve(box, 10.0, math.inf, 1 << 30, False)
-        cuts = integer_cuts(store, 3, lp.basis_status(), lp.solution()[0], box, np.ones(3, bool), 1e-3)
+        cuts = cuts_from(store, lp.basis_status(), lp.solution()[0], box, np.ones(3, bool))
         feasible = points[(points @ dense.T <= sides).all(axis=1)]
         for cut in cuts.rows.rows(None) if cuts else []:
             assert (feasible @ [cut.terms.get(j, 0.0) for j in range(3)] <= cut.hi).all(), seed
