@@ -219,7 +219,7 @@ GAUGE_SLOPE_RATIO = 1e-7
 GAUGE_PARALLEL = 1e-4
 #: A knapsack's capacity is raised by this share of its numbers, so that rounded data do not make a false cover.
 COVER_MARGIN = 1e-7
-#: The least excess of a flow cover, as a share of its numbers. A smaller one gives a cut that is nearly the row.
+#: The least rise of the demand along a path, as a share of its numbers. A smaller one may be rounding.
 SMALLEST_EXCESS = 1e-5
 
 # --- Bounds and boxes ---
