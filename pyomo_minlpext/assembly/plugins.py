@@ -65,10 +65,10 @@ from pyomo_minlpext.heuristics.trivial import try_lp_point, try_zero
 from pyomo_minlpext.heuristics.undercover import Undercover
 from pyomo_minlpext.presolve.bounds import propagate_bounds
 from pyomo_minlpext.presolve.convexify import convexify
+from pyomo_minlpext.presolve.copies import disaggregate
 from pyomo_minlpext.presolve.definitions import substitute_definitions
 from pyomo_minlpext.presolve.exclusive_rows import merge_exclusive_rows
 from pyomo_minlpext.presolve.formulation import Formulation
-from pyomo_minlpext.presolve.hull import reformulate_as_hull
 from pyomo_minlpext.presolve.linear import columns, rows
 from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
 from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
@@ -110,8 +110,8 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("signomials", rewrite_signomials, everything, rewrites),
         PresolverEntry("disjunctions", recover_disjunctions, everything),
         PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.merge_rows),
+        PresolverEntry("hull", partial(disaggregate, settings.gdp == "hull"), everything),
         PresolverEntry("convexification", partial(convexify, settings), everything),
-        PresolverEntry("hull", reformulate_as_hull, everything, settings.gdp == "hull"),
     ]
 
 

@@ -76,7 +76,9 @@ class _Convexifier:
     def run(self) -> None:
         """Convexify the rows, the objective and the bounds of the substituted variables, and add the RLT rows."""
         problem, result, bounds_of_definitions = self._problem, self._result, self._result.bounds_of_definitions
-        result.problem, result.unlifted = problem, self._given.restated(list(self._given.rows))
+        compact = result.without_copies or self._given
+        result.problem = problem
+        result.unlifted = compact.restated(list(compact.rows))
         result.unlifted.rows += [row for row in bounds_of_definitions if row.as_inequalities()]
         domains = domains_lost_with_rows(result.unlifted, bounds_of_definitions)
         result.unlifted.rows += domains

@@ -11,8 +11,10 @@ from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.presolve.bigm import BigM
+from pyomo_minlpext.presolve.copies import hull_of, replaced_by
 from pyomo_minlpext.presolve.disjunctions import build_disjunctions, is_geometric, probe_binaries
 from pyomo_minlpext.presolve.ellipsoids import find_ellipsoids
+from pyomo_minlpext.presolve.hull import HullSize
 from pyomo_minlpext.presolve.implications import Implications
 from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.on_off import OnOffStructure
@@ -133,6 +135,19 @@ class Formulation:
                     seen.update(map(id, ties))
                     rows.extend(ties)
         return found
+
+    @cached_property
+    def _prober(self) -> Prober:
+        return Prober(self.fbbt, self.lifted.box())
+
+    def hull_size(self, c: int) -> HullSize:
+        """About how much the hull of disjunction ``c`` would add to the LP. It may have fewer rows than big-M."""
+        disjunction = self.lifted.disjunctions[c]
+        switched = self._own_rows.switched_by(disjunction)
+        hull = hull_of(self.lifted, disjunction, switched, self._prober)
+        variables, rows, nonzeros = hull.size()
+        saved = [form for row in replaced_by(hull, switched) for form in row.as_inequalities()]
+        return HullSize(variables, rows - len(saved), nonzeros - sum(len(form.terms) + 1 for form in saved))
 
     def fractional(self, x: Floats) -> Ints:
         """Return those of ``integers`` whose values in ``x`` are not integral."""

@@ -1,79 +1,328 @@
-"""The hull formulation of the disjunctions that are given as indicator constraints.
+"""The hull of a disjunction, with as few copies of its variables as that takes.
 
-Each variable x of a disjunction is disaggregated as ``x = Σ xᵢ`` with ``lb·yᵢ <= xᵢ <= ub·yᵢ``, and a row ``a·x <= b``
-of disjunct i becomes ``a·xᵢ <= b·yᵢ`` (Balas, "Disjunctive programming and a hierarchy of relaxations for discrete
-optimization problems"; Grossmann and Lee for nonlinear rows).
+Each variable is the sum of a *share* for each alternative, which is zero unless that one holds, and a row ``a·x <= b``
+of alternative k becomes ``a·xₖ <= b·yₖ`` on its shares (Balas, "Disjunctive programming and a hierarchy of relaxations
+for discrete optimization problems"). Most shares need no variable. One that is fixed, or defined by an equation, is a
+form in yₖ and the other shares. One that only has bounds, or that one row bounds as it does a cost, lies between two
+such forms, and then the variable lies between their sums. Both are exact projections.
 """
 
-import math
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
-from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.disjunctions import NONE, selections_among
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.problem.problem import Bounds, Problem, Row
+from pyomo_minlpext.problem.ranges import Ranges
+
+#: The two ends of a range, by which pairs of them are indexed.
+_LOW, _HIGH = 0, 1
 
 
-def reformulate_as_hull(presolved: Presolved) -> int:
-    """Replace the presolved problem by its hull formulation, and return the number of variables that this added."""
-    size, presolved.problem = presolved.problem.size, to_hull(presolved.problem)
-    return presolved.problem.size - size
+class Case(NamedTuple):
+    """An alternative as the hull takes it: where the form ``weight`` is 1, the rows and the bounds ``box`` hold."""
+
+    weight: Form
+    rows: list[Row]
+    box: Bounds
 
 
-def to_hull(problem: Problem) -> Problem:
-    """Return the problem with a copy of the variables for each disjunct. A row with an unbounded variable stays as is.
+class HullRow(NamedTuple):
+    """The linear row ``form <= 0`` or ``form == 0``, and the alternatives' rows that it helps to state."""
 
-    A nonlinear row stays an indicator constraint, on the copies. They are zero when it is off, so its cuts are
-    perspective cuts, and no ε is needed.
-    """
-    graph, hull = problem.graph, problem.restated([])
-    by_indicator: dict[int, list[Row]] = defaultdict(list)
-    for row in problem.rows:
-        bounded = row.indicator != ALWAYS and all(
-            math.isfinite(problem.ub[j] - problem.lb[j]) for j in graph.variables(row.terms)
-        )
-        (by_indicator[row.indicator] if bounded else hull.rows).append(row)
-    for selection in selections_among(problem.disjunctions):
-        rows = {y: by_indicator.pop(literal(y, 1), []) for y in selection.binaries}
-        variables = graph.variables(
-            ref for disjunct_rows in rows.values() for row in disjunct_rows for ref in row.terms
-        )
-        sums = {j: Form({j: -1.0}) for j in variables}
-        for y in selection.alternatives():
-            weight = Form(dict.fromkeys(selection.binaries, -1.0), 1.0) if y == NONE else Form({y: 1.0})
-            copies = {j: _add_copy(hull, j, weight) for j in variables}
-            for j, copy in copies.items():
-                sums[j].add_term(copy, 1.0)
-            for row in rows.get(y, ()):
-                hull.rows += _on_copies(hull, row, copies, weight)
-        hull.rows += [Row.of(total, 0.0, 0.0, ALWAYS, "a hull") for total in sums.values()]
-    hull.rows += [row for rows_left in by_indicator.values() for row in rows_left]
-    return hull
+    form: Form
+    is_equation: bool
+    origins: list[Row]
 
 
-def _add_copy(hull: Problem, j: int, weight: Form) -> int:
-    """Add and return a disjunct's copy of x[j], with ``lb·weight <= copy <= ub·weight``.
+class HullSize(NamedTuple):
+    """The size of a hull."""
 
-    ``weight`` is 1 where the disjunct is chosen, and 0 elsewhere.
-    """
-    lo, hi = hull.lb[j], hull.ub[j]
-    copy = hull.add_variable(min(lo, 0.0), max(hi, 0.0), definition=hull.graph.product(Form({j: 1.0}), weight))
-    hull.rows.append(Row.of(Form({copy: 1.0}).add(weight, -hi), -INF, 0.0, ALWAYS, "a hull"))
-    hull.rows.append(Row.of(Form({copy: 1.0}).add(weight, -lo), 0.0, INF, ALWAYS, "a hull"))
-    return copy
+    variables: int
+    rows: int
+    nonzeros: int
 
 
-def _on_copies(hull: Problem, row: Row, copies: dict[int, int], weight: Form) -> list[Row]:
-    """Return the rows that state a disjunct's row on its copies. A linear row's sides are multiplied by ``weight``."""
-    graph, variables = hull.graph, hull.graph.variables(row.terms)
-    form = graph.substitute(Form(row.terms), {j: Form({copies[j]: 1.0}) for j in variables})
-    moved = Row.of(form, row.lo, row.hi, row.indicator, row.source)
-    if not moved.is_linear():
-        proved = row.convex_on or {}
-        moved.convex_on = {copies[j]: proved.get(j, (hull.lb[j], hull.ub[j])) for j in variables}
-        return [moved]
-    return [
-        Row.of(Form(inequality.terms).add(weight, inequality.const), -INF, 0.0, ALWAYS, row.source)
-        for inequality in moved.as_inequalities()
-    ]
+class _Copy(NamedTuple):
+    """A new variable: ``variable - offset`` where ``weight`` is 1, and zero elsewhere."""
+
+    variable: int
+    offset: float
+    weight: Form
+    lo: float
+    hi: float
+
+
+class Curved(NamedTuple):
+    """A nonlinear row of the alternative at ``position``. The caller writes it, on the copies."""
+
+    position: int
+    row: Row
+    #: Each variable of the row as a copy plus a constant, which is all that is left where the alternative is off.
+    values: dict[int, Form]
+
+    def on_copies(self, problem: Problem) -> Row:
+        """The row with the copies in place of its variables."""
+        body = problem.graph.substitute(Form(self.row.terms), self.values)
+        return Row.of(body, self.row.lo, self.row.hi, source=self.row.source)
+
+
+class Hull:
+    """The hull of alternatives of which exactly one holds. It changes the problem only in ``add_variables``."""
+
+    def __init__(self, problem: Problem, cases: list[Case]) -> None:
+        self._problem = problem
+        self.rows: list[HullRow] = []
+        self.curved: list[Curved] = []
+        #: The ids of the alternatives' rows that the hull does not imply, for want of bounds. They have to stay.
+        self.unstated: set[int] = set()
+        self._copies: list[_Copy] = []
+        variables = {id(row): problem.graph.variables(row.terms) for case in cases for row in case.rows}
+        scope = {j for own in variables.values() for j in own}
+        shares: dict[int, list[_Shares]] = defaultdict(list)
+        for position, case in enumerate(cases):
+            own = _Shares(self, problem, case, variables)
+            self.curved += [Curved(position, row, own.on_copies(variables[id(row)])) for row in own.curved]
+            for j in scope.intersection(own.box):
+                shares[j].append(own)
+        loose = {j for j in sorted(scope) if not self._link(j, shares[j], len(shares[j]) == len(cases))}
+        self.unstated.update(key for key, own in variables.items() if not loose.isdisjoint(own))
+
+    def size(self) -> HullSize:
+        """The numbers of the new variables and rows, and of the rows' terms."""
+        lengths = [len(row.form.terms) for row in self.rows] + [len(each.values) for each in self.curved]
+        return HullSize(len(self._copies), len(lengths), sum(lengths))
+
+    def add_variables(self) -> None:
+        """Append the copies to the problem, which must not have grown since the hull was built."""
+        for j, offset, weight, lo, hi in self._copies:
+            definition = self._problem.graph.product(Form({j: 1.0}, -offset), weight)
+            self._problem.add_variable(lo, hi, definition=definition)
+
+    def add_row(self, form: Form, origins: list[Row], is_equation: bool = False) -> None:
+        """Add a row, unless it says nothing."""
+        if form.terms or form.const > 0 or (is_equation and form.const):
+            self.rows.append(HullRow(form, is_equation, origins))
+
+    def add_copy(self, j: int, lo: float, hi: float, weight: Form) -> Form:
+        """Add a copy of x[j] within these bounds, and return it plus its offset.
+
+        The offset is the point of the range nearest to zero, so a function that is defined on the range is so where the
+        alternative is off too. That also saves the row for one of the bounds.
+        """
+        offset = min(max(0.0, lo), hi)
+        copy = self._problem.size + len(self._copies)
+        self._copies.append(_Copy(j, offset, weight, lo - offset, hi - offset))
+        for sign, bound in ((-1.0, lo), (1.0, hi)):
+            if bound != offset:
+                self.add_row(Form({copy: sign}).add(weight, sign * (offset - bound)), [])
+        return Form({copy: 1.0}, offset)
+
+    def _link(self, j: int, shares: list["_Shares"], is_everywhere: bool) -> bool:
+        """Put x[j] between the sums of its shares' ends. Return False if one of those is infinite.
+
+        An alternative that is not among ``shares`` has the variable's own bounds.
+        """
+        origins = [row for own in shares for row in own.absorbed.get(j, ())]
+        sums: list[Form | None] = []
+        for end, bound in enumerate((self._problem.lb[j], self._problem.ub[j])):
+            ends = [own.end(j, end) for own in shares]
+            parts = [(1.0, each) for each in ends if each is not None]
+            is_finite = len(parts) == len(ends) and (is_everywhere or abs(bound) <= tol.LARGEST_BOUND)
+            if not is_everywhere:
+                parts += [(bound, Form(const=1.0)), *((-bound, own.weight) for own in shares)]
+            sums.append(_sum([(-1.0, Form({j: 1.0})), *parts]) if is_finite else None)
+        low, high = sums
+        if low is not None and high is not None and (low.terms, low.const) == (high.terms, high.const):
+            self.add_row(low, origins, is_equation=True)
+            return True
+        for end, total in enumerate(sums):
+            if total is not None and any(own.confines(j, end) for own in shares):
+                self.add_row(total if end == _LOW else total.scaled(-1.0), origins)
+        return low is not None and high is not None
+
+
+class _Shares:
+    """Works out one alternative's share of each variable, and gives the hull the rows on those."""
+
+    def __init__(self, hull: Hull, problem: Problem, case: Case, variables: Mapping[int, list[int]]) -> None:
+        self._hull = hull
+        self._problem = problem
+        self.weight = case.weight
+        #: The alternative's bounds, for the variables of its rows and those that it confines.
+        self.box: Bounds = {}
+        for j in {j for row in case.rows for j in variables[id(row)]}.union(case.box):
+            lo, hi = case.box.get(j, (-INF, INF))
+            # No row can carry a huge bound, so nothing may rest on one that is not the variable's own.
+            lo = lo if abs(lo) <= tol.LARGEST_BOUND else -INF
+            hi = hi if abs(hi) <= tol.LARGEST_BOUND else INF
+            lo, hi = sorted((max(lo, problem.lb[j]), min(hi, problem.ub[j])))
+            self.box[j] = lo, hi
+        #: For each variable, the rows that went into the ends of its share.
+        self.absorbed: dict[int, list[Row]] = defaultdict(list)
+        #: The shares that are forms, the ends that a row gives to others, and the copies with their offsets.
+        self._exact: dict[int, Form] = {}
+        self._ends: dict[tuple[int, int], Form] = {}
+        self._copies: dict[int, Form] = {}
+        rows = [row for row in case.rows if not self._is_absorbed_in_box(row)]
+        self._ranges = Ranges(problem, self.box)
+        rows = [row for row in rows if not self._holds_on_box(row)]
+        self._counts = Counter(j for row in rows for j in variables[id(row)])
+        self.curved: list[Row] = []
+        for row in (row for row in rows if not row.is_linear()):
+            if all(map(self._is_bounded, variables[id(row)])):
+                self.curved.append(row)
+                self.on_copies(variables[id(row)])
+            else:
+                hull.unstated.add(id(row))
+        linear = _with_equations([row for row in rows if row.is_linear()])
+        self._counts.subtract(j for row, origins in linear for j in row.terms if len(origins) > 1)
+        for row, origins in sorted(linear, key=lambda pair: pair[0].lo != pair[0].hi):
+            self._state(row, origins)
+
+    def on_copies(self, variables: list[int]) -> dict[int, Form]:
+        """Return each of these variables as its copy plus a constant. It gets a copy if it has none yet."""
+        for j in variables:
+            if j not in self._copies:
+                self._copies[j] = copy = self._hull.add_copy(j, *self.box[j], self.weight)
+                self._exact[j] = Form(dict(copy.terms)).add(self.weight, copy.const)
+        return {j: self._copies[j] for j in variables}
+
+    def end(self, j: int, end: int) -> Form | None:
+        """One end of the share of x[j], or None if it is infinite."""
+        if j in self._exact or (j, end) in self._ends:
+            return self._exact.get(j) or self._ends[j, end]
+        bound = self.box[j][_LOW if is_fixed(*self.box[j]) else end]
+        return self.weight.scaled(bound) if abs(bound) <= tol.LARGEST_BOUND else None
+
+    def confines(self, j: int, end: int) -> bool:
+        """Whether one end of the share of x[j] says more than the variable's own bound."""
+        bound = (self._problem.lb, self._problem.ub)[end][j]
+        return j in self._exact or (j, end) in self._ends or self.box[j][end] != bound
+
+    def _is_absorbed_in_box(self, row: Row) -> bool:
+        """Tighten the box by a row that only bounds one variable, unless that would empty it or is huge."""
+        if not row.is_bound():
+            return False
+        ((j, coef),) = row.terms.items()
+        lo, hi = sorted((row.lo / coef, row.hi / coef))
+        if any(tol.LARGEST_BOUND < abs(bound) < INF for bound in (lo, hi)):
+            return False
+        lo, hi = max(lo, self.box[j][_LOW]), min(hi, self.box[j][_HIGH])
+        if lo <= hi:
+            self.box[j] = lo, hi
+            self.absorbed[j].append(row)
+        return lo <= hi
+
+    def _holds_on_box(self, row: Row) -> bool:
+        least, most = self._ranges.of_form(Form(row.terms))
+        return row.lo <= least and most <= row.hi and self._ranges.is_finite(row.nonlinear())
+
+    def _is_bounded(self, j: int) -> bool:
+        return self._ranges.max_abs(j) <= tol.LARGEST_BOUND
+
+    def _share(self, j: int) -> Form:
+        """The share of x[j] as a form, for which it may need a copy."""
+        if j not in self._exact and is_fixed(*self.box[j]):
+            self._exact[j] = self.weight.scaled(self.box[j][_LOW])
+        elif j not in self._exact:
+            self.on_copies([j])
+        return self._exact[j]
+
+    def _state(self, row: Row, origins: list[Row]) -> None:
+        """State a linear row: in the share of one of its variables if it can be solved for one, and else as rows."""
+        pivot = self._pivot(row)
+        if not all(self._is_bounded(j) for j in row.terms if j != pivot):
+            self._hull.unstated.update(map(id, origins))
+        elif pivot is not None:
+            self._solve_for(pivot, row)
+            self.absorbed[pivot] += origins
+        else:
+            for form in row.as_inequalities()[: 1 if row.lo == row.hi else 2]:
+                self._hull.add_row(self._on_shares(form), origins, row.lo == row.hi)
+
+    def _on_shares(self, form: Form) -> Form:
+        return _sum([(form.const, self.weight), *((coef, self._share(j)) for j, coef in form.terms.items())])
+
+    def _pivot(self, row: Row) -> int | None:
+        """The variable that an equation is to define, or that an inequality alone bounds on one side."""
+        largest = max(map(abs, row.terms.values()), default=0.0)
+        candidates = [
+            j
+            for j, coef in row.terms.items()
+            if j not in self._exact and not is_fixed(*self.box[j]) and abs(coef) * tol.LARGEST_RATIO >= largest
+        ]
+        if row.lo == row.hi:
+            return min(candidates, key=lambda j: (self._counts[j], len(self._binding_ends(j, row))), default=None)
+        if row.lo > -INF and row.hi < INF:
+            return None
+        # With the box's own bound on that side too, the share's end would be the larger of two forms.
+        alone = (j for j in candidates if self._counts[j] == 1)
+        return next((j for j in alone if _bounded_end(j, row) not in self._binding_ends(j, row)), None)
+
+    def _binding_ends(self, j: int, row: Row) -> list[int]:
+        """The ends of the box of x[j] that the row, solved for it as an equation, can pass."""
+        least, most = self._ranges.of_form(_solved(j, row))
+        lo, hi = self.box[j]
+        passes = least < lo - tol.SUM_ROUNDING * abs(lo), most > hi + tol.SUM_ROUNDING * abs(hi)
+        return [end for end in (_LOW, _HIGH) if passes[end]]
+
+    def _solve_for(self, j: int, row: Row) -> None:
+        """Make the row's value of x[j] its share, or one end of that, and keep that value within the box."""
+        value = self._on_shares(_solved(j, row))
+        if row.lo == row.hi:
+            self._exact[j] = value
+        else:
+            self._ends[j, _bounded_end(j, row)] = value
+        for end in self._binding_ends(j, row):
+            if abs(bound := self.box[j][end]) <= tol.LARGEST_BOUND:
+                sign = 1.0 if end == _HIGH else -1.0
+                self._hull.add_row(_sum([(sign, value), (-sign * bound, self.weight)]), self.absorbed[j][:])
+
+
+def is_fixed(lo: float, hi: float) -> bool:
+    """Whether a range is one value, up to rounding."""
+    return hi - lo <= tol.MANY_ROUNDINGS * abs(lo) < INF
+
+
+def _solved(j: int, row: Row) -> Form:
+    """The value of x[j] at which a linear equation or inequality is tight."""
+    side = row.hi if row.hi < INF else row.lo
+    return Form({i: -coef / row.terms[j] for i, coef in row.terms.items() if i != j}, side / row.terms[j])
+
+
+def _bounded_end(j: int, row: Row) -> int:
+    """The end at which an inequality bounds x[j]."""
+    return _HIGH if (row.terms[j] > 0) == (row.hi < INF) else _LOW
+
+
+def _with_equations(rows: list[Row]) -> list[tuple[Row, list[Row]]]:
+    """Each linear row with those that it stands for: itself, or two inequalities that are an equation's halves."""
+    found: list[tuple[Row, list[Row]]] = []
+    positions: dict[tuple[float, frozenset[tuple[int, float]]], int] = {}
+    for row in rows:
+        if len(forms := row.as_inequalities()) == 1:
+            (form,) = forms
+            opposite = positions.pop((-form.const, frozenset(form.scaled(-1.0).terms.items())), None)
+            if opposite is not None:
+                found[opposite] = Row.of(form, 0.0, 0.0), [found[opposite][0], row]
+                continue
+            positions[form.const, frozenset(form.terms.items())] = len(found)
+        found.append((row, [row]))
+    return found
+
+
+def _sum(parts: Iterable[tuple[float, Form]]) -> Form:
+    """A weighted sum of forms. A term that cancels down to its rounding error is zero."""
+    total = Form()
+    sizes: dict[int, float] = defaultdict(float)
+    size_of_const = 0.0
+    for weight, form in parts:
+        total.add(form, weight)
+        size_of_const += abs(weight * form.const)
+        for j, coef in form.terms.items():
+            sizes[j] += abs(weight * coef)
+    terms = {j: coef for j, coef in total.terms.items() if abs(coef) > tol.SUM_ROUNDING * sizes[j]}
+    return Form(terms, total.const if abs(total.const) > tol.SUM_ROUNDING * size_of_const else 0.0)

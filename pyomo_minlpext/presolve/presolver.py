@@ -52,6 +52,8 @@ class Presolved:
     rules: dict[int, set[str]] = field(default_factory=dict)
     #: The auxiliary variable for each product of binaries. Its rows make it integral wherever its factors are.
     conjunctions: dict[tuple[int, ...], int] = field(default_factory=dict)
+    #: The problem before some disjunctions got copies, if any did. Local solvers do better without those.
+    without_copies: Problem | None = None
 
     def renew_prober(self) -> None:
         """Have the prober work on the problem as it is now."""

@@ -1,13 +1,22 @@
 """Each alternative's own rows: what the rows that a disjunction switches say where that alternative holds."""
 
 from collections import defaultdict
-from dataclasses import replace
+from typing import NamedTuple
 
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
+
+
+class Switched(NamedTuple):
+    """A problem's row, and what it says under each alternative, without an indicator or the disjunction's binaries.
+
+    An alternative is left out if the variables' bounds imply that, as they do a big-M row that is switched off.
+    """
+
+    origin: Row
+    rows: dict[int, Row]
 
 
 class OwnRows:
@@ -28,29 +37,35 @@ class OwnRows:
             elif 0 < len(binaries) < len(row.terms):
                 self._rows_of[binaries[0]].append((row, binaries))
 
-    def of(self, disjunction: Disjunction) -> dict[int, list[Row]]:
-        """Return the rows that hold under each alternative, in the order of ``disjunction.alternatives()``.
-
-        They have no indicator, and the disjunction's binaries are no longer among their terms. A row is left out
-        where the variables' bounds imply it, as they do a big-M row that is switched off.
-        """
+    def switched_by(self, disjunction: Disjunction) -> list[Switched]:
+        """Return the rows that a disjunction switches. One with a binary inside a nonlinear term is not among them."""
         members = set(disjunction.binaries)
-        found: dict[int, list[Row]] = {k: [] for k in disjunction.alternatives()}
         ranges = Ranges(self._problem)
+        found = []
         for y in disjunction.binaries:
             for row, binaries in self._rows_of.get(y, ()):
                 if row.indicator == ALWAYS and not members.issuperset(binaries):
                     continue
+                nonlinear = row.nonlinear()
+                if nonlinear and not members.isdisjoint(self._problem.graph.variables(nonlinear)):
+                    continue
                 terms = {ref: coef for ref, coef in row.terms.items() if ref not in members}
                 least, most = ranges.of_form(Form(terms))
-                if not row.is_linear() and not ranges.is_finite(row.nonlinear()):
-                    least, most = -INF, INF
+                has_domain = bool(nonlinear) and not ranges.is_finite(nonlinear)
+                rows = {}
                 for k in _enforcing(row, disjunction):
                     shift = row.terms.get(k, 0.0) if k != NONE else 0.0
-                    if least < row.lo - shift or most > row.hi - shift:
-                        found[k].append(
-                            replace(row, terms=terms, lo=row.lo - shift, hi=row.hi - shift, indicator=ALWAYS)
-                        )
+                    if has_domain or least < row.lo - shift or most > row.hi - shift:
+                        rows[k] = Row(terms, row.lo - shift, row.hi - shift, ALWAYS, row.source, row.convex_on)
+                found.append(Switched(row, rows))
+        return found
+
+    def of(self, disjunction: Disjunction) -> dict[int, list[Row]]:
+        """Return the rows that hold under each alternative, in the order of ``disjunction.alternatives()``."""
+        found: dict[int, list[Row]] = {k: [] for k in disjunction.alternatives()}
+        for each in self.switched_by(disjunction):
+            for k, row in each.rows.items():
+                found[k].append(row)
         return found
 
 

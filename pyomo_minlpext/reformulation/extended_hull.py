@@ -5,14 +5,13 @@ The P-split is from Kronqvist, Misener and Tsay, "Between steps: intermediate re
 formulations".
 """
 
-from collections import defaultdict
 from dataclasses import replace
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.presolve.hull import Case, Curved, Hull
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import Problem
+from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.reformulation.builder import Builder
 from pyomo_minlpext.reformulation.choices import Choice, SwitchedRow, is_defined
@@ -29,57 +28,42 @@ def rows_for_hull(problem: Problem, choice: Choice, with_cones: bool) -> list[Sw
         row
         for row in choice.rows
         if row.body.terms
-        and all(ranges.max_abs(j) < INF for j in problem.graph.variables(row.body.terms))
+        and all(ranges.max_abs(j) <= tol.LARGEST_BOUND for j in problem.graph.variables(row.body.terms))
         and (row.body.is_linear() or (with_cones and as_cone(ranges, row.body) is not None))
     ]
 
 
 def add_hull(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None:
-    """State some rows of a choice on copies of their variables, one for each alternative."""
-    problem, whole = builder.problem, Ranges(builder.problem)
-    variables = problem.graph.variables(ref for row in rows for ref in row.body.terms)
-    sums = {j: Form({j: -1.0}) for j in variables}
-    rows_of = defaultdict(list)
-    for row in rows:
-        for k in row.sides:
-            rows_of[k].append(row)
-    for k in choice.alternatives:
-        weight, ranges = choice.weight(k), choice.ranges(problem, k)
-        copies = {j: _copy(builder, choice, j, *ranges.of(j), weight) for j in variables}
-        for j, copy in copies.items():
-            sums[j].add(copy)
-        for row in rows_of[k]:
-            # The copies are confined to the alternative's box, so a row that holds on all of it is not needed.
-            if ranges.of_form(row.body)[1] <= row.sides[k]:
-                continue
-            form = Form(row.body.terms, -row.sides[k])
-            if row.body.is_linear():
-                builder.add(problem.graph.substitute(row.body, copies).add(weight, form.const), row.origins)
-            elif (
-                (cone := as_cone(whole, form))
-                and (moved := cone.perspective(weight, copies)).left.terms
-                and moved.right.terms
-            ):
-                add_cone(builder, moved, row.origins)
-            else:
-                sides = dict.fromkeys(choice.alternatives, whole.of_form(row.body)[1]) | {k: row.sides[k]}
-                builder.add(row.body.minus(builder.mixture(choice, sides)), row.origins)
-    for total in sums.values():
-        builder.add_for(total, [choice.source], is_equation=True)
-
-
-def _copy(builder: Builder, choice: Choice, j: int, lo: float, hi: float, weight: Form) -> Form:
-    """Return the form that equals x[j] where ``weight`` is 1, within these bounds, and zero where it is 0."""
+    """State some rows of a choice by their hull."""
     problem = builder.problem
-    lo, hi = sorted((max(lo, problem.lb[j]), min(hi, problem.ub[j])))
-    if lo == hi:
-        return weight.scaled(lo)
-    definition = problem.graph.product(Form({j: 1.0}), weight)
-    copy = Form({problem.add_variable(min(lo, 0.0), max(hi, 0.0), definition=definition): 1.0})
-    for bound, sign in ((lo, -1.0), (hi, 1.0)):
-        if bound:
-            builder.add_for(copy.minus(weight.scaled(bound)).scaled(sign), [choice.source])
-    return copy
+    cases = {k: Case(choice.weight(k), [], choice.boxes.get(k, {})) for k in choice.alternatives}
+    #: The switched row behind each of the alternatives' rows, by the latter's id.
+    switched: dict[int, SwitchedRow] = {}
+    for row in rows:
+        for k, side in row.sides.items():
+            cases[k].rows.append(Row(row.body.terms, hi=side))
+            switched[id(cases[k].rows[-1])] = row
+    hull = Hull(problem, list(cases.values()))
+    assert not hull.unstated, "the rows were chosen for their bounded variables"
+    hull.add_variables()
+    for form, is_equation, origins in hull.rows:
+        sources = {id(row.source): row.source for own in origins for row in switched[id(own)].origins}
+        builder.add_for(form, list(sources.values()) or [choice.source], is_equation)
+    for curved in hull.curved:
+        _add_curved(builder, choice, curved, switched[id(curved.row)])
+
+
+def _add_curved(builder: Builder, choice: Choice, curved: Curved, row: SwitchedRow) -> None:
+    """Add the perspective of a nonlinear row as a cone, or else its big-M form."""
+    k, whole = choice.alternatives[curved.position], Ranges(builder.problem)
+    weight = choice.weight(k)
+    shares = {j: Form(dict(value.terms)).add(weight, value.const) for j, value in curved.values.items()}
+    cone = as_cone(whole, Form(row.body.terms, -row.sides[k]))
+    if cone and (moved := cone.perspective(weight, shares)).left.terms and moved.right.terms:
+        add_cone(builder, moved, row.origins)
+    else:
+        sides = dict.fromkeys(choice.alternatives, whole.of_form(row.body)[1]) | {k: row.sides[k]}
+        builder.add(row.body.minus(builder.mixture(choice, sides)), row.origins)
 
 
 def rows_for_split(problem: Problem, choice: Choice) -> list[SwitchedRow]:

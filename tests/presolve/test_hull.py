@@ -1,17 +1,32 @@
-"""The hull formulation has the same integral points as the disjunction."""
+"""The hull formulation has the same integral points as the disjunction, and its relaxation is their convex hull."""
 
 import itertools
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
+from helpers import parts_of
+from pyomo import gdp
+from scipy.optimize import linprog
 
-from pyomo_minlpext.presolve.hull import to_hull
+from pyomo_minlpext.presolve.copies import disaggregate
+from pyomo_minlpext.presolve.hull import Case, Hull
+from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.disjunctions import Disjunction
 from pyomo_minlpext.problem.feasibility import FeasibilityChecker
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.points import PointExtension
-from pyomo_minlpext.problem.problem import Problem, Row, literal
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.propagation.fbbt import Fbbt
+from pyomo_minlpext.propagation.probing import Prober
+from pyomo_minlpext.reading.model import read
+
+
+def to_hull(problem, takes_all=True):
+    presolved = Presolved(problem, problem, Prober(Fbbt(problem, 1e-9), problem.box()), problem.box())
+    disaggregate(takes_all, presolved)
+    return presolved.problem
 
 
 @pytest.mark.parametrize("constant", [0.0, 2.5, -4.0])
@@ -36,3 +51,78 @@ def test_a_point_is_in_the_hull_if_and_only_if_it_meets_its_disjunct(constant, e
         assert bool(checker.violated(extend(np.array([x, y, chosen == 0, chosen == 1])))) != holds, (x, y, chosen)
         verdicts.add((chosen, holds))
     assert len(verdicts) >= 4
+
+
+def least(cost, rows, bounds):
+    """The minimum of a cost over linear rows, by SciPy. It is infinite if there is no point."""
+    forms = [form for row in rows for form in row.as_inequalities()] + [Form()]
+    matrix = [[form.terms.get(j, 0.0) for j in range(len(bounds))] for form in forms]
+    cost = np.append(cost, np.zeros(len(bounds) - len(cost)))
+    found = linprog(cost, matrix, [-form.const for form in forms], bounds=bounds)
+    return found.fun if found.status == 0 else {2: math.inf, 3: -math.inf}[found.status]
+
+
+def random_rows(rng, bounds):
+    """Bounds, inequalities, equations and halves of equations, which all hold at one point."""
+    point, rows = [rng.integers(max(lo, -9), min(hi, 9) + 1) for lo, hi in bounds], []
+    for _ in range(rng.integers(4)):
+        chosen = rng.choice(len(bounds), rng.integers(1, 4), replace=False).tolist()
+        terms = {j: float(rng.choice([-2, -1, 0.3, 1, 3])) for j in chosen}
+        level = sum(coef * point[j] for j, coef in terms.items())
+        sides = [(level, level)], [(-math.inf, level + 1)], [(level - 1, math.inf)], [(level - 1, level + 2)]
+        halves = [(level, math.inf), (-math.inf, level)]
+        rows += [Row(terms, lo, hi) for lo, hi in [*sides, halves][rng.integers(5)]]
+    return rows
+
+
+@pytest.mark.parametrize("is_bounded", [True, False])
+def test_the_hull_of_random_polytopes_has_the_least_cost_of_the_best_of_them(is_bounded):
+    """With unbounded variables the rows that the hull does not state stay, and only integral points are compared."""
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        ranges = [(0.0, 6.0), (-4.0, 5.0), (2.0, 9.0), (-7.0, -1.0)] + [(0.0, math.inf)] * (not is_bounded)
+        bounds = [ranges[k] for k in rng.integers(len(ranges), size=4)]
+        problem = Problem()
+        for lo, hi in [*bounds, (0.0, 1.0), (0.0, 1.0)]:
+            problem.add_variable(lo, hi)
+        disjunction = Disjunction((4, 5))
+        cases = [Case(disjunction.weight(k), random_rows(rng, bounds), {}) for k in disjunction.alternatives()]
+        hull = Hull(problem, cases)
+        hull.add_variables()
+        rows = [Row.of(form, 0.0 if is_equation else -math.inf, 0.0) for form, is_equation, _ in hull.rows]
+        rows.append(Row({4: 1.0, 5: 1.0}, hi=1.0))
+        box = list(zip(problem.lb, problem.ub))
+        for cost in rng.normal(size=(2, 4)):
+            expected = [least(cost, case.rows, bounds) for case in cases]
+            if is_bounded:
+                assert not hull.unstated
+                assert least(cost, rows, box) == pytest.approx(min(expected), abs=1e-7), seed
+            k = rng.integers(3)
+            kept = [row for row in cases[k].rows if id(row) in hull.unstated]
+            chosen = [Row({y: 1.0}, float(y == 4 + k), float(y == 4 + k)) for y in (4, 5)]
+            assert least(cost, rows + kept + chosen, box) == pytest.approx(expected[k], abs=1e-7), seed
+
+
+def tiers(count):
+    """Purchases that are idle, or in one of two tiers: one with a price, and one with a least cost."""
+    m = pyo.ConcreteModel()
+    m.buy, m.pay = pyo.Var(range(count), bounds=(0, 100)), pyo.Var(range(count), bounds=(0, 900))
+    m.terms = gdp.Disjunction(
+        range(count),
+        rule=lambda m, i: [
+            [m.buy[i] == 0, m.pay[i] == 0],
+            [m.buy[i] >= 10, m.buy[i] <= 30, m.pay[i] == 50 + 8 * m.buy[i]],
+            [m.buy[i] >= 30, m.pay[i] >= 90 + 6 * m.buy[i]],
+        ],
+    )
+    return m
+
+
+def test_only_the_marked_disjunctions_get_copies_and_only_of_what_no_row_fixes_defines_or_charges():
+    problem = read(tiers(3)).problem
+    assert to_hull(problem, takes_all=False) is problem
+    problem.disaggregated = frozenset(problem.disjunctions[1].binaries)
+    hull = to_hull(problem, takes_all=False)
+    assert hull.size == problem.size + 2
+    assert {row.indicator >> 1 for row in hull.rows if row.indicator != ALWAYS}.isdisjoint(problem.disaggregated)
+    assert parts_of(tiers(3))[1].formulation.hull_size(1).variables == 2

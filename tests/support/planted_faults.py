@@ -431,9 +431,16 @@ FAULTS = [
     Fault(
         "hull-constant",
         "presolve/hull.py",
-        "Row.of(form, row.lo",
-        "Row(form.terms, row.lo",
+        "Row.of(body, self.row.lo",
+        "Row(body.terms, self.row.lo",
         "presolve/test_hull.py::test_a_point_is_in_the_hull_if_and_only_if_it_meets_its_disjunct",
+    ),
+    Fault(
+        "a cost is summed although its own bound binds",
+        "presolve/hull.py",
+        "if _bounded_end(j, row) not in self._binding_ends(j, row)",
+        "if True",
+        "presolve/test_hull.py::test_the_hull_of_random_polytopes_has_the_least_cost_of_the_best_of_them",
     ),
     Fault(
         "big-m-tightening",
