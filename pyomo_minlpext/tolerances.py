@@ -411,6 +411,11 @@ INTERIOR_ACTIVE = 1e-7
 
 #: The least steepest-edge weight. Rounding in its updates could make one zero or negative.
 SIMPLEX_SMALLEST_WEIGHT = 1e-4
+#: In a small LP, whose rows have ranges of about one: the violation that is allowed, the least pivot, and how far a
+#: multiplier may pass zero so that a larger pivot can be taken.
+SMALL_LP_FEASIBILITY = 1e-9
+SMALL_LP_PIVOT = 1e-7
+SMALL_LP_TIE = 1e-12
 #: No smaller entry is pivoted on.
 SIMPLEX_PIVOT = 1e-9
 #: A smaller entry of the inverse becomes zero, which keeps it sparse.

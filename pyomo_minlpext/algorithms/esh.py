@@ -10,7 +10,7 @@ from pyomo_minlpext.algorithms.master import Master
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines
+from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, Milp
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.problem.tape import Matrix
 
@@ -38,12 +38,7 @@ class EshLoop:
         parts.relaxation.lp.pool.keep_all()
         best, use_cutoff = None, True
         while not control.incumbent.is_gap_closed():
-            milp = self._master.build(parts.relaxation.lp.pool.rows(idle=True), use_cutoff)
-            if self._single_tree:
-                milp.lazy = self._lazy_rows
-            else:
-                milp.should_stop = self._should_stop
-            result = self._master.solve(milp)
+            result = self._master.solve(self._build(use_cutoff))
             if control.incumbent.is_gap_closed():
                 break
             control.budget.remaining()
@@ -60,6 +55,19 @@ class EshLoop:
             if result.status == EngineStatus.LIMIT:
                 self._nodes += self._nodes // 2
             control.report("master")
+
+    def try_master(self, nodes: int) -> None:
+        """Solve one master for at most so many nodes. The incumbent gets its points and its bound."""
+        self._parts.relaxation.lp.move_to([0])
+        self._master.solve(self._build(use_cutoff=True), nodes)
+
+    def _build(self, use_cutoff: bool) -> Milp:
+        milp = self._master.build(self._parts.relaxation.lp.pool.rows(idle=True), use_cutoff)
+        if self._single_tree:
+            milp.lazy = self._lazy_rows
+        else:
+            milp.should_stop = self._should_stop
+        return milp
 
     def _should_stop(self, improving: list[Floats], nodes: int) -> bool:
         """Whether to stop a master early: it has had its nodes, and a cut will remove its best point.

@@ -70,7 +70,7 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
         gap = min(incumbent.cutoff - first.bound, abs(first.bound) + tol.SMALL_SCALE)
         relaxation.lp.age_cuts(solution, limit=0, min_count=1)
         if not solution.bound - first.bound > _TOTAL_GAIN * gap:
-            relaxation.lp.discard(tuple(origins), older)
+            relaxation.lp.discard(relaxation.lp.pool.of_origins(tuple(origins), older))
             return False
     return bool(origins)
 

@@ -11,6 +11,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.algorithms.decomposition import Decomposition
 from pyomo_minlpext.algorithms.esh import EshLoop
 from pyomo_minlpext.algorithms.master import obstacle_to_masters
+from pyomo_minlpext.algorithms.master_trial import MasterTrials
 from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.algorithms.restart import Restart
 from pyomo_minlpext.algorithms.root import add_first_tangents, add_symmetry_breaking, process_root
@@ -36,7 +37,6 @@ from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
-from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.subsolvers import Subsolvers, open_subsolvers
 from pyomo_minlpext.heuristics.jump import FeasibilityJump
 from pyomo_minlpext.heuristics.sub_minlp import SubproblemLimits, SubproblemResult
@@ -49,9 +49,6 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.search.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.nodes import NodeBounder
-
-#: Under ``auto``, the LPs that the tree gets before a master takes over, on a model that one master would solve.
-_TRIAL_LPS = 200
 
 #: A method from a higher layer that works on the finished root, and may go on to bound the nodes.
 RootStep = Callable[[Problem, Parts, Subsolvers], NodeBounder | None]
@@ -272,15 +269,14 @@ def _search(
     """Process the root, and close the gap by the tree or by master problems. The tree finishes what they leave."""
     settings, _, engines, local, _ = subsolvers
     formulation, incumbent, note = parts.formulation, parts.control.incumbent, parts.control.observer.note
-    tree_lps = _lps_before_masters(formulation, settings, engines)
-    if tree_lps < math.inf and (obstacle := obstacle_to_masters(formulation, incumbent.allowed_gap(0.0))):
-        if tree_lps == 0:
-            note(f"Master problems cannot be trusted, since {obstacle}; lp_bb is used instead")
-        tree_lps = math.inf
-    outcome.algorithm = "nlp_bb" if settings.algorithm == "nlp_bb" else "lp_bb" if tree_lps else "esh"
+    uses_masters = settings.algorithm == "esh" or (settings.algorithm == "auto" and settings.textbook)
+    if uses_masters and (obstacle := obstacle_to_masters(formulation, incumbent.allowed_gap(0.0))):
+        note(f"Master problems cannot be trusted, since {obstacle}; lp_bb is used instead")
+        uses_masters = False
+    outcome.algorithm = "nlp_bb" if settings.algorithm == "nlp_bb" else "esh" if uses_masters else "lp_bb"
     note(f"Algorithm: {outcome.algorithm}, with {settings.mip_solver} and {local.name}")
     nlp = build_fixed_nlp(parts, subsolvers)
-    if settings.textbook and not tree_lps:
+    if settings.textbook and uses_masters:
         run_textbook(parts, subsolvers)
         tree = build_tree(parts, nlp, subsolvers, incumbent.bound)
     else:
@@ -298,33 +294,17 @@ def _search(
         tree = build_tree(parts, nlp, subsolvers, root_bound, bounder or decomposition, heuristics=heuristics)
         if tools.experience is not None:
             tools.experience.continue_in(tree.solver.pseudocosts)
-        if tree_lps == math.inf:
+        if not uses_masters:
             root_work = parts.control.budget.work - first_work
             if MILP_CUTS in settings.idle_steps and ends_without_milp_cuts(parts, tree, root_work):
                 return
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
-            search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work, reduces)
-            return
-        if tree_lps and tree.search(tree_lps):
+            masters = MasterTrials(parts, nlp, subsolvers, outcome)
+            search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work, masters)
             return
         if not incumbent.is_gap_closed() and incumbent.bound > -math.inf:
-            if tree_lps:
-                note("What is left is a MILP; esh takes over, with the cuts and the incumbent")
-            outcome.algorithm = "esh"
             EshLoop(parts, nlp, settings, engines).run()
     if not incumbent.is_gap_closed():
         note("The master problems get no further; lp_bb takes over")
         ParallelTreeSearch(tree, parts, subsolvers).run()
-
-
-def _lps_before_masters(formulation: Formulation, settings: Settings, engines: LinearEngines) -> float:
-    """How many LPs the tree gets before master problems take over."""
-    if settings.algorithm != "auto":
-        return 0 if settings.algorithm == "esh" else math.inf
-    if settings.textbook:
-        return 0
-    # One master settles a linear model, or any model if it takes lazy rows. Else the tree is faster,
-    # as it is on products of binaries, whose structure a master would not see.
-    one_master = (not formulation.nonlinear or engines.takes_lazy_rows) and not formulation.conjunctions
-    return _TRIAL_LPS if one_master else math.inf

@@ -1,4 +1,7 @@
-"""The tree search in stages of doubling length. Between two, the root is tightened again or the solve restarts."""
+"""The tree search in stages of doubling length.
+
+Between two, the root is tightened again, the solve restarts, or a master gets a trial.
+"""
 
 import math
 from contextlib import closing
@@ -7,6 +10,7 @@ from itertools import count
 from time import perf_counter
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.master_trial import MasterTrials
 from pyomo_minlpext.algorithms.restart import restart_if_it_pays
 from pyomo_minlpext.algorithms.root import add_milp_cuts, obbt_variables, root_obbt
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
@@ -50,9 +54,10 @@ def ends_without_milp_cuts(parts: Parts, tree: Tree, root_work: float) -> bool:
 
 
 def search_in_stages(
-    problem: Problem, parts: Parts, subsolvers: Subsolvers, tree: Tree, root_work: float, may_restart: bool
+    problem: Problem, parts: Parts, subsolvers: Subsolvers, tree: Tree, root_work: float, masters: MasterTrials
 ) -> None:
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
+    may_restart = subsolvers.settings.reduces_model and not subsolvers.settings.is_subproblem
     incumbent, obbt = parts.control.incumbent, _RepeatedObbt(parts, subsolvers)
     coordinator, threads = ParallelTreeSearch(tree, parts, subsolvers), ThreadedSearch(tree, parts, subsolvers)
 
@@ -74,6 +79,12 @@ def search_in_stages(
             if has_tightened and stage < _EARLY_STAGES:
                 # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
                 threads.close()
+                tree.start_again()
+            if masters.is_won(tree):
+                threads.close()
+                masters.take_over()
+                if incumbent.is_gap_closed():
+                    return
                 tree.start_again()
             if are_processes_due():
                 break

@@ -16,6 +16,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.envelopes import initial_envelopes
+from pyomo_minlpext.cuts.hulls import HullSeparator
 from pyomo_minlpext.cuts.separator import Separators
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
@@ -58,11 +59,12 @@ def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Contr
     """The LP relaxation of a formulation, with its separators and propagators."""
     settings, box, lifted = subsolvers.settings, formulation.lifted.box(), formulation.lifted
     convex = ConvexSeparator(formulation, box, settings, subsolvers.local)
+    hulls = HullSeparator(formulation, convex, box, control.budget)
     lp = Lp(subsolvers.engines.lp, formulation.cost, lifted.objective.const, formulation.linear, box, control)
     if cuts := initial_envelopes(formulation.atoms, box):
         lp.add(cuts)
     separators = Separators(
-        plugins.separators(formulation, box, convex, lp, settings.seed), box, control.budget.statistics
+        plugins.separators(formulation, box, convex, hulls, lp, settings.seed), box, control.budget.statistics
     )
     conflicts = ConflictAnalysis(formulation, box, settings, control)
     lagrangian_bounds, implied_rows = (
@@ -74,7 +76,7 @@ def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Contr
     )
     relaxation = LpRelaxation(lp, box, separators, conflicts, control)
     return Parts(
-        formulation, control, domain, relaxation, separators, convex, conflicts, lagrangian_bounds, implied_rows
+        formulation, control, domain, relaxation, separators, convex, hulls, conflicts, lagrangian_bounds, implied_rows
     )
 
 
@@ -132,7 +134,7 @@ def build_tree(
     rules = BranchingRules(plugins.branching_rules(parts, pseudocosts), control.budget.statistics)
     heuristics = heuristics or build_heuristics(parts, nlp, subsolvers, seed=seed)
     solver = NodeSolver(formulation, domain, relaxation, solve_relaxation, nlp, heuristics, rules, pseudocosts, control)
-    plugged = parts.separators, parts.convex, parts.conflicts, parts.lagrangian_bounds, parts.implied_rows
+    plugged = parts.separators, parts.convex, parts.hulls, parts.conflicts, parts.lagrangian_bounds, parts.implied_rows
     compiled = None if subsolvers.settings.algorithm == "nlp_bb" else CompiledSearch(solver, *plugged)
     return Tree(formulation, domain, relaxation.lp, solver, heuristics, control, root_bound, bounder, compiled)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.cuts.convex import ConvexSeparator
+from pyomo_minlpext.cuts.hulls import HullSeparator
 from pyomo_minlpext.cuts.separator import Separators
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.propagation.implied_rows import ImpliedRows
@@ -25,6 +26,7 @@ class Parts(NamedTuple):
     relaxation: LpRelaxation
     separators: Separators
     convex: ConvexSeparator
+    hulls: HullSeparator
     conflicts: ConflictAnalysis
     lagrangian_bounds: LagrangianBounds
     implied_rows: ImpliedRows

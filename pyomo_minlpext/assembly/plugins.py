@@ -31,6 +31,7 @@ from pyomo_minlpext.cuts.cycles import OddCycles
 from pyomo_minlpext.cuts.eigenvectors import EigenvectorCuts
 from pyomo_minlpext.cuts.envelopes import ENVELOPE_FACTOR, EnvelopeSeparator
 from pyomo_minlpext.cuts.gomory_mir import GomoryMirSeparator
+from pyomo_minlpext.cuts.hulls import HullSeparator
 from pyomo_minlpext.cuts.implied_bounds import separate_implied_bounds
 from pyomo_minlpext.cuts.separator import Separator, SeparatorEntry, SeparatorTiming
 from pyomo_minlpext.cuts.zero_half import separate_zero_half
@@ -142,7 +143,9 @@ def propagators(
     ]
 
 
-def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: Lp, seed: int) -> list[SeparatorEntry]:
+def separators(
+    formulation: Formulation, box: Box, convex: ConvexSeparator, hulls: HullSeparator, lp: Lp, seed: int
+) -> list[SeparatorEntry]:
     """The separators. ``box`` is the global one."""
     when, cycles = SeparatorTiming, OddCycles(formulation, box, seed)
     envelopes, eigenvectors = EnvelopeSeparator(formulation.atoms), EigenvectorCuts(formulation.lifted, box)
@@ -164,6 +167,9 @@ def separators(formulation: Formulation, box: Box, convex: ConvexSeparator, lp: 
             is_compiled=True,
         ),
         SeparatorEntry("tangents and hulls", convex, when.EVERY_ROUND, is_compiled=True),
+        SeparatorEntry(
+            "hull cuts", hulls, when.EVERY_ROUND, len(formulation.lifted.disjunctions) > 0, is_compiled=True
+        ),
         SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.has_cycle, backs_off=True),
         SeparatorEntry("eigenvectors", eigenvectors, when.END_OF_ROOT_AT_ANY_POINT, bool(eigenvectors.sets)),
         SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT),

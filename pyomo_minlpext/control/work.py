@@ -21,6 +21,12 @@ def of_compiled_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
     return (15 + pivots) * (30 + columns + rows + entries / 10) / 60
 
 
+@inner
+def of_small_lps(operations: float) -> float:
+    """The small LPs of hull cuts, with their tangents."""
+    return operations / 400
+
+
 def of_milp(columns: int, rows: int, entries: int, nodes: int) -> float:
     """One solve of a MILP. Its root costs as much as many nodes, the more the larger it is."""
     return (10 + min(columns / 5, 300) + nodes) * of_lp(columns, rows, entries, 20)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, inner, kernel, subroutine
+from pyomo_minlpext.compiled import Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.cuts.buffer import ENVELOPE, CutBuffer, Cuts, finish_cut, has_capacity
 from pyomo_minlpext.cuts.composite_envelopes import composite_line
 from pyomo_minlpext.cuts.separator import ALL_CUTS
@@ -118,14 +118,16 @@ def _envelope_line(op: int, p: float, sign: float, lo: float, hi: float, at: flo
 
 
 @kernel
-def separate_atoms(atoms: Atoms, x: Floats, lb: Floats, ub: Floats, min_efficacy: float, buffer: CutBuffer) -> None:
-    """Add to the buffer the facets of the atoms' envelopes over [lb, ub] that cut ``x`` off by over ``min_efficacy``.
+def separate_atoms(
+    atoms: Atoms, chosen: Ints, x: Floats, lb: Floats, ub: Floats, min_efficacy: float, buffer: CutBuffer
+) -> None:
+    """Add to the buffer the facets of some atoms' envelopes over [lb, ub] that cut ``x`` off by over ``min_efficacy``.
 
     An atom with an indicator is skipped unless the bounds fix that indicator to true. If ``min_efficacy`` is -inf,
     facets are added whether violated or not, and a function gets them at both bounds of its argument as well as at
     ``x``.
     """
-    for k in range(len(atoms.op)):
+    for k in chosen:
         indicator, w, i, j = atoms.indicator[k], atoms.result[k], atoms.left[k], atoms.right[k]
         if indicator >= 0 and not lb[indicator >> 1] == ub[indicator >> 1] == indicator & 1:
             continue
@@ -179,11 +181,13 @@ class EnvelopeSeparator:
     """The separator of the atoms' envelopes. Its cuts are local."""
 
     def __init__(self, atoms: Atoms) -> None:
-        self._atoms, self._buffer = atoms, envelope_buffer(atoms)
+        self._atoms = atoms
+        self._all = np.arange(len(atoms.op))
+        self._buffer = envelope_buffer(atoms)
 
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
         """Return the facets over ``box`` that separate ``x``: at most ``max_cuts``, chosen by efficacy."""
-        separate_atoms(self._atoms, x, *box, min_efficacy, self._buffer)
+        separate_atoms(self._atoms, self._all, x, *box, min_efficacy, self._buffer)
         return Cuts.best_of(self._buffer, max_cuts)
 
 

@@ -47,6 +47,11 @@ class CutPool:
         return self._labels["origin"]
 
     @property
+    def source(self) -> Ints:
+        """For each row of the store, the convex row, disjunction or atom that it was made for, or -1."""
+        return self._labels["source"]
+
+    @property
     def serial(self) -> Ints:
         """For each stored cut, what ``added`` returned before it was first stored. It may have been deleted since."""
         return self._labels["serial"]
@@ -91,13 +96,16 @@ class CutPool:
         """The number of cuts that have been added so far."""
         return int(self._counts["added"][0])
 
-    def remove_origins(self, origins: tuple[int, ...], since: int = 0) -> Ints:
-        """Remove for good the cuts of these origins that are newer than ``since``. Return their positions in the LP."""
-        retired, newer = np.zeros(len(self.origin), bool), self.newest(since)
-        retired[newer] = np.isin(self.origin[newer], origins)
-        positions = np.flatnonzero(retired[self.lp_rows])
+    def of_origins(self, origins: tuple[int, ...], since: int = 0) -> Ints:
+        """The indices in the store of the cuts of these origins, among those that ``newest`` gives."""
+        newer = self.newest(since)
+        return newer[np.isin(self.origin[newer], origins) & (self.serial[newer] >= since)]
+
+    def retire(self, cuts: Ints) -> Ints:
+        """Remove for good the cuts with these indices in the store. Return their positions in the LP."""
+        positions = np.flatnonzero(np.isin(self.lp_rows, cuts))
         self.remove(positions)
-        self._labels["reusable"][retired] = False
+        self._labels["reusable"][cuts] = False
         return positions
 
     def widen(self, amount: float) -> None:

@@ -33,7 +33,9 @@ class RowLabel:
     #: It holds in the subtree of the node that has this number at this depth. Depth 0 is everywhere.
     depth: int
     node: int
+    #: These two are as in ``Cuts``. Only the cuts that Python adds have a source.
     origin: int
+    source: int
     #: The number of cuts that were stored before it first was.
     serial: int
 
@@ -67,6 +69,7 @@ def store_row(
     rows.ptr[r + 1], rows.lo[r], rows.hi[r] = rows.ptr[r] + len(idx), lo, hi
     label.in_lp, label.reusable, label.age = True, depth == 0, 0
     label.depth, label.node, label.origin, label.serial = depth, node, origin, counts.added
+    label.source = -1
     store.lp_rows[counts.in_lp] = r
     counts.stored, counts.in_lp, counts.added = r + 1, counts.in_lp + 1, counts.added + 1
 

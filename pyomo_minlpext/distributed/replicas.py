@@ -18,7 +18,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.assembly.build import build_parts
 from pyomo_minlpext.assembly.parts import Parts
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Floats, Ints
 from pyomo_minlpext.control.budget import Budget, Status, Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.debug_solution import DebugSolution
@@ -48,6 +48,8 @@ class _RootState(NamedTuple):
     lagrangian_bounds: list[LagrangianBound]
     implied_rows: list[Row]
     has_started_late_separators: bool
+    #: The disjunctions that get hull cuts.
+    with_hull_cuts: Ints
 
 
 @dataclass
@@ -125,6 +127,7 @@ class Replicas:
             parts.lagrangian_bounds.bounds(),
             parts.implied_rows.rows,
             parts.separators.has_started_late,
+            parts.hulls.enabled,
         )
         return SharedData(_build_replica, state, _without_components)
 
@@ -172,6 +175,8 @@ def _build_replica(state: _RootState) -> Iterator[Replica]:
             parts.separators.start_late_separators()
         parts.relaxation.lp.add_checked(state.cuts)
         parts.relaxation.lp.pool.pin(state.pinned)
+        parts.hulls.enable(state.with_hull_cuts)
+        parts.hulls.limit(parts.relaxation.lp.usual_work())
         yield Replica(parts, subsolvers)
 
 

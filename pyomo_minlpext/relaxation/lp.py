@@ -123,6 +123,7 @@ class Lp:
                 rows = cuts.rows.take(np.flatnonzero(cuts.origin == origin))
                 self._debug.check_cuts(rows, f"a cut of origin '{ORIGINS[origin]}'", held)
         self.pool.add(cuts.rows, cuts.origin, *(() if box is None else (len(self.path) - 1, self.path[-1])))
+        self.pool.source[self.pool.lp_rows[len(self.pool.lp_rows) - len(cuts.source) :]] = cuts.source
         self._engine.add_rows(cuts.rows)
 
     def add_checked(self, rows: Matrix) -> None:
@@ -163,9 +164,9 @@ class Lp:
         """
         self._remove(self.pool.stale(solution.x, solution.duals, limit), min_count)
 
-    def discard(self, origins: tuple[int, ...], since: int = 0) -> None:
-        """Remove the cuts of some origins for good. ``since`` is as for ``CutPool.newest``."""
-        if len(positions := self.pool.remove_origins(origins, since)):
+    def discard(self, cuts: Ints) -> None:
+        """Remove for good the cuts with these indices in the pool's store."""
+        if len(positions := self.pool.retire(cuts)):
             self._engine.delete_rows(positions)
 
     def _remove(self, positions: Ints, min_count: int = 1) -> None:

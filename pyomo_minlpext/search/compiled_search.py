@@ -16,6 +16,7 @@ from pyomo_minlpext.compiled import new_records
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.envelopes import envelope_buffer
+from pyomo_minlpext.cuts.hulls import HullSeparator
 from pyomo_minlpext.cuts.separator import Separators
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput, HeuristicTiming
 from pyomo_minlpext.problem.screening import Screen
@@ -64,11 +65,13 @@ class CompiledSearch:
         solver: NodeSolver,
         separators: Separators,
         convex: ConvexSeparator,
+        hulls: HullSeparator,
         conflicts: ConflictAnalysis,
         lagrangian_bounds: LagrangianBounds,
         implied_rows: ImpliedRows,
     ) -> None:
         self._solver, self._separators, self._convex, self._conflicts = solver, separators, convex, conflicts
+        self._hulls = hulls
         self._lagrangian_bounds, self._implied_rows = lagrangian_bounds, implied_rows
         self._place, self._strong = new_records(Place), new_records(StrongBranchingCount)
 
@@ -77,12 +80,15 @@ class CompiledSearch:
         solver, formulation, box = self._solver, self._solver.formulation, self._solver.domain.box
         size, atoms, candidates, costs = len(box.lb), formulation.atoms, Candidates.of(formulation), solver.pseudocosts
         envelopes, convex = envelope_buffer(atoms), self._convex.arrays()
-        order = np.empty(max(len(envelopes.hi), len(convex.buffer.hi), len(candidates.ranking.keys)), np.int64)
+        hulls = self._hulls.arrays
+        order = np.empty(
+            max(map(len, (envelopes.hi, convex.buffer.hi, hulls.buffer.hi, candidates.ranking.keys))), np.int64
+        )
         is_pole, scores = np.isin(np.arange(size), ints(formulation.poles)), self._conflicts.pool.conflict_scores
         change = BoundChanges.single(0, 0.0, 0.0)
         points, lists = np.zeros((2, size)), np.zeros((2, size), np.int64)
         return _FixedParts(
-            CompiledSeparators(atoms, envelopes, convex, box.lb, box.ub, order),
+            CompiledSeparators(atoms, np.arange(len(atoms.op)), envelopes, convex, hulls, box.lb, box.ub, order),
             Multiway.of(Choices.of(formulation), costs),
             CompiledReliability(self._strong, candidates, costs, order, *np.zeros((2, size))),
             CompiledSpatial._make(

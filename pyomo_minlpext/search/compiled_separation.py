@@ -8,6 +8,7 @@ from pyomo_minlpext.cuts.buffer import CutBuffer
 from pyomo_minlpext.cuts.convex import ConvexArrays
 from pyomo_minlpext.cuts.disjunctive import separate_hulls
 from pyomo_minlpext.cuts.envelopes import ENVELOPE_FACTOR, separate_atoms
+from pyomo_minlpext.cuts.hulls import Hulls, separate_blocks
 from pyomo_minlpext.cuts.tangents import separate_tangents
 from pyomo_minlpext.problem.atoms import Atoms
 from pyomo_minlpext.relaxation.compiled_lp import CompiledLp, add_cuts
@@ -17,8 +18,10 @@ class CompiledSeparators(NamedTuple):
     """The separators' arrays, the global box, and work space for the order of the cuts."""
 
     atoms: Atoms
+    all_atoms: Ints
     envelopes: CutBuffer
     convex: ConvexArrays
+    hulls: Hulls
     global_lb: Floats
     global_ub: Floats
     order: Ints
@@ -37,9 +40,11 @@ def separate(
 ) -> int:
     """Add cuts that separate ``x``, and count them. The envelopes hold only on the box of the path's last node."""
     tape, sets, disjunctions, functions, separates_hulls, buffer, work = separators.convex
-    separate_atoms(separators.atoms, x, lb, ub, efficacy, separators.envelopes)
+    separate_atoms(separators.atoms, separators.all_atoms, x, lb, ub, efficacy, separators.envelopes)
     count = add_cuts(lp, separators.envelopes, separators.order, ENVELOPE_FACTOR * max_cuts, len(path) - 1, path[-1])
     lb, ub = separators.global_lb, separators.global_ub
+    lp.state[0].work += separate_blocks(separators.hulls, x, lb, ub, efficacy)
+    count += add_cuts(lp, separators.hulls.buffer, separators.order, max_cuts, 0, 0)
     if separates_hulls:
         separate_hulls(disjunctions, sets.single, x, lb, ub, max(efficacy, tol.EFFICACY_AT_ROOT), buffer, work)
     separate_tangents(tape, sets, disjunctions, functions, x, lb, ub, efficacy, buffer, work)

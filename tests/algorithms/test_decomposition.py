@@ -36,7 +36,7 @@ def units(count, unit=1.0, offset=0.0):
 @pytest.mark.parametrize("unit", [1, 1e-7, 1e6])
 def test_independent_units_are_solved_apart(unit):
     m, best = units(9, unit)
-    assert check_optimum(m, best).extra_info.nodes < 40
+    assert check_optimum(m, best, gdp="bigm").extra_info.nodes < 40
     assert "independent parts" in SolverFactory("minlpext").solve(m).solver_log
 
 

@@ -26,7 +26,7 @@ def wells(unit):
 def test_the_optimum_is_that_of_scip_on_the_big_m_model(unit, capsys):
     optimum = solve_with_scip(pyo.TransformationFactory("gdp.bigm").create_using(wells(1), bigM=100))
     with without_delays():
-        check_optimum(wells(unit), optimum, tee=True)
+        check_optimum(wells(unit), optimum, tee=True, gdp="bigm")
         assert "each is presolved and solved by itself" in capsys.readouterr().out
         for nodes in (1, 2, 4):
             assert solve(wells(unit), node_limit=nodes).objective_bound <= optimum + 1e-5

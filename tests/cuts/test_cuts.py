@@ -177,7 +177,7 @@ def test_retired_cuts_never_come_back_and_the_others_stay():
     for side, origin, depth in [(1, 3, 0), (2, 4, 0), (3, 3, 0), (4, 4, 0), (5, 3, 1), (6, 4, 1)]:
         pool.add(Matrix.of([Row({0: 1.0}, hi=float(side))]), origin, depth, 7 * depth)
     pool.remove(np.array([3, 4]))
-    assert pool.remove_origins((3,)).tolist() == [1, 3]
+    assert pool.retire(pool.of_origins((3,))).tolist() == [1, 3]
     assert pool.rows().hi.tolist() == [100, 2, 6] and pool.rows(idle=True).hi.tolist() == [100, 2, 4]
     assert pool.global_cuts()[0].hi.tolist() == [2]
     assert pool.store.hi[pool.violated(np.array([50.0]), 0.0)].tolist() == [4]

@@ -30,7 +30,9 @@ FUNCTIONS += [(ops.LOG_MEAN, 0.0, lambda u: (u - 1) / math.log(u), (0, 9))]
 def cuts_at(atom, x, lb, ub):
     atoms = Atoms.of(Problem(lb=list(lb), ub=list(ub), integer=[False] * len(x), atoms=[atom]))
     buffer = CutBuffer.empty(8, 30)
-    separate_atoms(atoms, np.array(x, float), np.array(lb, float), np.array(ub, float), 1e-9, buffer)
+    separate_atoms(
+        atoms, np.arange(len(atoms.op)), np.array(x, float), np.array(lb, float), np.array(ub, float), 1e-9, buffer
+    )
     cuts = Cuts.best_of(buffer, 8)
     for k in range(0 if cuts is None else len(cuts.origin)):
         dense, entries = np.zeros(len(x)), slice(*cuts.rows.ptr[k : k + 2])

@@ -494,8 +494,8 @@ FAULTS = [
     Fault(
         "retired-cuts",
         "cuts/pool.py",
-        "[retired] = False",
-        "[retired] = True",
+        "[cuts] = False",
+        "[cuts] = True",
         "cuts/test_cuts.py::test_retired_cuts_never_come_back_and_the_others_stay",
     ),
     Fault(

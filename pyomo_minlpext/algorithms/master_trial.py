@@ -1,0 +1,69 @@
+"""Lets a MILP master take a problem over from the tree, once a short trial has shown that it does better."""
+
+import math
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.esh import EshLoop
+from pyomo_minlpext.algorithms.master import obstacle_to_masters
+from pyomo_minlpext.algorithms.outcome import Outcome
+from pyomo_minlpext.assembly.parts import Parts
+from pyomo_minlpext.control import work
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
+from pyomo_minlpext.search.tree import Tree
+
+#: A compiled tree gets at least these seconds of work before the first trial, and so many times the master's root.
+_FIRST_SECONDS = 3.0
+_ROOTS = 8
+#: The first trial gets this share of the work so far, and at least so many nodes.
+_SHARE = 0.2
+_LEAST_NODES = 50
+#: The next one comes after this many times the work, and gets half the share.
+_INTERVAL = 4
+#: The master has won if it closes this share of the gap that the tree has left.
+_CLEAR_GAIN = 0.2
+
+
+class MasterTrials:
+    """The trials of a master on one problem. There are none unless one master would settle it.
+
+    That holds for a linear problem, and for any convex one if the engine takes lazy rows. A master would not see the
+    structure of products of binaries.
+    """
+
+    def __init__(self, parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, outcome: Outcome) -> None:
+        formulation, settings, engines = parts.formulation, subsolvers.settings, subsolvers.engines
+        self._parts = parts
+        self._outcome = outcome
+        self._loop = EshLoop(parts, nlp, settings, engines)
+        is_settled = (not formulation.nonlinear or engines.takes_lazy_rows) and not formulation.conjunctions
+        self._due = 0.0 if is_settled and settings.algorithm == "auto" else math.inf
+        self._share = _SHARE
+
+    def is_won(self, tree: Tree) -> bool:
+        """Run a trial if one is due, and return whether the master has done clearly better than the tree."""
+        formulation, (budget, _, incumbent, _) = self._parts.formulation, self._parts.control
+        size = formulation.lifted.size, len(formulation.linear.lo), len(formulation.linear.idx)
+        first = max(_FIRST_SECONDS * work.SECOND, _ROOTS * work.of_milp(*size, 0)) if tree.is_compiled() else 0.0
+        if budget.work < max(self._due, first) or incumbent.bound == -math.inf:
+            return False
+        if obstacle_to_masters(formulation, incumbent.allowed_gap(0.0)):
+            self._due = math.inf
+            return False
+        nodes = max(self._share * budget.work / (work.of_milp(*size, 1) - work.of_milp(*size, 0)), _LEAST_NODES)
+        self._due = _INTERVAL * budget.work
+        self._share /= 2
+        before = incumbent.bound
+        self._loop.try_master(int(nodes))
+        if incumbent.is_gap_closed():
+            self._outcome.algorithm = "esh"
+            return True
+        gap = min(incumbent.cutoff - before, abs(before) + tol.SMALL_SCALE)
+        return incumbent.bound - before > _CLEAR_GAIN * gap
+
+    def take_over(self) -> None:
+        """Solve masters until the gap is closed, or they get no further."""
+        if not self._parts.control.incumbent.is_gap_closed():
+            self._parts.control.observer.note("A MILP master has done better than the tree; esh takes over")
+            self._outcome.algorithm = "esh"
+            self._loop.run()

@@ -1,0 +1,182 @@
+"""The blocks in which hull cuts are sought: a few variables of one disjunction, with all that constrains them.
+
+The hull of a disjunction is the product of those of its blocks, since no row links two of them. A block has the rows of
+the alternatives; the rows and atoms that define their auxiliary variables; the functions of those variables, such as
+their costs; and every other row that lies within them, which is a basic step in the sense of Balas.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.compiled import Ints
+from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
+from pyomo_minlpext.problem.problem import ALWAYS, Row
+from pyomo_minlpext.problem.tape import Matrix, ints, pointers
+
+#: The most variables of a block. A cut costs about the fourth power of their number.
+MAX_VARIABLES = 24
+#: The most constraints of a block times its alternatives, each of which looks at all of them.
+_MAX_VISITS = 100_000
+#: The kinds of constraint.
+_LINEAR, _CONVEX, _ATOM = range(3)
+
+
+class _Constraint(NamedTuple):
+    """A linear row, a convex row or an atom, by its position among its kind."""
+
+    kind: int
+    position: int
+    variables: frozenset[int]
+    indicator: int
+    #: The variable that it bounds by a function of the others, or NONE.
+    result: int
+
+
+class HullBlocks(NamedTuple):
+    """The blocks as flat arrays. Block b belongs to ``disjunction[b]``, and has a slice of each array with pointers."""
+
+    disjunction: Ints
+    variable_ptr: Ints
+    variable: Ints
+    #: Aligned with ``variable``: its position in the scope of the disjunction's boxes, or NONE.
+    place: Ints
+    #: Its linear rows, each of which holds under its ``indicator``. They may have the disjunction's binaries too.
+    row_ptr: Ints
+    rows: Matrix
+    indicator: Ints
+    #: Its convex rows and its atoms, by their positions.
+    function_ptr: Ints
+    function: Ints
+    atom_ptr: Ints
+    atom: Ints
+
+
+def find_blocks(formulation: Formulation, convex_rows: list[Row], wanted: list[int]) -> HullBlocks:
+    """The blocks of the ``wanted`` disjunctions, but for those whose hull has a closed form."""
+    rows = formulation.lifted.rows if wanted else []
+    linear = [row for row in rows if row.is_linear() and len(row.terms) <= 2 * MAX_VARIABLES]
+    blocks = list(_Finder(formulation, linear, convex_rows).blocks(wanted)) if wanted else []
+    of_kind = [[[each.position for each in own if each.kind == kind] for _, _, own in blocks] for kind in range(3)]
+    rows = [linear[k] for positions in of_kind[_LINEAR] for k in positions]
+    return HullBlocks(
+        ints(c for c, _, _ in blocks),
+        *_flat([variables for _, variables, _ in blocks]),
+        ints(place for c, variables, _ in blocks for place in _places(formulation.disjunctions, c, variables)),
+        pointers(map(len, of_kind[_LINEAR])),
+        Matrix.of(rows),
+        ints(row.indicator for row in rows),
+        *_flat(of_kind[_CONVEX]),
+        *_flat(of_kind[_ATOM]),
+    )
+
+
+def _places(disjunctions: Disjunctions, c: int, variables: list[int]) -> list[int]:
+    """The position of each variable in a disjunction's scope, or NONE."""
+    scope = disjunctions.scope[disjunctions.scope_ptr[c] : disjunctions.scope_ptr[c + 1]].tolist()
+    places = dict(zip(scope, range(len(scope))))
+    return [places.get(j, NONE) for j in variables]
+
+
+def _flat(lists: list[list[int]]) -> tuple[Ints, Ints]:
+    return pointers(map(len, lists)), ints(chain.from_iterable(lists))
+
+
+class _Finder:
+    """Indexes the constraints of a formulation, so that each disjunction costs only what it touches."""
+
+    def __init__(self, formulation: Formulation, linear: list[Row], convex_rows: list[Row]) -> None:
+        self._formulation = formulation
+        problem = formulation.lifted
+        self._is_free = (np.array(problem.lb) < np.array(problem.ub)).tolist()
+        self._is_binary = problem.binary_mask().tolist()
+        constraints = list(self._constraints(linear, convex_rows))
+        counts = Counter(chain.from_iterable(each.variables for each in constraints))
+        #: The constraints that each binary switches, by an indicator or as a big M.
+        self._switched = defaultdict[int, list[_Constraint]](list)
+        #: The constraints that always hold, under the rarest of their variables besides the result.
+        self._common = defaultdict[int, list[_Constraint]](list)
+        #: The constraints that define each auxiliary variable.
+        self._defining = defaultdict[int, list[_Constraint]](list)
+        for each in constraints:
+            binaries = [j for j in each.variables if self._is_binary[j]]
+            if each.result >= formulation.unlifted.size:
+                self._defining[each.result].append(each)
+            if each.indicator != ALWAYS:
+                self._switched[each.indicator >> 1].append(each)
+            elif 0 < len(binaries) < len(each.variables):
+                self._switched[binaries[0]].append(each)
+            elif arguments := each.variables - {each.result}:
+                self._common[min(arguments, key=counts.__getitem__)].append(each)
+
+    def _constraints(self, linear: list[Row], convex_rows: list[Row]) -> Iterator[_Constraint]:
+        problem, is_free = self._formulation.lifted, self._is_free.__getitem__
+        for k, row in enumerate(linear):
+            last = max(row.terms, default=NONE)
+            is_definition = row.lo == row.hi and last in problem.definitions and problem.definitions[last].is_linear()
+            result = last if is_definition and is_free(last) else NONE
+            yield _Constraint(_LINEAR, k, frozenset(filter(is_free, row.terms)), row.indicator, result)
+        for k, row in enumerate(convex_rows):
+            outside = [j for j in row.terms if j >= 0 and is_free(j)]
+            result = outside[0] if len(outside) == 1 and row.indicator == ALWAYS else NONE
+            variables = frozenset(filter(is_free, problem.graph.variables(row.terms)))
+            yield _Constraint(_CONVEX, k, variables, row.indicator, result)
+        for k, atom in enumerate(problem.atoms):
+            variables = frozenset(filter(is_free, {atom.result, atom.left, atom.right} - {-1}))
+            yield _Constraint(_ATOM, k, variables, atom.indicator, NONE if atom.implied else atom.result)
+
+    def blocks(self, wanted: list[int]) -> Iterator[tuple[int, list[int], list[_Constraint]]]:
+        """Yield the disjunction, the variables and the constraints of each block."""
+        disjunctions = self._formulation.disjunctions
+        covered = set[int]()
+        for c in wanted:
+            alternatives = disjunctions.binaries(c).tolist()
+            binaries = set(alternatives) - {NONE}
+            is_repeated = len(binaries) == 1 and binaries <= covered
+            covered |= binaries
+            if is_repeated or disjunctions.ellipsoid_dims[c]:
+                continue
+            for variables, constraints in _components(self._constraints_of(binaries), binaries):
+                if 1 < len(variables) <= MAX_VARIABLES and len(constraints) * len(alternatives) <= _MAX_VISITS:
+                    yield c, sorted(variables), constraints
+
+    def _constraints_of(self, binaries: set[int]) -> list[_Constraint]:
+        """The constraints that some binaries switch, and those that go with them."""
+        found = dict.fromkeys(
+            each
+            for y in sorted(binaries)
+            for each in self._switched.get(y, ())
+            if len(each.variables - binaries) <= MAX_VARIABLES
+            and (each.indicator != ALWAYS or not any(self._is_binary[j] for j in each.variables - binaries))
+        )
+        pending = sorted(set[int]().union(*(each.variables for each in found)) - binaries)
+        scope = set(pending) | binaries
+        for j in pending:
+            for each in self._defining.get(j, ()):
+                if each.indicator == ALWAYS and len(each.variables) <= MAX_VARIABLES // 2:
+                    found[each] = None
+                    pending += sorted(each.variables - scope)
+                    scope |= each.variables
+        for j in pending:
+            functions = [each for each in self._common.get(j, ()) if each.variables - {each.result} <= scope]
+            is_wanted = len(functions) <= 3 and len(scope) < MAX_VARIABLES
+            found.update((each, None) for each in functions if is_wanted or each.variables <= scope)
+        return list(found)
+
+
+def _components(constraints: Iterable[_Constraint], binaries: set[int]) -> list[tuple[set[int], list[_Constraint]]]:
+    """Split constraints into the sets that share variables other than these binaries."""
+    part_of: dict[int, tuple[set[int], list[_Constraint]]] = {}
+    for each in constraints:
+        variables = each.variables - binaries
+        touched = {id(part_of[j]): part_of[j] for j in variables if j in part_of}
+        *smaller, part = sorted(touched.values(), key=lambda other: len(other[0])) or [(set(), [])]
+        for other_variables, others in [*smaller, (set(variables), [each])]:
+            part[0].update(other_variables)
+            part[1].extend(others)
+            part_of.update(dict.fromkeys(other_variables, part))
+    return list({id(part): part for part in part_of.values()}.values())
