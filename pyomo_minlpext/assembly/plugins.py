@@ -72,6 +72,7 @@ from pyomo_minlpext.presolve.exclusive_rows import merge_exclusive_rows
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.presolve.linear import columns, rows
 from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
+from pyomo_minlpext.presolve.linear.alternatives import merge_alternatives
 from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
 from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.poles import bound_denominators
@@ -101,6 +102,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     is_linear_due = reduces and LINEAR_PRESOLVE not in settings.idle_steps
     return [
         PresolverEntry("bound propagation", propagate_bounds, everything, settings.propagate_bounds),
+        PresolverEntry("alternatives", merge_alternatives, Keeps.ONE_OPTIMUM, reduces),
         PresolverEntry("linear presolve", linear, Keeps.ONE_OPTIMUM, is_linear_due),
         PresolverEntry("denominators", bound_denominators, everything, rewrites),
         PresolverEntry("periods", confine_to_periods, Keeps.ONE_OPTIMUM),

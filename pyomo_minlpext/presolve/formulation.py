@@ -84,6 +84,8 @@ class Formulation:
     has_dropped_bounds: bool
     #: The auxiliary variable for each product of binaries, by its factors.
     conjunctions: dict[tuple[int, ...], int]
+    #: The binaries that switch rows of the problem as it was given: those of its disjuncts.
+    indicators: Ints
     #: For each variable that lifting added, the rows that tie it to its term. They hold under every alternative.
     lifting_rows: dict[int, list[Row]]
 
@@ -96,11 +98,6 @@ class Formulation:
     def integers(self) -> Ints:
         """The integer variables to branch on. A product of binaries follows its factors, and is not among them."""
         return np.setdiff1d(np.flatnonzero(self.integer), ints(self.conjunctions.values()))
-
-    @cached_property
-    def indicators(self) -> Ints:
-        """The binaries that switch rows of the problem as it was given: those of its disjuncts."""
-        return ints(sorted({row.indicator >> 1 for row in self.unlifted.rows if row.indicator != ALWAYS}))
 
     @cached_property
     def branched_on(self) -> Ints:
@@ -213,6 +210,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         fbbt = Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated)
     cost = np.zeros(lifted.size)
     cost[list(lifted.objective.terms)] = list(lifted.objective.terms.values())
+    indicators = {row.indicator >> 1 for row in presolved.unlifted.rows if row.indicator != ALWAYS}
     return Formulation(
         presolved.unlifted,
         presolved.unlifted if convex.atoms else convex,
@@ -231,6 +229,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         Atoms.of(lifted),
         bool(presolved.dropped_bounds),
         presolved.conjunctions,
+        ints(sorted(indicators | presolved.former_indicators)),
         lifter.rows_of,
     )
 

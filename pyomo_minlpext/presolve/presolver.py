@@ -54,6 +54,8 @@ class Presolved:
     conjunctions: dict[tuple[int, ...], int] = field(default_factory=dict)
     #: The problem before some disjunctions got copies, if any did. Local solvers do better without those.
     without_copies: Problem | None = None
+    #: The binaries that were the indicators of rows which have been merged.
+    former_indicators: set[int] = field(default_factory=set)
 
     def renew_prober(self) -> None:
         """Have the prober work on the problem as it is now."""

@@ -198,6 +198,13 @@ FAULTS = [
         "cuts/test_combinatorial_cuts.py",
     ),
     Fault(
+        "merged-alternatives",
+        "presolve/linear/alternatives.py",
+        " and all(self._are_fixed(terms, k) for k in own[j].ranges)",
+        "",
+        "presolve/test_alternatives.py",
+    ),
+    Fault(
         "path-cut",
         "cuts/paths.py",
         "path.earlier[j] = path.demand[0]",

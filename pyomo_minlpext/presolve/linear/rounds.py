@@ -23,7 +23,7 @@ def reduce_linear_part(reductions: dict[str, Reduction], statistics: Statistics,
 
     Returns the number of all these reductions, or None if the problem is infeasible.
     """
-    if presolved.problem.size + len(presolved.problem.rows) < MIN_SIZE or _is_superstructure(presolved.problem):
+    if not is_worth_reducing(presolved.problem):
         return 0
     first = _run_rounds(reductions, statistics, presolved)
     if first is None or not any(presolved.problem.integer):
@@ -32,6 +32,11 @@ def reduce_linear_part(reductions: dict[str, Reduction], statistics: Statistics,
     statistics["reduction", "probing"].record(started, probed or 0)
     second = _run_rounds(reductions, statistics, presolved) if probed else 0
     return None if probed is None or second is None else first + probed + second
+
+
+def is_worth_reducing(problem: Problem) -> bool:
+    """Whether the problem is neither tiny nor a superstructure."""
+    return problem.size + len(problem.rows) >= MIN_SIZE and not _is_superstructure(problem)
 
 
 def _is_superstructure(problem: Problem) -> bool:
@@ -59,9 +64,12 @@ def _run_rounds(reductions: dict[str, Reduction], statistics: Statistics, presol
         total += found
         if found <= _WORTH_A_ROUND * len(problem.rows):
             break
-    if total:
-        presolved.renew_prober()
-        if not presolved.prober.propagate():
-            return None
-        problem.set_box(presolved.prober.box)
-    return total
+    return total if not total or renew_bounds(presolved) else None
+
+
+def renew_bounds(presolved: Presolved) -> bool:
+    """Propagate the rows as they are now. Return False if the problem is infeasible."""
+    presolved.renew_prober()
+    if is_feasible := presolved.prober.propagate():
+        presolved.problem.set_box(presolved.prober.box)
+    return is_feasible
