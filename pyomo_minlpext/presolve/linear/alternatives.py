@@ -43,7 +43,7 @@ def merge_alternatives(presolved: Presolved) -> int | None:
     problem = presolved.problem
     if not is_worth_reducing(problem) or not (disjunctions := all_disjunctions(problem)):
         return 0
-    own_rows = OwnRows(problem, [row for row in problem.rows if row.is_linear()])
+    own_rows = OwnRows(problem, [row for row in problem.rows if _may_be_replaced(problem, row)])
     replaced: dict[int, Row] = {}
     merged: list[Row] = []
     values: dict[int, Row] = {}
@@ -62,6 +62,13 @@ def merge_alternatives(presolved: Presolved) -> int | None:
     problem.rows = [row for row in problem.rows if id(row) not in replaced] + merged
     _eliminate(Reducer(presolved), values)
     return len(replaced) if renew_bounds(presolved) else None
+
+
+def _may_be_replaced(problem: Problem, row: Row) -> bool:
+    """Whether a row is linear, and cannot be the one which says that some binaries are a selection."""
+    return row.is_linear() and (
+        row.indicator != ALWAYS or any(not problem.integer[j] and problem.lb[j] < problem.ub[j] for j in row.terms)
+    )
 
 
 class _Merger:
