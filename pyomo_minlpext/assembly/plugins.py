@@ -80,6 +80,8 @@ from pyomo_minlpext.presolve.presolver import PresolverEntry
 from pyomo_minlpext.presolve.recovery import recover_disjunctions
 from pyomo_minlpext.presolve.shaving import shave_integer_ranges, shave_unbounded_ranges
 from pyomo_minlpext.presolve.signomials import rewrite_signomials
+from pyomo_minlpext.presolve.undo_big_m import undo_big_m
+from pyomo_minlpext.presolve.undo_hull import undo_hull
 from pyomo_minlpext.presolve.vertices import restrict_to_vertices
 from pyomo_minlpext.problem.discontinuities import has_jumps
 from pyomo_minlpext.problem.problem import Box, Problem
@@ -101,6 +103,8 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     everything, reduces, rewrites = Keeps.ALL_POINTS, settings.reduces_model, not settings.as_written
     is_linear_due = reduces and LINEAR_PRESOLVE not in settings.idle_steps
     return [
+        PresolverEntry("undoing gdp.hull", undo_hull, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
+        PresolverEntry("undoing gdp.bigm", undo_big_m, everything, reduces and settings.gdp == "auto"),
         PresolverEntry("bound propagation", propagate_bounds, everything, settings.propagate_bounds),
         PresolverEntry("alternatives", merge_alternatives, Keeps.ONE_OPTIMUM, reduces),
         PresolverEntry("linear presolve", linear, Keeps.ONE_OPTIMUM, is_linear_due),

@@ -28,7 +28,11 @@ def disaggregate(takes_all: bool, presolved: Presolved) -> int:
         hull = hull_of(problem, disjunction, switched, presolved.prober)
         hull.add_variables()
         problem.rows += _rows_of(hull, problem, disjunction)
-        replaced.update(map(id, replaced_by(hull, switched)))
+        gone = replaced_by(hull, switched)
+        replaced.update(map(id, gone))
+        # The hull takes the disjunction for granted, which may rest on one of those rows.
+        if len(disjunction.variables()) > 1 and any(row.indicator == ALWAYS for row in gone):
+            problem.rows.append(disjunction.row())
     count = len(problem.rows)
     problem.rows[:0] = [row for row in given.rows if id(row) not in replaced]
     presolved.without_copies = given

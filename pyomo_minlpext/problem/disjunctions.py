@@ -9,7 +9,8 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats, Ints, inner
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box, Problem, literal
+from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box, Problem, Row, literal, literal_value
 from pyomo_minlpext.problem.tape import floats, ints, pointers
 
 #: Takes the place of the binary for the alternative in which every binary of the disjunction is zero.
@@ -44,6 +45,11 @@ class Disjunction:
         if alternative != NONE:
             return Form({alternative: 1.0})
         return Form(dict.fromkeys(self.binaries, -1.0), 1.0)
+
+    def row(self) -> Row:
+        """The row that says what the disjunction claims."""
+        excess = Form(dict.fromkeys(self.binaries, 1.0)).minus(literal_value(self.parent))
+        return Row.of(excess, 0.0 if self.exhaustive else -INF, 0.0, ALWAYS, self.source)
 
     def variables(self) -> tuple[int, ...]:
         """The binaries, and that of the parent."""

@@ -182,6 +182,8 @@ class Problem:
     disjunctions: list[Disjunction] = field(default_factory=list)
     #: A disjunction gets the hull formulation if all its binaries are among these. A restart keeps their numbers.
     disaggregated: frozenset[int] = frozenset()
+    #: The indicators of the disjuncts that a transformation had turned into algebra. It is a hint, and proves nothing.
+    transformed: frozenset[int] = frozenset()
 
     @property
     def size(self) -> int:
@@ -200,6 +202,10 @@ class Problem:
     def is_binary(self, j: int) -> bool:
         """Whether variable ``j`` is an integer with the bounds 0 and 1. One that is fixed does not count."""
         return self.integer[j] and self.lb[j] == 0.0 and self.ub[j] == 1.0
+
+    def transformed_binaries(self) -> set[int]:
+        """Those of ``transformed`` that can only be 0 or 1. They may be fixed."""
+        return {j for j in self.transformed if self.integer[j] and self.lb[j] >= 0 and self.ub[j] <= 1}
 
     def box(self) -> Box:
         """The bounds of the variables, as new arrays."""

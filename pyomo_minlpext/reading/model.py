@@ -16,6 +16,7 @@ from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConst
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import identify_variables
 from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp.disjunct import DisjunctData
 from pyomo.mpec import Complementarity
 from pyomo.network import Arc
 
@@ -125,6 +126,9 @@ class _Reader:
         for objective in self._objectives:
             self._read_component(objective, self._objective)
         self._tie_fixed_booleans()
+        self._problem.transformed = frozenset(
+            j for j, variable in self._columns.components.items() if _is_transformed_indicator(variable)
+        )
         return Reading(
             self._model,
             self._problem,
@@ -285,6 +289,13 @@ class _Reader:
                 may_be_nonzero = problem.add_variable(0.0, 1.0, True, definition)
                 problem.rows.append(Row.of(covering.minus(Form({may_be_nonzero: 1.0})), 0.0, 0.0, indicator, sos))
             problem.rows.append(Row.of(member, 0.0, 0.0, literal(may_be_nonzero, 0), sos))
+
+
+def _is_transformed_indicator(variable: Any) -> bool:
+    """Whether a variable is the binary of a disjunct that one of Pyomo's transformations has turned into algebra."""
+    disjunct = variable.parent_block()
+    is_indicator = isinstance(disjunct, DisjunctData) and variable is disjunct.binary_indicator_var
+    return is_indicator and disjunct.transformation_block is not None
 
 
 def _shifted_side(stated: float, constants: list[float], outwards: int) -> float:

@@ -77,7 +77,7 @@ def compare_formulations(
     set_options(config, asked, "compare_formulations")
     names = _chosen_names(formulations)
     sign = read(model).sign
-    given = ({"cut_strengthening": "none"} if solver == "minlpext" else {}) | (options or {})
+    given = ({"cut_strengthening": "none", "gdp": "bigm"} if solver == "minlpext" else {}) | (options or {})
     first = NamedSolver(solver, given)
     runner = _Runner([first, *map(first.with_seed, range(1, config.seeds))], config.time_limit, sign)
     load_kernels()

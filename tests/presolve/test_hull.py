@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import parts_of
+from helpers import check_optimum, parts_of
 from pyomo import gdp
 from scipy.optimize import linprog
 
@@ -126,3 +126,11 @@ def test_only_the_marked_disjunctions_get_copies_and_only_of_what_no_row_fixes_d
     assert hull.size == problem.size + 2
     assert {row.indicator >> 1 for row in hull.rows if row.indicator != ALWAYS}.isdisjoint(problem.disaggregated)
     assert parts_of(tiers(3))[1].formulation.hull_size(1).variables == 2
+
+
+def test_a_selection_outlasts_the_replaced_row_that_states_it():
+    m = pyo.ConcreteModel()
+    m.y, m.spare = pyo.Var(range(2), domain=pyo.Binary), pyo.Var(bounds=(0, 0))
+    m.one = pyo.Constraint(expr=m.y[0] + m.y[1] - m.spare <= 1)
+    m.cost = pyo.Objective(expr=-2 * m.y[0] - m.y[1])
+    check_optimum(m, -2, gdp="hull")

@@ -443,7 +443,21 @@ FAULTS = [
         "presolve/test_hull.py::test_a_point_is_in_the_hull_if_and_only_if_it_meets_its_disjunct",
     ),
     Fault(
-        "a cost is summed although its own bound binds",
+        "undone-big-m-domain",
+        "presolve/undo_big_m.py",
+        " or not ranges.is_finite(nonlinear)",
+        "",
+        "presolve/test_undoing.py::test_a_big_m_row_keeps_its_domain_where_it_is_off",
+    ),
+    Fault(
+        "undone-hull-copy-in-use",
+        "presolve/undo_hull.py",
+        " or j in self._needed",
+        "",
+        "presolve/test_undoing.py::test_an_edited_model_has_the_optimum_that_highs_finds",
+    ),
+    Fault(
+        "hull-summed-cost",
         "presolve/hull.py",
         "if _bounded_end(j, row) not in self._binding_ends(j, row)",
         "if True",

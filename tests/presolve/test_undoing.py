@@ -1,0 +1,109 @@
+"""A model that Pyomo has transformed gets its disjunctions back, and one that was edited since keeps its meaning."""
+
+import logging
+import math
+import random
+
+import pyomo.environ as pyo
+import pytest
+from helpers import check_optimum, parts_of, solve, solve_with_scip
+from pyomo.gdp import Disjunction
+from random_gdps import optimum_by_highs
+
+from pyomo_minlpext.problem.problem import ALWAYS
+
+TRANSFORMATIONS = ["gdp.bigm", "gdp.hull"]
+
+
+def plants():
+    """Two sites, each shut or with one of two technologies. Only one of those uses the variable ``waste``."""
+    m = pyo.ConcreteModel()
+    m.feed, m.out = pyo.Var(range(2), bounds=(0, 40)), pyo.Var(range(2), bounds=(0, 3e4))
+    m.spend, m.waste = pyo.Var(range(2), bounds=(0, 900)), pyo.Var(range(2), bounds=(0.7, 9))
+    m.technology = Disjunction(
+        range(2),
+        rule=lambda m, i: [
+            [m.feed[i] == 0, m.out[i] == 0],
+            [m.out[i] <= 9e3 * pyo.log(1 + m.feed[i] / 7), m.spend[i] == 30.1 + 1.3 * m.feed[i]],
+            [m.out[i] == 700 * m.feed[i], m.spend[i] >= 11 + i + m.feed[i] ** 2 / 9, m.waste[i] >= m.feed[i] / 5],
+        ],
+    )
+    m.demand = pyo.Constraint(expr=m.out[0] + m.out[1] >= 2.1e4)
+    m.cost = pyo.Objective(expr=sum(m.spend.values()) + sum(m.waste.values()))
+    return m
+
+
+def shape_of(model, **options):
+    """The numbers of free variables and atoms after presolve, and which indicator constraints are long equations."""
+    lifted = parts_of(model, for_solve=True, **options)[1].formulation.lifted
+    kinds = sorted((len(row.terms) > 1 and row.lo == row.hi) for row in lifted.rows if row.indicator != ALWAYS)
+    return sum(lo < hi for lo, hi in zip(lifted.lb, lifted.ub)), len(lifted.atoms), kinds
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_a_transformed_model_presolves_to_the_shape_of_the_original(name):
+    m = pyo.TransformationFactory(name).create_using(plants())
+    assert shape_of(m) == shape_of(plants()) != shape_of(m, gdp="bigm")
+    check_optimum(m, solve_with_scip(pyo.TransformationFactory("gdp.bigm").create_using(plants())))
+
+
+def test_a_big_m_row_keeps_its_domain_where_it_is_off():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(-4, 9))
+    m.choice = Disjunction(expr=[[pyo.sqrt(m.x) <= 1], [m.x <= 3]])
+    m.cost = pyo.Objective(expr=m.x)
+    pyo.TransformationFactory("gdp.bigm").apply_to(m, bigM=50)
+    check_optimum(m, 0)
+
+
+def linear_gdp(rng):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=lambda m, j: rng.choice([(0, 9), (-5, 6), (2, 8)]))
+
+    def row():
+        body = sum(rng.choice([-2, -1, 0.5, 1]) * m.x[j] for j in rng.sample(range(4), rng.randint(1, 2)))
+        side = rng.randint(-2, 4)
+        return rng.choice([body <= side, body >= side, body == side, body == 0])
+
+    m.choice = Disjunction(range(2), rule=lambda m, _: [[row() for _ in range(rng.randint(1, 2))] for _ in range(3)])
+    m.cost = pyo.Objective(expr=sum(rng.uniform(-1, 1) * x for x in m.x.values()))
+    return m
+
+
+def edit(m, rng):
+    """Change something that the transformation has made."""
+    row = rng.choice(list(m.component_data_objects(pyo.Constraint, active=True)))
+    variables = [v for v in m.component_data_objects(pyo.Var) if not v.fixed and v.is_continuous()]
+    variable, kind = rng.choice(variables), rng.randrange(7)
+    if kind == 0:
+        row.deactivate()
+    elif kind == 1:
+        row.set_value((row.lb, row.body + rng.choice([-1, 1]), row.ub))
+    elif kind == 2:
+        row.set_value((row.lb, row.body + rng.choice([-1, 0.5]) * variable, row.ub))
+    elif kind == 3:
+        variable.bounds = rng.choice([(-20, 20), (0, 3), (1, 4), (-2, 0)])
+    elif kind == 4:
+        m.cost.expr += rng.choice([-2, 2]) * variable
+    elif kind == 5:
+        variable.fix(rng.choice([0, 3]))
+    else:
+        m.add_component(f"row{rng.random()}", pyo.Constraint(expr=variable + rng.choice(variables) <= 4))
+
+
+def check_edited(name, seed):
+    rng = random.Random(seed)
+    m = linear_gdp(rng)
+    pyo.TransformationFactory(name).apply_to(m)
+    for _ in range(rng.randrange(4)):
+        edit(m, rng)
+    expected, results = optimum_by_highs(m), solve(m, rel_gap=1e-7)
+    assert results.extra_info.status == ("infeasible" if expected is None else "optimal"), seed
+    assert expected is None or math.isclose(results.incumbent_objective, expected, abs_tol=1e-4), seed
+
+
+@pytest.mark.parametrize("name", TRANSFORMATIONS)
+def test_an_edited_model_has_the_optimum_that_highs_finds(name, caplog):
+    caplog.set_level(logging.ERROR, "pyomo")
+    for seed in range(50):
+        check_edited(name, seed)
