@@ -1,8 +1,12 @@
-"""The errors that the package raises."""
+"""The errors that the package raises, and the logger of its warnings."""
 
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+#: It is no child of Pyomo's logger, which prints on the standard output, where the command's JSON goes.
+logger = logging.getLogger("pyomo_minlpext")
 
 
 class ModelError(ValueError):
@@ -29,7 +33,9 @@ class FormatError(ModelError):
 
     def __init__(self, path: object, line: int | None, cause: str) -> None:
         super().__init__(path, line, cause)
-        self.path, self.line, self.cause = path, line, cause
+        self.path = path
+        self.line = line
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"

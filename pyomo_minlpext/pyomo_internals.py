@@ -154,7 +154,8 @@ class _SelectedSolution:
     """One solution of a loader: as a context it is the current one, and each method is called on it."""
 
     def __init__(self, loader: Any, solution_id: Any) -> None:
-        self._loader, self._id = loader, solution_id
+        self._loader = loader
+        self._id = solution_id
 
     def __enter__(self) -> Any:
         self._previous = self._loader._set_solution_id(self._id)

@@ -88,7 +88,9 @@ def _solve(model: Any, options: dict[str, Any]) -> _Answer:
     model.add_component("_minlpext_duals", block := type(model)())
     block.dual = Suffix(direction=Suffix.IMPORT)  # so that the point is polished to match its duals
     results = solve_without_loading(model, options)
-    status, objective, loader = results.extra_info.status, results.incumbent_objective, results.solution_loader
+    status = results.extra_info.status
+    objective = results.incumbent_objective
+    loader = results.solution_loader
     bound = format_number(results.objective_bound, ".10g")
     answer = _Answer(f"{status}; objective {format_number(objective, '.10g')}, bound {bound}", _RESULT_CODES[status])
     if objective is None:

@@ -9,7 +9,14 @@ from pyomo_minlpext.solver.options import OPTIONS
 from pyomo_minlpext.version import __version__
 
 #: The exit codes, which ``_EPILOG`` explains.
-SUCCESS, FAILURE, BAD_INPUT, INFEASIBLE, UNBOUNDED, FEASIBLE, UNDECIDED, INTERRUPTED = 0, 1, 2, 3, 4, 5, 6, 130
+SUCCESS = 0
+FAILURE = 1
+BAD_INPUT = 2
+INFEASIBLE = 3
+UNBOUNDED = 4
+FEASIBLE = 5
+UNDECIDED = 6
+INTERRUPTED = 130
 
 _EPILOG = """\
 As an AMPL solver: minlpext stub.nl -AMPL [NAME=VALUE ...], with more options in $minlpext_options.
@@ -67,7 +74,9 @@ def parser() -> argparse.ArgumentParser:
         subparser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         subparser.add_argument("-o", "--option", metavar="NAME=VALUE", action="append", default=[], help="an option")
         for option, meaning in FLAGS[name].items():
-            flags = ["--" + option.replace("_", "-"), *["-k"] * (option == "k")]
+            flags = ["--" + option.replace("_", "-")]
+            if option == "k":
+                flags.append("-k")
             subparser.add_argument(*flags, metavar="X", nargs="?", const="True", help=meaning)
     commands.add_parser("compile", help=_COMPILE, description=_COMPILE[0].upper() + _COMPILE[1:] + ".")
     return top

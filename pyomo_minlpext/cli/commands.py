@@ -43,7 +43,9 @@ def solve_without_loading(model: Any, options: dict[str, Any]) -> Any:
 def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
     """Solve the model, and list the variables that are not zero."""
     results = solve_without_loading(model, {"tee": tee} | options)
-    info, objective, bound = results.extra_info, results.incumbent_objective, results.objective_bound
+    info = results.extra_info
+    objective = results.incumbent_objective
+    bound = results.objective_bound
     values = {} if objective is None else results.solution_loader.get_vars_and_booleans()
     data = {"status": info.status, "objective": objective, "bound": bound, "seconds": results.timing_info.wall_time}
     data |= {name: value for name, value in info.value().items() if name != "history"}

@@ -70,7 +70,8 @@ def _model_among(names: dict[str, Any], wanted: str | None, path: Path) -> Any:
     """
     models = [name for name, value in names.items() if isinstance(value, Model)]
     usual = [name for name in _USUAL_NAMES if name in models or callable(names.get(name))]
-    name = wanted or next(iter(usual or models * (len(models) == 1)), "")
+    only = models if len(models) == 1 else []
+    name = wanted or next(iter(usual + only), "")
     found = names.get(name)
     if callable(found):
         found = found(None, None) if name == "pyomo_create_model" else found()

@@ -71,5 +71,7 @@ def layout(hint: Any) -> str:
     if hint in _ARRAYS:
         return f"[{_ARRAYS[hint].__name__}]"
     parts = [f"{name}:{layout(member)}" for name, member in members(hint).items()]
-    parts += [*map(layout, typing.get_args(hint)), *["by value"] * (hint in _by_value)]
+    parts += map(layout, typing.get_args(hint))
+    if hint in _by_value:
+        parts.append("by value")
     return f"{hint.__module__}.{hint.__name__}({','.join(parts)})"

@@ -6,7 +6,6 @@ code is run as it is found, so a folder or a file that another user could have w
 """
 
 import getpass
-import logging
 import os
 import stat
 import tempfile
@@ -16,6 +15,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import BinaryIO
+
+from pyomo_minlpext.errors import logger
 
 _OWN = Path(__file__).parent / "__pycache__" / "kernels"
 _NAME = "pyomo-minlpext"
@@ -94,7 +95,7 @@ def warn_of_fallback() -> None:
     if folder != first:
         then = f"they go to {folder}" if folder else "every process compiles them; set NUMBA_CACHE_DIR"
         why = ", which another user owns or can write to" if os.path.isdir(first) and not _is_trusted(first) else ""
-        logging.getLogger("pyomo_minlpext").warning(f"minlpext cannot store its kernels in {first}{why}, so {then}.")
+        logger.warning(f"minlpext cannot store its kernels in {first}{why}, so {then}.")
 
 
 def has(key: str) -> bool:

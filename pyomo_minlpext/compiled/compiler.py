@@ -24,7 +24,8 @@ def machine_code(kernel: Kernel) -> MachineCode | None:
     """The code of a kernel, with its entry for Python. None if this version of Numba does not allow linking."""
     if not numba_internals.can_link():
         return None
-    signature, function = _signature(kernel), numba.njit(**OPTIONS[kernel.kind])(_with_callees(kernel, _for_callers))
+    signature = _signature(kernel)
+    function = numba.njit(**OPTIONS[kernel.kind])(_with_callees(kernel, _for_callers))
     compiled = numba_internals.compile_for(function, signature)
     module = ir.Module(kernel.name)
     module.triple = llvm.get_process_triple()
@@ -59,6 +60,7 @@ def _for_callers(callee: Inner) -> Any:
 
 def _with_callees(caller: Inner, translated: Callable[[Inner], Any]) -> Callable[..., Any]:
     """A copy of a function, in whose globals the functions that it calls are translated for Numba."""
-    code, names = caller.function.__code__, caller.function.__globals__
+    code = caller.function.__code__
+    names = caller.function.__globals__
     callees = {name: translated(names[name]) for name in code.co_names if isinstance(names.get(name), Inner)}
     return FunctionType(code, names | callees, argdefs=caller.function.__defaults__)

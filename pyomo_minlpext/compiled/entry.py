@@ -17,12 +17,18 @@ from pyomo_minlpext.compiled.linking import FIRST_TYPE, FROMBUFFER, NDARRAY, RAI
 from pyomo_minlpext.compiled.numba_internals import BYTES, WORD, Signature, declare
 from pyomo_minlpext.compiled.references import numba_type, slot
 
-_INT, _BIT, _DOUBLE, _VOID, _NULL = ir.IntType(32), ir.IntType(1), ir.DoubleType(), ir.VoidType(), BYTES(None)
+_INT = ir.IntType(32)
+_BIT = ir.IntType(1)
+_DOUBLE = ir.DoubleType()
+_VOID = ir.VoidType()
+_NULL = BYTES(None)
 #: The words of an object that hold its type; and of an array its data, its rank, its shape, its items' type and flags.
 _TYPE = object.__basicsize__ // 8 - 1
 _DATA, _RANK, _SHAPE, _ITEMS, _FLAGS = (_TYPE + word for word in (1, 2, 3, 6, 7))
-#: NumPy's flags for an array that is contiguous, aligned and writable; and CPython's number for the comparison ``==``.
-_BEHAVED, _EQUALS = 0x501, 2
+#: NumPy's flags for an array that is contiguous, aligned and writable.
+_BEHAVED = 0x501
+#: CPython's number for the comparison ``==``.
+_EQUALS = 2
 
 
 class _Builder(ir.IRBuilder):
@@ -60,7 +66,9 @@ def _array_check(module: ir.Module) -> ir.Function:
     function = declare(module, "is_vector", _BIT, BYTES, BYTES, WORD)
     if function.blocks:
         return function
-    function.linkage, (_, array, position), b = "internal", function.args, _Builder(function.append_basic_block())
+    function.linkage = "internal"
+    _, array, position = function.args
+    b = _Builder(function.append_basic_block())
     with b.if_then(b.not_(b.is_instance(array, b.constant(WORD(NDARRAY))))):
         b.ret(_BIT(0))
     is_vector = b.icmp_signed("==", b.word(array, _RANK, _INT), _INT(1))
@@ -74,9 +82,11 @@ class _Entry:
     """Emits the conversions of a kernel's arguments and of its result, in the order of ``linking.parts``."""
 
     def __init__(self, function: ir.Function) -> None:
-        self.b, self._positions = _Builder(function.append_basic_block()), count()
+        self.b = _Builder(function.append_basic_block())
+        self._positions = count()
         b = _Builder(function.append_basic_block())
-        self._refusal, self._refused = b.block, b.phi(WORD)
+        self._refusal = b.block
+        self._refused = b.phi(WORD)
         b.c("PyErr_Clear", _VOID)
         b.ret(b.call_python(REFUSE, b.c("PyLong_FromLongLong", BYTES, self._refused)))
 
@@ -93,7 +103,8 @@ class _Entry:
 
     def _words(self, value: Any, hint: Any) -> Sequence[Any]:
         """Check an object, and return its value, or the data and the length of an array."""
-        b, position = self.b, next(self._positions)
+        b = self.b
+        position = next(self._positions)
         kind = WORD(FIRST_TYPE + position)
         if hint in SCALARS:
             return [self._number(value, hint, position)]
@@ -129,7 +140,8 @@ class _Entry:
 
     def result(self, value: Any, hint: Any) -> Any:
         """Return a new object for a kernel's result. An array is copied, so that NumPy owns it."""
-        b, kind = self.b, self.b.constant(WORD(FIRST_TYPE + next(self._positions)))
+        b = self.b
+        kind = self.b.constant(WORD(FIRST_TYPE + next(self._positions)))
         if hint is type(None):
             return b.c("PyObject_CallObject", BYTES, kind, _NULL)
         if hint in SCALARS:
@@ -153,7 +165,9 @@ class _Entry:
 def define_entry(module: ir.Module, symbol: str, kernel: ir.Function, hints: dict[str, Any], types: Signature) -> None:
     """Define the function that CPython calls, with the tuple of objects, the arguments and their number."""
     function = declare(module, symbol, BYTES, BYTES, BYTES, WORD)
-    entry, (_, values, number), (*arguments, result) = _Entry(function), function.args, hints.values()
+    entry = _Entry(function)
+    _, values, number = function.args
+    *arguments, result = hints.values()
     b = entry.b
     entry.require(b.icmp_signed("==", number, WORD(len(arguments))), -1)
     converted = [entry.argument(b.word(values, k), hint) for k, hint in enumerate(arguments)]

@@ -27,7 +27,9 @@ class Inner:
 
     def __init__(self, function: Callable[..., Any], kind: str) -> None:
         update_wrapper(self, function)
-        self.function, self.kind, self.name = function, kind, f"{function.__module__}.{function.__name__}"
+        self.function = function
+        self.kind = kind
+        self.name = f"{function.__module__}.{function.__name__}"
         self._entry: Callable[..., Any] = function if linking.is_disabled() else self._first_call
 
     def __call__(self, *arguments: Any) -> Any:
@@ -45,7 +47,8 @@ class Kernel(Inner):
 
     def __init__(self, function: Callable[..., Any], kind: str) -> None:
         super().__init__(function, kind)
-        self.is_loaded, self.has_entry = linking.is_disabled(), kind != "subroutine"
+        self.is_loaded = linking.is_disabled()
+        self.has_entry = kind != "subroutine"
         declared.append(self)
 
     def _first_call(self, *arguments: Any) -> Any:
@@ -113,7 +116,8 @@ class _Source(NamedTuple):
 @cache
 def _source(function: Callable[..., Any]) -> _Source:
     """Follow the global names in a function's code: to constants, inner functions, named tuples and kernels."""
-    code, callees = function.__code__, list[Kernel]()
+    code = function.__code__
+    callees = list[Kernel]()
     constants = [constant for constant in code.co_consts if not isinstance(constant, str)]
     parts: list[Any] = [code.co_code, code.co_names, constants]
     for name in code.co_names:

@@ -2,7 +2,6 @@
 
 import compileall
 import gc
-import logging
 import os
 import sys
 from collections import defaultdict
@@ -13,6 +12,7 @@ from time import perf_counter
 
 from pyomo_minlpext.compiled import cache_folder, kernels
 from pyomo_minlpext.compiled.kernels import Kernel
+from pyomo_minlpext.errors import logger
 from pyomo_minlpext.process_pool import ProcessPool
 
 #: Each process gets at least this many modules, since its start takes as long as compiling one.
@@ -52,8 +52,7 @@ class _Progress:
         self._total = total
         self._done = 0
         self._logged_at = perf_counter()
-        self._log = logging.getLogger("pyomo_minlpext").warning
-        self._log("minlpext is compiling its kernels. This happens once and takes about half a minute.")
+        logger.warning("minlpext is compiling its kernels. This happens once and takes about half a minute.")
         cache_folder.warn_of_fallback()
 
     def add(self, count: int) -> None:
@@ -61,7 +60,7 @@ class _Progress:
         self._done += count
         if perf_counter() > self._logged_at + _PROGRESS_SECONDS and self._done < self._total:
             self._logged_at = perf_counter()
-            self._log(f"minlpext has compiled {self._done} of {self._total} kernels.")
+            logger.warning(f"minlpext has compiled {self._done} of {self._total} kernels.")
 
 
 def _compile(missing: list[Kernel]) -> None:

@@ -25,9 +25,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "inner": _COMMON,
     "inlined": {"inline": "always"},
 }
-WORD, BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
+WORD = ir.IntType(64)
+BYTES = ir.IntType(8).as_pointer()
 #: The functions with which compiled code allocates and frees an array.
-_ALLOCATE, _FREE = "NRT_MemInfo_alloc_aligned", "NRT_MemInfo_call_dtor"
+_ALLOCATE = "NRT_MemInfo_alloc_aligned"
+_FREE = "NRT_MemInfo_call_dtor"
 ALLOCATOR = frozenset((_ALLOCATE, _FREE))
 #: The header of an allocation: its count of references, two words for a destructor, its data, and its size.
 _HEADER = ir.LiteralStructType([WORD, BYTES, BYTES, BYTES, WORD])
@@ -56,7 +58,8 @@ def can_link() -> bool:
         from numba.core import callconv, codegen, funcdesc
         from numba.core.runtime import nrtdynmod
 
-        convention, header = callconv.CPUCallConv, nrtdynmod._meminfo_struct_type
+        convention = callconv.CPUCallConv
+        header = nrtdynmod._meminfo_struct_type
         used = [convention.call_function, convention.return_status_propagate, context().make_tuple]
         used += [codegen.JITCodeLibrary.serialize_using_object_code, funcdesc.FunctionDescriptor.llvm_func_name]
         used += [context().data_model_manager[numba.float64[::1]].get_field_position]
@@ -131,7 +134,8 @@ def external_function(symbol: str, function: Callable[..., Any], signature: Sign
 
     names = ["typing_context", *inspect.signature(function).parameters]
     parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
-    vars(typer)["__signature__"], typer.__name__ = inspect.Signature(parameters), function.__name__
+    vars(typer)["__signature__"] = inspect.Signature(parameters)
+    typer.__name__ = function.__name__
     # Numba links its own copy of a caller, for which any address will do.
     llvm.add_symbol(symbol, 1)
     return intrinsic(typer)
@@ -139,12 +143,11 @@ def external_function(symbol: str, function: Callable[..., Any], signature: Sign
 
 def define_allocator(module: ir.Module) -> None:
     """Define the functions that compiled code allocates arrays with, on top of ``malloc``, in place of Numba's."""
-    allocate, free = (
-        declare(module, _ALLOCATE, BYTES, WORD, ir.IntType(32)),
-        declare(module, _FREE, ir.VoidType(), BYTES),
-    )
+    allocate = declare(module, _ALLOCATE, BYTES, WORD, ir.IntType(32))
+    free = declare(module, _FREE, ir.VoidType(), BYTES)
     allocate.linkage = free.linkage = "weak_odr"
-    builder, (size, alignment) = ir.IRBuilder(allocate.append_basic_block()), allocate.args
+    builder = ir.IRBuilder(allocate.append_basic_block())
+    size, alignment = allocate.args
     alignment = builder.zext(alignment, WORD)
     total = builder.add(size, builder.add(alignment, WORD(_HEADER_BYTES)))
     block = builder.call(declare(module, "malloc", BYTES, WORD), [total])
@@ -169,9 +172,11 @@ def _vector_layout(array_type: Any) -> tuple[Any, int, Any]:
 def new_array(builder: Any, array_type: Any, data: Any, length: Any) -> Any:
     """Emit a borrowed vector: one that counts no references. Each use of a field emits this, so it is kept short."""
     item, size, model = _vector_layout(array_type)
-    position, whole = model.get_field_position, model.get_value_type()
+    position = model.get_field_position
+    whole = model.get_value_type()
     fields = [element(None) for element in whole.elements]
-    fields[position("itemsize")], fields[position("strides")] = WORD(size), ir.ArrayType(WORD, 1)([size])
+    fields[position("itemsize")] = WORD(size)
+    fields[position("strides")] = ir.ArrayType(WORD, 1)([size])
     array = builder.insert_value(whole(fields), builder.bitcast(data, item.as_pointer()), position("data"))
     array = builder.insert_value(array, length, position("nitems"))
     return builder.insert_value(array, length, [position("shape"), 0])

@@ -10,6 +10,9 @@ from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, litera
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.propagation.probing import Prober, affordable_effort
 
+#: A binary's coefficient that is this many times all others is taken for an M, even if it is not proved to suffice.
+_DOMINANCE = 10
+
 
 class OnOff(NamedTuple):
     """An indicator constraint, or a big-M row with one binary."""
@@ -62,7 +65,6 @@ def find_on_off(problem: Problem, formulation: Formulation) -> Iterator[OnOff]:
             indicator = literal(binaries[0], int(coef > 0))
             # The addition is in place, and takes the binary out of the terms that the test below looks at.
             valid = valid_m(inequality.add(literal_value(indicator ^ 1), abs(coef)), indicator)
-            if valid <= abs(coef) * (1 + tol.PROOF_MARGIN) or abs(coef) >= 10 * max(
-                map(abs, inequality.terms.values())
-            ):
+            suffices = valid <= abs(coef) * (1 + tol.PROOF_MARGIN)
+            if suffices or abs(coef) >= _DOMINANCE * max(map(abs, inequality.terms.values())):
                 yield OnOff(row, indicator, abs(coef), min(valid, abs(coef)))

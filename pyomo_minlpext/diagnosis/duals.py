@@ -164,7 +164,8 @@ class _Linearisation:
         extra = tol.DUAL_TIE_SLACK * self._reach
         lo, hi = np.where(self._is_stated, [below, above], [below - extra, above + extra])
         is_equation = (self._lo == self._hi) & (np.diff(self._movable.indptr) > 0)
-        lo[is_equation], hi[is_equation] = below[is_equation], above[is_equation]
+        lo[is_equation] = below[is_equation]
+        hi[is_equation] = above[is_equation]
         relaxed = set()
         for number, (kink, tightest) in enumerate(zip(kinks, self._smooth.tightest(-below))):
             rows = slice(kink.start, kink.stop)
@@ -186,12 +187,15 @@ class _Linearisation:
 
     def _solve_lp(self, lo: Floats, hi: Floats, below: Floats, subsolvers: Subsolvers) -> _Step:
         """Solve the LP with these sides. ``below`` has the true lower sides, from which the slack is measured."""
-        x, size, matrix = self._x, self._size, self._movable
+        x = self._x
+        size = self._size
+        matrix = self._movable
         room = Box((self._box.lb - x) / tol.DUAL_ACTIVE_DISTANCE, (self._box.ub - x) / tol.DUAL_ACTIVE_DISTANCE)
         room.lb[self._smooth.arguments] -= tol.DUAL_TIE_SLACK
         room.ub[self._smooth.arguments] += tol.DUAL_TIE_SLACK
         steps = Box(np.maximum(room.lb, -size), np.minimum(room.ub, size))
-        direction, duals = np.zeros(len(x)), np.zeros(len(lo))
+        direction = np.zeros(len(x))
+        duals = np.zeros(len(lo))
         if matrix.nnz:
             used = np.flatnonzero(np.diff(matrix.indptr))
             lp = subsolvers.engines.lp(self._cost * self._is_movable, steps)
@@ -219,7 +223,8 @@ class _Linearisation:
 
     def multipliers(self, step: _Step) -> Multipliers:
         """The LP's multipliers, with NaN for those that do not exist."""
-        duals, reduced = step.duals, np.where(step.at_bound, step.reduced, 0.0)
+        duals = step.duals
+        reduced = np.where(step.at_bound, step.reduced, 0.0)
         changes = self._changes_towards_the_optimum(step)
         bad_rows = abs(changes.rows) * self._reach > tol.DUAL_INSTABILITY * abs(duals) * self._reach + tol.DUAL_NOISE
         bad_columns = step.at_bound & self._is_significant(changes.reduced, duals)
@@ -235,11 +240,15 @@ class _Linearisation:
 
         The step goes a rounding error further, since a residual below that is not seen.
         """
-        x, box, duals = self._x, self._box, step.duals
+        x = self._x
+        box = self._box
+        duals = step.duals
         is_held = ~self._is_movable | step.at_bound & (abs(step.reduced) * self._size > tol.DUAL_NOISE)
-        rows, free = np.flatnonzero(abs(duals) * self._reach > tol.DUAL_NOISE), np.flatnonzero(~is_held)
+        rows = np.flatnonzero(abs(duals) * self._reach > tol.DUAL_NOISE)
+        free = np.flatnonzero(~is_held)
         move = np.where(is_held, np.where(step.reduced > 0, box.lb, box.ub) - x, 0.0)
-        jacobian, activity = self._jacobian[rows], self._activity[rows]
+        jacobian = self._jacobian[rows]
+        activity = self._activity[rows]
         side = np.where((duals[rows] > 0) | np.isinf(self._hi[rows]), self._lo[rows], self._hi[rows])
         side = np.where(np.isin(rows, self._smooth.tightest(self._activity - self._lo)), self._lo[rows], side)
         rounding = tol.ROUNDING * (abs(activity) + abs(self._movable[rows]) @ abs(x))
@@ -254,10 +263,11 @@ class _Linearisation:
 
     def _joined_to(self, columns: Flags) -> tuple[Flags, Flags]:
         """The active rows that such rows and movable variables join to these variables, and all their variables."""
-        tape, count = self._tape, len(self._lo)
+        tape = self._tape
+        count = len(self._lo)
         distance = np.minimum(self._activity - self._lo, self._hi - self._activity)
         is_active = np.append(distance <= tol.DUAL_ACTIVE_DISTANCE * self._reach + tol.DUAL_NOISE, False)
-        row_of_entry = np.repeat(np.arange(count + 1), np.diff(tape.var_ptr))
+        row_of_entry = tape.function_of_entries()
         edges = is_active[row_of_entry] & self._is_movable[tape.var]
         labels = component_labels(row_of_entry[edges], count + 1 + tape.var[edges], count + 1 + len(columns))
         is_joined = np.isin(labels, labels[count + 1 :][columns])

@@ -17,8 +17,10 @@ from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.problem import Problem
 
-#: A test may take this many times the nodes of the first proof, and this many more.
-_NODE_FACTOR, _SPARE_NODES = 5, 2000
+#: A test may take this many times the nodes of the first proof.
+_NODE_FACTOR = 5
+#: It may take this many nodes besides, in case that proof was very short.
+_SPARE_NODES = 2000
 
 
 class VariableBound(NamedTuple):
@@ -49,7 +51,8 @@ def irreducible_subset(
     ``owners`` names the member to which each row belongs; a row whose owner is None always stays. ``bounds`` lists the
     variables' bounds that are members.
     """
-    tester, found = _Tester(problem.without_objective(), owners, bounds, seconds), InfeasibleSubset()
+    tester = _Tester(problem.without_objective(), owners, bounds, seconds)
+    found = InfeasibleSubset()
     groups: list[Hashable] = [owner for owner in dict.fromkeys(owners) if owner is not None]
     try:
         found.infeasible = tester.is_infeasible([*groups, *bounds])
@@ -72,7 +75,8 @@ def _filter(found: InfeasibleSubset, candidates: list, test: Callable[[list[Hash
 
     Returns the candidates whose test was undecided. They stay in ``found``.
     """
-    batches, undecided = [candidates] * bool(candidates), []
+    batches = [candidates] if candidates else []
+    undecided = []
     while batches:
         batch = batches.pop()
         dropped = set(batch)
@@ -93,8 +97,11 @@ class _Tester:
     def __init__(
         self, problem: Problem, owners: list[Hashable | None], bounds: list[VariableBound], seconds: float
     ) -> None:
-        self._problem, self._owners, self._bounds = problem, owners, bounds
-        self._budget, self._nodes = Budget(Settings(time_limit=seconds)), math.inf
+        self._problem = problem
+        self._owners = owners
+        self._bounds = bounds
+        self._budget = Budget(Settings(time_limit=seconds))
+        self._nodes = math.inf
         # Without its bounds a subproblem no longer shows its units, so it is told those of the full problem.
         self._hints = SizeHints(variables=dict(enumerate(scale_problem(problem).scale.tolist())))
 
@@ -119,9 +126,11 @@ class _Tester:
 
         The first call sets the node limit of the later ones, each of which may also use only half of the time left.
         """
-        subproblem, first = self._subproblem(members), self._nodes == math.inf
+        subproblem = self._subproblem(members)
+        first = self._nodes == math.inf
         settings = Settings(time_limit=self._budget.remaining(), node_limit=self._nodes, algorithm="lp_bb")
-        settings = settings if first else replace(settings, time_limit=0.5 * settings.time_limit)
+        if not first:
+            settings = replace(settings, time_limit=0.5 * settings.time_limit)
         units = scale_problem(subproblem, self._hints)
         outcome = solve(units.scaled, settings, Control.of(units.scaled, settings, units=units))
         if outcome.status == Status.INTERRUPTED:

@@ -89,7 +89,8 @@ class Smoothed:
 
     def _restate(self, ref: int) -> None:
         """Find what replaces a node, whose arguments have been restated."""
-        graph, rows = self._graph, self.problem.rows
+        graph = self._graph
+        rows = self.problem.rows
         op, args, _, param = graph[ref]
         arguments = [self._current(Form({arg: 1.0})) for arg in args]
         if op in (MAX, ABS):

@@ -12,8 +12,10 @@ from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunction, selections_among
 from pyomo_minlpext.problem.problem import Problem
 
-#: The rounds of cuts for the relaxation, and for each alternative.
-_FIRST_ROUNDS, _ROUNDS = 100, 20
+#: The rounds of cuts for the relaxation of the whole model.
+_FIRST_ROUNDS = 100
+#: The rounds of cuts for each alternative, which starts from those cuts.
+_ROUNDS = 20
 
 
 def gains_of_selections(problem: Problem, subsolvers: Subsolvers) -> list[tuple[Disjunction, float]]:

@@ -13,7 +13,8 @@ from pyomo_minlpext.conflicts.pool import add_conflict
 from pyomo_minlpext.problem.tape import Matrix
 
 #: The most cuts and conflicts in one message. More would crowd out the receiver's own.
-_MAX_CUTS, _MAX_CONFLICTS = 20, 10
+_MAX_CUTS = 20
+_MAX_CONFLICTS = 10
 
 
 class Learnt(NamedTuple):
@@ -28,19 +29,19 @@ class LearntExchange:
     """Takes from a search what it has learnt since the last time, and gives it what others have."""
 
     def __init__(self, parts: Parts) -> None:
-        self._cuts, self._conflicts, self._events = (
-            parts.relaxation.lp.pool,
-            parts.conflicts.pool,
-            parts.control.budget.events,
-        )
+        self._cuts = parts.relaxation.lp.pool
+        self._conflicts = parts.conflicts.pool
+        self._events = parts.control.budget.events
         self._mark()
 
     def _mark(self) -> None:
-        self._cuts_seen, self._conflicts_seen = self._cuts.added(), int(self._conflicts.counts[0].added)
+        self._cuts_seen = self._cuts.added()
+        self._conflicts_seen = int(self._conflicts.counts[0].added)
 
     def take(self) -> Learnt:
         """The new global cuts that have stayed in the LP longest, and the new global conflicts that have helped."""
-        cuts, labels = self._cuts, np.asarray(self._conflicts.labels)
+        cuts = self._cuts
+        labels = np.asarray(self._conflicts.labels)
         rows = np.intersect1d(cuts.newest(self._cuts_seen), cuts.lp_rows, assume_unique=True)
         rows = rows[cuts.serial[rows] >= self._cuts_seen]  # the others came back with a saved basis
         new = self._conflicts.newest(self._conflicts_seen)

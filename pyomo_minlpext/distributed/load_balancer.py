@@ -5,22 +5,29 @@ import math
 from pyomo_minlpext.parallel import worker_pool
 from pyomo_minlpext.search.nodes import Node, OpenNodes
 
-#: A task gets this share of the time so far, but at least these seconds.
-_TASK_SHARE, _SHORTEST_TASK = 0.25, 0.05
+#: A task gets this share of the time so far.
+_TASK_SHARE = 0.25
+#: The least seconds that a task gets.
+_SHORTEST_TASK = 0.05
 #: With fewer open nodes than this for each worker, tasks are shorter, so that none hoards the work.
 _ENOUGH_NODES = 64
-#: A task is assigned at least this many nodes, if there are enough, and about this many times as many as recent tasks
-#: had time to start.
-_MIN_BATCH, _BATCH_FACTOR = 16, 1.25
-#: The workers used from the start, and the coordinator's seconds that one more costs over a search.
-_FIRST_WORKERS, _WORKER_OVERHEAD = 8, 0.01
+#: A task is assigned at least this many nodes, if there are enough.
+_MIN_BATCH = 16
+#: A task is assigned about this many times the nodes that recent tasks had time to start.
+_BATCH_FACTOR = 1.25
+#: The number of workers that are used from the start.
+_FIRST_WORKERS = 8
+#: The coordinator's seconds that one more worker costs over a search.
+_WORKER_OVERHEAD = 0.01
 
 
 class LoadBalancer:
     """Decides which open nodes go to which task. It does no I/O and reads no clock, so a simulation can use it too."""
 
     def __init__(self, nodes: OpenNodes) -> None:
-        self._open, self._batch_size, self._worker_seconds = nodes, float(_MIN_BATCH), 0.0
+        self._open = nodes
+        self._batch_size = float(_MIN_BATCH)
+        self._worker_seconds = 0.0
 
     def tasks_wanted(self, workers: int) -> int:
         """How many tasks should be submitted at a time: one for each worker in use.

@@ -44,8 +44,10 @@ def run_obbt(
 
     Returns the Lagrangian bounds that were learnt, or None if no point better than the cutoff is left.
     """
-    budget, obbt = parts.control.budget, build_obbt(parts, subsolvers, variables, rounds)
-    last_lp, feasible = budget.lp_solves + lps, True
+    budget = parts.control.budget
+    obbt = build_obbt(parts, subsolvers, variables, rounds)
+    last_lp = budget.lp_solves + lps
+    feasible = True
     obbt.filter(x, last_lp)
     if subsolvers.workers.is_enabled():
         ramp_up = perf_counter() + worker_pool.RAMP_UP_SECONDS
@@ -63,10 +65,14 @@ def _run_on_workers(obbt: Obbt, parts: Parts, subsolvers: Subsolvers, template: 
 
     The bounds of a lost task stay untried.
     """
-    (budget, debug, _, _), box, replicas = parts.control, parts.domain.box, Replicas(parts, subsolvers)
+    budget = parts.control.budget
+    debug = parts.control.debug
+    box = parts.domain.box
+    replicas = Replicas(parts, subsolvers)
     while obbt.untried.any() and budget.lp_solves < last_lp and (size := subsolvers.workers.size()):
         worker_of = (np.cumsum(obbt.untried.T).reshape(-1, 2).T - 1) * size // obbt.untried.sum()
-        lps, shares = (last_lp - budget.lp_solves) / size, [obbt.untried & (worker_of == k) for k in range(size)]
+        lps = (last_lp - budget.lp_solves) / size
+        shares = [obbt.untried & (worker_of == k) for k in range(size)]
         tasks = [template._replace(bounds=share, lps=lps) for share in shares if share.any()]
         results = [(tasks[k], result) for k, result in replicas.map(_tighten_on_worker, tasks) if result]
         for task, (worker_box, untried, lagrangian_bounds) in results:
@@ -88,6 +94,8 @@ def _run_on_workers(obbt: Obbt, parts: Parts, subsolvers: Subsolvers, template: 
 def _tighten_on_worker(replica: Replica, task: _Task) -> _Result:
     """Try the task's bounds until its LPs or its time run out. The worker keeps its ``Obbt`` between tasks."""
     obbt = replica.cached = replica.cached or build_obbt(replica.parts, replica.subsolvers, task.variables, task.rounds)
-    obbt.untried, obbt.lagrangian_bounds, deadline = task.bounds, [], perf_counter() + worker_pool.MAX_TASK_SECONDS
+    obbt.untried = task.bounds
+    obbt.lagrangian_bounds = []
+    deadline = perf_counter() + worker_pool.MAX_TASK_SECONDS
     feasible = obbt.tighten(replica.subsolvers.budget.lp_solves + task.lps, until=lambda: perf_counter() >= deadline)
     return _Result(replica.parts.domain.box if feasible else None, obbt.untried, obbt.lagrangian_bounds)

@@ -59,15 +59,18 @@ class PackedNodes(NamedTuple):
     def of(cls, nodes: list[Node]) -> "PackedNodes":
         """Pack detached nodes."""
         variables, lo, hi = map(np.concatenate, zip(BoundChanges.none(), *(node.change for node in nodes)))
-        ptr, listed = pointers(len(node.change.lo) for node in nodes), (lo != 0) | (hi != 0)
+        ptr = pointers(len(node.change.lo) for node in nodes)
+        listed = (lo != 0) | (hi != 0)
         variables = variables.astype(np.min_scalar_type(variables.max(initial=0)))
         return cls(list(map(_label, nodes)), ptr, variables, listed, lo[listed], hi[listed])
 
     def nodes(self) -> list[Node]:
         """Unpack the nodes. They have no number until a tree attaches them."""
-        ptr, variables = self.ptr.tolist(), self.variables.astype(np.int64)
+        ptr = self.ptr.tolist()
+        variables = self.variables.astype(np.int64)
         lo, hi = np.zeros((2, len(variables)))
-        lo[self.listed], hi[self.listed] = self.lo, self.hi
+        lo[self.listed] = self.lo
+        hi[self.listed] = self.hi
         # Copies, since a view would keep the arrays of all the nodes in memory for one node.
         changes = (BoundChanges(variables[a:b].copy(), lo[a:b].copy(), hi[a:b].copy()) for a, b in zip(ptr, ptr[1:]))
         return list(map(_node, self.labels, changes))

@@ -95,7 +95,9 @@ class Replicas:
     """
 
     def __init__(self, parts: Parts, subsolvers: Subsolvers) -> None:
-        self._parts, self._settings, self._workers = parts, subsolvers.settings, subsolvers.workers
+        self._parts = parts
+        self._settings = subsolvers.settings
+        self._workers = subsolvers.workers
 
     def submit(self, function: WorkerFunction, argument: Any, tag: Any) -> None:
         """Start one task. ``collect`` returns its value with the tag."""
@@ -132,7 +134,8 @@ class Replicas:
         return SharedData(_build_replica, state, _without_components)
 
     def _request(self, function: WorkerFunction, argument: Any) -> _Request:
-        budget, _, incumbent, _ = self._parts.control
+        budget = self._parts.control.budget
+        incumbent = self._parts.control.incumbent
         return _Request(
             function, argument, self._parts.domain.box, incumbent.point, incumbent.cutoff, budget.remaining()
         )
@@ -141,7 +144,8 @@ class Replicas:
         """Take over a reply's solutions and counts, and return its value."""
         if reply is None:
             return None
-        budget, _, incumbent, _ = self._parts.control
+        budget = self._parts.control.budget
+        incumbent = self._parts.control.incumbent
         budget.add_work_of(reply.counts)
         for point in reply.solutions:
             incumbent.try_solution(point, "worker")
@@ -187,12 +191,15 @@ def intersect_global_box(box: Box, other: Box) -> None:
     """
     lb, ub = np.maximum(other.lb, box.lb), np.minimum(other.ub, box.ub)
     if (lb <= ub).all():
-        box.lb[:], box.ub[:] = lb, ub
+        box.lb[:] = lb
+        box.ub[:] = ub
 
 
 def _serve(replica: Replica, request: _Request) -> _Reply:
     """Bring the replica up to date, run the request's function on it, and report what that did."""
-    box, (budget, _, incumbent, _) = replica.parts.domain.box, replica.parts.control
+    box = replica.parts.domain.box
+    budget = replica.parts.control.budget
+    incumbent = replica.parts.control.incumbent
     budget.reset_limits(request.seconds)
     known = {id(point) for _, point in incumbent.pool.entries}
     if request.incumbent is not None:

@@ -19,8 +19,10 @@ from pyomo_minlpext.search.nodes import Node
 from pyomo_minlpext.search.separation_policy import capped_gap
 from pyomo_minlpext.search.tree import Tree
 
-#: The seconds between two exchanges of cuts and conflicts, and the most messages that wait for a thread.
-_LEARNT_SECONDS, _MAX_MESSAGES = 0.05, 8
+#: The seconds between two exchanges of cuts and conflicts.
+_LEARNT_SECONDS = 0.05
+#: The most messages that wait for a thread.
+_MAX_MESSAGES = 8
 #: The most nodes that are passed on at a time.
 _MAX_NODES = 6
 #: A thread gets some of another's best nodes if its own are worse by this share of the gap.
@@ -60,26 +62,34 @@ class SearchThread:
     """One thread's part in the search: its tree, and its mailbox among those of the shared state."""
 
     def __init__(self, tree: Tree, parts: Parts, shared: SharedState, number: int) -> None:
-        self.tree, self._shared, self._own = tree, shared, shared.mailboxes[number]
+        self.tree = tree
+        self._shared = shared
+        self._own = shared.mailboxes[number]
         self._others = [mailbox for mailbox in shared.mailboxes if mailbox is not self._own]
-        self._box, self._incumbent = parts.domain.box, parts.control.incumbent
-        self._exchange, self._next_exchange = LearntExchange(parts), perf_counter() + _LEARNT_SECONDS
+        self._box = parts.domain.box
+        self._incumbent = parts.control.incumbent
+        self._exchange = LearntExchange(parts)
+        self._next_exchange = perf_counter() + _LEARNT_SECONDS
 
     def synchronise(self) -> None:
         """Exchange everything with the other threads. The lock must be held, and the shared cutoff be this thread's.
 
         The cutoff is what entitles it to the others' bounds, boxes and cuts.
         """
-        tree, own = self.tree, self._own
+        tree = self.tree
+        own = self._own
         intersect_global_box(self._box, self._shared.box)
         tree.attach(own.nodes)
-        own.nodes, own.is_ready = [], True
+        own.nodes = []
+        own.is_ready = True
         for other in self._others:
             self._pass_nodes_to(other)
-        own.bound, self._shared.unresolved = tree.open.bound(), min(self._shared.unresolved, tree.solver.unresolved)
+        own.bound = tree.open.bound()
+        self._shared.unresolved = min(self._shared.unresolved, tree.solver.unresolved)
         tree.bound_elsewhere = min(self._shared.unresolved, *(other.bound for other in self._others))
         if perf_counter() > self._next_exchange:
-            learnt, self._next_exchange = self._exchange.take(), perf_counter() + _LEARNT_SECONDS
+            learnt = self._exchange.take()
+            self._next_exchange = perf_counter() + _LEARNT_SECONDS
             for other in self._others:
                 other.learnt.append(learnt)
             self._exchange.give(list(own.learnt))
@@ -91,7 +101,8 @@ class SearchThread:
 
     def _pass_nodes_to(self, other: Mailbox) -> None:
         """Give another thread every second one of the best nodes, if it has none or only clearly worse ones."""
-        queue, cutoff = self.tree.open, self._incumbent.cutoff
+        queue = self.tree.open
+        cutoff = self._incumbent.cutoff
         if not other.is_ready or other.nodes or len(queue) < 2 or not (bound := queue.bound()) < cutoff:
             return
         # Taking a node ends the plunge, which only an idle thread is worth.

@@ -35,7 +35,8 @@ class _Task(NamedTuple):
 def build_strengthener(parts: Parts, subsolvers: Subsolvers, method: SubproblemMethod) -> Strengthener:
     """A strengthener for the settings' kind of tightening, which uses the workers if there are any."""
     build = _ParallelSubproblems if subsolvers.workers.is_enabled() else build_disjunct_subproblems
-    subproblems, settings = build(parts, subsolvers, method), subsolvers.settings
+    subproblems = build(parts, subsolvers, method)
+    settings = subsolvers.settings
     single = settings.cut_strengthening == "st"
     return Strengthener(parts.formulation, parts.domain.box, parts.convex, subproblems, single, settings.seed)
 
@@ -44,9 +45,12 @@ class _ParallelSubproblems:
     """Splits the alternatives of a selection among the workers. What they do not answer is solved here."""
 
     def __init__(self, parts: Parts, subsolvers: Subsolvers, method: SubproblemMethod) -> None:
-        self._here, self._method = build_disjunct_subproblems(parts, subsolvers, method), method
-        self._workers, self._replicas = subsolvers.workers, Replicas(parts, subsolvers)
-        self._solved_here, self._seconds_here = 0, 0.0
+        self._here = build_disjunct_subproblems(parts, subsolvers, method)
+        self._method = method
+        self._workers = subsolvers.workers
+        self._replicas = Replicas(parts, subsolvers)
+        self._solved_here = 0
+        self._seconds_here = 0.0
 
     def add_rows(self, rows: Matrix) -> None:
         """Add valid rows to the subproblems. The workers get them with their next task."""
@@ -54,15 +58,19 @@ class _ParallelSubproblems:
 
     def maxima(self, direction: Form, selection: int, alternatives: Ints, start: Floats) -> Floats:
         """An upper bound on ``direction`` under each of the alternatives, as from ``DisjunctSubproblems.maxima``."""
-        maxima, seconds = np.full(len(alternatives), math.nan), self._seconds_here
+        maxima = np.full(len(alternatives), math.nan)
+        seconds = self._seconds_here
         if seconds >= worker_pool.RAMP_UP_SECONDS and seconds * len(maxima) >= _WORTH_SENDING * self._solved_here:
-            size, rows = min(self._workers.size(), len(maxima)), self._here.added_rows()
+            size = min(self._workers.size(), len(maxima))
+            rows = self._here.added_rows()
             tasks = [_Task(self._method, rows, direction, selection, alternatives[k::size], start) for k in range(size)]
             for k, found in self._replicas.map(_solve_on_worker, tasks):
                 maxima[k::size] = math.nan if found is None else found
-        missing, started = np.flatnonzero(np.isnan(maxima)), perf_counter()
+        missing = np.flatnonzero(np.isnan(maxima))
+        started = perf_counter()
         maxima[missing] = self._here.maxima(direction, selection, alternatives[missing], start)
-        self._solved_here, self._seconds_here = self._solved_here + len(missing), seconds + perf_counter() - started
+        self._solved_here = self._solved_here + len(missing)
+        self._seconds_here = seconds + perf_counter() - started
         return maxima
 
 

@@ -37,8 +37,11 @@ class ThreadedSearch:
     """Searches a tree, with helpers once that has lasted and if the settings and the nodes suit threads."""
 
     def __init__(self, tree: Tree, parts: Parts, subsolvers: Subsolvers) -> None:
-        settings, self._control = subsolvers.settings, parts.control
-        self._tree, self._parts, self._subsolvers = tree, parts, subsolvers
+        settings = subsolvers.settings
+        self._control = parts.control
+        self._tree = tree
+        self._parts = parts
+        self._subsolvers = subsolvers
         self._count = settings.threads or os.cpu_count() or 1
         # Only processes keep a node limit exactly.
         self._is_allowed = (
@@ -55,7 +58,8 @@ class ThreadedSearch:
 
     def search_for(self, amount: float, until: Callable[[], bool]) -> bool:
         """Search as ``Tree.search_for`` does. The helpers go on afterwards, until ``close`` is called."""
-        tree, budget = self._tree, self._control.budget
+        tree = self._tree
+        budget = self._control.budget
         last_work = budget.work + amount
         while budget.work <= last_work and not until():
             if self._helpers:
@@ -84,11 +88,14 @@ class ThreadedSearch:
         return self._control.budget.work >= self._start_work and self.is_suitable()
 
     def _start(self) -> None:
-        mailboxes, incumbent = [Mailbox() for _ in range(self._count)], self._control.incumbent
+        mailboxes = [Mailbox() for _ in range(self._count)]
+        incumbent = self._control.incumbent
         self._shared = SharedState(mailboxes, self._parts.domain.box.copy(), incumbent.cutoff)
         self._own = SearchThread(self._tree, self._parts, self._shared, 0)
-        mailboxes[0].bound, self._tree.memory_share = self._tree.bound(), 1 / self._count
-        open_replica, seconds = Replicas(self._parts, self._subsolvers).opener(), self._control.budget.remaining()
+        mailboxes[0].bound = self._tree.bound()
+        self._tree.memory_share = 1 / self._count
+        open_replica = Replicas(self._parts, self._subsolvers).opener()
+        seconds = self._control.budget.remaining()
         if not self._control.budget.events["threads"]:
             self._control.observer.note(f"The tree is searched by {self._count} threads")
         self._control.budget.events["threads"] = self._count
@@ -101,18 +108,22 @@ class ThreadedSearch:
 
     def _search_slice(self) -> bool:
         """Search for a slice, or wait for nodes, and then synchronise. Return whether the whole tree is exhausted."""
-        shared, (budget, _, incumbent, _) = self._shared, self._control
+        shared = self._shared
+        budget = self._control.budget
+        incumbent = self._control.incumbent
         if self._tree.search_for(_SLICE):
             self._tree.open.clear()
         while True:
             with shared.changed:
-                solutions, shared.solutions = shared.solutions, []
+                solutions = shared.solutions
+                shared.solutions = []
                 if not solutions:
                     if self._has_failed():
                         break
                     self._take_counts()
                     incumbent.set_cutoff(shared.cutoff)
-                    shared.box, shared.cutoff = self._parts.domain.box.copy(), incumbent.cutoff
+                    shared.box = self._parts.domain.box.copy()
+                    shared.cutoff = incumbent.cutoff
                     self._own.synchronise()
                     incumbent.update_bound(self._tree.bound())
                     if self._own.has_nodes():
@@ -133,7 +144,9 @@ class ThreadedSearch:
 
     def _has_failed(self) -> bool:
         """Whether the helpers' work must not be used. What has to end the search is raised."""
-        error, budget, cutoff = self._shared.error, self._control.budget, self._shared.cutoff
+        error = self._shared.error
+        budget = self._control.budget
+        cutoff = self._shared.cutoff
         if isinstance(error, DebugSolutionError | DroppedBoundBinds | MemoryError) or (
             isinstance(error, Stop) and error.status in (Status.TIME_LIMIT, Status.MEMORY_LIMIT)
         ):
@@ -162,13 +175,17 @@ class ThreadedSearch:
                 shared.changed.notify_all()
 
     def _search_as_helper(self, parts: Parts, subsolvers: Subsolvers, shared: SharedState, number: int) -> None:
-        budget, _, incumbent, _ = parts.control
-        nlp, heuristics = build_fixed_nlp(parts, subsolvers), Heuristics([], parts.control)
+        budget = parts.control.budget
+        incumbent = parts.control.incumbent
+        nlp = build_fixed_nlp(parts, subsolvers)
+        heuristics = Heuristics([], parts.control)
         tree = build_tree(
             parts, nlp, subsolvers, -math.inf, heuristics=heuristics, pseudocosts=self._tree.solver.pseudocosts
         )
         tree.open.clear()
-        own, tree.memory_share, known = SearchThread(tree, parts, shared, number), 1 / self._count, incumbent.point
+        own = SearchThread(tree, parts, shared, number)
+        tree.memory_share = 1 / self._count
+        known = incumbent.point
         while True:
             with shared.changed:
                 if incumbent.point is not known and (known := incumbent.point) is not None:

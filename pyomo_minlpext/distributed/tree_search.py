@@ -63,14 +63,17 @@ class _Result(NamedTuple):
 
 def _search_on_worker(replica: Replica, task: _Task) -> _Result:
     """Search below the task's nodes until its budget is spent."""
-    parts, subsolvers, budget = replica.parts, replica.subsolvers, replica.subsolvers.budget
+    parts = replica.parts
+    subsolvers = replica.subsolvers
+    budget = replica.subsolvers.budget
     if replica.cached is None:
         tree = build_tree(parts, build_fixed_nlp(parts, subsolvers), subsolvers, -math.inf, seed=task.seed)
         replica.cached = tree, LearntExchange(parts), set[int]()
     tree, exchange, known = replica.cached
     exchange.give([learnt for number, learnt in task.learnt.items() if number not in known])
     known.update(task.learnt, [task.number])
-    started, first_node = perf_counter(), budget.nodes
+    started = perf_counter()
+    first_node = budget.nodes
 
     def is_spent() -> bool:
         """Whether the task's budget is spent. It never is before the first node, so every task makes progress."""
@@ -96,13 +99,13 @@ class ParallelTreeSearch:
     """The coordinator of the search. It searches by itself whenever no worker has a node, so it needs no workers."""
 
     def __init__(self, tree: Tree, parts: Parts, subsolvers: Subsolvers) -> None:
-        self._tree, self._control = tree, parts.control
-        self._settings, self._workers = subsolvers.settings, subsolvers.workers
-        self._replicas, self._balancer, self._task_numbers = (
-            Replicas(parts, subsolvers),
-            LoadBalancer(tree.open),
-            count(),
-        )
+        self._tree = tree
+        self._control = parts.control
+        self._settings = subsolvers.settings
+        self._workers = subsolvers.workers
+        self._replicas = Replicas(parts, subsolvers)
+        self._balancer = LoadBalancer(tree.open)
+        self._task_numbers = count()
         #: The nodes of each running task, best first. They count towards the bound until it is back.
         self._running: dict[int, list[Node]] = {}
         self._learnt = deque[tuple[int, Learnt]](maxlen=_MESSAGES)
@@ -116,7 +119,11 @@ class ParallelTreeSearch:
 
     def run(self) -> None:
         """Search until the tree is exhausted. The workers come in only if that takes longer than their ramp-up."""
-        tree, workers, (budget, _, incumbent, observer) = self._tree, self._workers, self._control
+        tree = self._tree
+        workers = self._workers
+        budget = self._control.budget
+        incumbent = self._control.incumbent
+        observer = self._control.observer
         if tree.search(until=self.are_workers_due):
             return
         observer.note(f"Subtrees go to {workers.size()} workers")
@@ -145,9 +152,11 @@ class ParallelTreeSearch:
 
     def _send_tasks(self) -> None:
         """Send nodes to the workers that have started, and then empty tasks, for which a cluster brings in new ones."""
-        tree, wanted = self._tree, self._tasks_wanted()
+        tree = self._tree
+        wanted = self._tasks_wanted()
         if (ready := min(wanted, self._started_workers) - len(self._running)) > 0:
-            seconds, depth_first = self._task_seconds(), tree.exceeds_memory_limit()
+            seconds = self._task_seconds()
+            depth_first = tree.exceeds_memory_limit()
             for nodes in filter(None, map(tree.detach, self._balancer.assign(ready, depth_first))):
                 self._submit(nodes, seconds, depth_first)
         while max(self._started_workers, len(self._running)) < wanted:
@@ -157,7 +166,8 @@ class ParallelTreeSearch:
     def _submit(self, nodes: list[Node], seconds: float, depth_first: bool) -> None:
         max_nodes = _TASK_NODES if self._settings.node_limit < math.inf else math.inf
         self._running[number := next(self._task_numbers)] = sorted(nodes, key=attrgetter("bound"))
-        pseudocosts, seed = self._tree.solver.pseudocosts, self._settings.seed + 1 + number
+        pseudocosts = self._tree.solver.pseudocosts
+        seed = self._settings.seed + 1 + number
         task = _Task(
             PackedNodes.of(nodes), pseudocosts, seconds, max_nodes, depth_first, seed, dict(self._learnt), number
         )

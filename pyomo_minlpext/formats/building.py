@@ -47,7 +47,8 @@ class Draft:
 
     def __init__(self, name: str) -> None:
         self.model = pyo.ConcreteModel(name)
-        self.model.file_variables, self.model.file_constraints = [], []
+        self.model.file_variables = []
+        self.model.file_constraints = []
         self.variables: list[Any] = self.model.file_variables
         self.constraints: list[Function] = []
         self.objectives: list[Function] = []

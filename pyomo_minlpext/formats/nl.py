@@ -4,15 +4,15 @@ A file has a header of ten text lines, and then segments in text or binary form.
 Expressions are in prefix order.
 """
 
-import logging
 import math
 import re
 from collections import defaultdict
+from functools import partial
 from typing import Any, NamedTuple
 
 from pyomo.core import Expression
 
-from pyomo_minlpext.errors import FormatError
+from pyomo_minlpext.errors import FormatError, logger
 from pyomo_minlpext.formats.building import Draft, Function, set_domain
 from pyomo_minlpext.formats.nl_records import BinaryRecords, TextRecords
 from pyomo_minlpext.formats.operations import OPERATIONS, Assembler
@@ -59,7 +59,8 @@ class _Header(NamedTuple):
 def read_nl(source: Source) -> Draft:
     """Read a text or binary .nl file, with the names in the .col and .row files beside it."""
     data = source.data()
-    size, binary = len(data), _BINARY_HEADER.match(data)
+    size = len(data)
+    binary = _BINARY_HEADER.match(data)
     text = _text_part(source, data, binary)
     records: TextRecords | BinaryRecords
     records = lines = TextRecords(text)
@@ -71,7 +72,7 @@ def read_nl(source: Source) -> Draft:
     except Malformed as error:
         raise FormatError(source.path, max(records.line, 1), f"{error}{records.position()}") from None
     if not binary and text[-1] in "0123456789.":
-        logging.getLogger("pyomo_minlpext").warning(
+        logger.warning(
             f"{source.path} has no line end after its last number. If the file was cut short, that number is wrong."
         )
     return draft
@@ -115,7 +116,8 @@ def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
             raise Malformed(f"the header claims a size of {max(lines[-1]):,}, but the file has {size:,} bytes")
     if first[0][0] == "b" and not binary:
         raise Malformed("the file says that it is binary, but has been saved as text")
-    (count, constraints, objectives, *_), (in_rows, in_objectives, in_both, *_) = lines[0], lines[3]
+    count, constraints, objectives, *_ = lines[0]
+    in_rows, in_objectives, in_both, *_ = lines[3]
     binaries, integers, *nonlinear_integers = lines[5][:5]
     stops = count - integers, count, in_both, in_rows, max(in_rows, in_objectives)
     ranges = [range(end - length, end) for end, length in zip(stops, (binaries, integers, *nonlinear_integers))]
@@ -125,7 +127,8 @@ def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
     if binary and lines[4][2] > 2:
         records.line = 6
         raise Malformed(f"the arithmetic of kind {lines[4][2]} is not supported; write the file as text")
-    entries, order = dict(zip("JG", lines[6])), ">" if lines[4][2] == 2 else "<"
+    entries = dict(zip("JG", lines[6]))
+    order = ">" if lines[4][2] == 2 else "<"
     return _Header(count, constraints, objectives, sum(lines[8]), entries, ranges, order)
 
 
@@ -146,12 +149,14 @@ class _Segments:
     """Reads the segments after the header into a ``Draft``. Each segment's method gets the key that started it."""
 
     def __init__(self, source: Source, header: _Header, records: TextRecords | BinaryRecords) -> None:
-        self._header, self._records = header, records
+        self._header = header
+        self._records = records
         self._draft = draft = Draft(source.stem)
         draft.add_variables(_names(source, ".col", (header.variables,)))
         rows = header.constraints
         functions = [Function(name) for name in _names(source, ".row", (rows, rows + header.objectives))]
-        draft.constraints, draft.objectives = functions[:rows], functions[rows:]
+        draft.constraints = functions[:rows]
+        draft.objectives = functions[rows:]
         #: The Pyomo Expression of each defined variable, by its index.
         self._defined: dict[int, Any] = {}
         #: The values of each suffix on variables, by its name and the variable's index.
@@ -212,7 +217,8 @@ class _Segments:
 
     def _expression(self) -> Any:
         """Read one expression."""
-        records, assembler = self._records, Assembler()
+        records = self._records
+        assembler = Assembler()
         while not assembler.finished:
             key = records.key()
             if key == "o":
@@ -243,7 +249,8 @@ class _Segments:
 
     def _linear(self, key: str) -> None:
         """Read a J or G segment: the linear part of a constraint or an objective."""
-        function, records = self._function(key), self._records
+        function = self._function(key)
+        records = self._records
         for _ in range(records.integer("the number of entries")):
             records.start()
             self._draft.add_term(function, self._variable(), records.real("the coefficient"))
@@ -251,10 +258,13 @@ class _Segments:
 
     def _definition(self, key: str) -> None:
         """Read a V segment: a defined variable, which becomes a named Expression."""
-        records, first, function = self._records, self._header.variables, Function()
+        records = self._records
+        first = self._header.variables
+        function = Function()
         j = records.integer("the index of the defined variable", first + self._header.defined - 1, first)
         self._once(key, j)
-        count, _ = records.integer("the number of entries"), records.integer("the kind of use")
+        count = records.integer("the number of entries")
+        _ = records.integer("the kind of use")
         for _ in range(count):
             records.start()
             function.parts.append(self._reference() * records.real("the coefficient"))
@@ -265,7 +275,8 @@ class _Segments:
 
     def _interval(self) -> tuple[float, float]:
         """Read a pair of bounds. Its key is 0 for both, 1 for upper, 2 for lower, 3 for none and 4 for equal ones."""
-        kind, read_bound = self._records.key(), lambda: self._records.real("the bound", infinite=True)
+        kind = self._records.key()
+        read_bound = partial(self._records.real, "the bound", infinite=True)
         if kind not in "01234":
             raise Malformed(
                 "complementarity is not supported" if kind == "5" else f"{quoted(kind)} is no kind of bound"
@@ -314,11 +325,9 @@ class _Segments:
         The two low bits of its kind are zero for variables, and the bit of value 4 is set if the values are real.
         """
         records = self._records
-        kind, count, name = (
-            records.integer("the kind of suffix"),
-            records.integer("the number of values"),
-            records.word(),
-        )
+        kind = records.integer("the kind of suffix")
+        count = records.integer("the number of values")
+        name = records.word()
         if name == "sosno":
             self._sets_line = records.line
         for _ in range(count):
@@ -332,7 +341,11 @@ class _Segments:
         """Raise ``Malformed`` if a segment or a linear term that the header announces is missing."""
         header = self._header
         wanted = [("C", i) for i in range(header.constraints)] + [("O", k) for k in range(header.objectives)]
-        for key, index in wanted + [("r", 0)] * bool(header.constraints) + [("b", 0)] * bool(header.variables):
+        if header.constraints:
+            wanted.append(("r", 0))
+        if header.variables:
+            wanted.append(("b", 0))
+        for key, index in wanted:
             if (key, index) not in self._seen:
                 name = f"{key}{index if key.isupper() else ''}"
                 raise Malformed(f"the file ends without the segment {name}; it may be truncated")

@@ -17,7 +17,8 @@ class TextRecords:
     """
 
     def __init__(self, text: str) -> None:
-        self._lines, self.line = io.StringIO(text), 0
+        self._lines = io.StringIO(text)
+        self.line = 0
         #: The unread words of the current record, last first.
         self._words: list[str] = []
 
@@ -83,7 +84,9 @@ class BinaryRecords:
     """
 
     def __init__(self, data: bytes, start: int, order: str) -> None:
-        self._data, self._offset, self._order = data, start, order
+        self._data = data
+        self._offset = start
+        self._order = order
         self.line = 11
 
     def position(self) -> str:

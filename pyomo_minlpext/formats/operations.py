@@ -20,8 +20,12 @@ def total(terms: Sequence[Any]) -> Any:
     Unlike Pyomo's ``+``, it copies no inner sum, so a chain of nested sums takes linear time.
     """
     const = sum((term for term in terms if term.__class__ is float), 0.0)
-    rest = [term for term in terms if term.__class__ is not float] + [const] * bool(const)
-    return 0.0 if not rest else rest[0] if len(rest) == 1 else SumExpression(rest)
+    rest = [term for term in terms if term.__class__ is not float]
+    if not rest:
+        return const
+    if const:
+        rest.append(const)
+    return rest[0] if len(rest) == 1 else SumExpression(rest)
 
 
 def _extreme(kind: Any, of_numbers: Callable[[Any], float]) -> Callable[..., Any]:

@@ -83,15 +83,21 @@ class _Element:
     __slots__ = ("attributes", "children", "tag", "text")
 
     def __init__(self, tag: str, attributes: Attributes) -> None:
-        self.tag, self.attributes, self.children, self.text = tag, attributes, 0, list[str]()
+        self.tag = tag
+        self.attributes = attributes
+        self.children = 0
+        self.text = list[str]()
 
 
 def read_osil(source: Source) -> Draft:
     """Read an OSiL file. Raise ``FormatError``, with the line, if it is malformed or not supported."""
     text = source.text()
-    parser, reader = expat.ParserCreate("utf-8"), _Reader(source.stem, len(text))
-    parser.StartElementHandler, parser.EndElementHandler = reader.start, reader.end
-    parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = reader.characters, _refuse_doctype
+    parser = expat.ParserCreate("utf-8")
+    reader = _Reader(source.stem, len(text))
+    parser.StartElementHandler = reader.start
+    parser.EndElementHandler = reader.end
+    parser.CharacterDataHandler = reader.characters
+    parser.StartDoctypeDeclHandler = _refuse_doctype
     skipped = text[: len(text) - len(text.lstrip())].count("\n")
     try:
         parser.Parse(text.lstrip().encode("utf-8", "replace"), True)
@@ -121,8 +127,10 @@ class _Reader:
 
     def __init__(self, name: str, size: int) -> None:
         self.draft = Draft(name)
-        #: The elements that have started and not ended, outermost first; and whether <instanceHeader> is one.
-        self._open, self._in_header = [_Element("", {})], False
+        #: The elements that have started and not ended, outermost first.
+        self._open = [_Element("", {})]
+        #: Whether <instanceHeader> is one of them.
+        self._in_header = False
         #: How many more elements the ``mult`` attributes may add.
         self._repeat_budget = max(size, MAX_REPEATS)
         #: Builds the expression of the current <nl> element. It is None outside one.
@@ -152,7 +160,8 @@ class _Reader:
 
     def start(self, tag: str, attributes: Attributes) -> None:
         """Handle a start tag. A namespace prefix is ignored."""
-        tag, parent = tag.rpartition(":")[2], self._open[-1]
+        tag = tag.rpartition(":")[2]
+        parent = self._open[-1]
         parent.children += 1
         self._open.append(_Element(tag, attributes))
         if len(self._open) > MAX_DEPTH:
@@ -218,7 +227,8 @@ class _Reader:
 
     def _end_operand(self, assembler: Assembler, element: _Element) -> None:
         """End an element inside an expression: close its operator, or add its variable or number."""
-        tag, attributes = element.tag, element.attributes
+        tag = element.tag
+        attributes = element.attributes
         if tag == "variable":
             variable = self.draft.variables[self._column(attributes, "idx")]
             coef = parse_real(attributes.get("coef", 1.0), "the coefficient")
@@ -259,7 +269,8 @@ class _Reader:
             weight = parse_real("".join(element.text).strip() or attributes.get("weight", len(members)), "the weight")
             members.append((weight, self._column(attributes, "idx")))
             return
-        kind, (lo, hi) = attributes.get("type", "C"), _interval(attributes, 0.0)
+        kind = attributes.get("type", "C")
+        lo, hi = _interval(attributes, 0.0)
         if kind not in ("C", "B", "I", "D", "J"):
             raise Malformed(f"the variable type {quoted(kind)} is not supported")
         lo, hi = (max(lo, 0.0), min(hi, 1.0)) if kind == "B" else (lo, hi)
@@ -272,12 +283,14 @@ class _Reader:
         for variable, (_name, kind, lo, hi, start) in zip(self.draft.variables, self._columns):
             set_domain(variable, lo, hi, kind in "BIJ")
             variable.set_value(start, skip_validation=True)
-            self.draft.semicontinuous += [variable] * (kind in "DJ" and not lo <= 0 <= hi)
+            if kind in "DJ" and not lo <= 0 <= hi:
+                self.draft.semicontinuous.append(variable)
 
     def _constraint(self, element: _Element) -> None:
         """Finish a <con>: add a constraint with its sides and constant."""
         attributes = element.attributes
-        constant, sides = parse_real(attributes.get("constant", 0.0), "the constant"), _interval(attributes, -math.inf)
+        constant = parse_real(attributes.get("constant", 0.0), "the constant")
+        sides = _interval(attributes, -math.inf)
         count = self._repeats(element)
         self.draft.constraints += [Function(attributes.get("name"), [constant], [], *sides) for _ in range(count)]
 
@@ -289,7 +302,8 @@ class _Reader:
     def _entry(self, element: _Element) -> None:
         """Finish an <el>: append ``mult`` entries, in steps of ``incr``, to an array of the linear matrix."""
         array = self._open[-1].tag
-        text, step = "".join(element.text), element.attributes.get("incr", "0")
+        text = "".join(element.text)
+        step = element.attributes.get("incr", "0")
         first: Any = parse_real(text, "the value") if array == "value" else parse_integer(text, "the index")
         incr = (
             parse_real(step, "incr")
@@ -300,7 +314,8 @@ class _Reader:
 
     def _matrix(self, element: _Element) -> None:
         """Finish <linearConstraintCoefficients>: add the matrix, stored by rows or columns, to the constraints."""
-        draft, by_row = self.draft, "colIdx" in self._seen
+        draft = self.draft
+        by_row = "colIdx" in self._seen
         starts, indices, values = (
             self._arrays.get(name, []) for name in ("start", "colIdx" if by_row else "rowIdx", "value")
         )
@@ -327,7 +342,8 @@ class _Reader:
 
     def _nonlinear(self, element: _Element) -> None:
         """Finish an <nl>: add its expression to its constraint or objective."""
-        assembler, self._assembler = self._assembler, None
+        assembler = self._assembler
+        self._assembler = None
         if assembler is None or len(assembler.finished) != 1:
             raise Malformed("<nl> should hold one expression")
         self._function(element.attributes).parts += assembler.finished

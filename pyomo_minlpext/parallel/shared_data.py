@@ -34,7 +34,8 @@ class SharedData:
 
         buffer = io.BytesIO()
         ReducingPickler(buffer, pickle.HIGHEST_PROTOCOL).dump((opener, content))
-        self.key, self.data = uuid.uuid4().hex, buffer.getvalue()
+        self.key = uuid.uuid4().hex
+        self.data = buffer.getvalue()
         self.reset_holders()
 
     def reset_holders(self) -> None:
@@ -74,10 +75,12 @@ def run_task(version: str, key: str, data: bytes | None, task: bytes) -> TaskRes
             return TaskResult(None, 0.0, _dask_address())
         while len(opened) >= _MAX_OPEN:
             opened.pop(next(iter(opened)))[1].close()
-        (opener, content), stack = pickle.loads(data), ExitStack()
+        opener, content = pickle.loads(data)
+        stack = ExitStack()
         load_kernels()
         opened[key] = stack.enter_context(opener(content)), stack
-    started, (function, argument) = perf_counter(), pickle.loads(task)
+    started = perf_counter()
+    function, argument = pickle.loads(task)
     load_kernels()
     # A task that raises may leave the shared data in any state, so they stay open only if it returns normally.
     entry = opened.pop(key)

@@ -13,12 +13,16 @@ from pyomo_minlpext.errors import DebugSolutionError
 from pyomo_minlpext.parallel.backends import Backend, backend_for
 from pyomo_minlpext.parallel.shared_data import SharedData, TaskResult
 
-#: The seconds for which work runs serially before any worker is started, and the most seconds that a task should take.
-RAMP_UP_SECONDS, MAX_TASK_SECONDS = 0.5, 0.7
+#: The seconds for which work runs serially before any worker is started.
+RAMP_UP_SECONDS = 0.5
+#: The most seconds that a task should take.
+MAX_TASK_SECONDS = 0.7
 #: The pool is disabled after this many failures with no finished task between them.
 _MAX_FAILURES = 3
-#: The seconds between two checks of the limits while waiting, and between two counts of the workers.
-_POLL_SECONDS, _RECOUNT_SECONDS = 0.1, 1.0
+#: The seconds between two checks of the limits while waiting.
+_POLL_SECONDS = 0.1
+#: The seconds between two counts of the workers.
+_RECOUNT_SECONDS = 1.0
 
 
 class _Job(NamedTuple):
@@ -45,13 +49,17 @@ class WorkerPool:
     """
 
     def __init__(self, threads: int, executor: Any, budget: Budget) -> None:
-        self._threads, self._executor, self._budget = threads, executor, budget
-        self._is_requested, self._failures = threads != 1 or executor is not None, 0
+        self._threads = threads
+        self._executor = executor
+        self._budget = budget
+        self._is_requested = threads != 1 or executor is not None
+        self._failures = 0
         self._backend: Backend | None = None
         self._jobs: dict[Future[Any], _Job] = {}
         #: The tags of the lost tasks that ``collect`` has yet to report.
         self._lost: list[Any] = []
-        self._size, self._counted_at = 0, -_RECOUNT_SECONDS
+        self._size = 0
+        self._counted_at = -_RECOUNT_SECONDS
 
     def is_enabled(self) -> bool:
         """Whether the options ask for workers, and the pool has not been disabled or failed too often."""
@@ -62,7 +70,8 @@ class WorkerPool:
         if self.is_enabled() and perf_counter() > self._counted_at + _RECOUNT_SECONDS:
             try:
                 self._backend = self._backend or backend_for(self._threads, self._executor)
-                self._size, self._counted_at = self._backend.size(), perf_counter()
+                self._size = self._backend.size()
+                self._counted_at = perf_counter()
             except Exception as error:
                 self._restart(error)
             if not self._size and self._backend and (self._jobs or self._executor is None):
@@ -75,7 +84,8 @@ class WorkerPool:
 
     def _send(self, job: _Job, cache_miss: TaskResult | None = None) -> None:
         """Hand a job to the backend, or record it as lost if that fails."""
-        shared, sent = job.shared, job.shared.sent
+        shared = job.shared
+        sent = job.shared.sent
         if not self.size() or self._backend is None:
             return self._lost.append(job.tag)
         running = sum(not future.done() for future in self._jobs)
@@ -92,8 +102,8 @@ class WorkerPool:
         """Yield the tasks that have finished or been lost. With ``wait``, first wait briefly for one to finish."""
         self.size()
         with self._budget.timing("workers"):
-            seconds = min(_POLL_SECONDS, self._budget.remaining()) * (wait and not self._lost)
-            futures.wait(self._jobs, seconds, FIRST_COMPLETED)
+            seconds = min(_POLL_SECONDS, self._budget.remaining())
+            futures.wait(self._jobs, seconds if wait and not self._lost else 0.0, FIRST_COMPLETED)
         for future in [future for future in self._jobs if future.done()]:
             if job := self._jobs.get(future):
                 yield from self._receive(future, job)
@@ -160,8 +170,12 @@ class WorkerPool:
 
         Our own processes end at once. A task that has begun on the user's executor runs until its budget is spent.
         """
-        jobs, backend, self._jobs, self._backend = self._jobs, self._backend, {}, None
-        self._size, self._counted_at = 0, -_RECOUNT_SECONDS
+        jobs = self._jobs
+        backend = self._backend
+        self._jobs = {}
+        self._backend = None
+        self._size = 0
+        self._counted_at = -_RECOUNT_SECONDS
         if backend is not None:
             backend.close()
         for future in jobs:

@@ -5,7 +5,6 @@ those binaries. Logical constraints and special ordered sets are written with th
 chosen here.
 """
 
-import logging
 import math
 from collections.abc import Callable, Container
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from pyomo.mpec import Complementarity
 from pyomo.network import Arc
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.errors import ModelError, logger
 from pyomo_minlpext.problem import disjunctions
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
@@ -78,7 +77,7 @@ def read(model: Any, with_cases: bool = False, with_ties: bool = True, with_fixe
     check_is_model(model)
     structure = Structure(model)
     if structure.exposed:
-        logging.getLogger("pyomo.minlpext").warning(
+        logger.warning(
             "'%s' lies in a deactivated disjunct, but holds all the same, as it does for any solver of Pyomo's: "
             "a Reference shows it. Deactivate it too if it should not hold.",
             structure.exposed[0].name,

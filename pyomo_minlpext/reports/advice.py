@@ -17,6 +17,8 @@ _BY_STATUS = {
     "hold. Scale the model, or try another mip_solver.",
     Status.MEMORY_LIMIT: "Memory ran out. The solution and the bound hold. A wider rel_gap needs fewer open nodes.",
 }
+#: Below this relative gap, the advice is to accept the solution.
+_SMALL_GAP = 0.05
 
 
 def advice(problem: Problem | None, outcome: Outcome) -> list[str]:
@@ -33,7 +35,7 @@ def advice(problem: Problem | None, outcome: Outcome) -> list[str]:
     if outcome.point is None:
         lines.append("No solution was found. Starting values help, even for the discrete variables alone.")
     gap = outcome.objective - outcome.bound
-    if gap < 0.05 * abs(outcome.objective):
+    if gap < _SMALL_GAP * abs(outcome.objective):
         lines.append(
             f"The solution is within {gap / abs(outcome.objective):.2%} of the optimum; set rel_gap to accept it."
         )

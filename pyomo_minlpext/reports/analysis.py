@@ -134,7 +134,8 @@ def analyze(model: Any) -> Analysis:
     """
     reading = read(model, with_cases=True)
     load_kernels()
-    problem, variables = reading.problem, reading.columns.components
+    problem = reading.problem
+    variables = reading.columns.components
     constraints = [row for row in problem.rows if getattr(row.source, "ctype", None) is Constraint]
     sizes = {
         "variables": len(variables),
@@ -162,7 +163,9 @@ def _prove_convexity(problem: Problem, analysis: Analysis) -> None:
     analysis.unproved = list({(id(e.component), e.term): e for e in presolved.unproved}.values())
     failed = {id(error.component) for error in presolved.unproved}
     nonlinear = [row.source for row in problem.rows if not row.is_linear()]
-    for source in nonlinear + [problem.objective_source] * (not problem.objective.is_linear()):
+    if not problem.objective.is_linear():
+        nonlinear.append(problem.objective_source)
+    for source in nonlinear:
         if id(source) not in failed and getattr(source, "ctype", None) in (Constraint, Objective):
             rules = presolved.rules.get(id(source), set()) - {"", "affine", "regrouped sum"}
             analysis.proved[source] = sorted(rules - {"composition"} or rules) or ["redundant or linear on its bounds"]
@@ -172,8 +175,10 @@ def _prove_convexity(problem: Problem, analysis: Analysis) -> None:
 
 def _find_structure(reading: Reading, analysis: Analysis) -> None:
     """Record in ``analysis`` the selections, the on/off constraints and the variables that lack a bound."""
-    problem, variables = reading.problem.without_objective(), reading.columns.components
-    origins, box = gdp_origins(reading.model), problem.box()
+    problem = reading.problem.without_objective()
+    variables = reading.columns.components
+    origins = gdp_origins(reading.model)
+    box = problem.box()
     complemented = {complement: j for j, complement in reading.columns.complements.items()}
     for selection in selections_among(all_disjunctions(reading.problem)):
         if all(j in variables for j in selection.binaries):

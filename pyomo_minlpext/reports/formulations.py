@@ -29,12 +29,15 @@ from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.problem.restriction import restrict
 from pyomo_minlpext.problem.tape import ints
+from pyomo_minlpext.pyomo_internals import rule_of
 from pyomo_minlpext.reading.model import read
 from pyomo_minlpext.reformulation.big_m_values import upper_bound
 from pyomo_minlpext.reports.logic_as_algebra import logic_as_algebra
 
-#: How many box splits the interval bounds on the nonlinear M values may use: for the whole model, and for one value.
-_TOTAL_SPLITS, _MAX_SPLITS = 20_000, 150
+#: How many box splits the interval bounds on the nonlinear M values of a whole model may use.
+_TOTAL_SPLITS = 20_000
+#: How many of them one M value may use.
+_MAX_SPLITS = 150
 #: A transformation of Pyomo's is interrupted at the time limit, but not before so many seconds.
 _LEAST_SECONDS = 5.0
 #: The most cutting planes.
@@ -63,7 +66,8 @@ def _check_exclusive(model: Any) -> None:
 
 def _hull(model: Any, seconds: float) -> None:
     _check_exclusive(model)
-    hull, option = TransformationFactory("gdp.hull"), "well_defined_points_heuristic_solver"
+    hull = TransformationFactory("gdp.hull")
+    option = "well_defined_points_heuristic_solver"
     # Only the newer versions of Pyomo call a solver here.
     options = {option: SolverFactory("minlpext", time_limit=seconds)} if option in hull.CONFIG else {}
     hull.apply_to(model, assume_fixed_vars_permanent=True, **options)
@@ -212,6 +216,7 @@ def build_formulation(name: str, model: Any, seconds: float, solver: str) -> Non
         else:  # Pyomo's transformations have no limit, and may take quadratic or exponential time
             within_limits(Budget(Settings(time_limit=max(seconds, _LEAST_SECONDS))), build)
     # Nobody changes this copy's data, and the rows that check them are no part of a formulation's size.
-    for row in model.component_objects(Constraint, active=True):
-        if hasattr(row.parent_block(), "added_by") and row.local_name.startswith(("check", "ties")):
+    # They are those whose side is a computed Param.
+    for row in model.component_data_objects(Constraint, active=True):
+        if hasattr(row.parent_block(), "added_by") and rule_of(row.upper) is not None:
             row.deactivate()

@@ -25,8 +25,10 @@ from pyomo_minlpext.stored import stored
 
 #: The types of component that can be members of a conflict, besides the bounds of variables.
 _MEMBER_TYPES = (Constraint, LogicalConstraint, SOSConstraint, Disjunction, Complementarity, Arc)
-#: The most characters that are shown of an expression, and the most lines of a section.
-_LONGEST_LINE, _MAX_LINES = 100, 40
+#: The most characters that are shown of an expression.
+_LONGEST_LINE = 100
+#: The most lines of a section.
+_MAX_LINES = 40
 
 
 @stored
@@ -72,7 +74,7 @@ class Explanation(Printable):
                 *section("Constraints", [_described(row) for row in self.constraints], _MAX_LINES),
                 *section("Bounds", list(map(str, self.bounds)), _MAX_LINES),
                 *section("Fixed", [f"{v.name} = {v.value}" for v in self.fixed], _MAX_LINES),
-                *section("Discrete", [listed(list(integers))] * bool(integers)),
+                *section("Discrete", [listed(list(integers))] if integers else []),
             ]
         )
 
@@ -88,7 +90,8 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
     set_options(config, {"time_limit": time_limit}, "explain_infeasibility")
     reading = read(model, with_cases=True)
     load_kernels()
-    problem, variables = reading.problem, reading.columns.components
+    problem = reading.problem
+    variables = reading.columns.components
     sources = {
         id(row.source): row.source for row in problem.rows if getattr(row.source, "ctype", None) in _MEMBER_TYPES
     }
@@ -110,7 +113,8 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
 
 def _removable_bounds(reading: Reading) -> list[VariableBound]:
     """The bounds that may be part of a conflict: every finite one, except the 0 and 1 of a binary."""
-    problem, bounds = reading.problem, []
+    problem = reading.problem
+    bounds = []
     for j, variable in reading.columns.components.items():
         lo, hi = (0.0, 1.0) if variable.is_logical_type() or variable.domain is Binary else (-math.inf, math.inf)
         if problem.lb[j] > lo:
@@ -127,7 +131,8 @@ def _free_step_counters(problem: Problem) -> None:
     """
     for j, value in problem.dependents:
         if len(value.terms) == 1 and j in problem.definitions[counter := min(value.terms)].terms:
-            problem.lb[counter], problem.ub[counter] = -math.inf, math.inf
+            problem.lb[counter] = -math.inf
+            problem.ub[counter] = math.inf
 
 
 def _variables(component: Any) -> list[Any]:

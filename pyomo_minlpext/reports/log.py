@@ -53,7 +53,8 @@ class Log:
 
     def write_header(self, reading: Reading) -> None:
         """Write the version and the size of the model, and remember the objective's sense for the later lines."""
-        problem, self._sign = reading.problem, reading.sign
+        problem = reading.problem
+        self._sign = reading.sign
         self.note(f"minlpext {__version__}")
         self.note(
             f"Model: {'minimize' if reading.sign > 0 else 'maximize'}, {problem.size} variables "
@@ -94,7 +95,8 @@ class Log:
         )
         if budget.cuts:
             self.note("Cuts:      " + ", ".join(f"{count} {origin}" for origin, count in budget.cuts.most_common()))
-        total, parts = budget.elapsed(), sorted(budget.seconds.items(), key=lambda part: -part[1])
+        total = budget.elapsed()
+        parts = sorted(budget.seconds.items(), key=lambda part: -part[1])
         parts.append(("the rest", total - sum(budget.seconds.values())))
         shares = ", ".join(f"{part} {seconds / total:.0%}" for part, seconds in parts if seconds >= 0.005 * total)
         self.note(f"Time:      {total:.2f} s ({shares})")

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from pyomo.common.errors import ApplicationError
@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactor
 from pyomo.opt import SolverFactory
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.errors import OptionError, logger
 
 #: Our words for Pyomo's termination conditions. Any other is passed on as it is.
 _STATUSES = {
@@ -38,14 +38,12 @@ class SolverResult(NamedTuple):
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Silence Pyomo's logger, whose warnings about models that the user never sees would only confuse."""
-    logger = logging.getLogger("pyomo")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
+    """Silence Pyomo's logger and ours, whose warnings about models that the user never sees would only confuse."""
+    with ExitStack() as restore:
+        for each in (logging.getLogger("pyomo"), logger):
+            restore.callback(each.setLevel, each.level)
+            each.setLevel(logging.CRITICAL)
         yield
-    finally:
-        logger.setLevel(level)
 
 
 def finite(value: Any) -> float | None:
@@ -60,7 +58,8 @@ class NamedSolver:
     """
 
     def __init__(self, name: str, options: dict[str, Any]) -> None:
-        self.name, self._options = name, options
+        self.name = name
+        self._options = options
         self._new_style = isinstance(name, str) and name in NewSolverFactory
         available = False
         with quiet(), suppress(ApplicationError):

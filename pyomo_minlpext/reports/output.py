@@ -1,9 +1,10 @@
 """Writes to consoles, pipes and files in such a way that a failure to write does not end the work."""
 
-import logging
 import os
 import sys
 from typing import TextIO
+
+from pyomo_minlpext.errors import logger
 
 
 def printable(text: str, stream: TextIO) -> str:
@@ -19,7 +20,7 @@ def write_line(text: str, stream: TextIO | None = None, end: str = "\n") -> bool
         print(printable(text, stream), end=end, file=stream, flush=True)
     except (OSError, ValueError) as error:  # the latter is that of a closed file
         name = getattr(stream, "name", "a stream")
-        logging.getLogger("pyomo_minlpext").warning(f"minlpext cannot write its log to {name}: {error}")
+        logger.warning(f"minlpext cannot write its log to {name}: {error}")
         return False
     return True
 

@@ -7,14 +7,18 @@ import math
 import os
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo_minlpext.reports.plots import new_figure
 from pyomo_minlpext.reports.text import Printable, format_number, listed
 from pyomo_minlpext.stored import stored
 
-#: Times within this share, or this many seconds, of the best are a tie.
-_TIE_SHARE, _TIE_SECONDS = 0.25, 0.1
+#: Times within this share of the best are a tie.
+_TIE_SHARE = 0.25
+#: So are times within this many seconds of it.
+_TIE_SECONDS = 0.1
+#: Relaxations that close shares of big-M's gap within this of each other are equally strong.
+_TIE_GAP_CLOSED = 0.05
 #: This formulation's relaxation is strong, but nonconvex and about as hard as the model, so its bound is no advice.
 _NONCONVEX = "binary multiplication"
 
@@ -53,20 +57,29 @@ class FormulationRow:
         return (self.variables or 0) + (self.constraints or 0)
 
 
-#: The title and number format of each field that is shown. Only the first five are shown if nothing was solved.
-_COLUMNS = {
-    "variables": ("vars", "d"),
-    "constraints": ("rows", "d"),
-    "build_seconds": ("build s", ".2f"),
-    "bound": ("relaxation", ".6g"),
-    "gap_closed": ("gap closed", ".1%"),
-    "objective": ("objective", ".6g"),
-    "final_bound": ("final bound", ".6g"),
-    "final_gap": ("final gap", ".2%"),
-    "nodes": ("nodes", "d"),
-    "solve_seconds": ("solve s", ".2f"),
-    "fastest_seconds": ("min", ".2f"),
-    "slowest_seconds": ("max", ".2f"),
+class _Column(NamedTuple):
+    """A column's title, and the format of its numbers."""
+
+    title: str
+    pattern: str
+
+
+#: The column of each field that is shown even if nothing was solved.
+_BUILD_COLUMNS = {
+    "variables": _Column("vars", "d"),
+    "constraints": _Column("rows", "d"),
+    "build_seconds": _Column("build s", ".2f"),
+    "bound": _Column("relaxation", ".6g"),
+    "gap_closed": _Column("gap closed", ".1%"),
+}
+_COLUMNS = _BUILD_COLUMNS | {
+    "objective": _Column("objective", ".6g"),
+    "final_bound": _Column("final bound", ".6g"),
+    "final_gap": _Column("final gap", ".2%"),
+    "nodes": _Column("nodes", "d"),
+    "solve_seconds": _Column("solve s", ".2f"),
+    "fastest_seconds": _Column("min", ".2f"),
+    "slowest_seconds": _Column("max", ".2f"),
 }
 
 
@@ -117,25 +130,26 @@ class Comparison(Printable):
             return best, f"which had the best bound when {self.solver} stopped ({best.final_bound:.6g})"
         if bounded := [row for row in self.rows if row.gap_closed is not None and row.name != _NONCONVEX]:
             max_closed = max(row.gap_closed or 0.0 for row in bounded)
-            best = min(
-                (row for row in bounded if (row.gap_closed or 0.0) >= max_closed - 0.05), key=FormulationRow.size
-            )
+            strongest = [row for row in bounded if (row.gap_closed or 0.0) >= max_closed - _TIE_GAP_CLOSED]
+            best = min(strongest, key=FormulationRow.size)
             return best, "the smallest of those with the strongest relaxation"
         return None, "no formulation gave a solution or a gap to compare"
 
     def _cells(self) -> list[list[str]]:
         """The text of each cell of the table, row by row, with the titles first."""
-        has_seeds, has_bounds = (
-            any(getattr(row, name) is not None for row in self.rows) for name in ("fastest_seconds", "final_bound")
-        )
-        hidden = ("fastest_seconds", "slowest_seconds") * (not has_seeds) + ("final_bound", "final_gap") * (
-            not has_bounds
-        )
-        columns = [column for column in _COLUMNS.items() if column[0] not in hidden][: None if self.solver else 5]
-        table = [["formulation", *(title for _, (title, _) in columns), *["status"] * bool(self.solver)]]
+        names = list(_COLUMNS if self.solver else _BUILD_COLUMNS)
+        if all(row.fastest_seconds is None for row in self.rows):
+            names = [name for name in names if name not in ("fastest_seconds", "slowest_seconds")]
+        if all(row.final_bound is None for row in self.rows):
+            names = [name for name in names if name not in ("final_bound", "final_gap")]
+        table = [["formulation", *(_COLUMNS[name].title for name in names)]]
+        if self.solver:
+            table[0].append("status")
         for row in self.rows:
-            numbers = (format_number(getattr(row, name), pattern) for name, (_, pattern) in columns)
-            table.append([row.name, *numbers, *[row.status or "-"] * bool(self.solver)])
+            cells = [row.name, *(format_number(getattr(row, name), _COLUMNS[name].pattern) for name in names)]
+            if self.solver:
+                cells.append(row.status or "-")
+            table.append(cells)
         return table
 
     def _footnotes(self) -> list[str]:
@@ -182,7 +196,8 @@ class Comparison(Printable):
         """A Matplotlib figure of the gap closed and the time taken, also saved to ``path`` if there is one."""
         drawing = new_figure(8, 1.2 + 0.4 * len(self.rows))
         left, right = drawing.subplots(1, 2, sharey=True)
-        names, builds = [row.name for row in self.rows], [row.build_seconds or 0.0 for row in self.rows]
+        names = [row.name for row in self.rows]
+        builds = [row.build_seconds or 0.0 for row in self.rows]
         bars = left.barh(names, [100 * (row.gap_closed or 0.0) for row in self.rows], color="#1f6fb2")
         left.bar_label(bars, [format_number(row.gap_closed, ".0%") for row in self.rows], padding=3)
         left.set(xlabel="share of big-M's gap closed (%)", xlim=(None, 115))

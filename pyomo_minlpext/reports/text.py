@@ -23,8 +23,12 @@ def format_number(value: float | None, pattern: str = ".6g") -> str:
 
 def section(title: str, lines: Sequence[str], max_lines: int = 15) -> list[str]:
     """A heading and up to ``max_lines`` indented lines, with a count of the rest. Empty if there are no lines."""
-    more = [f"... and {len(lines) - max_lines} more"] * (len(lines) > max_lines)
-    return [f"{title}:", *(f"  {line}" for line in [*lines[:max_lines], *more])] if lines else []
+    if not lines:
+        return []
+    shown = [f"  {line}" for line in lines[:max_lines]]
+    if len(lines) > max_lines:
+        shown.append(f"  ... and {len(lines) - max_lines} more")
+    return [f"{title}:", *shown]
 
 
 class Printable:

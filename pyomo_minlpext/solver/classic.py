@@ -45,31 +45,11 @@ def classic_results(model: Any, results: Results) -> SolverResults:
     If the option ``load_solutions`` is set, the solution is loaded into the model. Otherwise the results carry it, for
     ``model.solutions.load_from``.
     """
-    info, classic = results.extra_info, _Results()
-    solver, problem = classic.solver, classic.problem
-    solver.name = results.solver_name
-    solver.status, solver.termination_condition = _STATUSES[info.status]
-    solver.termination_message = info.status
-    solver.wallclock_time = results.timing_info.wall_time
-    problem.name, problem.sense = model.name, info.sense
-    problem.number_of_variables, problem.number_of_constraints = info.variables, info.constraints
-    worst = -math.inf if info.sense == maximize else math.inf
-    best = worst if results.incumbent_objective is None else results.incumbent_objective
-    bounds = results.objective_bound, best
-    problem.lower_bound, problem.upper_bound = bounds[::-1] if info.sense == maximize else bounds
-    extras = {
-        "extra_info": Bunch(**info.value()),
-        "timing_info": results.timing_info.value(),
-        "incumbent_objective": results.incumbent_objective,
-        "objective_bound": results.objective_bound,
-        "solution_loader": results.solution_loader,
-    }
-    classic.__dict__.update(extras)
-    attach_symbols(classic, None)
+    classic = _without_solution(model, results)
     if results.incumbent_objective is None:
         return classic
     solution = Solution()
-    solution.status = SolutionStatus.optimal if info.status == "optimal" else SolutionStatus.feasible
+    solution.status = SolutionStatus.optimal if results.extra_info.status == "optimal" else SolutionStatus.feasible
     solution.gap = abs(results.incumbent_objective - results.objective_bound)
     symbols = SymbolMap()
     if results.solver_config.load_solutions:
@@ -86,6 +66,41 @@ def classic_results(model: Any, results: Results) -> SolverResults:
     _carry_suffixes(model, results.solution_loader, solution, symbols)
     classic.solution.insert(solution)
     attach_symbols(classic, symbols)
+    return classic
+
+
+def _without_solution(model: Any, results: Results) -> SolverResults:
+    """Classic results with the sections on the solver and the problem, and the new-style attributes besides."""
+    info = results.extra_info
+    classic = _Results()
+
+    solver = classic.solver
+    solver.name = results.solver_name
+    solver.status, solver.termination_condition = _STATUSES[info.status]
+    solver.termination_message = info.status
+    solver.wallclock_time = results.timing_info.wall_time
+
+    problem = classic.problem
+    problem.name = model.name
+    problem.sense = info.sense
+    problem.number_of_variables = info.variables
+    problem.number_of_constraints = info.constraints
+    best = results.incumbent_objective
+    if info.sense == maximize:
+        problem.lower_bound = -math.inf if best is None else best
+        problem.upper_bound = results.objective_bound
+    else:
+        problem.lower_bound = results.objective_bound
+        problem.upper_bound = math.inf if best is None else best
+
+    classic.__dict__.update(
+        extra_info=Bunch(**info.value()),
+        timing_info=results.timing_info.value(),
+        incumbent_objective=results.incumbent_objective,
+        objective_bound=results.objective_bound,
+        solution_loader=results.solution_loader,
+    )
+    attach_symbols(classic, None)
     return classic
 
 

@@ -35,12 +35,15 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
     the pool for which the time limit leaves no time. "optimal" and "unbounded" become "unresolved" if none is feasible,
     and "optimal" also if the gap is no longer closed. The caller compares the new objective with the bound.
     """
-    claimed, reason = outcome.status, ""
+    claimed = outcome.status
+    reason = ""
     outcome.bound /= units.objective_factor
     if outcome.point is None:
         return
-    tolerance, budget = _TOLERANCE_FACTOR * settings.feasibility_tolerance, outcome.budget
-    confirmed, deadline = list[tuple[float, Floats]](), settings.time_limit + BRIEF_SECONDS
+    tolerance = _TOLERANCE_FACTOR * settings.feasibility_tolerance
+    budget = outcome.budget
+    confirmed = list[tuple[float, Floats]]()
+    deadline = settings.time_limit + BRIEF_SECONDS
     for value, scaled in chain([(outcome.objective, outcome.point)], _settled(checker, outcome.others)):
         started = budget.elapsed()
         objective, violated, point = _best_version(reading, units, checker, scaled, value, tolerance)
@@ -50,7 +53,9 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
             reason = reason or f"the best point that was found breaks '{violated}' when Pyomo evaluates it"
         if confirmed and budget.elapsed() + (budget.elapsed() - started) > deadline:
             break
-    outcome.point, outcome.objective, outcome.others = None, math.inf, []
+    outcome.point = None
+    outcome.objective = math.inf
+    outcome.others = []
     if confirmed:
         (outcome.objective, outcome.point), *outcome.others = _in_order(confirmed, settings)
     allowed_gap = _allowed_gap(settings, outcome.objective)

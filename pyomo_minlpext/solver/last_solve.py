@@ -26,4 +26,6 @@ class LastSolve:
 
     def keep(self, model: Any, columns: dict[int, int], experience: "Experience") -> None:
         """Replace what is kept."""
-        self._model, self._columns, self._experience = weakref.ref(model), list(columns.items()), experience
+        self._model = weakref.ref(model)
+        self._columns = list(columns.items())
+        self._experience = experience

@@ -24,7 +24,8 @@ class Loader(SolutionLoader):
 
     def __init__(self, reading: Reading, settings: Settings, solutions: list[tuple[float, Floats]]) -> None:
         super().__init__(reading.model)
-        self._reading, self._solutions = reading, solutions
+        self._reading = reading
+        self._solutions = solutions
         self._sensitivities = [Sensitivities(reading, settings, point) for _, point in solutions]
         self._current: int | None = None
 
@@ -44,7 +45,8 @@ class Loader(SolutionLoader):
         """Make a solution the current one, and return the id of the previous. None stands for the incumbent."""
         if solution_id is not None and solution_id not in self.get_solution_ids():
             raise ValueError(f"There is no solution {solution_id!r}; the ids are 0 to {len(self._solutions) - 1}.")
-        previous, self._current = self._current, solution_id
+        previous = self._current
+        self._current = solution_id
         return previous
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:

@@ -13,6 +13,9 @@ from pyomo_minlpext.reading.values import values_of
 from pyomo_minlpext.reports.log import Log, relative_gap
 from pyomo_minlpext.solver.progress import Progress
 
+#: A routine event enters the history only once the time has grown by this factor.
+_HISTORY_GROWTH = 1.02
+
 
 class ProgressObserver:
     """An ``Observer`` that speaks in the user's units and variables."""
@@ -21,7 +24,9 @@ class ProgressObserver:
     units: Units
 
     def __init__(self, log: Log, reading: Reading, callback: Callable[[Progress], Any] | None) -> None:
-        self._log, self._reading, self._callback = log, reading, callback
+        self._log = log
+        self._reading = reading
+        self._callback = callback
         self.history: list[Progress] = []
 
     def note(self, text: str) -> None:
@@ -30,12 +35,14 @@ class ProgressObserver:
 
     def progress(self, snapshot: Snapshot) -> bool:
         """Report the search's state in the user's units. Return True if the callback asks to stop."""
-        units, point = self.units, snapshot.point
+        units = self.units
+        point = snapshot.point
         snapshot = snapshot._replace(
             incumbent=snapshot.incumbent / units.objective_factor, bound=snapshot.bound / units.objective_factor
         )
         self._log.write_progress(snapshot)
-        state, point = self.record(snapshot), None if point is None else units.to_original(point)
+        state = self.record(snapshot)
+        point = None if point is None else units.to_original(point)
         if self._callback is None:
             return False
         with uninterrupted():
@@ -45,13 +52,14 @@ class ProgressObserver:
     def record(self, snapshot: Snapshot) -> Progress:
         """Return a snapshot in the user's units as a ``Progress``, and add it to the history.
 
-        A routine "node" event is added only if the time has grown by 2% since the last entry, which keeps the history
-        short.
+        Most routine "node" events are left out, which keeps the history short.
         """
-        sign, (_, seconds, nodes, iterations, _, incumbent, bound, _) = self._reading.sign, snapshot
-        best = sign * incumbent if incumbent < math.inf else None
-        state = Progress(seconds, nodes, iterations, best, sign * bound, relative_gap(incumbent, bound), None)
-        if snapshot.event != "node" or not self.history or seconds > 1.02 * self.history[-1].seconds:
+        sign = self._reading.sign
+        seconds = snapshot.seconds
+        best = sign * snapshot.incumbent if snapshot.incumbent < math.inf else None
+        gap = relative_gap(snapshot.incumbent, snapshot.bound)
+        state = Progress(seconds, snapshot.nodes, snapshot.iterations, best, sign * snapshot.bound, gap, None)
+        if snapshot.event != "node" or not self.history or seconds > _HISTORY_GROWTH * self.history[-1].seconds:
             self.history.append(state)
         return state
 
@@ -61,7 +69,8 @@ class ProgressObserver:
         A solution's objective may have become slightly worse when it was projected or polished, and a bound may have
         been refuted.
         """
-        sign, last = self._reading.sign, self.record(snapshot)
+        sign = self._reading.sign
+        last = self.record(snapshot)
         for k, state in enumerate(self.history):
             if state.incumbent is not None and sign * state.incumbent < snapshot.incumbent:
                 state = replace(state, incumbent=last.incumbent)

@@ -30,7 +30,8 @@ class Minlpext(SolverBase):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**{name: options.pop(name) for name in ("name",) if name in options})
-        self.options, self._last_solve = Bunch(), LastSolve()
+        self.options = Bunch()
+        self._last_solve = LastSolve()
         apply_options(self.config, options)
 
     def available(self) -> Availability:
@@ -72,7 +73,9 @@ class Minlpext(SolverBase):
 
         results = run(model, config, self._last_solve)
         StaleFlagManager.mark_all_as_stale()
-        results.solver_name, results.solver_version, results.solver_config = self.name, self.version(), config
+        results.solver_name = self.name
+        results.solver_version = self.version()
+        results.solver_config = config
         return results
 
 

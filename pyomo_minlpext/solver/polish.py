@@ -23,6 +23,8 @@ from pyomo_minlpext.propagation.fbbt import Fbbt
 
 #: From this many continuous variables on, those that the integers fix are found first.
 _MANY_VARIABLES = 100
+#: The polished solution may be worse by this share of the allowed gap.
+_ALLOWED_LOSS = 0.1
 
 
 def polish(settings: Settings, incumbent: Incumbent, outcome: Outcome, for_duals: bool) -> None:
@@ -31,7 +33,8 @@ def polish(settings: Settings, incumbent: Incumbent, outcome: Outcome, for_duals
     The new point is kept only if it is feasible and costs at most a tenth of the allowed gap. Unless duals are wanted,
     which belong to that optimum, it must also stay the best of the pool.
     """
-    problem, budget = incumbent.units.scaled, outcome.budget
+    problem = incumbent.units.scaled
+    budget = outcome.budget
     if outcome.point is None or not (for_duals or (not incumbent.is_local_optimum and _is_curved(problem))):
         return
     rivals = [] if for_duals else [other for other, _ in outcome.others]
@@ -44,8 +47,10 @@ def polish(settings: Settings, incumbent: Incumbent, outcome: Outcome, for_duals
         found = within_limits(budget, descend)
         point, value = (outcome.point, np.inf) if found is None else incumbent.checker.solution(found)
         incumbent.check_bound_against(point, value, "the last local solve")
-        if value <= min([incumbent.value + 0.1 * incumbent.allowed_gap(incumbent.value), *rivals]):
-            outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
+        if value <= min([incumbent.value + _ALLOWED_LOSS * incumbent.allowed_gap(incumbent.value), *rivals]):
+            outcome.bound = min(outcome.bound, value)
+            outcome.point = point
+            outcome.objective = value
 
 
 def _is_curved(problem: Problem) -> bool:
@@ -56,7 +61,9 @@ def _is_curved(problem: Problem) -> bool:
 
 def _from_warm_start(problem: Problem, x: Floats, subsolvers: Subsolvers) -> Floats | None:
     """Where a short local solve ends that starts at ``x`` and close to its bounds."""
-    box, integer, tolerance = problem.box(), problem.integer_mask(), subsolvers.settings.feasibility_tolerance
+    box = problem.box()
+    integer = problem.integer_mask()
+    tolerance = subsolvers.settings.feasibility_tolerance
     box.lb[integer] = box.ub[integer] = x[integer]
     if integer.any() and (~integer).sum() >= _MANY_VARIABLES:
         tight = box.copy()

@@ -22,6 +22,8 @@ from pyomo_minlpext.problem.tape import Tape
 _BRIEF = 0.2 * work.SECOND
 #: The projection is left out only if the gain is estimated at this many times less than what is tolerated.
 _CAUTION = 100.0
+#: A projection that is only more accurate may be worse by this share of the allowed gap.
+_ALLOWED_LOSS = 0.1
 
 
 def project(incumbent: Incumbent, outcome: Outcome) -> None:
@@ -29,7 +31,8 @@ def project(incumbent: Incumbent, outcome: Outcome) -> None:
 
     In the second case the objective was never to be had, and the gap is open again.
     """
-    problem, checker = incumbent.units.scaled, incumbent.checker
+    problem = incumbent.units.scaled
+    checker = incumbent.checker
     has_time = outcome.status in (Status.OPTIMAL, Status.UNRESOLVED) or work.of_presolve(problem) < _BRIEF
     if outcome.point is None or not has_time:
         return
@@ -49,8 +52,10 @@ def project(incumbent: Incumbent, outcome: Outcome) -> None:
         if outcome.status == Status.OPTIMAL:
             outcome.status = Status.UNRESOLVED
             outcome.reason = "better points owe their objective to the feasibility tolerance, so the gap is open"
-    elif loss <= 0.1 * gap and stays_best and not is_accurate:
-        outcome.point, outcome.objective, outcome.bound = point, value, min(outcome.bound, value)
+    elif loss <= _ALLOWED_LOSS * gap and stays_best and not is_accurate:
+        outcome.bound = min(outcome.bound, value)
+        outcome.point = point
+        outcome.objective = value
 
 
 def _leverage(problem: Problem, x: Floats) -> float:
@@ -58,7 +63,8 @@ def _leverage(problem: Problem, x: Floats) -> float:
 
     The objective may be a variable that a row sets to a product, so the square of the largest variable counts too.
     """
-    tape, sizes = Tape.of(problem.graph, [problem.objective]), np.maximum(np.abs(x), 1.0)
+    tape = Tape.of(problem.graph, [problem.objective])
+    sizes = np.maximum(np.abs(x), 1.0)
     slopes = np.nan_to_num(gradients(tape, x), nan=math.inf)
     with np.errstate(over="ignore"):
         return _CAUTION * float(max(np.abs(slopes) @ sizes[tape.var], sizes.max(initial=1.0) ** 2))

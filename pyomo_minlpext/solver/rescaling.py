@@ -59,7 +59,8 @@ def around_incumbent(units: Units, incumbent: Incumbent, hints: SizeHints) -> tu
     # If the incumbent gained from the tolerance, its own objective could leave no exact point in the box.
     exact, value = incumbent.checker.projected(incumbent.point)
     if not incumbent.value < value < math.inf:
-        exact, value = incumbent.point, incumbent.value
+        exact = incumbent.point
+        value = incumbent.value
     point = incumbent.checker.original(exact)
     cutoff = (value + incumbent.allowed_gap(value)) / units.objective_factor
     box = problem.box()
@@ -77,7 +78,8 @@ def _variables_of_loose_rows(problem: Problem, x: Floats) -> np.ndarray:
     """
     rows = enforced_rows(problem, x)
     tape = Tape.of(problem.graph, [Form(row.terms) for row in rows])
-    activity, row_of_entry = values(tape, x), tape.function_of_entries()
+    activity = values(tape, x)
+    row_of_entry = tape.function_of_entries()
     violation = np.maximum(floats(row.lo for row in rows) - activity, activity - floats(row.hi for row in rows))
     slopes = np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0)
     term_sizes = np.abs(activity) + np.bincount(row_of_entry, np.abs(slopes * x[tape.var]), len(rows))

@@ -39,9 +39,9 @@ def results_of(
 
     ``outcome`` must be in the user's units. ``reading`` is None if the solve stopped before the model was read.
     """
-    results, budget = Results(), outcome.budget
-    objectives = () if reading else model.component_data_objects(Objective, True)
-    sign = reading.sign if reading else 1.0 if all(objective.is_minimizing() for objective in objectives) else -1.0
+    results = Results()
+    budget = outcome.budget
+    sign = reading.sign if reading else _sign_of(model)
     results.termination_condition = _CONDITIONS[outcome.status]
     results.objective_bound = sign * outcome.bound + 0.0
     if reading and outcome.point is not None:
@@ -54,10 +54,25 @@ def results_of(
     else:
         results.solution_status = SolutionStatus.noSolution
         results.solution_loader = EmptyLoader(model, outcome.status.value)
-    results.timing_info.start_timestamp, results.timing_info.wall_time = started, budget.elapsed()
+    results.timing_info.start_timestamp = started
+    results.timing_info.wall_time = budget.elapsed()
     if "iteration_count" in results:  # Pyomo 6.9 has this field
         results.iteration_count = budget.iterations
-    info = {
+    for name, value in _extra_info(reading, outcome, sign, history).items():
+        results.extra_info.declare(name, ConfigValue(value))
+    return results
+
+
+def _sign_of(model: Any) -> float:
+    """1 if a model that was not read minimises, and else -1."""
+    objectives = model.component_data_objects(Objective, True)
+    return 1.0 if all(objective.is_minimizing() for objective in objectives) else -1.0
+
+
+def _extra_info(reading: Reading | None, outcome: Outcome, sign: float, history: list[Any]) -> dict[str, Any]:
+    """The entries of ``extra_info``."""
+    budget = outcome.budget
+    return {
         "status": outcome.status.value,
         "sense": minimize if sign > 0 else maximize,
         "variables": len(reading.columns.components) if reading else None,
@@ -74,6 +89,3 @@ def results_of(
         "time": dict(budget.seconds),
         "history": history,
     }
-    for name, value in info.items():
-        results.extra_info.declare(name, ConfigValue(value))
-    return results

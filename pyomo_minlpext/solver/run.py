@@ -28,8 +28,11 @@ from pyomo_minlpext.solver.searches import Searches
 @refusing_deep_nesting()
 def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
     """Solve the model with the options in ``config``, and return the results. No solution is loaded."""
-    settings, started = settings_of(config), datetime.now(timezone.utc)
-    budget, reading, history = Budget(settings), None, []
+    settings = settings_of(config)
+    started = datetime.now(timezone.utc)
+    budget = Budget(settings)
+    reading = None
+    history = []
     with open_log(config.tee, config.logfile) as log:
         try:
             with paused_garbage_collection():

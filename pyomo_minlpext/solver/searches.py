@@ -34,8 +34,10 @@ from pyomo_minlpext.solver.projection import project
 from pyomo_minlpext.solver.rescaling import around_incumbent, better_hints
 from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
 
-#: How often a solve may start again because its optimum is owed to the tolerance, and because its gap stays open.
-_MAX_RESCALINGS, _MAX_ZOOMS = 2, 4
+#: How often a solve may start again because its optimum is owed to the tolerance.
+_MAX_RESCALINGS = 2
+#: How often it may start again because its gap stays open.
+_MAX_ZOOMS = 4
 #: A further zoom follows one that has left at most this share of the gap.
 _GAP_SHARE = 0.5
 #: So many zooms may end early for another, since a better solution may show other sizes.
@@ -68,7 +70,10 @@ class Searches:
     def __init__(
         self, reading: Reading, config: Any, budget: Budget, observer: ProgressObserver, experience: Experience
     ) -> None:
-        self._reading, self._budget, self._observer, self._experience = reading, budget, observer, experience
+        self._reading = reading
+        self._budget = budget
+        self._observer = observer
+        self._experience = experience
         self._settings = replace(settings_of(config), idle_steps=experience.idle_steps())
         self._debug_values = config.debug_solution
 
@@ -90,20 +95,25 @@ class Searches:
 
     def _confirm(self, search: _Search) -> None:
         """Confirm the outcome on the user's model. Pyomo's value of the objective may refute the bound."""
-        units, outcome, incumbent = search.units, search.outcome, search.control.incumbent
+        units = search.units
+        outcome = search.outcome
+        incumbent = search.control.incumbent
         bound = outcome.bound
         confirm(self._reading, units, incumbent.checker, self._settings, outcome)
         if incumbent.is_clearly_below(outcome.objective * units.objective_factor, bound):
             incumbent.void_proof("Pyomo's value of the objective at the solution lies below the bound")
             outcome.bound = -math.inf
             if outcome.status == Status.OPTIMAL:
-                outcome.status, outcome.reason = Status.UNRESOLVED, incumbent.refutation
+                outcome.status = Status.UNRESOLVED
+                outcome.reason = incumbent.refutation
         else:  # what is left is noise
             outcome.bound = min(outcome.bound, outcome.objective)
 
     def _search(self, problem: Problem, hints: SizeHints, is_provisional: bool = False) -> _Search:
         """Scale the problem by the hints, and solve it. A provisional search may end early to ask for better units."""
-        settings, budget, observer = self._settings, self._budget, self._observer
+        settings = self._settings
+        budget = self._budget
+        observer = self._observer
         with paused_garbage_collection():
             with budget.timing("presolve"):
                 units = observer.units = within_limits(budget, lambda: scale_problem(problem, hints))
@@ -118,7 +128,8 @@ class Searches:
     def _zoomed(self, search: _Search, hints: SizeHints) -> _Search:
         """While the gap is open for lack of accuracy, search the part of the box that can hold a better point."""
         for zoom in range(_MAX_ZOOMS):
-            incumbent, gap = search.control.incumbent, search.gap()
+            incumbent = search.control.incumbent
+            gap = search.gap()
             if search.outcome.status != Status.UNRESOLVED or incumbent.point is None or incumbent.refutation:
                 break
             self._observer.note("The gap is open for lack of accuracy; solving again in the solution's units")
@@ -127,7 +138,8 @@ class Searches:
             try:
                 again = self._search(problem, hints, is_provisional=zoom < _PROVISIONAL_ZOOMS)
             except STOP_EXCEPTIONS as stop:
-                search.outcome.status, search.outcome.reason = status_of(stop), ""
+                search.outcome.status = status_of(stop)
+                search.outcome.reason = ""
                 break
             search = _joined(search, again, cutoff)
             if not (again.units.are_provisional or search.gap() < _GAP_SHARE * gap):
@@ -155,7 +167,8 @@ class Searches:
 
     def _review(self, search: _Search) -> None:
         """Try to refute the search's proof, and make its solution accurate. Either may void the proof."""
-        settings, (units, control, outcome) = self._settings, search
+        settings = self._settings
+        units, control, outcome = search
         if outcome.status.is_proof() and not (settings.textbook or settings.assume_convex):
             with suppress(*STOP_EXCEPTIONS):
                 try_to_refute(units.scaled, settings, control)
@@ -168,7 +181,8 @@ class Searches:
 def _joined(whole: _Search, part: _Search, cutoff: float) -> _Search:
     """Return the search with the better solution and all that both prove. The part has every point below the cutoff."""
     best = part if part.objective() <= cutoff or part.outcome.status == Status.UNBOUNDED else whole
-    incumbent, factor = best.control.incumbent, best.units.objective_factor
+    incumbent = best.control.incumbent
+    factor = best.units.objective_factor
     for bound in (whole.bound(), min(part.bound(), cutoff)):
         # Neither search rests on the other's bound, so one that the solution contradicts can be left out.
         if best is whole or not incumbent.is_clearly_below(incumbent.value, bound * factor):
@@ -195,7 +209,8 @@ def _debug_point(reading: Reading, units: Units, values: Any, settings: Settings
     if given.all():
         return point
     problem = units.scaled.restated(units.scaled.rows)
-    box, radius = problem.box(), tol.ENGINE_AGREEMENT * np.maximum(1.0, np.abs(point))
+    box = problem.box()
+    radius = tol.ENGINE_AGREEMENT * np.maximum(1.0, np.abs(point))
     box.lb[given], box.ub[given] = (
         np.maximum(box.lb, point - radius)[given],
         np.minimum(box.ub, point + radius)[given],

@@ -1,6 +1,5 @@
 """The duals and reduced costs of one solution, in the user's units and components."""
 
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +16,7 @@ from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.diagnosis.duals import Multipliers, multipliers
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
-from pyomo_minlpext.errors import ModelError, SubsolverError
+from pyomo_minlpext.errors import ModelError, SubsolverError, logger
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, literal
@@ -71,7 +70,7 @@ class Sensitivities:
             message = f"minlpext has no {kind} for {listed(missing, 5)}: {self._reason}."
             if error is not None:
                 raise error(message)
-            logging.getLogger("pyomo.minlpext").warning(message)
+            logger.warning(message)
         return [(component, rate) for component, rate in rates if not math.isnan(rate)]
 
     @cached_property

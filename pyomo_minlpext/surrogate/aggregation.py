@@ -102,10 +102,8 @@ class Aggregator:
 
         Where both sides of a row have weight, only the difference is kept, which is never weaker.
         """
-        weights, two_sided = (
-            np.where(weights > tol.NEGLIGIBLE_WEIGHT * weights.max(initial=0.0), weights, 0.0),
-            np.array(self._two_sided, int),
-        )
+        weights = np.where(weights > tol.NEGLIGIBLE_WEIGHT * weights.max(initial=0.0), weights, 0.0)
+        two_sided = np.array(self._two_sided, int)
         common = np.minimum(weights[:, two_sided], weights[:, two_sided + 1])
         weights[:, two_sided] -= common
         weights[:, two_sided + 1] -= common

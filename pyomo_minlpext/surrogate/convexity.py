@@ -26,7 +26,8 @@ class ConvexCone:
     """
 
     def __init__(self, problem: Problem, inequalities: list[Inequality]) -> None:
-        self._problem, curvature = problem, Curvature(problem)
+        self._problem = problem
+        curvature = Curvature(problem)
         parts = [expand(problem.graph, inequality.form) for inequality in inequalities]
         self.admitted = np.array([not curvature.convex_terms(rest)[1].terms for _, rest in parts], dtype=bool)
         self._pairs = [pairs if admitted else {} for (pairs, _), admitted in zip(parts, self.admitted)]
@@ -106,7 +107,8 @@ class ConvexCone:
 def _smallest_eigenpair(block: Block) -> tuple[float, dict[int, float]]:
     """The smallest eigenvalue of a block's symmetric matrix, and its eigenvector by variable."""
     variables = sorted({j for key in block.pairs for j in key})
-    position, half = {j: k for k, j in enumerate(variables)}, np.zeros((len(variables),) * 2)
+    position = {j: k for k, j in enumerate(variables)}
+    half = np.zeros((len(variables),) * 2)
     for (a, b), coef in block.pairs.items():
         half[position[a], position[b]] = 0.5 * coef
     eigenvalues, vectors = np.linalg.eigh(half + half.T)

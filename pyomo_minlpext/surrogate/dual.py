@@ -34,6 +34,16 @@ _WARM_START_SHARE = 0.2
 _NODES_WITHOUT_BOUND = 200
 #: While no finite bound is known, the master preferably gets a point with no coordinate larger than this in size.
 _MAX_COORDINATE = 1e5
+#: A warm start gives up after this many times ``stall_iterations`` without a gain.
+_WARM_START_STALLS = 4
+#: The factor on the target gain when the master is stuck.
+_SHRINK_IF_STUCK = 0.25
+#: The factor on it after each twice ``stall_iterations`` without a gain.
+_SHRINK_IF_STALLED = 0.5
+#: Without a cutoff, the gap is taken to be this share of the bound's size.
+_ASSUMED_GAP = 0.1
+#: A gap counts for at most this many times the bound's size, since a poor cutoff would put the target out of reach.
+_LARGEST_GAP = 10
 
 
 @stored
@@ -78,13 +88,11 @@ class DualSearch:
         subsolvers: Subsolvers,
         progress: DualProgress,
     ) -> None:
-        self._base, self._aggregator, self._options, self._solver, self._subsolvers = (
-            base,
-            aggregator,
-            options,
-            solver,
-            subsolvers,
-        )
+        self._base = base
+        self._aggregator = aggregator
+        self._options = options
+        self._solver = solver
+        self._subsolvers = subsolvers
         self._progress = progress
         self._cone = ConvexCone(base.problem, aggregator.inequalities) if options.convex_only else None
         self._target_share = options.target_share if options.early_stop else 0.0
@@ -110,7 +118,9 @@ class DualSearch:
         The first iteration uses no aggregation. With ``warm_start``, K then grows from 1, and each search starts from
         the best weights so far.
         """
-        progress, options, budget = self._progress, self._options, self._subsolvers.budget
+        progress = self._progress
+        options = self._options
+        budget = self._subsolvers.budget
         no_weights = np.zeros((0, len(self._aggregator.inequalities)))
         if not self._aggregator.inequalities:  # nothing was relaxed, so the one subproblem is the problem
             self._solve_subproblem(no_weights, Subproblem([], self._base.cutoff))
@@ -127,11 +137,16 @@ class DualSearch:
 
         Only a warm start has a ``deadline``, in elapsed seconds. It also gives up after a long stall.
         """
-        progress, options, budget = self._progress, self._options, self._subsolvers.budget
+        progress = self._progress
+        options = self._options
+        budget = self._subsolvers.budget
         self._target_share = options.target_share if options.early_stop else 0.0
-        master, stalled, last = self._new_master(k, self._weight_box(k)), 0, np.empty(0)
+        master = self._new_master(k, self._weight_box(k))
+        stalled = 0
+        last = np.empty(0)
+        longest_stall = _WARM_START_STALLS * options.stall_iterations
         while progress.bound < self._base.cutoff:
-            if deadline is not None and (budget.elapsed() > deadline or stalled > 4 * options.stall_iterations):
+            if deadline is not None and (budget.elapsed() > deadline or stalled > longest_stall):
                 return "stalled"
             if len(progress.history) > options.iteration_limit:
                 raise Stop(Status.ITERATION_LIMIT)
@@ -144,12 +159,17 @@ class DualSearch:
                 # Only an unrestricted master can end the search, and only once the target gain is negligible. Until
                 # then it may be stuck on points above the bound, so the search goes on with a smaller target gain.
                 if stuck and not self._has_target_gain():
-                    return "stalled" if not exhausted else "converged" if progress.bound > -math.inf else "unbounded"
-                self._target_share *= 0.25 if stuck else 0.5
-                master, stalled, last = self._new_master(k, self._weight_box(k)), 0, np.empty(0)
+                    if not exhausted:
+                        return "stalled"
+                    return "converged" if progress.bound > -math.inf else "unbounded"
+                self._target_share *= _SHRINK_IF_STUCK if stuck else _SHRINK_IF_STALLED
+                master = self._new_master(k, self._weight_box(k))
+                stalled = 0
+                last = np.empty(0)
             else:
                 unbounded = progress.bound == -math.inf
-                last, gained = weights, self._try_weights(self._aggregator.normalized(weights))
+                last = weights
+                gained = self._try_weights(self._aggregator.normalized(weights))
                 stalled = 0 if gained else stalled + 1
                 self._log(k, psi, show)
                 if gained and unbounded:  # the points so far need not be blocking
@@ -176,8 +196,11 @@ class DualSearch:
     def _target_gain(self) -> float:
         """The smallest gain in the bound that is worth proving at present."""
         bound = self._progress.bound
-        gap = self._base.cutoff - bound if self._base.cutoff < math.inf else 0.1 * max(abs(bound), 1.0)
-        return self._target_share * min(gap, 10 * max(abs(bound), 1.0)) if math.isfinite(bound) else 0.0
+        if not math.isfinite(bound):
+            return 0.0
+        size = max(abs(bound), 1.0)
+        gap = self._base.cutoff - bound if self._base.cutoff < math.inf else _ASSUMED_GAP * size
+        return self._target_share * min(gap, _LARGEST_GAP * size)
 
     def _has_target_gain(self) -> bool:
         """Whether the target gain is still above the tolerance."""
@@ -193,10 +216,12 @@ class DualSearch:
         It combines the trust region with support stabilisation, under which zero weights stay zero. An aggregation that
         the best weights lack, or leave empty, is free.
         """
-        options, size = self._options, len(self._aggregator.inequalities)
+        options = self._options
+        size = len(self._aggregator.inequalities)
         if not self._progress.improving or not (options.support_stabilisation or options.trust_region):
             return None
-        weight_box, radius = Box(np.zeros((k, size)), np.ones((k, size))), options.trust_region or 1.0
+        weight_box = Box(np.zeros((k, size)), np.ones((k, size)))
+        radius = options.trust_region or 1.0
         for row, best in enumerate(weights for weights in self._progress.improving[-1] if weights.any()):
             weight_box.lb[row] = np.maximum(best - radius, 0.0)
             weight_box.ub[row] = np.minimum(best + radius, 1.0) * ((best > 0) | (not options.support_stabilisation))
@@ -204,7 +229,8 @@ class DualSearch:
 
     def _new_master(self, k: int, weight_box: Box | None) -> Master:
         """A master for k aggregations that starts from the latest blocking point alone."""
-        subsolvers, aggregator = self._subsolvers, self._aggregator
+        subsolvers = self._subsolvers
+        aggregator = self._aggregator
         master = Master(
             k,
             len(aggregator.inequalities),
@@ -215,7 +241,8 @@ class DualSearch:
             self._cone,
         )
         master.restrict(weight_box)
-        self._in_master, target = set(), self._target()
+        self._in_master = set()
+        target = self._target()
         self._pending = [p for p, (point, _) in enumerate(self._points) if point.objective <= target][-1:]
         self._add_pending(master)
         return master
@@ -233,7 +260,9 @@ class DualSearch:
         The cheapest source comes first: the known points, then local solves, then the global solve of the subproblem.
         The blocking points that are found become pending.
         """
-        target, before, forms = self._target(), self._progress.bound, self.forms(weights)
+        target = self._target()
+        before = self._progress.bound
+        forms = self.forms(weights)
         max_violation = [(weights @ violations).max(initial=0.0) for _, violations in self._points]
         blocking = sorted(
             (p for p, (point, _) in enumerate(self._points) if point.objective <= target), key=max_violation.__getitem__
@@ -272,7 +301,8 @@ class DualSearch:
 
     def _solve_subproblem(self, weights: Floats, task: Subproblem) -> None:
         """Solve a subproblem globally, and record its bound, its points and, if the bound rose, the weights."""
-        progress, result = self._progress, self._solver(self._base.problem, task)
+        progress = self._progress
+        result = self._solver(self._base.problem, task)
         bound = min(result.bound, self._base.cutoff)
         if not len(weights):
             progress.base_bound = bound

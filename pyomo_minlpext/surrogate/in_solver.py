@@ -24,10 +24,14 @@ from pyomo_minlpext.surrogate.options import SurrogateOptions
 from pyomo_minlpext.surrogate.refinement import BaseRelaxation, with_lp_rows, without_rows
 from pyomo_minlpext.surrogate.subproblem import Subproblem, SubproblemResult, aggregated_rows, builtin_solver
 
-#: The search at the root gets this share of the time that is left, and K times this many iterations.
-_TIME_SHARE, _ITERATIONS_PER_K = 0.3, 100
-#: How many of the best weight matrices are kept, and the node limit of a subproblem in the tree.
-_MAX_CANDIDATES, _SUBPROBLEM_NODES = 3, 100
+#: The search at the root gets this share of the time that is left.
+_TIME_SHARE = 0.3
+#: Its iteration limit is K times this.
+_ITERATIONS_PER_K = 100
+#: How many of the best weight matrices are kept.
+_MAX_CANDIDATES = 3
+#: The node limit of a subproblem in the tree.
+_SUBPROBLEM_NODES = 100
 
 
 def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) -> NodeBounder | None:
@@ -36,17 +40,22 @@ def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) ->
     The best aggregations become implied rows, which are propagated at every node. With ``surrogate_in_tree``, return a
     ``NodeBounder`` that uses them. Return None otherwise, or if no weights improved the bound.
     """
-    settings, control, ranges = subsolvers.settings, parts.control, Ranges(problem)
+    settings = subsolvers.settings
+    control = parts.control
+    ranges = Ranges(problem)
     k = settings.surrogate_k if settings.surrogate_k is not None else int(settings.surrogate_in_tree)
     rows = [row for row in problem.rows if row.nonlinear() and can_aggregate(ranges, row)] if k else []
     if not rows or control.incumbent.is_gap_closed():
         return None
-    kept, integer = without_rows(problem, rows), parts.formulation.lifted.integer
+    kept = without_rows(problem, rows)
+    integer = parts.formulation.lifted.integer
     base = BaseRelaxation(
         with_lp_rows(kept, integer, parts.domain.box, parts.relaxation.lp.pool.rows()), control.incumbent.cutoff
     )
-    budget, progress = Budget(replace(settings, time_limit=_TIME_SHARE * control.budget.remaining())), DualProgress()
-    builtin, aggregator = builtin_solver(settings, budget, settings.rel_gap), Aggregator(base.problem, rows)
+    budget = Budget(replace(settings, time_limit=_TIME_SHARE * control.budget.remaining()))
+    progress = DualProgress()
+    builtin = builtin_solver(settings, budget, settings.rel_gap)
+    aggregator = Aggregator(base.problem, rows)
 
     def solver(subproblem: Problem, task: Subproblem) -> SubproblemResult:
         """Solve a subproblem, and pass its points and its bound on to the main solve."""
@@ -90,7 +99,9 @@ class _SurrogateNodeBounder:
     """
 
     def __init__(self, kept: Problem, aggregations: list[list[Form]], parts: Parts, subsolvers: Subsolvers):
-        self._kept, self._aggregations, self._parts = kept, aggregations, parts
+        self._kept = kept
+        self._aggregations = aggregations
+        self._parts = parts
         self._solver = builtin_solver(subsolvers.settings, subsolvers.budget, subsolvers.settings.rel_gap)
 
     def is_due(self) -> bool:
@@ -102,7 +113,8 @@ class _SurrogateNodeBounder:
 
         The candidates are tried in order, until one beats both ``known`` and the relaxation without aggregations.
         """
-        control, count = self._parts.control, len(self._aggregations)
+        control = self._parts.control
+        count = len(self._aggregations)
         if first_candidate == count:
             return known, count
         node_problem = with_lp_rows(

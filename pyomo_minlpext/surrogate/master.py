@@ -26,6 +26,8 @@ from pyomo_minlpext.surrogate.options import SurrogateOptions
 
 #: After this many nodes, a MILP that may stop early does so as soon as weights with Ψ >= ε are known.
 _EARLY_STOP_NODES = 30
+#: The node limit of such a MILP if its weights are restricted.
+_RESTRICTED_NODES = 300
 #: The most rounds of cuts from the ``ConvexCone`` in one solve of an LP.
 _MAX_CONE_ROUNDS = 200
 
@@ -61,14 +63,12 @@ class Master:
         cone: ConvexCone | None = None,
     ) -> None:
         """The weights of each aggregation must satisfy ``rows``, and lie in the ``cone`` if there is one."""
-        self._k, self._size, self._options, self._cone, self._engines, self._budget = (
-            k,
-            size,
-            options,
-            cone,
-            engines,
-            budget,
-        )
+        self._k = k
+        self._size = size
+        self._options = options
+        self._cone = cone
+        self._engines = engines
+        self._budget = budget
         self._weight_rows = [*rows, *(cone.initial_cuts() if cone else ())]
         self._admitted = cone.admitted if cone else np.ones(size, dtype=bool)
         #: The vector g(x) of each point, and the aggregation that has to cut the point off.
@@ -89,7 +89,8 @@ class Master:
         self.restricted = weight_box is not None
         lb, ub = weight_box or global_box
         self._weight_box = Box(lb * self._admitted, ub * self._admitted)
-        self._psi_bound, self._reference_psi = 1.0, 0.0
+        self._psi_bound = 1.0
+        self._reference_psi = 0.0
         self._rebuild()
 
     def add(self, violations: Floats) -> None:
@@ -114,7 +115,8 @@ class Master:
 
     def propose(self) -> Proposal:
         """Return the weights to try next. For K >= 2, solve the MILP first if Ψ has fallen too far."""
-        psi, alpha = self._psi(), self._options.master_alpha
+        psi = self._psi()
+        alpha = self._options.master_alpha
         exhausted = psi < tol.SURROGATE_EPSILON
         if (
             self._k > 1
@@ -146,7 +148,8 @@ class Master:
         """Build and solve the LP of each aggregation anew, from the points that are assigned to it."""
         cost = np.append(np.zeros(self._size), -1.0)
         self._boxes = boxes = [Box(np.append(lb, -2.0), np.append(ub, 1.0)) for lb, ub in zip(*self._weight_box)]
-        self._lps, self._row_counts = [self._engines.lp(cost, box) for box in boxes], [0] * self._k
+        self._lps = [self._engines.lp(cost, box) for box in boxes]
+        self._row_counts = [0] * self._k
         for k in range(self._k):
             assigned = [self._point_row(point) for point, owner in zip(self._points, self._assignment) if owner == k]
             self._append(k, [Row(dict.fromkeys(range(self._size), 1.0), hi=1.0), *self._weight_rows, *assigned])
@@ -177,8 +180,10 @@ class Master:
 
         Return whether it proved that no weights reach Ψ >= ε.
         """
-        milp, alpha = self._milp(), self._options.master_alpha
-        psi_column, before = self._k * self._size, self._psi()
+        milp = self._milp()
+        alpha = self._options.master_alpha
+        psi_column = self._k * self._size
+        before = self._psi()
 
         def should_stop(points: list[Floats], nodes: int) -> bool:
             psi = max(points[-1][psi_column] if points else 0.0, before)
@@ -187,7 +192,7 @@ class Master:
         milp.should_stop = should_stop if alpha < 1 else None
         with self._budget.timing("surrogate master"):
             # A restricted master may give up at a node limit: that only lifts the restriction early.
-            nodes = 10 * _EARLY_STOP_NODES if self.restricted and alpha < 1 else math.inf
+            nodes = _RESTRICTED_NODES if self.restricted and alpha < 1 else math.inf
             result = self._engines.milp(milp, self._budget.remaining(), nodes)
         self._budget.events["surrogate milps"] += 1
         self._budget.remaining()
@@ -202,7 +207,9 @@ class Master:
 
     def _milp(self) -> Milp:
         """The paper's MILP (12). Its columns are the weights, Ψ, and a binary for each point and aggregation."""
-        size, psi_column, rows = self._size, self._k * self._size, []
+        size = self._size
+        psi_column = self._k * self._size
+        rows = []
         for k in range(self._k):
             rows.append(Row(dict.fromkeys(range(k * size, (k + 1) * size), 1.0), hi=1.0))
             rows += [Row({k * size + i: c for i, c in cut.terms.items()}, cut.lo, cut.hi) for cut in self._weight_rows]
@@ -239,7 +246,8 @@ class Master:
 
         Only an unrestricted master gets them: a box around given weights leaves no symmetry to break.
         """
-        size, kind = self._size, self._options.symmetry_breaking
+        size = self._size
+        kind = self._options.symmetry_breaking
         pairs = [(k * size, (k + 1) * size) for k in range(self._k - 1) if kind == "first"]
         pairs += [
             (j * size + j, k * size + j)

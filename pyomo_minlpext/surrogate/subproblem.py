@@ -79,7 +79,9 @@ class _Collector:
     """The observer of a subproblem's solve. It collects the incumbents, and stops the solve when the task allows."""
 
     def __init__(self, task: Subproblem) -> None:
-        self._task, self.points, self.stopped_early = task, list[Point](), False
+        self._task = task
+        self.points = list[Point]()
+        self.stopped_early = False
 
     def note(self, text: str) -> None:
         pass
@@ -99,7 +101,8 @@ def builtin_solver(settings: Settings, budget: Budget, rel_gap: float) -> Subpro
     """
 
     def run(base: Problem, task: Subproblem) -> SubproblemResult:
-        problem, collector = with_aggregations(base, task.forms), _Collector(task)
+        problem = with_aggregations(base, task.forms)
+        collector = _Collector(task)
         sub_settings = Settings(mip_solver=settings.mip_solver, nlp_solver=settings.nlp_solver, seed=settings.seed)
         sub_settings = replace(sub_settings, time_limit=budget.remaining(), node_limit=task.nodes, rel_gap=rel_gap)
         control = Control.of(problem, sub_settings, collector)
@@ -116,11 +119,9 @@ def builtin_solver(settings: Settings, budget: Budget, rel_gap: float) -> Subpro
 def search_locally(base: Problem, forms: list[Form], starts: list[Floats], local: LocalSolver) -> list[Point]:
     """Return feasible points of the subproblem, from a local solve at each start with its integers fixed."""
     problem = with_aggregations(base, forms)
-    template, checker, integer = (
-        NlpTemplate(problem),
-        FeasibilityChecker(problem, tol.DEFAULT_FEASIBILITY),
-        problem.integer_mask(),
-    )
+    template = NlpTemplate(problem)
+    checker = FeasibilityChecker(problem, tol.DEFAULT_FEASIBILITY)
+    integer = problem.integer_mask()
     found = []
     for start in starts:
         box = problem.box()
