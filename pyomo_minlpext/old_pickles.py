@@ -76,11 +76,11 @@ class _Finder:
     """Finds the old modules and their folders, and no others."""
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        """Return the specification that the other finders give, or else that of an empty module, with our loader."""
+        """Return the specification that the later finders give, or else that of an empty module, with our loader."""
         if name not in _OLD_MODULES and name not in _OLD_FOLDERS:
             return None
-        others = [finder for finder in sys.meta_path if not isinstance(finder, _Finder)]
-        specs = (finder.find_spec(name, path, target) for finder in others if hasattr(finder, "find_spec"))
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        specs = (finder.find_spec(name, path, target) for finder in later if hasattr(finder, "find_spec"))
         spec = next(filter(None, specs), None) or ModuleSpec(name, None)
         spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
         return spec

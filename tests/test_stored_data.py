@@ -111,6 +111,10 @@ from pathlib import Path
 
 # An editable installation would find the modules in their old places.
 sys.meta_path = [finder for finder in sys.meta_path if "editable" not in repr(finder).lower()]
+# Some tools import a package anew, which leaves two import hooks.
+import pyomo_minlpext
+for name in [name for name in sys.modules if name.startswith("pyomo_minlpext")]:
+    del sys.modules[name]
 folder = Path(sys.argv[1])
 for path in sorted(folder.glob("*.pickle.gz")):
     objects, descriptions = pickle.loads(gzip.decompress(path.read_bytes()))
