@@ -104,7 +104,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     is_linear_due = reduces and LINEAR_PRESOLVE not in settings.idle_steps
     return [
         PresolverEntry("undoing gdp.hull", undo_hull, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
-        PresolverEntry("undoing gdp.bigm", undo_big_m, everything, reduces and settings.gdp == "auto"),
+        PresolverEntry("undoing gdp.bigm", undo_big_m, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
         PresolverEntry("bound propagation", propagate_bounds, everything, settings.propagate_bounds),
         PresolverEntry("alternatives", merge_alternatives, Keeps.ONE_OPTIMUM, reduces),
         PresolverEntry("linear presolve", linear, Keeps.ONE_OPTIMUM, is_linear_due),

@@ -47,6 +47,23 @@ def test_a_transformed_model_presolves_to_the_shape_of_the_original(name):
     check_optimum(m, solve_with_scip(pyo.TransformationFactory("gdp.bigm").create_using(plants())))
 
 
+def test_a_nested_disjunction_gets_its_parent_and_its_rows_back_after_big_m():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 9))
+    parent = m
+    for x in m.x.values():
+        parent.choice = Disjunction(expr=[[x <= 2], [x >= 4, x <= 5], [x >= 7]])
+        parent = parent.choice.disjuncts[1]
+    pyo.TransformationFactory("gdp.bigm").apply_to(m)
+    formulation = parts_of(m, for_solve=True)[1].formulation
+    found = [
+        (each.parent != ALWAYS, sorted(map(len, formulation.own_rows(s)[:3])))
+        for s, each in enumerate(formulation.selections)
+        if each.exhaustive
+    ]
+    assert found == [(False, [1, 1, 2]), (True, [1, 1, 2]), (True, [1, 1, 2])]
+
+
 def test_a_big_m_row_keeps_its_domain_where_it_is_off():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(-4, 9))
@@ -56,7 +73,7 @@ def test_a_big_m_row_keeps_its_domain_where_it_is_off():
     check_optimum(m, 0)
 
 
-def linear_gdp(rng):
+def linear_gdp(rng, depth):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(4), bounds=lambda m, j: rng.choice([(0, 9), (-5, 6), (2, 8)]))
 
@@ -65,8 +82,16 @@ def linear_gdp(rng):
         side = rng.randint(-2, 4)
         return rng.choice([body <= side, body >= side, body == side, body == 0])
 
-    m.choice = Disjunction(range(2), rule=lambda m, _: [[row() for _ in range(rng.randint(1, 2))] for _ in range(3)])
-    m.cost = pyo.Objective(expr=sum(rng.uniform(-1, 1) * x for x in m.x.values()))
+    def disjunction():
+        return [[row() for _ in range(rng.randint(1, 2))] for _ in range(rng.randint(2, 3))]
+
+    m.choice = Disjunction(range(2), rule=lambda m, _: disjunction())
+    parent = m.choice[0].disjuncts[0]
+    for _ in range(depth):
+        parent.choice = Disjunction(expr=disjunction())
+        parent = parent.choice.disjuncts[0]
+    reward = rng.choice([0, -2]) * parent.binary_indicator_var
+    m.cost = pyo.Objective(expr=sum(rng.uniform(-1, 1) * x for x in m.x.values()) + reward)
     return m
 
 
@@ -93,7 +118,7 @@ def edit(m, rng):
 
 def check_edited(name, seed):
     rng = random.Random(seed)
-    m = linear_gdp(rng)
+    m = linear_gdp(rng, depth=seed % 3)
     pyo.TransformationFactory(name).apply_to(m)
     for _ in range(rng.randrange(4)):
         edit(m, rng)

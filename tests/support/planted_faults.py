@@ -450,6 +450,13 @@ FAULTS = [
         "presolve/test_undoing.py::test_a_big_m_row_keeps_its_domain_where_it_is_off",
     ),
     Fault(
+        "undone-big-m-harmful-tie",
+        "presolve/undo_big_m.py",
+        " and is_harmless",
+        "",
+        "presolve/test_undoing.py::test_an_edited_model_has_the_optimum_that_highs_finds",
+    ),
+    Fault(
         "undone-hull-copy-in-use",
         "presolve/undo_hull.py",
         " or j in self._needed",
