@@ -22,7 +22,8 @@ _SAME_M = 0.05
 def maxima(problem: Problem, choice: Choice, subsolvers: Subsolvers) -> list[dict[int, float]]:
     """For each row of a choice, an upper bound on its body under each alternative, which may be infinite.
 
-    It comes from the alternative's box; and from an LP over its own linear rows, where those could give more.
+    It comes from the alternative's box; and from an LP over its own linear rows, where those could give more. With one
+    inequality or equation, that LP has a closed form.
     """
     found: list[dict[int, float]] = [{} for _ in choice.rows]
     enforced = defaultdict(list)
@@ -31,10 +32,15 @@ def maxima(problem: Problem, choice: Choice, subsolvers: Subsolvers) -> list[dic
             enforced[k].append(row)
     for k in choice.alternatives:
         ranges, lp = choice.ranges(problem, k), None
+        is_one_row = _are_sides_of_one_row(enforced[k])
         for row, bounds in zip(choice.rows, found):
             lo, hi = ranges.of_form(row.body)
             bounds[k] = hi if lo <= hi else INF
-            if _needs_lp(row, enforced[k]) and not subsolvers.budget.passed_limit():
+            needs_lp = _needs_lp(row, enforced[k])
+            if needs_lp and is_one_row:
+                sides = (_maximum_under(row.body, other.body, other.sides[k], ranges) for other in enforced[k])
+                bounds[k] = min(bounds[k], *sides)
+            elif needs_lp and not subsolvers.budget.passed_limit():
                 lp = lp or _AlternativeLp(choice, k, enforced[k], ranges, subsolvers)
                 bounds[k] = min(bounds[k], lp.maximum(row.body))
             bounds[k] += tol.SUM_ROUNDING * abs(bounds[k]) * (bounds[k] % 1 != 0)
@@ -47,6 +53,38 @@ def _needs_lp(row: SwitchedRow, enforced: list[SwitchedRow]) -> bool:
         return False
     held = {j for other in enforced for j, coef in other.body.terms.items() if coef * row.body.terms.get(j, 0.0) > 0}
     return len(held) > 1
+
+
+def _are_sides_of_one_row(rows: list[SwitchedRow]) -> bool:
+    return len(rows) == 1 or (len(rows) == 2 and rows[0].body.scaled(-1.0).terms == rows[1].body.terms)
+
+
+def _maximum_under(body: Form, other: Form, side: float, ranges: Ranges) -> float:
+    """An upper bound on a linear form over the part of a box where ``other <= side``.
+
+    Each λ >= 0 gives the bound ``λ·side + max(body - λ·other)``. That is convex and piecewise linear in λ, with a kink
+    wherever a term changes its sign, and it is least at the first kink beyond which it rises.
+    """
+    slope = side
+    kinks = []
+    for j, coef in other.terms.items():
+        lo, hi = ranges.of(j)
+        least, most = sorted((coef * lo, coef * hi))
+        slope -= least
+        if coef * body.terms.get(j, 0.0) > 0:
+            kinks.append((body.terms[j] / coef, j, most - least))
+    if not kinks:
+        return INF
+    # Beyond the last kink ``other`` is at its least. Going back, each kink lowers the slope by its term's range.
+    kinks.sort()
+    while len(kinks) > 1 and slope - kinks[-1][2] >= 0:
+        slope -= kinks.pop()[2]
+    multiplier, cancelled, _ = kinks[-1]
+    rest = body.minus(other.scaled(multiplier))
+    rest.terms.pop(cancelled, None)
+    rest.const += multiplier * side
+    lo, hi = ranges.of_form(rest)
+    return hi if lo <= hi else INF
 
 
 class _AlternativeLp:
