@@ -14,7 +14,7 @@ from pyomo_minlpext.problem.problem import Row
 from pyomo_minlpext.pyomo_internals import own_bounds
 from pyomo_minlpext.reading.model import Reading, read
 from pyomo_minlpext.reading.structure import Structure
-from pyomo_minlpext.transformations.data import Search, contents_of, is_datum, variables_in
+from pyomo_minlpext.transformations.data import Search, contents_of, is_datum, leaves, variables_in
 from pyomo_minlpext.transformations.journal import LOWER, UPPER, Journal
 from pyomo_minlpext.transformations.premises import is_check
 from pyomo_minlpext.transformations.targets import enclosing_disjunct
@@ -75,7 +75,9 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
     reading = _read(model)
     structure = reading.structure
     components = [member for ctype, _, members in structure.groups if ctype in _WITH_CONTENTS for member in members]
-    variables = variables_in(content for component in components for content in contents_of(component))
+    nodes: dict[int, Any] = {}
+    found = leaves((content for component in components for content in contents_of(component)), nodes)
+    variables = [leaf for leaf in found if leaf.is_variable_type()]
     freed = _fixed_switches([*variables, *reading.columns.booleans_of(model)], structure)
     data = Search(is_datum)
     numeric = [variable for variable in variables if not variable.is_logical_type() and not variable.fixed]
@@ -99,7 +101,8 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
                 variable.fixed = True
             reading = read(model, with_ties=False)
         data = Search(is_datum)
-        with_data = {id(component) for component in components if data.finds_in(*contents_of(component))}
+        candidates = components if any(map(is_datum, nodes.values())) else ()
+        with_data = {id(component) for component in candidates if data.finds_in(*contents_of(component))}
     for key, (variable, (lower, upper)) in opened.items():
         if key in reading.columns.by_id:
             sides = -math.inf if lower is None else lower, math.inf if upper is None else upper

@@ -288,7 +288,7 @@ class Rewriter:
     def _tie_booleans(self) -> None:
         """Have the binaries of the BooleanVars in each block's logic follow their fixing."""
         contents = ComponentMap()
-        for source in self._replaced:
+        for source in self._replaced if self._plan.reading.columns.booleans else ():
             contents.setdefault(self._home_of(source), []).extend(contents_of(source))
         for home, own in contents.items():
             tie_booleans(self._journal.block_on(home), variables_in(own))
