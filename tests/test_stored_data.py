@@ -88,11 +88,14 @@ def test_the_old_files_hold_every_old_name():
 
 
 def test_new_objects_are_whole_after_a_pickle_or_a_copy(fresh):
-    check_whole(*pickle.loads(pickle.dumps(fresh)))
-    # A copy of Pyomo's classic results prints their empty sections too.
-    check_whole(*copy.deepcopy([{name: part[name] for name in part if "results" not in name} for part in fresh]))
-    results = fresh[0]["results"]
-    assert copy.deepcopy(results).extra_info.history == results.extra_info.history
+    objects, descriptions = fresh
+    # Pyomo's classic results print their empty sections too after a copy, and in some versions after a pickle.
+    expected = {
+        name: {"attributes": shown["attributes"]} if "results" in name else shown
+        for name, shown in descriptions.items()
+    }
+    check_whole(pickle.loads(pickle.dumps(objects)), expected)
+    check_whole(copy.deepcopy(objects), expected)
 
 
 def test_an_old_object_can_be_stored_again(opened):
