@@ -1,128 +1,263 @@
 """Chooses for each disjunction among the least M, hull cuts and copies, by the bound that each gains for its size.
 
-The root's LP starts with the least M. Rounds of hull cuts then show how far the hulls would raise its bound, and the
-multipliers of those cuts show which disjunctions that is owed to. Disjunctions of one shape are decided together, since
-the tree will meet other fractional ones than the root has.
+The solver and ``minlpext.reformulate`` both start from the least M. Rounds of hull cuts then show how far the hulls
+raise the relaxation's bound, and the cuts' multipliers show which disjunctions that is owed to. Copies are tried where
+cuts cannot do the work: on too many variables, or where they are still coming when their time is up. Disjunctions of
+one shape are decided together, since a tree will meet other fractional ones than the root has.
 """
 
 import math
 from collections import defaultdict
+from collections.abc import Callable, Container
 from dataclasses import dataclass
+from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.algorithms.root_cuts import root_cut_loop
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Floats, Ints
-from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control import work
 from pyomo_minlpext.cuts.buffer import HULL
+from pyomo_minlpext.cuts.hulls import HullSeparator
+from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.relaxation.lp import LpSolution
 
-#: Cuts are worth having if they close this share of the gap, and this much more each time that they add the LP's size.
+LEAST_M = "least M"
+CUTS = "hull cuts"
+COPIES = "hull"
+
+#: A formulation has to close this share of the gap, and this much more each time that it adds the relaxation's size.
 _LEAST_GAIN = 0.01
 _GAIN_PER_GROWTH = 0.05
+#: Before there is a gap to go by, the bound's own size stands for it. Copies then have to gain so many times as much.
+_CAUTION = 4
+#: The most rounds of cuts.
+_ROUNDS = 100
+#: Copies are tried once the rounds have cost so many times the work of presolve.
+_WORK_BEFORE_COPIES = 1.5
+#: The rounds end once so many in a row have left the bound as it was, and have cost this share of that work.
+_STALLED_ROUNDS = 3
+_STALLED_WORK = 0.1
+#: A round has left the bound as it was unless it adds this share of what all the rounds have gained.
+_ROUND_GAIN = 0.002
+
+
+class Trial(NamedTuple):
+    """The bound of a relaxation with copies, and by what share they have enlarged it."""
+
+    bound: float
+    growth: float
+
+
+#: Returns the trial of copies for the disjunctions with these binaries.
+TryCopies = Callable[[frozenset[int]], Trial]
 
 
 @dataclass
 class Group:
-    """Disjunctions of one shape, with what their hull cuts have gained, and the entries that those add to the LP."""
+    """Disjunctions of one shape, by their numbers, with their formulation and what that gains."""
 
     disjunctions: Ints
+    #: Whether hull cuts cover all of their variables, and have not been cut short.
+    is_covered: bool
+    #: Whether the user has asked for cuts.
+    is_forced: bool
+    formulation: str = CUTS
     gain: float = 0.0
-    entries: int = 0
-    has_cuts: bool = True
+    #: The share by which their cuts enlarge the relaxation.
+    growth: float = 0.0
 
 
 class Planner:
-    """Decides which disjunctions get hull cuts."""
+    """Plans the disjunctions of ``hulls``, by the bound of the relaxation of ``parts``.
 
-    def __init__(self, parts: Parts, settings: Settings) -> None:
+    The two may come from different formulations of one problem, if the cuts have only that problem's own variables.
+    """
+
+    def __init__(self, parts: Parts, hulls: HullSeparator, try_copies: TryCopies) -> None:
         self._parts = parts
-        self._may_cut = (
-            settings.cut_strengthening in ("auto", "mt") and settings.gdp == "auto" and not settings.textbook
-        )
+        self._hulls = hulls
+        self._try_copies = try_copies
         self.groups: list[Group] = []
-        self._before = self._after = -math.inf
+        #: The bound with the least M, and with all the hull cuts.
+        self.bound_before = self.bound_after = -math.inf
+        self._trial: Trial | None = None
         self._first_cut = 0
+        #: The disjunctions that the last round has cut.
+        self._last_cut = ints([])
 
-    def try_cuts(self, solution: LpSolution, last_work: float) -> LpSolution:
-        """Run rounds of hull cuts from the root's solution, and go on only with those that raise its bound."""
-        parts, hulls, lp = self._parts, self._parts.hulls, self._parts.relaxation.lp
-        hulls.enable(np.arange(len(parts.formulation.lifted.disjunctions) if self._may_cut else 0))
-        if not len(hulls.enabled):
+    def plan(self, solution: LpSolution, disjunctions: Ints, with_cuts: Container[int] = ()) -> LpSolution:
+        """Choose for some disjunctions, from the relaxation's optimum. Return the optimum with the cuts that stay.
+
+        Those among ``with_cuts`` get cuts, whatever they gain.
+        """
+        parts = self._parts
+        self._hulls.enable(disjunctions)
+        self.groups = self._groups(with_cuts)
+        if not self.groups:
             return solution
-        self.groups = self._groups()
-        self._first_cut = lp.pool.added()
-        self._before = solution.bound
-        stronger = root_cut_loop(parts, last_work)
-        self._after = stronger.bound
+        self._first_cut = parts.relaxation.lp.pool.added()
+        self.bound_before = self.bound_after = solution.bound
+        allowed = _WORK_BEFORE_COPIES * work.of_presolve(parts.formulation.unlifted)
+        stronger, is_finished = self._run_rounds(solution, allowed)
+        for group in self.groups:
+            group.is_covered &= is_finished or not np.isin(group.disjunctions, self._last_cut).any()
+        if stronger.is_optimal() and self._are_copies_promising(stronger.x, is_finished):
+            self.consider_copies(_CAUTION * max(abs(self._trial_of_copies().bound), abs(self.bound_after)))
+        if stronger.is_optimal() and not is_finished and not self.with_copies():
+            stronger, _ = self._run_rounds(stronger, math.inf)
         if not stronger.is_optimal():
             return stronger
         self._share_gain(solution.x, stronger)
-        gain = self._after - self._before
-        return parts.relaxation.solve(parts.domain.box) if self._drop_weak(gain) else stronger
+        self.drop_weak_cuts(self.bound_after - self.bound_before)
+        return parts.relaxation.solve(parts.domain.box)
 
-    def review(self) -> None:
-        """Drop the cuts whose gain is slight beside the gap, now that there is an incumbent."""
-        if (cutoff := self._parts.control.incumbent.cutoff) < math.inf:
-            self._drop_weak(cutoff - self._before)
-        self._parts.hulls.limit(self._parts.relaxation.lp.usual_work())
+    def with_copies(self) -> frozenset[int]:
+        """The binaries of the disjunctions that are to get copies."""
+        return self.binaries_of([group for group in self.groups if group.formulation == COPIES])
 
-    def _groups(self) -> list[Group]:
-        hulls = self._parts.hulls.arrays
-        blocks = hulls.support.blocks
-        shapes = defaultdict(list)
-        sizes = zip(np.diff(hulls.support.first_piece).tolist(), np.diff(blocks.variable_ptr).tolist())
-        for c, size in zip(blocks.disjunction.tolist(), sizes):
-            shapes[c].append(size)
-        alike = defaultdict(list)
-        for c, shape in shapes.items():
-            alike[max(shape)].append(c)
-        return [Group(ints(members)) for members in alike.values()]
+    def binaries_of(self, groups: list[Group]) -> frozenset[int]:
+        """The binaries of some groups' disjunctions."""
+        disjunctions = self._hulls.formulation.lifted.disjunctions
+        return frozenset(y for group in groups for c in group.disjunctions for y in disjunctions[c].binaries)
 
-    def _cuts_by_group(self) -> tuple[Ints, Ints]:
-        """The indices in the LP's store of the groups' cuts, and the group of each."""
+    def consider_copies(self, gap: float, reached: float = -math.inf) -> None:
+        """Choose copies where cuts fall short, if they close enough of this gap and pass the bound ``reached``."""
+        if not self._uncovered():
+            return
+        bound, growth = self._trial_of_copies()
+        if bound > reached and is_worth_its_size(bound - self.bound_after, growth, gap):
+            for group in self._uncovered():
+                group.formulation = COPIES
+
+    def prefer_copies(self, gap: float) -> None:
+        """Choose copies wherever the cuts' gain pays for those too. That suits a solver that gets no later cuts."""
+        formulation = self._hulls.formulation
+        for group in self.groups:
+            if group.formulation == CUTS and not group.is_forced:
+                # They are of one shape, so one stands for all.
+                size = len(group.disjunctions) * sum(formulation.hull_size(group.disjunctions[-1]))
+                if is_worth_its_size(group.gain, size / size_of(formulation), _CAUTION * gap):
+                    group.formulation = COPIES
+
+    def drop_weak_cuts(self, gap: float) -> None:
+        """Keep the cuts only of the groups that close enough of this gap for their size."""
+        noise = tol.STALL * max(abs(self.bound_after), tol.SMALL_OBJECTIVE)
+        weak = []
+        for g, group in enumerate(self.groups):
+            is_strong = group.gain > noise and is_worth_its_size(group.gain, group.growth, gap, len(self.groups))
+            if group.formulation == CUTS and not (is_strong or group.is_forced):
+                group.formulation = LEAST_M
+                weak.append(g)
+        if weak:
+            cuts, groups = self.cuts_by_group()
+            self._parts.relaxation.lp.discard(cuts[np.isin(groups, weak)])
+            kept = [group for group in self.groups if group.formulation == CUTS]
+            self._hulls.enable(ints(c for group in kept for c in group.disjunctions))
+
+    def cuts_by_group(self) -> tuple[Ints, Ints]:
+        """The indices of the hull cuts in the store of the LP's pool, and the group of each."""
         pool = self._parts.relaxation.lp.pool
-        group_of = np.full(len(self._parts.formulation.lifted.disjunctions) + 1, NONE)
+        group_of = np.full(len(self._hulls.formulation.lifted.disjunctions) + 1, NONE)
         for g, group in enumerate(self.groups):
             group_of[group.disjunctions] = g
         cuts = pool.of_origins((HULL,), self._first_cut)
         groups = group_of[pool.source[cuts]]
         return cuts[groups != NONE], groups[groups != NONE]
 
+    def _groups(self, with_cuts: Container[int]) -> list[Group]:
+        """Group the disjunctions by their numbers of alternatives, and of variables in their largest blocks."""
+        blocks = self._hulls.arrays.support.blocks
+        widths = dict.fromkeys(blocks.too_large.tolist(), math.inf)
+        for c, width in zip(blocks.disjunction.tolist(), np.diff(blocks.variable_ptr).tolist()):
+            widths[c] = max(widths.get(c, 0), width)
+        disjunctions = self._hulls.formulation.lifted.disjunctions
+        alike = defaultdict(list)
+        for c, width in widths.items():
+            alike[len(disjunctions[c].alternatives()), width, c in with_cuts].append(c)
+        return [Group(ints(members), width < math.inf, is_forced) for (_, width, is_forced), members in alike.items()]
+
+    def _run_rounds(self, solution: LpSolution, allowed_work: float) -> tuple[LpSolution, bool]:
+        """Add hull cuts and the usual ones until the bound stalls. Also return whether that work was enough."""
+        formulation, (budget, _, incumbent, _), domain, relaxation = self._parts[:4]
+        patience = _STALLED_WORK * work.of_presolve(formulation.unlifted)
+        last_work = budget.work + allowed_work
+        stalled_rounds = 0
+        gained_at = budget.work
+        for _ in range(_ROUNDS):
+            started = perf_counter()
+            with budget.timing("separation"):
+                cuts = self._hulls.separate(solution.x, tol.EFFICACY_AT_ROOT)
+            self._last_cut = ints([]) if cuts is None else cuts.source
+            budget.statistics["separator", "hull cuts"].record(started, len(self._last_cut))
+            if cuts is None:
+                break
+            relaxation.lp.age_cuts(solution, limit=3, min_count=10)
+            relaxation.lp.separate_pool(solution.x, tol.EFFICACY_TO_REUSE, 1000)
+            relaxation.lp.add(cuts)
+            relaxation.separate(solution.x, tol.EFFICACY_AT_ROOT, box=domain.box)
+            solution = relaxation.solve(domain.box)
+            incumbent.update_bound(solution.bound)
+            if not solution.is_optimal():
+                break
+            least = max(_ROUND_GAIN * (solution.bound - self.bound_before), tol.STALL * abs(solution.bound), tol.TIE)
+            stalled_rounds += 1
+            if solution.bound - self.bound_after > least:
+                stalled_rounds = 0
+                gained_at = budget.work
+            self.bound_after = max(self.bound_after, solution.bound)
+            if stalled_rounds >= _STALLED_ROUNDS and budget.work - gained_at > patience:
+                return solution, self.bound_after > self.bound_before
+            if budget.work > last_work:
+                return solution, False
+        return solution, True
+
+    def _are_copies_promising(self, x: Floats, is_finished: bool) -> bool:
+        """Whether copies deserve a trial at once: cuts were still gaining, or could not touch a fractional group."""
+        if not is_finished and self.bound_after > self.bound_before:
+            return bool(self._uncovered())
+        too_large = self._hulls.arrays.support.blocks.too_large
+        untouched = [group for group in self._uncovered() if group.disjunctions[0] in too_large]
+        values = x[[y for y in self.binaries_of(untouched) if y < len(x)]]
+        return bool((np.minimum(values, 1 - values) > tol.CLEARLY_FRACTIONAL).any())
+
+    def _uncovered(self) -> list[Group]:
+        return [group for group in self.groups if not (group.is_covered or group.is_forced)]
+
+    def _trial_of_copies(self) -> Trial:
+        if self._trial is None:
+            self._trial = self._try_copies(self.binaries_of(self._uncovered()))
+        return self._trial
+
     def _share_gain(self, x: Floats, solution: LpSolution) -> None:
         """Share the gain among the groups, by their cuts' multipliers times how far they cut the old optimum off.
 
         By duality, those products add up to at least the gain.
         """
-        pool = self._parts.relaxation.lp.pool
-        cuts, groups = self._cuts_by_group()
+        formulation, pool = self._parts.formulation, self._parts.relaxation.lp.pool
+        cuts, groups = self.cuts_by_group()
         multipliers = np.zeros(len(pool.origin))
         multipliers[pool.lp_rows] = np.abs(solution.duals)
         rows = pool.store.take(cuts)
         violations = np.maximum(rows.row_sums(rows.val * x[rows.idx]) - rows.hi, 0.0)
         credits = np.bincount(groups, multipliers[cuts] * violations, len(self.groups))
-        sizes = np.bincount(groups, np.diff(rows.ptr) * np.isin(cuts, pool.lp_rows), len(self.groups))
-        for group, credit, size in zip(self.groups, credits.tolist(), sizes.tolist()):
-            group.gain = (self._after - self._before) * credit / credits.sum() if credit else 0.0
-            group.entries = int(size)
+        entries = np.bincount(groups, np.diff(rows.ptr) * np.isin(cuts, pool.lp_rows), len(self.groups))
+        for group, credit, own in zip(self.groups, credits.tolist(), entries.tolist()):
+            group.growth = own / size_of(formulation)
+            if credit and group.formulation == CUTS:
+                group.gain = (self.bound_after - self.bound_before) * credit / float(credits.sum())
 
-    def _drop_weak(self, gap: float) -> bool:
-        """Remove the cuts of the groups that close too little of this gap for their size. Return if there are any."""
-        parts = self._parts
-        least = tol.STALL * max(abs(self._after), tol.SMALL_OBJECTIVE)
-        weak = []
-        for g, group in enumerate(self.groups):
-            growth = group.entries / (len(parts.formulation.linear.idx) + parts.formulation.lifted.size)
-            needed = max((_LEAST_GAIN / len(self.groups) + _GAIN_PER_GROWTH * growth) * gap, least)
-            if group.has_cuts and not group.gain > needed:
-                group.has_cuts = False
-                weak.append(g)
-        if weak:
-            cuts, groups = self._cuts_by_group()
-            parts.relaxation.lp.discard(cuts[np.isin(groups, weak)])
-            parts.hulls.enable(ints(c for group in self.groups if group.has_cuts for c in group.disjunctions))
-        return bool(weak)
+
+def size_of(formulation: Formulation) -> int:
+    """The size of a relaxation: its columns, and the entries of its rows."""
+    curved = sum(len(each.row.terms) for each in formulation.nonlinear)
+    return formulation.lifted.size + len(formulation.linear.idx) + curved + 3 * len(formulation.lifted.atoms)
+
+
+def is_worth_its_size(gain: float, growth: float, gap: float, parts: int = 1) -> bool:
+    """Whether a gain in the bound pays for enlarging a relaxation by the share ``growth``, as one of so many parts."""
+    return gain > (_LEAST_GAIN / parts + _GAIN_PER_GROWTH * max(growth, 0.0)) * gap

@@ -6,8 +6,8 @@ from time import perf_counter
 import numpy as np
 
 from pyomo_minlpext.algorithms.decomposition import Decomposition
-from pyomo_minlpext.algorithms.planner import Planner
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop, strengthen_root
+from pyomo_minlpext.algorithms.solver_plan import SolverPlan
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.control import work
@@ -33,15 +33,14 @@ _MANY_CONVEX_ROWS = 100
 
 
 def process_root(
-    parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics, decomposition: Decomposition | None = None
+    parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics, plan: SolverPlan, decomposition: Decomposition | None
 ) -> None:
     """Do all the work at the root. It leaves its cuts in the LP, and its bounds in the global box and the incumbent."""
     settings, box, (budget, _, incumbent, _) = subsolvers.settings, parts.domain.box, parts.control
     heuristics.run(HeuristicTiming.BEFORE_ROOT, HeuristicInput(box.nearest_to_zero(), box, is_lp_point=False))
     # Rounds of envelopes can take long, and the heuristics of a nonconvex problem gain little from the late ones.
     last_work = budget.work + _SECONDS_BEFORE_HEURISTICS * work.SECOND if parts.formulation.nonconvex else math.inf
-    planner = Planner(parts, settings)
-    root = solve_root_lp(parts, subsolvers, last_work, planner)
+    root = solve_root_lp(parts, subsolvers, last_work, plan)
     was_cut_short = budget.work >= last_work
     if decomposition is not None and root.is_optimal() and not incumbent.is_gap_closed():
         decomposition.at_root(box, root.x)
@@ -56,7 +55,7 @@ def process_root(
     heuristics.run(HeuristicTiming.BETWEEN_NODES, heuristic_input(root, box))
     if settings.textbook:
         return
-    planner.review()
+    plan.review()
     # These cuts come last: the heuristics' LPs are cheaper without them, and an incumbent shows what they are worth.
     if not incumbent.is_gap_closed() and parts.separators.start_late_separators():
         root_cut_loop(parts)
@@ -128,7 +127,7 @@ def heuristic_input(root: LpSolution, box: Box) -> HeuristicInput:
 
 
 def solve_root_lp(
-    parts: Parts, subsolvers: Subsolvers, last_work: float = math.inf, planner: Planner | None = None
+    parts: Parts, subsolvers: Subsolvers, last_work: float = math.inf, plan: SolverPlan | None = None
 ) -> LpSolution:
     """Solve the root's LP with rounds of cuts, strengthen cuts by subproblems, and return the last solution."""
     formulation, control, domain, relaxation = parts[:4]
@@ -140,8 +139,8 @@ def solve_root_lp(
     elif first.is_optimal():
         control.incumbent.try_solution(first.x, "rounding")
     solution = root_cut_loop(parts, last_work)
-    if planner is not None and solution.is_optimal() and len(formulation.fractional(solution.x)):
-        solution = planner.try_cuts(solution, last_work)
+    if plan is not None:
+        solution = plan.choose(solution)
     strengthen = subsolvers.settings.cut_strengthening != "none" and formulation.selections
     if strengthen and solution.is_optimal() and len(formulation.fractional(solution.x)):
         solution = strengthen_root(parts, subsolvers, solution)

@@ -16,6 +16,7 @@ from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.algorithms.restart import Restart
 from pyomo_minlpext.algorithms.root import add_first_tangents, add_symmetry_breaking, process_root
 from pyomo_minlpext.algorithms.selections import closes_gap_by_selections
+from pyomo_minlpext.algorithms.solver_plan import SolverPlan
 from pyomo_minlpext.algorithms.stages import ends_without_milp_cuts, search_in_stages
 from pyomo_minlpext.algorithms.textbook import run_textbook
 from pyomo_minlpext.assembly.build import (
@@ -285,7 +286,8 @@ def _search(
         decomposition = Decomposition(formulation, solve, settings, parts.control) if reduces else None
         if settings.algorithm == "auto" and not settings.textbook:
             add_first_tangents(parts, nlp)
-        process_root(parts, subsolvers, heuristics, decomposition)
+        plan = SolverPlan(problem, parts, subsolvers)
+        process_root(parts, subsolvers, heuristics, plan, decomposition)
         seeks_symmetry = settings.symmetry and SYMMETRY not in settings.idle_steps
         if seeks_symmetry and not (settings.textbook or settings.is_subproblem or incumbent.is_gap_closed()):
             add_symmetry_breaking(parts)
@@ -301,7 +303,7 @@ def _search(
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
             masters = MasterTrials(parts, nlp, subsolvers, outcome)
-            search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work, masters)
+            search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work, plan, masters)
             return
         if not incumbent.is_gap_closed() and incumbent.bound > -math.inf:
             EshLoop(parts, nlp, settings, engines).run()

@@ -14,6 +14,7 @@ from pyomo_minlpext.algorithms.master_trial import MasterTrials
 from pyomo_minlpext.algorithms.restart import restart_if_it_pays
 from pyomo_minlpext.algorithms.root import add_milp_cuts, obbt_variables, root_obbt
 from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
+from pyomo_minlpext.algorithms.solver_plan import SolverPlan
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Status, Stop
@@ -54,7 +55,13 @@ def ends_without_milp_cuts(parts: Parts, tree: Tree, root_work: float) -> bool:
 
 
 def search_in_stages(
-    problem: Problem, parts: Parts, subsolvers: Subsolvers, tree: Tree, root_work: float, masters: MasterTrials
+    problem: Problem,
+    parts: Parts,
+    subsolvers: Subsolvers,
+    tree: Tree,
+    root_work: float,
+    plan: SolverPlan,
+    masters: MasterTrials,
 ) -> None:
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
     may_restart = subsolvers.settings.reduces_model and not subsolvers.settings.is_subproblem
@@ -76,6 +83,7 @@ def search_in_stages(
                 return
             if may_restart and stage < _EARLY_STAGES:
                 restart_if_it_pays(problem, parts)
+            plan.revise()
             if has_tightened and stage < _EARLY_STAGES:
                 # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
                 threads.close()

@@ -5,11 +5,12 @@ cuts together describe the hull. The deepest at the LP's point maximises α·x -
 Kelley's method finds it: a small LP proposes α from the *vertices* that each alternative has shown so far, and the
 support functions either confirm it or show a further vertex. Only the bᵢ have to be safe.
 
-Each variable is measured from the LP's point, in units of its range. There α has a 1-norm of one, which makes the cuts
-sparse. The LP's variables are the positive parts of α, its negative parts, and a bᵢ for each alternative with weight.
+Each variable is measured from the LP's point, in units of how far the vertices spread along it. That is the range that
+matters, where a cost's own may be huge. In these units α has a 1-norm of one, which makes the cuts sparse.
+ The LP's variables are the positive parts of α, its negative parts, and a bᵢ for each alternative with weight.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +23,15 @@ from pyomo_minlpext.cuts.buffer import HULL, CutBuffer, Cuts, finish_cut, has_ca
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.disjunctive import combine
 from pyomo_minlpext.cuts.rings import Rings, next_slot, stored
+from pyomo_minlpext.cuts.separator import ALL_CUTS
 from pyomo_minlpext.cuts.support import Support, maximise, move_to
 from pyomo_minlpext.engines.small_lp import SmallLp, finish_row, has_room, solve, start
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.presolve.hull_blocks import find_blocks
 from pyomo_minlpext.problem.disjunctions import is_possible, weight_of
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import Box
+from pyomo_minlpext.problem.problem import ABOVE, BELOW, Box
+from pyomo_minlpext.problem.tape import grown, ints
 
 #: Each alternative keeps its latest vertices: this many, and two more for each variable.
 _VERTICES = 6
@@ -43,9 +46,9 @@ _ACCURACY = 0.02
 #: A cut's depth, in units of the ranges, has to be at least this share of the efficacy that is asked for.
 _DEPTH_PER_EFFICACY = 0.1
 #: In the tree a call is granted this share of an LP's work, and the grants of so many calls can be saved up.
-_SHARE_IN_TREE = 0.2
+_SHARE_OF_LP = 0.2
 _SAVED_CALLS = 20
-#: A range counts for at most this many times the size of the variable's value.
+#: A variable's range counts for at most this many times its size, and for at most so many times its unit.
 _WIDEST = 1e3
 
 
@@ -86,7 +89,7 @@ class Hulls(NamedTuple):
         units, trial, best = np.zeros((3, width))
         return cls(
             support,
-            new_records(Allowance, per_call=INF),
+            new_records(Allowance),
             np.zeros(len(sizes), bool),
             Rings.of(_VERTICES + 2 * lengths, lengths),
             SmallLp.empty(2 * width + weighted, 1 + weighted * (_VERTICES + _STEPS + 4 * width)),
@@ -137,10 +140,16 @@ def _start_search(hulls: Hulls, b: int, variables: Ints, count: int, x: Floats, 
     disjunctions, c = support.convex.disjunctions, support.blocks.disjunction[b]
     for k, j in enumerate(variables):
         is_free = ub[j] - lb[j] > tol.FIXED_RANGE * (1.0 + abs(x[j]))
-        hulls.units[k] = min(ub[j] - lb[j], _WIDEST * (1.0 + abs(x[j]))) if is_free else 1.0
+        width = min(ub[j] - lb[j], _WIDEST * (1.0 + abs(x[j]))) if is_free else 1.0
+        spread = 0.0
+        for piece in range(support.first_piece[b], support.first_piece[b + 1]):
+            for at in stored(hulls.vertices, piece, size):
+                spread = max(spread, abs(hulls.vertices.values[at + k] - x[j]))
+        hulls.units[k] = min(max(spread, width / _WIDEST), width) if spread > 0.0 else width
         # Towards an infinite bound, some alternative has no finite support.
-        lp.ub[k] = 1.0 if is_free and ub[j] < INF else 0.0
-        lp.ub[size + k] = 1.0 if is_free and lb[j] > -INF else 0.0
+        sides = support.blocks.sides[support.blocks.variable_ptr[b] + k] if is_free else 0
+        lp.ub[k] = 1.0 if sides & BELOW and ub[j] < INF else 0.0
+        lp.ub[size + k] = 1.0 if sides & ABOVE and lb[j] > -INF else 0.0
     for k in range(2 * size):
         lp.lb[k] = 0.0
         lp.cost[k] = -tol.TIE * (1.0 + k / size)
@@ -236,10 +245,6 @@ def separate_blocks(hulls: Hulls, x: Floats, lb: Floats, ub: Floats, min_efficac
     The cuts hold on the box, which must lie within that of any earlier call.
     """
     support, blocks = hulls.support, hulls.support.blocks
-    allowance = hulls.allowance[0]
-    allowance.left = min(allowance.left + allowance.per_call, _SAVED_CALLS * allowance.per_call)
-    if allowance.left < 0.0:
-        return 0.0
     min_depth = max(_DEPTH_PER_EFFICACY * min_efficacy, tol.EFFICACY_TO_REUSE)
     hulls.lp.state[0].operations = support.lp.state[0].operations = 0.0
     has_moved = False
@@ -254,27 +259,34 @@ def separate_blocks(hulls: Hulls, x: Floats, lb: Floats, ub: Floats, min_efficac
         depth = _find_direction(hulls, b, variables, count, x, lb, ub, min_depth)
         if depth > 0.0:
             _write_cut(hulls, b, variables, depth, x, lb, ub, min_efficacy)
-    spent = of_small_lps(hulls.lp.state[0].operations + support.lp.state[0].operations)
+    return of_small_lps(hulls.lp.state[0].operations + support.lp.state[0].operations)
+
+
+@kernel
+def separate_if_allowed(hulls: Hulls, x: Floats, lb: Floats, ub: Floats, min_efficacy: float) -> float:
+    """Call ``separate_blocks`` unless earlier calls have used up the allowance. Return the work."""
+    allowance = hulls.allowance[0]
+    allowance.left = min(allowance.left + allowance.per_call, _SAVED_CALLS * allowance.per_call)
+    spent = separate_blocks(hulls, x, lb, ub, min_efficacy) if allowance.left > 0.0 else 0.0
     allowance.left -= spent
     return spent
 
 
 class HullSeparator:
-    """The separator of the disjunctions' hulls. It does nothing until ``enable`` names some of them."""
+    """The separator of the disjunctions' hulls, for those that ``enable`` names. Its cuts hold on the global box."""
 
     def __init__(self, formulation: Formulation, convex: ConvexSeparator, box: Box, budget: Budget) -> None:
-        """``box`` is the global one, on which the cuts hold."""
-        self._formulation = formulation
+        self.formulation = formulation
         self._convex = convex
         self._box = box
         self._budget = budget
         #: The disjunctions that are separated.
-        self.enabled = np.zeros(0, np.int64)
+        self.enabled = ints([])
         self.arrays = self._arrays_for([])
 
     def _arrays_for(self, disjunctions: list[int]) -> Hulls:
-        blocks = find_blocks(self._formulation, [each.row for each in self._convex.rows], disjunctions)
-        return Hulls.of(Support.of(blocks, self._convex.arrays(), self._formulation.atoms))
+        blocks = find_blocks(self.formulation, [each.row for each in self._convex.rows], disjunctions)
+        return Hulls.of(Support.of(blocks, self._convex.arrays(), self.formulation.atoms))
 
     def enable(self, disjunctions: Ints) -> None:
         """Separate these disjunctions from now on, as far as they have blocks. A later call can only name fewer."""
@@ -284,13 +296,24 @@ class HullSeparator:
         self.arrays.is_enabled[:] = np.isin(of_blocks, disjunctions)
         self.enabled = np.unique(of_blocks[self.arrays.is_enabled])
 
-    def limit(self, work_of_lp: float) -> None:
-        """Leave out calls from now on, so that on average one takes only a share of the work of a node's LP."""
-        self.arrays.allowance[0].per_call = _SHARE_IN_TREE * work_of_lp
+    def confine_to(self, columns: Container[int]) -> None:
+        """Give the cuts no other continuous variables than these, so that they are those of a projection."""
+        blocks = self.arrays.support.blocks
+        blocks.sides[[j not in columns for j in blocks.variable.tolist()]] = 0
+
+    def allow(self, work_of_lp: float) -> None:
+        """Take part in the relaxation's rounds of cuts, for on average a share of this work in each."""
+        self.arrays.allowance[0].per_call = _SHARE_OF_LP * work_of_lp
+
+    def separate(self, x: Floats, min_efficacy: float) -> Cuts | None:
+        """Return the cuts that separate ``x``, whatever they cost. Entries that ``x`` lacks are taken as zero."""
+        size = len(self._box.lb)
+        self._budget.work += separate_blocks(self.arrays, grown(x[:size], size), *self._box, min_efficacy)
+        return Cuts.best_of(self.arrays.buffer, ALL_CUTS)
 
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
-        """Return up to ``max_cuts`` cuts that separate ``x``. They are global, so the node's box is not used."""
+        """Return up to ``max_cuts`` cuts if the allowance permits. They are global, so the node's box is not used."""
         if not len(self.enabled):
             return None
-        self._budget.work += separate_blocks(self.arrays, x, *self._box, min_efficacy)
+        self._budget.work += separate_if_allowed(self.arrays, x, *self._box, min_efficacy)
         return Cuts.best_of(self.arrays.buffer, max_cuts)

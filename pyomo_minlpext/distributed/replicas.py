@@ -180,7 +180,7 @@ def _build_replica(state: _RootState) -> Iterator[Replica]:
         parts.relaxation.lp.add_checked(state.cuts)
         parts.relaxation.lp.pool.pin(state.pinned)
         parts.hulls.enable(state.with_hull_cuts)
-        parts.hulls.limit(parts.relaxation.lp.usual_work())
+        parts.hulls.allow(parts.relaxation.lp.usual_work())
         yield Replica(parts, subsolvers)
 
 

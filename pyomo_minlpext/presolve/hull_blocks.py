@@ -6,7 +6,7 @@ their costs; and every other row that lies within them, which is a basic step in
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -15,7 +15,8 @@ import numpy as np
 from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
-from pyomo_minlpext.problem.problem import ALWAYS, Row
+from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.problem import ABOVE, ALWAYS, BELOW, BOTH, Row
 from pyomo_minlpext.problem.tape import Matrix, ints, pointers
 
 #: The most variables of a block. A cut costs about the fourth power of their number.
@@ -35,6 +36,9 @@ class _Constraint(NamedTuple):
     indicator: int
     #: The variable that it bounds by a function of the others, or NONE.
     result: int
+    #: The variables that it only holds above something, and those that it only holds below.
+    floored: frozenset[int] = frozenset()
+    capped: frozenset[int] = frozenset()
 
 
 class HullBlocks(NamedTuple):
@@ -45,6 +49,8 @@ class HullBlocks(NamedTuple):
     variable: Ints
     #: Aligned with ``variable``: its position in the scope of the disjunction's boxes, or NONE.
     place: Ints
+    #: Aligned with ``variable``: whether the constraints hold it ABOVE something, BELOW something, or BOTH.
+    sides: Ints
     #: Its linear rows, each of which holds under its ``indicator``. They may have the disjunction's binaries too.
     row_ptr: Ints
     rows: Matrix
@@ -54,24 +60,29 @@ class HullBlocks(NamedTuple):
     function: Ints
     atom_ptr: Ints
     atom: Ints
+    #: The disjunctions that have rows on too many variables for a block.
+    too_large: Ints
 
 
 def find_blocks(formulation: Formulation, convex_rows: list[Row], wanted: list[int]) -> HullBlocks:
     """The blocks of the ``wanted`` disjunctions, but for those whose hull has a closed form."""
     rows = formulation.lifted.rows if wanted else []
-    linear = [row for row in rows if row.is_linear() and len(row.terms) <= 2 * MAX_VARIABLES]
-    blocks = list(_Finder(formulation, linear, convex_rows).blocks(wanted)) if wanted else []
+    linear = [row for row in rows if row.is_linear()]
+    found = list(_Finder(formulation, linear, convex_rows).blocks(wanted)) if wanted else []
+    blocks = [block for block in found if len(block[1]) <= MAX_VARIABLES]
     of_kind = [[[each.position for each in own if each.kind == kind] for _, _, own in blocks] for kind in range(3)]
     rows = [linear[k] for positions in of_kind[_LINEAR] for k in positions]
     return HullBlocks(
         ints(c for c, _, _ in blocks),
         *_flat([variables for _, variables, _ in blocks]),
         ints(place for c, variables, _ in blocks for place in _places(formulation.disjunctions, c, variables)),
+        ints(side for _, variables, own in blocks for side in _sides(variables, own)),
         pointers(map(len, of_kind[_LINEAR])),
         Matrix.of(rows),
         ints(row.indicator for row in rows),
         *_flat(of_kind[_CONVEX]),
         *_flat(of_kind[_ATOM]),
+        np.unique(ints(c for c, variables, _ in found if len(variables) > MAX_VARIABLES)),
     )
 
 
@@ -80,6 +91,24 @@ def _places(disjunctions: Disjunctions, c: int, variables: list[int]) -> list[in
     scope = disjunctions.scope[disjunctions.scope_ptr[c] : disjunctions.scope_ptr[c + 1]].tolist()
     places = dict(zip(scope, range(len(scope))))
     return [places.get(j, NONE) for j in variables]
+
+
+def _sides(variables: list[int], constraints: list[_Constraint]) -> list[int]:
+    """The sides on which the constraints hold each variable. A facet of the hull can hold it on no other."""
+    sides = dict.fromkeys(variables, 0)
+    for each in constraints:
+        for j in each.variables & sides.keys():
+            sides[j] |= ABOVE if j in each.floored else BELOW if j in each.capped else BOTH
+    return list(sides.values())
+
+
+def _one_sided(row: Row, nonlinear: Collection[int] = ()) -> tuple[frozenset[int], frozenset[int]]:
+    """The linear variables that a row only holds above something, and those that it only holds below."""
+    if row.lo > -INF and row.hi < INF:
+        return frozenset(), frozenset()
+    linear = {j: coef for j, coef in row.terms.items() if j >= 0 and j not in nonlinear}
+    capped = frozenset(j for j, coef in linear.items() if (coef > 0) == (row.hi < INF))
+    return frozenset(linear) - capped, capped
 
 
 def _flat(lists: list[list[int]]) -> tuple[Ints, Ints]:
@@ -119,12 +148,15 @@ class _Finder:
             last = max(row.terms, default=NONE)
             is_definition = row.lo == row.hi and last in problem.definitions and problem.definitions[last].is_linear()
             result = last if is_definition and is_free(last) else NONE
-            yield _Constraint(_LINEAR, k, frozenset(filter(is_free, row.terms)), row.indicator, result)
+            yield _Constraint(
+                _LINEAR, k, frozenset(filter(is_free, row.terms)), row.indicator, result, *_one_sided(row)
+            )
         for k, row in enumerate(convex_rows):
             outside = [j for j in row.terms if j >= 0 and is_free(j)]
             result = outside[0] if len(outside) == 1 and row.indicator == ALWAYS else NONE
             variables = frozenset(filter(is_free, problem.graph.variables(row.terms)))
-            yield _Constraint(_CONVEX, k, variables, row.indicator, result)
+            sides = _one_sided(row, problem.graph.variables(row.nonlinear()))
+            yield _Constraint(_CONVEX, k, variables, row.indicator, result, *sides)
         for k, atom in enumerate(problem.atoms):
             variables = frozenset(filter(is_free, {atom.result, atom.left, atom.right} - {-1}))
             yield _Constraint(_ATOM, k, variables, atom.indicator, NONE if atom.implied else atom.result)
@@ -141,7 +173,7 @@ class _Finder:
             if is_repeated or disjunctions.ellipsoid_dims[c]:
                 continue
             for variables, constraints in _components(self._constraints_of(binaries), binaries):
-                if 1 < len(variables) <= MAX_VARIABLES and len(constraints) * len(alternatives) <= _MAX_VISITS:
+                if len(variables) > 1 and len(constraints) * len(alternatives) <= _MAX_VISITS:
                     yield c, sorted(variables), constraints
 
     def _constraints_of(self, binaries: set[int]) -> list[_Constraint]:
@@ -150,8 +182,7 @@ class _Finder:
             each
             for y in sorted(binaries)
             for each in self._switched.get(y, ())
-            if len(each.variables - binaries) <= MAX_VARIABLES
-            and (each.indicator != ALWAYS or not any(self._is_binary[j] for j in each.variables - binaries))
+            if each.indicator != ALWAYS or not any(self._is_binary[j] for j in each.variables - binaries)
         )
         pending = sorted(set[int]().union(*(each.variables for each in found)) - binaries)
         scope = set(pending) | binaries

@@ -4,9 +4,9 @@ Take a valid cut α·x <= β and a selection y, and let bᵢ bound α·x where y
 and single tightening α·x <= max bᵢ (Kronqvist and Misener, "A disjunctive cut strengthening technique for convex
 MINLP").
 
-Each round solves the continuous relaxation with the cuts so far, and separates its optimum. Cuts in closed form come
-first. Subproblems are solved in the first round, and later only if there is no such cut. A cut is kept only if it has
-no auxiliary variable, so that it can be written into the user's model.
+Each round solves the continuous relaxation with the cuts so far, and separates its optimum. Closed forms and hull cuts
+come first. Subproblems are solved in the first round, and later only if there is no such cut. A cut is kept only if it
+has no auxiliary variable, so that it can be written into the user's model.
 """
 
 import math
@@ -17,9 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.planner import is_worth_its_size
 from pyomo_minlpext.assembly.build import relax
 from pyomo_minlpext.assembly.parts import Parts
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.control.budget import Status, Stop
 from pyomo_minlpext.control.patience import Patience
 from pyomo_minlpext.cuts.buffer import HULL, MT, PERSPECTIVE, ST, Cuts
@@ -33,10 +34,9 @@ from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.tape import Matrix, floats
+from pyomo_minlpext.problem.tape import Matrix, floats, ints
 from pyomo_minlpext.reformulation.box_cuts import box_cuts
 from pyomo_minlpext.reformulation.choices import WIDE
-from pyomo_minlpext.reformulation.continuous_bound import is_clear_gain
 from pyomo_minlpext.relaxation.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.unbounded import solve_despite_rays
 from pyomo_minlpext.subproblems.disjunct_bounds import SubproblemMethod
@@ -175,6 +175,9 @@ class _Rounds:
         self._usable = {s for s in range(len(formulation.selections)) if self._is_usable(s)}
         #: Those that subproblems are solved for. Each alternative takes an LP as large as the problem.
         self._narrow = {s for s in self._usable if len(formulation.selections[s].binaries) <= WIDE}
+        if not self._single:
+            self._discrete.hulls.enable(ints(filter(self._is_usable, range(len(formulation.lifted.disjunctions)))))
+            self._discrete.hulls.confine_to(request.columns)
         self._found: list[Row] = []
         #: The latest optimum of the continuous relaxation, and how many of the cuts found were in its LP by then.
         self._point: Floats | None = None
@@ -212,7 +215,7 @@ class _Rounds:
                 best, idle, last_gain = solution.bound, 0, result.rounds
             if not pending and result.rounds < min(self._request.rounds, last_gain + _STALLED_ROUNDS):
                 x = self._extend(self._point)
-                pending = list(self._in_closed_form(x))
+                pending = [*self._in_closed_form(x), *self._from_hulls(x)]
                 if not result.rounds:
                     pending += self._by_subproblems(self._by_one_lp, self._cost_candidates(), x)
                 if not pending and idle < _IDLE_ROUNDS:
@@ -241,10 +244,12 @@ class _Rounds:
             activity = math.inf if x is None or k >= self._cuts_in_lp else sum(a * x[j] for j, a in row.terms.items())
             if activity >= row.hi - 10 * tol.EFFICACY_OF_COSTLY_CUTS:
                 result.cuts.append(row)
-        growth = 1 + len(result.cuts) / (self._problem.size + len(self._problem.rows))
+        growth = len(result.cuts) / (self._problem.size + len(self._problem.rows))
         earlier = result.bounds[: self._bounds_without_found]
-        if result.cuts and earlier and not is_clear_gain(earlier[0], max(result.bounds), growth):
-            result.cuts, result.bounds = [], earlier
+        if result.cuts and earlier:
+            before, after = earlier[0], max(result.bounds)
+            if not is_worth_its_size(after - before, growth, max(abs(before), abs(after), tol.SMALL_SCALE)):
+                result.cuts, result.bounds = [], earlier
         result.cuts[:0] = self._box_cuts
 
     def _new_box_cuts(self) -> list[Row]:
@@ -327,6 +332,13 @@ class _Rounds:
                 ):
                     yield from self._as_model_row(cuts, k, convex.row.source)
 
+    def _from_hulls(self, x: Floats) -> Iterator[Row]:
+        """The deepest cuts from the hulls of the disjunctions' own rows."""
+        disjunctions = self._discrete.formulation.lifted.disjunctions
+        if cuts := self._discrete.hulls.separate(x, tol.EFFICACY_OF_COSTLY_CUTS):
+            for k, c in enumerate(cuts.source.tolist()):
+                yield from self._as_model_row(cuts, k, disjunctions[c].source)
+
     def _by_subproblems(self, strengthener: Strengthener, candidates: Iterator[_Candidate], x: Floats) -> Iterator[Row]:
         """Strengthen the candidates within one round's budget, and yield the cuts that separate ``x``."""
         last_lp, misses = self._subsolvers.budget.lp_solves + _ROUND_LPS, 0
@@ -378,9 +390,13 @@ class _Rounds:
 
     def _is_harmless(self, terms: dict[int, float]) -> bool:
         """Whether a cut is sparse and well scaled, and has only variables that may appear in one."""
-        sizes = [abs(coef) for j, coef in terms.items() if not self._discrete.formulation.integer[j]] or [1.0]
-        is_tame = len(sizes) <= _MAX_CONTINUOUS and max(sizes) <= _MAX_RATIO * min(sizes)
-        return bool(terms) and is_tame and terms.keys() <= self._request.columns
+        return is_tame(terms, self._discrete.formulation.integer) and terms.keys() <= self._request.columns
+
+
+def is_tame(terms: dict[int, float], integer: Flags) -> bool:
+    """Whether a cut has terms, and is sparse and well scaled enough for any solver."""
+    sizes = [abs(coef) for j, coef in terms.items() if not integer[j]] or [1.0]
+    return bool(terms) and len(sizes) <= _MAX_CONTINUOUS and max(sizes) <= _MAX_RATIO * min(sizes)
 
 
 def _tightened_row(row: Row, disjunct_bounds: dict[int, float], single: bool) -> Row:

@@ -1,16 +1,16 @@
 """Chooses a formulation for each choice of a problem, and builds the algebraic problem of ``minlpext.reformulate``.
 
-Translates come first, since their hull costs no copies. The other rows get the least M, unless a P-split or the
-extended hull clearly raises the bound of the continuous relaxation. Choices of one shape are decided together.
+Translates come first, since their hull costs no copies. The other rows get the least M. The planner then adds hull
+cuts or copies where those raise the bound, unless the user has named a formulation.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.algorithms.planner import COPIES, CUTS, LEAST_M
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.engines.subsolvers import Subsolvers
@@ -30,19 +30,24 @@ from pyomo_minlpext.reformulation.bounds import tightest_box
 from pyomo_minlpext.reformulation.builder import Builder
 from pyomo_minlpext.reformulation.choices import Choice, SwitchedRow, find_choices
 from pyomo_minlpext.reformulation.cones import add_cone, is_fixed, on_off_perspective, reciprocal_as_cone
-from pyomo_minlpext.reformulation.continuous_bound import continuous_bound, is_clear_gain
 from pyomo_minlpext.reformulation.extended_hull import add_hull, add_split, rows_for_hull, rows_for_split
 from pyomo_minlpext.reformulation.least_m import maxima
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
 from pyomo_minlpext.reformulation.translates import Translates, add_translates, find_translates, implied_bounds
+from pyomo_minlpext.reformulation.trial import TrialRequest, Verdict, run_trial
 
-BIG_M, P_SPLIT, HULL, PRODUCTS = "big-M", "P-split", "hull", "products with binaries"
+#: The formulations that a user can name.
+AUTO = "auto"
+BIG_M = "bigm"
+WITH_CUTS = "cuts"
+HULL = "hull"
+P_SPLIT = "psplit"
+#: A row that has no M is multiplied by its binary.
+PRODUCTS = "products with binaries"
 #: Formulations are compared only on a problem whose presolve takes less than these seconds of work.
 _MAX_SECONDS = 1.5
-#: The hull may make the problem this many times as large. A smaller formulation wins with this share of its gain.
-_MAX_GROWTH, _ENOUGH_OF_GAIN = 8.0, 0.9
-#: The most shapes of choices that are tried without the hull, one at a time.
-_MAX_SHAPES = 4
+#: The hull of a wide choice copies at most this many variables.
+_MAX_COPIED = 8
 
 
 class Decision(NamedTuple):
@@ -65,6 +70,8 @@ class PlanRequest(NamedTuple):
     usable: set[int]
     traits: SolverTraits
     stated_m: StatedM
+    #: Gives the formulation that the user has named for a disjunction's source.
+    wish_for: Callable[[object], str]
 
 
 @dataclass
@@ -76,6 +83,8 @@ class Reformulation:
     choices: list[Choice] = field(default_factory=list)
     #: It holds every feasible point.
     box: Box | None = None
+    #: The hull cuts, which are in the problem's own variables.
+    cuts: list[Row] = field(default_factory=list)
 
 
 @dataclass
@@ -90,11 +99,49 @@ class _Analysed:
     bounds: list[tuple[Choice, dict[int, float]]]
     #: The rows that each formulation beyond big-M would take.
     rows: dict[str, list[SwitchedRow]]
+    wish: str
     formulation: str = BIG_M
-    reason: str = "the hull would take none of its rows"
+    has_cuts: bool = False
+    reason: str = "that is its hull"
+
+    def take(self, formulation: str, reason: str) -> None:
+        """Give it the hull or the P-split, if that takes any of its rows."""
+        if self.rows.get(formulation):
+            self.formulation = formulation
+            self.reason = reason
+        elif formulation == P_SPLIT:
+            self.reason = "it has no long sum of convex terms to split"
+        elif self.has_more_than_bounds():
+            self.reason = "its rows have no hull that this solver takes"
+
+    def has_more_than_bounds(self) -> bool:
+        """Whether it is undecided, and some row is nonlinear or has several variables. If not, it needs only an M."""
+        is_plain = all(len(row.body.terms) < 2 and row.body.is_linear() for row in self.choice.rows)
+        return len(self.choice.alternatives) > 1 and not is_plain
+
+    def has_rows_beyond_hull(self) -> bool:
+        """Whether the copies cannot take all of its rows, so that only cuts can give its hull."""
+        return self.has_more_than_bounds() and len(self.rows[HULL]) < len(self.choice.rows)
+
+    def wants_cuts(self) -> bool:
+        """Whether the user has asked for cuts, or for a hull that needs some."""
+        return self.wish == WITH_CUTS or (self.wish == HULL and self.has_rows_beyond_hull())
 
 
-class Planner:
+def _follow(verdict: Verdict, by_binary: dict[int, _Analysed]) -> list[Row]:
+    """Give some choices the formulation that the planner has chosen, and return the cuts that they need."""
+    group = [by_binary[y] for y in verdict.binaries]
+    if verdict.formulation == COPIES and not (verdict.cuts and any(each.has_rows_beyond_hull() for each in group)):
+        for each in group:
+            each.take(HULL, "it raises the bound")
+        return []
+    for each in group if verdict.cuts else ():
+        each.has_cuts = True
+        each.reason = "they raise the bound" if each.wish == AUTO else each.reason
+    return verdict.cuts
+
+
+class Reformulator:
     """Reformulates the rows of a problem that a request names."""
 
     def __init__(self, problem: Problem, request: PlanRequest, subsolvers: Subsolvers) -> None:
@@ -123,8 +170,9 @@ class Planner:
         switches = self._switches(choices) if curved and self._writes_perspectives else []
         box = self._tighten(choices, switches)
         analysed = list(map(self._analyse, choices, origins))
-        self._decide(analysed)
+        cuts = self._decide(analysed)
         found = self._build(analysed)
+        found.cuts = cuts
         found.choices = choices
         found.box = box
         self._add_perspectives(found, curved, switches)
@@ -186,7 +234,9 @@ class Planner:
         choice.rows = [
             row for row in choice.rows if not row.is_big_m() or whole.of_form(row.body)[1] > min(row.sides.values())
         ]
-        translates, left = find_translates(problem, choice), {id(row): dict(row.sides) for row in choice.rows}
+        wish = self._request.wish_for(choice.source)
+        translates = find_translates(problem, choice) if wish in (AUTO, HULL) else []
+        left = {id(row): dict(row.sides) for row in choice.rows}
         for each in translates:
             for k, row in each.rows.items():
                 implied, largest = implied_bounds(each, k, row.sides), whole.of_form(row.body)[1]
@@ -199,16 +249,16 @@ class Planner:
         bounds = [(part, found) for part in parts for found in self._maxima(part)]
         takes = {
             HULL: rows_for_hull(problem, choice, self._traits.takes_cones),
-            P_SPLIT: rows_for_split(problem, choice),
+            P_SPLIT: rows_for_split(problem, choice) if wish == P_SPLIT else [],
         }
         copied = problem.graph.variables(ref for row in takes[HULL] for ref in row.body.terms)
         if len(copied) < 2:
             takes[HULL] = []  # on one variable, the least M is the hull
-        if choice.is_wide() and len(copied) > _MAX_GROWTH:
+        if choice.is_wide() and len(copied) > _MAX_COPIED:
             takes[HULL] = []
         if choice.is_wide():
             takes[P_SPLIT] = []
-        return _Analysed(choice, translates, origins, bounds, takes if len(choice.alternatives) > 1 else {})
+        return _Analysed(choice, translates, origins, bounds, takes if len(choice.alternatives) > 1 else {}, wish)
 
     def _maxima(self, choice: Choice) -> list[dict[int, float]]:
         try:
@@ -216,49 +266,34 @@ class Planner:
         except Stop:  # the time is up, so no LP is solved this time
             return maxima(self._problem, choice, self._subsolvers)
 
-    def _decide(self, analysed: list[_Analysed]) -> None:
-        """Set the formulation of each choice that the hull or a P-split could take, by the bounds that they give."""
-        candidates = [each for each in analysed if any(each.rows.values())]
-        if not candidates:
-            return None
-        if not self._is_small(self._problem):
-            return self._assign(candidates, BIG_M, "the model is too large, or the time too short, to try the hull")
-        base, size = self._measure(analysed, INF)
-        gains = {}
-        for formulation in (HULL, P_SPLIT):
-            self._assign(candidates, formulation, "")
-            if any(each.formulation != BIG_M for each in candidates):
-                gains[formulation] = self._measure(analysed, _MAX_GROWTH * size)
-        gains = {name: (bound, own) for name, (bound, own) in gains.items() if is_clear_gain(base, bound, own / size)}
-        if not gains:
-            return self._assign(candidates, BIG_M, "the hull would not raise the bound enough for its size")
-        best = max(bound for bound, _ in gains.values())
-        enough = best if not -math.inf < base < best else base + _ENOUGH_OF_GAIN * (best - base)
-        formulation = min((name for name in gains if gains[name][0] >= enough), key=lambda name: gains[name][1])
-        self._assign(candidates, formulation, "it clearly raises the bound of the relaxation")
-        shapes = defaultdict(list)
-        for each in candidates:
-            shapes[len(each.choice.alternatives), len(each.choice.rows)].append(each)
-        for group in sorted(shapes.values(), key=len)[-_MAX_SHAPES:][::-1] if len(shapes) > 1 else ():
-            self._assign(group, BIG_M, "the hull adds little to that of the other disjunctions")
-            if self._measure(analysed, INF)[0] < enough:
-                self._assign(group, formulation, "it clearly raises the bound of the relaxation")
-        return None
+    def _decide(self, analysed: list[_Analysed]) -> list[Row]:
+        """Set the formulation of each choice for which the user has named none, and return the hull cuts."""
+        for each in analysed:
+            if each.wish in (HULL, P_SPLIT):
+                each.take(each.wish, "it was asked for")
+            elif each.wish != AUTO:
+                each.reason = "it was asked for"
+        with_cuts = [each for each in analysed if each.wants_cuts()]
+        undecided = [each for each in analysed if each.wish == AUTO and each.has_more_than_bounds()]
+        if not with_cuts and not (undecided and self._is_small(self._problem)):
+            for each in undecided:
+                each.reason = "the model is too large, or the time too short, to try the hull"
+            return []
+        by_binary = {y: each for each in with_cuts + undecided for y in each.choice.alternatives if y != NONE}
 
-    def _assign(self, group: list[_Analysed], formulation: str, reason: str) -> None:
-        for each in group:
-            can_take = formulation == BIG_M or each.rows[formulation]
-            each.formulation, each.reason = (
-                (formulation, reason) if can_take else (BIG_M, f"a {formulation} cannot take it")
-            )
+        def build_with_copies(binaries: frozenset[int]) -> Problem:
+            copied = {id(by_binary[y]): replace(by_binary[y]) for y in binaries}
+            for each in copied.values():
+                each.take(HULL, "")
+            return self._build([copied.get(id(each), each) for each in analysed]).builder.result()
 
-    def _measure(self, analysed: list[_Analysed], max_size: float) -> tuple[float, int]:
-        """The bound and the size of the problem under the present formulations. One that is too large gets no bound."""
-        if self._subsolvers.budget.passed_limit():
-            return -math.inf, 1
-        problem = self._build(analysed).builder.result()
-        size = problem.size + len(problem.rows)
-        return continuous_bound(problem, self._subsolvers) if size <= max_size else -math.inf, size
+        forced = {y for y, each in by_binary.items() if each.wish != AUTO}
+        unreliable = {id(row.source) for row in self._problem.rows if not self._request.is_reliable(row)}
+        request = TrialRequest(by_binary, forced, self._request.usable, unreliable, build_with_copies)
+        for each in undecided:
+            each.reason = "the hull would not raise the bound enough for its size"
+        verdicts = run_trial(self._build(analysed).builder.result(), request, self._subsolvers)
+        return [cut for verdict in verdicts for cut in _follow(verdict, by_binary)]
 
     def _build(self, analysed: list[_Analysed]) -> Reformulation:
         found = Reformulation(builder := Builder(self._problem))
@@ -306,10 +341,11 @@ class Planner:
         parts = [
             (analysed.translates, "hull without copies", "its disjuncts are translates or multiples of one convex set"),
             (shared and is_shared, "hull without copies", "its disjuncts share their left-hand sides"),
-            (taken, analysed.formulation, analysed.reason),
+            (taken, COPIES if analysed.formulation == HULL else "P-split", analysed.reason),
             (big_m.with_stated_m, "stated M", "the bounds give no usable M, and a BigM suffix does"),
             (choice.open_rows, "computed M", "its rows have data that may change"),
-            (big_m.with_m > big_m.with_stated_m and not (is_shared or taken), "least M", analysed.reason),
+            (big_m.with_m > big_m.with_stated_m and not (is_shared or taken), LEAST_M, analysed.reason),
+            (analysed.has_cuts, CUTS, analysed.reason),
             (big_m.as_products, PRODUCTS, "a row has no finite M"),
             (big_m.on_copies, "copies within the domain", "a function is undefined or huge where its disjunct is off"),
         ]

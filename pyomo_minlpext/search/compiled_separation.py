@@ -8,7 +8,7 @@ from pyomo_minlpext.cuts.buffer import CutBuffer
 from pyomo_minlpext.cuts.convex import ConvexArrays
 from pyomo_minlpext.cuts.disjunctive import separate_hulls
 from pyomo_minlpext.cuts.envelopes import ENVELOPE_FACTOR, separate_atoms
-from pyomo_minlpext.cuts.hulls import Hulls, separate_blocks
+from pyomo_minlpext.cuts.hulls import Hulls, separate_if_allowed
 from pyomo_minlpext.cuts.tangents import separate_tangents
 from pyomo_minlpext.problem.atoms import Atoms
 from pyomo_minlpext.relaxation.compiled_lp import CompiledLp, add_cuts
@@ -43,7 +43,7 @@ def separate(
     separate_atoms(separators.atoms, separators.all_atoms, x, lb, ub, efficacy, separators.envelopes)
     count = add_cuts(lp, separators.envelopes, separators.order, ENVELOPE_FACTOR * max_cuts, len(path) - 1, path[-1])
     lb, ub = separators.global_lb, separators.global_ub
-    lp.state[0].work += separate_blocks(separators.hulls, x, lb, ub, efficacy)
+    lp.state[0].work += separate_if_allowed(separators.hulls, x, lb, ub, efficacy)
     count += add_cuts(lp, separators.hulls.buffer, separators.order, max_cuts, 0, 0)
     if separates_hulls:
         separate_hulls(disjunctions, sets.single, x, lb, ub, max(efficacy, tol.EFFICACY_AT_ROOT), buffer, work)

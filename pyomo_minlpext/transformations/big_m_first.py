@@ -16,6 +16,7 @@ from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.reading.expressions import constant
 from pyomo_minlpext.reading.structure import Structure
 from pyomo_minlpext.reformulation.choices import is_defined
+from pyomo_minlpext.reformulation.plan import BIG_M
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
 from pyomo_minlpext.transformations.data import written_sizes
 from pyomo_minlpext.transformations.following import OpenReading, read_with_free_binaries
@@ -39,7 +40,7 @@ def has_logical_parts(model: Any) -> bool:
 def apply_big_m(model: Any, journal: Journal, subsolvers: Subsolvers) -> None:
     """Write the logic and what ``gdp.bigm`` would get wrong as ``reformulate`` does, and apply it to the rest."""
     if wanted := set(map(id, _unfit_for_big_m(read_with_free_binaries(model, journal)))):
-        aims = Aims(wanted, _PLAIN, freezes_data=False, uses_other_rows=False)
+        aims = Aims(wanted, _PLAIN, freezes_data=False, uses_other_rows=False, formulation=BIG_M)
         Rewriter(plan(model, aims, journal, subsolvers), journal, in_place=False).run()
     if not has_logical_parts(model):
         return

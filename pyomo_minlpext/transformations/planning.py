@@ -4,7 +4,7 @@ No deduction rests on a row with data, so that the result holds for other values
 without an M are the data frozen: taken as constants, and so as premises.
 """
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from pyomo_minlpext.reformulation.builder import Added, Builder
 from pyomo_minlpext.reformulation.choices import Choice
 from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest
 from pyomo_minlpext.reformulation.few_cuts import few_cuts
-from pyomo_minlpext.reformulation.plan import PRODUCTS, Decision, Planner, PlanRequest, Reformulation
+from pyomo_minlpext.reformulation.plan import AUTO, PRODUCTS, Decision, PlanRequest, Reformulation, Reformulator
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
 from pyomo_minlpext.reports.text import listed
 from pyomo_minlpext.transformations.computed_m import FollowingRow, following_rows, rows_that_can_follow
@@ -55,6 +55,9 @@ class Aims(NamedTuple):
     is_part: bool = False
     #: Whether a deduction may rest on the rows that stay.
     uses_other_rows: bool = True
+    #: The formulation that the user has named for all disjunctions, and for single ones by their ids.
+    formulation: str = AUTO
+    formulations: Mapping[int, str] = {}
 
 
 @dataclass
@@ -239,6 +242,9 @@ class _Planning:
         self._stated.append(found)
         return INF if found is None else float(value(found))
 
+    def _wish_for(self, source: object) -> str:
+        return self._aims.formulations.get(id(source), self._aims.formulation)
+
     def run(self) -> Plan:
         """Return the plan."""
         problem = self._reading.problem
@@ -246,10 +252,16 @@ class _Planning:
         usable = self._numeric | set(problem.graph.variables(ref for row in rewritten for ref in row.terms))
         usable.update(row.indicator >> 1 for row in rewritten if row.indicator != ALWAYS)
         request = PlanRequest(
-            self._is_target, self._is_reliable, self._open_rows, usable, self._aims.traits, self._stated_m
+            self._is_target,
+            self._is_reliable,
+            self._open_rows,
+            usable,
+            self._aims.traits,
+            self._stated_m,
+            self._wish_for,
         )
         try:
-            found = Planner(problem, request, self._subsolvers).run()
+            found = Reformulator(problem, request, self._subsolvers).run()
         except Stop:
             return self._infeasible()
         result = self._plan_of(found)
@@ -257,8 +269,9 @@ class _Planning:
             if choice.open_rows and found.box is not None:
                 implied = {j: (float(found.box.lb[j]), float(found.box.ub[j])) for j in choice.variables(problem)}
                 result.following += following_rows(self._reading, choice, choice.open_rows, implied)
-        if self._aims.traits.gains_from_cuts:
-            result.cuts = self._cuts(found.builder, usable)
+        result.cuts = found.cuts
+        if self._aims.traits.gains_from_cuts and self._aims.formulation == AUTO:
+            result.cuts += self._cuts(found, usable)
         if self._aims.breaks_symmetry:
             result.symmetry_rows = _symmetry_rows(problem, usable)
         return result
@@ -303,11 +316,13 @@ class _Planning:
         result.notes.append("The model has no feasible point, so one row that cannot hold stands for its disjunctions.")
         return result
 
-    def _cuts(self, builder: Builder, usable: set[int]) -> list[Row]:
+    def _cuts(self, found: Reformulation, usable: set[int]) -> list[Row]:
         """A few strengthened cuts for the new problem. With targets, they have only the new rows' binaries."""
-        problem = builder.result()
-        problem.rows = [row for row in problem.rows if row.indicator == ALWAYS]
-        in_new_rows = {j for row, _ in builder.added for j in row.terms}
+        problem = found.builder.result()
+        problem.rows = [row for row in problem.rows if row.indicator == ALWAYS] + found.cuts
+        in_new_rows = {j for row, _ in found.builder.added for j in row.terms}
+        named = {y for each in found.choices if self._wish_for(each.source) != AUTO for y in each.alternatives}
+        usable = usable - named
         binaries = frozenset(j for j in usable if problem.is_binary(j) and (self._aims.is_whole or j in in_new_rows))
         unreliable = {id(row.source) for row in self._reading.problem.rows if not self._is_reliable(row)}
         request = CutRoundRequest(0, INF, frozenset(usable), binaries, [], unreliable=unreliable)

@@ -23,6 +23,14 @@ def _config(**options: ConfigValue) -> ConfigDict:
     return config
 
 
+def _formulations(value: Any) -> str | list[tuple[Any, str]]:
+    """The domain of ``formulation``: a name, or pairs of a disjunction and a name. "big-M" is "bigm", too."""
+    check = one_of("auto", "bigm", "cuts", "hull", "psplit")
+    if isinstance(value, str):
+        return check(value.replace("-", "").replace("_", ""))
+    return [(key, str(_formulations(text(name)))) for key, name in pairs(value)]
+
+
 def _freeze_data() -> ConfigValue:
     return ConfigValue(False, Bool, "Use the present values of all data, which then must not change.")
 
@@ -95,6 +103,9 @@ class Reformulate(_MappedTransformation):
     NAME = "minlpext.reformulate"
     CONFIG = _config(
         solver=ConfigValue(None, text, "The name of the solver that the model is meant for."),
+        formulation=ConfigValue(
+            "auto", _formulations, "One name for all disjunctions, or a mapping from some to names."
+        ),
         freeze_data=_freeze_data(),
         symmetry=ConfigValue(False, Bool, "Add rows that keep one of each set of equivalent solutions."),
         time_limit=ConfigValue(math.inf, number(float), "Seconds, after which only what is necessary is done."),

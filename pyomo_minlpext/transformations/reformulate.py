@@ -15,7 +15,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
-from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.errors import ModelError, OptionError
 from pyomo_minlpext.reformulation.solver_traits import ANY_SOLVER, traits_of
 from pyomo_minlpext.reports.text import counted, listed, section
 from pyomo_minlpext.stored import stored
@@ -93,6 +93,10 @@ def reformulate(model: Any, config: Any, journal: Journal) -> ReformulationRepor
     aims = Aims(
         wanted, traits or ANY_SOLVER, config.freeze_data or config.symmetry, config.symmetry, config.targets is None
     )
+    if isinstance(config.formulation, str):
+        aims = aims._replace(formulation=config.formulation)
+    else:
+        aims = aims._replace(formulations=_formulations_by_id(model, config.formulation))
     separate = [] if config.symmetry else _separate_blocks(model, config.targets)
     with open_subsolvers(Settings(time_limit=config.time_limit)) as subsolvers:
         for block in [*separate, model]:
@@ -113,6 +117,20 @@ def reformulate(model: Any, config: Any, journal: Journal) -> ReformulationRepor
         report.block = journal.block_on(model)
     report.seconds = perf_counter() - started
     return report
+
+
+def _formulations_by_id(model: Any, named: list[tuple[Any, str]]) -> dict[int, str]:
+    """The formulation of each disjunction or selection row, by its id. A single one overrides its indexed component."""
+    found: dict[int, str] = {}
+    for key, name in named:
+        component = model.find_component(key) if isinstance(key, str) else key
+        if getattr(component, "ctype", None) not in (Disjunction, Constraint) or component.model() is not model.model():
+            raise OptionError(f"Option 'formulation' names '{key}', which is no disjunction of the model.")
+        if component.is_indexed():
+            found = dict.fromkeys(map(id, component.values()), name) | found
+        else:
+            found[id(component)] = name
+    return found
 
 
 def _write(found: Plan, journal: Journal, report: ReformulationReport, in_place: bool) -> None:

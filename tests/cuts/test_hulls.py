@@ -53,7 +53,7 @@ def test_each_cut_holds_at_every_point_of_every_alternative(shape, units, offset
         for _ in range(25):
             x = rng.uniform(box.lb, box.ub)
             x[binaries] = rng.dirichlet([0.5] * 3) * box.ub[binaries]
-            cuts = parts.hulls(x, box, 1e-6, 10)
+            cuts = parts.hulls.separate(x, 1e-6)
             for r in range(0 if cuts is None else len(cuts.origin)):
                 terms = cuts.rows.form(r).terms
                 products = points[:, list(terms)] * list(terms.values())
@@ -92,6 +92,7 @@ def test_the_cuts_reach_the_bound_of_pyomos_hull(size, unit):
         parts = parts_of(polytopes(seed, size, unit))[1]
         without = parts.relaxation.cut_loop(parts.domain.box, 100, 0.0).bound
         parts.hulls.enable(np.arange(4))
+        parts.hulls.allow(np.inf)
         bound = parts.relaxation.cut_loop(parts.domain.box, 300, 0.0).bound
         assert relaxed - 0.01 <= bound <= optimum + 1e-5
         gained += bound - without
@@ -108,5 +109,6 @@ def test_a_cost_without_an_upper_bound_gets_the_hull_of_its_tariffs():
     m.objective = pyo.Objective(expr=m.cost + 3 * m.rest)
     parts = parts_of(m)[1]
     parts.hulls.enable(np.arange(1))
+    parts.hulls.allow(np.inf)
     # The hull mixes buying nothing with buying all at the second tariff, which comes to 1.5 for a unit.
     assert parts.relaxation.cut_loop(parts.domain.box, 50, 0.0).bound == pytest.approx(9 / 1.0015, rel=1e-3)

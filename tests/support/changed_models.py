@@ -81,7 +81,8 @@ def transform(m, rng):
         name, options = rng.choice(names), {}
         if name == "reformulate":
             options = {"solver": rng.choice(["highs", "scip", "gurobi"]), "freeze_data": rng.random() < 0.15}
-            options["symmetry"] = rng.random() < 0.03
+            options["symmetry"] = (draw := rng.random()) < 0.03
+            options["formulation"] = "cuts" if draw > 0.8 else "hull" if draw > 0.6 else "auto"
             targets = parts(m, (Disjunction, pyo.LogicalConstraint, pyo.Block), active=True)
             targets = [target for target in targets if not hasattr(target, "added_by") and "_pyomo" not in target.name]
             if targets and rng.random() < 0.25:

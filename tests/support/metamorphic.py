@@ -22,7 +22,6 @@ from pyomo_minlpext.algorithms import decomposition, restart, selections, stages
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.control import work
 from pyomo_minlpext.presolve.linear import rounds
-from pyomo_minlpext.reformulation import plan
 
 RESTATEMENTS = 4
 
@@ -67,9 +66,9 @@ def reformulated(seed):
         (Restatement(original, ways, rng), ways, {}) for ways in ([], [], ["units", "rows"], rng.sample(WAYS, 3))
     ]
     for (statement, _, _), solver in zip(restated[1:], rng.sample([None, "gurobi", "scip"], 3)):
-        with mock.patch.object(plan, "is_clear_gain", lambda *_: rng.random() < 0.7):
-            transformation = pyo.TransformationFactory("minlpext.reformulate")
-            transformation.apply_to(statement.model, solver=solver, symmetry=rng.random() < 0.3)
+        formulation = rng.choice(["auto", "auto", "bigm", "cuts", "hull", "hull", "psplit"])
+        transformation = pyo.TransformationFactory("minlpext.reformulate")
+        transformation.apply_to(statement.model, solver=solver, symmetry=rng.random() < 0.3, formulation=formulation)
     return original, restated
 
 

@@ -8,12 +8,11 @@ import random
 
 import pyomo.environ as pyo
 import pytest
-from helpers import solve, solve_with_scip
+from helpers import solve, solve_with_scip, structure
 from pyomo.gdp import Disjunct, Disjunction
 
 from examples import constrained_layout, points_in_balls, process_synthesis, three_discs
 from pyomo_minlpext import ModelError, OptionError
-from pyomo_minlpext.reformulation import plan
 
 SOLVERS = [None, "gurobi", "scip", "mindtpy"]
 
@@ -32,14 +31,6 @@ def optimum(model):
 
 def relaxed_optimum(model):
     return optimum(pyo.TransformationFactory("core.relax_integer_vars").create_using(model))
-
-
-@pytest.fixture
-def always_stronger(monkeypatch):
-    """The hull or the P-split is taken wherever it can be."""
-    monkeypatch.setattr(plan, "is_clear_gain", lambda *_: True)
-    monkeypatch.setattr(plan, "_MAX_GROWTH", math.inf)
-    monkeypatch.setattr(plan, "_MAX_SHAPES", 1)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -137,14 +128,63 @@ def long_rows(curved):
 
 
 @pytest.mark.parametrize(
-    ("curved", "solver", "expected"), [(True, None, "P-split"), (True, "gurobi", "hull"), (False, None, None)]
+    ("curved", "solver", "name", "expected"),
+    [
+        (True, None, "psplit", "P-split"),
+        (True, "gurobi", "hull", "hull"),
+        (False, None, "hull", "hull"),
+        (False, None, "P-split", "P-split"),
+        (False, None, "cuts", "least M + hull cuts"),
+        (False, None, "big-M", "least M"),
+    ],
 )
-def test_the_p_split_and_the_hull_keep_the_optimum_and_raise_the_bound(curved, solver, expected, always_stronger):
+def test_a_named_formulation_keeps_the_optimum_and_raises_the_bound(curved, solver, name, expected):
     m, big_m = long_rows(curved), pyo.TransformationFactory("gdp.bigm").create_using(long_rows(curved))
-    assert formulations(reformulate(m, solver=solver)) <= ({expected} if expected else {"hull", "P-split"})
+    assert formulations(reformulate(m, solver=solver, formulation=name)) == {expected}
     assert solve_with_scip(m) == pytest.approx(optimum(big_m), abs=2e-3)
     if not curved:
         assert relaxed_optimum(m) >= relaxed_optimum(big_m) - 1e-6
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+def test_a_mapping_names_a_formulation_for_each_disjunction(in_place):
+    m = long_rows(False)
+    transformation = pyo.TransformationFactory("minlpext.reformulate")
+    if in_place:
+        transformation.apply_to(m, formulation={m.choice[1]: "bigm", m.choice: "hull"})
+    else:
+        m = transformation.create_using(m, formulation=pyo.ComponentMap([(m.choice[0], "hull"), (m.choice[1], "bigm")]))
+    chosen = {choice.component.name: (choice.formulation, choice.reason) for choice in transformation.report.choices}
+    assert chosen == {"choice[0]": ("hull", "it was asked for"), "choice[1]": ("least M", "it was asked for")}
+    assert solve_with_scip(m) == pytest.approx(optimum(long_rows(False)), abs=2e-3)
+
+
+@pytest.mark.parametrize("build", [lambda: long_rows(False), process_synthesis.build])
+def test_the_named_hull_has_the_bound_of_pyomos(build):
+    m = build()
+    reformulate(m, formulation="hull")
+    hull = pyo.TransformationFactory("gdp.hull").create_using(build())
+    assert relaxed_optimum(m) == pytest.approx(relaxed_optimum(hull), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("named", "message"),
+    [
+        (lambda m: "hul", "one of 'auto'"),
+        (lambda m: {m.choice: "convex"}, "one of 'auto'"),
+        (lambda m: {m.choice: 3}, "must be a name"),
+        (lambda m: {m.x: "hull"}, "'x', which is no disjunction"),
+        (lambda m: {"choise": "hull"}, "'choise', which is no disjunction"),
+        (lambda m: {long_rows(False).choice: "hull"}, "'choice', which is no disjunction"),
+        (lambda m: 5, "'formulation' cannot be 5"),
+    ],
+)
+def test_a_wrong_formulation_is_refused_by_name(named, message):
+    m = long_rows(False)
+    before = structure(m)
+    with pytest.raises(OptionError, match=message):
+        reformulate(m, formulation=named(m))
+    assert structure(m) == before
 
 
 @pytest.mark.parametrize("off", [0.0, 0.25])
