@@ -7,9 +7,12 @@ form in yₖ and the other shares. One that only has bounds, or that one row bou
 such forms, and then the variable lies between their sums. Both are exact projections.
 """
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
@@ -109,10 +112,10 @@ class Hull:
     def add_copy(self, j: int, lo: float, hi: float, weight: Form) -> Form:
         """Add a copy of x[j] within these bounds, and return it plus its offset.
 
-        The offset is the point of the range nearest to zero, so a function that is defined on the range is so where the
-        alternative is off too. That also saves the row for one of the bounds.
+        The offset lies in the range, so a function that is defined there is so where the alternative is off too. If
+        it is one of the bounds, that needs no row.
         """
-        offset = min(max(0.0, lo), hi)
+        offset = _offset_in(lo, hi)
         copy = self._problem.size + len(self._copies)
         self._copies.append(_Copy(j, offset, weight, lo - offset, hi - offset))
         for sign, bound in ((-1.0, lo), (1.0, hi)):
@@ -159,7 +162,9 @@ class _Shares:
             lo = lo if abs(lo) <= tol.LARGEST_BOUND else -INF
             hi = hi if abs(hi) <= tol.LARGEST_BOUND else INF
             lo, hi = sorted((max(lo, problem.lb[j]), min(hi, problem.ub[j])))
-            self.box[j] = lo, hi
+            # A range that is only rounding noise would give coefficients that are, and rule the alternative out.
+            margin = tol.NARROW_RANGE * self._size_of(j, lo, hi)
+            self.box[j] = (lo - margin, hi + margin) if 0 < hi - lo < margin else (lo, hi)
         #: For each variable, the rows that went into the ends of its share.
         self.absorbed: dict[int, list[Row]] = defaultdict(list)
         #: The shares that are forms, the ends that a row gives to others, and the copies with their offsets.
@@ -194,16 +199,24 @@ class _Shares:
         """One end of the share of x[j], or None if it is infinite."""
         if j in self._exact or (j, end) in self._ends:
             return self._exact.get(j) or self._ends[j, end]
-        bound = self.box[j][_LOW if is_fixed(*self.box[j]) else end]
+        bound = self.box[j][end]
         return self.weight.scaled(bound) if abs(bound) <= tol.LARGEST_BOUND else None
 
     def confines(self, j: int, end: int) -> bool:
         """Whether one end of the share of x[j] says more than the variable's own bound."""
-        bound = (self._problem.lb, self._problem.ub)[end][j]
-        return j in self._exact or (j, end) in self._ends or self.box[j][end] != bound
+        lo, hi = self.box[j]
+        is_tighter = lo > self._problem.lb[j] if end == _LOW else hi < self._problem.ub[j]
+        return is_tighter or j in self._exact or (j, end) in self._ends
+
+    def _size_of(self, j: int, lo: float, hi: float) -> float:
+        """The magnitude beside which a range of x[j] is narrow or not."""
+        return max(abs(lo), abs(hi), min(max(-self._problem.lb[j], self._problem.ub[j]), 1.0))
+
+    def _is_fixed(self, j: int) -> bool:
+        return self.box[j][_LOW] == self.box[j][_HIGH]
 
     def _is_absorbed_in_box(self, row: Row) -> bool:
-        """Tighten the box by a row that only bounds one variable, unless that would empty it or is huge."""
+        """Tighten the box by a row that bounds one variable, unless that bound is huge or leaves next to no room."""
         if not row.is_bound():
             return False
         ((j, coef),) = row.terms.items()
@@ -211,10 +224,11 @@ class _Shares:
         if any(tol.LARGEST_BOUND < abs(bound) < INF for bound in (lo, hi)):
             return False
         lo, hi = max(lo, self.box[j][_LOW]), min(hi, self.box[j][_HIGH])
-        if lo <= hi:
-            self.box[j] = lo, hi
-            self.absorbed[j].append(row)
-        return lo <= hi
+        if lo != hi and hi - lo < tol.FIXED_RANGE * self._size_of(j, lo, hi):
+            return False
+        self.box[j] = lo, hi
+        self.absorbed[j].append(row)
+        return True
 
     def _holds_on_box(self, row: Row) -> bool:
         least, most = self._ranges.of_form(Form(row.terms))
@@ -225,7 +239,7 @@ class _Shares:
 
     def _share(self, j: int) -> Form:
         """The share of x[j] as a form, for which it may need a copy."""
-        if j not in self._exact and is_fixed(*self.box[j]):
+        if j not in self._exact and self._is_fixed(j):
             self._exact[j] = self.weight.scaled(self.box[j][_LOW])
         elif j not in self._exact:
             self.on_copies([j])
@@ -252,7 +266,7 @@ class _Shares:
         candidates = [
             j
             for j, coef in row.terms.items()
-            if j not in self._exact and not is_fixed(*self.box[j]) and abs(coef) * tol.LARGEST_RATIO >= largest
+            if j not in self._exact and not self._is_fixed(j) and abs(coef) * tol.LARGEST_RATIO >= largest
         ]
         if row.lo == row.hi:
             return min(candidates, key=lambda j: (self._counts[j], len(self._binding_ends(j, row))), default=None)
@@ -282,9 +296,16 @@ class _Shares:
                 self._hull.add_row(_sum([(sign, value), (-sign * bound, self.weight)]), self.absorbed[j][:])
 
 
-def is_fixed(lo: float, hi: float) -> bool:
-    """Whether a range is one value, up to rounding."""
-    return hi - lo <= tol.MANY_ROUNDINGS * abs(lo) < INF
+def _offset_in(lo: float, hi: float) -> float:
+    """A number of few digits in a range, near its point nearest to zero.
+
+    A propagated bound has noise in its last digits. Subtracted from a side, that would become a binary's coefficient.
+    """
+    nearest = min(max(0.0, lo), hi)
+    if float(np.float32(nearest)) == nearest:
+        return nearest
+    inside = nearest + math.copysign(min((hi - lo) / 2, abs(nearest)), nearest)
+    return min(max(float(np.float32(inside)), lo), hi)
 
 
 def _solved(j: int, row: Row) -> Form:

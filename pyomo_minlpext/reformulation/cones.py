@@ -8,7 +8,7 @@ and Linderoth, "Perspective reformulations of mixed integer nonlinear programs w
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from pyomo_minlpext.presolve.hull import is_fixed
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.curvature import Curvature
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
@@ -81,6 +81,11 @@ def add_cone(builder: Builder, cone: Cone, origins: list[Row]) -> None:
     for factor in factors:
         builder.tighten(max(factor.terms), 0.0, INF)
     builder.add(total.minus(problem.graph.product(*factors)), origins)
+
+
+def is_fixed(lo: float, hi: float) -> bool:
+    """Whether a range is one value, up to rounding."""
+    return hi - lo <= tol.MANY_ROUNDINGS * abs(lo) < INF
 
 
 def on_off_perspective(problem: Problem, row: Row, switches: list[Choice]) -> Cone | None:

@@ -134,3 +134,14 @@ def test_a_selection_outlasts_the_replaced_row_that_states_it():
     m.one = pyo.Constraint(expr=m.y[0] + m.y[1] - m.spare <= 1)
     m.cost = pyo.Objective(expr=-2 * m.y[0] - m.y[1])
     check_optimum(m, -2, gdp="hull")
+
+
+@pytest.mark.parametrize("noise", [1e-15, 5e-14, 1e-11])
+def test_the_noise_in_a_propagated_box_does_not_become_a_coefficient(noise):
+    """The equation holds at (-2, 2). A tiny multiple of the binary, set to zero, would rule the alternative out."""
+    problem = Problem(lb=[-3.0, 0.5, 0.0], ub=[4.0, 5.0, 1.0], integer=[False, False, True])
+    row = Row({0: 1.0, 1: 0.5}, -1.0, -1.0)
+    for reach in (noise, 1.0):
+        box = {0: (-2 - reach, -2 + noise), 1: (2 - 3 * noise, 2 + reach)}
+        hull = Hull(problem, [Case(Form({2: 1.0}), [row], box), Case(Form({2: -1.0}, 1.0), [], {})])
+        assert min(abs(coef) for each in hull.rows for coef in each.form.terms.values()) > 1e-8
