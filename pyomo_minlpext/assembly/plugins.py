@@ -73,6 +73,7 @@ from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.presolve.linear import columns, rows
 from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
 from pyomo_minlpext.presolve.linear.alternatives import merge_alternatives
+from pyomo_minlpext.presolve.linear.complements import eliminate_complements
 from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
 from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.poles import bound_denominators
@@ -94,6 +95,12 @@ from pyomo_minlpext.relaxation.lp import Lp
 _LARGE = 500
 #: A presolve of this many seconds of work is long.
 _LONG_PRESOLVE = 3.0
+#: On a linear problem of moderate size, the costly heuristics wait this many times as long.
+_LINEAR_DELAY = 3.0
+
+
+def _is_moderate(problem: Problem) -> bool:
+    return work.of_presolve(problem) < 0.5 * work.SECOND
 
 
 def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntry]:
@@ -107,6 +114,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("undoing gdp.bigm", undo_big_m, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
         PresolverEntry("bound propagation", propagate_bounds, everything, settings.propagate_bounds),
         PresolverEntry("alternatives", merge_alternatives, Keeps.ONE_OPTIMUM, reduces),
+        PresolverEntry("complements", eliminate_complements, Keeps.ONE_OPTIMUM, reduces),
         PresolverEntry("linear presolve", linear, Keeps.ONE_OPTIMUM, is_linear_due),
         PresolverEntry("denominators", bound_denominators, everything, rewrites),
         PresolverEntry("periods", confine_to_periods, Keeps.ONE_OPTIMUM),
@@ -159,7 +167,7 @@ def separators(
     combinatorial: dict[str, Separator] = {
         "knapsack covers": CoverSeparator(formulation),
         "cliques": CliqueSeparator(formulation),
-        "implied bounds": lambda *at: separate_implied_bounds(gomory_mir.bounds, *at),
+        "implied bounds": partial(separate_implied_bounds, formulation),
         "zero-half": partial(separate_zero_half, formulation.linear, formulation.integer),
     }
     return [
@@ -194,7 +202,7 @@ def early_heuristics(
     if tools.start is not None:
         is_known = tools.experience is not None and bool(tools.experience.points)
         entries.append(HeuristicEntry("local solve", partial(tools.start.before_presolve, is_known), when))
-    if tools.jump is not None and problem.size >= _LARGE:
+    if tools.jump is not None and problem.size >= _LARGE and (problem.graph.nodes or not _is_moderate(problem)):
         entries.append(HeuristicEntry("feasibility jump", tools.jump, when))
     if any(problem.integer) and work.of_presolve(problem) > _LONG_PRESOLVE * work.SECOND:
         all_units = partial(try_all_units, problem, local, control)
@@ -280,26 +288,32 @@ def _heuristics_between_nodes(
     propagation = FixAndPropagate(formulation, relaxation, nlp, seed, control)
     pump = FeasibilityPump(formulation, relaxation.lp, nlp, subsolvers.engines, seed, control)
     selections = SelectionSearch(formulation, domain.box, relaxation, nlp, start, seed, control)
-    on_large = []
-    if tools.solve_subproblem is not None and formulation.lifted.size >= _LARGE:
-        flips = LocalBranching(formulation, tools.solve_subproblem, incumbent)
-        on_large.append(HeuristicEntry("local branching", flips, when, share(4.0, 0.4, 1), integers > MANY_INTEGERS))
-        search = partial(search_as_subproblem, formulation, domain.box, tools.solve_subproblem, incumbent)
-        name, schedule = "sub-MINLPs", share(2.0, 0.2 if is_process_model else 1.0, 5)
-        neighbourhoods = HeuristicEntry(name, NeighbourhoodSearch(formulation, incumbent, seed, search), when, schedule)
-    else:
+    # The tree of a linear problem of moderate size finds good points itself, and is best left alone for some seconds.
+    is_quick = not (nonconvex or formulation.nonlinear or formulation.conjunctions) and _is_moderate(formulation.lifted)
+    delay = _LINEAR_DELAY if is_quick else 1.0
+    is_large = tools.solve_subproblem is not None and formulation.lifted.size >= _LARGE
+    searches = []
+    if is_quick or not is_large:
         subtrees = NeighbourhoodSearch(formulation, incumbent, seed)
-        neighbourhoods = HeuristicEntry("neighbourhoods", subtrees, when, SuccessShare(control, 200, 0.1))
+        schedule: Schedule = SuccessShare(control, 0 if is_quick else 200, 0.1)
+        searches.append(HeuristicEntry("neighbourhoods", subtrees, when, schedule, integers >= 10))
+    if tools.solve_subproblem is not None and is_large:
+        search = partial(search_as_subproblem, formulation, domain.box, tools.solve_subproblem, incumbent)
+        subproblems = NeighbourhoodSearch(formulation, incumbent, seed, search)
+        schedule = share(2.0 * delay, 0.2 if is_process_model else 1.0, 5)
+        searches.append(HeuristicEntry("sub-MINLPs", subproblems, when, schedule, integers >= 10))
+        flips = LocalBranching(formulation, tools.solve_subproblem, incumbent)
+        schedule = share(4.0 * delay, 0.4, 1)
+        searches.append(HeuristicEntry("local branching", flips, when, schedule, integers > MANY_INTEGERS))
     mixed, covers = nonconvex and integers > 0, settings.undercover is not False
     return [
-        *([HeuristicEntry("feasibility jump", tools.jump, when, share(1.0, 0.1, 2))] if tools.jump else []),
+        *([HeuristicEntry("feasibility jump", tools.jump, when, share(delay, 0.1, 2))] if tools.jump else []),
         HeuristicEntry("polish", polish, when, share(1.5, 0.1, 5), not formulation.integer.all()),
         HeuristicEntry("fix and propagate", propagation, when, until_feasible(0.5, 0.1, 30), integers > 0),
         HeuristicEntry(
             "selections", selections, when, share(1.0, 1.5 if is_process_model else 0.2, min(1 + integers, 6)), mixed
         ),
-        neighbourhoods._replace(enabled=integers >= 10),
-        *on_large,
+        *searches,
         HeuristicEntry("multistart", multistart.one_more, when, share(1.0, 0.1 if integers else 0.5, 8), nonconvex),
         HeuristicEntry("Undercover", undercover.from_incumbent, when, share(3.0, 0.2, 2), mixed and covers),
         HeuristicEntry("feasibility pump", pump, when, until_feasible(2.0, 0.1, 3), integers > 0),

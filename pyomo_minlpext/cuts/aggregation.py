@@ -16,7 +16,7 @@ from pyomo_minlpext.cuts.buffer import MIR, CutBuffer
 from pyomo_minlpext.cuts.mir import Rounder, round_sum
 from pyomo_minlpext.cuts.paths import Path, base_side, extend_path, separate_path, start_path
 from pyomo_minlpext.cuts.row_sums import Columns, add_row, clear, has_cancelled, plain_bound, sign_of, variable_count
-from pyomo_minlpext.cuts.variable_bounds import are_variable_bounds
+from pyomo_minlpext.presolve.variable_bounds import are_variable_bounds
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.tape import Matrix
 

@@ -1,16 +1,14 @@
-"""The choice among the cuts of several separators, by efficacy and parallelism."""
+"""The choice among cuts, by efficacy and parallelism."""
 
 import numpy as np
-from scipy import sparse
 
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.compiled import Floats, Ints, kernel
 from pyomo_minlpext.cuts.buffer import Cuts
+from pyomo_minlpext.problem.sorting import order_by_falling
 from pyomo_minlpext.problem.tape import Matrix
 
 #: Two cuts count as parallel if the cosine between them is above this.
 _MAX_PARALLELISM = 0.9
-#: The most cuts that are compared.
-_MAX_CANDIDATES = 1000
 
 
 def choose_cuts(found: list[Cuts], x: Floats, max_cuts: int) -> Cuts:
@@ -22,12 +20,39 @@ def choose_cuts(found: list[Cuts], x: Floats, max_cuts: int) -> Cuts:
     norms = np.sqrt(rows.row_sums(rows.val**2))
     norms[norms == 0] = 1.0
     efficacy = (rows.row_sums(rows.val * x[rows.idx]) - rows.hi) / norms
-    order = np.argsort(-efficacy, kind="stable")[:_MAX_CANDIDATES]
-    unit = sparse.csr_matrix((rows.val / norms[rows.row_of_entries()], rows.idx, rows.ptr), (len(norms), len(x)))[order]
-    parallel, is_eligible = (unit @ unit.T).toarray() > _MAX_PARALLELISM, np.ones(len(order), bool)
-    taken: list[int] = []
-    for k in range(len(order)):
-        if is_eligible[k] and len(taken) < max_cuts:
-            taken.append(k)
-            is_eligible &= ~parallel[k]
-    return cuts.take(order[taken])
+    order = np.empty(len(norms), np.int64)
+    count = choose_rows(rows.ptr, rows.idx, rows.val, efficacy, max_cuts, _MAX_PARALLELISM, np.zeros(len(x)), order)
+    return cuts.take(order[:count])
+
+
+@kernel
+def choose_rows(
+    ptr: Ints, idx: Ints, val: Floats, scores: Floats, most: int, max_cosine: float, zeros: Floats, order: Ints
+) -> int:
+    """Write the numbers of up to ``most`` rows to ``order``, and count them: the best but for nearly parallel ones.
+
+    ``zeros`` has an entry for each variable, and is left as it was.
+    """
+    order_by_falling(scores, order)
+    count = 0
+    for k in order[: len(scores)]:
+        if count == most:
+            break
+        norm = 0.0
+        for e in range(ptr[k], ptr[k + 1]):
+            zeros[idx[e]] = val[e]
+            norm += val[e] * val[e]
+        is_new = True
+        for other in order[:count]:
+            product = other_norm = 0.0
+            for e in range(ptr[other], ptr[other + 1]):
+                product += zeros[idx[e]] * val[e]
+                other_norm += val[e] * val[e]
+            if product > max_cosine * np.sqrt(norm * other_norm):
+                is_new = False
+                break
+        for e in range(ptr[k], ptr[k + 1]):
+            zeros[idx[e]] = 0.0
+        order[count] = k
+        count += is_new
+    return count

@@ -1,7 +1,6 @@
 """The separators of Gomory cuts, from rows of the simplex tableau, and of MIR and path cuts, from chains of rows."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +13,6 @@ from pyomo_minlpext.cuts.buffer import GOMORY, HULL, CutBuffer, Cuts
 from pyomo_minlpext.cuts.mir import Rounder, round_sums
 from pyomo_minlpext.cuts.pool import OTHER, CutPool
 from pyomo_minlpext.cuts.row_sums import Columns, load_point
-from pyomo_minlpext.cuts.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix
@@ -32,19 +30,11 @@ class GomoryMirSeparator:
         self._formulation, self._pool, self._basis_status = formulation, pool, basis_status
         self._calls = 0
 
-    @cached_property
-    def bounds(self) -> VariableBounds:
-        """The variable bounds of the formulation."""
-        formulation = self._formulation
-        groups = Groups.of(formulation.selections, formulation.lifted.binary_mask())
-        box = formulation.lifted.box()
-        return VariableBounds.of(formulation.linear, formulation.implications, groups, formulation.integer, box)
-
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
         """Return cuts that are valid on ``box``, which has to be the global one."""
         pool = self._pool
         self._calls += 1
-        columns = Columns.of(pool.rows(), self.bounds, self._formulation.integer)
+        columns = Columns.of(pool.rows(), self._formulation.variable_bounds, self._formulation.integer)
         load_point(columns, x, *box)
         # Sums of the other cuts would be dense, and add up their rounding errors.
         is_usable = np.isin(pool.origin[pool.lp_rows], (OTHER, HULL))

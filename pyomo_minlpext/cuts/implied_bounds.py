@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.cuts.buffer import IMPLIED_BOUND, Cuts, cuts_of
-from pyomo_minlpext.cuts.variable_bounds import VariableBounds
+from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Box
 
@@ -13,10 +13,10 @@ _MAX_CUTS = 400
 
 
 def separate_implied_bounds(
-    bounds: VariableBounds, x: Floats, box: Box, min_efficacy: float, max_cuts: int
+    formulation: Formulation, x: Floats, box: Box, min_efficacy: float, max_cuts: int
 ) -> Cuts | None:
     """Return for each side of a variable its most violated bound. ``box`` must be the global one."""
-    forms, sides = bounds.forms, bounds.sides()
+    forms, sides = formulation.variable_bounds.forms, formulation.variable_bounds.sides()
     signs = np.where(sides & 1, 1.0, -1.0)
     violation = signs * x[sides >> 1] - forms.hi - forms.row_sums(forms.val * x[forms.idx])
     efficacy = violation / np.sqrt(1 + forms.row_sums(forms.val**2))

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.cuts.buffer import CutBuffer, finish_cut, has_capacity
-from pyomo_minlpext.cuts.variable_bounds import VariableBounds
+from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
 from pyomo_minlpext.problem.tape import Matrix
@@ -173,10 +173,30 @@ def cost_of_dropping(total: SparseSum, columns: Columns, j: int, sign: float) ->
 
 
 @subroutine
+def _thin_out(cut: SparseSum, groups: Groups) -> float:
+    """Subtract from the binaries of each exact group the coefficient that most have. Return the sum of those."""
+    shift = 0.0
+    for j in cut.pattern[: cut.count[0]]:
+        group, a = groups.of_variable[j], cut.val[j]
+        if group != NONE and groups.is_exact[group] and a != 0.0:
+            members = groups.binary[groups.ptr[group] : groups.ptr[group + 1] - 1]
+            saved = 0
+            for y in members:
+                saved += int(abs(cut.val[y] - a) <= tol.SMALL_LOSS * abs(a)) - int(cut.val[y] == 0.0)
+            if saved > 0:
+                shift += a
+                for y in members:
+                    add_term(cut, y, -a)
+    return shift
+
+
+@subroutine
 def write_cut(
     cut: SparseSum, rhs: float, columns: Columns, origin: int, max_length: int, min_efficacy: float, buffer: CutBuffer
 ) -> None:
     """Move ``cut <= rhs`` to the buffer, if it has at most ``max_length`` terms without its small ones."""
+    shift = _thin_out(cut, columns.bounds.groups)
+    rhs += tol.LONG_SUM_ROUNDING * abs(shift) - shift
     pattern = cut.pattern[: cut.count[0]]
     if has_capacity(buffer, len(pattern)):
         start = buffer.ptr[buffer.finished[0]]

@@ -13,7 +13,7 @@ from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.cuts.buffer import ZERO_HALF, CutBuffer, Cuts
 from pyomo_minlpext.cuts.mir import Rounder, round_sums
 from pyomo_minlpext.cuts.row_sums import Columns, load_point
-from pyomo_minlpext.cuts.variable_bounds import VariableBounds
+from pyomo_minlpext.presolve.variable_bounds import VariableBounds
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix
 

@@ -19,6 +19,7 @@ from pyomo_minlpext.presolve.implications import Implications
 from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.on_off import OnOffStructure
 from pyomo_minlpext.presolve.presolver import Presolved, stop_as_infeasible
+from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.problem.atoms import Atoms
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunction, Disjunctions, selections_among
 from pyomo_minlpext.problem.integrality import find_fractional
@@ -108,6 +109,12 @@ class Formulation:
             if j in reached and j in lifted.definitions:
                 reached.update(lifted.graph.variables(lifted.definitions[j].terms))
         return np.union1d(np.flatnonzero(self.integer[:size]), ints(j for j in reached if j < size))
+
+    @cached_property
+    def variable_bounds(self) -> VariableBounds:
+        """The bounds that the linear rows and probing give the continuous variables in terms of integers."""
+        groups = Groups.of(self.selections, self.lifted.binary_mask())
+        return VariableBounds.of(self.linear, self.implications, groups, self.integer, self.lifted.box())
 
     @cached_property
     def poles(self) -> set[int]:

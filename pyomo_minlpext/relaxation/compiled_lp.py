@@ -131,14 +131,20 @@ def add_cuts(lp: CompiledLp, buffer: CutBuffer, order: Ints, max_cuts: int, dept
     if count > max_cuts:
         order_by_falling(buffer.efficacy[:count], order)
     for position in range(min(count, max_cuts)):
-        k = order[position] if count > max_cuts else position
-        idx, val = buffer.idx[buffer.ptr[k] : buffer.ptr[k + 1]], buffer.val[buffer.ptr[k] : buffer.ptr[k + 1]]
-        if has_room_for(lp, len(idx)):
-            store_row(lp.pool, idx, val, -INF, buffer.hi[k], buffer.origin[k], depth, node)
-            add_row(lp.simplex, idx, val, -INF, buffer.hi[k])
-            lp.cut_counts[buffer.origin[k]] += 1
-            added += 1
+        added += add_cut(lp, buffer, order[position] if count > max_cuts else position, depth, node)
     return added
+
+
+@subroutine
+def add_cut(lp: CompiledLp, buffer: CutBuffer, k: int, depth: int, node: int) -> bool:
+    """Copy one cut of a buffer to the LP, and return whether there was room for it."""
+    idx, val = buffer.idx[buffer.ptr[k] : buffer.ptr[k + 1]], buffer.val[buffer.ptr[k] : buffer.ptr[k + 1]]
+    if not has_room_for(lp, len(idx)):
+        return False
+    store_row(lp.pool, idx, val, -INF, buffer.hi[k], buffer.origin[k], depth, node)
+    add_row(lp.simplex, idx, val, -INF, buffer.hi[k])
+    lp.cut_counts[buffer.origin[k]] += 1
+    return True
 
 
 @subroutine

@@ -29,6 +29,7 @@ from pyomo_minlpext.search.compiled_branching import (
     branch_on_violation,
 )
 from pyomo_minlpext.search.compiled_separation import CompiledSeparators, separate
+from pyomo_minlpext.search.node_chains import cut_by_chains, is_round_due, record_round
 from pyomo_minlpext.search.node_store import NO_KEY, NO_NODE, NodeRecord, NodeStore, has_room, next_node, start_plunge
 from pyomo_minlpext.search.separation_policy import (
     AGE,
@@ -145,11 +146,17 @@ def _solve_node(
         _update_pseudocost(spatial.costs, node, cutoff)
         return BY_PROPAGATION
     start_from(bases, NO_BASIS if node.parent == NO_NODE else store.nodes[node.parent].basis, lp, path)
-    for _ in range(ROUNDS_BEFORE_NLP):
+    chains = separators.chains
+    is_cut = False
+    for rounds in range(ROUNDS_BEFORE_NLP):
         if _bound(store, lp, domain, separators) == UNFINISHED:
             return HANDED_OVER
         bound, count = lp.state[0].bound, lp.pool.counts[0].in_lp
         _update_pseudocost(spatial.costs, node, min(bound, cutoff))
+        gain = min(bound, cutoff) - node.lp_bound
+        if is_cut:
+            record_round(chains, INF if bound >= cutoff else gain)
+            is_cut = False
         node.bound, node.lp_bound, node.failures = max(node.bound, bound), bound, 0
         if node.bound >= cutoff:
             return BY_LP
@@ -161,6 +168,11 @@ def _solve_node(
             if request.wants_fractional:
                 break
             _cut_for_children(store, lp, domain, separators, x)
+            if not rounds and is_round_due(chains, gain):
+                is_cut = cut_by_chains(chains, lp, x, separators.global_lb, separators.global_ub) > 0
+                if is_cut:
+                    continue
+                record_round(chains, 0.0)
             if not fix_and_propagate(domain, bound, lp.reduced, lb, ub):
                 return BY_REDUCED_COSTS
             if not lie_within(fractional, x, lb, ub):

@@ -37,6 +37,7 @@ from pyomo_minlpext.search.compiled_node import (
     solve_nodes,
 )
 from pyomo_minlpext.search.compiled_separation import CompiledSeparators
+from pyomo_minlpext.search.node_chains import NodeChains
 from pyomo_minlpext.search.node_solver import NodeSolver
 from pyomo_minlpext.search.nodes import OpenNodes
 
@@ -87,8 +88,11 @@ class CompiledSearch:
         is_pole, scores = np.isin(np.arange(size), ints(formulation.poles)), self._conflicts.pool.conflict_scores
         change = BoundChanges.single(0, 0.0, 0.0)
         points, lists = np.zeros((2, size)), np.zeros((2, size), np.int64)
+        chains = NodeChains.of(formulation, box, solver.relaxation.lp.pool)
         return _FixedParts(
-            CompiledSeparators(atoms, np.arange(len(atoms.op)), envelopes, convex, hulls, box.lb, box.ub, order),
+            CompiledSeparators(
+                atoms, np.arange(len(atoms.op)), envelopes, convex, hulls, chains, box.lb, box.ub, order
+            ),
             Multiway.of(Choices.of(formulation), costs),
             CompiledReliability(self._strong, candidates, costs, order, *np.zeros((2, size))),
             CompiledSpatial._make(

@@ -12,6 +12,7 @@ from pyomo_minlpext.cuts.hulls import Hulls, separate_if_allowed
 from pyomo_minlpext.cuts.tangents import separate_tangents
 from pyomo_minlpext.problem.atoms import Atoms
 from pyomo_minlpext.relaxation.compiled_lp import CompiledLp, add_cuts
+from pyomo_minlpext.search.node_chains import NodeChains
 
 
 class CompiledSeparators(NamedTuple):
@@ -22,6 +23,7 @@ class CompiledSeparators(NamedTuple):
     envelopes: CutBuffer
     convex: ConvexArrays
     hulls: Hulls
+    chains: NodeChains
     global_lb: Floats
     global_ub: Floats
     order: Ints

@@ -13,9 +13,9 @@ from pyomo_minlpext.cuts.buffer import GOMORY, MIR, PATH, Cuts
 from pyomo_minlpext.cuts.cycles import OddCycles
 from pyomo_minlpext.cuts.gomory_mir import integer_cuts
 from pyomo_minlpext.cuts.row_sums import Columns, load_point
-from pyomo_minlpext.cuts.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.engines.highs import lp_engine
 from pyomo_minlpext.presolve.implications import Implications
+from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.problem.points import PointExtension
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix, floats, ints

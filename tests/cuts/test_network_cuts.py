@@ -5,11 +5,14 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import parts_of
+from families.planning import lot_sizing
+from helpers import check_optimum, parts_of
+from pyomo.contrib.solver.common.factory import SolverFactory
 from scipy.optimize import linprog
 
 from pyomo_minlpext.cuts.buffer import GOMORY, MIR, PATH
 from pyomo_minlpext.cuts.gomory_mir import GomoryMirSeparator
+from pyomo_minlpext.relaxation.lp import Lp
 
 ARCS = [(0, 1), (0, 2), (1, 2), (2, 3), (3, 1)]
 
@@ -120,3 +123,12 @@ def test_mir_finds_the_cut_set_around_several_nodes():
     m.objective = pyo.Objective(expr=sum(m.y.values()))
     assert bound_after_rounds(m, []) == pytest.approx(1.2)
     assert bound_after_rounds(m, [MIR]) == pytest.approx(2)
+
+
+def test_cuts_at_the_nodes_keep_the_optimum(monkeypatch):
+    at_nodes, take_counts = [], Lp.take_counts
+    monkeypatch.setattr(Lp, "take_counts", lambda lp, used: at_nodes.append(used.cut_counts) or take_counts(lp, used))
+    m = lot_sizing(items=4, periods=9, seed=2)
+    hull = pyo.TransformationFactory("gdp.hull").create_using(m)
+    check_optimum(m, SolverFactory("highs").solve(hull, rel_gap=1e-6).incumbent_objective)
+    assert sum(at_nodes)[[MIR, PATH]].sum() > 0

@@ -33,6 +33,19 @@ def test_a_pipe_in_three_sizes_needs_one_row_and_no_variable_for_its_cost(is_tra
     check_optimum(m, 5.1 + 8 / 10 + 3.3 + 4 / 9)
 
 
+def test_two_alternatives_need_one_binary():
+    m, takes = pyo.ConcreteModel(), [3, 5, 2]
+    m.start = pyo.Var(range(3), bounds=(0, 20))
+    m.order = Disjunction(
+        [(0, 1), (0, 2), (1, 2)],
+        rule=lambda m, i, j: [[m.start[a] + takes[a] <= m.start[b]] for a, b in ((i, j), (j, i))],
+    )
+    m.objective = pyo.Objective(expr=sum(m.start.values()))
+    _, parts, _ = parts_of(m, for_solve=True)
+    assert (parts.domain.box.lb < parts.domain.box.ub)[parts.formulation.integer].sum() == 3
+    check_optimum(m, 0 + 2 + 5)
+
+
 def shared_forms(seed):
     """Alternatives that fix, bound or ignore the same few forms, at several scales."""
     rng, m = random.Random(seed), pyo.ConcreteModel()

@@ -205,6 +205,20 @@ FAULTS = [
         "presolve/test_alternatives.py",
     ),
     Fault(
+        "complement",
+        "presolve/linear/complements.py",
+        "literal(kept, 1 - (row.indicator & 1))",
+        "literal(kept, row.indicator & 1)",
+        "presolve/test_alternatives.py",
+    ),
+    Fault(
+        "thinned-cut",
+        "cuts/row_sums.py",
+        "group != NONE and groups.is_exact[group] and",
+        "group != NONE and",
+        "cuts/test_network_cuts.py",
+    ),
+    Fault(
         "path-cut",
         "cuts/paths.py",
         "path.earlier[j] = path.demand[0]",
@@ -213,7 +227,7 @@ FAULTS = [
     ),
     Fault(
         "variable-bound",
-        "cuts/variable_bounds.py",
+        "presolve/variable_bounds.py",
         "np.where(groups.is_exact[self._group], np",
         "np.where(True, np",
         "cuts/test_network_cuts.py",
@@ -785,7 +799,7 @@ FAULTS = [
 
 def copy_checkout(source, target):
     """The times of the files are kept, so that the compiled kernels stay valid."""
-    for folder in (PACKAGE, "tests", "examples"):
+    for folder in (PACKAGE, "tests", "examples", "benchmarks"):
         shutil.copytree(source / folder, target / folder)
     for file in ("pyproject.toml", "setup.cfg"):
         shutil.copy2(source / file, target)
