@@ -34,7 +34,9 @@ COPIES = "hull"
 _LEAST_GAIN = 0.01
 _GAIN_PER_GROWTH = 0.05
 #: Before there is a gap to go by, the bound's own size stands for it. Copies then have to gain so many times as much.
-_CAUTION = 4
+_CAUTION = 2
+#: Copies hold in all of a tree, and the root's cuts only near its optimum. So copies may be this many times as large.
+_COPIES_PER_CUTS = 3
 #: The most rounds of cuts.
 _ROUNDS = 100
 #: Copies are tried once the rounds have cost so many times the work of presolve.
@@ -135,13 +137,14 @@ class Planner:
                 group.formulation = COPIES
 
     def prefer_copies(self, gap: float) -> None:
-        """Choose copies wherever the cuts' gain pays for those too. That suits a solver that gets no later cuts."""
+        """Choose copies where they are not much larger than the cuts. That suits a solver that gets no later cuts."""
         formulation = self._hulls.formulation
         for group in self.groups:
             if group.formulation == CUTS and not group.is_forced:
                 # They are of one shape, so one stands for all.
                 size = len(group.disjunctions) * sum(formulation.hull_size(group.disjunctions[-1]))
-                if is_worth_its_size(group.gain, size / size_of(formulation), _CAUTION * gap):
+                growth = size / size_of(self._parts.formulation)
+                if growth <= _COPIES_PER_CUTS * group.growth and is_worth_its_size(group.gain, growth, gap):
                     group.formulation = COPIES
 
     def drop_weak_cuts(self, gap: float) -> None:

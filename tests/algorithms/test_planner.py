@@ -60,7 +60,11 @@ def log_of(model, **options):
 @pytest.mark.parametrize(
     ("build", "line", "reported"),
     [
-        (lambda: recipes(2), "Formulation: hull cuts for 'recipe[0]' and 3 more, since they close", "hull"),
+        (
+            lambda: recipes(2),
+            "Formulation: hull cuts for 'recipe[0]' and 3 more, since they close",
+            "least M + hull cuts",
+        ),
         (lambda: recipes(30), "Formulation: hull for 'recipe[0]' and 3 more, since it raises", "hull"),
         (
             one_machine,
