@@ -56,10 +56,10 @@ class EshLoop:
                 self._nodes += self._nodes // 2
             control.report("master")
 
-    def try_master(self, nodes: int) -> None:
-        """Solve one master for at most so many nodes. The incumbent gets its points and its bound."""
+    def try_master(self, seconds: float) -> None:
+        """Solve one master for at most so many seconds. The incumbent gets its points and its bound."""
         self._parts.relaxation.lp.move_to([0])
-        self._master.solve(self._build(use_cutoff=True), nodes)
+        self._master.solve(self._build(use_cutoff=True), seconds)
 
     def _build(self, use_cutoff: bool) -> Milp:
         milp = self._master.build(self._parts.relaxation.lp.pool.rows(idle=True), use_cutoff)

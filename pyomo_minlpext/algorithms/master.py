@@ -115,8 +115,8 @@ class Master:
         scale = min(10 * tol.MILP_RESOLUTION / gap, tol.LARGEST_CONSTANT / max(largest, 1.0))
         return 2.0 ** math.ceil(math.log2(max(scale, 1.0)))
 
-    def solve(self, milp: Milp, nodes: float = math.inf) -> MilpResult:
-        """Solve a master in at most so many nodes, offer its points to the incumbent, and record its bound.
+    def solve(self, milp: Milp, seconds: float = math.inf) -> MilpResult:
+        """Solve a master for at most so many seconds, offer its points to the incumbent, and record its bound.
 
         This counts as one iteration. Raises ``Stop`` if a limit has been reached before it.
         """
@@ -126,7 +126,9 @@ class Master:
         if budget.nodes >= self._settings.node_limit:
             raise Stop(Status.NODE_LIMIT)
         with budget.timing("milp"):
-            result = self._engines.milp(milp, budget.remaining(), min(nodes, self._settings.node_limit - budget.nodes))
+            result = self._engines.milp(
+                milp, min(seconds, budget.remaining()), self._settings.node_limit - budget.nodes
+            )
         budget.nodes += result.nodes
         has_bound = result.status in (EngineStatus.OPTIMAL, EngineStatus.LIMIT)
         bound = (result.bound - tol.MILP_RESOLUTION) / self._scale if has_bound else -math.inf

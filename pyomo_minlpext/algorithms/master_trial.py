@@ -12,14 +12,12 @@ from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.tree import Tree
 
-#: A compiled tree gets at least these seconds of work before the first trial, and so many times the master's root.
-_FIRST_SECONDS = 3.0
-_ROOTS = 8
-#: The first trial gets this share of the work so far, and at least so many nodes.
-_SHARE = 0.2
-_LEAST_NODES = 50
-#: The next one comes after this many times the work, and gets half the share.
+#: A compiled tree gets these seconds of work before the first trial. The next comes after so many times the work.
+_FIRST_SECONDS = 4.0
 _INTERVAL = 4
+#: A trial gets this share of the work so far, as seconds: beside a compiled tree, and beside a slower one.
+_SHARE = 0.1
+_SHARE_BESIDE_SLOW_TREE = 1.0
 #: The master has won if it closes this share of the gap that the tree has left.
 _CLEAR_GAIN = 0.2
 
@@ -38,23 +36,21 @@ class MasterTrials:
         self._loop = EshLoop(parts, nlp, settings, engines)
         is_settled = (not formulation.nonlinear or engines.takes_lazy_rows) and not formulation.conjunctions
         self._due = 0.0 if is_settled and settings.algorithm == "auto" else math.inf
-        self._share = _SHARE
 
     def is_won(self, tree: Tree) -> bool:
         """Run a trial if one is due, and return whether the master has done clearly better than the tree."""
         formulation, (budget, _, incumbent, _) = self._parts.formulation, self._parts.control
-        size = formulation.lifted.size, len(formulation.linear.lo), len(formulation.linear.idx)
-        first = max(_FIRST_SECONDS * work.SECOND, _ROOTS * work.of_milp(*size, 0)) if tree.is_compiled() else 0.0
+        first = _FIRST_SECONDS * work.SECOND if tree.is_compiled() else 0.0
         if budget.work < max(self._due, first) or incumbent.bound == -math.inf:
             return False
         if obstacle_to_masters(formulation, incumbent.allowed_gap(0.0)):
             self._due = math.inf
             return False
-        nodes = max(self._share * budget.work / (work.of_milp(*size, 1) - work.of_milp(*size, 0)), _LEAST_NODES)
+        share = _SHARE if tree.is_compiled() else _SHARE_BESIDE_SLOW_TREE
         self._due = _INTERVAL * budget.work
-        self._share /= 2
         before = incumbent.bound
-        self._loop.try_master(int(nodes))
+        # An engine's root can take any time, and only the clock can stop that.
+        self._loop.try_master(share * budget.work / work.SECOND)
         if incumbent.is_gap_closed():
             self._outcome.algorithm = "esh"
             return True

@@ -111,8 +111,8 @@ def test_big_m_on_request_has_no_other_formulation():
 
 @pytest.mark.parametrize(("needed", "algorithm"), [(-1, "esh"), (np.inf, "lp_bb")])
 def test_a_master_takes_over_only_if_its_trial_gains(needed, algorithm, monkeypatch):
-    for name, value in [("_FIRST_SECONDS", 0), ("_ROOTS", 0), ("_LEAST_NODES", 1), ("_SHARE", 0)]:
-        monkeypatch.setattr(master_trial, name, value)
+    monkeypatch.setattr(master_trial, "_FIRST_SECONDS", 0)
+    monkeypatch.setattr(master_trial, "_SHARE", 1e-6)
     monkeypatch.setattr(master_trial, "_CLEAR_GAIN", needed)
     monkeypatch.setattr(stages, "_FIRST_SECONDS", 1e-3)
     monkeypatch.setattr(stages, "_ROOT_SHARE", 0)
