@@ -39,13 +39,16 @@ _CAUTION = 2
 _COPIES_PER_CUTS = 3
 #: The most rounds of cuts.
 _ROUNDS = 100
-#: Copies are tried once the rounds have cost so many times the work of presolve.
-_WORK_BEFORE_COPIES = 1.5
+#: At first they get the work of presolve; or so many times that, if a trial of copies would follow.
+_WORK_BEFORE_COPIES = 3
+#: What a round costs besides its LPs.
+_WORK_PER_ROUND = 500
 #: The rounds end once so many in a row have left the bound as it was, and have cost this share of that work.
 _STALLED_ROUNDS = 3
-_STALLED_WORK = 0.1
-#: A round has left the bound as it was unless it adds this share of what all the rounds have gained.
+_STALLED_WORK = 0.15
+#: A round has left the bound as it was unless it adds this share of what all have gained: at first, and later.
 _ROUND_GAIN = 0.002
+_LATE_ROUND_GAIN = 0.03
 
 
 class Trial(NamedTuple):
@@ -64,6 +67,8 @@ class Group:
     """Disjunctions of one shape, by their numbers, with their formulation and what that gains."""
 
     disjunctions: Ints
+    #: Whether copies could give them all that cuts would.
+    is_copiable: bool
     #: Whether hull cuts cover all of their variables, and have not been cut short.
     is_covered: bool
     #: Whether the user has asked for cuts.
@@ -89,8 +94,10 @@ class Planner:
         self.bound_before = self.bound_after = -math.inf
         self._trial: Trial | None = None
         self._first_cut = 0
-        #: The disjunctions that the last round has cut.
+        self._first_point = np.empty(0)
+        #: The disjunctions that the last round has cut, and whether the rounds have ended by themselves.
         self._last_cut = ints([])
+        self._is_finished = True
 
     def plan(self, solution: LpSolution, disjunctions: Ints, with_cuts: Container[int] = ()) -> LpSolution:
         """Choose for some disjunctions, from the relaxation's optimum. Return the optimum with the cuts that stay.
@@ -104,19 +111,32 @@ class Planner:
             return solution
         self._first_cut = parts.relaxation.lp.pool.added()
         self.bound_before = self.bound_after = solution.bound
-        allowed = _WORK_BEFORE_COPIES * work.of_presolve(parts.formulation.unlifted)
-        stronger, is_finished = self._run_rounds(solution, allowed)
+        self._first_point = solution.x
+        solution = self._run_rounds(solution, self._first_work(), _ROUND_GAIN)
         for group in self.groups:
-            group.is_covered &= is_finished or not np.isin(group.disjunctions, self._last_cut).any()
-        if stronger.is_optimal() and self._are_copies_promising(stronger.x, is_finished):
+            group.is_covered &= self._is_finished or not np.isin(group.disjunctions, self._last_cut).any()
+        if solution.is_optimal() and self._are_copies_promising(solution.x):
             self.consider_copies(_CAUTION * max(abs(self._trial_of_copies().bound), abs(self.bound_after)))
-        if stronger.is_optimal() and not is_finished and not self.with_copies():
-            stronger, _ = self._run_rounds(stronger, math.inf)
-        if not stronger.is_optimal():
-            return stronger
-        self._share_gain(solution.x, stronger)
+        return self._keep_what_gains(solution)
+
+    def is_cut_short(self) -> bool:
+        """Whether the rounds were still raising the bound when their time was up, and no copies have replaced them."""
+        return not self._is_finished and self.bound_after > self.bound_before and not self.with_copies()
+
+    def finish(self, solution: LpSolution) -> LpSolution:
+        """Go on with rounds that were cut short, for as long as each gains much. Return the optimum after them."""
+        solution = self._run_rounds(solution, math.inf, _LATE_ROUND_GAIN)
+        self._is_finished = True
+        return self._keep_what_gains(solution)
+
+    def _keep_what_gains(self, solution: LpSolution) -> LpSolution:
+        if not solution.is_optimal():
+            return solution
+        self._share_gain(self._first_point, solution)
+        if self.is_cut_short():
+            return solution
         self.drop_weak_cuts(self.bound_after - self.bound_before)
-        return parts.relaxation.solve(parts.domain.box)
+        return self._parts.relaxation.solve(self._parts.domain.box)
 
     def with_copies(self) -> frozenset[int]:
         """The binaries of the disjunctions that are to get copies."""
@@ -140,7 +160,7 @@ class Planner:
         """Choose copies where they are not much larger than the cuts. That suits a solver that gets no later cuts."""
         formulation = self._hulls.formulation
         for group in self.groups:
-            if group.formulation == CUTS and not group.is_forced:
+            if group.formulation == CUTS and group.is_copiable and not group.is_forced:
                 # They are of one shape, so one stands for all.
                 size = len(group.disjunctions) * sum(formulation.hull_size(group.disjunctions[-1]))
                 growth = size / size_of(self._parts.formulation)
@@ -179,19 +199,29 @@ class Planner:
         for c, width in zip(blocks.disjunction.tolist(), np.diff(blocks.variable_ptr).tolist()):
             widths[c] = max(widths.get(c, 0), width)
         disjunctions = self._hulls.formulation.lifted.disjunctions
+        copiable = set(blocks.copiable.tolist())
         alike = defaultdict(list)
         for c, width in widths.items():
-            alike[len(disjunctions[c].alternatives()), width, c in with_cuts].append(c)
-        return [Group(ints(members), width < math.inf, is_forced) for (_, width, is_forced), members in alike.items()]
+            alike[len(disjunctions[c].alternatives()), width, c in copiable, c in with_cuts].append(c)
+        return [
+            Group(ints(members), is_copiable, width < math.inf, is_forced)
+            for (_, width, is_copiable, is_forced), members in alike.items()
+        ]
 
-    def _run_rounds(self, solution: LpSolution, allowed_work: float) -> tuple[LpSolution, bool]:
-        """Add hull cuts and the usual ones until the bound stalls. Also return whether that work was enough."""
-        formulation, (budget, _, incumbent, _), domain, relaxation = self._parts[:4]
-        patience = _STALLED_WORK * work.of_presolve(formulation.unlifted)
+    def _first_work(self) -> float:
+        factor = _WORK_BEFORE_COPIES if any(group.is_copiable for group in self.groups) else 1
+        return factor * work.of_presolve(self._parts.formulation.unlifted)
+
+    def _run_rounds(self, solution: LpSolution, allowed_work: float, share: float) -> LpSolution:
+        """Add hull cuts and the usual ones, while rounds add this ``share`` to the gain and the work lasts."""
+        _, (budget, _, incumbent, _), domain, relaxation = self._parts[:4]
+        patience = _STALLED_WORK * self._first_work()
         last_work = budget.work + allowed_work
         stalled_rounds = 0
         gained_at = budget.work
+        self._is_finished = True
         for _ in range(_ROUNDS):
+            budget.work += _WORK_PER_ROUND
             started = perf_counter()
             with budget.timing("separation"):
                 cuts = self._hulls.separate(solution.x, tol.EFFICACY_AT_ROOT)
@@ -207,21 +237,24 @@ class Planner:
             incumbent.update_bound(solution.bound)
             if not solution.is_optimal():
                 break
-            least = max(_ROUND_GAIN * (solution.bound - self.bound_before), tol.STALL * abs(solution.bound), tol.TIE)
+            least = max(share * (solution.bound - self.bound_before), tol.STALL * abs(solution.bound), tol.TIE)
             stalled_rounds += 1
             if solution.bound - self.bound_after > least:
                 stalled_rounds = 0
                 gained_at = budget.work
-            self.bound_after = max(self.bound_after, solution.bound)
+            if solution.bound > self.bound_before + least:
+                self.bound_after = max(self.bound_after, solution.bound)
             if stalled_rounds >= _STALLED_ROUNDS and budget.work - gained_at > patience:
-                return solution, self.bound_after > self.bound_before
+                self._is_finished = self.bound_after > self.bound_before
+                break
             if budget.work > last_work:
-                return solution, False
-        return solution, True
+                self._is_finished = False
+                break
+        return solution
 
-    def _are_copies_promising(self, x: Floats, is_finished: bool) -> bool:
+    def _are_copies_promising(self, x: Floats) -> bool:
         """Whether copies deserve a trial at once: cuts were still gaining, or could not touch a fractional group."""
-        if not is_finished and self.bound_after > self.bound_before:
+        if self.is_cut_short():
             return bool(self._uncovered())
         too_large = self._hulls.arrays.support.blocks.too_large
         untouched = [group for group in self._uncovered() if group.disjunctions[0] in too_large]
@@ -229,7 +262,7 @@ class Planner:
         return bool((np.minimum(values, 1 - values) > tol.CLEARLY_FRACTIONAL).any())
 
     def _uncovered(self) -> list[Group]:
-        return [group for group in self.groups if not (group.is_covered or group.is_forced)]
+        return [group for group in self.groups if group.is_copiable and not (group.is_covered or group.is_forced)]
 
     def _trial_of_copies(self) -> Trial:
         if self._trial is None:

@@ -21,8 +21,10 @@ from pyomo_minlpext.presolve.formulation import formulate
 from pyomo_minlpext.problem.problem import Problem
 from pyomo_minlpext.relaxation.lp import LpSolution
 
+#: Hull cuts that have closed all of the root's gap would get this share of the work of the tree's LPs.
+_SHARE_IN_TREE = 0.25
 #: Copies get their trial in the tree once that has taken so many times the work of presolve.
-_TREE_BEFORE_TRIAL = 10
+_TREE_BEFORE_TRIAL = 15
 
 
 class SolverPlan:
@@ -43,25 +45,46 @@ class SolverPlan:
             return solution
         stronger = self._planner.plan(solution, np.arange(len(formulation.lifted.disjunctions)))
         self._restart_for_copies()
-        self._parts.hulls.allow(math.inf)
         return root_cut_loop(self._parts) if len(self._parts.hulls.enabled) else stronger
 
     def review(self) -> None:
         """At the end of the root, drop the cuts whose gain is slight beside the gap, and log the choices."""
         control = self._parts.control
-        if control.incumbent.cutoff < math.inf:
-            self._planner.drop_weak_cuts(self._gap())
-        self._parts.hulls.allow(self._parts.relaxation.lp.usual_work())
+        self._weigh_cuts()
         self._root_work = control.budget.work
         for line in self._lines():
             control.observer.note(line)
 
-    def revise(self) -> None:
-        """Restart with copies if their root would pass the bound that a long tree has reached."""
-        budget, _, incumbent, _ = self._parts.control
+    def revise(self) -> bool:
+        """Between two stages of the tree, finish the rounds of cuts, or restart with copies if those would gain.
+
+        Returns whether the root's bound has passed the tree's, so that the tree had better start again.
+        """
+        parts, planner = self._parts, self._planner
+        budget, _, incumbent, _ = parts.control
+        reached = incumbent.bound
+        if planner.is_cut_short():
+            parts.relaxation.lp.move_to([0])
+            if (solution := root_cut_loop(parts)).is_optimal():
+                planner.finish(solution)
+                self._weigh_cuts()
+            return incumbent.bound > reached
         if budget.work - self._root_work > _TREE_BEFORE_TRIAL * of_presolve(self._problem):
-            self._planner.consider_copies(self._gap(), incumbent.bound)
+            planner.consider_copies(self._gap(), reached)
             self._restart_for_copies()
+        return False
+
+    def _weigh_cuts(self) -> None:
+        """Drop the cuts whose gain is slight beside the gap. The others get work in the tree by what they gain."""
+        parts, planner = self._parts, self._planner
+        if parts.control.incumbent.cutoff < math.inf and not planner.is_cut_short():
+            planner.drop_weak_cuts(self._gap())
+        parts.hulls.allow(_SHARE_IN_TREE * self._closed() * parts.relaxation.lp.usual_work())
+
+    def _closed(self) -> float:
+        """The share of the gap that the cuts which are kept have closed."""
+        gain = sum(group.gain for group in self._planner.groups if group.formulation == CUTS)
+        return gain / max(self._gap(), gain) if gain > 0 else 0.0
 
     def _gap(self) -> float:
         """The gap of the root with the least M. Without an incumbent, the size of the bound stands for it."""
@@ -109,11 +132,10 @@ class SolverPlan:
                 sources[COPIES].append(disjunction.source)
             elif c in chosen:
                 sources[chosen[c]].append(disjunction.source)
-        gain = sum(group.gain for group in planner.groups if group.formulation == CUTS)
-        has_gap = self._parts.control.incumbent.cutoff < math.inf and gain > 0
+        has_gap = self._parts.control.incumbent.cutoff < math.inf
         reasons = {
             COPIES: "it raises the bound further than cuts do",
-            CUTS: f"they close {min(gain / self._gap(), 1):.0%} of the gap" if has_gap else "they raise the bound",
+            CUTS: f"they close {self._closed():.0%} of the gap" if has_gap else "they raise the bound",
             LEAST_M: "the hull would not raise the bound enough for its size",
         }
         return [f"Formulation: {name} for {_named(own)}, since {reasons[name]}" for name, own in sources.items()]

@@ -83,7 +83,7 @@ def search_in_stages(
                 return
             if may_restart and stage < _EARLY_STAGES:
                 restart_if_it_pays(problem, parts)
-            plan.revise()
+            has_tightened |= plan.revise()
             if has_tightened and stage < _EARLY_STAGES:
                 # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
                 threads.close()

@@ -45,8 +45,7 @@ _MAX_WEIGHTED = 12
 _ACCURACY = 0.02
 #: A cut's depth, in units of the ranges, has to be at least this share of the efficacy that is asked for.
 _DEPTH_PER_EFFICACY = 0.1
-#: In the tree a call is granted this share of an LP's work, and the grants of so many calls can be saved up.
-_SHARE_OF_LP = 0.2
+#: The grants of so many calls can be saved up.
 _SAVED_CALLS = 20
 #: A variable's range counts for at most this many times its size, and for at most so many times its unit.
 _WIDEST = 1e3
@@ -282,6 +281,8 @@ class HullSeparator:
         self._budget = budget
         #: The disjunctions that are separated.
         self.enabled = ints([])
+        #: The work that it is granted in each of the relaxation's rounds.
+        self.allowance = 0.0
         self.arrays = self._arrays_for([])
 
     def _arrays_for(self, disjunctions: list[int]) -> Hulls:
@@ -301,9 +302,9 @@ class HullSeparator:
         blocks = self.arrays.support.blocks
         blocks.sides[[j not in columns for j in blocks.variable.tolist()]] = 0
 
-    def allow(self, work_of_lp: float) -> None:
-        """Take part in the relaxation's rounds of cuts, for on average a share of this work in each."""
-        self.arrays.allowance[0].per_call = _SHARE_OF_LP * work_of_lp
+    def allow(self, work: float) -> None:
+        """Take part in the relaxation's rounds of cuts, for on average this work in each."""
+        self.allowance = self.arrays.allowance[0].per_call = work
 
     def separate(self, x: Floats, min_efficacy: float) -> Cuts | None:
         """Return the cuts that separate ``x``, whatever they cost. Entries that ``x`` lacks are taken as zero."""

@@ -48,8 +48,9 @@ class _RootState(NamedTuple):
     lagrangian_bounds: list[LagrangianBound]
     implied_rows: list[Row]
     has_started_late_separators: bool
-    #: The disjunctions that get hull cuts.
+    #: The disjunctions that get hull cuts, and the work for those in each round.
     with_hull_cuts: Ints
+    hull_allowance: float
 
 
 @dataclass
@@ -130,6 +131,7 @@ class Replicas:
             parts.implied_rows.rows,
             parts.separators.has_started_late,
             parts.hulls.enabled,
+            parts.hulls.allowance,
         )
         return SharedData(_build_replica, state, _without_components)
 
@@ -180,7 +182,7 @@ def _build_replica(state: _RootState) -> Iterator[Replica]:
         parts.relaxation.lp.add_checked(state.cuts)
         parts.relaxation.lp.pool.pin(state.pinned)
         parts.hulls.enable(state.with_hull_cuts)
-        parts.hulls.allow(parts.relaxation.lp.usual_work())
+        parts.hulls.allow(state.hull_allowance)
         yield Replica(parts, subsolvers)
 
 

@@ -23,6 +23,8 @@ from pyomo_minlpext.problem.tape import Matrix, ints, pointers
 MAX_VARIABLES = 24
 #: The most constraints of a block times its alternatives, each of which looks at all of them.
 _MAX_VISITS = 100_000
+#: A variable brings its functions into a block if it has no more than these.
+_MAX_FUNCTIONS = 3
 #: The kinds of constraint.
 _LINEAR, _CONVEX, _ATOM = range(3)
 
@@ -60,8 +62,22 @@ class HullBlocks(NamedTuple):
     function: Ints
     atom_ptr: Ints
     atom: Ints
-    #: The disjunctions that have rows on too many variables for a block.
+    #: The disjunctions to which copies could give all that cuts would, and those of them that are too large for cuts.
+    copiable: Ints
     too_large: Ints
+
+
+class _Block(NamedTuple):
+    """Some variables of a disjunction, with their constraints."""
+
+    disjunction: int
+    variables: list[int]
+    constraints: list[_Constraint]
+    is_copiable: bool
+
+    def positions(self, kind: int) -> list[int]:
+        """The positions of its constraints of one kind."""
+        return [each.position for each in self.constraints if each.kind == kind]
 
 
 def find_blocks(formulation: Formulation, convex_rows: list[Row], wanted: list[int]) -> HullBlocks:
@@ -69,34 +85,37 @@ def find_blocks(formulation: Formulation, convex_rows: list[Row], wanted: list[i
     rows = formulation.lifted.rows if wanted else []
     linear = [row for row in rows if row.is_linear()]
     found = list(_Finder(formulation, linear, convex_rows).blocks(wanted)) if wanted else []
-    blocks = [block for block in found if len(block[1]) <= MAX_VARIABLES]
-    of_kind = [[[each.position for each in own if each.kind == kind] for _, _, own in blocks] for kind in range(3)]
-    rows = [linear[k] for positions in of_kind[_LINEAR] for k in positions]
+    blocks = [block for block in found if len(block.variables) <= MAX_VARIABLES]
+    row_ptr, positions = _flat([block.positions(_LINEAR) for block in blocks])
+    rows = [linear[k] for k in positions.tolist()]
+    copiable = [block for block in found if block.is_copiable]
     return HullBlocks(
-        ints(c for c, _, _ in blocks),
-        *_flat([variables for _, variables, _ in blocks]),
-        ints(place for c, variables, _ in blocks for place in _places(formulation.disjunctions, c, variables)),
-        ints(side for _, variables, own in blocks for side in _sides(variables, own)),
-        pointers(map(len, of_kind[_LINEAR])),
+        ints(block.disjunction for block in blocks),
+        *_flat([block.variables for block in blocks]),
+        ints(place for block in blocks for place in _places(formulation.disjunctions, block)),
+        ints(side for block in blocks for side in _sides(block)),
+        row_ptr,
         Matrix.of(rows),
         ints(row.indicator for row in rows),
-        *_flat(of_kind[_CONVEX]),
-        *_flat(of_kind[_ATOM]),
-        np.unique(ints(c for c, variables, _ in found if len(variables) > MAX_VARIABLES)),
+        *_flat([block.positions(_CONVEX) for block in blocks]),
+        *_flat([block.positions(_ATOM) for block in blocks]),
+        ints(block.disjunction for block in copiable),
+        ints(block.disjunction for block in copiable if len(block.variables) > MAX_VARIABLES),
     )
 
 
-def _places(disjunctions: Disjunctions, c: int, variables: list[int]) -> list[int]:
-    """The position of each variable in a disjunction's scope, or NONE."""
+def _places(disjunctions: Disjunctions, block: _Block) -> list[int]:
+    """The position of each of a block's variables in the scope of its disjunction, or NONE."""
+    c = block.disjunction
     scope = disjunctions.scope[disjunctions.scope_ptr[c] : disjunctions.scope_ptr[c + 1]].tolist()
     places = dict(zip(scope, range(len(scope))))
-    return [places.get(j, NONE) for j in variables]
+    return [places.get(j, NONE) for j in block.variables]
 
 
-def _sides(variables: list[int], constraints: list[_Constraint]) -> list[int]:
+def _sides(block: _Block) -> list[int]:
     """The sides on which the constraints hold each variable. A facet of the hull can hold it on no other."""
-    sides = dict.fromkeys(variables, 0)
-    for each in constraints:
+    sides = dict.fromkeys(block.variables, 0)
+    for each in block.constraints:
         for j in each.variables & sides.keys():
             sides[j] |= ABOVE if j in each.floored else BELOW if j in each.capped else BOTH
     return list(sides.values())
@@ -161,8 +180,8 @@ class _Finder:
             variables = frozenset(filter(is_free, {atom.result, atom.left, atom.right} - {-1}))
             yield _Constraint(_ATOM, k, variables, atom.indicator, NONE if atom.implied else atom.result)
 
-    def blocks(self, wanted: list[int]) -> Iterator[tuple[int, list[int], list[_Constraint]]]:
-        """Yield the disjunction, the variables and the constraints of each block."""
+    def blocks(self, wanted: list[int]) -> Iterator[_Block]:
+        """Yield the blocks of some disjunctions, whatever their sizes."""
         disjunctions = self._formulation.disjunctions
         covered = set[int]()
         for c in wanted:
@@ -172,31 +191,58 @@ class _Finder:
             covered |= binaries
             if is_repeated or disjunctions.ellipsoid_dims[c]:
                 continue
-            for variables, constraints in _components(self._constraints_of(binaries), binaries):
+            switched = self._switched_by(binaries)
+            own = self._with_definitions(switched, binaries)
+            parts = _components({**own, **self._within(own, binaries)}, binaries)
+            if any(len(variables) > MAX_VARIABLES for variables, _ in parts):
+                parts = _components(own, binaries)
+            for variables, constraints in parts:
                 if len(variables) > 1 and len(constraints) * len(alternatives) <= _MAX_VISITS:
-                    yield c, sorted(variables), constraints
+                    # Copies know nothing of the other functions of these variables.
+                    has_costs = any(each.kind != _LINEAR and each not in own for each in constraints)
+                    is_copiable = not has_costs and _has_use_for_copies(switched.keys() & constraints, binaries)
+                    yield _Block(c, sorted(variables), constraints, is_copiable)
 
-    def _constraints_of(self, binaries: set[int]) -> list[_Constraint]:
-        """The constraints that some binaries switch, and those that go with them."""
-        found = dict.fromkeys(
+    def _switched_by(self, binaries: set[int]) -> dict[_Constraint, None]:
+        """The indicator constraints of some binaries, and the rows that have those and no others."""
+        return dict.fromkeys(
             each
             for y in sorted(binaries)
             for each in self._switched.get(y, ())
             if each.indicator != ALWAYS or not any(self._is_binary[j] for j in each.variables - binaries)
         )
-        pending = sorted(set[int]().union(*(each.variables for each in found)) - binaries)
-        scope = set(pending) | binaries
+
+    def _with_definitions(self, constraints: Iterable[_Constraint], binaries: set[int]) -> dict[_Constraint, None]:
+        """Some constraints, and the short ones that define their auxiliary variables."""
+        found = dict.fromkeys(constraints)
+        scope = binaries.union(*(each.variables for each in found))
+        pending = sorted(scope - binaries)
         for j in pending:
             for each in self._defining.get(j, ()):
                 if each.indicator == ALWAYS and len(each.variables) <= MAX_VARIABLES // 2:
                     found[each] = None
                     pending += sorted(each.variables - scope)
                     scope |= each.variables
-        for j in pending:
-            functions = [each for each in self._common.get(j, ()) if each.variables - {each.result} <= scope]
-            is_wanted = len(functions) <= 3 and len(scope) < MAX_VARIABLES
-            found.update((each, None) for each in functions if is_wanted or each.variables <= scope)
-        return list(found)
+        return found
+
+    def _within(self, constraints: Iterable[_Constraint], binaries: set[int]) -> dict[_Constraint, None]:
+        """The rows on the variables of some constraints, and the functions of those where they are few."""
+        scope = binaries.union(*(each.variables for each in constraints))
+        found: dict[_Constraint, None] = {}
+        for j in sorted(scope - binaries):
+            inside = [each for each in self._common.get(j, ()) if each.variables - {each.result} <= scope]
+            found.update((each, None) for each in inside if len(inside) <= _MAX_FUNCTIONS or each.variables <= scope)
+        return found
+
+
+def _has_use_for_copies(switched: Collection[_Constraint], binaries: set[int]) -> bool:
+    """Whether these rows say more than bounds and one sum do, whose least M is their hull.
+
+    A lone binary in some algebraic rows is seldom a disjunction, and gets no copies.
+    """
+    is_stated = len(binaries) > 1 or any(each.indicator != ALWAYS for each in switched)
+    long_rows = sum(2 if each.kind != _LINEAR else len(each.variables - binaries) > 1 for each in switched)
+    return is_stated and long_rows > 1
 
 
 def _components(constraints: Iterable[_Constraint], binaries: set[int]) -> list[tuple[set[int], list[_Constraint]]]:

@@ -80,7 +80,10 @@ class _Trial:
         self._hulls.enable(wanted)
         self._hulls.confine_to(request.columns)
         planner = Planner(self._parts, self._hulls, self._try_copies)
-        planner.plan(solution, wanted, {c for c in wanted if disjunctions[c].binaries[0] in request.with_cuts})
+        with_cuts = {c for c in wanted if disjunctions[c].binaries[0] in request.with_cuts}
+        solution = planner.plan(solution, wanted, with_cuts)
+        if planner.is_cut_short() and solution.is_optimal():
+            planner.finish(solution)
         gap = max(abs(planner.bound_before), abs(planner.bound_after))
         planner.drop_weak_cuts(gap)
         planner.prefer_copies(gap)
