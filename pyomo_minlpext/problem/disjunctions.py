@@ -3,10 +3,12 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Floats, Ints, inner
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
@@ -46,6 +48,14 @@ class Disjunction:
             return Form({alternative: 1.0})
         return Form(dict.fromkeys(self.binaries, -1.0), 1.0)
 
+    def mixture(self, values: Mapping[int, float]) -> Form:
+        """The form that has the value of the alternative which holds. The commonest is its constant, unless huge."""
+        own = [values[k] for k in self.alternatives()]
+        base = mode(own) if self.exact else values[NONE]
+        if self.exact and swallows(base, own):
+            base = 0.0
+        return Form({y: values[y] - base for y in self.binaries if values[y] != base}, base)
+
     def row(self) -> Row:
         """The row that says what the disjunction claims."""
         excess = Form(dict.fromkeys(self.binaries, 1.0)).minus(literal_value(self.parent))
@@ -75,6 +85,11 @@ class Disjunction:
             parent = ALWAYS
         left = replace(self, binaries=free, parent=parent)
         return None if left.exact and len(free) == 1 else left
+
+
+def swallows(value: float, others: Iterable[float]) -> bool:
+    """Whether a value is so large that adding it would round away digits of another."""
+    return abs(value) > tol.HUGE_M_RATIO * min(filter(None, map(abs, others)), default=INF)
 
 
 def selections_among(disjunctions: Iterable[Disjunction]) -> list[Disjunction]:

@@ -7,13 +7,14 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.problem.derivatives import values
+from pyomo_minlpext.problem.disjunctions import swallows
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.problem.tape import Tape, floats
 from pyomo_minlpext.reformulation.builder import Builder
-from pyomo_minlpext.reformulation.choices import Choice, SwitchedRow, is_defined, swallows
+from pyomo_minlpext.reformulation.choices import Choice, SwitchedRow, is_defined
 from pyomo_minlpext.reformulation.least_m import least_sides
 
 #: The user's own big-M row is replaced only if some side falls by this share of the spread of its sides.
@@ -93,7 +94,7 @@ class BigMRows:
             )
         for k, side in sides.items():
             if side < INF and k in row.sides:
-                builder.add(problem.graph.product(choice.weight(k), Form(body.terms, -side)), row.origins)
+                builder.add(problem.graph.product(choice.disjunction.weight(k), Form(body.terms, -side)), row.origins)
                 self.as_products += 1
 
     def _add_on_copies(self, choice: Choice, row: SwitchedRow, on: int, side: float) -> None:

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from pyomo_minlpext.problem.disjunctions import NONE
+from pyomo_minlpext.problem.disjunctions import NONE, swallows
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import Problem, Row
 from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.reformulation.choices import Choice, swallows
+from pyomo_minlpext.reformulation.choices import Choice
 
 
 class Added(NamedTuple):
@@ -54,8 +54,8 @@ class Builder:
         Where NONE's value is huge, NONE gets a binary of its own. As ``1 - Σy`` it would round the others away.
         """
         if NONE not in choice.alternatives or not swallows(values[NONE], values.values()):
-            return choice.mixture(values)
-        none = self.variable_for(choice.weight(NONE), choice.source)
+            return choice.disjunction.mixture(values)
+        none = self.variable_for(choice.disjunction.weight(NONE), choice.source)
         j = max(none.terms)
         self.problem.lb[j], self.problem.ub[j], self.problem.integer[j] = 0.0, 1.0, True
         return none.scaled(values[NONE]).add(Form({k: values[k] for k in choice.alternatives[:-1]}))

@@ -1,14 +1,12 @@
-"""A problem's choices, each with the rows that it switches, whether they are in disjuncts or written with a big M.
+"""The disjunctions to reformulate, each with the rows that it switches: in disjuncts, or written with a big M.
 
 A switched row is a body g and a side for each alternative: ``g(x) <= b[k]`` where alternative k is chosen. Exactly one
 is, so ``g(x) <= Σ b[k]·y[k]`` says the same once all the sides are finite. Rows with the same body become one.
 """
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
-from statistics import mode
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
 
-from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.presolve.selections import selections_by_binary
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.problem.graph import Form
@@ -41,10 +39,9 @@ class SwitchedRow:
 
 @dataclass
 class Choice:
-    """Alternatives of which exactly one holds: binaries, and last NONE if all of those may be zero."""
+    """A disjunction that is being reformulated, with the rows that it switches and what is known of them."""
 
-    alternatives: list[int]
-    source: object
+    disjunction: Disjunction
     rows: list[SwitchedRow] = field(default_factory=list)
     #: For each alternative, the bounds that follow from it.
     boxes: dict[int, Bounds] = field(default_factory=dict)
@@ -54,6 +51,10 @@ class Choice:
     impossible: list[int] = field(default_factory=list)
     #: Whether all that was found for it follows from its own rows and the variables' bounds.
     is_self_contained: bool = False
+
+    def __post_init__(self) -> None:
+        self.source = self.disjunction.source
+        self.alternatives = list(self.disjunction.alternatives())
 
     def variables(self, problem: Problem) -> list[int]:
         """The variables in the bodies of its rows, the open ones included."""
@@ -67,8 +68,9 @@ class Choice:
     def narrowed_to(self, row: SwitchedRow) -> "Choice":
         """The choice with only this row, and with NONE for all the alternatives that give it no side."""
         if NONE in row.sides or len(row.sides) == len(self.alternatives):
-            return Choice(self.alternatives, self.source, [row], self.boxes)
-        return Choice([*row.sides, NONE], self.source, [row], {k: self.boxes[k] for k in row.sides} | {NONE: {}})
+            return Choice(self.disjunction, [row], self.boxes)
+        narrow = Disjunction(tuple(row.sides), source=self.source)
+        return Choice(narrow, [row], {k: self.boxes[k] for k in row.sides} | {NONE: {}})
 
     def box_outside(self, chosen: Collection[int], box: Bounds) -> Bounds:
         """The part of a box that is left under the alternatives other than ``chosen``."""
@@ -79,19 +81,6 @@ class Choice:
             found[j] = max(lo, min(lows)), min(hi, max(highs))
         return found
 
-    def weight(self, alternative: int) -> Form:
-        """The form that is 1 where the alternative is chosen, and 0 elsewhere."""
-        if alternative != NONE:
-            return Form({alternative: 1.0})
-        return Form(dict.fromkeys(self.alternatives[:-1], -1.0), 1.0)
-
-    def mixture(self, values: Mapping[int, float]) -> Form:
-        """The form that has the chosen alternative's value. The commonest value is its constant, unless huge."""
-        base = values[NONE] if NONE in self.alternatives else mode(values[k] for k in self.alternatives)
-        if NONE not in self.alternatives and swallows(base, [values[k] for k in self.alternatives]):
-            base = 0.0
-        return Form({k: values[k] - base for k in self.alternatives if values[k] != base}, base)
-
     def ranges(self, problem: Problem, alternative: int) -> Ranges:
         """The ranges of expressions where the alternative is chosen."""
         return Ranges(problem, self.boxes.get(alternative))
@@ -100,14 +89,11 @@ class Choice:
         """Remove the alternatives that have no box, and the rows that only those have."""
         self.impossible += [k for k in self.alternatives if k not in self.boxes and k != NONE]
         self.alternatives = [k for k in self.alternatives if k in self.boxes]
+        binaries = tuple(k for k in self.alternatives if k != NONE)
+        self.disjunction = Disjunction(binaries, NONE not in self.alternatives, self.source)
         for row in self.rows:
             row.sides = {k: side for k, side in row.sides.items() if k in self.boxes}
         self.rows = [row for row in self.rows if row.sides]
-
-
-def swallows(value: float, others: Collection[float]) -> bool:
-    """Whether a value is so large that adding it would round away digits of another."""
-    return abs(value) > tol.HUGE_M_RATIO * min(filter(None, map(abs, others)), default=INF)
 
 
 def find_choices(
@@ -126,9 +112,10 @@ def find_choices(
             s = None
         if s is None and len(binaries) != 1:
             return None
-        key, selection = (~binaries[0], Disjunction(tuple(binaries), False)) if s is None else (s, selections[s])
+        key = ~binaries[0] if s is None else s
         if key not in choices:
-            choices[key] = Choice(list(selection.alternatives()), selection.source or row.source)
+            disjunction = Disjunction(tuple(binaries)) if s is None else selections[s]
+            choices[key] = Choice(replace(disjunction, source=disjunction.source or row.source))
         return choices[key]
 
     by_body: dict[tuple[int, tuple[tuple[int, float], ...]], SwitchedRow] = {}

@@ -36,7 +36,7 @@ def rows_for_hull(problem: Problem, choice: Choice, with_cones: bool) -> list[Sw
 def add_hull(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None:
     """State some rows of a choice by their hull."""
     problem = builder.problem
-    cases = {k: Case(choice.weight(k), [], choice.boxes.get(k, {})) for k in choice.alternatives}
+    cases = {k: Case(choice.disjunction.weight(k), [], choice.boxes.get(k, {})) for k in choice.alternatives}
     #: The switched row behind each of the alternatives' rows, by the latter's id.
     switched: dict[int, SwitchedRow] = {}
     for row in rows:
@@ -56,7 +56,7 @@ def add_hull(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None:
 def _add_curved(builder: Builder, choice: Choice, curved: Curved, row: SwitchedRow) -> None:
     """Add the perspective of a nonlinear row as a cone, or else its big-M form."""
     k, whole = choice.alternatives[curved.position], Ranges(builder.problem)
-    weight = choice.weight(k)
+    weight = choice.disjunction.weight(k)
     shares = {j: Form(dict(value.terms)).add(weight, value.const) for j, value in curved.values.items()}
     cone = as_cone(whole, Form(row.body.terms, -row.sides[k]))
     if cone and (moved := cone.perspective(weight, shares)).left.terms and moved.right.terms:

@@ -4,7 +4,7 @@ Translates come first, since their hull costs no copies. The other rows get the 
 cuts or copies where those raise the bound, unless the user has named a formulation.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -48,6 +48,8 @@ PRODUCTS = "products with binaries"
 _MAX_SECONDS = 1.5
 #: The hull of a wide choice copies at most this many variables.
 _MAX_COPIED = 8
+#: A variable is in many choices if it is in this many.
+_MANY_CHOICES = 4
 
 
 class Decision(NamedTuple):
@@ -123,6 +125,10 @@ class _Analysed:
         """Whether the copies cannot take all of its rows, so that only cuts can give its hull."""
         return self.has_more_than_bounds() and len(self.rows[HULL]) < len(self.choice.rows)
 
+    def is_linear(self) -> bool:
+        """Whether all of its rows are linear."""
+        return not self.translates and all(row.body.is_linear() for row in self.choice.rows)
+
     def wants_cuts(self) -> bool:
         """Whether the user has asked for cuts, or for a hull that needs some."""
         return self.wish == WITH_CUTS or (self.wish == HULL and self.has_rows_beyond_hull())
@@ -195,7 +201,7 @@ class Reformulator:
         for choice in choices:
             enforcing = [set(row.tightest()) for row in choice.rows if len(row.body.terms) == 1]
             binaries.update(set(choice.alternatives) - set.intersection(*enforcing) - {NONE} if enforcing else ())
-        return [Choice([y, NONE], None, boxes={y: {}, NONE: {}}) for y in sorted(binaries)]
+        return [Choice(Disjunction((y,)), boxes={y: {}, NONE: {}}) for y in sorted(binaries)]
 
     def _tighten(self, choices: list[Choice], switches: list[Choice]) -> Box:
         """Tighten the switched variables' bounds, drop the impossible alternatives, and return the global box."""
@@ -275,6 +281,7 @@ class Reformulator:
                 each.reason = "it was asked for"
         with_cuts = [each for each in analysed if each.wants_cuts()]
         undecided = [each for each in analysed if each.wish == AUTO and each.has_more_than_bounds()]
+        undecided = self._without_small_hulls(self._without_orders(undecided))
         if not with_cuts and not (undecided and self._is_small(self._problem)):
             for each in undecided:
                 each.reason = "the model is too large, or the time too short, to try the hull"
@@ -294,6 +301,46 @@ class Reformulator:
             each.reason = "the hull would not raise the bound enough for its size"
         verdicts = run_trial(self._build(analysed).builder.result(), request, self._subsolvers)
         return [cut for verdict in verdicts for cut in _follow(verdict, by_binary)]
+
+    def _without_orders(self, undecided: list[_Analysed]) -> list[_Analysed]:
+        """Leave the least M to the choices that only order things, as in a schedule or a packing. Return the others.
+
+        Each of their variables is in many of them, so the hull of one at a time hardly moves the bound.
+        """
+        problem = self._problem
+        variables = [[j for j in each.choice.variables(problem) if not problem.is_binary(j)] for each in undecided]
+        counts = Counter(j for own in variables for j in own)
+        left = []
+        for each, own in zip(undecided, variables):
+            bodies = [[a for j, a in row.body.terms.items() if j < 0 or j in counts] for row in each.choice.rows]
+            are_differences = all(len(body) < 2 or (len(body) == 2 and body[0] == -body[1]) for body in bodies)
+            if each.is_linear() and are_differences and all(counts[j] >= _MANY_CHOICES for j in own):
+                each.reason = "it orders variables that many others order too, where the hull gains little"
+            else:
+                left.append(each)
+        return left
+
+    def _without_small_hulls(self, undecided: list[_Analysed]) -> list[_Analysed]:
+        """Give the hull to the linear choices for which it is no larger than the least M. Return the others."""
+        is_smaller: dict[tuple[int, ...], bool] = {}
+        left = []
+        for each in undecided:
+            choice = each.choice
+            shape = (len(choice.alternatives), *sorted(len(row.body.terms) for row in choice.rows))
+            can_take = each.is_linear() and len(each.rows[HULL]) == len(choice.rows)
+            if can_take and shape not in is_smaller:
+                is_smaller[shape] = self._size_of(replace(each, formulation=HULL)) <= self._size_of(each)
+            if can_take and is_smaller[shape]:
+                each.take(HULL, "it is no larger than big-M")
+            else:
+                left.append(each)
+        return left
+
+    def _size_of(self, analysed: _Analysed) -> int:
+        """The number of the variables, rows and terms that a choice adds."""
+        builder = Builder(self._problem)
+        self._build_choice(builder, analysed)
+        return builder.problem.size - builder.first_new + sum(1 + len(row.terms) for row, _ in builder.added)
 
     def _build(self, analysed: list[_Analysed]) -> Reformulation:
         found = Reformulation(builder := Builder(self._problem))

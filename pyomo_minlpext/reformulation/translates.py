@@ -110,7 +110,7 @@ def find_translates(problem: Problem, choice: Choice) -> list[Translates]:
 def add_translates(builder: Builder, choice: Choice, translates: Translates, with_cones: bool) -> None:
     """Add the one row that stands for the translates."""
     shape, rows, constants, scales = translates
-    mixtures = (choice.mixture(dict(zip(constants, values))) for values in zip(*constants.values()))
+    mixtures = (choice.disjunction.mixture(dict(zip(constants, values))) for values in zip(*constants.values()))
     form, origins = (
         _rebuilt(builder, shape, mixtures, choice.source),
         [row for own in rows.values() for row in own.origins],
@@ -123,7 +123,7 @@ def add_translates(builder: Builder, choice: Choice, translates: Translates, wit
             builder.tighten(j, -reach, reach)
     if with_cones and shape.is_ball() and 0 <= min(squared_radii.values()) < max(squared_radii.values()):
         radius = builder.variable_for(
-            choice.mixture({k: math.sqrt(r) for k, r in squared_radii.items()}), choice.source
+            choice.disjunction.mixture({k: math.sqrt(r) for k, r in squared_radii.items()}), choice.source
         )
         builder.tighten(max(radius.terms), math.sqrt(min(squared_radii.values())), INF)
         form = Form(form.nonlinear_terms()).minus(builder.problem.graph.power(radius, 2.0))

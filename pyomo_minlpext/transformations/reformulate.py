@@ -13,6 +13,7 @@ from pyomo.core import Block, Constraint, LogicalConstraint
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_minlpext.compiled import load_kernels
+from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import ModelError, OptionError
@@ -79,6 +80,7 @@ class ReformulationReport(Revertible):
         return "\n".join(lines + self.notes)
 
 
+@paused_garbage_collection()
 def reformulate(model: Any, config: Any, journal: Journal) -> ReformulationReport:
     """Apply ``minlpext.reformulate``. A block that may be solved by itself is reformulated from its own rows."""
     load_kernels()
@@ -89,7 +91,8 @@ def reformulate(model: Any, config: Any, journal: Journal) -> ReformulationRepor
         report.notes.append(
             f"Nothing is known of the solver '{config.solver}', so the model is written for any solver."
         )
-    wanted = set(map(id, expand_targets(model, config.targets, also=(LogicalConstraint, Disjunction))))
+    targets = expand_targets(model, config.targets, also=(LogicalConstraint, Disjunction))
+    wanted = set(map(id, targets))
     aims = Aims(
         wanted, traits or ANY_SOLVER, config.freeze_data or config.symmetry, config.symmetry, config.targets is None
     )
@@ -100,7 +103,7 @@ def reformulate(model: Any, config: Any, journal: Journal) -> ReformulationRepor
     separate = [] if config.symmetry else _separate_blocks(model, config.targets)
     with open_subsolvers(Settings(time_limit=config.time_limit)) as subsolvers:
         for block in [*separate, model]:
-            own = expand_targets(block, None, also=(LogicalConstraint, Disjunction))
+            own = expand_targets(block, None, also=(LogicalConstraint, Disjunction)) if separate else targets
             if block is not model and wanted.isdisjoint(map(id, own)):
                 continue
             if block is model and separate and not any(id(part) in wanted and part.active for part in own):
