@@ -44,7 +44,7 @@ def disaggregate(takes_all: bool, presolved: Presolved) -> int:
 def hull_of(problem: Problem, disjunction: Disjunction, switched: list[Switched], prober: Prober) -> Hull:
     """Return the hull of some rows of a disjunction, on its alternatives' probed boxes. The problem stays as it is."""
     rows: dict[int, list[Row]] = {k: [] for k in disjunction.alternatives()}
-    left_out = []
+    left_out: list[Row] = []
     for each in switched:
         for k, row in each.rows.items():
             can_switch = row.is_linear() or _literal_of(disjunction, k) is not None

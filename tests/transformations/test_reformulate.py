@@ -66,11 +66,11 @@ SHAPES = {
 def test_the_hull_without_copies_has_no_gap_in_any_direction(shape, unit):
     m = plane(SHAPES[shape], 3, unit)
     original = plane(SHAPES[shape], 3)
-    # Completing the squares of tiny numbers may round the shapes apart.
-    assert formulations(reformulate(m, solver="gurobi")) == {"hull without copies"} or (shape, unit) == (
-        "expanded",
-        3e5,
-    )
+    # Completing the squares of tiny numbers may round the shapes apart, and then it takes copies.
+    if (shape, unit) == ("expanded", 3e5):
+        reformulate(m, solver="gurobi", formulation="hull")
+    else:
+        assert formulations(reformulate(m, solver="gurobi")) == {"hull without copies"}
     for a, b in [(1, 2), (-1, 0.3)]:
         m.objective.expr, original.objective.expr = (a * m.x + b * m.y) / unit, a * original.x + b * original.y
         assert optimum(m) == pytest.approx(best := optimum(original), abs=1e-4)
@@ -311,3 +311,35 @@ def test_a_bad_option_is_named():
     with pytest.raises(OptionError, match="solver"):
         reformulate(three_discs.build(), solver=3)
     assert "Nothing is known of the solver 'other'" in str(reformulate(three_discs.build(), solver="other"))
+
+
+def test_a_hull_that_is_no_larger_than_big_m_is_taken_whatever_the_objective():
+    def tiers():
+        m = pyo.ConcreteModel()
+        m.buy, m.pay = pyo.Var(bounds=(0, 100)), pyo.Var(bounds=(0, 900))
+        prices = [(0, 30, 9), (30, 60, 8), (60, 90, 7)]
+        m.tier = Disjunction(expr=[[m.buy >= lo, m.buy <= hi, m.pay == price * m.buy] for lo, hi, price in prices])
+        m.need = pyo.Constraint(expr=m.buy == 45)
+        return m
+
+    m = tiers()
+    m.need.deactivate()
+    (choice,) = reformulate(m, solver="gurobi").choices
+    assert choice.formulation == "hull"
+    by_pyomo = pyo.TransformationFactory("gdp.hull").create_using(tiers())
+    m.need.activate()
+    for model in (m, by_pyomo):
+        model.cost = pyo.Objective(expr=model.pay, sense=pyo.maximize)
+    assert relaxed_optimum(m) == pytest.approx(relaxed_optimum(by_pyomo))
+
+
+def test_the_orders_of_a_schedule_get_the_least_m():
+    m, takes = pyo.ConcreteModel(), [3, 1, 4, 2, 5]
+    m.start = pyo.Var(range(5), bounds=(0, 15))
+    m.order = Disjunction(
+        list(itertools.combinations(range(5), 2)),
+        rule=lambda m, i, j: [[m.start[i] + takes[i] <= m.start[j]], [m.start[j] + takes[j] <= m.start[i]]],
+    )
+    m.cost = pyo.Objective(expr=sum(m.start.values()))
+    assert formulations(reformulate(m, solver="gurobi")) == {"least M"}
+    assert optimum(m) == pytest.approx(1 + 3 + 6 + 10)
