@@ -18,11 +18,11 @@ from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
 
 #: A pseudocost is reliable after this many observations.
-RELIABLE = 4
+RELIABLE = 2
 #: Strong branching stops after this many candidates in a row that are no better.
 LOOKAHEAD = 4
 #: The pivots of one strong-branching LP.
-STRONG_PIVOTS = 50
+STRONG_PIVOTS = 20
 #: The LPs for strong branching: those allowed from the start, those that each node adds, and the most at one.
 _FIRST_LPS, _LPS_PER_NODE, _MAX_LPS_AT_NODE = 600, 0.5, 40
 

@@ -14,6 +14,7 @@ from pyomo_minlpext.branching.candidates import (
 )
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts, observe, rank
 from pyomo_minlpext.compiled import Floats, Ints, subroutine
+from pyomo_minlpext.engines.simplex.vertex import restore_vertex, save_vertex
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.sorting import order_by_falling
 from pyomo_minlpext.propagation.bound_changes import intersect
@@ -60,7 +61,9 @@ def _bound_child(
     if not propagate_box(domain, rule.lb, rule.ub, changed):
         return INF
     rule.strong[0].lps += 1
+    save_vertex(lp.simplex.tableau, lp.vertex)
     result, bound = solve_and_learn(lp, domain, rule.lb, rule.ub, STRONG_PIVOTS), lp.state[0].bound
+    restore_vertex(lp.simplex.tableau, lp.vertex)
     distance = ranking.distances[2 * candidate + direction]
     observe(rule.costs, ranking.keys[candidate], direction, bound - parent_bound, distance)
     return INF if result >= CUT_OFF else max(bound, parent_bound)

@@ -98,7 +98,8 @@ class ReliabilityBranching:
         if not branch.change.apply(child) or not self._domain.propagate(child, branch.change.variables):
             return INF
         self._budget.strong_lps += 1
-        solution = self._relaxation.solve(child, STRONG_PIVOTS)
+        with self._relaxation.lp.keeping_basis():
+            solution = self._relaxation.solve(child, STRONG_PIVOTS)
         observe(self._pseudocosts, branch.key, branch.direction, solution.bound - parent_bound, branch.distance)
         return INF if solution.is_pruned() else max(solution.bound, parent_bound)
 

@@ -19,8 +19,8 @@ from pyomo_minlpext.problem.tape import Matrix
 
 #: The most tableau rows in one call, and the most cuts that one call collects.
 _MAX_TABLEAU_ROWS, _MAX_CUTS = 60, 2000
-#: The most terms that the chains of one call visit.
-_MAX_VISITS = 1_000_000
+#: The terms that the chains of one call may visit for each term of the usable rows; and the least and the most in all.
+_VISITS_PER_TERM, _MIN_VISITS, _MAX_VISITS = 120, 250_000, 3_000_000
 
 
 class GomoryMirSeparator:
@@ -55,7 +55,8 @@ def integer_cuts(
     buffer = CutBuffer.empty(_MAX_CUTS, 100 * _MAX_CUTS + size)
     if basis_status is not None and (tableau := _tableau_rows(columns.rows, basis_status, x, integer)):
         round_sums(rounder, tableau, GOMORY, min_efficacy, buffer)
-    separate_chains(Aggregator.of(rounder, is_usable, seed), _MAX_VISITS, min_efficacy, buffer)
+    visits = int(np.clip(_VISITS_PER_TERM * np.diff(columns.rows.ptr)[is_usable].sum(), _MIN_VISITS, _MAX_VISITS))
+    separate_chains(Aggregator.of(rounder, is_usable, seed), visits, min_efficacy, buffer)
     return buffer
 
 

@@ -25,6 +25,7 @@ from pyomo_minlpext.engines.simplex.handle import SimplexHandle, add_row, solve_
 from pyomo_minlpext.engines.simplex.kernels import remove_rows
 from pyomo_minlpext.engines.simplex.pivoting import INFEASIBLE, NUMERICAL_TROUBLE, OPTIMAL
 from pyomo_minlpext.engines.simplex.tableau import INF, PIVOTS, ROWS
+from pyomo_minlpext.engines.simplex.vertex import Vertex
 from pyomo_minlpext.problem.sorting import order_by_falling
 from pyomo_minlpext.propagation.safe_bounds import safe_bound
 
@@ -49,6 +50,8 @@ class CompiledLp(NamedTuple):
 
     state: Sequence[LpState]
     simplex: SimplexHandle
+    #: Room for a vertex of its tableau.
+    vertex: Vertex
     pool: RowStore
     cost: Floats
     offset: float

@@ -21,6 +21,7 @@ from pyomo_minlpext.cuts.buffer import ORIGINS, Cuts
 from pyomo_minlpext.cuts.pool import OTHER, CutPool
 from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
+from pyomo_minlpext.engines.simplex.vertex import Vertex, restore_vertex, save_vertex
 from pyomo_minlpext.problem.problem import Box
 from pyomo_minlpext.problem.tape import Matrix, ints
 from pyomo_minlpext.propagation.safe_bounds import dual_weights, safe_bound
@@ -147,6 +148,16 @@ class Lp:
         yield
         self.move_to(path)
 
+    @contextmanager
+    def keeping_basis(self) -> Iterator[None]:
+        """Return to the current basis afterwards, if the engine is ours. No row may be added or removed meanwhile."""
+        if (simplex := self._engine.handle(0, 0, 0)) is None:
+            yield
+            return
+        save_vertex(simplex.tableau, vertex := Vertex.empty(simplex.tableau))
+        yield
+        restore_vertex(simplex.tableau, vertex)
+
     def separate_pool(self, x: Floats, min_efficacy: float, max_cuts: int) -> int:
         """Bring back the pool's cuts that ``x`` violates by more than ``min_efficacy``, and return their number.
 
@@ -221,6 +232,7 @@ class Lp:
         return CompiledLp(
             self._compiled_state,
             simplex,
+            Vertex.empty(simplex.tableau),
             self.pool.arrays,
             self.cost,
             float(self.offset),

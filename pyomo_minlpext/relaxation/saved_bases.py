@@ -98,6 +98,12 @@ def save_basis(bases: SavedBases, lp: CompiledLp) -> int:
     return state.loaded
 
 
+@inner
+def note_return(bases: SavedBases, lp: CompiledLp) -> None:
+    """Record that the tableau is back at the basis that was saved last, whatever pivots it has made since."""
+    bases.state[0].pivots = lp.simplex.tableau.counts[PIVOTS]
+
+
 @subroutine
 def _position_of_cut(bases: SavedBases, lp: CompiledLp, cut: Floats) -> int:
     """Have a saved cut in the LP, and return its position there, or -1 if there is no room."""

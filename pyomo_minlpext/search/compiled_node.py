@@ -21,7 +21,7 @@ from pyomo_minlpext.propagation.bound_changes import intersect
 from pyomo_minlpext.propagation.safe_bounds import dual_weights
 from pyomo_minlpext.relaxation.compiled_domain import CompiledDomain, fix_and_propagate, propagate_box, solve_and_learn
 from pyomo_minlpext.relaxation.compiled_lp import SOLVED, UNFINISHED, CompiledLp, age_cuts, separate_pool
-from pyomo_minlpext.relaxation.saved_bases import NO_BASIS, SavedBases, save_basis, start_from
+from pyomo_minlpext.relaxation.saved_bases import NO_BASIS, SavedBases, note_return, save_basis, start_from
 from pyomo_minlpext.search.compiled_branching import (
     CompiledSpatial,
     branch_on_choice,
@@ -180,6 +180,7 @@ def _solve_node(
             node.basis = save_basis(bases, lp)
             if not branch_on_choice(store, multiway, x, fractional):
                 branch_on_fractional(store, reliability, lp, domain, x, fractional)
+                note_return(bases, lp)
             return BRANCHED
         if request.wants_integral or is_promising(screen, x, cutoff):
             break

@@ -13,6 +13,7 @@ from pyomo_minlpext.engines.highs import HighsLp
 from pyomo_minlpext.engines.protocols import EngineStatus
 from pyomo_minlpext.engines.simplex import engine
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
+from pyomo_minlpext.engines.simplex.vertex import Vertex, restore_vertex, save_vertex
 from pyomo_minlpext.problem.problem import Box, Row
 from pyomo_minlpext.problem.tape import Matrix
 from pyomo_minlpext.propagation.safe_bounds import safe_bound
@@ -101,3 +102,23 @@ def test_many_pivots_and_factorisations_on_a_larger_lp(monkeypatch, fixed, is_la
         bound = safe_bound(Matrix.of(rows), np.arange(len(rows)), duals, cost, *box, x, np.zeros(size))
         assert [cost @ x, bound] == pytest.approx([exact, exact], abs=1e-4)
     assert len(helpers) == is_large
+
+
+@pytest.mark.parametrize("from_scratch", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_restored_vertex_is_optimal_without_a_pivot(seed, from_scratch):
+    """A solve from scratch in between loses the factorisation."""
+    rng, size = np.random.default_rng(seed), 15
+    inside, box = rng.integers(-2, 3, size).astype(float), Box(np.full(size, -4.0), np.full(size, 4.0))
+    cost, rows = rng.normal(size=size), [random_row(rng, inside) for _ in range(14)]
+    lp = SimplexLp(HighsLp, cost, box)
+    lp.add_rows(Matrix.of(rows))
+    lp.solve(box, 10.0, math.inf, 1 << 30, False)
+    tableau = lp.handle(0, 0, 0).tableau
+    save_vertex(tableau, vertex := Vertex.empty(tableau))
+    lp.solve(Box(inside - 0.5, inside + 0.5), 10.0, math.inf, 1 << 30, from_scratch)
+    assert from_scratch or lp.pivots() > 0
+    restore_vertex(tableau, vertex)
+    assert lp.solve(box, 10.0, math.inf, 1 << 30, False) == EngineStatus.OPTIMAL
+    assert lp.pivots() == 0
+    assert cost @ lp.solution()[0] == pytest.approx(by_scipy(cost, rows, box).fun)

@@ -197,7 +197,7 @@ def _empty_tableau(n: int) -> Tableau:
     by_constraint = np.ones(n), *np.zeros((3, n)), int_zeros(n), *np.zeros((3, n)), np.ones(n)
     work = int_zeros(n), int_zeros(2 * n + 2)
     matrix = int_zeros(1), int_zeros(0), np.zeros(0), int_zeros(0), np.zeros(0), int_zeros(n + 2)
-    t = Tableau._make((int_zeros(4), Etas.empty(n), np.zeros(n), *by_slot, *by_constraint, *work, *matrix))
+    t = Tableau._make((int_zeros(5), Etas.empty(n), np.zeros(n), *by_slot, *by_constraint, *work, *matrix))
     t.counts[FACTORS_ARE_STALE] = True
     return t
 

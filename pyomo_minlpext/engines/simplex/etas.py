@@ -98,8 +98,8 @@ def solve_two_transposed(etas: Etas, x: Floats, y: Floats) -> None:
 
 
 @inner
-def is_worth_refactorizing(etas: Etas, n: int) -> bool:
-    """Whether the appended etas have cost as much as a factorisation does, or there is no room for another."""
+def is_worth_refactorizing(etas: Etas, n: int, is_held: bool) -> bool:
+    """Whether there is no room for another eta, or unless ``is_held``, they have cost as much as a factorisation."""
     counts = etas.counts
     is_full = counts[ETAS] - counts[FACTORED_ETAS] >= _MAX_UPDATES or counts[ENTRIES] + n > len(etas.idx)
-    return is_full or counts[CREDIT] < 0
+    return is_full or (counts[CREDIT] < 0 and not is_held)

@@ -22,7 +22,14 @@ from pyomo_minlpext.engines.simplex.etas import (
     add_entry,
     finish_eta,
 )
-from pyomo_minlpext.engines.simplex.tableau import INACTIVE, ROWS, TRANSPOSE_IS_STALE, Tableau, transpose
+from pyomo_minlpext.engines.simplex.tableau import (
+    FACTORS_ARE_HELD,
+    INACTIVE,
+    ROWS,
+    TRANSPOSE_IS_STALE,
+    Tableau,
+    transpose,
+)
 
 _PENDING = -2
 #: A pivot in the bump must be this share of the largest entry that could be one.
@@ -191,6 +198,7 @@ def refactorize(t: Tableau) -> bool:
                 t.degree[p] += t.active[t.idx[e]] == _PENDING
                 t.degree[t.idx[e]] += 1
     etas.counts[ENTRIES] = etas.counts[CREDIT] = 0
+    t.counts[FACTORS_ARE_HELD] = False
     lower, upper = _eliminate_singletons(t)
     lower, upper = _eliminate_bump(t, lower, upper)
     for k in range(upper, 2 * n):

@@ -15,6 +15,7 @@ from pyomo_minlpext.compiled import Floats, Ints, inner, subroutine
 from pyomo_minlpext.engines.simplex.etas import is_worth_refactorizing
 from pyomo_minlpext.engines.simplex.factorization import refactorize
 from pyomo_minlpext.engines.simplex.tableau import (
+    FACTORS_ARE_HELD,
     INACTIVE,
     INF,
     PIVOTS,
@@ -52,7 +53,7 @@ def _noise(number: int) -> float:
 @inner
 def keeps_factors_short(t: Tableau) -> bool:
     """Factorise anew if that pays, which renumbers the slots. Return False if the active constraints are singular."""
-    return not is_worth_refactorizing(t.etas, len(t.cost)) or refactorize(t)
+    return not is_worth_refactorizing(t.etas, len(t.cost), t.counts[FACTORS_ARE_HELD] != 0) or refactorize(t)
 
 
 @subroutine

@@ -29,8 +29,9 @@ from pyomo_minlpext.engines.simplex.etas import (
 
 INF = np.inf
 #: The positions in ``Tableau.counts`` of the number of rows, a flag that the active constraints have to be factorised
-#: anew, the pivots in all, and a flag that the rows have changed since their column-wise copy was made.
-ROWS, FACTORS_ARE_STALE, PIVOTS, TRANSPOSE_IS_STALE = range(4)
+#: anew, the pivots in all, a flag that the rows have changed since their column-wise copy was made, and a flag that a
+#: saved vertex needs the factorisation.
+ROWS, FACTORS_ARE_STALE, PIVOTS, TRANSPOSE_IS_STALE, FACTORS_ARE_HELD = range(5)
 #: The slot of a constraint that is not active, that is, of a basic variable or slack.
 INACTIVE = -1
 
@@ -38,7 +39,7 @@ INACTIVE = -1
 class Tableau(NamedTuple):
     """The scaled LP with its current vertex. The arrays by constraint and by entry have spare capacity for new rows."""
 
-    #: Four counters, at the positions named above.
+    #: Five counters, at the positions named above.
     counts: Ints
     #: The inverse of Bᵀ.
     etas: Etas
