@@ -89,6 +89,9 @@ class BigM:
         )
         if big_m > limit:
             return form.add(Form({self.slack(indicator): -1.0}))
+        # A row that misses its side by a rounding would have an M of that size, and then rule its indicator out.
+        if big_m > 0:
+            big_m = max(big_m, tol.CANCELLED_SHARE * min(1.0, max(map(abs, form.terms.values()), default=1.0)))
         # M is negative if the row has slack where it is off. It is limited then too, or the row would lose digits.
         return form.add(literal_value(indicator ^ 1), -max(big_m, -limit))
 

@@ -79,8 +79,11 @@ class Hull:
         self._problem = problem
         self.rows: list[HullRow] = []
         self.curved: list[Curved] = []
-        #: The ids of the alternatives' rows that the hull does not imply, for want of bounds. They have to stay.
+        #: The ids of the alternatives' rows that the hull does not imply. They have to stay.
         self.unstated: set[int] = set()
+        #: The variables that it does not tie down, for want of bounds or because one of their rows was relaxed.
+        self._loose: set[int] = set()
+        self._binaries = {y for case in cases for y in case.weight.terms}
         self._copies: list[_Copy] = []
         variables = {id(row): problem.graph.variables(row.terms) for case in cases for row in case.rows}
         scope = {j for own in variables.values() for j in own}
@@ -90,8 +93,9 @@ class Hull:
             self.curved += [Curved(position, row, own.on_copies(variables[id(row)])) for row in own.curved]
             for j in scope.intersection(own.box):
                 shares[j].append(own)
-        loose = {j for j in sorted(scope) if not self._link(j, shares[j], len(shares[j]) == len(cases))}
-        self.unstated.update(key for key, own in variables.items() if not loose.isdisjoint(own))
+        for j in sorted(scope):
+            self._link(j, shares[j], len(shares[j]) == len(cases))
+        self.unstated.update(key for key, own in variables.items() if not self._loose.isdisjoint(own))
 
     def size(self) -> HullSize:
         """The numbers of the new variables and rows, and of the rows' terms."""
@@ -104,9 +108,20 @@ class Hull:
             definition = self._problem.graph.product(Form({j: 1.0}, -offset), weight)
             self._problem.add_variable(lo, hi, definition=definition)
 
-    def add_row(self, form: Form, origins: list[Row], is_equation: bool = False) -> None:
-        """Add a row, unless it says nothing."""
-        if form.terms or form.const > 0 or (is_equation and form.const):
+    def add_row(self, form: Form, variables: Iterable[int], origins: list[Row], is_equation: bool = False) -> None:
+        """Add a row on the shares of some variables, unless it says nothing.
+
+        A binary's tiny coefficient may be the rounding by which its alternative misses a row, and would rule that
+        alternative out. So the row is relaxed by that term, and the variables' own rows decide.
+        """
+        tiny = {y: coef for y, coef in form.terms.items() if y in self._binaries and abs(coef) <= tol.EMPTY_ROW}
+        if tiny:
+            self._loose.update(variables)
+            for sign in (1.0, -1.0) if is_equation else (1.0,):
+                relaxed = form.minus(Form(tiny)).scaled(sign)
+                relaxed.const += sum(min(sign * coef, 0.0) for coef in tiny.values())
+                self.add_row(relaxed, (), origins)
+        elif form.terms or form.const > 0 or (is_equation and form.const):
             self.rows.append(HullRow(form, is_equation, origins))
 
     def add_copy(self, j: int, lo: float, hi: float, weight: Form) -> Form:
@@ -120,11 +135,11 @@ class Hull:
         self._copies.append(_Copy(j, offset, weight, lo - offset, hi - offset))
         for sign, bound in ((-1.0, lo), (1.0, hi)):
             if bound != offset:
-                self.add_row(Form({copy: sign}).add(weight, sign * (offset - bound)), [])
+                self.rows.append(HullRow(Form({copy: sign}).add(weight, sign * (offset - bound)), False, []))
         return Form({copy: 1.0}, offset)
 
-    def _link(self, j: int, shares: list["_Shares"], is_everywhere: bool) -> bool:
-        """Put x[j] between the sums of its shares' ends. Return False if one of those is infinite.
+    def _link(self, j: int, shares: list["_Shares"], is_everywhere: bool) -> None:
+        """Put x[j] between the sums of its shares' ends. It is loose if one of those is infinite.
 
         An alternative that is not among ``shares`` has the variable's own bounds.
         """
@@ -138,13 +153,14 @@ class Hull:
                 parts += [(bound, Form(const=1.0)), *((-bound, own.weight) for own in shares)]
             sums.append(_sum([(-1.0, Form({j: 1.0})), *parts]) if is_finite else None)
         low, high = sums
-        if low is not None and high is not None and (low.terms, low.const) == (high.terms, high.const):
-            self.add_row(low, origins, is_equation=True)
-            return True
+        if low is None or high is None:
+            self._loose.add(j)
+        elif (low.terms, low.const) == (high.terms, high.const):
+            self.add_row(low, [j], origins, is_equation=True)
+            return
         for end, total in enumerate(sums):
             if total is not None and any(own.confines(j, end) for own in shares):
-                self.add_row(total if end == _LOW else total.scaled(-1.0), origins)
-        return low is not None and high is not None
+                self.add_row(total if end == _LOW else total.scaled(-1.0), [j], origins)
 
 
 class _Shares:
@@ -255,7 +271,7 @@ class _Shares:
             self.absorbed[pivot] += origins
         else:
             for form in row.as_inequalities()[: 1 if row.lo == row.hi else 2]:
-                self._hull.add_row(self._on_shares(form), origins, row.lo == row.hi)
+                self._hull.add_row(self._on_shares(form), row.terms, origins, row.lo == row.hi)
 
     def _on_shares(self, form: Form) -> Form:
         return _sum([(form.const, self.weight), *((coef, self._share(j)) for j, coef in form.terms.items())])
@@ -293,7 +309,8 @@ class _Shares:
         for end in self._binding_ends(j, row):
             if abs(bound := self.box[j][end]) <= tol.LARGEST_BOUND:
                 sign = 1.0 if end == _HIGH else -1.0
-                self._hull.add_row(_sum([(sign, value), (-sign * bound, self.weight)]), self.absorbed[j][:])
+                excess = _sum([(sign, value), (-sign * bound, self.weight)])
+                self._hull.add_row(excess, [j], self.absorbed[j][:])
 
 
 def _offset_in(lo: float, hi: float) -> float:

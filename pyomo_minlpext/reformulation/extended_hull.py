@@ -44,26 +44,35 @@ def add_hull(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None:
             cases[k].rows.append(Row(row.body.terms, hi=side))
             switched[id(cases[k].rows[-1])] = row
     hull = Hull(problem, list(cases.values()))
-    assert not hull.unstated, "the rows were chosen for their bounded variables"
     hull.add_variables()
     for form, is_equation, origins in hull.rows:
         sources = {id(row.source): row.source for own in origins for row in switched[id(own)].origins}
         builder.add_for(form, list(sources.values()) or [choice.source], is_equation)
     for curved in hull.curved:
-        _add_curved(builder, choice, curved, switched[id(curved.row)])
+        if id(curved.row) not in hull.unstated:
+            _add_curved(builder, choice, curved, switched[id(curved.row)])
+    for k, case in cases.items():
+        for own in case.rows:
+            if id(own) in hull.unstated:
+                _add_big_m(builder, choice, k, switched[id(own)])
 
 
 def _add_curved(builder: Builder, choice: Choice, curved: Curved, row: SwitchedRow) -> None:
     """Add the perspective of a nonlinear row as a cone, or else its big-M form."""
-    k, whole = choice.alternatives[curved.position], Ranges(builder.problem)
+    k = choice.alternatives[curved.position]
     weight = choice.disjunction.weight(k)
     shares = {j: Form(dict(value.terms)).add(weight, value.const) for j, value in curved.values.items()}
-    cone = as_cone(whole, Form(row.body.terms, -row.sides[k]))
+    cone = as_cone(Ranges(builder.problem), Form(row.body.terms, -row.sides[k]))
     if cone and (moved := cone.perspective(weight, shares)).left.terms and moved.right.terms:
         add_cone(builder, moved, row.origins)
     else:
-        sides = dict.fromkeys(choice.alternatives, whole.of_form(row.body)[1]) | {k: row.sides[k]}
-        builder.add(row.body.minus(builder.mixture(choice, sides)), row.origins)
+        _add_big_m(builder, choice, k, row)
+
+
+def _add_big_m(builder: Builder, choice: Choice, k: int, row: SwitchedRow) -> None:
+    """Add a row for alternative k, with the M that the bounds give."""
+    sides = dict.fromkeys(choice.alternatives, Ranges(builder.problem).of_form(row.body)[1]) | {k: row.sides[k]}
+    builder.add(row.body.minus(builder.mixture(choice, sides)), row.origins)
 
 
 def rows_for_split(problem: Problem, choice: Choice) -> list[SwitchedRow]:

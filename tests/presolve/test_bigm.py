@@ -76,3 +76,10 @@ def test_the_coefficients_of_a_long_row_are_tightened():
     m.row = pyo.Constraint(expr=sum(weight * y for weight, y in zip((9, 8, 2, 1, 1, 1), m.y.values())) >= 3)
     rows = parts_of(m)[1].formulation.linear
     assert (rows.val / rows.hi[0]).tolist() == pytest.approx([1, 1, 2 / 3, 1 / 3, 1 / 3, 1 / 3])
+
+
+@pytest.mark.parametrize("terms", [{}, {0: -1.0}])
+def test_a_row_that_misses_its_side_by_a_rounding_does_not_rule_its_indicator_out(terms):
+    row = Row(terms, hi=-1e-15, indicator=literal(1, 1))
+    (found,) = big_m_rows(Problem(lb=[0.0, 0], ub=[0.0, 1], integer=[False, True], rows=[row]))
+    assert found.hi / found.terms[1] == pytest.approx(1, abs=1e-9)

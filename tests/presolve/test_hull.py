@@ -145,3 +145,40 @@ def test_the_noise_in_a_propagated_box_does_not_become_a_coefficient(noise):
         box = {0: (-2 - reach, -2 + noise), 1: (2 - 3 * noise, 2 + reach)}
         hull = Hull(problem, [Case(Form({2: 1.0}), [row], box), Case(Form({2: -1.0}, 1.0), [], {})])
         assert min(abs(coef) for each in hull.rows for coef in each.form.terms.values()) > 1e-8
+
+
+@pytest.mark.parametrize("noise", [1e-16, 1e-10])
+def test_a_row_that_its_alternative_misses_by_a_rounding_stays_and_is_relaxed_in_the_hull(noise):
+    problem = Problem(lb=[noise, 0.0, 0.0], ub=[4.0, 5.0, 1.0], integer=[False, False, True])
+    on = np.array([noise, 0.0, 1.0, 0.0])
+    for row in (Row({0: 1.0}, 0.0, 0.0), Row({0: 1.0, 1: 2.0}, hi=0.0)):
+        box = {0: (noise, noise)}
+        hull = Hull(problem, [Case(Form({2: 1.0}), [row], box), Case(Form({2: -1.0}, 1.0), [], {})])
+        assert hull.unstated == {id(row)}
+        for form, _, _ in hull.rows:
+            assert form.const + sum(coef * on[j] for j, coef in form.terms.items()) <= 1e-6 * abs(form.terms.get(2, 1))
+
+
+def shifted_lengths():
+    """At the optimum each row is tight, and holds only up to the rounding of the large offsets."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(-10004 * 1000 / 3, -9994 * 1000 / 3))
+    m.z = pyo.Var(bounds=(0, 0.7))
+    x, z = m.x / (1000 / 3) + 10000, m.z / 0.07
+    m.choice = gdp.Disjunction(expr=[[x == -4, z == 5, 100 * (z - x) == 900], [x + z >= 7, 3 * pyo.sqrt(z) <= 6]])
+    m.other = gdp.Disjunction(expr=[[x + 0.3 * z <= -2.5], [x - z >= 1]])
+    m.cost = pyo.Objective(expr=x + z)
+    return m
+
+
+def test_the_hull_keeps_an_alternative_that_holds_up_to_rounding():
+    check_optimum(shifted_lengths(), 1, gdp="hull")
+
+
+def test_a_tiny_side_is_still_enforced_after_the_hull():
+    m = pyo.ConcreteModel()
+    m.x, m.z = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, 10))
+    m.level = gdp.Disjunction(expr=[[m.x + 2 * m.z >= side] for side in (5e-8, 3, 0)])
+    m.running = gdp.Disjunction(expr=[[m.x <= 0, m.z <= 0], [m.z >= 4]])
+    m.cost = pyo.Objective(expr=m.x + m.z + sum(k * d.binary_indicator_var for k, d in enumerate(m.level.disjuncts)))
+    check_optimum(m, 2, gdp="hull")
