@@ -5,6 +5,7 @@ import math
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.cuts.buffer import HULL
 from pyomo_minlpext.distributed.strengthening import build_strengthener
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.presolve.costs import costs_near_selections
@@ -18,6 +19,12 @@ from pyomo_minlpext.subproblems.strengthening import Strengthener
 _ROUNDS = 100
 #: At the end of the root: the most rounds, the share of the gap that a round has to close, and that all have to.
 _LAST_ROUNDS, _ROUND_GAIN, _TOTAL_GAIN = 20, 0.01, 0.05
+#: Where the nodes need no other cuts, these about triple their cost, and have to close this share.
+_LINEAR_GAIN = 0.2
+#: After this many rounds, they are given up unless they have closed this share of what they have to.
+_TRIAL_ROUNDS, _TRIAL_SHARE = 4, 0.2
+#: They are separated again once they would close this many times what they have to, which pays for a new tree too.
+_RESUME_FACTOR = 1.5
 #: The most subproblems for cut strengthening, if they are LPs and if they are NLPs.
 _MAX_LPS, _MAX_NLPS = 600, 40
 
@@ -46,14 +53,18 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
     """Run the separators for the end of the root, such as Gomory and MIR, while they move the bound.
 
     Their cuts are dense, so they are discarded again unless together they close enough of the gap. Returns
-    whether they stay.
+    whether they stay. If the tree can do without any cuts, those from the disjunctions' boxes are then judged too.
     """
     formulation, (budget, _, incumbent, _), domain, relaxation = parts[:4]
     first = solution = relaxation.solve(domain.box)
     origins, stalled_rounds, older = set[int](), 0, relaxation.lp.pool.added()
     parts.separators.forget_failures()
-    for _ in range(_LAST_ROUNDS):
+    parts.separators.forgone = None
+    for rounds in range(_LAST_ROUNDS):
         if not solution.is_optimal() or stalled_rounds >= 2:
+            break
+        is_hopeless = solution.bound - first.bound < _TRIAL_SHARE * _needed_gain(parts, first.bound)
+        if rounds >= _TRIAL_ROUNDS and _has_light_nodes(parts) and is_hopeless:
             break
         with budget.timing("separation"):
             is_fractional = len(formulation.fractional(solution.x)) > 0
@@ -67,12 +78,53 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
         gap = min(incumbent.cutoff - before, 0.1 * abs(before) + tol.SMALL_SCALE)
         stalled_rounds = 0 if solution.bound - before > _ROUND_GAIN * gap else stalled_rounds + 1
     if solution.is_optimal():
-        gap = min(incumbent.cutoff - first.bound, abs(first.bound) + tol.SMALL_SCALE)
         relaxation.lp.age_cuts(solution, limit=0, min_count=1)
-        if not solution.bound - first.bound > _TOTAL_GAIN * gap:
+        if not solution.bound - first.bound > _needed_gain(parts, first.bound):
             relaxation.lp.discard(relaxation.lp.pool.of_origins(tuple(origins), older))
+            if _has_light_nodes(parts):
+                parts.separators.forgone = _drop_weak_box_cuts(parts, first.bound), solution.bound
             return False
     return bool(origins)
+
+
+def resume_cuts_if_they_pay(parts: Parts) -> bool:
+    """Separate the discarded cuts again if the gap has become so small that they close enough. Return if they stay."""
+    if parts.separators.forgone is None:
+        return False
+    without, with_cuts = parts.separators.forgone
+    if not with_cuts - without > _RESUME_FACTOR * _needed_gain(parts, without):
+        return False
+    parts.relaxation.lp.move_to([0])
+    parts.convex.use_hulls(True)
+    root_cut_loop(parts)
+    are_kept = add_end_of_root_cuts(parts)
+    parts.separators.forgone = None
+    return are_kept
+
+
+def _has_light_nodes(parts: Parts) -> bool:
+    """Whether the tree could do without any cuts: the problem is linear, and the planner has chosen no hull cuts."""
+    return parts.formulation.is_linear and not len(parts.hulls.enabled)
+
+
+def _needed_gain(parts: Parts, bound: float) -> float:
+    """By how much cuts have to raise this bound in order to stay."""
+    gap = parts.control.incumbent.cutoff - bound
+    size = abs(bound) + tol.SMALL_SCALE
+    if _has_light_nodes(parts):
+        return _LINEAR_GAIN * (gap if gap < math.inf else size)
+    return _TOTAL_GAIN * min(gap, size)
+
+
+def _drop_weak_box_cuts(parts: Parts, bound: float) -> float:
+    """End the cuts from the disjunctions' boxes, unless the bound owes enough to them. Return the bound after that."""
+    relaxation = parts.relaxation
+    relaxation.lp.discard(relaxation.lp.pool.of_origins((HULL,), 0))
+    without = relaxation.solve(parts.domain.box).bound
+    if bound - without > _needed_gain(parts, without):
+        return root_cut_loop(parts).bound
+    parts.convex.use_hulls(False)
+    return without
 
 
 def _strengthen_costs(parts: Parts, strengthener: Strengthener, pairs: list[tuple[int, int]], x: Floats) -> None:

@@ -13,7 +13,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.algorithms.master_trial import MasterTrials
 from pyomo_minlpext.algorithms.restart import restart_if_it_pays
 from pyomo_minlpext.algorithms.root import add_milp_cuts, obbt_variables, root_obbt
-from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, root_cut_loop
+from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, resume_cuts_if_they_pay, root_cut_loop
 from pyomo_minlpext.algorithms.solver_plan import SolverPlan
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.control import work
@@ -84,6 +84,7 @@ def search_in_stages(
             if may_restart and stage < _EARLY_STAGES:
                 restart_if_it_pays(problem, parts)
             has_tightened |= plan.revise()
+            has_tightened |= resume_cuts_if_they_pay(parts)
             if has_tightened and stage < _EARLY_STAGES:
                 # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
                 threads.close()

@@ -289,7 +289,7 @@ def _heuristics_between_nodes(
     pump = FeasibilityPump(formulation, relaxation.lp, nlp, subsolvers.engines, seed, control)
     selections = SelectionSearch(formulation, domain.box, relaxation, nlp, start, seed, control)
     # The tree of a linear problem of moderate size finds good points itself, and is best left alone for some seconds.
-    is_quick = not (nonconvex or formulation.nonlinear or formulation.conjunctions) and _is_moderate(formulation.lifted)
+    is_quick = formulation.is_linear and _is_moderate(formulation.lifted)
     delay = _LINEAR_DELAY if is_quick else 1.0
     is_large = tools.solve_subproblem is not None and formulation.lifted.size >= _LARGE
     searches = []

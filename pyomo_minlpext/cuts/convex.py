@@ -53,7 +53,7 @@ class ConvexSeparator:
     def __init__(self, formulation: Formulation, box: Box, settings: Settings, local: LocalSolver) -> None:
         self._problem = problem = formulation.lifted
         self._disjunctions, self._box = formulation.disjunctions, box
-        self._separates_hulls = (
+        self._may_separate_hulls = self._separates_hulls = (
             settings.cut_strengthening != "none" and not settings.textbook and len(self._disjunctions.scope) > 0
         )
         self._separation = "esh" if settings.textbook and settings.separation == "auto" else settings.separation
@@ -95,6 +95,10 @@ class ConvexSeparator:
         """The separator's arrays."""
         sets = self.tape, self._sets, self._disjunctions, self._all_functions
         return ConvexArrays(*sets, self._separates_hulls, self._buffer, self._work)
+
+    def use_hulls(self, is_wanted: bool) -> None:
+        """Stop or resume the hull cuts from the disjunctions' boxes and ellipsoids, if the settings allow any."""
+        self._separates_hulls = is_wanted and self._may_separate_hulls
 
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
         """Call ``separate``. The cuts are global, so the node's box is not used."""

@@ -71,6 +71,8 @@ class Separators:
         self._all = [_Scheduled(entry, statistics["separator", entry.name]) for entry in entries if entry.enabled]
         self._running = self._with_timing(SeparatorTiming.EVERY_ROUND)
         self.has_started_late = False
+        #: The root's bound without and with the cuts for its end, while those are discarded.
+        self.forgone: tuple[float, float] | None = None
 
     def start_late_separators(self) -> bool:
         """Add the ``AFTER_ROOT_HEURISTICS`` separators to every later round. Return whether this call added any."""

@@ -96,6 +96,11 @@ class Formulation:
         return bool(self.lifted.atoms)
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether the problem is a MILP as it was given."""
+        return not (self.nonconvex or self.nonlinear or self.conjunctions)
+
+    @cached_property
     def integers(self) -> Ints:
         """The integer variables to branch on. A product of binaries follows its factors, and is not among them."""
         return np.setdiff1d(np.flatnonzero(self.integer), ints(self.conjunctions.values()))
@@ -185,8 +190,13 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     lifted.set_box(box)
     disjunctions = build_disjunctions(lifted, prober, probed or [], list(ellipsoids.values()))
     row_count = len(lifted.rows)
+    # In the search of a linear problem, the rows themselves propagate nearly all that the boxes would, at less cost.
+    is_linear = not (lifted.atoms or presolved.conjunctions) and all(row.is_linear() for row in lifted.rows)
+    takes_all = not (is_linear and settings.reduces_model)
     propagated = [
-        c for c in range(len(selections)) if strengthen and (selections[c].exact or is_geometric(disjunctions, c))
+        c
+        for c in range(len(selections))
+        if strengthen and ((takes_all and selections[c].exact) or is_geometric(disjunctions, c))
     ]
     if propagated:
         fbbt = Fbbt(lifted, settings.feasibility_tolerance, disjunctions, propagated)

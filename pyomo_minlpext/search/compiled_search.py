@@ -105,6 +105,10 @@ class CompiledSearch:
             SavedBases.empty(size),
         )
 
+    def renew(self) -> None:
+        """Gather the arrays again for a new tree, since the root may have changed which cuts are separated."""
+        vars(self).pop("_fixed_parts", None)
+
     def knows_all_plugins(self) -> bool:
         """Whether all the propagators, separators and branching rules that are active are compiled."""
         solver = self._solver

@@ -103,6 +103,8 @@ class Tree:
     def start_again(self) -> None:
         """Replace the open nodes by one for the global box, and forget the pseudocosts. Cuts and conflicts stay."""
         self.open.clear()
+        if self._compiled is not None:
+            self._compiled.renew()
         self.bound_elsewhere = math.inf
         self.attach([Node(1, self._control.incumbent.bound, BoundChanges.none())])
         for observations in self.solver.pseudocosts:

@@ -5,9 +5,11 @@ import random
 
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, solve
+from families.networks import sized_arcs
+from helpers import check_optimum, parts_of, solve
 
 from pyomo_minlpext.algorithms import stages
+from pyomo_minlpext.algorithms.root_cuts import add_end_of_root_cuts, resume_cuts_if_they_pay, root_cut_loop
 from pyomo_minlpext.search.tree import Tree
 
 JOBS, SERVERS = range(9), range(3)
@@ -57,3 +59,16 @@ def test_the_option_switches_it_off(new_trees):
     m, optimum, _ = congested_servers(5, 1.0)
     assert solve(m, obbt=False).incumbent_objective == pytest.approx(optimum, rel=1e-4)
     assert not new_trees
+
+
+def test_discarded_cuts_come_back_once_a_better_solution_makes_them_worth_it():
+    _, parts, _ = parts_of(sized_arcs(nodes=8, seed=0), for_solve=True)
+    incumbent, relaxation = parts.control.incumbent, parts.relaxation
+    plain = root_cut_loop(parts).bound
+    incumbent.set_cutoff(100 * plain)
+    assert not add_end_of_root_cuts(parts)
+    assert not resume_cuts_if_they_pay(parts)
+    assert relaxation.solve(parts.domain.box).bound < 1.001 * plain
+    incumbent.set_cutoff(2.5 * plain)
+    assert resume_cuts_if_they_pay(parts)
+    assert relaxation.solve(parts.domain.box).bound > 1.3 * plain
