@@ -70,6 +70,8 @@ def test_a_big_m_row_keeps_its_domain_where_it_is_off():
     m.choice = Disjunction(expr=[[pyo.sqrt(m.x) <= 1], [m.x <= 3]])
     m.cost = pyo.Objective(expr=m.x)
     pyo.TransformationFactory("gdp.bigm").apply_to(m, bigM=50)
+    unlifted = parts_of(m, for_solve=True)[1].formulation.unlifted
+    assert [row.is_linear() for row in unlifted.rows if row.indicator != ALWAYS] == [True]
     check_optimum(m, 0)
 
 
