@@ -45,7 +45,7 @@ def undo_hull(presolved: Presolved) -> int:
     switches = problem.transformed_binaries()
     if not switches:
         return 0
-    folder = _Folder(problem)
+    folder = _Folder(problem, switches)
     selections = (set(row.terms) for row in problem.rows if _is_exact_selection(row, switches))
     folded = [found for found in map(folder.fold, selections) if found is not None]
     if not folded:
@@ -70,7 +70,7 @@ def _is_exact_selection(row: Row, switches: set[int]) -> bool:
 class _Folder:
     """Finds the hull of one selection at a time. It changes nothing."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, switches: set[int]) -> None:
         self._problem = problem
         self._ranges = Ranges(problem)
         # Pyomo gives copies to a variable that its bounds fix at zero too, but no rows that would show them as such.
@@ -81,21 +81,32 @@ class _Folder:
             for j in variables:
                 self._rows_of[j].append(k)
         forms = [problem.objective, *problem.definitions.values(), *(form for _, form in problem.dependents)]
-        #: The variables that cannot be eliminated.
-        self._needed = set(problem.graph.variables(ref for form in forms for ref in form.terms))
-        self._needed.update(problem.definitions, (j for j, _ in problem.dependents))
+        needed = set(problem.graph.variables(ref for form in forms for ref in form.terms))
+        needed.update(problem.definitions, (j for j, _ in problem.dependents), fixed)
+        #: For each variable that could be eliminated, the linear rows that have only it beside some switches.
+        self._bounding: dict[int, list[Row]] = defaultdict(list)
+        for row in problem.rows:
+            others = [ref for ref in row.terms if ref not in switches]
+            is_bound = row.indicator == ALWAYS and len(others) == 1 and others[0] >= 0
+            if is_bound and not problem.integer[others[0]] and others[0] not in needed:
+                self._bounding[others[0]].append(row)
+        #: Those variables with the switches in these rows, under the first of the switches.
+        self._candidates: dict[int, list[tuple[int, frozenset[int]]]] = defaultdict(list)
+        for j, rows in self._bounding.items():
+            if named := frozenset(y for row in rows for y in row.terms if y != j):
+                self._candidates[min(named)].append((j, named))
         #: The rows of the hulls that were found.
         self._taken: set[int] = set()
 
     def fold(self, binaries: set[int]) -> _Folded | None:
         """Return what replaces the hull of an exact selection. None if it has none, or if a copy has another use."""
-        near = {j for y in binaries for k in self._rows_of[y] for j in self._variables[k] - binaries}
-        copies = {j: copy for j in sorted(near) if (copy := self._as_copy(j, binaries)) is not None}
+        near = ((j, named) for y in binaries for j, named in self._candidates[y] if named <= binaries)
+        copies = {j: copy for j, named in near if (copy := self._as_copy(j, named)) is not None}
         folded = _Folded([], set(), {})
         originals: dict[int, Form] = {}
         for k in sorted({k for j in copies for k in self._rows_of[j]}):
-            if self._variables[k].isdisjoint(originals) and (found := self._read_link(k, copies, binaries, folded)):
-                originals |= found
+            if originals.keys().isdisjoint(self._variables[k]):
+                originals |= self._read_link(k, copies, binaries, folded)
         for k in sorted({k for j in originals for k in self._rows_of[j]} - folded.positions):
             if not self._read_own_row(k, copies, originals, binaries, folded):
                 return None
@@ -104,23 +115,15 @@ class _Folder:
         self._taken |= folded.positions
         return folded
 
-    def _as_copy(self, j: int, binaries: set[int]) -> _Copy | None:
-        """Return the variable as a copy, if the rows that it has with only these binaries make it one."""
-        if self._problem.integer[j] or j in self._needed:
-            return None
-        rows = [self._problem.rows[k] for k in self._rows_of[j] if self._bounds_copy(k, j, binaries)]
-        named = frozenset(y for row in rows for y in row.terms if y != j)
+    def _as_copy(self, j: int, named: frozenset[int]) -> _Copy | None:
+        """Return the variable as a copy, if its rows with only the ``named`` binaries of one selection make it one."""
+        rows = self._bounding[j]
         elsewhere = self._range_under(NONE, j, rows)
         if len(named) == 1 and elsewhere == (0.0, 0.0):
             return _Copy(min(named), frozenset(), (self._problem.lb[j], self._problem.ub[j]))
-        if named and all(self._range_under(y, j, rows) == (0.0, 0.0) for y in named):
+        if all(self._range_under(y, j, rows) == (0.0, 0.0) for y in named):
             return _Copy(NONE, named, elsewhere)
         return None
-
-    def _bounds_copy(self, k: int, j: int, binaries: set[int]) -> bool:
-        """Whether row k is linear, and has only variable j beside some of the binaries."""
-        row = self._problem.rows[k]
-        return row.indicator == ALWAYS and all(ref == j or ref in binaries for ref in row.terms)
 
     def _range_under(self, binary: int, j: int, rows: list[Row]) -> tuple[float, float]:
         """The range that such rows leave a variable where one binary is 1. NONE stands for one that they lack."""
@@ -169,7 +172,7 @@ class _Folder:
         folded.positions.add(k)
         owners = {copies[j].owner for j in own}
         if NONE in owners:  # its bounds are known to be implied
-            return self._bounds_copy(k, min(own), binaries)
+            return any(row is each for each in self._bounding[min(own)])
         owners |= self._variables[k] & binaries
         if len(owners) > 1:
             return False
