@@ -17,7 +17,7 @@ from pyomo_minlpext.relaxation.lp import Lp
 ARCS = [(0, 1), (0, 2), (1, 2), (2, 3), (3, 1)]
 
 
-def sized_network(rng, unit):
+def sized_network(rng, unit, is_open_by_default):
     """Each arc has its own way to state its sizes. Some have a least flow, and some may run backwards."""
     m = pyo.ConcreteModel()
     m.flow = pyo.Var(ARCS, bounds=lambda m, i, j: (-unit * rng.choice([0, 0, 0, 2.5]), unit * 30))
@@ -36,7 +36,7 @@ def sized_network(rng, unit):
         elif style == 3:
             second = m.y.add()
             m.rows.add(first + second <= 1)
-            m.rows.add(flow <= small * first + large * second)
+            m.rows.add(flow <= small * first + large * (1 - first - second if is_open_by_default else second))
         else:
             second, third = m.y.add(), m.y.add()
             m.rows.add(first + second + third == 1)
@@ -71,7 +71,7 @@ def test_no_flow_is_cut_off_whatever_the_sizes(unit):
     origins = []
     for seed in range(2):
         rng = np.random.default_rng([seed, int(1e3 * unit)])
-        reading, parts, _ = parts_of(sized_network(rng, unit))
+        reading, parts, _ = parts_of(sized_network(rng, unit, is_open_by_default=seed == 1))
         lp, box = parts.relaxation.lp, parts.domain.box
         scale = np.where(reading.problem.integer, 1.0, unit)
         points = np.array(list(feasible_points(reading.problem, scale, rng)))
