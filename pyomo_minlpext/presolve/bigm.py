@@ -11,7 +11,7 @@ import math
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
+from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal, literal_value
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.propagation.probing import Prober
 
@@ -25,6 +25,18 @@ def _scaled_down(row: Row) -> Row:
     """Return the row, divided by a power of two if a coefficient is so large that an LP engine would refuse it."""
     excess = math.frexp(max(map(abs, row.terms.values())))[1] - _LARGEST_EXPONENT
     return row.scaled(2.0**-excess) if excess > 0 else row
+
+
+def greatest_value(problem: Problem, form: Form, condition: int, implied: Bounds) -> float:
+    """An upper bound on a form where a literal holds, which implies some bounds. That is a valid M for its negation."""
+    box: Bounds = {}
+    for j in problem.graph.variables(form.terms):
+        lo, hi = (condition & 1,) * 2 if j == condition >> 1 else implied.get(j, (-INF, INF))
+        box[j] = max(lo, problem.lb[j]), min(hi, problem.ub[j])
+    terms = [form.const] + [coef * box[j][coef > 0] for j, coef in form.terms.items() if j >= 0]
+    if nonlinear := form.nonlinear_terms():
+        terms.append(Ranges(problem, box).of_form(Form(nonlinear))[1])
+    return math.fsum(terms) if max(terms) < INF else INF
 
 
 class BigM:
@@ -71,12 +83,7 @@ class BigM:
 
     def _max_value(self, form: Form, condition: int) -> float:
         """Return an upper bound on the form where the literal ``condition`` holds, from the probes made so far."""
-        lb, ub, implied = self._problem.lb, self._problem.ub, self._prober.known(condition)
-        terms = [form.const]
-        for j, coef in form.terms.items():
-            lo, hi = (condition & 1,) * 2 if j == condition >> 1 else implied.get(j, (-INF, INF))
-            terms.append(coef * (min(hi, ub[j]) if coef > 0 else max(lo, lb[j])))
-        return math.fsum(terms) if max(terms) < INF else INF
+        return greatest_value(self._problem, form, condition, self._prober.known(condition))
 
     def _big_m_form(self, form: Form, indicator: int) -> Form | None:
         """Return an f such that ``f <= 0`` says ``form <= 0`` where the indicator holds. None if it never holds."""

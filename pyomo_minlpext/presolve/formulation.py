@@ -87,8 +87,6 @@ class Formulation:
     conjunctions: dict[tuple[int, ...], int]
     #: The binaries that switch rows of the problem as it was given: those of its disjuncts.
     indicators: Ints
-    #: For each variable that lifting added, the rows that tie it to its term. They hold under every alternative.
-    lifting_rows: dict[int, list[Row]]
 
     @cached_property
     def nonconvex(self) -> bool:
@@ -129,21 +127,6 @@ class Formulation:
     @cached_property
     def _own_rows(self) -> OwnRows:
         return OwnRows(self.lifted, self.lifted.rows)
-
-    def own_rows(self, c: int) -> list[list[Row]]:
-        """The linear and convex rows that hold under each alternative of disjunction ``c``, without its binaries.
-
-        Each list ends with the rows that tie the lifted variables of the others to their terms.
-        """
-        found = list(self._own_rows.of(self.lifted.disjunctions[c]).values())
-        for rows in found:
-            seen: set[int] = set()
-            for row in rows:  # it grows, since a lifted term may have lifted terms inside
-                for j in self.lifted.graph.variables(row.terms):
-                    ties = [tie for tie in self.lifting_rows.get(j, ()) if id(tie) not in seen]
-                    seen.update(map(id, ties))
-                    rows.extend(ties)
-        return found
 
     @cached_property
     def _prober(self) -> Prober:
@@ -247,7 +230,6 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         bool(presolved.dropped_bounds),
         presolved.conjunctions,
         ints(sorted(indicators | presolved.former_indicators)),
-        lifter.rows_of,
     )
 
 

@@ -16,6 +16,7 @@ from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
 from pyomo_minlpext.problem.operators import INF
+from pyomo_minlpext.problem.own_rows import OwnRows
 from pyomo_minlpext.problem.problem import ABOVE, ALWAYS, BELOW, BOTH, Row
 from pyomo_minlpext.problem.tape import Matrix, ints, pointers
 
@@ -141,24 +142,24 @@ class _Finder:
         self._formulation = formulation
         problem = formulation.lifted
         self._is_free = (np.array(problem.lb) < np.array(problem.ub)).tolist()
-        self._is_binary = problem.binary_mask().tolist()
+        is_binary = problem.binary_mask().tolist()
         constraints = list(self._constraints(linear, convex_rows))
         counts = Counter(chain.from_iterable(each.variables for each in constraints))
-        #: The constraints that each binary switches, by an indicator or as a big M.
-        self._switched = defaultdict[int, list[_Constraint]](list)
+        self._own_rows = OwnRows(problem, linear + convex_rows)
+        self._of_row = dict(zip(map(id, linear + convex_rows), constraints))
+        #: The atoms that hold only under each binary.
+        self._atoms = defaultdict[int, list[_Constraint]](list)
         #: The constraints that always hold, under the rarest of their variables besides the result.
         self._common = defaultdict[int, list[_Constraint]](list)
         #: The constraints that define each auxiliary variable.
         self._defining = defaultdict[int, list[_Constraint]](list)
         for each in constraints:
-            binaries = [j for j in each.variables if self._is_binary[j]]
+            is_common = each.indicator == ALWAYS and not any(is_binary[j] for j in each.variables)
             if each.result >= formulation.unlifted.size:
                 self._defining[each.result].append(each)
-            if each.indicator != ALWAYS:
-                self._switched[each.indicator >> 1].append(each)
-            elif 0 < len(binaries) < len(each.variables):
-                self._switched[binaries[0]].append(each)
-            elif arguments := each.variables - {each.result}:
+            if each.kind == _ATOM and each.indicator != ALWAYS:
+                self._atoms[each.indicator >> 1].append(each)
+            if is_common and (arguments := each.variables - {each.result}):
                 self._common[min(arguments, key=counts.__getitem__)].append(each)
 
     def _constraints(self, linear: list[Row], convex_rows: list[Row]) -> Iterator[_Constraint]:
@@ -204,13 +205,9 @@ class _Finder:
                     yield _Block(c, sorted(variables), constraints, is_copiable)
 
     def _switched_by(self, binaries: set[int]) -> dict[_Constraint, None]:
-        """The indicator constraints of some binaries, and the rows that have those and no others."""
-        return dict.fromkeys(
-            each
-            for y in sorted(binaries)
-            for each in self._switched.get(y, ())
-            if each.indicator != ALWAYS or not any(self._is_binary[j] for j in each.variables - binaries)
-        )
+        """The rows and atoms that the disjunction with these binaries switches."""
+        rows = [self._of_row[id(row)] for row in self._own_rows.origins(sorted(binaries))]
+        return dict.fromkeys(rows + [atom for y in sorted(binaries) for atom in self._atoms.get(y, ())])
 
     def _with_definitions(self, constraints: Iterable[_Constraint], binaries: set[int]) -> dict[_Constraint, None]:
         """Some constraints, and the short ones that define their auxiliary variables."""

@@ -36,8 +36,6 @@ class Lifter:
         self.problem = problem.restated([])
         #: The nonlinear rows that lifted ones have replaced.
         self.replaced: list[Row] = []
-        #: The rows that tie each auxiliary variable to its term.
-        self.rows_of: dict[int, list[Row]] = {}
         self._graph = problem.graph
         self._curvature = Curvature(self.problem).compose_all()
         #: The auxiliary variable of each term, by its ref and the sign that ``_auxiliary`` takes.
@@ -111,7 +109,6 @@ class Lifter:
         if not all(self._curvature.is_convex(ref, coef) for ref, coef in form.terms.items()):
             epigraph = Form({self._add_variable(form): 1.0})
             self._add_row(form.minus(epigraph))
-            self.rows_of[min(epigraph.terms)] = self.problem.rows[-1:]
             return epigraph
         form = self._fewer_squares(form)
         total = form.linear_part()
@@ -143,12 +140,10 @@ class Lifter:
         """Return the auxiliary variable that lies above the term (sign 1), below it (-1) or equals it (0)."""
         if (ref, sign) not in self._auxiliaries:
             self._auxiliaries[ref, sign] = j = self._results.get(ref) or self._add_variable(Form({ref: 1.0}))
-            first = len(self.problem.rows)
             if not sign:
                 self._add_row(self._graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
             elif sign < 0 or not self._disaggregate(ref, j):
                 self._add_row(self._lift_inside(Form({ref: sign, j: -sign}), depth + 1))
-            self.rows_of.setdefault(j, []).extend(self.problem.rows[first:])
         return self._auxiliaries[ref, sign]
 
     def _lift_inside(self, form: Form, depth: int) -> Form:

@@ -1,6 +1,7 @@
 """Each alternative's own rows: what the rows that a disjunction switches say where that alternative holds."""
 
 from collections import defaultdict
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunction
@@ -37,35 +38,32 @@ class OwnRows:
             elif 0 < len(binaries) < len(row.terms):
                 self._rows_of[binaries[0]].append((row, binaries))
 
+    def origins(self, binaries: Collection[int]) -> Iterator[Row]:
+        """Yield the rows that the disjunction with these binaries switches, as they are."""
+        members = set(binaries)
+        for y in binaries:
+            for row, terms in self._rows_of.get(y, ()):
+                if row.indicator != ALWAYS or members.issuperset(terms):
+                    yield row
+
     def switched_by(self, disjunction: Disjunction) -> list[Switched]:
         """Return the rows that a disjunction switches. One with a binary inside a nonlinear term is not among them."""
         members = set(disjunction.binaries)
         ranges = Ranges(self._problem)
         found = []
-        for y in disjunction.binaries:
-            for row, binaries in self._rows_of.get(y, ()):
-                if row.indicator == ALWAYS and not members.issuperset(binaries):
-                    continue
-                nonlinear = row.nonlinear()
-                if nonlinear and not members.isdisjoint(self._problem.graph.variables(nonlinear)):
-                    continue
-                terms = {ref: coef for ref, coef in row.terms.items() if ref not in members}
-                least, most = ranges.of_form(Form(terms))
-                has_domain = bool(nonlinear) and not ranges.is_finite(nonlinear)
-                rows = {}
-                for k in _enforcing(row, disjunction):
-                    shift = row.terms.get(k, 0.0) if k != NONE else 0.0
-                    if has_domain or least < row.lo - shift or most > row.hi - shift:
-                        rows[k] = Row(terms, row.lo - shift, row.hi - shift, ALWAYS, row.source, row.convex_on)
-                found.append(Switched(row, rows))
-        return found
-
-    def of(self, disjunction: Disjunction) -> dict[int, list[Row]]:
-        """Return the rows that hold under each alternative, in the order of ``disjunction.alternatives()``."""
-        found: dict[int, list[Row]] = {k: [] for k in disjunction.alternatives()}
-        for each in self.switched_by(disjunction):
-            for k, row in each.rows.items():
-                found[k].append(row)
+        for row in self.origins(disjunction.binaries):
+            nonlinear = row.nonlinear()
+            if nonlinear and not members.isdisjoint(self._problem.graph.variables(nonlinear)):
+                continue
+            terms = {ref: coef for ref, coef in row.terms.items() if ref not in members}
+            least, most = ranges.of_form(Form(terms))
+            has_domain = bool(nonlinear) and not ranges.is_finite(nonlinear)
+            rows = {}
+            for k in _enforcing(row, disjunction):
+                shift = row.terms.get(k, 0.0) if k != NONE else 0.0
+                if has_domain or least < row.lo - shift or most > row.hi - shift:
+                    rows[k] = Row(terms, row.lo - shift, row.hi - shift, ALWAYS, row.source, row.convex_on)
+            found.append(Switched(row, rows))
         return found
 
 

@@ -4,7 +4,7 @@ Translates come first, since their hull costs no copies. The other rows get the 
 cuts or copies where those raise the bound, unless the user has named a formulation.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -25,31 +25,24 @@ from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.propagation.probing import Prober
 from pyomo_minlpext.reformulation.alternative_boxes import follows_from, own_boxes, probe_alternatives
+from pyomo_minlpext.reformulation.analysed import AUTO, HULL, P_SPLIT, Analysed, follow, without_orders
 from pyomo_minlpext.reformulation.big_m_rows import BigMRows, StatedM
 from pyomo_minlpext.reformulation.bounds import tightest_box
 from pyomo_minlpext.reformulation.builder import Builder
-from pyomo_minlpext.reformulation.choices import Choice, SwitchedRow, find_choices
+from pyomo_minlpext.reformulation.choices import Choice, find_choices
 from pyomo_minlpext.reformulation.cones import add_cone, is_fixed, on_off_perspective, reciprocal_as_cone
 from pyomo_minlpext.reformulation.extended_hull import add_hull, add_split, rows_for_hull, rows_for_split
 from pyomo_minlpext.reformulation.least_m import maxima
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
-from pyomo_minlpext.reformulation.translates import Translates, add_translates, find_translates, implied_bounds
-from pyomo_minlpext.reformulation.trial import TrialRequest, Verdict, run_trial
+from pyomo_minlpext.reformulation.translates import add_translates, find_translates, implied_bounds
+from pyomo_minlpext.reformulation.trial import TrialRequest, run_trial
 
-#: The formulations that a user can name.
-AUTO = "auto"
-BIG_M = "bigm"
-WITH_CUTS = "cuts"
-HULL = "hull"
-P_SPLIT = "psplit"
 #: A row that has no M is multiplied by its binary.
 PRODUCTS = "products with binaries"
 #: Formulations are compared only on a problem whose presolve takes less than these seconds of work.
 _MAX_SECONDS = 1.5
 #: The hull of a wide choice copies at most this many variables.
 _MAX_COPIED = 8
-#: A variable is in many choices if it is in this many.
-_MANY_CHOICES = 4
 
 
 class Decision(NamedTuple):
@@ -87,64 +80,6 @@ class Reformulation:
     box: Box | None = None
     #: The hull cuts, which are in the problem's own variables.
     cuts: list[Row] = field(default_factory=list)
-
-
-@dataclass
-class _Analysed:
-    """A choice whose rows are those that no translates stand for, with the bounds on their bodies."""
-
-    choice: Choice
-    translates: list[Translates]
-    #: The rows of the problem that it switches.
-    origins: list[Row]
-    #: For each row, the choice that its big-M form is written over, and the bounds under that one's alternatives.
-    bounds: list[tuple[Choice, dict[int, float]]]
-    #: The rows that each formulation beyond big-M would take.
-    rows: dict[str, list[SwitchedRow]]
-    wish: str
-    formulation: str = BIG_M
-    has_cuts: bool = False
-    reason: str = "that is its hull"
-
-    def take(self, formulation: str, reason: str) -> None:
-        """Give it the hull or the P-split, if that takes any of its rows."""
-        if self.rows.get(formulation):
-            self.formulation = formulation
-            self.reason = reason
-        elif formulation == P_SPLIT:
-            self.reason = "it has no long sum of convex terms to split"
-        elif self.has_more_than_bounds():
-            self.reason = "its rows have no hull that this solver takes"
-
-    def has_more_than_bounds(self) -> bool:
-        """Whether it is undecided, and some row is nonlinear or has several variables. If not, it needs only an M."""
-        is_plain = all(len(row.body.terms) < 2 and row.body.is_linear() for row in self.choice.rows)
-        return len(self.choice.alternatives) > 1 and not is_plain
-
-    def has_rows_beyond_hull(self) -> bool:
-        """Whether the copies cannot take all of its rows, so that only cuts can give its hull."""
-        return self.has_more_than_bounds() and len(self.rows[HULL]) < len(self.choice.rows)
-
-    def is_linear(self) -> bool:
-        """Whether all of its rows are linear."""
-        return not self.translates and all(row.body.is_linear() for row in self.choice.rows)
-
-    def wants_cuts(self) -> bool:
-        """Whether the user has asked for cuts, or for a hull that needs some."""
-        return self.wish == WITH_CUTS or (self.wish == HULL and self.has_rows_beyond_hull())
-
-
-def _follow(verdict: Verdict, by_binary: dict[int, _Analysed]) -> list[Row]:
-    """Give some choices the formulation that the planner has chosen, and return the cuts that they need."""
-    group = [by_binary[y] for y in verdict.binaries]
-    if verdict.formulation == COPIES and not (verdict.cuts and any(each.has_rows_beyond_hull() for each in group)):
-        for each in group:
-            each.take(HULL, "it raises the bound")
-        return []
-    for each in group if verdict.cuts else ():
-        each.has_cuts = True
-        each.reason = "they raise the bound" if each.wish == AUTO else each.reason
-    return verdict.cuts
 
 
 class Reformulator:
@@ -233,7 +168,7 @@ class Reformulator:
     def _is_small(self, problem: Problem) -> bool:
         return work.of_presolve(problem) < _MAX_SECONDS * work.SECOND and not self._subsolvers.budget.passed_limit()
 
-    def _analyse(self, choice: Choice, origins: list[Row]) -> _Analysed:
+    def _analyse(self, choice: Choice, origins: list[Row]) -> Analysed:
         """Find a choice's translates, and prepare its other rows."""
         problem, whole = self._problem, Ranges(self._problem)
         # The bounds are imposed, so a row that holds on all of the box says nothing.
@@ -264,7 +199,7 @@ class Reformulator:
             takes[HULL] = []
         if choice.is_wide():
             takes[P_SPLIT] = []
-        return _Analysed(choice, translates, origins, bounds, takes if len(choice.alternatives) > 1 else {}, wish)
+        return Analysed(choice, translates, origins, bounds, takes if len(choice.alternatives) > 1 else {}, wish)
 
     def _maxima(self, choice: Choice) -> list[dict[int, float]]:
         try:
@@ -272,7 +207,7 @@ class Reformulator:
         except Stop:  # the time is up, so no LP is solved this time
             return maxima(self._problem, choice, self._subsolvers)
 
-    def _decide(self, analysed: list[_Analysed]) -> list[Row]:
+    def _decide(self, analysed: list[Analysed]) -> list[Row]:
         """Set the formulation of each choice for which the user has named none, and return the hull cuts."""
         for each in analysed:
             if each.wish in (HULL, P_SPLIT):
@@ -281,7 +216,7 @@ class Reformulator:
                 each.reason = "it was asked for"
         with_cuts = [each for each in analysed if each.wants_cuts()]
         undecided = [each for each in analysed if each.wish == AUTO and each.has_more_than_bounds()]
-        undecided = self._without_small_hulls(self._without_orders(undecided))
+        undecided = self._without_small_hulls(without_orders(self._problem, undecided))
         if not with_cuts and not (undecided and self._is_small(self._problem)):
             for each in undecided:
                 each.reason = "the model is too large, or the time too short, to try the hull"
@@ -300,27 +235,9 @@ class Reformulator:
         for each in undecided:
             each.reason = "the hull would not raise the bound enough for its size"
         verdicts = run_trial(self._build(analysed).builder.result(), request, self._subsolvers)
-        return [cut for verdict in verdicts for cut in _follow(verdict, by_binary)]
+        return [cut for verdict in verdicts for cut in follow(verdict, by_binary)]
 
-    def _without_orders(self, undecided: list[_Analysed]) -> list[_Analysed]:
-        """Leave the least M to the choices that only order things, as in a schedule or a packing. Return the others.
-
-        Each of their variables is in many of them, so the hull of one at a time hardly moves the bound.
-        """
-        problem = self._problem
-        variables = [[j for j in each.choice.variables(problem) if not problem.is_binary(j)] for each in undecided]
-        counts = Counter(j for own in variables for j in own)
-        left = []
-        for each, own in zip(undecided, variables):
-            bodies = [[a for j, a in row.body.terms.items() if j < 0 or j in counts] for row in each.choice.rows]
-            are_differences = all(len(body) < 2 or (len(body) == 2 and body[0] == -body[1]) for body in bodies)
-            if each.is_linear() and are_differences and all(counts[j] >= _MANY_CHOICES for j in own):
-                each.reason = "it orders variables that many others order too, where the hull gains little"
-            else:
-                left.append(each)
-        return left
-
-    def _without_small_hulls(self, undecided: list[_Analysed]) -> list[_Analysed]:
+    def _without_small_hulls(self, undecided: list[Analysed]) -> list[Analysed]:
         """Give the hull to the linear choices for which it is no larger than the least M. Return the others."""
         is_smaller: dict[tuple[int, ...], bool] = {}
         left = []
@@ -336,13 +253,13 @@ class Reformulator:
                 left.append(each)
         return left
 
-    def _size_of(self, analysed: _Analysed) -> int:
+    def _size_of(self, analysed: Analysed) -> int:
         """The number of the variables, rows and terms that a choice adds."""
         builder = Builder(self._problem)
         self._build_choice(builder, analysed)
         return builder.problem.size - builder.first_new + sum(1 + len(row.terms) for row, _ in builder.added)
 
-    def _build(self, analysed: list[_Analysed]) -> Reformulation:
+    def _build(self, analysed: list[Analysed]) -> Reformulation:
         found = Reformulation(builder := Builder(self._problem))
         for y in self._impossible:
             builder.problem.ub[y] = 0.0
@@ -369,7 +286,7 @@ class Reformulator:
         reason = "they differ only in terms of which at most one is positive"
         return [Decision(row.source, "one row for several", reason) for row in rows]
 
-    def _build_choice(self, builder: Builder, analysed: _Analysed) -> Decision | None:
+    def _build_choice(self, builder: Builder, analysed: Analysed) -> Decision | None:
         """Add the rows of one choice. Return None if it stays as it was written."""
         choice, taken = analysed.choice, analysed.rows.get(analysed.formulation, [])
         for translates in analysed.translates:

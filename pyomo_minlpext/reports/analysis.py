@@ -14,7 +14,7 @@ from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
-from pyomo_minlpext.diagnosis.big_m import find_on_off
+from pyomo_minlpext.diagnosis.on_off import find_on_off
 from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.presolve.formulation import formulate
 from pyomo_minlpext.presolve.presolver import Unproved

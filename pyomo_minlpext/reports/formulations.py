@@ -31,7 +31,7 @@ from pyomo_minlpext.problem.restriction import restrict
 from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.pyomo_internals import rule_of
 from pyomo_minlpext.reading.model import read
-from pyomo_minlpext.reformulation.big_m_values import upper_bound
+from pyomo_minlpext.reformulation.maxima import upper_bound
 from pyomo_minlpext.reports.logic_as_algebra import logic_as_algebra
 
 #: How many box splits the interval bounds on the nonlinear M values of a whole model may use.

@@ -15,8 +15,8 @@ from pyomo_minlpext.problem.problem import ALWAYS
 from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.reading.expressions import constant
 from pyomo_minlpext.reading.structure import Structure
+from pyomo_minlpext.reformulation.analysed import BIG_M
 from pyomo_minlpext.reformulation.choices import is_defined
-from pyomo_minlpext.reformulation.plan import BIG_M
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
 from pyomo_minlpext.transformations.data import written_sizes
 from pyomo_minlpext.transformations.following import OpenReading, read_with_free_binaries

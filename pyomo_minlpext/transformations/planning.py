@@ -22,11 +22,12 @@ from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.pyomo_internals import rule_of
 from pyomo_minlpext.reading.model import Reading
+from pyomo_minlpext.reformulation.analysed import AUTO
 from pyomo_minlpext.reformulation.builder import Added, Builder
 from pyomo_minlpext.reformulation.choices import Choice
 from pyomo_minlpext.reformulation.cut_rounds import CutRoundRequest
 from pyomo_minlpext.reformulation.few_cuts import few_cuts
-from pyomo_minlpext.reformulation.plan import AUTO, PRODUCTS, Decision, PlanRequest, Reformulation, Reformulator
+from pyomo_minlpext.reformulation.plan import PRODUCTS, Decision, PlanRequest, Reformulation, Reformulator
 from pyomo_minlpext.reformulation.solver_traits import SolverTraits
 from pyomo_minlpext.reports.text import listed
 from pyomo_minlpext.transformations.computed_m import FollowingRow, following_rows, rows_that_can_follow

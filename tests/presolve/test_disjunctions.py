@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import parts_of
+from helpers import own_rows, parts_of
 from pyomo.gdp import Disjunct, Disjunction
 from random_gdps import random_gdp
 from scipy import optimize, sparse
@@ -101,17 +101,8 @@ def test_each_alternative_has_its_own_rows_without_the_binary(as_algebra):
     formulation = parts_of(m)[1].formulation
     assert formulation.lifted.disjunctions[0].alternatives() == tuple(formulation.disjunctions.binaries(0))
     assert (NONE in formulation.disjunctions.binaries(0)) == as_algebra
-    sides = [[form for row in rows for form in row.as_inequalities()] for rows in formulation.own_rows(0)]
+    sides = [[form for row in rows for form in row.as_inequalities()] for rows in own_rows(formulation, 0)]
     assert [[(sorted(form.terms.values()), form.const) for form in own] for own in sides] == [
         [([1, 1], -4)],
         [([-1, 1], 1)],
     ]
-
-
-def test_own_rows_include_those_that_tie_lifted_variables_to_their_terms():
-    m = pyo.ConcreteModel()
-    m.x, m.w = pyo.Var(bounds=(0, 3)), pyo.Var(bounds=(0, 3))
-    m.choice = Disjunction(expr=[[pyo.exp(m.x) + m.w**4 <= 9], [m.x + m.w >= 5]])
-    first, second = parts_of(m)[1].formulation.own_rows(0)
-    assert [row.is_linear() for row in first] == [True, False, False]
-    assert len(second) == 1

@@ -6,7 +6,7 @@ import random
 
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, parts_of, solve, solve_with_scip
+from helpers import check_optimum, own_rows, parts_of, solve, solve_with_scip
 from pyomo.gdp import Disjunction
 from random_gdps import optimum_by_highs
 
@@ -57,7 +57,7 @@ def test_a_nested_disjunction_gets_its_parent_and_its_rows_back_after_big_m():
     pyo.TransformationFactory("gdp.bigm").apply_to(m)
     formulation = parts_of(m, for_solve=True)[1].formulation
     found = [
-        (each.parent != ALWAYS, sorted(map(len, formulation.own_rows(s)[:3])))
+        (each.parent != ALWAYS, sorted(map(len, own_rows(formulation, s)[:3])))
         for s, each in enumerate(formulation.selections)
         if each.exhaustive
     ]

@@ -23,6 +23,7 @@ from pyomo_minlpext.engines.highs import lp_engine, solve_milp
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.presolve.formulation import formulate
+from pyomo_minlpext.problem.own_rows import OwnRows
 from pyomo_minlpext.reading.model import read
 
 EVERYWHERE = (pyo.Block, Disjunct)
@@ -142,6 +143,13 @@ def parts_of(model, for_solve=False, **options):
     subsolvers = Subsolvers.of(settings, control.budget, HIGHS)
     formulation = formulate(presolve(reading.problem, settings, control), settings, control)
     return reading, build_parts(formulation, subsolvers, control), subsolvers
+
+
+def own_rows(formulation, c):
+    """The rows of each alternative of a formulation's disjunction."""
+    disjunction = formulation.lifted.disjunctions[c]
+    switched = OwnRows(formulation.lifted, formulation.lifted.rows).switched_by(disjunction)
+    return [[each.rows[k] for each in switched if k in each.rows] for k in disjunction.alternatives()]
 
 
 def sample(rng, bounds):

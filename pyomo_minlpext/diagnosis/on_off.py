@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.presolve.bigm import greatest_value
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal, literal_value
-from pyomo_minlpext.problem.ranges import Ranges
 from pyomo_minlpext.propagation.probing import Prober, affordable_effort
 
 #: A binary's coefficient that is this many times all others is taken for an M, even if it is not proved to suffice.
@@ -40,11 +40,7 @@ def find_on_off(problem: Problem, formulation: Formulation) -> Iterator[OnOff]:
     def valid_m(on: Form, indicator: int) -> float:
         """An upper bound on ``on`` where the indicator is off, but at least zero."""
         off_bounds = prober.implied(indicator ^ 1) if prober.effort < max_effort else prober.known(indicator ^ 1)
-        if off_bounds is None:
-            return 0.0
-        ranges = Ranges(lifted, {j: off_bounds[j] for j in problem.graph.variables(on.terms) if j in off_bounds})
-        max_violation = ranges.of_form(on)[1]
-        return max(max_violation, 0.0)
+        return 0.0 if off_bounds is None else max(greatest_value(lifted, on, indicator ^ 1, off_bounds), 0.0)
 
     for row in problem.rows:
         if row.indicator != ALWAYS:
