@@ -126,8 +126,8 @@ def _extend(aggregator: Aggregator, sign: float, follows_flows: bool) -> int:
     by_variable = aggregator.by_variable
     size = variable_count(columns)
     best, weight, highest = NONE, 0.0, 0.0
-    state.visits += total.count[0]
-    for j in total.pattern[: total.count[0]]:
+    state.visits += total.length[0]
+    for j in total.pattern[: total.length[0]]:
         if j >= size or columns.integer[j] or has_cancelled(total, j):
             continue
         distance = _least_slack(columns, j)
@@ -158,7 +158,7 @@ def _round_if_new(aggregator: Aggregator, key: int, min_efficacy: float, buffer:
     """Round the sum with both signs, unless the set of rows with this key has been."""
     if aggregator.seen[key % _SEEN] != key:
         aggregator.seen[key % _SEEN] = key
-        aggregator.state[0].visits += 10 * aggregator.rounder.total.count[0]
+        aggregator.state[0].visits += 10 * aggregator.rounder.total.length[0]
         for sign in (1.0, -1.0):
             round_sum(aggregator.rounder, sign, MIR, min_efficacy, buffer)
 
@@ -197,7 +197,7 @@ def _follow_path(aggregator: Aggregator, start: int, sign: float, min_efficacy: 
         if extend_path(path, rounder.total, sign, rounder.columns):
             separate_path(path, rounder.columns, rounder.cut, rounder.max_length, min_efficacy, buffer)
             _round_if_new(aggregator, key, min_efficacy, buffer)
-        aggregator.state[0].visits += 3 * rounder.total.count[0]
+        aggregator.state[0].visits += 3 * rounder.total.length[0]
         r = _extend(aggregator, sign, False)
         if r == NONE:
             break

@@ -156,10 +156,10 @@ def _substitute_bounds(rounder: Rounder, sign: float) -> bool:
     forms = columns.bounds.forms
     base.rhs = base.error = base.largest = base.slack = base.slack_norm = 0.0
     base.kept = 0
-    for j in total.pattern[: total.count[0]]:
+    for j in total.pattern[: total.length[0]]:
         base.largest = max(base.largest, total.magnitude[j])
     is_bounded = True
-    for j in total.pattern[: total.count[0]]:
+    for j in total.pattern[: total.length[0]]:
         a = sign * total.val[j]
         if abs(a) < tol.TINY_COEFFICIENT * base.largest:
             cost = cost_of_dropping(total, columns, j, sign)
@@ -212,7 +212,7 @@ def _collect_parts(rounder: Rounder) -> bool:
     columns, integers, base = rounder.columns, rounder.integers, rounder.base[0]
     base.parts = base.terms = base.mixed = 0
     is_bounded = True
-    for j in integers.pattern[: integers.count[0]]:
+    for j in integers.pattern[: integers.length[0]]:
         a = integers.val[j]
         group = columns.bounds.groups.of_variable[j] if j < variable_count(columns) else NONE
         k = NONE if group == NONE else rounder.part_of[group]

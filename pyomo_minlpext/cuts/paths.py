@@ -66,7 +66,7 @@ def base_side(columns: Columns, j: int) -> int:
 def extend_path(path: Path, total: SparseSum, sign: float, columns: Columns) -> bool:
     """Append the sum ``sign·total >= 0`` if its demand exceeds the last one, and return whether it did."""
     demand = error = 0.0
-    for j in total.pattern[: total.count[0]]:
+    for j in total.pattern[: total.length[0]]:
         side = base_side(columns, j)
         amount = -sign * total.val[j] * sign_of(side) * plain_bound(columns, side)
         if has_cancelled(total, j):
@@ -76,7 +76,7 @@ def extend_path(path: Path, total: SparseSum, sign: float, columns: Columns) -> 
     demand -= tol.LONG_SUM_ROUNDING * error
     if not demand > path.demand[0] + tol.SMALLEST_EXCESS * error:
         return False
-    for j in total.pattern[: total.count[0]]:
+    for j in total.pattern[: total.length[0]]:
         a = -sign * total.val[j] * sign_of(base_side(columns, j))
         if a > path.inflows.val[j] and columns.lo[j] < columns.hi[j] and not has_cancelled(total, j):
             if path.inflows.val[j] == 0.0:
@@ -118,7 +118,7 @@ def separate_path(
     path: Path, columns: Columns, cut: SparseSum, max_length: int, min_efficacy: float, buffer: CutBuffer
 ) -> None:
     """Add the path's most violated cut to the buffer, if there is one. ``cut`` is empty work space."""
-    inflows = path.inflows.pattern[: path.inflows.count[0]]
+    inflows = path.inflows.pattern[: path.inflows.length[0]]
     supply = 0.0
     for j in inflows:
         supply += _add_inflow(path, columns, j, cut, False)[0]

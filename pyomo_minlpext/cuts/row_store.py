@@ -50,7 +50,8 @@ class RowStore(NamedTuple):
 
 
 @inner
-def _activity(rows: Matrix, r: int, x: Floats) -> float:
+def row_activity(rows: Matrix, r: int, x: Floats) -> float:
+    """The value of a row's terms at a point."""
     total = 0.0
     for e in entries(rows.ptr, r):
         total += rows.val[e] * x[np.uint64(rows.idx[e])]
@@ -131,7 +132,7 @@ def find_violated(store: RowStore, x: Floats, min_violation: float, found: Ints)
         label = store.labels[r]
         if not label.in_lp and label.reusable:
             label.age, found[count] = label.age + 1, r
-            count += _activity(store.rows, r, x) > store.rows.hi[r] + min_violation
+            count += row_activity(store.rows, r, x) > store.rows.hi[r] + min_violation
     return count
 
 
@@ -147,7 +148,7 @@ def find_stale(store: RowStore, x: Floats, duals: Floats, limit: int, found: Int
         label, found[count] = store.labels[r], k
         label.age = min(label.age, 0) if duals[k] != 0.0 else label.age + 1
         # A slack row is basic, so the basis survives its removal.
-        count += label.age > limit and _activity(store.rows, r, x) < store.rows.hi[r] - tol.SLACK_ROW
+        count += label.age > limit and row_activity(store.rows, r, x) < store.rows.hi[r] - tol.SLACK_ROW
     return count
 
 

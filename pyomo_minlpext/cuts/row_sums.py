@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.compiled import Flags, Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.cuts.buffer import CutBuffer, finish_cut, has_capacity
+from pyomo_minlpext.cuts.row_store import row_activity
 from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
@@ -18,9 +19,9 @@ from pyomo_minlpext.problem.tape import Matrix
 
 
 class SparseSum(NamedTuple):
-    """A sum of terms, of which the first ``count[0]`` entries of ``pattern`` list the columns."""
+    """A sum of terms, of which the first ``length[0]`` entries of ``pattern`` list the columns."""
 
-    count: Ints
+    length: Ints
     pattern: Ints
     #: By column: the coefficient, and the sum of the absolute values that were added up to it.
     val: Floats
@@ -72,14 +73,6 @@ def variable_count(columns: Columns) -> int:
     return len(columns.point) - len(columns.rows.lo)
 
 
-@inner
-def _activity(rows: Matrix, r: int, x: Floats) -> float:
-    total = 0.0
-    for e in range(rows.ptr[r], rows.ptr[r + 1]):
-        total += rows.val[e] * x[rows.idx[e]]
-    return total
-
-
 @kernel
 def load_point(columns: Columns, x: Floats, lb: Floats, ub: Floats) -> None:
     """Set the point and the variables' bounds, on which the cuts will then be valid, and find the nearest bounds."""
@@ -89,14 +82,14 @@ def load_point(columns: Columns, x: Floats, lb: Floats, ub: Floats) -> None:
         columns.hi[j] = ub[j]
         columns.point[j] = x[j]
     for r in range(len(columns.rows.lo)):
-        columns.point[len(x) + r] = _activity(columns.rows, r, x)
+        columns.point[len(x) + r] = row_activity(columns.rows, r, x)
     for j in range(len(columns.point)):
         columns.slack[2 * j] = columns.point[j] - columns.lo[j]
         columns.slack[2 * j + 1] = columns.hi[j] - columns.point[j]
     for side in range(2 * len(x)):
         columns.nearest[side] = NONE
         for b in range(columns.bounds.ptr[side], columns.bounds.ptr[side + 1]):
-            slack = forms.hi[b] + _activity(forms, b, x) - sign_of(side) * x[side >> 1]
+            slack = forms.hi[b] + row_activity(forms, b, x) - sign_of(side) * x[side >> 1]
             # The first that is as near as the plain bound replaces that, since it is nearer elsewhere.
             if slack < columns.slack[side] + (tol.SLACK_ROW if columns.nearest[side] == NONE else 0.0):
                 columns.nearest[side] = b
@@ -120,8 +113,8 @@ def add_term(total: SparseSum, j: int, a: float) -> None:
     """Add a times column j."""
     if a != 0.0:
         if total.magnitude[j] == 0.0:
-            total.pattern[total.count[0]] = j
-            total.count[0] += 1
+            total.pattern[total.length[0]] = j
+            total.length[0] += 1
         total.val[j] += a
         total.magnitude[j] += abs(a)
 
@@ -152,9 +145,9 @@ def add_column(cut: SparseSum, columns: Columns, j: int, a: float) -> None:
 @subroutine
 def clear(total: SparseSum) -> None:
     """Remove all terms."""
-    for j in total.pattern[: total.count[0]]:
+    for j in total.pattern[: total.length[0]]:
         total.val[j] = total.magnitude[j] = 0.0
-    total.count[0] = 0
+    total.length[0] = 0
 
 
 @inner
@@ -176,7 +169,7 @@ def cost_of_dropping(total: SparseSum, columns: Columns, j: int, sign: float) ->
 def _thin_out(cut: SparseSum, groups: Groups) -> float:
     """Subtract from the binaries of each exact group the coefficient that most have. Return the sum of those."""
     shift = 0.0
-    for j in cut.pattern[: cut.count[0]]:
+    for j in cut.pattern[: cut.length[0]]:
         group, a = groups.of_variable[j], cut.val[j]
         if group != NONE and groups.is_exact[group] and a != 0.0:
             members = groups.binary[groups.ptr[group] : groups.ptr[group + 1] - 1]
@@ -197,7 +190,7 @@ def write_cut(
     """Move ``cut <= rhs`` to the buffer, if it has at most ``max_length`` terms without its small ones."""
     shift = _thin_out(cut, columns.bounds.groups)
     rhs += tol.LONG_SUM_ROUNDING * abs(shift) - shift
-    pattern = cut.pattern[: cut.count[0]]
+    pattern = cut.pattern[: cut.length[0]]
     if has_capacity(buffer, len(pattern)):
         start = buffer.ptr[buffer.finished[0]]
         length = 0

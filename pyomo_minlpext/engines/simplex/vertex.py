@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.compiled import Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.engines.simplex.pivoting import keeps_factors_short
 from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_HELD, FACTORS_ARE_STALE, ROWS, Tableau
 
@@ -30,39 +30,38 @@ class Vertex(NamedTuple):
 
 
 @inner
-def _copy(source: Floats | Ints, target: Floats | Ints, count: int) -> None:
+def _copy(own: Floats | Ints, saved: Floats | Ints, count: int, saves: bool) -> None:
+    source, target = (own, saved) if saves else (saved, own)
     for k in range(np.uint64(count)):
         target[k] = source[k]
+
+
+@subroutine
+def _copy_vertex(t: Tableau, vertex: Vertex, saves: bool) -> None:
+    """Copy the tableau's arrays to the vertex, or else back."""
+    n = len(t.cost)
+    count = n + t.counts[ROWS]
+    _copy(t.etas.counts, vertex.eta_counts, len(vertex.eta_counts), saves)
+    _copy(t.active, vertex.active, n, saves)
+    _copy(t.duals, vertex.duals, n, saves)
+    _copy(t.slot, vertex.slot, count, saves)
+    _copy(t.activity, vertex.activity, count, saves)
+    _copy(t.status, vertex.status, count, saves)
+    _copy(t.weight, vertex.weight, count, saves)
 
 
 @kernel
 def save_vertex(t: Tableau, vertex: Vertex) -> None:
     """Save the current vertex, and hold its factorisation. The rows must stay as they are until it is restored."""
-    n = len(t.cost)
-    count = n + t.counts[ROWS]
     if not t.counts[FACTORS_ARE_STALE] and not keeps_factors_short(t):
         t.counts[FACTORS_ARE_STALE] = True
     t.counts[FACTORS_ARE_HELD] = not t.counts[FACTORS_ARE_STALE]
-    _copy(t.etas.counts, vertex.eta_counts, len(vertex.eta_counts))
-    _copy(t.active, vertex.active, n)
-    _copy(t.duals, vertex.duals, n)
-    _copy(t.slot, vertex.slot, count)
-    _copy(t.activity, vertex.activity, count)
-    _copy(t.status, vertex.status, count)
-    _copy(t.weight, vertex.weight, count)
+    _copy_vertex(t, vertex, True)
 
 
 @kernel
 def restore_vertex(t: Tableau, vertex: Vertex) -> None:
     """Return to the saved vertex. If its factorisation has been lost all the same, the next solve renews it."""
-    n = len(t.cost)
-    count = n + t.counts[ROWS]
     t.counts[FACTORS_ARE_STALE] = not t.counts[FACTORS_ARE_HELD]
     t.counts[FACTORS_ARE_HELD] = False
-    _copy(vertex.eta_counts, t.etas.counts, len(vertex.eta_counts))
-    _copy(vertex.active, t.active, n)
-    _copy(vertex.duals, t.duals, n)
-    _copy(vertex.slot, t.slot, count)
-    _copy(vertex.activity, t.activity, count)
-    _copy(vertex.status, t.status, count)
-    _copy(vertex.weight, t.weight, count)
+    _copy_vertex(t, vertex, False)
