@@ -12,9 +12,10 @@ from scipy import optimize, sparse
 
 from pyomo_minlpext.control.budget import Stop
 from pyomo_minlpext.presolve.linear import rounds
+from pyomo_minlpext.problem import disjunctions
 from pyomo_minlpext.problem.disjunctions import NONE
 from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, literal, literal_value
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, literal, literal_value
 from pyomo_minlpext.reading.model import read
 
 
@@ -106,3 +107,10 @@ def test_each_alternative_has_its_own_rows_without_the_binary(as_algebra):
         [([1, 1], -4)],
         [([-1, 1], 1)],
     ]
+
+
+@pytest.mark.parametrize("value, left", [(0.0, (1, 2)), (1.0, None)])
+def test_a_binary_that_is_fixed_to_one_decides_its_disjunction(value, left):
+    problem = Problem(lb=[value, 0.0, 0.0], ub=[value, 1.0, 1.0], integer=[True] * 3)
+    part = disjunctions.Disjunction((0, 1, 2), exhaustive=True).undecided_part(problem)
+    assert (part and part.binaries) == left
