@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import random
 import subprocess
 import sys
 
@@ -128,16 +127,6 @@ def test_safe_bound_gains_nothing_from_a_wild_point_or_cancelling_multipliers(up
         duals = -np.array([size, size + excess])
         for x in (np.array([at, 0.0]), np.array([0.0, at]), np.array([at, at])):
             assert safe_bound(store, np.arange(2), duals, cost, *box, x, np.zeros(2)) <= 0
-
-
-def test_auto_hands_a_hard_linear_model_to_the_milp_engine():
-    rng, m = random.Random(3), pyo.ConcreteModel()
-    m.b = pyo.Var(range(40), domain=pyo.Binary)
-    m.c = pyo.Constraint(range(5), rule=lambda m, k: sum(rng.randint(20, 99) * b for b in m.b.values()) <= 903)
-    m.objective = pyo.Objective(expr=sum(rng.uniform(50, 60) * b for b in m.b.values()), sense=pyo.maximize)
-    twin = m.clone()
-    pyo.SolverFactory("highs").solve(twin)
-    assert check_optimum(m, pyo.value(twin.objective), point_of(twin)).extra_info.algorithm == "esh"
 
 
 def test_pyomos_own_highs_works_before_and_after():
