@@ -160,7 +160,8 @@ def _join(first: Row, opposite: Row, first_m: float, opposite_m: float) -> bool:
     ratio = first.terms[ref] / opposite.terms[ref]
     lo = ratio * opposite.hi
     lost = math.ulp(first_m + abs(first.hi)) + math.ulp(abs(ratio) * opposite_m + abs(lo))
-    if abs(first.hi - lo) > 2 * lost:
+    # Either end of a wider range may be at odds with the alternative's other rows.
+    if abs(first.hi - lo) > min(2 * lost, tol.FIXED_RANGE):
         return False
     first.lo = first.hi = first.hi if first_m <= abs(ratio) * opposite_m else lo
     return True

@@ -10,7 +10,11 @@ from helpers import check_optimum, own_rows, parts_of, solve, solve_with_scip
 from pyomo.gdp import Disjunction
 from random_gdps import optimum_by_highs
 
-from pyomo_minlpext.problem.problem import ALWAYS
+from pyomo_minlpext.presolve.presolver import Presolved
+from pyomo_minlpext.presolve.undo_big_m import undo_big_m
+from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.propagation.fbbt import Fbbt
+from pyomo_minlpext.propagation.probing import Prober
 
 TRANSFORMATIONS = ["gdp.bigm", "gdp.hull"]
 
@@ -134,3 +138,15 @@ def test_an_edited_model_has_the_optimum_that_highs_finds(name, caplog):
     caplog.set_level(logging.ERROR, "pyomo")
     for seed in range(50):
         check_edited(name, seed)
+
+
+@pytest.mark.parametrize("big_m, width", [(100.0, 0.0), (3e8, 2.0**-24)])
+def test_the_halves_of_an_equation_keep_the_range_that_a_huge_m_has_left_between_them(big_m, width):
+    upper = Row({0: 1.0, 1: big_m}, hi=math.nextafter(big_m + 2, math.inf))
+    lower = Row({0: -1.0, 1: big_m}, hi=big_m - 2)
+    problem = Problem(lb=[0.0, 0.0], ub=[9.0, 1.0], integer=[False, True], rows=[upper, lower])
+    problem.transformed = frozenset({1})
+    undo_big_m(Presolved(problem, problem, Prober(Fbbt(problem, 1e-6), problem.box()), problem.box()))
+    assert all(row.indicator == literal(1, 1) for row in problem.rows)
+    sides = [-form.const / form.terms[0] for row in problem.rows for form in row.as_inequalities()]
+    assert max(sides) - min(sides) == width
