@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.branching.geometry import find_splits
+from pyomo_minlpext.branching.geometry import centre, find_splits
 from pyomo_minlpext.branching.pseudocosts import Ranking
 from pyomo_minlpext.compiled import Flags, Floats, Ints, kernel
 from pyomo_minlpext.presolve.formulation import Formulation
@@ -110,7 +110,7 @@ def write_child(candidates: Candidates, key: int, direction: int, x: Floats) -> 
     s = key - len(x)
     for a in range(disjunctions.alt_ptr[candidates.selections[s]], disjunctions.alt_ptr[candidates.selections[s] + 1]):
         at = disjunctions.box_ptr[a] + candidates.axis[s]
-        is_low = 0.5 * (disjunctions.lo[at] + disjunctions.hi[at]) < candidates.split_at[s]
+        is_low = centre(disjunctions, at) < candidates.split_at[s]
         if is_low == (direction == 1) and disjunctions.binary[a] != NONE:
             variables[count], lo[count], hi[count] = disjunctions.binary[a], 0.0, 0.0
             count += 1

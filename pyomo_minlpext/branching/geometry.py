@@ -6,9 +6,15 @@ the coordinate of largest spread: one child keeps the alternatives whose centres
 """
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, subroutine
+from pyomo_minlpext.compiled import Floats, Ints, inner, subroutine
 from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions, weight_of
 from pyomo_minlpext.problem.operators import INF
+
+
+@inner
+def centre(disjunctions: Disjunctions, at: int) -> float:
+    """The centre of an entry of the boxes. It leans upwards, which orders concentric boxes by their sizes."""
+    return 0.45 * disjunctions.lo[at] + 0.55 * disjunctions.hi[at]
 
 
 @subroutine
@@ -33,13 +39,13 @@ def find_splits(
             for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]):
                 weight, at = weight_of(disjunctions, c, a, x), disjunctions.box_ptr[a] + k
                 if weight > tol.ZERO_WEIGHT:
-                    mean += weight * 0.5 * (disjunctions.lo[at] + disjunctions.hi[at])
+                    mean += weight * centre(disjunctions, at)
                     total += weight
             mean /= total
             spread, weight_below, halves_with_binary = 0.0, 0.0, 0
             for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]):
                 weight, at = weight_of(disjunctions, c, a, x), disjunctions.box_ptr[a] + k
-                offset = mean - 0.5 * (disjunctions.lo[at] + disjunctions.hi[at])
+                offset = mean - centre(disjunctions, at)
                 if weight > tol.ZERO_WEIGHT and offset > 0.0:
                     spread += weight * offset
                     weight_below += weight

@@ -18,6 +18,8 @@ _FIRST_EFFORT, _EFFORT_PER_SUCCESS = 30_000_000, 20_000
 _LARGEST_TABLE = 20_000
 #: Alternatives lie in different places along a variable if each has less than this share of the range that they span.
 NARROW_SHARE = 0.6
+#: A size differs clearly from the next if it is less than this share of that.
+_SIZE_STEP = 0.9
 
 
 def probing_order(problem: Problem) -> list[int]:
@@ -111,6 +113,7 @@ def is_geometric(disjunctions: Disjunctions, c: int) -> bool:
     """Whether disjunction ``c`` has at least three alternatives, which lie in different places along some variable.
 
     Along that variable, each alternative's box must be clearly narrower than the range that they span together.
+    Or else they are *sizes*: each box lies within the next, as for pipes, and at least three differ clearly.
     """
     first, last = disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]
     if last - first < 3 or disjunctions.scope_ptr[c] == disjunctions.scope_ptr[c + 1]:
@@ -118,4 +121,8 @@ def is_geometric(disjunctions: Disjunctions, c: int) -> bool:
     entries = slice(disjunctions.box_ptr[first], disjunctions.box_ptr[last])
     lo, hi = disjunctions.lo[entries].reshape(last - first, -1), disjunctions.hi[entries].reshape(last - first, -1)
     widths, spans = (hi - lo).max(axis=0), hi.max(axis=0) - lo.min(axis=0)
-    return bool((widths < NARROW_SHARE * spans).any())
+    order = np.argsort(hi - lo, axis=0)
+    lo, hi = np.take_along_axis(lo, order, axis=0), np.take_along_axis(hi, order, axis=0)
+    are_nested = ((lo[:-1] >= lo[1:]) & (hi[:-1] <= hi[1:])).all(axis=0)
+    steps = ((hi - lo)[:-1] < _SIZE_STEP * (hi - lo)[1:]).sum(axis=0)
+    return bool(((widths < NARROW_SHARE * spans) | (are_nested & (steps >= 2))).any())
