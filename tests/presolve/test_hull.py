@@ -175,6 +175,15 @@ def test_the_hull_keeps_an_alternative_that_holds_up_to_rounding():
     check_optimum(shifted_lengths(), 1, gdp="hull")
 
 
+def test_reformulate_keeps_the_rows_that_the_hull_has_relaxed():
+    m = pyo.ConcreteModel()
+    m.x, m.z = pyo.Var(bounds=(0, 1e-7)), pyo.Var(bounds=(0, 1e-7))
+    m.choice = gdp.Disjunction(expr=[[m.x + 2 * m.z >= 6e-8, m.x >= m.z], [m.x + m.z >= 9e-8, m.z >= 2 * m.x]])
+    m.cost = pyo.Objective(expr=1e8 * (m.x + m.z))
+    pyo.TransformationFactory("minlpext.reformulate").apply_to(m, formulation="hull")
+    check_optimum(m, 4)
+
+
 def test_a_tiny_side_is_still_enforced_after_the_hull():
     m = pyo.ConcreteModel()
     m.x, m.z = pyo.Var(bounds=(0, 10)), pyo.Var(bounds=(0, 10))
