@@ -169,14 +169,12 @@ class _Search:
     def _solve_part(self, part: _Part, settings: Settings, seconds: float) -> None:
         """Solve one part from its best point so far, for so many seconds of work."""
         budget, self._current = self._control.budget, part
+        allowed = seconds * work.SECOND + 3 * work.of_presolve(part.problem)
         settings = replace(
-            settings,
+            settings.in_mode(work_limit=min(allowed, settings.mode.work_limit - budget.work)),
             time_limit=budget.remaining(),
             node_limit=settings.node_limit - budget.nodes,
             iteration_limit=settings.iteration_limit - budget.iterations,
-            work_limit=min(
-                seconds * work.SECOND + 3 * work.of_presolve(part.problem), settings.work_limit - budget.work
-            ),
         )
         if seconds < math.inf:
             settings = replace(settings, threads=1, executor=None)

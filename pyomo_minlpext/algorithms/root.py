@@ -59,7 +59,7 @@ def process_root(
     # These cuts come last: the heuristics' LPs are cheaper without them, and an incumbent shows what they are worth.
     if not incumbent.is_gap_closed() and parts.separators.start_late_separators():
         root_cut_loop(parts)
-    if MILP_CUTS not in settings.idle_steps:
+    if MILP_CUTS not in settings.mode.idle_steps:
         add_milp_cuts(parts)
 
 

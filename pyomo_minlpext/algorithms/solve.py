@@ -78,7 +78,7 @@ def solve_plainly(problem: Problem, settings: Settings, control: Control) -> Out
     control.observer.note(f"Starting again with the plainest methods, since {incumbent.refutation}")
     control.budget.events["refuted proofs"] += 1
     control.debug.restart()
-    incumbent.start_again(settings.needs)
+    incumbent.start_again(settings.mode.needs)
     incumbent.units.are_provisional = False
     return _attempt(problem, settings, control)
 
@@ -142,7 +142,7 @@ def _solve_with_restarts(
             control.observer.note("A bound on a defined variable binds; starting again with it")
             control.debug.restart()
             subsolvers.workers.discard_tasks()
-            subsolvers = subsolvers._replace(settings=replace(subsolvers.settings, keep_definitions=True))
+            subsolvers = subsolvers._replace(settings=subsolvers.settings.in_mode(keep_definitions=True))
         except Restart as restart:
             problem = restart.problem
 
@@ -168,7 +168,7 @@ def primal_tools(problem: Problem, start: Floats | None, subsolvers: Subsolvers,
     """The heuristics' tools for one solve. A subproblem gets none with which to start further ones."""
     settings = subsolvers.settings
     user_start = None if start is None else UserStart(control.incumbent.units, start, subsolvers.local, control)
-    if settings.is_subproblem or settings.textbook:
+    if settings.mode.is_subproblem or settings.textbook:
         return PrimalTools(user_start)
     jump = FeasibilityJump(problem, settings.seed, control)
     return PrimalTools(user_start, jump if jump.applies() else None, partial(_solve_subproblem, settings, control))
@@ -182,14 +182,13 @@ def _solve_subproblem(
     Its gap is a little smaller than the outer one, so that its bound passes the cutoff that its solution sets there.
     """
     budget = outer.budget
+    work_limit = limits.seconds * work.SECOND + 3 * work.of_presolve(problem)
     settings = replace(
-        settings,
+        settings.in_mode(is_subproblem=True, work_limit=work_limit),
         time_limit=budget.remaining(),
         node_limit=limits.nodes,
-        work_limit=limits.seconds * work.SECOND + 3 * work.of_presolve(problem),
         abs_gap=0.9 * outer.incumbent.allowed_gap(0.0),
         rel_gap=0.9 * settings.rel_gap,
-        is_subproblem=True,
         algorithm="lp_bb",
         obbt=settings.obbt if limits.needs_bound else False,
         threads=1,
@@ -282,14 +281,14 @@ def _search(
         tree = build_tree(parts, nlp, subsolvers, incumbent.bound)
     else:
         heuristics = build_heuristics(parts, nlp, subsolvers, tools)
-        reduces = settings.reduces_model and not settings.is_subproblem
+        reduces = settings.reduces_model and not settings.mode.is_subproblem
         decomposition = Decomposition(formulation, solve, settings, parts.control) if reduces else None
         if settings.algorithm == "auto" and not settings.textbook:
             add_first_tangents(parts, nlp)
         plan = SolverPlan(problem, parts, subsolvers)
         process_root(parts, subsolvers, heuristics, plan, decomposition)
-        seeks_symmetry = settings.symmetry and SYMMETRY not in settings.idle_steps
-        if seeks_symmetry and not (settings.textbook or settings.is_subproblem or incumbent.is_gap_closed()):
+        seeks_symmetry = settings.symmetry and SYMMETRY not in settings.mode.idle_steps
+        if seeks_symmetry and not (settings.textbook or settings.mode.is_subproblem or incumbent.is_gap_closed()):
             add_symmetry_breaking(parts)
         root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
         bounder = at_root(problem, parts, subsolvers) if at_root else None
@@ -298,7 +297,7 @@ def _search(
             tools.experience.continue_in(tree.solver.pseudocosts)
         if not uses_masters:
             root_work = parts.control.budget.work - first_work
-            if MILP_CUTS in settings.idle_steps and ends_without_milp_cuts(parts, tree, root_work):
+            if MILP_CUTS in settings.mode.idle_steps and ends_without_milp_cuts(parts, tree, root_work):
                 return
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return

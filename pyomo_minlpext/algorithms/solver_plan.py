@@ -98,7 +98,7 @@ class SolverPlan:
     def _try_copies(self, binaries: frozenset[int]) -> Trial:
         """Presolve the problem with more copies, and solve that root. Its bound only guides, so it is not reported."""
         subsolvers, budget = self._subsolvers, self._parts.control.budget
-        if subsolvers.settings.is_subproblem or binaries <= self._problem.disaggregated:
+        if subsolvers.settings.mode.is_subproblem or binaries <= self._problem.disaggregated:
             return Trial(-math.inf, 0.0)
         problem = self._with_copies(binaries)
         control = Control.of(problem, subsolvers.settings, budget=budget)

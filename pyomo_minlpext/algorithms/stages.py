@@ -64,7 +64,7 @@ def search_in_stages(
     masters: MasterTrials,
 ) -> None:
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
-    may_restart = subsolvers.settings.reduces_model and not subsolvers.settings.is_subproblem
+    may_restart = subsolvers.settings.reduces_model and not subsolvers.settings.mode.is_subproblem
     incumbent, obbt = parts.control.incumbent, _RepeatedObbt(parts, subsolvers)
     coordinator, threads = ParallelTreeSearch(tree, parts, subsolvers), ThreadedSearch(tree, parts, subsolvers)
 

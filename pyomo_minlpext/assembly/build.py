@@ -1,6 +1,6 @@
 """Builds the parts of a search from a problem, and hands each the others that it needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -80,13 +80,16 @@ def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Contr
     )
 
 
-def relax(problem: Problem, subsolvers: Subsolvers, **changes: Any) -> tuple[Parts, list[Unproved]]:
-    """Presolve a problem outside a solve and build its parts, with some ``changes`` to the settings.
+def relax(
+    problem: Problem, subsolvers: Subsolvers, options: Mapping[str, Any] | None = None, **mode: Any
+) -> tuple[Parts, list[Unproved]]:
+    """Presolve a problem outside a solve and build its parts, with some other ``options`` and fields of the ``mode``.
 
     Also returns the terms that were not proved convex, which by default are replaced by their bounds.
     Raises ``Stop`` if the problem is found infeasible.
     """
-    settings = replace(subsolvers.settings.for_describing(), **{"relax_unproved": True, **changes})
+    settings = replace(subsolvers.settings.for_describing(), **(options or {}))
+    settings = settings.in_mode(**{"relax_unproved": True, **mode})
     control = Control.of(problem, settings, budget=subsolvers.budget)
 
     def build() -> tuple[Parts, list[Unproved]]:

@@ -107,12 +107,12 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     """The presolvers. Those before convexification see the user's rows, and those after it convex rows and atoms."""
     definitions = partial(substitute_definitions, settings.assume_convex)
     linear = partial(reduce_linear_part, linear_reductions(), statistics)
-    everything, reduces, rewrites = Keeps.ALL_POINTS, settings.reduces_model, not settings.as_written
-    is_linear_due = reduces and LINEAR_PRESOLVE not in settings.idle_steps
+    everything, reduces, rewrites = Keeps.ALL_POINTS, settings.reduces_model, not settings.mode.as_written
+    is_linear_due = reduces and LINEAR_PRESOLVE not in settings.mode.idle_steps
     return [
         PresolverEntry("undoing gdp.hull", undo_hull, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
         PresolverEntry("undoing gdp.bigm", undo_big_m, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
-        PresolverEntry("bound propagation", propagate_bounds, everything, settings.propagate_bounds),
+        PresolverEntry("bound propagation", propagate_bounds, everything, settings.mode.propagate_bounds),
         PresolverEntry("alternatives", merge_alternatives, Keeps.ONE_OPTIMUM, reduces),
         PresolverEntry("complements", eliminate_complements, Keeps.ONE_OPTIMUM, reduces),
         PresolverEntry("linear presolve", linear, Keeps.ONE_OPTIMUM, is_linear_due),
@@ -120,11 +120,11 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("periods", confine_to_periods, Keeps.ONE_OPTIMUM),
         PresolverEntry("shaving", shave_unbounded_ranges, Keeps.BELOW_CUTOFF),
         PresolverEntry("integer shaving", shave_integer_ranges, everything, rewrites),
-        PresolverEntry("definitions", definitions, everything, not settings.keep_definitions),
+        PresolverEntry("definitions", definitions, everything, not settings.mode.keep_definitions),
         PresolverEntry("vertices", restrict_to_vertices, Keeps.ONE_OPTIMUM, reduces and not settings.assume_convex),
         PresolverEntry("signomials", rewrite_signomials, everything, rewrites),
         PresolverEntry("disjunctions", recover_disjunctions, everything),
-        PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.merge_rows),
+        PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.mode.merge_rows),
         PresolverEntry("hull", partial(disaggregate, settings.gdp == "hull"), everything),
         PresolverEntry("convexification", partial(convexify, settings), everything),
     ]
@@ -230,7 +230,7 @@ def heuristics(
     earlier = partial(try_earlier_solutions, points, formulation, nlp, incumbent)
     # The last solve's best solution is seldom improved on at the root.
     unless_known = until_feasible if points else always
-    dives = LpShare(control, 250, 0.08, 0.005, at_root=not points or DIVING not in settings.idle_steps)
+    dives = LpShare(control, 250, 0.08, 0.005, at_root=not points or DIVING not in settings.mode.idle_steps)
     root_dive = not (nonconvex or settings.textbook) and integers > 0
     entries = [
         HeuristicEntry("zero", partial(try_zero, incumbent), when.BEFORE_ROOT, always, not settings.textbook),
@@ -260,7 +260,7 @@ def heuristics(
     if tools.solve_subproblem is not None and has_jumps(incumbent.units.scaled):
         off_jumps = OffJumps(tools.solve_subproblem, incumbent)
         entries.append(HeuristicEntry("off the jumps", off_jumps, when.INTEGRAL_NODE, off_jumps))
-    if not settings.textbook and not settings.is_subproblem:
+    if not settings.textbook and not settings.mode.is_subproblem:
         entries += _heuristics_between_nodes(parts, nlp, subsolvers, tools, seed, multistart, undercover)
     return entries
 

@@ -102,7 +102,7 @@ class Budget:
             self._next_memory_check = elapsed + 0.05
             if resident_megabytes() > self._settings.memory_limit:
                 raise Stop(Status.MEMORY_LIMIT)
-        if self.work > self._settings.work_limit:
+        if self.work > self._settings.mode.work_limit:
             raise Stop(Status.NODE_LIMIT)
         left = self._settings.time_limit - elapsed
         if left <= 0:

@@ -55,7 +55,7 @@ class Incumbent:
         self._grid = grid_of_optimum(problem)
         #: A lower bound on the objective of the points that the cutoff discards.
         self._discarded_bound = math.inf
-        self.gate = Gate(settings.needs)
+        self.gate = Gate(settings.mode.needs)
         #: What has refuted the proof, or the empty string. While it is set there is no bound.
         self.refutation = ""
         #: Whether the bound is about the whole problem, and not only about a worker's subtrees.

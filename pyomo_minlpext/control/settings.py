@@ -9,8 +9,33 @@ from pyomo_minlpext.control.gate import Keeps
 
 
 @dataclass(frozen=True)
+class Mode:
+    """What a solve is for, and how that restricts its steps. The package sets these itself; no option does."""
+
+    #: The feasible points that every deduction has to keep.
+    needs: Keeps = Keeps.BETTER_OPTIMUM
+    #: Whether what is found will be told in the user's own terms, so that presolve has to leave those alone.
+    as_written: bool = False
+    #: Whether this is a heuristic's subproblem, which goes without the costly heuristics and without OBBT.
+    is_subproblem: bool = False
+    #: A limit on ``Budget.work``, which ends the solve as the node limit does.
+    work_limit: float = math.inf
+    #: Whether presolve keeps the equations that only define a variable, instead of substituting them.
+    keep_definitions: bool = False
+    #: Whether a term that is not proved convex is replaced by its bound, which leaves a relaxation.
+    relax_unproved: bool = False
+    #: Whether rows are merged outside a solve too. The merged row has only the first one's source.
+    merge_rows: bool = False
+    #: Whether presolve propagates bounds. If not, convexity is proved on the declared bounds, even if the
+    #: problem is infeasible.
+    propagate_bounds: bool = True
+    #: The optional steps that found nothing in a recent solve of the same model; see ``Experience``.
+    idle_steps: frozenset[tuple[str, str]] = frozenset()
+
+
+@dataclass(frozen=True)
 class Settings:
-    """The values of the solver's options, which ``solver/options.py`` describes, and some internal ones."""
+    """The values of the solver's options, which ``solver/options.py`` describes, and its mode."""
 
     time_limit: float = math.inf
     node_limit: float = math.inf
@@ -39,26 +64,8 @@ class Settings:
     surrogate_k: int | None = None
     surrogate_in_tree: bool = False
     presolve: bool = True
-    #: Internal: the optional steps that found nothing in a recent solve of the same model; see ``Experience``.
-    idle_steps: frozenset[tuple[str, str]] = frozenset()
     symmetry: bool = True
-    #: Internal: the feasible points that every deduction has to keep.
-    needs: Keeps = Keeps.BETTER_OPTIMUM
-    #: Internal: whether what is found will be told in the user's own terms, so that presolve has to leave those alone.
-    as_written: bool = False
-    #: Internal: whether this is a heuristic's subproblem, which goes without the costly heuristics and without OBBT.
-    is_subproblem: bool = False
-    #: Internal: a limit on ``Budget.work``, which ends the solve as the node limit does.
-    work_limit: float = math.inf
-    #: Internal: whether presolve keeps the equations that only define a variable, instead of substituting them.
-    keep_definitions: bool = False
-    #: Internal: whether a term that is not proved convex is replaced by its bound, which leaves a relaxation.
-    relax_unproved: bool = False
-    #: Internal: whether rows are merged outside a solve too. The merged row has only the first one's source.
-    merge_rows: bool = False
-    #: Internal: whether presolve propagates bounds. If not, convexity is proved on the declared bounds, even if the
-    #: problem is infeasible.
-    propagate_bounds: bool = True
+    mode: Mode = Mode()
 
     @property
     def reduces_model(self) -> bool:
@@ -67,19 +74,20 @@ class Settings:
         Surrogate duality aggregates the user's own rows, so it needs all of the user's variables.
         """
         is_excluded = self.textbook or self.surrogate_k or self.surrogate_in_tree
-        return self.presolve and not self.as_written and not is_excluded
+        return self.presolve and not self.mode.as_written and not is_excluded
+
+    def in_mode(self, **changes: Any) -> "Settings":
+        """These settings with some fields of the mode changed."""
+        return replace(self, mode=replace(self.mode, **changes))
 
     def for_describing(self) -> "Settings":
         """These settings for a transformation or a report, which has to hold for all of the user's feasible points."""
-        return replace(self, needs=Keeps.ALL_POINTS, as_written=True)
+        return self.in_mode(needs=Keeps.ALL_POINTS, as_written=True)
 
     def plainest(self) -> "Settings":
         """These settings with only the methods that a search cannot do without, for when a proof has been refuted."""
         return replace(
-            self,
-            needs=self.needs | Keeps.BELOW_CUTOFF,
-            as_written=True,
-            keep_definitions=True,
+            self.in_mode(needs=self.mode.needs | Keeps.BELOW_CUTOFF, as_written=True, keep_definitions=True),
             algorithm="lp_bb",
             separation="gradient",
             gdp="bigm",

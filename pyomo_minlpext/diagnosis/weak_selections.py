@@ -27,7 +27,7 @@ def gains_of_selections(problem: Problem, subsolvers: Subsolvers) -> list[tuple[
     with suppress(Stop):
         units = scale_problem(problem.continuous(), split_rows=False)
         parts, _ = relax(
-            units.scaled, subsolvers, cut_strengthening="none", relax_unproved=False, keep_definitions=True
+            units.scaled, subsolvers, {"cut_strengthening": "none"}, relax_unproved=False, keep_definitions=True
         )
         base = parts.relaxation.cut_loop(parts.domain.box, _FIRST_ROUNDS, tol.STALL).bound
         for selection in selections_among(all_disjunctions(problem)) if math.isfinite(base) else ():

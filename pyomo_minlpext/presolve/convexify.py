@@ -103,7 +103,7 @@ class _Convexifier:
         for row in bounds_of_definitions:
             self._add_bounds_of_definition(row)
         self._factoriser.multiply_rows()
-        if not (self._settings.as_written or self._settings.textbook):
+        if not (self._settings.mode.as_written or self._settings.textbook):
             problem.rows += multiply_binary_rows(problem, self._given.rows, self._conjunctions, self._implied)
         given = set(map(id, self._given.rows))
         if added := [row for row in problem.rows if id(row) not in given]:
@@ -210,10 +210,10 @@ class _Convexifier:
     def _for_atoms(self, proved: Form, unproved: Form, context: _Context) -> tuple[Form, Form]:
         """Regroup the two parts of a form so that the atoms of its unproved terms relax it more tightly."""
         settings = self._settings
-        if not unproved.terms or settings.relax_unproved or settings.assume_convex or settings.textbook:
+        if not unproved.terms or settings.mode.relax_unproved or settings.assume_convex or settings.textbook:
             return proved, unproved
         form = proved.scaled(1.0).add(unproved)
-        may_split = not (settings.as_written or context.two_sided)
+        may_split = not (settings.mode.as_written or context.two_sided)
         if may_split and (split := with_convex_parts(self._problem, form, self._in_long_equations)):
             proved, unproved = context.curvature.split_by_convexity(split)
         else:
@@ -428,7 +428,7 @@ class _Convexifier:
         That is a linear form in its atoms; or, if the settings say so, the term's bound or the term itself.
         """
         self._result.unproved.append(Unproved(context.source, self._graph.text(ref, self._problem.name)))
-        if self._settings.relax_unproved:
+        if self._settings.mode.relax_unproved:
             return Form(const=sorted(context.curvature.ranges.of(ref))[coef < 0])
         if self._settings.assume_convex and not context.two_sided:
             return Form({ref: 1.0})

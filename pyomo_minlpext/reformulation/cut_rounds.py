@@ -165,7 +165,7 @@ class _Rounds:
         if request.cutoff < math.inf:
             feasible.rows.append(Row.of(problem.objective, -math.inf, request.cutoff, ALWAYS, problem.objective_source))
         # Any rule but "auto" also separates the unlifted rows, which are in the problem's own variables.
-        self._discrete, result.relaxed = relax(feasible, subsolvers, separation="gauge", merge_rows=True)
+        self._discrete, result.relaxed = relax(feasible, subsolvers, {"separation": "gauge"}, merge_rows=True)
         formulation, settings = self._discrete.formulation, subsolvers.settings
         self._single = settings.cut_strengthening == "st"
         self._strengthener = build_strengthener(self._discrete, subsolvers, SubproblemMethod.CUTTING_PLANES)
@@ -197,7 +197,7 @@ class _Rounds:
         self._tighten_given()
         self._find_impossible()
         continuous, _ = relax(
-            self._problem.continuous(), self._subsolvers, cut_strengthening="none", relax_unproved=False
+            self._problem.continuous(), self._subsolvers, {"cut_strengthening": "none"}, relax_unproved=False
         )
         pending = [tightened.row for tightened in result.given] + [Row({j: 1.0}, hi=0.0) for j in self._impossible()]
         self._box_cuts = self._new_box_cuts()

@@ -65,7 +65,7 @@ class _Trial:
             self._hulls = self._relaxed(scaled.with_rows(reliable).without_objective()).hulls
 
     def _relaxed(self, problem: Problem) -> Parts:
-        return relax(problem, self._subsolvers, cut_strengthening="none", relax_unproved=False)[0]
+        return relax(problem, self._subsolvers, {"cut_strengthening": "none"}, relax_unproved=False)[0]
 
     def run(self) -> list[Verdict]:
         """Return a verdict for each group of disjunctions."""

@@ -159,7 +159,9 @@ def _prove_convexity(problem: Problem, analysis: Analysis) -> None:
         presolved = presolve(problem, settings, Control.of(problem, settings))
     except Stop:
         analysis.notes.append("Propagating the bounds shows that the model is infeasible.")
-        presolved = presolve(problem, Settings(propagate_bounds=False).for_describing(), Control.of(problem, settings))
+        presolved = presolve(
+            problem, Settings().in_mode(propagate_bounds=False).for_describing(), Control.of(problem, settings)
+        )
     analysis.unproved = list({(id(e.component), e.term): e for e in presolved.unproved}.values())
     failed = {id(error.component) for error in presolved.unproved}
     nonlinear = [row.source for row in problem.rows if not row.is_linear()]
@@ -185,7 +187,7 @@ def _find_structure(reading: Reading, analysis: Analysis) -> None:
             component = origins.get(id(selection.source), selection.source)
             binaries = [variables[j] for j in selection.binaries]
             analysis.selections.append(FoundSelection(component, binaries, selection.exact))
-    settings = Settings(relax_unproved=True).for_describing()
+    settings = Settings().in_mode(relax_unproved=True).for_describing()
     control = Control.of(problem, settings)
     with suppress(Stop):  # an infeasible model has no valid M to speak of
         formulation = formulate(presolve(problem, settings, control), settings, control)

@@ -74,7 +74,7 @@ class Searches:
         self._budget = budget
         self._observer = observer
         self._experience = experience
-        self._settings = replace(settings_of(config), idle_steps=experience.idle_steps())
+        self._settings = settings_of(config).in_mode(idle_steps=experience.idle_steps())
         self._debug_values = config.debug_solution
 
     def run(self, hints: SizeHints) -> Outcome:

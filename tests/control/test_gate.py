@@ -26,7 +26,7 @@ def test_presolve_keeps_what_is_needed(needs, cuts_period, uses_cutoff):
     m = pyo.ConcreteModel()
     m.angle, m.x = pyo.Var(bounds=(0, 100)), pyo.Var()
     m.objective = pyo.Objective(expr=pyo.sin(m.angle) + m.x**2)
-    problem, settings = read(m).problem, Settings(needs=needs)
+    problem, settings = read(m).problem, Settings().in_mode(needs=needs)
     control = Control.of(problem, settings)
     assert control.incumbent.try_solution(np.array([0.0, 2.0]), "test")
     presolved = presolve(problem, settings, control).problem

@@ -135,10 +135,12 @@ def function_of(rule, *bounds):
     return problem
 
 
-def parts_of(model, for_solve=False, **options):
+def parts_of(model, for_solve=False, keep_definitions=False, **options):
     """The reading, the parts of the relaxation and the subsolvers. Unless ``for_solve``, presolve keeps all points."""
     reading = read(model)
-    settings = Settings(**options) if for_solve else Settings(**options, needs=Keeps.BELOW_CUTOFF, as_written=True)
+    settings = Settings(**options).in_mode(keep_definitions=keep_definitions)
+    if not for_solve:
+        settings = settings.in_mode(needs=Keeps.BELOW_CUTOFF, as_written=True)
     control = Control.of(reading.problem, settings)
     subsolvers = Subsolvers.of(settings, control.budget, HIGHS)
     formulation = formulate(presolve(reading.problem, settings, control), settings, control)
