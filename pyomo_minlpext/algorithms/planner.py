@@ -214,7 +214,9 @@ class Planner:
 
     def _run_rounds(self, solution: LpSolution, allowed_work: float, share: float) -> LpSolution:
         """Add hull cuts and the usual ones, while rounds add this ``share`` to the gain and the work lasts."""
-        _, (budget, _, incumbent, _), domain, relaxation = self._parts[:4]
+        budget, _, incumbent, _ = self._parts.control
+        domain = self._parts.domain
+        relaxation = self._parts.relaxation
         patience = _STALLED_WORK * self._first_work()
         last_work = budget.work + allowed_work
         stalled_rounds = 0

@@ -11,8 +11,8 @@ from pyomo_minlpext.algorithms.solver_plan import SolverPlan
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Ints
 from pyomo_minlpext.control import work
-from pyomo_minlpext.control.experience import MILP_CUTS, SYMMETRY
 from pyomo_minlpext.control.gate import Keeps
+from pyomo_minlpext.control.warm_start import MILP_CUTS, SYMMETRY
 from pyomo_minlpext.distributed.obbt import run_obbt
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.heuristics.fixed_nlp import FixedNlp
@@ -130,7 +130,10 @@ def solve_root_lp(
     parts: Parts, subsolvers: Subsolvers, last_work: float = math.inf, plan: SolverPlan | None = None
 ) -> LpSolution:
     """Solve the root's LP with rounds of cuts, strengthen cuts by subproblems, and return the last solution."""
-    formulation, control, domain, relaxation = parts[:4]
+    formulation = parts.formulation
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
     first = relaxation.lp.solve(domain.box)
     control.debug.check_bound(True, first.bound, "the LP relaxation")
     control.incumbent.update_bound(first.bound, Keeps.ALL_POINTS)

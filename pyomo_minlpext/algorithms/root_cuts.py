@@ -31,7 +31,9 @@ _MAX_LPS, _MAX_NLPS = 600, 40
 
 def root_cut_loop(parts: Parts, last_work: float = math.inf) -> LpSolution:
     """Propagate the global box, separate until the bound stalls or ``last_work`` is reached, and record that bound."""
-    _, control, domain, relaxation = parts[:4]
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
     feasible = domain.propagate(domain.box, ints([-1]))
     solution = relaxation.cut_loop(domain.box, _ROUNDS, tol.STALL, last_work) if feasible else LpSolution.infeasible()
     control.incumbent.update_bound(solution.bound)
@@ -55,7 +57,10 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
     Their cuts are dense, so they are discarded again unless together they close enough of the gap. Returns
     whether they stay. If the tree can do without any cuts, those from the disjunctions' boxes are then judged too.
     """
-    formulation, (budget, _, incumbent, _), domain, relaxation = parts[:4]
+    formulation = parts.formulation
+    budget, _, incumbent, _ = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
     first = solution = relaxation.solve(domain.box)
     origins, stalled_rounds, older = set[int](), 0, relaxation.lp.pool.added()
     parts.separators.forget_failures()

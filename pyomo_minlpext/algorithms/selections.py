@@ -73,7 +73,9 @@ def _search_selections(parts: Parts, boxes: list[Box], solve: SubproblemSolver, 
 
     It returns with the gap open if a selection can be neither finished nor pruned. ``between`` is called after each.
     """
-    formulation, control, _, relaxation = parts[:4]
+    formulation = parts.formulation
+    control = parts.control
+    relaxation = parts.relaxation
     budget, debug, incumbent, _ = control
     debug.check_pruning(not any(map(debug.lies_in, boxes)), "the list of selections")
     relaxation.lp.move_to([0])

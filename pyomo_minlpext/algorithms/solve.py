@@ -32,10 +32,10 @@ from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Status, Stop, status_of
 from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.experience import MILP_CUTS, SYMMETRY, Experience
 from pyomo_minlpext.control.incumbent import Incumbent
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.warm_start import MILP_CUTS, SYMMETRY, WarmStartData
 from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
 from pyomo_minlpext.engines.subsolvers import Subsolvers, open_subsolvers
@@ -61,14 +61,14 @@ def solve(
     control: Control,
     start: Floats | None = None,
     at_root: RootStep | None = None,
-    experience: Experience | None = None,
+    warm_start: WarmStartData | None = None,
 ) -> Outcome:
     """Minimise a problem. A limit or an interruption does not raise, but shows in the outcome's status.
 
     ``start`` holds the user's start values, with NaN where there is none. ``at_root`` is called after the root node.
-    ``experience`` comes from the last solve of the model, and gets this one's pseudocosts.
+    ``warm_start`` comes from the last solve of the model, and gets this one's pseudocosts.
     """
-    outcome = _attempt(problem, settings, control, start, at_root, experience)
+    outcome = _attempt(problem, settings, control, start, at_root, warm_start)
     return solve_plainly(problem, settings, control) if control.incumbent.refutation else outcome
 
 
@@ -89,7 +89,7 @@ def _attempt(
     control: Control,
     start: Floats | None = None,
     at_root: RootStep | None = None,
-    experience: Experience | None = None,
+    warm_start: WarmStartData | None = None,
 ) -> Outcome:
     """Search with these settings, until that ends or its proof is refuted."""
     outcome, incumbent = Outcome(control.budget), control.incumbent
@@ -99,7 +99,7 @@ def _attempt(
         with open_subsolvers(settings, control.budget) as subsolvers:
 
             def run() -> None:
-                tools = primal_tools(problem, start, subsolvers, control)._replace(experience=experience)
+                tools = primal_tools(problem, start, subsolvers, control)._replace(warm_start=warm_start)
                 _solve_with_restarts(problem, subsolvers, control, outcome, tools, at_root)
 
             within_limits(control.budget, run)
@@ -293,8 +293,8 @@ def _search(
         root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
         bounder = at_root(problem, parts, subsolvers) if at_root else None
         tree = build_tree(parts, nlp, subsolvers, root_bound, bounder or decomposition, heuristics=heuristics)
-        if tools.experience is not None:
-            tools.experience.continue_in(tree.solver.pseudocosts)
+        if tools.warm_start is not None:
+            tools.warm_start.continue_in(tree.solver.pseudocosts)
         if not uses_masters:
             root_work = parts.control.budget.work - first_work
             if MILP_CUTS in settings.mode.idle_steps and ends_without_milp_cuts(parts, tree, root_work):

@@ -126,7 +126,10 @@ def build_tree(
     pseudocosts: Pseudocosts | None = None,
 ) -> Tree:
     """A tree with only its root, whose bound is given. Conflict analysis starts with it."""
-    formulation, control, domain, relaxation = parts[:4]
+    formulation = parts.formulation
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
     parts.conflicts.start()
     solve_relaxation: Callable[[Box], LpSolution] = relaxation.solve
     if subsolvers.settings.algorithm == "nlp_bb":

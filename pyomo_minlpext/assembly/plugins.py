@@ -20,10 +20,10 @@ from pyomo_minlpext.branching.spatial import branch_spatially
 from pyomo_minlpext.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.control import work
 from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.experience import DIVING, LINEAR_PRESOLVE
 from pyomo_minlpext.control.gate import Keeps
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.control.statistics import Statistics
+from pyomo_minlpext.control.warm_start import DIVING, LINEAR_PRESOLVE
 from pyomo_minlpext.cuts.cliques import CliqueSeparator
 from pyomo_minlpext.cuts.convex import ConvexSeparator
 from pyomo_minlpext.cuts.covers import CoverSeparator
@@ -200,7 +200,7 @@ def early_heuristics(
     """The heuristics that run before presolve, which on a large problem may take long."""
     when, entries = HeuristicTiming.BEFORE_PRESOLVE, []
     if tools.start is not None:
-        is_known = tools.experience is not None and bool(tools.experience.points)
+        is_known = tools.warm_start is not None and bool(tools.warm_start.points)
         entries.append(HeuristicEntry("local solve", partial(tools.start.before_presolve, is_known), when))
     if tools.jump is not None and problem.size >= _LARGE and (problem.graph.nodes or not _is_moderate(problem)):
         entries.append(HeuristicEntry("feasibility jump", tools.jump, when))
@@ -214,7 +214,10 @@ def heuristics(
     parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, tools: PrimalTools, seed: int
 ) -> list[HeuristicEntry]:
     """The heuristics. At the root the cheap ones come first, and the costly ones run only if those find nothing."""
-    formulation, control, domain, relaxation = parts[:4]
+    formulation = parts.formulation
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
     settings, engines, incumbent = subsolvers.settings, subsolvers.engines, control.incumbent
     nonconvex, integers, forced = formulation.nonconvex, len(formulation.integers), bool(settings.undercover)
     when, always, until_feasible = HeuristicTiming, Schedule(), UntilFeasible(control)
@@ -226,7 +229,7 @@ def heuristics(
     user_start = partial(complete_start, start, formulation, domain, diving, nlp)
     lp_point = partial(try_lp_point, formulation, incumbent)
     milp = partial(from_milp_relaxation, formulation, relaxation.lp, nlp, engines, seed, control)
-    points = [incumbent.units.to_scaled(point) for point in tools.experience.points] if tools.experience else []
+    points = [incumbent.units.to_scaled(point) for point in tools.warm_start.points] if tools.warm_start else []
     earlier = partial(try_earlier_solutions, points, formulation, nlp, incumbent)
     # The last solve's best solution is seldom improved on at the root.
     unless_known = until_feasible if points else always
@@ -275,7 +278,10 @@ def _heuristics_between_nodes(
     undercover: Undercover,
 ) -> list[HeuristicEntry]:
     """The heuristics for a search that takes long. A share is a delay in seconds, a rate and a patience."""
-    formulation, control, domain, relaxation = parts[:4]
+    formulation = parts.formulation
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
     settings, incumbent, when = subsolvers.settings, control.incumbent, HeuristicTiming.BETWEEN_NODES
     nonconvex, integers = formulation.nonconvex, len(formulation.integers)
     total = GapShare(control, delay=0.2, rate=1.0, patience=math.inf)
@@ -322,7 +328,10 @@ def _heuristics_between_nodes(
 
 def branching_rules(parts: Parts, pseudocosts: Pseudocosts) -> list[BranchingEntry]:
     """The branching rules. A node is split by the first that offers a branching."""
-    formulation, control, domain, relaxation = parts[:4]
+    formulation = parts.formulation
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
     scores = parts.conflicts.pool.conflict_scores
     reliability = ReliabilityBranching(formulation, domain, relaxation, pseudocosts, scores, control)
     spatial = partial(branch_spatially, formulation, domain.box, pseudocosts, scores)

@@ -29,7 +29,7 @@ class Mode:
     #: Whether presolve propagates bounds. If not, convexity is proved on the declared bounds, even if the
     #: problem is infeasible.
     propagate_bounds: bool = True
-    #: The optional steps that found nothing in a recent solve of the same model; see ``Experience``.
+    #: The optional steps that found nothing in a recent solve of the same model; see ``WarmStartData``.
     idle_steps: frozenset[tuple[str, str]] = frozenset()
 
 

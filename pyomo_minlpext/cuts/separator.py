@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.statistics import PluginStatistics, Statistics
 from pyomo_minlpext.cuts.buffer import Cuts
-from pyomo_minlpext.cuts.choice import choose_cuts
+from pyomo_minlpext.cuts.filtering import choose_cuts
 from pyomo_minlpext.problem.problem import Box
 
 #: Stands for no limit on the number of cuts.

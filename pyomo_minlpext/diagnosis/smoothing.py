@@ -102,9 +102,9 @@ class Smoothed:
             j = self.problem.add_variable(*_DOMAINS.get(op, (0.0, INF)), False, arguments[0])
             self.arguments.append(j)
             rows.append(Row.of(arguments[0].minus(Form({j: 1.0})), 0.0, 0.0))
-            self._replaced[ref] = graph.rebuilt(ref, [Form({j: 1.0})])
+            self._replaced[ref] = graph.with_arguments(ref, [Form({j: 1.0})])
         elif any(arg in self._replaced for arg in args):
-            self._replaced[ref] = self._current(graph.form(ref)) if op == SUM else graph.rebuilt(ref, arguments)
+            self._replaced[ref] = self._current(graph.form(ref)) if op == SUM else graph.with_arguments(ref, arguments)
 
     def _maximum(self, branches: list[Form]) -> Form:
         """Return a new variable for the maximum of the branches."""

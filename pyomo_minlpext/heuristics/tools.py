@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pyomo_minlpext.control.experience import Experience
+from pyomo_minlpext.control.warm_start import WarmStartData
 from pyomo_minlpext.heuristics.jump import FeasibilityJump
 from pyomo_minlpext.heuristics.sub_minlp import SubproblemSolver
 from pyomo_minlpext.heuristics.user_start import UserStart
@@ -15,4 +15,4 @@ class PrimalTools(NamedTuple):
     jump: FeasibilityJump | None = None
     solve_subproblem: SubproblemSolver | None = None
     #: What the last solve of the model has left, and this one adds to.
-    experience: Experience | None = None
+    warm_start: WarmStartData | None = None

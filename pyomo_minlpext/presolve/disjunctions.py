@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.patience import Patience
+from pyomo_minlpext.control.effort import EffortBudget
 from pyomo_minlpext.presolve.ellipsoids import EllipsoidConstraint
 from pyomo_minlpext.problem.disjunctions import NONE, Alternative, Disjunction, Disjunctions, selections_among
 from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, literal
@@ -33,7 +33,7 @@ def probe_binaries(problem: Problem, prober: Prober) -> list[int] | None:
 
     Returns the probed binaries, or None if the problem is infeasible.
     """
-    patience, probed = Patience(_FIRST_EFFORT, _EFFORT_PER_SUCCESS), []
+    patience, probed = EffortBudget(_FIRST_EFFORT, _EFFORT_PER_SUCCESS), []
     for j in patience.over(probing_order(problem)):
         before = prober.effort
         if not prober.fix_if_forced(j):

@@ -166,7 +166,7 @@ class Lifter:
         is_product = op == MUL or (op == POW and self._graph.op(args[0]) in (MUL, POW))
         factors = (is_product and monomial_factors(self._curvature.ranges, ref)) or {}
         if len(factors) > 2 and all(a < 0 < self._curvature.ranges.of(base)[0] for base, a in factors.items()):
-            return self._graph.ref(self._graph.apply(EXP, logarithm_of(self._curvature, factors)))
+            return self._graph.ref(self._graph.unary(EXP, logarithm_of(self._curvature, factors)))
         return ref
 
     def _lift_argument(self, ref: int, coef: float, depth: int) -> Form | None:
@@ -191,7 +191,7 @@ class Lifter:
             if op == LOG and curvature.ranges.domain_limits([ref]):
                 return None
             argument = self._lift_terms(curvature.convex_terms(argument.scaled(sign))[0], depth).scaled(sign)
-        return graph.power(argument, param) if op == POW else graph.apply(op, argument)
+        return graph.power(argument, param) if op == POW else graph.unary(op, argument)
 
     def _cone_squares(self, ref: int) -> list[Square] | None:
         """Return the squares under a Euclidean norm, with its constant as one more. None for fewer than three."""

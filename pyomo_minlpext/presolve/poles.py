@@ -8,7 +8,7 @@ Likewise tan(u) becomes sin(u)/d with d = cos(u), if u stays between two poles b
 import math
 from dataclasses import replace
 
-from pyomo_minlpext.control.patience import Patience
+from pyomo_minlpext.control.effort import EffortBudget
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.discontinuities import singularities_of
 from pyomo_minlpext.problem.graph import Form, Graph
@@ -35,12 +35,12 @@ def bound_denominators(presolved: Presolved) -> int | None:
             continue
         own, value = replacements.setdefault(indicator, {}), graph.form(ref)
         angle = graph.form(graph[ref].args[0]) if graph.op(ref) == TAN else None
-        value = value if angle is None else graph.apply(COS, angle)
+        value = value if angle is None else graph.unary(COS, angle)
         least, most = Ranges(problem).bounds_for(value)
         signed = Form({problem.add_variable(max(least, lo), min(most, hi), definition=value): 1.0})
         equation = graph.substitute(value, own).minus(signed)
         equations.append(Row.of(equation, 0.0, 0.0, indicator, "the sign of a denominator"))
-        own[ref] = signed if angle is None else graph.quotient(graph.apply(SIN, angle), signed)
+        own[ref] = signed if angle is None else graph.quotient(graph.unary(SIN, angle), signed)
     _substitute(problem, replacements)
     problem.rows += equations
     presolved.renew_prober()
@@ -74,7 +74,7 @@ def _proved_signs(presolved: Presolved) -> dict[tuple[int, int], tuple[float, fl
     problem, graph, ranges = presolved.problem, presolved.problem.graph, Ranges(presolved.problem)
     if not (candidates := _candidates(problem, ranges)):
         return {}
-    prover, patience, signs = SignProver(problem), Patience(_TRIES, _TRIES_PER_SUCCESS), {}
+    prover, patience, signs = SignProver(problem), EffortBudget(_TRIES, _TRIES_PER_SUCCESS), {}
     for indicator, ref in patience.over(sorted(candidates, key=candidates.__getitem__, reverse=True)):
         if indicator != ALWAYS and (implied := presolved.prober.implied(indicator)) is None:
             continue

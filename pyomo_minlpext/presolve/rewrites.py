@@ -70,7 +70,7 @@ def logarithm_of(curvature: Curvature, factors: dict[int, float]) -> Form:
     """Return ``Σ exponent·log(base)`` for a product of powers, given as the exponent of each base's ref."""
     total = Form()
     for base, exponent in factors.items():
-        total.add(curvature.graph.apply(LOG, Form({base: 1.0})), exponent)
+        total.add(curvature.graph.unary(LOG, Form({base: 1.0})), exponent)
     return total
 
 

@@ -280,7 +280,7 @@ class _Rewriter:
         sizes = list(map(self._size_of, parts))
         if op == EXP and not _is_usual(self._exponentials.get(ref, 0.0), _HIGH_POWER_SIZES):
             offset = float(round(min(max(self._exponentials[ref] * math.log(2), -600.0), 600.0)))
-            return graph.apply(EXP, parts[0].minus(Form(const=offset))).scaled(math.exp(offset))
+            return graph.unary(EXP, parts[0].minus(Form(const=offset))).scaled(math.exp(offset))
         units = [1.0] * len(args)
         if op in (ABS, MAX, LOG):
             units = [self._unit(max(sizes))] * len(args)
@@ -293,7 +293,7 @@ class _Rewriter:
             return self._product(args, parts).scaled(units[0] * units[1])
         if op == POW and abs(param) > 2 and units[0] != 1:  # or the graph would pull the factor out again
             parts = [Form({graph.ref(parts[0]): 1.0})]
-        new = graph.rebuilt(ref, parts)
+        new = graph.with_arguments(ref, parts)
         if op == LOG:
             return new.add(Form(const=math.log(units[0])))
         return new.scaled(units[0] ** param if op == POW else units[0])

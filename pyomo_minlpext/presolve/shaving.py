@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.patience import Patience
+from pyomo_minlpext.control.effort import EffortBudget
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
@@ -61,7 +61,7 @@ def shave_integer_ranges(presolved: Presolved) -> int | None:
     They are then binaries, of which much more use is made. Propagation alone often leaves a binary with three values
     if it was declared as an integer, and only big-M rows bound it.
     """
-    problem, box, count, patience = presolved.problem, presolved.prober.box, 0, Patience(_INTEGER_TRIES, 2)
+    problem, box, count, patience = presolved.problem, presolved.prober.box, 0, EffortBudget(_INTEGER_TRIES, 2)
     candidates = np.flatnonzero(problem.integer_mask() & (box.lb == 0) & (box.ub == 2))
     for j in patience.over(candidates[: _WORK // (problem.size + 1)].tolist()):
         part = box.copy()

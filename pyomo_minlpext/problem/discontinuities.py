@@ -76,7 +76,7 @@ def _singularities_of_node(graph: Graph, ref: int) -> list[tuple[Form, float]]:
     if (op == POW and param < 1) or (op == LOG and not param):
         return [(graph.form(argument), max(param, 0.0))]
     if op == TAN:
-        return [(graph.apply(COS, graph.form(argument)), 0.0)]
+        return [(graph.unary(COS, graph.form(argument)), 0.0)]
     if op in (ASIN, ACOS, ACOSH, ATANH):
         exponent = 0.0 if op == ATANH else 0.5
         return [(graph.form(argument).add(Form(const=end)), exponent) for end in (-1.0, 1.0)]

@@ -198,7 +198,7 @@ class Graph:
             ref, weight = self.ref(base), 1.0
         return Form({self._intern(Node(POW, (ref,), (), exponent)): weight})
 
-    def apply(self, op: int, argument: Form, param: float = 0.0) -> Form:
+    def unary(self, op: int, argument: Form, param: float = 0.0) -> Form:
         """The univariate function ``op``, other than a power, applied to a form.
 
         An undefined constant such as log(-1) stays a node, so that its row is infeasible.
@@ -259,21 +259,23 @@ class Graph:
             op, args, coefs, param = self[ref]
             if not any(arg in done for arg in args):
                 continue
-            done[ref] = combined(param, zip(args, coefs)) if op == SUM else self.rebuilt(ref, list(map(current, args)))
+            done[ref] = (
+                combined(param, zip(args, coefs)) if op == SUM else self.with_arguments(ref, list(map(current, args)))
+            )
         return combined(form.const, form.terms.items())
 
-    def rebuilt(self, ref: int, arguments: list[Form]) -> Form:
+    def with_arguments(self, ref: int, arguments: list[Form]) -> Form:
         """The operator of node ``ref``, which must not be a sum, applied to new arguments."""
-        return self.applied(self[ref], arguments)
+        return self.node_with_arguments(self[ref], arguments)
 
-    def applied(self, node: Node, arguments: list[Form]) -> Form:
+    def node_with_arguments(self, node: Node, arguments: list[Form]) -> Form:
         """The operator of a node, which may be of another graph but must not be a sum, applied to some forms."""
         op, _, _, param = node
         if op == MUL:
             return self.product(*arguments)
         if op == MAX:
             return self.maximum(arguments)
-        return self.power(arguments[0], param) if op == POW else self.apply(op, arguments[0], param)
+        return self.power(arguments[0], param) if op == POW else self.unary(op, arguments[0], param)
 
     def text(self, ref: int, name: Callable[[int], str], depth: int = 6) -> str:
         """The expression as text for messages, cut short where it is deep or long. ``name`` names the variables."""

@@ -148,7 +148,7 @@ class Atom:
             return graph.form(self.expression)
         if self.op == MUL:
             return graph.product(left, Form({self.right: 1.0}))
-        return graph.power(left, self.param) if self.op == POW else graph.apply(self.op, left, self.param)
+        return graph.power(left, self.param) if self.op == POW else graph.unary(self.op, left, self.param)
 
     def row(self, graph: Graph) -> Row:
         """The atom as a nonlinear equation, whatever its ``directions``."""

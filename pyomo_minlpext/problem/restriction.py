@@ -39,7 +39,11 @@ def restrict(problem: Problem, box: Box, free: Ints | None = None) -> tuple[Prob
         for ref in problem.graph.below(form.terms, images):
             op, args, coefs, param = node = problem.graph[ref]
             arguments = [images[arg] for arg in args]
-            images[ref] = combined(dict(zip(args, coefs)), param) if op == SUM else small.graph.applied(node, arguments)
+            images[ref] = (
+                combined(dict(zip(args, coefs)), param)
+                if op == SUM
+                else small.graph.node_with_arguments(node, arguments)
+            )
         return combined(form.terms, form.const)
 
     for row in problem.rows:

@@ -165,10 +165,10 @@ def _outer_derivative(graph: Graph, op: int, p: float, u: Form) -> Form:
     if op == ops.LOG:
         return graph.power(u, -1.0)
     if op in (ops.TAN, ops.TANH):
-        return graph.power(graph.apply(ops.COS if op == ops.TAN else ops.COSH, u), -2.0)
+        return graph.power(graph.unary(ops.COS if op == ops.TAN else ops.COSH, u), -2.0)
     partners = {ops.EXP: ops.EXP, ops.SIN: ops.COS, ops.COS: ops.SIN, ops.SINH: ops.COSH, ops.COSH: ops.SINH}
     if op in partners:
-        return graph.apply(partners[op], u).scaled(-1.0 if op == ops.COS else 1.0)
+        return graph.unary(partners[op], u).scaled(-1.0 if op == ops.COS else 1.0)
     # The inverse functions all have the slope ±(a + b·u²)^q.
     a, b, q = {
         ops.ASIN: (1, -1, -0.5), ops.ACOS: (1, -1, -0.5), ops.ATAN: (1, 1, -1.0),

@@ -141,7 +141,7 @@ class Cases:
         pieces: list[tuple[list[Case], Callable[[int], Form]]] = [
             ([at_zero + self._is_zero(exponent)], lambda _: Form(const=1.0)),
             ([[*at_zero, self.at_most_zero(exponent.scaled(-1.0), strict=True)]], lambda _: zero),
-            ([[Row.of(base, 0.0, INF)]], lambda _: graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base)))),
+            ([[Row.of(base, 0.0, INF)]], lambda _: graph.unary(EXP, graph.product(exponent, graph.unary(LOG, base)))),
         ]
         if ranges.of_form(base)[0] < 0:
             whole = Form({self._problem.add_variable(-INF, INF, True, exponent): 1.0})
@@ -154,7 +154,7 @@ class Cases:
     def _of_negative_base(self, base: Form, exponent: Form) -> Form:
         """Return the power of a negative base, for an exponent that takes only integer values."""
         graph, is_odd = self._graph, exponent.minus(self.floor(exponent.scaled(0.5)).scaled(2.0))
-        magnitude = graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base.scaled(-1.0))))
+        magnitude = graph.unary(EXP, graph.product(exponent, graph.unary(LOG, base.scaled(-1.0))))
         return graph.product(Form(const=1.0).add(is_odd, -2.0), magnitude)
 
     def _with_exponent(self, base: Form, exponent: Form, n: int) -> tuple[list[Case], Callable[[int], Form]]:

@@ -221,9 +221,9 @@ class Expressions:
         if name == "sqrt":
             return self._graph.power(argument, 0.5)
         if name == "log10":
-            return self._graph.apply(LOG, argument).scaled(1 / math.log(10))
+            return self._graph.unary(LOG, argument).scaled(1 / math.log(10))
         if name in _FUNCTIONS:
-            return self._graph.apply(_FUNCTIONS[name], argument)
+            return self._graph.unary(_FUNCTIONS[name], argument)
         if name in ("floor", "ceil") and not argument.terms:
             return Form(const=float(getattr(math, name)(argument.const)))
         if name in ("floor", "ceil"):
@@ -239,10 +239,10 @@ class Expressions:
         ranges = Ranges(self._problem)
         base_lb, (exponent_lb, exponent_ub) = ranges.of_form(base)[0], ranges.of_form(exponent)
         if base_lb > 0 or (base_lb == 0 and exponent_ub < 0):
-            return graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base)))
+            return graph.unary(EXP, graph.product(exponent, graph.unary(LOG, base)))
         if base_lb == 0 and (exponent_lb >= 0.1 or ratio_of(exponent, base)):
             # A tiny offset keeps the logarithm finite. At zero, x**x is then 1, and any other such power below 1e-30.
-            return graph.apply(EXP, graph.product(exponent, graph.apply(LOG, base, tol.NEAR_UNDERFLOW)))
+            return graph.unary(EXP, graph.product(exponent, graph.unary(LOG, base, tol.NEAR_UNDERFLOW)))
         return self._cases("a variable exponent on a base that may be zero or negative").power(base, exponent)
 
 

@@ -81,7 +81,7 @@ class Singularities:
                 self._found[_Singularity(graph.ref(u), None)] = None
                 if v.terms and not v.const and ranges.of_form(v)[0] <= 0:  # a total of amounts that are all zero
                     v = Form(v.terms, tol.LOG_OFFSET)
-                return graph.apply(LOG, graph.quotient(u, v), tol.LOG_OFFSET).scaled(sign)
+                return graph.unary(LOG, graph.quotient(u, v), tol.LOG_OFFSET).scaled(sign)
         return None
 
     def _vanishes_with(self, form: Form, u: Form) -> bool:
@@ -106,7 +106,7 @@ class Singularities:
         if not ratio or (len(terms) == 2 and max(Ranges(self._problem).of_form(form)[0] for form in (a, b)) < 0):
             return None
         self._found[_Singularity(graph.ref(a.minus(b)), graph.ref(b))] = None
-        return graph.product(b, graph.apply(LOG_MEAN, graph.quotient(a, b))).scaled(ratio / weight)
+        return graph.product(b, graph.unary(LOG_MEAN, graph.quotient(a, b))).scaled(ratio / weight)
 
     def avoided_by(self, point: Floats) -> Floats:
         """Return the point, with one variable moved a little for each singularity that it lies on."""

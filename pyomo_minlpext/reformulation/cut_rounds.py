@@ -22,7 +22,7 @@ from pyomo_minlpext.assembly.build import relax
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.compiled import Flags, Floats
 from pyomo_minlpext.control.budget import Status, Stop
-from pyomo_minlpext.control.patience import Patience
+from pyomo_minlpext.control.effort import EffortBudget
 from pyomo_minlpext.cuts.buffer import HULL, MT, PERSPECTIVE, ST, Cuts
 from pyomo_minlpext.distributed.strengthening import build_strengthener
 from pyomo_minlpext.engines.subsolvers import Subsolvers
@@ -279,7 +279,7 @@ class _Rounds:
 
         Raises ``Stop`` if a selection has no alternative left.
         """
-        budget, patience = self._subsolvers.budget, Patience(_SCREENING_LPS, _LPS_PER_FIND)
+        budget, patience = self._subsolvers.budget, EffortBudget(_SCREENING_LPS, _LPS_PER_FIND)
         for s in patience.over(sorted(self._narrow)):
             first_lp = budget.lp_solves
             bounds = self._strengthener.disjunct_bounds(Form(), 0.0, s, self._start())

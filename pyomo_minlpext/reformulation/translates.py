@@ -139,7 +139,7 @@ def _rebuilt(builder: Builder, shape: _Shape, constants: Iterator[Form], source:
         for k, argument in enumerate(arguments):
             if argument.is_linear() and len(argument.terms) > len(shapes[k].linear):
                 arguments[k] = builder.variable_for(argument, source)
-        total.add(builder.problem.graph.applied(Node(op, (), (), param), arguments), weight)
+        total.add(builder.problem.graph.node_with_arguments(Node(op, (), (), param), arguments), weight)
     return total
 
 

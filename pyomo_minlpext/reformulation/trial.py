@@ -69,7 +69,10 @@ class _Trial:
 
     def run(self) -> list[Verdict]:
         """Return a verdict for each group of disjunctions."""
-        formulation, control, domain, relaxation = self._parts[:4]
+        formulation = self._parts.formulation
+        control = self._parts.control
+        domain = self._parts.domain
+        relaxation = self._parts.relaxation
         if relaxation.solve(domain.box).status == LpStatus.UNBOUNDED:
             solve_despite_rays(formulation, relaxation, control, domain.box)
         solution = root_cut_loop(self._parts)

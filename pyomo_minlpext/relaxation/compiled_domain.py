@@ -21,7 +21,7 @@ from pyomo_minlpext.propagation.safe_bounds import fix_by_reduced_costs
 from pyomo_minlpext.relaxation.compiled_lp import CUT_OFF, CompiledLp, certificate_of, solve_lp
 
 
-class Place:
+class SearchPosition:
     """Where the search stands: the number of nodes so far, and the length of the current one's path."""
 
     nodes: int
@@ -31,7 +31,7 @@ class Place:
 class CompiledDomain(NamedTuple):
     """The propagators' arrays, under the ``cutoff``."""
 
-    place: Sequence[Place]
+    place: Sequence[SearchPosition]
     #: The numbers of the nodes from the root to the current one.
     path: Ints
     cutoff: float

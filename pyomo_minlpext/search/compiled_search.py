@@ -24,7 +24,7 @@ from pyomo_minlpext.problem.tape import ints
 from pyomo_minlpext.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.propagation.implied_rows import ImpliedRows
 from pyomo_minlpext.propagation.lagrangian import LagrangianBounds
-from pyomo_minlpext.relaxation.compiled_domain import CompiledDomain, Place
+from pyomo_minlpext.relaxation.compiled_domain import CompiledDomain, SearchPosition
 from pyomo_minlpext.relaxation.saved_bases import SavedBases
 from pyomo_minlpext.search.compiled_branching import CompiledSpatial
 from pyomo_minlpext.search.compiled_node import (
@@ -74,7 +74,7 @@ class CompiledSearch:
         self._solver, self._separators, self._convex, self._conflicts = solver, separators, convex, conflicts
         self._hulls = hulls
         self._lagrangian_bounds, self._implied_rows = lagrangian_bounds, implied_rows
-        self._place, self._strong = new_records(Place), new_records(StrongBranchingCount)
+        self._place, self._strong = new_records(SearchPosition), new_records(StrongBranchingCount)
 
     @cached_property
     def _fixed_parts(self) -> _FixedParts:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_minlpext.compiled import Floats, Ints, inner, new_records, subroutine
 from pyomo_minlpext.cuts.aggregation import Aggregator, separate_chains
 from pyomo_minlpext.cuts.buffer import MIR, PATH, CutBuffer
-from pyomo_minlpext.cuts.choice import choose_rows
+from pyomo_minlpext.cuts.filtering import choose_rows
 from pyomo_minlpext.cuts.mir import Rounder
 from pyomo_minlpext.cuts.pool import CutPool
 from pyomo_minlpext.cuts.row_store import forget_oldest

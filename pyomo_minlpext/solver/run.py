@@ -8,8 +8,8 @@ from pyomo.contrib.solver.common.results import Results
 from pyomo_minlpext.algorithms.outcome import Outcome
 from pyomo_minlpext.compiled import load_kernels
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, status_of
-from pyomo_minlpext.control.experience import Experience
 from pyomo_minlpext.control.memory import paused_garbage_collection
+from pyomo_minlpext.control.warm_start import WarmStartData
 from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.presolve.magnitudes import SizeHints
@@ -46,16 +46,16 @@ def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
                 hints = SizeHints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
             observer = ProgressObserver(log, reading, config.callback)
             history = observer.history
-            experience = (
+            warm_start = (
                 last_solve.recall(model, reading.columns.by_id) if config.warmstart and not settings.textbook else None
             )
-            experience = experience or Experience()
-            experience.points = [point for point in experience.points if len(point) == reading.problem.size]
-            outcome = Searches(reading, config, budget, observer, experience).run(hints)
+            warm_start = warm_start or WarmStartData()
+            warm_start.points = [point for point in warm_start.points if len(point) == reading.problem.size]
+            outcome = Searches(reading, config, budget, observer, warm_start).run(hints)
             if outcome.point is not None:
-                experience.points = [outcome.point, *(point for _, point in outcome.others)]
-            experience.learn_from(budget.statistics, budget.nodes)
-            last_solve.keep(model, reading.columns.by_id, experience)
+                warm_start.points = [outcome.point, *(point for _, point in outcome.others)]
+            warm_start.learn_from(budget.statistics, budget.nodes)
+            last_solve.keep(model, reading.columns.by_id, warm_start)
         except STOP_EXCEPTIONS as stop:
             outcome = Outcome(budget, status_of(stop))
         log.write_summary(reading.problem if reading else None, outcome)

@@ -15,9 +15,9 @@ from pyomo_minlpext.algorithms.solve import conclude, solve, solve_plainly
 from pyomo_minlpext.compiled import Floats
 from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget, Status, status_of
 from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.experience import Experience
 from pyomo_minlpext.control.memory import paused_garbage_collection
 from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.control.warm_start import WarmStartData
 from pyomo_minlpext.control.watchdog import within_limits
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.presolve.magnitudes import SizeHints
@@ -68,13 +68,13 @@ class Searches:
     """Scales and searches the problem that was read, as often as it takes to get an answer that stands."""
 
     def __init__(
-        self, reading: Reading, config: Any, budget: Budget, observer: ProgressObserver, experience: Experience
+        self, reading: Reading, config: Any, budget: Budget, observer: ProgressObserver, warm_start: WarmStartData
     ) -> None:
         self._reading = reading
         self._budget = budget
         self._observer = observer
-        self._experience = experience
-        self._settings = settings_of(config).in_mode(idle_steps=experience.idle_steps())
+        self._warm_start = warm_start
+        self._settings = settings_of(config).in_mode(idle_steps=warm_start.idle_steps())
         self._debug_values = config.debug_solution
 
     def run(self, hints: SizeHints) -> Outcome:
@@ -122,7 +122,7 @@ class Searches:
             debug = None if given is None else _debug_point(self._reading, units, given, settings)
             control = within_limits(budget, lambda: Control.of(units.scaled, settings, observer, debug, budget, units))
         start = None if hints.start is None else units.to_scaled(hints.start)
-        outcome = solve(units.scaled, settings, control, start, surrogate_at_root, self._experience)
+        outcome = solve(units.scaled, settings, control, start, surrogate_at_root, self._warm_start)
         return _Search(units, control, outcome)
 
     def _zoomed(self, search: _Search, hints: SizeHints) -> _Search:

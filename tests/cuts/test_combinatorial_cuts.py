@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_minlpext.assembly import plugins
 from pyomo_minlpext.cuts.buffer import COVER, cuts_of
-from pyomo_minlpext.cuts.choice import choose_cuts
+from pyomo_minlpext.cuts.filtering import choose_cuts
 from pyomo_minlpext.problem.graph import Form
 from pyomo_minlpext.problem.problem import Box
 

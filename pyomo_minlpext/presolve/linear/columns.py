@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.patience import Patience
+from pyomo_minlpext.control.effort import EffortBudget
 from pyomo_minlpext.presolve.linear.hashing import groups_of_parallel
 from pyomo_minlpext.presolve.linear.reducer import Reducer, is_moderate, keeps_digits
 from pyomo_minlpext.presolve.linear.rows import ratio_of
@@ -130,7 +130,7 @@ def fix_dominated_columns(reducer: Reducer) -> int:
     It can if it has no upper bound, or if both are binaries of which at most one is 1.
     """
     problem, index, count = reducer.problem, reducer.index, 0
-    patience, candidates = Patience(_FIRST_ENTRIES, _ENTRIES_PER_SUCCESS), reducer.only_linear()
+    patience, candidates = EffortBudget(_FIRST_ENTRIES, _ENTRIES_PER_SUCCESS), reducer.only_linear()
     may_dominate = candidates & ((reducer.declared.ub == INF) | (problem.integer_mask() & (problem.box().ub == 1)))
     rows = np.flatnonzero(index.rows_with(may_dominate) & (index.row_sums(candidates[index.matrix.idx]) > 1))
     for k in patience.over(rows[np.argsort(index.lengths[rows], kind="stable")].tolist()):

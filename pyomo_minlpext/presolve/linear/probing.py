@@ -1,6 +1,6 @@
 """The reductions that follow from both values of a binary."""
 
-from pyomo_minlpext.control.patience import Patience
+from pyomo_minlpext.control.effort import EffortBudget
 from pyomo_minlpext.presolve.disjunctions import probing_order
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.problem.problem import Row, literal
@@ -15,7 +15,7 @@ def reduce_by_probing(presolved: Presolved) -> int | None:
     Aggregation then eliminates x. Returns the number of fixings and equations, or None if the problem is infeasible.
     """
     problem, prober, box = presolved.problem, presolved.prober, presolved.prober.box
-    free, patience = int((box.lb < box.ub).sum()), Patience(_FIRST_EFFORT, _EFFORT_PER_SUCCESS)
+    free, patience = int((box.lb < box.ub).sum()), EffortBudget(_FIRST_EFFORT, _EFFORT_PER_SUCCESS)
     tied, equations = {row.indicator >> 1 for row in problem.rows}, list[Row]()
     for y in patience.over(y for y in probing_order(problem) if box.lb[y] < box.ub[y]):
         before = prober.effort

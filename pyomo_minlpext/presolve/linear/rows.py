@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.patience import Patience
+from pyomo_minlpext.control.effort import EffortBudget
 from pyomo_minlpext.presolve.linear.hashing import groups_of_parallel
 from pyomo_minlpext.presolve.linear.reducer import Reducer, are_proportional, is_moderate
 from pyomo_minlpext.problem.graph import Form
@@ -99,7 +99,7 @@ def ratio_of(one: dict[int, float], other: dict[int, float]) -> float:
 
 def remove_dominated_rows(reducer: Reducer) -> int:
     """Drop the inequalities that follow from the declared bounds and one longer row with all their variables."""
-    index, count, patience = reducer.index, 0, Patience(_FIRST_COMPARISONS, _COMPARISONS_PER_SUCCESS)
+    index, count, patience = reducer.index, 0, EffortBudget(_FIRST_COMPARISONS, _COMPARISONS_PER_SUCCESS)
     matrix = index.matrix
     is_inequality = index.is_linear & (index.lengths > 1) & ((matrix.lo == -INF) | (matrix.hi == INF))
     is_inequality &= (index.indicator == ALWAYS) & ~index.rows_with(index.counts == 1)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_minlpext.compiled import Ints
-from pyomo_minlpext.control.patience import Patience
+from pyomo_minlpext.control.effort import EffortBudget
 from pyomo_minlpext.presolve.symmetry.graph import LabelledGraph
 
 _Colours = NDArray[np.uint64]
@@ -35,7 +35,7 @@ class Automorphisms:
     """The search in one graph. ``visits`` counts the edges that refinement has visited."""
 
     def __init__(self, graph: LabelledGraph) -> None:
-        self._graph, self.visits, self._patience = graph, 0, Patience(_FIRST_ROUNDS, _ROUNDS_PER_SUCCESS)
+        self._graph, self.visits, self._patience = graph, 0, EffortBudget(_FIRST_ROUNDS, _ROUNDS_PER_SUCCESS)
         # Each vertex hears from itself, and along its edges in both directions.
         every = np.arange(len(graph.vertex_labels))
         hearer = np.concatenate([every, graph.tail, graph.head])

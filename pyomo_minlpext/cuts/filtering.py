@@ -1,4 +1,4 @@
-"""The choice among cuts, by efficacy and parallelism."""
+"""Filters cuts by their efficacy and parallelism."""
 
 import numpy as np
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 _Item = TypeVar("_Item")
 
 
-class Patience:
+class EffortBudget:
     """Allows some effort at first, and more after each success. So a step that finds nothing costs little on a model of
     any size, and one that keeps finding goes through all of it.
     """

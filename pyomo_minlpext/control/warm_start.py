@@ -24,7 +24,7 @@ _FEW_NODES = 500
 
 
 @dataclass
-class Experience:
+class WarmStartData:
     """The best solutions in the user's units, the arrays of the pseudocosts, and the steps that were in vain."""
 
     points: list[Floats] = field(default_factory=list)
