@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyomo_minlpext.assembly import plugins
+from pyomo_minlpext.assembly.heuristics import early_heuristics, later_heuristics
 from pyomo_minlpext.assembly.parts import Parts
 from pyomo_minlpext.branching.pseudocosts import Pseudocosts
 from pyomo_minlpext.branching.rule import BranchingRules
@@ -50,7 +51,7 @@ def run_early_heuristics(problem: Problem, tools: PrimalTools, subsolvers: Subso
     """Run the heuristics that come before presolve."""
     box = problem.box()
     at = HeuristicInput(box.nearest_to_zero(), box, is_lp_point=False)
-    Heuristics(plugins.early_heuristics(problem, tools, subsolvers.local, control), control).run(
+    Heuristics(early_heuristics(problem, tools, subsolvers.local, control), control).run(
         HeuristicTiming.BEFORE_PRESOLVE, at
     )
 
@@ -112,7 +113,7 @@ def build_heuristics(
 ) -> Heuristics:
     """The heuristics, with fresh budgets."""
     seed = subsolvers.settings.seed if seed is None else seed
-    return Heuristics(plugins.heuristics(parts, nlp, subsolvers, tools or PrimalTools(), seed), parts.control)
+    return Heuristics(later_heuristics(parts, nlp, subsolvers, tools or PrimalTools(), seed), parts.control)
 
 
 def build_tree(

@@ -36,6 +36,14 @@ from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
 from pyomo_minlpext.problem.operators import INF
 from pyomo_minlpext.problem.tape import Tape
 
+#: The most points of tangency that are tried for one cut. From the third on, each lies this many times nearer.
+_FALLBACKS = 8
+_APPROACH = 100.0
+#: A slope of this size is steep.
+_STEEP = 1e4
+#: Where g is undefined at a point, its slope is taken at this share of the way from the anchor.
+_INSIDE_DOMAIN = 0.99
+
 
 class ConvexSets(NamedTuple):
     """The data for separating the rows g <= 0 that are the functions of a tape.
@@ -178,6 +186,88 @@ def _on_point(tape: Tape, sets: ConvexSets, f: int, weight: float, x: Floats, po
     return finite
 
 
+@inner
+def _value_within_box(tape: Tape, sets: ConvexSets, f: int, x: Floats, point: Floats, w: Floats) -> float:
+    """Write ``x``, clipped to the box on which g is convex, into ``point``, and return g there."""
+    first = tape.var_ptr[f]
+    for k in range(tape.var_ptr[f + 1] - first):
+        w[k] = point[k] = min(max(x[tape.var[first + k]], sets.lo[first + k]), sets.hi[first + k])
+    return forward(tape, f, w)
+
+
+@inner
+def _move_to_tangency(tape: Tape, sets: ConvexSets, f: int, rule: int, fallback: int, work: Scratch) -> int:
+    """Evaluate g at the point of tangency for the point in ``work``, and return the rule that has given it.
+
+    The first fallback is the root search. The later ones lie between the anchor and the point, ever nearer to that.
+    """
+    point, projected, w, slope = work.spare
+    first = tape.var_ptr[f]
+    anchor = sets.anchor[first:]
+    share = 1.0 if fallback <= 1 else 1.0 - _APPROACH ** (1 - fallback)
+    target = point
+    if rule == PROJECTION:
+        project(tape, f, point, sets.lo[first:], sets.hi[first:], projected, w, slope)
+        target = projected
+    elif rule == ESH and sets.is_interior[f] and fallback <= 1:
+        share = boundary_share(tape, f, anchor, point, w)
+    elif rule in (GAUGE, PUSH) and sets.is_interior[f]:
+        share = gauge_share(tape, f, anchor, point, w, slope)
+    else:
+        rule = GRADIENT
+    value_between(tape, f, anchor, target, share, w)
+    return rule
+
+
+@inner
+def _is_steep(slope: Floats, count: int) -> bool:
+    """Whether one of the first ``count`` slopes is too steep for a good cut."""
+    steepest = 0.0
+    for k in range(count):
+        steepest = max(steepest, abs(slope[k]))
+    return not steepest < _STEEP
+
+
+@subroutine
+def _cut_off_point(
+    tape: Tape,
+    sets: ConvexSets,
+    disjunctions: Disjunctions,
+    f: int,
+    value: float,
+    x: Floats,
+    lb: Floats,
+    ub: Floats,
+    min_efficacy: float,
+    buffer: CutBuffer,
+    work: Scratch,
+) -> bool:
+    """Add a tangent for the point in ``work``, where g has this ``value``. Return whether one cuts ``x`` off."""
+    _, _, w, slope = work.spare
+    first = tape.var_ptr[f]
+    lo, hi = sets.lo[first:], sets.hi[first:]
+    rule = sets.rule[f] if min_efficacy > 0.0 else GRADIENT
+    for fallback in range(_FALLBACKS):
+        rule = _move_to_tangency(tape, sets, f, ESH if fallback == 1 else rule, fallback, work)
+        if fallback or sets.secant[f] == NONE:
+            tangent_rhs = _tangent(tape, f, lo, hi, w, slope, work.slope_errors)
+        else:
+            tangent_rhs = _secant(tape, f, sets.secant[f], lo, hi, w, slope, work.slope_errors)
+        length, rhs, strengthened = _write_tangent(tape, sets, f, slope, tangent_rhs, lb, ub, buffer)
+        origin = PERSPECTIVE if strengthened else rule
+        if sets.selection[f] != NONE and rhs < INF:
+            c = sets.selection[f]
+            length, rhs, strengthened = strengthen(disjunctions, c, sets.single, buffer, length, rhs, lb, ub, work)
+            origin = (ST if sets.single else MT) if strengthened else origin
+        if finish_cut(buffer, length, rhs, origin, f, lb, ub, x, min_efficacy):
+            return True
+        # The fallbacks are for undefined or steep tangents, and not for a cut whose efficacy is merely low.
+        is_undefined = math.isnan(tangent_rhs) or math.isnan(value)
+        if fallback < 2 and not is_undefined and not _is_steep(slope, tape.var_ptr[f + 1] - first):
+            break
+    return False
+
+
 @kernel
 def separate_tangents(
     tape: Tape,
@@ -196,67 +286,28 @@ def separate_tangents(
     The cuts are valid on the box [lb, ub]. A negative ``min_efficacy`` asks for the gradient cuts of all rows that are
     violated or nearly active at ``x``.
     """
-    point, projected, w, slope = work.spare
+    point, _, w, slope = work.spare
     for f in functions:
-        first, count = tape.var_ptr[f], tape.var_ptr[f + 1] - tape.var_ptr[f]
-        lo, hi, anchor = sets.lo[first:], sets.hi[first:], sets.anchor[first:]
-        on_literal, weight = sets.on_literal[f], 1.0
-        if on_literal >= 0:
-            weight = x[on_literal >> 1] if on_literal & 1 else 1.0 - x[on_literal >> 1]
+        count = tape.var_ptr[f + 1] - tape.var_ptr[f]
         if not has_capacity(buffer, count + len(work.disjunct_bounds) + 2):
             return
+        on_literal = sets.on_literal[f]
+        weight = 1.0
+        if on_literal >= 0:
+            weight = x[on_literal >> 1] if on_literal & 1 else 1.0 - x[on_literal >> 1]
+        if sets.has_indicator[f] and weight <= tol.ZERO_WEIGHT:
+            continue
         # Separate the "on" point first, if the literal is fractional, and then x itself.
         for attempt in range(0 if tol.ZERO_WEIGHT < weight < 1.0 - tol.ZERO_WEIGHT else 1, 2):
-            if sets.has_indicator[f] and weight <= tol.ZERO_WEIGHT:
-                break
-            for k in range(count):
-                w[k] = point[k] = min(max(x[tape.var[first + k]], lo[k]), hi[k])
-            value = forward(tape, f, w)
+            value = _value_within_box(tape, sets, f, x, point, w)
             if attempt == 0:
                 if math.isnan(value):
-                    value_between(tape, f, anchor, point, 0.99, w)
+                    value_between(tape, f, sets.anchor[tape.var_ptr[f] :], point, _INSIDE_DOMAIN, w)
                 backward(tape, f, w, slope)
                 if not _on_point(tape, sets, f, weight, x, point, slope):
                     continue
                 value = value_between(tape, f, point, point, 1.0, w)
             if value <= min(min_efficacy, 0.0):
                 continue
-            # Try the row's rule, then the root search, then points between the anchor and this one, ever nearer to it.
-            done, rule, secant = False, sets.rule[f] if min_efficacy > 0.0 else GRADIENT, sets.secant[f]
-            for fallback in range(8):
-                share, target = 1.0, point
-                if fallback > 1:
-                    share = 1.0 - 100.0 ** (1 - fallback)
-                elif fallback == 1:
-                    rule, secant = ESH, NONE
-                if rule == PROJECTION:
-                    project(tape, f, point, lo, hi, projected, w, slope)
-                    target = projected
-                elif rule == ESH and sets.is_interior[f] and fallback <= 1:
-                    share = boundary_share(tape, f, anchor, point, w)
-                elif rule in (GAUGE, PUSH) and sets.is_interior[f]:
-                    share = gauge_share(tape, f, anchor, point, w, slope)
-                else:
-                    rule = GRADIENT
-                value_between(tape, f, anchor, target, share, w)
-                if secant == NONE:
-                    tangent_rhs = _tangent(tape, f, lo, hi, w, slope, work.slope_errors)
-                else:
-                    tangent_rhs = _secant(tape, f, secant, lo, hi, w, slope, work.slope_errors)
-                length, rhs, strengthened = _write_tangent(tape, sets, f, slope, tangent_rhs, lb, ub, buffer)
-                origin = PERSPECTIVE if strengthened else rule
-                if sets.selection[f] != NONE and rhs < INF:
-                    c = sets.selection[f]
-                    length, rhs, strengthened = strengthen(
-                        disjunctions, c, sets.single, buffer, length, rhs, lb, ub, work
-                    )
-                    origin = (ST if sets.single else MT) if strengthened else origin
-                done = finish_cut(buffer, length, rhs, origin, f, lb, ub, x, min_efficacy)
-                # The fallbacks are for undefined or steep tangents, and not for a cut whose efficacy is merely low.
-                steepest = 0.0
-                for k in range(count):
-                    steepest = max(steepest, abs(slope[k]))
-                if done or (not math.isnan(tangent_rhs) and steepest < 1e4 and not math.isnan(value) and fallback < 2):
-                    break
-            if done:
+            if _cut_off_point(tape, sets, disjunctions, f, value, x, lb, ub, min_efficacy, buffer, work):
                 break

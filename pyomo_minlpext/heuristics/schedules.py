@@ -1,6 +1,7 @@
 """The budgets that heuristics are run under."""
 
 import math
+from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.control import work
@@ -86,6 +87,18 @@ class SuccessShare(Schedule):
         self._success = 0.85 * self._success + 0.3 * improved
 
 
+class Share(NamedTuple):
+    """The seconds of work before the first call, the rate of work after that, and the failures that halve the rate."""
+
+    delay: float
+    rate: float
+    patience: float
+
+    def delayed(self, factor: float) -> "Share":
+        """The same share, with its delay multiplied by a factor."""
+        return self._replace(delay=factor * self.delay)
+
+
 class GapShare(Schedule):
     """Allows calls whose work is up to ``rate`` times that of the search, beyond its first ``delay`` seconds of work.
 
@@ -94,12 +107,17 @@ class GapShare(Schedule):
     whose schedules have the same ``total`` also have to stay within that one together.
     """
 
-    def __init__(
-        self, control: Control, delay: float, rate: float, patience: float, total: "GapShare | None" = None
-    ) -> None:
-        self._budget, self._incumbent, self._rate, self._patience = control.budget, control.incumbent, rate, patience
-        self._counted_work, self._work_before_call, self._credit, self._failures = delay * work.SECOND, 0.0, 0.0, 0
-        self._total, self._was_idle = total, False
+    def __init__(self, control: Control, share: Share, total: "GapShare | None" = None) -> None:
+        self._budget = control.budget
+        self._incumbent = control.incumbent
+        self._rate = share.rate
+        self._patience = share.patience
+        self._total = total
+        self._counted_work = share.delay * work.SECOND
+        self._work_before_call = 0.0
+        self._credit = 0.0
+        self._failures = 0
+        self._was_idle = False
 
     def is_due(self, at: HeuristicInput) -> bool:
         """Whether the search has earned more than the calls have cost."""

@@ -17,7 +17,7 @@ from helpers import check_optimum, point_of, solve, violations, wait_for
 import pyomo_minlpext
 from examples import constrained_layout, heat_exchangers, points_in_balls, process_synthesis, three_discs
 from pyomo_minlpext import process_pool
-from pyomo_minlpext.assembly import plugins
+from pyomo_minlpext.assembly import heuristics, plugins
 from pyomo_minlpext.cli.main import main
 from pyomo_minlpext.distributed import strengthening, threads, tree_search
 from pyomo_minlpext.parallel import worker_pool
@@ -112,7 +112,7 @@ def test_a_crowded_tree_stops_growing_and_loses_no_node(known, processes, monkey
 
 def test_each_worker_draws_its_own_neighbourhoods(known, monkeypatch):
     seeds, real = [], plugins.NeighbourhoodSearch
-    monkeypatch.setattr(plugins, "NeighbourhoodSearch", lambda *given: seeds.append(given[-1]) or real(*given))
+    monkeypatch.setattr(heuristics, "NeighbourhoodSearch", lambda *given: seeds.append(given[-1]) or real(*given))
     with ThreadPoolExecutor(2) as pool:
         check_optimum(balls(), *known, executor=pool)
     assert len(set(seeds[1:])) == len(seeds[1:]) > 1  # the first is that of the root's heuristics

@@ -11,14 +11,14 @@ from helpers import parts_of, solve
 from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.algorithms.solve import primal_tools
-from pyomo_minlpext.assembly import plugins
+from pyomo_minlpext.assembly import heuristics
 from pyomo_minlpext.assembly.build import build_fixed_nlp
 from pyomo_minlpext.control.control import Control
 from pyomo_minlpext.control.settings import Settings
 from pyomo_minlpext.heuristics.assignments import assignments
 from pyomo_minlpext.heuristics.heuristic import HeuristicInput, HeuristicTiming
 from pyomo_minlpext.heuristics.jump import FeasibilityJump
-from pyomo_minlpext.heuristics.schedules import GapShare
+from pyomo_minlpext.heuristics.schedules import GapShare, Share
 from pyomo_minlpext.propagation.fbbt import Fbbt
 from pyomo_minlpext.reading.model import read
 
@@ -78,7 +78,7 @@ def value_after(model, name, calls):
     """The incumbent's value after some calls of only the heuristic of that name, from the root's LP point."""
     reading, parts, subsolvers = parts_of(model)
     tools = primal_tools(reading.problem, None, subsolvers, parts.control)
-    entries = plugins.heuristics(parts, build_fixed_nlp(parts, subsolvers), subsolvers, tools, 0)
+    entries = heuristics.later_heuristics(parts, build_fixed_nlp(parts, subsolvers), subsolvers, tools, 0)
     (entry,) = (e for e in entries if e.name == name and e.timing == HeuristicTiming.BETWEEN_NODES and e.enabled)
     at = HeuristicInput(parts.relaxation.cut_loop(parts.domain.box, 20, 1e-4).x, parts.domain.box)
     with np.errstate(invalid="ignore"):
@@ -98,7 +98,7 @@ def value_after(model, name, calls):
     ],
 )
 def test_a_heuristic_finds_a_good_point_by_itself(name, concave, calls, factor, monkeypatch):
-    monkeypatch.setattr(plugins, "_LARGE", 0)
+    monkeypatch.setattr(heuristics, "_LARGE", 0)
     model, optimum = plants(concave)
     assert optimum - 1e-4 <= value_after(model, name, calls) <= factor * optimum
 
@@ -106,7 +106,7 @@ def test_a_heuristic_finds_a_good_point_by_itself(name, concave, calls, factor, 
 def test_a_heuristic_gets_its_share_of_the_work_and_less_while_it_fails():
     def spent(improves):
         control = Control.of(read(plants(False)[0]).problem, Settings())
-        budget, schedule = control.budget, GapShare(control, delay=1.0, rate=0.5, patience=3)
+        budget, schedule = control.budget, GapShare(control, Share(delay=1.0, rate=0.5, patience=3))
         for _ in range(1100):
             budget.work += 1e4
             while schedule.is_due(None):
@@ -149,7 +149,7 @@ def test_the_variables_of_the_answer_are_accurate(unit):
 
 
 def test_a_point_comes_before_a_long_presolve(monkeypatch, capsys):
-    monkeypatch.setattr(plugins, "_LONG_PRESOLVE", 0)
+    monkeypatch.setattr(heuristics, "_LONG_PRESOLVE", 0)
     model, optimum = plants(concave=True)
     results = solve(model, callback=lambda progress: progress.incumbent is not None, tee=True)
     log = capsys.readouterr().out

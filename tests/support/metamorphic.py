@@ -19,7 +19,7 @@ from restatements import WAYS, Restatement
 from wide_models import random_points, wide_model
 
 from pyomo_minlpext.algorithms import decomposition, restart, selections, stages
-from pyomo_minlpext.assembly import plugins
+from pyomo_minlpext.assembly import heuristics
 from pyomo_minlpext.control import work
 from pyomo_minlpext.presolve.linear import rounds
 
@@ -39,7 +39,7 @@ def without_delays():
     """A context in which even a tiny model gets the presolve, the heuristics and the subproblems of a long solve."""
     with (
         mock.patch.object(work, "SECOND", 5000),
-        mock.patch.object(plugins, "_LARGE", 0),
+        mock.patch.object(heuristics, "_LARGE", 0),
         mock.patch.object(selections, "_TRIAL_SECONDS", -1),
         mock.patch.object(rounds, "MIN_SIZE", 0),
         mock.patch.object(decomposition, "_WORTH_AT_ROOT", 1),
