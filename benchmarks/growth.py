@@ -18,13 +18,13 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyomo_minlpext import analyze
-from pyomo_minlpext.assembly.build import presolve
-from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.memory import paused_garbage_collection, resident_megabytes
-from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.control.memory import paused_garbage_collection, resident_megabytes
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.formulation import formulate
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.search.assembly.build import presolve
 
 
 def rows(nonzeros):

@@ -78,7 +78,7 @@ def startup():
 
 
 def reading():
-    from pyomo_minlpext.reading.model import read
+    from pyomo_minlpext.interface.reading.model import read
 
     model = large_model(100_000)
     ours = min(timed(read, model) for _ in range(3))
@@ -104,7 +104,7 @@ def overrun():
 def repeats():
     import pyomo.environ as pyo
 
-    from pyomo_minlpext.control.memory import resident_megabytes
+    from pyomo_minlpext.core.control.memory import resident_megabytes
 
     sys.path.insert(0, str(EXAMPLE.parent))
     from three_discs import build

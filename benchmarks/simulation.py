@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.distributed.load_balancer import LoadBalancer
-from pyomo_minlpext.parallel.worker_pool import RAMP_UP_SECONDS
-from pyomo_minlpext.propagation.bound_changes import BoundChanges
-from pyomo_minlpext.search.nodes import Node, OpenNodes
+from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.core.workers.worker_pool import RAMP_UP_SECONDS
+from pyomo_minlpext.search.parallel.load_balancer import LoadBalancer
+from pyomo_minlpext.search.tree.nodes import Node, OpenNodes
 
 #: The network that the simulation assumes: seconds for each message, and bytes a second.
 LATENCY, BANDWIDTH = 0.005, 1e8

@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 from instances import add_arguments, files_of, shifted_mean
 
 from pyomo_minlpext import read_model
-from pyomo_minlpext.algorithms import solve as algorithm
-from pyomo_minlpext.compiled import kernels, load_kernels
+from pyomo_minlpext.core.compiled import kernels, load_kernels
+from pyomo_minlpext.search.phases import solve as algorithm
 
 
 def solve(path, **options):

@@ -17,13 +17,13 @@ from simulation import Recording, Traffic, speed_up
 from threads import solve
 
 from pyomo_minlpext import read_model
-from pyomo_minlpext.compiled import load_kernels
-from pyomo_minlpext.distributed.load_balancer import LoadBalancer
-from pyomo_minlpext.distributed.packed_nodes import PackedNodes
-from pyomo_minlpext.distributed.tree_search import ParallelTreeSearch
-from pyomo_minlpext.search.node_store import NO_NODE
-from pyomo_minlpext.search.nodes import OpenNodes
-from pyomo_minlpext.search.tree import Tree
+from pyomo_minlpext.core.compiled import load_kernels
+from pyomo_minlpext.search.parallel.load_balancer import LoadBalancer
+from pyomo_minlpext.search.parallel.packed_nodes import PackedNodes
+from pyomo_minlpext.search.parallel.tree_search import ParallelTreeSearch
+from pyomo_minlpext.search.tree.node_store import NO_NODE
+from pyomo_minlpext.search.tree.nodes import OpenNodes
+from pyomo_minlpext.search.tree.tree import Tree
 
 WORKERS = (2, 8, 64, 512)
 #: Dask's profiler and clock otherwise wake every process up to 150 times a second.
@@ -75,7 +75,7 @@ def on_two_processes(path, **options):
     for_nodes = [(ParallelTreeSearch, "_receive"), (LoadBalancer, "assign"), (Tree, "detach"), (PackedNodes, "of")]
     with ExitStack() as stack:
         stack.enter_context(patch.object(ParallelTreeSearch, "_receive", counted))
-        stack.enter_context(patch("pyomo_minlpext.distributed.threads.MAX_THREADS", 1))
+        stack.enter_context(patch("pyomo_minlpext.search.parallel.threads.MAX_THREADS", 1))
         for method in [*for_nodes, (Tree, "search"), (ParallelTreeSearch, "run")]:
             stack.enter_context(timed(*method))
         seconds, info = solve(path, threads=2, **options)

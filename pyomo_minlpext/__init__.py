@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_minlpext import old_pickles as _old_pickles  # noqa: F401 (its import hook has to come first)
 from pyomo_minlpext.errors import DebugSolutionError, FormatError, ModelError, OptionError, SubsolverError
-from pyomo_minlpext.pyomo_internals import import_scipy_alone as _import_scipy_alone
-from pyomo_minlpext.solver.plugin import register_solver as _register_solver
-from pyomo_minlpext.solver.progress import Progress
-from pyomo_minlpext.transformations.plugins import register_transformations as _register_transformations
+from pyomo_minlpext.interface.pyomo_internals import import_scipy_alone as _import_scipy_alone
+from pyomo_minlpext.interface.solver.plugin import register_solver as _register_solver
+from pyomo_minlpext.interface.solver.progress import Progress
+from pyomo_minlpext.interface.transformations.plugins import register_transformations as _register_transformations
 from pyomo_minlpext.version import __version__
 
 if TYPE_CHECKING:
     from pyomo_minlpext.formats.files import read_model
-    from pyomo_minlpext.reports.analysis import analyze
-    from pyomo_minlpext.reports.comparison import compare_formulations
-    from pyomo_minlpext.reports.convergence import plot_convergence
-    from pyomo_minlpext.reports.infeasibility import explain_infeasibility
-    from pyomo_minlpext.transformations.surrogate_dual import surrogate_dual
+    from pyomo_minlpext.interface.reports.analysis import analyze
+    from pyomo_minlpext.interface.reports.comparison import compare_formulations
+    from pyomo_minlpext.interface.reports.convergence import plot_convergence
+    from pyomo_minlpext.interface.reports.infeasibility import explain_infeasibility
+    from pyomo_minlpext.interface.transformations.surrogate_dual import surrogate_dual
 
 __all__ = [
     "DebugSolutionError",
@@ -37,12 +37,12 @@ __all__ = [
 
 #: The module of each public function that is imported only at its first use, because it loads SciPy, LLVM and HiGHS.
 _LAZY = {
-    "analyze": "reports.analysis",
-    "compare_formulations": "reports.comparison",
-    "explain_infeasibility": "reports.infeasibility",
-    "plot_convergence": "reports.convergence",
+    "analyze": "interface.reports.analysis",
+    "compare_formulations": "interface.reports.comparison",
+    "explain_infeasibility": "interface.reports.infeasibility",
+    "plot_convergence": "interface.reports.convergence",
     "read_model": "formats.files",
-    "surrogate_dual": "transformations.surrogate_dual",
+    "surrogate_dual": "interface.transformations.surrogate_dual",
 }
 
 

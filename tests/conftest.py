@@ -12,8 +12,8 @@ pytest.register_assert_rewrite("helpers")
 def kernels():
     import helpers  # noqa: F401  (it makes a refuted proof raise)
 
-    import pyomo_minlpext.solver.run  # noqa: F401
-    from pyomo_minlpext import compiled
+    import pyomo_minlpext.interface.solver.run  # noqa: F401
+    from pyomo_minlpext.core import compiled
 
     compiled.load_kernels()
 

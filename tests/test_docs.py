@@ -32,7 +32,7 @@ def test_links_lead_somewhere():
 
 
 def test_every_option_is_in_the_manual():
-    from pyomo_minlpext.solver.options import OPTIONS
+    from pyomo_minlpext.interface.solver.options import OPTIONS
 
     text = (ROOT / "docs" / "options.md").read_text(encoding="utf-8")
     assert [name for name in OPTIONS if f"`{name}`" not in text] == []

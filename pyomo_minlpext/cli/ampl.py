@@ -16,14 +16,14 @@ from pyomo.core import Suffix
 from pyomo_minlpext.cli.arguments import SUCCESS, options_in
 from pyomo_minlpext.cli.commands import solve_without_loading
 from pyomo_minlpext.cli.loading import load_within_limits
-from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Stop
+from pyomo_minlpext.core.control.budget import STOP_EXCEPTIONS, Stop
 from pyomo_minlpext.errors import FormatError, ModelError, OptionError, SubsolverError
 from pyomo_minlpext.formats.files import read_model
 from pyomo_minlpext.formats.nl import read_sizes
 from pyomo_minlpext.formats.sol import write_sol
 from pyomo_minlpext.formats.source import Source
-from pyomo_minlpext.reports.output import discard_output, write_line
-from pyomo_minlpext.reports.text import format_number
+from pyomo_minlpext.interface.reports.output import discard_output, write_line
+from pyomo_minlpext.interface.reports.text import format_number
 from pyomo_minlpext.version import __version__
 
 #: AMPL's ``solve_result_num`` for each status. Its ranges start at 0 for solved, 200 for infeasible, 300 for unbounded,

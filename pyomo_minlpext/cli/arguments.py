@@ -5,7 +5,7 @@ import ast
 from typing import Any
 
 from pyomo_minlpext.errors import OptionError
-from pyomo_minlpext.solver.options import OPTIONS
+from pyomo_minlpext.interface.solver.options import OPTIONS
 from pyomo_minlpext.version import __version__
 
 #: The exit codes, which ``_EPILOG`` explains.

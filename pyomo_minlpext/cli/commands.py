@@ -10,10 +10,10 @@ from pyomo.common.config import ConfigDict, ConfigValue
 import pyomo_minlpext
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.cli import arguments as codes
-from pyomo_minlpext.configuration import set_options
 from pyomo_minlpext.errors import OptionError
-from pyomo_minlpext.reports.text import format_number, section
-from pyomo_minlpext.solver.plugin import Minlpext
+from pyomo_minlpext.interface.configuration import set_options
+from pyomo_minlpext.interface.reports.text import format_number, section
+from pyomo_minlpext.interface.solver.plugin import Minlpext
 
 #: The exit code for each status that decides it alone. For the others it depends on whether there is a solution.
 _CODES = {

@@ -11,12 +11,12 @@ from typing import Any
 from pyomo.common.log import pyomo_handler
 from pyomo.core import Model
 
-from pyomo_minlpext.control.budget import STOP_EXCEPTIONS, Budget
-from pyomo_minlpext.control.watchdog import within_limits
+from pyomo_minlpext.core.control.budget import STOP_EXCEPTIONS, Budget
+from pyomo_minlpext.core.control.watchdog import within_limits
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.formats.files import READERS, read_model
 from pyomo_minlpext.formats.source import Source
-from pyomo_minlpext.solver.options import ALIASES, Config, apply_options, settings_of
+from pyomo_minlpext.interface.solver.options import ALIASES, Config, apply_options, settings_of
 
 #: The names under which a script's model, or the function that builds it, is looked for, in this order.
 _USUAL_NAMES = ("model", "build", "build_model", "create_model", "pyomo_create_model")

@@ -10,8 +10,8 @@ from typing import Any
 
 from pyomo_minlpext.cli.arguments import BAD_INPUT, FAILURE, FLAGS, INTERRUPTED, SUCCESS, parse
 from pyomo_minlpext.errors import ModelError, OptionError, SubsolverError
-from pyomo_minlpext.pyomo_internals import import_scipy_alone
-from pyomo_minlpext.reports.output import discard_output, printable
+from pyomo_minlpext.interface.pyomo_internals import import_scipy_alone
+from pyomo_minlpext.interface.reports.output import discard_output, printable
 
 
 def main(words: list[str] | None = None) -> int:
@@ -49,7 +49,7 @@ def _run(words: list[str]) -> int:
         return _compile()
     from pyomo_minlpext.cli.commands import COMMANDS, stopped_while_loading
     from pyomo_minlpext.cli.loading import load_model, load_within_limits, output_to_stderr
-    from pyomo_minlpext.control.budget import Stop
+    from pyomo_minlpext.core.control.budget import Stop
 
     with output_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
         load = partial(load_model, arguments.file, arguments.model)
@@ -69,8 +69,8 @@ def _run(words: list[str]) -> int:
 
 def _compile() -> int:
     """Compile the kernels that are not stored yet, and the bytecode."""
-    import_module("pyomo_minlpext.solver.run")  # which declares them all
-    from pyomo_minlpext.compiled import cache_folder, kernels, loading
+    import_module("pyomo_minlpext.interface.solver.run")  # which declares them all
+    from pyomo_minlpext.core.compiled import cache_folder, kernels, loading
 
     loading.load_kernels()
     loading.write_bytecode()

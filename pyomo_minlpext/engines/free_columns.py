@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle
-from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import Matrix
 
 #: With fewer fixed columns than this, and than this share, translating for the engine costs more than it saves.
 _MANY_FIXED, _FIXED_SHARE = 30, 0.1

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.control import work
-from pyomo_minlpext.control.budget import Budget, Status, Stop
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.control import work
+from pyomo_minlpext.core.control.budget import Budget, Status, Stop
+from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LpEngine, Milp, MilpResult
 from pyomo_minlpext.errors import DebugSolutionError, SubsolverError
-from pyomo_minlpext.problem.problem import Box
 
 #: The exceptions that pass through a guard, since they come from our own code or from a lack of memory.
 _PASSED_THROUGH = (Stop, MemoryError, DebugSolutionError, SubsolverError)

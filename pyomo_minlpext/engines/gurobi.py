@@ -13,11 +13,11 @@ from gurobipy import GRB
 from scipy import sparse
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LoadedBox, Milp, MilpResult
 from pyomo_minlpext.errors import SubsolverError
-from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import Matrix
 
 _STATUSES = {
     GRB.OPTIMAL: EngineStatus.OPTIMAL,

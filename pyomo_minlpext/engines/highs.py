@@ -9,8 +9,10 @@ import highspy
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints
-from pyomo_minlpext.control.interrupts import deferred_interrupts
+from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.control.interrupts import deferred_interrupts
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.protocols import (
     LARGE_LP,
     EngineStatus,
@@ -21,8 +23,6 @@ from pyomo_minlpext.engines.protocols import (
     MilpResult,
 )
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
-from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import Matrix
 
 _STATUS = highspy.HighsModelStatus
 _STATUSES = {

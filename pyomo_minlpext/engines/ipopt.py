@@ -6,8 +6,8 @@ import cyipopt
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.control.interrupts import deferred_interrupts
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.control.interrupts import deferred_interrupts
 from pyomo_minlpext.engines.nlp import Nlp
 
 _COMMON_OPTIONS = {

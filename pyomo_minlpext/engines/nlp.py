@@ -5,12 +5,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats
-from pyomo_minlpext.problem.derivatives import gradients, hessians, values
-from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import MUL
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, linear_and_nonlinear
-from pyomo_minlpext.problem.tape import Matrix, Tape, floats, ints
+from pyomo_minlpext.core.compiled import Flags, Floats
+from pyomo_minlpext.core.problem.derivatives import gradients, hessians, values
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import MUL
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, linear_and_nonlinear
+from pyomo_minlpext.core.problem.tape import Matrix, Tape, floats, ints
 
 #: A term in k variables adds a dense block of k²/2 entries to the Hessian. Past this total, no Hessian is offered and
 #: the engine has to approximate it.

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.nlp import Nlp
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle
-from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import Matrix
 
 #: An LP with this many columns and rows together is worth presolving for its first solve.
 LARGE_LP = 7000

@@ -7,11 +7,11 @@ from types import ModuleType
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.control import work
-from pyomo_minlpext.control.budget import Budget
-from pyomo_minlpext.control.memory import paused_garbage_collection
-from pyomo_minlpext.control.watchdog import uninterrupted
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.control import work
+from pyomo_minlpext.core.control.budget import Budget
+from pyomo_minlpext.core.control.memory import paused_garbage_collection
+from pyomo_minlpext.core.control.watchdog import uninterrupted
 from pyomo_minlpext.engines import slp
 from pyomo_minlpext.engines.guard import call_guarded
 from pyomo_minlpext.engines.interior import engine as interior

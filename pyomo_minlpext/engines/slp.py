@@ -13,11 +13,11 @@ from time import perf_counter
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.highs import WarmStartedLp
 from pyomo_minlpext.engines.nlp import Nlp
-from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import Matrix
 
 _MAX_STEPS = 60
 #: So many pivots cost as much as a step without any, and count as one. The search winds up after so many of those.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.engines.nlp import Nlp
 
 #: The size of the largest NLP that SLSQP is given.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, entries, inner, kernel, new_records
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.tape import Matrix
+from pyomo_minlpext.core.compiled import Floats, Ints, entries, inner, kernel, new_records
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.tape import Matrix
 
 #: One solve takes at most so many steps for each variable, since ties in the ratio test can make it cycle.
 _STEPS_PER_VARIABLE = 8

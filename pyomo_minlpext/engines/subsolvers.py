@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.control.budget import Budget
-from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.core.control.budget import Budget
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.workers.worker_pool import WorkerPool
 from pyomo_minlpext.engines.guard import guarded
 from pyomo_minlpext.engines.highs import fresh_scheduler
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.select import LocalSolver, linear_engines
-from pyomo_minlpext.parallel.worker_pool import WorkerPool
 
 
 class Subsolvers(NamedTuple):

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pyomo_minlpext.control.memory import paused_garbage_collection
+from pyomo_minlpext.core.control.memory import paused_garbage_collection
 from pyomo_minlpext.errors import FormatError
 from pyomo_minlpext.formats.building import build
 from pyomo_minlpext.formats.nl import read_nl

@@ -9,11 +9,11 @@ programming problems").
 import math
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal, literal_value
-from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.propagation.probing import Prober
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Problem, Row, literal, literal_value
+from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.propagation.probing import Prober
 
 #: A row is scaled down until its coefficients are below 2 to this power.
 _LARGEST_EXPONENT = 40

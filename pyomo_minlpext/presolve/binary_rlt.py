@@ -10,9 +10,9 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, Row, literal
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Problem, Row, literal
 
 #: A row is multiplied by a binary that has products with so many of its variables, and with this share of them.
 _MIN_PRODUCTS, _MIN_SHARE = 3, 0.6

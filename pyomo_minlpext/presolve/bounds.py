@@ -1,7 +1,7 @@
 """The presolver that tightens the variables' bounds by propagating the rows."""
 
+from pyomo_minlpext.core.problem.problem import Box, Problem
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.problem import Box, Problem
 
 
 def propagate_bounds(presolved: Presolved) -> int | None:

@@ -3,11 +3,11 @@
 from collections import defaultdict
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import SUM
-from pyomo_minlpext.problem.quadratic import affine_factors, is_bilinear
-from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.problem.univariate import is_smooth, sole_argument
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import SUM
+from pyomo_minlpext.core.problem.quadratic import affine_factors, is_bilinear
+from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.univariate import is_smooth, sole_argument
 
 #: No higher node is examined, which keeps the search linear in the size of a deep expression.
 _MAX_HEIGHT = 10

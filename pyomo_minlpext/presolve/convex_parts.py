@@ -16,10 +16,10 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import Problem
-from pyomo_minlpext.problem.quadratic import Block, Pairs, Square, affine_factors, blocks, expand, sum_of_squares
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.core.problem.quadratic import Block, Pairs, Square, affine_factors, blocks, expand, sum_of_squares
 
 #: The fewest and the most variables of a block that is split, and the fewest products for each variable.
 _MIN_VARIABLES, _MAX_VARIABLES, _MIN_DEGREE = 5, 250, 2

@@ -14,7 +14,13 @@ from operator import eq
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.problem.curvature import Curvature
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import ABS, INF, MAX, MUL, POW
+from pyomo_minlpext.core.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Row, literal, literal_value
+from pyomo_minlpext.core.problem.quadratic import offsets_cancel
+from pyomo_minlpext.core.problem.structures import linear_fraction
 from pyomo_minlpext.presolve.binary_rlt import multiply_binary_rows
 from pyomo_minlpext.presolve.composites import gather_composites
 from pyomo_minlpext.presolve.convex_parts import with_convex_parts
@@ -24,12 +30,6 @@ from pyomo_minlpext.presolve.minorants import convex_minorant
 from pyomo_minlpext.presolve.presolver import Presolved, Unproved
 from pyomo_minlpext.presolve.recovery import all_disjunctions
 from pyomo_minlpext.presolve.rewrites import REWRITES, convex_as_a_whole
-from pyomo_minlpext.problem.curvature import Curvature
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import ABS, INF, MAX, MUL, POW
-from pyomo_minlpext.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Row, literal, literal_value
-from pyomo_minlpext.problem.quadratic import offsets_cancel
-from pyomo_minlpext.problem.structures import linear_fraction
 
 #: The limit on the depth of nested rewrites of one inequality.
 _MAX_REWRITES = 40

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.own_rows import OwnRows, Switched
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.hull import Case, Hull
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.disjunctions import NONE, Disjunction
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.own_rows import OwnRows, Switched
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.propagation.probing import Prober
 
 
 def disaggregate(takes_all: bool, presolved: Presolved) -> int:

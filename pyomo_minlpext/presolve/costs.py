@@ -3,9 +3,9 @@
 from collections import defaultdict
 from itertools import combinations
 
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.problem import ALWAYS
 from pyomo_minlpext.presolve.formulation import Formulation
-from pyomo_minlpext.problem.problem import ALWAYS
 
 
 def costs_near_selections(formulation: Formulation, cost: Floats) -> list[tuple[int, int]]:

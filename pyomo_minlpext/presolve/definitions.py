@@ -7,12 +7,12 @@ once f(x) takes its place. The same holds for a concave f with the directions re
 from collections import OrderedDict, defaultdict
 from dataclasses import replace
 
+from pyomo_minlpext.core.problem.curvature import Curvature
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Row
+from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.curvature import Curvature
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Row
-from pyomo_minlpext.problem.ranges import Ranges
 
 #: A variable is kept if its definition would have to be copied into the bounds of more than this many others.
 _MAX_COPIES = 8

@@ -6,11 +6,11 @@ from collections import Counter
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.effort import EffortBudget
+from pyomo_minlpext.core.control.effort import EffortBudget
+from pyomo_minlpext.core.problem.disjunctions import NONE, Alternative, Disjunction, Disjunctions, selections_among
+from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Problem, literal
+from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.ellipsoids import EllipsoidConstraint
-from pyomo_minlpext.problem.disjunctions import NONE, Alternative, Disjunction, Disjunctions, selections_among
-from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Problem, literal
-from pyomo_minlpext.propagation.probing import Prober
 
 #: The effort for probing: at first, and for each binary whose probes move another variable or fix it.
 _FIRST_EFFORT, _EFFORT_PER_SUCCESS = 30_000_000, 20_000

@@ -7,9 +7,9 @@ which says only that it is defined.
 
 from collections.abc import Iterable, Mapping
 
-from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import INF, POW, TAN, shape
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import INF, POW, TAN, shape
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 
 
 def domains_lost_by_substitution(graph: Graph, row: Row, values: Mapping[int, Form], result: Form) -> list[Row]:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction, Ellipsoid
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import UNIT_ROUNDOFF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.quadratic import affine_factors, complete_squares
 from pyomo_minlpext.presolve.selections import selections_by_binary
-from pyomo_minlpext.problem.disjunctions import NONE, Disjunction, Ellipsoid
-from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import UNIT_ROUNDOFF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.quadratic import affine_factors, complete_squares
 
 #: In more dimensions, lifting the squares needs fewer cuts than the ellipsoid does.
 _MAX_DIMENSIONS = 10

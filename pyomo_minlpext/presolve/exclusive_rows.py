@@ -9,13 +9,13 @@ from collections import defaultdict
 from itertools import islice
 from typing import NamedTuple
 
+from pyomo_minlpext.core.problem.disjunctions import selections_among
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.presolve.selections import selections_by_binary
-from pyomo_minlpext.problem.disjunctions import selections_among
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.propagation.probing import Prober
 
 
 class MergedRow(NamedTuple):

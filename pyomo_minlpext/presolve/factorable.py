@@ -10,11 +10,11 @@ results.
 from collections import Counter, defaultdict
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import ABS, COMPOSITE, INF, LOG, MAX, MUL, POW, SUM
+from pyomo_minlpext.core.problem.problem import ALWAYS, BOTH, Atom, Problem, Row
+from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.composites import composites_within
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import ABS, COMPOSITE, INF, LOG, MAX, MUL, POW, SUM
-from pyomo_minlpext.problem.problem import ALWAYS, BOTH, Atom, Problem, Row
-from pyomo_minlpext.problem.ranges import Ranges
 
 #: A product of sums is multiplied out, so that its bilinear terms are shared, unless that gives more than this many.
 _MAX_PAIRS = 60

@@ -6,10 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints
-from pyomo_minlpext.control import work
-from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.control import work
+from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.problem.atoms import Atoms
+from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction, Disjunctions, selections_among
+from pyomo_minlpext.core.problem.integrality import find_fractional
+from pyomo_minlpext.core.problem.operators import POW
+from pyomo_minlpext.core.problem.own_rows import OwnRows
+from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Box, Problem, Row
+from pyomo_minlpext.core.problem.tape import Matrix, ints
+from pyomo_minlpext.core.propagation.fbbt import Fbbt
+from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.bigm import BigM
 from pyomo_minlpext.presolve.copies import hull_of, replaced_by
 from pyomo_minlpext.presolve.disjunctions import build_disjunctions, is_geometric, probe_binaries
@@ -20,15 +29,6 @@ from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.on_off import OnOffStructure
 from pyomo_minlpext.presolve.presolver import Presolved, stop_as_infeasible
 from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
-from pyomo_minlpext.problem.atoms import Atoms
-from pyomo_minlpext.problem.disjunctions import NONE, Disjunction, Disjunctions, selections_among
-from pyomo_minlpext.problem.integrality import find_fractional
-from pyomo_minlpext.problem.operators import POW
-from pyomo_minlpext.problem.own_rows import OwnRows
-from pyomo_minlpext.problem.problem import ALWAYS, Bounds, Box, Problem, Row
-from pyomo_minlpext.problem.tape import Matrix, ints
-from pyomo_minlpext.propagation.fbbt import Fbbt
-from pyomo_minlpext.propagation.probing import Prober
 
 
 @dataclass

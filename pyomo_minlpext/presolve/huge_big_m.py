@@ -6,8 +6,8 @@ without that loss.
 
 from dataclasses import replace
 
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
 
 #: An M is huge if it is this many times the row's other coefficients.
 _HUGE = 2.0**22

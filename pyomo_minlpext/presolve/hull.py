@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import Bounds, Problem, Row
-from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import Bounds, Problem, Row
+from pyomo_minlpext.core.problem.ranges import Ranges
 
 #: The two ends of a range, by which pairs of them are indexed.
 _LOW, _HIGH = 0, 1

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Ints
+from pyomo_minlpext.core.compiled import Ints
+from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunctions
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.own_rows import OwnRows
+from pyomo_minlpext.core.problem.problem import ABOVE, ALWAYS, BELOW, BOTH, Row
+from pyomo_minlpext.core.problem.tape import Matrix, ints, pointers
 from pyomo_minlpext.presolve.formulation import Formulation
-from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.own_rows import OwnRows
-from pyomo_minlpext.problem.problem import ABOVE, ALWAYS, BELOW, BOTH, Row
-from pyomo_minlpext.problem.tape import Matrix, ints, pointers
 
 #: The most variables of a block. A cut costs about the fourth power of their number.
 MAX_VARIABLES = 24

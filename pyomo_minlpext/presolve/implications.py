@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints
-from pyomo_minlpext.problem.disjunctions import Disjunction
-from pyomo_minlpext.problem.problem import literal
-from pyomo_minlpext.problem.tape import floats, ints
-from pyomo_minlpext.propagation.probing import Prober
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.problem.disjunctions import Disjunction
+from pyomo_minlpext.core.problem.problem import literal
+from pyomo_minlpext.core.problem.tape import floats, ints
+from pyomo_minlpext.core.propagation.probing import Prober
 
 #: The pairs of a selection with more binaries than this are not listed. Its own row is their clique.
 _LARGEST_SELECTION = 100

@@ -9,13 +9,20 @@ to global optimization"). A second-order cone is split into three-dimensional on
 from collections.abc import Container
 from dataclasses import replace
 
+from pyomo_minlpext.core.problem.curvature import Curvature
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import COMPOSITE, EXP, INF, LOG, MUL, POW
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.quadratic import (
+    Square,
+    blocks,
+    expand,
+    expands_accurately,
+    expansion_error,
+    sum_of_squares,
+)
+from pyomo_minlpext.core.problem.structures import monomial_factors, squared_norm
 from pyomo_minlpext.presolve.rewrites import in_logarithms, invert_monotone, logarithm_of
-from pyomo_minlpext.problem.curvature import Curvature
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import COMPOSITE, EXP, INF, LOG, MUL, POW
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.quadratic import Square, blocks, expand, expands_accurately, expansion_error, sum_of_squares
-from pyomo_minlpext.problem.structures import monomial_factors, squared_norm
 
 #: An affine argument with more variables than this gets an auxiliary variable, which keeps the cuts sparse.
 _MAX_ARGUMENT_LENGTH = 3

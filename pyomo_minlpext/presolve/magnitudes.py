@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, allocating_kernel, entries, inner
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import ABS, EXP, INF, LOG, MAX, MUL, POW, SUM
-from pyomo_minlpext.problem.problem import Box, Problem, Row
-from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.problem.tape import Matrix, floats
+from pyomo_minlpext.core.compiled import Floats, allocating_kernel, entries, inner
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import ABS, EXP, INF, LOG, MAX, MUL, POW, SUM
+from pyomo_minlpext.core.problem.problem import Box, Problem, Row
+from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.tape import Matrix, floats
 
 #: The weights of the guesses, where a term of a sum has 1. In order: a declared bound; one so large that it stands for
 #: infinity; a bound from propagation; the distance of a range from zero; a start value; a size that is given or known;

@@ -11,10 +11,10 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import MUL, POW, SUM
-from pyomo_minlpext.problem.quadratic import is_bilinear
-from pyomo_minlpext.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import MUL, POW, SUM
+from pyomo_minlpext.core.problem.quadratic import is_bilinear
+from pyomo_minlpext.core.problem.ranges import Ranges
 
 #: The expansion gives up at a product with more monomials than this, or on a polynomial of a higher degree.
 _MAX_MONOMIALS, _HIGHEST_DEGREE = 500, 12

@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.problem.disjunctions import NONE, Disjunctions
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.propagation.probing import Prober
+from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunctions
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.propagation.probing import Prober
 
 
 class OnOffStructure:

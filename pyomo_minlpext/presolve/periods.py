@@ -11,11 +11,11 @@ from fractions import Fraction
 from functools import partial
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.operators import COS, SIN, TAN
+from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.presolve.bounds import box_with_bound_rows
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.operators import COS, SIN, TAN
-from pyomo_minlpext.problem.problem import Problem
 
 #: The common period may be this many times the longest of a variable's own.
 _MAX_MULTIPLE = 12

@@ -8,14 +8,14 @@ Likewise tan(u) becomes sin(u)/d with d = cos(u), if u stays between two poles b
 import math
 from dataclasses import replace
 
-from pyomo_minlpext.control.effort import EffortBudget
+from pyomo_minlpext.core.control.effort import EffortBudget
+from pyomo_minlpext.core.problem.discontinuities import singularities_of
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import COS, INF, LOG, MUL, POW, SIN, TAN
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.propagation.signs import SignProver
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.discontinuities import singularities_of
-from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import COS, INF, LOG, MUL, POW, SIN, TAN
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.propagation.signs import SignProver
 
 #: The expressions that are tried at first, and for each whose sign is proved.
 _TRIES, _TRIES_PER_SUCCESS = 8, 8

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, NamedTuple, NoReturn
 
-from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.control.budget import Status, Stop
-from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.gate import Keeps
-from pyomo_minlpext.problem.problem import Box, Problem, Row
-from pyomo_minlpext.propagation.fbbt import Fbbt
-from pyomo_minlpext.propagation.probing import Prober
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.control.budget import Status, Stop
+from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.control.gate import Keeps
+from pyomo_minlpext.core.problem.problem import Box, Problem, Row
+from pyomo_minlpext.core.propagation.fbbt import Fbbt
+from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.stored import stored
 
 

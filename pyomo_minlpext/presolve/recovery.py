@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.disjunctions import Disjunction
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.disjunctions import Disjunction
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
 
 
 def recover_disjunctions(presolved: Presolved) -> int:

@@ -6,12 +6,12 @@ Each returns the new form, or None where it does not apply.
 import math
 from itertools import chain
 
-from pyomo_minlpext.problem.curvature import Curvature
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.intervals import argument_range
-from pyomo_minlpext.problem.operators import INF, LOG, POW, UNIT_ROUNDOFF
-from pyomo_minlpext.problem.quadratic import blocks, complete_squares, expand, is_bilinear, sum_of_squares
-from pyomo_minlpext.problem.structures import monomial_factors
+from pyomo_minlpext.core.problem.curvature import Curvature
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.intervals import argument_range
+from pyomo_minlpext.core.problem.operators import INF, LOG, POW, UNIT_ROUNDOFF
+from pyomo_minlpext.core.problem.quadratic import blocks, complete_squares, expand, is_bilinear, sum_of_squares
+from pyomo_minlpext.core.problem.structures import monomial_factors
 
 
 def as_cone(curvature: Curvature, form: Form) -> Form | None:

@@ -12,18 +12,18 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
+from pyomo_minlpext.core.problem.problem import Box, Problem, Row
+from pyomo_minlpext.core.problem.ranges import node_ranges
+from pyomo_minlpext.core.problem.tape import Matrix, ints
+from pyomo_minlpext.core.problem.units import Units
+from pyomo_minlpext.core.propagation.fbbt import Fbbt
 from pyomo_minlpext.presolve.bounds import box_with_bound_rows
 from pyomo_minlpext.presolve.huge_big_m import split_huge_big_m
 from pyomo_minlpext.presolve.magnitudes import Magnitudes, SizeHints, estimate_magnitudes
 from pyomo_minlpext.presolve.shifts import find_shifts, find_wide_shifts, shifted
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
-from pyomo_minlpext.problem.problem import Box, Problem, Row
-from pyomo_minlpext.problem.ranges import node_ranges
-from pyomo_minlpext.problem.tape import Matrix, ints
-from pyomo_minlpext.problem.units import Units
-from pyomo_minlpext.propagation.fbbt import Fbbt
 
 #: As base-2 logarithms: the sizes at which variables, and subexpressions, keep the user's units. The range is narrower
 #: for a high power, whose size is less certain, and for an unbounded argument, which is branched on outwards from one.

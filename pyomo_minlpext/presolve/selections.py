@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Container
 from random import Random
 
-from pyomo_minlpext.problem.disjunctions import Disjunction
-from pyomo_minlpext.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.core.problem.disjunctions import Disjunction
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem
 
 
 class SelectionChooser:

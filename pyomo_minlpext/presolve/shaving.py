@@ -11,13 +11,13 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.effort import EffortBudget
+from pyomo_minlpext.core.control.effort import EffortBudget
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem
+from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.tape import ints
+from pyomo_minlpext.core.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem
-from pyomo_minlpext.problem.ranges import Ranges
-from pyomo_minlpext.problem.tape import ints
-from pyomo_minlpext.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 
 #: The distances from which on the far end of a range is tried, as multiples of the size of its near end.
 _DISTANCES = [30.0**k for k in (4, 3, 2, 1, 0)]

@@ -11,11 +11,11 @@ from fractions import Fraction
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
-from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import MUL, POW, SUM, UNIT_ROUNDOFF
-from pyomo_minlpext.problem.problem import Box, Problem, Row
-from pyomo_minlpext.problem.quadratic import affine_factors
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import MUL, POW, SUM, UNIT_ROUNDOFF
+from pyomo_minlpext.core.problem.problem import Box, Problem, Row
+from pyomo_minlpext.core.problem.quadratic import affine_factors
 
 #: A variable is shifted if its size is this many times its range, or the spread of the constants subtracted from it.
 _DISTANT = 100.0

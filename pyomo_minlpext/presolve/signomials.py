@@ -12,11 +12,11 @@ Both are identities wherever the variables concerned are positive, which they ar
 
 from dataclasses import replace
 
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF, MUL, POW, SUM
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.products import product_of
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF, MUL, POW, SUM
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.products import product_of
 
 #: The exponent of each variable of a monomial.
 _Exponents = dict[int, float]

@@ -12,13 +12,13 @@ from functools import partial
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.disjunctions import Disjunction
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.disjunctions import Disjunction
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.problem.ranges import Ranges
 
 #: For the indicators of a disjunct and of all those around it, the binary that is 1 where they all are.
 _Enforcing = dict[frozenset[int], int]

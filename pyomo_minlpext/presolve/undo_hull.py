@@ -10,13 +10,13 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.disjunctions import NONE
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.domains import domains_lost_by_substitution
 from pyomo_minlpext.presolve.linear.reducer import Reducer
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.disjunctions import NONE
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.problem.ranges import Ranges
 
 
 class _Copy(NamedTuple):

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.problem.tape import Matrix, ints, pointers
 from pyomo_minlpext.presolve.implications import Implications
-from pyomo_minlpext.problem.disjunctions import NONE, Disjunction
-from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import Matrix, ints, pointers
 
 #: The binaries of a longer selection are groups of their own, since each variable bound would have them all.
 _LARGEST_GROUP = 40

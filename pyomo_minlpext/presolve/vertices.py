@@ -9,13 +9,13 @@ the bound. This removes feasible points, and is for solves only.
 from functools import partial
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.derivatives import values
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.polynomials import as_polynomials
+from pyomo_minlpext.core.problem.problem import Problem, Row
+from pyomo_minlpext.core.problem.tape import Tape
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.derivatives import values
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.polynomials import as_polynomials
-from pyomo_minlpext.problem.problem import Problem, Row
-from pyomo_minlpext.problem.tape import Tape
 
 #: The most products for multiplying the objective out.
 _MAX_PRODUCTS = 50_000

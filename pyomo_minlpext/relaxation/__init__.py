@@ -1,1 +1,1 @@
-"""The relaxation of a node: its domain, the LP with its cuts, and the convex NLP."""
+"""What bounds a node: its LP and domain, the cuts, conflict analysis, and subproblems over the LP."""

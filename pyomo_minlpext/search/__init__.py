@@ -1,1 +1,1 @@
-"""The branch-and-cut tree: its nodes, their order, and the work at each."""
+"""The search for an optimum: its phases, the tree, branching, heuristics, and the list of all plugins."""

@@ -14,7 +14,7 @@ from sample_files import OSIL, write_nl
 from pyomo_minlpext import __version__
 from pyomo_minlpext.cli.main import main
 from pyomo_minlpext.errors import SubsolverError
-from pyomo_minlpext.solver.loader import Loader
+from pyomo_minlpext.interface.solver.loader import Loader
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DISCS, LAYOUT = str(EXAMPLES / "three_discs.py"), str(EXAMPLES / "constrained_layout.py")

@@ -9,7 +9,7 @@ from helpers import check_optimum, solve
 from pyomo.environ import Expr_if, ceil, exp, floor, log, sqrt, tan
 from pyomo.gdp import Disjunction
 
-from pyomo_minlpext.problem.sides import Sides
+from pyomo_minlpext.core.problem.sides import Sides
 
 
 def model(rule, *bounds, integers=()):

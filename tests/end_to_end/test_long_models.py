@@ -8,9 +8,9 @@ import pytest
 from helpers import check_optimum, function_of, solve, status
 from scipy.optimize import brentq
 
-from pyomo_minlpext.problem.curvature import Curvature
-from pyomo_minlpext.problem.derivatives import values
-from pyomo_minlpext.problem.tape import Tape
+from pyomo_minlpext.core.problem.curvature import Curvature
+from pyomo_minlpext.core.problem.derivatives import values
+from pyomo_minlpext.core.problem.tape import Tape
 
 
 def running_total(count, bounds, order=1):

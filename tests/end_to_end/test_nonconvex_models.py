@@ -13,7 +13,7 @@ from pyomo.gdp import Disjunction
 from scipy import optimize
 
 from examples import heat_exchangers, pooling
-from pyomo_minlpext.search.nodes import OpenNodes
+from pyomo_minlpext.search.tree.nodes import OpenNodes
 
 
 def plane(rule, x=(-2, 3), y=(-1.5, 2)):
@@ -163,11 +163,11 @@ def test_random_model(seed):
 def test_a_crowded_tree_goes_depth_first(monkeypatch):
     twin, sizes, select = heat_exchangers.build(), [], OpenNodes.select
     value = solve(twin).incumbent_objective
-    monkeypatch.setattr("pyomo_minlpext.heuristics.schedules.SuccessShare.is_due", lambda *_: False)
+    monkeypatch.setattr("pyomo_minlpext.search.heuristics.schedules.SuccessShare.is_due", lambda *_: False)
     monkeypatch.setattr(OpenNodes, "select", lambda queue, *at: sizes.append(len(queue)) or select(queue, *at))
     check_optimum(heat_exchangers.build(), value, point_of(twin))
     with_room = max(sizes)
     sizes.clear()
-    monkeypatch.setattr("pyomo_minlpext.search.tree._MAX_BYTES", 1e3)
+    monkeypatch.setattr("pyomo_minlpext.search.tree.tree._MAX_BYTES", 1e3)
     check_optimum(heat_exchangers.build(), value, point_of(twin))
     assert max(sizes) < 0.7 * with_room

@@ -8,8 +8,8 @@ import pytest
 from helpers import check_optimum, solve
 from pyomo.environ import cos, exp, sin
 
-from pyomo_minlpext.problem.curves import has_unbounded_curve
-from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.core.problem.curves import has_unbounded_curve
+from pyomo_minlpext.interface.reading.model import read
 
 FREE, POSITIVE = (None, None), (0, None)
 

@@ -13,18 +13,18 @@ from scipy.optimize import linprog
 
 from examples import points_in_balls, process_synthesis, three_discs
 from pyomo_minlpext import SubsolverError
-from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import Problem, Row
+from pyomo_minlpext.core.problem.tape import Matrix
+from pyomo_minlpext.core.propagation.safe_bounds import safe_bound
 from pyomo_minlpext.engines import slsqp
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.protocols import EngineStatus
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import Problem, Row
-from pyomo_minlpext.problem.tape import Matrix
-from pyomo_minlpext.propagation.safe_bounds import safe_bound
-from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.interface.reading.model import read
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +96,9 @@ def test_a_false_lp_status_proves_nothing(monkeypatch, balls, lie):
 def test_an_lp_that_always_fails_gives_no_answer(monkeypatch):
     monkeypatch.setattr(SimplexLp, "solve", lambda *args: EngineStatus.INFEASIBLE)
     monkeypatch.setattr(SimplexLp, "handle", lambda *args: None)
-    monkeypatch.setattr("pyomo_minlpext.solver.searches._MAX_ZOOMS", 0)  # propagation alone would close the gap
+    monkeypatch.setattr(
+        "pyomo_minlpext.interface.solver.searches._MAX_ZOOMS", 0
+    )  # propagation alone would close the gap
     results = solve(three_discs.build())
     assert status(results) == "other"
     assert results.objective_bound <= -7 - math.sqrt(2)

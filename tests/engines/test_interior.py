@@ -6,7 +6,7 @@ import pytest
 
 from pyomo_minlpext.engines.interior import engine
 from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
-from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.interface.reading.model import read
 
 FREE = (None, None)
 #: By number: the bounds, the start, the objective, the rows and the optimal value.

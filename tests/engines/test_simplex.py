@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from pyomo_minlpext.core.problem.problem import Box, Row
+from pyomo_minlpext.core.problem.tape import Matrix
+from pyomo_minlpext.core.propagation.safe_bounds import safe_bound
 from pyomo_minlpext.engines import highs
 from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.highs import HighsLp
@@ -14,9 +17,6 @@ from pyomo_minlpext.engines.protocols import EngineStatus
 from pyomo_minlpext.engines.simplex import engine
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
 from pyomo_minlpext.engines.simplex.vertex import Vertex, restore_vertex, save_vertex
-from pyomo_minlpext.problem.problem import Box, Row
-from pyomo_minlpext.problem.tape import Matrix
-from pyomo_minlpext.propagation.safe_bounds import safe_bound
 
 
 def random_row(rng, inside):

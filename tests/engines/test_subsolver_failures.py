@@ -15,12 +15,12 @@ import pytest
 from helpers import check_optimum, solve, solve_with_scip, violations
 
 from examples import constrained_layout, points_in_balls, pooling, three_discs
+from pyomo_minlpext.core.problem.problem import Box, Row
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines import highs, ipopt
 from pyomo_minlpext.engines.interior import engine as interior
 from pyomo_minlpext.engines.protocols import EngineStatus, Milp, MilpResult
 from pyomo_minlpext.engines.simplex.engine import SimplexLp
-from pyomo_minlpext.problem.problem import Box, Row
-from pyomo_minlpext.problem.tape import Matrix
 
 
 def balls():
@@ -111,7 +111,7 @@ def test_the_incumbent_survives(monkeypatch, capsys, optimum, error, status):
 @pytest.mark.parametrize(
     ("algorithm", "where"),
     [
-        ("esh", "pyomo_minlpext.algorithms.esh.EshLoop._should_stop"),
+        ("esh", "pyomo_minlpext.search.phases.esh.EshLoop._should_stop"),
         ("nlp_bb", "pyomo_minlpext.engines.nlp.Nlp.hessian"),
     ],
 )

@@ -8,10 +8,10 @@ import pyomo.environ as pyo
 import pytest
 from helpers import check_optimum, parts_of
 
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.propagation.fbbt import Fbbt
+from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.bigm import BigM
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.propagation.fbbt import Fbbt
-from pyomo_minlpext.propagation.probing import Prober
 
 
 def big_m_rows(problem, probe=False):

@@ -10,13 +10,13 @@ from pyomo.gdp import Disjunct, Disjunction
 from random_gdps import random_gdp
 from scipy import optimize, sparse
 
-from pyomo_minlpext.control.budget import Stop
+from pyomo_minlpext.core.control.budget import Stop
+from pyomo_minlpext.core.problem import disjunctions
+from pyomo_minlpext.core.problem.disjunctions import NONE
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, literal, literal_value
+from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.linear import rounds
-from pyomo_minlpext.problem import disjunctions
-from pyomo_minlpext.problem.disjunctions import NONE
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, literal, literal_value
-from pyomo_minlpext.reading.model import read
 
 
 def largest(formulation, form):

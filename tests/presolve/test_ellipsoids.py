@@ -5,10 +5,10 @@ import pyomo.environ as pyo
 import pytest
 from helpers import function_of
 
+from pyomo_minlpext.core.problem.disjunctions import selections_among
+from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.ellipsoids import ellipsoid_of, find_ellipsoids
 from pyomo_minlpext.presolve.recovery import all_disjunctions
-from pyomo_minlpext.problem.disjunctions import selections_among
-from pyomo_minlpext.reading.model import read
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])

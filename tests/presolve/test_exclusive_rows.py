@@ -7,11 +7,11 @@ import pyomo.environ as pyo
 import pytest
 from helpers import check_optimum, solve_with_scip
 
+from pyomo_minlpext.core.propagation.fbbt import Fbbt
+from pyomo_minlpext.core.propagation.probing import Prober
+from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.exclusive_rows import find_exclusive_rows
 from pyomo_minlpext.presolve.recovery import all_disjunctions
-from pyomo_minlpext.propagation.fbbt import Fbbt
-from pyomo_minlpext.propagation.probing import Prober
-from pyomo_minlpext.reading.model import read
 
 GAINS, PRICES = (2.0, 3.0, 4.0), (0.1, 0.5, 1.0)
 

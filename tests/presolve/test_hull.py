@@ -10,17 +10,17 @@ from helpers import check_optimum, parts_of
 from pyomo import gdp
 from scipy.optimize import linprog
 
+from pyomo_minlpext.core.problem.disjunctions import Disjunction
+from pyomo_minlpext.core.problem.feasibility import FeasibilityChecker
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.points import PointExtension
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.propagation.fbbt import Fbbt
+from pyomo_minlpext.core.propagation.probing import Prober
+from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.copies import disaggregate
 from pyomo_minlpext.presolve.hull import Case, Hull
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.disjunctions import Disjunction
-from pyomo_minlpext.problem.feasibility import FeasibilityChecker
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.points import PointExtension
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.propagation.fbbt import Fbbt
-from pyomo_minlpext.propagation.probing import Prober
-from pyomo_minlpext.reading.model import read
 
 
 def to_hull(problem, takes_all=True):

@@ -7,13 +7,13 @@ import pyomo.environ as pyo
 import pytest
 from helpers import check_optimum, parts_of, point_of, solve, solve_with_scip
 
-from pyomo_minlpext.cuts.eigenvectors import EigenvectorCuts
+from pyomo_minlpext.core.problem.derivatives import values
+from pyomo_minlpext.core.problem.points import PointExtension
+from pyomo_minlpext.core.problem.tape import Matrix, Tape
+from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.binary_rlt import multiply_binary_rows
 from pyomo_minlpext.presolve.convex_parts import with_convex_parts
-from pyomo_minlpext.problem.derivatives import values
-from pyomo_minlpext.problem.points import PointExtension
-from pyomo_minlpext.problem.tape import Matrix, Tape
-from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.relaxation.cuts.eigenvectors import EigenvectorCuts
 
 
 def quadratic(matrix, linear, lo=0.0, hi=1.0, units=1.0, domain=pyo.Reals):

@@ -9,16 +9,16 @@ import pytest
 from restatements import Restatement
 from wide_models import random_points, wide_model
 
+from pyomo_minlpext.core.problem.derivatives import values
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.tape import Tape
+from pyomo_minlpext.interface.reading.model import read
+from pyomo_minlpext.interface.reading.suffixes import scaling_suffixes
+from pyomo_minlpext.interface.reading.values import point_from_values
 from pyomo_minlpext.presolve import scaling
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.presolve.shifts import find_shifts
-from pyomo_minlpext.problem.derivatives import values
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.tape import Tape
-from pyomo_minlpext.reading.model import read
-from pyomo_minlpext.reading.suffixes import scaling_suffixes
-from pyomo_minlpext.reading.values import point_from_values
 
 
 def excesses(problem, x):

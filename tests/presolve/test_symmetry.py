@@ -10,9 +10,9 @@ import pytest
 from helpers import check_optimum, solve
 from pyomo.gdp import Disjunction
 
+from pyomo_minlpext.core.problem.feasibility import FeasibilityChecker
+from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.symmetry.breaking import break_symmetry
-from pyomo_minlpext.problem.feasibility import FeasibilityChecker
-from pyomo_minlpext.reading.model import read
 
 
 def breaking_of(m):

@@ -10,11 +10,11 @@ from helpers import check_optimum, own_rows, parts_of, solve, solve_with_scip
 from pyomo.gdp import Disjunction
 from random_gdps import optimum_by_highs
 
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.propagation.fbbt import Fbbt
+from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.presolve.undo_big_m import undo_big_m
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.propagation.fbbt import Fbbt
-from pyomo_minlpext.propagation.probing import Prober
 
 TRANSFORMATIONS = ["gdp.bigm", "gdp.hull"]
 

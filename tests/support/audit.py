@@ -15,19 +15,19 @@ from metamorphic import feasible_value
 from restatements import Restatement
 from wide_models import random_points, wide_model
 
-from pyomo_minlpext.algorithms.solve import solve
-from pyomo_minlpext.compiled import load_kernels
-from pyomo_minlpext.control.budget import Budget
-from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.debug_solution import DebugSolution
-from pyomo_minlpext.control.incumbent import Incumbent
-from pyomo_minlpext.control.observer import NullObserver
-from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.core.compiled import load_kernels
+from pyomo_minlpext.core.control.budget import Budget
+from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.control.debug_solution import DebugSolution
+from pyomo_minlpext.core.control.incumbent import Incumbent
+from pyomo_minlpext.core.control.observer import NullObserver
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.problem.feasibility import FeasibilityChecker
+from pyomo_minlpext.interface.reading.model import read
+from pyomo_minlpext.interface.reading.values import point_from_values
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.problem.feasibility import FeasibilityChecker
-from pyomo_minlpext.reading.model import read
-from pyomo_minlpext.reading.values import point_from_values
-from pyomo_minlpext.surrogate.in_solver import surrogate_at_root
+from pyomo_minlpext.search.phases.solve import solve
+from pyomo_minlpext.tools.surrogate.in_solver import surrogate_at_root
 
 
 class Audit:

@@ -14,17 +14,17 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 import pyomo_minlpext  # noqa: F401
-from pyomo_minlpext.assembly.build import build_parts, presolve
-from pyomo_minlpext.control.control import Control
-from pyomo_minlpext.control.gate import Keeps
-from pyomo_minlpext.control.incumbent import Incumbent
-from pyomo_minlpext.control.settings import Settings
+from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.control.gate import Keeps
+from pyomo_minlpext.core.control.incumbent import Incumbent
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.problem.own_rows import OwnRows
 from pyomo_minlpext.engines.highs import lp_engine, solve_milp
 from pyomo_minlpext.engines.protocols import LinearEngines
 from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.formulation import formulate
-from pyomo_minlpext.problem.own_rows import OwnRows
-from pyomo_minlpext.reading.model import read
+from pyomo_minlpext.search.assembly.build import build_parts, presolve
 
 EVERYWHERE = (pyo.Block, Disjunct)
 HIGHS = LinearEngines(lp_engine, solve_milp, takes_lazy_rows=False)

@@ -18,10 +18,10 @@ from helpers import solve, violations
 from restatements import WAYS, Restatement
 from wide_models import random_points, wide_model
 
-from pyomo_minlpext.algorithms import decomposition, restart, selections, stages
-from pyomo_minlpext.assembly import heuristics
-from pyomo_minlpext.control import work
+from pyomo_minlpext.core.control import work
 from pyomo_minlpext.presolve.linear import rounds
+from pyomo_minlpext.search.assembly import heuristics
+from pyomo_minlpext.search.phases import decomposition, restart, selections, stages
 
 RESTATEMENTS = 4
 

@@ -15,7 +15,7 @@ from helpers import point_of, solve, solve_with_scip, violations
 from metamorphic import without_delays
 from pyomo.gdp import Disjunction
 
-from pyomo_minlpext.algorithms import stages
+from pyomo_minlpext.search.phases import stages
 
 NUMBERS = [-3, -2, -1, -1, 1, 1, 1, 2, 3, 0.5, 0.1, -0.3]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats
+from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.engines.interior.functions import Functions, evaluate
 from pyomo_minlpext.engines.interior.method import CONVERGED, minimise
 from pyomo_minlpext.engines.interior.newton import Iterate

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, entries, kernel, subroutine
+from pyomo_minlpext.core.compiled import Floats, Ints, entries, kernel, subroutine
+from pyomo_minlpext.core.problem.derivatives import backward, forward, gather, hessians
+from pyomo_minlpext.core.problem.tape import Matrix, Tape
 from pyomo_minlpext.engines.nlp import Nlp
-from pyomo_minlpext.problem.derivatives import backward, forward, gather, hessians
-from pyomo_minlpext.problem.tape import Matrix, Tape
 
 
 class Functions(NamedTuple):

@@ -7,10 +7,10 @@ It has no second-order corrections. Its restoration phase takes the same Newton 
 import math
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, entries, inner, kernel, subroutine
+from pyomo_minlpext.core.compiled import Floats, entries, inner, kernel, subroutine
+from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.engines.interior.functions import Functions, evaluate
 from pyomo_minlpext.engines.interior.newton import Iterate, newton_step
-from pyomo_minlpext.problem.operators import INF
 
 #: How the method ends: at a local optimum, at a local minimum of the violations, or neither.
 CONVERGED, LOCALLY_INFEASIBLE, FAILED = range(3)

@@ -9,9 +9,9 @@ minimum, so a Cholesky factorisation also tells when to add to the Hessian's dia
 from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, entries, inner, subroutine
+from pyomo_minlpext.core.compiled import Floats, entries, inner, subroutine
+from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.engines.interior.functions import Functions, add_hessian
-from pyomo_minlpext.problem.operators import INF
 
 #: The most factorisations for one step, each with a larger shift of the diagonal.
 _MAX_SHIFTS = 40

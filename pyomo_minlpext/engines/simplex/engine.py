@@ -7,14 +7,14 @@ from time import perf_counter
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.protocols import LARGE_LP, EngineStatus, LpEngine
 from pyomo_minlpext.engines.simplex.etas import Etas
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle
 from pyomo_minlpext.engines.simplex.kernels import append_rows, optimise, remove_rows
 from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_STALE, INACTIVE, PIVOTS, ROWS, Tableau
-from pyomo_minlpext.problem.problem import Box
-from pyomo_minlpext.problem.tape import Matrix
 
 #: The engine's status for each status of the kernel.
 _STATUSES = EngineStatus.OPTIMAL, EngineStatus.INFEASIBLE, EngineStatus.CUTOFF, EngineStatus.LIMIT, EngineStatus.FAILED

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, inner
+from pyomo_minlpext.core.compiled import Floats, Ints, inner
 
 #: The positions in ``Etas.counts`` of the number of etas, the number of their entries, both as they were after the
 #: factorisation, and the operations that are left before a new factorisation pays.

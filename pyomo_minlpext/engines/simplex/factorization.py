@@ -12,7 +12,7 @@ active row that has none. For each of these, ``t.degree`` counts the pending one
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import entries, inner, subroutine
+from pyomo_minlpext.core.compiled import entries, inner, subroutine
 from pyomo_minlpext.engines.simplex.etas import (
     CREDIT,
     ENTRIES,

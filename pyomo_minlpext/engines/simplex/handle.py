@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, subroutine
+from pyomo_minlpext.core.compiled import Floats, Ints, subroutine
 from pyomo_minlpext.engines.simplex.kernels import append_row, optimise
 from pyomo_minlpext.engines.simplex.tableau import INF, Tableau
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, inner, kernel, subroutine
+from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel, subroutine
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.simplex.factorization import refactorize
 from pyomo_minlpext.engines.simplex.pivoting import (
     INFEASIBLE,
@@ -30,7 +31,6 @@ from pyomo_minlpext.engines.simplex.tableau import (
     evaluate_rows,
     load_row,
 )
-from pyomo_minlpext.problem.tape import Matrix
 
 
 @subroutine

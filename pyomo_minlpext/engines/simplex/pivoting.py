@@ -11,7 +11,7 @@ Fourer, *Notes on the dual simplex method* (1994).
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, inner, subroutine
+from pyomo_minlpext.core.compiled import Floats, Ints, inner, subroutine
 from pyomo_minlpext.engines.simplex.etas import is_worth_refactorizing
 from pyomo_minlpext.engines.simplex.factorization import refactorize
 from pyomo_minlpext.engines.simplex.tableau import (

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Floats, Ints, entries, inner, subroutine
+from pyomo_minlpext.core.compiled import Floats, Ints, entries, inner, subroutine
 from pyomo_minlpext.engines.simplex.etas import (
     CREDIT,
     ENTRIES,

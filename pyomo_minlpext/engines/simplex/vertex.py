@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints, inner, kernel, subroutine
+from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.engines.simplex.pivoting import keeps_factors_short
 from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_HELD, FACTORS_ARE_STALE, ROWS, Tableau
 

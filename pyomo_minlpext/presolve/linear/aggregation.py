@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import ALWAYS
 from pyomo_minlpext.presolve.linear.reducer import Reducer, is_moderate, keeps_digits
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS
 
 
 def aggregate_doubletons(reducer: Reducer) -> int:

@@ -8,16 +8,16 @@ import math
 from dataclasses import dataclass, field
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.own_rows import OwnRows, Switched
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.linear.reducer import Reducer, keeps_digits
 from pyomo_minlpext.presolve.linear.rounds import is_worth_reducing, renew_bounds
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.presolve.recovery import all_disjunctions
-from pyomo_minlpext.problem.disjunctions import NONE, Disjunction
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.own_rows import OwnRows, Switched
-from pyomo_minlpext.problem.problem import ALWAYS, Problem, Row
-from pyomo_minlpext.problem.ranges import Ranges
 
 #: A variable is replaced by its value under each alternative if it is in at most so many other rows.
 _MAX_FILLED_ROWS = 2

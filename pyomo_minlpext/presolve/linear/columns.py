@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.effort import EffortBudget
+from pyomo_minlpext.core.control.effort import EffortBudget
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Row
 from pyomo_minlpext.presolve.linear.hashing import groups_of_parallel
 from pyomo_minlpext.presolve.linear.reducer import Reducer, is_moderate, keeps_digits
 from pyomo_minlpext.presolve.linear.rows import ratio_of
-from pyomo_minlpext.problem.graph import Form, Graph
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Row
 
 #: The entries of columns that are compared for dominance in vain: at first, and after each success.
 _FIRST_ENTRIES, _ENTRIES_PER_SUCCESS = 1000, 300

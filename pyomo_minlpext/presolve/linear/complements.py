@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.disjunctions import Disjunction
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import ALWAYS, literal
 from pyomo_minlpext.presolve.linear.reducer import Reducer, keeps_digits
 from pyomo_minlpext.presolve.linear.rounds import is_worth_reducing, renew_bounds
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.presolve.recovery import all_disjunctions
-from pyomo_minlpext.problem.disjunctions import Disjunction
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import ALWAYS, literal
 
 
 def eliminate_complements(presolved: Presolved) -> int | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
 
 
 def groups_of_parallel(owner: Ints, position: Ints, value: Floats, candidates: Flags, kind: Ints) -> list[list[int]]:

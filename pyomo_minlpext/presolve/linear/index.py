@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Flags, Floats, Ints
-from pyomo_minlpext.problem.problem import ALWAYS, Problem
-from pyomo_minlpext.problem.tape import Matrix, ints
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.core.problem.tape import Matrix, ints
 
 
 class RowIndex:

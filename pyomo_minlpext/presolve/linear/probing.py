@@ -1,9 +1,9 @@
 """The reductions that follow from both values of a binary."""
 
-from pyomo_minlpext.control.effort import EffortBudget
+from pyomo_minlpext.core.control.effort import EffortBudget
+from pyomo_minlpext.core.problem.problem import Row, literal
 from pyomo_minlpext.presolve.disjunctions import probing_order
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.problem import Row, literal
 
 #: The effort for probing: at first, and for each reduction.
 _FIRST_EFFORT, _EFFORT_PER_SUCCESS = 3_000_000, 100_000

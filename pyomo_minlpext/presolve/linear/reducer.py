@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.compiled import Flags, Floats
+from pyomo_minlpext.core.compiled import Flags, Floats
+from pyomo_minlpext.core.problem.disjunctions import NONE
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Row
 from pyomo_minlpext.presolve.domains import domains_lost_by_substitution
 from pyomo_minlpext.presolve.linear.index import RowIndex
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.disjunctions import NONE
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Row
 
 
 class Reducer:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from time import perf_counter
 
-from pyomo_minlpext.control.statistics import Statistics
+from pyomo_minlpext.core.control.statistics import Statistics
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem
 from pyomo_minlpext.presolve.linear.probing import reduce_by_probing
 from pyomo_minlpext.presolve.linear.reducer import Reducer
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.problem.problem import ALWAYS, Problem
 
 #: Another round follows one whose reductions are this share of the rows, up to so many rounds.
 _WORTH_A_ROUND, _MAX_ROUNDS = 0.01, 8

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.control.effort import EffortBudget
+from pyomo_minlpext.core.control.effort import EffortBudget
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Row
 from pyomo_minlpext.presolve.linear.hashing import groups_of_parallel
 from pyomo_minlpext.presolve.linear.reducer import Reducer, are_proportional, is_moderate
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Row
 
 #: The rows that are compared for dominance in vain: at first, and after each success.
 _FIRST_COMPARISONS, _COMPARISONS_PER_SUCCESS = 300, 30

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_minlpext.compiled import Ints
-from pyomo_minlpext.control.effort import EffortBudget
+from pyomo_minlpext.core.compiled import Ints
+from pyomo_minlpext.core.control.effort import EffortBudget
 from pyomo_minlpext.presolve.symmetry.graph import LabelledGraph
 
 _Colours = NDArray[np.uint64]

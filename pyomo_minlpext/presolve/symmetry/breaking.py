@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import Box, Problem, Row
 from pyomo_minlpext.presolve.symmetry.automorphisms import Automorphisms
 from pyomo_minlpext.presolve.symmetry.graph import graph_of
-from pyomo_minlpext.problem.graph import Form
-from pyomo_minlpext.problem.problem import Box, Problem, Row
 
 #: The most comparisons of binaries in one row.
 _MAX_COMPARISONS = 10

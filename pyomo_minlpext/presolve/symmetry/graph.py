@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.compiled import Floats, Ints
-from pyomo_minlpext.problem.operators import INF
-from pyomo_minlpext.problem.problem import ALWAYS, Box, Problem, Row
-from pyomo_minlpext.problem.tape import Matrix, floats, ints
+from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.core.problem.tape import Matrix, floats, ints
 
 
 class LabelledGraph(NamedTuple):

@@ -1,0 +1,1 @@
+"""What everything stands on: the problem as data, propagation, limits, workers and compiled kernels."""

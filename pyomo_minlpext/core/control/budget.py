@@ -1,0 +1,198 @@
+"""The limits of a solve, and the counts and times of the work that it has done."""
+
+import enum
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from time import perf_counter
+
+from pyomo_minlpext.core.control.memory import resident_megabytes
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.control.statistics import Statistics
+
+#: The counters of a ``Budget`` that add up over the parts of a solve.
+_COUNTS = "nodes", "iterations", "lp_solves", "work", "heuristic_work", "nlp_solves"
+
+
+class Status(enum.Enum):
+    """Why a solve ended."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time limit"
+    NODE_LIMIT = "node limit"
+    ITERATION_LIMIT = "iteration limit"
+    INTERRUPTED = "interrupted"
+    MEMORY_LIMIT = "memory limit"
+    UNRESOLVED = "unresolved"
+    SUBSOLVER_FAILURE = "subsolver failure"
+
+    def is_proof(self) -> bool:
+        """Whether the status rests on a bound, and so could be refuted by a point."""
+        return self in (Status.OPTIMAL, Status.INFEASIBLE)
+
+
+class Stop(Exception):
+    """Raised to end the search from wherever it is, with the ``status`` to report.
+
+    That is safe because the incumbent and the bound are valid at all times.
+    """
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status.value)
+        self.status = status
+
+
+#: The exceptions that end a solve in an orderly way, with its incumbent and its bound.
+STOP_EXCEPTIONS = (Stop, KeyboardInterrupt, MemoryError)
+
+
+def status_of(error: BaseException) -> Status:
+    """Return the status of a solve that one of the ``STOP_EXCEPTIONS`` has ended."""
+    if isinstance(error, Stop):
+        return error.status
+    return Status.MEMORY_LIMIT if isinstance(error, MemoryError) else Status.INTERRUPTED
+
+
+class Budget:
+    """Counts the work of a solve, and raises ``Stop`` when a limit is reached.
+
+    Only the limits depend on the clock. The search itself is steered by the counts, so that a run can be repeated.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._start = perf_counter()
+        self.nodes = 0
+        #: The number of master problems.
+        self.iterations = 0
+        self.lp_solves = 0
+        #: Those of the LPs that were for strong branching.
+        self.strong_lps = 0
+        #: The estimated cost of all steps so far, as ``work`` gives it, and the part of it that heuristics had to earn.
+        self.work = self.heuristic_work = 0.0
+        self.nlp_solves = 0
+        #: The effort of the local solvers: their iterations, and a fixed charge for each solve.
+        self.nlp_steps = 0
+        #: The number of cuts, by kind.
+        self.cuts: Counter[str] = Counter()
+        #: What the optional methods tried and achieved, by name.
+        self.events: Counter[str] = Counter()
+        #: The time that ``timing`` has charged to each part of the solver.
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.statistics = Statistics()
+        #: The sum of the times that ``timing`` has charged so far.
+        self.charged = 0.0
+        #: The latest error of a subsolver or a worker, as text.
+        self.last_error = ""
+        self._taken: dict[str, float] = {}
+        self._next_memory_check = 0.0 if settings.memory_limit < math.inf else math.inf
+
+    def elapsed(self) -> float:
+        """Return the seconds since the solve began, without those spent in ``untimed``."""
+        return perf_counter() - self._start
+
+    def remaining(self) -> float:
+        """Return the seconds that are left. Raise ``Stop`` if there are none, or if memory or work is used up."""
+        elapsed = perf_counter() - self._start
+        if elapsed > self._next_memory_check:
+            self._next_memory_check = elapsed + 0.05
+            if resident_megabytes() > self._settings.memory_limit:
+                raise Stop(Status.MEMORY_LIMIT)
+        if self.work > self._settings.mode.work_limit:
+            raise Stop(Status.NODE_LIMIT)
+        left = self._settings.time_limit - elapsed
+        if left <= 0:
+            raise Stop(Status.TIME_LIMIT)
+        return left
+
+    def has_limits(self) -> bool:
+        """Whether there is a time limit or a memory limit."""
+        return min(self._settings.time_limit, self._settings.memory_limit) < math.inf
+
+    def passed_limit(self) -> Status | None:
+        """Return the status for the time limit or the memory limit if one has been passed."""
+        if self.elapsed() > self._settings.time_limit:
+            return Status.TIME_LIMIT
+        is_full = self._settings.memory_limit < math.inf and resident_megabytes() > self._settings.memory_limit
+        return Status.MEMORY_LIMIT if is_full else None
+
+    def reset_limits(self, seconds: float, nodes: float = math.inf) -> None:
+        """Replace the time and node limits, so that they allow this many more seconds and nodes from now."""
+        self._settings = replace(self._settings, time_limit=self.elapsed() + seconds, node_limit=self.nodes + nodes)
+
+    def reserve(self, seconds: float) -> None:
+        """Bring the time limit forward by so many seconds, up to a quarter of it, for work that has to follow."""
+        limit = self._settings.time_limit
+        self._settings = replace(self._settings, time_limit=max(limit - seconds, 0.75 * limit))
+
+    def add_work_of(self, other: "Budget") -> None:
+        """Add the counts and times of a solve that was part of this one."""
+        for name in (*_COUNTS, "charged"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for part, seconds in other.seconds.items():
+            self.seconds[part] += seconds
+        self.cuts += other.cuts
+        self.events += other.events
+        self.statistics.add(other.statistics)
+
+    def take_counts(self) -> "Budget":
+        """Return a budget with the counts since the last call and without times, for another's ``add_work_of``."""
+        taken = Budget(self._settings)
+        for name in _COUNTS:
+            setattr(taken, name, getattr(self, name) - self._taken.get(name, 0))
+            self._taken[name] = getattr(self, name)
+        taken.cuts, taken.events, taken.statistics = self.cuts.copy(), self.events.copy(), self.statistics.take()
+        self.cuts.clear()
+        self.events.clear()
+        return taken
+
+    def nodes_left(self) -> float:
+        """Return how many more nodes the limit allows."""
+        return self._settings.node_limit - self.nodes
+
+    def start_node(self) -> None:
+        """Count a new node, or raise ``Stop`` if the node, time or memory limit is reached."""
+        if self.nodes >= self._settings.node_limit:
+            raise Stop(Status.NODE_LIMIT)
+        self.remaining()
+        self.nodes += 1
+
+    def start_iteration(self) -> None:
+        """Count a new master problem, or raise ``Stop`` if the iteration, time or memory limit is reached."""
+        if self.iterations >= self._settings.iteration_limit:
+            raise Stop(Status.ITERATION_LIMIT)
+        self.remaining()
+        self.iterations += 1
+
+    @contextmanager
+    def untimed(self) -> Iterator[None]:
+        """Return a context whose time counts neither as elapsed nor against the time limit."""
+        before = perf_counter()
+        yield
+        self._start += perf_counter() - before
+
+    def timing(self, part: str) -> "_Timer":
+        """Return a context whose time is added to ``seconds[part]``, less that of any such contexts nested in it."""
+        return _Timer(self, part)
+
+
+class _Timer:
+    """The context of ``Budget.timing``. It subtracts ``charged`` from the clock, which leaves out nested timers."""
+
+    __slots__ = ("_budget", "_part", "_start")
+
+    def __init__(self, budget: Budget, part: str) -> None:
+        self._budget, self._part = budget, part
+
+    def __enter__(self) -> None:
+        self._start = perf_counter() - self._budget.charged
+
+    def __exit__(self, *_: object) -> None:
+        budget = self._budget
+        seconds = perf_counter() - budget.charged - self._start
+        budget.seconds[self._part] += seconds
+        budget.charged += seconds

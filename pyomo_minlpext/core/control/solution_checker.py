@@ -1,0 +1,145 @@
+"""Whether a point of the search is a solution of the user's problem, and what its objective is."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.discontinuities import box_within_roots
+from pyomo_minlpext.core.problem.feasibility import FeasibilityChecker
+from pyomo_minlpext.core.problem.operators import UNIT_ROUNDOFF
+from pyomo_minlpext.core.problem.points import Recomputation
+from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.core.problem.projection import Projection
+from pyomo_minlpext.core.problem.sides import Sides
+from pyomo_minlpext.core.problem.units import Units
+
+#: A solution is accurate if it needs no more than this share of the tolerance.
+_ACCURATE = 1e-2
+
+
+class SolutionChecker:
+    """Turns points of the search into solutions, and checks them in both the scaled problem and the user's own.
+
+    The scaled check is needed because the tolerance would all but remove a row of tiny numbers from the user's problem.
+    The check in the user's units is what the user was promised.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float, units: Units | None = None) -> None:
+        """If there are ``units``, ``problem`` must be their scaled problem."""
+        self._problem, self._integer = problem, problem.integer_mask()
+        # An LP's point may miss the edge of a root's domain by a rounding error, as it may miss a bound.
+        self._box = box_within_roots(problem)
+        self._checker = FeasibilityChecker(problem, tolerance, as_stated=units is not None and units.is_identity())
+        self._units = units if units is not None and not units.is_identity() else None
+        if self._units is not None:
+            original = self._units.original
+            self._original_checker, self._original_box = (
+                FeasibilityChecker(original, tolerance, as_stated=True),
+                original.box(),
+            )
+            self._original_dependents = Recomputation(original, original.dependents[::-1])
+        self._tolerance = tolerance
+        self.use_reformulation(problem)
+
+    def use_reformulation(self, reformulation: Problem) -> None:
+        """Expect points of this reformulation from now on, and recompute the variables that it has eliminated."""
+        self._dependents = Recomputation(reformulation, reformulation.dependents[::-1])
+        # Until it is recomputed, a dependent variable may stand for something else, such as a sum.
+        self._box_of_others, dependents = self._box.copy(), [j for j, _ in reformulation.dependents]
+        self._box_of_others.lb[dependents], self._box_of_others.ub[dependents] = -math.inf, math.inf
+
+    def solution(self, x: Floats, useful_below: float = math.inf) -> tuple[Floats, float]:
+        """Return the point of the scaled problem that ``x`` stands for, and its objective: infinity if infeasible.
+
+        Auxiliary variables are dropped, integers rounded, bounds enforced and dependent variables recomputed. Only if
+        its objective is below ``useful_below`` is the point examined further. It is then moved or rejected if it gains
+        from the tolerance beside a jump or a pole, and projected if it is infeasible only in the user's units.
+        """
+        point = self.postsolved(x)
+        value = self._scaled_value(point)
+        if value == math.inf:
+            return point, value
+        original = self._original_value(point, value)
+        if not min(value, original) < useful_below:
+            return point, original
+        if (moved := self._sides.settled(point)) is None:
+            return point, math.inf
+        original = original if moved is point else self._value(moved)
+        return (moved, original) if original < math.inf else self.projected(moved)
+
+    def postsolved(self, x: Floats) -> Floats:
+        """Return the point of the scaled problem that ``x`` stands for, whether or not it is feasible."""
+        point = x[: self._problem.size].copy()
+        point[self._integer] = np.rint(point[self._integer]) + 0.0
+        np.clip(point, *self._box_of_others, out=point)
+        self._dependents.apply(point)
+        return np.clip(point, *self._box, out=point)
+
+    def is_within_tolerance(self, point: Floats) -> bool:
+        """Whether a point meets the scaled rows within the tolerance, wherever it lies beside a jump or a pole."""
+        return self._scaled_value(point) < math.inf
+
+    def is_accurate(self, point: Floats) -> bool:
+        """Whether a solution meets the scaled rows within a small share of the tolerance."""
+        return not self._checker.violated(point, _ACCURATE)
+
+    def projected(self, point: Floats) -> tuple[Floats, float]:
+        """Project a point onto its rows, or just inside them. Return it and its objective: infinity if infeasible."""
+        point = self._projection(point)
+        return self.settled(point, self._value(point))
+
+    def inside_its_cases(self, point: Floats) -> Floats:
+        """Move a solution away from the jumps and the roots of zero that it lies on, if the rows allow that."""
+        moved = self._sides.inside(point)
+        return moved if moved is not None and self._value(moved) < math.inf else point
+
+    def settled(self, point: Floats, value: float) -> tuple[Floats, float]:
+        """Return a point with this objective as ``Sides`` leaves it, and its objective then."""
+        moved = self._sides.settled(point) if value < math.inf else point
+        if moved is None:
+            return point, math.inf
+        return (point, value) if moved is point else (moved, self._value(moved))
+
+    def original(self, point: Floats) -> Floats:
+        """Convert a solution of the scaled problem to the user's units."""
+        if self._units is None:
+            return point
+        unscaled = np.clip(self._units.to_original(point), *self._original_box)
+        self._original_dependents.apply(unscaled)
+        return unscaled
+
+    @cached_property
+    def _projection(self) -> Projection:
+        """The projection onto the scaled rows, which allows for the rounding error of shifting a variable back."""
+        return Projection(self._problem, UNIT_ROUNDOFF * self._offsets())
+
+    @cached_property
+    def _sides(self) -> Sides:
+        return Sides(self._problem, self._tolerance, self._offsets())
+
+    def _offsets(self) -> Floats:
+        """The size of each variable's shift, in scaled units."""
+        return np.zeros(self._problem.size) if self._units is None else np.abs(self._units.shift) / self._units.scale
+
+    def _value(self, point: Floats) -> float:
+        """Return the objective of a point if it is feasible in both problems, and else infinity."""
+        value = self._scaled_value(point)
+        return self._original_value(point, value) if value < math.inf else value
+
+    def _scaled_value(self, point: Floats) -> float:
+        """Return the objective of a point if it is feasible in the scaled problem, and else infinity."""
+        if self._checker.violated(point):
+            return math.inf
+        value = self._checker.objective(point)
+        feasible = math.isfinite(value) and (point[self._integer] % 1 == 0).all() and np.isfinite(point).all()
+        return value if feasible else math.inf
+
+    def _original_value(self, point: Floats, scaled_value: float) -> float:
+        """Return the objective, in scaled units, if the point is feasible in the user's problem, and else infinity."""
+        if self._units is None:
+            return scaled_value
+        unscaled = self.original(point)
+        value = math.inf if self._original_checker.violated(unscaled) else self._original_checker.objective(unscaled)
+        return value * self._units.objective_factor if math.isfinite(value) else math.inf

@@ -1,0 +1,72 @@
+"""Estimates of what each kind of step costs, in *work*: about a microsecond of one core.
+
+Heuristics get their share of the search by these, since the clock would make no two runs alike.
+"""
+
+from pyomo_minlpext.core.compiled import inner
+from pyomo_minlpext.core.problem.problem import Problem
+
+#: The work of about a second.
+SECOND = 1000 * 1000
+
+
+def of_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
+    """One solve of an LP, with the rest of its node."""
+    return (20 + pivots) * (300 + columns + rows + entries / 10) / 40
+
+
+@inner
+def of_compiled_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
+    """The same at a compiled node."""
+    return (15 + pivots) * (30 + columns + rows + entries / 10) / 60
+
+
+@inner
+def of_small_lps(operations: float) -> float:
+    """The small LPs of hull cuts, with their tangents."""
+    return operations / 400
+
+
+def of_milp(columns: int, rows: int, entries: int, nodes: int) -> float:
+    """One solve of a MILP. Its root costs as much as many nodes, the more the larger it is."""
+    return (10 + min(columns / 5, 300) + nodes) * of_lp(columns, rows, entries, 20)
+
+
+def of_local_solve(columns: int, rows: int, entries: int, steps: int) -> float:
+    """A local solve. ``entries`` are those of the Jacobian and of the Hessian."""
+    return (3 + steps) * (300 + 3 * (columns + rows) + entries / 5)
+
+
+def of_interior_solve(columns: int, rows: int, entries: int, steps: int) -> float:
+    """The same by our interior-point method."""
+    return 1000 + steps * (10 + (columns + rows) / 2 + entries / 10 + columns**2 / 80)
+
+
+def of_propagation(columns: int, entries: int, fixings: int) -> float:
+    """The propagation of some fixings, each on a copy of the box."""
+    return fixings * (20 + columns / 200 + entries / 40)
+
+
+def of_visits(entries: int) -> float:
+    """A propagation that has visited so many entries of the rows. A long one can cost far more than is usual."""
+    return entries / 30
+
+
+def of_presolve(problem: Problem) -> float:
+    """The presolve of a problem."""
+    return 80 * (problem.size + len(problem.rows) + 2 * len(problem.graph.nodes)) + 5000
+
+
+def of_components(problem: Problem) -> float:
+    """One search for the independent components of a problem."""
+    return 400 + (problem.size + len(problem.rows)) / 2
+
+
+def of_symmetry(visits: int) -> float:
+    """A search for symmetries that has visited so many edges."""
+    return 1000 + visits / 50
+
+
+def of_probing(effort: int) -> float:
+    """Probing, with the later use of the bounds that it finds."""
+    return effort / 100

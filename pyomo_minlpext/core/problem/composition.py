@@ -1,0 +1,65 @@
+"""The composition rules for curvature (Boyd and Vandenberghe, *Convex Optimization*, section 3.2).
+
+A nonnegative sum or a maximum of convex functions is convex. So is f(g) for a convex f, if g is affine, or f rises and
+g is convex, or f falls and g is concave.
+"""
+
+import math
+
+from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.core.problem.graph import NodeArrays
+from pyomo_minlpext.core.problem.operators import COS, MAX, MUL, POW, SIN, SUM, shape
+
+#: Curvatures as bit flags: an affine function is both convex and concave.
+UNKNOWN, CONVEX, CONCAVE, AFFINE = 0, 1, 2, 3
+
+
+def signed(flags: int, sign: float) -> int:
+    """The curvature flags of a function after it is multiplied by ``sign``."""
+    return flags if sign > 0 or flags in (UNKNOWN, AFFINE) else flags ^ AFFINE
+
+
+_signed = inner(signed)
+
+
+@kernel
+def slope_sign(op: int, param: float, lo: float, hi: float) -> int:
+    """1 if a univariate operator rises on ``[lo, hi]``, -1 if it falls, and 0 if neither is proved."""
+    domain_lo, _, left_slope, right_slope, _, _ = shape(op, param)
+    if max(lo, domain_lo) >= 0:
+        return right_slope
+    return left_slope if hi <= 0 or (left_slope == right_slope and not (op == POW and param < 0)) else 0
+
+
+@kernel
+def compose_univariate(op: int, param: float, of_argument: int, lo: float, hi: float, low: float, high: float) -> int:
+    """The curvature of f(g), from that of g, the range ``[lo, hi]`` of g, and for a wave the range of f(g)."""
+    domain_lo, domain_hi, _, _, left_curvature, right_curvature = shape(op, param)
+    if (lo < domain_lo and not of_argument & CONCAVE) or (hi > domain_hi and not of_argument & CONVEX):
+        return UNKNOWN  # the domain need not be convex
+    # A pole may only be at an end of the argument's range, and the points that avoid it must form a convex set.
+    has_pole = op == POW and param < 0 and domain_lo < 0 and lo <= 0 <= hi
+    if has_pole and not ((lo == 0 and of_argument & CONCAVE != 0) or (hi == 0 and of_argument & CONVEX != 0)):
+        return UNKNOWN
+    sign = right_curvature if lo >= 0 else left_curvature if hi <= 0 or left_curvature == right_curvature else 0
+    if op in (SIN, COS):  # the second derivative is minus the value
+        sign = -1 if low >= 0 else 1 if high <= 0 else 0
+    slope = slope_sign(op, param, lo, hi)
+    if sign != 0 and (of_argument == AFFINE or (slope != 0 and of_argument & _signed(CONVEX, sign * slope) != 0)):
+        return _signed(CONVEX, sign)
+    return UNKNOWN
+
+
+@kernel
+def compose_nodes(nodes: NodeArrays, lb: Floats, ub: Floats, lows: Floats, highs: Floats, flags: Ints) -> None:
+    """Write the curvature that these rules alone prove for each node. ``lows`` and ``highs`` are ``node_ranges``."""
+    for k in range(len(nodes.op)):
+        op, first = nodes.op[k], nodes.ptr[k]
+        flags[k] = AFFINE if op == SUM else CONVEX if op == MAX else UNKNOWN
+        if op in (SUM, MAX):
+            for e in range(first, nodes.ptr[k + 1]):
+                flags[k] &= _signed(AFFINE if nodes.args[e] >= 0 else flags[~nodes.args[e]], nodes.coefs[e])
+        elif op != MUL and not math.isnan(lows[k]):
+            arg = nodes.args[first]
+            of_argument, lo, hi = (AFFINE, lb[arg], ub[arg]) if arg >= 0 else (flags[~arg], lows[~arg], highs[~arg])
+            flags[k] = compose_univariate(op, nodes.param[k], of_argument, lo, hi, lows[k], highs[k])

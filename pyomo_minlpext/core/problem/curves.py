@@ -1,0 +1,63 @@
+"""Proofs that a problem is unbounded along a curve.
+
+One variable runs off to infinity. Each row that this would break is solved for a continuous variable that it has
+linearly, so that y follows x² under the row y = x². ``asymptotics`` then decides how the other rows, the bounds and the
+objective behave.
+"""
+
+import math
+from fractions import Fraction
+
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.asymptotics import Ray
+from pyomo_minlpext.core.problem.discontinuities import JumpRow
+from pyomo_minlpext.core.problem.exactness import enforced_rows
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import Problem, Row
+from pyomo_minlpext.core.problem.rays import is_unbounded_along
+
+#: The most variables that are sent to infinity in turn, and the most rows that are solved for one of them.
+_MAX_DIRECTIONS, _MAX_EQUATIONS = 20, 20
+
+
+def has_unbounded_curve(problem: Problem, start: Floats) -> bool:
+    """Whether a curve from the exact point ``start`` is proved to be feasible and to lower the objective for ever."""
+    rows = enforced_rows(problem, start)
+    variables = [set(problem.graph.variables(row.terms)) for row in rows]
+    nonlinear = problem.graph.variables(ref for row in [*rows, Row(problem.objective.terms)] for ref in row.nonlinear())
+    directions = [(j, step) for j in nonlinear for step in (1, -1) if math.isinf((problem.lb, problem.ub)[step > 0][j])]
+    return any(_is_curve(problem, rows, variables, start, j, step) for j, step in directions[:_MAX_DIRECTIONS])
+
+
+def _is_curve(problem: Problem, rows: list[Row], variables: list[set[int]], start: Floats, j: int, step: int) -> bool:
+    """Whether sending variable j to infinity in steps of ``step`` gives such a curve. ``variables`` are each row's."""
+    equations, solved = dict[int, Form](), set[int]()
+    # A variable of a solved row is not solved for later, so no two equations depend on each other.
+    taken = {j}
+    for _ in range(_MAX_EQUATIONS + 1):
+        curve, moving = Ray(problem.graph, start.tolist(), {j: Fraction(step)}, equations), {j, *equations}
+        affected = (k for k in range(len(rows)) if k not in solved and not moving.isdisjoint(variables[k]))
+        broken = next(((k, form) for k in affected if (form := _broken_side(rows[k], curve))), None)
+        if broken is None:
+            bounds = [Row({i: 1.0}, problem.lb[i], problem.ub[i]) for i in equations]
+            others = [row for k, row in enumerate(rows) if k not in solved]
+            return is_unbounded_along(problem, others + bounds, start, {j: Fraction(step)}, equations)
+        k, form = broken
+        excluded = taken.union(problem.graph.variables(form.nonlinear_terms()))
+        free = [
+            i
+            for i, coef in form.linear_part().terms.items()
+            if i not in excluded and not problem.integer[i] and math.isinf((problem.ub, problem.lb)[coef > 0][i])
+        ]
+        if not free or isinstance(rows[k], JumpRow):  # a curve along a jump may lie on its other side
+            return False
+        equations[free[0]] = form
+        solved.add(k)
+        taken |= variables[k]
+    return False
+
+
+def _broken_side(row: Row, curve: Ray) -> Form | None:
+    """Return an inequality ``form <= 0`` of the row that is not proved to hold along the curve, or None."""
+    sides = row.as_inequalities()
+    return next((form for form in sides if not (curve.never_rises(form) or curve.stays_below(form, 0.0))), None)

@@ -1,0 +1,56 @@
+"""Carrying a point through reformulations, by computing variables from their definitions."""
+
+import math
+
+import numpy as np
+
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints, allocating_kernel
+from pyomo_minlpext.core.problem.derivatives import forward, gather
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.core.problem.tape import Tape, ints
+
+
+class Recomputation:
+    """Sets variables to the values of their forms, in order. A form may read those that are assigned before it."""
+
+    def __init__(self, problem: Problem, assignments: list[tuple[int, Form]]) -> None:
+        self._targets = ints(j for j, _ in assignments)
+        self._tape = Tape.of(problem.graph, [form for _, form in assignments])
+
+    def apply(self, x: Floats, undefined: float = math.nan, rounded: Flags | None = None) -> None:
+        """Carry out the assignments on ``x`` in place. A variable whose form is undefined gets ``undefined``.
+
+        The variables that ``rounded`` marks get the nearest integer.
+        """
+        if len(self._targets):
+            _assign(self._tape, self._targets, np.zeros(len(x), bool) if rounded is None else rounded, undefined, x)
+
+
+@allocating_kernel
+def _assign(tape: Tape, targets: Ints, rounded: Flags, undefined: float, x: Floats) -> None:
+    """Set ``x[targets[f]]`` to the value of function f, for each f in turn, as ``Recomputation.apply`` describes."""
+    work = np.empty(tape.width)
+    for f in range(len(targets)):
+        gather(tape, f, x, work)
+        value = forward(tape, f, work)
+        x[targets[f]] = undefined if math.isnan(value) else np.rint(value) if rounded[targets[f]] else value
+
+
+class PointExtension:
+    """Extends a point of an earlier problem, which had ``size`` variables, to the auxiliary variables added since.
+
+    Each of those gets the value of its definition, clipped to its bounds.
+    """
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self._added = Recomputation(problem, [item for item in problem.definitions.items() if item[0] >= size])
+        self._box, self._size = problem.box(), size
+
+    def __call__(self, x: Floats) -> Floats:
+        full = np.zeros(len(self._box.lb))
+        full[: self._size] = x[: self._size]
+        # A definition is undefined only where its row's indicator does not hold, or at the apex of a cone.
+        self._added.apply(full, undefined=0.0)
+        full[self._size :] = np.clip(full, *self._box)[self._size :]
+        return full

@@ -1,0 +1,257 @@
+"""A minimisation problem: variables, rows and an objective over one expression graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from operator import not_
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import COMPOSITE, INF, MUL, POW
+
+if TYPE_CHECKING:
+    from pyomo_minlpext.core.problem.disjunctions import Disjunction
+
+#: The indicator of a row or atom that is always enforced.
+ALWAYS = -1
+#: Bit flags for ``Atom.directions``: the result must be at least the atom's value, at most that value, or both.
+ABOVE, BELOW, BOTH = 1, 2, 3
+
+#: The lower and upper bounds of some variables or nodes, by ref.
+Bounds = dict[int, tuple[float, float]]
+
+
+def literal(binary: int, value: int) -> int:
+    """Encode the statement ``binary == value`` as a number.
+
+    Of a literal, ``>> 1`` is the variable, ``& 1`` the value, and ``^ 1`` the negation.
+    """
+    return 2 * binary + value
+
+
+def holds_at(indicator: int, x: Floats) -> bool:
+    """Whether a literal holds at a point. ``ALWAYS`` does at any."""
+    return indicator == ALWAYS or x[indicator >> 1] == indicator & 1
+
+
+def hold_at(indicators: Ints, x: Floats) -> Flags:
+    """Which of some literals hold at a point, which has at least one variable."""
+    return (indicators == ALWAYS) | (x[indicators >> 1] == indicators & 1)
+
+
+def literal_value(indicator: int) -> Form:
+    """The form that is 1 where the literal holds and 0 where it does not."""
+    if indicator == ALWAYS:
+        return Form(const=1.0)
+    return Form({indicator >> 1: 1.0}) if indicator & 1 else Form({indicator >> 1: -1.0}, 1.0)
+
+
+class Box(NamedTuple):
+    """The lower and upper bounds of all variables."""
+
+    lb: Floats
+    ub: Floats
+
+    def copy(self) -> Box:
+        """A box with copies of both arrays."""
+        return Box(self.lb.copy(), self.ub.copy())
+
+    def nearest_to_zero(self) -> Floats:
+        """The point of the box that is nearest to the origin."""
+        return np.clip(0.0, self.lb, self.ub)
+
+    def clipped(self, radius: float) -> Box:
+        """The part of the box within ``radius`` of its point nearest to zero, in each coordinate."""
+        near = self.nearest_to_zero()
+        # Adding zero turns a bound of -0.0 into 0.0, which NumPy's random numbers would take for an empty range.
+        return Box(np.maximum(self.lb, near - radius), np.minimum(self.ub, near + radius) + 0.0)
+
+
+@dataclass(slots=True)
+class Row:
+    """The constraint ``lo <= Σ coef·ref <= hi`` over ``terms``, enforced wherever the literal ``indicator`` holds.
+
+    ``source`` is the user's component, and is only ever turned into a string. ``convex_on`` is set if the row was
+    proved convex only within these bounds, and not on the problem's whole box. ``stated_side`` is the absolute value of
+    the side as the user wrote it, before the body's constants were moved there; of two sides, it is the smaller.
+    """
+
+    terms: dict[int, float]
+    lo: float = -INF
+    hi: float = INF
+    indicator: int = ALWAYS
+    source: object = None
+    convex_on: Bounds | None = None
+    stated_side: float | None = None
+
+    @classmethod
+    def of(cls, form: Form, lo: float, hi: float, indicator: int = ALWAYS, source: object = None) -> Row:
+        """The row ``lo <= form <= hi``, with the constant moved to the sides. It shares the form's terms."""
+        return cls(form.terms, lo - form.const, hi - form.const, indicator, source)
+
+    def is_linear(self) -> bool:
+        """Whether every ref is a variable."""
+        return not self.terms or min(self.terms) >= 0
+
+    def scaled(self, factor: float) -> Row:
+        """The same row, multiplied by a positive number."""
+        return replace(self, terms=Form(self.terms).scaled(factor).terms, lo=self.lo * factor, hi=self.hi * factor)
+
+    def is_bound(self) -> bool:
+        """Whether the row is a bound on one variable, with no indicator."""
+        return len(self.terms) == 1 and self.indicator == ALWAYS and self.is_linear() and all(self.terms.values())
+
+    def nonlinear(self) -> list[int]:
+        """The refs of the nonlinear terms."""
+        return [ref for ref in self.terms if ref < 0]
+
+    def as_inequalities(self) -> list[Form]:
+        """The row as inequalities ``form <= 0``, one for each finite side, with the upper side first."""
+        upper = [Form(dict(self.terms), -self.hi)] if self.hi < INF else []
+        return upper + ([Form(self.terms, -self.lo).scaled(-1.0)] if self.lo > -INF else [])
+
+
+def linear_and_nonlinear(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """Split rows into the linear ones and the others."""
+    is_linear = [not row.terms or min(row.terms) >= 0 for row in rows]
+    return list(compress(rows, is_linear)), list(compress(rows, map(not_, is_linear)))
+
+
+@dataclass(slots=True)
+class Atom:
+    """The equation ``result = left·right`` or ``result = op(left)`` among variables, wherever ``indicator`` holds.
+
+    ``right`` is -1 for a univariate function, and ``param`` is the exponent of a power. ``directions`` says which of
+    the equation's two inequalities must be enforced: ABOVE, BELOW or BOTH. An ``implied`` atom follows from others, and
+    serves only for cuts. If ``op`` is COMPOSITE, the function is the node ``expression``.
+    """
+
+    result: int
+    op: int
+    left: int
+    right: int
+    param: float
+    indicator: int
+    directions: int
+    implied: bool = False
+    expression: int = 0
+
+    def value(self, graph: Graph) -> Form:
+        """The product or function that the result should equal, as a form."""
+        left = Form({self.left: 1.0})
+        if self.op == COMPOSITE:
+            return graph.form(self.expression)
+        if self.op == MUL:
+            return graph.product(left, Form({self.right: 1.0}))
+        return graph.power(left, self.param) if self.op == POW else graph.unary(self.op, left, self.param)
+
+    def row(self, graph: Graph) -> Row:
+        """The atom as a nonlinear equation, whatever its ``directions``."""
+        return Row.of(self.value(graph).minus(Form({self.result: 1.0})), 0.0, 0.0, self.indicator, "an atom")
+
+
+@dataclass
+class Problem:
+    """Minimise ``objective`` subject to ``rows``, ``atoms``, the bounds ``lb`` and ``ub``, and integrality.
+
+    Reformulations only append variables, so a prefix of a point of any reformulation is a point of this problem.
+    """
+
+    graph: Graph = field(default_factory=Graph)
+    lb: list[float] = field(default_factory=list)
+    ub: list[float] = field(default_factory=list)
+    integer: list[bool] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    #: The nonconvex equations. Presolve moves all nonconvex terms here, which leaves the rows convex.
+    atoms: list[Atom] = field(default_factory=list)
+    objective: Form = field(default_factory=Form)
+    #: The user's component behind the objective, like ``Row.source``.
+    objective_source: object = None
+    #: Each auxiliary variable as a form in the variables before it. These extend a point to a reformulation.
+    definitions: dict[int, Form] = field(default_factory=dict)
+    #: Variables that are recomputed from their forms, last first, before a point's feasibility is checked (postsolve).
+    dependents: list[tuple[int, Form]] = field(default_factory=list)
+    #: Gives a variable's name, for messages.
+    name: Callable[[int], str] = "x[{}]".format
+    #: They add nothing to the rows: each says what the rows imply about some binaries.
+    disjunctions: list[Disjunction] = field(default_factory=list)
+    #: A disjunction gets the hull formulation if all its binaries are among these. A restart keeps their numbers.
+    disaggregated: frozenset[int] = frozenset()
+    #: The indicators of the disjuncts that a transformation had turned into algebra. It is a hint, and proves nothing.
+    transformed: frozenset[int] = frozenset()
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return len(self.lb)
+
+    def add_variable(self, lb: float, ub: float, integer: bool = False, definition: Form | None = None) -> int:
+        """Append a variable and return its index. ``definition`` gives its value in terms of earlier variables."""
+        self.lb.append(lb)
+        self.ub.append(ub)
+        self.integer.append(integer)
+        if definition is not None:
+            self.definitions[self.size - 1] = definition
+        return self.size - 1
+
+    def is_binary(self, j: int) -> bool:
+        """Whether variable ``j`` is an integer with the bounds 0 and 1. One that is fixed does not count."""
+        return self.integer[j] and self.lb[j] == 0.0 and self.ub[j] == 1.0
+
+    def transformed_binaries(self) -> set[int]:
+        """Those of ``transformed`` that can only be 0 or 1. They may be fixed."""
+        return {j for j in self.transformed if self.integer[j] and self.lb[j] >= 0 and self.ub[j] <= 1}
+
+    def box(self) -> Box:
+        """The bounds of the variables, as new arrays."""
+        return Box(np.array(self.lb, dtype=float), np.array(self.ub, dtype=float))
+
+    def set_box(self, box: Box) -> None:
+        """Replace the bounds of the variables. If the box is shorter, the later variables keep theirs."""
+        self.lb[: len(box.lb)], self.ub[: len(box.ub)] = box.lb.tolist(), box.ub.tolist()
+
+    def integer_mask(self) -> Flags:
+        """An array that is True for the integer variables."""
+        return np.array(self.integer, dtype=bool)
+
+    def binary_mask(self) -> Flags:
+        """An array that is True for the binaries."""
+        return self.integer_mask() & (np.array(self.lb) == 0) & (np.array(self.ub) == 1)
+
+    def continuous(self) -> Problem:
+        """The continuous relaxation. Indicator constraints have none, and are left out."""
+        relaxed = self.with_rows([row for row in self.rows if row.indicator == ALWAYS])
+        relaxed.integer = [False] * self.size
+        return relaxed
+
+    def without_objective(self) -> Problem:
+        """A copy with a zero objective, so that what is proved about its feasible set holds for any objective."""
+        return replace(self.with_rows(list(self.rows)), objective=Form(), objective_source=None)
+
+    def with_rows(self, rows: list[Row]) -> Problem:
+        """A copy with other rows, and without the disjunctions, which those may not imply.
+
+        It may be reformulated. It shares the graph, which only grows.
+        """
+        return replace(
+            self,
+            lb=list(self.lb),
+            ub=list(self.ub),
+            integer=list(self.integer),
+            rows=rows,
+            atoms=list(self.atoms),
+            definitions=dict(self.definitions),
+            dependents=list(self.dependents),
+            disjunctions=[],
+        )
+
+    def restated(self, rows: list[Row]) -> Problem:
+        """A copy that keeps the disjunctions. Its rows, with those still to be added, must imply the present ones."""
+        copy = self.with_rows(rows)
+        copy.disjunctions = list(self.disjunctions)
+        return copy

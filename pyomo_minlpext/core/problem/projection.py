@@ -1,0 +1,70 @@
+"""Newton steps that project a nearly feasible point onto its rows, to the last digits.
+
+A row in large units has to be met far more exactly, relative to its terms, than LPs and local solvers do. Each step is
+the least-norm solution d of J·d = r, where J is the Jacobian of the equations and of the inequalities violated so far,
+and r is the change that each of them needs.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.derivatives import gradients, values
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import UNIT_ROUNDOFF
+from pyomo_minlpext.core.problem.problem import Problem, hold_at
+from pyomo_minlpext.core.problem.tape import Tape, floats, ints
+
+#: The greatest number of Newton steps.
+_STEPS = 6
+#: Up to this many entries, the least-squares problem of a step is solved densely.
+_MAX_DENSE = 40_000
+
+
+class Projection:
+    """Moves the continuous variables of a point as little as it can to meet the rows. The caller checks the result."""
+
+    def __init__(self, problem: Problem, resolution: Floats) -> None:
+        """``resolution`` is the rounding error that each variable gets when it is converted to the user's units."""
+        self._tape = Tape.of(problem.graph, [Form(row.terms) for row in problem.rows])
+        self._lo, self._hi = floats(row.lo for row in problem.rows), floats(row.hi for row in problem.rows)
+        self._indicator = ints(row.indicator for row in problem.rows)
+        self._box, self._continuous, self._resolution = problem.box(), ~problem.integer_mask(), resolution
+
+    def __call__(self, x: Floats) -> Floats:
+        """The projection of ``x``, within the bounds. Variables at a bound move only if no others can."""
+        tape, (lb, ub), indicator = self._tape, self._box, self._indicator
+        enforced = hold_at(indicator, x)
+        active, free = np.zeros(len(indicator), dtype=bool), self._continuous & (lb < x) & (x < ub)
+        for _ in range(_STEPS):
+            activity, slopes = values(tape, x), np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0)
+            jacobian = sparse.csr_matrix((slopes, tape.var, tape.var_ptr), shape=(len(activity), len(x)))
+            # The target for an inequality lies inside it, by more than the rounding error of its activity.
+            rounding_error = abs(jacobian) @ (self._continuous * (UNIT_ROUNDOFF * np.abs(x) + self._resolution))
+            margin = np.minimum(8 * (rounding_error + UNIT_ROUNDOFF * np.abs(activity)), 0.5 * (self._hi - self._lo))
+            residual = np.where(enforced, np.clip(activity, self._lo + margin, self._hi - margin) - activity, 0.0)
+            if not np.isfinite(residual).all() or (np.abs(residual) <= 0.5 * np.maximum(margin, rounding_error)).all():
+                break
+            active |= (residual != 0) | (enforced & (self._lo == self._hi))
+            if not free.any():
+                free = self._continuous & (lb < ub)
+            step = _least_norm_step(jacobian[active][:, free], residual[active])
+            x = x.copy()
+            x[free] += step
+            free &= (lb < x) & (x < ub)
+            np.clip(x, lb, ub, out=x)
+        return x
+
+
+def _least_norm_step(jacobian: sparse.csr_matrix, residual: Floats) -> Floats:
+    """The shortest least-squares solution of ``jacobian·step = residual``, with the rows scaled to unit length."""
+    norms = np.sqrt(np.asarray(jacobian.multiply(jacobian).sum(axis=1)).ravel())
+    weights = 1.0 / np.where(norms > 0, norms, np.inf)
+    matrix = sparse.diags(weights) @ jacobian
+    if matrix.shape[0] * matrix.shape[1] <= _MAX_DENSE:
+        return np.linalg.lstsq(matrix.toarray(), weights * residual, rcond=tol.PROJECTION_RANK)[0]
+    return lsqr(matrix, weights * residual, atol=tol.PROJECTION_CONVERGED, btol=tol.PROJECTION_CONVERGED, iter_lim=200)[
+        0
+    ]

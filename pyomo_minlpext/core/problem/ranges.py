@@ -1,0 +1,174 @@
+"""The ranges of expressions over a box by interval arithmetic, for proofs and for the bounds of auxiliary variables."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Floats, inner, kernel
+from pyomo_minlpext.core.problem.graph import Form, NodeArrays
+from pyomo_minlpext.core.problem.intervals import product_range, unary_range
+from pyomo_minlpext.core.problem.operators import INF, MAX, MUL, POW, SUM, shape
+from pyomo_minlpext.core.problem.problem import Bounds, Problem
+
+
+class Ranges:
+    """Computes and caches ranges over the problem's box. A ref in ``given`` has the range given there instead."""
+
+    def __init__(self, problem: Problem, given: Bounds | None = None) -> None:
+        self.problem = problem
+        self.overrides = given or {}
+        self._known = dict(self.overrides)
+        self._lows: Sequence[float] = ()
+        self._highs: Sequence[float] = ()
+
+    def compute_all(self) -> tuple[Floats, Floats]:
+        """Compute the ranges of all the graph's nodes in one pass, for a caller that needs most of them.
+
+        Returns them as ``node_ranges`` does. No range may be ``given``.
+        """
+        nodes = self.problem.graph.arrays()
+        lows, highs = np.empty((2, len(nodes.op)))
+        node_ranges(nodes, *self.problem.box(), lows, highs)
+        self._lows, self._highs = array("d", lows.tobytes()), array("d", highs.tobytes())
+        return lows, highs
+
+    def of(self, ref: int) -> tuple[float, float]:
+        """The range of a ref over the points where it is defined. ``lo > hi`` means that there are none."""
+        known = self._known
+        if ref in known:
+            return known[ref]
+        if ref >= 0:
+            return self.problem.lb[ref], self.problem.ub[ref]
+        if ~ref < len(self._lows) and (lo := self._lows[~ref]) == lo:
+            return lo, self._highs[~ref]
+        for node in self.problem.graph.below([ref], known):
+            known[node] = self._compute(node)
+        return known[ref]
+
+    def max_abs(self, ref: int) -> float:
+        """A bound on the absolute value of a ref: the greatest in its range."""
+        return max(map(abs, self.of(ref)))
+
+    def of_form(self, form: Form) -> tuple[float, float]:
+        """The range of a form over the points where it is defined."""
+        return self._sum(form.const, form.terms.items())
+
+    def bounds_for(self, definition: Form) -> tuple[float, float]:
+        """Bounds for a variable that equals the form: its range, widened, and relaxed where too large for an LP."""
+        lo, hi = sorted(self.of_form(definition))
+        # Proofs of convexity rest on the sign of the bounds, so the widening keeps it.
+        return (
+            min(lo - tol.SUM_ROUNDING * abs(lo), tol.LARGEST_BOUND) if lo > -tol.LARGEST_BOUND else -INF,
+            max(hi + tol.SUM_ROUNDING * abs(hi), -tol.LARGEST_BOUND) if hi < tol.LARGEST_BOUND else INF,
+        )
+
+    def _sum(self, const: float, terms: Iterable[tuple[int, float]]) -> tuple[float, float]:
+        """The range of a constant plus a weighted sum of refs."""
+        lows, highs = [const], [const]
+        for ref, coef in terms:
+            lo, hi = self.of(ref)
+            if lo > hi:
+                return INF, -INF
+            low, high = (coef * lo, coef * hi) if coef > 0 else (coef * hi, coef * lo)
+            lows.append(tol.NEAR_OVERFLOW if low > tol.NEAR_OVERFLOW else low)
+            highs.append(-tol.NEAR_OVERFLOW if high < -tol.NEAR_OVERFLOW else high)
+        # Summed exactly and not widened, so that 1 - x stays nonnegative on [0, 1].
+        return (
+            math.fsum(lows) if min(lows) > -tol.NEAR_OVERFLOW else -INF,
+            math.fsum(highs) if max(highs) < tol.NEAR_OVERFLOW else INF,
+        )
+
+    def _compute(self, ref: int) -> tuple[float, float]:
+        """The range of a node, from those of its arguments."""
+        op, args, coefs, param = self.problem.graph[ref]
+        if op == SUM:
+            return self._sum(param, zip(args, coefs))
+        ranges = list(map(self.of, args))
+        for lo, hi in ranges:
+            if lo > hi:
+                return INF, -INF
+        if op == MUL:
+            return product_range(*ranges[0], *ranges[1])
+        if op == MAX:
+            return max(lo for lo, _ in ranges), max(hi for _, hi in ranges)
+        return unary_range(op, param, *ranges[0])
+
+    def domain_limits(self, refs: Iterable[int]) -> list[tuple[int, float, float]]:
+        """The arguments within the expressions ``refs`` that may leave the domain of their function.
+
+        Each is returned as (ref, lo, hi), with the bounds of the domain. A bound that it cannot violate is infinite.
+        """
+        limits = []
+        graph = self.problem.graph
+        for ref in graph.below(refs):
+            op, args, _, param = graph[ref]
+            if op >= POW and (domain := _domain(op, param)) != (-INF, INF):
+                (domain_lo, domain_hi), (lo, hi) = domain, self.of(args[0])
+                if lo < domain_lo or hi > domain_hi:
+                    limits.append(
+                        (args[0], domain_lo if lo < domain_lo else -INF, domain_hi if hi > domain_hi else INF)
+                    )
+        return limits
+
+    def is_finite(self, refs: Iterable[int]) -> bool:
+        """Whether the expressions are defined and bounded on the whole box."""
+        refs = list(refs)
+        bounds = (bound for ref in self.problem.graph.below(refs) for bound in self.of(ref))
+        return all(map(math.isfinite, bounds)) and not self.domain_limits(refs)
+
+
+@inner
+def _range_of(ref: int, lb: Floats, ub: Floats, lows: Floats, highs: Floats) -> tuple[float, float]:
+    """The range of a variable or of a node that is done. It is NaN for a variable outside the box."""
+    if ref < 0:
+        return lows[~ref], highs[~ref]
+    return (lb[ref], ub[ref]) if ref < len(lb) else (math.nan, math.nan)
+
+
+@inner
+def _is_exact_sum(a: float, b: float) -> bool:
+    """Whether ``a + b`` is not rounded, or is infinite as a summand is."""
+    return (a + b) - a == b and (a + b) - b == a if math.isfinite(a + b) else math.isinf(a) or math.isinf(b)
+
+
+@kernel
+def node_ranges(nodes: NodeArrays, lb: Floats, ub: Floats, lows: Floats, highs: Floats) -> None:
+    """Write the range of each node, with the very values of ``Ranges.of``, or else NaN.
+
+    NaN is left where a range is empty or near overflow, or where a sum would be rounded more than once.
+    """
+    for k in range(len(nodes.op)):
+        op, first, last = nodes.op[k], nodes.ptr[k], nodes.ptr[k + 1]
+        low = high = nodes.param[k] if op == SUM else -INF
+        for e in range(first, last):
+            lo, hi = _range_of(nodes.args[e], lb, ub, lows, highs)
+            if not lo <= hi:
+                low = math.nan
+            elif op == SUM:
+                coef = nodes.coefs[e]
+                lo, hi = (coef * lo, coef * hi) if coef > 0 else (coef * hi, coef * lo)
+                is_usual = (abs(lo) < tol.NEAR_OVERFLOW or lo == -INF) and (abs(hi) < tol.NEAR_OVERFLOW or hi == INF)
+                is_exact = e == last - 1 or (_is_exact_sum(low, lo) and _is_exact_sum(high, hi))
+                low, high = low + lo if is_usual and is_exact else math.nan, high + hi
+            elif op == MAX:
+                low, high = max(low, lo), max(high, hi)
+            elif op != MUL:
+                low, high = unary_range(op, nodes.param[k], lo, hi)
+            else:
+                low, high = product_range(low, high, lo, hi) if e > first else (lo, hi)
+            if math.isnan(low):
+                break
+        is_known = low <= high and abs(nodes.param[k]) < tol.NEAR_OVERFLOW
+        lows[k], highs[k] = (low, high) if is_known else (math.nan, math.nan)
+
+
+@lru_cache(maxsize=256)
+def _domain(op: int, param: float) -> tuple[float, float]:
+    """The least and the greatest argument of a univariate operator."""
+    return shape(op, param)[:2]

@@ -1,0 +1,117 @@
+"""Feasibility-based bound tightening (FBBT) for a problem: its constraints, laid out as arrays for the kernel.
+
+The method is stated in ``fbbt_kernel``.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Ints
+from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunctions
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row, linear_and_nonlinear
+from pyomo_minlpext.core.problem.tape import Matrix, Tape, floats, ints
+from pyomo_minlpext.core.propagation.fbbt_kernel import ConstraintIndex, FbbtArrays, ImpliedBounds, Trail, propagate
+
+#: The share of its range by which a continuous bound must move: at the root, and in the tree.
+MIN_GAIN_AT_ROOT, MIN_GAIN_IN_TREE = tol.ROOT_PROPAGATION_GAIN, 0.02
+
+#: The list of changed variables that starts propagation from every constraint.
+_ALL_VARIABLES = ints([-1])
+
+
+class Fbbt:
+    """Tightens boxes by FBBT on a problem's rows and atoms, and on the ``disjunctions`` whose numbers are ``watched``.
+
+    The objective is one more row, with the cutoff as its upper side. So points at which it is undefined may be removed
+    even without a cutoff. A box counts as infeasible only if a constraint is missed by more than ``tolerance``.
+    """
+
+    def __init__(
+        self, problem: Problem, tolerance: float, disjunctions: Disjunctions | None = None, watched: Iterable[int] = ()
+    ) -> None:
+        rows = [*problem.rows, *(atom.row(problem.graph) for atom in problem.atoms), Row(problem.objective.terms)]
+        linear, nonlinear = linear_and_nonlinear(rows)
+        matrix = Matrix.of(linear)
+        tape = Tape.of_rows(problem.graph, nonlinear)
+        disjunctions = disjunctions or Disjunctions.of([], problem.box())
+        indicator = ints(row.indicator for row in linear + nonlinear)
+        has_indicator = np.flatnonzero(indicator != ALWAYS)
+        variables = [matrix.idx, tape.var, indicator[has_indicator] >> 1]
+        constraints = [matrix.row_of_entries(), len(linear) + tape.function_of_entries(), has_indicator]
+        all_constraints = list(range(len(rows)))
+        max_implied = max(tape.width, 2 * int(np.diff(matrix.ptr).max(initial=0)))
+        for c in watched:
+            binaries = disjunctions.binaries(c)
+            variables += [
+                binaries[binaries != NONE],
+                disjunctions.scope[disjunctions.scope_ptr[c] : disjunctions.scope_ptr[c + 1]],
+            ]
+            constraints.append(np.full(len(variables[-1]) + len(variables[-2]), len(rows) + c))
+            all_constraints.append(len(rows) + c)
+            max_implied = max(max_implied, len(constraints[-1]))
+        # Every constraint also watches one extra variable, numbered ``problem.size``, which stands for all of them.
+        variable = np.concatenate([*variables, np.full(len(all_constraints), problem.size)])
+        order = np.argsort(variable, kind="stable")
+        self._index = ConstraintIndex(
+            floats(row.lo for row in nonlinear),
+            floats(row.hi for row in nonlinear),
+            indicator,
+            problem.integer_mask(),
+            np.searchsorted(variable[order], np.arange(problem.size + 2)),
+            np.concatenate([*constraints, all_constraints])[order],
+            tolerance,
+        )
+        self._upper_sides = matrix.hi if rows[-1].is_linear() else self._index.hi
+        #: The number of entries of all the constraints.
+        self.size = len(matrix.idx) + len(tape.arg)
+        self._constant, self.tolerance = problem.objective.const, tolerance
+        implied, total = (
+            ImpliedBounds(np.empty(max_implied, np.int64), *np.empty((2, max_implied))),
+            len(rows) + len(disjunctions.ellipsoid_dims),
+        )
+        scratch = implied, np.empty(total + 1, np.int64), np.zeros(total, bool)
+        size = min(4 * problem.size + 16, 4096)
+        #: The bound changes that the last run made to ``last_box``, for conflict analysis.
+        self.trail = Trail(
+            ints([0, 0, 0]), np.zeros(size, np.int64), np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
+        )
+        self.last_box: Box | None = None
+        self.arrays = FbbtArrays(matrix, tape, disjunctions, self._index, self.trail, *scratch)
+
+    def arrays_under(self, cutoff: float) -> FbbtArrays:
+        """The arrays, with this cutoff on the objective, for a kernel that runs FBBT on boxes of its own."""
+        self._upper_sides[-1], self.last_box = cutoff - self._constant, None
+        return self.arrays
+
+    def run(
+        self, box: Box, changed: Ints = _ALL_VARIABLES, cutoff: float = np.inf, min_gain: float = MIN_GAIN_IN_TREE
+    ) -> bool:
+        """Tighten the box in place. Return False if it holds no feasible point better than the cutoff.
+
+        Propagation starts from the constraints of the ``changed`` variables. A continuous bound moves only if it gains
+        the share ``min_gain`` of its range.
+        """
+        arrays, self.last_box = self.arrays_under(cutoff), box
+        return propagate(arrays, *box, changed, min_gain)
+
+    def moved_by_run(self, box: Box) -> Ints | None:
+        """Run FBBT from every constraint. Return the variables that moved, or None if the box is infeasible.
+
+        They are read from the trail, so a variable may appear twice, and those moved after it filled up are missing.
+        """
+        return self.trail.bound[: self.trail.state[0]] >> 1 if self.run(box) else None
+
+    def run_all(self, box: Box, cutoff: float = np.inf) -> bool:
+        """Run FBBT from every constraint, with the root's small ``min_gain``. Return False if the box is infeasible.
+
+        Unlike for ``run``, the box may be empty or have fractional bounds on integers.
+        """
+        integer = self._index.integer
+        box.lb[integer], box.ub[integer] = (
+            np.ceil(box.lb[integer] - tol.DECLARED_INTEGRALITY),
+            np.floor(box.ub[integer] + tol.DECLARED_INTEGRALITY),
+        )
+        empty = (box.lb > box.ub) | (box.lb == np.inf) | (box.ub == -np.inf)
+        return not empty.any() and self.run(box, _ALL_VARIABLES, cutoff, MIN_GAIN_AT_ROOT)

@@ -1,0 +1,151 @@
+"""Evaluates the user's own Pyomo expressions at a point, without the graph and without changing the model."""
+
+import math
+from collections.abc import Iterator, Mapping
+from operator import ne
+from typing import Any
+
+from pyomo.common.numeric_types import native_types
+from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, value
+from pyomo.core.expr import is_fixed
+from pyomo.core.expr.numeric_expr import Expr_ifExpression, LinearExpression, MonomialTermExpression
+from pyomo.gdp import Disjunction
+from pyomo.mpec.complementarity import ComplementarityData
+from pyomo.network import Arc
+
+from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.interface.pyomo_internals import apply_operation
+from pyomo_minlpext.interface.reading.relations import Relation, alternatives_of
+from pyomo_minlpext.interface.reading.structure import Scope, Structure
+from pyomo_minlpext.interface.reading.variables import representative
+
+_LINEAR = (LinearExpression, MonomialTermExpression)
+
+
+class Evaluation:
+    """The values of Pyomo expressions at one point, and the components that the point violates.
+
+    ``values`` maps the id of each free variable to its value. Any other variable has the value that the model holds. An
+    undefined expression has the value NaN.
+    """
+
+    def __init__(self, values: Mapping[int, float]) -> None:
+        self._values = values
+        #: The values of the named expressions met so far, by their ids.
+        self._named: dict[int, Any] = {}
+
+    def of(self, expression: Any) -> Any:
+        """Return the value of a numeric or logical expression. The walk is iterative, so any depth is allowed."""
+        known, named = self._values, self._named
+        results, stack = list[Any](), [(expression, False)]
+        # Any node may be met along very many paths, but its id is its own only while the expression keeps it alive.
+        unnamed: dict[int, Any] = {}
+        while stack:
+            node, arguments_done = stack.pop()
+            if arguments_done:
+                first = len(results) - node.nargs()
+                results[first:] = [_applied(node, results[first:])]
+                (named if node.is_named_expression_type() else unnamed)[id(node)] = results[-1]
+            elif node.__class__ in native_types:
+                results.append(node)
+            elif id(node) in known:
+                results.append(known[id(node)])
+            elif node.__class__ in _LINEAR and (total := _linear_value(node, known)) is not None:
+                results.append(total)
+            elif id(node) in named:
+                results.append(named[id(node)])
+            elif id(node) in unnamed:
+                results.append(unnamed[id(node)])
+            elif not hasattr(node, "is_expression_type"):
+                results.append(node)
+            elif node.is_expression_type():
+                stack.append((node, True))
+                stack += [(arg, False) for arg in reversed(node.args)]
+            else:
+                leaf = representative(node) if node.is_variable_type() else node
+                found = known[id(leaf)] if id(leaf) in known else value(leaf, exception=False)
+                results.append(math.nan if found is None else found > 0.5 if node.is_logical_type() else found)
+        return results[0]
+
+    def violations(self, model: Any, tolerance: float) -> Iterator[Any]:
+        """Yield the constraints of any kind, and the disjunctions, that the point violates.
+
+        A disjunct counts only where it and all its parents are selected.
+        """
+        structure = Structure(model)
+        enforced = self._enforced_scopes(structure)
+        for _, scope, members in structure.groups:
+            if scope in enforced:
+                yield from (component for component in members if self.violates(component, tolerance))
+
+    def _enforced_scopes(self, structure: Structure) -> set[Scope]:
+        """Return the whole model's scope, and those of the disjuncts that are selected along with all their parents."""
+        enforced = {structure.root}
+        for scope in structure.scopes.values():
+            if scope.parent in enforced and self._is_selected(scope.disjunct):
+                enforced.add(scope)
+        return enforced
+
+    def violates(self, component: Any, tolerance: float) -> bool:
+        """Whether the point violates a constraint of any kind, or a disjunction. An undefined one is violated.
+
+        ``tolerance`` is absolute for a side of up to one in size, and relative for a larger one.
+        """
+        ctype = component.ctype
+        if ctype is Constraint:
+            lower, body, upper = component.to_bounded_expression()
+            activity = self.of(body)
+            limits = [(sign, self.of(side)) for sign, side in ((1.0, upper), (-1.0, lower)) if side is not None]
+            return not all(sign * (activity - limit) <= tolerance * max(1.0, abs(limit)) for sign, limit in limits)
+        if ctype is LogicalConstraint:
+            truth = self.of(component.expr)
+            return not truth or truth != truth
+        if ctype is SOSConstraint:
+            members = (variable for variable, _ in sorted(component.get_items(), key=lambda item: item[1]))
+            nonzero = [k for k, member in enumerate(members) if abs(self.of(member)) > tolerance]
+            return bool(nonzero) and nonzero[-1] - nonzero[0] >= component.level
+        if ctype is Arc or isinstance(component, ComplementarityData):
+            return not any(all(self._holds(part, tolerance) for part in case) for case in alternatives_of(component))
+        if ctype is Disjunction:
+            count = sum(map(self._is_selected, component.disjuncts))
+            return not count or (component.xor and count > 1)
+        return False
+
+    def _holds(self, relation: Relation, tolerance: float) -> bool:
+        left, right = self.of(relation.left), self.of(relation.right)
+        excess = abs(left - right) if relation.is_equation else left - right
+        return bool(excess <= tolerance * max(1.0, min(abs(left), abs(right))))
+
+    def _is_selected(self, disjunct: Any) -> bool:
+        return bool(self.of(disjunct.binary_indicator_var) > 0.5)
+
+
+def _linear_value(node: Any, known: Mapping[int, float]) -> float | None:
+    """Return the value of a linear expression in numbers and known variables, without a walk. None for any other."""
+    terms = []
+    for term in node.args if node.__class__ is LinearExpression else (node,):
+        coef, variable = term.args if term.__class__ is MonomialTermExpression else (1, term)
+        number = variable if variable.__class__ in native_types else known.get(id(variable))
+        if number is None or coef.__class__ not in native_types:
+            return None
+        terms.append(coef * number)
+    total = sum(terms)
+    return total if total == total else None
+
+
+def _applied(node: Any, arguments: list[Any]) -> Any:
+    """Return the result of a node's operation, or NaN where it is undefined.
+
+    A NaN argument gives NaN, except in a product with a fixed zero, which Pyomo's writers drop,
+    and in the unused branch of an ``Expr_if``.
+    """
+    if any(map(ne, arguments, arguments)) and not isinstance(node, Expr_ifExpression):
+        has_fixed_zero = any(found == 0 and is_fixed(arg) for found, arg in zip(arguments, node.args))
+        return 0.0 if has_fixed_zero and node.getname() in ("prod", "mon") else math.nan
+    try:
+        result = apply_operation(node, arguments)
+    except ModelError:
+        raise
+    except (ArithmeticError, ValueError):
+        return math.nan
+    return math.nan if isinstance(result, complex) else result

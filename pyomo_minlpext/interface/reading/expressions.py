@@ -1,0 +1,337 @@
+"""Translates Pyomo's numeric expressions into forms over the graph. The walk is iterative, so any depth is allowed."""
+
+import math
+from collections.abc import Callable, Container
+from functools import partial
+from typing import Any
+
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.param import Param
+from pyomo.core.expr import logical_expr, numeric_expr
+from pyomo.core.expr.visitor import identify_mutable_parameters
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import ABS, EXP, LOG, NAMES
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem
+from pyomo_minlpext.core.problem.products import ratio_of
+from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.interface.reading.cases import Cases
+from pyomo_minlpext.interface.reading.conditions import cases_of
+from pyomo_minlpext.interface.reading.singularities import Singularities
+from pyomo_minlpext.interface.reading.unreadable import Unreadable
+from pyomo_minlpext.interface.reading.variables import Columns
+
+#: The kinds of node in the walk. ``_NAMED`` is a named Expression, ``_DATA`` a Param or an expression without
+#: variables, ``_LOGIC`` a logical expression or a count, and ``_FINISH`` a ``_Pending`` operator. ``_REMEMBER`` is a
+#: ``_Repeated`` node.
+_NUMBER, _VARIABLE, _MONOMIAL, _SUM, _NEGATION, _PRODUCT, _NAMED, _DATA, _LOGIC, _OTHER, _FINISH, _REMEMBER = range(12)
+#: The kinds of node that may be met along very many paths, as when a loop writes ``level = level * (1 - level)``.
+_BRANCHING = frozenset((_SUM, _PRODUCT, _OTHER))
+#: The graph's operator for each of Pyomo's function names.
+_FUNCTIONS = {name: op for op, name in NAMES.items()} | {"abs": ABS}
+
+
+class _Pending:
+    """An operator on the walk's stack, which is applied once the ``forms`` of its arguments have been filled."""
+
+    __slots__ = ("case_count", "forms", "node")
+
+    def __init__(self, node: Any, forms: list[Form], case_count: int) -> None:
+        self.node, self.forms, self.case_count = node, forms, case_count
+
+
+class _Repeated(_Pending):
+    """A node that the walk has met for the second time. It is read into a form of its own, which is remembered."""
+
+    __slots__ = ()
+
+
+class Expressions:
+    """Reads numeric expressions into one problem's graph. ``logic`` reads a logical expression inside them.
+
+    Without ``with_cases``, an expression that needs a case distinction is refused.
+    """
+
+    def __init__(self, problem: Problem, columns: Columns, logic: Callable[[Any], Form], with_cases: bool) -> None:
+        self._problem, self._graph, self._columns, self._logic = problem, problem.graph, columns, logic
+        self.with_cases, self.singularities = with_cases, Singularities(problem)
+        #: The component that is being read, and the literal under which the current expression is evaluated.
+        self.source: object = None
+        self.indicator = ALWAYS
+        #: The literals outside the branches of ``Expr_if`` that are being read. The current one implies them all.
+        self._outer_indicators: list[int] = []
+        #: The form of each named Expression without cases that has been read, by its id.
+        self._named: dict[int, Form] = {}
+        #: Each node with cases that has been read, with its form. Their rows belong to one component and hold under one
+        #: literal, so the key is the node's id, the component's id and that literal.
+        self._with_cases: dict[tuple[int, int, int], tuple[Any, Form]] = {}
+        #: How often a case distinction has been read, or met again.
+        self._case_count = 0
+        #: The kind of each class of node met so far.
+        self._kinds: dict[type, int] = {_Pending: _FINISH, _Repeated: _REMEMBER}
+
+    def read(self, expression: Any) -> Form:
+        """Return the expression as a form. Its variables get columns if they have none yet."""
+        form, constants = self.read_terms_and_constants(expression)
+        form.const = math.fsum(constants)
+        return form
+
+    def read_terms_and_constants(self, expression: Any, complemented: Container[int] = ()) -> tuple[Form, list[float]]:
+        """Return the expression's terms as a form, and its constants as a list that can be summed exactly.
+
+        A binary whose column is in ``complemented`` is read as one minus its complement. Constant factors are pushed
+        down through sums, so that each linear term goes straight into the form that it belongs to.
+        """
+        kinds, by_id, result, constants = self._kinds, self._columns.by_id, Form(), list[float]()
+        stack = [(expression, 1.0, result)]
+        met: set[int] = set()
+        remembered: dict[int, Form] = {}
+        while stack:
+            node, weight, target = stack.pop()
+            if result.const:
+                constants.append(result.const)
+                result.const = 0.0
+            kind = kinds.get(node.__class__)
+            if kind is None:
+                kind = kinds[node.__class__] = _kind_of(node)
+            if self._with_cases and (known := self._known_with_cases(node)):
+                self._case_count += 1
+                target.add(known, weight)
+                continue
+            if kind in _BRANCHING:
+                if id(node) in remembered:
+                    target.add(remembered[id(node)], weight)
+                    continue
+                if id(node) in met:
+                    own = Form()
+                    stack.append((_Repeated(node, [own], self._case_count), weight, target))
+                    weight = 1.0
+                    target = own
+                met.add(id(node))
+            elif kind == _MONOMIAL:
+                coef, node = node.args
+                weight *= float(coef) if coef.__class__ in native_numeric_types else constant(coef)
+                kind = _VARIABLE
+            if kind == _VARIABLE:
+                if node.fixed and not self._columns.with_fixed:
+                    target.const += weight * self._columns.constant(node)
+                elif (j := by_id.get(id(node))) is not None and j in complemented:
+                    target.add(Form({self._columns.complement(j): -1.0}, 1.0), weight)
+                else:
+                    target.add_term(self._columns.add(node) if j is None else j, weight)
+            elif kind == _NUMBER:
+                target.const += weight * float(node)
+            elif kind == _SUM:
+                stack += [(arg, weight, target) for arg in reversed(node.args)]
+            elif kind == _FINISH:
+                target.add(form := self._apply(node), weight)
+                if node.case_count != self._case_count:
+                    self._keep_with_cases(node.node, form)
+                elif node.node.is_named_expression_type():
+                    self._named[id(node.node)] = form
+            elif kind == _REMEMBER:
+                target.add(node.forms[0], weight)
+                if node.case_count != self._case_count:
+                    self._keep_with_cases(node.node, node.forms[0])
+                else:
+                    remembered[id(node.node)] = node.forms[0]
+            elif kind == _NEGATION:
+                stack.append((node.args[0], -weight, target))
+            elif kind == _PRODUCT and node.args[0].__class__ in native_numeric_types:
+                stack.append((node.args[1], weight * float(node.args[0]), target))
+            elif kind == _DATA:
+                target.const += weight * constant(node)
+            elif kind == _LOGIC:
+                self._case_count += 1  # its rows, like those of a case distinction, belong to this component
+                target.add(self._logic(node), weight)
+            elif kind == _NAMED and id(node) in self._named:
+                target.add(self._named[id(node)], weight)
+            elif isinstance(node, numeric_expr.Expr_ifExpression) and _has_free_variable(node.args[0]):
+                target.add(form := self._if_then_else(*node.args), weight)
+                self._keep_with_cases(node, form)
+            else:
+                arguments = _arguments(node)
+                forms = [Form() for _ in arguments]
+                stack.append((_Pending(node, forms, self._case_count), weight, target))
+                stack += [(arg, 1.0, form) for arg, form in zip(arguments, forms)][::-1]
+        constants.append(result.const)
+        result.const = sum(constants)
+        return Form(_checked(result).terms), constants
+
+    def _keep_with_cases(self, node: Any, form: Form) -> None:
+        """Remember the form of a node with cases. The node is kept too, so that no other gets its id."""
+        self._with_cases[id(node), id(self.source), self.indicator] = node, form
+
+    def _known_with_cases(self, node: Any) -> Form | None:
+        """Return the form of a node with cases, if it was read for this component under a literal that holds here."""
+        for indicator in (self.indicator, *self._outer_indicators):
+            if known := self._with_cases.get((id(node), id(self.source), indicator)):
+                return known[1]
+        return None
+
+    def _cases(self, what: str) -> Cases:
+        """Return the builder of a case distinction here. ``what`` names the expression, in case it is refused."""
+        if not self.with_cases:
+            raise Unreadable(f"uses {what}, which only the solver and the reports can take")
+        self._case_count += 1
+        return Cases(self._problem, self.indicator, self.source)
+
+    def _if_then_else(self, condition: Any, then: Any, otherwise: Any) -> Form:
+        """Return the form of an ``Expr_if``. Each branch is read under the literal that selects it."""
+        cases = self._cases("Expr_if with a condition on variables")
+        try:
+            true, false = cases_of(condition, self.read, cases)
+            return cases.piecewise(
+                [(true, partial(self._read_under, then)), (false, partial(self._read_under, otherwise))]
+            )
+        except RecursionError:
+            raise Unreadable("nests Expr_if too deeply; use a Piecewise or a Disjunction") from None
+
+    def _read_under(self, expression: Any, indicator: int) -> Form:
+        self._outer_indicators.append(self.indicator)
+        self.indicator = indicator
+        form = self.read(expression)
+        self.indicator = self._outer_indicators.pop()
+        return form
+
+    def _apply(self, pending: _Pending) -> Form:
+        """Return the form of an operator or a named Expression, whose arguments have been read."""
+        graph, node, forms = self._graph, pending.node, pending.forms
+        for form in forms:
+            _checked(form)
+        if isinstance(node, numeric_expr.PowExpression):
+            return self._power(*forms)
+        if isinstance(node, numeric_expr.ProductExpression):
+            return self.singularities.product(*forms)
+        if isinstance(node, numeric_expr.DivisionExpression):
+            return self.singularities.quotient(*forms)
+        if isinstance(node, numeric_expr.UnaryFunctionExpression):
+            return self._function(node.getname(), forms[0])
+        if isinstance(node, numeric_expr.MaxExpression):
+            return graph.maximum(forms)
+        if isinstance(node, numeric_expr.MinExpression):
+            return graph.maximum([form.scaled(-1.0) for form in forms]).scaled(-1.0)
+        return forms[0]
+
+    def _function(self, name: str, argument: Form) -> Form:
+        """Return the form of a function of one argument, given by its name in Pyomo."""
+        self.singularities.has_logarithms |= name in ("log", "log10")
+        if name == "sqrt":
+            return self._graph.power(argument, 0.5)
+        if name == "log10":
+            return self._graph.unary(LOG, argument).scaled(1 / math.log(10))
+        if name in _FUNCTIONS:
+            return self._graph.unary(_FUNCTIONS[name], argument)
+        if name in ("floor", "ceil") and not argument.terms:
+            return Form(const=float(getattr(math, name)(argument.const)))
+        if name in ("floor", "ceil"):
+            sign = 1.0 if name == "floor" else -1.0
+            return self._cases(f"the function '{name}' of a variable").floor(argument.scaled(sign)).scaled(sign)
+        raise Unreadable(f"uses the function '{name}' of a variable, which is not supported")
+
+    def _power(self, base: Form, exponent: Form) -> Form:
+        """Return the form of a power. With a variable exponent it is ``exp(exponent·log(base))``."""
+        graph = self._graph
+        if not exponent.terms:
+            return graph.power(base, exponent.const)
+        ranges = Ranges(self._problem)
+        base_lb, (exponent_lb, exponent_ub) = ranges.of_form(base)[0], ranges.of_form(exponent)
+        if base_lb > 0 or (base_lb == 0 and exponent_ub < 0):
+            return graph.unary(EXP, graph.product(exponent, graph.unary(LOG, base)))
+        if base_lb == 0 and (exponent_lb >= 0.1 or ratio_of(exponent, base)):
+            # A tiny offset keeps the logarithm finite. At zero, x**x is then 1, and any other such power below 1e-30.
+            return graph.unary(EXP, graph.product(exponent, graph.unary(LOG, base, tol.NEAR_UNDERFLOW)))
+        return self._cases("a variable exponent on a base that may be zero or negative").power(base, exponent)
+
+
+def _kind_of(node: Any) -> int:
+    """Classify a node for the walk. The caller caches the answer by the node's class."""
+    if node.__class__ in native_numeric_types or isinstance(node, bool | int | float):
+        return _NUMBER
+    if not hasattr(node, "is_potentially_variable") or getattr(node, "is_indexed", bool)():
+        raise Unreadable(f"holds {node!r}, which is neither a number nor a scalar Pyomo expression")
+    if isinstance(node, logical_expr.CountIfExpression) or node.is_logical_type():
+        return _LOGIC
+    if node.is_variable_type():
+        return _VARIABLE
+    if node.is_named_expression_type():
+        return _NAMED
+    if not node.is_potentially_variable():
+        return _DATA
+    for kind, base in (
+        (_MONOMIAL, numeric_expr.MonomialTermExpression),
+        (_SUM, numeric_expr.SumExpression),
+        (_NEGATION, numeric_expr.NegationExpression),
+        (_PRODUCT, numeric_expr.ProductExpression),
+    ):
+        if isinstance(node, base):
+            return kind
+    return _OTHER
+
+
+def _has_free_variable(expression: Any) -> bool:
+    """Whether an expression has a variable that is not fixed. Pyomo's ``is_fixed`` would follow every path to it."""
+    stack, seen = [expression], set[int]()
+    while stack:
+        node = stack.pop()
+        if id(node) in seen or not hasattr(node, "is_expression_type"):
+            continue
+        seen.add(id(node))
+        if node.is_expression_type():
+            stack += node.args
+        elif node.is_variable_type() and not node.fixed:
+            return True
+    return False
+
+
+_OPERATORS = (
+    numeric_expr.PowExpression,
+    numeric_expr.ProductExpression,
+    numeric_expr.DivisionExpression,
+    numeric_expr.UnaryFunctionExpression,
+    numeric_expr.MaxExpression,
+    numeric_expr.MinExpression,
+)
+
+
+def _arguments(node: Any) -> Any:
+    """Return the arguments to read for an operator, or raise ``Unreadable`` if it is not supported.
+
+    An ``Expr_if`` must have a fixed condition, and gives only the branch taken.
+    """
+    if isinstance(node, _OPERATORS):
+        return node.args
+    if node.is_named_expression_type():
+        if node.expr is None:
+            raise Unreadable(f"uses the Expression '{node.name}', which is empty")
+        return (node.expr,)
+    if isinstance(node, numeric_expr.Expr_ifExpression):
+        return (node.args[1] if constant(node.args[0]) else node.args[2],)
+    if isinstance(node, numeric_expr.ExternalFunctionExpression):
+        raise Unreadable(f"calls the external function '{node.getname()}', which has no algebraic form")
+    raise Unreadable(f"uses {type(node).__name__}, which is not supported")
+
+
+def constant(node: Any) -> float:
+    """Return the value of a number, a Param or an expression in them. Raise ``Unreadable`` if it has none."""
+    if node.__class__ in native_numeric_types:
+        return float(node)
+    try:
+        value = node(exception=False) if callable(node) else node
+        return float(value + 0)  # which a string does not pass
+    except ModelError:  # a transformation's Param has found that its premises no longer hold
+        raise
+    except (ValueError, TypeError, ArithmeticError):
+        for param in identify_mutable_parameters(node):
+            if getattr(param, "_value", None) is Param.NoValue:
+                raise Unreadable(f"uses the Param '{param.name}', which has no value") from None
+        raise Unreadable(f"has the constant {node}, which has no real value") from None
+
+
+def _checked(form: Form) -> Form:
+    """Return the form, or raise ``Unreadable`` if one of its numbers is not finite."""
+    if not math.isfinite(sum(form.terms.values(), form.const)):
+        raise Unreadable("has a coefficient or a constant that is infinite or not a number (NaN)")
+    return form

@@ -1,0 +1,49 @@
+"""Checks a formulation against the user's own model. Pyomo's transformations do not keep the meaning of every model."""
+
+import math
+from typing import Any
+
+from pyomo.core import Block, BooleanVar, Var
+from pyomo.gdp import Disjunct
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.interface.reading.evaluation import Evaluation
+from pyomo_minlpext.interface.reading.variables import representative
+from pyomo_minlpext.interface.reports.table import FormulationRow
+
+
+class ModelCopy:
+    """A clone of a model or block, as ``block``. The model around a block is cloned too, since it may own variables."""
+
+    def __init__(self, original: Any) -> None:
+        self._original = original
+        self._memo: dict[Any, Any] = {}
+        #: Components refer to their parents only weakly, so this keeps the clone alive.
+        self._whole = original.model().clone(self._memo)
+        self.block = self._memo[id(original)]
+
+    def violated_in_original(self) -> Any:
+        """Return a component of the original that the clone's present values violate, or None."""
+        variables = self._original.model().component_data_objects((Var, BooleanVar), descend_into=(Block, Disjunct))
+        values = {id(variable): _value_of(self._memo.get(id(variable), variable)) for variable in variables}
+        return next(Evaluation(values).violations(self._original, tol.COMPARISON_MISMATCH), None)
+
+
+def _value_of(variable: Any) -> float:
+    """A variable's value, rounded if it is discrete. One without a value is in no row, and is taken near zero."""
+    holder = representative(variable)
+    if holder.is_logical_type():
+        return bool(holder.value)
+    lower, upper = holder.bounds
+    value = holder.value
+    if value is None:
+        value = min(max(0.0, -math.inf if lower is None else lower), math.inf if upper is None else upper)
+    return value > 0.5 if variable.is_logical_type() else round(value) if holder.is_integer() else value
+
+
+def cut_off_by(row: FormulationRow, objective: float, sign: float) -> bool:
+    """Whether a row's figures rule out a solution with this objective. ``sign`` is -1 for a maximisation."""
+    bounds = [bound for bound in (row.bound, row.final_bound) if bound is not None]
+    margin = tol.COMPARISON_MISMATCH * max(1.0, abs(objective))
+    is_infeasible = row.status == "infeasible" or row.note.endswith("'infeasible'")
+    return is_infeasible or any(sign * (b - objective) > margin for b in bounds)

@@ -1,0 +1,143 @@
+"""The log of a solve, in the model's own sense."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TextIO
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.control.budget import Status
+from pyomo_minlpext.core.control.observer import Snapshot
+from pyomo_minlpext.core.control.statistics import Statistics
+from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.errors import OptionError
+from pyomo_minlpext.interface.reading.model import Reading
+from pyomo_minlpext.interface.reports.advice import advice
+from pyomo_minlpext.interface.reports.output import write_line
+from pyomo_minlpext.search.phases.outcome import Outcome
+from pyomo_minlpext.version import __version__
+
+_HEADER = f"{'time':>8} {'nodes':>8} {'iter':>5} {'cuts':>7} {'incumbent':>14} {'bound':>14} {'gap':>8}  event"
+
+
+def relative_gap(incumbent: float, bound: float) -> float:
+    """The gap between the incumbent's objective and the bound, relative to the former. Infinite if either is."""
+    return (
+        abs(incumbent - bound) / max(abs(incumbent), tol.GAP_DENOMINATOR)
+        if math.isfinite(incumbent - bound)
+        else math.inf
+    )
+
+
+class Log:
+    """The log of one solve. It writes each line to the streams at once, and also keeps the text.
+
+    A stream that cannot be written gets no more lines, and the solve goes on.
+    """
+
+    def __init__(self, streams: Sequence[TextIO]) -> None:
+        self._streams = list(streams)
+        self._lines: list[str] = []
+        self._sign = 1.0
+        self._last_row_seconds: float | None = None
+
+    def text(self) -> str:
+        """All that has been logged so far."""
+        return "".join(self._lines)
+
+    def note(self, text: str) -> None:
+        """Write one line."""
+        self._lines.append(text + "\n")
+        self._streams = [stream for stream in self._streams if write_line(text, stream)]
+
+    def write_header(self, reading: Reading) -> None:
+        """Write the version and the size of the model, and remember the objective's sense for the later lines."""
+        problem = reading.problem
+        self._sign = reading.sign
+        self.note(f"minlpext {__version__}")
+        self.note(
+            f"Model: {'minimize' if reading.sign > 0 else 'maximize'}, {problem.size} variables "
+            f"({sum(problem.integer)} discrete), {len(problem.rows)} constraints "
+            f"({sum(not row.is_linear() for row in problem.rows)} nonlinear), {reading.disjunctions} disjunctions"
+        )
+
+    def write_progress(self, snapshot: Snapshot) -> None:
+        """Write a row of the progress table, where a star marks a new incumbent.
+
+        Every event gets a row, except that the routine "node" events thin out as the solve gets longer.
+        """
+        if self._last_row_seconds is None:
+            self.note("\n" + _HEADER)
+        elif snapshot.event == "node" and snapshot.seconds - self._last_row_seconds < max(1.0, 0.1 * snapshot.seconds):
+            return
+        self._last_row_seconds = snapshot.seconds
+        event = f"* {snapshot.event}" if snapshot.point is not None else snapshot.event.replace("node", "")
+        self.note(
+            f"{snapshot.seconds:7.2f}s {snapshot.nodes:8d} {snapshot.iterations:5d} {snapshot.cuts:7d} "
+            f"{self._value(snapshot.incumbent):>14} {self._value(snapshot.bound):>14} "
+            f"{_percent(relative_gap(snapshot.incumbent, snapshot.bound)):>8}  {event}".rstrip()
+        )
+
+    def write_summary(self, problem: Problem | None, outcome: Outcome) -> None:
+        """Write the summary: the status, objective and bound, the work and time spent, and any hints."""
+        budget = outcome.budget
+        self.note(f"\nStatus:    {outcome.status.value}")
+        if outcome.reason:
+            self.note(textwrap.fill(outcome.reason, 100, initial_indent="Reason:    ", subsequent_indent=" " * 11))
+        if outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+            self.note(f"Objective: {self._value(outcome.objective)}")
+            gap = _percent(relative_gap(outcome.objective, outcome.bound))
+            self.note(f"Bound:     {self._value(outcome.bound)} (gap {gap})")
+        self.note(
+            f"Work:      {budget.nodes} nodes, {budget.iterations} master problems, "
+            f"{budget.lp_solves} LPs, {budget.nlp_solves} NLPs"
+        )
+        if budget.cuts:
+            self.note("Cuts:      " + ", ".join(f"{count} {origin}" for origin, count in budget.cuts.most_common()))
+        total = budget.elapsed()
+        parts = sorted(budget.seconds.items(), key=lambda part: -part[1])
+        parts.append(("the rest", total - sum(budget.seconds.values())))
+        shares = ", ".join(f"{part} {seconds / total:.0%}" for part, seconds in parts if seconds >= 0.005 * total)
+        self.note(f"Time:      {total:.2f} s ({shares})")
+        for line in _plugin_table(budget.statistics):
+            self.note(line)
+        for line in advice(problem, outcome):
+            self.note(textwrap.fill(line, 100, initial_indent="Hint:      ", subsequent_indent=" " * 11))
+
+    def _value(self, value: float) -> str:
+        """An objective value of the internal minimisation, as text in the model's own sense."""
+        return f"{self._sign * value + 0.0:.8g}" if math.isfinite(value) else "-"
+
+
+@contextmanager
+def open_log(streams: Sequence[TextIO], path: str | None) -> Iterator[Log]:
+    """Return a context with a log to the streams, and to the file ``path``. Raise ``OptionError`` if that is bad."""
+    if not path:
+        yield Log(streams)
+        return
+    try:
+        file = open(path, "w", encoding="utf-8")  # noqa: SIM115
+    except OSError as error:
+        raise OptionError(f"Option 'logfile' names a file that cannot be written: {error}") from None
+    try:
+        yield Log([*streams, file])
+    finally:
+        with suppress(OSError):  # it tries once more to write what the log has warned of
+            file.close()
+
+
+def _percent(share: float) -> str:
+    return "-" if math.isinf(share) else ">999%" if share > 9.99 else f"{share:.2%}"
+
+
+def _plugin_table(statistics: Statistics) -> list[str]:
+    """A line for each presolver, propagator, separator, heuristic and branching rule that ran, under a heading."""
+    ran = [(kind, name, counts) for (kind, name), counts in statistics.items() if counts.calls]
+    ran = [entry for entry in ran if entry[0] != "reduction" or entry[2].found]
+    kinds = ("presolver", "reduction", "propagator", "separator", "heuristic", "branching rule", "node loop")
+    lines = [
+        f"{'':11}{kind:<15}{name:<23}{counts.calls:8d}{counts.found:9d}{counts.seconds:8.2f}s"
+        for kind, name, counts in sorted(ran, key=lambda entry: kinds.index(entry[0]))
+    ]
+    return [f"{'Methods:':<49}{'calls':>8}{'found':>9}{'time':>9}", *lines] if lines else []

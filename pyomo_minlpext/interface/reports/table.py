@@ -1,0 +1,228 @@
+"""The result of ``compare_formulations``: a table that prints, exports and plots."""
+
+import csv
+import html
+import io
+import math
+import os
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyomo_minlpext.interface.reports.plots import new_figure
+from pyomo_minlpext.interface.reports.text import Printable, format_number, listed
+from pyomo_minlpext.stored import stored
+
+#: Times within this share of the best are a tie.
+_TIE_SHARE = 0.25
+#: So are times within this many seconds of it.
+_TIE_SECONDS = 0.1
+#: Relaxations that close shares of big-M's gap within this of each other are equally strong.
+_TIE_GAP_CLOSED = 0.05
+#: This formulation's relaxation is strong, but nonconvex and about as hard as the model, so its bound is no advice.
+_NONCONVEX = "binary multiplication"
+
+
+@stored
+@dataclass
+class FormulationRow:
+    """The measurements of one formulation. What could not be measured is None, and ``note`` says why."""
+
+    name: str
+    variables: int | None = None
+    constraints: int | None = None
+    build_seconds: float | None = None
+    #: The bound of the continuous relaxation, and the share that it closes of big-M's gap to the best objective.
+    bound: float | None = None
+    gap_closed: float | None = None
+    status: str | None = None
+    objective: float | None = None
+    #: The solver's final gap, relative to its objective.
+    final_gap: float | None = None
+    nodes: int | None = None
+    solve_seconds: float | None = None
+    note: str = ""
+    #: The solver's final bound.
+    final_bound: float | None = None
+    #: With several seeds, the least and the most seconds of a solve.
+    fastest_seconds: float | None = None
+    slowest_seconds: float | None = None
+
+    def seconds(self) -> float:
+        """The time to build and to solve the formulation."""
+        return (self.build_seconds or 0.0) + (self.solve_seconds or 0.0)
+
+    def size(self) -> int:
+        """The number of variables plus the number of constraints."""
+        return (self.variables or 0) + (self.constraints or 0)
+
+
+class _Column(NamedTuple):
+    """A column's title, and the format of its numbers."""
+
+    title: str
+    pattern: str
+
+
+#: The column of each field that is shown even if nothing was solved.
+_BUILD_COLUMNS = {
+    "variables": _Column("vars", "d"),
+    "constraints": _Column("rows", "d"),
+    "build_seconds": _Column("build s", ".2f"),
+    "bound": _Column("relaxation", ".6g"),
+    "gap_closed": _Column("gap closed", ".1%"),
+}
+_COLUMNS = _BUILD_COLUMNS | {
+    "objective": _Column("objective", ".6g"),
+    "final_bound": _Column("final bound", ".6g"),
+    "final_gap": _Column("final gap", ".2%"),
+    "nodes": _Column("nodes", "d"),
+    "solve_seconds": _Column("solve s", ".2f"),
+    "fastest_seconds": _Column("min", ".2f"),
+    "slowest_seconds": _Column("max", ".2f"),
+}
+
+
+@stored
+@dataclass(repr=False)
+class Comparison(Printable):
+    """The result of ``compare_formulations``: a row for each formulation of the named model, and a recommendation."""
+
+    model: str
+    #: None if the formulations were not solved.
+    solver: str | None
+    rows: list[FormulationRow]
+    #: The disjunctions that account for big-M's weakness: each one's name, and the share of big-M's gap that closes
+    #: once it alone is decided. None if big-M has no known gap.
+    weakest: list[tuple[str, float]] | None = None
+    #: 1 if the model minimises, and -1 if it maximises.
+    sense: float = 1.0
+
+    @property
+    def recommended(self) -> str | None:
+        """The name of the formulation to use, or None if there was nothing to compare."""
+        row = self._choose()[0]
+        return None if row is None else row.name
+
+    @property
+    def recommendation(self) -> str:
+        """A sentence that says which formulation to use, and why."""
+        row, reason = self._choose()
+        return f"No recommendation: {reason}." if row is None else f"Recommended: {row.name}, {reason}."
+
+    def _choose(self) -> tuple[FormulationRow | None, str]:
+        """The row to recommend, or None, and the reason.
+
+        The fastest to be solved wins; failing that, the smallest final gap; then the best final bound; and then the
+        strongest relaxation.
+        """
+        if solved := [row for row in self.rows if row.status == "optimal"]:
+            fastest = min(row.seconds() for row in solved)
+            tied = [row for row in solved if row.seconds() <= fastest + max(_TIE_SHARE * fastest, _TIE_SECONDS)]
+            best = min(tied, key=lambda row: (row.nodes or 0, row.size()))
+            how = "the fastest" if len(tied) == 1 else "the one with the smallest search among the fastest"
+            return best, f"{how} to build and solve with {self.solver} ({best.seconds():.2f} s)"
+        if unfinished := [row for row in self.rows if row.final_gap is not None]:
+            best = min(unfinished, key=lambda row: row.final_gap or 0.0)
+            return best, f"which had the smallest gap when {self.solver} stopped ({best.final_gap:.1%})"
+        if proved := [row for row in self.rows if row.final_bound is not None]:
+            best = max(proved, key=lambda row: self.sense * (row.final_bound or 0.0))
+            return best, f"which had the best bound when {self.solver} stopped ({best.final_bound:.6g})"
+        if bounded := [row for row in self.rows if row.gap_closed is not None and row.name != _NONCONVEX]:
+            max_closed = max(row.gap_closed or 0.0 for row in bounded)
+            strongest = [row for row in bounded if (row.gap_closed or 0.0) >= max_closed - _TIE_GAP_CLOSED]
+            best = min(strongest, key=FormulationRow.size)
+            return best, "the smallest of those with the strongest relaxation"
+        return None, "no formulation gave a solution or a gap to compare"
+
+    def _cells(self) -> list[list[str]]:
+        """The text of each cell of the table, row by row, with the titles first."""
+        names = list(_COLUMNS if self.solver else _BUILD_COLUMNS)
+        if all(row.fastest_seconds is None for row in self.rows):
+            names = [name for name in names if name not in ("fastest_seconds", "slowest_seconds")]
+        if all(row.final_bound is None for row in self.rows):
+            names = [name for name in names if name not in ("final_bound", "final_gap")]
+        table = [["formulation", *(_COLUMNS[name].title for name in names)]]
+        if self.solver:
+            table[0].append("status")
+        for row in self.rows:
+            cells = [row.name, *(format_number(getattr(row, name), _COLUMNS[name].pattern) for name in names)]
+            if self.solver:
+                cells.append(row.status or "-")
+            table.append(cells)
+        return table
+
+    def _footnotes(self) -> list[str]:
+        lines = [f"{row.name}: {row.note}" for row in self.rows if row.note]
+        if any(row.name == _NONCONVEX and row.bound is not None for row in self.rows):
+            lines.append(f"{_NONCONVEX}: its relaxation is nonconvex, so a solver does not start from that bound")
+        if self.weakest:
+            shares = listed([f"{name} {share:.0%}" for name, share in self.weakest], 5)
+            lines.append(f"Share of big-M's gap that one disjunction accounts for: {shares}.")
+        elif self.weakest is not None:
+            lines.append(
+                "No single disjunction accounts for big-M's gap: the bound rises only once several are decided."
+            )
+        return [*lines, self.recommendation]
+
+    def __str__(self) -> str:
+        table = self._cells()
+        widths = [max(map(len, column)) for column in zip(*table)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+        return "\n".join([*lines, "", *self._footnotes()])
+
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        head, *body = self._cells()
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._footnotes())
+        rows = "".join(line(row, "td") for row in body)
+        return f"<table><thead>{line(head, 'th')}</thead><tbody>{rows}</tbody></table>{notes}"
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return the table as CSV text, which is also written to ``path`` if there is one."""
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        names = [field.name for field in fields(FormulationRow)]
+        names.insert(names.index("note") + 1, "model")
+        writer.writerow(names)
+        writer.writerows([_as_text((asdict(row) | {"model": self.model})[name]) for name in names] for row in self.rows)
+        if path is not None:
+            Path(path).write_text(text.getvalue(), encoding="utf-8")
+        return text.getvalue()
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """A Matplotlib figure of the gap closed and the time taken, also saved to ``path`` if there is one."""
+        drawing = new_figure(8, 1.2 + 0.4 * len(self.rows))
+        left, right = drawing.subplots(1, 2, sharey=True)
+        names = [row.name for row in self.rows]
+        builds = [row.build_seconds or 0.0 for row in self.rows]
+        bars = left.barh(names, [100 * (row.gap_closed or 0.0) for row in self.rows], color="#1f6fb2")
+        left.bar_label(bars, [format_number(row.gap_closed, ".0%") for row in self.rows], padding=3)
+        left.set(xlabel="share of big-M's gap closed (%)", xlim=(None, 115))
+        left.invert_yaxis()
+        bars = right.barh(names, builds, color="#aaaaaa", label="build")
+        if self.solver:
+            solves = [row.solve_seconds or 0.0 for row in self.rows]
+            bars = right.barh(names, solves, left=builds, color="#e08a1e", label=f"solve with {self.solver}")
+        remarks = [
+            "not built" if r.variables is None else "" if r.status in (None, "optimal") else r.status for r in self.rows
+        ]
+        right.bar_label(bars, remarks, padding=3)
+        right.set(xlabel="seconds", xlim=(0, 1.3 * max(row.seconds() for row in self.rows) or 1))
+        drawing.legend(loc="outside upper right", ncols=2, frameon=False)
+        drawing.suptitle(self.model, x=0.02, ha="left", parse_math=False)
+        if path is not None:
+            drawing.savefig(path, dpi=110)
+        return drawing
+
+
+def _as_text(cell: object) -> object:
+    """Prepare a cell for a spreadsheet. A number that is not finite becomes an empty cell.
+
+    Text that would be read as a formula, a number, a date or a truth value gets a leading apostrophe.
+    """
+    if isinstance(cell, str) and cell and (not cell[0].isalpha() or cell.upper() in ("TRUE", "FALSE")):
+        return "'" + cell
+    return None if isinstance(cell, float) and not math.isfinite(cell) else cell

@@ -1,0 +1,64 @@
+"""One call of the solver: read the model, scale it, search, confirm the answer, and return new-style results."""
+
+from datetime import datetime, timezone
+from typing import Any
+
+from pyomo.contrib.solver.common.results import Results
+
+from pyomo_minlpext.core.compiled import load_kernels
+from pyomo_minlpext.core.control.budget import STOP_EXCEPTIONS, Budget, status_of
+from pyomo_minlpext.core.control.memory import paused_garbage_collection
+from pyomo_minlpext.core.control.warm_start import WarmStartData
+from pyomo_minlpext.core.control.watchdog import within_limits
+from pyomo_minlpext.errors import refusing_deep_nesting
+from pyomo_minlpext.interface.reading.model import read
+from pyomo_minlpext.interface.reading.suffixes import scaling_suffixes
+from pyomo_minlpext.interface.reading.values import current_point
+from pyomo_minlpext.interface.reports.log import open_log
+from pyomo_minlpext.interface.solver.confirmation import BRIEF_SECONDS
+from pyomo_minlpext.interface.solver.last_solve import LastSolve
+from pyomo_minlpext.interface.solver.observer import ProgressObserver
+from pyomo_minlpext.interface.solver.options import settings_of
+from pyomo_minlpext.interface.solver.results import results_of
+from pyomo_minlpext.interface.solver.searches import Searches
+from pyomo_minlpext.presolve.magnitudes import SizeHints
+from pyomo_minlpext.search.phases.outcome import Outcome
+
+
+@refusing_deep_nesting()
+def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
+    """Solve the model with the options in ``config``, and return the results. No solution is loaded."""
+    settings = settings_of(config)
+    started = datetime.now(timezone.utc)
+    budget = Budget(settings)
+    reading = None
+    history = []
+    with open_log(config.tee, config.logfile) as log:
+        try:
+            with paused_garbage_collection():
+                with budget.timing("reading"):
+                    reading = within_limits(budget, lambda: read(model, with_cases=True))
+                # Confirming a solution walks the whole model again.
+                budget.reserve(max(budget.seconds["reading"] - BRIEF_SECONDS, 0.0))
+                with budget.untimed():
+                    load_kernels()
+                log.write_header(reading)
+                hints = SizeHints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
+            observer = ProgressObserver(log, reading, config.callback)
+            history = observer.history
+            warm_start = (
+                last_solve.recall(model, reading.columns.by_id) if config.warmstart and not settings.textbook else None
+            )
+            warm_start = warm_start or WarmStartData()
+            warm_start.points = [point for point in warm_start.points if len(point) == reading.problem.size]
+            outcome = Searches(reading, config, budget, observer, warm_start).run(hints)
+            if outcome.point is not None:
+                warm_start.points = [outcome.point, *(point for _, point in outcome.others)]
+            warm_start.learn_from(budget.statistics, budget.nodes)
+            last_solve.keep(model, reading.columns.by_id, warm_start)
+        except STOP_EXCEPTIONS as stop:
+            outcome = Outcome(budget, status_of(stop))
+        log.write_summary(reading.problem if reading else None, outcome)
+    results = results_of(model, reading, settings, outcome, started, history)
+    results.solver_log = log.text()
+    return results

@@ -1,0 +1,230 @@
+"""Which heuristics run, when, and with what budget. Each function lists them in the order in which they run."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from pyomo_minlpext.core.control import work
+from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.control.warm_start import DIVING
+from pyomo_minlpext.core.problem.discontinuities import has_jumps
+from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.search.assembly.parts import Parts
+from pyomo_minlpext.search.heuristics.all_units import try_all_units
+from pyomo_minlpext.search.heuristics.diving import Diving
+from pyomo_minlpext.search.heuristics.earlier_solutions import try_earlier_solutions
+from pyomo_minlpext.search.heuristics.fix_and_propagate import FixAndPropagate
+from pyomo_minlpext.search.heuristics.fixed_nlp import MANY_INTEGERS, FixedNlp
+from pyomo_minlpext.search.heuristics.heuristic import HeuristicEntry, HeuristicTiming, Schedule
+from pyomo_minlpext.search.heuristics.local_branching import LocalBranching
+from pyomo_minlpext.search.heuristics.milp_relaxation import from_milp_relaxation
+from pyomo_minlpext.search.heuristics.multistart import Multistart
+from pyomo_minlpext.search.heuristics.neighbourhoods import NeighbourhoodSearch
+from pyomo_minlpext.search.heuristics.off_jumps import OffJumps
+from pyomo_minlpext.search.heuristics.polish import Polish
+from pyomo_minlpext.search.heuristics.pump import FeasibilityPump
+from pyomo_minlpext.search.heuristics.schedules import (
+    GapShare,
+    GapShareUntilFeasible,
+    LpShare,
+    NlpShare,
+    Share,
+    SuccessShare,
+    UntilFeasible,
+)
+from pyomo_minlpext.search.heuristics.selection_search import SelectionSearch
+from pyomo_minlpext.search.heuristics.start import complete_start
+from pyomo_minlpext.search.heuristics.sub_minlp import search_as_subproblem
+from pyomo_minlpext.search.heuristics.tools import PrimalTools
+from pyomo_minlpext.search.heuristics.trivial import try_lp_point, try_zero
+from pyomo_minlpext.search.heuristics.undercover import Undercover
+
+#: A problem with this many variables is large.
+_LARGE = 500
+#: A presolve of this many seconds of work is long.
+_LONG_PRESOLVE = 3.0
+#: On a linear problem of moderate size, the costly heuristics wait this many times as long.
+_LINEAR_DELAY = 3.0
+#: A problem is of moderate size if its presolve takes less than these seconds of work.
+_MODERATE_PRESOLVE = 0.5
+#: Neighbourhoods of the incumbent are searched from this many integers on.
+_INTEGERS_FOR_NEIGHBOURHOODS = 10
+#: Dives in the tree begin after this many LPs. Their share of the LPs sinks from the first to the second as they fail.
+_LPS_BEFORE_DIVES = 250
+_DIVING_SHARES = (0.08, 0.005)
+#: Subtrees around the incumbent begin after this many LPs, and get about this share of the later ones.
+_LPS_BEFORE_SUBTREES = 200
+_SUBTREE_SHARE = 0.1
+#: The search over selections is given up after one failure for each integer, and at most after so many.
+_MOST_FAILED_SELECTIONS = 6
+
+# The shares of the search's work. A process model is nonconvex, and has few integers.
+_ALL_TOGETHER = Share(delay=0.2, rate=1.0, patience=math.inf)
+_LOCAL_SOLVE = Share(delay=0.3, rate=0.5, patience=math.inf)
+_JUMP = Share(delay=1.0, rate=0.1, patience=2)
+_POLISH = Share(delay=1.5, rate=0.1, patience=5)
+_FIX_AND_PROPAGATE = Share(delay=0.5, rate=0.1, patience=30)
+_SELECTIONS = Share(delay=1.0, rate=0.2, patience=_MOST_FAILED_SELECTIONS)
+_SELECTIONS_OF_A_PROCESS = _SELECTIONS._replace(rate=1.5)
+_SUB_MINLPS = Share(delay=2.0, rate=1.0, patience=5)
+_SUB_MINLPS_OF_A_PROCESS = _SUB_MINLPS._replace(rate=0.2)
+_LOCAL_BRANCHING = Share(delay=4.0, rate=0.4, patience=1)
+_MULTISTART = Share(delay=1.0, rate=0.1, patience=8)
+_MULTISTART_WITHOUT_INTEGERS = _MULTISTART._replace(rate=0.5)
+_UNDERCOVER = Share(delay=3.0, rate=0.2, patience=2)
+_PUMP = Share(delay=2.0, rate=0.1, patience=3)
+
+
+def _is_moderate(problem: Problem) -> bool:
+    return work.of_presolve(problem) < _MODERATE_PRESOLVE * work.SECOND
+
+
+def early_heuristics(
+    problem: Problem, tools: PrimalTools, local: LocalSolver, control: Control
+) -> list[HeuristicEntry]:
+    """The heuristics that run before presolve, which on a large problem may take long."""
+    when = HeuristicTiming.BEFORE_PRESOLVE
+    entries = []
+    if tools.start is not None:
+        is_known = tools.warm_start is not None and bool(tools.warm_start.points)
+        entries.append(HeuristicEntry("local solve", partial(tools.start.before_presolve, is_known), when))
+    if tools.jump is not None and problem.size >= _LARGE and (problem.graph.nodes or not _is_moderate(problem)):
+        entries.append(HeuristicEntry("feasibility jump", tools.jump, when))
+    if any(problem.integer) and work.of_presolve(problem) > _LONG_PRESOLVE * work.SECOND:
+        all_units = partial(try_all_units, problem, local, control)
+        entries.append(HeuristicEntry("all units", all_units, when, UntilFeasible(control)))
+    return entries
+
+
+def later_heuristics(
+    parts: Parts, nlp: FixedNlp, subsolvers: Subsolvers, tools: PrimalTools, seed: int
+) -> list[HeuristicEntry]:
+    """The heuristics. At the root the cheap ones come first, and the costly ones run only if those find nothing."""
+    formulation = parts.formulation
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
+    settings = subsolvers.settings
+    engines = subsolvers.engines
+    incumbent = control.incumbent
+    nonconvex = formulation.nonconvex
+    integers = len(formulation.integers)
+    forced = bool(settings.undercover)
+    when = HeuristicTiming
+    always = Schedule()
+    until_feasible = UntilFeasible(control)
+
+    start = np.empty(0) if tools.start is None else tools.start.values
+    diving = Diving(formulation, domain, relaxation, nlp, control)
+    undercover = Undercover(formulation, domain.box, nlp, engines, seed, control)
+    multistart = Multistart(formulation, nlp, None if settings.undercover is False else undercover.run, seed, control)
+    user_start = partial(complete_start, start, formulation, domain, diving, nlp)
+    lp_point = partial(try_lp_point, formulation, incumbent)
+    milp = partial(from_milp_relaxation, formulation, relaxation.lp, nlp, engines, seed, control)
+    points = [incumbent.units.to_scaled(point) for point in tools.warm_start.points] if tools.warm_start else []
+    earlier = partial(try_earlier_solutions, points, formulation, nlp, incumbent)
+    # The last solve's best solution is seldom improved on at the root.
+    unless_known = until_feasible if points else always
+    dives = LpShare(
+        control, _LPS_BEFORE_DIVES, *_DIVING_SHARES, at_root=not points or DIVING not in settings.mode.idle_steps
+    )
+    root_dive = not (nonconvex or settings.textbook) and integers > 0
+    entries = [
+        HeuristicEntry("zero", partial(try_zero, incumbent), when.BEFORE_ROOT, always, not settings.textbook),
+        HeuristicEntry("earlier solutions", earlier, when.BEFORE_ROOT, always, bool(points)),
+        HeuristicEntry("start", user_start, when.AFTER_ROOT_LP, unless_known, len(start) > 0),
+        HeuristicEntry("Undercover", undercover, when.AFTER_ROOT_LP, always, forced),
+        HeuristicEntry("LP point", lp_point, when.AFTER_ROOT_LP, always, nonconvex or forced),
+        HeuristicEntry("diving", diving.if_fractional, when.AFTER_ROOT_LP, unless_known, nonconvex),
+        HeuristicEntry(
+            "multistart",
+            multistart.until_feasible,
+            when.AFTER_ROOT_LP,
+            until_feasible if integers else unless_known,
+            nonconvex,
+        ),
+        HeuristicEntry(
+            "Undercover", undercover, when.AFTER_ROOT_LP, until_feasible, nonconvex and settings.undercover is None
+        ),
+        HeuristicEntry("MILP relaxation", milp, when.AFTER_ROOT_LP, until_feasible, nonconvex and integers > 0),
+        HeuristicEntry("diving", diving.unguided, when.AFTER_ROOT_OBBT, unless_known, root_dive),
+        HeuristicEntry("diving", diving.alternating, when.FRACTIONAL_NODE, dives),
+        HeuristicEntry("local NLP", nlp.at_node, when.INTEGRAL_NODE, NlpShare(nlp), nonconvex),
+    ]
+    if tools.start is not None:
+        schedule = GapShare(control, _LOCAL_SOLVE)
+        entries.append(HeuristicEntry("local solve", tools.start, when.BETWEEN_NODES, schedule, not settings.textbook))
+    if tools.solve_subproblem is not None and has_jumps(incumbent.units.scaled):
+        off_jumps = OffJumps(tools.solve_subproblem, incumbent)
+        entries.append(HeuristicEntry("off the jumps", off_jumps, when.INTEGRAL_NODE, off_jumps))
+    if not settings.textbook and not settings.mode.is_subproblem:
+        entries += _heuristics_between_nodes(parts, nlp, subsolvers, tools, seed, multistart, undercover)
+    return entries
+
+
+def _heuristics_between_nodes(
+    parts: Parts,
+    nlp: FixedNlp,
+    subsolvers: Subsolvers,
+    tools: PrimalTools,
+    seed: int,
+    multistart: Multistart,
+    undercover: Undercover,
+) -> list[HeuristicEntry]:
+    """The heuristics for a search that takes long."""
+    formulation = parts.formulation
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
+    settings = subsolvers.settings
+    incumbent = control.incumbent
+    when = HeuristicTiming.BETWEEN_NODES
+    nonconvex = formulation.nonconvex
+    integers = len(formulation.integers)
+    total = GapShare(control, _ALL_TOGETHER)
+    share = partial(GapShare, control, total=total)
+    until_feasible = partial(GapShareUntilFeasible, control, total=total)
+    # With few integers, trying their neighbouring values does more than searching among them.
+    is_process_model = nonconvex and integers <= MANY_INTEGERS
+
+    start = np.empty(0) if tools.start is None else tools.start.values
+    polish = Polish(formulation, relaxation, nlp, incumbent)
+    propagation = FixAndPropagate(formulation, relaxation, nlp, seed, control)
+    pump = FeasibilityPump(formulation, relaxation.lp, nlp, subsolvers.engines, seed, control)
+    selections = SelectionSearch(formulation, domain.box, relaxation, nlp, start, seed, control)
+    # The tree of a linear problem of moderate size finds good points itself, and is best left alone for some seconds.
+    is_quick = formulation.is_linear and _is_moderate(formulation.lifted)
+    delay = _LINEAR_DELAY if is_quick else 1.0
+    is_large = tools.solve_subproblem is not None and formulation.lifted.size >= _LARGE
+    has_neighbourhoods = integers >= _INTEGERS_FOR_NEIGHBOURHOODS
+    searches = []
+    if is_quick or not is_large:
+        subtrees = NeighbourhoodSearch(formulation, incumbent, seed)
+        schedule: Schedule = SuccessShare(control, 0 if is_quick else _LPS_BEFORE_SUBTREES, _SUBTREE_SHARE)
+        searches.append(HeuristicEntry("neighbourhoods", subtrees, when, schedule, has_neighbourhoods))
+    if tools.solve_subproblem is not None and is_large:
+        search = partial(search_as_subproblem, formulation, domain.box, tools.solve_subproblem, incumbent)
+        subproblems = NeighbourhoodSearch(formulation, incumbent, seed, search)
+        schedule = share((_SUB_MINLPS_OF_A_PROCESS if is_process_model else _SUB_MINLPS).delayed(delay))
+        searches.append(HeuristicEntry("sub-MINLPs", subproblems, when, schedule, has_neighbourhoods))
+        flips = LocalBranching(formulation, tools.solve_subproblem, incumbent)
+        schedule = share(_LOCAL_BRANCHING.delayed(delay))
+        searches.append(HeuristicEntry("local branching", flips, when, schedule, integers > MANY_INTEGERS))
+    for_selections = _SELECTIONS_OF_A_PROCESS if is_process_model else _SELECTIONS
+    for_selections = for_selections._replace(patience=min(1 + integers, _MOST_FAILED_SELECTIONS))
+    for_multistart = _MULTISTART if integers else _MULTISTART_WITHOUT_INTEGERS
+    mixed = nonconvex and integers > 0
+    covers = settings.undercover is not False
+    return [
+        *([HeuristicEntry("feasibility jump", tools.jump, when, share(_JUMP.delayed(delay)))] if tools.jump else []),
+        HeuristicEntry("polish", polish, when, share(_POLISH), not formulation.integer.all()),
+        HeuristicEntry("fix and propagate", propagation, when, until_feasible(_FIX_AND_PROPAGATE), integers > 0),
+        HeuristicEntry("selections", selections, when, share(for_selections), mixed),
+        *searches,
+        HeuristicEntry("multistart", multistart.one_more, when, share(for_multistart), nonconvex),
+        HeuristicEntry("Undercover", undercover.from_incumbent, when, share(_UNDERCOVER), mixed and covers),
+        HeuristicEntry("feasibility pump", pump, when, until_feasible(_PUMP), integers > 0),
+    ]

@@ -1,0 +1,167 @@
+"""Which presolvers, propagators, separators and branching rules run, and when. ``heuristics.py`` has the heuristics.
+
+Each function returns the list of one kind, in the order in which they run. To add a plugin, write it in a file of its
+own and give it a line here; its statistics then appear in the log under the name on that line.
+"""
+
+from functools import partial
+
+from pyomo_minlpext.core.control.gate import Keeps
+from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.control.statistics import Statistics
+from pyomo_minlpext.core.control.warm_start import LINEAR_PRESOLVE
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.propagation.implied_rows import ImpliedRows
+from pyomo_minlpext.core.propagation.lagrangian import LagrangianBounds
+from pyomo_minlpext.core.propagation.propagator import PropagatorEntry
+from pyomo_minlpext.presolve.bounds import propagate_bounds
+from pyomo_minlpext.presolve.convexify import convexify
+from pyomo_minlpext.presolve.copies import disaggregate
+from pyomo_minlpext.presolve.definitions import substitute_definitions
+from pyomo_minlpext.presolve.exclusive_rows import merge_exclusive_rows
+from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.presolve.linear import columns, rows
+from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
+from pyomo_minlpext.presolve.linear.alternatives import merge_alternatives
+from pyomo_minlpext.presolve.linear.complements import eliminate_complements
+from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
+from pyomo_minlpext.presolve.periods import confine_to_periods
+from pyomo_minlpext.presolve.poles import bound_denominators
+from pyomo_minlpext.presolve.presolver import PresolverEntry
+from pyomo_minlpext.presolve.recovery import recover_disjunctions
+from pyomo_minlpext.presolve.shaving import shave_integer_ranges, shave_unbounded_ranges
+from pyomo_minlpext.presolve.signomials import rewrite_signomials
+from pyomo_minlpext.presolve.undo_big_m import undo_big_m
+from pyomo_minlpext.presolve.undo_hull import undo_hull
+from pyomo_minlpext.presolve.vertices import restrict_to_vertices
+from pyomo_minlpext.relaxation.conflicts.analysis import ConflictAnalysis
+from pyomo_minlpext.relaxation.cuts.cliques import CliqueSeparator
+from pyomo_minlpext.relaxation.cuts.convex import ConvexSeparator
+from pyomo_minlpext.relaxation.cuts.covers import CoverSeparator
+from pyomo_minlpext.relaxation.cuts.cycles import OddCycles
+from pyomo_minlpext.relaxation.cuts.eigenvectors import EigenvectorCuts
+from pyomo_minlpext.relaxation.cuts.envelopes import ENVELOPE_FACTOR, EnvelopeSeparator
+from pyomo_minlpext.relaxation.cuts.gomory_mir import GomoryMirSeparator
+from pyomo_minlpext.relaxation.cuts.hulls import HullSeparator
+from pyomo_minlpext.relaxation.cuts.implied_bounds import separate_implied_bounds
+from pyomo_minlpext.relaxation.cuts.separator import Separator, SeparatorEntry, SeparatorTiming
+from pyomo_minlpext.relaxation.cuts.zero_half import separate_zero_half
+from pyomo_minlpext.relaxation.node.lp import Lp
+from pyomo_minlpext.search.assembly.parts import Parts
+from pyomo_minlpext.search.branching.choices import Choices
+from pyomo_minlpext.search.branching.multiway import Multiway, branch_multiway
+from pyomo_minlpext.search.branching.ordered import OrderedBranching
+from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts
+from pyomo_minlpext.search.branching.reliability import ReliabilityBranching
+from pyomo_minlpext.search.branching.rule import BranchingEntry, BranchingTiming
+from pyomo_minlpext.search.branching.spatial import branch_spatially
+
+
+def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntry]:
+    """The presolvers. Those before convexification see the user's rows, and those after it convex rows and atoms."""
+    definitions = partial(substitute_definitions, settings.assume_convex)
+    linear = partial(reduce_linear_part, linear_reductions(), statistics)
+    everything, reduces, rewrites = Keeps.ALL_POINTS, settings.reduces_model, not settings.mode.as_written
+    is_linear_due = reduces and LINEAR_PRESOLVE not in settings.mode.idle_steps
+    return [
+        PresolverEntry("undoing gdp.hull", undo_hull, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
+        PresolverEntry("undoing gdp.bigm", undo_big_m, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
+        PresolverEntry("bound propagation", propagate_bounds, everything, settings.mode.propagate_bounds),
+        PresolverEntry("alternatives", merge_alternatives, Keeps.ONE_OPTIMUM, reduces),
+        PresolverEntry("complements", eliminate_complements, Keeps.ONE_OPTIMUM, reduces),
+        PresolverEntry("linear presolve", linear, Keeps.ONE_OPTIMUM, is_linear_due),
+        PresolverEntry("denominators", bound_denominators, everything, rewrites),
+        PresolverEntry("periods", confine_to_periods, Keeps.ONE_OPTIMUM),
+        PresolverEntry("shaving", shave_unbounded_ranges, Keeps.BELOW_CUTOFF),
+        PresolverEntry("integer shaving", shave_integer_ranges, everything, rewrites),
+        PresolverEntry("definitions", definitions, everything, not settings.mode.keep_definitions),
+        PresolverEntry("vertices", restrict_to_vertices, Keeps.ONE_OPTIMUM, reduces and not settings.assume_convex),
+        PresolverEntry("signomials", rewrite_signomials, everything, rewrites),
+        PresolverEntry("disjunctions", recover_disjunctions, everything),
+        PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.mode.merge_rows),
+        PresolverEntry("hull", partial(disaggregate, settings.gdp == "hull"), everything),
+        PresolverEntry("convexification", partial(convexify, settings), everything),
+    ]
+
+
+def linear_reductions() -> dict[str, Reduction]:
+    """The reductions of one round of linear presolve. Each keeps at least one optimum."""
+    return {
+        "fixed variables": rows.remove_fixed_variables,
+        "singleton rows": rows.bounds_from_singleton_rows,
+        "redundant rows": rows.remove_redundant_sides,
+        "parallel rows": rows.merge_parallel_rows,
+        "dominated rows": rows.remove_dominated_rows,
+        "dual fixing": columns.fix_by_locks,
+        "dominated columns": columns.fix_dominated_columns,
+        "parallel columns": columns.merge_parallel_columns,
+        "singleton columns": columns.remove_singleton_columns,
+        "aggregation": aggregate_doubletons,
+    }
+
+
+def propagators(
+    implied_rows: ImpliedRows, lagrangian_bounds: LagrangianBounds, conflicts: ConflictAnalysis
+) -> list[PropagatorEntry]:
+    """The propagators that follow FBBT at every node."""
+    return [
+        PropagatorEntry("added rows", implied_rows, is_compiled=True),
+        PropagatorEntry("Lagrangian bounds", lagrangian_bounds, is_compiled=True),
+        PropagatorEntry("conflicts", conflicts, is_compiled=True),
+    ]
+
+
+def separators(
+    formulation: Formulation, box: Box, convex: ConvexSeparator, hulls: HullSeparator, lp: Lp, seed: int
+) -> list[SeparatorEntry]:
+    """The separators. ``box`` is the global one."""
+    when, cycles = SeparatorTiming, OddCycles(formulation, box, seed)
+    envelopes, eigenvectors = EnvelopeSeparator(formulation.atoms), EigenvectorCuts(formulation.lifted, box)
+    gomory_mir = GomoryMirSeparator(formulation, lp.pool, lp.basis_status)
+    combinatorial: dict[str, Separator] = {
+        "knapsack covers": CoverSeparator(formulation),
+        "cliques": CliqueSeparator(formulation),
+        "implied bounds": partial(separate_implied_bounds, formulation),
+        "zero-half": partial(separate_zero_half, formulation.linear, formulation.integer),
+    }
+    return [
+        SeparatorEntry(
+            "envelopes",
+            envelopes,
+            when.EVERY_ROUND,
+            formulation.nonconvex,
+            local=True,
+            cut_factor=ENVELOPE_FACTOR,
+            is_compiled=True,
+        ),
+        SeparatorEntry("tangents and hulls", convex, when.EVERY_ROUND, is_compiled=True),
+        SeparatorEntry(
+            "hull cuts", hulls, when.EVERY_ROUND, len(formulation.lifted.disjunctions) > 0, is_compiled=True
+        ),
+        SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.has_cycle, backs_off=True),
+        SeparatorEntry("eigenvectors", eigenvectors, when.END_OF_ROOT_AT_ANY_POINT, bool(eigenvectors.sets)),
+        SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT),
+        *(
+            SeparatorEntry(name, separator, when.END_OF_ROOT, backs_off=True)
+            for name, separator in combinatorial.items()
+        ),
+    ]
+
+
+def branching_rules(parts: Parts, pseudocosts: Pseudocosts) -> list[BranchingEntry]:
+    """The branching rules. A node is split by the first that offers a branching."""
+    formulation = parts.formulation
+    control = parts.control
+    domain = parts.domain
+    relaxation = parts.relaxation
+    scores = parts.conflicts.pool.conflict_scores
+    reliability = ReliabilityBranching(formulation, domain, relaxation, pseudocosts, scores, control)
+    spatial = partial(branch_spatially, formulation, domain.box, pseudocosts, scores)
+    ordered, choices = OrderedBranching(formulation), Choices.of(formulation)
+    multiway, has_choices = partial(branch_multiway, Multiway.of(choices, pseudocosts)), len(choices.member) > 0
+    return [
+        BranchingEntry("long selections", ordered, BranchingTiming.FRACTIONAL_NODE, bool(ordered.selections)),
+        BranchingEntry("multiway", multiway, BranchingTiming.FRACTIONAL_NODE, has_choices, is_compiled=True),
+        BranchingEntry("reliability", reliability, BranchingTiming.FRACTIONAL_NODE, is_compiled=True),
+        BranchingEntry("spatial", spatial, BranchingTiming.INTEGRAL_NODE, formulation.nonconvex, is_compiled=True),
+    ]

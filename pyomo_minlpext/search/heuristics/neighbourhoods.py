@@ -1,0 +1,80 @@
+"""Large neighbourhood search: most integers are fixed, and a short tree search decides the rest.
+
+Without an incumbent this is RENS (Berthold), which bounds each integer by its rounded LP values. With one, it is in
+turn RINS (Danna, Rothberg and Le Pape), which frees the integers in which the LP and the incumbent differ, and a
+neighbourhood that frees the integers near two random ones in the constraint graph.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.control.incumbent import Incumbent
+from pyomo_minlpext.core.problem.points import PointExtension
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
+
+#: The node limit of one search.
+_NODES = 100
+
+
+#: Searches the global box under some bound changes, for at most so many nodes, and returns whether it exhausted that.
+SubSearch = Callable[[BoundChanges, int], bool]
+
+
+class NeighbourhoodSearch:
+    """Large neighbourhood search, which adapts the share of free integers to what one search can exhaust.
+
+    Without a ``search`` of its own it uses the tree's.
+    """
+
+    def __init__(
+        self, formulation: Formulation, incumbent: Incumbent, seed: int, search: SubSearch | None = None
+    ) -> None:
+        self._search = search
+        self._formulation, self._incumbent, self._rng = formulation, incumbent, np.random.default_rng(seed)
+        self._calls, self._free_share = 0, 0.3
+        self._extend: PointExtension | None = None
+
+    def __call__(self, at: HeuristicInput) -> None:
+        """Search one neighbourhood. If it has no better point, the next is larger if it was exhausted, else smaller."""
+        search = self._search or at.sub_search
+        assert search is not None
+        self._calls += 1
+        before, exhausted = self._incumbent.value, search(self._neighbourhood(at.x, at.box), _NODES)
+        if not self._incumbent.value < before:
+            self._free_share = min(max(self._free_share * (1.15 if exhausted else 0.8), 0.02), 0.9)
+
+    def _neighbourhood(self, x: Floats, box: Box) -> BoundChanges:
+        """The bound changes of the next neighbourhood: RENS without an incumbent, else RINS and the graph in turn."""
+        best, integers = self._incumbent.point, self._formulation.integers
+        integers = integers[box.lb[integers] < box.ub[integers]]
+        if best is None:
+            return BoundChanges(
+                integers, np.floor(x[integers] + tol.INTEGRALITY), np.ceil(x[integers] - tol.INTEGRALITY)
+            )
+        self._extend = self._extend or PointExtension(self._formulation.lifted, len(best))
+        target = np.clip(np.rint(self._extend(best)[integers]), box.lb[integers], box.ub[integers])
+        differs = np.abs(x[integers] - target) > tol.RINS_DIFFERENCE
+        keys = self._rng.random(len(integers)) - differs if self._calls % 2 else self._distances(integers, target)
+        fixed = np.argsort(keys, kind="stable")[int(self._free_share * len(integers)) + 1 :]
+        return BoundChanges(integers[fixed], target[fixed], target[fixed])
+
+    def _distances(self, integers: Ints, target: Floats) -> Floats:
+        """The distance of each integer from two random ones in the graph of the linear rows.
+
+        The two are nonzero in ``target`` if possible. Passing through a row costs a random multiple of its length.
+        """
+        rows, size = self._formulation.linear, self._formulation.lifted.size
+        row_of, cost = rows.row_of_entries(), np.diff(rows.ptr) * self._rng.exponential(size=len(rows.lo))
+        distance, sources = np.full(size, np.inf), integers[target != 0] if target.any() else integers
+        distance[self._rng.choice(sources, 2 if len(sources) else 0)] = 0.0
+        for _ in range(6):
+            reached = np.full(len(rows.lo), np.inf)
+            np.minimum.at(reached, row_of, distance[rows.idx])
+            np.minimum.at(distance, rows.idx, (reached + cost)[row_of])
+        return distance[integers]

@@ -1,0 +1,18 @@
+"""What only a whole solve can give the heuristics: they go without it on a worker or in a subproblem."""
+
+from typing import NamedTuple
+
+from pyomo_minlpext.core.control.warm_start import WarmStartData
+from pyomo_minlpext.search.heuristics.jump import FeasibilityJump
+from pyomo_minlpext.search.heuristics.sub_minlp import SubproblemSolver
+from pyomo_minlpext.search.heuristics.user_start import UserStart
+
+
+class PrimalTools(NamedTuple):
+    """The heuristics that work on the problem as it was given, and so outlast presolve, and a solver of subproblems."""
+
+    start: UserStart | None = None
+    jump: FeasibilityJump | None = None
+    solve_subproblem: SubproblemSolver | None = None
+    #: What the last solve of the model has left, and this one adds to.
+    warm_start: WarmStartData | None = None

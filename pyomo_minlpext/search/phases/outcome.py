@@ -1,0 +1,27 @@
+"""The result of a solve."""
+
+import math
+from dataclasses import dataclass, field
+
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.control.budget import Budget, Status
+
+
+@dataclass
+class Outcome:
+    """The result of a solve, with the objective and the bound as those of a minimisation.
+
+    ``convex`` is None if the solve ended before that was known.
+    """
+
+    budget: Budget
+    status: Status = Status.UNRESOLVED
+    point: Floats | None = None
+    objective: float = math.inf
+    bound: float = -math.inf
+    convex: bool | None = None
+    algorithm: str = "presolve"
+    #: Why the status is ``unresolved``.
+    reason: str = ""
+    #: The other solutions of the pool, each after its objective.
+    others: list[tuple[float, Floats]] = field(default_factory=list)

@@ -1,0 +1,149 @@
+"""The tree search in stages of doubling length.
+
+Between two, the root is tightened again, the solve restarts, or a master gets a trial.
+"""
+
+import math
+from contextlib import closing
+from functools import partial
+from itertools import count
+from time import perf_counter
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.control import work
+from pyomo_minlpext.core.control.budget import Status, Stop
+from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.core.problem.tiny_terms import variables_of_tiny_terms
+from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.relaxation.subproblems.obbt import shrinkage
+from pyomo_minlpext.search.assembly.parts import Parts
+from pyomo_minlpext.search.parallel.threads import ThreadedSearch
+from pyomo_minlpext.search.parallel.tree_search import ParallelTreeSearch
+from pyomo_minlpext.search.phases.master_trial import MasterTrials
+from pyomo_minlpext.search.phases.restart import restart_if_it_pays
+from pyomo_minlpext.search.phases.root import add_milp_cuts, obbt_variables, root_obbt
+from pyomo_minlpext.search.phases.root_cuts import add_end_of_root_cuts, resume_cuts_if_they_pay, root_cut_loop
+from pyomo_minlpext.search.phases.solver_plan import SolverPlan
+from pyomo_minlpext.search.tree.tree import Tree
+
+#: The first stage gets this many seconds of work, and at least this share of the root's, which a restart repeats.
+_FIRST_SECONDS, _ROOT_SHARE = 0.2, 0.5
+#: A restart or a new tree may follow this many stages. Later, too much of a tree would be lost.
+_EARLY_STAGES = 4
+#: The search may be given up for better units before any of so many stages, if its root took less than this work.
+_STAGES_FOR_UNITS, _QUICK_ROOT = 3, 0.5 * work.SECOND
+#: OBBT is repeated once the root's gap has fallen to this share, with this share of the last stage's work.
+_GAP_SHARE, _WORK_SHARE = 0.8, 0.5
+#: It is not, if the tree has closed this share of the root's gap.
+_NEARLY_DONE = 0.5
+#: It goes beyond so many LPs only if they have clearly narrowed some range.
+_TRIAL_LPS = 40
+#: The rounds of tangents in each of its LPs, without which a convex row would be loose where OBBT goes.
+_ROUNDS = 4
+#: It has paid if the ranges have lost this share on average. New MILP cuts can then use the tighter rows.
+_WORTHWHILE = 0.05
+
+
+def ends_without_milp_cuts(parts: Parts, tree: Tree, root_work: float) -> bool:
+    """Search for as long as a root without MILP cuts took, and return whether that was enough. If not, add them."""
+    if tree.search_for(root_work):
+        return True
+    parts.relaxation.lp.move_to([0])
+    if add_milp_cuts(parts):
+        tree.start_again()
+    return False
+
+
+def search_in_stages(
+    problem: Problem,
+    parts: Parts,
+    subsolvers: Subsolvers,
+    tree: Tree,
+    root_work: float,
+    plan: SolverPlan,
+    masters: MasterTrials,
+) -> None:
+    """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
+    may_restart = subsolvers.settings.reduces_model and not subsolvers.settings.mode.is_subproblem
+    incumbent, obbt = parts.control.incumbent, _RepeatedObbt(parts, subsolvers)
+    coordinator, threads = ParallelTreeSearch(tree, parts, subsolvers), ThreadedSearch(tree, parts, subsolvers)
+
+    def are_processes_due() -> bool:
+        return coordinator.are_workers_due() and not threads.is_suitable()
+
+    with closing(threads):
+        for stage in count():
+            if incumbent.units.are_provisional and stage < _STAGES_FOR_UNITS and root_work < _QUICK_ROOT:
+                _stop_if_badly_scaled(parts)
+            length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
+            if threads.search_for(length, until=are_processes_due):
+                return
+            has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
+            if incumbent.is_gap_closed():
+                return
+            if may_restart and stage < _EARLY_STAGES:
+                restart_if_it_pays(problem, parts)
+            has_tightened |= plan.revise()
+            has_tightened |= resume_cuts_if_they_pay(parts)
+            if has_tightened and stage < _EARLY_STAGES:
+                # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
+                threads.close()
+                tree.start_again()
+            if masters.is_won(tree):
+                threads.close()
+                masters.take_over()
+                if incumbent.is_gap_closed():
+                    return
+                tree.start_again()
+            if are_processes_due():
+                break
+    coordinator.run()
+
+
+def _stop_if_badly_scaled(parts: Parts) -> None:
+    """End the search if scaling down has made terms of its incumbent too small for the envelopes to resolve."""
+    incumbent, units = parts.control.incumbent, parts.control.incumbent.units
+    is_open = parts.formulation.nonconvex and not incumbent.is_gap_closed()
+    if is_open and incumbent.point is not None and units.scale.max() > 1:
+        small = variables_of_tiny_terms(units.scaled, incumbent.point)
+        # A variable that is tiny in the user's units too is more likely on its way to zero.
+        is_moderate = abs(units.to_original(incumbent.point)[small]) > tol.SMALL_SCALE
+        if (units.scale[small] > 1).any() and is_moderate.all():
+            raise Stop(Status.UNRESOLVED)
+
+
+class _RepeatedObbt:
+    """OBBT on the global box during the search. It gains most from the cutoff, which at the root is often poor."""
+
+    def __init__(self, parts: Parts, subsolvers: Subsolvers) -> None:
+        settings, incumbent = subsolvers.settings, parts.control.incumbent
+        self._parts, self._subsolvers, self._variables = parts, subsolvers, obbt_variables(parts)
+        self._is_enabled = settings.obbt is not False and not settings.textbook and len(self._variables) > 0
+        #: The root's bound, and the gap between it and the cutoff below which the next run is due.
+        self._root_bound = incumbent.bound
+        self._due_below = _GAP_SHARE * self._gap() if parts.formulation.nonconvex else math.inf
+
+    def _gap(self) -> float:
+        return self._parts.control.incumbent.cutoff - self._root_bound
+
+    def run_if_due(self, allowed_work: float) -> bool:
+        """Run OBBT within about this work, if the gap has fallen or its last run was promising. Return if it pays."""
+        parts, (budget, _, incumbent, _), started = self._parts, self._parts.control, perf_counter()
+        is_nearly_done = incumbent.bound - self._root_bound > _NEARLY_DONE * self._gap()
+        if not self._is_enabled or self._gap() >= self._due_below or is_nearly_done:
+            return False
+        box, lp, before = parts.domain.box, parts.relaxation.lp, parts.domain.box.copy()
+        lp.move_to([0])
+        root, last_lp = root_cut_loop(parts), budget.lp_solves + allowed_work / lp.usual_work()
+        run = partial(root_obbt, parts, self._subsolvers, rounds=0 if parts.formulation.nonconvex else _ROUNDS)
+        root = run(root, _TRIAL_LPS)
+        if shrinkage(before, box, self._variables).max() >= _WORTHWHILE and budget.lp_solves < last_lp:
+            root = run(root, last_lp - budget.lp_solves)
+        self._root_bound, lost = max(self._root_bound, root.bound), shrinkage(before, box, self._variables)
+        budget.statistics["propagator", "OBBT in the tree"].record(started, int((lost > 0).sum()))
+        has_paid = bool(lost.mean() >= _WORTHWHILE)
+        is_promising = has_paid or (budget.lp_solves >= last_lp and lost.max() >= 2 * _WORTHWHILE)
+        if has_paid and len(parts.formulation.integers) and not incumbent.is_gap_closed():
+            add_end_of_root_cuts(parts)
+        self._due_below = math.inf if is_promising else _GAP_SHARE * self._gap()
+        return has_paid

@@ -1,0 +1,1 @@
+"""The branch-and-cut tree: its nodes, their order, and the work at each."""

@@ -1,0 +1,171 @@
+"""The open nodes of a tree as Python sees them. They live in the arrays of a ``NodeStore``."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from pyomo_minlpext.core.compiled import new_records
+from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.problem.tape import grown
+from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.relaxation.node.saved_bases import NO_BASIS
+from pyomo_minlpext.search.branching.rule import Branching, ChildBranch
+from pyomo_minlpext.search.tree import node_store
+from pyomo_minlpext.search.tree.node_store import BEST, LATE, NO_KEY, NO_NODE, NodeRecord, NodeStore, StoreState
+
+#: The bytes of one bound change.
+_CHANGE_BYTES = 24
+
+
+@dataclass(slots=True)
+class Node:
+    """A copy of a node: its lower bound, and its changes to its parent's box, or to the global box if it has left
+    its tree.
+    """
+
+    depth: int
+    bound: float
+    change: BoundChanges
+    #: The branching that made this node, until its pseudocost has been updated.
+    branch: ChildBranch | None = None
+    #: The LP value from which the gain of ``branch`` is counted.
+    lp_bound: float = -math.inf
+    #: Identifies the node as the owner of its local cuts. The root has 0.
+    number: int = 0
+    #: How many LPs in a row have failed on the way here.
+    failures: int = 0
+    #: Whether the debug solution satisfies all the branchings that lead here.
+    holds_debug_solution: bool = True
+    #: The first of a ``NodeBounder``'s relaxations that is still worth trying in this subtree.
+    first_candidate: int = 0
+
+
+class NodeBounder(Protocol):
+    """Bounds a node by relaxations that cost more than its LP, such as surrogate relaxations."""
+
+    def is_due(self) -> bool:
+        """Whether it wants to see the next node that is branched on."""
+
+    def bound(self, box: Box, known: float, first_candidate: int) -> tuple[float, int]:
+        """Return a bound on the box that is at least ``known``, and the ``first_candidate`` for the children."""
+
+
+class OpenNodes:
+    """The open nodes of a tree on ``size`` variables, with their ancestors."""
+
+    def __init__(self, size: int) -> None:
+        state, none = new_records(StoreState, current=NO_NODE, next_number=1), np.zeros(0, np.int64)
+        records = new_records(NodeRecord, 0)
+        self.arrays = NodeStore(state, records, BoundChanges.none(), none, none, none, *np.zeros((4, size)))
+        self.state: Any = state[0]
+        self._heaped, self._stacked = state["heaped"], state["stacked"]
+        #: The box of the current node.
+        self.box = Box(self.arrays.lb, self.arrays.ub)
+
+    def __len__(self) -> int:
+        return int(self._heaped[0] + self._stacked[0])
+
+    def is_plunging(self) -> bool:
+        """Whether a plunge has nodes left."""
+        return bool(self._stacked[0])
+
+    def bound(self) -> float:
+        """The least bound of the nodes, the current one included, or infinity if there are none."""
+        return node_store.least_bound(self.arrays)
+
+    def bytes_in_use(self) -> float:
+        """About how much memory the open nodes need. Each is taken to have one ancestor of its own."""
+        record = np.asarray(self.arrays.nodes).itemsize
+        return 2 * len(self) * (record + _CHANGE_BYTES * self.state.changes / max(self.state.nodes, 1))
+
+    def make_room(self) -> None:
+        """Have room for one more branching, by dropping what no open node needs. There must be no current node."""
+        if node_store.has_room(store := self.arrays):
+            return
+        changes = BoundChanges._make(np.empty_like(array) for array in store.changes)
+        node_store.collect_garbage(store, changes)
+        count, entries = 2 * int(self.state.nodes) + 256, 2 * int(self.state.changes) + 16 * len(store.lb) + 4096
+        longer: dict[str, Any] = {
+            name: grown(getattr(store, name), count) for name in ("nodes", "heap", "stack", "path")
+        }
+        self.arrays = store._replace(
+            changes=BoundChanges._make(grown(array, entries) for array in changes)
+            if entries > len(changes.lo)
+            else changes,
+            **longer,
+        )
+
+    def push(self, node: Node) -> None:
+        """Add a node whose changes are to the global box. Each variable may occur in them once."""
+        self.make_room()
+        state, k, first = self.state, int(self.state.nodes), int(self.state.changes)
+        state.nodes, state.changes = k + 1, first + len(node.change.lo)
+        for array, own in zip(self.arrays.changes, node.change):
+            array[first : state.changes] = own
+        self._write(k, NO_NODE, first, state.changes, NO_BASIS, node)
+        node_store.push(self.arrays, k)
+
+    def pop(self, order: int = BEST) -> Node:
+        """Remove and return the node with the least bound, with all its changes to the global box."""
+        node_store.end_plunge(self.arrays)
+        k, size = node_store.pop(self.arrays, order), len(self.box.lb)
+        whole = Box(np.full(size, -math.inf), np.full(size, math.inf))
+        is_possible = node_store.apply_changes(self.arrays, k, *(box := whole.copy()))
+        node = self._read(k, BoundChanges.between(whole, box))
+        node.bound = node.bound if is_possible else math.inf
+        return node
+
+    def pop_late(self) -> Node:
+        """Remove and return the heap's last node, whose bound tends to be high and whose subtree small."""
+        return self.pop(LATE)
+
+    def pop_all(self) -> list[Node]:
+        """Empty the queue and return its nodes, unsorted."""
+        return [self.pop_late() for _ in range(len(self))]
+
+    def clear(self) -> None:
+        """Drop all the nodes."""
+        self.state.current, self.state.heaped, self.state.stacked = NO_NODE, 0, 0
+
+    def select(self, global_box: Box, cutoff: float) -> bool:
+        """Make a node the current one: the plunge's next, or else the start of a new one. False if that fails."""
+        self.make_room()
+        has_nodes = self.is_plunging() or node_store.start_plunge(self.arrays, cutoff)
+        return has_nodes and node_store.next_node(self.arrays, *global_box, cutoff)
+
+    def path(self) -> list[int]:
+        """The numbers of the nodes from the root down to the current one, or the last that was."""
+        return self.arrays.path[: self.state.path_length].tolist()
+
+    def current(self) -> Node:
+        """The current node."""
+        return self.at(self.state.current)
+
+    def at(self, k: int) -> Node:
+        """The node at a position of the store, with its changes to its parent's box."""
+        record = self.arrays.nodes[k]
+        first, last = record.first, record.last
+        return self._read(k, BoundChanges._make(array[first:last] for array in self.arrays.changes))
+
+    def finish(self, solved: Node, branching: Branching | None) -> None:
+        """End the work on the current node. If it has children, they start from ``box``."""
+        if branching is not None:
+            record = self.arrays.nodes[self.state.current]
+            self._write(self.state.current, record.parent, record.first, record.last, record.basis, solved)
+            node_store.keep_box(self.arrays)
+            for (change, key, direction, distance), bound in list(zip(*branching))[::-1]:
+                node_store.add_child(self.arrays, change, len(change.lo), key, direction, distance, bound)
+        self.state.current = NO_NODE
+
+    def _read(self, k: int, change: BoundChanges) -> Node:
+        _, _, _, depth, bound, key, direction, distance, *rest, _ = self.arrays.nodes[k].item()  # type: ignore[attr-defined]
+        return Node(
+            depth, bound, change, None if key == NO_KEY else ChildBranch(change, key, direction, distance), *rest
+        )
+
+    def _write(self, k: int, parent: int, first: int, last: int, basis: int, node: Node) -> None:
+        branch = node.branch[1:] if node.branch else (NO_KEY, 0, 0.0)
+        rest = node.lp_bound, node.number, node.failures, node.holds_debug_solution, node.first_candidate
+        self.arrays.nodes[k] = parent, first, last, node.depth, node.bound, *branch, *rest, basis  # type: ignore[index]

@@ -1,0 +1,95 @@
+"""A choice on its way to a formulation: what the user has named, what could take its rows, and what it gets."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from pyomo_minlpext.core.problem.problem import Problem, Row
+from pyomo_minlpext.search.phases.planner import COPIES
+from pyomo_minlpext.tools.reformulation.choices import Choice, SwitchedRow
+from pyomo_minlpext.tools.reformulation.translates import Translates
+from pyomo_minlpext.tools.reformulation.trial import Verdict
+
+#: The formulations that a user can name.
+AUTO = "auto"
+BIG_M = "bigm"
+WITH_CUTS = "cuts"
+HULL = "hull"
+P_SPLIT = "psplit"
+#: A variable is in many choices if it is in this many.
+_MANY_CHOICES = 4
+
+
+@dataclass
+class Analysed:
+    """A choice whose rows are those that no translates stand for, with the bounds on their bodies."""
+
+    choice: Choice
+    translates: list[Translates]
+    #: The rows of the problem that it switches.
+    origins: list[Row]
+    #: For each row, the choice that its big-M form is written over, and the bounds under that one's alternatives.
+    bounds: list[tuple[Choice, dict[int, float]]]
+    #: The rows that each formulation beyond big-M would take.
+    rows: dict[str, list[SwitchedRow]]
+    wish: str
+    formulation: str = BIG_M
+    has_cuts: bool = False
+    reason: str = "that is its hull"
+
+    def take(self, formulation: str, reason: str) -> None:
+        """Give it the hull or the P-split, if that takes any of its rows."""
+        if self.rows.get(formulation):
+            self.formulation = formulation
+            self.reason = reason
+        elif formulation == P_SPLIT:
+            self.reason = "it has no long sum of convex terms to split"
+        elif self.has_more_than_bounds():
+            self.reason = "its rows have no hull that this solver takes"
+
+    def has_more_than_bounds(self) -> bool:
+        """Whether it is undecided, and some row is nonlinear or has several variables. If not, it needs only an M."""
+        is_plain = all(len(row.body.terms) < 2 and row.body.is_linear() for row in self.choice.rows)
+        return len(self.choice.alternatives) > 1 and not is_plain
+
+    def has_rows_beyond_hull(self) -> bool:
+        """Whether the copies cannot take all of its rows, so that only cuts can give its hull."""
+        return self.has_more_than_bounds() and len(self.rows[HULL]) < len(self.choice.rows)
+
+    def is_linear(self) -> bool:
+        """Whether all of its rows are linear."""
+        return not self.translates and all(row.body.is_linear() for row in self.choice.rows)
+
+    def wants_cuts(self) -> bool:
+        """Whether the user has asked for cuts, or for a hull that needs some."""
+        return self.wish == WITH_CUTS or (self.wish == HULL and self.has_rows_beyond_hull())
+
+
+def follow(verdict: Verdict, by_binary: dict[int, Analysed]) -> list[Row]:
+    """Give some choices the formulation that the planner has chosen, and return the cuts that they need."""
+    group = [by_binary[y] for y in verdict.binaries]
+    if verdict.formulation == COPIES and not (verdict.cuts and any(each.has_rows_beyond_hull() for each in group)):
+        for each in group:
+            each.take(HULL, "it raises the bound")
+        return []
+    for each in group if verdict.cuts else ():
+        each.has_cuts = True
+        each.reason = "they raise the bound" if each.wish == AUTO else each.reason
+    return verdict.cuts
+
+
+def without_orders(problem: Problem, undecided: list[Analysed]) -> list[Analysed]:
+    """Leave the least M to the choices that only order things, as in a schedule or a packing. Return the others.
+
+    Each of their variables is in many of them, so the hull of one at a time hardly moves the bound.
+    """
+    variables = [[j for j in each.choice.variables(problem) if not problem.is_binary(j)] for each in undecided]
+    counts = Counter(j for own in variables for j in own)
+    left = []
+    for each, own in zip(undecided, variables):
+        bodies = [[a for j, a in row.body.terms.items() if j < 0 or j in counts] for row in each.choice.rows]
+        are_differences = all(len(body) < 2 or (len(body) == 2 and body[0] == -body[1]) for body in bodies)
+        if each.is_linear() and are_differences and all(counts[j] >= _MANY_CHOICES for j in own):
+            each.reason = "it orders variables that many others order too, where the hull gains little"
+        else:
+            left.append(each)
+    return left
