@@ -304,6 +304,8 @@ WELL_INSIDE = 1e-3
 
 #: An implied range below this share of a variable's size says that the rows fix it, and so calls for no shift.
 PINNED_RANGE = 1e-7
+#: An M is huge if it is this many times the row's other terms.
+HUGE_M = 2.0**22
 #: A binary's coefficient may be a big M that swallows the row's constant if it is above this share of it.
 SWALLOWING_SHARE = 1e-3
 #: The weight of the guess that a variable is of size one, which only decides where nothing else does.

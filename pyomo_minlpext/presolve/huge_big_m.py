@@ -6,11 +6,9 @@ without that loss.
 
 from dataclasses import replace
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
-
-#: An M is huge if it is this many times the row's other coefficients.
-_HUGE = 2.0**22
 
 
 def split_huge_big_m(problem: Problem, row: Row) -> tuple[Row, Row] | None:
@@ -23,7 +21,7 @@ def split_huge_big_m(problem: Problem, row: Row) -> tuple[Row, Row] | None:
     binary = max(row.terms, key=lambda ref: abs(row.terms[ref]))
     rest = {ref: coef for ref, coef in row.terms.items() if ref != binary}
     big_m = row.terms[binary]
-    if binary < 0 or not problem.is_binary(binary) or abs(big_m) < _HUGE * max(map(abs, rest.values())):
+    if binary < 0 or not problem.is_binary(binary) or abs(big_m) < tol.HUGE_M * max(map(abs, rest.values())):
         return None
     off = replace(row, terms=rest, indicator=literal(binary, 0))
     on = replace(off, lo=row.lo - big_m, hi=row.hi - big_m, indicator=literal(binary, 1))

@@ -150,3 +150,16 @@ def test_the_halves_of_an_equation_keep_the_range_that_a_huge_m_has_left_between
     assert all(row.indicator == literal(1, 1) for row in problem.rows)
     sides = [-form.const / form.terms[0] for row in problem.rows for form in row.as_inequalities()]
     assert max(sides) - min(sides) == width
+
+
+@pytest.mark.parametrize("big_m", [3e7, 3e8, 1e10])
+@pytest.mark.parametrize("gdp", ["auto", "bigm"])
+def test_a_huge_m_does_not_round_away_the_only_point_of_a_distant_variable(big_m, gdp):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(-1e7 / 3, -3.33e6))
+    m.cost = pyo.Var(bounds=(0, 300))
+    level = 0.003 * m.x + 10000
+    m.choice = Disjunction(expr=[[-level >= 0, 0.1 * level <= 0, m.cost == 0.0017 + 0.3 * (level + 4)], [m.cost >= 50]])
+    m.objective = pyo.Objective(expr=m.cost)
+    pyo.TransformationFactory("gdp.bigm").apply_to(m, bigM=big_m)
+    check_optimum(m, 1.2017, gdp=gdp)

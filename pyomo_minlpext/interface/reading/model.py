@@ -232,14 +232,27 @@ class _Reader:
         y``, M cancels exactly from their sum.
         """
         total = math.fsum(constants)
+        is_binary = self._problem.is_binary
+        least = tol.SWALLOWING_SHARE * abs(total)
+        large = ((j, coef) for j, coef in form.terms.items() if abs(coef) > least and coef * total < 0)
+        big_m_terms = {j: coef for j, coef in large if j >= 0 and is_binary(j)}
+        if not big_m_terms:
+            return set()
+        # Even if the sum is exact here, a later shift of the other variables would be rounded beside such an M.
+        if abs(total) >= tol.HUGE_M * self._size_of_others(form, big_m_terms):
+            return set(big_m_terms)
         if math.ulp(total) <= tol.MAX_CANCELLATION * min(filter(None, map(abs, constants)), default=1.0):
             return set()
-        is_binary = self._problem.is_binary
-        big_m_terms = {j: coef for j, coef in form.terms.items() if j >= 0 and is_binary(j) and coef * total < 0}
-        big_m_terms = {j: coef for j, coef in big_m_terms.items() if abs(coef) > tol.SWALLOWING_SHARE * abs(total)}
         exact = math.fsum([*constants, *big_m_terms.values()])
         loses_digits = abs(math.fsum([total, *big_m_terms.values()]) - exact) > tol.MAX_CANCELLATION * abs(exact)
         return set(big_m_terms) if loses_digits or any(abs(coef) > 2.0**53 for coef in big_m_terms.values()) else set()
+
+    def _size_of_others(self, form: Form, excluded: Container[int]) -> float:
+        """The largest of a form's other coefficients, or the widest range of such a term if that is less."""
+        lb, ub = self._problem.lb, self._problem.ub
+        others = {ref: abs(coef) for ref, coef in form.terms.items() if ref not in excluded}
+        widest = max((coef * (ub[j] - lb[j]) if j >= 0 else math.inf for j, coef in others.items()), default=math.inf)
+        return min(max(others.values(), default=math.inf), widest)
 
     def _relations(self, component: Any, indicator: int) -> None:
         """Add an arc's equations, or a selection among the alternatives of a complementarity."""
