@@ -124,5 +124,7 @@ def is_geometric(disjunctions: Disjunctions, c: int) -> bool:
     order = np.argsort(hi - lo, axis=0)
     lo, hi = np.take_along_axis(lo, order, axis=0), np.take_along_axis(hi, order, axis=0)
     are_nested = ((lo[:-1] >= lo[1:]) & (hi[:-1] <= hi[1:])).all(axis=0)
+    if disjunctions.binary[last - 1] == NONE:  # among sizes, to have none is the least
+        are_nested &= order[0] == last - first - 1
     steps = ((hi - lo)[:-1] < _SIZE_STEP * (hi - lo)[1:]).sum(axis=0)
     return bool(((widths < NARROW_SHARE * spans) | (are_nested & (steps >= 2))).any())

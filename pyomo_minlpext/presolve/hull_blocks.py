@@ -185,12 +185,14 @@ class _Finder:
         """Yield the blocks of some disjunctions, whatever their sizes."""
         disjunctions = self._formulation.disjunctions
         covered = set[int]()
+        # Their rows are those of the ellipsoids, also in any other selection of the same binaries.
+        closed = {y for c in np.flatnonzero(disjunctions.ellipsoid_dims) for y in disjunctions.binaries(c).tolist()}
         for c in wanted:
             alternatives = disjunctions.binaries(c).tolist()
             binaries = set(alternatives) - {NONE}
             is_repeated = len(binaries) == 1 and binaries <= covered
             covered |= binaries
-            if is_repeated or disjunctions.ellipsoid_dims[c]:
+            if is_repeated or binaries <= closed:
                 continue
             switched = self._switched_by(binaries)
             own = self._with_definitions(switched, binaries)
