@@ -12,8 +12,6 @@ from pyomo_minlpext.relaxation.node.compiled_domain import CompiledDomain, propa
 from pyomo_minlpext.relaxation.node.compiled_lp import CUT_OFF, CompiledLp
 from pyomo_minlpext.search.branching.candidates import (
     LOOKAHEAD,
-    RELIABLE,
-    STRONG_PIVOTS,
     Candidates,
     allowed_strong_lps,
     list_candidates,
@@ -62,7 +60,7 @@ def _bound_child(
         return INF
     rule.strong[0].lps += 1
     save_vertex(lp.simplex.tableau, lp.vertex)
-    result, bound = solve_and_learn(lp, domain, rule.lb, rule.ub, STRONG_PIVOTS), lp.state[0].bound
+    result, bound = solve_and_learn(lp, domain, rule.lb, rule.ub, rule.candidates.pivots), lp.state[0].bound
     restore_vertex(lp.simplex.tableau, lp.vertex)
     distance = ranking.distances[2 * candidate + direction]
     observe(rule.costs, ranking.keys[candidate], direction, bound - parent_bound, distance)
@@ -85,13 +83,13 @@ def choose_candidate(
     best, fewest_observations, min_gain = rank(rule.costs, domain.learner.pool.conflict_scores, x, count, ranking)
     found = best, int(ranking.gains[2 * best + 1] <= ranking.gains[2 * best]), -INF, -INF
     last_lp = rule.strong[0].lps + allowed_strong_lps(domain.place[0].nodes, rule.strong[0].lps)
-    if last_lp <= rule.strong[0].lps or fewest_observations >= RELIABLE:
+    if last_lp <= rule.strong[0].lps or fewest_observations >= rule.candidates.reliable:
         return found
     order_by_falling(ranking.scores[:count], rule.order)
     best_score, without_gain = -1.0, 0
     for k in rule.order[:count]:
         down_gain, up_gain, down, up = ranking.gains[2 * k], ranking.gains[2 * k + 1], -INF, -INF
-        if ranking.counts[k] < RELIABLE:
+        if ranking.counts[k] < rule.candidates.reliable:
             down = _bound_child(rule, lp, domain, k, 0, x, lb, ub, bound)
             up = _bound_child(rule, lp, domain, k, 1, x, lb, ub, bound)
             if max(down, up) >= domain.cutoff:

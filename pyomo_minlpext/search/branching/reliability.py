@@ -18,8 +18,6 @@ from pyomo_minlpext.relaxation.node.domain import Domain
 from pyomo_minlpext.relaxation.node.lp_relaxation import LpRelaxation
 from pyomo_minlpext.search.branching.candidates import (
     LOOKAHEAD,
-    RELIABLE,
-    STRONG_PIVOTS,
     Candidates,
     allowed_strong_lps,
     list_candidates,
@@ -32,7 +30,7 @@ _Children = tuple[ChildBranch, ChildBranch]
 
 
 class ReliabilityBranching:
-    """The branching rule."""
+    """Pseudocost branching, initialised by strong branching."""
 
     def __init__(
         self,
@@ -53,7 +51,7 @@ class ReliabilityBranching:
         count, ranking = list_candidates(self._candidates, at.x, at.fractional), self._ranking
         best, fewest_observations, min_gain = rank(self._pseudocosts, self._conflict_scores, at.x, count, ranking)
         lps = allowed_strong_lps(self._budget.nodes, self._budget.strong_lps) if at.bound > -math.inf else 0
-        if lps <= 0 or fewest_observations >= RELIABLE:
+        if lps <= 0 or fewest_observations >= self._candidates.reliable:
             return _ordered(self._children(best, at.x), ranking.gains[2 * best : 2 * best + 2])
         return self._by_strong_branching(at, count, min_gain, self._budget.strong_lps + lps)
 
@@ -62,7 +60,7 @@ class ReliabilityBranching:
         ranking, best_score, without_gain = self._ranking, -1.0, 0
         found: tuple[int, Floats, tuple[float, float]] | None = None
         for k in np.argsort(-ranking.scores[:count], kind="stable").tolist():
-            reliable = ranking.counts[k] >= RELIABLE
+            reliable = ranking.counts[k] >= self._candidates.reliable
             if reliable and ranking.scores[k] <= best_score:
                 break
             gain, bounds = ranking.gains[2 * k : 2 * k + 2], (-INF, -INF)
@@ -99,7 +97,7 @@ class ReliabilityBranching:
             return INF
         self._budget.strong_lps += 1
         with self._relaxation.lp.keeping_basis():
-            solution = self._relaxation.solve(child, STRONG_PIVOTS)
+            solution = self._relaxation.solve(child, self._candidates.pivots)
         observe(self._pseudocosts, branch.key, branch.direction, solution.bound - parent_bound, branch.distance)
         return INF if solution.is_pruned() else max(solution.bound, parent_bound)
 

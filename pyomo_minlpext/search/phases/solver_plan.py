@@ -69,6 +69,7 @@ class SolverPlan:
                 planner.finish(solution)
                 self._weigh_cuts()
             return incumbent.bound > reached
+        self._weigh_cuts()  # the root may have had no incumbent to judge them by
         if budget.work - self._root_work > _TREE_BEFORE_TRIAL * of_presolve(self._problem):
             planner.consider_copies(self._gap(), reached)
             self._restart_for_copies()
