@@ -186,7 +186,8 @@ class _Finder:
         disjunctions = self._formulation.disjunctions
         covered = set[int]()
         # Their rows are those of the ellipsoids, also in any other selection of the same binaries.
-        closed = {y for c in np.flatnonzero(disjunctions.ellipsoid_dims) for y in disjunctions.binaries(c).tolist()}
+        with_ellipsoids = np.flatnonzero(disjunctions.ellipsoid_dims).tolist()
+        closed = {y for c in with_ellipsoids for y in disjunctions.binaries(c).tolist()}
         for c in wanted:
             alternatives = disjunctions.binaries(c).tolist()
             binaries = set(alternatives) - {NONE}
