@@ -31,29 +31,52 @@ class _OutOfMemory(Stop):
 
 
 class _Watchdog(threading.Thread):
-    """Interrupts the thread that made it, for as long as that one holds the lock ``working``."""
+    """Interrupts the thread that made it, whenever that one holds the lock ``working``."""
 
     def __init__(self, budget: Budget) -> None:
         super().__init__(name="minlpext watchdog", daemon=True)
-        self._budget, self._worker = budget, threading.get_ident()
+        self.budget = budget
+        self._worker = threading.get_ident()
+        #: Held by the worker for as long as it needs this thread.
+        self.needed = threading.Lock()
         self.working = threading.Lock()
         #: Held by the worker while it must not be interrupted, and by the watchdog while it interrupts.
         self.shield = threading.RLock()
 
     def run(self) -> None:
-        """Look at the budget until the work ends."""
+        """Look at the budget until the worker has no more need of that."""
         wait = _GRACE
-        while not self.working.acquire(timeout=_INTERVAL):
-            status = self._budget.passed_limit()
-            wait -= status is not None
+        while not self.needed.acquire(timeout=_INTERVAL):
+            status = self.budget.passed_limit() if self.working.locked() else None
+            wait = _GRACE if status is None else wait - 1
             if wait < 0 and self.shield.acquire(blocking=False):
-                error, wait = _OutOfTime if status == Status.TIME_LIMIT else _OutOfMemory, _REPEAT
-                if status is not None:
-                    raise_in_thread(self._worker, error)
+                if self.working.locked():
+                    raise_in_thread(self._worker, _OutOfTime if status == Status.TIME_LIMIT else _OutOfMemory)
+                wait = _REPEAT
                 self.shield.release()
 
 
 _current: ContextVar[_Watchdog | None] = ContextVar("watchdog", default=None)
+
+
+@contextmanager
+def watching(budget: Budget) -> Iterator[_Watchdog | None]:
+    """A context in which all calls of ``within_limits`` on this budget share one thread. It interrupts nothing else."""
+    outer = _current.get()
+    if outer is not None and outer.is_alive() and (outer.working.locked() or outer.budget is budget):
+        yield outer
+    elif not budget.has_limits():
+        yield None
+    else:
+        watchdog = _Watchdog(budget)
+        _current.set(watchdog)
+        try:
+            with watchdog.needed:
+                watchdog.start()
+                yield watchdog
+        finally:
+            watchdog.join()
+            _current.set(outer)
 
 
 def within_limits(budget: Budget, work: Callable[[], _Result]) -> _Result:
@@ -62,23 +85,20 @@ def within_limits(budget: Budget, work: Callable[[], _Result]) -> _Result:
     Within other such work, only the outer budget is watched. This is no context manager, because an exception could
     arrive between the block and its exit method. A lock's own exit cannot be interrupted.
     """
-    outer = _current.get()
-    if not budget.has_limits() or (outer is not None and outer.working.locked() and outer.is_alive()):
-        return work()
-    watchdog = _Watchdog(budget)
-    _current.set(watchdog)
-    try:
-        with watchdog.working:
-            watchdog.start()
+    with watching(budget) as watchdog:
+        if watchdog is None or watchdog.working.locked():
             return work()
-    except SystemError:
-        # An extension that is interrupted while it calls Python, as Numba does to build a result, reports it this way.
-        if (status := budget.passed_limit()) is None:
-            raise
-        raise Stop(status) from None
-    finally:
-        watchdog.join()
-        _current.set(None)
+        try:
+            with watchdog.working:
+                return work()
+        except SystemError:
+            # An extension that is interrupted while it calls Python, as Numba does for a result, reports it this way.
+            if (status := budget.passed_limit()) is None:
+                raise
+            raise Stop(status) from None
+        finally:
+            with watchdog.shield:  # an interruption that is under way arrives here, and not in the caller
+                pass
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from pyomo_minlpext.core.compiled import load_kernels
 from pyomo_minlpext.core.control.budget import STOP_EXCEPTIONS, Budget, status_of
 from pyomo_minlpext.core.control.memory import paused_garbage_collection
 from pyomo_minlpext.core.control.warm_start import WarmStartData
-from pyomo_minlpext.core.control.watchdog import within_limits
+from pyomo_minlpext.core.control.watchdog import watching, within_limits
 from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.interface.reading.suffixes import scaling_suffixes
@@ -33,7 +33,7 @@ def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
     budget = Budget(settings)
     reading = None
     history = []
-    with open_log(config.tee, config.logfile) as log:
+    with open_log(config.tee, config.logfile) as log, watching(budget):
         try:
             with paused_garbage_collection():
                 with budget.timing("reading"):

@@ -9,7 +9,7 @@ from helpers import solve
 
 from pyomo_minlpext.core.control.budget import Budget, Status, Stop
 from pyomo_minlpext.core.control.settings import Settings
-from pyomo_minlpext.core.control.watchdog import uninterrupted, within_limits
+from pyomo_minlpext.core.control.watchdog import uninterrupted, watching, within_limits
 from pyomo_minlpext.interface.solver import run, searches
 from pyomo_minlpext.search.phases import solve as algorithm
 
@@ -34,6 +34,17 @@ def test_a_loop_without_any_check_is_stopped(limits, status):
     before = threading.active_count()
     assert status_after(spin, **limits) == status and threading.active_count() == before
     assert spin(seconds=0.4) == "finished"
+
+
+def test_a_shared_watchdog_interrupts_only_the_work_that_is_within_limits():
+    budget = Budget(Settings(time_limit=0))
+    with watching(budget):
+        threads = threading.active_count()
+        assert within_limits(budget, threading.active_count) == threads
+        assert spin(seconds=0.3) == "finished"
+        with pytest.raises(Stop):
+            within_limits(budget, spin)
+    assert threading.active_count() == threads - 1
 
 
 def test_a_swallowed_stop_comes_again():
