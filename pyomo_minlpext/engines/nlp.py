@@ -1,16 +1,18 @@
 """A problem's continuous relaxation over a box, with the callbacks that a local solver needs."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Flags, Floats
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints, entries, kernel
 from pyomo_minlpext.core.problem.derivatives import gradients, hessians, values
 from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.operators import MUL
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, linear_and_nonlinear
-from pyomo_minlpext.core.problem.tape import Matrix, Tape, floats, ints
+from pyomo_minlpext.core.problem.tape import Matrix, Tape, ints
 
 #: A term in k variables adds a dense block of k²/2 entries to the Hessian. Past this total, no Hessian is offered and
 #: the engine has to approximate it.
@@ -22,9 +24,9 @@ _LONG_SUM = 8
 class NlpTemplate:
     """The arrays of a problem that do not depend on the box, built once for all of its NLPs.
 
-    - ``matrix`` holds the linear rows.
-    - ``tape`` holds the nonlinear rows, whose sides are ``lo`` and ``hi``, and then the objective.
-    - ``indicator`` is the literal that enforces each row, the linear rows first.
+    - ``tape`` holds the nonlinear rows, whose upper sides are ``hi``, and then the objective.
+    - ``pattern`` holds the linear rows, and then the variables and sides of each function of ``tape``.
+    - ``indicator`` is the literal that enforces each of those.
     - ``is_nonlinear`` marks the variables that occur in a nonlinear term.
     - ``terms`` holds each nonlinear term as a function of its own, which keeps the Hessian's dense blocks small.
       ``function_of_term`` is the function of ``tape`` that each belongs to. Both are empty unless ``has_hessian``.
@@ -37,23 +39,55 @@ class NlpTemplate:
         forms = [Form(row.terms) for row in nonlinear] + [problem.objective]
         terms = [(f, *term) for f, form in enumerate(forms) for term in _short_terms(problem.graph, form).items()]
         self.size = problem.size
-        self.matrix = Matrix.of(linear)
-        self.tape = Tape.of(problem.graph, forms)
-        self.lo, self.hi = floats(row.lo for row in nonlinear), floats(row.hi for row in nonlinear)
-        self.indicator = ints(row.indicator for row in linear + nonlinear)
+        self.tape = tape = Tape.of(problem.graph, forms)
+        lo = np.array([*(row.lo for row in nonlinear), -np.inf])
+        hi = np.array([*(row.hi for row in nonlinear), np.inf])
+        functions = Matrix(tape.var_ptr, tape.var, np.zeros(len(tape.var)), lo, hi)
+        self.hi = hi[:-1]
+        self.pattern = Matrix.stacked([Matrix.of(linear), functions])
+        self.indicator = ints([*(row.indicator for row in linear + nonlinear), ALWAYS])
         self.terms = Tape.of(problem.graph, [Form({ref: coef}) for _, ref, coef in terms])
         self.is_nonlinear = np.bincount(self.terms.var, minlength=self.size) > 0
-        self.has_hessian = (np.diff(self.terms.var_ptr) ** 2).sum() <= 2 * _MAX_HESSIAN_ENTRIES
+        sizes = np.diff(self.terms.var_ptr)
+        self.has_hessian = sizes @ sizes <= 2 * _MAX_HESSIAN_ENTRIES
         if not self.has_hessian:
-            terms, self.terms = [], Tape.of(problem.graph, [])
-        self.hessian_effort = int(np.diff(self.terms.var_ptr) @ np.diff(self.terms.arg_ptr[self.terms.node_ptr]))
+            terms = []
+            sizes = sizes[:0]
+            self.terms = Tape.of(problem.graph, [])
+        self.hessian_effort = int(sizes @ np.diff(self.terms.arg_ptr[self.terms.node_ptr]))
         self.function_of_term = ints(f for f, _, _ in terms)
         # In the lower triangle of a term's block, the row of its k-th variable has k + 1 entries.
-        starts = np.repeat(self.terms.var_ptr[:-1], np.diff(self.terms.var_ptr))
+        starts = self.terms.var_ptr[:-1].repeat(sizes)
         lengths = np.arange(len(starts)) - starts + 1
-        self.hessian_rows = np.repeat(self.terms.var, lengths)
-        offsets = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        self.hessian_rows = self.terms.var.repeat(lengths)
+        offsets = (starts - (lengths.cumsum() - lengths)).repeat(lengths)
         self.hessian_columns = self.terms.var[np.arange(len(offsets)) + offsets]
+
+
+@kernel
+def _mark_free_and_used(
+    rows: Matrix, indicator: Ints, linear_count: int, lb: Floats, ub: Floats, x: Floats, free: Flags, used: Flags
+) -> None:
+    """Mark the variables that a box leaves free, and the rows that it enforces and that can bind on it.
+
+    ``x`` gets the box's point that is nearest to zero.
+    """
+    for j in range(len(x)):
+        x[j] = min(max(0.0, lb[j]), ub[j])
+        free[j] = ub[j] - lb[j] > tol.NLP_FIXED_RANGE * max(1.0, abs(x[j]))
+    for r in range(len(used)):
+        has_free_variable = False
+        least = most = 0.0
+        for e in entries(rows.ptr, r):
+            j, coef = rows.idx[e], rows.val[e]
+            has_free_variable |= free[j]
+            least += coef * (lb[j] if coef > 0.0 else ub[j])
+            most += coef * (ub[j] if coef > 0.0 else lb[j])
+        can_bind = least < rows.lo[r] - tol.NLP_REDUNDANT_ROW or most > rows.hi[r] + tol.NLP_REDUNDANT_ROW
+        used[r] = has_free_variable and (can_bind or r >= linear_count)
+        if indicator[r] != ALWAYS:
+            binary = indicator[r] >> 1
+            used[r] &= lb[binary] > 0.5 if indicator[r] & 1 else ub[binary] < 0.5
 
 
 class Nlp:
@@ -77,62 +111,72 @@ class Nlp:
         cuts: Matrix | None = None,
         reduced: bool = False,
     ):
-        self.template, self.cost, self.has_hessian = template, cost, template.has_hessian
-        #: The iterations that the engine has taken, and whether its start is the optimum of a similar problem.
-        self.steps, self.warm = 0, False
+        self.template = template
+        self.cost = cost
+        self.has_hessian = template.has_hessian
+        #: The iterations that the engine has taken.
+        self.steps = 0
+        #: Whether its start is the optimum of a similar problem.
+        self.warm = False
         #: If this is set, the engine has its own default options, and up to so many iterations.
         self.plain_steps = 0
         #: Whether successive LPs begin with a low penalty on violations, and so keep more of the start's objective.
         self.low_penalty = False
         #: The engine leaves the rows' multipliers here if it has them. A positive one belongs to a row's upper side.
         self.multipliers: Floats | None = None
+
+        rows = template.pattern
+        indicator = template.indicator
+        if cuts is not None:
+            rows = Matrix.stacked([cuts, rows])
+            indicator = np.append(np.full(len(cuts.lo), ALWAYS), indicator)
+        linear_count = len(rows.lo) - len(template.hi) - 1
         lb, ub = box.lb[: template.size], box.ub[: template.size]
-        free = ub - lb > tol.NLP_FIXED_RANGE * np.maximum(1.0, np.abs(np.clip(0.0, lb, ub)))
-        self.columns = np.flatnonzero(free)
-        self.lb, self.ub, self.is_nonlinear = lb[free], ub[free], template.is_nonlinear[free]
-        self._x = np.clip(0.0, lb, ub)
-        position = np.cumsum(free) - 1
-
-        indicator, count = template.indicator, len(template.matrix.lo)
-        enforced = indicator == ALWAYS
-        literals = indicator[~enforced]
-        enforced[~enforced] = np.where(literals & 1, lb[literals >> 1] > 0.5, ub[literals >> 1] < 0.5)
-        matrix = template.matrix.take(np.flatnonzero(enforced[:count]))
-        matrix = matrix if cuts is None else Matrix.stacked([matrix, cuts])
-        min_activity, max_activity = matrix.activity(Box(lb, ub))
-        can_bind = (matrix.row_sums(free[matrix.idx]) > 0) & (
-            (min_activity < matrix.lo - tol.NLP_REDUNDANT_ROW) | (max_activity > matrix.hi + tol.NLP_REDUNDANT_ROW)
-        )
-        tape = template.tape
-        function_of_entry = tape.function_of_entries()
-        has_free_variable = np.bincount(function_of_entry, free[tape.var], len(template.lo) + 1)[:-1] > 0
-        kept = np.append(enforced[count:] & has_free_variable, False)
-        if reduced:
-            jacobian = Matrix.stacked([matrix, _generic_jacobian(template, Box(lb, np.where(free, ub, lb)))])
-            surplus = _surplus_equations(jacobian, np.append(can_bind, kept[:-1]), free)
-            can_bind[surplus[: len(can_bind)]] = kept[:-1][surplus[len(can_bind) :]] = False
-        #: The positions of the linear rows that are kept, among the enforced linear rows followed by the cuts.
-        self.linear_rows = np.flatnonzero(can_bind)
-        self.matrix = matrix = matrix.take(self.linear_rows)
-        self._row_of_entries = matrix.row_of_entries()
+        self._x = np.empty(template.size)
+        self._free = free = np.empty(template.size, bool)
+        used = np.empty(len(rows.lo), bool)
+        _mark_free_and_used(rows, indicator, linear_count, lb, ub, self._x, free, used)
+        if reduced and (equations := used & (rows.lo == rows.hi)).any():
+            jacobian = _generic_jacobian(rows, template.tape, Box(lb, np.where(free, ub, lb)))
+            used &= ~_surplus_equations(jacobian, equations, free)
+        used[-1] = True
+        self.columns = free.nonzero()[0]
+        self.lb, self.ub = lb[free], ub[free]
+        #: The positions of the linear rows that are kept, among the cuts followed by the template's linear rows.
+        self.linear_rows = used[:linear_count].nonzero()[0]
         #: The positions of the nonlinear rows that are kept, among the functions of the template's tape.
-        self.nonlinear_rows = np.flatnonzero(kept)
-        self.lo = np.concatenate([matrix.lo, template.lo[self.nonlinear_rows]])
-        self.hi = np.concatenate([matrix.hi, template.hi[self.nonlinear_rows]])
+        self.nonlinear_rows = used[linear_count:-1].nonzero()[0]
+        #: The part of the template's pattern for the rows that are kept, and for the objective.
+        self.pattern = rows.take(used.nonzero()[0])
+        self.lo, self.hi = self.pattern.lo[:-1], self.pattern.hi[:-1]
 
-        linear_entries = free[matrix.idx]
-        self._constant_slopes = matrix.val[linear_entries]
-        self._jacobian_entries = np.flatnonzero(kept[function_of_entry] & free[tape.var])
-        rows = len(matrix.lo) + (np.cumsum(kept) - 1)[function_of_entry[self._jacobian_entries]]
-        self._jacobian = (
-            np.concatenate([self._row_of_entries[linear_entries], rows]),
-            position[np.concatenate([matrix.idx[linear_entries], tape.var[self._jacobian_entries]])],
-        )
-        self._hessian_entries = np.flatnonzero(free[template.hessian_rows] & free[template.hessian_columns])
-        self._hessian = (
-            position[template.hessian_rows[self._hessian_entries]],
-            position[template.hessian_columns[self._hessian_entries]],
-        )
+    @cached_property
+    def _row_of_entries(self) -> Ints:
+        return self.pattern.row_of_entries()
+
+    @cached_property
+    def _jacobian_entries(self) -> Ints:
+        """The entries of the pattern that belong to a row and a free variable."""
+        return self._free[self.pattern.idx[: self.pattern.ptr[-2]]].nonzero()[0]
+
+    @cached_property
+    def _sources_of_slopes(self) -> tuple[Floats, Ints]:
+        """The Jacobian's entries in the linear rows, and the positions on the tape of its other entries."""
+        tape = self.template.tape
+        is_kept = np.zeros(len(tape.var_ptr) - 1, bool)
+        is_kept[self.nonlinear_rows] = True
+        on_tape = (is_kept[tape.function_of_entries()] & self._free[tape.var]).nonzero()[0]
+        linear_entries = self._jacobian_entries[: len(self._jacobian_entries) - len(on_tape)]
+        return self.pattern.val[linear_entries], on_tape
+
+    @cached_property
+    def _hessian_entries(self) -> Ints:
+        """The template's entries of the Hessian that belong to two free variables."""
+        return (self._free[self.template.hessian_rows] & self._free[self.template.hessian_columns]).nonzero()[0]
+
+    def entry_count(self) -> int:
+        """Return the number of entries of the Jacobian and of the Hessian."""
+        return len(self._jacobian_entries) + len(self._hessian_entries)
 
     def full(self, x: Floats) -> Floats:
         """Return ``x`` extended by the fixed variables. The next call, or any evaluation, overwrites the array."""
@@ -154,34 +198,40 @@ class Nlp:
 
     def constraints(self, x: Floats) -> Floats:
         """Return the activity of each row at ``x``."""
-        point, matrix = self.full(x), self.matrix
-        linear = np.bincount(self._row_of_entries, matrix.val * point[matrix.idx], len(matrix.lo))
+        point = self.full(x)
+        count = len(self.linear_rows)
+        end = self.pattern.ptr[count]
+        linear = np.bincount(self._row_of_entries[:end], self.pattern.val[:end] * point[self.pattern.idx[:end]], count)
         return np.concatenate([linear, values(self.template.tape, point)[self.nonlinear_rows]])
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and the column of each entry of the Jacobian."""
-        return self._jacobian
+        kept = self._jacobian_entries
+        return self._row_of_entries[kept], self.columns.searchsorted(self.pattern.idx[kept])
 
     def jacobian(self, x: Floats) -> Floats:
         """Return the Jacobian's entries at ``x``, in the order of ``jacobianstructure``. A call counts as a step."""
         self.steps += 1
-        slopes = gradients(self.template.tape, self.full(x))[self._jacobian_entries]
-        return np.concatenate([self._constant_slopes, slopes])
+        constant, on_tape = self._sources_of_slopes
+        return np.concatenate([constant, gradients(self.template.tape, self.full(x))[on_tape]])
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and the column of each entry of the Hessian's lower triangle. Duplicates are to be added."""
-        return self._hessian
+        kept = self._hessian_entries
+        template = self.template
+        column_of = self.columns.searchsorted
+        return column_of(template.hessian_rows[kept]), column_of(template.hessian_columns[kept])
 
     def hessian(self, x: Floats, multipliers: Floats, objective_weight: float) -> Floats:
         """Return the entries of the Lagrangian's Hessian at ``x``, in the order of ``hessianstructure``."""
         template = self.template
-        weights = np.zeros(len(template.lo) + 1)
-        weights[self.nonlinear_rows] = multipliers[len(self.matrix.lo) :]
+        weights = np.zeros(len(template.hi) + 1)
+        weights[self.nonlinear_rows] = multipliers[len(self.linear_rows) :]
         weights[-1] = objective_weight if self.cost is None else 0.0
-        entries = np.empty(len(template.hessian_rows))
-        hessians(template.terms, self.full(x), weights[template.function_of_term], entries)
+        curvatures = np.empty(len(template.hessian_rows))
+        hessians(template.terms, self.full(x), weights[template.function_of_term], curvatures)
         # A row that is not enforced may be undefined here, and a kink has no second derivative.
-        return np.nan_to_num(entries[self._hessian_entries], nan=0.0, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(curvatures[self._hessian_entries], nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def _short_terms(graph: Graph, form: Form) -> dict[int, float]:
@@ -204,21 +254,19 @@ def _short_terms(graph: Graph, form: Form) -> dict[int, float]:
     return dict(reversed(terms.terms.items()))
 
 
-def _generic_jacobian(template: NlpTemplate, box: Box) -> Matrix:
-    """The nonlinear rows' Jacobian at a random point of the box, where a slope is zero only if it is so everywhere."""
-    (lb, ub), tape = box.clipped(2.0), template.tape
+def _generic_jacobian(pattern: Matrix, tape: Tape, box: Box) -> Matrix:
+    """The Jacobian at a random point of the box, where a slope is zero only if it is so everywhere."""
+    lb, ub = box.clipped(2.0)
     slopes = gradients(tape, lb + (ub - lb) * np.random.default_rng(0).uniform(0.1, 0.9, len(lb)))
-    end = tape.var_ptr[-2]
-    return Matrix(tape.var_ptr[:-1], tape.var[:end], slopes[:end], template.lo, template.hi)
+    return pattern._replace(val=np.append(pattern.val[: len(pattern.val) - len(slopes)], slopes))
 
 
-def _surplus_equations(jacobian: Matrix, used: Flags, free: Flags) -> Flags:
-    """Mark the equations that a maximum matching with the free variables leaves over, among the ``used`` rows.
+def _surplus_equations(jacobian: Matrix, equations: Flags, free: Flags) -> Flags:
+    """Mark those of the ``equations`` that a maximum matching with the free variables leaves over.
 
     They are beyond the Jacobian's structural rank. Either the others imply them, or there is rarely a solution at all.
     """
-    is_equation, row_of_entry = used & (jacobian.lo == jacobian.hi), jacobian.row_of_entries()
-    entries = is_equation[row_of_entry] & free[jacobian.idx] & (jacobian.val != 0)
-    rows, columns = row_of_entry[entries].astype(np.int32), jacobian.idx[entries].astype(np.int32)
-    pattern = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(len(used), len(free)))
-    return is_equation & (maximum_bipartite_matching(pattern, perm_type="column") < 0)
+    kept = (equations[jacobian.row_of_entries()] & free[jacobian.idx] & (jacobian.val != 0)).nonzero()[0]
+    ptr = kept.searchsorted(jacobian.ptr).astype(np.int32)
+    graph = sparse.csr_matrix((np.ones(len(kept)), jacobian.idx[kept].astype(np.int32), ptr), (len(ptr) - 1, len(free)))
+    return equations & (maximum_bipartite_matching(graph.sorted_indices(), perm_type="column") < 0)

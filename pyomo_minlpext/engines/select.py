@@ -2,7 +2,7 @@
 
 import importlib.util
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cache, cached_property
 from types import ModuleType
 
 import numpy as np
@@ -40,13 +40,19 @@ def linear_engines(name: str) -> AbstractContextManager[LinearEngines]:
     return _import_engine("mip_solver", name).engines()
 
 
+@cache
+def _default_local_solver() -> str:
+    return "ipopt" if importlib.util.find_spec("cyipopt") else "slsqp"
+
+
 class LocalSolver:
     """The local NLP solver that the option ``nlp_solver`` names. "auto" takes Ipopt if it imports, else SLSQP."""
 
     def __init__(self, name: str, budget: Budget) -> None:
-        self._budget, self._is_auto = budget, name == "auto"
-        self.name = name if name != "auto" else "ipopt" if importlib.util.find_spec("cyipopt") else "slsqp"
-        if name != "auto":
+        self._budget = budget
+        self._is_auto = name == "auto"
+        self.name = _default_local_solver() if self._is_auto else name
+        if not self._is_auto:
             _import_engine("nlp_solver", name)
 
     @cached_property
@@ -87,12 +93,12 @@ class LocalSolver:
 
     def _run(self, engine: NlpEngine, nlp: Nlp, start: Floats) -> Floats | None:
         """Call an engine on the NLP's free variables, catch its errors, and charge its work to the budget."""
-        x: Floats | None = np.clip(start[nlp.columns], nlp.lb, nlp.ub)
+        x: Floats | None = np.minimum(np.maximum(start[nlp.columns], nlp.lb), nlp.ub)
         if x is not None and len(x):
             self._budget.nlp_solves += 1
             with self._budget.timing("nlp"), np.errstate(all="ignore"):
                 x = call_guarded(self._budget, None, engine, nlp, x, self._budget.remaining())
-            sizes = len(nlp.lb), len(nlp.lo), len(nlp.jacobianstructure()[0]) + len(nlp.hessianstructure()[0])
+            sizes = len(nlp.lb), len(nlp.lo), nlp.entry_count()
             effort = (work.of_interior_solve if engine is interior.solve else work.of_local_solve)(*sizes, nlp.steps)
             self._budget.work += effort
             self._budget.nlp_steps += 5 + round(nlp.steps * effort / work.of_local_solve(*sizes, nlp.steps))

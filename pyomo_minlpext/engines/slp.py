@@ -81,13 +81,12 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     penalty = _LOW_PENALTY if nlp.low_penalty else _PENALTY
     scale, weights = 1.0 / max(float(np.abs(model.gradient).max()), tol.SMALL_OBJECTIVE), penalty * model.row_weights()
     activity, value, radius = nlp.constraints(x), nlp.objective(x), 0.5
+    is_nonlinear = nlp.template.is_nonlinear[nlp.columns]
     for count in range(_MAX_STEPS):
         nlp.steps = count + model.lp.pivots // _PIVOTS_PER_STEP
         violations = _violations(nlp, activity)
         feasible = violations.max(initial=0.0) <= tol.NLP_FEASIBILITY
-        max_step = np.minimum(nlp.ub - nlp.lb, 10.0 * np.maximum(np.abs(x), 1.0)) * np.where(
-            nlp.is_nonlinear, radius, 1e4
-        )
+        max_step = np.minimum(nlp.ub - nlp.lb, 10.0 * np.maximum(np.abs(x), 1.0)) * np.where(is_nonlinear, radius, 1e4)
         box = Box(np.maximum(nlp.lb - x, -max_step), np.minimum(nlp.ub - x, max_step))
         step, predicted_violation = model.step(
             activity, scale * model.gradient, weights, box, max(deadline - perf_counter(), 0.0)

@@ -30,6 +30,7 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     The rows' multipliers are left in ``nlp.multipliers``.
     """
     deadline = perf_counter() + seconds
+    structure = nlp.jacobianstructure()
     equal = nlp.lo == nlp.hi
     upper, lower = ~equal & np.isfinite(nlp.hi), ~equal & np.isfinite(nlp.lo)
     scale = 1.0 / max(1.0, float(np.nan_to_num(np.abs(nlp.gradient(start)), posinf=0.0).max()))
@@ -41,7 +42,7 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
 
     def jacobian(x: Floats) -> Floats:
         dense = np.zeros((len(nlp.lo), len(x)))
-        dense[nlp.jacobianstructure()] = np.nan_to_num(
+        dense[structure] = np.nan_to_num(
             nlp.jacobian(x), posinf=tol.SLSQP_LARGEST_SLOPE, neginf=-tol.SLSQP_LARGEST_SLOPE
         )
         return dense

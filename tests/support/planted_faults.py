@@ -321,8 +321,8 @@ FAULTS = [
     Fault(
         "lagrangian-constant",
         "relaxation/subproblems/obbt.py",
-        "- parts.sum()",
-        "+ 1e-4 - parts.sum()",
+        "- sum(parts)",
+        "+ 1e-4 - sum(parts)",
         "relaxation/subproblems/test_obbt.py::test_a_lagrangian_bound_follows_the_cutoff",
     ),
     Fault(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled import Floats, Ints, entries, kernel, subroutine
+from pyomo_minlpext.core.compiled import Floats, Ints, entries, subroutine
 from pyomo_minlpext.core.problem.derivatives import backward, forward, gather, hessians
 from pyomo_minlpext.core.problem.tape import Matrix, Tape
 from pyomo_minlpext.engines.nlp import Nlp
@@ -20,7 +20,8 @@ class Functions(NamedTuple):
     #: The variable of each column, and the values of all the variables.
     variables: Ints
     point: Floats
-    linear: Matrix
+    #: The functions by variable, with the coefficients of the linear rows.
+    pattern: Matrix
     #: The functions that follow the linear rows, by their numbers on the tape.
     tape: Tape
     nonlinear: Ints
@@ -40,43 +41,47 @@ class Functions(NamedTuple):
     @classmethod
     def of(cls, nlp: Nlp) -> "Functions":
         """The arrays of an NLP that has its own objective and a Hessian."""
-        template, n, count = nlp.template, len(nlp.columns), len(nlp.lo) + 1
-        tape, nonlinear = template.tape, np.append(nlp.nonlinear_rows, len(template.lo))
-        column, owner = np.full(template.size, n), np.full(len(template.lo) + 1, count)
-        column[nlp.columns], owner[nonlinear] = np.arange(n), np.arange(count - len(nonlinear), count)
-        pattern = Matrix(tape.var_ptr, tape.var, np.zeros(len(tape.var)), *np.zeros((2, len(owner))))
-        jacobian = Matrix.stacked([nlp.matrix, pattern.take(nonlinear)])
-        low, high = np.sort([column[template.hessian_rows], column[template.hessian_columns]], axis=0)
+        template = nlp.template
+        n = len(nlp.columns)
+        count = len(nlp.pattern.lo)
+        nonlinear = np.concatenate([nlp.nonlinear_rows, [len(template.hi)]])
+        column = np.full(template.size, n)
+        column[nlp.columns] = np.arange(n)
+        owner = np.full(len(template.hi) + 1, count)
+        owner[nonlinear] = np.arange(count - len(nonlinear), count)
+        first, second = column[template.hessian_rows], column[template.hessian_columns]
         return cls(
-            nlp.columns,
-            nlp.full(nlp.lb).copy(),
-            nlp.matrix,
-            tape,
-            nonlinear,
-            np.zeros(count),
-            jacobian._replace(idx=column[jacobian.idx]),
-            template.terms,
-            owner[template.function_of_term],
-            np.zeros(len(template.function_of_term)),
-            np.zeros(len(low)),
-            low * (n + 1) + high,
-            *np.zeros((2, tape.width)),
+            variables=nlp.columns,
+            point=nlp.full(nlp.lb).copy(),
+            pattern=nlp.pattern,
+            tape=template.tape,
+            nonlinear=nonlinear,
+            values=np.zeros(count),
+            jacobian=nlp.pattern._replace(idx=column[nlp.pattern.idx], val=nlp.pattern.val.copy()),
+            terms=template.terms,
+            owner=owner[template.function_of_term],
+            weights=np.zeros(len(template.function_of_term)),
+            curvatures=np.zeros(len(first)),
+            places=np.minimum(first, second) * (n + 1) + np.maximum(first, second),
+            w=np.zeros(template.tape.width),
+            adjoint=np.zeros(template.tape.width),
         )
 
 
-@kernel
+@subroutine
 def evaluate(functions: Functions, x: Floats, with_slopes: bool) -> bool:
     """Fill ``values``, and on request ``jacobian``, at the columns' values ``x``. Return whether all are finite."""
-    point, linear, tape, w = functions.point, functions.linear, functions.tape, functions.w
+    point, linear, tape, w = functions.point, functions.pattern, functions.tape, functions.w
+    linear_count = len(functions.values) - len(functions.nonlinear)
     for k in range(len(functions.variables)):
         point[functions.variables[k]] = x[k]
-    for r in range(len(linear.lo)):
+    for r in range(linear_count):
         total = 0.0
         for e in entries(linear.ptr, r):
             total += linear.val[e] * point[linear.idx[e]]
         functions.values[r] = total
     for k in range(len(functions.nonlinear)):
-        f, r = functions.nonlinear[k], len(linear.lo) + k
+        f, r = functions.nonlinear[k], linear_count + k
         count = gather(tape, f, point, w)
         functions.values[r] = forward(tape, f, w)
         if math.isnan(functions.values[r]):

@@ -7,7 +7,7 @@ It has no second-order corrections. Its restoration phase takes the same Newton 
 import math
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, entries, inner, kernel, subroutine
+from pyomo_minlpext.core.compiled import Floats, entries, inner, subroutine
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.engines.interior.functions import Functions, evaluate
 from pyomo_minlpext.engines.interior.newton import Iterate, newton_step
@@ -171,7 +171,7 @@ def _restore(functions: Functions, at: Iterate, mu: float, pairs: Floats, max_st
     return result, steps
 
 
-@kernel
+@subroutine
 def minimise(functions: Functions, at: Iterate, mu: float, pairs: Floats, max_steps: int) -> tuple[int, int]:
     """Run the method from an interior point and the barrier parameter ``mu``. Return the result and the steps taken.
 

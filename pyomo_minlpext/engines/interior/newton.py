@@ -8,6 +8,8 @@ minimum, so a Cholesky factorisation also tells when to add to the Hessian's dia
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats, entries, inner, subroutine
 from pyomo_minlpext.core.problem.operators import INF
@@ -40,6 +42,15 @@ class Iterate(NamedTuple):
     #: That system and its factors, as upper triangles of square matrices of order n + 1.
     matrix: Floats
     factors: Floats
+
+    @classmethod
+    def empty(cls, columns: int, rows: int) -> "Iterate":
+        """Zeros for an NLP with so many free variables and rows."""
+        by_unknown = np.zeros((9, columns + 1 + rows))
+        by_function = np.zeros((2, rows + 2))
+        by_row = np.zeros((2, rows))
+        squares = np.empty((2, (columns + 1) ** 2))
+        return cls._make([*by_unknown, *by_function, *by_row, *squares])
 
 
 @subroutine

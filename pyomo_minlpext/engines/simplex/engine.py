@@ -1,12 +1,10 @@
 """Our simplex method as an LP engine, with another engine to fall back on."""
 
-import math
 from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
 
-from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.problem.tape import Matrix
@@ -14,6 +12,7 @@ from pyomo_minlpext.engines.protocols import LARGE_LP, EngineStatus, LpEngine
 from pyomo_minlpext.engines.simplex.etas import Etas
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle
 from pyomo_minlpext.engines.simplex.kernels import append_rows, optimise, remove_rows
+from pyomo_minlpext.engines.simplex.scaling import load_cost, scale_columns
 from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_STALE, INACTIVE, PIVOTS, ROWS, Tableau
 
 #: The engine's status for each status of the kernel.
@@ -55,7 +54,8 @@ class SimplexLp:
         if self._fallback is not None and self._has_given_up():
             return self._fallback.add_rows(rows)
         if not self._is_scaled:
-            self._is_scaled, self._tableau.scale[: self._size] = True, _column_scales(rows, self._size)
+            self._is_scaled = True
+            scale_columns(rows, self._tableau.scale[: self._size], *np.zeros((2, self._size)))
             self._scale_cost()
         self._reserve(len(rows.lo), len(rows.idx))
         return append_rows(self._tableau, rows)
@@ -76,7 +76,7 @@ class SimplexLp:
             return None
         self._solves += solves
         self._reserve(rows, entries)
-        self._fallback, self._handle = None, self._handle or SimplexHandle.of(self._tableau, float(self._cost_unit))
+        self._fallback, self._handle = None, self._handle or SimplexHandle.of(self._tableau, self._cost_unit)
         return self._handle
 
     def delete_rows(self, rows: Ints) -> None:
@@ -94,15 +94,9 @@ class SimplexLp:
             self._fallback.set_cost(cost)
 
     def _scale_cost(self) -> None:
-        """Load the cost into the tableau, divided by ``_cost_unit``: a power of two near its entries' typical size."""
-        cost = self._cost / self._tableau.scale[: self._size]
-        sizes = np.abs(cost[cost != 0])
-        self._cost_unit = (
-            2.0 ** round(math.log2(max(np.exp(np.log(sizes).mean()), tol.SIMPLEX_COST_SPREAD * sizes.max())))
-            if len(sizes)
-            else 1
-        )
-        self._tableau.cost[:], self._tableau.duals[:], self._handle = cost / self._cost_unit, 0.0, None
+        """Load the cost into the tableau, which holds it in units of ``_cost_unit``."""
+        self._cost_unit = load_cost(self._tableau, self._cost)
+        self._handle = None
 
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
         """Solve the LP as ``LpEngine.solve`` describes.
@@ -210,20 +204,3 @@ def _grown(t: Tableau, rows: int, entries: int) -> Tableau:
     return Tableau._make(
         np.concatenate([a, np.zeros(extra[name], a.dtype)]) if name in extra else a for name, a in fields
     )
-
-
-def _column_scales(rows: Matrix, size: int) -> Floats:
-    """Return the power of two by which to divide each column, so that the entries of each row are of similar size.
-
-    This is geometric-mean scaling: the logarithms of the entries are centred by row and by column in turn.
-    """
-    logs, row_of_entry, columns = (
-        np.log2(np.maximum(np.abs(rows.val), tol.SIMPLEX_SMALLEST_SCALED)),
-        rows.row_of_entries(),
-        np.zeros(size),
-    )
-    per_row, per_column = np.maximum(np.diff(rows.ptr), 1), np.bincount(rows.idx, minlength=size) + 0.1
-    for _ in range(4):
-        means = np.bincount(row_of_entry, logs - columns[rows.idx], len(per_row)) / per_row
-        columns = np.bincount(rows.idx, logs - means[row_of_entry], size) / per_column
-    return 2.0 ** np.clip(np.rint(columns), -12, 12)

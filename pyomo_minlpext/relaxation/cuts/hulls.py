@@ -11,6 +11,7 @@ matters, where a cost's own may be huge. In these units α has a 1-norm of one, 
 """
 
 from collections.abc import Container, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -283,7 +284,12 @@ class HullSeparator:
         self.enabled = ints([])
         #: The work that it is granted in each of the relaxation's rounds.
         self.allowance = 0.0
-        self.arrays = self._arrays_for([])
+        self._has_blocks = False
+
+    @cached_property
+    def arrays(self) -> Hulls:
+        """What the kernels work on. It has no blocks until ``enable`` has named some disjunctions."""
+        return self._arrays_for([])
 
     def _arrays_for(self, disjunctions: list[int]) -> Hulls:
         blocks = find_blocks(self.formulation, [each.row for each in self._convex.rows], disjunctions)
@@ -291,8 +297,11 @@ class HullSeparator:
 
     def enable(self, disjunctions: Ints) -> None:
         """Separate these disjunctions from now on, as far as they have blocks. A later call can only name fewer."""
-        if not len(self.arrays.is_enabled) and len(disjunctions):
+        if not self._has_blocks:
+            if not len(disjunctions):
+                return
             self.arrays = self._arrays_for(disjunctions.tolist())
+            self._has_blocks = len(self.arrays.is_enabled) > 0
         of_blocks = self.arrays.support.blocks.disjunction
         self.arrays.is_enabled[:] = np.isin(of_blocks, disjunctions)
         self.enabled = np.unique(of_blocks[self.arrays.is_enabled])
@@ -304,7 +313,9 @@ class HullSeparator:
 
     def allow(self, work: float) -> None:
         """Take part in the relaxation's rounds of cuts, for on average this work in each."""
-        self.allowance = self.arrays.allowance[0].per_call = work
+        self.allowance = work
+        if self._has_blocks:
+            self.arrays.allowance[0].per_call = work
 
     def separate(self, x: Floats, min_efficacy: float) -> Cuts | None:
         """Return the cuts that separate ``x``, whatever they cost. Entries that ``x`` lacks are taken as zero."""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints, kernel
 from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.problem.atoms import Atoms
 from pyomo_minlpext.core.problem.problem import Box, Row
@@ -28,6 +28,8 @@ _MIN_FILTERED = 2
 _MAX_TERMS = 60
 #: The LPs may cost this many times as much as those of nodes do.
 _WORK_FACTOR = 3.0
+#: The distance from an infinite bound, as a share of the range.
+_FARTHEST = 2.0
 
 
 def variables_of_atoms(atoms: Atoms) -> Ints:
@@ -42,6 +44,20 @@ def shrinkage(before: Box, after: Box, variables: Ints) -> Floats:
         np.clip((box.ub - box.lb)[variables], tol.NARROW_RANGE, tol.LARGEST_PROPAGATED_BOUND) for box in (before, after)
     )
     return 1.0 - new / old
+
+
+@kernel
+def _measure_distances(variables: Ints, integer: Flags, lb: Floats, ub: Floats, x: Floats, distances: Floats) -> None:
+    """Write the distances of ``x`` from the variables' lower and then their upper bounds, as shares of the ranges.
+
+    An integer that rounds to its bound has none.
+    """
+    for k, j in enumerate(variables):
+        width = max(ub[j] - lb[j], tol.FIXED_RANGE) if ub[j] - lb[j] < math.inf else max(abs(x[j]), 1.0)
+        for upper in range(2):
+            distance = ub[j] - x[j] if upper else x[j] - lb[j]
+            rounds_to_bound = integer[j] and distance < 1 - tol.INTEGRALITY
+            distances[upper * len(variables) + k] = 0.0 if rounds_to_bound else min(distance / width, _FARTHEST)
 
 
 class Obbt:
@@ -59,14 +75,20 @@ class Obbt:
         rounds: int = 0,
     ) -> None:
         """``rows`` are those of the relaxation. Each LP is strengthened by up to ``rounds`` rounds of cuts."""
-        self._domain, self._box, self._separators, self._integer = domain, domain.box, separators, formulation.integer
-        self._budget, self._debug, self._variables, self._rounds = control.budget, control.debug, variables, rounds
-        objective, self._cutoff = formulation.lifted.objective, control.incumbent.cutoff
+        self._domain = domain
+        self._box = domain.box
+        self._separators = separators
+        self._integer = formulation.integer
+        self._budget = control.budget
+        self._debug = control.debug
+        self._variables = variables
+        self._rounds = rounds
+        self._cutoff = control.incumbent.cutoff
+        objective = formulation.lifted.objective
         self._has_cutoff_row = self._cutoff < math.inf and bool(objective.terms)
-        cutoff_row = Matrix.of([Row.of(objective, -math.inf, self._cutoff)] * self._has_cutoff_row)
-        self._lp = Lp(
-            engines.lp, np.zeros(len(self._box.lb)), 0.0, Matrix.stacked([cutoff_row, rows]), self._box, control
-        )
+        if self._has_cutoff_row:
+            rows = Matrix.stacked([Matrix.of([Row.of(objective, -math.inf, self._cutoff)]), rows])
+        self._lp = Lp(engines.lp, np.zeros(len(self._box.lb)), 0.0, rows, self._box, control)
         #: The bounds that are still to try: row 0 marks the lower bounds of the variables, and row 1 the upper ones.
         self.untried = np.tile((self._box.ub - self._box.lb)[variables] > tol.NARROW_RANGE, (2, 1))
         self.lagrangian_bounds: list[LagrangianBound] = []
@@ -102,7 +124,7 @@ class Obbt:
         """
         while self.untried.any() and self._may_go_on(last_lp) and not until():
             # The bound nearest to the last point is the fewest pivots away.
-            nearest = int(np.argmin(np.where(self.untried, self._distances(self._point), 3.0)))
+            nearest = int(np.where(self.untried, self._distances(self._point), math.inf).argmin())
             upper, k = divmod(nearest, len(self._variables))
             self.untried[upper, k], j = False, int(self._variables[k])
             solution = self._optimise(upper, ints([j]))
@@ -114,12 +136,10 @@ class Obbt:
         return True
 
     def _distances(self, x: Floats) -> Floats:
-        """The distance of ``x`` from each bound, as a share of the range. It is 2 from an infinite bound."""
-        lb, ub, at = self._box.lb[self._variables], self._box.ub[self._variables], x[self._variables]
-        width = np.where(np.isfinite(ub - lb), np.maximum(ub - lb, tol.FIXED_RANGE), np.maximum(np.abs(at), 1.0))
-        shares = np.array([at - lb, ub - at]) / width
-        rounds_to_bound = self._integer[self._variables] & (shares * width < 1 - tol.INTEGRALITY)
-        return np.where(rounds_to_bound, 0.0, np.minimum(shares, 2.0))
+        """The distance of ``x`` from each bound, in the layout of ``untried``."""
+        distances = np.empty(2 * len(self._variables))
+        _measure_distances(self._variables, self._integer, *self._box, x, distances)
+        return distances.reshape(2, -1)
 
     def _filter_by(self, x: Floats) -> None:
         """Filter out the bounds that a point of the LP attains or nearly so, and remember it as the last point."""
@@ -128,11 +148,12 @@ class Obbt:
 
     def _optimise(self, upper: int, variables: Ints) -> LpSolution:
         """Solve the LP that pushes the variables towards their lower bounds, or with ``upper`` their upper ones."""
-        lp, box, cost = self._lp, self._box, np.zeros(len(self._box.lb))
-        width = (box.ub - box.lb)[variables]
-        cost[variables] = (1.0 - 2.0 * upper) / (
-            np.clip(width, tol.SMALL_SCALE, 1 / tol.SMALL_SCALE) if len(variables) > 1 else 1.0
-        )
+        lp = self._lp
+        box = self._box
+        cost = np.zeros(len(box.lb))
+        cost[variables] = -1.0 if upper else 1.0
+        if len(variables) > 1:
+            cost[variables] /= np.clip((box.ub - box.lb)[variables], tol.SMALL_SCALE, 1 / tol.SMALL_SCALE)
         lp.set_cost(cost)
         self._budget.events["obbt lps"] += 1
         solution = lp.solve(box)
@@ -175,16 +196,16 @@ class Obbt:
         """Keep the LP's safe bound as a linear function of the other variables' bounds and the cutoff."""
         reduced, box = solution.reduced, self._box
         on_cutoff = min(float(solution.duals[0]), 0.0) if self._has_cutoff_row else 0.0
-        used = np.flatnonzero((np.abs(reduced) > tol.ZERO_REDUCED_COST) & (box.lb < box.ub))
-        if abs(reduced[j]) > tol.ZERO_REDUCED_COST or len(used) > _MAX_TERMS or not (len(used) or on_cutoff):
+        if abs(reduced[j]) > tol.ZERO_REDUCED_COST:
             return
-        parts = reduced[used] * np.where(reduced[used] > 0, box.lb[used], box.ub[used])
-        parts = np.append(parts, on_cutoff * self._cutoff if on_cutoff else 0.0)
-        const = (
-            solution.bound
-            - parts.sum()
-            - tol.SUM_ROUNDING * np.abs(parts).sum()
-            - tol.BOUND_MARGIN * max(1.0, abs(solution.bound))
-        )
-        terms = dict(zip(used.tolist(), reduced[used].tolist()))
+        used = ((np.abs(reduced) > tol.ZERO_REDUCED_COST) & (box.lb < box.ub)).nonzero()[0]
+        if len(used) > _MAX_TERMS or not (len(used) or on_cutoff):
+            return
+        coefs = reduced[used]
+        parts = (coefs * np.where(coefs > 0, box.lb[used], box.ub[used])).tolist()
+        if on_cutoff:
+            parts.append(on_cutoff * self._cutoff)
+        margin = tol.SUM_ROUNDING * sum(map(abs, parts)) + tol.BOUND_MARGIN * max(1.0, abs(solution.bound))
+        const = solution.bound - sum(parts) - margin
+        terms = dict(zip(used.tolist(), coefs.tolist()))
         self.lagrangian_bounds.append(LagrangianBound(j, sign, terms, on_cutoff, const))

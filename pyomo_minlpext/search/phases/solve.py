@@ -292,6 +292,8 @@ def _search(
             add_symmetry_breaking(parts)
         root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
         bounder = at_root(problem, parts, subsolvers) if at_root else None
+        if incumbent.is_gap_closed():
+            return
         tree = build_tree(parts, nlp, subsolvers, root_bound, bounder or decomposition, heuristics=heuristics)
         if tools.warm_start is not None:
             tools.warm_start.continue_in(tree.solver.pseudocosts)
