@@ -17,7 +17,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.problem.curvature import Curvature
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.operators import ABS, INF, MAX, MUL, POW
+from pyomo_minlpext.core.problem.operators import ABS, INF, MAX, MUL, POW, ROOT_OR_POLE
 from pyomo_minlpext.core.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Row, literal, literal_value
 from pyomo_minlpext.core.problem.quadratic import offsets_cancel
 from pyomo_minlpext.core.problem.structures import linear_fraction
@@ -262,12 +262,9 @@ class _Convexifier:
 
     def _has_convex_domain(self, form: Form, context: _Context) -> bool:
         """Whether ``_add_domain_rows`` describes the form's domain fully: its limits are convex, and it has no pole."""
-        return self._keeps_domain(form, Form(), context) and all(
-            self._graph[ref].param >= 0 or not lo < 0 < hi
-            for ref in self._graph.below(form.terms)
-            if len(self._graph[ref].args) == 1 and not self._graph[ref].coefs
-            for lo, hi in [context.curvature.ranges.of(self._graph[ref].args[0])]
-        )
+        powers = map(self._graph.__getitem__, self._graph.find(form.terms, ROOT_OR_POLE))
+        bases = (context.curvature.ranges.of(power.args[0]) for power in powers if power.param < 0)
+        return self._keeps_domain(form, Form(), context) and not any(lo < 0 < hi for lo, hi in bases)
 
     def _keeps_domain(self, form: Form, other: Form, context: _Context) -> bool:
         """Whether each limit of the form's domain that ``other`` lacks is convex, and so has a row of its own."""
@@ -340,8 +337,10 @@ class _Convexifier:
         graph, total = self._graph, proved.linear_part()
         if unproved.terms and offsets_cancel(graph, proved.scaled(1.0).add(unproved)):
             self._factoriser.kept_apart.update(graph[ref].args for ref in unproved.terms)
-        if nodes := graph.below(proved.terms):
-            self._record(context, *set(map(context.curvature.reason, nodes)))
+        if not proved.is_linear():
+            reasons = context.curvature.reasons
+            nodes = graph.below(proved.terms) if reasons else ()
+            self._record(context, "composition", *(reasons[ref] for ref in nodes if ref in reasons))
         for ref, coef in proved.nonlinear_terms().items():
             if graph[ref].op in (ABS, MAX) and coef > 0 and context.rewrites < _MAX_REWRITES:
                 total.add_term(self._epigraph_variable(ref, context), coef)
@@ -379,7 +378,7 @@ class _Convexifier:
         """
         graph, term = self._graph, Form({ref: 1.0})
         self._record(context, "product with a binary")
-        if all(graph.op(node) == MUL for node in graph.below([ref])) and binaries == self._variables(term.terms):
+        if not graph.containing([ref], ~(1 << MUL)) and binaries == self._variables(term.terms):
             return Form({self._conjunction(binaries, context) if len(binaries) > 1 else binaries[0]: 1.0})
         everywhere = _Context(self._curvature, context.source, rewrites=context.rewrites + 1)
         cases = {j: [graph.substitute(term, {j: Form(const=value)}) for value in (0.0, 1.0)] for j in binaries}

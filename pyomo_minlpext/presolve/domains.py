@@ -5,17 +5,17 @@ later step that took the rows for the whole problem would overlook that. So such
 which says only that it is defined.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from pyomo_minlpext.core.problem.graph import Form, Graph
-from pyomo_minlpext.core.problem.operators import INF, POW, TAN, shape
+from pyomo_minlpext.core.problem.operators import PARTIAL
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 
 
 def domains_lost_by_substitution(graph: Graph, row: Row, values: Mapping[int, Form], result: Form) -> list[Row]:
     """Return the rows for the functions of a row that are no longer in ``result``, its terms with these ``values``."""
-    before = _partial_functions(graph, row.terms)
-    after = set(_partial_functions(graph, result.terms)) if before else set()
+    before = graph.find(row.terms, PARTIAL)
+    after = set(graph.find(result.terms, PARTIAL)) if before else set()
     if len(after) == len(before):
         return []
     substituted = (graph.substitute(Form({ref: 1.0}), values) for ref in before)
@@ -25,18 +25,9 @@ def domains_lost_by_substitution(graph: Graph, row: Row, values: Mapping[int, Fo
 
 def domains_lost_with_rows(problem: Problem, dropped: list[Row]) -> list[Row]:
     """Return the rows for the functions of the ``dropped`` rows that the problem does not always enforce."""
-    found = {ref: row.source for row in dropped for ref in _partial_functions(problem.graph, row.terms)}
+    found = {ref: row.source for row in dropped for ref in problem.graph.find(row.terms, PARTIAL)}
     if not found:
         return []
     enforced = [ref for row in problem.rows if row.indicator == ALWAYS for ref in row.terms]
-    kept = set(problem.graph.below([*enforced, *problem.objective.terms]))
+    kept = set(problem.graph.find([*enforced, *problem.objective.terms], PARTIAL))
     return [Row({ref: 1.0}, source=source) for ref, source in found.items() if ref not in kept]
-
-
-def _partial_functions(graph: Graph, refs: Iterable[int]) -> list[int]:
-    """The nodes of the expressions whose operator has a pole or a limited domain."""
-    return [ref for ref in graph.below(refs) if graph[ref].op >= POW and _is_partial(graph[ref].op, graph[ref].param)]
-
-
-def _is_partial(op: int, param: float) -> bool:
-    return op == TAN or (op == POW and param < 0) or shape(op, param)[:2] != (-INF, INF)

@@ -193,7 +193,7 @@ class Lifter:
             # For an increasing convex function of a convex sum, overestimating a term only raises the result.
             argument = graph.form(args[0])
             sign = curvature.monotonicity(ref) * (1.0 if coef > 0 else -1.0)
-            if curvature.reason(ref) != "composition" or not sign or len(argument.nonlinear_terms()) < 2:
+            if ref in curvature.reasons or not sign or len(argument.nonlinear_terms()) < 2:
                 return None
             if op == LOG and curvature.ranges.domain_limits([ref]):
                 return None

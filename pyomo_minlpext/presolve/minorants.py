@@ -11,16 +11,14 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.problem.graph import Form, Graph
-from pyomo_minlpext.core.problem.operators import MUL, POW, SUM
+from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.polynomials import multiplied_out
+from pyomo_minlpext.core.problem.products import product_of
 from pyomo_minlpext.core.problem.quadratic import is_bilinear
 from pyomo_minlpext.core.problem.ranges import Ranges
 
-#: The expansion gives up at a product with more monomials than this, or on a polynomial of a higher degree.
-_MAX_MONOMIALS, _HIGHEST_DEGREE = 500, 12
-
-#: From each sorted tuple of factors to its coefficient. A factor is a variable, or a node that is no polynomial.
-_Polynomial = dict[tuple[int, ...], float]
+#: The expansion gives up after so many products, and some for each term, or on a polynomial of a higher degree.
+_MAX_PRODUCTS, _HIGHEST_DEGREE = 2000, 12
 
 
 def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
@@ -32,8 +30,10 @@ def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
     if is_bilinear(graph, form):
         return None
     unbounded = {j for j in graph.variables(form.nonlinear_terms()) if not math.isfinite(ranges.max_abs(j))}
-    polynomial = _expanded(graph, form) if unbounded else None
-    if polynomial is None:
+    max_products = _MAX_PRODUCTS + _HIGHEST_DEGREE * len(form.terms)
+    expanded = multiplied_out(graph, [form], max_products, _HIGHEST_DEGREE) if unbounded else None
+    polynomial = {factors: coef for factors, coef in expanded[0].items() if coef} if expanded else {}
+    if max(map(len, polynomial), default=math.inf) > _HIGHEST_DEGREE:
         return None
     result, univariate = Form(), defaultdict[int, np.ndarray](lambda: np.zeros(_HIGHEST_DEGREE + 1))
     for factors, coef in polynomial.items():
@@ -42,7 +42,8 @@ def convex_minorant(ranges: Ranges, form: Form) -> Form | None:
         if not powers and len(others) == 1 and others[0] >= 0:
             result.add_term(others[0], coef)
         elif not powers:
-            result.const += ranges.of_form(_product(graph, others).scaled(coef))[0]
+            factors_left = (graph.power(Form({ref: 1.0}), float(power)) for ref, power in Counter(others).items())
+            result.const += ranges.of_form(product_of(graph, factors_left).scaled(coef))[0]
         elif coef > 0 and not others and not any(power % 2 for power in powers.values()):
             univariate[factors[0]][len(factors)] += coef * (len(powers) == 1)
         else:  # by the weighted AM-GM inequality, |Π xᵢ^aᵢ| <= Σ (aᵢ / d)·|xᵢ|^d, where d = Σ aᵢ
@@ -67,35 +68,3 @@ def _lower_bound(coefs: np.ndarray) -> float:
     share = coefs[-1] / max(len(negative), 1)
     minimisers = (-negative * coefs[negative] / (degree * share)) ** (1.0 / (degree - negative))
     return tol.SAFETY_FACTOR * float((share * minimisers**degree + coefs[negative] * minimisers**negative).sum())
-
-
-def _product(graph: Graph, factors: list[int]) -> Form:
-    total = Form(const=1.0)
-    for ref, power in Counter(factors).items():
-        total = graph.product(total, graph.power(Form({ref: 1.0}), float(power)))
-    return total
-
-
-def _expanded(graph: Graph, form: Form) -> _Polynomial | None:
-    """Return the form multiplied out as a polynomial, or None if that is too large or of too high a degree."""
-    known: dict[int, _Polynomial] = {}
-    for ref in graph.below([top := graph.ref(form)]):
-        op, args, coefs, param = graph[ref]
-        parts = [known.get(arg, {(arg,): 1.0}) for arg in args]
-        if op == SUM:
-            known[ref] = total = defaultdict[tuple[int, ...], float](float, {(): param})
-            for part, weight in zip(parts, coefs):
-                for factors, coef in part.items():
-                    total[factors] += weight * coef
-        elif op == MUL or (op == POW and param in range(_HIGHEST_DEGREE + 1)):
-            known[ref] = {(): 1.0}
-            for part in parts if op == MUL else parts * int(param):
-                if len(part) * len(known[ref]) > _MAX_MONOMIALS:
-                    return None
-                total = defaultdict(float)
-                for left, a in known[ref].items():
-                    for right, b in part.items():
-                        total[tuple(sorted(left + right))] += a * b
-                known[ref] = total
-    found = {factors: coef for factors, coef in known.get(top, {}).items() if coef}
-    return found if max(map(len, found), default=math.inf) <= _HIGHEST_DEGREE else None

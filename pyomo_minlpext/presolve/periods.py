@@ -12,7 +12,7 @@ from functools import partial
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
-from pyomo_minlpext.core.problem.operators import COS, SIN, TAN
+from pyomo_minlpext.core.problem.operators import COS, PERIODIC, SIN, TAN
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.presolve.bounds import box_with_bound_rows
 from pyomo_minlpext.presolve.presolver import Presolved
@@ -47,7 +47,7 @@ def _move_into_period(j: int, lo: float, period: float, x: Floats) -> None:
 def _frequencies(problem: Problem) -> dict[int, list[float]]:
     """Return the absolute coefficients of each variable that occurs only in affine arguments of periodic functions."""
     graph, found = problem.graph, defaultdict[int, list[float]](list)
-    if not any(node.op in (SIN, COS, TAN) for node in graph.nodes):
+    if not graph.all_operators & PERIODIC:
         return {}
     used = [ref for row in problem.rows if not row.is_bound() for ref in row.terms] + list(problem.objective.terms)
     for ref in graph.below(used):

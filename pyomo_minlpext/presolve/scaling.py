@@ -91,13 +91,14 @@ def _has_only_moderate_numbers(problem: Problem, implied: Box, hints: SizeHints)
 
     No range is far from zero for its width either. Such a problem gains nothing from other units.
     """
-    nodes, rows = problem.graph.arrays(), Matrix.of([*problem.rows, Row(problem.objective.terms)])
-    lows, highs = np.empty((2, len(nodes.op)))
+    nodes, rows = problem.graph.arrays, Matrix.of([*problem.rows, Row(problem.objective.terms)])
+    lows, highs = np.empty((2, problem.graph.size))
     node_ranges(nodes, *implied, lows, highs)
     lo, hi = np.append(implied.lb, lows), np.append(implied.ub, highs)
     size, is_free = np.maximum(-lo, hi), lo != hi
     sides = np.abs(np.append(rows.lo, rows.hi))
-    numbers = np.abs(np.concatenate([size, (hi - lo)[is_free], nodes.coefs, nodes.param, rows.val]))
+    coefs = nodes.coefs[: nodes.ptr[len(lows)]]
+    numbers = np.abs(np.concatenate([size, (hi - lo)[is_free], coefs, nodes.param[: len(lows)], rows.val]))
     if hints.start is not None:
         numbers = np.append(numbers, np.abs(np.nan_to_num(hints.start)))
     return bool(
@@ -182,12 +183,7 @@ class _Rewriter:
         if not form.is_linear():
             for ref in self._graph.below(form.terms, self._new):
                 self._new[ref] = self._node(ref)
-        if not any(map(self._new.get, form.terms)):
-            return form
-        total = Form(const=form.const)
-        for ref, coef in form.terms.items():
-            total.add(self._new.get(ref) or Form({ref: 1.0}), coef)
-        return total
+        return form.replaced(self._new) if any(map(self._new.get, form.terms)) else form
 
     def objective_factor(self, objective: Form) -> float:
         """Return the power of two by which to multiply an objective that is in the scaled variables.
@@ -293,7 +289,7 @@ class _Rewriter:
             return self._product(args, parts).scaled(units[0] * units[1])
         if op == POW and abs(param) > 2 and units[0] != 1:  # or the graph would pull the factor out again
             parts = [Form({graph.ref(parts[0]): 1.0})]
-        new = graph.with_arguments(ref, parts)
+        new = graph.with_arguments(graph[ref], parts)
         if op == LOG:
             return new.add(Form(const=math.log(units[0])))
         return new.scaled(units[0] ** param if op == POW else units[0])

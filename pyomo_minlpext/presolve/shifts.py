@@ -201,7 +201,7 @@ class _Shifter:
             moved.add(Form(left.terms), right.const).add(Form(right.terms), left.const)
             return moved, Fraction(left.const) * Fraction(right.const)
         else:
-            moved = graph.with_arguments(ref, [parts[arg] for arg in args])
+            moved = graph.with_arguments(graph[ref], [parts[arg] for arg in args])
         return Form(moved.terms), Fraction(moved.const)
 
 

@@ -19,6 +19,7 @@ __all__ = [
     "Floats",
     "Ints",
     "allocating_kernel",
+    "brief_kernel",
     "by_value",
     "entries",
     "inner",
@@ -35,6 +36,11 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     """Declare a kernel that creates no array, and so counts no references."""
     return cast(_Function, Kernel(function, "kernel"))
+
+
+def brief_kernel(function: _Function) -> _Function:
+    """Declare a kernel that keeps the GIL. Beside a busy thread, getting it back would take longer than the kernel."""
+    return cast(_Function, Kernel(function, "brief kernel"))
 
 
 def allocating_kernel(function: _Function) -> _Function:

@@ -33,7 +33,9 @@ def machine_code(kernel: Kernel) -> MachineCode | None:
     if numba_internals.ALLOCATOR & compiled.calls:
         numba_internals.define_allocator(module)
     if kernel.has_entry:
-        define_entry(module, linking.entry_symbol(kernel.name), callee, kernel.hints, signature)
+        define_entry(
+            module, linking.entry_symbol(kernel.name), callee, kernel.hints, signature, kernel.kind == "brief kernel"
+        )
     helpers = {name for name in compiled.calls - numba_internals.ALLOCATOR if "." not in name}
     glue = linking.target_machine().emit_object(llvm.parse_assembly(str(module)))
     return MachineCode((compiled.code, glue), tuple(sorted(helpers)))

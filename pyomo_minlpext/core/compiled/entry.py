@@ -162,7 +162,9 @@ class _Entry:
         return result
 
 
-def define_entry(module: ir.Module, symbol: str, kernel: ir.Function, hints: dict[str, Any], types: Signature) -> None:
+def define_entry(
+    module: ir.Module, symbol: str, kernel: ir.Function, hints: dict[str, Any], types: Signature, keeps_gil: bool
+) -> None:
     """Define the function that CPython calls, with the tuple of objects, the arguments and their number."""
     function = declare(module, symbol, BYTES, BYTES, BYTES, WORD)
     entry = _Entry(function)
@@ -171,9 +173,10 @@ def define_entry(module: ir.Module, symbol: str, kernel: ir.Function, hints: dic
     b = entry.b
     entry.require(b.icmp_signed("==", number, WORD(len(arguments))), -1)
     converted = [entry.argument(b.word(values, k), hint) for k, hint in enumerate(arguments)]
-    thread = b.c("PyEval_SaveThread", BYTES)
+    thread = None if keeps_gil else b.c("PyEval_SaveThread", BYTES)
     status, value = numba_internals.call(b, kernel, types, converted)
-    b.c("PyEval_RestoreThread", _VOID, thread)
+    if thread is not None:
+        b.c("PyEval_RestoreThread", _VOID, thread)
     with b.if_then(status.is_error, likely=False):
         pickled = b.c("PyBytes_FromStringAndSize", BYTES, *numba_internals.exception_of(b, status))
         b.ret(b.call_python(RAISE, pickled))

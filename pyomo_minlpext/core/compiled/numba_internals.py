@@ -20,6 +20,7 @@ _COMMON = {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper
 #: The options of ``numba.njit`` for each kind of function. Without ``_nrt``, no references are counted.
 OPTIONS: dict[str, dict[str, Any]] = {
     "kernel": _COMMON,
+    "brief kernel": _COMMON,
     "allocating kernel": _COMMON | {"_nrt": True},
     "subroutine": _COMMON,
     "inner": _COMMON,

@@ -54,7 +54,7 @@ def of_visits(entries: int) -> float:
 
 def of_presolve(problem: Problem) -> float:
     """The presolve of a problem."""
-    return 80 * (problem.size + len(problem.rows) + 2 * len(problem.graph.nodes)) + 5000
+    return 80 * (problem.size + len(problem.rows) + 2 * problem.graph.size) + 5000
 
 
 def of_components(problem: Problem) -> float:

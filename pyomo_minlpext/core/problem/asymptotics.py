@@ -143,7 +143,7 @@ class Ray:
             return _maximum(values if op == ops.MAX else [values[0], _product(_constant(-1), values[0])])
         value = values[0]
         if isinstance(value, dict) and value.keys() <= {0}:
-            folded = self._graph.with_arguments(ref, [Form(const=float(value.get(0, 0)))])
+            folded = self._graph.with_arguments(self._graph[ref], [Form(const=float(value.get(0, 0)))])
             if folded.terms:
                 raise _Unknown
             return _constant(folded.const)

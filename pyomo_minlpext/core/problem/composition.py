@@ -7,7 +7,7 @@ g is convex, or f falls and g is concave.
 import math
 
 from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel
-from pyomo_minlpext.core.problem.graph import NodeArrays
+from pyomo_minlpext.core.problem.nodes import NodeArrays
 from pyomo_minlpext.core.problem.operators import COS, MAX, MUL, POW, SIN, SUM, shape
 
 #: Curvatures as bit flags: an affine function is both convex and concave.
@@ -53,7 +53,7 @@ def compose_univariate(op: int, param: float, of_argument: int, lo: float, hi: f
 @kernel
 def compose_nodes(nodes: NodeArrays, lb: Floats, ub: Floats, lows: Floats, highs: Floats, flags: Ints) -> None:
     """Write the curvature that these rules alone prove for each node. ``lows`` and ``highs`` are ``node_ranges``."""
-    for k in range(len(nodes.op)):
+    for k in range(len(flags)):
         op, first = nodes.op[k], nodes.ptr[k]
         flags[k] = AFFINE if op == SUM else CONVEX if op == MAX else UNKNOWN
         if op in (SUM, MAX):

@@ -56,23 +56,18 @@ class Curvature:
         self.graph = problem.graph
         self.ranges = Ranges(problem, given)
         self._flags: dict[int, int] = {}
-        #: The flags that ``compose_all`` has proved, by node, and the names of the rules behind the others.
+        #: The flags that ``compose_all`` has proved, by node.
         self._composed: list[int] = []
-        self._reasons: dict[int, str] = {}
+        #: The name of the rule behind each node that composition alone has not proved, but that is proved.
+        self.reasons: dict[int, str] = {}
         self._known_signs: univariate.KnownSigns = {}
 
     def compose_all(self) -> Curvature:
         """Apply the composition rules to the whole graph at once, and return this object. No bounds may be given."""
-        nodes, ranges = self.graph.arrays(), self.ranges.compute_all()
-        compose_nodes(nodes, *self.ranges.problem.box(), *ranges, flags := np.empty(len(nodes.op), np.int64))
+        nodes, ranges = self.graph.arrays, self.ranges.compute_all()
+        compose_nodes(nodes, *self.ranges.problem.box(), *ranges, flags := np.empty(len(ranges[0]), np.int64))
         self._composed = flags.tolist()
         return self
-
-    def reason(self, ref: int) -> str:
-        """The name of the rule that has proved a node's curvature, or "" if none has."""
-        if ref in self._reasons or not (~ref < len(self._composed) and self._composed[~ref]):
-            return self._reasons.get(ref, "")
-        return "affine" if self.graph.is_affine(ref) else "composition"
 
     def narrowed(self, bounds: Bounds) -> Curvature:
         """A new ``Curvature`` for the same problem, in which ``bounds`` replace the bounds of their refs."""
@@ -87,9 +82,11 @@ class Curvature:
         if ~ref < len(self._composed) and self._composed[~ref]:
             return self._composed[~ref]
         if ref not in self._flags:
+            if self.graph.height(ref) == 1 and self.graph.op(ref) == ops.MUL:  # a product of two variables
+                return UNKNOWN
             for node in self.graph.below([ref], self._flags):
                 self._flags[node] = UNKNOWN  # a rule may come back to the node that it is proving
-                self._flags[node], self._reasons[node] = self._prove(node)
+                self._flags[node] = self._compose(node) or self._prove(node)
         return self._flags[ref]
 
     def is_convex(self, ref: int, coef: float) -> bool:
@@ -136,12 +133,8 @@ class Curvature:
 
     def _has_binary(self, ref: int) -> bool:
         """Whether the ref is a quadratic term with a factor that depends on a single binary variable only."""
-        problem, nodes = self.ranges.problem, self.graph.nodes
-        for factor in affine_factors(self.graph, ref) or ():
-            variables = (factor,) if factor >= 0 else nodes[~factor].args
-            if len(variables) == 1 and variables[0] < problem.size and problem.is_binary(variables[0]):
-                return True
-        return False
+        problem, factors = self.ranges.problem, affine_factors(self.graph, ref) or ()
+        return any(0 <= j < problem.size and problem.is_binary(j) for j in map(self.graph.sole_variable, factors))
 
     def _difficulty(self, unproved: Form) -> tuple[int, int]:
         """A key to compare sets of unproved terms: the number without a binary factor, then the number of all."""
@@ -182,38 +175,39 @@ class Curvature:
         """
         groups: dict[int, Form] = {}
         for ref, coef in (proved.nonlinear_terms() | unproved.terms).items():
-            if len(variables := self.graph.variables([ref])) == 1:
-                groups.setdefault(variables[0], Form()).terms[ref] = coef
+            if (j := self.graph.sole_variable(ref)) >= 0:
+                groups.setdefault(j, Form()).terms[ref] = coef
         for group in groups.values():
             if len(group.terms) > 1 and not unproved.terms.keys().isdisjoint(group.terms):
                 group_ref = self.graph.ref(group)
                 if univariate.curvature_sign(self.ranges, group_ref, self._known_signs) > 0:
-                    self._flags[group_ref], self._reasons[group_ref] = CONVEX, "second derivative"
+                    self._flags[group_ref], self.reasons[group_ref] = CONVEX, "second derivative"
                     for ref in group.terms:
                         (unproved if ref in unproved.terms else proved).terms.pop(ref)
                     proved.terms[group_ref] = 1.0
         return proved, unproved
 
-    def _prove(self, ref: int) -> tuple[int, str]:
-        """The curvature of a node whose arguments are done, and the name of the rule that proved it."""
-        op, args, _, _ = self.graph[ref]
-        if self.graph.is_affine(ref):
-            return AFFINE, "affine"
-        if op == ops.MUL and args[0] >= 0:  # a product of two variables
-            return UNKNOWN, ""
-        if flags := self._compose(ref):
-            return flags, "composition"
-        if self.graph.height(ref) > _MAX_STRUCTURE_HEIGHT:
-            return UNKNOWN, ""
-        for name, rule in structures.RULES.get(self.graph[ref].op, ()):
+    def _prove(self, ref: int) -> int:
+        """The curvature of a node whose arguments are done, by the first of the other rules that proves any."""
+        op, height = self.graph[ref].op, self.graph.height(ref)
+        if height > _MAX_STRUCTURE_HEIGHT or (op, height) == (ops.MUL, 1):
+            return UNKNOWN
+        own_rules = [("regrouped sum", Curvature._of_regrouped)] if op == ops.SUM else structures.RULES.get(op, [])
+        for name, rule in [*own_rules, ("second derivative", Curvature._by_second_derivative)]:
             if flags := rule(self, ref):
-                return flags, name
-        if self.graph[ref].op == ops.SUM:
-            for sign, flags in ((1.0, CONVEX), (-1.0, CONCAVE)):
-                if not self.convex_terms(self.graph.form(ref).scaled(sign))[1].terms:
-                    return flags, "regrouped sum"
-        curvature_sign = univariate.curvature_sign(self.ranges, ref, self._known_signs)
-        return (signed(CONVEX, curvature_sign), "second derivative") if curvature_sign else (UNKNOWN, "")
+                self.reasons[ref] = name
+                return flags
+        return UNKNOWN
+
+    def _of_regrouped(self, ref: int) -> int:
+        for sign, flags in ((1.0, CONVEX), (-1.0, CONCAVE)):
+            if not self.convex_terms(self.graph.form(ref).scaled(sign))[1].terms:
+                return flags
+        return UNKNOWN
+
+    def _by_second_derivative(self, ref: int) -> int:
+        sign = univariate.curvature_sign(self.ranges, ref, self._known_signs)
+        return signed(CONVEX, sign) if sign else UNKNOWN
 
     def _compose(self, ref: int) -> int:
         """The curvature of a node by the composition rules alone."""

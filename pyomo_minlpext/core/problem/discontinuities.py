@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pyomo_minlpext.core.problem.graph import Form, Graph
-from pyomo_minlpext.core.problem.operators import ACOS, ACOSH, ASIN, ATANH, COS, LOG, POW, TAN
+from pyomo_minlpext.core.problem.operators import ACOS, ACOSH, ASIN, ATANH, COS, LOG, PARTIAL, POW, TAN
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row
 
 
@@ -60,14 +60,13 @@ def box_within_roots(problem: Problem) -> Box:
 def singularities_of(problem: Problem) -> Iterator[Singularity]:
     """Yield the singularities of the objective and the rows, once for each node and indicator."""
     graph, terms = problem.graph, {ALWAYS: list(problem.objective.terms)}
-    for row in problem.rows:
+    for row in problem.rows if graph.all_operators & PARTIAL else ():
         if not row.is_linear():
             terms.setdefault(row.indicator, []).extend(row.terms)
     for indicator, refs in terms.items():
-        for ref in graph.below(refs):
-            if graph[ref].op >= POW:
-                for distance, exponent in _singularities_of_node(graph, ref):
-                    yield Singularity(ref, indicator, distance, exponent)
+        for ref in graph.find(refs, PARTIAL):
+            for distance, exponent in _singularities_of_node(graph, ref):
+                yield Singularity(ref, indicator, distance, exponent)
 
 
 def _singularities_of_node(graph: Graph, ref: int) -> list[tuple[Form, float]]:

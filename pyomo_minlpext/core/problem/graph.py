@@ -1,17 +1,9 @@
-"""One expression graph for the whole problem, with common subexpressions merged.
-
-A *ref* refers to an expression: it is a variable's index, or the negative number ``~k`` for node ``k``. A node is made
-after its arguments, so decreasing refs list nodes in an order in which they can be evaluated.
-"""
+"""One expression graph for the whole problem, with common subexpressions merged. ``nodes`` says what a ref is."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
 
-import numpy as np
-
-from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.problem.nodes import Node, Nodes
 from pyomo_minlpext.core.problem.operators import ABS, LOG_MEAN, MAX, MUL, NAMES, POW, SUM
 
 
@@ -52,6 +44,16 @@ class Form:
         """A new form that is this one minus ``other``."""
         return self.scaled(1.0).add(other, -1.0)
 
+    def replaced(self, replacements: Mapping[int, "Form | None"]) -> "Form":
+        """A new form in which each term that has a replacement is replaced. It does not look inside the nodes."""
+        total = Form(const=self.const)
+        for ref, coef in self.terms.items():
+            if new := replacements.get(ref):
+                total.add(new, coef)
+            else:
+                total.add_term(ref, coef)
+        return total
+
     def linear_part(self) -> "Form":
         """A new form of the constant and the terms whose refs are variables."""
         return Form({ref: coef for ref, coef in self.terms.items() if ref >= 0}, self.const)
@@ -65,101 +67,26 @@ class Form:
         return not self.terms or min(self.terms) >= 0
 
 
-class Node(NamedTuple):
-    """The operator ``op`` applied to the refs ``args``.
+class Graph(Nodes):
+    """The nodes of all expressions, with the methods that build them. Those take and return forms.
 
-    Only a sum has ``coefs``, one for each argument. ``param`` is the constant of a sum, or the ``p`` of a univariate
-    operator.
+    They fold constants, and move constant factors out of products and powers: ``2x·3y`` and ``x·y`` share a node.
     """
-
-    op: int
-    args: tuple[int, ...]
-    coefs: tuple[float, ...] = ()
-    param: float = 0.0
-
-
-class NodeArrays(NamedTuple):
-    """The nodes of a graph as arrays. Node k has the arguments ``args[ptr[k]:ptr[k + 1]]``, with ones as the ``coefs``
-    of any node but a sum.
-    """
-
-    op: Ints
-    param: Floats
-    ptr: Ints
-    args: Ints
-    coefs: Floats
-
-
-class Graph:
-    """The nodes of all expressions, each stored once. Nodes are added, but never changed or removed.
-
-    The methods that build expressions take and return forms. They fold constants, and move constant factors out of
-    products and powers, so that ``2x·3y`` and ``x·y`` share a node.
-    """
-
-    #: The arrays of the nodes up to the last call of ``arrays``.
-    _arrays = NodeArrays(np.empty(0, np.int64), np.empty(0), np.zeros(1, np.int64), np.empty(0, np.int64), np.empty(0))
-
-    def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self._refs: dict[Node, int] = {}
-        self._heights: list[int] = []
-
-    def __getitem__(self, ref: int) -> Node:
-        return self.nodes[~ref]
-
-    def op(self, ref: int) -> int | None:
-        """The operator of a node, or None for a variable."""
-        return None if ref >= 0 else self.nodes[~ref].op
-
-    def _intern(self, node: Node) -> int:
-        """The ref of the node, which is added unless the graph holds an equal one."""
-        fresh = ~len(self.nodes)
-        ref = self._refs.setdefault(node, fresh)
-        if ref == fresh:
-            self.nodes.append(node)
-        return ref
-
-    def arrays(self) -> NodeArrays:
-        """All the nodes as arrays, for the kernels."""
-        old = self._arrays
-        if new := self.nodes[len(old.op) :]:
-            ops, args, coefs, params = zip(*new)
-            ends = old.ptr[-1] + np.cumsum(np.fromiter(map(len, args), np.int64))
-            weights = chain.from_iterable(own or (1.0,) * len(refs) for own, refs in zip(coefs, args))
-            added = ops, params, ends, chain.from_iterable(args), weights
-            self._arrays = NodeArrays(
-                *(np.append(array, np.fromiter(more, array.dtype)) for array, more in zip(old, added))
-            )
-        return self._arrays
-
-    def height(self, ref: int) -> int:
-        """The number of edges on the longest path from a node down to a variable."""
-        heights = self._heights
-        for node in self.nodes[len(heights) : -ref]:
-            heights.append(1 + max([heights[~arg] for arg in node.args if arg < 0], default=0))
-        return heights[~ref]
 
     def ref(self, form: Form) -> int:
         """A ref that equals the form: a sum node, unless the form is a single ref already."""
         if len(form.terms) == 1:
             ((ref, coef),) = form.terms.items()
-            return ref if coef == 1.0 and not form.const else self._intern(Node(SUM, (ref,), (coef,), form.const))
+            return ref if coef == 1.0 and not form.const else self.intern(SUM, (ref,), (coef,), form.const)
         args = tuple(sorted(form.terms))
-        return self._intern(Node(SUM, args, tuple([form.terms[arg] for arg in args]), form.const))
+        return self.intern(SUM, args, tuple([form.terms[arg] for arg in args]), form.const)
 
     def form(self, ref: int) -> Form:
         """A new form that equals the ref. A sum node gives its own terms and constant."""
-        if ref < 0 and (node := self.nodes[~ref]).op == SUM:
+        if self.op(ref) == SUM:
+            node = self[ref]
             return Form(dict(zip(node.args, node.coefs)), node.param)
         return Form({ref: 1.0})
-
-    def is_affine(self, ref: int) -> bool:
-        """Whether the ref is a variable, or a sum of variables and a constant."""
-        if ref >= 0:
-            return True
-        op, args, _, _ = self.nodes[~ref]
-        return op == SUM and (not args or args[0] >= 0)  # the arguments of a sum are sorted
 
     def _factor(self, form: Form) -> tuple[int, float]:
         """The form as a ref and a constant factor. The factor is one unless the form is a multiple of one ref."""
@@ -174,8 +101,8 @@ class Graph:
         if not right.terms:
             return left.scaled(right.const)
         (a, p), (b, q) = self._factor(left), self._factor(right)
-        node = Node(POW, (a,), (), 2.0) if a == b else Node(MUL, (a, b) if a < b else (b, a))
-        return Form({self._intern(node): p * q})
+        ref = self.intern(POW, (a,), (), 2.0) if a == b else self.intern(MUL, (a, b) if a < b else (b, a))
+        return Form({ref: p * q})
 
     def quotient(self, numerator: Form, denominator: Form) -> Form:
         """The quotient of two forms. Unless the denominator is a nonzero constant, it is a product with a power -1."""
@@ -196,81 +123,43 @@ class Graph:
         weight = _fold(math.pow, coef, exponent)
         if not weight:
             ref, weight = self.ref(base), 1.0
-        return Form({self._intern(Node(POW, (ref,), (), exponent)): weight})
+        return Form({self.intern(POW, (ref,), (), exponent): weight})
 
     def unary(self, op: int, argument: Form, param: float = 0.0) -> Form:
         """The univariate function ``op``, other than a power, applied to a form.
 
         An undefined constant such as log(-1) stays a node, so that its row is infeasible.
         """
-        function = _log_mean if op == LOG_MEAN else getattr(math, NAMES[op])
-        if not argument.terms and (value := _fold(function, argument.const + param)) is not None:
-            return Form(const=value)
-        return Form({self._intern(Node(op, (self.ref(argument),), (), param)): 1.0})
+        if not argument.terms:
+            function = _log_mean if op == LOG_MEAN else getattr(math, NAMES[op])
+            if (value := _fold(function, argument.const + param)) is not None:
+                return Form(const=value)
+        return Form({self.intern(op, (self.ref(argument),), (), param): 1.0})
 
     def maximum(self, forms: list[Form]) -> Form:
         """The maximum of several forms."""
         if not any(form.terms for form in forms):
             return Form(const=max(form.const for form in forms))
-        return Form({self._intern(Node(MAX, tuple(sorted({self.ref(form) for form in forms})))): 1.0})
-
-    def below(self, refs: Iterable[int], known: Mapping[int, object] | None = None) -> list[int]:
-        """The nodes of the expressions ``refs``, their own included, with each node after its arguments.
-
-        The search neither lists nor enters the nodes in ``known``.
-        """
-        nodes, seen, skipped = self.nodes, set(), known or ()
-        stack = [ref for ref in refs if ref < 0 and ref not in skipped]
-        while stack:
-            if (ref := stack.pop()) not in seen:
-                seen.add(ref)
-                for arg in nodes[~ref][1]:
-                    if arg < 0 and arg not in skipped:
-                        stack.append(arg)
-        return sorted(seen, reverse=True)
-
-    def variables(self, refs: Iterable[int]) -> list[int]:
-        """The variables that occur in the expressions ``refs``, in increasing order."""
-        nodes, stack, found, seen = self.nodes, list(refs), set(), set()
-        while stack:
-            if (ref := stack.pop()) >= 0:
-                found.add(ref)
-            elif ref not in seen:
-                seen.add(ref)
-                stack += nodes[~ref][1]
-        return sorted(found)
+        return Form({self.intern(MAX, tuple(sorted({self.ref(form) for form in forms}))): 1.0})
 
     def substitute(self, form: Form, replacements: Mapping[int, Form]) -> Form:
         """A new form in which the variables or nodes in ``replacements`` are replaced, at any depth."""
         if not replacements:
             return form.scaled(1.0)
         done = dict(replacements)
-
-        def current(ref: int) -> Form:
-            return done.get(ref) or Form({ref: 1.0})
-
-        def combined(const: float, terms: Iterable[tuple[int, float]]) -> Form:
-            total = Form(const=const)
-            for ref, coef in terms:
-                total.add(current(ref), coef)
-            return total
-
         for ref in self.below(form.terms, replacements):
-            op, args, coefs, param = self[ref]
-            if not any(arg in done for arg in args):
-                continue
-            done[ref] = (
-                combined(param, zip(args, coefs)) if op == SUM else self.with_arguments(ref, list(map(current, args)))
-            )
-        return combined(form.const, form.terms.items())
+            if not done.keys().isdisjoint(args := self[ref].args):
+                done[ref] = self.with_arguments(self[ref], [done.get(arg) or Form({arg: 1.0}) for arg in args])
+        return form.replaced(done)
 
-    def with_arguments(self, ref: int, arguments: list[Form]) -> Form:
-        """The operator of node ``ref``, which must not be a sum, applied to new arguments."""
-        return self.node_with_arguments(self[ref], arguments)
-
-    def node_with_arguments(self, node: Node, arguments: list[Form]) -> Form:
-        """The operator of a node, which may be of another graph but must not be a sum, applied to some forms."""
-        op, _, _, param = node
+    def with_arguments(self, node: Node, arguments: list[Form]) -> Form:
+        """The operator of a node, which may be of another graph, applied to some forms."""
+        op, _, coefs, param = node
+        if op == SUM:
+            total = Form(const=param)
+            for argument, coef in zip(arguments, coefs):
+                total.add(argument, coef)
+            return total
         if op == MUL:
             return self.product(*arguments)
         if op == MAX:

@@ -7,7 +7,7 @@ other operators ignore it.
 
 import math
 
-from pyomo_minlpext.core.compiled import inner, kernel, subroutine
+from pyomo_minlpext.core.compiled import brief_kernel, inner, subroutine
 
 #: The operator codes. Their order matters: those from POW on are univariate, and ``inverse`` indexes a table by them.
 SUM, MUL, MAX, POW, ABS, EXP, LOG, SIN, COS, TAN = range(10)
@@ -16,6 +16,14 @@ ASIN, ACOS, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH = range(10, 19)
 LOG_MEAN = 19
 #: Only for atoms: a function of one variable that is made of several operators.
 COMPOSITE = 20
+
+#: Sets of operators, with the bit ``1 << op`` for each. A power with a negative or fractional exponent has one more.
+ANY, ROOT_OR_POLE = -1, 1 << 21
+PERIODIC = 1 << SIN | 1 << COS | 1 << TAN
+KINKED = 1 << ABS | 1 << MAX
+NOT_POLYNOMIAL = ~(1 << SUM | 1 << MUL | 1 << POW)
+#: The operators that have a pole or a limited domain.
+PARTIAL = ROOT_OR_POLE | sum(1 << op for op in (LOG, TAN, ASIN, ACOS, ACOSH, ATANH, LOG_MEAN))
 
 #: The name in ``math`` of each univariate operator but POW and LOG_MEAN.
 NAMES = {
@@ -101,7 +109,7 @@ def derivatives(op: int, u: float, p: float) -> tuple[float, float, float]:
     return math.acos(u), -d, -u * d * d * d
 
 
-@kernel
+@brief_kernel
 def shape(op: int, p: float) -> tuple[float, float, int, int, int, int]:
     """The domain, monotonicity and curvature of a univariate operator.
 

@@ -65,7 +65,7 @@ def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
     """The refs of the two affine factors of a product or square, or None if the ref is not such a quadratic term."""
     if ref >= 0:
         return None
-    op, args, _, param = graph.nodes[~ref]
+    op, args, _, param = graph[ref]
     if (op == MUL or (op == POW and param == 2.0)) and (args[0] >= 0 or all(map(graph.is_affine, args))):
         return args[0], args[-1]
     return None
@@ -73,7 +73,7 @@ def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
 
 def is_bilinear(graph: Graph, form: Form) -> bool:
     """Whether each nonlinear term is a product of two different variables. No sum of those is convex."""
-    nodes = (graph.nodes[~ref] for ref in form.terms if ref < 0)
+    nodes = (graph[ref] for ref in form.terms if ref < 0)
     return all(node.op == MUL and node.args[0] >= 0 for node in nodes)
 
 

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from array import array
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats, inner, kernel
-from pyomo_minlpext.core.problem.graph import Form, NodeArrays
+from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.intervals import product_range, unary_range
-from pyomo_minlpext.core.problem.operators import INF, MAX, MUL, POW, SUM, shape
+from pyomo_minlpext.core.problem.nodes import NodeArrays
+from pyomo_minlpext.core.problem.operators import INF, MAX, MUL, PARTIAL, SUM, shape
 from pyomo_minlpext.core.problem.problem import Bounds, Problem
 
 
@@ -24,18 +24,18 @@ class Ranges:
         self.problem = problem
         self.overrides = given or {}
         self._known = dict(self.overrides)
-        self._lows: Sequence[float] = ()
-        self._highs: Sequence[float] = ()
+        self._lows: Sequence[Any] = ()
+        self._highs: Sequence[Any] = ()
 
     def compute_all(self) -> tuple[Floats, Floats]:
         """Compute the ranges of all the graph's nodes in one pass, for a caller that needs most of them.
 
         Returns them as ``node_ranges`` does. No range may be ``given``.
         """
-        nodes = self.problem.graph.arrays()
-        lows, highs = np.empty((2, len(nodes.op)))
-        node_ranges(nodes, *self.problem.box(), lows, highs)
-        self._lows, self._highs = array("d", lows.tobytes()), array("d", highs.tobytes())
+        graph = self.problem.graph
+        lows, highs = np.empty((2, graph.size))
+        node_ranges(graph.arrays, *self.problem.box(), lows, highs)
+        self._lows, self._highs = lows.data, highs.data
         return lows, highs
 
     def of(self, ref: int) -> tuple[float, float]:
@@ -106,14 +106,10 @@ class Ranges:
         """
         limits = []
         graph = self.problem.graph
-        for ref in graph.below(refs):
-            op, args, _, param = graph[ref]
-            if op >= POW and (domain := _domain(op, param)) != (-INF, INF):
-                (domain_lo, domain_hi), (lo, hi) = domain, self.of(args[0])
-                if lo < domain_lo or hi > domain_hi:
-                    limits.append(
-                        (args[0], domain_lo if lo < domain_lo else -INF, domain_hi if hi > domain_hi else INF)
-                    )
+        for op, (argument,), _, param in map(graph.__getitem__, graph.find(refs, PARTIAL)):
+            (domain_lo, domain_hi), (lo, hi) = shape(op, param)[:2], self.of(argument)
+            if lo < domain_lo or hi > domain_hi:
+                limits.append((argument, domain_lo if lo < domain_lo else -INF, domain_hi if hi > domain_hi else INF))
         return limits
 
     def is_finite(self, refs: Iterable[int]) -> bool:
@@ -132,43 +128,42 @@ def _range_of(ref: int, lb: Floats, ub: Floats, lows: Floats, highs: Floats) -> 
 
 
 @inner
-def _is_exact_sum(a: float, b: float) -> bool:
-    """Whether ``a + b`` is not rounded, or is infinite as a summand is."""
-    return (a + b) - a == b and (a + b) - b == a if math.isfinite(a + b) else math.isinf(a) or math.isinf(b)
+def _rounding_error(a: float, b: float) -> float:
+    """What rounding takes from ``a + b``, exactly (Knuth's two-sum). It is zero if the sum is infinite."""
+    total = a + b
+    return (a - (total - (total - a))) + (b - (total - a)) if math.isfinite(total) else 0.0
 
 
 @kernel
 def node_ranges(nodes: NodeArrays, lb: Floats, ub: Floats, lows: Floats, highs: Floats) -> None:
     """Write the range of each node, with the very values of ``Ranges.of``, or else NaN.
 
-    NaN is left where a range is empty or near overflow, or where a sum would be rounded more than once.
+    NaN is left where a range is empty or near overflow, or where a sum is not exact even with its rounding errors.
     """
-    for k in range(len(nodes.op)):
-        op, first, last = nodes.op[k], nodes.ptr[k], nodes.ptr[k + 1]
+    for k in range(len(lows)):
+        op, first = nodes.op[k], nodes.ptr[k]
         low = high = nodes.param[k] if op == SUM else -INF
-        for e in range(first, last):
+        low_error = high_error = 0.0
+        is_known = abs(nodes.param[k]) < tol.NEAR_OVERFLOW
+        for e in range(first, nodes.ptr[k + 1]):
             lo, hi = _range_of(nodes.args[e], lb, ub, lows, highs)
-            if not lo <= hi:
-                low = math.nan
-            elif op == SUM:
+            is_known &= lo <= hi
+            if not is_known:
+                break
+            if op == SUM:
                 coef = nodes.coefs[e]
                 lo, hi = (coef * lo, coef * hi) if coef > 0 else (coef * hi, coef * lo)
                 is_usual = (abs(lo) < tol.NEAR_OVERFLOW or lo == -INF) and (abs(hi) < tol.NEAR_OVERFLOW or hi == INF)
-                is_exact = e == last - 1 or (_is_exact_sum(low, lo) and _is_exact_sum(high, hi))
-                low, high = low + lo if is_usual and is_exact else math.nan, high + hi
+                lost_low, lost_high = _rounding_error(low, lo), _rounding_error(high, hi)
+                is_exact = _rounding_error(low_error, lost_low) == _rounding_error(high_error, lost_high) == 0.0
+                is_known = is_usual and is_exact
+                low, high = low + lo, high + hi
+                low_error, high_error = low_error + lost_low, high_error + lost_high
             elif op == MAX:
                 low, high = max(low, lo), max(high, hi)
             elif op != MUL:
                 low, high = unary_range(op, nodes.param[k], lo, hi)
             else:
                 low, high = product_range(low, high, lo, hi) if e > first else (lo, hi)
-            if math.isnan(low):
-                break
-        is_known = low <= high and abs(nodes.param[k]) < tol.NEAR_OVERFLOW
-        lows[k], highs[k] = (low, high) if is_known else (math.nan, math.nan)
-
-
-@lru_cache(maxsize=256)
-def _domain(op: int, param: float) -> tuple[float, float]:
-    """The least and the greatest argument of a univariate operator."""
-    return shape(op, param)[:2]
+        low, high = low + low_error, high + high_error
+        lows[k], highs[k] = (low, high) if is_known and low <= high else (math.nan, math.nan)

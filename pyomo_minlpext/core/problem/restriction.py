@@ -4,7 +4,6 @@ import numpy as np
 
 from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.operators import SUM
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row, literal
 
 
@@ -29,22 +28,11 @@ def restrict(problem: Problem, box: Box, free: Ints | None = None) -> tuple[Prob
     for j in free.tolist():
         images[j] = Form({small.add_variable(float(lb[j]), float(ub[j]), problem.integer[j]): 1.0})
 
-    def combined(terms: dict[int, float], const: float) -> Form:
-        total = Form(const=const)
-        for ref, coef in terms.items():
-            total.add(images[ref], coef)
-        return total
-
     def image(form: Form) -> Form:
         for ref in problem.graph.below(form.terms, images):
-            op, args, coefs, param = node = problem.graph[ref]
-            arguments = [images[arg] for arg in args]
-            images[ref] = (
-                combined(dict(zip(args, coefs)), param)
-                if op == SUM
-                else small.graph.node_with_arguments(node, arguments)
-            )
-        return combined(form.terms, form.const)
+            node = problem.graph[ref]
+            images[ref] = small.graph.with_arguments(node, [images[arg] for arg in node.args])
+        return form.replaced({ref: images[ref] for ref in form.terms})
 
     for row in problem.rows:
         binary = Form(const=1.0) if row.indicator == ALWAYS else images[row.indicator >> 1]

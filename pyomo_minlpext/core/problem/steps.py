@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.operators import INF, MUL, POW, SUM
+from pyomo_minlpext.core.problem.operators import INF, NOT_POLYNOMIAL, SUM
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
 
@@ -54,22 +54,20 @@ def _cancelled_size(problem: Problem, form: Form) -> float:
 
 def _common_divisor(numbers: set[float]) -> float:
     """The greatest common divisor of some simple fractions, or zero if one of the numbers is none."""
-    fractions = [Fraction(number).limit_denominator(1000) for number in numbers]
-    if any(abs(float(fraction) - number) > tol.ROUNDING * abs(number) for fraction, number in zip(fractions, numbers)):
-        return 0.0
+    fractions = []
+    for number in numbers:
+        fractions.append(Fraction(number).limit_denominator(1000))
+        if abs(float(fractions[-1]) - number) > tol.ROUNDING * abs(number):
+            return 0.0
     return math.gcd(*(f.numerator for f in fractions)) / math.lcm(*(f.denominator for f in fractions))
 
 
 def _are_integral(problem: Problem, terms: dict[int, float]) -> bool:
     """Whether the terms are built from integer variables and integers by sums, products and natural powers."""
     graph = problem.graph
-    if not all(problem.integer[j] for j in terms if j >= 0):
+    if graph.containing(terms, NOT_POLYNOMIAL) or not all(problem.integer[j] for j in graph.variables(terms)):
         return False
-    for op, args, coefs, param in map(graph.__getitem__, graph.below(terms)):
-        is_exact = op in (SUM, MUL) or (op == POW and param > 0)
-        if not is_exact or any(c % 1 for c in (param, *coefs)) or not all(problem.integer[j] for j in args if j >= 0):
-            return False
-    return True
+    return not any(c % 1 for ref in graph.find(terms, 1 << SUM) for c in (graph[ref].param, *graph[ref].coefs))
 
 
 def grid_of_optimum(problem: Problem) -> Grid | None:

@@ -19,7 +19,7 @@ from pyomo_minlpext.core.problem.quadratic import Square, complete_squares
 from pyomo_minlpext.core.problem.ranges import Ranges
 
 #: The auxiliary variables that replace the ratios of a perspective are numbered from here, beyond every real variable.
-_FIRST_AUXILIARY = 1 << 40
+_FIRST_AUXILIARY = 1 << 32
 #: The tolerance for comparing exponents with one, since those such as 1/3 + 2/3 add up to it only to rounding.
 _ROUNDING = 8 * UNIT_ROUNDOFF
 

@@ -1,15 +1,16 @@
 """Rows and expressions as flat arrays, which the kernels interpret."""
 
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints, allocating_kernel, entries, kernel
-from pyomo_minlpext.core.problem.graph import Form, Graph, NodeArrays
-from pyomo_minlpext.core.problem.operators import SUM
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.nodes import FUNCTION_BIT, IS_NODE, NodeArrays, reachable
+from pyomo_minlpext.core.problem.operators import ANY, SUM
 from pyomo_minlpext.core.problem.problem import Box, Row
 
 
@@ -25,7 +26,7 @@ def floats(values: Iterable[float]) -> Floats:
 
 def pointers(lengths: Iterable[int]) -> Ints:
     """The pointer array for consecutive segments of these lengths: segment ``k`` is ``ptr[k]:ptr[k + 1]``."""
-    return np.cumsum(ints(chain([0], lengths)))
+    return ints(accumulate(lengths, initial=0))
 
 
 def grown(array: np.ndarray, size: int) -> np.ndarray:
@@ -146,25 +147,20 @@ class Tape(NamedTuple):
         """The tape with one function for each form."""
         forms = list(forms)
         constants = floats(map(attrgetter("const"), forms))
-        return cls._of_sums(graph, Matrix(*_compressed(list(map(attrgetter("terms"), forms))), constants, constants))
+        return cls.of_sums(graph, *_compressed(list(map(attrgetter("terms"), forms))), constants)
 
     @classmethod
     def of_rows(cls, graph: Graph, rows: Sequence[Row]) -> "Tape":
         """The tape with one function for the terms of each row."""
-        return cls._of_sums(
-            graph, Matrix(*_compressed(list(map(attrgetter("terms"), rows))), *np.zeros((2, len(rows))))
-        )
+        return cls.of_sums(graph, *_compressed(list(map(attrgetter("terms"), rows))), np.zeros(len(rows)))
 
     @classmethod
-    def _of_sums(cls, graph: Graph, sums: Matrix) -> "Tape":
-        nodes = graph.arrays()
-        function, refs = _reachable(nodes.ptr, nodes.args, sums.ptr, sums.idx)
-        # Within each function, the variables rise and then the nodes follow in the order of evaluation.
-        refs = refs[np.lexsort((np.abs(refs), refs < 0, function))]
-        is_first = np.ones(len(refs), bool)
-        is_first[1:] = (refs[1:] != refs[:-1]) | (function[1:] != function[:-1])
-        function, refs = function[is_first], refs[is_first]
-        return cls(*_lay_out(nodes, sums, np.searchsorted(function, np.arange(len(sums.ptr))), refs))
+    def of_sums(cls, graph: Graph, ptr: Ints, refs: Ints, coefs: Floats, constants: Floats) -> "Tape":
+        """The tape with one function for each weighted sum of refs, given in compressed sparse row format."""
+        size, nodes = graph.size, graph.arrays
+        keys = reachable(nodes, size, ptr, refs, ANY)
+        keys.sort()
+        return cls(*_lay_out(nodes, size, Matrix(ptr, refs, coefs, constants, constants), keys))
 
     def function_of_entries(self) -> Ints:
         """The function that each entry of ``var`` belongs to."""
@@ -172,68 +168,45 @@ class Tape(NamedTuple):
 
 
 @allocating_kernel
-def _reachable(ptr: Ints, args: Ints, sum_ptr: Ints, sum_args: Ints) -> tuple[Ints, Ints]:
-    """List the variables and nodes of each of some sums, by function. Return the function and the ref of each.
-
-    A variable may be listed several times.
-    ``ptr`` and ``args`` hold the arguments of the graph's nodes, and ``sum_ptr`` and ``sum_args`` those of the sums.
-    """
-    seen_by, stack = np.zeros(len(ptr), np.int64), np.empty(len(ptr), np.int64)
-    function = refs = np.empty(0, np.int64)
-    for is_writing in range(2):  # the first pass only counts
-        count = 0
-        for f in range(len(sum_ptr) - 1):
-            mark, top, arguments = 2 * f + is_writing + 1, 0, sum_args[sum_ptr[f] : sum_ptr[f + 1]]
-            for _ in range(len(ptr)):  # the sum itself, and each node at most once
-                for ref in arguments:
-                    if ref >= 0 or seen_by[~ref] != mark:
-                        if is_writing:
-                            function[count], refs[count] = f, ref
-                        if ref < 0:
-                            seen_by[~ref], stack[top], top = mark, ref, top + 1
-                        count += 1
-                if not top:
-                    break
-                top -= 1
-                arguments = args[ptr[~stack[top]] : ptr[~stack[top] + 1]]
-        if not is_writing:
-            function, refs = np.empty(count, np.int64), np.empty(count, np.int64)
-    return function, refs
-
-
-@allocating_kernel
 def _lay_out(
-    nodes: NodeArrays, sums: Matrix, ref_ptr: Ints, refs: Ints
+    nodes: NodeArrays, size: int, sums: Matrix, keys: Ints
 ) -> tuple[Ints, Ints, Ints, Ints, Floats, Ints, Ints, Floats, int]:
-    """Return the fields of the tape for some sums of refs, whose constants are ``sums.lo``.
-
-    ``refs[ref_ptr[f]:ref_ptr[f + 1]]`` are the refs that function f depends on, in the order of their slots.
-    """
-    functions, variables, entries, size = len(sums.lo), 0, len(sums.idx), 0
-    for ref in refs:
-        variables, size = variables + (ref >= 0), max(size, ref + 1)
-        entries += 0 if ref >= 0 else nodes.ptr[~ref + 1] - nodes.ptr[~ref]
-    count, slot = len(refs) - variables + functions, np.empty(size + len(nodes.ptr), np.int64)
-    var_ptr, var, node_ptr = (
-        np.zeros(functions + 1, np.int64),
-        np.empty(variables, np.int64),
-        np.zeros(functions + 1, np.int64),
-    )
-    op, param, arg_ptr = np.empty(count, np.int64), np.empty(count), np.zeros(count + 1, np.int64)
-    arg, coef, width = np.empty(entries, np.int64), np.empty(entries), 1
-    v = n = a = 0
+    """Return the fields of the tape for some sums, whose constants are ``sums.lo``, from their sorted ``keys``."""
+    functions, v, n, a, columns = len(sums.lo), 0, len(sums.lo), len(sums.idx), 0
+    for i in range(len(keys)):
+        k = keys[i] & (IS_NODE - 1)
+        if keys[i] & IS_NODE:
+            n += 1
+            a += nodes.ptr[k + 1] - nodes.ptr[k]
+        elif i == 0 or keys[i] != keys[i - 1]:
+            v += 1
+            columns = max(columns, k + 1)
+    var_ptr, var = np.zeros(functions + 1, np.int64), np.empty(v, np.int64)
+    node_ptr, op, param = np.zeros(functions + 1, np.int64), np.empty(n, np.int64), np.empty(n)
+    arg_ptr, arg, coef = np.zeros(n + 1, np.int64), np.empty(a, np.int64), np.empty(a)
+    slot = np.empty(columns + size, np.int64)  # by ref
+    v = n = a = start = 0
+    width = 1
     for f in range(functions):
-        for k in range(ref_ptr[f], ref_ptr[f + 1]):
-            ref = refs[k]
-            slot[ref] = k - ref_ptr[f]
-            if ref >= 0:
-                var[v], v = ref, v + 1
-                continue
-            for e in range(nodes.ptr[~ref], nodes.ptr[~ref + 1]):
-                arg[a], coef[a], a = slot[nodes.args[e]], nodes.coefs[e], a + 1
-            op[n], param[n], arg_ptr[n + 1], n = nodes.op[~ref], nodes.param[~ref], a, n + 1
+        for i in range(start, len(keys)):
+            if keys[i] >> FUNCTION_BIT != f:
+                break
+            start += 1
+            k, free_slot = keys[i] & (IS_NODE - 1), v - var_ptr[f] + n - node_ptr[f]
+            if keys[i] & IS_NODE:
+                for e in range(nodes.ptr[k], nodes.ptr[k + 1]):
+                    arg[a], coef[a] = slot[nodes.args[e]], nodes.coefs[e]
+                    a += 1
+                slot[~k], op[n], param[n], arg_ptr[n + 1] = free_slot, nodes.op[k], nodes.param[k], a
+                n += 1
+            elif i == 0 or keys[i] != keys[i - 1]:
+                slot[k], var[v] = free_slot, k
+                v += 1
         for e in range(sums.ptr[f], sums.ptr[f + 1]):
-            arg[a], coef[a], a = slot[sums.idx[e]], sums.val[e], a + 1
-        op[n], param[n], arg_ptr[n + 1], n = SUM, sums.lo[f], a, n + 1
-        var_ptr[f + 1], node_ptr[f + 1], width = v, n, max(width, ref_ptr[f + 1] - ref_ptr[f] + 1)
+            arg[a], coef[a] = slot[sums.idx[e]], sums.val[e]
+            a += 1
+        op[n], param[n], arg_ptr[n + 1] = SUM, sums.lo[f], a
+        n += 1
+        var_ptr[f + 1], node_ptr[f + 1] = v, n
+        width = max(width, v - var_ptr[f] + n - node_ptr[f])
     return var_ptr, var, node_ptr, op, param, arg_ptr, arg, coef, width

@@ -87,12 +87,12 @@ def second_derivative(graph: Graph, ref: int, argument: int) -> Form:
 
 def sole_argument(graph: Graph, ref: int) -> int | None:
     """The one variable or affine sum that the expression depends on. None if there is none, or too many nodes."""
-    nodes = graph.below([ref])
-    if len(nodes) > _MAX_NODES:
+    if graph.height(ref) > _MAX_NODES or len(nodes := graph.below([ref])) > _MAX_NODES:
         return None
+    if graph.sole_variable(ref) >= 0:
+        return graph.sole_variable(ref)
     leaves = {arg for n in nodes if not graph.is_affine(n) for arg in graph[n].args if graph.is_affine(arg)}
-    variables = graph.variables([ref])
-    return variables[0] if len(variables) == 1 else leaves.pop() if len(leaves) == 1 else None
+    return leaves.pop() if len(leaves) == 1 else None
 
 
 def is_smooth(ranges: Ranges, ref: int) -> bool:
@@ -101,17 +101,19 @@ def is_smooth(ranges: Ranges, ref: int) -> bool:
     The logarithmic mean counts as not smooth, since the formula for its derivative is singular at one.
     """
     graph = ranges.problem.graph
-    for node in graph.below([ref]):
-        op, args, _, param = graph[node]
-        if op in (ops.ABS, ops.MAX, ops.LOG_MEAN) or (op == ops.TAN and math.isinf(ranges.of(node)[0])):
+    if graph.containing([ref], ops.KINKED | 1 << ops.LOG_MEAN):
+        return False
+    for node in graph.find([ref], ops.PARTIAL):
+        op, (argument,), _, param = graph[node]
+        (domain_lo, domain_hi), (lo, hi) = ops.shape(op, param)[:2], ranges.of(argument)
+        pole = op == ops.POW and lo <= 0 <= hi
+        if lo < domain_lo or hi > domain_hi or (pole and lo < 0 < hi):
             return False
-        if op >= ops.POW and not (op == ops.POW and param > 0 and param % 1 == 0):
-            (domain_lo, domain_hi), (lo, hi) = ops.shape(op, param)[:2], ranges.of(args[0])
-            pole = op == ops.POW and lo <= 0 <= hi
-            # Only an affine argument may touch a pole or the domain's bound: it cannot do so inside the range.
-            touches = (pole or lo == domain_lo > -ops.INF or hi == domain_hi < ops.INF) and not graph.is_affine(args[0])
-            if lo < domain_lo or hi > domain_hi or (pole and lo < 0 < hi) or touches:
-                return False
+        if op == ops.TAN and math.isinf(ranges.of(node)[0]):
+            return False
+        # Only an affine argument may touch a pole or the domain's bound: it cannot do so inside the range.
+        if (pole or lo == domain_lo > -ops.INF or hi == domain_hi < ops.INF) and not graph.is_affine(argument):
+            return False
     return True
 
 
@@ -129,12 +131,6 @@ def _derivative(graph: Graph, form: Form, argument: int) -> Form:
     slopes = {argument: Form(const=1.0)}
     terms_left = _MAX_EXPANDED_TERMS
 
-    def of_sum(terms: dict[int, float]) -> Form:
-        total = Form()
-        for ref, coef in terms.items():
-            total.add(slopes[ref], coef)
-        return total
-
     def times(left: Form, right: Form) -> Form:
         nonlocal terms_left
         if len(left.terms) > terms_left:
@@ -149,13 +145,13 @@ def _derivative(graph: Graph, form: Form, argument: int) -> Form:
     for ref in graph.below(form.terms, slopes):
         op, args, coefs, param = graph[ref]
         if op == ops.SUM:
-            slopes[ref] = of_sum(dict(zip(args, coefs)))
+            slopes[ref] = Form(dict(zip(args, coefs))).replaced(slopes)
         elif op == ops.MUL:
             u, v = args
             slopes[ref] = times(slopes[u], Form({v: 1.0})).add(times(slopes[v], Form({u: 1.0})))
         else:
             slopes[ref] = times(slopes[args[0]], _outer_derivative(graph, op, param, Form({args[0]: 1.0})))
-    return of_sum(form.terms)
+    return Form(form.terms).replaced(slopes)
 
 
 def _outer_derivative(graph: Graph, op: int, p: float, u: Form) -> Form:

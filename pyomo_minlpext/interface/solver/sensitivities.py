@@ -123,7 +123,7 @@ def _is_same(solved: Problem, fresh: Problem) -> bool:
 
     def data(problem: Problem) -> tuple[object, ...]:
         rows = [(row.terms, row.lo, row.hi, row.indicator) for row in problem.rows]
-        nodes = problem.graph.nodes[: len(fresh.graph.nodes)]
+        nodes = [problem.graph[~k] for k in range(min(problem.graph.size, fresh.graph.size))]
         return problem.lb, problem.ub, problem.integer, rows, problem.objective.terms, problem.objective.const, nodes
 
     return data(solved) == data(fresh)

@@ -40,7 +40,7 @@ def graph_of(problem: Problem, bounds: Box) -> LabelledGraph:
     matrix = Matrix.of(rows)
     refs = graph.below(matrix.idx[matrix.idx < 0].tolist())
     nodes, first_row = [graph[ref] for ref in refs], size + len(refs)
-    vertex_of = np.zeros(size + len(graph.nodes), np.int64)  # a negative ref counts from the end
+    vertex_of = np.zeros(size + graph.size, np.int64)  # a negative ref counts from the end
     vertex_of[:size], vertex_of[refs] = np.arange(size), np.arange(size, first_row)
 
     sign, indicator = _signs(matrix), ints(row.indicator for row in rows)

@@ -91,7 +91,7 @@ def early_heuristics(
     if tools.start is not None:
         is_known = tools.warm_start is not None and bool(tools.warm_start.points)
         entries.append(HeuristicEntry("local solve", partial(tools.start.before_presolve, is_known), when))
-    if tools.jump is not None and problem.size >= _LARGE and (problem.graph.nodes or not _is_moderate(problem)):
+    if tools.jump is not None and problem.size >= _LARGE and (problem.graph.size or not _is_moderate(problem)):
         entries.append(HeuristicEntry("feasibility jump", tools.jump, when))
     if any(problem.integer) and work.of_presolve(problem) > _LONG_PRESOLVE * work.SECOND:
         all_units = partial(try_all_units, problem, local, control)

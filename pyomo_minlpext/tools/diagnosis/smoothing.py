@@ -14,7 +14,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.problem.derivatives import values
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.operators import ABS, ACOS, ACOSH, ASIN, INF, LOG, LOG_MEAN, MAX, POW, SUM
+from pyomo_minlpext.core.problem.operators import ABS, ACOS, ACOSH, ASIN, INF, LOG, LOG_MEAN, MAX, POW
 from pyomo_minlpext.core.problem.points import Recomputation
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, holds_at
 from pyomo_minlpext.core.problem.tape import Tape
@@ -47,8 +47,8 @@ class Smoothed:
         for ref in nodes:
             self._restate(ref)
         for k, row in enumerate(problem.rows[: len(self.enforced)]):
-            problem.rows[k] = Row.of(self._current(Form(row.terms)), row.lo, row.hi)
-        problem.objective = self._current(problem.objective)
+            problem.rows[k] = Row.of(Form(row.terms).replaced(self._replaced), row.lo, row.hi)
+        problem.objective = problem.objective.replaced(self._replaced)
         self.x = np.concatenate([x, np.zeros(problem.size - len(x))])
         Recomputation(problem, list(problem.definitions.items())).apply(self.x, rounded=problem.integer_mask())
         self.x = np.clip(self.x, *problem.box())
@@ -80,31 +80,24 @@ class Smoothed:
         )
         return [graph[ref].args[0] for ref in total.terms] if are_squares and not total.const else []
 
-    def _current(self, form: Form) -> Form:
-        """Return the form in terms of what has replaced its nodes."""
-        total = Form(const=form.const)
-        for ref, coef in form.terms.items():
-            total.add(self._replaced.get(ref) or Form({ref: 1.0}), coef)
-        return total
-
     def _restate(self, ref: int) -> None:
         """Find what replaces a node, whose arguments have been restated."""
         graph = self._graph
         rows = self.problem.rows
         op, args, _, param = graph[ref]
-        arguments = [self._current(Form({arg: 1.0})) for arg in args]
+        arguments = [Form({arg: 1.0}).replaced(self._replaced) for arg in args]
         if op in (MAX, ABS):
             self._replaced[ref] = self._maximum(arguments if op == MAX else [arguments[0], arguments[0].scaled(-1.0)])
         elif ref in self._zero_norms:
-            rows += [Row.of(self._current(Form({entry: 1.0})), 0.0, 0.0) for entry in self._entries(ref)]
+            rows += [Row.of(Form({entry: 1.0}).replaced(self._replaced), 0.0, 0.0) for entry in self._entries(ref)]
             self._replaced[ref] = Form()
         elif op in _DOMAINS or (op == POW and param > 0 and param % 1) or (op == LOG and param):
             j = self.problem.add_variable(*_DOMAINS.get(op, (0.0, INF)), False, arguments[0])
             self.arguments.append(j)
             rows.append(Row.of(arguments[0].minus(Form({j: 1.0})), 0.0, 0.0))
-            self._replaced[ref] = graph.with_arguments(ref, [Form({j: 1.0})])
+            self._replaced[ref] = graph.with_arguments(graph[ref], [Form({j: 1.0})])
         elif any(arg in self._replaced for arg in args):
-            self._replaced[ref] = self._current(graph.form(ref)) if op == SUM else graph.with_arguments(ref, arguments)
+            self._replaced[ref] = graph.with_arguments(graph[ref], arguments)
 
     def _maximum(self, branches: list[Form]) -> Form:
         """Return a new variable for the maximum of the branches."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.operators import ATANH, INF, LOG, LOG_MEAN, POW, TAN
+from pyomo_minlpext.core.problem.operators import ATANH, INF, LOG, LOG_MEAN, PARTIAL, POW, TAN
 from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.selections import selections_by_binary
@@ -164,9 +164,9 @@ def is_defined(ranges: Ranges, refs: list[int]) -> bool:
     A removable singularity counts as a pole, since it is one to other solvers.
     """
     graph = ranges.problem.graph
-    for ref in graph.below(refs):
-        op, args, _, param = graph[ref]
-        lo, hi = ranges.of(args[0]) if args else (0.0, 0.0)
+    for ref in graph.find(refs, PARTIAL):
+        op, (argument,), _, param = graph[ref]
+        lo, hi = ranges.of(argument)
         is_open = (op == POW and param < 0) or op == LOG
         if (is_open and lo <= 0 <= hi) or (op == LOG_MEAN and (lo <= 0 or lo <= 1 <= hi)):
             return False

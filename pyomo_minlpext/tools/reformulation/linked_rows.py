@@ -14,7 +14,7 @@ class LinkedRows:
     def __init__(self, problem: Problem, rows: list[Row]) -> None:
         graph = problem.graph
         # The vertices are the variables, the rows and the nodes. A node's negative ref counts from the end.
-        count = problem.size + len(rows) + len(graph.nodes)
+        count = problem.size + len(rows) + graph.size
         edges = [(problem.size + k, ref) for k, row in enumerate(rows) for ref in row.terms]
         edges += [(problem.size + k, row.indicator >> 1) for k, row in enumerate(rows) if row.indicator != ALWAYS]
         edges += [(ref, arg) for ref in graph.below(ref for _, ref in edges) for arg in graph[ref].args]

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.problem.curvature import Curvature
 from pyomo_minlpext.core.problem.disjunctions import NONE
-from pyomo_minlpext.core.problem.graph import Form, Graph, Node
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.nodes import Node
 from pyomo_minlpext.core.problem.operators import INF, POW, SUM
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.core.problem.quadratic import affine_factors, complete_squares, sum_of_squares
@@ -139,7 +140,7 @@ def _rebuilt(builder: Builder, shape: _Shape, constants: Iterator[Form], source:
         for k, argument in enumerate(arguments):
             if argument.is_linear() and len(argument.terms) > len(shapes[k].linear):
                 arguments[k] = builder.variable_for(argument, source)
-        total.add(builder.problem.graph.node_with_arguments(Node(op, (), (), param), arguments), weight)
+        total.add(builder.problem.graph.with_arguments(Node(op, (), (), param), arguments), weight)
     return total
 
 

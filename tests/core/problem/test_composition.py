@@ -19,11 +19,11 @@ def test_random_graphs_get_the_same_ranges_and_curvatures():
     for seed in range(60):
         ways = [[], ["units"]][seed % 2]
         problem = read(Restatement(wide_model(seed), ways, random.Random(seed)).model, with_cases=True).problem
-        refs, whole, single = range(-len(problem.graph.nodes), 0), Curvature(problem).compose_all(), Curvature(problem)
-        in_bulk += sum(bool(whole.reason(ref)) for ref in refs)
+        refs, whole, single = range(-problem.graph.size, 0), Curvature(problem).compose_all(), Curvature(problem)
+        in_bulk += sum(map(bool, whole._composed))
         for ref in refs:
             assert whole.ranges.of(ref) == single.ranges.of(ref), (seed, ref)
-            assert (whole.of(ref), whole.reason(ref)) == (single.of(ref), single.reason(ref)), (seed, ref)
+            assert whole.of(ref) == single.of(ref), (seed, ref)
     assert in_bulk > 200
 
 
@@ -31,13 +31,14 @@ def test_random_graphs_get_the_same_ranges_and_curvatures():
     ("lb", "ub", "expected"),
     [
         ([1.0, -1e17, 1e17], [1.0, -1e17, 1e17], (1.0, 1.0)),
+        ([1.0, 1e17, 1e34, -1e34, -1e17], [1.0, 1e17, 1e34, -1e34, -1e17], (1.0, 1.0)),
         ([-math.inf, 0.0, 0.0], [1.0, math.inf, 2.0], (-math.inf, math.inf)),
         ([1e308, 1e308, 0.0], [1e308, 1e308, 0.0], (2e300, math.inf)),
     ],
 )
 def test_a_sum_is_exact_and_does_not_overflow(lb, ub, expected):
-    problem = Problem(lb=lb, ub=ub, integer=[False] * 3)
-    ref, ranges = problem.graph.ref(Form({0: 1.0, 1: 1.0, 2: 1.0})), Ranges(problem)
+    problem = Problem(lb=lb, ub=ub, integer=[False] * len(lb))
+    ref, ranges = problem.graph.ref(Form(dict.fromkeys(range(len(lb)), 1.0))), Ranges(problem)
     ranges.compute_all()
     assert ranges.of(ref) == expected
 
