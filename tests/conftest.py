@@ -5,6 +5,10 @@ import highspy
 import pytest
 from distributed import Client, LocalCluster
 
+from pyomo_minlpext.core.problem.problem import Row
+from pyomo_minlpext.core.problem.row_table import RowTable
+from pyomo_minlpext.core.problem.tape import Matrix
+
 pytest.register_assert_rewrite("helpers")
 
 
@@ -30,6 +34,22 @@ def ctrl_c():
 def free_scheduler():
     """Some tests use HiGHS without a solve around it, and others leave it with a scheduler of another size."""
     highspy.Highs.resetGlobalScheduler(True)
+
+
+@pytest.fixture(autouse=True)
+def fresh_tables(monkeypatch):
+    """A row that is changed in place would leave its problem's table out of date."""
+    describes = RowTable.describes
+
+    def checked(table, problem):
+        if not describes(table, problem):
+            return False
+        rows = [*problem.rows, Row(problem.objective.terms)]
+        assert table.matrix.rows(None) == Matrix.of(rows).rows(None)
+        assert table.indicator.tolist() == [row.indicator for row in rows]
+        return True
+
+    monkeypatch.setattr(RowTable, "describes", checked)
 
 
 @pytest.fixture(scope="module")

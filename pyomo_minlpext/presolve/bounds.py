@@ -1,6 +1,9 @@
 """The presolver that tightens the variables' bounds by propagating the rows."""
 
-from pyomo_minlpext.core.problem.problem import Box, Problem
+import numpy as np
+
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.presolve.presolver import Presolved
 
 
@@ -16,9 +19,12 @@ def propagate_bounds(presolved: Presolved) -> int | None:
 def box_with_bound_rows(problem: Problem) -> Box:
     """Return the variables' bounds, tightened by the rows that only bound one variable."""
     box = problem.box()
-    for row in problem.rows:
-        if row.is_bound():
-            ((j, coef),) = row.terms.items()
-            lo, hi = sorted((row.lo / coef, row.hi / coef))
-            box.lb[j], box.ub[j] = max(box.lb[j], lo), min(box.ub[j], hi)
+    table = RowTable.of(problem)
+    matrix = table.matrix
+    rows = ((table.lengths == 1) & table.is_linear & (table.indicator == ALWAYS)).nonzero()[0]
+    rows = rows[matrix.val[matrix.ptr[rows]] != 0]
+    variables = matrix.idx[matrix.ptr[rows]]
+    ends = np.array([matrix.lo[rows], matrix.hi[rows]]) / matrix.val[matrix.ptr[rows]]
+    np.maximum.at(box.lb, variables, ends.min(axis=0))
+    np.minimum.at(box.ub, variables, ends.max(axis=0))
     return box

@@ -17,7 +17,8 @@ from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.core.problem.problem import Box, Problem, Row
 from pyomo_minlpext.core.problem.ranges import node_ranges
-from pyomo_minlpext.core.problem.tape import Matrix, ints
+from pyomo_minlpext.core.problem.row_table import RowTable
+from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.core.problem.units import Units
 from pyomo_minlpext.core.propagation.fbbt import Fbbt
 from pyomo_minlpext.presolve.bounds import box_with_bound_rows
@@ -91,7 +92,7 @@ def _has_only_moderate_numbers(problem: Problem, implied: Box, hints: SizeHints)
 
     No range is far from zero for its width either. Such a problem gains nothing from other units.
     """
-    nodes, rows = problem.graph.arrays, Matrix.of([*problem.rows, Row(problem.objective.terms)])
+    nodes, rows = problem.graph.arrays, RowTable.of(problem).matrix
     lows, highs = np.empty((2, problem.graph.size))
     node_ranges(nodes, *implied, lows, highs)
     lo, hi = np.append(implied.lb, lows), np.append(implied.ub, highs)

@@ -84,14 +84,9 @@ class VariableBounds(NamedTuple):
 
 def are_variable_bounds(rows: Matrix, groups: Groups, integer: Flags) -> Flags:
     """Whether each row has one continuous variable, and else one integer or the binaries of one group."""
-    others = _only_entries(rows, integer[rows.idx])
+    others = rows.with_entries(integer[rows.idx])
     has_one = np.diff(rows.ptr) - np.diff(others.ptr) == 1
     return has_one & ((np.diff(others.ptr) == 1) | (_common_group(others, groups) != NONE))
-
-
-def _only_entries(rows: Matrix, is_kept: Flags) -> Matrix:
-    kept = np.flatnonzero(is_kept)
-    return Matrix(np.searchsorted(kept, rows.ptr), rows.idx[kept], rows.val[kept], rows.lo, rows.hi)
 
 
 def _common_group(forms: Matrix, groups: Groups) -> Ints:
@@ -111,7 +106,7 @@ def _single_variable_rows(rows: Matrix, integer: Flags) -> tuple[Ints, Matrix]:
     sign = np.where(np.arange(len(rows.hi)) < len(upper), 1.0, -1.0)
     is_continuous = ~integer[rows.idx]
     pivot = sign * rows.val[is_continuous]
-    forms = _only_entries(rows, ~is_continuous)
+    forms = rows.with_entries(~is_continuous)
     with np.errstate(all="ignore"):
         factor = sign / np.abs(pivot)
         const = factor * np.where(sign > 0, rows.hi, rows.lo)
@@ -182,6 +177,6 @@ class _Table:
         is_tiny = np.abs(coefs) <= tol.SMALL_LOSS * np.repeat(size, self._lengths)
         const = cells[last] + np.maximum.reduceat(coefs * is_tiny, self._ptr[:-1]) + tol.FEW_ROUNDINGS * size
         binaries = groups.binary[_spans(groups.ptr[self._group], self._lengths)]
-        forms = _only_entries(Matrix(self._ptr, binaries, coefs, np.full(len(last), -np.inf), const), ~is_tiny)
+        forms = Matrix(self._ptr, binaries, coefs, np.full(len(last), -np.inf), const).with_entries(~is_tiny)
         kept = np.flatnonzero((np.diff(forms.ptr) > 0) & (size < tol.LARGEST_BOUND))
         return self._side[kept], forms.take(kept)

@@ -28,25 +28,16 @@ def model(rows, objective, **bounds):
     return m
 
 
-BOX, FREE, ON = (0, 4), (0, None), (0, 1)
+BOX, FREE = (0, 4), (0, None)
 NEAR = "(x - 3)**2 + (y - 3)**2"
 CASES = {
     "fixed variables": (["x + y + z <= 5", "z >= 1"], NEAR, 2, {"z": (0, 1)}),
     "singleton rows": (["2*x <= 4"], NEAR, 1, {}),
     "redundant rows": (["x + y <= 9", "x + 2*y <= 4"], NEAR, 5, {}),
     "parallel rows": (["x + y <= 5", "-2*x - 2*y >= -8"], NEAR, 2, {}),
-    "dominated rows": (["x + y <= 5", "x + y + z <= 4.5"], NEAR + " + (z - 0.5)**2", 1.375, {"z": BOX}),
     "dual fixing": (["x + y + z <= 4"], NEAR + " + z", 2, {"z": BOX}),
-    "dominated columns": (["x + y <= 2 + u + v", "v + x <= 6"], NEAR + " + u + 2*v", 3.5, {"u": FREE, "v": FREE}),
-    "parallel columns": (["x + u + 2*v == 5", "y - u - 2*v <= 0"], NEAR, 0.5, {"u": (1, 2), "v": (-1, 0.5)}),
     "singleton columns": (["x + y + s == 6"], NEAR + " + s", 4, {"s": (2, 3)}),
     "aggregation": (["z == 2*x + 1", "z + y <= 5"], NEAR, 5, {"z": (0, 9)}),
-    "probing": (
-        ["z <= 2*B", "z + w >= 2", "w <= 2 - 2*B", "x + z <= 3"],
-        NEAR + " - 5*B",
-        -1,
-        {"z": BOX, "w": BOX, "B": ON},
-    ),
 }
 
 
@@ -70,10 +61,6 @@ def test_what_is_left_of_a_cancellation_does_not_become_a_constraint():
 
 def test_an_integer_is_not_replaced_by_a_fraction_of_another():
     check_optimum(model(["2*N == M"], "(M - 3)**2", N=(0, 5), M=(0, 9)), 1)
-
-
-def test_an_integer_column_does_not_dominate_a_continuous_one():
-    check_optimum(model(["N + v >= x"], "N + 1.1*v + 100*(x - 0.5)**2", N=FREE, v=FREE, x=BOX), 0.55 - 0.003025)
 
 
 def test_a_long_chain_of_equations_does_not_shrink_a_variable_away():

@@ -179,13 +179,6 @@ FAULTS = [
         "presolve/test_linear.py",
     ),
     Fault(
-        "dominated-integer",
-        "presolve/linear/columns.py",
-        " and problem.integer[x] <= problem.integer[y]",
-        "",
-        "presolve/test_linear.py::test_an_integer_column_does_not_dominate_a_continuous_one",
-    ),
-    Fault(
         "cancelled-coefficient",
         "presolve/linear/reducer.py",
         "abs(total) > tol.CANCELLED_SHARE * abs(old)",

@@ -84,7 +84,7 @@ class DebugSolution:
         checker = FeasibilityChecker(problem, 10 * self._tolerance)
         for k in checker.violated(self._point):
             # An added variable can be so large that its own rounding error passes the tolerance.
-            if not is_exact(problem.with_rows([row := checker.rows[k]]), self._point):
+            if not is_exact(problem.with_rows([row := problem.rows[k]]), self._point):
                 raise DebugSolutionError(f"{step} cut off the debug solution, in a row from '{row.source}'")
 
     def check_box(self, was_inside: bool, box: Box, step: str) -> None:

@@ -1,7 +1,6 @@
 """The independent components of a problem within a box: sets of free variables that no row and no term joins."""
 
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from pyomo_minlpext.core.problem.connectivity import component_labels
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.core.problem.restriction import restrict
-from pyomo_minlpext.core.problem.tape import Matrix, ints
+from pyomo_minlpext.core.problem.row_table import RowTable
+from pyomo_minlpext.core.problem.tape import Tape, ints
 
 #: The component of a fixed variable, and of a row or a term that has no free one.
 NO_COMPONENT = -1
@@ -20,20 +20,18 @@ class Components:
     """Finds the components of a problem without atoms. Its *links* are its rows, and then its objective's terms."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, graph = problem, problem.graph
+        self._problem = problem
         self._terms = list(problem.objective.terms.items())
-        links = [
-            [
-                *(row.terms if row.is_linear() else graph.variables(row.terms)),
-                *[row.indicator >> 1] * (row.indicator != ALWAYS),
-            ]
-            for row in problem.rows
-        ] + [[ref] if ref >= 0 else graph.variables([ref]) for ref, _ in self._terms]
-        self._variable, self._count = ints(chain.from_iterable(links)), len(links)
-        self._link = np.repeat(np.arange(len(links)), ints(map(len, links)))
-        self._indicator = ints(row.indicator for row in problem.rows)
-        self._linear = ints(k for k, row in enumerate(problem.rows) if row.is_linear())
-        self._matrix = Matrix.of([problem.rows[k] for k in self._linear.tolist()])
+        table = RowTable.of(problem)
+        count = len(problem.rows)
+        rows, variables = table.occurrences()
+        terms = Tape.of(problem.graph, [Form({ref: 1.0}) for ref, _ in self._terms])
+        self._variable = np.concatenate([variables[rows < count], terms.var])
+        self._link = np.concatenate([rows[rows < count], count + terms.function_of_entries()])
+        self._count = count + len(self._terms)
+        self._indicator = table.indicator[:-1]
+        self._linear = table.is_linear[:-1].nonzero()[0]
+        self._matrix = table.matrix.take(self._linear)
 
     def labels(self, box: Box) -> tuple[Ints, Ints]:
         """Number the components, and return that of each variable and of each link.

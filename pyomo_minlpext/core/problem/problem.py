@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from operator import not_
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pyomo_minlpext.core.problem.operators import COMPOSITE, INF, MUL, POW
 
 if TYPE_CHECKING:
     from pyomo_minlpext.core.problem.disjunctions import Disjunction
+    from pyomo_minlpext.core.problem.row_table import RowTable
 
 #: The indicator of a row or atom that is always enforced.
 ALWAYS = -1
@@ -79,6 +80,8 @@ class Row:
     ``source`` is the user's component, and is only ever turned into a string. ``convex_on`` is set if the row was
     proved convex only within these bounds, and not on the problem's whole box. ``stated_side`` is the absolute value of
     the side as the user wrote it, before the body's constants were moved there; of two sides, it is the smaller.
+
+    A row of a problem is replaced rather than changed, since other problems and their tables share it.
     """
 
     terms: dict[int, float]
@@ -184,6 +187,11 @@ class Problem:
     disaggregated: frozenset[int] = frozenset()
     #: The indicators of the disjuncts that a transformation had turned into algebra. It is a hint, and proves nothing.
     transformed: frozenset[int] = frozenset()
+    #: The rows in arrays, as they were when last asked for. Only ``RowTable.of`` may read this.
+    table: RowTable | None = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"table": None}
 
     @property
     def size(self) -> int:

@@ -36,6 +36,25 @@ def grown(array: np.ndarray, size: int) -> np.ndarray:
     return larger
 
 
+def grouped(keys: Ints, count: int) -> tuple[Ints, Ints]:
+    """Sort by keys below ``count``. Return pointers and an order: key ``k`` is at ``order[ptr[k]:ptr[k + 1]]``."""
+    ptr = np.zeros(count + 2, np.int64)
+    order = np.empty(len(keys), np.int64)
+    _counting_sort(keys, ptr, order)
+    return ptr[:-1], order
+
+
+@kernel
+def _counting_sort(keys: Ints, ptr: Ints, order: Ints) -> None:
+    for key in keys:
+        ptr[key + 2] += 1
+    for k in range(2, len(ptr)):
+        ptr[k] += ptr[k - 1]
+    for position in range(len(keys)):
+        order[ptr[keys[position] + 1]] = position
+        ptr[keys[position] + 1] += 1
+
+
 def _compressed(terms: list[dict[int, float]]) -> tuple[Ints, Ints, Floats]:
     """The pointers, refs and coefficients of some sums."""
     return (
@@ -71,11 +90,16 @@ class Matrix(NamedTuple):
 
     def take(self, rows: Ints) -> "Matrix":
         """A new matrix of the rows with these indices, in that order."""
-        count, size = len(rows), sum((self.ptr[1:][rows] - self.ptr[rows]).tolist())
+        count, size = len(rows), (self.ptr[1:][rows] - self.ptr[rows]).sum()
         ptr, idx = np.zeros(count + 1, np.int64), np.empty(size, np.int64)
         taken = Matrix(ptr, idx, np.empty(size), np.empty(count), np.empty(count))
         copy_rows(self, np.ascontiguousarray(rows, np.int64), taken, 0)
         return taken
+
+    def with_entries(self, is_kept: Flags) -> "Matrix":
+        """The same rows with only the flagged entries."""
+        kept = is_kept.nonzero()[0]
+        return Matrix(kept.searchsorted(self.ptr), self.idx[kept], self.val[kept], self.lo, self.hi)
 
     def rows(self, source: object) -> list[Row]:
         """The rows as ``Row`` objects, all with the given ``source``."""
@@ -90,7 +114,7 @@ class Matrix(NamedTuple):
 
     def row_of_entries(self) -> Ints:
         """The row that each entry of ``idx`` and ``val`` belongs to."""
-        return np.repeat(np.arange(len(self.lo)), np.diff(self.ptr))
+        return np.arange(len(self.lo)).repeat(self.ptr[1:] - self.ptr[:-1])
 
     def row_sums(self, entries: Floats | Flags) -> Floats:
         """For each row, the sum of its part of ``entries``, an array aligned with ``val``."""

@@ -10,8 +10,9 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Ints
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunctions
-from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row, linear_and_nonlinear
-from pyomo_minlpext.core.problem.tape import Matrix, Tape, floats, ints
+from pyomo_minlpext.core.problem.problem import Box, Problem
+from pyomo_minlpext.core.problem.row_table import RowTable
+from pyomo_minlpext.core.problem.tape import Matrix, grouped, ints
 from pyomo_minlpext.core.propagation.fbbt_kernel import ConstraintIndex, FbbtArrays, ImpliedBounds, Trail, propagate
 
 #: The share of its range by which a continuous bound must move: at the root, and in the tree.
@@ -19,6 +20,26 @@ MIN_GAIN_AT_ROOT, MIN_GAIN_IN_TREE = tol.ROOT_PROPAGATION_GAIN, 0.02
 
 #: The list of changed variables that starts propagation from every constraint.
 _ALL_VARIABLES = ints([-1])
+_NO_DISJUNCTIONS = Disjunctions.of([], Box(np.empty(0), np.empty(0)))
+
+
+def _watch_lists(table: RowTable, size: int, disjunctions: Disjunctions, watched: Ints) -> tuple[Ints, Ints]:
+    """The constraints of each variable, as ``ConstraintIndex`` holds them. The extra variable ``size`` has them all."""
+    count = len(table.indicator)
+    number_of_row = np.empty(count, np.int64)
+    number_of_row[table.linear_first] = np.arange(count)
+    rows, variables_of_rows = table.occurrences()
+    constraints = [number_of_row[rows], np.arange(count), count + watched]
+    variables = [variables_of_rows, np.full(count + len(watched), size)]
+    if len(watched):
+        is_watched = np.bincount(watched, minlength=len(disjunctions.ellipsoid_dims)) > 0
+        for ptr, members in ((disjunctions.alt_ptr, disjunctions.binary), (disjunctions.scope_ptr, disjunctions.scope)):
+            owner = np.arange(len(is_watched)).repeat(np.diff(ptr))
+            is_kept = is_watched[owner] & (members != NONE)
+            constraints.append(count + owner[is_kept])
+            variables.append(members[is_kept])
+    ptr, order = grouped(np.concatenate(variables), size + 1)
+    return ptr, np.concatenate(constraints)[order]
 
 
 class Fbbt:
@@ -31,46 +52,28 @@ class Fbbt:
     def __init__(
         self, problem: Problem, tolerance: float, disjunctions: Disjunctions | None = None, watched: Iterable[int] = ()
     ) -> None:
-        rows = [*problem.rows, *(atom.row(problem.graph) for atom in problem.atoms), Row(problem.objective.terms)]
-        linear, nonlinear = linear_and_nonlinear(rows)
-        matrix = Matrix.of(linear)
-        tape = Tape.of_rows(problem.graph, nonlinear)
-        disjunctions = disjunctions or Disjunctions.of([], problem.box())
-        indicator = ints(row.indicator for row in linear + nonlinear)
-        has_indicator = np.flatnonzero(indicator != ALWAYS)
-        variables = [matrix.idx, tape.var, indicator[has_indicator] >> 1]
-        constraints = [matrix.row_of_entries(), len(linear) + tape.function_of_entries(), has_indicator]
-        all_constraints = list(range(len(rows)))
-        max_implied = max(tape.width, 2 * int(np.diff(matrix.ptr).max(initial=0)))
-        for c in watched:
-            binaries = disjunctions.binaries(c)
-            variables += [
-                binaries[binaries != NONE],
-                disjunctions.scope[disjunctions.scope_ptr[c] : disjunctions.scope_ptr[c + 1]],
-            ]
-            constraints.append(np.full(len(variables[-1]) + len(variables[-2]), len(rows) + c))
-            all_constraints.append(len(rows) + c)
-            max_implied = max(max_implied, len(constraints[-1]))
-        # Every constraint also watches one extra variable, numbered ``problem.size``, which stands for all of them.
-        variable = np.concatenate([*variables, np.full(len(all_constraints), problem.size)])
-        order = np.argsort(variable, kind="stable")
+        table = RowTable.of(problem)
+        if problem.atoms:
+            rows = [atom.row(problem.graph) for atom in problem.atoms]
+            table = table.extended(Matrix.of(rows), ints(row.indicator for row in rows))
+        matrix = table.linear._replace(hi=table.linear.hi.copy())
+        tape = table.tape
+        disjunctions = disjunctions or _NO_DISJUNCTIONS
         self._index = ConstraintIndex(
-            floats(row.lo for row in nonlinear),
-            floats(row.hi for row in nonlinear),
-            indicator,
+            table.matrix.lo[table.nonlinear],
+            table.matrix.hi[table.nonlinear],
+            table.indicator[table.linear_first],
             problem.integer_mask(),
-            np.searchsorted(variable[order], np.arange(problem.size + 2)),
-            np.concatenate([*constraints, all_constraints])[order],
+            *_watch_lists(table, problem.size, disjunctions, ints(watched)),
             tolerance,
         )
-        self._upper_sides = matrix.hi if rows[-1].is_linear() else self._index.hi
+        self._upper_sides = matrix.hi if table.is_linear[-1] else self._index.hi
         #: The number of entries of all the constraints.
         self.size = len(matrix.idx) + len(tape.arg)
         self._constant, self.tolerance = problem.objective.const, tolerance
-        implied, total = (
-            ImpliedBounds(np.empty(max_implied, np.int64), *np.empty((2, max_implied))),
-            len(rows) + len(disjunctions.ellipsoid_dims),
-        )
+        max_implied = max(tape.width, 2 * int(table.lengths.max()), len(disjunctions.binary) + len(disjunctions.scope))
+        implied = ImpliedBounds(np.empty(max_implied, np.int64), np.empty(max_implied), np.empty(max_implied))
+        total = len(table.indicator) + len(disjunctions.ellipsoid_dims)
         scratch = implied, np.empty(total + 1, np.int64), np.zeros(total, bool)
         size = min(4 * problem.size + 16, 4096)
         #: The bound changes that the last run made to ``last_box``, for conflict analysis.

@@ -11,6 +11,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.problem.disjunctions import Disjunction
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import ALWAYS, literal
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.presolve.linear.reducer import Reducer, keeps_digits
 from pyomo_minlpext.presolve.linear.rounds import is_worth_reducing, renew_bounds
 from pyomo_minlpext.presolve.presolver import Presolved
@@ -20,7 +21,7 @@ from pyomo_minlpext.presolve.recovery import all_disjunctions
 def eliminate_complements(presolved: Presolved) -> int | None:
     """Replace one binary of each such pair by one minus the other, and count them."""
     problem = presolved.problem
-    if not is_worth_reducing(problem) or not all(row.is_linear() for row in problem.rows):
+    if not is_worth_reducing(problem) or not RowTable.of(problem).is_linear[:-1].all():
         return 0
     disjunctions = all_disjunctions(problem)
     pairs = [each for each in disjunctions if each.exact and len(each.binaries) == 2]

@@ -88,6 +88,8 @@ class Reducer:
 
     def substitute_inside(self, values: dict[int, Form]) -> None:
         """Put forms in the place of some variables inside the nonlinear terms. No form may hold one of those."""
+        if not values:
+            return
         graph, flags = self.problem.graph, np.zeros(self.problem.size, bool)
         flags[list(values)] = True
         for row in list(self._domains):

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from time import perf_counter
 
 from pyomo_minlpext.core.control.statistics import Statistics
-from pyomo_minlpext.core.problem.problem import ALWAYS, Problem
-from pyomo_minlpext.presolve.linear.probing import reduce_by_probing
+from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.presolve.linear.reducer import Reducer
 from pyomo_minlpext.presolve.presolver import Presolved
 
@@ -19,36 +19,12 @@ Reduction = Callable[[Reducer], int]
 
 
 def reduce_linear_part(reductions: dict[str, Reduction], statistics: Statistics, presolved: Presolved) -> int | None:
-    """Run the reductions, probe, and run them again if that found something.
+    """Run the reductions for as long as they shrink the problem, and propagate what is left.
 
-    Returns the number of all these reductions, or None if the problem is infeasible.
+    Returns the number of reductions, or None if the problem is infeasible.
     """
     if not is_worth_reducing(presolved.problem):
         return 0
-    first = _run_rounds(reductions, statistics, presolved)
-    if first is None or not any(presolved.problem.integer):
-        return first
-    started, probed = perf_counter(), reduce_by_probing(presolved)
-    statistics["reduction", "probing"].record(started, probed or 0)
-    second = _run_rounds(reductions, statistics, presolved) if probed else 0
-    return None if probed is None or second is None else first + probed + second
-
-
-def is_worth_reducing(problem: Problem) -> bool:
-    """Whether the problem is neither tiny nor a superstructure."""
-    return problem.size + len(problem.rows) >= MIN_SIZE and not _is_superstructure(problem)
-
-
-def _is_superstructure(problem: Problem) -> bool:
-    """Whether nonlinear equations hold only in some disjuncts.
-
-    Such a model's points come from local solves, which converge more often on the rows as they were written.
-    """
-    return any(row.indicator != ALWAYS and row.lo == row.hi and not row.is_linear() for row in problem.rows)
-
-
-def _run_rounds(reductions: dict[str, Reduction], statistics: Statistics, presolved: Presolved) -> int | None:
-    """Run the reductions for as long as they shrink the problem, and propagate what is left."""
     problem, declared, total = presolved.problem, presolved.declared, 0
     box = problem.box()
     # Nothing gains from the loose bounds of an integer or of a fixed variable.
@@ -65,6 +41,20 @@ def _run_rounds(reductions: dict[str, Reduction], statistics: Statistics, presol
         if found <= _WORTH_A_ROUND * len(problem.rows):
             break
     return total if not total or renew_bounds(presolved) else None
+
+
+def is_worth_reducing(problem: Problem) -> bool:
+    """Whether the problem is neither tiny nor a superstructure."""
+    return problem.size + len(problem.rows) >= MIN_SIZE and not _is_superstructure(problem)
+
+
+def _is_superstructure(problem: Problem) -> bool:
+    """Whether nonlinear equations hold only in some disjuncts.
+
+    Such a model's points come from local solves, which converge more often on the rows as they were written.
+    """
+    table = RowTable.of(problem)
+    return bool(((table.matrix.lo == table.matrix.hi) & ~table.is_linear)[table.switched].any())
 
 
 def renew_bounds(presolved: Presolved) -> bool:

@@ -3,24 +3,22 @@
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.control.effort import EffortBudget
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Row
-from pyomo_minlpext.presolve.linear.hashing import groups_of_parallel
+from pyomo_minlpext.core.problem.problem import ALWAYS
+from pyomo_minlpext.presolve.linear.index import RowIndex
 from pyomo_minlpext.presolve.linear.reducer import Reducer, are_proportional, is_moderate
-
-#: The rows that are compared for dominance in vain: at first, and after each success.
-_FIRST_COMPARISONS, _COMPARISONS_PER_SUCCESS = 300, 30
 
 
 def remove_fixed_variables(reducer: Reducer) -> int:
     """Move fixed variables to the sides, and drop or enforce the rows whose indicator is fixed."""
     index, (lb, ub) = reducer.index, reducer.problem.box()
+    if (lb < ub).all():
+        return 0
     # A large product would round away digits of the side, unless it is with 0 or 1.
     is_large = np.abs(index.matrix.val * np.where(lb == ub, lb, 0.0)[index.matrix.idx]) > tol.LARGEST_CONSTANT
     fixed = (lb == ub) & ((index.column_sums(is_large) == 0) | (np.abs(lb) == 1))
-    for k in np.flatnonzero(index.indicator != ALWAYS)[fixed[index.indicator[index.indicator != ALWAYS] >> 1]].tolist():
+    for k in index.switched[fixed[index.indicator[index.switched] >> 1]].tolist():
         if lb[index.indicator[k] >> 1] == index.indicator[k] & 1:
             reducer.edit(k).indicator = ALWAYS
         else:
@@ -70,12 +68,8 @@ def remove_redundant_sides(reducer: Reducer) -> int:
 
 def merge_parallel_rows(reducer: Reducer) -> int:
     """Merge the linear rows that are exact multiples of each other and have the same indicator."""
-    index, count = reducer.index, 0
-    candidates = index.is_linear & (index.lengths > 0)
-    for group in groups_of_parallel(
-        index.row_of_entries, index.matrix.idx, index.matrix.val, candidates, index.indicator
-    ):
-        first, *others = group
+    count = 0
+    for first, *others in _probably_parallel(reducer.index):
         for k in others:
             kept, row = reducer.rows[first], reducer.rows[k]
             ratio = ratio_of(kept.terms, row.terms)
@@ -88,6 +82,23 @@ def merge_parallel_rows(reducer: Reducer) -> int:
     return count
 
 
+def _probably_parallel(index: RowIndex) -> list[list[int]]:
+    """Groups of linear rows with one hash, which is the ratio of a row's products with two irregular vectors."""
+    matrix = index.matrix
+    candidates = np.flatnonzero(index.is_linear & (index.lengths > 0))
+    weights = 2.0 + np.sin(matrix.idx + 0.5)
+    first, second, pattern = (
+        matrix.row_sums(entries)[candidates] for entries in (matrix.val * weights, matrix.val / weights, weights**2)
+    )
+    with np.errstate(all="ignore"):
+        # Single precision hides the differences in rounding. The pattern keeps unrelated rows apart.
+        keys = np.array([(first / second).astype(np.float32), pattern.astype(np.float32), index.indicator[candidates]])
+    order = np.lexsort(keys)
+    is_new = (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0)
+    starts = np.flatnonzero(np.concatenate([[True], is_new, [True]]))
+    return [candidates[order[starts[k] : starts[k + 1]]].tolist() for k in np.flatnonzero(np.diff(starts) > 1)]
+
+
 def ratio_of(one: dict[int, float], other: dict[int, float]) -> float:
     """The factor by which the coefficients ``one`` are exactly those of ``other``, or 0 if there is none."""
     if not one or one.keys() != other.keys():
@@ -95,36 +106,3 @@ def ratio_of(one: dict[int, float], other: dict[int, float]) -> float:
     j = next(iter(one))
     is_exact = one == other or all(are_proportional(one[i], other[i], one[j], other[j]) for i in one)
     return one[j] / other[j] if is_exact and other[j] else 0.0
-
-
-def remove_dominated_rows(reducer: Reducer) -> int:
-    """Drop the inequalities that follow from the declared bounds and one longer row with all their variables."""
-    index, count, patience = reducer.index, 0, EffortBudget(_FIRST_COMPARISONS, _COMPARISONS_PER_SUCCESS)
-    matrix = index.matrix
-    is_inequality = index.is_linear & (index.lengths > 1) & ((matrix.lo == -INF) | (matrix.hi == INF))
-    is_inequality &= (index.indicator == ALWAYS) & ~index.rows_with(index.counts == 1)
-    for k in patience.over(np.random.default_rng(0).permutation(np.flatnonzero(is_inequality)).tolist()):
-        row = reducer.rows[k]
-        if not row.terms or not reducer.is_plain(k):
-            continue
-        j = min(row.terms, key=index.counts.__getitem__)
-        others = [i for i in index.column(j) if i != k and row.terms.keys() <= reducer.rows[i].terms.keys()]
-        patience.charge(index.counts[j] // 10 + len(others))
-        if any(reducer.is_plain(i) and _implies(reducer.rows[i], row, j, reducer.declared) for i in others):
-            reducer.remove(k)
-            patience.reward()
-            count += 1
-    return count
-
-
-def _implies(other: Row, row: Row, j: int, box: Box) -> bool:
-    """Whether the multiple of ``other`` that has the coefficient of ``row`` for variable j implies it on the box."""
-    ratio = row.terms[j] / other.terms[j]
-    least, most = sorted((ratio * other.lo, ratio * other.hi))
-    for i, coef in other.terms.items():
-        if excess := row.terms.get(i, 0.0) - ratio * coef:
-            least, most = (
-                least + excess * (box.lb if excess > 0 else box.ub)[i],
-                most + excess * (box.ub if excess > 0 else box.lb)[i],
-            )
-    return is_moderate(ratio) and row.lo <= least and most <= row.hi

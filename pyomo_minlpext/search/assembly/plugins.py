@@ -91,10 +91,7 @@ def linear_reductions() -> dict[str, Reduction]:
         "singleton rows": rows.bounds_from_singleton_rows,
         "redundant rows": rows.remove_redundant_sides,
         "parallel rows": rows.merge_parallel_rows,
-        "dominated rows": rows.remove_dominated_rows,
         "dual fixing": columns.fix_by_locks,
-        "dominated columns": columns.fix_dominated_columns,
-        "parallel columns": columns.merge_parallel_columns,
         "singleton columns": columns.remove_singleton_columns,
         "aggregation": aggregate_doubletons,
     }

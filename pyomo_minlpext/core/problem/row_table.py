@@ -1,0 +1,106 @@
+"""A problem's rows in arrays. They are built once, and shared by all the steps until a row is added or replaced."""
+
+from functools import cached_property
+from operator import attrgetter, is_
+
+import numpy as np
+
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
+from pyomo_minlpext.core.problem.graph import Graph
+from pyomo_minlpext.core.problem.nodes import FUNCTION_BIT, IS_NODE, reachable
+from pyomo_minlpext.core.problem.operators import ANY
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.tape import Matrix, Tape, ints
+
+
+class RowTable:
+    """Rows whose entries are refs. The last is the objective without its constant, and has no sides.
+
+    Each view of them is computed when it is first read. Nothing may write to the arrays.
+    """
+
+    def __init__(self, graph: Graph, matrix: Matrix, indicator: Ints) -> None:
+        self.graph = graph
+        self.matrix = matrix
+        self.indicator = indicator
+        self.lengths: Ints = matrix.ptr[1:] - matrix.ptr[:-1]
+        self.row_of_entries: Ints = np.arange(len(indicator)).repeat(self.lengths)
+        self.is_linear: Flags = np.ones(len(indicator), bool)
+        self.is_linear[self.row_of_entries[matrix.idx < 0]] = False
+        #: The rows that the arrays were read from, if they are a problem's.
+        self._rows: list[Row] = []
+
+    @classmethod
+    def of(cls, problem: Problem) -> "RowTable":
+        """The table of a problem as it is now. Copies of the problem share it for as long as their rows are alike."""
+        table = problem.table
+        if table is None or not table.describes(problem):
+            rows = [*problem.rows, Row(dict(problem.objective.terms))]
+            table = cls(problem.graph, Matrix.of(rows), ints(map(attrgetter("indicator"), rows)))
+            table._rows = rows
+            problem.table = table
+        return table
+
+    def describes(self, problem: Problem) -> bool:
+        """Whether the problem has the very rows that the table was built from, and the same objective."""
+        return (
+            len(self._rows) == len(problem.rows) + 1
+            and self.graph is problem.graph
+            and all(map(is_, self._rows, problem.rows))
+            and self._rows[-1].terms == problem.objective.terms
+        )
+
+    def extended(self, matrix: Matrix, indicator: Ints) -> "RowTable":
+        """A new table that has further rows before the objective."""
+        count = len(self.indicator) - 1
+        order = np.concatenate([np.arange(count), np.arange(len(indicator)) + count + 1, [count]])
+        both = Matrix.stacked([self.matrix, matrix])
+        return RowTable(self.graph, both.take(order), np.concatenate([self.indicator, indicator])[order])
+
+    @cached_property
+    def linear_first(self) -> Ints:
+        """The positions of the linear rows, and then those of the others."""
+        return (~self.is_linear).argsort(kind="stable")
+
+    @cached_property
+    def linear(self) -> Matrix:
+        """The linear rows."""
+        return self.matrix.take(self.is_linear.nonzero()[0])
+
+    @cached_property
+    def nonlinear(self) -> Ints:
+        """The positions of the nonlinear rows."""
+        return (~self.is_linear).nonzero()[0]
+
+    @cached_property
+    def tape(self) -> Tape:
+        """A function for the terms of each nonlinear row."""
+        rows = self.matrix.take(self.nonlinear)
+        return Tape.of_sums(self.graph, rows.ptr, rows.idx, rows.val, np.zeros(len(rows.lo)))
+
+    @cached_property
+    def switched(self) -> Ints:
+        """The positions of the rows that have an indicator."""
+        return (self.indicator != ALWAYS).nonzero()[0]
+
+    def occurrences(self) -> tuple[Ints, Ints]:
+        """The row and the variable of each occurrence: in the linear rows, in the others, and as an indicator."""
+        rows = self.linear_first.repeat(np.concatenate([self.lengths[self.is_linear], np.diff(self.tape.var_ptr)]))
+        variables = self.linear.idx, self.tape.var, self.indicator[self.switched] >> 1
+        return np.concatenate([rows, self.switched]), np.concatenate(variables)
+
+    @cached_property
+    def inside_nodes(self) -> tuple[Ints, Ints]:
+        """The row and the variable of each occurrence inside a nonlinear term. A pair may be listed several times."""
+        nodes = self.matrix.with_entries(self.matrix.idx < 0)
+        keys = reachable(self.graph.arrays, self.graph.size, nodes.ptr, nodes.idx, ANY)
+        keys = keys[keys & IS_NODE == 0]
+        return keys >> FUNCTION_BIT, keys & (IS_NODE - 1)
+
+    def entries_of(self, variables: Flags) -> Flags:
+        """For each entry, whether it is one of the flagged variables."""
+        return np.append(variables, False)[np.maximum(self.matrix.idx, -1)]
+
+    def row_sums(self, entries: Floats | Flags) -> Floats:
+        """For each row, the sum of its part of an array that is aligned with the entries."""
+        return np.bincount(self.row_of_entries, entries, len(self.lengths)).astype(np.float64, copy=False)
