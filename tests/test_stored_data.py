@@ -144,7 +144,7 @@ def test_all_open_after_every_folder_has_moved_and_a_class_is_renamed(tmp_path):
         target.write_text(text, encoding="utf-8")
     # Some old names now belong to other things: a module that lacks the class, and a module in place of a folder.
     (package / "reports").mkdir()
-    for name in ("moved/__init__.py", "interface/reports/__init__.py", "interface/reports/table.py", "solver.py"):
+    for name in ("moved/__init__.py", "reports/__init__.py", "reports/table.py", "solver.py"):
         (package / name).touch()
     environment = os.environ | {"PYTHONPATH": str(tmp_path), "NUMBA_DISABLE_JIT": "1"}
     command = [sys.executable, "-c", AFTER_THE_MOVE, str(FOLDER)]

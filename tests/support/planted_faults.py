@@ -776,8 +776,8 @@ FAULTS = [
     Fault(
         "shared-node",
         "interface/reading/expressions.py",
-        "target.add(remembered[id(node)], weight)",
-        "target.add(remembered[id(node)])",
+        "target.add(form, weight)",
+        "target.add(form)",
         "end_to_end/test_long_models.py::test_a_recurrence_is_not_walked_along_each_of_its_paths[linear-30]",
     ),
     Fault(

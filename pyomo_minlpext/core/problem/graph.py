@@ -120,7 +120,7 @@ class Graph(Nodes):
         if not base.terms and (value := _fold(math.pow, base.const, exponent)) is not None:
             return Form(const=value)
         ref, coef = self._factor(base)
-        weight = _fold(math.pow, coef, exponent)
+        weight = coef if coef == 1.0 else _fold(math.pow, coef, exponent)
         if not weight:
             ref, weight = self.ref(base), 1.0
         return Form({self.intern(POW, (ref,), (), exponent): weight})

@@ -98,11 +98,11 @@ class Nodes:
 
     def _read(self, ref: int) -> Node:
         cells, k = self._cells, ~ref
-        span = slice(cells.ptr[k], cells.ptr[k + 1])
-        coefs = tuple(cells.coefs[span]) if cells.op[k] == SUM else ()
+        op, first, last = cells.op[k], cells.ptr[k], cells.ptr[k + 1]
+        coefs = tuple(cells.coefs[first:last].tolist()) if op == SUM else ()
         if len(self._tuples) > _MAX_TUPLES:
             self._tuples.clear()
-        node = self._tuples[ref] = Node(cells.op[k], tuple(cells.args[span]), coefs, cells.param[k])
+        node = self._tuples[ref] = Node(op, tuple(cells.args[first:last].tolist()), coefs, cells.param[k])
         return node
 
     def intern(self, op: int, args: tuple[int, ...], coefs: tuple[float, ...] = (), param: float = 0.0) -> int:

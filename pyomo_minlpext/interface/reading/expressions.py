@@ -23,29 +23,25 @@ from pyomo_minlpext.interface.reading.singularities import Singularities
 from pyomo_minlpext.interface.reading.unreadable import Unreadable
 from pyomo_minlpext.interface.reading.variables import Columns
 
-#: The kinds of node in the walk. ``_NAMED`` is a named Expression, ``_DATA`` a Param or an expression without
-#: variables, ``_LOGIC`` a logical expression or a count, and ``_FINISH`` a ``_Pending`` operator. ``_REMEMBER`` is a
-#: ``_Repeated`` node.
-_NUMBER, _VARIABLE, _MONOMIAL, _SUM, _NEGATION, _PRODUCT, _NAMED, _DATA, _LOGIC, _OTHER, _FINISH, _REMEMBER = range(12)
-#: The kinds of node that may be met along very many paths, as when a loop writes ``level = level * (1 - level)``.
-_BRANCHING = frozenset((_SUM, _PRODUCT, _OTHER))
+#: The kinds of node in the walk. ``_DATA`` is a Param or an expression without variables, ``_LOGIC`` a logical
+#: expression or a count, and ``_NAMED`` a named Expression.
+_VARIABLE, _MONOMIAL, _NUMBER, _DATA, _NEGATION, _SUM, _PRODUCT = range(1, 8)
+_POWER, _DIVISION, _FUNCTION, _MAXIMUM, _MINIMUM, _IF, _NAMED, _LOGIC = range(8, 16)
+#: The kind of each class of operator. A class comes before its base.
+_OPERATORS = {
+    numeric_expr.MonomialTermExpression: _MONOMIAL,
+    numeric_expr.SumExpression: _SUM,
+    numeric_expr.NegationExpression: _NEGATION,
+    numeric_expr.ProductExpression: _PRODUCT,
+    numeric_expr.PowExpression: _POWER,
+    numeric_expr.DivisionExpression: _DIVISION,
+    numeric_expr.UnaryFunctionExpression: _FUNCTION,
+    numeric_expr.MaxExpression: _MAXIMUM,
+    numeric_expr.MinExpression: _MINIMUM,
+    numeric_expr.Expr_ifExpression: _IF,
+}
 #: The graph's operator for each of Pyomo's function names.
 _FUNCTIONS = {name: op for op, name in NAMES.items()} | {"abs": ABS}
-
-
-class _Pending:
-    """An operator on the walk's stack, which is applied once the ``forms`` of its arguments have been filled."""
-
-    __slots__ = ("case_count", "forms", "node")
-
-    def __init__(self, node: Any, forms: list[Form], case_count: int) -> None:
-        self.node, self.forms, self.case_count = node, forms, case_count
-
-
-class _Repeated(_Pending):
-    """A node that the walk has met for the second time. It is read into a form of its own, which is remembered."""
-
-    __slots__ = ()
 
 
 class Expressions:
@@ -70,7 +66,7 @@ class Expressions:
         #: How often a case distinction has been read, or met again.
         self._case_count = 0
         #: The kind of each class of node met so far.
-        self._kinds: dict[type, int] = {_Pending: _FINISH, _Repeated: _REMEMBER}
+        self._kinds: dict[type, int] = {}
 
     def read(self, expression: Any) -> Form:
         """Return the expression as a form. Its variables get columns if they have none yet."""
@@ -84,92 +80,98 @@ class Expressions:
         A binary whose column is in ``complemented`` is read as one minus its complement. Constant factors are pushed
         down through sums, so that each linear term goes straight into the form that it belongs to.
         """
-        kinds, by_id, result, constants = self._kinds, self._columns.by_id, Form(), list[float]()
-        stack = [(expression, 1.0, result)]
+        kinds, by_id, result = self._kinds, self._columns.by_id, Form()
+        constants: list[float] = []
+        # Each entry has some terms, their weight, the form that they go to, and any operator that waits for them.
+        stack: list[Any] = [(iter((expression,)), 1.0, result, None)]
+        # A node may lie on very many paths, as in ``level = level * (1 - level)``. One that is met again is remembered.
         met: set[int] = set()
         remembered: dict[int, Form] = {}
         while stack:
-            node, weight, target = stack.pop()
-            if result.const:
-                constants.append(result.const)
-                result.const = 0.0
-            kind = kinds.get(node.__class__)
-            if kind is None:
-                kind = kinds[node.__class__] = _kind_of(node)
-            if self._with_cases and (known := self._known_with_cases(node)):
-                self._case_count += 1
-                target.add(known, weight)
-                continue
-            if kind in _BRANCHING:
-                if id(node) in remembered:
-                    target.add(remembered[id(node)], weight)
+            nodes, weight, target, waiting = stack[-1]
+            for node in nodes:
+                if result.const:
+                    constants.append(result.const)
+                    result.const = 0.0
+                kind = kinds.get(node.__class__) or kinds.setdefault(node.__class__, _kind_of(node))
+                if kind <= _MONOMIAL:
+                    coef = weight
+                    if kind == _MONOMIAL:
+                        coef, node = node.args
+                        coef = weight * constant(coef)
+                    if node.fixed and not self._columns.with_fixed:
+                        target.const += coef * self._columns.constant(node)
+                    elif (j := by_id.get(id(node))) is not None and j in complemented:
+                        target.add(Form({self._columns.complement(j): -1.0}, 1.0), coef)
+                    else:
+                        target.add_term(self._columns.add(node) if j is None else j, coef)
                     continue
-                if id(node) in met:
-                    own = Form()
-                    stack.append((_Repeated(node, [own], self._case_count), weight, target))
-                    weight = 1.0
-                    target = own
+                if kind <= _DATA:
+                    target.const += weight * (float(node) if kind == _NUMBER else constant(node))
+                    continue
+                is_repeated = id(node) in met
                 met.add(id(node))
-            elif kind == _MONOMIAL:
-                coef, node = node.args
-                weight *= float(coef) if coef.__class__ in native_numeric_types else constant(coef)
-                kind = _VARIABLE
-            if kind == _VARIABLE:
-                if node.fixed and not self._columns.with_fixed:
-                    target.const += weight * self._columns.constant(node)
-                elif (j := by_id.get(id(node))) is not None and j in complemented:
-                    target.add(Form({self._columns.complement(j): -1.0}, 1.0), weight)
+                if kind == _NEGATION or (kind == _SUM and not is_repeated):
+                    stack.append((iter(node.args), weight if kind == _SUM else -weight, target, None))
+                elif kind == _PRODUCT and not is_repeated and node.args[0].__class__ in native_numeric_types:
+                    stack.append((iter(node.args[1:]), weight * float(node.args[0]), target, None))
+                elif form := remembered.get(id(node)) or self._known(node, kind):
+                    target.add(form, weight)
+                    continue
                 else:
-                    target.add_term(self._columns.add(node) if j is None else j, weight)
-            elif kind == _NUMBER:
-                target.const += weight * float(node)
-            elif kind == _SUM:
-                stack += [(arg, weight, target) for arg in reversed(node.args)]
-            elif kind == _FINISH:
-                target.add(form := self._apply(node), weight)
-                if node.case_count != self._case_count:
-                    self._keep_with_cases(node.node, form)
-                elif node.node.is_named_expression_type():
-                    self._named[id(node.node)] = form
-            elif kind == _REMEMBER:
-                target.add(node.forms[0], weight)
-                if node.case_count != self._case_count:
-                    self._keep_with_cases(node.node, node.forms[0])
-                else:
-                    remembered[id(node.node)] = node.forms[0]
-            elif kind == _NEGATION:
-                stack.append((node.args[0], -weight, target))
-            elif kind == _PRODUCT and node.args[0].__class__ in native_numeric_types:
-                stack.append((node.args[1], weight * float(node.args[0]), target))
-            elif kind == _DATA:
-                target.const += weight * constant(node)
-            elif kind == _LOGIC:
-                self._case_count += 1  # its rows, like those of a case distinction, belong to this component
-                target.add(self._logic(node), weight)
-            elif kind == _NAMED and id(node) in self._named:
-                target.add(self._named[id(node)], weight)
-            elif isinstance(node, numeric_expr.Expr_ifExpression) and _has_free_variable(node.args[0]):
-                target.add(form := self._if_then_else(*node.args), weight)
-                self._keep_with_cases(node, form)
+                    self._push_arguments(stack, node, kind, (weight, target, is_repeated, self._case_count))
+                break
             else:
-                arguments = _arguments(node)
-                forms = [Form() for _ in arguments]
-                stack.append((_Pending(node, forms, self._case_count), weight, target))
-                stack += [(arg, 1.0, form) for arg, form in zip(arguments, forms)][::-1]
+                stack.pop()
+                if waiting:
+                    node, kind, forms, (weight, target, is_repeated, case_count) = waiting
+                    target.add(form := self._apply(node, kind, forms), weight)
+                    if case_count != self._case_count:
+                        self._keep_with_cases(node, form)
+                    elif kind == _NAMED or is_repeated:
+                        (self._named if kind == _NAMED else remembered)[id(node)] = form
         constants.append(result.const)
         result.const = sum(constants)
         return Form(_checked(result).terms), constants
 
+    def _known(self, node: Any, kind: int) -> Form | None:
+        """Return the form of a node that has been read, or that is read apart from the walk. None for any other."""
+        for indicator in (self.indicator, *self._outer_indicators) if self._with_cases else ():
+            if known := self._with_cases.get((id(node), id(self.source), indicator)):
+                self._case_count += 1
+                return known[1]
+        if kind == _LOGIC:
+            self._case_count += 1  # its rows, like those of a case distinction, belong to this component
+            return self._logic(node)
+        if kind == _IF and _has_free_variable(node.args[0]):
+            self._keep_with_cases(node, form := self._if_then_else(*node.args))
+            return form
+        return self._named.get(id(node))
+
+    def _push_arguments(self, stack: list[Any], node: Any, kind: int, destination: object) -> None:
+        """Have the walk read each argument of a node into a form of its own. The node waits for the last."""
+        if kind == _NAMED and node.expr is None:
+            raise Unreadable(f"uses the Expression '{node.name}', which is empty")
+        arguments = (node,) if kind == _SUM else node.args
+        if kind == _IF:  # its condition is fixed
+            arguments = (arguments[1] if constant(arguments[0]) else arguments[2],)
+        forms: list[Form] = []
+        waiting: Any = node, kind, forms, destination
+        for argument in reversed(arguments):
+            forms.append(form := Form())
+            argument_kind = self._kinds.get(argument.__class__)
+            if argument_kind == _NUMBER:
+                form.const = float(argument)
+            else:
+                stack.append((iter(argument.args if argument_kind == _SUM else (argument,)), 1.0, form, waiting))
+                waiting = None
+        if waiting:
+            stack.append((iter(()), 1.0, None, waiting))
+        forms.reverse()
+
     def _keep_with_cases(self, node: Any, form: Form) -> None:
         """Remember the form of a node with cases. The node is kept too, so that no other gets its id."""
         self._with_cases[id(node), id(self.source), self.indicator] = node, form
-
-    def _known_with_cases(self, node: Any) -> Form | None:
-        """Return the form of a node with cases, if it was read for this component under a literal that holds here."""
-        for indicator in (self.indicator, *self._outer_indicators):
-            if known := self._with_cases.get((id(node), id(self.source), indicator)):
-                return known[1]
-        return None
 
     def _cases(self, what: str) -> Cases:
         """Return the builder of a case distinction here. ``what`` names the expression, in case it is refused."""
@@ -196,23 +198,22 @@ class Expressions:
         self.indicator = self._outer_indicators.pop()
         return form
 
-    def _apply(self, pending: _Pending) -> Form:
-        """Return the form of an operator or a named Expression, whose arguments have been read."""
-        graph, node, forms = self._graph, pending.node, pending.forms
+    def _apply(self, node: Any, kind: int, forms: list[Form]) -> Form:
+        """Return the form of a node whose arguments have been read into ``forms``."""
         for form in forms:
             _checked(form)
-        if isinstance(node, numeric_expr.PowExpression):
+        if kind == _POWER:
             return self._power(*forms)
-        if isinstance(node, numeric_expr.ProductExpression):
+        if kind == _PRODUCT:
             return self.singularities.product(*forms)
-        if isinstance(node, numeric_expr.DivisionExpression):
+        if kind == _DIVISION:
             return self.singularities.quotient(*forms)
-        if isinstance(node, numeric_expr.UnaryFunctionExpression):
+        if kind == _FUNCTION:
             return self._function(node.getname(), forms[0])
-        if isinstance(node, numeric_expr.MaxExpression):
-            return graph.maximum(forms)
-        if isinstance(node, numeric_expr.MinExpression):
-            return graph.maximum([form.scaled(-1.0) for form in forms]).scaled(-1.0)
+        if kind == _MAXIMUM:
+            return self._graph.maximum(forms)
+        if kind == _MINIMUM:
+            return self._graph.maximum([form.scaled(-1.0) for form in forms]).scaled(-1.0)
         return forms[0]
 
     def _function(self, name: str, argument: Form) -> Form:
@@ -260,15 +261,12 @@ def _kind_of(node: Any) -> int:
         return _NAMED
     if not node.is_potentially_variable():
         return _DATA
-    for kind, base in (
-        (_MONOMIAL, numeric_expr.MonomialTermExpression),
-        (_SUM, numeric_expr.SumExpression),
-        (_NEGATION, numeric_expr.NegationExpression),
-        (_PRODUCT, numeric_expr.ProductExpression),
-    ):
+    for base, kind in _OPERATORS.items():
         if isinstance(node, base):
             return kind
-    return _OTHER
+    if isinstance(node, numeric_expr.ExternalFunctionExpression):
+        raise Unreadable(f"calls the external function '{node.getname()}', which has no algebraic form")
+    raise Unreadable(f"uses {type(node).__name__}, which is not supported")
 
 
 def _has_free_variable(expression: Any) -> bool:
@@ -284,34 +282,6 @@ def _has_free_variable(expression: Any) -> bool:
         elif node.is_variable_type() and not node.fixed:
             return True
     return False
-
-
-_OPERATORS = (
-    numeric_expr.PowExpression,
-    numeric_expr.ProductExpression,
-    numeric_expr.DivisionExpression,
-    numeric_expr.UnaryFunctionExpression,
-    numeric_expr.MaxExpression,
-    numeric_expr.MinExpression,
-)
-
-
-def _arguments(node: Any) -> Any:
-    """Return the arguments to read for an operator, or raise ``Unreadable`` if it is not supported.
-
-    An ``Expr_if`` must have a fixed condition, and gives only the branch taken.
-    """
-    if isinstance(node, _OPERATORS):
-        return node.args
-    if node.is_named_expression_type():
-        if node.expr is None:
-            raise Unreadable(f"uses the Expression '{node.name}', which is empty")
-        return (node.expr,)
-    if isinstance(node, numeric_expr.Expr_ifExpression):
-        return (node.args[1] if constant(node.args[0]) else node.args[2],)
-    if isinstance(node, numeric_expr.ExternalFunctionExpression):
-        raise Unreadable(f"calls the external function '{node.getname()}', which has no algebraic form")
-    raise Unreadable(f"uses {type(node).__name__}, which is not supported")
 
 
 def constant(node: Any) -> float:

@@ -125,9 +125,8 @@ class _Reader:
         for objective in self._objectives:
             self._read_component(objective, self._objective)
         self._tie_fixed_booleans()
-        self._problem.transformed = frozenset(
-            j for j, variable in self._columns.components.items() if _is_transformed_indicator(variable)
-        )
+        problem, variables = self._problem, self._columns.components.items()
+        problem.transformed = frozenset(j for j, each in variables if problem.integer[j] and _was_indicator(each))
         return Reading(
             self._model,
             self._problem,
@@ -191,11 +190,11 @@ class _Reader:
             lower, body, upper = constraint.to_bounded_expression()
         except ValueError as error:
             raise Unreadable(f"cannot be read: {str(error).rstrip('.')}") from None
-        sides = (
-            side for side in (lower, upper) if side.__class__ not in native_types and side.is_potentially_variable()
-        )
-        if fixed := [variable for side in sides for variable in identify_variables(side)]:
-            self._columns.fixed.update((id(variable), variable) for variable in fixed)
+        fixed = []
+        for side in (lower, upper):
+            if side.__class__ not in native_types and side.is_potentially_variable():
+                fixed += identify_variables(side)
+                self._columns.fixed.update((id(variable), variable) for variable in fixed)
         if fixed and self._columns.with_fixed:  # only a range has variables in its sides
             for sign, side in ((1, upper), (-1, lower)):
                 if side is not None and math.isfinite(constant(side)):
@@ -209,10 +208,8 @@ class _Reader:
         Sides that cross by more than a rounding error give the infeasible row ``0 >= 1``. Without a finite side there
         is no row.
         """
-        lo, hi = (
-            -math.inf if lower is None else constant(lower),
-            math.inf if upper is None else constant(upper),
-        )
+        lo = -math.inf if lower is None else constant(lower)
+        hi = math.inf if upper is None else constant(upper)
         if lo != lo or hi != hi:
             raise Unreadable("has a side that is not a number (NaN)")
         form, constants = self._expressions.read_terms_and_constants(body)
@@ -232,10 +229,11 @@ class _Reader:
         y``, M cancels exactly from their sum.
         """
         total = math.fsum(constants)
-        is_binary = self._problem.is_binary
         least = tol.SWALLOWING_SHARE * abs(total)
-        large = ((j, coef) for j, coef in form.terms.items() if abs(coef) > least and coef * total < 0)
-        big_m_terms = {j: coef for j, coef in large if j >= 0 and is_binary(j)}
+        big_m_terms = {}
+        for j, coef in form.terms.items():
+            if coef * total < 0 and abs(coef) > least and j >= 0 and self._problem.is_binary(j):
+                big_m_terms[j] = coef
         if not big_m_terms:
             return set()
         # Even if the sum is exact here, a later shift of the other variables would be rounded beside such an M.
@@ -303,7 +301,7 @@ class _Reader:
             problem.rows.append(Row.of(member, 0.0, 0.0, literal(may_be_nonzero, 0), sos))
 
 
-def _is_transformed_indicator(variable: Any) -> bool:
+def _was_indicator(variable: Any) -> bool:
     """Whether a variable is the binary of a disjunct that one of Pyomo's transformations has turned into algebra."""
     disjunct = variable.parent_block()
     is_indicator = isinstance(disjunct, DisjunctData) and variable is disjunct.binary_indicator_var
@@ -316,9 +314,9 @@ def _shifted_side(stated: float, constants: list[float], outwards: int) -> float
     If the subtraction's rounding would tighten the row noticeably, the result moves by one float in the direction
     ``outwards``: 1 for an upper side, -1 for a lower one, and 0 for an equation, which is not moved.
     """
+    if math.isinf(stated) or not any(constants):
+        return stated + 0.0
     side = 0.0 - math.fsum([*constants, -stated])
-    if not any(constants) or math.isinf(side):
-        return side
     excess = math.fsum([*constants, -stated, side])
     is_tighter = outwards * excess < 0 and abs(excess) > tol.LONG_SUM_ROUNDING * min(
         filter(None, map(abs, [*constants, stated]))

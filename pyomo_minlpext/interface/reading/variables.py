@@ -78,23 +78,22 @@ class Columns:
         problem = self._problem
         j = self.by_id[id(variable)] = problem.size
         self.components[j] = variable
-        if isinstance(variable, BooleanVarData):
-            return problem.add_variable(0.0, 1.0, True)
         if not isinstance(variable, VarData):
+            if isinstance(variable, BooleanVarData):
+                return problem.add_variable(0.0, 1.0, True)
             raise ModelError(f"Variable '{variable.name}' is a {type(variable).__name__}, not a Var of pyomo.environ.")
         if variable.fixed:
             return problem.add_variable(fixed_value(variable), fixed_value(variable), variable.is_integer())
         try:
-            lb, ub = (None if bound is None else float(bound) for bound in variable.bounds)
+            lb, ub = variable.bounds
+            lb = -math.inf if lb is None else float(lb)
+            ub = math.inf if ub is None else float(ub)
         except (ValueError, TypeError, ArithmeticError) as error:
             raise ModelError(f"The bounds of variable '{variable.name}' cannot be evaluated: {error}") from None
-        lb, ub = -math.inf if lb is None else lb, math.inf if ub is None else ub
         if lb != lb or ub != ub:
             raise ModelError(f"A bound of variable '{variable.name}' is not a number (NaN).")
         domain = variable.domain
-        if id(domain) not in self._domains:
-            self._domains[id(domain)] = domain.get_interval()
-        first, last, step = self._domains[id(domain)]
+        first, last, step = self._domains.get(id(domain)) or self._domains.setdefault(id(domain), domain.get_interval())
         offset = first if first is not None else last or 0
         problem.add_variable(lb, ub, step == 1 and offset % 1 == 0)
         if step is None:
