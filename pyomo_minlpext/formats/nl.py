@@ -58,20 +58,12 @@ class _Header(NamedTuple):
 
 def read_nl(source: Source) -> Draft:
     """Read a text or binary .nl file, with the names in the .col and .row files beside it."""
-    data = source.data()
-    size = len(data)
-    binary = _BINARY_HEADER.match(data)
-    text = _text_part(source, data, binary)
-    records: TextRecords | BinaryRecords
-    records = lines = TextRecords(text)
+    header, records = _open(source)
     try:
-        header = _read_header(lines, size, bool(binary))
-        if binary:
-            records = BinaryRecords(data, binary.end(), header.byte_order)
         draft = _Segments(source, header, records).read()
     except Malformed as error:
-        raise FormatError(source.path, max(records.line, 1), f"{error}{records.position()}") from None
-    if not binary and text[-1] in "0123456789.":
+        raise FormatError(source.path, records.line, f"{error}{records.position()}") from None
+    if isinstance(records, TextRecords) and records.ends_in_number:
         logger.warning(
             f"{source.path} has no line end after its last number. If the file was cut short, that number is wrong."
         )
@@ -80,18 +72,20 @@ def read_nl(source: Source) -> Draft:
 
 def read_sizes(source: Source) -> tuple[int, int]:
     """Return the numbers of constraints and of variables, from the header of a .nl file alone."""
-    data = source.data()
-    binary = _BINARY_HEADER.match(data)
-    try:
-        header = _read_header(TextRecords(_text_part(source, data, binary)), len(data), bool(binary))
-    except Malformed as error:
-        raise FormatError(source.path, None, str(error)) from None
+    header, _ = _open(source)
     return header.constraints, header.variables
 
 
-def _text_part(source: Source, data: bytes, binary: re.Match[bytes] | None) -> str:
-    """Return the header of a binary file, or all of a text file."""
-    return binary[0].decode("latin-1") if binary else source.text(data)
+def _open(source: Source) -> tuple[_Header, TextRecords | BinaryRecords]:
+    """Read the header of a .nl file. Return it, and the records that follow it."""
+    data = source.data()
+    binary = _BINARY_HEADER.match(data)
+    lines = TextRecords(binary[0].decode("latin-1") if binary else source.text(data))
+    try:
+        header = _read_header(lines, len(data), bool(binary))
+    except Malformed as error:
+        raise FormatError(source.path, max(lines.line, 1), str(error)) from None
+    return header, BinaryRecords(data, binary.end(), header.byte_order) if binary else lines
 
 
 def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
@@ -107,29 +101,28 @@ def _read_header(records: TextRecords, size: int, binary: bool) -> _Header:
     for min_words in _MIN_HEADER_WORDS:
         words = records.words()
         if len(words) < min_words:
-            raise Malformed(
-                f"this line of the header needs {min_words} numbers" if words else "the header is truncated"
-            )
+            raise Malformed(f"this header line needs {min_words} numbers" if words else "the header is truncated")
         lines.append([parse_integer(word, "a count in the header") for word in words] + [0])
         # Each thing that is counted takes at least a byte of the file. Two lines hold flags and name lengths instead.
         if len(lines) not in (5, 8) and max(lines[-1]) > size:
             raise Malformed(f"the header claims a size of {max(lines[-1]):,}, but the file has {size:,} bytes")
     if first[0][0] == "b" and not binary:
         raise Malformed("the file says that it is binary, but has been saved as text")
-    count, constraints, objectives, *_ = lines[0]
-    in_rows, in_objectives, in_both, *_ = lines[3]
-    binaries, integers, *nonlinear_integers = lines[5][:5]
+    sizes, _, _, nonlinear, flags, discrete, nonzeros, _, defined = lines
+    count, constraints, objectives, *_ = sizes
+    in_rows, in_objectives, in_both, *_ = nonlinear
+    _, _, arithmetic, *_ = flags
+    binaries, integers, *nonlinear_integers = discrete
     stops = count - integers, count, in_both, in_rows, max(in_rows, in_objectives)
     ranges = [range(end - length, end) for end, length in zip(stops, (binaries, integers, *nonlinear_integers))]
     if any(span.start < 0 or span.stop > count for span in ranges):
         records.line = 7
         raise Malformed("the header's counts of discrete and nonlinear variables do not fit the number of variables")
-    if binary and lines[4][2] > 2:
+    if binary and arithmetic > 2:
         records.line = 6
-        raise Malformed(f"the arithmetic of kind {lines[4][2]} is not supported; write the file as text")
-    entries = dict(zip("JG", lines[6]))
-    order = ">" if lines[4][2] == 2 else "<"
-    return _Header(count, constraints, objectives, sum(lines[8]), entries, ranges, order)
+        raise Malformed(f"the arithmetic of kind {arithmetic} is not supported; write the file as text")
+    byte_order = ">" if arithmetic == 2 else "<"
+    return _Header(count, constraints, objectives, sum(defined), dict(zip("JG", nonzeros)), ranges, byte_order)
 
 
 def _names(source: Source, extension: str, counts: tuple[int, ...]) -> list[str | None]:
@@ -184,10 +177,9 @@ class _Segments:
     @staticmethod
     def _unknown(key: str, expected: str) -> Malformed:
         """Return the error for a key that cannot start what is ``expected``."""
-        known = key in _UNSUPPORTED
-        return Malformed(
-            f"{_UNSUPPORTED[key]} are not supported" if known else f"{quoted(key)} cannot start {expected}"
-        )
+        if key in _UNSUPPORTED:
+            return Malformed(f"{_UNSUPPORTED[key]} are not supported")
+        return Malformed(f"{quoted(key)} cannot start {expected}")
 
     def _once(self, key: str, index: int = 0) -> None:
         """Record a segment, and raise ``Malformed`` if it has appeared before."""
@@ -197,9 +189,8 @@ class _Segments:
 
     def _function(self, key: str) -> Function:
         """Read the index that heads a segment, and return that constraint (keys C and J) or objective (O and G)."""
-        functions, what = (
-            (self._draft.constraints, "constraint") if key in "CJ" else (self._draft.objectives, "objective")
-        )
+        functions = self._draft.constraints if key in "CJ" else self._draft.objectives
+        what = "constraint" if key in "CJ" else "objective"
         index = self._records.integer(f"the index of the {what}", len(functions) - 1)
         self._once(key, index)
         return functions[index]
@@ -277,12 +268,14 @@ class _Segments:
         """Read a pair of bounds. Its key is 0 for both, 1 for upper, 2 for lower, 3 for none and 4 for equal ones."""
         kind = self._records.key()
         read_bound = partial(self._records.real, "the bound", infinite=True)
+        if kind == "5":
+            raise Malformed("complementarity is not supported")
         if kind not in "01234":
-            raise Malformed(
-                "complementarity is not supported" if kind == "5" else f"{quoted(kind)} is no kind of bound"
-            )
+            raise Malformed(f"{quoted(kind)} is no kind of bound")
         lo = read_bound() if kind in "024" else -math.inf
-        hi = lo if kind == "4" else read_bound() if kind in "01" else math.inf
+        hi = read_bound() if kind in "01" else math.inf
+        if kind == "4":
+            hi = lo
         if lo == math.inf or hi == -math.inf:
             raise Malformed("a bound is infinite on the wrong side")
         return lo, hi

@@ -19,6 +19,7 @@ class TextRecords:
     def __init__(self, text: str) -> None:
         self._lines = io.StringIO(text)
         self.line = 0
+        self.ends_in_number = text.endswith(tuple("0123456789."))
         #: The unread words of the current record, last first.
         self._words: list[str] = []
 

@@ -5,7 +5,6 @@ The XML is parsed as a stream of events, so no document tree is built and deep n
 
 import math
 from collections.abc import Callable
-from typing import Any
 from xml.parsers import expat
 
 from pyomo_minlpext import tolerances as tol
@@ -86,7 +85,7 @@ class _Element:
         self.tag = tag
         self.attributes = attributes
         self.children = 0
-        self.text = list[str]()
+        self.text: list[str] = []
 
 
 def read_osil(source: Source) -> Draft:
@@ -193,7 +192,8 @@ class _Reader:
             claimed = element.attributes.get(_COUNTS.get(element.tag, ""))
             if claimed is not None and parse_integer(claimed, _COUNTS[element.tag]) != element.children:
                 raise Malformed(f"{_COUNTS[element.tag]} is {claimed}, but <{element.tag}> holds {element.children}")
-            self._finishers.get(element.tag, id)(element)
+            if element.tag in self._finishers:
+                self._finishers[element.tag](element)
 
     def _start_part(self, tag: str, attributes: Attributes, parent: _Element) -> None:
         """Start an element outside the expressions and the header."""
@@ -273,7 +273,8 @@ class _Reader:
         lo, hi = _interval(attributes, 0.0)
         if kind not in ("C", "B", "I", "D", "J"):
             raise Malformed(f"the variable type {quoted(kind)} is not supported")
-        lo, hi = (max(lo, 0.0), min(hi, 1.0)) if kind == "B" else (lo, hi)
+        if kind == "B":
+            lo, hi = max(lo, 0.0), min(hi, 1.0)
         start = parse_real(attributes["init"], "the starting value") if "init" in attributes else None
         self._columns += [(attributes.get("name"), kind, lo, hi, start)] * self._repeats(element)
 
@@ -304,30 +305,31 @@ class _Reader:
         array = self._open[-1].tag
         text = "".join(element.text)
         step = element.attributes.get("incr", "0")
-        first: Any = parse_real(text, "the value") if array == "value" else parse_integer(text, "the index")
-        incr = (
-            parse_real(step, "incr")
-            if array == "value"
-            else parse_integer(step, "incr", minimum=-tol.LARGEST_FILE_INTEGER)
-        )
+        if array == "value":
+            first = parse_real(text, "the value")
+            incr = parse_real(step, "incr")
+        else:
+            first = parse_integer(text, "the index")
+            incr = parse_integer(step, "incr", minimum=-tol.LARGEST_FILE_INTEGER)
         self._arrays.setdefault(array, []).extend(first + k * incr for k in range(self._repeats(element, 0.1)))
 
     def _matrix(self, element: _Element) -> None:
         """Finish <linearConstraintCoefficients>: add the matrix, stored by rows or columns, to the constraints."""
         draft = self.draft
         by_row = "colIdx" in self._seen
-        starts, indices, values = (
-            self._arrays.get(name, []) for name in ("start", "colIdx" if by_row else "rowIdx", "value")
-        )
-        major, minor = (len(draft.constraints), len(draft.variables))[:: 1 if by_row else -1]
+        starts = self._arrays.get("start", [])
+        indices = self._arrays.get("colIdx" if by_row else "rowIdx", [])
+        values = self._arrays.get("value", [])
+        major = len(draft.constraints if by_row else draft.variables)
+        minor = len(draft.variables if by_row else draft.constraints)
         claimed = parse_integer(element.attributes.get("numberOfValues", str(len(values))), "numberOfValues")
         if not claimed == len(values) == len(indices) or (by_row and "rowIdx" in self._seen):
             raise Malformed(f"numberOfValues is {claimed}, for {len(values)} values and {len(indices)} indices")
-        if claimed and (
-            len(starts) > major + 1 or starts[:1] + starts[-1:] != [0, claimed] or starts != sorted(starts)
-        ):
+        if not claimed:
+            return
+        if not 0 < len(starts) <= major + 1 or starts[0] != 0 or starts[-1] != claimed or starts != sorted(starts):
             raise Malformed(f"<start> should rise from 0 to {claimed} in {major + 1} entries")
-        for k, (first, last) in enumerate(zip(starts, starts[1:]) if claimed else ()):
+        for k, (first, last) in enumerate(zip(starts, starts[1:])):
             for e in range(int(first), int(last)):
                 other = in_range(int(indices[e]), "an index of the linear coefficients", minor - 1)
                 i, j = (k, other) if by_row else (other, k)
@@ -356,10 +358,8 @@ class _Reader:
 
 def _interval(attributes: Attributes, default_lb: float) -> tuple[float, float]:
     """Return the attributes ``lb`` and ``ub``, which default to ``default_lb`` and infinity."""
-    lo, hi = (
-        parse_real(attributes.get("lb", default_lb), "lb", infinite=True),
-        parse_real(attributes.get("ub", math.inf), "ub", infinite=True),
-    )
+    lo = parse_real(attributes.get("lb", default_lb), "lb", infinite=True)
+    hi = parse_real(attributes.get("ub", math.inf), "ub", infinite=True)
     if lo == math.inf or hi == -math.inf:
         raise Malformed("a bound is infinite on the wrong side")
     return lo, hi

@@ -1,12 +1,12 @@
 """Opens model files and parses their numbers. Gzip, text encodings and the limits on size are handled here."""
 
 import gzip
-import json
+import io
 import math
-import re
 import zlib
-from contextlib import suppress
 from pathlib import Path
+
+import chardet
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.errors import FormatError
@@ -20,8 +20,9 @@ _ALWAYS_ALLOWED_BYTES = 1 << 26
 MAX_DEPTH = 1_000_000
 #: The bytes that are decompressed at a time while an archive's size is measured.
 _CHUNK = 1 << 22
-#: Finds the encoding that an XML file declares.
-_DECLARATION = re.compile(rb"""^<\?xml[^>]*encoding=["']([\w.-]+)""")
+#: The encodings of the files that cannot declare one. A few short names are too little to tell more code pages apart.
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16le", "utf-16be", "utf-32", "utf-32le", "utf-32be")
+_PLAIN_TEXT_ENCODINGS = (*_UNICODE, "cp1252", "latin-1")
 
 
 class Malformed(Exception):
@@ -66,17 +67,10 @@ class Source:
     def text(self, data: bytes | None = None) -> str:
         """Return the file's text, or that of ``data`` if it was read already, with ``\\n`` for every line end."""
         data = self.data() if data is None else data
-        # JSON's rule tells the forms of Unicode apart in any text that starts with ASCII or a byte order mark.
-        unicode = json.detect_encoding(data)
-        # No library serves for the rest. Expat refuses UTF-32, Shift JIS and a wrong declaration. charset-normalizer
-        # misreads short UTF-8 files, and chardet misspells names in Windows-1252 and adds a tenth to the start-up.
-        declared = map(bytes.decode, _DECLARATION.findall(data[:200]))
-        code_pages = [*declared, "cp1252", "latin-1"] if unicode == "utf-8" else []
-        for encoding in [unicode, *code_pages]:
-            with suppress(UnicodeError, LookupError):
-                return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        line = data.decode(unicode, "replace").partition("\ufffd")[0].count("\n") + 1
-        raise FormatError(self.path, line, f"the text is not valid {unicode}")
+        candidates = None if self.extension == ".osil" else _PLAIN_TEXT_ENCODINGS
+        encoding = chardet.detect(data, max_bytes=MAX_BYTES, include_encodings=candidates)["encoding"]
+        # A damaged character is left to the reader, which reports its line if it matters.
+        return io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8", "replace").read().rstrip("\x1a")
 
 
 def parse_integer(word: str | None, what: str, maximum: float = tol.LARGEST_FILE_INTEGER, minimum: float = 0) -> int:

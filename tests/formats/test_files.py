@@ -196,6 +196,9 @@ FORMS = {
     "code page": lambda text: text.encode("cp1252"),
     "declared code page": lambda text: text.replace("UTF-8", "cp850").encode("cp850"),
     "declared code page of several bytes": lambda text: text.replace("UTF-8", "gb18030").encode("gb18030"),
+    "declared Shift JIS": lambda text: text.replace("UTF-8", "Shift_JIS").encode("shift_jis", "xmlcharrefreplace"),
+    "wrong declaration": lambda text: text.replace("UTF-8", "UTF-16").encode(),
+    "end-of-file mark": lambda text: text.encode() + b"\x1a",
     "blank lines": lambda text: f"\n{text}\n\n".encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
 }
