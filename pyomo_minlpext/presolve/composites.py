@@ -15,8 +15,9 @@ _MAX_HEIGHT = 10
 
 def _argument(ranges: Ranges, ref: int) -> int | None:
     graph = ranges.problem.graph
-    is_product_of_variables = len(graph[ref].args) == 2 and graph[ref].args[0] >= 0
-    return None if is_product_of_variables or graph.height(ref) > _MAX_HEIGHT else sole_argument(graph, ref)
+    if graph.height(ref) == 1:
+        return graph.sole_variable(ref) if graph.sole_variable(ref) >= 0 else None
+    return None if graph.height(ref) > _MAX_HEIGHT else sole_argument(graph, ref)
 
 
 def composite_argument(ranges: Ranges, ref: int) -> int | None:
@@ -25,7 +26,9 @@ def composite_argument(ranges: Ranges, ref: int) -> int | None:
     It must have several nonlinear operators, not be a quadratic, and be smooth and bounded on a bounded range.
     """
     problem, graph = ranges.problem, ranges.problem.graph
-    if all(map(graph.is_affine, graph[ref].args)) or (argument := _argument(ranges, ref)) is None:
+    if graph.height(ref) > _MAX_HEIGHT or all(map(graph.is_affine, graph[ref].args)):
+        return None
+    if (argument := _argument(ranges, ref)) is None:
         return None
     operators = [node for node in graph.below([ref]) if graph.op(node) != SUM]
     if len(operators) < 2 or all(affine_factors(graph, node) for node in operators):
@@ -35,7 +38,7 @@ def composite_argument(ranges: Ranges, ref: int) -> int | None:
     return argument if ranges.is_finite([ref]) and is_smooth(ranges, ref) else None
 
 
-def composites_within(ranges: Ranges, ref: int, known: dict[int, Form]) -> dict[int, int]:
+def composites_within(ranges: Ranges, ref: int, known: dict[int, int]) -> dict[int, int]:
     """The largest composite functions in an expression, with their arguments. The ``known`` nodes are not entered."""
     graph, found, stack, seen = ranges.problem.graph, {}, [ref], set()
     while stack:

@@ -69,7 +69,7 @@ class _Convexifier:
         self._prober, self._settings, self._tolerance = prober, settings, settings.feasibility_tolerance
         self._curvature = Curvature(self._problem).compose_all()
         self._has_fixed = any(map(eq, problem.lb, problem.ub))
-        self._factoriser = Factoriser(self._problem)
+        self._factoriser = Factoriser(self._curvature.ranges)
         self._result = presolved
         self._conjunctions = self._result.conjunctions
 
@@ -135,12 +135,13 @@ class _Convexifier:
             problem.rows.append(row)
             return
         fixed = self._fixed_values(row.terms)
-        if row.indicator != ALWAYS and indicator >> 1 in self._variables(row.terms):
+        if row.indicator != ALWAYS and indicator >> 1 in self._graph.variables(row.terms):
             fixed[indicator >> 1] = Form(const=float(indicator & 1))
-        row = Row.of(self._substituted(row, fixed), row.lo, row.hi, row.indicator, row.source)
-        if row.is_linear():
-            problem.rows.append(row)
-            return
+        if fixed:
+            row = Row.of(self._substituted(row, fixed), row.lo, row.hi, row.indicator, row.source)
+            if row.is_linear():
+                problem.rows.append(row)
+                return
         context = _Context(self._curvature, row.source, row.indicator, two_sided=row.lo > -INF and row.hi < INF)
         if inequalities := row.as_inequalities():
             self._add_domain_rows(Form(row.terms), context)
@@ -155,13 +156,10 @@ class _Convexifier:
             self._add_row(domain)
         return form
 
-    def _variables(self, terms: dict[int, float]) -> list[int]:
-        return self._graph.variables(terms)
-
     def _fixed_values(self, terms: dict[int, float]) -> dict[int, Form]:
         """Return the values of the fixed variables in the terms, as constant forms."""
         lb, ub = self._problem.lb, self._problem.ub
-        return {j: Form(const=lb[j]) for j in self._variables(terms) if lb[j] == ub[j]} if self._has_fixed else {}
+        return {j: Form(const=lb[j]) for j in self._graph.variables(terms) if lb[j] == ub[j]} if self._has_fixed else {}
 
     def _add_domain_rows(self, form: Form, context: _Context) -> None:
         """Add those rows that keep the form defined and are convex. Tangents alone would only approach them."""
@@ -186,13 +184,15 @@ class _Convexifier:
         redundant = hi <= tol.REDUNDANT_SHARE * self._tolerance
         if redundant and curvature.ranges.is_finite(form.terms):
             return None
-        binaries = self._binaries(form.nonlinear_terms())
+        binaries = self._binaries(form.nonlinear_terms()) if self._graph.containing(form.terms, 1 << MUL) else []
         if context.indicator == ALWAYS and len(binaries) == 1 and self._multiplies_nonlinear_factor(form, binaries[0]):
             return self._split_on_binary(form, binaries[0], deeper)
         proved, unproved = self._convex_terms(form, context)
-        if unproved.terms and redundant and self._has_convex_domain(form, context):
+        if not unproved.terms:
+            return self._emit(self._termwise(proved, unproved, deeper), context)
+        if redundant and self._has_convex_domain(form, context):
             return None
-        if unproved.terms and context.rewrites < _MAX_REWRITES:
+        if context.rewrites < _MAX_REWRITES:
             if context.indicator != ALWAYS and not context.narrow:
                 return self._add_on_implied_box(form, deeper)
             for rule, rewrite in (REWRITES | {"convex on its equations": self._substitute_doubletons}).items():
@@ -203,7 +203,7 @@ class _Convexifier:
             binaries = self._binaries(form.terms)
             if context.indicator == ALWAYS and len(binaries) == 1 and self._is_convex_per_value(form, binaries[0]):
                 return self._split_on_binary(form, binaries[0], deeper)
-        if unproved.terms and (minorant := convex_minorant(curvature.ranges, form)):
+        if minorant := convex_minorant(curvature.ranges, form):
             self._emit(minorant, context)
         return self._emit(self._termwise(*self._for_atoms(proved, unproved, context), deeper), context)
 
@@ -232,7 +232,7 @@ class _Convexifier:
         Returns None if there is none. This serves terms that only cancel far out, as x² - y² does on a line, since they
         have no envelopes to bound them.
         """
-        variables, values = self._variables(form.nonlinear_terms()), dict[int, Form]()
+        variables, values = self._graph.variables(form.nonlinear_terms()), dict[int, Form]()
         for j in variables:
             for other, value in self._doubletons.get(j, ()) if curvature.ranges.max_abs(j) == INF else ():
                 if other < j and other in variables and other not in values:
@@ -252,7 +252,7 @@ class _Convexifier:
     def _convex_terms(self, form: Form, context: _Context) -> tuple[Form, Form]:
         """Split the form into its proved convex terms and the rest, and record if that took new squares."""
         proved, unproved = context.curvature.convex_terms(form)
-        if any(self._graph.op(ref) == POW for ref in proved.terms.keys() - form.terms.keys()):
+        if POW in map(self._graph.op, proved.terms.keys() - form.terms.keys()):
             self._record(context, "quadratic form")
         return proved, unproved
 
@@ -278,7 +278,7 @@ class _Convexifier:
         return not any(curvature.convex_terms(inequality)[1].terms for inequality in inequalities)
 
     def _binaries(self, terms: dict[int, float]) -> list[int]:
-        return [j for j in self._variables(terms) if self._problem.is_binary(j)]
+        return [j for j in self._graph.variables(terms) if self._problem.is_binary(j)]
 
     def _multiplies_nonlinear_factor(self, form: Form, binary: int) -> bool:
         """Whether the binary multiplies a nonlinear factor, as in a perspective."""
@@ -309,7 +309,7 @@ class _Convexifier:
         implied = self._implied(context.indicator)
         if implied is None:
             return self._emit(Form(const=1.0), context)
-        bounds = {j: implied[j] for j in self._variables(form.terms) if j in implied}
+        bounds = {j: implied[j] for j in self._graph.variables(form.terms) if j in implied}
         fixed = {j: Form(const=lo) for j, (lo, hi) in bounds.items() if lo == hi}
         narrow = context._replace(curvature=self._curvature.narrowed(bounds), narrow=True)
         # These rows enforce the implied box, which the simplifications below rely on.
@@ -342,9 +342,14 @@ class _Convexifier:
             nodes = graph.below(proved.terms) if reasons else ()
             self._record(context, "composition", *(reasons[ref] for ref in nodes if ref in reasons))
         for ref, coef in proved.nonlinear_terms().items():
-            if graph[ref].op in (ABS, MAX) and coef > 0 and context.rewrites < _MAX_REWRITES:
+            op = graph.op(ref)
+            if op in (ABS, MAX) and coef > 0 and context.rewrites < _MAX_REWRITES:
                 total.add_term(self._epigraph_variable(ref, context), coef)
-            elif (fraction := linear_fraction(graph, ref)) and abs(coef * fraction[0]) <= tol.LARGEST_CONSTANT:
+            elif (
+                op == MUL
+                and (fraction := linear_fraction(graph, ref))
+                and abs(coef * fraction[0]) <= tol.LARGEST_CONSTANT
+            ):
                 total.add(graph.power(Form({fraction[2]: 1.0}), -1.0), coef * fraction[1]).const += coef * fraction[0]
             else:
                 total.add_term(ref, coef)
@@ -378,7 +383,7 @@ class _Convexifier:
         """
         graph, term = self._graph, Form({ref: 1.0})
         self._record(context, "product with a binary")
-        if not graph.containing([ref], ~(1 << MUL)) and binaries == self._variables(term.terms):
+        if not graph.containing([ref], ~(1 << MUL)) and binaries == self._graph.variables(term.terms):
             return Form({self._conjunction(binaries, context) if len(binaries) > 1 else binaries[0]: 1.0})
         everywhere = _Context(self._curvature, context.source, rewrites=context.rewrites + 1)
         cases = {j: [graph.substitute(term, {j: Form(const=value)}) for value in (0.0, 1.0)] for j in binaries}
@@ -426,7 +431,10 @@ class _Convexifier:
 
         That is a linear form in its atoms; or, if the settings say so, the term's bound or the term itself.
         """
-        self._result.unproved.append(Unproved(context.source, self._graph.text(ref, self._problem.name)))
+        is_shown = self._settings.mode.as_written or not self._result.unproved
+        self._result.unproved.append(
+            Unproved(context.source, self._graph.text(ref, self._problem.name) if is_shown else "")
+        )
         if self._settings.mode.relax_unproved:
             return Form(const=sorted(context.curvature.ranges.of(ref))[coef < 0])
         if self._settings.assume_convex and not context.two_sided:

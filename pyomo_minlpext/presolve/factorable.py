@@ -12,7 +12,7 @@ from collections import Counter, defaultdict
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, COMPOSITE, INF, LOG, MAX, MUL, POW, SUM
-from pyomo_minlpext.core.problem.problem import ALWAYS, BOTH, Atom, Problem, Row
+from pyomo_minlpext.core.problem.problem import ALWAYS, BOTH, Atom, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.composites import composites_within
 
@@ -32,15 +32,12 @@ class Factoriser:
     other atoms hold everywhere.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._graph = problem, problem.graph
-        self._ranges = Ranges(problem)
-        #: The linear form that equals each node, by indicator and then by ref.
-        self._forms: dict[int, dict[int, Form]] = defaultdict(dict)
-        #: The auxiliary variable that equals a linear form, by its ref and the indicator.
-        self._variables: dict[tuple[int, int], int] = {}
-        #: The atoms, by (op, left, right, param, indicator).
-        self._atoms: dict[tuple[int, int, int, float, int], Atom] = {}
+    def __init__(self, ranges: Ranges) -> None:
+        self._problem, self._graph, self._ranges = ranges.problem, ranges.problem.graph, ranges
+        #: The ref of the linear form that equals each node, by indicator and then by the node's ref.
+        self._linear: dict[int, dict[int, int]] = defaultdict(dict)
+        #: The auxiliary variable that equals a linear form or an atom's expression, by indicator and then by ref.
+        self._auxiliaries: dict[int, dict[int, int]] = defaultdict(dict)
         #: The atoms, by their result variable.
         self._defining: dict[int, Atom] = {}
         #: The pairs of factors that must not be multiplied out, since their row would lose too many digits.
@@ -53,40 +50,34 @@ class Factoriser:
         """
         if indicator != ALWAYS and self._ranges.is_finite([ref]):
             indicator = ALWAYS
-        forms = self._forms[indicator]
-        for node, argument in composites_within(self._ranges, ref, forms).items():
-            forms[node] = self._composite(node, argument, source)
-        for node in self._graph.below([ref], forms):
-            forms[node] = self._node(node, indicator, source)
-        for j, coef in forms[ref].terms.items():
+        graph, linear = self._graph, self._linear[indicator]
+        for node, argument in composites_within(self._ranges, ref, linear).items():
+            linear[node] = self._composite(node, argument, source)
+        for node in graph.below([ref], linear):
+            linear[node] = node if graph.is_affine(node) else graph.ref(self._node(node, indicator, source))
+        form = graph.form(linear[ref])
+        for j, coef in form.terms.items():
             if j in self._defining:
                 self._defining[j].directions |= direction if coef > 0 or direction == BOTH else direction ^ BOTH
-        return forms[ref]
+        return form
 
-    def _composite(self, ref: int, argument: int, source: object) -> Form:
+    def _composite(self, ref: int, argument: int, source: object) -> int:
         """Return the result of an atom for a composite function. It is defined on the whole box, so it always holds."""
-        graph, forms = self._graph, self._forms[ALWAYS]
-        if ref not in forms:
+        graph, linear = self._graph, self._linear[ALWAYS]
+        if ref not in linear:
             j = self._variable_for(graph.form(argument), ALWAYS, source)
-            expression = graph.ref(
-                graph.substitute(graph.form(ref), {argument: Form({j: 1.0})} if argument < 0 else {})
-            )
-            atom = Atom(
-                self._add_auxiliary(graph.form(expression)), COMPOSITE, j, -1, 0.0, ALWAYS, 0, False, expression
-            )
-            forms[ref], self._defining[atom.result] = Form({atom.result: 1.0}), atom
-            self._problem.atoms.append(atom)
-        return forms[ref]
+            function = graph.substitute(graph.form(ref), {argument: Form({j: 1.0})} if argument < 0 else {})
+            linear[ref] = self._ranges.new_variable(function)
+            self._add_atom(Atom(linear[ref], COMPOSITE, j, -1, 0.0, ALWAYS, 0, False, graph.ref(function)))
+        return linear[ref]
 
     def _node(self, ref: int, indicator: int, source: object) -> Form:
         """Return a linear form that equals one node, whose arguments already have theirs."""
-        op, args, coefs, param = self._graph[ref]
-        forms = [self._forms[indicator][arg] if arg < 0 else Form({arg: 1.0}) for arg in args]
+        graph, linear = self._graph, self._linear[indicator]
+        op, args, _, param = graph[ref]
+        forms = [graph.form(linear.get(arg, arg)) for arg in args]
         if op == SUM:
-            total = Form(const=param)
-            for form, coef in zip(forms, coefs):
-                total.add(form, coef)
-            return total
+            return graph.with_arguments(graph[ref], forms)
         if op == MUL:
             return self._product(forms[0], forms[1], args, indicator, source)
         if op == MAX:  # max(a, b) = (a + b + |a - b|) / 2
@@ -123,7 +114,8 @@ class Factoriser:
             if atom and (atom.op, atom.param) == (POW, -1.0) and numerator != atom.left:
                 # A quotient w = u / v also gives u = w·v, which has a different envelope.
                 self._defining[result].directions = BOTH
-                self._problem.atoms.append(Atom(numerator, MUL, result, atom.left, 0.0, indicator, BOTH, implied=True))
+                product = self._graph.ref(self._graph.product(Form({result: 1.0}), Form({atom.left: 1.0})))
+                self._problem.atoms.append(Atom(numerator, MUL, result, atom.left, 0.0, indicator, BOTH, True, product))
         return Form({result: 1.0})
 
     def _bilinear(self, i: int, j: int, indicator: int) -> int:
@@ -137,24 +129,24 @@ class Factoriser:
         """
         for j in form.terms.keys() & self._defining.keys():
             self._defining[j].directions = BOTH
-        ref = self._graph.ref(form)
-        if ref < 0 and (ref, indicator) not in self._variables:
-            self._variables[ref, indicator] = j = self._add_auxiliary(form)
-            self._problem.rows.append(Row.of(form.minus(Form({j: 1.0})), 0.0, 0.0, indicator, source))
-        return ref if ref >= 0 else self._variables[ref, indicator]
+        ref, auxiliaries = self._graph.ref(form), self._auxiliaries[indicator]
+        if ref < 0 and ref not in auxiliaries:
+            auxiliaries[ref] = j = self._ranges.new_variable(Form({ref: 1.0}))
+            self._problem.rows.append(Row(form.terms | {j: -1.0}, -form.const, -form.const, indicator, source))
+        return auxiliaries.get(ref, ref)
 
     def _atom(self, op: int, left: int, indicator: int, right: int = -1, param: float = 0.0) -> int:
         """Return the result variable of an atom, which is added if it is new."""
-        key = op, left, right, param, indicator
-        if key not in self._atoms:
-            atom = Atom(-1, op, left, right, param, indicator, 0)
-            atom.result = self._add_auxiliary(atom.value(self._graph))
-            self._atoms[key] = self._defining[atom.result] = atom
-            self._problem.atoms.append(atom)
-        return self._atoms[key].result
+        ref = self._graph.intern(op, (left, right) if op == MUL else (left,), (), param)
+        auxiliaries = self._auxiliaries[indicator]
+        if ref not in auxiliaries:
+            auxiliaries[ref] = self._ranges.new_variable(Form({ref: 1.0}))
+            self._add_atom(Atom(auxiliaries[ref], op, left, right, param, indicator, 0, False, ref))
+        return auxiliaries[ref]
 
-    def _add_auxiliary(self, definition: Form) -> int:
-        return self._problem.add_variable(*self._ranges.bounds_for(definition), definition=definition)
+    def _add_atom(self, atom: Atom) -> None:
+        self._defining[atom.result] = atom
+        self._problem.atoms.append(atom)
 
     def multiply_rows(self) -> None:
         """Add the RLT rows: a linear equation times a variable, or an inequality times its distance from a bound.
@@ -163,10 +155,11 @@ class Factoriser:
         """
         problem = self._problem
         partners: dict[int, set[int]] = defaultdict(set)
-        for op, i, j, param, indicator in self._atoms:
-            if indicator == ALWAYS and (op == MUL or (op, param) == (POW, 2.0)):
-                partners[i].add(j if op == MUL else i)
-                partners[j if op == MUL else i].add(i)
+        for atom in self._defining.values():
+            if atom.indicator == ALWAYS and (atom.op == MUL or (atom.op, atom.param) == (POW, 2.0)):
+                other = atom.right if atom.op == MUL else atom.left
+                partners[atom.left].add(other)
+                partners[other].add(atom.left)
         added: list[Row] = []
         for row in problem.rows if partners else []:
             if row.indicator != ALWAYS or len(row.terms) < 2 or not row.is_linear() or len(added) >= _MAX_RLT_ROWS:

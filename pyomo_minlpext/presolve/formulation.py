@@ -109,8 +109,8 @@ class Formulation:
         lifted, size = self.lifted, self.unlifted.size
         reached = {j for atom in lifted.atoms for j in (atom.left, atom.right) if j >= 0}
         for j in range(lifted.size - 1, size - 1, -1) if reached else ():
-            if j in reached and j in lifted.definitions:
-                reached.update(lifted.graph.variables(lifted.definitions[j].terms))
+            if j in reached and j in lifted.definition_refs:
+                reached.update(lifted.graph.variables([lifted.definition_refs[j]]))
         return np.union1d(np.flatnonzero(self.integer[:size]), ints(j for j in reached if j < size))
 
     @cached_property

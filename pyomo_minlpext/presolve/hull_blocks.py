@@ -166,7 +166,8 @@ class _Finder:
         problem, is_free = self._formulation.lifted, self._is_free.__getitem__
         for k, row in enumerate(linear):
             last = max(row.terms, default=NONE)
-            is_definition = row.lo == row.hi and last in problem.definitions and problem.definitions[last].is_linear()
+            is_defined = row.lo == row.hi and last in problem.definition_refs
+            is_definition = is_defined and problem.graph.is_affine(problem.definition_refs[last])
             result = last if is_definition and is_free(last) else NONE
             yield _Constraint(
                 _LINEAR, k, frozenset(filter(is_free, row.terms)), row.indicator, result, *_one_sided(row)

@@ -45,11 +45,11 @@ class Lifter:
         self.replaced: list[Row] = []
         self._graph = problem.graph
         self._curvature = Curvature(self.problem).compose_all()
-        #: The auxiliary variable of each term, by its ref and the sign that ``_auxiliary`` takes.
-        self._auxiliaries: dict[tuple[int, float], int] = {}
+        #: The auxiliary variable of each term, by the sign that ``_auxiliary`` takes and then by its ref.
+        self._auxiliaries: dict[float, dict[int, int]] = {1.0: {}, -1.0: {}, 0.0: {}}
         #: The result of each atom that always holds, by its term. Sharing it ties the envelopes to the convex rows.
         self._results = {
-            min(atom.value(self._graph).terms): atom.result
+            atom.expression: atom.result
             for atom in problem.atoms
             if atom.indicator == ALWAYS and atom.op != COMPOSITE and not atom.implied
         }
@@ -77,7 +77,7 @@ class Lifter:
         problem, objective = self.problem, self._given.objective
         problem.rows = [replace(row) for row in self._given.rows]
         if not objective.is_linear():
-            epigraph = Form({self._add_variable(objective): 1.0})
+            epigraph = Form({self._curvature.ranges.new_variable(objective): 1.0})
             problem.rows.append(Row.of(objective.minus(epigraph), -INF, 0.0, ALWAYS, problem.objective_source))
             problem.objective = epigraph
         return problem
@@ -87,22 +87,19 @@ class Lifter:
 
         The rows of those variables have no indicator, so each term must be convex and defined where the row is off too.
         """
-        if not all(self._curvature.is_convex(ref, coef) for ref, coef in row.terms.items()):
+        if not self._curvature.is_termwise_convex(row.terms):
             return False  # only assumed convex, and then only as a whole
         return row.indicator == ALWAYS or self._curvature.ranges.is_finite(ref for ref in row.terms if ref < 0)
 
     def _as_sum(self, form: Form) -> Form:
         """Return ``form <= 0`` as a sum of convex terms if it is one function that hides such a sum, else the form."""
-        for rewrite in (invert_monotone, in_logarithms):
+        for rewrite in (invert_monotone, in_logarithms) if len(form.terms) == 1 else ():
             other = rewrite(self._curvature, form)
             if other and len(other.nonlinear_terms()) > 1 and self._curvature.ranges.is_finite(other.nonlinear_terms()):
                 proved, unproved = self._curvature.convex_terms(other)
                 if not unproved.terms:
                     return proved
         return form
-
-    def _add_variable(self, definition: Form) -> int:
-        return self.problem.add_variable(*self._curvature.ranges.bounds_for(definition), definition=definition)
 
     def _add_row(self, form: Form, lo: float = -INF) -> None:
         """Add the row ``lo <= form <= 0``."""
@@ -113,8 +110,8 @@ class Lifter:
 
         A form whose terms are not each proved convex gets one variable for all of it.
         """
-        if not all(self._curvature.is_convex(ref, coef) for ref, coef in form.terms.items()):
-            epigraph = Form({self._add_variable(form): 1.0})
+        if not self._curvature.is_termwise_convex(form.terms):
+            epigraph = Form({self._curvature.ranges.new_variable(form): 1.0})
             self._add_row(form.minus(epigraph))
             return epigraph
         form = self._fewer_squares(form)
@@ -145,25 +142,28 @@ class Lifter:
 
     def _auxiliary(self, ref: int, sign: float, depth: int) -> int:
         """Return the auxiliary variable that lies above the term (sign 1), below it (-1) or equals it (0)."""
-        if (ref, sign) not in self._auxiliaries:
-            self._auxiliaries[ref, sign] = j = self._results.get(ref) or self._add_variable(Form({ref: 1.0}))
+        graph, known = self._graph, self._auxiliaries[sign]
+        if ref not in known:
+            known[ref] = j = self._results.get(ref) or self._curvature.ranges.new_variable(Form({ref: 1.0}))
             if not sign:
-                self._add_row(self._graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
+                self._add_row(graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
+            elif graph.height(ref) <= 2 and graph.sole_variable(ref) >= 0:  # there is nothing to lift inside
+                self.problem.rows.append(Row({ref: sign, j: -sign}, -INF, 0.0, ALWAYS, self._source))
             elif sign < 0 or not self._disaggregate(ref, j):
                 self._add_row(self._lift_inside(Form({ref: sign, j: -sign}), depth + 1))
-        return self._auxiliaries[ref, sign]
+        return known[ref]
 
     def _lift_inside(self, form: Form, depth: int) -> Form:
         """Lift the inside of a form's only nonlinear term, and return the new form. It stays as it is if that fails."""
         if form.is_linear() or depth >= _MAX_DEPTH:
             return form
         ((ref, coef),) = form.nonlinear_terms().items()
-        if coef > 0 and self._cone_squares(ref) and (ref, 1.0) not in self._auxiliaries:
+        if coef > 0 and self._cone_squares(ref) and ref not in self._auxiliaries[1.0]:
             return self._lift_terms(form, depth)
         outer = self._as_exponential(ref) if coef > 0 else ref
         lifted = self._lift_argument(outer, coef, depth)
         # The variables inside have their own bounds, on which the term has to be convex again.
-        if lifted is None or not all(self._curvature.is_convex(r, c * coef) for r, c in lifted.terms.items()):
+        if lifted is None or not self._curvature.is_termwise_convex(lifted.scaled(coef).terms):
             return form
         return form.linear_part().add(lifted, coef)
 

@@ -12,7 +12,7 @@ from functools import partial
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
-from pyomo_minlpext.core.problem.operators import COS, PERIODIC, SIN, TAN
+from pyomo_minlpext.core.problem.operators import PERIODIC
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.presolve.bounds import box_with_bound_rows
 from pyomo_minlpext.presolve.presolver import Presolved
@@ -50,14 +50,15 @@ def _frequencies(problem: Problem) -> dict[int, list[float]]:
     if not graph.all_operators & PERIODIC:
         return {}
     used = [ref for row in problem.rows if not row.is_bound() for ref in row.terms] + list(problem.objective.terms)
-    for ref in graph.below(used):
-        op, args, _, _ = graph[ref]
-        if op in (SIN, COS, TAN) and graph.is_affine(args[0]):
-            for j, coef in graph.form(args[0]).terms.items():
-                found[j].append(abs(coef))
-        elif not graph.is_affine(ref):
-            used += args
-    elsewhere = {j for ref in set(used) if graph.is_affine(ref) for j in graph.form(ref).terms}
+    waves = {
+        ref for ref in graph.find(used, PERIODIC) if graph.height(ref) <= 2 and graph.is_affine(graph[ref].args[0])
+    }
+    for ref in sorted(waves, reverse=True):
+        for j, coef in graph.form(graph[ref].args[0]).terms.items():
+            found[j].append(abs(coef))
+    if not any((problem.ub[j] - problem.lb[j]) * min(own) > 2 * math.pi for j, own in found.items()):
+        return {}
+    elsewhere = {*used, *(arg for ref in graph.below(used, waves) for arg in graph[ref].args)}
     return {j: frequencies for j, frequencies in found.items() if j not in elsewhere}
 
 

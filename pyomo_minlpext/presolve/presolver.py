@@ -46,7 +46,7 @@ class Presolved:
     #: The sources of those bounds that were left out as nonconvex. The problem is then only a relaxation.
     dropped_bounds: list[object] = field(default_factory=list)
     #: The terms that were not proved convex. They have become atoms; or, if the settings say so, are assumed convex
-    #: or replaced by their bounds.
+    #: or replaced by their bounds. Only the first has a text, unless the problem is analysed as it is written.
     unproved: list[Unproved] = field(default_factory=list)
     #: The rules that proved each source convex, by its id.
     rules: dict[int, set[str]] = field(default_factory=dict)

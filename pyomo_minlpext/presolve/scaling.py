@@ -78,8 +78,9 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
     objective = rewriter.form(shifted_problem.objective)
     objective_factor = rewriter.objective_factor(objective)
     scaled.objective = objective.scaled(objective_factor)
-    scaled.definitions = {
-        j: rewriter.form(form).scaled(1 / scale[j]) for j, form in shifted_problem.definitions.items()
+    scaled.definition_refs = {
+        j: problem.graph.ref(rewriter.form(form).scaled(1 / scale[j]))
+        for j, form in shifted_problem.definitions.items()
     }
     scaled.dependents = [(j, rewriter.form(form).scaled(1 / scale[j])) for j, form in shifted_problem.dependents]
     units = Units(problem, scaled, shift, scale, factors, objective_factor)

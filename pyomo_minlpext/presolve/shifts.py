@@ -118,7 +118,7 @@ def _make_admissible(problem: Problem, shifts: Floats) -> None:
     """Round the shifts of integer variables in place, and zero those of auxiliary variables with a definition."""
     integer = problem.integer_mask()
     shifts[integer] = np.rint(shifts[integer])
-    shifts[list(problem.definitions)] = 0.0
+    shifts[list(problem.definition_refs)] = 0.0
 
 
 def _most_common(roots: list[float]) -> float:
@@ -143,7 +143,7 @@ def shifted(problem: Problem, shifts: Floats) -> Problem:
     moved.disjunctions = [each for each in problem.disjunctions if not shifts[list(each.variables())].any()]
     moved.set_box(Box(*(bounds - shifts for bounds in problem.box())))
     moved.objective = shifter.form(problem.objective)
-    moved.definitions = {j: shifter.form(form) for j, form in problem.definitions.items()}
+    moved.definition_refs = {j: problem.graph.ref(shifter.form(form)) for j, form in problem.definitions.items()}
     moved.dependents = [(j, shifter.form(form, float(shifts[j]))) for j, form in problem.dependents]
     return moved
 

@@ -82,7 +82,7 @@ class _Folder:
                 self._rows_of[j].append(k)
         forms = [problem.objective, *problem.definitions.values(), *(form for _, form in problem.dependents)]
         needed = set(problem.graph.variables(ref for form in forms for ref in form.terms))
-        needed.update(problem.definitions, (j for j, _ in problem.dependents), fixed)
+        needed.update(problem.definition_refs, (j for j, _ in problem.dependents), fixed)
         #: For each variable that could be eliminated, the linear rows that have only it beside some switches.
         self._bounding: dict[int, list[Row]] = defaultdict(list)
         for row in problem.rows:

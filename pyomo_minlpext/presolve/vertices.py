@@ -12,6 +12,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.problem.derivatives import values
 from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.operators import NOT_POLYNOMIAL
 from pyomo_minlpext.core.problem.polynomials import as_polynomials
 from pyomo_minlpext.core.problem.problem import Problem, Row
 from pyomo_minlpext.core.problem.tape import Tape
@@ -48,7 +49,8 @@ def _concave_variables(problem: Problem, other_rows: list[Row]) -> list[int]:
     The objective must be a polynomial. A variable may have a higher power only as a negative multiple of its square.
     """
     graph = problem.graph
-    candidates = set(graph.variables(problem.objective.nonlinear_terms()))
+    is_polynomial = not graph.containing(problem.objective.terms, NOT_POLYNOMIAL)
+    candidates = set(graph.variables(problem.objective.nonlinear_terms()) if is_polynomial else ())
     for row in (*problem.rows, *other_rows):
         if not candidates:
             return []

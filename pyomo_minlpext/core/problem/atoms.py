@@ -1,6 +1,6 @@
 """A problem's atoms as flat arrays, for the kernels that relax them and branch on them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -66,34 +66,35 @@ class Atoms(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Atoms":
         """Flatten the atoms of a problem, and find their leaves."""
-        atoms = problem.atoms
-        leaves_by_result: dict[int, set[int]] = {}
+        atoms, graph = problem.atoms, problem.graph
+        leaves_by_result: dict[int, tuple[int, ...]] = {}
 
-        def leaves_of(j: int) -> set[int]:
+        def leaves_of(j: int) -> Iterable[int]:
             """The leaves that variable ``j`` depends on.
 
             The search passes through the results of other atoms and through sums that contain them. It stops at the
             model's variables, at integers, and at auxiliary variables for sums without atoms.
             """
-            if j in leaves_by_result or j not in problem.definitions or problem.integer[j]:
-                return leaves_by_result.get(j, {j})
-            terms = problem.definitions[j].terms
-            if not problem.definitions[j].is_linear() or (len(terms) > 1 and leaves_by_result.keys().isdisjoint(terms)):
-                return {j}
-            return set().union(*(leaves_by_result.get(k, {k}) for k in terms))
+            if j in leaves_by_result or j not in problem.definition_refs or problem.integer[j]:
+                return leaves_by_result.get(j, (j,))
+            ref = problem.definition_refs[j]
+            terms = graph[ref].args if ref < 0 else (ref,)
+            if not graph.is_affine(ref) or (len(terms) > 1 and leaves_by_result.keys().isdisjoint(terms)):
+                return (j,)
+            return chain.from_iterable(leaves_by_result.get(k, (k,)) for k in terms)
 
-        leaves = []
-        for atom in atoms:
-            arguments = {atom.left, atom.right} - {-1}
-            found = set().union(*map(leaves_of, arguments))
-            leaves.append([] if atom.implied else sorted(found if 0 < len(found) <= _MAX_LEAVES else arguments))
+        leaves: list[tuple[int, ...]] = [()] * len(atoms)
+        for k, atom in enumerate(atoms):
             if not atom.implied:
-                leaves_by_result[atom.result] = set(leaves[-1])
+                arguments = {atom.left, atom.right} - {-1}
+                found = set().union(*map(leaves_of, arguments))
+                leaves[k] = tuple(sorted(found if 0 < len(found) <= _MAX_LEAVES else arguments))
+                leaves_by_result[atom.result] = leaves[k]
         params, forms = floats(atom.param for atom in atoms), list[Form]()
         for k, atom in enumerate(atoms):
             if atom.op == COMPOSITE:
                 params[k] = len(forms)
-                forms += [atom.value(problem.graph), second_derivative(problem.graph, atom.expression, atom.left)]
+                forms += [graph.form(atom.expression), second_derivative(graph, atom.expression, atom.left)]
         tape = Tape.of(problem.graph, forms)
         return cls(
             ints(atom.result for atom in atoms),

@@ -91,7 +91,11 @@ class Curvature:
 
     def is_convex(self, ref: int, coef: float) -> bool:
         """Whether the term ``coef·ref`` is proved convex."""
-        return bool(signed(self.of(ref), coef) & CONVEX)
+        return ref >= 0 or bool(self.of(ref) & (CONVEX if coef > 0 else CONCAVE))
+
+    def is_termwise_convex(self, terms: dict[int, float]) -> bool:
+        """Whether each of some terms is proved convex."""
+        return all(map(self.is_convex, terms, terms.values()))
 
     def convex_terms(self, form: Form) -> tuple[Form, Form]:
         """Split a form into two: one whose terms are each proved convex, and one of the terms that are not.
@@ -100,6 +104,8 @@ class Curvature:
         lowered by the rounding error of that, so a row ``form <= 0`` can only be relaxed.
         """
         proved, unproved = self.split_by_convexity(form)
+        if not unproved.terms:
+            return proved, unproved
         graph, tried = self.graph, []
         may_gain = any(affine_factors(graph, ref) for ref in unproved.terms) and not is_bilinear(graph, form)
         for max_length, with_binaries in _ATTEMPTS if may_gain and not self._has_only_concave_squares(form) else ():

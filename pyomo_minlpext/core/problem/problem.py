@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from array import array
+from collections.abc import Callable, MutableSequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import compress
 from operator import not_
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +14,7 @@ import numpy as np
 
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints
 from pyomo_minlpext.core.problem.graph import Form, Graph
-from pyomo_minlpext.core.problem.operators import COMPOSITE, INF, MUL, POW
+from pyomo_minlpext.core.problem.operators import INF
 
 if TYPE_CHECKING:
     from pyomo_minlpext.core.problem.disjunctions import Disjunction
@@ -131,7 +133,7 @@ class Atom:
 
     ``right`` is -1 for a univariate function, and ``param`` is the exponent of a power. ``directions`` says which of
     the equation's two inequalities must be enforced: ABOVE, BELOW or BOTH. An ``implied`` atom follows from others, and
-    serves only for cuts. If ``op`` is COMPOSITE, the function is the node ``expression``.
+    serves only for cuts. ``expression`` is the node of the product or function. Only that says what a COMPOSITE is.
     """
 
     result: int
@@ -144,18 +146,9 @@ class Atom:
     implied: bool = False
     expression: int = 0
 
-    def value(self, graph: Graph) -> Form:
-        """The product or function that the result should equal, as a form."""
-        left = Form({self.left: 1.0})
-        if self.op == COMPOSITE:
-            return graph.form(self.expression)
-        if self.op == MUL:
-            return graph.product(left, Form({self.right: 1.0}))
-        return graph.power(left, self.param) if self.op == POW else graph.unary(self.op, left, self.param)
-
     def row(self, graph: Graph) -> Row:
         """The atom as a nonlinear equation, whatever its ``directions``."""
-        return Row.of(self.value(graph).minus(Form({self.result: 1.0})), 0.0, 0.0, self.indicator, "an atom")
+        return Row.of(graph.form(self.expression).add(Form({self.result: -1.0})), 0.0, 0.0, self.indicator, "an atom")
 
 
 @dataclass
@@ -166,8 +159,9 @@ class Problem:
     """
 
     graph: Graph = field(default_factory=Graph)
-    lb: list[float] = field(default_factory=list)
-    ub: list[float] = field(default_factory=list)
+    #: The bounds are packed, so that they take no object each, and NumPy copies them at once.
+    lb: MutableSequence[float] = field(default_factory=partial(array, "d"))
+    ub: MutableSequence[float] = field(default_factory=partial(array, "d"))
     integer: list[bool] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
     #: The nonconvex equations. Presolve moves all nonconvex terms here, which leaves the rows convex.
@@ -175,8 +169,8 @@ class Problem:
     objective: Form = field(default_factory=Form)
     #: The user's component behind the objective, like ``Row.source``.
     objective_source: object = None
-    #: Each auxiliary variable as a form in the variables before it. These extend a point to a reformulation.
-    definitions: dict[int, Form] = field(default_factory=dict)
+    #: Each auxiliary variable as the ref of an expression in the variables before it. These extend a point.
+    definition_refs: dict[int, int] = field(default_factory=dict)
     #: Variables that are recomputed from their forms, last first, before a point's feasibility is checked (postsolve).
     dependents: list[tuple[int, Form]] = field(default_factory=list)
     #: Gives a variable's name, for messages.
@@ -200,12 +194,18 @@ class Problem:
 
     def add_variable(self, lb: float, ub: float, integer: bool = False, definition: Form | None = None) -> int:
         """Append a variable and return its index. ``definition`` gives its value in terms of earlier variables."""
+        j = len(self.lb)
         self.lb.append(lb)
         self.ub.append(ub)
         self.integer.append(integer)
         if definition is not None:
-            self.definitions[self.size - 1] = definition
-        return self.size - 1
+            self.definition_refs[j] = self.graph.ref(definition)
+        return j
+
+    @property
+    def definitions(self) -> dict[int, Form]:
+        """The definitions of all auxiliary variables, as forms that are made anew."""
+        return {j: self.graph.form(ref) for j, ref in self.definition_refs.items()}
 
     def is_binary(self, j: int) -> bool:
         """Whether variable ``j`` is an integer with the bounds 0 and 1. One that is fixed does not count."""
@@ -221,7 +221,9 @@ class Problem:
 
     def set_box(self, box: Box) -> None:
         """Replace the bounds of the variables. If the box is shorter, the later variables keep theirs."""
-        self.lb[: len(box.lb)], self.ub[: len(box.ub)] = box.lb.tolist(), box.ub.tolist()
+        self.lb[: len(box.lb)], self.ub[: len(box.ub)] = (
+            array("d", np.asarray(bounds, float).tobytes()) for bounds in box
+        )
 
     def integer_mask(self) -> Flags:
         """An array that is True for the integer variables."""
@@ -248,12 +250,12 @@ class Problem:
         """
         return replace(
             self,
-            lb=list(self.lb),
-            ub=list(self.ub),
+            lb=self.lb[:],
+            ub=self.ub[:],
             integer=list(self.integer),
             rows=rows,
             atoms=list(self.atoms),
-            definitions=dict(self.definitions),
+            definition_refs=dict(self.definition_refs),
             dependents=list(self.dependents),
             disjunctions=[],
         )

@@ -47,6 +47,8 @@ class Ranges:
             return self.problem.lb[ref], self.problem.ub[ref]
         if ~ref < len(self._lows) and (lo := self._lows[~ref]) == lo:
             return lo, self._highs[~ref]
+        if self.problem.graph.height(ref) == 1 and len(self.problem.graph[ref].args) <= 2:  # quicker than to store it
+            return self._compute(ref)
         for node in self.problem.graph.below([ref], known):
             known[node] = self._compute(node)
         return known[ref]
@@ -61,12 +63,19 @@ class Ranges:
 
     def bounds_for(self, definition: Form) -> tuple[float, float]:
         """Bounds for a variable that equals the form: its range, widened, and relaxed where too large for an LP."""
-        lo, hi = sorted(self.of_form(definition))
+        lo, hi = self.of(self.problem.graph.ref(definition))
+        if lo > hi:
+            return -INF, INF
         # Proofs of convexity rest on the sign of the bounds, so the widening keeps it.
         return (
             min(lo - tol.SUM_ROUNDING * abs(lo), tol.LARGEST_BOUND) if lo > -tol.LARGEST_BOUND else -INF,
             max(hi + tol.SUM_ROUNDING * abs(hi), -tol.LARGEST_BOUND) if hi < tol.LARGEST_BOUND else INF,
         )
+
+    def new_variable(self, definition: Form) -> int:
+        """Add a variable with this definition to the problem, within ``bounds_for`` it, and return its index."""
+        lb, ub = self.bounds_for(definition)
+        return self.problem.add_variable(lb, ub, False, definition)
 
     def _sum(self, const: float, terms: Iterable[tuple[int, float]]) -> tuple[float, float]:
         """The range of a constant plus a weighted sum of refs."""

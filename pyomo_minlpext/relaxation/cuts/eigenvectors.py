@@ -34,9 +34,8 @@ class EigenvectorCuts:
         """A greedy cover of the graph of products by cliques: the variables of each, and their products."""
         problem, products = self._problem, defaultdict[int, dict[int, int]](dict)
         conditional = {atom.result for atom in problem.atoms if atom.indicator != ALWAYS}
-        for result, form in problem.definitions.items() if problem.atoms else ():
-            is_plain = list(form.terms.values()) == [1.0] and not form.const and result not in conditional
-            if is_plain and (pair := affine_factors(problem.graph, min(form.terms))) and pair[0] >= 0:
+        for result, ref in problem.definition_refs.items() if problem.atoms else ():
+            if result not in conditional and (pair := affine_factors(problem.graph, ref)) and pair[0] >= 0:
                 products[pair[0]][pair[1]] = products[pair[1]][pair[0]] = result
         squared, found, covered = {j for j in products if j in products[j]}, list[tuple[Ints, Ints]](), set[int]()
         for start in sorted(squared):

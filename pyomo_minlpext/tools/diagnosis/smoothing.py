@@ -34,7 +34,7 @@ class Smoothed:
         rows = original.rows
         self.enforced = [k for k, row in enumerate(rows) if holds_at(row.indicator, x)]
         self.problem = problem = original.with_rows([replace(rows[k], indicator=ALWAYS) for k in self.enforced])
-        problem.definitions = {}
+        problem.definition_refs = {}
         for j in np.flatnonzero(problem.integer).tolist():
             problem.lb[j] = problem.ub[j] = float(x[j])
         #: For each maximum, the rows that hold its variable above its branches. One of them must be an equation.

@@ -65,7 +65,7 @@ def factor_of(formulation, function, slope_in_row, first, last, unit):
     u, atom = 0.3 * first + 0.7 * last, formulation.lifted.atoms[0]
     x = np.zeros(formulation.lifted.size)
     x[atom.left] = u * unit
-    own = tape_values(Tape.of(formulation.lifted.graph, [atom.value(formulation.lifted.graph)]), x)[0]
+    own = tape_values(Tape.of(formulation.lifted.graph, [formulation.lifted.graph.form(atom.expression)]), x)[0]
     return own / (function(u, np) - slope_in_row * u)
 
 
