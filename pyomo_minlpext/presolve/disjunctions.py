@@ -1,19 +1,21 @@
 """Finds by probing the box and the ellipsoids in which each alternative of a disjunction lies."""
 
-import math
-from collections import Counter
+from itertools import chain
+from operator import itemgetter
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.control.effort import EffortBudget
-from pyomo_minlpext.core.problem.disjunctions import NONE, Alternative, Disjunction, Disjunctions, selections_among
-from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Problem, literal
+from pyomo_minlpext.core.compiled import Flags, Ints
+from pyomo_minlpext.core.problem.disjunctions import NO_DISJUNCTIONS, NONE, Disjunction, Disjunctions, selections_among
+from pyomo_minlpext.core.problem.problem import Box, Problem, literal
+from pyomo_minlpext.core.problem.tape import floats, ints, pointers, spans
 from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.ellipsoids import EllipsoidConstraint
+from pyomo_minlpext.presolve.implications import NO_IMPLICATIONS, Implications, Probed
 
-#: The effort for probing: at first, and for each binary whose probes move another variable or fix it.
-_FIRST_EFFORT, _EFFORT_PER_SUCCESS = 30_000_000, 20_000
+#: An alternative's bound counts if it removes more than this share of the variable's range.
+_MIN_GAIN = 0.01
 #: The boxes of one disjunction have at most this many entries, alternatives times variables.
 _LARGEST_TABLE = 20_000
 #: Alternatives lie in different places along a variable if each has less than this share of the range that they span.
@@ -22,91 +24,134 @@ NARROW_SHARE = 0.6
 _SIZE_STEP = 0.9
 
 
-def probing_order(problem: Problem) -> list[int]:
-    """The binaries, with the indicators first."""
-    indicators = {row.indicator >> 1 for row in problem.rows if row.indicator != ALWAYS}
-    return sorted(np.flatnonzero(problem.binary_mask()).tolist(), key=lambda j: j not in indicators)
-
-
-def probe_binaries(problem: Problem, prober: Prober) -> list[int] | None:
-    """Probe as many binaries as the budget allows, and fix those that have an impossible value.
-
-    Returns the probed binaries, or None if the problem is infeasible.
-    """
-    patience, probed = EffortBudget(_FIRST_EFFORT, _EFFORT_PER_SUCCESS), []
-    for j in patience.over(probing_order(problem)):
-        before = prober.effort
-        if not prober.fix_if_forced(j):
-            return None
-        patience.charge(prober.effort - before)
-        patience.reward(len(prober.known(literal(j, 0))) + len(prober.known(literal(j, 1))) != 2)
-        probed.append(j)
-    return probed
-
-
 def build_disjunctions(
-    problem: Problem,
-    prober: Prober,
-    probed: list[int],
-    ellipsoid_constraints: list[EllipsoidConstraint],
+    problem: Problem, prober: Prober, probed: Probed, ellipsoids: list[EllipsoidConstraint]
 ) -> Disjunctions:
     """Return the flat view of the problem's disjunctions, which gain one for each probed binary that implies bounds.
 
-    An alternative's box comes from probing, and is cut down to the bounding boxes of its ellipsoids. A binary of an
-    exact selection gets a disjunction of its own only if its value 0 implies bounds, since the selection covers its
-    value 1.
+    An alternative's box comes from probing, and is cut down to the bounding boxes of its ellipsoids.
     """
-    probed_set = set(probed)
+    if not problem.disjunctions and not len(probed.binaries):
+        return NO_DISJUNCTIONS
     selections = selections_among(problem.disjunctions)
-    disjunctions = []
-    for selection in selections:
-        disjunction = {
-            y: Alternative(y, _tighter_bounds(problem, prober.known(literal(y, 1)))) for y in selection.binaries
-        }
-        if not selection.exact:
-            all_zero = [literal(y, 0) for y in selection.binaries]
-            implied = prober.implied(*all_zero) if probed_set.issuperset(selection.binaries) else None
-            disjunction[NONE] = Alternative(NONE, _tighter_bounds(problem, implied or {}))
-        disjunctions.append(disjunction)
-    for s, alternatives, ellipsoid in ellipsoid_constraints:
-        half_widths = np.sqrt(np.diag(ellipsoid.shape_matrix)) + tol.SUM_ROUNDING * np.abs(ellipsoid.centre)
-        for y in alternatives:
-            bounds = disjunctions[s][y].bounds
-            disjunctions[s][y].ellipsoids.append(ellipsoid)
-            for j, lo, hi in zip(ellipsoid.variables, ellipsoid.centre - half_widths, ellipsoid.centre + half_widths):
-                old = bounds.get(j, (problem.lb[j], problem.ub[j]))
-                bounds[j] = max(old[0], float(lo)), min(old[1], float(hi))
-    tables = [_limit_size(list(disjunction.values())) for disjunction in disjunctions]
-    selected = {y for selection in selections if selection.exact for y in selection.binaries}
-    switches = {each.binaries[0]: each for each in problem.disjunctions[len(selections) :]}
-    problem.disjunctions = list(selections)
-    for y in dict.fromkeys([*probed, *switches]):
-        off, on = (_tighter_bounds(problem, prober.known(literal(y, value))) for value in (0, 1))
-        if problem.is_binary(y) and (y in switches or off or (on and y not in selected)):
-            problem.disjunctions.append(switches.get(y) or Disjunction((y,)))
-            tables.append(_limit_size([Alternative(y, on), Alternative(NONE, off)]))
-    return Disjunctions.of(tables, problem.box())
+    implied = Implications._make(
+        map(np.concatenate, zip(probed.implications, _where_none_is_chosen(selections, prober, probed.binaries)))
+    )
+    implied = _clearly_tighter(implied, prober.box, problem.integer_mask())
+    switches = _switches(problem, selections, probed.binaries, implied)
+    problem.disjunctions = selections + switches
+    alternatives = [each.alternatives() for each in selections] + [(*each.binaries, NONE) for each in switches]
+    alt_ptr = pointers(map(len, alternatives))
+    binary = ints(chain.from_iterable(alternatives))
+    flat = NO_DISJUNCTIONS._replace(alt_ptr=alt_ptr, binary=binary)
+    owner = flat.owners()
+    none_is_chosen = np.where(owner < len(selections), 2 * problem.size + owner, 2 * binary[alt_ptr[owner]])
+    conditions = np.where(binary == NONE, none_is_chosen, 2 * binary + 1)
+    starts = implied.literal.searchsorted(conditions)
+    counts = implied.literal.searchsorted(conditions + 1) - starts
+    boxes = implied.take(spans(starts, counts))._replace(literal=np.arange(len(binary)).repeat(counts))
+    flat, bounding_boxes = _with_ellipsoids(flat, ellipsoids)
+    return _with_boxes(flat, bounding_boxes, boxes, prober.box)
 
 
-def _tighter_bounds(problem: Problem, bounds: Bounds) -> Bounds:
-    """Return those of the bounds that remove over a hundredth of a variable's range. Binaries are left out."""
-    kept = {}
-    for j, (lo, hi) in bounds.items():
-        lb, ub = problem.lb[j], problem.ub[j]
-        if not (problem.integer[j] and ub - lb <= 1):
-            min_gain = 0.01 * (ub - lb) if ub - lb < math.inf else 0.0
-            if lo > lb + min_gain or hi < ub - min_gain:
-                kept[j] = max(lo, lb), min(hi, ub)
-    return kept
+def _where_none_is_chosen(selections: list[Disjunction], prober: Prober, probed: Ints) -> Implications:
+    """The bounds that hold where all the binaries of a selection are zero. Its literal follows the real ones."""
+    found = []
+    inexact = [(c, selection) for c, selection in enumerate(selections) if not selection.exact]
+    probed_set = set(probed.tolist() if inexact else ())
+    for c, selection in inexact:
+        if probed_set.issuperset(selection.binaries):
+            implied = prober.implied(*(literal(y, 0) for y in selection.binaries)) or {}
+            found += [(literal(len(prober.box.lb), 0) + c, j, *bounds) for j, bounds in implied.items()]
+    conditions, variables, lo, hi = zip(*found) if found else [()] * 4
+    return Implications(ints(conditions), ints(variables), floats(lo), floats(hi))
 
 
-def _limit_size(disjunction: list[Alternative]) -> list[Alternative]:
-    """Limit a disjunction's table of boxes in place, by dropping the variables that the fewest alternatives bound."""
-    counts = Counter(j for alternative in disjunction for j in alternative.bounds)
-    for j, _ in counts.most_common()[_LARGEST_TABLE // len(disjunction) :]:
-        for alternative in disjunction:
-            alternative.bounds.pop(j, None)
-    return disjunction
+def _clearly_tighter(implied: Implications, box: Box, integer: Flags) -> Implications:
+    """Those of the implications that remove a good part of a variable's range. Binaries are left out."""
+    lb, ub = box.lb[implied.variable], box.ub[implied.variable]
+    min_gain = np.where(ub - lb < np.inf, _MIN_GAIN * (ub - lb), 0.0)
+    is_binary = integer[implied.variable] & (ub - lb <= 1)
+    return implied.take(((implied.lo > lb + min_gain) | (implied.hi < ub - min_gain)) & ~is_binary)
+
+
+def _switches(
+    problem: Problem, selections: list[Disjunction], probed: Ints, implied: Implications
+) -> list[Disjunction]:
+    """The problem's disjunctions of one binary, and new ones for the probed binaries that imply bounds.
+
+    A binary of an exact selection gets one only if its value 0 implies bounds, since the selection covers its value 1.
+    """
+    known = {each.binaries[0]: each for each in problem.disjunctions[len(selections) :]}
+    has_bounds = np.bincount(implied.literal, minlength=2 * problem.size)[: 2 * problem.size] > 0
+    has_bounds[[literal(y, 1) for each in selections if each.exact for y in each.binaries]] = False
+    is_wanted = has_bounds[::2] | has_bounds[1::2]
+    is_wanted[list(known)] = True
+    candidates = ints(dict.fromkeys([*probed.tolist(), *known]))
+    chosen = candidates[(is_wanted & problem.binary_mask())[candidates]]
+    return [known.get(y) or Disjunction((y,)) for y in chosen.tolist()]
+
+
+def _with_ellipsoids(flat: Disjunctions, constraints: list[EllipsoidConstraint]) -> tuple[Disjunctions, Implications]:
+    """Enter the ellipsoids but for their axes. Also return their bounding boxes, with alternatives for literals."""
+    count = len(flat.binary)
+    if not constraints:
+        return flat._replace(ellipsoid_ptr=np.zeros(count + 1, np.int64)), NO_IMPLICATIONS
+    numbers = {(c, y): a for a, (c, y) in enumerate(zip(flat.owners().tolist(), flat.binary.tolist()))}
+    placed = [(numbers[c, y], ellipsoid) for c, alternatives, ellipsoid in constraints for y in alternatives]
+    placed.sort(key=itemgetter(0))
+    alternative = ints(map(itemgetter(0), placed))
+    variables, centres, shapes = zip(*map(itemgetter(1), placed))
+    flat = flat._replace(
+        ellipsoid_ptr=alternative.searchsorted(np.arange(count + 1)),
+        axis_ptr=pointers(map(len, variables)),
+        centre=np.concatenate(centres),
+        shape_ptr=pointers(shape.size for shape in shapes),
+        shape_matrix=np.concatenate(shapes, axis=None),
+    )
+    radii = np.sqrt(np.concatenate([shape.diagonal() for shape in shapes])) + tol.SUM_ROUNDING * np.abs(flat.centre)
+    alternative = alternative.repeat(np.diff(flat.axis_ptr))
+    return flat, Implications(alternative, ints(chain(*variables)), flat.centre - radii, flat.centre + radii)
+
+
+def _with_boxes(flat: Disjunctions, on_axes: Implications, others: Implications, box: Box) -> Disjunctions:
+    """Enter the scopes, the boxes and the ellipsoids' axes, from bounds that have alternatives for literals."""
+    alternative, variable, lo, hi = map(np.concatenate, zip(on_axes, others))
+    size = len(box.lb)
+    axes = len(on_axes.literal)
+    owners = flat.owners()
+    lengths = np.diff(flat.alt_ptr)
+    keys = owners[alternative] * size + variable
+    pairs, pair_of_bound, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    owner, member = np.divmod(pairs, size)
+    is_axis = np.bincount(pair_of_bound[:axes], minlength=len(pairs)) > 0
+    # A table that would be too large keeps the variables that the most alternatives bound.
+    rank = np.empty(len(pairs), np.int64)
+    rank[np.lexsort((-counts, owner))] = np.arange(len(pairs)) - owner.searchsorted(owner)
+    kept = (is_axis | (rank < _LARGEST_TABLE // lengths[owner])).nonzero()[0]
+    kept = kept[np.lexsort((~is_axis[kept], owner[kept]))]
+    scope_ptr = owner[kept].searchsorted(np.arange(len(lengths) + 1))
+    position = np.full(len(pairs), -1)
+    position[kept] = np.arange(len(kept)) - scope_ptr[owner[kept]]
+
+    widths = np.diff(scope_ptr)[owners]
+    box_ptr = np.append(0, widths.cumsum())
+    variable_of_cell = member[kept][spans(scope_ptr[owners], widths)]
+    cell_lo, cell_hi = box.lb[variable_of_cell], box.ub[variable_of_cell]
+    position = position[pair_of_bound]
+    is_kept = position >= 0
+    cells = (box_ptr[alternative] + position)[is_kept]
+    np.maximum.at(cell_lo, cells, lo[is_kept])
+    np.minimum.at(cell_hi, cells, hi[is_kept])
+    return flat._replace(
+        scope_ptr=scope_ptr,
+        scope=member[kept],
+        ellipsoid_dims=np.bincount(owner[is_axis], minlength=len(lengths)),
+        box_ptr=box_ptr,
+        lo=cell_lo,
+        hi=cell_hi,
+        axis=position[:axes].copy(),
+    )
 
 
 def is_geometric(disjunctions: Disjunctions, c: int) -> bool:

@@ -4,12 +4,15 @@ The maximum of a·x over the ellipsoid ``(x - c)ᵀ·S⁻¹·(x - c) <= 1`` is `
 strengthened for such an alternative without a subproblem.
 """
 
-import math
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction, Ellipsoid
 from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.operators import UNIT_ROUNDOFF
@@ -31,34 +34,57 @@ class EllipsoidConstraint(NamedTuple):
     ellipsoid: Ellipsoid
 
 
-def ellipsoid_of(graph: Graph, form: Form) -> Ellipsoid | None:
-    """Return the set ``form <= 0`` as an ellipsoid, or None if it is not a bounded one of moderate condition.
+def ellipsoids_of(graph: Graph, forms: Iterable[Form]) -> list[Ellipsoid | None]:
+    """Return each set ``form <= 0`` as an ellipsoid, or None if it is not a bounded one of moderate condition.
 
-    The form is written as ``‖A·x + b‖² + const``, and the centre is the least-squares solution of A·x = -b. The radius
-    is enlarged by the rounding errors, so that the result contains the set.
+    Each form is written as ``‖A·x + b‖² + const``, and those with one shape of A are computed together.
     """
-    if not all(affine_factors(graph, ref) for ref in form.nonlinear_terms()):
-        return None
-    squares, const = complete_squares(graph, form, from_below=True) or ([], 0.0)
-    variables = graph.variables(form.terms)
-    if len(squares) < len(variables) or any(square.weight <= 0 for square in squares):
-        return None
-    roots = np.sqrt([square.weight for square in squares])
-    matrix = roots[:, None] * np.array([[base.terms.get(j, 0.0) for j in variables] for _, base in squares])
-    shifts = roots * np.array([base.const for _, base in squares])
-    eigenvalues, axes = np.linalg.eigh(matrix.T @ matrix)
-    if eigenvalues[0] <= tol.ILL_CONDITIONED * eigenvalues[-1]:
-        return None
-    inverse = (axes / eigenvalues) @ axes.T
-    centre = -inverse @ (matrix.T @ shifts)
-    centre -= inverse @ (matrix.T @ (matrix @ centre + shifts))
+    found: list[Ellipsoid | None] = []
+    by_shape: dict[tuple[int, int], list[tuple[int, list[int]]]] = defaultdict(list)
+    numbers: dict[tuple[int, int], array[float]] = defaultdict(lambda: array("d"))
+    for form in forms:
+        found.append(None)
+        if not all(affine_factors(graph, ref) for ref in form.nonlinear_terms()):
+            continue
+        squares, const = complete_squares(graph, form, from_below=True) or ([], 0.0)
+        variables = graph.variables(form.terms)
+        if len(squares) >= len(variables) > 0 and all(square.weight > 0 for square in squares):
+            shape = len(squares), len(variables)
+            by_shape[shape].append((len(found) - 1, variables))
+            for weight, base in squares:
+                numbers[shape].extend([*(base.terms.get(j, 0.0) for j in variables), base.const, weight, const])
+    for shape, members in by_shape.items():
+        data = np.frombuffer(numbers[shape]).reshape(len(members), shape[0], -1)
+        weighted = data[:, :, :-2] * np.sqrt(data[:, :, -2:-1])
+        for k, centre, shape_matrix in zip(
+            *_centres_and_shapes(weighted[:, :, :-1], weighted[:, :, -1:], data[:, 0, -1])
+        ):
+            position, variables = members[k]
+            found[position] = Ellipsoid(variables, centre, shape_matrix)
+    return found
+
+
+def _centres_and_shapes(matrix: Floats, shifts: Floats, const: Floats) -> tuple[Ints, Floats, Floats]:
+    """For a stack of sets ``‖A·x + b‖² + const <= 0``, return those of moderate condition, their centres and shapes.
+
+    The centre is the least-squares solution of A·x = -b. The radius is enlarged by the rounding errors, so that the
+    result contains the set.
+    """
+    eigenvalues, axes = np.linalg.eigh(matrix.swapaxes(1, 2) @ matrix)
+    kept = (eigenvalues[:, 0] > tol.ILL_CONDITIONED * eigenvalues[:, -1]).nonzero()[0]
+    matrix, shifts, const, eigenvalues, axes = (each[kept] for each in (matrix, shifts, const, eigenvalues, axes))
+    transpose = matrix.swapaxes(1, 2)
+    inverse = (axes / eigenvalues[:, None]) @ axes.swapaxes(1, 2)
+    centre = -inverse @ (transpose @ shifts)
+    centre -= inverse @ (transpose @ (matrix @ centre + shifts))
     # The centre is off by `error` in the ellipsoid's own norm, which moves both the radius and the set.
     residual = matrix @ centre + shifts
-    error = math.sqrt(abs(residual @ matrix @ inverse @ matrix.T @ residual))
-    error += 8 * UNIT_ROUNDOFF * float(np.linalg.norm(np.abs(matrix) @ np.abs(centre) + np.abs(shifts)))
-    min_squares = max(float(np.linalg.norm(residual)) - error, 0.0) ** 2
-    radius = math.sqrt(max(-const - min_squares, 0.0) * (1 + tol.PROOF_MARGIN) + tol.SUM_ROUNDING * abs(const)) + error
-    return Ellipsoid(variables, centre, inverse * radius**2)
+    gradient = transpose @ residual
+    error = np.sqrt(np.abs(gradient.swapaxes(1, 2) @ inverse @ gradient)).ravel()
+    error += 8 * UNIT_ROUNDOFF * np.linalg.norm(np.abs(matrix) @ np.abs(centre) + np.abs(shifts), axis=(1, 2))
+    min_squares = np.maximum(np.linalg.norm(residual, axis=(1, 2)) - error, 0.0) ** 2
+    room = np.maximum(-const - min_squares, 0.0) * (1 + tol.PROOF_MARGIN) + tol.SUM_ROUNDING * np.abs(const)
+    return kept, centre[:, :, 0], inverse * ((np.sqrt(room) + error) ** 2)[:, None, None]
 
 
 def find_ellipsoids(problem: Problem, selections: list[Disjunction]) -> dict[int, EllipsoidConstraint]:
@@ -67,18 +93,22 @@ def find_ellipsoids(problem: Problem, selections: list[Disjunction]) -> dict[int
     Indicator constraints, big-M rows and multiple big-M rows are all recognised.
     """
     selections_of = selections_by_binary(selections)
-    members = [set(selection.binaries) for selection in selections]
-    found = {}
-    for k, row in enumerate(problem.rows):
+    cases = []
+    forms = []
+    for k, row in enumerate(problem.rows if selections else ()):
         if row.is_linear() or (tightest := _tightest_case(problem, row, selections, selections_of)) is None:
             continue
         selection, alternatives, form = tightest
         variables = problem.graph.variables(form.terms)
         # A cut over a selection takes its binaries for constants, so none of them may be an axis of the ellipsoid.
-        usable = len(variables) <= _MAX_DIMENSIONS and set(variables).isdisjoint(members[selection])
-        if usable and (ellipsoid := ellipsoid_of(problem.graph, form)):
-            found[k] = EllipsoidConstraint(selection, alternatives, ellipsoid)
-    return found
+        if len(variables) <= _MAX_DIMENSIONS and not any(selection in selections_of.get(j, ()) for j in variables):
+            cases.append((k, selection, alternatives))
+            forms.append(form)
+    return {
+        k: EllipsoidConstraint(selection, alternatives, ellipsoid)
+        for (k, selection, alternatives), ellipsoid in zip(cases, ellipsoids_of(problem.graph, forms))
+        if ellipsoid
+    }
 
 
 def _tightest_case(

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints
 from pyomo_minlpext.core.control import work
 from pyomo_minlpext.core.control.control import Control
@@ -15,31 +15,29 @@ from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction, Disjunct
 from pyomo_minlpext.core.problem.integrality import find_fractional
 from pyomo_minlpext.core.problem.operators import POW
 from pyomo_minlpext.core.problem.own_rows import OwnRows
-from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Box, Problem, Row
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.tape import Matrix, ints
 from pyomo_minlpext.core.propagation.fbbt import Fbbt
 from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.bigm import BigM
 from pyomo_minlpext.presolve.copies import hull_of, replaced_by
-from pyomo_minlpext.presolve.disjunctions import build_disjunctions, is_geometric, probe_binaries
+from pyomo_minlpext.presolve.disjunctions import build_disjunctions, is_geometric
 from pyomo_minlpext.presolve.ellipsoids import find_ellipsoids
 from pyomo_minlpext.presolve.hull import HullSize
-from pyomo_minlpext.presolve.implications import Implications
+from pyomo_minlpext.presolve.implications import Implications, Probed, probe_binaries
 from pyomo_minlpext.presolve.lifting import Lifter
-from pyomo_minlpext.presolve.on_off import OnOffStructure
+from pyomo_minlpext.presolve.on_off import connected_selections, on_literals
 from pyomo_minlpext.presolve.presolver import Presolved, stop_as_infeasible
 from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
 
 
-@dataclass
-class ConvexRow:
+class ConvexRow(NamedTuple):
     """A convex nonlinear row, with the structure that its cuts can use."""
 
     row: Row
     #: The literal that stands for "on" in perspective cuts, or ALWAYS.
     on_literal: int
-    #: The bounds that hold where that literal is false.
-    off_bounds: Bounds
     #: The column that relaxes an indicator constraint without a valid M, or NONE.
     slack: int
     #: The selection that confines the row's variables, or NONE.
@@ -166,15 +164,16 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     fbbt = Fbbt(lifted, settings.feasibility_tolerance)
     _check_tightening(fbbt.run_all(box), box, control, "propagation of the lifted rows")
     lifted.set_box(box)
-    prober = Prober(fbbt, box)
-    probed = [] if settings.textbook else probe_binaries(lifted, prober)
-    control.budget.work += work.of_probing(prober.effort)
-    _check_tightening(probed is not None, box, control, "probing")
+    probed = Probed() if settings.textbook else probe_binaries(lifted, fbbt, box)
+    if probed is None:
+        stop_as_infeasible(control, "probing")
+    control.budget.work += work.of_probing(probed.effort)
+    control.debug.check_box(True, box, "probing")
     lifted.set_box(box)
-    disjunctions = build_disjunctions(lifted, prober, probed or [], list(ellipsoids.values()))
+    disjunctions = build_disjunctions(lifted, Prober(fbbt, box), probed, list(ellipsoids.values()))
     row_count = len(lifted.rows)
     # In the search of a linear problem, the rows themselves propagate nearly all that the boxes would, at less cost.
-    is_linear = not (lifted.atoms or presolved.conjunctions) and all(row.is_linear() for row in lifted.rows)
+    is_linear = not (lifted.atoms or presolved.conjunctions) and RowTable.of(lifted).is_linear.all()
     takes_all = not (is_linear and settings.reduces_model)
     propagated = [
         c
@@ -186,23 +185,22 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         _check_tightening(fbbt.run_all(box), box, control, "propagation of the selections")
         lifted.set_box(box)
 
-    on_off = OnOffStructure(lifted, prober, probed or [], disjunctions, len(selections))
-    selection_of_row = {id(convex.rows[k]): constraint.selection for k, constraint in ellipsoids.items()}
-    big_m = BigM(lifted, prober)
-    lifted_rows = [row for row in lifted.rows if not row.is_linear()]
-    linear = Matrix.of(big_m.linear_rows(tighten=strengthen))
-    nonlinear = []
-    for k, row in enumerate(lifted_rows + lifter.replaced):
-        variables = lifted.graph.variables(row.terms)
-        on_literal = (
-            on_off.on_literal(row, variables) if strengthen and id(row) not in selection_of_row else row.indicator
-        )
-        off = prober.known(on_literal ^ 1) if on_literal != ALWAYS else {}
-        max_abs = (max(map(abs, off.get(j) or (lifted.lb[j], lifted.ub[j]))) for j in variables)
-        needs_slack = row.indicator != ALWAYS and max(max_abs, default=0.0) > 0.1 * tol.LARGEST_M
-        selection = selection_of_row.get(id(row), on_off.selection(row, variables)) if strengthen else NONE
-        slack = big_m.slack(row.indicator) if needs_slack else NONE
-        nonlinear.append(ConvexRow(row, on_literal, off, slack, selection, redundant=k >= len(lifted_rows)))
+    big_m = BigM(lifted, probed.implications)
+    curved = [lifted.rows[k] for k in RowTable.of(lifted).nonlinear.tolist()]
+    table = RowTable.of_rows(lifted.graph, curved + lifter.replaced)
+    on_literal = table.indicator
+    selection = np.full(len(on_literal), NONE)
+    if strengthen and len(on_literal) and any(lifted.integer):
+        selection_of_row = {id(convex.rows[k]): constraint.selection for k, constraint in ellipsoids.items()}
+        own = ints(selection_of_row.get(id(row), NONE) for row in table.rows)
+        on_literal = np.where(own == NONE, on_literals(lifted, table, probed.implications), table.indicator)
+        selection = np.where(own == NONE, connected_selections(table, disjunctions, len(selections)), own)
+    linear = big_m.linear_rows(tighten=strengthen)
+    slack = big_m.slacks_of_nonlinear_rows(table)
+    is_redundant = np.arange(len(slack)) >= len(curved)
+    nonlinear = list(
+        map(ConvexRow, table.rows, *(each.tolist() for each in (on_literal, slack, selection, is_redundant)))
+    )
     control.debug.check_reformulation(lifted, "the choice of indicators")
     control.debug.check_cuts(linear, "the choice of big-M values")
 
@@ -223,7 +221,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         selections,
         disjunctions,
         [c for c in propagated if is_geometric(disjunctions, c)],
-        Implications.of(prober, probed or []),
+        probed.implications,
         fbbt,
         big_m.slacks,
         Atoms.of(lifted),

@@ -13,7 +13,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.core.problem.problem import Box
-from pyomo_minlpext.core.problem.tape import Matrix, ints, pointers
+from pyomo_minlpext.core.problem.tape import Matrix, ints, pointers, spans
 from pyomo_minlpext.presolve.implications import Implications
 
 #: The binaries of a longer selection are groups of their own, since each variable bound would have them all.
@@ -117,11 +117,6 @@ def _single_variable_rows(rows: Matrix, integer: Flags) -> tuple[Ints, Matrix]:
     return (2 * rows.idx[is_continuous] + (pivot > 0))[kept], forms.take(kept)
 
 
-def _spans(starts: Ints, lengths: Ints) -> Ints:
-    """The concatenated ranges with these starts and lengths."""
-    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
-
-
 class _Table:
     """For pairs of a side and a group, the least known bound on ``±x`` under each alternative of the group."""
 
@@ -151,7 +146,7 @@ class _Table:
         lengths = self._lengths[pair]
         values = np.repeat(forms.hi, lengths)
         np.add.at(values, pointers(lengths)[forms.row_of_entries()] + self._groups.alternative[forms.idx], forms.val)
-        np.minimum.at(self._cells, _spans(self._ptr[pair], lengths), values)
+        np.minimum.at(self._cells, spans(self._ptr[pair], lengths), values)
 
     def _enter_implications(self, pair: Ints, literal: Ints, implied: Floats) -> None:
         own_cell = self._ptr[pair] + self._groups.alternative[literal >> 1]
@@ -159,7 +154,7 @@ class _Table:
         np.minimum.at(self._cells, own_cell[is_one], implied[is_one])
         # A binary is zero under all the other alternatives.
         lengths = self._lengths[pair[~is_one]]
-        cell = _spans(self._ptr[pair[~is_one]], lengths)
+        cell = spans(self._ptr[pair[~is_one]], lengths)
         is_other = cell != np.repeat(own_cell[~is_one], lengths)
         np.minimum.at(self._cells, cell[is_other], np.repeat(implied[~is_one], lengths)[is_other])
 
@@ -176,7 +171,7 @@ class _Table:
         # A tiny difference goes into the constant.
         is_tiny = np.abs(coefs) <= tol.SMALL_LOSS * np.repeat(size, self._lengths)
         const = cells[last] + np.maximum.reduceat(coefs * is_tiny, self._ptr[:-1]) + tol.FEW_ROUNDINGS * size
-        binaries = groups.binary[_spans(groups.ptr[self._group], self._lengths)]
+        binaries = groups.binary[spans(groups.ptr[self._group], self._lengths)]
         forms = Matrix(self._ptr, binaries, coefs, np.full(len(last), -np.inf), const).with_entries(~is_tiny)
         kept = np.flatnonzero((np.diff(forms.ptr) > 0) & (size < tol.LARGEST_BOUND))
         return self._side[kept], forms.take(kept)

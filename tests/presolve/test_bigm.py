@@ -10,15 +10,13 @@ from helpers import check_optimum, parts_of
 
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
 from pyomo_minlpext.core.propagation.fbbt import Fbbt
-from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.bigm import BigM
+from pyomo_minlpext.presolve.implications import Probed, probe_binaries
 
 
 def big_m_rows(problem, probe=False):
-    prober = Prober(Fbbt(problem, 1e-9), problem.box())
-    for value in (0, 1) if probe else ():
-        prober.implied(literal(1, value))
-    return BigM(problem, prober).linear_rows(tighten=True)
+    probed = probe_binaries(problem, Fbbt(problem, 1e-9), problem.box()) if probe else Probed()
+    return BigM(problem, probed.implications).linear_rows(tighten=True).rows(None)
 
 
 def excess(rows, x):

@@ -7,7 +7,7 @@ from helpers import function_of
 
 from pyomo_minlpext.core.problem.disjunctions import selections_among
 from pyomo_minlpext.interface.reading.model import read
-from pyomo_minlpext.presolve.ellipsoids import ellipsoid_of, find_ellipsoids
+from pyomo_minlpext.presolve.ellipsoids import ellipsoids_of, find_ellipsoids
 from pyomo_minlpext.presolve.recovery import all_disjunctions
 
 
@@ -21,7 +21,7 @@ def test_the_boundary_of_the_row_lies_just_inside_the_ellipsoid(unit):
             return sum((a * x + b * y - c) ** 2 for a, b, c in np.c_[axes, axes @ centre].tolist()) - 4
 
         problem = function_of(rule, (None, None), (None, None))
-        _, middle, spread = ellipsoid_of(problem.graph, problem.objective)
+        _, middle, spread = ellipsoids_of(problem.graph, [problem.objective])[0]
         for angle in rng.uniform(0, 7, 10):
             step = centre + np.linalg.solve(axes, [2 * np.cos(angle), 2 * np.sin(angle)]) - middle
             assert 1 - 1e-6 <= step @ np.linalg.solve(spread, step) <= 1, seed
@@ -30,7 +30,7 @@ def test_the_boundary_of_the_row_lies_just_inside_the_ellipsoid(unit):
 @pytest.mark.parametrize("rule", [lambda x, y: x**2 - y**2, lambda x, y: (x - y) ** 2, lambda x, y: x**2 + 1e-12 * y])
 def test_an_unbounded_set_is_no_ellipsoid(rule):
     problem = function_of(lambda x, y: rule(x, y) - 1, (None, None), (None, None))
-    assert ellipsoid_of(problem.graph, problem.objective) is None
+    assert ellipsoids_of(problem.graph, [problem.objective])[0] is None
 
 
 @pytest.mark.parametrize("inside", [False, True])

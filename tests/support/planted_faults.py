@@ -433,8 +433,8 @@ FAULTS = [
     Fault(
         "ellipsoid-binary",
         "presolve/ellipsoids.py",
-        "set(variables).isdisjoint(",
-        "not set(variables).issubset(",
+        "not any(selection in",
+        "not all(selection in",
         "presolve/test_ellipsoids.py::test_a_binary_of_the_selection_is_no_axis",
     ),
     Fault(
@@ -489,8 +489,8 @@ FAULTS = [
     Fault(
         "big-m-huge-side",
         "presolve/bigm.py",
-        "-max(big_m, -limit)",
-        "-big_m",
+        "big_m = max(big_m, -limit)",
+        "pass",
         "presolve/test_bigm.py::test_an_indicator_constraint_keeps_its_digits_beside_a_huge_side",
     ),
     Fault(

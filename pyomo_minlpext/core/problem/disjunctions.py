@@ -1,19 +1,18 @@
 """A disjunction; and for the kernels, flat arrays of the box and the ellipsoids that each alternative confines x to."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from itertools import chain
+from dataclasses import dataclass, replace
 from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints, inner
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints, inner
+from pyomo_minlpext.core.compiled.annotations import item_type
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Box, Problem, Row, literal, literal_value
-from pyomo_minlpext.core.problem.tape import floats, ints, pointers
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal, literal_value
 
 #: Takes the place of the binary for the alternative in which every binary of the disjunction is zero.
 NONE = -1
@@ -108,15 +107,6 @@ class Ellipsoid(NamedTuple):
     shape_matrix: Floats
 
 
-@dataclass
-class Alternative:
-    """One alternative of a disjunction: where its ``binary`` is one, x lies in ``bounds`` and all ``ellipsoids``."""
-
-    binary: int
-    bounds: Bounds = field(default_factory=dict)
-    ellipsoids: list[Ellipsoid] = field(default_factory=list)
-
-
 class Disjunctions(NamedTuple):
     """A flat view of a problem's disjunctions, in their order.
 
@@ -149,42 +139,26 @@ class Disjunctions(NamedTuple):
     shape_ptr: Ints
     shape_matrix: Floats
 
-    @classmethod
-    def of(cls, disjunctions: list[list[Alternative]], box: Box) -> "Disjunctions":
-        """Flatten lists of alternatives. Where an alternative has no bounds for a variable, those of ``box`` apply."""
-        scopes, ellipsoid_dims, axes = [], [], []
-        boxes: list[list[tuple[float, float]]] = []
-        for disjunction in disjunctions:
-            in_ellipsoids = sorted({j for a in disjunction for e in a.ellipsoids for j in e.variables})
-            scope = in_ellipsoids + sorted({j for a in disjunction for j in a.bounds}.difference(in_ellipsoids))
-            position = {j: k for k, j in enumerate(scope)}
-            global_bounds = list(zip(box.lb[scope].tolist(), box.ub[scope].tolist()))
-            scopes.append(scope)
-            ellipsoid_dims.append(len(in_ellipsoids))
-            boxes += [[a.bounds.get(j, default) for j, default in zip(scope, global_bounds)] for a in disjunction]
-            axes += [[position[j] for j in e.variables] for a in disjunction for e in a.ellipsoids]
-        alternatives = list(chain.from_iterable(disjunctions))
-        ellipsoids = [e for a in alternatives for e in a.ellipsoids]
-        return cls(
-            pointers(map(len, disjunctions)),
-            ints(a.binary for a in alternatives),
-            pointers(map(len, scopes)),
-            ints(chain.from_iterable(scopes)),
-            ints(ellipsoid_dims),
-            pointers(map(len, boxes)),
-            floats(lo for bounds in boxes for lo, _ in bounds),
-            floats(hi for bounds in boxes for _, hi in bounds),
-            pointers(len(a.ellipsoids) for a in alternatives),
-            pointers(map(len, axes)),
-            ints(chain.from_iterable(axes)),
-            np.concatenate([np.empty(0)] + [e.centre for e in ellipsoids]),
-            pointers(e.shape_matrix.size for e in ellipsoids),
-            np.concatenate([np.empty(0)] + [e.shape_matrix.ravel() for e in ellipsoids]),
-        )
-
     def binaries(self, c: int) -> Ints:
         """The binary of each alternative of disjunction ``c``. The last may be NONE."""
         return self.binary[self.alt_ptr[c] : self.alt_ptr[c + 1]]
+
+    def owners(self) -> Ints:
+        """The disjunction of each alternative."""
+        return np.arange(len(self.alt_ptr) - 1).repeat(np.diff(self.alt_ptr))
+
+    def memberships(self) -> tuple[Ints, Ints, Flags]:
+        """The disjunction and the variable of each entry of a scope and of each binary, and whether it is a binary."""
+        numbers = np.arange(len(self.ellipsoid_dims))
+        is_binary = self.binary != NONE
+        owners = numbers.repeat(np.diff(self.scope_ptr)), self.owners()[is_binary]
+        variables = np.concatenate([self.scope, self.binary[is_binary]])
+        return np.concatenate(owners), variables, np.arange(len(variables)) >= len(self.scope)
+
+
+NO_DISJUNCTIONS = Disjunctions._make(
+    np.zeros(int(name.endswith("_ptr")), item_type(hint)) for name, hint in Disjunctions.__annotations__.items()
+)
 
 
 @inner

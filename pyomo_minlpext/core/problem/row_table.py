@@ -14,7 +14,7 @@ from pyomo_minlpext.core.problem.tape import Matrix, Tape, ints
 
 
 class RowTable:
-    """Rows whose entries are refs. The last is the objective without its constant, and has no sides.
+    """Rows whose entries are refs. A problem's last is its objective, without the constant and without sides.
 
     Each view of them is computed when it is first read. Nothing may write to the arrays.
     """
@@ -27,27 +27,31 @@ class RowTable:
         self.row_of_entries: Ints = np.arange(len(indicator)).repeat(self.lengths)
         self.is_linear: Flags = np.ones(len(indicator), bool)
         self.is_linear[self.row_of_entries[matrix.idx < 0]] = False
-        #: The rows that the arrays were read from, if they are a problem's.
-        self._rows: list[Row] = []
+        #: The rows that the arrays were read from.
+        self.rows: list[Row] = []
 
     @classmethod
     def of(cls, problem: Problem) -> "RowTable":
         """The table of a problem as it is now. Copies of the problem share it for as long as their rows are alike."""
         table = problem.table
         if table is None or not table.describes(problem):
-            rows = [*problem.rows, Row(dict(problem.objective.terms))]
-            table = cls(problem.graph, Matrix.of(rows), ints(map(attrgetter("indicator"), rows)))
-            table._rows = rows
-            problem.table = table
+            table = problem.table = cls.of_rows(problem.graph, [*problem.rows, Row(dict(problem.objective.terms))])
+        return table
+
+    @classmethod
+    def of_rows(cls, graph: Graph, rows: list[Row]) -> "RowTable":
+        """A new table of just these rows."""
+        table = cls(graph, Matrix.of(rows), ints(map(attrgetter("indicator"), rows)))
+        table.rows = rows
         return table
 
     def describes(self, problem: Problem) -> bool:
         """Whether the problem has the very rows that the table was built from, and the same objective."""
         return (
-            len(self._rows) == len(problem.rows) + 1
+            len(self.rows) == len(problem.rows) + 1
             and self.graph is problem.graph
-            and all(map(is_, self._rows, problem.rows))
-            and self._rows[-1].terms == problem.objective.terms
+            and all(map(is_, self.rows, problem.rows))
+            and self.rows[-1].terms == problem.objective.terms
         )
 
     def extended(self, matrix: Matrix, indicator: Ints) -> "RowTable":

@@ -36,6 +36,11 @@ def grown(array: np.ndarray, size: int) -> np.ndarray:
     return larger
 
 
+def spans(starts: Ints, lengths: Ints) -> Ints:
+    """The ranges with these starts and lengths, one after the other."""
+    return (starts + lengths - lengths.cumsum()).repeat(lengths) + np.arange(lengths.sum())
+
+
 def grouped(keys: Ints, count: int) -> tuple[Ints, Ints]:
     """Sort by keys below ``count``. Return pointers and an order: key ``k`` is at ``order[ptr[k]:ptr[k + 1]]``."""
     ptr = np.zeros(count + 2, np.int64)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Ints
-from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunctions
+from pyomo_minlpext.core.problem.disjunctions import NO_DISJUNCTIONS, Disjunctions
 from pyomo_minlpext.core.problem.problem import Box, Problem
 from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.tape import Matrix, grouped, ints
@@ -20,7 +20,6 @@ MIN_GAIN_AT_ROOT, MIN_GAIN_IN_TREE = tol.ROOT_PROPAGATION_GAIN, 0.02
 
 #: The list of changed variables that starts propagation from every constraint.
 _ALL_VARIABLES = ints([-1])
-_NO_DISJUNCTIONS = Disjunctions.of([], Box(np.empty(0), np.empty(0)))
 
 
 def _watch_lists(table: RowTable, size: int, disjunctions: Disjunctions, watched: Ints) -> tuple[Ints, Ints]:
@@ -32,12 +31,10 @@ def _watch_lists(table: RowTable, size: int, disjunctions: Disjunctions, watched
     constraints = [number_of_row[rows], np.arange(count), count + watched]
     variables = [variables_of_rows, np.full(count + len(watched), size)]
     if len(watched):
-        is_watched = np.bincount(watched, minlength=len(disjunctions.ellipsoid_dims)) > 0
-        for ptr, members in ((disjunctions.alt_ptr, disjunctions.binary), (disjunctions.scope_ptr, disjunctions.scope)):
-            owner = np.arange(len(is_watched)).repeat(np.diff(ptr))
-            is_kept = is_watched[owner] & (members != NONE)
-            constraints.append(count + owner[is_kept])
-            variables.append(members[is_kept])
+        owners, members, _ = disjunctions.memberships()
+        is_watched = np.bincount(watched, minlength=len(disjunctions.ellipsoid_dims))[owners] > 0
+        constraints.append(count + owners[is_watched])
+        variables.append(members[is_watched])
     ptr, order = grouped(np.concatenate(variables), size + 1)
     return ptr, np.concatenate(constraints)[order]
 
@@ -50,7 +47,11 @@ class Fbbt:
     """
 
     def __init__(
-        self, problem: Problem, tolerance: float, disjunctions: Disjunctions | None = None, watched: Iterable[int] = ()
+        self,
+        problem: Problem,
+        tolerance: float,
+        disjunctions: Disjunctions = NO_DISJUNCTIONS,
+        watched: Iterable[int] = (),
     ) -> None:
         table = RowTable.of(problem)
         if problem.atoms:
@@ -58,7 +59,6 @@ class Fbbt:
             table = table.extended(Matrix.of(rows), ints(row.indicator for row in rows))
         matrix = table.linear._replace(hi=table.linear.hi.copy())
         tape = table.tape
-        disjunctions = disjunctions or _NO_DISJUNCTIONS
         self._index = ConstraintIndex(
             table.matrix.lo[table.nonlinear],
             table.matrix.hi[table.nonlinear],

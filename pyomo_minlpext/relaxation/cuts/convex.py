@@ -18,7 +18,7 @@ from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Box
 from pyomo_minlpext.core.problem.quadratic import affine_factors
 from pyomo_minlpext.core.problem.tape import Tape, floats, ints
 from pyomo_minlpext.engines.select import LocalSolver
-from pyomo_minlpext.presolve.ellipsoids import ellipsoid_of
+from pyomo_minlpext.presolve.ellipsoids import ellipsoids_of
 from pyomo_minlpext.presolve.formulation import ConvexRow, Formulation
 from pyomo_minlpext.relaxation.cuts.buffer import ESH, GAUGE, GRADIENT, ORIGINS, PUSH, CutBuffer, Cuts, finish_cut
 from pyomo_minlpext.relaxation.cuts.disjunctive import Scratch, combine, separate_hulls
@@ -66,14 +66,17 @@ class ConvexSeparator:
         anchor = np.zeros(len(lo))
         anchor_values = find_anchors(tape, lo, hi, anchor)
         kinds = [self._rule_and_secant(r) for r in rows]
+        on_literal = ints(r.on_literal for r in rows)
+        off_lo, off_hi = formulation.implications.bounds(on_literal[tape.function_of_entries()] ^ 1, tape.var, box)
         self._sets = ConvexSets(
             lo,
             hi,
-            *self._row_boxes([r.off_bounds for r in rows]),
+            off_lo,
+            np.maximum(off_lo, off_hi),
             anchor,
             anchor_values < -tol.INTERIOR,
             ints(rule for rule, _ in kinds),
-            ints(r.on_literal for r in rows),
+            on_literal,
             np.array([r.row.indicator != ALWAYS for r in rows], dtype=bool),
             ints(r.slack for r in rows),
             ints(r.selection for r in rows),
@@ -203,7 +206,7 @@ class ConvexSeparator:
         sets = self._sets
         for f, (convex, span) in enumerate(zip(self.rows, self._spans)):
             small = sets.rule[f] == PUSH and span.stop - span.start <= _MAX_PUSH_VARIABLES
-            ellipsoid = ellipsoid_of(self._problem.graph, convex.row.as_inequalities()[0]) if small else None
+            ellipsoid = ellipsoids_of(self._problem.graph, convex.row.as_inequalities())[0] if small else None
             if ellipsoid and ellipsoid.shape_matrix.trace() > tol.SMALLEST_NORM:
                 sets.anchor[span], sets.is_interior[f] = ellipsoid.centre, True
             elif sets.rule[f] == PUSH:

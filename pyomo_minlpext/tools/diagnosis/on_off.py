@@ -6,8 +6,8 @@ from typing import NamedTuple
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal, literal_value
+from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.core.propagation.probing import Prober, affordable_effort
-from pyomo_minlpext.presolve.bigm import greatest_value
 from pyomo_minlpext.presolve.formulation import Formulation
 
 #: A binary's coefficient that is this many times all others is taken for an M, even if it is not proved to suffice.
@@ -40,7 +40,10 @@ def find_on_off(problem: Problem, formulation: Formulation) -> Iterator[OnOff]:
     def valid_m(on: Form, indicator: int) -> float:
         """An upper bound on ``on`` where the indicator is off, but at least zero."""
         off_bounds = prober.implied(indicator ^ 1) if prober.effort < max_effort else prober.known(indicator ^ 1)
-        return 0.0 if off_bounds is None else max(greatest_value(lifted, on, indicator ^ 1, off_bounds), 0.0)
+        if off_bounds is None:
+            return 0.0
+        off = float(1 - (indicator & 1))
+        return max(Ranges(lifted, off_bounds | {indicator >> 1: (off, off)}).of_form(on)[1], 0.0)
 
     for row in problem.rows:
         if row.indicator != ALWAYS:

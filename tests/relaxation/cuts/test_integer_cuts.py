@@ -11,9 +11,9 @@ from scipy.optimize import linprog
 
 from pyomo_minlpext.core.problem.points import PointExtension
 from pyomo_minlpext.core.problem.problem import Box, Row
-from pyomo_minlpext.core.problem.tape import Matrix, floats, ints
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.highs import lp_engine
-from pyomo_minlpext.presolve.implications import Implications
+from pyomo_minlpext.presolve.implications import NO_IMPLICATIONS
 from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.relaxation.cuts.buffer import GOMORY, MIR, PATH, Cuts
 from pyomo_minlpext.relaxation.cuts.cycles import OddCycles
@@ -23,7 +23,7 @@ from pyomo_minlpext.relaxation.cuts.row_sums import Columns, load_point
 
 def cuts_from(rows, basis_status, x, box, integer):
     groups = Groups.of([], integer & (box.lb == 0) & (box.ub == 1))
-    bounds = VariableBounds.of(rows, Implications(ints([]), ints([]), floats([]), floats([])), groups, integer, box)
+    bounds = VariableBounds.of(rows, NO_IMPLICATIONS, groups, integer, box)
     columns = Columns.of(rows, bounds, integer)
     load_point(columns, x, *box)
     return Cuts.best_of(integer_cuts(columns, np.ones(len(rows.lo), bool), basis_status, 0, 1e-3), 100)
