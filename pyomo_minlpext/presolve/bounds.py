@@ -21,7 +21,9 @@ def box_with_bound_rows(problem: Problem) -> Box:
     box = problem.box()
     table = RowTable.of(problem)
     matrix = table.matrix
-    rows = ((table.lengths == 1) & table.is_linear & (table.indicator == ALWAYS)).nonzero()[0]
+    rows = ((table.lengths == 1) & table.is_linear & (table.indicator == ALWAYS))[:-1].nonzero()[0]
+    if not len(rows):
+        return box
     rows = rows[matrix.val[matrix.ptr[rows]] != 0]
     variables = matrix.idx[matrix.ptr[rows]]
     ends = np.array([matrix.lo[rows], matrix.hi[rows]]) / matrix.val[matrix.ptr[rows]]

@@ -21,7 +21,7 @@ def disaggregate(takes_all: bool, presolved: Presolved) -> int:
     chosen = [each for each in given.disjunctions if takes_all or given.disaggregated.issuperset(each.binaries)]
     if not chosen:
         return 0
-    problem, own_rows = given.restated([]), OwnRows(given, given.rows)
+    problem, own_rows = given.restated([]), OwnRows(given)
     replaced: set[int] = set()
     for disjunction in chosen:
         switched = [each for each in own_rows.switched_by(disjunction) if id(each.origin) not in replaced]

@@ -124,7 +124,7 @@ class Formulation:
 
     @cached_property
     def _own_rows(self) -> OwnRows:
-        return OwnRows(self.lifted, self.lifted.rows)
+        return OwnRows(self.lifted)
 
     @cached_property
     def _prober(self) -> Prober:

@@ -1,13 +1,19 @@
 """Recovers the disjunctions that a model states only as rows: selections, and binaries that switch rows."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
+
+import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Flags
 from pyomo_minlpext.core.problem.disjunctions import Disjunction
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.own_rows import switches_of
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row
+from pyomo_minlpext.core.problem.row_table import RowTable
+from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.presolve.presolver import Presolved
 
 
@@ -26,51 +32,52 @@ def all_disjunctions(problem: Problem, rows: list[Row] | None = None) -> list[Di
     """
     if not any(problem.integer):
         return []
-    rows = problem.rows if rows is None else rows
+    table = RowTable.of(problem) if rows is None else RowTable.of_rows(problem.graph, [*rows, Row({})])
+    is_binary = problem.binary_mask()
     parts = (each.undecided_part(problem) for each in problem.disjunctions)
     found = {each.binaries: each for each in parts if each is not None}
-    for row in rows:
-        for selection in _selections_in(problem, row):
-            known = found.setdefault(selection.binaries, selection)
-            if selection.exact and not known.exact:
-                found[selection.binaries] = replace(known, exhaustive=True, parent=ALWAYS)
-    members = {y for binaries in found for y in binaries}
-    for row in rows:
-        if (y := _switch_of(problem, row)) is not None and y not in members:
-            members.add(y)
-            found[y,] = Disjunction((y,), source=row.source)
+    for k, binaries, is_exact in sorted(_selections(problem, table, is_binary), key=itemgetter(0)):
+        if binaries not in found:
+            found[binaries] = Disjunction(binaries, is_exact, table.rows[k].source)
+        elif is_exact and not found[binaries].exact:
+            found[binaries] = replace(found[binaries], exhaustive=True, parent=ALWAYS)
+    is_new = is_binary.copy()
+    is_new[[y for binaries in found for y in binaries]] = False
+    switched, switches = switches_of(table, is_binary, most=1)
+    for k, y in zip(switched[is_new[switches]].tolist(), switches[is_new[switches]].tolist()):
+        if (y,) not in found:
+            found[y,] = Disjunction((y,), source=table.rows[k].source)
     return sorted(found.values(), key=lambda each: (len(each.binaries) == 1, not each.exact))
 
 
-def _selections_in(problem: Problem, row: Row) -> Iterator[Disjunction]:
-    """Yield the selections of a row such as Σy = 1, Σy <= 1 or Σy = parent, at any scale and sign.
+def _selections(problem: Problem, table: RowTable, is_binary: Flags) -> Iterator[tuple[int, tuple[int, ...], bool]]:
+    """Yield the selections of rows such as Σy = 1, Σy <= 1 or Σy = parent, at any scale and sign.
 
-    Its binaries with positive coefficients form a selection if its upper side admits one of them but no two, with the
-    other terms at their least. It is exact if the lower side cannot be met with all of them zero.
+    A row's binaries with positive coefficients form a selection if its upper side admits one of them but no two, with
+    the other terms at their least. It is exact if the lower side cannot be met with all of them zero. Each is given
+    as its row's position, its binaries, and whether it is exact.
     """
-    if row.indicator != ALWAYS or len(row.terms) < 2 or not row.is_linear():
+    lb, ub = problem.box()
+    is_discrete = table.row_sums(table.entries_of(problem.integer_mask() | (lb == ub))) == table.lengths
+    is_candidate = is_discrete & (table.indicator == ALWAYS) & (table.lengths > 1)
+    positions = is_candidate[:-1].nonzero()[0]
+    if not len(positions):
         return
-    if not all(problem.integer[j] or problem.lb[j] == problem.ub[j] for j in row.terms):
-        return
-    for sign, lo, hi in ((1.0, row.lo, row.hi), (-1.0, -row.hi, -row.lo)):
-        members = {j: sign * coef for j, coef in row.terms.items() if sign * coef > 0 and problem.is_binary(j)}
-        if hi == INF or len(members) < 2:
-            continue
-        others = [
-            sorted((sign * coef * problem.lb[j], sign * coef * problem.ub[j]))
-            for j, coef in row.terms.items()
-            if j not in members
-        ]
-        capacity = hi - math.fsum(term_lo for term_lo, _ in others)
-        least, second = sorted(members.values())[:2]
-        if least + second > tol.SAFETY_FACTOR * capacity >= least:
-            is_exact = lo - sum(term_hi for _, term_hi in others) > tol.SELECTION_MARGIN * capacity
-            yield Disjunction(tuple(sorted(members)), is_exact, row.source)
-
-
-def _switch_of(problem: Problem, row: Row) -> int | None:
-    """Return the binary that switches a row: its indicator, or its only binary beside other terms."""
-    if row.indicator != ALWAYS:
-        return row.indicator >> 1 if problem.is_binary(row.indicator >> 1) else None
-    binaries = [j for j in row.terms if j >= 0 and problem.integer[j] and problem.is_binary(j)]
-    return binaries[0] if len(binaries) == 1 < len(row.terms) else None
+    given = table.matrix.take(positions)
+    rows = Matrix.stacked([given, Matrix(given.ptr, given.idx, -given.val, -given.hi, -given.lo)])
+    is_member = (rows.val > 0) & is_binary[rows.idx]
+    members = rows.with_entries(is_member)
+    others = rows.with_entries(~is_member & (rows.val != 0))
+    least, most = others.activity(Box(lb, ub))
+    sizes = np.abs(others.val * np.where(others.val > 0, lb[others.idx], ub[others.idx]))
+    error = tol.ROUNDING_PER_TERM * np.diff(others.ptr) * others.row_sums(sizes)
+    chosen = ((np.diff(members.ptr) > 1) & (rows.hi < INF) & (error < INF)).nonzero()[0]
+    capacity = (rows.hi[chosen] - least[chosen]) + error[chosen]
+    row_of_members = members.row_of_entries()
+    coefs = members.val[np.lexsort((members.val, row_of_members))]
+    smallest, second = coefs[members.ptr[chosen]], coefs[members.ptr[chosen] + 1]
+    admits_one = (smallest + second > tol.SAFETY_FACTOR * capacity) & (tol.SAFETY_FACTOR * capacity >= smallest)
+    is_exact = rows.lo[chosen] - most[chosen] - error[chosen] > tol.SELECTION_MARGIN * capacity
+    ptr, binaries = members.ptr.tolist(), members.idx.tolist()
+    for r, exact in zip(chosen[admits_one].tolist(), is_exact[admits_one].tolist()):
+        yield positions[r % len(positions)], tuple(sorted(binaries[ptr[r] : ptr[r + 1]])), exact

@@ -34,8 +34,6 @@ _TARGET = 0.03
 #: A row or an objective is enlarged if all its terms are below the first size, and reduced if all are above the
 #: second, or any is above the third.
 _SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
-#: A problem with this many variables is first looked at in arrays, to see whether estimating its sizes can be saved.
-_MANY_VARIABLES = 1000
 #: No scale passes 2 to this power, so that products of a few stay within the range of floats.
 _MAX_EXPONENT = 200
 #: A bound runs off to infinity if it moves outwards in this many steps, and by this factor in all.
@@ -48,7 +46,7 @@ def scale_problem(problem: Problem, hints: SizeHints | None = None, split_rows: 
     With ``split_rows``, a row with a huge big M becomes two indicator constraints.
     """
     hints, implied = hints or SizeHints(), _implied_box(problem)
-    if problem.size >= _MANY_VARIABLES and _has_only_moderate_numbers(problem, implied, hints):
+    if _has_only_moderate_numbers(problem, implied, hints):
         return replace(Units.identity(problem), scaled=problem.restated(list(problem.rows)))
     shifted_problem, shift = problem, find_shifts(problem, box_with_bound_rows(problem), implied)
     if shift.any():

@@ -63,7 +63,9 @@ def test_the_estimate_is_saved_only_where_it_would_change_nothing(monkeypatch, b
     m.x, m.y = pyo.Var(bounds=bounds), pyo.Var(bounds=(0, 5))
     m.row = pyo.Constraint(expr=coef * m.x + m.y**2 <= side)
     m.objective = pyo.Objective(expr=m.x * m.y)
-    estimated, calls = scaling.scale_problem(read(m).problem), []
-    monkeypatch.setattr(scaling, "_MANY_VARIABLES", 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(scaling, "_has_only_moderate_numbers", lambda *_: False)
+        estimated = scaling.scale_problem(read(m).problem)
+    calls = []
     monkeypatch.setattr(scaling, "find_shifts", lambda *given: calls.append(1) or find_shifts(*given))
     assert scaling.scale_problem(read(m).problem).is_identity() == estimated.is_identity() == (not calls)

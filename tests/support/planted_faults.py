@@ -853,8 +853,8 @@ FAULTS = [
     Fault(
         "recovered-exactness",
         "presolve/recovery.py",
-        "lo - sum(term_hi for _, term_hi in others) >",
-        "lo - sum(term_lo for term_lo, _ in others) >",
+        "rows.lo[chosen] - most[chosen]",
+        "rows.lo[chosen] - least[chosen]",
         "presolve/test_disjunctions.py",
     ),
     Fault(

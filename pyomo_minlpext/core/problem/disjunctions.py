@@ -74,7 +74,7 @@ class Disjunction:
 
     def undecided_part(self, problem: Problem) -> "Disjunction | None":
         """The disjunction without the binaries that the bounds fix, or None if those decide it."""
-        free = tuple(y for y in self.binaries if problem.is_binary(y))
+        free = tuple(filter(problem.is_binary, self.binaries))
         if not free or any(problem.ub[y] != 0 for y in set(self.binaries).difference(free)):
             return None
         parent = self.parent
@@ -82,7 +82,7 @@ class Disjunction:
             if not problem.lb[parent >> 1] == problem.ub[parent >> 1] == parent & 1:
                 return None
             parent = ALWAYS
-        left = replace(self, binaries=free, parent=parent)
+        left = self if (free, parent) == (self.binaries, self.parent) else replace(self, binaries=free, parent=parent)
         return None if left.exact and len(free) == 1 else left
 
 

@@ -1,6 +1,7 @@
 """A problem's rows in arrays. They are built once, and shared by all the steps until a row is added or replaced."""
 
 from functools import cached_property
+from itertools import compress
 from operator import attrgetter, is_
 
 import numpy as np
@@ -11,6 +12,9 @@ from pyomo_minlpext.core.problem.nodes import FUNCTION_BIT, IS_NODE, reachable
 from pyomo_minlpext.core.problem.operators import ANY
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.tape import Matrix, Tape, ints
+
+#: From this many rows on, it is quicker to find the changed ones than to read them all again.
+_MANY_ROWS = 300
 
 
 class RowTable:
@@ -35,7 +39,12 @@ class RowTable:
         """The table of a problem as it is now. Copies of the problem share it for as long as their rows are alike."""
         table = problem.table
         if table is None or not table.describes(problem):
-            table = problem.table = cls.of_rows(problem.graph, [*problem.rows, Row(dict(problem.objective.terms))])
+            rows = [*problem.rows, Row(dict(problem.objective.terms))]
+            if table is None or len(table.rows) < _MANY_ROWS or table.graph is not problem.graph:
+                table = cls.of_rows(problem.graph, rows)
+            else:
+                table = table._updated(rows)
+            problem.table = table
         return table
 
     @classmethod
@@ -58,6 +67,23 @@ class RowTable:
         """A new table that has further rows before the objective."""
         count = len(self.indicator) - 1
         order = np.concatenate([np.arange(count), np.arange(len(indicator)) + count + 1, [count]])
+        return self._spliced(matrix, indicator, order)
+
+    def _updated(self, rows: list[Row]) -> "RowTable":
+        """A new table of some rows. Only those that this one lacks are read, and the others are copied."""
+        known = ints(map(id, self.rows))
+        wanted = ints(map(id, rows))
+        by_id = known.argsort()
+        order = by_id[np.minimum(known[by_id].searchsorted(wanted), len(known) - 1)]
+        is_new = known[order] != wanted
+        new = RowTable.of_rows(self.graph, list(compress(rows, is_new.tolist())))
+        order[is_new] = len(known) + np.arange(len(new.rows))
+        table = self._spliced(new.matrix, new.indicator, order)
+        table.rows = rows
+        return table
+
+    def _spliced(self, matrix: Matrix, indicator: Ints, order: Ints) -> "RowTable":
+        """A new table of the rows at some positions among its own, which further ones follow."""
         both = Matrix.stacked([self.matrix, matrix])
         return RowTable(self.graph, both.take(order), np.concatenate([self.indicator, indicator])[order])
 
@@ -89,9 +115,9 @@ class RowTable:
 
     def occurrences(self) -> tuple[Ints, Ints]:
         """The row and the variable of each occurrence: in the linear rows, in the others, and as an indicator."""
-        rows = self.linear_first.repeat(np.concatenate([self.lengths[self.is_linear], np.diff(self.tape.var_ptr)]))
+        rows = self.row_of_entries[self.is_linear[self.row_of_entries]], self.nonlinear[self.tape.function_of_entries()]
         variables = self.linear.idx, self.tape.var, self.indicator[self.switched] >> 1
-        return np.concatenate([rows, self.switched]), np.concatenate(variables)
+        return np.concatenate([*rows, self.switched]), np.concatenate(variables)
 
     @cached_property
     def inside_nodes(self) -> tuple[Ints, Ints]:

@@ -90,8 +90,8 @@ class Matrix(NamedTuple):
     @classmethod
     def stacked(cls, parts: Sequence["Matrix"]) -> "Matrix":
         """The rows of several matrices, one matrix after the other."""
-        ptr = np.cumsum(np.concatenate([[0], *(np.diff(part.ptr) for part in parts)]))
-        return cls(ptr, *(np.concatenate(arrays) for arrays in list(zip(*parts))[1:]))
+        ptr = np.concatenate([[0], *(part.ptr[1:] - part.ptr[:-1] for part in parts)]).cumsum()
+        return cls(ptr, *map(np.concatenate, list(zip(*parts))[1:]))
 
     def take(self, rows: Ints) -> "Matrix":
         """A new matrix of the rows with these indices, in that order."""
@@ -193,7 +193,7 @@ class Tape(NamedTuple):
 
     def function_of_entries(self) -> Ints:
         """The function that each entry of ``var`` belongs to."""
-        return np.repeat(np.arange(len(self.var_ptr) - 1), np.diff(self.var_ptr))
+        return np.arange(len(self.var_ptr) - 1).repeat(self.var_ptr[1:] - self.var_ptr[:-1])
 
 
 @allocating_kernel

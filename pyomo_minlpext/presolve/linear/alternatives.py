@@ -8,12 +8,14 @@ import math
 from dataclasses import dataclass, field
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Flags
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.own_rows import OwnRows, Switched
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.presolve.linear.reducer import Reducer, keeps_digits
 from pyomo_minlpext.presolve.linear.rounds import is_worth_reducing, renew_bounds
 from pyomo_minlpext.presolve.presolver import Presolved
@@ -21,6 +23,8 @@ from pyomo_minlpext.presolve.recovery import all_disjunctions
 
 #: A variable is replaced by its value under each alternative if it is in at most so many other rows.
 _MAX_FILLED_ROWS = 2
+#: The modulus of a variable's hash. Sums of such hashes are exact.
+_PRIME = 2**31 - 1
 
 _Terms = tuple[tuple[int, float], ...]
 _Range = tuple[float, float]
@@ -43,12 +47,18 @@ def merge_alternatives(presolved: Presolved) -> int | None:
     problem = presolved.problem
     if not is_worth_reducing(problem) or not (disjunctions := all_disjunctions(problem)):
         return 0
-    own_rows = OwnRows(problem, [row for row in problem.rows if _may_be_replaced(problem, row)])
+    own_rows = OwnRows(problem)
+    may_be_replaced = _may_be_replaced(problem).tolist()
+    patterns = _patterns_of_sides(problem)
     replaced: dict[int, Row] = {}
     merged: list[Row] = []
     values: dict[int, Row] = {}
     for disjunction in disjunctions:
-        switched = [each for each in own_rows.switched_by(disjunction) if id(each.origin) not in replaced]
+        positions = [k for k in own_rows.positions(disjunction.binaries) if may_be_replaced[k]]
+        sides = [pattern for k in positions for pattern in patterns[k] if pattern]
+        if len(set(sides)) == len(sides):
+            continue
+        switched = [each for each in own_rows.switched_by(disjunction, positions) if id(each.origin) not in replaced]
         merger = _Merger(problem, disjunction, switched)
         replaced.update((id(row), row) for row in merger.replaced)
         merged += merger.rows
@@ -64,11 +74,19 @@ def merge_alternatives(presolved: Presolved) -> int | None:
     return len(replaced) if renew_bounds(presolved) else None
 
 
-def _may_be_replaced(problem: Problem, row: Row) -> bool:
-    """Whether a row is linear, and cannot be the one which says that some binaries are a selection."""
-    return row.is_linear() and (
-        row.indicator != ALWAYS or any(not problem.integer[j] and problem.lb[j] < problem.ub[j] for j in row.terms)
-    )
+def _may_be_replaced(problem: Problem) -> Flags:
+    """Whether each row is linear, and cannot be the one which says that some binaries are a selection."""
+    table = RowTable.of(problem)
+    lb, ub = problem.box()
+    has_continuous = table.row_sums(table.entries_of(~problem.integer_mask() & (lb < ub))) > 0
+    return table.is_linear & ((table.indicator != ALWAYS) | has_continuous)
+
+
+def _patterns_of_sides(problem: Problem) -> list[tuple[float, float]]:
+    """For each finite side of each row, a hash of its variables but the binaries. For an infinite one it is zero."""
+    table = RowTable.of(problem)
+    hashes = 1 + table.row_sums(table.entries_of(~problem.binary_mask()) * (1 + table.matrix.idx**2 % _PRIME))
+    return list(zip((hashes * (table.matrix.lo > -INF)).tolist(), (hashes * (table.matrix.hi < INF)).tolist()))
 
 
 class _Merger:

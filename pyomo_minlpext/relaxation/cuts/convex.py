@@ -14,9 +14,9 @@ from pyomo_minlpext.core.problem.derivatives import values
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunctions
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Box
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box
 from pyomo_minlpext.core.problem.quadratic import affine_factors
-from pyomo_minlpext.core.problem.tape import Tape, floats, ints
+from pyomo_minlpext.core.problem.tape import Matrix, Tape, floats, ints
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.ellipsoids import ellipsoids_of
 from pyomo_minlpext.presolve.formulation import ConvexRow, Formulation
@@ -59,10 +59,10 @@ class ConvexSeparator:
         self._separation = "esh" if settings.textbook and settings.separation == "auto" else settings.separation
         # "auto" skips the rows that lifting replaced, whose cuts are weak beside the gradient cuts of their pieces.
         self.rows = rows = [r for r in formulation.nonlinear if not r.redundant or self._separation != "auto"]
-        self.tape = tape = Tape.of(problem.graph, [Form(r.row.terms, -r.row.hi) for r in rows])
+        terms = Matrix.of([r.row for r in rows])
+        self.tape = tape = Tape.of_sums(problem.graph, terms.ptr, terms.idx, terms.val, -terms.hi)
         self._all_functions = np.arange(len(rows))
-        self._spans = [slice(a, b) for a, b in zip(tape.var_ptr.tolist(), tape.var_ptr[1:].tolist())]
-        lo, hi = self._row_boxes([r.row.convex_on or {} for r in rows])
+        lo, hi = self._boxes_of_convexity()
         anchor = np.zeros(len(lo))
         anchor_values = find_anchors(tape, lo, hi, anchor)
         kinds = [self._rule_and_secant(r) for r in rows]
@@ -153,15 +153,19 @@ class ConvexSeparator:
             )
         return Cuts.best_of(self._buffer, max_cuts)
 
-    def _row_boxes(self, bounds: list[Bounds]) -> tuple[Floats, Floats]:
-        """Intersect the box with each row's ``bounds``. Return lower and upper bounds, aligned with ``tape.var``."""
-        variables = self.tape.var.tolist()
-        unbounded = (-INF, INF)
-        intervals = [
-            row_bounds.get(j, unbounded) for row_bounds, span in zip(bounds, self._spans) for j in variables[span]
-        ]
-        lo = np.maximum(self._box.lb[self.tape.var], floats(lo for lo, _ in intervals))
-        return lo, np.maximum(lo, np.minimum(self._box.ub[self.tape.var], floats(hi for _, hi in intervals)))
+    def _span(self, f: int) -> slice:
+        """The entries of ``tape.var`` that belong to a row."""
+        return slice(self.tape.var_ptr[f], self.tape.var_ptr[f + 1])
+
+    def _boxes_of_convexity(self) -> tuple[Floats, Floats]:
+        """The lower and upper bounds within which each row is convex, aligned with ``tape.var``."""
+        lo, hi = self._box.lb[self.tape.var], self._box.ub[self.tape.var]
+        for f, convex in enumerate(self.rows):
+            if bounds := convex.row.convex_on:
+                span = self._span(f)
+                own_lo, own_hi = zip(*(bounds.get(j, (-INF, INF)) for j in self.tape.var[span].tolist()))
+                lo[span], hi[span] = np.maximum(lo[span], own_lo), np.minimum(hi[span], own_hi)
+        return lo, np.maximum(lo, hi)
 
     def _rule_and_secant(self, convex: ConvexRow) -> tuple[int, int]:
         """Return the row's rule for the point of tangency, and the position of its secant variable, or NONE.
@@ -169,20 +173,19 @@ class ConvexSeparator:
         A row gets secants if its only nonlinear variable is an integer. The position is among the row's variables.
         """
         problem, terms = self._problem, convex.row.terms
-        nonlinear = problem.graph.variables(ref for ref in terms if ref < 0)
-        single_integer = (
-            len(nonlinear) == 1
-            and problem.integer[nonlinear[0]]
-            and problem.lb[nonlinear[0]] < problem.ub[nonlinear[0]]
-        )
-        secant = (
-            problem.graph.variables(terms).index(nonlinear[0]) if single_integer and not convex.row.convex_on else NONE
-        )
-        quadratic = all(ref >= 0 or affine_factors(problem.graph, ref) for ref in terms)
+        graph = problem.graph
+        nodes = convex.row.nonlinear()
+        sole = graph.sole_variable(nodes[0]) if len(nodes) == 1 else NONE
+        nonlinear = [sole] if sole >= 0 else graph.variables(nodes)
+        secant = NONE
+        if len(nonlinear) == 1 and problem.integer[j := nonlinear[0]] and problem.lb[j] < problem.ub[j]:
+            secant = NONE if convex.row.convex_on else sum(0 <= ref < j for ref in terms)
+        # With a variable that is only linear, every gradient cut already supports the set.
+        if self._separation == "auto" and any(j >= 0 and not problem.integer[j] and j not in nonlinear for j in terms):
+            return GRADIENT, secant
+        quadratic = all(affine_factors(graph, ref) for ref in nodes)
         if self._separation == "auto":
-            # With a variable that is only linear, every gradient cut already supports the set.
-            supports = any(j >= 0 and not problem.integer[j] and j not in nonlinear for j in terms)
-            return GRADIENT if supports else GAUGE if quadratic else ESH, secant
+            return GAUGE if quadratic else ESH, secant
         rule = ORIGINS.index(self._separation)
         return rule if quadratic or rule not in (GAUGE, PUSH) else ESH, secant
 
@@ -204,7 +207,8 @@ class ConvexSeparator:
         unbounded in the cut's direction.
         """
         sets = self._sets
-        for f, (convex, span) in enumerate(zip(self.rows, self._spans)):
+        for f, convex in enumerate(self.rows):
+            span = self._span(f)
             small = sets.rule[f] == PUSH and span.stop - span.start <= _MAX_PUSH_VARIABLES
             ellipsoid = ellipsoids_of(self._problem.graph, convex.row.as_inequalities())[0] if small else None
             if ellipsoid and ellipsoid.shape_matrix.trace() > tol.SMALLEST_NORM:
