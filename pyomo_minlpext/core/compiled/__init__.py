@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled.annotations import Flags, Floats, Ints, by_value, new_records, record_type
+from pyomo_minlpext.core.compiled.annotations import Flags, Floats, Ints, by_value, new_records, record_type, view_of
 from pyomo_minlpext.core.compiled.kernels import Inner, Kernel
 from pyomo_minlpext.core.compiled.loading import load_kernels
 
@@ -28,6 +28,7 @@ __all__ = [
     "new_records",
     "record_type",
     "subroutine",
+    "view_of",
 ]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

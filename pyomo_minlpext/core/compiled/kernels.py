@@ -1,5 +1,6 @@
 """A kernel: the key under which its machine code is stored, and how that is loaded or compiled."""
 
+import enum
 import hashlib
 import marshal
 import threading
@@ -128,6 +129,8 @@ def _source(function: Callable[..., Any]) -> _Source:
         elif isinstance(value, Inner):
             parts.append(_source(value.function).text)
             callees += _source(value.function).callees
+        elif isinstance(value, enum.EnumMeta):
+            parts.append(value.__members__)
         elif isinstance(value, type):
             parts.append(layout(value))
         elif isinstance(value, int | float | tuple):

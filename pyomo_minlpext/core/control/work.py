@@ -17,7 +17,7 @@ def of_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
 
 @inner
 def of_compiled_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
-    """The same at a compiled node."""
+    """The same within the node loop."""
     return (15 + pivots) * (30 + columns + rows + entries / 10) / 60
 
 

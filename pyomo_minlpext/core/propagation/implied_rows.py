@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from pyomo_minlpext.core.compiled import Ints
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row
-from pyomo_minlpext.core.problem.tape import Matrix
+from pyomo_minlpext.core.problem.tape import Matrix, ints
 from pyomo_minlpext.core.propagation.fbbt import Fbbt
 
 
@@ -19,22 +19,26 @@ class ImpliedRows:
         self._problem, self._tolerance = problem, tolerance
         self._fbbt: Fbbt | None = None
         self.rows: list[Row] = []
-        #: The same rows with an upper side only, for compiled nodes. None if one is nonlinear.
-        self.linear: Matrix | None = Matrix.of([])
+        #: The linear ones among them, each with an upper side only. A kernel propagates those.
+        self.linear = Matrix.of([])
 
     def add(self, rows: list[Row]) -> None:
         """Propagate these rows too from now on."""
         self.rows += rows
-        if rows:
-            self._fbbt = Fbbt(replace(self._problem, rows=self.rows, atoms=[]), self._tolerance)
-            sides = [Row.of(form, -math.inf, self._tolerance) for row in self.rows for form in row.as_inequalities()]
-            is_linear = all(row.is_linear() and row.indicator == ALWAYS for row in self.rows)
-            self.linear = Matrix.of(sides) if is_linear else None
+        linear = [row for row in self.rows if _is_plain(row)]
+        forms = [form for row in linear for form in row.as_inequalities()]
+        self.linear = Matrix.of([Row.of(form, -math.inf, self._tolerance) for form in forms])
+        if others := [row for row in self.rows if not _is_plain(row)]:
+            self._fbbt = Fbbt(replace(self._problem, rows=others, atoms=[]), self._tolerance)
 
     def is_active(self) -> bool:
-        """Whether there are any rows."""
+        """Whether there are any rows beyond the linear ones."""
         return self._fbbt is not None
 
-    def propagate(self, box: Box, before: Box, changed: Ints, cutoff: float, path: list[int]) -> Ints | None:
-        """Run FBBT on all the rows, since they are few."""
-        return changed[:0] if self._fbbt is None else self._fbbt.moved_by_run(box)
+    def propagate(self, box: Box, cutoff: float) -> Ints | None:
+        """Run FBBT on all those rows, since they are few."""
+        return ints([]) if self._fbbt is None else self._fbbt.moved_by_run(box)
+
+
+def _is_plain(row: Row) -> bool:
+    return row.is_linear() and row.indicator == ALWAYS

@@ -19,7 +19,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints, kernel
 from pyomo_minlpext.core.problem.connectivity import component_labels
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.problem import Box, Row
+from pyomo_minlpext.core.problem.problem import Row
 from pyomo_minlpext.core.problem.tape import Matrix, floats, ints
 
 
@@ -88,7 +88,7 @@ def propagate_groups(table: LagrangianTable, lb: Floats, ub: Floats, cutoff: flo
 
 
 class LagrangianBounds:
-    """The propagator of the Lagrangian bounds that OBBT has found. There are none at first.
+    """The Lagrangian bounds that OBBT has found. There are none at first.
 
     The bounds fall into groups that share no variable. Only a group with a change is propagated, in near-topological
     order, so that one pass mostly suffices.
@@ -110,24 +110,6 @@ class LagrangianBounds:
         self._bounds.update(((bound.variable, bound.sign), bound) for bound in bounds)
         if bounds:
             self.table = _as_arrays(self.bounds(), self._integer)
-
-    def is_active(self) -> bool:
-        """Whether there are any bounds."""
-        return bool(self._bounds)
-
-    def propagate(self, box: Box, before: Box, changed: Ints, cutoff: float, path: list[int]) -> Ints | None:
-        """Tighten the box by each group that has a variable in ``changed``, or one that has moved since ``before``.
-
-        Return the variables that moved, or None if the box becomes empty.
-        """
-        if not self._bounds:
-            return changed[:0]
-        table, active = self.table, self.table.active
-        active[:] = len(changed) > 0 and changed[0] < 0
-        active[table.group[changed]] = active[table.group[(box.lb != before.lb) | (box.ub != before.ub)]] = True
-        moved = np.empty(len(table.variable), dtype=np.int64)
-        count = propagate_groups(table, *box, cutoff, moved)
-        return None if count < 0 else moved[:count]
 
 
 def _as_arrays(bounds: list[LagrangianBound], integer: Flags) -> LagrangianTable:

@@ -12,18 +12,13 @@ class Propagator(Protocol):
     def is_active(self) -> bool:
         """Whether it has anything to propagate, and the budget to do so."""
 
-    def propagate(self, box: Box, before: Box, changed: Ints, cutoff: float, path: list[int]) -> Ints | None:
-        """Tighten ``box`` in place. Return the variables that moved, or None if the box holds no such point.
-
-        ``changed`` lists the variables that started this round of propagation, or is [-1] for all of them.
-        ``before`` is the box at that start. ``path`` has the numbers of the nodes from the root down to the box.
-        """
+    def propagate(self, box: Box, cutoff: float) -> Ints | None:
+        """Tighten ``box`` in place. Return the variables that moved, or None if the box holds no such point."""
 
 
 class PropagatorEntry(NamedTuple):
-    """A line of the list of propagators. They run in order, each followed by FBBT on what it moved."""
+    """A line of the list of propagators. The compiled ones run first, and FBBT follows each on what it moved."""
 
     name: str
-    propagator: Propagator
-    #: Whether compiled nodes do the same. While any other propagator is active, no node is compiled.
-    is_compiled: bool = False
+    #: A propagator, or the code of a compiled one.
+    propagator: Propagator | int

@@ -33,7 +33,7 @@ class SimplexLp:
 
     def __init__(self, make_fallback: Callable[[Floats, Box], LpEngine], cost: Floats, box: Box) -> None:
         self._make_fallback, self._size = make_fallback, len(cost)
-        self._tableau = _empty_tableau(len(cost))
+        self._tableau = empty_tableau(len(cost))
         #: The fallback engine, if it solved the last LP and so holds the solution.
         self._fallback: LpEngine | None = None
         self._solves = self._earlier_pivots = 0
@@ -181,7 +181,7 @@ class SimplexLp:
         )
 
 
-def _empty_tableau(n: int) -> Tableau:
+def empty_tableau(n: int) -> Tableau:
     """Return a tableau with n variables and no rows, which the first solve will factorise."""
 
     def int_zeros(size: int) -> Ints:

@@ -24,8 +24,6 @@ from pyomo_minlpext.relaxation.conflicts.learning import (
     Learner,
     Policy,
     learn_from_multipliers,
-    learn_from_propagation,
-    reward_pruning,
 )
 from pyomo_minlpext.relaxation.conflicts.nonlinear import NonlinearProofs, candidates
 from pyomo_minlpext.relaxation.conflicts.pool import (
@@ -34,13 +32,12 @@ from pyomo_minlpext.relaxation.conflicts.pool import (
     PROOF_OF_CUTOFF,
     ConflictPool,
     add_conflict,
-    propagate_conflicts,
 )
 from pyomo_minlpext.relaxation.conflicts.proofs import Certificate
 
 
 class ConflictAnalysis:
-    """Learns from infeasible nodes, and is the propagator of what it has learnt. It does nothing before ``start``."""
+    """Learns from infeasible nodes, and keeps what it has learnt. It does nothing before ``start``."""
 
     def __init__(self, formulation: Formulation, global_box: Box, settings: Settings, control: Control) -> None:
         """``global_box`` is the box of the whole search, which only shrinks."""
@@ -61,29 +58,19 @@ class ConflictAnalysis:
         """Learn from now on, unless the setting is "none". Only a tree can use what is learnt."""
         self._is_running = self.learner.policy[0].is_running = self._setting != "none"
 
-    def is_active(self) -> bool:
+    def is_learning(self) -> bool:
         """Whether to learn and propagate at the current node."""
         return self._is_running and (self._credit[0] > 0 or self._control.budget.nodes % INTERVAL_WITHOUT_CREDIT == 0)
 
-    def propagate(self, box: Box, before: Box, changed: Ints, cutoff: float, path: list[int]) -> Ints | None:
-        """Propagate the learnt constraints that hold at the path's last node.
+    def is_active(self) -> bool:
+        """Whether there are nonlinear proofs to propagate. A kernel propagates the rest of what is learnt."""
+        return bool(self.nonlinear.rows)
 
-        Return the variables that moved, or None if the box is pruned.
-        """
-        count = propagate_conflicts(self.pool, np.array(path), cutoff, *box)
-        moved = None if count < 0 else self.pool.moved[:count].copy()
-        if moved is not None and self.nonlinear.rows:
-            more = self.nonlinear.propagate(box)
-            moved = None if more is None else np.union1d(moved, more)
-        if moved is None:
-            reward_pruning(self.learner)
-            self.report()
+    def propagate(self, box: Box, cutoff: float) -> Ints | None:
+        """Propagate the nonlinear proofs. Return the variables that moved, or None if the box is pruned."""
+        moved = self.nonlinear.propagate(box)
+        self._events["conflict prunings"] += moved is None
         return moved
-
-    def from_propagation(self, box: Box) -> None:
-        """Learn a bound disjunction from a box that the formulation's FBBT has just proved infeasible."""
-        learn_from_propagation(self.learner, self._formulation.fbbt.arrays, *box)
-        self.report()
 
     def from_multipliers(self, certificate: Certificate, box: Box, path: list[int]) -> None:
         """Learn from the multipliers that pruned the box of the path's last node."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled import Flags, Floats, Ints, allocating_kernel, inner, kernel
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints, allocating_kernel, inner
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.propagation.fbbt_kernel import FbbtArrays
 from pyomo_minlpext.relaxation.conflicts.graph import explain_row, resolve_trail, signed_bounds
@@ -49,7 +49,7 @@ def is_learning(learner: Learner, nodes: int) -> bool:
     return learner.policy[0].is_running and (learner.policy[0].credit > 0 or nodes % INTERVAL_WITHOUT_CREDIT == 0)
 
 
-@kernel
+@inner
 def reward_pruning(learner: Learner) -> None:
     """Count a box that a learnt constraint has pruned, which earns further analyses."""
     policy = learner.policy[0]

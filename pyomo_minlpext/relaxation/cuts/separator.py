@@ -47,7 +47,7 @@ class SeparatorEntry(NamedTuple):
     cut_factor: int = 1
     #: Whether it is called less and less often while it finds nothing.
     backs_off: bool = False
-    #: Whether compiled nodes run it too. While any other runs and has not backed off, no node is compiled.
+    #: Whether the node loop calls its kernel directly. For any other separator the loop returns to Python.
     is_compiled: bool = False
 
 
@@ -81,7 +81,7 @@ class Separators:
         return bool(late)
 
     def are_compiled(self) -> bool:
-        """Whether compiled nodes would run all the separators of a round, but for those that have backed off."""
+        """Whether all the separators of a round are compiled, but for those that have backed off."""
         return all(each.entry.is_compiled or each.interval >= _RESTING for each in self._running)
 
     def separate(self, x: Floats, box: Box | None, min_efficacy: float, max_cuts: int) -> list[tuple[Cuts, bool]]:
@@ -90,6 +90,20 @@ class Separators:
         ``box`` is the node's box. If it is None, no local separator runs.
         """
         return self._run(self._running, x, box, min_efficacy, max_cuts)
+
+    def rounds_until_interpreted(self) -> int:
+        """The number of rounds up to the next in which a separator is due that is not compiled."""
+        return min((max(each.wait, 1) for each in self._running if not each.entry.is_compiled), default=ALL_CUTS)
+
+    def separate_interpreted(
+        self, x: Floats, box: Box | None, efficacy: float, max_cuts: int
+    ) -> list[tuple[Cuts, bool]]:
+        """Skip to that round, and run only those separators in it, as ``separate`` does."""
+        interpreted = [each for each in self._running if not each.entry.is_compiled]
+        skipped = self.rounds_until_interpreted() - 1
+        for each in interpreted:
+            each.wait -= skipped
+        return self._run(interpreted, x, box, efficacy, max_cuts)
 
     def has_any_for_integral_points(self) -> bool:
         """Whether the rounds at the end of the root have a separator that needs no fractional point."""

@@ -12,20 +12,22 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints, new_records
+from pyomo_minlpext.core.compiled import Floats, Ints, new_records, view_of
 from pyomo_minlpext.core.control import work
 from pyomo_minlpext.core.control.budget import Status, Stop
 from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.problem.problem import Box
-from pyomo_minlpext.core.problem.tape import Matrix, ints
-from pyomo_minlpext.core.propagation.safe_bounds import dual_weights, safe_bound
+from pyomo_minlpext.core.problem.tape import Matrix, grown, ints
+from pyomo_minlpext.core.propagation.safe_bounds import safe_bound
 from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
-from pyomo_minlpext.engines.simplex.vertex import Vertex, restore_vertex, save_vertex
+from pyomo_minlpext.engines.simplex.engine import empty_tableau
+from pyomo_minlpext.engines.simplex.handle import SimplexHandle
+from pyomo_minlpext.engines.simplex.vertex import Vertex
 from pyomo_minlpext.relaxation.conflicts.proofs import Certificate
 from pyomo_minlpext.relaxation.cuts.buffer import ORIGINS, Cuts
 from pyomo_minlpext.relaxation.cuts.pool import OTHER, CutPool
-from pyomo_minlpext.relaxation.node.compiled_lp import CompiledLp, LpState, is_marginal
+from pyomo_minlpext.relaxation.node.lp_kernels import LpArrays, LpState, is_marginal
 
 #: The pool keeps about this many of the cuts that have left the LP.
 _MAX_IDLE_CUTS = 300
@@ -35,8 +37,11 @@ ANY_PIVOTS = 1 << 40
 _USUAL_PIVOTS = 10
 #: The search stops after this many LPs in a row that failed in every way.
 _MAX_FAILURES = 300
-#: Compiled nodes are given room for at least so many more rows and terms.
-_SPARE_ROWS, _SPARE_ENTRIES = 200, 2000
+#: Kernels are given room for at least so many more rows and terms. It is doubled whenever it runs out.
+_SPARE_ROWS = 200
+_SPARE_ENTRIES = 2000
+#: What kernels get in the place of an engine that is not ours.
+_NO_SIMPLEX = SimplexHandle.of(empty_tableau(0), 1.0)
 
 
 class LpStatus(enum.Enum):
@@ -100,7 +105,13 @@ class Lp:
         self.pool = CutPool(rows, _MAX_IDLE_CUTS)
         self._budget, self._debug = control.budget, control.debug
         self.path, self._failures = [0], 0
-        self._compiled_state, self._spare = new_records(LpState), 1
+        #: For the kernels: their counts, their last solution, and the factor by which their room for rows has grown.
+        self._kernel_records = new_records(LpState)
+        self._kernel_state = view_of(self._kernel_records)
+        self._arrays: LpArrays | None = None
+        self._x, self._reduced = np.zeros((2, len(cost)))
+        self._duals = np.zeros(0)
+        self._spare = 1
         self._zeros, self._entries = np.zeros(len(cost)), len(rows.idx)
         self._make_engine, self._is_widened = without_fixed_columns(engine, box), False
         self._hides_huge_bounds = bool(((np.abs(box) > tol.HIDDEN_BOUND) & np.isfinite(box)).any())
@@ -111,6 +122,7 @@ class Lp:
         """Replace the objective by ``cost·x``, with no offset."""
         self.cost, self.offset = cost, 0.0
         self._engine.set_cost(cost)
+        self._arrays = None
 
     def add(self, cuts: Cuts, box: Box | None = None) -> None:
         """Add new cuts, count them, and check them against the debug solution.
@@ -147,16 +159,6 @@ class Lp:
         self.move_to([*path, -1])
         yield
         self.move_to(path)
-
-    @contextmanager
-    def keeping_basis(self) -> Iterator[None]:
-        """Return to the current basis afterwards, if the engine is ours. No row may be added or removed meanwhile."""
-        if (simplex := self._engine.handle(0, 0, 0)) is None:
-            yield
-            return
-        save_vertex(simplex.tableau, vertex := Vertex.empty(simplex.tableau))
-        yield
-        restore_vertex(simplex.tableau, vertex)
 
     def separate_pool(self, x: Floats, min_efficacy: float, max_cuts: int) -> int:
         """Bring back the pool's cuts that ``x`` violates by more than ``min_efficacy``, and return their number.
@@ -214,46 +216,80 @@ class Lp:
         """The work of a solve that starts from a nearby basis."""
         return work.of_lp(len(self.cost), len(self.pool.lp_rows), self._entries, _USUAL_PIVOTS)
 
-    def is_compiled(self) -> bool:
-        """Whether its engine is ours, which compiled nodes can use."""
+    def has_simplex(self) -> bool:
+        """Whether its engine is ours, with which kernels can solve it."""
         return self._engine.handle(0, 0, 0) is not None
 
-    def compiled(self) -> CompiledLp | None:
-        """Return this LP for compiled nodes, or None if its engine is not ours. Call ``take_counts`` after using it."""
-        state, size = self._compiled_state[0], len(self.cost)
-        # Where the room has run out, it is doubled.
+    @contextmanager
+    def in_kernel(self) -> Iterator[LpArrays]:
+        """Lend the LP to a kernel. Afterwards its work is counted, and any other engine is given its changes."""
+        state = self._kernel_state
         self._spare *= 2 if state.is_full else 1
-        rows, entries = self._spare * _SPARE_ROWS, self._spare * (_SPARE_ENTRIES + size)
-        if (simplex := self._engine.handle(rows, entries, state.solves)) is None:
-            return None
+        rows = self._spare * _SPARE_ROWS
+        entries = self._spare * (_SPARE_ENTRIES + len(self.cost))
+        simplex = self._engine.handle(rows, entries, state.solves) or _NO_SIMPLEX
         self.pool.reserve(rows, entries)
-        state.solves, state.work, state.is_full, capacity = 0, 0.0, False, len(self.pool.store.lo)
-        largest = tol.HIDDEN_BOUND if self._hides_huge_bounds else math.inf
-        return CompiledLp(
-            self._compiled_state,
+        state.solves = state.work = 0
+        state.is_full = state.has_removed = False
+        arrays = self._arrays
+        if arrays is None or arrays.pool is not self.pool.arrays or arrays.simplex.tableau is not simplex.tableau:
+            arrays = self._arrays = self._arrays_with(simplex)
+        known = len(self.pool.lp_rows)
+        yield arrays
+        self._budget.lp_solves += state.solves
+        self._budget.work += state.work
+        for origin in arrays.cut_counts.nonzero()[0].tolist():
+            self._budget.cuts[ORIGINS[origin]] += arrays.cut_counts.item(origin)
+        arrays.cut_counts.fill(0)
+        if not arrays.has_simplex:
+            self._update_engine(known, arrays.engine_rows)
+
+    def _arrays_with(self, simplex: SimplexHandle) -> LpArrays:
+        """The LP's arrays for kernels, until the pool or the tableau grows."""
+        capacity = len(self.pool.store.lo)
+        self._duals = grown(self._duals, capacity)
+        return LpArrays(
+            self._kernel_records,
+            simplex is not _NO_SIMPLEX,
             simplex,
             Vertex.empty(simplex.tableau),
             self.pool.arrays,
             self.cost,
             float(self.offset),
-            largest,
+            tol.HIDDEN_BOUND if self._hides_huge_bounds else math.inf,
             self._is_widened,
-            x=np.empty(size),
-            reduced=np.empty(size),
-            zeros=self._zeros,
-            duals=np.empty(capacity),
+            self._x,
+            self._reduced,
+            self._zeros,
+            self._duals,
             positions=np.empty(capacity, np.int64),
+            engine_rows=np.arange(capacity),
             cut_counts=np.zeros(len(ORIGINS), np.int64),
         )
 
-    def take_counts(self, used: CompiledLp) -> None:
-        """Add the work and the cuts of compiled nodes to the budget."""
-        self._budget.lp_solves += int(used.state[0].solves)
-        self._budget.work += float(used.state[0].work)
-        self._budget.cuts.update({ORIGINS[k]: int(used.cut_counts[k]) for k in np.flatnonzero(used.cut_counts)})
+    def _update_engine(self, known: int, engine_rows: Ints) -> None:
+        """Repeat in the engine, which has ``known`` rows, what a kernel has done to the pool's."""
+        if self._kernel_state.has_removed:
+            kept = engine_rows[(engine_rows >= 0) & (engine_rows < known)]
+            self._engine.delete_rows(np.delete(np.arange(known), kept))
+            engine_rows[:] = np.arange(len(engine_rows))
+            known = len(kept)
+        if len(new := self.pool.lp_rows[known:]):
+            self._engine.add_rows(self.pool.store.take(new))
+
+    def show_kernels(self, solution: LpSolution) -> None:
+        """Make a solution the last one that the kernels see. The rows must not have changed since it was found."""
+        self._kernel_state.bound = solution.bound
+        if solution.is_optimal():
+            self._x[:] = solution.x
+            self._reduced[:] = solution.reduced
+        if solution.is_optimal() and solution.bound > -math.inf:
+            if len(self._duals) < len(solution.duals):  # the pool has grown, so the arrays are gathered again
+                self._duals = grown(self._duals, len(solution.duals))
+            self._duals[: len(solution.duals)] = solution.duals
 
     def check_new_cuts(self, since: int, was_inside: bool) -> None:
-        """Check the cuts of a compiled node against the debug solution, which ``was_inside`` its box or not."""
+        """Check the cuts of a kernel against the debug solution, which ``was_inside`` its box or not."""
         for r in self.pool.newest(since):
             origin = self.pool.origin[r]
             step = "a cut that came back with a basis" if origin == OTHER else f"a cut of origin '{ORIGINS[origin]}'"
@@ -262,15 +298,8 @@ class Lp:
     def stop_hiding_huge_bounds(self) -> bool:
         """Stop showing huge bounds to the engine as infinite ones. Return whether that was done until now."""
         hidden, self._hides_huge_bounds = self._hides_huge_bounds, False
+        self._arrays = None
         return hidden
-
-    def dual_weights(self, solution: LpSolution) -> Floats:
-        """For each variable, the size of the terms of its reduced cost: a measure of how much the bound depends on it.
-
-        The rows and the cost must not have changed since the solve.
-        """
-        dual_weights(self.pool.store, self.pool.lp_rows, solution.duals, self.cost, weights := np.empty(len(self.cost)))
-        return weights
 
     def certificate(self, solution: LpSolution) -> Certificate:
         """The multipliers that pruned a solution's box. The LP must not have changed since the solve."""

@@ -16,22 +16,33 @@ class LpRelaxation:
 
     def __init__(self, lp: Lp, box: Box, separators: Separators, conflicts: ConflictAnalysis, control: Control) -> None:
         """``box`` is the global one."""
-        self.lp, self._box, self._separators, self._conflicts = lp, box, separators, conflicts
+        self.lp = lp
+        self._box = box
+        self.separators = separators
+        self._conflicts = conflicts
         self._budget, self._debug, self._incumbent, _ = control
 
     def solve(self, box: Box, pivots: int = ANY_PIVOTS, from_scratch: bool = False) -> LpSolution:
         """Solve the LP on a box. If that prunes the box, conflict analysis learns from the multipliers."""
         solution = self.lp.solve(box, self._incumbent.cutoff, pivots, from_scratch)
         self._debug.check_bound(self._debug.lies_in(box), solution.bound, "the LP relaxation")
-        if solution.is_pruned() and self._conflicts.is_active():
+        if solution.is_pruned() and self._conflicts.is_learning():
             self._conflicts.from_multipliers(self.lp.certificate(solution), box, self.lp.path)
         return solution
 
-    def separate(self, x: Floats, min_efficacy: float, max_cuts: int = ALL_CUTS, box: Box | None = None) -> int:
+    def separate(
+        self,
+        x: Floats,
+        min_efficacy: float,
+        max_cuts: int = ALL_CUTS,
+        box: Box | None = None,
+        only_interpreted: bool = False,
+    ) -> int:
         """Add one round of cuts that separate ``x``, and count them. With a ``box``, local cuts on it are added too."""
+        separate = self.separators.separate_interpreted if only_interpreted else self.separators.separate
         count = 0
         with self._budget.timing("separation"):
-            for cuts, local in self._separators.separate(x, box, min_efficacy, max_cuts):
+            for cuts, local in separate(x, box, min_efficacy, max_cuts):
                 self.lp.add(cuts, box if local else None)
                 count += len(cuts.origin)
         return count

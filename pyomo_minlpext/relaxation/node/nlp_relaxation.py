@@ -119,7 +119,7 @@ class NlpRelaxation:
                 feasible and value - bound <= tol.NLP_CONFIRMED * max(1.0, abs(value)) and self._meets_lp_rows(x)
             )
             return LpSolution(LpStatus.OPTIMAL, bound, x, lp_duals, reduced) if confirmed else None
-        if self._conflicts.is_active():
+        if self._conflicts.is_learning():
             depths = np.append(pool.depth[pool.lp_rows[positions]], np.zeros(len(tangents.hi), np.int64))
             certificate = Certificate(store, rows, depths, sparse_duals, cost, offset, x, bound < math.inf)
             self._conflicts.from_multipliers(certificate, box, self._lp.path)

@@ -18,7 +18,7 @@ from pyomo_minlpext.core.compiled import Floats, Ints, entries, inner, new_recor
 from pyomo_minlpext.engines.simplex.handle import add_row
 from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_STALE, INACTIVE, PIVOTS, Tableau
 from pyomo_minlpext.relaxation.cuts.row_store import forget_oldest, store_row
-from pyomo_minlpext.relaxation.node.compiled_lp import CompiledLp, bring_back, has_room_for, move_to
+from pyomo_minlpext.relaxation.node.lp_kernels import LpArrays, bring_back, has_room_for, move_to
 
 NO_BASIS = -1
 #: The length of the buffer, of which only the part that is used takes memory, and that of the table of the cuts.
@@ -65,8 +65,10 @@ def _decode(t: Tableau, p: int, code: float) -> None:
 
 
 @subroutine
-def save_basis(bases: SavedBases, lp: CompiledLp) -> int:
-    """Save the LP's basis with the cuts that are active or new, and return its name, or ``NO_BASIS`` if it is huge."""
+def save_basis(bases: SavedBases, lp: LpArrays) -> int:
+    """Save the LP's basis with the cuts that are active or new, and return its name, or else ``NO_BASIS``."""
+    if not lp.has_simplex:
+        return NO_BASIS
     state, numbers, t, pool, rows = bases.state[0], bases.numbers, lp.simplex.tableau, lp.pool, lp.pool.rows
     n, model, in_lp, count = len(t.cost), pool.counts[0].model, pool.counts[0].in_lp, 0
     length = 2 * n + model + 1
@@ -99,13 +101,13 @@ def save_basis(bases: SavedBases, lp: CompiledLp) -> int:
 
 
 @inner
-def note_return(bases: SavedBases, lp: CompiledLp) -> None:
+def note_return(bases: SavedBases, lp: LpArrays) -> None:
     """Record that the tableau is back at the basis that was saved last, whatever pivots it has made since."""
     bases.state[0].pivots = lp.simplex.tableau.counts[PIVOTS]
 
 
 @subroutine
-def _position_of_cut(bases: SavedBases, lp: CompiledLp, cut: Floats) -> int:
+def _position_of_cut(bases: SavedBases, lp: LpArrays, cut: Floats) -> int:
     """Have a saved cut in the LP, and return its position there, or -1 if there is no room."""
     pool, serial, terms = lp.pool, int(cut[0]), int(cut[7])
     r, end = bases.stored_at[serial % _TABLE], pool.counts[0].in_lp
@@ -126,14 +128,14 @@ def _position_of_cut(bases: SavedBases, lp: CompiledLp, cut: Floats) -> int:
 
 
 @subroutine
-def start_from(bases: SavedBases, basis: int, lp: CompiledLp, path: Ints) -> None:
+def start_from(bases: SavedBases, basis: int, lp: LpArrays, path: Ints) -> None:
     """Move the LP to the last node of a path, with a saved basis of that node or an ancestor, if it is still there.
 
     Any basis is a valid start. The cuts that come back with it hold at the node that saved it, and so below that.
     """
     state, t, pool = bases.state[0], lp.simplex.tableau, lp.pool
     is_loaded = basis == state.loaded and state.pivots == t.counts[PIVOTS]
-    if basis == NO_BASIS or is_loaded or state.end - basis > len(bases.numbers):
+    if basis == NO_BASIS or not lp.has_simplex or is_loaded or state.end - basis > len(bases.numbers):
         move_to(lp, path)
         return
     t.counts[FACTORS_ARE_STALE] = True

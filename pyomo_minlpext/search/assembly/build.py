@@ -1,6 +1,6 @@
 """Builds the parts of a search from a problem, and hands each the others that it needs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.control.memory import paused_garbage_collection
 from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.control.watchdog import within_limits
-from pyomo_minlpext.core.problem.problem import Box, Problem
+from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.core.propagation.implied_rows import ImpliedRows
 from pyomo_minlpext.core.propagation.lagrangian import LagrangianBounds
 from pyomo_minlpext.engines.subsolvers import Subsolvers
@@ -21,7 +21,7 @@ from pyomo_minlpext.relaxation.cuts.envelopes import initial_envelopes
 from pyomo_minlpext.relaxation.cuts.hulls import HullSeparator
 from pyomo_minlpext.relaxation.cuts.separator import Separators
 from pyomo_minlpext.relaxation.node.domain import Domain
-from pyomo_minlpext.relaxation.node.lp import Lp, LpSolution
+from pyomo_minlpext.relaxation.node.lp import Lp
 from pyomo_minlpext.relaxation.node.lp_relaxation import LpRelaxation
 from pyomo_minlpext.relaxation.node.nlp_relaxation import NlpRelaxation
 from pyomo_minlpext.relaxation.subproblems.disjunct_bounds import DisjunctSubproblems, SubproblemMethod
@@ -30,13 +30,12 @@ from pyomo_minlpext.search.assembly import plugins
 from pyomo_minlpext.search.assembly.heuristics import early_heuristics, later_heuristics
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts
-from pyomo_minlpext.search.branching.rule import BranchingRules
 from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
 from pyomo_minlpext.search.heuristics.tools import PrimalTools
-from pyomo_minlpext.search.tree.compiled_search import CompiledSearch
 from pyomo_minlpext.search.tree.node_solver import NodeSolver
 from pyomo_minlpext.search.tree.nodes import NodeBounder
+from pyomo_minlpext.search.tree.requests import NodeRequests
 from pyomo_minlpext.search.tree.tree import Tree
 
 
@@ -72,9 +71,8 @@ def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Contr
         LagrangianBounds(formulation.integer),
         ImpliedRows(lifted, settings.feasibility_tolerance),
     )
-    domain = Domain(
-        formulation, box, plugins.propagators(implied_rows, lagrangian_bounds, conflicts), conflicts, lp, control
-    )
+    propagators = plugins.propagators(implied_rows, conflicts)
+    domain = Domain(formulation, box, propagators, implied_rows, lagrangian_bounds, conflicts, lp, control)
     relaxation = LpRelaxation(lp, box, separators, conflicts, control)
     return Parts(
         formulation, control, domain, relaxation, separators, convex, hulls, conflicts, lagrangian_bounds, implied_rows
@@ -132,18 +130,19 @@ def build_tree(
     domain = parts.domain
     relaxation = parts.relaxation
     parts.conflicts.start()
-    solve_relaxation: Callable[[Box], LpSolution] = relaxation.solve
+    other_relaxation = None
     if subsolvers.settings.algorithm == "nlp_bb":
-        solve_relaxation = NlpRelaxation(
+        other_relaxation = NlpRelaxation(
             formulation, domain.box, relaxation, parts.convex, parts.conflicts, subsolvers, control
         ).solve
     pseudocosts = pseudocosts or Pseudocosts.of(formulation.lifted.size + len(formulation.geometric_selections))
-    rules = BranchingRules(plugins.branching_rules(parts, pseudocosts), control.budget.statistics)
+    rules = plugins.branching_rules(formulation)
     heuristics = heuristics or build_heuristics(parts, nlp, subsolvers, seed=seed)
-    solver = NodeSolver(formulation, domain, relaxation, solve_relaxation, nlp, heuristics, rules, pseudocosts, control)
-    plugged = parts.separators, parts.convex, parts.hulls, parts.conflicts, parts.lagrangian_bounds, parts.implied_rows
-    compiled = None if subsolvers.settings.algorithm == "nlp_bb" else CompiledSearch(solver, *plugged)
-    return Tree(formulation, domain, relaxation.lp, solver, heuristics, control, root_bound, bounder, compiled)
+    requests = NodeRequests(formulation, domain, relaxation, other_relaxation, nlp, heuristics, rules, control)
+    solver = NodeSolver(
+        formulation, domain, relaxation, parts.convex, parts.hulls, parts.conflicts, pseudocosts, requests, control
+    )
+    return Tree(formulation, domain, relaxation.lp, solver, heuristics, control, root_bound, bounder)
 
 
 def build_obbt(parts: Parts, subsolvers: Subsolvers, variables: Ints, rounds: int = 0) -> Obbt:

@@ -12,7 +12,6 @@ from pyomo_minlpext.core.control.statistics import Statistics
 from pyomo_minlpext.core.control.warm_start import LINEAR_PRESOLVE
 from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.propagation.implied_rows import ImpliedRows
-from pyomo_minlpext.core.propagation.lagrangian import LagrangianBounds
 from pyomo_minlpext.core.propagation.propagator import PropagatorEntry
 from pyomo_minlpext.presolve.bounds import propagate_bounds
 from pyomo_minlpext.presolve.convexify import convexify
@@ -47,14 +46,9 @@ from pyomo_minlpext.relaxation.cuts.implied_bounds import separate_implied_bound
 from pyomo_minlpext.relaxation.cuts.separator import Separator, SeparatorEntry, SeparatorTiming
 from pyomo_minlpext.relaxation.cuts.zero_half import separate_zero_half
 from pyomo_minlpext.relaxation.node.lp import Lp
-from pyomo_minlpext.search.assembly.parts import Parts
-from pyomo_minlpext.search.branching.choices import Choices
-from pyomo_minlpext.search.branching.multiway import Multiway, branch_multiway
+from pyomo_minlpext.relaxation.node.propagation import ADDED_ROWS, CONFLICTS, LAGRANGIAN_BOUNDS
 from pyomo_minlpext.search.branching.ordered import OrderedBranching
-from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts
-from pyomo_minlpext.search.branching.reliability import ReliabilityBranching
-from pyomo_minlpext.search.branching.rule import BranchingEntry, BranchingTiming
-from pyomo_minlpext.search.branching.spatial import branch_spatially
+from pyomo_minlpext.search.branching.rule import MULTIWAY, RELIABILITY, SPATIAL, BranchingEntry, BranchingTiming
 
 
 def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntry]:
@@ -97,14 +91,14 @@ def linear_reductions() -> dict[str, Reduction]:
     }
 
 
-def propagators(
-    implied_rows: ImpliedRows, lagrangian_bounds: LagrangianBounds, conflicts: ConflictAnalysis
-) -> list[PropagatorEntry]:
+def propagators(implied_rows: ImpliedRows, conflicts: ConflictAnalysis) -> list[PropagatorEntry]:
     """The propagators that follow FBBT at every node."""
     return [
-        PropagatorEntry("added rows", implied_rows, is_compiled=True),
-        PropagatorEntry("Lagrangian bounds", lagrangian_bounds, is_compiled=True),
-        PropagatorEntry("conflicts", conflicts, is_compiled=True),
+        PropagatorEntry("Lagrangian bounds", LAGRANGIAN_BOUNDS),
+        PropagatorEntry("added rows", ADDED_ROWS),
+        PropagatorEntry("conflicts", CONFLICTS),
+        PropagatorEntry("added nonlinear rows", implied_rows),
+        PropagatorEntry("nonlinear conflicts", conflicts),
     ]
 
 
@@ -145,20 +139,12 @@ def separators(
     ]
 
 
-def branching_rules(parts: Parts, pseudocosts: Pseudocosts) -> list[BranchingEntry]:
+def branching_rules(formulation: Formulation) -> list[BranchingEntry]:
     """The branching rules. A node is split by the first that offers a branching."""
-    formulation = parts.formulation
-    control = parts.control
-    domain = parts.domain
-    relaxation = parts.relaxation
-    scores = parts.conflicts.pool.conflict_scores
-    reliability = ReliabilityBranching(formulation, domain, relaxation, pseudocosts, scores, control)
-    spatial = partial(branch_spatially, formulation, domain.box, pseudocosts, scores)
-    ordered, choices = OrderedBranching(formulation), Choices.of(formulation)
-    multiway, has_choices = partial(branch_multiway, Multiway.of(choices, pseudocosts)), len(choices.member) > 0
+    ordered = OrderedBranching(formulation)
     return [
         BranchingEntry("long selections", ordered, BranchingTiming.FRACTIONAL_NODE, bool(ordered.selections)),
-        BranchingEntry("multiway", multiway, BranchingTiming.FRACTIONAL_NODE, has_choices, is_compiled=True),
-        BranchingEntry("reliability", reliability, BranchingTiming.FRACTIONAL_NODE, is_compiled=True),
-        BranchingEntry("spatial", spatial, BranchingTiming.INTEGRAL_NODE, formulation.nonconvex, is_compiled=True),
+        BranchingEntry("multiway", MULTIWAY, BranchingTiming.FRACTIONAL_NODE, not formulation.nonconvex),
+        BranchingEntry("reliability", RELIABILITY, BranchingTiming.FRACTIONAL_NODE),
+        BranchingEntry("spatial", SPATIAL, BranchingTiming.INTEGRAL_NODE, formulation.nonconvex),
     ]

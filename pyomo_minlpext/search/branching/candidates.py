@@ -1,4 +1,4 @@
-"""The candidates of reliability branching, their children, and the limits of strong branching.
+"""The candidates of reliability branching, and their children.
 
 A candidate is a fractional integer, or a selection whose alternatives lie in different places, split as in
 ``geometry``. The pseudocost keys are the variables, and then ``formulation.geometric_selections``.
@@ -17,15 +17,6 @@ from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.search.branching.geometry import centre, find_splits
 from pyomo_minlpext.search.branching.pseudocosts import Ranking
 
-#: A pseudocost is reliable after this many observations, each from an LP of so many pivots. Where the LP only
-#: approximates the rows, a child's gain says less, and the second pair applies.
-_ON_LINEAR_ROWS = (2, 20)
-_ON_CURVED_ROWS = (4, 50)
-#: Strong branching stops after this many candidates in a row that are no better.
-LOOKAHEAD = 4
-#: The LPs for strong branching: those allowed from the start, those that each node adds, and the most at one.
-_FIRST_LPS, _LPS_PER_NODE, _MAX_LPS_AT_NODE = 600, 0.5, 40
-
 
 class Candidates(NamedTuple):
     """The selections that can be split, and the work arrays for one node."""
@@ -43,9 +34,6 @@ class Candidates(NamedTuple):
     ranking: Ranking
     #: Room for the bound changes of one child.
     changes: BoundChanges
-    #: The observations that make a pseudocost reliable, and the pivots of one strong-branching LP.
-    reliable: int
-    pivots: int
 
     @classmethod
     def of(cls, formulation: Formulation) -> "Candidates":
@@ -67,14 +55,7 @@ class Candidates(NamedTuple):
             np.zeros(count),
             ranking,
             BoundChanges(np.zeros(size, np.int64), *np.zeros((2, size))),
-            *(_ON_LINEAR_ROWS if formulation.is_linear else _ON_CURVED_ROWS),
         )
-
-
-@kernel
-def allowed_strong_lps(nodes: int, used: int) -> int:
-    """How many strong-branching LPs a node may solve, after so many nodes and such LPs."""
-    return min(_FIRST_LPS + int(_LPS_PER_NODE * nodes) - used, _MAX_LPS_AT_NODE)
 
 
 @kernel

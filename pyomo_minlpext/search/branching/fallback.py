@@ -5,9 +5,10 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.problem.problem import Box
+from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.presolve.formulation import Formulation
-from pyomo_minlpext.search.branching.rule import Branching, branch_on_value
-from pyomo_minlpext.search.branching.spatial import split_range
+from pyomo_minlpext.search.branching.rule import Branching, ChildBranch, branch_on_value
+from pyomo_minlpext.search.branching.spatial import split_point
 from pyomo_minlpext.search.branching.violations import is_splittable, share_left
 
 #: An unbounded integer could be split for ever, so that is done only at depths less than this.
@@ -40,4 +41,10 @@ def branch_on_widest(formulation: Formulation, box: Box, global_box: Box, x: Flo
     leaves = [j for j in np.unique(formulation.atoms.leaf).tolist() if is_splittable(box.lb[j], box.ub[j])]
     widths, global_widths = box.ub - box.lb, global_box.ub - global_box.lb
     j = max(leaves, key=lambda j: share_left(float(widths[j]), float(global_widths[j])), default=None)
-    return None if j is None else split_range(formulation, j, box, global_box, x[j])
+    if j is None:
+        return None
+    is_pole = j in formulation.poles
+    below, above, share = split_point(box.lb[j], box.ub[j], global_widths[j], x[j], is_pole, formulation.integer[j])
+    down = ChildBranch(BoundChanges.single(j, -np.inf, below), j, 0, share)
+    up = ChildBranch(BoundChanges.single(j, above, np.inf), j, 1, share)
+    return (down, up) if x[j] <= below else (up, down)

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.core.problem.disjunctions import NONE
-from pyomo_minlpext.core.problem.problem import ALWAYS, Box
+from pyomo_minlpext.core.problem.problem import ALWAYS
 from pyomo_minlpext.core.problem.tape import Matrix, ints, pointers
 from pyomo_minlpext.presolve.formulation import Formulation
 
@@ -121,15 +121,35 @@ def _round_pair(rows: Matrix, columns: Columns, j: int, x: Floats, lb: Floats, u
     x[j], x[k] = own, other
 
 
+class LockRounding(NamedTuple):
+    """The integers to branch on, the rows that may lock them, and work arrays."""
+
+    integers: Ints
+    rows: Matrix
+    columns: Columns
+    #: Room for the integers that are fractional before rounding and after it, and for the values of a selection.
+    fractional: Ints
+    remaining: Ints
+    saved: Floats
+
+    @classmethod
+    def of(cls, formulation: Formulation) -> "LockRounding":
+        """Build the arrays for a formulation."""
+        size = formulation.lifted.size
+        fractional, remaining = np.zeros((2, size), np.int64)
+        return cls(
+            formulation.integers, formulation.linear, Columns.of(formulation), fractional, remaining, np.zeros(size)
+        )
+
+
 @kernel
-def round_by_locks(
-    rows: Matrix, columns: Columns, fractional: Ints, x: Floats, lb: Floats, ub: Floats, saved: Floats, remaining: Ints
-) -> int:
+def round_by_locks(rounding: LockRounding, fractional: Ints, x: Floats, lb: Floats, ub: Floats) -> int:
     """Round in ``x`` those of the ``fractional`` variables that the rows allow, and return how many stay fractional.
 
     These are written to the start of ``remaining``. The binaries of a selection are rounded together, and so are
-    partners. Any other integer is tried down and then up. ``saved`` is scratch space.
+    partners. Any other integer is tried down and then up.
     """
+    _, rows, columns, _, remaining, saved = rounding
     count, tried = 0, NONE
     for j in fractional:
         value, s = x[j], columns.selection[j]
@@ -148,18 +168,3 @@ def round_by_locks(
             remaining[count] = j
             count += 1
     return count
-
-
-class LockRounding:
-    """Rounds the integers of an LP point that can move without violating a row or changing the objective."""
-
-    def __init__(self, formulation: Formulation) -> None:
-        self._rows, self.columns = formulation.linear, Columns.of(formulation)
-        self._saved, self._nothing_movable = np.empty(formulation.lifted.size), not self.columns.movable.any()
-
-    def round(self, x: Floats, fractional: Ints, box: Box) -> tuple[Floats, Ints]:
-        """Return the point with every such integer rounded, and the integers still fractional. ``x`` is not changed."""
-        if self._nothing_movable:
-            return x, fractional
-        x, remaining = x.copy(), np.empty(len(fractional), np.int64)
-        return x, remaining[: round_by_locks(self._rows, self.columns, fractional, x, *box, self._saved, remaining)]

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.core.problem.disjunctions import NONE
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.search.branching.choices import MAX_ALTERNATIVES, Choices, value_under, violation
 from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts, unit_gain
-from pyomo_minlpext.search.branching.rule import Branching, BranchingInput, ChildBranch
 
 #: This is added to each violation, so that an alternative that nearly holds does not get a huge pseudocost.
 _OFFSET = 0.01
@@ -71,7 +70,7 @@ def list_children(rule: Multiway, c: int, x: Floats, lb: Floats, ub: Floats) -> 
     return count
 
 
-@kernel
+@subroutine
 def best_choice(rule: Multiway, x: Floats, fractional: Ints, lb: Floats, ub: Floats) -> int:
     """The choice to branch on, or NONE if any of the fractional integers has none.
 
@@ -103,15 +102,3 @@ def write_alternative(rule: Multiway, c: int, child: int) -> tuple[int, int, int
         lo[k] = hi[k] = value_under(choices, c, alternative, members[k])
     key, direction = _pseudocost_of(choices, c, alternative)
     return len(members), key, direction
-
-
-def branch_multiway(rule: Multiway, at: BranchingInput) -> Branching | None:
-    """Branch on the best choice, unless another integer is fractional too."""
-    if (c := best_choice(rule, at.x, at.fractional, *at.box)) == NONE:
-        return None
-    children = []
-    for k in range(list_children(rule, c, at.x, *at.box)):
-        count, key, direction = write_alternative(rule, c, k)
-        change = BoundChanges._make(array[:count].copy() for array in rule.changes)
-        children.append(ChildBranch(change, key, direction, float(rule.distances[k])))
-    return Branching(tuple(children), (-INF,) * len(children))

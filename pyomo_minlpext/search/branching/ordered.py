@@ -36,5 +36,5 @@ class OrderedBranching:
                 sides = sorted(np.split(free, [(used[0] + used[-1] + 1) // 2]), key=lambda side: at.x[side].sum())
                 changes = [BoundChanges(side, np.zeros(len(side)), np.zeros(len(side))) for side in sides]
                 first, second = (ChildBranch(change, int(change.variables[0]), 0, 1.0) for change in changes)
-                return Branching((first, second))
+                return first, second
         return None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext.core.compiled import Floats, Ints, inner, subroutine
 
 #: The candidate that is most active in conflicts has its score raised by this share.
 _CONFLICT_WEIGHT = 0.5
@@ -33,7 +33,7 @@ class Pseudocosts(NamedTuple):
         return cls(np.zeros(2 * keys + 2), np.zeros(2 * keys + 2))
 
 
-@kernel
+@subroutine
 def observe(costs: Pseudocosts, key: int, direction: int, gain: float, distance: float) -> None:
     """Record that a child gained ``gain`` by moving the point ``distance``. An infinite gain is ignored."""
     if math.isfinite(gain):
@@ -72,7 +72,7 @@ class Ranking(NamedTuple):
     counts: Floats
 
 
-@kernel
+@subroutine
 def rank(costs: Pseudocosts, activity: Floats, x: Floats, count: int, ranking: Ranking) -> tuple[int, float, float]:
     """Score the first ``count`` candidates of ``ranking`` by the product rule.
 

@@ -1,109 +1,151 @@
 """Reliability branching (Achterberg, Koch and Martin), on single integers and on selections.
 
 Candidates are scored by their pseudocosts. One whose pseudocosts rest on too few observations is tried by strong
-branching first. ``compiled_reliability`` does the same on our own LP engine.
+branching first. The node loop bounds the children that ``next_trial`` names, so the rule works with any LP engine.
 """
 
-import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled import Floats
-from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.compiled import Floats, Ints, inner, new_records, subroutine
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.problem import Box
-from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.core.problem.sorting import order_by_falling
 from pyomo_minlpext.presolve.formulation import Formulation
-from pyomo_minlpext.relaxation.node.domain import Domain
-from pyomo_minlpext.relaxation.node.lp_relaxation import LpRelaxation
-from pyomo_minlpext.search.branching.candidates import (
-    LOOKAHEAD,
-    Candidates,
-    allowed_strong_lps,
-    list_candidates,
-    write_child,
-)
+from pyomo_minlpext.search.branching.candidates import Candidates, list_candidates
 from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts, observe, rank
-from pyomo_minlpext.search.branching.rule import Branching, BranchingInput, ChildBranch
 
-_Children = tuple[ChildBranch, ChildBranch]
-
-
-class ReliabilityBranching:
-    """Pseudocost branching, initialised by strong branching."""
-
-    def __init__(
-        self,
-        formulation: Formulation,
-        domain: Domain,
-        relaxation: LpRelaxation,
-        pseudocosts: Pseudocosts,
-        conflict_scores: Floats,
-        control: Control,
-    ) -> None:
-        self._domain, self._relaxation, self._control = domain, relaxation, control
-        self._pseudocosts, self._conflict_scores = pseudocosts, conflict_scores
-        self._candidates, self._budget = Candidates.of(formulation), control.budget
-        self._ranking = self._candidates.ranking
-
-    def __call__(self, at: BranchingInput) -> Branching:
-        """Choose among the fractional integers and their selections."""
-        count, ranking = list_candidates(self._candidates, at.x, at.fractional), self._ranking
-        best, fewest_observations, min_gain = rank(self._pseudocosts, self._conflict_scores, at.x, count, ranking)
-        lps = allowed_strong_lps(self._budget.nodes, self._budget.strong_lps) if at.bound > -math.inf else 0
-        if lps <= 0 or fewest_observations >= self._candidates.reliable:
-            return _ordered(self._children(best, at.x), ranking.gains[2 * best : 2 * best + 2])
-        return self._by_strong_branching(at, count, min_gain, self._budget.strong_lps + lps)
-
-    def _by_strong_branching(self, at: BranchingInput, count: int, min_gain: float, last_lp: int) -> Branching:
-        """Go through the candidates by their scores, and measure the gains of those that are not reliable."""
-        ranking, best_score, without_gain = self._ranking, -1.0, 0
-        found: tuple[int, Floats, tuple[float, float]] | None = None
-        for k in np.argsort(-ranking.scores[:count], kind="stable").tolist():
-            reliable = ranking.counts[k] >= self._candidates.reliable
-            if reliable and ranking.scores[k] <= best_score:
-                break
-            gain, bounds = ranking.gains[2 * k : 2 * k + 2], (-INF, -INF)
-            if not reliable:
-                children = self._children(k, at.x)
-                bounds = (
-                    self._bound_child(children[0], at.box, at.bound),
-                    self._bound_child(children[1], at.box, at.bound),
-                )
-                if max(bounds) >= self._control.incumbent.cutoff:
-                    return _ordered(children, np.array(bounds), bounds)
-                gain = np.array(bounds) - at.bound
-            score, without_gain = max(gain[0], min_gain) * max(gain[1], min_gain), without_gain + 1
-            if score > best_score or found is None:
-                found, best_score, without_gain = (k, gain, bounds), score, 0
-            if without_gain >= LOOKAHEAD or self._budget.strong_lps >= last_lp:
-                break
-        assert found is not None
-        return _ordered(self._children(found[0], at.x), *found[1:])
-
-    def _children(self, candidate: int, x: Floats) -> _Children:
-        """The down and the up child of a candidate."""
-        key, distances, children = int(self._ranking.keys[candidate]), self._ranking.distances[2 * candidate :], []
-        for direction in range(2):
-            count = write_child(self._candidates, key, direction, x)
-            change = BoundChanges._make(array[:count].copy() for array in self._candidates.changes)
-            children.append(ChildBranch(change, key, direction, float(distances[direction])))
-        return children[0], children[1]
-
-    def _bound_child(self, branch: ChildBranch, box: Box, parent_bound: float) -> float:
-        """A bound on a child from propagation and a few pivots, which also updates its pseudocost."""
-        child = box.copy()
-        if not branch.change.apply(child) or not self._domain.propagate(child, branch.change.variables):
-            return INF
-        self._budget.strong_lps += 1
-        with self._relaxation.lp.keeping_basis():
-            solution = self._relaxation.solve(child, self._candidates.pivots)
-        observe(self._pseudocosts, branch.key, branch.direction, solution.bound - parent_bound, branch.distance)
-        return INF if solution.is_pruned() else max(solution.bound, parent_bound)
+#: A pseudocost is reliable after this many observations, each from an LP of so many pivots.
+_ON_LINEAR_ROWS = (2, 20)
+#: The same where the LP only approximates the rows, so that a child's gain says less.
+_ON_CURVED_ROWS = (4, 50)
+#: Strong branching stops after this many candidates in a row that are no better.
+_LOOKAHEAD = 4
+#: The LPs that strong branching may solve from the start.
+_FIRST_LPS = 600
+#: Each node allows it this many more.
+_LPS_PER_NODE = 0.5
+#: It solves about this many at most at one node.
+_MAX_LPS_AT_NODE = 40
 
 
-def _ordered(children: _Children, gains: Floats, bounds: tuple[float, float] = (-INF, -INF)) -> Branching:
-    """The branching that visits the child with the smaller gain first, and the up child among equals."""
-    if gains[1] <= gains[0]:
-        return Branching((children[1], children[0]), (bounds[1], bounds[0]))
-    return Branching(children, bounds)
+class Trials:
+    """How far strong branching has come at the current node, and its best candidate so far."""
+
+    #: The strong-branching LPs of the whole search, and their number at which this node stops.
+    lps: int
+    last_lp: int
+    #: The candidates that are left have the positions from ``at`` up to ``end`` in the order of their scores.
+    at: int
+    end: int
+    #: The child of that candidate that is tried next, and the bound of its down child once that is known.
+    direction: int
+    down_bound: float
+    #: The least gain that counts in a score, and the number of candidates since the best.
+    min_gain: float
+    without_gain: int
+    best: int
+    best_score: float
+    best_down_bound: float
+    best_up_bound: float
+    #: The direction of the best candidate's child that is to be visited first.
+    first_direction: int
+
+
+class Reliability(NamedTuple):
+    """The rule's state and work arrays."""
+
+    trials: Sequence[Trials]
+    candidates: Candidates
+    costs: Pseudocosts
+    conflict_scores: Floats
+    #: The candidates by falling scores, and the box of the child that is tried.
+    order: Ints
+    lb: Floats
+    ub: Floats
+    #: The observations that make a pseudocost reliable, and the pivots of one strong-branching LP.
+    reliable: int
+    pivots: int
+
+    @classmethod
+    def of(cls, formulation: Formulation, costs: Pseudocosts, conflict_scores: Floats) -> "Reliability":
+        """Build the arrays for a formulation."""
+        candidates = Candidates.of(formulation)
+        order = np.empty_like(candidates.ranking.keys)
+        lb, ub = np.zeros((2, formulation.lifted.size))
+        reliable, pivots = _ON_LINEAR_ROWS if formulation.is_linear else _ON_CURVED_ROWS
+        return cls(new_records(Trials), candidates, costs, conflict_scores, order, lb, ub, reliable, pivots)
+
+
+@inner
+def _choose(trials: Trials, k: int, is_up_first: bool, down_bound: float, up_bound: float) -> None:
+    """Make candidate k the best one."""
+    trials.best = k
+    trials.first_direction = int(is_up_first)
+    trials.best_down_bound = down_bound
+    trials.best_up_bound = up_bound
+    trials.without_gain = 0
+
+
+@subroutine
+def start_trials(rule: Reliability, x: Floats, fractional: Ints, bound: float, nodes: int) -> None:
+    """Score a node's candidates by their pseudocosts, and plan strong branching if that is needed and affordable."""
+    trials = rule.trials[0]
+    ranking = rule.candidates.ranking
+    count = list_candidates(rule.candidates, x, fractional)
+    best, fewest_observations, trials.min_gain = rank(rule.costs, rule.conflict_scores, x, count, ranking)
+    _choose(trials, best, ranking.gains[2 * best + 1] <= ranking.gains[2 * best], -INF, -INF)
+    trials.best_score = -1.0
+    trials.at = trials.end = trials.direction = 0
+    trials.last_lp = min(_FIRST_LPS + int(_LPS_PER_NODE * nodes), trials.lps + _MAX_LPS_AT_NODE)
+    if trials.lps < trials.last_lp and fewest_observations < rule.reliable and bound > -INF:
+        order_by_falling(ranking.scores[:count], rule.order)
+        trials.end = count
+
+
+@inner
+def _compare(trials: Trials, k: int, down_gain: float, up_gain: float, down_bound: float, up_bound: float) -> None:
+    """Compare candidate k with the best by the product of its gains. Then move on to the next, or stop."""
+    score = max(down_gain, trials.min_gain) * max(up_gain, trials.min_gain)
+    trials.without_gain += 1
+    if score > trials.best_score:
+        trials.best_score = score
+        _choose(trials, k, up_gain <= down_gain, down_bound, up_bound)
+    is_done = trials.without_gain >= _LOOKAHEAD or trials.lps >= trials.last_lp
+    trials.at = trials.end if is_done else trials.at + 1
+
+
+@inner
+def next_trial(rule: Reliability) -> int:
+    """The candidate whose child ``trials.direction`` is to be bounded next, or -1 if the best one is known."""
+    trials = rule.trials[0]
+    ranking = rule.candidates.ranking
+    for k in rule.order[trials.at : trials.end]:
+        if trials.at == trials.end:
+            break
+        if ranking.counts[k] < rule.reliable:
+            return k
+        if ranking.scores[k] <= trials.best_score:
+            break
+        _compare(trials, k, ranking.gains[2 * k], ranking.gains[2 * k + 1], -INF, -INF)
+    return -1
+
+
+@subroutine
+def record_trial(rule: Reliability, bound: float, parent_bound: float, cutoff: float) -> None:
+    """Take note of the bound of the child that was tried. A candidate with a pruned child is chosen at once."""
+    trials = rule.trials[0]
+    ranking = rule.candidates.ranking
+    k = rule.order[trials.at]
+    distance = ranking.distances[2 * k + trials.direction]
+    observe(rule.costs, ranking.keys[k], trials.direction, bound - parent_bound, distance)
+    bound = INF if bound >= cutoff else max(bound, parent_bound)
+    if trials.direction == 0:
+        trials.down_bound = bound
+    elif max(trials.down_bound, bound) >= cutoff:
+        _choose(trials, k, bound <= trials.down_bound, trials.down_bound, bound)
+        trials.at = trials.end
+    else:
+        _compare(trials, k, trials.down_bound - parent_bound, bound - parent_bound, trials.down_bound, bound)
+    trials.direction = 1 - trials.direction

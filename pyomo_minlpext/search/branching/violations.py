@@ -6,7 +6,7 @@ predict. Taking part in recent conflicts raises the score.
 """
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, inner, kernel
+from pyomo_minlpext.core.compiled import Floats, inner, kernel, subroutine
 from pyomo_minlpext.core.problem.atoms import Atoms, atom_value
 from pyomo_minlpext.core.problem.operators import COS, INF, SIN
 from pyomo_minlpext.core.problem.problem import ABOVE, BELOW
@@ -62,7 +62,7 @@ def _wave_discount(lo: float, hi: float) -> float:
     return (_LONG_WAVE / min(max(width, _LONG_WAVE), tol.SOLVER_INFINITY)) ** 4
 
 
-@kernel
+@subroutine
 def share_violations(
     atoms: Atoms,
     x: Floats,
@@ -110,7 +110,7 @@ def share_violations(
     return -1
 
 
-@kernel
+@subroutine
 def best_to_split(
     costs: Pseudocosts,
     activity: Floats,
@@ -125,7 +125,7 @@ def best_to_split(
     """The variable with the best score among those with a share of a violation, or -1 if there is none.
 
     ``plain`` and ``weighted`` come from ``share_violations``, ``activity`` holds the conflict scores, and ``gap`` is
-    that of ``BranchingInput``. The first sweep finds the maxima by which the second divides.
+    the node's capped gap. The first sweep finds the maxima by which the second divides.
     """
     max_weighted = max_gain = max(_NEGLIGIBLE * gap, tol.NEAR_UNDERFLOW)
     max_plain = max_activity = best_score = 0.0

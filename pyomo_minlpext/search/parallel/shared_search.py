@@ -16,7 +16,7 @@ from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.parallel.learnt import Learnt, LearntExchange
 from pyomo_minlpext.search.parallel.replicas import intersect_global_box
 from pyomo_minlpext.search.tree.nodes import Node
-from pyomo_minlpext.search.tree.separation_policy import capped_gap
+from pyomo_minlpext.search.tree.separation import capped_gap
 from pyomo_minlpext.search.tree.tree import Tree
 
 #: The seconds between two exchanges of cuts and conflicts.
@@ -85,7 +85,7 @@ class SearchThread:
         for other in self._others:
             self._pass_nodes_to(other)
         own.bound = tree.open.bound()
-        self._shared.unresolved = min(self._shared.unresolved, tree.solver.unresolved)
+        self._shared.unresolved = min(self._shared.unresolved, tree.open.unresolved)
         tree.bound_elsewhere = min(self._shared.unresolved, *(other.bound for other in self._others))
         if perf_counter() > self._next_exchange:
             learnt = self._exchange.take()

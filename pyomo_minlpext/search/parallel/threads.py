@@ -20,7 +20,7 @@ from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.heuristics.heuristic import Heuristics
 from pyomo_minlpext.search.parallel.replicas import Replica, Replicas
 from pyomo_minlpext.search.parallel.shared_search import Mailbox, SearchThread, SharedState
-from pyomo_minlpext.search.tree.node_solver import DroppedBoundBinds
+from pyomo_minlpext.search.tree.requests import DroppedBoundBinds
 from pyomo_minlpext.search.tree.tree import Tree
 
 #: Beyond this many, threads would queue for the interpreter, so processes are used.

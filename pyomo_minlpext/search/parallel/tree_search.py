@@ -20,8 +20,8 @@ from pyomo_minlpext.search.parallel.learnt import Learnt, LearntExchange
 from pyomo_minlpext.search.parallel.load_balancer import LoadBalancer
 from pyomo_minlpext.search.parallel.packed_nodes import PackedNodes
 from pyomo_minlpext.search.parallel.replicas import Replica, Replicas
-from pyomo_minlpext.search.tree.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.tree.nodes import Node
+from pyomo_minlpext.search.tree.requests import DroppedBoundBinds
 from pyomo_minlpext.search.tree.tree import Tree
 
 #: Under a node limit a task may take this many nodes. It starts no plunge after half of them.
@@ -55,7 +55,7 @@ class _Result(NamedTuple):
     untouched: int
     #: What the task adds to the pseudocosts.
     observed: Pseudocosts
-    #: The worker's ``NodeSolver.unresolved``, and whether its search raised ``DroppedBoundBinds``.
+    #: The worker's ``OpenNodes.unresolved``, and whether its search raised ``DroppedBoundBinds``.
     unresolved: float
     must_restart: bool
     learnt: Learnt | None = None
@@ -92,7 +92,7 @@ def _search_on_worker(replica: Replica, task: _Task) -> _Result:
     unfinished = [] if exhausted else tree.detach(tree.open.pop_all())
     observed = Pseudocosts(*(local - given for local, given in zip(tree.solver.pseudocosts, task.pseudocosts)))
     untouched = len({node.number for node in assigned} & {node.number for node in unfinished})
-    return _Result(PackedNodes.of(unfinished), untouched, observed, tree.solver.unresolved, False, exchange.take())
+    return _Result(PackedNodes.of(unfinished), untouched, observed, tree.open.unresolved, False, exchange.take())
 
 
 class ParallelTreeSearch:
@@ -181,7 +181,7 @@ class ParallelTreeSearch:
             return tree.attach(sent)
         if result.must_restart:
             raise DroppedBoundBinds
-        tree.solver.unresolved = min(tree.solver.unresolved, result.unresolved)
+        tree.open.unresolved = min(tree.open.unresolved, result.unresolved)
         for total, observed in zip(tree.solver.pseudocosts, result.observed):
             total += observed
         unfinished = result.unfinished.nodes()

@@ -48,8 +48,8 @@ from pyomo_minlpext.search.phases.selections import closes_gap_by_selections
 from pyomo_minlpext.search.phases.solver_plan import SolverPlan
 from pyomo_minlpext.search.phases.stages import ends_without_milp_cuts, search_in_stages
 from pyomo_minlpext.search.phases.textbook import run_textbook
-from pyomo_minlpext.search.tree.node_solver import DroppedBoundBinds
 from pyomo_minlpext.search.tree.nodes import NodeBounder
+from pyomo_minlpext.search.tree.requests import DroppedBoundBinds
 
 #: A method from a higher layer that works on the finished root, and may go on to bound the nodes.
 RootStep = Callable[[Problem, Parts, Subsolvers], NodeBounder | None]

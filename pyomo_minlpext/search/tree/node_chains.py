@@ -1,14 +1,15 @@
-"""MIR and path cuts at compiled nodes. They are made on the global box, so they hold in the whole tree.
+"""MIR and path cuts at the nodes. They are made on the global box, so they hold in the whole tree.
 
 A round costs about as much as a node, so the rounds are as frequent as they gain about as much as a branching does.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled import Floats, Ints, inner, new_records, subroutine
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints, inner, new_records, subroutine
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.problem.tape import Matrix
@@ -21,12 +22,18 @@ from pyomo_minlpext.relaxation.cuts.mir import Rounder
 from pyomo_minlpext.relaxation.cuts.pool import CutPool
 from pyomo_minlpext.relaxation.cuts.row_store import forget_oldest
 from pyomo_minlpext.relaxation.cuts.row_sums import Columns, load_point
-from pyomo_minlpext.relaxation.node.compiled_lp import CompiledLp, add_cut
+from pyomo_minlpext.relaxation.node.lp_kernels import LpArrays, add_cut
 
-#: The cuts that a round collects, that it adds, and the terms that its chains may visit.
-_CANDIDATES, _MAX_CUTS, _MAX_VISITS = 200, 10, 100_000
-#: The least efficacy of a cut, and the greatest cosine between two.
-_MIN_EFFICACY, _MAX_PARALLELISM = 0.01, 0.7
+#: The cuts that a round collects.
+_CANDIDATES = 200
+#: The most that it adds of those.
+_MAX_CUTS = 10
+#: The terms that its chains may visit.
+_MAX_VISITS = 100_000
+#: The least efficacy of a cut.
+_MIN_EFFICACY = 0.01
+#: The greatest cosine between two cuts of a round.
+_MAX_PARALLELISM = 0.7
 #: A round has paid if it gains this share of what a branching does on average.
 _WORTHWHILE = 0.4
 #: The weight of the newest branching in that average.
@@ -57,19 +64,30 @@ class NodeChains(NamedTuple):
     @classmethod
     def of(cls, formulation: Formulation, box: Box, pool: CutPool) -> "NodeChains":
         """The arrays for a formulation. No round is ever due unless the root has kept such cuts."""
-        is_used = np.isin(pool.origin[pool.lp_rows], (MIR, PATH)).any()
-        rows = formulation.linear if is_used else Matrix.of([])
-        bounds = formulation.variable_bounds if is_used else VariableBounds.none(formulation.integer)
-        columns = Columns.of(rows, bounds, formulation.integer)
+        if not {MIR, PATH} & set(pool.origin[pool.lp_rows].tolist()):
+            return _without_rows()._replace(schedule=new_records(ChainSchedule, wait=INF))
+        return cls.of_rows(formulation.linear, formulation.variable_bounds, formulation.integer, box)
+
+    @classmethod
+    def of_rows(cls, rows: Matrix, bounds: VariableBounds, integer: Flags, box: Box) -> "NodeChains":
+        """The arrays for some rows, with a round that is due at once."""
+        columns = Columns.of(rows, bounds, integer)
         load_point(columns, box.nearest_to_zero(), *box)
         rounder = Rounder.of(columns)
         return cls(
             Aggregator.of(rounder, np.ones(len(rows.lo), bool), 0),
-            new_records(ChainSchedule, wait=0.0 if is_used else INF, interval=1.0),
+            new_records(ChainSchedule, interval=1.0),
             CutBuffer.empty(_CANDIDATES, _CANDIDATES * rounder.max_length + len(box.lb)),
             np.zeros(len(box.lb)),
             np.zeros(_CANDIDATES, np.int64),
         )
+
+
+@cache
+def _without_rows() -> NodeChains:
+    """Arrays that are never used, and so can serve every search without such cuts."""
+    integer = np.zeros(1, bool)
+    return NodeChains.of_rows(Matrix.of([]), VariableBounds.none(integer), integer, Box(np.zeros(1), np.ones(1)))
 
 
 @inner
@@ -91,7 +109,7 @@ def record_round(chains: NodeChains, gain: float) -> None:
 
 
 @subroutine
-def cut_by_chains(chains: NodeChains, lp: CompiledLp, x: Floats, lb: Floats, ub: Floats) -> int:
+def cut_by_chains(chains: NodeChains, lp: LpArrays, x: Floats, lb: Floats, ub: Floats) -> int:
     """Add a round of cuts that separate ``x`` and hold on the global box, and count them."""
     buffer, state = chains.buffer, chains.aggregator.state[0]
     before = state.visits

@@ -1,228 +1,246 @@
-"""The work at one node: propagate, solve the relaxation, separate, call heuristics, and choose a branching.
-
-This is the general case, with any LP engine and any plugin. ``compiled_node`` does the usual case without Python.
-"""
+"""Runs the node loop: it gathers the loop's arrays, has its requests served, and takes over its counts."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
+from time import perf_counter
+from typing import Any
 
 import numpy as np
 
-from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import new_records, view_of
 from pyomo_minlpext.core.control.control import Control
-from pyomo_minlpext.core.problem.integrality import lie_within
 from pyomo_minlpext.core.problem.problem import Box
-from pyomo_minlpext.core.problem.tape import Matrix
+from pyomo_minlpext.core.problem.screening import Screen
 from pyomo_minlpext.presolve.formulation import Formulation
+from pyomo_minlpext.relaxation.conflicts.analysis import ConflictAnalysis
+from pyomo_minlpext.relaxation.cuts.convex import ConvexSeparator
+from pyomo_minlpext.relaxation.cuts.hulls import HullSeparator
+from pyomo_minlpext.relaxation.cuts.separator import ALL_CUTS
 from pyomo_minlpext.relaxation.node.domain import Domain
-from pyomo_minlpext.relaxation.node.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.node.lp_relaxation import LpRelaxation
-from pyomo_minlpext.relaxation.node.unbounded import solve_despite_rays
-from pyomo_minlpext.search.branching.fallback import branch_on_any_integer, branch_on_indicator, branch_on_widest
+from pyomo_minlpext.relaxation.node.saved_bases import SavedBases
+from pyomo_minlpext.search.branching.choices import Choices
 from pyomo_minlpext.search.branching.lock_rounding import LockRounding
-from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts, observe
-from pyomo_minlpext.search.branching.rule import Branching, BranchingInput, BranchingRules, branch_on_value
-from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
-from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
-from pyomo_minlpext.search.tree.nodes import Node
-from pyomo_minlpext.search.tree.open_sets import Emptiness, OpenSets
-from pyomo_minlpext.search.tree.separation_policy import (
-    AGE,
-    ENVELOPE_ROUNDS,
-    MIN_REMOVED,
-    NEW_CUTS,
-    NONCONVEX_AGE,
-    POOL_CUTS,
-    POOL_EFFICACY,
-    ROUNDS_BEFORE_NLP,
-    capped_gap,
-    has_stalled,
-    min_efficacy,
-)
+from pyomo_minlpext.search.branching.multiway import Multiway
+from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts
+from pyomo_minlpext.search.branching.reliability import Reliability
+from pyomo_minlpext.search.branching.spatial import Spatial
+from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput, HeuristicTiming
+from pyomo_minlpext.search.tree.branchings import RuleList
+from pyomo_minlpext.search.tree.loop_state import LoopState, NodeLoop, Orders, Points, Request, Step
+from pyomo_minlpext.search.tree.node_chains import NodeChains
+from pyomo_minlpext.search.tree.node_loop import run_loop
+from pyomo_minlpext.search.tree.nodes import OpenNodes
+from pyomo_minlpext.search.tree.requests import NodeRequests
+from pyomo_minlpext.search.tree.separation import SeparatorArrays
 
-#: An integral point gets this many rounds of cuts in all.
-_MAX_ROUNDS = 300
-#: After this many generations of failed LPs, a continuous range is split no further.
-_MAX_FAILURES = 8
+#: The tree gets its turn for the limits, the log and the heuristics after this share of the work so far.
+_SHARE_PER_TURN = 0.03
+#: The least and the most work until then.
+_MIN_WORK_PER_TURN = 5000.0
+_MAX_WORK_PER_TURN = 20000.0
+#: A plunge may take this many times as long before it is interrupted.
+_PLUNGE_FACTOR = 3
+#: The most steps of one call of the loop, however little work they count.
+_MAX_STEPS = 100_000
+#: The requests that leave the plugins and the heuristics as they were.
+_SOLVES = {Request.SOLVE_RELAXATION, Request.SOLVE_TRIAL}
+#: The steps that work on the box of a child.
+_TRIAL_STEPS = {Step.BOUND_TRIAL, Step.RECORD_TRIAL}
+#: The names of the steps that can cut off the debug solution, where that is not by a cut.
+_STEP_NAMES = {Step.PROPAGATE: "propagation", Step.FIX: "reduced-cost fixing", Step.BOUND_TRIAL: "strong branching"}
 
 
-class DroppedBoundBinds(Exception):
-    """A bound that presolve left out rejects a point, so the search has to start again with it."""
-
-
-@dataclass
 class NodeSolver:
-    """Processes the nodes that the tree gives it, one at a time, on one shared LP."""
+    """Solves the nodes that the tree gives it, on one shared LP. An exception leaves a node where it can go on."""
 
-    formulation: Formulation
-    domain: Domain
-    relaxation: LpRelaxation
-    #: Bounds a box: by the LP, or by the NLP relaxation, which keeps the LP up to date.
-    solve_relaxation: Callable[[Box], LpSolution]
-    nlp: FixedNlp
-    heuristics: Heuristics
-    branching_rules: BranchingRules
-    pseudocosts: Pseudocosts
-    control: Control
+    def __init__(
+        self,
+        formulation: Formulation,
+        domain: Domain,
+        relaxation: LpRelaxation,
+        convex: ConvexSeparator,
+        hulls: HullSeparator,
+        conflicts: ConflictAnalysis,
+        pseudocosts: Pseudocosts,
+        requests: NodeRequests,
+        control: Control,
+    ) -> None:
+        self._formulation = formulation
+        self._domain = domain
+        self._lp = relaxation.lp
+        self._separators = relaxation.separators
+        self._convex = convex
+        self._hulls = hulls
+        self._conflicts = conflicts
+        self.pseudocosts = pseudocosts
+        self._requests = requests
+        self._control = control
+        self._records = new_records(LoopState, root_bound=-math.inf, separators_wait=ALL_CUTS)
+        self._state = view_of(self._records)
+        self._order_records = new_records(Orders, relaxes_by_lp=requests.relaxation is None)
+        self._orders = view_of(self._order_records)
+        self.points = Points(*np.full((len(Points._fields), len(domain.box.lb)), np.nan))
 
-    def __post_init__(self) -> None:
-        self._incumbent = self.control.incumbent
-        #: The least bound of the leaves that could be neither pruned nor split.
-        self.unresolved = math.inf
-        #: The root's box and LP solution, whose reduced costs tighten the global box after each new incumbent.
-        self.root: tuple[Box, LpSolution] | None = None
-        #: The latest LP point of any node, moved into that node's box.
-        self.last_point: Floats | None = None
-        self._no_weights = np.zeros(self.formulation.lifted.size)
-        self.rounding = LockRounding(self.formulation)
-        self._open_sets = OpenSets(self.formulation, self._incumbent)
-
-    def solve(self, node: Node, box: Box) -> Branching | None:
-        """Raise the node's bound and tighten its box. Return a branching, or None if the node needs no children."""
-        if not node.change.apply(box) or not self.domain.propagate(box, node.change.variables):
-            self._update_pseudocost(node, math.inf)
-            return None
-        integral_points: list[Floats] = []
-        while True:
-            solution = self._bound(node, box)
-            if solution.is_pruned() or self._is_cut_off(node):
-                return None
-            if not solution.is_optimal():
-                node.failures += 1
-                return self._branch_as_fallback(node, box, box.nearest_to_zero())
-            at = self._branching_input(node, box, solution, len(integral_points))
-            if len(at.fractional):
-                self._cut_for_children(node, box, at.x)
-                if not self.domain.fix_by_reduced_costs(box, solution):
-                    return None
-                if not lie_within(at.fractional, at.x, *box):
-                    continue
-                self.heuristics.run(HeuristicTiming.FRACTIONAL_NODE, HeuristicInput(at.x, box, node=node.number))
-                return self.branching_rules.select(at) or self._branch_as_fallback(node, box, at.x)
-            integral_points.append(at.x)
-            feasible = self._incumbent.try_solution(at.x, "lp")
-            # On a nonconvex problem, a feasible point may still be far from a local optimum.
-            if (self.formulation.nonconvex or not feasible) and len(integral_points) == 1:
-                self.heuristics.run(HeuristicTiming.INTEGRAL_NODE, HeuristicInput(at.x, box, node=node.number))
-            if self._is_cut_off(node):
-                return None
-            if not feasible and (empty := self._open_sets.emptiness(box, at.x)):
-                return self._branch_until_empty(empty, box, at.x)
-            if self.formulation.nonconvex and not self.domain.fix_by_reduced_costs(box, solution):
-                return None
-            if branching := self.branching_rules.select(at._replace(gap=self._gap(node.bound))):
-                self._cut_for_children(node, box, at.x)
-                return branching
-            if not self._enforce(node, box, integral_points, feasible):
-                return None if self._is_cut_off(node) else self._branch_as_fallback(node, box, at.x)
-
-    def _is_cut_off(self, node: Node) -> bool:
-        return node.bound >= self._incumbent.cutoff
-
-    def _bound(self, node: Node, box: Box) -> LpSolution:
-        """Solve the node's relaxation. Envelopes hold only in this subtree, so they are separated until they stall."""
-        solution, before = self.solve_relaxation(box), -math.inf
-        for _ in range(ENVELOPE_ROUNDS if self.formulation.nonconvex else 0):
-            if not solution.is_optimal():
-                break
-            stalled = has_stalled(solution.bound, before, node.lp_bound, self._incumbent.cutoff)
-            if stalled or not self.relaxation.separate(solution.x, self._min_efficacy(node), NEW_CUTS, box):
-                break
-            before, solution = solution.bound, self.solve_relaxation(box)
-        if solution.status == LpStatus.UNBOUNDED:
-            solution = solve_despite_rays(self.formulation, self.relaxation, self.control, box)
-        self._update_pseudocost(node, solution.bound)
-        node.bound, node.lp_bound, node.branch = max(node.bound, solution.bound), solution.bound, None
-        return solution
-
-    def _update_pseudocost(self, node: Node, bound: float) -> None:
-        """Update the pseudocost of the branching that made the node. Infeasibility counts as reaching the cutoff."""
-        if (branch := node.branch) is not None:
-            gain = min(bound, self._incumbent.cutoff) - node.lp_bound
-            observe(self.pseudocosts, branch.key, branch.direction, gain, branch.distance)
-
-    def _branching_input(self, node: Node, box: Box, solution: LpSolution, rounds: int) -> BranchingInput:
-        """Take what is needed from an optimal LP before it changes, age its cuts, and find the branching candidates."""
-        lp, nonconvex, has_bound = self.relaxation.lp, self.formulation.nonconvex, solution.bound > -math.inf
-        dual_weights = lp.dual_weights(solution) if nonconvex and has_bound else self._no_weights
-        if has_bound:
-            lp.age_cuts(solution, NONCONVEX_AGE if nonconvex else AGE, MIN_REMOVED)
-        node.failures, self.last_point = 0, np.minimum(np.maximum(solution.x, box.lb), box.ub)
-        if node.number == 0 and has_bound:
-            self.root = box.copy(), solution
-        x, fractional = self._candidates(self.last_point, box, rounds)
-        return BranchingInput(box, x, solution.bound, fractional, dual_weights, self._gap(node.bound))
-
-    def _candidates(self, x: Floats, box: Box, rounds: int) -> tuple[Floats, Ints]:
-        """The point to go on from, and the integers worth branching on: those that cannot be rounded for free.
-
-        If all of them can, a convex node goes on from the rounded point.
-        """
-        fractional = self.formulation.fractional(x)
-        rounded, remaining = self.rounding.round(x, fractional, box)
-        if len(remaining):
-            return x, remaining
-        return (
-            (x, fractional) if self.formulation.nonconvex or rounds >= 2 * ROUNDS_BEFORE_NLP else (rounded, remaining)
+    @cached_property
+    def _loop(self) -> NodeLoop:
+        """The loop's arrays, without those of one call. They wait until a tree is really searched."""
+        formulation, box = self._formulation, self._domain.box
+        scores = self._conflicts.pool.conflict_scores
+        of_a_call: dict[str, Any] = dict.fromkeys(("store", "lp", "domain"))
+        return NodeLoop(
+            **of_a_call,
+            state=self._records,
+            orders=self._order_records,
+            nonconvex=formulation.nonconvex,
+            points=self.points,
+            bases=SavedBases.empty(len(box.lb)),
+            separators=SeparatorArrays.of(formulation.atoms, self._convex.arrays(), self._hulls.arrays, box),
+            chains=NodeChains.of(formulation, box, self._lp.pool),
+            rounding=LockRounding.of(formulation),
+            screen=Screen.of(formulation.unlifted, formulation.fbbt.tolerance),
+            rules=RuleList.of(self._requests.rules),
+            multiway=Multiway.of(Choices.of(formulation), self.pseudocosts),
+            reliability=Reliability.of(formulation, self.pseudocosts, scores),
+            spatial=Spatial.of(formulation, box, self.pseudocosts, scores),
         )
 
-    def _enforce(self, node: Node, box: Box, integral_points: list[Floats], feasible: bool) -> bool:
-        """Cut off the last of the node's integral points, and return whether the LP has changed."""
-        x, rounds = integral_points[-1], len(integral_points)
-        stalled = rounds > _MAX_ROUNDS or (rounds > 1 and np.array_equal(x, integral_points[-2]))
-        changed = (
-            not stalled
-            and node.lp_bound > -math.inf
-            and self.relaxation.separate(x, tol.EFFICACY_TO_ENFORCE, box=box) > 0
-        )
-        if not self.formulation.nonconvex and (not changed or (rounds >= ROUNDS_BEFORE_NLP and not feasible)):
-            changed |= self.nlp.solve(x)
-        return changed
+    @cached_property
+    def _trial_box(self) -> Box:
+        return Box(self._loop.reliability.lb, self._loop.reliability.ub)
 
-    def _branch_until_empty(self, proof: Emptiness, box: Box, x: Floats) -> Branching | None:
-        """Add the proof's cut, and split an integer that the proof needs fixed. Without one, the node is empty."""
-        if proof.cut is not None:
-            self.control.debug.check_cuts(cut := Matrix.of([proof.cut]), "a cut at a jump")
-            self.relaxation.lp.add_checked(cut)
-        j = min(proof.variables, default=None)
-        return None if j is None else branch_on_value(j, box, x[j])
+    def renew(self) -> None:
+        """Gather the arrays again for a new tree, since the root may have changed which cuts are separated."""
+        vars(self).pop("_loop", None)
+        vars(self).pop("_trial_box", None)
 
-    def _branch_as_fallback(self, node: Node, box: Box, x: Floats) -> Branching | None:
-        """Branch although the LP failed, or its point is integral and no cut is left. Neither proves anything.
+    def is_compiled(self) -> bool:
+        """Whether an ordinary node needs nothing of Python, but for the occasional separator."""
+        has_plugins = self._domain.has_interpreted() or not all(isinstance(e.rule, int) for e in self._requests.rules)
+        is_inline = self._requests.relaxation is None and self._lp.has_simplex()
+        return is_inline and not has_plugins and self._separators.are_compiled()
 
-        If nothing can be split either, the node's bound stays as ``unresolved``.
-        """
-        formulation, incumbent = self.formulation, self._incumbent
-        if branching := branch_on_indicator(formulation, box, x):
-            return branching
-        node.bound = max(node.bound, self.relaxation.solve(box, from_scratch=True).bound)
-        if self._is_cut_off(node):
-            return None
-        if formulation.has_dropped_bounds and incumbent.check(x)[1] == math.inf:
-            raise DroppedBoundBinds
-        if branching := branch_on_any_integer(formulation, box, x, node.depth):
-            return branching
-        self.nlp.solve(x)
-        if not self._is_cut_off(node):  # the LP's own tolerance may be all that keeps its point from being feasible
-            incumbent.try_solution(incumbent.checker.projected(incumbent.check(x)[0])[0], "projection")
-        if self._is_cut_off(node):
-            return None
-        if (node.failures or node.lp_bound == -math.inf) and node.failures < _MAX_FAILURES:
-            node.failures += not node.failures
-            if branching := branch_on_widest(formulation, box, self.domain.box, x):
-                return branching
-        self.unresolved = min(self.unresolved, node.bound)
-        return None
+    def fix_by_root_costs(self) -> Box | None:
+        """Return the root's box as its reduced costs tighten it under the cutoff, or None if nothing is left."""
+        if self._state.root_bound == -math.inf:
+            return self._domain.box
+        box = Box(self.points.root_lb, self.points.root_ub).copy()
+        return box if self._domain.fix_by_reduced_costs(box, self._state.root_bound, self.points.root_reduced) else None
 
-    def _gap(self, bound: float) -> float:
-        return capped_gap(bound, self._incumbent.cutoff)
+    def begin_node(self) -> None:
+        """Start the work on the node that has just become the current one."""
+        self._state.step = Step.PROPAGATE
+        self._state.request = Request.NONE
 
-    def _min_efficacy(self, node: Node) -> float:
-        return min_efficacy(node.bound, self._incumbent.cutoff, self.formulation.nonconvex)
+    def solve(self, nodes: OpenNodes, last_node: float) -> None:
+        """Finish the current node, and solve more until the tree has its turn or the count ``last_node`` is reached."""
+        budget = self._control.budget
+        started = perf_counter()
+        first_node = budget.nodes
+        if self._state.step != Step.PROPAGATE:  # the node was interrupted, and the LP may have been used since
+            self._move_lp(nodes.arrays.path[: self._path_length(nodes)].tolist())
+        self._state.separators_wait = min(self._state.separators_wait, self._separators.rounds_until_interpreted())
+        is_root = nodes.current().number == 0
+        self._orders.last_node = -math.inf if is_root else min(last_node, budget.nodes + budget.nodes_left())
+        trials = view_of(self._loop.reliability.trials)
+        trials.lps = first_lp = budget.strong_lps
+        with budget.timing("nodes"):
+            self._take_turn(nodes)
+        budget.strong_lps += trials.lps - first_lp
+        budget.statistics["node loop", "all steps"].record(started, budget.nodes - first_node + 1)
+        self._conflicts.report()
+        self._count_branchings()
 
-    def _cut_for_children(self, node: Node, box: Box, x: Floats) -> None:
-        """Add a round of cuts without solving again: the children's LPs are solved anyway."""
-        self.relaxation.lp.separate_pool(x, POOL_EFFICACY, POOL_CUTS)
-        self.relaxation.separate(x, self._min_efficacy(node), NEW_CUTS, box)
+    def _take_turn(self, nodes: OpenNodes) -> None:
+        """Call the loop and serve its requests in turn, until it has no current node."""
+        budget, _, incumbent, _ = self._control
+        state = self._state
+        orders = self._orders
+        turn = min(max(_SHARE_PER_TURN * budget.work, _MIN_WORK_PER_TURN), _MAX_WORK_PER_TURN)
+        orders.max_work = _PLUNGE_FACTOR * turn
+        first_work = budget.work
+        first_cutoff = incumbent.cutoff
+        loop = None
+        while nodes.has_current():
+            request = state.request
+            if request != Request.NONE:
+                self._requests.serve(self._loop, nodes, self._box_of(nodes))
+            elif loop is not None:  # the call has reached a limit within a node
+                budget.remaining()
+                orders.last_node = -math.inf
+            is_undisturbed = request in _SOLVES and self._formulation.fbbt.last_box is self._box_of(nodes)
+            if loop is None or not is_undisturbed or incumbent.cutoff < loop.domain.cutoff:
+                loop = self._gather(nodes)
+            spent = budget.work - first_work
+            orders.work_for_plunges = turn - spent
+            if spent > orders.max_work or incumbent.cutoff < first_cutoff:
+                orders.last_node = -math.inf
+            loop = self._call(loop, nodes)
+
+    def _gather(self, nodes: OpenNodes) -> NodeLoop:
+        """Tell the loop which plugins and heuristics are due, and return its arrays under the present cutoff."""
+        is_root = nodes.current().number == 0
+        heuristics = self._requests.heuristics
+        at = HeuristicInput(self.points.x, nodes.box, node=0 if is_root else -1)
+        self._orders.has_propagators = self._domain.has_interpreted()
+        self._orders.wants_fractional = heuristics.is_due(HeuristicTiming.FRACTIONAL_NODE, at)
+        self._orders.wants_integral = is_root or heuristics.is_due(HeuristicTiming.INTEGRAL_NODE, at)
+        fbbt = self._formulation.fbbt
+        if fbbt.last_box is not self._box_of(nodes):
+            fbbt.trail.state[0] = 0  # the loop's conflict analysis would take it for that of its own box
+        domain = self._domain.arrays(nodes.arrays.path, self._path_length(nodes))
+        return self._loop._replace(store=nodes.arrays, domain=domain)
+
+    def _path_length(self, nodes: OpenNodes) -> int:
+        """The length of the current node's path for local cuts and conflicts. Only a nonconvex problem has such."""
+        return nodes.state.path_length if self._formulation.nonconvex else 1
+
+    def _move_lp(self, path: list[int]) -> None:
+        if path != self._lp.path:
+            self._lp.move_to(path)
+
+    def _box_of(self, nodes: OpenNodes) -> Box:
+        """The box that the loop works on: that of a child in strong branching, and else the node's."""
+        return self._trial_box if self._state.step in _TRIAL_STEPS else nodes.box
+
+    def _call(self, loop: NodeLoop, nodes: OpenNodes) -> NodeLoop:
+        """Call the loop once, and bring the budget and the LP up to date. Return its arrays for another call."""
+        budget, debug, _, _ = self._control
+        position = self._domain.position
+        step = self._state.step
+        box = self._box_of(nodes)
+        cuts = self._lp.pool.added()
+        # A node that holds the debug solution is checked after each step.
+        self._orders.max_steps = 1 if debug.lies_in(nodes.box) else _MAX_STEPS
+        was_inside = debug.lies_in(box)
+        with self._lp.in_kernel() as lp:
+            loop = loop if lp is loop.lp else loop._replace(lp=lp)
+            run_loop(loop)
+        budget.nodes = position.nodes
+        self._move_lp(loop.domain.path[: position.path_length].tolist())
+        self._formulation.fbbt.last_box = None if self._state.step == Step.DONE else self._box_of(nodes)
+        if debug.is_active():
+            self._conflicts.report()
+            self._lp.check_new_cuts(cuts, was_inside)
+            self._check_step(step, box, was_inside, lp.state[0].bound)
+        return loop
+
+    def _check_step(self, step: Step, box: Box, was_inside: bool, lp_bound: float) -> None:
+        """Check what one step has made of a box that held the debug solution."""
+        debug = self._control.debug
+        name = _STEP_NAMES.get(step, "the LP relaxation")
+        if step in (Step.SOLVE, Step.BOUND_TRIAL) and self._state.request == Request.NONE:
+            debug.check_bound(was_inside, lp_bound, name)
+        if self._state.step == Step.PRUNED:
+            debug.check_pruning(was_inside, name)
+        debug.check_box(was_inside, box, name)
+
+    def _count_branchings(self) -> None:
+        """Move the counts of the compiled branching rules to the statistics. Their time is part of the loop's."""
+        rules = self._loop.rules
+        for entry, calls, branchings in zip(self._requests.rules, rules.calls.tolist(), rules.branchings.tolist()):
+            if isinstance(entry.rule, int):
+                statistics = self._control.budget.statistics["branching rule", entry.name]
+                statistics.calls += calls
+                statistics.found += branchings
+        rules.calls[:] = rules.branchings[:] = 0

@@ -87,6 +87,12 @@ class NodeStore(NamedTuple):
 
 
 @inner
+def current_node(store: NodeStore) -> NodeRecord:
+    """The node that is being solved."""
+    return store.nodes[store.state[0].current]
+
+
+@inner
 def _precedes(nodes: Sequence[NodeRecord], a: int, b: int) -> bool:
     return nodes[a].bound < nodes[b].bound or (nodes[a].bound == nodes[b].bound and a > b)
 
@@ -164,13 +170,17 @@ def apply_changes(store: NodeStore, k: int, lb: Floats, ub: Floats) -> bool:
 
 @inner
 def _load(store: NodeStore, k: int, global_lb: Floats, global_ub: Floats) -> bool:
-    """Set the boxes to the one that node k inherits, and write its path. Return False if that box is empty."""
+    """Write the box that node k inherits, its own, and its path. Return False if its box is empty."""
     for j in range(len(global_lb)):
         store.lb[j], store.ub[j] = global_lb[j], global_ub[j]
     if not apply_changes(store, store.nodes[k].parent, store.lb, store.ub):
         return False
     for j in range(len(global_lb)):
         store.inherited_lb[j], store.inherited_ub[j] = store.lb[j], store.ub[j]
+    variables, lo, hi = store.changes
+    first, last = store.nodes[k].first, store.nodes[k].last
+    if not intersect(store.lb, store.ub, variables[first:last], lo[first:], hi[first:]):
+        return False
     # The root has the number 0, and stands above the nodes without a parent too.
     length, ancestor = 1, k
     for _ in range(len(store.nodes)):
@@ -183,8 +193,8 @@ def _load(store: NodeStore, k: int, global_lb: Floats, global_ub: Floats) -> boo
     return True
 
 
-@kernel
-def start_plunge(store: NodeStore, cutoff: float) -> bool:
+@inner
+def _start_plunge(store: NodeStore, cutoff: float) -> bool:
     """Start a plunge, when the last has ended. Return False if no open node is below the cutoff."""
     state = store.state[0]
     if not state.heaped or store.nodes[store.heap[0]].bound >= cutoff:
@@ -195,9 +205,9 @@ def start_plunge(store: NodeStore, cutoff: float) -> bool:
     return True
 
 
-@kernel
-def next_node(store: NodeStore, global_lb: Floats, global_ub: Floats, cutoff: float) -> bool:
-    """Make the plunge's next node the current one, with the box that it inherits. Return False if the plunge has ended.
+@inner
+def _next_of_plunge(store: NodeStore, global_lb: Floats, global_ub: Floats, cutoff: float) -> bool:
+    """Make the plunge's next node the current one. Return False if the plunge has ended.
 
     A node that is too far above the best bound, or too deep below the plunge's start, goes to the heap instead.
     """
@@ -217,6 +227,18 @@ def next_node(store: NodeStore, global_lb: Floats, global_ub: Floats, cutoff: fl
             state.depth_first_left -= 1
             return True
     state.current = NO_NODE
+    return False
+
+
+@kernel
+def find_node(store: NodeStore, global_lb: Floats, global_ub: Floats, cutoff: float, may_start_plunge: bool) -> bool:
+    """Make a node the current one, of this plunge or of a new one. Return False if none was found."""
+    state = store.state[0]
+    for _ in range(state.stacked + state.heaped + 1):  # each new plunge uses up a node
+        if _next_of_plunge(store, global_lb, global_ub, cutoff):
+            return True
+        if not (may_start_plunge and _start_plunge(store, cutoff)):
+            break
     return False
 
 

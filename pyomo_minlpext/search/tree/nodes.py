@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled import new_records
+from pyomo_minlpext.core.compiled import new_records, view_of
 from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.problem.tape import grown
 from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
@@ -59,17 +59,18 @@ class OpenNodes:
         state, none = new_records(StoreState, current=NO_NODE, next_number=1), np.zeros(0, np.int64)
         records = new_records(NodeRecord, 0)
         self.arrays = NodeStore(state, records, BoundChanges.none(), none, none, none, *np.zeros((4, size)))
-        self.state: Any = state[0]
-        self._heaped, self._stacked = state["heaped"], state["stacked"]
+        self.state = view_of(state)
+        #: The least bound of the leaves that could be neither pruned nor split.
+        self.unresolved = math.inf
         #: The box of the current node.
         self.box = Box(self.arrays.lb, self.arrays.ub)
 
     def __len__(self) -> int:
-        return int(self._heaped[0] + self._stacked[0])
+        return self.state.heaped + self.state.stacked
 
     def is_plunging(self) -> bool:
         """Whether a plunge has nodes left."""
-        return bool(self._stacked[0])
+        return self.state.stacked > 0
 
     def bound(self) -> float:
         """The least bound of the nodes, the current one included, or infinity if there are none."""
@@ -132,16 +133,22 @@ class OpenNodes:
     def select(self, global_box: Box, cutoff: float) -> bool:
         """Make a node the current one: the plunge's next, or else the start of a new one. False if that fails."""
         self.make_room()
-        has_nodes = self.is_plunging() or node_store.start_plunge(self.arrays, cutoff)
-        return has_nodes and node_store.next_node(self.arrays, *global_box, cutoff)
+        return node_store.find_node(self.arrays, *global_box, cutoff, not self.is_plunging())
 
-    def path(self) -> list[int]:
-        """The numbers of the nodes from the root down to the current one, or the last that was."""
-        return self.arrays.path[: self.state.path_length].tolist()
+    def has_current(self) -> bool:
+        """Whether a node is being solved."""
+        return self.state.current != NO_NODE
 
-    def current(self) -> Node:
-        """The current node."""
-        return self.at(self.state.current)
+    def current(self) -> NodeRecord:
+        """The record of that node."""
+        return view_of(self.arrays.nodes, self.state.current)
+
+    def children(self, k: int) -> range:
+        """The positions of the children of the node at position k, which must be the last that was solved."""
+        first = self.state.nodes
+        while view_of(self.arrays.nodes, first - 1).parent == k:
+            first -= 1
+        return range(first, self.state.nodes)
 
     def at(self, k: int) -> Node:
         """The node at a position of the store, with its changes to its parent's box."""
@@ -149,15 +156,11 @@ class OpenNodes:
         first, last = record.first, record.last
         return self._read(k, BoundChanges._make(array[first:last] for array in self.arrays.changes))
 
-    def finish(self, solved: Node, branching: Branching | None) -> None:
-        """End the work on the current node. If it has children, they start from ``box``."""
-        if branching is not None:
-            record = self.arrays.nodes[self.state.current]
-            self._write(self.state.current, record.parent, record.first, record.last, record.basis, solved)
-            node_store.keep_box(self.arrays)
-            for (change, key, direction, distance), bound in list(zip(*branching))[::-1]:
-                node_store.add_child(self.arrays, change, len(change.lo), key, direction, distance, bound)
-        self.state.current = NO_NODE
+    def branch(self, branching: Branching) -> None:
+        """Give the current node children, which start from ``box``."""
+        node_store.keep_box(self.arrays)
+        for change, key, direction, distance in reversed(branching):
+            node_store.add_child(self.arrays, change, len(change.lo), key, direction, distance, -math.inf)
 
     def _read(self, k: int, change: BoundChanges) -> Node:
         _, _, _, depth, bound, key, direction, distance, *rest, _ = self.arrays.nodes[k].item()  # type: ignore[attr-defined]

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from pyomo_minlpext.core.control.control import Control
-from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.relaxation.node.domain import Domain
 from pyomo_minlpext.relaxation.node.lp import Lp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
-from pyomo_minlpext.search.tree.compiled_search import CompiledSearch
 from pyomo_minlpext.search.tree.node_solver import NodeSolver
 from pyomo_minlpext.search.tree.node_store import BEST, DEEPEST, LATE
 from pyomo_minlpext.search.tree.nodes import Node, NodeBounder, OpenNodes
@@ -44,10 +44,14 @@ class Tree:
         control: Control,
         root_bound: float,
         bounder: NodeBounder | None = None,
-        compiled: CompiledSearch | None = None,
     ) -> None:
-        self._formulation, self._domain, self._lp, self._heuristics = formulation, domain, lp, heuristics
-        self.solver, self._control, self._bounder, self._compiled = solver, control, bounder, compiled
+        self._formulation = formulation
+        self._domain = domain
+        self._lp = lp
+        self.solver = solver
+        self._heuristics = heuristics
+        self._control = control
+        self._bounder = bounder
         self.open = self._empty_queue()
         self.open.push(Node(0, root_bound, BoundChanges.none()))
         #: The cutoff with which the global box was last tightened, and the number of nodes at that time.
@@ -66,11 +70,11 @@ class Tree:
 
     def bound(self) -> float:
         """The least bound of the open and the unresolved nodes, here and in other threads."""
-        return min(self.open.bound(), self.solver.unresolved, self.bound_elsewhere)
+        return min(self.open.bound(), self.open.unresolved, self.bound_elsewhere)
 
     def is_compiled(self) -> bool:
         """Whether its ordinary nodes are solved without the interpreter."""
-        return self._compiled is not None and self._compiled.knows_all_plugins() and self._lp.is_compiled()
+        return self.solver.is_compiled()
 
     def exceeds_memory_limit(self) -> bool:
         """Whether the open nodes take so much memory that the search should go depth first."""
@@ -80,7 +84,7 @@ class Tree:
         """Search for about ``lps`` LPs, or until ``until`` returns True. Return whether the tree is exhausted."""
         (budget, _, incumbent, _), queue = self._control, self.open
         last_lp = budget.lp_solves + lps
-        while queue.bound() < incumbent.cutoff and (queue.is_plunging() or self.apply_cutoff()):
+        while queue.bound() < incumbent.cutoff and (queue.has_current() or queue.is_plunging() or self.apply_cutoff()):
             if budget.lp_solves >= last_lp or until():
                 return False
             queue.state.order = DEEPEST if depth_first else LATE if self.exceeds_memory_limit() else BEST
@@ -91,7 +95,7 @@ class Tree:
                 self._control.report("node")
             if queue and (not queue.is_plunging() or budget.nodes >= self._heuristics_at + _LONG_PLUNGE):
                 self._run_heuristics(None if queue.is_plunging() else self._sub_search)
-        incumbent.update_bound(min(self.solver.unresolved, self.bound_elsewhere))
+        incumbent.update_bound(min(self.open.unresolved, self.bound_elsewhere))
         return True
 
     def search_for(self, amount: float, until: Callable[[], bool] = bool) -> bool:
@@ -103,8 +107,7 @@ class Tree:
     def start_again(self) -> None:
         """Replace the open nodes by one for the global box, and forget the pseudocosts. Cuts and conflicts stay."""
         self.open.clear()
-        if self._compiled is not None:
-            self._compiled.renew()
+        self.solver.renew()
         self.bound_elsewhere = math.inf
         self.attach([Node(1, self._control.incumbent.bound, BoundChanges.none())])
         for observations in self.solver.pseudocosts:
@@ -113,8 +116,9 @@ class Tree:
     def _run_heuristics(self, sub_search: Callable[[BoundChanges, int], bool] | None) -> None:
         """Run the heuristics that work on the global box, from the latest LP point."""
         self._heuristics_at = self._control.budget.nodes
-        if self.solver.last_point is not None:
-            at = HeuristicInput(self.solver.last_point, self._domain.box, node=-1, sub_search=sub_search)
+        x = self.solver.points.relaxed
+        if not np.isnan(x).any():
+            at = HeuristicInput(x.copy(), self._domain.box, node=-1, sub_search=sub_search)
             self._heuristics.run(HeuristicTiming.BETWEEN_NODES, at)
 
     def apply_cutoff(self) -> bool:
@@ -123,13 +127,9 @@ class Tree:
         if cutoff >= self._applied_cutoff:
             return True
         self._lp.move_to([0])
-        if self.solver.root is not None:
-            root_box, solution = self.solver.root
-            box = root_box.copy()
-            if not (
-                domain.fix_by_reduced_costs(box, solution) and BoundChanges.between(root_box, box).apply(domain.box)
-            ):
-                return False
+        box = self.solver.fix_by_root_costs()
+        if box is None or not BoundChanges.between(domain.box, box).apply(domain.box):
+            return False
         if not domain.propagate(domain.box, ints([-1])):
             return False
         self._applied_cutoff, self._improved_at = cutoff, self._control.budget.nodes
@@ -163,46 +163,59 @@ class Tree:
         share, most = _DEPTH_FIRST[self._formulation.nonconvex]
         return min(share * (budget.nodes - self._improved_at), most)
 
-    def _sub_search(self, changes: BoundChanges, max_nodes: int) -> bool:
-        """Search a part of the global box for a heuristic, and return whether it was exhausted.
+    def bound_of(self, changes: BoundChanges, max_nodes: int) -> float:
+        """Search the global box under some changes for about so many nodes, and return a bound on that part.
 
         The subtree has a queue of its own, so its bounds do not count towards the global one.
         """
-        (budget, _, incumbent, _), queue, box = self._control, self._empty_queue(), self._domain.box.copy()
+        budget, debug, incumbent, _ = self._control
+        if self.open.has_current():  # the solver has only one state
+            self._advance(self.open, -math.inf)
+        queue = self._empty_queue()
+        box = self._domain.box.copy()
         if not changes.apply(box):
-            return True
-        node = Node(1, incumbent.bound, BoundChanges.between(self._domain.box, box), holds_debug_solution=False)
-        self.attach([node], queue)
-        last_node, unresolved = budget.nodes + max_nodes, self.solver.unresolved
+            return math.inf
+        change = BoundChanges.between(self._domain.box, box)
+        self.attach([Node(1, incumbent.bound, change, holds_debug_solution=debug.satisfies(*changes))], queue)
+        last_node = budget.nodes + max_nodes
         # The nodes of both trees are numbered in one sequence, since cuts and conflicts name the node that owns them.
         queue.state.next_number = self.open.state.next_number
-        while queue.bound() < incumbent.cutoff and (budget.nodes < last_node or queue.is_plunging()):
-            self._advance(queue, last_node)
-        self.solver.unresolved, self.open.state.next_number = unresolved, queue.state.next_number
-        return queue.bound() >= incumbent.cutoff
+        try:
+            while queue.bound() < incumbent.cutoff and (budget.nodes < last_node or queue.is_plunging()):
+                self._advance(queue, last_node)
+        finally:
+            self.open.state.next_number = queue.state.next_number
+        return min(queue.bound(), queue.unresolved)
+
+    def _sub_search(self, changes: BoundChanges, max_nodes: int) -> bool:
+        """Search a part of the global box for a heuristic, and return whether it was exhausted."""
+        return self.bound_of(changes, max_nodes) >= self._control.incumbent.cutoff
 
     def _advance(self, queue: OpenNodes, last_node: float = math.inf) -> None:
-        """Solve a queue's next node. If that is compiled, more follow, up to the node count ``last_node``."""
-        (budget, debug, incumbent, _), bounder = self._control, self._bounder
-        if not queue.select(self._domain.box, incumbent.cutoff):
-            return
-        budget.start_node()
-        record, first_child = queue.arrays.nodes[queue.state.current], int(queue.state.nodes)
-        debug.enter_subtree(bool(record.holds_debug_solution))
-        needs_python = record.number == 0 or (bounder is not None and bounder.is_due())
-        if needs_python or self._compiled is None or not self._compiled.solve(queue, last_node):
-            node = queue.current()
-            if self._formulation.nonconvex:
-                self._lp.move_to(queue.path())
-            branching = self.solver.solve(node, queue.box)
-            queue.finish(node, branching if branching and self._survives_bounder(node, queue.box) else None)
-        for k in range(first_child, queue.state.nodes) if debug.is_active() else ():
-            queue.arrays.nodes[k].holds_debug_solution &= debug.satisfies(*queue.at(k).change)
+        """Finish a queue's current node or solve its next, and maybe more, up to the node count ``last_node``."""
+        budget, debug, incumbent, _ = self._control
+        if not queue.has_current():
+            if not queue.select(self._domain.box, incumbent.cutoff):
+                return
+            self.solver.begin_node()
+            budget.start_node()
+        node = queue.current()
+        position = queue.state.current
+        bounder = self._bounder if node.number and self._bounder and self._bounder.is_due() else None
+        debug.enter_subtree(node.holds_debug_solution)
+        # While there is a debug solution or a bounder, the solver stops after one node.
+        is_checked = debug.is_active()
+        self.solver.solve(queue, -math.inf if bounder or is_checked else last_node)
+        children = queue.children(position) if bounder or is_checked else range(0)
+        if bounder and children:
+            bound, first_candidate = bounder.bound(queue.box, node.bound, node.first_candidate)
+            debug.check_bound(debug.lies_in(queue.box), bound, "a surrogate relaxation")
+            for child in queue.arrays.nodes[children.start : children.stop]:
+                child.bound = max(child.bound, bound)
+                child.first_candidate = first_candidate
+        for k in children:
+            child, change, box = queue.arrays.nodes[k], queue.at(k).change, queue.box.copy()
+            child.holds_debug_solution &= debug.satisfies(*change)
+            if child.holds_debug_solution and change.apply(box):
+                debug.check_bound(debug.lies_in(box), child.bound, "strong branching")
         debug.enter_subtree(True)
-
-    def _survives_bounder(self, node: Node, box: Box) -> bool:
-        """Raise the node's bound with the ``NodeBounder``, if any, and return whether it is below the cutoff."""
-        if self._bounder and node.number and self._bounder.is_due():
-            node.bound, node.first_candidate = self._bounder.bound(box, node.bound, node.first_candidate)
-            self._control.debug.check_bound(self._control.debug.lies_in(box), node.bound, "a surrogate relaxation")
-        return node.bound < self._control.incumbent.cutoff

@@ -18,7 +18,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionE
 from examples import points_in_balls, process_synthesis, three_discs
 from pyomo_minlpext import DebugSolutionError, OptionError
 from pyomo_minlpext.relaxation.cuts.convex import ConvexSeparator
-from pyomo_minlpext.relaxation.node import domain
+from pyomo_minlpext.relaxation.node.lp import Lp
 
 DISCS = -7 - math.sqrt(2)
 
@@ -216,8 +216,9 @@ def test_debug_solution_names_a_step_that_cuts_it_off(monkeypatch):
 def test_debug_solution_catches_a_wrong_bound_change(monkeypatch):
     m = points_in_balls.build(9, 4)
     solve(m)
-    honest = domain.fix_by_reduced_costs
-    monkeypatch.setattr(domain, "fix_by_reduced_costs", lambda reduced, room, *rest: honest(reduced + 1, 0.0, *rest))
+    honest = Lp.show_kernels
+    monkeypatch.setattr("pyomo_minlpext.engines.highs.MAX_OWN_COLUMNS", 0)
+    monkeypatch.setattr(Lp, "show_kernels", lambda lp, found: honest(lp, found._replace(reduced=found.reduced + 1e9)))
     with pytest.raises(DebugSolutionError, match="reduced-cost fixing"):
         solve(m, debug_solution=point_of(m), warmstart=False)
 

@@ -33,7 +33,10 @@ def learning(model, setting="local", **options):
 
 
 def propagate_conflicts(parts, box):
-    return parts.conflicts.propagate(box, box.copy(), ints([-1]), parts.control.incumbent.cutoff, [0])
+    """The variables that the linear conflicts move, or None if they prune the box."""
+    pool = parts.conflicts.pool
+    count = conflict_pool.propagate_conflicts(pool, ints([0]), parts.control.incumbent.cutoff, *box)
+    return None if count < 0 else pool.moved[:count]
 
 
 def narrowed(parts, **bounds):
@@ -89,7 +92,7 @@ def test_example_2_from_an_infeasible_nlp():
     (proof,) = parts.conflicts.nonlinear.rows
     assert_is_the_papers_proof(parts.formulation.lifted.graph, proof.as_inequalities()[0])
     elsewhere = narrowed(parts, x0=(2, 3))
-    assert propagate_conflicts(parts, elsewhere) is not None and elsewhere.lb[1] == pytest.approx(5, abs=1e-4)
+    assert parts.conflicts.propagate(elsewhere, np.inf) is not None and elsewhere.lb[1] == pytest.approx(5, abs=1e-4)
 
 
 def test_simple_proofs_come_first_and_only_one_that_refutes_is_kept():

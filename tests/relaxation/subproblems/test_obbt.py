@@ -8,7 +8,9 @@ from helpers import parts_of
 from examples import pooling
 from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.problem.tape import ints
-from pyomo_minlpext.core.propagation.lagrangian import LagrangianBound, LagrangianBounds
+from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
+from pyomo_minlpext.core.propagation.lagrangian import LagrangianBound
+from pyomo_minlpext.relaxation.node.propagation import propagate_box
 from pyomo_minlpext.search.parallel.obbt import run_obbt
 
 
@@ -21,10 +23,16 @@ def diamond():
     return m
 
 
-def propagate_lagrangian(bounds, integer, *arguments):
-    propagator = LagrangianBounds(integer)
-    propagator.add(bounds)
-    return propagator.propagate(*arguments, [0])
+def propagate_lagrangian(bounds, box, changed, cutoff, integer=None):
+    """The variables that the bounds move in a box, of a problem without rows. None if nothing is left of it."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(len(box.lb)), bounds=(-99, 99))
+    m.loose = pyo.Constraint(expr=sum(m.x.values()) <= 99 * len(box.lb) - 1)
+    parts = parts_of(m)[1]
+    parts.formulation.integer[:] = False if integer is None else integer
+    parts.lagrangian_bounds.add(bounds)
+    before, arrays = box.copy(), parts.domain.arrays(ints([0]), 1)._replace(cutoff=float(cutoff))
+    return BoundChanges.between(before, box).variables if propagate_box(arrays, *box, changed) else None
 
 
 def test_filtering_saves_lps_and_loses_no_bound():
@@ -47,14 +55,14 @@ def test_a_lagrangian_bound_follows_the_cutoff():
     parts.control.incumbent.try_solution(np.array([0.0, 0.5]), "test")
     learnt = run_obbt(parts, subsolvers, ints([0]), None, 10)
     box = parts.domain.box.copy()
-    propagate_lagrangian(learnt, parts.formulation.integer, box, box, ints([-1]), -0.9)
+    propagate_lagrangian(learnt, box, ints([-1]), -0.9)
     assert box.lb[0] == pytest.approx(-0.1, abs=1e-6) and box.ub[0] >= 0.1
 
 
 def test_lagrangian_bounds_go_in_order_and_only_where_something_changed():
     chain = [LagrangianBound(j + 1, 1.0, {j: 1.0}, 0.0, 1.0) for j in (2, 0, 1, 4)]
     box = Box(np.zeros(6), np.full(6, 9.0))
-    moved = propagate_lagrangian(chain, np.zeros(6, bool), box, box.copy(), ints([0]), np.inf)
+    moved = propagate_lagrangian(chain, box, ints([0]), np.inf)
     assert moved.tolist() == [1, 2, 3]
     assert box.lb == pytest.approx([0, 1, 2, 3, 0, 0])
 
@@ -69,7 +77,7 @@ def test_lagrangian_bounds_keep_every_point_that_meets_them():
             const = sign * point[j] - sum(a * point[k] for k, a in terms.items()) - on_cutoff * cutoff
             bounds.append(LagrangianBound(j, sign, terms, on_cutoff, const))
         box = Box(point - rng.choice([0, 0, 1, 4], 4), point + rng.choice([0, 0, 1, 4], 4))
-        found = propagate_lagrangian(bounds, integer, box, box.copy(), ints([-1]), cutoff)
+        found = propagate_lagrangian(bounds, box, ints([-1]), cutoff, integer)
         assert found is not None and (box.lb <= point).all() and (point <= box.ub).all(), seed
         moved += len(found)
     assert moved > 100

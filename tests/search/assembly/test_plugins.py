@@ -15,7 +15,7 @@ from pyomo_minlpext.core.propagation.propagator import PropagatorEntry
 from pyomo_minlpext.presolve.presolver import PresolverEntry
 from pyomo_minlpext.relaxation.cuts.buffer import MIR, CutBuffer, Cuts, finish_cut
 from pyomo_minlpext.relaxation.cuts.separator import SeparatorEntry, SeparatorTiming
-from pyomo_minlpext.search.assembly import plugins
+from pyomo_minlpext.search.assembly import build, plugins
 from pyomo_minlpext.search.branching.rule import BranchingEntry, BranchingTiming, branch_on_value
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicEntry, HeuristicTiming
 
@@ -25,8 +25,9 @@ OPTIMUM = {"n[0]": 3, "n[1]": 2}
 
 def solve_with(monkeypatch, kind, entry_for):
     """Solve with one more entry at the head of a list. Returns the new plugin's calls and finds, from the log."""
-    listed = getattr(plugins, kind)
-    monkeypatch.setattr(plugins, kind, lambda *given: [entry_for(*given), *listed(*given)])
+    module = build if kind == "later_heuristics" else plugins
+    listed = getattr(module, kind)
+    monkeypatch.setattr(module, kind, lambda *given: [entry_for(*given), *listed(*given)])
     m = pyo.ConcreteModel()
     m.n = pyo.Var(range(2), domain=pyo.Integers, bounds=(0, 9))
     m.row = pyo.Constraint(expr=2.1 * m.n[0] + 3.1 * m.n[1] <= 14.9)
@@ -49,7 +50,7 @@ def cap_propagator(cap):
         def is_active(self):
             return True
 
-        def propagate(self, box, before, changed, cutoff, path):
+        def propagate(self, box, cutoff):
             moved, box.ub[1] = box.ub[1] > cap, min(box.ub[1], cap)
             return None if box.lb[1] > cap else ints([1] * int(moved))
 
@@ -87,7 +88,7 @@ def test_a_heuristic(monkeypatch):
 
         return HeuristicEntry("new plugin", guess, HeuristicTiming.BEFORE_ROOT)
 
-    assert solve_with(monkeypatch, "heuristics", entry) == (1, 1)
+    assert solve_with(monkeypatch, "later_heuristics", entry) == (1, 1)
 
 
 def test_a_branching_rule(monkeypatch):

@@ -13,7 +13,7 @@ from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.formulation import formulate
 from pyomo_minlpext.search.assembly.build import presolve
-from pyomo_minlpext.search.branching.lock_rounding import LockRounding
+from pyomo_minlpext.search.branching.lock_rounding import LockRounding, round_by_locks
 
 
 def two_jobs():
@@ -37,9 +37,10 @@ def settled(model, starts, closed=None):
     x[[place["start[0]"], place["start[1]"]]], x[binaries] = starts, 0.5
     if closed is not None:
         box.ub[binaries[closed]] = 0
-    point, left = LockRounding(formulation).round(x, binaries, box)
-    assert (x[binaries] == 0.5).all() and set(left) == {j for j in binaries if point[j] % 1}
-    return point[binaries].tolist()
+    rounding = LockRounding.of(formulation)
+    count = round_by_locks(rounding, binaries, x, *box)
+    assert set(rounding.remaining[:count]) == {j for j in binaries if x[j] % 1}
+    return x[binaries].tolist()
 
 
 @pytest.mark.parametrize(("starts", "expected"), [((0, 2), [1, 0]), ((4, 1), [0, 1]), ((1, 2), [0.5, 0.5])])

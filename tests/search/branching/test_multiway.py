@@ -1,16 +1,17 @@
 """Branching on all alternatives of a linear disjunction at once, however it is written."""
 
 import itertools
+import re
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from helpers import check_optimum, parts_of, solve_with_scip
 
+from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.search.branching.choices import Choices
-from pyomo_minlpext.search.branching.multiway import Multiway, branch_multiway
+from pyomo_minlpext.search.branching.multiway import Multiway, list_children, write_alternative
 from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts
-from pyomo_minlpext.search.branching.rule import BranchingInput
 
 SIDES = [1.0, 2.0, 1.5, 2.5]
 
@@ -44,15 +45,17 @@ def test_each_feasible_assignment_lies_in_one_child(encoding, count):
     box, binaries = formulation.lifted.box(), formulation.integers
     x = np.where(formulation.integer, 0.25, 3.0)
     rule = Multiway.of(Choices.of(formulation), Pseudocosts.of(len(x)))
-    children = branch_multiway(rule, BranchingInput(box, x, 0.0, binaries, x, 1.0)).children
     most_ones, least_ones = 2 if encoding == "pair" else 1, int(encoding == "selection")
     feasible = [v for v in itertools.product([0, 1], repeat=len(binaries)) if least_ones <= sum(v) <= most_ones]
-    found = []
-    for child in children:
+    found, pseudocosts = [], set()
+    for child in range(list_children(rule, 0, x, *box)):
+        length, *pseudocost = write_alternative(rule, 0, child)
         part = box.copy()
-        assert child.change.apply(part) and (part.lb == part.ub)[binaries].all()
+        assert BoundChanges(*(array[:length] for array in rule.changes)).apply(part)
+        assert (part.lb == part.ub)[binaries].all()
         found.append(tuple(part.lb[binaries]))
-    assert sorted(found) == feasible and len({(child.key, child.direction) for child in children}) == count
+        pseudocosts.add(tuple(pseudocost))
+    assert sorted(found) == feasible and len(pseudocosts) == count
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +67,7 @@ def optima():
 @pytest.mark.parametrize("encoding", ["pair", "integers", "selection", "optional"])
 def test_all_encodings_reach_the_optimum(optima, encoding, unit, capsys):
     check_optimum(squares(4, encoding, unit), optima.get(encoding, optima["selection"]), tee=True)
-    assert "multiway" in capsys.readouterr().out
+    assert re.search(r"multiway +\d+ +[1-9]", capsys.readouterr().out)
 
 
 def test_integers_that_can_be_two_are_neither_shaved_nor_a_choice():

@@ -1,6 +1,6 @@
-"""The checked LP as compiled nodes use it. It shares its rows and its basis with the ``Lp`` that it comes from.
+"""The checked LP as kernels use it. It shares its rows and its basis with the ``Lp`` that it comes from.
 
-It does what ``Lp`` does in the usual case. Whatever needs a second attempt is reported as ``UNFINISHED``.
+Whatever needs a second attempt, or an engine that is not ours, is reported as ``UNFINISHED``.
 """
 
 from collections.abc import Sequence
@@ -43,12 +43,16 @@ class LpState:
     work: float
     #: Whether a cut was left out for lack of room.
     is_full: bool
+    #: Whether ``engine_rows`` has changed.
+    has_removed: bool
 
 
-class CompiledLp(NamedTuple):
+class LpArrays(NamedTuple):
     """An LP that minimises ``cost·x + offset``, with the arrays of its last solution."""
 
     state: Sequence[LpState]
+    #: Whether our simplex method holds the LP. If not, the kernels only change the pool, and ``simplex`` is empty.
+    has_simplex: bool
     simplex: SimplexHandle
     #: Room for a vertex of its tableau.
     vertex: Vertex
@@ -65,6 +69,8 @@ class CompiledLp(NamedTuple):
     #: As long as the pool's store: the multipliers, and work space.
     duals: Floats
     positions: Ints
+    #: Without our simplex method: the position that each row of the LP had in the engine. A new row has none of those.
+    engine_rows: Ints
     #: The number of new cuts of each origin.
     cut_counts: Ints
 
@@ -79,8 +85,11 @@ def is_marginal(duals: Floats, model_rows: int, bound: float, is_farkas: bool) -
 
 
 @subroutine
-def solve_lp(lp: CompiledLp, lb: Floats, ub: Floats, cutoff: float, pivots: int) -> int:
+def solve_lp(lp: LpArrays, lb: Floats, ub: Floats, cutoff: float, pivots: int) -> int:
     """Solve the LP on a box in at most so many pivots, and return the result. The state gets a safe bound."""
+    if not lp.has_simplex:
+        lp.state[0].bound = -INF
+        return UNFINISHED
     state, counts, tableau, store = lp.state[0], lp.pool.counts[0], lp.simplex.tableau, lp.pool.rows
     rows, duals, before = lp.pool.lp_rows[: counts.in_lp], lp.duals[: counts.in_lp], tableau.counts[PIVOTS]
     stop_at = cutoff + tol.BOUND_MARGIN * max(1.0, abs(cutoff)) - lp.offset
@@ -105,7 +114,7 @@ def solve_lp(lp: CompiledLp, lb: Floats, ub: Floats, cutoff: float, pivots: int)
 
 
 @inner
-def certificate_of(lp: CompiledLp, exceeds_cutoff: bool) -> Certificate:
+def certificate_of(lp: LpArrays, exceeds_cutoff: bool) -> Certificate:
     """The multipliers with which the last solve pruned its box."""
     count = lp.pool.counts[0].in_lp
     rows, depths, duals = lp.pool.lp_rows[:count], lp.positions[:count], lp.duals[:count]
@@ -116,17 +125,18 @@ def certificate_of(lp: CompiledLp, exceeds_cutoff: bool) -> Certificate:
 
 
 @inner
-def has_room_for(lp: CompiledLp, entries: int) -> bool:
+def has_room_for(lp: LpArrays, entries: int) -> bool:
     """Whether the pool and the tableau can each take one more row with so many terms. If not, the LP is full."""
     t, rows, stored = lp.simplex.tableau, lp.pool.rows, lp.pool.counts[0].stored
     fits = stored < len(rows.lo) and rows.ptr[stored] + entries <= len(rows.idx)
-    fits = fits and t.counts[ROWS] + 1 < len(t.ptr) and t.ptr[t.counts[ROWS]] + entries <= len(t.idx)
+    if lp.has_simplex:
+        fits = fits and t.counts[ROWS] + 1 < len(t.ptr) and t.ptr[t.counts[ROWS]] + entries <= len(t.idx)
     lp.state[0].is_full |= not fits
     return fits
 
 
 @subroutine
-def add_cuts(lp: CompiledLp, buffer: CutBuffer, order: Ints, max_cuts: int, depth: int, node: int) -> int:
+def add_cuts(lp: LpArrays, buffer: CutBuffer, order: Ints, max_cuts: int, depth: int, node: int) -> int:
     """Move the most efficacious cuts of a buffer to the LP, and count them. They hold below ``node`` at ``depth``."""
     count, buffer.finished[0], added = buffer.finished[0], 0, 0
     if count:
@@ -139,31 +149,33 @@ def add_cuts(lp: CompiledLp, buffer: CutBuffer, order: Ints, max_cuts: int, dept
 
 
 @subroutine
-def add_cut(lp: CompiledLp, buffer: CutBuffer, k: int, depth: int, node: int) -> bool:
+def add_cut(lp: LpArrays, buffer: CutBuffer, k: int, depth: int, node: int) -> bool:
     """Copy one cut of a buffer to the LP, and return whether there was room for it."""
     idx, val = buffer.idx[buffer.ptr[k] : buffer.ptr[k + 1]], buffer.val[buffer.ptr[k] : buffer.ptr[k + 1]]
     if not has_room_for(lp, len(idx)):
         return False
     store_row(lp.pool, idx, val, -INF, buffer.hi[k], buffer.origin[k], depth, node)
-    add_row(lp.simplex, idx, val, -INF, buffer.hi[k])
+    if lp.has_simplex:
+        add_row(lp.simplex, idx, val, -INF, buffer.hi[k])
     lp.cut_counts[buffer.origin[k]] += 1
     return True
 
 
 @subroutine
-def bring_back(lp: CompiledLp, r: int) -> bool:
+def bring_back(lp: LpArrays, r: int) -> bool:
     """Make an idle cut of the store the LP's next row, and return whether there was room for it."""
     rows = lp.pool.rows
     a, b = rows.ptr[r], rows.ptr[r + 1]
     if not has_room_for(lp, b - a):
         return False
     reactivate_row(lp.pool, r)
-    add_row(lp.simplex, rows.idx[a:b], rows.val[a:b], rows.lo[r], rows.hi[r])
+    if lp.has_simplex:
+        add_row(lp.simplex, rows.idx[a:b], rows.val[a:b], rows.lo[r], rows.hi[r])
     return True
 
 
 @subroutine
-def separate_pool(lp: CompiledLp, x: Floats, min_efficacy: float, max_cuts: int) -> None:
+def separate_pool(lp: LpArrays, x: Floats, min_efficacy: float, max_cuts: int) -> None:
     """Bring back the newest of the pool's cuts that ``x`` violates by more than ``min_efficacy``."""
     count = find_violated(lp.pool, x, min_efficacy, lp.positions)
     for k in range(max(count - max_cuts, 0), count):
@@ -171,14 +183,26 @@ def separate_pool(lp: CompiledLp, x: Floats, min_efficacy: float, max_cuts: int)
 
 
 @subroutine
-def _remove(lp: CompiledLp, count: int) -> None:
+def _remove(lp: LpArrays, count: int) -> None:
     """Take the cuts at the first ``count`` of ``positions`` out of the LP."""
+    before = lp.pool.counts[0].in_lp
     deactivate(lp.pool, lp.positions[:count])
-    remove_rows(lp.simplex.tableau, lp.positions[:count])
+    if lp.has_simplex:
+        remove_rows(lp.simplex.tableau, lp.positions[:count])
+        return
+    lp.state[0].has_removed = True
+    removed = 0
+    for k in range(lp.positions[0], before):
+        row = lp.engine_rows[k]
+        lp.engine_rows[k] = -1
+        if removed < count and lp.positions[removed] == k:
+            removed += 1
+        else:
+            lp.engine_rows[k - removed] = row
 
 
 @subroutine
-def age_cuts(lp: CompiledLp, limit: int, min_count: int) -> None:
+def age_cuts(lp: LpArrays, limit: int, min_count: int) -> None:
     """Age the cuts by the last solution, and remove those unused for over ``limit`` if they number ``min_count``."""
     count = find_stale(lp.pool, lp.x, lp.duals, limit, lp.positions)
     if count >= min_count:
@@ -186,7 +210,7 @@ def age_cuts(lp: CompiledLp, limit: int, min_count: int) -> None:
 
 
 @subroutine
-def move_to(lp: CompiledLp, path: Ints) -> None:
+def move_to(lp: LpArrays, path: Ints) -> None:
     """Remove the local cuts that do not hold at the last node of a path."""
     count = find_outside_path(lp.pool, path, lp.positions)
     if count:
