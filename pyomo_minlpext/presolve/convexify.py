@@ -119,7 +119,7 @@ class _Convexifier:
         self._add_domain_rows(Form(row.terms), context)
         for inequality in row.as_inequalities():
             redundant = self._curvature.ranges.of_form(inequality)[1] <= 0
-            if redundant or self._problem.atoms or not self._curvature.convex_terms(inequality)[1].terms:
+            if redundant or self._problem.atoms or self._curvature.convex_form(inequality):
                 self._add_inequality(inequality, context)
             else:
                 self._result.dropped_bounds.append(row.source)
@@ -146,7 +146,7 @@ class _Convexifier:
         if inequalities := row.as_inequalities():
             self._add_domain_rows(Form(row.terms), context)
         # A row without sides only states a domain.
-        for inequality in inequalities or self._domain_inequalities(Form(row.terms), context):
+        for inequality in inequalities or self._curvature.ranges.domain_inequalities(row.terms):
             self._add_inequality(inequality, context)
 
     def _substituted(self, row: Row, fixed: dict[int, Form]) -> Form:
@@ -163,15 +163,9 @@ class _Convexifier:
 
     def _add_domain_rows(self, form: Form, context: _Context) -> None:
         """Add those rows that keep the form defined and are convex. Tangents alone would only approach them."""
-        for inequality in self._domain_inequalities(form, context):
-            proved, unproved = context.curvature.convex_terms(inequality)
-            if not unproved.terms:
+        for inequality in context.curvature.ranges.domain_inequalities(form.terms):
+            if proved := context.curvature.convex_form(inequality):
                 self._emit(proved, context)
-
-    def _domain_inequalities(self, form: Form, context: _Context) -> list[Form]:
-        """The inequalities ``g <= 0`` for the closure of the form's domain, without those that the box implies."""
-        limits = context.curvature.ranges.domain_limits(form.terms)
-        return [side for ref, lo, hi in limits for side in Row.of(self._graph.form(ref), lo, hi).as_inequalities()]
 
     def _add_inequality(self, form: Form, context: _Context) -> None:
         """Add ``form <= 0`` as linear and convex rows, with atoms for the terms that no step makes convex."""
@@ -197,7 +191,7 @@ class _Convexifier:
                 return self._add_on_implied_box(form, deeper)
             for rule, rewrite in (REWRITES | {"convex on its equations": self._substitute_doubletons}).items():
                 other = rewrite(curvature, form)
-                if other and self._keeps_domain(form, other, context) and not curvature.convex_terms(other)[1].terms:
+                if other and self._keeps_domain(form, other, context) and curvature.convex_form(other):
                     self._record(context, rule)
                     return self._add_inequality(other, deeper)
             binaries = self._binaries(form.terms)
@@ -224,7 +218,7 @@ class _Convexifier:
     @cached_property
     def _in_long_equations(self) -> set[int]:
         """The variables of the equations that have enough terms for RLT."""
-        return {j for row in self._given.rows if row.lo == row.hi and len(row.terms) > 3 for j in row.terms}
+        return {j for row in self._given.rows if row.lo == row.hi and len(row.terms) > 2 for j in row.terms}
 
     def _substitute_doubletons(self, curvature: Curvature, form: Form) -> Form | None:
         """Return the form without the unbounded variables that a linear equation ties to one other of its variables.
@@ -268,14 +262,9 @@ class _Convexifier:
 
     def _keeps_domain(self, form: Form, other: Form, context: _Context) -> bool:
         """Whether each limit of the form's domain that ``other`` lacks is convex, and so has a row of its own."""
-        curvature = context.curvature
-        limits = set(curvature.ranges.domain_limits(form.terms)) - set(curvature.ranges.domain_limits(other.terms))
-        inequalities = (
-            inequality
-            for ref, lo, hi in limits
-            for inequality in Row.of(self._graph.form(ref), lo, hi).as_inequalities()
+        return all(
+            map(context.curvature.convex_form, context.curvature.ranges.domain_inequalities(form.terms, other.terms))
         )
-        return not any(curvature.convex_terms(inequality)[1].terms for inequality in inequalities)
 
     def _binaries(self, terms: dict[int, float]) -> list[int]:
         return [j for j in self._graph.variables(terms) if self._problem.is_binary(j)]

@@ -82,7 +82,7 @@ class _Substitution:
         if not (linear := [j for j in linear if may_enter_equations or not counts[j]]):
             return None
         equation, candidates = Form(rows[k].terms, -rows[k].hi), []
-        sign = next((s for s in (1.0, -1.0) if not self._curvature.convex_terms(equation.scaled(s))[1].terms), 0.0)
+        sign = next((s for s in (1.0, -1.0) if self._curvature.convex_form(equation.scaled(s))), 0.0)
         for j in linear:
             cost = problem.objective.terms.get(j, 0.0)
             # Positive where x_j is a convex function of the rest.

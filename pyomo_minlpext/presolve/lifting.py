@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from pyomo_minlpext.core.problem.curvature import Curvature
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.operators import COMPOSITE, EXP, INF, LOG, MUL, POW
+from pyomo_minlpext.core.problem.operators import COMPOSITE, INF, LOG, POW
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.quadratic import (
     Square,
@@ -21,8 +21,8 @@ from pyomo_minlpext.core.problem.quadratic import (
     expansion_error,
     sum_of_squares,
 )
-from pyomo_minlpext.core.problem.structures import monomial_factors, squared_norm
-from pyomo_minlpext.presolve.rewrites import in_logarithms, invert_monotone, logarithm_of
+from pyomo_minlpext.core.problem.structures import squared_norm
+from pyomo_minlpext.presolve.rewrites import in_logarithms, invert_monotone
 
 #: An affine argument with more variables than this gets an auxiliary variable, which keeps the cuts sparse.
 _MAX_ARGUMENT_LENGTH = 3
@@ -160,21 +160,11 @@ class Lifter:
         ((ref, coef),) = form.nonlinear_terms().items()
         if coef > 0 and self._cone_squares(ref) and ref not in self._auxiliaries[1.0]:
             return self._lift_terms(form, depth)
-        outer = self._as_exponential(ref) if coef > 0 else ref
-        lifted = self._lift_argument(outer, coef, depth)
+        lifted = self._lift_argument(ref, coef, depth)
         # The variables inside have their own bounds, on which the term has to be convex again.
         if lifted is None or not self._curvature.is_termwise_convex(lifted.scaled(coef).terms):
             return form
         return form.linear_part().add(lifted, coef)
-
-    def _as_exponential(self, ref: int) -> int:
-        """Return a long product of negative powers as the exponential of a sum of convex terms, or else ``ref``."""
-        op, args, _, _ = self._graph[ref]
-        is_product = op == MUL or (op == POW and self._graph.op(args[0]) in (MUL, POW))
-        factors = (is_product and monomial_factors(self._curvature.ranges, ref)) or {}
-        if len(factors) > 2 and all(a < 0 < self._curvature.ranges.of(base)[0] for base, a in factors.items()):
-            return self._graph.ref(self._graph.unary(EXP, logarithm_of(self._curvature, factors)))
-        return ref
 
     def _lift_argument(self, ref: int, coef: float, depth: int) -> Form | None:
         """Return the univariate function ``ref`` of a lifted argument, or None if that is invalid or gains nothing.
@@ -182,7 +172,7 @@ class Lifter:
         A long affine argument becomes one variable, and a sum of nonlinear terms gets a variable for each.
         """
         graph, curvature = self._graph, self._curvature
-        op, args, _, param = graph[ref]
+        op, args, _, _ = graph[ref]
         if op < POW or not curvature.is_convex(ref, coef):
             return None
         if graph.is_affine(args[0]):
@@ -198,7 +188,7 @@ class Lifter:
             if op == LOG and curvature.ranges.domain_limits([ref]):
                 return None
             argument = self._lift_terms(curvature.convex_terms(argument.scaled(sign))[0], depth).scaled(sign)
-        return graph.power(argument, param) if op == POW else graph.unary(op, argument)
+        return graph.with_arguments(graph[ref], [argument])
 
     def _cone_squares(self, ref: int) -> list[Square] | None:
         """Return the squares under a Euclidean norm, with its constant as one more. None for fewer than three."""

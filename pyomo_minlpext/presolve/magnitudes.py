@@ -8,14 +8,13 @@ The estimates only decide how the problem is scaled; no answer rests on them.
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, allocating_kernel, entries, inner
+from pyomo_minlpext.core.compiled import Floats, Ints, allocating_kernel, entries, inner
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, EXP, INF, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.core.problem.problem import Box, Problem, Row
@@ -60,24 +59,20 @@ def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Si
 
     ``declared`` holds the user's bounds, those written as rows too, and ``implied`` those that propagation found.
     """
-    guesses = _Guesses(problem, implied)
-    guesses.add_rows(hints.rows)
-    continuous = ~problem.integer_mask()
-    max_abs, min_abs, declared_max_abs = (
-        _max_abs(implied),
-        np.maximum(np.maximum(implied.lb, -implied.ub), 0.0),
-        _max_abs(declared),
-    )
+    guesses = _Guesses(problem, implied, hints.rows)
+    max_abs, declared_max_abs = _max_abs(implied), _max_abs(declared)
+    min_abs = np.maximum(np.maximum(implied.lb, -implied.ub), 0.0)
     guesses.add_sizes(declared_max_abs, np.where(declared_max_abs < tol.LARGEST_BOUND, _BOUND, _HUGE_BOUND))
-    guesses.add_sizes(max_abs, np.where(max_abs < 0.5 * declared_max_abs, _IMPLIED_BOUND, 0.0))
-    guesses.add_sizes(min_abs, np.full(problem.size, _INNER_BOUND))
+    guesses.add_sizes(max_abs, _IMPLIED_BOUND * (max_abs < 0.5 * declared_max_abs))
+    guesses.add_sizes(min_abs, _INNER_BOUND)
     # An integer variable counts things, so its unit is known.
-    guesses.add_sizes(np.sqrt(np.clip(max_abs, 1.0, 1e3)), np.where(continuous, 0.0, _GIVEN))
+    guesses.add_sizes(np.sqrt(max_abs.clip(1.0, 1e3)), _GIVEN * problem.integer_mask())
     if hints.start is not None:
-        guesses.add_sizes(np.abs(hints.start), np.full(problem.size, _START))
+        guesses.add_sizes(np.abs(hints.start), _START)
     given = np.zeros(problem.size)
     given[list(hints.variables)] = list(hints.variables.values())
-    guesses.add_sizes(given, np.full(problem.size, _GIVEN))
+    guesses.add_sizes(given, _GIVEN)
+    guesses.add_sizes(np.ones(problem.size), tol.WEIGHT_AS_WRITTEN)
     fit = guesses.solve(np.where((declared_max_abs > 0) & (declared_max_abs < INF), declared_max_abs, 1.0))
 
     with np.errstate(divide="ignore"):
@@ -105,7 +100,8 @@ class _Guesses:
     In each ``Row`` and ``Matrix`` here, ``lo`` is the right-hand side and ``hi`` the weight.
     """
 
-    def __init__(self, problem: Problem, implied: Box) -> None:
+    def __init__(self, problem: Problem, implied: Box, given: dict[int, float]) -> None:
+        """Make the guesses from the rows, the objective and their subexpressions. ``given`` is ``SizeHints.rows``."""
         self._problem, self._count = problem, problem.size
         bounded = problem.with_rows([])
         bounded.set_box(implied)
@@ -113,13 +109,10 @@ class _Guesses:
         #: The unknown of each exponential, by its ref.
         self.exponentials: dict[int, int] = {}
         self._equations: list[Row] = []
-        self._blocks: list[Matrix] = []
+        #: The unknowns, sizes and weights of the guesses about single unknowns.
+        self._sizes: list[tuple[Ints, Floats, Floats]] = []
         #: The logarithm of each node's size, as a form in the unknowns.
         self._logarithms: dict[int, Form] = {}
-
-    def add_rows(self, given: dict[int, float]) -> None:
-        """Add the guesses from the rows, the objective and their subexpressions. ``given`` is ``SizeHints.rows``."""
-        problem = self._problem
         rows = [row for row in problem.rows if not row.is_bound()] + [Row(problem.objective.terms)]
         matrix, first = Matrix.of(rows), self._count
         self._count += len(rows)
@@ -135,27 +128,26 @@ class _Guesses:
         is_binary = binary[np.maximum(matrix.idx, -1)]
         mixed = (matrix.row_sums(is_binary) > 0) & (matrix.row_sums(~is_binary) > 0)
         weights = np.where(is_binary & mixed[row_of_entry], _BIG_M, 1.0)[linear]
-        columns = np.column_stack([matrix.idx[linear], first + row_of_entry[linear]]).ravel()
-        signs, targets = np.tile([1.0, -1.0], len(weights)), -np.log2(np.abs(matrix.val[linear]))
-        self._blocks.append(Matrix(2 * np.arange(len(weights) + 1), columns, signs, targets, weights))
+        columns = np.array([matrix.idx[linear], first + row_of_entry[linear]]).ravel("F")
+        signs, targets = np.ones(len(columns)), -np.log2(np.abs(matrix.val[linear]))
+        signs[1::2] = -1.0
+        self._linear_terms = Matrix(2 * np.arange(len(weights) + 1), columns, signs, targets, weights)
         sides = np.maximum(*(np.where(np.isfinite(side), np.abs(side), 0.0) for side in (matrix.lo, matrix.hi)))
         self.add_sizes(sides, np.where(mixed, _BIG_M, np.where(np.diff(matrix.ptr) == 1, 2.0, 1.0)), first)
-        self.add_sizes(floats(given.get(id(row.source), 0.0) for row in rows), np.full(len(rows), _GIVEN), first)
+        self.add_sizes(floats(given.get(id(row.source), 0.0) for row in rows), _GIVEN, first)
 
-    def add_sizes(self, sizes: Floats, weights: Floats, first: int = 0) -> None:
+    def add_sizes(self, sizes: Floats, weights: Floats | float, first: int = 0) -> None:
         """Guess the sizes of the unknowns from ``first`` on. Zero, infinity and NaN are no guesses."""
-        used = np.flatnonzero((sizes > 0) & (sizes < INF) & (weights > 0))
-        count = len(used)
-        self._blocks.append(
-            Matrix(np.arange(count + 1), first + used, np.ones(count), np.log2(sizes[used]), weights[used])
-        )
+        self._sizes.append((np.arange(first, first + len(sizes)), sizes, np.full(len(sizes), weights)))
 
     def solve(self, first_guess: Floats) -> Floats:
         """Return the fitted logarithms of all the unknowns, starting from the variables' sizes in ``first_guess``."""
-        self.add_sizes(np.ones(len(first_guess)), np.full(len(first_guess), tol.WEIGHT_AS_WRITTEN))
+        unknowns, sizes, weights = map(np.concatenate, zip(*self._sizes))
+        used = ((sizes > 0) & (sizes < INF) & (weights > 0)).nonzero()[0]
+        own = Matrix(np.arange(len(used) + 1), unknowns[used], np.ones(len(used)), np.log2(sizes[used]), weights[used])
         fit = np.zeros(self._count)
         fit[: len(first_guess)] = np.log2(first_guess)
-        _least_absolute_residuals(Matrix.stacked([*self._blocks, Matrix.of(self._equations)]), fit)
+        _least_absolute_residuals(Matrix.stacked([self._linear_terms, own, Matrix.of(self._equations)]), fit)
         return fit
 
     def _log_size(self, ref: int) -> Form:
@@ -176,23 +168,19 @@ class _Guesses:
         size = self._log_size(ref)
         self._equations.append(Row(size.terms | {total: -1.0}, -math.log2(abs(coef)) - size.const, 1.0))
 
-    def _guess_sum(self, terms: Iterable[tuple[int, float]], const: float) -> Form:
-        """Return a new unknown for a sum, and guess that each term and the constant are of its size."""
-        total = self._new_unknown()
-        for ref, coef in terms:
-            if coef:
-                self._guess_term(ref, coef, total)
-        if abs(const) > tol.LOG_OFFSET:
-            self._guess(Form({total: 1.0}), math.log2(abs(const)), 1.0)
-        return Form({total: 1.0})
-
     def _node(self, ref: int) -> Form:
         """Return the logarithm of a node's size as a form in the unknowns, and add the guesses that the node gives."""
         op, args, coefs, param = self._problem.graph[ref]
         if op == SUM and len(args) == 1 and coefs[0] and not param:
             return Form(const=math.log2(abs(coefs[0]))).add(self._log_size(args[0]))
         if op in (SUM, MAX):
-            return self._guess_sum(zip(args, coefs or [1.0] * len(args)), param)
+            total = self._new_unknown()
+            for arg, coef in zip(args, coefs or [1.0] * len(args)):
+                if coef:
+                    self._guess_term(arg, coef, total)
+            if abs(param) > tol.LOG_OFFSET:
+                self._guess(Form({total: 1.0}), math.log2(abs(param)), 1.0)
+            return Form({total: 1.0})
         if op == MUL:
             product = self._log_size(args[0]).scaled(1.0).add(self._log_size(args[1]))
             if len(product.terms) <= _MAX_FACTORS:

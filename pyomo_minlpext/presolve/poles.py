@@ -55,11 +55,8 @@ def _substitute(problem: Problem, replacements: dict[int, dict[int, Form]]) -> N
     graph = problem.graph
 
     def substituted(form: Form, own: dict[int, Form]) -> Form:
-        total = Form(const=form.const)
-        for ref, coef in form.terms.items():
-            term = Form({ref: coef})
-            total.add(term if ref in own and graph.op(ref) != TAN else graph.substitute(term, own))
-        return total
+        refs = [ref for ref in form.nonlinear_terms() if ref not in own or graph.op(ref) == TAN]
+        return form.replaced({ref: graph.substitute(Form({ref: 1.0}), own) for ref in refs})
 
     for k, row in enumerate(problem.rows):
         if row.indicator in replacements and not row.is_linear():

@@ -63,15 +63,10 @@ def in_logarithms(curvature: Curvature, form: Form) -> Form | None:
     # A factor may be zero only where that violates the row, since it has no logarithm.
     if any(curvature.ranges.of(base)[0] <= 0 < coef * exponent for base, exponent in factors.items()):
         return None
-    return logarithm_of(curvature, factors).add(Form(const=-math.log(side))).scaled(math.copysign(1.0, coef))
-
-
-def logarithm_of(curvature: Curvature, factors: dict[int, float]) -> Form:
-    """Return ``Σ exponent·log(base)`` for a product of powers, given as the exponent of each base's ref."""
-    total = Form()
+    total = Form(const=-math.log(side))
     for base, exponent in factors.items():
         total.add(curvature.graph.unary(LOG, Form({base: 1.0})), exponent)
-    return total
+    return total.scaled(math.copysign(1.0, coef))
 
 
 #: The rewrites in the order in which they are tried, by the name under which they are reported.
@@ -83,10 +78,8 @@ def convex_as_a_whole(curvature: Curvature, form: Form) -> Form | None:
 
     Returns None if there is none.
     """
-    limits = set(curvature.ranges.domain_limits(form.terms))
     for other in chain([form], (rewrite(curvature, form) for rewrite in REWRITES.values())):
-        if other and limits <= set(curvature.ranges.domain_limits(other.terms)):
-            proved, unproved = curvature.convex_terms(other)
-            if not unproved.terms:
-                return proved
+        keeps_domain = other and not curvature.ranges.domain_inequalities(form.terms, other.terms)
+        if other and keeps_domain and (proved := curvature.convex_form(other)):
+            return proved
     return None

@@ -101,14 +101,15 @@ def _confined_by_squares(problem: Problem) -> set[int]:
     So are those of a square in the objective whose constant would leave a tangent no digits.
     """
     graph, found = problem.graph, set[int]()
-    for ref, coef in problem.objective.nonlinear_terms().items():
-        if coef > 0 and graph[ref].op == POW and graph[ref].param > 1 and graph.is_affine(graph[ref].args[0]):
+    for ref in graph.containing(problem.objective.terms, 1 << SUM):
+        op, args, _, param = graph[ref]
+        if problem.objective.terms[ref] > 0 and op == POW and param > 1 and graph.is_affine(args[0]):
             base = graph.form(graph[ref].args[0])
             found.update(j for j, slope in base.terms.items() if abs(base.const) > tol.LARGEST_CONSTANT * abs(slope))
     for row in problem.rows:
         side = min(abs(row.lo), abs(row.hi))
-        for ref in row.nonlinear() if side else ():
-            if graph[ref].args[0] < 0 and graph[ref].op == POW and affine_factors(graph, ref):
+        for ref in graph.containing(row.terms, 1 << SUM) if side else ():
+            if graph.op(ref) == POW and affine_factors(graph, ref):
                 base = graph.form(graph[ref].args[0])
                 found.update(base.terms if abs(row.terms[ref]) * base.const**2 > _DISTANT**3 * side else ())
     return found
@@ -129,9 +130,9 @@ def _subtracted_constants(problem: Problem) -> dict[int, list[float]]:
     """Return for each variable the constants that are subtracted from it inside nonlinear terms."""
     graph, origins = problem.graph, defaultdict[int, list[float]](list)
     terms = [ref for row in problem.rows for ref in row.terms if ref < 0] + list(problem.objective.terms)
-    for ref in graph.below(terms):
-        op, args, coefs, param = graph[ref]
-        if op == SUM and len(args) == 1 and args[0] >= 0 and coefs[0] and math.isfinite(param / coefs[0]):
+    for ref in graph.find(terms, 1 << SUM):
+        _, args, coefs, param = graph[ref]
+        if len(args) == 1 and args[0] >= 0 and coefs[0] and math.isfinite(param / coefs[0]):
             origins[args[0]].append(-param / coefs[0])
     return origins
 

@@ -30,7 +30,7 @@ _MAX_MONOMIALS, _MAX_HEIGHT = 20, 10
 def rewrite_signomials(presolved: Presolved) -> int:
     """Rewrite the terms of the rows and of the objective, and return how many have changed."""
     problem = presolved.problem
-    if not any(lb >= 0 and ub == INF for lb, ub in zip(problem.lb, problem.ub)):
+    if not problem.graph.all_operators & 1 << MUL or INF not in problem.ub:
         return 0
     refs = {ref: None for row in [*problem.rows, Row(problem.objective.terms)] for ref in row.nonlinear()}
     products = (ref for ref in refs if problem.graph.op(ref) == MUL and problem.graph.height(ref) <= _MAX_HEIGHT)
@@ -43,18 +43,11 @@ def rewrite_signomials(presolved: Presolved) -> int:
             solved = _solved_for_a_variable(problem, k, monomials)
             new |= solved
             kept.update([k] if solved else [])
-
-    def rewritten(terms: dict[int, float]) -> Form:
-        total = Form()
-        for ref, coef in terms.items():
-            total.add(new.get(ref) or Form({ref: 1.0}), coef)
-        return total
-
     for k, row in enumerate(problem.rows):
         if k not in kept and not new.keys().isdisjoint(row.terms):
-            form = rewritten(row.terms)
+            form = Form(row.terms).replaced(new)
             problem.rows[k] = replace(row, terms=form.terms, lo=row.lo - form.const, hi=row.hi - form.const)
-    problem.objective = rewritten(problem.objective.terms).add(Form(const=problem.objective.const))
+    problem.objective = problem.objective.replaced(new)
     return len(new)
 
 
@@ -98,7 +91,7 @@ def _cancels_far_out(problem: Problem, ref: int) -> bool:
     )
     if not any(i == j and p * q < 0 and problem.ub[j] == INF for i, p in left for j, q in right):
         return False
-    powers = (problem.graph[node] for node in problem.graph.below([ref]) if problem.graph.op(node) == POW)
+    powers = map(problem.graph.__getitem__, problem.graph.find([ref], 1 << POW))
     return all(problem.lb[j] > 0 for j in problem.graph.variables(node.args[0] for node in powers if node.param < 0))
 
 

@@ -8,6 +8,7 @@ import typing
 from collections.abc import Callable
 from functools import cache, cached_property, update_wrapper
 from importlib import import_module
+from operator import attrgetter
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -33,8 +34,8 @@ class Inner:
         self.name = f"{function.__module__}.{function.__name__}"
         self._entry: Callable[..., Any] = function if linking.is_disabled() else self._first_call
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._entry(*arguments)
+    #: A call goes straight to the entry. A method in between would take longer than a brief kernel.
+    __call__: Any = property(attrgetter("_entry"))
 
     def __reduce__(self) -> str:
         return self.function.__name__

@@ -118,6 +118,11 @@ class Curvature:
                     proved, unproved = attempt
         return self._regroup_univariate(proved, unproved) if unproved.terms else (proved, unproved)
 
+    def convex_form(self, form: Form) -> Form | None:
+        """The form as ``convex_terms`` regroups it, if all of it is proved convex, and else None."""
+        proved, unproved = self.convex_terms(form)
+        return None if unproved.terms else proved
+
     def monotonicity(self, ref: int) -> int:
         """1 if a univariate node rises over the range of its argument, -1 if it falls, and 0 if neither is proved."""
         op, args, _, param = self.graph[ref]
@@ -207,7 +212,7 @@ class Curvature:
 
     def _of_regrouped(self, ref: int) -> int:
         for sign, flags in ((1.0, CONVEX), (-1.0, CONCAVE)):
-            if not self.convex_terms(self.graph.form(ref).scaled(sign))[1].terms:
+            if self.convex_form(self.graph.form(ref).scaled(sign)):
                 return flags
         return UNKNOWN
 

@@ -27,8 +27,6 @@ _ZERO_EIGENVALUE = 12 * UNIT_ROUNDOFF
 _SPARSE_FROM = 200
 #: A block with products for less than this share of its pairs of variables is factorised sparsely even if singular.
 _SPARSE_SHARE = 0.05
-#: From this many terms on, and with at most so many for each variable, a block is tried for diagonal dominance.
-_DOMINANT_FROM, _MAX_PAIRS_PER_VARIABLE = 100, 4
 #: Eigenvalues are computed for at most this many variables.
 _DENSE_UP_TO = 1500
 
@@ -180,8 +178,6 @@ def _squares(pairs: Pairs) -> list[Square] | None:
         (((i, j), coef),) = pairs.items()
         if i == j:
             return [Square(coef, Form({i: 1.0}))]
-    if len(pairs) >= _DOMINANT_FROM and (dominant := _squares_of_dominant(pairs)):
-        return dominant
     found, positions = np.unique(np.array(list(pairs)).ravel(), return_inverse=True)
     variables, size = found.tolist(), len(found)
     halves, entries = 0.5 * np.array(list(pairs.values())), (positions[::2], positions[1::2])
@@ -203,25 +199,6 @@ def _squares(pairs: Pairs) -> list[Square] | None:
     if weights[0] > -weights[-1] * tol.ILL_CONDITIONED and (np.diag(dense) <= 0).any():
         return None  # a product without both squares is indefinite, however small it is
     return [_square(w, variables, v * scale) for w, v in zip(weights[keep], vectors.T[keep])]
-
-
-def _squares_of_dominant(pairs: Pairs) -> list[Square] | None:
-    """A sparse, diagonally dominant block as one square (x ± y)² for each product, and what is left of the diagonal.
-
-    Returns None for any other block.
-    """
-    rests: dict[int, list[float]] = defaultdict(list)
-    for (i, j), coef in pairs.items():
-        for k in {i, j}:
-            rests[k].append(coef if i == j else -0.5 * abs(coef))
-    diagonal = {j: (math.fsum(parts), _ZERO_EIGENVALUE * max(parts)) for j, parts in rests.items()}
-    if len(pairs) > _MAX_PAIRS_PER_VARIABLE * len(rests) or any(
-        rest < -abs(noise) for rest, noise in diagonal.values()
-    ):
-        return None
-    squares = [Square(rest, Form({j: 1.0})) for j, (rest, noise) in diagonal.items() if rest > noise]
-    products = ((i, j, coef) for (i, j), coef in pairs.items() if i != j)
-    return squares + [Square(0.5 * abs(coef), Form({i: 1.0, j: math.copysign(1.0, coef)})) for i, j, coef in products]
 
 
 def _square(weight: float, variables: list[int], vector: Floats) -> Square:

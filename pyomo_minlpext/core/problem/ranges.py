@@ -14,7 +14,7 @@ from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.intervals import product_range, unary_range
 from pyomo_minlpext.core.problem.nodes import NodeArrays
 from pyomo_minlpext.core.problem.operators import INF, MAX, MUL, PARTIAL, SUM, shape
-from pyomo_minlpext.core.problem.problem import Bounds, Problem
+from pyomo_minlpext.core.problem.problem import Bounds, Problem, Row
 
 
 class Ranges:
@@ -120,6 +120,12 @@ class Ranges:
             if lo < domain_lo or hi > domain_hi:
                 limits.append((argument, domain_lo if lo < domain_lo else -INF, domain_hi if hi > domain_hi else INF))
         return limits
+
+    def domain_inequalities(self, refs: Iterable[int], without: Iterable[int] = ()) -> list[Form]:
+        """The ``domain_limits`` of some expressions as inequalities ``g <= 0``, ``without`` those of some others."""
+        others, graph = set(self.domain_limits(without)), self.problem.graph
+        limits = (limit for limit in self.domain_limits(refs) if limit not in others)
+        return [side for ref, lo, hi in limits for side in Row.of(graph.form(ref), lo, hi).as_inequalities()]
 
     def is_finite(self, refs: Iterable[int]) -> bool:
         """Whether the expressions are defined and bounded on the whole box."""

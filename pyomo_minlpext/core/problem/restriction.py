@@ -2,19 +2,9 @@
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import Ints
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row, literal
-
-
-class _Images(dict[int, Form]):
-    """What each ref becomes in the smaller problem. A variable that is not listed becomes its value."""
-
-    def __init__(self, values: Floats) -> None:
-        self._values = values
-
-    def __missing__(self, j: int) -> Form:
-        return Form(const=float(self._values[j]))
 
 
 def restrict(problem: Problem, box: Box, free: Ints | None = None) -> tuple[Problem, Ints]:
@@ -24,21 +14,24 @@ def restrict(problem: Problem, box: Box, free: Ints | None = None) -> tuple[Prob
     list those free variables that occur, which makes the time independent of the others.
     """
     lb, ub = box.lb[: problem.size], box.ub[: problem.size]
-    free, small, images = np.flatnonzero(lb < ub) if free is None else free, Problem(), _Images(lb)
+    free = np.flatnonzero(lb < ub) if free is None else free
+    small, images = Problem(), dict[int, Form]()
     for j in free.tolist():
         images[j] = Form({small.add_variable(float(lb[j]), float(ub[j]), problem.integer[j]): 1.0})
+
+    def of(ref: int) -> Form:
+        return images.get(ref) or Form(const=float(lb[ref]))
 
     def image(form: Form) -> Form:
         for ref in problem.graph.below(form.terms, images):
             node = problem.graph[ref]
-            images[ref] = small.graph.with_arguments(node, [images[arg] for arg in node.args])
-        return form.replaced({ref: images[ref] for ref in form.terms})
+            images[ref] = small.graph.with_arguments(node, list(map(of, node.args)))
+        return form.replaced({ref: of(ref) for ref in form.terms})
 
     for row in problem.rows:
-        binary = Form(const=1.0) if row.indicator == ALWAYS else images[row.indicator >> 1]
-        if (binary.terms or binary.const == row.indicator & 1) and (
-            form := image(Form(row.terms))
-        ).terms | binary.terms:
+        binary = Form(const=1.0) if row.indicator == ALWAYS else of(row.indicator >> 1)
+        may_hold = binary.terms or binary.const == row.indicator & 1
+        if may_hold and ((form := image(Form(row.terms))).terms or binary.terms):
             indicator = literal(min(binary.terms), row.indicator & 1) if binary.terms else ALWAYS
             small.rows.append(Row.of(form, row.lo, row.hi, indicator, row.source))
     small.objective = image(problem.objective)

@@ -9,32 +9,21 @@ from __future__ import annotations
 import heapq
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 from pyomo_minlpext.core.problem.composition import CONCAVE, CONVEX, UNKNOWN, signed
 from pyomo_minlpext.core.problem.graph import Form, Graph
-from pyomo_minlpext.core.problem.operators import ABS, EXP, LOG, MUL, POW, UNIT_ROUNDOFF
-from pyomo_minlpext.core.problem.problem import Bounds
+from pyomo_minlpext.core.problem.operators import ABS, EXP, LOG, MUL, POW, ROOT_OR_POLE, UNIT_ROUNDOFF
 from pyomo_minlpext.core.problem.quadratic import Square, complete_squares
 from pyomo_minlpext.core.problem.ranges import Ranges
+
+if TYPE_CHECKING:
+    from pyomo_minlpext.core.problem.curvature import Curvature
 
 #: The auxiliary variables that replace the ratios of a perspective are numbered from here, beyond every real variable.
 _FIRST_AUXILIARY = 1 << 32
 #: The tolerance for comparing exponents with one, since those such as 1/3 + 2/3 add up to it only to rounding.
 _ROUNDING = 8 * UNIT_ROUNDOFF
-
-
-class Prover(Protocol):
-    """What the rules need of ``Curvature``, which imports this module."""
-
-    graph: Graph
-    ranges: Ranges
-
-    def of(self, ref: int) -> int:
-        """The curvature flags that can be proved for a variable or node."""
-
-    def narrowed(self, bounds: Bounds) -> Prover:
-        """A prover for the same problem, in which ``bounds`` replace the bounds of their refs."""
 
 
 def monomial_factors(ranges: Ranges, ref: int) -> dict[int, float] | None:
@@ -65,7 +54,7 @@ def monomial_factors(ranges: Ranges, ref: int) -> dict[int, float] | None:
     return factors
 
 
-def monomial(prover: Prover, ref: int) -> int:
+def monomial(prover: Curvature, ref: int) -> int:
     """The curvature of a product of powers Π uᵢ^aᵢ of nonnegative bases.
 
     - It is concave if all bases are concave, all aᵢ >= 0 and Σ aᵢ <= 1, like a geometric mean.
@@ -105,14 +94,14 @@ def _quotients(graph: Graph, ref: int) -> list[tuple[int, int]]:
     return [(u, graph[v].args[0]) for u, v in ((a, b), (b, a)) if graph.op(v) == POW and graph[v].param == -1.0]
 
 
-def _square_over_linear(prover: Prover, ref: int) -> int:
+def _is_concave_and_nonnegative(prover: Curvature, ref: int) -> bool:
+    return bool(prover.of(ref) & CONCAVE) and prover.ranges.of(ref)[0] >= 0
+
+
+def _square_over_linear(prover: Curvature, ref: int) -> int:
     """CONVEX for ‖u‖² / d, with u affine of any sign, and d concave and nonnegative."""
     for numerator, denominator in _quotients(prover.graph, ref):
-        if (
-            prover.of(denominator) & CONCAVE
-            and prover.ranges.of(denominator)[0] >= 0
-            and squared_norm(prover.graph, numerator)
-        ):
+        if _is_concave_and_nonnegative(prover, denominator) and squared_norm(prover.graph, numerator):
             return CONVEX
     return UNKNOWN
 
@@ -123,20 +112,16 @@ def linear_fraction(graph: Graph, ref: int) -> tuple[float, float, int] | None:
     Return p, q and the ref of the denominator, or None if the node is not such a fraction.
     """
     for numerator, denominator in _quotients(graph, ref):
-        numerator_form, denominator_form = graph.form(numerator), graph.form(denominator)
-        if (
-            numerator_form.is_linear()
-            and numerator_form.terms
-            and numerator_form.terms.keys() == denominator_form.terms.keys()
-        ):
-            ratios = {coef / denominator_form.terms[j] for j, coef in numerator_form.terms.items()}
+        above, below = graph.form(numerator), graph.form(denominator)
+        if above.is_linear() and above.terms.keys() == below.terms.keys():
+            ratios = {coef / below.terms[j] for j, coef in above.terms.items()}
             if len(ratios) == 1:
                 ratio = ratios.pop()
-                return ratio, numerator_form.const - ratio * denominator_form.const, denominator
+                return ratio, above.const - ratio * below.const, denominator
     return None
 
 
-def fraction(prover: Prover, ref: int) -> int:
+def fraction(prover: Curvature, ref: int) -> int:
     """The curvature of a linear fraction p + q / d, where d keeps its sign: convex if q has that sign too."""
     if found := linear_fraction(prover.graph, ref):
         _, weight, denominator = found
@@ -145,7 +130,7 @@ def fraction(prover: Prover, ref: int) -> int:
     return UNKNOWN
 
 
-def entropy(prover: Prover, ref: int) -> int:
+def entropy(prover: Curvature, ref: int) -> int:
     """CONVEX for u·log(c·u) and for the relative entropy u·log(c·u / v), with u affine, v concave and nonnegative."""
     graph = prover.graph
     for u, logarithm in (graph[ref].args, graph[ref].args[::-1]):
@@ -156,15 +141,13 @@ def entropy(prover: Prover, ref: int) -> int:
                 return CONVEX
             if len(inside.terms) == 1 and not inside.const and min(inside.terms.values()) > 0:
                 (part,) = inside.terms
-                if part == u or any(
-                    numerator == u and prover.of(v) & CONCAVE and prover.ranges.of(v)[0] >= 0
-                    for numerator, v in _quotients(graph, part)
-                ):
+                denominators = (v for numerator, v in _quotients(graph, part) if numerator == u)
+                if part == u or any(_is_concave_and_nonnegative(prover, v) for v in denominators):
                     return CONVEX
     return UNKNOWN
 
 
-def perspective(prover: Prover, ref: int) -> int:
+def perspective(prover: Curvature, ref: int) -> int:
     """The curvature of a perspective d·f(u / d), for affine u and affine d > 0. It is that of f.
 
     The ratios u / d are replaced by auxiliary variables with the same ranges, and f is tested in those.
@@ -173,14 +156,9 @@ def perspective(prover: Prover, ref: int) -> int:
     for d, body in (graph[ref].args, graph[ref].args[::-1]):
         if not graph.is_affine(d) or prover.ranges.of(d)[0] < 0:
             continue
-        ratios = [
-            node
-            for node in graph.below([body])
-            if any(
-                denominator == d and graph.is_affine(numerator) for numerator, denominator in _quotients(graph, node)
-            )
-            or graph[node] == (POW, (d,), (), -1.0)
-        ]
+        nodes = graph.below(graph.containing([body], ROOT_OR_POLE))
+        ratios = [node for node in nodes if graph[node] == (POW, (d,), (), -1.0)]
+        ratios += [node for node in nodes for u, v in _quotients(graph, node) if v == d and graph.is_affine(u)]
         if not ratios:
             continue
         auxiliaries = {ratio: Form({_FIRST_AUXILIARY + ~ratio: 1.0}) for ratio in ratios}
@@ -204,7 +182,7 @@ def squared_norm(graph: Graph, ref: int) -> tuple[list[Square], float] | None:
     return found if found and found[1] >= 0 and all(square.weight > 0 for square in found[0]) else None
 
 
-def norm(prover: Prover, ref: int) -> int:
+def norm(prover: Curvature, ref: int) -> int:
     """CONVEX for (Σ wᵢ|uᵢ|^p + c)^q with wᵢ, c ≥ 0, p ≥ 1 and p·q ≥ 1: a p-norm, raised to the power p·q."""
     graph = prover.graph
     _, (argument,), _, q = graph[ref]
@@ -224,7 +202,7 @@ def norm(prover: Prover, ref: int) -> int:
     return CONVEX
 
 
-def log_sum_exp(prover: Prover, ref: int) -> int:
+def log_sum_exp(prover: Curvature, ref: int) -> int:
     """CONVEX for log(c + Σ wᵢ·exp(uᵢ)), with convex uᵢ, wᵢ > 0 and c ≥ 0."""
     graph = prover.graph
     inside = graph.form(graph[ref].args[0])
@@ -235,7 +213,7 @@ def log_sum_exp(prover: Prover, ref: int) -> int:
 
 
 #: For each operator, the rules to try on its nodes in order, each with the name that is reported as the reason.
-RULES: dict[int, list[tuple[str, Callable[[Prover, int], int]]]] = {
+RULES: dict[int, list[tuple[str, Callable[[Curvature, int], int]]]] = {
     MUL: [
         ("linear fraction", fraction),
         ("entropy", entropy),

@@ -218,7 +218,6 @@ class Expressions:
 
     def _function(self, name: str, argument: Form) -> Form:
         """Return the form of a function of one argument, given by its name in Pyomo."""
-        self.singularities.has_logarithms |= name in ("log", "log10")
         if name == "sqrt":
             return self._graph.power(argument, 0.5)
         if name == "log10":

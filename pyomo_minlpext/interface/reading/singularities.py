@@ -36,12 +36,10 @@ class Singularities:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._graph = problem, problem.graph
         self._found: dict[_Singularity, None] = {}
-        #: Whether a logarithm has been read. Until then no product needs a look.
-        self.has_logarithms = False
 
     def product(self, left: Form, right: Form) -> Form:
         """Return the product, in which a logarithm is finite wherever the other factor vanishes with its argument."""
-        for factor, other in ((left, right), (right, left)) if self.has_logarithms else ():
+        for factor, other in ((left, right), (right, left)) if self._graph.all_operators & 1 << LOG else ():
             continued = {ref: form for ref in self._logarithms(other) if (form := self._continued(ref, factor))}
             if continued:
                 # It is multiplied out, so that u·(c + log(u)) is seen to be convex.
@@ -55,7 +53,8 @@ class Singularities:
     def quotient(self, numerator: Form, denominator: Form) -> Form:
         """Return the quotient, in which (a - b) / log(a/b) or its reciprocal is a logarithmic mean."""
         graph = self._graph
-        above, below = (factors_of(graph, form) if self.has_logarithms else [] for form in (numerator, denominator))
+        has_logarithms = graph.containing([*numerator.terms, *denominator.terms], 1 << LOG)
+        above, below = (factors_of(graph, form) if has_logarithms else [] for form in (numerator, denominator))
         for differences, logarithms in ((above, below), (below, above)):
             for k, logarithm in enumerate(logarithms):
                 for i, difference in enumerate(differences):
@@ -66,7 +65,7 @@ class Singularities:
 
     def _logarithms(self, form: Form) -> list[int]:
         """Return the plain logarithms that are joined to the form by sums and products only."""
-        graph, level, found = self._graph, list(form.terms), list[int]()
+        graph, level, found = self._graph, self._graph.containing(form.terms, 1 << LOG), list[int]()
         for _ in range(_MAX_DEPTH):
             found += [ref for ref in level if graph.op(ref) == LOG and not graph[ref].param]
             level = [arg for ref in level if graph.op(ref) in (SUM, MUL) for arg in graph[ref].args]

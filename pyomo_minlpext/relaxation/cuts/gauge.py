@@ -91,13 +91,8 @@ class ConvexSet:
             curvature = Curvature(Problem(problem.graph, lb, ub, [False] * size))
             if proved := convex_as_a_whole(curvature, form):
                 self._form = form if self.squares else proved
-                limits = curvature.ranges.domain_limits(proved.terms) + list(zip(range(size), lb, ub))
-                domain_rows = [
-                    inequality
-                    for ref, lo, hi in limits
-                    for inequality in Row.of(self._graph.form(ref), lo, hi).as_inequalities()
-                ]
-                domain_rows = [row for row in domain_rows if not curvature.convex_terms(row)[1].terms]
+                domain_rows = list(filter(curvature.convex_form, curvature.ranges.domain_inequalities(proved.terms)))
+                domain_rows += [side for j in range(size) for side in Row({j: 1.0}, lb[j], ub[j]).as_inequalities()]
                 self._tape = Tape.of(problem.graph, [self._form, *domain_rows])
                 break
 
