@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from pyomo_minlpext.formats.files import read_model
     from pyomo_minlpext.interface.reports.analysis import analyze
     from pyomo_minlpext.interface.reports.comparison import compare_formulations
-    from pyomo_minlpext.interface.reports.convergence import plot_convergence
     from pyomo_minlpext.interface.reports.infeasibility import explain_infeasibility
+    from pyomo_minlpext.interface.reports.plots import plot_convergence
     from pyomo_minlpext.interface.transformations.surrogate_dual import surrogate_dual
 
 __all__ = [
@@ -40,7 +40,7 @@ _LAZY = {
     "analyze": "interface.reports.analysis",
     "compare_formulations": "interface.reports.comparison",
     "explain_infeasibility": "interface.reports.infeasibility",
-    "plot_convergence": "interface.reports.convergence",
+    "plot_convergence": "interface.reports.plots",
     "read_model": "formats.files",
     "surrogate_dual": "interface.transformations.surrogate_dual",
 }

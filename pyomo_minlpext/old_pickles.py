@@ -10,6 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
+from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.stored import class_of
 
 
@@ -70,6 +71,25 @@ def gauge_fields(old: dict[str, Any]) -> dict[str, Any]:
     tape["op"] = [_OPERATORS[code] for code in tape["op"]]
     tape["width"] = width
     return {"variables": old["variables"], "interior": old["_interior"].tolist(), "tape": tape}
+
+
+def revert_old_report(report: Any) -> None:
+    """Undo the transformation of a report from format 1 or 2. Only those of bounds and surrogates recorded enough."""
+    if hasattr(report, "_declared"):
+        for variable, lower, upper in report._declared:
+            variable.bounds = lower, upper
+    elif hasattr(report, "aggregations"):
+        remove_old_surrogate(report.block)
+    else:
+        raise ModelError("This report is from release 0.1.0, and cannot be reverted. Build the model again.")
+
+
+def remove_old_surrogate(block: Any) -> None:
+    """Undo the use of ``minlpext.surrogate`` that added a block, unless that is gone already."""
+    if block.parent_block() is not None:
+        for constraint in block.replaced:
+            constraint.activate()
+        block.parent_block().del_component(block)
 
 
 class _Finder:

@@ -28,7 +28,7 @@ CLASSES = {
     "surrogate step": "pyomo_minlpext.tools.surrogate.dual:Step",
     "reformulate": "pyomo_minlpext.interface.transformations.plugins:Reformulate",
     "reformulate report": "pyomo_minlpext.interface.transformations.reformulate:ReformulationReport",
-    "chosen formulation": "pyomo_minlpext.interface.transformations.reformulate:ChosenFormulation",
+    "chosen formulation": "pyomo_minlpext.tools.reformulation.reformulator:ChosenFormulation",
     "strengthen_cuts": "pyomo_minlpext.interface.transformations.plugins:StrengthenCuts",
     "strengthen_cuts report": "pyomo_minlpext.interface.transformations.strengthen_cuts:StrengtheningReport",
     "gauge": "pyomo_minlpext.interface.transformations.plugins:Gauge",
@@ -86,18 +86,13 @@ def class_of(kind: str) -> Any:
     return resolve_name(CLASSES[kind])
 
 
-def kind_of(value: object) -> str | None:
-    """The kind of an object, or None if its class is not in ``CLASSES``."""
-    return _kind_of_class(type(value))
-
-
 def _kind_of_class(cls: type) -> str | None:
     return _KINDS.get(f"{cls.__module__}:{cls.__qualname__}")
 
 
 def _reduce(self: Any, protocol: int) -> Any:
     """The ``__reduce_ex__`` of the stored classes. A subclass that a user has made is pickled as usual."""
-    kind = kind_of(self)
+    kind = _kind_of_class(type(self))
     if kind is None:
         return object.__reduce_ex__(self, protocol)
     if isinstance(self, tuple):
@@ -121,6 +116,7 @@ def _set_fields(self: Any, state: Any) -> None:
     for name, value in fields.items():
         object.__setattr__(self, name, value)  # a dataclass may be frozen
     # A plain default is an attribute of the class, and so needs no setting.
-    for field in dataclasses.fields(self) if dataclasses.is_dataclass(self) else ():
-        if field.name not in fields and field.default_factory is not dataclasses.MISSING:
-            object.__setattr__(self, field.name, field.default_factory())
+    if dataclasses.is_dataclass(self):
+        for field in dataclasses.fields(self):
+            if field.name not in fields and field.default_factory is not dataclasses.MISSING:
+                object.__setattr__(self, field.name, field.default_factory())

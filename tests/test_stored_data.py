@@ -257,16 +257,15 @@ def test_added_constraints_map_back_and_a_gauge_evaluates(opened):
     assert report.gauges[m.disc[1]].value({"x[0]": 2, "x[1]": 2, "y[0]": 1}) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("name", ["gauge", "strengthen_cuts", "surrogate"])
-def test_an_old_report_reverts_where_it_has_recorded_enough(opened, name):
-    m, report = opened[0][name]
+def test_an_old_surrogate_report_reverts(opened):
+    m, report = opened[0]["surrogate"]
     report.revert()
     assert [row.name for row in m.component_data_objects(pyo.Constraint)] == ["disc[1]", "disc[2]", "disc[3]", "one"]
     assert all(row.active for row in m.disc.values())
 
 
-@pytest.mark.parametrize("name", ["reformulate", "strengthen_cuts of a GDP"])
-def test_any_other_says_that_it_cannot(name):
+@pytest.mark.parametrize("name", ["reformulate", "strengthen_cuts", "gauge"])
+def test_an_old_report_that_had_no_revert_says_that_it_cannot(name):
     m, report = load(2)[0][name]
     before = structure(m)
     with pytest.raises(ModelError, match="cannot be reverted"):

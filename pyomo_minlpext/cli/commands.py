@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from pyomo.common.config import ConfigDict, ConfigValue
+from pyomo.common.config import ConfigValue
 
 import pyomo_minlpext
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.cli import arguments as codes
 from pyomo_minlpext.errors import OptionError
-from pyomo_minlpext.interface.configuration import set_options
+from pyomo_minlpext.interface.configuration import config_with, set_options
 from pyomo_minlpext.interface.reports.text import format_number, section
 from pyomo_minlpext.interface.solver.plugin import Minlpext
 
@@ -91,8 +91,7 @@ def _bound(model: Any, options: dict[str, Any], tee: bool) -> Result:
 
 def _explain(model: Any, options: dict[str, Any], _: bool) -> Result:
     """Find a set of constraints and bounds that is infeasible."""
-    config = ConfigDict()
-    config.declare("time_limit", ConfigValue())
+    config = config_with(time_limit=ConfigValue())
     set_options(config, options, "explain")
     found = pyomo_minlpext.explain_infeasibility(model, config.time_limit)
     data = {name: getattr(found, name) for name in ("infeasible", "minimal", "constraints", "bounds", "fixed")}

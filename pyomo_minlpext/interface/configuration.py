@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from pyomo.common.config import ConfigValue
+from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.core.base.component import ComponentBase
 
 from pyomo_minlpext.errors import OptionError
@@ -71,6 +71,14 @@ def components(value: Any) -> list[Any]:
     """Convert one component, name or expression, or an iterable of them, to a list."""
     single = isinstance(value, ComponentBase | str) or hasattr(value, "is_expression_type")
     return [value] if single else list(value)
+
+
+def config_with(**options: ConfigValue) -> ConfigDict:
+    """A Pyomo ``ConfigDict`` that declares these options."""
+    config = ConfigDict()
+    for name, option in options.items():
+        config.declare(name, option)
+    return config
 
 
 def set_options(config: Any, options: Mapping[str, Any], owner: str) -> None:

@@ -790,8 +790,8 @@ FAULTS = [
     Fault(
         "self-contained-choice",
         "tools/reformulation/alternative_boxes.py",
-        "if own.keys() != choice.boxes.keys():\n        return False",
-        "if own.keys() != choice.boxes.keys():\n        return True",
+        "if own.keys() != disjunction.boxes.keys():\n        return False",
+        "if own.keys() != disjunction.boxes.keys():\n        return True",
         "interface/transformations/test_changed_data.py::test_reformulate_names_a_row_that_it_rests_on",
     ),
     Fault(

@@ -36,20 +36,14 @@ def advice(problem: Problem | None, outcome: Outcome) -> list[str]:
         lines.append("No solution was found. Starting values help, even for the discrete variables alone.")
     gap = outcome.objective - outcome.bound
     if gap < _SMALL_GAP * abs(outcome.objective):
-        lines.append(
-            f"The solution is within {gap / abs(outcome.objective):.2%} of the optimum; set rel_gap to accept it."
-        )
+        share = gap / abs(outcome.objective)
+        lines.append(f"The solution is within {share:.2%} of the optimum; set rel_gap to accept it.")
     if outcome.convex:
         return [*lines, "A higher limit or more threads would help, as would tighter bounds."]
     terms = [*problem.objective.terms, *(ref for row in problem.rows for ref in row.terms)]
     nonlinear_variables = problem.graph.variables(ref for ref in terms if ref < 0)
     unbounded = [problem.name(j) for j in nonlinear_variables if math.isinf(problem.ub[j] - problem.lb[j])]
-    return [
-        *lines,
-        "The relaxation of a nonconvex term is as tight as the bounds of its variables. "
-        + (
-            f"These lack one: {listed(unbounded, 5)}."
-            if unbounded
-            else "pyomo_minlpext.analyze(model) names those terms."
-        ),
-    ]
+    hint = "The relaxation of a nonconvex term is as tight as the bounds of its variables."
+    if unbounded:
+        return [*lines, f"{hint} These lack one: {listed(unbounded, 5)}."]
+    return [*lines, f"{hint} pyomo_minlpext.analyze(model) names those terms."]

@@ -14,7 +14,7 @@ from pyomo_minlpext.core.control.budget import Stop
 from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.problem.disjunctions import selections_among
-from pyomo_minlpext.core.problem.problem import Problem, literal
+from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.errors import refusing_deep_nesting
 from pyomo_minlpext.interface.reading.model import Reading, read
 from pyomo_minlpext.interface.reading.origins import gdp_origins
@@ -88,36 +88,23 @@ class Analysis(Printable):
         for component, rules in self.proved.items():
             by_rule.setdefault(", ".join(rules), []).append(component.name)
         sizes = self.sizes
-        return "\n".join(
-            [
-                f"Model '{self.name}' is {'convex' if self.convex else 'not proved convex'}",
-                f"{counted(sizes['variables'], 'variable')} ({sizes['binaries']} binary, {sizes['integers']} integer), "
-                f"{counted(sizes['constraints'], 'constraint')} ({sizes['nonlinear']} nonlinear), "
-                f"{counted(sizes['disjunctions'], 'disjunction')}",
-                *section("Not proved convex", [f"{c.name}: the term {term}" for c, term in self.unproved]),
-                *section("Proved convex", [f"{rule}: {listed(names, 4)}" for rule, names in by_rule.items()]),
-                *section(
-                    "Selections",
-                    [
-                        f"{s.component}: {'exactly' if s.exact else 'at most'} one of {listed(s.binaries, 3)}"
-                        for s in self.selections
-                    ],
-                ),
-                *section("On/off constraints", [f"{c.component}: on where {c.binary} = {c.on}" for c in self.on_off]),
-                *section(
-                    "Loose big-M values",
-                    [
-                        f"{c.component}: {format_number(c.big_m)} could be {_rounded_up(c.valid_m)}"
-                        for c in self.loose_big_m
-                    ],
-                ),
-                *section(
-                    "Variables that lack a bound",
-                    [f"{v.name}: the constraints imply [{lo:g}, {hi:g}]" for v, (lo, hi) in self.unbounded.items()],
-                ),
-                *self.notes,
-            ]
-        )
+        words = {True: "exactly", False: "at most"}
+        selections = [f"{s.component}: {words[s.exact]} one of {listed(s.binaries, 3)}" for s in self.selections]
+        loose = [f"{c.component}: {format_number(c.big_m)} could be {_rounded_up(c.valid_m)}" for c in self.loose_big_m]
+        implied = [f"{v.name}: the constraints imply [{lo:g}, {hi:g}]" for v, (lo, hi) in self.unbounded.items()]
+        lines = [
+            f"Model '{self.name}' is {'convex' if self.convex else 'not proved convex'}",
+            f"{counted(sizes['variables'], 'variable')} ({sizes['binaries']} binary, {sizes['integers']} integer), "
+            f"{counted(sizes['constraints'], 'constraint')} ({sizes['nonlinear']} nonlinear), "
+            f"{counted(sizes['disjunctions'], 'disjunction')}",
+            *section("Not proved convex", [f"{c.name}: the term {term}" for c, term in self.unproved]),
+            *section("Proved convex", [f"{rule}: {listed(names, 4)}" for rule, names in by_rule.items()]),
+            *section("Selections", selections),
+            *section("On/off constraints", [f"{c.component}: on where {c.binary} = {c.on}" for c in self.on_off]),
+            *section("Loose big-M values", loose),
+            *section("Variables that lack a bound", implied),
+        ]
+        return "\n".join(lines + self.notes)
 
 
 def _rounded_up(value: float) -> str:
@@ -159,9 +146,7 @@ def _prove_convexity(problem: Problem, analysis: Analysis) -> None:
         presolved = presolve(problem, settings, Control.of(problem, settings))
     except Stop:
         analysis.notes.append("Propagating the bounds shows that the model is infeasible.")
-        presolved = presolve(
-            problem, Settings().in_mode(propagate_bounds=False).for_describing(), Control.of(problem, settings)
-        )
+        presolved = presolve(problem, settings.in_mode(propagate_bounds=False), Control.of(problem, settings))
     analysis.unproved = list({(id(e.component), e.term): e for e in presolved.unproved}.values())
     failed = {id(error.component) for error in presolved.unproved}
     nonlinear = [row.source for row in problem.rows if not row.is_linear()]
@@ -193,16 +178,13 @@ def _find_structure(reading: Reading, analysis: Analysis) -> None:
         formulation = formulate(presolve(problem, settings, control), settings, control)
         box = formulation.lifted.box()
         for row, indicator, given, valid in find_on_off(problem, formulation):
-            indicator = (
-                literal(complemented[indicator >> 1], 1 - indicator % 2)
-                if indicator >> 1 in complemented
-                else indicator
-            )
-            if indicator >> 1 in variables and getattr(row.source, "ctype", None) is Constraint:
+            binary, on = divmod(indicator, 2)
+            if binary in complemented:
+                binary = complemented[binary]
+                on = 1 - on
+            if binary in variables and getattr(row.source, "ctype", None) is Constraint:
                 component = origins.get(id(row.source), row.source)
-                analysis.on_off.append(
-                    OnOffConstraint(component, variables[indicator >> 1], indicator & 1, given, valid)
-                )
+                analysis.on_off.append(OnOffConstraint(component, variables[binary], on, given, valid))
     for j, variable in variables.items():
         if math.isinf(problem.ub[j] - problem.lb[j]):
             analysis.unbounded[variable] = float(box.lb[j]), float(box.ub[j])

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from pyomo.common.config import Bool, ConfigDict, ConfigValue
+from pyomo.common.config import Bool, ConfigValue
 from pyomo.core import Constraint
 from pyomo.opt import SolverFactory
 
@@ -19,7 +19,7 @@ from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.workers.worker_pool import WorkerPool
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
 from pyomo_minlpext.errors import OptionError, refusing_deep_nesting
-from pyomo_minlpext.interface.configuration import number, set_options, worker_options
+from pyomo_minlpext.interface.configuration import config_with, number, set_options, worker_options
 from pyomo_minlpext.interface.reading.model import Reading, read
 from pyomo_minlpext.interface.reading.origins import gdp_origins
 from pyomo_minlpext.interface.reports.equivalence import ModelCopy, cut_off_by
@@ -33,8 +33,10 @@ from pyomo_minlpext.interface.reports.text import format_number
 from pyomo_minlpext.search.phases.solve import solve as solve_problem
 from pyomo_minlpext.tools.diagnosis.weak_selections import gains_of_selections
 
-#: The most seconds for finding the weak disjunctions, and the least share of the gap for which one is named.
-_WEAKNESS_SECONDS, _LEAST_SHARE = 10.0, 0.01
+#: The most seconds for finding the weak disjunctions.
+_WEAKNESS_SECONDS = 10.0
+#: One is named if it accounts for this share of the gap.
+_LEAST_SHARE = 0.01
 #: The least seconds for the solve of the user's own model, against which the rows are checked.
 _LEAST_CHECK_SECONDS = 2.0
 
@@ -60,21 +62,15 @@ def compare_formulations(
     built and bounded. ``tee`` shows the progress. They run in parallel on ``threads`` processes, or on an ``executor``.
     Each is solved with so many ``seeds``, and its row shows the median run.
     """
-    config = ConfigDict()
-    for name, domain in {"time_limit": number(float), "solve": Bool, "tee": Bool}.items():
-        config.declare(name, ConfigValue(math.inf if name == "time_limit" else True, domain))
-    config.declare("seeds", ConfigValue(1, number(int, 1, 1000)))
-    for name, option in worker_options().items():
-        config.declare(name, option)
-    asked = {
-        "time_limit": time_limit,
-        "solve": solve,
-        "tee": tee,
-        "threads": threads,
-        "executor": executor,
-        "seeds": seeds,
-    }
-    set_options(config, asked, "compare_formulations")
+    config = config_with(
+        time_limit=ConfigValue(math.inf, number(float)),
+        solve=ConfigValue(True, Bool),
+        tee=ConfigValue(True, Bool),
+        seeds=ConfigValue(1, number(int, 1, 1000)),
+        **worker_options(),
+    )
+    asked = {"time_limit": time_limit, "solve": solve, "tee": tee, "seeds": seeds}
+    set_options(config, asked | {"threads": threads, "executor": executor}, "compare_formulations")
     names = _chosen_names(formulations)
     sign = read(model).sign
     given = ({"cut_strengthening": "none", "gdp": "bigm"} if solver == "minlpext" else {}) | (options or {})
@@ -110,9 +106,8 @@ def _chosen_names(formulations: Iterable[str] | None) -> list[str]:
     asked = [formulations] if isinstance(formulations, str) else list(formulations)
     for name in asked:
         if name not in FORMULATIONS:
-            raise OptionError(
-                f"Option 'formulations' holds {name!r}; the names are {', '.join(map(repr, FORMULATIONS))}."
-            )
+            names = ", ".join(map(repr, FORMULATIONS))
+            raise OptionError(f"Option 'formulations' holds {name!r}; the names are {names}.")
     return [name for k, name in enumerate(FORMULATIONS) if name in asked or k == 0]
 
 
@@ -126,11 +121,10 @@ class _Runner(NamedTuple):
 
 def _measure_on_worker(contents: tuple[Any, _Runner, bool], name: str) -> FormulationRow | None:
     """A worker's task: ``_measure`` for one formulation. None if that needs a function that was not pickled."""
-    try:
-        with quiet():
-            return _measure(contents[0], name, *contents[1:])
-    except RuleNeeded:
-        return None
+    model, runner, solve = contents
+    with quiet(), suppress(RuleNeeded):
+        return _measure(model, name, runner, solve)
+    return None
 
 
 def _measure_in_parallel(
@@ -141,7 +135,8 @@ def _measure_in_parallel(
     There are none without workers, or if the model cannot be pickled.
     """
     shared = pickle_for_workers(contents) if workers.is_enabled() else None
-    yield from (row for _, row in workers.map(shared, _measure_on_worker, names) if row) if shared else ()
+    if shared:
+        yield from (row for _, row in workers.map(shared, _measure_on_worker, names) if row)
 
 
 def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> FormulationRow:
@@ -153,7 +148,8 @@ def _measure(model: Any, name: str, runner: _Runner, solve: bool) -> Formulation
     try:
         started = perf_counter()
         build_formulation(name, copy, runner.seconds, runner.solvers[0].name)
-        row.build_seconds, reading = perf_counter() - started, read(copy)
+        row.build_seconds = perf_counter() - started
+        reading = read(copy)
         row.variables = len(reading.columns.components)
         row.constraints = sum(1 for _ in copy.component_data_objects(Constraint, active=True))
         step = "has no bound"
@@ -172,22 +168,22 @@ def _solve(clone: ModelCopy, row: FormulationRow, runner: _Runner) -> None:
     """Solve a formulation with each seed, and put the median run into its row. An unfinished run ranks by its gap."""
     runs = []
     for solver in runner.solvers:
-        started, run = perf_counter(), replace(row)
-        run.status, run.objective, run.final_bound, run.nodes, load = solver.solve(
-            clone.block, runner.seconds, runner.sign
-        )
+        started = perf_counter()
+        found = solver.solve(clone.block, runner.seconds, runner.sign)
+        run = replace(row, status=found.status, objective=found.objective, final_bound=found.bound, nodes=found.nodes)
         run.solve_seconds = perf_counter() - started
         if run.objective is not None and run.final_bound is not None:
             run.final_gap = relative_gap(run.objective, run.final_bound)
         if run.objective is not None:
-            load()
+            found.load()
             if (violated := clone.violated_in_original()) is not None:
                 _reject(run, f"its solution violates '{violated.name}'")
         runs.append(run)
     runs.sort(key=lambda run: (-1 if run.status == "optimal" else run.final_gap or math.inf, run.seconds()))
     vars(row).update(vars(runs[len(runs) // 2]))
     if len(runs) > 1:
-        row.fastest_seconds, row.slowest_seconds = (f(run.solve_seconds or 0.0 for run in runs) for f in (min, max))
+        row.fastest_seconds = min(run.solve_seconds or 0.0 for run in runs)
+        row.slowest_seconds = max(run.solve_seconds or 0.0 for run in runs)
 
 
 def _reject(row: FormulationRow, reason: str) -> None:
@@ -202,9 +198,8 @@ def _check_rows(model: Any, rows: list[FormulationRow], runner: _Runner) -> floa
     found = [row.objective for row in rows if row.objective is not None]
     if any(row.bound is not None or row.status for row in rows):
         # The rows may all err alike. Where they have solutions, the model itself gets about as long as one of them.
-        seconds = min(
-            runner.seconds, max(_LEAST_CHECK_SECONDS, *(row.seconds() for row in rows)) if found else math.inf
-        )
+        longest = max(_LEAST_CHECK_SECONDS, *(row.seconds() for row in rows))
+        seconds = min(runner.seconds, longest) if found else runner.seconds
         clone = ModelCopy(model)
         results = SolverFactory("minlpext").solve(clone.block, time_limit=seconds, load_solutions=False)
         if results.incumbent_objective is not None:
@@ -221,8 +216,9 @@ def _check_rows(model: Any, rows: list[FormulationRow], runner: _Runner) -> floa
 def _weakest_disjunctions(model: Any, big_m_gap: float, runner: _Runner) -> list[tuple[str, float]]:
     """The disjunctions that alone account for some of big-M's gap, with their shares, the largest first."""
     clone = ModelCopy(model)
+    copy = clone.block
     try:
-        build_formulation("big-M", copy := clone.block, runner.seconds, "minlpext")
+        build_formulation("big-M", copy, runner.seconds, "minlpext")
     except Stop:
         return []
     origins = gdp_origins(copy)
@@ -235,10 +231,8 @@ def _weakest_disjunctions(model: Any, big_m_gap: float, runner: _Runner) -> list
 
 def _relaxation_bound(reading: Reading, runner: _Runner) -> tuple[float | None, str]:
     """The bound of the continuous relaxation in the model's own sense, and a note if that was not solved."""
-    problem, settings = (
-        reading.problem.continuous(),
-        Settings(time_limit=runner.seconds, rel_gap=tol.COMPARISON_GAP, algorithm="lp_bb"),
-    )
+    problem = reading.problem.continuous()
+    settings = Settings(time_limit=runner.seconds, rel_gap=tol.COMPARISON_GAP, algorithm="lp_bb")
     outcome = solve_problem(problem, settings, Control.of(problem, settings))
     note = "" if outcome.status == Status.OPTIMAL else f"its relaxation ended as '{outcome.status.value}'"
     return finite(reading.sign * outcome.bound), note

@@ -38,7 +38,9 @@ def _value_of(variable: Any) -> float:
     value = holder.value
     if value is None:
         value = min(max(0.0, -math.inf if lower is None else lower), math.inf if upper is None else upper)
-    return value > 0.5 if variable.is_logical_type() else round(value) if holder.is_integer() else value
+    if variable.is_logical_type():
+        return value > 0.5
+    return round(value) if holder.is_integer() else value
 
 
 def cut_off_by(row: FormulationRow, objective: float, sign: float) -> bool:

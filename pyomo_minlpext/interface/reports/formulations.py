@@ -5,39 +5,36 @@ needs Gurobi: where Pyomo's transformation calls a solver, it gets this one.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Block, Constraint, ConstraintList, TransformationFactory
+from pyomo.core import Block, Constraint, ConstraintList, LogicalConstraint, TransformationFactory
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.gdp.plugins.partition_disjuncts import compute_fbbt_bounds
 from pyomo.opt import SolverFactory
 
-from pyomo_minlpext.core.control.budget import Budget, Status, Stop
+from pyomo_minlpext.core.control.budget import Budget, Status
+from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.control.watchdog import within_limits
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
+from pyomo_minlpext.core.problem.problem import ALWAYS, Row
+from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.core.problem.restriction import restrict
 from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.engines.subsolvers import Subsolvers, open_subsolvers
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.interface.pyomo_internals import rule_of
 from pyomo_minlpext.interface.reading.model import read
-from pyomo_minlpext.interface.reports.logic_as_algebra import logic_as_algebra
-from pyomo_minlpext.search.assembly.build import relax
-from pyomo_minlpext.search.assembly.parts import Parts
-from pyomo_minlpext.tools.reformulation.maxima import upper_bound
+from pyomo_minlpext.search.phases.solve import solve
+from pyomo_minlpext.tools.reformulation.least_m import AlternativeLp
 
-#: How many box splits the interval bounds on the nonlinear M values of a whole model may use.
-_TOTAL_SPLITS = 20_000
-#: How many of them one M value may use.
-_MAX_SPLITS = 150
+#: The most nodes of the solve that finds one M. Its bound is valid if it stops there.
+_MAX_NODES = 200
 #: A transformation of Pyomo's is interrupted at the time limit, but not before so many seconds.
 _LEAST_SECONDS = 5.0
 #: The most cutting planes.
@@ -75,86 +72,50 @@ def _hull(model: Any, seconds: float) -> None:
 
 def _multiple_big_m(model: Any, seconds: float) -> None:
     _check_exclusive(model)
-    TransformationFactory("gdp.mbigm").apply_to(
-        model,
-        bigM=_m_values(model, seconds),
-        solver=SolverFactory("minlpext", time_limit=seconds),
-        threads=1,
-    )
+    solver = SolverFactory("minlpext", time_limit=seconds)
+    with open_subsolvers(Settings(time_limit=seconds)) as subsolvers:
+        values = _m_values(model, subsolvers)
+    TransformationFactory("gdp.mbigm").apply_to(model, bigM=values, solver=solver, threads=1)
 
 
-def _m_values(model: Any, seconds: float) -> dict[tuple[Any, Any], tuple[float | None, float | None]]:
+def _m_values(model: Any, subsolvers: Subsolvers) -> dict[tuple[Any, Any], tuple[float | None, float | None]]:
     """The M values for ``gdp.mbigm``: by how much a disjunct's constraint can be violated under another disjunct.
 
     The keys are (constraint, other disjunct of the same disjunction). The values are a lower bound on body - lower and
     an upper bound on body - upper, with None for a side that the constraint lacks.
     """
-    problem = read(model, with_ties=False).problem.without_objective()
-    rows_of: dict[int, list[Row]] = defaultdict(list)
-    for row in problem.rows:
-        rows_of[id(row.source)].append(replace(row, indicator=ALWAYS))
-    disjunctions = [[d for d in disjunction.disjuncts if d.active] for disjunction in _disjunctions(model)]
-    rows = {
-        id(disjunct): [row for c in disjunct.component_data_objects(Constraint, True) for row in rows_of[id(c)][-1:]]
-        for disjuncts in disjunctions
-        for disjunct in disjuncts
-    }
-    nonlinear_pairs = sum(
-        (len(ds) - 1) * sum(not row.is_linear() for d in ds for row in rows[id(d)]) for ds in disjunctions
-    )
-    splits = min(_TOTAL_SPLITS // max(nonlinear_pairs, 1), _MAX_SPLITS)
-    values = {}
+    problem = read(model, with_ties=False).problem
     box = problem.box()
-    with open_subsolvers(Settings(time_limit=seconds, cut_strengthening="none")) as subsolvers:
-        for disjuncts in disjunctions:
-            owners = {id(row.source): disjunct for disjunct in disjuncts for row in rows[id(disjunct)]}
-            own = [row for disjunct in disjuncts for row in rows[id(disjunct)]]
-            variables = ints(problem.graph.variables(ref for row in own for ref in row.terms))
-            small = restrict(replace(problem, rows=own), box, variables)[0]
-            for other in disjuncts:
-                parts = _relaxed(
-                    small.with_rows([row for row in small.rows if owners[id(row.source)] is other]), subsolvers
-                )
-                for row in (row for row in small.rows if owners[id(row.source)] is not other):
-                    subsolvers.budget.remaining()
-                    lower = _max_violation(parts, Form(row.terms, -row.lo).scaled(-1.0), splits, row, other)
-                    upper = _max_violation(parts, Form(row.terms, -row.hi), splits, row, other)
-                    values[row.source, other] = None if lower is None else -lower, upper
+    row_of = {id(row.source): replace(row, indicator=ALWAYS) for row in problem.rows}
+
+    def rows_in(disjunct: Any) -> list[Row]:
+        return [row_of[id(c)] for c in disjunct.component_data_objects(Constraint, True) if id(c) in row_of]
+
+    def largest(form: Form, rows: list[Row], lp: AlternativeLp) -> float:
+        """An upper bound on a form where some rows hold. It is zero if they cannot, since any M then serves."""
+        if form.is_linear() and all(map(Row.is_linear, rows)) and (found := lp.maximum(form)) < math.inf:
+            return found
+        variables = problem.graph.variables([*form.terms, *(ref for row in rows for ref in row.terms)])
+        small, _ = restrict(replace(problem, rows=rows, objective=form.scaled(-1.0)), box, ints(variables))
+        settings = Settings(time_limit=subsolvers.budget.remaining(), node_limit=_MAX_NODES)
+        outcome = solve(small, settings, Control.of(small, settings))
+        if outcome.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return -outcome.bound if outcome.bound < math.inf else 0.0
+
+    values = {}
+    for disjunction in _disjunctions(model):
+        disjuncts = [(disjunct, rows_in(disjunct)) for disjunct in disjunction.disjuncts if disjunct.active]
+        bodies = [Form(row.terms) for _, rows in disjuncts for row in rows]
+        for other, own in disjuncts:
+            lp = AlternativeLp(list(filter(Row.is_linear, own)), bodies, Ranges(problem), subsolvers)
+            for row in (row for disjunct, rows in disjuncts if disjunct is not other for row in rows):
+                lower = -largest(Form(row.terms, -row.lo).scaled(-1.0), own, lp) if row.lo > -math.inf else None
+                upper = largest(Form(row.terms, -row.hi), own, lp) if row.hi < math.inf else None
+                if lower == -math.inf or upper == math.inf:
+                    raise ModelError(f"constraint '{row.source}' has no finite M under disjunct '{other.name}'")
+                values[row.source, other] = lower, upper
     return values
-
-
-def _relaxed(problem: Problem, subsolvers: Subsolvers) -> Parts | None:
-    """The relaxation of a problem, or None if that is infeasible."""
-    try:
-        return relax(problem, subsolvers)[0]
-    except Stop as stop:
-        if stop.status != Status.INFEASIBLE:
-            raise
-        return None
-
-
-def _max_violation(parts: Parts | None, inequality: Form, splits: int, row: Row, other: Any) -> float | None:
-    """An upper bound on ``inequality``, a side of ``row``, over the relaxation ``parts`` of the disjunct ``other``.
-
-    ``parts`` is None if that disjunct is infeasible. The result is None if the row lacks this side.
-    """
-    if math.isinf(inequality.const):
-        return None
-    max_value = -math.inf if parts is None else upper_bound(parts, inequality, splits)
-    if max_value == math.inf:
-        raise ModelError(f"constraint '{row.source}' has no finite M under disjunct '{other.name}'")
-    return max_value if max_value > -math.inf else 0.0  # any M serves a disjunct that is never selected
-
-
-def _with_cuts(strategy: str) -> Callable[[Any, float], None]:
-    """The formulation that applies big-M and then adds cuts strengthened by ``strategy``, "st" or "mt"."""
-
-    def build(model: Any, seconds: float) -> None:
-        TransformationFactory("minlpext.strengthen_cuts").apply_to(
-            model, strategy=strategy, time_limit=seconds, freeze_data=True
-        )
-
-    return build
 
 
 def _p_split(model: Any, seconds: float) -> None:
@@ -182,8 +143,8 @@ def _basic_steps(model: Any, seconds: float) -> None:
         inside = (c for disjunct in disjuncts for c in disjunct.component_data_objects(Constraint, active=True))
         own = {id(variable) for constraint in inside for variable in identify_variables(constraint.expr, False)}
         moved = [c.expr for c in outside if own.issuperset(map(id, identify_variables(c.expr, False)))]
-        for disjunct in disjuncts if moved else ():
-            disjunct.add_component(unique_component_name(disjunct, "basic_steps"), ConstraintList(rule=moved))
+        for disjunct in disjuncts:
+            disjunct.add_component(unique_component_name(disjunct, "basic_steps"), ConstraintList(rule=moved or None))
     _hull(model, seconds)
 
 
@@ -196,7 +157,8 @@ _BY_PYOMO: dict[str, Callable[[Any, float], None]] = {
     "cutting planes": _cutting_planes,
     "basic steps": _basic_steps,
 }
-_WITH_CUTS = {"big-M + ST": _with_cuts("st"), "big-M + MT": _with_cuts("mt")}
+#: The strategy of each formulation with strengthened cuts.
+_WITH_CUTS = {"big-M + ST": "st", "big-M + MT": "mt"}
 #: The names of the formulations. The first is the one against which the others' bounds are measured.
 FORMULATIONS = (*_BY_PYOMO, "reformulate", *_WITH_CUTS)
 #: These take long to build, and so are compared only if they are named.
@@ -205,16 +167,18 @@ ON_REQUEST = ("cutting planes", "basic steps")
 
 def build_formulation(name: str, model: Any, seconds: float, solver: str) -> None:
     """Turn a model into the formulation of this name, for a solver. ``Stop`` leaves it half transformed."""
+    reformulate = partial(TransformationFactory("minlpext.reformulate").apply_to, model, freeze_data=True)
+    logic = list(model.component_data_objects(LogicalConstraint, True, descend_into=(Block, Disjunct)))
     if name == "reformulate":
-        transformation = TransformationFactory("minlpext.reformulate")
-        transformation.apply_to(model, solver=solver, time_limit=seconds, freeze_data=True)
-    else:
-        logic_as_algebra(model)
-        build = partial((_BY_PYOMO | _WITH_CUTS)[name], model, seconds)
-        if name in _WITH_CUTS:
-            build()
-        else:  # Pyomo's transformations have no limit, and may take quadratic or exponential time
-            within_limits(Budget(Settings(time_limit=max(seconds, _LEAST_SECONDS))), build)
+        reformulate(solver=solver, time_limit=seconds)
+    elif logic:  # Pyomo would turn it into nested disjunctions, which gdp.mbigm refuses and the reports would name
+        reformulate(solver="minlpext", targets=logic)
+    if name in _WITH_CUTS:
+        strengthen = TransformationFactory("minlpext.strengthen_cuts")
+        strengthen.apply_to(model, strategy=_WITH_CUTS[name], time_limit=seconds, freeze_data=True)
+    elif name in _BY_PYOMO:  # Pyomo's transformations have no limit, and may take quadratic or exponential time
+        budget = Budget(Settings(time_limit=max(seconds, _LEAST_SECONDS)))
+        within_limits(budget, partial(_BY_PYOMO[name], model, seconds))
     # Nobody changes this copy's data, and the rows that check them are no part of a formulation's size.
     # They are those whose side is a computed Param.
     for row in model.component_data_objects(Constraint, active=True):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentSet
-from pyomo.common.config import ConfigDict, ConfigValue
+from pyomo.common.config import ConfigValue
 from pyomo.core import Binary, Block, Constraint, LogicalConstraint, SOSConstraint
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.gdp import Disjunction
@@ -16,7 +16,7 @@ from pyomo.network import Arc
 from pyomo_minlpext.core.compiled import load_kernels
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.errors import refusing_deep_nesting
-from pyomo_minlpext.interface.configuration import number, set_options
+from pyomo_minlpext.interface.configuration import config_with, number, set_options
 from pyomo_minlpext.interface.reading.model import Reading, read
 from pyomo_minlpext.interface.reading.relations import alternatives_of
 from pyomo_minlpext.interface.reports.text import Printable, counted, listed, section
@@ -63,9 +63,8 @@ class Explanation(Printable):
         if not self.infeasible:
             verdict = "was not shown to be feasible or infeasible" if self.infeasible is None else "is feasible"
             return f"Model '{self.name}' {verdict}, so there is no conflict to show."
-        integers = ComponentSet(
-            v for row in self.constraints for v in _variables(row) if v.is_integer() and not v.fixed
-        )
+        variables = ComponentSet(v for row in self.constraints for v in _variables(row))
+        integers = [v for v in variables if v.is_integer() and not v.fixed]
         claim = "Without any one of them, the rest can hold." if self.minimal else "The set is not proved minimal."
         return "\n".join(
             [
@@ -74,7 +73,7 @@ class Explanation(Printable):
                 *section("Constraints", [_described(row) for row in self.constraints], _MAX_LINES),
                 *section("Bounds", list(map(str, self.bounds)), _MAX_LINES),
                 *section("Fixed", [f"{v.name} = {v.value}" for v in self.fixed], _MAX_LINES),
-                *section("Discrete", [listed(list(integers))] if integers else []),
+                *section("Discrete", [listed(integers)] if integers else []),
             ]
         )
 
@@ -85,16 +84,14 @@ def explain_infeasibility(model: Any, time_limit: float | None = None) -> Explan
 
     After ``time_limit`` seconds or Ctrl-C the set still conflicts, but ``minimal`` is false.
     """
-    config = ConfigDict()
-    config.declare("time_limit", ConfigValue(math.inf, number(float)))
+    config = config_with(time_limit=ConfigValue(math.inf, number(float)))
     set_options(config, {"time_limit": time_limit}, "explain_infeasibility")
     reading = read(model, with_cases=True)
     load_kernels()
     problem = reading.problem
     variables = reading.columns.components
-    sources = {
-        id(row.source): row.source for row in problem.rows if getattr(row.source, "ctype", None) in _MEMBER_TYPES
-    }
+    sources = {id(row.source): row.source for row in problem.rows}
+    sources = {key: source for key, source in sources.items() if getattr(source, "ctype", None) in _MEMBER_TYPES}
     owners: list[Hashable | None] = [id(row.source) if id(row.source) in sources else None for row in problem.rows]
     _free_step_counters(problem)
     subset = irreducible_subset(problem, owners, _removable_bounds(reading), config.time_limit)
@@ -130,7 +127,8 @@ def _free_step_counters(problem: Problem) -> None:
     They are copies of its variable's bounds, and would still hold when those are left out.
     """
     for j, value in problem.dependents:
-        if len(value.terms) == 1 and j in problem.definitions[counter := min(value.terms)].terms:
+        counter = min(value.terms, default=0)
+        if len(value.terms) == 1 and j in problem.definitions[counter].terms:
             problem.lb[counter] = -math.inf
             problem.ub[counter] = math.inf
 

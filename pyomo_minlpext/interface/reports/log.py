@@ -15,6 +15,7 @@ from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.interface.reading.model import Reading
 from pyomo_minlpext.interface.reports.advice import advice
 from pyomo_minlpext.interface.reports.output import write_line
+from pyomo_minlpext.interface.reports.text import format_number
 from pyomo_minlpext.search.phases.outcome import Outcome
 from pyomo_minlpext.version import __version__
 
@@ -23,11 +24,8 @@ _HEADER = f"{'time':>8} {'nodes':>8} {'iter':>5} {'cuts':>7} {'incumbent':>14} {
 
 def relative_gap(incumbent: float, bound: float) -> float:
     """The gap between the incumbent's objective and the bound, relative to the former. Infinite if either is."""
-    return (
-        abs(incumbent - bound) / max(abs(incumbent), tol.GAP_DENOMINATOR)
-        if math.isfinite(incumbent - bound)
-        else math.inf
-    )
+    gap = abs(incumbent - bound)
+    return gap / max(abs(incumbent), tol.GAP_DENOMINATOR) if math.isfinite(gap) else math.inf
 
 
 class Log:
@@ -107,7 +105,7 @@ class Log:
 
     def _value(self, value: float) -> str:
         """An objective value of the internal minimisation, as text in the model's own sense."""
-        return f"{self._sign * value + 0.0:.8g}" if math.isfinite(value) else "-"
+        return format_number(self._sign * value, ".8g")
 
 
 @contextmanager
@@ -128,7 +126,7 @@ def open_log(streams: Sequence[TextIO], path: str | None) -> Iterator[Log]:
 
 
 def _percent(share: float) -> str:
-    return "-" if math.isinf(share) else ">999%" if share > 9.99 else f"{share:.2%}"
+    return ">999%" if 9.99 < share < math.inf else format_number(share, ".2%")
 
 
 def _plugin_table(statistics: Statistics) -> list[str]:

@@ -81,16 +81,7 @@ class NamedSolver:
         """Solve the model within ``seconds``, without loading the solution. ``sign`` is -1 for a maximisation."""
         limit = seconds if seconds < math.inf else None
         if not self._new_style:
-            classic = SolverFactory(self.name).solve(
-                model, timelimit=limit, load_solutions=False, options=self._options
-            )
-            bound, best = [finite(classic.problem.lower_bound), finite(classic.problem.upper_bound)][:: int(sign)]
-            status = str(classic.solver.termination_condition)
-            nodes = finite(classic.solver.statistics.branch_and_bound.number_of_created_subproblems)
-            count = None if nodes is None else int(nodes)
-            return SolverResult(
-                _STATUSES.get(status, status), best, bound, count, lambda: model.solutions.load_from(classic)
-            )
+            return self._solve_classic(model, limit, sign)
         results = NewSolverFactory(self.name).solve(
             model,
             time_limit=limit,
@@ -107,3 +98,13 @@ class NamedSolver:
             next((int(count) for count in counts if count is not None), None),
             lambda: results.solution_loader.load_vars(),
         )
+
+    def _solve_classic(self, model: Any, limit: float | None, sign: float) -> SolverResult:
+        results = SolverFactory(self.name).solve(model, timelimit=limit, load_solutions=False, options=self._options)
+        lower, upper = finite(results.problem.lower_bound), finite(results.problem.upper_bound)
+        objective, bound = (upper, lower) if sign > 0 else (lower, upper)
+        condition = str(results.solver.termination_condition)
+        status = _STATUSES.get(condition, condition)
+        nodes = finite(results.solver.statistics.branch_and_bound.number_of_created_subproblems)
+        count = None if nodes is None else int(nodes)
+        return SolverResult(status, objective, bound, count, lambda: model.solutions.load_from(results))

@@ -160,9 +160,7 @@ class Comparison(Printable):
             shares = listed([f"{name} {share:.0%}" for name, share in self.weakest], 5)
             lines.append(f"Share of big-M's gap that one disjunction accounts for: {shares}.")
         elif self.weakest is not None:
-            lines.append(
-                "No single disjunction accounts for big-M's gap: the bound rises only once several are decided."
-            )
+            lines.append("No single disjunction accounts for big-M's gap: only several together raise the bound.")
         return [*lines, self.recommendation]
 
     def __str__(self) -> str:
@@ -206,9 +204,8 @@ class Comparison(Printable):
         if self.solver:
             solves = [row.solve_seconds or 0.0 for row in self.rows]
             bars = right.barh(names, solves, left=builds, color="#e08a1e", label=f"solve with {self.solver}")
-        remarks = [
-            "not built" if r.variables is None else "" if r.status in (None, "optimal") else r.status for r in self.rows
-        ]
+        statuses = ["not built" if row.variables is None else row.status for row in self.rows]
+        remarks = ["" if status in (None, "optimal") else status for status in statuses]
         right.bar_label(bars, remarks, padding=3)
         right.set(xlabel="seconds", xlim=(0, 1.3 * max(row.seconds() for row in self.rows) or 1))
         drawing.legend(loc="outside upper right", ncols=2, frameon=False)

@@ -13,20 +13,20 @@ from pyomo_minlpext.stored import stored
 
 @stored
 class BooleanBound:
-    """Calling it gives a BooleanVar's value if that is fixed, and else the bound ``when_free``."""
+    """The rule of a bound on a BooleanVar's binary: the BooleanVar's value if it is fixed, and else ``when_free``."""
 
     def __init__(self, boolean: Any, when_free: float) -> None:
         self.inputs = [boolean]
         self._when_free = when_free
 
     def __call__(self) -> float:
-        """Return that number."""
+        """Return the bound."""
         (boolean,) = self.inputs
         return float(boolean.value) if boolean.fixed and boolean.value is not None else self._when_free
 
 
 def tie_booleans(block: Any, variables: list[Any]) -> None:
-    """Add such a row to the block for each of the variables that needs one."""
+    """Add a row with two ``BooleanBound`` sides for each BooleanVar among the variables that has a binary."""
     booleans = list(filter(_needs_tie, variables))
     if not booleans:
         return

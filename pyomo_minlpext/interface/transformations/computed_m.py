@@ -1,5 +1,6 @@
-"""The big-M rows of the disjuncts' constraints that have data. Their sides stay symbolic, and each M is computed anew
-whenever a solver reads it, so that they hold for any values.
+"""Big-M rows for the disjuncts' constraints that have mutable Params or fixed variables.
+
+Their sides stay symbolic, and each M is computed anew whenever a solver reads it, so they hold for any values.
 """
 
 from collections import defaultdict
@@ -23,15 +24,17 @@ from pyomo_minlpext.interface.transformations.data import Search, is_datum, leav
 from pyomo_minlpext.interface.transformations.premises import scaling_factors
 from pyomo_minlpext.interface.transformations.suffixes import stated_m
 from pyomo_minlpext.stored import stored
-from pyomo_minlpext.tools.reformulation.choices import Choice, is_defined
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, is_defined
 
-#: How often the nodes of the constraints may be read on average, and the nodes of one that may be read in any case.
-_MAX_REREADING, _SHORT = 20, 200
+#: How often the constraints' nodes may be read on average.
+_MAX_REREADING = 20
+#: A constraint with at most so many nodes is read in any case.
+_SHORT = 200
 
 
 @stored
 class ComputedM:
-    """Calling it gives an upper bound on ``sign`` times a constraint's body where the constraint is off.
+    """The rule of an M: it returns an upper bound on ``sign`` times a constraint's body where the constraint is off.
 
     ``box`` has variables with bounds that hold there, besides their own.
     """
@@ -111,7 +114,12 @@ def _sides_of(constraint: Any) -> list[tuple[float, Any]]:
     return [(sign, sign * side) for sign, side in ((1.0, upper), (-1.0, lower)) if side is not None]
 
 
-def rows_that_can_follow(rows: list[Row]) -> list[Row]:
+def has_finite_sides(constraint: Any) -> bool:
+    """Whether no side of a constraint has an infinite value. A missing one does not count."""
+    return all(abs(constant(side)) < INF for _, side in _sides_of(constraint))
+
+
+def rows_with_computed_m(rows: list[Row]) -> list[Row]:
     """Return those of some constraints' rows that a computed M suits.
 
     Each M reads its whole constraint, so long ones are left out where they share much among themselves.
@@ -119,19 +127,18 @@ def rows_that_can_follow(rows: list[Row]) -> list[Row]:
     constraints: list[Any] = [row.source for row in rows]
     sizes, distinct = written_sizes([constraint.expr for constraint in constraints])
     longest = INF if sum(sizes) <= _MAX_REREADING * distinct else _SHORT
-    return [row for row, size in zip(rows, sizes) if size <= longest and _has_moderate_m(row.source)]
+    short = (row for row, size in zip(rows, sizes) if size <= longest)
+    return [row for row in short if _has_moderate_m(row.source) and has_finite_sides(row.source)]
 
 
 def _has_moderate_m(constraint: Any) -> bool:
     """Whether a constraint's M is not huge. An infinite one may yet become finite by the bounds that are implied."""
-    sides = _sides_of(constraint)
-    bounds = [ComputedM(constraint, sign, []).bound() for sign, _ in sides]
-    has_sides = all(abs(constant(side)) < INF for _, side in sides)
-    return has_sides and all(bound is not None and not tol.LARGEST_BOUND < abs(bound) < INF for bound in bounds)
+    bounds = [ComputedM(constraint, sign, []).bound() for sign, _ in _sides_of(constraint)]
+    return all(bound is not None and not tol.LARGEST_BOUND < abs(bound) < INF for bound in bounds)
 
 
-class FollowingRow(NamedTuple):
-    """The row ``body <= Σ side·binary + M·(1 - Σ binary)`` for constraints of one choice that share their body."""
+class SymbolicRow(NamedTuple):
+    """The row ``body <= Σ side·binary + M·(1 - Σ binary)`` for constraints of one disjunction that share their body."""
 
     body: Any
     #: For each binary's column, its constraint and side.
@@ -147,8 +154,10 @@ class FollowingRow(NamedTuple):
         return self.body - side <= 0
 
 
-def following_rows(reading: Reading, choice: Choice, rows: list[Row], implied: Bounds) -> Iterator[FollowingRow]:
-    """Yield the rows for some constraints of a choice. ``implied`` has bounds that hold under every alternative.
+def symbolic_rows(
+    reading: Reading, disjunction: DisjunctionWithRows, rows: list[Row], implied: Bounds
+) -> Iterator[SymbolicRow]:
+    """Yield the rows for some constraints of a disjunction. ``implied`` has bounds that hold under every alternative.
 
     Raises ``ModelError`` if an M is not finite.
     """
@@ -171,10 +180,10 @@ def following_rows(reading: Reading, choice: Choice, rows: list[Row], implied: B
             first: Any = next(iter(group.values()))[0]
             sides = {j: (row.source, side) for j, (row, side) in group.items()}
             body = sign * first.source.to_bounded_expression()[1]
-            if len(group) >= len(choice.alternatives) and group.keys() >= set(choice.alternatives):
-                yield FollowingRow(body, sides, None)
+            if len(group) >= len(disjunction.alternatives) and group.keys() >= set(disjunction.alternatives):
+                yield SymbolicRow(body, sides, None)
                 continue
             columns = [j for j in reading.problem.graph.variables(first.terms) if j in reading.columns.components]
-            off = choice.box_outside(group, {j: implied[j] for j in columns})
+            off = disjunction.box_outside(group, {j: implied[j] for j in columns})
             rule = ComputedM(first.source, sign, [(reading.columns.components[j], *off[j]) for j in columns])
-            yield FollowingRow(body, sides, (rule, rule()))
+            yield SymbolicRow(body, sides, (rule, rule()))

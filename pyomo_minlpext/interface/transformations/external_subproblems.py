@@ -7,12 +7,12 @@ from pyomo.core import ConcreteModel, ConstraintList, Objective
 
 from pyomo_minlpext.core.control.budget import Budget
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal_value
+from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.interface.reading.writing import Writer, variables_for
 from pyomo_minlpext.interface.reports.named_solver import NamedSolver, quiet
-from pyomo_minlpext.tools.surrogate.aggregation import can_aggregate
+from pyomo_minlpext.tools.surrogate.aggregation import can_aggregate, with_big_m
 from pyomo_minlpext.tools.surrogate.subproblem import Point, Subproblem, SubproblemResult, aggregated_rows
 
 
@@ -24,11 +24,14 @@ class ExternalSubproblemSolver:
     """
 
     def __init__(self, solver: NamedSolver, base: Problem, budget: Budget) -> None:
-        self._solver, self._budget = solver, budget
+        self._solver = solver
+        self._budget = budget
         self._model = model = ConcreteModel("surrogate relaxation")
         model.x = variables_for(base, list(range(base.size)))
-        model.rows, model.aggregations = ConstraintList(), ConstraintList()
-        self._writer, ranges = Writer(base.graph, model.x), Ranges(base)
+        model.rows = ConstraintList()
+        model.aggregations = ConstraintList()
+        self._writer = Writer(base.graph, model.x)
+        ranges = Ranges(base)
         for row in base.rows:
             for algebraic in [row] if row.indicator == ALWAYS else _big_m_rows(ranges, row):
                 model.rows.add(self._writer.constraint(algebraic))
@@ -36,7 +39,8 @@ class ExternalSubproblemSolver:
 
     def __call__(self, base: Problem, task: Subproblem) -> SubproblemResult:
         """Solve one subproblem within the time that is left. Its cutoff, node limit and early stop are not used."""
-        model, rows = self._model, aggregated_rows(task.forms)
+        model = self._model
+        rows = aggregated_rows(task.forms)
         if any(not row.terms and not row.lo <= 0 <= row.hi for row in base.rows + rows if row.indicator == ALWAYS):
             return SubproblemResult(math.inf, [])
         model.aggregations.clear()
@@ -49,7 +53,9 @@ class ExternalSubproblemSolver:
                 result.load()
                 x = np.clip([variable.value or 0.0 for variable in model.x.values()], *base.box())
                 points.append(Point(result.objective, x))
-        bound = math.inf if result.status == "infeasible" else -math.inf if result.bound is None else result.bound
+        if result.status == "infeasible":
+            return SubproblemResult(math.inf, points)
+        bound = -math.inf if result.bound is None else result.bound
         return SubproblemResult(bound, points, result.status == "interrupted")
 
 
@@ -57,7 +63,4 @@ def _big_m_rows(ranges: Ranges, row: Row) -> list[Row]:
     """The big-M form of an indicator constraint, with a row for each of its sides."""
     if not can_aggregate(ranges, row):
         raise ModelError(f"'{row.source}' has no valid big-M, which another solver needs. Give its variables bounds.")
-    return [
-        Row.of(inequality.add(literal_value(row.indicator ^ 1), -ranges.of_form(inequality)[1]), -INF, 0.0)
-        for inequality in row.as_inequalities()
-    ]
+    return [Row.of(with_big_m(ranges, form, row.indicator), -INF, 0.0) for form in row.as_inequalities()]

@@ -10,7 +10,7 @@ from pyomo.gdp.disjunct import AutoLinkedBinaryVar
 
 from pyomo_minlpext.core.control.memory import paused_garbage_collection
 from pyomo_minlpext.core.problem.problem import Row
-from pyomo_minlpext.errors import ModelError
+from pyomo_minlpext.errors import ModelError, OptionError
 from pyomo_minlpext.interface.pyomo_internals import own_bounds
 from pyomo_minlpext.interface.reading.model import Reading, read
 from pyomo_minlpext.interface.reading.structure import Structure
@@ -24,7 +24,7 @@ _WITH_CONTENTS = (Constraint, LogicalConstraint, SOSConstraint, Objective)
 
 
 class OpenReading(NamedTuple):
-    """A reading with all of the model's feasible points, and the components that may yet change."""
+    """A reading of the model that stays valid if its data change, with the components that have data."""
 
     reading: Reading
     #: The ids of the components with data, and of the variables whose bounds have any.
@@ -33,7 +33,7 @@ class OpenReading(NamedTuple):
     with_open_bounds: set[int]
     #: The ids of the fixed variables that were read as free.
     freed: set[int]
-    #: Whether anything was read otherwise than it stands, or has data.
+    #: Whether a variable was freed, a bound was left out, or a component has data.
     is_open: bool
 
 
@@ -42,14 +42,17 @@ def _read(model: Any) -> Reading:
     reading = read(model, with_ties=False)
     if model.parent_block() is not None:
         own = model if model.ctype is Disjunct else enclosing_disjunct(model)
-        for _, scope, members in reading.structure.groups:
-            for member in members if scope is reading.structure.root else ():
-                if (disjunct := enclosing_disjunct(member)) is not None and disjunct is not own:
-                    raise ModelError(
-                        f"A Reference on '{model.name}' shows '{member.name}', which holds only within disjunct "
-                        f"'{disjunct.name}'. Apply the transformation to a block that contains both."
-                    )
+        for member in _outside_disjuncts(reading.structure):
+            if (disjunct := enclosing_disjunct(member)) is not None and disjunct is not own:
+                raise ModelError(
+                    f"A Reference on '{model.name}' shows '{member.name}', which holds only within disjunct "
+                    f"'{disjunct.name}'. Apply the transformation to a block that contains both."
+                )
     return reading
+
+
+def _outside_disjuncts(structure: Structure) -> list[Any]:
+    return [member for _, scope, members in structure.groups if scope is structure.root for member in members]
 
 
 @paused_garbage_collection()
@@ -88,9 +91,8 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
                 if data.finds_in(own_bounds(variable)[side]):
                     journal.set_bound(variable, side, None)
         # The first reading has run the checks of earlier transformations, which these changes would upset.
-        for _, scope, members in structure.groups:
-            for row in filter(is_check, members) if scope is structure.root else ():
-                journal.set_aside(row)
+        for row in filter(is_check, _outside_disjuncts(structure)):
+            journal.set_aside(row)
         for variable in freed:
             journal.unfix(variable)
         if freed or opened:
@@ -109,9 +111,15 @@ def read_open(model: Any, journal: Journal, opens_bounds: bool = True) -> OpenRe
             reading.problem.rows.append(Row({reading.columns.by_id[key]: 1.0}, *sides, source=variable))
     search = Search(lambda node: id(node) in opened)
     with_open_bounds = {id(part) for part in components if opened and search.finds_in(*contents_of(part))}
-    return OpenReading(
-        reading, with_data | opened.keys(), with_open_bounds, set(map(id, freed)), bool(freed or with_data or opened)
-    )
+    is_open = bool(freed or with_data or opened)
+    return OpenReading(reading, with_data | opened.keys(), with_open_bounds, set(map(id, freed)), is_open)
+
+
+def cutoff_of(reading: Reading, objective_cutoff: float | None) -> float:
+    """The option ``objective_cutoff`` for the minimisation that was read, or infinity if it is not given."""
+    if objective_cutoff is not None and reading.problem.objective_source is None:
+        raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
+    return math.inf if objective_cutoff is None else reading.sign * objective_cutoff
 
 
 def _within_functions(freed: list[Any], reading: Reading) -> ComponentSet:

@@ -143,7 +143,8 @@ class GaugeReport(Revertible):
             f"Gauge: {counted(len(self.rewritten), 'constraint')} rewritten, "
             f"{len(self.supported)} given supporting hyperplanes, {len(self.skipped)} skipped"
         ]
-        lines += [self.purpose] * bool(self.purpose)
+        if self.purpose:
+            lines.append(self.purpose)
         lines += section("Rewritten", [f"{old.name} -> {new.name}" for old, new in self.rewritten.items()])
         lines += section("Supported", [f"{c.name}: {counted(len(cuts), 'cut')}" for c, cuts in self.supported.items()])
         lines += section("Skipped", [f"{c.name}: {reason}" for c, reason in self.skipped.items()])
@@ -159,7 +160,8 @@ def gauge(model: Any, config: Any, journal: Journal) -> GaugeReport:
     """Apply ``minlpext.gauge``. The model is changed only after every target has been examined."""
     targets = {id(target) for target in expand_targets(model, config.targets) if target.ctype is Constraint}
     named = {id(target) for target in config.targets or ()}
-    reading, report = read_frozen(model).reading, GaugeReport(purpose=_PURPOSE)
+    reading = read_frozen(model).reading
+    report = GaugeReport(purpose=_PURPOSE)
     load_kernels()
     point = point_from_values(reading, config.interior_point or (), "interior_point")
     done = {id(component) for pair in additions(model, journal.name) for component in pair}
@@ -183,7 +185,12 @@ def gauge(model: Any, config: Any, journal: Journal) -> GaugeReport:
         else:
             cuts = convex_set.hyperplanes(interior, config.cuts)
             changes.append((constraint, False, [_dot(slope.tolist(), variables) <= rhs for slope, rhs in cuts]))
+    _write(model, changes, report, journal)
+    return report
 
+
+def _write(model: Any, changes: list[tuple[Any, bool, list[Any]]], report: GaugeReport, journal: Journal) -> None:
+    """Make the changes. Each is a constraint, whether it is replaced, and the expressions of its new rows."""
     homes = Homes(model)
     collectors = ComponentMap()
     # A collector walks a shared expression once, so the rows that rest on its variables' bounds come first.
@@ -203,14 +210,14 @@ def gauge(model: Any, config: Any, journal: Journal) -> GaugeReport:
             report.supported[constraint] = added
     for collector in collectors.values():
         collector.install()
-    return report
 
 
 def _convex_set_of(reading: Reading, row: Row) -> ConvexSet:
     """The convex set that the row describes. Raises ``_Skip`` if the transformation does not apply to the row."""
     if row.is_linear():
         raise _Skip("it is linear")
-    if len(inequalities := row.as_inequalities()) > 1:
+    inequalities = row.as_inequalities()
+    if len(inequalities) > 1:
         raise _Skip("a nonlinear equation or range does not describe a convex set with an interior")
     variables = reading.problem.graph.variables(row.terms)
     components = reading.columns.components
@@ -258,4 +265,4 @@ def _closed_form(convex_set: ConvexSet, variables: list[Any], interior: Floats) 
 
     linear = written(slope, 0.5 / depth)
     square_terms = [written(base, math.sqrt(weight / depth)) ** 2 for weight, base in squares]
-    return linear + sqrt(quicksum([linear**2] * bool(slope.terms) + square_terms))
+    return linear + sqrt(quicksum([linear**2, *square_terms] if slope.terms else square_terms))

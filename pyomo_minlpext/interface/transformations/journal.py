@@ -26,7 +26,7 @@ from pyomo_minlpext.interface.pyomo_internals import (
 from pyomo_minlpext.interface.reading.model import check_is_model
 from pyomo_minlpext.interface.reading.structure import ancestors
 from pyomo_minlpext.interface.reports.text import Printable
-from pyomo_minlpext.interface.transformations.old_reports import revert_old_report
+from pyomo_minlpext.old_pickles import revert_old_report
 from pyomo_minlpext.stored import stored
 
 #: The sides of a variable's bounds.
@@ -143,7 +143,7 @@ class Journal:
         kept = {id(premises.block): premises for premises in self.premises if premises.has_data()}
         self._entries = [entry for entry in self._entries if id(entry[1]) not in kept]
         for premises in kept.values():
-            premises.outlast_revert()
+            premises.keep_only_check()
 
 
 class _Snapshot:

@@ -13,7 +13,7 @@ from pyomo_minlpext.interface.transformations.journal import EVERYWHERE, Journal
 
 
 class LogicalParts:
-    """The components that no algebraic solver takes among the ``wanted`` ids, with all that lies inside them.
+    """The disjunctions, disjuncts and logical constraints among the ``wanted`` ids, with all that lies inside them.
 
     What lies in a disjunct stands for the whole outermost disjunction, but a logical constraint for itself alone. A
     disjunct outside every disjunction is taken only ``with_lone_disjuncts``.

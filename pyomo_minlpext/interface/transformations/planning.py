@@ -1,4 +1,4 @@
-"""Finds the reformulation of a model or block, without changing it. ``tools/reformulation/plan.py`` chooses and builds.
+"""Plans the reformulation of a Pyomo model or block, without changing it. The ``Reformulator`` does the numerics.
 
 No deduction rests on a row with data, so that the result holds for other values too. Only if that leaves some row
 without an M are the data frozen: taken as constants, and so as premises.
@@ -13,7 +13,9 @@ from pyomo.core import BooleanVar, Constraint, LogicalConstraint, Objective, val
 from pyomo.core.expr.logical_expr import AtLeastExpression, AtMostExpression, ExactlyExpression
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
+from pyomo_minlpext.core.control import work
 from pyomo_minlpext.core.control.budget import Stop
+from pyomo_minlpext.core.problem.disjunctions import selections_among
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
@@ -22,24 +24,26 @@ from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.interface.pyomo_internals import rule_of
 from pyomo_minlpext.interface.reading.model import Reading
 from pyomo_minlpext.interface.reports.text import listed
-from pyomo_minlpext.interface.transformations.computed_m import FollowingRow, following_rows, rows_that_can_follow
+from pyomo_minlpext.interface.transformations.computed_m import SymbolicRow, rows_with_computed_m, symbolic_rows
 from pyomo_minlpext.interface.transformations.data import Search, contents_of, is_datum, is_param, leaves
 from pyomo_minlpext.interface.transformations.following import OpenReading, read_frozen, read_open
 from pyomo_minlpext.interface.transformations.journal import Journal
 from pyomo_minlpext.interface.transformations.logical_parts import LogicalParts
 from pyomo_minlpext.interface.transformations.suffixes import stated_m
 from pyomo_minlpext.interface.transformations.targets import enclosing_disjunct, members
+from pyomo_minlpext.presolve.recovery import all_disjunctions
 from pyomo_minlpext.presolve.symmetry.breaking import break_symmetry
-from pyomo_minlpext.tools.reformulation.analysed import AUTO
-from pyomo_minlpext.tools.reformulation.builder import Added, Builder
-from pyomo_minlpext.tools.reformulation.choices import Choice
-from pyomo_minlpext.tools.reformulation.cut_rounds import CutRoundRequest
-from pyomo_minlpext.tools.reformulation.few_cuts import few_cuts
-from pyomo_minlpext.tools.reformulation.plan import PRODUCTS, Decision, PlanRequest, Reformulation, Reformulator
+from pyomo_minlpext.tools.reformulation.builder import Builder
+from pyomo_minlpext.tools.reformulation.cut_rounds import CutRoundRequest, run_cut_rounds
+from pyomo_minlpext.tools.reformulation.disjunction_plan import AUTO
+from pyomo_minlpext.tools.reformulation.reformulator import PRODUCTS, PlanRequest, Reformulation, Reformulator
 from pyomo_minlpext.tools.reformulation.solver_traits import SolverTraits
 
 #: For each kind of count, the sign of its limit in each of the rows ``form >= 0`` that it is read as.
 _SIGNS_OF_LIMIT = {AtMostExpression: (1,), AtLeastExpression: (-1,), ExactlyExpression: (-1, 1)}
+#: The rounds of strengthened cuts, which only a problem gets whose presolve takes at most these seconds of work.
+_CUT_ROUNDS = 3
+_MAX_SECONDS = 1.0
 
 
 class Aims(NamedTuple):
@@ -69,30 +73,26 @@ class Plan:
     #: The ids of the fixed variables that were read as free.
     freed: set[int]
     parts: LogicalParts
-    #: The problem with the new variables and the tightened bounds.
-    problem: Problem
-    #: The rows that were built, and those that are written as they were read.
-    derived: list[Added]
+    reformulation: Reformulation
+    #: The rows that are written as they were read.
     copied: list[Row]
     #: For the id of a copied row, what is to be added to its body as the data change.
     shifts: dict[int, Any]
-    #: The rows that give way, those that a deduction may have used, and the ids of the sources whose data are followed.
+    #: The rows that the new ones replace, and those that a deduction may have used.
     replaced: list[Row]
     reliable: list[Row]
+    #: The ids of the sources whose data stay symbolic.
     followed: set[int]
-    choices: list[Choice]
-    decisions: list[Decision]
     #: The values of BigM suffixes that were used.
     stated: list[Any]
-    following: list[FollowingRow] = field(default_factory=list)
-    cuts: list[Row] = field(default_factory=list)
+    symbolic_rows: list[SymbolicRow] = field(default_factory=list)
     symmetry_rows: list[Row] = field(default_factory=list)
     is_infeasible: bool = False
     notes: list[str] = field(default_factory=list)
 
     def has_products(self) -> bool:
         """Whether a row that has no M is multiplied by its binary."""
-        return any(PRODUCTS in decision.formulation for decision in self.decisions)
+        return any(PRODUCTS in decision.formulation for decision in self.reformulation.decisions)
 
 
 def plan(model: Any, aims: Aims, journal: Journal, subsolvers: Subsolvers) -> Plan:
@@ -121,11 +121,12 @@ def plan(model: Any, aims: Aims, journal: Journal, subsolvers: Subsolvers) -> Pl
 def _choose_objective(model: Any, aims: Aims, journal: Journal) -> None:
     """Leave one objective active, by which the formulations are compared. The result holds for any."""
     active = list(model.component_data_objects(Objective, active=True))
-    for objective in () if aims.breaks_symmetry else active[1:]:
-        journal.set_aside(objective)
-    if aims.is_part and not active:
-        for objective in list(model.component_data_objects(Objective, descend_into=False))[:1]:
-            journal.activate(objective)
+    own = list(model.component_data_objects(Objective, descend_into=False))
+    if aims.is_part and own and not active:
+        journal.activate(own[0])
+    if not aims.breaks_symmetry:
+        for objective in active[1:]:
+            journal.set_aside(objective)
 
 
 def _leave_out_unreadable(model: Any, journal: Journal) -> None:
@@ -175,8 +176,8 @@ class _Planning:
             for row in reading.problem.rows
             if row.source in self._parts or id(row.source) in with_logic or self._is_fixed_boolean(row.source)
         }
-        self._open_rows = rows_that_can_follow(list(filter(self._is_open, self._rewritten.values())))
-        self._followed = {id(row.source) for row in self._open_rows}
+        self._rows_with_data = rows_with_computed_m(list(filter(self._has_data, self._rewritten.values())))
+        self._followed = {id(row.source) for row in self._rows_with_data}
         self._shifts: dict[int, Any] = {}
         for rows in self._rows_of.values():
             if id(rows[0]) in self._rewritten and id(rows[0].source) in opened.with_data:
@@ -200,7 +201,7 @@ class _Planning:
     def _is_fixed_boolean(self, source: Any) -> bool:
         return self._aims.is_whole and getattr(source, "ctype", None) is BooleanVar
 
-    def _is_open(self, row: Row) -> bool:
+    def _has_data(self, row: Row) -> bool:
         """Whether a rewritten row is all of a disjunct's constraint, and has data."""
         source: Any = row.source
         if id(source) not in self._opened.with_data and id(source) not in self._opened.with_open_bounds:
@@ -231,12 +232,12 @@ class _Planning:
         return self._aims.uses_other_rows and (is_algebraic or is_domain) and id(source) not in self._opened.with_data
 
     def _is_target(self, row: Row) -> bool:
+        """Whether the ``Reformulator`` may replace a row."""
         if id(row) in self._rewritten:
             return self._is_reliable(row)
-        is_wanted = id(row.source) in self._aims.wanted and id(row.source) not in self._opened.with_open_bounds
-        return (
-            is_wanted and row.indicator == ALWAYS and len(self._rows_of[id(row.source)]) == 1 and self._is_reliable(row)
-        )
+        key = id(row.source)
+        is_wanted = key in self._aims.wanted and key not in self._opened.with_open_bounds
+        return is_wanted and row.indicator == ALWAYS and len(self._rows_of[key]) == 1 and self._is_reliable(row)
 
     def _stated_m(self, row: Row, sign: float) -> float:
         found = stated_m(row.source, sign) if getattr(row.source, "ctype", None) is Constraint else None
@@ -255,7 +256,7 @@ class _Planning:
         request = PlanRequest(
             self._is_target,
             self._is_reliable,
-            self._open_rows,
+            self._rows_with_data,
             usable,
             self._aims.traits,
             self._stated_m,
@@ -266,34 +267,31 @@ class _Planning:
         except Stop:
             return self._infeasible()
         result = self._plan_of(found)
-        for choice in found.choices:
-            if choice.open_rows and found.box is not None:
-                implied = {j: (float(found.box.lb[j]), float(found.box.ub[j])) for j in choice.variables(problem)}
-                result.following += following_rows(self._reading, choice, choice.open_rows, implied)
-        result.cuts = found.cuts
+        for disjunction in found.disjunctions:
+            if disjunction.rows_with_data and found.box is not None:
+                implied = {j: (float(found.box.lb[j]), float(found.box.ub[j])) for j in disjunction.variables(problem)}
+                result.symbolic_rows += symbolic_rows(self._reading, disjunction, disjunction.rows_with_data, implied)
         if self._aims.traits.gains_from_cuts and self._aims.formulation == AUTO:
-            result.cuts += self._cuts(found, usable)
+            found.cuts += self._cuts(found, usable)
         if self._aims.breaks_symmetry:
             result.symmetry_rows = _symmetry_rows(problem, usable)
         return result
 
     def _plan_of(self, found: Reformulation) -> Plan:
-        builder, problem = found.builder, self._reading.problem
-        written = builder.replaced | set(map(id, self._open_rows))
+        replaced = found.builder.replaced
+        problem = self._reading.problem
+        written = replaced | set(map(id, self._rows_with_data))
         copied = [row for key, row in self._rewritten.items() if key not in written]
         return Plan(
             self._reading,
             self._opened.freed,
             self._parts,
-            builder.problem,
-            builder.added,
+            found,
             copied + self._conjunctions(),
             self._shifts,
-            [row for row in problem.rows if id(row) in builder.replaced or id(row) in self._rewritten],
+            [row for row in problem.rows if id(row) in replaced or id(row) in self._rewritten],
             list(filter(self._is_reliable, problem.rows)),
             self._followed,
-            found.choices,
-            found.decisions,
             self._stated,
         )
 
@@ -321,19 +319,20 @@ class _Planning:
         """A few strengthened cuts for the new problem. With targets, they have only the new rows' binaries."""
         problem = found.builder.result()
         problem.rows = [row for row in problem.rows if row.indicator == ALWAYS] + found.cuts
+        if work.of_presolve(problem) > _MAX_SECONDS * work.SECOND or not selections_among(all_disjunctions(problem)):
+            return []
         in_new_rows = {j for row, _ in found.builder.added for j in row.terms}
-        named = {y for each in found.choices if self._wish_for(each.source) != AUTO for y in each.alternatives}
+        named = {y for each in found.disjunctions if self._wish_for(each.source) != AUTO for y in each.alternatives}
         usable = usable - named
         binaries = frozenset(j for j in usable if problem.is_binary(j) and (self._aims.is_whole or j in in_new_rows))
         unreliable = {id(row.source) for row in self._reading.problem.rows if not self._is_reliable(row)}
-        request = CutRoundRequest(0, INF, frozenset(usable), binaries, [], unreliable=unreliable)
-        return few_cuts(problem, request, self._subsolvers)
+        request = CutRoundRequest(_CUT_ROUNDS, INF, frozenset(usable), binaries, [], False, unreliable)
+        return run_cut_rounds(problem, request, self._subsolvers).cuts
 
 
 def _symmetry_rows(problem: Problem, usable: set[int]) -> list[Row]:
     """Rows that keep one of each set of equivalent solutions, among those with usable variables only."""
-    nonlinear = problem.graph.variables(
-        ref for row in [*problem.rows, Row(problem.objective.terms)] for ref in row.nonlinear()
-    )
+    refs = [ref for row in problem.rows for ref in row.nonlinear()]
+    nonlinear = problem.graph.variables([*refs, *problem.objective.nonlinear_terms()])
     compared = np.union1d(np.flatnonzero(problem.integer), nonlinear).astype(np.int64)
     return [row for row in break_symmetry(problem, problem.box(), compared).rows if usable.issuperset(row.terms)]

@@ -1,13 +1,24 @@
 """The registered transformations. Importing this loads no Numba, HiGHS or Ipopt."""
 
 import math
+from functools import partial
+from pkgutil import resolve_name
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
 from pyomo.core import Transformation, TransformationFactory
 
 from pyomo_minlpext.errors import ModelError
-from pyomo_minlpext.interface.configuration import components, number, one_of, pairs, set_options, text, worker_options
+from pyomo_minlpext.interface.configuration import (
+    components,
+    config_with,
+    number,
+    one_of,
+    pairs,
+    set_options,
+    text,
+    worker_options,
+)
 from pyomo_minlpext.interface.pyomo_internals import import_scipy_alone
 from pyomo_minlpext.interface.transformations.blocks import additions
 from pyomo_minlpext.interface.transformations.surrogate_options import surrogate_config
@@ -16,11 +27,8 @@ from pyomo_minlpext.stored import stored
 
 def _config(**options: ConfigValue) -> ConfigDict:
     """The configuration of a transformation: ``targets``, and the given options."""
-    config = ConfigDict()
-    config.declare("targets", ConfigValue(None, components, "The blocks, disjunctions and constraints to work on."))
-    for name, value in options.items():
-        config.declare(name, value)
-    return config
+    targets = ConfigValue(None, components, "The blocks, disjunctions and constraints to work on.")
+    return config_with(targets=targets, **options)
 
 
 def _formulations(value: Any) -> str | list[tuple[Any, str]]:
@@ -36,7 +44,10 @@ def _freeze_data() -> ConfigValue:
 
 
 class _MappedTransformation(Transformation):
-    """A transformation that knows which of the user's components each added constraint stands for."""
+    """A transformation that maps the added constraints to the user's components.
+
+    ``minlpext.NAME`` is carried out by the function ``NAME(model, config, journal)`` of the module ``NAME``.
+    """
 
     NAME = ""
     CONFIG = ConfigDict()
@@ -50,17 +61,13 @@ class _MappedTransformation(Transformation):
         config = self.CONFIG()
         set_options(config, options, self.NAME)
         import_scipy_alone()
+        # The imports wait until here, to keep this module light.
         from pyomo_minlpext.interface.transformations.journal import transaction
 
-        self.report = transaction(model, self.NAME, lambda journal: self._transform(model, config, journal))
+        name = self.NAME.removeprefix("minlpext.")
+        transform = resolve_name(f"{__package__}.{name}:{name}")
+        self.report = transaction(model, self.NAME, partial(transform, model, config))
         return self.report
-
-    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
-        """Change the model through the journal, and return the report.
-
-        Each subclass imports its code here, to keep this module light.
-        """
-        raise NotImplementedError
 
     def get_src_constraint(self, added: Any) -> Any:
         """The constraint or disjunction that an added constraint came from; None if there is no single one."""
@@ -90,11 +97,6 @@ class StrengthenCuts(_MappedTransformation):
         **worker_options(),
     )
 
-    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
-        from pyomo_minlpext.interface.transformations.strengthen_cuts import strengthen_cuts
-
-        return strengthen_cuts(model, config, journal)
-
 
 @stored
 class Reformulate(_MappedTransformation):
@@ -103,18 +105,11 @@ class Reformulate(_MappedTransformation):
     NAME = "minlpext.reformulate"
     CONFIG = _config(
         solver=ConfigValue(None, text, "The name of the solver that the model is meant for."),
-        formulation=ConfigValue(
-            "auto", _formulations, "One name for all disjunctions, or a mapping from some to names."
-        ),
+        formulation=ConfigValue("auto", _formulations, "A name for all disjunctions, or a mapping from some to names."),
         freeze_data=_freeze_data(),
         symmetry=ConfigValue(False, Bool, "Add rows that keep one of each set of equivalent solutions."),
         time_limit=ConfigValue(math.inf, number(float), "Seconds, after which only what is necessary is done."),
     )
-
-    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
-        from pyomo_minlpext.interface.transformations.reformulate import reformulate
-
-        return reformulate(model, config, journal)
 
 
 @stored
@@ -126,11 +121,6 @@ class Gauge(_MappedTransformation):
         interior_point=ConfigValue(None, pairs, "From variables, or their names, to values."),
         cuts=ConfigValue(8, number(int), "Supporting hyperplanes for each constraint that is not quadratic."),
     )
-
-    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
-        from pyomo_minlpext.interface.transformations.gauge import gauge
-
-        return gauge(model, config, journal)
 
 
 @stored
@@ -145,11 +135,6 @@ class TightenBounds(_MappedTransformation):
         **worker_options(),
     )
 
-    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
-        from pyomo_minlpext.interface.transformations.tighten_bounds import tighten_bounds
-
-        return tighten_bounds(model, config, journal)
-
 
 @stored
 class Surrogate(_MappedTransformation):
@@ -158,11 +143,6 @@ class Surrogate(_MappedTransformation):
     NAME = "minlpext.surrogate"
     CONFIG = surrogate_config(as_function=False)
     CONFIG.declare("reverse", ConfigValue(None, None, "The report of the use to undo, or True for every use."))
-
-    def _transform(self, model: Any, config: Any, journal: Any) -> Any:
-        from pyomo_minlpext.interface.transformations.surrogate import reverse, surrogate
-
-        return reverse(model, config.reverse, self.NAME) if config.reverse else surrogate(model, config, journal)
 
 
 def register_transformations() -> None:

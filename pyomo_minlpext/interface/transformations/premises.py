@@ -1,4 +1,4 @@
-"""What the result of a transformation rests on, and the row that has every solver check it.
+"""The premises of a transformation: the facts about the model that its result depends on, and a row that checks them.
 
 The row is ``zero <= premises_hold``. Its side is a Param that is computed by the check, so each writer and solver
 interface runs the check as it reads the model, and the persistent ones do as they update their Params.
@@ -6,6 +6,7 @@ interface runs the check as it reads the model, and the persistent ones do as th
 
 import math
 from collections.abc import Container, Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 from pyomo.core import Block, Constraint, Expression, LogicalConstraint, Objective, SOSConstraint, Var
@@ -71,16 +72,13 @@ class Premises:
         self._remedy = "Call revert() on the transformation's report, and apply it again."
 
     def __bool__(self) -> bool:
-        return bool(
-            self.values or self.ranges or self.integers or self.expressions or self.in_force or self.needs_outside
-        )
+        return any((self.values, self.ranges, self.integers, self.expressions, self.in_force, self.needs_outside))
 
     def __call__(self) -> float:
         """Return 1, or raise a ``ModelError`` that names what has changed."""
         for change in self._changes():
-            raise ModelError(
-                f"{change} since {self._transformation} was applied, whose result rests on it. {self._remedy}"
-            )
+            name = self._transformation
+            raise ModelError(f"{change} since {name} was applied, whose result rests on it. {self._remedy}")
         return 1.0
 
     def has_data(self) -> bool:
@@ -88,14 +86,15 @@ class Premises:
         is_named = any(component.ctype is Expression for component, _ in self.expressions)
         return is_named or bool(self.values) or any(params for *_, params in self.ranges)
 
-    def outlast_revert(self) -> None:
-        """Leave only the check of the block's rows, for the copy of the result that a later transformation holds."""
+    def keep_only_check(self) -> None:
+        """Remove the block's rows but keep its check, since a later GDP transformation has copied the result."""
         self.block.constraints.clear()
         self.block.sources = []
         self.block.stands_for = []
         self._remedy = "A GDP transformation has built on that result, so build the model again."
 
     def _changes(self) -> Iterator[str]:
+        """Describe each premise that no longer holds."""
         factors = None if self.was_scaled else scaling_factors(self.block)
         for datum, value in self.values:
             yield from _change_of(datum, value if factors is None or datum not in factors else value * factors[datum])
@@ -113,7 +112,7 @@ class Premises:
             # The members of a container that has been cleared still point to it.
             if component.parent_block() is None or index not in container or container[index] is not component:
                 yield f"'{container.name}', or a member of it, has been deleted"
-            elif component.active is False and not _may_be_others_work(component, lists):
+            elif component.active is False and not _may_be_deactivated_by_pyomo(component, lists):
                 yield f"'{component.name}' has been deactivated"
         for component, expression in self.expressions:
             may_be_rewritten = component.ctype is not Expression and (is_scaled or lists is not None)
@@ -137,6 +136,7 @@ class Premises:
         yield from self._new_restrictions(is_scaled)
 
     def _new_restrictions(self, is_scaled: bool) -> Iterator[str]:
+        """Describe the rows that have been added where none may be."""
         found: list[Any] = []
         blocks = list(self.disjuncts)
         for block in blocks:
@@ -150,16 +150,22 @@ class Premises:
             model = self.block.parent_block()
             rows = model.component_data_objects((*_RESTRICTIONS, Objective), True, descend_into=EVERYWHERE)
             found += [row for row in rows if not hasattr(row.parent_block(), "added_by")]
-            ranges = {id(variable): list(ends) for variable, ends, _ in self.unrestricted}
-            for journal in sorted(journals_around(model), key=lambda journal: journal.rank):
-                journal.replay(ranges)
-            for variable, _, was_discrete in () if is_scaled else self.unrestricted:
-                if list(_ends_of(variable)) != ranges[id(variable)]:
-                    yield f"'{variable.name}' has been fixed or has got other bounds"
-                if _is_discrete(variable) and not was_discrete:
-                    yield f"'{variable.name}' has been made an integer"
+            if not is_scaled:
+                yield from _restricted_variables(model, self.unrestricted)
         known = {id(component) for component, *_ in self.in_force} if found else set()
         yield from (f"'{data.name}' has been added or activated" for data in found if id(data) not in known)
+
+
+def _restricted_variables(model: Any, variables: list[tuple[Any, Any, bool]]) -> Iterator[str]:
+    """Describe how the user has restricted some variables, each given with its range and whether it was discrete."""
+    ranges = {id(variable): list(ends) for variable, ends, _ in variables}
+    for journal in sorted(journals_around(model), key=lambda journal: journal.rank):
+        journal.replay(ranges)
+    for variable, _, was_discrete in variables:
+        if list(_ends_of(variable)) != ranges[id(variable)]:
+            yield f"'{variable.name}' has been fixed or has got other bounds"
+        if _is_discrete(variable) and not was_discrete:
+            yield f"'{variable.name}' has been made an integer"
 
 
 def is_check(component: Any) -> bool:
@@ -173,8 +179,8 @@ def scaling_factors(component: Any) -> Any:
     return getattr(component.model(), "component_scaling_factor_map", None)
 
 
-def _may_be_others_work(component: Any, lists: set[int] | None) -> bool:
-    """Whether a component may have been deactivated by a decomposition, or as Pyomo transformed the logic beside it."""
+def _may_be_deactivated_by_pyomo(component: Any, lists: set[int] | None) -> bool:
+    """Whether MindtPy, GDPopt or Pyomo's transformation of logic may have deactivated a component."""
     if lists is not None and (not lists or id(component) in lists):
         return True
     blocks = component.model().component_objects(Block, descend_into=EVERYWHERE)
@@ -226,11 +232,8 @@ def _lists_of_decomposition(model: Any) -> set[int] | None:
         if name.startswith(_DECOMPOSITION_BLOCKS):
             if not hasattr(block, "constraint_list"):
                 return set()
-            listed = [
-                *block.constraint_list,
-                *getattr(block, "objective_list", model.component_data_objects(Objective)),
-            ]
-            return set(map(id, listed))
+            objectives = getattr(block, "objective_list", model.component_data_objects(Objective))
+            return set(map(id, [*block.constraint_list, *objectives]))
     return None
 
 
@@ -253,7 +256,7 @@ class PremiseCollector:
         self._data = Search(is_datum)
 
     def add_data(self, expressions: Iterable[Any], with_bounds: bool = True) -> None:
-        """Rest on the data and the named Expressions in some expressions, and on the bounds of their variables."""
+        """Record the values of the data and named Expressions in some expressions, and their variables' bounds."""
         for leaf in leaves(expressions, self._seen):
             if leaf.is_named_expression_type():
                 self.premises.expressions.append((leaf, leaf.expr))
@@ -270,7 +273,7 @@ class PremiseCollector:
         return self._reading.problem.lb[j], self._reading.problem.ub[j]
 
     def add_range(self, component: Any, lo: float, hi: float) -> None:
-        """Rest on a variable, or the body of a constraint, staying within a range."""
+        """Record that a variable, or the body of a constraint, must stay within a range."""
         is_free_indicator = isinstance(component, AutoLinkedBinaryVar) and (lo, hi) == (0, 1)
         if (lo, hi) != (-math.inf, math.inf) and not is_free_indicator:
             sides = own_bounds(component) if component.ctype is Var else (component.lower, component.upper)
@@ -278,7 +281,7 @@ class PremiseCollector:
             self.premises.ranges.append((component, lo, hi, params))
 
     def add_implications(self, components: Iterable[Any]) -> None:
-        """Rest on what some components imply. A constraint's sides may then be tightened later."""
+        """Record that what some components imply must go on holding. A constraint's sides may still be tightened."""
         for component in components:
             if getattr(component, "ctype", None) is Constraint:
                 lower, body, upper = component.to_bounded_expression()
@@ -292,7 +295,7 @@ class PremiseCollector:
                 self.add_data(contents_of(component))
 
     def add_in_force(self, components: Iterable[Any]) -> None:
-        """Rest on some components staying as they are: on the model, in force, and with the same expression."""
+        """Record that some components must stay on the model, in force, and with the same expression."""
         for component in components:
             ctype = getattr(component, "ctype", None)
             if ctype not in (*_RESTRICTIONS, Objective) or id(component) in self._in_force:
@@ -301,7 +304,7 @@ class PremiseCollector:
                 self.premises.expressions.append((component, component.expr))
             elif ctype is Disjunction:
                 self.premises.disjunctions.append((component, component.xor))
-            for part in _outwards(component):
+            for part in chain([component], ancestors(component)):
                 if id(part) in self._in_force:
                     break
                 self._in_force.add(id(part))
@@ -310,17 +313,17 @@ class PremiseCollector:
                     self.premises.in_force.append((part, part.parent_component(), part.index()))
 
     def needs_outside(self) -> None:
-        """Rest on rows outside the block. Its getting an objective shows that it is to be solved without them."""
+        """Record that the block needs rows outside it. If it gets an objective, it is to be solved without them."""
         self.premises.needs_outside = not any(True for _ in self._parent.component_objects(Objective))
 
     def add_objective(self, objective: Any) -> None:
-        """Rest on the objective, with its data."""
+        """Record that the objective, its sense and its data must stay as they are."""
         self.add_in_force([objective])
         self.add_data([objective.expr])
         self.premises.objectives.append((objective, objective.sense))
 
     def add_linked_rows(self, columns: Iterable[int], with_objective: bool, unreliable: Container[int] = ()) -> None:
-        """Rest on all that a deduction about some columns can have used, but for the sources with ``unreliable`` ids.
+        """Record all that a deduction about some columns can have used, but for the sources with ``unreliable`` ids.
 
         ``with_objective`` says that there was a cutoff.
         """
@@ -338,7 +341,7 @@ class PremiseCollector:
         self.add_data(scope.disjunct.binary_indicator_var for scope in reading.structure.scopes.values())
 
     def forbid_restrictions(self, variables: Iterable[Any]) -> None:
-        """Rest on no row being added, and on these variables keeping their present bounds and staying free."""
+        """Record that no row may be added, and that these variables must keep their bounds and stay free."""
         self.premises.unrestricted = [(variable, _ends_of(variable), _is_discrete(variable)) for variable in variables]
 
     def install(self) -> None:
@@ -349,8 +352,3 @@ class PremiseCollector:
             param = add_named(block, "premises_hold", computed_param(self.premises, 1.0))
             self.premises.check = add_named(block, "check", Constraint(expr=zero_on(block) <= param))
             self._journal.premises.append(self.premises)
-
-
-def _outwards(component: Any) -> Iterator[Any]:
-    yield component
-    yield from ancestors(component)

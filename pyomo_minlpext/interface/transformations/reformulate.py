@@ -4,10 +4,9 @@
 """
 
 from collections import defaultdict
-from contextlib import suppress
 from dataclasses import dataclass, field
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyomo.core import Block, Constraint, LogicalConstraint
 from pyomo.gdp import Disjunct, Disjunction
@@ -23,16 +22,8 @@ from pyomo_minlpext.interface.transformations.planning import Aims, Plan, plan
 from pyomo_minlpext.interface.transformations.rewriting import Rewriter
 from pyomo_minlpext.interface.transformations.targets import blocks_with_objectives, expand_targets, named_targets
 from pyomo_minlpext.stored import stored
+from pyomo_minlpext.tools.reformulation.reformulator import ChosenFormulation
 from pyomo_minlpext.tools.reformulation.solver_traits import ANY_SOLVER, traits_of
-
-
-@stored
-class ChosenFormulation(NamedTuple):
-    """The formulation of a disjunction, of the selection of a big-M model or of one constraint, and the reason."""
-
-    component: Any
-    formulation: str
-    reason: str
 
 
 @stored
@@ -88,14 +79,11 @@ def reformulate(model: Any, config: Any, journal: Journal) -> ReformulationRepor
     report = ReformulationReport(None, config.solver)
     traits = ANY_SOLVER if config.solver is None else traits_of(config.solver)
     if traits is None:
-        report.notes.append(
-            f"Nothing is known of the solver '{config.solver}', so the model is written for any solver."
-        )
+        report.notes.append(f"Nothing is known of the solver '{config.solver}', so the model suits any solver.")
     targets = expand_targets(model, config.targets, also=(LogicalConstraint, Disjunction))
     wanted = set(map(id, targets))
-    aims = Aims(
-        wanted, traits or ANY_SOLVER, config.freeze_data or config.symmetry, config.symmetry, config.targets is None
-    )
+    freezes_data = config.freeze_data or config.symmetry
+    aims = Aims(wanted, traits or ANY_SOLVER, freezes_data, config.symmetry, is_whole=config.targets is None)
     if isinstance(config.formulation, str):
         aims = aims._replace(formulation=config.formulation)
     else:
@@ -108,13 +96,14 @@ def reformulate(model: Any, config: Any, journal: Journal) -> ReformulationRepor
                 continue
             if block is model and separate and not any(id(part) in wanted and part.active for part in own):
                 break
-            found = None
-            # What a block's own rows do not suffice for is left to the model as a whole.
-            with suppress(*() if block is model else (ModelError,)):
+            try:
                 found = plan(block, aims._replace(is_part=block is not model), journal, subsolvers)
-            if found is not None:
-                _write(found, journal, report, in_place=not separate)
-                wanted.difference_update(id(part) for part in own if part.ctype is Constraint)
+            except ModelError:
+                if block is model:
+                    raise
+                continue  # what a block's own rows do not suffice for is left to the model as a whole
+            _write(found, journal, report, in_place=not separate)
+            wanted.difference_update(id(part) for part in own if part.ctype is Constraint)
     report.block = journal.blocks.get(model, next(iter(journal.blocks.values()), None))
     if report.block is None:
         report.block = journal.block_on(model)
@@ -140,7 +129,7 @@ def _write(found: Plan, journal: Journal, report: ReformulationReport, in_place:
     """Write a plan into the model, and add what it did to the report."""
     rewriter = Rewriter(found, journal, in_place)
     rewriter.run()
-    report.choices += [ChosenFormulation(_named(source), *rest) for source, *rest in found.decisions]
+    report.choices += [each._replace(component=_named(each.component)) for each in found.reformulation.decisions]
     report.cuts += rewriter.cuts
     report.symmetry_rows += rewriter.symmetry_rows
     report.fixed += rewriter.fixed

@@ -1,8 +1,6 @@
 """``minlpext.strengthen_cuts``: add cuts to a big-M model that are strengthened over its selections.
 
-Take a cut α·x <= β and a selection y, and let bᵢ bound α·x where yᵢ = 1. Multi tightening (MT) gives α·x <= Σ bᵢyᵢ, and
-single tightening (ST) gives α·x <= max bᵢ. See Kronqvist and Misener, "A disjunctive cut strengthening technique for
-convex MINLP" (2020). ``run_cut_rounds`` finds the cuts; this module translates between it and the user's model.
+``run_cut_rounds`` finds the cuts, and describes them. This module translates between it and the user's model.
 """
 
 import math
@@ -26,10 +24,15 @@ from pyomo_minlpext.interface.reading.expressions import Unreadable
 from pyomo_minlpext.interface.reading.model import Reading
 from pyomo_minlpext.interface.reading.origins import gdp_origins
 from pyomo_minlpext.interface.reports.text import counted, format_number, listed, section
-from pyomo_minlpext.interface.transformations.big_m_first import apply_big_m, has_logical_parts
 from pyomo_minlpext.interface.transformations.blocks import add, additions, exclude
 from pyomo_minlpext.interface.transformations.data import variables_in
-from pyomo_minlpext.interface.transformations.following import OpenReading, read_frozen, read_with_free_binaries
+from pyomo_minlpext.interface.transformations.following import (
+    OpenReading,
+    cutoff_of,
+    read_frozen,
+    read_with_free_binaries,
+)
+from pyomo_minlpext.interface.transformations.gdp_bigm import apply_big_m, has_logical_parts
 from pyomo_minlpext.interface.transformations.journal import Journal, Revertible
 from pyomo_minlpext.interface.transformations.premises import PremiseCollector
 from pyomo_minlpext.interface.transformations.targets import blocks_with_objectives, enclosing_disjunct, expand_targets
@@ -96,8 +99,6 @@ def strengthen_cuts(model: Any, config: Any, journal: Journal) -> StrengtheningR
             report.notes.append("gdp.bigm was applied first.")
         opened = read_frozen(model) if config.freeze_data else read_with_free_binaries(model, journal)
         reading = opened.reading
-        if config.objective_cutoff is not None and reading.problem.objective_source is None:
-            raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
         rows = [_row_of(reading, *cut) for cut in given]
         unreliable = _unreliable(opened)
         request = _request(reading, config, rows, binaries)._replace(unreliable=unreliable)
@@ -121,10 +122,8 @@ def _unreliable(opened: OpenReading) -> set[int]:
     """
     problem = opened.reading.problem
     rows = [row for row in problem.rows if id(row.source) in opened.with_data]
-    switched = {
-        id(row.source) for row in rows if len(row.terms) > 1 and any(j >= 0 and problem.is_binary(j) for j in row.terms)
-    }
-    unreliable = {id(row.source) for row in rows} - switched
+    switched = [row for row in rows if len(row.terms) > 1 and any(j >= 0 and problem.is_binary(j) for j in row.terms)]
+    unreliable = {id(row.source) for row in rows} - {id(row.source) for row in switched}
     return unreliable if problem.objective_source is None else unreliable | {id(problem.objective_source)}
 
 
@@ -174,9 +173,10 @@ def _request(reading: Reading, config: Any, given: list[Row], binaries: list[Any
     """The request for ``run_cut_rounds``. If ``binaries`` is None, the selections of all binaries may be used."""
     columns = frozenset(j for j, v in reading.columns.components.items() if not v.is_logical_type())
     wanted = columns if binaries is None else {reading.columns.by_id.get(id(binary)) for binary in binaries}
+    default_rounds = 0 if given else _DEFAULT_ROUNDS
     return CutRoundRequest(
-        config.rounds if config.rounds is not None else 0 if given else _DEFAULT_ROUNDS,
-        math.inf if config.objective_cutoff is None else reading.sign * config.objective_cutoff,
+        default_rounds if config.rounds is None else config.rounds,
+        cutoff_of(reading, config.objective_cutoff),
         columns,
         frozenset(j for j in columns if j in wanted and reading.problem.is_binary(j)),
         given,
@@ -195,13 +195,10 @@ def _write(reading: Reading, found: CutRoundResult, report: StrengtheningReport,
     variables = reading.columns.components
     for row in [given.row for given in found.given] + found.cuts:
         body = quicksum(coef * variables[j] for j, coef in row.terms.items())
-        report.cuts.append(
-            add(report.block, body <= row.hi if row.terms else Constraint.Feasible, user_component(row.source))
-        )
+        cut = body <= row.hi if row.terms else Constraint.Feasible
+        report.cuts.append(add(report.block, cut, user_component(row.source)))
     for cut, given in zip(report.cuts, found.given):
-        report.sides.append(
-            ComponentMap((variables[y], bound) for y, bound in given.disjunct_bounds.items() if y != NONE)
-        )
+        report.sides.append(ComponentMap((variables[y], b) for y, b in given.disjunct_bounds.items() if y != NONE))
         if not given.disjunct_bounds:
             report.notes.append(f"{cut.name} is connected to no selection, and was added as it was given.")
         elif not given.implied:
@@ -210,13 +207,15 @@ def _write(reading: Reading, found: CutRoundResult, report: StrengtheningReport,
     exclude(report.block, impossible)
     report.fixed += [binary for binary in impossible if not hasattr(binary.parent_block(), "added_by")]
     # A fixing would outlast a block that is switched off, and would hold in one that is solved by itself.
-    for binary in () if blocks_with_objectives(reading.model) else impossible:
-        if binary.model() is reading.model and not binary.fixed:
+    may_fix = not blocks_with_objectives(reading.model)
+    for binary in impossible:
+        if may_fix and binary.model() is reading.model and not binary.fixed:
             journal.fix(binary, 0)
     relaxed = (user_component(error.component) for error in found.relaxed)
     report.relaxed = list({id(component): component for component in relaxed if component is not None}.values())
     if found.bounds:
-        report.bound_before, report.bound_after = reading.sign * found.bounds[0], reading.sign * max(found.bounds)
+        report.bound_before = reading.sign * found.bounds[0]
+        report.bound_after = reading.sign * max(found.bounds)
     report.rounds = found.rounds
     if found.stopped is not None:
         report.notes.append(_STOP_NOTES[found.stopped])

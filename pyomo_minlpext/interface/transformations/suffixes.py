@@ -13,7 +13,7 @@ def stated_m(constraint: Any, sign: float) -> Any:
 
     An entry for the constraint or its container goes before one for None, and an inner block's before an outer one's.
     """
-    suffixes = [suffix for block in ancestors(constraint) if isinstance(suffix := block.component("BigM"), Suffix)]
+    suffixes = [block.BigM for block in ancestors(constraint) if isinstance(block.component("BigM"), Suffix)]
     entries = [suffix.get(key) for suffix in suffixes for key in (constraint, constraint.parent_component())]
     for entry in entries + [suffix.get(None) for suffix in suffixes]:
         if not isinstance(entry, tuple | list):

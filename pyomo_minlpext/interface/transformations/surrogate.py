@@ -13,11 +13,11 @@ from pyomo_minlpext.interface.reports.text import counted
 from pyomo_minlpext.interface.transformations.blocks import add
 from pyomo_minlpext.interface.transformations.following import read_frozen
 from pyomo_minlpext.interface.transformations.journal import Journal, Revertible
-from pyomo_minlpext.interface.transformations.old_reports import remove_old_surrogate
 from pyomo_minlpext.interface.transformations.premises import PremiseCollector
 from pyomo_minlpext.interface.transformations.surrogate_dual import relax
+from pyomo_minlpext.old_pickles import remove_old_surrogate
 from pyomo_minlpext.stored import stored
-from pyomo_minlpext.tools.reformulation.choices import is_defined
+from pyomo_minlpext.tools.reformulation.disjunctions import is_defined
 
 
 @stored
@@ -39,18 +39,20 @@ class SurrogateReport(SurrogateResult, Revertible):
         )
 
 
-def surrogate(model: Any, config: Any, journal: Journal) -> SurrogateReport:
+def surrogate(model: Any, config: Any, journal: Journal) -> SurrogateReport | None:
     """Apply ``minlpext.surrogate``: deactivate the aggregated constraints, and add their relaxation on a new block.
 
     The block holds the aggregations, and the linear rows, auxiliary variables and tighter bounds of the refinement.
     """
+    if config.reverse:
+        _reverse(model, config.reverse, journal.name)
+        return None
     reading = read_frozen(model).reading
     relaxation = relax(reading, config)
-    units, problem = relaxation.units, relaxation.units.scaled
-    base, variables = (
-        relaxation.base.problem,
-        {j: v for j, v in reading.columns.components.items() if not v.is_logical_type()},
-    )
+    units = relaxation.units
+    problem = relaxation.units.scaled
+    base = relaxation.base.problem
+    variables = {j: v for j, v in reading.columns.components.items() if not v.is_logical_type()}
     kept = set(map(id, problem.rows))
     linear = [row for row in base.rows if id(row) not in kept]
     tighter = [j for j in variables if base.lb[j] > problem.lb[j] or base.ub[j] < problem.ub[j]]
@@ -77,8 +79,8 @@ def surrogate(model: Any, config: Any, journal: Journal) -> SurrogateReport:
     # The refinement leaves out the points beyond the cutoff, and those at which the objective is undefined.
     given = reading.problem
     uses_objective = math.isfinite(report.cutoff) or not is_defined(Ranges(given), list(given.objective.terms))
-    columns = range(given.size) if linear else ()
-    collector.add_linked_rows(columns, bool(linear) and uses_objective and given.objective_source is not None)
+    with_objective = bool(linear) and uses_objective and given.objective_source is not None
+    collector.add_linked_rows(range(given.size) if linear else (), with_objective)
     collector.install()
     return report
 
@@ -89,14 +91,12 @@ def _scaled(variable: Any, shift: float, scale: float) -> Any:
     return difference if scale == 1 else (1 / scale) * difference
 
 
-def reverse(model: Any, token: Any, name: str) -> None:
+def _reverse(model: Any, token: Any, name: str) -> None:
     """Undo the use whose report is ``token``, or every use if it is True. The latter works on a clone too."""
     blocks = [block for block in model.component_map().values() if getattr(block, "added_by", None) == name]
     chosen = blocks if token is True else [block for block in blocks if block is getattr(token, "block", None)]
     if not chosen:
-        raise OptionError(
-            f"Option 'reverse' must be True or the report of a use of {name} that is still on this model."
-        )
+        raise OptionError(f"Option 'reverse' must be True or the report of a use of {name} that is on this model.")
     for block in reversed(chosen):
         if hasattr(block, "journal"):
             block.journal.revert(model)

@@ -11,7 +11,7 @@ from pyomo.core import Constraint
 from pyomo_minlpext.core.compiled import Floats, load_kernels
 from pyomo_minlpext.core.control.budget import STOP_EXCEPTIONS, status_of
 from pyomo_minlpext.core.control.settings import Settings
-from pyomo_minlpext.core.problem.problem import ALWAYS, Row
+from pyomo_minlpext.core.problem.problem import ALWAYS, Row, literal_value
 from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.core.problem.units import Units
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
@@ -27,7 +27,7 @@ from pyomo_minlpext.interface.transformations.surrogate_options import surrogate
 from pyomo_minlpext.interface.transformations.targets import expand_targets
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.tools.reformulation.choices import is_defined
+from pyomo_minlpext.tools.reformulation.disjunctions import is_defined
 from pyomo_minlpext.tools.surrogate.aggregation import Aggregator, can_aggregate
 from pyomo_minlpext.tools.surrogate.dual import DualProgress, DualSearch, Step
 from pyomo_minlpext.tools.surrogate.options import SurrogateOptions
@@ -68,48 +68,41 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     load_kernels()
     units = scale_problem(reading.problem, SizeHints(None, *scaling_suffixes(reading)), split_rows=False)
     reading = replace(reading, problem=units.scaled)
-    problem, sign = units.scaled, reading.sign / units.objective_factor
+    problem = units.scaled
+    sign = reading.sign / units.objective_factor
     factors = {id(row): factor for row, factor in zip(problem.rows, units.row_factors)}
-    given = None if config.multipliers is None else _given_weights(reading, config.multipliers)
-    if given is not None and config.k not in (None, len(given)):
-        raise OptionError(f"Option 'multipliers' has {len(given)} mappings, but 'k' is {config.k}.")
-    rows, options = _rows_to_aggregate(reading, config.targets, given or []), _search_options(config, sign, given)
+    given = _given_weights(reading, config.multipliers or [])
+    rows = _rows_to_aggregate(reading, config.targets, given)
+    options = _search_options(config, sign, given)
     external = None if config.solver == "minlpext" else NamedSolver(config.solver, {})
-    cutoff_option = config.objective_cutoff
-    cutoff = None if cutoff_option is True else math.inf if cutoff_option is False else cutoff_option / sign
-    base, progress, display = (
-        BaseRelaxation(without_rows(problem, rows), math.inf),
-        DualProgress(),
-        _Display(sign, config.tee),
-    )
-    aggregator, search = Aggregator(base.problem, rows), None
-    progress.improving += [] if given is None else [_scaled_weights(aggregator, factors, given)]
-    with open_subsolvers(
-        Settings(time_limit=config.time_limit, mip_solver=config.mip_solver, seed=config.seed)
-    ) as subsolvers:
+    # These stand if the search is stopped before it has begun.
+    base = BaseRelaxation(without_rows(problem, rows), math.inf)
+    aggregator = Aggregator(base.problem, rows)
+    search = None
+    progress = DualProgress()
+    settings = Settings(time_limit=config.time_limit, mip_solver=config.mip_solver, seed=config.seed)
+    with open_subsolvers(settings) as subsolvers:
         try:
-            base = build_base_relaxation(problem, rows, config.refine, cutoff, subsolvers)
+            base = build_base_relaxation(problem, rows, config.refine, _cutoff(config, sign), subsolvers)
             aggregator = Aggregator(base.problem, rows)
-            progress.improving = [] if given is None else [_scaled_weights(aggregator, factors, given)]
-            builtin = builtin_solver(subsolvers.settings, subsolvers.budget, options.rel_gap)
-            solver = (
-                builtin if external is None else ExternalSubproblemSolver(external, base.problem, subsolvers.budget)
-            )
+            solver = builtin_solver(settings, subsolvers.budget, options.rel_gap)
+            if external is not None:
+                solver = ExternalSubproblemSolver(external, base.problem, subsolvers.budget)
             search = DualSearch(base, aggregator, options, solver, subsolvers, progress)
-            search.run(display) if given is None else search.evaluate(progress.improving[0])
+            if given:
+                search.evaluate(_scaled_weights(aggregator, factors, given))
+            else:
+                search.run(_Display(sign, config.tee))
         except STOP_EXCEPTIONS as status:
             progress.stopped = status_of(status).value
-    best = np.zeros((options.k, len(aggregator.inequalities)))
-    for weights in progress.improving[-1:]:
-        best[: len(weights)] = weights
+    best = _scaled_weights(aggregator, factors, given or [ComponentMap()] * options.k)
+    if progress.improving and not given:
+        best[: len(progress.improving[-1])] = progress.improving[-1]
     multipliers = given or [_unscaled_weights(aggregator, factors, weights) for weights in best]
     history = [step._replace(bound=sign * step.bound) for step in progress.history]
-    bound, base_bound, final_cutoff = (
-        sign * value + 0.0 for value in (progress.bound, progress.base_bound, base.cutoff)
-    )
-    result = SurrogateResult(
-        bound, multipliers, history, progress.stopped, base_bound, final_cutoff, subsolvers.budget.elapsed()
-    )
+    bound, base_bound, cutoff = (sign * value + 0.0 for value in (progress.bound, progress.base_bound, base.cutoff))
+    seconds = subsolvers.budget.elapsed()
+    result = SurrogateResult(bound, multipliers, history, progress.stopped, base_bound, cutoff, seconds)
     result.keep_alive(reading.model)
     if config.tee:
         write_line(str(result))
@@ -118,11 +111,19 @@ def relax(reading: Reading, config: Any) -> Relaxation:
     return Relaxation(units, rows, base, aggregations, result)
 
 
+def _cutoff(config: Any, sign: float) -> float | None:
+    """The scaled objective cutoff, or None if one is to be looked for at the root."""
+    if config.objective_cutoff is True:
+        return None
+    return math.inf if config.objective_cutoff is False else config.objective_cutoff / sign
+
+
 class _Display:
     """Prints the progress: a line for each gain, and otherwise at most one a second, thinning out over time."""
 
     def __init__(self, sign: float, enabled: bool) -> None:
-        self._sign, self._enabled = sign, enabled
+        self._sign = sign
+        self._enabled = enabled
         self._last: Step | None = None
 
     def __call__(self, step: Step) -> None:
@@ -134,13 +135,13 @@ class _Display:
             self._last = step
 
 
-def _search_options(config: Any, sign: float, given: list[ComponentMap] | None) -> SurrogateOptions:
+def _search_options(config: Any, sign: float, given: list[ComponentMap]) -> SurrogateOptions:
     """The options of the search. ``sign`` is the factor from the scaled objective to the user's."""
     values = {field.name: config[field.name] for field in fields(SurrogateOptions) if config[field.name] is not None}
     if "target_bound" in values:
         values["target_bound"] /= sign
-    if given is not None:
-        values["k"] = len(given)
+    if given and values.setdefault("k", len(given)) != len(given):
+        raise OptionError(f"Option 'multipliers' has {len(given)} mappings, but 'k' is {config.k}.")
     return SurrogateOptions(**values)
 
 
@@ -152,9 +153,7 @@ def _given_weights(reading: Reading, multipliers: list[list[tuple[Any, Any]]]) -
         for key, weight in pairs:
             constraint = reading.model.find_component(key) if isinstance(key, str) else key
             if getattr(constraint, "ctype", None) is not Constraint or id(constraint) not in read_rows:
-                raise OptionError(
-                    f"Option 'multipliers' has the key '{key}', which is not an active constraint of the model."
-                )
+                raise OptionError(f"Option 'multipliers' has the key '{key}', which is not an active constraint.")
             row = read_rows[id(constraint)]
             min_weight = -math.inf if math.isfinite(row.hi - row.lo) else 0.0
             if not isinstance(weight, int | float | np.number) or not (math.isfinite(weight) and weight >= min_weight):
@@ -171,27 +170,29 @@ def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[
 
     A row that cannot be aggregated is passed over, unless the user named it, which is an error.
     """
-    problem, variables, ranges = reading.problem, reading.columns.components, Ranges(reading.problem)
+    problem = reading.problem
+    variables = reading.columns.components
+    ranges = Ranges(reading.problem)
     inside = set(map(id, expand_targets(reading.model, targets)))
     direct = (reading.model.find_component(target) if isinstance(target, str) else target for target in targets or ())
     named = set(map(id, expand_targets(reading.model, [target for target in direct if target.ctype is Constraint])))
     named.update(id(constraint) for weights in given for constraint in weights)
     rows = []
     for row in problem.rows:
-        source = id(row.source)
-        if getattr(row.source, "ctype", None) is Constraint and (
-            source in named or (source in inside and row.nonlinear())
-        ):
-            columns = problem.graph.variables(row.terms) + [row.indicator >> 1] * (row.indicator != ALWAYS)
-            is_numeric = all(j in variables and not variables[j].is_logical_type() for j in columns)
-            has_values = row.indicator == ALWAYS or is_defined(ranges, row.nonlinear())
-            if is_numeric and has_values and can_aggregate(ranges, row):
-                rows.append(row)
-            elif source in named:
-                raise OptionError(
-                    f"Constraint '{row.source}' cannot be aggregated: it holds logic, or is in a disjunct and has "
-                    "no valid big-M."
-                )
+        is_named = id(row.source) in named
+        is_inside = id(row.source) in inside and not row.is_linear()
+        if getattr(row.source, "ctype", None) is not Constraint or not (is_named or is_inside):
+            continue
+        columns = problem.graph.variables([*row.terms, *literal_value(row.indicator).terms])
+        is_numeric = all(j in variables and not variables[j].is_logical_type() for j in columns)
+        has_values = row.indicator == ALWAYS or is_defined(ranges, row.nonlinear())
+        if is_numeric and has_values and can_aggregate(ranges, row):
+            rows.append(row)
+        elif is_named:
+            raise OptionError(
+                f"Constraint '{row.source}' cannot be aggregated: it holds logic, or is in a disjunct and has "
+                "no valid big-M."
+            )
     return rows
 
 
@@ -214,15 +215,10 @@ def _unscaled_weights(aggregator: Aggregator, factors: dict[int, float], weights
 
     A negative weight stands for the lower side of an equation or a range.
     """
-    used = ((inequality, weight) for inequality, weight in zip(aggregator.inequalities, weights.tolist()) if weight)
-    inequalities = [
-        (inequality, weight * inequality.scale * factors[id(inequality.row)]) for inequality, weight in used
-    ]
-    total = sum(weight for _, weight in inequalities)
-    return ComponentMap(
-        (
-            inequality.row.source,
-            (inequality.sign if math.isfinite(inequality.row.hi - inequality.row.lo) else 1.0) * weight / total,
-        )
-        for inequality, weight in inequalities
-    )
+    used = []
+    for (row, sign, scale, _), weight in zip(aggregator.inequalities, weights.tolist()):
+        if weight:
+            direction = sign if math.isfinite(row.hi - row.lo) else 1.0
+            used.append((row.source, direction * weight * scale * factors[id(row)]))
+    total = sum(abs(weight) for _, weight in used)
+    return ComponentMap((constraint, weight / total) for constraint, weight in used)

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
 
-from pyomo_minlpext.interface.configuration import components, number, one_of, pairs
+from pyomo_minlpext.interface.configuration import components, config_with, number, one_of, pairs
 
 
 def _mappings(value: Any) -> list[list[tuple[Any, Any]]]:
@@ -61,7 +61,4 @@ def surrogate_config(as_function: bool) -> ConfigDict:
         "seed": (0, number(int), "The seed of every random choice."),
         "tee": (as_function, Bool, "Show the progress."),
     }
-    config = ConfigDict()
-    for name, (default, domain, text) in options.items():
-        config.declare(name, ConfigValue(default, domain, text))
-    return config
+    return config_with(**{name: ConfigValue(*declaration) for name, declaration in options.items()})

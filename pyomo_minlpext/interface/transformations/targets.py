@@ -79,15 +79,15 @@ def enclosing_disjunct(component: Any) -> Any:
 
 
 class Homes:
-    """Finds the nearest block around a component of the model that lies in none of the model's disjuncts."""
+    """Finds the *home* of a component: the nearest block around it that lies in none of the model's disjuncts."""
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        #: That block for the contents of each block met, by the latter's id.
+        #: The home of the contents of each block met, by the block's id.
         self._known = {id(model): model}
 
     def of(self, component: Any) -> Any:
-        """Return that block. It is the model for a component outside it."""
+        """Return a component's home. It is the model for a component outside it."""
         path = []
         home = self._model
         for block in ancestors(component):
@@ -104,7 +104,7 @@ class Homes:
         return home
 
     def around(self, block: Any) -> Any:
-        """Return that block for the contents of a block."""
+        """Return the home of a block's contents."""
         if block is self._model:
             return block
         home = self.of(block)

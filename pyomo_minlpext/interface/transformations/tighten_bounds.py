@@ -14,13 +14,12 @@ from pyomo_minlpext.core.control.budget import Status
 from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.engines.subsolvers import open_subsolvers
-from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.interface.pyomo_internals import own_bounds
 from pyomo_minlpext.interface.reading.model import Reading
 from pyomo_minlpext.interface.reports.text import counted, section
 from pyomo_minlpext.interface.transformations.blocks import add
 from pyomo_minlpext.interface.transformations.data import contents_of, variables_in
-from pyomo_minlpext.interface.transformations.following import read_frozen
+from pyomo_minlpext.interface.transformations.following import cutoff_of, read_frozen
 from pyomo_minlpext.interface.transformations.journal import LOWER, UPPER, Journal, Revertible
 from pyomo_minlpext.interface.transformations.premises import PremiseCollector
 from pyomo_minlpext.interface.transformations.targets import blocks_with_objectives, enclosing_disjunct, expand_targets
@@ -66,23 +65,22 @@ class TighteningReport(Revertible):
 def tighten_bounds(model: Any, config: Any, journal: Journal) -> TighteningReport:
     """Apply ``minlpext.tighten_bounds``. The model is changed only after all the bounds have been found."""
     reading = read_frozen(model).reading
-    problem, columns = reading.problem, reading.columns
-    if config.objective_cutoff is not None and problem.objective_source is None:
-        raise OptionError("Option 'objective_cutoff' needs a model with an active objective.")
+    problem = reading.problem
+    columns = reading.columns
+    cutoff = cutoff_of(reading, config.objective_cutoff)
     chosen = {j: variable for j, variable in columns.components.items() if not variable.is_logical_type()}
     if config.targets is not None:
         wanted = _variables_of(model, config.targets)
         chosen = {j: variable for j, variable in chosen.items() if id(variable) in wanted}
     load_kernels()
     started = perf_counter()
-    cutoff = math.inf if config.objective_cutoff is None else reading.sign * config.objective_cutoff
-    with open_subsolvers(
-        Settings(time_limit=config.time_limit, threads=config.threads, executor=config.executor)
-    ) as subsolvers:
+    settings = Settings(time_limit=config.time_limit, threads=config.threads, executor=config.executor)
+    with open_subsolvers(settings) as subsolvers:
         box, stopped = tightest_box(problem, ints(chosen), config.method == "obbt", cutoff, subsolvers)
 
     report = TighteningReport(config.method, perf_counter() - started, stopped == Status.INFEASIBLE)
-    report.notes += [_STOP_NOTES[stopped]] if stopped else []
+    if stopped:
+        report.notes.append(_STOP_NOTES[stopped])
     if report.infeasible:
         return report
     changed = []

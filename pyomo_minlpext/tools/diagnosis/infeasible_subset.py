@@ -113,9 +113,8 @@ class _Tester:
     def _subproblem(self, members: list[Hashable]) -> Problem:
         """The problem with only these members, and the rows that always stay."""
         kept = {*members, None}
-        subproblem = self._problem.with_rows(
-            [row for row, owner in zip(self._problem.rows, self._owners) if owner in kept]
-        )
+        rows = [row for row, owner in zip(self._problem.rows, self._owners) if owner in kept]
+        subproblem = self._problem.with_rows(rows)
         for bound in self._bounds:
             if bound not in kept:
                 (subproblem.ub if bound.upper else subproblem.lb)[bound.variable] = bound.relaxed
@@ -135,5 +134,8 @@ class _Tester:
         outcome = solve(units.scaled, settings, Control.of(units.scaled, settings, units=units))
         if outcome.status == Status.INTERRUPTED:
             raise Stop(outcome.status)
-        self._nodes = _NODE_FACTOR * outcome.budget.nodes + _SPARE_NODES if first else self._nodes
-        return True if outcome.status == Status.INFEASIBLE else False if outcome.point is not None else None
+        if first:
+            self._nodes = _NODE_FACTOR * outcome.budget.nodes + _SPARE_NODES
+        if outcome.status == Status.INFEASIBLE:
+            return True
+        return None if outcome.point is None else False

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.control.budget import Stop
-from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction, selections_among
+from pyomo_minlpext.core.problem.disjunctions import Disjunction, selections_among
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.presolve.recovery import all_disjunctions
@@ -26,16 +26,17 @@ def gains_of_selections(problem: Problem, subsolvers: Subsolvers) -> list[tuple[
     found: list[tuple[Disjunction, float]] = []
     with suppress(Stop):
         units = scale_problem(problem.continuous(), split_rows=False)
-        parts, _ = relax(
-            units.scaled, subsolvers, {"cut_strengthening": "none"}, relax_unproved=False, keep_definitions=True
-        )
+        options = {"cut_strengthening": "none"}
+        parts, _ = relax(units.scaled, subsolvers, options, relax_unproved=False, keep_definitions=True)
         base = parts.relaxation.cut_loop(parts.domain.box, _FIRST_ROUNDS, tol.STALL).bound
-        for selection in selections_among(all_disjunctions(problem)) if math.isfinite(base) else ():
+        if not math.isfinite(base):
+            return []
+        for selection in selections_among(all_disjunctions(problem)):
             least = math.inf
             for chosen in selection.alternatives():
                 box = parts.domain.box.copy()
                 for j in selection.binaries:
-                    value = (float(j == chosen != NONE) - units.shift[j]) / units.scale[j]
+                    value = (float(j == chosen) - units.shift[j]) / units.scale[j]
                     box.lb[j] = box.ub[j] = value
                 with parts.relaxation.lp.probing_mode():
                     least = min(least, parts.relaxation.cut_loop(box, _ROUNDS, tol.COMPARISON_STALL).bound)

@@ -1,4 +1,4 @@
-"""The bounds that follow from each alternative of a choice, by probing, and from the choice as a whole."""
+"""The bounds that follow from each alternative of a disjunction, by probing, and from the disjunction as a whole."""
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import Bounds, Box, Problem, Row, literal
 from pyomo_minlpext.core.propagation.fbbt import Fbbt
 from pyomo_minlpext.core.propagation.probing import Prober, affordable_effort
-from pyomo_minlpext.tools.reformulation.choices import Choice
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows
 
-#: The most rounds of probing, and the effort after which no further one begins.
-_ROUNDS, _EFFORT = 4, 20_000_000
+#: The most rounds of probing.
+_ROUNDS = 4
+#: The effort after which no further round begins.
+_EFFORT = 20_000_000
 
-#: The boxes of a choice's alternatives. One that is impossible has none.
+#: The boxes of a disjunction's alternatives. One that is impossible has none.
 Boxes = dict[int, Bounds]
 
 
@@ -26,18 +28,18 @@ class _ForgetfulProber(Prober):
         return self._probe(literals)
 
 
-def own_boxes(problem: Problem, choices: list[Choice]) -> list[Boxes]:
-    """For each choice, the bounds that follow from each alternative's own rows and the variables' bounds.
+def own_boxes(problem: Problem, disjunctions: list[DisjunctionWithRows]) -> list[Boxes]:
+    """For each disjunction, the bounds that follow from each alternative's own rows and the variables' bounds.
 
     Each alternative gets its own copies of the variables, so that its probe visits nothing else.
     """
     apart = Problem(problem.graph)
-    #: For each alternative with rows: its choice's position, itself, a binary that switches them, and the copies.
+    #: From a disjunction's position and an alternative, to a binary that switches its rows and to its copies.
     alternatives: dict[tuple[int, int], tuple[int, dict[int, int]]] = {}
-    for position, choice in enumerate(choices):
-        for row in choice.rows:
+    for position, disjunction in enumerate(disjunctions):
+        for row in disjunction.rows:
             variables = problem.graph.variables(row.body.terms)
-            for k in row.tightest():
+            for k in row.enforced_by():
                 if (position, k) not in alternatives:
                     alternatives[position, k] = apart.add_variable(0.0, 1.0, True), {}
                 switch, copies = alternatives[position, k]
@@ -47,7 +49,7 @@ def own_boxes(problem: Problem, choices: list[Choice]) -> list[Boxes]:
                 body = problem.graph.substitute(row.body, {j: Form({copies[j]: 1.0}) for j in variables})
                 apart.rows.append(Row.of(body, -np.inf, row.sides[k], literal(switch, 1)))
     prober = Prober(Fbbt(apart, tol.DEFAULT_FEASIBILITY), apart.box())
-    found: list[Boxes] = [{k: {} for k in choice.alternatives} for choice in choices]
+    found: list[Boxes] = [{k: {} for k in disjunction.alternatives} for disjunction in disjunctions]
     for (position, k), (switch, copies) in alternatives.items():
         if (implied := prober.implied(literal(switch, 1))) is None:
             del found[position][k]
@@ -56,13 +58,13 @@ def own_boxes(problem: Problem, choices: list[Choice]) -> list[Boxes]:
     return found
 
 
-def follows_from(own: Boxes, choice: Choice, given: Problem, box: Box) -> bool:
-    """Whether a choice's boxes, within the global ``box``, say no more of its variables than its ``own`` boxes do."""
-    if own.keys() != choice.boxes.keys():
+def follows_from(own: Boxes, disjunction: DisjunctionWithRows, given: Problem, box: Box) -> bool:
+    """Whether a disjunction's boxes, within the global ``box``, are no tighter than those from its ``own`` rows."""
+    if own.keys() != disjunction.boxes.keys():
         return False
-    variables = set(choice.variables(given))
+    variables = set(disjunction.variables(given))
     tightened = {j for j in variables if box.lb[j] > given.lb[j] or box.ub[j] < given.ub[j]}
-    for k, found in choice.boxes.items():
+    for k, found in disjunction.boxes.items():
         for j in tightened | (found.keys() & variables):
             lo, hi = found.get(j, (box.lb[j], box.ub[j]))
             own_lo, own_hi = own[k].get(j, (given.lb[j], given.ub[j]))
@@ -72,62 +74,64 @@ def follows_from(own: Boxes, choice: Choice, given: Problem, box: Box) -> bool:
     return True
 
 
-def probe_alternatives(problem: Problem, choices: list[Choice], budget: Budget) -> Box:
-    """Tighten the choices' boxes, and return a box around all feasible points. Raises ``Stop`` if there are none.
+def probe_alternatives(problem: Problem, disjunctions: list[DisjunctionWithRows], budget: Budget) -> Box:
+    """Tighten the disjunctions' boxes, and return a box around all feasible points. Raises ``Stop`` if there are none.
 
     An alternative that is impossible loses its box. Once the time or the effort is used up, the others keep theirs.
     """
     box = problem.box()
     effort = 0
-    max_effort = affordable_effort(sum(len(choice.alternatives) for choice in choices))
+    max_effort = affordable_effort(sum(len(disjunction.alternatives) for disjunction in disjunctions))
     fbbt = Fbbt(problem.without_objective(), tol.DEFAULT_FEASIBILITY)
     for _ in range(_ROUNDS):
-        before, prober = box.copy(), _ForgetfulProber(fbbt, box)
+        before = box.copy()
+        prober = _ForgetfulProber(fbbt, box)
         if not prober.propagate():
             raise Stop(Status.INFEASIBLE)
-        for choice in choices:
-            for k in list(choice.boxes):
+        for disjunction in disjunctions:
+            for k in list(disjunction.boxes):
                 if prober.effort < max_effort and not budget.passed_limit():
-                    _probe(choice, k, prober)
-            _confine(box, choice)
-            _drop_other_binaries(problem, choice)
+                    _probe(disjunction, k, prober)
+            _confine(box, disjunction)
+            _drop_other_binaries(problem, disjunction)
         effort += prober.effort
         if effort > _EFFORT or budget.passed_limit() or not (box.ub - box.lb < 0.95 * (before.ub - before.lb)).any():
             break
     return box
 
 
-def _probe(choice: Choice, k: int, prober: Prober) -> None:
+def _probe(disjunction: DisjunctionWithRows, k: int, prober: Prober) -> None:
     """Tighten the box of one alternative, or remove it."""
-    literals = [literal(k, 1)] if k != NONE else [literal(y, 0) for y in choice.alternatives[:-1]]
+    literals = [literal(k, 1)] if k != NONE else [literal(y, 0) for y in disjunction.alternatives[:-1]]
     if (implied := prober.implied(*literals)) is None:
-        del choice.boxes[k]
+        del disjunction.boxes[k]
         if k != NONE:
             prober.box.ub[k] = 0.0
         return
     lb, ub = prober.box
     found = dict(implied)
-    for j, (lo, hi) in choice.boxes[k].items():
+    for j, (lo, hi) in disjunction.boxes[k].items():
         new_lo, new_hi = implied.get(j, (float(lb[j]), float(ub[j])))
         if max(lo, new_lo) <= min(hi, new_hi):
             found[j] = max(lo, new_lo), min(hi, new_hi)
-    choice.boxes[k] = found
+    disjunction.boxes[k] = found
 
 
-def _drop_other_binaries(problem: Problem, choice: Choice) -> None:
-    """Remove from a choice's boxes the binaries that are not in its rows, if it has any rows."""
-    own = set(choice.variables(problem))
-    for k, found in choice.boxes.items() if own else ():
-        choice.boxes[k] = {j: bounds for j, bounds in found.items() if j in own or not problem.is_binary(j)}
+def _drop_other_binaries(problem: Problem, disjunction: DisjunctionWithRows) -> None:
+    """Remove from a disjunction's boxes the binaries that are not in its rows, if it has any rows."""
+    own = set(disjunction.variables(problem))
+    if own:
+        for k, found in disjunction.boxes.items():
+            disjunction.boxes[k] = {j: bounds for j, bounds in found.items() if j in own or not problem.is_binary(j)}
 
 
-def _confine(box: Box, choice: Choice) -> None:
-    """Confine the global box to the smallest one around those of a choice's alternatives."""
+def _confine(box: Box, disjunction: DisjunctionWithRows) -> None:
+    """Confine the global box to the smallest one around those of a disjunction's alternatives."""
     lb, ub = box
-    if not choice.boxes:
+    if not disjunction.boxes:
         raise Stop(Status.INFEASIBLE)
-    boxes: list[Bounds] = list(choice.boxes.values())
+    boxes: list[Bounds] = list(disjunction.boxes.values())
     for j in set.intersection(*map(set, boxes)):
-        lb[j], ub[j] = max(lb[j], min(own[j][0] for own in boxes)), min(ub[j], max(own[j][1] for own in boxes))
-        if lb[j] > ub[j]:  # a probe may lag behind the global box, and rounding decides nothing
-            lb[j], ub[j] = np.sort([lb[j], ub[j]])
+        lows, highs = zip(*(own[j] for own in boxes))
+        # They may cross, since a probe may lag behind the global box. Rounding must not prove infeasibility.
+        lb[j], ub[j] = sorted((max(lb[j], min(lows)), min(ub[j], max(highs))))

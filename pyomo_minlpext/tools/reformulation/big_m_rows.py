@@ -1,4 +1,4 @@
-"""Switched rows with a big M for each alternative, and the forms for those that no M can switch off."""
+"""Writes switched rows with an M for each alternative, or as products or on copies where no M can switch them off."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.core.problem.tape import Tape, floats
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.tools.reformulation.builder import Builder
-from pyomo_minlpext.tools.reformulation.choices import Choice, SwitchedRow, is_defined
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, SwitchedRow, is_defined
 from pyomo_minlpext.tools.reformulation.least_m import least_sides
 
 #: The user's own big-M row is replaced only if some side falls by this share of the spread of its sides.
@@ -27,7 +27,7 @@ StatedM = Callable[[Row, float], float]
 
 
 class BigMRows:
-    """Adds the big-M rows of one choice. ``with_products`` allows a binary times a row in place of an infinite M."""
+    """Adds a disjunction's big-M rows. ``with_products`` allows a binary times a row in place of an infinite M."""
 
     def __init__(self, builder: Builder, with_products: bool, stated_m: StatedM) -> None:
         self._builder = builder
@@ -36,23 +36,24 @@ class BigMRows:
         #: How many rows were added with an M, with the user's M, as products, and on copies of their variables.
         self.with_m = self.with_stated_m = self.as_products = self.on_copies = 0
 
-    def add(self, choice: Choice, row: SwitchedRow, bounds: dict[int, float]) -> bool:
+    def add(self, disjunction: DisjunctionWithRows, row: SwitchedRow, bounds: dict[int, float]) -> bool:
         """Add a row, given upper bounds on its body. Return False if the user's own is as good, and is to stay."""
         sides = least_sides(row, bounds)
-        if len(row.sides) < len(choice.alternatives) and self._needs_copies(row, max(sides.values())):
+        if len(row.sides) < len(disjunction.alternatives) and self._needs_copies(row, max(sides.values())):
             for k, side in row.sides.items():
-                self._add_on_copies(choice, row, k, side)
+                self._add_on_copies(disjunction, row, k, side)
             return True
         if row.is_big_m() and len(row.origins) == 1:
             spread = max(row.sides.values()) - min(row.sides.values())
             if all(row.sides[k] - side <= _WORTH_REPLACING * spread for k, side in sides.items()):
                 return False
-        self._add_with_sides(choice, row, self._with_stated_m(row, sides))
+        self._add_with_sides(disjunction, row, self._with_stated_m(row, sides))
         return True
 
     def _needs_copies(self, row: SwitchedRow, largest: float) -> bool:
         """Whether a row's function is undefined at some points, or takes values there that no solver can work with."""
-        problem, nonlinear = self._builder.problem, list(row.body.nonlinear_terms())
+        problem = self._builder.problem
+        nonlinear = list(row.body.nonlinear_terms())
         ranges = Ranges(problem)
         if not nonlinear or not is_defined(ranges, nonlinear):
             return bool(nonlinear)
@@ -73,12 +74,14 @@ class BigMRows:
             for k, side in sides.items()
         }
 
-    def _add_with_sides(self, choice: Choice, row: SwitchedRow, sides: dict[int, float]) -> None:
-        builder, body = self._builder, row.body
+    def _add_with_sides(self, disjunction: DisjunctionWithRows, row: SwitchedRow, sides: dict[int, float]) -> None:
+        """Add ``body <= Σ side·binary``. If a side is infinite or huge, add ``binary·(body - side) <= 0`` instead."""
+        builder = self._builder
+        body = row.body
         largest = max(sides.values())
         is_usable = largest < tol.LARGEST_VALUE or not swallows(largest, [1.0, *row.sides.values()])
         if largest < INF and (is_usable or row.is_big_m()):
-            builder.add(body.minus(builder.mixture(choice, sides)), row.origins)
+            builder.add(body.minus(builder.mixture(disjunction, sides)), row.origins)
             self.with_m += 1
             return
         problem = builder.problem
@@ -94,40 +97,45 @@ class BigMRows:
             )
         for k, side in sides.items():
             if side < INF and k in row.sides:
-                builder.add(problem.graph.product(choice.disjunction.weight(k), Form(body.terms, -side)), row.origins)
+                builder.add(problem.graph.product(disjunction.logic.weight(k), Form(body.terms, -side)), row.origins)
                 self.as_products += 1
 
-    def _add_on_copies(self, choice: Choice, row: SwitchedRow, on: int, side: float) -> None:
+    def _add_on_copies(self, disjunction: DisjunctionWithRows, row: SwitchedRow, on: int, side: float) -> None:
         """Add a row whose function is undefined or huge at some points, which are allowed unless ``on`` is chosen.
 
         It is stated on copies that stay in that alternative's box, and that equal the variables where it is chosen.
         """
         problem = self._builder.problem
         copies: dict[int, Form] = {}
-        ranges = {k: choice.ranges(problem, k) for k in choice.alternatives}
+        ranges = {k: disjunction.ranges(problem, k) for k in disjunction.alternatives}
         for j in problem.graph.variables(row.body.nonlinear_terms()):
             copies[j] = Form({problem.add_variable(*ranges[on].of(j)): 1.0})
             for sign in (1.0, -1.0):
                 link = Form({j: 1.0}).minus(copies[j]).scaled(sign)
                 sides = {k: 0.0 if k == on else ranges[k].of_form(link)[1] for k in ranges}
-                self._add_with_sides(choice, SwitchedRow(link, {on: 0.0}, row.origins), sides)
+                self._add_with_sides(disjunction, SwitchedRow(link, {on: 0.0}, row.origins), sides)
         body = problem.graph.substitute(row.body, copies)
         # Under the other alternatives the copies are free, so it is enough that the row can hold at one point.
-        if (value := _least_sampled(problem, Form(body.nonlinear_terms()))) == INF:
+        if (value := _typical_value(problem, Form(body.nonlinear_terms()))) == INF:
             raise ModelError(f"Constraint '{row.origins[0].source}' is undefined at every point that was tried.")
         rest = {k: ranges[k].of_form(body.linear_part().add(Form(const=value)))[1] for k in ranges}
         sides = {k: side if k == on else max(bound + tol.BOUND_MARGIN * abs(bound), side) for k, bound in rest.items()}
-        self._add_with_sides(choice, SwitchedRow(body, {on: side}, row.origins), sides)
+        self._add_with_sides(disjunction, SwitchedRow(body, {on: side}, row.origins), sides)
         self.on_copies += 1
 
 
-def _least_sampled(problem: Problem, form: Form) -> float:
-    """A moderate value that the form takes somewhere in the box, or infinity if none is found."""
-    variables, tape, rng = problem.graph.variables(form.terms), Tape.of(problem.graph, [form]), np.random.default_rng(0)
+def _typical_value(problem: Problem, form: Form) -> float:
+    """The median of a form at random points of the box, or infinity if it is undefined at all of them."""
+    variables = problem.graph.variables(form.terms)
     lb, ub = (floats(bounds[j] for j in variables) for bounds in (problem.lb, problem.ub))
-    near, x, found = np.clip(0.0, lb, ub), np.zeros(problem.size), []
+    near = np.clip(0.0, lb, ub)
+    tape = Tape.of(problem.graph, [form])
+    rng = np.random.default_rng(0)
+    x = np.zeros(problem.size)
+    found = []
     for k in range(_SAMPLES):
         radius = 10.0 ** (k % 5) * np.maximum(np.abs(near), 1.0)
         x[variables] = rng.uniform(np.maximum(lb, near - radius), np.minimum(ub, near + radius) + 0.0)
-        found += [value] if np.isfinite(value := values(tape, x)[0]) else []
-    return float(np.median(found)) if found else INF
+        found.append(values(tape, x)[0])
+    defined = list(filter(np.isfinite, found))
+    return float(np.median(defined)) if defined else INF

@@ -16,10 +16,22 @@ from pyomo_minlpext.relaxation.cuts.envelopes import initial_envelopes
 from pyomo_minlpext.relaxation.subproblems.obbt import shrinkage, variables_of_atoms
 from pyomo_minlpext.search.assembly.build import relax
 from pyomo_minlpext.search.parallel.obbt import run_obbt
-from pyomo_minlpext.tools.reformulation.choices import WIDE
+from pyomo_minlpext.tools.reformulation.disjunctions import WIDE
 
-#: The most passes of OBBT, the share by which some range must shrink for another pass, and the rounds of cuts per LP.
-_PASSES, _MIN_SHRINKAGE, _ROUNDS = 10, 0.01, 25
+#: The most passes of OBBT.
+_PASSES = 10
+#: Another pass follows only if some range has shrunk by this share.
+_MIN_SHRINKAGE = 0.01
+#: The rounds of cuts for each LP.
+_ROUNDS = 25
+
+
+def feasible_set(problem: Problem, cutoff: float) -> Problem:
+    """A copy without an objective, whose feasible points are those with an objective of at most ``cutoff``."""
+    feasible = problem.without_objective()
+    if cutoff < math.inf:
+        feasible.rows.append(Row.of(problem.objective, -math.inf, cutoff, ALWAYS, problem.objective_source))
+    return feasible
 
 
 def tightest_box(
@@ -30,15 +42,13 @@ def tightest_box(
     All bounds are propagated. With ``by_lps``, passes of OBBT follow on ``variables`` and on those of nonconvex terms.
     The status is None unless the work stopped early, at a limit or on infeasibility; the box is valid then too.
     """
-    feasible = problem.without_objective()
-    if cutoff < math.inf:
-        feasible.rows.append(Row.of(problem.objective, -math.inf, cutoff, ALWAYS, problem.objective_source))
-    units = scale_problem(feasible)
+    units = scale_problem(feasible_set(problem, cutoff))
     box, status = _tightest_scaled_box(units.scaled, variables, by_lps, subsolvers)
     declared = units.scaled.box()
     found = units.original_box(box)
     lb = np.where(_is_higher(box.lb[: problem.size], declared.lb), found.lb, problem.lb)
-    return Box(lb, np.where(_is_higher(-box.ub[: problem.size], -declared.ub), found.ub, problem.ub)), status
+    ub = np.where(_is_higher(-box.ub[: problem.size], -declared.ub), found.ub, problem.ub)
+    return Box(lb, ub), status
 
 
 def _is_higher(new: Floats, old: Floats) -> Flags:
@@ -58,13 +68,8 @@ def _tightest_scaled_box(
         box = parts.domain.box
         variables = np.union1d(variables, variables_of_atoms(parts.formulation.atoms))
         # Each binary of a wide selection would take an LP as large as that selection.
-        wide = [
-            j
-            for selection in parts.formulation.selections
-            if len(selection.binaries) > WIDE
-            for j in selection.binaries
-        ]
-        variables = np.setdiff1d(variables, ints(wide))
+        wide = (each for each in parts.formulation.selections if len(each.binaries) > WIDE)
+        variables = np.setdiff1d(variables, ints(y for each in wide for y in each.binaries))
         for _ in range(_PASSES if by_lps else 0):
             before = box.copy()
             if run_obbt(parts, subsolvers, variables, None, math.inf, _ROUNDS) is None:

@@ -17,13 +17,16 @@ from pyomo_minlpext.presolve.formulation import Formulation
 
 
 def box_cuts(formulation: Formulation, box: Box, selections: Container[int]) -> Iterator[Row]:
-    """Yield the cuts of those of these selections that are exact and geometric. ``box`` is the global one."""
+    """Yield the cuts of the given selections that are exact and geometric. ``box`` is the global one."""
     disjunctions = formulation.disjunctions
     for s in formulation.geometric_selections:
-        binaries, first, last = disjunctions.binaries(s), disjunctions.alt_ptr[s], disjunctions.alt_ptr[s + 1]
+        binaries = disjunctions.binaries(s)
+        first = disjunctions.alt_ptr[s]
+        last = disjunctions.alt_ptr[s + 1]
         if s not in selections or NONE in binaries:
             continue
-        entries, possible = slice(disjunctions.box_ptr[first], disjunctions.box_ptr[last]), box.ub[binaries] > 0
+        entries = slice(disjunctions.box_ptr[first], disjunctions.box_ptr[last])
+        possible = box.ub[binaries] > 0
         lows, highs = (
             side[entries].reshape(len(binaries), -1)[possible].T for side in (disjunctions.lo, disjunctions.hi)
         )

@@ -8,7 +8,7 @@ from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.problem import Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
-from pyomo_minlpext.tools.reformulation.choices import Choice
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows
 
 
 class Added(NamedTuple):
@@ -22,7 +22,8 @@ class Builder:
     """Adds variables to a copy of a problem, and keeps the new rows apart from those that they replace."""
 
     def __init__(self, problem: Problem) -> None:
-        self._given, self.problem = problem.rows, problem.with_rows([])
+        self._given = problem.rows
+        self.problem = problem.with_rows([])
         self.first_new = problem.size
         self.added: list[Added] = []
         #: The ids of the given rows that are no longer needed.
@@ -48,17 +49,19 @@ class Builder:
             self.add_for(self._variables[key].minus(form), [source], is_equation=True)
         return self._variables[key]
 
-    def mixture(self, choice: Choice, values: Mapping[int, float]) -> Form:
-        """Return the form that has the chosen alternative's value.
+    def mixture(self, disjunction: DisjunctionWithRows, values: Mapping[int, float]) -> Form:
+        """Return ``Σ value·binary``, which equals the value of the chosen alternative.
 
         Where NONE's value is huge, NONE gets a binary of its own. As ``1 - Σy`` it would round the others away.
         """
-        if NONE not in choice.alternatives or not swallows(values[NONE], values.values()):
-            return choice.disjunction.mixture(values)
-        none = self.variable_for(choice.disjunction.weight(NONE), choice.source)
+        if NONE not in disjunction.alternatives or not swallows(values[NONE], values.values()):
+            return disjunction.logic.mixture(values)
+        none = self.variable_for(disjunction.logic.weight(NONE), disjunction.source)
         j = max(none.terms)
-        self.problem.lb[j], self.problem.ub[j], self.problem.integer[j] = 0.0, 1.0, True
-        return none.scaled(values[NONE]).add(Form({k: values[k] for k in choice.alternatives[:-1]}))
+        self.problem.lb[j] = 0.0
+        self.problem.ub[j] = 1.0
+        self.problem.integer[j] = True
+        return none.scaled(values[NONE]).add(Form({k: values[k] for k in disjunction.alternatives[:-1]}))
 
     def tighten(self, j: int, lo: float, hi: float) -> None:
         """Impose bounds on a variable. Where they would cross its own, they become rows."""

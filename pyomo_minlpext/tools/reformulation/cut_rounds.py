@@ -11,7 +11,8 @@ has no auxiliary variable, so that it can be written into the user's model.
 
 import math
 from collections.abc import Container, Iterator
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ from pyomo_minlpext.presolve.presolver import Unproved
 from pyomo_minlpext.presolve.scaling import scale_problem
 from pyomo_minlpext.presolve.selections import selections_by_binary
 from pyomo_minlpext.relaxation.cuts.buffer import HULL, MT, PERSPECTIVE, ST, Cuts
-from pyomo_minlpext.relaxation.node.lp import LpSolution, LpStatus
+from pyomo_minlpext.relaxation.node.lp import LpStatus
 from pyomo_minlpext.relaxation.node.unbounded import solve_despite_rays
 from pyomo_minlpext.relaxation.subproblems.disjunct_bounds import SubproblemMethod
 from pyomo_minlpext.relaxation.subproblems.strengthening import Strengthener
@@ -39,19 +40,24 @@ from pyomo_minlpext.search.assembly.build import relax
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.parallel.strengthening import build_strengthener
 from pyomo_minlpext.search.phases.planner import is_worth_its_size
+from pyomo_minlpext.tools.reformulation.bounds import feasible_set
 from pyomo_minlpext.tools.reformulation.box_cuts import box_cuts
-from pyomo_minlpext.tools.reformulation.choices import WIDE
+from pyomo_minlpext.tools.reformulation.disjunctions import WIDE
 
 #: The LPs for finding impossible alternatives: at first, and after each selection in which one is found.
-_SCREENING_LPS, _LPS_PER_FIND = 40, 300
-#: The most LPs for the subproblems of one round, and the most candidates in a row that give no cut, which
-#: are twice as many after one that does.
-_ROUND_LPS, _MAX_MISSES = 400, 8
-#: Subproblems are given up after this many rounds of them that did not move the bound, and all cuts after this many.
-#: A layout's bound would move after nine, but those cuts cost SCIP and Gurobi more than they give MindtPy and SHOT.
-_IDLE_ROUNDS, _STALLED_ROUNDS = 2, 5
+_SCREENING_LPS = 40
+_LPS_PER_FIND = 300
+#: The most LPs for the subproblems of one round.
+_ROUND_LPS = 400
+#: The most candidates in a row that give no cut. After one that does, twice as many may follow.
+_MAX_MISSES = 8
+#: Subproblems are given up after this many rounds of them that did not move the bound.
+_IDLE_ROUNDS = 2
+#: All cuts are given up after this many. More would cost SCIP and Gurobi more than they give MindtPy and SHOT.
+_STALLED_ROUNDS = 5
 #: A cut has at most so many continuous variables, whose coefficients differ by at most this factor.
-_MAX_CONTINUOUS, _MAX_RATIO = 20, 1e4
+_MAX_CONTINUOUS = 20
+_MAX_RATIO = 1e4
 
 #: A valid inequality to strengthen: its terms, its right-hand side, the selection to use if any, and its source.
 _Candidate = tuple[Form, float, int | None, object]
@@ -101,8 +107,7 @@ class CutRoundResult:
     #: The bound of the continuous relaxation at first and after each addition of cuts. Nonconvex terms
     #: count by their envelopes.
     bounds: list[float] = field(default_factory=list)
-    #: The number of new cuts, kept or not, and of the rounds that found any.
-    generated: int = 0
+    #: The number of rounds that found a cut.
     rounds: int = 0
     #: Why the work ended early, if it did.
     stopped: Status | None = None
@@ -117,35 +122,20 @@ def run_cut_rounds(problem: Problem, request: CutRoundRequest, subsolvers: Subso
     given = [units.scaled_row(row) for row in request.given]
     factors = [2.0 ** -math.frexp(max(map(abs, row.terms.values())))[1] for row in given]
     given = [row.scaled(factor) for row, factor in zip(given, factors)]
-    result = _run_scaled(
-        units.scaled, request._replace(given=given, cutoff=request.cutoff * units.objective_factor), subsolvers
-    )
-    result.cuts = list(map(units.original_row, result.cuts))
-    result.bounds = [bound / units.objective_factor for bound in result.bounds]
-    for k, (tightened, scaled, factor) in enumerate(zip(result.given, given, factors)):
-        disjunct_bounds = {
-            y: units.original_row(Row(scaled.terms, hi=b).scaled(1 / factor)).hi
-            for y, b in tightened.disjunct_bounds.items()
-        }
-        result.given[k] = StrengthenedCut(
-            units.original_row(tightened.row.scaled(1 / factor)), disjunct_bounds, tightened.implied
-        )
-    return result
-
-
-def _run_scaled(problem: Problem, request: CutRoundRequest, subsolvers: Subsolvers) -> CutRoundResult:
-    """Run the rounds on the scaled problem, and keep what was found before any stop. Infeasibility leaves no cuts."""
+    request = request._replace(given=given, cutoff=request.cutoff * units.objective_factor)
     result = CutRoundResult()
     try:
-        rounds = _Rounds(problem, request, subsolvers, result)
-        try:
+        with closing(_Rounds(units.scaled, request, subsolvers, result)) as rounds:
             rounds.run()
-        finally:
-            rounds.collect()
     except Stop as stop:
         result.stopped = stop.status
     if result.stopped == Status.INFEASIBLE:
-        result.cuts, result.given, result.impossible = [], [], []
+        result = replace(result, cuts=[], given=[], impossible=[])
+    result.cuts = list(map(units.original_row, result.cuts))
+    result.bounds = [bound / units.objective_factor for bound in result.bounds]
+    for k, ((row, sides, implied), scaled, factor) in enumerate(zip(result.given, given, factors)):
+        sides = {y: units.original_row(Row(scaled.terms, hi=side).scaled(1 / factor)).hi for y, side in sides.items()}
+        result.given[k] = StrengthenedCut(units.original_row(row.scaled(1 / factor)), sides, implied)
     return result
 
 
@@ -159,14 +149,16 @@ class _Rounds:
     def __init__(
         self, problem: Problem, request: CutRoundRequest, subsolvers: Subsolvers, result: CutRoundResult
     ) -> None:
-        self._problem, self._request, self._subsolvers, self._result = problem, request, subsolvers, result
-        feasible = problem.without_objective()
-        feasible.rows = [row for row in feasible.rows if id(row.source) not in request.unreliable]
-        if request.cutoff < math.inf:
-            feasible.rows.append(Row.of(problem.objective, -math.inf, request.cutoff, ALWAYS, problem.objective_source))
+        self._problem = problem
+        self._request = request
+        self._subsolvers = subsolvers
+        self._result = result
+        reliable = problem.with_rows([row for row in problem.rows if id(row.source) not in request.unreliable])
+        feasible = feasible_set(reliable, request.cutoff)
         # Any rule but "auto" also separates the unlifted rows, which are in the problem's own variables.
         self._discrete, result.relaxed = relax(feasible, subsolvers, {"separation": "gauge"}, merge_rows=True)
-        formulation, settings = self._discrete.formulation, subsolvers.settings
+        formulation = self._discrete.formulation
+        settings = subsolvers.settings
         self._single = settings.cut_strengthening == "st"
         self._strengthener = build_strengthener(self._discrete, subsolvers, SubproblemMethod.CUTTING_PLANES)
         self._by_one_lp = build_strengthener(self._discrete, subsolvers, SubproblemMethod.ONE_LP)
@@ -179,10 +171,11 @@ class _Rounds:
             self._discrete.hulls.enable(ints(filter(self._is_usable, range(len(formulation.lifted.disjunctions)))))
             self._discrete.hulls.confine_to(request.columns)
         self._found: list[Row] = []
+        self._idle_rounds = 0
         #: The latest optimum of the continuous relaxation, and how many of the cuts found were in its LP by then.
         self._point: Floats | None = None
         self._cuts_in_lp = 0
-        #: The cuts that are kept whatever they do to the bound, and how many bounds owe nothing to the others.
+        #: The cuts that are kept whatever they gain, and how many of the result's bounds precede all other cuts.
         self._box_cuts: list[Row] = []
         self._bounds_without_found = 0
 
@@ -196,50 +189,61 @@ class _Rounds:
         result = self._result
         self._tighten_given()
         self._find_impossible()
-        continuous, _ = relax(
-            self._problem.continuous(), self._subsolvers, {"cut_strengthening": "none"}, relax_unproved=False
-        )
+        no_strengthening = {"cut_strengthening": "none"}
+        continuous, _ = relax(self._problem.continuous(), self._subsolvers, no_strengthening, relax_unproved=False)
+        stall = tol.COMPARISON_STALL if continuous.formulation.nonconvex else 0.0
         pending = [tightened.row for tightened in result.given] + [Row({j: 1.0}, hi=0.0) for j in self._impossible()]
         self._box_cuts = self._new_box_cuts()
         pending += self._box_cuts
-        best, idle, last_gain = -math.inf, 0, 0
+        best = -math.inf
+        last_gain = 0
         while True:
-            solution = self._solve_continuous(continuous)
+            cut_off_rays(continuous)
+            solution = continuous.relaxation.cut_loop(continuous.domain.box, 200, stall)
             if not solution.is_optimal():
                 return
-            result.bounds += [solution.bound] * (solution.bound > -math.inf)
+            if solution.bound > -math.inf:
+                result.bounds.append(solution.bound)
             if not self._found:
                 self._bounds_without_found = len(result.bounds)
-            self._point, self._cuts_in_lp = solution.x[: self._problem.size], len(self._found)
+            self._point = solution.x[: self._problem.size]
+            self._cuts_in_lp = len(self._found)
             if solution.bound > best + tol.STALL * abs(solution.bound) + tol.TIE:
-                best, idle, last_gain = solution.bound, 0, result.rounds
+                best = solution.bound
+                last_gain = result.rounds
+                self._idle_rounds = 0
             if not pending and result.rounds < min(self._request.rounds, last_gain + _STALLED_ROUNDS):
-                x = self._extend(self._point)
-                pending = [*self._in_closed_form(x), *self._from_hulls(x)]
-                if not result.rounds:
-                    pending += self._by_subproblems(self._by_one_lp, self._cost_candidates(), x)
-                if not pending and idle < _IDLE_ROUNDS:
-                    idle += 1
-                    pending += self._by_subproblems(self._strengthener, self._binding_candidates(x), x)
-                    if result.rounds:
-                        pending += self._by_subproblems(self._by_one_lp, self._cost_candidates(), x)
+                pending = self._separate(self._extend(self._point))
                 self._found += pending
-                result.rounds += bool(pending)
+                result.rounds += 1 if pending else 0
             if not pending:
                 return
             continuous.relaxation.lp.add_checked(Matrix.of(pending))
             continuous.relaxation.lp.pool.pin(len(pending))
             pending = []
 
-    def collect(self) -> None:
+    def _separate(self, x: Floats) -> list[Row]:
+        """Return the cuts of one round. After the first, subproblems are solved only if nothing else finds a cut."""
+        cuts = [*self._in_closed_form(x), *self._from_hulls(x)]
+        if not self._result.rounds:
+            cuts += self._by_subproblems(self._by_one_lp, self._cost_candidates(), x)
+        if not cuts and self._idle_rounds < _IDLE_ROUNDS:
+            self._idle_rounds += 1
+            cuts += self._by_subproblems(self._strengthener, self._binding_candidates(x), x)
+            if self._result.rounds:
+                cuts += self._by_subproblems(self._by_one_lp, self._cost_candidates(), x)
+        return cuts
+
+    def close(self) -> None:
         """Write the cuts and the impossible binaries into the result.
 
         Of the cuts that were in the last LP, only those that bind at its optimum are kept, since its bound rests on
         them alone. Cuts that were found later are all kept. None is kept if together they hardly move the bound.
         The box cuts are exempt from both rules.
         """
-        result, x = self._result, self._point
-        result.impossible, result.generated = self._impossible(), len(self._found)
+        result = self._result
+        x = self._point
+        result.impossible = self._impossible()
         for k, row in enumerate(self._found):
             activity = math.inf if x is None or k >= self._cuts_in_lp else sum(a * x[j] for j, a in row.terms.items())
             if activity >= row.hi - 10 * tol.EFFICACY_OF_COSTLY_CUTS:
@@ -249,28 +253,24 @@ class _Rounds:
         if result.cuts and earlier:
             before, after = earlier[0], max(result.bounds)
             if not is_worth_its_size(after - before, growth, max(abs(before), abs(after), tol.SMALL_SCALE)):
-                result.cuts, result.bounds = [], earlier
+                result.cuts = []
+                result.bounds = earlier
         result.cuts[:0] = self._box_cuts
 
     def _new_box_cuts(self) -> list[Row]:
-        """The harmless ones of ``box_cuts`` whose terms no row has yet, if they are asked for."""
+        """The box cuts, if they are asked for, but for those whose variables some row has already."""
         if not self._request.with_boxes or not self._request.rounds or self._single:
             return []
-        known = {frozenset(row.terms) for row in self._problem.rows if row.is_linear()}
+        # A row with a huge M was read in the complement of its binary, which is defined by that binary.
+        read_for = {j: min(form.terms) for j, form in self._problem.definitions.items() if len(form.terms) == 1}
+        known = {frozenset(read_for.get(j, j) for j in row.terms) for row in self._problem.rows if row.is_linear()}
         found = box_cuts(self._discrete.formulation, self._discrete.domain.box, self._usable)
-        return [row for row in found if self._is_harmless(row.terms) and frozenset(row.terms) not in known]
-
-    def _solve_continuous(self, continuous: Parts) -> LpSolution:
-        """Solve the continuous relaxation by LPs and rounds of cuts."""
-        if continuous.relaxation.solve(continuous.domain.box).status == LpStatus.UNBOUNDED:
-            solve_despite_rays(continuous.formulation, continuous.relaxation, continuous.control, continuous.domain.box)
-        return continuous.relaxation.cut_loop(
-            continuous.domain.box, 200, tol.COMPARISON_STALL if continuous.formulation.nonconvex else 0.0
-        )
+        return [row for row in found if self._suits_model(row.terms) and frozenset(row.terms) not in known]
 
     def _impossible(self) -> list[int]:
         """The binaries that are fixed to zero by now, among the requested ones and those of usable selections."""
-        problem, ub = self._problem, self._discrete.domain.box.ub
+        problem = self._problem
+        ub = self._discrete.domain.box.ub
         binaries = {j for s in self._usable for j in self._discrete.formulation.selections[s].binaries}
         return sorted(j for j in binaries | self._request.binaries if problem.is_binary(j) and ub[j] == 0)
 
@@ -279,18 +279,15 @@ class _Rounds:
 
         Raises ``Stop`` if a selection has no alternative left.
         """
-        budget, patience = self._subsolvers.budget, EffortBudget(_SCREENING_LPS, _LPS_PER_FIND)
+        budget = self._subsolvers.budget
+        patience = EffortBudget(_SCREENING_LPS, _LPS_PER_FIND)
         for s in patience.over(sorted(self._narrow)):
             first_lp = budget.lp_solves
-            bounds = self._strengthener.disjunct_bounds(Form(), 0.0, s, self._start())
+            bounds = self._strengthener.disjunct_bounds(Form(), 0.0, s, self._discrete.domain.box.nearest_to_zero())
             if bounds.max() == -math.inf:
                 raise Stop(Status.INFEASIBLE)
             patience.charge(budget.lp_solves - first_lp)
             patience.reward(bool(bounds.min() == -math.inf))
-
-    def _start(self) -> Floats:
-        """The start of the subproblems when there is no point to separate: the point of the box nearest to zero."""
-        return np.clip(0.0, *self._discrete.domain.box)
 
     def _tighten_given(self) -> None:
         """Strengthen each of the user's cuts by NLP subproblems, over the selection that the paper's Rule 1 picks."""
@@ -298,39 +295,33 @@ class _Rounds:
             return
         strengthener = build_strengthener(self._discrete, self._subsolvers, SubproblemMethod.NLP)
         for row in self._request.given:
+            start = self._discrete.domain.box.nearest_to_zero()
             s = strengthener.connections.best(list(row.terms), self._usable)
             if s is None:
                 self._result.given.append(StrengthenedCut(row, {}, False))
                 continue
-            maxima = strengthener.disjunct_bounds(Form(row.terms), math.inf, s, self._start())
+            maxima = strengthener.disjunct_bounds(Form(row.terms), math.inf, s, start)
             if maxima.max() == -math.inf:
                 raise Stop(Status.INFEASIBLE)
-            disjunct_bounds = dict(
-                zip(self._discrete.formulation.disjunctions.binaries(s).tolist(), np.minimum(maxima, row.hi).tolist())
-            )
+            binaries = self._discrete.formulation.disjunctions.binaries(s).tolist()
+            sides = dict(zip(binaries, np.minimum(maxima, row.hi).tolist()))
             implied = bool(maxima.max() <= row.hi + tol.ENGINE_AGREEMENT * max(1.0, abs(row.hi)))
-            self._result.given.append(
-                StrengthenedCut(_tightened_row(row, disjunct_bounds, self._single), disjunct_bounds, implied)
-            )
+            self._result.given.append(StrengthenedCut(_tightened_row(row, sides, self._single), sides, implied))
 
     def _in_closed_form(self, x: Floats) -> Iterator[Row]:
         """The hull, strengthened and perspective cuts that separate ``x`` and need no subproblem."""
-        discrete = self._discrete
-        cuts = discrete.convex.separate(x, tol.EFFICACY_AT_ROOT)
-        for k in range(0 if cuts is None else len(cuts.origin)):
-            assert cuts is not None
-            origin, source = cuts.origin[k], int(cuts.source[k])
+        convex = self._discrete.convex
+        selections = self._discrete.formulation.selections
+        if (cuts := convex.separate(x, tol.EFFICACY_AT_ROOT)) is None:
+            return
+        for k, (origin, source) in enumerate(zip(cuts.origin.tolist(), cuts.source.tolist())):
             if origin == HULL and self._is_usable(source):
-                selections = discrete.formulation.selections
                 yield from self._as_model_row(cuts, k, selections[source].source if source < len(selections) else None)
-            elif origin in (ST, MT) or (origin == PERSPECTIVE and not self._single):
-                convex = discrete.convex.rows[source]
-                if (
-                    convex.on_literal >> 1 in self._request.binaries
-                    if origin == PERSPECTIVE
-                    else convex.selection in self._usable
-                ):
-                    yield from self._as_model_row(cuts, k, convex.row.source)
+            elif origin in (ST, MT, PERSPECTIVE):
+                row = convex.rows[source]
+                has_perspective = not self._single and row.on_literal >> 1 in self._request.binaries
+                if has_perspective if origin == PERSPECTIVE else row.selection in self._usable:
+                    yield from self._as_model_row(cuts, k, row.row.source)
 
     def _from_hulls(self, x: Floats) -> Iterator[Row]:
         """The deepest cuts from the hulls of the disjunctions' own rows."""
@@ -341,18 +332,22 @@ class _Rounds:
 
     def _by_subproblems(self, strengthener: Strengthener, candidates: Iterator[_Candidate], x: Floats) -> Iterator[Row]:
         """Strengthen the candidates within one round's budget, and yield the cuts that separate ``x``."""
-        last_lp, misses = self._subsolvers.budget.lp_solves + _ROUND_LPS, 0
+        last_lp = self._subsolvers.budget.lp_solves + _ROUND_LPS
+        misses = 0
         for direction, rhs, s, source in candidates:
             if self._subsolvers.budget.lp_solves >= last_lp or misses >= _MAX_MISSES:
                 return
             if s in self._narrow and direction.terms.keys() <= self._request.columns:
                 cuts = strengthener.strengthen(direction, rhs, s, x, tol.EFFICACY_OF_COSTLY_CUTS)
-                misses = misses + 1 if cuts is None else -_MAX_MISSES
-                yield from () if cuts is None else self._as_model_row(cuts, 0, source)
+                misses += 1
+                if cuts is not None:
+                    misses = -_MAX_MISSES
+                    yield from self._as_model_row(cuts, 0, source)
 
     def _cost_candidates(self) -> Iterator[_Candidate]:
         """For each variable with a cost near a selection, its bound in the direction that the objective favours."""
-        discrete, formulation = self._discrete, self._discrete.formulation
+        discrete = self._discrete
+        formulation = self._discrete.formulation
         cost = np.zeros(formulation.lifted.size)
         linear = self._problem.objective.linear_part().terms
         cost[list(linear)] = list(linear.values())
@@ -362,7 +357,8 @@ class _Rounds:
 
     def _binding_candidates(self, x: Floats) -> Iterator[_Candidate]:
         """The tangents and the linear big-M rows that bind at ``x``."""
-        discrete, connections = self._discrete, self._strengthener.connections
+        discrete = self._discrete
+        connections = self._strengthener.connections
         if tangents := discrete.convex.tangents_at(x):
             for k, source in enumerate(tangents.source.tolist()):
                 direction = tangents.rows.form(k)
@@ -376,24 +372,27 @@ class _Rounds:
                 for inequality in row.as_inequalities():
                     activity = inequality.const + floats(inequality.terms.values()) @ x[list(inequality.terms)]
                     if activity > -tol.EFFICACY_OF_COSTLY_CUTS:
-                        yield (
-                            Form(inequality.terms),
-                            -inequality.const,
-                            connections.best(indicators, self._usable),
-                            row.source,
-                        )
+                        selection = connections.best(indicators, self._usable)
+                        yield Form(inequality.terms), -inequality.const, selection, row.source
 
     def _as_model_row(self, cuts: Cuts, k: int, source: object) -> Iterator[Row]:
-        """Yield cut k as a row, if it is harmless."""
-        if self._is_harmless(terms := cuts.rows.form(k).terms):
+        """Yield cut k as a row, if it may go into the user's model."""
+        terms = cuts.rows.form(k).terms
+        if self._suits_model(terms):
             yield Row(terms, hi=float(cuts.rows.hi[k]), source=source)
 
-    def _is_harmless(self, terms: dict[int, float]) -> bool:
+    def _suits_model(self, terms: dict[int, float]) -> bool:
         """Whether a cut is sparse and well scaled, and has only variables that may appear in one."""
-        return is_tame(terms, self._discrete.formulation.integer) and terms.keys() <= self._request.columns
+        return is_well_behaved(terms, self._discrete.formulation.integer) and terms.keys() <= self._request.columns
 
 
-def is_tame(terms: dict[int, float], integer: Flags) -> bool:
+def cut_off_rays(parts: Parts) -> None:
+    """Solve the LP of a relaxation, and if it is unbounded, add cuts against its rays."""
+    if parts.relaxation.solve(parts.domain.box).status == LpStatus.UNBOUNDED:
+        solve_despite_rays(parts.formulation, parts.relaxation, parts.control, parts.domain.box)
+
+
+def is_well_behaved(terms: dict[int, float], integer: Flags) -> bool:
     """Whether a cut has terms, and is sparse and well scaled enough for any solver."""
     sizes = [abs(coef) for j, coef in terms.items() if not integer[j]] or [1.0]
     return bool(terms) and len(sizes) <= _MAX_CONTINUOUS and max(sizes) <= _MAX_RATIO * min(sizes)

@@ -1,4 +1,4 @@
-"""The extended hull of a choice, on copies of its variables; and the P-split, which is the hull on copies of sums.
+"""The extended hull of a disjunction, on copies of its variables; and the P-split, which is the hull on copies of sums.
 
 The hull is that of Balas, "Disjunctive programming and a hierarchy of relaxations for discrete optimization problems".
 The P-split is from Kronqvist, Misener and Tsay, "Between steps: intermediate relaxations between big-M and convex hull
@@ -12,75 +12,64 @@ from pyomo_minlpext.core.problem.curvature import Curvature
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
-from pyomo_minlpext.presolve.hull import Case, Curved, Hull
+from pyomo_minlpext.presolve.hull import Case, Hull
 from pyomo_minlpext.tools.reformulation.builder import Builder
-from pyomo_minlpext.tools.reformulation.choices import Choice, SwitchedRow, is_defined
 from pyomo_minlpext.tools.reformulation.cones import add_cone, as_cone
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, SwitchedRow, is_defined
 
-#: A P-split has this many parts, of a row with at least so many terms.
-_PARTS, _MIN_TERMS = 2, 6
+#: A P-split has this many parts.
+_PARTS = 2
+#: It takes rows with at least this many terms.
+_MIN_TERMS = 6
 
 
-def rows_for_hull(problem: Problem, choice: Choice, with_cones: bool) -> list[SwitchedRow]:
+def rows_for_hull(problem: Problem, disjunction: DisjunctionWithRows, with_cones: bool) -> list[SwitchedRow]:
     """The rows that the hull can take: those on bounded variables that are linear, or cones for a solver of those."""
     ranges = Ranges(problem)
     return [
         row
-        for row in choice.rows
+        for row in disjunction.rows
         if row.body.terms
         and all(ranges.max_abs(j) <= tol.LARGEST_BOUND for j in problem.graph.variables(row.body.terms))
         and (row.body.is_linear() or (with_cones and as_cone(ranges, row.body) is not None))
     ]
 
 
-def add_hull(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None:
-    """State some rows of a choice by their hull."""
-    problem = builder.problem
-    cases = {k: Case(choice.disjunction.weight(k), [], choice.boxes.get(k, {})) for k in choice.alternatives}
+def add_hull(builder: Builder, disjunction: DisjunctionWithRows, rows: list[SwitchedRow]) -> list[bool]:
+    """Add the hull of some rows of a disjunction. Return for each whether the hull implies it; the others need an M."""
+    cases = {k: Case(disjunction.logic.weight(k), [], disjunction.boxes.get(k, {})) for k in disjunction.alternatives}
     #: The switched row behind each of the alternatives' rows, by the latter's id.
     switched: dict[int, SwitchedRow] = {}
     for row in rows:
         for k, side in row.sides.items():
             cases[k].rows.append(Row(row.body.terms, hi=side))
             switched[id(cases[k].rows[-1])] = row
-    hull = Hull(problem, list(cases.values()))
+    hull = Hull(builder.problem, list(cases.values()))
     hull.add_variables()
     for form, is_equation, origins in hull.rows:
         sources = {id(row.source): row.source for own in origins for row in switched[id(own)].origins}
-        builder.add_for(form, list(sources.values()) or [choice.source], is_equation)
-    for curved in hull.curved:
-        if id(curved.row) not in hull.unstated:
-            _add_curved(builder, choice, curved, switched[id(curved.row)])
-    for k, case in cases.items():
-        for own in case.rows:
-            if id(own) in hull.unstated:
-                _add_big_m(builder, choice, k, switched[id(own)])
+        builder.add_for(form, list(sources.values()) or [disjunction.source], is_equation)
+    unstated = set(hull.unstated)
+    for position, own, copies in hull.curved:
+        weight = disjunction.logic.weight(disjunction.alternatives[position])
+        shares = {j: Form(dict(copy.terms)).add(weight, copy.const) for j, copy in copies.items()}
+        cone = as_cone(Ranges(builder.problem), Form(own.terms, -own.hi))
+        perspective = cone and cone.perspective(weight, shares)
+        if perspective and perspective.left.terms and perspective.right.terms and id(own) not in unstated:
+            add_cone(builder, perspective, switched[id(own)].origins)
+        else:
+            unstated.add(id(own))
+    left = {id(switched[key]) for key in unstated}
+    return [id(row) not in left for row in rows]
 
 
-def _add_curved(builder: Builder, choice: Choice, curved: Curved, row: SwitchedRow) -> None:
-    """Add the perspective of a nonlinear row as a cone, or else its big-M form."""
-    k = choice.alternatives[curved.position]
-    weight = choice.disjunction.weight(k)
-    shares = {j: Form(dict(value.terms)).add(weight, value.const) for j, value in curved.values.items()}
-    cone = as_cone(Ranges(builder.problem), Form(row.body.terms, -row.sides[k]))
-    if cone and (moved := cone.perspective(weight, shares)).left.terms and moved.right.terms:
-        add_cone(builder, moved, row.origins)
-    else:
-        _add_big_m(builder, choice, k, row)
-
-
-def _add_big_m(builder: Builder, choice: Choice, k: int, row: SwitchedRow) -> None:
-    """Add a row for alternative k, with the M that the bounds give."""
-    sides = dict.fromkeys(choice.alternatives, Ranges(builder.problem).of_form(row.body)[1]) | {k: row.sides[k]}
-    builder.add(row.body.minus(builder.mixture(choice, sides)), row.origins)
-
-
-def rows_for_split(problem: Problem, choice: Choice) -> list[SwitchedRow]:
+def rows_for_split(problem: Problem, disjunction: DisjunctionWithRows) -> list[SwitchedRow]:
     """The rows that a P-split can take: long, bounded sums of convex terms."""
-    ranges, curvature = Ranges(problem), Curvature(problem)
+    ranges = Ranges(problem)
+    curvature = Curvature(problem)
     return [
         row
-        for row in choice.rows
+        for row in disjunction.rows
         if len(row.body.terms) >= _MIN_TERMS
         and all(
             ranges.max_abs(ref) * abs(coef) * len(row.body.terms) < tol.LARGEST_BOUND and curvature.is_convex(ref, coef)
@@ -90,12 +79,15 @@ def rows_for_split(problem: Problem, choice: Choice) -> list[SwitchedRow]:
     ]
 
 
-def add_split(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None:
-    """Split each row's sum into parts, bound each part by a variable, and state the rows on those by the hull."""
-    problem, short, boxes = builder.problem, [], {k: dict(choice.boxes[k]) for k in choice.alternatives}
-    ranges = {k: choice.ranges(problem, k) for k in choice.alternatives}
+def add_split(builder: Builder, disjunction: DisjunctionWithRows, rows: list[SwitchedRow]) -> list[bool]:
+    """Split each row's sum into parts, bound each part by a variable, and call ``add_hull`` for the rows on those."""
+    problem = builder.problem
+    boxes = {k: dict(disjunction.boxes[k]) for k in disjunction.alternatives}
+    ranges = {k: disjunction.ranges(problem, k) for k in disjunction.alternatives}
+    short = []
     for row in rows:
-        terms, total = sorted(row.body.terms.items(), key=lambda term: problem.graph.variables(term[:1])), Form()
+        terms = sorted(row.body.terms.items(), key=lambda term: problem.graph.variables([term[0]]))
+        total = Form()
         for p in range(_PARTS):
             part = Form(dict(terms[p * len(terms) // _PARTS : (p + 1) * len(terms) // _PARTS]))
             j = problem.add_variable(*Ranges(problem).bounds_for(part), definition=part)
@@ -104,4 +96,4 @@ def add_split(builder: Builder, choice: Choice, rows: list[SwitchedRow]) -> None
             for k, box in boxes.items():
                 box[j] = ranges[k].bounds_for(part)
         short.append(replace(row, body=total))
-    add_hull(builder, replace(choice, boxes=boxes), short)
+    return add_hull(builder, replace(disjunction, boxes=boxes), short)

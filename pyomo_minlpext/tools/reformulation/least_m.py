@@ -1,10 +1,12 @@
-"""The least valid M: for each switched row and each alternative, the most that the body can be under it."""
+"""The least valid M: for each switched row and each alternative, the body's maximum under that alternative."""
 
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.control.budget import Stop
 from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
@@ -13,42 +15,43 @@ from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.core.problem.tape import Matrix, floats
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.relaxation.node.lp import Lp
-from pyomo_minlpext.tools.reformulation.choices import Choice, SwitchedRow
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, SwitchedRow
 
 #: Two values of M count as one if they differ by less than this share, since each further one costs a term.
 _SAME_M = 0.05
 
 
-def maxima(problem: Problem, choice: Choice, subsolvers: Subsolvers) -> list[dict[int, float]]:
-    """For each row of a choice, an upper bound on its body under each alternative, which may be infinite.
+def upper_bounds(problem: Problem, disjunction: DisjunctionWithRows, subsolvers: Subsolvers) -> list[dict[int, float]]:
+    """For each row of a disjunction, an upper bound on its body under each alternative. It may be infinite.
 
     It comes from the alternative's box; and from an LP over its own linear rows, where those could give more. With one
     inequality or equation, that LP has a closed form.
     """
-    found: list[dict[int, float]] = [{} for _ in choice.rows]
+    found: list[dict[int, float]] = [{} for _ in disjunction.rows]
     enforced = defaultdict(list)
-    for row in choice.rows:
-        for k in row.tightest() if len(row.body.terms) > 1 and row.body.is_linear() else ():
-            enforced[k].append(row)
-    for k in choice.alternatives:
-        ranges, lp = choice.ranges(problem, k), None
-        is_one_row = _are_sides_of_one_row(enforced[k])
-        for row, bounds in zip(choice.rows, found):
+    for row in disjunction.rows:
+        if len(row.body.terms) > 1 and row.body.is_linear():
+            for k in row.enforced_by():
+                enforced[k].append(row)
+    for k in disjunction.alternatives:
+        ranges = disjunction.ranges(problem, k)
+        own = [Row(row.body.terms, hi=row.sides[k]) for row in enforced[k]]
+        lp = None
+        for row, bounds in zip(disjunction.rows, found):
             lo, hi = ranges.of_form(row.body)
-            bounds[k] = hi if lo <= hi else INF
+            bound = hi if lo <= hi else INF
             needs_lp = _needs_lp(row, enforced[k])
-            if needs_lp and is_one_row:
-                sides = (_maximum_under(row.body, other.body, other.sides[k], ranges) for other in enforced[k])
-                bounds[k] = min(bounds[k], *sides)
+            if needs_lp and _are_sides_of_one_row(enforced[k]):
+                bound = min(bound, *(_maximum_under(row.body, Form(each.terms), each.hi, ranges) for each in own))
             elif needs_lp and not subsolvers.budget.passed_limit():
-                lp = lp or _AlternativeLp(choice, k, enforced[k], ranges, subsolvers)
-                bounds[k] = min(bounds[k], lp.maximum(row.body))
-            bounds[k] += tol.SUM_ROUNDING * abs(bounds[k]) * (bounds[k] % 1 != 0)
+                lp = lp or AlternativeLp(own, [each.body for each in disjunction.rows], ranges, subsolvers)
+                bound = min(bound, lp.maximum(row.body))
+            bounds[k] = bound + tol.SUM_ROUNDING * abs(bound) if bound % 1 else bound
     return found
 
 
 def _needs_lp(row: SwitchedRow, enforced: list[SwitchedRow]) -> bool:
-    """Whether the enforced rows hold back two or more terms of a linear body. Propagation sees only one at a time."""
+    """Whether the enforced rows limit two or more terms of a linear body. Propagation sees only one at a time."""
     if not row.body.is_linear() or any(other is row for other in enforced):
         return False
     held = {j for other in enforced for j, coef in other.body.terms.items() if coef * row.body.terms.get(j, 0.0) > 0}
@@ -87,24 +90,27 @@ def _maximum_under(body: Form, other: Form, side: float, ranges: Ranges) -> floa
     return hi if lo <= hi else INF
 
 
-class _AlternativeLp:
-    """The LP of one alternative's linear rows and box, on the variables of its choice."""
+class AlternativeLp:
+    """Maximises some linear ``bodies`` over one alternative's linear rows and box."""
 
-    def __init__(self, choice: Choice, k: int, rows: list[SwitchedRow], ranges: Ranges, subsolvers: Subsolvers) -> None:
-        variables = sorted({j for row in choice.rows for j in row.body.terms if j >= 0})
+    def __init__(self, rows: list[Row], bodies: list[Form], ranges: Ranges, subsolvers: Subsolvers) -> None:
+        """The bodies have to cover the variables of the rows."""
+        variables = sorted({j for body in bodies for j in body.terms if j >= 0})
         self._column = column = {j: position for position, j in enumerate(variables)}
         self._box = Box(*(floats(ranges.of(j)[side] for j in variables) for side in range(2)))
-        matrix = Matrix.of([Row({column[j]: a for j, a in row.body.terms.items()}, hi=row.sides[k]) for row in rows])
+        matrix = Matrix.of([Row({column[j]: a for j, a in row.terms.items()}, row.lo, row.hi) for row in rows])
         control = Control.of(Problem(), subsolvers.settings, budget=subsolvers.budget)
         self._lp = Lp(subsolvers.engines.lp, np.zeros(len(variables)), 0.0, matrix, self._box, control)
 
     def maximum(self, body: Form) -> float:
-        """A safe upper bound on a linear form. An LP without solutions gives none, and is left to the solver."""
+        """A safe upper bound on one of the bodies. It is infinite if the LP is infeasible, or the time is up."""
         cost = np.zeros(len(self._column))
         cost[[self._column[j] for j in body.terms]] = [-coef for coef in body.terms.values()]
         self._lp.set_cost(cost)
-        solution = self._lp.solve(self._box)
-        return -solution.bound if solution.is_optimal() else INF
+        with suppress(Stop):
+            if (solution := self._lp.solve(self._box)).is_optimal():
+                return body.const - solution.bound
+        return INF
 
 
 def least_sides(row: SwitchedRow, bounds: dict[int, float]) -> dict[int, float]:

@@ -22,9 +22,8 @@ _KNOWN = {
     ("scip", "minlpext"): SolverTraits(True, True, False, finds_perspectives=True),
     ("cplex", "mosek", "xpress", "copt"): SolverTraits(True, False, False),
     ("baron", "couenne", "antigone", "maingo"): SolverTraits(False, True, True),
-    ("mindtpy", "shot", "bonmin", "ipopt", "knitro", "dicopt", "highs", "cbc", "glpk"): SolverTraits(
-        False, False, True
-    ),
+    ("mindtpy", "shot", "bonmin", "ipopt", "knitro", "dicopt"): SolverTraits(False, False, True),
+    ("highs", "cbc", "glpk"): SolverTraits(False, False, True),
 }
 #: For a solver that is not named. Without products, a model that has no finite M could only be refused.
 ANY_SOLVER = SolverTraits(False, True, True)

@@ -7,7 +7,8 @@ different radii the hull is the cone ``‖A·x + Σ o[k]·y[k]‖ <= Σ r[k]·y[
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pyomo_minlpext import tolerances as tol
@@ -18,11 +19,14 @@ from pyomo_minlpext.core.problem.nodes import Node
 from pyomo_minlpext.core.problem.operators import INF, POW, SUM
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.core.problem.quadratic import affine_factors, complete_squares, sum_of_squares
+from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.tools.reformulation.builder import Builder
-from pyomo_minlpext.tools.reformulation.choices import Choice, SwitchedRow
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, SwitchedRow
 
-#: Expressions are compared down to this depth, and their coefficients to this many digits.
-_MAX_DEPTH, _DIGITS = 5, 14
+#: Expressions are compared down to this depth.
+_MAX_DEPTH = 5
+#: Their coefficients are compared to this many digits.
+_DIGITS = 14
 #: Up to this exponent, a constant factor is taken out of a power's argument without any risk of overflow.
 _MAX_EXPONENT = 8
 
@@ -65,7 +69,8 @@ def _shape_of(graph: Graph, form: Form, depth: int) -> tuple[_Shape, list[float]
         if op == POW and arguments[0].terms and abs(param) <= _MAX_EXPONENT:
             leading = arguments[0].terms[max(arguments[0].terms)]
             leading = leading if param % 2 == 0 else abs(leading)
-            arguments, coef = [arguments[0].scaled(1 / leading)], coef * abs(leading) ** param
+            arguments = [arguments[0].scaled(1 / leading)]
+            coef = coef * abs(leading) ** param
         parts = [_shape_of(graph, argument, depth + 1) if depth < _MAX_DEPTH else None for argument in arguments]
         if op == SUM or not all(parts):
             return None
@@ -87,56 +92,57 @@ def _normalised(graph: Graph, form: Form) -> tuple[_Shape, list[float], float] |
     return None if found is None else (*found, scale)
 
 
-def find_translates(problem: Problem, choice: Choice) -> list[Translates]:
-    """Match the convex nonlinear rows of a choice's alternatives by their shapes, in the order in which they stand."""
-    if NONE in choice.alternatives or len(choice.alternatives) < 2:
+def find_translates(problem: Problem, disjunction: DisjunctionWithRows) -> list[Translates]:
+    """Match the convex nonlinear rows of the alternatives by their shapes, in the order in which they stand."""
+    if NONE in disjunction.alternatives or len(disjunction.alternatives) < 2:
         return []
     by_shape: dict[_Shape, dict[int, list[Any]]] = defaultdict(lambda: defaultdict(list))
     curvature = Curvature(problem)
-    for row in choice.rows:
-        is_switched = not row.is_big_m() or len(row.tightest()) < len(choice.alternatives)
-        for k in row.tightest() if is_switched and not row.body.is_linear() else ():
+    for row in disjunction.rows:
+        is_switched = not row.is_big_m() or len(row.enforced_by()) < len(disjunction.alternatives)
+        if not is_switched or row.body.is_linear():
+            continue
+        for k in row.enforced_by():
             if found := _normalised(problem.graph, Form(row.body.terms, -row.sides[k])):
-                by_shape[found[0]][k].append((row, *found[1:]))
+                shape, constants, scale = found
+                by_shape[shape][k].append((row, constants, scale))
     return [
         Translates(shape, *(dict(zip(own, field)) for field in zip(*matched)))
         for shape, own in by_shape.items()
-        if len(own) == len(choice.alternatives)
+        if len(own) == len(disjunction.alternatives)
         for matched in zip(*own.values())
         if len({id(row) for row, _, _ in matched}) > 1
         and (shape.is_ball() or not any(curvature.convex_terms(row.body)[1].terms for row, _, _ in matched))
     ]
 
 
-def add_translates(builder: Builder, choice: Choice, translates: Translates, with_cones: bool) -> None:
+def add_translates(
+    builder: Builder, disjunction: DisjunctionWithRows, translates: Translates, with_cones: bool
+) -> None:
     """Add the one row that stands for the translates."""
     shape, rows, constants, scales = translates
-    mixtures = (choice.disjunction.mixture(dict(zip(constants, values))) for values in zip(*constants.values()))
-    form, origins = (
-        _rebuilt(builder, shape, mixtures, choice.source),
-        [row for own in rows.values() for row in own.origins],
-    )
+    mixtures = (disjunction.logic.mixture(dict(zip(constants, values))) for values in zip(*constants.values()))
+    form = _form_of(builder, shape, mixtures, disjunction.source)
     squared_radii = {k: -own[0] for k, own in constants.items()}
-    for ref, weight in form.nonlinear_terms().items() if shape.is_ball() else ():
+    for ref, weight in form.nonlinear_terms().items():
         # No square is larger than the sum of them all, which gives the first outer approximation.
-        if (j := builder.problem.graph[ref].args[0]) >= builder.first_new:
+        if shape.is_ball() and (j := builder.problem.graph[ref].args[0]) >= builder.first_new:
             reach = math.sqrt(max(*squared_radii.values(), 0.0) / weight) * (1 + tol.PROOF_MARGIN)
             builder.tighten(j, -reach, reach)
     if with_cones and shape.is_ball() and 0 <= min(squared_radii.values()) < max(squared_radii.values()):
-        radius = builder.variable_for(
-            choice.disjunction.mixture({k: math.sqrt(r) for k, r in squared_radii.items()}), choice.source
-        )
-        builder.tighten(max(radius.terms), math.sqrt(min(squared_radii.values())), INF)
+        radii = {k: math.sqrt(square) for k, square in squared_radii.items()}
+        radius = builder.variable_for(disjunction.logic.mixture(radii), disjunction.source)
+        builder.tighten(max(radius.terms), min(radii.values()), INF)
         form = Form(form.nonlinear_terms()).minus(builder.problem.graph.power(radius, 2.0))
     # The row keeps the user's scale, and with it the meaning of a solver's tolerance.
-    builder.add(form.scaled(min(scales.values())), origins)
+    builder.add(form.scaled(min(scales.values())), [origin for row in rows.values() for origin in row.origins])
 
 
-def _rebuilt(builder: Builder, shape: _Shape, constants: Iterator[Form], source: object) -> Form:
+def _form_of(builder: Builder, shape: _Shape, constants: Iterator[Form], source: object) -> Form:
     """The form of a shape with these constants. An affine argument with binaries gets a variable, to keep it sparse."""
     total = Form(dict(shape.linear)).add(next(constants))
     for op, param, weight, shapes in shape.nonlinear:
-        arguments = [_rebuilt(builder, argument, constants, source) for argument in shapes]
+        arguments = [_form_of(builder, argument, constants, source) for argument in shapes]
         for k, argument in enumerate(arguments):
             if argument.is_linear() and len(argument.terms) > len(shapes[k].linear):
                 arguments[k] = builder.variable_for(argument, source)
@@ -144,16 +150,26 @@ def _rebuilt(builder: Builder, shape: _Shape, constants: Iterator[Form], source:
     return total
 
 
-def implied_bounds(translates: Translates, own: int, others: Iterable[int]) -> dict[int, float]:
-    """Upper bounds on the body of one alternative's row, under the rows of some others. Only balls have them.
+def rows_beside(translates: list[Translates], rows: list[SwitchedRow], ranges: Ranges) -> list[SwitchedRow]:
+    """The rows that the translates do not imply, each without the sides that they do imply."""
+    left = {id(row): row.sides for row in rows}
+    for each in translates:
+        for own, row in each.rows.items():
+            largest = ranges.of_form(row.body)[1]
+            others = {k: side for k, side in left[id(row)].items() if k != own}
+            left[id(row)] = {k: side for k, side in others.items() if min(_bound_under(each, own, k), largest) > side}
+    # A big-M row that is not shown to be slack under the other alternatives stays as it is.
+    return [row if row.is_big_m() else replace(row, sides=left[id(row)]) for row in rows if left[id(row)]]
 
-    They follow from the triangle inequality.
-    """
+
+def _bound_under(translates: Translates, own: int, other: int) -> float:
+    """An upper bound on the body of one alternative's ball within that of another, by the triangle inequality."""
     shape, rows, constants, scales = translates
-    weights, found = [weight for _, _, weight, _ in shape.nonlinear], {}
-    for k in others if shape.is_ball() else ():
-        other = constants[k]
-        distance = math.sqrt(sum(w * (a - b) ** 2 for w, a, b in zip(weights, constants[own][1:], other[1:])))
-        excess = (distance + math.sqrt(max(-other[0], 0.0))) ** 2 + constants[own][0]
-        found[k] = rows[own].sides[own] + scales[own] * excess * (1 - tol.SUM_ROUNDING)
-    return found
+    if not shape.is_ball():
+        return INF
+    own_const, *own_offsets = constants[own]
+    other_const, *other_offsets = constants[other]
+    weights = [weight for _, _, weight, _ in shape.nonlinear]
+    distance = math.sqrt(sum(w * (a - b) ** 2 for w, a, b in zip(weights, own_offsets, other_offsets)))
+    excess = (distance + math.sqrt(max(-other_const, 0.0))) ** 2 + own_const
+    return rows[own].sides[own] + scales[own] * excess * (1 - tol.SUM_ROUNDING)

@@ -8,13 +8,11 @@ from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.relaxation.node.lp import LpStatus
-from pyomo_minlpext.relaxation.node.unbounded import solve_despite_rays
 from pyomo_minlpext.search.assembly.build import relax
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.phases.planner import LEAST_M, Planner, Trial, size_of
 from pyomo_minlpext.search.phases.root_cuts import root_cut_loop
-from pyomo_minlpext.tools.reformulation.cut_rounds import is_tame
+from pyomo_minlpext.tools.reformulation.cut_rounds import cut_off_rays, is_well_behaved
 
 
 class TrialRequest(NamedTuple):
@@ -31,7 +29,7 @@ class TrialRequest(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The planner's choice for the disjunctions with some binaries, and their cuts in the problem's own units.
+    """The planner's disjunction for the disjunctions with some binaries, and their cuts in the problem's own units.
 
     Those that are to get copies have cuts too, for the rows that the copies cannot take.
     """
@@ -50,7 +48,7 @@ def run_trial(problem: Problem, request: TrialRequest, subsolvers: Subsolvers) -
 
 
 class _Trial:
-    """The relaxation whose bound counts, and the one whose hulls give the cuts. Mostly one serves as both."""
+    """Runs the planner. The bound comes from all the rows, and the hull cuts only from the reliable ones."""
 
     def __init__(self, problem: Problem, request: TrialRequest, subsolvers: Subsolvers) -> None:
         self._request = request
@@ -69,16 +67,12 @@ class _Trial:
 
     def run(self) -> list[Verdict]:
         """Return a verdict for each group of disjunctions."""
-        formulation = self._parts.formulation
-        control = self._parts.control
-        domain = self._parts.domain
-        relaxation = self._parts.relaxation
-        if relaxation.solve(domain.box).status == LpStatus.UNBOUNDED:
-            solve_despite_rays(formulation, relaxation, control, domain.box)
+        cut_off_rays(self._parts)
         solution = root_cut_loop(self._parts)
         if not solution.is_optimal():
             return []
-        request, disjunctions = self._request, self._hulls.formulation.lifted.disjunctions
+        request = self._request
+        disjunctions = self._hulls.formulation.lifted.disjunctions
         wanted = ints(c for c, each in enumerate(disjunctions) if all(y in request.binaries for y in each.binaries))
         self._hulls.enable(wanted)
         self._hulls.confine_to(request.columns)
@@ -90,15 +84,16 @@ class _Trial:
         gap = max(abs(planner.bound_before), abs(planner.bound_after))
         planner.drop_weak_cuts(gap)
         planner.prefer_copies(gap)
-        pool = relaxation.lp.pool
+        pool = self._parts.relaxation.lp.pool
         cuts, groups = planner.cuts_by_group()
+        integer = self._parts.formulation.integer
         verdicts = []
         for g, group in enumerate(planner.groups):
             own = cuts[groups == g] if group.formulation != LEAST_M else ints([])
             rows = pool.store.take(own).rows(None)
             for row, c in zip(rows, pool.source[own].tolist()):
                 row.source = disjunctions[c].source
-            rows = [self._units.original_row(row) for row in rows if is_tame(row.terms, formulation.integer)]
+            rows = [self._units.original_row(row) for row in rows if is_well_behaved(row.terms, integer)]
             verdicts.append(Verdict(planner.binaries_of([group]), group.formulation, rows))
         return verdicts
 

@@ -1,6 +1,7 @@
 """The rows to aggregate as scaled inequalities gᵢ(x) <= 0, and their weighted sums Σ λᵢgᵢ(x) <= 0."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal_value
 from pyomo_minlpext.core.problem.ranges import Ranges
-from pyomo_minlpext.core.problem.tape import Tape, floats
+from pyomo_minlpext.core.problem.tape import Tape, floats, ints
 
 
 class Inequality(NamedTuple):
@@ -35,9 +36,8 @@ def can_aggregate(ranges: Ranges, row: Row) -> bool:
     """
     if row.indicator == ALWAYS:
         return True
-    return ranges.is_finite(row.nonlinear()) and all(
-        ranges.of_form(inequality)[1] < tol.LARGEST_BOUND for inequality in row.as_inequalities()
-    )
+    has_m = all(ranges.of_form(inequality)[1] < tol.LARGEST_BOUND for inequality in row.as_inequalities())
+    return has_m and ranges.is_finite(row.nonlinear())
 
 
 class Aggregator:
@@ -61,25 +61,17 @@ class Aggregator:
         self._tape = Tape.of(problem.graph, [inequality.form for inequality in self.inequalities])
         #: The value of each inequality where its row is undefined. Such a point counts as 1 beyond the upper side, or
         #: beyond the lower side if that is the only one, so that weights can cut it off.
-        self._undefined = floats(
-            inequality.sign if inequality.row.hi < INF else 1.0 for inequality in self.inequalities
-        )
+        self._undefined = floats(each.sign if each.row.hi < INF else 1.0 for each in self.inequalities)
         #: Each i for which inequalities i and i + 1 are the two sides of one row that has no indicator.
-        self._two_sided = [
-            i
-            for i, (a, b) in enumerate(zip(self.inequalities, self.inequalities[1:]))
-            if a.row is b.row and a.row.indicator == ALWAYS
-        ]
+        neighbours = enumerate(pairwise(self.inequalities))
+        self._two_sided = ints(i for i, (a, b) in neighbours if a.row is b.row and a.row.indicator == ALWAYS)
         terms = [ref for row in problem.rows for ref in row.terms] + list(problem.objective.terms)
         constrained = set(problem.graph.variables(terms + [ref for row in rows for ref in row.nonlinear()]))
         slopes: dict[int, dict[int, float]] = {}
         for i, inequality in enumerate(self.inequalities):
-            for j in (
-                j
-                for j in inequality.form.terms
-                if j >= 0 and j not in constrained and problem.lb[j] == -problem.ub[j] == -INF
-            ):
-                slopes.setdefault(j, {})[i] = inequality.form.terms[j]
+            for j, coef in inequality.form.terms.items():
+                if j >= 0 and j not in constrained and problem.lb[j] == -problem.ub[j] == -INF:
+                    slopes.setdefault(j, {})[i] = coef
         #: The variables without bounds that occur only in the aggregated rows, and only linearly.
         self._free_variables = list(slopes)
         #: Equations on the weights that make each of those variables cancel. Where it does not cancel, such a variable
@@ -103,7 +95,7 @@ class Aggregator:
         Where both sides of a row have weight, only the difference is kept, which is never weaker.
         """
         weights = np.where(weights > tol.NEGLIGIBLE_WEIGHT * weights.max(initial=0.0), weights, 0.0)
-        two_sided = np.array(self._two_sided, int)
+        two_sided = self._two_sided
         common = np.minimum(weights[:, two_sided], weights[:, two_sided + 1])
         weights[:, two_sided] -= common
         weights[:, two_sided + 1] -= common
@@ -124,7 +116,9 @@ def _scaled_inequality(ranges: Ranges, row: Row, sign: float, side: float) -> In
     lo, hi = ranges.of_form(Form(row.terms))
     size = hi - lo if tol.FIXED_RANGE < hi - lo < tol.LARGEST_BOUND else max(map(abs, row.terms.values()), default=1.0)
     scale = 2.0 ** -round(math.log2(size))
-    form = Form(row.terms, -side).scaled(sign * scale)
-    if row.indicator != ALWAYS:
-        form.add(literal_value(row.indicator ^ 1), -max(ranges.of_form(form)[1], 0.0))
-    return Inequality(row, sign, scale, form)
+    return Inequality(row, sign, scale, with_big_m(ranges, Form(row.terms, -side).scaled(sign * scale), row.indicator))
+
+
+def with_big_m(ranges: Ranges, form: Form, indicator: int) -> Form:
+    """Add the big-M term by which ``form <= 0`` holds wherever its indicator does not, and return the form."""
+    return form if indicator == ALWAYS else form.add(literal_value(indicator ^ 1), -max(ranges.of_form(form)[1], 0.0))

@@ -5,6 +5,7 @@ They form a convex cone, which the master approximates from outside by the linea
 """
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
@@ -55,30 +56,16 @@ class ConvexCone:
         Each block of Σ λᵢQᵢ that is not nearly convex gives the cut Σ λᵢ·vᵀQᵢv >= 0, where v is the eigenvector of its
         smallest eigenvalue.
         """
-        total = Form()
-        positions: dict[tuple[int, int], int] = {}
+        total: Pairs = defaultdict(float)
         for i in np.flatnonzero(weights):
-            total.add(
-                Form({positions.setdefault(key, len(positions)): c for key, c in self._pairs[i].items()}), weights[i]
-            )
+            for key, coef in self._pairs[i].items():
+                total[key] += weights[i] * coef
         cuts = []
-        for block in blocks({key: total.terms[k] for key, k in positions.items() if k in total.terms}):
+        for block in blocks({key: coef for key, coef in total.items() if coef}):
             eigenvalue, vector = _smallest_eigenpair(block)
             if eigenvalue < -tol.SURROGATE_NEARLY_CONVEX * self._max_coef:
-                curvatures = [
-                    sum(c * vector.get(a, 0.0) * vector.get(b, 0.0) for (a, b), c in pairs.items())
-                    for pairs in self._pairs
-                ]
-                cuts.append(
-                    Row(
-                        {
-                            i: c / self._max_coef
-                            for i, c in enumerate(curvatures)
-                            if abs(c) > tol.SURROGATE_ZERO_ENTRY * self._max_coef
-                        },
-                        lo=0.0,
-                    )
-                )
+                curvatures = (_curvature_along(pairs, vector) / self._max_coef for pairs in self._pairs)
+                cuts.append(Row({i: c for i, c in enumerate(curvatures) if abs(c) > tol.SURROGATE_ZERO_ENTRY}, lo=0.0))
         return cuts
 
     def convex_underestimator(self, form: Form) -> Form:
@@ -102,6 +89,11 @@ class ConvexCone:
                     total.add(Form({j: -problem.lb[j] - problem.ub[j]}, problem.lb[j] * problem.ub[j]), shift)
             total.add(sum_of_pairs(problem.graph, {key: coef for key, coef in shifted.items() if coef}))
         return total
+
+
+def _curvature_along(pairs: Pairs, vector: dict[int, float]) -> float:
+    """The value vᵀQv of a quadratic form at a sparse vector."""
+    return sum(coef * vector.get(a, 0.0) * vector.get(b, 0.0) for (a, b), coef in pairs.items())
 
 
 def _smallest_eigenpair(block: Block) -> tuple[float, dict[int, float]]:

@@ -124,13 +124,13 @@ class DualSearch:
         no_weights = np.zeros((0, len(self._aggregator.inequalities)))
         if not self._aggregator.inequalities:  # nothing was relaxed, so the one subproblem is the problem
             self._solve_subproblem(no_weights, Subproblem([], self._base.cutoff))
-            return self._log(0, math.nan, show)
+            self._log(0, math.nan, show)
+            return
         self._try_weights(no_weights)
         self._log(0, math.nan, show)
         for k in range(1 if options.warm_start else options.k, options.k + 1):
             deadline = budget.elapsed() + _WARM_START_SHARE * budget.remaining() if k < options.k else None
             progress.stopped = self._search(k, deadline, show)
-        return None
 
     def _search(self, k: int, deadline: float | None, show: Callable[[Step], object]) -> str:
         """Search with k aggregations, and return why the search stopped.
@@ -141,7 +141,7 @@ class DualSearch:
         options = self._options
         budget = self._subsolvers.budget
         self._target_share = options.target_share if options.early_stop else 0.0
-        master = self._new_master(k, self._weight_box(k))
+        master = self._new_master(k)
         stalled = 0
         last = np.empty(0)
         longest_stall = _WARM_START_STALLS * options.stall_iterations
@@ -163,7 +163,7 @@ class DualSearch:
                         return "stalled"
                     return "converged" if progress.bound > -math.inf else "unbounded"
                 self._target_share *= _SHRINK_IF_STUCK if stuck else _SHRINK_IF_STALLED
-                master = self._new_master(k, self._weight_box(k))
+                master = self._new_master(k)
                 stalled = 0
                 last = np.empty(0)
             else:
@@ -173,7 +173,7 @@ class DualSearch:
                 stalled = 0 if gained else stalled + 1
                 self._log(k, psi, show)
                 if gained and unbounded:  # the points so far need not be blocking
-                    master = self._new_master(k, self._weight_box(k))
+                    master = self._new_master(k)
                 elif gained and (master.restricted or self._weight_box(k)):
                     master.restrict(self._weight_box(k))
                 self._add_pending(master)
@@ -187,11 +187,8 @@ class DualSearch:
 
     def _tolerance(self) -> float:
         """The gain in the bound that counts as negligible: the gap to which the subproblems are solved."""
-        return (
-            self._options.rel_gap * abs(self._progress.bound) + tol.DEFAULT_ABS_GAP
-            if self._progress.bound > -math.inf
-            else 0.0
-        )
+        bound = self._progress.bound
+        return self._options.rel_gap * abs(bound) + tol.DEFAULT_ABS_GAP if bound > -math.inf else 0.0
 
     def _target_gain(self) -> float:
         """The smallest gain in the bound that is worth proving at present."""
@@ -227,25 +224,21 @@ class DualSearch:
             weight_box.ub[row] = np.minimum(best + radius, 1.0) * ((best > 0) | (not options.support_stabilisation))
         return weight_box
 
-    def _new_master(self, k: int, weight_box: Box | None) -> Master:
+    def _new_master(self, k: int) -> Master:
         """A master for k aggregations that starts from the latest blocking point alone."""
-        subsolvers = self._subsolvers
-        aggregator = self._aggregator
-        master = Master(
-            k,
-            len(aggregator.inequalities),
-            self._options,
-            subsolvers.engines,
-            subsolvers.budget,
-            aggregator.cancellation_rows,
-            self._cone,
-        )
-        master.restrict(weight_box)
+        size = len(self._aggregator.inequalities)
+        rows = self._aggregator.cancellation_rows
+        master = Master(k, size, self._options, self._subsolvers.engines, self._subsolvers.budget, rows, self._cone)
+        master.restrict(self._weight_box(k))
         self._in_master = set()
-        target = self._target()
-        self._pending = [p for p, (point, _) in enumerate(self._points) if point.objective <= target][-1:]
+        self._pending = self._blocking()[-1:]
         self._add_pending(master)
         return master
+
+    def _blocking(self, first: int = 0) -> list[int]:
+        """The indices of the blocking points, from ``first`` on."""
+        target = self._target()
+        return [p for p in range(first, len(self._points)) if self._points[p][0].objective <= target]
 
     def _add_pending(self, master: Master) -> None:
         """Give the master the pending points that it does not have yet."""
@@ -264,9 +257,7 @@ class DualSearch:
         before = self._progress.bound
         forms = self.forms(weights)
         max_violation = [(weights @ violations).max(initial=0.0) for _, violations in self._points]
-        blocking = sorted(
-            (p for p, (point, _) in enumerate(self._points) if point.objective <= target), key=max_violation.__getitem__
-        )
+        blocking = sorted(self._blocking(), key=lambda p: max_violation[p])
         self._pending = [p for p in blocking[:3] if max_violation[p] <= 0 and p not in self._in_master]
         if self._pending:
             return False
@@ -274,19 +265,16 @@ class DualSearch:
         if self._options.early_stop and self._options.local_search and blocking:
             starts = [self._points[p][0].x for p in blocking[:2]]
             self._remember(search_locally(self._base.problem, forms, starts, self._subsolvers.local))
-        if not any(point.objective <= target for point, _ in self._points[count:]):
 
-            def should_stop(incumbent: float, bound: float) -> bool:
-                return incumbent <= target or (
-                    bound > target > -math.inf and incumbent - bound <= self._allowed_gap(bound)
-                )
+        def should_stop(incumbent: float, bound: float) -> bool:
+            has_gained = bound > target > -math.inf and incumbent - bound <= self._allowed_gap(bound)
+            return self._options.early_stop and (incumbent <= target or has_gained)
 
-            task = Subproblem(forms, self._base.cutoff, nodes=_NODES_WITHOUT_BOUND if before == -math.inf else math.inf)
-            self._solve_subproblem(
-                weights, task._replace(should_stop=should_stop) if self._options.early_stop else task
-            )
+        if not self._blocking(count):
+            nodes = _NODES_WITHOUT_BOUND if before == -math.inf else math.inf
+            self._solve_subproblem(weights, Subproblem(forms, self._base.cutoff, should_stop, nodes))
         new = range(count, len(self._points))
-        self._pending = [p for p in new if self._points[p][0].objective <= self._target()]
+        self._pending = self._blocking(count)
         # Without a finite bound, the master gets only the best new point that is not too far out to compute with.
         if self._progress.bound == -math.inf:
             near = [p for p in new if np.abs(self._points[p][0].x).max() <= _MAX_COORDINATE]

@@ -48,10 +48,7 @@ def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) ->
     if not rows or control.incumbent.is_gap_closed():
         return None
     kept = without_rows(problem, rows)
-    integer = parts.formulation.lifted.integer
-    base = BaseRelaxation(
-        with_lp_rows(kept, integer, parts.domain.box, parts.relaxation.lp.pool.rows()), control.incumbent.cutoff
-    )
+    base = BaseRelaxation(with_lp_rows(kept, parts, parts.domain.box), control.incumbent.cutoff)
     budget = Budget(replace(settings, time_limit=_TIME_SHARE * control.budget.remaining()))
     progress = DualProgress()
     builtin = builtin_solver(settings, budget, settings.rel_gap)
@@ -117,12 +114,11 @@ class _SurrogateNodeBounder:
         count = len(self._aggregations)
         if first_candidate == count:
             return known, count
-        node_problem = with_lp_rows(
-            self._kept, self._parts.formulation.lifted.integer, box, self._parts.relaxation.lp.pool.rows()
-        )
-        milp_bound = self._solve(node_problem, [], -math.inf)
-        best_bound = max(milp_bound, known)
-        for candidate in range(first_candidate, count) if best_bound < control.incumbent.cutoff else ():
+        node_problem = with_lp_rows(self._kept, self._parts, box)
+        best_bound = max(self._solve(node_problem, [], -math.inf), known)
+        if best_bound >= control.incumbent.cutoff:
+            return best_bound, count
+        for candidate in range(first_candidate, count):
             bound = self._solve(node_problem, self._aggregations[candidate], best_bound)
             if bound > best_bound + tol.BOUND_GAIN * abs(best_bound):
                 control.budget.events["surrogate nodes"] += 1
@@ -134,9 +130,8 @@ class _SurrogateNodeBounder:
 
         The solve stops at a point that is no worse than ``best_bound``, which shows that there is nothing to gain.
         """
-        task = Subproblem(
-            forms, self._parts.control.incumbent.cutoff, lambda incumbent, _: incumbent <= best_bound, _SUBPROBLEM_NODES
-        )
+        cutoff = self._parts.control.incumbent.cutoff
+        task = Subproblem(forms, cutoff, lambda incumbent, _: incumbent <= best_bound, _SUBPROBLEM_NODES)
         result = self._solver(node_problem, task)
         if result.interrupted:
             raise Stop(Status.INTERRUPTED)

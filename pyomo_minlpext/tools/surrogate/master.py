@@ -21,6 +21,7 @@ from pyomo_minlpext.core.control.budget import Budget
 from pyomo_minlpext.core.problem.problem import Box, Row
 from pyomo_minlpext.core.problem.tape import Matrix, ints
 from pyomo_minlpext.engines.protocols import EngineStatus, LinearEngines, LpEngine, Milp
+from pyomo_minlpext.relaxation.node.lp import ANY_PIVOTS
 from pyomo_minlpext.tools.surrogate.convexity import ConvexCone
 from pyomo_minlpext.tools.surrogate.options import SurrogateOptions
 
@@ -118,11 +119,8 @@ class Master:
         psi = self._psi()
         alpha = self._options.master_alpha
         exhausted = psi < tol.SURROGATE_EPSILON
-        if (
-            self._k > 1
-            and self._points
-            and (alpha >= 1 or psi < max(alpha * self._reference_psi, tol.SURROGATE_EPSILON))
-        ):
+        has_fallen = alpha >= 1 or psi < max(alpha * self._reference_psi, tol.SURROGATE_EPSILON)
+        if self._k > 1 and self._points and has_fallen:
             exhausted = self._reassign()
         elif not self._reference_psi:
             self._reference_psi = psi
@@ -163,7 +161,7 @@ class Master:
         with self._budget.timing("surrogate master"):
             for _ in range(_MAX_CONE_ROUNDS):
                 attempts = (
-                    self._lps[k].solve(self._boxes[k], self._budget.remaining(), math.inf, 1 << 40, from_scratch)
+                    self._lps[k].solve(self._boxes[k], self._budget.remaining(), math.inf, ANY_PIVOTS, from_scratch)
                     for from_scratch in (False, True)
                 )
                 if EngineStatus.OPTIMAL not in attempts:
@@ -201,9 +199,8 @@ class Master:
             self._assignment = result.points[0][psi_column + 1 :].reshape(-1, self._k).argmax(axis=1).tolist()
             self._rebuild()
         self._reference_psi = min(self._psi_bound, self._psi() / max(alpha, tol.SURROGATE_SMALLEST_ALPHA) ** 0.5)
-        return self._psi() < tol.SURROGATE_EPSILON and (
-            result.status == EngineStatus.INFEASIBLE or self._psi_bound < 2 * tol.SURROGATE_EPSILON
-        )
+        is_proved = result.status == EngineStatus.INFEASIBLE or self._psi_bound < 2 * tol.SURROGATE_EPSILON
+        return is_proved and self._psi() < tol.SURROGATE_EPSILON
 
     def _milp(self) -> Milp:
         """The paper's MILP (12). Its columns are the weights, Ψ, and a binary for each point and aggregation."""
@@ -221,25 +218,16 @@ class Master:
                 lowest = max(point.min(), np.minimum(point, 0.0) @ self._weight_box.ub[k])
                 big_m = self._psi_bound + max(0.0, -float(lowest))
                 rows.append(Row(self._point_row(point, k, psi_column).terms | {z: -big_m}, lo=-big_m))
-        rows += [] if self.restricted else self._symmetry_rows()
+        if not self.restricted:
+            rows += self._symmetry_rows()
         count = len(self._points) * self._k
-        box = Box(
-            np.concatenate([self._weight_box.lb.ravel(), [0.5 * tol.SURROGATE_EPSILON], np.zeros(count)]),
-            np.concatenate(
-                [self._weight_box.ub.ravel(), [max(self._psi_bound, tol.SURROGATE_EPSILON)], np.ones(count)]
-            ),
-        )
-        columns = np.arange(len(box.lb))
-        return Milp(
-            -1.0 * (columns == psi_column),
-            0.0,
-            box,
-            columns > psi_column,
-            Matrix.of(rows),
-            tol.SURROGATE_MASTER_GAP,
-            0.1 * tol.SURROGATE_EPSILON,
-            0,
-        )
+        epsilon = tol.SURROGATE_EPSILON
+        lb = np.concatenate([self._weight_box.lb.ravel(), [0.5 * epsilon], np.zeros(count)])
+        ub = np.concatenate([self._weight_box.ub.ravel(), [max(self._psi_bound, epsilon)], np.ones(count)])
+        cost = np.zeros(len(lb))
+        cost[psi_column] = -1.0
+        integer = np.arange(len(lb)) > psi_column
+        return Milp(cost, 0.0, Box(lb, ub), integer, Matrix.of(rows), tol.SURROGATE_MASTER_GAP, 0.1 * epsilon, 0)
 
     def _symmetry_rows(self) -> list[Row]:
         """The paper's rows (13) or (14), which order the aggregations by some of their weights.
@@ -248,11 +236,9 @@ class Master:
         """
         size = self._size
         kind = self._options.symmetry_breaking
-        pairs = [(k * size, (k + 1) * size) for k in range(self._k - 1) if kind == "first"]
-        pairs += [
-            (j * size + j, k * size + j)
-            for j in range(min(self._k, size))
-            for k in range(j + 1, self._k)
-            if kind == "diagonal"
-        ]
+        pairs = []
+        if kind == "first":
+            pairs = [(k * size, (k + 1) * size) for k in range(self._k - 1)]
+        elif kind == "diagonal":
+            pairs = [(j * size + j, k * size + j) for j in range(min(self._k, size)) for k in range(j + 1, self._k)]
         return [Row({larger: 1.0, smaller: -1.0}, lo=0.0) for larger, smaller in pairs]

@@ -13,9 +13,9 @@ import numpy as np
 from pyomo_minlpext.core.control.budget import Status, Stop
 from pyomo_minlpext.core.control.gate import Keeps
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row
-from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.search.assembly.build import build_fixed_nlp, build_heuristics, relax
+from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicTiming
 from pyomo_minlpext.search.phases.root import heuristic_input, root_obbt, solve_root_lp
 from pyomo_minlpext.search.phases.root_cuts import root_cut_loop
@@ -34,26 +34,20 @@ def without_rows(problem: Problem, aggregated: list[Row]) -> Problem:
     return problem.with_rows([row for row in problem.rows if id(row) not in removed])
 
 
-def with_lp_rows(kept: Problem, integer: list[bool], box: Box, lp: Matrix) -> Problem:
-    """A copy of ``kept`` with the rows of an LP, and with its variables, whose bounds and types are given.
+def with_lp_rows(kept: Problem, parts: Parts, box: Box) -> Problem:
+    """A copy of ``kept`` with the variables and rows of the LP of ``parts``, and with the bounds of ``box``.
 
     A row that ``kept`` already has, with the same or a tighter side, is left out. Only the LP's rows tie its auxiliary
     variables to the expressions that they stand for.
     """
-    problem = replace(kept.with_rows(list(kept.rows)), lb=box.lb.tolist(), ub=box.ub.tolist(), integer=list(integer))
-    known_rhs = {
-        frozenset(inequality.terms.items()): -inequality.const
-        for row in kept.rows
-        if row.indicator == ALWAYS
-        for inequality in row.as_inequalities()
-    }
-    for row in lp.rows("the root relaxation"):
-        if any(
-            -inequality.const < known_rhs.get(frozenset(inequality.terms.items()), math.inf)
-            for inequality in row.as_inequalities()
-        ):
-            problem.rows.append(row)
-    return problem
+    known = (form for row in kept.rows if row.indicator == ALWAYS for form in row.as_inequalities())
+    constants = {frozenset(form.terms.items()): form.const for form in known}
+    rows = list(kept.rows)
+    for row in parts.relaxation.lp.pool.rows().rows("the root relaxation"):
+        if any(form.const > constants.get(frozenset(form.terms.items()), -math.inf) for form in row.as_inequalities()):
+            rows.append(row)
+    integer = list(parts.formulation.lifted.integer)
+    return replace(kept.with_rows(rows), lb=box.lb.tolist(), ub=box.ub.tolist(), integer=integer)
 
 
 def build_base_relaxation(
@@ -65,9 +59,9 @@ def build_base_relaxation(
     shows that no point is better than the cutoff, the relaxation is a single infeasible row.
     """
     kept = without_rows(problem, aggregated)
-    if not refine:
-        return BaseRelaxation(kept, math.inf if cutoff is None else cutoff)
     initial_cutoff = math.inf if cutoff is None else cutoff
+    if not refine:
+        return BaseRelaxation(kept, initial_cutoff)
     try:
         parts, _ = relax(problem, subsolvers, needs=Keeps.BELOW_CUTOFF, relax_unproved=False, keep_definitions=True)
     except Stop as stop:
@@ -87,7 +81,4 @@ def build_base_relaxation(
     root_obbt(parts, subsolvers, root)
     if incumbent.is_gap_closed() or np.any(parts.domain.box.lb > parts.domain.box.ub):
         return BaseRelaxation(kept.with_rows([Row({}, 1.0)]), incumbent.cutoff)
-    return BaseRelaxation(
-        with_lp_rows(kept, parts.formulation.lifted.integer, parts.domain.box, parts.relaxation.lp.pool.rows()),
-        incumbent.cutoff,
-    )
+    return BaseRelaxation(with_lp_rows(kept, parts, parts.domain.box), incumbent.cutoff)

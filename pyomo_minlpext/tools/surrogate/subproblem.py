@@ -80,7 +80,7 @@ class _Collector:
 
     def __init__(self, task: Subproblem) -> None:
         self._task = task
-        self.points = list[Point]()
+        self.points: list[Point] = []
         self.stopped_early = False
 
     def note(self, text: str) -> None:
@@ -127,6 +127,6 @@ def search_locally(base: Problem, forms: list[Form], starts: list[Floats], local
         box = problem.box()
         box.lb[integer] = box.ub[integer] = np.rint(start[integer])
         x = local.solve(Nlp(template, box), start, use_slp=True)
-        if x is not None and not checker.violated(x) and math.isfinite(value := checker.objective(x)):
-            found.append(Point(value, x))
-    return found
+        if x is not None and not checker.violated(x):
+            found.append(Point(checker.objective(x), x))
+    return [point for point in found if math.isfinite(point.objective)]

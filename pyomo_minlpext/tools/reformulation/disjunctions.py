@@ -31,53 +31,66 @@ class SwitchedRow:
         """Whether it comes only from rows that are algebraic already."""
         return all(row.indicator == ALWAYS for row in self.origins)
 
-    def tightest(self) -> list[int]:
+    def is_redundant_big_m(self, ranges: Ranges) -> bool:
+        """Whether it is a big-M row that the bounds imply under every alternative."""
+        return self.is_big_m() and ranges.of_form(self.body)[1] <= min(self.sides.values())
+
+    def enforced_by(self) -> list[int]:
         """The alternatives that enforce it: those with a side, or for a big-M row, those with the least one."""
         least = min(self.sides.values(), default=INF) if self.is_big_m() else INF
         return [k for k, side in self.sides.items() if side <= least]
 
 
 @dataclass
-class Choice:
-    """A disjunction that is being reformulated, with the rows that it switches and what is known of them."""
+class DisjunctionWithRows:
+    """A disjunction that is being reformulated, with the rows that it switches and each alternative's bounds."""
 
-    disjunction: Disjunction
+    #: Its binaries, and how many of them may be 1.
+    logic: Disjunction
     rows: list[SwitchedRow] = field(default_factory=list)
-    #: For each alternative, the bounds that follow from it.
+    #: For each alternative that is possible, the bounds that follow from it.
     boxes: dict[int, Bounds] = field(default_factory=dict)
-    #: The indicator constraints whose data may change. They imply nothing, and the caller writes them.
-    open_rows: list[Row] = field(default_factory=list)
+    #: The indicator constraints whose data may change. Nothing is deduced from them, and the caller writes them.
+    rows_with_data: list[Row] = field(default_factory=list)
     #: The binaries that were proved to be zero, and have been dropped.
     impossible: list[int] = field(default_factory=list)
     #: Whether all that was found for it follows from its own rows and the variables' bounds.
     is_self_contained: bool = False
 
     def __post_init__(self) -> None:
-        self.source = self.disjunction.source
-        self.alternatives = list(self.disjunction.alternatives())
+        self.source = self.logic.source
+        self.alternatives = list(self.logic.alternatives())
 
     def variables(self, problem: Problem) -> list[int]:
-        """The variables in the bodies of its rows, the open ones included."""
-        terms = [row.body.terms for row in self.rows] + [row.terms for row in self.open_rows]
+        """The variables in the bodies of its rows, those with data included."""
+        terms = [row.body.terms for row in self.rows] + [row.terms for row in self.rows_with_data]
         return problem.graph.variables(ref for own in terms for ref in own)
 
+    def binaries(self) -> list[int]:
+        """Its binaries, the impossible ones included."""
+        return [*self.logic.binaries, *self.impossible]
+
+    def origins(self) -> list[Row]:
+        """The rows of the problem that its switched rows stand for, each once."""
+        return list({id(origin): origin for row in self.rows for origin in row.origins}.values())
+
     def is_wide(self) -> bool:
-        """Whether it has too many alternatives for each row to be looked at under each."""
+        """Whether it has too many alternatives to compute an M for each pair of a row and an alternative."""
         return len(self.alternatives) > WIDE
 
-    def narrowed_to(self, row: SwitchedRow) -> "Choice":
-        """The choice with only this row, and with NONE for all the alternatives that give it no side."""
+    def narrowed_to(self, row: SwitchedRow) -> "DisjunctionWithRows":
+        """A copy with only this row, in which NONE stands for all the alternatives that give the row no side."""
         if NONE in row.sides or len(row.sides) == len(self.alternatives):
-            return Choice(self.disjunction, [row], self.boxes)
+            return DisjunctionWithRows(self.logic, [row], self.boxes)
         narrow = Disjunction(tuple(row.sides), source=self.source)
-        return Choice(narrow, [row], {k: self.boxes[k] for k in row.sides} | {NONE: {}})
+        return DisjunctionWithRows(narrow, [row], {k: self.boxes[k] for k in row.sides} | {NONE: {}})
 
     def box_outside(self, chosen: Collection[int], box: Bounds) -> Bounds:
         """The part of a box that is left under the alternatives other than ``chosen``."""
         others = [] if self.is_wide() else [self.boxes[k] for k in self.alternatives if k not in chosen]
-        found = dict(box)
-        for j, (lo, hi) in box.items() if others else ():
-            lows, highs = zip(*(own.get(j, (lo, hi)) for own in others))
+        found = {}
+        for j, (lo, hi) in box.items():
+            lows, highs = zip(*(own.get(j, (lo, hi)) for own in others or [box]))
             found[j] = max(lo, min(lows)), min(hi, max(highs))
         return found
 
@@ -90,67 +103,73 @@ class Choice:
         self.impossible += [k for k in self.alternatives if k not in self.boxes and k != NONE]
         self.alternatives = [k for k in self.alternatives if k in self.boxes]
         binaries = tuple(k for k in self.alternatives if k != NONE)
-        self.disjunction = Disjunction(binaries, NONE not in self.alternatives, self.source)
+        self.logic = Disjunction(binaries, NONE not in self.alternatives, self.source)
         for row in self.rows:
             row.sides = {k: side for k, side in row.sides.items() if k in self.boxes}
         self.rows = [row for row in self.rows if row.sides]
 
 
-def find_choices(
-    problem: Problem, selections: list[Disjunction], is_target: Callable[[Row], bool], open_rows: list[Row]
-) -> list[Choice]:
-    """Return the choices that switch the targeted or open rows. A binary outside the selections is one by itself."""
+def group_by_disjunction(
+    problem: Problem, selections: list[Disjunction], is_target: Callable[[Row], bool], rows_with_data: list[Row]
+) -> list[DisjunctionWithRows]:
+    """Give each targeted row, and each row with data, to the disjunction that switches it.
+
+    A binary that is in no selection is a disjunction by itself.
+    """
     selections_of = selections_by_binary(selections)
     members = [set(selection.binaries) for selection in selections]
-    choices: dict[int, Choice] = {}
+    found: dict[int, DisjunctionWithRows] = {}
 
-    def choice_of(row: Row, binaries: list[int]) -> Choice | None:
-        own = (s for s in selections_of.get(min(binaries, default=NONE), ()) if members[s].issuperset(binaries))
-        s = next(own, None)
-        # Such a row has a side under every alternative.
+    def disjunction_of(row: Row, binaries: list[int]) -> DisjunctionWithRows | None:
+        candidates = selections_of.get(min(binaries, default=NONE), ())
+        s = next((s for s in candidates if members[s].issuperset(binaries)), None)
+        # A big-M row has a side under every alternative, which would be too many.
         if s is not None and len(members[s]) > WIDE and row.indicator == ALWAYS and len(binaries) == 1:
             s = None
         if s is None and len(binaries) != 1:
             return None
         key = ~binaries[0] if s is None else s
-        if key not in choices:
-            disjunction = Disjunction(tuple(binaries)) if s is None else selections[s]
-            choices[key] = Choice(replace(disjunction, source=disjunction.source or row.source))
-        return choices[key]
+        if key not in found:
+            logic = Disjunction(tuple(binaries)) if s is None else selections[s]
+            found[key] = DisjunctionWithRows(replace(logic, source=logic.source or row.source))
+        return found[key]
 
-    by_body: dict[tuple[int, tuple[tuple[int, float], ...]], SwitchedRow] = {}
-    stating = {id(selection.source) for selection in selections}
+    by_body: dict[object, SwitchedRow] = {}
+    selection_sources = {id(selection.source) for selection in selections}
     for row in filter(is_target, problem.rows):
         # The row of a selection holds under each of its alternatives, and yet must stay.
-        if row.indicator == ALWAYS and id(row.source) in stating:
+        if row.indicator == ALWAYS and id(row.source) in selection_sources:
             continue
         binaries = _binaries_of_big_m(problem, row) if row.indicator == ALWAYS else [row.indicator >> 1]
-        if (choice := choice_of(row, binaries)) is None:
+        if (disjunction := disjunction_of(row, binaries)) is None:
             continue
         for form in row.as_inequalities():
-            body, sides = _split(form, row.indicator, binaries, choice.alternatives)
-            same = id(choice), tuple(sorted(body.terms.items()))
-            if same not in by_body:
-                choice.rows.append(by_body.setdefault(same, SwitchedRow(body, {}, [])))
-            by_body[same].sides |= {k: min(side, by_body[same].sides.get(k, INF)) for k, side in sides.items()}
-            by_body[same].origins.append(row)
-    for row in open_rows:
-        if (choice := choice_of(row, [row.indicator >> 1])) is not None:
-            choice.open_rows.append(row)
-    return list(choices.values())
+            body, sides = _body_and_sides(form, row.indicator, binaries, disjunction.alternatives)
+            switched = by_body.setdefault((id(disjunction), *sorted(body.terms.items())), SwitchedRow(body, {}, []))
+            if not switched.origins:
+                disjunction.rows.append(switched)
+            switched.sides |= {k: min(side, switched.sides.get(k, INF)) for k, side in sides.items()}
+            switched.origins.append(row)
+    for row in rows_with_data:
+        if disjunction := disjunction_of(row, [row.indicator >> 1]):
+            disjunction.rows_with_data.append(row)
+    return list(found.values())
 
 
 def _binaries_of_big_m(problem: Problem, row: Row) -> list[int]:
     """The binaries of an inequality in which they are linear, beside other terms that are defined everywhere."""
-    binaries, nonlinear = [j for j in row.terms if j >= 0 and problem.is_binary(j)], row.nonlinear()
+    binaries = [j for j in row.terms if j >= 0 and problem.is_binary(j)]
+    nonlinear = row.nonlinear()
     if not 0 < len(binaries) < len(row.terms) or (row.lo > -INF and row.hi < INF):
         return []
     is_plain = set(binaries).isdisjoint(problem.graph.variables(nonlinear)) and is_defined(Ranges(problem), nonlinear)
     return binaries if is_plain else []
 
 
-def _split(form: Form, indicator: int, binaries: list[int], alternatives: list[int]) -> tuple[Form, dict[int, float]]:
-    """Return the body of ``form <= 0``, and its sides."""
+def _body_and_sides(
+    form: Form, indicator: int, binaries: list[int], alternatives: list[int]
+) -> tuple[Form, dict[int, float]]:
+    """Split ``form <= 0`` into a body without the binaries, and a side for each alternative that enforces it."""
     if indicator != ALWAYS:
         enforcing = [indicator >> 1] if indicator & 1 else [k for k in alternatives if k != indicator >> 1]
         return Form(form.terms), dict.fromkeys(enforcing, -form.const)

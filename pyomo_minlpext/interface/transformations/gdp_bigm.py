@@ -1,4 +1,4 @@
-"""Turns a GDP into a big-M model for ``minlpext.strengthen_cuts``: by ``gdp.bigm``, wherever that is equivalent."""
+"""Applies Pyomo's ``gdp.bigm`` for ``minlpext.strengthen_cuts``, after reformulating what that would get wrong."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,16 +13,16 @@ from pyomo_minlpext.core.problem.problem import ALWAYS
 from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.errors import ModelError
-from pyomo_minlpext.interface.reading.expressions import constant
 from pyomo_minlpext.interface.reading.structure import Structure
+from pyomo_minlpext.interface.transformations.computed_m import has_finite_sides
 from pyomo_minlpext.interface.transformations.data import written_sizes
 from pyomo_minlpext.interface.transformations.following import OpenReading, read_with_free_binaries
 from pyomo_minlpext.interface.transformations.journal import Journal
 from pyomo_minlpext.interface.transformations.planning import Aims, plan
 from pyomo_minlpext.interface.transformations.premises import PremiseCollector
 from pyomo_minlpext.interface.transformations.rewriting import Rewriter
-from pyomo_minlpext.tools.reformulation.analysed import BIG_M
-from pyomo_minlpext.tools.reformulation.choices import is_defined
+from pyomo_minlpext.tools.reformulation.disjunction_plan import BIG_M
+from pyomo_minlpext.tools.reformulation.disjunctions import is_defined
 from pyomo_minlpext.tools.reformulation.solver_traits import SolverTraits
 
 #: ``gdp.bigm`` gives each row a term for each disjunct around it. Beyond this depth, that is too many.
@@ -38,7 +38,7 @@ def has_logical_parts(model: Any) -> bool:
 
 
 def apply_big_m(model: Any, journal: Journal, subsolvers: Subsolvers) -> None:
-    """Write the logic and what ``gdp.bigm`` would get wrong as ``reformulate`` does, and apply it to the rest."""
+    """Reformulate the logic and what ``gdp.bigm`` would get wrong, and apply ``gdp.bigm`` to the rest."""
     if wanted := set(map(id, _unfit_for_big_m(read_with_free_binaries(model, journal)))):
         aims = Aims(wanted, _PLAIN, freezes_data=False, uses_other_rows=False, formulation=BIG_M)
         Rewriter(plan(model, aims, journal, subsolvers), journal, in_place=False).run()
@@ -46,9 +46,7 @@ def apply_big_m(model: Any, journal: Journal, subsolvers: Subsolvers) -> None:
         return
     # Each M is a number, from the present data and bounds in its row's body.
     collector = PremiseCollector(journal, model)
-    for ctype, scope, members in Structure(model).groups:
-        if ctype is Constraint and scope.parent is not None:
-            collector.add_data(constraint.to_bounded_expression()[1] for constraint in members)
+    collector.add_data(row.to_bounded_expression()[1] for row in _rows_in_disjuncts(Structure(model)))
     try:
         with journal.recording(model):
             TransformationFactory("gdp.bigm").apply_to(model, assume_fixed_vars_permanent=True)
@@ -58,7 +56,7 @@ def apply_big_m(model: Any, journal: Journal, subsolvers: Subsolvers) -> None:
 
 
 def _unfit_for_big_m(opened: OpenReading) -> Iterator[Any]:
-    """Yield the logic, the lone, shared and deeply nested disjuncts, and the rows that it cannot switch off."""
+    """Yield the logic, the lone, shared and deeply nested disjuncts, and the rows that ``gdp.bigm`` gets wrong."""
     reading = opened.reading
     depths = {reading.structure.root: 0}
     for scope in reading.structure.scopes.values():
@@ -66,13 +64,12 @@ def _unfit_for_big_m(opened: OpenReading) -> Iterator[Any]:
         # The clone of an indexed block's member has no type, and is refused.
         if depths[scope] > _MAX_DEPTH or reading.model.ctype is None:
             yield scope.disjunct
+    uses: Counter[int] = Counter()
     for ctype, scope, members in reading.structure.groups:
         if ctype in (LogicalConstraint, Disjunct) or (scope.parent and ctype not in (Constraint, Disjunction)):
             yield from members
-    disjunctions = (
-        member for ctype, _, members in reading.structure.groups if ctype is Disjunction for member in members
-    )
-    uses = Counter(id(disjunct) for disjunction in disjunctions for disjunct in disjunction.disjuncts)
+        if ctype is Disjunction:
+            uses.update(id(disjunct) for disjunction in members for disjunct in disjunction.disjuncts)
     yield from (reading.structure.scopes[key].disjunct for key, count in uses.items() if count > 1)
     yield from _awkward_rows(reading.structure)
     ranges = Ranges(reading.problem)
@@ -89,13 +86,14 @@ def _unfit_for_big_m(opened: OpenReading) -> Iterator[Any]:
             yield row.source
 
 
+def _rows_in_disjuncts(structure: Structure) -> list[Any]:
+    return [row for ctype, scope, rows in structure.groups if ctype is Constraint and scope.parent for row in rows]
+
+
 def _awkward_rows(structure: Structure) -> Iterator[Any]:
-    """Yield the disjuncts' constraints that have an infinite side, or would take it exponential time."""
-    rows = [
-        row for ctype, scope, members in structure.groups if ctype is Constraint and scope.parent for row in members
-    ]
+    """Yield the disjuncts' constraints that have an infinite side, or would take ``gdp.bigm`` exponential time."""
+    rows = _rows_in_disjuncts(structure)
     sizes, distinct = written_sizes([row.expr for row in rows])
     for row, size in zip(rows, sizes):
-        sides = [side for side in row.to_bounded_expression()[::2] if side is not None]
-        if size > _MAX_REWALKING * distinct or any(abs(constant(side)) == INF for side in sides):
+        if size > _MAX_REWALKING * distinct or not has_finite_sides(row):
             yield row
