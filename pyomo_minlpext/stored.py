@@ -1,4 +1,4 @@
-"""The format in which users' results, reports and transformed models are pickled. This module must not move.
+"""The format in which solvers, results, reports and transformed models are pickled. This module must not move.
 
 A pickle names no class of the package. For each object it has a call of ``restore`` with the version of the format and
 the object's *kind*, and it has the object's fields by their names.
@@ -14,6 +14,8 @@ VERSION = 3
 
 #: The class of each kind. To move or rename a class, change its line. A kind itself is never renamed or dropped.
 CLASSES = {
+    "solver": "pyomo_minlpext.interface.solver.plugin:Minlpext",
+    "classic solver": "pyomo_minlpext.interface.solver.plugin:ClassicMinlpext",
     "results": "pyomo_minlpext.interface.solver.classic:_Results",
     "progress": "pyomo_minlpext.interface.solver.progress:Progress",
     "analysis": "pyomo_minlpext.interface.reports.analysis:Analysis",

@@ -18,6 +18,7 @@ import pyomo.environ as pyo
 import pyomo.version
 import pytest
 from helpers import check_optimum, structure
+from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_minlpext import ModelError, Progress, stored
 from pyomo_minlpext.old_pickles import OLD_NAMES
@@ -76,9 +77,23 @@ def names_and_kinds(data):
 
 
 def test_a_new_pickle_names_no_internal_class(fresh):
-    names, kinds = names_and_kinds(pickle.dumps(fresh))
+    names, kinds = names_and_kinds(pickle.dumps([fresh, pyo.SolverFactory("minlpext"), SolverFactory("minlpext")]))
     assert names == {"pyomo_minlpext.stored.restore", "pyomo_minlpext.errors.FormatError"}
     assert kinds == set(stored.CLASSES)
+
+
+@pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["classic", "new"])
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda solver: pickle.loads(pickle.dumps(solver))])
+def test_a_solver_that_has_been_used_is_copied_with_its_options(factory, copied, capsys):
+    solver = factory("minlpext", time_limit=30, tee=True, solver_options={"seed": 3})
+    solver.options["algorithm"] = "esh"
+    solver.solve(MAKE["plant"]())
+    twin = copied(solver)
+    capsys.readouterr()
+    results = twin.solve(MAKE["plant"]())
+    assert (type(twin), twin.name, twin.config.time_limit, twin.config.seed) == (type(solver), "minlpext", 30, 3)
+    assert (twin.options, results.incumbent_objective) == ({"algorithm": "esh"}, pytest.approx(11, rel=1e-4))
+    assert "Status:    optimal" in capsys.readouterr().out
 
 
 def test_the_old_files_hold_every_old_name():

@@ -3,6 +3,7 @@
 The caller writes the model to ``stub.nl``, and reads the answer from ``stub.sol``.
 """
 
+import math
 import os
 import re
 import shlex
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError
-from pyomo.core import Suffix
+from pyomo.core import Block, Suffix
 
 from pyomo_minlpext.cli.arguments import SUCCESS, options_in
 from pyomo_minlpext.cli.commands import solve_without_loading
@@ -85,7 +86,8 @@ def solve_stub(words: list[str]) -> int:
 
 def _solve(model: Any, options: dict[str, Any]) -> _Answer:
     """Solve the model. If its duals cannot be computed, the answer says so and has the solution without them."""
-    model.add_component("_minlpext_duals", block := type(model)())
+    block = Block(concrete=True)
+    model.add_component("_minlpext_duals", block)
     block.dual = Suffix(direction=Suffix.IMPORT)  # so that the point is polished to match its duals
     results = solve_without_loading(model, options)
     status = results.extra_info.status
@@ -103,17 +105,19 @@ def _solve(model: Any, options: dict[str, Any]) -> _Answer:
         reduced = loader.get_reduced_costs(model.file_variables)
     except (NoDualsError, NoReducedCostsError, SubsolverError, *STOP_EXCEPTIONS) as error:
         missing = "reduced costs" if answer.duals else "duals"
-        return answer._replace(
-            message=f"{answer.message}\nThere are no {missing}: {str(error) or type(error).__name__}"
-        )
+        reason = str(error) or type(error).__name__
+        return answer._replace(message=f"{answer.message}\nThere are no {missing}: {reason}")
     return answer._replace(reduced_costs=[reduced[v] for v in model.file_variables])
 
 
 def _unused_value(variable: Any) -> float:
     """Return a value for a variable that the model does not use: that of its domain which is nearest to zero."""
     lo, hi = variable.bounds
-    value = lo if lo is not None and lo > 0 else hi if hi is not None and hi < 0 else 0.0
-    return (-(-value // 1) if value > 0 else value // 1) if variable.is_integer() else value
+    if lo is not None and lo > 0:
+        return math.ceil(lo) if variable.is_integer() else lo
+    if hi is not None and hi < 0:
+        return math.floor(hi) if variable.is_integer() else hi
+    return 0.0
 
 
 def _options(words: list[str]) -> dict[str, Any]:
@@ -127,7 +131,10 @@ def _options(words: list[str]) -> dict[str, Any]:
         raise OptionError(f"minlpext_options cannot be read: {error}.") from None
     pairs: list[str] = []
     for word in given:
-        pairs.append(f"{pairs.pop()}={word}" if pairs and "=" not in pairs[-1] + word else word)
+        if pairs and "=" not in pairs[-1] and "=" not in word:
+            pairs[-1] += f"={word}"
+        else:
+            pairs.append(word)
     options = options_in(pairs + words)
     options.pop("wantsol", None)
     options.pop("solver", None)  # Pyomo's interface passes the name of the executable

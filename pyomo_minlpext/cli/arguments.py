@@ -67,9 +67,7 @@ def parser() -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
         subparser.add_argument("file", metavar="FILE", help="a .py, .nl or .osil file; the last two may be gzipped")
         subparser.add_argument("pairs", metavar="NAME=VALUE", nargs="*", help="options, under their names in Python")
-        subparser.add_argument(
-            "--model", metavar="NAME", help="the model, or the function that builds it, in a .py file"
-        )
+        subparser.add_argument("--model", metavar="NAME", help="the model in a .py file, or the function to build it")
         subparser.add_argument("--json", action="store_true", help="print the result as JSON, and nothing else")
         subparser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         subparser.add_argument("-o", "--option", metavar="NAME=VALUE", action="append", default=[], help="an option")

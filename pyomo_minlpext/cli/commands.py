@@ -50,13 +50,10 @@ def _solve(model: Any, options: dict[str, Any], tee: bool) -> Result:
     data = {"status": info.status, "objective": objective, "bound": bound, "seconds": results.timing_info.wall_time}
     data |= {name: value for name, value in info.value().items() if name != "history"}
     data |= {"sense": info.sense.name, "solution": values}
-    head = (
-        ""
-        if tee
-        else f"{info.status}: objective {format_number(objective, '.9g')}, bound {format_number(bound, '.9g')}"
-    )
+    summary = f"{info.status}: objective {format_number(objective, '.9g')}, bound {format_number(bound, '.9g')}"
     nonzero = [f"{variable.name} = {value:.9g}" for variable, value in values.items() if abs(value) > tol.PRINTED_ZERO]
-    text = "\n".join([head, *section("Variables that are not zero (--json has all)", nonzero, _SHOWN_VALUES)])
+    listing = section("Variables that are not zero (--json has all)", nonzero, _SHOWN_VALUES)
+    text = "\n".join(["" if tee else summary, *listing])
     return Result(text, data, _CODES.get(info.status, codes.UNDECIDED if objective is None else codes.FEASIBLE))
 
 

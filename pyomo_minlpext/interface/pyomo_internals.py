@@ -45,9 +45,8 @@ def _private(owner: Any, name: str) -> Any:
     try:
         return getattr(owner, name)
     except AttributeError:
-        raise ModelError(
-            f"minlpext needs {type(owner).__name__}.{name}, which Pyomo {version} does not have."
-        ) from None
+        needed = f"{type(owner).__name__}.{name}"
+        raise ModelError(f"minlpext needs {needed}, which Pyomo {version} does not have.") from None
 
 
 def apply_operation(node: Any, arguments: list[Any]) -> Any:
@@ -122,9 +121,8 @@ def computed_param(rule: Callable[[], float], value: float) -> Any:
     param.construct()
     param._data = _ComputedEntries(_private(param, "_data"))
     param._data.rule = rule
-    param.referent = (
-        "computed"  # Pyomo takes a component with other entries than a dict for a Reference, and prints this
-    )
+    # Pyomo takes a component with other entries than a dict for a Reference, and prints its referent.
+    param.referent = "computed"
     return param
 
 

@@ -145,7 +145,9 @@ class Budget:
         for name in _COUNTS:
             setattr(taken, name, getattr(self, name) - self._taken.get(name, 0))
             self._taken[name] = getattr(self, name)
-        taken.cuts, taken.events, taken.statistics = self.cuts.copy(), self.events.copy(), self.statistics.take()
+        taken.cuts = self.cuts.copy()
+        taken.events = self.events.copy()
+        taken.statistics = self.statistics.take()
         self.cuts.clear()
         self.events.clear()
         return taken
@@ -186,7 +188,8 @@ class _Timer:
     __slots__ = ("_budget", "_part", "_start")
 
     def __init__(self, budget: Budget, part: str) -> None:
-        self._budget, self._part = budget, part
+        self._budget = budget
+        self._part = part
 
     def __enter__(self) -> None:
         self._start = perf_counter() - self._budget.charged

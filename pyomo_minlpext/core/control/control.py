@@ -49,7 +49,8 @@ class Control(NamedTuple):
 
     def snapshot(self, event: str, found: bool = False) -> Snapshot:
         """Return the state of the search at ``event``. With ``found``, it includes the new incumbent's point."""
-        budget, incumbent = self.budget, self.incumbent
+        budget = self.budget
+        incumbent = self.incumbent
         return Snapshot(
             event,
             budget.elapsed(),

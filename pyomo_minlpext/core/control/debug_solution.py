@@ -28,15 +28,13 @@ class DebugSolution:
         self._point = self._given = point
         self._in_other_subtree = False
         self._name = problem.name
-        self._objective, self._tolerance = math.inf, tol.DEBUG_LOOSE
+        self._objective = math.inf
+        self._tolerance = tol.DEBUG_LOOSE
         if point is not None:
             self._objective = FeasibilityChecker(problem, 0.0).objective(point)
             # A known optimum comes from a solver, and the checks allow for its own small violations.
-            met = (
-                tolerance
-                for tolerance in (tol.DEBUG_EXACT, tol.DEBUG_LOOSE, tol.DEBUG_LOOSEST)
-                if not FeasibilityChecker(problem, tolerance).violated(point)
-            )
+            tolerances = tol.DEBUG_EXACT, tol.DEBUG_LOOSE, tol.DEBUG_LOOSEST
+            met = (each for each in tolerances if not FeasibilityChecker(problem, each).violated(point))
             self._tolerance = 10 * next(met, tol.DEBUG_EXACT)
 
     def is_active(self) -> bool:
@@ -52,7 +50,8 @@ class DebugSolution:
         """Go back to the problem before presolve: to the given point, or by ``postsolve`` to the one it has become."""
         if postsolve is not None and self._point is not None:
             self._given = postsolve(self._point)
-        self._point, self._in_other_subtree = self._given, False
+        self._point = self._given
+        self._in_other_subtree = False
 
     def satisfies(self, variables: Ints, lo: Floats, hi: Floats) -> bool:
         """Whether the point lies in a child with these bounds. There is no tolerance: the other child starts there."""
@@ -68,7 +67,7 @@ class DebugSolution:
         return self._point is not None and not self._in_other_subtree and not len(self._outside(self._point, box))
 
     def move(self, moves: list[Callable[[Floats], None]], size: int | None = None) -> None:
-        """Replace the point, or its first ``size`` variables, by one that is no worse, by some maps in turn."""
+        """Apply some ``moves`` to the point, or to its first ``size`` variables. Each maps an optimum to another."""
         if self._point is not None and moves:
             self._point = self._point[:size].copy()
             for move in moves:
@@ -84,7 +83,8 @@ class DebugSolution:
         checker = FeasibilityChecker(problem, 10 * self._tolerance)
         for k in checker.violated(self._point):
             # An added variable can be so large that its own rounding error passes the tolerance.
-            if not is_exact(problem.with_rows([row := problem.rows[k]]), self._point):
+            row = problem.rows[k]
+            if not is_exact(problem.with_rows([row]), self._point):
                 raise DebugSolutionError(f"{step} cut off the debug solution, in a row from '{row.source}'")
 
     def check_box(self, was_inside: bool, box: Box, step: str) -> None:

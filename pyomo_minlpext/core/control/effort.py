@@ -1,4 +1,4 @@
-"""A budget for an optional step, which follows its success."""
+"""The effort limit of an optional step."""
 
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -7,12 +7,14 @@ _Item = TypeVar("_Item")
 
 
 class EffortBudget:
-    """Allows some effort at first, and more after each success. So a step that finds nothing costs little on a model of
-    any size, and one that keeps finding goes through all of it.
+    """An effort limit that each success extends.
+
+    A step that finds nothing thus costs little on a model of any size, and one that keeps finding covers all of it.
     """
 
     def __init__(self, initial: float, per_success: float) -> None:
-        self._left, self._per_success = initial, per_success
+        self._left = initial
+        self._per_success = per_success
 
     def charge(self, effort: float) -> None:
         """Take some effort off the budget."""

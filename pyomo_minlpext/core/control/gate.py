@@ -1,4 +1,4 @@
-"""What each deduction keeps of a problem's feasible points, and the gate that refuses one that keeps too few."""
+"""Tracks which feasible points the deductions keep, and refuses a deduction that would keep too few."""
 
 import enum
 import math

@@ -45,7 +45,8 @@ class Incumbent:
         self._keeps_ties = True
         self.cutoff = math.inf
         self.bound = -math.inf
-        self._debug, self._on_new_incumbent = debug, announce
+        self._debug = debug
+        self._on_new_incumbent = announce
         # The absolute gap holds both for the objective as it is given and as it is scaled.
         unit = 1.0 if units is None else min(units.objective_factor, 1.0)
         self._abs_gap = unit * max(settings.abs_gap, tol.SMALLEST_GAP)
@@ -93,7 +94,9 @@ class Incumbent:
         if value < math.inf:
             self.pool.add(value, point)
         if value < self.value:
-            self.point, self.value, self.is_local_optimum = point, value, is_local_optimum
+            self.point = point
+            self.value = value
+            self.is_local_optimum = is_local_optimum
             self._lower_cutoff(value)
             self._on_new_incumbent(found_by)
         return value < math.inf
@@ -120,29 +123,36 @@ class Incumbent:
         self.void_proof(f"a point from {found_by} refutes the proof {claim}")
         if value < self.value:
             self.pool.add(value, point)
-            self.point, self.value, self.is_local_optimum = point, value, False
+            self.point = point
+            self.value = value
+            self.is_local_optimum = False
             self._on_new_incumbent("refutation")
         raise Stop(Status.UNRESOLVED)
 
     def void_proof(self, reason: str) -> None:
         """Give up the bound, and take no other until ``start_again``."""
-        self.refutation, self.bound = reason, -math.inf
+        self.refutation = reason
+        self.bound = -math.inf
 
     def start_again(self, needs: Keeps) -> None:
         """Forget all that has been deduced, for a new search whose deductions keep what it ``needs``."""
-        self.refutation, self.gate, self._grid = "", Gate(needs), None
+        self.refutation = ""
+        self.gate = Gate(needs)
+        self._grid = None
         self.cutoff = self._discarded_bound = math.inf
         self._lower_cutoff(self.value)
 
     def _lower_cutoff(self, value: float) -> None:
         """Set the cutoff for a new incumbent of this value."""
         # Only nine tenths of the gap is used, so that it is met relative to the bound as well as to the solution.
-        self.set_cutoff(cutoff := value - 0.9 * self.allowed_gap(value))
+        cutoff = value - 0.9 * self.allowed_gap(value)
+        self.set_cutoff(cutoff)
         grid = self._grid
         if grid is not None and max(abs(value), abs(grid.origin)) < tol.LARGEST_BOUND * grid.step:
             # No optimum lies strictly between two points of the grid.
             below = grid.below(cutoff)
-            self.set_cutoff(on_grid := below + tol.GRID_MARGIN * grid.step)
+            on_grid = below + tol.GRID_MARGIN * grid.step
+            self.set_cutoff(on_grid)
             if self.cutoff == on_grid:
                 above = below + grid.step
                 self._discarded_bound = value if abs(above - value) <= tol.MANY_ROUNDINGS * abs(value) else above

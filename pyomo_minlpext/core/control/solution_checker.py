@@ -1,4 +1,4 @@
-"""Whether a point of the search is a solution of the user's problem, and what its objective is."""
+"""Checks whether a point of the search is a solution of the user's problem, and computes its objective."""
 
 import math
 from functools import cached_property
@@ -28,17 +28,16 @@ class SolutionChecker:
 
     def __init__(self, problem: Problem, tolerance: float, units: Units | None = None) -> None:
         """If there are ``units``, ``problem`` must be their scaled problem."""
-        self._problem, self._integer = problem, problem.integer_mask()
+        self._problem = problem
+        self._integer = problem.integer_mask()
         # An LP's point may miss the edge of a root's domain by a rounding error, as it may miss a bound.
         self._box = box_within_roots(problem)
         self._checker = FeasibilityChecker(problem, tolerance, as_stated=units is not None and units.is_identity())
         self._units = units if units is not None and not units.is_identity() else None
         if self._units is not None:
             original = self._units.original
-            self._original_checker, self._original_box = (
-                FeasibilityChecker(original, tolerance, as_stated=True),
-                original.box(),
-            )
+            self._original_checker = FeasibilityChecker(original, tolerance, as_stated=True)
+            self._original_box = original.box()
             self._original_dependents = Recomputation(original, original.dependents[::-1])
         self._tolerance = tolerance
         self.use_reformulation(problem)
@@ -47,7 +46,8 @@ class SolutionChecker:
         """Expect points of this reformulation from now on, and recompute the variables that it has eliminated."""
         self._dependents = Recomputation(reformulation, reformulation.dependents[::-1])
         # Until it is recomputed, a dependent variable may stand for something else, such as a sum.
-        self._box_of_others, dependents = self._box.copy(), [j for j, _ in reformulation.dependents]
+        self._box_of_others = self._box.copy()
+        dependents = [j for j, _ in reformulation.dependents]
         self._box_of_others.lb[dependents], self._box_of_others.ub[dependents] = -math.inf, math.inf
 
     def solution(self, x: Floats, useful_below: float = math.inf) -> tuple[Floats, float]:
@@ -96,7 +96,7 @@ class SolutionChecker:
         return moved if moved is not None and self._value(moved) < math.inf else point
 
     def settled(self, point: Floats, value: float) -> tuple[Floats, float]:
-        """Return a point with this objective as ``Sides`` leaves it, and its objective then."""
+        """Move a point with this objective to the right side of its jumps and poles. Return it and its objective."""
         moved = self._sides.settled(point) if value < math.inf else point
         if moved is None:
             return point, math.inf

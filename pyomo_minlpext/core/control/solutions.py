@@ -12,7 +12,8 @@ class SolutionPool:
     """Up to ``size`` distinct solutions. Of those that agree in all integer variables, only the best is kept."""
 
     def __init__(self, size: int, integer: Flags) -> None:
-        self._size, self._integer = size, integer if integer.any() else None
+        self._size = size
+        self._integer = integer if integer.any() else None
         #: The objective and the point of each solution, the best first.
         self.entries: list[tuple[float, Floats]] = []
 

@@ -1,4 +1,4 @@
-"""What each presolver, propagator, separator, heuristic and branching rule has cost and achieved."""
+"""The calls, finds and time of each presolver, propagator, separator, heuristic and branching rule."""
 
 from dataclasses import dataclass
 from time import perf_counter
@@ -34,7 +34,9 @@ class Statistics(dict[tuple[str, str], PluginStatistics]):
         taken = Statistics()
         taken.add(self)
         for entry in self.values():
-            entry.calls, entry.found, entry.seconds = 0, 0, 0.0
+            entry.calls = 0
+            entry.found = 0
+            entry.seconds = 0.0
         return taken
 
     def add(self, other: "Statistics") -> None:

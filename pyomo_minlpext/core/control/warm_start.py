@@ -1,4 +1,4 @@
-"""What one solve leaves for the next one of a model with the same variables, and perhaps with other data.
+"""Warm-start data, which one solve leaves for the next solve of a model with the same variables.
 
 All of it only steers the search. Nothing in it is taken as proved, since the data may have changed.
 """
@@ -10,7 +10,7 @@ from pyomo_minlpext.core.control.statistics import Statistics
 
 #: Each observation of a pseudocost counts this much in the next solve, so that the old ones fade.
 _FADING = 0.9
-#: The steps, by their keys in the statistics, that are left out of some solves once they have been in vain.
+#: The steps, by their keys in the statistics, that are left out of some solves once they have found nothing.
 OPTIONAL_STEPS = LINEAR_PRESOLVE, SYMMETRY, MILP_CUTS, DIVING = (
     ("presolver", "linear presolve"),
     ("presolver", "symmetry"),
@@ -25,7 +25,7 @@ _FEW_NODES = 500
 
 @dataclass
 class WarmStartData:
-    """The best solutions in the user's units, the arrays of the pseudocosts, and the steps that were in vain."""
+    """The best solutions in the user's units, the arrays of the pseudocosts, and the steps that found nothing."""
 
     points: list[Floats] = field(default_factory=list)
     pseudocosts: tuple[Floats, ...] = ()
@@ -37,7 +37,7 @@ class WarmStartData:
 
     def idle_steps(self) -> frozenset[tuple[str, str]]:
         """The optional steps that the next solve should leave out or put off."""
-        return frozenset([*self._resting, *[MILP_CUTS] * self._puts_off_cuts])
+        return frozenset([*self._resting, MILP_CUTS] if self._puts_off_cuts else self._resting)
 
     def learn_from(self, statistics: Statistics, nodes: int) -> None:
         """Take note of the optional steps that ran in a solve of so many nodes, and were not worth their time."""

@@ -17,7 +17,7 @@ def of_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
 
 @inner
 def of_compiled_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
-    """The same within the node loop."""
+    """One solve of an LP within the node loop."""
     return (15 + pivots) * (30 + columns + rows + entries / 10) / 60
 
 
@@ -38,7 +38,7 @@ def of_local_solve(columns: int, rows: int, entries: int, steps: int) -> float:
 
 
 def of_interior_solve(columns: int, rows: int, entries: int, steps: int) -> float:
-    """The same by our interior-point method."""
+    """A local solve by our interior-point method."""
     return 1000 + steps * (10 + (columns + rows) / 2 + entries / 10 + columns**2 / 80)
 
 

@@ -107,10 +107,12 @@ def _without_solution(model: Any, results: Results) -> SolverResults:
 def _carry_suffixes(model: Any, loader: Any, solution: Solution, symbols: SymbolMap) -> None:
     """Add duals and reduced costs to a classic solution, if the model has the import suffixes ``dual`` and ``rc``."""
     wanted = dict(active_import_suffix_generator(model))
-    for k, (constraint, dual) in enumerate(loader.get_duals().items() if "dual" in wanted else ()):
+    duals = loader.get_duals() if "dual" in wanted else {}
+    reduced_costs = loader.get_reduced_costs() if "rc" in wanted else {}
+    for k, (constraint, dual) in enumerate(duals.items()):
         symbols.addSymbol(constraint, f"c{k}")
         solution.constraint[f"c{k}"] = {"Dual": dual}
-    for k, (variable, cost) in enumerate(loader.get_reduced_costs().items() if "rc" in wanted else ()):
+    for k, (variable, cost) in enumerate(reduced_costs.items()):
         if id(variable) in symbols.byObject:
             solution.variable[symbols.getSymbol(variable)]["Rc"] = cost
         else:

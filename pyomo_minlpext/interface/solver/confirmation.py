@@ -26,6 +26,7 @@ from pyomo_minlpext.search.phases.outcome import Outcome
 _TOLERANCE_FACTOR = 4.0
 #: The confirmation may go on for this long after the time limit.
 BRIEF_SECONDS = 0.2
+_OBJECTIVE_DIFFERS = "Pyomo's value of the objective differs, by lost digits or a jump, so the gap is open"
 
 
 def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: Settings, outcome: Outcome) -> None:
@@ -42,7 +43,7 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
         return
     tolerance = _TOLERANCE_FACTOR * settings.feasibility_tolerance
     budget = outcome.budget
-    confirmed = list[tuple[float, Floats]]()
+    confirmed: list[tuple[float, Floats]] = []
     deadline = settings.time_limit + BRIEF_SECONDS
     for value, scaled in chain([(outcome.objective, outcome.point)], _settled(checker, outcome.others)):
         started = budget.elapsed()
@@ -59,14 +60,10 @@ def confirm(reading: Reading, units: Units, checker: SolutionChecker, settings: 
     if confirmed:
         (outcome.objective, outcome.point), *outcome.others = _in_order(confirmed, settings)
     allowed_gap = _allowed_gap(settings, outcome.objective)
-    is_confirmed = outcome.point is not None and (
-        claimed != Status.OPTIMAL or outcome.objective - outcome.bound <= allowed_gap
-    )
+    is_confirmed = bool(confirmed) and (claimed != Status.OPTIMAL or outcome.objective - outcome.bound <= allowed_gap)
     if claimed in (Status.OPTIMAL, Status.UNBOUNDED) and not is_confirmed:
         outcome.status = Status.UNRESOLVED
-        outcome.reason = (
-            reason or "Pyomo's value of the objective differs, by lost digits or a jump, so the gap is open"
-        )
+        outcome.reason = reason or _OBJECTIVE_DIFFERS
 
 
 def _allowed_gap(settings: Settings, objective: float) -> float:
@@ -134,6 +131,5 @@ def _evaluate(reading: Reading, point: Floats, tolerance: float) -> tuple[float,
     evaluation = Evaluation({id(v): numbers[j] > 0.5 if v.is_logical_type() else numbers[j] for j, v in columns})
     source = reading.problem.objective_source
     objective = 0.0 if source is None else reading.sign * float(evaluation.of(source))
-    return objective, next(
-        evaluation.violations(reading.model, tolerance), None if math.isfinite(objective) else source
-    )
+    undefined = None if math.isfinite(objective) else source
+    return objective, next(evaluation.violations(reading.model, tolerance), undefined)

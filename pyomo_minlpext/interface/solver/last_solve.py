@@ -15,10 +15,6 @@ class LastSolve:
         self._columns: list[tuple[int, int]] = []
         self._warm_start: WarmStartData | None = None
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        """A copy or a pickle of the solver starts without it."""
-        return LastSolve, ()
-
     def recall(self, model: Any, columns: dict[int, int]) -> "WarmStartData | None":
         """Return the warm start if it is about this model, with the same column for the id of each variable."""
         is_same = self._model is not None and self._model() is model and self._columns == list(columns.items())

@@ -110,13 +110,13 @@ class EmptyLoader(SolutionLoader):
         return []
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
-        """Raise the error."""
+        """Raise ``NoSolutionError``."""
         raise NoSolutionError(f"{self._reason} a valid solution.")
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        """Raise the error, which is a ``NoDualsError`` too."""
+        """Raise an error that is both a ``NoSolutionError`` and a ``NoDualsError``."""
         raise _NoDuals(f"{self._reason} valid duals.")
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
-        """Raise the error, which is a ``NoReducedCostsError`` too."""
+        """Raise an error that is both a ``NoSolutionError`` and a ``NoReducedCostsError``."""
         raise _NoReducedCosts(f"{self._reason} valid reduced costs.")

@@ -18,7 +18,7 @@ _HISTORY_GROWTH = 1.02
 
 
 class ProgressObserver:
-    """An ``Observer`` that speaks in the user's units and variables."""
+    """An ``Observer`` that converts the search's progress to the user's units and variables."""
 
     #: The scaling of the search that is running, which is set before each search starts.
     units: Units
@@ -35,19 +35,16 @@ class ProgressObserver:
 
     def progress(self, snapshot: Snapshot) -> bool:
         """Report the search's state in the user's units. Return True if the callback asks to stop."""
-        units = self.units
-        point = snapshot.point
-        snapshot = snapshot._replace(
-            incumbent=snapshot.incumbent / units.objective_factor, bound=snapshot.bound / units.objective_factor
-        )
+        factor = self.units.objective_factor
+        snapshot = snapshot._replace(incumbent=snapshot.incumbent / factor, bound=snapshot.bound / factor)
         self._log.write_progress(snapshot)
         state = self.record(snapshot)
-        point = None if point is None else units.to_original(point)
         if self._callback is None:
             return False
         with uninterrupted():
-            solution = None if point is None else values_of(self._reading, point)
-            return bool(self._callback(state if solution is None else replace(state, solution=solution)))
+            if snapshot.point is not None:
+                state = replace(state, solution=values_of(self._reading, self.units.to_original(snapshot.point)))
+            return bool(self._callback(state))
 
     def record(self, snapshot: Snapshot) -> Progress:
         """Return a snapshot in the user's units as a ``Progress``, and add it to the history.

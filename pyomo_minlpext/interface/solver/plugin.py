@@ -1,5 +1,6 @@
 """The solver classes for Pyomo's new and classic ``SolverFactory``. Importing this loads no Numba, HiGHS or Ipopt."""
 
+import sys
 from typing import Any
 
 from packaging.version import Version
@@ -17,22 +18,37 @@ from pyomo_minlpext.interface.reports.output import write_line
 from pyomo_minlpext.interface.solver.classic import classic_results
 from pyomo_minlpext.interface.solver.last_solve import LastSolve
 from pyomo_minlpext.interface.solver.options import Config, apply_options, parse_options
+from pyomo_minlpext.stored import stored
 from pyomo_minlpext.version import __version__
 
 #: Keywords of the classic interface that are not options of the solve. Most are about files, and none is written.
 _IGNORED = ("keepfiles", "solnfile", "solver_io", "suffixes", "report_timing", "file_determinism")
 
 
+@stored
 class Minlpext(SolverBase):
     """Solves MINLP and GDP models to a proved global optimum."""
 
     CONFIG = Config()
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(**{name: options.pop(name) for name in ("name",) if name in options})
+        super().__init__(name=options.pop("name", "minlpext"))
         self.options = Bunch()
         self._last_solve = LastSolve()
         apply_options(self.config, options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the name and the options. A copy or a pickle of the solver starts without the last solve."""
+        defaults = self.CONFIG.value()
+        config = {name: value for name, value in self.config.value().items() if value != defaults[name]}
+        if config.get("tee") == [sys.stdout]:
+            config["tee"] = True
+        return {"name": self.name, "config": config, "options": dict(self.options)}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        type(self).__init__(self, name=fields["name"])
+        apply_options(self.config, fields["config"])
+        self.options = Bunch(**fields["options"])
 
     def available(self) -> Availability:
         """Report that the solver is available. It needs no executable and no licence."""
@@ -79,6 +95,7 @@ class Minlpext(SolverBase):
         return results
 
 
+@stored
 class ClassicMinlpext(LegacySolverWrapper, Minlpext):
     """The same solver for ``pyomo.environ.SolverFactory``. A solve that finds no optimum does not raise."""
 
@@ -112,6 +129,5 @@ class ClassicMinlpext(LegacySolverWrapper, Minlpext):
 
 def register_solver() -> None:
     """Register the solver as "minlpext" with both of Pyomo's solver factories."""
-    SolverFactory.register("minlpext", doc="Global MINLP and GDP solver, with proved answers")(
-        Minlpext, ClassicMinlpext
-    )
+    register = SolverFactory.register("minlpext", doc="Global MINLP and GDP solver, with proved answers")
+    register(Minlpext, ClassicMinlpext)

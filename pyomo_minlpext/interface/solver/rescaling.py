@@ -1,4 +1,4 @@
-"""What a solution shows about the right units, if the problem was badly scaled.
+"""Derives a better scaling from a solution, if the first one was bad.
 
 The scales come from the model's numbers before anything is solved. If a row's terms turn out to be far smaller at the
 solution, the tolerance has all but removed that row. If the bounds are far wider than the region of good
@@ -35,7 +35,10 @@ def better_hints(units: Units, incumbent: Incumbent, hints: SizeHints) -> SizeHi
     more than twice the allowed gap. Each small variable of those rows then gets its value as its size.
     """
     point = incumbent.point
-    if point is None or not len(loose := _variables_of_loose_rows(units.scaled, point)):
+    if point is None:
+        return None
+    loose = _variables_of_loose_rows(units.scaled, point)
+    if not len(loose):
         return None
     exact = point
     for _ in range(_MAX_PROJECTIONS):

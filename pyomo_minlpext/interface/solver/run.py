@@ -46,10 +46,9 @@ def run(model: Any, config: Any, last_solve: LastSolve) -> Results:
                 hints = SizeHints(current_point(reading) if config.warmstart else None, *scaling_suffixes(reading))
             observer = ProgressObserver(log, reading, config.callback)
             history = observer.history
-            warm_start = (
-                last_solve.recall(model, reading.columns.by_id) if config.warmstart and not settings.textbook else None
-            )
-            warm_start = warm_start or WarmStartData()
+            may_recall = config.warmstart and not settings.textbook
+            recalled = last_solve.recall(model, reading.columns.by_id) if may_recall else None
+            warm_start = recalled or WarmStartData()
             warm_start.points = [point for point in warm_start.points if len(point) == reading.problem.size]
             outcome = Searches(reading, config, budget, observer, warm_start).run(hints)
             if outcome.point is not None:

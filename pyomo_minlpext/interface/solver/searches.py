@@ -65,7 +65,7 @@ class _Search(NamedTuple):
 
 
 class Searches:
-    """Scales and searches the problem that was read, as often as it takes to get an answer that stands."""
+    """Scales and searches the problem that was read, and again in other units if the answer is inaccurate."""
 
     def __init__(
         self, reading: Reading, config: Any, budget: Budget, observer: ProgressObserver, warm_start: WarmStartData
@@ -147,7 +147,7 @@ class Searches:
         return search
 
     def _rescaled(self, search: _Search, hints: SizeHints) -> _Search:
-        """While the optimum owes its objective to the feasibility tolerance, search with a better scaling."""
+        """Search with a better scaling, for as long as the optimum exploits the feasibility tolerance."""
         for _ in range(_MAX_RESCALINGS):
             is_optimal = search.outcome.status == Status.OPTIMAL
             better = better_hints(search.units, search.control.incumbent, hints) if is_optimal else None
@@ -179,7 +179,7 @@ class Searches:
 
 
 def _joined(whole: _Search, part: _Search, cutoff: float) -> _Search:
-    """Return the search with the better solution and all that both prove. The part has every point below the cutoff."""
+    """Combine a search with that of the part of its box which holds every point below the cutoff."""
     best = part if part.objective() <= cutoff or part.outcome.status == Status.UNBOUNDED else whole
     incumbent = best.control.incumbent
     factor = best.units.objective_factor
@@ -211,10 +211,8 @@ def _debug_point(reading: Reading, units: Units, values: Any, settings: Settings
     problem = units.scaled.restated(units.scaled.rows)
     box = problem.box()
     radius = tol.ENGINE_AGREEMENT * np.maximum(1.0, np.abs(point))
-    box.lb[given], box.ub[given] = (
-        np.maximum(box.lb, point - radius)[given],
-        np.minimum(box.ub, point + radius)[given],
-    )
+    box.lb[given] = np.maximum(box.lb, point - radius)[given]
+    box.ub[given] = np.minimum(box.ub, point + radius)[given]
     problem.set_box(box)
     settings = replace(settings, algorithm="lp_bb", textbook=False, node_limit=math.inf)
     completed = solve(problem, settings, Control.of(problem, settings)).point

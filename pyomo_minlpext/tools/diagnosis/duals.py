@@ -30,6 +30,7 @@ from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
 from pyomo_minlpext.engines.protocols import EngineStatus
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.errors import SubsolverError
+from pyomo_minlpext.relaxation.node.lp import ANY_PIVOTS
 from pyomo_minlpext.tools.diagnosis.smoothing import Smoothed
 
 #: How many smooth pieces are searched for the local optimum, which may lie just across a kink from the solution.
@@ -199,10 +200,9 @@ class _Linearisation:
         if matrix.nnz:
             used = np.flatnonzero(np.diff(matrix.indptr))
             lp = subsolvers.engines.lp(self._cost * self._is_movable, steps)
-            lp.add_rows(
-                Matrix(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, lo, hi).take(used)
-            )
-            if lp.solve(steps, subsolvers.budget.remaining(), np.inf, 1 << 40, True) != EngineStatus.OPTIMAL:
+            rows = Matrix(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, lo, hi)
+            lp.add_rows(rows.take(used))
+            if lp.solve(steps, subsolvers.budget.remaining(), np.inf, ANY_PIVOTS, True) != EngineStatus.OPTIMAL:
                 raise SubsolverError("The LP that gives the duals of this solution failed.")
             direction, duals[used] = lp.solution()
         reduced = self._cost - self._jacobian.T @ duals

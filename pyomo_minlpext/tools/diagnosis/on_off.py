@@ -47,12 +47,8 @@ def find_on_off(problem: Problem, formulation: Formulation) -> Iterator[OnOff]:
 
     for row in problem.rows:
         if row.indicator != ALWAYS:
-            yield OnOff(
-                row,
-                row.indicator,
-                None,
-                max((valid_m(inequality, row.indicator) for inequality in row.as_inequalities()), default=0.0),
-            )
+            valid = max((valid_m(inequality, row.indicator) for inequality in row.as_inequalities()), default=0.0)
+            yield OnOff(row, row.indicator, None, valid)
             continue
         binaries = [j for j in row.terms if j >= 0 and problem.is_binary(j)]
         if len(binaries) != 1 or len(row.terms) < 2 or row.lo == row.hi:
