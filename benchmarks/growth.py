@@ -1,30 +1,28 @@
 """How time and memory grow with the model. Each figure has a process of its own.
 
-python benchmarks/growth.py [SHAPE ...] [NONZEROS ...]            reading and presolve
+python benchmarks/growth.py [SHAPE ...] [NONZEROS ...]            a solve, up to the root's first LP
 python benchmarks/growth.py tools [TOOL ...] [GDP ...] [SIZE]     the transformations and analyze, at two sizes
 python benchmarks/growth.py limits                                their seconds under a limit of one
 """
 
 import os
-import subprocess
+import signal
 import sys
-import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext, suppress
+from functools import partial
+from unittest.mock import patch
 
 import pyomo.environ as pyo
-from overheads import large_model, peak_megabytes, timed
+from overheads import large_model, peak_megabytes
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyomo_minlpext import analyze
-from pyomo_minlpext.core.control.control import Control
-from pyomo_minlpext.core.control.memory import paused_garbage_collection, resident_megabytes
-from pyomo_minlpext.core.control.settings import Settings
-from pyomo_minlpext.interface.reading.model import read
-from pyomo_minlpext.presolve.formulation import formulate
-from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.search.assembly.build import presolve
+from pyomo_minlpext.core.control.memory import resident_megabytes
+from pyomo_minlpext.search.heuristics.heuristic import Heuristics
+from pyomo_minlpext.search.phases import root
 
 
 def rows(nonzeros):
@@ -64,11 +62,31 @@ def disjunctions(nonzeros):
 SHAPES = {shape.__name__: shape for shape in (rows, long_sum, deep, disjunctions)}
 
 
-def presolved(problem):
-    settings = Settings()
-    units = scale_problem(problem)
-    control = Control.of(units.scaled, settings, units=units)
-    return presolve(units.scaled, settings, control), settings, control
+class Reached(BaseException):
+    """Ends a measured step."""
+
+
+def reach(*_):
+    raise Reached
+
+
+def cost_of(step, *arguments):
+    """The CPU seconds and the megabytes of a step, up to its end or to ``reach``."""
+    before = resident_megabytes()
+    start = time.process_time()
+    with suppress(Reached):
+        step(*arguments)
+    return time.process_time() - start, max(peak_megabytes() - before, 0.0)
+
+
+def up_to_first_lp(shape, nonzeros, with_heuristics):
+    """The cost of a default solve. Before its first LP, heuristics look for a point on a model of this size."""
+    solver = pyo.SolverFactory("minlpext")
+    solver.solve(large_model(4))
+    model = SHAPES[shape](nonzeros)
+    heuristics = nullcontext() if with_heuristics else patch.object(Heuristics, "run")
+    with heuristics, patch.object(root, "solve_root_lp", reach):
+        return cost_of(solver.solve, model)
 
 
 def write_nl(model):
@@ -79,23 +97,23 @@ def write_nl(model):
         NLWriter().write(model, file)
 
 
-def seconds_of_writer(model, limit):
+def seconds_of_writer(shape, nonzeros, limit):
     """The writer is stopped at the limit, since it is quadratic in the depth of an expression."""
-    (writer := threading.Thread(target=write_nl, args=(model,), daemon=True)).start()
-    return timed(writer.join, limit)
+    model = SHAPES[shape](nonzeros)
+    signal.signal(signal.SIGPROF, reach)
+    signal.setitimer(signal.ITIMER_PROF, limit)
+    seconds, _ = cost_of(write_nl, model)
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    return seconds
 
 
 def measure(shape, nonzeros):
-    """Reading and presolve, and then all of it with the formulation, which is the last step before the root."""
-    pyo.SolverFactory("minlpext").solve(large_model(4))
-    model, results, steps = SHAPES[shape](nonzeros), [], []
-    before = resident_megabytes()
-    with paused_garbage_collection():
-        steps.append((timed(lambda: results.append(presolved(read(model).problem))), peak_megabytes() - before))
-        steps.append((steps[0][0] + timed(formulate, *results.pop()), peak_megabytes() - before))
-    writer = seconds_of_writer(model, limit := 0.5 * steps[1][0])
-    under = "under " * (writer >= limit)
-    return "; ".join(f"{seconds:.1f} s, {under}{seconds / writer:.1f} times, {mb:.0f} MB" for seconds, mb in steps)
+    """The cells of the table: without the heuristics, and with them."""
+    costs = [apart(up_to_first_lp, shape, nonzeros, with_heuristics) for with_heuristics in (False, True)]
+    limit = costs[0][0]
+    writer = apart(seconds_of_writer, shape, nonzeros, limit)
+    under = "under " if writer >= 0.99 * limit else ""
+    return [f"{seconds:.1f} s, {under}{seconds / writer:.1f} times, {megabytes:.0f} MB" for seconds, megabytes in costs]
 
 
 def plane():
@@ -163,16 +181,12 @@ def use(tool, model, **options):
 def measure_tool(tool, gdp, size, **options):
     """The CPU seconds and the megabytes."""
     use(tool, GDPS[gdp](3))
-    model = GDPS[gdp](size)
-    before = resident_megabytes()
-    start = time.process_time()
-    use(tool, model, **options)
-    return time.process_time() - start, max(peak_megabytes() - before, 0.0)
+    return cost_of(partial(use, tool, GDPS[gdp](size), **options))
 
 
-def apart(*arguments, **options):
+def apart(function, *arguments, **options):
     with ProcessPoolExecutor(1) as pool:
-        return pool.submit(measure_tool, *arguments, **options).result()
+        return pool.submit(function, *arguments, **options).result()
 
 
 def growth_of_tools(words):
@@ -181,7 +195,9 @@ def growth_of_tools(words):
     worst = 0.0
     for tool in [word for word in words if word in TOOLS] or TOOLS:
         for gdp in [word for word in words if word in GDPS] or GDPS:
-            (seconds, megabytes), (more_seconds, more_megabytes) = (apart(tool, gdp, n) for n in (size, 10 * size))
+            (seconds, megabytes), (more_seconds, more_megabytes) = (
+                apart(measure_tool, tool, gdp, n) for n in (size, 10 * size)
+            )
             ratios = more_seconds / max(seconds, 0.02), more_megabytes / max(megabytes, 2.0)
             worst = max(worst, *ratios)
             print(
@@ -196,7 +212,7 @@ def seconds_under_limit():
     """Print the seconds under a limit of one, and return whether any are over three."""
     worst = 0.0
     for tool in ("reformulate", "strengthen_cuts", "tighten_bounds", "surrogate"):
-        seconds = [apart(tool, gdp, 1000, time_limit=1)[0] for gdp in GDPS]
+        seconds = [apart(measure_tool, tool, gdp, 1000, time_limit=1)[0] for gdp in GDPS]
         worst = max(worst, *seconds)
         print(f"| {tool} |", " | ".join(f"{gdp} {value:.1f} s" for gdp, value in zip(GDPS, seconds)), "|", flush=True)
     return worst > 3
@@ -207,10 +223,6 @@ if __name__ == "__main__":
         sys.exit(growth_of_tools(sys.argv[2:]) if sys.argv[1] == "tools" else seconds_under_limit())
     shapes = [word for word in sys.argv[1:] if word in SHAPES] or list(SHAPES)
     sizes = [int(word) for word in sys.argv[1:] if word.isdigit()] or [10_000, 100_000, 1_000_000]
-    if "--here" in sys.argv:
-        sys.exit(print(measure(shapes[0], sizes[0])))
     for shape in shapes:
-        commands = ([sys.executable, __file__, "--here", shape, str(size)] for size in sizes)
-        print(
-            f"| {shape} |", " | ".join(subprocess.check_output(c, text=True).strip() for c in commands), "|", flush=True
-        )
+        for size in sizes:
+            print(f"| {shape} | {size} |", " | ".join(measure(shape, size)), "|", flush=True)

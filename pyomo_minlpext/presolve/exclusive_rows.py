@@ -9,10 +9,13 @@ from collections import defaultdict
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
 from pyomo_minlpext.core.problem.disjunctions import selections_among
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.presolve.selections import selections_by_binary
@@ -55,15 +58,17 @@ def find_exclusive_rows(problem: Problem, prober: Prober) -> list[MergedRow]:
 
 def _alike_rows(problem: Problem) -> list[dict[int, Form]]:
     """Group the inequalities that have the same nonlinear terms and constant. Each is given by its position."""
-    by_terms, groups = defaultdict(list), defaultdict[object, dict[int, Form]](dict)
-    for k, row in enumerate(problem.rows):
-        if row.indicator == ALWAYS and (row.lo == -INF) != (row.hi == INF) and not row.is_linear():
-            by_terms[min(row.terms)].append(k)
-    for ref, positions in by_terms.items():
-        for k in positions if len(positions) > 1 else ():
-            (form,) = problem.rows[k].as_inequalities()
-            form = form.scaled(1 / abs(form.terms[ref]))
-            groups[frozenset(form.nonlinear_terms().items()), form.const][k] = form
+    table = RowTable.of(problem)
+    is_inequality = (table.matrix.lo == -INF) != (table.matrix.hi == INF)
+    positions = (is_inequality & ~table.is_linear & (table.indicator == ALWAYS)).nonzero()[0]
+    last_nodes = np.zeros(len(table.indicator), np.int64)
+    np.minimum.at(last_nodes, table.row_of_entries, table.matrix.idx)
+    is_shared = np.bincount(~last_nodes[positions])[~last_nodes[positions]] > 1
+    groups = defaultdict[object, dict[int, Form]](dict)
+    for k in positions[is_shared].tolist():
+        (form,) = problem.rows[k].as_inequalities()
+        form = form.scaled(1 / abs(form.terms[min(form.terms)]))
+        groups[frozenset(form.nonlinear_terms().items()), form.const][k] = form
     return [forms for forms in groups.values() if len(forms) > 1]
 
 

@@ -17,7 +17,7 @@ from pyomo_minlpext.core.problem.operators import POW
 from pyomo_minlpext.core.problem.own_rows import OwnRows
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row
 from pyomo_minlpext.core.problem.row_table import RowTable
-from pyomo_minlpext.core.problem.tape import Matrix, ints
+from pyomo_minlpext.core.problem.tape import Matrix, Tape, ints
 from pyomo_minlpext.core.propagation.fbbt import Fbbt
 from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.bigm import BigM
@@ -42,8 +42,6 @@ class ConvexRow(NamedTuple):
     slack: int
     #: The selection that confines the row's variables, or NONE.
     selection: int
-    #: Whether lifting replaced this row, so that other rows imply it.
-    redundant: bool
 
 
 @dataclass
@@ -66,6 +64,8 @@ class Formulation:
     linear: Matrix
     #: The convex rows, which the LP approximates by cuts.
     nonlinear: list[ConvexRow]
+    #: Each of those as a function that has to stay at or below zero.
+    convex_functions: Tape
     #: The disjunctions with several binaries. They are the first of ``lifted.disjunctions``.
     selections: list[Disjunction]
     #: The boxes and ellipsoids of ``lifted.disjunctions``, in the same order.
@@ -152,6 +152,9 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     disjunctions and the big-M rows, and to find the on/off structure of each convex row.
     """
     convex = presolved.problem
+    # The arrays of presolve make room for those of the lifted problem.
+    convex.table = presolved.unlifted.table = None
+    presolved.renew_prober()
     control.incumbent.use_reformulation(convex)
     strengthen = settings.cut_strengthening != "none" and not settings.textbook
     selections = selections_among(convex.disjunctions)
@@ -186,21 +189,17 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         lifted.set_box(box)
 
     big_m = BigM(lifted, probed.implications)
-    curved = [lifted.rows[k] for k in RowTable.of(lifted).nonlinear.tolist()]
-    table = RowTable.of_rows(lifted.graph, curved + lifter.replaced)
-    on_literal = table.indicator
+    # By default the rows that lifting replaced get no cuts, which are weak beside the gradient cuts of their pieces.
+    curved = RowTable.of(lifted).nonlinear_part([] if settings.separation == "auto" else lifter.replaced)
+    on_literal = curved.indicator
     selection = np.full(len(on_literal), NONE)
     if strengthen and len(on_literal) and any(lifted.integer):
         selection_of_row = {id(convex.rows[k]): constraint.selection for k, constraint in ellipsoids.items()}
-        own = ints(selection_of_row.get(id(row), NONE) for row in table.rows)
-        on_literal = np.where(own == NONE, on_literals(lifted, table, probed.implications), table.indicator)
-        selection = np.where(own == NONE, connected_selections(table, disjunctions, len(selections)), own)
+        own = ints(selection_of_row.get(id(row), NONE) for row in curved.rows)
+        on_literal = np.where(own == NONE, on_literals(lifted, curved, probed.implications), curved.indicator)
+        selection = np.where(own == NONE, connected_selections(curved, disjunctions, len(selections)), own)
     linear = big_m.linear_rows(tighten=strengthen)
-    slack = big_m.slacks_of_nonlinear_rows(table)
-    is_redundant = np.arange(len(slack)) >= len(curved)
-    nonlinear = list(
-        map(ConvexRow, table.rows, *(each.tolist() for each in (on_literal, slack, selection, is_redundant)))
-    )
+    slack = big_m.slacks_of_nonlinear_rows(curved)
     control.debug.check_reformulation(lifted, "the choice of indicators")
     control.debug.check_cuts(linear, "the choice of big-M values")
 
@@ -209,6 +208,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     cost = np.zeros(lifted.size)
     cost[list(lifted.objective.terms)] = list(lifted.objective.terms.values())
     indicators = {row.indicator >> 1 for row in presolved.unlifted.rows if row.indicator != ALWAYS}
+    lifted.table = None
     return Formulation(
         presolved.unlifted,
         presolved.unlifted if convex.atoms else convex,
@@ -217,7 +217,8 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         cost,
         lifted.integer_mask(),
         linear,
-        nonlinear,
+        list(map(ConvexRow, curved.rows, on_literal.tolist(), slack.tolist(), selection.tolist())),
+        curved.tape.plus(-curved.matrix.hi),
         selections,
         disjunctions,
         [c for c in propagated if is_geometric(disjunctions, c)],

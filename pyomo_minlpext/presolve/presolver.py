@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from time import perf_counter
 from typing import Any, NamedTuple, NoReturn
 
@@ -32,8 +33,8 @@ class Presolved:
     problem: Problem
     #: The problem before convexification added variables, for local solvers where it is not convex.
     unlifted: Problem
-    #: Tightens and probes the bounds, on the rows from before convexification.
-    prober: Prober
+    #: The feasibility tolerance.
+    tolerance: float
     #: The bounds that are part of the model. The problem's own may be tighter, where the rows imply that.
     declared: Box
     #: Points whose objective is not below this may be removed.
@@ -57,9 +58,14 @@ class Presolved:
     #: The binaries that were the indicators of rows which have been merged.
     former_indicators: set[int] = field(default_factory=set)
 
+    @cached_property
+    def prober(self) -> Prober:
+        """Tightens and probes the bounds, on the rows as they were when it was first asked for."""
+        return Prober(Fbbt(self.problem, self.tolerance), self.problem.box())
+
     def renew_prober(self) -> None:
-        """Have the prober work on the problem as it is now."""
-        self.prober = Prober(Fbbt(self.problem, self.prober.fbbt.tolerance), self.problem.box())
+        """Give up the prober, so that the next one works on the problem as it is then."""
+        vars(self).pop("prober", None)
 
 
 #: Reformulates ``presolved.problem``, and returns the number of its reductions, or None if the problem is infeasible.
@@ -79,9 +85,7 @@ class PresolverEntry(NamedTuple):
 def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: float, control: Control) -> Presolved:
     """Run the presolvers on a copy of the problem. Raises ``Stop`` if one of them proves it infeasible."""
     copy = problem.restated(list(problem.rows))
-    presolved = Presolved(
-        copy, copy, Prober(Fbbt(problem, tolerance), problem.box()), problem.box(), control.incumbent.cutoff
-    )
+    presolved = Presolved(copy, copy, tolerance, problem.box(), control.incumbent.cutoff)
     gate = control.incumbent.gate
     for name, presolver, keeps, enabled in entries:
         if enabled and gate.admits(keeps):

@@ -15,6 +15,7 @@ from pyomo_minlpext.core.control.effort import EffortBudget
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.core.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
 from pyomo_minlpext.presolve.presolver import Presolved
@@ -78,10 +79,11 @@ def shave_integer_ranges(presolved: Presolved) -> int | None:
 
 def unbounded_nonlinear_variables(problem: Problem) -> list[int]:
     """Return the variables of nonlinear terms that lack a bound."""
-    if all(math.isfinite(ub - lb) for lb, ub in zip(problem.lb, problem.ub)):
+    lb, ub = problem.box()
+    if not (is_unbounded := np.isinf(lb) | np.isinf(ub)).any():
         return []
-    refs = [ref for row in problem.rows for ref in row.nonlinear()] + list(problem.objective.nonlinear_terms())
-    return [j for j in problem.graph.variables(refs) if math.isinf(problem.ub[j] - problem.lb[j])]
+    _, variables = RowTable.of(problem).inside_nodes
+    return np.unique(variables[is_unbounded[variables]]).tolist()
 
 
 def _shave(fbbt: Fbbt, box: Box, j: int, cutoff: float) -> bool:

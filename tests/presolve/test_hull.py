@@ -15,8 +15,6 @@ from pyomo_minlpext.core.problem.feasibility import FeasibilityChecker
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.points import PointExtension
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.core.propagation.fbbt import Fbbt
-from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.copies import disaggregate
 from pyomo_minlpext.presolve.hull import Case, Hull
@@ -24,7 +22,7 @@ from pyomo_minlpext.presolve.presolver import Presolved
 
 
 def to_hull(problem, takes_all=True):
-    presolved = Presolved(problem, problem, Prober(Fbbt(problem, 1e-9), problem.box()), problem.box())
+    presolved = Presolved(problem, problem, 1e-9, problem.box())
     disaggregate(takes_all, presolved)
     return presolved.problem
 

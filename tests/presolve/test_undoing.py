@@ -11,8 +11,6 @@ from pyomo.gdp import Disjunction
 from random_gdps import optimum_by_highs
 
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, literal
-from pyomo_minlpext.core.propagation.fbbt import Fbbt
-from pyomo_minlpext.core.propagation.probing import Prober
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.presolve.undo_big_m import undo_big_m
 
@@ -146,7 +144,7 @@ def test_the_halves_of_an_equation_keep_the_range_that_a_huge_m_has_left_between
     lower = Row({0: -1.0, 1: big_m}, hi=big_m - 2)
     problem = Problem(lb=[0.0, 0.0], ub=[9.0, 1.0], integer=[False, True], rows=[upper, lower])
     problem.transformed = frozenset({1})
-    undo_big_m(Presolved(problem, problem, Prober(Fbbt(problem, 1e-6), problem.box()), problem.box()))
+    undo_big_m(Presolved(problem, problem, 1e-6, problem.box()))
     assert all(row.indicator == literal(1, 1) for row in problem.rows)
     sides = [-form.const / form.terms[0] for row in problem.rows for form in row.as_inequalities()]
     assert max(sides) - min(sides) == width

@@ -69,6 +69,15 @@ class RowTable:
         order = np.concatenate([np.arange(count), np.arange(len(indicator)) + count + 1, [count]])
         return self._spliced(matrix, indicator, order)
 
+    def nonlinear_part(self, further: list[Row]) -> "RowTable":
+        """A new table of the nonlinear rows, and of some further ones."""
+        rows = [self.rows[k] for k in self.nonlinear.tolist()]
+        if further:
+            return RowTable.of_rows(self.graph, rows + further)
+        part = RowTable(self.graph, self.matrix.take(self.nonlinear), self.indicator[self.nonlinear])
+        part.rows, part.tape = rows, self.tape
+        return part
+
     def _updated(self, rows: list[Row]) -> "RowTable":
         """A new table of some rows. Only those that this one lacks are read, and the others are copied."""
         known = ints(map(id, self.rows))

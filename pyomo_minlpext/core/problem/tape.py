@@ -191,6 +191,12 @@ class Tape(NamedTuple):
         keys.sort()
         return cls(*_lay_out(nodes, size, Matrix(ptr, refs, coefs, constants, constants), keys))
 
+    def plus(self, constants: Floats) -> "Tape":
+        """The tape with a constant added to each function."""
+        param = self.param.copy()
+        param[self.node_ptr[1:] - 1] += constants
+        return self._replace(param=param)
+
     def function_of_entries(self) -> Ints:
         """The function that each entry of ``var`` belongs to."""
         return np.arange(len(self.var_ptr) - 1).repeat(self.var_ptr[1:] - self.var_ptr[:-1])

@@ -4,13 +4,15 @@ The method is stated in ``fbbt_kernel``.
 """
 
 from collections.abc import Iterable
+from itertools import chain
+from operator import attrgetter
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Ints
 from pyomo_minlpext.core.problem.disjunctions import NO_DISJUNCTIONS, Disjunctions
-from pyomo_minlpext.core.problem.problem import Box, Problem
+from pyomo_minlpext.core.problem.problem import Atom, Box, Problem
 from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.tape import Matrix, grouped, ints
 from pyomo_minlpext.core.propagation.fbbt_kernel import ConstraintIndex, FbbtArrays, ImpliedBounds, Trail, propagate
@@ -20,6 +22,15 @@ MIN_GAIN_AT_ROOT, MIN_GAIN_IN_TREE = tol.ROOT_PROPAGATION_GAIN, 0.02
 
 #: The list of changed variables that starts propagation from every constraint.
 _ALL_VARIABLES = ints([-1])
+
+
+def _equations_of(atoms: list[Atom]) -> tuple[Matrix, Ints]:
+    """The rows ``expression - result = 0`` of some atoms, and their indicators."""
+    refs = ints(chain.from_iterable(map(attrgetter("expression", "result"), atoms)))
+    coefs = np.ones(len(refs))
+    coefs[1::2] = -1.0
+    zeros = np.zeros(len(atoms))
+    return Matrix(np.arange(0, len(refs) + 1, 2), refs, coefs, zeros, zeros), ints(map(attrgetter("indicator"), atoms))
 
 
 def _watch_lists(table: RowTable, size: int, disjunctions: Disjunctions, watched: Ints) -> tuple[Ints, Ints]:
@@ -55,8 +66,7 @@ class Fbbt:
     ) -> None:
         table = RowTable.of(problem)
         if problem.atoms:
-            rows = [atom.row(problem.graph) for atom in problem.atoms]
-            table = table.extended(Matrix.of(rows), ints(row.indicator for row in rows))
+            table = table.extended(*_equations_of(problem.atoms))
         matrix = table.linear._replace(hi=table.linear.hi.copy())
         tape = table.tape
         self._index = ConstraintIndex(

@@ -7,8 +7,9 @@ Where every alternative fixes f, the row is an equation, and a variable that is 
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Flags
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
@@ -45,19 +46,14 @@ class _Shape:
 def merge_alternatives(presolved: Presolved) -> int | None:
     """Merge the rows of each disjunction where that leaves fewer, and count the rows that this replaces."""
     problem = presolved.problem
-    if not is_worth_reducing(problem) or not (disjunctions := all_disjunctions(problem)):
+    if not is_worth_reducing(problem) or not any(problem.integer) or not any(may_merge := _may_merge(problem)):
         return 0
     own_rows = OwnRows(problem)
-    may_be_replaced = _may_be_replaced(problem).tolist()
-    patterns = _patterns_of_sides(problem)
     replaced: dict[int, Row] = {}
     merged: list[Row] = []
     values: dict[int, Row] = {}
-    for disjunction in disjunctions:
-        positions = [k for k in own_rows.positions(disjunction.binaries) if may_be_replaced[k]]
-        sides = [pattern for k in positions for pattern in patterns[k] if pattern]
-        if len(set(sides)) == len(sides):
-            continue
+    for disjunction in all_disjunctions(problem):
+        positions = [k for k in own_rows.positions(disjunction.binaries) if may_merge[k]]
         switched = [each for each in own_rows.switched_by(disjunction, positions) if id(each.origin) not in replaced]
         merger = _Merger(problem, disjunction, switched)
         replaced.update((id(row), row) for row in merger.replaced)
@@ -74,19 +70,20 @@ def merge_alternatives(presolved: Presolved) -> int | None:
     return len(replaced) if renew_bounds(presolved) else None
 
 
-def _may_be_replaced(problem: Problem) -> Flags:
-    """Whether each row is linear, and cannot be the one which says that some binaries are a selection."""
+def _may_merge(problem: Problem) -> list[bool]:
+    """Flag the linear rows that a binary switches, unless no two of their sides are on the same other variables.
+
+    A row that could be the one which says that some binaries are a selection is not flagged.
+    """
     table = RowTable.of(problem)
     lb, ub = problem.box()
+    is_binary = problem.binary_mask()
     has_continuous = table.row_sums(table.entries_of(~problem.integer_mask() & (lb < ub))) > 0
-    return table.is_linear & ((table.indicator != ALWAYS) | has_continuous)
-
-
-def _patterns_of_sides(problem: Problem) -> list[tuple[float, float]]:
-    """For each finite side of each row, a hash of its variables but the binaries. For an infinite one it is zero."""
-    table = RowTable.of(problem)
-    hashes = 1 + table.row_sums(table.entries_of(~problem.binary_mask()) * (1 + table.matrix.idx**2 % _PRIME))
-    return list(zip((hashes * (table.matrix.lo > -INF)).tolist(), (hashes * (table.matrix.hi < INF)).tolist()))
+    is_big_m = has_continuous & (table.row_sums(table.entries_of(is_binary)) > 0)
+    is_candidate = table.is_linear & ((table.indicator != ALWAYS) | is_big_m)
+    hashes = table.row_sums(table.entries_of(~is_binary) * (1 + table.matrix.idx**2 % _PRIME))
+    sides = np.concatenate([hashes[is_candidate & np.isfinite(side)] for side in (table.matrix.lo, table.matrix.hi)])
+    return is_candidate.tolist() if len(np.unique(sides)) < len(sides) else []
 
 
 class _Merger:

@@ -16,7 +16,7 @@ from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box
 from pyomo_minlpext.core.problem.quadratic import affine_factors
-from pyomo_minlpext.core.problem.tape import Matrix, Tape, floats, ints
+from pyomo_minlpext.core.problem.tape import Tape, floats, ints
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.ellipsoids import ellipsoids_of
 from pyomo_minlpext.presolve.formulation import ConvexRow, Formulation
@@ -57,10 +57,8 @@ class ConvexSeparator:
             settings.cut_strengthening != "none" and not settings.textbook and len(self._disjunctions.scope) > 0
         )
         self._separation = "esh" if settings.textbook and settings.separation == "auto" else settings.separation
-        # "auto" skips the rows that lifting replaced, whose cuts are weak beside the gradient cuts of their pieces.
-        self.rows = rows = [r for r in formulation.nonlinear if not r.redundant or self._separation != "auto"]
-        terms = Matrix.of([r.row for r in rows])
-        self.tape = tape = Tape.of_sums(problem.graph, terms.ptr, terms.idx, terms.val, -terms.hi)
+        self.rows = rows = formulation.nonlinear
+        self.tape = tape = formulation.convex_functions
         self._all_functions = np.arange(len(rows))
         lo, hi = self._boxes_of_convexity()
         anchor = np.zeros(len(lo))

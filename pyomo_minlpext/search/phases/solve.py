@@ -252,7 +252,7 @@ def _presolve(problem: Problem, settings: Settings, control: Control, outcome: O
     formulation = formulate(presolved, settings, control)
     control.observer.note(
         f"Relaxation: {formulation.lifted.size} variables, {len(formulation.linear.lo)} linear rows, "
-        f"{sum(not r.redundant for r in formulation.nonlinear)} convex rows, {len(formulation.selections)} selections"
+        f"{len(formulation.nonlinear)} convex rows, {len(formulation.selections)} selections"
     )
     return formulation
 
