@@ -13,13 +13,17 @@ from functools import cached_property
 from operator import eq
 from typing import NamedTuple
 
+import numpy as np
+
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.problem.composition import mark_plain_rows
 from pyomo_minlpext.core.problem.curvature import Curvature
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, INF, MAX, MUL, POW, ROOT_OR_POLE
 from pyomo_minlpext.core.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Row, literal, literal_value
 from pyomo_minlpext.core.problem.quadratic import offsets_cancel
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.structures import linear_fraction
 from pyomo_minlpext.presolve.binary_rlt import multiply_binary_rows
 from pyomo_minlpext.presolve.composites import gather_composites
@@ -84,8 +88,15 @@ class _Convexifier:
         result.unlifted.rows += domains
         # Only the closure of such a domain gets rows. If the search ends on its edge, the equation has to come back.
         result.dropped_bounds += [row.source for row in domains if not self._curvature.ranges.is_finite(row.terms)]
-        for row in self._given.rows:
-            self._add_row(row)
+        is_plain = np.zeros(len(self._given.rows), bool)
+        if not self._settings.mode.as_written:  # a report names the rules that prove each row
+            rows = RowTable.of(self._given).matrix
+            mark_plain_rows(self._graph.arrays, self._curvature.in_arrays, rows, self._has_fixed, is_plain)
+        for row, stays in zip(self._given.rows, is_plain.tolist()):
+            if stays and row.indicator == ALWAYS:
+                problem.rows.append(row)
+            else:
+                self._add_row(row)
         context = _Context(self._curvature, problem.objective_source)
         fixed = self._fixed_values(problem.objective.nonlinear_terms())
         objective = self._substituted(Row(problem.objective.terms, source=context.source), fixed)

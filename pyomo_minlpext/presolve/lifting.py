@@ -63,7 +63,8 @@ class Lifter:
                 self.problem.rows.append(row)
                 continue
             self._source, count = row.source, len(self.problem.rows)
-            form = self._as_sum(row.as_inequalities()[0])
+            form = row.as_inequalities()[0]
+            form = self._as_sum(form) if len(form.terms) == 1 else form
             form = self._lift_terms(form, 0) if len(form.nonlinear_terms()) > 1 else self._lift_inside(form, 0)
             if len(self.problem.rows) > count or form.is_linear():
                 self.replaced.append(row)
@@ -93,7 +94,7 @@ class Lifter:
 
     def _as_sum(self, form: Form) -> Form:
         """Return ``form <= 0`` as a sum of convex terms if it is one function that hides such a sum, else the form."""
-        for rewrite in (invert_monotone, in_logarithms) if len(form.terms) == 1 else ():
+        for rewrite in (invert_monotone, in_logarithms):
             other = rewrite(self._curvature, form)
             if other and len(other.nonlinear_terms()) > 1 and self._curvature.ranges.is_finite(other.nonlinear_terms()):
                 proved, unproved = self._curvature.convex_terms(other)
@@ -116,8 +117,9 @@ class Lifter:
             return epigraph
         form = self._fewer_squares(form)
         total = form.linear_part()
-        for ref, coef in form.nonlinear_terms().items():
-            total.add_term(self._auxiliary(ref, 1.0 if coef > 0 else -1.0, depth), coef)
+        for ref, coef in form.terms.items():
+            if ref < 0:
+                total.add_term(self._auxiliary(ref, 1.0 if coef > 0 else -1.0, depth), coef)
         return total
 
     def _fewer_squares(self, form: Form) -> Form:
@@ -148,7 +150,7 @@ class Lifter:
             if not sign:
                 self._add_row(graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
             elif graph.height(ref) <= 2 and graph.sole_variable(ref) >= 0:  # there is nothing to lift inside
-                self.problem.rows.append(Row({ref: sign, j: -sign}, -INF, 0.0, ALWAYS, self._source))
+                self.problem.rows.append(Row({ref: sign, j: -1.0 if sign > 0 else 1.0}, hi=0.0, source=self._source))
             elif sign < 0 or not self._disaggregate(ref, j):
                 self._add_row(self._lift_inside(Form({ref: sign, j: -sign}), depth + 1))
         return known[ref]

@@ -5,13 +5,26 @@ g is convex, or f falls and g is concave.
 """
 
 import math
+from typing import NamedTuple
 
-from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints, entries, inner, kernel
 from pyomo_minlpext.core.problem.nodes import NodeArrays
-from pyomo_minlpext.core.problem.operators import COS, MAX, MUL, POW, SIN, SUM, shape
+from pyomo_minlpext.core.problem.operators import COS, INF, KINKED, MAX, MUL, PARTIAL, POW, SIN, SUM, shape
+from pyomo_minlpext.core.problem.tape import Matrix
 
 #: Curvatures as bit flags: an affine function is both convex and concave.
 UNKNOWN, CONVEX, CONCAVE, AFFINE = 0, 1, 2, 3
+
+
+class Composed(NamedTuple):
+    """The bounds of all variables, and for each node its ``node_ranges`` and the curvature that these rules prove."""
+
+    lb: Floats
+    ub: Floats
+    lows: Floats
+    highs: Floats
+    flags: Ints
 
 
 def signed(flags: int, sign: float) -> int:
@@ -51,8 +64,9 @@ def compose_univariate(op: int, param: float, of_argument: int, lo: float, hi: f
 
 
 @kernel
-def compose_nodes(nodes: NodeArrays, lb: Floats, ub: Floats, lows: Floats, highs: Floats, flags: Ints) -> None:
-    """Write the curvature that these rules alone prove for each node. ``lows`` and ``highs`` are ``node_ranges``."""
+def compose_nodes(nodes: NodeArrays, composed: Composed) -> None:
+    """Write the curvature of each node."""
+    lb, ub, lows, highs, flags = composed.lb, composed.ub, composed.lows, composed.highs, composed.flags
     for k in range(len(flags)):
         op, first = nodes.op[k], nodes.ptr[k]
         flags[k] = AFFINE if op == SUM else CONVEX if op == MAX else UNKNOWN
@@ -63,3 +77,25 @@ def compose_nodes(nodes: NodeArrays, lb: Floats, ub: Floats, lows: Floats, highs
             arg = nodes.args[first]
             of_argument, lo, hi = (AFFINE, lb[arg], ub[arg]) if arg >= 0 else (flags[~arg], lows[~arg], highs[~arg])
             flags[k] = compose_univariate(op, nodes.param[k], of_argument, lo, hi, lows[k], highs[k])
+
+
+@kernel
+def mark_plain_rows(nodes: NodeArrays, composed: Composed, rows: Matrix, has_fixed: bool, is_plain: Flags) -> None:
+    """Flag the linear rows, and each ``sum <= side`` that may bind and whose terms are convex, smooth and defined.
+
+    No variable of such a sum is fixed. ``has_fixed`` says whether any of the problem's is.
+    """
+    for r in range(len(is_plain)):
+        is_linear, is_convex, greatest = True, rows.lo[r] == -INF, 0.0
+        for e in entries(rows.ptr, r):
+            j, coef = rows.idx[e], rows.val[e]
+            if j >= 0:
+                greatest += coef * (composed.ub[j] if coef > 0 else composed.lb[j])
+            else:
+                k, j, is_linear = ~j, nodes.variable[~j], False
+                greatest += coef * (composed.highs[k] if coef > 0 else composed.lows[k])
+                is_convex &= _signed(composed.flags[k], coef) & CONVEX != 0 and not nodes.operators[k] & (
+                    PARTIAL | KINKED
+                )
+            is_convex &= composed.lb[j] < composed.ub[j] if j >= 0 else not has_fixed
+        is_plain[r] = is_linear or (is_convex and greatest > rows.hi[r] + tol.DEFAULT_FEASIBILITY)

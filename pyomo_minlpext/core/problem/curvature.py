@@ -19,6 +19,7 @@ from pyomo_minlpext.core.problem.composition import (
     CONCAVE,
     CONVEX,
     UNKNOWN,
+    Composed,
     compose_nodes,
     compose_univariate,
     signed,
@@ -64,9 +65,11 @@ class Curvature:
 
     def compose_all(self) -> Curvature:
         """Apply the composition rules to the whole graph at once, and return this object. No bounds may be given."""
-        nodes, ranges = self.graph.arrays, self.ranges.compute_all()
-        compose_nodes(nodes, *self.ranges.problem.box(), *ranges, flags := np.empty(len(ranges[0]), np.int64))
-        self._composed = flags.tolist()
+        self.in_arrays = Composed(
+            *self.ranges.problem.box(), *self.ranges.compute_all(), np.empty(self.graph.size, np.int64)
+        )
+        compose_nodes(self.graph.arrays, self.in_arrays)
+        self._composed = self.in_arrays.flags.tolist()
         return self
 
     def narrowed(self, bounds: Bounds) -> Curvature:

@@ -29,14 +29,15 @@ class Form:
 
     def add_term(self, ref: int, coef: float) -> None:
         """Add ``coef·ref`` in place. A term that cancels is removed."""
-        total = self.terms.get(ref, 0.0) + coef
-        if total:
+        if total := self.terms[ref] + coef if ref in self.terms else coef:
             self.terms[ref] = total
         else:
             self.terms.pop(ref, None)
 
     def scaled(self, weight: float) -> "Form":
         """A new form that is ``weight`` times this one."""
+        if weight == 1.0 and all(self.terms.values()):
+            return Form(self.terms.copy(), 0.0 + self.const)
         terms = {ref: product for ref, coef in self.terms.items() if (product := weight * coef)}
         return Form(terms, 0.0 + weight * self.const)
 

@@ -3,14 +3,17 @@
 import math
 import random
 
+import numpy as np
 import pytest
 from restatements import Restatement
 from wide_models import wide_model
 
+from pyomo_minlpext.core.problem.composition import mark_plain_rows
 from pyomo_minlpext.core.problem.curvature import Curvature
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.interface.reading.model import read
 
 
@@ -41,6 +44,20 @@ def test_a_sum_is_exact_and_does_not_overflow(lb, ub, expected):
     ref, ranges = problem.graph.ref(Form(dict.fromkeys(range(len(lb)), 1.0))), Ranges(problem)
     ranges.compute_all()
     assert ranges.of(ref) == expected
+
+
+def test_a_plain_row_is_one_that_is_proved_convex_term_by_term():
+    plain = 0
+    for seed in range(60):
+        problem = read(Restatement(wide_model(seed), [], random.Random(seed)).model, with_cases=True).problem
+        is_plain, single = np.zeros(len(problem.rows), bool), Curvature(problem)
+        composed = Curvature(problem).compose_all().in_arrays
+        mark_plain_rows(problem.graph.arrays, composed, RowTable.of(problem).matrix, False, is_plain)
+        for row in (row for row, stays in zip(problem.rows, is_plain) if stays and not row.is_linear()):
+            assert row.lo == -math.inf and single.is_termwise_convex(row.terms), seed
+            assert not single.ranges.domain_limits(row.terms)
+            plain += 1
+    assert plain > 3
 
 
 def test_a_node_of_a_variable_that_is_added_later_is_not_settled_too_early():
