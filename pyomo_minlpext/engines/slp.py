@@ -20,10 +20,13 @@ from pyomo_minlpext.engines.highs import WarmStartedLp
 from pyomo_minlpext.engines.nlp import Nlp
 
 _MAX_STEPS = 60
-#: So many pivots cost as much as a step without any, and count as one. The search winds up after so many of those.
-_PIVOTS_PER_STEP, _MAX_COUNTED_STEPS = 100, 120
+#: So many pivots cost as much as a step without any, and count as one.
+_PIVOTS_PER_STEP = 100
+#: The search winds up after so many of those.
+_MAX_COUNTED_STEPS = 120
 #: The initial weight of the scaled violations against the scaled objective: as a rule, and on request.
-_PENALTY, _LOW_PENALTY = 100.0, 1.0
+_PENALTY = 100.0
+_LOW_PENALTY = 1.0
 
 
 class _Linearisation:

@@ -14,10 +14,15 @@ from pyomo_minlpext.engines.interior.newton import Iterate, newton_step
 
 #: How the method ends: at a local optimum, at a local minimum of the violations, or neither.
 CONVERGED, LOCALLY_INFEASIBLE, FAILED = range(3)
-#: The most halvings of a step, and the most steps in a row that may be this short.
-_HALVINGS, _SHORT_STEPS, _SHORT = 14, 5, 0.02
-#: Restoration ends once the violations have shrunk to this share. Its penalty is raised so many times before it fails.
-_RESTORED, _PENALTY_RISES = 0.1, 2
+#: The most halvings of a step.
+_HALVINGS = 14
+#: A step below this length is short. Restoration begins after so many in a row.
+_SHORT = 0.02
+_SHORT_STEPS = 5
+#: Restoration ends once the violations have shrunk to this share.
+_RESTORED = 0.1
+#: Its penalty is raised so many times before it fails.
+_PENALTY_RISES = 2
 #: The barrier parameter is lowered at most this often before one step.
 _MAX_BARRIER_CUTS = 20
 

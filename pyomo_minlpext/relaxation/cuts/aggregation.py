@@ -28,8 +28,12 @@ from pyomo_minlpext.relaxation.cuts.row_sums import (
     variable_count,
 )
 
-#: The most rows of a chain, of the sums at its start that are all rounded, and of a path.
-_LONGEST_CHAIN, _SHORT_CHAIN, _LONGEST_PATH = 80, 16, 16
+#: The most rows of a chain.
+_LONGEST_CHAIN = 80
+#: Its first sums are all rounded, up to this many.
+_SHORT_CHAIN = 16
+#: The most rows of a path.
+_LONGEST_PATH = 16
 #: The weight of a flow that a variable bound holds, beside that of a distance from all bounds.
 _FLOW_WEIGHT = 0.3
 #: A row starts a chain if its slack is at most this share of the range of a mixed term.

@@ -43,14 +43,11 @@ class CutBuffer(NamedTuple):
     @classmethod
     def empty(cls, cuts: int, entries: int) -> "CutBuffer":
         """Return a buffer with capacity for ``cuts`` cuts that have ``entries`` terms in all."""
-
-        def int_zeros(size: int) -> Ints:
-            return np.zeros(size, dtype=np.int64)
-
-        return cls(
-            int_zeros(1), int_zeros(cuts + 1), int_zeros(entries), np.zeros(entries), np.zeros(cuts), np.zeros(cuts),
-            int_zeros(cuts), int_zeros(cuts),
-        )  # fmt: skip
+        hi, efficacy = np.zeros((2, cuts))
+        origin, source = np.zeros((2, cuts), np.int64)
+        ptr = np.zeros(cuts + 1, np.int64)
+        idx = np.empty(entries, np.int64)
+        return cls(np.zeros(1, np.int64), ptr, idx, np.empty(entries), hi, efficacy, origin, source)
 
     def start_cut(self, terms: dict[int, float]) -> int:
         """Write the terms of the next cut. Return their number, which ``finish_cut`` takes as ``length``."""

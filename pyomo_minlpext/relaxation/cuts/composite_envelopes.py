@@ -16,8 +16,10 @@ from pyomo_minlpext.core.problem.derivatives import backward, forward
 from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.propagation.fbbt_kernel import forward_ranges
 
-#: The bisection ends once the sags are this share of the violation, or after so many rounds.
-_ACCURACY, _MAX_ROUNDS = 0.03, 30
+#: The bisection ends once the sags are this share of the violation.
+_ACCURACY = 0.03
+#: Its most rounds.
+_MAX_ROUNDS = 30
 
 
 @subroutine

@@ -24,8 +24,12 @@ from pyomo_minlpext.relaxation.cuts.buffer import CYCLE, CutBuffer, Cuts, finish
 
 #: The inequality above has to be violated by this much.
 _MIN_VIOLATION = 0.05
-#: The most edges in a cycle, and the most vertices from which one call searches.
-_MAX_CYCLE_LENGTH, _MAX_STARTS = 24, 100
+#: The most edges in a cycle.
+_MAX_CYCLE_LENGTH = 24
+#: The most vertices from which one call searches.
+_MAX_STARTS = 100
+#: Each of those lies at least this share of its range inside its bounds.
+_MIN_DEPTH = 0.01
 #: A bound beyond this would give a badly scaled cut.
 _MAX_BOUND = 1e4
 
@@ -68,7 +72,7 @@ class OddCycles:
         graph = sparse.csr_matrix(
             (np.concatenate([d, d, 1 - d, 1 - d]) + tol.CYCLE_EDGE_TOLL, (tails, heads)), (2 * count,) * 2
         )
-        fractional = np.flatnonzero(usable & (np.abs((point - lb) / width - 0.5) < 0.49))
+        fractional = np.flatnonzero(usable & (np.abs((point - lb) / width - 0.5) < 0.5 - _MIN_DEPTH))
         starts = self._rng.permutation(fractional)[: min(max_cuts, _MAX_STARTS)]
         if not len(starts):
             return None

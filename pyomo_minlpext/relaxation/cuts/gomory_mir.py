@@ -17,10 +17,18 @@ from pyomo_minlpext.relaxation.cuts.mir import Rounder, round_sums
 from pyomo_minlpext.relaxation.cuts.pool import OTHER, CutPool
 from pyomo_minlpext.relaxation.cuts.row_sums import Columns, load_point
 
-#: The most tableau rows in one call, and the most cuts that one call collects.
-_MAX_TABLEAU_ROWS, _MAX_CUTS = 60, 2000
-#: The terms that the chains of one call may visit for each term of the usable rows; and the least and the most in all.
-_VISITS_PER_TERM, _MIN_VISITS, _MAX_VISITS = 120, 250_000, 3_000_000
+#: The most tableau rows in one call.
+_MAX_TABLEAU_ROWS = 60
+#: The integer of each is at least this far from a whole number.
+_MIN_FRACTIONALITY = 0.02
+#: The most cuts that one call collects, and the terms that it has room for in each, on average.
+_MAX_CUTS = 2000
+_TERMS_PER_CUT = 100
+#: The terms that the chains of one call may visit, for each term of the usable rows.
+_VISITS_PER_TERM = 120
+#: The fewest and the most that they may visit in all.
+_MIN_VISITS = 250_000
+_MAX_VISITS = 3_000_000
 
 
 class GomoryMirSeparator:
@@ -52,7 +60,7 @@ def integer_cuts(
     size = len(columns.point) - len(is_usable)
     x, integer = columns.point[:size], columns.integer[:size]
     rounder = Rounder.of(columns)
-    buffer = CutBuffer.empty(_MAX_CUTS, 100 * _MAX_CUTS + size)
+    buffer = CutBuffer.empty(_MAX_CUTS, _TERMS_PER_CUT * _MAX_CUTS + size)
     if basis_status is not None and (tableau := _tableau_rows(columns.rows, basis_status, x, integer)):
         round_sums(rounder, tableau, GOMORY, min_efficacy, buffer)
     visits = int(np.clip(_VISITS_PER_TERM * np.diff(columns.rows.ptr)[is_usable].sum(), _MIN_VISITS, _MAX_VISITS))
@@ -72,7 +80,8 @@ def _tableau_rows(rows: Matrix, basis_status: Floats, x: Floats, integer: Flags)
     """
     basic, active = np.flatnonzero(np.isnan(basis_status[: len(x)])), np.flatnonzero(~np.isnan(basis_status[len(x) :]))
     fractionality = np.abs(x[basic] - np.rint(x[basic])) * integer[basic]
-    chosen = np.argsort(-fractionality, kind="stable")[: min(_MAX_TABLEAU_ROWS, int((fractionality > 0.02).sum()))]
+    count = min(_MAX_TABLEAU_ROWS, int((fractionality > _MIN_FRACTIONALITY).sum()))
+    chosen = np.argsort(-fractionality, kind="stable")[:count]
     if len(basic) != len(active) or not len(chosen):
         return None
     units = np.zeros((len(basic), len(chosen)))

@@ -37,8 +37,10 @@ from pyomo_minlpext.relaxation.cuts.row_sums import (
 
 #: The right-hand side must lie this far from an integer.
 _MIN_FRACTION = 0.02
-#: The most coefficients that are tried as the divisor, and the most other anchors that are tried.
-_MAX_DIVISORS, _MAX_FLIPS = 8, 20
+#: The most coefficients that are tried as the divisor.
+_MAX_DIVISORS = 8
+#: The most other anchors that are tried.
+_MAX_FLIPS = 20
 
 
 class Base:

@@ -30,6 +30,10 @@ _MAX_TERMS = 60
 _WORK_FACTOR = 3.0
 #: The distance from an infinite bound, as a share of the range.
 _FARTHEST = 2.0
+#: The radius of the part of the box on which an unbounded LP is solved.
+_RADIUS = 1e4
+#: Cuts leave the LP once they have been slack in this many solutions, and are as many.
+_AGE_LIMIT = 50
 
 
 def variables_of_atoms(atoms: Atoms) -> Ints:
@@ -159,7 +163,7 @@ class Obbt:
         solution = lp.solve(box)
         for _ in range(self._rounds):
             # An unbounded LP is solved on a finite part of the box, only to have a point to separate.
-            bounded = lp.solve(box.clipped(1e4)) if solution.status == LpStatus.UNBOUNDED else solution
+            bounded = lp.solve(box.clipped(_RADIUS)) if solution.status == LpStatus.UNBOUNDED else solution
             found = (
                 self._separators.separate(bounded.x, box, tol.EFFICACY_TO_CONVERGE, ALL_CUTS)
                 if bounded.is_optimal()
@@ -167,7 +171,7 @@ class Obbt:
             )
             if not found:
                 break
-            lp.age_cuts(bounded, limit=50, min_count=50)
+            lp.age_cuts(bounded, limit=_AGE_LIMIT, min_count=_AGE_LIMIT)
             for cuts, _ in found:
                 lp.add(cuts)
             solution = lp.solve(box)

@@ -1,4 +1,4 @@
-"""A first point for a model whose presolve will take long: every binary as near to one, and then to zero, as it can be.
+"""A first point for a model whose presolve will take long. Fix all binaries to 1 and solve the NLP; retry with 0.
 
 A superstructure with all its units built is usually feasible. Successive LPs solve its NLP, since they fail fast.
 """
@@ -16,8 +16,10 @@ from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 
 #: The dead ends that the search for the integers' values may meet.
 _MAX_FAILURES = 50
-#: The steps of the local solver, and the most variables and rows on which those are quick.
-_LAST_STEPS, _MAX_SIZE = 60, 5000
+#: The steps that the local solver gets at the end.
+_LAST_STEPS = 60
+#: The most variables and rows on which those are quick.
+_MAX_SIZE = 5000
 
 
 def try_all_units(problem: Problem, local: LocalSolver, control: Control, at: HeuristicInput) -> None:

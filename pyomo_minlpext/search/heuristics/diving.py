@@ -23,14 +23,22 @@ from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 
 #: A dive may solve one LP for each integer, and this many more.
 _SPARE_LPS = 50
-#: The seconds of work that it may take, with and without an incumbent.
-_SECONDS = 1.5, 10.0
+#: The seconds of work that it may take, with an incumbent and without.
+_SECONDS = 1.5
+_SECONDS_UNTIL_FEASIBLE = 10.0
 #: How often a dive may round the other way after an infeasible step.
 _BACKTRACKS = 4
-#: The share of the fractional integers that is fixed for one LP until that fails, if they are at least this many.
-_BATCH_SHARE, _MIN_BATCH = 0.15, 8
-#: The rounds of cuts that an integral point of a convex problem gets, before the NLP takes over.
-_FINISHING_ROUNDS = 8
+#: The share of the fractional integers that is fixed for one LP.
+_BATCH_SHARE = 0.15
+#: That share is divided by this whenever a batch fails.
+_BATCH_SHRINKAGE = 3
+#: The fewest integers that make a batch.
+_MIN_BATCH = 8
+#: The most cuts that a fractional point gets.
+_CUTS_PER_STEP = 20
+#: The rounds of cuts at integral points before the NLP takes over, on a convex problem and on another.
+_CONVEX_ROUNDS = 8
+_NONCONVEX_ROUNDS = 2
 
 
 class Diving:
@@ -68,9 +76,12 @@ class Diving:
 
     def _dive(self, box: Box, guide: Floats | None, found_by: str) -> None:
         formulation, relaxation, budget = self._formulation, self._relaxation, self._budget
-        last_lp, backtracks, rounds = budget.lp_solves + len(formulation.integers) + _SPARE_LPS, _BACKTRACKS, 0
-        solution, share = relaxation.solve(box), _BATCH_SHARE
-        last_work = budget.work + _SECONDS[self._incumbent.point is None] * work.SECOND
+        last_lp = budget.lp_solves + len(formulation.integers) + _SPARE_LPS
+        backtracks = _BACKTRACKS
+        rounds = 0
+        share = _BATCH_SHARE
+        solution = relaxation.solve(box)
+        last_work = budget.work + work.SECOND * (_SECONDS_UNTIL_FEASIBLE if self._incumbent.point is None else _SECONDS)
         while solution.is_optimal() and budget.lp_solves < last_lp and budget.work < last_work:
             x = solution.x
             fractional = formulation.fractional(x)
@@ -82,20 +93,20 @@ class Diving:
             if not len(fractional):
                 rounds += 1
                 feasible = self._incumbent.try_solution(x, found_by)
-                max_rounds = 2 if formulation.nonconvex else _FINISHING_ROUNDS
+                max_rounds = _NONCONVEX_ROUNDS if formulation.nonconvex else _CONVEX_ROUNDS
                 if not relaxation.separate(x, tol.EFFICACY_TO_CONVERGE, box=box) or rounds >= max_rounds:
                     if not feasible and (not formulation.nonconvex or self._nlp.is_due()):
                         self._nlp.solve(x, found_by)
                     return
                 solution = relaxation.solve(box)
                 continue
-            relaxation.separate(x, tol.EFFICACY_OF_OPTIONAL_CUTS, 20, box)
+            relaxation.separate(x, tol.EFFICACY_OF_OPTIONAL_CUTS, _CUTS_PER_STEP, box)
             order, target = _by_distance(x, fractional, box, guide)
             if (batch := int(share * len(fractional))) >= _MIN_BATCH:
                 if (fixed := self._fix_all(box, order[:batch], target)) is not None:
                     box, solution = fixed
                     continue
-                share /= 3
+                share /= _BATCH_SHRINKAGE
             j, up = int(order[0]), bool(target[order[0]] > x[order[0]])
             child, solution = self._round(box, j, x[j], up)
             if not solution.is_optimal() and backtracks:

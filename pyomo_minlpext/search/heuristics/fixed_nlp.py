@@ -18,10 +18,18 @@ from pyomo_minlpext.relaxation.cuts.convex import ConvexSeparator
 from pyomo_minlpext.relaxation.node.lp import Lp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 
-#: Steps of the local solver at nonconvex nodes: at first, and for each LP with and without an incumbent.
-_FIRST_STEPS, _STEPS_PER_LP, _STEPS_PER_LP_UNTIL_FEASIBLE = 100, 0.06, 0.5
-#: On a small problem, those at first.
+#: The steps that the local solver gets at nonconvex nodes: at first, and anew after each success.
+_FIRST_STEPS = 100
+#: The same on a small problem.
 _FIRST_SMALL_STEPS = 30
+#: The further steps that each LP earns, with an incumbent and without.
+_STEPS_PER_LP = 0.06
+_STEPS_PER_LP_UNTIL_FEASIBLE = 0.5
+#: One nonconvex solve in so many goes without successive LPs, with an incumbent and without.
+_TURN = 8
+_TURN_UNTIL_FEASIBLE = 4
+#: Two starts that agree in so many decimals count as the same.
+_DECIMALS = 5
 #: The most steps of one solve from a distant start.
 _PLAIN_STEPS = 300
 #: Above this many integers, a search of their values begins with successive LPs, which are cheap.
@@ -46,7 +54,8 @@ class FixedNlp:
         self._calls = self._successes = self._steps_at_nodes = 0
         #: The work done and the solutions found, without and with successive LPs. Each starts from a prior.
         many = len(formulation.integers) > MANY_INTEGERS
-        self._work, self._solutions = {many: 0.0, not many: _HEAD_START * work.SECOND}, {many: 1.0, not many: 0.5}
+        self._work = {many: 0.0, not many: _HEAD_START * work.SECOND}
+        self._solutions = {many: 1.0, not many: 0.5}
 
     @cached_property
     def _template_and_extension(self) -> tuple[NlpTemplate, PointExtension]:
@@ -87,7 +96,7 @@ class FixedNlp:
         """
         formulation, incumbent, integers = self._formulation, self._incumbent, self._formulation.integers
         rounded = np.rint(x[integers]) + 0.0
-        key = hash((low_penalty, *(np.round(x, 5) if formulation.nonconvex else rounded).tolist()))
+        key = hash((low_penalty, *(np.round(x, _DECIMALS) if formulation.nonconvex else rounded).tolist()))
         if key in self._tried:
             return False
         self._tried.add(key)
@@ -97,7 +106,8 @@ class FixedNlp:
             return False
         self._calls += 1
         # Successive LPs and the local solver fail on different problems, so the slower one has a turn now and then.
-        use_slp = formulation.nonconvex and self._calls % (8 if incumbent.cutoff < np.inf else 4) != 0
+        turn = _TURN if incumbent.cutoff < np.inf else _TURN_UNTIL_FEASIBLE
+        use_slp = formulation.nonconvex and self._calls % turn != 0
         # The search of selections has no such turn among many disjuncts, so until there is a point it comes here.
         needs_first_point = len(formulation.indicators) > MANY_INTEGERS and incumbent.cutoff == np.inf
         if low_penalty:

@@ -18,12 +18,19 @@ from pyomo_minlpext.search.heuristics.jump_kernel import JumpState, PolynomialRo
 
 #: The most products that multiplying out may take.
 _MAX_PRODUCTS = 300_000
-#: The terms that one round looks at, for each term of the problem; and the least and the most in all.
-_LOOKS_PER_TERM, _MIN_LOOKS, _MAX_LOOKS = 1000, 200_000, 5_000_000
+#: The terms that one round looks at, for each term of the problem.
+_LOOKS_PER_TERM = 1000
+#: The fewest and the most that it looks at in all.
+_MIN_LOOKS = 200_000
+_MAX_LOOKS = 5_000_000
 #: The terms that are looked at in a unit of ``Budget.work``.
 _TERMS_PER_WORK = 50
-#: A call ends after this many rounds without a better point, or this many in all.
-_PATIENCE, _MAX_ROUNDS = 2, 20
+#: A call ends after this many rounds without a better point.
+_PATIENCE = 2
+#: The most rounds of one call.
+_MAX_ROUNDS = 20
+#: The objective's first weight, beside one for each row.
+_FIRST_COST_WEIGHT = 0.1
 
 
 class FeasibilityJump:
@@ -132,7 +139,7 @@ def _start_at(rows: PolynomialRows, point: Floats, seed: int) -> JumpState:
     """A new search from a point, which may lack the last variables. Feasibility outweighs the objective at first."""
     size, count, x = len(rows.lb), len(rows.lo), np.zeros(len(rows.lb))
     x[: len(point)] = point
-    weights = np.append(0.1, np.ones(count - 1))
+    weights = np.append(_FIRST_COST_WEIGHT, np.ones(count - 1))
     return JumpState(
         np.clip(x, rows.lb, rows.ub),
         np.zeros(size, np.int64),

@@ -11,8 +11,13 @@ from typing import NamedTuple
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints, entries, inner, kernel, subroutine
 
-#: A step samples this many violated rows, this many terms of each, and this many of the objective.
-_SAMPLED_ROWS, _SAMPLED_TERMS, _SAMPLED_COSTS = 3, 12, 60
+#: The violated rows that a step samples.
+_SAMPLED_ROWS = 3
+#: The terms that it samples of each of those, and of the objective.
+_SAMPLED_TERMS = 12
+_SAMPLED_COSTS = 60
+#: At an infeasible point where no move helps, one step in so many takes the best even so.
+_ODDS_OF_BAD_MOVE = 4
 #: A variable that has moved stays for between this many steps and three times as many.
 _TENURE = 5
 
@@ -180,7 +185,7 @@ def search(rows: PolynomialRows, state: JumpState, work: int, best_value: float,
             state.weight[0] += 0.0 if count else 1.0
             work -= count
         counters[1], work = counters[1] + 1, work - 10
-        if chosen >= 0 and (best_gain > 0.0 or count == 0 or _random(state, 4) == 0):
+        if chosen >= 0 and (best_gain > 0.0 or count == 0 or _random(state, _ODDS_OF_BAD_MOVE) == 0):
             _move(rows, state, chosen, chosen_value, True)
             state.free_at[chosen] = counters[1] + 1 + _random(state, min(2 * _TENURE, 1 + len(x) // 4))
     return best_value

@@ -1,6 +1,7 @@
 """Multistart: local solves of a nonconvex problem from the LP's point, and then from random points."""
 
 from collections.abc import Callable
+from itertools import cycle
 
 import numpy as np
 
@@ -12,13 +13,18 @@ from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 
-#: At the root: the most starts, the most steps of the local solver for all of them, and how many of the first starts
-#: may pass their result to ``complete``.
-_STARTS, _STEPS, _COMPLETIONS = 8, 400, 3
+#: The most starts at the root.
+_STARTS = 8
+#: The most steps of the local solver for all of them.
+_STEPS = 400
+#: How many of the first starts may pass their result to ``complete``.
+_COMPLETIONS = 3
 #: The seconds of work after which no further start is begun at the root.
 _SECONDS = 0.7
 #: The share of the incumbent's variables that a start near it draws anew.
 _REDRAWN = 0.3
+#: Random starts lie within these distances of the box's point nearest to zero, in turn.
+_RADII = (1.0, 10.0, 100.0, 1000.0)
 
 
 class Multistart:
@@ -38,7 +44,8 @@ class Multistart:
     ) -> None:
         self._formulation, self._nlp, self._complete = formulation, nlp, complete
         self._budget, self._incumbent, self._rng = control.budget, control.incumbent, np.random.default_rng(seed)
-        self._draws, self._last_lp_point = 0, np.empty(0)
+        self._radii = cycle(_RADII)
+        self._last_lp_point = np.empty(0)
 
     def until_feasible(self, at: HeuristicInput) -> None:
         """Solve from the given point, and then from random ones for as long as there is no incumbent."""
@@ -72,6 +79,4 @@ class Multistart:
         return relaxed
 
     def _random_point(self, box: Box) -> Floats:
-        """A point of the box, within 1, 10, 100 and 1000 of zero in turn."""
-        self._draws += 1
-        return self._rng.uniform(*box.clipped(10.0 ** ((self._draws - 1) % 4)))
+        return self._rng.uniform(*box.clipped(next(self._radii)))

@@ -20,7 +20,15 @@ from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 
 #: The node limit of one search.
 _NODES = 100
-
+#: The share of the integers that are free: at first, at least and at most.
+_FIRST_SHARE = 0.3
+_MIN_SHARE = 0.02
+_MAX_SHARE = 0.9
+#: A search in vain multiplies that share by this if it was exhausted, and else by the next.
+_GROWTH = 1.15
+_SHRINKAGE = 0.8
+#: The most rows on a path between two integers that count as near.
+_LONGEST_PATH = 6
 
 #: Searches the global box under some bound changes, for at most so many nodes, and returns whether it exhausted that.
 SubSearch = Callable[[BoundChanges, int], bool]
@@ -37,7 +45,8 @@ class NeighbourhoodSearch:
     ) -> None:
         self._search = search
         self._formulation, self._incumbent, self._rng = formulation, incumbent, np.random.default_rng(seed)
-        self._calls, self._free_share = 0, 0.3
+        self._calls = 0
+        self._free_share = _FIRST_SHARE
         self._extend: PointExtension | None = None
 
     def __call__(self, at: HeuristicInput) -> None:
@@ -47,7 +56,8 @@ class NeighbourhoodSearch:
         self._calls += 1
         before, exhausted = self._incumbent.value, search(self._neighbourhood(at.x, at.box), _NODES)
         if not self._incumbent.value < before:
-            self._free_share = min(max(self._free_share * (1.15 if exhausted else 0.8), 0.02), 0.9)
+            share = self._free_share * (_GROWTH if exhausted else _SHRINKAGE)
+            self._free_share = min(max(share, _MIN_SHARE), _MAX_SHARE)
 
     def _neighbourhood(self, x: Floats, box: Box) -> BoundChanges:
         """The bound changes of the next neighbourhood: RENS without an incumbent, else RINS and the graph in turn."""
@@ -73,7 +83,7 @@ class NeighbourhoodSearch:
         row_of, cost = rows.row_of_entries(), np.diff(rows.ptr) * self._rng.exponential(size=len(rows.lo))
         distance, sources = np.full(size, np.inf), integers[target != 0] if target.any() else integers
         distance[self._rng.choice(sources, 2 if len(sources) else 0)] = 0.0
-        for _ in range(6):
+        for _ in range(_LONGEST_PATH):
             reached = np.full(len(rows.lo), np.inf)
             np.minimum.at(reached, row_of, distance[rows.idx])
             np.minimum.at(distance, rows.idx, (reached + cost)[row_of])

@@ -14,8 +14,10 @@ from pyomo_minlpext.core.problem.problem import Row
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput, Schedule
 from pyomo_minlpext.search.heuristics.sub_minlp import SubproblemLimits, SubproblemSolver
 
-#: The call at which the first search is made, and the factor from each to the next.
-_FIRST_CALL, _GROWTH = 8, 4
+#: The call at which the first search is made.
+_FIRST_CALL = 8
+#: Each further search waits until the calls have grown by this factor.
+_GROWTH = 4
 #: The seconds of work that a search gets for each call so far.
 _SECONDS_PER_CALL = 0.02
 

@@ -9,10 +9,22 @@ from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput, Schedule
 
-#: A call of a heuristic under ``SuccessShare`` is charged this many LPs beyond those that it solves.
+#: Under ``LpShare``, each call in vain multiplies the share by this.
+_DECAY = 0.9
+#: A call under ``SuccessShare`` is charged this many LPs beyond those that it solves.
 _LPS_PER_CALL = 5
-#: Under ``GapShare``: the relative gap that earns the full rate, and the least work that a call is charged.
-_WIDE_GAP, _WORK_PER_CALL = 0.5, 1000
+#: Its share is multiplied by this, plus a bonus for recent successes.
+_LEAST_FACTOR = 0.3
+#: That bonus at first, what a success adds, and the part that is left after each call.
+_FIRST_BONUS = 2.0
+_BONUS_PER_SUCCESS = 0.6
+_FADING = 0.85
+#: Under ``GapShare``, the relative gap that earns the full rate.
+_WIDE_GAP = 0.5
+#: The least work that a call is charged.
+_WORK_PER_CALL = 1000
+#: The share of its work that a successful call is charged.
+_CHARGE_FOR_SUCCESS = 0.1
 #: Once there is a solution, the rate grows over so many seconds of work. A short solve is mostly proof.
 _RAMP = 6.0
 #: The most seconds of work that a heuristic can save up.
@@ -60,31 +72,32 @@ class LpShare(Schedule):
     def record(self, lps: int, improved: bool) -> None:
         """Adapt the share, and delay the next call until this one's LPs are only that share of the work."""
         in_vain = not improved and self._incumbent.value < math.inf
-        self._share = max(0.9 * self._share, self._min_share) if in_vain else self._max_share
+        self._share = max(_DECAY * self._share, self._min_share) if in_vain else self._max_share
         self._next_lp += lps / self._share
 
 
 class SuccessShare(Schedule):
     """For searches of a subtree: waits for ``delay`` LPs of the tree, and then allows them a share of the rest.
 
-    That share lies between 0.3 and over 4 times ``share``, depending on how often recent calls found a better solution.
+    That share grows with how often recent calls have found a better solution.
     """
 
     def __init__(self, control: Control, delay: int, share: float) -> None:
         self._budget, self._share, self._delay, self._first_lp = control.budget, share, delay, math.inf
-        self._lps, self._success = 0, 1.0
+        self._lps = 0
+        self._bonus = _FIRST_BONUS
 
     def is_due(self, at: HeuristicInput) -> bool:
         """Whether the calls so far have used less than their share."""
         if at.sub_search is None:
             return False
         self._first_lp = min(self._first_lp, self._budget.lp_solves + self._delay)
-        return self._lps < self._share * (0.3 + 2 * self._success) * (self._budget.lp_solves - self._first_lp)
+        return self._lps < self._share * (_LEAST_FACTOR + self._bonus) * (self._budget.lp_solves - self._first_lp)
 
     def record(self, lps: int, improved: bool) -> None:
-        """Charge the LPs, and update the moving average of success."""
+        """Charge the LPs, and update the bonus."""
         self._lps += lps + _LPS_PER_CALL
-        self._success = 0.85 * self._success + 0.3 * improved
+        self._bonus = _FADING * self._bonus + _BONUS_PER_SUCCESS * improved
 
 
 class Share(NamedTuple):
@@ -136,8 +149,9 @@ class GapShare(Schedule):
         cost = self._budget.work - self._work_before_call
         self._budget.heuristic_work += cost
         for account in (self, self._total) if self._total else (self,):
-            account._credit -= (0.1 if improved else 1.0) * cost + _WORK_PER_CALL
-        self._failures, self._was_idle = 0 if improved else self._failures + (cost > 0), cost == 0
+            account._credit -= (_CHARGE_FOR_SUCCESS if improved else 1.0) * cost + _WORK_PER_CALL
+        self._failures = 0 if improved else self._failures + (cost > 0)
+        self._was_idle = cost == 0
 
     def calls_again(self, at: HeuristicInput) -> bool:
         """Whether the heuristic had something to do, and there is credit left."""

@@ -13,7 +13,7 @@ After each change the other integers stay as near to their old values as propaga
 """
 
 from collections.abc import Iterator
-from itertools import count, islice
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -28,8 +28,12 @@ from pyomo_minlpext.search.heuristics.assignments import assignments
 from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 
-#: Up to this many assignments are all tried, if there are at most this many integers.
-_FEW_ASSIGNMENTS, _FEW_INTEGERS = 40, 60
+#: Up to this many assignments are all tried.
+_FEW_ASSIGNMENTS = 40
+#: They are listed only if there are at most this many integers.
+_FEW_INTEGERS = 60
+#: How many integers a random move changes. Each better solution leads to the next size.
+_MOVE_SIZES = (2, 3, 4)
 #: The most assignments that are made to cover the disjuncts.
 _COVERS = 6
 #: The dead ends that one completion of an assignment may meet.
@@ -103,21 +107,21 @@ class SelectionSearch:
     def _all_candidates(self) -> Iterator[Box | None]:
         """Yield boxes in which all integers are fixed, or None for an attempt that failed, without end."""
         yield from self._enumerated() or self._covering()
-        for size in count():
+        for size in cycle(_MOVE_SIZES):
             value = self._incumbent.value
             for move in self._neighbours() if self._incumbent.point is not None else ():
                 yield self._completed(move)
                 if self._incumbent.value < value:
                     break
             while not self._incumbent.value < value:
-                yield self._completed(self._random_move(2 + size % 3))
+                yield self._completed(self._random_move(size))
 
     def _enumerated(self) -> list[Box]:
         """Return all the assignments that the LP allows, best bound first. It is empty if there are too many."""
         if len(self._integers) > _FEW_INTEGERS:
             return []
         found = assignments(
-            self._formulation.fbbt, self._box, self._integers, self._x, 10 * _FEW_ASSIGNMENTS, self._control
+            self._formulation.fbbt, self._box, self._integers, self._x, _MAX_FAILURES * _FEW_ASSIGNMENTS, self._control
         )
         boxes = list(islice(found, _FEW_ASSIGNMENTS + 1))
         if len(boxes) > _FEW_ASSIGNMENTS:

@@ -1,4 +1,4 @@
-"""What only a whole solve can give the heuristics: they go without it on a worker or in a subproblem."""
+"""Heuristic state that survives restarts. Workers and subproblems go without it."""
 
 from typing import NamedTuple
 

@@ -25,8 +25,14 @@ from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.search.heuristics.milp_relaxation import heuristic_seconds
 
-#: How many values may fail while the cover is fixed, and the node limit of the MILP that is left.
-_BACKTRACKS, _NODES = 6, 500
+#: How many values may fail while the cover is fixed.
+_BACKTRACKS = 6
+#: The node limit of the MILP that is left, and its relative gap.
+_NODES = 500
+_GAP = 1e-2
+#: The node limit of the MILP that finds the cover, and its absolute gap, which is below one variable.
+_COVER_NODES = 50
+_COVER_GAP = 0.4
 #: A product that would take the graph beyond this many edges gets loops on its factor with fewer variables instead.
 _MAX_EDGES = 20_000
 
@@ -59,7 +65,7 @@ def minimum_cover(problem: Problem, engines: LinearEngines, seconds: float, seed
     rows = Matrix.of([Row({position[i]: 1.0, position[j]: 1.0}, lo=1.0) for i, j in sorted(edges)])
     cost = 1.0 - 0.5 / len(vertices) * np.array([problem.integer[j] for j in vertices])
     box = Box(np.zeros(len(vertices)), np.ones(len(vertices)))
-    points = engines.milp(Milp(cost, 0.0, box, box.ub > 0, rows, 0.0, 0.4, seed), seconds, 50).points
+    points = engines.milp(Milp(cost, 0.0, box, box.ub > 0, rows, 0.0, _COVER_GAP, seed), seconds, _COVER_NODES).points
     return sorted(loops.union(j for j in vertices if not points or points[0][position[j]] > 0.5))
 
 
@@ -170,7 +176,7 @@ class Undercover:
         if max(np.abs(matrix.val).max(initial=0.0), np.abs(cost).max(initial=0.0)) > tol.LARGEST_MILP_COEFFICIENT:
             return None
         milp = Milp(
-            cost, objective.const, problem.box(), problem.integer_mask(), matrix, 1e-2, tol.DEFAULT_ABS_GAP, self._seed
+            cost, objective.const, problem.box(), problem.integer_mask(), matrix, _GAP, tol.DEFAULT_ABS_GAP, self._seed
         )
         result = self._engines.milp(milp, heuristic_seconds(self._budget), _NODES)
         if not result.points or result.status == EngineStatus.FAILED:

@@ -19,8 +19,10 @@ from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.presolve.shaving import unbounded_nonlinear_variables
 from pyomo_minlpext.search.heuristics.assignments import assignments
 
-#: The iterations of the first attempt, and those of a second if that was cut short. The latter is Ipopt's own limit.
-_FIRST_STEPS, _ALL_STEPS = 400, 3000
+#: The iterations of the first attempt.
+_FIRST_STEPS = 400
+#: Those of a second, if the first was cut short. This is Ipopt's own limit.
+_ALL_STEPS = 3000
 #: Without any start value, the second attempt waits until the rest of the solve has taken this many times the first.
 _WAIT = 5.0
 #: The dead ends that the search for the missing integer values may meet.

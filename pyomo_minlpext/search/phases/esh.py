@@ -14,8 +14,12 @@ from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.phases.master import Master
 
-#: Of the points that one master saw, this many get cuts, and this many an NLP.
-_POINTS_CUT, _POINTS_SOLVED = 20, 3
+#: Of the points that one master saw, this many get cuts.
+_POINTS_CUT = 20
+#: This many get an NLP.
+_POINTS_SOLVED = 3
+#: The LPs that may show first that such an NLP cannot beat the incumbent.
+_LPS_BEFORE_NLP = 3
 #: The first master may be stopped after this many nodes, and each stop lets the next run longer.
 _FIRST_NODES = 100
 
@@ -83,7 +87,7 @@ class EshLoop:
         parts = self._parts
         box = parts.domain.box.copy()
         box.lb[parts.formulation.integers] = box.ub[parts.formulation.integers] = np.rint(x[parts.formulation.integers])
-        for _ in range(3):
+        for _ in range(_LPS_BEFORE_NLP):
             solution = parts.relaxation.solve(box)
             if not solution.is_optimal():
                 return
