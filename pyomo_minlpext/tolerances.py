@@ -104,8 +104,6 @@ MAX_CANCELLATION = 1e-8
 
 #: A term beyond this counts as infinite, so that a sum of terms cannot overflow.
 NEAR_OVERFLOW = 1e300
-#: A variable that would have to pass this is taken to have no value: floats end at 1e308.
-NO_FLOAT = 1e280
 #: Stands for zero in a denominator or a logarithm.
 NEAR_UNDERFLOW = 1e-300
 #: A bound beyond this gives a coefficient or a side that no LP can use, and may be meant as "none".

@@ -10,11 +10,8 @@ import math
 
 import numpy as np
 
-from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.control.effort import EffortBudget
-from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem
-from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.core.problem.problem import Box, Problem
 from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.core.propagation.fbbt import MIN_GAIN_AT_ROOT, Fbbt
@@ -28,8 +25,6 @@ _PASSES, _MAX_FAILURES = 6, 30
 _INTEGER_TRIES = 5
 #: The variables that are tried, times the size of the problem, stay below this.
 _WORK = 300_000
-#: A bound beyond this is followed further out, for so many rounds, to see whether it leaves the range of floats.
-_FAR_OUT, _OUTWARD_ROUNDS = 1e3, 8
 
 
 def shave_unbounded_ranges(presolved: Presolved) -> int | None:
@@ -39,7 +34,7 @@ def shave_unbounded_ranges(presolved: Presolved) -> int | None:
     if not variables:
         return 0
     fbbt, given = presolved.prober.fbbt, box.copy()
-    if not fbbt.run_all(box, cutoff) or _leaves_the_floats(problem):
+    if not fbbt.run_all(box, cutoff):
         return None
     tries = _WORK // (fbbt.size + 1)
     for _ in range(_PASSES):
@@ -102,45 +97,11 @@ def _shave(fbbt: Fbbt, box: Box, j: int, cutoff: float) -> bool:
 
     if box.lb[j] < 0 < box.ub[j] and not shrink_to(propagated(box.lb[j], 0.0), propagated(0.0, box.ub[j])):
         return False
-    for distance in _DISTANCES if box.ub[j] == math.inf else ():
-        limit = math.ceil(max(box.lb[j], 0.0) + distance * max(box.lb[j], 1.0))
-        if limit >= box.ub[j] or propagated(limit, box.ub[j]):
-            break
-        if not shrink_to(propagated(box.lb[j], limit)):
-            return False
-    for distance in _DISTANCES if box.lb[j] == -math.inf else ():
-        limit = math.floor(min(box.ub[j], 0.0) + distance * min(box.ub[j], -1.0))
-        if limit <= box.lb[j] or propagated(box.lb[j], limit):
-            break
-        if not shrink_to(propagated(limit, box.ub[j])):
-            return False
+    for sign, near, far in ((1, box.lb, box.ub), (-1, box.ub, box.lb)):
+        for distance in _DISTANCES if math.isinf(far[j]) else ():
+            limit = sign * math.ceil(max(sign * near[j], 0.0) + distance * max(sign * near[j], 1.0))
+            if sign * limit >= sign * far[j] or propagated(*sorted((limit, far[j]))):
+                break
+            if not shrink_to(propagated(*sorted((near[j], limit)))):
+                return False
     return True
-
-
-def _leaves_the_floats(problem: Problem) -> bool:
-    """Whether the rows push a variable beyond the range of floats, as y = exp(x) and x = y³ do.
-
-    Propagation takes no huge bounds, so this goes on where it has stopped, on the variables that a row has linearly.
-    """
-    trial = problem.with_rows([])
-    inequalities = [
-        form
-        for row in problem.rows
-        if row.indicator == ALWAYS and not row.is_linear()
-        for form in row.as_inequalities()
-    ]
-    for _ in range(_OUTWARD_ROUNDS):
-        ranges, moved = Ranges(trial), False
-        for form in inequalities:
-            linear = form.linear_part().terms.items()
-            unbounded = [(j, coef) for j, coef in linear if math.isinf(trial.lb[j] if coef > 0 else trial.ub[j])]
-            for j, coef in unbounded if len(unbounded) == 1 else ():
-                # From coef·x + rest <= 0, x lies this far from zero. Half of that covers any rounding.
-                distance = 0.5 * ranges.of_form(form.minus(Form({j: coef})))[0] / abs(coef)
-                if distance > tol.NO_FLOAT:
-                    return True
-                if distance > max(_FAR_OUT, trial.lb[j], -trial.ub[j]):
-                    (trial.ub if coef > 0 else trial.lb)[j], moved = math.copysign(distance, -coef), True
-        if not moved:
-            break
-    return False

@@ -146,10 +146,6 @@ class Atom:
     implied: bool = False
     expression: int = 0
 
-    def row(self, graph: Graph) -> Row:
-        """The atom as a nonlinear equation, whatever its ``directions``."""
-        return Row.of(graph.form(self.expression).add(Form({self.result: -1.0})), 0.0, 0.0, self.indicator, "an atom")
-
 
 @dataclass
 class Problem:

@@ -128,7 +128,7 @@ def _free_step_counters(problem: Problem) -> None:
     """
     for j, value in problem.dependents:
         counter = min(value.terms, default=0)
-        if len(value.terms) == 1 and j in problem.definitions[counter].terms:
+        if len(value.terms) == 1 and j in problem.graph.form(problem.definition_refs[counter]).terms:
             problem.lb[counter] = -math.inf
             problem.ub[counter] = math.inf
 

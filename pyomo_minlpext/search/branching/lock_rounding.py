@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.core.problem.disjunctions import NONE
-from pyomo_minlpext.core.problem.problem import ALWAYS
+from pyomo_minlpext.core.problem.problem import ALWAYS, Row
 from pyomo_minlpext.core.problem.tape import Matrix, ints, pointers
 from pyomo_minlpext.presolve.formulation import Formulation
 
@@ -38,9 +38,8 @@ class Columns(NamedTuple):
     def of(cls, formulation: Formulation) -> "Columns":
         """Build the arrays for a formulation."""
         lifted, rows, selections = formulation.lifted, formulation.linear, formulation.selections
-        nonlinear = [row for row in lifted.rows if not row.is_linear()] + [
-            atom.row(lifted.graph) for atom in lifted.atoms
-        ]
+        nonlinear = [row for row in lifted.rows if not row.is_linear()]
+        nonlinear += [Row({atom.expression: 1.0, atom.result: -1.0}, indicator=atom.indicator) for atom in lifted.atoms]
         movable = formulation.integer & (formulation.cost == 0)
         movable[lifted.graph.variables(ref for row in nonlinear for ref in row.terms)] = False
         movable[ints(row.indicator >> 1 for row in nonlinear if row.indicator != ALWAYS)] = False
