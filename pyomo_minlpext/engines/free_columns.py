@@ -11,14 +11,16 @@ from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle
 
 #: With fewer fixed columns than this, and than this share, translating for the engine costs more than it saves.
-_MANY_FIXED, _FIXED_SHARE = 30, 0.1
+_MANY_FIXED = 30
+_FIXED_SHARE = 0.1
 
 
 def without_fixed_columns(
     make_engine: Callable[[Floats, Box], LpEngine], box: Box
 ) -> Callable[[Floats, Box], LpEngine]:
     """Return a maker of engines that leave out the columns which are fixed in ``box``, if those are many."""
-    fixed, global_box = int((box.lb == box.ub).sum()), box.copy()
+    fixed = int((box.lb == box.ub).sum())
+    global_box = box.copy()
     if not max(_MANY_FIXED, _FIXED_SHARE * len(box.lb)) <= fixed < len(box.lb):
         return make_engine
     return lambda cost, first_box: FreeColumnsLp(make_engine, global_box, cost, first_box)
@@ -29,8 +31,10 @@ class FreeColumnsLp:
 
     def __init__(self, make_engine: Callable[[Floats, Box], LpEngine], global_box: Box, cost: Floats, box: Box) -> None:
         is_free = global_box.lb < global_box.ub
-        self._free, self._values = np.flatnonzero(is_free), np.where(is_free, 0.0, global_box.lb)
-        self._position, self._offset = np.where(is_free, np.cumsum(is_free) - 1, -1), float(cost @ self._values)
+        self._free = np.flatnonzero(is_free)
+        self._values = np.where(is_free, 0.0, global_box.lb)
+        self._position = np.where(is_free, np.cumsum(is_free) - 1, -1)
+        self._offset = float(cost @ self._values)
         self._engine = make_engine(cost[self._free], self._restricted(box))
 
     def _restricted(self, box: Box) -> Box:
@@ -44,9 +48,11 @@ class FreeColumnsLp:
         """Append rows to the LP. Their fixed terms move to the sides."""
         idx = self._position[rows.idx]
         if (is_fixed := idx < 0).any():
-            constants, kept = rows.row_sums(rows.val * self._values[rows.idx]), np.flatnonzero(~is_fixed)
+            constants = rows.row_sums(rows.val * self._values[rows.idx])
+            kept = np.flatnonzero(~is_fixed)
             ptr = np.searchsorted(kept, rows.ptr)
-            rows, idx = Matrix(ptr, idx, rows.val[kept], rows.lo - constants, rows.hi - constants), idx[kept]
+            rows = Matrix(ptr, idx, rows.val[kept], rows.lo - constants, rows.hi - constants)
+            idx = idx[kept]
         self._engine.add_rows(rows._replace(idx=idx))
 
     def delete_rows(self, rows: Ints) -> None:
@@ -63,7 +69,7 @@ class FreeColumnsLp:
         return self._engine.solve(self._restricted(box), seconds, cutoff - self._offset, pivots, from_scratch)
 
     def handle(self, rows: int, entries: int, solves: int) -> SimplexHandle | None:
-        """Return the other engine's LP for kernels, if it has one, with the way to its columns."""
+        """Return the inner engine's LP for kernels, if it has one, with the map from variables to its columns."""
         own = self._engine.handle(rows, entries, solves)
         return own and own._replace(offset=self._offset, free=self._free, position=self._position, values=self._values)
 

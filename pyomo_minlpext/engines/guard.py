@@ -67,9 +67,8 @@ def guarded(engines: LinearEngines, budget: Budget) -> LinearEngines:
                 callback_errors.append(error)
                 raise
 
-        problem.lazy, problem.should_stop = (
-            f and partial(recording_errors, f) for f in (problem.lazy, problem.should_stop)
-        )
+        problem.lazy = problem.lazy and partial(recording_errors, problem.lazy)
+        problem.should_stop = problem.should_stop and partial(recording_errors, problem.should_stop)
         failure = MilpResult(EngineStatus.FAILED, -math.inf, 0)
         result = call_guarded(budget, failure, engines.milp, problem, seconds, nodes)
         budget.work += work.of_milp(len(problem.cost), len(problem.rows.lo), len(problem.rows.idx), result.nodes)
@@ -85,11 +84,8 @@ def _is_consistent(milp: Milp, result: MilpResult) -> bool:
     """Whether the status, the bound and the points agree. That is all that can be checked of a MILP's result."""
     if math.isnan(result.bound) or not all(len(x) == len(milp.cost) and np.isfinite(x).all() for x in result.points):
         return False
+    is_infeasible = result.status == EngineStatus.INFEASIBLE
     if not result.points:
-        return result.status != EngineStatus.OPTIMAL and (
-            result.bound < math.inf or result.status == EngineStatus.INFEASIBLE
-        )
+        return result.status != EngineStatus.OPTIMAL and (result.bound < math.inf or is_infeasible)
     best = milp.offset + float(milp.cost @ result.points[0])
-    return result.status != EngineStatus.INFEASIBLE and result.bound <= best + tol.ENGINE_AGREEMENT * max(
-        1.0, abs(best)
-    )
+    return not is_infeasible and result.bound <= best + tol.ENGINE_AGREEMENT * max(1.0, abs(best))

@@ -94,16 +94,14 @@ class GurobiLp:
 
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
         """Solve the LP over ``box``, ignoring ``cutoff`` and ``pivots``. Running out of time counts as a failure."""
-        if len(changed := self._box.update(box)):
+        changed = self._box.update(box)
+        if len(changed):
             chosen = self._columns[changed]
             chosen.LB, chosen.UB = box.lb[changed], box.ub[changed]
         params = self._model.Params
         params.TimeLimit = seconds
-        params.FeasibilityTol, params.OptimalityTol = (
-            (tol.STRICT_LP_FEASIBILITY, tol.STRICT_LP_FEASIBILITY)
-            if from_scratch
-            else (tol.LP_FEASIBILITY, tol.LP_OPTIMALITY)
-        )
+        params.FeasibilityTol = tol.STRICT_LP_FEASIBILITY if from_scratch else tol.LP_FEASIBILITY
+        params.OptimalityTol = tol.STRICT_LP_FEASIBILITY if from_scratch else tol.LP_OPTIMALITY
         if from_scratch:
             self._model.reset()
         status = _optimize(self._model)
@@ -153,15 +151,14 @@ def solve_milp(env: Any, milp: Milp, seconds: float, nodes: float) -> MilpResult
         variables = columns.tolist()
         _add_rows(model, columns, milp.rows)
         model.ObjCon = milp.offset
-        options = {
-            "TimeLimit": seconds,
-            "NodeLimit": nodes,
-            "MIPGap": milp.rel_gap,
-            "MIPGapAbs": milp.abs_gap,
-        }
-        options |= {"LazyConstraints": int(milp.lazy is not None), "Seed": milp.seed % GRB.MAXINT}
-        for name, value in (options | {"FeasibilityTol": milp.tolerance, "IntFeasTol": milp.tolerance}).items():
-            model.setParam(name, value)
+        params = model.Params
+        params.TimeLimit = seconds
+        params.NodeLimit = nodes
+        params.MIPGap = milp.rel_gap
+        params.MIPGapAbs = milp.abs_gap
+        params.LazyConstraints = int(milp.lazy is not None)
+        params.Seed = milp.seed % GRB.MAXINT
+        params.FeasibilityTol = params.IntFeasTol = milp.tolerance
         points: list[Floats] = []
         raised: list[BaseException] = []
         has_terminated = False

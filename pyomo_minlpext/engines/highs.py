@@ -86,7 +86,9 @@ def _run(highs: Any, seconds: float) -> tuple[Any, int]:
     It runs in slices of time, between which Python acts on Ctrl-C. HiGHS's clock runs on across the solves of one
     model, so each time limit is counted from its current reading.
     """
-    now, count, pivots = highs.getRunTime(), 0, 0
+    now = highs.getRunTime()
+    count = 0
+    pivots = 0
     deadline = now + seconds
     while True:
         count += 1
@@ -110,7 +112,9 @@ class HighsLp:
     def __init__(self, cost: Floats, box: Box) -> None:
         self._highs = _new_model(cost, box, presolve="off", simplex_dual_edge_weight_strategy=1)
         self._options: dict[str, float] = {}
-        self._box, self._cost_changed, self._pivots = LoadedBox(box), False, 0
+        self._box = LoadedBox(box)
+        self._cost_changed = False
+        self._pivots = 0
         self._has_run = False
 
     def add_rows(self, rows: Matrix) -> None:
@@ -151,16 +155,19 @@ class HighsLp:
         self._cost_changed = False
         if from_scratch:
             highs.clearSolver()
-        size, self._pivots = highs.getNumCol() + highs.getNumRow(), 0
+        size = highs.getNumCol() + highs.getNumRow()
+        self._pivots = 0
         if size >= LARGE_LP and pivots >= size and not self._has_run and not from_scratch:
             seconds = self._find_first_basis(seconds)
         status, more_pivots = _run(highs, seconds)
-        self._has_run, self._pivots = True, self._pivots + more_pivots
+        self._has_run = True
+        self._pivots = self._pivots + more_pivots
         return _STATUSES.get(status, EngineStatus.FAILED)
 
     def _find_first_basis(self, seconds: float) -> float:
         """Solve with presolve, and return the seconds that are left. The plain run that follows gives certificates."""
-        highs, deadline = self._highs, self._highs.getRunTime() + seconds
+        highs = self._highs
+        deadline = self._highs.getRunTime() + seconds
         highs.setOptionValue("presolve", "on")
         for solver in ("simplex", "ipm"):
             highs.setOptionValue("solver", solver)
@@ -225,9 +232,12 @@ class WarmStartedLp:
 
     def solve(self, cost: Floats, box: Box, rows: Matrix, seconds: float) -> Floats | None:
         """Return an optimal point of the LP, or None if HiGHS finds none within the limits on time and pivots."""
-        highs, sizes = self._highs, (len(cost), len(rows.lo), len(rows.val))
+        highs = self._highs
+        sizes = (len(cost), len(rows.lo), len(rows.val))
         matrix = rows.ptr[:-1].astype(np.int32), rows.idx.astype(np.int32), rows.val
-        by_row, minimise, continuous = 2, 1, np.zeros(len(cost), np.int32)
+        by_row = 2
+        minimise = 1
+        continuous = np.zeros(len(cost), np.int32)
         status = highs.passModel(*sizes, by_row, minimise, 0.0, cost, *box, rows.lo, rows.hi, *matrix, continuous)
         if status == highspy.HighsStatus.kError:
             return None
@@ -280,7 +290,8 @@ def solve_milp(milp: Milp, seconds: float, nodes: float) -> MilpResult:
     if raised:
         raise raised[0]
     _raise_on_error(outcome, "to solve a MILP")
-    status, info = _STATUSES.get(highs.getModelStatus(), EngineStatus.FAILED), highs.getInfo()
+    status = _STATUSES.get(highs.getModelStatus(), EngineStatus.FAILED)
+    info = highs.getInfo()
     if status == EngineStatus.OPTIMAL:
         seen.append(np.array(highs.getSolution().col_value))
     bound = -math.inf

@@ -43,7 +43,9 @@ class _TimedCallbacks:
     """The callbacks of an NLP, and one more that ends the solve at a deadline or on Ctrl-C."""
 
     def __init__(self, nlp: Nlp, seconds: float, interrupts: list[int]) -> None:
-        self._nlp, self._deadline, self._interrupts = nlp, perf_counter() + seconds, interrupts
+        self._nlp = nlp
+        self._deadline = perf_counter() + seconds
+        self._interrupts = interrupts
         self._last_asked = perf_counter()
 
     def __getattr__(self, name: str) -> object:
@@ -88,10 +90,10 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
 
 def _solve(nlp: Nlp, start: Floats, callbacks: _TimedCallbacks) -> Floats | None:
     problem = cyipopt.Problem(len(start), len(nlp.lo), callbacks, nlp.lb, nlp.ub, nlp.lo, nlp.hi)
-    options = {"max_iter": nlp.plain_steps} if nlp.plain_steps else _SEARCH_OPTIONS
-    for name, value in (_COMMON_OPTIONS | options).items():
-        problem.add_option(name, value)
-    for name, value in _WARM_START_OPTIONS.items() if nlp.warm else ():
+    options = _COMMON_OPTIONS | ({"max_iter": nlp.plain_steps} if nlp.plain_steps else _SEARCH_OPTIONS)
+    if nlp.warm:
+        options |= _WARM_START_OPTIONS
+    for name, value in options.items():
         problem.add_option(name, value)
     if len(start) + len(nlp.lo) > _MAX_SIZE_FOR_ONE_SCALING:
         problem.add_option("mumps_permuting_scaling", 0)

@@ -79,7 +79,8 @@ def _mark_free_and_used(
         has_free_variable = False
         least = most = 0.0
         for e in entries(rows.ptr, r):
-            j, coef = rows.idx[e], rows.val[e]
+            j = rows.idx[e]
+            coef = rows.val[e]
             has_free_variable |= free[j]
             least += coef * (lb[j] if coef > 0.0 else ub[j])
             most += coef * (ub[j] if coef > 0.0 else lb[j])
@@ -192,7 +193,8 @@ class Nlp:
         """Return the objective's gradient at ``x``, as a dense vector."""
         if self.cost is not None:
             return self.cost[self.columns]
-        tape, dense = self.template.tape, np.zeros(len(self._x))
+        tape = self.template.tape
+        dense = np.zeros(len(self._x))
         dense[tape.var[tape.var_ptr[-2] :]] = gradients(tape, self.full(x))[tape.var_ptr[-2] :]
         return dense[self.columns]
 
@@ -239,14 +241,16 @@ def _short_terms(graph: Graph, form: Form) -> dict[int, float]:
 
     The Hessian of x·Σyᵢ is one row and one column, and would otherwise be held as a dense block.
     """
-    terms, pending = Form(), list(form.nonlinear_terms().items())
+    terms = Form()
+    pending = list(form.nonlinear_terms().items())
     while pending:
         ref, coef = pending.pop()
         op, args = graph[ref][:2]
         small, long = sorted(args, key=lambda arg: len(graph.form(arg).terms)) if op == MUL else (ref, 0)
         is_long = len(graph.form(long).terms) > _LONG_SUM
         if is_long and len(graph.variables([small])) <= _LONG_SUM < len(graph.variables([long])):
-            factor, total = graph.form(small).scaled(coef), graph.form(long)
+            factor = graph.form(small).scaled(coef)
+            total = graph.form(long)
             parts = [factor.scaled(total.const), *(graph.product(factor, Form({r: c})) for r, c in total.terms.items())]
             pending += [term for part in parts for term in part.nonlinear_terms().items()]
         else:

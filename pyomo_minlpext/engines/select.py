@@ -76,7 +76,8 @@ class LocalSolver:
         """Under "auto", try our interior-point method on a small NLP. Only success leaves ``nlp.multipliers``."""
         if not (self._is_auto and interior.can_solve(nlp)):
             return None
-        point, nlp.steps = self._run(interior.solve, nlp, start), 0
+        point = self._run(interior.solve, nlp, start)
+        nlp.steps = 0
         return point
 
     def solve_warm(self, nlp: Nlp, start: Floats) -> Floats | None:
@@ -84,7 +85,8 @@ class LocalSolver:
 
         Return the point, or None if the engine fails or cannot take the problem.
         """
-        nlp.warm, nlp.multipliers = True, None
+        nlp.warm = True
+        nlp.multipliers = None
         if (point := self.solve_if_small(nlp, start)) is not None and nlp.multipliers is not None:
             return point
         small = self._is_auto and len(nlp.lb) <= _MAX_SLSQP_VARIABLES

@@ -36,9 +36,11 @@ class _Linearisation:
     """
 
     def __init__(self, nlp: Nlp) -> None:
-        self._nlp, self.lp = nlp, WarmStartedLp()
+        self._nlp = nlp
+        self.lp = WarmStartedLp()
         rows, columns = nlp.jacobianstructure()
-        count, size = len(nlp.lo), len(nlp.lb)
+        count = len(nlp.lo)
+        size = len(nlp.lb)
         self._rows = rows
         row_of_entry = np.concatenate([rows, np.arange(count), np.arange(count)])
         self._order = np.argsort(row_of_entry, kind="stable")
@@ -63,7 +65,8 @@ class _Linearisation:
         ``activity`` holds the rows' values at the current point. If the LP fails, the violation is NaN and the step is
         meaningless.
         """
-        nlp, size = self._nlp, len(cost)
+        nlp = self._nlp
+        size = len(cost)
         entries = np.concatenate([self._slopes, self._slacks])[self._order]
         rows = Matrix(self._ptr, self._idx, entries, nlp.lo - activity, nlp.hi - activity)
         box_with_slacks = Box(np.append(box.lb, 0.0 * self._slacks), np.append(box.ub, np.inf * np.abs(self._slacks)))
@@ -76,14 +79,18 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
 
     Return None if the functions are undefined at the start and at the points tried in its place.
     """
-    deadline, model = perf_counter() + seconds, _Linearisation(nlp)
+    deadline = perf_counter() + seconds
+    model = _Linearisation(nlp)
     x = _defined_near(nlp, start)
     if x is None:
         return None
     model.move_to(x)
     penalty = _LOW_PENALTY if nlp.low_penalty else _PENALTY
-    scale, weights = 1.0 / max(float(np.abs(model.gradient).max()), tol.SMALL_OBJECTIVE), penalty * model.row_weights()
-    activity, value, radius = nlp.constraints(x), nlp.objective(x), 0.5
+    scale = 1.0 / max(float(np.abs(model.gradient).max()), tol.SMALL_OBJECTIVE)
+    weights = penalty * model.row_weights()
+    activity = nlp.constraints(x)
+    value = nlp.objective(x)
+    radius = 0.5
     is_nonlinear = nlp.template.is_nonlinear[nlp.columns]
     for count in range(_MAX_STEPS):
         nlp.steps = count + model.lp.pivots // _PIVOTS_PER_STEP
@@ -94,7 +101,8 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
         step, predicted_violation = model.step(
             activity, scale * model.gradient, weights, box, max(deadline - perf_counter(), 0.0)
         )
-        violation, gain = float(weights @ violations), -float(model.gradient @ step)
+        violation = float(weights @ violations)
+        gain = -float(model.gradient @ step)
         predicted_decrease = violation - predicted_violation + scale * gain
         stalled = gain < tol.SLP_SMALL_GAIN * max(abs(value), tol.SMALL_SCALE) or radius < tol.SLP_SMALL_RADIUS
         if np.isnan(predicted_violation) or (feasible and stalled) or radius < tol.SLP_SMALLEST_RADIUS:
@@ -102,15 +110,19 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
         if not feasible and predicted_violation > 0.98 * violation and predicted_decrease < 0.02 * violation:
             if penalty >= tol.SLP_LARGEST_COST:
                 break  # locally infeasible
-            penalty, weights = 100.0 * penalty, 100.0 * weights
+            penalty = 100.0 * penalty
+            weights = 100.0 * weights
             continue
         trial = np.clip(x + step, nlp.lb, nlp.ub)
-        new_activity, new_value = nlp.constraints(trial), nlp.objective(trial)
+        new_activity = nlp.constraints(trial)
+        new_value = nlp.objective(trial)
         ratio = (violation - weights @ _violations(nlp, new_activity) + scale * (value - new_value)) / max(
             predicted_decrease, tol.NEAR_UNDERFLOW
         )
         if ratio > 0:
-            x, activity, value = trial, new_activity, new_value
+            x = trial
+            activity = new_activity
+            value = new_value
             model.move_to(x)
         # The linearisation error falls with the square of the step, so shrinking the region leads to a feasible point.
         if nlp.steps > _MAX_COUNTED_STEPS and predicted_violation > 0:

@@ -42,40 +42,31 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
 
     def jacobian(x: Floats) -> Floats:
         dense = np.zeros((len(nlp.lo), len(x)))
-        dense[structure] = np.nan_to_num(
-            nlp.jacobian(x), posinf=tol.SLSQP_LARGEST_SLOPE, neginf=-tol.SLSQP_LARGEST_SLOPE
-        )
+        dense[structure] = _finite(nlp.jacobian(x))
         return dense
 
     def slacks(x: Floats) -> Floats:
         activity = nlp.constraints(x)
-        return np.nan_to_num(
-            np.concatenate([(nlp.hi - activity)[upper], (activity - nlp.lo)[lower]]), nan=-tol.SLSQP_UNDEFINED_VIOLATION
-        )
+        both = np.concatenate([(nlp.hi - activity)[upper], (activity - nlp.lo)[lower]])
+        return np.nan_to_num(both, nan=-tol.SLSQP_UNDEFINED_VIOLATION)
 
     def slack_jacobian(x: Floats) -> Floats:
         dense = jacobian(x)
         return np.vstack([-dense[upper], dense[lower]])
 
+    def residuals(x: Floats) -> Floats:
+        return (nlp.constraints(x) - nlp.hi)[equal]
+
     constraints = [{"type": "ineq", "fun": slacks, "jac": slack_jacobian}] if (upper | lower).any() else []
     if equal.any():
-        constraints.append(
-            {
-                "type": "eq",
-                "fun": lambda x: (nlp.constraints(x) - nlp.hi)[equal],
-                "jac": lambda x: jacobian(x)[equal],
-            }
-        )
+        constraints.append({"type": "eq", "fun": residuals, "jac": lambda x: jacobian(x)[equal]})
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = optimize.minimize(
                 objective,
                 start,
-                jac=lambda x: (
-                    scale
-                    * np.nan_to_num(nlp.gradient(x), posinf=tol.SLSQP_LARGEST_SLOPE, neginf=-tol.SLSQP_LARGEST_SLOPE)
-                ),
+                jac=lambda x: scale * _finite(nlp.gradient(x)),
                 bounds=optimize.Bounds(nlp.lb, nlp.ub),
                 constraints=constraints,
                 method="SLSQP",
@@ -88,11 +79,16 @@ def solve(nlp: Nlp, start: Floats, seconds: float) -> Floats | None:
     if "multipliers" in result:  # from SciPy 1.16 on: the equations, then the slacks
         of_equations, of_upper, of_lower = np.split(result.multipliers / scale, np.cumsum([equal.sum(), upper.sum()]))
         nlp.multipliers = np.zeros(len(nlp.lo))
-        nlp.multipliers[equal], nlp.multipliers[upper] = -of_equations, of_upper
+        nlp.multipliers[equal] = -of_equations
+        nlp.multipliers[upper] = of_upper
         nlp.multipliers[lower] -= of_lower
     else:
         nlp.multipliers = _fitted_multipliers(nlp, result.x, jacobian(result.x))
     return result.x
+
+
+def _finite(slopes: Floats) -> Floats:
+    return np.nan_to_num(slopes, posinf=tol.SLSQP_LARGEST_SLOPE, neginf=-tol.SLSQP_LARGEST_SLOPE)
 
 
 def _fitted_multipliers(nlp: Nlp, x: Floats, jacobian: Floats) -> Floats | None:
@@ -100,7 +96,9 @@ def _fitted_multipliers(nlp: Nlp, x: Floats, jacobian: Floats) -> Floats | None:
     values = np.concatenate([nlp.constraints(x), x])
     sides = (np.concatenate([nlp.hi, nlp.ub]) - values, values - np.concatenate([nlp.lo, nlp.lb]))
     upper, lower = (np.flatnonzero(slack <= tol.NEARLY_ACTIVE * np.maximum(np.abs(values), 1.0)) for slack in sides)
-    normals, multipliers, gradient = np.vstack([jacobian, np.eye(len(x))]), np.zeros(len(values)), nlp.gradient(x)
+    normals = np.vstack([jacobian, np.eye(len(x))])
+    multipliers = np.zeros(len(values))
+    gradient = nlp.gradient(x)
     if len(upper) + len(lower) and np.isfinite(gradient).all():
         try:
             weights = optimize.nnls(np.vstack([normals[upper], -normals[lower]]).T, -gradient)[0]

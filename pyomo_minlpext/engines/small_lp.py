@@ -1,8 +1,8 @@
 """A dual simplex method for LPs with few variables, to which rows are added as they turn out to be needed.
 
 It keeps as many active rows and bounds as there are variables, with the dense inverse of their matrix. A step makes the
-most violated row or bound active in the place of another, and costs the square of the number of variables. It only
-proposes: a bound has to be recomputed from its multipliers.
+most violated row or bound active in the place of another, and costs the square of the number of variables. Its result
+is not trusted: a bound has to be recomputed from its multipliers.
 """
 
 from collections.abc import Sequence

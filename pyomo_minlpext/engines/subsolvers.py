@@ -27,10 +27,8 @@ class Subsolvers(NamedTuple):
     @classmethod
     def of(cls, settings: Settings, budget: Budget, engines: LinearEngines) -> "Subsolvers":
         """Guard the given linear engines, and add the local solver and the workers."""
-        local, workers = (
-            LocalSolver(settings.nlp_solver, budget),
-            WorkerPool(settings.threads, settings.executor, budget),
-        )
+        local = LocalSolver(settings.nlp_solver, budget)
+        workers = WorkerPool(settings.threads, settings.executor, budget)
         return cls(settings, budget, guarded(engines, budget), local, workers)
 
 

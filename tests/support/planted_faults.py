@@ -866,7 +866,7 @@ FAULTS = [
     ),
     Fault(
         "least-m-side",
-        "tools/reformulation/least_m.py",
+        "tools/reformulation/big_m.py",
         "rest.const += multiplier * side",
         "pass",
         "interface/transformations/test_least_m.py",

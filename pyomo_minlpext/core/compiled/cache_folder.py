@@ -119,7 +119,8 @@ def write(key: str, code: bytes) -> None:
     if (folder := writable()) is None:
         return
     with suppress(OSError):
-        for old in folder.glob(key.rpartition("-")[0] + "-*") if folder == _OWN else ():
+        versions = folder.glob(key.rpartition("-")[0] + "-*") if folder == _OWN else []
+        for old in versions:
             if old.name != key and not old.name.endswith(".part"):
                 old.unlink(missing_ok=True)
         # Level zero only adds a checksum. Renaming keeps other processes from reading half a file.

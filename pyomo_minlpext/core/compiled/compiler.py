@@ -33,9 +33,8 @@ def machine_code(kernel: Kernel) -> MachineCode | None:
     if numba_internals.ALLOCATOR & compiled.calls:
         numba_internals.define_allocator(module)
     if kernel.has_entry:
-        define_entry(
-            module, linking.entry_symbol(kernel.name), callee, kernel.hints, signature, kernel.kind == "brief kernel"
-        )
+        is_brief = kernel.kind == "brief kernel"
+        define_entry(module, linking.entry_symbol(kernel.name), callee, kernel.hints, signature, is_brief)
     helpers = {name for name in compiled.calls - numba_internals.ALLOCATOR if "." not in name}
     glue = linking.target_machine().emit_object(llvm.parse_assembly(str(module)))
     return MachineCode((compiled.code, glue), tuple(sorted(helpers)))
@@ -54,7 +53,7 @@ def _signature(kernel: Kernel) -> Signature:
 
 @cache
 def _for_callers(callee: Inner) -> Any:
-    """What Numba is to see under a function's name: a kernel's symbol, or an inner function's source."""
+    """The object that Numba gets in place of a callee: a kernel's external symbol, or an inner function's source."""
     if isinstance(callee, Kernel):
         return numba_internals.external_function(callee.name, callee.function, _signature(callee))
     return numba.njit(**OPTIONS[callee.kind])(_with_callees(callee, _for_callers))

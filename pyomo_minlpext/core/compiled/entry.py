@@ -39,7 +39,7 @@ class _Builder(ir.IRBuilder):
         return self.call(declare(self.module, symbol, result, *(argument.type for argument in arguments)), arguments)
 
     def constant(self, position: Any) -> Any:
-        """One of the tuple's objects."""
+        """Load one object of the tuple that the function gets as its first argument."""
         return self.c("PyTuple_GetItem", BYTES, self.function.args[0], position)
 
     def word(self, address: Any, word: int, content: Any = BYTES) -> Any:
@@ -52,7 +52,7 @@ class _Builder(ir.IRBuilder):
         return self.icmp_signed("!=", self.c("PyType_IsSubtype", _INT, self.word(value, _TYPE), kind), _INT(0))
 
     def call_python(self, function: int, new: Any, *others: Any) -> Any:
-        """Call one of the tuple's objects with a new object, which is then dropped, and with others."""
+        """Call a Python function from the tuple. The reference to its first argument is released afterwards."""
         callee = declare(self.module, "PyObject_CallFunctionObjArgs", BYTES, BYTES, var_arg=True)
         with self.if_then(self.icmp_unsigned("==", new, _NULL), likely=False):
             self.ret(_NULL)
@@ -93,7 +93,8 @@ class _Entry:
     def require(self, condition: Any, position: int) -> None:
         """Go on if the condition holds, and otherwise refuse the argument at this position."""
         self._refused.add_incoming(WORD(position), self.b.block)
-        self.b.cbranch(condition, following := self.b.append_basic_block(), self._refusal)
+        following = self.b.append_basic_block()
+        self.b.cbranch(condition, following, self._refusal)
         self.b.position_at_end(following)
 
     def argument(self, value: Any, hint: Any) -> Any:
@@ -132,7 +133,8 @@ class _Entry:
         elif hint is bool:
             number = b.icmp_signed("!=", b.c("PyObject_IsTrue", _INT, value), _INT(0))
         else:
-            self.require(b.icmp_unsigned("!=", whole := b.c("PyNumber_Long", BYTES, value), _NULL), position)
+            whole = b.c("PyNumber_Long", BYTES, value)
+            self.require(b.icmp_unsigned("!=", whole, _NULL), position)
             number = b.c("PyLong_AsLongLong", WORD, whole)
             b.c("Py_DecRef", _VOID, whole)
         self.require(b.icmp_unsigned("==", b.c("PyErr_Occurred", BYTES), _NULL), position)
@@ -146,9 +148,8 @@ class _Entry:
             return b.c("PyObject_CallObject", BYTES, kind, _NULL)
         if hint in SCALARS:
             value = b.zext(value, WORD) if hint is bool else value
-            return b.c(
-                {float: "PyFloat_FromDouble", int: "PyLong_FromLongLong", bool: "PyBool_FromLong"}[hint], BYTES, value
-            )
+            constructors = {float: "PyFloat_FromDouble", int: "PyLong_FromLongLong", bool: "PyBool_FromLong"}
+            return b.c(constructors[hint], BYTES, value)
         if item_type(hint) is not None:
             copy = b.c("PyByteArray_FromStringAndSize", BYTES, *numba_internals.contents(b, numba_type(hint), value))
             numba_internals.release(b, numba_type(hint), value)

@@ -64,17 +64,17 @@ class Kernel(Inner):
 
     @cached_property
     def hints(self) -> dict[str, Any]:
-        """The annotations of its arguments, and then that of its result."""
+        """The annotations of the kernel's arguments, and then that of its result."""
         return typing.get_type_hints(self.function)
 
     @cached_property
     def declaration(self) -> str:
-        """All that a caller's machine code knows of this kernel."""
+        """The kernel's name and signature, which are all that its callers' machine code depends on."""
         return _digest((self.name, [layout(hint) for hint in self.hints.values()]))
 
     @cached_property
     def key(self) -> str:
-        """Its name and a hash of all that it is compiled from."""
+        """The cache key: the kernel's name, and a hash of all that it is compiled from."""
         source = _FORMAT, linking.platform(), self.kind, self.declaration, _source(self.function).text
         return f"{self.name}-{_digest(source)[:16]}"
 

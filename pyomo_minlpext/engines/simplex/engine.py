@@ -32,7 +32,8 @@ class SimplexLp:
     """
 
     def __init__(self, make_fallback: Callable[[Floats, Box], LpEngine], cost: Floats, box: Box) -> None:
-        self._make_fallback, self._size = make_fallback, len(cost)
+        self._make_fallback = make_fallback
+        self._size = len(cost)
         self._tableau = empty_tableau(len(cost))
         #: The fallback engine, if it solved the last LP and so holds the solution.
         self._fallback: LpEngine | None = None
@@ -45,9 +46,8 @@ class SimplexLp:
 
     def _has_given_up(self) -> bool:
         """Whether the fallback engine has taken over for good."""
-        return (
-            self._fallback is not None and self._fallback_count > _MAX_FALLBACKS + self._solves // _SOLVES_PER_FALLBACK
-        )
+        allowed = _MAX_FALLBACKS + self._solves // _SOLVES_PER_FALLBACK
+        return self._fallback is not None and self._fallback_count > allowed
 
     def add_rows(self, rows: Matrix) -> None:
         """Append rows to the LP. The first rows that are added fix the scales of the columns."""
@@ -68,7 +68,8 @@ class SimplexLp:
         """Make room for this many more rows, with so many terms in all."""
         t = self._tableau
         if self._rows + rows >= len(t.ptr) or t.ptr[self._rows] + entries > len(t.idx):
-            self._tableau, self._handle = _grown(t, rows, entries), None
+            self._tableau = _grown(t, rows, entries)
+            self._handle = None
 
     def handle(self, rows: int, entries: int, solves: int) -> SimplexHandle | None:
         """Return the LP for kernels, as ``LpEngine.handle`` describes."""
@@ -76,7 +77,8 @@ class SimplexLp:
             return None
         self._solves += solves
         self._reserve(rows, entries)
-        self._fallback, self._handle = None, self._handle or SimplexHandle.of(self._tableau, self._cost_unit)
+        self._fallback = None
+        self._handle = self._handle or SimplexHandle.of(self._tableau, self._cost_unit)
         return self._handle
 
     def delete_rows(self, rows: Ints) -> None:
@@ -88,7 +90,8 @@ class SimplexLp:
 
     def set_cost(self, cost: Floats) -> None:
         """Replace the objective's coefficients."""
-        self._cost, self._cost_changed = cost, True
+        self._cost = cost
+        self._cost_changed = True
         self._scale_cost()
         if self._fallback is not None:
             self._fallback.set_cost(cost)
@@ -105,9 +108,13 @@ class SimplexLp:
         """
         if self._fallback is not None and self._has_given_up():
             return self._fallback.solve(box, seconds, cutoff, pivots, from_scratch)
-        self._solves, self._earlier_pivots = self._solves + 1, int(self._tableau.counts[PIVOTS])
-        self._fallback, self._x, self._y = None, np.empty(self._size), np.empty(self._rows)
-        flip, self._cost_changed = not self._cost_changed, False
+        self._solves += 1
+        self._earlier_pivots = int(self._tableau.counts[PIVOTS])
+        self._fallback = None
+        self._x = np.empty(self._size)
+        self._y = np.empty(self._rows)
+        flip = not self._cost_changed
+        self._cost_changed = False
         is_cold = from_scratch or (self._solves == 1 and pivots >= self._size + self._rows >= LARGE_LP)
         status = EngineStatus.FAILED if is_cold else self._pivot(box, cutoff, min(pivots, _PIVOTS_PER_SLICE), flip)
         if status == EngineStatus.LIMIT and pivots > _PIVOTS_PER_SLICE:
@@ -117,11 +124,9 @@ class SimplexLp:
                     status = self._pivot(box, cutoff, _PIVOTS_PER_SLICE, False)
             seconds = max(deadline - perf_counter(), 0.0)
             status = EngineStatus.FAILED if status == EngineStatus.LIMIT and seconds > 0 else status
-        return (
-            self._solve_by_fallback(box, seconds, cutoff, pivots, from_scratch)
-            if status == EngineStatus.FAILED
-            else status
-        )
+        if status == EngineStatus.FAILED:
+            return self._solve_by_fallback(box, seconds, cutoff, pivots, from_scratch)
+        return status
 
     def _pivot(self, box: Box, cutoff: float, pivots: int, flip: bool) -> EngineStatus:
         """Run the kernel for at most ``pivots`` pivots. It leaves the point in ``_x`` and the multipliers in ``_y``."""
@@ -134,7 +139,9 @@ class SimplexLp:
 
         If there is no such basis, the tableau starts again with all the variables active.
         """
-        t, n, m = self._tableau, self._size, self._rows
+        t = self._tableau
+        n = self._size
+        m = self._rows
         rows = Matrix(t.ptr[: m + 1], t.idx[: t.ptr[m]], t.val[: t.ptr[m]], t.lo[n : n + m], t.hi[n : n + m])
         scale = t.scale[n : n + m]
         val = rows.val * t.scale[rows.idx] / scale[rows.row_of_entries()]
@@ -145,14 +152,15 @@ class SimplexLp:
         self._fallback_count += _UNBOUNDED_SHARE if status == EngineStatus.UNBOUNDED else 1.0
         basis_status = fallback.basis_status() if status in (EngineStatus.OPTIMAL, EngineStatus.CUTOFF) else None
         if basis_status is None:
-            t.slot[:n], t.slot[n:], t.activity[:] = 0, INACTIVE, 0.0
+            t.slot[:n] = 0
+            t.slot[n:] = INACTIVE
+            t.activity[:] = 0.0
         else:
-            t.slot[: n + m], t.status[: n + m] = (
-                np.where(np.isnan(basis_status), INACTIVE, 0),
-                np.nan_to_num(basis_status),
-            )
+            t.slot[: n + m] = np.where(np.isnan(basis_status), INACTIVE, 0)
+            t.status[: n + m] = np.nan_to_num(basis_status)
             t.activity[:n] = fallback.solution()[0] * t.scale[:n]
-        t.counts[FACTORS_ARE_STALE], t.weight[:] = True, 1.0
+        t.counts[FACTORS_ARE_STALE] = True
+        t.weight[:] = 1.0
         return status
 
     def pivots(self) -> int:
@@ -173,12 +181,11 @@ class SimplexLp:
 
     def basis_status(self) -> Floats | None:
         """Return the basis in the encoding of ``LpEngine.basis_status``."""
-        t, count = self._tableau, self._size + self._rows
-        return (
-            self._fallback.basis_status()
-            if self._fallback
-            else np.where(t.slot[:count] == INACTIVE, np.nan, t.status[:count])
-        )
+        t = self._tableau
+        count = self._size + self._rows
+        if self._fallback:
+            return self._fallback.basis_status()
+        return np.where(t.slot[:count] == INACTIVE, np.nan, t.status[:count])
 
 
 def empty_tableau(n: int) -> Tableau:

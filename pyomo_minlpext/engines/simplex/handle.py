@@ -10,7 +10,7 @@ from pyomo_minlpext.engines.simplex.tableau import INF, Tableau
 
 
 class SimplexHandle(NamedTuple):
-    """A tableau, and the way between its columns and the variables."""
+    """A tableau, with the map between its columns and the variables."""
 
     tableau: Tableau
     #: The tableau's cost is the real one divided by this, without the ``offset`` of the fixed variables.

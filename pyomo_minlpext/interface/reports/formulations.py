@@ -31,7 +31,7 @@ from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.interface.pyomo_internals import rule_of
 from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.search.phases.solve import solve
-from pyomo_minlpext.tools.reformulation.least_m import AlternativeLp
+from pyomo_minlpext.tools.reformulation.big_m import AlternativeLp
 
 #: The most nodes of the solve that finds one M. Its bound is valid if it stops there.
 _MAX_NODES = 200

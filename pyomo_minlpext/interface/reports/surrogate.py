@@ -12,16 +12,6 @@ from pyomo_minlpext.interface.reports.text import Printable, counted, format_num
 from pyomo_minlpext.stored import stored
 from pyomo_minlpext.tools.surrogate.dual import Step
 
-#: The heading above the lines of ``progress_line``.
-HEADER = f"{'time':>8} {'iter':>6} {'K':>3} {'bound':>14} {'Psi':>9}"
-
-
-def progress_line(step: Step) -> str:
-    """The line of the progress display for one iteration of the search."""
-    bound = format_number(step.bound, ".8g")
-    psi = format_number(step.psi, ".2g")
-    return f"{step.seconds:7.2f}s {step.iteration:6d} {step.k:3d} {bound:>14} {psi:>9}"
-
 
 @stored
 @dataclass(repr=False)

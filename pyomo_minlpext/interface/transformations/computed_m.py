@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from pyomo.core import Expression, quicksum
+from pyomo.core import Expression, Suffix, quicksum
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import load_kernels
@@ -17,12 +17,12 @@ from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.interface.reading.expressions import Expressions, constant
 from pyomo_minlpext.interface.reading.model import Reading
+from pyomo_minlpext.interface.reading.structure import ancestors
 from pyomo_minlpext.interface.reading.unreadable import Unreadable
 from pyomo_minlpext.interface.reading.variables import Columns
 from pyomo_minlpext.interface.reports.text import listed
 from pyomo_minlpext.interface.transformations.data import Search, is_datum, leaves, variables_in, written_sizes
 from pyomo_minlpext.interface.transformations.premises import scaling_factors
-from pyomo_minlpext.interface.transformations.suffixes import stated_m
 from pyomo_minlpext.stored import stored
 from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, is_defined
 
@@ -98,6 +98,24 @@ class ComputedM:
                     f"'{leaf.name}' has been scaled since minlpext.reformulate was applied, which the M of constraint "
                     f"'{self._constraint.name}' cannot follow. Pass freeze_data=True to the transformation."
                 )
+
+
+def stated_m(constraint: Any, sign: float) -> Any:
+    """The M that a ``BigM`` suffix gives the upper (``sign`` 1) or lower side of a constraint, or None.
+
+    As in ``gdp.bigm``, an entry for the constraint or its container beats one for None, and an inner block's wins.
+    """
+    suffixes = [block.BigM for block in ancestors(constraint) if isinstance(block.component("BigM"), Suffix)]
+    entries = [suffix.get(key) for suffix in suffixes for key in (constraint, constraint.parent_component())]
+    for entry in entries + [suffix.get(None) for suffix in suffixes]:
+        if not isinstance(entry, tuple | list):
+            if entry is not None:
+                return entry
+        elif len(entry) != 2:
+            raise ModelError(f"The BigM suffix gives constraint '{constraint.name}' neither one value nor a pair.")
+        elif entry[sign > 0] is not None:
+            return sign * entry[sign > 0]
+    return None
 
 
 def _lacks_a_bound(leaf: Any) -> bool:

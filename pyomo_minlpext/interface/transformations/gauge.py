@@ -66,17 +66,9 @@ class GaugeFunction:
         if "tape" not in fields:
             fields = gauge_fields(fields)
         lists = fields["tape"]
-        tape = Tape(
-            var_ptr=ints(lists["var_ptr"]),
-            var=ints(lists["var"]),
-            node_ptr=ints(lists["node_ptr"]),
-            op=ints(_OPERATOR_CODES[name] for name in lists["op"]),
-            param=floats(lists["param"]),
-            arg_ptr=ints(lists["arg_ptr"]),
-            arg=ints(lists["arg"]),
-            coef=floats(lists["coef"]),
-            width=lists["width"],
-        )
+        arrays = {name: ints(lists[name]) for name in ("var_ptr", "var", "node_ptr", "arg_ptr", "arg")}
+        arrays["op"] = ints(_OPERATOR_CODES[name] for name in lists["op"])
+        tape = Tape(**arrays, param=floats(lists["param"]), coef=floats(lists["coef"]), width=lists["width"])
         self._boundary = Boundary(tape)
         self._interior = floats(fields["interior"])
         self.variables = fields["variables"]

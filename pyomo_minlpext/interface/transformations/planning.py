@@ -24,12 +24,16 @@ from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.interface.pyomo_internals import rule_of
 from pyomo_minlpext.interface.reading.model import Reading
 from pyomo_minlpext.interface.reports.text import listed
-from pyomo_minlpext.interface.transformations.computed_m import SymbolicRow, rows_with_computed_m, symbolic_rows
+from pyomo_minlpext.interface.transformations.computed_m import (
+    SymbolicRow,
+    rows_with_computed_m,
+    stated_m,
+    symbolic_rows,
+)
 from pyomo_minlpext.interface.transformations.data import Search, contents_of, is_datum, is_param, leaves
 from pyomo_minlpext.interface.transformations.following import OpenReading, read_frozen, read_open
 from pyomo_minlpext.interface.transformations.journal import Journal
 from pyomo_minlpext.interface.transformations.logical_parts import LogicalParts
-from pyomo_minlpext.interface.transformations.suffixes import stated_m
 from pyomo_minlpext.interface.transformations.targets import enclosing_disjunct, members
 from pyomo_minlpext.presolve.recovery import all_disjunctions
 from pyomo_minlpext.presolve.symmetry.breaking import break_symmetry

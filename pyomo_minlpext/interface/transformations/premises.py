@@ -335,7 +335,9 @@ class PremiseCollector:
         if with_objective:
             self.add_objective(problem.objective_source)
             rows.append(Row(problem.objective.terms))
-        self.add_implications(LinkedRows(problem, rows).sources_for(columns))
+        linked = LinkedRows(problem, rows)
+        labels = dict.fromkeys(linked.labels[j] for j in columns)
+        self.add_implications(row.source for label in labels for row in linked.rows[label])
         self.add_data(map(reading.columns.components.get, columns))
         # A row under a fixed indicator does not show that.
         self.add_data(scope.disjunct.binary_indicator_var for scope in reading.structure.scopes.values())

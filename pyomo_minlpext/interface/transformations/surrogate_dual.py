@@ -21,7 +21,8 @@ from pyomo_minlpext.interface.reading.model import Reading, read
 from pyomo_minlpext.interface.reading.suffixes import scaling_suffixes
 from pyomo_minlpext.interface.reports.named_solver import NamedSolver
 from pyomo_minlpext.interface.reports.output import write_line
-from pyomo_minlpext.interface.reports.surrogate import HEADER, SurrogateResult, progress_line
+from pyomo_minlpext.interface.reports.surrogate import SurrogateResult
+from pyomo_minlpext.interface.reports.text import format_number
 from pyomo_minlpext.interface.transformations.external_subproblems import ExternalSubproblemSolver
 from pyomo_minlpext.interface.transformations.surrogate_options import surrogate_config
 from pyomo_minlpext.interface.transformations.targets import expand_targets
@@ -92,7 +93,7 @@ def relax(reading: Reading, config: Any) -> Relaxation:
             if given:
                 search.evaluate(_scaled_weights(aggregator, factors, given))
             else:
-                search.run(_Display(sign, config.tee))
+                search.run(_Display(sign) if config.tee else lambda _: None)
         except STOP_EXCEPTIONS as status:
             progress.stopped = status_of(status).value
     best = _scaled_weights(aggregator, factors, given or [ComponentMap()] * options.k)
@@ -121,18 +122,19 @@ def _cutoff(config: Any, sign: float) -> float | None:
 class _Display:
     """Prints the progress: a line for each gain, and otherwise at most one a second, thinning out over time."""
 
-    def __init__(self, sign: float, enabled: bool) -> None:
+    def __init__(self, sign: float) -> None:
         self._sign = sign
-        self._enabled = enabled
         self._last: Step | None = None
 
     def __call__(self, step: Step) -> None:
-        last = self._last
-        if self._enabled and (last is None or step.bound > last.bound or step.seconds > 1.05 * last.seconds + 1):
-            if last is None:
-                write_line(HEADER)
-            write_line(progress_line(step._replace(bound=self._sign * step.bound)))
-            self._last = step
+        if self._last is None:
+            write_line(f"{'time':>8} {'iter':>6} {'K':>3} {'bound':>14} {'Psi':>9}")
+        elif step.bound <= self._last.bound and step.seconds <= 1.05 * self._last.seconds + 1:
+            return
+        self._last = step
+        bound = format_number(self._sign * step.bound, ".8g")
+        psi = format_number(step.psi, ".2g")
+        write_line(f"{step.seconds:7.2f}s {step.iteration:6d} {step.k:3d} {bound:>14} {psi:>9}")
 
 
 def _search_options(config: Any, sign: float, given: list[ComponentMap]) -> SurrogateOptions:

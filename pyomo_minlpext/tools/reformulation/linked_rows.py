@@ -1,7 +1,6 @@
 """The rows that a deduction about some variables can have used: those that a chain of rows links to them."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 
 from pyomo_minlpext.core.problem.connectivity import component_labels
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
@@ -26,7 +25,3 @@ class LinkedRows:
         self.rows: dict[int, list[Row]] = defaultdict(list)
         for k, row in enumerate(rows):
             self.rows[self.labels[problem.size + k]].append(row)
-
-    def sources_for(self, variables: Iterable[int]) -> list[object]:
-        """Return the sources of the rows that are linked to some variables."""
-        return [row.source for label in dict.fromkeys(self.labels[j] for j in variables) for row in self.rows[label]]

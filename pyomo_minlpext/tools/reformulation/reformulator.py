@@ -26,7 +26,7 @@ from pyomo_minlpext.presolve.recovery import all_disjunctions
 from pyomo_minlpext.search.phases.planner import COPIES, CUTS, LEAST_M
 from pyomo_minlpext.stored import stored
 from pyomo_minlpext.tools.reformulation.alternative_boxes import follows_from, own_boxes, probe_alternatives
-from pyomo_minlpext.tools.reformulation.big_m_rows import BigMRows, StatedM
+from pyomo_minlpext.tools.reformulation.big_m import BigMRows, StatedM, upper_bounds
 from pyomo_minlpext.tools.reformulation.bounds import tightest_box
 from pyomo_minlpext.tools.reformulation.builder import Builder
 from pyomo_minlpext.tools.reformulation.cones import add_cone, is_fixed, on_off_perspective, reciprocal_as_cone
@@ -40,7 +40,6 @@ from pyomo_minlpext.tools.reformulation.disjunction_plan import (
 )
 from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, group_by_disjunction
 from pyomo_minlpext.tools.reformulation.extended_hull import add_hull, add_split, rows_for_hull, rows_for_split
-from pyomo_minlpext.tools.reformulation.least_m import upper_bounds
 from pyomo_minlpext.tools.reformulation.solver_traits import SolverTraits
 from pyomo_minlpext.tools.reformulation.translates import add_translates, find_translates, rows_beside
 from pyomo_minlpext.tools.reformulation.trial import TrialRequest, run_trial

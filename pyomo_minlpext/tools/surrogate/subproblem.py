@@ -11,7 +11,7 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.control.budget import Budget, Status
 from pyomo_minlpext.core.control.control import Control
-from pyomo_minlpext.core.control.observer import Snapshot
+from pyomo_minlpext.core.control.observer import NullObserver, Snapshot
 from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.problem.feasibility import FeasibilityChecker
 from pyomo_minlpext.core.problem.graph import Form
@@ -67,24 +67,13 @@ def aggregated_rows(forms: list[Form]) -> list[Row]:
     return [Row.of(form.scaled(_AGGREGATION_SCALE), -INF, 0.0, ALWAYS, "an aggregation") for form in used]
 
 
-def with_aggregations(base: Problem, forms: list[Form]) -> Problem:
-    """The base problem with a row for each aggregation.
-
-    The forms refer to the base's own graph, so no expression has to be built for new weights.
-    """
-    return base.with_rows(base.rows + aggregated_rows(forms))
-
-
-class _Collector:
+class _Collector(NullObserver):
     """The observer of a subproblem's solve. It collects the incumbents, and stops the solve when the task allows."""
 
     def __init__(self, task: Subproblem) -> None:
         self._task = task
         self.points: list[Point] = []
         self.stopped_early = False
-
-    def note(self, text: str) -> None:
-        pass
 
     def progress(self, snapshot: Snapshot) -> bool:
         if snapshot.point is not None:
@@ -101,7 +90,7 @@ def builtin_solver(settings: Settings, budget: Budget, rel_gap: float) -> Subpro
     """
 
     def run(base: Problem, task: Subproblem) -> SubproblemResult:
-        problem = with_aggregations(base, task.forms)
+        problem = base.with_rows(base.rows + aggregated_rows(task.forms))
         collector = _Collector(task)
         sub_settings = Settings(mip_solver=settings.mip_solver, nlp_solver=settings.nlp_solver, seed=settings.seed)
         sub_settings = replace(sub_settings, time_limit=budget.remaining(), node_limit=task.nodes, rel_gap=rel_gap)
@@ -118,7 +107,7 @@ def builtin_solver(settings: Settings, budget: Budget, rel_gap: float) -> Subpro
 
 def search_locally(base: Problem, forms: list[Form], starts: list[Floats], local: LocalSolver) -> list[Point]:
     """Return feasible points of the subproblem, from a local solve at each start with its integers fixed."""
-    problem = with_aggregations(base, forms)
+    problem = base.with_rows(base.rows + aggregated_rows(forms))
     template = NlpTemplate(problem)
     checker = FeasibilityChecker(problem, tol.DEFAULT_FEASIBILITY)
     integer = problem.integer_mask()

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.core.problem.ranges import Ranges
-from pyomo_minlpext.tools.reformulation.least_m import _maximum_under
+from pyomo_minlpext.tools.reformulation.big_m import _maximum_under
 
 
 def test_the_closed_form_under_one_row_agrees_with_scipy():
