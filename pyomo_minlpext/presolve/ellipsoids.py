@@ -13,12 +13,13 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats, Ints
-from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction, Ellipsoid
+from pyomo_minlpext.core.problem.disjunctions import Disjunction, Ellipsoid
 from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.operators import UNIT_ROUNDOFF
+from pyomo_minlpext.core.problem.own_rows import OwnRows
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.quadratic import affine_factors, complete_squares
-from pyomo_minlpext.presolve.selections import selections_by_binary
+from pyomo_minlpext.core.problem.row_table import RowTable
 
 #: In more dimensions, lifting the squares needs fewer cuts than the ellipsoid does.
 _MAX_DIMENSIONS = 10
@@ -92,46 +93,36 @@ def find_ellipsoids(problem: Problem, selections: list[Disjunction]) -> dict[int
 
     Indicator constraints, big-M rows and multiple big-M rows are all recognised.
     """
-    selections_of = selections_by_binary(selections)
-    cases = []
+    is_linear = RowTable.of(problem).is_linear.tolist() if selections else []
+    if all(is_linear):
+        return {}
+    own_rows = OwnRows(problem)
+    cases: dict[int, tuple[int, list[int]]] = {}
     forms = []
-    for k, row in enumerate(problem.rows if selections else ()):
-        if row.is_linear() or (tightest := _tightest_case(problem, row, selections, selections_of)) is None:
-            continue
-        selection, alternatives, form = tightest
-        variables = problem.graph.variables(form.terms)
-        # A cut over a selection takes its binaries for constants, so none of them may be an axis of the ellipsoid.
-        if len(variables) <= _MAX_DIMENSIONS and not any(selection in selections_of.get(j, ()) for j in variables):
-            cases.append((k, selection, alternatives))
-            forms.append(form)
-    return {
-        k: EllipsoidConstraint(selection, alternatives, ellipsoid)
-        for (k, selection, alternatives), ellipsoid in zip(cases, ellipsoids_of(problem.graph, forms))
-        if ellipsoid
-    }
+    for s, selection in enumerate(selections):
+        members = set(selection.binaries)
+        for k in own_rows.positions(selection.binaries):
+            if is_linear[k] or k in cases or not (tightest := _tightest_case(problem.rows[k], selection, members)):
+                continue
+            alternatives, form = tightest
+            variables = problem.graph.variables(form.terms)
+            # A cut over a selection takes its binaries for constants, so none of them may be an axis of the ellipsoid.
+            if len(variables) <= _MAX_DIMENSIONS and members.isdisjoint(variables):
+                cases[k] = s, alternatives
+                forms.append(form)
+    found = zip(cases.items(), ellipsoids_of(problem.graph, forms))
+    return {k: EllipsoidConstraint(*case, ellipsoid) for (k, case), ellipsoid in found if ellipsoid}
 
 
-def _tightest_case(
-    problem: Problem, row: Row, selections: list[Disjunction], selections_of: dict[int, list[int]]
-) -> tuple[int, list[int], Form] | None:
-    """Return the row's selection, the alternatives under which the row is tightest, and its form ``<= 0`` under those.
-
-    Returns None if no one selection governs the row.
-    """
+def _tightest_case(row: Row, selection: Disjunction, members: set[int]) -> tuple[list[int], Form] | None:
+    """Return the alternatives under which a switched row is tightest, and its form ``<= 0`` under those."""
     form = Form(dict(row.terms), -row.hi)
     if row.indicator != ALWAYS:
-        binary = row.indicator >> 1
-        return (selections_of[binary][0], [binary], form) if row.indicator & 1 and binary in selections_of else None
-    coefs = {j: form.terms.pop(j) for j in row.terms if j >= 0 and problem.is_binary(j)}
-    for s in selections_of.get(next(iter(coefs), NONE), ()):
-        if not all(s in selections_of.get(j, ()) for j in coefs):
-            continue
-        # Only a positive coefficient can be the largest beside the others' zeros, which saves a look at those.
-        if (largest := max(coefs.values())) > 0:
-            form.const += largest
-            return s, sorted(j for j, coef in coefs.items() if coef == largest), form
-        contributions = {j: coefs.get(j, 0.0) for j in selections[s].alternatives()}
-        largest = max(contributions.values())
-        form.const += largest
-        return s, [j for j, value in contributions.items() if value == largest], form
-    return None
+        return ([row.indicator >> 1], form) if row.indicator & 1 else None
+    coefs = {j: form.terms.pop(j) for j in row.terms if j in members}
+    # Only a positive coefficient can be the largest beside the others' zeros, which saves a look at those.
+    if max(coefs.values()) <= 0:
+        coefs = {j: coefs.get(j, 0.0) for j in selection.alternatives()}
+    largest = max(coefs.values())
+    form.const += largest
+    return [j for j, coef in coefs.items() if coef == largest], form

@@ -433,8 +433,8 @@ FAULTS = [
     Fault(
         "ellipsoid-binary",
         "presolve/ellipsoids.py",
-        "not any(selection in",
-        "not all(selection in",
+        "members.isdisjoint(variables)",
+        "not members.issuperset(variables)",
         "presolve/test_ellipsoids.py::test_a_binary_of_the_selection_is_no_axis",
     ),
     Fault(

@@ -53,6 +53,8 @@ class OwnRows:
         is_binary = problem.binary_mask()
         self._counts = table.row_sums(table.entries_of(is_binary)).astype(int).tolist()
         switched, switches = switches_of(table, is_binary)
+        #: The binaries that switch a row.
+        self.switches: list[int] = np.unique(switches).tolist()
         ptr, order = grouped(switches, problem.size)
         self._ptr, self._positions = ptr.tolist(), switched[order].tolist()
 

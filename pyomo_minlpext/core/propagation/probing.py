@@ -102,14 +102,15 @@ class Prober:
     def implied(self, *literals: int) -> Bounds | None:
         """The bounds of the variables that tighten when all the literals hold, or None if they cannot all hold."""
         if literals not in self._known:
-            self._known[literals] = self._probe(literals)
+            self._known[literals] = self.probe(*literals)
         return self._known[literals]
 
     def known(self, *literals: int) -> Bounds:
         """The cached result of ``implied``, without probing. It is empty for an unknown or infeasible probe."""
         return self._known.get(literals) or {}
 
-    def _probe(self, literals: tuple[int, ...]) -> Bounds | None:
+    def probe(self, *literals: int) -> Bounds | None:
+        """The result of ``implied``, without the cache."""
         arrays = self._arrays
         end = probe(self.fbbt.arrays_under(np.inf), arrays, ints(literals), MIN_GAIN_IN_PROBE, 0)
         if end == INFEASIBLE:

@@ -1,7 +1,7 @@
 """The presolver that merges the rows in which the alternatives of a disjunction bound the same linear form.
 
 If ``f <= uₖ`` holds under alternative k, then ``f <= Σ uₖ·yₖ`` says all of that in one row, which is the hull of them.
-Where every alternative fixes f, the row is an equation, and a variable that is fixed in this way can be eliminated.
+Where every alternative fixes f, the row is an equation.
 """
 
 import math
@@ -17,13 +17,10 @@ from pyomo_minlpext.core.problem.own_rows import OwnRows, Switched
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.core.problem.row_table import RowTable
-from pyomo_minlpext.presolve.linear.reducer import Reducer, keeps_digits
 from pyomo_minlpext.presolve.linear.rounds import is_worth_reducing, renew_bounds
 from pyomo_minlpext.presolve.presolver import Presolved
 from pyomo_minlpext.presolve.recovery import all_disjunctions
 
-#: A variable is replaced by its value under each alternative if it is in at most so many other rows.
-_MAX_FILLED_ROWS = 2
 #: The modulus of a variable's hash. Sums of such hashes are exact.
 _PRIME = 2**31 - 1
 
@@ -51,14 +48,12 @@ def merge_alternatives(presolved: Presolved) -> int | None:
     own_rows = OwnRows(problem)
     replaced: dict[int, Row] = {}
     merged: list[Row] = []
-    values: dict[int, Row] = {}
     for disjunction in all_disjunctions(problem):
         positions = [k for k in own_rows.positions(disjunction.binaries) if may_merge[k]]
         switched = [each for each in own_rows.switched_by(disjunction, positions) if id(each.origin) not in replaced]
         merger = _Merger(problem, disjunction, switched)
         replaced.update((id(row), row) for row in merger.replaced)
         merged += merger.rows
-        values.update(merger.values)
     if not replaced:
         return 0
     # A row may have been left out since the propagated bounds imply it, and those may have come from that row.
@@ -66,7 +61,6 @@ def merge_alternatives(presolved: Presolved) -> int | None:
         presolved.declared.lb[j], presolved.declared.ub[j] = problem.lb[j], problem.ub[j]
     presolved.former_indicators.update(row.indicator >> 1 for row in replaced.values() if row.indicator != ALWAYS)
     problem.rows = [row for row in problem.rows if id(row) not in replaced] + merged
-    _eliminate(Reducer(presolved), values)
     return len(replaced) if renew_bounds(presolved) else None
 
 
@@ -93,8 +87,6 @@ class _Merger:
         self._problem, self._disjunction = problem, disjunction
         self.rows: list[Row] = []
         self.replaced: list[Row] = []
-        #: The equations among ``rows`` that give the value of a single variable.
-        self.values: dict[int, Row] = {}
         self._shapes = _shapes_of(switched)
         #: The variables whose own rows an equation needs, and those whose own rows it implies.
         self._needed: set[int] = set()
@@ -141,9 +133,7 @@ class _Merger:
             Row.of(Form(dict(terms)).minus(self._mean(values)), lo, hi, source=source) for values, lo, hi in sides
         ]
         self.replaced += shape.origins
-        if is_equation and len(terms) == 1:
-            self.values[terms[0][0]] = self.rows[-1]
-        elif is_equation:
+        if is_equation and len(terms) > 1:
             self._note_implied(terms)
 
     def _mean(self, values: dict[int, float]) -> Form:
@@ -186,26 +176,3 @@ def _shapes_of(switched: list[Switched]) -> dict[_Terms, _Shape]:
             known_lo, known_hi = shape.ranges.get(k, (-INF, INF))
             shape.ranges[k] = max(lo, known_lo), min(hi, known_hi)
     return shapes
-
-
-def _eliminate(reducer: Reducer, values: dict[int, Row]) -> None:
-    """Substitute the continuous variables by their equations, where they are in few rows and only in linear terms.
-
-    Their bounds hold under every alternative, and need no row.
-    """
-    position = {id(row): k for k, row in enumerate(reducer.rows)}
-    is_eligible = reducer.only_linear() & ~reducer.problem.integer_mask()
-    for j, row in values.items():
-        column, k = reducer.column(j), position[id(row)]
-        if is_eligible[j] and len(column) <= 1 + _MAX_FILLED_ROWS and k not in reducer.changed:
-            value = Form({y: -coef for y, coef in row.terms.items() if y != j}, row.hi)
-            del column[k]
-            targets = [(reducer.rows[i].terms, coef) for i, coef in column.items()]
-            targets.append((reducer.cost, reducer.cost.get(j, 0.0)))
-            if all(
-                keeps_digits(old.get(y, 0.0), coef, slope) for old, coef in targets for y, slope in value.terms.items()
-            ):
-                reducer.remove(k)
-                reducer.substitute(j, value, column)
-                reducer.eliminate(j, value)
-    reducer.finish()

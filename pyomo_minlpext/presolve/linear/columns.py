@@ -43,7 +43,8 @@ def remove_singleton_columns(reducer: Reducer) -> int:
     Such a slack variable may have a cost only if its row is an equation, by which the cost passes to the others.
     """
     problem, index, count = reducer.problem, reducer.index, 0
-    for j in np.flatnonzero(reducer.only_linear() & (index.counts == 1) & ~problem.integer_mask()).tolist():
+    is_free = np.less(*problem.box()) & ~problem.integer_mask()
+    for j in np.flatnonzero(is_free & (index.counts == 1) & ~index.is_nonlinear).tolist():
         column = reducer.column(j)
         if len(column) != 1 or not reducer.is_plain(k := next(iter(column))):
             continue

@@ -1,13 +1,11 @@
 """The changes that the linear reductions make to a problem, each with its way back."""
 
-import math
 from collections import defaultdict
 from functools import partial
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Flags, Floats
 from pyomo_minlpext.core.problem.disjunctions import NONE
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import INF
@@ -54,11 +52,6 @@ class Reducer:
         """The coefficient of variable j in each row that has it as a term now."""
         candidates, rows = self.index.column(j) + sorted(self._entered.get(j, ())), self.rows
         return {k: rows[k].terms[j] for k in candidates if j in rows[k].terms}
-
-    def only_linear(self) -> Flags:
-        """Which variables are not fixed, and occur neither in a nonlinear term nor as an indicator."""
-        lb, ub = self.problem.box()
-        return (lb < ub) & ~self.index.is_nonlinear & ~self.index.is_indicator
 
     def edit(self, k: int) -> Row:
         """Return row k for changing in place. The row that was there is shared with other problems, and stays."""
@@ -127,14 +120,10 @@ class Reducer:
         declared.lb[j], declared.ub[j] = max(lo, declared.lb[j]), min(hi, declared.ub[j])
         return True
 
-    def set_bounds(self, j: int, lo: float, hi: float) -> None:
-        """Replace the bounds of variable j, both the declared and the propagated ones."""
-        self.problem.lb[j], self.problem.ub[j] = self.declared.lb[j], self.declared.ub[j] = lo, hi
-
     def fix(self, j: int, value: float) -> None:
         """Fix a variable at a value to which it can be moved in any solution."""
-        self.set_bounds(j, value, value)
-        self.move(j, Form(const=value))
+        self.problem.lb[j] = self.problem.ub[j] = self.declared.lb[j] = self.declared.ub[j] = value
+        self._moves.append(partial(np.put, ind=j, v=value))
 
     def eliminate(self, j: int, value: Form) -> None:
         """Take out a variable that no longer occurs. In a solution it gets the ``value`` of the others."""
@@ -143,17 +132,9 @@ class Reducer:
         self._equals[j] = min(value.terms) if is_variable else NONE
         self.fix(j, 0.0)
 
-    def move(self, j: int, value: Form) -> None:
-        """Record that a solution of the problem so far becomes one of the reduced problem if x[j] gets this value."""
-        self._moves.append(partial(_assign, j, value))
-
     def is_plain(self, k: int) -> bool:
         """Whether row k is linear, and has no indicator."""
         return self.rows[k].indicator == ALWAYS and self.rows[k].is_linear()
-
-
-def _assign(j: int, value: Form, x: Floats) -> None:
-    x[j] = math.fsum([value.const, *(coef * x[i] for i, coef in value.terms.items())])
 
 
 def keeps_digits(old: float, weight: float, coef: float) -> bool:

@@ -20,14 +20,6 @@ _EFFORT = 20_000_000
 Boxes = dict[int, Bounds]
 
 
-class _ForgetfulProber(Prober):
-    """A prober without a cache. Each alternative is probed once, and may fix all the binaries nested around it."""
-
-    def implied(self, *literals: int) -> Bounds | None:
-        """The bounds of the variables that tighten when all the literals hold, or None if they cannot all hold."""
-        return self._probe(literals)
-
-
 def own_boxes(problem: Problem, disjunctions: list[DisjunctionWithRows]) -> list[Boxes]:
     """For each disjunction, the bounds that follow from each alternative's own rows and the variables' bounds.
 
@@ -51,7 +43,7 @@ def own_boxes(problem: Problem, disjunctions: list[DisjunctionWithRows]) -> list
     prober = Prober(Fbbt(apart, tol.DEFAULT_FEASIBILITY), apart.box())
     found: list[Boxes] = [{k: {} for k in disjunction.alternatives} for disjunction in disjunctions]
     for (position, k), (switch, copies) in alternatives.items():
-        if (implied := prober.implied(literal(switch, 1))) is None:
+        if (implied := prober.probe(literal(switch, 1))) is None:
             del found[position][k]
         else:
             found[position][k] = {j: implied[copy] for j, copy in copies.items() if copy in implied}
@@ -85,7 +77,7 @@ def probe_alternatives(problem: Problem, disjunctions: list[DisjunctionWithRows]
     fbbt = Fbbt(problem.without_objective(), tol.DEFAULT_FEASIBILITY)
     for _ in range(_ROUNDS):
         before = box.copy()
-        prober = _ForgetfulProber(fbbt, box)
+        prober = Prober(fbbt, box)
         if not prober.propagate():
             raise Stop(Status.INFEASIBLE)
         for disjunction in disjunctions:
@@ -103,7 +95,7 @@ def probe_alternatives(problem: Problem, disjunctions: list[DisjunctionWithRows]
 def _probe(disjunction: DisjunctionWithRows, k: int, prober: Prober) -> None:
     """Tighten the box of one alternative, or remove it."""
     literals = [literal(k, 1)] if k != NONE else [literal(y, 0) for y in disjunction.alternatives[:-1]]
-    if (implied := prober.implied(*literals)) is None:
+    if (implied := prober.probe(*literals)) is None:
         del disjunction.boxes[k]
         if k != NONE:
             prober.box.ub[k] = 0.0

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field, replace
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ATANH, INF, LOG, LOG_MEAN, PARTIAL, POW, TAN
+from pyomo_minlpext.core.problem.own_rows import OwnRows
 from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
-from pyomo_minlpext.presolve.selections import selections_by_binary
 
 #: With more alternatives, a row gets one M for all those that do not enforce it, or the size would be quadratic.
 WIDE = 150
@@ -116,54 +116,46 @@ def group_by_disjunction(
 
     A binary that is in no selection is a disjunction by itself.
     """
-    selections_of = selections_by_binary(selections)
-    members = [set(selection.binaries) for selection in selections]
-    found: dict[int, DisjunctionWithRows] = {}
-
-    def disjunction_of(row: Row, binaries: list[int]) -> DisjunctionWithRows | None:
-        candidates = selections_of.get(min(binaries, default=NONE), ())
-        s = next((s for s in candidates if members[s].issuperset(binaries)), None)
-        # A big-M row has a side under every alternative, which would be too many.
-        if s is not None and len(members[s]) > WIDE and row.indicator == ALWAYS and len(binaries) == 1:
-            s = None
-        if s is None and len(binaries) != 1:
-            return None
-        key = ~binaries[0] if s is None else s
-        if key not in found:
-            logic = Disjunction(tuple(binaries)) if s is None else selections[s]
-            found[key] = DisjunctionWithRows(replace(logic, source=logic.source or row.source))
-        return found[key]
-
-    by_body: dict[object, SwitchedRow] = {}
+    # The row of a selection holds under each of its alternatives, and yet must stay.
     selection_sources = {id(selection.source) for selection in selections}
-    for row in filter(is_target, problem.rows):
-        # The row of a selection holds under each of its alternatives, and yet must stay.
-        if row.indicator == ALWAYS and id(row.source) in selection_sources:
-            continue
-        binaries = _binaries_of_big_m(problem, row) if row.indicator == ALWAYS else [row.indicator >> 1]
-        if (disjunction := disjunction_of(row, binaries)) is None:
-            continue
-        for form in row.as_inequalities():
-            body, sides = _body_and_sides(form, row.indicator, binaries, disjunction.alternatives)
-            switched = by_body.setdefault((id(disjunction), *sorted(body.terms.items())), SwitchedRow(body, {}, []))
-            if not switched.origins:
-                disjunction.rows.append(switched)
-            switched.sides |= {k: min(side, switched.sides.get(k, INF)) for k, side in sides.items()}
-            switched.origins.append(row)
-    for row in rows_with_data:
-        if disjunction := disjunction_of(row, [row.indicator >> 1]):
-            disjunction.rows_with_data.append(row)
-    return list(found.values())
+    targets = [
+        row
+        for row in filter(is_target, problem.rows)
+        if row.indicator != ALWAYS or (id(row.source) not in selection_sources and _may_be_big_m(problem, row))
+    ]
+    left = dict(enumerate(targets + rows_with_data))
+    own_rows = OwnRows(problem, list(left.values()))
+    found: dict[int, DisjunctionWithRows] = {}
+    for logic in [*selections, *(Disjunction((y,)) for y in own_rows.switches)]:
+        members = set(logic.binaries)
+        by_body: dict[object, SwitchedRow] = {}
+        disjunction = None
+        for position in sorted(filter(left.__contains__, own_rows.positions(logic.binaries))):
+            binaries = list(members.intersection(left[position].terms))
+            # A big-M row has a side under every alternative, which would be too many.
+            if len(members) > WIDE and left[position].indicator == ALWAYS and len(binaries) == 1:
+                continue
+            row = left.pop(position)
+            if disjunction is None:
+                disjunction = found[position] = DisjunctionWithRows(replace(logic, source=logic.source or row.source))
+            if position >= len(targets):
+                disjunction.rows_with_data.append(row)
+                continue
+            for form in row.as_inequalities():
+                body, sides = _body_and_sides(form, row.indicator, binaries, disjunction.alternatives)
+                switched = by_body.setdefault(frozenset(body.terms.items()), SwitchedRow(body, {}, []))
+                if not switched.origins:
+                    disjunction.rows.append(switched)
+                switched.sides |= {k: min(side, switched.sides.get(k, INF)) for k, side in sides.items()}
+                switched.origins.append(row)
+    return [found[position] for position in sorted(found)]
 
 
-def _binaries_of_big_m(problem: Problem, row: Row) -> list[int]:
-    """The binaries of an inequality in which they are linear, beside other terms that are defined everywhere."""
-    binaries = [j for j in row.terms if j >= 0 and problem.is_binary(j)]
+def _may_be_big_m(problem: Problem, row: Row) -> bool:
+    """Whether a row is an inequality whose nonlinear terms are defined everywhere, and have none of its binaries."""
     nonlinear = row.nonlinear()
-    if not 0 < len(binaries) < len(row.terms) or (row.lo > -INF and row.hi < INF):
-        return []
-    is_plain = set(binaries).isdisjoint(problem.graph.variables(nonlinear)) and is_defined(Ranges(problem), nonlinear)
-    return binaries if is_plain else []
+    is_plain = not any(j in row.terms and problem.is_binary(j) for j in problem.graph.variables(nonlinear))
+    return (row.lo == -INF or row.hi == INF) and is_plain and is_defined(Ranges(problem), nonlinear)
 
 
 def _body_and_sides(
