@@ -1,5 +1,6 @@
 """A problem's rows in arrays. They are built once, and shared by all the steps until a row is added or replaced."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import compress
 from operator import attrgetter, is_
@@ -18,12 +19,12 @@ _MANY_ROWS = 300
 
 
 class RowTable:
-    """Rows whose entries are refs. A problem's last is its objective, without the constant and without sides.
+    """Rows whose entries are refs. In a problem's table the last is the objective, without constant or sides.
 
     Each view of them is computed when it is first read. Nothing may write to the arrays.
     """
 
-    def __init__(self, graph: Graph, matrix: Matrix, indicator: Ints) -> None:
+    def __init__(self, graph: Graph, matrix: Matrix, indicator: Ints, rows: Sequence[Row] = ()) -> None:
         self.graph = graph
         self.matrix = matrix
         self.indicator = indicator
@@ -31,12 +32,12 @@ class RowTable:
         self.row_of_entries: Ints = np.arange(len(indicator)).repeat(self.lengths)
         self.is_linear: Flags = np.ones(len(indicator), bool)
         self.is_linear[self.row_of_entries[matrix.idx < 0]] = False
-        #: The rows that the arrays were read from.
-        self.rows: list[Row] = []
+        #: The rows that the arrays were read from, if any.
+        self.rows = rows
 
     @classmethod
     def of(cls, problem: Problem) -> "RowTable":
-        """The table of a problem as it is now. Copies of the problem share it for as long as their rows are alike."""
+        """The table of a problem as it is now. Copies of the problem share it until their rows differ."""
         table = problem.table
         if table is None or not table.describes(problem):
             rows = [*problem.rows, Row(dict(problem.objective.terms))]
@@ -50,9 +51,7 @@ class RowTable:
     @classmethod
     def of_rows(cls, graph: Graph, rows: list[Row]) -> "RowTable":
         """A new table of just these rows."""
-        table = cls(graph, Matrix.of(rows), ints(map(attrgetter("indicator"), rows)))
-        table.rows = rows
-        return table
+        return cls(graph, Matrix.of(rows), ints(map(attrgetter("indicator"), rows)), rows)
 
     def describes(self, problem: Problem) -> bool:
         """Whether the problem has the very rows that the table was built from, and the same objective."""
@@ -74,8 +73,8 @@ class RowTable:
         rows = [self.rows[k] for k in self.nonlinear.tolist()]
         if further:
             return RowTable.of_rows(self.graph, rows + further)
-        part = RowTable(self.graph, self.matrix.take(self.nonlinear), self.indicator[self.nonlinear])
-        part.rows, part.tape = rows, self.tape
+        part = RowTable(self.graph, self.matrix.take(self.nonlinear), self.indicator[self.nonlinear], rows)
+        part.tape = self.tape
         return part
 
     def _updated(self, rows: list[Row]) -> "RowTable":
@@ -87,14 +86,12 @@ class RowTable:
         is_new = known[order] != wanted
         new = RowTable.of_rows(self.graph, list(compress(rows, is_new.tolist())))
         order[is_new] = len(known) + np.arange(len(new.rows))
-        table = self._spliced(new.matrix, new.indicator, order)
-        table.rows = rows
-        return table
+        return self._spliced(new.matrix, new.indicator, order, rows)
 
-    def _spliced(self, matrix: Matrix, indicator: Ints, order: Ints) -> "RowTable":
+    def _spliced(self, matrix: Matrix, indicator: Ints, order: Ints, rows: Sequence[Row] = ()) -> "RowTable":
         """A new table of the rows at some positions among its own, which further ones follow."""
         both = Matrix.stacked([self.matrix, matrix])
-        return RowTable(self.graph, both.take(order), np.concatenate([self.indicator, indicator])[order])
+        return RowTable(self.graph, both.take(order), np.concatenate([self.indicator, indicator])[order], rows)
 
     @cached_property
     def linear_first(self) -> Ints:

@@ -2,15 +2,15 @@
 mathematical programming: automatic symmetry detection and exploitation").
 """
 
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, Row
-from pyomo_minlpext.core.problem.tape import Matrix, floats, ints
+from pyomo_minlpext.core.problem.problem import Box, Problem
+from pyomo_minlpext.core.problem.row_table import RowTable
+from pyomo_minlpext.core.problem.tape import Matrix, ints, spans
 
 
 class LabelledGraph(NamedTuple):
@@ -36,27 +36,29 @@ def graph_of(problem: Problem, bounds: Box) -> LabelledGraph:
 
     Numbers get the same label only if they are equal. A fixed or unused variable has a label of its own.
     """
-    rows, graph, size = [*problem.rows, Row(problem.objective.terms)], problem.graph, problem.size
-    matrix = Matrix.of(rows)
-    refs = graph.below(matrix.idx[matrix.idx < 0].tolist())
-    nodes, first_row = [graph[ref] for ref in refs], size + len(refs)
-    vertex_of = np.zeros(size + graph.size, np.int64)  # a negative ref counts from the end
-    vertex_of[:size], vertex_of[refs] = np.arange(size), np.arange(size, first_row)
+    table = RowTable.of(problem)
+    matrix, indicator, switched, row_of_entries = table.matrix, table.indicator, table.switched, table.row_of_entries
+    size = problem.size
+    nodes = problem.graph.arrays
+    used = ~ints(problem.graph.below(matrix.idx[matrix.idx < 0].tolist()))
+    first_row = size + len(used)
+    vertex_of = np.zeros(size + problem.graph.size, np.int64)  # a negative ref counts from the end
+    vertex_of[:size], vertex_of[~used] = np.arange(size), np.arange(size, first_row)
 
-    sign, indicator = _signs(matrix), ints(row.indicator for row in rows)
-    switched, row_of_entries = np.flatnonzero(indicator != ALWAYS), matrix.row_of_entries()
-    arguments = ints(chain.from_iterable(node.args for node in nodes))
-    owners = np.repeat(np.arange(size, first_row), ints(len(node.args) for node in nodes))
+    sign = _signs(matrix)
+    counts = nodes.ptr[used + 1] - nodes.ptr[used]
+    edges = spans(nodes.ptr[used], counts)
+    arguments, coefs = nodes.args[edges], nodes.coefs[edges]
+    owners = np.arange(size, first_row).repeat(counts)
     tail = np.concatenate([first_row + row_of_entries, owners, first_row + switched])
     head = np.concatenate([vertex_of[matrix.idx], vertex_of[arguments], indicator[switched] >> 1])
     # The two values of an indicator take the two numbers that no coefficient has.
-    coefs = floats(chain.from_iterable(node.coefs or (1.0,) * len(node.args) for node in nodes))
     weights = np.concatenate([matrix.val * sign[row_of_entries], coefs, np.where(indicator[switched] & 1, INF, -INF)])
 
     is_apart = (bounds.lb == bounds.ub) | (np.bincount(head, minlength=size)[:size] == 0)
     of_variables = np.where(is_apart, -3 - np.arange(size), -1 - problem.integer_mask()), *bounds
-    of_nodes = floats(node.op for node in nodes), floats(node.param for node in nodes), np.zeros(len(nodes))
-    kinds = 1000.0 + (np.arange(len(rows)) == len(problem.rows))
+    of_nodes = nodes.op[used], nodes.param[used], np.zeros(len(used))
+    kinds = 1000.0 + (np.arange(len(indicator)) == len(problem.rows))
     of_rows = kinds, np.where(sign > 0, matrix.lo, -matrix.hi), np.where(sign > 0, matrix.hi, -matrix.lo)
     features = [np.concatenate(parts) for parts in zip(of_variables, of_nodes, of_rows)]
     return LabelledGraph(_numbered(features), tail, head, _numbered([weights]))
