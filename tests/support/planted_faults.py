@@ -487,6 +487,27 @@ FAULTS = [
         "presolve/test_bigm.py::test_random_rows_keep_their_integral_points",
     ),
     Fault(
+        "big-m-of-other-literal",
+        "presolve/bigm.py",
+        "1.0, side, indicator ^ 1)",
+        "1.0, side, indicator)",
+        "presolve/test_implications.py",
+    ),
+    Fault(
+        "probing-keeps-refuted-value",
+        "presolve/implications.py",
+        "literals[k ^ 1 : (k ^ 1) + 1]",
+        "literals[k : k + 1]",
+        "presolve/test_implications.py",
+    ),
+    Fault(
+        "stale-table",
+        "core/problem/row_table.py",
+        "all(map(is_, self.rows, problem.rows))",
+        "True",
+        "core/problem/test_row_table.py",
+    ),
+    Fault(
         "big-m-huge-side",
         "presolve/bigm.py",
         "big_m = max(big_m, -limit)",
