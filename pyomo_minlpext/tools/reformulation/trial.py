@@ -29,7 +29,7 @@ class TrialRequest(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The planner's disjunction for the disjunctions with some binaries, and their cuts in the problem's own units.
+    """The formulation for the disjunctions with some binaries, and their cuts in the problem's own units.
 
     Those that are to get copies have cuts too, for the rows that the copies cannot take.
     """
