@@ -132,7 +132,8 @@ def _write_rows(given: Matrix, indicator: Ints, known: _Known, tighten: bool, ro
                 hi = _tighten(known, rows.idx[start:end], rows.val[start:end], hi)
             if end > start and _may_bind(known, rows.idx[start:end], rows.val[start:end], lo, hi):
                 # An LP engine would refuse a huge coefficient.
-                factor = 2.0 ** min(_LARGEST_EXPONENT - math.frexp(_largest(rows.val[start:end]))[1], 0)
+                excess = np.floor(np.log2(_largest(rows.val[start:end]))) + 1.0 - _LARGEST_EXPONENT
+                factor = 2.0**-excess if excess > 0.0 else 1.0
                 for e in range(start, end):
                     rows.val[e] *= factor
                 rows.ptr[count + 1], rows.lo[count], rows.hi[count] = end, factor * lo, factor * hi

@@ -34,9 +34,7 @@ def build_disjunctions(
     if not problem.disjunctions and not len(probed.binaries):
         return NO_DISJUNCTIONS
     selections = selections_among(problem.disjunctions)
-    implied = Implications._make(
-        map(np.concatenate, zip(probed.implications, _where_none_is_chosen(selections, prober, probed.binaries)))
-    )
+    implied = probed.implications.joined(_where_none_is_chosen(selections, prober, probed.binaries))
     implied = _clearly_tighter(implied, prober.box, problem.integer_mask())
     switches = _switches(problem, selections, probed.binaries, implied)
     problem.disjunctions = selections + switches
@@ -116,7 +114,7 @@ def _with_ellipsoids(flat: Disjunctions, constraints: list[EllipsoidConstraint])
 
 def _with_boxes(flat: Disjunctions, on_axes: Implications, others: Implications, box: Box) -> Disjunctions:
     """Enter the scopes, the boxes and the ellipsoids' axes, from bounds that have alternatives for literals."""
-    alternative, variable, lo, hi = map(np.concatenate, zip(on_axes, others))
+    alternative, variable, lo, hi = on_axes.joined(others)
     size = len(box.lb)
     axes = len(on_axes.literal)
     owners = flat.owners()

@@ -32,6 +32,10 @@ class Implications(NamedTuple):
         """Some of the implications."""
         return Implications._make(array[chosen] for array in self)
 
+    def joined(self, other: "Implications") -> "Implications":
+        """These implications, and then the others."""
+        return Implications._make(map(np.concatenate, zip(self, other)))
+
     def bounds(self, literals: Ints, variables: Ints, box: Box) -> Box:
         """The bounds of each of some variables within a box, where its own literal holds. Any negative one is void."""
         lo, hi = box.lb[variables], box.ub[variables]

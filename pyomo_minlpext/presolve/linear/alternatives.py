@@ -75,7 +75,7 @@ def _may_merge(problem: Problem) -> list[bool]:
     has_continuous = table.row_sums(table.entries_of(~problem.integer_mask() & (lb < ub))) > 0
     is_big_m = has_continuous & (table.row_sums(table.entries_of(is_binary)) > 0)
     is_candidate = table.is_linear & ((table.indicator != ALWAYS) | is_big_m)
-    hashes = table.row_sums(table.entries_of(~is_binary) * (1 + table.matrix.idx**2 % _PRIME))
+    hashes = table.row_sums(table.entries_of(~is_binary) * (1.0 + table.matrix.idx**2 % _PRIME))
     sides = np.concatenate([hashes[is_candidate & np.isfinite(side)] for side in (table.matrix.lo, table.matrix.hi)])
     return is_candidate.tolist() if len(np.unique(sides)) < len(sides) else []
 

@@ -57,7 +57,7 @@ def graph_of(problem: Problem, bounds: Box) -> LabelledGraph:
 
     is_apart = (bounds.lb == bounds.ub) | (np.bincount(head, minlength=size)[:size] == 0)
     of_variables = np.where(is_apart, -3 - np.arange(size), -1 - problem.integer_mask()), *bounds
-    of_nodes = nodes.op[used], nodes.param[used], np.zeros(len(used))
+    of_nodes = nodes.op[used].astype(float), nodes.param[used], np.zeros(len(used))
     kinds = 1000.0 + (np.arange(len(indicator)) == len(problem.rows))
     of_rows = kinds, np.where(sign > 0, matrix.lo, -matrix.hi), np.where(sign > 0, matrix.hi, -matrix.lo)
     features = [np.concatenate(parts) for parts in zip(of_variables, of_nodes, of_rows)]
