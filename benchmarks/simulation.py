@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.core.workers.worker_pool import RAMP_UP_SECONDS
-from pyomo_minlpext.search.parallel.load_balancer import LoadBalancer
+from pyomo_minlpext.search.parallel.scheduler import Scheduler
 from pyomo_minlpext.search.tree.nodes import Node, OpenNodes
 
 #: The network that the simulation assumes: seconds for each message, and bytes a second.
@@ -54,14 +54,14 @@ class Traffic(NamedTuple):
 def speed_up(workers, recording, traffic):
     """The tree is taken not to grow with more workers."""
     waiting, out, free, tickets = OpenNodes(0), [], [0.0] * workers, count()
-    balancer, (ramp_up, left) = LoadBalancer(waiting), recording.work(recording.children[None], RAMP_UP_SECONDS)
+    scheduler, (ramp_up, left) = Scheduler(waiting), recording.work(recording.children[None], RAMP_UP_SECONDS)
     now = recording.total - sum(recording.seconds) + ramp_up
     per_node = traffic.per_node + traffic.node_bytes / BANDWIDTH  # every node passes the coordinator's link
     while True:
         for number in left:
-            waiting.push(Node(0, number, BoundChanges.none()))  # the earlier visit stands for the better bound
-        idle, budget = max(balancer.tasks_wanted(workers) - len(out), 0), balancer.task_seconds(now, workers)
-        for batch in balancer.assign(idle):
+            waiting.push(Node(BoundChanges.none(), 0, number))  # the earlier visit stands for the better bound
+        idle, budget = max(scheduler.tasks_wanted(workers) - len(out), 0), scheduler.task_seconds(now, workers)
+        for batch in scheduler.batches(idle):
             now += traffic.per_task + per_node * len(batch)
             spent, left = recording.work(assigned := {int(node.bound) for node in batch}, budget)
             end = max(now + LATENCY, heapq.heappop(free)) + spent
@@ -71,4 +71,4 @@ def speed_up(workers, recording, traffic):
             return recording.total / now
         done, _, assigned, spent, left = heapq.heappop(out)
         now = max(now, done) + per_node * len(left)
-        balancer.record_task(len(assigned), len(assigned.intersection(left)), spent)
+        scheduler.record_task(len(assigned), len(assigned.intersection(left)), spent)

@@ -18,9 +18,9 @@ from threads import solve
 
 from pyomo_minlpext import read_model
 from pyomo_minlpext.core.compiled import load_kernels
-from pyomo_minlpext.search.parallel.load_balancer import LoadBalancer
-from pyomo_minlpext.search.parallel.packed_nodes import PackedNodes
-from pyomo_minlpext.search.parallel.tree_search import ParallelTreeSearch
+from pyomo_minlpext.search.parallel.packed_nodes import NodeBatch
+from pyomo_minlpext.search.parallel.processes import Processes
+from pyomo_minlpext.search.parallel.scheduler import Scheduler
 from pyomo_minlpext.search.tree.node_store import NO_NODE
 from pyomo_minlpext.search.tree.nodes import OpenNodes
 from pyomo_minlpext.search.tree.tree import Tree
@@ -52,7 +52,7 @@ def alone(path, **options):
 
 
 def on_two_processes(path, **options):
-    """Only calls within the coordinator's ``run`` are timed, since the tree is also searched before that."""
+    """Only calls within the coordinator's ``take_turn`` are timed, since the tree is also searched before that."""
     spent, travelled, calls = Counter(), [], []
 
     def timed(owner, name):
@@ -62,25 +62,25 @@ def on_two_processes(path, **options):
             try:
                 return real(*arguments, **named)
             finally:
-                spent[name] += (thread_time() - start) * (calls[0] == "run")
+                spent[name] += (thread_time() - start) * (calls[0] == "take_turn")
                 calls.pop()
 
         real = getattr(owner, name)
         return patch.object(owner, name, call)
 
-    def counted(search, sent, result, seconds, real=ParallelTreeSearch._receive):
-        travelled.append(len(sent) + len(result.unfinished.labels))
-        return real(search, sent, result, seconds)
+    def counted(search, task, result, seconds, real=Processes._receive):
+        travelled.append(len(task.nodes) + len(result.report.nodes))
+        return real(search, task, result, seconds)
 
-    for_nodes = [(ParallelTreeSearch, "_receive"), (LoadBalancer, "assign"), (Tree, "detach"), (PackedNodes, "of")]
+    for_nodes = [(Processes, "_receive"), (Scheduler, "batches"), (Tree, "detach"), (NodeBatch, "__reduce__")]
     with ExitStack() as stack:
-        stack.enter_context(patch.object(ParallelTreeSearch, "_receive", counted))
-        stack.enter_context(patch("pyomo_minlpext.search.parallel.threads.MAX_THREADS", 1))
-        for method in [*for_nodes, (Tree, "search"), (ParallelTreeSearch, "run")]:
+        stack.enter_context(patch.object(Processes, "_receive", counted))
+        stack.enter_context(patch("pyomo_minlpext.search.parallel.tree_search.MAX_THREADS", 1))
+        for method in [*for_nodes, (Tree, "search"), (Processes, "take_turn")]:
             stack.enter_context(timed(*method))
         seconds, info = solve(path, threads=2, **options)
     size, on_nodes = info.events["task bytes"] + info.events["answer bytes"], sum(spent[name] for _, name in for_nodes)
-    per_task = (spent["run"] - spent["search"] - on_nodes) / info.events["tasks"]
+    per_task = (spent["take_turn"] - spent["search"] - on_nodes) / info.events["tasks"]
     return seconds, info, Traffic(per_task, on_nodes / sum(travelled), size / sum(travelled))
 
 

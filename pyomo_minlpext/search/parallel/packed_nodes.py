@@ -1,76 +1,32 @@
-"""Nodes without their ancestors, as a few flat arrays that are quick to pickle."""
+"""Nodes without their ancestors, which are pickled as a few flat arrays."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints
 from pyomo_minlpext.core.problem.tape import pointers
 from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
-from pyomo_minlpext.search.branching.rule import ChildBranch
 from pyomo_minlpext.search.tree.nodes import Node
 
-#: A node without its bound changes: depth, bound, lp_bound, failures and holds_debug_solution, and the key, direction
-#: and distance of its branching if that has not yet updated a pseudocost.
-_Label = tuple[int, float, float, int, bool, tuple[int, int, float] | None]
 
+class NodeBatch(list[Node]):
+    """Detached nodes on their way to or from a worker."""
 
-def _label(node: Node) -> _Label:
-    return (
-        node.depth,
-        float(node.bound),
-        float(node.lp_bound),
-        node.failures,
-        node.holds_debug_solution,
-        node.branch and node.branch[1:],
-    )
-
-
-def _node(label: _Label, change: BoundChanges) -> Node:
-    depth, bound, lp_bound, failures, holds_debug_solution, branch = label
-    return Node(
-        depth,
-        bound,
-        change,
-        branch and ChildBranch(change, *branch),
-        lp_bound,
-        failures=failures,
-        holds_debug_solution=holds_debug_solution,
-    )
-
-
-class PackedNodes(NamedTuple):
-    """A list of detached nodes, with their bound changes joined into flat arrays.
-
-    Most changes fix a variable to zero, so only the bounds of the other changes are stored.
-    """
-
-    labels: list[_Label]
-    #: Node k changes the bounds of ``variables[ptr[k]:ptr[k + 1]]``, which has the smallest integer type that fits.
-    ptr: Ints
-    variables: NDArray[np.integer]
-    #: For each change, whether it has an entry in ``lo`` and ``hi``. If not, both its bounds are zero.
-    listed: Flags
-    lo: Floats
-    hi: Floats
-
-    @classmethod
-    def of(cls, nodes: list[Node]) -> "PackedNodes":
-        """Pack detached nodes."""
-        variables, lo, hi = map(np.concatenate, zip(BoundChanges.none(), *(node.change for node in nodes)))
-        ptr = pointers(len(node.change.lo) for node in nodes)
-        listed = (lo != 0) | (hi != 0)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Join the nodes' changes. Most fix a variable to zero, so only the bounds of the others are listed."""
+        variables, lo, hi = map(np.concatenate, zip(BoundChanges.none(), *(node.change for node in self)))
         variables = variables.astype(np.min_scalar_type(variables.max(initial=0)))
-        return cls(list(map(_label, nodes)), ptr, variables, listed, lo[listed], hi[listed])
+        is_listed = (lo != 0) | (hi != 0)
+        ptr = pointers(len(node.change.lo) for node in self)
+        return _unpack, ([node[1:] for node in self], ptr, variables, is_listed, lo[is_listed], hi[is_listed])
 
-    def nodes(self) -> list[Node]:
-        """Unpack the nodes. They have no number until a tree attaches them."""
-        ptr = self.ptr.tolist()
-        variables = self.variables.astype(np.int64)
-        lo, hi = np.zeros((2, len(variables)))
-        lo[self.listed] = self.lo
-        hi[self.listed] = self.hi
-        # Copies, since a view would keep the arrays of all the nodes in memory for one node.
-        changes = (BoundChanges(variables[a:b].copy(), lo[a:b].copy(), hi[a:b].copy()) for a, b in zip(ptr, ptr[1:]))
-        return list(map(_node, self.labels, changes))
+
+def _unpack(fields: list[Any], ptr: Ints, variables: Ints, is_listed: Flags, lo: Floats, hi: Floats) -> NodeBatch:
+    """The nodes with these ``fields`` besides their changes."""
+    joined = BoundChanges(variables.astype(np.int64), *np.zeros((2, len(variables))))
+    joined.lo[is_listed] = lo
+    joined.hi[is_listed] = hi
+    # Copies, since a view would keep the arrays of all the nodes in memory for one node.
+    changes = (BoundChanges._make(array[a:b].copy() for array in joined) for a, b in zip(ptr, ptr[1:]))
+    return NodeBatch(Node(change, *others) for change, others in zip(changes, fields))

@@ -67,7 +67,7 @@ class Replica:
 WorkerFunction = Callable[[Replica, Any], Any]
 
 
-class _Request(NamedTuple):
+class Request(NamedTuple):
     """A task for a worker, with the coordinator's current global box, incumbent, cutoff and time left."""
 
     function: WorkerFunction
@@ -78,7 +78,7 @@ class _Request(NamedTuple):
     seconds: float
 
 
-class _Reply(NamedTuple):
+class Reply(NamedTuple):
     """A task's result, with the worker's new solutions, its cutoff, and the counts of the work that the task did."""
 
     #: What the function returned, or None if it was ``stopped``.
@@ -102,16 +102,16 @@ class Replicas:
 
     def submit(self, function: WorkerFunction, argument: Any, tag: Any) -> None:
         """Start one task. ``collect`` returns its value with the tag."""
-        self._workers.submit(self._shared_data, _serve, self._request(function, argument), tag)
+        self._workers.submit(self._shared_data, serve, self._request(function, argument), tag)
 
     def collect(self, wait: bool) -> Iterator[Finished]:
         """The tasks that have ended; with ``wait``, after a short wait for one."""
-        return (task._replace(value=self._receive(task.value)) for task in self._workers.collect(wait))
+        return (task._replace(value=self.receive(task.value)) for task in self._workers.collect(wait))
 
     def map(self, function: WorkerFunction, arguments: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         """Run a task for each argument, and yield the position and the value of each as it ends."""
         requests = [self._request(function, argument) for argument in arguments]
-        return ((k, self._receive(reply)) for k, reply in self._workers.map(self._shared_data, _serve, requests))
+        return ((k, self.receive(reply)) for k, reply in self._workers.map(self._shared_data, serve, requests))
 
     def opener(self) -> Callable[[], AbstractContextManager[Replica]]:
         """A function that builds a copy in this process, for a thread. It has only the compiled separators."""
@@ -135,14 +135,18 @@ class Replicas:
         )
         return SharedData(_build_replica, state, _without_components)
 
-    def _request(self, function: WorkerFunction, argument: Any) -> _Request:
+    def _request(self, function: WorkerFunction, argument: Any) -> Request:
         budget = self._parts.control.budget
         incumbent = self._parts.control.incumbent
-        return _Request(
+        return Request(
             function, argument, self._parts.domain.box, incumbent.point, incumbent.cutoff, budget.remaining()
         )
 
-    def _receive(self, reply: _Reply | None) -> Any:
+    def request_for_threads(self) -> Request:
+        """A request without a function yet. It has a copy of the box, and no point: threads run no heuristics."""
+        return self._request(lambda *_: None, None)._replace(box=self._parts.domain.box.copy(), incumbent=None)
+
+    def receive(self, reply: Reply | None) -> Any:
         """Take over a reply's solutions and counts, and return its value."""
         if reply is None:
             return None
@@ -186,7 +190,7 @@ def _build_replica(state: _RootState) -> Iterator[Replica]:
         yield Replica(parts, subsolvers)
 
 
-def intersect_global_box(box: Box, other: Box) -> None:
+def _intersect_global_box(box: Box, other: Box) -> None:
     """Tighten a global box by that of another search, whose cutoff is no lower.
 
     Both hold every point below our cutoff. If they do not meet there is none, and either will do.
@@ -197,7 +201,7 @@ def intersect_global_box(box: Box, other: Box) -> None:
         box.ub[:] = ub
 
 
-def _serve(replica: Replica, request: _Request) -> _Reply:
+def serve(replica: Replica, request: Request) -> Reply:
     """Bring the replica up to date, run the request's function on it, and report what that did."""
     box = replica.parts.domain.box
     budget = replica.parts.control.budget
@@ -208,7 +212,7 @@ def _serve(replica: Replica, request: _Request) -> _Reply:
         incumbent.try_solution(request.incumbent, "coordinator")
     incumbent.set_cutoff(request.cutoff)
     incumbent.bound = -math.inf  # an earlier task's was about other subtrees
-    intersect_global_box(box, request.box)
+    _intersect_global_box(box, request.box)
     value = stopped = None
     try:
         with numerical_work():
@@ -217,4 +221,4 @@ def _serve(replica: Replica, request: _Request) -> _Reply:
         stopped = stop.status
     solutions = [point for _, point in incumbent.pool.entries if id(point) not in known]
     solutions += [incumbent.point] if incumbent.point is not None and incumbent.cutoff < request.cutoff else []
-    return _Reply(value, stopped, solutions, incumbent.cutoff, budget.take_counts())
+    return Reply(value, stopped, solutions, incumbent.cutoff, budget.take_counts())

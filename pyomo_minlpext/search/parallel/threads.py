@@ -1,205 +1,146 @@
-"""The tree search on several threads of this process, which pays while compiled nodes take most of the time.
+"""Threads of this process as the workers of a search, which pays while the node loop seldom needs Python.
 
-The calling thread runs the heuristics and holds the incumbent that counts. The *helpers* only solve nodes, each on a
-copy of the relaxation. All threads update the same pseudocosts without a lock: a lost update can only change a score.
+The calling thread is a worker too. It runs the heuristics and holds the incumbent that counts. The *helpers* only solve
+nodes, each on a copy of the relaxation. All update the same pseudocosts without a lock: a lost update can only change a
+score.
 """
 
 import math
-import os
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
-from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.control import work
-from pyomo_minlpext.core.control.budget import Budget, Status, Stop
-from pyomo_minlpext.engines.subsolvers import Subsolvers, numerical_work
+from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.errors import DebugSolutionError
 from pyomo_minlpext.search.assembly.build import build_fixed_nlp, build_tree
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.heuristics.heuristic import Heuristics
-from pyomo_minlpext.search.parallel.replicas import Replica, Replicas
-from pyomo_minlpext.search.parallel.shared_search import Mailbox, SearchThread, SharedState
+from pyomo_minlpext.search.parallel.replicas import Replica, Replicas, Reply, serve
+from pyomo_minlpext.search.parallel.scheduler import Scheduler, WorkersFailed
+from pyomo_minlpext.search.parallel.tree_worker import Report, TreeWorker
+from pyomo_minlpext.search.tree.nodes import OpenNodes
 from pyomo_minlpext.search.tree.requests import DroppedBoundBinds
 from pyomo_minlpext.search.tree.tree import Tree
 
-#: Beyond this many, threads would queue for the interpreter, so processes are used.
-MAX_THREADS = 8
-#: The seconds of work that the tree gets before helpers start.
-RAMP_UP_SECONDS = 0.05
-#: The work of a slice of the search, between two synchronisations.
-_SLICE = 10_000.0
-#: The seconds after which a waiting thread looks at the limits.
+#: The seconds after which a thread without nodes looks at the limits.
 _POLL_SECONDS = 0.02
+#: The number of the calling thread among the workers.
+_CALLER = 0
 
 
-class ThreadedSearch:
-    """Searches a tree, with helpers once that has lasted and if the settings and the nodes suit threads."""
+class Threads:
+    """A search on several threads. Each keeps its nodes between its tasks, and goes to the scheduler by itself."""
 
-    def __init__(self, tree: Tree, parts: Parts, subsolvers: Subsolvers) -> None:
-        settings = subsolvers.settings
+    def __init__(self, tree: Tree, parts: Parts, subsolvers: Subsolvers, count: int) -> None:
+        self._own = TreeWorker(tree, parts)
         self._control = parts.control
-        self._tree = tree
-        self._parts = parts
-        self._subsolvers = subsolvers
-        self._count = settings.threads or os.cpu_count() or 1
-        # Only processes keep a node limit exactly.
-        self._is_allowed = (
-            1 < self._count <= MAX_THREADS and settings.executor is None and settings.node_limit == math.inf
-        )
-        self._start_work = self._control.budget.work + RAMP_UP_SECONDS * work.SECOND
-        self._helpers: list[threading.Thread] = []
-        #: The counts of the helpers' work that the budget has yet to get.
-        self._spent: list[Budget] = []
+        self._replicas = Replicas(parts, subsolvers)
+        self._memory_share = tree.memory_share = 1 / count
+        #: Its lock guards all the attributes below.
+        self._changed = threading.Condition()
+        self._scheduler = Scheduler(OpenNodes(len(parts.domain.box.lb)))
+        self._scheduler.receive(_CALLER, Report.of_idle(tree.bound()))
+        #: What each task of a helper starts from: the calling thread's global box, and the least cutoff of all.
+        self._request = self._replicas.request_for_threads()
+        #: The helpers' replies, or the errors that ended them, which the calling thread has yet to see.
+        self._replies: list[Reply | BaseException] = []
+        self._is_over = False
+        opener = self._replicas.opener()
+        self._helpers = [
+            threading.Thread(target=self._help, args=(opener, number), name="minlpext helper", daemon=True)
+            for number in range(1, count)
+        ]
+        for helper in self._helpers:
+            helper.start()
 
-    def is_suitable(self) -> bool:
-        """Whether there are helpers, or will be."""
-        return bool(self._helpers) or (self._is_allowed and self._tree.is_compiled())
-
-    def search_for(self, amount: float, until: Callable[[], bool]) -> bool:
-        """Search as ``Tree.search_for`` does. The helpers go on afterwards, until ``close`` is called."""
-        tree = self._tree
-        budget = self._control.budget
-        last_work = budget.work + amount
-        while budget.work <= last_work and not until():
-            if self._helpers:
-                if self._search_slice():
-                    return True
-            elif self._is_due():
-                self._start()
-            elif tree.search_for(last_work - budget.work, lambda: until() or self._is_due()):
+    def take_turn(self) -> bool:
+        """Carry out one task on the calling thread, and return whether the whole tree is exhausted."""
+        budget, _, incumbent, _ = self._control
+        request = self._replicas.request_for_threads()
+        with self._changed:
+            cutoff = min(request.cutoff, self._request.cutoff)
+            self._request = request._replace(cutoff=cutoff)
+            replies, self._replies = self._replies, []
+            task = self._scheduler.next_task(_CALLER, cutoff)
+            self._own.tree.bound_elsewhere = self._scheduler.bound(but_for=_CALLER)
+        # The task holds only below the helpers' cutoff, so their solutions come first.
+        for reply in replies:
+            self._take_over(reply)
+        incumbent.set_cutoff(cutoff)
+        report = self._own.run(task)
+        with self._changed:
+            self._hand_in(_CALLER, report)
+            if self._replies:
+                return False
+            if self._scheduler.is_exhausted(incumbent.cutoff):
+                incumbent.update_bound(self._scheduler.bound())
                 return True
+            if not self._scheduler.is_idle(_CALLER, incumbent.cutoff):
+                return False
+            with budget.timing("workers"):
+                self._changed.wait(min(_POLL_SECONDS, budget.remaining()))
+        self._control.report("node")
         return False
 
     def close(self) -> None:
-        """End the helpers. Their nodes are dropped, so the tree is of no further use unless it starts again."""
-        if self._helpers:
-            with self._shared.changed:
-                self._shared.is_over = True
-                self._shared.changed.notify_all()
-            for helper in self._helpers:
-                helper.join()
-            self._take_counts()
-            self._helpers = []
-            for point in self._shared.solutions:
-                self._control.incumbent.try_solution(point, "worker")
+        """End the helpers, and take their last solutions. Their nodes are dropped."""
+        with self._changed:
+            self._is_over = True
+            self._changed.notify_all()
+        for helper in self._helpers:
+            helper.join()
+        for reply in self._replies:
+            if isinstance(reply, Reply):
+                self._replicas.receive(reply)
 
-    def _is_due(self) -> bool:
-        return self._control.budget.work >= self._start_work and self.is_suitable()
-
-    def _start(self) -> None:
-        mailboxes = [Mailbox() for _ in range(self._count)]
-        incumbent = self._control.incumbent
-        self._shared = SharedState(mailboxes, self._parts.domain.box.copy(), incumbent.cutoff)
-        self._own = SearchThread(self._tree, self._parts, self._shared, 0)
-        mailboxes[0].bound = self._tree.bound()
-        self._tree.memory_share = 1 / self._count
-        open_replica = Replicas(self._parts, self._subsolvers).opener()
-        seconds = self._control.budget.remaining()
-        if not self._control.budget.events["threads"]:
-            self._control.observer.note(f"The tree is searched by {self._count} threads")
-        self._control.budget.events["threads"] = self._count
-        for number in range(1, self._count):
-            helper = threading.Thread(
-                target=self._help, args=(open_replica, seconds, number), name="minlpext helper", daemon=True
-            )
-            helper.start()
-            self._helpers.append(helper)
-
-    def _search_slice(self) -> bool:
-        """Search for a slice, or wait for nodes, and then synchronise. Return whether the whole tree is exhausted."""
-        shared = self._shared
+    def _take_over(self, reply: Reply | BaseException) -> None:
+        """Take a helper's solutions and counts, or raise if it has failed."""
         budget = self._control.budget
-        incumbent = self._control.incumbent
-        if self._tree.search_for(_SLICE):
-            self._tree.open.clear()
-        while True:
-            with shared.changed:
-                solutions = shared.solutions
-                shared.solutions = []
-                if not solutions:
-                    if self._has_failed():
-                        break
-                    self._take_counts()
-                    incumbent.set_cutoff(shared.cutoff)
-                    shared.box = self._parts.domain.box.copy()
-                    shared.cutoff = incumbent.cutoff
-                    self._own.synchronise()
-                    incumbent.update_bound(self._tree.bound())
-                    if self._own.has_nodes():
-                        return False
-                    if all(mailbox.bound >= incumbent.cutoff for mailbox in shared.mailboxes):
-                        return True
-                    with budget.timing("workers"):
-                        shared.changed.wait(min(_POLL_SECONDS, budget.remaining()))
-            # Outside the lock, since the user's callback hears of each.
-            for point in solutions:
-                incumbent.try_solution(point, "worker")
-            self._control.report("node")
-        self.close()
-        self._is_allowed = False
-        self._control.observer.note(f"The threads are given up ({budget.last_error}); the tree starts again")
-        self._tree.start_again()
-        return False
+        if isinstance(reply, DebugSolutionError | DroppedBoundBinds | MemoryError):
+            raise reply
+        if isinstance(reply, BaseException):
+            budget.last_error = f"{type(reply).__name__}: {reply}"
+        if isinstance(reply, BaseException) or self._replicas.receive(reply) is None:
+            budget.remaining()  # a limit may be what has stopped it
+            raise WorkersFailed
 
-    def _has_failed(self) -> bool:
-        """Whether the helpers' work must not be used. What has to end the search is raised."""
-        error = self._shared.error
-        budget = self._control.budget
-        cutoff = self._shared.cutoff
-        if isinstance(error, DebugSolutionError | DroppedBoundBinds | MemoryError) or (
-            isinstance(error, Stop) and error.status in (Status.TIME_LIMIT, Status.MEMORY_LIMIT)
-        ):
-            raise error
-        # The helpers have discarded all that misses their cutoff, which is right only if we hold a point as good.
-        if cutoff < self._control.incumbent.cutoff - tol.MANY_ROUNDINGS * abs(cutoff):
-            error = RuntimeError("a thread accepted a point that is not feasible here")
-        if error is not None:
-            budget.last_error = f"{type(error).__name__}: {error}"
-        return error is not None
+    def _hand_in(self, number: int, report: Report) -> None:
+        """Give the scheduler a report, and wake the threads that may be waiting for it. The lock must be held."""
+        self._scheduler.receive(number, report)
+        if report.nodes or self._scheduler.is_exhausted(self._request.cutoff):
+            self._changed.notify_all()
 
-    def _take_counts(self) -> None:
-        while self._spent:
-            self._control.budget.add_work_of(self._spent.pop())
-
-    def _help(self, open_replica: Callable[[], AbstractContextManager[Replica]], seconds: float, number: int) -> None:
+    def _help(self, opener: Callable[[], AbstractContextManager[Replica]], number: int) -> None:
         """The life of a helper. If it fails, its nodes go on counting towards the bound."""
-        shared = self._shared
         try:
-            with open_replica() as replica, numerical_work():
-                replica.subsolvers.budget.reset_limits(seconds)
-                self._search_as_helper(replica.parts, replica.subsolvers, shared, number)
+            with opener() as replica:
+                self._carry_out_tasks(replica, number)
         except BaseException as error:
-            with shared.changed:
-                shared.error = error
-                shared.changed.notify_all()
+            with self._changed:
+                self._replies.append(error)
 
-    def _search_as_helper(self, parts: Parts, subsolvers: Subsolvers, shared: SharedState, number: int) -> None:
-        budget = parts.control.budget
-        incumbent = parts.control.incumbent
+    def _carry_out_tasks(self, replica: Replica, number: int) -> None:
+        """Build a helper's tree, and search it until the helpers are to end or a task is stopped."""
+        parts, subsolvers = replica.parts, replica.subsolvers
         nlp = build_fixed_nlp(parts, subsolvers)
+        pseudocosts = self._own.tree.solver.pseudocosts
         heuristics = Heuristics([], parts.control)
-        tree = build_tree(
-            parts, nlp, subsolvers, -math.inf, heuristics=heuristics, pseudocosts=self._tree.solver.pseudocosts
-        )
+        tree = build_tree(parts, nlp, subsolvers, -math.inf, heuristics=heuristics, pseudocosts=pseudocosts)
         tree.open.clear()
-        own = SearchThread(tree, parts, shared, number)
-        tree.memory_share = 1 / self._count
-        known = incumbent.point
-        while True:
-            with shared.changed:
-                if incumbent.point is not known and (known := incumbent.point) is not None:
-                    shared.solutions.append(known)
-                self._spent.append(budget.take_counts())
-                incumbent.set_cutoff(shared.cutoff)
-                shared.cutoff = incumbent.cutoff
-                own.synchronise()
-                if shared.is_over:
+        tree.memory_share = self._memory_share
+        worker = TreeWorker(tree, parts)
+        report: Report | None = Report.of_idle()
+        while report is not None:
+            with self._changed:
+                self._hand_in(number, report)
+                while not self._is_over and self._scheduler.is_idle(number, self._request.cutoff):
+                    self._changed.wait(_POLL_SECONDS)
+                if self._is_over:
                     return
-                if not own.has_nodes():
-                    if shared.mailboxes[0].bound >= shared.cutoff:
-                        shared.changed.notify_all()
-                    shared.changed.wait(_POLL_SECONDS)
-                    continue
-            if tree.search_for(_SLICE):
-                tree.open.clear()
+                task = self._scheduler.next_task(number, self._request.cutoff)
+                request = self._request._replace(function=lambda _, task: worker.run(task), argument=task)
+            reply = serve(replica, request)
+            with self._changed:
+                self._replies.append(reply)
+                self._request = self._request._replace(cutoff=min(self._request.cutoff, reply.cutoff))
+            report = reply.value

@@ -36,7 +36,7 @@ from pyomo_minlpext.search.heuristics.jump import FeasibilityJump
 from pyomo_minlpext.search.heuristics.sub_minlp import SubproblemLimits, SubproblemResult
 from pyomo_minlpext.search.heuristics.tools import PrimalTools
 from pyomo_minlpext.search.heuristics.user_start import UserStart
-from pyomo_minlpext.search.parallel.tree_search import ParallelTreeSearch
+from pyomo_minlpext.search.parallel.tree_search import TreeSearch
 from pyomo_minlpext.search.phases.decomposition import Decomposition
 from pyomo_minlpext.search.phases.esh import EshLoop
 from pyomo_minlpext.search.phases.master import obstacle_to_masters
@@ -310,4 +310,4 @@ def _search(
             EshLoop(parts, nlp, settings, engines).run()
     if not incumbent.is_gap_closed():
         note("The master problems get no further; lp_bb takes over")
-        ParallelTreeSearch(tree, parts, subsolvers).run()
+        TreeSearch(tree, parts, subsolvers).run()

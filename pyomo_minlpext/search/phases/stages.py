@@ -17,8 +17,7 @@ from pyomo_minlpext.core.problem.tiny_terms import variables_of_tiny_terms
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.relaxation.subproblems.obbt import shrinkage
 from pyomo_minlpext.search.assembly.parts import Parts
-from pyomo_minlpext.search.parallel.threads import ThreadedSearch
-from pyomo_minlpext.search.parallel.tree_search import ParallelTreeSearch
+from pyomo_minlpext.search.parallel.tree_search import TreeSearch
 from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.restart import restart_if_it_pays
 from pyomo_minlpext.search.phases.root import add_milp_cuts, obbt_variables, root_obbt
@@ -66,17 +65,12 @@ def search_in_stages(
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
     may_restart = subsolvers.settings.reduces_model and not subsolvers.settings.mode.is_subproblem
     incumbent, obbt = parts.control.incumbent, _RepeatedObbt(parts, subsolvers)
-    coordinator, threads = ParallelTreeSearch(tree, parts, subsolvers), ThreadedSearch(tree, parts, subsolvers)
-
-    def are_processes_due() -> bool:
-        return coordinator.are_workers_due() and not threads.is_suitable()
-
-    with closing(threads):
+    with closing(TreeSearch(tree, parts, subsolvers)) as search:
         for stage in count():
             if incumbent.units.are_provisional and stage < _STAGES_FOR_UNITS and root_work < _QUICK_ROOT:
                 _stop_if_badly_scaled(parts)
             length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
-            if threads.search_for(length, until=are_processes_due):
+            if search.search_for(length):
                 return
             has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
             if incumbent.is_gap_closed():
@@ -87,17 +81,14 @@ def search_in_stages(
             has_tightened |= resume_cuts_if_they_pay(parts)
             if has_tightened and stage < _EARLY_STAGES:
                 # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
-                threads.close()
+                search.close()
                 tree.start_again()
             if masters.is_won(tree):
-                threads.close()
+                search.close()
                 masters.take_over()
                 if incumbent.is_gap_closed():
                     return
                 tree.start_again()
-            if are_processes_due():
-                break
-    coordinator.run()
 
 
 def _stop_if_badly_scaled(parts: Parts) -> None:

@@ -25,24 +25,30 @@ _PLUNGE = 0.75
 
 
 class NodeRecord:
-    """A node. The fields that are not explained are those of ``Node``."""
+    """A node. From ``depth`` on, its fields are those of ``Node``."""
 
     parent: int
     #: Its bound changes are those from ``first`` up to ``last``. Until it is solved they are only its branching's.
     first: int
     last: int
+    #: The saved basis at which its LP ended, or else that of the nearest ancestor that has one.
+    basis: int
     depth: int
     bound: float
+    #: The pseudocost of the branching that made it, until that is updated, and how far the branching moved the point.
     key: int
     direction: int
     distance: float
+    #: The LP value from which the gain of that branching is counted.
     lp_bound: float
+    #: Identifies the node as the owner of its local cuts. The root has 0.
     number: int
+    #: How many LPs in a row have failed on the way here.
     failures: int
+    #: Whether the debug solution satisfies all the branchings that lead here.
     holds_debug_solution: bool
+    #: The first of a ``NodeBounder``'s relaxations that is still worth trying in this subtree.
     first_candidate: int
-    #: The saved basis at which its LP ended, or else that of the nearest ancestor that has one.
-    basis: int
 
 
 class StoreState:

@@ -1,8 +1,8 @@
 """The open nodes of a tree as Python sees them. They live in the arrays of a ``NodeStore``."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.problem.tape import grown
 from pyomo_minlpext.core.propagation.bound_changes import BoundChanges
 from pyomo_minlpext.relaxation.node.saved_bases import NO_BASIS
-from pyomo_minlpext.search.branching.rule import Branching, ChildBranch
+from pyomo_minlpext.search.branching.rule import Branching
 from pyomo_minlpext.search.tree import node_store
 from pyomo_minlpext.search.tree.node_store import BEST, LATE, NO_KEY, NO_NODE, NodeRecord, NodeStore, StoreState
 
@@ -19,26 +19,19 @@ from pyomo_minlpext.search.tree.node_store import BEST, LATE, NO_KEY, NO_NODE, N
 _CHANGE_BYTES = 24
 
 
-@dataclass(slots=True)
-class Node:
-    """A copy of a node: its lower bound, and its changes to its parent's box, or to the global box if it has left
-    its tree.
-    """
+class Node(NamedTuple):
+    """A node outside a store, with all its changes to the global box. ``NodeRecord`` explains the other fields."""
 
+    change: BoundChanges
     depth: int
     bound: float
-    change: BoundChanges
-    #: The branching that made this node, until its pseudocost has been updated.
-    branch: ChildBranch | None = None
-    #: The LP value from which the gain of ``branch`` is counted.
+    key: int = NO_KEY
+    direction: int = 0
+    distance: float = 0.0
     lp_bound: float = -math.inf
-    #: Identifies the node as the owner of its local cuts. The root has 0.
     number: int = 0
-    #: How many LPs in a row have failed on the way here.
     failures: int = 0
-    #: Whether the debug solution satisfies all the branchings that lead here.
     holds_debug_solution: bool = True
-    #: The first of a ``NodeBounder``'s relaxations that is still worth trying in this subtree.
     first_candidate: int = 0
 
 
@@ -105,8 +98,16 @@ class OpenNodes:
         state.nodes, state.changes = k + 1, first + len(node.change.lo)
         for array, own in zip(self.arrays.changes, node.change):
             array[first : state.changes] = own
-        self._write(k, NO_NODE, first, state.changes, NO_BASIS, node)
+        self.arrays.nodes[k] = NO_NODE, first, state.changes, NO_BASIS, *node[1:]  # type: ignore[index]
         node_store.push(self.arrays, k)
+
+    def attach(self, nodes: Iterable[Node]) -> range:
+        """Add nodes that come from elsewhere, and return their new numbers."""
+        first = self.state.next_number
+        for node in nodes:
+            self.push(node._replace(number=self.state.next_number))
+            self.state.next_number += 1
+        return range(first, self.state.next_number)
 
     def pop(self, order: int = BEST) -> Node:
         """Remove and return the node with the least bound, with all its changes to the global box."""
@@ -114,9 +115,9 @@ class OpenNodes:
         k, size = node_store.pop(self.arrays, order), len(self.box.lb)
         whole = Box(np.full(size, -math.inf), np.full(size, math.inf))
         is_possible = node_store.apply_changes(self.arrays, k, *(box := whole.copy()))
-        node = self._read(k, BoundChanges.between(whole, box))
-        node.bound = node.bound if is_possible else math.inf
-        return node
+        _, _, _, _, *fields = self.arrays.nodes[k].item()  # type: ignore[attr-defined]
+        node = Node(BoundChanges.between(whole, box), *fields)
+        return node if is_possible else node._replace(bound=math.inf)
 
     def pop_late(self) -> Node:
         """Remove and return the heap's last node, whose bound tends to be high and whose subtree small."""
@@ -150,25 +151,13 @@ class OpenNodes:
             first -= 1
         return range(first, self.state.nodes)
 
-    def at(self, k: int) -> Node:
-        """The node at a position of the store, with its changes to its parent's box."""
+    def changes_of(self, k: int) -> BoundChanges:
+        """The changes of the node at a position of the store to its parent's box."""
         record = self.arrays.nodes[k]
-        first, last = record.first, record.last
-        return self._read(k, BoundChanges._make(array[first:last] for array in self.arrays.changes))
+        return BoundChanges._make(array[record.first : record.last] for array in self.arrays.changes)
 
     def branch(self, branching: Branching) -> None:
         """Give the current node children, which start from ``box``."""
         node_store.keep_box(self.arrays)
         for change, key, direction, distance in reversed(branching):
             node_store.add_child(self.arrays, change, len(change.lo), key, direction, distance, -math.inf)
-
-    def _read(self, k: int, change: BoundChanges) -> Node:
-        _, _, _, depth, bound, key, direction, distance, *rest, _ = self.arrays.nodes[k].item()  # type: ignore[attr-defined]
-        return Node(
-            depth, bound, change, None if key == NO_KEY else ChildBranch(change, key, direction, distance), *rest
-        )
-
-    def _write(self, k: int, parent: int, first: int, last: int, basis: int, node: Node) -> None:
-        branch = node.branch[1:] if node.branch else (NO_KEY, 0, 0.0)
-        rest = node.lp_bound, node.number, node.failures, node.holds_debug_solution, node.first_candidate
-        self.arrays.nodes[k] = parent, first, last, node.depth, node.bound, *branch, *rest, basis  # type: ignore[index]

@@ -53,7 +53,7 @@ class Tree:
         self._control = control
         self._bounder = bounder
         self.open = self._empty_queue()
-        self.open.push(Node(0, root_bound, BoundChanges.none()))
+        self.open.push(Node(BoundChanges.none(), 0, root_bound))
         #: The cutoff with which the global box was last tightened, and the number of nodes at that time.
         self._applied_cutoff = self._improved_at = math.inf
         #: The least bound of the nodes that other threads hold, and this one's share of the memory for open nodes.
@@ -109,7 +109,7 @@ class Tree:
         self.open.clear()
         self.solver.renew()
         self.bound_elsewhere = math.inf
-        self.attach([Node(1, self._control.incumbent.bound, BoundChanges.none())])
+        self.open.attach([Node(BoundChanges.none(), 1, self._control.incumbent.bound)])
         for observations in self.solver.pseudocosts:
             observations[:] = 0.0
 
@@ -140,16 +140,8 @@ class Tree:
         global_box, kept = self._domain.box, []
         for node in nodes:
             if node.bound < self._control.incumbent.cutoff and node.change.apply(box := global_box.copy()):
-                node.change = BoundChanges.between(global_box, box)
-                kept.append(node)
+                kept.append(node._replace(change=BoundChanges.between(global_box, box)))
         return kept
-
-    def attach(self, nodes: list[Node], queue: OpenNodes | None = None) -> None:
-        """Open detached nodes as children of the global box, in the tree's own queue unless another is given."""
-        for node in nodes:
-            node.number = int(self.open.state.next_number)
-            self.open.state.next_number += 1
-            (self.open if queue is None else queue).push(node)
 
     def _depth_first_nodes(self) -> float:
         """How many nodes of the next plunge go strictly depth first.
@@ -176,10 +168,10 @@ class Tree:
         if not changes.apply(box):
             return math.inf
         change = BoundChanges.between(self._domain.box, box)
-        self.attach([Node(1, incumbent.bound, change, holds_debug_solution=debug.satisfies(*changes))], queue)
         last_node = budget.nodes + max_nodes
         # The nodes of both trees are numbered in one sequence, since cuts and conflicts name the node that owns them.
         queue.state.next_number = self.open.state.next_number
+        queue.attach([Node(change, 1, incumbent.bound, holds_debug_solution=debug.satisfies(*changes))])
         try:
             while queue.bound() < incumbent.cutoff and (budget.nodes < last_node or queue.is_plunging()):
                 self._advance(queue, last_node)
@@ -214,7 +206,7 @@ class Tree:
                 child.bound = max(child.bound, bound)
                 child.first_candidate = first_candidate
         for k in children:
-            child, change, box = queue.arrays.nodes[k], queue.at(k).change, queue.box.copy()
+            child, change, box = queue.arrays.nodes[k], queue.changes_of(k), queue.box.copy()
             child.holds_debug_solution &= debug.satisfies(*change)
             if child.holds_debug_solution and change.apply(box):
                 debug.check_bound(debug.lies_in(box), child.bound, "strong branching")

@@ -1,5 +1,6 @@
 """Threads change the time, never the answer."""
 
+import math
 import signal
 import threading
 
@@ -10,7 +11,8 @@ from helpers import check_optimum, point_of, solve, violations
 from examples import heat_exchangers, points_in_balls
 from pyomo_minlpext.core.workers import worker_pool
 from pyomo_minlpext.errors import DebugSolutionError
-from pyomo_minlpext.search.parallel import shared_search, threads
+from pyomo_minlpext.search.parallel import scheduler, tree_search, tree_worker
+from pyomo_minlpext.search.parallel.threads import Threads
 
 
 def balls():
@@ -20,9 +22,9 @@ def balls():
 @pytest.fixture(autouse=True)
 def eager(monkeypatch):
     """Small models get helpers too, which exchange all the time. None may outlive its solve."""
-    monkeypatch.setattr(threads, "RAMP_UP_SECONDS", 0.0)
-    monkeypatch.setattr(threads, "_SLICE", 500.0)
-    monkeypatch.setattr(shared_search, "_LEARNT_SECONDS", 0.002)
+    monkeypatch.setattr(tree_search, "RAMP_UP_SECONDS", 0.0)
+    monkeypatch.setattr(scheduler, "_SLICE", 500.0)
+    monkeypatch.setattr(tree_worker, "_LEARNT_SECONDS", 0.002)
     yield
     assert not [thread for thread in threading.enumerate() if thread.name == "minlpext helper"]
 
@@ -34,15 +36,16 @@ def known():
 
 
 def in_helpers(monkeypatch, act):
-    """Have ``act(thread)`` run in each helper, whenever it has nodes."""
-    synchronise = shared_search.SearchThread.synchronise
+    """Have ``act(worker)`` run in each helper, after each task that leaves it nodes."""
+    run = tree_worker.TreeWorker.run
 
-    def acting(own):
-        synchronise(own)
-        if threading.current_thread().name == "minlpext helper" and own.has_nodes():
-            act(own)
+    def acting(worker, task):
+        report = run(worker, task)
+        if threading.current_thread().name == "minlpext helper" and report.bound < math.inf:
+            act(worker)
+        return report
 
-    monkeypatch.setattr(shared_search.SearchThread, "synchronise", acting)
+    monkeypatch.setattr(tree_worker.TreeWorker, "run", acting)
 
 
 @pytest.mark.parametrize("count", [2, 4])
@@ -75,13 +78,13 @@ def test_no_bound_on_the_way_passes_the_optimum(known):
 
 
 def test_the_nodes_of_a_helper_that_hangs_count_towards_the_bound(known, monkeypatch):
-    held = []
+    held, is_over, close = [], threading.Event(), Threads.close
 
-    def hang(own):
-        held.append(own.tree.open.bound())
-        while not own._shared.is_over:
-            own._shared.changed.wait(0.05)
+    def hang(worker):
+        held.append(worker.tree.open.bound())
+        is_over.wait()
 
+    monkeypatch.setattr(Threads, "close", lambda threads: is_over.set() or close(threads))
     in_helpers(monkeypatch, hang)
     results = solve(balls(), threads=2, time_limit=4, obbt=False)
     assert results.extra_info.status == "time limit" and results.objective_bound <= held[0] < known[0]
@@ -89,10 +92,10 @@ def test_the_nodes_of_a_helper_that_hangs_count_towards_the_bound(known, monkeyp
 
 @pytest.mark.parametrize("fault", ["error", "false cutoff"])
 def test_after_a_helper_has_failed_the_tree_starts_again(known, fault, monkeypatch, capsys):
-    def fail(own):
+    def fail(worker):
         if fault == "error":
             raise OSError("unplugged")
-        own._shared.cutoff = 0.5 * known[0]
+        worker.tree._control.incumbent.set_cutoff(0.5 * known[0])
 
     in_helpers(monkeypatch, fail)
     check_optimum(balls(), *known, threads=2, tee=True)

@@ -20,8 +20,8 @@ from pyomo_minlpext import process_pool
 from pyomo_minlpext.cli.main import main
 from pyomo_minlpext.core.workers import worker_pool
 from pyomo_minlpext.interface.reports import comparison
-from pyomo_minlpext.search.assembly import heuristics, plugins
-from pyomo_minlpext.search.parallel import strengthening, threads, tree_search
+from pyomo_minlpext.search.assembly import heuristics
+from pyomo_minlpext.search.parallel import processes, strengthening, tree_search
 from pyomo_minlpext.search.tree import tree
 
 ROOT = Path(__file__).parents[3]
@@ -34,10 +34,10 @@ def balls():
 @pytest.fixture(autouse=True)
 def eager(monkeypatch):
     """Small models go to the workers too, in short tasks, and no node is searched while a worker starts."""
-    monkeypatch.setattr(threads, "MAX_THREADS", 1)
+    monkeypatch.setattr(tree_search, "MAX_THREADS", 1)
     monkeypatch.setattr(worker_pool, "RAMP_UP_SECONDS", 0.0)
     monkeypatch.setattr(worker_pool, "MAX_TASK_SECONDS", 0.02)
-    monkeypatch.setattr(tree_search, "_LOCAL_LPS", 0)
+    monkeypatch.setattr(processes, "_LOCAL_LPS", 0)
     monkeypatch.setattr(strengthening, "_WORTH_SENDING", 0.0)
 
 
@@ -95,8 +95,8 @@ def test_the_problem_travels_about_once_for_each_worker(known):
     assert len(carried) == len(set(carried)) < len(sizes) / 4
 
 
-@pytest.mark.parametrize("processes", [1, 2])
-def test_a_crowded_tree_stops_growing_and_loses_no_node(known, processes, monkeypatch):
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_crowded_tree_stops_growing_and_loses_no_node(known, count, monkeypatch):
     sizes, exceeds_memory_limit = [], tree.Tree.exceeds_memory_limit
     monkeypatch.setattr(
         tree.Tree, "exceeds_memory_limit", lambda own: sizes.append(len(own.open)) or exceeds_memory_limit(own)
@@ -106,12 +106,12 @@ def test_a_crowded_tree_stops_growing_and_loses_no_node(known, processes, monkey
     roomy = max(sizes)
     sizes.clear()
     monkeypatch.setattr(tree, "_MAX_BYTES", 1e4)
-    check_optimum(balls(), *known, threads=processes, cut_strengthening="none")
+    check_optimum(balls(), *known, threads=count, cut_strengthening="none")
     assert max(sizes) < roomy / 3
 
 
 def test_each_worker_draws_its_own_neighbourhoods(known, monkeypatch):
-    seeds, real = [], plugins.NeighbourhoodSearch
+    seeds, real = [], heuristics.NeighbourhoodSearch
     monkeypatch.setattr(heuristics, "NeighbourhoodSearch", lambda *given: seeds.append(given[-1]) or real(*given))
     with ThreadPoolExecutor(2) as pool:
         check_optimum(balls(), *known, executor=pool)
@@ -171,11 +171,11 @@ def test_a_subtree_that_is_out_counts_towards_the_bound(known):
 @pytest.mark.parametrize("status", ["interrupted", "node limit"])
 def test_limits_and_ctrl_c_leave_a_valid_bound_and_no_process(status, monkeypatch):
     def act():
-        monkeypatch.setattr(tree_search, "_LOCAL_LPS", 50)  # the last nodes before the limit are searched here
+        monkeypatch.setattr(processes, "_LOCAL_LPS", 50)  # the last nodes before the limit are searched here
         if status == "interrupted":
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(tree_search, "_TASK_NODES", 300)
+    monkeypatch.setattr(processes, "_TASK_NODES", 300)
     m, before = points_in_balls.build(20, 7, 2), children()
     results = solve(m, threads=2, node_limit=800, cut_strengthening="none", callback=after_some_nodes(act))
     assert results.extra_info.status == status and results.extra_info.nodes <= 800 and children() == before
@@ -191,9 +191,9 @@ import pyomo.environ as pyo
 from examples import constrained_layout
 from pyomo_minlpext import process_pool
 from pyomo_minlpext.core.workers import worker_pool
-from pyomo_minlpext.search.parallel import threads, tree_search
-threads.MAX_THREADS = 1
-worker_pool.RAMP_UP_SECONDS, tree_search._LOCAL_LPS, process_pool.START_METHOD = 0.0, 0, {method!r}
+from pyomo_minlpext.search.parallel import processes, tree_search
+tree_search.MAX_THREADS = 1
+worker_pool.RAMP_UP_SECONDS, processes._LOCAL_LPS, process_pool.START_METHOD = 0.0, 0, {method!r}
 print("started")
 info = pyo.SolverFactory("minlpext").solve(constrained_layout.build(), threads=2).extra_info
 print(info.status, info.events["tasks"] > 0, "lost tasks" in info.events)
@@ -263,7 +263,7 @@ def test_a_killed_dask_worker_costs_only_time(client, known):
 
 def test_with_all_dask_workers_gone_the_solve_finishes_here(client, known, monkeypatch):
     def shut_down():
-        monkeypatch.setattr(tree_search, "_LOCAL_LPS", 50)
+        monkeypatch.setattr(processes, "_LOCAL_LPS", 50)
         client.cluster.scale(0)
         wait_for(lambda: not client.nthreads())
 

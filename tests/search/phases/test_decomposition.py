@@ -9,7 +9,7 @@ from helpers import check_optimum, solve, solve_with_scip, status
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.gdp import Disjunction
 
-from pyomo_minlpext.search.parallel.threads import ThreadedSearch
+from pyomo_minlpext.search.parallel.tree_search import TreeSearch
 from pyomo_minlpext.search.phases import decomposition
 
 GRID = np.linspace(0, 9, 90_001)
@@ -80,7 +80,7 @@ def test_a_limit_leaves_a_valid_bound(limit):
 
 
 def test_a_restart_keeps_the_optimum(monkeypatch):
-    monkeypatch.setattr(ThreadedSearch, "search_for", lambda own, *_, **__: own._tree.search(lps=100))
+    monkeypatch.setattr(TreeSearch, "search_for", lambda own, *_, **__: own._tree.search(lps=100))
     rng, m = np.random.default_rng(5), pyo.ConcreteModel()
     weights, values = rng.integers(20, 90, (3, 60)).tolist(), rng.integers(20, 90, 60).tolist()
     m.y, m.used = pyo.Var(range(60), domain=pyo.Binary), pyo.Var(range(3))
