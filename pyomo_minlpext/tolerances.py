@@ -215,8 +215,6 @@ GAUGE_BOUNDARY = 1e-6
 GAUGE_SLOPE_RATIO = 1e-7
 #: Two hyperplanes are the same if the cosine between them is this near to one.
 GAUGE_PARALLEL = 1e-4
-#: A knapsack's capacity is raised by this share of its numbers, so that rounded data do not make a false cover.
-COVER_MARGIN = 1e-7
 #: The least rise of the demand along a path, as a share of its numbers. A smaller one may be rounding.
 SMALLEST_EXCESS = 1e-5
 

@@ -1,12 +1,10 @@
-"""The table of implications and cliques: what probing and the selections say about each value of a binary."""
+"""The table of implications: what probing says about each value of a binary."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints, inner, kernel
-from pyomo_minlpext.core.problem.disjunctions import Disjunction
 from pyomo_minlpext.core.problem.problem import Box, Problem
 from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.tape import ints
@@ -16,8 +14,6 @@ from pyomo_minlpext.core.propagation.probing import EFFORT_PER_BOUND, MIN_GAIN_I
 
 #: The effort for probing: at first, and for each binary whose probes move another variable or fix it.
 _FIRST_EFFORT, _EFFORT_PER_SUCCESS = 30_000_000, 20_000
-#: The pairs of a selection with more binaries than this are not listed. Its own row is their clique.
-_LARGEST_SELECTION = 100
 
 
 class Implications(NamedTuple):
@@ -46,18 +42,6 @@ class Implications(NamedTuple):
             np.maximum(lo, self.lo[at], out=lo, where=keys[at] == wanted)
             np.minimum(hi, self.hi[at], out=hi, where=keys[at] == wanted)
         return Box(lo, hi)
-
-    def conflicts(self, selections: list[Disjunction], is_binary: Flags) -> sparse.csr_matrix:
-        """The symmetric matrix that has an entry for two literals of different binaries if they cannot both hold."""
-        fixes = is_binary[self.variable] & (self.lo == self.hi) & (self.variable != self.literal >> 1)
-        pairs = [np.stack([self.literal[fixes], 2 * self.variable[fixes] + (self.lo[fixes] == 0)])]
-        is_probed = np.bincount(self.literal >> 1, minlength=len(is_binary)) > 0
-        for binaries in (ints(selection.binaries) for selection in selections):
-            if len(binaries) <= _LARGEST_SELECTION and not is_probed[binaries].all():
-                pairs.append(2 * binaries[np.array(np.triu_indices(len(binaries), 1))] + 1)
-        first, second = np.concatenate(pairs, axis=1)
-        entries = np.ones(2 * len(first), bool), (np.append(first, second), np.append(second, first))
-        return sparse.csr_matrix(entries, (2 * len(is_binary),) * 2)
 
 
 NO_IMPLICATIONS = Implications(ints([]), ints([]), np.empty(0), np.empty(0))

@@ -77,10 +77,6 @@ class VariableBounds(NamedTuple):
         """No variable bounds, and no groups."""
         return cls(Groups.of([], integer & False), np.zeros(2 * len(integer) + 1, np.int64), Matrix.of([]))
 
-    def sides(self) -> Ints:
-        """The side of each variable bound."""
-        return np.repeat(np.arange(len(self.ptr) - 1), np.diff(self.ptr))
-
 
 def are_variable_bounds(rows: Matrix, groups: Groups, integer: Flags) -> Flags:
     """Whether each row has one continuous variable, and else one integer or the binaries of one group."""

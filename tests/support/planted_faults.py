@@ -186,13 +186,6 @@ FAULTS = [
         "presolve/test_linear.py::test_what_is_left_of_a_cancellation_does_not_become_a_constraint",
     ),
     Fault(
-        "cover-lifting",
-        "relaxation/cuts/covers.py",
-        "min(weight, level) for",
-        "min(weight, 0.5 * level) for",
-        "relaxation/cuts/test_combinatorial_cuts.py",
-    ),
-    Fault(
         "merged-alternatives",
         "presolve/linear/alternatives.py",
         " and all(self._are_fixed(terms, k) for k in own[j].ranges)",

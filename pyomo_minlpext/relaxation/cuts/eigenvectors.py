@@ -17,8 +17,11 @@ from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.core.problem.quadratic import affine_factors
 from pyomo_minlpext.relaxation.cuts.buffer import EIGENVECTOR, Cuts, cuts_of
 
-#: The fewest and the most variables in a set, and the most sets. A cut has a term for each pair of the variables.
-_MIN_SIZE, _MAX_SIZE, _MAX_SETS = 3, 12, 40
+#: The fewest and the most variables in a set. A cut has a term for each pair of them.
+_MIN_SIZE = 3
+_MAX_SIZE = 12
+#: The most sets.
+_MAX_SETS = 40
 #: With the variables scaled to [-1, 1], an eigenvalue must be below this.
 _MAX_EIGENVALUE = -0.01
 

@@ -19,13 +19,11 @@ from pyomo_minlpext.search.heuristics.earlier_solutions import try_earlier_solut
 from pyomo_minlpext.search.heuristics.fix_and_propagate import FixAndPropagate
 from pyomo_minlpext.search.heuristics.fixed_nlp import MANY_INTEGERS, FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicEntry, HeuristicTiming, Schedule
-from pyomo_minlpext.search.heuristics.local_branching import LocalBranching
 from pyomo_minlpext.search.heuristics.milp_relaxation import from_milp_relaxation
 from pyomo_minlpext.search.heuristics.multistart import Multistart
 from pyomo_minlpext.search.heuristics.neighbourhoods import NeighbourhoodSearch
 from pyomo_minlpext.search.heuristics.off_jumps import OffJumps
 from pyomo_minlpext.search.heuristics.polish import Polish
-from pyomo_minlpext.search.heuristics.pump import FeasibilityPump
 from pyomo_minlpext.search.heuristics.schedules import (
     GapShare,
     GapShareUntilFeasible,
@@ -52,9 +50,11 @@ _LINEAR_DELAY = 3.0
 _MODERATE_PRESOLVE = 0.5
 #: Neighbourhoods of the incumbent are searched from this many integers on.
 _INTEGERS_FOR_NEIGHBOURHOODS = 10
-#: Dives in the tree begin after this many LPs. Their share of the LPs sinks from the first to the second as they fail.
+#: Dives in the tree begin after this many LPs.
 _LPS_BEFORE_DIVES = 250
-_DIVING_SHARES = (0.08, 0.005)
+#: They get this share of the LPs, which sinks to the next as they fail.
+_DIVING_SHARE = 0.08
+_LEAST_DIVING_SHARE = 0.005
 #: Subtrees around the incumbent begin after this many LPs, and get about this share of the later ones.
 _LPS_BEFORE_SUBTREES = 200
 _SUBTREE_SHARE = 0.1
@@ -71,11 +71,9 @@ _SELECTIONS = Share(delay=1.0, rate=0.2, patience=_MOST_FAILED_SELECTIONS)
 _SELECTIONS_OF_A_PROCESS = _SELECTIONS._replace(rate=1.5)
 _SUB_MINLPS = Share(delay=2.0, rate=1.0, patience=5)
 _SUB_MINLPS_OF_A_PROCESS = _SUB_MINLPS._replace(rate=0.2)
-_LOCAL_BRANCHING = Share(delay=4.0, rate=0.4, patience=1)
 _MULTISTART = Share(delay=1.0, rate=0.1, patience=8)
 _MULTISTART_WITHOUT_INTEGERS = _MULTISTART._replace(rate=0.5)
 _UNDERCOVER = Share(delay=3.0, rate=0.2, patience=2)
-_PUMP = Share(delay=2.0, rate=0.1, patience=3)
 
 
 def _is_moderate(problem: Problem) -> bool:
@@ -128,9 +126,8 @@ def later_heuristics(
     earlier = partial(try_earlier_solutions, points, formulation, nlp, incumbent)
     # The last solve's best solution is seldom improved on at the root.
     unless_known = until_feasible if points else always
-    dives = LpShare(
-        control, _LPS_BEFORE_DIVES, *_DIVING_SHARES, at_root=not points or DIVING not in settings.mode.idle_steps
-    )
+    dives_at_root = not points or DIVING not in settings.mode.idle_steps
+    dives = LpShare(control, _LPS_BEFORE_DIVES, _DIVING_SHARE, _LEAST_DIVING_SHARE, dives_at_root)
     root_dive = not (nonconvex or settings.textbook) and integers > 0
     entries = [
         HeuristicEntry("zero", partial(try_zero, incumbent), when.BEFORE_ROOT, always, not settings.textbook),
@@ -186,14 +183,13 @@ def _heuristics_between_nodes(
     integers = len(formulation.integers)
     total = GapShare(control, _ALL_TOGETHER)
     share = partial(GapShare, control, total=total)
-    until_feasible = partial(GapShareUntilFeasible, control, total=total)
+    until_feasible = GapShareUntilFeasible(control, _FIX_AND_PROPAGATE, total)
     # With few integers, trying their neighbouring values does more than searching among them.
     is_process_model = nonconvex and integers <= MANY_INTEGERS
 
     start = np.empty(0) if tools.start is None else tools.start.values
     polish = Polish(formulation, relaxation, nlp, incumbent)
     propagation = FixAndPropagate(formulation, relaxation, nlp, seed, control)
-    pump = FeasibilityPump(formulation, relaxation.lp, nlp, subsolvers.engines, seed, control)
     selections = SelectionSearch(formulation, domain.box, relaxation, nlp, start, seed, control)
     # The tree of a linear problem of moderate size finds good points itself, and is best left alone for some seconds.
     is_quick = formulation.is_linear and _is_moderate(formulation.lifted)
@@ -210,9 +206,6 @@ def _heuristics_between_nodes(
         subproblems = NeighbourhoodSearch(formulation, incumbent, seed, search)
         schedule = share((_SUB_MINLPS_OF_A_PROCESS if is_process_model else _SUB_MINLPS).delayed(delay))
         searches.append(HeuristicEntry("sub-MINLPs", subproblems, when, schedule, has_neighbourhoods))
-        flips = LocalBranching(formulation, tools.solve_subproblem, incumbent)
-        schedule = share(_LOCAL_BRANCHING.delayed(delay))
-        searches.append(HeuristicEntry("local branching", flips, when, schedule, integers > MANY_INTEGERS))
     for_selections = _SELECTIONS_OF_A_PROCESS if is_process_model else _SELECTIONS
     for_selections = for_selections._replace(patience=min(1 + integers, _MOST_FAILED_SELECTIONS))
     for_multistart = _MULTISTART if integers else _MULTISTART_WITHOUT_INTEGERS
@@ -221,10 +214,9 @@ def _heuristics_between_nodes(
     return [
         *([HeuristicEntry("feasibility jump", tools.jump, when, share(_JUMP.delayed(delay)))] if tools.jump else []),
         HeuristicEntry("polish", polish, when, share(_POLISH), not formulation.integer.all()),
-        HeuristicEntry("fix and propagate", propagation, when, until_feasible(_FIX_AND_PROPAGATE), integers > 0),
+        HeuristicEntry("fix and propagate", propagation, when, until_feasible, integers > 0),
         HeuristicEntry("selections", selections, when, share(for_selections), mixed),
         *searches,
         HeuristicEntry("multistart", multistart.one_more, when, share(for_multistart), nonconvex),
         HeuristicEntry("Undercover", undercover.from_incumbent, when, share(_UNDERCOVER), mixed and covers),
-        HeuristicEntry("feasibility pump", pump, when, until_feasible(_PUMP), integers > 0),
     ]

@@ -34,16 +34,13 @@ from pyomo_minlpext.presolve.undo_big_m import undo_big_m
 from pyomo_minlpext.presolve.undo_hull import undo_hull
 from pyomo_minlpext.presolve.vertices import restrict_to_vertices
 from pyomo_minlpext.relaxation.conflicts.analysis import ConflictAnalysis
-from pyomo_minlpext.relaxation.cuts.cliques import CliqueSeparator
 from pyomo_minlpext.relaxation.cuts.convex import ConvexSeparator
-from pyomo_minlpext.relaxation.cuts.covers import CoverSeparator
 from pyomo_minlpext.relaxation.cuts.cycles import OddCycles
 from pyomo_minlpext.relaxation.cuts.eigenvectors import EigenvectorCuts
 from pyomo_minlpext.relaxation.cuts.envelopes import ENVELOPE_FACTOR, EnvelopeSeparator
 from pyomo_minlpext.relaxation.cuts.gomory_mir import GomoryMirSeparator
 from pyomo_minlpext.relaxation.cuts.hulls import HullSeparator
-from pyomo_minlpext.relaxation.cuts.implied_bounds import separate_implied_bounds
-from pyomo_minlpext.relaxation.cuts.separator import Separator, SeparatorEntry, SeparatorTiming
+from pyomo_minlpext.relaxation.cuts.separator import SeparatorEntry, SeparatorTiming
 from pyomo_minlpext.relaxation.cuts.zero_half import separate_zero_half
 from pyomo_minlpext.relaxation.node.lp import Lp
 from pyomo_minlpext.relaxation.node.propagation import ADDED_ROWS, CONFLICTS, LAGRANGIAN_BOUNDS
@@ -106,15 +103,12 @@ def separators(
     formulation: Formulation, box: Box, convex: ConvexSeparator, hulls: HullSeparator, lp: Lp, seed: int
 ) -> list[SeparatorEntry]:
     """The separators. ``box`` is the global one."""
-    when, cycles = SeparatorTiming, OddCycles(formulation, box, seed)
-    envelopes, eigenvectors = EnvelopeSeparator(formulation.atoms), EigenvectorCuts(formulation.lifted, box)
+    when = SeparatorTiming
+    envelopes = EnvelopeSeparator(formulation.atoms)
+    cycles = OddCycles(formulation, box, seed)
+    eigenvectors = EigenvectorCuts(formulation.lifted, box)
     gomory_mir = GomoryMirSeparator(formulation, lp.pool, lp.basis_status)
-    combinatorial: dict[str, Separator] = {
-        "knapsack covers": CoverSeparator(formulation),
-        "cliques": CliqueSeparator(formulation),
-        "implied bounds": partial(separate_implied_bounds, formulation),
-        "zero-half": partial(separate_zero_half, formulation.linear, formulation.integer),
-    }
+    zero_half = partial(separate_zero_half, formulation.linear, formulation.integer)
     return [
         SeparatorEntry(
             "envelopes",
@@ -132,10 +126,7 @@ def separators(
         SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.has_cycle, backs_off=True),
         SeparatorEntry("eigenvectors", eigenvectors, when.END_OF_ROOT_AT_ANY_POINT, bool(eigenvectors.sets)),
         SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT),
-        *(
-            SeparatorEntry(name, separator, when.END_OF_ROOT, backs_off=True)
-            for name, separator in combinatorial.items()
-        ),
+        SeparatorEntry("zero-half", zero_half, when.END_OF_ROOT, backs_off=True),
     ]
 
 

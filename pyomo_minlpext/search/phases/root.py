@@ -24,12 +24,21 @@ from pyomo_minlpext.search.phases.decomposition import Decomposition
 from pyomo_minlpext.search.phases.root_cuts import add_end_of_root_cuts, root_cut_loop, strengthen_root
 from pyomo_minlpext.search.phases.solver_plan import SolverPlan
 
-#: OBBT's budget, in LPs times their rows; and how often it is repeated while the ranges shrink by a tenth.
-_OBBT_WORK, _OBBT_PASSES = 3e5, 4
+#: OBBT's budget, in LPs times their rows.
+_OBBT_WORK = 3e5
+#: The fixed cost of an LP, in rows.
+_ROWS_PER_LP = 100
+#: The fewest LPs that it gets.
+_MIN_OBBT_LPS = 30
+#: Its most passes. Another follows one in which the ranges have lost this share on average.
+_OBBT_PASSES = 4
+_WORTH_A_PASS = 0.1
 #: The seconds of work for the rounds of cuts before the first heuristics.
 _SECONDS_BEFORE_HEURISTICS = 1.0
 #: From this many convex rows on, first tangents cost less than the rounds of cuts that they save.
 _MANY_CONVEX_ROWS = 100
+#: They are taken within this distance of zero, if the box allows that.
+_TANGENT_RADIUS = 1e3
 
 
 def process_root(
@@ -110,7 +119,8 @@ def add_first_tangents(parts: Parts, nlp: FixedNlp) -> None:
     if len(parts.convex.rows) < _MANY_CONVEX_ROWS or formulation.nonconvex:
         return
     if len(formulation.integers):
-        (lb, ub), size = box.clipped(1e3), formulation.nlp_problem.size
+        lb, ub = box.clipped(_TANGENT_RADIUS)
+        size = formulation.nlp_problem.size
         x = np.append(np.where(formulation.integer, ub, 0.5 * (lb + ub))[:size], lb[size:])
     else:
         x = box.nearest_to_zero() if incumbent.point is None else nlp.extended(incumbent.point)
@@ -144,9 +154,9 @@ def solve_root_lp(
     solution = root_cut_loop(parts, last_work)
     if plan is not None:
         solution = plan.choose(solution)
-    strengthen = subsolvers.settings.cut_strengthening != "none" and formulation.selections
+    strengthen = subsolvers.settings.cut_strengthening in ("st", "mt") and formulation.selections
     if strengthen and solution.is_optimal() and len(formulation.fractional(solution.x)):
-        solution = strengthen_root(parts, subsolvers, solution)
+        solution = strengthen_root(parts, subsolvers, solution.x)
     control.report("root")
     return solution
 
@@ -165,7 +175,8 @@ def root_obbt(
     They get about ``lps`` LPs in all. Each bound's LP is strengthened by up to ``rounds`` rounds of cuts.
     """
     (budget, _, incumbent, _), box, variables = parts.control, parts.domain.box, obbt_variables(parts)
-    last_lp = budget.lp_solves + (lps or max(_OBBT_WORK / (len(parts.relaxation.lp.pool.lp_rows) + 100), 30))
+    affordable = _OBBT_WORK / (len(parts.relaxation.lp.pool.lp_rows) + _ROWS_PER_LP)
+    last_lp = budget.lp_solves + (lps or max(affordable, _MIN_OBBT_LPS))
     for _ in range(_OBBT_PASSES):
         if incumbent.is_gap_closed() or budget.lp_solves >= last_lp or not len(variables):
             break
@@ -181,6 +192,6 @@ def root_obbt(
             budget.events["lagrangian bounds"] = len(parts.lagrangian_bounds.bounds())
         root = root_cut_loop(parts)
         parts.control.report("obbt")
-        if shrinkage(before, box, variables).mean() < 0.1:
+        if shrinkage(before, box, variables).mean() < _WORTH_A_PASS:
             break
     return root

@@ -4,29 +4,39 @@ import math
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
-from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.engines.subsolvers import Subsolvers
-from pyomo_minlpext.presolve.costs import costs_near_selections
 from pyomo_minlpext.relaxation.cuts.buffer import HULL
 from pyomo_minlpext.relaxation.node.lp import LpSolution
 from pyomo_minlpext.relaxation.subproblems.disjunct_bounds import SubproblemMethod
-from pyomo_minlpext.relaxation.subproblems.strengthening import Strengthener
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.parallel.strengthening import build_strengthener
 
 #: The most rounds of the cut loop.
 _ROUNDS = 100
-#: At the end of the root: the most rounds, the share of the gap that a round has to close, and that all have to.
-_LAST_ROUNDS, _ROUND_GAIN, _TOTAL_GAIN = 20, 0.01, 0.05
+
+# The cuts for the end of the root.
+#: Their most rounds, and the rounds of the usual cuts after each.
+_LAST_ROUNDS = 20
+_ROUNDS_BETWEEN = 3
+#: A round has stalled unless it closes this share of the gap. So many in a row are the last.
+_ROUND_GAIN = 0.01
+_STALLED_ROUNDS = 2
+#: For that test, the gap is at most this share of the bound's size.
+_WIDEST_GAP = 0.1
+#: The share of the gap that all rounds together have to close.
+_TOTAL_GAIN = 0.05
 #: Where the nodes need no other cuts, these about triple their cost, and have to close this share.
 _LINEAR_GAIN = 0.2
-#: After this many rounds, they are given up unless they have closed this share of what they have to.
-_TRIAL_ROUNDS, _TRIAL_SHARE = 4, 0.2
+#: There they are given up after so many rounds, unless they have closed this share of what they have to.
+_TRIAL_ROUNDS = 4
+_TRIAL_SHARE = 0.2
 #: They are separated again once they would close this many times what they have to, which pays for a new tree too.
 _RESUME_FACTOR = 1.5
-#: The most subproblems for cut strengthening, if they are LPs and if they are NLPs.
-_MAX_LPS, _MAX_NLPS = 600, 40
+
+#: The most LPs and the most NLPs that cut strengthening may solve.
+_MAX_LPS = 600
+_MAX_NLPS = 40
 
 
 def root_cut_loop(parts: Parts, last_work: float = math.inf) -> LpSolution:
@@ -40,15 +50,19 @@ def root_cut_loop(parts: Parts, last_work: float = math.inf) -> LpSolution:
     return solution
 
 
-def strengthen_root(parts: Parts, subsolvers: Subsolvers, solution: LpSolution) -> LpSolution:
-    """Add cuts from subproblems: on the costs near selections, and under ``st`` or ``mt`` on the binding tangents."""
-    if pairs := costs_near_selections(parts.formulation, parts.formulation.cost):
-        _strengthen_costs(parts, build_strengthener(parts, subsolvers, SubproblemMethod.ONE_LP), pairs, solution.x)
-        solution = root_cut_loop(parts)
-    if subsolvers.settings.cut_strengthening != "auto" and solution.is_optimal():
-        _strengthen_tangents(parts, build_strengthener(parts, subsolvers, SubproblemMethod.NLP), solution.x)
-        solution = root_cut_loop(parts)
-    return solution
+def strengthen_root(parts: Parts, subsolvers: Subsolvers, x: Floats) -> LpSolution:
+    """Strengthen the tangents that bind at the root's point by subproblems, as Kronqvist and Misener do."""
+    budget = parts.control.budget
+    strengthener = build_strengthener(parts, subsolvers, SubproblemMethod.NLP)
+    last_nlp = budget.nlp_solves + _MAX_NLPS
+    last_lp = budget.lp_solves + _MAX_LPS
+    if cuts := parts.convex.tangents_at(x):
+        for k in range(len(cuts.origin)):
+            if budget.nlp_solves >= last_nlp or budget.lp_solves >= last_lp:
+                break
+            if strengthened := strengthener.strengthen_cut(cuts, k, x, tol.EFFICACY_TO_REUSE):
+                parts.relaxation.lp.add(strengthened)
+    return root_cut_loop(parts)
 
 
 def add_end_of_root_cuts(parts: Parts) -> bool:
@@ -62,11 +76,13 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
     domain = parts.domain
     relaxation = parts.relaxation
     first = solution = relaxation.solve(domain.box)
-    origins, stalled_rounds, older = set[int](), 0, relaxation.lp.pool.added()
+    origins = set[int]()
+    stalled_rounds = 0
+    older = relaxation.lp.pool.added()
     parts.separators.forget_failures()
     parts.separators.forgone = None
     for rounds in range(_LAST_ROUNDS):
-        if not solution.is_optimal() or stalled_rounds >= 2:
+        if not solution.is_optimal() or stalled_rounds >= _STALLED_ROUNDS:
             break
         is_hopeless = solution.bound - first.bound < _TRIAL_SHARE * _needed_gain(parts, first.bound)
         if rounds >= _TRIAL_ROUNDS and _has_light_nodes(parts) and is_hopeless:
@@ -78,9 +94,10 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
             break
         relaxation.lp.add(found)
         origins.update(found.origin.tolist())
-        before, solution = solution.bound, relaxation.cut_loop(domain.box, 3, tol.STALL)
+        before = solution.bound
+        solution = relaxation.cut_loop(domain.box, _ROUNDS_BETWEEN, tol.STALL)
         incumbent.update_bound(solution.bound)
-        gap = min(incumbent.cutoff - before, 0.1 * abs(before) + tol.SMALL_SCALE)
+        gap = min(incumbent.cutoff - before, _WIDEST_GAP * abs(before) + tol.SMALL_SCALE)
         stalled_rounds = 0 if solution.bound - before > _ROUND_GAIN * gap else stalled_rounds + 1
     if solution.is_optimal():
         relaxation.lp.age_cuts(solution, limit=0, min_count=1)
@@ -130,34 +147,3 @@ def _drop_weak_box_cuts(parts: Parts, bound: float) -> float:
         return root_cut_loop(parts).bound
     parts.convex.use_hulls(False)
     return without
-
-
-def _strengthen_costs(parts: Parts, strengthener: Strengthener, pairs: list[tuple[int, int]], x: Floats) -> None:
-    """Add cuts that bound a variable with a cost by what each alternative of a nearby selection forces on it.
-
-    For example, the distance between two boxes is at least a width. ``pairs`` holds the selections and the variables.
-    """
-    budget, box, lp = parts.control.budget, parts.domain.box, parts.relaxation.lp
-    last_lp, misses = budget.lp_solves + _MAX_LPS, 0
-    for selection, j in pairs:
-        if budget.lp_solves >= last_lp or misses >= 6:
-            break
-        sign, side = (-1.0, -box.lb[j]) if parts.formulation.cost[j] > 0 else (1.0, box.ub[j])
-        cuts = strengthener.strengthen(Form({j: sign}), side, selection, x, tol.EFFICACY_OF_COSTLY_CUTS)
-        misses = misses + 1 if cuts is None else -10
-        if cuts is not None:
-            lp.add(cuts)
-            lp.pool.pin(1)
-
-
-def _strengthen_tangents(parts: Parts, strengthener: Strengthener, x: Floats) -> None:
-    """Strengthen the tangents that bind at the root, as Kronqvist and Misener do."""
-    budget, cuts = parts.control.budget, parts.convex.tangents_at(x)
-    if cuts is None:
-        return
-    last_nlp, last_lp = budget.nlp_solves + _MAX_NLPS, budget.lp_solves + _MAX_LPS
-    for k in range(len(cuts.origin)):
-        if budget.nlp_solves >= last_nlp or budget.lp_solves >= last_lp:
-            break
-        if strengthened := strengthener.strengthen_cut(cuts, k, x, tol.EFFICACY_TO_REUSE):
-            parts.relaxation.lp.add(strengthened)

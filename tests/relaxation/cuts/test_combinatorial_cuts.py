@@ -1,6 +1,5 @@
-"""Cover, MIR, clique, implied-bound and zero-half cuts, against all the vertices of small models."""
+"""Gomory, MIR and zero-half cuts, against all the vertices of small models."""
 
-import itertools
 import random
 
 import numpy as np
@@ -11,16 +10,9 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import Box
-from pyomo_minlpext.relaxation.cuts.buffer import COVER, cuts_of
+from pyomo_minlpext.relaxation.cuts.buffer import MIR, cuts_of
 from pyomo_minlpext.relaxation.cuts.filtering import choose_cuts
 from pyomo_minlpext.search.assembly import plugins
-
-
-def knapsacks(m, rng, unit):
-    for _ in range(2):
-        weights = [rng.choice([-3, 2, 3, 4, 5, 7, 9.5, 14]) for _ in m.y]
-        m.rows.add(sum(unit * w * y for w, y in zip(weights, m.y.values())) <= unit * rng.randint(7, 17))
-    m.rows.add(m.y[0] + m.y[1] + m.y[2] <= 1)
 
 
 def flows(m, rng, unit):
@@ -29,29 +21,12 @@ def flows(m, rng, unit):
     m.rows.add(sum(rng.choice([-1, 1, 1, 2]) * x for x in m.x.values()) + unit * m.y[7] <= unit * rng.randint(2, 11))
 
 
-def conflicts(m, rng, unit):
-    for i, j in rng.sample(list(itertools.combinations(m.y, 2)), 14):
-        m.rows.add(unit * (m.y[i] + (m.y[j] if rng.random() < 0.8 else 1 - m.y[j])) <= unit)
-
-
-def implications(m, rng, unit):
-    for k in range(3):
-        m.rows.add(m.x[k] + m.x[k + 1] <= unit * (rng.randint(2, 8) + rng.randint(12, 40) * m.y[k]))
-        m.rows.add(m.x[k] + m.x[4] >= unit * (13 - 20 * m.y[k + 3]))
-
-
 def parities(m, rng, unit):
     for _ in range(9):
         m.rows.add(sum(rng.choice([1, 1, 1, -1, 2]) * m.y[k] for k in rng.sample(range(8), 3)) <= rng.randint(1, 2))
 
 
-FAMILIES = {
-    "knapsack covers": knapsacks,
-    "Gomory and MIR": flows,
-    "cliques": conflicts,
-    "implied bounds": implications,
-    "zero-half": parities,
-}
+FAMILIES = {"Gomory and MIR": flows, "zero-half": parities}
 
 
 def found_cuts(name, seed, unit):
@@ -88,20 +63,10 @@ def test_each_cut_holds_on_the_whole_milp(name, unit):
     assert all(greatest <= side + 1e-6 for greatest, side in found)
 
 
-def test_weights_that_fit_only_up_to_rounding_are_no_cover():
-    m = pyo.ConcreteModel()
-    m.y = pyo.Var(range(4), domain=pyo.Binary)
-    m.row = pyo.Constraint(expr=0.1 * m.y[0] + 0.2 * m.y[1] + 0.25 * m.y[2] + 0.27 * m.y[3] <= 0.3)
-    _, parts, _ = parts_of(m)
-    box = parts.domain.box
-    cuts = plugins.CoverSeparator(parts.formulation)(np.array([0.99, 0.99, 0.01, 0.0]), box, 1e-6, 5)
-    assert cuts is None or (cuts.rows.row_sums(cuts.rows.val * (cuts.rows.idx < 2)) <= cuts.rows.hi).all()
-
-
 def test_of_nearly_parallel_cuts_the_deepest_is_chosen():
     x, box = np.ones(3), Box(np.zeros(3), np.ones(3))
-    shallow = cuts_of([Form({0: 1.0, 1: 1.0}, -1.5), Form({2: 1.0}, -0.9)], COVER, x, box, 1e-6, 9)
-    deep = cuts_of([Form({0: 1.0, 1: 0.99}, -1.0)], COVER, x, box, 1e-6, 9)
+    shallow = cuts_of([Form({0: 1.0, 1: 1.0}, -1.5), Form({2: 1.0}, -0.9)], MIR, x, box, 1e-6, 9)
+    deep = cuts_of([Form({0: 1.0, 1: 0.99}, -1.0)], MIR, x, box, 1e-6, 9)
     chosen = choose_cuts([shallow, deep], x, 9).rows
     assert [chosen.form(k).terms for k in range(len(chosen.lo))] == [{0: 1.0, 1: 0.99}, {2: 1.0}]
     assert len(choose_cuts([shallow, deep], x, 1).origin) == 1

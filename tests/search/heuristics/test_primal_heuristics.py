@@ -91,7 +91,6 @@ def value_after(model, name, calls):
     ("name", "concave", "calls", "factor"),
     [
         ("fix and propagate", False, 4, 3),
-        ("feasibility pump", False, 1, 3),
         ("sub-MINLPs", False, 25, 1.001),
         ("selections", True, 40, 1.001),
         ("multistart", True, 30, 1.2),
