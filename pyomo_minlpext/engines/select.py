@@ -2,7 +2,7 @@
 
 import importlib.util
 from contextlib import AbstractContextManager
-from functools import cache, cached_property
+from functools import cached_property
 from types import ModuleType
 
 import numpy as np
@@ -40,20 +40,20 @@ def linear_engines(name: str) -> AbstractContextManager[LinearEngines]:
     return _import_engine("mip_solver", name).engines()
 
 
-@cache
-def _default_local_solver() -> str:
-    return "ipopt" if importlib.util.find_spec("cyipopt") else "slsqp"
-
-
 class LocalSolver:
     """The local NLP solver that the option ``nlp_solver`` names. "auto" takes Ipopt if it imports, else SLSQP."""
 
     def __init__(self, name: str, budget: Budget) -> None:
         self._budget = budget
         self._is_auto = name == "auto"
-        self.name = _default_local_solver() if self._is_auto else name
         if not self._is_auto:
+            self.name = name
             _import_engine("nlp_solver", name)
+
+    @cached_property
+    def name(self) -> str:
+        """The engine's name. Under "auto" that takes a search for cyipopt, which most instances never need."""
+        return "ipopt" if importlib.util.find_spec("cyipopt") else "slsqp"
 
     @cached_property
     def _engine(self) -> ModuleType:

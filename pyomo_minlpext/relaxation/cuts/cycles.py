@@ -10,6 +10,8 @@ holds at every corner, and on the whole box because the sum is multilinear. The 
 variable of its own. See Barahona and Mahjoub, "On the cut polytope".
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
@@ -19,6 +21,7 @@ from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.problem.connectivity import component_labels
 from pyomo_minlpext.core.problem.operators import MUL
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box
+from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.relaxation.cuts.buffer import CYCLE, CutBuffer, Cuts, finish_cut
 
@@ -41,14 +44,21 @@ class OddCycles:
         atoms = (atom for atom in formulation.lifted.atoms if atom.op == MUL and atom.indicator == ALWAYS)
         products = {tuple(sorted((atom.left, atom.right))): atom.result for atom in atoms if not atom.implied}
         products |= {pair: j for pair, j in formulation.conjunctions.items() if len(pair) == 2}
-        edges = np.array([(*pair, j) for pair, j in products.items() if pair[0] != pair[1]], np.int64).reshape(-1, 3)
-        self._variables, endpoints = np.unique(edges[:, :2], return_inverse=True)
-        self._endpoints, self._products, self._box = endpoints.reshape(-1, 2), edges[:, 2], box
-        count = len(self._variables)
+        edges = {pair: j for pair, j in products.items() if pair[0] != pair[1]}
+        variables = sorted({j for pair in edges for j in pair})
+        vertex = {j: k for k, j in enumerate(variables)}
+        self._variables = ints(variables)
+        self._endpoints = ints(vertex[j] for pair in edges for j in pair).reshape(-1, 2)
+        self._products = ints(edges.values())
+        self._edge_index = {(min(i, j), max(i, j)): k for k, (i, j) in enumerate(self._endpoints.tolist())}
+        self._box = box
+        self._seed = seed
         #: Whether the graph has a cycle. Without one there is nothing to separate.
-        self.has_cycle = len(edges) >= 2 and _has_cycle(self._endpoints, count)
-        self._edge_index = {(i, j): k for k, (i, j) in enumerate(np.sort(self._endpoints).tolist())}
-        self._rng = np.random.default_rng(seed)
+        self.has_cycle = len(edges) >= 2 and _has_cycle(self._endpoints, len(variables))
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
 
     def __call__(self, x: Floats, box: Box, min_efficacy: float, max_cuts: int) -> Cuts | None:
         """Return violated odd-cycle cuts, found as shortest paths from a random sample of the variables.
@@ -112,4 +122,4 @@ class OddCycles:
 
 def _has_cycle(edges: Ints, vertices: int) -> bool:
     """Whether a graph has a cycle, which is so if it has more edges than a spanning forest."""
-    return len(edges) > vertices - len(np.unique(component_labels(edges[:, 0], edges[:, 1], vertices)))
+    return len(edges) > vertices - int(component_labels(edges[:, 0], edges[:, 1], vertices).max() + 1)

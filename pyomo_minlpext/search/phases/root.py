@@ -30,9 +30,12 @@ _OBBT_WORK = 3e5
 _ROWS_PER_LP = 100
 #: The fewest LPs that it gets.
 _MIN_OBBT_LPS = 30
-#: Its most passes. Another follows one in which the ranges have lost this share on average.
+#: Its most passes.
 _OBBT_PASSES = 4
-_WORTH_A_PASS = 0.1
+#: Another pass follows only if the ranges have lost this share on average.
+_SHRINKAGE_FOR_A_PASS = 0.1
+#: At the root, the last pass must also have closed this share of the gap. Otherwise branching is quicker.
+_GAP_FOR_A_PASS = 0.5
 #: The seconds of work for the rounds of cuts before the first heuristics.
 _SECONDS_BEFORE_HEURISTICS = 1.0
 #: From this many convex rows on, first tangents cost less than the rounds of cuts that they save.
@@ -181,6 +184,7 @@ def root_obbt(
         if incumbent.is_gap_closed() or budget.lp_solves >= last_lp or not len(variables):
             break
         before = box.copy()
+        bound = incumbent.bound
         with budget.timing("obbt"):
             x = root.x if root.is_optimal() else None
             learnt = run_obbt(parts, subsolvers, variables, x, last_lp - budget.lp_solves, rounds)
@@ -192,6 +196,8 @@ def root_obbt(
             budget.events["lagrangian bounds"] = len(parts.lagrangian_bounds.bounds())
         root = root_cut_loop(parts)
         parts.control.report("obbt")
-        if shrinkage(before, box, variables).mean() < _WORTH_A_PASS:
+        gap = incumbent.cutoff - bound
+        is_in_vain = subsolvers.settings.obbt is None and incumbent.bound - bound < _GAP_FOR_A_PASS * gap < math.inf
+        if shrinkage(before, box, variables).mean() < _SHRINKAGE_FOR_A_PASS or (is_in_vain and lps is None):
             break
     return root
