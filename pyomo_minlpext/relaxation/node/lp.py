@@ -103,8 +103,10 @@ class Lp:
     ) -> None:
         self.cost, self.offset = cost, offset
         self.pool = CutPool(rows, _MAX_IDLE_CUTS)
-        self._budget, self._debug = control.budget, control.debug
-        self.path, self._failures = [0], 0
+        self._budget = control.budget
+        self._debug = control.debug
+        self.path = [0]
+        self._failures = 0
         #: For the kernels: their counts, their last solution, and the factor by which their room for rows has grown.
         self._kernel_records = new_records(LpState)
         self._kernel_state = view_of(self._kernel_records)
@@ -112,8 +114,10 @@ class Lp:
         self._x, self._reduced = np.zeros((2, len(cost)))
         self._duals = np.zeros(0)
         self._spare = 1
-        self._zeros, self._entries = np.zeros(len(cost)), len(rows.idx)
-        self._make_engine, self._is_widened = without_fixed_columns(engine, box), False
+        self._zeros = np.zeros(len(cost))
+        self._entries = len(rows.idx)
+        self._make_engine = without_fixed_columns(engine, box)
+        self._is_widened = False
         self._hides_huge_bounds = bool(((np.abs(box) > tol.HIDDEN_BOUND) & np.isfinite(box)).any())
         self._engine = self._make_engine(cost, box)
         self._engine.add_rows(rows)
@@ -303,7 +307,8 @@ class Lp:
 
     def certificate(self, solution: LpSolution) -> Certificate:
         """The multipliers that pruned a solution's box. The LP must not have changed since the solve."""
-        rows, exceeds_cutoff = self.pool.lp_rows, solution.status == LpStatus.CUTOFF
+        rows = self.pool.lp_rows
+        exceeds_cutoff = solution.status == LpStatus.CUTOFF
         cost, offset = (self.cost, self.offset) if exceeds_cutoff else (self._zeros, 0.0)
         return Certificate(
             self.pool.store, rows, self.pool.depth[rows], solution.duals, cost, offset, solution.x, exceeds_cutoff
@@ -326,11 +331,14 @@ class Lp:
 
         The first time that a proof is marginal, the model's rows are widened and the LP is solved again.
         """
-        engine, pool, zeros = self._engine, self.pool, self._zeros
+        engine = self._engine
+        pool = self.pool
+        zeros = self._zeros
         engine_box = _without_huge_bounds(box) if self._hides_huge_bounds else box
         status = engine.solve(engine_box, self._budget.remaining(), stop_at - self.offset, pivots, from_scratch)
         self._budget.work += work.of_lp(len(zeros), len(pool.lp_rows), self._entries, engine.pivots())
-        reduced, proved = np.zeros(len(zeros)), -math.inf
+        reduced = np.zeros(len(zeros))
+        proved = -math.inf
         solution = LpSolution(LpStatus.UNSOLVED, -math.inf, zeros, zeros, zeros)
         if status == EngineStatus.INFEASIBLE:
             ray = engine.farkas()
@@ -340,7 +348,8 @@ class Lp:
                 else 0
             )
             if ray is not None and excess > 0:
-                solution, proved = LpSolution(LpStatus.INFEASIBLE, math.inf, zeros, ray, zeros), excess
+                solution = LpSolution(LpStatus.INFEASIBLE, math.inf, zeros, ray, zeros)
+                proved = excess
             else:
                 self._budget.events["blocked certificates"] += 1
         elif status == EngineStatus.UNBOUNDED:
@@ -355,7 +364,8 @@ class Lp:
                 proved_status = (
                     LpStatus.CUTOFF if bound >= cutoff else LpStatus.OPTIMAL if solved else LpStatus.UNSOLVED
                 )
-                solution, proved = LpSolution(proved_status, bound, x, duals, reduced), bound
+                solution = LpSolution(proved_status, bound, x, duals, reduced)
+                proved = bound
         is_farkas = solution.status == LpStatus.INFEASIBLE
         if (
             not self._is_widened

@@ -90,11 +90,18 @@ def solve_lp(lp: LpArrays, lb: Floats, ub: Floats, cutoff: float, pivots: int) -
     if not lp.has_simplex:
         lp.state[0].bound = -INF
         return UNFINISHED
-    state, counts, tableau, store = lp.state[0], lp.pool.counts[0], lp.simplex.tableau, lp.pool.rows
-    rows, duals, before = lp.pool.lp_rows[: counts.in_lp], lp.duals[: counts.in_lp], tableau.counts[PIVOTS]
+    state = lp.state[0]
+    counts = lp.pool.counts[0]
+    tableau = lp.simplex.tableau
+    store = lp.pool.rows
+    rows = lp.pool.lp_rows[: counts.in_lp]
+    duals = lp.duals[: counts.in_lp]
+    before = tableau.counts[PIVOTS]
     stop_at = cutoff + tol.BOUND_MARGIN * max(1.0, abs(cutoff)) - lp.offset
     status = solve_on_box(lp.simplex, lb, ub, lp.largest_bound, stop_at, pivots, lp.x, duals)
-    state.solves, state.bound, size = state.solves + 1, -INF, 0.0
+    state.solves += 1
+    state.bound = -INF
+    size = 0.0
     state.work += of_compiled_lp(len(lb), len(rows), tableau.ptr[len(rows)], tableau.counts[PIVOTS] - before)
     if status == INFEASIBLE:
         excess = safe_bound(store, rows, duals, lp.zeros, lb, ub, lp.zeros, lp.reduced)
@@ -117,7 +124,9 @@ def solve_lp(lp: LpArrays, lb: Floats, ub: Floats, cutoff: float, pivots: int) -
 def certificate_of(lp: LpArrays, exceeds_cutoff: bool) -> Certificate:
     """The multipliers with which the last solve pruned its box."""
     count = lp.pool.counts[0].in_lp
-    rows, depths, duals = lp.pool.lp_rows[:count], lp.positions[:count], lp.duals[:count]
+    rows = lp.pool.lp_rows[:count]
+    depths = lp.positions[:count]
+    duals = lp.duals[:count]
     for k in range(count):
         depths[k] = lp.pool.labels[rows[k]].depth
     cost, offset, x = (lp.cost, lp.offset, lp.x) if exceeds_cutoff else (lp.zeros, 0.0, lp.zeros)
@@ -127,7 +136,9 @@ def certificate_of(lp: LpArrays, exceeds_cutoff: bool) -> Certificate:
 @inner
 def has_room_for(lp: LpArrays, entries: int) -> bool:
     """Whether the pool and the tableau can each take one more row with so many terms. If not, the LP is full."""
-    t, rows, stored = lp.simplex.tableau, lp.pool.rows, lp.pool.counts[0].stored
+    t = lp.simplex.tableau
+    rows = lp.pool.rows
+    stored = lp.pool.counts[0].stored
     fits = stored < len(rows.lo) and rows.ptr[stored] + entries <= len(rows.idx)
     if lp.has_simplex:
         fits = fits and t.counts[ROWS] + 1 < len(t.ptr) and t.ptr[t.counts[ROWS]] + entries <= len(t.idx)
@@ -138,7 +149,9 @@ def has_room_for(lp: LpArrays, entries: int) -> bool:
 @subroutine
 def add_cuts(lp: LpArrays, buffer: CutBuffer, order: Ints, max_cuts: int, depth: int, node: int) -> int:
     """Move the most efficacious cuts of a buffer to the LP, and count them. They hold below ``node`` at ``depth``."""
-    count, buffer.finished[0], added = buffer.finished[0], 0, 0
+    count = buffer.finished[0]
+    buffer.finished[0] = 0
+    added = 0
     if count:
         forget_oldest(lp.pool)
     if count > max_cuts:

@@ -10,6 +10,15 @@ from pyomo_minlpext.relaxation.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.relaxation.cuts.separator import ALL_CUTS, Separators
 from pyomo_minlpext.relaxation.node.lp import ANY_PIVOTS, Lp, LpSolution
 
+#: In the cut loop, a cut leaves the LP after this many solutions that did not use it.
+_AGE = 3
+#: Old cuts leave only this many at a time or more.
+_MIN_REMOVED = 10
+#: The most cuts that come back from the pool in one round.
+_POOL_CUTS = 1000
+#: The loop ends after this many rounds in a row that gained too little.
+_STALLED_ROUNDS = 3
+
 
 class LpRelaxation:
     """A polyhedral outer approximation of the problem. One algorithm can take it over from another, with its cuts."""
@@ -50,10 +59,11 @@ class LpRelaxation:
     def cut_loop(self, box: Box, rounds: int, stall: float, last_work: float = math.inf) -> LpSolution:
         """Solve and separate in turn, for at most ``rounds`` rounds, and return the last solution.
 
-        The loop ends early if no cut is found, or three rounds in a row raise the bound by no more than the share
+        The loop ends early if no cut is found, or a few rounds in a row raise the bound by no more than the share
         ``stall`` of its size, or the solve's work has reached ``last_work``.
         """
-        solution, stalled_rounds = self.solve(box), 0
+        solution = self.solve(box)
+        stalled_rounds = 0
         for _ in range(rounds):
             if not solution.is_optimal():
                 break
@@ -61,13 +71,14 @@ class LpRelaxation:
                 self._incumbent.update_bound(solution.bound)
             if self._budget.work >= last_work:
                 break
-            self.lp.age_cuts(solution, limit=3, min_count=10)
-            x = solution.x
-            if stalled_rounds >= 3 or not self.lp.separate_pool(x, tol.EFFICACY_TO_REUSE, 1000) + self.separate(
-                x, tol.EFFICACY_AT_ROOT, box=box
-            ):
+            self.lp.age_cuts(solution, _AGE, _MIN_REMOVED)
+            if stalled_rounds >= _STALLED_ROUNDS:
                 return self.solve(box)
-            before, solution = solution.bound, self.solve(box)
+            reused = self.lp.separate_pool(solution.x, tol.EFFICACY_TO_REUSE, _POOL_CUTS)
+            if not reused + self.separate(solution.x, tol.EFFICACY_AT_ROOT, box=box):
+                return self.solve(box)
+            before = solution.bound
+            solution = self.solve(box)
             stalled = solution.bound - before <= stall * max(abs(solution.bound), tol.SMALL_OBJECTIVE)
             stalled_rounds = stalled_rounds + 1 if stalled else 0
         return solution

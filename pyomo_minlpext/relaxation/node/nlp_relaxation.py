@@ -42,13 +42,15 @@ class NlpRelaxation:
         control: Control,
     ) -> None:
         """``box`` is the global one."""
-        self._relaxation, self._lp, self._convex, self._conflicts = relaxation, relaxation.lp, convex, conflicts
-        self._local, self._tolerance, self._control = (
-            subsolvers.local,
-            subsolvers.settings.feasibility_tolerance,
-            control,
-        )
-        self._start, lifted = relaxation.solve(box).x, formulation.lifted
+        self._relaxation = relaxation
+        self._lp = relaxation.lp
+        self._convex = convex
+        self._conflicts = conflicts
+        self._local = subsolvers.local
+        self._tolerance = subsolvers.settings.feasibility_tolerance
+        self._control = control
+        self._start = relaxation.solve(box).x
+        lifted = formulation.lifted
         nonlinear = [row for row in lifted.rows if not row.is_linear()]
         self._rows = [row for row in nonlinear if row.indicator == ALWAYS]
         #: Whether there are nonlinear indicator constraints, which the NLP only sees through the LP's tangents.
@@ -69,7 +71,8 @@ class NlpRelaxation:
         return self._solve_nlp(box)
 
     def _meets_convex_rows(self, x: Floats) -> bool:
-        activities, sides = values(self._template.tape, x)[:-1], self._template.hi
+        activities = values(self._template.tape, x)[:-1]
+        sides = self._template.hi
         return bool((activities <= sides + self._tolerance).all())
 
     def _solve_nlp(self, box: Box) -> LpSolution:
@@ -95,13 +98,19 @@ class NlpRelaxation:
 
         ``positions`` are those in the LP of the rows that the NLP was given. Conflict analysis learns from a pruning.
         """
-        pool, count = self._lp.pool, len(nlp.linear_rows)
-        positions, tangents = positions[nlp.linear_rows], self._tangents(x, nlp.nonlinear_rows)
+        pool = self._lp.pool
+        count = len(nlp.linear_rows)
+        positions = positions[nlp.linear_rows]
+        tangents = self._tangents(x, nlp.nonlinear_rows)
         store = Matrix.stacked([pool.store.take(pool.lp_rows[positions]), tangents])
-        duals, rows, reduced = -multipliers, np.arange(len(multipliers)), np.zeros(len(x))
+        duals = -multipliers
+        rows = np.arange(len(multipliers))
+        reduced = np.zeros(len(x))
         if not np.isfinite(duals.sum() + tangents.hi.sum()):
             return None
-        cost, offset, cutoff = self._lp.cost, self._lp.offset, self._control.incumbent.cutoff
+        cost = self._lp.cost
+        offset = self._lp.offset
+        cutoff = self._control.incumbent.cutoff
         activity = store.row_sums(store.val * x[store.idx])
         feasible = np.maximum(activity - store.hi, store.lo - activity).max(initial=0.0) < tol.ENGINE_AGREEMENT
         sparse_duals = np.where(
@@ -110,7 +119,9 @@ class NlpRelaxation:
         lp_duals = np.zeros(len(pool.lp_rows))
         lp_duals[positions] = sparse_duals[:count]
         if not feasible and safe_bound(store, rows, duals.copy(), 0 * cost, *box, x, reduced) > 0:
-            bound, cost, offset = math.inf, 0 * cost, 0.0
+            bound = math.inf
+            cost = 0 * cost
+            offset = 0.0
         else:
             bound = offset + safe_bound(store, rows, duals, cost, *box, x, reduced)
         if bound < cutoff:
@@ -135,7 +146,8 @@ class NlpRelaxation:
     def _tangents(self, x: Floats, functions: Ints) -> Matrix:
         """The tangents at ``x`` of the convex rows numbered ``functions``, with their sides rounded outwards."""
         tape = self._template.tape
-        slopes, activities = gradients(tape, x), values(tape, x)
+        slopes = gradients(tape, x)
+        activities = values(tape, x)
         tangents = Matrix(tape.var_ptr, tape.var, slopes, np.full(len(activities), -math.inf), activities)
         parts = slopes * x[tape.var]
         sides = (
@@ -152,7 +164,8 @@ class NlpRelaxation:
         that; and each convex row with its multiplier. All are scaled so that the largest multiplier is one.
         """
         store, _, depths, duals, cost, offset, _, exceeds_cutoff = certificate
-        count, scale = len(duals) - len(functions), 1.0 / max(np.abs(duals).max(initial=0.0), tol.NEGLIGIBLE_WEIGHT)
+        count = len(duals) - len(functions)
+        scale = 1.0 / max(np.abs(duals).max(initial=0.0), tol.NEGLIGIBLE_WEIGHT)
         sides = np.where(duals > 0, store.lo, store.hi)
         weights = np.where((np.arange(len(duals)) < count) & (depths == 0) & np.isfinite(sides), -duals, 0.0)
         terms = cost + np.bincount(store.idx, store.val * weights[store.row_of_entries()], len(cost))

@@ -21,8 +21,10 @@ from pyomo_minlpext.relaxation.cuts.row_store import forget_oldest, store_row
 from pyomo_minlpext.relaxation.node.lp_kernels import LpArrays, bring_back, has_room_for, move_to
 
 NO_BASIS = -1
-#: The length of the buffer, of which only the part that is used takes memory, and that of the table of the cuts.
-_CAPACITY, _TABLE = 1 << 22, 1 << 13
+#: The length of the buffer, of which only the part that is used takes memory.
+_CAPACITY = 1 << 22
+#: The length of the table in which cuts are looked up.
+_TABLE = 1 << 13
 #: The numbers with which a cut starts: its serial number, code, two sides, origin, depth, node and length.
 _HEADER = 8
 
@@ -69,19 +71,28 @@ def save_basis(bases: SavedBases, lp: LpArrays) -> int:
     """Save the LP's basis with the cuts that are active or new, and return its name, or else ``NO_BASIS``."""
     if not lp.has_simplex:
         return NO_BASIS
-    state, numbers, t, pool, rows = bases.state[0], bases.numbers, lp.simplex.tableau, lp.pool, lp.pool.rows
-    n, model, in_lp, count = len(t.cost), pool.counts[0].model, pool.counts[0].in_lp, 0
+    state = bases.state[0]
+    numbers = bases.numbers
+    t = lp.simplex.tableau
+    pool = lp.pool
+    rows = lp.pool.rows
+    n = len(t.cost)
+    model = pool.counts[0].model
+    in_lp = pool.counts[0].in_lp
+    count = 0
     length = 2 * n + model + 1
     for k in range(model, in_lp):
         r = pool.lp_rows[k]
         if t.slot[n + k] != INACTIVE or pool.labels[r].age == 0:
-            lp.positions[count], count = k, count + 1
+            lp.positions[count] = k
+            count += 1
             length += _HEADER + 2 * (rows.ptr[r + 1] - rows.ptr[r])
     if 8 * length > len(numbers):
         return NO_BASIS
     if state.end % len(numbers) + length > len(numbers):
         state.end += len(numbers) - state.end % len(numbers)
-    saved, at = numbers[state.end % len(numbers) :], 2 * n + model + 1
+    saved = numbers[state.end % len(numbers) :]
+    at = 2 * n + model + 1
     for j in range(n):
         saved[j] = t.activity[j]
     for p in range(n + model):
@@ -89,14 +100,19 @@ def save_basis(bases: SavedBases, lp: LpArrays) -> int:
     saved[at - 1] = count
     for k in lp.positions[:count]:
         r = pool.lp_rows[k]
-        label, terms = pool.labels[r], rows.ptr[r + 1] - rows.ptr[r]
+        label = pool.labels[r]
+        terms = rows.ptr[r + 1] - rows.ptr[r]
         saved[at], saved[at + 1], saved[at + 2], saved[at + 3] = label.serial, _code(t, n + k), rows.lo[r], rows.hi[r]
         saved[at + 4], saved[at + 5], saved[at + 6], saved[at + 7] = label.origin, label.depth, label.node, terms
         at += _HEADER
         for e in entries(rows.ptr, r):
-            saved[at], saved[at + terms], at = rows.idx[e], rows.val[e], at + 1
+            saved[at] = rows.idx[e]
+            saved[at + terms] = rows.val[e]
+            at += 1
         at += terms
-    state.loaded, state.pivots, state.end = state.end, t.counts[PIVOTS], state.end + length
+    state.loaded = state.end
+    state.pivots = t.counts[PIVOTS]
+    state.end += length
     return state.loaded
 
 
@@ -109,8 +125,11 @@ def note_return(bases: SavedBases, lp: LpArrays) -> None:
 @subroutine
 def _position_of_cut(bases: SavedBases, lp: LpArrays, cut: Floats) -> int:
     """Have a saved cut in the LP, and return its position there, or -1 if there is no room."""
-    pool, serial, terms = lp.pool, int(cut[0]), int(cut[7])
-    r, end = bases.stored_at[serial % _TABLE], pool.counts[0].in_lp
+    pool = lp.pool
+    serial = int(cut[0])
+    terms = int(cut[7])
+    r = bases.stored_at[serial % _TABLE]
+    end = pool.counts[0].in_lp
     if pool.counts[0].model <= r < pool.counts[0].stored and pool.labels[r].serial == serial:
         if pool.labels[r].in_lp:
             pool.labels[r].age = min(pool.labels[r].age, 0)
@@ -133,7 +152,9 @@ def start_from(bases: SavedBases, basis: int, lp: LpArrays, path: Ints) -> None:
 
     Any basis is a valid start. The cuts that come back with it hold at the node that saved it, and so below that.
     """
-    state, t, pool = bases.state[0], lp.simplex.tableau, lp.pool
+    state = bases.state[0]
+    t = lp.simplex.tableau
+    pool = lp.pool
     is_loaded = basis == state.loaded and state.pivots == t.counts[PIVOTS]
     if basis == NO_BASIS or not lp.has_simplex or is_loaded or state.end - basis > len(bases.numbers):
         move_to(lp, path)
@@ -141,7 +162,9 @@ def start_from(bases: SavedBases, basis: int, lp: LpArrays, path: Ints) -> None:
     t.counts[FACTORS_ARE_STALE] = True
     move_to(lp, path)
     forget_oldest(pool)
-    n, model, saved = len(t.cost), pool.counts[0].model, bases.numbers[basis % len(bases.numbers) :]
+    n = len(t.cost)
+    model = pool.counts[0].model
+    saved = bases.numbers[basis % len(bases.numbers) :]
     for j in range(n):
         t.activity[j] = saved[j]
     for p in range(n + model):
@@ -149,12 +172,15 @@ def start_from(bases: SavedBases, basis: int, lp: LpArrays, path: Ints) -> None:
     for r in range(model, pool.counts[0].stored):
         bases.stored_at[pool.labels[r].serial % _TABLE] = r
     for k in range(model, pool.counts[0].in_lp):
-        r, t.slot[n + k] = pool.lp_rows[k], INACTIVE
-        bases.stored_at[pool.labels[r].serial % _TABLE], bases.position[pool.labels[r].serial % _TABLE] = r, k
+        r = pool.lp_rows[k]
+        t.slot[n + k] = INACTIVE
+        bases.stored_at[pool.labels[r].serial % _TABLE] = r
+        bases.position[pool.labels[r].serial % _TABLE] = k
     at = 2 * n + model + 1
     for _ in range(int(saved[at - 1])):
         k = _position_of_cut(bases, lp, saved[at:])
         if k >= 0:
             _decode(t, n + k, saved[at + 1])
         at += _HEADER + 2 * int(saved[at + 7])
-    state.loaded, state.pivots = basis, t.counts[PIVOTS]
+    state.loaded = basis
+    state.pivots = t.counts[PIVOTS]

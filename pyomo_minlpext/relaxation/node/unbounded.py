@@ -21,6 +21,12 @@ from pyomo_minlpext.relaxation.node.lp_relaxation import LpRelaxation
 
 #: The radii of the finite parts of the box on which cuts are looked for.
 _RADII = [100.0**k for k in range(1, 7)]
+#: The rounds of cuts on each part.
+_ROUNDS = 40
+#: The same on a nonconvex problem, where only branching may help.
+_NONCONVEX_ROUNDS = 5
+#: How far a ray is tilted, as a share of its largest entry.
+_TILT = 1e-2
 
 
 def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, control: Control, box: Box) -> LpSolution:
@@ -34,7 +40,7 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
     incumbent = control.incumbent
     points: list[Floats] = []
     for radius in _RADII:
-        for _ in range(5 if formulation.nonconvex else 40):
+        for _ in range(_NONCONVEX_ROUNDS if formulation.nonconvex else _ROUNDS):
             clipped = relaxation.lp.solve(box.clipped(radius))
             if not clipped.is_optimal() or not relaxation.separate(
                 clipped.x, tol.EFFICACY_PER_RADIUS * radius, box=box
@@ -65,7 +71,8 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
 def _is_unbounded(formulation: Formulation, solution: Floats, rays: list[Floats | None], nodes: int) -> bool:
     """Whether one of the LP's rays, or a curve, is proved to be unbounded from an exact point near the solution."""
     # The proof is made on the rows as they were given, since a reformulation rounds.
-    plain, local = formulation.unlifted, formulation.nlp_problem
+    plain = formulation.unlifted
+    local = formulation.nlp_problem
     straight = [ray[: local.size] for ray in rays if ray is not None]
     directions = [direction[: plain.size] for ray in straight for direction in (ray, _tilted_inwards(local, ray))]
     for start in exact_points_near(plain, PointExtension(plain, len(solution))(solution)):
@@ -84,10 +91,11 @@ def _tilted_inwards(problem: Problem, ray: Floats) -> Floats:
     """
     tape = Tape.of(problem.graph, [Form(row.terms, -row.hi) for row in problem.rows if not row.is_linear()])
     ray = ray / max(np.abs(ray).max(), tol.NEAR_UNDERFLOW)
-    function_of_entry, far_point = tape.function_of_entries(), tol.LARGEST_VALUE * ray
+    function_of_entry = tape.function_of_entries()
+    far_point = tol.LARGEST_VALUE * ray
     slopes = (
         np.nan_to_num(gradients(tape, far_point), posinf=0.0, neginf=0.0)
         * (values(tape, far_point) > -tol.HUGE_VIOLATION)[function_of_entry]
     )
     slopes /= np.maximum(np.sqrt(np.bincount(function_of_entry, slopes**2)), tol.NEAR_UNDERFLOW)[function_of_entry]
-    return ray - 1e-2 * np.bincount(tape.var, slopes, len(ray))
+    return ray - _TILT * np.bincount(tape.var, slopes, len(ray))

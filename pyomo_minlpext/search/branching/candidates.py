@@ -38,12 +38,15 @@ class Candidates(NamedTuple):
     @classmethod
     def of(cls, formulation: Formulation) -> "Candidates":
         """Build the arrays for a formulation."""
-        size, selections = formulation.lifted.size, ints(formulation.geometric_selections)
-        count, selection_of = len(selections), np.full(size, len(selections))
+        size = formulation.lifted.size
+        selections = ints(formulation.geometric_selections)
+        count = len(selections)
+        selection_of = np.full(size, len(selections))
         for s, c in enumerate(formulation.geometric_selections):
             binaries = formulation.disjunctions.binaries(c)
             selection_of[binaries[binaries != NONE]] = s
-        is_indicator, most = np.isin(np.arange(size), formulation.indicators), len(formulation.integers) + count
+        is_indicator = np.isin(np.arange(size), formulation.indicators)
+        most = len(formulation.integers) + count
         ranking = Ranking(np.zeros(most, np.int64), *np.zeros((2, 2 * most)), *np.zeros((2, most)))
         return cls(
             formulation.disjunctions,
@@ -64,12 +67,16 @@ def list_candidates(candidates: Candidates, x: Floats, fractional: Ints) -> int:
 
     A selection that can be split replaces its binaries. While a disjunction is undecided, other integers wait.
     """
-    keys, axis, count, undecided = candidates.ranking.keys, candidates.axis, 0, False
+    keys = candidates.ranking.keys
+    axis = candidates.axis
+    count = 0
+    undecided = False
     for j in fractional:
         undecided |= candidates.is_indicator[j]
     splits = candidates.selections_are_disjunctions or not undecided
     if splits:
-        selections, distances = candidates.selections, candidates.ranking.distances
+        selections = candidates.selections
+        distances = candidates.ranking.distances
         count = find_splits(candidates.disjunctions, selections, x, axis, candidates.split_at, keys, distances)
     for j in fractional:
         if (candidates.is_indicator[j] or not undecided) and (not splits or axis[candidates.selection_of[j]] == NONE):
@@ -84,7 +91,9 @@ def write_child(candidates: Candidates, key: int, direction: int, x: Floats) -> 
 
     Each child of a selection rules out the other's alternatives.
     """
-    (variables, lo, hi), disjunctions, count = candidates.changes, candidates.disjunctions, 0
+    variables, lo, hi = candidates.changes
+    disjunctions = candidates.disjunctions
+    count = 0
     if key < len(x):
         variables[0], lo[0], hi[0] = (
             key,

@@ -35,13 +35,15 @@ class Choices(NamedTuple):
     @classmethod
     def of(cls, formulation: Formulation) -> "Choices":
         """Find the groups without a cost that have an own row for each alternative, if the problem is convex."""
-        rows, box = formulation.linear, formulation.lifted.box()
+        rows = formulation.linear
+        box = formulation.lifted.box()
         is_free = formulation.integer & (formulation.cost == 0) & (box.lb >= 0) & (box.ub <= 1)
         groups = _groups(formulation, is_free) if is_free.any() and not formulation.nonconvex else []
         owner = _owners(rows, formulation.integer, _labels(groups, len(is_free))) if groups else ints([])
         counts = np.bincount(owner[owner != NONE], minlength=len(groups))
         is_kept = counts >= ints(alternatives for _, alternatives in groups)
-        kept, own = [group for group, keep in zip(groups, is_kept) if keep], np.flatnonzero(owner != NONE)
+        kept = [group for group, keep in zip(groups, is_kept) if keep]
+        own = np.flatnonzero(owner != NONE)
         own = own[is_kept[owner[own]]]
         return cls(
             _labels(kept, len(is_free)),
@@ -60,14 +62,18 @@ _Group = tuple[tuple[int, ...], int]
 
 def _groups(formulation: Formulation, is_free: Flags) -> list[_Group]:
     """The short selections that cannot be split by place, and other binaries that are alone together in four rows."""
-    geometric, rows = set(formulation.geometric_selections), formulation.linear
-    groups, is_free = list[_Group](), is_free.copy()
+    geometric = set(formulation.geometric_selections)
+    rows = formulation.linear
+    groups = list[_Group]()
+    is_free = is_free.copy()
     for s, selection in enumerate(formulation.selections):
-        binaries, count = list(selection.binaries), len(selection.alternatives())
+        binaries = list(selection.binaries)
+        count = len(selection.alternatives())
         if 2 < count <= MAX_ALTERNATIVES and s not in geometric and is_free[binaries].all():
             groups.append((selection.binaries, count))
         is_free[binaries] = False
-    of_entries, is_integer = rows.row_of_entries(), formulation.integer[rows.idx]
+    of_entries = rows.row_of_entries()
+    is_integer = formulation.integer[rows.idx]
     has_two = np.bincount(of_entries[is_integer], minlength=len(rows.lo)) == 2
     pairs = np.sort(rows.idx[is_integer & has_two[of_entries]].reshape(-1, 2))
     for pair, count in Counter(map(tuple, pairs[is_free[pairs].all(axis=1)].tolist())).items():
@@ -87,8 +93,11 @@ def _labels(groups: list[_Group], size: int) -> Ints:
 
 def _owners(rows: Matrix, integer: Flags, labels: Ints) -> Ints:
     """The group that owns each row, or NONE."""
-    of_entries, is_integer, owner = rows.row_of_entries(), integer[rows.idx], np.full(len(rows.lo), NONE)
-    at, label = of_entries[is_integer], labels[rows.idx[is_integer]]
+    of_entries = rows.row_of_entries()
+    is_integer = integer[rows.idx]
+    owner = np.full(len(rows.lo), NONE)
+    at = of_entries[is_integer]
+    label = labels[rows.idx[is_integer]]
     owner[at] = label
     owner[at[owner[at] != label]] = NONE
     return np.where(np.bincount(of_entries[~is_integer], minlength=len(owner)) > 0, owner, NONE)
@@ -97,16 +106,19 @@ def _owners(rows: Matrix, integer: Flags, labels: Ints) -> Ints:
 @inner
 def value_under(choices: Choices, c: int, alternative: int, j: int) -> float:
     """The value of binary j under an alternative of its choice c."""
-    at, end = choices.ptr[c] + alternative, choices.ptr[c + 1]
+    at = choices.ptr[c] + alternative
+    end = choices.ptr[c + 1]
     return 1.0 if at > end or (at < end and choices.member[at] == j) else 0.0
 
 
 @inner
 def violation(choices: Choices, c: int, alternative: int, x: Floats) -> float:
     """How far ``x`` is from an alternative: the largest violation of an own row, over the row's big-M value."""
-    rows, worst = choices.rows, 0.0
+    rows = choices.rows
+    worst = 0.0
     for r in choices.row[choices.row_ptr[c] : choices.row_ptr[c + 1]]:
-        activity, big_m = 0.0, 0.0
+        activity = 0.0
+        big_m = 0.0
         for e in entries(rows.ptr, r):
             j = rows.idx[e]
             if choices.of_variable[j] == c:

@@ -39,7 +39,8 @@ def branch_on_any_integer(formulation: Formulation, box: Box, x: Floats, depth: 
 def branch_on_widest(formulation: Formulation, box: Box, global_box: Box, x: Floats) -> Branching | None:
     """Split the variable of a nonconvex term that has the largest share of its global range left."""
     leaves = [j for j in np.unique(formulation.atoms.leaf).tolist() if is_splittable(box.lb[j], box.ub[j])]
-    widths, global_widths = box.ub - box.lb, global_box.ub - global_box.lb
+    widths = box.ub - box.lb
+    global_widths = global_box.ub - global_box.lb
     j = max(leaves, key=lambda j: share_left(float(widths[j]), float(global_widths[j])), default=None)
     if j is None:
         return None

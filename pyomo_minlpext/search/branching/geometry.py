@@ -10,11 +10,15 @@ from pyomo_minlpext.core.compiled import Floats, Ints, inner, subroutine
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunctions, weight_of
 from pyomo_minlpext.core.problem.operators import INF
 
+#: The weight of a box's upper bound in its centre. Above a half, it orders concentric boxes by their sizes.
+_UPPER_WEIGHT = 0.55
+_LOWER_WEIGHT = 0.45
+
 
 @inner
 def centre(disjunctions: Disjunctions, at: int) -> float:
-    """The centre of an entry of the boxes. It leans upwards, which orders concentric boxes by their sizes."""
-    return 0.45 * disjunctions.lo[at] + 0.55 * disjunctions.hi[at]
+    """The centre of an entry of the boxes, a little above the middle."""
+    return _LOWER_WEIGHT * disjunctions.lo[at] + _UPPER_WEIGHT * disjunctions.hi[at]
 
 
 @subroutine
@@ -33,18 +37,23 @@ def find_splits(
     count = 0
     for s in range(len(selections)):
         c = selections[s]
-        axis[s], max_spread = NONE, tol.TIE
+        axis[s] = NONE
+        max_spread = tol.TIE
         for k in range(disjunctions.ellipsoid_dims[c] or disjunctions.scope_ptr[c + 1] - disjunctions.scope_ptr[c]):
             mean = total = 0.0
             for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]):
-                weight, at = weight_of(disjunctions, c, a, x), disjunctions.box_ptr[a] + k
+                weight = weight_of(disjunctions, c, a, x)
+                at = disjunctions.box_ptr[a] + k
                 if weight > tol.ZERO_WEIGHT:
                     mean += weight * centre(disjunctions, at)
                     total += weight
             mean /= total
-            spread, weight_below, halves_with_binary = 0.0, 0.0, 0
+            spread = 0.0
+            weight_below = 0.0
+            halves_with_binary = 0
             for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1]):
-                weight, at = weight_of(disjunctions, c, a, x), disjunctions.box_ptr[a] + k
+                weight = weight_of(disjunctions, c, a, x)
+                at = disjunctions.box_ptr[a] + k
                 offset = mean - centre(disjunctions, at)
                 if weight > tol.ZERO_WEIGHT and offset > 0.0:
                     spread += weight * offset
@@ -58,8 +67,11 @@ def find_splits(
                 and halves_with_binary == 3
                 and tol.ZERO_WEIGHT < weight_below < total - tol.ZERO_WEIGHT
             ):
-                axis[s], split_at[s], max_spread = k, mean, spread
-                distances[2 * count], distances[2 * count + 1] = spread / weight_below, spread / (total - weight_below)
+                axis[s] = k
+                split_at[s] = mean
+                max_spread = spread
+                distances[2 * count] = spread / weight_below
+                distances[2 * count + 1] = spread / (total - weight_below)
         if axis[s] != NONE:
             keys[count] = len(x) + s
             count += 1

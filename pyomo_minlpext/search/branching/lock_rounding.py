@@ -37,7 +37,9 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, formulation: Formulation) -> "Columns":
         """Build the arrays for a formulation."""
-        lifted, rows, selections = formulation.lifted, formulation.linear, formulation.selections
+        lifted = formulation.lifted
+        rows = formulation.linear
+        selections = formulation.selections
         nonlinear = [row for row in lifted.rows if not row.is_linear()]
         nonlinear += [Row({atom.expression: 1.0, atom.result: -1.0}, indicator=atom.indicator) for atom in lifted.atoms]
         movable = formulation.integer & (formulation.cost == 0)
@@ -61,7 +63,8 @@ class Columns(NamedTuple):
 
 def _partners(rows: Matrix, is_candidate: Flags) -> Ints:
     """For each candidate, the other one in the first of its rows that has just two."""
-    of_entries, partner = rows.row_of_entries(), np.full(len(is_candidate), NONE)
+    of_entries = rows.row_of_entries()
+    partner = np.full(len(is_candidate), NONE)
     counts = np.bincount(of_entries[is_candidate[rows.idx]], minlength=len(rows.lo))
     pairs = rows.idx[is_candidate[rows.idx] & (counts[of_entries] == 2)].reshape(-1, 2)
     variables, first = np.unique(pairs, return_index=True)
@@ -75,7 +78,8 @@ def _is_feasible_for(rows: Matrix, columns: Columns, j: int, x: Floats, lb: Floa
     if not lb[j] <= x[j] <= ub[j]:
         return False
     for k in range(columns.ptr[j], columns.ptr[j + 1]):
-        r, activity = columns.row[k], 0.0
+        r = columns.row[k]
+        activity = 0.0
         for e in range(rows.ptr[r], rows.ptr[r + 1]):
             activity += rows.val[e] * x[rows.idx[e]]
         if not rows.lo[r] - tol.LP_FEASIBILITY <= activity <= rows.hi[r] + tol.LP_FEASIBILITY:
@@ -92,7 +96,8 @@ def _round_selection(rows: Matrix, columns: Columns, s: int, x: Floats, lb: Floa
     """
     first, last = columns.member_ptr[s], columns.member_ptr[s + 1]
     for k in range(first, last):
-        saved[k - first], x[columns.member[k]] = x[columns.member[k]], 0.0
+        saved[k - first] = x[columns.member[k]]
+        x[columns.member[k]] = 0.0
     for chosen in range(first, last + 1):
         if chosen < last:
             x[columns.member[chosen]] = 1.0
@@ -149,9 +154,11 @@ def round_by_locks(rounding: LockRounding, fractional: Ints, x: Floats, lb: Floa
     partners. Any other integer is tried down and then up.
     """
     _, rows, columns, _, remaining, saved = rounding
-    count, tried = 0, NONE
+    count = 0
+    tried = NONE
     for j in fractional:
-        value, s = x[j], columns.selection[j]
+        value = x[j]
+        s = columns.selection[j]
         if s != NONE and s != tried and value != np.rint(value):
             _round_selection(rows, columns, s, x, lb, ub, saved)
             tried = s

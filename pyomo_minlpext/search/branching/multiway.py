@@ -38,7 +38,8 @@ class Multiway(NamedTuple):
     @classmethod
     def of(cls, choices: Choices, costs: Pseudocosts) -> "Multiway":
         """The rule with new work arrays."""
-        integers, reals = np.zeros((2, MAX_ALTERNATIVES), np.int64), np.zeros((4, MAX_ALTERNATIVES))
+        integers = np.zeros((2, MAX_ALTERNATIVES), np.int64)
+        reals = np.zeros((4, MAX_ALTERNATIVES))
         return cls(choices, costs, integers[0], reals[0], reals[1], BoundChanges(integers[1], reals[2], reals[3]))
 
 
@@ -52,21 +53,29 @@ def _pseudocost_of(choices: Choices, c: int, alternative: int) -> tuple[int, int
 @kernel
 def list_children(rule: Multiway, c: int, x: Floats, lb: Floats, ub: Floats) -> int:
     """List the alternatives of a choice that the box allows, the least expected gain first, and return their number."""
-    choices, alternatives, distances, gains, count = rule.choices, rule.alternatives, rule.distances, rule.gains, 0
+    choices = rule.choices
+    alternatives = rule.alternatives
+    distances = rule.distances
+    gains = rule.gains
+    count = 0
     for alternative in range(choices.alternatives[c]):
         is_allowed = True
         for j in choices.member[choices.ptr[c] : choices.ptr[c + 1]]:
             is_allowed &= lb[j] <= value_under(choices, c, alternative, j) <= ub[j]
         if is_allowed:
             key, direction = _pseudocost_of(choices, c, alternative)
-            distance, at = (violation(choices, c, alternative, x) + _OFFSET) ** 0.25, count
+            distance = (violation(choices, c, alternative, x) + _OFFSET) ** 0.25
+            at = count
             gain = distance * unit_gain(rule.costs, key, direction)
             for _ in range(count):
                 if not gains[at - 1] > gain:
                     break
                 alternatives[at], distances[at], gains[at] = alternatives[at - 1], distances[at - 1], gains[at - 1]
                 at -= 1
-            alternatives[at], distances[at], gains[at], count = alternative, distance, gain, count + 1
+            alternatives[at] = alternative
+            distances[at] = distance
+            gains[at] = gain
+            count += 1
     return count
 
 
@@ -77,25 +86,32 @@ def best_choice(rule: Multiway, x: Floats, fractional: Ints, lb: Floats, ub: Flo
     The score is the geometric mean of the children's gains, over the logarithm of their number. That is the gain per
     growth of the tree.
     """
-    best, best_score, last = NONE, -INF, NONE
+    best = NONE
+    best_score = -INF
+    last = NONE
     for j in fractional:
         if rule.choices.of_variable[j] == NONE:
             return NONE
     for j in fractional:
         c = rule.choices.of_variable[j]
-        count, total, last = list_children(rule, c, x, lb, ub) if c != last else 0, 0.0, c
+        count = list_children(rule, c, x, lb, ub) if c != last else 0
+        total = 0.0
+        last = c
         for gain in rule.gains[:count]:
             total += math.log(max(gain, _MIN_SHARE * rule.gains[count - 1], tol.SMALL_OBJECTIVE))
         score = total / count - math.log(math.log(max(count, 2))) if count else -INF
         if score > best_score:
-            best, best_score = c, score
+            best = c
+            best_score = score
     return best
 
 
 @kernel
 def write_alternative(rule: Multiway, c: int, child: int) -> tuple[int, int, int]:
     """Write a listed child's bound changes. Return their number, and the key and direction of its pseudocost."""
-    choices, (variables, lo, hi), alternative = rule.choices, rule.changes, rule.alternatives[child]
+    choices = rule.choices
+    variables, lo, hi = rule.changes
+    alternative = rule.alternatives[child]
     members = choices.member[choices.ptr[c] : choices.ptr[c + 1]]
     for k in range(len(members)):
         variables[k] = members[k]

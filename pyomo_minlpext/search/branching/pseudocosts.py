@@ -81,7 +81,10 @@ def rank(costs: Pseudocosts, activity: Floats, x: Floats, count: int, ranking: R
     which each gain is raised in a product, so that a zero does not hide the other factor.
     """
     keys, distances, gains, scores, counts = ranking
-    max_gain, max_activity, best, min_count = tol.SMALL_OBJECTIVE, 0.0, 0, np.inf
+    max_gain = tol.SMALL_OBJECTIVE
+    max_activity = 0.0
+    best = 0
+    min_count = np.inf
     for k in range(count):
         key = keys[k]
         if key < len(x):
@@ -99,5 +102,6 @@ def rank(costs: Pseudocosts, activity: Floats, x: Floats, count: int, ranking: R
             * max(gains[2 * k + 1], min_gain)
             * conflict_factor(activity, keys[k], max_activity)
         )
-        best, min_count = k if scores[k] > scores[best] else best, min(min_count, counts[k])
+        best = k if scores[k] > scores[best] else best
+        min_count = min(min_count, counts[k])
     return best, min_count, min_gain

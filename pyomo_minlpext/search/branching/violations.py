@@ -12,8 +12,18 @@ from pyomo_minlpext.core.problem.operators import COS, INF, SIN
 from pyomo_minlpext.core.problem.problem import ABOVE, BELOW
 from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts, conflict_factor, unit_gain
 
-#: The weights in a score of the violation times its dual weight, of the plain violation, and of the pseudocost.
-_DUAL_WEIGHT, _VIOLATION_WEIGHT, _PSEUDOCOST_WEIGHT = 1.0, 0.1, 0.2
+#: The weight in a score of the violation times its dual weight.
+_DUAL_WEIGHT = 1.0
+#: That of the plain violation.
+_VIOLATION_WEIGHT = 0.1
+#: That of the gain that the pseudocosts predict.
+_PSEUDOCOST_WEIGHT = 0.2
+#: When a violation is shared out, an unbounded variable has this weight, and a bounded one at most a half.
+_UNBOUNDED_WEIGHT = 100.0
+#: A value then counts as at least this share of its range away from its bounds.
+_MIN_CENTRALITY = 0.05
+#: A range counts as at most this wide where the global one is infinite.
+_MAX_WIDTH = 1e3
 #: Gains below this share of the gap must not outvote a large violation that the duals do not see.
 _NEGLIGIBLE = 0.1
 #: A wave over a longer range than this has its violation discounted.
@@ -24,13 +34,11 @@ _LONG_WAVE = 500.0
 def share_left(width: float, global_width: float) -> float:
     """The share of its global range that a variable has left.
 
-    If the global range is infinite, the share is width / (1 + width), with the width capped at 1000.
+    If the global range is infinite, the share is width / (1 + width).
     """
-    return (
-        width / max(global_width, tol.SMALLEST_NORM)
-        if global_width < INF
-        else min(width, 1e3) / (1.0 + min(width, 1e3))
-    )
+    if global_width < INF:
+        return width / max(global_width, tol.SMALLEST_NORM)
+    return min(width, _MAX_WIDTH) / (1.0 + min(width, _MAX_WIDTH))
 
 
 @kernel
@@ -46,9 +54,9 @@ def _share_weight(value: float, lo: float, hi: float, global_lo: float, global_h
     if not is_splittable(lo, hi):
         return 0.0
     if hi - lo == INF:
-        return 100.0
+        return _UNBOUNDED_WEIGHT
     relative_width = (hi - lo) / (global_hi - global_lo if global_hi - global_lo < INF else 1.0 + hi - lo)
-    return max(0.05, min(value - lo, hi - value) / (hi - lo)) * relative_width
+    return max(_MIN_CENTRALITY, min(value - lo, hi - value) / (hi - lo)) * relative_width
 
 
 @inner
@@ -84,7 +92,8 @@ def share_violations(
     fixed.
     """
     for k in range(len(atoms.op)):
-        indicator, w = atoms.indicator[k], atoms.result[k]
+        indicator = atoms.indicator[k]
+        w = atoms.result[k]
         if indicator >= 0 and abs(x[indicator >> 1] - (indicator & 1)) > 0.5:
             continue
         excess = atom_value(atoms, k, x) - x[w]
@@ -135,15 +144,15 @@ def best_to_split(
             if plain[j] != 0.0:
                 gain = (unit_gain(costs, j, 0) * unit_gain(costs, j, 1)) ** 0.5
                 gain *= share_left(ub[j] - lb[j], global_ub[j] - global_lb[j])
-                max_weighted, max_plain = max(max_weighted, weighted[j]), max(max_plain, plain[j])
-                max_gain, max_activity = (
-                    max(max_gain, gain),
-                    max(max_activity, activity[j] if len(activity) else 0),
-                )
+                max_weighted = max(max_weighted, weighted[j])
+                max_plain = max(max_plain, plain[j])
+                max_gain = max(max_gain, gain)
+                max_activity = max(max_activity, activity[j] if len(activity) else 0)
                 score = _DUAL_WEIGHT * weighted[j] / max_weighted + _VIOLATION_WEIGHT * plain[j] / max_plain
                 score = (score + _PSEUDOCOST_WEIGHT * gain / max_gain) * conflict_factor(
                     activity, j, max_activity
                 ) ** 0.5
                 if sweep and (best < 0 or score > best_score):
-                    best, best_score = j, score
+                    best = j
+                    best_score = score
     return best

@@ -33,7 +33,8 @@ class _Result(NamedTuple):
 def _search_on_worker(replica: Replica, argument: tuple[Task, Pseudocosts]) -> _Result | DroppedBoundBinds:
     """Carry out a task, starting from the given pseudocosts. The pool would take an exception for a lost worker."""
     task, given = argument
-    parts, subsolvers = replica.parts, replica.subsolvers
+    parts = replica.parts
+    subsolvers = replica.subsolvers
     if replica.cached is None:
         seed = subsolvers.settings.seed + 1 + task.number  # so that the workers' heuristics differ
         tree = build_tree(parts, build_fixed_nlp(parts, subsolvers), subsolvers, -math.inf, seed=seed)

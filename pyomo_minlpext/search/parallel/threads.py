@@ -121,7 +121,8 @@ class Threads:
 
     def _carry_out_tasks(self, replica: Replica, number: int) -> None:
         """Build a helper's tree, and search it until the helpers are to end or a task is stopped."""
-        parts, subsolvers = replica.parts, replica.subsolvers
+        parts = replica.parts
+        subsolvers = replica.subsolvers
         nlp = build_fixed_nlp(parts, subsolvers)
         pseudocosts = self._own.tree.solver.pseudocosts
         heuristics = Heuristics([], parts.control)

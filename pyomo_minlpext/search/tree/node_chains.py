@@ -36,6 +36,9 @@ _MIN_EFFICACY = 0.01
 _MAX_PARALLELISM = 0.7
 #: A round has paid if it gains this share of what a branching does on average.
 _WORTHWHILE = 0.4
+#: The factors on the interval between two rounds, after one that has paid and after one that has not.
+_SOONER = 0.5
+_LATER = 1.5
 #: The weight of the newest branching in that average.
 _NEWEST_WEIGHT = 0.05
 #: The terms that are visited in a unit of work.
@@ -105,13 +108,15 @@ def record_round(chains: NodeChains, gain: float) -> None:
     """Shorten the interval between rounds if one has raised the bound enough, and else lengthen it."""
     schedule = chains.schedule[0]
     has_paid = gain > _WORTHWHILE * schedule.usual_gain
-    schedule.wait = schedule.interval = max(0.5 * schedule.interval, 1.0) if has_paid else 1.5 * schedule.interval
+    schedule.interval = max(_SOONER * schedule.interval, 1.0) if has_paid else _LATER * schedule.interval
+    schedule.wait = schedule.interval
 
 
 @subroutine
 def cut_by_chains(chains: NodeChains, lp: LpArrays, x: Floats, lb: Floats, ub: Floats) -> int:
     """Add a round of cuts that separate ``x`` and hold on the global box, and count them."""
-    buffer, state = chains.buffer, chains.aggregator.state[0]
+    buffer = chains.buffer
+    state = chains.aggregator.state[0]
     before = state.visits
     load_point(chains.aggregator.rounder.columns, x, lb, ub)
     separate_chains(chains.aggregator, _MAX_VISITS, _MIN_EFFICACY, buffer)

@@ -334,7 +334,7 @@ def _enforce(loop: NodeLoop) -> int:
 
 @inner
 def _take_step(loop: NodeLoop, step: int) -> int:
-    """Take a step of the current node, and return the next."""
+    """Take a step of the current node, and return the next. The last case is ``PRUNED``."""
     state = loop.state[0]
     node = current_node(loop.store)
     if step == Step.PROPAGATE:

@@ -52,7 +52,7 @@ _STEP_NAMES = {Step.PROPAGATE: "propagation", Step.FIX: "reduced-cost fixing", S
 
 
 class NodeSolver:
-    """Solves the nodes that the tree gives it, on one shared LP. An exception leaves a node where it can go on."""
+    """Solves the nodes that the tree gives it, on one shared LP. An exception leaves the node as the current one."""
 
     def __init__(
         self,
@@ -85,7 +85,8 @@ class NodeSolver:
     @cached_property
     def _loop(self) -> NodeLoop:
         """The loop's arrays, without those of one call. They wait until a tree is really searched."""
-        formulation, box = self._formulation, self._domain.box
+        formulation = self._formulation
+        box = self._domain.box
         scores = self._conflicts.pool.conflict_scores
         of_a_call: dict[str, Any] = dict.fromkeys(("store", "lp", "domain"))
         return NodeLoop(
@@ -127,18 +128,14 @@ class NodeSolver:
         box = Box(self.points.root_lb, self.points.root_ub).copy()
         return box if self._domain.fix_by_reduced_costs(box, self._state.root_bound, self.points.root_reduced) else None
 
-    def begin_node(self) -> None:
-        """Start the work on the node that has just become the current one."""
-        self._state.step = Step.PROPAGATE
-        self._state.request = Request.NONE
-
     def solve(self, nodes: OpenNodes, last_node: float) -> None:
         """Finish the current node, and solve more until the tree has its turn or the count ``last_node`` is reached."""
         budget = self._control.budget
         started = perf_counter()
         first_node = budget.nodes
-        if self._state.step != Step.PROPAGATE:  # the node was interrupted, and the LP may have been used since
-            self._move_lp(nodes.arrays.path[: self._path_length(nodes)].tolist())
+        # A node that an exception has interrupted keeps its box and its bound, but the LP may have been used since.
+        self._state.step = Step.DONE if nodes.children(nodes.state.current) else Step.PROPAGATE
+        self._state.request = Request.NONE
         self._state.separators_wait = min(self._state.separators_wait, self._separators.rounds_until_interpreted())
         is_root = nodes.current().number == 0
         self._orders.last_node = -math.inf if is_root else min(last_node, budget.nodes + budget.nodes_left())
@@ -195,10 +192,6 @@ class NodeSolver:
         """The length of the current node's path for local cuts and conflicts. Only a nonconvex problem has such."""
         return nodes.state.path_length if self._formulation.nonconvex else 1
 
-    def _move_lp(self, path: list[int]) -> None:
-        if path != self._lp.path:
-            self._lp.move_to(path)
-
     def _box_of(self, nodes: OpenNodes) -> Box:
         """The box that the loop works on: that of a child in strong branching, and else the node's."""
         return self._trial_box if self._state.step in _TRIAL_STEPS else nodes.box
@@ -217,7 +210,8 @@ class NodeSolver:
             loop = loop if lp is loop.lp else loop._replace(lp=lp)
             run_loop(loop)
         budget.nodes = position.nodes
-        self._move_lp(loop.domain.path[: position.path_length].tolist())
+        if (path := loop.domain.path[: position.path_length].tolist()) != self._lp.path:
+            self._lp.move_to(path)
         self._formulation.fbbt.last_box = None if self._state.step == Step.DONE else self._box_of(nodes)
         if debug.is_active():
             self._conflicts.report()

@@ -109,7 +109,8 @@ def _sift(nodes: Sequence[NodeRecord], heap: Ints, at: int, k: int) -> None:
     for _ in range(len(heap)):
         if not (at and _precedes(nodes, k, heap[(at - 1) // 2])):
             break
-        heap[at], at = heap[(at - 1) // 2], (at - 1) // 2
+        heap[at] = heap[(at - 1) // 2]
+        at = (at - 1) // 2
     for _ in range(len(heap)):
         child = 2 * at + 1
         if child >= len(heap):
@@ -117,7 +118,8 @@ def _sift(nodes: Sequence[NodeRecord], heap: Ints, at: int, k: int) -> None:
         child += child + 1 < len(heap) and _precedes(nodes, heap[child + 1], heap[child])
         if not _precedes(nodes, heap[child], k):
             break
-        heap[at], at = heap[child], child
+        heap[at] = heap[child]
+        at = child
     heap[at] = k
 
 
@@ -139,11 +141,13 @@ def end_plunge(store: NodeStore) -> None:
 @kernel
 def pop(store: NodeStore, order: int) -> int:
     """Remove and return the heap's first node in the ``order``. The heap must not be empty."""
-    heap, last = store.heap, store.state[0].heaped - 1
+    heap = store.heap
+    last = store.state[0].heaped - 1
     at = last if order == LATE else 0
     for other in range(last + 1 if order == DEEPEST else 0):
         at = other if store.nodes[heap[other]].depth > store.nodes[heap[at]].depth else at
-    k, store.state[0].heaped = heap[at], last
+    k = heap[at]
+    store.state[0].heaped = last
     if at < last:
         _sift(store.nodes, heap[:last], at, heap[last])
     return k
@@ -162,15 +166,14 @@ def least_bound(store: NodeStore) -> float:
 @kernel
 def apply_changes(store: NodeStore, k: int, lb: Floats, ub: Floats) -> bool:
     """Apply the changes of node k and of its ancestors to a box, and return whether anything is left of it."""
-    (variables, lo, hi), nonempty = store.changes, True
+    variables, lo, hi = store.changes
+    nonempty = True
     for _ in range(len(store.nodes)):
         if k == NO_NODE or not nonempty:
             break
         node = store.nodes[k]
-        nonempty, k = (
-            intersect(lb, ub, variables[node.first : node.last], lo[node.first :], hi[node.first :]),
-            node.parent,
-        )
+        nonempty = intersect(lb, ub, variables[node.first : node.last], lo[node.first :], hi[node.first :])
+        k = node.parent
     return nonempty
 
 
@@ -188,14 +191,18 @@ def _load(store: NodeStore, k: int, global_lb: Floats, global_ub: Floats) -> boo
     if not intersect(store.lb, store.ub, variables[first:last], lo[first:], hi[first:]):
         return False
     # The root has the number 0, and stands above the nodes without a parent too.
-    length, ancestor = 1, k
+    length = 1
+    ancestor = k
     for _ in range(len(store.nodes)):
         if ancestor == NO_NODE:
             break
-        length, ancestor = length + (store.nodes[ancestor].number != 0), store.nodes[ancestor].parent
-    store.state[0].path_length, store.path[0] = length, 0
+        length += store.nodes[ancestor].number != 0
+        ancestor = store.nodes[ancestor].parent
+    store.state[0].path_length = length
+    store.path[0] = 0
     for at in range(length - 1, 0, -1):
-        store.path[at], k = store.nodes[k].number, store.nodes[k].parent
+        store.path[at] = store.nodes[k].number
+        k = store.nodes[k].parent
     return True
 
 
@@ -206,7 +213,8 @@ def _start_plunge(store: NodeStore, cutoff: float) -> bool:
     if not state.heaped or store.nodes[store.heap[0]].bound >= cutoff:
         return False
     store.stack[0] = state.start = pop(store, state.order)
-    state.stacked, state.plunges = 1, state.plunges + 1
+    state.stacked = 1
+    state.plunges += 1
     state.depth_first_left = state.depth_first_nodes if state.order == BEST else INF
     return True
 
@@ -221,11 +229,13 @@ def _next_of_plunge(store: NodeStore, global_lb: Floats, global_ub: Floats, cuto
     for _ in range(state.stacked):
         state.stacked -= 1
         state.current = k = store.stack[state.stacked]
-        node, state.is_depth_first = store.nodes[k], state.depth_first_left > 0
+        node = store.nodes[k]
+        state.is_depth_first = state.depth_first_left > 0
         if node.bound >= cutoff:
             continue
         if k != state.start and not state.is_depth_first:
-            lowest, is_deep = least_bound(store), node.depth - store.nodes[state.start].depth > state.max_plunge_depth
+            lowest = least_bound(store)
+            is_deep = node.depth - store.nodes[state.start].depth > state.max_plunge_depth
             if is_deep or node.bound - lowest > _PLUNGE * (cutoff - lowest):
                 push(store, k)
                 continue
@@ -251,19 +261,24 @@ def find_node(store: NodeStore, global_lb: Floats, global_ub: Floats, cutoff: fl
 @kernel
 def has_room(store: NodeStore) -> bool:
     """Whether the current node could be branched on."""
-    state, changes = store.state[0], 3 * len(store.lb) + MAX_ALTERNATIVES**2
+    state = store.state[0]
+    changes = 3 * len(store.lb) + MAX_ALTERNATIVES**2
     return state.nodes + 1 + MAX_ALTERNATIVES <= len(store.nodes) and state.changes + changes <= len(store.changes.lo)
 
 
 @kernel
 def keep_box(store: NodeStore) -> None:
     """Prepare the current node for its children: it keeps all that it has tightened, and its siblings are queued."""
-    state, (variables, lo, hi) = store.state[0], store.changes
-    node, end = store.nodes[state.current], state.changes
+    state = store.state[0]
+    variables, lo, hi = store.changes
+    node = store.nodes[state.current]
+    end = state.changes
     for j in range(len(store.lb)):
         variables[end], lo[end], hi[end] = j, store.lb[j], store.ub[j]
         end += store.lb[j] != store.inherited_lb[j] or store.ub[j] != store.inherited_ub[j]
-    node.first, node.last, state.changes = state.changes, end, end
+    node.first = state.changes
+    node.last = end
+    state.changes = end
     if not state.is_depth_first:
         end_plunge(store)
 
@@ -273,17 +288,27 @@ def add_child(
     store: NodeStore, changes: BoundChanges, count: int, key: int, direction: int, distance: float, bound: float
 ) -> None:
     """Give the current node a child with the first ``count`` of ``changes``. The last child is visited first."""
-    state, (variables, lo, hi) = store.state[0], store.changes
+    state = store.state[0]
+    variables, lo, hi = store.changes
     store.nodes[state.nodes] = store.nodes[state.current]  # type: ignore[index]
-    child, end = store.nodes[state.nodes], state.changes
+    child = store.nodes[state.nodes]
+    end = state.changes
     for k in range(count):
         variables[end + k], lo[end + k], hi[end + k] = changes.variables[k], changes.lo[k], changes.hi[k]
-    child.parent, child.first, child.last, child.number = state.current, end, end + count, state.next_number
-    child.depth, child.bound = child.depth + 1, max(child.bound, bound)
-    child.key, child.direction, child.distance = key, direction, distance
+    child.parent = state.current
+    child.first = end
+    child.last = end + count
+    child.number = state.next_number
+    child.depth += 1
+    child.bound = max(child.bound, bound)
+    child.key = key
+    child.direction = direction
+    child.distance = distance
     store.stack[state.stacked] = state.nodes
-    state.nodes, state.changes = state.nodes + 1, end + count
-    state.stacked, state.next_number = state.stacked + 1, state.next_number + 1
+    state.nodes += 1
+    state.changes = end + count
+    state.stacked += 1
+    state.next_number += 1
 
 
 @allocating_kernel
@@ -292,16 +317,21 @@ def collect_garbage(store: NodeStore, target: BoundChanges) -> None:
 
     There must be no current node.
     """
-    state, nodes, (variables, lo, hi) = store.state[0], store.nodes, store.changes
+    state = store.state[0]
+    nodes = store.nodes
+    variables, lo, hi = store.changes
     # The last entry is for NO_NODE.
-    is_kept, renumbered = np.zeros(state.nodes + 1, np.bool_), np.empty(state.nodes + 1, np.int64)
+    is_kept = np.zeros(state.nodes + 1, np.bool_)
+    renumbered = np.empty(state.nodes + 1, np.int64)
     for queue in (store.heap[: state.heaped], store.stack[: state.stacked]):
         for k in queue:
             is_kept[k] = True
     is_kept[state.start] |= state.stacked > 0
     for k in range(state.nodes - 1, -1, -1):
         is_kept[nodes[k].parent] |= is_kept[k]
-    count, end, renumbered[NO_NODE] = 0, 0, NO_NODE
+    count = 0
+    end = 0
+    renumbered[NO_NODE] = NO_NODE
     for k in range(state.nodes):
         if is_kept[k]:
             nodes[count], renumbered[k] = nodes[k], count  # type: ignore[index]
@@ -309,9 +339,13 @@ def collect_garbage(store: NodeStore, target: BoundChanges) -> None:
             for e in range(node.first, node.last):
                 target.variables[end], target.lo[end], target.hi[end] = variables[e], lo[e], hi[e]
                 end += 1
-            node.parent, node.first, node.last = renumbered[node.parent], end - (node.last - node.first), end
+            node.parent = renumbered[node.parent]
+            node.first = end - (node.last - node.first)
+            node.last = end
             count += 1
     for queue in (store.heap[: state.heaped], store.stack[: state.stacked]):
         for at in range(len(queue)):
             queue[at] = renumbered[queue[at]]
-    state.nodes, state.changes, state.start = count, end, renumbered[state.start if state.stacked else NO_NODE]
+    state.nodes = count
+    state.changes = end
+    state.start = renumbered[state.start if state.stacked else NO_NODE]

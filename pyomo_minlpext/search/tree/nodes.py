@@ -49,7 +49,8 @@ class OpenNodes:
     """The open nodes of a tree on ``size`` variables, with their ancestors."""
 
     def __init__(self, size: int) -> None:
-        state, none = new_records(StoreState, current=NO_NODE, next_number=1), np.zeros(0, np.int64)
+        state = new_records(StoreState, current=NO_NODE, next_number=1)
+        none = np.zeros(0, np.int64)
         records = new_records(NodeRecord, 0)
         self.arrays = NodeStore(state, records, BoundChanges.none(), none, none, none, *np.zeros((4, size)))
         self.state = view_of(state)
@@ -80,7 +81,8 @@ class OpenNodes:
             return
         changes = BoundChanges._make(np.empty_like(array) for array in store.changes)
         node_store.collect_garbage(store, changes)
-        count, entries = 2 * int(self.state.nodes) + 256, 2 * int(self.state.changes) + 16 * len(store.lb) + 4096
+        count = 2 * self.state.nodes + 256
+        entries = 2 * self.state.changes + 16 * len(store.lb) + 4096
         longer: dict[str, Any] = {
             name: grown(getattr(store, name), count) for name in ("nodes", "heap", "stack", "path")
         }
@@ -94,8 +96,11 @@ class OpenNodes:
     def push(self, node: Node) -> None:
         """Add a node whose changes are to the global box. Each variable may occur in them once."""
         self.make_room()
-        state, k, first = self.state, int(self.state.nodes), int(self.state.changes)
-        state.nodes, state.changes = k + 1, first + len(node.change.lo)
+        state = self.state
+        k = self.state.nodes
+        first = self.state.changes
+        state.nodes = k + 1
+        state.changes = first + len(node.change.lo)
         for array, own in zip(self.arrays.changes, node.change):
             array[first : state.changes] = own
         self.arrays.nodes[k] = NO_NODE, first, state.changes, NO_BASIS, *node[1:]  # type: ignore[index]
@@ -112,7 +117,8 @@ class OpenNodes:
     def pop(self, order: int = BEST) -> Node:
         """Remove and return the node with the least bound, with all its changes to the global box."""
         node_store.end_plunge(self.arrays)
-        k, size = node_store.pop(self.arrays, order), len(self.box.lb)
+        k = node_store.pop(self.arrays, order)
+        size = len(self.box.lb)
         whole = Box(np.full(size, -math.inf), np.full(size, math.inf))
         is_possible = node_store.apply_changes(self.arrays, k, *(box := whole.copy()))
         _, _, _, _, *fields = self.arrays.nodes[k].item()  # type: ignore[attr-defined]
@@ -129,7 +135,9 @@ class OpenNodes:
 
     def clear(self) -> None:
         """Drop all the nodes."""
-        self.state.current, self.state.heaped, self.state.stacked = NO_NODE, 0, 0
+        self.state.current = NO_NODE
+        self.state.heaped = 0
+        self.state.stacked = 0
 
     def select(self, global_box: Box, cutoff: float) -> bool:
         """Make a node the current one: the plunge's next, or else the start of a new one. False if that fails."""

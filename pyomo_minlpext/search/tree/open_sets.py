@@ -45,8 +45,10 @@ class OpenSets:
     """
 
     def __init__(self, formulation: Formulation, incumbent: Incumbent) -> None:
-        self._lifted, self._integer = formulation.lifted, formulation.integer
-        self._given, self._checker = incumbent.units.scaled, incumbent.checker
+        self._lifted = formulation.lifted
+        self._integer = formulation.integer
+        self._given = incumbent.units.scaled
+        self._checker = incumbent.checker
         self._has_jumps = has_jumps(self._given)
         atoms = self._lifted.atoms
         self._poles = [
@@ -68,11 +70,13 @@ class OpenSets:
         point = self._checker.postsolved(x)
         if not self._checker.is_within_tolerance(point):
             return
-        activity, (lo, hi) = values(self._tape, point), self._sides
+        activity = values(self._tape, point)
+        lo, hi = self._sides
         is_tight = activity > hi - tol.SLACK_ROW * (1 + np.abs(hi).clip(max=tol.NEAR_OVERFLOW))
         jumps = [row for row in compress(self._given.rows, is_tight) if isinstance(row, JumpRow)]
         jumps = sorted((row for row in jumps if holds_at(row.indicator, point)), key=lambda row: not row.is_strict)
-        widened, narrow = _ranges(self._given, self._widened(box)), _ranges(self._given, box)
+        widened = _ranges(self._given, self._widened(box))
+        narrow = _ranges(self._given, box)
         total = _sum_of_strict_rows(jumps)
         for jump in jumps:
             found = self._against(jump, widened)

@@ -75,6 +75,7 @@ class NodeRequests:
             self._state.step = step
 
     def _run_propagators(self) -> Step | None:
+        """Run the propagators that are not compiled."""
         return None if self._domain.run_interpreted(self._box) else Step.PRUNED
 
     def _solve_relaxation(self) -> None:
@@ -87,15 +88,18 @@ class NodeRequests:
         self._state.result = SOLVED if solution.is_optimal() else CUT_OFF if solution.is_pruned() else UNFINISHED
 
     def _solve_trial(self) -> None:
+        """Bound a child for strong branching, by a few pivots of an engine that is not ours."""
         self._lp_relaxation.lp.show_kernels(self._lp_relaxation.solve(self._box, self._loop.reliability.pivots))
 
     def _run_separators(self) -> None:
+        """Add the cuts of the separators that are not compiled to the loop's last round."""
         state = self._state
         x = self._loop.points.x
         state.cuts += self._lp_relaxation.separate(x, state.efficacy, state.max_cuts, self._box, only_interpreted=True)
         state.separators_wait = self._lp_relaxation.separators.rounds_until_interpreted()
 
     def _ask_rule(self) -> Step | None:
+        """Ask a branching rule that is not compiled, and give the node its children if it offers any."""
         state = self._state
         entry: Any = self.rules[state.rule]
         started = perf_counter()
@@ -108,6 +112,7 @@ class NodeRequests:
         return Step.DONE if state.fractional else Step.CUT_FOR_CHILDREN
 
     def _run_heuristics(self, timing: HeuristicTiming = HeuristicTiming.FRACTIONAL_NODE) -> Step | None:
+        """Run the heuristics that start from the node's point."""
         self.heuristics.run(timing, HeuristicInput(self._loop.points.x.copy(), self._box, node=self._node.number))
         return Step.DONE if self._is_cut_off() else None
 
@@ -146,6 +151,7 @@ class NodeRequests:
         return None if has_changed else self._end_with(self._fallback(self._loop.points.x.copy()))
 
     def _branch_after_failure(self) -> None:
+        """Split a node whose relaxation could not be solved."""
         self._end_with(self._fallback(self._box.nearest_to_zero()))
 
     def _fallback(self, x: Floats) -> Branching | None:
@@ -153,8 +159,10 @@ class NodeRequests:
 
         If nothing can be split either, the node's bound stays as ``unresolved``.
         """
-        formulation, incumbent = self._formulation, self._incumbent
-        node, box = self._node, self._box
+        formulation = self._formulation
+        incumbent = self._incumbent
+        node = self._node
+        box = self._box
         if branching := branch_on_indicator(formulation, box, x):
             return branching
         node.bound = max(node.bound, self._lp_relaxation.solve(box, from_scratch=True).bound)

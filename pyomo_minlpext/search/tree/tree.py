@@ -18,11 +18,14 @@ from pyomo_minlpext.search.tree.nodes import Node, NodeBounder, OpenNodes
 
 #: On a nonconvex problem, a plunge goes at most this many levels deeper than there are integers.
 _SPATIAL_PLUNGE = 10
-#: A plunge starts depth first for this share of the nodes since the last better solution, up to this many: on a convex
-#: problem, and on a nonconvex one, where a jump to another node also loses the envelopes.
-_DEPTH_FIRST = (0.1, 50), (0.5, 200)
-#: After this many nodes without a solution, it does so for this many.
-_NODES_IN_VAIN, _DEPTH_FIRST_UNTIL_FEASIBLE = 1000, 5000
+#: A plunge starts depth first for this share of the nodes since the last better solution, up to this many.
+_DEPTH_FIRST = (0.1, 50)
+#: The same on a nonconvex problem, where a jump to another node also loses the envelopes.
+_NONCONVEX_DEPTH_FIRST = (0.5, 200)
+#: A search without a solution after this many nodes goes depth first for longer.
+_NODES_IN_VAIN = 1000
+#: Each of its plunges then does so for this many nodes.
+_DEPTH_FIRST_UNTIL_FEASIBLE = 5000
 #: Within a plunge, the heuristics get a turn after this many nodes.
 _LONG_PLUNGE = 25
 #: The nodes between two reports of progress.
@@ -56,13 +59,17 @@ class Tree:
         self.open.push(Node(BoundChanges.none(), 0, root_bound))
         #: The cutoff with which the global box was last tightened, and the number of nodes at that time.
         self._applied_cutoff = self._improved_at = math.inf
-        #: The least bound of the nodes that other threads hold, and this one's share of the memory for open nodes.
-        self.bound_elsewhere, self.memory_share = math.inf, 1.0
+        #: The least bound of the nodes that other threads hold.
+        self.bound_elsewhere = math.inf
+        #: This thread's share of the memory for open nodes.
+        self.memory_share = 1.0
         #: The number of nodes at the heuristics' last turn.
         self._heuristics_at = control.budget.nodes
 
     def _empty_queue(self) -> OpenNodes:
-        formulation, queue = self._formulation, OpenNodes(len(self._domain.box.lb))
+        """A store without nodes, whose plunges are as deep as suits the problem."""
+        formulation = self._formulation
+        queue = OpenNodes(len(self._domain.box.lb))
         queue.state.max_plunge_depth = (
             len(formulation.integers) + _SPATIAL_PLUNGE if formulation.nonconvex else math.inf
         )
@@ -82,13 +89,15 @@ class Tree:
 
     def search(self, lps: float = math.inf, until: Callable[[], bool] = bool, depth_first: bool = False) -> bool:
         """Search for about ``lps`` LPs, or until ``until`` returns True. Return whether the tree is exhausted."""
-        (budget, _, incumbent, _), queue = self._control, self.open
+        budget, _, incumbent, _ = self._control
+        queue = self.open
         last_lp = budget.lp_solves + lps
         while queue.bound() < incumbent.cutoff and (queue.has_current() or queue.is_plunging() or self.apply_cutoff()):
             if budget.lp_solves >= last_lp or until():
                 return False
             queue.state.order = DEEPEST if depth_first else LATE if self.exceeds_memory_limit() else BEST
-            queue.state.depth_first_nodes, reports = self._depth_first_nodes(), budget.nodes // _REPORT_EVERY
+            queue.state.depth_first_nodes = self._depth_first_nodes()
+            reports = budget.nodes // _REPORT_EVERY
             self._advance(queue)
             incumbent.update_bound(self.bound())
             if budget.nodes // _REPORT_EVERY > reports:
@@ -123,7 +132,8 @@ class Tree:
 
     def apply_cutoff(self) -> bool:
         """Tighten the global box if the cutoff has improved. Return False if nothing is left of it."""
-        domain, cutoff = self._domain, self._control.incumbent.cutoff
+        domain = self._domain
+        cutoff = self._control.incumbent.cutoff
         if cutoff >= self._applied_cutoff:
             return True
         self._lp.move_to([0])
@@ -132,12 +142,14 @@ class Tree:
             return False
         if not domain.propagate(domain.box, ints([-1])):
             return False
-        self._applied_cutoff, self._improved_at = cutoff, self._control.budget.nodes
+        self._applied_cutoff = cutoff
+        self._improved_at = self._control.budget.nodes
         return True
 
     def detach(self, nodes: Iterable[Node]) -> list[Node]:
         """Reduce the changes of nodes that have left the tree to those beyond the global box, and drop pruned ones."""
-        global_box, kept = self._domain.box, []
+        global_box = self._domain.box
+        kept = []
         for node in nodes:
             if node.bound < self._control.incumbent.cutoff and node.change.apply(box := global_box.copy()):
                 kept.append(node._replace(change=BoundChanges.between(global_box, box)))
@@ -149,10 +161,12 @@ class Tree:
         Under a cutoff that lasts, any order visits the same nodes, and neighbours share a basis and cuts. A first
         solution is found deep in the tree, too, unless branching is spatial: such a subtree has no natural end.
         """
-        budget, incumbent = self._control.budget, self._control.incumbent
+        budget = self._control.budget
+        incumbent = self._control.incumbent
+        nonconvex = self._formulation.nonconvex
         if incumbent.cutoff == math.inf:
-            return _DEPTH_FIRST_UNTIL_FEASIBLE * (budget.nodes > _NODES_IN_VAIN and not self._formulation.nonconvex)
-        share, most = _DEPTH_FIRST[self._formulation.nonconvex]
+            return _DEPTH_FIRST_UNTIL_FEASIBLE if budget.nodes > _NODES_IN_VAIN and not nonconvex else 0
+        share, most = _NONCONVEX_DEPTH_FIRST if nonconvex else _DEPTH_FIRST
         return min(share * (budget.nodes - self._improved_at), most)
 
     def bound_of(self, changes: BoundChanges, max_nodes: int) -> float:
@@ -161,8 +175,6 @@ class Tree:
         The subtree has a queue of its own, so its bounds do not count towards the global one.
         """
         budget, debug, incumbent, _ = self._control
-        if self.open.has_current():  # the solver has only one state
-            self._advance(self.open, -math.inf)
         queue = self._empty_queue()
         box = self._domain.box.copy()
         if not changes.apply(box):
@@ -189,7 +201,6 @@ class Tree:
         if not queue.has_current():
             if not queue.select(self._domain.box, incumbent.cutoff):
                 return
-            self.solver.begin_node()
             budget.start_node()
         node = queue.current()
         position = queue.state.current
@@ -198,16 +209,15 @@ class Tree:
         # While there is a debug solution or a bounder, the solver stops after one node.
         is_checked = debug.is_active()
         self.solver.solve(queue, -math.inf if bounder or is_checked else last_node)
-        children = queue.children(position) if bounder or is_checked else range(0)
-        if bounder and children:
+        if bounder and (children := queue.children(position)):
             bound, first_candidate = bounder.bound(queue.box, node.bound, node.first_candidate)
             debug.check_bound(debug.lies_in(queue.box), bound, "a surrogate relaxation")
             for child in queue.arrays.nodes[children.start : children.stop]:
                 child.bound = max(child.bound, bound)
                 child.first_candidate = first_candidate
-        for k in children:
-            child, change, box = queue.arrays.nodes[k], queue.changes_of(k), queue.box.copy()
-            child.holds_debug_solution &= debug.satisfies(*change)
-            if child.holds_debug_solution and change.apply(box):
+        for k in queue.children(position) if is_checked else ():
+            child = queue.arrays.nodes[k]
+            child.holds_debug_solution &= debug.satisfies(*queue.changes_of(k))
+            if child.holds_debug_solution and queue.changes_of(k).apply(box := queue.box.copy()):
                 debug.check_bound(debug.lies_in(box), child.bound, "strong branching")
         debug.enter_subtree(True)

@@ -101,7 +101,7 @@ def test_a_crowded_tree_stops_growing_and_loses_no_node(known, count, monkeypatc
     monkeypatch.setattr(
         tree.Tree, "exceeds_memory_limit", lambda own: sizes.append(len(own.open)) or exceeds_memory_limit(own)
     )
-    monkeypatch.setattr(tree, "_DEPTH_FIRST", ((0, 0), (0, 0)))
+    monkeypatch.setattr(tree, "_DEPTH_FIRST", (0, 0))
     solve(balls(), cut_strengthening="none", node_limit=1000)
     roomy = max(sizes)
     sizes.clear()

@@ -1,6 +1,7 @@
 """The order in which the tree visits its nodes."""
 
 import itertools
+import math
 
 import numpy as np
 import pyomo.environ as pyo
@@ -39,9 +40,9 @@ def test_going_depth_first_jumps_less_often_and_loses_no_node(seed, monkeypatch)
         return sum(queue.state.plunges for queue in queues) / nodes
 
     # A small tree then goes depth first for long.
-    monkeypatch.setattr("pyomo_minlpext.search.tree.tree._DEPTH_FIRST", ((5, 50), (5, 50)))
+    monkeypatch.setattr("pyomo_minlpext.search.tree.tree._DEPTH_FIRST", (5, 50))
     depth_first = share_of_jumps()
-    monkeypatch.setattr("pyomo_minlpext.search.tree.tree._DEPTH_FIRST", ((0, 0), (0, 0)))
+    monkeypatch.setattr("pyomo_minlpext.search.tree.tree._DEPTH_FIRST", (0, 0))
     assert depth_first < 0.8 * share_of_jumps()
 
 
@@ -50,7 +51,7 @@ def test_a_search_that_is_stopped_within_its_nodes_goes_on_to_the_optimum(monkey
     calls, serve, search, stops = itertools.count(1), NodeRequests.serve, Tree.search, []
 
     def stop_often(requests, *arguments):
-        if next(calls) % 3 == 0:
+        if math.sqrt(next(calls)).is_integer():
             raise InterruptedError
         serve(requests, *arguments)
 
