@@ -79,11 +79,13 @@ def _switches(
     """The problem's disjunctions of one binary, and new ones for the probed binaries that imply bounds.
 
     A binary of an exact selection gets one only if its value 0 implies bounds, since the selection covers its value 1.
+    A selection of two covers both values.
     """
     known = {each.binaries[0]: each for each in problem.disjunctions[len(selections) :]}
     has_bounds = np.bincount(implied.literal, minlength=2 * problem.size)[: 2 * problem.size] > 0
     has_bounds[[literal(y, 1) for each in selections if each.exact for y in each.binaries]] = False
     is_wanted = has_bounds[::2] | has_bounds[1::2]
+    is_wanted[[y for each in selections if each.exact and len(each.binaries) == 2 for y in each.binaries]] = False
     is_wanted[list(known)] = True
     candidates = ints(dict.fromkeys([*probed.tolist(), *known]))
     chosen = candidates[(is_wanted & problem.binary_mask())[candidates]]
