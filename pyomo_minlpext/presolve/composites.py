@@ -13,13 +13,6 @@ from pyomo_minlpext.core.problem.univariate import is_smooth, sole_argument
 _MAX_HEIGHT = 10
 
 
-def _argument(ranges: Ranges, ref: int) -> int | None:
-    graph = ranges.problem.graph
-    if graph.height(ref) == 1:
-        return graph.sole_variable(ref) if graph.sole_variable(ref) >= 0 else None
-    return None if graph.height(ref) > _MAX_HEIGHT else sole_argument(graph, ref)
-
-
 def composite_argument(ranges: Ranges, ref: int) -> int | None:
     """The variable or affine sum of which a node is a composite function, or None if it is no such function.
 
@@ -28,7 +21,7 @@ def composite_argument(ranges: Ranges, ref: int) -> int | None:
     problem, graph = ranges.problem, ranges.problem.graph
     if graph.height(ref) > _MAX_HEIGHT or all(map(graph.is_affine, graph[ref].args)):
         return None
-    if (argument := _argument(ranges, ref)) is None:
+    if (argument := sole_argument(graph, ref)) is None:
         return None
     operators = [node for node in graph.below([ref]) if graph.op(node) != SUM]
     if len(operators) < 2 or all(affine_factors(graph, node) for node in operators):
@@ -59,7 +52,7 @@ def gather_composites(ranges: Ranges, proved: Form, unproved: Form) -> None:
     """
     graph, groups = ranges.problem.graph, defaultdict[int | None, Form](Form)
     for ref, coef in () if is_bilinear(graph, unproved) else (proved.nonlinear_terms() | unproved.terms).items():
-        groups[_argument(ranges, ref)].terms[ref] = coef
+        groups[sole_argument(graph, ref) if graph.height(ref) <= _MAX_HEIGHT else None].terms[ref] = coef
     for argument, group in groups.items():
         if argument is None or len(group.terms) < 2 or unproved.terms.keys().isdisjoint(group.terms):
             continue

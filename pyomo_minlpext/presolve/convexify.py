@@ -21,7 +21,8 @@ from pyomo_minlpext.core.problem.composition import mark_plain_rows
 from pyomo_minlpext.core.problem.curvature import Curvature
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, INF, MAX, MUL, POW, ROOT_OR_POLE
-from pyomo_minlpext.core.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Row, literal, literal_value
+from pyomo_minlpext.core.problem.problem import ABOVE, ALWAYS, BELOW, Bounds, Row, literal
+from pyomo_minlpext.core.problem.products import product_of
 from pyomo_minlpext.core.problem.quadratic import offsets_cancel
 from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.structures import linear_fraction
@@ -142,17 +143,14 @@ class _Convexifier:
             if problem.lb[indicator >> 1] != indicator & 1:
                 return
             row = replace(row, indicator=ALWAYS)
+        if not row.is_linear():
+            fixed = self._fixed_values(row.terms)
+            if row.indicator != ALWAYS and indicator >> 1 in self._graph.variables(row.terms):
+                fixed[indicator >> 1] = Form(const=float(indicator & 1))
+            row = Row.of(self._substituted(row, fixed), row.lo, row.hi, row.indicator, row.source)
         if row.is_linear():
             problem.rows.append(row)
             return
-        fixed = self._fixed_values(row.terms)
-        if row.indicator != ALWAYS and indicator >> 1 in self._graph.variables(row.terms):
-            fixed[indicator >> 1] = Form(const=float(indicator & 1))
-        if fixed:
-            row = Row.of(self._substituted(row, fixed), row.lo, row.hi, row.indicator, row.source)
-            if row.is_linear():
-                problem.rows.append(row)
-                return
         context = _Context(self._curvature, row.source, row.indicator, two_sided=row.lo > -INF and row.hi < INF)
         if inequalities := row.as_inequalities():
             self._add_domain_rows(Form(row.terms), context)
@@ -320,9 +318,9 @@ class _Convexifier:
         self._add_domain_rows(form, narrow)
         proved, unproved = self._curvature.convex_terms(form)
         redundant = narrow.curvature.ranges.of_form(form)[1] <= tol.REDUNDANT_SHARE * self._tolerance
-        return (
-            self._add_inequality(form, narrow) if unproved.terms or redundant else self._add_inequality(proved, context)
-        )
+        if unproved.terms or redundant:
+            return self._add_inequality(form, narrow)
+        return self._add_inequality(proved, context)
 
     def _implied(self, indicator: int) -> Bounds | None:
         """Return the bounds that a literal implies, or None if it cannot hold. An added binary implies none."""
@@ -343,13 +341,10 @@ class _Convexifier:
             self._record(context, "composition", *(reasons[ref] for ref in nodes if ref in reasons))
         for ref, coef in proved.nonlinear_terms().items():
             op = graph.op(ref)
+            fraction = linear_fraction(graph, ref) if op == MUL else None
             if op in (ABS, MAX) and coef > 0 and context.rewrites < _MAX_REWRITES:
                 total.add_term(self._epigraph_variable(ref, context), coef)
-            elif (
-                op == MUL
-                and (fraction := linear_fraction(graph, ref))
-                and abs(coef * fraction[0]) <= tol.LARGEST_CONSTANT
-            ):
+            elif fraction and abs(coef * fraction[0]) <= tol.LARGEST_CONSTANT:
                 total.add(graph.power(Form({fraction[2]: 1.0}), -1.0), coef * fraction[1]).const += coef * fraction[0]
             else:
                 total.add_term(ref, coef)
@@ -383,14 +378,14 @@ class _Convexifier:
         """
         graph, term = self._graph, Form({ref: 1.0})
         self._record(context, "product with a binary")
-        if not graph.containing([ref], ~(1 << MUL)) and binaries == self._graph.variables(term.terms):
-            return Form({self._conjunction(binaries, context) if len(binaries) > 1 else binaries[0]: 1.0})
         everywhere = _Context(self._curvature, context.source, rewrites=context.rewrites + 1)
+        if not graph.containing([ref], ~(1 << MUL)) and binaries == self._graph.variables(term.terms):
+            return Form({self._conjunction(binaries, everywhere) if len(binaries) > 1 else binaries[0]: 1.0})
         cases = {j: [graph.substitute(term, {j: Form(const=value)}) for value in (0.0, 1.0)] for j in binaries}
         factors = [j for j, (off, _) in cases.items() if not off.terms and not off.const]
         if len(factors) > 1:
             rest = graph.substitute(term, dict.fromkeys(factors, Form(const=1.0)))
-            product = graph.product(Form({self._conjunction(factors, context): 1.0}), rest).scaled(coef)
+            product = graph.product(Form({self._conjunction(factors, everywhere): 1.0}), rest).scaled(coef)
             return self._termwise(*self._curvature.convex_terms(product), everywhere).scaled(1.0 / coef)
         binary = min(factors or binaries, key=lambda j: len(cases[j][1].terms))
         off, on = cases[binary]
@@ -404,19 +399,15 @@ class _Convexifier:
             self._add_inequality(case.minus(auxiliary).scaled(1.0 if coef > 0 else -1.0), conditional)
         return auxiliary
 
-    def _conjunction(self, binaries: list[int], context: _Context) -> int:
+    def _conjunction(self, binaries: list[int], everywhere: _Context) -> int:
         """Return the binary z that equals the product of n binaries. A new one gets z <= yᵢ and Σyᵢ - z <= n - 1."""
         key = tuple(binaries)
         if key not in self._conjunctions:
-            product = Form(const=1.0)
-            for j in binaries:
-                product = self._graph.product(product, literal_value(literal(j, 1)))
+            product = product_of(self._graph, (Form({j: 1.0}) for j in binaries))
             result = self._conjunctions[key] = self._problem.add_variable(0.0, 1.0, True, product)
-            rows = [Row({result: 1.0, j: -1.0}, hi=0.0, source=context.source) for j in binaries]
-            rows.append(
-                Row(dict.fromkeys(binaries, 1.0) | {result: -1.0}, hi=len(binaries) - 1.0, source=context.source)
-            )
-            self._problem.rows += rows
+            for j in binaries:
+                self._emit(Form({result: 1.0, j: -1.0}), everywhere)
+            self._emit(Form(dict.fromkeys(binaries, 1.0) | {result: -1.0}, 1.0 - len(binaries)), everywhere)
         return self._conjunctions[key]
 
     def _emit(self, form: Form, context: _Context) -> None:
@@ -432,9 +423,8 @@ class _Convexifier:
         That is a linear form in its atoms; or, if the settings say so, the term's bound or the term itself.
         """
         is_shown = self._settings.mode.as_written or not self._result.unproved
-        self._result.unproved.append(
-            Unproved(context.source, self._graph.text(ref, self._problem.name) if is_shown else "")
-        )
+        text = self._graph.text(ref, self._problem.name) if is_shown else ""
+        self._result.unproved.append(Unproved(context.source, text))
         if self._settings.mode.relax_unproved:
             return Form(const=sorted(context.curvature.ranges.of(ref))[coef < 0])
         if self._settings.assume_convex and not context.two_sided:

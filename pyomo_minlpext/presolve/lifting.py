@@ -129,11 +129,8 @@ class Lifter:
             return form
         squares = Form({ref: coef for ref, coef in refs.items() if squared_norm(graph, ref)})
         count, max_abs = len(graph.variables(squares.terms)), self._curvature.ranges.max_abs
-        if (
-            len(squares.terms) <= 2 * count
-            or count > _MAX_REFACTORED
-            or not expands_accurately(graph, squares, max_abs)
-        ):
+        has_many = count <= _MAX_REFACTORED and len(squares.terms) > 2 * count
+        if not has_many or not expands_accurately(graph, squares, max_abs):
             return form
         pairs, rest = expand(graph, squares)
         for block in blocks(pairs):

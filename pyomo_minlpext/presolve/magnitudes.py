@@ -83,10 +83,9 @@ def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Si
             np.log2(min_abs), np.where(has_real_bound, np.log2(max_size) - _MAX_BELOW_BOUND, -INF)
         )
         sizes = np.clip(fit[: problem.size], min_log_size, np.where(max_size > 0, np.log2(max_size), INF))
-    exponentials = {}
-    for ref, unknown in guesses.exponentials.items():
-        lo, hi = sorted(guesses.ranges.of(problem.graph[ref].args[0]))
-        exponentials[ref] = min(max(float(fit[unknown]), lo / math.log(2)), hi / math.log(2))
+    exponentials = {
+        ref: min(max(float(fit[unknown]), lo), hi) for ref, (unknown, lo, hi) in guesses.exponentials.items()
+    }
     return Magnitudes(sizes, exponentials)
 
 
@@ -105,9 +104,9 @@ class _Guesses:
         self._problem, self._count = problem, problem.size
         bounded = problem.with_rows([])
         bounded.set_box(implied)
-        self.ranges = Ranges(bounded)
-        #: The unknown of each exponential, by its ref.
-        self.exponentials: dict[int, int] = {}
+        self._ranges = Ranges(bounded)
+        #: The unknown of each exponential, and the range of its logarithm, by its ref.
+        self.exponentials: dict[int, tuple[int, float, float]] = {}
         self._equations: list[Row] = []
         #: The unknowns, sizes and weights of the guesses about single unknowns.
         self._sizes: list[tuple[Ints, Floats, Floats]] = []
@@ -119,11 +118,9 @@ class _Guesses:
         for ref in problem.graph.below(matrix.idx[matrix.idx < 0].tolist()):
             self._logarithms[ref] = self._node(ref)
         row_of_entry, linear = matrix.row_of_entries(), (matrix.idx >= 0) & (matrix.val != 0)
-        nonlinear = (matrix.idx < 0) & (matrix.val != 0)
-        for term in zip(
-            matrix.idx[nonlinear].tolist(), matrix.val[nonlinear].tolist(), (first + row_of_entry[nonlinear]).tolist()
-        ):
-            self._guess_term(*term)
+        for total, row in enumerate(rows, first):
+            for ref in row.nonlinear():
+                self._guess_term(ref, row.terms[ref], total)
         binary = np.append(problem.binary_mask(), False)
         is_binary = binary[np.maximum(matrix.idx, -1)]
         mixed = (matrix.row_sums(is_binary) > 0) & (matrix.row_sums(~is_binary) > 0)
@@ -165,8 +162,9 @@ class _Guesses:
 
     def _guess_term(self, ref: int, coef: float, total: int) -> None:
         """Guess that ``coef·ref`` is of the size of its sum, whose unknown is ``total``."""
-        size = self._log_size(ref)
-        self._equations.append(Row(size.terms | {total: -1.0}, -math.log2(abs(coef)) - size.const, 1.0))
+        if coef:
+            size = self._log_size(ref)
+            self._equations.append(Row(size.terms | {total: -1.0}, -math.log2(abs(coef)) - size.const, 1.0))
 
     def _node(self, ref: int) -> Form:
         """Return the logarithm of a node's size as a form in the unknowns, and add the guesses that the node gives."""
@@ -176,8 +174,7 @@ class _Guesses:
         if op in (SUM, MAX):
             total = self._new_unknown()
             for arg, coef in zip(args, coefs or [1.0] * len(args)):
-                if coef:
-                    self._guess_term(arg, coef, total)
+                self._guess_term(arg, coef, total)
             if abs(param) > tol.LOG_OFFSET:
                 self._guess(Form({total: 1.0}), math.log2(abs(param)), 1.0)
             return Form({total: 1.0})
@@ -194,11 +191,11 @@ class _Guesses:
         self._guess(self._log_size(args[0]), 0.0, 0.1 * _ARGUMENT if op == LOG else _ARGUMENT)
         if op != EXP:
             return Form()
-        self.exponentials[ref] = self._new_unknown()
-        log_size, (lo, hi) = Form({self.exponentials[ref]: 1.0}), sorted(self.ranges.of(args[0]))
+        unknown, (lo, hi) = self._new_unknown(), sorted(self._ranges.of(args[0]))
+        self.exponentials[ref] = unknown, lo / math.log(2), hi / math.log(2)
         nearest = min(max(0.0, lo), hi)
-        self._guess(log_size, nearest / math.log(2) if abs(nearest) < 700 else 0.0, _RESULT)
-        return log_size
+        self._guess(Form({unknown: 1.0}), nearest / math.log(2) if abs(nearest) < 700 else 0.0, _RESULT)
+        return Form({unknown: 1.0})
 
 
 @inner

@@ -110,8 +110,11 @@ class Curvature:
         if not unproved.terms:
             return proved, unproved
         graph, tried = self.graph, []
-        may_gain = any(affine_factors(graph, ref) for ref in unproved.terms) and not is_bilinear(graph, form)
-        for max_length, with_binaries in _ATTEMPTS if may_gain and not self._has_only_concave_squares(form) else ():
+        # No regrouping makes a sum of products of two variables convex, nor one of squares with negative weights.
+        is_concave = all(
+            a < 0 and graph.op(ref) == ops.POW for ref, a in form.terms.items() if affine_factors(graph, ref)
+        )
+        for max_length, with_binaries in () if is_concave or is_bilinear(graph, form) else _ATTEMPTS:
             if not any(affine_factors(graph, ref) for ref in unproved.terms):
                 break
             if (parts := self._split_quadratic(form, max_length, with_binaries))[1].terms not in tried:
@@ -137,13 +140,6 @@ class Curvature:
         for ref, coef in form.terms.items():
             (proved if self.is_convex(ref, coef) else unproved).terms[ref] = coef
         return proved, unproved
-
-    def _has_only_concave_squares(self, form: Form) -> bool:
-        """Whether each quadratic term is a square with a negative weight. No regrouping makes one of those convex."""
-        graph = self.graph
-        return all(
-            coef < 0 and graph[ref].op == ops.POW for ref, coef in form.terms.items() if affine_factors(graph, ref)
-        )
 
     def _has_binary(self, ref: int) -> bool:
         """Whether the ref is a quadratic term with a factor that depends on a single binary variable only."""

@@ -12,7 +12,6 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.problem.derivatives import gradients, values
-from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import Problem, Row, holds_at
 from pyomo_minlpext.core.problem.projection import Projection
 from pyomo_minlpext.core.problem.tape import Tape, floats
@@ -35,13 +34,18 @@ def exact_points_near(problem: Problem, x: Floats) -> Iterator[Floats]:
         yield inside
 
 
-def is_exact(problem: Problem, x: Floats, share: float = tol.MANY_ROUNDINGS) -> bool:
-    """Whether each enforced row is defined at ``x``, and holds within this share of its continuous variables."""
+def violations_at(problem: Problem, x: Floats) -> tuple[Tape, Floats, Floats, Floats]:
+    """The tape of the enforced rows; each one's activity and violation; and the absolute slope of each entry."""
     rows = enforced_rows(problem, x)
-    tape = Tape.of(problem.graph, [Form(row.terms) for row in rows])
+    tape = Tape.of_rows(problem.graph, rows)
     activity = values(tape, x)
     violation = np.maximum(floats(row.lo for row in rows) - activity, activity - floats(row.hi for row in rows))
-    slopes = np.abs(np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0))
+    return tape, activity, violation, np.abs(np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0))
+
+
+def is_exact(problem: Problem, x: Floats, share: float = tol.MANY_ROUNDINGS) -> bool:
+    """Whether each enforced row is defined at ``x``, and holds within this share of its continuous variables."""
+    tape, activity, violation, slopes = violations_at(problem, x)
     sizes = np.where(problem.integer_mask(), 0.0, np.maximum(np.abs(x), 1.0))
-    reach = np.bincount(tape.function_of_entries(), slopes * sizes[tape.var], len(rows))
+    reach = np.bincount(tape.function_of_entries(), slopes * sizes[tape.var], len(activity))
     return bool((violation <= share * (reach + np.abs(activity))).all())

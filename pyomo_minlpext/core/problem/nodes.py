@@ -224,9 +224,8 @@ def _enter(nodes: NodeArrays, first: int, last: int) -> int:
             is_equal = nodes.key[~ref] == nodes.key[k] and nodes.op[~ref] == op and nodes.param[~ref] == param
             is_equal &= nodes.ptr[~ref + 1] - at == count
             for e in range(count if is_equal else 0):
-                is_equal &= (
-                    nodes.args[at + e] == nodes.args[start + e] and nodes.coefs[at + e] == nodes.coefs[start + e]
-                )
+                is_equal &= nodes.args[at + e] == nodes.args[start + e]
+                is_equal &= nodes.coefs[at + e] == nodes.coefs[start + e]
             if is_equal or ref == ~k:
                 break
     return ref

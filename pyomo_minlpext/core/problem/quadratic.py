@@ -71,8 +71,7 @@ def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
 
 def is_bilinear(graph: Graph, form: Form) -> bool:
     """Whether each nonlinear term is a product of two different variables. No sum of those is convex."""
-    nodes = (graph[ref] for ref in form.terms if ref < 0)
-    return all(node.op == MUL and node.args[0] >= 0 for node in nodes)
+    return all(graph.op(ref) == MUL and graph.height(ref) == 1 for ref in form.terms if ref < 0)
 
 
 def expand(graph: Graph, form: Form) -> tuple[Pairs, Form]:
@@ -251,7 +250,5 @@ def sum_of_squares(graph: Graph, squares: list[Square], const: float = 0.0) -> F
 
 def sum_of_pairs(graph: Graph, pairs: Pairs) -> Form:
     """The form for a weighted sum of products of two variables."""
-    total = Form()
-    for (i, j), coef in pairs.items():
-        total.add(graph.product(Form({i: 1.0}), Form({j: 1.0})), coef)
-    return total
+    refs = (graph.intern(POW, (i,), (), 2.0) if i == j else graph.intern(MUL, (i, j)) for i, j in pairs)
+    return Form({ref: coef for ref, coef in zip(refs, pairs.values()) if coef})

@@ -87,6 +87,8 @@ def second_derivative(graph: Graph, ref: int, argument: int) -> Form:
 
 def sole_argument(graph: Graph, ref: int) -> int | None:
     """The one variable or affine sum that the expression depends on. None if there is none, or too many nodes."""
+    if graph.height(ref) == 1 and graph.sole_variable(ref) < 0:
+        return None
     if graph.height(ref) > _MAX_NODES or len(nodes := graph.below([ref])) > _MAX_NODES:
         return None
     if graph.sole_variable(ref) >= 0:

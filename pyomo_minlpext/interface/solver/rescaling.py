@@ -12,11 +12,9 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.control.incumbent import Incumbent
-from pyomo_minlpext.core.problem.derivatives import gradients, values
-from pyomo_minlpext.core.problem.exactness import enforced_rows
-from pyomo_minlpext.core.problem.graph import Form
+from pyomo_minlpext.core.problem.exactness import violations_at
 from pyomo_minlpext.core.problem.problem import Box, Problem
-from pyomo_minlpext.core.problem.tape import Tape, floats, ints
+from pyomo_minlpext.core.problem.tape import ints
 from pyomo_minlpext.core.problem.tiny_terms import variables_of_tiny_terms
 from pyomo_minlpext.core.problem.units import Units
 from pyomo_minlpext.core.propagation.fbbt import Fbbt
@@ -79,12 +77,8 @@ def _variables_of_loose_rows(problem: Problem, x: Floats) -> np.ndarray:
 
     A row is loosely met if its violation, though within the tolerance, is large beside the size of its terms at ``x``.
     """
-    rows = enforced_rows(problem, x)
-    tape = Tape.of(problem.graph, [Form(row.terms) for row in rows])
-    activity = values(tape, x)
+    tape, activity, violation, slopes = violations_at(problem, x)
     row_of_entry = tape.function_of_entries()
-    violation = np.maximum(floats(row.lo for row in rows) - activity, activity - floats(row.hi for row in rows))
-    slopes = np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0)
-    term_sizes = np.abs(activity) + np.bincount(row_of_entry, np.abs(slopes * x[tape.var]), len(rows))
+    term_sizes = np.abs(activity) + np.bincount(row_of_entry, slopes * np.abs(x[tape.var]), len(activity))
     variables = np.unique(tape.var[(violation > tol.LOOSELY_MET * term_sizes + tol.SUM_ROUNDING)[row_of_entry]])
     return ints(j for j in variables.tolist() if not problem.integer[j])
