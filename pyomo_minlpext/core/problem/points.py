@@ -1,6 +1,7 @@
 """Carrying a point through reformulations, by computing variables from their definitions."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -27,6 +28,15 @@ class Recomputation:
             _assign(self._tape, self._targets, np.zeros(len(x), bool) if rounded is None else rounded, undefined, x)
 
 
+class Definitions(Recomputation):
+    """Sets some of the auxiliary variables to the values of their definitions."""
+
+    def __init__(self, problem: Problem, variables: Iterable[int]) -> None:
+        self._targets = ints(variables)
+        refs, count = ints(map(problem.definition_refs.__getitem__, self._targets.tolist())), len(self._targets)
+        self._tape = Tape.of_sums(problem.graph, np.arange(count + 1), refs, np.ones(count), np.zeros(count))
+
+
 @allocating_kernel
 def _assign(tape: Tape, targets: Ints, rounded: Flags, undefined: float, x: Floats) -> None:
     """Set ``x[targets[f]]`` to the value of function f, for each f in turn, as ``Recomputation.apply`` describes."""
@@ -44,7 +54,7 @@ class PointExtension:
     """
 
     def __init__(self, problem: Problem, size: int) -> None:
-        self._added = Recomputation(problem, [item for item in problem.definitions.items() if item[0] >= size])
+        self._added = Definitions(problem, (j for j in problem.definition_refs if j >= size))
         self._box, self._size = problem.box(), size
 
     def __call__(self, x: Floats) -> Floats:

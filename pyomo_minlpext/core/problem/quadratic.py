@@ -61,10 +61,10 @@ class Block:
 
 def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
     """The refs of the two affine factors of a product or square, or None if the ref is not such a quadratic term."""
-    if ref >= 0:
+    if graph.op(ref) not in (MUL, POW):
         return None
     op, args, _, param = graph[ref]
-    if (op == MUL or (op == POW and param == 2.0)) and (args[0] >= 0 or all(map(graph.is_affine, args))):
+    if (op == MUL or param == 2.0) and (args[0] >= 0 or all(map(graph.is_affine, args))):
         return args[0], args[-1]
     return None
 

@@ -16,6 +16,9 @@ from pyomo_minlpext.core.problem.nodes import NodeArrays
 from pyomo_minlpext.core.problem.operators import INF, MAX, MUL, PARTIAL, SUM, shape
 from pyomo_minlpext.core.problem.problem import Bounds, Problem, Row
 
+#: The kernel computes all the ranges in the time that Python takes for about this share of them.
+_BULK_SHARE = 0.02
+
 
 class Ranges:
     """Computes and caches ranges over the problem's box. A ref in ``given`` has the range given there instead."""
@@ -26,6 +29,8 @@ class Ranges:
         self._known = dict(self.overrides)
         self._lows: Sequence[Any] = ()
         self._highs: Sequence[Any] = ()
+        #: About how many nodes have been computed one by one.
+        self._effort = 0
 
     def compute_all(self) -> tuple[Floats, Floats]:
         """Compute the ranges of all the graph's nodes in one pass, for a caller that needs most of them.
@@ -47,9 +52,14 @@ class Ranges:
             return self.problem.lb[ref], self.problem.ub[ref]
         if ~ref < len(self._lows) and (lo := self._lows[~ref]) == lo:
             return lo, self._highs[~ref]
-        if self.problem.graph.height(ref) == 1 and len(self.problem.graph[ref].args) <= 2:  # quicker than to store it
+        graph = self.problem.graph
+        self._effort += graph.height(ref)
+        if self._effort > 10 + _BULK_SHARE * (graph.size + self.problem.size) and not (self.overrides or self._lows):
+            self.compute_all()
+            return self.of(ref)
+        if graph.height(ref) == 1 and len(graph[ref].args) <= 2:  # that is quicker than to store it
             return self._compute(ref)
-        for node in self.problem.graph.below([ref], known):
+        for node in graph.below([ref], known):
             known[node] = self._compute(node)
         return known[ref]
 

@@ -18,7 +18,7 @@ from pyomo_minlpext.core.compiled import Flags, Floats, Ints
 from pyomo_minlpext.core.problem.derivatives import gradients, values
 from pyomo_minlpext.core.problem.discontinuities import JumpRow, has_jumps, singularities_of
 from pyomo_minlpext.core.problem.operators import INF
-from pyomo_minlpext.core.problem.points import Recomputation
+from pyomo_minlpext.core.problem.points import Definitions
 from pyomo_minlpext.core.problem.problem import Problem, Row, hold_at
 from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.core.problem.tape import Tape, floats, ints
@@ -93,9 +93,8 @@ class Sides:
         )
 
     @cached_property
-    def _values_of_cases(self) -> Recomputation:
-        definitions = [(j, form) for j, form in self._problem.definitions.items() if self._continuous[j]]
-        return Recomputation(self._problem, definitions)
+    def _values_of_cases(self) -> Definitions:
+        return Definitions(self._problem, (j for j in self._problem.definition_refs if self._continuous[j]))
 
     def settled(self, x: Floats) -> Floats | None:
         """Return ``x`` itself if it gains nothing from the tolerance, and else a refined point or None.

@@ -75,6 +75,7 @@ class Structure:
         self._rewritten: set[int] = set()
         self._has_references = False
         self._walk()
+        del self._visits, self._rewritten  # a structure is kept throughout a solve
         if self._has_references:
             self._drop_aliases()
 

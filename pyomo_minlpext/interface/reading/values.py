@@ -11,7 +11,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
-from pyomo_minlpext.core.problem.points import Recomputation
+from pyomo_minlpext.core.problem.points import Definitions
 from pyomo_minlpext.errors import OptionError
 from pyomo_minlpext.interface.reading.idle import lower_tied_indicators, needless_indicators
 from pyomo_minlpext.interface.reading.model import Reading
@@ -43,7 +43,7 @@ def point_from_values(reading: Reading, values: Iterable[tuple[Any, Any]], optio
             except (TypeError, ValueError):
                 raise OptionError(f"Option '{option}' gives '{key}' the value {value!r}, not a number.") from None
     lower_tied_indicators(reading, point)
-    Recomputation(problem, list(problem.definitions.items())).apply(point, rounded=problem.integer_mask())
+    Definitions(problem, problem.definition_refs).apply(point, rounded=problem.integer_mask())
     return point
 
 

@@ -15,7 +15,7 @@ from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.problem.derivatives import values
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, ACOS, ACOSH, ASIN, INF, LOG, LOG_MEAN, MAX, POW
-from pyomo_minlpext.core.problem.points import Recomputation
+from pyomo_minlpext.core.problem.points import Definitions
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row, holds_at
 from pyomo_minlpext.core.problem.tape import Tape
 
@@ -50,7 +50,7 @@ class Smoothed:
             problem.rows[k] = Row.of(Form(row.terms).replaced(self._replaced), row.lo, row.hi)
         problem.objective = problem.objective.replaced(self._replaced)
         self.x = np.concatenate([x, np.zeros(problem.size - len(x))])
-        Recomputation(problem, list(problem.definitions.items())).apply(self.x, rounded=problem.integer_mask())
+        Definitions(problem, problem.definition_refs).apply(self.x, rounded=problem.integer_mask())
         self.x = np.clip(self.x, *problem.box())
 
     def piece(self, branches: list[int]) -> Problem:

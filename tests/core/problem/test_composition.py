@@ -22,7 +22,8 @@ def test_random_graphs_get_the_same_ranges_and_curvatures():
     for seed in range(60):
         ways = [[], ["units"]][seed % 2]
         problem = read(Restatement(wide_model(seed), ways, random.Random(seed)).model, with_cases=True).problem
-        refs, whole, single = range(-problem.graph.size, 0), Curvature(problem).compose_all(), Curvature(problem)
+        refs, whole = range(-problem.graph.size, 0), Curvature(problem).compose_all()
+        single = Curvature(problem, {0: (problem.lb[0], problem.ub[0])})  # with given bounds, none is done in bulk
         in_bulk += sum(map(bool, whole._composed))
         for ref in refs:
             assert whole.ranges.of(ref) == single.ranges.of(ref), (seed, ref)
