@@ -16,7 +16,7 @@ from pyomo_minlpext.core.control.watchdog import within_limits
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.formats.files import READERS, read_model
 from pyomo_minlpext.formats.source import Source
-from pyomo_minlpext.interface.solver.options import ALIASES, Config, apply_options, settings_of
+from pyomo_minlpext.interface.solver.options import ALIASES, apply_options, default_config, settings_of
 
 #: The names under which a script's model, or the function that builds it, is looked for, in this order.
 _USUAL_NAMES = ("model", "build", "build_model", "create_model", "pyomo_create_model")
@@ -53,7 +53,7 @@ def load_within_limits(load: Callable[[], Any], options: dict[str, Any]) -> tupl
     Raise ``Stop`` if loading passes the time limit or the memory limit among the options.
     """
     options = {ALIASES.get(name, name): value for name, value in options.items()}
-    config = Config()
+    config = default_config()
     apply_options(config, {name: options[name] for name in ("time_limit", "memory_limit") if name in options})
     budget = Budget(settings_of(config))
     model = within_limits(budget, load)

@@ -11,7 +11,8 @@ from pyomo_minlpext.core.compiled import Flags, Floats, Ints, entries, kernel
 from pyomo_minlpext.core.problem.derivatives import gradients, hessians, values
 from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.operators import MUL
-from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem, linear_and_nonlinear
+from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem
+from pyomo_minlpext.core.problem.row_table import RowTable
 from pyomo_minlpext.core.problem.tape import Matrix, Tape, ints
 
 #: A term in k variables adds a dense block of k²/2 entries to the Hessian. Past this total, no Hessian is offered and
@@ -35,17 +36,19 @@ class NlpTemplate:
     """
 
     def __init__(self, problem: Problem) -> None:
-        linear, nonlinear = linear_and_nonlinear(problem.rows)
-        forms = [Form(row.terms) for row in nonlinear] + [problem.objective]
+        table = RowTable.of(problem)
+        is_linear = table.is_linear[:-1]
+        linear = is_linear.nonzero()[0]
+        curved = np.concatenate([(~is_linear).nonzero()[0], [len(is_linear)]])
+        forms = [*(Form(problem.rows[r].terms) for r in curved[:-1].tolist()), problem.objective]
         terms = [(f, *term) for f, form in enumerate(forms) for term in _short_terms(problem.graph, form).items()]
         self.size = problem.size
         self.tape = tape = Tape.of(problem.graph, forms)
-        lo = np.array([*(row.lo for row in nonlinear), -np.inf])
-        hi = np.array([*(row.hi for row in nonlinear), np.inf])
-        functions = Matrix(tape.var_ptr, tape.var, np.zeros(len(tape.var)), lo, hi)
-        self.hi = hi[:-1]
-        self.pattern = Matrix.stacked([Matrix.of(linear), functions])
-        self.indicator = ints([*(row.indicator for row in linear + nonlinear), ALWAYS])
+        sides = table.matrix.lo[curved], table.matrix.hi[curved]
+        functions = Matrix(tape.var_ptr, tape.var, np.zeros(len(tape.var)), *sides)
+        self.hi = functions.hi[:-1]
+        self.pattern = Matrix.stacked([table.matrix.take(linear), functions])
+        self.indicator = table.indicator[np.concatenate([linear, curved])]
         self.terms = Tape.of(problem.graph, [Form({ref: coef}) for _, ref, coef in terms])
         self.is_nonlinear = np.bincount(self.terms.var, minlength=self.size) > 0
         sizes = np.diff(self.terms.var_ptr)

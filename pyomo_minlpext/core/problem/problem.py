@@ -6,8 +6,6 @@ from array import array
 from collections.abc import Callable, MutableSequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import compress
-from operator import not_
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -119,12 +117,6 @@ class Row:
         """The row as inequalities ``form <= 0``, one for each finite side, with the upper side first."""
         upper = [Form(dict(self.terms), -self.hi)] if self.hi < INF else []
         return upper + ([Form(self.terms, -self.lo).scaled(-1.0)] if self.lo > -INF else [])
-
-
-def linear_and_nonlinear(rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """Split rows into the linear ones and the others."""
-    is_linear = [not row.terms or min(row.terms) >= 0 for row in rows]
-    return list(compress(rows, is_linear)), list(compress(rows, map(not_, is_linear)))
 
 
 @dataclass(slots=True)

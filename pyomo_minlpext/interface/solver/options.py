@@ -73,23 +73,15 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
 }
 
 
-class Config(BranchAndBoundConfig):
+def default_config() -> BranchAndBoundConfig:
     """The solver's configuration: Pyomo's options for branch and bound, with our defaults, and those in ``OPTIONS``."""
-
-    def __init__(
-        self,
-        description: str | None = None,
-        doc: str | None = None,
-        implicit: bool = False,
-        implicit_domain: Any = None,
-        visibility: int = 0,
-    ) -> None:
-        super().__init__(description, doc, implicit, implicit_domain, visibility)
-        for name, default in {"rel_gap": Settings.rel_gap, "abs_gap": Settings.abs_gap, "threads": 1}.items():
-            self.get(name).set_default_value(default)
-            self.get(name).reset()
-        for name, (default, domain, text) in OPTIONS.items():
-            self.declare(name, ConfigValue(default=default, domain=domain, description=text))
+    config = BranchAndBoundConfig()
+    for name, default in {"rel_gap": Settings.rel_gap, "abs_gap": Settings.abs_gap, "threads": 1}.items():
+        config.get(name).set_default_value(default)
+        config.get(name).reset()
+    for name, (default, domain, text) in OPTIONS.items():
+        config.declare(name, ConfigValue(default=default, domain=domain, description=text))
+    return config
 
 
 def apply_options(config: Any, options: Mapping[str, Any]) -> None:

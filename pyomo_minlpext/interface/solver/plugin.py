@@ -17,7 +17,7 @@ from pyomo_minlpext.interface.pyomo_internals import declare_capabilities, impor
 from pyomo_minlpext.interface.reports.output import write_line
 from pyomo_minlpext.interface.solver.classic import classic_results
 from pyomo_minlpext.interface.solver.last_solve import LastSolve
-from pyomo_minlpext.interface.solver.options import Config, apply_options, parse_options
+from pyomo_minlpext.interface.solver.options import apply_options, default_config, parse_options
 from pyomo_minlpext.stored import stored
 from pyomo_minlpext.version import __version__
 
@@ -29,7 +29,7 @@ _IGNORED = ("keepfiles", "solnfile", "solver_io", "suffixes", "report_timing", "
 class Minlpext(SolverBase):
     """Solves MINLP and GDP models to a proved global optimum."""
 
-    CONFIG = Config()
+    CONFIG = default_config()
 
     def __init__(self, **options: Any) -> None:
         super().__init__(name=options.pop("name", "minlpext"))
