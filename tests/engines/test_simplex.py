@@ -1,7 +1,6 @@
 """The simplex kernel against SciPy, through the changes that a tree makes."""
 
 import math
-from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ from pyomo_minlpext.core.problem.problem import Box, Row
 from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.core.propagation.safe_bounds import safe_bound
 from pyomo_minlpext.engines import highs
-from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.highs import HighsLp
 from pyomo_minlpext.engines.protocols import EngineStatus
 from pyomo_minlpext.engines.simplex import engine
@@ -84,7 +82,7 @@ def test_an_unbounded_lp_goes_to_the_other_engine():
 @pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("fixed", [0, 60])
 def test_many_pivots_and_factorisations_on_a_larger_lp(monkeypatch, fixed, is_large):
-    """A large LP starts from the basis of HiGHS's interior-point method, and fixed columns are left out."""
+    """A large LP starts from the basis of HiGHS's interior-point method."""
     for module in (highs, engine) if is_large else ():
         monkeypatch.setattr(module, "LARGE_LP", 0)
         monkeypatch.setattr(highs, "_PIVOTS_BEFORE_IPM", 5)
@@ -92,8 +90,7 @@ def test_many_pivots_and_factorisations_on_a_larger_lp(monkeypatch, fixed, is_la
     inside, box = rng.integers(-2, 3, size).astype(float), Box(np.full(size, -4.0), np.full(size, 4.0))
     box.lb[:fixed] = box.ub[:fixed] = inside[:fixed]
     cost, rows = rng.normal(size=size), []
-    make = without_fixed_columns(partial(SimplexLp, lambda *given: helpers.append(1) or HighsLp(*given)), box)
-    lp = make(cost, box)
+    lp = SimplexLp(lambda *given: helpers.append(1) or HighsLp(*given), cost, box)
     for _ in range(4):
         rows += [random_row(rng, inside) for _ in range(100)]
         lp.add_rows(Matrix.of(rows[-100:]))

@@ -19,7 +19,6 @@ from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.problem.tape import Matrix, grown, ints
 from pyomo_minlpext.core.propagation.safe_bounds import safe_bound
-from pyomo_minlpext.engines.free_columns import without_fixed_columns
 from pyomo_minlpext.engines.protocols import EngineStatus, LpEngine
 from pyomo_minlpext.engines.simplex.engine import empty_tableau
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle
@@ -116,7 +115,7 @@ class Lp:
         self._spare = 1
         self._zeros = np.zeros(len(cost))
         self._entries = len(rows.idx)
-        self._make_engine = without_fixed_columns(engine, box)
+        self._make_engine = engine
         self._is_widened = False
         self._hides_huge_bounds = bool(((np.abs(box) > tol.HIDDEN_BOUND) & np.isfinite(box)).any())
         self._engine = self._make_engine(cost, box)

@@ -11,8 +11,8 @@ from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.core.control.work import of_compiled_lp
 from pyomo_minlpext.core.problem.sorting import order_by_falling
 from pyomo_minlpext.core.propagation.safe_bounds import safe_bound
-from pyomo_minlpext.engines.simplex.handle import SimplexHandle, add_row, solve_on_box
-from pyomo_minlpext.engines.simplex.kernels import remove_rows
+from pyomo_minlpext.engines.simplex.handle import SimplexHandle, solve_on_box
+from pyomo_minlpext.engines.simplex.kernels import append_row, remove_rows
 from pyomo_minlpext.engines.simplex.pivoting import INFEASIBLE, NUMERICAL_TROUBLE, OPTIMAL
 from pyomo_minlpext.engines.simplex.tableau import INF, PIVOTS, ROWS
 from pyomo_minlpext.engines.simplex.vertex import Vertex
@@ -169,7 +169,7 @@ def add_cut(lp: LpArrays, buffer: CutBuffer, k: int, depth: int, node: int) -> b
         return False
     store_row(lp.pool, idx, val, -INF, buffer.hi[k], buffer.origin[k], depth, node)
     if lp.has_simplex:
-        add_row(lp.simplex, idx, val, -INF, buffer.hi[k])
+        append_row(lp.simplex.tableau, idx, val, -INF, buffer.hi[k])
     lp.cut_counts[buffer.origin[k]] += 1
     return True
 
@@ -183,7 +183,7 @@ def bring_back(lp: LpArrays, r: int) -> bool:
         return False
     reactivate_row(lp.pool, r)
     if lp.has_simplex:
-        add_row(lp.simplex, rows.idx[a:b], rows.val[a:b], rows.lo[r], rows.hi[r])
+        append_row(lp.simplex.tableau, rows.idx[a:b], rows.val[a:b], rows.lo[r], rows.hi[r])
     return True
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext.core.compiled import Floats, Ints, entries, inner, new_records, subroutine
-from pyomo_minlpext.engines.simplex.handle import add_row
+from pyomo_minlpext.engines.simplex.kernels import append_row
 from pyomo_minlpext.engines.simplex.tableau import FACTORS_ARE_STALE, INACTIVE, PIVOTS, Tableau
 from pyomo_minlpext.relaxation.cuts.row_store import forget_oldest, store_row
 from pyomo_minlpext.relaxation.node.lp_kernels import LpArrays, bring_back, has_room_for, move_to
@@ -142,7 +142,7 @@ def _position_of_cut(bases: SavedBases, lp: LpArrays, cut: Floats) -> int:
         idx[e] = int(cut[_HEADER + e])
     store_row(pool, idx, val, cut[2], cut[3], int(cut[4]), int(cut[5]), int(cut[6]))
     pool.labels[pool.counts[0].stored - 1].serial = serial
-    add_row(lp.simplex, idx, val, cut[2], cut[3])
+    append_row(lp.simplex.tableau, idx, val, cut[2], cut[3])
     return end
 
 
