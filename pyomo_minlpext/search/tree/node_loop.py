@@ -58,7 +58,7 @@ def _copy(source: Floats, target: Floats) -> None:
         target[j] = source[j]
 
 
-@inner
+@subroutine
 def _update_pseudocost(loop: NodeLoop, bound: float) -> None:
     """Update the pseudocost of the branching that made the current node, once."""
     node = current_node(loop.store)
@@ -96,7 +96,7 @@ def _load_basis(loop: NodeLoop, basis: int) -> None:
     start_from(loop.bases, basis, loop.lp, loop.store.path[: loop.domain.position[0].path_length])
 
 
-@inner
+@subroutine
 def _propagate(loop: NodeLoop) -> int:
     """Begin a node: propagate its branching, and give the LP the basis of its parent."""
     state = loop.state[0]
@@ -126,7 +126,7 @@ def _solve(loop: NodeLoop) -> int:
     return Step.REFINE
 
 
-@inner
+@subroutine
 def _refine(loop: NodeLoop) -> int:
     """Take the relaxation's point, and separate envelopes until they stall, since they hold only in this subtree."""
     state = loop.state[0]
@@ -179,7 +179,7 @@ def _find_candidates(loop: NodeLoop) -> int:
     return remaining or find_fractional(rounding.integers, x, rounding.remaining)
 
 
-@inner
+@subroutine
 def _take_bound(loop: NodeLoop) -> int:
     """Raise the node's bound to that of its relaxation, and see whether the point is fractional."""
     state = loop.state[0]
@@ -214,7 +214,7 @@ def _take_bound(loop: NodeLoop) -> int:
     return Step.FIX
 
 
-@inner
+@subroutine
 def _cut_by_chains(loop: NodeLoop) -> int:
     """Separate MIR and path cuts at the node's first point if they are due, and solve again if there are any."""
     state = loop.state[0]
@@ -226,7 +226,7 @@ def _cut_by_chains(loop: NodeLoop) -> int:
     return Step.FIX
 
 
-@inner
+@subroutine
 def _fix(loop: NodeLoop) -> int:
     """Tighten the box by the reduced costs, and solve again if that has moved it off a fractional value."""
     state = loop.state[0]
@@ -248,7 +248,7 @@ def _fix(loop: NodeLoop) -> int:
     return Step.BRANCH
 
 
-@inner
+@subroutine
 def _branch(loop: NodeLoop) -> int:
     """Ask the next rule of the list for a branching."""
     state = loop.state[0]
@@ -278,7 +278,7 @@ def _branch(loop: NodeLoop) -> int:
     return following
 
 
-@inner
+@subroutine
 def _prepare_trial(loop: NodeLoop) -> int:
     """Write the box of the next child for strong branching, or else branch on the best candidate."""
     rule = loop.reliability
@@ -297,7 +297,7 @@ def _prepare_trial(loop: NodeLoop) -> int:
     return Step.BOUND_TRIAL if is_nonempty else Step.RECORD_TRIAL
 
 
-@inner
+@subroutine
 def _bound_trial(loop: NodeLoop) -> int:
     """Bound that child by propagation and a few pivots. The LP's bound stays infinite if propagation prunes it."""
     rule = loop.reliability
@@ -315,7 +315,7 @@ def _bound_trial(loop: NodeLoop) -> int:
     return Step.RECORD_TRIAL
 
 
-@inner
+@subroutine
 def _enforce(loop: NodeLoop) -> int:
     """Cut off the point that no rule has branched on, unless the node has tried that for too long."""
     state = loop.state[0]
@@ -332,7 +332,7 @@ def _enforce(loop: NodeLoop) -> int:
     return Step.SOLVE_IF_ENFORCED
 
 
-@inner
+@subroutine
 def _take_step(loop: NodeLoop, step: int) -> int:
     """Take a step of the current node, and return the next. The last case is ``PRUNED``."""
     state = loop.state[0]
