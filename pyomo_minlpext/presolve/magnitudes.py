@@ -63,10 +63,10 @@ def estimate_magnitudes(problem: Problem, declared: Box, implied: Box, hints: Si
     max_abs, declared_max_abs = _max_abs(implied), _max_abs(declared)
     min_abs = np.maximum(np.maximum(implied.lb, -implied.ub), 0.0)
     guesses.add_sizes(declared_max_abs, np.where(declared_max_abs < tol.LARGEST_BOUND, _BOUND, _HUGE_BOUND))
-    guesses.add_sizes(max_abs, _IMPLIED_BOUND * (max_abs < 0.5 * declared_max_abs))
+    guesses.add_sizes(max_abs, np.where(max_abs < 0.5 * declared_max_abs, _IMPLIED_BOUND, 0.0))
     guesses.add_sizes(min_abs, _INNER_BOUND)
     # An integer variable counts things, so its unit is known.
-    guesses.add_sizes(np.sqrt(max_abs.clip(1.0, 1e3)), _GIVEN * problem.integer_mask())
+    guesses.add_sizes(np.sqrt(max_abs.clip(1.0, 1e3)), np.where(problem.integer_mask(), _GIVEN, 0.0))
     if hints.start is not None:
         guesses.add_sizes(np.abs(hints.start), _START)
     given = np.zeros(problem.size)

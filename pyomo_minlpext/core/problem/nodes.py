@@ -90,7 +90,7 @@ class Nodes:
                 getattr(arrays, name)[: len(used)] = used
             _enter(arrays, 0, self.size)
         # Python reads and writes single numbers much faster through a memoryview.
-        cells: Any = NodeArrays._make(map(memoryview, arrays))
+        cells: Any = NodeArrays._make(array.data for array in arrays)
         self.arrays, self._cells = arrays, cells
 
     def __getitem__(self, ref: int) -> Node:
@@ -172,7 +172,8 @@ class Nodes:
 
         A node counts only if its expression has one of the operators ``having``.
         """
-        found, operators = set(), self._cells.operators
+        found: set[int] = set()
+        operators = self._cells.operators
         # The kernel has to clear a mark for each node of the graph, which only a longer search is worth.
         limit = 40 + self.size // 1000
         while stack:

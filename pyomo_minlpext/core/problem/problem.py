@@ -5,7 +5,6 @@ from __future__ import annotations
 from array import array
 from collections.abc import Callable, MutableSequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -148,8 +147,8 @@ class Problem:
 
     graph: Graph = field(default_factory=Graph)
     #: The bounds are packed, so that they take no object each, and NumPy copies them at once.
-    lb: MutableSequence[float] = field(default_factory=partial(array, "d"))
-    ub: MutableSequence[float] = field(default_factory=partial(array, "d"))
+    lb: MutableSequence[float] = field(default_factory=lambda: array("d"))
+    ub: MutableSequence[float] = field(default_factory=lambda: array("d"))
     integer: list[bool] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
     #: The nonconvex equations. Presolve moves all nonconvex terms here, which leaves the rows convex.

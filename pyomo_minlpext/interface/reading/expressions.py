@@ -152,7 +152,7 @@ class Expressions:
         """Have the walk read each argument of a node into a form of its own. The node waits for the last."""
         if kind == _NAMED and node.expr is None:
             raise Unreadable(f"uses the Expression '{node.name}', which is empty")
-        arguments = (node,) if kind == _SUM else node.args
+        arguments: Any = (node,) if kind == _SUM else node.args
         if kind == _IF:  # its condition is fixed
             arguments = (arguments[1] if constant(arguments[0]) else arguments[2],)
         forms: list[Form] = []
