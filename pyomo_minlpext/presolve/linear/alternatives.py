@@ -88,11 +88,9 @@ class _Merger:
         self.rows: list[Row] = []
         self.replaced: list[Row] = []
         self._shapes = _shapes_of(switched)
-        #: The variables whose own rows an equation needs, and those whose own rows it implies.
-        self._needed: set[int] = set()
-        self._implied: set[int] = set()
-        for terms in sorted(self._shapes, key=len, reverse=True):
-            self._merge(terms, self._shapes[terms])
+        for terms, shape in self._shapes.items():
+            if shape.sides > 1:
+                self._merge(terms, shape)
 
     def _range(self, terms: _Terms, alternative: int) -> _Range:
         """The range of a form under an alternative, from its own rows and those of its variables."""
@@ -109,17 +107,12 @@ class _Merger:
         return self._shapes[terms].ranges.get(alternative, (-INF, INF)) if terms in self._shapes else (-INF, INF)
 
     def _merge(self, terms: _Terms, shape: _Shape) -> None:
-        if len(terms) == 1 and terms[0][0] in self._implied:
-            self.replaced += shape.origins
-            return
-        if shape.sides < 2:
-            return
         ranges = {k: self._range(terms, k) for k in self._disjunction.alternatives()}
         if not all(lo <= hi + shape.error for lo, hi in ranges.values()):  # probing will rule that alternative out
             return
         lows = {k: lo for k, (lo, _) in ranges.items()}
         highs = {k: hi for k, (_, hi) in ranges.items()}
-        if is_equation := all(hi - lo <= shape.error for lo, hi in ranges.values()):
+        if all(hi - lo <= shape.error for lo, hi in ranges.values()):
             sides = [({k: min(pair, key=abs) for k, pair in ranges.items()}, 0.0, 0.0)]
         else:
             least, most = Ranges(self._problem).of_form(Form(dict(terms)))
@@ -133,29 +126,12 @@ class _Merger:
             Row.of(Form(dict(terms)).minus(self._mean(values)), lo, hi, source=source) for values, lo, hi in sides
         ]
         self.replaced += shape.origins
-        if is_equation and len(terms) > 1:
-            self._note_implied(terms)
 
     def _mean(self, values: dict[int, float]) -> Form:
         """The form that has these values under the alternatives, with as few terms as may be."""
         base = values[NONE] if NONE in values else min(values.values(), key=abs)
         noise = tol.MANY_ROUNDINGS * abs(base)
         return Form({k: value - base for k, value in values.items() if abs(value - base) > noise}, base)
-
-    def _note_implied(self, terms: _Terms) -> None:
-        """Find a variable whose own rows this equation implies, as they only fix it where the others are fixed too."""
-        variables = dict(terms)
-        if self._implied.isdisjoint(variables):
-            own = {j: self._shapes[((j, 1.0),)] for j in variables if ((j, 1.0),) in self._shapes}
-            found = [j for j in own if j not in self._needed and all(self._are_fixed(terms, k) for k in own[j].ranges)]
-            if found:
-                # The widest has the weakest big-M.
-                lb, ub = self._problem.lb, self._problem.ub
-                self._implied.add(max(found, key=lambda j: abs(variables[j]) * (ub[j] - lb[j])))
-                self._needed.update(variables)
-
-    def _are_fixed(self, terms: _Terms, alternative: int) -> bool:
-        return all(lo == hi for lo, hi in (self._range(((j, 1.0),), alternative) for j, _ in terms))
 
 
 def _shapes_of(switched: list[Switched]) -> dict[_Terms, _Shape]:
