@@ -13,7 +13,7 @@ from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.operators import MUL
 from pyomo_minlpext.core.problem.problem import ALWAYS, Box, Problem
 from pyomo_minlpext.core.problem.row_table import RowTable
-from pyomo_minlpext.core.problem.tape import Matrix, Tape, ints
+from pyomo_minlpext.core.problem.tape import Matrix, Tape, floats, ints
 
 #: A term in k variables adds a dense block of k²/2 entries to the Hessian. Past this total, no Hessian is offered and
 #: the engine has to approximate it.
@@ -49,7 +49,8 @@ class NlpTemplate:
         self.hi = functions.hi[:-1]
         self.pattern = Matrix.stacked([table.matrix.take(linear), functions])
         self.indicator = table.indicator[np.concatenate([linear, curved])]
-        self.terms = Tape.of(problem.graph, [Form({ref: coef}) for _, ref, coef in terms])
+        refs, coefs = ints(ref for _, ref, _ in terms), floats(coef for _, _, coef in terms)
+        self.terms = Tape.of_sums(problem.graph, np.arange(len(refs) + 1), refs, coefs, np.zeros(len(refs)))
         self.is_nonlinear = np.bincount(self.terms.var, minlength=self.size) > 0
         sizes = np.diff(self.terms.var_ptr)
         self.has_hessian = sizes @ sizes <= 2 * _MAX_HESSIAN_ENTRIES
@@ -248,8 +249,10 @@ def _short_terms(graph: Graph, form: Form) -> dict[int, float]:
     pending = list(form.nonlinear_terms().items())
     while pending:
         ref, coef = pending.pop()
-        op, args = graph[ref][:2]
-        small, long = sorted(args, key=lambda arg: len(graph.form(arg).terms)) if op == MUL else (ref, 0)
+        if graph.op(ref) != MUL or graph.height(ref) == 1:
+            terms.add_term(ref, coef)
+            continue
+        small, long = sorted(graph[ref].args, key=lambda arg: len(graph.form(arg).terms))
         is_long = len(graph.form(long).terms) > _LONG_SUM
         if is_long and len(graph.variables([small])) <= _LONG_SUM < len(graph.variables([long])):
             factor = graph.form(small).scaled(coef)

@@ -66,9 +66,9 @@ class Factoriser:
         graph, linear = self._graph, self._linear[ALWAYS]
         if ref not in linear:
             j = self._variable_for(graph.form(argument), ALWAYS, source)
-            function = graph.substitute(graph.form(ref), {argument: Form({j: 1.0})} if argument < 0 else {})
+            function = graph.ref(graph.substitute(graph.form(ref), {argument: Form({j: 1.0})} if argument < 0 else {}))
             linear[ref] = self._ranges.new_variable(function)
-            self._add_atom(Atom(linear[ref], COMPOSITE, j, -1, 0.0, ALWAYS, 0, False, graph.ref(function)))
+            self._add_atom(Atom(linear[ref], COMPOSITE, j, -1, 0.0, ALWAYS, 0, False, function))
         return linear[ref]
 
     def _node(self, ref: int, indicator: int, source: object) -> Form:
@@ -131,7 +131,7 @@ class Factoriser:
             self._defining[j].directions = BOTH
         ref, auxiliaries = self._graph.ref(form), self._auxiliaries[indicator]
         if ref < 0 and ref not in auxiliaries:
-            auxiliaries[ref] = j = self._ranges.new_variable(Form({ref: 1.0}))
+            auxiliaries[ref] = j = self._ranges.new_variable(ref)
             self._problem.rows.append(Row(form.terms | {j: -1.0}, -form.const, -form.const, indicator, source))
         return auxiliaries.get(ref, ref)
 
@@ -140,7 +140,7 @@ class Factoriser:
         ref = self._graph.intern(op, (left, right) if op == MUL else (left,), (), param)
         auxiliaries = self._auxiliaries[indicator]
         if ref not in auxiliaries:
-            auxiliaries[ref] = self._ranges.new_variable(Form({ref: 1.0}))
+            auxiliaries[ref] = self._ranges.new_variable(ref)
             self._add_atom(Atom(auxiliaries[ref], op, left, right, param, indicator, 0, False, ref))
         return auxiliaries[ref]
 

@@ -78,7 +78,7 @@ class Lifter:
         problem, objective = self.problem, self._given.objective
         problem.rows = [replace(row) for row in self._given.rows]
         if not objective.is_linear():
-            epigraph = Form({self._curvature.ranges.new_variable(objective): 1.0})
+            epigraph = Form({self._curvature.ranges.new_variable(self._graph.ref(objective)): 1.0})
             problem.rows.append(Row.of(objective.minus(epigraph), -INF, 0.0, ALWAYS, problem.objective_source))
             problem.objective = epigraph
         return problem
@@ -112,7 +112,7 @@ class Lifter:
         A form whose terms are not each proved convex gets one variable for all of it.
         """
         if not self._curvature.is_termwise_convex(form.terms):
-            epigraph = Form({self._curvature.ranges.new_variable(form): 1.0})
+            epigraph = Form({self._curvature.ranges.new_variable(self._graph.ref(form)): 1.0})
             self._add_row(form.minus(epigraph))
             return epigraph
         form = self._fewer_squares(form)
@@ -143,7 +143,7 @@ class Lifter:
         """Return the auxiliary variable that lies above the term (sign 1), below it (-1) or equals it (0)."""
         graph, known = self._graph, self._auxiliaries[sign]
         if ref not in known:
-            known[ref] = j = self._results.get(ref) or self._curvature.ranges.new_variable(Form({ref: 1.0}))
+            known[ref] = j = self._results.get(ref) or self._curvature.ranges.new_variable(ref)
             if not sign:
                 self._add_row(graph.form(ref).minus(Form({j: 1.0})), lo=0.0)
             elif graph.height(ref) <= 2 and graph.sole_variable(ref) >= 0:  # there is nothing to lift inside

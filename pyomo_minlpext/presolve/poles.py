@@ -36,7 +36,7 @@ def bound_denominators(presolved: Presolved) -> int | None:
         own, value = replacements.setdefault(indicator, {}), graph.form(ref)
         angle = graph.form(graph[ref].args[0]) if graph.op(ref) == TAN else None
         value = value if angle is None else graph.unary(COS, angle)
-        least, most = Ranges(problem).bounds_for(value)
+        least, most = Ranges(problem).bounds_for(graph.ref(value))
         signed = Form({problem.add_variable(max(least, lo), min(most, hi), definition=value): 1.0})
         equation = graph.substitute(value, own).minus(signed)
         equations.append(Row.of(equation, 0.0, 0.0, indicator, "the sign of a denominator"))

@@ -71,9 +71,9 @@ class Ranges:
         """The range of a form over the points where it is defined."""
         return self._sum(form.const, form.terms.items())
 
-    def bounds_for(self, definition: Form) -> tuple[float, float]:
-        """Bounds for a variable that equals the form: its range, widened, and relaxed where too large for an LP."""
-        lo, hi = self.of(self.problem.graph.ref(definition))
+    def bounds_for(self, ref: int) -> tuple[float, float]:
+        """Bounds for a variable that equals a ref: its range, widened, and relaxed where too large for an LP."""
+        lo, hi = self.of(ref)
         if lo > hi:
             return -INF, INF
         # Proofs of convexity rest on the sign of the bounds, so the widening keeps it.
@@ -82,10 +82,11 @@ class Ranges:
             max(hi + tol.SUM_ROUNDING * abs(hi), -tol.LARGEST_BOUND) if hi < tol.LARGEST_BOUND else INF,
         )
 
-    def new_variable(self, definition: Form) -> int:
-        """Add a variable with this definition to the problem, within ``bounds_for`` it, and return its index."""
-        lb, ub = self.bounds_for(definition)
-        return self.problem.add_variable(lb, ub, False, definition)
+    def new_variable(self, ref: int) -> int:
+        """Add a variable to the problem that is defined as a ref, within ``bounds_for`` it. Return its index."""
+        j = self.problem.add_variable(*self.bounds_for(ref))
+        self.problem.definition_refs[j] = ref
+        return j
 
     def _sum(self, const: float, terms: Iterable[tuple[int, float]]) -> tuple[float, float]:
         """The range of a constant plus a weighted sum of refs."""

@@ -44,8 +44,7 @@ class Builder:
         if len(form.terms) == 1 and not form.const and set(form.terms.values()) == {1.0}:
             return form
         if (key := (form.const, *sorted(form.terms.items()))) not in self._variables:
-            bounds = Ranges(self.problem).bounds_for(form)
-            self._variables[key] = Form({self.problem.add_variable(*bounds, definition=form): 1.0})
+            self._variables[key] = Form({Ranges(self.problem).new_variable(self.problem.graph.ref(form)): 1.0})
             self.add_for(self._variables[key].minus(form), [source], is_equation=True)
         return self._variables[key]
 

@@ -90,10 +90,10 @@ def add_split(builder: Builder, disjunction: DisjunctionWithRows, rows: list[Swi
         total = Form()
         for p in range(_PARTS):
             part = Form(dict(terms[p * len(terms) // _PARTS : (p + 1) * len(terms) // _PARTS]))
-            j = problem.add_variable(*Ranges(problem).bounds_for(part), definition=part)
+            j = Ranges(problem).new_variable(problem.graph.ref(part))
             builder.add(part.minus(Form({j: 1.0})), row.origins, is_equation=part.is_linear())
             total.add_term(j, 1.0)
             for k, box in boxes.items():
-                box[j] = ranges[k].bounds_for(part)
+                box[j] = ranges[k].bounds_for(problem.definition_refs[j])
         short.append(replace(row, body=total))
     return add_hull(builder, replace(disjunction, boxes=boxes), short)
