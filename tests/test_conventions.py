@@ -38,7 +38,7 @@ def test_every_public_definition_has_a_docstring():
 
 def test_every_loop_of_a_kernel_has_a_bound_on_its_steps():
     """No time limit and no Ctrl-C reaches compiled code. A ``for`` ends, whatever rounding does to a condition."""
-    decorators = {"kernel", "allocating_kernel", "subroutine", "inner"}
+    decorators = {"kernel", "brief_kernel", "allocating_kernel", "subroutine", "inner"}
     wrapped = re.findall(r"= (?:inner|subroutine|kernel)\((\w+)\)", "".join(SOURCES.values()))
     unbounded = []
     for path, text in SOURCES.items():

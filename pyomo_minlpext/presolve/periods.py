@@ -50,9 +50,7 @@ def _frequencies(problem: Problem) -> dict[int, list[float]]:
     if not graph.all_operators & PERIODIC:
         return {}
     used = [ref for row in problem.rows if not row.is_bound() for ref in row.terms] + list(problem.objective.terms)
-    waves = {
-        ref for ref in graph.find(used, PERIODIC) if graph.height(ref) <= 2 and graph.is_affine(graph[ref].args[0])
-    }
+    waves = {ref for ref in graph.find(used, PERIODIC) if graph.height(ref) < 3 and graph.is_affine(graph[ref].args[0])}
     for ref in sorted(waves, reverse=True):
         for j, coef in graph.form(graph[ref].args[0]).terms.items():
             found[j].append(abs(coef))

@@ -88,14 +88,14 @@ def mark_plain_rows(nodes: NodeArrays, composed: Composed, rows: Matrix, has_fix
     for r in range(len(is_plain)):
         is_linear, is_convex, greatest = True, rows.lo[r] == -INF, 0.0
         for e in entries(rows.ptr, r):
-            j, coef = rows.idx[e], rows.val[e]
-            if j >= 0:
-                greatest += coef * (composed.ub[j] if coef > 0 else composed.lb[j])
+            ref, coef = rows.idx[e], rows.val[e]
+            if ref >= 0:
+                greatest += coef * (composed.ub[ref] if coef > 0 else composed.lb[ref])
             else:
-                k, j, is_linear = ~j, nodes.variable[~j], False
-                greatest += coef * (composed.highs[k] if coef > 0 else composed.lows[k])
-                is_convex &= _signed(composed.flags[k], coef) & CONVEX != 0 and not nodes.operators[k] & (
-                    PARTIAL | KINKED
-                )
+                greatest += coef * (composed.highs[~ref] if coef > 0 else composed.lows[~ref])
+                is_linear = False
+                is_convex &= _signed(composed.flags[~ref], coef) & CONVEX != 0
+                is_convex &= nodes.operators[~ref] & (PARTIAL | KINKED) == 0
+            j = ref if ref >= 0 else nodes.variable[~ref]
             is_convex &= composed.lb[j] < composed.ub[j] if j >= 0 else not has_fixed
         is_plain[r] = is_linear or (is_convex and greatest > rows.hi[r] + tol.DEFAULT_FEASIBILITY)

@@ -65,9 +65,8 @@ class Curvature:
 
     def compose_all(self) -> Curvature:
         """Apply the composition rules to the whole graph at once, and return this object. No bounds may be given."""
-        self.in_arrays = Composed(
-            *self.ranges.problem.box(), *self.ranges.compute_all(), np.empty(self.graph.size, np.int64)
-        )
+        lows, highs = self.ranges.compute_all()
+        self.in_arrays = Composed(*self.ranges.problem.box(), lows, highs, np.empty(len(lows), np.int64))
         compose_nodes(self.graph.arrays, self.in_arrays)
         self._composed = self.in_arrays.flags.tolist()
         return self
@@ -111,9 +110,8 @@ class Curvature:
             return proved, unproved
         graph, tried = self.graph, []
         # No regrouping makes a sum of products of two variables convex, nor one of squares with negative weights.
-        is_concave = all(
-            a < 0 and graph.op(ref) == ops.POW for ref, a in form.terms.items() if affine_factors(graph, ref)
-        )
+        quadratic = (term for term in form.terms.items() if affine_factors(graph, term[0]))
+        is_concave = all(coef < 0 and graph.op(ref) == ops.POW for ref, coef in quadratic)
         for max_length, with_binaries in () if is_concave or is_bilinear(graph, form) else _ATTEMPTS:
             if not any(affine_factors(graph, ref) for ref in unproved.terms):
                 break

@@ -15,11 +15,10 @@ _MAX_POWER = 4
 def as_polynomials(graph: Graph, forms: list[Form], max_products: int) -> list[Polynomial] | None:
     """Return the forms multiplied out. None if one is no polynomial, or that takes over ``max_products`` products."""
     refs = [ref for form in forms for ref in form.terms]
-    if graph.containing(refs, NOT_POLYNOMIAL) or any(
-        graph[ref].param > _MAX_POWER for ref in graph.find(refs, 1 << POW)
-    ):
+    if graph.containing(refs, NOT_POLYNOMIAL):
         return None
-    return multiplied_out(graph, forms, max_products, _MAX_POWER)
+    has_high_power = any(graph[ref].param > _MAX_POWER for ref in graph.find(refs, 1 << POW))
+    return None if has_high_power else multiplied_out(graph, forms, max_products, _MAX_POWER)
 
 
 def multiplied_out(graph: Graph, forms: list[Form], max_products: int, max_power: int) -> list[Polynomial] | None:
