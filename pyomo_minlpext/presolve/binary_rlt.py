@@ -32,15 +32,19 @@ def multiply_binary_rows(
     for factors, result in products.items():
         if len(factors) == 2:
             partners[factors[0]][factors[1]] = partners[factors[1]][factors[0]] = result
-    added, room = list[Row](), _TERMS_PER_PRODUCT * len(products)
-    for row in rows if partners else ():
+    if not partners:
+        return []
+    added: list[Row] = []
+    room = _TERMS_PER_PRODUCT * len(products)
+    for row in rows:
         is_equation = row.lo == row.hi and row.indicator == ALWAYS
         if not is_equation or room <= 0 or not all(j >= 0 and problem.is_binary(j) for j in row.terms):
             continue
         counts = Counter(y for j in row.terms for y in partners.get(j, ()))
         for y in sorted(y for y, count in counts.items() if count >= max(_MIN_PRODUCTS, _MIN_SHARE * len(row.terms))):
             found = _multiplied(row, y, partners[y], (implied(literal(y, 1)) or {}) | {y: (1.0, 1.0)})
-            added, room = added + found, room - sum(len(new.terms) for new in found)
+            added += found
+            room -= sum(len(new.terms) for new in found)
     return added
 
 

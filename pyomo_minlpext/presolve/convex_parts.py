@@ -1,4 +1,4 @@
-"""The best convex part of an indefinite quadratic, where that relaxes it better than its products' envelopes do.
+"""Splits an indefinite quadratic into a convex part and a rest, where that is tighter than McCormick envelopes.
 
 A block xᵀQx of a quadratic form can be written as a convex quadratic less some squares, in two ways:
 
@@ -100,7 +100,7 @@ class _Splitter:
         return self._shifted(shift / radius**2) if shift.sum() < _SHIFT_SHARE * envelope_gap else None
 
     def _split_binary(self, scaled: Floats, linear: Floats) -> Form | None:
-        """The same for a block of binaries. ``linear`` holds the form's slopes in z at the middle."""
+        """The replacement of a block of binaries. ``linear`` holds the form's slopes in z at the middle."""
         n, diagonal = len(linear), np.diag(scaled)
         # A further variable that is always one makes the linear terms quadratic, so that the shift suits them too.
         bordered = np.block([[scaled - np.diag(diagonal), linear[:, None] / 2], [linear / 2, 0.0]])
@@ -115,13 +115,12 @@ class _Splitter:
         return self._less_squares([Square(d, Form({j: 1.0})) for j, d in zip(self._variables, shift.tolist())])
 
     def _less_squares(self, removed: list[Square]) -> Form | None:
-        """The block as a sum of convex squares less the ``removed`` ones, or None if that sum is not proved convex."""
+        """The block as convex squares minus the ``removed`` ones, or None if that sum is not proved convex."""
         weights = np.array([square.weight for square in removed])
         vectors = np.array([[square.base.terms.get(j, 0.0) for j in self._variables] for square in removed])
         matrix = self._matrix + vectors.T * weights @ vectors
-        magnitude = (
-            self._max_abs @ (np.abs(self._matrix) + np.abs(vectors.T * weights) @ np.abs(vectors)) @ self._max_abs
-        )
+        sizes = np.abs(self._matrix) + np.abs(vectors.T * weights) @ np.abs(vectors)
+        magnitude = self._max_abs @ sizes @ self._max_abs
         pairs: Pairs = {
             (self._variables[i], self._variables[j]): (1 + (i < j)) * float(matrix[i, j])
             for i, j in np.argwhere(np.triu(matrix)).tolist()

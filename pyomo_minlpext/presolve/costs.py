@@ -4,7 +4,7 @@ from collections import defaultdict
 from itertools import combinations
 
 from pyomo_minlpext.core.compiled import Floats
-from pyomo_minlpext.core.problem.problem import ALWAYS
+from pyomo_minlpext.core.problem.problem import literal_value
 from pyomo_minlpext.presolve.formulation import Formulation
 
 
@@ -21,14 +21,16 @@ def costs_near_selections(formulation: Formulation, cost: Floats) -> list[tuple[
     for row in problem.rows:
         if len(row.terms) <= 8 and row.is_linear():
             non_binaries = tuple(sorted(j for j in row.terms if not problem.is_binary(j)))
-            for y in [*row.terms.keys() - non_binaries, *[row.indicator >> 1] * (row.indicator != ALWAYS)]:
+            for y in [*row.terms.keys() - non_binaries, *literal_value(row.indicator).terms]:
                 rows_of_binary[y].add(non_binaries)
             if with_cost := [j for j in non_binaries if cost[j]]:
                 for pair in combinations(non_binaries, 2):
                     costs_beside[pair].update(with_cost)
     pairs: set[tuple[int, int]] = set()
     for s, selection in enumerate(formulation.selections):
-        for y in selection.binaries if selection.exact else ():
+        if not selection.exact:
+            continue
+        for y in selection.binaries:
             for non_binaries in rows_of_binary[y]:
                 near = (j for pair in combinations(non_binaries, 2) for j in costs_beside.get(pair, ()))
                 pairs.update((s, j) for j in near if j not in non_binaries)

@@ -225,7 +225,7 @@ class _Shares:
         return is_tighter or j in self._exact or (j, end) in self._ends
 
     def _size_of(self, j: int, lo: float, hi: float) -> float:
-        """The magnitude beside which a range of x[j] is narrow or not."""
+        """The size of x[j], against which a range counts as narrow."""
         return max(abs(lo), abs(hi), min(max(-self._problem.lb[j], self._problem.ub[j]), 1.0))
 
     def _is_fixed(self, j: int) -> bool:
@@ -293,7 +293,7 @@ class _Shares:
         return next((j for j in alone if _bounded_end(j, row) not in self._binding_ends(j, row)), None)
 
     def _binding_ends(self, j: int, row: Row) -> list[int]:
-        """The ends of the box of x[j] that the row, solved for it as an equation, can pass."""
+        """The bounds of x[j] that its value from the row, taken as an equation, could violate."""
         least, most = self._ranges.of_form(_solved(j, row))
         lo, hi = self.box[j]
         passes = least < lo - tol.SUM_ROUNDING * abs(lo), most > hi + tol.SUM_ROUNDING * abs(hi)
@@ -307,7 +307,8 @@ class _Shares:
         else:
             self._ends[j, _bounded_end(j, row)] = value
         for end in self._binding_ends(j, row):
-            if abs(bound := self.box[j][end]) <= tol.LARGEST_BOUND:
+            bound = self.box[j][end]
+            if abs(bound) <= tol.LARGEST_BOUND:
                 sign = 1.0 if end == _HIGH else -1.0
                 excess = _sum([(sign, value), (-sign * bound, self.weight)])
                 self._hull.add_row(excess, [j], self.absorbed[j][:])
@@ -341,7 +342,8 @@ def _with_equations(rows: list[Row]) -> list[tuple[Row, list[Row]]]:
     found: list[tuple[Row, list[Row]]] = []
     positions: dict[tuple[float, frozenset[tuple[int, float]]], int] = {}
     for row in rows:
-        if len(forms := row.as_inequalities()) == 1:
+        forms = row.as_inequalities()
+        if len(forms) == 1:
             (form,) = forms
             opposite = positions.pop((-form.const, frozenset(form.scaled(-1.0).terms.items())), None)
             if opposite is not None:

@@ -155,7 +155,7 @@ def _rows_that_resist_lowering(problem: Problem) -> dict[int, list[Row]]:
 
 
 def _join(first: Row, opposite: Row, first_m: float, opposite_m: float) -> bool:
-    """Make a row an equation, in place, if the other says the opposite up to the digits that their Ms have cost."""
+    """Turn a row into an equation if the other is its opposite, up to the rounding errors of their M values."""
     ref = min(first.terms)
     ratio = first.terms[ref] / opposite.terms[ref]
     lo = ratio * opposite.hi

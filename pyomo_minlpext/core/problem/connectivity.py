@@ -1,4 +1,4 @@
-"""The connected components of an undirected graph. SciPy takes longer to check a small graph than this to search it."""
+"""The connected components of an undirected graph, by union-find. On small graphs SciPy's overhead would dominate."""
 
 import numpy as np
 
@@ -31,5 +31,6 @@ def _label(tails: Ints, heads: Ints, parent: Ints) -> None:
 
 def component_labels(tails: Ints, heads: Ints, vertices: int) -> Ints:
     """The number of each vertex's component, from 0 in the order of their first vertices."""
-    _label(np.ascontiguousarray(tails), np.ascontiguousarray(heads), labels := np.arange(vertices, dtype=np.int64))
+    labels = np.arange(vertices, dtype=np.int64)
+    _label(np.ascontiguousarray(tails), np.ascontiguousarray(heads), labels)
     return labels

@@ -21,7 +21,7 @@ _MAX_DIRECTIONS, _MAX_EQUATIONS = 20, 20
 
 
 def has_unbounded_curve(problem: Problem, start: Floats) -> bool:
-    """Whether a curve from the exact point ``start`` is proved to be feasible and to lower the objective for ever."""
+    """Whether a curve from the exact point ``start`` is proved feasible, and lowers the objective without limit."""
     rows = enforced_rows(problem, start)
     variables = [set(problem.graph.variables(row.terms)) for row in rows]
     nonlinear = problem.graph.variables(ref for row in [*rows, Row(problem.objective.terms)] for ref in row.nonlinear())
@@ -44,11 +44,8 @@ def _is_curve(problem: Problem, rows: list[Row], variables: list[set[int]], star
             return is_unbounded_along(problem, others + bounds, start, {j: Fraction(step)}, equations)
         k, form = broken
         excluded = taken.union(problem.graph.variables(form.nonlinear_terms()))
-        free = [
-            i
-            for i, coef in form.linear_part().terms.items()
-            if i not in excluded and not problem.integer[i] and math.isinf((problem.ub, problem.lb)[coef > 0][i])
-        ]
+        limits = {i: problem.lb[i] if coef > 0 else problem.ub[i] for i, coef in form.linear_part().terms.items()}
+        free = [i for i in limits if i not in excluded and not problem.integer[i] and math.isinf(limits[i])]
         if not free or isinstance(rows[k], JumpRow):  # a curve along a jump may lie on its other side
             return False
         equations[free[0]] = form

@@ -63,10 +63,9 @@ def _periodic_range(op: int, lo: float, hi: float) -> tuple[float, float]:
     if op == TAN:
         return (-INF, INF) if _may_contain(lo, hi, 0.5 * math.pi, math.pi) else (a, b)
     peak = 0.0 if op == COS else 0.5 * math.pi
-    return (
-        -1.0 if _may_contain(lo, hi, peak + math.pi, 2.0 * math.pi) else a,
-        1.0 if _may_contain(lo, hi, peak, 2.0 * math.pi) else b,
-    )
+    lowest = -1.0 if _may_contain(lo, hi, peak + math.pi, 2.0 * math.pi) else a
+    highest = 1.0 if _may_contain(lo, hi, peak, 2.0 * math.pi) else b
+    return lowest, highest
 
 
 @inner
@@ -116,13 +115,9 @@ def argument_range(op: int, p: float, lo: float, hi: float, flo: float, fhi: flo
         slope = right_slope if half == 1 else left_slope
         for end in range(2):
             f = fhi if end == 1 else flo
-            if (
-                f
-                == (range_lo if end == 1 else range_hi)
-                == 0.0
-                == (a if half == 1 else b)
-                == derivatives(op, 0.0, p)[0]
-            ):
+            inner_value = range_lo if end == 1 else range_hi
+            inner_argument = a if half == 1 else b
+            if f == inner_value == 0.0 == inner_argument == derivatives(op, 0.0, p)[0]:
                 a = b = 0.0  # only the argument zero gives the value zero, as in x² <= 0
             elif range_lo < f < range_hi:
                 # The value is moved outwards first, since an inverse can be steep.

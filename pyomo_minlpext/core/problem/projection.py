@@ -65,6 +65,5 @@ def _least_norm_step(jacobian: sparse.csr_matrix, residual: Floats) -> Floats:
     matrix = sparse.diags(weights) @ jacobian
     if matrix.shape[0] * matrix.shape[1] <= _MAX_DENSE:
         return np.linalg.lstsq(matrix.toarray(), weights * residual, rcond=tol.PROJECTION_RANK)[0]
-    return lsqr(matrix, weights * residual, atol=tol.PROJECTION_CONVERGED, btol=tol.PROJECTION_CONVERGED, iter_lim=200)[
-        0
-    ]
+    accuracy = tol.PROJECTION_CONVERGED
+    return lsqr(matrix, weights * residual, atol=accuracy, btol=accuracy, iter_lim=200)[0]

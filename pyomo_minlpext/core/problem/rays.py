@@ -36,9 +36,8 @@ def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
         return False
     rows = enforced_rows(problem, start)
     for exact in _rational_directions(problem, rows, direction / np.abs(direction).max()):
-        within_bounds = all(
-            math.isinf(problem.ub[j] if step > 0 else problem.lb[j]) for j, step in exact.items() if step
-        )
+        limits = (problem.ub[j] if step > 0 else problem.lb[j] for j, step in exact.items() if step)
+        within_bounds = all(map(math.isinf, limits))
         if within_bounds and is_unbounded_along(problem, rows, start, exact, {}):
             return True
     return False

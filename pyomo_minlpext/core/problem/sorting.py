@@ -5,7 +5,7 @@ from pyomo_minlpext.core.compiled import Floats, Ints, subroutine
 
 @subroutine
 def order_by_falling(keys: Floats, order: Ints) -> None:
-    """Write the positions of ``keys`` to the start of ``order``, largest key first, and equal keys as they stand.
+    """Write the positions of ``keys`` to the start of ``order``, largest key first. The sort is stable.
 
     This is Shell's sort.
     """

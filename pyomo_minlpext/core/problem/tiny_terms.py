@@ -1,4 +1,4 @@
-"""The products and powers that matter at a point, and yet are too small there for an LP's tolerances.
+"""Finds the products and powers that matter at a point, but are too small there for an LP's tolerances.
 
 They show a scaling that has followed the bounds, where those are far wider than the region of good points.
 """
@@ -21,7 +21,7 @@ _SHARE = 0.1
 
 
 def variables_of_tiny_terms(problem: Problem, x: Floats) -> list[int]:
-    """Return the continuous variables of such terms at ``x``. A term with a factor that may be noise does not count."""
+    """Return the continuous variables of the tiny terms at ``x``, but for terms with a factor that may be noise."""
     graph = problem.graph
     rows = Matrix.of([*(row for row in enforced_rows(problem, x) if not row.is_linear()), Row(problem.objective.terms)])
     sizes = np.abs(values(Tape.of(graph, [Form({ref: 1.0}) for ref in rows.idx.tolist()]), x))

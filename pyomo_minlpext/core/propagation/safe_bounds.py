@@ -38,7 +38,7 @@ def dual_weights(store: Matrix, rows: Ints, duals: Floats, cost: Floats, size: F
 
 @inner
 def _is_far(bound: float, value: float) -> bool:
-    """Whether a variable's bound is far from its value, in the sense of ``_FAR``."""
+    """Whether a variable's bound is infinite or very far from its value; see ``_FAR``."""
     return abs(bound - value) > max(_FAR, abs(value))
 
 

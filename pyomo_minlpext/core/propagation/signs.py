@@ -1,4 +1,4 @@
-"""Proves the sign of an expression from the rows around it, to the last digits.
+"""Proves the sign of an expression from the nearby rows, without a feasibility tolerance.
 
 Bounds cannot say that x - y >= 0, and the LP of the search cannot tell zero from its tolerance. But whether a point can
 lie beyond a pole or a jump depends on just that. So a small LP minimises the expression over the nearby rows, with each
@@ -80,10 +80,15 @@ class SignProver:
     def _rows_near(self, form: Form, ranges: Ranges, without: Row | None) -> list[Row]:
         """Return the enforced rows that a breadth-first search from the form's variables meets first."""
         queue = self._graph.variables(form.terms)
-        seen_variables, seen_rows, found, entries = set(queue), set[int](), list[Row](), 0
+        seen_variables = set(queue)
+        seen_rows: set[int] = set()
+        found: list[Row] = []
+        entries = 0
         for j in queue:
             lo, hi = ranges.of(j)
-            for k in self._rows_of[j] if lo < hi else ():
+            if lo >= hi:
+                continue
+            for k in self._rows_of[j]:
                 row = self._rows[k]
                 is_enforced = row.indicator == ALWAYS or ranges.of(row.indicator >> 1) == (row.indicator & 1,) * 2
                 if k in seen_rows or row is without or not is_enforced or entries + len(row.terms) > _MAX_ENTRIES:
@@ -185,14 +190,12 @@ def _least_value(form: Form, inequalities: list[Form], ranges: Ranges) -> tuple[
 
 def _multipliers(matrix: Floats, constants: Floats, bounds: Floats) -> Floats:
     """Return the multipliers of the LP that minimises the first row, with the others nonpositive. Zeros if it fails."""
-    is_usable = len(matrix) > 1 and len(bounds) and np.isfinite(constants).all() and np.isfinite(matrix).all()
+    if len(matrix) < 2 or not len(bounds) or not (np.isfinite(constants).all() and np.isfinite(matrix).all()):
+        return np.zeros(len(matrix) - 1)
+    options = {"presolve": False, "dual_feasibility_tolerance": tol.STRICT_LP_OPTIMALITY}
     # The rows may contradict each other by less than the search notices, which makes the stricter LP infeasible.
-    for tolerance in (tol.MIN_FEASIBILITY, tol.DEFAULT_FEASIBILITY) if is_usable else ():
-        options = {
-            "presolve": False,
-            "primal_feasibility_tolerance": tolerance,
-            "dual_feasibility_tolerance": tol.STRICT_LP_OPTIMALITY,
-        }
+    for tolerance in (tol.MIN_FEASIBILITY, tol.DEFAULT_FEASIBILITY):
+        options["primal_feasibility_tolerance"] = tolerance
         result = linprog(matrix[0], matrix[1:], -constants[1:], bounds=bounds, options=options)
         if result.success:
             return np.maximum(-result.ineqlin.marginals, 0.0)

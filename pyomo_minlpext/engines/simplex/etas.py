@@ -99,7 +99,7 @@ def solve_two_transposed(etas: Etas, x: Floats, y: Floats) -> None:
 
 @inner
 def is_worth_refactorizing(etas: Etas, n: int, is_held: bool) -> bool:
-    """Whether there is no room for another eta, or unless ``is_held``, they have cost as much as a factorisation."""
+    """Whether there is no room for another eta, or the updates have cost a factorisation and ``is_held`` is false."""
     counts = etas.counts
     is_full = counts[ETAS] - counts[FACTORED_ETAS] >= _MAX_UPDATES or counts[ENTRIES] + n > len(etas.idx)
     return is_full or (counts[CREDIT] < 0 and not is_held)

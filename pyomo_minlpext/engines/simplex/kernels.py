@@ -126,11 +126,8 @@ def _optimise(t: Tableau, cutoff: float, pivot_limit: int, flip: bool) -> tuple[
             refactorize(t)
             for j in range(len(t.cost)):
                 t.duals[j] = 0.0
-                t.activity[j] = (
-                    min(max(0.0, t.lo[j]), t.hi[j])
-                    if not abs(t.activity[j]) < tol.SIMPLEX_LARGEST_VALUE
-                    else t.activity[j]
-                )
+                if not abs(t.activity[j]) < tol.SIMPLEX_LARGEST_VALUE:
+                    t.activity[j] = min(max(0.0, t.lo[j]), t.hi[j])
             evaluate_rows(t)
         pivots_before, status, unmet = t.counts[PIVOTS], NUMERICAL_TROUBLE, -1
         if correct_duals(t):
@@ -172,6 +169,8 @@ def optimise(t: Tableau, lb: Floats, ub: Floats, cutoff: float, pivots: int, fli
         x[j] = t.activity[j] / t.scale[j]
     for r in range(len(y)):
         p, q = n + r, t.slot[n + r]
-        value = sign if p == unmet else 0.0 if q == INACTIVE else -sign * t.alpha[q] if unmet >= 0 else t.duals[q]
+        value = sign if p == unmet else 0.0
+        if p != unmet and q != INACTIVE:
+            value = -sign * t.alpha[q] if unmet >= 0 else t.duals[q]
         y[r] = value * t.scale[p] if abs(value) > tol.SIMPLEX_ZERO_MULTIPLIER else 0.0
     return status

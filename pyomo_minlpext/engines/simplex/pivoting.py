@@ -52,7 +52,7 @@ def _noise(number: int) -> float:
 
 @inner
 def keeps_factors_short(t: Tableau) -> bool:
-    """Factorise anew if that pays, which renumbers the slots. Return False if the active constraints are singular."""
+    """Refactorise if that pays, which renumbers the slots. Return False if the active constraints are singular."""
     return not is_worth_refactorizing(t.etas, len(t.cost), t.counts[FACTORS_ARE_HELD] != 0) or refactorize(t)
 
 
@@ -106,11 +106,8 @@ def primal(t: Tableau, pivot_limit: int) -> int:
         for q in range(n):
             p, y = t.active[q], t.duals[q]
             violation = abs(y) if t.status[p] == 0.0 else -y * t.status[p]
-            if (
-                violation > tol.STRICT_LP_OPTIMALITY
-                and t.lo[p] < t.hi[p]
-                and violation * violation > largest * t.weight[p]
-            ):
+            is_violated = violation > tol.STRICT_LP_OPTIMALITY and t.lo[p] < t.hi[p]
+            if is_violated and violation * violation > largest * t.weight[p]:
                 best, largest = q, violation * violation / t.weight[p]
         if best < 0:
             return OPTIMAL
@@ -191,9 +188,8 @@ def _ratio_test(t: Tableau, slots: Ints, sign: float, violation: float) -> int:
         max_step = INF
         for k in range(passed, count):
             q = candidates[k]
-            max_step = min(
-                max_step, (max(duals[q] * t.status[t.active[q]], 0.0) + 0.5 * tol.STRICT_LP_OPTIMALITY) / abs(alpha[q])
-            )
+            room = max(duals[q] * t.status[t.active[q]], 0.0) + 0.5 * tol.STRICT_LP_OPTIMALITY
+            max_step = min(max_step, room / abs(alpha[q]))
         group_end, best, absorbed = passed, -1, 0.0
         for k in range(passed, count):
             q = candidates[k]
@@ -247,7 +243,8 @@ def dual(t: Tableau, cutoff: float, pivot_limit: int) -> tuple[int, int]:
         value = _dot(t.cost, t.activity)
         if value >= cutoff or t.counts[PIVOTS] >= pivot_limit:
             return CUTOFF if value >= cutoff else LIMIT, -1
-        best_value, stalled_steps = max(best_value, value), stalled_steps + 1 if value <= best_value + tol.TIE else 0
+        stalled_steps = stalled_steps + 1 if value <= best_value + tol.TIE else 0
+        best_value = max(best_value, value)
         for q in range(n if stalled_steps == _MAX_STALLED_STEPS else 0):
             t.duals[q] += tol.SIMPLEX_PERTURBATION * _noise(q) * t.status[t.active[q]]
         sign = 1.0 if t.activity[p] < t.lo[p] else -1.0

@@ -30,7 +30,7 @@ _MAX_EXPONENTS = 40
 
 
 def all_of(*disjunctions: list[Case]) -> list[Case]:
-    """Return the cases in which one case of each disjunction holds."""
+    """Return the cases of a conjunction: each combination of one case from each of the lists."""
     return [[row for case in cases for row in case] for cases in product(*disjunctions)]
 
 
@@ -65,7 +65,7 @@ class Cases:
         return [[self.at_most_zero(branch.scaled(form.terms[kink]).add(rest), strict)] for branch in branches]
 
     def _side(self, form: Form, strict: bool) -> Row:
-        """Return that row in whole numbers if it has a form in them, and else as it is."""
+        """Return the row of one side of a jump, with integer coefficients if that is possible."""
         if not form.terms:
             return Row({}, hi=0.0 if form.const < 0 or (form.const == 0 and not strict) else -1.0)
         return in_whole_numbers(self._problem, form, strict) or JumpRow(form.terms, hi=-form.const, is_strict=strict)
@@ -82,9 +82,8 @@ class Cases:
         for case in cases:
             violation = graph.maximum([Form(), *(form for row in case for form in _violations(row))])
             holds = positive_part(problem, Form(const=1.0).minus(violation))
-            binaries.append(
-                problem.add_variable(0.0, 1.0, True, left if case is cases[-1] else graph.product(left, holds))
-            )
+            definition = left if case is cases[-1] else graph.product(left, holds)
+            binaries.append(problem.add_variable(0.0, 1.0, True, definition))
             problem.rows += [replace(row, indicator=literal(binaries[-1], 1), source=self._source) for row in case]
             left = left.minus(Form({binaries[-1]: 1.0}))
         problem.rows.append(Row.of(left.scaled(-1.0), 0.0, 0.0, ALWAYS, self._source))
@@ -117,10 +116,9 @@ class Cases:
         # Definitions of integers are rounded to the nearest, and a whole argument must not be a tie.
         result = self._add_result(Form(argument.terms, argument.const - 0.5 + tol.ROUNDING * size), integer=True)
         fraction = argument.minus(result)
-        for row in (
-            self._side(fraction.scaled(-1.0), False),
-            self._side(fraction.minus(Form(const=1.0)), True),
-        ):
+        at_least_zero = self._side(fraction.scaled(-1.0), False)
+        below_one = self._side(fraction.minus(Form(const=1.0)), True)
+        for row in (at_least_zero, below_one):
             self._problem.rows.append(replace(row, indicator=self._indicator, source=self._source))
         return result
 
@@ -163,11 +161,8 @@ class Cases:
     def _add_result(self, definition: Form, integer: bool) -> Form:
         """Add the variable for a value. It is zero where the indicator does not hold, which keeps it bounded."""
         problem = self._problem
-        result = {
-            problem.add_variable(
-                -INF, INF, integer, self._graph.product(literal_value(self._indicator), definition)
-            ): 1.0
-        }
+        where_enforced = self._graph.product(literal_value(self._indicator), definition)
+        result = {problem.add_variable(-INF, INF, integer, where_enforced): 1.0}
         if self._indicator != ALWAYS:
             problem.rows.append(Row(dict(result), 0.0, 0.0, self._indicator ^ 1, self._source))
         return Form(result)

@@ -42,7 +42,7 @@ def needless_indicators(reading: Reading, point: Floats) -> list[int]:
     values = {id(v): point[j] > 0.5 if v.is_logical_type() else float(point[j]) for j, v in components.items()}
 
     def lower(columns: list[int]) -> bool:
-        """Lower these indicators, unless that violates a component that reads one."""
+        """Set these indicators to false, unless that violates a component that reads one."""
         values.update((id(components[j]), 0.0) for j in columns)
         evaluation = Evaluation(values)
         for source in {key: source for j in columns for key, source in readers[j].items()}.values():
@@ -56,10 +56,12 @@ def needless_indicators(reading: Reading, point: Floats) -> list[int]:
 
 def _readers(reading: Reading, columns: list[int]) -> dict[int, dict[int, Any]]:
     """Return, for each of these binaries, the components whose rows have it or its complement, by their ids."""
+    if not columns:
+        return {}
     readers: dict[int, dict[int, Any]] = {j: {} for j in columns}
     complements = reading.columns.complements
     of_column = readers | {complements[j]: readers[j] for j in columns if j in complements}
-    for row in reading.indicators.other_rows() if columns else ():
+    for row in reading.indicators.other_rows():
         for j in reading.problem.graph.variables(row.terms):
             if j in of_column and row.source is not None:
                 of_column[j][id(row.source)] = row.source

@@ -139,7 +139,7 @@ class Indicators:
         return {id(tied[j].disjunct) for j in harmful}
 
     def _held_up_by(self, row: Row) -> list[int]:
-        """Return the tied indicators whose fall to zero may violate a row."""
+        """Return the tied indicators that may violate a row if they are set to zero."""
         tied = self.tied
         linear = [j for j, a in row.terms.items() if j in tied and (row.lo > -math.inf if a > 0 else row.hi < math.inf)]
         return linear + [j for j in self._problem.graph.variables(row.nonlinear()) if j in tied]

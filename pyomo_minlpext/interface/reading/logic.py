@@ -80,8 +80,9 @@ class Logic:
 
     def _conditions(self, node: Any, args: list[Form]) -> Conditions:
         """Return the conditions under which a statement is true, given the forms of its arguments."""
-        for form in args if isinstance(node, _CONNECTIVES) else ():
-            self._checked_truth(form)
+        if isinstance(node, _CONNECTIVES):
+            for form in args:
+                self._checked_truth(form)
         if isinstance(node, logical.AndExpression):
             return [_total(args).add(_ONE, -len(args))]
         if isinstance(node, logical.OrExpression):

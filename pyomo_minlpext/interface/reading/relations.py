@@ -20,11 +20,9 @@ class Relation(NamedTuple):
 
 def alternatives_of(component: Any) -> list[list[Relation]]:
     """Return lists of relations. The component is satisfied if all those of one list hold."""
-    return (
-        [_equations_of(component)]
-        if component.ctype is Arc
-        else _complementary_cases(*complementary_statements(component))
-    )
+    if component.ctype is Arc:
+        return [_equations_of(component)]
+    return _complementary_cases(*complementary_statements(component))
 
 
 def _complementary_cases(first: Any, second: Any) -> list[list[Relation]]:
@@ -32,9 +30,10 @@ def _complementary_cases(first: Any, second: Any) -> list[list[Relation]]:
     for statement in (first, second):
         if isinstance(statement, relational.EqualityExpression):
             return [[Relation(statement.args[0], statement.args[1], True)]]
-    (first, inequalities), (second, others) = sorted(
-        ((statement, _inequalities(statement)) for statement in (first, second)), key=lambda pair: -len(pair[1])
-    )
+    if len(_inequalities(second)) > len(_inequalities(first)):
+        first, second = second, first
+    inequalities = _inequalities(first)
+    others = _inequalities(second)
     if len(inequalities) + len(others) != 2:
         raise Unreadable("does not have exactly two finite bounds")
     a, b = inequalities + others
@@ -74,9 +73,8 @@ def _equations_of(arc: Any) -> list[Relation]:
             raise Unreadable(
                 f"has the member '{name}', which is not a plain equation; apply 'network.expand_arcs' first"
             )
-        pairs = (
-            [(member[index], other[index]) for index in member] if _indices(member) is not None else [(member, other)]
-        )
+        is_scalar = _indices(member) is None
+        pairs = [(member, other)] if is_scalar else [(member[index], other[index]) for index in member]
         equations += [Relation(left, right, True) for left, right in pairs]
     return equations
 

@@ -17,7 +17,9 @@ def scaling_suffixes(reading: Reading) -> tuple[dict[int, float], dict[int, floa
     """
     sizes: dict[int, float] = {}
     for suffix in reading.model.component_objects(Suffix, active=True, descend_into=(Block, Disjunct)):
-        for component, factor in suffix.items() if suffix.local_name == "scaling_factor" else ():
+        if suffix.local_name != "scaling_factor":
+            continue
+        for component, factor in suffix.items():
             if isinstance(factor, Real) and 0 < float(factor) < math.inf and hasattr(component, "is_indexed"):
                 for data in component.values() if component.is_indexed() else [component]:
                     sizes.setdefault(id(data), 1 / float(factor))  # an outer block's suffix comes first, and wins

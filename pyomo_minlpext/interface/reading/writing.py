@@ -49,7 +49,9 @@ class Writer:
             return pyo.log(parts[0] + param)
         if op == MAX:
             return MaxExpression(tuple(parts))
-        return parts[0] ** param if op == POW else abs(parts[0]) if op == ABS else getattr(pyo, NAMES[op])(parts[0])
+        if op == POW:
+            return parts[0] ** param
+        return abs(parts[0]) if op == ABS else getattr(pyo, NAMES[op])(parts[0])
 
 
 def finite_or_none(value: float) -> float | None:

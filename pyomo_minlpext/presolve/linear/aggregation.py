@@ -32,11 +32,8 @@ def aggregate_doubletons(reducer: Reducer) -> int:
         for x, y in (pair, pair[::-1]):
             value = Form({y: -row.terms[y] / row.terms[x]}, row.hi / row.terms[x])
             total_drift = drift.get(x, 0.0) + abs(math.log2(abs(value.terms[y]) or tol.NEAR_UNDERFLOW))
-            if (
-                is_moderate(2.0 ** min(total_drift, 100))
-                and _may_replace(reducer, x, value)
-                and _replace(reducer, k, x, value)
-            ):
+            keeps_scale = is_moderate(2.0 ** min(total_drift, 100))
+            if keeps_scale and _may_replace(reducer, x, value) and _replace(reducer, k, x, value):
                 drift[y], count = max(drift.get(y, 0.0), total_drift), count + 1
                 inside[x] = value
                 break

@@ -70,9 +70,8 @@ class Automorphisms:
             self._patience.charge(1)
             self.visits += len(self._neighbour)
             before, count = count, _number_of_classes(colours)
-            if count == before or (
-                of_interest is not None and _number_of_classes(colours[of_interest]) == len(of_interest)
-            ):
+            are_apart = of_interest is not None and _number_of_classes(colours[of_interest]) == len(of_interest)
+            if count == before or are_apart:
                 break
         return colours
 

@@ -1,4 +1,4 @@
-"""Rows that keep, of the solutions that a symmetry makes equivalent, the lexicographically greatest.
+"""Symmetry-breaking rows, which keep the lexicographically greatest of each set of equivalent solutions.
 
 Fix an order of the variables. The greatest solution x of an orbit is at least x∘γ for each symmetry γ, so the first
 variable that γ moves is at least its image. For binaries, the next few comparisons join that row with falling powers of

@@ -50,18 +50,17 @@ def _with_completed_squares(graph: Graph, form: Form) -> Form:
     """
     if any(len(graph.variables([ref])) > _MAX_TERM_VARIABLES for ref in form.nonlinear_terms()):
         return form.scaled(1.0)
-    separable = Form(
-        {ref: c for ref, c in form.terms.items() if ref >= 0 or len(graph.variables([ref])) == 1}, form.const
-    )
+    univariate = {ref: c for ref, c in form.terms.items() if ref >= 0 or len(graph.variables([ref])) == 1}
+    separable = Form(univariate, form.const)
     if not expands_accurately(graph, separable):
         return form.scaled(1.0)
     pairs, rest = expand(graph, separable)
     for (j, _), coef in list(pairs.items()):
-        if abs(shift := 0.5 * rest.terms.get(j, 0.0) / coef) < 1e4:
+        shift = 0.5 * rest.terms.get(j, 0.0) / coef
+        if abs(shift) < 1e4:
             rest.terms.pop(j, None)
-            rest.add(graph.power(Form({j: 1.0}, shift), 2.0), pairs.pop((j, j))).const -= (
-                coef * shift * shift * (1 + tol.SUM_ROUNDING)
-            )
+            rest.add(graph.power(Form({j: 1.0}, shift), 2.0), pairs.pop((j, j)))
+            rest.const -= coef * shift * shift * (1 + tol.SUM_ROUNDING)
     return rest.add(sum_of_pairs(graph, pairs)).add(form.minus(separable))
 
 
@@ -84,7 +83,8 @@ class NonlinearProofs:
 
     def add(self, form: Form) -> None:
         """Keep the proof ``form <= 0``. It is propagated once its batch is complete."""
-        self.rows.append(row := Row.of(form, -INF, 0.0, source="a nonlinear dual proof"))
+        row = Row.of(form, -INF, 0.0, source="a nonlinear dual proof")
+        self.rows.append(row)
         self._last_use[id(row)] = self._clock
         if len(self.rows) > _MAX_PROOFS:
             self.rows.sort(key=lambda row: -self._last_use[id(row)])
@@ -101,7 +101,10 @@ class NonlinearProofs:
         moved, trail = self._fbbt.moved_by_run(box), self._fbbt.trail
         self._clock += 1
         # The empty objective is the one linear row, and comes first.
-        for r in [*trail.reason[: trail.state[0]].tolist(), *[trail.state[1]] * (moved is None)]:
+        reasons = trail.reason[: trail.state[0]].tolist()
+        if moved is None:
+            reasons.append(trail.state[1])
+        for r in reasons:
             if r > 0 and id(self._propagated_rows[r - 1]) in self._last_use:
                 self._last_use[id(self._propagated_rows[r - 1])] = self._clock
         return moved

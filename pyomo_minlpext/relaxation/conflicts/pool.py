@@ -40,7 +40,7 @@ class ConflictLabel:
 
 
 class ConflictPool(NamedTuple):
-    """The learnt constraints. When the pool is full, the third of highest age leaves."""
+    """The learnt constraints. When the pool is full, the oldest third is dropped."""
 
     counts: Sequence[ConflictCounts]
     rows: Matrix

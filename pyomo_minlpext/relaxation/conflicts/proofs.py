@@ -82,11 +82,8 @@ def sparse_proof(
     for j in range(len(lb)):
         a = reduced[j]
         at, global_at = (lb[j], global_lb[j]) if a > 0.0 else (ub[j], global_ub[j])
-        if (
-            a != 0.0
-            and global_lb[j] < global_ub[j]
-            and (at != global_at or (integer[j] and abs(a) > tol.SMALL_PROOF_TERM * largest))
-        ):
+        matters = at != global_at or (integer[j] and abs(a) > tol.SMALL_PROOF_TERM * largest)
+        if a != 0.0 and global_lb[j] < global_ub[j] and matters:
             idx[count], val[count] = j, a
             side += a * at + tol.SUM_ROUNDING * (abs(a * at) + abs(side))
             count += 1

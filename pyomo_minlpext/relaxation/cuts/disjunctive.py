@@ -255,11 +255,8 @@ def separate_hulls(
     for c in range(len(disjunctions.ellipsoid_dims)):
         scope, size = disjunctions.scope_ptr[c], disjunctions.scope_ptr[c + 1] - disjunctions.scope_ptr[c]
         max_length = size + disjunctions.alt_ptr[c + 1] - disjunctions.alt_ptr[c]
-        dims = (
-            disjunctions.ellipsoid_dims[c]
-            if _deepest_direction(disjunctions, c, x, work, lower, upper, best) > min_efficacy
-            else 0
-        )
+        depth = _deepest_direction(disjunctions, c, x, work, lower, upper, best)
+        dims = disjunctions.ellipsoid_dims[c] if depth > min_efficacy else 0
         for k in range(size):
             lower[k] = upper[k] = 0.0
         for a in range(disjunctions.alt_ptr[c], disjunctions.alt_ptr[c + 1] if size else 0):

@@ -98,20 +98,19 @@ def _envelope_line(op: int, p: float, sign: float, lo: float, hi: float, at: flo
     intercept = min(g_lo - slope * lo, g_hi - slope * hi)
     if stop < hi:
         # The height at ``at`` of the best line with a given slope is concave in that slope.
-        low, high, slope_step, best_height, trial = (
-            -INF,
-            INF,
-            abs(slope) + abs(derivatives(op, at, p)[1]) + tol.SLOPE_SEARCH_STEP,
-            -INF,
-            slope,
-        )
+        low, high = -INF, INF
+        best_height = -INF
+        trial = slope
+        slope_step = abs(slope) + abs(derivatives(op, at, p)[1]) + tol.SLOPE_SEARCH_STEP
         slope_step = slope_step if slope_step < tol.LARGEST_BOUND else 1.0
         for _ in range(30):
             trial_intercept, minimiser = _intercept_for_slope(op, p, sign, trial, lo, hi)
             if trial_intercept + trial * at > best_height:
                 best_height, slope, intercept = trial_intercept + trial * at, trial, trial_intercept
             low, high = (trial, high) if minimiser < at else (low, trial)
-            trial = low + slope_step if high == INF else high - slope_step if low == -INF else 0.5 * (low + high)
+            trial = 0.5 * (low + high)
+            if high == INF or low == -INF:
+                trial = low + slope_step if high == INF else high - slope_step
             slope_step *= 2.0
         intercept = intercept if best_height > -INF else math.nan
     return slope, intercept - tol.CHORD_ROUNDING * (abs(g_lo) + abs(g_hi) + abs(slope) * (abs(lo) + abs(hi)))
@@ -136,7 +135,8 @@ def separate_atoms(
             sign, previous_slope = 1.0 - 2.0 * overestimate, math.nan
             if not atoms.directions[k] & (BELOW if overestimate else ABOVE) or sign * excess <= min_efficacy:
                 continue
-            for facet in range(2 if atoms.op[k] == MUL else 1 if min_efficacy > -INF else 3):
+            tangents = 1 if min_efficacy > -INF else 3
+            for facet in range(2 if atoms.op[k] == MUL else tangents):
                 if not has_capacity(buffer, 3):
                     return
                 start = buffer.ptr[buffer.finished[0]]
@@ -145,25 +145,15 @@ def separate_atoms(
                     a, b = (ub[i] if facet else lb[i]), (ub[j] if facet != overestimate else lb[j])
                     buffer.val[start + 1], buffer.idx[start + 2], buffer.val[start + 2] = sign * b, j, sign * a
                     if max(abs(a), abs(b)) < tol.LARGEST_BOUND:
-                        finish_cut(
-                            buffer,
-                            3,
-                            sign * a * b + tol.ONE_ROUNDING * abs(a * b),
-                            ENVELOPE,
-                            k,
-                            lb,
-                            ub,
-                            x,
-                            min_efficacy,
-                        )
+                        side = sign * a * b + tol.ONE_ROUNDING * abs(a * b)
+                        finish_cut(buffer, 3, side, ENVELOPE, k, lb, ub, x, min_efficacy)
                     continue
-                point = x[i] if facet == 0 else lb[i] if facet == 1 else ub[i]
+                point = (x[i], lb[i], ub[i])[facet]
                 if abs(point) < tol.LARGEST_BOUND:
                     if atoms.op[k] == COMPOSITE:
                         level = sign * x[w] if min_efficacy > -INF else -INF
-                        slope, intercept = composite_line(
-                            atoms.composites, int(atoms.param[k]), sign, lb[i], ub[i], point, level
-                        )
+                        number = int(atoms.param[k])
+                        slope, intercept = composite_line(atoms.composites, number, sign, lb[i], ub[i], point, level)
                     else:
                         slope, intercept = _envelope_line(atoms.op[k], atoms.param[k], sign, lb[i], ub[i], point)
                     buffer.val[start + 1] = slope

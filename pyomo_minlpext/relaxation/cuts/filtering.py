@@ -13,9 +13,8 @@ _MAX_PARALLELISM = 0.9
 
 def choose_cuts(found: list[Cuts], x: Floats, max_cuts: int) -> Cuts:
     """Return up to ``max_cuts`` of the cuts, the deepest first, without any that is nearly parallel to a deeper one."""
-    cuts = Cuts(
-        Matrix.stacked([each.rows for each in found]), *(np.concatenate(field) for field in list(zip(*found))[1:])
-    )
+    matrices, *labels = zip(*found)
+    cuts = Cuts(Matrix.stacked(list(matrices)), *map(np.concatenate, labels))
     rows = cuts.rows
     norms = np.sqrt(rows.row_sums(rows.val**2))
     norms[norms == 0] = 1.0
@@ -29,7 +28,7 @@ def choose_cuts(found: list[Cuts], x: Floats, max_cuts: int) -> Cuts:
 def choose_rows(
     ptr: Ints, idx: Ints, val: Floats, scores: Floats, most: int, max_cosine: float, zeros: Floats, order: Ints
 ) -> int:
-    """Write the numbers of up to ``most`` rows to ``order``, and count them: the best but for nearly parallel ones.
+    """Write the numbers of up to ``most`` rows to ``order``, and count them. Nearly parallel ones are skipped.
 
     ``zeros`` has an entry for each variable, and is left as it was.
     """

@@ -32,7 +32,7 @@ from pyomo_minlpext.relaxation.cuts.row_sums import (
 
 
 class Path(NamedTuple):
-    """What is kept of the sums of a chain so far."""
+    """The state of a path inequality while rows are added to its chain."""
 
     #: The largest coefficient of each column's distance from its base.
     inflows: SparseSum
@@ -56,7 +56,7 @@ def start_path(path: Path) -> None:
 
 @inner
 def base_side(columns: Columns, j: int) -> int:
-    """The side from whose plain bound z is measured: one that is zero, or else the nearer one."""
+    """The side of a column whose constant bound serves as its origin: one that is zero, or else the nearer one."""
     if columns.lo[j] == 0.0:
         return 2 * j
     return 2 * j + (columns.hi[j] == 0.0 or columns.hi[j] - columns.point[j] < columns.point[j] - columns.lo[j])

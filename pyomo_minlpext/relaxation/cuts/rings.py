@@ -1,4 +1,4 @@
-"""Many small stores of vectors in one array. In each, a new vector replaces the oldest once it is full."""
+"""Many small ring buffers of vectors in one array. In each, a new vector replaces the oldest once it is full."""
 
 from typing import NamedTuple
 

@@ -130,7 +130,7 @@ def _enter(support: Support, b: int, i: int) -> None:
 
 @subroutine
 def _restore(support: Support, variables: Ints, x: Floats, lb: Floats, ub: Floats) -> None:
-    """Give some variables the values and bounds again that ``move_to`` has set."""
+    """Reset some variables to the values and bounds that ``move_to`` has set."""
     for j in variables:
         if j != NONE:
             support.x[j] = x[j]

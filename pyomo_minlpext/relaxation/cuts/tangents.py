@@ -79,7 +79,7 @@ class ConvexSets(NamedTuple):
 
 @inner
 def _reach(at: float, lo: float, hi: float) -> float:
-    """The distance from the point of tangency over which the error of a slope is paid for."""
+    """The distance from the point of tangency over which the cut's side covers a slope's rounding error."""
     return min(max(at - lo, hi - at), tol.REACH_OF_SLOPE_ERROR * max(abs(at), 1.0))
 
 
@@ -153,11 +153,8 @@ def _write_tangent(
         if slope[k] != 0.0:
             bound = min(ub[j], sets.off_hi[first + k]) if slope[k] > 0.0 else max(lb[j], sets.off_lo[first + k])
             off += slope[k] * bound + tol.ROUNDING * abs(slope[k] * bound)
-    if (
-        on_literal < 0
-        or lb[on_literal >> 1] == ub[on_literal >> 1] == on_literal & 1
-        or not (sets.has_indicator[f] or off < rhs)
-    ):
+    is_always_on = on_literal < 0 or lb[on_literal >> 1] == ub[on_literal >> 1] == on_literal & 1
+    if is_always_on or not (sets.has_indicator[f] or off < rhs):
         return length, rhs, False
     if sets.slack[f] != NONE and off > rhs:
         buffer.idx[start + length], buffer.val[start + length] = sets.slack[f], -1.0

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.problem.disjunctions import NONE
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.problem import ALWAYS, Box
+from pyomo_minlpext.core.problem.problem import Box, literal_value
 from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.presolve.selections import SelectionChooser
@@ -53,7 +53,7 @@ class Strengthener:
         if cuts.origin[k] == HULL:
             return None
         row, graph = self._convex.rows[int(cuts.source[k])].row, self._formulation.lifted.graph
-        selection = self.connections.best(graph.variables(row.terms) + [row.indicator >> 1] * (row.indicator != ALWAYS))
+        selection = self.connections.best(graph.variables(row.terms) + list(literal_value(row.indicator).terms))
         if selection is None:
             return None
         return self.strengthen(cuts.rows.form(k), float(cuts.rows.hi[k]), selection, x, min_efficacy)

@@ -126,9 +126,8 @@ class Master:
         if budget.nodes >= self._settings.node_limit:
             raise Stop(Status.NODE_LIMIT)
         with budget.timing("milp"):
-            result = self._engines.milp(
-                milp, min(seconds, budget.remaining()), self._settings.node_limit - budget.nodes
-            )
+            nodes = self._settings.node_limit - budget.nodes
+            result = self._engines.milp(milp, min(seconds, budget.remaining()), nodes)
         budget.nodes += result.nodes
         has_bound = result.status in (EngineStatus.OPTIMAL, EngineStatus.LIMIT)
         bound = (result.bound - tol.MILP_RESOLUTION) / self._scale if has_bound else -math.inf

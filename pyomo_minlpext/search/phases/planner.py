@@ -64,7 +64,7 @@ TryCopies = Callable[[frozenset[int]], Trial]
 
 @dataclass
 class Group:
-    """Disjunctions of one shape, by their numbers, with their formulation and what that gains."""
+    """Disjunctions of one shape, which get the same formulation, and the gain in the bound that is due to them."""
 
     disjunctions: Ints
     #: Whether copies could give them all that cuts would.
@@ -297,5 +297,5 @@ def size_of(formulation: Formulation) -> int:
 
 
 def is_worth_its_size(gain: float, growth: float, gap: float, parts: int = 1) -> bool:
-    """Whether a gain in the bound pays for enlarging a relaxation by the share ``growth``, as one of so many parts."""
+    """Whether a gain in the bound justifies enlarging a relaxation by ``growth``. ``parts`` share the least gain."""
     return gain > (_LEAST_GAIN / parts + _GAIN_PER_GROWTH * max(growth, 0.0)) * gap

@@ -143,6 +143,6 @@ class SolverPlan:
 
 
 def _named(sources: list[object]) -> str:
-    """The first of some disjunctions that has a name, and the number of the others."""
+    """Text for the log: the name of one of some disjunctions, and the number of the others."""
     first = next((f"'{source}'" for source in sources if source is not None), "a binary")
     return first if len(sources) == 1 else f"{first} and {len(sources) - 1} more"
