@@ -13,7 +13,7 @@ from pyomo_minlpext.core.compiled import Floats, inner, kernel
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.intervals import product_range, unary_range
 from pyomo_minlpext.core.problem.nodes import NodeArrays
-from pyomo_minlpext.core.problem.operators import INF, MAX, MUL, PARTIAL, SUM, shape
+from pyomo_minlpext.core.problem.operators import ATANH, INF, LOG, LOG_MEAN, MAX, MUL, PARTIAL, POW, SUM, TAN, shape
 from pyomo_minlpext.core.problem.problem import Bounds, Problem, Row
 
 #: The kernel computes all the ranges in the time that Python takes for about this share of them.
@@ -137,6 +137,19 @@ class Ranges:
         others, graph = set(self.domain_limits(without)), self.problem.graph
         limits = (limit for limit in self.domain_limits(refs) if limit not in others)
         return [side for ref, lo, hi in limits for side in Row.of(graph.form(ref), lo, hi).as_inequalities()]
+
+    def is_defined(self, refs: list[int]) -> bool:
+        """Whether the expressions have a value on the whole box. A removable singularity counts as a pole."""
+        graph = self.problem.graph
+        for ref in graph.find(refs, PARTIAL):
+            op, (argument,), _, param = graph[ref]
+            lo, hi = self.of(argument)
+            has_pole_at_zero = (op == POW and param < 0) or op == LOG
+            if (has_pole_at_zero and lo <= 0 <= hi) or (op == LOG_MEAN and (lo <= 0 or lo <= 1 <= hi)):
+                return False
+            if op in (TAN, ATANH) and self.max_abs(ref) == INF:
+                return False
+        return not self.domain_limits(refs)
 
     def is_finite(self, refs: Iterable[int]) -> bool:
         """Whether the expressions are defined and bounded on the whole box."""

@@ -24,7 +24,7 @@ from pyomo_minlpext.interface.reports.text import listed
 from pyomo_minlpext.interface.transformations.data import Search, is_datum, leaves, variables_in, written_sizes
 from pyomo_minlpext.interface.transformations.premises import scaling_factors
 from pyomo_minlpext.stored import stored
-from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, is_defined
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows
 
 #: How often the constraints' nodes may be read on average.
 _MAX_REREADING = 20
@@ -79,7 +79,7 @@ class ComputedM:
                 problem.lb[j] = max(lo, problem.lb[j])
                 problem.ub[j] = min(hi, problem.ub[j])
         ranges = Ranges(problem)
-        if not is_defined(ranges, list(body.nonlinear_terms())):
+        if not ranges.is_defined(list(body.nonlinear_terms())):
             return None
         bound = ranges.of_form(body.scaled(self._sign))[1]
         if bound > tol.LARGEST_BOUND and self._stated is not None:

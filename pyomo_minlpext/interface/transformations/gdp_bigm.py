@@ -22,7 +22,6 @@ from pyomo_minlpext.interface.transformations.planning import Aims, plan
 from pyomo_minlpext.interface.transformations.premises import PremiseCollector
 from pyomo_minlpext.interface.transformations.rewriting import Rewriter
 from pyomo_minlpext.tools.reformulation.disjunction_plan import BIG_M
-from pyomo_minlpext.tools.reformulation.disjunctions import is_defined
 from pyomo_minlpext.tools.reformulation.solver_traits import SolverTraits
 
 #: ``gdp.bigm`` gives each row a term for each disjunct around it. Beyond this depth, that is too many.
@@ -82,7 +81,7 @@ def _unfit_for_big_m(opened: OpenReading) -> Iterator[Any]:
         # It adds M once for each disjunct that is off, which cuts off points if M is negative, or comes to be.
         may_be_negative = min(excesses, default=0.0) < 0 or id(row.source) in opened.with_data
         is_nested = depths[scopes[id(row.source)]] > 1
-        if is_huge or (is_nested and may_be_negative) or not is_defined(ranges, row.nonlinear()):
+        if is_huge or (is_nested and may_be_negative) or not ranges.is_defined(row.nonlinear()):
             yield row.source
 
 

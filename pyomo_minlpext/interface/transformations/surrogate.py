@@ -17,7 +17,6 @@ from pyomo_minlpext.interface.transformations.premises import PremiseCollector
 from pyomo_minlpext.interface.transformations.surrogate_dual import relax
 from pyomo_minlpext.old_pickles import remove_old_surrogate
 from pyomo_minlpext.stored import stored
-from pyomo_minlpext.tools.reformulation.disjunctions import is_defined
 
 
 @stored
@@ -78,7 +77,7 @@ def surrogate(model: Any, config: Any, journal: Journal) -> SurrogateReport | No
     collector.add_data(constraint.expr for constraint in report.replaced)
     # The refinement leaves out the points beyond the cutoff, and those at which the objective is undefined.
     given = reading.problem
-    uses_objective = math.isfinite(report.cutoff) or not is_defined(Ranges(given), list(given.objective.terms))
+    uses_objective = math.isfinite(report.cutoff) or not Ranges(given).is_defined(list(given.objective.terms))
     with_objective = bool(linear) and uses_objective and given.objective_source is not None
     collector.add_linked_rows(range(given.size) if linear else (), with_objective)
     collector.install()

@@ -28,7 +28,6 @@ from pyomo_minlpext.interface.transformations.surrogate_options import surrogate
 from pyomo_minlpext.interface.transformations.targets import expand_targets
 from pyomo_minlpext.presolve.magnitudes import SizeHints
 from pyomo_minlpext.presolve.scaling import scale_problem
-from pyomo_minlpext.tools.reformulation.disjunctions import is_defined
 from pyomo_minlpext.tools.surrogate.aggregation import Aggregator, can_aggregate
 from pyomo_minlpext.tools.surrogate.dual import DualProgress, DualSearch, Step
 from pyomo_minlpext.tools.surrogate.options import SurrogateOptions
@@ -187,7 +186,7 @@ def _rows_to_aggregate(reading: Reading, targets: list[Any] | None, given: list[
             continue
         columns = problem.graph.variables([*row.terms, *literal_value(row.indicator).terms])
         is_numeric = all(j in variables and not variables[j].is_logical_type() for j in columns)
-        has_values = row.indicator == ALWAYS or is_defined(ranges, row.nonlinear())
+        has_values = row.indicator == ALWAYS or ranges.is_defined(row.nonlinear())
         if is_numeric and has_values and can_aggregate(ranges, row):
             rows.append(row)
         elif is_named:

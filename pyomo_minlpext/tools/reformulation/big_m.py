@@ -23,7 +23,7 @@ from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.errors import ModelError
 from pyomo_minlpext.relaxation.node.lp import Lp
 from pyomo_minlpext.tools.reformulation.builder import Builder
-from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, SwitchedRow, is_defined
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, SwitchedRow
 
 #: Two values of M count as one if they differ by less than this share, since each further one costs a term.
 _SAME_M = 0.05
@@ -165,7 +165,7 @@ class BigMRows:
         problem = self._builder.problem
         nonlinear = list(row.body.nonlinear_terms())
         ranges = Ranges(problem)
-        if not nonlinear or not is_defined(ranges, nonlinear):
+        if not nonlinear or not ranges.is_defined(nonlinear):
             return bool(nonlinear)
         is_huge = largest > tol.LARGEST_BOUND and swallows(largest, [1.0, *row.sides.values()])
         return is_huge and all(ranges.max_abs(j) < tol.LARGEST_BOUND for j in problem.graph.variables(nonlinear))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from pyomo_minlpext.core.problem.disjunctions import NONE, Disjunction
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.operators import ATANH, INF, LOG, LOG_MEAN, PARTIAL, POW, TAN
+from pyomo_minlpext.core.problem.operators import INF
 from pyomo_minlpext.core.problem.own_rows import OwnRows
 from pyomo_minlpext.core.problem.problem import ALWAYS, Bounds, Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
@@ -155,7 +155,7 @@ def _may_be_big_m(problem: Problem, row: Row) -> bool:
     """Whether a row is an inequality whose nonlinear terms are defined everywhere, and have none of its binaries."""
     nonlinear = row.nonlinear()
     is_plain = not any(j in row.terms and problem.is_binary(j) for j in problem.graph.variables(nonlinear))
-    return (row.lo == -INF or row.hi == INF) and is_plain and is_defined(Ranges(problem), nonlinear)
+    return (row.lo == -INF or row.hi == INF) and is_plain and Ranges(problem).is_defined(nonlinear)
 
 
 def _body_and_sides(
@@ -167,20 +167,3 @@ def _body_and_sides(
         return Form(form.terms), dict.fromkeys(enforcing, -form.const)
     coefs = {j: form.terms.pop(j) for j in binaries}
     return Form(form.terms), {k: -form.const - coefs.get(k, 0.0) for k in alternatives}
-
-
-def is_defined(ranges: Ranges, refs: list[int]) -> bool:
-    """Whether expressions have a value at every point of a box: no argument leaves its domain or meets a pole.
-
-    A removable singularity counts as a pole, since it is one to other solvers.
-    """
-    graph = ranges.problem.graph
-    for ref in graph.find(refs, PARTIAL):
-        op, (argument,), _, param = graph[ref]
-        lo, hi = ranges.of(argument)
-        is_open = (op == POW and param < 0) or op == LOG
-        if (is_open and lo <= 0 <= hi) or (op == LOG_MEAN and (lo <= 0 or lo <= 1 <= hi)):
-            return False
-        if op in (TAN, ATANH) and ranges.max_abs(ref) == INF:
-            return False
-    return not ranges.domain_limits(refs)

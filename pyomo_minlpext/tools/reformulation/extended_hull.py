@@ -15,7 +15,7 @@ from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.hull import Case, Hull
 from pyomo_minlpext.tools.reformulation.builder import Builder
 from pyomo_minlpext.tools.reformulation.cones import add_cone, as_cone
-from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, SwitchedRow, is_defined
+from pyomo_minlpext.tools.reformulation.disjunctions import DisjunctionWithRows, SwitchedRow
 
 #: A P-split has this many parts.
 _PARTS = 2
@@ -75,7 +75,7 @@ def rows_for_split(problem: Problem, disjunction: DisjunctionWithRows) -> list[S
             ranges.max_abs(ref) * abs(coef) * len(row.body.terms) < tol.LARGEST_BOUND and curvature.is_convex(ref, coef)
             for ref, coef in row.body.terms.items()
         )
-        and is_defined(ranges, list(row.body.terms))
+        and ranges.is_defined(list(row.body.terms))
     ]
 
 
