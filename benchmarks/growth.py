@@ -21,6 +21,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from pyomo_minlpext import analyze
 from pyomo_minlpext.core.control.memory import resident_megabytes
+from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import Heuristics
 from pyomo_minlpext.search.phases import root
 
@@ -80,12 +81,15 @@ def cost_of(step, *arguments):
 
 
 def up_to_first_lp(shape, nonzeros, with_heuristics):
-    """The cost of a default solve. Before its first LP, heuristics look for a point on a model of this size."""
+    """The cost of a default solve. Before its first LP, heuristics look for a point on a model of this size.
+
+    A convex model without integers starts its root with the NLP, which then takes the place of that LP.
+    """
     solver = pyo.SolverFactory("minlpext")
     solver.solve(large_model(4))
     model = SHAPES[shape](nonzeros)
     heuristics = nullcontext() if with_heuristics else patch.object(Heuristics, "run")
-    with heuristics, patch.object(root, "solve_root_lp", reach):
+    with heuristics, patch.object(root, "solve_root_lp", reach), patch.object(FixedNlp, "solve", reach):
         return cost_of(solver.solve, model)
 
 

@@ -86,9 +86,12 @@ def probe_binaries(problem: Problem, fbbt: Fbbt, box: Box) -> Probed | None:
     arrays = ProbeArrays.of(box, min(affordable, 2 * len(binaries) * problem.size) + 3 * problem.size)
     literals = (2 * binaries[:, None] + np.arange(2)).ravel()
     ptr = np.zeros(len(literals) + 1, np.int64)
-    count = _probe_in_turn(fbbt.arrays_under(np.inf), arrays, literals, ptr)
-    if count == INFEASIBLE:
-        return None
+    allowed = ints([_FIRST_EFFORT])
+    count = 0
+    while count < len(binaries) and arrays.effort[0] < allowed[0]:
+        count = _probe_in_turn(fbbt.arrays_under(np.inf), arrays, literals, count, allowed, ptr)
+        if count == INFEASIBLE:
+            return None
     literal = literals[: 2 * count].repeat(np.diff(ptr[: 2 * count + 1]))
     order = (literal * problem.size + arrays.variable[: len(literal)]).argsort()
     found = Implications(literal, arrays.variable, arrays.lo, arrays.hi).take(order)
@@ -96,14 +99,15 @@ def probe_binaries(problem: Problem, fbbt: Fbbt, box: Box) -> Probed | None:
 
 
 @kernel
-def _probe_in_turn(fbbt: FbbtArrays, arrays: ProbeArrays, literals: Ints, ptr: Ints) -> int:
-    """Probe pairs of opposite literals, and return the number of pairs that the budget allowed, or INFEASIBLE.
+def _probe_in_turn(fbbt: FbbtArrays, arrays: ProbeArrays, literals: Ints, done: int, allowed: Ints, ptr: Ints) -> int:
+    """Probe some more pairs of opposite literals. Return the number of pairs that are done then, or INFEASIBLE.
 
-    The bounds that literal ``k`` implies are listed at ``ptr[k]:ptr[k + 1]``.
+    The bounds that literal ``k`` implies are listed at ``ptr[k]:ptr[k + 1]``. The one entry of ``allowed`` is the
+    budget of effort, which each success raises.
     """
-    allowed = _FIRST_EFFORT
-    for pair in range(len(literals) // 2):
-        if arrays.effort[0] >= allowed:
+    pause_at = arrays.effort[0] + _EFFORT_PER_CALL
+    for pair in range(done, len(literals) // 2):
+        if arrays.effort[0] >= min(allowed[0], pause_at):
             return pair
         y = literals[2 * pair] >> 1
         for k in range(2 * pair, 2 * pair + 2):
@@ -120,5 +124,5 @@ def _probe_in_turn(fbbt: FbbtArrays, arrays: ProbeArrays, literals: Ints, ptr: I
                     arrays.lb[j] = arrays.trial_lb[j] = arrays.lo[e]
                     arrays.ub[j] = arrays.trial_ub[j] = arrays.hi[e]
         if ptr[2 * pair + 2] - ptr[2 * pair] != 2:  # each literal fixes at least its own binary
-            allowed += _EFFORT_PER_SUCCESS
+            allowed[0] += _EFFORT_PER_SUCCESS
     return len(literals) // 2
