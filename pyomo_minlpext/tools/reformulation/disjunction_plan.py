@@ -16,7 +16,7 @@ WITH_CUTS = "cuts"
 HULL = "hull"
 P_SPLIT = "psplit"
 #: A variable is in many disjunctions if it is in this many.
-_MANY_CHOICES = 4
+_MANY_DISJUNCTIONS = 4
 
 
 @dataclass
@@ -91,7 +91,7 @@ def without_orders(problem: Problem, undecided: list[DisjunctionPlan]) -> list[D
     for each, own in zip(undecided, variables):
         bodies = [[a for j, a in row.body.terms.items() if j < 0 or j in counts] for row in each.disjunction.rows]
         are_differences = all(len(body) < 2 or (len(body) == 2 and body[0] == -body[1]) for body in bodies)
-        if each.is_linear() and are_differences and all(counts[j] >= _MANY_CHOICES for j in own):
+        if each.is_linear() and are_differences and all(counts[j] >= _MANY_DISJUNCTIONS for j in own):
             each.reason = "it orders variables that many others order too, where the hull gains little"
         else:
             left.append(each)

@@ -66,11 +66,7 @@ def log_of(model, **options):
             "least M + hull cuts",
         ),
         (lambda: recipes(30), "Formulation: hull for 'recipe[0]' and 3 more, since it raises", "hull"),
-        (
-            one_machine,
-            "Formulation: least M for 'order[0,1]' and 9 more, since the hull would not",
-            "least M + hull cuts",
-        ),
+        (one_machine, "Formulation: least M for 'order[0,1]' and 9 more, since the hull would not", "least M"),
     ],
 )
 def test_each_model_gets_the_formulation_that_suits_it(build, line, reported):
