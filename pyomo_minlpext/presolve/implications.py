@@ -14,6 +14,8 @@ from pyomo_minlpext.core.propagation.probing import EFFORT_PER_BOUND, MIN_GAIN_I
 
 #: The effort for probing: at first, and for each binary whose probes move another variable or fix it.
 _FIRST_EFFORT, _EFFORT_PER_SUCCESS = 30_000_000, 20_000
+#: The effort after which the kernel returns, so that a limit can end the solve.
+_EFFORT_PER_CALL = 5_000_000
 
 
 class Implications(NamedTuple):
