@@ -67,12 +67,11 @@ class Evaluation:
                 results.append(math.nan if found is None else found > 0.5 if node.is_logical_type() else found)
         return results[0]
 
-    def violations(self, model: Any, tolerance: float) -> Iterator[Any]:
+    def violations(self, structure: Structure, tolerance: float) -> Iterator[Any]:
         """Yield the constraints of any kind, and the disjunctions, that the point violates.
 
         A disjunct counts only where it and all its parents are selected.
         """
-        structure = Structure(model)
         enforced = self._enforced_scopes(structure)
         for _, scope, members in structure.groups:
             if scope in enforced:

@@ -8,6 +8,7 @@ from pyomo.gdp import Disjunct
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.interface.reading.evaluation import Evaluation
+from pyomo_minlpext.interface.reading.structure import Structure
 from pyomo_minlpext.interface.reading.variables import representative
 from pyomo_minlpext.interface.reports.table import FormulationRow
 
@@ -26,7 +27,7 @@ class ModelCopy:
         """Return a component of the original that the clone's present values violate, or None."""
         variables = self._original.model().component_data_objects((Var, BooleanVar), descend_into=(Block, Disjunct))
         values = {id(variable): _value_of(self._memo.get(id(variable), variable)) for variable in variables}
-        return next(Evaluation(values).violations(self._original, tol.COMPARISON_MISMATCH), None)
+        return next(Evaluation(values).violations(Structure(self._original), tol.COMPARISON_MISMATCH), None)
 
 
 def _value_of(variable: Any) -> float:

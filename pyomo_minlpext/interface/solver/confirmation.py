@@ -132,4 +132,4 @@ def _evaluate(reading: Reading, point: Floats, tolerance: float) -> tuple[float,
     source = reading.problem.objective_source
     objective = 0.0 if source is None else reading.sign * float(evaluation.of(source))
     undefined = None if math.isfinite(objective) else source
-    return objective, next(evaluation.violations(reading.model, tolerance), undefined)
+    return objective, next(evaluation.violations(reading.structure, tolerance), undefined)

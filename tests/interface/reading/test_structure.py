@@ -9,6 +9,7 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo_minlpext import ModelError
 from pyomo_minlpext.interface.reading.evaluation import Evaluation
 from pyomo_minlpext.interface.reading.model import read
+from pyomo_minlpext.interface.reading.structure import Structure
 
 
 @pytest.mark.parametrize("first", range(0, 40, 10))
@@ -142,9 +143,9 @@ def test_the_evaluation_skips_an_idle_disjunct():
     m.x.value, m.on.indicator_var, m.off.indicator_var = 1, False, True
     m.on.slow.indicator_var = m.on.fast.indicator_var = True
     m.rows = pyo.Reference([m.on.slow.row])
-    assert not list(Evaluation({}).violations(m, 1e-6))
+    assert not list(Evaluation({}).violations(Structure(m), 1e-6))
     m.on.indicator_var, m.off.indicator_var = True, False
-    assert {c.name for c in Evaluation({}).violations(m, 1e-6)} == {"on.mode", "on.slow.row", "on.fast.row"}
+    assert {c.name for c in Evaluation({}).violations(Structure(m), 1e-6)} == {"on.mode", "on.slow.row", "on.fast.row"}
 
 
 def test_a_relaxed_indicator_is_refused():
