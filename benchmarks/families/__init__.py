@@ -7,7 +7,7 @@ from functools import partial
 
 import pyomo.gdp  # noqa: F401 (it gives models their decorators for disjunctions)
 
-from families import control, learning, networks, planning, processes
+from families import control, learning, networks, planning, processes, schedules
 
 MODELS = {
     "tuning": {
@@ -29,5 +29,16 @@ MODELS = {
         "obstacles": partial(control.obstacles, steps=18, count=5, seed=0),
         "batch_plant": partial(processes.batch_plant, products=8, stages=12, seed=0),
         "compressors": partial(processes.compressors, stations=8, seed=0),
+    },
+    "schedules": {
+        "job_shop": partial(schedules.job_shop, jobs=10, machines=10, seed=0),
+        "big_m_shop": partial(schedules.big_m_shop, jobs=10, machines=8, seed=0),
+        "open_shop": partial(schedules.open_shop, jobs=6, machines=6, seed=0),
+        "flow_shop": partial(schedules.flow_shop, jobs=10, machines=5, seed=0),
+        "one_machine": partial(schedules.one_machine, jobs=13, seed=0),
+        "parallel_units": partial(schedules.parallel_units, jobs=11, units=3, seed=0),
+        "floor_plan": partial(schedules.floor_plan, rooms=9, seed=0),
+        "squared_delays": partial(schedules.delays, jobs=7, machines=5, power=2, seed=0),
+        "concave_delays": partial(schedules.delays, jobs=7, machines=5, power=0.5, seed=0),
     },
 }

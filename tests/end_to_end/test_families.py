@@ -5,7 +5,7 @@ import pytest
 from families import MODELS
 from helpers import check_optimum, solve_with_scip
 
-FAMILIES = MODELS["tuning"] | MODELS["confirming"]
+FAMILIES = MODELS["tuning"] | MODELS["confirming"] | MODELS["schedules"]
 TINY = {
     "lot_sizing": {"items": 2, "periods": 6},
     "sized_arcs": {"nodes": 4},
@@ -23,6 +23,15 @@ TINY = {
     "obstacles": {"steps": 7, "count": 2},
     "batch_plant": {"products": 2, "stages": 3},
     "compressors": {"stations": 3},
+    "job_shop": {"jobs": 4, "machines": 3},
+    "big_m_shop": {"jobs": 4, "machines": 3},
+    "open_shop": {"jobs": 3, "machines": 3},
+    "flow_shop": {"jobs": 5, "machines": 3},
+    "one_machine": {"jobs": 5},
+    "parallel_units": {"jobs": 5, "units": 2},
+    "floor_plan": {"rooms": 4},
+    "squared_delays": {"jobs": 4, "machines": 2},
+    "concave_delays": {"jobs": 4, "machines": 2},
 }
 
 

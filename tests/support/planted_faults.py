@@ -35,6 +35,41 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "learning-arc-reason",
+        "search/learning/arcs.py",
+        "explain(trail, arc.tail, min(least, trail.changes[parent].value))",
+        "explain(trail, arc.tail, min(least, trail.changes[parent].value) - 2)",
+        "search/learning/test_reasons.py",
+    ),
+    Fault(
+        "learning-row-reason",
+        "search/learning/inequalities.py",
+        "value - slack / (shares * rows.coef[e])",
+        "value - 3 * slack / rows.coef[e]",
+        "search/learning/test_reasons.py",
+    ),
+    Fault(
+        "learning-edge-finding",
+        "search/learning/machines.py",
+        "if max(task.release + task.load, window_end) + task.duration > due + margin",
+        "if max(task.release + task.load, window_end) + 1.5 * task.duration > due + margin",
+        "search/learning/test_reasons.py",
+    ),
+    Fault(
+        "learning-minimisation",
+        "search/learning/analysis.py",
+        "< frame.position and analysis.needed[signed] >= needed)",
+        "< frame.position)",
+        "search/learning/test_reasons.py",
+    ),
+    Fault(
+        "learning-machine-cut",
+        "search/learning/machine_cuts.py",
+        "const = load[last] * (date + 0.5 * load[last])",
+        "const = load[last] * (date + 0.55 * load[last])",
+        "search/learning/test_reasons.py",
+    ),
+    Fault(
         "ray-start",
         "core/problem/rays.py",
         "equations, radii)",

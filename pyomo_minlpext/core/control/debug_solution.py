@@ -128,10 +128,11 @@ class DebugSolution:
     def check_conflict(self, bounds: Ints, limits: Floats, step: str) -> None:
         """Check that the point does not meet all the bounds of a conflict.
 
-        Bound 2j stands for x[j] >= limit, and bound 2j + 1 for -x[j] >= limit.
+        Bound 2j stands for x[j] >= limit, and bound 2j + 1 for -x[j] >= limit. The objective is one more variable,
+        after the last.
         """
         if self._point is not None:
-            at = self._point[bounds >> 1] * (1 - 2 * (bounds & 1))
+            at = np.append(self._point, self._objective)[bounds >> 1] * (1 - 2 * (bounds & 1))
             self.check_pruning(bool((at >= limits + self._tolerance * (at % 1 != 0)).all()), step)
 
     def _outside(self, point: Floats, box: Box) -> list[int]:

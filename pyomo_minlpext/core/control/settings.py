@@ -76,6 +76,12 @@ class Settings:
         is_excluded = self.textbook or self.surrogate_k or self.surrogate_in_tree
         return self.presolve and not self.mode.as_written and not is_excluded
 
+    @property
+    def learns_clauses(self) -> bool:
+        """Whether the learning search may take turns with the tree."""
+        is_wanted = self.conflict_analysis == "auto" and self.algorithm in ("auto", "lp_bb")
+        return is_wanted and not (self.textbook or self.mode.as_written or self.mode.is_subproblem)
+
     def in_mode(self, **changes: Any) -> "Settings":
         """These settings with some fields of the mode changed."""
         return replace(self, mode=replace(self.mode, **changes))

@@ -52,6 +52,11 @@ def of_visits(entries: int) -> float:
     return entries / 30
 
 
+def of_learning(effort: float) -> float:
+    """The learning search, when it has visited so many entries of its constraints."""
+    return effort / 130
+
+
 def of_presolve(problem: Problem) -> float:
     """The presolve of a problem."""
     return 80 * (problem.size + len(problem.rows) + 2 * problem.graph.size) + 5000

@@ -221,7 +221,7 @@ def forward_ranges(tape: Tape, f: int, lo: Floats, hi: Floats) -> bool:
 
 
 @subroutine
-def _propagate_nonlinear(
+def propagate_nonlinear(
     tape: Tape, f: int, side_lo: float, side_hi: float, tolerance: float, backward: bool, implied: ImpliedBounds
 ) -> int:
     """Propagate ``side_lo <= function f <= side_hi``. Return the number of its variables, or INFEASIBLE.
@@ -354,7 +354,7 @@ def propagate(fbbt: FbbtArrays, lb: Floats, ub: Floats, changed: Ints, min_gain:
             for k in range(tape.var_ptr[f + 1] - tape.var_ptr[f]):
                 j = tape.var[tape.var_ptr[f] + k]
                 implied.var[k], implied.lo[k], implied.hi[k] = j, lb[j], ub[j]
-            count = _propagate_nonlinear(tape, f, index.lo[f], index.hi[f], index.tolerance, enforced, implied)
+            count = propagate_nonlinear(tape, f, index.lo[f], index.hi[f], index.tolerance, enforced, implied)
         else:
             count = _propagate_disjunction(disjunctions, r - n_linear - n_nonlinear, index.tolerance, lb, ub, implied)
         if not enforced:

@@ -33,6 +33,7 @@ from pyomo_minlpext.search.branching.pseudocosts import Pseudocosts
 from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
 from pyomo_minlpext.search.heuristics.tools import PrimalTools
+from pyomo_minlpext.search.learning.ordering import Ordering
 from pyomo_minlpext.search.tree.node_solver import NodeSolver
 from pyomo_minlpext.search.tree.nodes import NodeBounder
 from pyomo_minlpext.search.tree.requests import NodeRequests
@@ -63,8 +64,9 @@ def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Contr
     lp = Lp(subsolvers.engines.lp, formulation.cost, lifted.objective.const, formulation.linear, box, control)
     if cuts := initial_envelopes(formulation.atoms, box):
         lp.add(cuts)
+    ordering = Ordering.of(formulation, box) if settings.learns_clauses else None
     separators = Separators(
-        plugins.separators(formulation, box, convex, hulls, lp, settings.seed), box, control.budget.statistics
+        plugins.separators(formulation, box, convex, hulls, ordering, lp, settings.seed), box, control.budget.statistics
     )
     conflicts = ConflictAnalysis(formulation, box, settings, control)
     lagrangian_bounds, implied_rows = (
@@ -75,7 +77,17 @@ def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Contr
     domain = Domain(formulation, box, propagators, implied_rows, lagrangian_bounds, conflicts, lp, control)
     relaxation = LpRelaxation(lp, box, separators, conflicts, control)
     return Parts(
-        formulation, control, domain, relaxation, separators, convex, hulls, conflicts, lagrangian_bounds, implied_rows
+        formulation,
+        control,
+        domain,
+        relaxation,
+        separators,
+        convex,
+        hulls,
+        conflicts,
+        lagrangian_bounds,
+        implied_rows,
+        ordering,
     )
 
 

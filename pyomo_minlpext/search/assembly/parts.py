@@ -12,6 +12,7 @@ from pyomo_minlpext.relaxation.cuts.hulls import HullSeparator
 from pyomo_minlpext.relaxation.cuts.separator import Separators
 from pyomo_minlpext.relaxation.node.domain import Domain
 from pyomo_minlpext.relaxation.node.lp_relaxation import LpRelaxation
+from pyomo_minlpext.search.learning.ordering import Ordering
 
 
 class Parts(NamedTuple):
@@ -30,3 +31,5 @@ class Parts(NamedTuple):
     conflicts: ConflictAnalysis
     lagrangian_bounds: LagrangianBounds
     implied_rows: ImpliedRows
+    #: What the learning search works on, if that is to be tried.
+    ordering: Ordering | None

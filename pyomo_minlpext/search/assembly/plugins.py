@@ -46,6 +46,8 @@ from pyomo_minlpext.relaxation.node.lp import Lp
 from pyomo_minlpext.relaxation.node.propagation import ADDED_ROWS, CONFLICTS, LAGRANGIAN_BOUNDS
 from pyomo_minlpext.search.branching.ordered import OrderedBranching
 from pyomo_minlpext.search.branching.rule import MULTIWAY, RELIABILITY, SPATIAL, BranchingEntry, BranchingTiming
+from pyomo_minlpext.search.learning.machine_cuts import separate_machines
+from pyomo_minlpext.search.learning.ordering import Ordering
 
 
 def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntry]:
@@ -100,7 +102,13 @@ def propagators(implied_rows: ImpliedRows, conflicts: ConflictAnalysis) -> list[
 
 
 def separators(
-    formulation: Formulation, box: Box, convex: ConvexSeparator, hulls: HullSeparator, lp: Lp, seed: int
+    formulation: Formulation,
+    box: Box,
+    convex: ConvexSeparator,
+    hulls: HullSeparator,
+    ordering: Ordering | None,
+    lp: Lp,
+    seed: int,
 ) -> list[SeparatorEntry]:
     """The separators. ``box`` is the global one."""
     when = SeparatorTiming
@@ -109,7 +117,7 @@ def separators(
     eigenvectors = EigenvectorCuts(formulation.lifted, box)
     gomory_mir = GomoryMirSeparator(formulation, lp.pool, lp.basis_status)
     zero_half = partial(separate_zero_half, formulation.linear, formulation.integer)
-    return [
+    entries = [
         SeparatorEntry(
             "envelopes",
             envelopes,
@@ -128,6 +136,10 @@ def separators(
         SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT),
         SeparatorEntry("zero-half", zero_half, when.END_OF_ROOT, backs_off=True),
     ]
+    if ordering is not None:
+        machines = partial(separate_machines, ordering.machines)
+        entries.append(SeparatorEntry("machines", machines, when.END_OF_ROOT, backs_off=True))
+    return entries
 
 
 def branching_rules(formulation: Formulation) -> list[BranchingEntry]:

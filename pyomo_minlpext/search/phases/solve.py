@@ -42,6 +42,7 @@ from pyomo_minlpext.search.phases.esh import EshLoop
 from pyomo_minlpext.search.phases.master import obstacle_to_masters
 from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.outcome import Outcome
+from pyomo_minlpext.search.phases.race import Race
 from pyomo_minlpext.search.phases.restart import Restart
 from pyomo_minlpext.search.phases.root import add_first_tangents, add_symmetry_breaking, process_root
 from pyomo_minlpext.search.phases.selections import closes_gap_by_selections
@@ -280,6 +281,11 @@ def _search(
         run_textbook(parts, subsolvers)
         tree = build_tree(parts, nlp, subsolvers, incumbent.bound)
     else:
+        race = Race(parts, settings.seed)
+        race.before_root(parts.control.budget.work - first_work)
+        if incumbent.is_gap_closed():
+            return
+        first_work += race.work()
         heuristics = build_heuristics(parts, nlp, subsolvers, tools)
         reduces = settings.reduces_model and not settings.mode.is_subproblem
         decomposition = Decomposition(formulation, solve, settings, parts.control) if reduces else None
@@ -304,7 +310,9 @@ def _search(
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
             masters = MasterTrials(parts, nlp, subsolvers, outcome)
-            search_in_stages(problem, parts, subsolvers, tree, parts.control.budget.work - first_work, plan, masters)
+            search_in_stages(
+                problem, parts, subsolvers, tree, parts.control.budget.work - first_work, plan, masters, race
+            )
             return
         if not incumbent.is_gap_closed() and incumbent.bound > -math.inf:
             EshLoop(parts, nlp, settings, engines).run()

@@ -19,6 +19,7 @@ from pyomo_minlpext.relaxation.subproblems.obbt import shrinkage
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.parallel.tree_search import TreeSearch
 from pyomo_minlpext.search.phases.master_trial import MasterTrials
+from pyomo_minlpext.search.phases.race import Race
 from pyomo_minlpext.search.phases.restart import restart_if_it_pays
 from pyomo_minlpext.search.phases.root import add_milp_cuts, obbt_variables, root_obbt
 from pyomo_minlpext.search.phases.root_cuts import add_end_of_root_cuts, resume_cuts_if_they_pay, root_cut_loop
@@ -61,6 +62,7 @@ def search_in_stages(
     root_work: float,
     plan: SolverPlan,
     masters: MasterTrials,
+    race: Race,
 ) -> None:
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
     may_restart = subsolvers.settings.reduces_model and not subsolvers.settings.mode.is_subproblem
@@ -70,12 +72,12 @@ def search_in_stages(
             if incumbent.units.are_provisional and stage < _STAGES_FOR_UNITS and root_work < _QUICK_ROOT:
                 _stop_if_badly_scaled(parts)
             length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
-            if search.search_for(length):
+            if race.search_for(length, tree, search.search_for):
                 return
             has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
             if incumbent.is_gap_closed():
                 return
-            if may_restart and stage < _EARLY_STAGES:
+            if may_restart and not race.is_learning_ahead and stage < _EARLY_STAGES:
                 restart_if_it_pays(problem, parts)
             has_tightened |= plan.revise()
             has_tightened |= resume_cuts_if_they_pay(parts)
@@ -83,7 +85,7 @@ def search_in_stages(
                 # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
                 search.close()
                 tree.start_again()
-            if masters.is_won(tree):
+            if not race.is_learning_ahead and masters.is_won(tree):
                 search.close()
                 masters.take_over()
                 if incumbent.is_gap_closed():

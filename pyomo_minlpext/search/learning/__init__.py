@@ -1,0 +1,1 @@
+"""Lazy clause generation: a search that learns from each conflict, for problems whose relaxation says little."""
