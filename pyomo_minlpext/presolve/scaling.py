@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.problem.connectivity import component_labels
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, EXP, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.core.problem.problem import Box, Problem, Row
@@ -34,6 +35,8 @@ _TARGET = 0.03
 #: A row or an objective is enlarged if all its terms are below the first size, and reduced if all are above the
 #: second, or any is above the third.
 _SMALL, _LARGE, _LARGEST = 2.0**-5, 2.0**10, 2.0**26
+#: Variables are of similar size if the logarithm of each lies within this of their mean.
+_SIMILAR_SIZES = 6
 #: No scale passes 2 to this power, so that products of a few stay within the range of floats.
 _MAX_EXPONENT = 200
 #: A bound runs off to infinity if it moves outwards in this many steps, and by this factor in all.
@@ -161,7 +164,24 @@ def _variable_scales(problem: Problem, implied: Box, magnitudes: Magnitudes) -> 
             badly_scaled.update(args)
     scale, chosen = np.ones(problem.size), ints(j for j in badly_scaled if j >= 0 and not problem.integer[j])
     scale[chosen] = 2.0 ** np.clip(np.rint(magnitudes.variables[chosen] - _TARGET), -_MAX_EXPONENT, _MAX_EXPONENT)
-    return scale
+    return _alike_along_differences(problem, scale, magnitudes.variables) if len(chosen) else scale
+
+
+def _alike_along_differences(problem: Problem, scale: Floats, log_sizes: Floats) -> Floats:
+    """Give one scale to variables of similar size that rows compare, as ``x + d <= y`` does, so that those stay so."""
+    rows = RowTable.of(problem).linear
+    row = rows.row_of_entries()
+    is_continuous = ~problem.integer_mask()[rows.idx]
+    is_pair = (np.bincount(row[is_continuous], minlength=len(rows.lo)) == 2) & (rows.lo < rows.hi)
+    first, second = np.flatnonzero(is_pair[row] & is_continuous).reshape(-1, 2).T
+    is_difference = rows.val[first] == -rows.val[second]
+    group = component_labels(rows.idx[first[is_difference]], rows.idx[second[is_difference]], problem.size)
+    members = np.bincount(group)
+    mean = np.bincount(group, log_sizes) / members
+    is_uneven = np.bincount(group, scale != (np.bincount(group, scale) / members)[group]) > 0
+    is_spread = np.bincount(group, np.abs(log_sizes - mean[group]) > _SIMILAR_SIZES) > 0
+    common = 2.0 ** np.clip(np.rint(mean - _TARGET), -_MAX_EXPONENT, _MAX_EXPONENT)
+    return np.where((is_uneven & ~is_spread)[group], common[group], scale)
 
 
 class _Rewriter:

@@ -25,7 +25,7 @@ _MAX_WORK_PER_CALL = 20_000
 _LEAST_LP_SHARE = 0.03
 _EVEN_RATE = 0.15
 #: The weight of the last call in the LP's rate of pruning.
-_RATE_WEIGHT = 0.05
+_RATE_WEIGHT = 0.1
 #: The most pivots of an LP that only propagates.
 _MAX_PIVOTS = 200
 #: What Python takes around an LP, and to check a solution, as work.
@@ -52,7 +52,7 @@ class Runner:
         self._lp = lp
         self._control = control
         #: The tree's search, once there is a tree. Until then a leaf must be settled by its LP.
-        self.search_box: BoxSearch | None = None
+        self._search_box: BoxSearch | None = None
         #: The least bound of the leaves that were given up while they were open.
         self.unresolved = math.inf
         #: The variables' values at the last solution that was found here.
@@ -60,6 +60,16 @@ class Runner:
         self._lp_rate = 0.0
         #: The work that the loop is to do before the next LP.
         self._until_lp = lp.usual_work() / _LEAST_LP_SHARE
+
+    def join_tree(self, search_box: BoxSearch) -> None:
+        """Take a way to search leaves. The LP has the root's cuts now, and so gets a new trial."""
+        self._search_box = search_box
+        self._lp_rate = _EVEN_RATE
+        self._until_lp = 0.0
+
+    def leans_on_lp(self) -> bool:
+        """Whether the LP prunes so often that it gets most of the work."""
+        return self._lp_rate > _EVEN_RATE
 
     def run(self, search: Search, target: float, amount: float, is_proof: bool = True) -> int:
         """Restart a search, and seek a point with an objective of at most ``target`` for about an amount of work.
@@ -183,9 +193,9 @@ class Runner:
             return True
         bound = max(solution.bound, objective_bound(bounds))
         if bound < cutoff:
-            if self.search_box is None:
+            if self._search_box is None:
                 return False
-            bound = max(bound, self.search_box(fixing, _LEAF_NODES))
+            bound = max(bound, self._search_box(fixing, _LEAF_NODES))
             self._solve_lp(search, ANY_PIVOTS)  # the tree's cuts may have given it a better reason than the decisions
         if incumbent.cutoff < cutoff:
             self._solution = box_of(bounds).lb

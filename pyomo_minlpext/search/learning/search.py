@@ -61,9 +61,8 @@ class LearningSearch:
         self._neighbourhoods = Neighbourhoods(ordering.binary, ordering.variable, len(variables.integer), seed)
         self._is_exhausted = False
         self._is_stuck = False
-        #: The work of all its turns, and whether the last has found a better solution.
+        #: The work of all its turns.
         self.work = 0.0
-        self.has_improved = False
         self._last_work = 0.0
         #: How far the next targets lie below the cutoff and above the bound, as shares of the gap.
         self._descent = _LONGEST_STEP
@@ -73,7 +72,7 @@ class LearningSearch:
 
     def join_tree(self, search_box: BoxSearch, added_rows: Matrix) -> None:
         """Let the tree search the leaves that an LP does not settle, and take the rows that the root has added."""
-        self._runner.search_box = search_box
+        self._runner.join_tree(search_box)
         self._is_stuck = False
         if len(added_rows.hi) and not self._is_exhausted:
             variables = self._ordering.variables
@@ -97,6 +96,10 @@ class LearningSearch:
         searched = math.inf if self._is_exhausted else objective_bound(self._search.trail.root)
         return min(searched, self._runner.unresolved)
 
+    def leans_on_lp(self) -> bool:
+        """Whether it does most of its pruning by LPs, which the tree solves faster."""
+        return self._runner.leans_on_lp()
+
     def has_ended(self) -> bool:
         """Whether a turn would do nothing now."""
         return self._is_exhausted or self._is_stuck or self._control.incumbent.is_gap_closed()
@@ -105,7 +108,6 @@ class LearningSearch:
         """Search for about an amount of work, in rounds with each kind of attempt."""
         budget, _, incumbent, _ = self._control
         first_work = budget.work
-        first_value = incumbent.value
         self._last_work = first_work + amount
         with budget.timing("learning"):
             while self._may_go_on():
@@ -116,7 +118,6 @@ class LearningSearch:
                 self._ascend(length)
                 self._attempt(math.inf, _PROOF_LENGTH * length, follows_phase=incumbent.cutoff == math.inf)
         self.work += budget.work - first_work
-        self.has_improved = incumbent.value < first_value
 
     def _may_go_on(self) -> bool:
         return self._control.budget.work < self._last_work and not self.has_ended()

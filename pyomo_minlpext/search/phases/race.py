@@ -13,12 +13,13 @@ _FIRST_SHARE = 0.1
 _BEFORE_ROOT = 8.0
 #: Another such turn, twice as long, follows if one has closed this share of the gap.
 _CLEAR_GAIN = 0.15
+#: The learning search is ahead if its bound passes the tree's by this share of its gap.
+_CLEAR_LEAD = 0.01
 #: The search that is behind gets this share of the other's work.
 _LEAST_SHARE = 0.03
-#: If that is the learning search, it gets this share while its turns find better solutions, and at least this share of
-#: the work with which the tree has passed it.
-_FINDER_SHARE = 0.15
-_CATCH_UP_SHARE = 0.15
+#: The learning search gets this share while it prunes without the LP, since its bound may then stay low until its proof
+#: is nearly complete.
+_UNDECIDED_SHARE = 0.6
 #: A turn adds this share to a search's work so far, and at least this much.
 _TURN_SHARE = 0.15
 _LEAST_TURN = 0.01 * work.SECOND
@@ -37,9 +38,10 @@ class Race:
         #: Whether its bound is the better one, so that neither a restart nor a master would help.
         self.is_learning_ahead = False
         self._first_work = parts.control.budget.work
-        #: For the tree and for the learning search, the work after each turn and the bound at that time.
-        self._tree_course: list[tuple[float, float]] = []
-        self._learning_course: list[tuple[float, float]] = []
+        #: The learning search's work and bound after each of its turns.
+        self._course: list[tuple[float, float]] = []
+        self._tree_bound = -math.inf
+        self._has_tree = False
 
     def before_root(self, presolve_work: float) -> None:
         """Give the learning search turns for as long as they narrow the gap clearly.
@@ -71,36 +73,34 @@ class Race:
         learning = self._learning
         if learning is None:
             return search_tree(amount)
-        if not self._tree_course:
+        if not self._has_tree:
+            self._has_tree = True
             learning.join_tree(tree.bound_of, self._parts.implied_rows.linear)
         budget, _, incumbent, _ = self._parts.control
         last_work = budget.work + amount
         while budget.work < last_work and not incumbent.is_gap_closed():
-            tree_work, tree_bound = self._note_tree(tree, learning)
-            if learning.work < self._deserved(learning, tree_work, tree_bound) and not learning.has_ended():
+            self._compare(tree, learning)
+            tree_work = budget.work - self._first_work - learning.work
+            if learning.work + _LEAST_TURN < self._share(learning, tree_work) * tree_work and not learning.has_ended():
                 self._take_turn(learning, max(_TURN_SHARE * learning.work, _LEAST_TURN))
             elif search_tree(max(_TURN_SHARE * tree_work, _LEAST_TURN)):
                 return True
         return incumbent.is_gap_closed()
 
-    def _note_tree(self, tree: Tree, learning: LearningSearch) -> tuple[float, float]:
-        """Record and return the tree's work and its own bound, which is not one that it has taken from its rival."""
-        bound = tree.bound()
-        if any(bound == reached for _, reached in self._learning_course):
-            bound = self._tree_course[-1][1] if self._tree_course else -math.inf
-        self._tree_course.append((self._parts.control.budget.work - self._first_work - learning.work, bound))
-        self.is_learning_ahead = learning.bound() > bound and not learning.has_ended()
-        return self._tree_course[-1]
+    def _compare(self, tree: Tree, learning: LearningSearch) -> None:
+        """Take note of the tree's own bound, which is none that it has started again from, and of who is ahead."""
+        if all(tree.bound() != bound for _, bound in self._course):
+            self._tree_bound = tree.bound()
+        gap = min(self._parts.control.incumbent.cutoff - learning.bound(), 1.0 + abs(learning.bound()))
+        self.is_learning_ahead = learning.bound() - _CLEAR_LEAD * gap > self._tree_bound and not learning.has_ended()
 
     def _take_turn(self, learning: LearningSearch, amount: float) -> None:
         learning.search_for(amount)
-        self._learning_course.append((learning.work, learning.bound()))
+        self._course.append((learning.work, learning.bound()))
 
-    def _deserved(self, learning: LearningSearch, tree_work: float, tree_bound: float) -> float:
-        """The work that the learning search is to have had by now."""
-        if learning.bound() > tree_bound:
-            needed = next(amount for amount, bound in self._learning_course if bound > tree_bound)
-            return tree_work / _LEAST_SHARE if needed < tree_work else tree_work
-        needed = next(amount for amount, bound in self._tree_course if bound >= learning.bound())
-        share = _FINDER_SHARE if learning.has_improved else _LEAST_SHARE
-        return max(_CATCH_UP_SHARE * needed, share * tree_work) - _LEAST_TURN
+    def _share(self, learning: LearningSearch, tree_work: float) -> float:
+        """The work that the learning search is to have had by now, over that of the tree."""
+        if not self.is_learning_ahead:
+            return _LEAST_SHARE if learning.leans_on_lp() else _UNDECIDED_SHARE
+        needed = next((amount for amount, bound in self._course if bound > self._tree_bound), learning.work)
+        return 1 / _LEAST_SHARE if needed < tree_work and not learning.leans_on_lp() else 1.0
