@@ -16,6 +16,7 @@ from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.operators import MUL, POW, SUM, UNIT_ROUNDOFF
 from pyomo_minlpext.core.problem.problem import Box, Problem, Row
 from pyomo_minlpext.core.problem.quadratic import affine_factors
+from pyomo_minlpext.core.problem.row_table import RowTable
 
 #: A variable is shifted if its size is this many times its range, or the spread of the constants subtracted from it.
 _DISTANT = 100.0
@@ -81,7 +82,7 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
             reliable.update(large_terms * is_reliable)
         elif not form.const:
             excluded.update(coefs.keys() - differences.keys())
-    shifts = np.zeros(problem.size)
+    shifts = _origins_of_differences(problem, implied)
     for j in roots.keys() - excluded:
         root, bounds = _most_common(roots[j]), (implied.lb[j], implied.ub[j])
         if not (_DISTANT * (max(roots[j]) - min(roots[j])) < abs(root) < bounds[1] - bounds[0]):
@@ -93,6 +94,24 @@ def find_wide_shifts(problem: Problem, implied: Box) -> Floats:
             shifts[j] = root
     _make_admissible(problem, shifts)
     return shifts
+
+
+def _origins_of_differences(problem: Problem, implied: Box) -> Floats:
+    """Return the bound nearest to zero of each distant variable that a row holds close to others, and 0 for the rest.
+
+    Times in seconds since 1970 are such, with or without a horizon. Variables in nonlinear terms are left alone.
+    """
+    table = RowTable.of(problem)
+    rows = table.linear
+    origin = np.trunc(implied.nearest_to_zero())
+    origin[np.abs(origin) < _DISTANT**3] = 0.0
+    terms = rows.val * origin[rows.idx]
+    cancels = _DISTANT * np.abs(rows.row_sums(terms)) < rows.row_sums(np.abs(terms))
+    is_close = cancels & (_DISTANT * np.minimum(np.abs(rows.lo), np.abs(rows.hi)) < rows.row_sums(np.abs(terms)))
+    is_shifted = np.zeros(problem.size, bool)
+    is_shifted[rows.idx[is_close[rows.row_of_entries()]]] = True
+    is_shifted[table.inside_nodes[1]] = False
+    return np.where(is_shifted, origin, 0.0)
 
 
 def _confined_by_squares(problem: Problem) -> set[int]:
