@@ -228,7 +228,7 @@ BOUND_MARGIN = 1e-7
 BOUND_GAIN = 1e-6
 #: At the root, FBBT moves a continuous bound only by this share of its range or more, so that it ends.
 ROOT_PROPAGATION_GAIN = 1e-4
-#: In the learning search, a general row moves a continuous bound by at least this share of its range or its size.
+#: In the learning search, a general row moves a bound by at least this share of its range or its size.
 LEARNING_GAIN = 1e-3
 #: A range below this is not worth tightening or splitting by auxiliary work.
 NARROW_RANGE = 1e-6

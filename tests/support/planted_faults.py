@@ -42,6 +42,13 @@ FAULTS = [
         "search/learning/test_reasons.py",
     ),
     Fault(
+        "learning-integer-assertion",
+        "search/learning/trail.py",
+        "np.ceil(value) if trail.step[signed] else value",
+        "value",
+        "search/learning/test_awkward_models.py",
+    ),
+    Fault(
         "learning-row-reason",
         "search/learning/inequalities.py",
         "value - slack / (shares * rows.coef[e])",
@@ -60,7 +67,7 @@ FAULTS = [
         "search/learning/analysis.py",
         "< frame.position and analysis.needed[signed] >= needed)",
         "< frame.position)",
-        "search/learning/test_reasons.py",
+        "search/learning/test_analysis.py",
     ),
     Fault(
         "learning-machine-cut",

@@ -87,17 +87,23 @@ def is_worth_raising(trail: Trail, signed: int, value: float) -> bool:
     upper = -trail.bounds[signed ^ 1]
     if not value > old + trail.tolerance or abs(value) > tol.LARGEST_PROPAGATED_BOUND:
         return False
-    return trail.step[signed] > 0 or value - old > tol.LEARNING_GAIN * min(upper - old, max(abs(value), 1.0))
+    return value - old > tol.LEARNING_GAIN * min(upper - old, max(abs(value), 1.0))
 
 
 @inner
 def _parent(trail: Trail, rows: Inequalities, r: int, term: int) -> int:
-    """The last change among the other continuous terms that have the same coefficient as this one."""
+    """The last change among the other terms that this one follows one for one. No cycle leads through a binary.
+
+    Those have its coefficient, and are integers just if it is one, so that rounding gains the same at each turn.
+    """
     parent = AT_ROOT
+    step = trail.step[rows.signed[term]]
     if rows.ptr[r + 1] - rows.ptr[r] <= _SHORT:
         for e in range(rows.ptr[r], rows.ptr[r + 1]):
-            if e != term and rows.coef[e] == rows.coef[term] and not trail.step[rows.signed[e]]:
-                parent = max(parent, trail.latest[rows.signed[e]])
+            signed = rows.signed[e]
+            is_alike = rows.coef[e] == rows.coef[term] and trail.step[signed] == step
+            if e != term and is_alike and -trail.root[signed ^ 1] - trail.root[signed] > step:
+                parent = max(parent, trail.latest[signed])
     return parent
 
 
@@ -136,15 +142,12 @@ def propagate_inequality(trail: Trail, rows: Inequalities, r: int) -> int:
         if unbounded and bounds[term] > -INF:
             continue
         least = 0.0 if unbounded else bounds[term]
-        parent = AT_ROOT
         if trail.step[term]:
             value = -least - np.floor((slack + trail.tolerance) / rows.coef[k] + tol.INTEGRALITY)
         else:
             value = -least - slack / rows.coef[k]
         if is_worth_raising(trail, term ^ 1, value):
-            if not trail.step[term]:
-                parent = _parent(trail, rows, r, k)
-            end = follow(trail, term ^ 1, value, INEQUALITY, r, parent)
+            end = follow(trail, term ^ 1, value, INEQUALITY, r, _parent(trail, rows, r, k))
             if end != CONSISTENT:
                 return end
     return CONSISTENT

@@ -93,8 +93,11 @@ class LearningSearch:
 
     def bound(self) -> float:
         """Its bound on the points below the cutoff."""
-        searched = math.inf if self._is_exhausted else objective_bound(self._search.trail.root)
-        return min(searched, self._runner.unresolved)
+        return min(self._searched(), self._runner.unresolved)
+
+    def _searched(self) -> float:
+        """The objective below which no leaf is left to visit. A target below it would be refuted without work."""
+        return math.inf if self._is_exhausted else objective_bound(self._search.trail.root)
 
     def leans_on_lp(self) -> bool:
         """Whether it does most of its pruning by LPs, which the tree solves faster."""
@@ -124,7 +127,7 @@ class LearningSearch:
 
     def _gap(self) -> float:
         incumbent = self._control.incumbent
-        return incumbent.cutoff - max(self.bound(), incumbent.bound)
+        return incumbent.cutoff - max(self._searched(), incumbent.bound)
 
     def _attempt(self, target: float, amount: float, follows_phase: bool) -> int:
         """Seek a point with at most this objective, pass the bound on, and return how the run ended."""
@@ -144,14 +147,14 @@ class LearningSearch:
             target = self._control.incumbent.cutoff - self._descent * self._gap()
             end = self._attempt(target, length, follows_phase=True)
             self._descent = 0.25 * self._descent if end == loop.PAUSED else min(2 * self._descent, _LONGEST_STEP)
-            if end == loop.TARGET_REFUTED and not self._gap() > _LEAST_STEP * abs(self.bound()):
+            if end == loop.TARGET_REFUTED and not self._gap() > _LEAST_STEP * abs(self._searched()):
                 break
         self._descent = max(self._descent, _LEAST_STEP)
 
     def _ascend(self, length: float) -> None:
         """Raise the bound, by refuting a target a little above it."""
         if self._gap() < math.inf:
-            end = self._attempt(self.bound() + self._ascent * self._gap(), length, follows_phase=False)
+            end = self._attempt(self._searched() + self._ascent * self._gap(), length, follows_phase=False)
             factor = 0.5 if end == loop.PAUSED else 2.0
             self._ascent = min(max(factor * self._ascent, _LEAST_STEP), _LONGEST_STEP)
 

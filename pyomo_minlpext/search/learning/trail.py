@@ -120,12 +120,15 @@ def is_true(trail: Trail, switch: int) -> bool:
 
 @inner
 def explain(trail: Trail, signed: int, value: float) -> None:
-    """Add an assertion to the explanation, unless it holds at the root."""
+    """Add an assertion to the explanation, unless it holds at the root.
+
+    An integer's is rounded up, since its opposite is taken to begin a whole step below it.
+    """
     if value > trail.root[signed]:
         state = trail.state[0]
         assertion = trail.explanation[state.explained]
         assertion.signed = signed
-        assertion.value = value
+        assertion.value = np.ceil(value) if trail.step[signed] else value
         state.explained += 1
 
 
@@ -175,13 +178,8 @@ def explain_pair(trail: Trail, first: int, a: float, second: int, b: float, slac
         share = slack - (b - trail.root[second])
     else:
         share = 0.5 * slack
-    explain(trail, first, _weakened(trail, first, a, share))
-    explain(trail, second, _weakened(trail, second, b, slack - share))
-
-
-@inner
-def _weakened(trail: Trail, signed: int, value: float, amount: float) -> float:
-    return np.ceil(value - amount) if trail.step[signed] else value - amount
+    explain(trail, first, a - share)
+    explain(trail, second, b - (slack - share))
 
 
 @subroutine

@@ -35,6 +35,8 @@ class TreeSearch:
         self._work_for_threads = self._budget.work + RAMP_UP_SECONDS * work.SECOND
         self._time_for_processes = self._budget.elapsed() + worker_pool.RAMP_UP_SECONDS
         self._workers: Threads | Processes | None = None
+        #: Whether processes may take over, which leaves no turn for any other search.
+        self.allows_processes = True
 
     def search_for(self, amount: float) -> bool:
         """Search as ``Tree.search_for`` does. Threads go on afterwards, until ``close`` is called.
@@ -79,7 +81,7 @@ class TreeSearch:
 
     def _are_processes_due(self) -> bool:
         is_late = self._subsolvers.workers.is_enabled() and self._budget.elapsed() > self._time_for_processes
-        return is_late and not self._suits_threads()
+        return is_late and self.allows_processes and not self._suits_threads()
 
     def _are_workers_due(self) -> bool:
         return self._are_threads_due() or self._are_processes_due()

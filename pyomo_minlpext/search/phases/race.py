@@ -1,11 +1,11 @@
 """Shares the work between the tree and the learning search, by the bound that each has reached with its own work."""
 
 import math
-from collections.abc import Callable
 
 from pyomo_minlpext.core.control import work
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.learning.search import LearningSearch
+from pyomo_minlpext.search.parallel.tree_search import TreeSearch
 from pyomo_minlpext.search.tree.tree import Tree
 
 #: The first turn, which comes before the root, gets this share of presolve's work, and all of those turns so much.
@@ -65,14 +65,11 @@ class Race:
         """The work of the learning search so far."""
         return self._learning.work if self._learning else 0.0
 
-    def search_for(self, amount: float, tree: Tree, search_tree: Callable[[float], bool]) -> bool:
-        """Search for about an amount of work in all, and return whether the search has ended.
-
-        ``search_tree`` gives the tree some work, and returns whether that has exhausted it.
-        """
+    def search_for(self, amount: float, tree: Tree, search: TreeSearch) -> bool:
+        """Search for about an amount of work in all, and return whether the search has ended."""
         learning = self._learning
         if learning is None:
-            return search_tree(amount)
+            return search.search_for(amount)
         if not self._has_tree:
             self._has_tree = True
             learning.join_tree(tree.bound_of, self._parts.implied_rows.linear)
@@ -80,10 +77,11 @@ class Race:
         last_work = budget.work + amount
         while budget.work < last_work and not incumbent.is_gap_closed():
             self._compare(tree, learning)
+            search.allows_processes = learning.has_ended() or learning.leans_on_lp()
             tree_work = budget.work - self._first_work - learning.work
             if learning.work + _LEAST_TURN < self._share(learning, tree_work) * tree_work and not learning.has_ended():
                 self._take_turn(learning, max(_TURN_SHARE * learning.work, _LEAST_TURN))
-            elif search_tree(max(_TURN_SHARE * tree_work, _LEAST_TURN)):
+            elif search.search_for(max(_TURN_SHARE * tree_work, _LEAST_TURN)):
                 return True
         return incumbent.is_gap_closed()
 

@@ -72,7 +72,7 @@ def search_in_stages(
             if incumbent.units.are_provisional and stage < _STAGES_FOR_UNITS and root_work < _QUICK_ROOT:
                 _stop_if_badly_scaled(parts)
             length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
-            if race.search_for(length, tree, search.search_for):
+            if race.search_for(length, tree, search):
                 return
             has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
             if incumbent.is_gap_closed():
