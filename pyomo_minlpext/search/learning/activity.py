@@ -10,6 +10,8 @@ from pyomo_minlpext.core.compiled import Floats, Ints, inner, new_records, subro
 
 #: Each conflict counts this much less than the next one.
 _DECAY = 0.95
+#: All activities are scaled down once a conflict counts this much.
+_LARGEST_INCREMENT = 2.0**300
 #: The places of a binary that is not in the heap now, and of a variable that never is.
 _OUTSIDE = -1
 _NO_BINARY = -2
@@ -82,7 +84,7 @@ def decay(activity: Activity) -> None:
     """Let the conflicts so far count less."""
     state = activity.state[0]
     state.increment /= _DECAY
-    if state.increment > tol.NO_FLOAT:
+    if state.increment > _LARGEST_INCREMENT:
         for j in range(len(activity.score)):
             activity.score[j] /= state.increment
         state.increment = 1.0
