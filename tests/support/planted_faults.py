@@ -190,6 +190,20 @@ FAULTS = [
         "search/parallel/test_threads.py::test_the_nodes_of_a_helper_that_hangs_count_towards_the_bound",
     ),
     Fault(
+        "nodes-of-a-task",
+        "search/parallel/scheduler.py",
+        ", *(node.bound for node in nodes)])",
+        "])",
+        "search/parallel/test_scheduler.py",
+    ),
+    Fault(
+        "strong-branching-bounds",
+        "search/tree/branchings.py",
+        "trials.best_up_bound if direction else",
+        "trials.best_up_bound if not direction else",
+        "search/tree/test_tree.py",
+    ),
+    Fault(
         "node-pruning",
         "search/tree/node_loop.py",
         "    if node.bound >= cutoff:",
