@@ -21,7 +21,7 @@ from wide_models import random_points, wide_model
 from pyomo_minlpext.core.control import work
 from pyomo_minlpext.presolve.linear import rounds
 from pyomo_minlpext.search.assembly import heuristics
-from pyomo_minlpext.search.phases import decomposition, restart, selections, stages
+from pyomo_minlpext.search.phases import decomposition, selections, stages
 
 RESTATEMENTS = 4
 
@@ -42,10 +42,8 @@ def without_delays():
         mock.patch.object(heuristics, "_LARGE", 0),
         mock.patch.object(selections, "_TRIAL_SECONDS", -1),
         mock.patch.object(rounds, "MIN_SIZE", 0),
-        mock.patch.object(decomposition, "_WORTH_AT_ROOT", 1),
-        mock.patch.object(decomposition, "_WORTH_AT_NODE", 1),
+        mock.patch.object(decomposition, "_MIN_OUTSIDE", 1),
         mock.patch.object(decomposition, "_GROUP_SIZE", 1),
-        mock.patch.object(restart, "_FIXED_COUNT", 1),
         mock.patch.multiple(stages, _ROOT_SHARE=0.0, _NEARLY_DONE=1.0, _WORTHWHILE=0.0),
     ):
         yield

@@ -112,8 +112,8 @@ def check(seed):
     m, twin = redundant_model(seed, odd_units=seed % 2 == 1), redundant_model(seed, odd_units=seed % 2 == 1)
     solve(twin, presolve=False, symmetry=False)
     optimum = point_of(twin)
-    restarts_at_once = mock.patch.object(stages, "_FIRST_SECONDS", 0.01) if seed % 3 else nullcontext()
-    with without_delays(), restarts_at_once:
+    short_stages = mock.patch.object(stages, "_FIRST_SECONDS", 0.01) if seed % 3 else nullcontext()
+    with without_delays(), short_stages:
         results = pyo.SolverFactory("minlpext").solve(m, debug_solution=optimum, time_limit=30, pool_size=3)
         audit(redundant_model(seed, odd_units=seed % 2 == 1), [optimum])
     room = 2e-4 * max(1, abs(best))

@@ -46,10 +46,8 @@ class DebugSolution:
         if self._objective > cutoff - self._tolerance * max(1.0, abs(cutoff)):
             self._point = self._given = None
 
-    def restart(self, postsolve: Callable[[Floats], Floats] | None = None) -> None:
-        """Go back to the problem before presolve: to the given point, or by ``postsolve`` to the one it has become."""
-        if postsolve is not None and self._point is not None:
-            self._given = postsolve(self._point)
+    def restart(self) -> None:
+        """Go back to the given point, for the problem before presolve."""
         self._point = self._given
         self._in_other_subtree = False
 

@@ -69,7 +69,7 @@ class Settings:
 
     @property
     def reduces_model(self) -> bool:
-        """Whether linear presolve, restarts and independent components are used.
+        """Whether linear presolve and independent components are used.
 
         Surrogate duality aggregates the user's own rows, so it needs all of the user's variables.
         """

@@ -62,11 +62,6 @@ def of_presolve(problem: Problem) -> float:
     return 80 * (problem.size + len(problem.rows) + 2 * problem.graph.size) + 5000
 
 
-def of_components(problem: Problem) -> float:
-    """One search for the independent components of a problem."""
-    return 400 + (problem.size + len(problem.rows)) / 2
-
-
 def of_symmetry(visits: int) -> float:
     """A search for symmetries that has visited so many edges."""
     return 1000 + visits / 50

@@ -61,7 +61,7 @@ OPTIONS: dict[str, tuple[Any, Domain, str]] = {
     "seed": (0, number(int), "The seed of every random choice."),
     "callback": (None, _callable, "Called with the progress; stops the solve by returning True."),
     "debug_solution": (None, pairs, "A known optimum. Any step that cuts it off raises an error."),
-    "presolve": (True, Bool, "Remove variables and rows, restart, and solve independent parts apart."),
+    "presolve": (True, Bool, "Remove variables and rows, and solve independent parts apart."),
     "symmetry": (True, Bool, "Search only one of the solutions that a symmetry of the model makes equivalent."),
     "obbt": ("auto", _auto_or_bool, "Tighten bounds by LPs, at the root and as the incumbent improves."),
     "lagrangian_bounds": ("auto", _auto_or_bool, "Learn bounds from those LPs, and propagate them in the tree."),

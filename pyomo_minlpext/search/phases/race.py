@@ -35,7 +35,7 @@ class Race:
             self._learning = LearningSearch(
                 parts.formulation, parts.ordering, parts.domain.box, parts.relaxation.lp, parts.control, seed
             )
-        #: Whether its bound is the better one, so that neither a restart nor a master would help.
+        #: Whether its bound is the better one, so that a master would not help.
         self.is_learning_ahead = False
         self._first_work = parts.control.budget.work
         #: The learning search's work and bound after each of its turns.

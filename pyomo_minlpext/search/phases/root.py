@@ -1,11 +1,12 @@
 """The root node: rounds of cuts, cut strengthening, heuristics and OBBT, before any branching or master problem."""
 
 import math
+from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled import Ints
+from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.control import work
 from pyomo_minlpext.core.control.gate import Keeps
 from pyomo_minlpext.core.control.warm_start import MILP_CUTS, SYMMETRY
@@ -20,7 +21,6 @@ from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.heuristics.fixed_nlp import FixedNlp
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput, Heuristics, HeuristicTiming
 from pyomo_minlpext.search.parallel.obbt import run_obbt
-from pyomo_minlpext.search.phases.decomposition import Decomposition
 from pyomo_minlpext.search.phases.root_cuts import add_end_of_root_cuts, root_cut_loop, strengthen_root
 from pyomo_minlpext.search.phases.solver_plan import SolverPlan
 
@@ -45,7 +45,11 @@ _TANGENT_RADIUS = 1e3
 
 
 def process_root(
-    parts: Parts, subsolvers: Subsolvers, heuristics: Heuristics, plan: SolverPlan, decomposition: Decomposition | None
+    parts: Parts,
+    subsolvers: Subsolvers,
+    heuristics: Heuristics,
+    plan: SolverPlan,
+    decompose: Callable[[Box, Floats], None] | None,
 ) -> None:
     """Do all the work at the root. It leaves its cuts in the LP, and its bounds in the global box and the incumbent."""
     settings, box, (budget, _, incumbent, _) = subsolvers.settings, parts.domain.box, parts.control
@@ -54,8 +58,8 @@ def process_root(
     last_work = budget.work + _SECONDS_BEFORE_HEURISTICS * work.SECOND if parts.formulation.nonconvex else math.inf
     root = solve_root_lp(parts, subsolvers, last_work, plan)
     was_cut_short = budget.work >= last_work
-    if decomposition is not None and root.is_optimal() and not incumbent.is_gap_closed():
-        decomposition.at_root(box, root.x)
+    if decompose is not None and root.is_optimal() and not incumbent.is_gap_closed():
+        decompose(box, root.x)
     heuristics.run(HeuristicTiming.AFTER_ROOT_LP, heuristic_input(root, box))
     if was_cut_short and not incumbent.is_gap_closed():
         heuristics.run(HeuristicTiming.BETWEEN_NODES, heuristic_input(root, box))

@@ -23,10 +23,13 @@ from pyomo_minlpext.search.tree.tree import Tree
 
 #: The seconds of work that the tree gets first.
 _TRIAL_SECONDS = 0.5
-#: The most selections, and the most binaries that are fixed while they are listed.
-_MAX_SELECTIONS, _MAX_FIXINGS = 64, 1000
+#: The most selections.
+_MAX_SELECTIONS = 64
+#: The most binaries that are fixed while they are listed.
+_MAX_FIXINGS = 1000
 #: The seconds of work for the first attempt at a selection, and the factor for each further one.
-_FIRST_SECONDS, _GROWTH = 1.0, 4.0
+_FIRST_SECONDS = 1.0
+_GROWTH = 4.0
 
 
 def closes_gap_by_selections(parts: Parts, tree: Tree, tools: PrimalTools, heuristics: Heuristics) -> bool:

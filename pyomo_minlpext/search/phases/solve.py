@@ -37,16 +37,15 @@ from pyomo_minlpext.search.heuristics.sub_minlp import SubproblemLimits, Subprob
 from pyomo_minlpext.search.heuristics.tools import PrimalTools
 from pyomo_minlpext.search.heuristics.user_start import UserStart
 from pyomo_minlpext.search.parallel.tree_search import TreeSearch
-from pyomo_minlpext.search.phases.decomposition import Decomposition
+from pyomo_minlpext.search.phases.decomposition import solve_components
 from pyomo_minlpext.search.phases.esh import EshLoop
 from pyomo_minlpext.search.phases.master import obstacle_to_masters
 from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.outcome import Outcome
 from pyomo_minlpext.search.phases.race import Race
-from pyomo_minlpext.search.phases.restart import Restart
 from pyomo_minlpext.search.phases.root import add_first_tangents, add_symmetry_breaking, process_root
 from pyomo_minlpext.search.phases.selections import closes_gap_by_selections
-from pyomo_minlpext.search.phases.solver_plan import SolverPlan
+from pyomo_minlpext.search.phases.solver_plan import Restart, SolverPlan
 from pyomo_minlpext.search.phases.stages import ends_without_milp_cuts, search_in_stages
 from pyomo_minlpext.search.phases.textbook import run_textbook
 from pyomo_minlpext.search.tree.nodes import NodeBounder
@@ -288,11 +287,11 @@ def _search(
         first_work += race.work()
         heuristics = build_heuristics(parts, nlp, subsolvers, tools)
         reduces = settings.reduces_model and not settings.mode.is_subproblem
-        decomposition = Decomposition(formulation, solve, settings, parts.control) if reduces else None
+        decompose = partial(solve_components, formulation, solve, settings, parts.control) if reduces else None
         if settings.algorithm == "auto" and not settings.textbook:
             add_first_tangents(parts, nlp)
         plan = SolverPlan(problem, parts, subsolvers)
-        process_root(parts, subsolvers, heuristics, plan, decomposition)
+        process_root(parts, subsolvers, heuristics, plan, decompose)
         seeks_symmetry = settings.symmetry and SYMMETRY not in settings.mode.idle_steps
         if seeks_symmetry and not (settings.textbook or settings.mode.is_subproblem or incumbent.is_gap_closed()):
             add_symmetry_breaking(parts)
@@ -300,7 +299,7 @@ def _search(
         bounder = at_root(problem, parts, subsolvers) if at_root else None
         if incumbent.is_gap_closed():
             return
-        tree = build_tree(parts, nlp, subsolvers, root_bound, bounder or decomposition, heuristics=heuristics)
+        tree = build_tree(parts, nlp, subsolvers, root_bound, bounder, heuristics=heuristics)
         if tools.warm_start is not None:
             tools.warm_start.continue_in(tree.solver.pseudocosts)
         if not uses_masters:
@@ -310,9 +309,7 @@ def _search(
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
             masters = MasterTrials(parts, nlp, subsolvers, outcome)
-            search_in_stages(
-                problem, parts, subsolvers, tree, parts.control.budget.work - first_work, plan, masters, race
-            )
+            search_in_stages(parts, subsolvers, tree, parts.control.budget.work - first_work, plan, masters, race)
             return
         if not incumbent.is_gap_closed() and incumbent.bound > -math.inf:
             EshLoop(parts, nlp, settings, engines).run()

@@ -18,13 +18,19 @@ from pyomo_minlpext.relaxation.node.lp import LpSolution
 from pyomo_minlpext.search.assembly.build import build_parts, presolve
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.phases.planner import COPIES, CUTS, LEAST_M, Planner, Trial, size_of
-from pyomo_minlpext.search.phases.restart import Restart
 from pyomo_minlpext.search.phases.root_cuts import root_cut_loop
 
 #: Hull cuts that have closed all of the root's gap would get this share of the work of the tree's LPs.
 _SHARE_IN_TREE = 0.25
 #: Copies get their trial in the tree once that has taken so many times the work of presolve.
 _TREE_BEFORE_TRIAL = 15
+
+
+class Restart(Exception):
+    """The solve is to start again on ``problem``, which is the given one with more copies."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
 
 class SolverPlan:

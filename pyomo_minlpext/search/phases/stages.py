@@ -1,6 +1,6 @@
 """The tree search in stages of doubling length.
 
-Between two, the root is tightened again, the solve restarts, or a master gets a trial.
+Between two, the root is tightened again, the formulations are revised, or a master gets a trial.
 """
 
 import math
@@ -12,7 +12,6 @@ from time import perf_counter
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.control import work
 from pyomo_minlpext.core.control.budget import Status, Stop
-from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.core.problem.tiny_terms import variables_of_tiny_terms
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.relaxation.subproblems.obbt import shrinkage
@@ -20,20 +19,25 @@ from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.parallel.tree_search import TreeSearch
 from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.race import Race
-from pyomo_minlpext.search.phases.restart import restart_if_it_pays
 from pyomo_minlpext.search.phases.root import add_milp_cuts, obbt_variables, root_obbt
 from pyomo_minlpext.search.phases.root_cuts import add_end_of_root_cuts, resume_cuts_if_they_pay, root_cut_loop
 from pyomo_minlpext.search.phases.solver_plan import SolverPlan
 from pyomo_minlpext.search.tree.tree import Tree
 
-#: The first stage gets this many seconds of work, and at least this share of the root's, which a restart repeats.
-_FIRST_SECONDS, _ROOT_SHARE = 0.2, 0.5
-#: A restart or a new tree may follow this many stages. Later, too much of a tree would be lost.
+#: The seconds of work that the first stage gets.
+_FIRST_SECONDS = 0.2
+#: It gets at least this share of the root's work.
+_ROOT_SHARE = 0.5
+#: A new tree may follow this many stages. Later, too much of a tree would be lost.
 _EARLY_STAGES = 4
-#: The search may be given up for better units before any of so many stages, if its root took less than this work.
-_STAGES_FOR_UNITS, _QUICK_ROOT = 3, 0.5 * work.SECOND
-#: OBBT is repeated once the root's gap has fallen to this share, with this share of the last stage's work.
-_GAP_SHARE, _WORK_SHARE = 0.8, 0.5
+#: The search may be given up for better units before any of so many stages.
+_STAGES_FOR_UNITS = 3
+#: That needs a root which took less than this work.
+_QUICK_ROOT = 0.5 * work.SECOND
+#: OBBT gets this share of the last stage's work.
+_WORK_SHARE = 0.5
+#: It is repeated once the root's gap has fallen to this share.
+_GAP_SHARE = 0.8
 #: It is not, if the tree has closed this share of the root's gap.
 _NEARLY_DONE = 0.5
 #: It goes beyond so many LPs only if they have clearly narrowed some range.
@@ -55,7 +59,6 @@ def ends_without_milp_cuts(parts: Parts, tree: Tree, root_work: float) -> bool:
 
 
 def search_in_stages(
-    problem: Problem,
     parts: Parts,
     subsolvers: Subsolvers,
     tree: Tree,
@@ -65,7 +68,6 @@ def search_in_stages(
     race: Race,
 ) -> None:
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
-    may_restart = subsolvers.settings.reduces_model and not subsolvers.settings.mode.is_subproblem
     incumbent, obbt = parts.control.incumbent, _RepeatedObbt(parts, subsolvers)
     with closing(TreeSearch(tree, parts, subsolvers)) as search:
         for stage in count():
@@ -77,8 +79,6 @@ def search_in_stages(
             has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
             if incumbent.is_gap_closed():
                 return
-            if may_restart and not race.is_learning_ahead and stage < _EARLY_STAGES:
-                restart_if_it_pays(problem, parts)
             has_tightened |= plan.revise()
             has_tightened |= resume_cuts_if_they_pay(parts)
             if has_tightened and stage < _EARLY_STAGES:

@@ -38,9 +38,6 @@ class Node(NamedTuple):
 class NodeBounder(Protocol):
     """Bounds a node by relaxations that cost more than its LP, such as surrogate relaxations."""
 
-    def is_due(self) -> bool:
-        """Whether it wants to see the next node that is branched on."""
-
     def bound(self, box: Box, known: float, first_candidate: int) -> tuple[float, int]:
         """Return a bound on the box that is at least ``known``, and the ``first_candidate`` for the children."""
 

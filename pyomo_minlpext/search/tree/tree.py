@@ -204,7 +204,7 @@ class Tree:
             budget.start_node()
         node = queue.current()
         position = queue.state.current
-        bounder = self._bounder if node.number and self._bounder and self._bounder.is_due() else None
+        bounder = self._bounder if node.number else None
         debug.enter_subtree(node.holds_debug_solution)
         # While there is a debug solution or a bounder, the solver stops after one node.
         is_checked = debug.is_active()

@@ -101,10 +101,6 @@ class _SurrogateNodeBounder:
         self._parts = parts
         self._solver = builtin_solver(subsolvers.settings, subsolvers.budget, subsolvers.settings.rel_gap)
 
-    def is_due(self) -> bool:
-        """Return True, since every node is bounded that has a candidate left."""
-        return True
-
     def bound(self, box: Box, known: float, first_candidate: int) -> tuple[float, int]:
         """Return a bound for the box that is no less than ``known``, and the first candidate for its subtree.
 

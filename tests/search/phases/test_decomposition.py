@@ -1,16 +1,13 @@
-"""Independent components and restarts, against the enumeration of each unit."""
+"""Independent components, against the enumeration of each unit."""
 
 import math
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, solve, solve_with_scip, status
+from helpers import check_optimum, solve, status
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.gdp import Disjunction
-
-from pyomo_minlpext.search.parallel.tree_search import TreeSearch
-from pyomo_minlpext.search.phases import decomposition
 
 GRID = np.linspace(0, 9, 90_001)
 
@@ -54,16 +51,6 @@ def test_units_that_fall_apart_only_in_presolve():
     assert "independent parts" in SolverFactory("minlpext").solve(m).solver_log
 
 
-def test_units_that_fall_apart_in_the_tree(monkeypatch):
-    monkeypatch.setattr(decomposition, "_SHARE", 1.0)
-    monkeypatch.setattr(decomposition, "_DELAY", 0.0)
-    m, best = units(9)
-    m.price = pyo.Var(bounds=(0, 7))
-    m.link = Disjunction(expr=[[sum(m.x.values()) <= 2], [m.price >= 7]])
-    m.objective.expr += m.price
-    assert check_optimum(m, best + 7, time_limit=10).extra_info.events["decomposed nodes"] > 0
-
-
 def test_one_infeasible_unit_makes_the_model_infeasible():
     m, _ = units(9)
     m.a, m.b = pyo.Var(bounds=(-2, 2)), pyo.Var(bounds=(-2, 2))
@@ -77,16 +64,3 @@ def test_a_limit_leaves_a_valid_bound(limit):
     m, best = units(12)
     results = solve(m, **limit)
     assert results.problem.lower_bound <= best + 1e-6 and results.extra_info.nodes <= 1
-
-
-def test_a_restart_keeps_the_optimum(monkeypatch):
-    monkeypatch.setattr(TreeSearch, "search_for", lambda own, *_, **__: own._tree.search(lps=100))
-    rng, m = np.random.default_rng(5), pyo.ConcreteModel()
-    weights, values = rng.integers(20, 90, (3, 60)).tolist(), rng.integers(20, 90, 60).tolist()
-    m.y, m.used = pyo.Var(range(60), domain=pyo.Binary), pyo.Var(range(3))
-    m.weight = pyo.Constraint(
-        range(3), rule=lambda m, k: m.used[k] == sum(w * m.y[j] for j, w in enumerate(weights[k]))
-    )
-    m.room = pyo.Constraint(range(3), rule=lambda m, k: m.used[k] <= 1000)
-    m.objective = pyo.Objective(expr=(m.used[0] / 200) ** 2 - sum(v * m.y[j] for j, v in enumerate(values)))
-    assert check_optimum(m, solve_with_scip(m.clone())).extra_info.events["restarts"] > 0
