@@ -244,8 +244,8 @@ FAULTS = [
     Fault(
         "merged-alternatives",
         "presolve/linear/alternatives.py",
-        " and all(self._are_fixed(terms, k) for k in own[j].ranges)",
-        "",
+        "[(lows, 0.0, INF)]",
+        "[(highs, 0.0, INF)]",
         "presolve/test_alternatives.py",
     ),
     Fault(
@@ -727,8 +727,8 @@ FAULTS = [
     Fault(
         "shaving",
         "presolve/shaving.py",
-        "if limit >= box.ub[j] or propagated(limit, box.ub[j]):",
-        "if limit >= box.ub[j]:",
+        " or propagated(*sorted((limit, far[j]))):",
+        ":",
         "end_to_end/test_unbounded_variables.py",
     ),
     Fault(

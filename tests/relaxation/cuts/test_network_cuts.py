@@ -6,13 +6,12 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from families.planning import lot_sizing
-from helpers import check_optimum, parts_of
+from helpers import check_optimum, parts_of, solve
 from pyomo.contrib.solver.common.factory import SolverFactory
 from scipy.optimize import linprog
 
-from pyomo_minlpext.relaxation.cuts.buffer import GOMORY, MIR, PATH
+from pyomo_minlpext.relaxation.cuts.buffer import GOMORY, MIR, ORIGINS, PATH
 from pyomo_minlpext.relaxation.cuts.gomory_mir import GomoryMirSeparator
-from pyomo_minlpext.relaxation.node.lp import Lp
 
 ARCS = [(0, 1), (0, 2), (1, 2), (2, 3), (3, 1)]
 
@@ -125,10 +124,9 @@ def test_mir_finds_the_cut_set_around_several_nodes():
     assert bound_after_rounds(m, [MIR]) == pytest.approx(2)
 
 
-def test_cuts_at_the_nodes_keep_the_optimum(monkeypatch):
-    at_nodes, take_counts = [], Lp.take_counts
-    monkeypatch.setattr(Lp, "take_counts", lambda lp, used: at_nodes.append(used.cut_counts) or take_counts(lp, used))
+def test_cuts_at_the_nodes_keep_the_optimum():
     m = lot_sizing(items=4, periods=9, seed=2)
     hull = pyo.TransformationFactory("gdp.hull").create_using(m)
-    check_optimum(m, SolverFactory("highs").solve(hull, rel_gap=1e-6).incumbent_objective)
-    assert sum(at_nodes)[[MIR, PATH]].sum() > 0
+    at_root = solve(m.clone(), node_limit=0).extra_info.cuts
+    in_all = check_optimum(m, SolverFactory("highs").solve(hull, rel_gap=1e-6).incumbent_objective).extra_info.cuts
+    assert any(in_all.get(ORIGINS[origin], 0) > at_root.get(ORIGINS[origin], 0) for origin in (MIR, PATH))

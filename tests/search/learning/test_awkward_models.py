@@ -13,7 +13,7 @@ from helpers import check_optimum, solve, status
 from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.search.learning import loop, search, trail
-from pyomo_minlpext.search.parallel.tree_search import ParallelTreeSearch
+from pyomo_minlpext.search.parallel.tree_search import TreeSearch
 from pyomo_minlpext.search.phases import race
 
 
@@ -136,8 +136,8 @@ def test_the_targets_end_after_a_leaf_was_left_open(monkeypatch):
 def test_the_race_ends_once_the_workers_are_due(monkeypatch):
     expected = solve(schedules.one_machine(7, seed=0)).incumbent_objective
     monkeypatch.setattr(race, "_BEFORE_ROOT", 0)
-    monkeypatch.setattr(ParallelTreeSearch, "are_workers_due", lambda self: self._workers.is_enabled())
-    limit_calls(monkeypatch, race.Race, "_note_tree", 1000)
+    monkeypatch.setattr(TreeSearch, "_are_processes_due", lambda self: self._subsolvers.workers.is_enabled())
+    limit_calls(monkeypatch, race.Race, "_compare", 1000)
     with ThreadPoolExecutor(1) as executor:
         results = solve(schedules.one_machine(7, seed=0), executor=executor)
     assert status(results) == "optimal" and results.incumbent_objective == pytest.approx(expected, rel=2e-4)

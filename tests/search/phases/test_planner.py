@@ -72,7 +72,7 @@ def log_of(model, **options):
 def test_each_model_gets_the_formulation_that_suits_it(build, line, reported):
     best = best_of(build())
     check_optimum(build(), best)
-    assert line in log_of(build())
+    assert line in log_of(build(), conflict_analysis="none")  # learning would end a schedule before the root
     m = build()
     report = pyo.TransformationFactory("minlpext.reformulate").apply_to(m, solver="scip")
     assert {choice.formulation for choice in report.choices} == {reported}
@@ -112,10 +112,10 @@ def test_a_master_takes_over_only_if_its_trial_gains(needed, algorithm, monkeypa
     monkeypatch.setattr(master_trial, "_CLEAR_GAIN", needed)
     monkeypatch.setattr(stages, "_FIRST_SECONDS", 1e-3)
     monkeypatch.setattr(stages, "_ROOT_SHARE", 0)
-    info = check_optimum(one_machine(7), 35).extra_info
+    info = check_optimum(one_machine(7), 35, conflict_analysis="none").extra_info
     assert info.iterations > 0 and info.algorithm == algorithm
 
 
 def test_the_tree_keeps_a_linear_model_that_it_can_finish():
-    info = check_optimum(one_machine(7), 35).extra_info
+    info = check_optimum(one_machine(7), 35, conflict_analysis="none").extra_info
     assert info.lp_solves > 200 and (info.iterations, info.algorithm) == (0, "lp_bb")
