@@ -221,7 +221,7 @@ class _Convexifier:
             proved, unproved = context.curvature.split_by_convexity(split)
         else:
             proved, unproved = proved.scaled(1.0), unproved.scaled(1.0)
-        gather_composites(self._curvature.ranges, proved, unproved)
+        gather_composites(self._graph, self._factoriser.composites, proved, unproved)
         return proved, unproved
 
     @cached_property

@@ -1,20 +1,21 @@
 """The factorable reformulation: a term that is not proved convex becomes auxiliary variables, defined by atoms.
 
 An atom is ``w = x·y`` or ``w = f(x)``, whose envelopes over a box are known (McCormick, "Computability of global
-solutions to factorable nonconvex programs"). A smooth function of one variable is one atom, however many
+solutions to factorable nonconvex programs"). A smooth function of one argument is one atom, however many
 operators it has. Equal subexpressions share one atom. The reformulation-linearisation
 technique (RLT) of Sherali and Adams then multiplies linear rows by variables, which gives linear rows in the atoms'
 results.
 """
 
 from collections import Counter, defaultdict
+from functools import cached_property
 
 from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.composite_functions import Composite, CompositeFinder
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, COMPOSITE, INF, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.core.problem.problem import ALWAYS, BOTH, Atom, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
-from pyomo_minlpext.presolve.composites import composites_within
 
 #: A product of sums is multiplied out, so that its bilinear terms are shared, unless that gives more than this many.
 _MAX_PAIRS = 60
@@ -43,6 +44,11 @@ class Factoriser:
         #: The pairs of factors that must not be multiplied out, since their row would lose too many digits.
         self.kept_apart: set[tuple[int, ...]] = set()
 
+    @cached_property
+    def composites(self) -> CompositeFinder:
+        """Finds the functions that become one atom."""
+        return CompositeFinder(self._ranges)
+
     def linear(self, ref: int, direction: int, indicator: int, source: object) -> Form:
         """Return a linear form that equals the term ``ref``, and add the atoms that this needs.
 
@@ -51,25 +57,37 @@ class Factoriser:
         if indicator != ALWAYS and self._ranges.is_finite([ref]):
             indicator = ALWAYS
         graph, linear = self._graph, self._linear[indicator]
-        for node, argument in composites_within(self._ranges, ref, linear).items():
-            linear[node] = self._composite(node, argument, source)
-        for node in graph.below([ref], linear):
-            linear[node] = node if graph.is_affine(node) else graph.ref(self._node(node, indicator, source))
-        form = graph.form(linear[ref])
+        has_depth = ref < 0 and graph.height(ref) > 1
+        for node, composite in self.composites.within([ref], linear).items() if has_depth else ():
+            if indicator == ALWAYS or self._ranges.is_finite([composite.argument]):
+                linear[node] = self._linear[ALWAYS][node] = self._composite(composite, source)
+        form = self._broken_up(ref, indicator, source)
         for j, coef in form.terms.items():
             if j in self._defining:
                 self._defining[j].directions |= direction if coef > 0 or direction == BOTH else direction ^ BOTH
         return form
 
-    def _composite(self, ref: int, argument: int, source: object) -> int:
-        """Return the result of an atom for a composite function. It is defined on the whole box, so it always holds."""
-        graph, linear = self._graph, self._linear[ALWAYS]
-        if ref not in linear:
-            j = self._variable_for(graph.form(argument), ALWAYS, source)
-            function = graph.ref(graph.substitute(graph.form(ref), {argument: Form({j: 1.0})} if argument < 0 else {}))
-            linear[ref] = self._ranges.new_variable(function)
-            self._add_atom(Atom(linear[ref], COMPOSITE, j, -1, 0.0, ALWAYS, 0, False, function))
-        return linear[ref]
+    def _broken_up(self, ref: int, indicator: int, source: object) -> Form:
+        """Return a linear form that equals a ref, with an atom for each nonlinear node that has no such form yet."""
+        graph, linear = self._graph, self._linear[indicator]
+        for node in graph.below([ref], linear):
+            linear[node] = node if graph.is_affine(node) else graph.ref(self._node(node, indicator, source))
+        return graph.form(linear.get(ref, ref))
+
+    def _composite(self, composite: Composite, source: object) -> int:
+        """Return the result of an atom for a composite function. It always holds, as do those of its argument."""
+        problem, auxiliaries = self._problem, self._auxiliaries[ALWAYS]
+        j = self._variable_for(self._broken_up(composite.argument, ALWAYS, source), ALWAYS, source)
+        if not self._graph.is_affine(composite.argument):
+            # The function is smooth on the argument's range, and that of its linear form may be wider.
+            lo, hi = self._ranges.bounds_for(composite.argument)
+            problem.lb[j] = max(problem.lb[j], lo)
+            problem.ub[j] = min(problem.ub[j], hi)
+        function = self._graph.ref(self.composites.applied(composite.function, j, self._graph))
+        if function not in auxiliaries:
+            auxiliaries[function] = self._ranges.new_variable(function)
+            self._add_atom(Atom(auxiliaries[function], COMPOSITE, j, -1, 0.0, ALWAYS, 0, False, function))
+        return auxiliaries[function]
 
     def _node(self, ref: int, indicator: int, source: object) -> Form:
         """Return a linear form that equals one node, whose arguments already have theirs."""

@@ -42,6 +42,20 @@ FAULTS = [
         "search/learning/test_reasons.py",
     ),
     Fault(
+        "composite-multiple",
+        "core/problem/composite_functions.py",
+        "< tol.ROUNDING * abs(ratio * coef)",
+        "< 1e-6 * abs(ratio * coef)",
+        "presolve/test_composite_functions.py",
+    ),
+    Fault(
+        "logistic-ratio",
+        "presolve/logistic.py",
+        "-1.0), n - m * d / c)",
+        "-1.0), n - m * c / d)",
+        "presolve/test_composite_functions.py",
+    ),
+    Fault(
         "learning-integer-assertion",
         "search/learning/trail.py",
         "np.ceil(value) if trail.step[signed] else value",

@@ -24,6 +24,7 @@ from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
 from pyomo_minlpext.presolve.linear.alternatives import merge_alternatives
 from pyomo_minlpext.presolve.linear.complements import eliminate_complements
 from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
+from pyomo_minlpext.presolve.logistic import rewrite_logistic_ratios
 from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.poles import bound_denominators
 from pyomo_minlpext.presolve.presolver import PresolverEntry
@@ -59,6 +60,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     return [
         PresolverEntry("undoing gdp.hull", undo_hull, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
         PresolverEntry("undoing gdp.bigm", undo_big_m, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
+        PresolverEntry("logistic ratios", rewrite_logistic_ratios, everything, rewrites),
         PresolverEntry("bound propagation", propagate_bounds, everything, settings.mode.propagate_bounds),
         PresolverEntry("alternatives", merge_alternatives, Keeps.ONE_OPTIMUM, reduces),
         PresolverEntry("complements", eliminate_complements, Keeps.ONE_OPTIMUM, reduces),
