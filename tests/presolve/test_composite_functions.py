@@ -76,5 +76,7 @@ def test_a_nested_network_has_an_atom_for_each_neuron_and_the_optimum_of_a_scan(
     best = np.zeros(2)
     for radius in (2, 0.1, 0.005):
         steps = np.linspace(-radius, radius, 41)
-        best = min((np.clip(best + (a, b), -2, 2) for a in steps for b in steps), key=lambda x: values(tape, x)[0])
+        best = min(
+            (np.clip(np.add(best, (a, b)), -2, 2) for a in steps for b in steps), key=lambda x: values(tape, x)[0]
+        )
     check_optimum(m, values(tape, best)[0], {"x[0]": best[0], "x[1]": best[1]})
