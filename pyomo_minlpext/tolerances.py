@@ -439,6 +439,29 @@ SIMPLEX_COST_SPREAD = 1e-3
 #: A smaller entry counts as this when the columns are scaled.
 SIMPLEX_SMALLEST_SCALED = 1e-6
 
+# --- Our QP method ---
+# These apply to an objective whose curvatures are about one. Its results are checked, so they decide only its speed.
+
+#: By how much its point may violate a bound or a row.
+QP_FEASIBILITY = 1e-8
+#: By how much a multiplier may have the wrong sign, and how far it may pass zero so that a larger pivot can be taken.
+QP_DUAL_FEASIBILITY = 1e-9
+QP_TIE = 1e-10
+#: No smaller entry is pivoted on.
+QP_PIVOT = 1e-9
+#: A curvature below this share of the largest step along its direction counts as none.
+QP_CURVATURE = 1e-11
+#: A smaller entry of the inverse becomes zero, which keeps it sparse.
+QP_ZERO = 1e-14
+#: The point is corrected if the KKT equations are off by this share. The second is for a wide range without curvature.
+QP_RESIDUAL = 1e-12
+QP_LEAST_RESIDUAL = 1e-17
+QP_WIDE_RANGE = 1e4
+#: After the corrections, this much is accepted.
+QP_ACCEPTED_RESIDUAL = 1e-9
+#: A variable moves at most this far from the point of its range that is nearest to zero.
+QP_REACH = 1e8
+
 # --- Scores and progress ---
 # They decide what is tried next, and never what is true.
 

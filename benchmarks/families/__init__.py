@@ -7,7 +7,7 @@ from functools import partial
 
 import pyomo.gdp  # noqa: F401 (it gives models their decorators for disjunctions)
 
-from families import control, learning, networks, planning, processes, schedules
+from families import control, learning, networks, planning, processes, quadratics, schedules
 
 MODELS = {
     "tuning": {
@@ -40,5 +40,21 @@ MODELS = {
         "floor_plan": partial(schedules.floor_plan, rooms=9, seed=0),
         "squared_delays": partial(schedules.delays, jobs=7, machines=5, power=2, seed=0),
         "concave_delays": partial(schedules.delays, jobs=7, machines=5, power=0.5, seed=0),
+    },
+    "miqp_tuning": {
+        "subset_30": partial(quadratics.subset_selection, features=30, chosen=6, seed=0),
+        "priced_30": partial(quadratics.priced_features, features=30, seed=0),
+        "lattice_30": partial(quadratics.integer_least_squares, size=30, seed=0),
+        "tracking_30": partial(quadratics.index_tracking, assets=30, held=6, seed=0),
+        "thrusters_12": partial(quadratics.thrusters, steps=12, seed=0),
+        "switched_20": partial(quadratics.switched_system, steps=20, seed=0),
+    },
+    "miqp_confirming": {
+        "subset_36": partial(quadratics.subset_selection, features=36, chosen=9, seed=1),
+        "priced_40": partial(quadratics.priced_features, features=40, seed=1),
+        "lattice_36": partial(quadratics.integer_least_squares, size=36, seed=1),
+        "tracking_36": partial(quadratics.index_tracking, assets=36, held=5, seed=1),
+        "thrusters_15": partial(quadratics.thrusters, steps=15, seed=1),
+        "switched_28": partial(quadratics.switched_system, steps=28, seed=1),
     },
 }

@@ -29,6 +29,8 @@ from pyomo_minlpext.presolve.implications import Implications, Probed, probe_bin
 from pyomo_minlpext.presolve.lifting import Lifter
 from pyomo_minlpext.presolve.on_off import connected_selections, on_literals
 from pyomo_minlpext.presolve.presolver import Presolved, stop_as_infeasible
+from pyomo_minlpext.presolve.quadratic_objective import QuadraticObjective
+from pyomo_minlpext.presolve.squares import Squares, squares_in
 from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
 
 
@@ -85,6 +87,8 @@ class Formulation:
     conjunctions: dict[tuple[int, ...], int]
     #: The binaries that switch rows of the problem as it was given: those of its disjuncts.
     indicators: Ints
+    #: The squares of the objective, if a QP bounds the nodes. The objective of ``lifted`` lacks them, and so is lower.
+    quadratic: QuadraticObjective | None
 
     @cached_property
     def nonconvex(self) -> bool:
@@ -94,7 +98,15 @@ class Formulation:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the problem is a MILP as it was given."""
-        return not (self.nonconvex or self.nonlinear or self.conjunctions)
+        return not (self.nonconvex or self.nonlinear or self.conjunctions or self.quadratic)
+
+    @cached_property
+    def has_cost(self) -> Flags:
+        """Whether the relaxation's objective depends on each column."""
+        has_cost = self.cost != 0
+        if self.quadratic is not None:
+            has_cost[self.quadratic.variables] = has_cost[self.quadratic.perspective.on >> 1] = True
+        return has_cost
 
     @cached_property
     def integers(self) -> Ints:
@@ -159,8 +171,9 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     strengthen = settings.cut_strengthening != "none" and not settings.textbook
     selections = selections_among(convex.disjunctions)
     ellipsoids = find_ellipsoids(convex, selections) if strengthen else {}
+    squares = squares_in(convex.graph, convex.objective) if presolved.has_qp else {}
     lifter = Lifter(convex)
-    lifted = lifter.lift_objective_only() if settings.textbook else lifter.lift(keep=ellipsoids)
+    lifted = lifter.lift_objective_only() if settings.textbook else lifter.lift(keep=ellipsoids, left_out=squares)
     control.debug.check_reformulation(lifted, "lifting")
 
     box = lifted.box()
@@ -176,7 +189,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
     disjunctions = build_disjunctions(lifted, Prober(fbbt, box), probed, list(ellipsoids.values()))
     row_count = len(lifted.rows)
     # In the search of a linear problem, the rows themselves propagate nearly all that the boxes would, at less cost.
-    is_linear = not (lifted.atoms or presolved.conjunctions) and RowTable.of(lifted).is_linear.all()
+    is_linear = not (lifted.atoms or presolved.conjunctions or squares) and RowTable.of(lifted).is_linear.all()
     takes_all = not (is_linear and settings.reduces_model)
     propagated = [
         c
@@ -229,6 +242,7 @@ def formulate(presolved: Presolved, settings: Settings, control: Control) -> For
         bool(presolved.dropped_bounds),
         presolved.conjunctions,
         ints(sorted(indicators | presolved.former_indicators)),
+        QuadraticObjective.of(Squares.of(convex.graph, squares), lifted, probed.implications) if squares else None,
     )
 
 

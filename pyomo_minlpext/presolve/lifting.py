@@ -56,8 +56,11 @@ class Lifter:
         #: The source of the row or the objective that is being lifted.
         self._source: object = None
 
-    def lift(self, keep: Container[int]) -> Problem:
-        """Lift the objective and the rows, except those at the positions ``keep``, and return the lifted problem."""
+    def lift(self, keep: Container[int], left_out: Container[int] = ()) -> Problem:
+        """Lift the objective and the rows, except those at the positions ``keep``, and return the lifted problem.
+
+        Its objective lacks the terms ``left_out``.
+        """
         for k, row in enumerate(self._given.rows):
             if row.is_linear() or k in keep or not self._can_lift(row):
                 self.problem.rows.append(row)
@@ -70,7 +73,9 @@ class Lifter:
                 self.replaced.append(row)
             self.problem.rows.append(Row.of(form, -INF, 0.0, row.indicator, row.source))
         self._source = self._given.objective_source
-        self.problem.objective = self._lift_terms(self._given.objective, 0)
+        objective = self._given.objective
+        terms = {ref: coef for ref, coef in objective.terms.items() if ref not in left_out}
+        self.problem.objective = self._lift_terms(Form(terms, objective.const), 0)
         return self.problem
 
     def lift_objective_only(self) -> Problem:

@@ -57,6 +57,8 @@ class Presolved:
     without_copies: Problem | None = None
     #: The binaries that were the indicators of rows which have been merged.
     former_indicators: set[int] = field(default_factory=set)
+    #: Whether the squares of the objective are left to a QP, and so are not lifted.
+    has_qp: bool = False
 
     @cached_property
     def prober(self) -> Prober:

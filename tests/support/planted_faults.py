@@ -35,6 +35,48 @@ class Fault(NamedTuple):
 
 FAULTS = [
     Fault(
+        "qp-perspective-tangent",
+        "relaxation/node/qp_kernels.py",
+        "price = slope * slope / (4.0 * terms.weight[k])",
+        "price = slope * slope / (4.4 * terms.weight[k])",
+        "relaxation/node/test_qp.py",
+    ),
+    Fault(
+        "qp-integer-distance",
+        "relaxation/node/qp_kernels.py",
+        "convexity * (x[j] - nearest) ** 2",
+        "convexity * abs(x[j] - nearest)",
+        "relaxation/node/test_qp.py",
+    ),
+    Fault(
+        "qp-integer-slope",
+        "relaxation/node/qp_kernels.py",
+        "if x[j] == nearest and change == 0.0:",
+        "if True:",
+        "relaxation/node/test_qp.py",
+    ),
+    Fault(
+        "qp-binary-square",
+        "presolve/quadratic_objective.py",
+        "0.5 * is_binary * diagonal",
+        "0.6 * is_binary * diagonal",
+        "relaxation/node/test_qp.py",
+    ),
+    Fault(
+        "qp-diagonal-margin",
+        "presolve/diagonals.py",
+        "[0] > margin:",
+        "[0] > -margin:",
+        "relaxation/node/test_qp.py",
+    ),
+    Fault(
+        "qp-switch-literal",
+        "presolve/quadratic_objective.py",
+        "np.append(literal ^ 1, -1)",
+        "np.append(literal, -1)",
+        "end_to_end/test_miqps.py",
+    ),
+    Fault(
         "learning-arc-reason",
         "search/learning/arcs.py",
         "explain(trail, arc.tail, min(least, trail.changes[parent].value))",

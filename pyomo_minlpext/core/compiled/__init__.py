@@ -22,6 +22,7 @@ __all__ = [
     "brief_kernel",
     "by_value",
     "entries",
+    "inlined",
     "inner",
     "kernel",
     "load_kernels",
@@ -59,11 +60,12 @@ def inner(function: _Function) -> _Function:
     return cast(_Function, Inner(function, "inner"))
 
 
-def _inlined(function: _Function) -> _Function:
+def inlined(function: _Function) -> _Function:
+    """Declare an inner function whose text takes the place of each call, so that it may return a slice or a range."""
     return cast(_Function, Inner(function, "inlined"))
 
 
-@_inlined
+@inlined
 def entries(ptr: Ints, row: int) -> range:
     """The positions of one row's entries in a compressed sparse matrix with the row pointers ``ptr``.
 

@@ -22,6 +22,8 @@ class Mode:
     work_limit: float = math.inf
     #: Whether presolve keeps the equations that only define a variable, instead of substituting them.
     keep_definitions: bool = False
+    #: Whether a QP may bound the nodes, in the place of the LP.
+    allows_qp: bool = True
     #: Whether a term that is not proved convex is replaced by its bound, which leaves a relaxation.
     relax_unproved: bool = False
     #: Whether rows are merged outside a solve too. The merged row has only the first one's source.
@@ -31,6 +33,10 @@ class Mode:
     propagate_bounds: bool = True
     #: The optional steps that found nothing in a recent solve of the same model; see ``WarmStartData``.
     idle_steps: frozenset[tuple[str, str]] = frozenset()
+
+
+class OtherModeNeeded(Exception):
+    """The solve has to start again. The arguments are a line for the log, and new values for fields of the mode."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,12 @@ class Settings:
         """
         is_excluded = self.textbook or self.surrogate_k or self.surrogate_in_tree
         return self.presolve and not self.mode.as_written and not is_excluded
+
+    @property
+    def may_use_qp(self) -> bool:
+        """Whether a QP may bound the nodes. It does not if an option asks for tangents of some kind, or for masters."""
+        is_open = self.algorithm == self.separation == "auto"
+        return is_open and self.reduces_model and self.mode.allows_qp and not self.mode.keep_definitions
 
     @property
     def learns_clauses(self) -> bool:

@@ -3,7 +3,7 @@
 Heuristics get their share of the search by these, since the clock would make no two runs alike.
 """
 
-from pyomo_minlpext.core.compiled import inner
+from pyomo_minlpext.core.compiled import inner, kernel
 from pyomo_minlpext.core.problem.problem import Problem
 
 #: The work of about a second.
@@ -19,6 +19,12 @@ def of_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
 def of_compiled_lp(columns: int, rows: int, entries: int, pivots: int) -> float:
     """One solve of an LP within the node loop."""
     return (15 + pivots) * (30 + columns + rows + entries / 10) / 60
+
+
+@kernel
+def of_qp(effort: float) -> float:
+    """One solve of a QP that has made so many multiplications, with the rest of its node."""
+    return 10 + effort / 1500
 
 
 @inner

@@ -27,6 +27,8 @@ from pyomo_minlpext.relaxation.conflicts.proofs import Certificate
 from pyomo_minlpext.relaxation.cuts.buffer import ORIGINS, Cuts
 from pyomo_minlpext.relaxation.cuts.pool import OTHER, CutPool
 from pyomo_minlpext.relaxation.node.lp_kernels import LpArrays, LpState, is_marginal
+from pyomo_minlpext.relaxation.node.qp_engine import NO_QP
+from pyomo_minlpext.relaxation.node.qp_kernels import QpArrays
 
 #: The pool keeps about this many of the cuts that have left the LP.
 _MAX_IDLE_CUTS = 300
@@ -219,9 +221,17 @@ class Lp:
         """The work of a solve that starts from a nearby basis."""
         return work.of_lp(len(self.cost), len(self.pool.lp_rows), self._entries, _USUAL_PIVOTS)
 
-    def has_simplex(self) -> bool:
+    def is_compiled(self) -> bool:
         """Whether its engine is ours, with which kernels can solve it."""
         return self._engine.handle(0, 0, 0) is not None
+
+    def _qp(self) -> QpArrays:
+        """The arrays of a quadratic objective. An LP has none."""
+        return NO_QP
+
+    def _last_offset(self) -> float:
+        """The constant that goes with ``cost`` after the last solve."""
+        return self.offset
 
     @contextmanager
     def in_kernel(self) -> Iterator[LpArrays]:
@@ -256,6 +266,8 @@ class Lp:
             simplex is not _NO_SIMPLEX,
             simplex,
             Vertex.empty(simplex.tableau),
+            self._qp() is not NO_QP,
+            self._qp(),
             self.pool.arrays,
             self.cost,
             float(self.offset),
@@ -308,7 +320,7 @@ class Lp:
         """The multipliers that pruned a solution's box. The LP must not have changed since the solve."""
         rows = self.pool.lp_rows
         exceeds_cutoff = solution.status == LpStatus.CUTOFF
-        cost, offset = (self.cost, self.offset) if exceeds_cutoff else (self._zeros, 0.0)
+        cost, offset = (self.cost, self._last_offset()) if exceeds_cutoff else (self._zeros, 0.0)
         return Certificate(
             self.pool.store, rows, self.pool.depth[rows], solution.duals, cost, offset, solution.x, exceeds_cutoff
         )
@@ -356,7 +368,7 @@ class Lp:
         elif status != EngineStatus.FAILED:
             x, duals = engine.solution()
             if len(x) == len(zeros) and self._has_one_per_row(duals) and math.isfinite(x.dot(x)):
-                bound = self.offset + safe_bound(pool.store, pool.lp_rows, duals, self.cost, *box, x, reduced)
+                bound = self._last_offset() + safe_bound(pool.store, pool.lp_rows, duals, self.cost, *box, x, reduced)
                 solved = status == EngineStatus.OPTIMAL
                 if solved and bound == -math.inf:
                     self._budget.events["blocked bounds"] += 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats, Ints, inner, kernel, subroutine
-from pyomo_minlpext.core.control.work import of_compiled_lp
+from pyomo_minlpext.core.control.work import of_compiled_lp, of_qp
 from pyomo_minlpext.core.problem.sorting import order_by_falling
 from pyomo_minlpext.core.propagation.safe_bounds import safe_bound
 from pyomo_minlpext.engines.simplex.handle import SimplexHandle, solve_on_box
@@ -28,6 +28,7 @@ from pyomo_minlpext.relaxation.cuts.row_store import (
     reactivate_row,
     store_row,
 )
+from pyomo_minlpext.relaxation.node.qp_kernels import QpArrays, solve_qp
 
 #: The results of ``solve_lp``, as far as the multipliers prove them. The last two prune the box.
 UNFINISHED, SOLVED, CUT_OFF, EMPTY = range(4)
@@ -56,6 +57,9 @@ class LpArrays(NamedTuple):
     simplex: SimplexHandle
     #: Room for a vertex of its tableau.
     vertex: Vertex
+    #: Whether the objective has a quadratic too. Then ``qp`` is solved, and ``cost`` is the slope of its last tangent.
+    has_qp: bool
+    qp: QpArrays
     pool: RowStore
     cost: Floats
     offset: float
@@ -84,25 +88,38 @@ def is_marginal(duals: Floats, model_rows: int, bound: float, is_farkas: bool) -
     return (bound if is_farkas else _MARGINAL_SHARE * max(1.0, abs(bound))) < tol.ROW_WIDENING * norm
 
 
+@inner
+def _run_engine(lp: LpArrays, lb: Floats, ub: Floats, stop_at: float, pivots: int, duals: Floats) -> int:
+    """Run the QP's method or the simplex method, count its work, and return its status."""
+    if lp.has_qp:
+        status = solve_qp(lp.qp, lp.pool, lb, ub, stop_at, pivots, lp.x, duals)
+        effort = lp.qp.kkt.state[0].effort
+        lp.state[0].work += of_qp(effort - lp.qp.state[0].counted_effort)
+        lp.qp.state[0].counted_effort = effort
+        return status
+    tableau = lp.simplex.tableau
+    before = tableau.counts[PIVOTS]
+    status = solve_on_box(lp.simplex, lb, ub, lp.largest_bound, stop_at, pivots, lp.x, duals)
+    lp.state[0].work += of_compiled_lp(len(lb), len(duals), tableau.ptr[len(duals)], tableau.counts[PIVOTS] - before)
+    return status
+
+
 @subroutine
 def solve_lp(lp: LpArrays, lb: Floats, ub: Floats, cutoff: float, pivots: int) -> int:
     """Solve the LP on a box in at most so many pivots, and return the result. The state gets a safe bound."""
-    if not lp.has_simplex:
+    if not (lp.has_simplex or lp.has_qp):
         lp.state[0].bound = -INF
         return UNFINISHED
     state = lp.state[0]
     counts = lp.pool.counts[0]
-    tableau = lp.simplex.tableau
     store = lp.pool.rows
     rows = lp.pool.lp_rows[: counts.in_lp]
     duals = lp.duals[: counts.in_lp]
-    before = tableau.counts[PIVOTS]
     stop_at = cutoff + tol.BOUND_MARGIN * max(1.0, abs(cutoff)) - lp.offset
-    status = solve_on_box(lp.simplex, lb, ub, lp.largest_bound, stop_at, pivots, lp.x, duals)
+    status = _run_engine(lp, lb, ub, stop_at, pivots, duals)
     state.solves += 1
     state.bound = -INF
     size = 0.0
-    state.work += of_compiled_lp(len(lb), len(rows), tableau.ptr[len(rows)], tableau.counts[PIVOTS] - before)
     if status == INFEASIBLE:
         excess = safe_bound(store, rows, duals, lp.zeros, lb, ub, lp.zeros, lp.reduced)
         if not excess > 0.0 or (not lp.is_widened and is_marginal(duals, counts.model, excess, True)):
@@ -113,7 +130,7 @@ def solve_lp(lp: LpArrays, lb: Floats, ub: Floats, cutoff: float, pivots: int) -
         size += abs(value)
     if status == NUMERICAL_TROUBLE or not size < INF:
         return UNFINISHED
-    bound = lp.offset + safe_bound(store, rows, duals, lp.cost, lb, ub, lp.x, lp.reduced)
+    bound = lp.offset + lp.qp.state[0].constant + safe_bound(store, rows, duals, lp.cost, lb, ub, lp.x, lp.reduced)
     if bound == -INF or (not lp.is_widened and is_marginal(duals, counts.model, bound, False)):
         return UNFINISHED
     state.bound = bound
@@ -129,7 +146,8 @@ def certificate_of(lp: LpArrays, exceeds_cutoff: bool) -> Certificate:
     duals = lp.duals[:count]
     for k in range(count):
         depths[k] = lp.pool.labels[rows[k]].depth
-    cost, offset, x = (lp.cost, lp.offset, lp.x) if exceeds_cutoff else (lp.zeros, 0.0, lp.zeros)
+    offset = lp.offset + lp.qp.state[0].constant
+    cost, offset, x = (lp.cost, offset, lp.x) if exceeds_cutoff else (lp.zeros, 0.0, lp.zeros)
     return Certificate(lp.pool.rows, rows, depths, duals, cost, offset, x, exceeds_cutoff)
 
 

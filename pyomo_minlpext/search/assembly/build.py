@@ -24,6 +24,7 @@ from pyomo_minlpext.relaxation.node.domain import Domain
 from pyomo_minlpext.relaxation.node.lp import Lp
 from pyomo_minlpext.relaxation.node.lp_relaxation import LpRelaxation
 from pyomo_minlpext.relaxation.node.nlp_relaxation import NlpRelaxation
+from pyomo_minlpext.relaxation.node.qp import Qp, lp_instead
 from pyomo_minlpext.relaxation.subproblems.disjunct_bounds import DisjunctSubproblems, SubproblemMethod
 from pyomo_minlpext.relaxation.subproblems.obbt import Obbt
 from pyomo_minlpext.search.assembly import plugins
@@ -61,10 +62,17 @@ def build_parts(formulation: Formulation, subsolvers: Subsolvers, control: Contr
     settings, box, lifted = subsolvers.settings, formulation.lifted.box(), formulation.lifted
     convex = ConvexSeparator(formulation, box, settings, subsolvers.local)
     hulls = HullSeparator(formulation, convex, box, control.budget)
-    lp = Lp(subsolvers.engines.lp, formulation.cost, lifted.objective.const, formulation.linear, box, control)
+    if formulation.quadratic is None:
+        lp = Lp(subsolvers.engines.lp, formulation.cost, lifted.objective.const, formulation.linear, box, control)
+    else:
+        lp = Qp(formulation, formulation.quadratic, box, control)
     if cuts := initial_envelopes(formulation.atoms, box):
         lp.add(cuts)
     ordering = Ordering.of(formulation, box) if settings.learns_clauses else None
+    if ordering is not None and formulation.quadratic is not None:  # the learning search needs the lifted objective
+        if len(ordering.machines.ptr) > 1:
+            raise lp_instead("the model is a schedule")
+        ordering = None
     separators = Separators(
         plugins.separators(formulation, box, convex, hulls, ordering, lp, settings.seed), box, control.budget.statistics
     )

@@ -31,6 +31,7 @@ from pyomo_minlpext.presolve.presolver import PresolverEntry
 from pyomo_minlpext.presolve.recovery import recover_disjunctions
 from pyomo_minlpext.presolve.shaving import shave_integer_ranges, shave_unbounded_ranges
 from pyomo_minlpext.presolve.signomials import rewrite_signomials
+from pyomo_minlpext.presolve.squares import gather_squares
 from pyomo_minlpext.presolve.undo_big_m import undo_big_m
 from pyomo_minlpext.presolve.undo_hull import undo_hull
 from pyomo_minlpext.presolve.vertices import restrict_to_vertices
@@ -76,6 +77,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.mode.merge_rows),
         PresolverEntry("hull", partial(disaggregate, settings.gdp == "hull"), everything),
         PresolverEntry("convexification", partial(convexify, settings), everything),
+        PresolverEntry("squares", gather_squares, Keeps.ONE_OPTIMUM, settings.may_use_qp),
     ]
 
 

@@ -42,7 +42,7 @@ class Columns(NamedTuple):
         selections = formulation.selections
         nonlinear = [row for row in lifted.rows if not row.is_linear()]
         nonlinear += [Row({atom.expression: 1.0, atom.result: -1.0}, indicator=atom.indicator) for atom in lifted.atoms]
-        movable = formulation.integer & (formulation.cost == 0)
+        movable = formulation.integer & ~formulation.has_cost
         movable[lifted.graph.variables(ref for row in nonlinear for ref in row.terms)] = False
         movable[ints(row.indicator >> 1 for row in nonlinear if row.indicator != ALWAYS)] = False
         movable[ints(indicator >> 1 for indicator in formulation.slacks)] = False

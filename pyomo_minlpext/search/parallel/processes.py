@@ -6,6 +6,7 @@ A task may go to any of them and may be lost, so they keep no nodes: each sends 
 import math
 from typing import NamedTuple
 
+from pyomo_minlpext.core.control.settings import OtherModeNeeded
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.search.assembly.build import build_fixed_nlp, build_tree
 from pyomo_minlpext.search.assembly.parts import Parts
@@ -14,7 +15,6 @@ from pyomo_minlpext.search.parallel.replicas import Replica, Replicas
 from pyomo_minlpext.search.parallel.scheduler import Scheduler, WorkersFailed
 from pyomo_minlpext.search.parallel.tree_worker import Report, Task, TreeWorker
 from pyomo_minlpext.search.tree.nodes import Node
-from pyomo_minlpext.search.tree.requests import DroppedBoundBinds
 from pyomo_minlpext.search.tree.tree import Tree
 
 #: Under a node limit a task may take this many nodes. It starts no plunge after half of them.
@@ -30,7 +30,7 @@ class _Result(NamedTuple):
     observed: Pseudocosts
 
 
-def _search_on_worker(replica: Replica, argument: tuple[Task, Pseudocosts]) -> _Result | DroppedBoundBinds:
+def _search_on_worker(replica: Replica, argument: tuple[Task, Pseudocosts]) -> _Result | OtherModeNeeded:
     """Carry out a task, starting from the given pseudocosts. The pool would take an exception for a lost worker."""
     task, given = argument
     parts = replica.parts
@@ -47,7 +47,7 @@ def _search_on_worker(replica: Replica, argument: tuple[Task, Pseudocosts]) -> _
         own[:] = theirs
     try:
         report = worker.run(task)
-    except DroppedBoundBinds as error:
+    except OtherModeNeeded as error:
         return error
     return _Result(report, Pseudocosts(*(own - theirs for own, theirs in zip(pseudocosts, given))))
 
@@ -112,9 +112,9 @@ class Processes:
         self._running[task.number] = task
         self._replicas.submit(_search_on_worker, (task, self._tree.solver.pseudocosts), task.number)
 
-    def _receive(self, task: Task, result: _Result | DroppedBoundBinds | None, seconds: float) -> None:
+    def _receive(self, task: Task, result: _Result | OtherModeNeeded | None, seconds: float) -> None:
         """Give the scheduler the report of a task. If that was lost, all its nodes come back."""
-        if isinstance(result, DroppedBoundBinds):
+        if isinstance(result, OtherModeNeeded):
             raise result
         if result is None:
             self._started_workers = 0

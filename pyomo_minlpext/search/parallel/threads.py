@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
+from pyomo_minlpext.core.control.settings import OtherModeNeeded
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.errors import DebugSolutionError
 from pyomo_minlpext.search.assembly.build import build_fixed_nlp, build_tree
@@ -19,7 +20,6 @@ from pyomo_minlpext.search.parallel.replicas import Replica, Replicas, Reply, se
 from pyomo_minlpext.search.parallel.scheduler import Scheduler, WorkersFailed
 from pyomo_minlpext.search.parallel.tree_worker import Report, TreeWorker
 from pyomo_minlpext.search.tree.nodes import OpenNodes
-from pyomo_minlpext.search.tree.requests import DroppedBoundBinds
 from pyomo_minlpext.search.tree.tree import Tree
 
 #: The seconds after which a thread without nodes looks at the limits.
@@ -96,7 +96,7 @@ class Threads:
     def _take_over(self, reply: Reply | BaseException) -> None:
         """Take a helper's solutions and counts, or raise if it has failed."""
         budget = self._control.budget
-        if isinstance(reply, DebugSolutionError | DroppedBoundBinds | MemoryError):
+        if isinstance(reply, DebugSolutionError | OtherModeNeeded | MemoryError):
             raise reply
         if isinstance(reply, BaseException):
             budget.last_error = f"{type(reply).__name__}: {reply}"

@@ -46,6 +46,8 @@ def obstacle_to_masters(formulation: Formulation, abs_gap: float) -> str | None:
     """
     if formulation.lifted.atoms:
         return "the model is not proved convex"
+    if formulation.quadratic is not None:
+        return "the objective's squares are left to a QP"
     if formulation.slacks:
         return "a disjunct has no valid big-M"
     rows, box = formulation.linear, formulation.lifted.box()

@@ -14,7 +14,7 @@ from pyomo_minlpext.core.control.budget import STOP_EXCEPTIONS, Status, Stop, st
 from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.control.incumbent import Incumbent
 from pyomo_minlpext.core.control.memory import paused_garbage_collection
-from pyomo_minlpext.core.control.settings import Settings
+from pyomo_minlpext.core.control.settings import OtherModeNeeded, Settings
 from pyomo_minlpext.core.control.warm_start import MILP_CUTS, SYMMETRY, WarmStartData
 from pyomo_minlpext.core.control.watchdog import within_limits
 from pyomo_minlpext.core.problem.discontinuities import has_jumps
@@ -49,7 +49,6 @@ from pyomo_minlpext.search.phases.solver_plan import Restart, SolverPlan
 from pyomo_minlpext.search.phases.stages import ends_without_milp_cuts, search_in_stages
 from pyomo_minlpext.search.phases.textbook import run_textbook
 from pyomo_minlpext.search.tree.nodes import NodeBounder
-from pyomo_minlpext.search.tree.requests import DroppedBoundBinds
 
 #: A method from a higher layer that works on the finished root, and may go on to bound the nodes.
 RootStep = Callable[[Problem, Parts, Subsolvers], NodeBounder | None]
@@ -138,11 +137,13 @@ def _solve_with_restarts(
     while True:
         try:
             return _presolve_and_search(problem, subsolvers, control, outcome, tools, at_root)
-        except DroppedBoundBinds:
-            control.observer.note("A bound on a defined variable binds; starting again with it")
+        except OtherModeNeeded as needed:
+            note, changes = needed.args
+            control.observer.note(note)
+            control.budget.events["restarts"] += 1
             control.debug.restart()
             subsolvers.workers.discard_tasks()
-            subsolvers = subsolvers._replace(settings=subsolvers.settings.in_mode(keep_definitions=True))
+            subsolvers = subsolvers._replace(settings=subsolvers.settings.in_mode(**changes))
         except Restart as restart:
             problem = restart.problem
 
@@ -222,7 +223,7 @@ def _presolve_and_search(
     tools: PrimalTools,
     at_root: RootStep | None,
 ) -> None:
-    """Make one attempt at the solve. Raises ``DroppedBoundBinds`` or ``Restart`` if there is to be another."""
+    """Make one attempt at the solve. Raises ``OtherModeNeeded`` or ``Restart`` if there is to be another."""
     first_work = control.budget.work
     with control.budget.timing("presolve"), paused_garbage_collection():
         formulation = _presolve(problem, subsolvers.settings, control, outcome)
@@ -254,6 +255,11 @@ def _presolve(problem: Problem, settings: Settings, control: Control, outcome: O
         f"Relaxation: {formulation.lifted.size} variables, {len(formulation.linear.lo)} linear rows, "
         f"{len(formulation.nonlinear)} convex rows, {len(formulation.selections)} selections"
     )
+    if (quadratic := formulation.quadratic) is not None:
+        control.observer.note(
+            f"Nodes are bounded by a QP: {len(quadratic.variables)} variables in squares, "
+            f"{len(quadratic.perspective.on)} perspective terms"
+        )
     return formulation
 
 

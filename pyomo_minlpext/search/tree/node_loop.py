@@ -310,6 +310,8 @@ def _bound_trial(loop: NodeLoop) -> int:
         save_vertex(lp.simplex.tableau, lp.vertex)
         solve_and_learn(lp, loop.domain, rule.lb, rule.ub, rule.pivots)
         restore_vertex(lp.simplex.tableau, lp.vertex)
+    elif lp.has_qp:
+        solve_and_learn(lp, loop.domain, rule.lb, rule.ub, rule.pivots)
     else:
         loop.state[0].request = Request.SOLVE_TRIAL
     return Step.RECORD_TRIAL

@@ -88,6 +88,8 @@ class NodeSolver:
         formulation = self._formulation
         box = self._domain.box
         scores = self._conflicts.pool.conflict_scores
+        # The QP's points have no values for the variables that its objective has replaced.
+        screened = formulation.lifted if formulation.quadratic else formulation.unlifted
         of_a_call: dict[str, Any] = dict.fromkeys(("store", "lp", "domain"))
         return NodeLoop(
             **of_a_call,
@@ -99,7 +101,7 @@ class NodeSolver:
             separators=SeparatorArrays.of(formulation.atoms, self._convex.arrays(), self._hulls.arrays, box),
             chains=NodeChains.of(formulation, box, self._lp.pool),
             rounding=LockRounding.of(formulation),
-            screen=Screen.of(formulation.unlifted, formulation.fbbt.tolerance),
+            screen=Screen.of(screened, formulation.fbbt.tolerance),
             rules=RuleList.of(self._requests.rules),
             multiway=Multiway.of(Choices.of(formulation), self.pseudocosts),
             reliability=Reliability.of(formulation, self.pseudocosts, scores),
@@ -118,7 +120,7 @@ class NodeSolver:
     def is_compiled(self) -> bool:
         """Whether an ordinary node needs nothing of Python, but for the occasional separator."""
         has_plugins = self._domain.has_interpreted() or not all(isinstance(e.rule, int) for e in self._requests.rules)
-        is_inline = self._requests.relaxation is None and self._lp.has_simplex()
+        is_inline = self._requests.relaxation is None and self._lp.is_compiled()
         return is_inline and not has_plugins and self._separators.are_compiled()
 
     def fix_by_root_costs(self) -> Box | None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo_minlpext.core.compiled import Floats, view_of
 from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.control.settings import OtherModeNeeded
 from pyomo_minlpext.core.problem.problem import Box
 from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.presolve.formulation import Formulation
@@ -14,6 +15,7 @@ from pyomo_minlpext.relaxation.node.domain import Domain
 from pyomo_minlpext.relaxation.node.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.node.lp_kernels import CUT_OFF, SOLVED, UNFINISHED
 from pyomo_minlpext.relaxation.node.lp_relaxation import LpRelaxation
+from pyomo_minlpext.relaxation.node.qp import lp_instead
 from pyomo_minlpext.relaxation.node.unbounded import solve_despite_rays
 from pyomo_minlpext.search.branching.fallback import branch_on_any_integer, branch_on_indicator, branch_on_widest
 from pyomo_minlpext.search.branching.rule import Branching, BranchingEntry, BranchingInput, branch_on_value
@@ -28,10 +30,6 @@ _MAX_FAILURES = 8
 
 #: Bounds a box in the place of the LP. Its multipliers are those of the LP's rows, which it may add to.
 Relaxation = Callable[[Box], LpSolution]
-
-
-class DroppedBoundBinds(Exception):
-    """A bound that presolve left out rejects a point, so the search has to start again with it."""
 
 
 class NodeRequests:
@@ -169,7 +167,9 @@ class NodeRequests:
         if self._is_cut_off():
             return None
         if formulation.has_dropped_bounds and incumbent.check(x)[1] == math.inf:
-            raise DroppedBoundBinds
+            raise OtherModeNeeded(
+                "A bound on a defined variable binds; starting again with it", {"keep_definitions": True}
+            )
         if branching := branch_on_any_integer(formulation, box, x, node.depth):
             return branching
         self._nlp.solve(x)
@@ -177,6 +177,8 @@ class NodeRequests:
             incumbent.try_solution(incumbent.checker.projected(incumbent.check(x)[0])[0], "projection")
         if self._is_cut_off():
             return None
+        if formulation.quadratic is not None:
+            raise lp_instead("its bound does not settle a node")
         if (node.failures or node.lp_bound == -math.inf) and node.failures < _MAX_FAILURES:
             node.failures = max(node.failures, 1)
             if branching := branch_on_widest(formulation, box, self._domain.box, x):

@@ -1,0 +1,74 @@
+"""Finds a large diagonal that can be taken from a Gram matrix, such that the rest stays positive semidefinite.
+
+The diagonal of greatest trace solves a semidefinite program (Frangioni and Gentile, "SDP diagonalizations and
+perspective cuts for a class of nonseparable MIQP"). That only proposes it: the eigenvalues of the rest prove it.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.compiled import Flags, Floats
+from pyomo_minlpext.core.problem.connectivity import component_labels
+
+#: The weights of the barrier, from the first to the last, and the most Newton steps for each.
+_BARRIER_WEIGHTS = 0.3, 0.06, 0.012, 0.003
+_STEPS = 8
+#: A step is halved at most so many times.
+_HALVINGS = 20
+
+
+def convex_diagonal(gram: Floats, error: float, known: Floats, is_wanted: Flags) -> Floats:
+    """A diagonal that leaves the matrix semidefinite, and is as large as it can be where it is wanted.
+
+    Entry (i, j) of ``gram`` may be off by ``error`` times the geometric mean of its two diagonal entries. ``known`` is
+    such a diagonal too, and is used for the blocks that are singular.
+    """
+    diagonal = known.copy()
+    labels = component_labels(*gram.nonzero(), len(gram))
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        block = np.flatnonzero(labels == label)
+        sizes = gram.diagonal()[block]
+        matrix = gram[np.ix_(block, block)] / np.sqrt(np.outer(sizes, sizes))
+        # The entries' errors move an eigenvalue by no more than this, and LAPACK's own by far less.
+        margin = 4 * len(block) * (error + tol.SUM_ROUNDING)
+        with suppress(np.linalg.LinAlgError):
+            shares = _large_diagonal(matrix, is_wanted[block])
+            if np.linalg.eigvalsh(matrix - np.diag(shares))[0] > margin:
+                diagonal[block] = shares * sizes
+    return diagonal
+
+
+def _large_diagonal(matrix: Floats, is_wanted: Flags) -> Floats:
+    """Maximise the wanted entries by Newton's method on a barrier function. Raises ``LinAlgError`` if none is positive.
+
+    Each entry is measured by the most that it could be alone, which makes the problem well scaled.
+    """
+    most = 1.0 / (np.linalg.inv(np.linalg.cholesky(matrix)) ** 2).sum(axis=0)
+    scaled = matrix / np.sqrt(np.outer(most, most))
+    shares = np.full(len(most), 0.5 * np.linalg.eigvalsh(scaled)[0])
+    if not shares[0] > 0:
+        raise np.linalg.LinAlgError
+    weights = is_wanted * most / most[is_wanted].mean() if is_wanted.any() else np.zeros(len(most))
+    for mu in _BARRIER_WEIGHTS if is_wanted.any() else ():
+        for _ in range(_STEPS):
+            inverse = np.linalg.inv(scaled - np.diag(shares))
+            gradient = weights / mu - inverse.diagonal() + 1.0 / shares
+            step = np.linalg.solve(inverse**2 + np.diag(shares**-2.0), gradient)
+            shares = _stepped(scaled, shares, step)
+            if gradient @ step < 0.1 * len(shares):
+                break
+    return shares * most
+
+
+def _stepped(matrix: Floats, shares: Floats, step: Floats) -> Floats:
+    """The diagonal after as much of a step as leaves it well inside the barrier."""
+    for _ in range(_HALVINGS):
+        beyond = shares + 1.25 * step
+        with suppress(np.linalg.LinAlgError):
+            if beyond.min() > 0:
+                np.linalg.cholesky(matrix - np.diag(beyond))
+                return shares + step
+        step = 0.6 * step
+    return shares
