@@ -36,6 +36,7 @@ def rewrite_signomials(presolved: Presolved) -> int:
     products = (ref for ref in refs if problem.graph.op(ref) == MUL and problem.graph.height(ref) <= _MAX_HEIGHT)
     signomials = {ref: found for ref in products if (found := _signomial(problem, ref))}
     new = {ref: _form(problem, found) for ref, found in signomials.items() if _cancels_far_out(problem, ref)}
+    new = {ref: form for ref, form in new.items() if _poles(problem, [ref]) <= _poles(problem, list(form.terms))}
     monomials = {ref: found[0] for ref, found in signomials.items() if len(found) == 1 and ref not in new}
     kept = set[int]()
     for k, row in enumerate(problem.rows):
@@ -82,17 +83,17 @@ def _form(problem: Problem, signomial: _Signomial) -> Form:
 
 
 def _cancels_far_out(problem: Problem, ref: int) -> bool:
-    """Whether a variable without an upper bound has a positive power in one factor, and a negative one in the other.
-
-    No variable with a negative power may reach zero, or multiplying out would remove its pole.
-    """
+    """Whether a variable without an upper bound has a positive power in one factor, and a negative one in the other."""
     left, right = (
         [item for _, e in _signomial(problem, arg) or () for item in e.items()] for arg in problem.graph[ref].args
     )
-    if not any(i == j and p * q < 0 and problem.ub[j] == INF for i, p in left for j, q in right):
-        return False
-    powers = map(problem.graph.__getitem__, problem.graph.find([ref], 1 << POW))
-    return all(problem.lb[j] > 0 for j in problem.graph.variables(node.args[0] for node in powers if node.param < 0))
+    return any(i == j and p * q < 0 and problem.ub[j] == INF for i, p in left for j, q in right)
+
+
+def _poles(problem: Problem, refs: list[int]) -> set[int]:
+    """The variables of a signomial that have a negative power and may reach zero. Multiplying out must keep them."""
+    powers = map(problem.graph.__getitem__, problem.graph.find(refs, 1 << POW))
+    return {j for j in problem.graph.variables(node.args[0] for node in powers if node.param < 0) if problem.lb[j] <= 0}
 
 
 def _solved_for_a_variable(problem: Problem, k: int, monomials: dict[int, tuple[float, _Exponents]]) -> dict[int, Form]:

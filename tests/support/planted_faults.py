@@ -98,6 +98,34 @@ FAULTS = [
         "presolve/test_composite_functions.py",
     ),
     Fault(
+        "growth-lower-orders",
+        "core/propagation/growth.py",
+        "elif p == order or c < 0.0:",
+        "elif p == order:",
+        "core/propagation/test_growth.py",
+    ),
+    Fault(
+        "growth-logarithm",
+        "core/propagation/growth.py",
+        "max(math.log(b), q / _LOG_ORDER)",
+        "max(math.log(b), q)",
+        "core/propagation/test_growth.py",
+    ),
+    Fault(
+        "far-field-face",
+        "presolve/far_field.py",
+        "(region.lb[j], region.ub[j])",
+        "(region.ub[j],)",
+        "end_to_end/test_far_field.py::test_a_far_point_below_the_cutoff_stays",
+    ),
+    Fault(
+        "ratio-subproblem",
+        "search/phases/ratio.py",
+        "excess is not None and result.bound >= cutoff",
+        "excess is not None and result.bound >= cutoff - 1",
+        "end_to_end/test_far_field.py::test_the_best_return_over_risk_is_that_of_the_tangency_portfolio",
+    ),
+    Fault(
         "learning-integer-assertion",
         "search/learning/trail.py",
         "np.ceil(value) if trail.step[signed] else value",
@@ -135,8 +163,8 @@ FAULTS = [
     Fault(
         "ray-start",
         "core/problem/rays.py",
-        "equations, radii)",
-        "equations, {})",
+        "equations, radii, limits)",
+        "equations, {}, limits)",
         "core/problem/test_rays.py::test_no_ray_owes_its_fall_to_the_error_of_its_start",
     ),
     Fault(

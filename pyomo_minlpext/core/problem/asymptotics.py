@@ -17,7 +17,7 @@ from pyomo_minlpext.core.problem.intervals import product_range, unary_range
 
 #: A polynomial of a higher degree is represented by its leading term only.
 _HIGHEST_DEGREE = 40
-#: A polynomial in t, as a map from each power to its coefficient, none of which is zero.
+#: A polynomial in t and 1/t, as a map from each power to its coefficient, none of which is zero.
 _Polynomial = dict[int, Fraction]
 #: An order of growth: (e, p, q) stands for exp(e·t)·t^p·log(t)^q, so the faster growth is the larger tuple.
 #: An infinite e stands for growth or decay that is faster than exponential, at a rate that is not known more exactly.
@@ -51,7 +51,7 @@ class Ray:
 
     A variable in ``equations`` instead takes the value that makes its form zero, which bends the ray to a curve. It
     must be a linear term of that form, and the other terms must not depend on it. The start of a variable in ``radii``
-    is known only to within its radius.
+    is known only to within its radius. One in ``limits`` tends to its limit instead, as limit + direction/t.
     """
 
     def __init__(
@@ -61,9 +61,11 @@ class Ray:
         direction: Mapping[int, Fraction],
         equations: Mapping[int, Form] | None = None,
         radii: Mapping[int, float] | None = None,
+        limits: Mapping[int, Fraction] | None = None,
     ) -> None:
         self._graph, self._start, self._direction, self._equations = graph, start, direction, equations or {}
         self._radii = radii or {}
+        self._limits = limits or {}
         self._values: dict[int, _Value] = {}
 
     def stays_below(self, form: Form, limit: float) -> bool:
@@ -87,7 +89,7 @@ class Ray:
     def _drift(self, terms: Iterable[tuple[int, float]], moving: set[int]) -> Fraction | None:
         """The constant rate at which a sum changes along the ray, or None if one of its ``moving`` refs has none."""
         rates = [(ref, coef) for ref, coef in terms if ref in moving]
-        if any(ref < 0 or ref in self._equations for ref, _ in rates):
+        if any(ref < 0 or ref in self._equations or ref in self._limits for ref, _ in rates):
             return None
         return sum((Fraction(coef) * self._direction[ref] for ref, coef in rates), Fraction(0))
 
@@ -115,6 +117,8 @@ class Ray:
                 ((other, coef) for other, coef in form.terms.items() if other != ref), Fraction(form.const)
             )
             self._values[ref] = _product({0: -1 / Fraction(form.terms[ref])}, rest)
+        elif ref in self._limits:
+            return _trimmed({0: self._limits[ref], -1: self._direction[ref]})
         elif ref >= 0 and ref not in self._equations:
             return _trimmed({0: Fraction(self._start[ref]), 1: self._direction.get(ref, Fraction(0))})
         for node in self._graph.below([ref], self._values):
@@ -196,11 +200,15 @@ def _product(left: _Value, right: _Value) -> _Value:
     """The product of two values: exact for polynomials of moderate degree, and otherwise that of the leading terms."""
     if not left or not right:
         return {}
-    if isinstance(left, dict) and isinstance(right, dict) and max(left) + max(right) <= _HIGHEST_DEGREE:
+    if isinstance(left, dict) and isinstance(right, dict) and _degree(left) + _degree(right) <= _HIGHEST_DEGREE:
         return _sum([{i + j: a * b} for i, a in left.items() for j, b in right.items()])
     first, second = _leading(left), _leading(right)
     order = tuple(a + b for a, b in zip(first.order, second.order))
     return _checked(order, *product_range(first.lo, first.hi, second.lo, second.hi))
+
+
+def _degree(polynomial: _Polynomial) -> int:
+    return max(map(abs, polynomial))
 
 
 def _checked(order: _Order, lo: float, hi: float) -> _Leading:

@@ -44,7 +44,12 @@ def is_ray(problem: Problem, start: Floats, direction: Floats) -> bool:
 
 
 def is_unbounded_along(
-    problem: Problem, rows: list[Row], start: Floats, direction: _Vector, equations: dict[int, Form]
+    problem: Problem,
+    rows: list[Row],
+    start: Floats,
+    direction: _Vector,
+    equations: dict[int, Form],
+    limits: _Vector | None = None,
 ) -> bool:
     """Whether the objective falls without limit along a ``Ray``, on which the rows hold from some point on.
 
@@ -52,7 +57,7 @@ def is_unbounded_along(
     does not hold exactly, the proof has to stand for every start nearby, one of which is a true solution.
     """
     graph = problem.graph
-    ray = Ray(graph, start.tolist(), direction, equations)
+    ray = Ray(graph, start.tolist(), direction, equations, limits=limits)
     if not ray.falls_without_limit(problem.objective):
         return False
     inequalities = [inequality for row in rows for inequality in row.as_inequalities()]
@@ -66,7 +71,8 @@ def is_unbounded_along(
     tight = [form for form, activity in zip(inequalities, activities) if not activity < -tol.SLACK_ROW]
     doubtful = [j for j in graph.variables(ref for form in tight for ref in form.terms) if not problem.integer[j]]
     radii = {j: tol.DOUBT_ABOUT_START * max(abs(start[j]), 1.0) for j in doubtful if problem.lb[j] < problem.ub[j]}
-    nearby = Ray(graph, start.tolist(), direction, equations, radii)
+    radii = {j: radius for j, radius in radii.items() if j not in (limits or {})}
+    nearby = Ray(graph, start.tolist(), direction, equations, radii, limits)
     return (
         nearby.falls_without_limit(problem.objective)
         and all(nearby.never_rises(form) or nearby.stays_below(form, 0.0) for form in inequalities)

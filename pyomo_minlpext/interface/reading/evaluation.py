@@ -9,6 +9,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, value
 from pyomo.core.expr import is_fixed
 from pyomo.core.expr.numeric_expr import Expr_ifExpression, LinearExpression, MonomialTermExpression
+from pyomo.core.expr.relational_expr import RangedExpression
 from pyomo.gdp import Disjunction
 from pyomo.mpec.complementarity import ComplementarityData
 from pyomo.network import Arc
@@ -92,7 +93,8 @@ class Evaluation:
         """
         ctype = component.ctype
         if ctype is Constraint:
-            lower, body, upper = component.to_bounded_expression()
+            is_range = isinstance(component.expr, RangedExpression)  # its sides may have variables
+            lower, body, upper = component.expr.args if is_range else component.to_bounded_expression()
             activity = self.of(body)
             limits = [(sign, self.of(side)) for sign, side in ((1.0, upper), (-1.0, lower)) if side is not None]
             return not all(sign * (activity - limit) <= tolerance * max(1.0, abs(limit)) for sign, limit in limits)

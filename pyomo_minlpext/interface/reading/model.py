@@ -14,6 +14,8 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, LogicalConstraint, Objective, SOSConstraint
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import identify_variables
+from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.core.expr.relational_expr import RangedExpression
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.gdp.disjunct import DisjunctData
 from pyomo.mpec import Complementarity
@@ -98,6 +100,7 @@ class _Reader:
     ) -> None:
         self._model = model
         self._structure = structure
+        self._with_cases = with_cases
         self._problem = problem = Problem()
         self._columns = Columns(problem, with_fixed)
         self._expressions = Expressions(problem, self._columns, lambda node: self._logic.value(node), with_cases)
@@ -189,7 +192,10 @@ class _Reader:
         try:
             lower, body, upper = constraint.to_bounded_expression()
         except ValueError as error:
-            raise Unreadable(f"cannot be read: {str(error).rstrip('.')}") from None
+            if not (self._with_cases and isinstance(constraint.expr, RangedExpression)):
+                raise Unreadable(f"cannot be read: {str(error).rstrip('.')}") from None
+            self._sandwich(constraint, indicator)
+            return
         fixed = []
         for side in (lower, upper):
             if side.__class__ not in native_types and side.is_potentially_variable():
@@ -201,6 +207,18 @@ class _Reader:
                     self._add_row(constraint, indicator, None, sign * (body - side), 0)
         else:
             self._add_row(constraint, indicator, lower, body, upper)
+
+    def _sandwich(self, constraint: Any, indicator: int) -> None:
+        """Add a row for each side of a range that has variables in a side."""
+        lower, body, upper = constraint.expr.args
+        if not is_potentially_variable(lower):
+            self._add_row(constraint, indicator, lower, body, None)
+        else:
+            self._add_row(constraint, indicator, 0, body - lower, None)
+        if not is_potentially_variable(upper):
+            self._add_row(constraint, indicator, None, body, upper)
+        else:
+            self._add_row(constraint, indicator, None, body - upper, 0)
 
     def _add_row(self, constraint: Any, indicator: int, lower: Any, body: Any, upper: Any) -> None:
         """Add the row ``lower <= body <= upper``, with the constants of its body moved to the sides.

@@ -44,7 +44,10 @@ class Sensitivities:
     def duals(self, constraints: Sequence[Any] | None) -> dict[Any, float]:
         """Return the duals of these constraints, by default of all."""
         rows = zip(self._reading.problem.rows, self._multipliers.rows.tolist())
-        duals = {row.source: rate for row, rate in rows if row.stated_side is not None}
+        duals: dict[Any, float] = {}
+        for row, rate in rows:
+            if row.stated_side is not None:  # a range with variable sides has two rows
+                duals[row.source] = duals.get(row.source, 0.0) + rate
         if constraints is None:
             return dict(self._existing(list(duals.items()), "dual", None))
         return dict(self._existing([(row, duals.get(row, 0.0)) for row in constraints], "dual", NoDualsError))

@@ -18,6 +18,7 @@ from pyomo_minlpext.presolve.convexify import convexify
 from pyomo_minlpext.presolve.copies import disaggregate
 from pyomo_minlpext.presolve.definitions import substitute_definitions
 from pyomo_minlpext.presolve.exclusive_rows import merge_exclusive_rows
+from pyomo_minlpext.presolve.far_field import cut_off_far_field
 from pyomo_minlpext.presolve.formulation import Formulation
 from pyomo_minlpext.presolve.linear import columns, rows
 from pyomo_minlpext.presolve.linear.aggregation import aggregate_doubletons
@@ -25,9 +26,11 @@ from pyomo_minlpext.presolve.linear.alternatives import merge_alternatives
 from pyomo_minlpext.presolve.linear.complements import eliminate_complements
 from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
 from pyomo_minlpext.presolve.logistic import rewrite_logistic_ratios
+from pyomo_minlpext.presolve.monomials import reduce_monomials
 from pyomo_minlpext.presolve.periods import confine_to_periods
 from pyomo_minlpext.presolve.poles import bound_denominators
 from pyomo_minlpext.presolve.presolver import PresolverEntry
+from pyomo_minlpext.presolve.rates import bound_rates
 from pyomo_minlpext.presolve.recovery import recover_disjunctions
 from pyomo_minlpext.presolve.shaving import shave_integer_ranges, shave_unbounded_ranges
 from pyomo_minlpext.presolve.signomials import rewrite_signomials
@@ -73,6 +76,9 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("definitions", definitions, everything, not settings.mode.keep_definitions),
         PresolverEntry("vertices", restrict_to_vertices, Keeps.ONE_OPTIMUM, reduces and not settings.assume_convex),
         PresolverEntry("signomials", rewrite_signomials, everything, rewrites),
+        PresolverEntry("monomials", reduce_monomials, everything, rewrites),
+        PresolverEntry("rates", bound_rates, Keeps.BELOW_CUTOFF, rewrites),
+        PresolverEntry("far field", cut_off_far_field, Keeps.BELOW_CUTOFF, rewrites),
         PresolverEntry("disjunctions", recover_disjunctions, everything),
         PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.mode.merge_rows),
         PresolverEntry("hull", partial(disaggregate, settings.gdp == "hull"), everything),

@@ -37,12 +37,14 @@ from pyomo_minlpext.search.heuristics.sub_minlp import SubproblemLimits, Subprob
 from pyomo_minlpext.search.heuristics.tools import PrimalTools
 from pyomo_minlpext.search.heuristics.user_start import UserStart
 from pyomo_minlpext.search.parallel.tree_search import TreeSearch
+from pyomo_minlpext.search.phases.better_cutoff import BetterCutoff
 from pyomo_minlpext.search.phases.decomposition import solve_components
 from pyomo_minlpext.search.phases.esh import EshLoop
 from pyomo_minlpext.search.phases.master import obstacle_to_masters
 from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.outcome import Outcome
 from pyomo_minlpext.search.phases.race import Race
+from pyomo_minlpext.search.phases.ratio import closes_gap_of_ratio
 from pyomo_minlpext.search.phases.root import add_first_tangents, add_symmetry_breaking, process_root
 from pyomo_minlpext.search.phases.selections import closes_gap_by_selections
 from pyomo_minlpext.search.phases.solver_plan import Restart, SolverPlan
@@ -134,6 +136,9 @@ def _solve_with_restarts(
     """Run the early heuristics, and then presolve and search as often as the search asks for that."""
     _bound_by_intervals(problem, subsolvers.settings, control)
     run_early_heuristics(problem, tools, subsolvers, control)
+    if subsolvers.settings.reduces_model and closes_gap_of_ratio(problem, tools.solve_subproblem, control):
+        outcome.convex = False
+        return None
     while True:
         try:
             return _presolve_and_search(problem, subsolvers, control, outcome, tools, at_root)
@@ -286,6 +291,7 @@ def _search(
         run_textbook(parts, subsolvers)
         tree = build_tree(parts, nlp, subsolvers, incumbent.bound)
     else:
+        better_cutoff = BetterCutoff(problem, parts, subsolvers)
         race = Race(parts, settings.seed)
         race.before_root(parts.control.budget.work - first_work)
         if incumbent.is_gap_closed():
@@ -298,6 +304,7 @@ def _search(
             add_first_tangents(parts, nlp)
         plan = SolverPlan(problem, parts, subsolvers)
         process_root(parts, subsolvers, heuristics, plan, decompose)
+        better_cutoff.restart_if_it_pays()
         seeks_symmetry = settings.symmetry and SYMMETRY not in settings.mode.idle_steps
         if seeks_symmetry and not (settings.textbook or settings.mode.is_subproblem or incumbent.is_gap_closed()):
             add_symmetry_breaking(parts)
@@ -315,7 +322,9 @@ def _search(
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
             masters = MasterTrials(parts, nlp, subsolvers, outcome)
-            search_in_stages(parts, subsolvers, tree, parts.control.budget.work - first_work, plan, masters, race)
+            search_in_stages(
+                parts, subsolvers, tree, parts.control.budget.work - first_work, plan, masters, race, better_cutoff
+            )
             return
         if not incumbent.is_gap_closed() and incumbent.bound > -math.inf:
             EshLoop(parts, nlp, settings, engines).run()

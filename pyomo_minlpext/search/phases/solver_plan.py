@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -27,10 +28,19 @@ _TREE_BEFORE_TRIAL = 15
 
 
 class Restart(Exception):
-    """The solve is to start again on ``problem``, which is the given one with more copies."""
+    """The solve is to start again on ``problem``, which is the given one, perhaps with more copies."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+
+
+def restart(problem: Problem, control: Control, subsolvers: Subsolvers, note: str) -> NoReturn:
+    """Log the reason, give up the present search, and raise ``Restart``."""
+    control.observer.note(note)
+    control.budget.events["restarts"] += 1
+    control.debug.restart()
+    subsolvers.workers.discard_tasks()
+    raise Restart(problem)
 
 
 class SolverPlan:
@@ -122,12 +132,8 @@ class SolverPlan:
 
     def _restart_for_copies(self) -> None:
         if binaries := self._planner.with_copies():
-            control = self._parts.control
-            control.observer.note("The hull gains much more than its cuts can; starting again with copies")
-            control.budget.events["restarts"] += 1
-            control.debug.restart()
-            self._subsolvers.workers.discard_tasks()
-            raise Restart(self._with_copies(binaries))
+            note = "The hull gains much more than its cuts can; starting again with copies"
+            restart(self._with_copies(binaries), self._parts.control, self._subsolvers, note)
 
     def _lines(self) -> list[str]:
         """A line of the log for each formulation, with the disjunctions that have it and the reason."""

@@ -17,6 +17,7 @@ from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.relaxation.subproblems.obbt import shrinkage
 from pyomo_minlpext.search.assembly.parts import Parts
 from pyomo_minlpext.search.parallel.tree_search import TreeSearch
+from pyomo_minlpext.search.phases.better_cutoff import BetterCutoff
 from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.race import Race
 from pyomo_minlpext.search.phases.root import add_milp_cuts, obbt_variables, root_obbt
@@ -66,6 +67,7 @@ def search_in_stages(
     plan: SolverPlan,
     masters: MasterTrials,
     race: Race,
+    better_cutoff: BetterCutoff,
 ) -> None:
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
     incumbent, obbt = parts.control.incumbent, _RepeatedObbt(parts, subsolvers)
@@ -76,6 +78,8 @@ def search_in_stages(
             length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
             if race.search_for(length, tree, search):
                 return
+            if stage < _EARLY_STAGES:
+                better_cutoff.restart_if_it_pays()
             has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
             if incumbent.is_gap_closed():
                 return

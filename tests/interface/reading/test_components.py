@@ -222,7 +222,6 @@ REFUSED = {
     "block of its own type": lambda m: Unit([1]),
     "matrix": lambda m: MatrixConstraint([1.0, 1.0], [0, 1], [0, 2], [None], [3.0], [m.x, m.y]),
     "unknown function": lambda m: pyo.Constraint(expr=UnaryFunctionExpression((m.x,), "erf", math.erf) <= 0.5),
-    "variable side": lambda m: pyo.Constraint(expr=pyo.inequality(m.x, m.y, 5)),
     "sets by suffix": sets_by_suffix,
     "variable index": variable_index,
     "relaxed binary in logic": relaxed_binary_in_logic,
