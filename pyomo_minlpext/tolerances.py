@@ -495,6 +495,18 @@ SURROGATE_NEARLY_CONVEX = 1e-5
 #: That shift is this much larger than needed, so that the result is proved convex.
 SURROGATE_SHIFT_MARGIN = 1e-9
 
+# --- The semidefinite relaxation ---
+
+#: Covers multiplying a quadratic out, restating it on a box, and a sum of some thousand of its terms.
+QUADRATIC_ROUNDING = 1e-12
+#: Covers a sum over all rows, and the eigenvalues of a matrix with a few hundred rows.
+SEMIDEFINITE_ROUNDING = 1e-11
+#: A combination of linear equations defines a face only if it has this share of their length on the box. A shorter one
+#: would turn an error of the feasibility tolerance's size into a large one.
+LEAST_FACE_SINGULAR_VALUE = 1e-3
+#: A triangle inequality is added if it is violated by this much. On a simplex the products themselves are small.
+LEAST_TRIANGLE_VIOLATION = 1e-4
+
 # --- Reports and the debug solution ---
 
 #: The command does not list a variable with a smaller value.

@@ -7,7 +7,7 @@ from functools import partial
 
 import pyomo.gdp  # noqa: F401 (it gives models their decorators for disjunctions)
 
-from families import control, learning, networks, planning, processes, quadratics, schedules
+from families import control, indefinite, learning, networks, planning, processes, quadratics, schedules
 
 MODELS = {
     "tuning": {
@@ -56,5 +56,16 @@ MODELS = {
         "tracking_36": partial(quadratics.index_tracking, assets=36, held=5, seed=1),
         "thrusters_15": partial(quadratics.thrusters, steps=15, seed=1),
         "switched_28": partial(quadratics.switched_system, steps=28, seed=1),
+    },
+    "indefinite": {
+        "box_qp_sparse": partial(indefinite.box_qp, size=100, density=0.1, seed=1),
+        "box_qp_half": partial(indefinite.box_qp, size=60, density=0.5, seed=1),
+        "box_qp_dense": partial(indefinite.box_qp, size=90, density=0.9, seed=1),
+        "max_cut_sparse": partial(indefinite.max_cut, size=100, density=0.06, seed=1),
+        "max_cut_dense": partial(indefinite.max_cut, size=70, density=0.5, seed=1),
+        "graph_partition": partial(indefinite.graph_partition, size=30, parts=3, density=0.3, seed=1),
+        "densest_subgraph": partial(indefinite.densest_subgraph, size=70, chosen=20, density=0.3, seed=1),
+        "simplex_qp": partial(indefinite.simplex_qp, size=50, seed=1),
+        "qcqp": partial(indefinite.qcqp, size=30, equations=3, indefinite=5, density=0.5, seed=1),
     },
 }

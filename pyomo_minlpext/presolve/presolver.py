@@ -88,6 +88,12 @@ def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: f
     """Run the presolvers on a copy of the problem. Raises ``Stop`` if one of them proves it infeasible."""
     copy = problem.restated(list(problem.rows))
     presolved = Presolved(copy, copy, tolerance, problem.box(), control.incumbent.cutoff)
+    continue_presolve(entries, presolved, control)
+    return presolved
+
+
+def continue_presolve(entries: list[PresolverEntry], presolved: Presolved, control: Control) -> None:
+    """Run further presolvers, as ``run_presolvers`` does."""
     gate = control.incumbent.gate
     for name, presolver, keeps, enabled in entries:
         if enabled and gate.admits(keeps):
@@ -100,7 +106,6 @@ def run_presolvers(entries: list[PresolverEntry], problem: Problem, tolerance: f
             control.debug.move(presolved.moves)
             presolved.moves = []
             control.debug.check_reformulation(presolved.problem, f"the presolver '{name}'")
-    return presolved
 
 
 def stop_as_infeasible(control: Control, step: str) -> NoReturn:

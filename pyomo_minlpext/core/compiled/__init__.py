@@ -21,6 +21,7 @@ __all__ = [
     "allocating_kernel",
     "brief_kernel",
     "by_value",
+    "dense_kernel",
     "entries",
     "inlined",
     "inner",
@@ -43,6 +44,11 @@ def kernel(function: _Function) -> _Function:
 def brief_kernel(function: _Function) -> _Function:
     """Declare a kernel that keeps the GIL. Beside a busy thread, getting it back would take longer than the kernel."""
     return cast(_Function, Kernel(function, "brief kernel"))
+
+
+def dense_kernel(function: _Function) -> _Function:
+    """Declare a kernel that may reorder its sums and fuse its products, so that its loops use vector instructions."""
+    return cast(_Function, Kernel(function, "dense kernel"))
 
 
 def allocating_kernel(function: _Function) -> _Function:

@@ -22,6 +22,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "kernel": _COMMON,
     "brief kernel": _COMMON,
     "allocating kernel": _COMMON | {"_nrt": True},
+    "dense kernel": _COMMON | {"fastmath": {"reassoc", "contract"}},
     "subroutine": _COMMON,
     "inner": _COMMON,
     "inlined": {"inline": "always"},

@@ -94,6 +94,12 @@ class Settings:
         is_wanted = self.conflict_analysis == "auto" and self.algorithm in ("auto", "lp_bb")
         return is_wanted and not (self.textbook or self.mode.as_written or self.mode.is_subproblem)
 
+    @property
+    def solves_semidefinite(self) -> bool:
+        """Whether a quadratic program may get the semidefinite search."""
+        is_own_solve = self.reduces_model and not self.mode.is_subproblem
+        return self.algorithm == "auto" and is_own_solve and not self.assume_convex
+
     def in_mode(self, **changes: Any) -> "Settings":
         """These settings with some fields of the mode changed."""
         return replace(self, mode=replace(self.mode, **changes))

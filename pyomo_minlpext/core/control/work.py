@@ -63,6 +63,16 @@ def of_learning(effort: float) -> float:
     return effort / 130
 
 
+def of_semidefinite_round(size: int, rank: int, entries: int, evaluations: int) -> float:
+    """One round of a semidefinite relaxation on so many variables."""
+    return 700 + size**2 / 4 + entries / 6 + evaluations * (3 + rank * size * (size + 60) / 5000 + entries / 500)
+
+
+def of_tabu_moves(variables: int, entries: int, moves: int) -> float:
+    """Some moves of a tabu search. ``entries`` are those of the rows."""
+    return moves * (variables + entries) / 200
+
+
 def of_presolve(problem: Problem) -> float:
     """The presolve of a problem."""
     return 80 * (problem.size + len(problem.rows) + 2 * problem.graph.size) + 5000

@@ -36,6 +36,7 @@ from pyomo_minlpext.search.heuristics.schedules import (
 from pyomo_minlpext.search.heuristics.selection_search import SelectionSearch
 from pyomo_minlpext.search.heuristics.start import complete_start
 from pyomo_minlpext.search.heuristics.sub_minlp import search_as_subproblem
+from pyomo_minlpext.search.heuristics.tabu import RepeatedTabuSearch
 from pyomo_minlpext.search.heuristics.tools import PrimalTools
 from pyomo_minlpext.search.heuristics.trivial import try_lp_point, try_zero
 from pyomo_minlpext.search.heuristics.undercover import Undercover
@@ -65,6 +66,7 @@ _MOST_FAILED_SELECTIONS = 6
 _ALL_TOGETHER = Share(delay=0.2, rate=1.0, patience=math.inf)
 _LOCAL_SOLVE = Share(delay=0.3, rate=0.5, patience=math.inf)
 _JUMP = Share(delay=1.0, rate=0.1, patience=2)
+_TABU = Share(delay=0.2, rate=0.3, patience=6)
 _POLISH = Share(delay=1.5, rate=0.1, patience=5)
 _FIX_AND_PROPAGATE = Share(delay=0.5, rate=0.1, patience=30)
 _SELECTIONS = Share(delay=1.0, rate=0.2, patience=_MOST_FAILED_SELECTIONS)
@@ -158,6 +160,11 @@ def later_heuristics(
         off_jumps = OffJumps(tools.solve_subproblem, incumbent)
         entries.append(HeuristicEntry("off the jumps", off_jumps, when.INTEGRAL_NODE, off_jumps))
     if not settings.textbook and not settings.mode.is_subproblem:
+        tabu = RepeatedTabuSearch(formulation.unlifted, domain.box, seed, control)
+        entries += [
+            HeuristicEntry("tabu search", tabu, when.BEFORE_ROOT, unless_known, tabu.may_apply),
+            HeuristicEntry("tabu search", tabu, when.BETWEEN_NODES, GapShare(control, _TABU), tabu.may_apply),
+        ]
         entries += _heuristics_between_nodes(parts, nlp, subsolvers, tools, seed, multistart, undercover)
     return entries
 

@@ -47,6 +47,7 @@ from pyomo_minlpext.search.phases.race import Race
 from pyomo_minlpext.search.phases.ratio import closes_gap_of_ratio
 from pyomo_minlpext.search.phases.root import add_first_tangents, add_symmetry_breaking, process_root
 from pyomo_minlpext.search.phases.selections import closes_gap_by_selections
+from pyomo_minlpext.search.phases.semidefinite import SemidefiniteTurns
 from pyomo_minlpext.search.phases.solver_plan import Restart, SolverPlan
 from pyomo_minlpext.search.phases.stages import ends_without_milp_cuts, search_in_stages
 from pyomo_minlpext.search.phases.textbook import run_textbook
@@ -230,9 +231,11 @@ def _presolve_and_search(
 ) -> None:
     """Make one attempt at the solve. Raises ``OtherModeNeeded`` or ``Restart`` if there is to be another."""
     first_work = control.budget.work
+    semidefinite = SemidefiniteTurns(subsolvers, control, outcome)
     with control.budget.timing("presolve"), paused_garbage_collection():
-        formulation = _presolve(problem, subsolvers.settings, control, outcome)
+        formulation = _presolve(problem, subsolvers.settings, control, outcome, semidefinite)
         parts = build_parts(formulation, subsolvers, control)
+    first_work += semidefinite.lead_work
     if formulation.lifted.size:
         _search(problem, parts, subsolvers, outcome, tools, at_root, first_work)
     else:
@@ -240,10 +243,12 @@ def _presolve_and_search(
         control.incumbent.update_bound(math.inf)
 
 
-def _presolve(problem: Problem, settings: Settings, control: Control, outcome: Outcome) -> Formulation:
+def _presolve(
+    problem: Problem, settings: Settings, control: Control, outcome: Outcome, semidefinite: SemidefiniteTurns
+) -> Formulation:
     """Presolve and formulate the problem, and log what was proved about convexity."""
     control.budget.work += work.of_presolve(problem)
-    presolved = presolve(problem, settings, control)
+    presolved = presolve(problem, settings, control, semidefinite.lead_if_dense)
     if outcome.convex is None or presolved.unproved:  # fixing integers may leave a convex part of the problem
         outcome.convex = not presolved.unproved
     if presolved.unproved:

@@ -1,0 +1,1 @@
+"""A branch-and-bound search of its own for dense quadratic programs, on the semidefinite relaxation."""

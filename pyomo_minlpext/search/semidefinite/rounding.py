@@ -1,0 +1,87 @@
+"""Points from the factor of a semidefinite relaxation, improved by tabu search or by local solves."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.control.control import Control
+from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.engines.nlp import Nlp, NlpTemplate
+from pyomo_minlpext.engines.select import LocalSolver
+from pyomo_minlpext.presolve.quadratic_program import QuadraticProgram
+from pyomo_minlpext.relaxation.semidefinite.relaxation import SemidefiniteRelaxation
+from pyomo_minlpext.search.heuristics.tabu import TabuSearch
+
+#: The moves of a tabu search, for each variable.
+_MOVES_PER_VARIABLE = 5
+#: The share of the search's work that goes to points at first and after a success, how it fades, and its least value.
+_FIRST_SHARE = 0.3
+_FADING = 0.93
+_LEAST_SHARE = 0.03
+
+
+class Rounding:
+    """Starts from the relaxation's mean, and then from samples of the distribution that has its moments."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        program: QuadraticProgram,
+        local: LocalSolver,
+        rng: np.random.Generator,
+        control: Control,
+    ) -> None:
+        self._problem = problem
+        self._program = program
+        self._local = local
+        self._rng = rng
+        self._control = control
+        self._tabu = TabuSearch(program, rng, control) if TabuSearch.applies_to(program) else None
+        self._share = _FIRST_SHARE
+        #: The work that it may still spend.
+        self._credit = 0.0
+
+    def earn(self, amount: float) -> None:
+        """Take note of some work on the bound."""
+        self._credit += self._share * amount
+
+    def run(self, relaxation: SemidefiniteRelaxation) -> None:
+        """Seek points for as long as the credit lasts."""
+        budget, _, incumbent, _ = self._control
+        factor = relaxation.factor
+        z = factor[:, 0] @ factor
+        while self._credit > 0 and not incumbent.is_gap_closed():
+            first_work = budget.work
+            cutoff = incumbent.cutoff
+            self._improve(relaxation.cube.points(np.append(1.0, z[1:]))[: self._program.size])
+            self._credit -= budget.work - first_work
+            self._share = _FIRST_SHARE if incumbent.cutoff < cutoff else max(_FADING * self._share, _LEAST_SHARE)
+            direction = self._rng.standard_normal(len(factor))
+            z = (direction + (1 - direction @ factor[:, 0]) * factor[:, 0]) @ factor
+
+    def _improve(self, y: Floats) -> None:
+        program = self._program
+        if self._tabu is not None:
+            self._tabu.run_from(y, _MOVES_PER_VARIABLE * program.size)
+            return
+        budget, _, incumbent, _ = self._control
+        x = program.point(np.clip(np.where(program.integer, np.rint(y), y), *program.box))
+        budget.work += 200 + len(program.functions.coef) / 20
+        if program.integer[1:].all():
+            incumbent.try_solution(x, "rounding")
+            return
+        box = self._problem.box()
+        integer = self._problem.integer_mask()
+        box.lb[integer] = box.ub[integer] = x[integer]
+        nlp = Nlp(self._template, box)
+        point = self._local.solve_if_small(nlp, x)
+        if point is None:
+            point = self._local.solve(nlp, x, use_slp=incumbent.cutoff < math.inf)
+        if point is not None:
+            incumbent.try_solution(point, "nlp", is_local_optimum=nlp.multipliers is not None)
+
+    @cached_property
+    def _template(self) -> NlpTemplate:
+        return NlpTemplate(self._problem)

@@ -1,0 +1,79 @@
+"""The semidefinite search finds the optimum, and none of its steps loses a feasible point."""
+
+import itertools
+
+import numpy as np
+import pytest
+from audit import audit
+from families import indefinite
+from helpers import check_optimum, solve, status
+from pyomo.repn import generate_standard_repn
+from random_quadratics import KINDS, check_random_program, feasible_points, random_program, semidefinite_first
+
+
+def optimum_of_binaries(m):
+    """The optimal value and point of a model with the binaries ``x`` and no rows, by enumeration."""
+    repn = generate_standard_repn(m.objective.expr)
+    points = np.array(list(itertools.product((0.0, 1.0), repeat=len(m.x))))
+    values = sum(coef * points[:, x.index()] for x, coef in zip(repn.linear_vars, repn.linear_coefs))
+    for (x, y), coef in zip(repn.quadratic_vars, repn.quadratic_coefs):
+        values = values + coef * points[:, x.index()] * points[:, y.index()]
+    best = np.argmin(m.objective.sense * values)
+    return values[best], {x.name: value for x, value in zip(m.x.values(), points[best])}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_programs_agree_with_enumeration_and_scip(kind):
+    algorithms = [check_random_program(seed, kind).extra_info.algorithm for seed in range(6)]
+    assert algorithms.count("semidefinite") >= 2
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 5, 6, 9])
+@pytest.mark.parametrize("kind", ["binary", "integer"])
+def test_no_node_loses_a_feasible_point(kind, seed):
+    m = random_program(seed, kind)
+    if hasattr(m, "t"):
+        m.t.fix(40)
+    points = list(feasible_points(m))
+    m.x.set_values(dict.fromkeys(m.x))
+    with semidefinite_first(is_weak=seed % 2 == 1):
+        assert not points or audit(m, points[:: len(points) // 12 + 1], nodes=12, symmetry=False) > 0
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_dense_cut_goes_to_the_semidefinite_search_by_default(threads):
+    m = indefinite.max_cut(16, 1.0, 0)
+    info = check_optimum(m, *optimum_of_binaries(m), threads=threads).extra_info
+    assert (info.algorithm, info.convex) == ("semidefinite", False)
+    assert solve(m, algorithm="lp_bb", node_limit=1).extra_info.algorithm == "lp_bb"
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("bias", [0, 3, -3])
+def test_only_a_cut_without_a_bias_is_searched_on_one_side(seed, bias):
+    m = indefinite.max_cut(7, 0.9, seed)
+    m.objective.expr += bias * sum((-1) ** i * (i + 1) * x for i, x in m.x.items()) / 8
+    with semidefinite_first(is_weak=True):
+        check_optimum(m, *optimum_of_binaries(m), symmetry=False)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: indefinite.box_qp(16, 1.0, 0),
+        lambda: indefinite.simplex_qp(15, 0),
+        lambda: indefinite.graph_partition(9, 3, 1.0, 0),
+        lambda: indefinite.densest_subgraph(18, 6, 0.8, 0),
+    ],
+)
+def test_the_two_searches_agree(build):
+    expected = solve(build(), algorithm="lp_bb").incumbent_objective
+    assert check_optimum(build(), expected).extra_info.algorithm == "semidefinite"
+
+
+def test_a_limit_leaves_a_valid_bound():
+    m = indefinite.max_cut(14, 1.0, 3)
+    with semidefinite_first(is_weak=True):
+        results = solve(m, node_limit=2, load_solutions=False)
+    assert status(results) == "maxEvaluations" and results.extra_info.nodes == 2
+    assert optimum_of_binaries(m)[0] <= results.objective_bound < np.inf
