@@ -76,4 +76,4 @@ def test_a_limit_leaves_a_valid_bound():
     with semidefinite_first(is_weak=True):
         results = solve(m, node_limit=2, load_solutions=False)
     assert status(results) == "maxEvaluations" and results.extra_info.nodes == 2
-    assert optimum_of_binaries(m)[0] <= results.objective_bound < np.inf
+    assert -np.inf < results.objective_bound <= optimum_of_binaries(m)[0]
