@@ -20,6 +20,7 @@ from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.core.problem.quadratic import Block, Pairs, Square, affine_factors, blocks, expand, sum_of_squares
+from pyomo_minlpext.presolve.diagonals import is_definite
 
 #: The fewest and the most variables of a block that is split, and the fewest products for each variable.
 _MIN_VARIABLES, _MAX_VARIABLES, _MIN_DEGREE = 5, 250, 2
@@ -160,4 +161,4 @@ def _least_shift(matrix: Floats, is_free: bool) -> Floats:
 
 
 def _is_inside(matrix: Floats, shift: Floats, is_free: bool) -> bool:
-    return bool((is_free or shift.min() > 0) and np.linalg.eigvalsh(matrix + np.diag(shift))[0] > 0)
+    return bool(is_free or shift.min() > 0) and is_definite(matrix + np.diag(shift))

@@ -15,8 +15,10 @@ from pyomo_minlpext.core.problem.connectivity import component_labels
 #: The weights of the barrier, from the first to the last, and the most Newton steps for each.
 _BARRIER_WEIGHTS = 0.3, 0.06, 0.012, 0.003
 _STEPS = 8
-#: A step is halved at most so many times.
-_HALVINGS = 20
+#: A step is shortened at most so many times.
+_SHORTENINGS = 20
+#: No step is taken unless some wanted entry could be this share of the matrix's own.
+_LEAST_SHARE = 0.005
 
 
 def convex_diagonal(gram: Floats, error: float, known: Floats, is_wanted: Flags) -> Floats:
@@ -40,6 +42,15 @@ def convex_diagonal(gram: Floats, error: float, known: Floats, is_wanted: Flags)
     return diagonal
 
 
+def is_definite(matrix: Floats) -> bool:
+    """Whether a symmetric matrix has a Cholesky factor. That suits a search, but is no proof."""
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def _large_diagonal(matrix: Floats, is_wanted: Flags) -> Floats:
     """Maximise the wanted entries by Newton's method on a barrier function. Raises ``LinAlgError`` if none is positive.
 
@@ -50,8 +61,10 @@ def _large_diagonal(matrix: Floats, is_wanted: Flags) -> Floats:
     shares = np.full(len(most), 0.5 * np.linalg.eigvalsh(scaled)[0])
     if not shares[0] > 0:
         raise np.linalg.LinAlgError
-    weights = is_wanted * most / most[is_wanted].mean() if is_wanted.any() else np.zeros(len(most))
-    for mu in _BARRIER_WEIGHTS if is_wanted.any() else ():
+    if most[is_wanted].max(initial=0.0) < _LEAST_SHARE:
+        return shares * most
+    weights = is_wanted * most / most[is_wanted].mean()
+    for mu in _BARRIER_WEIGHTS:
         for _ in range(_STEPS):
             inverse = np.linalg.inv(scaled - np.diag(shares))
             gradient = weights / mu - inverse.diagonal() + 1.0 / shares
@@ -64,11 +77,9 @@ def _large_diagonal(matrix: Floats, is_wanted: Flags) -> Floats:
 
 def _stepped(matrix: Floats, shares: Floats, step: Floats) -> Floats:
     """The diagonal after as much of a step as leaves it well inside the barrier."""
-    for _ in range(_HALVINGS):
+    for _ in range(_SHORTENINGS):
         beyond = shares + 1.25 * step
-        with suppress(np.linalg.LinAlgError):
-            if beyond.min() > 0:
-                np.linalg.cholesky(matrix - np.diag(beyond))
-                return shares + step
+        if beyond.min() > 0 and is_definite(matrix - np.diag(beyond)):
+            return shares + step
         step = 0.6 * step
     return shares

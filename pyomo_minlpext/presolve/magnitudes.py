@@ -178,6 +178,8 @@ class _Guesses:
             if abs(param) > tol.LOG_OFFSET:
                 self._guess(Form({total: 1.0}), math.log2(abs(param)), 1.0)
             return Form({total: 1.0})
+        if op == MUL and min(args) >= 0:
+            return Form(dict.fromkeys(args, 1.0))
         if op == MUL:
             product = self._log_size(args[0]).scaled(1.0).add(self._log_size(args[1]))
             if len(product.terms) <= _MAX_FACTORS:

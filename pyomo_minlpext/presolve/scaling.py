@@ -257,7 +257,7 @@ class _Rewriter:
         sizes = self._sizes
         if ref in sizes:
             return sizes[ref]
-        for node in self._graph.below([ref], sizes):
+        for node in self._graph.below([ref], sizes) if self._graph.height(ref) > 1 else (ref,):
             op, args, coefs, param = self._graph[node]
             if op in (MUL, POW):
                 size = sum(map(sizes.__getitem__, args)) * (param if op == POW else 1.0)

@@ -33,7 +33,11 @@ def rewrite_signomials(presolved: Presolved) -> int:
     if not problem.graph.all_operators & 1 << MUL or INF not in problem.ub:
         return 0
     refs = {ref: None for row in [*problem.rows, Row(problem.objective.terms)] for ref in row.nonlinear()}
-    products = (ref for ref in refs if problem.graph.op(ref) == MUL and problem.graph.height(ref) <= _MAX_HEIGHT)
+    # A product of two variables cancels nothing. It changes only if some row is one monomial, and is solved.
+    least = 1 if any(len(row.terms) == 1 and not row.is_linear() for row in problem.rows) else 2
+    products = (
+        ref for ref in refs if least <= problem.graph.height(ref) <= _MAX_HEIGHT and problem.graph.op(ref) == MUL
+    )
     signomials = {ref: found for ref in products if (found := _signomial(problem, ref))}
     new = {ref: _form(problem, found) for ref, found in signomials.items() if _cancels_far_out(problem, ref)}
     new = {ref: form for ref, form in new.items() if _poles(problem, [ref]) <= _poles(problem, list(form.terms))}

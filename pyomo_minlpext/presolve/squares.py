@@ -26,6 +26,8 @@ _SPARSE = 3
 #: The most variables of a QP, whose linear algebra is dense: with sparse squares, and with others.
 _MAX_VARIABLES_IF_SPARSE = 600
 _MAX_VARIABLES = 1500
+#: The most entries of the matrix that has a row for each square.
+_MAX_ENTRIES = 20_000_000
 #: With more disjunctions than this, the strength of the bound counts for more than the time that the root takes.
 _FEW_DISJUNCTIONS = 24
 #: The equation of a residual has at least so many terms.
@@ -55,6 +57,12 @@ def squares_in(graph: Graph, form: Form) -> dict[int, float]:
     """Those terms of a form that are positive multiples of the square of an affine function."""
     powers = (ref for ref, coef in form.terms.items() if coef > 0 and graph.op(ref) == POW)
     return {ref: form.terms[ref] for ref in powers if affine_factors(graph, ref)}
+
+
+def is_miqp(problem: Problem) -> bool:
+    """Whether all the rows are linear, and the objective has enough squares for a QP."""
+    has_squares = len(squares_in(problem.graph, problem.objective)) >= _MIN_SQUARES
+    return has_squares and all(map(Row.is_linear, problem.rows))
 
 
 def gather_squares(presolved: Presolved) -> int:
@@ -88,8 +96,9 @@ def _suits_a_qp(problem: Problem) -> bool:
     is_free = lb < ub
     is_free[[j for j, _ in problem.dependents]] = False
     size = np.count_nonzero(is_free)
-    rank = min(len(squares), len(graph.variables(squares)))
-    if rank < max(_MIN_SQUARES, _MIN_SHARE * size) or size > _MAX_VARIABLES:
+    squared = len(graph.variables(squares))
+    rank = min(len(squares), squared)
+    if rank < max(_MIN_SQUARES, _MIN_SHARE * size) or size > _MAX_VARIABLES or len(squares) * squared > _MAX_ENTRIES:
         return False
     if sum(len(graph.form(graph[ref].args[0]).terms) for ref in squares) > _SPARSE * len(squares):
         return True

@@ -17,6 +17,7 @@ from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.presolve.domains import domains_lost_by_substitution
 from pyomo_minlpext.presolve.linear.reducer import Reducer
 from pyomo_minlpext.presolve.presolver import Presolved
+from pyomo_minlpext.presolve.squares import is_miqp
 
 
 class _Copy(NamedTuple):
@@ -43,10 +44,12 @@ def undo_hull(presolved: Presolved) -> int:
     """Fold the hulls of transformed disjunctions, and count their copies. It must run on the declared bounds."""
     problem = presolved.problem
     switches = problem.transformed_binaries()
-    if not switches:
+    if not switches and is_miqp(problem):  # copies slow a QP far more than an LP, whoever has written them
+        switches = set(problem.binary_mask().nonzero()[0].tolist())
+    selections = [set(row.terms) for row in problem.rows if _is_exact_selection(row, switches)] if switches else []
+    if not selections:
         return 0
     folder = _Folder(problem, switches)
-    selections = (set(row.terms) for row in problem.rows if _is_exact_selection(row, switches))
     folded = [found for found in map(folder.fold, selections) if found is not None]
     if not folded:
         return 0

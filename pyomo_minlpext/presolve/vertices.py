@@ -17,6 +17,7 @@ from pyomo_minlpext.core.problem.polynomials import as_polynomials
 from pyomo_minlpext.core.problem.problem import Problem, Row
 from pyomo_minlpext.core.problem.tape import Tape
 from pyomo_minlpext.presolve.presolver import Presolved
+from pyomo_minlpext.presolve.squares import squares_in
 
 #: The most products for multiplying the objective out.
 _MAX_PRODUCTS = 50_000
@@ -50,7 +51,9 @@ def _concave_variables(problem: Problem, other_rows: list[Row]) -> list[int]:
     """
     graph = problem.graph
     is_polynomial = not graph.containing(problem.objective.terms, NOT_POLYNOMIAL)
-    candidates = set(graph.variables(problem.objective.nonlinear_terms()) if is_polynomial else ())
+    terms = problem.objective.nonlinear_terms()
+    is_convex = len(squares_in(graph, problem.objective)) == len(terms)
+    candidates = set(graph.variables(terms) if is_polynomial and not is_convex else ())
     for row in (*problem.rows, *other_rows):
         if not candidates:
             return []

@@ -1,5 +1,7 @@
 """Whole solves with a QP at the nodes."""
 
+import tempfile
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,7 +9,9 @@ import random_miqps
 from families import quadratics, schedules
 from helpers import check_optimum, parts_of, solve, solve_with_scip, status
 
+from pyomo_minlpext import read_model
 from pyomo_minlpext.engines.protocols import EngineStatus
+from pyomo_minlpext.engines.quadratic import kkt
 from pyomo_minlpext.presolve import squares
 from pyomo_minlpext.relaxation.node import qp
 from pyomo_minlpext.relaxation.node.qp_engine import QpEngine
@@ -105,16 +109,28 @@ def test_other_convex_rows_get_their_tangents_in_the_qp():
     assert results.extra_info.cuts and not restarts(results)
 
 
+def test_a_hull_that_the_user_has_written_is_folded():
+    """A file has none of the marks that Pyomo's transformation leaves."""
+    model = quadratics.switched_system(4, 0)
+    expected = optimum_of(model)
+    pyo.TransformationFactory("gdp.hull").apply_to(model)
+    with tempfile.TemporaryDirectory() as folder:
+        model.write(path := f"{folder}/hull.nl", io_options={"linear_presolve": False})
+        model = read_model(path)
+    assert parts_of(model, for_solve=True)[1].formulation.indicators.size
+    check_optimum(model, expected)
+
+
+@pytest.mark.parametrize("limit", [(kkt, "_MAX_MEMBERS", 4), (QpEngine, "solve", lambda *_: EngineStatus.FAILED)])
+def test_the_lp_takes_over_from_a_qp_that_has_no_room_or_fails(limit, monkeypatch):
+    model = quadratics.integer_least_squares(6, 0)
+    monkeypatch.setattr(*limit)
+    assert restarts(check_optimum(model, optimum_of(model))) == 1
+
+
 def test_threads_reach_the_same_optimum():
     model = quadratics.integer_least_squares(26, 3)
     check_optimum(model, solve(model).incumbent_objective, threads=2)
-
-
-def test_the_lp_takes_over_from_a_qp_that_fails(monkeypatch):
-    model = quadratics.integer_least_squares(6, 0)
-    expected = optimum_of(model)
-    monkeypatch.setattr(QpEngine, "solve", lambda *_: EngineStatus.FAILED)
-    assert restarts(check_optimum(model, expected)) == 1
 
 
 def test_the_lp_takes_over_from_a_qp_that_is_slow(monkeypatch):

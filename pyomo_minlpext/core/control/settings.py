@@ -84,9 +84,9 @@ class Settings:
 
     @property
     def may_use_qp(self) -> bool:
-        """Whether a QP may bound the nodes. It does not if an option asks for tangents of some kind, or for masters."""
-        is_open = self.algorithm == self.separation == "auto"
-        return is_open and self.reduces_model and self.mode.allows_qp and not self.mode.keep_definitions
+        """Whether a QP may bound the nodes. It does not if an option names the algorithm, or a kind of tangent."""
+        is_open = (self.algorithm == "auto" or self.mode.is_subproblem) and self.separation == "auto"
+        return is_open and self.reduces_model and self.mode.allows_qp
 
     @property
     def learns_clauses(self) -> bool:

@@ -34,6 +34,7 @@ from pyomo_minlpext.core.problem.quadratic import (
     expands_accurately,
     expansion_error,
     is_bilinear,
+    is_multiplied_out,
     sum_of_pairs,
     sum_of_squares,
 )
@@ -86,6 +87,8 @@ class Curvature:
         if ref not in self._flags:
             if self.graph.height(ref) == 1 and self.graph.op(ref) == ops.MUL:  # a product of two variables
                 return UNKNOWN
+            if self.graph.height(ref) == 2 and self.graph.op(ref) == ops.POW and affine_factors(self.graph, ref):
+                return CONVEX
             for node in self.graph.below([ref], self._flags):
                 self._flags[node] = UNKNOWN  # a rule may come back to the node that it is proving
                 self._flags[node] = self._compose(node) or self._prove(node)
@@ -115,6 +118,8 @@ class Curvature:
         for max_length, with_binaries in () if is_concave or is_bilinear(graph, form) else _ATTEMPTS:
             if not any(affine_factors(graph, ref) for ref in unproved.terms):
                 break
+            if tried and is_multiplied_out(graph, form) and (with_binaries or not self._has_any_binary(form)):
+                continue  # it would repeat the first attempt
             if (parts := self._split_quadratic(form, max_length, with_binaries))[1].terms not in tried:
                 tried.append(parts[1].terms)
                 attempt = self._regroup_quadratic(*parts) or self.split_by_convexity(form)
@@ -144,9 +149,14 @@ class Curvature:
         problem, factors = self.ranges.problem, affine_factors(self.graph, ref) or ()
         return any(0 <= j < problem.size and problem.is_binary(j) for j in map(self.graph.sole_variable, factors))
 
+    def _has_any_binary(self, form: Form) -> bool:
+        problem = self.ranges.problem
+        return any(j < problem.size and problem.is_binary(j) for j in self.graph.variables(form.terms))
+
     def _difficulty(self, unproved: Form) -> tuple[int, int]:
         """A key to compare sets of unproved terms: the number without a binary factor, then the number of all."""
-        return sum(not self._has_binary(ref) for ref in unproved.terms), len(unproved.terms)
+        with_binary = sum(map(self._has_binary, unproved.terms)) if self._has_any_binary(unproved) else 0
+        return len(unproved.terms) - with_binary, len(unproved.terms)
 
     def _split_quadratic(self, form: Form, max_length: float, with_binaries: bool) -> tuple[Form, Form]:
         """Split a form into the terms to keep as they are, and the quadratic ones to multiply out.
@@ -157,21 +167,24 @@ class Curvature:
         graph, kept, expanded = self.graph, Form(), Form(const=form.const)
         for ref, coef in form.terms.items():
             factors = affine_factors(graph, ref) if with_binaries or not self._has_binary(ref) else None
-            short = factors and len(graph.form(factors[0]).terms) <= max_length
+            short = factors and (factors[0] >= 0 or len(graph[factors[0]].args) <= max_length)
             (expanded if factors and (short or not self.is_convex(ref, coef)) else kept).terms[ref] = coef
         return kept, expanded
 
     def _regroup_quadratic(self, kept: Form, expanded: Form) -> tuple[Form, Form] | None:
         """Multiply out the quadratic terms, write each convex block as a sum of squares, and split the whole again.
 
-        Returns None if multiplying out would lose digits.
+        Returns None if multiplying out would lose digits, or nothing would change.
         """
         graph = self.graph
         if not expands_accurately(graph, expanded, self.ranges.max_abs):
             return None
         pairs, linear = expand(graph, expanded)
+        found = blocks(pairs)
+        if is_multiplied_out(graph, expanded) and not any(block.is_convex() for block in found):
+            return None
         kept.add(linear).const -= expansion_error(graph, expanded)
-        for block in blocks(pairs):
+        for block in found:
             convex = block.squares if block.is_convex() else None
             kept.add(sum_of_squares(graph, convex) if convex else sum_of_pairs(graph, block.pairs))
         return self.split_by_convexity(kept)

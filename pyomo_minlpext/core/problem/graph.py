@@ -102,8 +102,11 @@ class Graph(Nodes):
         if not right.terms:
             return left.scaled(right.const)
         (a, p), (b, q) = self._factor(left), self._factor(right)
-        ref = self.intern(POW, (a,), (), 2.0) if a == b else self.intern(MUL, (a, b) if a < b else (b, a))
-        return Form({ref: p * q})
+        return Form({self.product_ref(a, b): p * q})
+
+    def product_ref(self, a: int, b: int) -> int:
+        """The node for the product of two refs."""
+        return self.intern(POW, (a,), (), 2.0) if a == b else self.intern(MUL, (a, b) if a < b else (b, a))
 
     def quotient(self, numerator: Form, denominator: Form) -> Form:
         """The quotient of two forms. Unless the denominator is a nonzero constant, it is a product with a power -1."""

@@ -61,12 +61,17 @@ class Block:
 
 def affine_factors(graph: Graph, ref: int) -> tuple[int, int] | None:
     """The refs of the two affine factors of a product or square, or None if the ref is not such a quadratic term."""
-    if graph.op(ref) not in (MUL, POW):
+    if ref >= 0:
         return None
     op, args, _, param = graph[ref]
-    if (op == MUL or param == 2.0) and (args[0] >= 0 or all(map(graph.is_affine, args))):
+    if (op == MUL or (op == POW and param == 2.0)) and (args[0] >= 0 or all(map(graph.is_affine, args))):
         return args[0], args[-1]
     return None
+
+
+def is_multiplied_out(graph: Graph, form: Form) -> bool:
+    """Whether the arguments of each nonlinear term are variables, so that multiplying out changes nothing."""
+    return all(graph.height(ref) == 1 for ref in form.terms if ref < 0)
 
 
 def is_bilinear(graph: Graph, form: Form) -> bool:
@@ -108,7 +113,8 @@ def expansion_error(graph: Graph, form: Form) -> float:
 
     There its large terms cancel: those of (x - a)·(y - b) are each of the size of a·b.
     """
-    found = ((coef, affine_factors(graph, ref)) for ref, coef in form.terms.items())
+    of_sums = (ref for ref in form.terms if ref < 0 and graph.height(ref) > 1)
+    found = ((form.terms[ref], affine_factors(graph, ref)) for ref in of_sums)
     offsets = (abs(coef * graph[refs[0]].param * graph[refs[1]].param) for coef, refs in found if refs and refs[1] < 0)
     return 32 * UNIT_ROUNDOFF * sum(offsets)
 
@@ -131,6 +137,8 @@ def expands_accurately(graph: Graph, form: Form, max_abs: Callable[[int], float]
     It does not for (x - 5e6)·(y - 5e6), whose constant swallows them, nor for (x - y)² - 1e-17·y² on a huge box.
     ``max_abs`` gives a bound on the absolute value of each variable.
     """
+    if is_multiplied_out(graph, form):
+        return True
     if offsets_cancel(graph, form):
         return False
     factors, error = _factors(graph, form).values(), 8 * UNIT_ROUNDOFF
@@ -250,5 +258,5 @@ def sum_of_squares(graph: Graph, squares: list[Square], const: float = 0.0) -> F
 
 def sum_of_pairs(graph: Graph, pairs: Pairs) -> Form:
     """The form for a weighted sum of products of two variables."""
-    refs = (graph.intern(POW, (i,), (), 2.0) if i == j else graph.intern(MUL, (i, j)) for i, j in pairs)
+    refs = (graph.product_ref(i, j) for i, j in pairs)
     return Form({ref: coef for ref, coef in zip(refs, pairs.values()) if coef})

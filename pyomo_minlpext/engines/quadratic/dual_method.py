@@ -22,6 +22,7 @@ from pyomo_minlpext.engines.quadratic.kkt import (
     find_direction,
     invert,
     line_of,
+    may_step,
     move_unknowns,
     pivot,
     pivot_pair,
@@ -128,11 +129,11 @@ def _exchange_for_bound(kkt: Kkt, a: int) -> bool:
 def _become_dual_feasible(kkt: Kkt) -> bool:
     """Move each variable or row whose multiplier has the wrong sign, until it is released or at its other bound.
 
-    Return False if that fails.
+    Return False if that fails. It also ends where no further step may be taken.
     """
     for _ in range(8 * len(kkt.x) + 8):
         number, multiplier = _most_wrong_multiplier(kkt)
-        if number == NONE:
+        if number == NONE or not may_step(kkt):
             return True
         a = slot_for(kkt, number)
         sign = -1.0 if multiplier > 0.0 else 1.0
@@ -228,7 +229,7 @@ def _move_to_bound(kkt: Kkt, number: int, sign: float, distance: float) -> None:
     for _ in range(2 * len(kkt.x)):
         largest = find_direction(kkt, slot_for(kkt, number), sign)
         blocking, length = _ratio_test(kkt, number)
-        if length >= distance:
+        if length >= distance or kkt.state[0].slots + 2 > len(kkt.owner):
             break
         _move(kkt, length)
         distance -= length
@@ -331,6 +332,8 @@ def minimise(kkt: Kkt, cutoff: float, steps: int, accuracy: float, point: Floats
             continue
         status = LIMIT
         for _ in range(min(steps, 20 * len(kkt.owner))):
+            if not may_step(kkt):
+                break
             if objective(kkt) >= cutoff:
                 status = CUTOFF
                 break

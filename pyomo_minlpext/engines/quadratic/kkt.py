@@ -26,6 +26,8 @@ from pyomo_minlpext.core.problem.tape import Matrix
 NONE = -1
 #: A diagonal pivot must be this share of the largest entry in its column.
 _DIAGONAL_SHARE = 0.1
+#: The most members. An inversion then takes about a second.
+_MAX_MEMBERS = 1000
 
 
 class KktState:
@@ -34,6 +36,8 @@ class KktState:
     slots: int
     rows: int
     effort: int
+    #: No step is begun beyond this effort.
+    last_effort: int
     #: Whether ``inverse`` has to be computed anew.
     is_stale: bool
 
@@ -81,7 +85,7 @@ class Kkt(NamedTuple):
         """A QP on so many columns, without rows. ``pattern`` marks the Hessian's entries that may ever be nonzero."""
         size = len(cost)
         # No more rows can be active than there are variables, and a pivot borders two outsiders at most.
-        slots = 2 * size + 2
+        slots = min(2 * size, _MAX_MEMBERS) + 2
         variable, mirror = np.full((2, width), NONE)
         variable[columns[signs > 0]] = np.flatnonzero(signs > 0)
         mirror[columns[signs < 0]] = np.flatnonzero(signs < 0)
@@ -131,6 +135,13 @@ def fill(target: Floats, value: float) -> None:
     """Set all the entries of an array."""
     for i in range(len(target)):
         target[i] = value
+
+
+@inner
+def may_step(kkt: Kkt) -> bool:
+    """Whether there is room for two more slots, and effort left."""
+    state = kkt.state[0]
+    return state.slots + 2 <= len(kkt.owner) and state.effort <= state.last_effort
 
 
 @inlined

@@ -8,7 +8,14 @@ from typing import Any
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Constraint, LogicalConstraint, SOSConstraint, value
 from pyomo.core.expr import is_fixed
-from pyomo.core.expr.numeric_expr import Expr_ifExpression, LinearExpression, MonomialTermExpression
+from pyomo.core.expr.numeric_expr import (
+    Expr_ifExpression,
+    LinearExpression,
+    MonomialTermExpression,
+    PowExpression,
+    ProductExpression,
+    SumExpression,
+)
 from pyomo.core.expr.relational_expr import RangedExpression
 from pyomo.gdp import Disjunction
 from pyomo.mpec.complementarity import ComplementarityData
@@ -20,7 +27,9 @@ from pyomo_minlpext.interface.reading.relations import Relation, alternatives_of
 from pyomo_minlpext.interface.reading.structure import Scope, Structure
 from pyomo_minlpext.interface.reading.variables import representative
 
-_LINEAR = (LinearExpression, MonomialTermExpression)
+_SUMS = (LinearExpression, SumExpression)
+_PRODUCTS = (MonomialTermExpression, ProductExpression)
+_SIMPLE = _SUMS + _PRODUCTS
 
 
 class Evaluation:
@@ -51,7 +60,7 @@ class Evaluation:
                 results.append(node)
             elif id(node) in known:
                 results.append(known[id(node)])
-            elif node.__class__ in _LINEAR and (total := _linear_value(node, known)) is not None:
+            elif node.__class__ in _SIMPLE and (total := _simple_value(node, known)) is not None:
                 results.append(total)
             elif id(node) in named:
                 results.append(named[id(node)])
@@ -121,17 +130,33 @@ class Evaluation:
         return bool(self.of(disjunct.binary_indicator_var) > 0.5)
 
 
-def _linear_value(node: Any, known: Mapping[int, float]) -> float | None:
-    """Return the value of a linear expression in numbers and known variables, without a walk. None for any other."""
+def _simple_value(node: Any, known: Mapping[int, float]) -> float | None:
+    """Return the value of a sum of short products of numbers and known variables, without a walk, or else None."""
     terms = []
-    for term in node.args if node.__class__ is LinearExpression else (node,):
-        coef, variable = term.args if term.__class__ is MonomialTermExpression else (1, term)
-        number = variable if variable.__class__ in native_types else known.get(id(variable))
-        if number is None or coef.__class__ not in native_types:
+    for term in node.args if node.__class__ in _SUMS else (node,):
+        left, right = term.args if term.__class__ in _PRODUCTS else (1, term)
+        a = left if left.__class__ in native_types else known.get(id(left))
+        b = right if right.__class__ in native_types else known.get(id(right))
+        a = _product_of_leaves(left, known) if a is None else a
+        b = _product_of_leaves(right, known) if b is None else b
+        if a is None or b is None:
             return None
-        terms.append(coef * number)
+        terms.append(a * b)
     total = sum(terms)
-    return total if total == total else None
+    return total if math.isfinite(total) else None
+
+
+def _product_of_leaves(node: Any, known: Mapping[int, float]) -> float | None:
+    """Return the value of a product of two numbers or known variables, or of a square, and else None."""
+    if node.__class__ in _PRODUCTS:
+        left, right = node.args
+    elif node.__class__ is PowExpression and node.args[1].__class__ in native_types and node.args[1] == 2:
+        left = right = node.args[0]
+    else:
+        return None
+    a = left if left.__class__ in native_types else known.get(id(left))
+    b = right if right.__class__ in native_types else known.get(id(right))
+    return None if a is None or b is None else a * b
 
 
 def _applied(node: Any, arguments: list[Any]) -> Any:

@@ -109,6 +109,9 @@ class Expressions:
                 if kind <= _DATA:
                     target.const += weight * (float(node) if kind == _NUMBER else constant(node))
                     continue
+                if kind == _PRODUCT and not complemented and (product := self._product_of_variables(node)):
+                    target.add_term(product[0], weight * product[1])
+                    continue
                 is_repeated = id(node) in met
                 met.add(id(node))
                 if kind == _NEGATION or (kind == _SUM and not is_repeated):
@@ -133,6 +136,20 @@ class Expressions:
         constants.append(result.const)
         result.const = sum(constants)
         return Form(_checked(result).terms), constants
+
+    def _product_of_variables(self, node: Any) -> tuple[int, float] | None:
+        """Return the ref and the coefficient of ``c·x·y``, without a walk, if x and y are free and have columns.
+
+        A dense quadratic has thousands of these. The result is None for any other product.
+        """
+        left, right = node.args
+        coef = 1.0
+        if self._kinds.get(left.__class__) == _MONOMIAL:
+            coef, left = left.args
+        i, j = self._columns.by_id.get(id(left)), self._columns.by_id.get(id(right))
+        if i is None or j is None or coef.__class__ is not float or not coef or left.fixed or right.fixed:
+            return None
+        return self._graph.product_ref(i, j), coef
 
     def _known(self, node: Any, kind: int) -> Form | None:
         """Return the form of a node that has been read, or that is read apart from the walk. None for any other."""

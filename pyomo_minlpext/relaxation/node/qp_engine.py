@@ -105,7 +105,7 @@ class QpEngine:
         raise NotImplementedError
 
     def solve(self, box: Box, seconds: float, cutoff: float, pivots: int, from_scratch: bool) -> EngineStatus:
-        """Solve the QP. It is small and its steps are limited, so it needs no clock."""
+        """Solve the QP. Its effort is limited, so it needs no clock."""
         self._x = np.zeros(len(box.lb))
         self._duals = np.zeros(len(self._pool.lp_rows))
         self._state.starts_anew |= from_scratch

@@ -35,6 +35,8 @@ _FIRST_ROUNDS = 30
 #: A step has to promise this share of the gap. Without a cutoff, the gap counts as this share of the objective.
 _LEAST_GAIN = 0.05
 _USUAL_GAP = 0.01
+#: The most multiplications of a solve, so that the time limit is looked at. The ratios rest after half of them.
+_MAX_EFFORT = 1 << 30
 
 
 class QpState:
@@ -275,9 +277,11 @@ def solve_qp(
     status = OPTIMAL
     rounds = _FIRST_ROUNDS if state.starts_anew else 1
     state.solves += 1
+    kkt.state[0].last_effort = kkt.state[0].effort + _MAX_EFFORT
     for done in range(rounds + 1):
         status = minimise(kkt, (cutoff - constant) / qp.unit, steps, qp.accuracy, x, duals)
-        if status != OPTIMAL or done == rounds or not len(qp.ratios):
+        is_late = 2 * (kkt.state[0].last_effort - kkt.state[0].effort) < _MAX_EFFORT
+        if status != OPTIMAL or done == rounds or not len(qp.ratios) or is_late:
             break
         value = constant + qp.unit * objective(kkt)
         gap = cutoff - value if cutoff < INF else _USUAL_GAP * abs(value)

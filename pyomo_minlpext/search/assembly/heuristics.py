@@ -151,7 +151,9 @@ def later_heuristics(
         HeuristicEntry("MILP relaxation", milp, when.AFTER_ROOT_LP, until_feasible, nonconvex and integers > 0),
         HeuristicEntry("diving", diving.unguided, when.AFTER_ROOT_OBBT, unless_known, root_dive),
         HeuristicEntry("diving", diving.alternating, when.FRACTIONAL_NODE, dives),
-        HeuristicEntry("local NLP", nlp.at_node, when.INTEGRAL_NODE, NlpShare(nlp), nonconvex),
+        HeuristicEntry(
+            "local NLP", nlp.at_node, when.INTEGRAL_NODE, NlpShare(nlp), nonconvex and not formulation.quadratic
+        ),
     ]
     if tools.start is not None:
         schedule = GapShare(control, _LOCAL_SOLVE)

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.control import work
 from pyomo_minlpext.core.control.gate import Keeps
+from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.control.warm_start import MILP_CUTS, SYMMETRY
 from pyomo_minlpext.core.problem.problem import Box, Row
 from pyomo_minlpext.core.problem.tape import Matrix
@@ -64,7 +65,7 @@ def process_root(
     if was_cut_short and not incumbent.is_gap_closed():
         heuristics.run(HeuristicTiming.BETWEEN_NODES, heuristic_input(root, box))
         root = root_cut_loop(parts)
-    if settings.obbt or (parts.formulation.nonconvex and settings.obbt is None):
+    if settings.obbt or (parts.formulation.nonconvex and not parts.formulation.quadratic and settings.obbt is None):
         heuristics.run(HeuristicTiming.BETWEEN_NODES, heuristic_input(root, box))
         root = root_obbt(parts, subsolvers, root)
     heuristics.run(HeuristicTiming.AFTER_ROOT_OBBT, heuristic_input(root, box))
@@ -75,8 +76,13 @@ def process_root(
     # These cuts come last: the heuristics' LPs are cheaper without them, and an incumbent shows what they are worth.
     if not incumbent.is_gap_closed() and parts.separators.start_late_separators():
         root_cut_loop(parts)
-    if MILP_CUTS not in settings.mode.idle_steps:
+    if not postpones_milp_cuts(parts, settings):
         add_milp_cuts(parts)
+
+
+def postpones_milp_cuts(parts: Parts, settings: Settings) -> bool:
+    """Whether a short search comes before the MILP cuts: they gained nothing in a recent solve, or a QP is quicker."""
+    return MILP_CUTS in settings.mode.idle_steps or parts.formulation.quadratic is not None
 
 
 def add_milp_cuts(parts: Parts) -> bool:

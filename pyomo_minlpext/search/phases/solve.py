@@ -15,7 +15,7 @@ from pyomo_minlpext.core.control.control import Control
 from pyomo_minlpext.core.control.incumbent import Incumbent
 from pyomo_minlpext.core.control.memory import paused_garbage_collection
 from pyomo_minlpext.core.control.settings import OtherModeNeeded, Settings
-from pyomo_minlpext.core.control.warm_start import MILP_CUTS, SYMMETRY, WarmStartData
+from pyomo_minlpext.core.control.warm_start import SYMMETRY, WarmStartData
 from pyomo_minlpext.core.control.watchdog import within_limits
 from pyomo_minlpext.core.problem.discontinuities import has_jumps
 from pyomo_minlpext.core.problem.problem import Problem
@@ -45,7 +45,12 @@ from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.outcome import Outcome
 from pyomo_minlpext.search.phases.race import Race
 from pyomo_minlpext.search.phases.ratio import closes_gap_of_ratio
-from pyomo_minlpext.search.phases.root import add_first_tangents, add_symmetry_breaking, process_root
+from pyomo_minlpext.search.phases.root import (
+    add_first_tangents,
+    add_symmetry_breaking,
+    postpones_milp_cuts,
+    process_root,
+)
 from pyomo_minlpext.search.phases.selections import closes_gap_by_selections
 from pyomo_minlpext.search.phases.semidefinite import SemidefiniteTurns
 from pyomo_minlpext.search.phases.solver_plan import Restart, SolverPlan
@@ -322,7 +327,7 @@ def _search(
             tools.warm_start.continue_in(tree.solver.pseudocosts)
         if not uses_masters:
             root_work = parts.control.budget.work - first_work
-            if MILP_CUTS in settings.mode.idle_steps and ends_without_milp_cuts(parts, tree, root_work):
+            if postpones_milp_cuts(parts, settings) and ends_without_milp_cuts(parts, tree, root_work):
                 return
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
