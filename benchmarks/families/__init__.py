@@ -7,7 +7,7 @@ from functools import partial
 
 import pyomo.gdp  # noqa: F401 (it gives models their decorators for disjunctions)
 
-from families import control, indefinite, learning, networks, planning, processes, quadratics, schedules
+from families import control, engineering, indefinite, learning, networks, planning, processes, quadratics, schedules
 
 MODELS = {
     "tuning": {
@@ -29,6 +29,14 @@ MODELS = {
         "obstacles": partial(control.obstacles, steps=18, count=5, seed=0),
         "batch_plant": partial(processes.batch_plant, products=8, stages=12, seed=0),
         "compressors": partial(processes.compressors, stations=8, seed=0),
+    },
+    "engineering": {
+        "softplus_network": partial(engineering.smooth_network, "softplus", inputs=3, width=16, depth=2, seed=0),
+        "swish_network": partial(engineering.smooth_network, "swish", inputs=3, width=10, depth=3, seed=0),
+        "tanh_neurons": partial(engineering.smooth_network, "tanh", inputs=4, width=16, depth=2, seed=0, nested=False),
+        "rectangular_flow": partial(engineering.power_flow, buses=16, form="rectangular", seed=0),
+        "polar_flow": partial(engineering.power_flow, buses=16, form="polar", seed=0),
+        "phase_flow": partial(engineering.power_flow, buses=10, form="phase", seed=1),
     },
     "schedules": {
         "job_shop": partial(schedules.job_shop, jobs=10, machines=10, seed=0),

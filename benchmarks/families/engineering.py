@@ -1,5 +1,7 @@
 """Continuous nonconvex models: trained networks, fits, and power flow."""
 
+import cmath
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -35,4 +37,56 @@ def smooth_network(activation, inputs, width, depth, seed, nested=True):
     for _ in range(depth):
         values = [named(ACTIVATIONS[activation](named(weighted_sum(values)))) for _ in range(width)]
     m.cost = pyo.Objective(expr=weighted_sum(values))
+    return m
+
+
+def power_flow(buses, form, seed):
+    """AC optimal power flow on a grid of two rows, by the injections at the buses.
+
+    The ``form`` is "rectangular", "polar", or "phase" for the polar form with the admittances' angles.
+    """
+    rng = np.random.default_rng(seed)
+    lines = [(i, i + 2) for i in range(buses - 2)] + [(i, i + 1) for i in range(0, buses - 1, 4)]
+    admittance = np.zeros((buses, buses), complex)
+    for i, j in lines:
+        line = 1 / complex(rng.uniform(0.01, 0.06), rng.uniform(0.08, 0.25))
+        admittance[[i, j, i, j], [i, j, j, i]] += line, line, -line, -line
+    load = rng.uniform(0.1, 0.35, buses).tolist()
+    plants = range(0, buses, 3)
+
+    m = pyo.ConcreteModel()
+    m.real = pyo.Var(plants, bounds=(0, 1.5))
+    m.reactive = pyo.Var(plants, bounds=(-0.8, 0.8))
+    m.balances = pyo.ConstraintList()
+    if form == "rectangular":
+        e = m.e = pyo.Var(range(buses), bounds=(0.6, 1.05), initialize=1)
+        f = m.f = pyo.Var(range(buses), bounds=(-0.7, 0.7), initialize=0)
+        m.voltages = pyo.Constraint(range(buses), rule=lambda m, i: (0.95**2, e[i] ** 2 + f[i] ** 2, 1.05**2))
+        f[0].fix(0)
+    else:
+        v = m.v = pyo.Var(range(buses), bounds=(0.95, 1.05), initialize=1)
+        angle = m.angle = pyo.Var(range(buses), bounds=(-0.7, 0.7), initialize=0)
+        angle[0].fix(0)
+
+    def injections(i):
+        row = [(j, complex(y)) for j, y in enumerate(admittance[i]) if y]
+        if form == "rectangular":
+            a = sum(y.real * e[j] - y.imag * f[j] for j, y in row)
+            b = sum(y.real * f[j] + y.imag * e[j] for j, y in row)
+            return e[i] * a + f[i] * b, f[i] * a - e[i] * b
+        cos, sin = pyo.cos, pyo.sin
+        if form == "phase":
+            terms = [(v[i] * v[j] * abs(y), angle[i] - angle[j] - cmath.phase(y)) for j, y in row]
+            return sum(size * cos(u) for size, u in terms), sum(size * sin(u) for size, u in terms)
+        terms = [(v[j], y, angle[i] - angle[j]) for j, y in row]
+        return (
+            v[i] * sum(w * (y.real * cos(u) + y.imag * sin(u)) for w, y, u in terms),
+            v[i] * sum(w * (y.real * sin(u) - y.imag * cos(u)) for w, y, u in terms),
+        )
+
+    for i in range(buses):
+        real, reactive = injections(i)
+        m.balances.add(real == (m.real[i] if i in plants else 0) - load[i])
+        m.balances.add(reactive == (m.reactive[i] if i in plants else 0) - 0.25 * load[i])
+    m.cost = pyo.Objective(expr=sum(rng.uniform(2, 8) * p**2 + rng.uniform(15, 40) * p for p in m.real.values()))
     return m

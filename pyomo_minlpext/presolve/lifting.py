@@ -68,7 +68,10 @@ class Lifter:
             self._source, count = row.source, len(self.problem.rows)
             form = row.as_inequalities()[0]
             form = self._as_sum(form) if len(form.terms) == 1 else form
-            form = self._lift_terms(form, 0) if len(form.nonlinear_terms()) > 1 else self._lift_inside(form, 0)
+            terms = form.nonlinear_terms()
+            # Without the atom's result, the two sides of an equation could give one term two values.
+            is_shared = len(form.terms) > 2 and not self._results.keys().isdisjoint(terms)
+            form = self._lift_terms(form, 0) if len(terms) > 1 or is_shared else self._lift_inside(form, 0)
             if len(self.problem.rows) > count or form.is_linear():
                 self.replaced.append(row)
             self.problem.rows.append(Row.of(form, -INF, 0.0, row.indicator, row.source))

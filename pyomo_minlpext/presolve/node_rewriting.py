@@ -28,10 +28,15 @@ def rewrite_nodes(problem: Problem, operators: int, rule: Callable[[int], Form |
         if len(form.terms) == 1 and (node := min(form.terms)) < 0 and (other := rule(node)):
             new[ref] = form.replaced({node: other})
             count += 1
-    for k, row in enumerate(problem.rows if new else ()):
+    if new:
+        replace_terms(problem, new)
+    return count
+
+
+def replace_terms(problem: Problem, new: dict[int, Form]) -> None:
+    """Replace terms of the rows and of the objective. It does not look inside the nodes."""
+    for k, row in enumerate(problem.rows):
         if not new.keys().isdisjoint(row.terms):
             form = Form(row.terms).replaced(new)
             problem.rows[k] = replace(row, terms=form.terms, lo=row.lo - form.const, hi=row.hi - form.const)
-    if new:
-        problem.objective = problem.objective.replaced(new)
-    return count
+    problem.objective = problem.objective.replaced(new)

@@ -126,6 +126,20 @@ FAULTS = [
         "end_to_end/test_far_field.py::test_the_best_return_over_risk_is_that_of_the_tangency_portfolio",
     ),
     Fault(
+        "minor-sign",
+        "presolve/minors.py",
+        "-2.0 if i < k else 2.0",
+        "2.0",
+        "presolve/test_minors.py",
+    ),
+    Fault(
+        "phasor-lead",
+        "presolve/phasors.py",
+        "add(sine, -math.sin(lead))",
+        "add(sine, math.sin(lead))",
+        "presolve/test_minors.py",
+    ),
+    Fault(
         "learning-integer-assertion",
         "search/learning/trail.py",
         "np.ceil(value) if trail.step[signed] else value",

@@ -26,8 +26,10 @@ from pyomo_minlpext.presolve.linear.alternatives import merge_alternatives
 from pyomo_minlpext.presolve.linear.complements import eliminate_complements
 from pyomo_minlpext.presolve.linear.rounds import Reduction, reduce_linear_part
 from pyomo_minlpext.presolve.logistic import rewrite_logistic_ratios
+from pyomo_minlpext.presolve.minors import add_minor_cones
 from pyomo_minlpext.presolve.monomials import reduce_monomials
 from pyomo_minlpext.presolve.periods import confine_to_periods
+from pyomo_minlpext.presolve.phasors import share_phasors
 from pyomo_minlpext.presolve.poles import bound_denominators
 from pyomo_minlpext.presolve.presolver import PresolverEntry
 from pyomo_minlpext.presolve.rates import bound_rates
@@ -76,6 +78,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("definitions", definitions, everything, not settings.mode.keep_definitions),
         PresolverEntry("vertices", restrict_to_vertices, Keeps.ONE_OPTIMUM, reduces and not settings.assume_convex),
         PresolverEntry("signomials", rewrite_signomials, everything, rewrites),
+        PresolverEntry("phasors", share_phasors, everything, rewrites),
         PresolverEntry("monomials", reduce_monomials, everything, rewrites),
         PresolverEntry("rates", bound_rates, Keeps.BELOW_CUTOFF, rewrites),
         PresolverEntry("far field", cut_off_far_field, Keeps.BELOW_CUTOFF, rewrites),
@@ -83,6 +86,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("exclusive rows", merge_exclusive_rows, everything, reduces or settings.mode.merge_rows),
         PresolverEntry("hull", partial(disaggregate, settings.gdp == "hull"), everything),
         PresolverEntry("convexification", partial(convexify, settings), everything),
+        PresolverEntry("minors", add_minor_cones, everything, rewrites and not settings.textbook),
         PresolverEntry("squares", gather_squares, Keeps.ONE_OPTIMUM, settings.may_use_qp),
     ]
 
