@@ -37,7 +37,7 @@ def found_cuts(name, seed, unit):
     FAMILIES[name](m, rng, unit)
     reading, parts, _ = parts_of(m)
     problem, lp, box = reading.problem, parts.relaxation.lp, parts.domain.box
-    entries = plugins.separators(parts.formulation, box, parts.convex, parts.hulls, lp, 0)
+    entries = plugins.separators(parts.formulation, box, parts.convex, parts.hulls, None, lp, 0)
     separator = next(entry.separator for entry in entries if entry.name == name)
     scale = np.where(problem.integer, 1.0, unit)
     dense = np.array([[row.terms.get(j, 0.0) for j in range(problem.size)] for row in problem.rows]) * scale
