@@ -124,6 +124,14 @@ class Budget:
         """Replace the time and node limits, so that they allow this many more seconds and nodes from now."""
         self._settings = replace(self._settings, time_limit=self.elapsed() + seconds, node_limit=self.nodes + nodes)
 
+    def allow_work(self, amount: float) -> None:
+        """Replace the limit on the work, so that it allows this much more from now."""
+        self._settings = self._settings.in_mode(work_limit=self.work + amount)
+
+    def work_left(self) -> float:
+        """Return how much more work the limit allows."""
+        return self._settings.mode.work_limit - self.work
+
     def reserve(self, seconds: float) -> None:
         """Bring the time limit forward by so many seconds, up to a quarter of it, for work that has to follow."""
         limit = self._settings.time_limit

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,7 @@ from pyomo_minlpext.search.assembly.build import (
     run_early_heuristics,
 )
 from pyomo_minlpext.search.assembly.parts import Parts
+from pyomo_minlpext.search.blocks.search import BlockSearch
 from pyomo_minlpext.search.heuristics.jump import FeasibilityJump
 from pyomo_minlpext.search.heuristics.sub_minlp import SubproblemLimits, SubproblemResult
 from pyomo_minlpext.search.heuristics.tools import PrimalTools
@@ -45,6 +47,7 @@ from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.outcome import Outcome
 from pyomo_minlpext.search.phases.race import Race
 from pyomo_minlpext.search.phases.ratio import closes_gap_of_ratio
+from pyomo_minlpext.search.phases.rivals import RivalEntry, Rivals
 from pyomo_minlpext.search.phases.root import (
     add_first_tangents,
     add_symmetry_breaking,
@@ -58,8 +61,16 @@ from pyomo_minlpext.search.phases.stages import ends_without_milp_cuts, search_i
 from pyomo_minlpext.search.phases.textbook import run_textbook
 from pyomo_minlpext.search.tree.nodes import NodeBounder
 
-#: A method from a higher layer that works on the finished root, and may go on to bound the nodes.
-RootStep = Callable[[Problem, Parts, Subsolvers], NodeBounder | None]
+
+class TreeAids(NamedTuple):
+    """What a method from a higher layer adds to the tree search: bounds for its nodes, or rivals."""
+
+    bounder: NodeBounder | None = None
+    rivals: tuple[RivalEntry, ...] = ()
+
+
+#: Such a method, which is called on the finished root.
+RootStep = Callable[[Problem, Parts, Subsolvers], TreeAids]
 
 
 def solve(
@@ -319,10 +330,10 @@ def _search(
         if seeks_symmetry and not (settings.textbook or settings.mode.is_subproblem or incumbent.is_gap_closed()):
             add_symmetry_breaking(parts)
         root_bound = incumbent.bound  # from before ``at_root``, under whose bound all nodes would look alike
-        bounder = at_root(problem, parts, subsolvers) if at_root else None
+        aids = at_root(problem, parts, subsolvers) if at_root else TreeAids()
         if incumbent.is_gap_closed():
             return
-        tree = build_tree(parts, nlp, subsolvers, root_bound, bounder, heuristics=heuristics)
+        tree = build_tree(parts, nlp, subsolvers, root_bound, aids.bounder, heuristics=heuristics)
         if tools.warm_start is not None:
             tools.warm_start.continue_in(tree.solver.pseudocosts)
         if not uses_masters:
@@ -332,12 +343,18 @@ def _search(
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
             masters = MasterTrials(parts, nlp, subsolvers, outcome)
-            search_in_stages(
-                parts, subsolvers, tree, parts.control.budget.work - first_work, plan, masters, race, better_cutoff
-            )
+            rivals = Rivals([*_rivals(parts, subsolvers), *aids.rivals] if reduces else [], parts.control)
+            root_work = parts.control.budget.work - first_work
+            search_in_stages(parts, subsolvers, tree, root_work, plan, masters, race, better_cutoff, rivals)
             return
         if not incumbent.is_gap_closed() and incumbent.bound > -math.inf:
             EshLoop(parts, nlp, settings, engines).run()
     if not incumbent.is_gap_closed():
         note("The master problems get no further; lp_bb takes over")
         TreeSearch(tree, parts, subsolvers).run()
+
+
+def _rivals(parts: Parts, subsolvers: Subsolvers) -> list[RivalEntry]:
+    """The searches that may take turns with the tree."""
+    blocks = partial(BlockSearch.of, parts.formulation, parts.domain.box, solve, subsolvers, parts.control)
+    return [RivalEntry("blocks", blocks, delay=0.0, stalled=0.5, share=1.0, uses_workers=True)]

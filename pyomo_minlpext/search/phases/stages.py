@@ -1,6 +1,6 @@
 """The tree search in stages of doubling length.
 
-Between two, the root is tightened again, the formulations are revised, or a master gets a trial.
+Between two, the root is tightened again, the formulations are revised, or a rival or a master gets a turn.
 """
 
 import math
@@ -20,6 +20,7 @@ from pyomo_minlpext.search.parallel.tree_search import TreeSearch
 from pyomo_minlpext.search.phases.better_cutoff import BetterCutoff
 from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.race import Race
+from pyomo_minlpext.search.phases.rivals import Rivals
 from pyomo_minlpext.search.phases.root import add_milp_cuts, obbt_variables, root_obbt
 from pyomo_minlpext.search.phases.root_cuts import add_end_of_root_cuts, resume_cuts_if_they_pay, root_cut_loop
 from pyomo_minlpext.search.phases.solver_plan import SolverPlan
@@ -68,6 +69,7 @@ def search_in_stages(
     masters: MasterTrials,
     race: Race,
     better_cutoff: BetterCutoff,
+    rivals: Rivals,
 ) -> None:
     """Search until the tree is exhausted, or raise ``Restart``. The stages end when other processes take over."""
     incumbent, obbt = parts.control.incumbent, _RepeatedObbt(parts, subsolvers)
@@ -76,10 +78,14 @@ def search_in_stages(
             if incumbent.units.are_provisional and stage < _STAGES_FOR_UNITS and root_work < _QUICK_ROOT:
                 _stop_if_badly_scaled(parts)
             length = max(_ROOT_SHARE * root_work, _FIRST_SECONDS * work.SECOND) * 2**stage
+            search.allows_processes = not (subsolvers.workers.is_enabled() and rivals.need_workers())
             if race.search_for(length, tree, search):
                 return
             if stage < _EARLY_STAGES:
                 better_cutoff.restart_if_it_pays()
+            rivals.take_turns(length, tree.bound())
+            if incumbent.is_gap_closed():
+                return
             has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
             if incumbent.is_gap_closed():
                 return
@@ -89,7 +95,7 @@ def search_in_stages(
                 # The first branchings and the pseudocosts were learnt mostly on parts of the box that are now gone.
                 search.close()
                 tree.start_again()
-            if not race.is_learning_ahead and masters.is_won(tree):
+            if not (race.is_learning_ahead or rivals.is_any_ahead()) and masters.is_won(tree):
                 search.close()
                 masters.take_over()
                 if incumbent.is_gap_closed():

@@ -132,6 +132,13 @@ class DualSearch:
             deadline = budget.elapsed() + _WARM_START_SHARE * budget.remaining() if k < options.k else None
             progress.stopped = self._search(k, deadline, show)
 
+    def resume(self, show: Callable[[Step], object]) -> None:
+        """Start the search, or go on with one that a limit has ended. The points and the best weights are kept."""
+        if self._progress.history:
+            self._progress.stopped = self._search(self._options.k, None, show)
+        else:
+            self.run(show)
+
     def _search(self, k: int, deadline: float | None, show: Callable[[Step], object]) -> str:
         """Search with k aggregations, and return why the search stopped.
 

@@ -6,25 +6,34 @@ Programming", which reuses the weights that were found at the root.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.control import work
 from pyomo_minlpext.core.control.budget import Budget, Status, Stop
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.problem import Box, Problem
+from pyomo_minlpext.core.problem.problem import Box, Problem, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.search.assembly.parts import Parts
-from pyomo_minlpext.search.tree.nodes import NodeBounder
+from pyomo_minlpext.search.phases.rivals import RivalEntry
+from pyomo_minlpext.search.phases.solve import TreeAids
 from pyomo_minlpext.tools.surrogate.aggregation import Aggregator, can_aggregate
 from pyomo_minlpext.tools.surrogate.dual import DualProgress, DualSearch, Step
 from pyomo_minlpext.tools.surrogate.options import SurrogateOptions
 from pyomo_minlpext.tools.surrogate.refinement import BaseRelaxation, with_lp_rows, without_rows
 from pyomo_minlpext.tools.surrogate.subproblem import Subproblem, SubproblemResult, aggregated_rows, builtin_solver
 
-#: The search at the root gets this share of the time that is left.
+#: By default the search starts after this work at the earliest, once a stage closes less than this share of the gap.
+_DELAY = 0.7 * work.SECOND
+_STALLED = 0.1
+#: Its first turn has this share of that stage's work.
+_FIRST_SHARE = 0.5
+#: A search at the root gets this share of the time that is left.
 _TIME_SHARE = 0.3
 #: Its iteration limit is K times this.
 _ITERATIONS_PER_K = 100
@@ -34,53 +43,108 @@ _MAX_CANDIDATES = 3
 _SUBPROBLEM_NODES = 100
 
 
-def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) -> NodeBounder | None:
-    """Search for surrogate weights at the root, if the settings ask for that, and raise the solve's dual bound.
+def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) -> TreeAids:
+    """Search for surrogate weights at the root if the settings ask for that, and by default as a rival of the tree.
 
-    The best aggregations become implied rows, which are propagated at every node. With ``surrogate_in_tree``, return a
-    ``NodeBounder`` that uses them. Return None otherwise, or if no weights improved the bound.
+    The best aggregations become implied rows, which are propagated at every node. With ``surrogate_in_tree``, they
+    also bound the nodes.
     """
     settings = subsolvers.settings
-    control = parts.control
-    ranges = Ranges(problem)
-    k = settings.surrogate_k if settings.surrogate_k is not None else int(settings.surrogate_in_tree)
-    rows = [row for row in problem.rows if row.nonlinear() and can_aggregate(ranges, row)] if k else []
-    if not rows or control.incumbent.is_gap_closed():
-        return None
-    kept = without_rows(problem, rows)
-    base = BaseRelaxation(with_lp_rows(kept, parts, parts.domain.box), control.incumbent.cutoff)
-    budget = Budget(replace(settings, time_limit=_TIME_SHARE * control.budget.remaining()))
-    progress = DualProgress()
-    builtin = builtin_solver(settings, budget, settings.rel_gap)
-    aggregator = Aggregator(base.problem, rows)
+    if settings.surrogate_k is None and not settings.surrogate_in_tree:
+        rival = partial(_Search.of, parts.formulation.unlifted, 1, parts, subsolvers)
+        entry = RivalEntry("surrogate", rival, _DELAY, _STALLED, _FIRST_SHARE)
+        return TreeAids(rivals=(entry,) if parts.formulation.nonconvex else ())
+    search = _Search.of(problem, 1 if settings.surrogate_k is None else settings.surrogate_k, parts, subsolvers)
+    if search is None:
+        return TreeAids()
+    best = search.run_at_root()
+    bounds_nodes = best and settings.surrogate_in_tree
+    return TreeAids(_SurrogateNodeBounder(search.kept, best, parts, subsolvers) if bounds_nodes else None)
 
-    def solver(subproblem: Problem, task: Subproblem) -> SubproblemResult:
+
+class _Search:
+    """The search for K aggregations. It passes its points and bounds on to a solve, and is a ``Rival``."""
+
+    def __init__(self, problem: Problem, rows: list[Row], k: int, parts: Parts, subsolvers: Subsolvers) -> None:
+        settings = subsolvers.settings
+        self._parts = parts
+        self._k = k
+        #: The problem without the aggregated rows. Its points are points of the LP, which the solve postsolves.
+        self.kept = replace(without_rows(problem, rows), dependents=[], definition_refs={})
+        self.bound = -math.inf
+        parts.relaxation.lp.move_to([0])  # the cuts of the last node hold only there
+        base = BaseRelaxation(with_lp_rows(self.kept, parts, parts.domain.box), parts.control.incumbent.cutoff)
+        parts.control.debug.check_reformulation(base.problem, "the surrogate's base relaxation")
+        self._budget = Budget(settings)
+        self._progress = DualProgress()
+        self._builtin = builtin_solver(settings, self._budget, settings.rel_gap)
+        self._aggregator = Aggregator(base.problem, rows)
+        options = SurrogateOptions(k, rel_gap=settings.rel_gap)
+        own = subsolvers._replace(budget=self._budget, local=LocalSolver(settings.nlp_solver, self._budget))
+        self._dual = DualSearch(base, self._aggregator, options, self._solve, own, self._progress)
+
+    @classmethod
+    def of(cls, problem: Problem, k: int, parts: Parts, subsolvers: Subsolvers) -> "_Search | None":
+        """The search on the problem's nonlinear rows, or None if there is nothing to search for."""
+        if not k or parts.control.incumbent.is_gap_closed():
+            return None
+        ranges = Ranges(problem)
+        rows = [row for row in problem.rows if row.nonlinear() and can_aggregate(ranges, row)]
+        return cls(problem, rows, k, parts, subsolvers) if rows else None
+
+    def run_at_root(self) -> list[list[Form]]:
+        """Search with a share of the time that is left. Return the best aggregations, which the tree propagates."""
+        control = self._parts.control
+        self._budget.reset_limits(_TIME_SHARE * control.budget.remaining())
+        with control.budget.timing("surrogate"):
+            self._resume(self._k * _ITERATIONS_PER_K)
+        best = [self._aggregator.forms(weights) for weights in _best_distinct(self._progress.improving)]
+        if best:
+            implied = aggregated_rows([form for forms in best for form in forms])
+            lifted = self._parts.formulation.lifted
+            control.debug.check_reformulation(replace(lifted, rows=implied), "a surrogate aggregation")
+            self._parts.implied_rows.add(implied)
+        return best
+
+    def search_for(self, amount: float) -> bool:
+        """Search for about this amount of work, and return whether the search has ended."""
+        budget = self._parts.control.budget
+        before = self._budget.work
+        self._budget.reset_limits(budget.remaining())
+        self._budget.allow_work(amount)
+        has_ended = self._resume(math.inf)
+        budget.work += self._budget.work - before
+        return has_ended
+
+    def _resume(self, iterations: float) -> bool:
+        """Search until a limit, or up to so many iterations in all. Return whether the search has ended by itself."""
+        control = self._parts.control
+        history = self._progress.history
+
+        def show(step: Step) -> None:
+            control.budget.events["surrogate iterations"] += 1
+            control.report("surrogate" if step.bound > history[step.iteration - 1].bound else "node")
+            if step.iteration >= iterations:
+                raise Stop(Status.ITERATION_LIMIT)
+
+        try:
+            self._dual.resume(show)
+        except Stop as stop:
+            if stop.status not in (Status.TIME_LIMIT, Status.NODE_LIMIT, Status.ITERATION_LIMIT):
+                raise
+            return False
+        return True
+
+    def _solve(self, subproblem: Problem, task: Subproblem) -> SubproblemResult:
         """Solve a subproblem, and pass its points and its bound on to the main solve."""
-        result = builtin(subproblem, task)
+        control = self._parts.control
+        result = self._builtin(subproblem, task)
         control.debug.check_bound(True, result.bound, "a surrogate relaxation")
         for point in result.points:
             control.incumbent.try_solution(point.x, "surrogate")
         control.incumbent.update_bound(result.bound)
+        self.bound = max(self.bound, result.bound)
         return result
-
-    def show(step: Step) -> None:
-        control.budget.events["surrogate iterations"] += 1
-        control.report("surrogate" if step.bound > progress.history[step.iteration - 1].bound else "node")
-
-    options = SurrogateOptions(k, iteration_limit=k * _ITERATIONS_PER_K, rel_gap=settings.rel_gap)
-    try:
-        with control.budget.timing("surrogate"):
-            DualSearch(base, aggregator, options, solver, subsolvers._replace(budget=budget), progress).run(show)
-    except Stop as stop:
-        if stop.status == Status.INTERRUPTED:
-            raise
-    best = [aggregator.forms(weights) for weights in _best_distinct(progress.improving)]
-    if not best:
-        return None
-    implied = aggregated_rows([form for forms in best for form in forms])
-    control.debug.check_reformulation(replace(parts.formulation.lifted, rows=implied), "a surrogate aggregation")
-    parts.implied_rows.add(implied)
-    return _SurrogateNodeBounder(kept, best, parts, subsolvers) if settings.surrogate_in_tree else None
 
 
 def _best_distinct(improving: list[Floats]) -> list[Floats]:

@@ -17,6 +17,7 @@ import numpy as np
 
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
+from pyomo_minlpext.core.control import work
 from pyomo_minlpext.core.control.budget import Budget
 from pyomo_minlpext.core.problem.problem import Box, Row
 from pyomo_minlpext.core.problem.tape import Matrix, ints
@@ -31,6 +32,8 @@ _EARLY_STOP_NODES = 30
 _RESTRICTED_NODES = 300
 #: The most rounds of cuts from the ``ConvexCone`` in one solve of an LP.
 _MAX_CONE_ROUNDS = 200
+#: The pivots that an LP is taken to need.
+_USUAL_PIVOTS = 20
 
 
 class Proposal(NamedTuple):
@@ -164,6 +167,8 @@ class Master:
                     self._lps[k].solve(self._boxes[k], self._budget.remaining(), math.inf, ANY_PIVOTS, from_scratch)
                     for from_scratch in (False, True)
                 )
+                rows = self._row_counts[k]
+                self._budget.work += work.of_lp(self._size, rows, self._size * rows, _USUAL_PIVOTS)
                 if EngineStatus.OPTIMAL not in attempts:
                     return np.zeros(self._size), -1.0
                 x = self._lps[k].solution()[0]

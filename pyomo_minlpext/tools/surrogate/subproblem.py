@@ -85,8 +85,8 @@ class _Collector(NullObserver):
 def builtin_solver(settings: Settings, budget: Budget, rel_gap: float) -> SubproblemSolver:
     """Return a ``SubproblemSolver`` that uses this package's own global solver.
 
-    It spends the time of ``budget``, and adds its LPs to the count there. Of ``settings``, it takes only the choice of
-    subsolvers and the seed.
+    It spends the time and the work of ``budget``, and adds its LPs to the count there. Of ``settings``, it takes only
+    the choice of subsolvers and the seed.
     """
 
     def run(base: Problem, task: Subproblem) -> SubproblemResult:
@@ -94,11 +94,13 @@ def builtin_solver(settings: Settings, budget: Budget, rel_gap: float) -> Subpro
         collector = _Collector(task)
         sub_settings = Settings(mip_solver=settings.mip_solver, nlp_solver=settings.nlp_solver, seed=settings.seed)
         sub_settings = replace(sub_settings, time_limit=budget.remaining(), node_limit=task.nodes, rel_gap=rel_gap)
+        sub_settings = sub_settings.in_mode(work_limit=budget.work_left())
         control = Control.of(problem, sub_settings, collector)
         control.incumbent.set_cutoff(task.cutoff)
         with budget.timing("surrogate subproblem"):
             outcome = solve(problem, sub_settings, control)
         budget.lp_solves += outcome.budget.lp_solves
+        budget.work += outcome.budget.work
         interrupted = outcome.status == Status.INTERRUPTED and not collector.stopped_early
         return SubproblemResult(outcome.bound, collector.points, interrupted)
 

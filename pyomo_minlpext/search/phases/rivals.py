@@ -1,0 +1,107 @@
+"""Other searches for a bound, which get turns between the stages of a tree that has stalled."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from pyomo_minlpext.core.control.control import Control
+
+#: A rival that is ahead of the tree gets up to so many turns after each stage.
+_TURNS_IF_AHEAD = 12
+#: The factor on the share of one that is behind and not catching up, and the share at which it is given up.
+_DECAY = 0.5
+_LEAST_SHARE = 0.02
+
+
+class Rival(Protocol):
+    """A search for a bound that keeps its state between turns. It gives its bounds and points to the incumbent."""
+
+    #: The bound that it has reached by itself.
+    bound: float
+
+    def search_for(self, amount: float) -> bool:
+        """Search for about this amount of work, and return whether there is no more to be gained."""
+
+
+class RivalEntry(NamedTuple):
+    """A kind of rival, and when it starts."""
+
+    name: str
+    #: Returns None if the rival does not apply.
+    build: Callable[[], Rival | None]
+    #: It starts after this work at the earliest, once a stage has closed less than ``stalled`` of the tree's gap.
+    delay: float
+    stalled: float
+    #: The work of its first turn, over that of the stage.
+    share: float
+    uses_workers: bool = False
+
+
+class _Entrant:
+    """A rival with its present share of a stage's work, and with how it compares to the tree."""
+
+    def __init__(self, entry: RivalEntry) -> None:
+        self.entry = entry
+        self.share = entry.share
+        self.has_started = False
+        self.is_ahead = False
+
+    @cached_property
+    def rival(self) -> Rival | None:
+        """The rival, which is built when it is first asked for."""
+        return self.entry.build()
+
+
+class Rivals:
+    """Shares the work between the tree and its rivals, by the bounds that they reach."""
+
+    def __init__(self, entries: Sequence[RivalEntry], control: Control) -> None:
+        self._entrants = list(map(_Entrant, entries))
+        self._control = control
+        self._tree_bound = control.incumbent.bound
+
+    def is_any_ahead(self) -> bool:
+        """Whether a rival has a better bound than the tree."""
+        return any(entrant.is_ahead for entrant in self._entrants)
+
+    def need_workers(self) -> bool:
+        """Whether the workers are to be kept for a rival. That lasts until it has fallen behind."""
+        return any(e.entry.uses_workers and e.share >= e.entry.share and e.rival for e in self._entrants)
+
+    def take_turns(self, length: float, tree_bound: float) -> None:
+        """Give the rivals their turns after a stage of this length, in which the tree has reached this bound."""
+        budget, _, incumbent, _ = self._control
+        gap = min(incumbent.cutoff - self._tree_bound, 1.0 + abs(self._tree_bound))
+        gain = 0.0 if tree_bound == self._tree_bound else tree_bound - self._tree_bound
+        self._tree_bound = tree_bound
+        for entrant in list(self._entrants):
+            entrant.has_started |= budget.work >= entrant.entry.delay and gain < entrant.entry.stalled * gap
+            if entrant.has_started and not incumbent.is_gap_closed() and not self._goes_on(entrant, length):
+                self._entrants.remove(entrant)
+
+    def _goes_on(self, entrant: _Entrant, length: float) -> bool:
+        """Give a rival one turn, and more while it leads and gains. Return whether it is to have any more."""
+        budget, _, incumbent, _ = self._control
+        rival = entrant.rival
+        if rival is None:
+            return False
+        first = rival.bound
+        idle_turns = 0
+        for _ in range(_TURNS_IF_AHEAD):
+            before = rival.bound
+            with budget.timing(entrant.entry.name):
+                has_ended = rival.search_for(entrant.share * length)
+            if has_ended or incumbent.is_gap_closed():
+                return False
+            # A tree that has started again has the rival's bound as its own.
+            is_level = entrant.is_ahead and rival.bound >= self._tree_bound
+            entrant.is_ahead = is_level or incumbent.is_clearly_below(self._tree_bound, rival.bound)
+            idle_turns = 0 if rival.bound > before else idle_turns + 1
+            if not entrant.is_ahead or idle_turns > 1:
+                break
+            entrant.share = max(entrant.share, 1.0)
+        is_catching_up = rival.bound - first > self._tree_bound - rival.bound
+        if not (entrant.is_ahead or is_catching_up or rival.bound == -math.inf):
+            entrant.share *= _DECAY
+        return entrant.share >= _LEAST_SHARE
