@@ -16,6 +16,7 @@ from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.operators import ABS, COMPOSITE, INF, LOG, MAX, MUL, POW, SUM
 from pyomo_minlpext.core.problem.problem import ALWAYS, BOTH, Atom, Row
 from pyomo_minlpext.core.problem.ranges import Ranges
+from pyomo_minlpext.presolve.limited_sums import LimitedSums
 
 #: A product of sums is multiplied out, so that its bilinear terms are shared, unless that gives more than this many.
 _MAX_PAIRS = 60
@@ -48,6 +49,10 @@ class Factoriser:
     def composites(self) -> CompositeFinder:
         """Finds the functions that become one atom."""
         return CompositeFinder(self._ranges)
+
+    @cached_property
+    def _limited_sums(self) -> LimitedSums:
+        return LimitedSums(self._problem)
 
     def linear(self, ref: int, direction: int, indicator: int, source: object) -> Form:
         """Return a linear form that equals the term ``ref``, and add the atoms that this needs.
@@ -150,6 +155,7 @@ class Factoriser:
         ref, auxiliaries = self._graph.ref(form), self._auxiliaries[indicator]
         if ref < 0 and ref not in auxiliaries:
             auxiliaries[ref] = j = self._ranges.new_variable(ref)
+            self._limited_sums.tighten(j, form)
             self._problem.rows.append(Row(form.terms | {j: -1.0}, -form.const, -form.const, indicator, source))
         return auxiliaries.get(ref, ref)
 

@@ -65,7 +65,7 @@ class Envelope(NamedTuple):
         values = np.array([value for _, value in self.points])
         room = values + offsets @ cut.prices - (cut.bound - cut.prices @ x)
         widths = np.where(widths > 0, widths, 1.0)
-        longest = _MAX_STEP * (aim + np.abs(cut.prices) @ widths)
+        longest = _MAX_STEP * (aim + float(np.abs(cut.prices) @ widths))
         for _ in range(_HALVINGS + 1):
             step = _shortest(offsets / widths, 1.0 - room / aim, longest / aim)
             if step is not None:

@@ -72,7 +72,8 @@ class BlockSearch:
         self.bound = -math.inf
         self._work = _FIRST_WORK
         self._passes = 0
-        #: The number of passes after which the linking variables are next fixed, for a solution.
+        #: The number of passes at which the linking variables were last fixed for a solution, and are to be next.
+        self._designed_at = 0
         self._next_design = 2
         self._steps = self._search()
 
@@ -116,6 +117,8 @@ class BlockSearch:
                 yield from self._raise_bound(node)
             elif children := self._children(node):
                 nodes = [other for other in nodes if other is not node] + children
+            elif self._designed_at < self._passes:
+                yield from self._try_design(node)
             else:
                 return
 
@@ -151,7 +154,8 @@ class BlockSearch:
                 requests.append(self._request(node, k, prices, node.box))
         ran_out = yield from self._add_cuts(node, requests)
         self._solve_master(node)
-        if node.bound - before >= _GOOD_GAIN * gap:
+        # Without a cutoff the box may hold no solution, and its bound would then rise for ever.
+        if node.bound - before >= _GOOD_GAIN * gap and self._control.incumbent.cutoff < math.inf:
             node.poor_passes = 0
         elif not ran_out:
             node.poor_passes += 1
@@ -167,7 +171,7 @@ class BlockSearch:
     def _gap(self, node: _Node) -> float:
         """The distance of a node from being pruned, which is at least the allowed gap."""
         incumbent = self._control.incumbent
-        bound = node.bound if node.bound > -math.inf else incumbent.bound
+        bound = next(filter(math.isfinite, (node.bound, incumbent.bound, incumbent.value, 0.0)))
         gap = incumbent.cutoff - bound if incumbent.cutoff < math.inf else _ASSUMED_GAP * (1.0 + abs(bound))
         return max(min(gap, 1.0 + abs(bound)), incumbent.allowed_gap(bound))
 
@@ -175,8 +179,8 @@ class BlockSearch:
         """The request for block ``k`` on a box of all linking variables."""
         shared = self._structure.blocks[k].shared
         own_box = Box(box.lb[shared], box.ub[shared])
-        incumbent = self._control.incumbent
-        gap = max(_SHARE_OF_GAP * self._gap(node), _SHARE_OF_ALLOWED_GAP * incumbent.allowed_gap(incumbent.bound))
+        allowed = self._control.incumbent.allowed_gap(node.bound if node.bound > -math.inf else 0.0)
+        gap = max(_SHARE_OF_GAP * self._gap(node), _SHARE_OF_ALLOWED_GAP * allowed)
         start = node.envelopes[k].within(own_box).cheapest(prices)
         return Request(k, prices, own_box, start, gap / len(node.envelopes), self._work)
 
@@ -219,6 +223,7 @@ class BlockSearch:
         x = np.where(structure.is_integer, np.rint(node.x), node.x)
         whole = self._rest.copy()
         whole[structure.linking] = x
+        self._designed_at = self._passes
         self._next_design = math.ceil(_DESIGN_GROWTH * self._passes)
         requests = [self._request(node, k, np.zeros(len(b.shared)), Box(x, x)) for k, b in enumerate(structure.blocks)]
         for request, answer in self._solves.answers(requests):

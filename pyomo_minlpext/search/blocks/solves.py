@@ -134,7 +134,7 @@ def _answer(shared: _Shared, request: Request, seconds: float) -> Answer:
         control.incumbent.try_solution(request.start, "an earlier solve")
     outcome = shared.solve(problem, settings, control)
     point = outcome.point
-    value = math.inf if point is None else outcome.objective - request.prices @ point[: len(request.prices)]
+    value = math.inf if point is None else outcome.objective - float(request.prices @ point[: len(request.prices)])
     # The prices were added to the objective's coefficients, which rounds them.
-    margin = tol.MANY_ROUNDINGS * (np.abs(request.prices) @ np.abs(request.box).max(axis=0))
+    margin = tol.MANY_ROUNDINGS * float(np.abs(request.prices) @ np.abs(request.box).max(axis=0))
     return Answer(outcome.bound - margin, point, value, outcome.status, control.budget.work)

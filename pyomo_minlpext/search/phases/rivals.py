@@ -96,7 +96,7 @@ class Rivals:
                 return False
             # A tree that has started again has the rival's bound as its own.
             is_level = entrant.is_ahead and rival.bound >= self._tree_bound
-            entrant.is_ahead = is_level or incumbent.is_clearly_below(self._tree_bound, rival.bound)
+            entrant.is_ahead = is_level or rival.bound - incumbent.allowed_gap(rival.bound) > self._tree_bound
             idle_turns = 0 if rival.bound > before else idle_turns + 1
             if not entrant.is_ahead or idle_turns > 1:
                 break
