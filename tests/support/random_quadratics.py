@@ -30,7 +30,7 @@ def semidefinite_first(is_weak=False):
     ]
     if is_weak:
         changes += [(relaxation, "_TRIANGLES_PER_VARIABLE", 0), (search, "_ROOT_ROUNDS", 4), (search, "_MAX_OPEN", 4)]
-        changes += [(rounding.Rounding, "earn", lambda *_: None)]
+        changes += [(rounding.Rounding, "run", lambda *_: None)]
     with ExitStack() as stack:
         for change in changes:
             stack.enter_context(patch.object(*change))

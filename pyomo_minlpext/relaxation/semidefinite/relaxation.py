@@ -19,13 +19,13 @@ from pyomo_minlpext.relaxation.semidefinite.low_rank import Gradient, Lagrangian
 from pyomo_minlpext.relaxation.semidefinite.triangles import Triangles
 
 #: The new triangles of a round, for each variable.
-_TRIANGLES_PER_VARIABLE = 5
+_TRIANGLES_PER_VARIABLE = 3
 #: The most steps of a round. It ends early if a step promises less than this share of the residual for each variable.
 _STEPS = 40
 _LEAST_SLOPE = 0.02
 #: The penalty at first, its range, and the factors by which it rises and falls.
-_FIRST_PENALTY = 1.2
-_LEAST_PENALTY = 0.12
+_FIRST_PENALTY = 2.5
+_LEAST_PENALTY = 0.003
 _MAX_PENALTY = 1200.0
 _RISE = 2.0
 _FALL = 1.3
@@ -44,8 +44,8 @@ _DUAL_SHARE = 1.2
 _CURVATURE_SHARE = 0.12
 _IDENTITY_SHARE = 0.01
 #: A row of the factor is dropped below the first length, and is spare below the second. Up to so many are spare.
-_DROPPED_LENGTH = 0.03
-_SPARE_LENGTH = 0.1
+_DROPPED_LENGTH = 0.005
+_SPARE_LENGTH = 0.03
 _SPARE_ROWS = 8
 #: A new row needs an eigenvalue of this share of the least, and starts with at most this length.
 _EIGENVALUE_SHARE = 0.3
@@ -131,7 +131,7 @@ class SemidefiniteRelaxation:
         cube = self.cube
         if self._separates:
             moments = self.factor.T @ self.factor
-            self._triangles = self._triangles.with_violated(moments, int(_TRIANGLES_PER_VARIABLE * cube.size))
+            self._triangles = self._triangles.with_violated(moments, _TRIANGLES_PER_VARIABLE * cube.size)
         self._separates = True
         rows = Matrix.stacked([self._rows, self._triangles.rows(cube.width)])
         multipliers, evaluations = self._descend(rows, np.append(self._multipliers, self._triangles.multipliers))

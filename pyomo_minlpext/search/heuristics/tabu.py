@@ -16,7 +16,7 @@ from pyomo_minlpext.search.heuristics.tabu_kernel import Landscape, Walk, search
 
 #: A variable that has moved stays for a random number of moves: up to this many, plus this share of the variables.
 _TENURE = 8
-_TENURE_SHARE = 0.08
+_TENURE_SHARE = 0.3
 #: The heuristic needs so many nonlinear terms, and at most so many variables.
 _LEAST_TERMS = 100
 _MAX_VARIABLES = 20_000

@@ -12,8 +12,10 @@ from pyomo_minlpext.relaxation.semidefinite.relaxation import SemidefiniteRelaxa
 
 #: The score of an integer counts so many times, since its split leaves a gap.
 _INTEGER_WEIGHT = 2.0
-#: Each covariance has this weight at least, so that a variable without products is split too.
-_LEAST_WEIGHT = 0.02
+#: An integer also gets this share of the greatest error, since it may decide products that it is not in.
+_INTEGER_SHARE = 0.1
+#: A score is multiplied by this power of the variable's variance.
+_VARIANCE_POWER = 0.5
 #: A range is split at this share of the way from its middle to the variable's mean.
 _TOWARDS_MEAN = 0.5
 
@@ -21,21 +23,24 @@ _TOWARDS_MEAN = 0.5
 def children_of(program: QuadraticProgram, box: Box, relaxation: SemidefiniteRelaxation) -> list[Box]:
     """The parts of a box that have to be searched, or none if it is too narrow to split.
 
-    It is split along the variable whose products the relaxation misses most, by their weights in the Lagrangian.
+    It is split along the variable whose products the relaxation misses most, by their weights in the Lagrangian,
+    and whose own deviation is large.
     """
     cube = relaxation.cube
     moments = relaxation.factor.T @ relaxation.factor
     mean = moments[0] / max(moments[0, 0], tol.SMALL_SCALE)
     covariance = np.abs(moments - np.outer(moments[0], mean))
-    scores = (np.abs(relaxation.product_weights()) * covariance).sum(axis=1) + _LEAST_WEIGHT * np.diag(covariance)
+    errors = (np.abs(relaxation.product_weights()) * covariance).sum(axis=1)
     middle = cube.scaling.middle[cube.variables]
     radius = cube.scaling.radius[cube.variables]
     integer = program.integer[cube.variables]
+    of_integers = _INTEGER_WEIGHT * errors + _INTEGER_SHARE * errors.max() + tol.PROOF_MARGIN
+    scores = np.where(integer, of_integers, errors) * np.diag(covariance) ** _VARIANCE_POWER
     is_wide = integer | (radius > tol.PROOF_MARGIN * np.maximum(np.abs(middle), 1.0))
     is_candidate = is_wide & (cube.variables <= len(program.variables))
     if not (is_candidate.any() and np.isfinite(scores).all()):
         return []
-    k = int(np.argmax(np.where(is_candidate, np.where(integer, _INTEGER_WEIGHT, 1.0) * scores, -1.0)))
+    k = int(np.argmax(np.where(is_candidate, scores, -1.0)))
     j = cube.variables[k]
     at = middle[k] + radius[k] * _TOWARDS_MEAN * np.clip(mean[k], -1.0, 1.0)
     down = box.copy()

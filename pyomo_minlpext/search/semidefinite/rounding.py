@@ -20,6 +20,8 @@ _MOVES_PER_VARIABLE = 5
 _FIRST_SHARE = 0.3
 _FADING = 0.93
 _LEAST_SHARE = 0.03
+#: A relaxation is near a single point if the mean variance of its variables is below this.
+_SHARP_VARIANCE = 0.02
 
 
 class Rounding:
@@ -47,21 +49,28 @@ class Rounding:
         """Take note of some work on the bound."""
         self._credit += self._share * amount
 
-    def run(self, relaxation: SemidefiniteRelaxation) -> None:
-        """Seek points for as long as the credit lasts."""
+    def run(self, relaxation: SemidefiniteRelaxation, has_stalled: bool) -> None:
+        """Seek points for as long as the credit lasts.
+
+        A relaxation that ``has_stalled`` near a single point has that one tried in any case. It is probably better than
+        the incumbent, and no branching would prune it.
+        """
         budget, _, incumbent, _ = self._control
         factor = relaxation.factor
         z = factor[:, 0] @ factor
-        while self._credit > 0 and not incumbent.is_gap_closed():
+        is_sharp = np.square(factor).sum() - z @ z < _SHARP_VARIANCE * len(z)
+        is_due = is_sharp and has_stalled
+        while (is_due or self._credit > 0) and not incumbent.is_gap_closed():
             first_work = budget.work
             cutoff = incumbent.cutoff
-            self._improve(relaxation.cube.points(np.append(1.0, z[1:]))[: self._program.size])
-            self._credit -= budget.work - first_work
+            self._improve(relaxation.cube.points(np.append(1.0, z[1:]))[: self._program.size], is_due)
+            self._credit -= 0.0 if is_due else budget.work - first_work
             self._share = _FIRST_SHARE if incumbent.cutoff < cutoff else max(_FADING * self._share, _LEAST_SHARE)
+            is_due = False
             direction = self._rng.standard_normal(len(factor))
             z = (direction + (1 - direction @ factor[:, 0]) * factor[:, 0]) @ factor
 
-    def _improve(self, y: Floats) -> None:
+    def _improve(self, y: Floats, is_near_optimum: bool) -> None:
         program = self._program
         if self._tabu is not None:
             self._tabu.run_from(y, _MOVES_PER_VARIABLE * program.size)
@@ -76,7 +85,7 @@ class Rounding:
         integer = self._problem.integer_mask()
         box.lb[integer] = box.ub[integer] = x[integer]
         nlp = Nlp(self._template, box)
-        point = self._local.solve_if_small(nlp, x)
+        point = self._local.solve_warm(nlp, x) if is_near_optimum else self._local.solve_if_small(nlp, x)
         if point is None:
             point = self._local.solve(nlp, x, use_slp=incumbent.cutoff < math.inf)
         if point is not None:

@@ -134,7 +134,7 @@ class SemidefiniteSearch:
                 estimates, relaxation.loss, target
             )
             if has_stalled or len(estimates) % _ROUNDING_INTERVAL == 0:
-                self._rounding.run(relaxation)
+                self._rounding.run(relaxation, has_stalled)
             yield max(node.bound, relaxation.bound)
             if has_stalled and incumbent.cutoff >= target:
                 break
