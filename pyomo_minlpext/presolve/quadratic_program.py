@@ -37,8 +37,12 @@ class Quadratics(NamedTuple):
         """The function of each term."""
         return np.repeat(np.arange(len(self.lo)), np.diff(self.ptr))
 
+    def are_products(self) -> Flags:
+        """Which terms multiply two different variables."""
+        return (self.left > 0) & (self.left < self.right)
+
     def are_linear(self) -> Flags:
-        """Which functions have no product of two variables."""
+        """Which functions have neither a product nor a square."""
         return np.bincount(self.owners(), self.left > 0, len(self.lo)) == 0
 
 
@@ -121,7 +125,7 @@ class QuadraticProgram:
     def products(self) -> int:
         """The number of pairs of different variables that are multiplied somewhere."""
         left, right = self.functions.left, self.functions.right
-        return len(np.unique((left * self.size + right)[(left > 0) & (left < right)]))
+        return len(np.unique((left * self.size + right)[self.functions.are_products()]))
 
     def point(self, y: Floats) -> Floats:
         """The point of the problem for one of the program."""

@@ -107,7 +107,7 @@ def _landscape_of(program: QuadraticProgram) -> Landscape:
     end = functions.ptr[1]
     left, right, coef = functions.left[:end], functions.right[:end], functions.coef[:end]
     is_square = (left == right) & (left > 0)
-    is_product = (left < right) & (left > 0)
+    is_product = functions.are_products()[:end]
     one = np.append(left[is_product], right[is_product])
     other = np.append(right[is_product], left[is_product])
     products = _by_variable(one, other, np.tile(coef[is_product], 2), size, *program.box)

@@ -19,7 +19,7 @@ from pyomo_minlpext.search.semidefinite.search import SemidefiniteSearch
 NAME = "semidefinite"
 #: The most variables, since its matrices are dense.
 _MAX_VARIABLES = 300
-#: The fewest products, in all and for each variable: to be a rival of the tree, and to go first.
+#: The fewest products, in all and for each variable: to be a rival of the tree, and in one function to go first.
 _RIVAL_PRODUCTS = 20
 _RIVAL_DENSITY = 1.0
 _FIRST_PRODUCTS = 100
@@ -53,9 +53,7 @@ class SemidefiniteTurns:
         bounds = [row for row in presolved.bounds_of_definitions if row.as_inequalities()]
         problem = problem.restated(problem.rows + bounds)
         program = QuadraticProgram.of(problem, problem.box(), _MAX_VARIABLES)
-        if program is None or program.products < max(_FIRST_PRODUCTS, _FIRST_DENSITY * program.size):
-            return
-        if _seems_convex(program):
+        if program is None or not _has_dense_function(program) or _seems_convex(program):
             return
         _, _, incumbent, observer = self._control
         observer.note(f"Algorithm: {NAME}, on {len(program.variables)} variables with {program.products} products")
@@ -91,6 +89,12 @@ class SemidefiniteTurns:
             return None
         self._search.debug_size = len(box.lb)
         return self._search
+
+
+def _has_dense_function(program: QuadraticProgram) -> bool:
+    """Whether one function has many products. As many that are spread over short rows suit the LP better."""
+    products = np.bincount(program.functions.owners(), program.functions.are_products(), 1)
+    return bool(products.max() >= max(_FIRST_PRODUCTS, _FIRST_DENSITY * program.size))
 
 
 def _seems_convex(program: QuadraticProgram) -> bool:
