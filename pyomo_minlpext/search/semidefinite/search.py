@@ -33,9 +33,10 @@ _PATIENCE = 12
 _MAX_LOSS = 2.0
 #: Points are sought after every so many rounds.
 _ROUNDING_INTERVAL = 3
-#: If there are at most this many linear inequalities, each gets a variable. Its triangles are then the row's products
-#: with the bounds and with the other rows.
-_MAX_SLACKS = 40
+#: Each linear inequality gets a variable, if they are so few or leave the program this small. Its triangles are then
+#: the row's products with the bounds and with the other rows.
+_FEW_SLACKS = 20
+_MAX_SIZE_WITH_SLACKS = 200
 #: With this many open nodes the search goes depth first, since each holds a warm start.
 _MAX_OPEN = 2000
 _STEP = "the semidefinite search"
@@ -60,7 +61,8 @@ class SemidefiniteSearch:
         self._rounding = Rounding(problem, program, subsolvers.local, self._rng, control)
         functions = program.functions
         inequalities = 1 + np.flatnonzero((functions.are_linear() & (functions.lo < functions.hi))[1:])
-        self._program = program.with_slacks(inequalities) if len(inequalities) <= _MAX_SLACKS else program
+        has_room = len(inequalities) <= max(_FEW_SLACKS, _MAX_SIZE_WITH_SLACKS - program.size)
+        self._program = program.with_slacks(inequalities) if has_room else program
         self._equations = Equations(self._program)
         self._fbbt = Fbbt(self._program.linear_part(), self._tolerance)
         self._numbers = count(1)

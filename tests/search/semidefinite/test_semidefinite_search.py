@@ -3,12 +3,19 @@
 import itertools
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from audit import audit
 from families import indefinite
 from helpers import check_optimum, solve, status
 from pyomo.repn import generate_standard_repn
 from random_quadratics import KINDS, check_random_program, feasible_points, random_program, semidefinite_first
+
+from pyomo_minlpext.interface.reading.model import read
+from pyomo_minlpext.presolve.quadratic_program import QuadraticProgram
+from pyomo_minlpext.relaxation.semidefinite.cube import Cube, Equations
+from pyomo_minlpext.relaxation.semidefinite.relaxation import SemidefiniteRelaxation
+from pyomo_minlpext.search.semidefinite.branching import children_of
 
 
 def optimum_of_binaries(m):
@@ -77,3 +84,20 @@ def test_a_limit_leaves_a_valid_bound():
         results = solve(m, node_limit=2, load_solutions=False)
     assert status(results) == "maxEvaluations" and results.extra_info.nodes == 2
     assert -np.inf < results.objective_bound <= optimum_of_binaries(m)[0]
+
+
+@pytest.mark.parametrize("domain", [pyo.Integers, pyo.Reals])
+def test_the_children_of_a_box_cover_it(domain):
+    m = indefinite.box_qp(4, 1.0, 0)
+    for x in m.x.values():
+        x.domain = domain
+        x.bounds = -4, 5
+    problem = read(m).problem
+    program = QuadraticProgram.of(problem, problem.box(), 4)
+    cube = Cube(program, Equations(program), program.box, 1e-6)
+    relaxation = SemidefiniteRelaxation(cube, None, np.random.default_rng(0))
+    down, up = children_of(program, program.box, relaxation)
+    (j,) = np.flatnonzero(down.ub < program.box.ub)
+    assert (down.lb == program.box.lb).all() and (up.ub == program.box.ub).all()
+    assert np.flatnonzero(up.lb > program.box.lb).tolist() == [j]
+    assert up.lb[j] - down.ub[j] == (1 if domain is pyo.Integers else 0)
