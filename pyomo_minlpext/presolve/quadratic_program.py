@@ -45,6 +45,14 @@ class Quadratics(NamedTuple):
         """Which functions have neither a product nor a square."""
         return np.bincount(self.owners(), self.left > 0, len(self.lo)) == 0
 
+    def are_linear_equations(self) -> Flags:
+        """Which functions are linear, and have equal sides."""
+        return self.are_linear() & (self.lo == self.hi)
+
+    def linear_inequalities(self) -> Ints:
+        """The numbers of the other linear constraints."""
+        return 1 + np.flatnonzero((self.are_linear() & (self.lo < self.hi))[1:])
+
 
 class Substitution(NamedTuple):
     """The variables of a problem in those of its program: x = offset + factor·y[position]."""
@@ -100,6 +108,9 @@ class QuadraticProgram:
             np.array([INF, *(row.hi for row in rows)]),
             tol.QUADRATIC_ROUNDING * sizes,
         )
+        # Rounded data must not make a program infeasible. Linear equations allow for that where they are used.
+        widening = np.where(functions.are_linear_equations(), 0.0, tol.ROW_WIDENING)
+        functions = functions._replace(lo=functions.lo - widening, hi=functions.hi + widening)
         position = number[substitution.position]
         is_constant = position == 0
         substitution = Substitution(

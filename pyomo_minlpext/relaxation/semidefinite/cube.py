@@ -99,7 +99,7 @@ class Equations:
     def __init__(self, program: QuadraticProgram) -> None:
         functions = program.functions
         #: Which of the functions they are.
-        self.mask = functions.are_linear() & (functions.lo == functions.hi)
+        self.mask = functions.are_linear_equations()
         owners = functions.owners()
         terms = self.mask[owners]
         matrix = np.zeros((self.mask.sum(), program.size))

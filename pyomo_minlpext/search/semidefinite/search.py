@@ -59,8 +59,7 @@ class SemidefiniteSearch:
         self._tolerance = subsolvers.settings.feasibility_tolerance
         self._rng = np.random.default_rng(subsolvers.settings.seed)
         self._rounding = Rounding(problem, program, subsolvers.local, self._rng, control)
-        functions = program.functions
-        inequalities = 1 + np.flatnonzero((functions.are_linear() & (functions.lo < functions.hi))[1:])
+        inequalities = program.functions.linear_inequalities()
         has_room = len(inequalities) <= max(_FEW_SLACKS, _MAX_SIZE_WITH_SLACKS - program.size)
         self._program = program.with_slacks(inequalities) if has_room else program
         self._equations = Equations(self._program)

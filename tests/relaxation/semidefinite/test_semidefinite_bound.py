@@ -46,8 +46,7 @@ def solutions(seed):
         return None, []
     reading = read(m)
     plain = program_of(m)
-    functions = plain.functions
-    inequalities = 1 + np.flatnonzero((functions.are_linear() & (functions.lo < functions.hi))[1:])
+    inequalities = plain.functions.linear_inequalities()
     found = []
     for point in feasible_points(m):
         y = np.append(1.0, point_from_values(reading, point.items())[plain.variables])

@@ -101,3 +101,15 @@ def test_the_children_of_a_box_cover_it(domain):
     assert (down.lb == program.box.lb).all() and (up.ub == program.box.ub).all()
     assert np.flatnonzero(up.lb > program.box.lb).tolist() == [j]
     assert up.lb[j] - down.ub[j] == (1 if domain is pyo.Integers else 0)
+
+
+@pytest.mark.parametrize("is_equation", [False, True])
+@pytest.mark.parametrize("excess", [1e-9, 1e-3])
+def test_only_rows_that_are_missed_by_more_than_rounded_data_are_infeasible(is_equation, excess):
+    m = indefinite.box_qp(16, 1.0, 0)
+    x = m.x
+    m.rows = pyo.ConstraintList()
+    for i, j in itertools.combinations(range(3), 2):
+        m.rows.add(x[i] + x[j] <= 2 / 3)
+    m.rows.add((1 + excess, x[0] + x[1] + x[2], 1 + excess if is_equation else None))
+    assert status(solve(m)) == ("optimal" if excess < 1e-6 else "infeasible")
