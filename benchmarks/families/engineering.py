@@ -90,3 +90,39 @@ def power_flow(buses, form, seed):
         m.balances.add(reactive == (m.reactive[i] if i in plants else 0) - 0.25 * load[i])
     m.cost = pyo.Objective(expr=sum(rng.uniform(2, 8) * p**2 + rng.uniform(15, 40) * p for p in m.real.values()))
     return m
+
+
+#: For each curve: its formula, the parameters that made the data, and their bounds.
+CURVES = {
+    "decays": (
+        lambda t, a, k, b, r: a * pyo.exp(-k * t) + b * pyo.exp(-r * t),
+        (2.0, 2.5, 1.0, 0.4),
+        [(0, 8), (1, 6), (0, 8), (0, 1)],
+    ),
+    "logistic": (
+        lambda t, top, rate, middle: top / (1 + pyo.exp(-rate * (t - middle))),
+        (3.0, 1.5, 3.0),
+        [(0, 10), (0, 6), (0, 8)],
+    ),
+    "oscillation": (
+        lambda t, a, k, frequency, phase: a * pyo.exp(-k * t) * pyo.sin(frequency * t + phase),
+        (2.0, 0.3, 2.2, 0.7),
+        [(0, 5), (0, 2), (0, 6), (-3, 3)],
+    ),
+    "peak": (
+        lambda t, a, middle, width, base: a * pyo.exp(-(((t - middle) / width) ** 2)) + base,
+        (2.0, 4.5, 0.8, 0.5),
+        [(0, 5), (0, 8), (0.2, 4), (-2, 2)],
+    ),
+}
+
+
+def curve_fit(curve, points, seed):
+    """The least squares of a curve with a few parameters, on noisy data."""
+    formula, truth, bounds = CURVES[curve]
+    rng = np.random.default_rng(seed)
+    data = [(t, formula(t, *truth) + 0.05 * rng.normal()) for t in np.linspace(0.05, 7, points).tolist()]
+    m = pyo.ConcreteModel()
+    m.p = pyo.Var(range(len(bounds)), bounds=lambda m, j: bounds[j])
+    m.cost = pyo.Objective(expr=sum((formula(t, *m.p.values()) - y) ** 2 for t, y in data))
+    return m

@@ -16,6 +16,8 @@ from pyomo_minlpext.presolve.presolver import Presolved
 
 #: A variable is kept if its definition would have to be copied into the bounds of more than this many others.
 _MAX_COPIES = 8
+#: A link in a chain of definitions is in at most so many equations.
+_FEW_EQUATIONS = 2
 
 
 def substitute_definitions(assume_convex: bool, presolved: Presolved) -> int:
@@ -79,7 +81,8 @@ class _Substitution:
         linear = [j for j in rows[k].terms if j >= 0 and not problem.integer[j] and j not in self._in_nonlinear_terms]
         others = {j: [rows[i] for i in self._uses[j] if i != k and j in rows[i].terms] for j in linear}
         counts = {j: sum(row.lo == row.hi for row in others[j]) for j in linear}
-        if not (linear := [j for j in linear if may_enter_equations or not counts[j]]):
+        linear = [j for j in linear if not counts[j] or (may_enter_equations and self._ends_in_definitions(others[j]))]
+        if not linear:
             return None
         equation, candidates = Form(rows[k].terms, -rows[k].hi), []
         sign = next((s for s in (1.0, -1.0) if self._curvature.convex_form(equation.scaled(s))), 0.0)
@@ -92,6 +95,19 @@ class _Substitution:
                 nonconvex_bound = declared.lb[j] if curvature_sign > 0 else declared.ub[j]
                 candidates.append((counts[j], abs(nonconvex_bound) < INF, j))
         return min(candidates)[-1] if candidates else None
+
+    def _ends_in_definitions(self, rows: list[Row]) -> bool:
+        """Whether the equations among a variable's rows are few, or each has a variable that it may come to define.
+
+        Otherwise, as in a layer of a network, they would be solved for each other's inputs, and stay nonconvex.
+        """
+        equations = [row for row in rows if row.lo == row.hi]
+        return len(equations) <= _FEW_EQUATIONS or all(any(map(self._is_output, row.terms)) for row in equations)
+
+    def _is_output(self, ref: int) -> bool:
+        rows = self._rows
+        is_linear = ref >= 0 and ref not in self._in_nonlinear_terms
+        return is_linear and sum(rows[i].lo == rows[i].hi for i in self._uses[ref]) <= _FEW_EQUATIONS
 
     def _substitute(self, k: int, z: int) -> set[int]:
         """Take out z by its equation, row k. Return the rows that may have become definitions by that."""

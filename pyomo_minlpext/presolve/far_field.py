@@ -247,7 +247,7 @@ def _parts_to_refute(tape: Tape, box: Box, face: Box, weights: Floats, max_parts
 
 def _poles_at_bounds(problem: Problem) -> list[tuple[int, int]]:
     """The continuous variables that have a pole at a bound: each with 1 for its lower bound, or -1 for its upper."""
-    found = {}
+    found: dict[tuple[int, int], None] = {}
     for each in singularities_of(problem):
         if each.indicator == ALWAYS and not each.exponent and len(each.distance.terms) == 1:
             ((j, coef),) = each.distance.terms.items()

@@ -51,4 +51,4 @@ def _coefficients(graph: Graph, ref: int) -> dict[int | None, float]:
     form = graph.form(ref)
     if any(graph.op(term) != EXP for term in form.terms):
         return {}
-    return {**form.terms, None: form.const} if form.const else {**form.terms}
+    return {term: coef for term, coef in (*form.terms.items(), (None, form.const)) if coef}

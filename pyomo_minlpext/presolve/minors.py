@@ -85,7 +85,7 @@ class _Minors:
         """Add the cones of the amplitudes that multiply both the cosine and the sine of an angle."""
         sines = {atom.left: atom.result for atom in self._atoms if atom.op == SIN}
         waves = [(atom.result, sines[atom.left]) for atom in self._atoms if atom.op == COS and atom.left in sines]
-        amplitudes = set()
+        amplitudes: set[int] = set()
         for cosine, sine in waves:
             for m in sorted(self._products[cosine].keys() & self._products[sine].keys()):
                 if self._problem.lb[m] >= 0:
@@ -116,8 +116,8 @@ class _Minors:
                     # The rows show whether a·c goes with +b·d, as in V·conj(W), or with -b·d.
                     c, d = second
                     ac, bd = self._products[a.variable][c.variable], self._products[b.variable][d.variable]
-                    if row := next((row for row in rows_of[ac] if bd in row.terms), None):
-                        sign = row.terms[ac] * row.terms[bd] * a.slope * b.slope * c.slope * d.slope
+                    if terms := next((row.terms for row in rows_of[ac] if bd in row.terms), None):
+                        sign = terms[ac] * terms[bd] * a.slope * b.slope * c.slope * d.slope
                         mirrored = d._replace(slope=-d.slope, offset=-d.offset)
                         self._add_minor(first, (c, d if sign > 0 else mirrored))
 

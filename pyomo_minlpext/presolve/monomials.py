@@ -66,7 +66,7 @@ class _Reducer:
         groups: dict[int, dict[int, _Exponents]] = {}
         for label, (ref, exponents) in zip(labels.tolist(), monomials.items()):
             groups.setdefault(label, {})[ref] = exponents
-        new = {}
+        new: dict[int, Form] = {}
         for group in groups.values():
             if 1 < len(group) <= _MAX_MONOMIALS:
                 new |= self._in_basis(group, {terms[ref] > 0 for ref in group})

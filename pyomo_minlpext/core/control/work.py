@@ -73,6 +73,11 @@ def of_tabu_moves(variables: int, entries: int, moves: int) -> float:
     return moves * (variables + entries) / 200
 
 
+def of_enclosure(variables: int, entries: int, operators: int, composites: int) -> float:
+    """One box of the reduced-space search. ``operators`` are the operations that are no sums."""
+    return 3 + entries * (variables + 10) / 600 + operators / 6 + composites
+
+
 def of_presolve(problem: Problem) -> float:
     """The presolve of a problem."""
     return 80 * (problem.size + len(problem.rows) + 2 * problem.graph.size) + 5000

@@ -23,20 +23,28 @@ _MAX_ROUNDS = 30
 
 
 @subroutine
-def _sample(composites: Composites, f: int, sign: float, u: float, k: int) -> None:
-    """Make sample k the point of g = sign·f at ``u``. Its value is NaN if g is undefined there."""
-    tape, w, adjoint, sample = composites.tape, composites.first, composites.second, composites.samples[k]
+def composite_value(composites: Composites, f: int, u: float) -> tuple[float, float]:
+    """The value of function ``f`` at ``u``, or NaN, and its rounding error. The slope is left in ``second[0]``."""
+    tape, w, adjoint = composites.tape, composites.first, composites.second
     w[0], size = u, 0.0
-    value = sign * forward(tape, f, w)
+    value = forward(tape, f, w)
     backward(tape, f, w, adjoint)
     # An error in a node changes the function by that error times the node's adjoint.
     for slot in range(1 + tape.node_ptr[f + 1] - tape.node_ptr[f]):
         size += abs(w[slot] * adjoint[slot]) if abs(adjoint[slot]) < INF else 0.0
-    sample.u, sample.value, sample.slope = u, value - tol.LONG_SUM_ROUNDING * size, sign * adjoint[0]
+    return value, tol.LONG_SUM_ROUNDING * size
+
+
+@inner
+def _sample(composites: Composites, f: int, sign: float, u: float, k: int) -> None:
+    """Make sample k the point of g = sign·f at ``u``. Its value is NaN if g is undefined there."""
+    value, error = composite_value(composites, f, u)
+    sample = composites.samples[k]
+    sample.u, sample.value, sample.slope = u, sign * value - error, sign * composites.second[0]
 
 
 @subroutine
-def _range(composites: Composites, f: int, lo: float, hi: float) -> tuple[float, float]:
+def composite_range(composites: Composites, f: int, lo: float, hi: float) -> tuple[float, float]:
     """The range of function ``f`` of the tape over [lo, hi]."""
     tape, composites.first[0], composites.second[0] = composites.tape, lo, hi
     if not forward_ranges(tape, f, composites.first, composites.second):
@@ -51,13 +59,13 @@ def _bound_sag(composites: Composites, f: int, sign: float, k: int, known_curvat
     left, right = composites.samples[k], composites.samples[k + 1]
     width, left.curvature, left.sag = right.u - left.u, known_curvature, INF
     if not known_curvature:
-        low, high = _range(composites, f + 1, left.u, right.u)
+        low, high = composite_range(composites, f + 1, left.u, right.u)
         low, high = (low, high) if sign > 0.0 else (-high, -low)
         left.curvature, left.sag = -1 if high <= 0.0 else 1 if low >= 0.0 else 0, max(high, 0.0) * width * width / 8
     if left.curvature > 0 and abs(right.slope - left.slope) < INF:
         left.sag = min(left.sag, abs(right.slope - left.slope) * width / 4)
     if not left.sag < INF:  # an infinite slope or curvature, as a root has at zero
-        low, high = _range(composites, f, left.u, right.u)
+        low, high = composite_range(composites, f, left.u, right.u)
         left.sag = high - low
     left.sag *= tol.SAFETY_FACTOR
 

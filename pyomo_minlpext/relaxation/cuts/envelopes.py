@@ -26,7 +26,7 @@ _MAX_HALF_WAVES = 8
 
 
 @inner
-def _curvature_piece(op: int, p: float, start: float, end: float) -> tuple[float, int]:
+def curvature_piece(op: int, p: float, start: float, end: float) -> tuple[float, int]:
     """Return how far from ``start``, up to ``end``, the curvature of f keeps its sign, and that sign."""
     if op in (SIN, COS, TAN):
         period, shift = (0.5 * math.pi if op == TAN else math.pi), (0.5 * math.pi if op == COS else 0.0)
@@ -48,7 +48,7 @@ def _intercept_for_slope(op: int, p: float, sign: float, slope: float, lo: float
     """
     best, minimiser, start = sign * derivatives(op, lo, p)[0] - slope * lo, lo, lo
     for _ in range(_MAX_HALF_WAVES + 1):
-        stop, curvature = _curvature_piece(op, p, start, hi)
+        stop, curvature = curvature_piece(op, p, start, hi)
         value, at = sign * derivatives(op, stop, p)[0] - slope * stop, stop
         if curvature * sign > 0:
             a, b = start, stop
@@ -80,7 +80,7 @@ def _envelope_line(op: int, p: float, sign: float, lo: float, hi: float, at: flo
         return math.nan, math.nan
     if op == TAN and unary_range(op, p, lo, hi)[1] == INF:
         return math.nan, math.nan  # a pole
-    stop, curvature = _curvature_piece(op, p, lo, hi)
+    stop, curvature = curvature_piece(op, p, lo, hi)
     if stop == hi and curvature * sign > 0:
         f, df, _ = derivatives(op, at, p)
         for step in range(12):  # move away from an endpoint where the slope is infinite

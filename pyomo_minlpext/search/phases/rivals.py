@@ -9,8 +9,7 @@ from pyomo_minlpext.core.control.control import Control
 
 #: A rival that is ahead of the tree gets up to so many turns after each stage.
 _TURNS_IF_AHEAD = 12
-#: The factor on the share of one that is behind and not catching up, and the share at which it is given up.
-_DECAY = 0.5
+#: The share at which a rival is given up.
 _LEAST_SHARE = 0.02
 
 
@@ -36,6 +35,8 @@ class RivalEntry(NamedTuple):
     #: The work of its first turn, over that of the stage.
     share: float
     uses_workers: bool = False
+    #: The factor on its share while it is behind and not catching up.
+    decay: float = 0.5
 
 
 class _Entrant:
@@ -103,5 +104,5 @@ class Rivals:
             entrant.share = max(entrant.share, 1.0)
         is_catching_up = rival.bound - first > self._tree_bound - rival.bound
         if not (entrant.is_ahead or is_catching_up or rival.bound == -math.inf):
-            entrant.share *= _DECAY
+            entrant.share *= entrant.entry.decay
         return entrant.share >= _LEAST_SHARE

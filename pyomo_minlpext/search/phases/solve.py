@@ -47,6 +47,7 @@ from pyomo_minlpext.search.phases.master_trial import MasterTrials
 from pyomo_minlpext.search.phases.outcome import Outcome
 from pyomo_minlpext.search.phases.race import Race
 from pyomo_minlpext.search.phases.ratio import closes_gap_of_ratio
+from pyomo_minlpext.search.phases.reduced import ReducedTurns
 from pyomo_minlpext.search.phases.rivals import RivalEntry, Rivals
 from pyomo_minlpext.search.phases.root import (
     add_first_tangents,
@@ -315,6 +316,8 @@ def _search(
         better_cutoff = BetterCutoff(problem, parts, subsolvers)
         race = Race(parts, settings.seed)
         race.before_root(parts.control.budget.work - first_work)
+        reduced = ReducedTurns(parts, subsolvers)
+        first_work += reduced.lead()
         if incumbent.is_gap_closed():
             return
         first_work += race.work()
@@ -343,7 +346,9 @@ def _search(
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
             masters = MasterTrials(parts, nlp, subsolvers, outcome)
-            rivals = Rivals([*_rivals(parts, subsolvers), *aids.rivals] if reduces else [], parts.control)
+            rivals = Rivals(
+                [reduced.as_rival(), *_rivals(parts, subsolvers), *aids.rivals] if reduces else [], parts.control
+            )
             root_work = parts.control.budget.work - first_work
             search_in_stages(parts, subsolvers, tree, root_work, plan, masters, race, better_cutoff, rivals)
             return

@@ -1,0 +1,97 @@
+"""Solves a problem's equations for some of its variables, so that few independent ones are left.
+
+A variable that occurs in only one equation is peeled off with it, which unwinds a network from its output. If there is
+none, one is substituted into its other equations. An equation is solved only for a variable in which it is affine, with
+a coefficient that cannot vanish, so an implicit step of a linear differential equation is solved too.
+"""
+
+import heapq
+from collections import defaultdict
+from typing import NamedTuple
+
+from pyomo_minlpext import tolerances as tol
+from pyomo_minlpext.core.problem.graph import Form, Graph
+from pyomo_minlpext.core.problem.operators import MUL, SUM
+from pyomo_minlpext.core.problem.problem import Problem, Row
+from pyomo_minlpext.core.problem.ranges import Ranges
+
+#: A variable is not substituted into more equations than this.
+_MAX_SUBSTITUTIONS = 3
+
+
+class Elimination(NamedTuple):
+    """The same problem in fewer variables."""
+
+    #: The value of each dependent variable, in the independent ones and those before it.
+    definitions: dict[int, Form]
+    #: The rows that are left.
+    rows: list[Row]
+
+
+def eliminate(problem: Problem) -> Elimination:
+    """Solve as many equations as can be. No row may have an indicator."""
+    graph, ranges = problem.graph, Ranges(problem)
+    equations = {k: Form(row.terms, -row.hi) for k, row in enumerate(problem.rows) if row.lo == row.hi}
+    uses = defaultdict(set)
+    for k, form in equations.items():
+        for j in graph.variables(form.terms):
+            if not problem.integer[j] and problem.lb[j] < problem.ub[j]:
+                uses[j].add(k)
+    # Of two variables in equally many equations, the one that got there later, or began in more, is rather an input.
+    first_counts = {j: len(own) for j, own in uses.items()}
+    queue = sorted((count, 0, count, j) for j, count in first_counts.items())
+    solved: dict[int, Form] = {}
+    while queue:
+        count, _, _, j = heapq.heappop(queue)
+        if j in solved or count != len(uses[j]) or count > _MAX_SUBSTITUTIONS + 1:
+            continue
+        values = {k: value for k in sorted(uses[j]) if (value := _solved_for(ranges, equations[k], j))}
+        if not values:
+            continue
+        k = min(values, key=lambda k: not values[k].is_linear())
+        solved[j] = values[k]
+        others = uses[j] - {k}
+        for i in others:
+            equations[i] = graph.substitute(equations[i], {j: values[k]})
+        for other in uses.keys() & graph.variables(equations.pop(k).terms):
+            uses[other] = uses[other] - {k} | others
+            heapq.heappush(queue, (len(uses[other]), len(solved), first_counts[other], other))
+    rows = [row for row in problem.rows if row.lo != row.hi] + [Row.of(form, 0.0, 0.0) for form in equations.values()]
+    return Elimination(dict(reversed(solved.items())), rows)
+
+
+def _solved_for(ranges: Ranges, equation: Form, j: int) -> Form | None:
+    """The value of variable j that makes a form zero, or None."""
+    graph = ranges.problem.graph
+    if not (parts := _affine_in(graph, equation, j)):
+        return None
+    rest, coefficient = parts
+    lo, hi = ranges.of_form(coefficient)
+    # A tiny pivot would magnify the rounding of the other coefficients.
+    least = tol.SMALL_COEFFICIENT * max(map(abs, equation.terms.values()), default=1.0)
+    return graph.quotient(rest.scaled(-1.0), coefficient) if least < lo <= hi or lo <= hi < -least else None
+
+
+def _affine_in(graph: Graph, form: Form, j: int) -> tuple[Form, Form] | None:
+    """The forms a and b without variable j for which the form is a + b·x[j], or None."""
+    parts = {j: (Form(), Form(const=1.0))}
+
+    def of_sum(total: Form) -> tuple[Form, Form]:
+        slope = Form({ref: coef for ref, coef in total.terms.items() if ref in parts})
+        return total.replaced({ref: parts[ref][0] for ref in slope.terms}), slope.replaced(
+            {ref: parts[ref][1] for ref in slope.terms}
+        )
+
+    for ref in graph.below(form.terms):
+        op, args, _, _ = graph[ref]
+        if not (moving := [arg for arg in args if arg in parts]):
+            continue
+        if op == SUM:
+            parts[ref] = of_sum(graph.form(ref))
+        elif op == MUL and len(moving) == 1:
+            factor = graph.form(sum(args) - moving[0])
+            rest, slope = parts[moving[0]]
+            parts[ref] = graph.product(rest, factor), graph.product(slope, factor)
+        else:
+            return None
+    return of_sum(form)
