@@ -1,4 +1,4 @@
-"""Convex parts, RLT for binaries, eigenvector cuts and vertices keep the optimum, and hold at sampled points."""
+"""Convex parts, RLT for binaries and vertices keep the optimum, and hold at sampled points."""
 
 import itertools
 
@@ -13,7 +13,6 @@ from pyomo_minlpext.core.problem.tape import Matrix, Tape
 from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.presolve.binary_rlt import multiply_binary_rows
 from pyomo_minlpext.presolve.convex_parts import with_convex_parts
-from pyomo_minlpext.relaxation.cuts.eigenvectors import EigenvectorCuts
 
 
 def quadratic(matrix, linear, lo=0.0, hi=1.0, units=1.0, domain=pyo.Reals):
@@ -124,28 +123,6 @@ def test_a_quadratic_assignment_agrees_with_enumeration():
         m.rows.add(sum(z[i::n]) == 1)
     least = min((flows * distances[np.ix_(p, p)]).sum() for p in itertools.permutations(range(n)))
     assert check_optimum(m, least).extra_info.nodes < 5
-
-
-@pytest.mark.parametrize(("lo", "hi", "units"), [(-1, 1, 1.0), (2, 5, [1e-2, 1, 30, 1, 5]), (-300, -299, 1.0)])
-def test_eigenvector_cuts_hold_on_the_box_and_cut_off_their_point(lo, hi, units):
-    rng = np.random.default_rng(0)
-    matrix = rng.normal(size=(5, 5))
-    np.fill_diagonal(matrix, -1.0)
-    parts = parts_of(quadratic(matrix, rng.normal(size=5), lo, hi, units)[0])[1]
-    lifted, box = parts.formulation.lifted, parts.domain.box
-    extend, point = PointExtension(lifted, 5), rng.uniform(*box)
-    cuts = EigenvectorCuts(lifted, box)(point, box, 1e-9, 99).rows
-    assert (cuts.row_sums(cuts.val * point[cuts.idx]) > cuts.hi).all()
-    for _ in range(2000):
-        x = extend(rng.uniform(box.lb[:5], box.ub[:5]))
-        assert (cuts.row_sums(cuts.val * x[cuts.idx]) <= cuts.hi).all()
-
-
-def test_a_quadratic_on_a_ball_gets_eigenvector_cuts_and_its_least_eigenvalue():
-    rng = np.random.default_rng(1)
-    m, z = quadratic(matrix := rng.normal(size=(4, 4)), np.zeros(4), -1.0, 1.0)
-    m.rows.add(sum(v * v for v in z) <= 1)
-    assert check_optimum(m, np.linalg.eigvalsh(matrix + matrix.T)[0] / 2).extra_info.cuts["eigenvector"] > 0
 
 
 @pytest.mark.parametrize("units", [1.0, 1e-5, 1e6])

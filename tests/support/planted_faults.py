@@ -343,13 +343,6 @@ FAULTS = [
         "search/semidefinite/test_semidefinite_search.py::test_the_children_of_a_box_cover_it",
     ),
     Fault(
-        "eigenvector-cuts",
-        "relaxation/cuts/eigenvectors.py",
-        "2 * v[0] * v[1:]",
-        "2.2 * v[0] * v[1:]",
-        "presolve/test_quadratic_relaxations.py::test_eigenvector_cuts_hold_on_the_box_and_cut_off_their_point",
-    ),
-    Fault(
         "vertices",
         "presolve/vertices.py",
         "monomial == (j, j) and coef < 0",

@@ -14,9 +14,9 @@ from pyomo_minlpext.core.problem.tape import Matrix
 
 #: The names of the methods that make cuts, as the log shows them. The constants below are their positions.
 ORIGINS: tuple[str, ...] = ("gradient", "esh", "gauge", "push", "projection", "perspective", "st", "mt", "hull")
-ORIGINS += ("envelope", "gomory", "mir", "cycle", "path", "zero-half", "eigenvector", "machine")
+ORIGINS += ("envelope", "gomory", "mir", "cycle", "path", "zero-half", "machine")
 GRADIENT, ESH, GAUGE, PUSH, PROJECTION, PERSPECTIVE, ST, MT, HULL = range(9)
-ENVELOPE, GOMORY, MIR, CYCLE, PATH, ZERO_HALF, EIGENVECTOR, MACHINE = range(9, len(ORIGINS))
+ENVELOPE, GOMORY, MIR, CYCLE, PATH, ZERO_HALF, MACHINE = range(9, len(ORIGINS))
 
 
 class CutBuffer(NamedTuple):

@@ -30,8 +30,6 @@ class SeparatorTiming(enum.Enum):
     AFTER_ROOT_HEURISTICS = enum.auto()
     #: In rounds of its own at the end of the root. Its cuts stay only if they moved the bound.
     END_OF_ROOT = enum.auto()
-    #: In the same rounds, but whether or not the point is fractional.
-    END_OF_ROOT_AT_ANY_POINT = enum.auto()
 
 
 class SeparatorEntry(NamedTuple):
@@ -105,15 +103,9 @@ class Separators:
             each.wait -= skipped
         return self._run(interpreted, x, box, efficacy, max_cuts)
 
-    def has_any_for_integral_points(self) -> bool:
-        """Whether the rounds at the end of the root have a separator that needs no fractional point."""
-        return bool(self._with_timing(SeparatorTiming.END_OF_ROOT_AT_ANY_POINT))
-
-    def separate_at_end_of_root(self, x: Floats, min_efficacy: float, is_fractional: bool = True) -> Cuts | None:
+    def separate_at_end_of_root(self, x: Floats, min_efficacy: float) -> Cuts | None:
         """Run one round of the separators for the end of the root, and return a choice of their cuts."""
-        due = self._with_timing(SeparatorTiming.END_OF_ROOT) if is_fractional else []
-        due += self._with_timing(SeparatorTiming.END_OF_ROOT_AT_ANY_POINT)
-        found = self._run(due, x, self._box, min_efficacy, ALL_CUTS)
+        found = self._run(self._with_timing(SeparatorTiming.END_OF_ROOT), x, self._box, min_efficacy, ALL_CUTS)
         return choose_cuts([cuts for cuts, _ in found], x, 10 + len(x) // 5) if found else None
 
     def forget_failures(self) -> None:

@@ -43,7 +43,6 @@ from pyomo_minlpext.presolve.vertices import restrict_to_vertices
 from pyomo_minlpext.relaxation.conflicts.analysis import ConflictAnalysis
 from pyomo_minlpext.relaxation.cuts.convex import ConvexSeparator
 from pyomo_minlpext.relaxation.cuts.cycles import OddCycles
-from pyomo_minlpext.relaxation.cuts.eigenvectors import EigenvectorCuts
 from pyomo_minlpext.relaxation.cuts.envelopes import ENVELOPE_FACTOR, EnvelopeSeparator
 from pyomo_minlpext.relaxation.cuts.gomory_mir import GomoryMirSeparator
 from pyomo_minlpext.relaxation.cuts.hulls import HullSeparator
@@ -128,7 +127,6 @@ def separators(
     when = SeparatorTiming
     envelopes = EnvelopeSeparator(formulation.atoms)
     cycles = OddCycles(formulation, box, seed)
-    eigenvectors = EigenvectorCuts(formulation.lifted, box)
     gomory_mir = GomoryMirSeparator(formulation, lp.pool, lp.basis_status)
     zero_half = partial(separate_zero_half, formulation.linear, formulation.integer)
     entries = [
@@ -146,7 +144,6 @@ def separators(
             "hull cuts", hulls, when.EVERY_ROUND, len(formulation.lifted.disjunctions) > 0, is_compiled=True
         ),
         SeparatorEntry("odd cycles", cycles, when.AFTER_ROOT_HEURISTICS, cycles.has_cycle, backs_off=True),
-        SeparatorEntry("eigenvectors", eigenvectors, when.END_OF_ROOT_AT_ANY_POINT, bool(eigenvectors.sets)),
         SeparatorEntry("Gomory and MIR", gomory_mir, when.END_OF_ROOT),
         SeparatorEntry("zero-half", zero_half, when.END_OF_ROOT, backs_off=True),
     ]

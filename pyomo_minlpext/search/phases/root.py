@@ -87,8 +87,7 @@ def postpones_milp_cuts(parts: Parts, settings: Settings) -> bool:
 
 def add_milp_cuts(parts: Parts) -> bool:
     """Add the cuts for the end of the root, if the problem has use for any, and return whether they stay."""
-    has_candidates = len(parts.formulation.integers) or parts.separators.has_any_for_integral_points()
-    if not has_candidates or parts.control.incumbent.is_gap_closed():
+    if not len(parts.formulation.integers) or parts.control.incumbent.is_gap_closed():
         return False
     started, are_kept = perf_counter(), add_end_of_root_cuts(parts)
     parts.control.budget.statistics[MILP_CUTS].record(started, are_kept)

@@ -84,12 +84,13 @@ def add_end_of_root_cuts(parts: Parts) -> bool:
     for rounds in range(_LAST_ROUNDS):
         if not solution.is_optimal() or stalled_rounds >= _STALLED_ROUNDS:
             break
+        if not len(formulation.fractional(solution.x)):
+            break
         is_hopeless = solution.bound - first.bound < _TRIAL_SHARE * _needed_gain(parts, first.bound)
         if rounds >= _TRIAL_ROUNDS and _has_light_nodes(parts) and is_hopeless:
             break
         with budget.timing("separation"):
-            is_fractional = len(formulation.fractional(solution.x)) > 0
-            found = parts.separators.separate_at_end_of_root(solution.x, tol.EFFICACY_OF_OPTIONAL_CUTS, is_fractional)
+            found = parts.separators.separate_at_end_of_root(solution.x, tol.EFFICACY_OF_OPTIONAL_CUTS)
         if found is None:
             break
         relaxation.lp.add(found)

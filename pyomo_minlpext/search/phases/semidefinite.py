@@ -21,7 +21,7 @@ NAME = "semidefinite"
 _MAX_VARIABLES = 300
 #: The fewest products, in all and for each variable: to be a rival of the tree, and in one function to go first.
 _RIVAL_PRODUCTS = 20
-_RIVAL_DENSITY = 1.0
+_RIVAL_DENSITY = 0.45
 _FIRST_PRODUCTS = 100
 _FIRST_DENSITY = 2.2
 #: Its first turn gets this multiple of presolve's work. Each further one doubles its work so far.
@@ -83,7 +83,8 @@ class SemidefiniteTurns:
         """The search that went first, or else a new one on the global box, if the problem suits it."""
         if self._search is None and self._subsolvers.settings.solves_semidefinite:
             program = QuadraticProgram.of(unlifted, box, _MAX_VARIABLES)
-            if program is not None and program.products >= max(_RIVAL_PRODUCTS, _RIVAL_DENSITY * program.size):
+            is_dense = program is not None and program.products >= max(_RIVAL_PRODUCTS, _RIVAL_DENSITY * program.size)
+            if program is not None and is_dense and not _seems_convex(program):
                 self._search = SemidefiniteSearch(unlifted, program, self._subsolvers, self._control)
         if self._search is None or self._has_ended:
             return None

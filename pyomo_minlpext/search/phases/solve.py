@@ -254,7 +254,7 @@ def _presolve_and_search(
         parts = build_parts(formulation, subsolvers, control)
     first_work += semidefinite.lead_work
     if formulation.lifted.size:
-        _search(problem, parts, subsolvers, outcome, tools, at_root, first_work)
+        _search(problem, parts, subsolvers, outcome, tools, at_root, first_work, semidefinite)
     else:
         control.incumbent.try_solution(np.empty(0), "presolve")
         control.incumbent.update_bound(math.inf)
@@ -298,6 +298,7 @@ def _search(
     tools: PrimalTools,
     at_root: RootStep | None,
     first_work: float,
+    semidefinite: SemidefiniteTurns,
 ) -> None:
     """Process the root, and close the gap by the tree or by master problems. The tree finishes what they leave."""
     settings, _, engines, local, _ = subsolvers
@@ -346,9 +347,8 @@ def _search(
             if closes_gap_by_selections(parts, tree, tools, heuristics):
                 return
             masters = MasterTrials(parts, nlp, subsolvers, outcome)
-            rivals = Rivals(
-                [reduced.as_rival(), *_rivals(parts, subsolvers), *aids.rivals] if reduces else [], parts.control
-            )
+            entries = [reduced.as_rival(), *_rivals(parts, subsolvers, semidefinite), *aids.rivals]
+            rivals = Rivals(entries if reduces else [], parts.control)
             root_work = parts.control.budget.work - first_work
             search_in_stages(parts, subsolvers, tree, root_work, plan, masters, race, better_cutoff, rivals)
             return
@@ -359,7 +359,11 @@ def _search(
         TreeSearch(tree, parts, subsolvers).run()
 
 
-def _rivals(parts: Parts, subsolvers: Subsolvers) -> list[RivalEntry]:
+def _rivals(parts: Parts, subsolvers: Subsolvers, semidefinite: SemidefiniteTurns) -> list[RivalEntry]:
     """The searches that may take turns with the tree."""
     blocks = partial(BlockSearch.of, parts.formulation, parts.domain.box, solve, subsolvers, parts.control)
-    return [RivalEntry("blocks", blocks, delay=0.0, stalled=0.5, share=1.0, uses_workers=True)]
+    quadratic = partial(semidefinite.as_rival, parts.formulation.unlifted, parts.domain.box)
+    return [
+        RivalEntry("blocks", blocks, delay=0.0, stalled=0.5, share=1.0, uses_workers=True),
+        RivalEntry("semidefinite", quadratic, delay=0.0, stalled=0.5, share=0.5),
+    ]

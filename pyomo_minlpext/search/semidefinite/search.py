@@ -39,6 +39,8 @@ _FEW_SLACKS = 20
 _MAX_SIZE_WITH_SLACKS = 200
 #: With this many open nodes the search goes depth first, since each holds a warm start.
 _MAX_OPEN = 2000
+#: The root has to close this share of the gap that other methods have left.
+_CLEAR_LEAD = 0.1
 _STEP = "the semidefinite search"
 
 
@@ -68,8 +70,10 @@ class SemidefiniteSearch:
         #: The open nodes: a heap, and a stack that is emptied first.
         self._heap = [Node(-math.inf, 0, self._program.box.copy(), None)]
         self._stack: list[Node] = []
-        #: The least bound of the nodes that could be neither pruned nor split.
+        #: The least bound of the nodes that were neither pruned nor split.
         self._unresolved = math.inf
+        #: The bound that other methods had reached before. The search ends if its root does not clearly pass that.
+        self._to_pass = control.incumbent.bound
         self._steps = self._search()
         #: Its bound on the points below the cutoff.
         self.bound = -math.inf
@@ -139,7 +143,15 @@ class SemidefiniteSearch:
             yield max(node.bound, relaxation.bound)
             if has_stalled and incumbent.cutoff >= target:
                 break
-        self._split(node._replace(bound=max(node.bound, relaxation.bound)), box, relaxation)
+        node = node._replace(bound=max(node.bound, relaxation.bound))
+        if node.start is None and not self._is_clearly_ahead(relaxation.estimate):
+            self._leave(node)
+        else:
+            self._split(node, box, relaxation)
+
+    def _is_clearly_ahead(self, bound: float) -> bool:
+        gap = min(self._control.incumbent.cutoff - self._to_pass, 1.0 + abs(self._to_pass))
+        return self._to_pass == -math.inf or bound > self._to_pass + _CLEAR_LEAD * gap
 
     def _split(self, node: Node, box: Box, relaxation: SemidefiniteRelaxation) -> None:
         """Replace a node by the two parts of its propagated box."""
@@ -155,7 +167,7 @@ class SemidefiniteSearch:
                 self._stack.append(opened)
 
     def _leave(self, node: Node) -> None:
-        """Give up a node that cannot be split. Unless the cutoff prunes it, the search's bound stays below its own."""
+        """Give up a node. Unless the cutoff prunes it, the search's bound stays below its own."""
         self._control.debug.check_bound(self._holds_debug_solution(node.box), node.bound, _STEP)
         if node.bound < self._control.incumbent.cutoff:
             self._unresolved = min(self._unresolved, node.bound)

@@ -113,3 +113,16 @@ def test_only_rows_that_are_missed_by_more_than_rounded_data_are_infeasible(is_e
         m.rows.add(x[i] + x[j] <= 2 / 3)
     m.rows.add((1 + excess, x[0] + x[1] + x[2], 1 + excess if is_equation else None))
     assert status(solve(m)) == ("optimal" if excess < 1e-6 else "infeasible")
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_quadratic_on_a_small_ball_is_solved_by_the_search_as_a_rival_of_the_tree(threads):
+    matrix = np.random.default_rng(1).normal(size=(10, 10))
+    eigenvalues, vectors = np.linalg.eigh(matrix + matrix.T)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(10), bounds=(-1, 1))
+    m.ball = pyo.Constraint(expr=sum(x * x for x in m.x.values()) <= 1)
+    m.objective = pyo.Objective(expr=sum(float(matrix[i, j]) * m.x[i] * m.x[j] for i in m.x for j in m.x))
+    optimum = {x.name: value for x, value in zip(m.x.values(), vectors[:, 0])}
+    info = check_optimum(m, eigenvalues[0] / 2, optimum, threads=threads, time_limit=20).extra_info
+    assert info.algorithm == "lp_bb" and "semidefinite" in info.time
