@@ -58,8 +58,9 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
         return solution
     rays = [relaxation.lp.ray()] + [b - a for a, b in zip(points, points[1:])]
     if incumbent.point is not None:
+        control.budget.events["unbounded lps"] += 1
         with paused_garbage_collection():
-            if _is_unbounded(formulation, incumbent.point, rays, control.budget.nodes):
+            if _is_unbounded(formulation, incumbent.point, rays, control.budget.events["unbounded lps"]):
                 raise Stop(Status.UNBOUNDED)
     return (
         solution._replace(status=LpStatus.OPTIMAL, x=points[0])
@@ -68,7 +69,7 @@ def solve_despite_rays(formulation: Formulation, relaxation: LpRelaxation, contr
     )
 
 
-def _is_unbounded(formulation: Formulation, solution: Floats, rays: list[Floats | None], nodes: int) -> bool:
+def _is_unbounded(formulation: Formulation, solution: Floats, rays: list[Floats | None], attempts: int) -> bool:
     """Whether one of the LP's rays, or a curve, is proved to be unbounded from an exact point near the solution."""
     # The proof is made on the rows as they were given, since a reformulation rounds.
     plain = formulation.unlifted
@@ -77,7 +78,7 @@ def _is_unbounded(formulation: Formulation, solution: Floats, rays: list[Floats 
     directions = [direction[: plain.size] for ray in straight for direction in (ray, _tilted_inwards(local, ray))]
     for start in exact_points_near(plain, PointExtension(plain, len(solution))(solution)):
         # Curves do not depend on the node, so they are tried ever more rarely.
-        if nodes.bit_count() <= 1 and has_unbounded_curve(plain, start):
+        if attempts.bit_count() <= 1 and has_unbounded_curve(plain, start):
             return True
         if any(is_ray(plain, start, direction) for direction in directions):
             return True
