@@ -19,7 +19,15 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats
 from pyomo_minlpext.core.problem.graph import Form
 from pyomo_minlpext.core.problem.problem import Problem
-from pyomo_minlpext.core.problem.quadratic import Block, Pairs, Square, affine_factors, blocks, expand, sum_of_squares
+from pyomo_minlpext.core.problem.quadratic import (
+    Block,
+    Square,
+    affine_factors,
+    blocks,
+    expand,
+    pairs_of,
+    sum_of_squares,
+)
 from pyomo_minlpext.presolve.diagonals import is_definite
 
 #: The fewest and the most variables of a block that is split, and the fewest products for each variable.
@@ -122,11 +130,7 @@ class _Splitter:
         matrix = self._matrix + vectors.T * weights @ vectors
         sizes = np.abs(self._matrix) + np.abs(vectors.T * weights) @ np.abs(vectors)
         magnitude = self._max_abs @ sizes @ self._max_abs
-        pairs: Pairs = {
-            (self._variables[i], self._variables[j]): (1 + (i < j)) * float(matrix[i, j])
-            for i, j in np.argwhere(np.triu(matrix)).tolist()
-        }
-        convex = Block(pairs)
+        convex = Block(pairs_of(self._variables, matrix))
         if convex.squares is None or not convex.is_convex():
             return None
         # Lowering the constant by the rounding error of all this can only relax the row.

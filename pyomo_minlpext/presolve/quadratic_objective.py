@@ -46,10 +46,9 @@ class QuadraticObjective(NamedTuple):
         Those are the perspective terms, and x in the place of x² for a binary.
         """
         variables, weights, bases = squares
-        gram = bases.T * weights @ bases
-        gram = 0.5 * (gram + gram.T)
-        matrix = gram[:-1, :-1].copy()
-        error = tol.ROUNDING_PER_TERM * (len(weights) + len(variables) + 8)
+        gram = squares.gram()
+        matrix = gram[:-1, :-1]
+        error = squares.error()
         on, leak = _switches(variables, problem, implications)
         is_binary = problem.binary_mask()[variables]
         is_switched = (on >= 0) & ~is_binary

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats, Ints
 from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.operators import INF, POW
@@ -52,11 +53,26 @@ class Squares(NamedTuple):
             row[-1] = base.const
         return cls(variables, np.array(list(terms.values())), bases)
 
+    def gram(self) -> Floats:
+        """The symmetric matrix of the sum. Its last row and column belong to the constant one."""
+        gram = self.bases.T * self.weights @ self.bases
+        return 0.5 * (gram + gram.T)
+
+    def error(self) -> float:
+        """The relative error of an entry of that matrix, together with that of a sum over the variables."""
+        return tol.ROUNDING_PER_TERM * (len(self.weights) + len(self.variables) + 8)
+
 
 def squares_in(graph: Graph, form: Form) -> dict[int, float]:
     """Those terms of a form that are positive multiples of the square of an affine function."""
     powers = (ref for ref, coef in form.terms.items() if coef > 0 and graph.op(ref) == POW)
     return {ref: form.terms[ref] for ref in powers if affine_factors(graph, ref)}
+
+
+def are_dense(graph: Graph, squares: dict[int, float]) -> bool:
+    """Whether some squares are neither few nor sparse."""
+    entries = (len(graph.form(graph[ref].args[0]).terms) for ref in squares)
+    return len(squares) >= _MIN_SQUARES and sum(entries) > _SPARSE * len(squares)
 
 
 def is_miqp(problem: Problem) -> bool:
@@ -100,7 +116,7 @@ def _suits_a_qp(problem: Problem) -> bool:
     rank = min(len(squares), squared)
     if rank < max(_MIN_SQUARES, _MIN_SHARE * size) or size > _MAX_VARIABLES or len(squares) * squared > _MAX_ENTRIES:
         return False
-    if sum(len(graph.form(graph[ref].args[0]).terms) for ref in squares) > _SPARSE * len(squares):
+    if are_dense(graph, squares):
         return True
     # The LP's hull cuts take in sparse squares. That gains much, unless several disjunctions share each of them.
     return size <= _MAX_VARIABLES_IF_SPARSE and not _FEW_DISJUNCTIONS < len(problem.disjunctions) <= rank

@@ -6,8 +6,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 import random_miqps
+from audit import audit
 from families import quadratics, schedules
-from helpers import check_optimum, parts_of, solve, solve_with_scip, status
+from helpers import check_optimum, parts_of, point_of, solve, solve_with_scip, status
 
 from pyomo_minlpext import read_model
 from pyomo_minlpext.engines.protocols import EngineStatus
@@ -126,6 +127,20 @@ def test_the_lp_takes_over_from_a_qp_that_has_no_room_or_fails(limit, monkeypatc
     model = quadratics.integer_least_squares(6, 0)
     monkeypatch.setattr(*limit)
     assert restarts(check_optimum(model, optimum_of(model))) == 1
+
+
+def test_a_limit_on_the_risk_gets_a_square_for_each_asset_and_keeps_its_solutions():
+    """The audit has the optimum for each of some returns, at which the limit binds."""
+    model = quadratics.index_tracking(5, 3, 0)
+    model.limit = pyo.Constraint(expr=model.cost.expr <= 1.5 * solve(model).incumbent_objective)
+    points = []
+    for returns in np.random.default_rng(0).normal(size=(3, 5)).tolist():
+        model.cost.expr = -sum(r * x for r, x in zip(returns, model.share.values()))
+        best = solve(model, algorithm="lp_bb", presolve=False).incumbent_objective
+        points.append(point_of(model))
+    assert audit(model, points) > 0
+    assert len(parts_of(model, for_solve=True)[1].formulation.nonlinear) == 2 * len(model.share)
+    check_optimum(model, best, points[-1])
 
 
 def test_threads_reach_the_same_optimum():

@@ -70,11 +70,18 @@ FAULTS = [
         "relaxation/node/test_qp.py",
     ),
     Fault(
+        "switched-squares-rest",
+        "presolve/switched_squares.py",
+        "matrix - np.diag(diagonal)",
+        "matrix - 0.8 * np.diag(diagonal)",
+        "end_to_end/test_miqps.py::test_a_limit_on_the_risk_gets_a_square_for_each_asset_and_keeps_its_solutions",
+    ),
+    Fault(
         "qp-switch-literal",
         "presolve/quadratic_objective.py",
         "np.append(literal ^ 1, -1)",
         "np.append(literal, -1)",
-        "end_to_end/test_miqps.py",
+        "relaxation/node/test_qp.py",
     ),
     Fault(
         "learning-arc-reason",

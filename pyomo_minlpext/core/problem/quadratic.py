@@ -256,6 +256,12 @@ def sum_of_squares(graph: Graph, squares: list[Square], const: float = 0.0) -> F
     return total
 
 
+def pairs_of(variables: list[int], matrix: Floats) -> Pairs:
+    """The quadratic form of a symmetric matrix over some variables, which are in increasing order."""
+    entries = np.argwhere(np.triu(matrix)).tolist()
+    return {(variables[i], variables[j]): (1 + (i < j)) * matrix.item(i, j) for i, j in entries}
+
+
 def sum_of_pairs(graph: Graph, pairs: Pairs) -> Form:
     """The form for a weighted sum of products of two variables."""
     refs = (graph.product_ref(i, j) for i, j in pairs)

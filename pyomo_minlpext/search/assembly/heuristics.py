@@ -112,6 +112,8 @@ def later_heuristics(
     incumbent = control.incumbent
     nonconvex = formulation.nonconvex
     integers = len(formulation.integers)
+    # The dives of a QP find the points of such a problem, as they would if it were convex.
+    is_nearly_convex = nonconvex and formulation.quadratic is not None
     forced = bool(settings.undercover)
     when = HeuristicTiming
     always = Schedule()
@@ -151,9 +153,7 @@ def later_heuristics(
         HeuristicEntry("MILP relaxation", milp, when.AFTER_ROOT_LP, until_feasible, nonconvex and integers > 0),
         HeuristicEntry("diving", diving.unguided, when.AFTER_ROOT_OBBT, unless_known, root_dive),
         HeuristicEntry("diving", diving.alternating, when.FRACTIONAL_NODE, dives),
-        HeuristicEntry(
-            "local NLP", nlp.at_node, when.INTEGRAL_NODE, NlpShare(nlp), nonconvex and not formulation.quadratic
-        ),
+        HeuristicEntry("local NLP", nlp.at_node, when.INTEGRAL_NODE, NlpShare(nlp), nonconvex and not is_nearly_convex),
     ]
     if tools.start is not None:
         schedule = GapShare(control, _LOCAL_SOLVE)
@@ -163,9 +163,12 @@ def later_heuristics(
         entries.append(HeuristicEntry("off the jumps", off_jumps, when.INTEGRAL_NODE, off_jumps))
     if not settings.textbook and not settings.mode.is_subproblem:
         tabu = RepeatedTabuSearch(formulation.unlifted, domain.box, seed, control)
+        is_wanted = tabu.may_apply and not is_nearly_convex
         entries += [
-            HeuristicEntry("tabu search", tabu, when.BEFORE_ROOT, unless_known, tabu.may_apply),
-            HeuristicEntry("tabu search", tabu, when.BETWEEN_NODES, GapShare(control, _TABU), tabu.may_apply),
+            HeuristicEntry(
+                "tabu search", tabu, when.BEFORE_ROOT, unless_known, is_wanted and not formulation.quadratic
+            ),
+            HeuristicEntry("tabu search", tabu, when.BETWEEN_NODES, GapShare(control, _TABU), is_wanted),
         ]
         entries += _heuristics_between_nodes(parts, nlp, subsolvers, tools, seed, multistart, undercover)
     return entries

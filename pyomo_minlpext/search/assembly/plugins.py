@@ -37,6 +37,7 @@ from pyomo_minlpext.presolve.recovery import recover_disjunctions
 from pyomo_minlpext.presolve.shaving import shave_integer_ranges, shave_unbounded_ranges
 from pyomo_minlpext.presolve.signomials import rewrite_signomials
 from pyomo_minlpext.presolve.squares import gather_squares
+from pyomo_minlpext.presolve.switched_squares import split_switched_squares
 from pyomo_minlpext.presolve.undo_big_m import undo_big_m
 from pyomo_minlpext.presolve.undo_hull import undo_hull
 from pyomo_minlpext.presolve.vertices import restrict_to_vertices
@@ -61,6 +62,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
     definitions = partial(substitute_definitions, settings.assume_convex)
     linear = partial(reduce_linear_part, linear_reductions(), statistics)
     everything, reduces, rewrites = Keeps.ALL_POINTS, settings.reduces_model, not settings.mode.as_written
+    has_perspective_cuts = settings.cut_strengthening != "none"
     is_linear_due = reduces and LINEAR_PRESOLVE not in settings.mode.idle_steps
     return [
         PresolverEntry("undoing gdp.hull", undo_hull, Keeps.ONE_OPTIMUM, reduces and settings.gdp == "auto"),
@@ -87,6 +89,7 @@ def presolvers(settings: Settings, statistics: Statistics) -> list[PresolverEntr
         PresolverEntry("convexification", partial(convexify, settings), everything),
         PresolverEntry("minors", add_minor_cones, everything, rewrites and not settings.textbook),
         PresolverEntry("squares", gather_squares, Keeps.ONE_OPTIMUM, settings.may_use_qp),
+        PresolverEntry("switched squares", split_switched_squares, everything, reduces and has_perspective_cuts),
     ]
 
 
