@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
 from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.operators import INF, POW
 from pyomo_minlpext.core.problem.problem import ALWAYS, BELOW, Atom, Problem, Row
@@ -30,7 +30,9 @@ _MAX_VARIABLES = 1500
 #: The most entries of the matrix that has a row for each square.
 _MAX_ENTRIES = 20_000_000
 #: With more disjunctions than this, the strength of the bound counts for more than the time that the root takes.
-_FEW_DISJUNCTIONS = 24
+_FEW_DISJUNCTIONS = 20
+#: If this share of the variables of sparse squares is switched, perspective cuts do as well as a QP.
+_MOSTLY_SWITCHED = 0.75
 #: The equation of a residual has at least so many terms.
 _MIN_RESIDUAL_TERMS = 4
 
@@ -75,6 +77,17 @@ def are_dense(graph: Graph, squares: dict[int, float]) -> bool:
     return len(squares) >= _MIN_SQUARES and sum(entries) > _SPARSE * len(squares)
 
 
+def seem_switched(problem: Problem) -> Flags:
+    """The continuous variables that may be zero, and that some row bounds by one binary."""
+    is_switched = np.zeros(problem.size, bool)
+    for row in problem.rows:
+        if len(row.terms) <= 2 and row.is_linear():
+            binaries = sum(map(problem.is_binary, row.terms))
+            is_switched[list(row.terms)] |= len(row.terms) - binaries == 1 and (binaries > 0 or row.indicator != ALWAYS)
+    lb, ub = problem.box()
+    return is_switched & ~problem.integer_mask() & (lb <= 0) & (ub >= 0)
+
+
 def is_miqp(problem: Problem) -> bool:
     """Whether all the rows are linear, and the objective has enough squares for a QP."""
     has_squares = len(squares_in(problem.graph, problem.objective)) >= _MIN_SQUARES
@@ -84,7 +97,8 @@ def is_miqp(problem: Problem) -> bool:
 def gather_squares(presolved: Presolved) -> int:
     """Substitute variables, and set ``presolved.has_qp``, if a QP is to be used. Return how many were substituted."""
     given = presolved.problem
-    if not given.graph.size or not any(given.integer) or not all(map(_is_concave_square, given.atoms)):
+    has_powers = given.graph.all_operators & 1 << POW
+    if not has_powers or not any(given.integer) or not all(map(_is_concave_square, given.atoms)):
         return 0
     substitution = _Substitution(presolved)
     substitution.replace_epigraphs()
@@ -112,14 +126,18 @@ def _suits_a_qp(problem: Problem) -> bool:
     is_free = lb < ub
     is_free[[j for j, _ in problem.dependents]] = False
     size = np.count_nonzero(is_free)
-    squared = len(graph.variables(squares))
-    rank = min(len(squares), squared)
-    if rank < max(_MIN_SQUARES, _MIN_SHARE * size) or size > _MAX_VARIABLES or len(squares) * squared > _MAX_ENTRIES:
+    squared = graph.variables(squares)
+    rank = min(len(squares), len(squared))
+    if rank < max(_MIN_SQUARES, _MIN_SHARE * size):
+        return False
+    if size > _MAX_VARIABLES or len(squares) * len(squared) > _MAX_ENTRIES:
         return False
     if are_dense(graph, squares):
         return True
     # The LP's hull cuts take in sparse squares. That gains much, unless several disjunctions share each of them.
-    return size <= _MAX_VARIABLES_IF_SPARSE and not _FEW_DISJUNCTIONS < len(problem.disjunctions) <= rank
+    if size > _MAX_VARIABLES_IF_SPARSE or _FEW_DISJUNCTIONS < len(problem.disjunctions) <= rank:
+        return False
+    return bool(seem_switched(problem)[squared].mean() < _MOSTLY_SWITCHED)
 
 
 class _Substitution:
@@ -138,10 +156,9 @@ class _Substitution:
         problem = self.problem
         costly = {j for j, cost in problem.objective.terms.items() if j >= 0 and cost > 0}
         rows = [row for row in problem.rows if row.lo == -INF and not row.is_linear() and costly & row.terms.keys()]
+        rows = [row for row in rows if row.indicator == ALWAYS and self._is_sum_of_squares(row)]
         uses = self._uses(problem.objective.nonlinear_terms()) if rows else Counter[int]()
         for row in rows:
-            if row.indicator != ALWAYS or squares_in(self._graph, Form(row.terms)).keys() != set(row.nonlinear()):
-                continue
             for z in sorted(costly & row.terms.keys()):
                 if row.terms[z] > 0 or uses[z] > 1 or z in self._graph.variables(row.nonlinear()):
                     continue
@@ -176,6 +193,9 @@ class _Substitution:
                 problem.rows.append(Row.of(value.scaled(1.0), *bounds, ALWAYS, row.source))
         if values:
             self._replace(values, equations)
+
+    def _is_sum_of_squares(self, row: Row) -> bool:
+        return len(squares_in(self._graph, Form(row.terms))) == len(row.nonlinear())
 
     def _uses(self, other_terms: Iterable[int]) -> Counter[int]:
         """The number of rows in which each variable occurs. Some other terms count as one more."""

@@ -9,12 +9,12 @@ import numpy as np
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Flags
 from pyomo_minlpext.core.problem.graph import Form
-from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.operators import INF, POW
 from pyomo_minlpext.core.problem.problem import ALWAYS, Problem, Row
 from pyomo_minlpext.core.problem.quadratic import Block, Square, pairs_of, sum_of_squares
 from pyomo_minlpext.presolve.diagonals import convex_diagonal
 from pyomo_minlpext.presolve.presolver import Presolved
-from pyomo_minlpext.presolve.squares import Squares, are_dense, squares_in
+from pyomo_minlpext.presolve.squares import Squares, are_dense, seem_switched, squares_in
 
 #: The most variables of a row that is split.
 _MAX_VARIABLES = 400
@@ -25,12 +25,12 @@ _LEAST_SHARE = 0.03
 def split_switched_squares(presolved: Presolved) -> int:
     """Split the rows of a convexified problem that gain by it, and return their number."""
     problem = presolved.problem
-    if not problem.graph.size or not any(problem.integer):
+    if not problem.graph.all_operators & 1 << POW or not any(problem.integer):
         return 0
     rows = {k: row for k, row in enumerate(problem.rows) if row.lo == -INF and row.indicator == ALWAYS}
     squares = {k: squares_in(problem.graph, Form(row.terms)) for k, row in rows.items() if not row.is_linear()}
     dense = {k: terms for k, terms in squares.items() if are_dense(problem.graph, terms)}
-    is_switched = _seem_switched(problem) if dense else np.zeros(0, bool)
+    is_switched = seem_switched(problem) if dense else np.zeros(0, bool)
     count = 0
     for k, terms in dense.items():
         if split := _split(problem, terms, is_switched):
@@ -38,17 +38,6 @@ def split_switched_squares(presolved: Presolved) -> int:
             problem.rows[k] = Row.of(Form(row.terms).minus(Form(terms)).add(split), -INF, row.hi, ALWAYS, row.source)
             count += 1
     return count
-
-
-def _seem_switched(problem: Problem) -> Flags:
-    """The continuous variables that may be zero, and that some row bounds by one binary."""
-    is_switched = np.zeros(problem.size, bool)
-    for row in problem.rows:
-        if len(row.terms) <= 2 and row.is_linear():
-            binaries = sum(map(problem.is_binary, row.terms))
-            is_switched[list(row.terms)] |= len(row.terms) - binaries == 1 and (binaries > 0 or row.indicator != ALWAYS)
-    lb, ub = problem.box()
-    return is_switched & ~problem.integer_mask() & (lb <= 0) & (ub >= 0)
 
 
 def _split(problem: Problem, terms: dict[int, float], is_switched: Flags) -> Form | None:
