@@ -28,7 +28,8 @@ def convex_diagonal(gram: Floats, error: float, known: Floats, is_wanted: Flags)
     such a diagonal too, and is used for the blocks that are singular.
     """
     diagonal = known.copy()
-    labels = component_labels(*gram.nonzero(), len(gram))
+    rows, columns = gram.nonzero()
+    labels = component_labels(rows, columns, len(gram))
     for label in np.flatnonzero(np.bincount(labels) > 1):
         block = np.flatnonzero(labels == label)
         sizes = gram.diagonal()[block]
@@ -58,11 +59,12 @@ def _large_diagonal(matrix: Floats, is_wanted: Flags) -> Floats:
     """
     most = 1.0 / (np.linalg.inv(np.linalg.cholesky(matrix)) ** 2).sum(axis=0)
     scaled = matrix / np.sqrt(np.outer(most, most))
-    shares = np.full(len(most), 0.5 * np.linalg.eigvalsh(scaled)[0])
-    if not shares[0] > 0:
+    least = np.linalg.eigvalsh(scaled)[0]
+    if not least > 0:
         raise np.linalg.LinAlgError
     if most[is_wanted].max(initial=0.0) < _LEAST_SHARE:
-        return shares * most
+        return 0.9 * least * most
+    shares = np.full(len(most), 0.5 * least)
     weights = is_wanted * most / most[is_wanted].mean()
     for mu in _BARRIER_WEIGHTS:
         for _ in range(_STEPS):

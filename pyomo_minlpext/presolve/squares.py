@@ -180,9 +180,8 @@ class _Substitution:
         values: dict[int, Form] = {}
         equations = set()
         for row in rows:
-            r = max(
-                (j for j in row.terms if uses[j] == 1 and j in squared), key=lambda j: abs(row.terms[j]), default=-1
-            )
+            candidates = (j for j in row.terms if uses[j] == 1 and j in squared)
+            r = max(candidates, key=lambda j: abs(row.terms[j]), default=-1)
             if r < 0 or (value := self._solved_for(r, row)) is None:
                 continue
             values[r] = value
@@ -198,8 +197,9 @@ class _Substitution:
         return len(squares_in(self._graph, Form(row.terms))) == len(row.nonlinear())
 
     def _uses(self, other_terms: Iterable[int]) -> Counter[int]:
-        """The number of rows in which each variable occurs. Some other terms count as one more."""
+        """The number of rows in which each variable occurs. Some other terms count as one more, as do atoms."""
         uses = Counter(self._graph.variables(other_terms))
+        uses.update(atom.left for atom in self.problem.atoms)
         for row in self.problem.rows:
             uses.update(row.terms.keys() if row.is_linear() else self._graph.variables(row.terms))
         return uses

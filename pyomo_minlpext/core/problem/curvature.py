@@ -111,7 +111,8 @@ class Curvature:
         proved, unproved = self.split_by_convexity(form)
         if not unproved.terms:
             return proved, unproved
-        graph, tried = self.graph, []
+        graph = self.graph
+        tried: list[dict[int, float]] = []
         # No regrouping makes a sum of products of two variables convex, nor one of squares with negative weights.
         quadratic = (term for term in form.terms.items() if affine_factors(graph, term[0]))
         is_concave = all(coef < 0 and graph.op(ref) == ops.POW for ref, coef in quadratic)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_minlpext.core.compiled import Flags, Floats, Ints, allocating_kernel, entries, kernel
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints, allocating_kernel, entries, inner, kernel
 from pyomo_minlpext.core.problem.graph import Form, Graph
 from pyomo_minlpext.core.problem.nodes import FUNCTION_BIT, IS_NODE, NodeArrays, reachable
 from pyomo_minlpext.core.problem.operators import ANY, SUM
@@ -129,6 +129,15 @@ class Matrix(NamedTuple):
         """The minimum and the maximum activity of each row over the box."""
         low, high = self.val * box.lb[self.idx], self.val * box.ub[self.idx]
         return self.row_sums(np.minimum(low, high)), self.row_sums(np.maximum(low, high))
+
+
+@inner
+def row_activity(rows: Matrix, r: int, x: Floats) -> float:
+    """The value of a row's terms at a point."""
+    total = 0.0
+    for e in entries(rows.ptr, r):
+        total += rows.val[e] * x[np.uint64(rows.idx[e])]
+    return total
 
 
 @kernel

@@ -9,11 +9,11 @@ See Forsgren, Gill and Wong, *Primal and dual active-set methods for convex quad
 from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Floats, entries, inner, subroutine
 from pyomo_minlpext.core.problem.operators import INF
+from pyomo_minlpext.core.problem.tape import row_activity
 from pyomo_minlpext.engines.quadratic.kkt import (
     NONE,
     Kkt,
     active_side,
-    activity,
     add_multiple,
     clear,
     compute_reduced_costs,
@@ -63,7 +63,7 @@ def _correct(kkt: Kkt, accuracy: float, point: Floats) -> bool:
                 residual[a] = -kkt.reduced[j]
                 size = max(size, abs(kkt.cost[j]), abs(kkt.x[j]))
             else:
-                residual[a] = active_side(kkt, a) - activity(kkt.rows, row_of(kkt, j), point)
+                residual[a] = active_side(kkt, a) - row_activity(kkt.rows, row_of(kkt, j), point)
                 size = max(size, abs(kkt.multiplier[a]))
             error += abs(residual[a])
         if error <= accuracy * size * slots or done == _CORRECTIONS:
@@ -175,7 +175,7 @@ def _most_violated(kkt: Kkt, point: Floats) -> tuple[int, float]:
     write_point(kkt, point)
     for k in range(kkt.state[0].rows):
         r = kkt.lp_rows[k]
-        value = activity(rows, r, point)
+        value = row_activity(rows, r, point)
         needed = min(max(value, rows.lo[r]), rows.hi[r]) - value
         kkt.state[0].effort += 4 * (2 + rows.ptr[r + 1] - rows.ptr[r])
         if abs(needed) > tol.QP_FEASIBILITY:
@@ -229,7 +229,7 @@ def _move_to_bound(kkt: Kkt, number: int, sign: float, distance: float) -> None:
     for _ in range(2 * len(kkt.x)):
         largest = find_direction(kkt, slot_for(kkt, number), sign)
         blocking, length = _ratio_test(kkt, number)
-        if length >= distance or kkt.state[0].slots + 2 > len(kkt.owner):
+        if not length < distance or kkt.state[0].slots + 2 > len(kkt.owner):
             break
         _move(kkt, length)
         distance -= length

@@ -158,15 +158,6 @@ def row_of(kkt: Kkt, number: int) -> int:
 
 
 @inner
-def activity(rows: Matrix, r: int, point: Floats) -> float:
-    """The value of a row's terms at a point."""
-    total = 0.0
-    for e in entries(rows.ptr, r):
-        total += rows.val[e] * point[np.uint64(rows.idx[e])]
-    return total
-
-
-@inner
 def active_side(kkt: Kkt, a: int) -> float:
     """The value at which the row in slot a is held."""
     r = row_of(kkt, kkt.owner[a])

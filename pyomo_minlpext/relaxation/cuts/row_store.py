@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints, allocating_kernel, entries, inner, kernel, subroutine
+from pyomo_minlpext.core.compiled import Floats, Ints, allocating_kernel, inner, kernel, subroutine
 from pyomo_minlpext.core.problem.sorting import order_by_falling
-from pyomo_minlpext.core.problem.tape import Matrix
+from pyomo_minlpext.core.problem.tape import Matrix, row_activity
 
 
 class RowCounts:
@@ -47,15 +47,6 @@ class RowStore(NamedTuple):
     rows: Matrix
     labels: Sequence[RowLabel]
     lp_rows: Ints
-
-
-@inner
-def row_activity(rows: Matrix, r: int, x: Floats) -> float:
-    """The value of a row's terms at a point."""
-    total = 0.0
-    for e in entries(rows.ptr, r):
-        total += rows.val[e] * x[np.uint64(rows.idx[e])]
-    return total
 
 
 @subroutine

@@ -12,10 +12,9 @@ from pyomo_minlpext import tolerances as tol
 from pyomo_minlpext.core.compiled import Flags, Floats, Ints, inner, kernel, subroutine
 from pyomo_minlpext.core.problem.disjunctions import NONE
 from pyomo_minlpext.core.problem.operators import UNIT_ROUNDOFF
-from pyomo_minlpext.core.problem.tape import Matrix
+from pyomo_minlpext.core.problem.tape import Matrix, row_activity
 from pyomo_minlpext.presolve.variable_bounds import Groups, VariableBounds
 from pyomo_minlpext.relaxation.cuts.buffer import CutBuffer, finish_cut, has_capacity
-from pyomo_minlpext.relaxation.cuts.row_store import row_activity
 
 
 class SparseSum(NamedTuple):

@@ -230,11 +230,11 @@ def _settle_slopes(qp: QpArrays, x: Floats, size: float) -> float:
         change = -reduced if is_paid_for or abs(reduced) <= error else 0.0
         if not is_paid_for:
             reach = min(reach, tol.REACH_OF_SLOPE_ERROR * max(abs(x[j]), 1.0))
-        gain = 0.0
         error += abs(change)
         price = error * reach
         if convexity > 0.0:
             price = min(price, error * error / (4.0 * _SHARE_FOR_ERRORS * convexity))
+        gain = 0.0
         if qp.integer[j]:
             gain = (1.0 - _SHARE_FOR_ERRORS) * convexity * (x[j] - nearest) ** 2
             if x[j] == nearest and change == 0.0:  # for integers, (x - p)² is at least x - p and p - x
@@ -277,10 +277,11 @@ def solve_qp(
     status = OPTIMAL
     rounds = _FIRST_ROUNDS if state.starts_anew else 1
     state.solves += 1
-    kkt.state[0].last_effort = kkt.state[0].effort + _MAX_EFFORT
+    first_effort = kkt.state[0].effort
+    kkt.state[0].last_effort = first_effort + _MAX_EFFORT
     for done in range(rounds + 1):
         status = minimise(kkt, (cutoff - constant) / qp.unit, steps, qp.accuracy, x, duals)
-        is_late = 2 * (kkt.state[0].last_effort - kkt.state[0].effort) < _MAX_EFFORT
+        is_late = kkt.state[0].effort > first_effort + _MAX_EFFORT // 2
         if status != OPTIMAL or done == rounds or not len(qp.ratios) or is_late:
             break
         value = constant + qp.unit * objective(kkt)
