@@ -1,13 +1,25 @@
-"""Families of GDPs, written with ``Disjunction`` as an application would be. All are model-written, with seeded data.
+"""Families of models, stated as an application would state them. All are model-written, with seeded data, and minimise.
 
-All minimise. The solver is tuned on the half ``tuning`` only, and ``confirming`` shows what carries over.
+The first two groups are GDPs of many kinds. The solver is tuned on ``tuning`` only, and ``confirming`` shows what
+carries over. Each of the other groups is for one method.
 """
 
 from functools import partial
 
 import pyomo.gdp  # noqa: F401 (it gives models their decorators for disjunctions)
 
-from families import control, engineering, indefinite, learning, networks, planning, processes, quadratics, schedules
+from families import (
+    control,
+    engineering,
+    indefinite,
+    learning,
+    networks,
+    planning,
+    processes,
+    quadratics,
+    scenarios,
+    schedules,
+)
 
 MODELS = {
     "tuning": {
@@ -52,6 +64,11 @@ MODELS = {
         "floor_plan": partial(schedules.floor_plan, rooms=9, seed=0),
         "squared_delays": partial(schedules.delays, jobs=7, machines=5, power=2, seed=0),
         "concave_delays": partial(schedules.delays, jobs=7, machines=5, power=0.5, seed=0),
+    },
+    "scenarios": {
+        "pump_station": partial(scenarios.pump_station, days=12, seed=0),
+        "capacity_plan": partial(scenarios.capacity_plan, scenarios=40, seed=0, plants=3, markets=5),
+        "errors_in_variables": partial(scenarios.errors_in_variables, experiments=15, seed=0),
     },
     "miqp_tuning": {
         "subset_30": partial(quadratics.subset_selection, features=30, chosen=6, seed=0),

@@ -53,7 +53,8 @@ def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) ->
     if settings.surrogate_k is None and not settings.surrogate_in_tree:
         rival = partial(_Search.of, parts.formulation.unlifted, 1, parts, subsolvers)
         entry = RivalEntry("surrogate", rival, _DELAY, _STALLED, _FIRST_SHARE)
-        return TreeAids(rivals=(entry,) if parts.formulation.nonconvex else ())
+        is_promising = parts.formulation.nonconvex and parts.control.incumbent.bound > -math.inf
+        return TreeAids(rivals=(entry,) if is_promising else ())
     search = _Search.of(problem, 1 if settings.surrogate_k is None else settings.surrogate_k, parts, subsolvers)
     if search is None:
         return TreeAids()
