@@ -88,7 +88,12 @@ class SolutionChecker:
     def projected(self, point: Floats) -> tuple[Floats, float]:
         """Project a point onto its rows, or just inside them. Return it and its objective: infinity if infeasible."""
         point = self._projection(point)
-        return self.settled(point, self._value(point))
+        value = self._value(point)
+        if value == math.inf and self.is_accurate(point):
+            # Rows that hold each other tight, as around a cycle of waits, have no inside to aim at.
+            point = self._projection(point, depth=0.0)
+            value = self._value(point)
+        return self.settled(point, value)
 
     def inside_its_cases(self, point: Floats) -> Floats:
         """Move a solution away from the jumps and the roots of zero that it lies on, if the rows allow that."""

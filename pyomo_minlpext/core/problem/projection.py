@@ -19,6 +19,8 @@ from pyomo_minlpext.core.problem.tape import Tape, floats, ints
 
 #: The greatest number of Newton steps.
 _STEPS = 6
+#: How far inside an inequality it usually aims, in rounding errors.
+_DEPTH = 8.0
 #: Up to this many entries, the least-squares problem of a step is solved densely.
 _MAX_DENSE = 40_000
 
@@ -33,17 +35,20 @@ class Projection:
         self._indicator = ints(row.indicator for row in problem.rows)
         self._box, self._continuous, self._resolution = problem.box(), ~problem.integer_mask(), resolution
 
-    def __call__(self, x: Floats) -> Floats:
-        """The projection of ``x``, within the bounds. Variables at a bound move only if no others can."""
+    def __call__(self, x: Floats, depth: float = _DEPTH) -> Floats:
+        """The projection of ``x``, within the bounds. Variables at a bound move only if no others can.
+
+        It aims inside each inequality, by ``depth`` times the rounding error of its activity.
+        """
         tape, (lb, ub), indicator = self._tape, self._box, self._indicator
         enforced = hold_at(indicator, x)
         active, free = np.zeros(len(indicator), dtype=bool), self._continuous & (lb < x) & (x < ub)
         for _ in range(_STEPS):
             activity, slopes = values(tape, x), np.nan_to_num(gradients(tape, x), posinf=0.0, neginf=0.0)
             jacobian = sparse.csr_matrix((slopes, tape.var, tape.var_ptr), shape=(len(activity), len(x)))
-            # The target for an inequality lies inside it, by more than the rounding error of its activity.
             rounding_error = abs(jacobian) @ (self._continuous * (UNIT_ROUNDOFF * np.abs(x) + self._resolution))
-            margin = np.minimum(8 * (rounding_error + UNIT_ROUNDOFF * np.abs(activity)), 0.5 * (self._hi - self._lo))
+            margin = depth * (rounding_error + UNIT_ROUNDOFF * np.abs(activity))
+            margin = np.minimum(margin, 0.5 * (self._hi - self._lo))
             residual = np.where(enforced, np.clip(activity, self._lo + margin, self._hi - margin) - activity, 0.0)
             if not np.isfinite(residual).all() or (np.abs(residual) <= 0.5 * np.maximum(margin, rounding_error)).all():
                 break

@@ -7,8 +7,11 @@ from typing import NamedTuple, Protocol
 
 from pyomo_minlpext.core.control.control import Control
 
-#: A rival that is ahead of the tree gets up to so many turns after each stage.
-_TURNS_IF_AHEAD = 12
+#: A rival pays if it gains this share of what the tree would with the same work, and this share of the gap in a stage.
+_SHARE_OF_TREES_GAIN = 0.5
+_LEAST_GAIN = 0.005
+#: While it pays, its turn is doubled up to so many times the stage's work.
+_LONGEST_TURN = 8.0
 #: The share at which a rival is given up.
 _LEAST_SHARE = 0.02
 
@@ -35,8 +38,12 @@ class RivalEntry(NamedTuple):
     #: The work of its first turn, over that of the stage.
     share: float
     uses_workers: bool = False
-    #: The factor on its share while it is behind and not catching up.
+    #: The factor on its share after a turn in which it has neither paid nor caught up.
     decay: float = 0.5
+    #: Its least share after a turn that has paid.
+    earned_share: float = 1.0
+    #: Whether its first turn goes on until it has a bound.
+    needs_a_pass: bool = False
 
 
 class _Entrant:
@@ -73,36 +80,45 @@ class Rivals:
     def take_turns(self, length: float, tree_bound: float) -> None:
         """Give the rivals their turns after a stage of this length, in which the tree has reached this bound."""
         budget, _, incumbent, _ = self._control
-        gap = min(incumbent.cutoff - self._tree_bound, 1.0 + abs(self._tree_bound))
+        gap = self._gap_from(self._tree_bound)
         gain = 0.0 if tree_bound == self._tree_bound else tree_bound - self._tree_bound
         self._tree_bound = tree_bound
         for entrant in list(self._entrants):
             entrant.has_started |= budget.work >= entrant.entry.delay and gain < entrant.entry.stalled * gap
-            if entrant.has_started and not incumbent.is_gap_closed() and not self._goes_on(entrant, length):
+            if entrant.has_started and not incumbent.is_gap_closed() and not self._goes_on(entrant, length, gain):
                 self._entrants.remove(entrant)
 
-    def _goes_on(self, entrant: _Entrant, length: float) -> bool:
-        """Give a rival one turn, and more while it leads and gains. Return whether it is to have any more."""
+    def _goes_on(self, entrant: _Entrant, length: float, trees_gain: float) -> bool:
+        """Give a rival a turn, which goes on while it leads and pays. Return whether it is to have any more."""
         budget, _, incumbent, _ = self._control
         rival = entrant.rival
         if rival is None:
             return False
         first = rival.bound
-        idle_turns = 0
-        for _ in range(_TURNS_IF_AHEAD):
-            before = rival.bound
+        share = entrant.share
+        spent = 0.0
+        pays = True
+        has_paid = False
+        while (pays or (entrant.entry.needs_a_pass and rival.bound == -math.inf)) and spent < _LONGEST_TURN:
             with budget.timing(entrant.entry.name):
-                has_ended = rival.search_for(entrant.share * length)
+                has_ended = rival.search_for(share * length)
             if has_ended or incumbent.is_gap_closed():
                 return False
+            spent += share
+            share = spent
             # A tree that has started again has the rival's bound as its own.
             is_level = entrant.is_ahead and rival.bound >= self._tree_bound
             entrant.is_ahead = is_level or rival.bound - incumbent.allowed_gap(rival.bound) > self._tree_bound
-            idle_turns = 0 if rival.bound > before else idle_turns + 1
-            if not entrant.is_ahead or idle_turns > 1:
-                break
-            entrant.share = max(entrant.share, 1.0)
-        is_catching_up = rival.bound - first > self._tree_bound - rival.bound
-        if not (entrant.is_ahead or is_catching_up or rival.bound == -math.inf):
+            price = max(_SHARE_OF_TREES_GAIN * trees_gain, _LEAST_GAIN * self._gap_from(rival.bound))
+            pays = entrant.is_ahead and rival.bound - max(first, self._tree_bound) >= price * spent
+            has_paid |= pays
+        is_catching_up = not entrant.is_ahead and rival.bound - first > self._tree_bound - rival.bound
+        if has_paid:
+            entrant.share = max(entrant.share, entrant.entry.earned_share)
+        elif not (is_catching_up or rival.bound == -math.inf):
             entrant.share *= entrant.entry.decay
         return entrant.share >= _LEAST_SHARE
+
+    def _gap_from(self, bound: float) -> float:
+        """The gap above a bound. It counts for no more than the bound's size, since the cutoff may be poor."""
+        return min(self._control.incumbent.cutoff - bound, 1.0 + abs(bound))

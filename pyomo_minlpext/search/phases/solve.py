@@ -364,6 +364,8 @@ def _rivals(parts: Parts, subsolvers: Subsolvers, semidefinite: SemidefiniteTurn
     blocks = partial(BlockSearch.of, parts.formulation, parts.domain.box, solve, subsolvers, parts.control)
     quadratic = partial(semidefinite.as_rival, parts.formulation.unlifted, parts.domain.box)
     return [
-        RivalEntry("blocks", blocks, delay=0.0, stalled=0.5, share=1.0, uses_workers=True),
+        RivalEntry(
+            "blocks", blocks, delay=0.0, stalled=0.35, share=0.5, uses_workers=True, earned_share=4.0, needs_a_pass=True
+        ),
         RivalEntry("semidefinite", quadratic, delay=0.0, stalled=0.5, share=0.5),
     ]

@@ -23,8 +23,8 @@ def blocks_alone(monkeypatch):
     goes_on = rivals.Rivals._goes_on
     search_for = Tree.search_for
 
-    def note_end(self, entrant, length):
-        has_ended.append(not goes_on(self, entrant, length))
+    def note_end(*arguments):
+        has_ended.append(not goes_on(*arguments))
         return not has_ended[-1]
 
     def tree_waits(tree, amount, **options):

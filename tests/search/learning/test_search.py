@@ -17,6 +17,11 @@ def clauses(results):
     return results.extra_info.events.get("learnt clauses", 0)
 
 
+@pytest.mark.parametrize("seed", [904, 8288])
+def test_huge_times_meet_a_cycle_of_waits_that_has_no_slack(seed):
+    assert check(seed).extra_info.status == "optimal"
+
+
 def test_random_schedules_agree_with_enumeration():
     assert sum(clauses(check(seed)) > 0 for seed in range(40)) >= 15
 

@@ -11,6 +11,7 @@ from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.problem.problem import Problem
 from pyomo_minlpext.search.phases import stages
 from pyomo_minlpext.search.phases.rivals import RivalEntry, Rivals
+from pyomo_minlpext.search.reduced.search import ReducedSearch
 from pyomo_minlpext.tools.surrogate import in_solver
 
 
@@ -48,8 +49,8 @@ def test_a_rival_that_stays_behind_gets_little():
 
 
 def test_a_rival_that_leads_gets_most_while_it_gains():
-    assert share_of(Steady(-50, 0.001), [-100] * 8) > 10
-    assert share_of(Steady(-50, 0.0), [-100] * 8) < 2.1
+    assert share_of(Steady(-50, 0.3), [-100] * 4) > 7
+    assert share_of(Steady(-50, 0.0), [-100] * 8) < 0.1
 
 
 def spread(count):
@@ -72,6 +73,7 @@ def test_the_surrogate_takes_turns_with_cuts_that_hold_everywhere(monkeypatch):
     monkeypatch.setattr(
         in_solver, "with_lp_rows", lambda *a: owners.append(a[1].relaxation.lp.path) or with_lp_rows(*a)
     )
+    monkeypatch.setattr(ReducedSearch, "of", lambda *_: None)  # it would finish first
     monkeypatch.setattr(in_solver, "_DELAY", 0)
     monkeypatch.setattr(in_solver, "_STALLED", 2)
     monkeypatch.setattr(in_solver, "_FIRST_SHARE", 30)
