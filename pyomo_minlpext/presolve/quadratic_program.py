@@ -195,13 +195,13 @@ def _without_epigraph(problem: Problem) -> tuple[Form, list[Row], tuple[int, Tap
     """
     objective = problem.objective
     uses = Counter(chain.from_iterable(row.terms for row in problem.rows))
+    candidates = {j for j in objective.terms if j >= 0 and uses[j] == 1 and not problem.integer[j]}
+    if candidates:
+        candidates.difference_update(problem.graph.variables(ref for ref in chain(uses, objective.terms) if ref < 0))
     for row in problem.rows:
-        for j in () if row.is_linear() else sorted(row.terms.keys() & objective.terms.keys()):
-            if j < 0 or problem.integer[j] or uses[j] > 1 or not row.terms[j]:
-                continue
+        for j in () if row.is_linear() else sorted(candidates.intersection(row.terms)):
             side = row.lo if row.terms[j] * objective.terms[j] > 0 else row.hi
-            nodes = [ref for ref in chain(uses, objective.terms) if ref < 0]
-            if abs(side) < INF and j not in problem.graph.variables(nodes):
+            if abs(side) < INF and row.terms[j]:
                 definition = Form(row.terms, -side).scaled(-1.0 / row.terms[j])
                 del definition.terms[j]
                 others = [other for other in problem.rows if other is not row]

@@ -14,15 +14,17 @@ from pyomo_minlpext.presolve.quadratic_program import QuadraticProgram
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.search.heuristics.tabu_kernel import Landscape, Walk, search
 
-#: A variable that has moved stays for a random number of moves: up to this many, plus this share of the variables.
-_TENURE = 8
+#: A variable that has moved stays for a random number of moves: up to this many, plus up to this share of the variables.
+_TENURE = 5
 _TENURE_SHARE = 0.3
 #: The heuristic needs so many nonlinear terms, and at most so many variables.
 _LEAST_TERMS = 100
-_MAX_VARIABLES = 20_000
+_MAX_VARIABLES = 5000
 #: A call gets this share of presolve's work, in searches of up to so many moves for each variable.
 _WORK_SHARE = 0.3
 _MOVES_PER_VARIABLE = 30
+#: The most work of one search, which no limit interrupts.
+_LONGEST_SEARCH = 0.15 * work.SECOND
 #: A later search starts from the best point, with up to this share of the variables drawn anew.
 _PERTURBATION = 0.4
 
@@ -51,7 +53,9 @@ class TabuSearch:
         """Make so many moves from the point of the box that is nearest to y."""
         program = self.program
         y = np.clip(np.where(program.integer, np.rint(y), y), *program.box)
-        longest = int(self._rng.integers(_TENURE // 2, _TENURE + int(_TENURE_SHARE * program.size)))
+        # Plateaus need long tenures, and tight rows short ones.
+        share = _TENURE_SHARE * self._rng.random() ** (3 if len(self._landscape.prices) else 1)
+        longest = _TENURE + int(share * program.size)
         tenures = self._rng.integers(1, min(longest, program.size // 2) + 2, moves)
         value = search(self._landscape, Walk.at(y, len(self._landscape.prices)), tenures, y)
         self._control.budget.work += 50 + moves * self.work_per_move + len(self._landscape.products.idx) / 200
@@ -90,8 +94,9 @@ class RepeatedTabuSearch:
             return
         program = tabu.program
         all_moves = math.ceil(_WORK_SHARE * work.of_presolve(self._problem) / tabu.work_per_move)
-        moves = min(_MOVES_PER_VARIABLE * program.size, all_moves)
+        moves = min(_MOVES_PER_VARIABLE * program.size, all_moves, math.ceil(_LONGEST_SEARCH / tabu.work_per_move))
         for _ in range(all_moves // moves):
+            self._control.budget.remaining()
             if tabu.best is None:
                 y = np.append(1.0, at.x[program.variables])
             else:

@@ -24,6 +24,8 @@ _RIVAL_PRODUCTS = 20
 _RIVAL_DENSITY = 0.45
 _FIRST_PRODUCTS = 100
 _FIRST_DENSITY = 2.2
+#: It also goes first if all functions together have so many products for each variable.
+_SPREAD_DENSITY = 8.0
 #: Its first turn gets this multiple of presolve's work. Each further one doubles its work so far.
 _FIRST_TURN = 2.0
 #: There is another while the last has closed this share of the gap.
@@ -53,7 +55,7 @@ class SemidefiniteTurns:
         bounds = [row for row in presolved.bounds_of_definitions if row.as_inequalities()]
         problem = problem.restated(problem.rows + bounds)
         program = QuadraticProgram.of(problem, problem.box(), _MAX_VARIABLES)
-        if program is None or not _has_dense_function(program) or _seems_convex(program):
+        if program is None or not _is_dense(program) or _seems_convex(program):
             return
         _, _, incumbent, observer = self._control
         observer.note(f"Algorithm: {NAME}, on {len(program.variables)} variables with {program.products} products")
@@ -83,8 +85,9 @@ class SemidefiniteTurns:
         """The search that went first, or else a new one on the global box, if the problem suits it."""
         if self._search is None and self._subsolvers.settings.solves_semidefinite:
             program = QuadraticProgram.of(unlifted, box, _MAX_VARIABLES)
-            is_dense = program is not None and program.products >= max(_RIVAL_PRODUCTS, _RIVAL_DENSITY * program.size)
-            if program is not None and is_dense and not _seems_convex(program):
+            if program is None or program.products < max(_RIVAL_PRODUCTS, _RIVAL_DENSITY * program.size):
+                return None
+            if not _seems_convex(program):
                 self._search = SemidefiniteSearch(unlifted, program, self._subsolvers, self._control)
         if self._search is None or self._has_ended:
             return None
@@ -92,10 +95,11 @@ class SemidefiniteTurns:
         return self._search
 
 
-def _has_dense_function(program: QuadraticProgram) -> bool:
-    """Whether one function has many products. As many that are spread over short rows suit the LP better."""
+def _is_dense(program: QuadraticProgram) -> bool:
+    """Whether one function has many products, or all have very many. A moderate number in short rows suits the LP."""
     products = np.bincount(program.functions.owners(), program.functions.are_products(), 1)
-    return bool(products.max() >= max(_FIRST_PRODUCTS, _FIRST_DENSITY * program.size))
+    has_dense_function = products.max() >= max(_FIRST_PRODUCTS, _FIRST_DENSITY * program.size)
+    return bool(has_dense_function) or program.products >= _SPREAD_DENSITY * program.size
 
 
 def _seems_convex(program: QuadraticProgram) -> bool:

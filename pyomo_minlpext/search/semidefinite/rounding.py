@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
@@ -25,7 +26,7 @@ _SHARP_VARIANCE = 0.02
 
 
 class Rounding:
-    """Starts from the relaxation's mean, and then from samples of the distribution that has its moments."""
+    """Seeks points with a share of the work, mostly from the distribution that has the relaxation's moments."""
 
     def __init__(
         self,
@@ -41,6 +42,7 @@ class Rounding:
         self._rng = rng
         self._control = control
         self._tabu = TabuSearch(program, rng, control) if TabuSearch.applies_to(program) else None
+        self._turns = count()
         self._share = _FIRST_SHARE
         #: The work that it may still spend.
         self._credit = 0.0
@@ -57,18 +59,25 @@ class Rounding:
         """
         budget, _, incumbent, _ = self._control
         factor = relaxation.factor
-        z = factor[:, 0] @ factor
-        is_sharp = np.square(factor).sum() - z @ z < _SHARP_VARIANCE * len(z)
+        mean = factor[:, 0] @ factor
+        is_sharp = np.square(factor).sum() - mean @ mean < _SHARP_VARIANCE * len(mean)
         is_due = is_sharp and has_stalled
         while (is_due or self._credit > 0) and not incumbent.is_gap_closed():
             first_work = budget.work
             cutoff = incumbent.cutoff
+            z = mean if is_due else self._next_start(factor)
             self._improve(relaxation.cube.points(np.append(1.0, z[1:]))[: self._program.size], is_due)
             self._credit -= 0.0 if is_due else budget.work - first_work
             self._share = _FIRST_SHARE if incumbent.cutoff < cutoff else max(_FADING * self._share, _LEAST_SHARE)
             is_due = False
-            direction = self._rng.standard_normal(len(factor))
-            z = (direction + (1 - direction @ factor[:, 0]) * factor[:, 0]) @ factor
+
+    def _next_start(self, factor: Floats) -> Floats:
+        """In turn: the mean, a sample, and any point of the cube, since all samples may lie in one basin."""
+        turn = next(self._turns) % 3
+        if turn == 2:
+            return self._rng.uniform(-1.0, 1.0, factor.shape[1])
+        direction = self._rng.standard_normal(len(factor)) if turn == 1 else np.zeros(len(factor))
+        return (direction + (1 - direction @ factor[:, 0]) * factor[:, 0]) @ factor
 
     def _improve(self, y: Floats, is_near_optimum: bool) -> None:
         program = self._program
