@@ -95,6 +95,6 @@ MODELS = {
         "graph_partition": partial(indefinite.graph_partition, size=30, parts=3, density=0.3, seed=1),
         "densest_subgraph": partial(indefinite.densest_subgraph, size=70, chosen=20, density=0.3, seed=1),
         "simplex_qp": partial(indefinite.simplex_qp, size=50, seed=1),
-        "qcqp": partial(indefinite.qcqp, size=30, equations=3, indefinite=5, density=0.5, seed=1),
+        "qcqp": partial(indefinite.qcqp, size=30, equations=3, quadratics=5, density=0.5, seed=1),
     },
 }

@@ -14,7 +14,7 @@ from pyomo_minlpext.presolve.quadratic_program import QuadraticProgram
 from pyomo_minlpext.search.heuristics.heuristic import HeuristicInput
 from pyomo_minlpext.search.heuristics.tabu_kernel import Landscape, Walk, search
 
-#: A variable that has moved stays for a random number of moves: up to this many, plus up to this share of the variables.
+#: A variable that has moved stays for a random number of moves: at most this many, plus this share of the variables.
 _TENURE = 5
 _TENURE_SHARE = 0.3
 #: The heuristic needs so many nonlinear terms, and at most so many variables.
