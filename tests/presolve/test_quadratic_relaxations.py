@@ -122,7 +122,7 @@ def test_a_quadratic_assignment_agrees_with_enumeration():
         m.rows.add(sum(z[i * n : i * n + n]) == 1)
         m.rows.add(sum(z[i::n]) == 1)
     least = min((flows * distances[np.ix_(p, p)]).sum() for p in itertools.permutations(range(n)))
-    assert check_optimum(m, least).extra_info.nodes < 5
+    assert check_optimum(m, least, algorithm="lp_bb").extra_info.nodes < 5
 
 
 @pytest.mark.parametrize("units", [1.0, 1e-5, 1e6])

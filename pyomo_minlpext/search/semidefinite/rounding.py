@@ -75,7 +75,7 @@ class Rounding:
         """In turn: the mean, a sample, and any point of the cube, since all samples may lie in one basin."""
         turn = next(self._turns) % 3
         if turn == 2:
-            return self._rng.uniform(-1.0, 1.0, factor.shape[1])
+            return self._rng.uniform(-1.0, 1.0, len(factor.T))
         direction = self._rng.standard_normal(len(factor)) if turn == 1 else np.zeros(len(factor))
         return (direction + (1 - direction @ factor[:, 0]) * factor[:, 0]) @ factor
 
