@@ -23,8 +23,10 @@ def blocks_alone(monkeypatch):
     goes_on = rivals.Rivals._goes_on
     search_for = Tree.search_for
 
-    def note_end(*arguments):
-        has_ended.append(not goes_on(*arguments))
+    def note_end(self, entrant, *others):
+        if entrant.entry.name != "blocks":
+            return False
+        has_ended.append(not goes_on(self, entrant, *others))
         return not has_ended[-1]
 
     def tree_waits(tree, amount, **options):
