@@ -55,6 +55,11 @@ def add_minor_cones(presolved: Presolved) -> int:
     return len(problem.rows) - count
 
 
+def has_minor_cones(problem: Problem) -> bool:
+    """Whether a problem, which may be lifted, has such cones."""
+    return any(isinstance(row.source, str) and row.source == _SOURCE for row in problem.rows)
+
+
 class _Minors:
     """The squares and products among the atoms that always hold."""
 

@@ -14,6 +14,7 @@ from pyomo_minlpext.core.control.warm_start import MILP_CUTS, SYMMETRY
 from pyomo_minlpext.core.problem.problem import Box, Row
 from pyomo_minlpext.core.problem.tape import Matrix
 from pyomo_minlpext.engines.subsolvers import Subsolvers
+from pyomo_minlpext.presolve.minors import has_minor_cones
 from pyomo_minlpext.presolve.symmetry.breaking import break_symmetry
 from pyomo_minlpext.relaxation.node.lp import LpSolution, LpStatus
 from pyomo_minlpext.relaxation.node.unbounded import solve_despite_rays
@@ -37,6 +38,11 @@ _OBBT_PASSES = 4
 _SHRINKAGE_FOR_A_PASS = 0.1
 #: At the root, the last pass must also have closed this share of the gap. Otherwise branching is quicker.
 _GAP_FOR_A_PASS = 0.5
+#: The budget, the passes and that share with the cones of minors. The gap is then spread over all lines, so no
+#: branching gains much, whereas each pass narrows all angles and voltages.
+_OBBT_WORK_WITH_CONES = 1e7
+_OBBT_PASSES_WITH_CONES = 30
+_GAP_FOR_A_PASS_WITH_CONES = 0.04
 #: The seconds of work for the rounds of cuts before the first heuristics.
 _SECONDS_BEFORE_HEURISTICS = 1.0
 #: From this many convex rows on, first tangents cost less than the rounds of cuts that they save.
@@ -187,9 +193,12 @@ def root_obbt(
     They get about ``lps`` LPs in all. Each bound's LP is strengthened by up to ``rounds`` rounds of cuts.
     """
     (budget, _, incumbent, _), box, variables = parts.control, parts.domain.box, obbt_variables(parts)
-    affordable = _OBBT_WORK / (len(parts.relaxation.lp.pool.lp_rows) + _ROWS_PER_LP)
+    has_cones = lps is None and has_minor_cones(parts.formulation.lifted)
+    affordable = (_OBBT_WORK_WITH_CONES if has_cones else _OBBT_WORK) / (
+        len(parts.relaxation.lp.pool.lp_rows) + _ROWS_PER_LP
+    )
     last_lp = budget.lp_solves + (lps or max(affordable, _MIN_OBBT_LPS))
-    for _ in range(_OBBT_PASSES):
+    for _ in range(_OBBT_PASSES_WITH_CONES if has_cones else _OBBT_PASSES):
         if incumbent.is_gap_closed() or budget.lp_solves >= last_lp or not len(variables):
             break
         before = box.copy()
@@ -206,6 +215,8 @@ def root_obbt(
         root = root_cut_loop(parts)
         parts.control.report("obbt")
         gap = incumbent.cutoff - bound
+        if has_cones and incumbent.bound - bound > _GAP_FOR_A_PASS_WITH_CONES * gap:
+            continue
         is_in_vain = subsolvers.settings.obbt is None and incumbent.bound - bound < _GAP_FOR_A_PASS * gap < math.inf
         if shrinkage(before, box, variables).mean() < _SHRINKAGE_FOR_A_PASS or (is_in_vain and lps is None):
             break
