@@ -40,7 +40,7 @@ _SHRINKAGE_FOR_A_PASS = 0.1
 _GAP_FOR_A_PASS = 0.5
 #: The budget, the passes and that share with the cones of minors. The gap is then spread over all lines, so no
 #: branching gains much, whereas each pass narrows all angles and voltages.
-_OBBT_WORK_WITH_CONES = 1e7
+_OBBT_WORK_WITH_CONES = 30 * _OBBT_WORK
 _OBBT_PASSES_WITH_CONES = 30
 _GAP_FOR_A_PASS_WITH_CONES = 0.04
 #: The seconds of work for the rounds of cuts before the first heuristics.

@@ -32,10 +32,13 @@ def eliminate(problem: Problem) -> Elimination:
     """Solve as many equations as can be. No row may have an indicator."""
     graph, ranges = problem.graph, Ranges(problem)
     equations = {k: Form(row.terms, -row.hi) for k, row in enumerate(problem.rows) if row.lo == row.hi}
+    # The variables that each equation may be solved for, and the reverse. A variable that has cancelled stays listed.
+    members = defaultdict[int, set[int]](set)
     uses = defaultdict(set)
     for k, form in equations.items():
         for j in graph.variables(form.terms):
             if not problem.integer[j] and problem.lb[j] < problem.ub[j]:
+                members[k].add(j)
                 uses[j].add(k)
     # Of two variables in equally many equations, the one that got there later, or began in more, is rather an input.
     first_counts = {j: len(own) for j, own in uses.items()}
@@ -53,7 +56,9 @@ def eliminate(problem: Problem) -> Elimination:
         others = uses[j] - {k}
         for i in others:
             equations[i] = graph.substitute(equations[i], {j: values[k]})
-        for other in uses.keys() & graph.variables(equations.pop(k).terms):
+            members[i] |= members[k]
+        del equations[k]
+        for other in members[k] - solved.keys():
             uses[other] = uses[other] - {k} | others
             heapq.heappush(queue, (len(uses[other]), len(solved), first_counts[other], other))
     rows = [row for row in problem.rows if row.lo != row.hi] + [Row.of(form, 0.0, 0.0) for form in equations.values()]

@@ -118,3 +118,17 @@ def test_an_equation_is_divided_only_by_what_cannot_vanish(least, count):
     for value in definitions.values():
         x = values(Tape.of(problem.graph, [value]), np.array([0.0, 1.3]))[0]
         assert values(Tape.of(problem.graph, [equation]), np.array([x, 1.3]))[0] == pytest.approx(0, abs=1e-14)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_definitions_solve_equations_in_which_variables_cancel(seed):
+    rng = np.random.default_rng(seed)
+    problem = function_of(lambda *x: sum(x), *[(-9, 9)] * 7)
+    matrix = rng.choice([0.0, 0.0, 1.0, -1.0], (6, 7))
+    problem.rows = [Row({j: a for j, a in enumerate(row.tolist()) if a}, 0.0, 0.0) for row in matrix]
+    definitions, rows = eliminate(problem)
+    x = rng.normal(size=7)
+    for j, form in definitions.items():
+        x[j] = values(Tape.of(problem.graph, [form]), x)[0]
+    assert len(definitions) + len(rows) == 6
+    assert np.isclose(matrix @ x, 0).sum() >= len(definitions) > 0
