@@ -1,6 +1,6 @@
 """Starts a solve again once its cutoff lets presolve do what it could not do with the first one."""
 
-from pyomo_minlpext.core.problem.problem import Problem
+from pyomo_minlpext.core.problem.problem import Box, Problem
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.presolve.far_field import cut_off_far_field
 from pyomo_minlpext.presolve.presolver import Presolved
@@ -31,6 +31,7 @@ class BetterCutoff:
             return
         self._tried = incumbent.cutoff
         copy = formulation.unlifted.with_rows(list(formulation.unlifted.rows))
+        copy.set_box(Box(*(bounds[: copy.size] for bounds in self._parts.domain.box)))
         presolved = Presolved(copy, copy, settings.feasibility_tolerance, formulation.declared, incumbent.cutoff)
         if any(presolver(presolved) != 0 for presolver in (bound_rates, cut_off_far_field)):
             note = "The incumbent gives presolve more to work with; starting again"
