@@ -54,6 +54,8 @@ class _Entrant:
         self.share = entry.share
         self.has_started = False
         self.is_ahead = False
+        #: Whether its last turn was worth its work.
+        self.has_paid = False
 
     @cached_property
     def rival(self) -> Rival | None:
@@ -72,6 +74,10 @@ class Rivals:
     def is_any_ahead(self) -> bool:
         """Whether a rival has a better bound than the tree."""
         return any(entrant.is_ahead for entrant in self._entrants)
+
+    def has_any_paid(self) -> bool:
+        """Whether a rival is ahead and still rising, so that work on the tree's root would be wasted."""
+        return any(entrant.has_paid for entrant in self._entrants)
 
     def need_workers(self) -> bool:
         """Whether the workers are to be kept for a rival. That lasts until it has fallen behind."""
@@ -98,7 +104,7 @@ class Rivals:
         share = entrant.share
         spent = 0.0
         pays = True
-        has_paid = False
+        entrant.has_paid = False
         while (pays or (entrant.entry.needs_a_pass and rival.bound == -math.inf)) and spent < _LONGEST_TURN:
             with budget.timing(entrant.entry.name):
                 has_ended = rival.search_for(share * length)
@@ -111,9 +117,9 @@ class Rivals:
             entrant.is_ahead = is_level or rival.bound - incumbent.allowed_gap(rival.bound) > self._tree_bound
             price = max(_SHARE_OF_TREES_GAIN * trees_gain, _LEAST_GAIN * self._gap_from(rival.bound))
             pays = entrant.is_ahead and rival.bound - max(first, self._tree_bound) >= price * spent
-            has_paid |= pays
+            entrant.has_paid |= pays
         is_catching_up = not entrant.is_ahead and rival.bound - first > self._tree_bound - rival.bound
-        if has_paid:
+        if entrant.has_paid:
             entrant.share = max(entrant.share, entrant.entry.earned_share)
         elif not (is_catching_up or rival.bound == -math.inf):
             entrant.share *= entrant.entry.decay

@@ -86,6 +86,8 @@ def search_in_stages(
             rivals.take_turns(length, tree.bound())
             if incumbent.is_gap_closed():
                 return
+            if rivals.has_any_paid():
+                continue
             has_tightened = stage > 0 and obbt.run_if_due(_WORK_SHARE * length)
             if incumbent.is_gap_closed():
                 return
