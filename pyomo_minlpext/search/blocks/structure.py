@@ -85,7 +85,9 @@ def _split(problem: Problem, box: Box, components: Components, linking: Ints, ha
     count = len(problem.rows)
     terms = list(problem.objective.terms.items())
     outer_links = np.flatnonzero(of_links == NO_COMPONENT).tolist()
-    outer_rows = [k for k in outer_links if k < count and k in shared_by]
+    # A row that the box makes redundant is in no component either, though it may have the blocks' own variables.
+    with_own = set(links[of_variables[variables] != NO_COMPONENT].tolist())
+    outer_rows = [k for k in outer_links if k < count and k in shared_by and k not in with_own]
 
     def block(own_links: list[int], own: Ints) -> Block:
         shared = set().union(*(shared_by.get(k, ()) for k in own_links))

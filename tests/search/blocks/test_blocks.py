@@ -5,10 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from helpers import check_optimum, solve, status
+from helpers import check_optimum, parts_of, solve, status
 from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.search.blocks.envelope import Cut, Envelope
+from pyomo_minlpext.search.blocks.structure import find_blocks
 from pyomo_minlpext.search.phases import rivals
 from pyomo_minlpext.search.phases import solve as course
 from pyomo_minlpext.search.tree.tree import Tree
@@ -101,6 +102,19 @@ def test_a_row_across_the_blocks_leaves_the_model_to_the_tree(blocks_alone):
     m, best = periods(4, 0)
     m.rows.add(sum(m.bought.values()) + sum(m.output.values()) <= 30)
     assert "block solves" not in check_optimum(m, best).extra_info.events
+
+
+def test_a_row_that_the_box_makes_redundant_may_have_a_variable_without_a_bound():
+    m, _ = periods(3, 1)
+    m.level = pyo.Var(range(3))
+    for k, level in m.level.items():
+        m.rows.add(pyo.exp(level) <= 3 + m.output[k])
+        m.rows.add(level + m.size <= 9)
+    parts = parts_of(m)[1]
+    structure = find_blocks(parts.formulation.unlifted, parts.domain.box, parts.formulation.branched_on)
+    sides = [(row.lo, row.hi) for block in structure.blocks for row in block.problem.rows]
+    assert np.isfinite(sides).any(axis=1).all()
+    assert np.isfinite([structure.rows.lo, structure.rows.hi]).any(axis=0).all()
 
 
 def test_prices_stop_at_the_chord_of_two_solutions():
