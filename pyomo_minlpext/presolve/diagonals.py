@@ -34,13 +34,18 @@ def convex_diagonal(gram: Floats, error: float, known: Floats, is_wanted: Flags)
         block = np.flatnonzero(labels == label)
         sizes = gram.diagonal()[block]
         matrix = gram[np.ix_(block, block)] / np.sqrt(np.outer(sizes, sizes))
-        # The entries' errors move an eigenvalue by no more than this, and LAPACK's own by far less.
-        margin = 4 * len(block) * (error + tol.SUM_ROUNDING)
         with suppress(np.linalg.LinAlgError):
             shares = _large_diagonal(matrix, is_wanted[block])
-            if np.linalg.eigvalsh(matrix - np.diag(shares))[0] > margin:
+            if least_eigenvalue(matrix - np.diag(shares), error) > 0:
                 diagonal[block] = shares * sizes
     return diagonal
+
+
+def least_eigenvalue(matrix: Floats, error: float) -> float:
+    """A lower bound on the eigenvalues of a symmetric matrix, whose entries are at most one and off by ``error``."""
+    # The entries' errors move an eigenvalue by no more than this, and LAPACK's own by far less.
+    margin = 4 * len(matrix) * (error + tol.SUM_ROUNDING)
+    return float(np.linalg.eigvalsh(matrix)[0]) - margin
 
 
 def is_definite(matrix: Floats) -> bool:

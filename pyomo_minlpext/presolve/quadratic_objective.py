@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_minlpext import tolerances as tol
-from pyomo_minlpext.core.compiled import Floats, Ints
+from pyomo_minlpext.core.compiled import Flags, Floats, Ints
 from pyomo_minlpext.core.problem.problem import Problem
-from pyomo_minlpext.presolve.diagonals import convex_diagonal
+from pyomo_minlpext.presolve.diagonals import convex_diagonal, least_eigenvalue
 from pyomo_minlpext.presolve.implications import Implications
 from pyomo_minlpext.presolve.squares import Squares
+
+#: A switched variable with a wide range leaves this share of its diagonal in the matrix, to pay for its slope's error.
+_KEPT_IF_WIDE = 0.001
 
 
 class PerspectiveTerms(NamedTuple):
@@ -37,6 +40,10 @@ class QuadraticObjective(NamedTuple):
     sizes: Floats
     #: This share of such products covers the errors of the coefficients, and those of a sum over the variables.
     error: float
+    #: Whether a variable's range is so wide that its slope's error is better paid for by curvature than by that range.
+    is_wide: Flags
+    #: A lower bound on the eigenvalues of the wide variables' part of the matrix, with each measured by its size.
+    wide_curvature: float
     perspective: PerspectiveTerms
 
     @classmethod
@@ -55,19 +62,26 @@ class QuadraticObjective(NamedTuple):
         is_alone = np.count_nonzero(bases[:, :-1], axis=1) == 1
         known = (1.0 - error) * (weights[is_alone] @ bases[is_alone, :-1] ** 2)
         diagonal = convex_diagonal(matrix, error, known, is_switched | problem.integer_mask()[variables])
-        moved = np.where(is_switched | is_binary, diagonal, 0.0)
+        lb, ub = problem.box()
+        is_wide = (ub - lb)[variables] > tol.QP_WIDE_RANGE
+        moved = np.where(is_switched | is_binary, diagonal, 0.0) * (1.0 - _KEPT_IF_WIDE * is_wide)
+        matrix = matrix - np.diag(moved)
         sizes = np.sqrt(gram.diagonal())
+        wide = np.flatnonzero(is_wide)
+        wide_part = matrix[np.ix_(wide, wide)] / np.outer(sizes[wide], sizes[wide])
         sizes[-1] += sizes[:-1][is_binary].max(initial=0.0)
         terms = np.flatnonzero(is_switched & (diagonal > 0))
         return cls(
             variables,
-            (matrix - np.diag(moved)).ravel(),
+            matrix.ravel(),
             gram[-1, :-1] + 0.5 * is_binary * diagonal,
             float(gram[-1, -1]),
             diagonal - moved,
             sizes,
             error,
-            PerspectiveTerms(variables[terms], diagonal[terms], on[terms], leak[terms]),
+            is_wide,
+            least_eigenvalue(wide_part, error) if len(wide) else 0.0,
+            PerspectiveTerms(variables[terms], moved[terms], on[terms], leak[terms]),
         )
 
 

@@ -87,6 +87,23 @@ def test_the_bounds_of_an_epigraph_variable_are_kept(bounds):
         check_optimum(model, max(least, bounds[0]))
 
 
+def test_a_small_cost_behind_a_heavy_square_leaves_the_model_without_a_bound():
+    model = quadratics.integer_least_squares(6, 0)
+    model.pair = pyo.Var(range(2), bounds=(0, None))
+    first = next(model.component_data_objects(pyo.Var))
+    model.cost.expr += 1e6 * (model.pair[0] - model.pair[1] + first) ** 2 - 1e-8 * model.pair[0]
+    assert solve(model, node_limit=30).objective_bound == -np.inf
+
+
+def test_free_weights_that_are_switched_keep_the_qp():
+    model = quadratics.priced_features(5, 0)
+    expected = optimum_of(model)
+    for weight in model.weight.values():
+        weight.bounds = -1e7, 1e7
+    assert quadratic_of(model).is_wide.all()
+    assert not restarts(check_optimum(model, expected))
+
+
 def test_a_covariance_that_rounding_has_left_indefinite_has_a_qp():
     rng = np.random.default_rng(0)
     factors = rng.normal(size=(8, 3))

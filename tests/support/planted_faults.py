@@ -65,8 +65,15 @@ FAULTS = [
     Fault(
         "qp-diagonal-margin",
         "presolve/diagonals.py",
-        "[0] > margin:",
-        "[0] > -margin:",
+        "[0]) - margin",
+        "[0]) + margin",
+        "relaxation/node/test_qp.py",
+    ),
+    Fault(
+        "qp-wide-curvature",
+        "presolve/quadratic_objective.py",
+        "least_eigenvalue(wide_part, error) if",
+        "1.0 if",
         "relaxation/node/test_qp.py",
     ),
     Fault(

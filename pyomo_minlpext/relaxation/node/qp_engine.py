@@ -47,7 +47,7 @@ def qp_arrays(quadratic: QuadraticObjective, cost: Floats, integer: Flags, is_us
     sizes = quadratic.sizes[:-1][quadratic.sizes[:-1] > 0]
     unit = float(np.exp(2 * np.log(sizes).mean())) if len(sizes) else 1.0
     # The reduced cost of such a variable has to vanish up to rounding.
-    is_exacting = ((box.ub - box.lb)[variables] > tol.QP_WIDE_RANGE) & (quadratic.convexity == 0)
+    is_exacting = quadratic.is_wide & (quadratic.convexity == 0)
     kkt = _method_of(quadratic, cost, is_used, box, unit)
     return QpArrays(
         new_records(QpState, starts_anew=True),
@@ -69,7 +69,7 @@ def qp_arrays(quadratic: QuadraticObjective, cost: Floats, integer: Flags, is_us
 def _no_qp() -> QpArrays:
     none = np.zeros(0)
     terms = PerspectiveTerms(ints([]), none, ints([]), none)
-    quadratic = QuadraticObjective(ints([]), none, none, 0.0, none, np.zeros(1), 0.0, terms)
+    quadratic = QuadraticObjective(ints([]), none, none, 0.0, none, np.zeros(1), 0.0, np.zeros(0, bool), 0.0, terms)
     return qp_arrays(quadratic, none, np.zeros(0, bool), np.zeros(0, bool), Box(none, none))
 
 

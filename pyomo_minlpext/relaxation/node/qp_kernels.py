@@ -26,7 +26,7 @@ from pyomo_minlpext.engines.simplex.pivoting import INFEASIBLE, OPTIMAL
 from pyomo_minlpext.presolve.quadratic_objective import QuadraticObjective
 from pyomo_minlpext.relaxation.cuts.row_store import RowStore
 
-#: This share of a variable's convexity pays for the error of its slope. An integer gains from the rest.
+#: This share of the matrix pays for the errors of the slopes, half in each of two ways. Integers gain from the rest.
 _SHARE_FOR_ERRORS = 0.01
 #: A step in a ratio is divided by its literal's value, or by this if that is less. Below a half, the steps diverge.
 _LEAST_ON = 0.6
@@ -206,15 +206,41 @@ def _add_perspective_tangents(qp: QpArrays, x: Floats, lb: Floats, ub: Floats) -
     return constant
 
 
+@inner
+def _reach(qp: QpArrays, j: int, x: Floats) -> float:
+    """How far a variable can be from its value in ``x``."""
+    return max(x[j] - qp.global_lb[j], qp.global_ub[j] - x[j])
+
+
+@inner
+def _price_of_error(quadratic: QuadraticObjective, i: int, error: float, reach: float, narrow_reach: float) -> float:
+    """By how much a tangent has to be lowered if its slope in variable i is off by ``error``. It may be infinite.
+
+    The quadratic lies above its tangent at p by Σ convexity·(x - p)², and c·d² - e·|d| is at least -e²/(4·c).
+    It also does by (√wide_curvature·|d| - narrow_reach)² where that base is positive, for the distance d from p of any
+    one wide variable, times its size. The wide variables share that equally.
+    """
+    price = error * reach if error > 0.0 else 0.0
+    if quadratic.convexity[i] > 0.0:
+        price = min(price, error * error / (2.0 * _SHARE_FOR_ERRORS * quadratic.convexity[i]))
+    if quadratic.is_wide[i] and quadratic.wide_curvature > 0.0:
+        relative = error / (quadratic.sizes[i] * np.sqrt(quadratic.wide_curvature))
+        price = min(price, relative * (narrow_reach + relative * len(quadratic.variables) / (2.0 * _SHARE_FOR_ERRORS)))
+    return price
+
+
 @subroutine
 def _settle_slopes(qp: QpArrays, x: Floats, size: float) -> float:
     """Pay for the errors of the matrix's slopes, use its convexity, and return the change of the constant.
 
-    The quadratic lies above its tangent at p by Σ convexity·(x - p)². So a slope may be off by e at the price of
-    e²/(4·convexity), and an integer gains its squared distance from p. Without convexity, an error is paid for as in
-    any tangent.
+    An integer gains its convexity times its squared distance from ``x``. An error is paid for over the whole box: a
+    heavy square makes it large enough to hide a true slope along a direction in which the matrix is flat.
     """
     quadratic = qp.quadratic
+    narrow_reach = 0.0
+    for i in range(len(quadratic.variables)):
+        if not quadratic.is_wide[i]:
+            narrow_reach += quadratic.sizes[i] * _reach(qp, quadratic.variables[i], x)
     total = 0.0
     for i in range(len(quadratic.variables)):
         j = quadratic.variables[i]
@@ -223,17 +249,12 @@ def _settle_slopes(qp: QpArrays, x: Floats, size: float) -> float:
         error = 2.0 * quadratic.error * quadratic.sizes[i] * size + rounding
         nearest = np.rint(x[j])
         reduced = qp.reduced[j]
-        reach = max(x[j] - qp.global_lb[j], qp.global_ub[j] - x[j])
+        reach = _reach(qp, j, x)
         is_free = qp.kkt.slot[qp.kkt.variable[j]] != NONE
         is_paid_for = is_free and error < abs(reduced) < _SHARE_FOR_ERRORS * convexity * reach
         # A reduced cost that should be zero would be multiplied by a bound, which may be infinite.
         change = -reduced if is_paid_for or abs(reduced) <= error else 0.0
-        if not is_paid_for:
-            reach = min(reach, tol.REACH_OF_SLOPE_ERROR * max(abs(x[j]), 1.0))
-        error += abs(change)
-        price = error * reach
-        if convexity > 0.0:
-            price = min(price, error * error / (4.0 * _SHARE_FOR_ERRORS * convexity))
+        price = _price_of_error(quadratic, i, error + abs(change), reach, narrow_reach)
         gain = 0.0
         if qp.integer[j]:
             gain = (1.0 - _SHARE_FOR_ERRORS) * convexity * (x[j] - nearest) ** 2

@@ -104,6 +104,21 @@ def test_the_tangent_of_any_solve_lies_below_the_objective_at_integral_points(se
             assert qp.slope @ z + qp.state[0].constant <= value(z)
 
 
+@pytest.mark.parametrize("end", [1e9, np.inf])
+@pytest.mark.parametrize("is_flat", [True, False])
+def test_the_tangent_holds_far_out_where_a_heavy_square_hides_a_small_cost(end, is_flat):
+    """The objective falls along x₀ = x₁. Unless the matrix is flat there, x₂ lets that go on only for a while."""
+    bases = np.array([[1e3, -1e3, 0.0, 1e3], [0.0, 0.0 if is_flat else 1e-3, -1.0, 0.0]])
+    whole = Box(np.array([0.0, 0.0, 0.0]), np.array([end, end, 1e3]))
+    cost = np.array([-1e-8, 0.0, 0.0])
+    engine, _ = engine_for(Squares(np.arange(3), np.ones(2), bases), cost, Matrix.of([]), whole, np.zeros(3, bool))
+    engine.solve(whole, np.inf, np.inf, 1000, False)
+    qp = engine.arrays()
+    for far in (1e3, 1e6, 1e9):
+        z = np.array([far - 1, far, min(bases[1, 1] * far, 1e3)])
+        assert qp.slope @ z + qp.state[0].constant <= ((bases @ np.append(z, 1)) ** 2).sum() + cost @ z
+
+
 def test_the_diagonal_of_a_factor_model_is_recovered_in_any_units():
     rng = np.random.default_rng(0)
     factors = rng.normal(size=(30, 3))
