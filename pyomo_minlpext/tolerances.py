@@ -457,6 +457,8 @@ QP_ZERO = 1e-14
 QP_RESIDUAL = 1e-12
 QP_LEAST_RESIDUAL = 1e-17
 QP_WIDE_RANGE = 1e4
+#: A switched variable with such a range leaves this share of its diagonal in the matrix, to pay for its slope's error.
+QP_KEPT_IF_WIDE = 1e-4
 #: After the corrections, this much is accepted.
 QP_ACCEPTED_RESIDUAL = 1e-9
 #: A variable moves at most this far from the point of its range that is nearest to zero.

@@ -11,9 +11,6 @@ from pyomo_minlpext.presolve.diagonals import convex_diagonal, least_eigenvalue
 from pyomo_minlpext.presolve.implications import Implications
 from pyomo_minlpext.presolve.squares import Squares
 
-#: A switched variable with a wide range leaves this share of its diagonal in the matrix, to pay for its slope's error.
-_KEPT_IF_WIDE = 0.001
-
 
 class PerspectiveTerms(NamedTuple):
     """The terms ``weight·x[variable]²``. Unless the literal ``on`` holds, the variable is within ``leak`` of zero."""
@@ -64,7 +61,7 @@ class QuadraticObjective(NamedTuple):
         diagonal = convex_diagonal(matrix, error, known, is_switched | problem.integer_mask()[variables])
         lb, ub = problem.box()
         is_wide = (ub - lb)[variables] > tol.QP_WIDE_RANGE
-        moved = np.where(is_switched | is_binary, diagonal, 0.0) * (1.0 - _KEPT_IF_WIDE * is_wide)
+        moved = np.where(is_switched | is_binary, diagonal, 0.0) * (1.0 - tol.QP_KEPT_IF_WIDE * is_wide)
         matrix = matrix - np.diag(moved)
         sizes = np.sqrt(gram.diagonal())
         wide = np.flatnonzero(is_wide)
