@@ -12,7 +12,7 @@ from instances import add_arguments, files_of, shifted_mean
 
 from pyomo_minlpext import read_model
 from pyomo_minlpext.core.compiled import kernels, load_kernels
-from pyomo_minlpext.search.phases import solve as algorithm
+from pyomo_minlpext.search.phases import course
 
 
 def solve(path, **options):
@@ -24,7 +24,7 @@ def solve(path, **options):
 
 def alone(path, **options):
     """The seconds of a solve on one thread, its nodes, and the share of the search after the root that kernels take."""
-    spent, call, search = {"kernels": 0.0, "search": 0.0}, kernels.Kernel.__call__, algorithm.search_in_stages
+    spent, call, search = {"kernels": 0.0, "search": 0.0}, kernels.Kernel.__call__, course.search_in_stages
 
     def timed_call(kernel, *arguments):
         start, result = perf_counter(), call(kernel, *arguments)
@@ -39,7 +39,7 @@ def alone(path, **options):
         finally:
             spent["search"] += perf_counter() - start
 
-    with patch.object(algorithm, "search_in_stages", timed_search):
+    with patch.object(course, "search_in_stages", timed_search):
         seconds, info = solve(path, **options)
     return seconds, info.nodes, spent["kernels"] / spent["search"]
 

@@ -53,7 +53,7 @@ class ReducedTurns:
     def as_rival(self) -> RivalEntry:
         """Its turns with the tree. Its bound stays low until it is nearly done, so many terms keep their share long."""
         share, decay = (1.0, 0.8) if self._has_many_terms else (0.25, 0.5)
-        return RivalEntry(NAME, self._built, delay=0.0, stalled=math.inf, share=share, decay=decay)
+        return RivalEntry(NAME, self._built, stalled=math.inf, share=share, decay=decay)
 
     def _built(self) -> ReducedSearch | None:
         """The search that went first, or else a new one on the global box, if the problem suits it."""

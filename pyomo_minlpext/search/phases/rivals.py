@@ -32,11 +32,12 @@ class RivalEntry(NamedTuple):
     name: str
     #: Returns None if the rival does not apply.
     build: Callable[[], Rival | None]
-    #: It starts after this work at the earliest, once a stage has closed less than ``stalled`` of the tree's gap.
-    delay: float
+    #: It starts once a stage has closed less than this share of the tree's gap.
     stalled: float
     #: The work of its first turn, over that of the stage.
     share: float
+    #: The work of the solve before which it does not start.
+    delay: float = 0.0
     uses_workers: bool = False
     #: The factor on its share after a turn in which it has neither paid nor caught up.
     decay: float = 0.5

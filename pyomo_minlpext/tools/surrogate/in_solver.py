@@ -20,8 +20,8 @@ from pyomo_minlpext.core.problem.ranges import Ranges
 from pyomo_minlpext.engines.select import LocalSolver
 from pyomo_minlpext.engines.subsolvers import Subsolvers
 from pyomo_minlpext.search.assembly.parts import Parts
+from pyomo_minlpext.search.phases.course import TreeAids
 from pyomo_minlpext.search.phases.rivals import RivalEntry
-from pyomo_minlpext.search.phases.solve import TreeAids
 from pyomo_minlpext.tools.surrogate.aggregation import Aggregator, can_aggregate
 from pyomo_minlpext.tools.surrogate.dual import DualProgress, DualSearch, Step
 from pyomo_minlpext.tools.surrogate.options import SurrogateOptions
@@ -52,7 +52,7 @@ def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) ->
     settings = subsolvers.settings
     if settings.surrogate_k is None and not settings.surrogate_in_tree:
         rival = partial(_Search.of, parts.formulation.unlifted, 1, parts, subsolvers)
-        entry = RivalEntry("surrogate", rival, _DELAY, _STALLED, _FIRST_SHARE)
+        entry = RivalEntry("surrogate", rival, _STALLED, _FIRST_SHARE, _DELAY)
         is_promising = parts.formulation.nonconvex and parts.control.incumbent.bound > -math.inf
         return TreeAids(rivals=(entry,) if is_promising else ())
     search = _Search.of(problem, 1 if settings.surrogate_k is None else settings.surrogate_k, parts, subsolvers)

@@ -11,7 +11,7 @@ from pyomo_minlpext.core.control.budget import Budget, Status, Stop
 from pyomo_minlpext.core.control.settings import Settings
 from pyomo_minlpext.core.control.watchdog import uninterrupted, watching, within_limits
 from pyomo_minlpext.interface.solver import run, searches
-from pyomo_minlpext.search.phases import solve as algorithm
+from pyomo_minlpext.search.phases import course
 
 
 def spin(*_, seconds=30, **__):
@@ -76,7 +76,7 @@ def test_shielded_work_is_finished_first():
     assert status_after(work, time_limit=0) == Status.TIME_LIMIT and done == ["finished"]
 
 
-@pytest.mark.parametrize(("module", "step"), [(run, "read"), (searches, "scale_problem"), (algorithm, "formulate")])
+@pytest.mark.parametrize(("module", "step"), [(run, "read"), (searches, "scale_problem"), (course, "formulate")])
 def test_a_solve_returns_from_any_step(monkeypatch, module, step):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(bounds=(0, 1))

@@ -77,7 +77,7 @@ def test_after_a_short_tree_the_milp_cuts_are_put_off():
 def test_milp_cuts_that_were_put_off_are_added_if_the_tree_grows_long(monkeypatch):
     m, solver = constrained_layout.build(), SolverFactory("minlpext")
     best, optimum = solver.solve(m).incumbent_objective, point_of(m)
-    trial = "pyomo_minlpext.search.phases.solve.ends_without_milp_cuts"
+    trial = "pyomo_minlpext.search.phases.course.ends_without_milp_cuts"
     monkeypatch.setattr(trial, lambda parts, tree, work: ends_without_milp_cuts(parts, tree, 0.01 * work))
     for _ in range(2):
         results = solver.solve(m, debug_solution=optimum)

@@ -97,7 +97,7 @@ def test_a_branching_rule(monkeypatch):
         return branch_on_value(j, at.box, math.floor(at.x[j]))
 
     monkeypatch.setattr(
-        "pyomo_minlpext.search.phases.solve.process_root", lambda *_: None
+        "pyomo_minlpext.search.phases.course.process_root", lambda *_: None
     )  # or the root would solve it
     entry = BranchingEntry("new plugin", first_fractional, BranchingTiming.FRACTIONAL_NODE)
     calls, found = solve_with(monkeypatch, "branching_rules", lambda *_: entry)

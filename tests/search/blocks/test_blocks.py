@@ -10,8 +10,7 @@ from pyomo.gdp import Disjunction
 
 from pyomo_minlpext.search.blocks.envelope import Cut, Envelope
 from pyomo_minlpext.search.blocks.structure import find_blocks
-from pyomo_minlpext.search.phases import rivals
-from pyomo_minlpext.search.phases import solve as course
+from pyomo_minlpext.search.phases import course, rivals
 from pyomo_minlpext.search.tree.tree import Tree
 
 SIZES = np.linspace(0, 6, 6001)
