@@ -24,7 +24,7 @@ class Elimination(NamedTuple):
 
     #: The value of each dependent variable, in the independent ones and those before it.
     definitions: dict[int, Form]
-    #: The rows that are left.
+    #: The rows that are left, as they were given. A substitution may leave only rounding errors of a redundant one.
     rows: list[Row]
 
 
@@ -32,6 +32,8 @@ def eliminate(problem: Problem) -> Elimination:
     """Solve as many equations as can be. No row may have an indicator."""
     graph, ranges = problem.graph, Ranges(problem)
     equations = {k: Form(row.terms, -row.hi) for k, row in enumerate(problem.rows) if row.lo == row.hi}
+    # A tiny pivot would magnify the rounding of the other coefficients.
+    least_pivots = {k: tol.SMALL_COEFFICIENT * _largest_coefficient(form) for k, form in equations.items()}
     # The variables that each equation may be solved for, and the reverse. A variable that has cancelled stays listed.
     members = defaultdict[int, set[int]](set)
     uses = defaultdict(set)
@@ -48,32 +50,36 @@ def eliminate(problem: Problem) -> Elimination:
         count, _, _, j = heapq.heappop(queue)
         if j in solved or count != len(uses[j]) or count > _MAX_SUBSTITUTIONS + 1:
             continue
-        values = {k: value for k in sorted(uses[j]) if (value := _solved_for(ranges, equations[k], j))}
+        values = {k: value for k in sorted(uses[j]) if (value := _solved_for(ranges, equations[k], j, least_pivots[k]))}
         if not values:
             continue
         k = min(values, key=lambda k: not values[k].is_linear())
         solved[j] = values[k]
         others = uses[j] - {k}
         for i in others:
+            # What a cancellation leaves of a coefficient is no pivot, even if the others have cancelled too.
+            least_pivots[i] = max(least_pivots[i], tol.CANCELLED_SHARE * _largest_coefficient(equations[i]))
             equations[i] = graph.substitute(equations[i], {j: values[k]})
             members[i] |= members[k]
         del equations[k]
         for other in members[k] - solved.keys():
             uses[other] = uses[other] - {k} | others
             heapq.heappush(queue, (len(uses[other]), len(solved), first_counts[other], other))
-    rows = [row for row in problem.rows if row.lo != row.hi] + [Row.of(form, 0.0, 0.0) for form in equations.values()]
+    rows = [row for k, row in enumerate(problem.rows) if row.lo != row.hi or k in equations]
     return Elimination(dict(reversed(solved.items())), rows)
 
 
-def _solved_for(ranges: Ranges, equation: Form, j: int) -> Form | None:
-    """The value of variable j that makes a form zero, or None."""
+def _largest_coefficient(form: Form) -> float:
+    return max(map(abs, form.terms.values()), default=0.0)
+
+
+def _solved_for(ranges: Ranges, equation: Form, j: int, least: float) -> Form | None:
+    """The value of variable j that makes a form zero, or None. Its coefficient has to be larger than ``least``."""
     graph = ranges.problem.graph
     if not (parts := _affine_in(graph, equation, j)):
         return None
     rest, coefficient = parts
     lo, hi = ranges.of_form(coefficient)
-    # A tiny pivot would magnify the rounding of the other coefficients.
-    least = tol.SMALL_COEFFICIENT * max(map(abs, equation.terms.values()), default=1.0)
     return graph.quotient(rest.scaled(-1.0), coefficient) if least < lo <= hi or lo <= hi < -least else None
 
 

@@ -104,6 +104,21 @@ def _linearise_other(program: Program, enclosures: Enclosures, k: int) -> None:
             slopes[i] = 0.0
 
 
+@inner
+def _confine(slot: Slot, lo: float, hi: float) -> None:
+    """Confine a slot to its range. A value that misses it only as rounded data would is moved to its end."""
+    if slot.lo < lo:
+        slot.rest_hi += tol.ROW_WIDENING
+        slot.error += tol.ROW_WIDENING
+        slot.lo = lo
+        slot.hi = max(slot.hi, min(slot.hi + tol.ROW_WIDENING, lo))
+    if slot.hi > hi:
+        slot.rest_lo -= tol.ROW_WIDENING
+        slot.error += tol.ROW_WIDENING
+        slot.hi = hi
+        slot.lo = min(slot.lo, max(slot.lo - tol.ROW_WIDENING, hi))
+
+
 @kernel
 def enclose(program: Program, enclosures: Enclosures, lb: Floats, ub: Floats) -> bool:
     """The forward pass. Return False if some slot is undefined, or outside its range, on the whole box."""
@@ -144,7 +159,7 @@ def enclose(program: Program, enclosures: Enclosures, lb: Floats, ub: Floats) ->
             for j in range(np.uint64(n)):
                 gradients[own + j] = 0.0
         slot.centre, slot.spread, slot.error = centre, spread, error
-        slot.lo, slot.hi = max(slot.lo, program.lo[k]), min(slot.hi, program.hi[k])
+        _confine(slot, program.lo[k], program.hi[k])
         if slot.lo > slot.hi:
             return False
     return True

@@ -102,7 +102,8 @@ def test_a_sum_of_linear_squares_is_bounded_by_its_least_value():
 
 
 def test_a_network_is_solved_for_all_but_its_inputs():
-    problem = read(smooth_network("swish", inputs=3, width=4, depth=2, seed=0, nested=False)).problem
+    m = smooth_network("swish", inputs=3, width=4, depth=2, seed=0, nested=False)
+    problem = read(m).problem
     definitions, rows = eliminate(problem)
     assert not rows
     assert sorted(problem.name(j) for j in range(problem.size) if j not in definitions) == ["x[0]", "x[1]", "x[2]"]
@@ -118,6 +119,15 @@ def test_an_equation_is_divided_only_by_what_cannot_vanish(least, count):
     for value in definitions.values():
         x = values(Tape.of(problem.graph, [value]), np.array([0.0, 1.3]))[0]
         assert values(Tape.of(problem.graph, [equation]), np.array([x, 1.3]))[0] == pytest.approx(0, abs=1e-14)
+
+
+@pytest.mark.parametrize(("difference", "count"), [(1e-15, 1), (1e-6, 1), (0.1, 2)])
+def test_what_is_left_of_a_cancelled_coefficient_is_no_pivot(difference, count):
+    problem = function_of(lambda x, y: x * y, (-9, 9), (-9, 9))
+    problem.rows = [Row({0: 1.0, 1: 1.0}, 1.0, 1.0), Row({0: 1.0, 1: 1.0 + difference}, 1.0, 1.0)]
+    definitions, rows = eliminate(problem)
+    assert len(definitions) == count
+    assert rows == problem.rows[count:]
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -74,3 +74,49 @@ def test_a_limit_on_the_nodes_counts_the_boxes():
     with pytest.raises(Stop, match="node limit"):
         search.search_for(1e7)
     assert parts.control.budget.nodes == 50
+
+
+def fit_of_waves(truth):
+    """A fit of two amplitudes and two frequencies, all in [0, 1], whose residuals vanish at the truth."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(0, 1))
+
+    def waves(x, t):
+        return x[0] * pyo.sin(9 * x[1] * t) + x[2] * pyo.sin(7 * x[3] * t)
+
+    m.cost = pyo.Objective(expr=sum((waves(m.x, t) - waves(truth, t)) ** 2 for t in np.linspace(0.1, 3, 20).tolist()))
+    m.rows = pyo.ConstraintList()
+    return m
+
+
+@pytest.mark.parametrize("excess", [0, 1e-9])
+@pytest.mark.parametrize("seed", range(5))
+def test_what_rounding_leaves_of_a_redundant_equation_cuts_off_nothing(seed, excess):
+    rng = np.random.default_rng(seed)
+    first, second, truth = rng.integers(1, 9, (3, 4))
+    m = fit_of_waves((truth / 10).tolist())
+    for row, error in ((first, 0), (second, 0), (first + second, excess)):
+        m.rows.add(sum(int(a) / 10 * x for a, x in zip(row, m.x.values())) == int(row @ truth) / 100 + error)
+    assert searched_alone(m).value == pytest.approx(0, abs=2e-6)
+
+
+@pytest.mark.parametrize("excess", [0, 1e-9])
+@pytest.mark.parametrize("factor", [3, 7, 11])
+def test_equations_may_hold_a_variable_on_its_bound(factor, excess):
+    m = fit_of_waves([0.6, 0.3, 0.0, 0.2])
+    x = m.x
+    m.rows.add(0.1 * x[0] + 0.7 * x[1] - 0.3 * x[3] + x[2] == 0.21)
+    m.rows.add(factor / 10 * x[0] + 7 * factor / 10 * x[1] - 3 * factor / 10 * x[3] == 21 * factor / 100 + excess)
+    assert searched_alone(m).value == pytest.approx(0, abs=2e-6)
+
+
+@pytest.mark.parametrize(("excess", "least"), [(1e-9, 1 / 9), (1e-3, np.inf)])
+def test_only_rows_that_are_missed_by_more_than_rounded_data_are_infeasible(excess, least):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 1))
+    m.rows = pyo.ConstraintList()
+    for x, y in itertools.combinations(m.x.values(), 2):
+        m.rows.add(x + y <= 2 / 3)
+    m.rows.add(sum(m.x.values()) >= 1 + excess)
+    m.cost = pyo.Objective(expr=m.x[0] * m.x[1])
+    assert searched_alone(m).value == pytest.approx(least, rel=2e-4)
