@@ -32,8 +32,9 @@ def _as_logistic(graph: Graph, ref: int) -> Form | None:
         below = _coefficients(graph, graph[reciprocal].args[0])
         if len(below) != 2 or not above or not above.keys() <= below.keys():
             continue
-        # If the numerator has one term, that is B. Then m is zero, and nothing cancels.
-        a, b = sorted(below, key=above.__contains__)
+        # The limit m/c is the one nearer to zero, so that it is not the difference of two larger numbers.
+        limits = {term: abs(above.get(term, 0.0) / coef) for term, coef in below.items()}
+        a, b = sorted(below, key=limits.__getitem__)
         m, n = above.get(a, 0.0), above[b]
         c, d = below[a], below[b]
         exponents = [Form() if term is None else graph.form(graph[term].args[0]) for term in (a, b)]

@@ -65,6 +65,14 @@ def test_a_ratio_of_exponentials_keeps_its_value_and_gets_its_true_range(ratio, 
         assert np.abs(Ranges(problem).of_form(problem.objective)).max() <= 1 + 1e-9
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_ratio_of_exponentials_keeps_its_digits_near_its_smaller_limit(sign):
+    problem = function_of(lambda z: (1e12 * exp(sign * z) + 1) / (1 + exp(sign * z)), (-40, 40))
+    assert rewrite_logistic_ratios(Presolved(problem, problem, 1e-6, problem.box())) == 1
+    value = values(Tape.of(problem.graph, [problem.objective]), np.array([sign * np.log(1e-18)]))[0]
+    assert value == pytest.approx(1 + 1e-6, rel=1e-12)
+
+
 @pytest.mark.parametrize("activation", ["softplus", "sigmoid", "tanh", "swish"])
 def test_a_nested_network_has_an_atom_for_each_neuron_and_the_optimum_of_a_scan(activation):
     m = smooth_network(activation, inputs=2, width=3, depth=2, seed=1)
