@@ -109,8 +109,9 @@ def _seems_convex(program: QuadraticProgram) -> bool:
     for k in np.flatnonzero(~functions.are_linear()):
         terms = slice(functions.ptr[k], functions.ptr[k + 1])
         left, right = functions.left[terms], functions.right[terms]
-        upper = np.zeros((program.size, program.size))
-        upper[left, right] = functions.coef[terms] * ranges[left] * ranges[right]
+        own = np.union1d(left, right)
+        upper = np.zeros((len(own), len(own)))
+        upper[own.searchsorted(left), own.searchsorted(right)] = functions.coef[terms] * ranges[left] * ranges[right]
         eigenvalues = np.linalg.eigvalsh(upper + upper.T)
         noise = tol.ILL_CONDITIONED * np.abs(eigenvalues).max()
         if (k == 0 or functions.hi[k] < math.inf) and eigenvalues[0] < -noise:
