@@ -114,6 +114,9 @@ class FixedNlp:
             point = self._descend_and_offer(box, x, found_by, True, low_penalty=True)[0]
         elif formulation.nonconvex and not use_slp and needs_first_point:
             point = self._descend_and_offer(self._loosened(box), x, found_by, False, _PLAIN_STEPS)[0]
+        elif formulation.is_linear:
+            point, is_solution = self._descend_and_offer(box, x, found_by, use_slp=True)
+            point = point if is_solution else self._descend_and_offer(box, x, found_by, use_slp=False)[0]
         else:
             point = self._descend_and_offer(box, x, found_by, use_slp)[0]
         if point is not None and self._lp is not None and (cuts := self._convex.tangents_at(point)):
@@ -158,7 +161,8 @@ class FixedNlp:
             return None, False
         feasible = incumbent.try_solution(point, found_by, is_local_optimum=is_accurate)
         self._solutions[use_slp] += feasible
-        if not is_accurate and incumbent.value < before and not incumbent.is_gap_closed():
+        is_rough = not (is_accurate or self._formulation.is_linear)
+        if is_rough and incumbent.value < before and not incumbent.is_gap_closed():
             polished, is_accurate = self._local_solve(point, box, use_slp=False)
             if polished is not None:
                 incumbent.try_solution(polished, found_by, is_local_optimum=is_accurate)
