@@ -175,6 +175,13 @@ FAULTS = [
         "search/reduced/test_enclosures.py",
     ),
     Fault(
+        "reduced-cancelled-pivot",
+        "search/reduced/elimination.py",
+        "tol.CANCELLED_SHARE * _largest",
+        "0.0 * _largest",
+        "search/reduced/test_enclosures.py",
+    ),
+    Fault(
         "reduced-pivot",
         "search/reduced/elimination.py",
         "if least < lo <= hi or",
