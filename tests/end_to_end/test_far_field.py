@@ -105,6 +105,7 @@ def test_a_far_point_below_the_cutoff_stays(objective, bounds, cutoff, point):
         ("infeasible", model(lambda x, y: x, FREE, FREE, rows=lambda x, y: [x**4 + y**4 - x * y + 1 <= 0])),
         ("unbounded", model(lambda x: log(0.3 - x) + x * x, (-1, 0.3))),
         ("unbounded", model(lambda x: x - 1 / x, (0, 3))),
+        ("unbounded", model(lambda x: 30 * (x * x - 2) / x + x**4, POSITIVE)),
         ("unbounded", model(lambda x: 1 / (x - 2), (0, 5))),
         ("unbounded", model(lambda x, y: log(x) + y * y, (0, 2), (0, 2), rows=lambda x, y: [x + y == 1])),
         ("optimal", model(lambda x, y: log(x) + y * y, (0, 2), (0, 0.99), rows=lambda x, y: [x + y == 1])),

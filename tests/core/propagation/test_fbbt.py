@@ -75,3 +75,11 @@ def test_propagation_is_tight(rule, bounds, sides, expected):
     box = problem.box()
     assert Fbbt(problem, 1e-9).run_all(box)
     assert (box.lb[0], box.ub[0]) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("most", [1e-9, 1e-8, 2e-8, 3e-8, 5e-8])
+def test_a_term_that_is_lost_in_the_rounding_of_its_sum_keeps_its_range(most):
+    problem = function_of(lambda x: (x**2 - 2) / x, (0, most))
+    box = problem.box()
+    assert Fbbt(problem, 1e-9).run_all(box, cutoff=0.0)
+    assert box.ub[0] == most
