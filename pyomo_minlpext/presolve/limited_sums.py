@@ -35,6 +35,8 @@ class LimitedSums:
 
     def tighten(self, j: int, form: Form) -> None:
         """Tighten the bounds of a variable that equals a linear form."""
+        if not 1 < len(form.terms) <= _MAX_TERMS:
+            return
         problem = self._problem
         key, unit = _normalised(form.terms)
         for sides in self._limits.get(key, ()):

@@ -5,6 +5,7 @@ import math
 import pyomo.environ as pyo
 import pytest
 from helpers import check_optimum, solve
+from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.gdp import Disjunction
 
 
@@ -35,3 +36,10 @@ def test_a_row_of_a_disjunct_limits_nothing():
     m.side = Disjunction(expr=[[m.x[1] - m.x[0] >= 0], [m.x[0] >= 2]])
     m.objective = pyo.Objective(expr=pyo.sin(m.x[1] - m.x[0]))
     check_optimum(m, -1)
+
+
+def test_a_sum_that_cancels_has_no_limits_to_look_up():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 3))
+    m.objective = pyo.Objective(expr=-MaxExpression((m.x + 1, m.x)))
+    check_optimum(m, -4)

@@ -140,8 +140,9 @@ def _term_bounds(coef: float, lo: float, hi: float, slack: float, infinite: int,
     bound = slack / coef + (0.0 if unbounded else minimiser)
     error = error / abs(coef) + tol.FEW_ROUNDINGS * abs(bound)
     # A bound that is integral up to its rounding error becomes that integer: proofs of convexity hinge on 0 and 1.
-    # That would fix a variable whose whole range is lost in the row's rounding, as that of x² is beside a pole.
-    if abs(bound - np.rint(bound)) <= error <= tol.SNAP_TO_INTEGER and hi - lo > 4.0 * error:
+    # But it must gain more than that error, or it would cut off what the row cannot resolve, such as x² beside a pole.
+    gain = abs((hi if coef > 0.0 else lo) - bound)
+    if abs(bound - np.rint(bound)) <= error <= tol.SNAP_TO_INTEGER and gain > 4.0 * error:
         bound, error = np.rint(bound), 0.0
     return (-INF, bound + error) if coef > 0.0 else (bound - error, INF)
 
