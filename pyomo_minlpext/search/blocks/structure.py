@@ -20,6 +20,10 @@ _LARGEST_SHARE = 0.4
 _SHRINKAGE = 0.5
 #: The blocks must have so many variables to branch on for each linking variable.
 _HARD_PER_LINKING = 3
+#: They must have so many continuous variables for each continuous linking variable.
+_OWN_PER_LINKING = 3
+#: A linking variable must occur in this share of them on average.
+_LEAST_SHARERS = 0.5
 
 
 class Block(NamedTuple):
@@ -49,7 +53,22 @@ def find_blocks(problem: Problem, box: Box, hard: Ints) -> BlockStructure | None
     box = Box(box.lb[: problem.size].copy(), box.ub[: problem.size].copy())
     components = Components(problem)
     linking = _linking_variables(components, box, hard)
-    return _split(problem, box, components, linking, hard) if len(linking) else None
+    if not len(linking):
+        return None
+    structure = _split(problem, box, components, linking, hard)
+    return structure if _has_two_stages(structure) else None
+
+
+def _has_two_stages(structure: BlockStructure) -> bool:
+    """Whether the linking variables are a design that most blocks share, and the blocks have decisions of their own.
+
+    A layout also falls apart without its coordinates, but to branch on those instead of its disjunctions is hopeless.
+    """
+    blocks = structure.blocks
+    sharers = sum(len(block.shared) for block in blocks) / len(structure.linking)
+    own = sum(block.problem.integer[len(block.shared) :].count(False) for block in blocks)
+    has_own = own >= _OWN_PER_LINKING * np.count_nonzero(~structure.is_integer)
+    return bool(has_own and sharers >= _LEAST_SHARERS * len(blocks))
 
 
 def _linking_variables(components: Components, box: Box, hard: Ints) -> Ints:

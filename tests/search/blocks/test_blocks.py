@@ -8,6 +8,7 @@ import pytest
 from helpers import check_optimum, parts_of, solve, status
 from pyomo.gdp import Disjunction
 
+from examples import constrained_layout
 from pyomo_minlpext.search.blocks.envelope import Cut, Envelope
 from pyomo_minlpext.search.blocks.structure import find_blocks
 from pyomo_minlpext.search.phases import course, rivals
@@ -122,3 +123,7 @@ def test_prices_stop_at_the_chord_of_two_solutions():
     prices = envelope.prices_for(np.array([1.0]), 2.0, np.array([2.0]))
     assert prices == pytest.approx([2.0])
     assert envelope.with_cut(Cut(prices, 4.0)).prices_for(np.array([1.0]), 2.0, np.array([2.0])) is None
+
+
+def test_a_layout_has_no_blocks(blocks_alone):
+    assert "block solves" not in solve(constrained_layout.build()).extra_info.events
