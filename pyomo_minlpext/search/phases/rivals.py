@@ -45,6 +45,8 @@ class RivalEntry(NamedTuple):
     earned_share: float = 1.0
     #: Whether its first turn goes on until it has a bound.
     needs_a_pass: bool = False
+    #: Whether it can close the gap. If not, the tree has to, and its turns stay short even when it is ahead.
+    can_finish: bool = True
 
 
 class _Entrant:
@@ -78,7 +80,7 @@ class Rivals:
 
     def has_any_paid(self) -> bool:
         """Whether a rival is ahead and still rising, so that work on the tree's root would be wasted."""
-        return any(entrant.has_paid for entrant in self._entrants)
+        return any(entrant.has_paid and entrant.entry.can_finish for entrant in self._entrants)
 
     def need_workers(self) -> bool:
         """Whether the workers are to be kept for a rival. That lasts until it has fallen behind."""
@@ -104,9 +106,10 @@ class Rivals:
         first = rival.bound
         share = entrant.share
         spent = 0.0
+        longest = _LONGEST_TURN if entrant.entry.can_finish else share
         pays = True
         entrant.has_paid = False
-        while (pays or (entrant.entry.needs_a_pass and rival.bound == -math.inf)) and spent < _LONGEST_TURN:
+        while (pays or (entrant.entry.needs_a_pass and rival.bound == -math.inf)) and spent < longest:
             with budget.timing(entrant.entry.name):
                 has_ended = rival.search_for(share * length)
             if has_ended or incumbent.is_gap_closed():

@@ -29,10 +29,10 @@ from pyomo_minlpext.tools.surrogate.refinement import BaseRelaxation, with_lp_ro
 from pyomo_minlpext.tools.surrogate.subproblem import Subproblem, SubproblemResult, aggregated_rows, builtin_solver
 
 #: By default the search starts after this work at the earliest, once a stage closes less than this share of the gap.
-_DELAY = 0.7 * work.SECOND
+_DELAY = 10 * work.SECOND
 _STALLED = 0.1
-#: Its first turn has this share of that stage's work.
-_FIRST_SHARE = 0.5
+#: A turn has at most this share of a stage's work.
+_SHARE = 0.2
 #: A search at the root gets this share of the time that is left.
 _TIME_SHARE = 0.3
 #: Its iteration limit is K times this.
@@ -52,7 +52,7 @@ def surrogate_at_root(problem: Problem, parts: Parts, subsolvers: Subsolvers) ->
     settings = subsolvers.settings
     if settings.surrogate_k is None and not settings.surrogate_in_tree:
         rival = partial(_Search.of, parts.formulation.unlifted, 1, parts, subsolvers)
-        entry = RivalEntry("surrogate", rival, _STALLED, _FIRST_SHARE, _DELAY)
+        entry = RivalEntry("surrogate", rival, _STALLED, _SHARE, _DELAY, earned_share=_SHARE, can_finish=False)
         is_promising = parts.formulation.nonconvex and parts.control.incumbent.bound > -math.inf
         return TreeAids(rivals=(entry,) if is_promising else ())
     search = _Search.of(problem, 1 if settings.surrogate_k is None else settings.surrogate_k, parts, subsolvers)

@@ -76,7 +76,7 @@ def test_the_surrogate_takes_turns_with_cuts_that_hold_everywhere(monkeypatch):
     monkeypatch.setattr(ReducedSearch, "of", lambda *_: None)  # it would finish first
     monkeypatch.setattr(in_solver, "_DELAY", 0)
     monkeypatch.setattr(in_solver, "_STALLED", 2)
-    monkeypatch.setattr(in_solver, "_FIRST_SHARE", 30)
+    monkeypatch.setattr(in_solver, "_SHARE", 30)
     monkeypatch.setattr(stages, "_FIRST_SECONDS", 0.001)
     monkeypatch.setattr(stages, "_ROOT_SHARE", 0)
     assert check_optimum(spread(3), 4 * 3**0.5 - 8, obbt=False).extra_info.events["surrogate iterations"] > 0
