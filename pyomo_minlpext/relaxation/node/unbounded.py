@@ -25,6 +25,8 @@ _RADII = [100.0**k for k in range(1, 7)]
 _ROUNDS = 40
 #: The same on a nonconvex problem, where only branching may help.
 _NONCONVEX_ROUNDS = 5
+#: The unbounded LPs, by their count, at which curves are tried.
+_TURNS_OF_CURVES = frozenset(8**k for k in range(10))
 #: How far a ray is tilted, as a share of its largest entry.
 _TILT = 1e-2
 
@@ -78,7 +80,7 @@ def _is_unbounded(formulation: Formulation, solution: Floats, rays: list[Floats 
     directions = [direction[: plain.size] for ray in straight for direction in (ray, _tilted_inwards(local, ray))]
     for start in exact_points_near(plain, PointExtension(plain, len(solution))(solution)):
         # Curves do not depend on the node, so they are tried ever more rarely.
-        if attempts.bit_count() <= 1 and has_unbounded_curve(plain, start):
+        if attempts in _TURNS_OF_CURVES and has_unbounded_curve(plain, start):
             return True
         if any(is_ray(plain, start, direction) for direction in directions):
             return True
