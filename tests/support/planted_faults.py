@@ -291,7 +291,7 @@ FAULTS = [
         "relaxation/node/saved_bases.py",
         "int(cut[5]), int(cut[6]))",
         "0, 0)",
-        "relaxation/node/test_saved_bases.py::test_local_cuts_come_back_only_where_they_hold",
+        "relaxation/node/test_saved_bases.py::test_no_cut_of_a_node_comes_back_as_a_global_one",
     ),
     Fault(
         "composite-sag",

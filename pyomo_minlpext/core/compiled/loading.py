@@ -52,7 +52,7 @@ class _Progress:
         self._total = total
         self._done = 0
         self._logged_at = perf_counter()
-        logger.warning("minlpext is compiling its kernels. This happens once and takes about half a minute.")
+        logger.warning("minlpext is compiling its kernels. This happens once and takes about a minute.")
         cache_folder.warn_of_fallback()
 
     def add(self, count: int) -> None:

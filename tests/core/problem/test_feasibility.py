@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_minlpext.core.problem.feasibility import FeasibilityChecker
+from pyomo_minlpext.core.problem.problem import Problem, Row
 from pyomo_minlpext.interface.reading.model import read
 from pyomo_minlpext.interface.reading.values import point_from_values
 
@@ -28,6 +29,15 @@ def test_a_tiny_side_sets_the_scale_of_the_tolerance(side):
 def test_a_big_m_adds_no_tolerance():
     assert accepts(lambda x, y: x + 1e7 * y <= 1e7 + 1, 1 + 5e-7, 1)
     assert not accepts(lambda x, y: x + 1e7 * y <= 1e7 + 1, 1 + 1e-4, 1)
+
+
+def test_nor_does_one_in_a_row_that_has_no_stated_side():
+    problem = Problem(rows=[Row({0: 1.0, 1: 1e7}, hi=1e7 + 1)])
+    problem.add_variable(0, 2)
+    problem.add_variable(0, 1, integer=True)
+    checker = FeasibilityChecker(problem, 1e-6)
+    assert not checker.violated(np.array([1 + 5e-7, 1]))
+    assert checker.violated(np.array([1 + 1e-4, 1]))
 
 
 def test_large_continuous_terms_do():
